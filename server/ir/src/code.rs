@@ -1,0 +1,420 @@
+//! Three-address code with explicit loads and stores.
+//!
+//! A scalar local whose address is never taken is a register. Everything else is memory, and is reached through a
+//! [`Place`]. A struct is passed and returned as the address of a copy.
+
+use racelens_syntax::{GapKind, Id, Name, Span, internable};
+use smallvec::SmallVec;
+
+use crate::symbol::Symbol;
+use crate::types::{Bits, Scalar, Type};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Var(pub u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct BlockId(pub u32);
+
+impl Var {
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+impl BlockId {
+    pub const ENTRY: Self = Self(0);
+
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Operand {
+    Var(Var),
+    /// Within the range of its type.
+    Int(i128),
+    /// The bits of an `f64`.
+    Float(u64),
+    Function(Symbol),
+    /// Any value that is not a pointer to one of the program's objects.
+    Unknown,
+}
+
+impl Operand {
+    pub fn var(self) -> Option<Var> {
+        if let Self::Var(var) = self { Some(var) } else { None }
+    }
+
+    pub fn int(self) -> Option<i128> {
+        if let Self::Int(value) = self { Some(value) } else { None }
+    }
+}
+
+/// The code units of a string literal, with the final zero.
+#[derive(Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Literal {
+    pub units: Vec<u32>,
+    pub unit_size: u8,
+}
+
+internable!(Literal);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Base {
+    Global(Symbol),
+    Local(Var),
+    Literal(Id<Literal>),
+    /// What a pointer points to, seen as this type.
+    Pointer(Operand, Type),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    /// To a member, or back to an enclosing object, by so many bytes.
+    Shift(i64),
+    /// Into an array. An array of open length has no count.
+    Element { index: Operand, stride: u64, count: Option<u64> },
+    /// Pointer arithmetic.
+    Advance { index: Operand, stride: u64 },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Place {
+    pub base: Base,
+    pub steps: SmallVec<[Step; 1]>,
+    pub ty: Type,
+    pub bits: Option<Bits>,
+}
+
+impl Place {
+    pub fn new(base: Base, ty: Type) -> Self {
+        Self { base, steps: SmallVec::new(), ty, bits: None }
+    }
+
+    /// The size of the memory location.
+    pub fn size(&self) -> Option<u64> {
+        self.bits.map(|bits| bits.run_size.into()).or(self.ty.size())
+    }
+
+    fn operands(&mut self, visit: &mut impl FnMut(&mut Operand)) {
+        if let Base::Pointer(pointer, _) = &mut self.base {
+            visit(pointer);
+        }
+        for step in &mut self.steps {
+            if let Step::Element { index, .. } | Step::Advance { index, .. } = step {
+                visit(index);
+            }
+        }
+    }
+}
+
+/// How far an access to raw memory goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Extent {
+    /// The size of the place's type.
+    Typed,
+    Bytes(Operand),
+    /// Any way towards the end of the enclosing array or object, as for a string.
+    Rest,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum BinOp {
+    Add,
+    Sub,
+    Mul,
+    Div,
+    Rem,
+    Shl,
+    Shr,
+    And,
+    Or,
+    Xor,
+    Eq,
+    Ne,
+    Lt,
+    Le,
+    Gt,
+    Ge,
+}
+
+impl BinOp {
+    pub fn compares(self) -> bool {
+        matches!(self, Self::Eq | Self::Ne | Self::Lt | Self::Le | Self::Gt | Self::Ge)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Rvalue {
+    Use(Operand),
+    /// A `void *` that is converted to point to this type.
+    Retype(Operand, Type),
+    Cast { value: Operand, from: Scalar, to: Scalar },
+    /// The scalar type is that of the operands.
+    Binary(BinOp, Scalar, Operand, Operand),
+    /// The bytes between two pointers.
+    Distance(Operand, Operand),
+    Address(Box<Place>),
+    /// A pointer from code that we can't see.
+    Outside,
+    /// A value that the environment chooses, within these bounds.
+    Input { least: i128, most: i128 },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Order {
+    Relaxed,
+    Acquire,
+    Release,
+    AcqRel,
+    SeqCst,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Modify {
+    Exchange,
+    Apply(BinOp),
+    Nand,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Callee {
+    /// A function, or a pointer to one. It need not have a body.
+    Value(Operand),
+    /// Library code that may do to its arguments whatever an unknown function may.
+    Opaque,
+}
+
+/// An argument of a call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Passing {
+    pub value: Operand,
+    /// If it is passed as a pointer, to what. That bounds what an unknown function may do with it.
+    pub pointee: Option<Type>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum LockMode {
+    Exclusive,
+    Shared,
+}
+
+/// Operations on synchronisation objects, other than locking.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SyncOp {
+    Notify,
+    NotifyAll,
+    SemaphoreInit,
+    SemaphoreWait,
+    SemaphoreTryWait,
+    SemaphorePost,
+    BarrierInit,
+    BarrierWait,
+    /// The object is the thread.
+    Cancel,
+    /// Gives the current thread's handle.
+    Current,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Op {
+    Assign(Var, Rvalue),
+    /// An order makes the access atomic.
+    Load { dst: Var, place: Box<Place>, order: Option<Order> },
+    Store { place: Box<Place>, value: Operand, order: Option<Order> },
+    /// An atomic read-modify-write, which gives the old value.
+    Update { dst: Var, place: Box<Place>, modify: Modify, value: Operand, order: Order },
+    /// Gives the old value.
+    CompareSwap { dst: Var, place: Box<Place>, expected: Operand, desired: Operand, order: Order, on_failure: Order },
+    Fence(Order),
+    Read(Box<Place>, Extent),
+    /// Writes this byte throughout.
+    Fill(Box<Place>, Extent, Operand),
+    Copy { to: Box<Place>, from: Box<Place>, extent: Extent },
+    Allocate { dst: Var, size: Operand, zeroed: bool },
+    Free(Operand),
+    Call { dst: Option<Var>, callee: Callee, arguments: Vec<Passing> },
+    /// Gives 0 on success. With `busy`, it may give that instead of waiting.
+    Lock { dst: Var, lock: Operand, mode: LockMode, busy: Option<i32> },
+    Unlock(Operand),
+    /// Releases the lock, and takes it again. With `timeout`, it may give that without being notified.
+    Wait { dst: Var, condition: Operand, lock: Operand, timeout: Option<i32> },
+    /// Waits until no other thread is between this and `OnceEnd`, and gives whether this thread is the first.
+    OnceBegin { dst: Var, control: Operand },
+    OnceEnd(Operand),
+    Sync { dst: Var, op: SyncOp, object: Operand, value: Operand },
+    /// Starts a thread, and stores its handle through `handle` unless that is null.
+    Spawn { handle: Operand, function: Operand, argument: Operand },
+    /// Gives the thread's result.
+    Join { dst: Var, thread: Operand },
+    /// From now on the function may run at any time, in any number of threads.
+    Register { function: Operand, arguments: Vec<Operand> },
+    /// Gives 0, and may give something else later.
+    SetJump(Var),
+}
+
+impl Op {
+    /// The register that it sets.
+    pub fn defines(&self) -> Option<Var> {
+        match *self {
+            Self::Assign(dst, _) | Self::Load { dst, .. } | Self::Update { dst, .. } | Self::SetJump(dst) => Some(dst),
+            Self::CompareSwap { dst, .. } | Self::Allocate { dst, .. } | Self::Lock { dst, .. } => Some(dst),
+            Self::Wait { dst, .. } | Self::OnceBegin { dst, .. } | Self::Sync { dst, .. } | Self::Join { dst, .. } => Some(dst),
+            Self::Call { dst, .. } => dst,
+            _ => None,
+        }
+    }
+
+    pub(crate) fn places(&mut self) -> SmallVec<[&mut Place; 2]> {
+        match self {
+            Self::Assign(_, Rvalue::Address(place)) | Self::Read(place, _) | Self::Fill(place, ..) => smallvec::smallvec![&mut **place],
+            Self::Load { place, .. } | Self::Store { place, .. } => smallvec::smallvec![&mut **place],
+            Self::Update { place, .. } | Self::CompareSwap { place, .. } => smallvec::smallvec![&mut **place],
+            Self::Copy { to, from, .. } => smallvec::smallvec![&mut **to, &mut **from],
+            _ => SmallVec::new(),
+        }
+    }
+
+    pub(crate) fn operands(&mut self, mut visit: impl FnMut(&mut Operand)) {
+        self.places().into_iter().for_each(|place| place.operands(&mut visit));
+        if let Self::Read(_, Extent::Bytes(size)) | Self::Fill(_, Extent::Bytes(size), _) | Self::Copy { extent: Extent::Bytes(size), .. } = self {
+            visit(size);
+        }
+        match self {
+            Self::Assign(_, Rvalue::Use(a) | Rvalue::Retype(a, _) | Rvalue::Cast { value: a, .. })
+            | Self::Store { value: a, .. }
+            | Self::Update { value: a, .. }
+            | Self::Fill(_, _, a)
+            | Self::Allocate { size: a, .. }
+            | Self::Free(a)
+            | Self::Lock { lock: a, .. }
+            | Self::Unlock(a)
+            | Self::OnceBegin { control: a, .. }
+            | Self::OnceEnd(a)
+            | Self::Join { thread: a, .. } => visit(a),
+            Self::Assign(_, Rvalue::Binary(_, _, a, b) | Rvalue::Distance(a, b))
+            | Self::CompareSwap { expected: a, desired: b, .. }
+            | Self::Wait { condition: a, lock: b, .. }
+            | Self::Sync { object: a, value: b, .. } => [a, b].into_iter().for_each(visit),
+            Self::Spawn { handle, function, argument } => [handle, function, argument].into_iter().for_each(visit),
+            Self::Register { function, arguments } => arguments.iter_mut().chain([function]).for_each(visit),
+            Self::Call { callee, arguments, .. } => {
+                if let Callee::Value(function) = callee {
+                    visit(function);
+                }
+                arguments.iter_mut().for_each(|argument| visit(&mut argument.value));
+            }
+            Self::Assign(..) | Self::Load { .. } | Self::Fence(_) | Self::Read(..) | Self::Copy { .. } | Self::SetJump(_) => {}
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Instr {
+    pub op: Op,
+    pub span: Span,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Jump {
+    Goto(BlockId),
+    /// To the first if the operand is not zero.
+    Branch(Operand, BlockId, BlockId),
+    /// Each case has its least and its greatest value.
+    Switch { value: Operand, cases: Vec<(i128, i128, BlockId)>, default: BlockId },
+    Return(Operand),
+    ExitThread(Operand),
+    /// The process ends.
+    Exit,
+    /// An assertion has failed.
+    Fail,
+    /// To a `SetJump`.
+    LongJump,
+    Unreachable,
+}
+
+impl Jump {
+    pub fn successors(&self) -> SmallVec<[BlockId; 2]> {
+        match self {
+            Self::Goto(to) => smallvec::smallvec![*to],
+            Self::Branch(_, then, otherwise) => smallvec::smallvec![*then, *otherwise],
+            Self::Switch { cases, default, .. } => cases.iter().map(|case| case.2).chain([*default]).collect(),
+            _ => SmallVec::new(),
+        }
+    }
+
+    pub(crate) fn operand(&mut self) -> Option<&mut Operand> {
+        match self {
+            Self::Branch(value, ..) | Self::Switch { value, .. } | Self::Return(value) | Self::ExitThread(value) => Some(value),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Block {
+    pub instrs: Vec<Instr>,
+    pub jump: Jump,
+    pub jump_span: Span,
+    /// The registers whose values may be used from the start of this block on, in order.
+    pub live: Vec<Var>,
+    /// It lies on a cycle.
+    pub repeats: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Local {
+    pub name: Option<Name>,
+    pub ty: Type,
+    pub in_memory: bool,
+    /// Of its declaration.
+    pub span: Span,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Variable {
+    pub ty: Type,
+    pub thread_local: bool,
+    /// The program defines it. Otherwise it belongs to code that we can't see.
+    pub defined: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Static {
+    pub symbol: Symbol,
+    pub variable: Variable,
+    pub initializer: Option<Body>,
+    pub span: Span,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Gap {
+    pub kind: GapKind,
+    pub span: Span,
+    pub message: String,
+}
+
+/// A function's code, or the code that gives a variable its first value.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Body {
+    /// The first ones are registers that receive the arguments.
+    pub locals: Vec<Local>,
+    pub parameters: usize,
+    /// The array that receives any further arguments, each in a slot of [`VARARG_SLOT`] bytes.
+    pub varargs: Option<Var>,
+    /// In reverse post-order. All are reachable.
+    pub blocks: Vec<Block>,
+    pub statics: Vec<Static>,
+    pub gaps: Vec<Gap>,
+    /// It is made up from a library model, so its spans mean nothing.
+    pub synthetic: bool,
+}
+
+pub const VARARG_SLOT: u64 = 16;
+
+impl Body {
+    pub fn instrs(&self) -> impl Iterator<Item = &Instr> {
+        self.blocks.iter().flat_map(|block| &block.instrs)
+    }
+}

@@ -1,0 +1,18 @@
+//! Types and layout, linking, library models, and one control-flow graph for each function.
+//! This API is internal to racelens.
+
+pub mod code;
+mod file_scope;
+pub mod fold;
+mod layout;
+mod lower;
+pub mod models;
+pub mod program;
+pub mod symbol;
+pub mod target;
+pub mod types;
+
+pub use code::*;
+pub use program::{Program, Project, body, variable};
+pub use symbol::{Linkage, Symbol};
+pub use types::{Kind, Type};

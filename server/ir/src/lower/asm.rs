@@ -1,0 +1,79 @@
+//! Inline assembly, which is known by its operands alone.
+
+use racelens_syntax::Span;
+use racelens_syntax::ast::Asm;
+
+use super::{Lowerer, Typed};
+use crate::code::*;
+
+fn in_memory(constraint: &str) -> bool {
+    !constraint.contains('@') && constraint.contains(['m', 'o', 'V', 'Q']) && !constraint.contains(['r', 'g', 'q', 'i'])
+}
+
+impl Lowerer<'_> {
+    pub(super) fn asm(&mut self, asm: &Asm, span: Span) {
+        let words: Vec<&str> = asm.template.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
+        let atomic = words.iter().any(|word| *word == "lock" || word.starts_with("xchg"));
+        let clobbers_memory = !words.is_empty() && asm.clobbers.iter().any(|clobber| clobber == "memory");
+        let word = self.target.size_type();
+        // What any output may be made from. With no instructions, an output is its input.
+        let mut sources = Vec::new();
+        for (constraint, input) in &asm.inputs {
+            let (place, writes) = if in_memory(constraint) {
+                (self.place(input), atomic)
+            } else {
+                let value = self.scalar(input);
+                sources.push(value);
+                if !clobbers_memory || value.ty.pointee().is_none() {
+                    continue;
+                }
+                let place = self.through(value);
+                let writes = !place.ty.qualifiers.constant;
+                (place, writes)
+            };
+            sources.extend(self.asm_access(place, writes, atomic, input.span));
+        }
+        let mut outputs = Vec::new();
+        for (constraint, output) in &asm.outputs {
+            let place = self.place(output);
+            if in_memory(constraint) {
+                sources.extend(self.asm_access(place, true, atomic, output.span));
+                continue;
+            }
+            if constraint.contains('+') && !place.ty.is_aggregate() {
+                sources.push(self.load(place.clone(), output.span));
+            }
+            outputs.push((place, output.span));
+        }
+        for (place, span) in outputs {
+            let value = match sources[..] {
+                [only] if words.is_empty() => only,
+                _ => sources.iter().filter(|source| source.ty.size() == word.size()).fold(Typed { op: Operand::Unknown, ty: word }, |mixed, source| {
+                    self.arithmetic(BinOp::Or, mixed, Typed { ty: word, ..*source }, span)
+                }),
+            };
+            self.store(&place, value.into(), span);
+        }
+        if atomic || words.iter().any(|word| matches!(*word, "mfence" | "dmb" | "dsb" | "sync")) {
+            self.code.emit(Op::Fence(Order::SeqCst), span);
+        }
+        for label in &asm.labels {
+            let (taken, rest) = (self.code.block(), self.code.block());
+            self.code.branch(Operand::Unknown, taken, rest, span);
+            self.goto(*label, span);
+            self.code.current = rest;
+        }
+    }
+
+    /// Gives the value that the operand had, if it is a scalar.
+    fn asm_access(&mut self, place: Place, writes: bool, atomic: bool, span: Span) -> Option<Typed> {
+        let scalar = !place.ty.is_aggregate() && place.ty.size().is_some();
+        if scalar && atomic {
+            return Some(self.update(place, Modify::Exchange, Operand::Unknown, Order::SeqCst, span));
+        }
+        let old = scalar.then(|| self.load(place.clone(), span));
+        let extent = if place.ty.size().is_some() { Extent::Typed } else { Extent::Rest };
+        self.code.emit(if writes { Op::Fill(Box::new(place), extent, Operand::Unknown) } else { Op::Read(Box::new(place), extent) }, span);
+        old
+    }
+}

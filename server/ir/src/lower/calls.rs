@@ -1,0 +1,118 @@
+//! Calls.
+
+use racelens_syntax::ast::{Argument, Expr, ExprKind};
+use racelens_syntax::{Span, literal};
+
+use super::{Lowerer, Typed, Value};
+use crate::code::*;
+use crate::file_scope::{self, Binding};
+use crate::program;
+use crate::symbol::Symbol;
+use crate::types::{Kind, Type};
+
+/// An argument, as it is passed.
+#[derive(Clone, Debug)]
+pub(super) struct Passed {
+    pub value: Typed,
+    /// The type of the pointer before any casts, which says more about the object than `void *`.
+    pub original: Type,
+    /// The text of a string literal.
+    pub text: Option<String>,
+}
+
+impl From<Typed> for Passed {
+    fn from(value: Typed) -> Self {
+        Self { value, original: value.ty, text: None }
+    }
+}
+
+fn without_casts(expr: &Expr) -> &Expr {
+    if let ExprKind::Cast(_, inner) = &expr.kind { without_casts(inner) } else { expr }
+}
+
+impl Lowerer<'_> {
+    pub(super) fn call(&mut self, callee: &Expr, arguments: &[Argument], span: Span) -> Value {
+        let mut noreturn = false;
+        let function = match callee.kind {
+            ExprKind::Name(name) if let Some(value) = self.builtin(name, arguments, span) => return value,
+            ExprKind::Name(name) => match self.lookup(name) {
+                None => Typed { op: Operand::Function(file_scope::symbol_of(self.db, self.unit, name)), ty: self.target.unknown() },
+                Some(Binding::Function { symbol, ty, noreturn: declared }) => {
+                    noreturn = declared;
+                    Typed { op: Operand::Function(symbol), ty }
+                }
+                Some(_) => self.scalar(callee),
+            },
+            _ => self.scalar(callee),
+        };
+        let parameters = function.ty.signature().and_then(|signature| signature.parameters.as_deref()).unwrap_or_default();
+        let exprs = arguments.iter().filter_map(|argument| if let Argument::Expr(expr) = argument { Some(expr) } else { None });
+        let passed = exprs.enumerate().map(|(position, expr)| self.pass(expr, parameters.get(position).copied())).collect();
+        self.invoke(function, noreturn, passed, span)
+    }
+
+    fn pass(&mut self, expr: &Expr, parameter: Option<Type>) -> Passed {
+        let (inner, span) = (without_casts(expr), expr.span);
+        let text = match &inner.kind {
+            ExprKind::Strings(parts) => Some(parts.iter().flat_map(|part| literal::units(part, true)).filter_map(char::from_u32).collect()),
+            _ => None,
+        };
+        let value = self.rvalue(expr);
+        // Only a simple operand is lowered a second time, which keeps nested calls linear.
+        let simple = |expr: &Expr| matches!(expr.kind, ExprKind::Name(_) | ExprKind::Prefix(..) | ExprKind::Member { .. }) && expr.span.last - expr.span.first < 16;
+        let original = match value.ty().pointee() {
+            Some(_) if !std::ptr::eq(inner, expr) && simple(inner) => self.unevaluated(|this| this.rvalue(inner)).ty(),
+            _ => value.ty(),
+        };
+        let parameter = parameter.map(|ty| self.complete(ty));
+        let value = match (value, parameter) {
+            // A transparent union is passed as its first member.
+            (Value::Scalar(value), Some(ty)) if ty.is_aggregate() => value,
+            (Value::Scalar(value), Some(ty)) => self.convert(value, ty, span),
+            (Value::Scalar(value), None) => {
+                let is_float = *value.ty.kind() == Kind::Float && value.ty.size() < Some(8);
+                self.convert(value, if is_float { self.target.float(8) } else { self.promoted(value.ty) }, span)
+            }
+            (value, _) => {
+                let copy = self.spill(value, span);
+                self.address(copy, span)
+            }
+        };
+        Passed { value, original, text }
+    }
+
+    pub(super) fn call_by_name(&mut self, name: &str, span: Span) {
+        let function = Typed { op: Operand::Function(Symbol::external(name)), ty: self.target.unknown() };
+        self.invoke(function, false, Vec::new(), span);
+    }
+
+    pub(super) fn arguments(&self, passed: impl Iterator<Item = Typed>) -> Vec<Passing> {
+        passed.map(|value| Passing { value: value.op, pointee: value.ty.pointee().map(|pointee| self.complete(pointee)) }).collect()
+    }
+
+    pub(super) fn invoke(&mut self, function: Typed, noreturn: bool, passed: Vec<Passed>, span: Span) -> Value {
+        let result = function.ty.signature().map_or(self.target.unknown(), |signature| self.complete(signature.result).unqualified());
+        let model = match (function.op, self.owner) {
+            (Operand::Function(symbol), Some((program, _))) => program::model(self.db, program, symbol).as_ref(),
+            _ => None,
+        };
+        let register = if result.is_aggregate() { self.target.void_pointer() } else { result };
+        let op = match model {
+            Some(model) => self.apply_model(model, &passed, register, span).op,
+            None => {
+                let dst = (!result.is_void()).then(|| self.code.temp(register));
+                let arguments = self.arguments(passed.iter().map(|passed| passed.value));
+                self.code.emit(Op::Call { dst, callee: Callee::Value(function.op), arguments }, span);
+                dst.map_or(Operand::Unknown, Operand::Var)
+            }
+        };
+        if noreturn {
+            self.code.jump(Jump::Unreachable, span);
+        }
+        match result.is_aggregate() {
+            true if model.is_some() => Value::Place(self.temporary(result, span)),
+            true => Value::Place(self.spill(Value::Place(Place::new(Base::Pointer(op, result), result)), span)),
+            false => Typed { op, ty: result }.into(),
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! Tidies a body: drops unreachable blocks, puts locals into registers, and works out liveness and loops.
+
+use rustc_hash::FxHashMap;
+
+use super::builder::Builder;
+use crate::code::*;
+
+pub(super) fn finish(builder: Builder) -> Body {
+    let Builder { mut locals, parameters, varargs, blocks, .. } = builder;
+    let mut blocks = in_reverse_post_order(blocks);
+    promote(&mut locals, &mut blocks);
+    propagate_copies(&locals, &mut blocks);
+    let predecessors = predecessors(&blocks);
+    mark_live(locals.len(), &mut blocks, &predecessors);
+    mark_cycles(&mut blocks, &predecessors);
+    Body { locals, parameters, varargs, blocks, ..Body::default() }
+}
+
+fn targets(jump: &mut Jump) -> Vec<&mut BlockId> {
+    match jump {
+        Jump::Goto(to) => vec![to],
+        Jump::Branch(_, then, otherwise) => vec![then, otherwise],
+        Jump::Switch { cases, default, .. } => cases.iter_mut().map(|case| &mut case.2).chain([default]).collect(),
+        _ => Vec::new(),
+    }
+}
+
+fn in_reverse_post_order(mut blocks: Vec<Block>) -> Vec<Block> {
+    // Jumps go straight past blocks that do nothing.
+    for index in (0..blocks.len()).rev() {
+        let mut jump = std::mem::replace(&mut blocks[index].jump, Jump::Unreachable);
+        for target in targets(&mut jump) {
+            for _ in 0..8 {
+                match &blocks[target.index()] {
+                    Block { instrs, jump: Jump::Goto(next), .. } if instrs.is_empty() => *target = *next,
+                    _ => break,
+                }
+            }
+        }
+        blocks[index].jump = jump;
+    }
+    let (mut seen, mut order) = (vec![false; blocks.len()], Vec::new());
+    let mut stack = vec![(0, blocks[0].jump.successors())];
+    seen[0] = true;
+    while let Some((block, successors)) = stack.last_mut() {
+        match successors.pop() {
+            Some(next) if std::mem::replace(&mut seen[next.index()], true) => {}
+            Some(next) => stack.push((next.index(), blocks[next.index()].jump.successors())),
+            None => {
+                order.push(*block);
+                stack.pop();
+            }
+        }
+    }
+    let mut renumbered = vec![BlockId::ENTRY; blocks.len()];
+    for (&old, new) in order.iter().rev().zip(0..) {
+        renumbered[old] = BlockId(new);
+    }
+    let mut blocks: Vec<_> = blocks.into_iter().map(Some).collect();
+    let kept = order.iter().rev().filter_map(|&old| blocks[old].take());
+    kept.map(|mut block| {
+        targets(&mut block.jump).into_iter().for_each(|target| *target = renumbered[target.index()]);
+        block
+    })
+    .collect()
+}
+
+/// Makes a register of each scalar that is only ever loaded and stored whole.
+fn promote(locals: &mut [Local], blocks: &mut [Block]) {
+    let mut pinned: Vec<bool> = locals.iter().map(|local| local.ty.is_aggregate()).collect();
+    for instr in blocks.iter_mut().flat_map(|block| &mut block.instrs) {
+        let plain = matches!(instr.op, Op::Load { .. } | Op::Store { .. });
+        for place in instr.op.places() {
+            if let Base::Local(var) = place.base {
+                pinned[var.index()] |= !plain || !place.steps.is_empty() || place.ty.scalar() != locals[var.index()].ty.scalar();
+            }
+        }
+    }
+    locals.iter_mut().zip(&pinned).for_each(|(local, pinned)| local.in_memory &= pinned);
+    let register = |place: &Place| match place.base {
+        Base::Local(var) if !pinned[var.index()] => Some(var),
+        _ => None,
+    };
+    for instr in blocks.iter_mut().flat_map(|block| &mut block.instrs) {
+        let copy = match &instr.op {
+            Op::Load { dst, place, .. } => register(place).map(|var| (*dst, Operand::Var(var))),
+            Op::Store { place, value, .. } => register(place).map(|var| (var, *value)),
+            _ => None,
+        };
+        if let Some((dst, value)) = copy {
+            instr.op = Op::Assign(dst, Rvalue::Use(value));
+        }
+    }
+}
+
+fn visit_operands(block: &mut Block, mut visit: impl FnMut(&mut Operand)) {
+    block.instrs.iter_mut().for_each(|instr| instr.op.operands(&mut visit));
+    block.jump.operand().into_iter().for_each(visit);
+}
+
+/// Replaces a temporary by the register that it copies, within a block, and drops the temporaries that go unused.
+fn propagate_copies(locals: &[Local], blocks: &mut [Block]) {
+    let mut used = vec![false; locals.len()];
+    let mut copies: FxHashMap<Var, Var> = FxHashMap::default();
+    for block in blocks.iter_mut() {
+        copies.clear();
+        let replace = |copies: &FxHashMap<Var, Var>, operand: &mut Operand| {
+            if let Some(source) = operand.var().and_then(|var| copies.get(&var)) {
+                *operand = Operand::Var(*source);
+            }
+        };
+        for instr in &mut block.instrs {
+            instr.op.operands(|operand| replace(&copies, operand));
+            let Some(dst) = instr.op.defines() else { continue };
+            copies.retain(|copy, source| *copy != dst && *source != dst);
+            if let Op::Assign(_, Rvalue::Use(Operand::Var(source))) = instr.op
+                && locals[dst.index()].name.is_none()
+                && source != dst
+            {
+                copies.insert(dst, source);
+            }
+        }
+        block.jump.operand().into_iter().for_each(|operand| replace(&copies, operand));
+        visit_operands(block, |operand| operand.var().into_iter().for_each(|var| used[var.index()] = true));
+    }
+    for block in blocks {
+        let unused = |var: &Var| !used[var.index()] && locals[var.index()].name.is_none();
+        block.instrs.retain(|instr| !matches!(&instr.op, Op::Assign(dst, Rvalue::Use(_) | Rvalue::Input { .. }) if unused(dst)));
+    }
+}
+
+fn predecessors(blocks: &[Block]) -> Vec<Vec<usize>> {
+    let mut predecessors = vec![Vec::new(); blocks.len()];
+    for (index, block) in blocks.iter().enumerate() {
+        block.jump.successors().into_iter().for_each(|next| predecessors[next.index()].push(index));
+    }
+    predecessors
+}
+
+/// Walks back from the uses of each register to its definitions, so the cost is the size of the answer.
+fn mark_live(registers: usize, blocks: &mut [Block], predecessors: &[Vec<usize>]) {
+    let (mut used_in, mut set_in) = (vec![Vec::new(); registers], vec![Vec::new(); registers]);
+    for (index, block) in blocks.iter_mut().enumerate() {
+        let mut note_use = |set_in: &[Vec<usize>], operand: &mut Operand| {
+            if let Some(var) = operand.var().filter(|var| set_in[var.index()].last() != Some(&index)) {
+                used_in[var.index()].push(index);
+            }
+        };
+        for instr in &mut block.instrs {
+            instr.op.operands(|operand| note_use(&set_in, operand));
+            instr.op.defines().into_iter().for_each(|dst| set_in[dst.index()].push(index));
+        }
+        block.jump.operand().into_iter().for_each(|operand| note_use(&set_in, operand));
+    }
+    for ((mut pending, set_in), var) in used_in.into_iter().zip(&set_in).zip((0..).map(Var)) {
+        while let Some(index) = pending.pop() {
+            if blocks[index].live.last() != Some(&var) {
+                blocks[index].live.push(var);
+                pending.extend(predecessors[index].iter().filter(|before| set_in.binary_search(before).is_err()));
+            }
+        }
+    }
+}
+
+/// The second pass of Kosaraju's algorithm. The order of the blocks is its first.
+fn mark_cycles(blocks: &mut [Block], predecessors: &[Vec<usize>]) {
+    let mut component = vec![usize::MAX; blocks.len()];
+    for head in 0..blocks.len() {
+        let mut pending = vec![head];
+        while let Some(index) = pending.pop() {
+            if component[index] == usize::MAX {
+                component[index] = head;
+                pending.extend(&predecessors[index]);
+            }
+        }
+    }
+    let jumps_back = blocks.iter().flat_map(|block| &block.instrs).any(|instr| matches!(instr.op, Op::SetJump(_)));
+    for (index, block) in blocks.iter_mut().enumerate() {
+        block.repeats = jumps_back || predecessors[index].iter().any(|&before| component[before] == component[index]);
+    }
+}

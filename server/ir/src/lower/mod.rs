@@ -1,0 +1,264 @@
+//! From syntax trees to the IR, giving types on the way.
+//!
+//! Constant expressions and `typeof` need no evaluator of their own: the code is lowered into a block that nothing
+//! reaches, and the result's type or folded value is kept. Wrong code never stops the lowering. It becomes a gap, and
+//! a value of unknown type.
+
+mod asm;
+mod atomics;
+mod builder;
+mod builtins;
+mod calls;
+mod declarations;
+mod effects;
+mod expressions;
+mod finish;
+mod initializers;
+mod operators;
+mod specifiers;
+mod statements;
+
+use std::sync::Arc;
+
+use racelens_syntax::ast::{Stmt, StmtKind};
+use racelens_syntax::items::{Declared, Item};
+use racelens_syntax::{Db, GapKind, Name, Span, Unit, parse};
+use rustc_hash::FxHashMap;
+
+use crate::code::*;
+use crate::file_scope::{self, Binding, Declares, Scope};
+use crate::models::Model;
+use crate::program::{self, Program};
+use crate::symbol::Symbol;
+use crate::target::{self, Target};
+use crate::types::{Kind, Length, Type};
+use builder::Builder;
+use statements::Flow;
+
+/// The result of an expression. A struct or union is its place.
+#[derive(Clone, Debug)]
+enum Value {
+    Scalar(Typed),
+    Place(Place),
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Typed {
+    op: Operand,
+    ty: Type,
+}
+
+impl Value {
+    fn ty(&self) -> Type {
+        match self {
+            Self::Scalar(typed) => typed.ty,
+            Self::Place(place) => place.ty,
+        }
+    }
+}
+
+impl From<Typed> for Value {
+    fn from(typed: Typed) -> Self {
+        Self::Scalar(typed)
+    }
+}
+
+struct Lowerer<'db> {
+    db: &'db dyn Db,
+    unit: Unit,
+    target: Target,
+    /// The program, and the symbol whose body this is. They are absent while only declarations are read.
+    owner: Option<(Program<'db>, Symbol)>,
+    /// The item whose declarations are being read.
+    declaring: Option<Arc<Item>>,
+    scopes: Vec<Scope>,
+    /// Tags whose scope has ended. A pointer can outlive that, as the value of a statement expression.
+    closed_tags: FxHashMap<Name, Type>,
+    code: Builder,
+    flow: Flow,
+    result: Type,
+    /// A compound literal here has static storage.
+    in_static: bool,
+    statics: Vec<Static>,
+    gaps: Vec<Gap>,
+}
+
+impl<'db> Lowerer<'db> {
+    fn new(db: &'db dyn Db, unit: Unit, owner: Option<(Program<'db>, Symbol)>) -> Self {
+        Self {
+            db,
+            unit,
+            target: target::target(db, unit),
+            owner,
+            declaring: None,
+            scopes: vec![Scope::default()],
+            closed_tags: FxHashMap::default(),
+            code: Builder::new(),
+            flow: Flow::default(),
+            result: Type::void(),
+            in_static: false,
+            statics: Vec::new(),
+            gaps: Vec::new(),
+        }
+    }
+
+    fn finish(mut self, synthetic: bool) -> Body {
+        self.resolve_gotos();
+        Body { statics: self.statics, gaps: self.gaps, synthetic, ..finish::finish(self.code) }
+    }
+
+    fn gap(&mut self, kind: GapKind, span: Span, message: String) {
+        if !self.gaps.iter().any(|gap| gap.message == message) {
+            self.gaps.push(Gap { kind, span, message });
+        }
+    }
+
+    fn unknown(&self) -> Typed {
+        Typed { op: Operand::Unknown, ty: self.target.unknown() }
+    }
+
+    fn int(&self, value: i128) -> Typed {
+        Typed { op: Operand::Int(value), ty: self.target.int() }
+    }
+
+    fn void(&self) -> Typed {
+        Typed { op: Operand::Unknown, ty: Type::void() }
+    }
+
+    /// Gives up on an expression that is not valid C.
+    fn invalid(&mut self, span: Span, message: String) -> Typed {
+        self.gap(GapKind::Unparsed, span, message);
+        self.unknown()
+    }
+
+    fn lookup(&self, name: Name) -> Option<Binding> {
+        self.scopes.iter().rev().find_map(|scope| scope.names.get(&name).copied()).or_else(|| match &self.declaring {
+            Some(item) => file_scope::ordinary_from(self.db, self.unit, name, item),
+            None => file_scope::ordinary(self.db, self.unit, name),
+        })
+    }
+
+    fn lookup_tag(&self, name: Name) -> Option<Type> {
+        let local = self.scopes.iter().rev().find_map(|scope| scope.tags.get(&name).copied());
+        local.or_else(|| file_scope::tag(self.db, self.unit, name)).or_else(|| self.closed_tags.get(&name).copied())
+    }
+
+    fn scope(&mut self) -> &mut Scope {
+        self.scopes.last_mut().expect("the outermost scope is never closed")
+    }
+
+    fn scoped<T>(&mut self, lower: impl FnOnce(&mut Self) -> T) -> T {
+        self.scopes.push(Scope::default());
+        let result = lower(self);
+        self.closed_tags.extend(self.scopes.pop().into_iter().flat_map(|scope| scope.tags));
+        result
+    }
+
+    /// The record that a tag names here. Any other type is itself.
+    fn complete(&self, ty: Type) -> Type {
+        match ty.kind() {
+            Kind::Tag(tag) => self.lookup_tag(tag.name).map_or(ty, |found| found.with(ty.qualifiers)),
+            _ => ty,
+        }
+    }
+
+    /// Lowers code that is not evaluated.
+    fn unevaluated<T>(&mut self, lower: impl FnOnce(&mut Self) -> T) -> T {
+        let resume = self.code.current;
+        self.code.current = self.code.block();
+        let result = lower(self);
+        self.code.current = resume;
+        result
+    }
+
+    /// Takes the parameters of code that has no source.
+    fn made_up_parameters(&mut self, types: impl Iterator<Item = Type>) -> Vec<Typed> {
+        let parameters: Vec<_> = types.map(|ty| Typed { op: Operand::Var(self.code.temp(ty)), ty }).collect();
+        self.code.parameters = parameters.len();
+        parameters
+    }
+}
+
+/// What one item declares at file scope.
+pub(crate) fn declares(db: &dyn Db, unit: Unit, item: &Arc<Item>, root: &Stmt) -> Declares {
+    let mut lowerer = Lowerer { declaring: Some(item.clone()), ..Lowerer::new(db, unit, None) };
+    match &root.kind {
+        StmtKind::Declaration(declaration) => lowerer.declaration(declaration),
+        StmtKind::Function(function) => lowerer.declare_function(function),
+        _ => {}
+    }
+    Declares { scope: lowerer.scopes.swap_remove(0), gaps: lowerer.gaps }
+}
+
+/// The body of a function, or the initialiser of a variable, that an item defines.
+pub(crate) fn definition(db: &dyn Db, program: Program<'_>, unit: Unit, symbol: Symbol, item: &Arc<Item>, declared: &Declared) -> Option<Body> {
+    let mut lowerer = Lowerer::new(db, unit, Some((program, symbol)));
+    if let Some(other) = declared.alias_of {
+        return lowerer.forward(other).map(|()| lowerer.finish(true));
+    }
+    match &parse::parsed(db, item).root.as_ref()?.kind {
+        StmtKind::Function(function) => lowerer.function(function),
+        StmtKind::Declaration(declaration) => {
+            let mut named = declaration.declarators.iter().filter(|init| init.declarator.name == Some(symbol.name()));
+            let (initializer, span) = named.find_map(|init| Some((init.initializer.as_ref()?, init.declarator.span)))?;
+            let Some(Binding::Global { ty, .. }) = lowerer.lookup(symbol.name()) else { return None };
+            lowerer.in_static = true;
+            lowerer.initialize(&Place::new(Base::Global(symbol), lowerer.complete(ty)), initializer, span);
+            lowerer.code.jump(Jump::Return(Operand::Unknown), span);
+        }
+        _ => return None,
+    }
+    Some(lowerer.finish(false))
+}
+
+/// A body for a modelled function, which runs when it is called through a pointer.
+pub(crate) fn stub(db: &dyn Db, program: Program<'_>, unit: Unit, ty: Option<Type>, model: &Model) -> Body {
+    let mut lowerer = Lowerer::new(db, unit, Some((program, Symbol::start())));
+    let signature = ty.and_then(Type::signature);
+    let declared = signature.and_then(|signature| signature.parameters.as_deref()).unwrap_or_default();
+    let untyped = lowerer.target.void_pointer();
+    let extra = if signature.is_none_or(|signature| signature.variadic) { 8 } else { 0 };
+    let types = (0..declared.len().max(model.arity()) + extra).map(|at| declared.get(at).copied().unwrap_or(untyped));
+    let arguments = lowerer.made_up_parameters(types.map(|ty| if ty.is_aggregate() { untyped } else { ty }));
+    let arguments: Vec<_> = arguments.into_iter().map(calls::Passed::from).collect();
+    let result = lowerer.apply_model(model, &arguments, signature.map_or(untyped, |signature| signature.result), Span::default());
+    lowerer.code.jump(Jump::Return(result.op), Span::default());
+    lowerer.finish(true)
+}
+
+/// The code of the first thread.
+pub(crate) fn start(db: &dyn Db, program: Program<'_>, unit: Unit) -> Body {
+    let mut lowerer = Lowerer::new(db, unit, Some((program, Symbol::start())));
+    let (entries, span) = (program::entries(db, program), Span::default());
+    let call = |function: Symbol, arguments| Op::Call { dst: None, callee: Callee::Value(Operand::Function(function)), arguments };
+    let (int, pointer) = (lowerer.target.int(), lowerer.target.void_pointer());
+    for &destructor in &entries.destructors {
+        let place = Box::new(Place::new(Base::Global(Symbol::library(effects::EXIT_HANDLERS)), pointer));
+        lowerer.code.emit(Op::Store { place, value: Operand::Function(destructor), order: Some(Order::SeqCst) }, span);
+    }
+    for &constructor in &entries.constructors {
+        lowerer.code.emit(call(constructor, Vec::new()), span);
+    }
+    for &function in &entries.concurrent {
+        let signature = program::home(db, program, function).and_then(|(_, unit)| match file_scope::ordinary(db, unit, function.name())? {
+            Binding::Function { ty, .. } => ty.signature(),
+            _ => None,
+        });
+        let argument = |ty: &Type| (ty.has_pointers() || ty.is_aggregate()).then_some(Rvalue::Outside).unwrap_or(Rvalue::Use(Operand::Unknown));
+        let types = signature.and_then(|signature| signature.parameters.clone()).unwrap_or_else(|| vec![pointer; 8]);
+        let arguments = types.iter().map(|ty| lowerer.code.assign(pointer, argument(ty), span)).collect();
+        lowerer.code.emit(Op::Register { function: Operand::Function(function), arguments }, span);
+    }
+    if let Some(main) = entries.main {
+        let count = lowerer.code.assign(int, Rvalue::Input { least: 1, most: i32::MAX.into() }, span);
+        let text = Place::new(Base::Global(Symbol::library("argument_text")), Type::array(lowerer.target.char(), Length::Open));
+        let list = Place::new(Base::Global(Symbol::library("argv")), Type::array(pointer, Length::Open));
+        let (text, slot) = (lowerer.decay(text, span), lowerer.element(list.clone(), Operand::Unknown, span));
+        lowerer.code.emit(Op::Store { place: Box::new(slot), value: text.op, order: None }, span);
+        let list = lowerer.decay(list, span).op;
+        lowerer.code.emit(call(main, [count, list, list].map(|value| Passing { value, pointee: None }).into()), span);
+        lowerer.exit(span);
+    }
+    lowerer.code.jump(Jump::ExitThread(Operand::Unknown), span);
+    lowerer.finish(true)
+}

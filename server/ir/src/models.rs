@@ -1,0 +1,215 @@
+//! Library models: what a function does, as a short list of effects. `docs/models.md` describes the notation.
+
+use std::sync::LazyLock;
+
+use racelens_syntax::Name;
+use rustc_hash::FxHashMap;
+
+macro_rules! verbs {
+    ($($verb:ident $text:literal $least:literal $most:literal,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Verb {
+            $($verb,)*
+        }
+
+        /// Each verb, its spelling, and the least and the most operands that it takes.
+        const VERBS: &[(Verb, &str, usize, usize)] = &[$((Verb::$verb, $text, $least, $most),)*];
+    };
+}
+
+verbs! {
+    Return "return" 1 1,
+    Read "read" 1 2,
+    Write "write" 1 2,
+    Fill "fill" 3 3,
+    Copy "copy" 3 3,
+    Load "load" 1 1,
+    Store "store" 2 2,
+    Send "send" 2 2,
+    Receive "receive" 2 2,
+    Print "print" 1 2,
+    Scan "scan" 1 2,
+    Opaque "opaque" 0 16,
+    New "new" 0 1,
+    Zeroed "zeroed" 0 1,
+    Free "free" 1 1,
+    Object "object" 1 1,
+    ThreadObject "thread_object" 1 1,
+    Outside "outside" 0 0,
+    Inside "inside" 1 1,
+    Either "either" 2 2,
+    Any "any" 0 2,
+    Times "times" 2 2,
+    Not "not" 1 1,
+    Equal "equal" 2 2,
+    Lock "lock" 1 1,
+    ReadLock "read_lock" 1 1,
+    TryLock "try_lock" 1 2,
+    TryReadLock "try_read_lock" 1 2,
+    Unlock "unlock" 1 1,
+    Wait "wait" 2 3,
+    Notify "notify" 1 1,
+    NotifyAll "notify_all" 1 1,
+    SemaphoreInit "semaphore_init" 2 2,
+    SemaphoreWait "semaphore_wait" 1 1,
+    SemaphoreTryWait "semaphore_try_wait" 1 1,
+    SemaphorePost "semaphore_post" 1 1,
+    BarrierInit "barrier_init" 2 2,
+    BarrierWait "barrier_wait" 1 1,
+    Once "once" 2 2,
+    Spawn "spawn" 3 3,
+    Join "join" 1 1,
+    Cancel "cancel" 1 1,
+    CurrentThread "current_thread" 0 0,
+    Call "call" 1 16,
+    Register "register" 1 16,
+    ExitThread "exit_thread" 1 1,
+    Exit "exit" 0 0,
+    Abort "abort" 0 0,
+    Fail "fail" 0 0,
+    Assume "assume" 1 1,
+    SetJump "set_jump" 0 0,
+    LongJump "long_jump" 0 0,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Term {
+    /// `$1` is argument 0.
+    Argument(usize),
+    /// `$2...`: that argument and all after it.
+    Rest(usize),
+    Int(i128),
+    /// The name of a hidden object, or of a constant such as `EBUSY`.
+    Word(Name),
+    Apply(Verb, Vec<Term>),
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Model(pub Vec<Term>);
+
+pub type Models = FxHashMap<Name, Model>;
+
+const MOST_NESTING: usize = 16;
+const MOST_ARGUMENTS: usize = 64;
+
+/// The spellings of all effects.
+pub fn verbs() -> impl Iterator<Item = &'static str> {
+    VERBS.iter().map(|(_, text, ..)| *text)
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum ModelError {
+    UnknownVerb(String),
+    Other(String),
+}
+
+impl Model {
+    pub fn parse(text: &str) -> Result<Self, ModelError> {
+        let effects = text.split(';').map(str::trim).filter(|effect| !effect.is_empty());
+        let effects = effects.map(|mut rest| match term(&mut rest, 0)? {
+            effect @ Term::Apply(..) if rest.is_empty() => Ok(effect),
+            Term::Apply(..) => Err(ModelError::Other(format!("expected `;` before `{rest}`"))),
+            _ => Err(ModelError::Other("expected an effect, such as `lock($1)`".into())),
+        });
+        effects.collect::<Result<_, _>>().map(Self)
+    }
+
+    /// How many arguments it mentions.
+    pub(crate) fn arity(&self) -> usize {
+        fn arity(term: &Term) -> usize {
+            match term {
+                Term::Argument(position) | Term::Rest(position) => position + 1,
+                Term::Apply(_, operands) => operands.iter().map(arity).max().unwrap_or(0),
+                Term::Int(_) | Term::Word(_) => 0,
+            }
+        }
+        self.0.iter().map(arity).max().unwrap_or(0)
+    }
+}
+
+fn eat(rest: &mut &str, mark: char) -> bool {
+    rest.strip_prefix(mark).map(|after| *rest = after.trim_start()).is_some()
+}
+
+fn term(rest: &mut &str, depth: usize) -> Result<Term, ModelError> {
+    let wrong = |message: String| Err(ModelError::Other(message));
+    let (word, after) = rest.split_at(rest.find(['(', ')', ',', ' ', '\t', '\n']).unwrap_or(rest.len()));
+    *rest = after.trim_start();
+    if let Some(number) = word.strip_prefix('$') {
+        return match number.trim_end_matches("...").parse::<usize>() {
+            Ok(position @ 1..=MOST_ARGUMENTS) if number.ends_with("...") => Ok(Term::Rest(position - 1)),
+            Ok(position @ 1..=MOST_ARGUMENTS) => Ok(Term::Argument(position - 1)),
+            _ => wrong(format!("`{word}` is no argument: they are `$1`, `$2` and so on")),
+        };
+    }
+    if word.is_empty() || depth > MOST_NESTING {
+        return wrong("expected an operand".into());
+    }
+    if !eat(rest, '(') {
+        return Ok(word.parse::<i64>().map_or_else(|_| Term::Word(Name::new(word)), |number| Term::Int(number.into())));
+    }
+    let &(verb, _, least, most) = VERBS.iter().find(|verb| verb.1 == word).ok_or_else(|| ModelError::UnknownVerb(word.into()))?;
+    let mut operands = Vec::new();
+    while !eat(rest, ')') {
+        if !operands.is_empty() && !eat(rest, ',') {
+            return wrong(format!("`{word}(` has no `)`"));
+        }
+        operands.push(term(rest, depth + 1)?);
+    }
+    if !(least..=most).contains(&operands.len()) {
+        let wanted = if least == most { least.to_string() } else { format!("{least} to {most}") };
+        return wrong(format!("`{word}` takes {wanted} operands, not {}", operands.len()));
+    }
+    Ok(Term::Apply(verb, operands))
+}
+
+const TABLES: [&str; 3] =
+    [include_str!("../models/threads.toml"), include_str!("../models/libc.toml"), include_str!("../models/posix.toml")];
+
+/// The tables are part of the binary, and a test reads them all, so they can't be wrong here.
+static BUILT_IN: LazyLock<Vec<(String, Model)>> = LazyLock::new(|| {
+    let tables = TABLES.iter().flat_map(|text| text.parse::<toml::Table>().expect("valid TOML").remove("models"));
+    let rows = tables.flat_map(|table| if let toml::Value::Table(rows) = table { rows } else { toml::Table::new() });
+    rows.map(|(names, effects)| {
+        let model = Model::parse(effects.as_str().unwrap_or_default()).unwrap_or_else(|error| panic!("{names}: {error:?}"));
+        (names, model)
+    })
+    .collect()
+});
+
+static BY_NAME: LazyLock<FxHashMap<&str, &Model>> = LazyLock::new(|| {
+    BUILT_IN.iter().flat_map(|(names, model)| names.split_whitespace().map(move |name| (name, model))).collect()
+});
+
+/// Also knows the names under which compilers and glibc spell the same function.
+pub(crate) fn built_in(name: &str) -> Option<&'static Model> {
+    let find = |name: &str| BY_NAME.get(name).copied();
+    if name.starts_with("__VERIFIER_nondet_") && name != "__VERIFIER_nondet_pointer" {
+        return find("__VERIFIER_nondet_int");
+    }
+    let plain = ["__builtin_", "__isoc99_", "__isoc23_"].iter().find_map(|prefix| name.strip_prefix(prefix)).unwrap_or(name);
+    let checked = plain.strip_prefix("__").and_then(|name| name.strip_suffix("_chk"));
+    let suffixed = ["64", "_unlocked", "_l"].iter().find_map(|suffix| plain.strip_suffix(suffix));
+    find(name).or_else(|| find(plain)).or_else(|| checked.and_then(find)).or_else(|| suffixed.and_then(find))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_function_has_two_built_in_models() {
+        let mut seen = std::collections::HashSet::new();
+        let names = BUILT_IN.iter().flat_map(|(names, _)| names.split_whitespace());
+        assert_eq!(names.filter(|name| !seen.insert(*name)).collect::<Vec<_>>(), [""; 0]);
+        assert_eq!(built_in("__builtin___memcpy_chk"), built_in("memcpy"));
+    }
+
+    #[test]
+    fn a_wrong_model_says_why() {
+        assert_eq!(Model::parse("lok($1)"), Err(ModelError::UnknownVerb("lok".into())));
+        for wrong in ["lock($0)", "lock($1", "lock()", "lock($1) unlock($1)", "$1", "lock(,)"] {
+            assert!(matches!(Model::parse(wrong), Err(ModelError::Other(_))), "{wrong}");
+        }
+    }
+}

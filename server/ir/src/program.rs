@@ -1,0 +1,295 @@
+//! Groups translation units into programs, and links each by C's rules.
+
+use std::cmp::Reverse;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use racelens_syntax::items::{Declared, Item, Role, Strength};
+use racelens_syntax::{Db, Name, Unit, unit};
+use rustc_hash::FxHashMap;
+
+use crate::code::{Body, Static, Variable};
+use crate::file_scope::{self, Binding};
+use crate::lower;
+use crate::models::{self, Model, Models};
+use crate::symbol::{Linkage, Symbol};
+use crate::target::{self, Target};
+use crate::types::Type;
+
+/// Translation units that may call one another.
+#[salsa::input(debug)]
+pub struct Project {
+    pub units: Vec<Unit>,
+    /// The user's models, which come before the built-in ones and before the functions' own bodies.
+    pub models: Arc<Models>,
+    /// Functions that any number of threads may run at any time.
+    pub entry_points: Vec<Name>,
+}
+
+/// The units of a project that are linked together.
+#[salsa::interned(debug)]
+pub struct Program<'db> {
+    #[returns(copy)]
+    pub project: Project,
+    /// Which `main` it has, where the project has several.
+    #[returns(copy)]
+    root: Root,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Root {
+    Whole,
+    Main(Unit),
+    /// The units that no `main` needs.
+    Rest,
+}
+
+/// A function or variable that a unit defines.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Export {
+    symbol: Symbol,
+    declared: Declared,
+    /// It is in the main file or one of the project's own headers.
+    own: bool,
+}
+
+/// What other units and the start-up code can see of a unit.
+#[salsa::tracked]
+fn exports(db: &dyn Db, unit: Unit) -> Vec<Export> {
+    let index = unit::index(db, unit);
+    let mut exports = Vec::new();
+    for entry in index.entries() {
+        for declared in entry.declares.iter().filter(|declared| matches!(declared.role, Role::Variable | Role::Function)) {
+            let runs = declared.constructor || declared.destructor;
+            let hidden = || declared.is_static || index.declarations(declared.name).any(|(_, other)| other.is_static);
+            if runs || (declared.strength > Strength::Declared && !hidden()) {
+                let linkage = if hidden() { Linkage::Internal(file_scope::unit_name(db, unit)) } else { Linkage::External };
+                let own = index.files[entry.origins[0].file as usize].own;
+                exports.push(Export { symbol: Symbol::new(declared.name, linkage), declared: Declared { at: 0, ..*declared }, own });
+            }
+        }
+    }
+    exports
+}
+
+fn defined(db: &dyn Db, unit: Unit) -> impl Iterator<Item = &Export> {
+    let linked = |export: &&Export| export.symbol.linkage() == Linkage::External && export.declared.strength > Strength::Declared;
+    exports(db, unit).iter().filter(linked)
+}
+
+/// The identifiers that a unit's definitions mention, less those that it defines.
+#[salsa::tracked]
+fn imports(db: &dyn Db, unit: Unit) -> BTreeSet<Name> {
+    let index = unit::index(db, unit);
+    let defines = |declared: &Declared| declared.strength > Strength::Declared && matches!(declared.role, Role::Variable | Role::Function);
+    let entries = index.entries().filter(|entry| index.files[entry.origins[0].file as usize].own && entry.declares.iter().any(defines));
+    let words = entries.flat_map(|entry| &entry.item.words).filter(|word| word.declared);
+    let names: BTreeSet<Name> = words.map(|word| word.text).collect();
+    names.into_iter().filter(|name| index.definition(*name).is_some_and(|(_, found)| found.strength < Strength::Weak)).collect()
+}
+
+#[salsa::tracked]
+fn mains(db: &dyn Db, project: Project) -> Vec<Unit> {
+    let has_main = |unit: &Unit| defined(db, *unit).any(|export| export.declared.name == "main");
+    project.units(db).iter().copied().filter(has_main).collect()
+}
+
+/// One program, or one for each `main` if there are several, and one for what they leave over.
+pub fn programs(db: &dyn Db, project: Project) -> Vec<Program<'_>> {
+    let roots = match &mains(db, project)[..] {
+        [] | [_] => vec![Root::Whole],
+        mains => mains.iter().map(|unit| Root::Main(*unit)).chain([Root::Rest]).collect(),
+    };
+    roots.into_iter().map(|root| Program::new(db, project, root)).filter(|program| !units(db, *program).is_empty()).collect()
+}
+
+/// For each name, the units with no `main` that define it.
+#[salsa::tracked]
+fn providers(db: &dyn Db, project: Project) -> FxHashMap<Name, Vec<Unit>> {
+    let mut providers: FxHashMap<Name, Vec<Unit>> = FxHashMap::default();
+    for &unit in project.units(db).iter().filter(|unit| !mains(db, project).contains(unit)) {
+        for export in defined(db, unit).filter(|export| export.declared.strength > Strength::StandIn) {
+            providers.entry(export.declared.name).or_default().push(unit);
+        }
+    }
+    providers
+}
+
+#[salsa::tracked]
+pub fn units<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Unit> {
+    let project = program.project(db);
+    match program.root(db) {
+        Root::Whole => project.units(db).clone(),
+        Root::Main(main) => {
+            // As a linker takes members from an archive. Of several that define a name, the nearest one wins.
+            let distance = |unit: &&Unit| {
+                let folders = unit.file(db).path(db).components().zip(main.file(db).path(db).components());
+                Reverse(folders.take_while(|(a, b)| a == b).count())
+            };
+            let (mut units, mut next) = (vec![main], 0);
+            while let Some(&unit) = units.get(next) {
+                for candidates in imports(db, unit).iter().filter_map(|name| providers(db, project).get(name)) {
+                    if !candidates.iter().any(|candidate| units.contains(candidate)) {
+                        units.extend(candidates.iter().min_by_key(distance));
+                    }
+                }
+                next += 1;
+            }
+            units
+        }
+        Root::Rest => {
+            let linked: Vec<_> = mains(db, project).iter().map(|main| units(db, Program::new(db, project, Root::Main(*main)))).collect();
+            project.units(db).iter().copied().filter(|unit| !linked.iter().any(|units| units.contains(unit))).collect()
+        }
+    }
+}
+
+#[derive(Debug, Default, PartialEq, Eq)]
+struct Links {
+    by_path: FxHashMap<Name, Unit>,
+    external: FxHashMap<Name, (Strength, Unit)>,
+}
+
+#[salsa::tracked]
+fn links<'db>(db: &'db dyn Db, program: Program<'db>) -> Links {
+    let mut links = Links::default();
+    for &unit in units(db, program) {
+        links.by_path.insert(file_scope::unit_name(db, unit), unit);
+        for Export { declared, .. } in defined(db, unit) {
+            let best = links.external.entry(declared.name).or_insert((declared.strength, unit));
+            if declared.strength > best.0 {
+                *best = (declared.strength, unit);
+            }
+        }
+    }
+    links
+}
+
+/// The unit that defines a symbol, and how firmly.
+#[salsa::tracked(returns(copy))]
+pub fn home<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> Option<(Strength, Unit)> {
+    match symbol.linkage() {
+        Linkage::External => links(db, program).external.get(&symbol.name()).copied(),
+        Linkage::Internal(path) => {
+            let unit = *links(db, program).by_path.get(&path)?;
+            let strength = definition(db, unit, symbol.name())?.1.strength;
+            (strength > Strength::Declared).then_some((strength, unit))
+        }
+        Linkage::Within(owner, _) => home(db, program, owner),
+        Linkage::Library { .. } => None,
+    }
+}
+
+fn definition(db: &dyn Db, unit: Unit, name: Name) -> Option<&(Arc<Item>, Declared)> {
+    let ordinary = unit::declarations(db, unit, name).iter().filter(|(_, declared)| declared.role != Role::Tag);
+    ordinary.min_by_key(|(_, declared)| Reverse(declared.strength))
+}
+
+/// Where a program's code starts to run.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Entries {
+    pub main: Option<Symbol>,
+    pub constructors: Vec<Symbol>,
+    pub destructors: Vec<Symbol>,
+    /// What outside code may call from any number of threads: a library's exports, and the user's entry points.
+    pub concurrent: Vec<Symbol>,
+}
+
+#[salsa::tracked]
+pub fn entries<'db>(db: &'db dyn Db, program: Program<'db>) -> Entries {
+    let main = Symbol::external("main");
+    let mut entries = Entries { main: home(db, program, main).map(|_| main), ..Entries::default() };
+    let add = |list: &mut Vec<Symbol>, symbol| {
+        if !list.contains(&symbol) {
+            list.push(symbol);
+        }
+    };
+    for &unit in units(db, program) {
+        for &Export { symbol, declared, own } in exports(db, unit) {
+            if declared.constructor {
+                add(&mut entries.constructors, symbol);
+            } else if declared.destructor {
+                add(&mut entries.destructors, symbol);
+            } else if entries.main.is_none() && own && declared.role == Role::Function && declared.strength > Strength::StandIn {
+                entries.concurrent.push(symbol);
+            }
+        }
+        for &name in program.project(db).entry_points(db) {
+            let symbol = file_scope::symbol_of(db, unit, name);
+            if home(db, program, symbol).is_some() {
+                add(&mut entries.concurrent, symbol);
+            }
+        }
+    }
+    entries
+}
+
+/// The variables with external linkage that a program defines.
+#[salsa::tracked]
+pub fn exported_variables<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeSet<Symbol> {
+    let exports = units(db, program).iter().flat_map(|unit| defined(db, *unit));
+    exports.filter(|export| export.declared.role == Role::Variable).map(|export| export.symbol).collect()
+}
+
+#[salsa::tracked(returns(copy))]
+pub fn program_target<'db>(db: &'db dyn Db, program: Program<'db>) -> Target {
+    units(db, program).first().map(|unit| target::target(db, *unit)).unwrap_or_default()
+}
+
+/// The model that stands for a function, if any does.
+#[salsa::tracked]
+pub(crate) fn model<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> Option<Model> {
+    let name = symbol.name();
+    let given = program.project(db).models(db).get(&name);
+    let has_body = home(db, program, symbol).is_some_and(|(strength, _)| strength > Strength::StandIn);
+    given.or_else(|| if has_body { None } else { models::built_in(&name) }).cloned()
+}
+
+/// The first unit that declares an external name, and what the name is there.
+fn any_declaration(db: &dyn Db, program: Program<'_>, symbol: Symbol) -> Option<(Unit, Binding)> {
+    let candidates = home(db, program, symbol).map(|(_, unit)| unit).into_iter().chain(units(db, program).iter().copied());
+    candidates.into_iter().find_map(|unit| Some((unit, file_scope::ordinary(db, unit, symbol.name())?)))
+}
+
+fn static_of<'db>(db: &'db dyn Db, program: Program<'db>, owner: Symbol, position: u32) -> Option<&'db Static> {
+    body(db, program, owner)?.statics.get(position as usize)
+}
+
+#[salsa::tracked(returns(copy))]
+pub fn variable<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> Variable {
+    let untyped = |thread_local, defined| Variable { ty: Type::void(), thread_local, defined };
+    match symbol.linkage() {
+        Linkage::Library { thread_local } => untyped(thread_local, true),
+        Linkage::Within(owner, position) => static_of(db, program, owner, position).map_or(untyped(false, true), |found| found.variable),
+        Linkage::External | Linkage::Internal(_) => {
+            let defined = home(db, program, symbol).is_some();
+            match any_declaration(db, program, symbol) {
+                Some((unit, Binding::Global { ty, thread_local, .. })) => {
+                    Variable { ty: file_scope::complete(db, unit, ty), thread_local, defined }
+                }
+                _ => untyped(false, defined),
+            }
+        }
+    }
+}
+
+/// A function's code, or the code that initialises a variable. A function with none is unknown.
+#[salsa::tracked(returns(as_ref))]
+pub fn body<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> Option<Body> {
+    match symbol.linkage() {
+        Linkage::Within(owner, position) => return static_of(db, program, owner, position)?.initializer.clone(),
+        Linkage::Library { .. } if symbol != Symbol::start() => return None,
+        Linkage::Library { .. } => return Some(lower::start(db, program, *units(db, program).first()?)),
+        Linkage::External | Linkage::Internal(_) => {}
+    }
+    if let Some(model) = model(db, program, symbol) {
+        let (unit, ty) = match any_declaration(db, program, symbol) {
+            Some((unit, Binding::Function { ty, .. })) => (unit, Some(ty)),
+            _ => (*units(db, program).first()?, None),
+        };
+        return Some(lower::stub(db, program, unit, ty, model));
+    }
+    let (_, unit) = home(db, program, symbol)?;
+    let (item, declared) = definition(db, unit, symbol.name())?;
+    lower::definition(db, program, unit, symbol, item, declared)
+}

@@ -1,0 +1,66 @@
+//! The inputs of the database.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+#[salsa::db]
+pub trait Db: salsa::Database {
+    /// The file at a path, whether or not it exists. Two paths to one file give the same value.
+    fn file(&self, path: &Path) -> File;
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Contents {
+    Text(Arc<str>),
+    Missing,
+    /// It exists but is not read, for this reason.
+    Refused(String),
+}
+
+#[salsa::input(debug)]
+pub struct File {
+    #[returns(deref)]
+    pub path: PathBuf,
+    pub contents: Contents,
+}
+
+impl File {
+    /// The text, which is empty if the file is not readable.
+    pub fn text(self, db: &dyn Db) -> &str {
+        match self.contents(db) {
+            Contents::Text(text) => text,
+            Contents::Missing | Contents::Refused(_) => "",
+        }
+    }
+}
+
+/// What the compiler and its command line mean for the preprocessor.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Flags {
+    /// Directives that come before the file: the predefined macros, then `-D`, `-U` and `-include`.
+    pub preamble: String,
+    /// The compiler's working folder.
+    pub directory: PathBuf,
+    /// Searched for `"file"` only.
+    pub quote_folders: Vec<PathBuf>,
+    /// Searched for `"file"` and `<file>`, in order.
+    pub folders: Vec<PathBuf>,
+}
+
+/// A translation unit.
+#[salsa::input(debug)]
+pub struct Unit {
+    #[returns(copy)]
+    pub file: File,
+    pub flags: Arc<Flags>,
+}
+
+/// Why a part of the program is not fully analysed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum GapKind {
+    Unparsed,
+    MissingInclude,
+    UnknownFunction,
+    Budget,
+    Unsupported,
+}

@@ -1,0 +1,126 @@
+//! The queries that take a translation unit to its items.
+
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
+
+use crate::items::{self, Declared, Entry, Item, Role, Scope};
+use crate::lexer::{self, Lexeme};
+use crate::preprocess::{self, Preprocessor, Problem, Source, State, Token};
+use crate::{Db, Name, Unit};
+
+/// Consecutive items, indexed by the names that they declare.
+#[derive(Debug, Default, PartialEq, Eq)]
+struct Run {
+    entries: Vec<Entry>,
+    /// The entry, and the position in its `declares`.
+    by_name: FxHashMap<Name, SmallVec<[(u32, u32); 2]>>,
+}
+
+impl Run {
+    fn new(entries: Vec<Entry>) -> Self {
+        let mut by_name: FxHashMap<_, SmallVec<_>> = FxHashMap::default();
+        for (entry, index) in entries.iter().zip(0..) {
+            for (declared, position) in entry.declares.iter().zip(0..) {
+                by_name.entry(declared.name).or_default().push((index, position));
+            }
+        }
+        Self { entries, by_name }
+    }
+}
+
+/// The work on a file's leading `#include`s, which typing further down does not repeat.
+#[derive(Debug, PartialEq, Eq)]
+struct Prelude {
+    state: State,
+    scope: Scope,
+    run: Arc<Run>,
+    /// The tokens, instead of items, if the headers end in the middle of one.
+    unsplit: Vec<Token>,
+}
+
+#[salsa::tracked]
+fn leading_lexemes(db: &dyn Db, unit: Unit) -> Vec<Lexeme> {
+    let lexemes = &lexer::lexed(db, unit.file(db)).lexemes;
+    lexemes[..preprocess::leading_directives(lexemes)].to_vec()
+}
+
+#[salsa::tracked(no_eq)]
+fn prelude(db: &dyn Db, unit: Unit) -> Prelude {
+    let flags = unit.flags(db);
+    let preamble = lexer::lex(&flags.preamble).lexemes;
+    let mut preprocessor = Preprocessor::new(db, flags, State::new(unit.file(db)));
+    preprocessor.read_preamble(&preamble);
+    preprocessor.read_main(leading_lexemes(db, unit), 0);
+    let (state, tokens) = preprocessor.finish();
+    let mut scope = Scope::default();
+    let entries = items::split(&tokens, &mut scope);
+    if entries.last().is_some_and(|entry| entry.malformed) {
+        return Prelude { state, scope: Scope::default(), run: Arc::default(), unsplit: tokens };
+    }
+    Prelude { state, scope, run: Arc::new(Run::new(entries)), unsplit: Vec::new() }
+}
+
+/// All the items of a translation unit.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Index {
+    runs: [Arc<Run>; 2],
+    pub files: Vec<Source>,
+    pub problems: Vec<Problem>,
+}
+
+impl Index {
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.runs.iter().flat_map(|run| &run.entries)
+    }
+
+    /// Every declaration of a name at file scope, in order. Tags are included.
+    pub fn declarations(&self, name: Name) -> impl Iterator<Item = (&Entry, &Declared)> {
+        self.runs.iter().flat_map(move |run| {
+            run.by_name.get(&name).into_iter().flatten().map(|&(entry, position)| {
+                let entry = &run.entries[entry as usize];
+                (entry, &entry.declares[position as usize])
+            })
+        })
+    }
+
+    /// The first of the firmest declarations of an identifier.
+    pub fn definition(&self, name: Name) -> Option<(&Entry, &Declared)> {
+        let ordinary = self.declarations(name).filter(|(_, declared)| declared.role != Role::Tag);
+        ordinary.min_by_key(|(_, declared)| std::cmp::Reverse(declared.strength))
+    }
+}
+
+#[salsa::tracked(no_eq)]
+pub fn index(db: &dyn Db, unit: Unit) -> Index {
+    let prelude = prelude(db, unit);
+    let mut preprocessor = Preprocessor::new(db, unit.flags(db), prelude.state.clone());
+    preprocessor.read_main(&lexer::lexed(db, unit.file(db)).lexemes, leading_lexemes(db, unit).len());
+    let (state, mut tokens) = preprocessor.finish();
+    tokens.splice(0..0, prelude.unsplit.iter().copied());
+    let own = Run::new(items::split(&tokens, &mut prelude.scope.clone()));
+    Index { runs: [prelude.run.clone(), Arc::new(own)], files: state.files, problems: state.problems }
+}
+
+/// The items that declare a name. This stops an edit to one item from reaching the users of another.
+#[salsa::tracked]
+pub fn declarations(db: &dyn Db, unit: Unit, name: Name) -> Vec<(Arc<Item>, Declared)> {
+    index(db, unit).declarations(name).map(|(entry, declared)| (entry.item.clone(), *declared)).collect()
+}
+
+/// The value of a macro after the leading includes, if it is a plain number. The target is described that way.
+pub fn macro_number(db: &dyn Db, unit: Unit, name: &str) -> Option<u64> {
+    prelude(db, unit).state.value_of(name)?.parse().ok()
+}
+
+/// The whole unit's tokens after preprocessing, as `cc -E` would give them.
+pub fn preprocessed(db: &dyn Db, unit: Unit) -> (Vec<Token>, Vec<Problem>) {
+    let flags = unit.flags(db);
+    let preamble = lexer::lex(&flags.preamble).lexemes;
+    let mut preprocessor = Preprocessor::new(db, flags, State::new(unit.file(db)));
+    preprocessor.read_preamble(&preamble);
+    preprocessor.read_main(&lexer::lexed(db, unit.file(db)).lexemes, 0);
+    let (state, tokens) = preprocessor.finish();
+    (tokens, state.problems)
+}
