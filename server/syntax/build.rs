@@ -89,8 +89,13 @@ fn main() -> Result<(), Box<dyn Error>> {
     }
     rules.extend(reader.terminals);
     let grammar = json!({"name": "racelens_c", "rules": rules, "extras": []});
-    let (_, code) = tree_sitter_generate::generate_parser_for_grammar(&grammar.to_string(), Some((0, 1, 0)), Default::default(), &mut Vec::new())
-        .map_err(|error| error.to_string())?;
+    let (_, code) = tree_sitter_generate::generate_parser_for_grammar(
+        &grammar.to_string(),
+        Some((0, 1, 0)),
+        Default::default(),
+        &mut Vec::new(),
+    )
+    .map_err(|error| error.to_string())?;
 
     let out = PathBuf::from(env::var("OUT_DIR")?);
     fs::create_dir_all(out.join("tree_sitter"))?;

@@ -150,7 +150,11 @@ pub enum Rvalue {
     Use(Operand),
     /// A `void *` that is converted to point to this type.
     Retype(Operand, Type),
-    Cast { value: Operand, from: Scalar, to: Scalar },
+    Cast {
+        value: Operand,
+        from: Scalar,
+        to: Scalar,
+    },
     /// The scalar type is that of the operands.
     Binary(BinOp, Scalar, Operand, Operand),
     /// The bytes between two pointers.
@@ -159,7 +163,10 @@ pub enum Rvalue {
     /// A pointer from code that we can't see.
     Outside,
     /// A value that the environment chooses, within these bounds.
-    Input { least: i128, most: i128 },
+    Input {
+        least: i128,
+        most: i128,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -221,35 +228,96 @@ pub enum SyncOp {
 pub enum Op {
     Assign(Var, Rvalue),
     /// An order makes the access atomic.
-    Load { dst: Var, place: Box<Place>, order: Option<Order> },
-    Store { place: Box<Place>, value: Operand, order: Option<Order> },
+    Load {
+        dst: Var,
+        place: Box<Place>,
+        order: Option<Order>,
+    },
+    Store {
+        place: Box<Place>,
+        value: Operand,
+        order: Option<Order>,
+    },
     /// An atomic read-modify-write, which gives the old value.
-    Update { dst: Var, place: Box<Place>, modify: Modify, value: Operand, order: Order },
+    Update {
+        dst: Var,
+        place: Box<Place>,
+        modify: Modify,
+        value: Operand,
+        order: Order,
+    },
     /// Gives the old value.
-    CompareSwap { dst: Var, place: Box<Place>, expected: Operand, desired: Operand, order: Order, on_failure: Order },
+    CompareSwap {
+        dst: Var,
+        place: Box<Place>,
+        expected: Operand,
+        desired: Operand,
+        order: Order,
+        on_failure: Order,
+    },
     Fence(Order),
     Read(Box<Place>, Extent),
     /// Writes this byte throughout.
     Fill(Box<Place>, Extent, Operand),
-    Copy { to: Box<Place>, from: Box<Place>, extent: Extent },
-    Allocate { dst: Var, size: Operand, zeroed: bool },
+    Copy {
+        to: Box<Place>,
+        from: Box<Place>,
+        extent: Extent,
+    },
+    Allocate {
+        dst: Var,
+        size: Operand,
+        zeroed: bool,
+    },
     Free(Operand),
-    Call { dst: Option<Var>, callee: Callee, arguments: Vec<Passing> },
+    Call {
+        dst: Option<Var>,
+        callee: Callee,
+        arguments: Vec<Passing>,
+    },
     /// Gives 0 on success. With `busy`, it may give that instead of waiting.
-    Lock { dst: Var, lock: Operand, mode: LockMode, busy: Option<i32> },
+    Lock {
+        dst: Var,
+        lock: Operand,
+        mode: LockMode,
+        busy: Option<i32>,
+    },
     Unlock(Operand),
     /// Releases the lock, and takes it again. With `timeout`, it may give that without being notified.
-    Wait { dst: Var, condition: Operand, lock: Operand, timeout: Option<i32> },
+    Wait {
+        dst: Var,
+        condition: Operand,
+        lock: Operand,
+        timeout: Option<i32>,
+    },
     /// Waits until no other thread is between this and `OnceEnd`, and gives whether this thread is the first.
-    OnceBegin { dst: Var, control: Operand },
+    OnceBegin {
+        dst: Var,
+        control: Operand,
+    },
     OnceEnd(Operand),
-    Sync { dst: Var, op: SyncOp, object: Operand, value: Operand },
+    Sync {
+        dst: Var,
+        op: SyncOp,
+        object: Operand,
+        value: Operand,
+    },
     /// Starts a thread, and stores its handle through `handle` unless that is null.
-    Spawn { handle: Operand, function: Operand, argument: Operand },
+    Spawn {
+        handle: Operand,
+        function: Operand,
+        argument: Operand,
+    },
     /// Gives the thread's result.
-    Join { dst: Var, thread: Operand },
+    Join {
+        dst: Var,
+        thread: Operand,
+    },
     /// From now on the function may run at any time, in any number of threads.
-    Register { function: Operand, arguments: Vec<Operand> },
+    Register {
+        function: Operand,
+        arguments: Vec<Operand>,
+    },
     /// Gives 0, and may give something else later.
     SetJump(Var),
 }
@@ -260,15 +328,29 @@ impl Op {
         match *self {
             Self::Assign(dst, _) | Self::Load { dst, .. } | Self::Update { dst, .. } | Self::SetJump(dst) => Some(dst),
             Self::CompareSwap { dst, .. } | Self::Allocate { dst, .. } | Self::Lock { dst, .. } => Some(dst),
-            Self::Wait { dst, .. } | Self::OnceBegin { dst, .. } | Self::Sync { dst, .. } | Self::Join { dst, .. } => Some(dst),
+            Self::Wait { dst, .. } | Self::OnceBegin { dst, .. } | Self::Sync { dst, .. } | Self::Join { dst, .. } => {
+                Some(dst)
+            }
             Self::Call { dst, .. } => dst,
             _ => None,
         }
     }
 
-    pub(crate) fn places(&mut self) -> SmallVec<[&mut Place; 2]> {
+    pub fn each_place(&self, mut visit: impl FnMut(&Place)) {
         match self {
-            Self::Assign(_, Rvalue::Address(place)) | Self::Read(place, _) | Self::Fill(place, ..) => smallvec::smallvec![&mut **place],
+            Self::Assign(_, Rvalue::Address(place)) | Self::Read(place, _) | Self::Fill(place, ..) => visit(place),
+            Self::Load { place, .. } | Self::Store { place, .. } => visit(place),
+            Self::Update { place, .. } | Self::CompareSwap { place, .. } => visit(place),
+            Self::Copy { to, from, .. } => [to, from].into_iter().for_each(|place| visit(place)),
+            _ => {}
+        }
+    }
+
+    fn places(&mut self) -> SmallVec<[&mut Place; 2]> {
+        match self {
+            Self::Assign(_, Rvalue::Address(place)) | Self::Read(place, _) | Self::Fill(place, ..) => {
+                smallvec::smallvec![&mut **place]
+            }
             Self::Load { place, .. } | Self::Store { place, .. } => smallvec::smallvec![&mut **place],
             Self::Update { place, .. } | Self::CompareSwap { place, .. } => smallvec::smallvec![&mut **place],
             Self::Copy { to, from, .. } => smallvec::smallvec![&mut **to, &mut **from],
@@ -278,7 +360,10 @@ impl Op {
 
     pub(crate) fn operands(&mut self, mut visit: impl FnMut(&mut Operand)) {
         self.places().into_iter().for_each(|place| place.operands(&mut visit));
-        if let Self::Read(_, Extent::Bytes(size)) | Self::Fill(_, Extent::Bytes(size), _) | Self::Copy { extent: Extent::Bytes(size), .. } = self {
+        if let Self::Read(_, Extent::Bytes(size))
+        | Self::Fill(_, Extent::Bytes(size), _)
+        | Self::Copy { extent: Extent::Bytes(size), .. } = self
+        {
             visit(size);
         }
         match self {
@@ -305,7 +390,12 @@ impl Op {
                 }
                 arguments.iter_mut().for_each(|argument| visit(&mut argument.value));
             }
-            Self::Assign(..) | Self::Load { .. } | Self::Fence(_) | Self::Read(..) | Self::Copy { .. } | Self::SetJump(_) => {}
+            Self::Assign(..)
+            | Self::Load { .. }
+            | Self::Fence(_)
+            | Self::Read(..)
+            | Self::Copy { .. }
+            | Self::SetJump(_) => {}
         }
     }
 }
@@ -322,7 +412,11 @@ pub enum Jump {
     /// To the first if the operand is not zero.
     Branch(Operand, BlockId, BlockId),
     /// Each case has its least and its greatest value.
-    Switch { value: Operand, cases: Vec<(i128, i128, BlockId)>, default: BlockId },
+    Switch {
+        value: Operand,
+        cases: Vec<(i128, i128, BlockId)>,
+        default: BlockId,
+    },
     Return(Operand),
     ExitThread(Operand),
     /// The process ends.
@@ -346,7 +440,9 @@ impl Jump {
 
     pub(crate) fn operand(&mut self) -> Option<&mut Operand> {
         match self {
-            Self::Branch(value, ..) | Self::Switch { value, .. } | Self::Return(value) | Self::ExitThread(value) => Some(value),
+            Self::Branch(value, ..) | Self::Switch { value, .. } | Self::Return(value) | Self::ExitThread(value) => {
+                Some(value)
+            }
             _ => None,
         }
     }
@@ -407,6 +503,8 @@ pub struct Body {
     pub blocks: Vec<Block>,
     pub statics: Vec<Static>,
     pub gaps: Vec<Gap>,
+    /// Every assertion in the source. One that a constant condition settles has no `Fail` left.
+    pub assertions: Vec<Span>,
     /// It is made up from a library model, so its spans mean nothing.
     pub synthetic: bool,
 }

@@ -19,8 +19,17 @@ pub(crate) enum Binding {
     /// A variable-length array, by the register that holds its address.
     Allocated(Var, Type),
     /// With its value, if it is a `const` integer.
-    Global { symbol: Symbol, ty: Type, thread_local: bool, value: Option<i128> },
-    Function { symbol: Symbol, ty: Type, noreturn: bool },
+    Global {
+        symbol: Symbol,
+        ty: Type,
+        thread_local: bool,
+        value: Option<i128>,
+    },
+    Function {
+        symbol: Symbol,
+        ty: Type,
+        noreturn: bool,
+    },
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -42,11 +51,18 @@ fn with_stack<T>(work: impl FnOnce() -> T) -> T {
 
 #[salsa::tracked(cycle_result = |_, _, _, _| Declares::default())]
 pub(crate) fn declares(db: &dyn Db, unit: Unit, item: Arc<Item>) -> Declares {
-    with_stack(|| parse::parsed(db, &item).root.as_ref().map(|root| lower::declares(db, unit, &item, root)).unwrap_or_default())
+    with_stack(|| {
+        parse::parsed(db, &item).root.as_ref().map(|root| lower::declares(db, unit, &item, root)).unwrap_or_default()
+    })
+}
+
+/// What is wrong in an item's declarations.
+pub fn declaration_gaps<'db>(db: &'db dyn Db, unit: Unit, item: &Arc<Item>) -> &'db [Gap] {
+    &declares(db, unit, item.clone()).gaps
 }
 
 /// The symbol for a name with linkage.
-pub(crate) fn symbol_of(db: &dyn Db, unit: Unit, name: Name) -> Symbol {
+pub fn symbol_of(db: &dyn Db, unit: Unit, name: Name) -> Symbol {
     let is_static = unit::declarations(db, unit, name).iter().any(|(_, declared)| declared.is_static);
     Symbol::new(name, if is_static { Linkage::Internal(unit_name(db, unit)) } else { Linkage::External })
 }
@@ -63,7 +79,8 @@ fn declaring(db: &dyn Db, unit: Unit, name: Name, tags: bool) -> impl Iterator<I
 /// All declarations of an identifier, merged.
 #[salsa::tracked(returns(copy), cycle_result = |_, _, _, _| None)]
 pub(crate) fn ordinary(db: &dyn Db, unit: Unit, name: Name) -> Option<Binding> {
-    let bindings = declaring(db, unit, name, false).filter_map(|item| declares(db, unit, item.clone()).scope.names.get(&name));
+    let bindings =
+        declaring(db, unit, name, false).filter_map(|item| declares(db, unit, item.clone()).scope.names.get(&name));
     bindings.copied().reduce(merge)
 }
 
@@ -93,7 +110,12 @@ pub(crate) fn complete(db: &dyn Db, unit: Unit, ty: Type) -> Type {
 fn merge(old: Binding, new: Binding) -> Binding {
     match (old, new) {
         (Binding::Global { symbol, ty, thread_local, value }, Binding::Global { ty: later, value: given, .. }) => {
-            Binding::Global { symbol, ty: if ty.size().is_some() { ty } else { later }, thread_local, value: value.or(given) }
+            Binding::Global {
+                symbol,
+                ty: if ty.size().is_some() { ty } else { later },
+                thread_local,
+                value: value.or(given),
+            }
         }
         (Binding::Function { symbol, ty, noreturn }, Binding::Function { ty: later, noreturn: also, .. }) => {
             let prototyped = ty.signature().is_some_and(|signature| signature.parameters.is_some());

@@ -54,7 +54,9 @@ fn float(value: f64, single: bool) -> Operand {
 
 pub fn binary(op: BinOp, scalar: Scalar, a: Operand, b: Operand) -> Option<Operand> {
     match (scalar, a, b) {
-        (Scalar::Int { bits, signed }, Operand::Int(a), Operand::Int(b)) => integer(op, bits, signed, a, b).map(Operand::Int),
+        (Scalar::Int { bits, signed }, Operand::Int(a), Operand::Int(b)) => {
+            integer(op, bits, signed, a, b).map(Operand::Int)
+        }
         (Scalar::Float { single }, Operand::Float(a), Operand::Float(b)) => {
             let (a, b) = (f64::from_bits(a), f64::from_bits(b));
             Some(match op {
@@ -74,7 +76,9 @@ pub fn cast(value: Operand, to: Scalar) -> Option<Operand> {
     Some(match (value, to) {
         (Operand::Int(value), Scalar::Int { bits, signed }) => Operand::Int(wrap(value, bits, signed)),
         (Operand::Int(value), Scalar::Float { single }) => float(value as f64, single),
-        (Operand::Float(value), Scalar::Int { bits, signed }) => Operand::Int(wrap(f64::from_bits(value) as i128, bits, signed)),
+        (Operand::Float(value), Scalar::Int { bits, signed }) => {
+            Operand::Int(wrap(f64::from_bits(value) as i128, bits, signed))
+        }
         (Operand::Float(value), Scalar::Float { single }) => float(f64::from_bits(value), single),
         _ => return None,
     })

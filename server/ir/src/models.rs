@@ -148,7 +148,8 @@ fn term(rest: &mut &str, depth: usize) -> Result<Term, ModelError> {
     if !eat(rest, '(') {
         return Ok(word.parse::<i64>().map_or_else(|_| Term::Word(Name::new(word)), |number| Term::Int(number.into())));
     }
-    let &(verb, _, least, most) = VERBS.iter().find(|verb| verb.1 == word).ok_or_else(|| ModelError::UnknownVerb(word.into()))?;
+    let &(verb, _, least, most) =
+        VERBS.iter().find(|verb| verb.1 == word).ok_or_else(|| ModelError::UnknownVerb(word.into()))?;
     let mut operands = Vec::new();
     while !eat(rest, ')') {
         if !operands.is_empty() && !eat(rest, ',') {
@@ -171,7 +172,8 @@ static BUILT_IN: LazyLock<Vec<(String, Model)>> = LazyLock::new(|| {
     let tables = TABLES.iter().flat_map(|text| text.parse::<toml::Table>().expect("valid TOML").remove("models"));
     let rows = tables.flat_map(|table| if let toml::Value::Table(rows) = table { rows } else { toml::Table::new() });
     rows.map(|(names, effects)| {
-        let model = Model::parse(effects.as_str().unwrap_or_default()).unwrap_or_else(|error| panic!("{names}: {error:?}"));
+        let model =
+            Model::parse(effects.as_str().unwrap_or_default()).unwrap_or_else(|error| panic!("{names}: {error:?}"));
         (names, model)
     })
     .collect()
@@ -187,7 +189,8 @@ pub(crate) fn built_in(name: &str) -> Option<&'static Model> {
     if name.starts_with("__VERIFIER_nondet_") && name != "__VERIFIER_nondet_pointer" {
         return find("__VERIFIER_nondet_int");
     }
-    let plain = ["__builtin_", "__isoc99_", "__isoc23_"].iter().find_map(|prefix| name.strip_prefix(prefix)).unwrap_or(name);
+    let plain =
+        ["__builtin_", "__isoc99_", "__isoc23_"].iter().find_map(|prefix| name.strip_prefix(prefix)).unwrap_or(name);
     let checked = plain.strip_prefix("__").and_then(|name| name.strip_suffix("_chk"));
     let suffixed = ["64", "_unlocked", "_l"].iter().find_map(|suffix| plain.strip_suffix(suffix));
     find(name).or_else(|| find(plain)).or_else(|| checked.and_then(find)).or_else(|| suffixed.and_then(find))

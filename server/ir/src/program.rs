@@ -59,13 +59,20 @@ fn exports(db: &dyn Db, unit: Unit) -> Vec<Export> {
     let index = unit::index(db, unit);
     let mut exports = Vec::new();
     for entry in index.entries() {
-        for declared in entry.declares.iter().filter(|declared| matches!(declared.role, Role::Variable | Role::Function)) {
+        for declared in
+            entry.declares.iter().filter(|declared| matches!(declared.role, Role::Variable | Role::Function))
+        {
             let runs = declared.constructor || declared.destructor;
             let hidden = || declared.is_static || index.declarations(declared.name).any(|(_, other)| other.is_static);
             if runs || (declared.strength > Strength::Declared && !hidden()) {
-                let linkage = if hidden() { Linkage::Internal(file_scope::unit_name(db, unit)) } else { Linkage::External };
+                let linkage =
+                    if hidden() { Linkage::Internal(file_scope::unit_name(db, unit)) } else { Linkage::External };
                 let own = index.files[entry.origins[0].file as usize].own;
-                exports.push(Export { symbol: Symbol::new(declared.name, linkage), declared: Declared { at: 0, ..*declared }, own });
+                exports.push(Export {
+                    symbol: Symbol::new(declared.name, linkage),
+                    declared: Declared { at: 0, ..*declared },
+                    own,
+                });
             }
         }
     }
@@ -73,7 +80,9 @@ fn exports(db: &dyn Db, unit: Unit) -> Vec<Export> {
 }
 
 fn defined(db: &dyn Db, unit: Unit) -> impl Iterator<Item = &Export> {
-    let linked = |export: &&Export| export.symbol.linkage() == Linkage::External && export.declared.strength > Strength::Declared;
+    let linked = |export: &&Export| {
+        export.symbol.linkage() == Linkage::External && export.declared.strength > Strength::Declared
+    };
     exports(db, unit).iter().filter(linked)
 }
 
@@ -81,11 +90,16 @@ fn defined(db: &dyn Db, unit: Unit) -> impl Iterator<Item = &Export> {
 #[salsa::tracked]
 fn imports(db: &dyn Db, unit: Unit) -> BTreeSet<Name> {
     let index = unit::index(db, unit);
-    let defines = |declared: &Declared| declared.strength > Strength::Declared && matches!(declared.role, Role::Variable | Role::Function);
-    let entries = index.entries().filter(|entry| index.files[entry.origins[0].file as usize].own && entry.declares.iter().any(defines));
+    let defines = |declared: &Declared| {
+        declared.strength > Strength::Declared && matches!(declared.role, Role::Variable | Role::Function)
+    };
+    let entries = index.own_entries().filter(|entry| entry.declares.iter().any(defines));
     let words = entries.flat_map(|entry| &entry.item.words).filter(|word| word.declared);
     let names: BTreeSet<Name> = words.map(|word| word.text).collect();
-    names.into_iter().filter(|name| index.definition(*name).is_some_and(|(_, found)| found.strength < Strength::Weak)).collect()
+    names
+        .into_iter()
+        .filter(|name| index.definition(*name).is_some_and(|(_, found)| found.strength < Strength::Weak))
+        .collect()
 }
 
 #[salsa::tracked]
@@ -100,7 +114,11 @@ pub fn programs(db: &dyn Db, project: Project) -> Vec<Program<'_>> {
         [] | [_] => vec![Root::Whole],
         mains => mains.iter().map(|unit| Root::Main(*unit)).chain([Root::Rest]).collect(),
     };
-    roots.into_iter().map(|root| Program::new(db, project, root)).filter(|program| !units(db, *program).is_empty()).collect()
+    roots
+        .into_iter()
+        .map(|root| Program::new(db, project, root))
+        .filter(|program| !units(db, *program).is_empty())
+        .collect()
 }
 
 /// For each name, the units with no `main` that define it.
@@ -138,7 +156,8 @@ pub fn units<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Unit> {
             units
         }
         Root::Rest => {
-            let linked: Vec<_> = mains(db, project).iter().map(|main| units(db, Program::new(db, project, Root::Main(*main)))).collect();
+            let linked: Vec<_> =
+                mains(db, project).iter().map(|main| units(db, Program::new(db, project, Root::Main(*main)))).collect();
             project.units(db).iter().copied().filter(|unit| !linked.iter().any(|units| units.contains(unit))).collect()
         }
     }
@@ -210,7 +229,11 @@ pub fn entries<'db>(db: &'db dyn Db, program: Program<'db>) -> Entries {
                 add(&mut entries.constructors, symbol);
             } else if declared.destructor {
                 add(&mut entries.destructors, symbol);
-            } else if entries.main.is_none() && own && declared.role == Role::Function && declared.strength > Strength::StandIn {
+            } else if entries.main.is_none()
+                && own
+                && declared.role == Role::Function
+                && declared.strength > Strength::StandIn
+            {
                 entries.concurrent.push(symbol);
             }
         }
@@ -247,7 +270,8 @@ pub(crate) fn model<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol)
 
 /// The first unit that declares an external name, and what the name is there.
 fn any_declaration(db: &dyn Db, program: Program<'_>, symbol: Symbol) -> Option<(Unit, Binding)> {
-    let candidates = home(db, program, symbol).map(|(_, unit)| unit).into_iter().chain(units(db, program).iter().copied());
+    let candidates =
+        home(db, program, symbol).map(|(_, unit)| unit).into_iter().chain(units(db, program).iter().copied());
     candidates.into_iter().find_map(|unit| Some((unit, file_scope::ordinary(db, unit, symbol.name())?)))
 }
 
@@ -260,7 +284,9 @@ pub fn variable<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> 
     let untyped = |thread_local, defined| Variable { ty: Type::void(), thread_local, defined };
     match symbol.linkage() {
         Linkage::Library { thread_local } => untyped(thread_local, true),
-        Linkage::Within(owner, position) => static_of(db, program, owner, position).map_or(untyped(false, true), |found| found.variable),
+        Linkage::Within(owner, position) => {
+            static_of(db, program, owner, position).map_or(untyped(false, true), |found| found.variable)
+        }
         Linkage::External | Linkage::Internal(_) => {
             let defined = home(db, program, symbol).is_some();
             match any_declaration(db, program, symbol) {

@@ -12,7 +12,9 @@ pub enum Linkage {
     /// A `static` local or a compound literal, by its position in [`Body::statics`](crate::Body) of its owner.
     Within(Symbol, u32),
     /// State that a library model keeps, or code that we make up.
-    Library { thread_local: bool },
+    Library {
+        thread_local: bool,
+    },
 }
 
 #[derive(PartialEq, Eq, Hash, PartialOrd, Ord)]

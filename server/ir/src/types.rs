@@ -83,7 +83,10 @@ pub struct Signature {
 pub enum Kind {
     Void,
     /// Enumerations are their underlying type.
-    Int { rank: Rank, signed: bool },
+    Int {
+        rank: Rank,
+        signed: bool,
+    },
     Float,
     /// A complex number or a vector, of this element type. Its value is not tracked.
     Packed(Type),
@@ -133,7 +136,9 @@ impl Type {
     pub fn new(kind: Kind, size: Option<u64>, align: u64) -> Self {
         let parts: Vec<Type> = match &kind {
             Kind::Pointer(part) | Kind::Array(part, _) | Kind::Packed(part) => vec![*part],
-            Kind::Function(signature) => signature.parameters.iter().flatten().copied().chain([signature.result]).collect(),
+            Kind::Function(signature) => {
+                signature.parameters.iter().flatten().copied().chain([signature.result]).collect()
+            }
             Kind::Record(record) => record.fields.iter().map(|field| field.ty).collect(),
             _ => Vec::new(),
         };
@@ -141,7 +146,9 @@ impl Type {
         if depth > MOST_DEPTH {
             return Self::new(Kind::Unknown, Some(8), 8);
         }
-        let holds = |has: fn(&Shape) -> bool| matches!(kind, Kind::Array(..) | Kind::Record(_)) && parts.iter().any(|part| has(&part.shape));
+        let holds = |has: fn(&Shape) -> bool| {
+            matches!(kind, Kind::Array(..) | Kind::Record(_)) && parts.iter().any(|part| has(&part.shape))
+        };
         let has_unknown = kind == Kind::Unknown || holds(|shape| shape.has_unknown);
         let has_pointers = has_unknown || matches!(kind, Kind::Pointer(_)) || holds(|shape| shape.has_pointers);
         let shape = Shape { kind, size: size.map(|size| size.min(MOST_SIZE)), align, depth, has_pointers, has_unknown };

@@ -69,7 +69,10 @@ pub enum Derivation {
     /// With its qualifiers.
     Pointer(Vec<Name>),
     Array(Option<Expr>),
-    Function { parameters: Vec<TypeName>, variadic: bool },
+    Function {
+        parameters: Vec<TypeName>,
+        variadic: bool,
+    },
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -144,7 +147,12 @@ pub enum StmtKind {
     Switch(Expr, Box<Stmt>),
     While(Expr, Box<Stmt>),
     Do(Box<Stmt>, Expr),
-    For { init: Box<Stmt>, test: Option<Box<Expr>>, step: Option<Box<Expr>>, body: Box<Stmt> },
+    For {
+        init: Box<Stmt>,
+        test: Option<Box<Expr>>,
+        step: Option<Box<Expr>>,
+        body: Box<Stmt>,
+    },
     Goto(Name),
     ComputedGoto(Expr),
     Break,
@@ -187,7 +195,11 @@ pub enum ExprKind {
     Generic(Box<Argument>, Vec<(Option<TypeName>, Expr)>),
     Call(Box<Expr>, Vec<Argument>),
     Index(Box<Expr>, Box<Expr>),
-    Member { base: Box<Expr>, field: Name, arrow: bool },
+    Member {
+        base: Box<Expr>,
+        field: Name,
+        arrow: bool,
+    },
     Postfix(Name, Box<Expr>),
     Prefix(Name, Box<Expr>),
     /// `sizeof` or `_Alignof` of a type.

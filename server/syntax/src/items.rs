@@ -141,7 +141,9 @@ pub(crate) fn partners(classes: impl ExactSizeIterator<Item = Class>) -> Vec<u32
                 braces.push((at, open.len()));
                 None
             }
-            Class::CloseParen | Class::CloseBracket if open.len() > braces.last().map_or(0, |brace| brace.1) => open.pop(),
+            Class::CloseParen | Class::CloseBracket if open.len() > braces.last().map_or(0, |brace| brace.1) => {
+                open.pop()
+            }
             Class::CloseBrace => braces.pop().map(|(brace, outside)| {
                 open.truncate(outside);
                 brace
@@ -215,7 +217,12 @@ impl Splitter<'_> {
             declares.push(Declared { at: declared.at - start as u32, ..declared });
         }
         let item = Arc::new(Item { hash: FxBuildHasher.hash_one(&words), words });
-        Entry { item, origins: self.tokens[start..self.at].iter().map(|token| token.origin).collect(), declares, malformed }
+        Entry {
+            item,
+            origins: self.tokens[start..self.at].iter().map(|token| token.origin).collect(),
+            declares,
+            malformed,
+        }
     }
 
     fn word(&self, at: usize) -> Word {
@@ -237,7 +244,9 @@ impl Splitter<'_> {
             match self.classes[at] {
                 Class::CloseBrace => Some(at + 1 + usize::from(next == Some(&Class::Semicolon))),
                 Class::Ident if next == Some(&Class::Colon) => None,
-                Class::Ident | Class::Basic | Class::Qualifier | Class::Storage | Class::Record | Class::Enum => Some(at),
+                Class::Ident | Class::Basic | Class::Qualifier | Class::Storage | Class::Record | Class::Enum => {
+                    Some(at)
+                }
                 Class::AttributeList | Class::Typeof | Class::Extension => Some(at),
                 _ => None,
             }
@@ -248,7 +257,10 @@ impl Splitter<'_> {
     fn note(&mut self, at: usize, role: Role, strength: Strength, traits: Traits) {
         let Traits { is_static, constructor, destructor, alias_of, typedef, .. } = traits;
         let name = self.tokens[at].text();
-        self.found.push((Declared { name, at: at as u32, role, strength, is_static, constructor, destructor, alias_of }, typedef));
+        self.found.push((
+            Declared { name, at: at as u32, role, strength, is_static, constructor, destructor, alias_of },
+            typedef,
+        ));
     }
 
     /// Finds the tags and enumeration constants that the item defines outside any function body.
@@ -314,7 +326,9 @@ impl Splitter<'_> {
                     "weak" => traits.weak = true,
                     "constructor" => traits.constructor = true,
                     "destructor" => traits.destructor = true,
-                    "alias" => traits.alias_of = self.tokens.get(at + 2).map(|to| Name::new(to.text().trim_matches('"'))),
+                    "alias" => {
+                        traits.alias_of = self.tokens.get(at + 2).map(|to| Name::new(to.text().trim_matches('"')))
+                    }
                     _ => {}
                 }
             }
@@ -410,7 +424,10 @@ impl Splitter<'_> {
     /// Whether the declarations of a K&R definition's parameters come next.
     fn at_old_parameters(&self, list: usize) -> bool {
         let mut names = self.classes[list + 1..self.partners[list] as usize].chunks(2);
-        let starts = matches!(self.peek(0), Class::Basic | Class::Ident | Class::Storage | Class::Qualifier | Class::Record | Class::Enum);
+        let starts = matches!(
+            self.peek(0),
+            Class::Basic | Class::Ident | Class::Storage | Class::Qualifier | Class::Record | Class::Enum
+        );
         starts && names.len() > 0 && names.all(|pair| matches!(pair, [Class::Ident] | [Class::Ident, Class::Comma]))
     }
 

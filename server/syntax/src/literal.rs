@@ -2,9 +2,18 @@
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Number {
-    Int { value: u128, unsigned: bool, longs: u8, decimal: bool },
+    Int {
+        value: u128,
+        unsigned: bool,
+        longs: u8,
+        decimal: bool,
+    },
     /// The suffix is `f`, `l`, or 0 for a `double`.
-    Float { value: f64, suffix: u8, imaginary: bool },
+    Float {
+        value: f64,
+        suffix: u8,
+        imaginary: bool,
+    },
 }
 
 pub fn number(text: &str) -> Option<Number> {
@@ -37,7 +46,8 @@ fn float(text: &str, radix: u32) -> Option<Number> {
     };
     let value = if radix == 16 {
         let fraction = mantissa.split_once('.').map_or(0, |(_, fraction)| fraction.len() as i32);
-        let whole = mantissa.chars().filter_map(|c| c.to_digit(16)).fold(0.0, |sum, digit| sum * 16.0 + f64::from(digit));
+        let whole =
+            mantissa.chars().filter_map(|c| c.to_digit(16)).fold(0.0, |sum, digit| sum * 16.0 + f64::from(digit));
         whole * 2f64.powi(exponent.parse::<i32>().ok()?.saturating_sub(fraction.saturating_mul(4)))
     } else {
         format!("{mantissa}e{exponent}").parse().ok()?

@@ -3,8 +3,13 @@
 /// How a file's text is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Encoding {
-    Utf8 { mark: bool },
-    Utf16 { mark: bool, big_endian: bool },
+    Utf8 {
+        mark: bool,
+    },
+    Utf16 {
+        mark: bool,
+        big_endian: bool,
+    },
     /// Anything else. Each byte is one character, so no byte is lost whatever the real code page is.
     Latin1,
 }

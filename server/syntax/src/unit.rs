@@ -75,6 +75,11 @@ impl Index {
         self.runs.iter().flat_map(|run| &run.entries)
     }
 
+    /// The items in the main file and in the project's own headers.
+    pub fn own_entries(&self) -> impl Iterator<Item = &Entry> {
+        self.entries().filter(|entry| self.files[entry.origins[0].file as usize].own)
+    }
+
     /// Every declaration of a name at file scope, in order. Tags are included.
     pub fn declarations(&self, name: Name) -> impl Iterator<Item = (&Entry, &Declared)> {
         self.runs.iter().flat_map(move |run| {

@@ -12,7 +12,8 @@ fn in_memory(constraint: &str) -> bool {
 
 impl Lowerer<'_> {
     pub(super) fn asm(&mut self, asm: &Asm, span: Span) {
-        let words: Vec<&str> = asm.template.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
+        let words: Vec<&str> =
+            asm.template.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
         let atomic = words.iter().any(|word| *word == "lock" || word.starts_with("xchg"));
         let clobbers_memory = !words.is_empty() && asm.clobbers.iter().any(|clobber| clobber == "memory");
         let word = self.target.size_type();
@@ -48,9 +49,12 @@ impl Lowerer<'_> {
         for (place, span) in outputs {
             let value = match sources[..] {
                 [only] if words.is_empty() => only,
-                _ => sources.iter().filter(|source| source.ty.size() == word.size()).fold(Typed { op: Operand::Unknown, ty: word }, |mixed, source| {
-                    self.arithmetic(BinOp::Or, mixed, Typed { ty: word, ..*source }, span)
-                }),
+                _ => sources
+                    .iter()
+                    .filter(|source| source.ty.size() == word.size())
+                    .fold(Typed { op: Operand::Unknown, ty: word }, |mixed, source| {
+                        self.arithmetic(BinOp::Or, mixed, Typed { ty: word, ..*source }, span)
+                    }),
             };
             self.store(&place, value.into(), span);
         }
@@ -73,7 +77,14 @@ impl Lowerer<'_> {
         }
         let old = scalar.then(|| self.load(place.clone(), span));
         let extent = if place.ty.size().is_some() { Extent::Typed } else { Extent::Rest };
-        self.code.emit(if writes { Op::Fill(Box::new(place), extent, Operand::Unknown) } else { Op::Read(Box::new(place), extent) }, span);
+        self.code.emit(
+            if writes {
+                Op::Fill(Box::new(place), extent, Operand::Unknown)
+            } else {
+                Op::Read(Box::new(place), extent)
+            },
+            span,
+        );
         old
     }
 }

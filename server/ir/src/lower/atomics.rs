@@ -33,13 +33,24 @@ impl Lowerer<'_> {
 
     pub(super) fn update(&mut self, place: Place, modify: Modify, value: Operand, order: Order, span: Span) -> Typed {
         let ty = place.ty.unqualified();
-        Typed { op: self.code.define(ty, span, |dst| Op::Update { dst, place: Box::new(place), modify, value, order }), ty }
+        Typed {
+            op: self.code.define(ty, span, |dst| Op::Update { dst, place: Box::new(place), modify, value, order }),
+            ty,
+        }
     }
 
-    fn compare_swap(&mut self, place: Place, expected: Typed, desired: Typed, orders: [Order; 2], span: Span) -> (Typed, Typed) {
+    fn compare_swap(
+        &mut self,
+        place: Place,
+        expected: Typed,
+        desired: Typed,
+        orders: [Order; 2],
+        span: Span,
+    ) -> (Typed, Typed) {
         let (ty, [order, on_failure]) = (place.ty.unqualified(), orders);
         let (expected, desired) = (self.convert(expected, ty, span), self.convert(desired, ty, span).op);
-        let swap = |dst| Op::CompareSwap { dst, place: Box::new(place), expected: expected.op, desired, order, on_failure };
+        let swap =
+            |dst| Op::CompareSwap { dst, place: Box::new(place), expected: expected.op, desired, order, on_failure };
         let old = Typed { op: self.code.define(ty, span, swap), ty };
         (old, self.arithmetic(BinOp::Eq, old, expected, span))
     }
@@ -141,7 +152,8 @@ impl Lowerer<'_> {
                 let modify = modification(before.or(after)?)?;
                 let place = self.word(object);
                 // The operand counts bytes, even for a pointer.
-                let number = if place.ty.pointee().is_some() { self.target.size_type() } else { place.ty.unqualified() };
+                let number =
+                    if place.ty.pointee().is_some() { self.target.size_type() } else { place.ty.unqualified() };
                 let value = self.scalar(value);
                 let value = self.convert(value, number, span);
                 let order = if legacy { Order::SeqCst } else { self.order(rest.first()) };

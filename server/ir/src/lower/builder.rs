@@ -18,7 +18,8 @@ pub(super) struct Builder {
 
 impl Builder {
     pub fn new() -> Self {
-        let mut builder = Self { locals: Vec::new(), parameters: 0, varargs: None, blocks: Vec::new(), current: BlockId::ENTRY };
+        let mut builder =
+            Self { locals: Vec::new(), parameters: 0, varargs: None, blocks: Vec::new(), current: BlockId::ENTRY };
         builder.block();
         builder
     }

@@ -14,7 +14,9 @@ pub(super) fn expr_of(argument: &Argument) -> Option<&Expr> {
 
 impl Lowerer<'_> {
     pub(super) fn builtin(&mut self, name: Name, arguments: &[Argument], span: Span) -> Option<Value> {
-        if let Some(operation) = ["__atomic_", "__sync_", "__c11_atomic_"].iter().find_map(|prefix| name.strip_prefix(prefix)) {
+        if let Some(operation) =
+            ["__atomic_", "__sync_", "__c11_atomic_"].iter().find_map(|prefix| name.strip_prefix(prefix))
+        {
             let exprs = arguments.iter().map(expr_of).collect::<Option<Vec<_>>>()?;
             return self.atomic(&name, operation, &exprs, span);
         }
@@ -30,7 +32,10 @@ impl Lowerer<'_> {
                 let ty = self.type_name(name);
                 return Some(self.next_vararg(expr(0)?, self.complete(ty), span));
             }
-            ("expect" | "expect_with_probability" | "assume_aligned" | "launder" | "speculation_safe_value", [_, ..]) => self.scalar(expr(0)?),
+            (
+                "expect" | "expect_with_probability" | "assume_aligned" | "launder" | "speculation_safe_value",
+                [_, ..],
+            ) => self.scalar(expr(0)?),
             ("constant_p", [_]) => {
                 let operand = expr(0)?;
                 let value = self.unevaluated(|this| this.rvalue(operand));
@@ -86,7 +91,10 @@ impl Lowerer<'_> {
             }
             ("strlen", [Argument::Expr(text @ Expr { kind: ExprKind::Strings(_), .. })]) => {
                 let Base::Literal(literal) = self.place(text).base else { return None };
-                Typed { op: Operand::Int(literal.units.iter().take_while(|unit| **unit != 0).count() as i128), ty: size_type }
+                Typed {
+                    op: Operand::Int(literal.units.iter().take_while(|unit| **unit != 0).count() as i128),
+                    ty: size_type,
+                }
             }
             _ if models::built_in(name).is_some() && !name.starts_with("ffs") => return None,
             ("trap" | "unreachable" | "alloca_with_align", _) => return None,
@@ -109,7 +117,9 @@ impl Lowerer<'_> {
         let (count, ty): (fn(u128, u32) -> u128, Type) = match stem {
             "clz" => (|top, _| top.leading_zeros().into(), self.target.int()),
             "ctz" => (|top, bits| (top.trailing_zeros() + bits - 128).into(), self.target.int()),
-            "ffs" => (|top, bits| if top == 0 { 0 } else { (top.trailing_zeros() + bits - 127).into() }, self.target.int()),
+            "ffs" => {
+                (|top, bits| if top == 0 { 0 } else { (top.trailing_zeros() + bits - 127).into() }, self.target.int())
+            }
             "popcount" => (|top, _| top.count_ones().into(), self.target.int()),
             "parity" => (|top, _| (top.count_ones() % 2).into(), self.target.int()),
             "bswap" => (|top, _| top.swap_bytes(), self.target.integer_of_size((bits / 8).into(), false)),
@@ -158,7 +168,10 @@ impl Lowerer<'_> {
 /// The operation of `add_overflow`, `umull_overflow` and their kin.
 fn checked_operator(name: &str) -> Option<BinOp> {
     let stem = name.trim_end_matches("_p").strip_suffix("_overflow")?;
-    [("add", BinOp::Add), ("sub", BinOp::Sub), ("mul", BinOp::Mul)].into_iter().find(|(text, _)| stem.contains(text)).map(|(_, op)| op)
+    [("add", BinOp::Add), ("sub", BinOp::Sub), ("mul", BinOp::Mul)]
+        .into_iter()
+        .find(|(text, _)| stem.contains(text))
+        .map(|(_, op)| op)
 }
 
 /// GCC's numbering.

@@ -36,7 +36,10 @@ impl Lowerer<'_> {
         let function = match callee.kind {
             ExprKind::Name(name) if let Some(value) = self.builtin(name, arguments, span) => return value,
             ExprKind::Name(name) => match self.lookup(name) {
-                None => Typed { op: Operand::Function(file_scope::symbol_of(self.db, self.unit, name)), ty: self.target.unknown() },
+                None => Typed {
+                    op: Operand::Function(file_scope::symbol_of(self.db, self.unit, name)),
+                    ty: self.target.unknown(),
+                },
                 Some(Binding::Function { symbol, ty, noreturn: declared }) => {
                     noreturn = declared;
                     Typed { op: Operand::Function(symbol), ty }
@@ -45,21 +48,29 @@ impl Lowerer<'_> {
             },
             _ => self.scalar(callee),
         };
-        let parameters = function.ty.signature().and_then(|signature| signature.parameters.as_deref()).unwrap_or_default();
-        let exprs = arguments.iter().filter_map(|argument| if let Argument::Expr(expr) = argument { Some(expr) } else { None });
-        let passed = exprs.enumerate().map(|(position, expr)| self.pass(expr, parameters.get(position).copied())).collect();
+        let parameters =
+            function.ty.signature().and_then(|signature| signature.parameters.as_deref()).unwrap_or_default();
+        let exprs =
+            arguments.iter().filter_map(|argument| if let Argument::Expr(expr) = argument { Some(expr) } else { None });
+        let passed =
+            exprs.enumerate().map(|(position, expr)| self.pass(expr, parameters.get(position).copied())).collect();
         self.invoke(function, noreturn, passed, span)
     }
 
     fn pass(&mut self, expr: &Expr, parameter: Option<Type>) -> Passed {
         let (inner, span) = (without_casts(expr), expr.span);
         let text = match &inner.kind {
-            ExprKind::Strings(parts) => Some(parts.iter().flat_map(|part| literal::units(part, true)).filter_map(char::from_u32).collect()),
+            ExprKind::Strings(parts) => {
+                Some(parts.iter().flat_map(|part| literal::units(part, true)).filter_map(char::from_u32).collect())
+            }
             _ => None,
         };
         let value = self.rvalue(expr);
         // Only a simple operand is lowered a second time, which keeps nested calls linear.
-        let simple = |expr: &Expr| matches!(expr.kind, ExprKind::Name(_) | ExprKind::Prefix(..) | ExprKind::Member { .. }) && expr.span.last - expr.span.first < 16;
+        let simple = |expr: &Expr| {
+            matches!(expr.kind, ExprKind::Name(_) | ExprKind::Prefix(..) | ExprKind::Member { .. })
+                && expr.span.last - expr.span.first < 16
+        };
         let original = match value.ty().pointee() {
             Some(_) if !std::ptr::eq(inner, expr) && simple(inner) => self.unevaluated(|this| this.rvalue(inner)).ty(),
             _ => value.ty(),
@@ -87,11 +98,16 @@ impl Lowerer<'_> {
     }
 
     pub(super) fn arguments(&self, passed: impl Iterator<Item = Typed>) -> Vec<Passing> {
-        passed.map(|value| Passing { value: value.op, pointee: value.ty.pointee().map(|pointee| self.complete(pointee)) }).collect()
+        passed
+            .map(|value| Passing { value: value.op, pointee: value.ty.pointee().map(|pointee| self.complete(pointee)) })
+            .collect()
     }
 
     pub(super) fn invoke(&mut self, function: Typed, noreturn: bool, passed: Vec<Passed>, span: Span) -> Value {
-        let result = function.ty.signature().map_or(self.target.unknown(), |signature| self.complete(signature.result).unqualified());
+        let result = function
+            .ty
+            .signature()
+            .map_or(self.target.unknown(), |signature| self.complete(signature.result).unqualified());
         let model = match (function.op, self.owner) {
             (Operand::Function(symbol), Some((program, _))) => program::model(self.db, program, symbol).as_ref(),
             _ => None,

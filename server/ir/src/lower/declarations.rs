@@ -15,14 +15,24 @@ const THREAD_LOCAL: [&str; 3] = ["_Thread_local", "thread_local", "__thread"];
 
 impl Lowerer<'_> {
     pub(super) fn declaration(&mut self, declaration: &Declaration) {
-        let is_typedef = declaration.specifiers.iter().any(|specifier| matches!(specifier, ast::Specifier::Keyword(word) if *word == "typedef"));
+        let is_typedef = declaration
+            .specifiers
+            .iter()
+            .any(|specifier| matches!(specifier, ast::Specifier::Keyword(word) if *word == "typedef"));
         let alias = declaration.declarators.first().filter(|_| is_typedef).and_then(|first| first.declarator.name);
         let specified = self.specifiers(&declaration.specifiers, alias);
         for init in &declaration.declarators {
             let Some(name) = init.declarator.name else { continue };
-            if let (None, Some(Initializer::Expr(expr)), true) = (specified.ty, &init.initializer, self.scopes.len() > 1) {
+            if let (None, Some(Initializer::Expr(expr)), true) =
+                (specified.ty, &init.initializer, self.scopes.len() > 1)
+            {
                 let value = self.rvalue(expr);
-                let var = self.declare_local(name, value.ty().unqualified().with(specified.qualifiers), &specified, &init.declarator);
+                let var = self.declare_local(
+                    name,
+                    value.ty().unqualified().with(specified.qualifiers),
+                    &specified,
+                    &init.declarator,
+                );
                 self.store(&self.local_place(var), value, init.declarator.span);
                 continue;
             }
@@ -39,7 +49,8 @@ impl Lowerer<'_> {
     }
 
     fn bind_function(&mut self, name: Name, ty: Type, specified: &Specified<'_>, declarator: &Declarator) {
-        let noreturn = specified.has(&["_Noreturn"]) || specified.attributes(declarator).any(|attribute| attribute.name == "noreturn");
+        let noreturn = specified.has(&["_Noreturn"])
+            || specified.attributes(declarator).any(|attribute| attribute.name == "noreturn");
         let symbol = file_scope::symbol_of(self.db, self.unit, name);
         self.scope().names.insert(name, Binding::Function { symbol, ty, noreturn });
     }
@@ -49,7 +60,9 @@ impl Lowerer<'_> {
         let fixed = ty.is_integer() && ty.qualifiers.constant && !ty.qualifiers.volatile;
         let is_automatic = self.scopes.len() > 1 && !specified.has(&["extern", "static", "constexpr"]) && !thread_local;
         let value = match &init.initializer {
-            Some(Initializer::Expr(expr)) if fixed && !is_automatic => self.constant(expr).and_then(|value| crate::fold::cast(Operand::Int(value), ty.scalar())?.int()),
+            Some(Initializer::Expr(expr)) if fixed && !is_automatic => {
+                self.constant(expr).and_then(|value| crate::fold::cast(Operand::Int(value), ty.scalar())?.int())
+            }
             _ => None,
         };
         if self.scopes.len() == 1 || specified.has(&["extern"]) {
@@ -129,7 +142,9 @@ impl Lowerer<'_> {
             _ => None,
         };
         self.result = self.complete(signature.map_or(self.target.int(), |signature| signature.result));
-        let is_void = |parameter: &ast::TypeName| parameters.len() == 1 && parameter.declarator.name.is_none() && parameter.declarator.derivations.is_empty();
+        let is_void = |parameter: &ast::TypeName| {
+            parameters.len() == 1 && parameter.declarator.name.is_none() && parameter.declarator.derivations.is_empty()
+        };
         let parameters = if parameters.first().is_some_and(is_void) { &[] } else { &parameters[..] };
         let incoming = self.made_up_parameters(std::iter::repeat_n(self.target.void_pointer(), parameters.len()));
         if *variadic {
@@ -154,7 +169,10 @@ impl Lowerer<'_> {
 
     fn receive(&mut self, function: &ast::Function, parameter: &ast::TypeName, incoming: Operand) {
         let Declarator { name, span, .. } = parameter.declarator;
-        let mut old = function.old_parameters.iter().flat_map(|old| old.declarators.iter().map(move |init| (old, &init.declarator)));
+        let mut old = function
+            .old_parameters
+            .iter()
+            .flat_map(|old| old.declarators.iter().map(move |init| (old, &init.declarator)));
         let ty = match old.find(|(_, declarator)| declarator.name == name) {
             Some((old, declarator)) => {
                 let specified = self.specifiers(&old.specifiers, None);

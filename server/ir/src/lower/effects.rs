@@ -54,7 +54,7 @@ impl Lowerer<'_> {
         if !model.0.iter().any(returns) && result.pointee().is_some() {
             site.result.op = self.code.assign(result, Rvalue::Outside, span);
         }
-        model.0.iter().for_each(|effect| drop(self.term(effect, &mut site)));
+        model.0.iter().for_each(|effect| _ = self.term(effect, &mut site));
         site.result
     }
 
@@ -64,7 +64,11 @@ impl Lowerer<'_> {
         let handlers = Place::new(Base::Global(Symbol::library(EXIT_HANDLERS)), pointer);
         let control = self.address(handlers.clone(), span).op;
         self.code.define(int, span, |dst| Op::OnceBegin { dst, control });
-        let handler = self.code.define(pointer, span, |dst| Op::Load { dst, place: Box::new(handlers), order: Some(Order::SeqCst) });
+        let handler = self.code.define(pointer, span, |dst| Op::Load {
+            dst,
+            place: Box::new(handlers),
+            order: Some(Order::SeqCst),
+        });
         self.call_if_set(handler, Vec::new(), true, span);
         self.code.jump(Jump::Exit, span);
     }
@@ -74,7 +78,11 @@ impl Lowerer<'_> {
         let (calling, done) = (self.code.block(), self.code.block());
         self.code.branch(function, calling, done, span);
         self.code.emit(Op::Call { dst: None, callee: Callee::Value(function), arguments }, span);
-        self.code.jump_then(if repeatedly { Jump::Branch(Operand::Unknown, calling, done) } else { Jump::Goto(done) }, done, span);
+        self.code.jump_then(
+            if repeatedly { Jump::Branch(Operand::Unknown, calling, done) } else { Jump::Goto(done) },
+            done,
+            span,
+        );
     }
 
     fn terms(&mut self, terms: &[Term], site: &mut Site<'_>) -> Vec<Passed> {
@@ -90,7 +98,9 @@ impl Lowerer<'_> {
 
     fn term(&mut self, term: &Term, site: &mut Site<'_>) -> Passed {
         match term {
-            Term::Argument(position) | Term::Rest(position) => site.arguments.get(*position).cloned().unwrap_or_else(|| self.int(0).into()),
+            Term::Argument(position) | Term::Rest(position) => {
+                site.arguments.get(*position).cloned().unwrap_or_else(|| self.int(0).into())
+            }
             Term::Int(value) => self.int(*value).into(),
             Term::Word(word) if *word == "result" => site.result.into(),
             Term::Word(word) => self.int(self.named_constant(*word)).into(),
@@ -110,7 +120,11 @@ impl Lowerer<'_> {
         if !is_pointer || pointer.value.op.var().is_none() || pointer.text.is_some() {
             return None;
         }
-        let ty = if pointer.original.pointee().is_some_and(|pointee| !pointee.is_void()) { pointer.original } else { pointer.value.ty };
+        let ty = if pointer.original.pointee().is_some_and(|pointee| !pointee.is_void()) {
+            pointer.original
+        } else {
+            pointer.value.ty
+        };
         let place = self.through(Typed { ty, ..pointer.value });
         let typed = place.ty.size().is_some() && !place.ty.is_character() && !place.ty.has_unknown();
         let extent = match length {
@@ -195,7 +209,10 @@ impl Lowerer<'_> {
             (Verb::Load, [pointer]) => {
                 let (_, place, order) = self.cell(pointer, site);
                 let ty = place.ty.unqualified();
-                return Typed { op: self.code.define(ty, span, |dst| Op::Load { dst, place: Box::new(place), order }), ty };
+                return Typed {
+                    op: self.code.define(ty, span, |dst| Op::Load { dst, place: Box::new(place), order }),
+                    ty,
+                };
             }
             (Verb::Store, [pointer, value]) => {
                 let value = self.term(value, site).value;
@@ -210,7 +227,9 @@ impl Lowerer<'_> {
             (Verb::Scan, _) => {
                 let format = self.term(&operands[0], site);
                 self.touch(&format, None, None, span);
-                self.formatted(operands, site).iter().for_each(|argument| self.touch(argument, None, Some(Operand::Unknown), span));
+                self.formatted(operands, site)
+                    .iter()
+                    .for_each(|argument| self.touch(argument, None, Some(Operand::Unknown), span));
             }
             (Verb::Read | Verb::Write, [Term::Rest(_)]) => {
                 let byte = (verb == Verb::Write).then_some(Operand::Unknown);
@@ -235,7 +254,9 @@ impl Lowerer<'_> {
         let sync = |kind| move |dst| Op::Sync { dst, op: kind, object: op(0), value: op(1) };
         let size = values.first().map_or(Operand::Unknown, |size| size.value.op);
         match verb {
-            Verb::New | Verb::Zeroed => return give(pointer, &|dst| Op::Allocate { dst, size, zeroed: verb == Verb::Zeroed }),
+            Verb::New | Verb::Zeroed => {
+                return give(pointer, &|dst| Op::Allocate { dst, size, zeroed: verb == Verb::Zeroed });
+            }
             Verb::Outside => return give(pointer, &|dst| Op::Assign(dst, Rvalue::Outside)),
             Verb::Any => {
                 let ty = if site.result.ty.is_integer() { site.result.ty } else { int };
@@ -278,7 +299,10 @@ impl Lowerer<'_> {
             Verb::Read => self.touch(passed(0), values.get(1), None, span),
             Verb::Write => self.touch(passed(0), values.get(1), Some(Operand::Unknown), span),
             Verb::Fill => self.touch(passed(0), values.get(2), Some(op(1)), span),
-            Verb::Copy => match (self.region(passed(0), values.get(2)), self.region(&Passed { text: None, ..passed(1).clone() }, None)) {
+            Verb::Copy => match (
+                self.region(passed(0), values.get(2)),
+                self.region(&Passed { text: None, ..passed(1).clone() }, None),
+            ) {
                 (Some((to, extent)), Some((from, _))) => self.code.emit(Op::Copy { to, from, extent }, span),
                 _ => self.touch(passed(0), values.get(2), Some(Operand::Unknown), span),
             },
@@ -291,7 +315,9 @@ impl Lowerer<'_> {
             Verb::Unlock => self.code.emit(Op::Unlock(op(0)), span),
             Verb::Spawn => self.code.emit(Op::Spawn { handle: op(0), function: op(1), argument: op(2) }, span),
             Verb::Register if op(0).int().is_some() => {}
-            Verb::Register => self.code.emit(Op::Register { function: op(0), arguments: (1..values.len()).map(op).collect() }, span),
+            Verb::Register => {
+                self.code.emit(Op::Register { function: op(0), arguments: (1..values.len()).map(op).collect() }, span)
+            }
             Verb::Call => {
                 let arguments = self.arguments(values.iter().skip(1).map(|passed| passed.value));
                 let (calling, done) = (self.code.block(), self.code.block());
@@ -314,7 +340,10 @@ impl Lowerer<'_> {
             Verb::Exit => self.exit(span),
             Verb::ExitThread => self.code.jump(Jump::ExitThread(op(0)), span),
             Verb::Abort => self.code.jump(Jump::Exit, span),
-            Verb::Fail => self.code.jump(Jump::Fail, span),
+            Verb::Fail => {
+                self.assertions.push(span);
+                self.code.jump(Jump::Fail, span);
+            }
             Verb::LongJump => self.code.jump(Jump::LongJump, span),
             Verb::Object | Verb::ThreadObject | Verb::Either | Verb::Load | Verb::Store | Verb::Print | Verb::Scan => {}
         }
@@ -324,13 +353,19 @@ impl Lowerer<'_> {
     /// Sends or receives bytes. A pointer can travel that way, if the buffer's type holds one.
     fn transmit(&mut self, sends: bool, buffer: &Passed, length: Option<&Passed>, span: Span) {
         self.touch(buffer, length, (!sends).then_some(Operand::Unknown), span);
-        let Some((buffer, _)) = self.region(buffer, length).filter(|(place, _)| place.ty.has_pointers()) else { return };
+        let Some((buffer, _)) = self.region(buffer, length).filter(|(place, _)| place.ty.has_pointers()) else {
+            return;
+        };
         let ty = self.target.void_pointer();
         let channel = Box::new(Place::new(Base::Global(Symbol::library(CHANNEL)), ty));
         for part in buffer.ty.parts(256, &|part| part.pointee().is_some()).unwrap_or_default() {
             let part = Box::new(super::expressions::shifted((*buffer).clone(), part.offset as i64, ty));
             let guarded = Some(Order::SeqCst);
-            let ((from, read), (to, written)) = if sends { ((part, None), (channel.clone(), guarded)) } else { ((channel.clone(), guarded), (part, None)) };
+            let ((from, read), (to, written)) = if sends {
+                ((part, None), (channel.clone(), guarded))
+            } else {
+                ((channel.clone(), guarded), (part, None))
+            };
             let value = self.code.define(ty, span, |dst| Op::Load { dst, place: from, order: read });
             self.code.emit(Op::Store { place: to, value, order: written }, span);
         }

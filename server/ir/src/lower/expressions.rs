@@ -78,7 +78,9 @@ impl Lowerer<'_> {
             }
             ExprKind::Compound(name, initializer) => Value::Place(self.compound_literal(name, initializer, span)),
             ExprKind::Cast(name, operand) => self.cast(name, operand, span),
-            ExprKind::LabelAddress(label) => Typed { op: self.label_address(*label), ty: self.target.void_pointer() }.into(),
+            ExprKind::LabelAddress(label) => {
+                Typed { op: self.label_address(*label), ty: self.target.void_pointer() }.into()
+            }
             ExprKind::Binary(operator, left, right) => self.binary(operator, left, right, span),
             ExprKind::Assign(operator, left, right) => self.assignment(operator, left, right),
             ExprKind::Conditional(test, then, otherwise) => self.conditional(test, then.as_deref(), otherwise, span),
@@ -166,16 +168,31 @@ impl Lowerer<'_> {
             Some(Number::Int { value, unsigned, longs, decimal }) => {
                 let ranks = [Rank::Int, Rank::Long, Rank::LongLong, Rank::Wide].into_iter().skip(longs.into());
                 let types = ranks.flat_map(|rank| [(rank, true), (rank, false)]);
-                let allowed = types.filter(|&(rank, signed)| if signed { !unsigned } else { unsigned || !decimal || rank >= Rank::LongLong });
+                let allowed =
+                    types.filter(
+                        |&(rank, signed)| {
+                            if signed { !unsigned } else { unsigned || !decimal || rank >= Rank::LongLong }
+                        },
+                    );
                 let fits = |ty: &Type| matches!(ty.scalar(), Scalar::Int { bits, signed } if value <= fold::bounds(bits, signed).1 as u128);
                 let ty = allowed.map(|(rank, signed)| target.integer(rank, signed)).find(fits);
                 Typed { op: Operand::Int(value as i128), ty: ty.unwrap_or(target.integer(Rank::Wide, false)) }
             }
             Some(Number::Float { value, suffix, imaginary }) => {
-                let ty = if suffix == b'l' { target.long_double() } else { target.float(if suffix == b'f' { 4 } else { 8 }) };
+                let ty = if suffix == b'l' {
+                    target.long_double()
+                } else {
+                    target.float(if suffix == b'f' { 4 } else { 8 })
+                };
                 match imaginary {
-                    true => Typed { op: Operand::Unknown, ty: Type::new(Kind::Packed(ty), ty.size().map(|size| size * 2), ty.align()) },
-                    false => Typed { op: fold::cast(Operand::Float(value.to_bits()), ty.scalar()).unwrap_or(Operand::Unknown), ty },
+                    true => Typed {
+                        op: Operand::Unknown,
+                        ty: Type::new(Kind::Packed(ty), ty.size().map(|size| size * 2), ty.align()),
+                    },
+                    false => Typed {
+                        op: fold::cast(Operand::Float(value.to_bits()), ty.scalar()).unwrap_or(Operand::Unknown),
+                        ty,
+                    },
                 }
             }
             None => self.invalid(span, format!("`{text}` is not a number")),
@@ -216,7 +233,8 @@ impl Lowerer<'_> {
         let ty = self.type_name(name);
         let ty = self.sized_by(self.complete(ty), initializer);
         if self.in_static {
-            let symbol = self.add_static(Name::new("(literal)"), Variable { ty, thread_local: false, defined: true }, span);
+            let symbol =
+                self.add_static(Name::new("(literal)"), Variable { ty, thread_local: false, defined: true }, span);
             let place = Place::new(Base::Global(symbol), ty);
             self.initialize(&place, initializer, span);
             return place;
@@ -264,7 +282,9 @@ impl Lowerer<'_> {
             Value::Place(place) if place.ty.is_function() => Err(self.address(place, expr.span)),
             Value::Place(place) if !place.ty.is_aggregate() => Err(self.load(place, expr.span)),
             Value::Scalar(Typed { op, ty }) if ty.is_function() => Err(Typed { op, ty: self.target.pointer_to(ty) }),
-            value @ Value::Scalar(Typed { ty, .. }) if matches!(ty.kind(), Kind::Packed(_)) => Ok(self.spill(value, expr.span)),
+            value @ Value::Scalar(Typed { ty, .. }) if matches!(ty.kind(), Kind::Packed(_)) => {
+                Ok(self.spill(value, expr.span))
+            }
             value => Err(self.as_scalar(value, expr.span)),
         }
     }
@@ -307,9 +327,13 @@ impl Lowerer<'_> {
 
     pub(super) fn element(&mut self, mut array: Place, index: Operand, span: Span) -> Place {
         let (element, count) = match *array.ty.kind() {
-            Kind::Array(element, Length::Fixed(count)) if count > 0 && !element.is_variable_length() => (element, Some(count)),
+            Kind::Array(element, Length::Fixed(count)) if count > 0 && !element.is_variable_length() => {
+                (element, Some(count))
+            }
             Kind::Array(element, _) => (element, None),
-            Kind::Packed(element) => (element, array.ty.size().zip(element.size()).and_then(|(all, one)| all.checked_div(one))),
+            Kind::Packed(element) => {
+                (element, array.ty.size().zip(element.size()).and_then(|(all, one)| all.checked_div(one)))
+            }
             _ => return array,
         };
         let (index, stride) = self.scaled(index, element, span);
@@ -334,7 +358,9 @@ impl Lowerer<'_> {
         let ty = self.target.pointer_to(place.ty);
         let fixed = |sum: i128, step: &Step| match *step {
             Step::Shift(bytes) => Some(sum.wrapping_add(bytes.into())),
-            Step::Element { index, stride, .. } | Step::Advance { index, stride } => Some(sum.wrapping_add(index.int()?.wrapping_mul(stride.into()))),
+            Step::Element { index, stride, .. } | Step::Advance { index, stride } => {
+                Some(sum.wrapping_add(index.int()?.wrapping_mul(stride.into())))
+            }
         };
         let op = match place.base {
             Base::Pointer(pointer, _) if place.steps.is_empty() => pointer,
@@ -373,11 +399,26 @@ impl Lowerer<'_> {
             value => {
                 let value = self.as_scalar(value, span);
                 let value = self.convert(value, place.ty, span);
-                self.code.emit(Op::Store { place: to, value: value.op, order: place.ty.qualifiers.atomic.then_some(Order::SeqCst) }, span);
+                self.code.emit(
+                    Op::Store {
+                        place: to,
+                        value: value.op,
+                        order: place.ty.qualifiers.atomic.then_some(Order::SeqCst),
+                    },
+                    span,
+                );
                 match (place.bits, value.ty.scalar()) {
-                    (Some(bits), from @ Scalar::Int { signed, .. }) => {
-                        Typed { op: self.cast_scalar(value.op, from, Scalar::Int { bits: bits.width as u8, signed }, value.ty, span), ..value }.into()
+                    (Some(bits), from @ Scalar::Int { signed, .. }) => Typed {
+                        op: self.cast_scalar(
+                            value.op,
+                            from,
+                            Scalar::Int { bits: bits.width as u8, signed },
+                            value.ty,
+                            span,
+                        ),
+                        ..value
                     }
+                    .into(),
                     _ => value.into(),
                 }
             }

@@ -68,13 +68,14 @@ fn in_reverse_post_order(mut blocks: Vec<Block>) -> Vec<Block> {
 /// Makes a register of each scalar that is only ever loaded and stored whole.
 fn promote(locals: &mut [Local], blocks: &mut [Block]) {
     let mut pinned: Vec<bool> = locals.iter().map(|local| local.ty.is_aggregate()).collect();
-    for instr in blocks.iter_mut().flat_map(|block| &mut block.instrs) {
+    for instr in blocks.iter().flat_map(|block| &block.instrs) {
         let plain = matches!(instr.op, Op::Load { .. } | Op::Store { .. });
-        for place in instr.op.places() {
+        instr.op.each_place(|place| {
             if let Base::Local(var) = place.base {
-                pinned[var.index()] |= !plain || !place.steps.is_empty() || place.ty.scalar() != locals[var.index()].ty.scalar();
+                pinned[var.index()] |=
+                    !plain || !place.steps.is_empty() || place.ty.scalar() != locals[var.index()].ty.scalar();
             }
-        }
+        });
     }
     locals.iter_mut().zip(&pinned).for_each(|(local, pinned)| local.in_memory &= pinned);
     let register = |place: &Place| match place.base {
@@ -125,7 +126,9 @@ fn propagate_copies(locals: &[Local], blocks: &mut [Block]) {
     }
     for block in blocks {
         let unused = |var: &Var| !used[var.index()] && locals[var.index()].name.is_none();
-        block.instrs.retain(|instr| !matches!(&instr.op, Op::Assign(dst, Rvalue::Use(_) | Rvalue::Input { .. }) if unused(dst)));
+        block.instrs.retain(
+            |instr| !matches!(&instr.op, Op::Assign(dst, Rvalue::Use(_) | Rvalue::Input { .. }) if unused(dst)),
+        );
     }
 }
 

@@ -87,7 +87,7 @@ impl Lowerer<'_> {
                 let value = if is_string_for(place.ty, expr) { self.expr(expr) } else { self.rvalue(expr) };
                 self.put(place, value, span);
             }
-            (None, Initializer::List(entries)) => drop(self.entries(place.clone(), entries, false, span)),
+            (None, Initializer::List(entries)) => _ = self.entries(place.clone(), entries, false, span),
             (None, Initializer::Expr(_)) => {}
         }
     }
@@ -102,7 +102,7 @@ impl Lowerer<'_> {
                 let extent = Extent::Bytes(Operand::Int(size.into()));
                 self.code.emit(Op::Copy { to: Box::new(place), from: Box::new(from), extent }, span);
             }
-            value => drop(self.store(&place, value, span)),
+            value => _ = self.store(&place, value, span),
         }
     }
 
@@ -140,7 +140,8 @@ impl Lowerer<'_> {
                     }
                 }
                 Designator::Index(first, last) => {
-                    let mut index = |expr| self.required_constant(expr).map(|index| index.clamp(0, MOST_SIZE.into()) as u64);
+                    let mut index =
+                        |expr| self.required_constant(expr).map(|index| index.clamp(0, MOST_SIZE.into()) as u64);
                     let first = index(first)?;
                     let last = last.as_ref().map_or(Some(first), index)?;
                     let cursor = cursors.last_mut()?;
@@ -161,7 +162,9 @@ impl Lowerer<'_> {
                 false => vec![Operand::Unknown],
             };
             let pairs = places.iter().flat_map(|place| indices.iter().map(move |index| (place, *index)));
-            places = pairs.map(|(place, index)| self.part(&Cursor { place: place.clone(), ..*cursor }, index, span)).collect();
+            places = pairs
+                .map(|(place, index)| self.part(&Cursor { place: place.clone(), ..*cursor }, index, span))
+                .collect();
         }
         places
     }
@@ -191,8 +194,12 @@ impl Lowerer<'_> {
                 let is_string = matches!(expr.kind, ExprKind::Strings(_));
                 let opaque = counting && self.owner.is_none() && !matches!(expr.kind, ExprKind::Compound(..));
                 value = (!is_string && !opaque).then(|| self.rvalue(expr));
-                let fits = |ty: Type| is_string_for(ty, expr) || value.as_ref().is_some_and(|value| value.ty().is_compatible(ty));
-                while let Some(inner) = self.next_part(&cursors, span).filter(|inner| inner.ty.is_aggregate() && !fits(inner.ty)) {
+                let fits = |ty: Type| {
+                    is_string_for(ty, expr) || value.as_ref().is_some_and(|value| value.ty().is_compatible(ty))
+                };
+                while let Some(inner) =
+                    self.next_part(&cursors, span).filter(|inner| inner.ty.is_aggregate() && !fits(inner.ty))
+                {
                     let inner = Cursor::new(inner);
                     if !inner.has_room() || matches!(inner.place.ty.kind(), Kind::Tag(_)) {
                         break;

@@ -81,6 +81,7 @@ struct Lowerer<'db> {
     in_static: bool,
     statics: Vec<Static>,
     gaps: Vec<Gap>,
+    assertions: Vec<Span>,
 }
 
 impl<'db> Lowerer<'db> {
@@ -99,12 +100,19 @@ impl<'db> Lowerer<'db> {
             in_static: false,
             statics: Vec::new(),
             gaps: Vec::new(),
+            assertions: Vec::new(),
         }
     }
 
     fn finish(mut self, synthetic: bool) -> Body {
         self.resolve_gotos();
-        Body { statics: self.statics, gaps: self.gaps, synthetic, ..finish::finish(self.code) }
+        Body {
+            statics: self.statics,
+            gaps: self.gaps,
+            assertions: self.assertions,
+            synthetic,
+            ..finish::finish(self.code)
+        }
     }
 
     fn gap(&mut self, kind: GapKind, span: Span, message: String) {
@@ -191,7 +199,14 @@ pub(crate) fn declares(db: &dyn Db, unit: Unit, item: &Arc<Item>, root: &Stmt) -
 }
 
 /// The body of a function, or the initialiser of a variable, that an item defines.
-pub(crate) fn definition(db: &dyn Db, program: Program<'_>, unit: Unit, symbol: Symbol, item: &Arc<Item>, declared: &Declared) -> Option<Body> {
+pub(crate) fn definition(
+    db: &dyn Db,
+    program: Program<'_>,
+    unit: Unit,
+    symbol: Symbol,
+    item: &Arc<Item>,
+    declared: &Declared,
+) -> Option<Body> {
     let mut lowerer = Lowerer::new(db, unit, Some((program, symbol)));
     if let Some(other) = declared.alias_of {
         return lowerer.forward(other).map(|()| lowerer.finish(true));
@@ -200,7 +215,8 @@ pub(crate) fn definition(db: &dyn Db, program: Program<'_>, unit: Unit, symbol: 
         StmtKind::Function(function) => lowerer.function(function),
         StmtKind::Declaration(declaration) => {
             let mut named = declaration.declarators.iter().filter(|init| init.declarator.name == Some(symbol.name()));
-            let (initializer, span) = named.find_map(|init| Some((init.initializer.as_ref()?, init.declarator.span)))?;
+            let (initializer, span) =
+                named.find_map(|init| Some((init.initializer.as_ref()?, init.declarator.span)))?;
             let Some(Binding::Global { ty, .. }) = lowerer.lookup(symbol.name()) else { return None };
             lowerer.in_static = true;
             lowerer.initialize(&Place::new(Base::Global(symbol), lowerer.complete(ty)), initializer, span);
@@ -221,7 +237,12 @@ pub(crate) fn stub(db: &dyn Db, program: Program<'_>, unit: Unit, ty: Option<Typ
     let types = (0..declared.len().max(model.arity()) + extra).map(|at| declared.get(at).copied().unwrap_or(untyped));
     let arguments = lowerer.made_up_parameters(types.map(|ty| if ty.is_aggregate() { untyped } else { ty }));
     let arguments: Vec<_> = arguments.into_iter().map(calls::Passed::from).collect();
-    let result = lowerer.apply_model(model, &arguments, signature.map_or(untyped, |signature| signature.result), Span::default());
+    let result = lowerer.apply_model(
+        model,
+        &arguments,
+        signature.map_or(untyped, |signature| signature.result),
+        Span::default(),
+    );
     lowerer.code.jump(Jump::Return(result.op), Span::default());
     lowerer.finish(true)
 }
@@ -230,7 +251,11 @@ pub(crate) fn stub(db: &dyn Db, program: Program<'_>, unit: Unit, ty: Option<Typ
 pub(crate) fn start(db: &dyn Db, program: Program<'_>, unit: Unit) -> Body {
     let mut lowerer = Lowerer::new(db, unit, Some((program, Symbol::start())));
     let (entries, span) = (program::entries(db, program), Span::default());
-    let call = |function: Symbol, arguments| Op::Call { dst: None, callee: Callee::Value(Operand::Function(function)), arguments };
+    let call = |function: Symbol, arguments| Op::Call {
+        dst: None,
+        callee: Callee::Value(Operand::Function(function)),
+        arguments,
+    };
     let (int, pointer) = (lowerer.target.int(), lowerer.target.void_pointer());
     for &destructor in &entries.destructors {
         let place = Box::new(Place::new(Base::Global(Symbol::library(effects::EXIT_HANDLERS)), pointer));
@@ -240,18 +265,25 @@ pub(crate) fn start(db: &dyn Db, program: Program<'_>, unit: Unit) -> Body {
         lowerer.code.emit(call(constructor, Vec::new()), span);
     }
     for &function in &entries.concurrent {
-        let signature = program::home(db, program, function).and_then(|(_, unit)| match file_scope::ordinary(db, unit, function.name())? {
-            Binding::Function { ty, .. } => ty.signature(),
-            _ => None,
+        let signature = program::home(db, program, function).and_then(|(_, unit)| {
+            match file_scope::ordinary(db, unit, function.name())? {
+                Binding::Function { ty, .. } => ty.signature(),
+                _ => None,
+            }
         });
-        let argument = |ty: &Type| (ty.has_pointers() || ty.is_aggregate()).then_some(Rvalue::Outside).unwrap_or(Rvalue::Use(Operand::Unknown));
+        let argument = |ty: &Type| {
+            (ty.has_pointers() || ty.is_aggregate()).then_some(Rvalue::Outside).unwrap_or(Rvalue::Use(Operand::Unknown))
+        };
         let types = signature.and_then(|signature| signature.parameters.clone()).unwrap_or_else(|| vec![pointer; 8]);
         let arguments = types.iter().map(|ty| lowerer.code.assign(pointer, argument(ty), span)).collect();
         lowerer.code.emit(Op::Register { function: Operand::Function(function), arguments }, span);
     }
     if let Some(main) = entries.main {
         let count = lowerer.code.assign(int, Rvalue::Input { least: 1, most: i32::MAX.into() }, span);
-        let text = Place::new(Base::Global(Symbol::library("argument_text")), Type::array(lowerer.target.char(), Length::Open));
+        let text = Place::new(
+            Base::Global(Symbol::library("argument_text")),
+            Type::array(lowerer.target.char(), Length::Open),
+        );
         let list = Place::new(Base::Global(Symbol::library("argv")), Type::array(pointer, Length::Open));
         let (text, slot) = (lowerer.decay(text, span), lowerer.element(list.clone(), Operand::Unknown, span));
         lowerer.code.emit(Op::Store { place: Box::new(slot), value: text.op, order: None }, span);

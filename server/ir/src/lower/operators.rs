@@ -54,7 +54,9 @@ impl Lowerer<'_> {
 
     pub(super) fn promoted(&self, ty: Type) -> Type {
         match *ty.kind() {
-            Kind::Int { rank, signed } if rank < Rank::Int => self.target.integer(Rank::Int, signed || ty.size() < self.target.int().size()),
+            Kind::Int { rank, signed } if rank < Rank::Int => {
+                self.target.integer(Rank::Int, signed || ty.size() < self.target.int().size())
+            }
             _ => ty.unqualified(),
         }
     }
@@ -64,7 +66,13 @@ impl Lowerer<'_> {
         let (a, b) = (self.promoted(a), self.promoted(b));
         match (a.kind(), b.kind()) {
             (&Kind::Int { rank: m, signed: s }, &Kind::Int { rank: n, signed: t }) => {
-                let signed = if a.size() == b.size() { s && t } else if a.size() > b.size() { s } else { t };
+                let signed = if a.size() == b.size() {
+                    s && t
+                } else if a.size() > b.size() {
+                    s
+                } else {
+                    t
+                };
                 self.target.integer(m.max(n), signed)
             }
             (Kind::Float, Kind::Float) if a.size() < b.size() => b,
@@ -171,7 +179,11 @@ impl Lowerer<'_> {
         let (result, ty) = (self.code.temp(self.target.int()), self.target.int());
         let (rest, done) = (self.code.block(), self.code.block());
         self.code.emit(Op::Assign(result, Rvalue::Use(Operand::Int(decided.into()))), span);
-        self.code.jump_then(if decided { Jump::Branch(first, done, rest) } else { Jump::Branch(first, rest, done) }, rest, span);
+        self.code.jump_then(
+            if decided { Jump::Branch(first, done, rest) } else { Jump::Branch(first, rest, done) },
+            rest,
+            span,
+        );
         let value = second(self).op;
         self.code.emit(Op::Assign(result, Rvalue::Use(value)), span);
         self.code.enter(done, span);
@@ -192,7 +204,11 @@ impl Lowerer<'_> {
             ExprKind::Prefix(operator, inner) if *operator == "!" => self.condition(inner, otherwise, then),
             ExprKind::Binary(operator, left, right) if *operator == "&&" || *operator == "||" => {
                 let rest = self.code.block();
-                if *operator == "&&" { self.condition(left, rest, otherwise) } else { self.condition(left, then, rest) }
+                if *operator == "&&" {
+                    self.condition(left, rest, otherwise)
+                } else {
+                    self.condition(left, then, rest)
+                }
                 self.code.current = rest;
                 self.condition(right, then, otherwise);
             }
@@ -237,8 +253,10 @@ impl Lowerer<'_> {
             self.code.current = end;
             match value {
                 _ if ty.is_void() => {}
-                Value::Scalar(value) if decided == Some(arm) && !ty.is_aggregate() => outcome = Some(self.convert(value, ty, span)),
-                value => drop(self.store(&result, value, span)),
+                Value::Scalar(value) if decided == Some(arm) && !ty.is_aggregate() => {
+                    outcome = Some(self.convert(value, ty, span))
+                }
+                value => _ = self.store(&result, value, span),
             }
             self.code.enter(done, span);
         }
@@ -270,7 +288,9 @@ impl Lowerer<'_> {
             _ if a.is_aggregate() => a,
             (Some(_), Some(_)) if is_null(first) => b,
             (Some(_), Some(_)) if is_null(second) => a,
-            (Some(p), Some(q)) => self.target.pointer_to(if q.is_void() { q.with(p.qualifiers) } else { p.with(q.qualifiers) }),
+            (Some(p), Some(q)) => {
+                self.target.pointer_to(if q.is_void() { q.with(p.qualifiers) } else { p.with(q.qualifiers) })
+            }
             (Some(_), None) => a,
             (None, Some(_)) => b,
             (None, None) => self.common_type(a, b),
@@ -308,7 +328,12 @@ impl Lowerer<'_> {
         let (pointer, distance) = (self.scalar(left), self.scalar(right));
         let in_bytes = pointer.ty.pointee().is_none_or(|pointee| pointee.is_void() || pointee.is_character());
         Some(match distance.op.int().filter(|bytes| (0..MOST_SIZE.into()).contains(bytes)) {
-            Some(bytes) if in_bytes && pointer.op.var().is_some() && distance.ty.is_integer() && pointer.ty.size() == ty.size() => {
+            Some(bytes)
+                if in_bytes
+                    && pointer.op.var().is_some()
+                    && distance.ty.is_integer()
+                    && pointer.ty.size() == ty.size() =>
+            {
                 let member = Place::new(Base::Pointer(pointer.op, Type::void()), Type::void());
                 self.address(shifted(member, -(bytes as i64), Type::void()), operand.span).into()
             }

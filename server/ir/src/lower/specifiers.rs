@@ -19,7 +19,9 @@ pub(super) struct Specified<'a> {
 
 impl<'a> Specified<'a> {
     pub fn has(&self, keywords: &[&str]) -> bool {
-        self.specifiers.iter().any(|specifier| matches!(specifier, Specifier::Keyword(word) if keywords.contains(&word.as_str())))
+        self.specifiers
+            .iter()
+            .any(|specifier| matches!(specifier, Specifier::Keyword(word) if keywords.contains(&word.as_str())))
     }
 
     /// The attributes that apply to one declarator.
@@ -111,7 +113,9 @@ impl Lowerer<'_> {
         let ty = match named {
             Some(ty) if !signed && ty.is_integer() => target.integer_of_size(ty.size().unwrap_or(1), false),
             Some(ty) => ty,
-            None if has("auto_type") || (implicit && has("auto")) => return Specified { ty: None, qualifiers, specifiers },
+            None if has("auto_type") || (implicit && has("auto")) => {
+                return Specified { ty: None, qualifiers, specifiers };
+            }
             None if has("void") => Type::void(),
             None if has("Bool") => target.integer(Rank::Bool, false),
             None if has("float") => target.float(4),
@@ -163,7 +167,9 @@ impl Lowerer<'_> {
     }
 
     fn least_alignment<'a>(&mut self, attributes: impl Iterator<Item = &'a Attribute>) -> u64 {
-        let asked = attributes.filter(|attribute| attribute.name == "aligned").filter_map(|attribute| match &attribute.argument {
+        let asked = attributes.filter(|attribute| attribute.name == "aligned").filter_map(|attribute| match &attribute
+            .argument
+        {
             None => Some(16),
             Some(Argument::Expr(expr)) => u64::try_from(self.constant(expr)?).ok(),
             Some(Argument::Type(name)) => Some(self.type_name(name)).map(|ty| self.complete(ty).align()),
@@ -174,7 +180,9 @@ impl Lowerer<'_> {
     fn record(&mut self, record: &ast::Record, alias: Option<Name>) -> Type {
         let is_union = record.is_union;
         let Some(declarations) = &record.members else {
-            return record.tag.map_or(self.target.unknown(), |name| Type::new(Kind::Tag(Tag { name, is_union }), None, 1));
+            return record
+                .tag
+                .map_or(self.target.unknown(), |name| Type::new(Kind::Tag(Tag { name, is_union }), None, 1));
         };
         let mut members = Vec::new();
         for declaration in declarations {
@@ -183,18 +191,32 @@ impl Lowerer<'_> {
                 && ty.record().is_some_and(|inner| inner.tag.is_none())
             {
                 let least_align = self.least_alignment(specified.attributes(&Declarator::default()));
-                members.push(Member { name: None, ty, width: None, packed: is_packed(record.attributes.iter()), least_align });
+                members.push(Member {
+                    name: None,
+                    ty,
+                    width: None,
+                    packed: is_packed(record.attributes.iter()),
+                    least_align,
+                });
             }
             for member in &declaration.declarators {
                 let attributes = specified.attributes(&member.declarator);
                 let ty = self.declared_type(&specified, &member.declarator);
                 let ty = self.complete(ty);
-                let width = member.width.as_ref().map(|width| self.required_constant(width).unwrap_or(1).clamp(0, 128) as u32);
+                let width =
+                    member.width.as_ref().map(|width| self.required_constant(width).unwrap_or(1).clamp(0, 128) as u32);
                 let packed = is_packed(attributes.clone().chain(&record.attributes));
-                members.push(Member { name: member.declarator.name, ty, width, packed, least_align: self.least_alignment(attributes) });
+                members.push(Member {
+                    name: member.declarator.name,
+                    ty,
+                    width,
+                    packed,
+                    least_align: self.least_alignment(attributes),
+                });
             }
         }
-        let empty = Record { tag: record.tag, alias: alias.filter(|_| record.tag.is_none()), is_union, fields: Vec::new() };
+        let empty =
+            Record { tag: record.tag, alias: alias.filter(|_| record.tag.is_none()), is_union, fields: Vec::new() };
         let most_align = if record.pack == 0 { u64::MAX } else { record.pack.into() };
         let ty = layout::lay_out(empty, members, self.least_alignment(record.attributes.iter()), most_align);
         self.scope().tags.extend(record.tag.map(|tag| (tag, ty)));
@@ -232,7 +254,8 @@ impl Lowerer<'_> {
         for attribute in specified.attributes(declarator) {
             match (attribute.name.as_str(), &attribute.argument, ty.kind()) {
                 ("mode", Some(Argument::Expr(Expr { kind: ExprKind::Name(mode), .. })), &Kind::Int { signed, .. }) => {
-                    ty = mode_size(mode, self.target.pointer).map_or(ty, |size| self.target.integer_of_size(size, signed));
+                    ty = mode_size(mode, self.target.pointer)
+                        .map_or(ty, |size| self.target.integer_of_size(size, signed));
                 }
                 ("vector_size", Some(Argument::Expr(size)), _) => {
                     let size = self.required_constant(size).unwrap_or(16).clamp(1, 1 << 16) as u64;
@@ -261,7 +284,8 @@ impl Lowerer<'_> {
             }
             Derivation::Function { parameters, variadic } => {
                 let old_style = parameters.iter().all(|parameter| parameter.specifiers == [Specifier::ImplicitInt]);
-                let parameters = (*variadic || !old_style).then(|| self.unevaluated(|this| this.scoped(|this| this.prototype(parameters))));
+                let parameters = (*variadic || !old_style)
+                    .then(|| self.unevaluated(|this| this.scoped(|this| this.prototype(parameters))));
                 Type::new(Kind::Function(Signature { result: ty.by_tag(), parameters, variadic: *variadic }), None, 1)
             }
         }

@@ -187,7 +187,7 @@ impl Lowerer<'_> {
         self.code.enter(head, span);
         test.into_iter().for_each(|test| self.condition(test, inside, done));
         self.loop_body(body, done, next);
-        step.into_iter().for_each(|step| drop(self.rvalue(step)));
+        step.into_iter().for_each(|step| _ = self.rvalue(step));
         self.code.jump_then(Jump::Goto(head), done, span);
     }
 
@@ -195,7 +195,12 @@ impl Lowerer<'_> {
         let value = self.scalar(value);
         let value = self.convert(value, self.promoted(value.ty), span);
         let (head, done) = (self.code.current, self.code.block());
-        self.flow.open.switches.push(Switch { scalar: value.ty.scalar(), cases: Vec::new(), default: None, unknown: Vec::new() });
+        self.flow.open.switches.push(Switch {
+            scalar: value.ty.scalar(),
+            cases: Vec::new(),
+            default: None,
+            unknown: Vec::new(),
+        });
         self.flow.open.breaks.push((done, self.flow.open.depth));
         self.code.current = self.code.block();
         self.statement(body);
@@ -208,7 +213,9 @@ impl Lowerer<'_> {
         }
         let default = default.unwrap_or(done);
         let jump = match value.op {
-            Operand::Int(known) => Jump::Goto(cases.iter().find(|case| (case.0..=case.1).contains(&known)).map_or(default, |case| case.2)),
+            Operand::Int(known) => {
+                Jump::Goto(cases.iter().find(|case| (case.0..=case.1).contains(&known)).map_or(default, |case| case.2))
+            }
             value => Jump::Switch { value, cases, default },
         };
         self.code.jump_then(jump, done, span);
@@ -218,7 +225,9 @@ impl Lowerer<'_> {
     fn case(&mut self, values: Option<(&Expr, Option<&Expr>)>, span: Span) {
         let block = self.code.block();
         self.code.enter(block, span);
-        let range = values.map(|(first, last)| Some((self.required_constant(first)?, self.required_constant(last.unwrap_or(first))?)));
+        let range = values.map(|(first, last)| {
+            Some((self.required_constant(first)?, self.required_constant(last.unwrap_or(first))?))
+        });
         let Some(switch) = self.flow.open.switches.last_mut() else {
             return self.gap(GapKind::Unparsed, span, "this label is in no `switch`".into());
         };
@@ -247,10 +256,14 @@ impl Lowerer<'_> {
         let span = statement.span;
         match &statement.kind {
             StmtKind::Empty | StmtKind::Skipped => {}
-            StmtKind::Expr(expr) => drop(self.rvalue(expr)),
+            StmtKind::Expr(expr) => _ = self.rvalue(expr),
             StmtKind::Declaration(declaration) => self.declaration(declaration),
             StmtKind::Function(function) => {
-                self.gap(GapKind::Unsupported, function.declarator.span, "a nested function is taken as unknown code".into());
+                self.gap(
+                    GapKind::Unsupported,
+                    function.declarator.span,
+                    "a nested function is taken as unknown code".into(),
+                );
                 self.declare_function(function);
             }
             StmtKind::LocalLabels(names) => {
@@ -259,7 +272,9 @@ impl Lowerer<'_> {
                     self.flow.labels.push(Label::default());
                 }
             }
-            StmtKind::Block(statements) => self.in_block(|this| statements.iter().for_each(|inner| this.statement(inner))),
+            StmtKind::Block(statements) => {
+                self.in_block(|this| statements.iter().for_each(|inner| this.statement(inner)))
+            }
             StmtKind::If(test, then, otherwise) => {
                 let [yes, no, done] = [(); 3].map(|()| self.code.block());
                 self.condition(test, yes, no);

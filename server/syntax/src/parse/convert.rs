@@ -76,7 +76,9 @@ impl Converter<'_> {
                 tag: tag(),
                 underlying: optional(node.find("underlying"), |node| self.type_name(node.child(1)?))?,
                 constants: optional(node.find("enumerators"), |list| {
-                    list.children().map(|constant| Some((self.text(constant), self.optional_expr(constant.child(1))?))).collect()
+                    list.children()
+                        .map(|constant| Some((self.text(constant), self.optional_expr(constant.child(1))?)))
+                        .collect()
                 })?,
                 attributes: self.attributes(node)?,
             })),
@@ -99,7 +101,12 @@ impl Converter<'_> {
                 }
                 kind => {
                     let name = (kind == "Ident").then(|| self.text(node));
-                    return Some(Declarator { name, span: self.span(node), derivations, attributes: self.attributes(declared)? });
+                    return Some(Declarator {
+                        name,
+                        span: self.span(node),
+                        derivations,
+                        attributes: self.attributes(declared)?,
+                    });
                 }
             };
             derivations.push(derivation);
@@ -235,7 +242,9 @@ impl Converter<'_> {
                 ExprKind::Call(operand(0)?, arguments.collect::<Option<_>>()?)
             }
             "index" => ExprKind::Index(operand(0)?, operand(1)?),
-            "member" => ExprKind::Member { base: operand(0)?, field: self.text(node.child(1)?), arrow: operator()? == "->" },
+            "member" => {
+                ExprKind::Member { base: operand(0)?, field: self.text(node.child(1)?), arrow: operator()? == "->" }
+            }
             "postfix" => ExprKind::Postfix(operator()?, operand(0)?),
             "prefix" => ExprKind::Prefix(self.text(node), operand(0)?),
             "sizeof_type" => ExprKind::Measure(self.text(node), type_name()?),

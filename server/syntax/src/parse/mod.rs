@@ -53,7 +53,10 @@ pub fn parse(item: &Item) -> Parsed {
             }
             let root = convert::item(&tree, &normaliser.sources, &item.words);
             let lost = root.is_none().then_some(whole);
-            return Parsed { root, errors: normaliser.errors.into_iter().chain(lost).map(|span| (GapKind::Unparsed, span)).collect() };
+            return Parsed {
+                root,
+                errors: normaliser.errors.into_iter().chain(lost).map(|span| (GapKind::Unparsed, span)).collect(),
+            };
         }
     }
     Parsed { root: None, errors: vec![(GapKind::Unparsed, whole)] }

@@ -83,11 +83,13 @@ impl<'w> Normaliser<'w> {
     pub(super) fn peek(&self, ahead: usize) -> Class {
         let Some(word) = self.words.get(self.at + ahead) else { return Class::Probe };
         match word.class {
-            Class::Ident | Class::TypeName => match self.meanings.get(&word.text).and_then(|meanings| meanings.last()) {
-                Some(true) => Class::TypeName,
-                Some(false) => Class::Ident,
-                None => word.class,
-            },
+            Class::Ident | Class::TypeName => {
+                match self.meanings.get(&word.text).and_then(|meanings| meanings.last()) {
+                    Some(true) => Class::TypeName,
+                    Some(false) => Class::Ident,
+                    None => word.class,
+                }
+            }
             class => class,
         }
     }
@@ -180,7 +182,9 @@ impl<'w> Normaliser<'w> {
             if self.peek(0) == Class::Alignas {
                 kept.push(self.at);
             } else {
-                let mut at = open + 1 + usize::from(self.words.get(open + 1).is_some_and(|word| word.class == self.words[open].class));
+                let mut at = open
+                    + 1
+                    + usize::from(self.words.get(open + 1).is_some_and(|word| word.class == self.words[open].class));
                 while at < end {
                     if KEPT_ATTRIBUTES.contains(&self.words[at].text.trim_matches('_')) {
                         kept.push(at);
@@ -225,12 +229,17 @@ impl<'w> Normaliser<'w> {
             Place::File => named || (next == Class::OpenParen && then == Class::Star),
             Place::Parameter => named || stars > 0 || next == Class::OpenParen,
             Place::Block if stars == 0 => named && !self.words[self.at + 1].starts_line,
-            Place::Block => named && matches!(then, Class::Semicolon | Class::Assign | Class::Comma | Class::OpenBracket),
+            Place::Block => {
+                named && matches!(then, Class::Semicolon | Class::Assign | Class::Comma | Class::OpenBracket)
+            }
             Place::Expression => {
-                let operand = matches!(then, Class::Ident | Class::Number | Class::String | Class::Char | Class::OpenBrace);
+                let operand =
+                    matches!(then, Class::Ident | Class::Number | Class::String | Class::Char | Class::OpenBrace);
                 let opened = self.text.last() == Some(&Class::OpenParen.byte());
                 let before = self.text.len().checked_sub(2).map(|at| self.text[at]);
-                let header = [Class::If, Class::While, Class::Switch, Class::Ident].iter().any(|class| before == Some(class.byte()));
+                let header = [Class::If, Class::While, Class::Switch, Class::Ident]
+                    .iter()
+                    .any(|class| before == Some(class.byte()));
                 opened && next == Class::CloseParen && (stars > 0 || (operand && !header))
             }
         }
@@ -238,7 +247,8 @@ impl<'w> Normaliser<'w> {
 
     pub(super) fn at_type(&self, place: Place) -> bool {
         use Class::*;
-        matches!(self.peek(0), Basic | TypeName | Qualifier | Storage | Record | Enum | Typeof) || self.at_unknown_type(place)
+        matches!(self.peek(0), Basic | TypeName | Qualifier | Storage | Record | Enum | Typeof)
+            || self.at_unknown_type(place)
     }
 
     /// Says whether `typedef` is among them.
@@ -287,7 +297,8 @@ impl<'w> Normaliser<'w> {
         // The attributes after the body belong to the type too.
         self.at += usize::from(self.at_name(0));
         if keyword == Class::Enum && self.peek(0) == Class::Colon {
-            self.at += 1 + (1..).take_while(|&ahead| matches!(self.peek(ahead), Class::Basic | Class::TypeName)).count();
+            self.at +=
+                1 + (1..).take_while(|&ahead| matches!(self.peek(ahead), Class::Basic | Class::TypeName)).count();
         }
         if self.peek(0) == Class::OpenBrace {
             self.at = self.after_group(self.at);
@@ -298,7 +309,10 @@ impl<'w> Normaliser<'w> {
         if !self.take_name() {
             self.insert(Class::Anonymous);
         }
-        if keyword == Class::Enum && self.peek(0) == Class::Colon && matches!(self.peek(1), Class::Basic | Class::TypeName) {
+        if keyword == Class::Enum
+            && self.peek(0) == Class::Colon
+            && matches!(self.peek(1), Class::Basic | Class::TypeName)
+        {
             self.take_as(Class::Underlying);
             self.specifiers(Place::Expression);
             self.insert(Class::Anonymous);
@@ -338,7 +352,13 @@ impl<'w> Normaliser<'w> {
         name
     }
 
-    fn declarator_level(&mut self, place: Place, name: &mut Option<Name>, kept: &mut Vec<usize>, own: &mut Option<&mut Vec<Name>>) {
+    fn declarator_level(
+        &mut self,
+        place: Place,
+        name: &mut Option<Name>,
+        kept: &mut Vec<usize>,
+        own: &mut Option<&mut Vec<Name>>,
+    ) {
         self.gather_attributes(kept);
         while self.take_if(Class::Star) || self.take_if(Class::Qualifier) {
             self.gather_attributes(kept);
@@ -503,7 +523,9 @@ impl<'w> Normaliser<'w> {
                     self.take_name();
                 }
                 Class::Sizeof => self.measure(),
-                Class::Ident if self.words[self.at].text == "__builtin_offsetof" && self.peek(1) == Class::OpenParen => {
+                Class::Ident
+                    if self.words[self.at].text == "__builtin_offsetof" && self.peek(1) == Class::OpenParen =>
+                {
                     self.take();
                     self.take();
                     self.nested(|this| {

@@ -34,7 +34,8 @@ thread_local! {
 
 /// tree-sitter's tree of a text with no error. It stops at the first one, since its recovery can be slow.
 fn run(text: &[u8]) -> Option<tree_sitter::Tree> {
-    let mut progress = |state: &ParseState| if state.has_error() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) };
+    let mut progress =
+        |state: &ParseState| if state.has_error() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) };
     let options = ParseOptions::new().progress_callback(&mut progress);
     let tree = PARSER.with_borrow_mut(|parser| {
         parser.reset();

@@ -39,10 +39,10 @@ impl<'a> Preprocessor<'a> {
         let Some(line) = self.take_line() else { return };
         match (line.name, line.rest) {
             ("define", [name, rest @ ..]) if name.kind == Kind::Word => match Macro::parse(rest) {
-                Some(definition) => drop(self.state.macros.insert(name.text, Arc::new(definition))),
+                Some(definition) => _ = self.state.macros.insert(name.text, Arc::new(definition)),
                 None => self.problem(GapKind::Unparsed, line.origin, format!("`{}` is not a valid macro", name.text)),
             },
-            ("undef", [name, ..]) => drop(self.state.macros.remove(&name.text)),
+            ("undef", [name, ..]) => _ = self.state.macros.remove(&name.text),
             ("include" | "include_next" | "import", _) => self.include(line.tokens(), line.name, line.origin),
             ("if" | "ifdef" | "ifndef", _) => {
                 let taken = self.holds(&line);
@@ -52,7 +52,7 @@ impl<'a> Preprocessor<'a> {
                 }
             }
             ("elif" | "elifdef" | "elifndef" | "else" | "endif", _) => match self.conditionals() {
-                Some(open) if !open.is_empty() && line.name == "endif" => drop(open.pop()),
+                Some(open) if !open.is_empty() && line.name == "endif" => _ = open.pop(),
                 Some(open) if !open.is_empty() => self.skip_branches(),
                 _ => self.problem(GapKind::Unparsed, line.origin, format!("this `#{}` has no `#if`", line.name)),
             },
@@ -86,7 +86,11 @@ impl<'a> Preprocessor<'a> {
             }
         };
         value.unwrap_or_else(|| {
-            self.problem(GapKind::Unparsed, line.origin, "can't evaluate this condition, so it is taken as false".into());
+            self.problem(
+                GapKind::Unparsed,
+                line.origin,
+                "can't evaluate this condition, so it is taken as false".into(),
+            );
             false
         })
     }
@@ -137,7 +141,9 @@ impl<'a> Preprocessor<'a> {
         let words: Vec<&str> = lexemes.iter().map(|lexeme| lexeme.text.as_str()).collect();
         let state = &mut self.state;
         match words[..] {
-            ["once"] => state.included_once.extend(self.frames.last().map(|frame| state.files[frame.file as usize].file)),
+            ["once"] => {
+                state.included_once.extend(self.frames.last().map(|frame| state.files[frame.file as usize].file))
+            }
             ["push_macro", "(", name, ")"] => {
                 let name = Name::new(name.trim_matches('"'));
                 state.pushed_macros.push((name, state.macros.get(&name).cloned()));
@@ -145,12 +151,12 @@ impl<'a> Preprocessor<'a> {
             ["pop_macro", "(", name, ")"] => {
                 let found = state.pushed_macros.iter().rposition(|(pushed, _)| *pushed == name.trim_matches('"'));
                 match found.map(|index| state.pushed_macros.remove(index)) {
-                    Some((name, Some(definition))) => drop(state.macros.insert(name, definition)),
-                    Some((name, None)) => drop(state.macros.remove(&name)),
+                    Some((name, Some(definition))) => _ = state.macros.insert(name, definition),
+                    Some((name, None)) => _ = state.macros.remove(&name),
                     None => {}
                 }
             }
-            ["pack", "(", "pop", ..] if state.packing.len() > 1 => drop(state.packing.pop()),
+            ["pack", "(", "pop", ..] if state.packing.len() > 1 => _ = state.packing.pop(),
             ["pack", "(", ref operands @ ..] => {
                 let given = operands.iter().find_map(|word| word.parse::<u8>().ok()).filter(|n| n.is_power_of_two());
                 let pushes = operands.first() == Some(&"push");

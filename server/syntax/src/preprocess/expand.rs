@@ -36,7 +36,7 @@ impl Preprocessor<'_> {
             match expansion.tokens.next() {
                 Some(token) => break token,
                 None if expansion.sealed => return None,
-                None => drop(self.expansions.pop()),
+                None => _ = self.expansions.pop(),
             }
         };
         if token.lexeme.kind == Kind::Word && !token.painted {
@@ -123,7 +123,8 @@ impl Preprocessor<'_> {
 
     /// The tokens from a `(` to its `)`, if a `(` comes next. Otherwise nothing is consumed.
     fn parenthesised(&mut self, name: Token) -> Option<Vec<Token>> {
-        let at_directive = self.frames.last().and_then(|frame| frame.lexemes.get(frame.at)).is_some_and(Lexeme::starts_directive);
+        let at_directive =
+            self.frames.last().and_then(|frame| frame.lexemes.get(frame.at)).is_some_and(Lexeme::starts_directive);
         if at_directive && self.expansions.iter().all(|open| open.tokens.len() == 0 && !open.sealed) {
             return None;
         }
@@ -311,7 +312,11 @@ fn stringify(tokens: &[Token]) -> String {
             text.push(' ');
         }
         let spelling = spell(std::slice::from_ref(token));
-        text.push_str(&if matches!(token.lexeme.kind, Kind::String | Kind::Char) { escape(&spelling) } else { spelling });
+        text.push_str(&if matches!(token.lexeme.kind, Kind::String | Kind::Char) {
+            escape(&spelling)
+        } else {
+            spelling
+        });
         if text.len() > limits::MACRO_TOKENS {
             break;
         }

@@ -17,7 +17,9 @@ pub(super) enum Builtin {
     /// A time or date. It is fixed, so that the same input gives the same report.
     Fixed(&'static str),
     Pragma,
-    HasInclude { next: bool },
+    HasInclude {
+        next: bool,
+    },
     /// `__has_attribute` and its kin.
     HasFeature,
 }
@@ -86,7 +88,11 @@ impl Macro {
             variadic = dots;
             names.push(named.unwrap_or_else(|| Name::new("__VA_ARGS__")));
         }
-        Some(Self::Function { parameters: names.len(), variadic, body: pieces(&rest[close + 1..], Some(&names), variadic)? })
+        Some(Self::Function {
+            parameters: names.len(),
+            variadic,
+            body: pieces(&rest[close + 1..], Some(&names), variadic)?,
+        })
     }
 
     pub fn single_token(&self) -> Option<Name> {
@@ -110,7 +116,8 @@ fn pieces(mut rest: &[Lexeme], parameters: Option<&[Name]>, variadic: bool) -> O
         }
         let stringified = parameters.is_some() && first.text.class() == Some(Class::Hash) && !rest.is_empty();
         let lexeme = if stringified { rest.split_off_first()? } else { first };
-        let part = if let Some(index) = parameters.and_then(|names| names.iter().position(|name| *name == lexeme.text)) {
+        let part = if let Some(index) = parameters.and_then(|names| names.iter().position(|name| *name == lexeme.text))
+        {
             Part::Parameter(index)
         } else if variadic && lexeme.text == "__VA_OPT__" {
             let close = closing_paren(rest)?;

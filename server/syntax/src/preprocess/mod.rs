@@ -127,12 +127,25 @@ struct Frame<'a> {
 impl<'a> Frame<'a> {
     fn new(lexemes: &'a [Lexeme], file: u32, path: PathBuf) -> Self {
         let conditionals = Vec::new();
-        Self { lexemes, at: 0, file, path, next_folder: 0, conditionals, line_shift: 0, presumed_name: None, synthetic: false }
+        Self {
+            lexemes,
+            at: 0,
+            file,
+            path,
+            next_folder: 0,
+            conditionals,
+            line_shift: 0,
+            presumed_name: None,
+            synthetic: false,
+        }
     }
 
     fn token(&self, at: usize) -> Token {
         let index = if self.synthetic { 0 } else { at as u32 };
-        Token::new(self.lexemes[at], Origin { file: self.file, first: index, last: index, generated: false, in_macro: false })
+        Token::new(
+            self.lexemes[at],
+            Origin { file: self.file, first: index, last: index, generated: false, in_macro: false },
+        )
     }
 
     fn line_end(&self) -> usize {

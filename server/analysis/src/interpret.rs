@@ -1,0 +1,97 @@
+//! The abstract interpreter: a fixpoint over one function's blocks, generic over the state.
+//!
+//! It is path-sensitive in the manner of Das, Lerner and Seigle's ESP: a block keeps several states, and joins only
+//! those that agree on what matters. If that leaves too many, it asks for less agreement, and in the end for none.
+
+use std::collections::BTreeSet;
+
+use racelens_ir::{Block, BlockId, Body};
+
+const MOST_PATHS: usize = 8;
+/// Rounds of a loop before widening sets in.
+const PATIENCE: u32 = 1;
+
+pub(crate) trait State: Clone {
+    /// The coarseness at which all states agree.
+    const COARSEST: u8;
+
+    fn agrees(&self, other: &Self, coarseness: u8) -> bool;
+    /// Says whether anything changed.
+    fn join(&mut self, other: &Self, widen: bool) -> bool;
+}
+
+pub(crate) trait Machine {
+    type State: State;
+
+    /// Runs the instruction at a position in a block. It may have any number of outcomes.
+    fn step(&mut self, block: BlockId, position: usize, state: Self::State, outcomes: &mut Vec<Self::State>);
+    fn jump(&mut self, block: &Block, state: Self::State, outcomes: &mut Vec<(BlockId, Self::State)>);
+}
+
+/// The states at one place.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Paths<S> {
+    pub states: Vec<S>,
+    coarseness: u8,
+}
+
+impl<S> Default for Paths<S> {
+    fn default() -> Self {
+        Self { states: Vec::new(), coarseness: 0 }
+    }
+}
+
+impl<S: State> Paths<S> {
+    /// Says whether anything changed.
+    pub fn add(&mut self, state: S, widen: bool) -> bool {
+        if let Some(twin) = self.states.iter_mut().find(|twin| twin.agrees(&state, self.coarseness)) {
+            return twin.join(&state, widen);
+        }
+        self.states.push(state);
+        if self.states.len() > MOST_PATHS && self.coarseness < S::COARSEST {
+            self.coarseness += 1;
+            for state in std::mem::take(&mut self.states) {
+                self.add(state, widen);
+            }
+        }
+        true
+    }
+}
+
+pub(crate) fn run_block<M: Machine>(
+    machine: &mut M,
+    body: &Body,
+    id: BlockId,
+    mut states: Vec<M::State>,
+) -> Vec<(BlockId, M::State)> {
+    let (block, mut outcomes, mut edges) = (&body.blocks[id.index()], Vec::new(), Vec::new());
+    for position in 0..block.instrs.len() {
+        let before = states.len();
+        states.drain(..).for_each(|state| machine.step(id, position, state, &mut outcomes));
+        if outcomes.len() > before {
+            let mut paths = Paths::default();
+            outcomes.drain(..).for_each(|state| _ = paths.add(state, false));
+            outcomes = paths.states;
+        }
+        std::mem::swap(&mut states, &mut outcomes);
+    }
+    states.into_iter().for_each(|state| machine.jump(block, state, &mut edges));
+    edges
+}
+
+/// The states at the start of each block.
+pub(crate) fn fixpoint<M: Machine>(machine: &mut M, body: &Body, entry: M::State) -> Vec<Paths<M::State>> {
+    let (mut starts, mut joins) = (vec![Paths::default(); body.blocks.len()], vec![0; body.blocks.len()]);
+    starts[0].add(entry, false);
+    let mut pending = BTreeSet::from([BlockId::ENTRY]);
+    while let Some(id) = pending.pop_first() {
+        for (next, state) in run_block(machine, body, id, starts[id.index()].states.clone()) {
+            let goes_back = next <= id;
+            joins[next.index()] += u32::from(goes_back);
+            if starts[next.index()].add(state, goes_back && joins[next.index()] > PATIENCE) {
+                pending.insert(next);
+            }
+        }
+    }
+    starts
+}

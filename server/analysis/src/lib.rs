@@ -1,0 +1,26 @@
+//! Pointers, locks, threads and races. This API is internal to racelens.
+//!
+//! [`pointers`] solves the whole program and hands each function its share. [`summary`] describes each function on its
+//! own, from the bottom up. [`walk`] puts the summaries into their calling contexts, [`threads`] works out what runs in
+//! parallel, and [`races`] compares the accesses.
+
+mod interpret;
+pub mod objects;
+pub mod pointers;
+pub mod races;
+pub mod summary;
+pub mod threads;
+pub mod walk;
+
+use racelens_ir::Symbol;
+use racelens_syntax::Span;
+
+/// A place in the code: a run of tokens in the item that defines a symbol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Site {
+    pub function: Symbol,
+    pub span: Span,
+}
+
+type IndexSet<T> = indexmap::IndexSet<T, rustc_hash::FxBuildHasher>;
+type IndexMap<K, V> = indexmap::IndexMap<K, V, rustc_hash::FxBuildHasher>;

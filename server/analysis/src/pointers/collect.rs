@@ -1,0 +1,504 @@
+//! The flow of pointers in one function.
+//!
+//! A value can carry a pointer if it is at least as wide as one. A narrower integer can too while it is only copied,
+//! since a hand-written `memcpy` moves pointers in pieces. Arithmetic on such an integer may lead anywhere in the object.
+
+use racelens_ir::types::Scalar;
+use racelens_ir::*;
+use racelens_syntax::Db;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::{Points, local_origins};
+use crate::IndexSet;
+use crate::objects::{Move, Origin, Point, moves};
+
+/// A set of pointers, numbered within its function.
+pub(super) type Node = u32;
+pub(super) type Path = Vec<Move<Option<i64>>>;
+
+/// Copies of more parts than this are not told apart by field.
+const MOST_PARTS: usize = 400;
+/// The elements of a longer array are not told apart by what they hold.
+const MOST_SLOTS: u64 = 8;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Call {
+    pub point: Option<Point>,
+    /// Absent for a direct call, whose point names the callee, and for opaque library code.
+    pub callee: Option<Node>,
+    /// With the type that each points to, if it is passed as a pointer.
+    pub arguments: Vec<(Option<Node>, Option<Type>)>,
+    pub result: Option<Node>,
+    /// The result is a pointer, rather than a number that could hold one.
+    pub gives_pointer: bool,
+    /// What the result is first used as.
+    pub hint: Option<Type>,
+    pub how: How,
+    pub repeats: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum How {
+    Directly,
+    ThroughPointer,
+    Thread,
+    Registered,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Constraint {
+    /// The type is that of a local.
+    Address(Node, Origin, Type),
+    Allocate {
+        dst: Node,
+        point: Point,
+        size: Option<u64>,
+        hint: Option<Type>,
+        repeats: bool,
+    },
+    Copy {
+        dst: Node,
+        src: Node,
+    },
+    Derive {
+        dst: Node,
+        src: Node,
+        path: Path,
+    },
+    Load {
+        dst: Node,
+        pointer: Node,
+        path: Path,
+        size: Option<u64>,
+    },
+    Store {
+        pointer: Node,
+        path: Path,
+        size: Option<u64>,
+        value: Node,
+    },
+    Call(Call),
+    /// A thread's handle is stored through it.
+    Handle {
+        pointer: Node,
+        repeats: bool,
+    },
+    Joined(Node),
+    ThreadResult(Node),
+    Unordered(Node),
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Constraints {
+    pub node_count: u32,
+    pub parameters: Vec<Option<Node>>,
+    /// Receives any further arguments.
+    pub varargs: Option<Node>,
+    pub result: Node,
+    pub list: Vec<Constraint>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Numbered {
+    pub constraints: Constraints,
+    pub nodes: Vec<(Var, Node)>,
+    /// Every variable with static storage that it names.
+    pub globals: Vec<Symbol>,
+}
+
+#[salsa::tracked(returns(as_ref))]
+pub(super) fn numbered<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Numbered> {
+    let body = racelens_ir::body(db, program, function)?;
+    Some(Collector::new(function, body, racelens_ir::program::program_target(db, program).pointer).run())
+}
+
+/// Free of register numbers, which any edit shifts.
+#[salsa::tracked(returns(as_ref))]
+pub(super) fn constraints<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Constraints> {
+    numbered(db, program, function).map(|numbered| numbered.constraints.clone())
+}
+
+struct Collector<'a> {
+    function: Symbol,
+    body: &'a Body,
+    pointer_size: u64,
+    /// For a register that is only ever a copy of another, that one.
+    copy_of: FxHashMap<Var, Var>,
+    /// The narrow registers whose value goes from a load to a store unchanged.
+    in_transit: FxHashSet<Var>,
+    hints: FxHashMap<Var, Type>,
+    locals: FxHashMap<Var, Origin>,
+    nodes: FxHashMap<Var, Node>,
+    seeds: FxHashMap<Origin, Node>,
+    globals: IndexSet<Symbol>,
+    out: Constraints,
+    repeats: bool,
+}
+
+fn copied(op: &Op) -> Option<(Var, Var)> {
+    match *op {
+        Op::Assign(dst, Rvalue::Use(src) | Rvalue::Retype(src, _) | Rvalue::Cast { value: src, .. }) => {
+            Some((dst, src.var()?))
+        }
+        _ => None,
+    }
+}
+
+impl<'a> Collector<'a> {
+    fn new(function: Symbol, body: &'a Body, pointer_size: u64) -> Self {
+        let mut collector = Self {
+            function,
+            body,
+            pointer_size,
+            copy_of: FxHashMap::default(),
+            in_transit: FxHashSet::default(),
+            hints: FxHashMap::default(),
+            locals: local_origins(function, body).collect(),
+            nodes: FxHashMap::default(),
+            seeds: FxHashMap::default(),
+            globals: IndexSet::default(),
+            out: Constraints { node_count: 1, ..Constraints::default() },
+            repeats: false,
+        };
+        collector.study_copies();
+        collector
+    }
+
+    fn study_copies(&mut self) {
+        let body = self.body;
+        let mut definitions = vec![0u32; body.locals.len()];
+        body.instrs().filter_map(|instr| instr.op.defines()).for_each(|var| definitions[var.index()] += 1);
+        let (mut sources, mut loaded, mut stored) =
+            (FxHashMap::<Var, Vec<Var>>::default(), FxHashSet::default(), Vec::new());
+        for Instr { op, .. } in body.instrs() {
+            match *op {
+                Op::Load { dst, .. } => _ = loaded.insert(dst),
+                Op::Store { value: Operand::Var(var), .. } if loaded.contains(&var) && !self.is_wide(var) => {
+                    stored.push(var)
+                }
+                _ => {}
+            }
+            let Some((dst, src)) = copied(op) else { continue };
+            sources.entry(dst).or_default().push(src);
+            if loaded.contains(&src) {
+                loaded.insert(dst);
+            }
+            let root = self.copy_of.get(&src).copied().unwrap_or(src);
+            if definitions[dst.index()] == 1 && root != dst && self.is_wide(dst) && self.is_wide(src) {
+                self.copy_of.insert(dst, root);
+            }
+        }
+        stored.retain(|var| body.locals[var.index()].ty.is_character());
+        while let Some(var) = stored.pop() {
+            if self.in_transit.insert(var) {
+                stored.extend(sources.get(&var).into_iter().flatten());
+            }
+        }
+        for instr in body.instrs() {
+            let Op::Assign(_, Rvalue::Retype(Operand::Var(src), ty)) = instr.op else { continue };
+            let mut pending = vec![src];
+            while let Some(var) = pending.pop() {
+                if let std::collections::hash_map::Entry::Vacant(hint) = self.hints.entry(var) {
+                    hint.insert(ty);
+                    pending.extend(sources.get(&var).into_iter().flatten());
+                }
+            }
+        }
+    }
+
+    fn holds_pointer(&self, ty: Type) -> bool {
+        !matches!(ty.scalar(), Scalar::Float { .. }) && ty.size() >= Some(self.pointer_size)
+    }
+
+    fn is_wide(&self, var: Var) -> bool {
+        self.holds_pointer(self.body.locals[var.index()].ty)
+    }
+
+    fn fresh(&mut self) -> Node {
+        self.out.node_count += 1;
+        self.out.node_count - 1
+    }
+
+    fn add(&mut self, constraint: Constraint) {
+        self.out.list.push(constraint);
+    }
+
+    fn var(&mut self, var: Var) -> Option<Node> {
+        if !self.is_wide(var) && !self.in_transit.contains(&var) {
+            return None;
+        }
+        let root = self.copy_of.get(&var).copied().unwrap_or(var);
+        let node = self.nodes.get(&root).copied().unwrap_or_else(|| self.fresh());
+        self.nodes.extend([(root, node), (var, node)]);
+        Some(node)
+    }
+
+    fn seed(&mut self, origin: Origin, ty: Type) -> Node {
+        self.seeds.get(&origin).copied().unwrap_or_else(|| {
+            let node = self.fresh();
+            self.seeds.insert(origin.clone(), node);
+            self.add(Constraint::Address(node, origin, ty));
+            node
+        })
+    }
+
+    fn outside(&mut self) -> Node {
+        self.seed(Origin::Outside(Type::void()), Type::void())
+    }
+
+    fn operand(&mut self, operand: Operand) -> Option<Node> {
+        match operand {
+            Operand::Var(var) => self.var(var),
+            Operand::Function(function) => Some(self.seed(Origin::Function(function), Type::void())),
+            _ => None,
+        }
+    }
+
+    fn base(&mut self, base: Base) -> Option<Node> {
+        match base {
+            Base::Global(symbol) => Some(self.seed(Origin::Global(symbol), Type::void())),
+            Base::Local(var) => Some(self.seed(self.locals.get(&var)?.clone(), self.body.locals[var.index()].ty)),
+            Base::Pointer(pointer, _) => self.operand(pointer),
+            Base::Literal(_) => None,
+        }
+    }
+
+    /// Notes what a place needs in the function's facts, even if no pointer flows through it.
+    fn mention(&mut self, place: &Place) {
+        match place.base {
+            Base::Global(symbol) => _ = self.globals.insert(symbol),
+            Base::Pointer(Operand::Var(var), _) => _ = self.var(var),
+            _ => {}
+        }
+    }
+
+    fn cell(&mut self, place: &Place) -> Option<(Node, Path)> {
+        let coarse = |step: Move<Operand>| match step {
+            Move::Element { count, .. } if count.is_none_or(|count| count > MOST_SLOTS) => step.map(|_| None),
+            _ => step.map(|index| index.int().and_then(|index| index.try_into().ok())),
+        };
+        Some((self.base(place.base)?, moves(place).map(coarse).collect()))
+    }
+
+    fn load(&mut self, dst: Var, place: &Place, unordered: bool) -> Option<()> {
+        let (dst, (pointer, path)) = (self.var(dst)?, self.cell(place)?);
+        self.add(Constraint::Load { dst, pointer, path, size: place.size() });
+        unordered.then(|| self.add(Constraint::Unordered(dst)))
+    }
+
+    fn store(&mut self, place: &Place, value: Option<Node>, unordered: bool) -> Option<()> {
+        let (value, (pointer, path)) = (value?, self.cell(place)?);
+        self.add(Constraint::Store { pointer, path, size: place.size(), value });
+        unordered.then(|| self.add(Constraint::Unordered(value)))
+    }
+
+    fn anywhere(&mut self, dst: Node, src: Option<Node>) {
+        self.out.list.extend(src.map(|src| Constraint::Derive {
+            dst,
+            src,
+            path: vec![Move::Advance { index: None, stride: 1 }],
+        }));
+    }
+
+    fn assign(&mut self, var: Var, value: &Rvalue) -> Option<()> {
+        let dst = self.var(var)?;
+        match *value {
+            Rvalue::Use(src) | Rvalue::Retype(src, _) | Rvalue::Cast { value: src, .. } => {
+                let src = self.operand(src).filter(|src| *src != dst)?;
+                self.add(Constraint::Copy { dst, src });
+            }
+            Rvalue::Binary(op, _, a, b)
+                if self.is_wide(var) && !op.compares() && !matches!(op, BinOp::Mul | BinOp::Div | BinOp::Rem) =>
+            {
+                let symmetric = matches!(op, BinOp::Add | BinOp::And | BinOp::Or | BinOp::Xor);
+                let sources = [self.operand(a), if symmetric { self.operand(b) } else { None }];
+                sources.into_iter().for_each(|src| self.anywhere(dst, src));
+            }
+            Rvalue::Address(ref place) => {
+                // Stepping a pointer may happen any number of times, unless it skips a header.
+                let repeats = self.repeats;
+                let skips = |index: &i64, stride| stride == 1 && index.unsigned_abs() >= 4 && !repeats;
+                let path = moves(place).map(|step| {
+                    match step.map(|index| index.int().and_then(|index| index.try_into().ok())) {
+                        Move::Advance { index, stride } => {
+                            Move::Advance { index: index.filter(|index| skips(index, stride)), stride }
+                        }
+                        step => step,
+                    }
+                });
+                let (src, path) = (self.base(place.base)?, path.collect());
+                self.add(Constraint::Derive { dst, src, path });
+            }
+            Rvalue::Outside => {
+                let src = self.outside();
+                self.add(Constraint::Copy { dst, src });
+            }
+            Rvalue::Binary(..) | Rvalue::Distance(..) | Rvalue::Input { .. } => {}
+        }
+        Some(())
+    }
+
+    /// Copies field by field where the type is known, and otherwise from any byte to any byte.
+    fn copy(&mut self, to: &Place, from: &Place, extent: Extent) -> Option<()> {
+        let ((pointer, to_path), (source, from_path)) = (self.cell(to)?, self.cell(from)?);
+        let length = match extent {
+            Extent::Typed => to.size(),
+            Extent::Bytes(Operand::Int(length)) => u64::try_from(length).ok(),
+            _ => None,
+        };
+        let untyped = |ty: Type| ty.size().is_none_or(|size| size <= 1) || ty.has_unknown();
+        let is_buffer = |ty: Type| matches!(ty.kind(), Kind::Array(element, _) if element.is_character());
+        let agreed = [to.ty, from.ty]
+            .into_iter()
+            .filter(|ty| !untyped(*ty))
+            .reduce(|a, b| if a.is_compatible(b) { a } else { Type::void() });
+        let carries = |part: Type| (!part.is_aggregate() || is_buffer(part)) && self.holds_pointer(part);
+        let mut pieces: Vec<(Path, Option<u64>)> = vec![(Path::new(), length)];
+        if let Some(ty) = agreed.filter(|ty| !untyped(*ty))
+            && let Some(parts) = ty.parts(MOST_PARTS, &carries)
+        {
+            let repeated = length
+                .is_none_or(|length| Some(length) > ty.size())
+                .then(|| Move::Advance { index: None, stride: ty.size().unwrap_or(1) });
+            let path = |part: &types::Part| {
+                let arrays = part.arrays.iter().map(|&(stride, count)| Move::Element { index: None, stride, count });
+                repeated.into_iter().chain([Move::Shift(part.offset as i64)]).chain(arrays).collect()
+            };
+            pieces = parts.iter().map(|part| (path(part), part.ty.size())).collect();
+        }
+        for (inner, size) in
+            pieces.into_iter().filter(|(_, size)| size.is_none_or(|size| size >= self.pointer_size)).collect::<Vec<_>>()
+        {
+            let value = self.fresh();
+            self.add(Constraint::Load { dst: value, pointer: source, path: [&from_path[..], &inner].concat(), size });
+            self.add(Constraint::Store { pointer, path: [&to_path[..], &inner].concat(), size, value });
+        }
+        Some(())
+    }
+
+    fn call(
+        &mut self,
+        how: How,
+        point: Option<Point>,
+        callee: Option<Operand>,
+        arguments: &[Passing],
+        dst: Option<Var>,
+    ) {
+        let callee = match callee.filter(|_| how != How::Directly).map(|callee| self.operand(callee)) {
+            Some(None) => return,
+            callee => callee.flatten(),
+        };
+        let call = Call {
+            point,
+            callee,
+            arguments: arguments.iter().map(|argument| (self.operand(argument.value), argument.pointee)).collect(),
+            result: dst.and_then(|dst| self.var(dst)),
+            gives_pointer: dst.is_some_and(|dst| self.body.locals[dst.index()].ty.has_pointers()),
+            hint: dst.and_then(|dst| self.hints.get(&dst).copied()),
+            how,
+            repeats: self.repeats,
+        };
+        self.add(Constraint::Call(call));
+    }
+
+    fn instruction(&mut self, op: &Op, next: Option<&Op>, point: Option<Point>) -> Option<()> {
+        let passing = |value: &Operand| Passing { value: *value, pointee: None };
+        let lacks_release = |order: Order| matches!(order, Order::Relaxed | Order::Acquire);
+        let lacks_acquire = |order: Order| matches!(order, Order::Relaxed | Order::Release);
+        match op {
+            Op::Assign(dst, value) => self.assign(*dst, value)?,
+            Op::Load { dst, place, order } => self.load(*dst, place, order.is_some_and(lacks_acquire))?,
+            Op::Store { place, value, order } => {
+                let value = self.operand(*value);
+                self.store(place, value, order.is_some_and(lacks_release))?;
+            }
+            Op::Update { dst, place, modify, value, order } => {
+                self.load(*dst, place, lacks_acquire(*order));
+                let mut new = self.operand(*value);
+                if *modify != Modify::Exchange {
+                    let (old, mixed) = (self.var(*dst)?, self.fresh());
+                    [Some(old), new.replace(mixed)].into_iter().for_each(|src| self.anywhere(mixed, src));
+                }
+                self.store(place, new, lacks_release(*order))?;
+            }
+            Op::CompareSwap { dst, place, desired, order, .. } => {
+                self.load(*dst, place, lacks_acquire(*order));
+                let desired = self.operand(*desired);
+                self.store(place, desired, lacks_release(*order))?;
+            }
+            // Moving a block and freeing the old one, as `realloc` does, is as good as keeping the old one.
+            Op::Copy { to, from, .. }
+                if let (Base::Pointer(Operand::Var(new), _), Base::Pointer(old, _)) = (to.base, from.base)
+                    && next == Some(&Op::Free(old))
+                    && from.ty.size().is_none_or(|size| size <= 1)
+                    && self.body.instrs().any(|instr| matches!(instr.op, Op::Allocate { dst, .. } if dst == new)) =>
+            {
+                self.assign(new, &Rvalue::Use(old))?;
+            }
+            Op::Copy { to, from, extent } => self.copy(to, from, *extent)?,
+            Op::Allocate { dst, size, .. } => {
+                let (size, hint) = (size.int().and_then(|size| size.try_into().ok()), self.hints.get(dst).copied());
+                let dst = self.var(*dst)?;
+                self.add(Constraint::Allocate { dst, point: point?, size, hint, repeats: self.repeats });
+            }
+            Op::Call { dst, callee, arguments } => match *callee {
+                Callee::Value(callee @ Operand::Function(_)) => {
+                    self.call(How::Directly, point, Some(callee), arguments, *dst)
+                }
+                Callee::Value(callee) => self.call(How::ThroughPointer, point, Some(callee), arguments, *dst),
+                Callee::Opaque => self.call(How::Directly, point, None, arguments, *dst),
+            },
+            Op::Spawn { handle, function, argument } => {
+                self.call(How::Thread, point, Some(*function), &[passing(argument)], None);
+                let pointer = self.operand(*handle)?;
+                self.add(Constraint::Handle { pointer, repeats: self.repeats });
+            }
+            Op::Register { function, arguments } => {
+                self.call(
+                    How::Registered,
+                    None,
+                    Some(*function),
+                    &arguments.iter().map(passing).collect::<Vec<_>>(),
+                    None,
+                );
+            }
+            Op::Join { dst, .. } => {
+                let dst = self.var(*dst)?;
+                self.add(Constraint::Joined(dst));
+            }
+            Op::Free(pointer) | Op::Lock { lock: pointer, .. } | Op::Unlock(pointer) => _ = self.operand(*pointer),
+            _ => {}
+        }
+        Some(())
+    }
+
+    fn run(mut self) -> Numbered {
+        let body = self.body;
+        self.out.parameters = (0..body.parameters as u32).map(|index| self.var(Var(index))).collect();
+        if let Some(pointer) = body.varargs.and_then(|area| self.base(Base::Local(area))) {
+            let value = self.fresh();
+            self.out.varargs = Some(value);
+            self.add(Constraint::Store { pointer, path: Path::new(), size: None, value });
+        }
+        let mut points = Points::new(self.function);
+        for block in &body.blocks {
+            self.repeats = block.repeats;
+            for (position, Instr { op, .. }) in block.instrs.iter().enumerate() {
+                self.instruction(op, block.instrs.get(position + 1).map(|next| &next.op), points.next(op));
+                op.each_place(|place| self.mention(place));
+            }
+            match block.jump {
+                Jump::Return(value) if let Some(src) = self.operand(value) => {
+                    self.add(Constraint::Copy { dst: self.out.result, src })
+                }
+                Jump::ExitThread(value) if let Some(src) = self.operand(value) => {
+                    self.add(Constraint::ThreadResult(src))
+                }
+                _ => {}
+            }
+        }
+        let mut nodes: Vec<_> = self.nodes.into_iter().collect();
+        nodes.sort();
+        Numbered { constraints: self.out, nodes, globals: self.globals.into_iter().collect() }
+    }
+}

@@ -1,0 +1,255 @@
+//! What follows from the solved constraints: the call graph, and which objects are shared, unique or nameable.
+
+use std::sync::Arc;
+
+use fixedbitset::FixedBitSet;
+use petgraph::graphmap::DiGraphMap;
+use racelens_domains::Strided;
+use racelens_ir::{Linkage, Program, Symbol, Type};
+use racelens_syntax::{Db, Id};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::collect::Node;
+use super::solver::{Location, Solver};
+use crate::objects::{Object, ObjectData, Origin, Target, Targets};
+use crate::{IndexMap, IndexSet};
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Solution {
+    /// The functions that can run, and the variables whose initialisers matter.
+    pub reachable: Vec<Symbol>,
+    pub starts_threads: bool,
+    pub(super) components: FxHashMap<Symbol, Arc<[Symbol]>>,
+    pub(super) other_callbacks: Vec<Symbol>,
+    objects: IndexMap<Origin, Object>,
+    /// For each object, those that it holds pointers to.
+    pointees: Vec<Vec<u32>>,
+    targets: FxHashMap<Symbol, Vec<Targets>>,
+    callbacks: FxHashMap<(Symbol, Node), Arc<[Symbol]>>,
+    runs_once: FxHashSet<Symbol>,
+}
+
+fn closure(pointees: &[Vec<u32>], roots: impl IntoIterator<Item = u32>) -> FixedBitSet {
+    let (mut seen, mut pending) = (FixedBitSet::with_capacity(pointees.len()), Vec::from_iter(roots));
+    while let Some(object) = pending.pop() {
+        if !seen.put(object as usize) {
+            pending.extend(pointees[object as usize].iter().filter(|next| !seen[**next as usize]));
+        }
+    }
+    seen
+}
+
+impl Solver<'_> {
+    fn objects_of(&self, node: Node) -> impl Iterator<Item = u32> {
+        self.nodes[node as usize].set.iter().map(|location| self.locations[*location as usize].0)
+    }
+
+    /// The functions that are called from one place, which is in no loop and itself runs once.
+    fn runs_once(&self) -> FxHashSet<Symbol> {
+        let mut calls: FxHashMap<Symbol, usize> = self.callbacks.iter().map(|function| (*function, 2)).collect();
+        let mut callees: FxHashMap<Symbol, Vec<Symbol>> = FxHashMap::default();
+        for edge in &self.edges {
+            *calls.entry(edge.callee).or_default() += 1 + usize::from(edge.repeats);
+            callees.entry(edge.caller).or_default().push(edge.callee);
+        }
+        let (mut once, mut pending) = (FxHashSet::default(), vec![Symbol::start()]);
+        while let Some(function) = pending.pop() {
+            once.insert(function);
+            pending.extend(callees.get(&function).into_iter().flatten().filter(|callee| calls[callee] == 1));
+        }
+        once
+    }
+
+    /// The functions that a thread other than the first may run.
+    fn in_other_threads(&self, graph: &DiGraphMap<Symbol, ()>) -> FxHashSet<Symbol> {
+        let started = self.edges.iter().filter(|edge| edge.starts_thread).map(|edge| edge.callee);
+        let (mut seen, mut pending) =
+            (FxHashSet::default(), Vec::from_iter(started.chain(self.callbacks.iter().copied())));
+        while let Some(function) = pending.pop() {
+            if seen.insert(function) {
+                pending.extend(graph.neighbors(function));
+            }
+        }
+        seen
+    }
+
+    /// For each object, where it holds handles that nothing but the starting thread's own starts can change.
+    fn trusted_handles(
+        &self,
+        shared: &FixedBitSet,
+        once: &FxHashSet<Symbol>,
+        threaded: &FxHashSet<Symbol>,
+    ) -> FxHashMap<u32, Vec<Strided>> {
+        let mut writers: IndexMap<u32, Vec<(Strided, Symbol, bool)>> = IndexMap::default();
+        for &(node, function, repeats) in &self.handles {
+            for (object, position) in
+                self.nodes[node as usize].set.iter().map(|location| self.locations[*location as usize])
+            {
+                writers.entry(object).or_default().push((position.offsets(), function, repeats));
+            }
+        }
+        let trusted = writers.iter().map(|(&object, starts)| {
+            let storage = &self.objects[object as usize];
+            let is_trusted = |offsets: &Strided| {
+                let rivals: Vec<_> = starts.iter().filter(|start| start.0.overlaps(1, *offsets, 1)).collect();
+                let one_thread = rivals.iter().all(|start| !threaded.contains(&start.1))
+                    || rivals.iter().all(|start| start.1 == rivals[0].1 && once.contains(&start.1));
+                let overwritten = storage.written.iter().any(|cell| cell.offsets.overlaps(cell.size, *offsets, 1));
+                !overwritten && !storage.data.is_outside() && (one_thread || !shared[object as usize])
+            };
+            let offsets: IndexSet<Strided> = starts.iter().map(|start| start.0).collect();
+            (object, if offsets.iter().all(is_trusted) { offsets.into_iter().collect() } else { Vec::new() })
+        });
+        trusted.collect()
+    }
+}
+
+impl Solution {
+    pub(super) fn new(db: &dyn Db, program: Program<'_>, solver: Solver<'_>) -> Self {
+        let mut graph = DiGraphMap::new();
+        solver.instances.iter().for_each(|instance| _ = graph.add_node(instance.function));
+        for edge in solver.edges.iter().filter(|edge| !edge.starts_thread) {
+            graph.add_edge(edge.caller, edge.callee, ());
+        }
+        let mut solution = Self {
+            reachable: graph.nodes().collect(),
+            starts_threads: !solver.callbacks.is_empty() || solver.edges.iter().any(|edge| edge.starts_thread),
+            runs_once: solver.runs_once(),
+            ..Self::default()
+        };
+        for mut members in petgraph::algo::kosaraju_scc(&graph) {
+            if members.len() > 1 || graph.contains_edge(members[0], members[0]) {
+                members.sort();
+                let members: Arc<[Symbol]> = members.into();
+                solution.components.extend(members.iter().map(|member| (*member, members.clone())));
+            }
+        }
+        for storage in solver.objects.values() {
+            let pointees: IndexSet<u32> =
+                storage.written.iter().flat_map(|cell| solver.objects_of(cell.node)).collect();
+            solution.pointees.push(pointees.into_iter().collect());
+        }
+        solution.describe_objects(db, program, &solver, &solver.in_other_threads(&graph));
+        solution.collect_targets(&solver);
+        solution
+    }
+
+    fn describe_objects(
+        &mut self,
+        db: &dyn Db,
+        program: Program<'_>,
+        solver: &Solver<'_>,
+        threaded: &FxHashSet<Symbol>,
+    ) {
+        let described: Vec<ObjectData> =
+            solver.objects.values().map(|storage| self.describe(db, program, storage.data.clone())).collect();
+        let picked = |test: &dyn Fn(usize) -> bool| {
+            (0..described.len()).filter(|index| test(*index)).map(|index| index as u32).collect::<Vec<_>>()
+        };
+        let lent = picked(&|index| solver.objects[index].lent);
+        let mut nameable = closure(
+            &self.pointees,
+            picked(&|index| described[index].nameable).into_iter().chain(solver.objects_of(solver.exposed)),
+        );
+        nameable.extend(lent.iter().map(|index| *index as usize));
+        let roots = picked(&|index| described[index].shared || nameable[index])
+            .into_iter()
+            .chain(solver.objects_of(solver.handed_over));
+        let shared = closure(&self.pointees, roots);
+        let unordered = closure(&self.pointees, solver.objects_of(solver.unordered));
+        let mut handles = solver.trusted_handles(&shared, &self.runs_once, threaded);
+        for (index, (storage, mut data)) in solver.objects.values().zip(described).enumerate() {
+            if !data.is_outside() && data.function().is_none() {
+                (data.shared, data.nameable, data.unordered) = (shared[index], nameable[index], unordered[index]);
+                data.unique |= storage.once_in.is_some_and(|function| self.runs_once.contains(&function));
+                data.handles = handles.remove(&(index as u32)).unwrap_or_default();
+            }
+            self.objects.insert(data.origin.clone(), Id::new(data));
+        }
+    }
+
+    /// What is known of an object without looking at any pointer to it.
+    fn describe(&self, db: &dyn Db, program: Program<'_>, mut data: ObjectData) -> ObjectData {
+        match data.origin {
+            Origin::Global(symbol) => {
+                data.per_thread = racelens_ir::variable(db, program, symbol).thread_local;
+                (data.shared, data.unique) = (!data.per_thread, !data.per_thread);
+                data.nameable = symbol.linkage() == Linkage::External && !data.per_thread;
+            }
+            Origin::Local { function, .. } => {
+                (data.per_thread, data.unique) = (true, self.runs_once.contains(&function))
+            }
+            _ => {}
+        }
+        data
+    }
+
+    fn collect_targets(&mut self, solver: &Solver<'_>) {
+        let mut copies: IndexMap<Symbol, Vec<Node>> = IndexMap::default();
+        let mut sizes = FxHashMap::default();
+        for instance in &solver.instances {
+            copies.entry(instance.function).or_default().push(instance.first_node);
+            sizes.insert(instance.function, instance.constraints.node_count);
+        }
+        let mut known: FxHashMap<Vec<Location>, Targets> = FxHashMap::default();
+        let mut reached: FxHashMap<Targets, Arc<[Symbol]>> = FxHashMap::default();
+        let mut attributed = FxHashSet::default();
+        for (function, firsts) in copies {
+            let mut all = Vec::new();
+            for node in 0..sizes[&function] {
+                let mut set: Vec<Location> =
+                    firsts.iter().flat_map(|first| &solver.nodes[(first + node) as usize].set).copied().collect();
+                set.sort();
+                set.dedup();
+                let target = |location: &Location| {
+                    let (object, position) = solver.locations[*location as usize];
+                    Target { object: self.objects[object as usize], position }
+                };
+                let targets = known.entry(set).or_insert_with_key(|set| set.iter().map(target).collect()).clone();
+                if !solver.callbacks.is_empty() && firsts.iter().any(|first| solver.lent.contains(&(first + node))) {
+                    let functions = reached.entry(targets.clone()).or_insert_with(|| {
+                        let functions = self
+                            .reach(&targets)
+                            .chain(targets.iter().map(|target| target.object))
+                            .filter_map(|object| object.function());
+                        let functions: IndexSet<Symbol> =
+                            functions.filter(|function| solver.callbacks.contains(function)).collect();
+                        let mut functions = Vec::from_iter(functions);
+                        functions.sort();
+                        attributed.extend(functions.iter().copied());
+                        functions.into()
+                    });
+                    self.callbacks.insert((function, node), functions.clone());
+                }
+                all.push(targets);
+            }
+            self.targets.insert(function, all);
+        }
+        self.other_callbacks =
+            solver.callbacks.iter().copied().filter(|function| !attributed.contains(function)).collect();
+        self.other_callbacks.sort();
+    }
+
+    pub(super) fn targets(&self, function: Symbol, node: Node) -> Targets {
+        self.targets.get(&function).and_then(|all| all.get(node as usize).cloned()).unwrap_or_default()
+    }
+
+    pub(super) fn callbacks(&self, function: Symbol, node: Node) -> &[Symbol] {
+        self.callbacks.get(&(function, node)).map_or(&[], |functions| functions)
+    }
+
+    /// A variable's object. The solver has not met it if no pointer leads into it or out of it.
+    pub(super) fn object(&self, db: &dyn Db, program: Program<'_>, origin: Origin, ty: Type) -> Object {
+        self.objects
+            .get(&origin)
+            .copied()
+            .unwrap_or_else(|| Id::new(self.describe(db, program, ObjectData::new(origin, ty))))
+    }
+
+    /// The objects that can be reached from these through at least one stored pointer.
+    pub fn reach(&self, from: &Targets) -> impl Iterator<Item = Object> + use<'_> {
+        let starts = from.iter().filter_map(|target| self.objects.get_index_of(&target.object.origin));
+        let reached = closure(&self.pointees, starts.flat_map(|start| &self.pointees[start]).copied());
+        reached.into_ones().map(|index| self.objects[index])
+    }
+}

@@ -1,0 +1,563 @@
+//! Solves the constraints with a worklist, passing on only what is new at each node.
+//!
+//! Memory is a set of cells for each object, one for each extent that is read or written. What is written to a cell
+//! flows to every overlapping cell that is read. A function that returns what it allocates is copied for each call, so
+//! that each caller gets an object of its own.
+
+use std::collections::VecDeque;
+
+use racelens_domains::Strided;
+use racelens_ir::{Linkage, Program, Symbol, Type, program};
+use racelens_syntax::Db;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::collect::{Call, Constraint, Constraints, How, Node, constraints};
+use crate::objects::{self, Move, ObjectData, Origin, Point, Position, UNBOUNDED};
+use crate::{IndexMap, IndexSet};
+
+/// Past so many positions in one object, a new pointer into it may point anywhere in it.
+const MOST_POSITIONS: u32 = 200;
+const MOST_UNTYPED_POSITIONS: u32 = 24;
+const MOST_CELLS: usize = 400;
+/// Bounds on the wrappers that are copied for each call.
+const WRAPPER_DEPTH: usize = 3;
+const WRAPPER_SIZE: usize = 64;
+
+pub(super) type ObjectId = u32;
+pub(super) type Location = u32;
+type Path<'db> = &'db [Move<Option<i64>>];
+
+/// What is done with each pointer that reaches a node.
+#[derive(Clone, Copy)]
+enum Use<'db> {
+    Derive(Node, Path<'db>),
+    Load(Node, Path<'db>, Option<u64>),
+    Store(Node, Path<'db>, Option<u64>),
+    Call(usize, &'db Call),
+    /// Unknown code gets it as a pointer to this type.
+    Lend(Option<Type>),
+}
+
+#[derive(Default)]
+pub(super) struct NodeData<'db> {
+    /// Sorted.
+    pub set: Vec<Location>,
+    fresh: Vec<Location>,
+    successors: Vec<Node>,
+    uses: Vec<Use<'db>>,
+}
+
+pub(super) struct Cell {
+    pub offsets: Strided,
+    pub size: u64,
+    pub node: Node,
+}
+
+pub(super) struct Storage {
+    pub data: ObjectData,
+    pub written: Vec<Cell>,
+    read: Vec<Cell>,
+    positions: u32,
+    /// For an allocation: it happens once in a call of this function, if there is one.
+    pub once_in: Option<Symbol>,
+    pub lent: bool,
+}
+
+/// One copy of a function's constraints.
+pub(super) struct Instance<'db> {
+    pub function: Symbol,
+    pub constraints: &'db Constraints,
+    pub first_node: Node,
+    /// For a copy of a wrapper, the calls that lead to it, innermost first.
+    calls: Vec<&'db Call>,
+    outermost: Symbol,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Edge {
+    pub caller: Symbol,
+    pub point: Option<Point>,
+    pub callee: Symbol,
+    pub starts_thread: bool,
+    pub repeats: bool,
+}
+
+pub(super) struct Solver<'db> {
+    db: &'db dyn Db,
+    program: Program<'db>,
+    pub nodes: Vec<NodeData<'db>>,
+    links: FxHashSet<(Node, Node)>,
+    queue: VecDeque<Node>,
+    pub objects: IndexMap<Origin, Storage>,
+    pub locations: IndexSet<(ObjectId, Position)>,
+    cells: FxHashMap<(ObjectId, Strided, u64, bool), Node>,
+    pub instances: Vec<Instance<'db>>,
+    unapplied: Vec<usize>,
+    shared_instances: FxHashMap<Symbol, Option<usize>>,
+    wrappers: FxHashMap<Symbol, bool>,
+    pub edges: IndexSet<Edge>,
+    pub handles: Vec<(Node, Symbol, bool)>,
+    /// The nodes that unknown code is given.
+    pub lent: IndexSet<Node>,
+    /// The functions that unknown code is given.
+    pub callbacks: IndexSet<Symbol>,
+    /// Holds a pointer to an outside object of no known type.
+    outside: Node,
+    /// All that outside code may have, and may write through.
+    pub exposed: Node,
+    /// What is given to threads or comes back from them.
+    pub handed_over: Node,
+    thread_results: Node,
+    pub unordered: Node,
+}
+
+pub(super) fn solve<'db>(db: &'db dyn Db, program: Program<'db>) -> Solver<'db> {
+    let mut solver = Solver {
+        db,
+        program,
+        nodes: std::iter::repeat_with(NodeData::default).take(5).collect(),
+        links: FxHashSet::default(),
+        queue: VecDeque::new(),
+        objects: IndexMap::default(),
+        locations: IndexSet::default(),
+        cells: FxHashMap::default(),
+        instances: Vec::new(),
+        unapplied: Vec::new(),
+        shared_instances: FxHashMap::default(),
+        wrappers: FxHashMap::default(),
+        edges: IndexSet::default(),
+        handles: Vec::new(),
+        lent: IndexSet::default(),
+        callbacks: IndexSet::default(),
+        outside: 0,
+        exposed: 1,
+        handed_over: 2,
+        thread_results: 3,
+        unordered: 4,
+    };
+    let outside = solver.outside_object(Type::void());
+    solver.point(solver.outside, outside, Position::start());
+    solver.add_use(solver.exposed, Use::Lend(None));
+    solver.link(solver.thread_results, solver.handed_over);
+    solver.shared_instance(Symbol::start());
+    // Outside code can set a library's exported variables.
+    if program::entries(db, program).main.is_none() {
+        program::exported_variables(db, program).iter().for_each(|symbol| solver.expose_variable(*symbol));
+    }
+    solver.run();
+    solver
+}
+
+impl<'db> Solver<'db> {
+    fn run(&mut self) {
+        loop {
+            while let Some(instance) = self.unapplied.pop() {
+                self.apply(instance);
+            }
+            let Some(node) = self.queue.pop_front() else { return };
+            self.db.unwind_if_revision_cancelled();
+            let mut fresh = std::mem::take(&mut self.nodes[node as usize].fresh);
+            fresh.sort_unstable();
+            for position in 0..self.nodes[node as usize].uses.len() {
+                self.carry_out(self.nodes[node as usize].uses[position], &fresh);
+            }
+            for position in 0..self.nodes[node as usize].successors.len() {
+                self.insert(self.nodes[node as usize].successors[position], &fresh);
+            }
+        }
+    }
+
+    fn insert(&mut self, node: Node, sorted: &[Location]) {
+        let data = &mut self.nodes[node as usize];
+        let (was_idle, known) = (data.fresh.is_empty(), data.fresh.len());
+        let mut rest = &data.set[..];
+        for &location in sorted {
+            if rest.first().is_some_and(|first| *first < location) {
+                rest = &rest[rest.partition_point(|known| *known < location)..];
+            }
+            match rest.split_first() {
+                Some((first, after)) if *first == location => rest = after,
+                _ => data.fresh.push(location),
+            }
+        }
+        if data.fresh.len() > known {
+            data.set.extend_from_slice(&data.fresh[known..]);
+            data.set.sort();
+            if was_idle {
+                self.queue.push_back(node);
+            }
+        }
+    }
+
+    fn link(&mut self, from: Node, to: Node) {
+        if from != to && self.links.insert((from, to)) {
+            self.nodes[from as usize].successors.push(to);
+            let set = std::mem::take(&mut self.nodes[from as usize].set);
+            self.insert(to, &set);
+            self.nodes[from as usize].set = set;
+        }
+    }
+
+    fn add_use(&mut self, node: Node, usage: Use<'db>) {
+        let data = &mut self.nodes[node as usize];
+        data.uses.push(usage);
+        if !data.set.is_empty() {
+            // Everything is passed on again, which does no harm, and keeps the stack flat.
+            if data.fresh.is_empty() {
+                self.queue.push_back(node);
+            }
+            data.fresh.clone_from(&data.set);
+        }
+    }
+
+    fn location(&mut self, object: ObjectId, mut position: Position) -> Location {
+        let storage = &mut self.objects[object as usize];
+        if let Some(known) = self.locations.get_index_of(&(object, position)) {
+            return known as Location;
+        }
+        storage.positions += 1;
+        if storage.positions > if storage.data.ty.is_aggregate() { MOST_POSITIONS } else { MOST_UNTYPED_POSITIONS } {
+            position = Strided::ANYWHERE.into();
+        }
+        self.locations.insert_full((object, position)).0 as Location
+    }
+
+    fn point(&mut self, node: Node, object: ObjectId, position: Position) {
+        let location = self.location(object, position);
+        self.insert(node, &[location]);
+    }
+
+    fn add_object(&mut self, data: ObjectData, once_in: Option<Symbol>) -> ObjectId {
+        let storage = || Storage {
+            data: data.clone(),
+            written: Vec::new(),
+            read: Vec::new(),
+            positions: 0,
+            once_in,
+            lent: false,
+        };
+        let entry = self.objects.entry(data.origin.clone());
+        let id = entry.index();
+        entry.or_insert_with(storage);
+        id as ObjectId
+    }
+
+    fn outside_object(&mut self, ty: Type) -> ObjectId {
+        self.add_object(ObjectData::outside(ty), None)
+    }
+
+    fn named_object(&mut self, origin: &Origin, ty: Type) -> ObjectId {
+        let (Origin::Global(symbol), None) = (origin, self.objects.get_index_of(origin)) else {
+            return self.add_object(ObjectData::new(origin.clone(), ty), None);
+        };
+        let variable = racelens_ir::variable(self.db, self.program, *symbol);
+        let object = self.add_object(ObjectData::new(origin.clone(), variable.ty), None);
+        if !variable.defined {
+            let anywhere = self.cell(object, Strided::ANYWHERE, 1, true);
+            self.link(self.outside, anywhere);
+        } else if !matches!(symbol.linkage(), Linkage::Library { .. }) {
+            self.shared_instance(*symbol);
+        }
+        object
+    }
+
+    fn expose_variable(&mut self, symbol: Symbol) {
+        let object = self.named_object(&Origin::Global(symbol), Type::void());
+        self.point(self.exposed, object, Position::start());
+    }
+
+    fn cell(&mut self, object: ObjectId, offsets: Strided, size: u64, written: bool) -> Node {
+        if let Some(&node) = self.cells.get(&(object, offsets, size, written)) {
+            return node;
+        }
+        let storage = &self.objects[object as usize];
+        if storage.written.len() + storage.read.len() >= MOST_CELLS && (offsets, size) != (Strided::ANYWHERE, 1) {
+            return self.cell(object, Strided::ANYWHERE, 1, written);
+        }
+        let node = self.nodes.len() as Node;
+        self.nodes.push(NodeData::default());
+        self.cells.insert((object, offsets, size, written), node);
+        let storage = &mut self.objects[object as usize];
+        let (own, others) =
+            if written { (&mut storage.written, &storage.read) } else { (&mut storage.read, &storage.written) };
+        own.push(Cell { offsets, size, node });
+        let overlapping = others.iter().filter(|other| other.offsets.overlaps(other.size, offsets, size));
+        for other in overlapping.map(|other| other.node).collect::<Vec<_>>() {
+            if written { self.link(node, other) } else { self.link(other, node) }
+        }
+        node
+    }
+
+    fn follow(&mut self, location: Location, path: Path<'_>) -> Option<(ObjectId, Position)> {
+        let (mut object, mut position) = self.locations[location as usize];
+        for &next in path {
+            let (retyped, moved) = objects::step(&self.objects[object as usize].data, position, next);
+            (object, position) = (retyped.map_or(object, |ty| self.outside_object(ty)), moved);
+        }
+        let data = &self.objects[object as usize].data;
+        (data.function().is_none() && objects::is_in_bounds(data, position)).then_some((object, position))
+    }
+
+    fn carry_out(&mut self, usage: Use<'db>, locations: &[Location]) {
+        match usage {
+            Use::Derive(dst, path) => {
+                let mut derived = Vec::with_capacity(locations.len());
+                for &location in locations {
+                    // A function stays itself, as under a tag bit.
+                    let is_function =
+                        self.objects[self.locations[location as usize].0 as usize].data.function().is_some();
+                    let kept = (is_function && matches!(path, [Move::Advance { .. }])).then_some(location);
+                    derived.extend(
+                        self.follow(location, path).map(|(object, position)| self.location(object, position)).or(kept),
+                    );
+                }
+                derived.sort_unstable();
+                derived.dedup();
+                self.insert(dst, &derived);
+            }
+            Use::Load(dst, path, size) => {
+                for &location in locations {
+                    let Some((object, position)) = self.follow(location, path) else { continue };
+                    let (offsets, size) = position.extent(size);
+                    let source =
+                        if self.is_outside(object) { self.outside } else { self.cell(object, offsets, size, false) };
+                    self.link(source, dst);
+                }
+            }
+            Use::Store(value, path, size) => {
+                for &location in locations {
+                    let Some((object, position)) = self.follow(location, path) else { continue };
+                    if self.is_outside(object) {
+                        self.store_outside(object, value);
+                    } else {
+                        let (offsets, size) = position.extent(size);
+                        let cell = self.cell(object, offsets, size, true);
+                        self.link(value, cell);
+                    }
+                }
+            }
+            Use::Call(instance, call) => {
+                for &location in locations {
+                    match self.objects[self.locations[location as usize].0 as usize].data.origin {
+                        Origin::Function(callee) => self.call(instance, call, callee),
+                        Origin::Outside(_) => self.call_unknown(instance, call),
+                        _ => {}
+                    }
+                }
+            }
+            Use::Lend(pointee) => locations.iter().for_each(|&location| self.lend(location, pointee)),
+        }
+    }
+
+    fn is_outside(&self, object: ObjectId) -> bool {
+        self.objects[object as usize].data.is_outside()
+    }
+
+    /// The outside object may be one of the program's exported variables, which then holds unknown pointers.
+    fn store_outside(&mut self, object: ObjectId, value: Node) {
+        self.lent.insert(value);
+        self.link(value, self.exposed);
+        let storage = &mut self.objects[object as usize];
+        let ty = storage.data.ty;
+        if !std::mem::replace(&mut storage.lent, true) && ty.has_pointers() {
+            for &symbol in program::exported_variables(self.db, self.program) {
+                if !objects::occurrences(racelens_ir::variable(self.db, self.program, symbol).ty, ty).is_empty() {
+                    self.expose_variable(symbol);
+                }
+            }
+        }
+    }
+
+    fn lend(&mut self, location: Location, pointee: Option<Type>) {
+        let (object, position) = self.locations[location as usize];
+        let storage = &mut self.objects[object as usize];
+        if let Some(function) = storage.data.function() {
+            return self.register(function);
+        }
+        if storage.data.is_outside() {
+            return;
+        }
+        storage.lent = true;
+        if pointee.is_some_and(|ty| !may_hold_pointers(ty)) {
+            return;
+        }
+        let (offsets, size) = match pointee.and_then(Type::size) {
+            Some(size) => position.extent(Some(size)),
+            None => (Strided::at(0), UNBOUNDED),
+        };
+        let is_constant = pointee.is_some_and(|ty| ty.qualifiers.constant) || storage.data.ty.qualifiers.constant;
+        let read = self.cell(object, offsets, size, false);
+        self.link(read, self.exposed);
+        if !is_constant {
+            let written = self.cell(object, offsets, size, true);
+            self.link(self.outside, written);
+        }
+    }
+
+    fn register(&mut self, function: Symbol) {
+        if self.callbacks.insert(function)
+            && let Some(instance) = self.shared_instance(function)
+        {
+            let Instance { constraints, first_node, .. } = self.instances[instance];
+            constraints
+                .parameters
+                .iter()
+                .flatten()
+                .for_each(|parameter| self.link(self.outside, first_node + parameter));
+            self.link(first_node + constraints.result, self.exposed);
+        }
+    }
+
+    fn call_unknown(&mut self, caller: usize, call: &'db Call) {
+        let first = self.instances[caller].first_node;
+        for &(argument, pointee) in &call.arguments {
+            let Some(argument) = argument.map(|argument| first + argument) else { continue };
+            self.lent.insert(argument);
+            if !self.nodes[argument as usize].uses.iter().any(|known| matches!(known, Use::Lend(ty) if *ty == pointee))
+            {
+                self.add_use(argument, Use::Lend(pointee));
+            }
+        }
+        if let Some(result) = call.result.filter(|_| call.gives_pointer) {
+            self.link(self.outside, first + result);
+        }
+    }
+
+    fn call(&mut self, caller: usize, call: &'db Call, callee: Symbol) {
+        if call.how == How::ThroughPointer && !super::accepts(self.db, self.program, callee, call.arguments.len()) {
+            return;
+        }
+        let Some(constraints) = constraints(self.db, self.program, callee) else {
+            return self.call_unknown(caller, call);
+        };
+        let Instance { function, first_node: from, ref calls, outermost, .. } = self.instances[caller];
+        let (calls, starts_thread) = (calls.clone(), matches!(call.how, How::Thread | How::Registered));
+        let repeats = call.repeats || call.how == How::Registered;
+        self.edges.insert(Edge { caller: function, point: call.point, callee, starts_thread, repeats });
+        let instance = if call.how == How::Directly && calls.len() < WRAPPER_DEPTH && self.is_wrapper(callee, 0) {
+            self.instantiate(callee, constraints, [&[call], &calls[..]].concat(), outermost)
+        } else {
+            let Some(instance) = self.shared_instance(callee) else { return };
+            instance
+        };
+        let to = self.instances[instance].first_node;
+        for (position, (argument, _)) in call.arguments.iter().enumerate() {
+            let Some(argument) = argument.map(|argument| from + argument) else { continue };
+            match (constraints.parameters.get(position), constraints.varargs) {
+                (Some(parameter), _) => parameter.iter().for_each(|parameter| self.link(argument, to + parameter)),
+                (None, extra) => extra.iter().for_each(|extra| self.link(argument, to + extra)),
+            }
+            if starts_thread {
+                self.link(argument, self.handed_over);
+            }
+        }
+        let destination = match call.how {
+            How::Thread => Some(self.thread_results),
+            How::Registered => Some(self.exposed),
+            How::Directly | How::ThroughPointer => call.result.map(|result| from + result),
+        };
+        destination.into_iter().for_each(|destination| self.link(to + constraints.result, destination));
+    }
+
+    /// Whether a small function may return what it, or a wrapper that it calls, has allocated.
+    fn is_wrapper(&mut self, function: Symbol, depth: usize) -> bool {
+        if let Some(&known) = self.wrappers.get(&function) {
+            return known;
+        }
+        let small = constraints(self.db, self.program, function).filter(|found| found.list.len() <= WRAPPER_SIZE);
+        let Some(constraints) = small.filter(|_| depth <= WRAPPER_DEPTH) else { return false };
+        self.wrappers.insert(function, false);
+        let (mut returned, mut next) = (vec![constraints.result], 0);
+        let mut wraps = false;
+        while let Some(&node) = returned.get(next).filter(|_| !wraps) {
+            next += 1;
+            for constraint in &constraints.list {
+                match *constraint {
+                    Constraint::Copy { dst, src } | Constraint::Derive { dst, src, .. }
+                        if dst == node && !returned.contains(&src) =>
+                    {
+                        returned.push(src)
+                    }
+                    Constraint::Allocate { dst, .. } => wraps |= dst == node,
+                    Constraint::Call(Call { result, point: Some(Point { callee: Some(callee), .. }), .. })
+                        if result == Some(node) =>
+                    {
+                        wraps |= self.is_wrapper(callee, depth + 1);
+                    }
+                    _ => {}
+                }
+            }
+        }
+        self.wrappers.insert(function, wraps);
+        wraps
+    }
+
+    fn shared_instance(&mut self, function: Symbol) -> Option<usize> {
+        if let Some(&known) = self.shared_instances.get(&function) {
+            return known;
+        }
+        let instance = constraints(self.db, self.program, function)
+            .map(|found| self.instantiate(function, found, Vec::new(), function));
+        self.shared_instances.insert(function, instance);
+        instance
+    }
+
+    fn instantiate(
+        &mut self,
+        function: Symbol,
+        constraints: &'db Constraints,
+        calls: Vec<&'db Call>,
+        outermost: Symbol,
+    ) -> usize {
+        let first_node = self.nodes.len() as Node;
+        self.nodes.resize_with((first_node + constraints.node_count) as usize, NodeData::default);
+        self.instances.push(Instance { function, constraints, first_node, calls, outermost });
+        self.unapplied.push(self.instances.len() - 1);
+        self.instances.len() - 1
+    }
+
+    fn apply(&mut self, instance: usize) {
+        let Instance { function, constraints, first_node: first, outermost, .. } = self.instances[instance];
+        for constraint in &constraints.list {
+            match *constraint {
+                Constraint::Address(dst, ref origin, ty) => {
+                    let object = self.named_object(origin, ty);
+                    self.point(first + dst, object, Position::start());
+                }
+                Constraint::Allocate { dst, point, size, hint, repeats } => {
+                    let calls = &self.instances[instance].calls;
+                    let origin =
+                        Origin::Heap([point].into_iter().chain(calls.iter().filter_map(|call| call.point)).collect());
+                    let hints = || [hint].into_iter().chain(calls.iter().map(|call| call.hint)).flatten();
+                    let ty = hints().find(|ty| ty.is_aggregate()).or_else(|| hints().last()).unwrap_or_else(Type::void);
+                    let once = !repeats && !calls.iter().any(|call| call.repeats);
+                    let object =
+                        self.add_object(ObjectData { size, ..ObjectData::new(origin, ty) }, once.then_some(outermost));
+                    self.point(first + dst, object, Position::start());
+                }
+                Constraint::Copy { dst, src } => self.link(first + src, first + dst),
+                Constraint::Derive { dst, src, ref path } => self.add_use(first + src, Use::Derive(first + dst, path)),
+                Constraint::Load { dst, pointer, ref path, size } => {
+                    self.add_use(first + pointer, Use::Load(first + dst, path, size))
+                }
+                Constraint::Store { pointer, ref path, size, value } => {
+                    self.add_use(first + pointer, Use::Store(first + value, path, size))
+                }
+                Constraint::Call(ref call) => match (call.point.and_then(|point| point.callee), call.callee) {
+                    (Some(callee), _) => self.call(instance, call, callee),
+                    (None, Some(callee)) => self.add_use(first + callee, Use::Call(instance, call)),
+                    (None, None) => self.call_unknown(instance, call),
+                },
+                Constraint::Handle { pointer, repeats } => self.handles.push((first + pointer, function, repeats)),
+                Constraint::Joined(dst) => self.link(self.thread_results, first + dst),
+                Constraint::ThreadResult(src) => self.link(first + src, self.thread_results),
+                Constraint::Unordered(src) => self.link(first + src, self.unordered),
+            }
+        }
+    }
+}
+
+/// Whether unknown code can find further pointers behind a pointer to this type.
+pub(crate) fn may_hold_pointers(ty: Type) -> bool {
+    ty.has_pointers() || ty.size().is_none()
+}

@@ -1,0 +1,192 @@
+//! Classes of accesses that race alike, and whether two classes do.
+
+use fixedbitset::FixedBitSet;
+use rustc_hash::FxHashMap;
+
+use crate::IndexSet;
+use crate::summary::{AccessKind, Agent};
+use crate::threads::{Company, Start};
+use crate::walk::{Access, HeldLock, Identity, Walk};
+
+/// How two accesses to the same location stand to each other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Verdict {
+    /// They are not parallel, or neither writes, or both are atomic.
+    Independent,
+    Guarded,
+    Possible,
+    Likely,
+}
+
+/// How surely an access reaches the object that it is listed under.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(super) enum Aim {
+    /// Only by type, or through unknown code.
+    Vague,
+    /// It reaches several objects, which all have one type.
+    Alike,
+    /// It reaches this object and no other.
+    Object,
+    /// It reaches these very bytes of an object of which there is one.
+    Exact,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Class {
+    writes: bool,
+    atomic: bool,
+    own: bool,
+    pub aim: Aim,
+    /// It is listed here only because an outside pointer may lead here.
+    pub by_type: bool,
+    timing: u32,
+    pub locks: u32,
+}
+
+/// Who makes an access, and who may run meanwhile.
+#[derive(PartialEq, Eq, Hash)]
+struct Timing {
+    threads: FixedBitSet,
+    company: Company,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Overlap {
+    Never,
+    Possibly,
+    /// If outside code does run a callback or an export at the same time.
+    Supposedly,
+    Likely,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Locking {
+    Excludes,
+    /// They may hold the same lock.
+    Unclear,
+    /// One holds a lock that the other lacks.
+    Differs,
+    Neither,
+}
+
+pub(super) struct Classes<'w> {
+    walk: &'w Walk,
+    pub all: IndexSet<Class>,
+    timings: IndexSet<Timing>,
+    timing_of: FxHashMap<(&'w FixedBitSet, u32), u32>,
+    /// The threads that the program itself starts.
+    started: FixedBitSet,
+    overlaps: FxHashMap<(u32, u32), Overlap>,
+    lockings: FxHashMap<(u32, u32, bool), Locking>,
+}
+
+/// The reasons why two locks are the same one. An offset in one object means nothing in another that encloses it.
+pub(super) fn is_same_lock(a: &HeldLock, b: &HeldLock, by_type: bool) -> bool {
+    a.identities
+        .iter()
+        .any(|identity| b.identities.contains(identity) && !(by_type && matches!(identity, Identity::Member(_))))
+}
+
+impl<'w> Classes<'w> {
+    pub fn new(walk: &'w Walk) -> Self {
+        let threads = &walk.threads.threads;
+        let mut started = FixedBitSet::with_capacity(threads.len());
+        started.extend(
+            (0..threads.len()).filter(|thread| matches!(threads[*thread].start, Start::First | Start::Spawned(_))),
+        );
+        let (overlaps, lockings) = (FxHashMap::default(), FxHashMap::default());
+        Self {
+            walk,
+            all: IndexSet::default(),
+            timings: IndexSet::default(),
+            timing_of: FxHashMap::default(),
+            started,
+            overlaps,
+            lockings,
+        }
+    }
+
+    pub fn of(&mut self, access: &Access, threads: &'w FixedBitSet, aim: Aim) -> u32 {
+        let timing = *self.timing_of.entry((threads, access.progress)).or_insert_with(|| {
+            let company = self.walk.threads.company(threads, access.progress);
+            self.timings.insert_full(Timing { threads: threads.clone(), company }).0 as u32
+        });
+        let aim = if access.by >= Agent::Unknown { Aim::Vague } else { aim };
+        let Access { atomic, own, locks, .. } = *access;
+        self.all
+            .insert_full(Class {
+                writes: access.kind != AccessKind::Read,
+                atomic,
+                own,
+                aim,
+                by_type: false,
+                timing,
+                locks,
+            })
+            .0 as u32
+    }
+
+    pub fn by_type(&mut self, class: u32) -> u32 {
+        self.all.insert_full(Class { aim: Aim::Vague, by_type: true, own: false, ..self.all[class as usize] }).0 as u32
+    }
+
+    fn overlap(&mut self, a: u32, b: u32) -> Overlap {
+        *self.overlaps.entry((a.min(b), a.max(b))).or_insert_with(|| {
+            let (a, b) = (&self.timings[a as usize], &self.timings[b as usize]);
+            let sees = |own: &Timing, other: &Timing| {
+                let mut likely = own.company.likely.intersection(&other.threads);
+                match likely.next() {
+                    None if own.company.possible.is_disjoint(&other.threads) => Overlap::Never,
+                    None => Overlap::Possibly,
+                    // A thread that the program starts is evidence that the data is meant to be shared.
+                    Some(first)
+                        if [first].into_iter().chain(likely).any(|thread| self.started[thread] && (thread > 0)) =>
+                    {
+                        Overlap::Likely
+                    }
+                    Some(_) => Overlap::Supposedly,
+                }
+            };
+            sees(a, b).max(sees(b, a))
+        })
+    }
+
+    fn locking(&mut self, a: u32, b: u32, by_type: bool) -> Locking {
+        *self.lockings.entry((a.min(b), a.max(b), by_type)).or_insert_with(|| {
+            let (a, b) = (&self.walk.locksets[a as usize], &self.walk.locksets[b as usize]);
+            let mut pairs = a
+                .iter()
+                .flat_map(|a| b.iter().map(move |b| (a, b)))
+                .filter(|(a, b)| a.once == b.once && !(a.shared && b.shared));
+            if pairs.clone().any(|(a, b)| is_same_lock(a, b, by_type)) {
+                Locking::Excludes
+            } else if pairs.any(|(a, b)| a.targets.may_alias(&b.targets)) {
+                Locking::Unclear
+            } else if a.iter().chain(b).any(|lock| !lock.once) {
+                Locking::Differs
+            } else {
+                Locking::Neither
+            }
+        })
+    }
+
+    pub fn verdict(&mut self, a: u32, b: u32) -> Verdict {
+        let (a, b) = (self.all[a as usize], self.all[b as usize]);
+        if !(a.writes || b.writes) || (a.atomic && b.atomic) || (a.own && b.own) || (a.by_type && b.by_type) {
+            return Verdict::Independent;
+        }
+        let overlap = self.overlap(a.timing, b.timing);
+        if overlap == Overlap::Never {
+            return Verdict::Independent;
+        }
+        let (locking, aim) = (self.locking(a.locks, b.locks, a.by_type || b.by_type), a.aim.min(b.aim));
+        let meant_to_be_guarded = locking == Locking::Differs || a.atomic != b.atomic;
+        match locking {
+            Locking::Excludes => Verdict::Guarded,
+            Locking::Unclear => Verdict::Possible,
+            _ if aim == Aim::Exact && overlap == Overlap::Likely => Verdict::Likely,
+            _ if aim >= Aim::Alike && overlap >= Overlap::Supposedly && meant_to_be_guarded => Verdict::Likely,
+            _ => Verdict::Possible,
+        }
+    }
+}

@@ -1,0 +1,203 @@
+//! Calls: applying a callee's effect, and what unknown code may do.
+
+use racelens_domains::Range;
+use racelens_ir::{Callee, Op, Operand, Passing, Symbol, Var};
+use racelens_syntax::Id;
+
+use super::machine::Summariser;
+use super::spawns::{SpawnPath, extended, insert_sorted};
+use super::state::State;
+use super::value::{Address, Atom, Value};
+use super::{AccessKind, Action, Agent, Effect, Privacy, RESULT, parameter_bit};
+use crate::objects::{Point, Targets};
+use crate::pointers;
+
+impl<'a> Summariser<'a> {
+    fn effect_of(&mut self, function: Symbol) -> Option<&'a Effect> {
+        match self.assumed.get(&function) {
+            Some(effect) => {
+                self.assumed_used.insert(function);
+                Some(effect)
+            }
+            None => super::effect(self.db, self.program, function),
+        }
+    }
+
+    /// The effects of all that a call may reach. `None` stands for unknown code.
+    fn callees(&mut self, callee: Callee, arguments: usize) -> Vec<Option<&'a Effect>> {
+        match callee {
+            Callee::Value(Operand::Function(function)) => vec![self.effect_of(function)],
+            Callee::Value(Operand::Var(var)) => {
+                let (targets, db, program) = (self.facts.targets(var), self.db, self.program);
+                let functions = targets.iter().filter_map(|target| target.object.function());
+                let functions = functions.filter(|function| pointers::accepts(db, program, *function, arguments));
+                functions
+                    .map(|function| self.effect_of(function))
+                    .chain(targets.any_outside().then_some(None))
+                    .collect()
+            }
+            Callee::Value(_) => Vec::new(),
+            Callee::Opaque => vec![None],
+        }
+    }
+
+    /// Finds every thread that the function may start, whatever path it takes.
+    pub(super) fn find_starts(&mut self) {
+        let mut points: Vec<_> = self.points.iter().map(|(place, point)| (*place, *point)).collect();
+        points.sort();
+        for ((block, position), point) in points {
+            match &self.body.blocks[block.index()].instrs[position].op {
+                Op::Spawn { .. } => insert_sorted(&mut self.effect.may_start, Id::new(SpawnPath(vec![point]))),
+                Op::Call { callee, arguments, .. } => {
+                    for effect in self.callees(*callee, arguments.len()).into_iter().flatten() {
+                        effect
+                            .may_start
+                            .iter()
+                            .for_each(|id| insert_sorted(&mut self.effect.may_start, extended(*id, &[point])));
+                        effect
+                            .may_register
+                            .iter()
+                            .for_each(|function| insert_sorted(&mut self.effect.may_register, *function));
+                        self.effect.may_join |= effect.may_join;
+                    }
+                }
+                _ => {}
+            }
+        }
+    }
+
+    pub(super) fn call(
+        &mut self,
+        mut state: State,
+        point: Point,
+        dst: Option<Var>,
+        callee: Callee,
+        arguments: &[Passing],
+        outcomes: &mut Vec<State>,
+    ) {
+        let callees = self.callees(callee, arguments.len());
+        let function = if let Callee::Value(function) = callee { function } else { Operand::Unknown };
+        let mut values = self.values(&mut state, arguments.iter().map(|argument| argument.value).chain([function]));
+        let function = values.pop().flatten().and_then(|function| function.as_address()).unwrap_or_else(|| {
+            super::value::Root::Loose(function.var().map(|var| self.facts.targets(var)).unwrap_or_default()).into()
+        });
+        let eventful = callees.iter().flatten().filter(|effect| effect.eventful);
+        if let Some(footprint) =
+            eventful.map(|effect| effect.footprint).reduce(|a, b| a | b).filter(|_| self.is_recording())
+        {
+            self.record_call(&state, point, function, arguments, &values, footprint);
+        }
+        dst.into_iter().for_each(|dst| state.set(dst, None));
+        if callees.is_empty() {
+            return outcomes.push(state);
+        }
+        let mut seen = Vec::new();
+        for effect in callees {
+            let exits = effect.map(|effect| &effect.exits.states);
+            if seen.contains(&exits) {
+                continue;
+            }
+            seen.push(exits);
+            match exits {
+                Some(exits) => outcomes.extend(
+                    exits.iter().filter_map(|exit| self.returned(state.clone(), exit, point, dst, arguments, &values)),
+                ),
+                None => outcomes.push(self.call_unknown(state.clone(), arguments)),
+            }
+        }
+    }
+
+    fn record_call(
+        &mut self,
+        state: &State,
+        point: Point,
+        callee: Address,
+        arguments: &[Passing],
+        values: &[Option<Value>],
+        footprint: u64,
+    ) {
+        let kin = |argument: &Passing| argument.value.var().map(|var| self.kinship[var.index()]);
+        let passed = values.iter().enumerate().map(|(position, value)| {
+            let value = value.clone().filter(|_| footprint & parameter_bit(position) != 0);
+            // A callee that gets one object twice could publish it under one name and use it under the other.
+            let alone = arguments.iter().filter(|other| kin(other) == kin(&arguments[position])).count() == 1;
+            let address = value.as_ref().and_then(Value::as_address).filter(|_| alone);
+            let privacy = address.map_or(Privacy::No, |address| self.privacy(state, &address));
+            (value, privacy)
+        });
+        let arguments: Vec<_> = passed.collect();
+        let atoms: Vec<Atom> =
+            arguments.iter().flat_map(|(value, _)| value).flat_map(Value::atoms).chain(callee.atoms()).collect();
+        self.record(state, Action::Call { point, callee, direct: point.callee.is_some(), arguments }, atoms);
+    }
+
+    /// The caller's state after the callee has left by one exit, if the arguments allow that exit.
+    fn returned(
+        &self,
+        mut state: State,
+        exit: &State,
+        point: Point,
+        dst: Option<Var>,
+        arguments: &[Passing],
+        values: &[Option<Value>],
+    ) -> Option<State> {
+        let result = dst.map(|dst| Value::of(Atom::Var(dst), &self.facts.targets(dst)));
+        let meaning = |atom, _: &Targets| match atom {
+            Atom::Var(parameter) => values.get(parameter.index()).cloned().flatten(),
+            _ => result.clone(),
+        };
+        for &(atom, range) in &exit.ranges {
+            if meaning(atom, &Targets::default()).is_some_and(|value| !state.assume(&value, range)) {
+                return None;
+            }
+        }
+        for (argument, parameter) in arguments.iter().zip((0..).map(Var)) {
+            if !exit.private.contains(&Atom::Var(parameter)) {
+                self.publish(&mut state, argument.value);
+            }
+        }
+        if let Some(dst) = dst {
+            let value = match exit.get(RESULT) {
+                Some(Value::Number(range)) if *range == Range::ALL => None,
+                value => value.and_then(|value| state.sync.spawns.import(value, &meaning, &[point])),
+            };
+            state.private.extend((exit.private.contains(&Atom::Result) && value == result).then_some(Atom::Var(dst)));
+            state.set(dst, value);
+        }
+        if *exit.sync != Default::default() {
+            state.sync().then(&exit.sync, &meaning, &[point]);
+        }
+        Some(state)
+    }
+
+    /// Unknown code may read and write what its arguments reach, and may call the functions among that at any time.
+    fn call_unknown(&mut self, mut state: State, arguments: &[Passing]) -> State {
+        for &Passing { value, pointee } in arguments {
+            let address = self.pointer(&mut state, value);
+            let constant = pointee.is_some_and(|ty| ty.qualifiers.constant);
+            let size = pointee.filter(|ty| !ty.is_character() && !ty.has_unknown()).and_then(racelens_ir::Type::size);
+            let address = address.then(pointee.map(|ty| crate::objects::Move::View(ty.unqualified())));
+            if pointee.is_none_or(pointers::may_hold_pointers) {
+                self.access(&state, address.clone(), size, AccessKind::Write, false, Agent::UnknownBeyond);
+            }
+            self.access(
+                &state,
+                address,
+                size,
+                if constant { AccessKind::Read } else { AccessKind::Write },
+                false,
+                Agent::Unknown,
+            );
+        }
+        for argument in arguments {
+            self.publish(&mut state, argument.value);
+            if argument.pointee.is_none_or(pointers::may_hold_pointers) {
+                self.facts
+                    .callbacks(argument.value)
+                    .into_iter()
+                    .for_each(|function| self.register(&mut state, function, true));
+            }
+        }
+        state
+    }
+}

@@ -1,0 +1,166 @@
+//! What each function does to locks and threads, and what it accesses on the way.
+//!
+//! A summary is relative to the function's entry, and is in terms of its parameters, as in RELAY (Voung, Jhala and
+//! Lerner, "RELAY: Static Race Detection on Millions of Lines of Code"). So one serves every caller. Callers depend only
+//! on its [`Effect`], which most edits leave alone.
+//!
+//! It is sound because locks are only under-approximated, running threads only over-approximated, and a path is dropped
+//! only when the values in registers contradict it.
+
+mod calls;
+mod machine;
+mod registers;
+pub mod spawns;
+pub mod state;
+pub mod value;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use racelens_domains::Range;
+use racelens_ir::{Program, Symbol, Var};
+use racelens_syntax::{Db, Span};
+use rustc_hash::FxHashMap;
+
+use crate::interpret::Paths;
+use crate::objects::Point;
+use crate::pointers;
+use spawns::{SpawnId, insert_sorted};
+use state::{State, Sync};
+use value::{Address, Value};
+
+/// In an exit's state, the register that holds the result.
+const RESULT: Var = Var(u32::MAX);
+
+/// What a caller needs to know.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Effect {
+    /// The states in which it may return. Their only atoms are its parameters and its result.
+    pub(crate) exits: Paths<State>,
+    /// It, or what it calls, has events.
+    pub eventful: bool,
+    /// The parameters that those events depend on, as bits. The last bit stands for all further ones.
+    pub footprint: u64,
+    pub may_start: Vec<SpawnId>,
+    pub may_register: Vec<Symbol>,
+    pub may_join: bool,
+}
+
+pub fn parameter_bit(position: usize) -> u64 {
+    1 << position.min(63)
+}
+
+impl Effect {
+    /// Says whether anything changed.
+    fn absorb(&mut self, other: &Self, widen: bool) -> bool {
+        let before = self.clone();
+        other.exits.states.iter().for_each(|exit| _ = self.exits.add(exit.clone(), widen));
+        other.may_start.iter().for_each(|id| insert_sorted(&mut self.may_start, *id));
+        other.may_register.iter().for_each(|function| insert_sorted(&mut self.may_register, *function));
+        self.eventful |= other.eventful;
+        self.footprint |= other.footprint;
+        self.may_join |= other.may_join;
+        *self != before
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum AccessKind {
+    Read,
+    Write,
+    Free,
+}
+
+/// Whether no other thread can have reached an object yet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Privacy {
+    No,
+    Yes,
+    /// If that was so of this parameter's object on entry.
+    Like(u32),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Access {
+    pub address: Address,
+    /// Absent if it may run to the end of its array or object.
+    pub size: Option<u64>,
+    pub kind: AccessKind,
+    pub atomic: bool,
+    pub privacy: Privacy,
+    pub by: Agent,
+}
+
+/// What makes an access.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Agent {
+    /// A load or a store, which is aligned.
+    Code,
+    /// A library function, or a copy.
+    Bytes,
+    Unknown,
+    /// Unknown code, in whatever it can reach from there.
+    UnknownBeyond,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Action {
+    Access(Access),
+    Call { point: Point, callee: Address, direct: bool, arguments: Vec<(Option<Value>, Privacy)> },
+    Start { id: SpawnId, function: Address, argument: Option<Value> },
+    Register { function: Symbol, unknown: bool },
+    ExitThread,
+    Cancel,
+}
+
+/// The conditions under which something happens.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Scene {
+    pub sync: Arc<Sync>,
+    pub parameters: Vec<(u32, Range)>,
+}
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Summary {
+    pub effect: Effect,
+    pub events: Vec<(Scene, Vec<(Span, Action)>)>,
+    /// Its spans mean nothing.
+    pub synthetic: bool,
+}
+
+/// A function's summary, unless it has no body.
+#[salsa::tracked(returns(as_ref))]
+pub fn summary<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Arc<Summary>> {
+    stacker::maybe_grow(1 << 20, 64 << 20, || match pointers::component(db, program, function) {
+        Some(members) => recursive_summaries(db, program, members[0]).get(&function).cloned(),
+        None => machine::summarise(db, program, function, &FxHashMap::default()).map(|(summary, _)| summary.into()),
+    })
+}
+
+#[salsa::tracked(returns(as_ref))]
+pub fn effect<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Effect> {
+    summary(db, program, function).map(|summary| summary.effect.clone())
+}
+
+/// The summaries of functions that call one another, from "never returns" up to a fixpoint.
+#[salsa::tracked]
+fn recursive_summaries<'db>(db: &'db dyn Db, program: Program<'db>, first: Symbol) -> FxHashMap<Symbol, Arc<Summary>> {
+    let members = pointers::component(db, program, first).as_deref().unwrap_or_default();
+    let mut effects: FxHashMap<Symbol, Effect> = members.iter().map(|member| (*member, Effect::default())).collect();
+    let mut callers: FxHashMap<Symbol, BTreeSet<usize>> = FxHashMap::default();
+    let (mut summaries, mut rounds) = (FxHashMap::default(), vec![0; members.len()]);
+    let (mut pending, mut next) = (BTreeSet::from_iter(0..members.len()), 0);
+    while let Some(&index) = pending.range(next..).next().or(pending.first()) {
+        let member = members[index];
+        pending.remove(&index);
+        (next, rounds[index]) = (index + 1, rounds[index] + 1);
+        let Some((summary, callees)) = machine::summarise(db, program, member, &effects) else { continue };
+        callees.into_iter().for_each(|callee| _ = callers.entry(callee).or_default().insert(index));
+        let effect = effects.entry(member).or_default();
+        if effect.absorb(&summary.effect, rounds[index] > 2) {
+            pending.extend(callers.get(&member).into_iter().flatten());
+        }
+        summaries.insert(member, Arc::new(Summary { effect: effect.clone(), ..summary }));
+    }
+    summaries
+}

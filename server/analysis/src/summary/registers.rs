@@ -1,0 +1,132 @@
+//! The values of registers.
+
+use racelens_domains::Range;
+use racelens_ir::types::Scalar;
+use racelens_ir::{Base, BinOp, Operand, Place, Rvalue, Var, fold};
+use racelens_syntax::Id;
+
+use super::machine::Summariser;
+use super::state::State;
+use super::value::{Address, Index, Root, Value};
+use crate::objects::{ObjectData, Origin, Targets, moves};
+
+/// The comparison with its operands swapped.
+fn mirrored(op: BinOp) -> BinOp {
+    match op {
+        BinOp::Lt => BinOp::Gt,
+        BinOp::Gt => BinOp::Lt,
+        BinOp::Le => BinOp::Ge,
+        BinOp::Ge => BinOp::Le,
+        op => op,
+    }
+}
+
+impl Summariser<'_> {
+    /// An operand's value. A register that holds nothing definite is given a name, so that its later uses agree.
+    pub(super) fn value(&self, state: &mut State, operand: Operand) -> Option<Value> {
+        Some(match operand {
+            Operand::Var(var) => match state.get(var) {
+                Some(Value::Number(range)) if range.constant().is_none() => {
+                    state.name(var, &self.facts.targets(var), *range)
+                }
+                Some(value) => value.clone(),
+                None => state.name(var, &self.facts.targets(var), Range::ALL),
+            },
+            Operand::Int(value) => Value::number(value),
+            Operand::Function(function) => {
+                let object = Id::new(ObjectData::new(Origin::Function(function), racelens_ir::Type::void()));
+                Value::Address(Address::from(Root::Object(object)).into())
+            }
+            Operand::Float(_) | Operand::Unknown => return None,
+        })
+    }
+
+    /// The values of several operands. Naming one register can take an old name from another, so all are named first.
+    pub(super) fn values(
+        &self,
+        state: &mut State,
+        operands: impl Iterator<Item = Operand> + Clone,
+    ) -> Vec<Option<Value>> {
+        operands.clone().for_each(|operand| _ = self.value(state, operand));
+        operands.map(|operand| self.settled(state, operand)).collect()
+    }
+
+    fn settled(&self, state: &mut State, operand: Operand) -> Option<Value> {
+        match operand {
+            Operand::Var(var) => state.get(var).cloned(),
+            _ => self.value(state, operand),
+        }
+    }
+
+    fn as_pointer(&self, value: Option<Value>, operand: Operand) -> Address {
+        let targets = || match operand {
+            Operand::Var(var) => self.facts.targets(var),
+            // A fixed address, such as a device's register.
+            Operand::Int(4096..) => Targets::of(Id::new(ObjectData::outside(racelens_ir::Type::void()))),
+            _ => Targets::default(),
+        };
+        value.and_then(|value| value.as_address()).unwrap_or_else(|| Root::Loose(targets()).into())
+    }
+
+    pub(super) fn pointer(&self, state: &mut State, operand: Operand) -> Address {
+        let value = self.value(state, operand);
+        self.as_pointer(value, operand)
+    }
+
+    pub(super) fn address(&self, state: &mut State, place: &Place) -> Address {
+        moves(place).for_each(|step| _ = step.map(|index| self.value(state, index)));
+        let start = match place.base {
+            Base::Pointer(pointer, _) => self.pointer(state, pointer),
+            base => self.facts.object(base).map_or_else(|| Root::Loose(Targets::default()), Root::Object).into(),
+        };
+        start.then(
+            moves(place)
+                .map(|step| step.map(|index| self.settled(state, index).map_or(Index::Any, |value| value.as_index(0)))),
+        )
+    }
+
+    pub(super) fn assign(&self, state: &mut State, dst: Var, value: &Rvalue) {
+        let value = match *value {
+            Rvalue::Use(operand) | Rvalue::Retype(operand, _) => self.value(state, operand),
+            Rvalue::Address(ref place) if matches!(place.base, Base::Literal(_)) => {
+                Some(Value::Number(Range::except(0)))
+            }
+            Rvalue::Address(ref place) => Some(Value::Address(self.address(state, place).into())),
+            Rvalue::Cast { value, from, to } => self.cast(state, value, from, to),
+            Rvalue::Binary(op, Scalar::Int { bits, signed }, a, b) => self.binary(state, op, bits, signed, [a, b]),
+            Rvalue::Input { least, most } => Some(Value::Number(Range::between(least, most))),
+            Rvalue::Binary(..) | Rvalue::Distance(..) | Rvalue::Outside => None,
+        };
+        state.set(dst, value);
+    }
+
+    /// A value survives a conversion that can't change it.
+    fn cast(&self, state: &mut State, operand: Operand, from: Scalar, to: Scalar) -> Option<Value> {
+        let (Scalar::Int { bits: old, signed: was_signed }, Scalar::Int { bits, signed }) = (from, to) else {
+            return None;
+        };
+        let value = self.value(state, operand)?;
+        let ((least, most), (old_least, old_most)) = (fold::bounds(bits, signed), fold::bounds(old, was_signed));
+        match value.constant() {
+            Some(constant) => Some(Value::number(fold::wrap(constant.into(), bits, signed))),
+            None => ((least <= old_least && old_most <= most) || state.range(&value).is_within(least, most))
+                .then_some(value),
+        }
+    }
+
+    fn binary(&self, state: &mut State, op: BinOp, bits: u8, signed: bool, operands: [Operand; 2]) -> Option<Value> {
+        let values = self.values(state, operands.into_iter());
+        let (a, b) = (values[0].as_ref()?, values[1].as_ref()?);
+        let constant = |value: &Value| state.range(value).constant();
+        // Signed overflow is undefined, so only signed sums are exact.
+        match (constant(a), constant(b), op) {
+            (Some(a), Some(b), _) => fold::integer(op, bits, signed, a.into(), b.into()).map(Value::number),
+            (_, Some(b), _) if op.compares() => Some(a.compare(op, b)),
+            (Some(a), _, _) if op.compares() => Some(b.compare(mirrored(op), a)),
+            (_, Some(b), BinOp::Add) if signed => a.plus(b),
+            (_, Some(b), BinOp::Sub) if signed => a.plus(-b),
+            (Some(a), _, BinOp::Add) if signed => b.plus(a),
+            _ => None,
+        }
+    }
+}

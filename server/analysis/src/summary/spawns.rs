@@ -1,0 +1,178 @@
+//! What a piece of code does to the threads that its own thread has started.
+//!
+//! A thread is taken off the list only by a join whose operand surely is the handle of its only running instance.
+
+use racelens_ir::Symbol;
+use racelens_syntax::{Id, internable};
+use smallvec::SmallVec;
+
+use super::value::{Address, Meaning, Value};
+use crate::objects::Point;
+
+/// A start is told from others by itself and the calls around it, up to so many in all.
+pub const SPAWN_DEPTH: usize = 3;
+const MOST_OVERWRITTEN: usize = 16;
+
+/// The start of a thread, then the calls that lead to it.
+#[derive(Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct SpawnPath(pub Vec<Point>);
+
+internable!(SpawnPath);
+
+pub type SpawnId = Id<SpawnPath>;
+
+/// The same start, seen from further out.
+pub fn extended(id: SpawnId, callers: &[Point]) -> SpawnId {
+    if callers.is_empty() || id.0.len() >= SPAWN_DEPTH {
+        return id;
+    }
+    Id::new(SpawnPath(id.0.iter().chain(callers).copied().take(SPAWN_DEPTH).collect()))
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Running {
+    pub id: SpawnId,
+    /// Several instances may be running.
+    pub many: bool,
+    /// Where the handle of the only instance is.
+    pub handle: Option<Address>,
+    /// A join that we could not follow may have waited for it.
+    pub maybe_joined: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Spawns {
+    /// What may be running, in the order of their ids.
+    pub running: Vec<Running>,
+    /// What has been joined. Its own threads may outlive it.
+    pub finished: Vec<SpawnId>,
+    /// Callbacks, which run from now on.
+    pub registered: Vec<Symbol>,
+    /// Handles from before this code that it has surely joined.
+    pub joined: Vec<Value>,
+    /// It has joined a thread that it did not surely start itself.
+    pub joined_any: bool,
+    /// Where it may have stored handles. `None` is anywhere.
+    pub overwritten: Vec<Option<Address>>,
+}
+
+pub fn insert_sorted<T: Ord>(list: &mut Vec<T>, item: T) {
+    if let Err(position) = list.binary_search(&item) {
+        list.insert(position, item);
+    }
+}
+
+impl Spawns {
+    /// What a load from a place for handles gives.
+    pub fn load(&self, address: Address) -> Option<Value> {
+        let here = self
+            .running
+            .iter()
+            .filter(|running| running.handle.as_ref().is_some_and(|handle| handle.is_same(&address)));
+        let ids: SmallVec<_> = here.map(|running| running.id).collect();
+        let touched =
+            || self.overwritten.iter().any(|place| place.as_ref().is_none_or(|place| place.may_alias(&address)));
+        if ids.is_empty() { (!touched()).then(|| Value::Stored(address.into())) } else { Some(Value::Thread(ids)) }
+    }
+
+    pub fn overwrite(&mut self, place: Option<Address>) {
+        for running in &mut self.running {
+            running.handle.take_if(|handle| place.as_ref().is_none_or(|place| place.may_alias(handle)));
+        }
+        self.note_overwritten(place);
+    }
+
+    fn note_overwritten(&mut self, place: Option<Address>) {
+        if self.overwritten.contains(&place) || self.overwritten.contains(&None) {
+            return;
+        }
+        if self.overwritten.len() >= MOST_OVERWRITTEN || place.is_none() {
+            self.overwritten = vec![None];
+        } else {
+            self.overwritten.push(place);
+        }
+    }
+
+    pub fn start(&mut self, new: Running) {
+        match self.running.binary_search_by_key(&new.id, |running| running.id) {
+            Ok(position) => self.running[position] = Running { many: true, handle: None, ..new },
+            Err(position) => self.running.insert(position, new),
+        }
+    }
+
+    pub fn wait_for(&mut self, handle: Option<Value>) {
+        if let Some(Value::Thread(ids)) = &handle {
+            for ended in self.running.extract_if(.., |running| ids.contains(&running.id) && !running.many) {
+                insert_sorted(&mut self.finished, ended.id);
+            }
+            return;
+        }
+        self.doubt();
+        if let Some(handle @ (Value::Stored(_) | Value::Atom(..))) =
+            handle.filter(|handle| !self.joined.contains(handle))
+        {
+            self.joined.push(handle);
+        }
+    }
+
+    fn doubt(&mut self) {
+        self.joined_any = true;
+        self.running.iter_mut().for_each(|running| running.maybe_joined = true);
+    }
+
+    /// Gives a value from later code its meaning at the start of that code.
+    pub fn import(&self, value: &Value, meaning: &impl Meaning, callers: &[Point]) -> Option<Value> {
+        match value {
+            Value::Stored(address) => self.load(address.rewrite(meaning)),
+            Value::Thread(ids) => Some(Value::Thread(ids.iter().map(|id| extended(*id, callers)).collect())),
+            _ => value.rewrite(meaning),
+        }
+    }
+
+    /// Runs `next` after this. It is the code of a function that is reached through `callers`.
+    pub fn then(&mut self, next: &Self, meaning: &impl Meaning, callers: &[Point]) {
+        let handles: Vec<_> = next.joined.iter().map(|handle| self.import(handle, meaning, callers)).collect();
+        handles.into_iter().for_each(|handle| self.wait_for(handle));
+        if next.joined_any && next.joined.is_empty() {
+            self.doubt();
+        }
+        next.overwritten.iter().for_each(|place| self.overwrite(place.as_ref().map(|place| place.rewrite(meaning))));
+        for running in &next.running {
+            let handle = running.handle.as_ref().map(|handle| handle.rewrite(meaning));
+            self.start(Running { id: extended(running.id, callers), handle, ..*running });
+        }
+        next.finished.iter().for_each(|id| insert_sorted(&mut self.finished, extended(*id, callers)));
+        next.registered.iter().for_each(|function| insert_sorted(&mut self.registered, *function));
+    }
+
+    pub fn rewrite(&mut self, meaning: &impl Meaning) {
+        let places = self.running.iter_mut().map(|running| &mut running.handle).chain(&mut self.overwritten);
+        places.flatten().for_each(|place| *place = place.rewrite(meaning));
+        self.joined = self.joined.iter().filter_map(|handle| handle.rewrite(meaning)).collect();
+    }
+
+    /// Whether the same threads may be running.
+    pub fn agrees(&self, other: &Self) -> bool {
+        let key = |running: &Running| (running.id, running.many);
+        self.running.iter().map(key).eq(other.running.iter().map(key)) && self.joined == other.joined
+    }
+
+    pub fn join(&mut self, other: &Self) {
+        for theirs in &other.running {
+            match self.running.binary_search_by_key(&theirs.id, |running| running.id) {
+                Ok(position) => {
+                    let own = &mut self.running[position];
+                    own.many |= theirs.many;
+                    own.maybe_joined |= theirs.maybe_joined;
+                    own.handle.take_if(|handle| theirs.handle.as_ref() != Some(handle));
+                }
+                Err(position) => self.running.insert(position, theirs.clone()),
+            }
+        }
+        other.finished.iter().for_each(|id| insert_sorted(&mut self.finished, *id));
+        other.registered.iter().for_each(|function| insert_sorted(&mut self.registered, *function));
+        other.overwritten.iter().for_each(|place| self.note_overwritten(place.clone()));
+        self.joined.retain(|handle| other.joined.contains(handle));
+        self.joined_any |= other.joined_any;
+    }
+}

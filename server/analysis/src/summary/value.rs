@@ -1,0 +1,324 @@
+//! Symbolic values. They say when two expressions are surely equal, which points-to sets never can.
+
+use std::sync::Arc;
+
+use racelens_domains::Range;
+use racelens_domains::lockset::Key;
+use racelens_ir::{BinOp, Var};
+use smallvec::SmallVec;
+
+use super::spawns::SpawnId;
+use crate::objects::{Move, Object, Targets};
+
+/// A longer path loses its root, which bounds the values that a loop can make.
+const MOST_MOVES: usize = 12;
+
+/// A name for a value that is not otherwise known.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Atom {
+    /// What the register held when it was last named. A parameter's register is named once, on entry.
+    Var(Var),
+    /// What the function returns.
+    Result,
+    /// A value from a caller.
+    Outer(u32),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Index {
+    Known(i64),
+    /// An atom plus a constant.
+    Atom(Atom, i64),
+    Any,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Root {
+    /// A variable by its name: for a local or a thread-local, the current thread's own.
+    Object(Object),
+    Atom(Atom, Targets),
+    /// Some pointer, which is not known to equal any other.
+    Loose(Targets),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Address {
+    pub root: Root,
+    pub moves: SmallVec<[Move<Index>; 2]>,
+}
+
+/// An address as `root + offset + Σ atom·stride`.
+#[derive(PartialEq)]
+pub struct Linear {
+    pub root: Result<Object, Atom>,
+    pub offset: i64,
+    /// Absent if an index is not known.
+    pub terms: Option<SmallVec<[(Atom, u64); 1]>>,
+}
+
+impl From<Root> for Address {
+    fn from(root: Root) -> Self {
+        Self { root, moves: SmallVec::new() }
+    }
+}
+
+impl Address {
+    pub fn then(mut self, moves: impl IntoIterator<Item = Move<Index>>) -> Self {
+        self.moves.extend(moves);
+        if self.moves.len() > MOST_MOVES { Root::Loose(self.targets()).into() } else { self }
+    }
+
+    pub fn known_moves(&self) -> impl Iterator<Item = Move<Option<i64>>> + Clone {
+        self.moves.iter().map(|step| step.map(|index| if let Index::Known(index) = index { Some(index) } else { None }))
+    }
+
+    pub fn root_targets(&self) -> Targets {
+        match &self.root {
+            Root::Object(object) => Targets::of(*object),
+            Root::Atom(_, targets) | Root::Loose(targets) => targets.clone(),
+        }
+    }
+
+    pub fn targets(&self) -> Targets {
+        self.root_targets().after(self.known_moves())
+    }
+
+    /// Tests a fact of the root's objects.
+    pub fn any(&self, of_object: fn(Object) -> bool, of_set: fn(&Targets) -> bool) -> bool {
+        match &self.root {
+            Root::Object(object) => of_object(*object),
+            Root::Atom(_, targets) | Root::Loose(targets) => of_set(targets),
+        }
+    }
+
+    pub fn linear(&self) -> Option<Linear> {
+        let (root, mut offset) = match &self.root {
+            Root::Object(object) => (Ok(*object), 0),
+            Root::Atom(_, targets) | Root::Loose(targets) if let Some((object, offset)) = targets.sole() => {
+                (Ok(object), offset)
+            }
+            Root::Atom(atom, _) => (Err(*atom), 0),
+            Root::Loose(_) => return None,
+        };
+        let mut terms = Some(SmallVec::new());
+        for step in &self.moves {
+            let (index, stride) = match *step {
+                Move::View(_) => continue,
+                Move::Shift(bytes) => (Index::Known(bytes), 1),
+                Move::Element { index, stride, .. } | Move::Advance { index, stride } => (index, stride),
+            };
+            match index {
+                Index::Known(constant) | Index::Atom(_, constant) => {
+                    offset = offset.wrapping_add(constant.wrapping_mul(stride as i64))
+                }
+                Index::Any => terms = None,
+            }
+            if let (Index::Atom(atom, _), Some(terms)) = (index, &mut terms) {
+                terms.push((atom, stride));
+            }
+        }
+        Some(Linear { root, offset, terms })
+    }
+
+    pub fn is_same(&self, other: &Self) -> bool {
+        self.linear().is_some_and(|linear| linear.terms.is_some() && other.linear() == Some(linear))
+    }
+
+    pub fn may_alias(&self, other: &Self) -> bool {
+        match (self.linear(), other.linear()) {
+            (Some(a), Some(b)) if a.root == b.root && a.terms.is_some() && a.terms == b.terms => a.offset == b.offset,
+            _ => self.targets().may_alias(&other.targets()),
+        }
+    }
+
+    pub fn atoms(&self) -> impl Iterator<Item = Atom> {
+        let root = if let Root::Atom(atom, _) = self.root { Some(atom) } else { None };
+        root.into_iter().chain(self.moves.iter().filter_map(|step| match *step {
+            Move::Element { index: Index::Atom(atom, _), .. } | Move::Advance { index: Index::Atom(atom, _), .. } => {
+                Some(atom)
+            }
+            _ => None,
+        }))
+    }
+
+    pub fn rewrite(&self, meaning: &impl Meaning) -> Self {
+        let moves = self.moves.iter().map(|step| {
+            step.map(|index| match index {
+                Index::Atom(atom, plus) => {
+                    meaning(atom, &Targets::default()).map_or(Index::Any, |value| value.as_index(plus))
+                }
+                index => index,
+            })
+        });
+        let start = match &self.root {
+            Root::Atom(atom, targets) => meaning(*atom, targets)
+                .and_then(|value| value.as_address())
+                .unwrap_or_else(|| Root::Loose(targets.clone()).into()),
+            root => root.clone().into(),
+        };
+        start.then(moves)
+    }
+}
+
+/// What each atom, with its targets, is to be replaced by. `None` forgets it.
+pub trait Meaning: Fn(Atom, &Targets) -> Option<Value> {}
+
+impl<F: Fn(Atom, &Targets) -> Option<Value>> Meaning for F {}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Value {
+    Number(Range),
+    /// An atom plus a constant.
+    Atom(Atom, Targets, i64),
+    /// 1 if the atom compares so with the constant, and otherwise 0.
+    Test(Atom, BinOp, i64),
+    Address(Arc<Address>),
+    /// The handle of each of these threads that is running.
+    Thread(SmallVec<[SpawnId; 1]>),
+    /// The handle that was stored here when the function was entered.
+    Stored(Arc<Address>),
+}
+
+pub fn negated(op: BinOp) -> BinOp {
+    match op {
+        BinOp::Eq => BinOp::Ne,
+        BinOp::Ne => BinOp::Eq,
+        BinOp::Lt => BinOp::Ge,
+        BinOp::Ge => BinOp::Lt,
+        BinOp::Gt => BinOp::Le,
+        _ => BinOp::Gt,
+    }
+}
+
+/// The values that compare so with a constant.
+pub fn satisfying(op: BinOp, constant: i64) -> Range {
+    let constant = i128::from(constant);
+    match op {
+        BinOp::Eq => Range::exactly(constant),
+        BinOp::Ne => Range::except(constant),
+        BinOp::Lt => Range::between(i128::MIN, constant - 1),
+        BinOp::Le => Range::between(i128::MIN, constant),
+        BinOp::Gt => Range::between(constant + 1, i128::MAX),
+        _ => Range::between(constant, i128::MAX),
+    }
+}
+
+impl Value {
+    pub fn of(atom: Atom, targets: &Targets) -> Self {
+        Self::Atom(atom, targets.clone(), 0)
+    }
+
+    pub fn number(value: i128) -> Self {
+        Self::Number(Range::exactly(value))
+    }
+
+    pub fn constant(&self) -> Option<i64> {
+        if let Self::Number(range) = self { range.constant() } else { None }
+    }
+
+    pub fn as_address(&self) -> Option<Address> {
+        match self {
+            Self::Atom(atom, targets, 0) => Some(Root::Atom(*atom, targets.clone()).into()),
+            Self::Address(address) => Some((**address).clone()),
+            _ => (self.constant() == Some(0)).then(|| Root::Loose(Targets::default()).into()),
+        }
+    }
+
+    pub fn as_index(&self, plus: i64) -> Index {
+        match *self {
+            Self::Atom(atom, _, own) => own.checked_add(plus).map_or(Index::Any, |plus| Index::Atom(atom, plus)),
+            _ => self.constant().and_then(|index| index.checked_add(plus)).map_or(Index::Any, Index::Known),
+        }
+    }
+
+    /// What the value can be, given what its atoms can be.
+    pub fn range(&self, of_atom: impl Fn(Atom) -> Range) -> Range {
+        match self {
+            Self::Number(range) => *range,
+            Self::Atom(atom, _, plus) => of_atom(*atom).plus(*plus),
+            Self::Test(atom, op, constant) => truth(of_atom(*atom), *op, *constant),
+            // A function may be a weak symbol that is null.
+            Self::Address(address) if matches!(address.root, Root::Object(object) if object.function().is_none()) => {
+                Range::except(0)
+            }
+            Self::Address(address)
+                if address.moves.iter().all(|step| matches!(step, Move::View(_) | Move::Shift(1..)))
+                    && address.moves.iter().any(|step| matches!(step, Move::Shift(_))) =>
+            {
+                Range::except(0)
+            }
+            _ => Range::ALL,
+        }
+    }
+
+    pub fn plus(&self, amount: i64) -> Option<Self> {
+        match self {
+            _ if amount == 0 => Some(self.clone()),
+            Self::Number(range) => Some(Self::Number(range.plus(amount))),
+            Self::Atom(atom, targets, own) => Some(Self::Atom(*atom, targets.clone(), own.checked_add(amount)?)),
+            _ => None,
+        }
+    }
+
+    pub fn compare(&self, op: BinOp, constant: i64) -> Self {
+        match *self {
+            Self::Atom(atom, _, plus)
+                if let Some(constant) = constant.checked_sub(plus).filter(|moved| moved.unsigned_abs() < 1 << 62) =>
+            {
+                Self::Test(atom, op, constant)
+            }
+            Self::Test(atom, inner, against) => {
+                match [0, 1].map(|outcome| satisfying(op, constant).contains(outcome)) {
+                    [false, true] => self.clone(),
+                    [true, false] => Self::Test(atom, negated(inner), against),
+                    [always, _] => Self::number(always.into()),
+                }
+            }
+            _ => Self::Number(truth(self.range(|_| Range::ALL), op, constant)),
+        }
+    }
+
+    pub fn atoms(&self) -> SmallVec<[Atom; 2]> {
+        match self {
+            Self::Atom(atom, ..) | Self::Test(atom, ..) => smallvec::smallvec![*atom],
+            Self::Address(address) | Self::Stored(address) => address.atoms().collect(),
+            Self::Number(_) | Self::Thread(_) => SmallVec::new(),
+        }
+    }
+
+    pub fn rewrite(&self, meaning: &impl Meaning) -> Option<Self> {
+        match self {
+            Self::Atom(atom, targets, plus) => meaning(*atom, targets)?.plus(*plus),
+            Self::Test(atom, op, constant) => Some(meaning(*atom, &Targets::default())?.compare(*op, *constant)),
+            Self::Address(address) => Some(Self::Address(address.rewrite(meaning).into())),
+            Self::Stored(address) => Some(Self::Stored(address.rewrite(meaning).into())),
+            Self::Number(_) | Self::Thread(_) => Some(self.clone()),
+        }
+    }
+}
+
+/// The outcomes of a comparison.
+fn truth(range: Range, op: BinOp, constant: i64) -> Range {
+    let possible = |op| range.meet(satisfying(op, constant)).is_some();
+    Range::between((!possible(negated(op))).into(), possible(op).into())
+}
+
+/// A lock, or the control variable of a `pthread_once`.
+///
+/// The initialiser holds that exclusively. A thread that has got past it holds it shared for good, since from then on
+/// the initialiser can't run.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct LockName {
+    pub address: Address,
+    pub once: bool,
+}
+
+impl Key for LockName {
+    fn is_same(&self, other: &Self) -> bool {
+        self.once == other.once && self.address.is_same(&other.address)
+    }
+
+    fn may_alias(&self, other: &Self) -> bool {
+        self.once == other.once && self.address.may_alias(&other.address)
+    }
+}

@@ -1,0 +1,169 @@
+//! What a piece of code does to the set of held locks: it may release some that were held before, and it holds others.
+//!
+//! Since a lockset is relative to the start of the code, the same value is both a state and a function's summary.
+
+/// More entries than this are not kept. Forgetting a held lock is sound, and so is taking a release as one of any lock.
+const MOST_ENTRIES: usize = 16;
+
+/// An expression that names a lock.
+pub trait Key: Clone + PartialEq {
+    fn is_same(&self, other: &Self) -> bool;
+    fn may_alias(&self, other: &Self) -> bool;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Status<C> {
+    Sure,
+    /// Sure, unless the program goes on to find that this result is a failure.
+    Unless(C),
+    /// It was taken, but may not be held. It proves nothing, and only makes a race less likely.
+    Doubtful,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Held<K, C> {
+    pub key: K,
+    pub shared: bool,
+    pub status: Status<C>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Released<K> {
+    /// Absent for any lock at all.
+    pub key: Option<K>,
+    /// It most likely released something else, so what it may have released becomes doubtful instead of free.
+    pub weak: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Lockset<K, C> {
+    /// In the order in which they were taken. A recursive lock appears once for each time.
+    pub held: Vec<Held<K, C>>,
+    pub released: Vec<Released<K>>,
+}
+
+impl<K, C> Default for Lockset<K, C> {
+    fn default() -> Self {
+        Self { held: Vec::new(), released: Vec::new() }
+    }
+}
+
+impl<K: Key, C: Copy + PartialEq> Lockset<K, C> {
+    pub fn acquire(&mut self, held: Held<K, C>) {
+        if self.held.len() < MOST_ENTRIES {
+            self.held.push(held);
+        }
+    }
+
+    pub fn release(&mut self, released: Released<K>) {
+        let exact =
+            |held: &Held<K, C>| !released.weak && released.key.as_ref().is_some_and(|key| key.is_same(&held.key));
+        if let Some(position) = self.held.iter().rposition(exact) {
+            self.held.remove(position);
+            return;
+        }
+        let aliases = |held: &Held<K, C>| released.key.as_ref().is_none_or(|key| key.may_alias(&held.key));
+        let likeliest =
+            self.held.iter().rposition(aliases).filter(|_| !released.weak).map(|position| self.held.remove(position));
+        self.held.iter_mut().filter(|held| aliases(held)).for_each(|held| held.status = Status::Doubtful);
+        self.note(Released { weak: released.weak || likeliest.is_some(), ..released });
+    }
+
+    fn note(&mut self, released: Released<K>) {
+        let anything = Released { key: None, weak: true };
+        if released.weak && (self.released.contains(&released) || self.released.contains(&anything)) {
+            return;
+        }
+        if self.released.len() < MOST_ENTRIES {
+            self.released.push(released);
+        } else if !self.released.contains(&anything) {
+            self.released.push(anything);
+        }
+    }
+
+    /// Runs `next` after this.
+    pub fn then(&mut self, next: Self) {
+        next.released.into_iter().for_each(|released| self.release(released));
+        next.held.into_iter().for_each(|held| self.acquire(held));
+    }
+
+    /// Keeps what both hold, and what either releases.
+    pub fn join(&mut self, other: &Self) {
+        let mut unmatched: Vec<_> = other.held.iter().collect();
+        self.held.retain_mut(|held| {
+            let position = unmatched.iter().position(|twin| twin.key == held.key && twin.shared == held.shared);
+            let twin = position.map(|position| unmatched.remove(position));
+            match twin.map(|twin| (held.status, twin.status)) {
+                Some((Status::Sure, status)) => held.status = status,
+                Some((own, status)) if own != status && status != Status::Sure => held.status = Status::Doubtful,
+                _ => {}
+            }
+            twin.is_some()
+        });
+        let mut unmatched = self.released.clone();
+        for released in &other.released {
+            match unmatched.iter().position(|twin| twin == released) {
+                Some(position) => _ = unmatched.remove(position),
+                None => self.note(released.clone()),
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    /// One of the locks in a bit set.
+    impl Key for u8 {
+        fn is_same(&self, other: &Self) -> bool {
+            self == other && self.is_power_of_two()
+        }
+
+        fn may_alias(&self, other: &Self) -> bool {
+            self & other != 0
+        }
+    }
+
+    /// Whether it locks, the real lock, and the others that the analysis can't tell from it.
+    type Step = (bool, usize, u8);
+
+    fn summary(steps: &[Step]) -> Lockset<u8, ()> {
+        let mut set = Lockset::default();
+        for &(locks, lock, others) in steps {
+            let key = 1 << lock | others;
+            match locks {
+                true => set.acquire(Held { key, shared: false, status: Status::Sure }),
+                false => set.release(Released { key: Some(key), weak: false }),
+            }
+        }
+        set
+    }
+
+    fn steps() -> impl Strategy<Value = Vec<Step>> {
+        prop::collection::vec((prop::bool::weighted(0.6), 0usize..3, prop_oneof![3 => Just(0u8), 1 => 0u8..8]), 0..7)
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_sure_lock_is_really_held(before in steps(), called in steps(), instead in steps()) {
+            let (mut set, mut callee) = (summary(&before), summary(&called));
+            callee.join(&summary(&instead));
+            set.then(callee);
+            for path in [&called, &instead] {
+                let mut counts = [0usize; 3];
+                for &(locks, lock, _) in before.iter().chain(path) {
+                    counts[lock] = if locks { counts[lock] + 1 } else { counts[lock].saturating_sub(1) };
+                }
+                for (lock, count) in counts.into_iter().enumerate() {
+                    let sure = set.held.iter().filter(|held| held.key == 1 << lock && held.status == Status::Sure);
+                    prop_assert!(sure.count() <= count);
+                }
+            }
+        }
+    }
+}

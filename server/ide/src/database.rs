@@ -1,0 +1,83 @@
+//! The salsa database. It reads each file through a [`FileSystem`] when a query first asks for it.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use dashmap::DashMap;
+use racelens_syntax::{Contents, Db, File, headers};
+use salsa::{Durability, Setter};
+
+pub trait FileSystem: Send + Sync {
+    /// The one path by which a file is known, whether or not it exists.
+    fn canonical(&self, path: &Path) -> PathBuf;
+    fn read(&self, path: &Path) -> Contents;
+}
+
+/// A clone is a snapshot. A change waits until every other clone is gone, and cancels their work.
+#[salsa::db]
+#[derive(Clone)]
+pub struct Database {
+    storage: salsa::Storage<Self>,
+    /// By each path that has been asked for, and by the canonical one.
+    files: Arc<DashMap<PathBuf, File>>,
+    file_system: Arc<dyn FileSystem>,
+}
+
+#[salsa::db]
+impl salsa::Database for Database {}
+
+#[salsa::db]
+impl Db for Database {
+    fn file(&self, path: &Path) -> File {
+        if let Some(file) = self.files.get(path) {
+            return *file;
+        }
+        let canonical =
+            if path.starts_with(headers::FOLDER) { path.to_owned() } else { self.file_system.canonical(path) };
+        let create =
+            || File::builder(canonical.clone(), self.stored(&canonical)).durability(Durability::HIGH).new(self);
+        let file = *self.files.entry(canonical.clone()).or_insert_with(create);
+        self.files.insert(path.to_owned(), file);
+        file
+    }
+}
+
+impl Database {
+    pub fn new(file_system: Arc<dyn FileSystem>) -> Self {
+        Self { storage: salsa::Storage::default(), files: Arc::default(), file_system }
+    }
+
+    /// A database that tells `executed` about each query that it runs.
+    pub fn observed(file_system: Arc<dyn FileSystem>, executed: impl Fn(String) + Send + Sync + 'static) -> Self {
+        let observe = move |event: salsa::Event| {
+            if let salsa::EventKind::WillExecute { database_key } = event.kind {
+                executed(format!("{database_key:?}"));
+            }
+        };
+        Self { storage: salsa::Storage::new(Some(Box::new(observe))), ..Self::new(file_system) }
+    }
+
+    fn stored(&self, path: &Path) -> Contents {
+        headers::text(path).map_or_else(|| self.file_system.read(path), |text| Contents::Text(text.into()))
+    }
+
+    /// Says whether that is a change. A file that has changed once is expected to change again.
+    pub fn set_contents(&mut self, file: File, contents: Contents) -> bool {
+        let changed = *file.contents(self) != contents;
+        if changed {
+            file.set_contents(self).with_durability(Durability::LOW).to(contents);
+        }
+        changed
+    }
+
+    /// Reads a file again. Says whether it has changed.
+    pub fn reload(&mut self, file: File) -> bool {
+        self.set_contents(file, self.stored(file.path(self)))
+    }
+
+    /// The files at or under a path that any query has asked for.
+    pub fn known_files(&self, under: &Path) -> Vec<File> {
+        let under = self.file_system.canonical(under);
+        self.files.iter().filter(|entry| entry.key().starts_with(&under)).map(|entry| *entry.value()).collect()
+    }
+}

@@ -1,0 +1,317 @@
+//! `data-race`: the analysis' verdicts on locations, as findings and guards.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+
+use racelens_analysis::Site;
+use racelens_analysis::objects::Origin;
+use racelens_analysis::races::{Contended, Races, Verdict, races};
+use racelens_analysis::summary::{AccessKind, Agent};
+use racelens_analysis::threads::Start;
+use racelens_analysis::walk::{Walk, walk};
+use racelens_ir::Program;
+use racelens_syntax::Db;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::{Certainty, Code, Finding, FindingSite, Guard, Location, Mark, Report, naming};
+
+/// A finding says where at most so many of its threads start.
+const MOST_NOTES: usize = 6;
+
+/// A lock by its name, and whether it is held only for reading.
+type Lock = (String, bool);
+
+/// All that happens to one location at one place in the source.
+struct Use {
+    location: Location,
+    verdict: Verdict,
+    kind: AccessKind,
+    atomic: bool,
+    by: Agent,
+    threads: BTreeSet<usize>,
+    /// The fewest that are held here.
+    locks: Rc<[Lock]>,
+}
+
+impl Use {
+    fn holds(&self, lock: &str) -> bool {
+        self.locks.iter().any(|(name, _)| name == lock)
+    }
+
+    fn done(&self) -> &'static str {
+        match self.kind {
+            AccessKind::Read => "read",
+            AccessKind::Write => "written",
+            AccessKind::Free => "freed",
+        }
+    }
+
+    fn deed(&self) -> &'static str {
+        match self.kind {
+            AccessKind::Read => "read",
+            AccessKind::Write => "write",
+            AccessKind::Free => "free",
+        }
+    }
+}
+
+struct Describer<'db> {
+    db: &'db dyn Db,
+    program: Program<'db>,
+    walk: &'db Walk,
+    races: &'db Races,
+    lock_names: Vec<Rc<[Lock]>>,
+    locations: FxHashMap<Site, Option<Location>>,
+}
+
+pub(crate) fn add(db: &dyn Db, program: Program<'_>, report: &mut Report) {
+    let (walk, races) = (walk(db, program), races(db, program));
+    let names = |locks: &Vec<racelens_analysis::walk::HeldLock>| {
+        let named = locks
+            .iter()
+            .filter(|lock| !lock.once)
+            .map(|lock| (naming::lock(&lock.targets).unwrap_or_default(), lock.shared));
+        named.collect::<BTreeSet<Lock>>().into_iter().collect()
+    };
+    let mut describer = Describer {
+        db,
+        program,
+        walk,
+        races,
+        lock_names: walk.locksets.iter().map(names).collect(),
+        locations: FxHashMap::default(),
+    };
+    // To a user, one field of a struct type is one location, wherever the struct is allocated.
+    let mut by_subject: BTreeMap<(Option<String>, Option<&Origin>), Vec<&Contended>> = BTreeMap::new();
+    for contended in &races.contended {
+        let (subject, origin) = (naming::subject(contended.location, ""), &contended.location.object.get().origin);
+        let by_type = subject.is_some() && matches!(origin, Origin::Heap(_) | Origin::Outside(_));
+        by_subject.entry((subject, (!by_type).then_some(origin))).or_default().push(contended);
+    }
+    let mut seen = FxHashSet::default();
+    for ((subject, _), parts) in by_subject {
+        if parts.iter().all(|part| part.verdict == Verdict::Guarded) {
+            let locks = |part: &&Contended| part.guards.iter().filter_map(naming::lock).collect::<BTreeSet<_>>();
+            let locks = parts.iter().map(locks).reduce(|a, b| &a & &b).filter(|locks| !locks.is_empty());
+            report
+                .guards
+                .extend(subject.zip(locks).map(|(subject, locks)| Guard { subject, locks: Vec::from_iter(locks) }));
+            continue;
+        }
+        let mut groups: BTreeMap<u32, Verdict> = BTreeMap::new();
+        for &(group, verdict) in parts.iter().flat_map(|part| &part.groups) {
+            groups.entry(group).and_modify(|worst| *worst = verdict.max(*worst)).or_insert(verdict);
+        }
+        // Locations with the very same accesses have one cause, which is a pointer that may lead to any of them.
+        let worst = parts.iter().copied().max_by_key(|part| part.verdict);
+        if let Some(worst) = worst.filter(|_| seen.insert(groups.clone())) {
+            report.findings.extend(describer.finding(worst, &groups));
+        }
+    }
+}
+
+impl Describer<'_> {
+    fn locate(&mut self, site: Site) -> Option<Location> {
+        *self.locations.entry(site).or_insert_with(|| Location::of_site(self.db, self.program, site))
+    }
+
+    fn uses(&mut self, groups: &BTreeMap<u32, Verdict>) -> Vec<Use> {
+        let mut uses: FxHashMap<Location, Use> = FxHashMap::default();
+        for (&group, &verdict) in groups {
+            for (access, threads) in
+                self.races.groups[group as usize].iter().map(|index| &self.walk.accesses[*index as usize])
+            {
+                let Some(location) = self.locate(access.site) else { continue };
+                let locks = &self.lock_names[access.locks as usize];
+                let new = || Use {
+                    location,
+                    verdict,
+                    kind: access.kind,
+                    atomic: access.atomic,
+                    by: access.by,
+                    threads: BTreeSet::new(),
+                    locks: locks.clone(),
+                };
+                let known = uses.entry(location).or_insert_with(new);
+                if verdict > known.verdict {
+                    *known = Use { kind: known.kind, ..new() };
+                }
+                known.kind = known.kind.max(access.kind);
+                if verdict == known.verdict {
+                    known.threads.extend(threads.ones());
+                    if (locks.len(), locks) < (known.locks.len(), &known.locks) {
+                        known.locks = locks.clone();
+                    }
+                }
+            }
+        }
+        uses.into_values().collect()
+    }
+
+    fn thread_names(&self, threads: &BTreeSet<usize>) -> Vec<&'static str> {
+        let names: BTreeSet<_> =
+            threads.iter().map(|thread| naming::thread(&self.walk.threads.threads[*thread])).collect();
+        Vec::from_iter(names)
+    }
+
+    fn site(&self, usage: &Use) -> FindingSite {
+        let holding = match &usage.locks[..] {
+            [] => "no lock".to_owned(),
+            locks => {
+                let describe = |(name, shared): &Lock| {
+                    format!(
+                        "{}{}",
+                        if name.is_empty() { "a lock".to_owned() } else { format!("`{name}`") },
+                        if *shared { " for reading" } else { "" }
+                    )
+                };
+                locks.iter().map(describe).collect::<Vec<_>>().join(" and ")
+            }
+        };
+        let (atomic, unknown) = (
+            if usage.atomic { "atomic " } else { "" },
+            if usage.by >= Agent::Unknown { " by unknown code" } else { "" },
+        );
+        let message = format!(
+            "{atomic}{}{unknown} in {}, holding {holding}",
+            usage.deed(),
+            naming::listed(&self.thread_names(&usage.threads))
+        );
+        FindingSite { mark: Mark { location: usage.location, message }, certainty: certainty(usage.verdict) }
+    }
+
+    fn notes(&mut self, uses: &[Use]) -> Vec<Mark> {
+        let mut notes = Vec::new();
+        for thread in uses.iter().flat_map(|usage| &usage.threads).map(|thread| self.walk.threads.threads[*thread]) {
+            let name = naming::thread(&thread);
+            let (location, message) = match (thread.start, thread.site.and_then(|site| self.locate(site))) {
+                (Start::First, _) => continue,
+                (Start::Spawned(_), location) => (location, format!("`{name}` starts here")),
+                (Start::Handler, location @ Some(_)) => {
+                    (location, format!("`{name}` may run at any time from here on"))
+                }
+                (Start::Callback, location @ Some(_)) => {
+                    (location, format!("unknown code gets `{name}` here, and may call it at any time"))
+                }
+                _ => (
+                    Location::of_symbol(self.db, self.program, thread.function),
+                    format!("any number of threads may call `{name}`"),
+                ),
+            };
+            notes.extend(location.map(|location| Mark { location, message }).filter(|note| !notes.contains(note)));
+            if notes.len() == MOST_NOTES {
+                break;
+            }
+        }
+        notes
+    }
+
+    fn finding(&mut self, contended: &Contended, groups: &BTreeMap<u32, Verdict>) -> Option<Finding> {
+        let (db, mut uses) = (self.db, self.uses(groups));
+        let guard = usual_lock(&uses);
+        let holds_guard = |usage: &Use| guard.as_ref().is_some_and(|guard| usage.holds(guard));
+        uses.sort_by_cached_key(|usage| {
+            (
+                Reverse(usage.verdict),
+                holds_guard(usage),
+                usage.atomic,
+                usage.kind == AccessKind::Read,
+                usage.location.order(db),
+            )
+        });
+        let (guarded, others) = (uses.iter().filter(|usage| holds_guard(usage)).count(), uses.len().saturating_sub(1));
+        uses.retain(|usage| usage.verdict >= Verdict::Possible);
+        let first = uses.first()?;
+        let spelled = uses.iter().find(|usage| usage.by == Agent::Code).unwrap_or(first).location.text(db);
+        let subject = naming::subject(contended.location, spelled).unwrap_or_else(|| shortened(spelled));
+        let (verb, done) = (if first.verdict == Verdict::Likely { "is" } else { "may be" }, first.done());
+        let opening = format!("`{subject}` {verb} {done} here");
+        let (message, help) = match guard {
+            Some(guard) if !first.holds(&guard) => {
+                let count = match (guarded, others) {
+                    (_, 1) => "its other access".to_owned(),
+                    _ if guarded == others => format!("its {others} other accesses"),
+                    _ => format!("{guarded} of its {others} other accesses"),
+                };
+                (format!("{opening} without `{guard}`, which guards {count}"), format!("hold `{guard}` here"))
+            }
+            Some(guard) if first.locks.contains(&(guard.clone(), true)) => (
+                format!("{opening} while `{guard}` is held only for reading"),
+                format!("hold `{guard}` for writing here"),
+            ),
+            Some(guard) => (
+                format!("{opening} under a `{guard}` that may not be the one that the other accesses hold"),
+                "check that it is the same lock".into(),
+            ),
+            None => (
+                format!("{opening} {}", self.rivalry(&uses)),
+                "guard every access with one mutex, or make the variable `_Atomic`".into(),
+            ),
+        };
+        let declaration = match contended.location.object.origin {
+            Origin::Global(symbol) => Location::of_symbol(db, self.program, symbol),
+            _ => None,
+        };
+        Some(Finding {
+            code: Code::DataRace,
+            certainty: certainty(first.verdict),
+            subject,
+            message,
+            sites: uses.iter().map(|usage| self.site(usage)).collect(),
+            notes: self.notes(&uses),
+            help: Some(help),
+            declaration,
+        })
+    }
+
+    /// Who makes the first access, and who else.
+    fn rivalry(&self, uses: &[Use]) -> String {
+        let own = self.thread_names(&uses[0].threads);
+        let conflicts = |other: &&Use| other.kind != AccessKind::Read || uses[0].kind != AccessKind::Read;
+        let rival = uses.iter().filter(conflicts).find_map(|other| {
+            let names: Vec<_> =
+                self.thread_names(&other.threads).into_iter().filter(|name| !own.contains(name)).collect();
+            (!names.is_empty()).then_some((other, names))
+        });
+        let reason =
+            if uses.iter().any(|usage| usage.atomic) { "and not every access is atomic" } else { "with no lock" };
+        match rival {
+            Some((other, names)) => format!(
+                "by {} while {} may {} it, {reason}",
+                naming::listed(&own),
+                naming::listed(&names),
+                other.deed()
+            ),
+            None if own.len() == 1 => format!("by several {} threads at once, {reason}", naming::listed(&own)),
+            None => format!("by {} at once, {reason}", naming::listed(&own)),
+        }
+    }
+}
+
+fn certainty(verdict: Verdict) -> Certainty {
+    if verdict == Verdict::Likely { Certainty::Likely } else { Certainty::Possible }
+}
+
+/// The lock that most accesses hold.
+fn usual_lock(uses: &[Use]) -> Option<String> {
+    let mut counts: BTreeMap<&str, (usize, usize)> = BTreeMap::new();
+    for usage in uses {
+        for (name, _) in usage.locks.iter().filter(|(name, _)| !name.is_empty()) {
+            let count = counts.entry(name).or_default();
+            *count = (count.0 + usize::from(usage.verdict != Verdict::Possible), count.1 + 1);
+        }
+    }
+    let likely = uses.iter().any(|usage| usage.verdict == Verdict::Likely);
+    counts
+        .into_iter()
+        .filter(|(_, count)| !likely || count.0 > 0)
+        .min_by_key(|(_, count)| Reverse(*count))
+        .map(|(name, _)| name.to_owned())
+}
+
+/// An expression from the source, on one short line.
+fn shortened(text: &str) -> String {
+    let text = text.split_whitespace().collect::<Vec<_>>().join(" ").replace('`', "'");
+    if text.chars().count() <= 60 { text } else { text.chars().take(59).chain(['…']).collect() }
+}

@@ -1,0 +1,3 @@
+//! One file for each kind of finding.
+
+pub(crate) mod data_race;

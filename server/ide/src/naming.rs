@@ -1,0 +1,100 @@
+//! The program's own names for locations, locks and threads.
+
+use racelens_analysis::objects::{Origin, Targets};
+use racelens_analysis::races::Location;
+use racelens_analysis::threads::{Start, Thread};
+use racelens_domains::Strided;
+use racelens_ir::types::Length;
+use racelens_ir::{Kind, Linkage, Type};
+
+/// Records that are a lock as a whole, so that a lock is not named by its first member.
+fn is_opaque(ty: Type) -> bool {
+    let name = ty.record().and_then(|record| record.alias.or(record.tag));
+    name.is_some_and(|name| {
+        ["pthread_", "mtx_t", "sem_t", "cnd_t", "once_flag"].iter().any(|known| name.contains(known))
+    })
+}
+
+/// The members and indices that lead to some bytes, as in `.slots[*].key`. Where members overlap, `hint` picks one.
+fn path(mut ty: Type, offsets: Strided, size: u64, hint: &str) -> String {
+    let (mut path, mut offset) = (String::new(), offsets.base().max(0) as u64);
+    if offsets == Strided::ANYWHERE && !ty.is_array() {
+        return path;
+    }
+    loop {
+        match *ty.kind() {
+            Kind::Array(element, length) => {
+                let stride = element.size().unwrap_or(1).max(1);
+                let spans = |step: u64| {
+                    step.is_multiple_of(stride)
+                        || step < stride && stride.is_multiple_of(step) && !element.is_aggregate()
+                };
+                let varies =
+                    offsets.strides().any(|step| spans(step) && (length == Length::Open || Some(step) < ty.size()));
+                if size > stride || (offsets == Strided::ANYWHERE && stride > 1) {
+                    return path;
+                }
+                path += &if varies { "[*]".to_owned() } else { format!("[{}]", offset / stride) };
+                (ty, offset) = (element, offset % stride);
+            }
+            Kind::Record(ref record) if !is_opaque(ty) => {
+                let holds = |field: &&racelens_ir::types::Field| {
+                    field.offset <= offset
+                        && field
+                            .size()
+                            .filter(|size| *size > 0 || !field.ty.is_array())
+                            .is_none_or(|room| offset + size <= field.offset + room)
+                };
+                let mut fields = record.fields.iter().filter(holds);
+                let hinted = fields.clone().find(|field| field.name.is_some_and(|name| hint.ends_with(&*name)));
+                let Some(field) = hinted.or_else(|| fields.next()) else { return path };
+                path.extend(field.name.map(|name| format!(".{name}")));
+                (ty, offset) = (field.ty, offset - field.offset);
+            }
+            _ => return path,
+        }
+    }
+}
+
+/// A location's name. An allocation goes by its struct type, as in `struct job.next`, and has no name without one.
+pub(crate) fn subject(Location { object, offsets, size }: Location, hint: &str) -> Option<String> {
+    let name = match &object.origin {
+        Origin::Global(symbol) if matches!(symbol.linkage(), Linkage::Library { .. }) => {
+            return Some(format!("{}() state", symbol.name()));
+        }
+        Origin::Global(symbol) | Origin::Function(symbol) => symbol.name().to_string(),
+        Origin::Local { name, .. } => (*name)?.to_string(),
+        Origin::Heap(_) | Origin::Outside(_) => {
+            object.ty.record().filter(|record| record.tag.or(record.alias).is_some())?;
+            // An allocation may be an array of its type, or a header with more behind it.
+            let whole = object.ty.size().unwrap_or(1).max(1) as i64;
+            let open = object.ty.record()?.fields.last().is_some_and(|last| last.ty.is_array());
+            let folded = if open { offsets } else { offsets.shift(offsets.base().rem_euclid(whole) - offsets.base()) };
+            return Some(format!("{}{}", object.ty, path(object.ty, folded, size, hint)));
+        }
+    };
+    Some(name + &path(object.ty, offsets, size, hint))
+}
+
+/// A lock's name, or "a lock" in words if it could be any.
+pub(crate) fn lock(targets: &Targets) -> Option<String> {
+    let target = targets.iter().find(|target| !target.object.is_outside()).or(targets.first())?;
+    if matches!(target.object.origin, Origin::Global(symbol) if matches!(symbol.linkage(), Linkage::Library { .. })) {
+        return Some("__VERIFIER_atomic".into());
+    }
+    subject(Location { object: target.object, offsets: target.position.offsets(), size: 1 }, "")
+}
+
+pub(crate) fn thread(thread: &Thread) -> &'static str {
+    if thread.start == Start::First { "main" } else { thread.function.name().as_str() }
+}
+
+/// Names in backticks, as in "`a`, `b` and 3 more".
+pub(crate) fn listed<T: AsRef<str>>(names: &[T]) -> String {
+    let quoted = |names: &[T]| names.iter().map(|name| format!("`{}`", name.as_ref())).collect::<Vec<_>>().join(", ");
+    match names {
+        [] | [_] => quoted(names),
+        [first @ .., last] if names.len() <= 4 => format!("{} and `{}`", quoted(first), last.as_ref()),
+        _ => format!("{} and {} more", quoted(&names[..3]), names.len() - 3),
+    }
+}

@@ -1,0 +1,159 @@
+//! The report on a project.
+
+use std::panic::{self, AssertUnwindSafe};
+
+use racelens_ir::{Program, Project, program};
+use racelens_syntax::{Db, GapKind};
+
+use crate::{Database, Location, assertions, findings, gaps, workers};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Code {
+    DataRace,
+}
+
+impl Code {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::DataRace => "data-race",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Certainty {
+    Possible,
+    Likely,
+    Confirmed,
+}
+
+impl Certainty {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Possible => "possible",
+            Self::Likely => "likely",
+            Self::Confirmed => "confirmed",
+        }
+    }
+}
+
+/// A place, and what is said of it. In all messages, text from the program stands between backticks.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Mark {
+    pub location: Location,
+    pub message: String,
+}
+
+/// A place at fault.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct FindingSite {
+    pub mark: Mark,
+    /// It may be less than the finding's, if this access only may reach the location.
+    pub certainty: Certainty,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Finding {
+    pub code: Code,
+    pub certainty: Certainty,
+    pub subject: String,
+    pub message: String,
+    /// The most suspect first. There is at least one.
+    pub sites: Vec<FindingSite>,
+    pub notes: Vec<Mark>,
+    pub help: Option<String>,
+    /// Where the variable is declared.
+    pub declaration: Option<Location>,
+}
+
+impl Finding {
+    pub fn location(&self) -> Location {
+        self.sites[0].mark.location
+    }
+
+    /// What to say at a site other than the first.
+    pub fn message_at(&self, site: &FindingSite) -> String {
+        format!("`{}` takes part in a race here: {}", self.subject, site.mark.message)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Status {
+    Unreachable,
+    Proved,
+    Unproved,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Assertion {
+    pub location: Location,
+    pub status: Status,
+}
+
+/// A shared location that is always accessed under these locks.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Guard {
+    pub subject: String,
+    pub locks: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Gap {
+    pub kind: GapKind,
+    pub location: Location,
+    pub message: String,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Report {
+    pub findings: Vec<Finding>,
+    pub assertions: Vec<Assertion>,
+    pub guards: Vec<Guard>,
+    pub gaps: Vec<Gap>,
+}
+
+impl Report {
+    /// Adds the programs of a project that are `wanted`. It must run in [`pool`](crate::pool).
+    pub fn add(&mut self, db: &Database, project: Project, wanted: impl Fn(Program<'_>) -> bool) {
+        // A panic must not take the report, or the server, with it.
+        let outcome = panic::catch_unwind(AssertUnwindSafe(|| {
+            workers::index_ahead(db, project);
+            for (position, program) in
+                program::programs(db, project).into_iter().enumerate().filter(|(_, program)| wanted(*program))
+            {
+                workers::lower_ahead(db, project, position);
+                self.gaps.extend(gaps::gaps(db, program));
+                self.assertions.extend(assertions::assertions(db, program));
+                findings::data_race::add(db, program, self);
+            }
+        }));
+        if let Err(payload) = outcome {
+            if payload.is::<salsa::Cancelled>() {
+                panic::resume_unwind(payload);
+            }
+            tracing::error!("the analysis failed");
+            let message =
+                "racelens failed on this program, which is a fault in racelens, so the report is incomplete".to_owned();
+            let locations = project.units(db).first().map(|unit| Location::start_of(unit.file(db)));
+            self.gaps.extend(locations.map(|location| Gap { kind: GapKind::Unsupported, location, message }));
+        }
+        self.tidy(db);
+    }
+
+    /// Sorts everything, and drops what two programs both say.
+    fn tidy(&mut self, db: &dyn Db) {
+        let places = |finding: &Finding| finding.sites.iter().map(|site| site.mark.location).collect::<Vec<_>>();
+        self.findings.sort_by_cached_key(|finding| {
+            (std::cmp::Reverse(finding.certainty), finding.location().order(db), finding.subject.clone())
+        });
+        let mut seen = rustc_hash::FxHashSet::default();
+        self.findings.retain(|finding| seen.insert((finding.code, finding.subject.clone(), places(finding))));
+        self.assertions
+            .sort_by_cached_key(|assertion| (assertion.location.order(db), std::cmp::Reverse(assertion.status)));
+        self.assertions.dedup_by_key(|assertion| assertion.location);
+        self.guards.sort();
+        self.guards.dedup();
+        self.gaps.sort_by_cached_key(|gap| (gap.location.order(db), gap.kind, gap.message.clone()));
+        self.gaps.dedup();
+    }
+}

@@ -1,0 +1,52 @@
+//! The threads that run queries.
+
+use std::sync::LazyLock;
+
+use racelens_ir::{Project, program};
+use racelens_syntax::items::{Role, Strength};
+use racelens_syntax::{Unit, limits, parse, unit};
+use rayon::prelude::*;
+use rayon::{ThreadPool, ThreadPoolBuilder};
+
+use crate::Database;
+
+/// Queries must run here: these threads have the stack that deeply nested input needs.
+pub fn pool() -> &'static ThreadPool {
+    static POOL: LazyLock<ThreadPool> = LazyLock::new(|| {
+        ThreadPoolBuilder::new().stack_size(limits::STACK_SIZE).build().expect("the system lets us start threads")
+    });
+    &POOL
+}
+
+/// Preprocesses a project's units side by side. Like all work done ahead, it changes no result.
+pub(crate) fn index_ahead(db: &Database, project: Project) {
+    project.units(db).par_iter().for_each_with(db.clone(), |db, unit| {
+        unit::index(db, *unit);
+    });
+}
+
+/// Parses and lowers a program's own items side by side.
+pub(crate) fn lower_ahead(db: &Database, project: Project, position: usize) {
+    let mut items: Vec<(Unit, &racelens_syntax::items::Entry)> = Vec::new();
+    for &unit in program::units(db, program::programs(db, project)[position]) {
+        items.extend(unit::index(db, unit).own_entries().map(|entry| (unit, entry)));
+    }
+    // Types come first, so that the threads seldom wait for each other's.
+    items.par_chunks(32).for_each_with(db.clone(), |db, chunk| {
+        for (_, entry) in chunk {
+            parse::parsed(db, &entry.item);
+        }
+    });
+    items.par_chunks(32).for_each_with(db.clone(), |db, chunk| {
+        let program = program::programs(db, project)[position];
+        for &(unit, entry) in chunk {
+            for declared in entry
+                .declares
+                .iter()
+                .filter(|declared| declared.role == Role::Function && declared.strength > Strength::StandIn)
+            {
+                racelens_ir::body(db, program, racelens_ir::symbol_of(db, unit, declared.name));
+            }
+        }
+    });
+}

@@ -1,0 +1,114 @@
+//! `racelens check`.
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{Context, bail};
+use racelens_ide::{Certainty, Database, Gap, Location, Project, Report};
+use racelens_syntax::{Contents, Db, GapKind};
+
+use crate::cli::CheckArgs;
+use crate::output::{self, Printer};
+use crate::project::{Loader, Root, database, disk};
+use crate::settings::{self, Format, ProgramSettings, Settings};
+
+/// The nearest folder, from the first path upwards, that has settings. Failing that, one that has a database.
+fn find_root(first: &Path, current: &Path) -> PathBuf {
+    let folder = if first.is_dir() { first } else { first.parent().unwrap_or(first) };
+    let with_settings = folder.ancestors().find(|folder| folder.join(settings::FILE_NAME).exists());
+    // A stray database far above, as in a home folder, is not this project's.
+    let with_database = || {
+        folder
+            .ancestors()
+            .take_while(|above| *above == folder || above.starts_with(current))
+            .find(|folder| database::find(folder).is_some())
+    };
+    with_settings
+        .or_else(with_database)
+        .unwrap_or(if first.is_file() && folder.starts_with(current) { current } else { folder })
+        .to_owned()
+}
+
+fn load(loader: &mut Loader, root: &Root, given: &[PathBuf]) -> anyhow::Result<Vec<Project>> {
+    let paths: Vec<PathBuf> = given.iter().map(|path| disk::canonical(path)).collect();
+    let mut groups = if paths.iter().all(|path| *path == root.path) { root.declared_programs()? } else { Vec::new() };
+    let undeclared = ProgramSettings::default();
+    if groups.is_empty() {
+        let mut files = Vec::new();
+        for path in paths.iter().chain(paths.is_empty().then_some(&root.path)) {
+            let found = if path.is_dir() { root.files_in(path, usize::MAX)? } else { vec![path.clone()] };
+            if found.is_empty() {
+                bail!("there is no C file in {}", path.display());
+            }
+            files.extend(found);
+        }
+        groups.push((&undeclared, files));
+    }
+    // A file that was asked for must be readable. One of many that were found becomes a gap, unless all are like it.
+    let cause = |path: &PathBuf| match loader.db.file(path).contents(&loader.db) {
+        Contents::Text(_) => None,
+        Contents::Missing => Some(format!("can't read {}: it does not exist", path.display())),
+        Contents::Refused(reason) => Some(format!("can't read {}: {reason}", path.display())),
+    };
+    let all = groups.iter().flat_map(|(_, files)| files).map(cause).collect::<Option<Vec<_>>>();
+    if let Some(cause) = given.iter().filter(|path| !path.is_dir()).find_map(cause).or_else(|| all?.into_iter().next())
+    {
+        bail!(cause);
+    }
+    groups
+        .iter()
+        .zip(0..)
+        .map(|((program, files), key)| loader.project(format!("{key}"), root, program, files))
+        .collect()
+}
+
+/// A gap for each thing that was asked for and that no stage checks.
+pub(crate) fn unchecked(db: &Database, settings: &Settings, project: Project) -> impl Iterator<Item = Gap> {
+    let location = project.units(db).first().map(|unit| Location::start_of(unit.file(db)));
+    settings.checks.iter().filter_map(move |check| {
+        let message = format!("this release has no `{}` check", settings::spelling(check));
+        Some(Gap { kind: GapKind::Unsupported, location: location?, message })
+    })
+}
+
+pub(crate) fn run(args: CheckArgs) -> anyhow::Result<ExitCode> {
+    let CheckArgs { paths, database, format, memory_model, checks, without, all, compiler, flags } = args;
+    let current = disk::canonical(&std::env::current_dir().context("can't find the current folder")?);
+    let root_path = find_root(&paths.first().map_or(current.clone(), |first| disk::canonical(first)), &current);
+    let compile_commands = database.map(|folder| current.join(folder));
+    let given = Settings {
+        format,
+        memory_model,
+        checks,
+        without,
+        all: all.then_some(true),
+        compiler,
+        compile_commands,
+        ..Settings::default()
+    };
+    let has_database = given.compile_commands.is_some();
+    let settings = Settings::load(&root_path)?.under(given);
+    let root = Root { extra_flags: (current.clone(), flags), ..Root::open(root_path, settings)? };
+    if has_database && root.entries.as_ref().is_some_and(Vec::is_empty) {
+        bail!("the compilation database lists no C file");
+    }
+    // With no path, the current folder is meant, even where the settings are further up.
+    let paths = if paths.is_empty() && !has_database && current != root.path { vec![current.clone()] } else { paths };
+    let mut loader = Loader::default();
+    let projects = load(&mut loader, &root, &paths)?;
+    let (db, settings) = (loader.db, &root.settings);
+    racelens_ide::pool().install(move || {
+        let mut report = Report::default();
+        report.gaps.extend(projects.first().into_iter().flat_map(|project| unchecked(&db, settings, *project)));
+        projects.iter().for_each(|project| report.add(&db, *project, |_| true));
+        let printer = Printer { db: &db, report: &report, base: &current };
+        output::emit(|out| match settings.format.unwrap_or_default() {
+            Format::Human => printer.human(settings.all.unwrap_or(false), out),
+            Format::Json => printer.json(out),
+        })?;
+        let faulty = report.findings.iter().any(|finding| finding.certainty > Certainty::Possible);
+        // The process is about to end, and taking the database apart would only delay that.
+        std::mem::forget((db, report));
+        Ok(ExitCode::from(u8::from(faulty)))
+    })
+}

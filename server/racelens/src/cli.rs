@@ -1,0 +1,78 @@
+//! The command line.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Parser};
+
+use crate::output::printable;
+use crate::settings::{Check, Format, MemoryModel, Stage};
+use crate::{check, explain, lsp};
+
+/// Finds data races in C.
+#[derive(Parser)]
+#[command(name = "racelens", version, arg_required_else_help = true)]
+enum Command {
+    /// Analyse a program
+    #[command(
+        after_help = "Exit status: 0, nothing confirmed or likely; 1, at least one such finding; 2, could not run."
+    )]
+    Check(CheckArgs),
+    /// Run the language server on standard input and output
+    Lsp {
+        /// Accepted for clients that pass it
+        #[arg(long)]
+        stdio: bool,
+    },
+    /// Say what a finding means, and how it is usually fixed
+    Explain {
+        /// A finding's code, such as data-race
+        code: String,
+    },
+}
+
+#[derive(Args)]
+pub(crate) struct CheckArgs {
+    /// C files, or folders of them [default: the current folder]
+    pub paths: Vec<PathBuf>,
+    /// The folder of a compile_commands.json
+    #[arg(short = 'p', value_name = "DIR")]
+    pub database: Option<PathBuf>,
+    /// How to print the report [default: human]
+    #[arg(long)]
+    pub format: Option<Format>,
+    /// The memory model [default: c11]
+    #[arg(long)]
+    pub memory_model: Option<MemoryModel>,
+    /// Run-time error checks to add
+    #[arg(long, value_delimiter = ',')]
+    pub checks: Vec<Check>,
+    /// Stages to leave out, which costs precision and never soundness
+    #[arg(long, value_delimiter = ',')]
+    pub without: Vec<Stage>,
+    /// List possible findings, and each gap, in human output too
+    #[arg(long)]
+    pub all: bool,
+    /// The compiler to ask for its macros and include folders [default: the one on PATH]
+    #[arg(long, value_name = "PROGRAM")]
+    pub compiler: Option<PathBuf>,
+    /// Flags for the compiler, such as -I and -D
+    #[arg(last = true, value_name = "COMPILER FLAGS")]
+    pub flags: Vec<String>,
+}
+
+pub fn run() -> ExitCode {
+    let command = Command::parse();
+    let level =
+        std::env::var("RACELENS_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(tracing::Level::ERROR);
+    tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(level).init();
+    let outcome = match command {
+        Command::Check(args) => check::run(args),
+        Command::Lsp { .. } => lsp::run(),
+        Command::Explain { code } => explain::run(&code),
+    };
+    outcome.unwrap_or_else(|error| {
+        eprintln!("error: {}", printable(&format!("{error:#}")));
+        ExitCode::from(2)
+    })
+}

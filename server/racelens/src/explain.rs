@@ -1,0 +1,48 @@
+//! `racelens explain`.
+
+use std::process::ExitCode;
+
+use anyhow::bail;
+
+use crate::{output, settings};
+
+pub(crate) const PAGES: [(&str, &str); 6] = [
+    ("data-race", include_str!("../explain/data-race.md")),
+    ("unparsed", include_str!("../explain/unparsed.md")),
+    ("missing-include", include_str!("../explain/missing-include.md")),
+    ("unknown-function", include_str!("../explain/unknown-function.md")),
+    ("budget", include_str!("../explain/budget.md")),
+    ("unsupported", include_str!("../explain/unsupported.md")),
+];
+
+/// The codes that are set aside for faults that no stage checks.
+pub(crate) const RESERVED: [&str; 13] = [
+    "deadlock",
+    "double-lock",
+    "unlock-not-held",
+    "lock-leak",
+    "wait-without-lock",
+    "irq-unsafe-lock",
+    "assertion",
+    "missing-fence",
+    "out-of-bounds",
+    "overflow",
+    "division-by-zero",
+    "null-dereference",
+    "not-linearizable",
+];
+
+pub(crate) fn run(code: &str) -> anyhow::Result<ExitCode> {
+    let codes = PAGES.map(|(code, _)| code);
+    match PAGES.iter().find(|(known, _)| *known == code) {
+        Some((_, page)) => output::emit(|out| out.write_all(page.as_bytes())).map(|()| ExitCode::SUCCESS),
+        None if RESERVED.contains(&code) => {
+            bail!("this release does not check for `{code}`. It explains {}", codes.join(", "))
+        }
+        None => bail!(
+            "there is no code `{code}`; did you mean `{}`? The codes are {}",
+            settings::nearest(code, codes),
+            codes.join(", ")
+        ),
+    }
+}

@@ -1,0 +1,10 @@
+//! The command line, the language server, and project loading: all of racelens's input and output.
+//! This API is internal. The command line, its JSON and the protocol are what stays compatible.
+
+mod check;
+pub mod cli;
+mod explain;
+mod lsp;
+mod output;
+pub mod project;
+pub mod settings;

@@ -1,0 +1,229 @@
+//! The language server.
+//!
+//! Handlers may run concurrently, so each applies its change, and passes it to the [`workspace`] thread, before its first
+//! `await`. That keeps changes and requests in the client's order. Requests run on snapshots, off the async thread.
+
+mod positions;
+mod publish;
+mod snapshot;
+mod workspace;
+
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock, mpsc};
+
+use dashmap::DashMap;
+use serde_json::json;
+use tower_lsp_server::jsonrpc::{Error, Result};
+use tower_lsp_server::ls_types::*;
+use tower_lsp_server::{Client, LanguageServer, LspService, Server};
+
+use crate::settings::Settings;
+use positions::Units;
+use snapshot::{Interruption, Snapshot};
+use workspace::{Command, Workspace, path_of};
+
+/// What the client has said that it can do.
+#[derive(Clone, Copy, Default)]
+struct Abilities {
+    units: Units,
+    pulls: bool,
+    refreshes_diagnostics: bool,
+    watches_files: bool,
+    gives_configuration: bool,
+}
+
+impl Abilities {
+    fn new(capabilities: &ClientCapabilities) -> Self {
+        let all = json!(capabilities);
+        let has = |path: &str| all.pointer(path).is_some_and(|value| !value.is_null() && value != false);
+        let encodings = capabilities.general.iter().flat_map(|general| general.position_encodings.iter().flatten());
+        let preferred =
+            encodings.map(PositionEncodingKind::as_str).find(|encoding| matches!(*encoding, "utf-8" | "utf-16"));
+        Self {
+            units: if preferred == Some("utf-8") { Units::Utf8 } else { Units::Utf16 },
+            pulls: has("/textDocument/diagnostic"),
+            refreshes_diagnostics: has("/workspace/diagnostics/refreshSupport")
+                || has("/workspace/diagnostic/refreshSupport"),
+            watches_files: has("/workspace/didChangeWatchedFiles/dynamicRegistration"),
+            gives_configuration: has("/workspace/configuration"),
+        }
+    }
+}
+
+struct Backend {
+    client: Client,
+    session: OnceLock<(Abilities, mpsc::Sender<Command>)>,
+    texts: DashMap<Uri, String>,
+    shut_down: Arc<AtomicBool>,
+}
+
+pub(crate) fn run() -> anyhow::Result<ExitCode> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
+    let shut_down = Arc::new(AtomicBool::new(false));
+    let backend =
+        |client| Backend { client, session: OnceLock::new(), texts: DashMap::new(), shut_down: shut_down.clone() };
+    let (service, socket) = LspService::new(backend);
+    runtime.block_on(Server::new(tokio::io::stdin(), tokio::io::stdout(), socket).concurrency_level(64).serve(service));
+    // A thread may be blocked on reading standard input, and must not be waited for.
+    runtime.shutdown_background();
+    Ok(ExitCode::from(u8::from(!shut_down.load(Ordering::Relaxed))))
+}
+
+fn paths(folders: &[WorkspaceFolder]) -> Vec<std::path::PathBuf> {
+    folders.iter().map(|folder| path_of(&folder.uri)).collect()
+}
+
+/// Some clients keep a byte-order mark in the buffer. A space of the same width keeps every column in place.
+fn analysed_text(text: &str, units: Units) -> Arc<str> {
+    match text.strip_prefix('\u{FEFF}') {
+        Some(rest) => format!("{}{rest}", if units == Units::Utf8 { "   " } else { " " }).into(),
+        None => text.into(),
+    }
+}
+
+impl Backend {
+    fn abilities(&self) -> Abilities {
+        self.session.get().map(|session| session.0).unwrap_or_default()
+    }
+
+    fn send(&self, command: Command) {
+        if let Some((_, commands)) = self.session.get() {
+            // The workspace thread ends only after this sender is gone.
+            let _ = commands.send(command);
+        }
+    }
+
+    /// Answers from the current text. If a change interrupts the work, it starts again on the new text.
+    async fn ask<T: Send + 'static>(&self, work: impl Fn(&Snapshot) -> T + Send + Sync + 'static) -> Result<T> {
+        let work = Arc::new(work);
+        loop {
+            let ((reply, answer), work) = (tokio::sync::oneshot::channel(), work.clone());
+            self.send(Command::Run(Box::new(move |snapshot| {
+                // A request that the client has cancelled no longer listens.
+                if !reply.is_closed() {
+                    let _ = reply.send(snapshot.attempt(&*work));
+                }
+            })));
+            match answer.await {
+                Ok(Ok(value)) => return Ok(value),
+                Ok(Err(Interruption::Cancelled)) => {}
+                Ok(Err(Interruption::Failed)) | Err(_) => return Err(Error::internal_error()),
+            }
+        }
+    }
+
+    async fn configure(&self, value: &serde_json::Value) {
+        match Settings::from_editor(value) {
+            Ok(settings) => self.send(Command::Configure(Box::new(settings))),
+            Err(error) => {
+                self.client.show_message(MessageType::WARNING, format!("racelens settings: {}", error.message)).await
+            }
+        }
+    }
+}
+
+impl LanguageServer for Backend {
+    async fn initialize(&self, params: InitializeParams) -> Result<InitializeResult> {
+        let abilities = Abilities::new(&params.capabilities);
+        let ((commands, inbox), (events, outbox)) = (mpsc::channel(), tokio::sync::mpsc::unbounded_channel());
+        std::thread::spawn(move || Workspace::new(abilities.units, events).serve(&inbox));
+        tokio::spawn(publish::run(self.client.clone(), abilities, outbox));
+        self.session.get_or_init(|| (abilities, commands));
+        #[allow(deprecated, reason = "older clients send no workspace folders")]
+        let root = params.root_uri.as_ref().map(path_of);
+        let added = params.workspace_folders.as_deref().map_or_else(|| Vec::from_iter(root), paths);
+        self.send(Command::Folders { added, removed: Vec::new() });
+        if let Some(options) = params.initialization_options.as_ref().filter(|options| options.is_object()) {
+            self.configure(options).await;
+        }
+        let capabilities = json!({
+            "positionEncoding": if abilities.units == Units::Utf8 { "utf-8" } else { "utf-16" },
+            "textDocumentSync": {"openClose": true, "change": TextDocumentSyncKind::INCREMENTAL, "save": true},
+            "diagnosticProvider": abilities.pulls.then(|| json!({"identifier": "racelens", "interFileDependencies": true, "workspaceDiagnostics": false})),
+            "workspace": {"workspaceFolders": {"supported": true, "changeNotifications": true}},
+        });
+        let result = json!({"capabilities": capabilities, "serverInfo": {"name": "racelens", "version": env!("CARGO_PKG_VERSION")}});
+        serde_json::from_value(result).map_err(|_| Error::internal_error())
+    }
+
+    async fn initialized(&self, _: InitializedParams) {
+        if self.abilities().watches_files {
+            let watchers = ["**/*.{c,h,i,inc,def}", "**/racelens.toml", "**/compile_commands.json"]
+                .map(|glob| json!({"globPattern": glob}));
+            let method = "workspace/didChangeWatchedFiles".to_owned();
+            let registration =
+                Registration { id: method.clone(), method, register_options: Some(json!({"watchers": watchers})) };
+            let client = self.client.clone();
+            tokio::spawn(async move { client.register_capability(vec![registration]).await });
+        }
+    }
+
+    async fn shutdown(&self) -> Result<()> {
+        self.shut_down.store(true, Ordering::Relaxed);
+        Ok(())
+    }
+
+    async fn did_open(&self, params: DidOpenTextDocumentParams) {
+        let TextDocumentItem { uri, version, text, .. } = params.text_document;
+        self.send(Command::Text {
+            uri: uri.clone(),
+            version,
+            text: analysed_text(&text, self.abilities().units),
+            opened: true,
+        });
+        self.texts.insert(uri, text);
+    }
+
+    async fn did_change(&self, params: DidChangeTextDocumentParams) {
+        let (VersionedTextDocumentIdentifier { uri, version }, units) = (params.text_document, self.abilities().units);
+        let Some(mut text) = self.texts.get_mut(&uri) else { return };
+        params.content_changes.into_iter().for_each(|change| units.apply(&mut text, change));
+        self.send(Command::Text { uri, version, text: analysed_text(&text, units), opened: false });
+    }
+
+    async fn did_save(&self, _: DidSaveTextDocumentParams) {
+        self.send(Command::Saved);
+    }
+
+    async fn did_close(&self, params: DidCloseTextDocumentParams) {
+        self.texts.remove(&params.text_document.uri);
+        self.send(Command::Closed(params.text_document.uri));
+    }
+
+    async fn did_change_watched_files(&self, params: DidChangeWatchedFilesParams) {
+        self.send(Command::ChangedOnDisk(params.changes.iter().map(|change| path_of(&change.uri)).collect()));
+    }
+
+    async fn did_change_workspace_folders(&self, params: DidChangeWorkspaceFoldersParams) {
+        self.send(Command::Folders { added: paths(&params.event.added), removed: paths(&params.event.removed) });
+    }
+
+    async fn did_change_configuration(&self, params: DidChangeConfigurationParams) {
+        // Some clients send every server's settings, and others send none and wait to be asked.
+        let is_ours = params.settings.get("racelens").is_some()
+            || Settings::from_editor(&params.settings).is_ok_and(|given| given != Settings::default());
+        if is_ours {
+            self.configure(&params.settings).await;
+        } else if self.abilities().gives_configuration {
+            let answer = self
+                .client
+                .configuration(vec![ConfigurationItem { scope_uri: None, section: Some("racelens".into()) }])
+                .await;
+            if let Some(settings) = answer.iter().flatten().find(|settings| settings.is_object()) {
+                self.configure(settings).await;
+            }
+        }
+    }
+
+    async fn diagnostic(&self, params: DocumentDiagnosticParams) -> Result<DocumentDiagnosticReportResult> {
+        let uri = params.text_document.uri;
+        let items = self.ask(move |snapshot| snapshot.outcome().diagnostics.remove(&uri).unwrap_or_default().1).await?;
+        let full_document_diagnostic_report = FullDocumentDiagnosticReport { result_id: None, items };
+        Ok(DocumentDiagnosticReport::Full(RelatedFullDocumentDiagnosticReport {
+            related_documents: None,
+            full_document_diagnostic_report,
+        })
+        .into())
+    }
+}

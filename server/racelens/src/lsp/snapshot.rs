@@ -1,0 +1,169 @@
+//! The state of the workspace at one moment, and its diagnostics.
+
+use std::collections::HashMap;
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::Arc;
+
+use racelens_ide::{Certainty, Database, Finding, Location, Mark, Program, Project, Report};
+use racelens_syntax::{File, GapKind, headers, lexer, unit};
+use tower_lsp_server::ls_types::{
+    self as lsp, Diagnostic, DiagnosticRelatedInformation, DiagnosticSeverity, NumberOrString, Uri,
+};
+
+use super::positions::Units;
+use crate::output::gap_name;
+use crate::settings::Settings;
+
+/// A diagnostic links to at most so many other sites, or a race of n sites would send n² of them.
+const MOST_RELATED: usize = 30;
+
+#[derive(Clone)]
+pub(super) struct Document {
+    pub uri: Uri,
+    pub version: i32,
+    pub file: File,
+}
+
+pub(super) struct Scope {
+    pub project: Project,
+    pub settings: Settings,
+}
+
+pub(super) struct Snapshot {
+    pub db: Database,
+    pub units: Units,
+    pub documents: Vec<Document>,
+    pub scopes: Arc<Vec<Scope>>,
+    /// The editor's own.
+    pub settings: Settings,
+}
+
+/// What one round of analysis has to tell the client.
+#[derive(Default)]
+pub(super) struct Outcome {
+    /// Every open document is here, with its version.
+    pub diagnostics: HashMap<Uri, (Option<i32>, Vec<Diagnostic>)>,
+}
+
+#[derive(Debug)]
+pub(super) enum Interruption {
+    /// A change came in.
+    Cancelled,
+    Failed,
+}
+
+impl Snapshot {
+    pub fn attempt<T>(&self, work: impl FnOnce(&Self) -> T) -> Result<T, Interruption> {
+        panic::catch_unwind(AssertUnwindSafe(|| work(self))).map_err(|payload| {
+            if payload.is::<salsa::Cancelled>() { Interruption::Cancelled } else { Interruption::Failed }
+        })
+    }
+
+    /// Whether a file is one of a program's, or is included by one.
+    pub fn is_in(&self, program: Program<'_>, file: File) -> bool {
+        let includes =
+            |unit: &racelens_syntax::Unit| unit::index(&self.db, *unit).files.iter().any(|source| source.file == file);
+        racelens_ir::program::units(&self.db, program).iter().any(includes)
+    }
+
+    /// The report on each project, as far as its programs have an open file.
+    pub fn reports(&self) -> impl Iterator<Item = (&Scope, Report)> {
+        self.scopes.iter().map(|scope| {
+            let mut report = Report::default();
+            report.add(&self.db, scope.project, |program| {
+                self.documents.iter().any(|document| self.is_in(program, document.file))
+            });
+            (scope, report)
+        })
+    }
+
+    /// An open file keeps the spelling that the client gave it.
+    pub fn uri(&self, file: File) -> Option<Uri> {
+        let (open, path) = (self.documents.iter().find(|document| document.file == file), file.path(&self.db));
+        open.map(|document| document.uri.clone())
+            .or_else(|| Uri::from_file_path(path).filter(|_| !path.starts_with(headers::FOLDER)))
+    }
+
+    pub fn range(&self, Location { file, start, end }: Location) -> lsp::Range {
+        let position =
+            |offset: u32| self.units.position(file.text(&self.db), lexer::lines(&self.db, file), offset as usize);
+        lsp::Range::new(position(start), position(end))
+    }
+
+    pub fn location(&self, location: Location) -> Option<lsp::Location> {
+        Some(lsp::Location::new(self.uri(location.file)?, self.range(location)))
+    }
+
+    fn diagnostic(&self, location: Location, severity: DiagnosticSeverity, code: &str, message: String) -> Diagnostic {
+        let (code, source) = (Some(NumberOrString::String(code.into())), Some("racelens".into()));
+        Diagnostic {
+            range: self.range(location),
+            severity: Some(severity),
+            code,
+            source,
+            message,
+            ..Diagnostic::default()
+        }
+    }
+
+    /// The diagnostic at one site of a finding.
+    pub fn at_site(&self, finding: &Finding, position: usize) -> Diagnostic {
+        let site = &finding.sites[position];
+        let severity = match site.certainty {
+            Certainty::Confirmed => DiagnosticSeverity::ERROR,
+            Certainty::Likely => DiagnosticSeverity::WARNING,
+            Certainty::Possible => DiagnosticSeverity::HINT,
+        };
+        let message = if position == 0 { finding.message.clone() } else { finding.message_at(site) };
+        let others = finding.sites.iter().filter(|other| *other != site).take(MOST_RELATED).map(|other| &other.mark);
+        let related = |mark: &Mark| {
+            Some(DiagnosticRelatedInformation {
+                location: self.location(mark.location)?,
+                message: mark.message.clone(),
+            })
+        };
+        let related_information = Some(others.chain(&finding.notes).filter_map(related).collect());
+        Diagnostic {
+            related_information,
+            ..self.diagnostic(site.mark.location, severity, finding.code.name(), message)
+        }
+    }
+
+    pub fn outcome(&self) -> Outcome {
+        let mut by_file: HashMap<File, Vec<Diagnostic>> =
+            self.documents.iter().map(|document| (document.file, Vec::new())).collect();
+        for (scope, report) in self.reports() {
+            let least = if scope.settings.all == Some(true) { Certainty::Possible } else { Certainty::Likely };
+            for finding in &report.findings {
+                for (position, site) in finding.sites.iter().enumerate().filter(|(_, site)| site.certainty >= least) {
+                    by_file.entry(site.mark.location.file).or_default().push(self.at_site(finding, position));
+                }
+            }
+            // Syntax errors are the compiler's to show. A missing header is ours, since our flags may differ.
+            for gap in
+                report.gaps.iter().filter(|gap| least == Certainty::Possible || gap.kind == GapKind::MissingInclude)
+            {
+                let severity = if gap.kind == GapKind::MissingInclude {
+                    DiagnosticSeverity::INFORMATION
+                } else {
+                    DiagnosticSeverity::HINT
+                };
+                by_file.entry(gap.location.file).or_default().push(self.diagnostic(
+                    gap.location,
+                    severity,
+                    gap_name(gap.kind),
+                    gap.message.clone(),
+                ));
+            }
+        }
+        let version =
+            |file| self.documents.iter().find(|document| document.file == file).map(|document| document.version);
+        let diagnostics = by_file.into_iter().filter_map(|(file, mut diagnostics)| {
+            // Two programs that share a file may say the same of it.
+            diagnostics.sort_by(|a, b| (a.range.start, &a.message).cmp(&(b.range.start, &b.message)));
+            diagnostics.dedup_by(|a, b| (a.range, &a.message) == (b.range, &b.message));
+            Some((self.uri(file)?, (version(file), diagnostics)))
+        });
+        Outcome { diagnostics: diagnostics.collect() }
+    }
+}

@@ -1,0 +1,242 @@
+//! The one writer of the database. It runs on its own thread, takes changes in order, and hands out snapshots.
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::mpsc::Receiver;
+
+use racelens_ide::Project;
+use racelens_syntax::{Contents, Db, File, limits};
+use tokio::sync::mpsc::UnboundedSender;
+use tower_lsp_server::ls_types::Uri;
+
+use super::positions::Units;
+use super::publish::Event;
+use super::snapshot::{Document, Scope, Snapshot};
+use crate::project::{self, Loader, Root, database, disk};
+use crate::settings::{self, ProgramSettings, Settings, Trigger};
+
+/// With no database, a folder that has more C files than this is not taken as one project.
+const MOST_LOOSE_FILES: usize = 400;
+
+pub(super) enum Command {
+    Text { uri: Uri, version: i32, text: Arc<str>, opened: bool },
+    Saved,
+    Closed(Uri),
+    ChangedOnDisk(Vec<PathBuf>),
+    Folders { added: Vec<PathBuf>, removed: Vec<PathBuf> },
+    Configure(Box<Settings>),
+    Run(Box<dyn FnOnce(Snapshot) + Send>),
+}
+
+pub(super) struct Workspace {
+    loader: Loader,
+    units: Units,
+    events: UnboundedSender<Event>,
+    folders: Vec<PathBuf>,
+    editor_settings: Settings,
+    roots: HashMap<PathBuf, Root>,
+    documents: BTreeMap<PathBuf, Document>,
+    scopes: Arc<Vec<Scope>>,
+    /// The projects must be worked out again.
+    stale_scopes: bool,
+    stale_report: bool,
+    round: u64,
+}
+
+/// A buffer that was never saved has no path, so it gets a made-up one.
+pub(super) fn path_of(uri: &Uri) -> PathBuf {
+    let saved = uri.to_file_path().filter(|_| uri.scheme().as_str() == "file");
+    saved.map_or_else(
+        || Path::new("/<unsaved>").join(uri.as_str().replace('/', "_") + ".c"),
+        |path| disk::canonical(&path),
+    )
+}
+
+impl Workspace {
+    pub fn new(units: Units, events: UnboundedSender<Event>) -> Self {
+        Self {
+            loader: Loader::default(),
+            units,
+            events,
+            folders: Vec::new(),
+            editor_settings: Settings::default(),
+            roots: HashMap::new(),
+            documents: BTreeMap::new(),
+            scopes: Arc::default(),
+            stale_scopes: false,
+            stale_report: false,
+            round: 0,
+        }
+    }
+
+    pub fn serve(mut self, commands: &Receiver<Command>) {
+        while let Ok(first) = commands.recv() {
+            // A burst of keystrokes is analysed once. Requests wait for the changes that are already here.
+            let (mut jobs, revision) = (Vec::new(), salsa::plumbing::current_revision(&self.loader.db));
+            for command in [first].into_iter().chain(commands.try_iter()) {
+                jobs.extend(self.apply(command));
+            }
+            if std::mem::take(&mut self.stale_scopes) {
+                self.find_scopes();
+                self.stale_report = true;
+            }
+            let changed = revision != salsa::plumbing::current_revision(&self.loader.db);
+            if std::mem::take(&mut self.stale_report)
+                || (changed && self.editor_settings.analyse != Some(Trigger::Save))
+            {
+                self.round += 1;
+                let (snapshot, events, round) = (self.snapshot(), self.events.clone(), self.round);
+                let _ = events.send(Event::Started(round));
+                racelens_ide::pool().spawn(move || {
+                    let _ = events.send(Event::Finished(round, snapshot.attempt(Snapshot::outcome).map(Box::new)));
+                });
+            }
+            for job in jobs {
+                let snapshot = self.snapshot();
+                racelens_ide::pool().spawn(move || job(snapshot));
+            }
+        }
+    }
+
+    fn snapshot(&self) -> Snapshot {
+        let (db, documents) = (self.loader.db.clone(), self.documents.values().cloned().collect());
+        Snapshot {
+            db,
+            units: self.units,
+            documents,
+            scopes: self.scopes.clone(),
+            settings: self.editor_settings.clone(),
+        }
+    }
+
+    fn apply(&mut self, command: Command) -> Option<Box<dyn FnOnce(Snapshot) + Send>> {
+        let db = &mut self.loader.db;
+        match command {
+            Command::Text { uri, version, text, opened } => {
+                let path = path_of(&uri);
+                let (file, too_large) = (db.file(&path), text.len() as u64 > limits::FILE_SIZE);
+                db.set_contents(
+                    file,
+                    if too_large { Contents::Refused("it is too large".into()) } else { Contents::Text(text) },
+                );
+                self.documents.insert(path, Document { uri, version, file });
+                self.stale_scopes |= opened;
+                self.stale_report |= self.editor_settings.analyse != Some(Trigger::Save);
+            }
+            Command::Saved => self.stale_report = true,
+            Command::Closed(uri) => {
+                self.documents.remove(&path_of(&uri)).map(|document| db.reload(document.file));
+                self.stale_scopes = true;
+            }
+            Command::ChangedOnDisk(paths) => paths.iter().for_each(|path| self.changed_on_disk(&disk::canonical(path))),
+            Command::Folders { added, removed } => {
+                self.folders.retain(|folder| !removed.contains(folder));
+                self.folders.extend(added);
+                self.stale_scopes = true;
+            }
+            Command::Configure(settings) if *settings == self.editor_settings => {}
+            Command::Configure(settings) => {
+                (self.editor_settings, self.stale_scopes) = (*settings, true);
+                self.roots.clear();
+            }
+            Command::Run(job) => return Some(job),
+        }
+        None
+    }
+
+    fn changed_on_disk(&mut self, path: &Path) {
+        let db = &mut self.loader.db;
+        let is_open = |file: &File| self.documents.values().any(|document| document.file == *file);
+        let known = db.known_files(path);
+        self.stale_scopes |= !path.is_file()
+            || (project::is_c_file(path) && known.iter().all(|file| *file.contents(db) == Contents::Missing));
+        for file in known.into_iter().filter(|file| !is_open(file)) {
+            self.stale_report |= db.reload(file);
+        }
+        if path.ends_with(settings::FILE_NAME) || path.ends_with(database::FILE_NAME) {
+            self.roots.clear();
+            self.stale_scopes = true;
+        }
+    }
+
+    fn complain(&self, error: &anyhow::Error) {
+        let _ = self.events.send(Event::Problem(format!("racelens: {error:#}")));
+    }
+
+    /// The nearest folder with settings or a database, within the workspace folder that holds the file.
+    fn root_of(&self, path: &Path) -> (PathBuf, bool) {
+        let folder =
+            self.folders.iter().filter(|folder| path.starts_with(folder)).max_by_key(|folder| folder.as_os_str().len());
+        let mut above =
+            path.ancestors().skip(1).take_while(|above| folder.is_none_or(|folder| above.starts_with(folder)));
+        let marked = above.find(|above| above.join(settings::FILE_NAME).exists() || database::find(above).is_some());
+        match marked.or(folder.map(PathBuf::as_path)) {
+            Some(root) => (root.to_owned(), true),
+            None => (path.parent().unwrap_or(path).to_owned(), false),
+        }
+    }
+
+    /// Whatever is wrong with a root's files is said once, and the analysis goes on without it.
+    fn open_root(&self, path: &Path) -> Root {
+        let settings = Settings::load(path)
+            .inspect_err(|error| self.complain(error))
+            .unwrap_or_default()
+            .under(self.editor_settings.clone());
+        Root::open(path.to_owned(), settings.clone()).unwrap_or_else(|error| {
+            self.complain(&error);
+            Root { path: path.to_owned(), settings, entries: None, extra_flags: Default::default() }
+        })
+    }
+
+    fn find_scopes(&mut self) {
+        let mut by_root: BTreeMap<(PathBuf, bool), Vec<PathBuf>> = BTreeMap::new();
+        self.documents.keys().for_each(|path| by_root.entry(self.root_of(path)).or_default().push(path.clone()));
+        let mut scopes = Vec::new();
+        for ((path, is_project), open) in by_root {
+            let root = self.roots.remove(&path).unwrap_or_else(|| self.open_root(&path));
+            match projects(&mut self.loader, &root, is_project, &open) {
+                Ok(projects) => scopes
+                    .extend(projects.into_iter().map(|project| Scope { project, settings: root.settings.clone() })),
+                Err(error) => self.complain(&error),
+            }
+            self.roots.insert(path, root);
+        }
+        self.scopes = Arc::new(scopes);
+    }
+}
+
+/// The projects under one root that the open files may belong to.
+fn projects(loader: &mut Loader, root: &Root, is_project: bool, open: &[PathBuf]) -> anyhow::Result<Vec<Project>> {
+    let undeclared = ProgramSettings::default();
+    let name = |kind: &str, path: &Path| format!("{kind} {}", path.display());
+    let declared = root.declared_programs()?.into_iter().zip(0..);
+    let mut groups: Vec<_> = declared
+        .map(|((program, files), index)| (name(&format!("program {index}"), &root.path), program, files))
+        .collect();
+    if groups.is_empty() && is_project {
+        let nearby = open.iter().filter_map(|path| path.parent());
+        for folder in [root.path.as_path()].into_iter().chain(nearby) {
+            let mut files = root.files_in(folder, MOST_LOOSE_FILES + 1)?;
+            let covered =
+                groups.iter().any(|(_, _, known): &(_, _, Vec<PathBuf>)| files.iter().any(|file| known.contains(file)));
+            if !covered && (root.entries.is_some() || files.len() <= MOST_LOOSE_FILES) {
+                // A file that is not saved yet belongs with its neighbours.
+                let unsaved = open.iter().filter(|path| {
+                    root.entries.is_none() && project::is_c_file(path) && path.starts_with(folder) && !path.exists()
+                });
+                files.extend(unsaved.cloned());
+                groups.push((name("folder", folder), &undeclared, files));
+                if folder == root.path {
+                    break;
+                }
+            }
+        }
+    }
+    for path in open.iter().filter(|path| project::is_c_file(path)) {
+        if !groups.iter().any(|(_, _, files)| files.contains(path)) && !root.excludes(path)? {
+            groups.push((name("file", path), &undeclared, vec![path.clone()]));
+        }
+    }
+    groups.into_iter().map(|(key, program, files)| loader.project(key, root, program, &files)).collect()
+}

@@ -1,0 +1,134 @@
+//! The report for a person at a terminal.
+
+use std::collections::BTreeMap;
+use std::io::{self, Write};
+
+use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
+use racelens_ide::{Certainty, Finding, Gap, Mark};
+use racelens_syntax::{File, GapKind};
+
+use super::{Printer, gap_name, is_steering, printable};
+
+/// A finding shows so many of its sites and notes. JSON has them all.
+const MOST_SITES: usize = 6;
+const MOST_NOTES: usize = 3;
+/// Without `--all`, so many gaps that lose code are listed.
+const MOST_GAPS: usize = 5;
+
+fn counted(count: usize, one: &str, many: &str) -> String {
+    format!("{count} {}", if count == 1 { one } else { many })
+}
+
+/// A file's text with the same offsets, but with nothing that could steer a terminal.
+fn harmless(text: &str) -> String {
+    let mut out = String::with_capacity(text.len());
+    let mut chars = text.chars().peekable();
+    while let Some(c) = chars.next() {
+        match c {
+            '\r' if chars.peek() != Some(&'\n') => out.push('\n'),
+            '\r' | '\n' => out.push(c),
+            _ if is_steering(c) => out.extend(std::iter::repeat_n('?', c.len_utf8())),
+            _ => out.push(c),
+        }
+    }
+    out
+}
+
+impl Printer<'_> {
+    fn render(&self, finding: &Finding, renderer: &Renderer) -> String {
+        // Show both sides: the most suspect sites, and the best guarded ones from the end of the list.
+        let alike: Vec<&Mark> =
+            finding.sites.iter().filter(|site| site.certainty == finding.certainty).map(|site| &site.mark).collect();
+        let skipped = alike.len().saturating_sub(MOST_SITES);
+        let shown = alike
+            .iter()
+            .enumerate()
+            .filter(|(position, _)| !(MOST_SITES / 2..MOST_SITES / 2 + skipped).contains(position));
+        let marks: Vec<&Mark> = shown.map(|(_, mark)| *mark).chain(finding.notes.iter().take(MOST_NOTES)).collect();
+        let level = match finding.certainty {
+            Certainty::Confirmed => Level::ERROR,
+            Certainty::Likely => Level::WARNING,
+            Certainty::Possible => Level::NOTE.with_name("possible"),
+        };
+        let mut group = Group::with_title(level.primary_title(printable(&finding.message)).id(finding.code.name()));
+        let mut files: Vec<File> = Vec::new();
+        marks
+            .iter()
+            .for_each(|mark| files.extend((!files.contains(&mark.location.file)).then_some(mark.location.file)));
+        for file in files {
+            let here = || marks.iter().enumerate().filter(|(_, mark)| mark.location.file == file);
+            let annotations = here().map(|(position, mark)| {
+                // A mark over several lines would bury the others.
+                let length =
+                    mark.location.text(self.db).find(['\n', '\r']).unwrap_or(mark.location.text(self.db).len());
+                let kind = if position == 0 { AnnotationKind::Primary } else { AnnotationKind::Context };
+                kind.span(mark.location.start as usize..mark.location.start as usize + length)
+                    .label(printable(&mark.message))
+            });
+            let path = printable(&self.path(racelens_ide::Location::start_of(file)));
+            group = group.element(Snippet::source(harmless(file.text(self.db))).path(path).annotations(annotations));
+        }
+        let more = finding.sites.len() - alike.len() + skipped;
+        if more > 0 {
+            group = group.element(Level::NOTE.message(format!(
+                "{} part; `--format json` lists them",
+                counted(more, "more access takes", "more accesses take")
+            )));
+        }
+        renderer.render(&[group.elements(finding.help.as_ref().map(|help| Level::HELP.message(printable(help))))])
+    }
+
+    fn gap_line(&self, gap: &Gap) -> String {
+        let (path, line, column) = (self.path(gap.location), gap.location.line(self.db), gap.location.column(self.db));
+        printable(&format!("gap[{}]: {path}:{line}:{column}: {}", gap_name(gap.kind), gap.message))
+    }
+
+    pub fn human(&self, all: bool, out: &mut dyn Write) -> io::Result<()> {
+        let coloured = anstream::AutoStream::choice(&io::stdout()) != anstream::ColorChoice::Never;
+        let renderer = if coloured { Renderer::styled() } else { Renderer::plain() };
+        let (findings, gaps) = (&self.report.findings, &self.report.gaps);
+        for finding in findings.iter().filter(|finding| all || finding.certainty > Certainty::Possible) {
+            writeln!(out, "{}\n", self.render(finding, &renderer))?;
+        }
+        // A missing header causes most other gaps, so it comes first.
+        let mut listed: Vec<&Gap> = gaps.iter().filter(|gap| all || gap.kind != GapKind::UnknownFunction).collect();
+        listed.sort_by_key(|gap| gap.kind != GapKind::MissingInclude);
+        listed.truncate(if all { usize::MAX } else { MOST_GAPS });
+        listed.iter().try_for_each(|gap| writeln!(out, "{}", self.gap_line(gap)))?;
+        if gaps.iter().any(|gap| gap.kind == GapKind::MissingInclude) {
+            writeln!(
+                out,
+                "help: give include folders after `--`, as in `-- -Iinclude`, or name a compile_commands.json with `-p`"
+            )?;
+        }
+        let count = |certainty| findings.iter().filter(|finding| finding.certainty == certainty).count();
+        let tally = [Certainty::Confirmed, Certainty::Likely, Certainty::Possible]
+            .map(|certainty| (count(certainty), certainty.name()));
+        let tally: Vec<String> =
+            tally.into_iter().filter(|(count, _)| *count > 0).map(|(count, name)| format!("{count} {name}")).collect();
+        let hint = |hidden: bool| if hidden && !all { " (`--all` lists them)" } else { "" };
+        match &tally[..] {
+            [] => writeln!(out, "No findings.")?,
+            _ => writeln!(
+                out,
+                "{}: {}{}.",
+                counted(findings.len(), "finding", "findings"),
+                tally.join(", "),
+                hint(count(Certainty::Possible) > 0)
+            )?,
+        }
+        let mut kinds: BTreeMap<GapKind, usize> = BTreeMap::new();
+        gaps.iter().for_each(|gap| *kinds.entry(gap.kind).or_default() += 1);
+        let kinds: Vec<String> = kinds.into_iter().map(|(kind, count)| format!("{count} {}", gap_name(kind))).collect();
+        if !gaps.is_empty() {
+            writeln!(
+                out,
+                "{}, where a fault could hide: {}{}.",
+                counted(gaps.len(), "gap", "gaps"),
+                kinds.join(", "),
+                hint(listed.len() < gaps.len())
+            )?;
+        }
+        Ok(())
+    }
+}

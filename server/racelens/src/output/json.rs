@@ -1,0 +1,115 @@
+//! The JSON report. Scripts rely on it: fields may be added, and none may change.
+
+use std::borrow::Cow;
+use std::io::{self, Write};
+
+use racelens_ide::{Location, Mark, Status};
+use serde::Serialize;
+
+use super::{Printer, gap_name};
+
+#[derive(Serialize)]
+struct Place<'a> {
+    file: Cow<'a, str>,
+    line: usize,
+    column: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    message: Option<&'a str>,
+}
+
+#[derive(Serialize)]
+struct Fix<'a> {
+    title: &'a str,
+}
+
+#[derive(Serialize)]
+struct Finding<'a> {
+    code: &'a str,
+    certainty: &'a str,
+    subject: &'a str,
+    message: &'a str,
+    sites: Vec<Place<'a>>,
+    notes: Vec<Place<'a>>,
+    schedule: Vec<Place<'a>>,
+    fixes: Vec<Fix<'a>>,
+}
+
+#[derive(Serialize)]
+struct Assertion<'a> {
+    kind: &'a str,
+    location: Place<'a>,
+    status: &'a str,
+}
+
+#[derive(Serialize)]
+struct Guard<'a> {
+    subject: &'a str,
+    locks: &'a [String],
+}
+
+#[derive(Serialize)]
+struct Gap<'a> {
+    kind: &'a str,
+    location: Place<'a>,
+    message: &'a str,
+}
+
+#[derive(Serialize)]
+struct Document<'a> {
+    version: u32,
+    findings: Vec<Finding<'a>>,
+    assertions: Vec<Assertion<'a>>,
+    guards: Vec<Guard<'a>>,
+    gaps: Vec<Gap<'a>>,
+}
+
+impl Printer<'_> {
+    fn place(&self, location: Location) -> Place<'_> {
+        Place {
+            file: self.path(location),
+            line: location.line(self.db),
+            column: location.column(self.db),
+            message: None,
+        }
+    }
+
+    fn marked<'a>(&'a self, mark: &'a Mark) -> Place<'a> {
+        Place { message: Some(&mark.message), ..self.place(mark.location) }
+    }
+
+    pub fn json(&self, out: &mut dyn Write) -> io::Result<()> {
+        let findings = self.report.findings.iter().map(|finding| Finding {
+            code: finding.code.name(),
+            certainty: finding.certainty.name(),
+            subject: &finding.subject,
+            message: &finding.message,
+            sites: finding.sites.iter().map(|site| self.marked(&site.mark)).collect(),
+            notes: finding.notes.iter().map(|note| self.marked(note)).collect(),
+            schedule: Vec::new(),
+            fixes: Vec::new(),
+        });
+        let assertions = self.report.assertions.iter().map(|assertion| {
+            let status = match assertion.status {
+                Status::Proved => "proved",
+                Status::Unproved => "unproved",
+                Status::Unreachable => "unreachable",
+            };
+            Assertion { kind: "assert", location: self.place(assertion.location), status }
+        });
+        let guards = self.report.guards.iter().map(|guard| Guard { subject: &guard.subject, locks: &guard.locks });
+        let gaps = self.report.gaps.iter().map(|gap| Gap {
+            kind: gap_name(gap.kind),
+            location: self.place(gap.location),
+            message: &gap.message,
+        });
+        let document = Document {
+            version: 1,
+            findings: findings.collect(),
+            assertions: assertions.collect(),
+            guards: guards.collect(),
+            gaps: gaps.collect(),
+        };
+        serde_json::to_writer(&mut *out, &document)?;
+        writeln!(out)
+    }
+}

@@ -1,0 +1,54 @@
+//! Printing a report.
+
+mod human;
+mod json;
+
+use std::io::{self, BufWriter, Write};
+use std::path::Path;
+
+use anyhow::Context;
+use racelens_ide::{Database, Location, Report};
+use racelens_syntax::GapKind;
+
+pub(crate) struct Printer<'a> {
+    pub db: &'a Database,
+    pub report: &'a Report,
+    /// Paths under this folder are printed relative to it.
+    pub base: &'a Path,
+}
+
+impl Printer<'_> {
+    fn path(&self, location: Location) -> std::borrow::Cow<'_, str> {
+        let path = location.path(self.db);
+        path.strip_prefix(self.base).unwrap_or(path).to_string_lossy()
+    }
+}
+
+pub(crate) fn gap_name(kind: GapKind) -> &'static str {
+    match kind {
+        GapKind::Unparsed => "unparsed",
+        GapKind::MissingInclude => "missing-include",
+        GapKind::UnknownFunction => "unknown-function",
+        GapKind::Budget => "budget",
+        GapKind::Unsupported => "unsupported",
+    }
+}
+
+/// Writes to standard output. A reader that stops early, such as `head`, is no error.
+pub(crate) fn emit(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> anyhow::Result<()> {
+    let mut out = BufWriter::with_capacity(1 << 16, io::stdout().lock());
+    match write(&mut out).and_then(|()| out.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        outcome => outcome.context("can't write the report"),
+    }
+}
+
+/// Whether a character could steer a terminal, or reorder the text around it.
+fn is_steering(c: char) -> bool {
+    (c.is_control() && c != '\t') || matches!(c, '\u{202A}'..='\u{202E}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Text from a user's files, made safe for a terminal.
+pub(crate) fn printable(text: &str) -> String {
+    text.chars().map(|c| if is_steering(c) { '\u{FFFD}' } else { c }).collect()
+}
