@@ -132,6 +132,9 @@ pub enum Move<I> {
     },
 }
 
+/// Moves whose indices are constants, or not known.
+pub type Path = Vec<Move<Option<i64>>>;
+
 impl<I> Move<I> {
     pub fn map<J>(self, convert: impl FnOnce(I) -> J) -> Move<J> {
         match self {
@@ -215,6 +218,7 @@ impl Position {
     pub fn after(self, step: Move<Option<i64>>) -> Self {
         match (step, self.array) {
             (Move::View(_), _) => self,
+            _ if self.start == Strided::ANYWHERE => Strided::ANYWHERE.into(),
             (Move::Shift(bytes), _) => self.offsets().shift(bytes).into(),
             (Move::Element { index, stride, count }, _) => {
                 Self::in_array(self.offsets(), stride.max(1), count.and_then(|count| count.try_into().ok()), index)
@@ -277,6 +281,8 @@ struct TargetSet {
     unordered: bool,
     handles: bool,
     outside: bool,
+    /// Every pointer is to anywhere in its object, or to no memory of ours.
+    smeared: bool,
     sorted: Box<[Target]>,
 }
 
@@ -302,6 +308,12 @@ impl FromIterator<Target> for Targets {
             unordered: any(|object| object.unordered),
             handles: any(|object| !object.handles.is_empty()),
             outside: any(ObjectData::is_outside),
+            smeared: sorted.len() > 32
+                && sorted.iter().all(|target| {
+                    target.position == Strided::ANYWHERE.into()
+                        || target.object.is_outside()
+                        || target.object.function().is_some()
+                }),
             sorted: sorted.into(),
         }))
     }
@@ -339,6 +351,11 @@ impl Targets {
         self.0.handles
     }
 
+    /// It is a large set that says nothing of where in its objects it points.
+    pub fn is_smeared(&self) -> bool {
+        self.0.smeared
+    }
+
     pub fn any_outside(&self) -> bool {
         self.0.outside
     }
@@ -353,7 +370,7 @@ impl Targets {
     }
 
     pub fn after(&self, moves: impl Iterator<Item = Move<Option<i64>>> + Clone) -> Self {
-        if moves.clone().all(|step| matches!(step, Move::View(_))) && !self.any_outside() {
+        if self.0.smeared || (moves.clone().all(|step| matches!(step, Move::View(_))) && !self.any_outside()) {
             return self.clone();
         }
         let moved = self.iter().filter(|target| target.object.function().is_none()).map(|&start| {
@@ -375,6 +392,7 @@ impl Targets {
         };
         self.is_empty()
             || other.is_empty()
+            || self == other
             || via_outside(self, other)
             || via_outside(other, self)
             || self.iter().any(meets)

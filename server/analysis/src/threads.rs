@@ -7,9 +7,10 @@
 
 use fixedbitset::FixedBitSet;
 use racelens_ir::Symbol;
+use racelens_syntax::Id;
 use rustc_hash::FxHashMap;
 
-use crate::summary::spawns::{SpawnId, Spawns};
+use crate::summary::spawns::{Registered, SpawnId, SpawnPath, Spawns};
 use crate::{IndexSet, Site};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -37,14 +38,19 @@ pub struct Progress {
     /// With whether it may have been joined.
     running: Vec<(SpawnId, bool)>,
     finished: Vec<SpawnId>,
-    registered: Vec<Symbol>,
+    registered: Registered,
     anything_runs: bool,
 }
 
 impl Progress {
-    pub(crate) fn new(spawns: &Spawns, anything_runs: bool) -> Self {
+    pub(crate) fn new(spawns: &Spawns) -> Self {
         let running = spawns.running.iter().map(|running| (running.id, running.maybe_joined)).collect();
-        Self { running, finished: spawns.finished.clone(), registered: spawns.registered.clone(), anything_runs }
+        Self {
+            running,
+            finished: spawns.finished.clone(),
+            registered: spawns.registered.clone(),
+            anything_runs: spawns.anything_runs,
+        }
     }
 }
 
@@ -76,56 +82,75 @@ impl Company {
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct ThreadGraph {
     pub threads: Vec<Thread>,
-    /// The threads that start each one.
-    pub parents: Vec<Vec<usize>>,
+    /// The threads that each one starts.
+    pub children: Vec<FixedBitSet>,
     /// For each state of progress, the descendants that may be alive.
     progress: Vec<Company>,
     /// For each thread, those that may run beside it whatever its own progress.
     siblings: Vec<Company>,
 }
 
+/// Each of the parents may start each of the children, having made this progress.
+pub(crate) struct Starting<'a> {
+    pub parents: FixedBitSet,
+    pub progress: u32,
+    pub children: &'a [usize],
+}
+
 impl ThreadGraph {
-    /// A start is the parent, its progress, and the child. An exit is a thread and its progress.
+    /// An exit is a thread and its progress.
     pub(crate) fn new(
         threads: Vec<Thread>,
         progress: Vec<Progress>,
-        starts: &IndexSet<(usize, u32, usize)>,
+        starts: &[Starting<'_>],
         exits: &IndexSet<(usize, u32)>,
+        spawned: &FxHashMap<SpawnId, IndexSet<usize>>,
         cancels: bool,
     ) -> Self {
         let count = threads.len();
-        let (mut parents, mut children) = (vec![Vec::new(); count], vec![Vec::new(); count]);
-        for (parent, child) in starts.iter().map(|start| (start.0, start.2)).collect::<IndexSet<_>>() {
-            parents[child].push(parent);
-            children[parent].push(child);
+        let mut children = vec![FixedBitSet::with_capacity(count); count];
+        for start in starts {
+            let started: FixedBitSet = start.children.iter().copied().collect();
+            start.parents.ones().for_each(|parent| children[parent].union_with(&started));
         }
-        let descendants: Vec<FixedBitSet> =
-            (0..count).map(|thread| reachable(&children, children[thread].clone())).collect();
+        // Warshall's transitive closure.
+        let mut descendants = children.clone();
+        for middle in (0..count).filter(|middle| !children[*middle].is_clear()) {
+            let further = descendants[middle].clone();
+            descendants.iter_mut().filter(|own| own[middle]).for_each(|own| own.union_with(&further));
+        }
         let line = |thread: usize| {
             let mut line = descendants[thread].clone();
             line.insert(thread);
             line
         };
         let lines: Vec<FixedBitSet> = (0..count).map(line).collect();
-        let (mut spawned, mut registered) = (FxHashMap::<SpawnId, Vec<usize>>::default(), FxHashMap::default());
-        for (index, thread) in threads.iter().enumerate().skip(1) {
-            match thread.start {
-                Start::Spawned(id) => spawned.entry(id).or_default().push(index),
-                _ => _ = registered.insert(thread.function, index),
-            }
-        }
-        let of = |id: &SpawnId| spawned.get(id).into_iter().flatten().copied();
+        let others =
+            threads.iter().zip(0..).filter(|(thread, _)| !matches!(thread.start, Start::First | Start::Spawned(_)));
+        let registered: FxHashMap<Symbol, usize> = others.map(|(thread, index)| (thread.function, index)).collect();
+        let mut callbacks = Company::none(count);
+        registered.values().for_each(|thread| callbacks.add(&lines[*thread], true));
+        // A start in a merged context goes by fewer of the calls around it.
+        let of = |id: &SpawnId| {
+            let path = &id.get().0;
+            (1..=path.len())
+                .filter_map(move |length| spawned.get(&Id::new(SpawnPath(path[..length].to_vec()))))
+                .flatten()
+                .copied()
+        };
         let alive = |progress: &Progress, leaks: &[Company]| {
             let mut alive = Company::none(count);
             for (id, maybe_joined) in &progress.running {
                 of(id).for_each(|thread| alive.add(&lines[thread], !maybe_joined));
             }
             progress.finished.iter().flat_map(of).for_each(|thread| alive.merge(&leaks[thread]));
-            progress
-                .registered
-                .iter()
-                .filter_map(|function| registered.get(function))
-                .for_each(|thread| alive.add(&lines[*thread], true));
+            match &progress.registered {
+                Registered::These(functions) => functions
+                    .iter()
+                    .filter_map(|function| registered.get(function))
+                    .for_each(|thread| alive.add(&lines[*thread], true)),
+                Registered::All => alive.merge(&callbacks),
+            }
             if progress.anything_runs {
                 alive.add(&descendants[0], false);
             }
@@ -147,17 +172,18 @@ impl ThreadGraph {
         }
         let progress: Vec<Company> = progress.iter().map(|progress| alive(progress, &leaks)).collect();
         let mut siblings = vec![Company::none(count); count];
-        let mut callbacks = Company::none(count);
-        registered.values().for_each(|thread| callbacks.add(&lines[*thread], true));
+
         let mut meet = |line: &FixedBitSet, others: &Company| {
             line.ones().for_each(|thread| siblings[thread].merge(others));
             others.possible.ones().for_each(|other| siblings[other].add(line, others.likely[other]));
         };
         meet(&callbacks.possible, &callbacks);
-        for (at, child) in starts.iter().map(|start| (start.1, start.2)).collect::<IndexSet<_>>() {
-            meet(&lines[child], &progress[at as usize]);
+        for start in starts {
+            let mut line = FixedBitSet::with_capacity(count);
+            start.children.iter().for_each(|child| line.union_with(&lines[*child]));
+            meet(&line, &progress[start.progress as usize]);
         }
-        Self { threads, parents, progress, siblings }
+        Self { threads, children, progress, siblings }
     }
 
     /// The threads that may run while one of these has made this progress, as far as it can tell. Two accesses may be
@@ -167,14 +193,4 @@ impl ThreadGraph {
         threads.ones().for_each(|thread| company.merge(&self.siblings[thread]));
         company
     }
-}
-
-fn reachable(children: &[Vec<usize>], mut pending: Vec<usize>) -> FixedBitSet {
-    let mut seen = FixedBitSet::with_capacity(children.len());
-    while let Some(thread) = pending.pop() {
-        if !seen.put(thread) {
-            pending.extend(&children[thread]);
-        }
-    }
-    seen
 }

@@ -4,7 +4,7 @@
 //! of which thread runs it, so threads share the work. A function that has too many contexts gets coarser ones.
 
 use std::cell::RefCell;
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 use fixedbitset::FixedBitSet;
 use racelens_domains::lockset::{Held, Status};
@@ -12,16 +12,22 @@ use racelens_ir::{Program, Symbol};
 use racelens_syntax::{Db, Span};
 use rustc_hash::FxHashMap;
 
-use crate::objects::{Move, Object, Point, Targets};
-use crate::summary::spawns::{SPAWN_DEPTH, extended};
+use crate::objects::{Move, Object, Path, Point, Targets};
+use crate::summary::spawns::{Registered, SPAWN_DEPTH, SpawnId, extended};
 use crate::summary::state::Sync;
 use crate::summary::value::{Address, Atom, LockName, Root, Value};
 use crate::summary::{self, AccessKind, Action, Agent, Privacy, Scene, parameter_bit};
-use crate::threads::{Progress, Start, Thread, ThreadGraph};
+use crate::threads::{Progress, Start, Starting, Thread, ThreadGraph};
 use crate::{IndexMap, IndexSet, Site, pointers};
 
 /// The numbers of contexts at which a function loses its arguments, then its callers' locks, then their threads.
 const LIMITS: [usize; 3] = [24, 64, 256];
+
+/// They apply once the program has a great many contexts.
+const TIGHT_LIMITS: [usize; 3] = [2, 4, 6];
+const MANY_CONTEXTS: usize = 8000;
+const MOST_CALLEES: usize = 32;
+const MOST_THREADS: usize = 512;
 
 /// A reason why two accesses to the same bytes hold the same lock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -72,8 +78,6 @@ struct Context {
     function: Symbol,
     arguments: Vec<(Option<Value>, bool)>,
     sync: Sync,
-    /// Every thread of the program may be running.
-    anything_runs: bool,
     /// The innermost calls that lead here, if the function may start a thread.
     callers: Vec<Point>,
     /// Where to place the accesses of a function that has no source.
@@ -82,14 +86,7 @@ struct Context {
 
 impl Context {
     fn entry(function: Symbol, argument: Option<Value>) -> Self {
-        Self {
-            function,
-            arguments: vec![(argument, false)],
-            sync: Sync::default(),
-            anything_runs: false,
-            callers: Vec::new(),
-            blame: None,
-        }
+        Self { function, arguments: vec![(argument, false)], sync: Sync::default(), callers: Vec::new(), blame: None }
     }
 
     /// A parameter whose argument is not known stays as it is, with the targets of all its calls.
@@ -117,6 +114,25 @@ impl Context {
     }
 }
 
+#[derive(Clone, Copy)]
+struct Call<'a> {
+    /// Each with whether its object is private.
+    arguments: &'a [(Option<Value>, bool)],
+    /// Absent if the call is not to tell the threads that it starts from others.
+    point: Option<Point>,
+    site: Option<Site>,
+    direct: bool,
+}
+
+/// What tells threads with the same function apart.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum ThreadKey {
+    Start(SpawnId),
+    /// One thread stands for all further starts, once the program has too many.
+    AnyStart,
+    Registered,
+}
+
 struct Walker<'db> {
     db: &'db dyn Db,
     program: Program<'db>,
@@ -124,17 +140,22 @@ struct Walker<'db> {
     pending: VecDeque<usize>,
     counts: FxHashMap<Symbol, usize>,
     calls: Vec<Vec<usize>>,
+    fans: FxHashMap<(pointers::Functions, usize, Sync), usize>,
     accesses: IndexMap<Access, Vec<usize>>,
     locksets: IndexSet<Vec<HeldLock>>,
     progress: IndexSet<Progress>,
     /// With the contexts in which each begins.
-    threads: IndexMap<(Option<summary::spawns::SpawnId>, Symbol), (Thread, IndexSet<usize>)>,
-    /// The context, the progress there, and the thread that it starts.
+    threads: IndexMap<(ThreadKey, Symbol), (Thread, IndexSet<usize>)>,
+    spawned: FxHashMap<SpawnId, IndexSet<usize>>,
+    /// Threads that are started together.
+    groups: IndexSet<Vec<usize>>,
+    registered: FxHashMap<pointers::Functions, usize>,
+    /// The context, the progress there, and the group that it starts.
     starts: IndexSet<(usize, u32, usize)>,
     exits: IndexSet<(usize, u32)>,
     returns: IndexSet<(usize, u32)>,
     cancels: bool,
-    moved: FxHashMap<(Targets, Vec<Move<Option<i64>>>), Targets>,
+    moved: FxHashMap<(Targets, Path), Targets>,
 }
 
 #[salsa::tracked]
@@ -149,10 +170,14 @@ pub fn walk<'db>(db: &'db dyn Db, program: Program<'db>) -> Walk {
         pending: VecDeque::new(),
         counts: FxHashMap::default(),
         calls: Vec::new(),
+        fans: FxHashMap::default(),
         accesses: IndexMap::default(),
         locksets: IndexSet::default(),
         progress: IndexSet::default(),
         threads: IndexMap::default(),
+        spawned: FxHashMap::default(),
+        groups: IndexSet::default(),
+        registered: FxHashMap::default(),
         starts: IndexSet::default(),
         exits: IndexSet::default(),
         returns: IndexSet::default(),
@@ -169,8 +194,9 @@ pub fn walk<'db>(db: &'db dyn Db, program: Program<'db>) -> Walk {
 
 impl Walker<'_> {
     fn enter(&mut self, mut context: Context) -> usize {
+        let limits = if self.contexts.len() < MANY_CONTEXTS { LIMITS } else { TIGHT_LIMITS };
         let count = self.counts.entry(context.function).or_default();
-        for (level, limit) in LIMITS.into_iter().enumerate() {
+        for (level, limit) in limits.into_iter().enumerate() {
             if *count < limit || self.contexts.contains(&context) {
                 break;
             }
@@ -178,6 +204,7 @@ impl Walker<'_> {
             match level {
                 0 => {
                     context.arguments.clear();
+                    context.callers.clear();
                     context.sync.rewrite(&|_, _: &Targets| None);
                 }
                 1 if locks.held.is_empty() => {}
@@ -185,7 +212,10 @@ impl Walker<'_> {
                     let key = LockName { address: Root::Loose(Targets::default()).into(), once: false };
                     locks.held = vec![Held { key, shared: false, status: Status::Doubtful }];
                 }
-                _ => (*spawns, context.anything_runs) = (Default::default(), true),
+                _ => {
+                    spawns.lose_track();
+                    spawns.registered = Registered::All;
+                }
             }
         }
         let (index, is_new) = self.contexts.insert_full(context);
@@ -204,12 +234,21 @@ impl Walker<'_> {
             blame: thread.site.filter(|_| summary.synthetic),
             ..Context::entry(thread.function, argument)
         });
-        let id = if let Start::Spawned(id) = thread.start { Some(id) } else { None };
-        let entry = self.threads.entry((id, thread.function));
+        let key = match thread.start {
+            Start::Spawned(id)
+                if self.threads.len() < MOST_THREADS
+                    || self.threads.contains_key(&(ThreadKey::Start(id), thread.function)) =>
+            {
+                ThreadKey::Start(id)
+            }
+            Start::Spawned(_) => ThreadKey::AnyStart,
+            _ => ThreadKey::Registered,
+        };
+        let entry = self.threads.entry((key, thread.function));
         let index = entry.index();
         entry.or_insert((thread, IndexSet::default())).1.insert(context);
         for exit in &summary.effect.exits.states {
-            let progress = self.progress.insert_full(Progress::new(&exit.sync.spawns, false)).0;
+            let progress = self.progress.insert_full(Progress::new(&exit.sync.spawns)).0;
             self.returns.insert((index, progress as u32));
         }
         Some(index)
@@ -233,7 +272,7 @@ impl Walker<'_> {
         for (scene, actions) in summary.events.iter().filter(|(scene, _)| context.allows(scene)) {
             let mut sync = context.sync.clone();
             sync.then(&scene.sync, &meaning, &context.callers);
-            let progress = self.progress.insert_full(Progress::new(&sync.spawns, context.anything_runs)).0 as u32;
+            let progress = self.progress.insert_full(Progress::new(&sync.spawns)).0 as u32;
             for (span, action) in actions {
                 match action {
                     Action::Access(access) => {
@@ -246,13 +285,15 @@ impl Walker<'_> {
                             .iter()
                             .map(|(value, privacy)| (import(value), context.is_private(*privacy)))
                             .collect();
-                        for function in functions(&callee.rewrite(&meaning)) {
-                            if *direct || pointers::accepts(self.db, self.program, function, arguments.len()) {
-                                let callee = self.callee(&context, function, &arguments, &sync, *point, site(*span));
-                                let callee = callee.map(|callee| self.enter(callee));
-                                self.calls[index].extend(callee);
-                            }
-                        }
+                        let functions = functions(&callee.rewrite(&meaning));
+                        let call =
+                            Call { arguments: &arguments, point: Some(*point), site: site(*span), direct: *direct };
+                        let callees = if functions.len() > MOST_CALLEES {
+                            vec![self.fan_out(functions, &context, &sync, call)]
+                        } else {
+                            self.call(&functions, &context, &sync, call)
+                        };
+                        self.calls[index].extend(callees);
                     }
                     Action::Start { id, function, argument } => {
                         // The new thread does not share this one's names, nor its own copies of variables.
@@ -262,26 +303,28 @@ impl Walker<'_> {
                             }
                             _ => value.constant().map(|_| value),
                         });
-                        for function in functions(&function.rewrite(&meaning)) {
-                            let thread = Thread {
-                                function,
-                                start: Start::Spawned(extended(*id, &context.callers)),
-                                site: site(*span),
-                            };
-                            let thread = self.begin(thread, argument.clone());
-                            self.starts.extend(thread.map(|thread| (index, progress, thread)));
-                        }
+                        let id = extended(*id, &context.callers);
+                        let thread = |function| Thread { function, start: Start::Spawned(id), site: site(*span) };
+                        let entries = functions(&function.rewrite(&meaning)).into_iter();
+                        let threads: Vec<usize> =
+                            entries.filter_map(|function| self.begin(thread(function), argument.clone())).collect();
+                        self.spawned.entry(id).or_default().extend(&threads);
+                        self.starts.insert((index, progress, self.groups.insert_full(threads).0));
                     }
-                    &Action::Register { function, unknown } => {
-                        let start = if unknown {
-                            Start::Callback
-                        } else if summary.synthetic && site(*span).is_none() {
-                            Start::Exported
-                        } else {
-                            Start::Handler
+                    &Action::Register { functions, unknown } => {
+                        let start = match site(*span) {
+                            _ if unknown => Start::Callback,
+                            Some(_) => Start::Handler,
+                            None => Start::Exported,
                         };
-                        let thread = self.begin(Thread { function, start, site: site(*span) }, None);
-                        self.starts.extend(thread.map(|thread| (index, progress, thread)));
+                        let group = self.registered.get(&functions).copied().unwrap_or_else(|| {
+                            let threads =
+                                functions.0.iter().map(|&function| Thread { function, start, site: site(*span) });
+                            let threads = threads.filter_map(|thread| self.begin(thread, None)).collect();
+                            self.groups.insert_full(threads).0
+                        });
+                        self.registered.insert(functions, group);
+                        self.starts.insert((index, progress, group));
                     }
                     Action::ExitThread => _ = self.exits.insert((index, progress)),
                     Action::Cancel => self.cancels = true,
@@ -290,16 +333,38 @@ impl Walker<'_> {
         }
     }
 
+    fn call(&mut self, functions: &[Symbol], caller: &Context, sync: &Sync, call: Call<'_>) -> Vec<usize> {
+        let (db, program) = (self.db, self.program);
+        let accepted = functions
+            .iter()
+            .filter(|function| call.direct || pointers::accepts(db, program, **function, call.arguments.len()));
+        accepted
+            .filter_map(|function| self.callee(caller, *function, sync, call).map(|callee| self.enter(callee)))
+            .collect()
+    }
+
+    /// A call that may go to a great many functions keeps no arguments. All such calls with the same locks and threads
+    /// then share one context, which only leads on to those functions.
+    fn fan_out(&mut self, functions: Vec<Symbol>, caller: &Context, sync: &Sync, call: Call<'_>) -> usize {
+        let mut sync = entry_state(sync, false);
+        sync.rewrite(&|_, _: &Targets| None);
+
+        let key = (pointers::function_set(functions), call.arguments.len(), sync);
+        if let Some(&known) = self.fans.get(&key) {
+            return known;
+        }
+        let hub = Context::entry(Symbol::library("<hub>"), Some(Value::number(self.fans.len() as i128)));
+        let index = self.contexts.insert_full(hub).0;
+        self.calls.push(Vec::new());
+        self.calls[index] =
+            self.call(&key.0.0, caller, &key.2, Call { arguments: &vec![(None, false); key.1], point: None, ..call });
+        self.fans.insert(key, index);
+        index
+    }
+
     /// The context of a call, with its atoms renamed in order so that equal contexts look equal.
-    fn callee(
-        &self,
-        caller: &Context,
-        function: Symbol,
-        arguments: &[(Option<Value>, bool)],
-        sync: &Sync,
-        point: Point,
-        site: Option<Site>,
-    ) -> Option<Context> {
+    fn callee(&self, caller: &Context, function: Symbol, sync: &Sync, call: Call<'_>) -> Option<Context> {
+        let Call { arguments, point, site, .. } = call;
         let summary = summary::summary(self.db, self.program, function).filter(|summary| summary.effect.eventful)?;
         let (effect, names) = (&summary.effect, RefCell::new(IndexSet::default()));
         let introduce = |atom, targets: &Targets| {
@@ -326,29 +391,19 @@ impl Walker<'_> {
             (value, private)
         });
         let arguments = arguments.collect();
-        let mut sync = sync.clone();
-        let Sync { locks, spawns } = &mut sync;
-        locks.released.clear();
-        locks
-            .held
-            .iter_mut()
-            .filter(|held| held.status != Status::Doubtful)
-            .for_each(|held| held.status = Status::Sure);
-        (spawns.joined, spawns.overwritten, spawns.joined_any) = (Vec::new(), Vec::new(), false);
-        spawns.running.iter_mut().filter(|_| !effect.may_join).for_each(|running| running.handle = None);
+        let mut sync = entry_state(sync, effect.may_join);
         sync.rewrite(&|atom, targets: &Targets| {
             Some(Value::of(Atom::Outer(names.borrow().get_index_of(&Ok(atom))? as u32), targets))
         });
-        let callers = [point].into_iter().chain(caller.callers.iter().copied()).take(if effect.may_start.is_empty() {
-            0
-        } else {
-            SPAWN_DEPTH - 1
-        });
+        let callers = point
+            .into_iter()
+            .flat_map(|point| [point].into_iter().chain(caller.callers.iter().copied()))
+            .take(if effect.may_start { SPAWN_DEPTH - 1 } else { 0 });
         Some(Context {
             function,
             arguments,
             sync,
-            anything_runs: caller.anything_runs,
+
             callers: callers.collect(),
             blame: site.filter(|_| summary.synthetic),
         })
@@ -412,18 +467,28 @@ impl Walker<'_> {
     fn finish(self) -> Walk {
         let count = self.threads.len();
         let mut runs = vec![FixedBitSet::with_capacity(count); self.contexts.len()];
+        let mut pending = BTreeSet::new();
         for (thread, (_, entries)) in self.threads.values().enumerate() {
-            let mut pending = Vec::from_iter(entries.iter().copied());
-            while let Some(context) = pending.pop() {
-                if !runs[context].put(thread) {
-                    pending.extend(&self.calls[context]);
+            entries.iter().for_each(|context| runs[*context].insert(thread));
+            pending.extend(entries.iter().copied());
+        }
+        let mut next = 0;
+        while let Some(&context) = pending.range(next..).next().or(pending.first()) {
+            pending.remove(&context);
+            next = context + 1;
+            let threads = runs[context].clone();
+            for &callee in &self.calls[context] {
+                if !threads.is_subset(&runs[callee]) {
+                    runs[callee].union_with(&threads);
+                    pending.insert(callee);
                 }
             }
         }
-        let starts = self
-            .starts
-            .iter()
-            .flat_map(|&(context, progress, child)| runs[context].ones().map(move |parent| (parent, progress, child)));
+        let mut starts: IndexMap<(u32, usize), Starting<'_>> = IndexMap::default();
+        for &(context, progress, group) in &self.starts {
+            let new = || Starting { parents: FixedBitSet::new(), progress, children: &self.groups[group] };
+            starts.entry((progress, group)).or_insert_with(new).parents.union_with(&runs[context]);
+        }
         let exits = self
             .exits
             .iter()
@@ -431,8 +496,9 @@ impl Walker<'_> {
         let threads = ThreadGraph::new(
             self.threads.into_values().map(|(thread, _)| thread).collect(),
             Vec::from_iter(self.progress),
-            &starts.collect(),
+            &Vec::from_iter(starts.into_values()),
             &exits.chain(self.returns).collect(),
+            &self.spawned,
             self.cancels,
         );
         let accesses = self.accesses.into_iter().map(|(access, contexts)| {
@@ -442,6 +508,17 @@ impl Walker<'_> {
         });
         Walk { accesses: accesses.collect(), locksets: Vec::from_iter(self.locksets), threads }
     }
+}
+
+/// What of a caller's state matters to its callee.
+fn entry_state(sync: &Sync, may_join: bool) -> Sync {
+    let mut sync = sync.clone();
+    let Sync { locks, spawns } = &mut sync;
+    locks.released.clear();
+    locks.held.iter_mut().filter(|held| held.status != Status::Doubtful).for_each(|held| held.status = Status::Sure);
+    (spawns.joined, spawns.overwritten, spawns.joined_any) = (Vec::new(), Vec::new(), false);
+    spawns.running.iter_mut().filter(|_| !may_join).for_each(|running| running.handle = None);
+    sync
 }
 
 fn functions(address: &Address) -> Vec<Symbol> {

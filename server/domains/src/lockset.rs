@@ -50,6 +50,8 @@ impl<K, C> Default for Lockset<K, C> {
 
 impl<K: Key, C: Copy + PartialEq> Lockset<K, C> {
     pub fn acquire(&mut self, held: Held<K, C>) {
+        // A loop that retries must not pile up its failures.
+        self.held.retain(|old| old.status != Status::Doubtful || !old.key.is_same(&held.key));
         if self.held.len() < MOST_ENTRIES {
             self.held.push(held);
         }

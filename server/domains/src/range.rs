@@ -58,7 +58,9 @@ impl Range {
         while holes.contains(&Some(most)) {
             most -= 1;
         }
-        let hole = holes.into_iter().flatten().find(|hole| least < *hole && *hole < most);
+        // Of two holes, zero is the one that code goes on to test.
+        let hole =
+            holes.into_iter().flatten().filter(|hole| least < *hole && *hole < most).min_by_key(|hole| *hole != 0);
         (least <= most).then_some(Self { least, most, hole })
     }
 

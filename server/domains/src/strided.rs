@@ -89,6 +89,9 @@ impl Strided {
 
     /// Whether `size` bytes at one of these offsets may meet `other_size` bytes at one of the others.
     pub fn overlaps(self, size: u64, other: Self, other_size: u64) -> bool {
+        if let (Some(a), Some(b)) = (self.exact(), other.exact()) {
+            return if a <= b { a.abs_diff(b) < size } else { a.abs_diff(b) < other_size };
+        }
         // The bytes that a set covers from its base on, leaving out the strides that vanish modulo `modulus`.
         let length = |set: Self, size: u64, modulus: u32| {
             let kept = set.dimensions.into_iter().filter(|dimension| modulus == 0 || dimension.stride % modulus != 0);

@@ -122,6 +122,7 @@ impl Report {
                 program::programs(db, project).into_iter().enumerate().filter(|(_, program)| wanted(*program))
             {
                 workers::lower_ahead(db, project, position);
+                workers::analyse(db, program);
                 self.gaps.extend(gaps::gaps(db, program));
                 self.assertions.extend(assertions::assertions(db, program));
                 findings::data_race::add(db, program, self);

@@ -1,8 +1,10 @@
 //! The threads that run queries.
 
 use std::sync::LazyLock;
+use std::time::Instant;
 
-use racelens_ir::{Project, program};
+use racelens_analysis::{pointers, races, summary, walk};
+use racelens_ir::{Program, Project, Symbol, program};
 use racelens_syntax::items::{Role, Strength};
 use racelens_syntax::{Unit, limits, parse, unit};
 use rayon::prelude::*;
@@ -31,7 +33,6 @@ pub(crate) fn lower_ahead(db: &Database, project: Project, position: usize) {
     for &unit in program::units(db, program::programs(db, project)[position]) {
         items.extend(unit::index(db, unit).own_entries().map(|entry| (unit, entry)));
     }
-    // Types come first, so that the threads seldom wait for each other's.
     items.par_chunks(32).for_each_with(db.clone(), |db, chunk| {
         for (_, entry) in chunk {
             parse::parsed(db, &entry.item);
@@ -49,4 +50,19 @@ pub(crate) fn lower_ahead(db: &Database, project: Project, position: usize) {
             }
         }
     });
+}
+
+/// Runs the stages one by one, and logs the time of each.
+pub(crate) fn analyse(db: &Database, program: Program<'_>) {
+    let timed = |stage: &str, run: &dyn Fn()| {
+        let start = Instant::now();
+        run();
+        tracing::info!("{stage}: {:.1?}", start.elapsed());
+    };
+    timed("pointers", &|| _ = pointers::solution(db, program));
+    if pointers::solution(db, program).starts_threads {
+        timed("summaries", &|| _ = summary::summary(db, program, Symbol::start()));
+        timed("contexts", &|| _ = walk::walk(db, program));
+        timed("races", &|| _ = races::races(db, program));
+    }
 }

@@ -4,6 +4,8 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Args, Parser};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
 use crate::output::printable;
 use crate::settings::{Check, Format, MemoryModel, Stage};
@@ -65,7 +67,11 @@ pub fn run() -> ExitCode {
     let command = Command::parse();
     let level =
         std::env::var("RACELENS_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(tracing::Level::ERROR);
-    tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(level).init();
+    let only_ours = Targets::new().with_target("racelens", level);
+    tracing_subscriber::registry()
+        .with(tracing_subscriber::fmt::layer().with_writer(std::io::stderr))
+        .with(only_ours)
+        .init();
     let outcome = match command {
         Command::Check(args) => check::run(args),
         Command::Lsp { .. } => lsp::run(),

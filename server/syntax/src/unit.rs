@@ -43,7 +43,13 @@ struct Prelude {
 #[salsa::tracked]
 fn leading_lexemes(db: &dyn Db, unit: Unit) -> Vec<Lexeme> {
     let lexemes = &lexer::lexed(db, unit.file(db)).lexemes;
-    lexemes[..preprocess::leading_directives(lexemes)].to_vec()
+    // Comments and blank lines between the directives must make no difference.
+    let evened = |lexeme: &Lexeme| Lexeme {
+        after_space: lexeme.after_space && !lexeme.starts_line,
+        at_margin: false,
+        ..*lexeme
+    };
+    lexemes[..preprocess::leading_directives(lexemes)].iter().map(evened).collect()
 }
 
 #[salsa::tracked(no_eq)]

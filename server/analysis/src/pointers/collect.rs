@@ -10,11 +10,10 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{Points, local_origins};
 use crate::IndexSet;
-use crate::objects::{Move, Origin, Point, moves};
+use crate::objects::{Move, Origin, Path, Point, moves};
 
 /// A set of pointers, numbered within its function.
 pub(super) type Node = u32;
-pub(super) type Path = Vec<Move<Option<i64>>>;
 
 /// Copies of more parts than this are not told apart by field.
 const MOST_PARTS: usize = 400;
@@ -436,6 +435,11 @@ impl<'a> Collector<'a> {
                 self.assign(new, &Rvalue::Use(old))?;
             }
             Op::Copy { to, from, extent } => self.copy(to, from, *extent)?,
+            // No pointer comes of it, but it can overwrite a thread's handle.
+            Op::Fill(place, _, Operand::Unknown) if self.holds_pointer(place.ty) => {
+                let nothing = self.fresh();
+                self.store(place, Some(nothing), false)?;
+            }
             Op::Allocate { dst, size, .. } => {
                 let (size, hint) = (size.int().and_then(|size| size.try_into().ok()), self.hints.get(dst).copied());
                 let dst = self.var(*dst)?;

@@ -10,7 +10,8 @@ use racelens_syntax::{Db, Id};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::collect::Node;
-use super::solver::{Location, Solver};
+use super::solver::{Location, POOL, Solver};
+use super::{Functions, function_set};
 use crate::objects::{Object, ObjectData, Origin, Target, Targets};
 use crate::{IndexMap, IndexSet};
 
@@ -22,10 +23,10 @@ pub struct Solution {
     pub(super) components: FxHashMap<Symbol, Arc<[Symbol]>>,
     pub(super) other_callbacks: Vec<Symbol>,
     objects: IndexMap<Origin, Object>,
-    /// For each object, those that it holds pointers to.
+    /// For each object, those that it holds pointers to. One more entry stands for the pool, which keeps these short.
     pointees: Vec<Vec<u32>>,
     targets: FxHashMap<Symbol, Vec<Targets>>,
-    callbacks: FxHashMap<(Symbol, Node), Arc<[Symbol]>>,
+    callbacks: FxHashMap<(Symbol, Node), Functions>,
     runs_once: FxHashSet<Symbol>,
 }
 
@@ -41,7 +42,7 @@ fn closure(pointees: &[Vec<u32>], roots: impl IntoIterator<Item = u32>) -> Fixed
 
 impl Solver<'_> {
     fn objects_of(&self, node: Node) -> impl Iterator<Item = u32> {
-        self.nodes[node as usize].set.iter().map(|location| self.locations[*location as usize].0)
+        self.set(node).iter().map(|location| self.locations[*location as usize].0)
     }
 
     /// The functions that are called from one place, which is in no loop and itself runs once.
@@ -82,9 +83,7 @@ impl Solver<'_> {
     ) -> FxHashMap<u32, Vec<Strided>> {
         let mut writers: IndexMap<u32, Vec<(Strided, Symbol, bool)>> = IndexMap::default();
         for &(node, function, repeats) in &self.handles {
-            for (object, position) in
-                self.nodes[node as usize].set.iter().map(|location| self.locations[*location as usize])
-            {
+            for (object, position) in self.set(node).iter().map(|location| self.locations[*location as usize]) {
                 writers.entry(object).or_default().push((position.offsets(), function, repeats));
             }
         }
@@ -125,10 +124,13 @@ impl Solution {
             }
         }
         for storage in solver.objects.values() {
-            let pointees: IndexSet<u32> =
-                storage.written.iter().flat_map(|cell| solver.objects_of(cell.node)).collect();
+            let nodes: IndexSet<Node> = storage.written.iter().map(|cell| solver.resolve(cell.node)).collect();
+            let pooled = nodes.contains(&POOL).then_some(solver.objects.len() as u32);
+            let others = nodes.into_iter().filter(|node| *node != POOL).flat_map(|node| solver.objects_of(node));
+            let pointees: IndexSet<u32> = others.chain(pooled).collect();
             solution.pointees.push(pointees.into_iter().collect());
         }
+        solution.pointees.push(solver.objects_of(POOL).collect());
         solution.describe_objects(db, program, &solver, &solver.in_other_threads(&graph));
         solution.collect_targets(&solver);
         solution
@@ -192,20 +194,24 @@ impl Solution {
             sizes.insert(instance.function, instance.constraints.node_count);
         }
         let mut known: FxHashMap<Vec<Location>, Targets> = FxHashMap::default();
-        let mut reached: FxHashMap<Targets, Arc<[Symbol]>> = FxHashMap::default();
+        let mut by_nodes: FxHashMap<Vec<Node>, Targets> = FxHashMap::default();
+        let mut reached: FxHashMap<Targets, Functions> = FxHashMap::default();
         let mut attributed = FxHashSet::default();
         for (function, firsts) in copies {
             let mut all = Vec::new();
             for node in 0..sizes[&function] {
-                let mut set: Vec<Location> =
-                    firsts.iter().flat_map(|first| &solver.nodes[(first + node) as usize].set).copied().collect();
-                set.sort();
-                set.dedup();
                 let target = |location: &Location| {
                     let (object, position) = solver.locations[*location as usize];
                     Target { object: self.objects[object as usize], position }
                 };
-                let targets = known.entry(set).or_insert_with_key(|set| set.iter().map(target).collect()).clone();
+                let nodes: IndexSet<Node> = firsts.iter().map(|first| solver.resolve(first + node)).collect();
+                let targets = by_nodes.entry(Vec::from_iter(nodes)).or_insert_with_key(|nodes| {
+                    let mut set: Vec<Location> = nodes.iter().flat_map(|node| solver.set(*node)).copied().collect();
+                    set.sort();
+                    set.dedup();
+                    known.entry(set).or_insert_with_key(|set| set.iter().map(target).collect()).clone()
+                });
+                let targets = targets.clone();
                 if !solver.callbacks.is_empty() && firsts.iter().any(|first| solver.lent.contains(&(first + node))) {
                     let functions = reached.entry(targets.clone()).or_insert_with(|| {
                         let functions = self
@@ -214,12 +220,10 @@ impl Solution {
                             .filter_map(|object| object.function());
                         let functions: IndexSet<Symbol> =
                             functions.filter(|function| solver.callbacks.contains(function)).collect();
-                        let mut functions = Vec::from_iter(functions);
-                        functions.sort();
                         attributed.extend(functions.iter().copied());
-                        functions.into()
+                        function_set(functions)
                     });
-                    self.callbacks.insert((function, node), functions.clone());
+                    self.callbacks.insert((function, node), *functions);
                 }
                 all.push(targets);
             }
@@ -234,8 +238,8 @@ impl Solution {
         self.targets.get(&function).and_then(|all| all.get(node as usize).cloned()).unwrap_or_default()
     }
 
-    pub(super) fn callbacks(&self, function: Symbol, node: Node) -> &[Symbol] {
-        self.callbacks.get(&(function, node)).map_or(&[], |functions| functions)
+    pub(super) fn callbacks(&self, function: Symbol, node: Node) -> Option<Functions> {
+        self.callbacks.get(&(function, node)).copied().filter(|functions| !functions.0.is_empty())
     }
 
     /// A variable's object. The solver has not met it if no pointer leads into it or out of it.
@@ -250,6 +254,6 @@ impl Solution {
     pub fn reach(&self, from: &Targets) -> impl Iterator<Item = Object> + use<'_> {
         let starts = from.iter().filter_map(|target| self.objects.get_index_of(&target.object.origin));
         let reached = closure(&self.pointees, starts.flat_map(|start| &self.pointees[start]).copied());
-        reached.into_ones().map(|index| self.objects[index])
+        reached.into_ones().filter_map(|index| self.objects.get_index(index)).map(|(_, object)| *object)
     }
 }

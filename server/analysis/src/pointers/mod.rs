@@ -11,7 +11,7 @@ mod solver;
 use std::sync::Arc;
 
 use racelens_ir::{Base, Body, Op, Operand, Program, Symbol, Var};
-use racelens_syntax::Db;
+use racelens_syntax::{Db, Id, internable};
 use rustc_hash::FxHashMap;
 
 use crate::objects::{Object, Origin, Point, Targets};
@@ -23,6 +23,19 @@ pub fn solution<'db>(db: &'db dyn Db, program: Program<'db>) -> Solution {
     Solution::new(db, program, solver::solve(db, program))
 }
 
+#[derive(Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct FunctionSet(pub Vec<Symbol>);
+
+internable!(FunctionSet);
+
+pub type Functions = Id<FunctionSet>;
+
+pub fn function_set(functions: impl IntoIterator<Item = Symbol>) -> Functions {
+    let mut sorted = Vec::from_iter(functions);
+    sorted.sort();
+    Id::new(FunctionSet(sorted))
+}
+
 /// What one function needs to know about pointers.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Facts {
@@ -30,7 +43,7 @@ pub struct Facts {
     globals: FxHashMap<Symbol, Object>,
     locals: FxHashMap<Var, Object>,
     /// The functions that unknown code can find from a register that it is given.
-    callbacks: FxHashMap<Var, Vec<Symbol>>,
+    callbacks: FxHashMap<Var, Functions>,
     /// For the start-up code, the functions that outside code gets hold of in any other way.
     pub other_callbacks: Vec<Symbol>,
 }
@@ -48,10 +61,10 @@ impl Facts {
         }
     }
 
-    pub fn callbacks(&self, operand: Operand) -> Vec<Symbol> {
+    pub fn callbacks(&self, operand: Operand) -> Option<Functions> {
         match operand {
-            Operand::Function(function) => vec![function],
-            _ => operand.var().and_then(|var| self.callbacks.get(&var).cloned()).unwrap_or_default(),
+            Operand::Function(function) => Some(function_set([function])),
+            _ => self.callbacks.get(&operand.var()?).copied(),
         }
     }
 }
@@ -69,9 +82,7 @@ pub fn facts<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> F
         if !targets.is_empty() {
             facts.targets.insert(var, targets);
         }
-        if let callbacks @ [_, ..] = solution.callbacks(function, node) {
-            facts.callbacks.insert(var, callbacks.to_vec());
-        }
+        facts.callbacks.extend(solution.callbacks(function, node).map(|callbacks| (var, callbacks)));
     }
     for (var, origin) in local_origins(function, body) {
         facts.locals.insert(var, solution.object(db, program, origin, body.locals[var.index()].ty));

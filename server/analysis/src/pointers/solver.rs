@@ -3,6 +3,9 @@
 //! Memory is a set of cells for each object, one for each extent that is read or written. What is written to a cell
 //! flows to every overlapping cell that is read. A function that returns what it allocates is copied for each call, so
 //! that each caller gets an object of its own.
+//!
+//! Code that keeps everything behind `void *` makes sets that are large, alike, and of no use for precision, and passing
+//! them on takes cubic time. So all nodes that outgrow a bound become one, the *pool*, which points anywhere in its objects.
 
 use std::collections::VecDeque;
 
@@ -18,6 +21,16 @@ use crate::{IndexMap, IndexSet};
 /// Past so many positions in one object, a new pointer into it may point anywhere in it.
 const MOST_POSITIONS: u32 = 200;
 const MOST_UNTYPED_POSITIONS: u32 = 24;
+/// A node with more pointers than this joins the pool.
+const MOST_POINTERS: usize = 160;
+/// The nodes with a fixed role come first, and never join it.
+const FIXED_NODES: Node = 8;
+pub(super) const POOL: Node = 5;
+/// The first location that is made: an outside object of no known type.
+const ANY_OUTSIDE: Location = 0;
+/// What the objects of the pool hold, and what is stored into them.
+const FROM_POOL: Node = 6;
+const INTO_POOL: Node = 7;
 const MOST_CELLS: usize = 400;
 /// Bounds on the wrappers that are copied for each call.
 const WRAPPER_DEPTH: usize = 3;
@@ -41,7 +54,8 @@ enum Use<'db> {
 #[derive(Default)]
 pub(super) struct NodeData<'db> {
     /// Sorted.
-    pub set: Vec<Location>,
+    set: Vec<Location>,
+    pooled: bool,
     fresh: Vec<Location>,
     successors: Vec<Node>,
     uses: Vec<Use<'db>>,
@@ -58,6 +72,7 @@ pub(super) struct Storage {
     pub written: Vec<Cell>,
     read: Vec<Cell>,
     positions: u32,
+    anywhere: Option<Location>,
     /// For an allocation: it happens once in a call of this function, if there is one.
     pub once_in: Option<Symbol>,
     pub lent: bool,
@@ -85,9 +100,10 @@ pub(super) struct Edge {
 pub(super) struct Solver<'db> {
     db: &'db dyn Db,
     program: Program<'db>,
-    pub nodes: Vec<NodeData<'db>>,
+    nodes: Vec<NodeData<'db>>,
     links: FxHashSet<(Node, Node)>,
     queue: VecDeque<Node>,
+    outgrown: Vec<Node>,
     pub objects: IndexMap<Origin, Storage>,
     pub locations: IndexSet<(ObjectId, Position)>,
     cells: FxHashMap<(ObjectId, Strided, u64, bool), Node>,
@@ -115,9 +131,10 @@ pub(super) fn solve<'db>(db: &'db dyn Db, program: Program<'db>) -> Solver<'db> 
     let mut solver = Solver {
         db,
         program,
-        nodes: std::iter::repeat_with(NodeData::default).take(5).collect(),
+        nodes: std::iter::repeat_with(NodeData::default).take(FIXED_NODES as usize).collect(),
         links: FxHashSet::default(),
         queue: VecDeque::new(),
+        outgrown: Vec::new(),
         objects: IndexMap::default(),
         locations: IndexSet::default(),
         cells: FxHashMap::default(),
@@ -138,6 +155,8 @@ pub(super) fn solve<'db>(db: &'db dyn Db, program: Program<'db>) -> Solver<'db> 
     let outside = solver.outside_object(Type::void());
     solver.point(solver.outside, outside, Position::start());
     solver.add_use(solver.exposed, Use::Lend(None));
+    solver.add_use(POOL, Use::Load(FROM_POOL, &[], None));
+    solver.add_use(POOL, Use::Store(INTO_POOL, &[], None));
     solver.link(solver.thread_results, solver.handed_over);
     solver.shared_instance(Symbol::start());
     // Outside code can set a library's exported variables.
@@ -154,6 +173,10 @@ impl<'db> Solver<'db> {
             while let Some(instance) = self.unapplied.pop() {
                 self.apply(instance);
             }
+            if let Some(node) = self.outgrown.pop() {
+                self.pool(node);
+                continue;
+            }
             let Some(node) = self.queue.pop_front() else { return };
             self.db.unwind_if_revision_cancelled();
             let mut fresh = std::mem::take(&mut self.nodes[node as usize].fresh);
@@ -167,7 +190,47 @@ impl<'db> Solver<'db> {
         }
     }
 
+    /// The node that stands for this one.
+    pub fn resolve(&self, node: Node) -> Node {
+        if self.nodes[node as usize].pooled { POOL } else { node }
+    }
+
+    pub fn set(&self, node: Node) -> &[Location] {
+        &self.nodes[self.resolve(node) as usize].set
+    }
+
+    fn pool(&mut self, node: Node) {
+        let NodeData { set, successors, uses, .. } =
+            std::mem::replace(&mut self.nodes[node as usize], NodeData { pooled: true, ..NodeData::default() });
+        self.insert(POOL, &set);
+        successors.into_iter().for_each(|next| self.link(POOL, next));
+        uses.into_iter().for_each(|usage| self.add_use(node, usage));
+    }
+
     fn insert(&mut self, node: Node, sorted: &[Location]) {
+        if self.resolve(node) != POOL {
+            return self.extend(node, sorted);
+        }
+        let mut smeared = sorted.to_vec();
+        for location in &mut smeared {
+            let (object, _) = self.locations[*location as usize];
+            let data = &self.objects[object as usize].data;
+            if data.is_outside() {
+                *location = ANY_OUTSIDE;
+            } else if data.function().is_none() {
+                let anywhere = self.objects[object as usize]
+                    .anywhere
+                    .unwrap_or_else(|| self.location(object, Strided::ANYWHERE.into()));
+                (*location, self.objects[object as usize].anywhere) = (anywhere, Some(anywhere));
+            }
+        }
+        smeared.sort_unstable();
+        smeared.dedup();
+        self.extend(POOL, &smeared);
+    }
+
+    fn extend(&mut self, node: Node, sorted: &[Location]) {
+        let was_small = self.nodes[node as usize].set.len() <= MOST_POINTERS;
         let data = &mut self.nodes[node as usize];
         let (was_idle, known) = (data.fresh.is_empty(), data.fresh.len());
         let mut rest = &data.set[..];
@@ -183,13 +246,16 @@ impl<'db> Solver<'db> {
         if data.fresh.len() > known {
             data.set.extend_from_slice(&data.fresh[known..]);
             data.set.sort();
-            if was_idle {
+            if was_small && data.set.len() > MOST_POINTERS && node >= FIXED_NODES {
+                self.outgrown.push(node);
+            } else if was_idle {
                 self.queue.push_back(node);
             }
         }
     }
 
     fn link(&mut self, from: Node, to: Node) {
+        let (from, to) = (self.resolve(from), self.resolve(to));
         if from != to && self.links.insert((from, to)) {
             self.nodes[from as usize].successors.push(to);
             let set = std::mem::take(&mut self.nodes[from as usize].set);
@@ -199,6 +265,14 @@ impl<'db> Solver<'db> {
     }
 
     fn add_use(&mut self, node: Node, usage: Use<'db>) {
+        match usage {
+            _ if !self.nodes[node as usize].pooled => {}
+            Use::Derive(dst, _) => return self.link(POOL, dst),
+            Use::Load(dst, ..) => return self.link(FROM_POOL, dst),
+            Use::Store(value, ..) => return self.link(value, INTO_POOL),
+            Use::Lend(_) => return self.link(POOL, self.exposed),
+            Use::Call(..) => return self.add_use(POOL, usage),
+        }
         let data = &mut self.nodes[node as usize];
         data.uses.push(usage);
         if !data.set.is_empty() {
@@ -233,6 +307,7 @@ impl<'db> Solver<'db> {
             written: Vec::new(),
             read: Vec::new(),
             positions: 0,
+            anywhere: None,
             once_in,
             lent: false,
         };
@@ -378,7 +453,11 @@ impl<'db> Solver<'db> {
             return;
         }
         storage.lent = true;
-        if pointee.is_some_and(|ty| !may_hold_pointers(ty)) {
+        if let Some(ty) = pointee.filter(|ty| !may_hold_pointers(*ty)) {
+            // It can still overwrite a thread's handle.
+            if !ty.qualifiers.constant && !ty.is_character() {
+                self.cell(object, position.offsets(), ty.size().unwrap_or(1), true);
+            }
             return;
         }
         let (offsets, size) = match pointee.and_then(Type::size) {

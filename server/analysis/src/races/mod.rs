@@ -5,6 +5,7 @@
 //! is in the number of classes, which is small, and not in the number of pairs of accesses.
 
 mod classes;
+mod compare;
 
 use std::collections::BTreeMap;
 
@@ -15,10 +16,14 @@ use rustc_hash::FxHashMap;
 
 use crate::objects::{self, Object, Origin, Targets, UNBOUNDED};
 use crate::summary::{AccessKind, Agent};
-use crate::walk::{Access, HeldLock, Walk, walk};
+use crate::walk::{Access, walk};
 use crate::{IndexMap, IndexSet, pointers};
 pub use classes::Verdict;
 use classes::{Aim, Classes};
+use compare::{Bundle, Comparer, Extent};
+
+/// An access that may go to more locations than this says little about any one of them.
+const MOST_LOCATIONS: usize = 24;
 
 /// Bytes of an object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -38,17 +43,19 @@ pub struct Contended {
     pub groups: Vec<(u32, Verdict)>,
     /// If it is guarded, the locks that all those accesses hold.
     pub guards: Vec<Targets>,
+    /// Set if the races here come from accesses that may go almost anywhere. Locations with one cause have one number.
+    pub cause: Option<u32>,
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Races {
-    /// Accesses with the same targets and the same class, as indices into [`Walk::accesses`].
+    /// Accesses with the same targets and the same class, as indices into [`Walk::accesses`](crate::walk::Walk).
     pub groups: Vec<Vec<u32>>,
     pub contended: Vec<Contended>,
 }
 
-/// For each extent of an object, its groups by class.
-type Extents = BTreeMap<(Strided, u64), BTreeMap<u32, Vec<u32>>>;
+/// The bundles of accesses to each extent of an object.
+type Extents = BTreeMap<Extent, Vec<u32>>;
 
 /// How surely a pointer with these targets reaches any one of them. What unknown code may have put there does not count.
 fn aim(targets: &Targets, kind: AccessKind) -> Aim {
@@ -69,11 +76,7 @@ fn aim(targets: &Targets, kind: AccessKind) -> Aim {
             }
         }
         _ if known().any(|target| target.object != first.object) => {
-            if known().all(|target| alike(target) && same_part(target)) {
-                Aim::Alike
-            } else {
-                Aim::Vague
-            }
+            if known().all(|target| alike(target) && same_part(target)) { Aim::Alike } else { Aim::Vague }
         }
         _ if known().any(|target| target.position.offsets() == Strided::ANYWHERE)
             && first.object.ty.record().is_some() =>
@@ -89,60 +92,78 @@ fn aim(targets: &Targets, kind: AccessKind) -> Aim {
     }
 }
 
+/// What the accesses of one bundle have in common.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Reach {
+    /// With the size, if it is known.
+    At(Option<u64>),
+    Freed,
+    Whole,
+    Beyond,
+}
+
 #[salsa::tracked]
 pub fn races<'db>(db: &'db dyn Db, program: Program<'db>) -> Races {
     let walk = walk(db, program);
     let mut classes = Classes::new(walk);
     let mut aims = FxHashMap::default();
-    let mut groups: IndexMap<(&Targets, Option<u64>, bool, bool), IndexMap<u32, Vec<u32>>> = IndexMap::default();
+    let mut sorted: IndexMap<(&Targets, Reach), IndexMap<u32, Vec<u32>>> = IndexMap::default();
     for ((access, threads), index) in walk.accesses.iter().zip(0..) {
         let Access { ref targets, size, kind, by, .. } = *access;
         let aim = *aims.entry((targets, kind == AccessKind::Free)).or_insert_with(|| aim(targets, kind));
-        let class = classes.of(access, threads, aim);
-        groups
-            .entry((targets, size, kind == AccessKind::Free, by == Agent::UnknownBeyond))
-            .or_default()
-            .entry(class)
-            .or_default()
-            .push(index);
-    }
-    let mut races = Races::default();
-    let mut objects: BTreeMap<Object, Extents> = BTreeMap::new();
-    for ((targets, size, frees, beyond), by_class) in groups {
-        let whole = |object| Location { object, offsets: Strided::at(0), size: UNBOUNDED };
-        let locations: IndexSet<Location> = match beyond {
-            true => pointers::solution(db, program)
-                .reach(targets)
-                .filter(|object| !object.is_outside())
-                .map(whole)
-                .collect(),
-            false => {
-                let freeable = |object: Object| matches!(object.origin, Origin::Heap(_) | Origin::Outside(_));
-                let located = targets.iter().filter(|target| !frees || freeable(target.object)).map(|target| {
-                    let (offsets, size) = target.position.extent(size);
-                    if frees { whole(target.object) } else { Location { object: target.object, offsets, size } }
-                });
-                located.collect()
-            }
+        let reach = match (by, kind) {
+            (Agent::UnknownBeyond, _) => Reach::Beyond,
+            _ if targets.is_smeared() => Reach::Whole,
+            (_, AccessKind::Free) => Reach::Freed,
+            _ => Reach::At(size),
         };
-        let first = races.groups.len() as u32;
-        for location in
-            locations.into_iter().filter(|location| location.object.shared && !is_constant(location.object.ty))
-        {
-            let extent =
-                objects.entry(location.object).or_default().entry((location.offsets, clamped(location))).or_default();
-            by_class.keys().zip(first..).for_each(|(class, group)| extent.entry(*class).or_default().push(group));
+        sorted.entry((targets, reach)).or_default().entry(classes.of(access, threads, aim)).or_default().push(index);
+    }
+    let (mut races, mut bundles) = (Races::default(), Vec::new());
+    let mut objects: BTreeMap<Object, Extents> = BTreeMap::new();
+    for ((targets, reach), by_class) in sorted {
+        let locations = locations(db, program, targets, reach);
+        let known = |location: &&Location| !location.object.is_outside();
+        let scattered =
+            matches!(reach, Reach::Whole | Reach::Beyond) || locations.iter().filter(known).count() > MOST_LOCATIONS;
+        for &location in &locations {
+            let lost = location.offsets == Strided::ANYWHERE && location.object.ty.record().is_some();
+            let extent = Extent { scattered: scattered || lost, offsets: location.offsets, size: clamped(location) };
+            objects.entry(location.object).or_default().entry(extent).or_default().push(bundles.len() as u32);
         }
+        bundles.push(Bundle {
+            groups: by_class.keys().copied().zip(races.groups.len() as u32..).collect(),
+            spread: locations.len(),
+        });
         races.groups.extend(by_class.into_values());
     }
-    add_aliases_by_type(&mut objects, &mut classes);
-    for (object, extents) in &objects {
+    add_aliases_by_type(&mut objects, &mut bundles, &mut classes);
+    let mut comparer = Comparer::new(walk, classes, bundles);
+    for (object, extents) in objects {
         db.unwind_if_revision_cancelled();
-        races
-            .contended
-            .extend(extents.keys().filter_map(|extent| compare(*object, *extent, extents, &mut classes, walk)));
+        races.contended.extend(comparer.object(object, extents));
     }
     races
+}
+
+fn locations(db: &dyn Db, program: Program<'_>, targets: &Targets, reach: Reach) -> IndexSet<Location> {
+    let whole = |object| Location { object, offsets: Strided::at(0), size: UNBOUNDED };
+    let objects = targets.iter().map(|target| target.object);
+    let mut locations: IndexSet<Location> = match reach {
+        Reach::Beyond => {
+            pointers::solution(db, program).reach(targets).filter(|object| !object.is_outside()).map(whole).collect()
+        }
+        Reach::Whole => objects.map(whole).collect(),
+        Reach::Freed => {
+            objects.filter(|object| matches!(object.origin, Origin::Heap(_) | Origin::Outside(_))).map(whole).collect()
+        }
+        Reach::At(size) => {
+            let extents = targets.iter().map(|target| (target.object, target.position.extent(size)));
+            extents.map(|(object, (offsets, size))| Location { object, offsets, size }).collect()
+        }
+    };
+    locations.retain(|location| location.object.shared && !is_constant(location.object.ty));
+    locations
 }
 
 /// Writing to an object that is defined `const` is undefined.
@@ -159,88 +180,42 @@ fn clamped(Location { object, offsets, size }: Location) -> u64 {
 }
 
 /// Lists each access to an outside object under every nameable object that has a part of its type.
-fn add_aliases_by_type(objects: &mut BTreeMap<Object, Extents>, classes: &mut Classes<'_>) {
-    let outside: Vec<(Type, Extents)> = objects
-        .iter()
-        .filter(|(object, _)| object.is_outside())
-        .map(|(object, extents)| (object.ty, extents.clone()))
-        .collect();
+fn add_aliases_by_type(objects: &mut BTreeMap<Object, Extents>, bundles: &mut Vec<Bundle>, classes: &mut Classes<'_>) {
+    let (mut outside, mut twins) = (Vec::new(), FxHashMap::default());
+    for (object, extents) in objects.iter().filter(|(object, _)| object.is_outside()) {
+        let mut aliases = extents.clone();
+        for bundle in aliases.values_mut().flatten() {
+            *bundle = *twins.entry(*bundle).or_insert_with(|| {
+                let groups = bundles[*bundle as usize]
+                    .groups
+                    .iter()
+                    .map(|&(class, group)| (classes.by_type(class), group))
+                    .collect();
+                bundles.push(Bundle { groups, spread: usize::MAX });
+                bundles.len() as u32 - 1
+            });
+        }
+        outside.push((object.ty, aliases));
+    }
     let mut known = FxHashMap::default();
     for (object, extents) in objects.iter_mut().filter(|(object, _)| object.nameable) {
         for (ty, aliases) in outside.iter().filter(|(ty, _)| object.origin != Origin::Outside(*ty)) {
-            let places = known.entry((object.ty, *ty)).or_insert_with(|| match object.ty.is_void() {
-                true => vec![Strided::ANYWHERE],
-                false => objects::occurrences(object.ty, *ty),
+            let untyped = object.ty.is_void() || ty.is_void();
+            let places = known.entry((object.ty, *ty)).or_insert_with(|| {
+                if untyped { vec![Strided::ANYWHERE] } else { objects::occurrences(object.ty, *ty) }
             });
             let is_array = matches!(object.origin, Origin::Heap(_)) && object.size != object.ty.size();
-            for (&place, (&(offsets, size), by_class)) in
+            for (&place, (alias, members)) in
                 places.iter().flat_map(|place| aliases.iter().map(move |alias| (place, alias)))
             {
                 let place = if is_array { place.spread(object.ty.size().unwrap_or(1), None) } else { place };
-                let (offsets, size) = match offsets.exact() {
-                    Some(offset) if size < UNBOUNDED => (place.shift(offset), size),
+                let (offsets, size) = match alias.offsets.exact() {
+                    _ if untyped => (Strided::at(0), UNBOUNDED),
+                    Some(offset) if alias.size < UNBOUNDED => (place.shift(offset), alias.size),
                     _ => (place, ty.size().unwrap_or(UNBOUNDED)),
                 };
-                let extent = extents.entry((offsets, size)).or_default();
-                by_class
-                    .iter()
-                    .for_each(|(class, groups)| extent.entry(classes.by_type(*class)).or_default().extend(groups));
+                extents.entry(Extent { scattered: true, offsets, size }).or_default().extend(members);
             }
         }
     }
-}
-
-/// Compares the accesses with one extent against one another, and against the wider ones that overlap it.
-fn compare(
-    object: Object,
-    (offsets, size): (Strided, u64),
-    extents: &Extents,
-    classes: &mut Classes<'_>,
-    walk: &Walk,
-) -> Option<Contended> {
-    let width = |offsets: Strided, size: u64| (offsets == Strided::ANYWHERE, size, offsets.exact().is_some(), offsets);
-    let own = &extents[&(offsets, size)];
-    let others = extents.iter().filter(|((other, other_size), _)| {
-        width(*other, *other_size) >= width(offsets, size) && other.overlaps(*other_size, offsets, size)
-    });
-    let others: Vec<_> = others.map(|(_, by_class)| by_class).collect();
-    let mut worst_own: BTreeMap<u32, Verdict> = own.keys().map(|class| (*class, Verdict::Independent)).collect();
-    let mut worst_other: BTreeMap<u32, Verdict> =
-        others.iter().flat_map(|by_class| by_class.keys()).map(|class| (*class, Verdict::Independent)).collect();
-    for (a, worst_a) in &mut worst_own {
-        for (b, worst_b) in &mut worst_other {
-            let most = |class: &u32| {
-                if classes.all[*class as usize].aim == Aim::Vague { Verdict::Possible } else { Verdict::Likely }
-            };
-            if (*worst_a).min(*worst_b) < most(a).min(most(b)) {
-                let verdict = classes.verdict(*a, *b);
-                (*worst_a, *worst_b) = (verdict.max(*worst_a), verdict.max(*worst_b));
-            }
-        }
-    }
-    let verdict = worst_own.values().copied().max().filter(|verdict| *verdict > Verdict::Independent)?;
-    let involved = [(own, &worst_own)].into_iter().chain(others.iter().map(|by_class| (*by_class, &worst_other)));
-    let (mut groups, mut locksets) = (BTreeMap::new(), IndexSet::default());
-    for (by_class, worst) in involved {
-        for (class, members) in by_class.iter().filter(|(class, _)| worst[class] > Verdict::Independent) {
-            locksets.insert(classes.all[*class as usize].locks);
-            for group in members {
-                let known = groups.entry(*group).or_insert(worst[class]);
-                *known = worst[class].max(*known);
-            }
-        }
-    }
-    let locksets = || locksets.iter().map(|locks| &walk.locksets[*locks as usize]);
-    let common = |lock: &&HeldLock| {
-        verdict == Verdict::Guarded
-            && !lock.once
-            && locksets().all(|set| set.iter().any(|other| classes::is_same_lock(lock, other, false)))
-    };
-    let guards: IndexSet<Targets> = locksets().next()?.iter().filter(common).map(|lock| lock.targets.clone()).collect();
-    Some(Contended {
-        location: Location { object, offsets, size },
-        verdict,
-        groups: Vec::from_iter(groups),
-        guards: Vec::from_iter(guards),
-    })
 }

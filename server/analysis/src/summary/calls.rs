@@ -2,10 +2,8 @@
 
 use racelens_domains::Range;
 use racelens_ir::{Callee, Op, Operand, Passing, Symbol, Var};
-use racelens_syntax::Id;
 
 use super::machine::Summariser;
-use super::spawns::{SpawnPath, extended, insert_sorted};
 use super::state::State;
 use super::value::{Address, Atom, Value};
 use super::{AccessKind, Action, Agent, Effect, Privacy, RESULT, parameter_bit};
@@ -27,37 +25,38 @@ impl<'a> Summariser<'a> {
     fn callees(&mut self, callee: Callee, arguments: usize) -> Vec<Option<&'a Effect>> {
         match callee {
             Callee::Value(Operand::Function(function)) => vec![self.effect_of(function)],
+            Callee::Value(Operand::Var(var))
+                if let Some(known) = self.indirect.get(&(self.facts.targets(var), arguments)) =>
+            {
+                known.clone()
+            }
             Callee::Value(Operand::Var(var)) => {
                 let (targets, db, program) = (self.facts.targets(var), self.db, self.program);
                 let functions = targets.iter().filter_map(|target| target.object.function());
                 let functions = functions.filter(|function| pointers::accepts(db, program, *function, arguments));
-                functions
-                    .map(|function| self.effect_of(function))
-                    .chain(targets.any_outside().then_some(None))
-                    .collect()
+                let mut effects = Vec::new();
+                for effect in
+                    functions.map(|function| self.effect_of(function)).chain(targets.any_outside().then_some(None))
+                {
+                    effects.extend((!effects.contains(&effect)).then_some(effect));
+                }
+                self.indirect.insert((targets, arguments), effects.clone());
+                effects
             }
             Callee::Value(_) => Vec::new(),
             Callee::Opaque => vec![None],
         }
     }
 
-    /// Finds every thread that the function may start, whatever path it takes.
+    /// Finds out what the function may do to threads, whatever path it takes.
     pub(super) fn find_starts(&mut self) {
-        let mut points: Vec<_> = self.points.iter().map(|(place, point)| (*place, *point)).collect();
-        points.sort();
-        for ((block, position), point) in points {
-            match &self.body.blocks[block.index()].instrs[position].op {
-                Op::Spawn { .. } => insert_sorted(&mut self.effect.may_start, Id::new(SpawnPath(vec![point]))),
+        for instr in self.body.instrs() {
+            match &instr.op {
+                Op::Spawn { .. } => self.effect.may_start = true,
                 Op::Call { callee, arguments, .. } => {
                     for effect in self.callees(*callee, arguments.len()).into_iter().flatten() {
-                        effect
-                            .may_start
-                            .iter()
-                            .for_each(|id| insert_sorted(&mut self.effect.may_start, extended(*id, &[point])));
-                        effect
-                            .may_register
-                            .iter()
-                            .for_each(|function| insert_sorted(&mut self.effect.may_register, *function));
+                        self.effect.may_start |= effect.may_start;
+                        self.effect.may_register.merge(&effect.may_register);
                         self.effect.may_join |= effect.may_join;
                     }
                 }

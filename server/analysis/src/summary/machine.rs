@@ -7,13 +7,13 @@ use racelens_ir::*;
 use racelens_syntax::{Db, Id, Span};
 use rustc_hash::FxHashMap;
 
-use super::spawns::{Running, SpawnPath, insert_sorted};
+use super::spawns::{Running, SpawnPath};
 use super::state::{State, Sync};
 use super::value::{Address, Atom, LockName, Root, Value};
 use super::{Access, AccessKind, Action, Agent, Effect, Privacy, RESULT, Scene, Summary, parameter_bit};
 use crate::interpret::{self, Machine};
 use crate::objects::{Object, Point, Targets};
-use crate::pointers::{self, Facts, Points};
+use crate::pointers::{self, Facts, Functions, Points, function_set};
 use crate::{IndexMap, IndexSet};
 
 pub(super) struct Summariser<'a> {
@@ -24,6 +24,8 @@ pub(super) struct Summariser<'a> {
     /// The effects so far of the functions that are recursive with this one.
     pub assumed: &'a FxHashMap<Symbol, Effect>,
     pub assumed_used: IndexSet<Symbol>,
+    /// The distinct effects of a call through a pointer, by its targets and its number of arguments.
+    pub indirect: FxHashMap<(Targets, usize), Vec<Option<&'a Effect>>>,
     pub points: FxHashMap<(BlockId, usize), Point>,
     /// Registers that may hold the same pointer without its having been in memory have the same number here.
     pub kinship: Vec<u32>,
@@ -68,6 +70,7 @@ pub(super) fn summarise(
         facts,
         assumed,
         assumed_used: IndexSet::default(),
+        indirect: FxHashMap::default(),
         points,
         kinship: kinship(body),
         shared_locals: shared_locals.into_iter().collect(),
@@ -76,10 +79,10 @@ pub(super) fn summarise(
         span: Span::default(),
     };
     machine.find_starts();
-    entry.sync().spawns.registered.clone_from(&facts.other_callbacks);
+    entry.sync().spawns.registered.add(&facts.other_callbacks);
     let starts = interpret::fixpoint(&mut machine, body, entry.clone());
     machine.events = Some(IndexMap::default());
-    facts.other_callbacks.iter().for_each(|function| machine.register(&mut entry, *function, true));
+    machine.register(&mut entry, function_set(facts.other_callbacks.iter().copied()), true);
     for (paths, id) in starts.into_iter().zip((0..).map(BlockId)) {
         interpret::run_block(&mut machine, body, id, paths.states);
     }
@@ -198,19 +201,11 @@ impl Summariser<'_> {
         }
     }
 
-    pub fn register(&mut self, state: &mut State, function: Symbol, unknown: bool) {
-        if pointers::arity(self.db, self.program, function).is_none() {
-            return;
-        }
-        insert_sorted(&mut self.effect.may_register, function);
-        // Callbacks run in parallel with one another anyway, so the event need not say which came before.
-        if self.is_recording() {
-            let mut before = state.clone();
-            before.sync().spawns.registered.clear();
-            self.record(&before, Action::Register { function, unknown }, []);
-        }
-        if state.sync.spawns.registered.binary_search(&function).is_err() {
-            insert_sorted(&mut state.sync().spawns.registered, function);
+    pub fn register(&mut self, state: &mut State, functions: Functions, unknown: bool) {
+        if !functions.0.is_empty() {
+            self.effect.may_register.add(&functions.0);
+            self.record(state, Action::Register { functions, unknown }, []);
+            state.sync().spawns.registered.add(&functions.0);
         }
     }
 
@@ -260,11 +255,10 @@ impl Summariser<'_> {
         let Sync { locks, spawns } = later.sync();
         locks.release(Released { key: None, weak: true });
         spawns.overwrite(None);
-        self.effect
-            .may_start
-            .iter()
-            .for_each(|&id| spawns.start(Running { id, many: true, handle: None, maybe_joined: true }));
-        self.effect.may_register.iter().for_each(|function| insert_sorted(&mut spawns.registered, *function));
+        if self.effect.may_start {
+            spawns.lose_track();
+        }
+        spawns.registered.merge(&self.effect.may_register);
         later
     }
 
@@ -415,10 +409,11 @@ impl Machine for Summariser<'_> {
             Op::Register { function, ref arguments } => {
                 arguments.iter().for_each(|argument| self.publish(&mut state, *argument));
                 let functions = self.pointer(&mut state, function).root_targets();
-                functions
-                    .iter()
-                    .filter_map(|target| target.object.function())
-                    .for_each(|function| self.register(&mut state, function, false));
+                self.register(
+                    &mut state,
+                    function_set(functions.iter().filter_map(|target| target.object.function())),
+                    false,
+                );
             }
             Op::Sync { op: SyncOp::Cancel, .. } => self.record(&state, Action::Cancel, []),
             Op::SetJump(dst) => {

@@ -25,7 +25,7 @@ use rustc_hash::FxHashMap;
 use crate::interpret::Paths;
 use crate::objects::Point;
 use crate::pointers;
-use spawns::{SpawnId, insert_sorted};
+use spawns::{Registered, SpawnId};
 use state::{State, Sync};
 use value::{Address, Value};
 
@@ -41,8 +41,8 @@ pub struct Effect {
     pub eventful: bool,
     /// The parameters that those events depend on, as bits. The last bit stands for all further ones.
     pub footprint: u64,
-    pub may_start: Vec<SpawnId>,
-    pub may_register: Vec<Symbol>,
+    pub may_start: bool,
+    pub may_register: Registered,
     pub may_join: bool,
 }
 
@@ -55,8 +55,8 @@ impl Effect {
     fn absorb(&mut self, other: &Self, widen: bool) -> bool {
         let before = self.clone();
         other.exits.states.iter().for_each(|exit| _ = self.exits.add(exit.clone(), widen));
-        other.may_start.iter().for_each(|id| insert_sorted(&mut self.may_start, *id));
-        other.may_register.iter().for_each(|function| insert_sorted(&mut self.may_register, *function));
+        self.may_start |= other.may_start;
+        self.may_register.merge(&other.may_register);
         self.eventful |= other.eventful;
         self.footprint |= other.footprint;
         self.may_join |= other.may_join;
@@ -108,7 +108,7 @@ pub enum Action {
     Access(Access),
     Call { point: Point, callee: Address, direct: bool, arguments: Vec<(Option<Value>, Privacy)> },
     Start { id: SpawnId, function: Address, argument: Option<Value> },
-    Register { function: Symbol, unknown: bool },
+    Register { functions: pointers::Functions, unknown: bool },
     ExitThread,
     Cancel,
 }
@@ -154,8 +154,16 @@ fn recursive_summaries<'db>(db: &'db dyn Db, program: Program<'db>, first: Symbo
         let member = members[index];
         pending.remove(&index);
         (next, rounds[index]) = (index + 1, rounds[index] + 1);
-        let Some((summary, callees)) = machine::summarise(db, program, member, &effects) else { continue };
+        let Some((mut summary, callees)) = machine::summarise(db, program, member, &effects) else { continue };
         callees.into_iter().for_each(|callee| _ = callers.entry(callee).or_default().insert(index));
+        // Each round of a recursion would give its threads new names.
+        summary
+            .effect
+            .exits
+            .states
+            .iter_mut()
+            .filter(|exit| exit.sync.spawns.running.len() > 2)
+            .for_each(|exit| exit.sync().spawns.lose_track());
         let effect = effects.entry(member).or_default();
         if effect.absorb(&summary.effect, rounds[index] > 2) {
             pending.extend(callers.get(&member).into_iter().flatten());

@@ -11,6 +11,9 @@ use crate::objects::Point;
 
 /// A start is told from others by itself and the calls around it, up to so many in all.
 pub const SPAWN_DEPTH: usize = 3;
+/// Past so many starts, we stop telling which threads are running.
+const MOST_STARTS: usize = 32;
+const MOST_REGISTERED: usize = 24;
 const MOST_OVERWRITTEN: usize = 16;
 
 /// The start of a thread, then the calls that lead to it.
@@ -44,16 +47,50 @@ pub struct Running {
 pub struct Spawns {
     /// What may be running, in the order of their ids.
     pub running: Vec<Running>,
+    /// Any thread of the program may be running, so the two lists are not kept.
+    pub anything_runs: bool,
     /// What has been joined. Its own threads may outlive it.
     pub finished: Vec<SpawnId>,
     /// Callbacks, which run from now on.
-    pub registered: Vec<Symbol>,
+    pub registered: Registered,
     /// Handles from before this code that it has surely joined.
     pub joined: Vec<Value>,
     /// It has joined a thread that it did not surely start itself.
     pub joined_any: bool,
     /// Where it may have stored handles. `None` is anywhere.
     pub overwritten: Vec<Option<Address>>,
+}
+
+/// A set of callbacks.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Registered {
+    /// In order.
+    These(Vec<Symbol>),
+    /// Every callback of the program.
+    All,
+}
+
+impl Default for Registered {
+    fn default() -> Self {
+        Self::These(Vec::new())
+    }
+}
+
+impl Registered {
+    pub fn add(&mut self, functions: &[Symbol]) {
+        let Self::These(known) = self else { return };
+        functions.iter().take(MOST_REGISTERED + 1).for_each(|function| insert_sorted(known, *function));
+        if known.len() > MOST_REGISTERED {
+            *self = Self::All;
+        }
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        match other {
+            Self::These(functions) => self.add(functions),
+            Self::All => *self = Self::All,
+        }
+    }
 }
 
 pub fn insert_sorted<T: Ord>(list: &mut Vec<T>, item: T) {
@@ -97,6 +134,20 @@ impl Spawns {
         match self.running.binary_search_by_key(&new.id, |running| running.id) {
             Ok(position) => self.running[position] = Running { many: true, handle: None, ..new },
             Err(position) => self.running.insert(position, new),
+        }
+        self.limit();
+    }
+
+    pub fn lose_track(&mut self) {
+        self.anything_runs = true;
+        self.limit();
+    }
+
+    fn limit(&mut self) {
+        self.anything_runs |= self.running.len() > MOST_STARTS || self.finished.len() > 4 * MOST_STARTS;
+        if self.anything_runs {
+            (self.running, self.finished, self.joined, self.overwritten) =
+                (Vec::new(), Vec::new(), Vec::new(), vec![None]);
         }
     }
 
@@ -142,7 +193,9 @@ impl Spawns {
             self.start(Running { id: extended(running.id, callers), handle, ..*running });
         }
         next.finished.iter().for_each(|id| insert_sorted(&mut self.finished, extended(*id, callers)));
-        next.registered.iter().for_each(|function| insert_sorted(&mut self.registered, *function));
+        self.registered.merge(&next.registered);
+        self.anything_runs |= next.anything_runs;
+        self.limit();
     }
 
     pub fn rewrite(&mut self, meaning: &impl Meaning) {
@@ -170,9 +223,11 @@ impl Spawns {
             }
         }
         other.finished.iter().for_each(|id| insert_sorted(&mut self.finished, *id));
-        other.registered.iter().for_each(|function| insert_sorted(&mut self.registered, *function));
+        self.registered.merge(&other.registered);
         other.overwritten.iter().for_each(|place| self.note_overwritten(place.clone()));
         self.joined.retain(|handle| other.joined.contains(handle));
         self.joined_any |= other.joined_any;
+        self.anything_runs |= other.anything_runs;
+        self.limit();
     }
 }

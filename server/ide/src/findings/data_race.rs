@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
+use fixedbitset::FixedBitSet;
 use racelens_analysis::Site;
 use racelens_analysis::objects::Origin;
 use racelens_analysis::races::{Contended, Races, Verdict, races};
@@ -29,7 +30,7 @@ struct Use {
     kind: AccessKind,
     atomic: bool,
     by: Agent,
-    threads: BTreeSet<usize>,
+    threads: FixedBitSet,
     /// The fewest that are held here.
     locks: Rc<[Lock]>,
 }
@@ -62,6 +63,7 @@ struct Describer<'db> {
     walk: &'db Walk,
     races: &'db Races,
     lock_names: Vec<Rc<[Lock]>>,
+    threads_by_name: BTreeSet<(&'static str, usize)>,
     locations: FxHashMap<Site, Option<Location>>,
 }
 
@@ -79,18 +81,24 @@ pub(crate) fn add(db: &dyn Db, program: Program<'_>, report: &mut Report) {
         program,
         walk,
         races,
+        threads_by_name: walk.threads.threads.iter().map(naming::thread).zip(0..).collect(),
         lock_names: walk.locksets.iter().map(names).collect(),
         locations: FxHashMap::default(),
     };
     // To a user, one field of a struct type is one location, wherever the struct is allocated.
-    let mut by_subject: BTreeMap<(Option<String>, Option<&Origin>), Vec<&Contended>> = BTreeMap::new();
+    let mut by_subject: BTreeMap<_, Vec<&Contended>> = BTreeMap::new();
     for contended in &races.contended {
         let (subject, origin) = (naming::subject(contended.location, ""), &contended.location.object.get().origin);
         let by_type = subject.is_some() && matches!(origin, Origin::Heap(_) | Origin::Outside(_));
-        by_subject.entry((subject, (!by_type).then_some(origin))).or_default().push(contended);
+        let key = if contended.cause.is_some() {
+            (None, None, contended.cause)
+        } else {
+            (subject, (!by_type).then_some(origin), None)
+        };
+        by_subject.entry(key).or_default().push(contended);
     }
     let mut seen = FxHashSet::default();
-    for ((subject, _), parts) in by_subject {
+    for ((subject, ..), parts) in by_subject {
         if parts.iter().all(|part| part.verdict == Verdict::Guarded) {
             let locks = |part: &&Contended| part.guards.iter().filter_map(naming::lock).collect::<BTreeSet<_>>();
             let locks = parts.iter().map(locks).reduce(|a, b| &a & &b).filter(|locks| !locks.is_empty());
@@ -130,7 +138,7 @@ impl Describer<'_> {
                     kind: access.kind,
                     atomic: access.atomic,
                     by: access.by,
-                    threads: BTreeSet::new(),
+                    threads: FixedBitSet::new(),
                     locks: locks.clone(),
                 };
                 let known = uses.entry(location).or_insert_with(new);
@@ -139,7 +147,7 @@ impl Describer<'_> {
                 }
                 known.kind = known.kind.max(access.kind);
                 if verdict == known.verdict {
-                    known.threads.extend(threads.ones());
+                    known.threads.union_with(threads);
                     if (locks.len(), locks) < (known.locks.len(), &known.locks) {
                         known.locks = locks.clone();
                     }
@@ -149,10 +157,15 @@ impl Describer<'_> {
         uses.into_values().collect()
     }
 
-    fn thread_names(&self, threads: &BTreeSet<usize>) -> Vec<&'static str> {
-        let names: BTreeSet<_> =
-            threads.iter().map(|thread| naming::thread(&self.walk.threads.threads[*thread])).collect();
-        Vec::from_iter(names)
+    fn thread_names(&self, threads: &FixedBitSet) -> Vec<&'static str> {
+        let mut names: Vec<_> = self
+            .threads_by_name
+            .iter()
+            .filter(|(_, thread)| threads.contains(*thread))
+            .map(|(name, _)| *name)
+            .collect();
+        names.dedup();
+        names
     }
 
     fn site(&self, usage: &Use) -> FindingSite {
@@ -183,7 +196,8 @@ impl Describer<'_> {
 
     fn notes(&mut self, uses: &[Use]) -> Vec<Mark> {
         let mut notes = Vec::new();
-        for thread in uses.iter().flat_map(|usage| &usage.threads).map(|thread| self.walk.threads.threads[*thread]) {
+        for thread in uses.iter().flat_map(|usage| usage.threads.ones()).map(|thread| self.walk.threads.threads[thread])
+        {
             let name = naming::thread(&thread);
             let (location, message) = match (thread.start, thread.site.and_then(|site| self.locate(site))) {
                 (Start::First, _) => continue,

@@ -113,13 +113,13 @@ impl Lowerer<'_> {
             _ => None,
         };
         let register = if result.is_aggregate() { self.target.void_pointer() } else { result };
-        let op = match model {
-            Some(model) => self.apply_model(model, &passed, register, span).op,
+        let value = match model {
+            Some(model) => self.apply_model(model, &passed, register, span),
             None => {
                 let dst = (!result.is_void()).then(|| self.code.temp(register));
                 let arguments = self.arguments(passed.iter().map(|passed| passed.value));
                 self.code.emit(Op::Call { dst, callee: Callee::Value(function.op), arguments }, span);
-                dst.map_or(Operand::Unknown, Operand::Var)
+                Typed { op: dst.map_or(Operand::Unknown, Operand::Var), ty: result }
             }
         };
         if noreturn {
@@ -127,8 +127,8 @@ impl Lowerer<'_> {
         }
         match result.is_aggregate() {
             true if model.is_some() => Value::Place(self.temporary(result, span)),
-            true => Value::Place(self.spill(Value::Place(Place::new(Base::Pointer(op, result), result)), span)),
-            false => Typed { op, ty: result }.into(),
+            true => Value::Place(self.spill(Value::Place(Place::new(Base::Pointer(value.op, result), result)), span)),
+            false => value.into(),
         }
     }
 }

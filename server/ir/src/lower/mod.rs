@@ -272,7 +272,7 @@ pub(crate) fn start(db: &dyn Db, program: Program<'_>, unit: Unit) -> Body {
             }
         });
         let argument = |ty: &Type| {
-            (ty.has_pointers() || ty.is_aggregate()).then_some(Rvalue::Outside).unwrap_or(Rvalue::Use(Operand::Unknown))
+            if ty.has_pointers() || ty.is_aggregate() { Rvalue::Outside } else { Rvalue::Use(Operand::Unknown) }
         };
         let types = signature.and_then(|signature| signature.parameters.clone()).unwrap_or_else(|| vec![pointer; 8]);
         let arguments = types.iter().map(|ty| lowerer.code.assign(pointer, argument(ty), span)).collect();

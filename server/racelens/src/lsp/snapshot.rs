@@ -34,8 +34,6 @@ pub(super) struct Snapshot {
     pub units: Units,
     pub documents: Vec<Document>,
     pub scopes: Arc<Vec<Scope>>,
-    /// The editor's own.
-    pub settings: Settings,
 }
 
 /// What one round of analysis has to tell the client.

@@ -101,13 +101,7 @@ impl Workspace {
 
     fn snapshot(&self) -> Snapshot {
         let (db, documents) = (self.loader.db.clone(), self.documents.values().cloned().collect());
-        Snapshot {
-            db,
-            units: self.units,
-            documents,
-            scopes: self.scopes.clone(),
-            settings: self.editor_settings.clone(),
-        }
+        Snapshot { db, units: self.units, documents, scopes: self.scopes.clone() }
     }
 
     fn apply(&mut self, command: Command) -> Option<Box<dyn FnOnce(Snapshot) + Send>> {

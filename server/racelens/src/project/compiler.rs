@@ -17,9 +17,12 @@ pub struct System {
     pub folders: Vec<PathBuf>,
 }
 
+/// A compiler, if there is one, and its flags.
+type Question = (Option<PathBuf>, Vec<String>);
+
 #[derive(Default)]
 pub struct Compilers {
-    answers: HashMap<(Option<PathBuf>, Vec<String>), Option<Arc<System>>>,
+    answers: HashMap<Question, Option<Arc<System>>>,
 }
 
 fn on_path(name: &str) -> Option<PathBuf> {

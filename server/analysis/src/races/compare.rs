@@ -1,0 +1,157 @@
+//! Compares the extents of one object.
+//!
+//! A race is put down to the narrower of its two extents, which is what a user would call its location. The exception
+//! is an access that is scattered over many locations: its races are put down to itself, or each of those locations
+//! would list it.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use racelens_domains::Strided;
+use rustc_hash::FxHashMap;
+
+use super::classes::{Aim, Classes, is_same_lock};
+use super::{Contended, Location, Verdict};
+use crate::objects::{Object, Targets};
+use crate::walk::{HeldLock, Walk};
+use crate::{IndexMap, IndexSet};
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Extent {
+    pub scattered: bool,
+    pub offsets: Strided,
+    pub size: u64,
+}
+
+impl Extent {
+    /// Of two extents, the lesser one answers for their races.
+    fn rank(self) -> impl Ord {
+        (!self.scattered, self.size, self.offsets.exact().is_some(), self.offsets)
+    }
+}
+
+/// Accesses with the same targets.
+pub(super) struct Bundle {
+    /// Each class, with its group.
+    pub groups: Vec<(u32, u32)>,
+    /// How many locations they may go to.
+    pub spread: usize,
+}
+
+/// For each class of two mixes, its worst verdict against the other mix.
+type Outcome = Rc<[Vec<Verdict>; 2]>;
+
+pub(super) struct Comparer<'w> {
+    walk: &'w Walk,
+    classes: Classes<'w>,
+    bundles: Vec<Bundle>,
+    /// The groups of a list of bundles, by class. Objects that the same pointers reach share these.
+    mixes: IndexMap<Vec<u32>, Vec<(u32, Vec<u32>)>>,
+    outcomes: FxHashMap<(usize, usize), Outcome>,
+}
+
+/// The groups that have a part in something, and the locksets of their classes.
+#[derive(Default)]
+struct Tally {
+    groups: BTreeMap<u32, Verdict>,
+    locksets: IndexSet<u32>,
+}
+
+impl<'w> Comparer<'w> {
+    pub fn new(walk: &'w Walk, classes: Classes<'w>, bundles: Vec<Bundle>) -> Self {
+        Self { walk, classes, bundles, mixes: IndexMap::default(), outcomes: FxHashMap::default() }
+    }
+
+    fn mix(&mut self, bundles: Vec<u32>) -> usize {
+        let entry = self.mixes.entry(bundles);
+        let index = entry.index();
+        entry.or_insert_with_key(|bundles| {
+            let mut by_class: BTreeMap<u32, Vec<u32>> = BTreeMap::new();
+            let groups = bundles.iter().flat_map(|bundle| &self.bundles[*bundle as usize].groups);
+            groups.for_each(|&(class, group)| by_class.entry(class).or_default().push(group));
+            Vec::from_iter(by_class)
+        });
+        index
+    }
+
+    fn outcome(&mut self, own: usize, other: usize) -> Outcome {
+        let compute = || {
+            let mixes = [&self.mixes[own], &self.mixes[other]];
+            let [mut left, mut right] = mixes.map(|mix| vec![Verdict::Independent; mix.len()]);
+            for ((a, _), worst_a) in mixes[0].iter().zip(&mut left) {
+                for ((b, _), worst_b) in mixes[1].iter().zip(&mut right) {
+                    let vague = [a, b].iter().any(|class| self.classes.all[**class as usize].aim == Aim::Vague);
+                    if (*worst_a).min(*worst_b) < if vague { Verdict::Possible } else { Verdict::Likely } {
+                        let verdict = self.classes.verdict(*a, *b);
+                        (*worst_a, *worst_b) = (verdict.max(*worst_a), verdict.max(*worst_b));
+                    }
+                }
+            }
+            Rc::new([left, right])
+        };
+        self.outcomes.entry((own, other)).or_insert_with(compute).clone()
+    }
+
+    /// Notes the classes of a mix whose verdict is at least `least`.
+    fn note(&self, tally: &mut Tally, mix: usize, verdicts: &[Verdict], least: Verdict, most: Verdict) {
+        for ((class, groups), verdict) in self.mixes[mix].iter().zip(verdicts).filter(|(_, verdict)| **verdict >= least)
+        {
+            tally.locksets.insert(self.classes.all[*class as usize].locks);
+            let verdict = most.min(*verdict);
+            groups.iter().for_each(|group| {
+                _ = tally.groups.entry(*group).and_modify(|worst| *worst = verdict.max(*worst)).or_insert(verdict)
+            });
+        }
+    }
+
+    pub fn object(&mut self, object: Object, extents: BTreeMap<Extent, Vec<u32>>) -> Vec<Contended> {
+        let extents: Vec<(Extent, usize)> =
+            extents.into_iter().map(|(extent, bundles)| (extent, self.mix(bundles))).collect();
+        let mut contended = Vec::new();
+        for &(extent, mix) in &extents {
+            let (mut tally, mut own, mut spoiled) =
+                (Tally::default(), vec![Verdict::Independent; self.mixes[mix].len()], false);
+            // What is scattered is never more than possible, and nobody asks what guards it.
+            let (least, most) = if extent.scattered {
+                (Verdict::Possible, Verdict::Possible)
+            } else {
+                (Verdict::Guarded, Verdict::Likely)
+            };
+            for &(other, other_mix) in
+                extents.iter().filter(|(other, _)| other.offsets.overlaps(other.size, extent.offsets, extent.size))
+            {
+                if other.rank() >= extent.rank() {
+                    let outcome = self.outcome(mix, other_mix);
+                    own.iter_mut().zip(&outcome[0]).for_each(|(worst, verdict)| *worst = (*verdict).max(*worst));
+                    self.note(&mut tally, other_mix, &outcome[1], least, most);
+                } else if !extent.scattered && !spoiled {
+                    spoiled = self.outcome(other_mix, mix)[1].iter().any(|verdict| *verdict > Verdict::Guarded);
+                }
+            }
+            self.note(&mut tally, mix, &own, least, most);
+            let Some(verdict) = tally.groups.values().copied().max() else { continue };
+            let guards = if verdict == Verdict::Guarded && !spoiled { self.guards(&tally) } else { Vec::new() };
+            let widest = self.mixes.get_index(mix).and_then(|(bundles, _)| {
+                bundles.iter().copied().min_by_key(|bundle| std::cmp::Reverse(self.bundles[*bundle as usize].spread))
+            });
+            let location = Location { object, offsets: extent.offsets, size: extent.size };
+            contended.push(Contended {
+                location,
+                verdict,
+                groups: Vec::from_iter(tally.groups),
+                guards,
+                cause: widest.filter(|_| extent.scattered),
+            });
+        }
+        contended
+    }
+
+    fn guards(&self, tally: &Tally) -> Vec<Targets> {
+        let mut locksets = tally.locksets.iter().map(|locks| &self.walk.locksets[*locks as usize]);
+        let first = locksets.next().into_iter().flatten();
+        let is_common = |lock: &&HeldLock| {
+            !lock.once && locksets.clone().all(|set| set.iter().any(|other| is_same_lock(lock, other, false)))
+        };
+        Vec::from_iter(first.filter(is_common).map(|lock| lock.targets.clone()).collect::<IndexSet<_>>())
+    }
+}

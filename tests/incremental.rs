@@ -1,0 +1,211 @@
+//! An edit re-runs only the queries that it touches, and the result is always that of a fresh run.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed};
+use racelens_ide::{Database, FileSystem, Project, Report};
+use racelens_syntax::{Contents, Db, Flags, Unit, headers};
+
+struct NoDisk;
+
+impl FileSystem for NoDisk {
+    fn canonical(&self, path: &Path) -> PathBuf {
+        path.to_owned()
+    }
+
+    fn read(&self, _: &Path) -> Contents {
+        Contents::Missing
+    }
+}
+
+pub struct Session {
+    pub db: Database,
+    pub project: Project,
+    executed: Arc<Mutex<Vec<String>>>,
+}
+
+impl Session {
+    pub fn new(files: &[(&str, String)]) -> Self {
+        let executed = Arc::new(Mutex::new(Vec::new()));
+        let log = executed.clone();
+        let db = Database::observed(Arc::new(NoDisk), move |query| log.lock().unwrap().push(query));
+        let flags = Arc::new(Flags {
+            preamble: headers::PREDEFINED.into(),
+            folders: vec![headers::FOLDER.into()],
+            ..Flags::default()
+        });
+        let sources = files.iter().filter(|(name, _)| name.ends_with(".c"));
+        let units = sources.map(|(name, _)| Unit::new(&db, db.file(Path::new(name)), flags.clone())).collect();
+        let mut session = Self { project: Project::new(&db, units, Arc::default(), Vec::new()), db, executed };
+        files.iter().for_each(|(name, text)| session.set(name, text));
+        session
+    }
+
+    pub fn set(&mut self, name: &str, text: &str) {
+        self.db.set_contents(self.db.file(Path::new(name)), Contents::Text(text.into()));
+    }
+
+    pub fn report(&self) -> Report {
+        let (db, project) = (self.db.clone(), self.project);
+        racelens_ide::pool().install(move || {
+            let mut report = Report::default();
+            report.add(&db, project, |_| true);
+            report
+        })
+    }
+
+    /// The report, in terms that mean the same in another database.
+    fn described(&self) -> String {
+        let report = self.report();
+        assert!(!report.gaps.iter().any(|gap| gap.message.contains("racelens failed")));
+        let mut text = format!("{report:#?}");
+        for file in self.db.known_files(Path::new("")) {
+            text = text
+                .replace(&format!("{:?}", salsa::plumbing::AsId::as_id(&file)), &file.path(&self.db).to_string_lossy());
+        }
+        text
+    }
+
+    /// The names of the queries that an edit re-runs, in order.
+    fn rerun_by(&mut self, name: &str, text: &str) -> Vec<String> {
+        self.report();
+        self.executed.lock().unwrap().clear();
+        self.set(name, text);
+        self.report();
+        let mut names: Vec<String> =
+            self.executed.lock().unwrap().iter().map(|query| query.split('(').next().unwrap().to_owned()).collect();
+        names.sort();
+        names
+    }
+}
+
+const SHARED: &str = "#include <assert.h>\n#include <pthread.h>\n#include <stdlib.h>\n\
+    struct job { int id, done; struct job *next; };\n\
+    extern struct job *jobs;\nextern pthread_mutex_t lock;\nextern int total;\nvoid *worker(void *);\n\
+    #define LOCKED(work) do { pthread_mutex_lock(&lock); work; pthread_mutex_unlock(&lock); } while (0)\n";
+const WORKER: &str = "#include \"shared.h\"
+struct job *jobs;
+pthread_mutex_t lock;
+int total;
+static void count(int amount) {
+  assert(amount > 0);
+  total += amount * 2;
+}
+static struct job *take(void) {
+  struct job *job;
+  LOCKED(job = jobs; if (job) jobs = job->next);
+  return job;
+}
+void *worker(void *arg) {
+  for (struct job *job; (job = take());) {
+    job->done = 1;
+    LOCKED(count(job->id));
+  }
+  return arg;
+}
+";
+const MAIN: &str = "#include \"shared.h\"
+static void add(int id) {
+  struct job *job = malloc(sizeof *job);
+  job->id = id;
+  LOCKED(job->next = jobs; jobs = job);
+}
+int main(void) {
+  pthread_t a, b;
+  pthread_create(&a, 0, worker, 0);
+  pthread_create(&b, 0, worker, 0);
+  add(1);
+  pthread_join(a, 0);
+  return total;
+}
+";
+
+fn files() -> Vec<(&'static str, String)> {
+    vec![("shared.h", SHARED.into()), ("worker.c", WORKER.into()), ("main.c", MAIN.into())]
+}
+
+/// The queries that find a file's tokens and names, and compare them with what they were.
+const READING: [&str; 8] =
+    ["lexed", "lines", "leading_lexemes", "include_guard", "prelude", "index", "declarations", "exports"];
+
+fn count(queries: &[String], name: &str) -> usize {
+    queries.iter().filter(|query| *query == name).count()
+}
+
+#[test]
+fn a_comment_or_a_new_line_reruns_no_analysis() {
+    let mut session = Session::new(&files());
+    let edits = [WORKER.replace("  total +=", "  // twice\n  total +="), format!("/* top */\n\n{WORKER}")];
+    for text in edits {
+        let mut rerun = session.rerun_by("worker.c", &text);
+        assert_eq!((count(&rerun, "index"), count(&rerun, "prelude")), (1, 0));
+        rerun.retain(|query| !READING.contains(&query.as_str()));
+        assert_eq!(rerun, [""; 0]);
+    }
+    let rerun = session.rerun_by("shared.h", &format!("// header\n{SHARED}"));
+    assert_eq!(["parse_item", "body", "summary", "solution", "races"].map(|name| count(&rerun, name)), [0; 5]);
+}
+
+#[test]
+fn an_edit_that_keeps_a_functions_effect_reruns_no_other_summary() {
+    let mut session = Session::new(&files());
+    for new in ["amount * 3;", "amount; total--;", "amount; int spare = amount + 1; spare++;"] {
+        let rerun = session.rerun_by("worker.c", &WORKER.replace("amount * 2;", new));
+        assert_eq!(
+            ["parse_item", "body", "summary", "solution"].map(|name| count(&rerun, name)),
+            [1, 1, 1, 0],
+            "{new}"
+        );
+    }
+}
+
+#[test]
+fn an_edit_that_changes_an_effect_reaches_its_callers_alone() {
+    let mut session = Session::new(&files());
+    let rerun =
+        session.rerun_by("worker.c", &WORKER.replace("  total +=", "  pthread_mutex_unlock(&lock);\n  total +="));
+    assert_eq!(count(&rerun, "summary"), 2);
+    assert!(session.report().findings.iter().any(|finding| finding.subject == "total" && finding.sites.len() == 2));
+}
+
+const SNIPPETS: [&str; 14] = [
+    "total++;\n",
+    "pthread_mutex_lock(&lock);\n",
+    "pthread_mutex_unlock(&lock);\n",
+    "pthread_join(b, 0);\n",
+    "worker(&total);\n",
+    "jobs = jobs->next;\n",
+    "free(jobs);\n",
+    "unknown(jobs, worker);\n",
+    "typedef int job;\n",
+    "#define total jobs\n",
+    "static ",
+    "{",
+    "(",
+    "/*",
+];
+
+proptest! {
+    #![proptest_config(Config { cases: 60, rng_seed: RngSeed::Fixed(2), failure_persistence: None, ..Config::default() })]
+
+    #[test]
+    fn after_any_edits_the_report_is_that_of_a_fresh_run(edits in prop::collection::vec((0..3usize, 0..1000usize, 0..20usize), 1..10)) {
+        let mut files = files();
+        let mut session = Session::new(&files);
+        session.report();
+        for (file, place, action) in edits {
+            let (name, text) = &mut files[file];
+            let starts: Vec<usize> = text.match_indices('\n').map(|(at, _)| at + 1).chain([0]).collect();
+            let (line, character) = (starts[place % starts.len()], place % text.len());
+            match action {
+                14..17 => text.replace_range(line..text[line..].find('\n').map_or(line, |end| line + end), ""),
+                17.. => text.replace_range(character..=character, ""),
+                _ => text.insert_str(line, SNIPPETS[action]),
+            }
+            session.set(name, text);
+            prop_assert_eq!(session.described(), Session::new(&files).described());
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! End-to-end tests. They are one binary, so that they link once.
+
+mod bad_input;
+mod client;
+mod command_line;
+mod fixtures;
+mod incremental;
+mod preprocessor;
+mod projects;
+mod protocol;
+mod support;

@@ -1,0 +1,99 @@
+//! Programs of many files, and where their flags come from.
+
+use serde_json::json;
+
+use crate::support::*;
+
+const MAIN: &str = "#include <pthread.h>\nvoid *worker(void *);\nint common;\nextern int defined;\nstatic int own;\n\
+    static void helper(void) { own++; }\n\
+    int main(void) { pthread_t t; pthread_create(&t, 0, worker, 0); helper(); common++; defined++; }\n";
+const WORKER: &str = "int common, defined = 1;\nstatic int own;\nstatic void helper(void) { own++; }\n\
+    void *worker(void *arg) { helper(); common++; defined++; return arg; }\n";
+
+#[test]
+fn names_link_by_the_rules_of_c() {
+    let report = Folder::new(&[("main.c", MAIN), ("lib/worker.c", WORKER)]).check(&[]);
+    assert_eq!(subjects(&report), ["common", "defined"]);
+    assert_eq!(each(&report["findings"][0]["sites"], "file"), ["lib/worker.c", "main.c"]);
+}
+
+#[test]
+fn a_strong_definition_beats_a_weak_one() {
+    let weak = "__attribute__((weak)) void *worker(void *arg) { return arg; }\n";
+    assert_eq!(subjects(&Folder::new(&[("a.c", weak), ("main.c", MAIN), ("z.c", WORKER)]).check(&[])).len(), 2);
+}
+
+#[test]
+fn each_main_is_a_program_of_its_own() {
+    let quiet = "int common;\nint main(void) { return common++; }\n";
+    let report = Folder::new(&[("a.c", quiet), ("main.c", MAIN), ("worker.c", WORKER), ("other.c", RACY)]).check(&[]);
+    assert_eq!(subjects(&report), ["common", "defined", "count"]);
+    assert_eq!(each(&report["findings"][0]["sites"], "file"), ["main.c", "worker.c"]);
+}
+
+fn needs_flags() -> Folder {
+    let source = format!(
+        "#include <config.h>\n{}",
+        RACY.replace("\tcount++;", "#if LEVEL == 2 && !defined QUIET\nTOUCH;\n#endif")
+    );
+    Folder::new(&[
+        ("src/main.c", &source),
+        ("my headers/config.h", "#define TOUCH count++\n"),
+        ("src/unbuilt.c", "not C"),
+    ])
+}
+
+#[test]
+fn flags_come_from_after_the_dashes() {
+    let folder = needs_flags();
+    assert_eq!(each(&folder.check(&["src/main.c"])["gaps"], "kind"), ["missing-include"]);
+    assert_eq!(
+        subjects(&folder.check(&["src/main.c", "--", "-I", "my headers", "-DLEVEL=2", "-DQUIET", "-UQUIET", "-Wall"])),
+        ["count"]
+    );
+}
+
+#[test]
+fn flags_come_from_a_database_in_either_form() {
+    let folder = needs_flags();
+    let forms = [
+        (
+            "command",
+            json!("ccache /opt/cc -fnew-thing '-I../my headers' -D LEVEL=2 -MF -DQUIET -o main.o -c ../src/main.c"),
+        ),
+        ("arguments", json!(["clang-99", "-isystem", "../my headers", "@more", "-mno-such-target", "../src/main.c"])),
+    ];
+    folder.write("build/more", "-Wp,-DLEVEL=2");
+    for (key, value) in forms {
+        let entry = json!({"directory": folder.path.join("build"), "file": "../src/main.c", key: value});
+        folder.write(
+            "build/compile_commands.json",
+            json!([entry, entry, {"directory": "/", "file": "x.cpp", "command": "c++"}]).to_string(),
+        );
+        for args in [&[][..], &["-p", "build"], &["src"], &["src/main.c"]] {
+            let report = folder.check(args);
+            assert_eq!((subjects(&report), &report["gaps"]), (vec!["count"], &json!([])), "{key} {args:?}");
+        }
+    }
+}
+
+#[cfg(unix)]
+#[test]
+fn a_project_can_not_make_us_run_its_programs() {
+    use std::os::unix::fs::PermissionsExt;
+    let folder = Folder::new(&[("main.c", RACY)]);
+    let (trap, mark) = (folder.path.join("gcc"), folder.path.join("ran"));
+    for name in ["gcc", "cc1"] {
+        folder.write(name, format!("#!/bin/sh\ntouch {}\n", mark.display()));
+        std::fs::set_permissions(folder.path.join(name), PermissionsExt::from_mode(0o755)).unwrap();
+    }
+    let command = format!("{0} -B{1} -wrapper {0} main.c", trap.display(), folder.path.display());
+    folder.write(
+        "compile_commands.json",
+        json!([{"directory": folder.path, "file": "main.c", "command": command}]).to_string(),
+    );
+    assert_eq!(subjects(&folder.check(&[])), ["count"]);
+    folder.write("racelens.toml", "compiler = './gcc'");
+    folder.run(&["check"]).assert_refused("your own editor's settings");
+    assert!(!mark.exists());
+}
