@@ -76,6 +76,9 @@ impl<K: Key, C: Copy + PartialEq> Lockset<K, C> {
         if released.weak && (self.released.contains(&released) || self.released.contains(&anything)) {
             return;
         }
+        if released == anything {
+            self.released.retain(|old| !old.weak);
+        }
         if self.released.len() < MOST_ENTRIES {
             self.released.push(released);
         } else if !self.released.contains(&anything) {

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 use std::time::Instant;
 
 use racelens_analysis::{pointers, races, summary, walk};
-use racelens_ir::{Program, Project, Symbol, program};
+use racelens_ir::{Program, Project, program};
 use racelens_syntax::items::{Role, Strength};
 use racelens_syntax::{Unit, limits, parse, unit};
 use rayon::prelude::*;
@@ -61,7 +61,12 @@ pub(crate) fn analyse(db: &Database, program: Program<'_>) {
     };
     timed("pointers", &|| _ = pointers::solution(db, program));
     if pointers::solution(db, program).starts_threads {
-        timed("summaries", &|| _ = summary::summary(db, program, Symbol::start()));
+        timed("summaries", &|| {
+            pointers::solution(db, program)
+                .reachable
+                .iter()
+                .for_each(|function| _ = summary::summary(db, program, *function))
+        });
         timed("contexts", &|| _ = walk::walk(db, program));
         timed("races", &|| _ = races::races(db, program));
     }

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use racelens_domains::Strided;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::classes::{Aim, Classes, is_same_lock};
 use super::{Contended, Location, Verdict};
@@ -48,6 +48,8 @@ pub(super) struct Comparer<'w> {
     /// The groups of a list of bundles, by class. Objects that the same pointers reach share these.
     mixes: IndexMap<Vec<u32>, Vec<(u32, Vec<u32>)>>,
     outcomes: FxHashMap<(usize, usize), Outcome>,
+    /// The pairs of mixes whose scattered races have been listed. Once is enough, since they have the same cause.
+    listed: FxHashSet<(usize, usize)>,
 }
 
 /// The groups that have a part in something, and the locksets of their classes.
@@ -59,7 +61,14 @@ struct Tally {
 
 impl<'w> Comparer<'w> {
     pub fn new(walk: &'w Walk, classes: Classes<'w>, bundles: Vec<Bundle>) -> Self {
-        Self { walk, classes, bundles, mixes: IndexMap::default(), outcomes: FxHashMap::default() }
+        Self {
+            walk,
+            classes,
+            bundles,
+            mixes: IndexMap::default(),
+            outcomes: FxHashMap::default(),
+            listed: FxHashSet::default(),
+        }
     }
 
     fn mix(&mut self, bundles: Vec<u32>) -> usize {
@@ -121,6 +130,9 @@ impl<'w> Comparer<'w> {
                 extents.iter().filter(|(other, _)| other.offsets.overlaps(other.size, extent.offsets, extent.size))
             {
                 if other.rank() >= extent.rank() {
+                    if extent.scattered && !self.listed.insert((mix, other_mix)) {
+                        continue;
+                    }
                     let outcome = self.outcome(mix, other_mix);
                     own.iter_mut().zip(&outcome[0]).for_each(|(worst, verdict)| *worst = (*verdict).max(*worst));
                     self.note(&mut tally, other_mix, &outcome[1], least, most);

@@ -1,5 +1,8 @@
 //! Calls: applying a callee's effect, and what unknown code may do.
 
+use std::borrow::Cow;
+use std::rc::Rc;
+
 use racelens_domains::Range;
 use racelens_ir::{Callee, Op, Operand, Passing, Symbol, Var};
 
@@ -9,6 +12,12 @@ use super::value::{Address, Atom, Value};
 use super::{AccessKind, Action, Agent, Effect, Privacy, RESULT, parameter_bit};
 use crate::objects::{Point, Targets};
 use crate::pointers;
+
+/// A call that may go to more functions than this gets one coarse effect for them all.
+const MOST_CALLEES: usize = 24;
+
+/// `None` stands for unknown code.
+pub(super) type Callees<'a> = Rc<[Option<Cow<'a, Effect>>]>;
 
 impl<'a> Summariser<'a> {
     fn effect_of(&mut self, function: Symbol) -> Option<&'a Effect> {
@@ -21,31 +30,28 @@ impl<'a> Summariser<'a> {
         }
     }
 
-    /// The effects of all that a call may reach. `None` stands for unknown code.
-    fn callees(&mut self, callee: Callee, arguments: usize) -> Vec<Option<&'a Effect>> {
-        match callee {
-            Callee::Value(Operand::Function(function)) => vec![self.effect_of(function)],
-            Callee::Value(Operand::Var(var))
-                if let Some(known) = self.indirect.get(&(self.facts.targets(var), arguments)) =>
-            {
-                known.clone()
-            }
-            Callee::Value(Operand::Var(var)) => {
-                let (targets, db, program) = (self.facts.targets(var), self.db, self.program);
-                let functions = targets.iter().filter_map(|target| target.object.function());
-                let functions = functions.filter(|function| pointers::accepts(db, program, *function, arguments));
-                let mut effects = Vec::new();
-                for effect in
-                    functions.map(|function| self.effect_of(function)).chain(targets.any_outside().then_some(None))
-                {
-                    effects.extend((!effects.contains(&effect)).then_some(effect));
-                }
-                self.indirect.insert((targets, arguments), effects.clone());
-                effects
-            }
-            Callee::Value(_) => Vec::new(),
-            Callee::Opaque => vec![None],
+    /// The effects of all that a call may reach.
+    fn callees(&mut self, callee: Callee, arguments: usize) -> Callees<'a> {
+        let targets = match callee {
+            Callee::Value(Operand::Function(function)) => return [self.effect_of(function).map(Cow::Borrowed)].into(),
+            Callee::Value(operand) => operand.var().map(|var| self.facts.targets(var)).unwrap_or_default(),
+            Callee::Opaque => return [None].into(),
+        };
+        if let Some(known) = self.indirect.get(&(targets.clone(), arguments)) {
+            return known.clone();
         }
+        let (db, program) = (self.db, self.program);
+        let functions = targets.iter().filter_map(|target| target.object.function());
+        let functions = functions.filter(|function| pointers::accepts(db, program, *function, arguments));
+        let effects: Vec<_> = functions.map(|function| self.effect_of(function)).collect();
+        let unknown = (targets.any_outside() || effects.contains(&None)).then_some(None);
+        let known = effects.iter().flatten().copied();
+        let callees: Callees<'a> = match effects.len() {
+            ..=MOST_CALLEES => known.map(|effect| Some(Cow::Borrowed(effect))).chain(unknown).collect(),
+            _ => [Some(Cow::Owned(Effect::any_of(known)))].into_iter().chain(unknown).collect(),
+        };
+        self.indirect.insert((targets, arguments), callees.clone());
+        callees
     }
 
     /// Finds out what the function may do to threads, whatever path it takes.
@@ -54,7 +60,7 @@ impl<'a> Summariser<'a> {
             match &instr.op {
                 Op::Spawn { .. } => self.effect.may_start = true,
                 Op::Call { callee, arguments, .. } => {
-                    for effect in self.callees(*callee, arguments.len()).into_iter().flatten() {
+                    for effect in self.callees(*callee, arguments.len()).iter().flatten() {
                         self.effect.may_start |= effect.may_start;
                         self.effect.may_register.merge(&effect.may_register);
                         self.effect.may_join |= effect.may_join;
@@ -91,8 +97,8 @@ impl<'a> Summariser<'a> {
             return outcomes.push(state);
         }
         let mut seen = Vec::new();
-        for effect in callees {
-            let exits = effect.map(|effect| &effect.exits.states);
+        for effect in callees.iter() {
+            let exits = effect.as_ref().map(|effect| &effect.exits.states);
             if seen.contains(&exits) {
                 continue;
             }

@@ -24,8 +24,8 @@ pub(super) struct Summariser<'a> {
     /// The effects so far of the functions that are recursive with this one.
     pub assumed: &'a FxHashMap<Symbol, Effect>,
     pub assumed_used: IndexSet<Symbol>,
-    /// The distinct effects of a call through a pointer, by its targets and its number of arguments.
-    pub indirect: FxHashMap<(Targets, usize), Vec<Option<&'a Effect>>>,
+    /// The effects of a call through a pointer, by its targets and its number of arguments.
+    pub indirect: FxHashMap<(Targets, usize), super::calls::Callees<'a>>,
     pub points: FxHashMap<(BlockId, usize), Point>,
     /// Registers that may hold the same pointer without its having been in memory have the same number here.
     pub kinship: Vec<u32>,

@@ -18,6 +18,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use racelens_domains::Range;
+use racelens_domains::lockset::Released;
 use racelens_ir::{Program, Symbol, Var};
 use racelens_syntax::{Db, Span};
 use rustc_hash::FxHashMap;
@@ -27,10 +28,13 @@ use crate::objects::Point;
 use crate::pointers;
 use spawns::{Registered, SpawnId};
 use state::{State, Sync};
-use value::{Address, Value};
+use value::{Address, Atom, Value};
 
 /// In an exit's state, the register that holds the result.
 const RESULT: Var = Var(u32::MAX);
+
+/// A recursion of more functions than this gets coarser effects, since each change goes round all of them.
+const MANY_MEMBERS: usize = 48;
 
 /// What a caller needs to know.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -51,16 +55,63 @@ pub fn parameter_bit(position: usize) -> u64 {
 }
 
 impl Effect {
-    /// Says whether anything changed.
-    fn absorb(&mut self, other: &Self, widen: bool) -> bool {
-        let before = self.clone();
+    /// Drops what would keep a recursion from settling. A `large` one keeps only what it does to locks and threads.
+    fn blunt(&mut self, large: bool) {
+        for mut exit in std::mem::take(&mut self.exits).states {
+            // Each round would give its threads new names.
+            if exit.sync.spawns.running.len() > if large { 0 } else { 2 } {
+                exit.sync().spawns.lose_track();
+            }
+            if large {
+                exit.keep(&[], |atom| matches!(atom, Atom::Var(_)));
+                (exit.ranges, exit.private) = (Vec::new(), Vec::new());
+                if exit.sync.locks.released.iter().any(|released| released.weak) {
+                    exit.sync().locks.released = vec![Released { key: None, weak: true }];
+                }
+            }
+            self.exits.add(exit, false);
+        }
+        if large {
+            (self.eventful, self.footprint) = (true, u64::MAX);
+        }
+    }
+
+    /// One effect for a call to any of several functions. It takes no lock and gives no known result.
+    fn any_of<'a>(effects: impl Iterator<Item = &'a Self>) -> Self {
+        let (mut merged, mut releases) = (Self::default(), false);
+        for effect in effects {
+            merged.absorb_flags(effect);
+            releases |= effect.exits.states.iter().any(|exit| !exit.sync.locks.released.is_empty());
+        }
+        merged.give_up();
+        merged.exits.states.iter_mut().filter(|_| !releases).for_each(|exit| exit.sync().locks.released.clear());
+        merged
+    }
+
+    /// Takes the one exit that covers all others: any lock is in doubt, and any thread that it may start runs.
+    fn give_up(&mut self) {
+        let mut exit = State::default();
+        let Sync { locks, spawns } = exit.sync();
+        locks.release(Released { key: None, weak: true });
+        spawns.registered = self.may_register.clone();
+        if self.may_start {
+            spawns.lose_track();
+        }
+        self.exits = Paths::default();
+        self.exits.add(exit, false);
+    }
+
+    fn absorb(&mut self, other: &Self, widen: bool) {
         other.exits.states.iter().for_each(|exit| _ = self.exits.add(exit.clone(), widen));
+        self.absorb_flags(other);
+    }
+
+    fn absorb_flags(&mut self, other: &Self) {
         self.may_start |= other.may_start;
         self.may_register.merge(&other.may_register);
         self.eventful |= other.eventful;
         self.footprint |= other.footprint;
         self.may_join |= other.may_join;
-        *self != before
     }
 }
 
@@ -148,7 +199,8 @@ fn recursive_summaries<'db>(db: &'db dyn Db, program: Program<'db>, first: Symbo
     let members = pointers::component(db, program, first).as_deref().unwrap_or_default();
     let mut effects: FxHashMap<Symbol, Effect> = members.iter().map(|member| (*member, Effect::default())).collect();
     let mut callers: FxHashMap<Symbol, BTreeSet<usize>> = FxHashMap::default();
-    let (mut summaries, mut rounds) = (FxHashMap::default(), vec![0; members.len()]);
+    let (mut summaries, mut rounds, mut changes) =
+        (FxHashMap::default(), vec![0; members.len()], vec![0; members.len()]);
     let (mut pending, mut next) = (BTreeSet::from_iter(0..members.len()), 0);
     while let Some(&index) = pending.range(next..).next().or(pending.first()) {
         let member = members[index];
@@ -156,16 +208,15 @@ fn recursive_summaries<'db>(db: &'db dyn Db, program: Program<'db>, first: Symbo
         (next, rounds[index]) = (index + 1, rounds[index] + 1);
         let Some((mut summary, callees)) = machine::summarise(db, program, member, &effects) else { continue };
         callees.into_iter().for_each(|callee| _ = callers.entry(callee).or_default().insert(index));
-        // Each round of a recursion would give its threads new names.
-        summary
-            .effect
-            .exits
-            .states
-            .iter_mut()
-            .filter(|exit| exit.sync.spawns.running.len() > 2)
-            .for_each(|exit| exit.sync().spawns.lose_track());
+        summary.effect.blunt(members.len() > MANY_MEMBERS);
         let effect = effects.entry(member).or_default();
-        if effect.absorb(&summary.effect, rounds[index] > 2) {
+        let before = effect.clone();
+        effect.absorb(&summary.effect, rounds[index] > 2);
+        changes[index] += u32::from(effect.exits != before.exits);
+        if changes[index] > if members.len() > MANY_MEMBERS { 2 } else { 12 } {
+            effect.give_up();
+        }
+        if *effect != before {
             pending.extend(callers.get(&member).into_iter().flatten());
         }
         summaries.insert(member, Arc::new(Summary { effect: effect.clone(), ..summary }));

@@ -1,5 +1,6 @@
 //! The report for a person at a terminal.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::io::{self, Write};
 
@@ -20,7 +21,10 @@ fn counted(count: usize, one: &str, many: &str) -> String {
 }
 
 /// A file's text with the same offsets, but with nothing that could steer a terminal.
-fn harmless(text: &str) -> String {
+fn harmless(text: &str) -> Cow<'_, str> {
+    if text.bytes().all(|byte| matches!(byte, b' '..=b'~' | b'\n' | b'\t')) {
+        return text.into();
+    }
     let mut out = String::with_capacity(text.len());
     let mut chars = text.chars().peekable();
     while let Some(c) = chars.next() {
@@ -31,7 +35,7 @@ fn harmless(text: &str) -> String {
             _ => out.push(c),
         }
     }
-    out
+    out.into()
 }
 
 impl Printer<'_> {
