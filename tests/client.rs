@@ -111,7 +111,7 @@ impl Client {
     }
 
     pub fn open(&mut self, name: &str) {
-        self.open_with(name, &std::fs::read_to_string(self.folder.path.join(name)).unwrap());
+        self.open_with(name, &self.folder.read(name));
     }
 
     pub fn edit(&mut self, name: &str, version: i64, range: Value, text: &str) {

@@ -127,8 +127,17 @@ fn files() -> Vec<(&'static str, String)> {
 }
 
 /// The queries that find a file's tokens and names, and compare them with what they were.
-const READING: [&str; 8] =
-    ["lexed", "lines", "leading_lexemes", "include_guard", "prelude", "index", "declarations", "exports"];
+const READING: [&str; 9] = [
+    "lexed",
+    "allow_comments",
+    "lines",
+    "leading_lexemes",
+    "include_guard",
+    "prelude",
+    "index",
+    "declarations",
+    "exports",
+];
 
 fn count(queries: &[String], name: &str) -> usize {
     queries.iter().filter(|query| *query == name).count()

@@ -3,9 +3,12 @@
 mod bad_input;
 mod client;
 mod command_line;
+mod editor;
+mod fixes;
 mod fixtures;
 mod incremental;
 mod preprocessor;
 mod projects;
 mod protocol;
+mod settings;
 mod support;

@@ -34,7 +34,8 @@ fn assert_agrees(folder: &Folder, flags: &[&str]) -> usize {
         ..Settings::default()
     };
     let mut loader = Loader::default();
-    let unit = loader.unit(&Root::open(folder.path.clone(), settings).unwrap(), &Default::default(), &path).unwrap();
+    let root = Root::open(folder.path.clone(), settings).unwrap();
+    let unit = loader.project(String::new(), &root, &Default::default(), &[path]).unwrap().units(&loader.db)[0];
     let (tokens, problems) = unit::preprocessed(&loader.db, unit);
     assert_eq!(problems, []);
     let found: Vec<_> = tokens.iter().map(|token| token.text()).collect();

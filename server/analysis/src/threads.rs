@@ -86,6 +86,8 @@ pub struct ThreadGraph {
     pub children: Vec<FixedBitSet>,
     /// For each state of progress, the descendants that may be alive.
     progress: Vec<Company>,
+    /// For each state of progress, whether nothing has been started.
+    untouched: Vec<bool>,
     /// For each thread, those that may run beside it whatever its own progress.
     siblings: Vec<Company>,
 }
@@ -170,6 +172,7 @@ impl ThreadGraph {
                 break;
             }
         }
+        let untouched = progress.iter().map(|progress| *progress == Progress::new(&Spawns::default())).collect();
         let progress: Vec<Company> = progress.iter().map(|progress| alive(progress, &leaks)).collect();
         let mut siblings = vec![Company::none(count); count];
 
@@ -183,7 +186,17 @@ impl ThreadGraph {
             start.children.iter().for_each(|child| line.union_with(&lines[*child]));
             meet(&line, &progress[start.progress as usize]);
         }
-        Self { threads, children, progress, siblings }
+        Self { threads, children, progress, untouched, siblings }
+    }
+
+    /// Whether only the first thread is here, and it has started no other yet.
+    pub fn is_before_all(&self, threads: &FixedBitSet, progress: u32) -> bool {
+        threads.ones().eq([0]) && self.untouched[progress as usize]
+    }
+
+    /// Whether several instances of a thread may run at once.
+    pub fn is_many(&self, thread: usize) -> bool {
+        self.siblings[thread].possible[thread]
     }
 
     /// The threads that may run while one of these has made this progress, as far as it can tell. Two accesses may be

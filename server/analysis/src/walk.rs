@@ -64,6 +64,14 @@ pub struct Access {
     pub progress: u32,
 }
 
+/// A thread waits, or ends, while it holds a lock.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Blocking {
+    pub held: Targets,
+    /// The lock that it waits for, if it is one.
+    pub wanted: Option<Targets>,
+}
+
 /// Every access to shared memory in a program.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Walk {
@@ -71,6 +79,9 @@ pub struct Walk {
     pub accesses: Vec<(Access, FixedBitSet)>,
     pub locksets: Vec<Vec<HeldLock>>,
     pub threads: ThreadGraph,
+    pub blockings: Vec<Blocking>,
+    /// For a function that has events, the locks that every call of it holds.
+    pub expected: FxHashMap<Symbol, Vec<Targets>>,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -155,6 +166,8 @@ struct Walker<'db> {
     exits: IndexSet<(usize, u32)>,
     returns: IndexSet<(usize, u32)>,
     cancels: bool,
+    blockings: IndexSet<Blocking>,
+    expected: FxHashMap<Symbol, Vec<Targets>>,
     moved: FxHashMap<(Targets, Path), Targets>,
 }
 
@@ -182,6 +195,8 @@ pub fn walk<'db>(db: &'db dyn Db, program: Program<'db>) -> Walk {
         exits: IndexSet::default(),
         returns: IndexSet::default(),
         cancels: false,
+        blockings: IndexSet::default(),
+        expected: FxHashMap::default(),
         moved: FxHashMap::default(),
     };
     walker.begin(Thread { function: Symbol::start(), start: Start::First, site: None }, None);
@@ -264,6 +279,11 @@ impl Walker<'_> {
     fn visit(&mut self, index: usize) {
         let context = self.contexts[index].clone();
         let Some(summary) = summary::summary(self.db, self.program, context.function) else { return };
+        let held = self.sure_locks(&context.sync);
+        self.expected
+            .entry(context.function)
+            .and_modify(|common| common.retain(|lock| held.contains(lock)))
+            .or_insert_with(|| held.clone());
         let meaning = |atom, targets: &Targets| context.meaning(atom, targets);
         let site = |span: Span| {
             if summary.synthetic { context.blame } else { Some(Site { function: context.function, span }) }
@@ -326,7 +346,14 @@ impl Walker<'_> {
                         self.registered.insert(functions, group);
                         self.starts.insert((index, progress, group));
                     }
-                    Action::ExitThread => _ = self.exits.insert((index, progress)),
+                    Action::Block(wanted) => {
+                        let wanted = wanted.as_ref().map(|lock| self.targets(&lock.rewrite(&meaning)));
+                        self.block(&sync, wanted);
+                    }
+                    Action::ExitThread => {
+                        self.exits.insert((index, progress));
+                        self.block(&sync, None);
+                    }
                     Action::Cancel => self.cancels = true,
                 }
             }
@@ -434,6 +461,16 @@ impl Walker<'_> {
         }
     }
 
+    fn sure_locks(&mut self, sync: &Sync) -> Vec<Targets> {
+        let sure = sync.locks.held.iter().filter(|held| !held.key.once && held.status != Status::Doubtful);
+        sure.map(|held| self.targets(&held.key.address)).collect()
+    }
+
+    fn block(&mut self, sync: &Sync, wanted: Option<Targets>) {
+        let held = self.sure_locks(sync);
+        self.blockings.extend(held.into_iter().map(|held| Blocking { held, wanted: wanted.clone() }));
+    }
+
     fn held_lock(&mut self, held: &Held<LockName, Atom>, access: &summary::Access, address: &Address) -> HeldLock {
         let (lock, mut identities) = (&held.key.address, Vec::new());
         let targets = self.targets(lock);
@@ -506,7 +543,13 @@ impl Walker<'_> {
             contexts.into_iter().for_each(|context| threads.union_with(&runs[context]));
             (access, threads)
         });
-        Walk { accesses: accesses.collect(), locksets: Vec::from_iter(self.locksets), threads }
+        Walk {
+            accesses: accesses.collect(),
+            locksets: Vec::from_iter(self.locksets),
+            threads,
+            blockings: Vec::from_iter(self.blockings),
+            expected: self.expected,
+        }
     }
 }
 

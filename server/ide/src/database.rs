@@ -75,6 +75,11 @@ impl Database {
         self.set_contents(file, self.stored(file.path(self)))
     }
 
+    /// Every file that any query has asked for.
+    pub fn all_files(&self) -> Vec<File> {
+        self.files.iter().map(|entry| *entry.value()).collect()
+    }
+
     /// The files at or under a path that any query has asked for.
     pub fn known_files(&self, under: &Path) -> Vec<File> {
         let under = self.file_system.canonical(under);

@@ -1,16 +1,23 @@
-//! Findings in a user's terms: names, files and lines. This API is internal to racelens.
+//! Findings, hovers and fixes in a user's terms: names, files and lines. This API is internal to racelens.
 
+mod allow;
 mod assertions;
 mod database;
 mod findings;
+pub mod fixes;
 mod gaps;
+mod hover;
 mod location;
+mod mentions;
 mod naming;
+pub mod overview;
 mod report;
 mod workers;
 
+pub use allow::Allow;
 pub use database::{Database, FileSystem};
+pub use hover::hover;
 pub use location::Location;
 pub use racelens_ir::{Program, Project, program::programs};
 pub use report::*;
-pub use workers::pool;
+pub use workers::{pool, spare_pool};

@@ -5,7 +5,7 @@ use racelens_analysis::races::Location;
 use racelens_analysis::threads::{Start, Thread};
 use racelens_domains::Strided;
 use racelens_ir::types::Length;
-use racelens_ir::{Kind, Linkage, Type};
+use racelens_ir::{Kind, Linkage, Named, Type};
 
 /// Records that are a lock as a whole, so that a lock is not named by its first member.
 fn is_opaque(ty: Type) -> bool {
@@ -16,7 +16,8 @@ fn is_opaque(ty: Type) -> bool {
 }
 
 /// The members and indices that lead to some bytes, as in `.slots[*].key`. Where members overlap, `hint` picks one.
-fn path(mut ty: Type, offsets: Strided, size: u64, hint: &str) -> String {
+/// It also gives the fields on the way.
+fn path(mut ty: Type, offsets: Strided, size: u64, hint: &str, fields_passed: &mut Vec<Named>) -> String {
     let (mut path, mut offset) = (String::new(), offsets.base().max(0) as u64);
     if offsets == Strided::ANYWHERE && !ty.is_array() {
         return path;
@@ -48,6 +49,8 @@ fn path(mut ty: Type, offsets: Strided, size: u64, hint: &str) -> String {
                 let mut fields = record.fields.iter().filter(holds);
                 let hinted = fields.clone().find(|field| field.name.is_some_and(|name| hint.ends_with(&*name)));
                 let Some(field) = hinted.or_else(|| fields.next()) else { return path };
+                let position = record.fields.iter().position(|other| other == field).filter(|_| field.name.is_some());
+                fields_passed.extend(position.map(|position| Named::Field(ty.unqualified(), position)));
                 path.extend(field.name.map(|name| format!(".{name}")));
                 (ty, offset) = (field.ty, offset - field.offset);
             }
@@ -57,7 +60,15 @@ fn path(mut ty: Type, offsets: Strided, size: u64, hint: &str) -> String {
 }
 
 /// A location's name. An allocation goes by its struct type, as in `struct job.next`, and has no name without one.
-pub(crate) fn subject(Location { object, offsets, size }: Location, hint: &str) -> Option<String> {
+pub(crate) fn subject(location: Location, hint: &str) -> Option<String> {
+    subject_and_fields(location, hint, &mut Vec::new())
+}
+
+pub(crate) fn subject_and_fields(
+    Location { object, offsets, size }: Location,
+    hint: &str,
+    fields: &mut Vec<Named>,
+) -> Option<String> {
     let name = match &object.origin {
         Origin::Global(symbol) if matches!(symbol.linkage(), Linkage::Library { .. }) => {
             return Some(format!("{}() state", symbol.name()));
@@ -70,19 +81,33 @@ pub(crate) fn subject(Location { object, offsets, size }: Location, hint: &str) 
             let whole = object.ty.size().unwrap_or(1).max(1) as i64;
             let open = object.ty.record()?.fields.last().is_some_and(|last| last.ty.is_array());
             let folded = if open { offsets } else { offsets.shift(offsets.base().rem_euclid(whole) - offsets.base()) };
-            return Some(format!("{}{}", object.ty, path(object.ty, folded, size, hint)));
+            return Some(format!("{}{}", object.ty, path(object.ty, folded, size, hint, fields)));
         }
     };
-    Some(name + &path(object.ty, offsets, size, hint))
+    Some(name + &path(object.ty, offsets, size, hint, fields))
 }
 
-/// A lock's name, or "a lock" in words if it could be any.
+/// A lock's name, unless it could be any.
 pub(crate) fn lock(targets: &Targets) -> Option<String> {
     let target = targets.iter().find(|target| !target.object.is_outside()).or(targets.first())?;
     if matches!(target.object.origin, Origin::Global(symbol) if matches!(symbol.linkage(), Linkage::Library { .. })) {
         return Some("__VERIFIER_atomic".into());
     }
     subject(Location { object: target.object, offsets: target.position.offsets(), size: 1 }, "")
+}
+
+/// Whether a lock is a variable, or a part of one, of the type `pthread_mutex_t`.
+pub(crate) fn is_mutex(targets: &Targets) -> bool {
+    let is_one =
+        |ty: Type| ty.record().is_some_and(|record| record.alias.is_some_and(|alias| alias == "pthread_mutex_t"));
+    targets.sole().is_some_and(|(object, offset)| {
+        object
+            .ty
+            .parts(1000, &is_one)
+            .iter()
+            .flatten()
+            .any(|part| racelens_analysis::objects::offsets_of(part).overlaps(1, Strided::at(offset), 1))
+    })
 }
 
 pub(crate) fn thread(thread: &Thread) -> &'static str {

@@ -5,7 +5,8 @@ use std::panic::{self, AssertUnwindSafe};
 use racelens_ir::{Program, Project, program};
 use racelens_syntax::{Db, GapKind};
 
-use crate::{Database, Location, assertions, findings, gaps, workers};
+use crate::fixes::Fix;
+use crate::{Allow, Database, Location, assertions, findings, gaps, workers};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Code {
@@ -62,8 +63,9 @@ pub struct Finding {
     pub sites: Vec<FindingSite>,
     pub notes: Vec<Mark>,
     pub help: Option<String>,
-    /// Where the variable is declared.
-    pub declaration: Option<Location>,
+    pub(crate) evidence: findings::data_race::Evidence,
+    /// Those that have been tried and work, the preferred one first.
+    pub fixes: Vec<Fix>,
 }
 
 impl Finding {
@@ -110,6 +112,8 @@ pub struct Report {
     pub assertions: Vec<Assertion>,
     pub guards: Vec<Guard>,
     pub gaps: Vec<Gap>,
+    /// Every allow comment, whether it is used or not.
+    pub allows: Vec<Allow>,
 }
 
 impl Report {
@@ -125,7 +129,7 @@ impl Report {
                 workers::analyse(db, program);
                 self.gaps.extend(gaps::gaps(db, program));
                 self.assertions.extend(assertions::assertions(db, program));
-                findings::data_race::add(db, program, self);
+                findings::data_race::add(db, program, position, self);
             }
         }));
         if let Err(payload) = outcome {
@@ -141,6 +145,16 @@ impl Report {
         self.tidy(db);
     }
 
+    /// Adds another project's report.
+    pub fn merge(&mut self, db: &dyn Db, other: Self) {
+        self.findings.extend(other.findings);
+        self.assertions.extend(other.assertions);
+        self.guards.extend(other.guards);
+        self.gaps.extend(other.gaps);
+        self.allows.extend(other.allows);
+        self.tidy(db);
+    }
+
     /// Sorts everything, and drops what two programs both say.
     fn tidy(&mut self, db: &dyn Db) {
         let places = |finding: &Finding| finding.sites.iter().map(|site| site.mark.location).collect::<Vec<_>>();
@@ -152,6 +166,8 @@ impl Report {
         self.assertions
             .sort_by_cached_key(|assertion| (assertion.location.order(db), std::cmp::Reverse(assertion.status)));
         self.assertions.dedup_by_key(|assertion| assertion.location);
+        self.allows.sort_by_cached_key(|allow| (allow.location.order(db), allow.code.clone(), !allow.used));
+        self.allows.dedup_by(|a, b| (a.location, &a.code) == (b.location, &b.code));
         self.guards.sort();
         self.guards.dedup();
         self.gaps.sort_by_cached_key(|gap| (gap.location.order(db), gap.kind, gap.message.clone()));

@@ -12,11 +12,19 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use crate::Database;
 
-/// Queries must run here: these threads have the stack that deeply nested input needs.
+fn new_pool() -> ThreadPool {
+    ThreadPoolBuilder::new().stack_size(limits::STACK_SIZE).build().expect("the system lets us start threads")
+}
+
+/// Queries must run here or in [`spare_pool`]: these threads have the stack that deeply nested input needs.
 pub fn pool() -> &'static ThreadPool {
-    static POOL: LazyLock<ThreadPool> = LazyLock::new(|| {
-        ThreadPoolBuilder::new().stack_size(limits::STACK_SIZE).build().expect("the system lets us start threads")
-    });
+    static POOL: LazyLock<ThreadPool> = LazyLock::new(new_pool);
+    &POOL
+}
+
+/// For long work that an edit does not cancel.
+pub fn spare_pool() -> &'static ThreadPool {
+    static POOL: LazyLock<ThreadPool> = LazyLock::new(new_pool);
     &POOL
 }
 

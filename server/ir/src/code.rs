@@ -491,6 +491,25 @@ pub struct Gap {
     pub message: String,
 }
 
+/// What a name in the source stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Named {
+    Global(Symbol),
+    Function(Symbol),
+    Local(Var),
+    /// A record, and the position of one of its fields.
+    Field(Type, usize),
+}
+
+/// A name in the source. Only the editor's features use these.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mention {
+    /// The index of its word.
+    pub at: u32,
+    pub named: Named,
+    pub declares: bool,
+}
+
 /// A function's code, or the code that gives a variable its first value.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Body {
@@ -505,6 +524,7 @@ pub struct Body {
     pub gaps: Vec<Gap>,
     /// Every assertion in the source. One that a constant condition settles has no `Fail` left.
     pub assertions: Vec<Span>,
+    pub mentions: Vec<Mention>,
     /// It is made up from a library model, so its spans mean nothing.
     pub synthetic: bool,
 }

@@ -6,7 +6,7 @@ use racelens_syntax::items::{Item, Role};
 use racelens_syntax::{Db, Name, Unit, parse, unit};
 use rustc_hash::FxHashMap;
 
-use crate::code::{Gap, Var};
+use crate::code::{Gap, Mention, Var};
 use crate::lower;
 use crate::symbol::{Linkage, Symbol};
 use crate::types::{Kind, Type};
@@ -42,6 +42,7 @@ pub(crate) struct Scope {
 pub(crate) struct Declares {
     pub scope: Scope,
     pub gaps: Vec<Gap>,
+    pub mentions: Vec<Mention>,
 }
 
 /// Declarations can refer to one another in a chain of any length, so the stack grows with it.
@@ -59,6 +60,11 @@ pub(crate) fn declares(db: &dyn Db, unit: Unit, item: Arc<Item>) -> Declares {
 /// What is wrong in an item's declarations.
 pub fn declaration_gaps<'db>(db: &'db dyn Db, unit: Unit, item: &Arc<Item>) -> &'db [Gap] {
     &declares(db, unit, item.clone()).gaps
+}
+
+/// The names in an item's declarations. Those in a function's body are in its [`Body`](crate::Body).
+pub fn declaration_mentions<'db>(db: &'db dyn Db, unit: Unit, item: &Arc<Item>) -> &'db [Mention] {
+    &declares(db, unit, item.clone()).mentions
 }
 
 /// The symbol for a name with linkage.

@@ -13,7 +13,7 @@ pub mod target;
 pub mod types;
 
 pub use code::*;
-pub use file_scope::{declaration_gaps, symbol_of};
+pub use file_scope::{declaration_gaps, declaration_mentions, symbol_of};
 pub use program::{Program, Project, body, variable};
 pub use symbol::{Linkage, Symbol};
 pub use types::{Kind, Type};

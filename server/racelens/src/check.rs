@@ -8,6 +8,7 @@ use racelens_ide::{Certainty, Database, Gap, Location, Project, Report};
 use racelens_syntax::{Contents, Db, GapKind};
 
 use crate::cli::CheckArgs;
+use crate::fixing;
 use crate::output::{self, Printer};
 use crate::project::{Loader, Root, database, disk};
 use crate::settings::{self, Format, ProgramSettings, Settings};
@@ -63,7 +64,7 @@ fn load(loader: &mut Loader, root: &Root, given: &[PathBuf]) -> anyhow::Result<V
 }
 
 /// A gap for each thing that was asked for and that no stage checks.
-pub(crate) fn unchecked(db: &Database, settings: &Settings, project: Project) -> impl Iterator<Item = Gap> {
+fn unchecked(db: &Database, settings: &Settings, project: Project) -> impl Iterator<Item = Gap> {
     let location = project.units(db).first().map(|unit| Location::start_of(unit.file(db)));
     settings.checks.iter().filter_map(move |check| {
         let message = format!("this release has no `{}` check", settings::spelling(check));
@@ -72,7 +73,8 @@ pub(crate) fn unchecked(db: &Database, settings: &Settings, project: Project) ->
 }
 
 pub(crate) fn run(args: CheckArgs) -> anyhow::Result<ExitCode> {
-    let CheckArgs { paths, database, format, memory_model, checks, without, all, compiler, flags } = args;
+    let CheckArgs { paths, database, format, memory_model, checks, without, all, fix, list_fixes, compiler, flags } =
+        args;
     let current = disk::canonical(&std::env::current_dir().context("can't find the current folder")?);
     let root_path = find_root(&paths.first().map_or(current.clone(), |first| disk::canonical(first)), &current);
     let compile_commands = database.map(|folder| current.join(folder));
@@ -96,15 +98,24 @@ pub(crate) fn run(args: CheckArgs) -> anyhow::Result<ExitCode> {
     let paths = if paths.is_empty() && !has_database && current != root.path { vec![current.clone()] } else { paths };
     let mut loader = Loader::default();
     let projects = load(&mut loader, &root, &paths)?;
-    let (db, settings) = (loader.db, &root.settings);
+    let (mut db, settings) = (loader.db, &root.settings);
     racelens_ide::pool().install(move || {
         let mut report = Report::default();
         report.gaps.extend(projects.first().into_iter().flat_map(|project| unchecked(&db, settings, *project)));
-        projects.iter().for_each(|project| report.add(&db, *project, |_| true));
+        let format = settings.format.unwrap_or_default();
+        projects.iter().filter(|_| fix).try_for_each(|project| fixing::apply(&mut db, *project, settings.least()))?;
+        for &project in &projects {
+            let mut own = fixing::report(&db, project);
+            if list_fixes || format != Format::Human {
+                fixing::list(&mut db, project, &mut own, settings.least(), list_fixes);
+            }
+            report.merge(&db, own);
+        }
         let printer = Printer { db: &db, report: &report, base: &current };
-        output::emit(|out| match settings.format.unwrap_or_default() {
+        output::emit(|out| match format {
             Format::Human => printer.human(settings.all.unwrap_or(false), out),
             Format::Json => printer.json(out),
+            Format::Sarif => printer.sarif(out),
         })?;
         let faulty = report.findings.iter().any(|finding| finding.certainty > Certainty::Possible);
         // The process is about to end, and taking the database apart would only delay that.

@@ -55,6 +55,12 @@ pub(crate) struct CheckArgs {
     /// List possible findings, and each gap, in human output too
     #[arg(long)]
     pub all: bool,
+    /// Apply the preferred fix of each finding that is shown, and report what is left
+    #[arg(long)]
+    pub fix: bool,
+    /// Try and list the fixes of every finding that is shown, however long that takes
+    #[arg(long)]
+    pub list_fixes: bool,
     /// The compiler to ask for its macros and include folders [default: the one on PATH]
     #[arg(long, value_name = "PROGRAM")]
     pub compiler: Option<PathBuf>,

@@ -6,8 +6,12 @@ use anyhow::bail;
 
 use crate::{output, settings};
 
-pub(crate) const PAGES: [(&str, &str); 6] = [
-    ("data-race", include_str!("../explain/data-race.md")),
+/// Each finding's code, a summary, and its page.
+pub(crate) const FINDINGS: [(&str, &str, &str); 1] =
+    [("data-race", "Two threads access one memory location at the same time", include_str!("../explain/data-race.md"))];
+
+const OTHER_PAGES: [(&str, &str); 6] = [
+    ("unused-allow", include_str!("../explain/unused-allow.md")),
     ("unparsed", include_str!("../explain/unparsed.md")),
     ("missing-include", include_str!("../explain/missing-include.md")),
     ("unknown-function", include_str!("../explain/unknown-function.md")),
@@ -33,15 +37,16 @@ pub(crate) const RESERVED: [&str; 13] = [
 ];
 
 pub(crate) fn run(code: &str) -> anyhow::Result<ExitCode> {
-    let codes = PAGES.map(|(code, _)| code);
-    match PAGES.iter().find(|(known, _)| *known == code) {
+    let pages: Vec<_> = FINDINGS.into_iter().map(|(code, _, page)| (code, page)).chain(OTHER_PAGES).collect();
+    let codes: Vec<&str> = pages.iter().map(|(code, _)| *code).collect();
+    match pages.iter().find(|(known, _)| *known == code) {
         Some((_, page)) => output::emit(|out| out.write_all(page.as_bytes())).map(|()| ExitCode::SUCCESS),
         None if RESERVED.contains(&code) => {
             bail!("this release does not check for `{code}`. It explains {}", codes.join(", "))
         }
         None => bail!(
             "there is no code `{code}`; did you mean `{}`? The codes are {}",
-            settings::nearest(code, codes),
+            settings::nearest(code, codes.clone()),
             codes.join(", ")
         ),
     }

@@ -4,6 +4,7 @@
 mod check;
 pub mod cli;
 mod explain;
+mod fixing;
 mod lsp;
 mod output;
 pub mod project;

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow};
 use clap::ValueEnum;
+use racelens_ide::Certainty;
 use racelens_ir::models::{self, Model, ModelError, Models};
 use racelens_syntax::{Name, text};
 use toml::de::{DeTable, DeValue};
@@ -15,6 +16,7 @@ pub enum Format {
     #[default]
     Human,
     Json,
+    Sarif,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
@@ -314,6 +316,11 @@ impl Settings {
         };
         Self::from_toml(&text)
             .map_err(|error| anyhow!("{}:{}: {}", path.display(), error.line.unwrap_or(1), error.message))
+    }
+
+    /// The least certainty that is shown.
+    pub fn least(&self) -> Certainty {
+        if self.all == Some(true) { Certainty::Possible } else { Certainty::Likely }
     }
 
     /// These settings, with those that `stronger` has set put over them. Lists add up.

@@ -336,11 +336,25 @@ impl Splitter<'_> {
     }
 
     fn specifiers(&mut self) -> Option<Traits> {
-        let (mut traits, mut typed) = (Traits::default(), false);
+        let (start, mut traits, mut typed) = (self.at, Traits::default(), false);
         loop {
             self.attributes(&mut traits);
             let class = self.peek(0);
             let text = self.tokens.get(self.at)?.text().as_str();
+            // Specifiers that are being typed must not run on into the declaration on the next line.
+            let again = matches!(text, "static" | "extern" | "typedef")
+                && (typed || traits.is_static || traits.is_extern || traits.typedef);
+            let is_modifier =
+                |at: usize| matches!(self.tokens[at].text().as_str(), "unsigned" | "signed" | "long" | "short");
+            let retyped =
+                typed && matches!(class, Class::Basic | Class::Record | Class::Enum) && !is_modifier(self.at - 1);
+            let defines_main = self.tokens.get(self.at + 1).is_some_and(|next| next.text() == "main");
+            if self.at > start
+                && self.tokens[self.at].lexeme.at_margin
+                && (again || retyped || (defines_main && (traits.is_static || traits.typedef)))
+            {
+                return None;
+            }
             let is_type = |splitter: &Self| {
                 let unknown = matches!(splitter.peek(1), Class::Ident | Class::Star | Class::Qualifier);
                 splitter.names_type(0).unwrap_or(unknown)
@@ -446,6 +460,9 @@ impl Splitter<'_> {
                 }
             }
             let has_body = parameters.is_some() && self.peek(0) == Class::OpenBrace;
+            if has_body && traits.typedef {
+                return None;
+            }
             let strength = if has_body || self.peek(0) == Class::Assign || traits.alias_of.is_some() {
                 match traits {
                     Traits { inline: true, is_extern: true, .. } => Strength::StandIn,

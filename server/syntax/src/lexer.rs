@@ -66,6 +66,8 @@ struct Cursor<'t> {
     /// Just after the last byte that was taken.
     end: usize,
     spliced: bool,
+    /// There may be a `*/` ahead.
+    may_close: bool,
 }
 
 impl Cursor<'_> {
@@ -136,7 +138,9 @@ impl Cursor<'_> {
         if self.quoted(quote) {
             return if quote == b'"' { Kind::String } else { Kind::Char };
         }
-        while self.eat_if(|byte| !is_line_end(byte)) {}
+        // It is likely being typed, so a backslash at its end must not pull in the next line.
+        self.end += self.bytes[self.end..].iter().take_while(|byte| !is_line_end(**byte)).count();
+        self.at = self.end;
         Kind::Stray
     }
 
@@ -198,15 +202,21 @@ impl Cursor<'_> {
             while self.eat_if(|byte| !is_line_end(byte)) {}
             return Some(true);
         }
-        self.eat("/*").then(|| {
-            while let Some(byte) = self.peek() {
-                self.bump();
-                if byte == b'*' && self.eat("/") {
-                    return true;
-                }
+        if !self.eat("/*") {
+            return None;
+        }
+        let mut ahead = *self;
+        while let Some(byte) = ahead.peek().filter(|_| self.may_close) {
+            ahead.bump();
+            if byte == b'*' && ahead.eat("/") {
+                *self = ahead;
+                return Some(true);
             }
-            false
-        })
+        }
+        // A comment that is being typed takes only its own line.
+        self.may_close = false;
+        while self.eat_if(|byte| !is_line_end(byte)) {}
+        Some(false)
     }
 }
 
@@ -219,7 +229,7 @@ fn is_word_byte(byte: u8) -> bool {
 }
 
 fn without_splices(text: &str) -> String {
-    let mut cursor = Cursor { bytes: text.as_bytes(), at: 0, end: 0, spliced: false };
+    let mut cursor = Cursor { bytes: text.as_bytes(), at: 0, end: 0, spliced: false, may_close: true };
     let mut bytes = Vec::new();
     while let Some(byte) = cursor.peek() {
         bytes.push(byte);
@@ -230,7 +240,7 @@ fn without_splices(text: &str) -> String {
 
 pub fn lex(text: &str) -> Lexed {
     let mut out = Lexed::default();
-    let mut cursor = Cursor { bytes: text.as_bytes(), at: 0, end: 0, spliced: false };
+    let mut cursor = Cursor { bytes: text.as_bytes(), at: 0, end: 0, spliced: false, may_close: true };
     cursor.skip_splices();
     let (mut starts_line, mut after_space, mut margin) = (true, false, 0);
     while let Some(byte) = cursor.peek() {

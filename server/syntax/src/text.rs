@@ -33,6 +33,21 @@ pub fn decode(bytes: &[u8]) -> Option<(String, Encoding)> {
     (!text.trim_end_matches('\0').contains('\0')).then_some((text, encoding))
 }
 
+/// The bytes of a text, if the encoding has all its characters.
+pub fn encode(text: &str, encoding: Encoding) -> Option<Vec<u8>> {
+    let marked = |mark: bool| mark.then_some('\u{FEFF}').into_iter().chain(text.chars()).collect::<String>();
+    match encoding {
+        Encoding::Utf8 { mark } => Some(marked(mark).into()),
+        Encoding::Utf16 { mark, big_endian } => Some(
+            marked(mark)
+                .encode_utf16()
+                .flat_map(if big_endian { u16::to_be_bytes } else { u16::to_le_bytes })
+                .collect(),
+        ),
+        Encoding::Latin1 => text.chars().map(|c| u8::try_from(c).ok()).collect(),
+    }
+}
+
 fn utf16(bytes: &[u8], mark: bool, big_endian: bool) -> Option<(String, Encoding)> {
     let unit = if big_endian { u16::from_be_bytes } else { u16::from_le_bytes };
     let units: Vec<u16> = bytes.as_chunks().0.iter().map(|pair| unit(*pair)).collect();
@@ -81,7 +96,8 @@ mod tests {
             b"a\0b\0\xE9\0",
         ];
         for bytes in forms {
-            assert_eq!(decode(bytes).unwrap().0, "abé");
+            let (text, encoding) = decode(bytes).unwrap();
+            assert_eq!((text.as_str(), &encode(&text, encoding).unwrap()[..]), ("abé", bytes));
         }
     }
 

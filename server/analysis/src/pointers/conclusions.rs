@@ -20,6 +20,8 @@ pub struct Solution {
     /// The functions that can run, and the variables whose initialisers matter.
     pub reachable: Vec<Symbol>,
     pub starts_threads: bool,
+    /// The functions that call each one.
+    pub callers: FxHashMap<Symbol, Vec<Symbol>>,
     pub(super) components: FxHashMap<Symbol, Arc<[Symbol]>>,
     pub(super) other_callbacks: Vec<Symbol>,
     objects: IndexMap<Origin, Object>,
@@ -113,6 +115,10 @@ impl Solution {
         let mut solution = Self {
             reachable: graph.nodes().collect(),
             starts_threads: !solver.callbacks.is_empty() || solver.edges.iter().any(|edge| edge.starts_thread),
+            callers: graph
+                .nodes()
+                .map(|callee| (callee, graph.neighbors_directed(callee, petgraph::Incoming).collect()))
+                .collect(),
             runs_once: solver.runs_once(),
             ..Self::default()
         };

@@ -16,7 +16,7 @@ use rustc_hash::FxHashMap;
 
 use crate::objects::{self, Object, Origin, Targets, UNBOUNDED};
 use crate::summary::{AccessKind, Agent};
-use crate::walk::{Access, walk};
+use crate::walk::{Access, Walk, walk};
 use crate::{IndexMap, IndexSet, pointers};
 pub use classes::Verdict;
 use classes::{Aim, Classes};
@@ -49,7 +49,7 @@ pub struct Contended {
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Races {
-    /// Accesses with the same targets and the same class, as indices into [`Walk::accesses`](crate::walk::Walk).
+    /// Accesses with the same targets and the same class, as indices into [`Walk::accesses`].
     pub groups: Vec<Vec<u32>>,
     pub contended: Vec<Contended>,
 }
@@ -144,6 +144,19 @@ pub fn races<'db>(db: &'db dyn Db, program: Program<'db>) -> Races {
         races.contended.extend(comparer.object(object, extents));
     }
     races
+}
+
+/// Of some accesses to one location, which still race when all others are left out.
+pub fn still_racing(walk: &Walk, accesses: &[u32]) -> Vec<bool> {
+    let mut classes = Classes::new(walk);
+    let of: Vec<u32> = accesses
+        .iter()
+        .map(|index| &walk.accesses[*index as usize])
+        .map(|(access, threads)| classes.of(access, threads, Aim::Vague))
+        .collect();
+    let count = classes.all.len() as u32;
+    let racing: Vec<bool> = (0..count).map(|a| (0..count).any(|b| classes.verdict(a, b) > Verdict::Guarded)).collect();
+    of.into_iter().map(|class| racing[class as usize]).collect()
 }
 
 fn locations(db: &dyn Db, program: Program<'_>, targets: &Targets, reach: Reach) -> IndexSet<Location> {

@@ -371,6 +371,9 @@ impl Machine for Summariser<'_> {
             }
             Op::Lock { dst, lock, mode, busy } => {
                 let key = LockName { address: self.pointer(&mut state, lock), once: false };
+                if busy.is_none() {
+                    self.record(&state, Action::Block(Some(key.address.clone())), key.address.atoms());
+                }
                 let held = Held { key, shared: mode == LockMode::Shared, status: Status::Unless(Atom::Var(dst)) };
                 return self.lock(state, dst, held, busy, outcomes);
             }
@@ -403,6 +406,7 @@ impl Machine for Summariser<'_> {
                     handle.atoms().into_iter().all(|atom| self.parameter(atom).is_some())
                         || !matches!(handle, Value::Atom(..))
                 });
+                self.record(&state, Action::Block(None), []);
                 state.sync().spawns.wait_for(handle);
                 self.effect.may_join = true;
             }
@@ -419,6 +423,15 @@ impl Machine for Summariser<'_> {
             Op::SetJump(dst) => {
                 outcomes.push(self.jumped_back(&state, dst));
                 result = Some(Value::number(0));
+            }
+            Op::Wait { lock, .. } if self.is_recording() => {
+                let mut waiting = state.clone();
+                let key = Some(LockName { address: self.pointer(&mut waiting, lock), once: false });
+                waiting.sync().locks.release(Released { key, weak: false });
+                self.record(&waiting, Action::Block(None), []);
+            }
+            Op::Sync { op: SyncOp::SemaphoreWait | SyncOp::BarrierWait, .. } => {
+                self.record(&state, Action::Block(None), [])
             }
             Op::Wait { .. } | Op::Sync { .. } | Op::Fence(_) => {}
         }

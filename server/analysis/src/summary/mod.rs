@@ -8,6 +8,7 @@
 //! only when the values in registers contradict it.
 
 mod calls;
+pub mod lock_calls;
 mod machine;
 mod registers;
 pub mod spawns;
@@ -157,9 +158,23 @@ pub enum Agent {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Action {
     Access(Access),
-    Call { point: Point, callee: Address, direct: bool, arguments: Vec<(Option<Value>, Privacy)> },
-    Start { id: SpawnId, function: Address, argument: Option<Value> },
-    Register { functions: pointers::Functions, unknown: bool },
+    Call {
+        point: Point,
+        callee: Address,
+        direct: bool,
+        arguments: Vec<(Option<Value>, Privacy)>,
+    },
+    Start {
+        id: SpawnId,
+        function: Address,
+        argument: Option<Value>,
+    },
+    Register {
+        functions: pointers::Functions,
+        unknown: bool,
+    },
+    /// The thread may block: on this lock, or else on another thread.
+    Block(Option<Address>),
     ExitThread,
     Cancel,
 }

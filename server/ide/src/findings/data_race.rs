@@ -7,15 +7,16 @@ use std::rc::Rc;
 use fixedbitset::FixedBitSet;
 use racelens_analysis::Site;
 use racelens_analysis::objects::Origin;
-use racelens_analysis::races::{Contended, Races, Verdict, races};
+use racelens_analysis::races::{Contended, Races, Verdict, races, still_racing};
 use racelens_analysis::summary::{AccessKind, Agent};
 use racelens_analysis::threads::Start;
 use racelens_analysis::walk::{Walk, walk};
-use racelens_ir::Program;
+use racelens_ir::{Named, Program, Symbol};
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::{Certainty, Code, Finding, FindingSite, Guard, Location, Mark, Report, naming};
+use crate::allow::Allows;
+use crate::{Certainty, Code, Finding, FindingSite, Guard, Location, Mark, Report, mentions, naming};
 
 /// A finding says where at most so many of its threads start.
 const MOST_NOTES: usize = 6;
@@ -23,8 +24,34 @@ const MOST_NOTES: usize = 6;
 /// A lock by its name, and whether it is held only for reading.
 type Lock = (String, bool);
 
+/// An access, as a fix sees it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Touch {
+    pub site: Site,
+    pub location: Location,
+    pub writes: bool,
+    pub holds_guard: bool,
+}
+
+/// What the fixes need to know of a race.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Evidence {
+    /// The position of its program in the project.
+    pub program: usize,
+    pub touches: Vec<Touch>,
+    /// The lock that most accesses hold, and whether it is a plain pthread mutex.
+    pub guard: Option<String>,
+    pub guard_is_mutex: bool,
+    /// The variable, if it is one, and then the fields on the way to the location. A local comes with its function.
+    pub names: Vec<(Named, Option<Symbol>)>,
+    pub scattered: bool,
+}
+
 /// All that happens to one location at one place in the source.
 struct Use {
+    site: Site,
+    /// Indices into the walk's accesses.
+    accesses: Vec<u32>,
     location: Location,
     verdict: Verdict,
     kind: AccessKind,
@@ -60,6 +87,8 @@ impl Use {
 struct Describer<'db> {
     db: &'db dyn Db,
     program: Program<'db>,
+    position: usize,
+    allows: Allows<'db>,
     walk: &'db Walk,
     races: &'db Races,
     lock_names: Vec<Rc<[Lock]>>,
@@ -67,7 +96,7 @@ struct Describer<'db> {
     locations: FxHashMap<Site, Option<Location>>,
 }
 
-pub(crate) fn add(db: &dyn Db, program: Program<'_>, report: &mut Report) {
+pub(crate) fn add(db: &dyn Db, program: Program<'_>, position: usize, report: &mut Report) {
     let (walk, races) = (walk(db, program), races(db, program));
     let names = |locks: &Vec<racelens_analysis::walk::HeldLock>| {
         let named = locks
@@ -79,6 +108,8 @@ pub(crate) fn add(db: &dyn Db, program: Program<'_>, report: &mut Report) {
     let mut describer = Describer {
         db,
         program,
+        position,
+        allows: Allows::new(db, program),
         walk,
         races,
         threads_by_name: walk.threads.threads.iter().map(naming::thread).zip(0..).collect(),
@@ -117,6 +148,7 @@ pub(crate) fn add(db: &dyn Db, program: Program<'_>, report: &mut Report) {
             report.findings.extend(describer.finding(worst, &groups));
         }
     }
+    report.allows.extend(describer.allows.all);
 }
 
 impl Describer<'_> {
@@ -127,12 +159,13 @@ impl Describer<'_> {
     fn uses(&mut self, groups: &BTreeMap<u32, Verdict>) -> Vec<Use> {
         let mut uses: FxHashMap<Location, Use> = FxHashMap::default();
         for (&group, &verdict) in groups {
-            for (access, threads) in
-                self.races.groups[group as usize].iter().map(|index| &self.walk.accesses[*index as usize])
-            {
+            for &index in &self.races.groups[group as usize] {
+                let (access, threads) = &self.walk.accesses[index as usize];
                 let Some(location) = self.locate(access.site) else { continue };
                 let locks = &self.lock_names[access.locks as usize];
                 let new = || Use {
+                    site: access.site,
+                    accesses: Vec::new(),
                     location,
                     verdict,
                     kind: access.kind,
@@ -143,8 +176,9 @@ impl Describer<'_> {
                 };
                 let known = uses.entry(location).or_insert_with(new);
                 if verdict > known.verdict {
-                    *known = Use { kind: known.kind, ..new() };
+                    *known = Use { kind: known.kind, accesses: std::mem::take(&mut known.accesses), ..new() };
                 }
+                known.accesses.push(index);
                 known.kind = known.kind.max(access.kind);
                 if verdict == known.verdict {
                     known.threads.union_with(threads);
@@ -155,6 +189,29 @@ impl Describer<'_> {
             }
         }
         uses.into_values().collect()
+    }
+
+    /// Drops the accesses that a comment allows, and with them those that raced only with these.
+    fn silence(&mut self, uses: &mut Vec<Use>) {
+        let racing = |usage: &&Use| usage.verdict > Verdict::Guarded;
+        let places: Vec<Location> = uses.iter().filter(racing).map(|usage| usage.location).collect();
+        let silenced: Vec<Location> = places
+            .iter()
+            .zip(self.allows.silence(Code::DataRace, &places))
+            .filter(|(_, silenced)| *silenced)
+            .map(|(place, _)| *place)
+            .collect();
+        if silenced.is_empty() {
+            return;
+        }
+        uses.retain(|usage| !silenced.contains(&usage.location));
+        let accesses: Vec<u32> = uses.iter().flat_map(|usage| &usage.accesses).copied().collect();
+        let mut racing = still_racing(self.walk, &accesses).into_iter();
+        for usage in uses {
+            if racing.by_ref().take(usage.accesses.len()).filter(|races| *races).count() == 0 {
+                usage.verdict = Verdict::Guarded;
+            }
+        }
     }
 
     fn thread_names(&self, threads: &FixedBitSet) -> Vec<&'static str> {
@@ -223,6 +280,25 @@ impl Describer<'_> {
 
     fn finding(&mut self, contended: &Contended, groups: &BTreeMap<u32, Verdict>) -> Option<Finding> {
         let (db, mut uses) = (self.db, self.uses(groups));
+        let spelled = uses
+            .iter()
+            .filter(|usage| usage.verdict > Verdict::Guarded)
+            .min_by_key(|usage| (usage.by, usage.location.order(db)))?
+            .location
+            .text(db);
+        let mut fields = Vec::new();
+        let subject =
+            naming::subject_and_fields(contended.location, spelled, &mut fields).unwrap_or_else(|| shortened(spelled));
+        let variable = mentions::variable_of(db, self.program, contended.location.object);
+        let names: Vec<_> = variable
+            .into_iter()
+            .chain(fields.into_iter().map(|field| (field, None)))
+            .filter(|_| contended.cause.is_none())
+            .collect();
+        if self.allows.silences_declaration(Code::DataRace, &names) {
+            return None;
+        }
+        self.silence(&mut uses);
         let guard = usual_lock(&uses);
         let holds_guard = |usage: &Use| guard.as_ref().is_some_and(|guard| usage.holds(guard));
         uses.sort_by_cached_key(|usage| {
@@ -237,8 +313,25 @@ impl Describer<'_> {
         let (guarded, others) = (uses.iter().filter(|usage| holds_guard(usage)).count(), uses.len().saturating_sub(1));
         uses.retain(|usage| usage.verdict >= Verdict::Possible);
         let first = uses.first()?;
-        let spelled = uses.iter().find(|usage| usage.by == Agent::Code).unwrap_or(first).location.text(db);
-        let subject = naming::subject(contended.location, spelled).unwrap_or_else(|| shortened(spelled));
+        let touch = |usage: &Use| Touch {
+            site: usage.site,
+            location: usage.location,
+            writes: usage.kind != AccessKind::Read,
+            holds_guard: holds_guard(usage),
+        };
+        let evidence = Evidence {
+            program: self.position,
+            touches: uses.iter().map(touch).collect(),
+            guard: guard.clone(),
+            guard_is_mutex: self
+                .walk
+                .locksets
+                .iter()
+                .flatten()
+                .any(|lock| naming::is_mutex(&lock.targets) && naming::lock(&lock.targets) == guard),
+            names,
+            scattered: contended.cause.is_some(),
+        };
         let (verb, done) = (if first.verdict == Verdict::Likely { "is" } else { "may be" }, first.done());
         let opening = format!("`{subject}` {verb} {done} here");
         let (message, help) = match guard {
@@ -263,10 +356,7 @@ impl Describer<'_> {
                 "guard every access with one mutex, or make the variable `_Atomic`".into(),
             ),
         };
-        let declaration = match contended.location.object.origin {
-            Origin::Global(symbol) => Location::of_symbol(db, self.program, symbol),
-            _ => None,
-        };
+
         Some(Finding {
             code: Code::DataRace,
             certainty: certainty(first.verdict),
@@ -275,7 +365,8 @@ impl Describer<'_> {
             sites: uses.iter().map(|usage| self.site(usage)).collect(),
             notes: self.notes(&uses),
             help: Some(help),
-            declaration,
+            evidence,
+            fixes: Vec::new(),
         })
     }
 

@@ -40,7 +40,8 @@ impl Lowerer<'_> {
                     op: Operand::Function(file_scope::symbol_of(self.db, self.unit, name)),
                     ty: self.target.unknown(),
                 },
-                Some(Binding::Function { symbol, ty, noreturn: declared }) => {
+                Some(binding @ Binding::Function { symbol, ty, noreturn: declared }) => {
+                    self.mention(binding, callee.span, false);
                     noreturn = declared;
                     Typed { op: Operand::Function(symbol), ty }
                 }

@@ -52,7 +52,7 @@ impl Lowerer<'_> {
         let noreturn = specified.has(&["_Noreturn"])
             || specified.attributes(declarator).any(|attribute| attribute.name == "noreturn");
         let symbol = file_scope::symbol_of(self.db, self.unit, name);
-        self.scope().names.insert(name, Binding::Function { symbol, ty, noreturn });
+        self.bind(name, Binding::Function { symbol, ty, noreturn }, declarator.span);
     }
 
     fn variable(&mut self, name: Name, ty: Type, specified: &Specified<'_>, init: &InitDeclarator) {
@@ -67,11 +67,11 @@ impl Lowerer<'_> {
         };
         if self.scopes.len() == 1 || specified.has(&["extern"]) {
             let symbol = file_scope::symbol_of(self.db, self.unit, name);
-            self.scope().names.insert(name, Binding::Global { symbol, ty, thread_local, value });
+            self.bind(name, Binding::Global { symbol, ty, thread_local, value }, span);
         } else if !is_automatic {
             let ty = self.complete(ty);
             let symbol = self.add_static(name, Variable { ty, thread_local, defined: true }, span);
-            self.scope().names.insert(name, Binding::Global { symbol, ty, thread_local, value });
+            self.bind(name, Binding::Global { symbol, ty, thread_local, value }, span);
             init.initializer.iter().for_each(|initializer| self.initialize_static(symbol, ty, initializer, span));
         } else if ty.is_variable_length() {
             let size = self.size_of(ty, span).op;
@@ -90,7 +90,7 @@ impl Lowerer<'_> {
 
     fn declare_local(&mut self, name: Name, ty: Type, specified: &Specified<'_>, declarator: &Declarator) -> Var {
         let var = self.code.local(Some(name), ty, declarator.span);
-        self.scope().names.insert(name, Binding::Local(var));
+        self.bind(name, Binding::Local(var), declarator.span);
         for attribute in specified.attributes(declarator).filter(|attribute| attribute.name == "cleanup") {
             if let Some(Argument::Expr(function)) = &attribute.argument {
                 let function = self.scalar(function);
@@ -182,7 +182,7 @@ impl Lowerer<'_> {
         };
         let ty = self.complete(self.as_parameter(ty));
         let var = self.code.local(name, ty, span);
-        self.scope().names.extend(name.map(|name| (name, Binding::Local(var))));
+        name.into_iter().for_each(|name| self.bind(name, Binding::Local(var), span));
         let value = match incoming {
             _ if ty.is_aggregate() => Value::Place(Place::new(Base::Pointer(incoming, ty), ty)),
             Operand::Var(register) => {

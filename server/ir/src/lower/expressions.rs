@@ -141,7 +141,9 @@ impl Lowerer<'_> {
 
     fn name(&mut self, name: Name, span: Span) -> Value {
         let place = |base, ty| Value::Place(Place::new(base, ty));
-        match (self.lookup(name), name.as_str()) {
+        let binding = self.lookup(name);
+        binding.into_iter().for_each(|binding| self.mention(binding, span, false));
+        match (binding, name.as_str()) {
             (Some(Binding::Constant(value, ty)), _) => Typed { op: Operand::Int(value), ty }.into(),
             (Some(Binding::Local(var)), _) => Value::Place(self.local_place(var)),
             (Some(Binding::Allocated(address, ty)), _) => place(Base::Pointer(Operand::Var(address), ty), ty),
@@ -249,7 +251,15 @@ impl Lowerer<'_> {
     pub(super) fn member(&mut self, outer: Place, name: Name, span: Span) -> Place {
         if let Some(path) = field_path(outer.ty, name) {
             return path.into_iter().fold(outer, |outer, index| match outer.ty.record() {
-                Some(record) => field_place(outer, &record.fields[index]),
+                Some(record) => {
+                    let named = Named::Field(outer.ty.unqualified(), index);
+                    self.mentions.extend(record.fields[index].name.map(|_| Mention {
+                        at: span.last,
+                        named,
+                        declares: false,
+                    }));
+                    field_place(outer, &record.fields[index])
+                }
                 None => outer,
             });
         }
@@ -398,7 +408,11 @@ impl Lowerer<'_> {
             }
             value => {
                 let value = self.as_scalar(value, span);
-                let value = self.convert(value, place.ty, span);
+                let mut value = self.convert(value, place.ty, span);
+                // What was left out may have changed the variable, so its constant must not rule out a branch.
+                if self.damaged && value.op.int().is_some() && matches!(place.base, Base::Local(_)) {
+                    value.op = Operand::Unknown;
+                }
                 self.code.emit(
                     Op::Store {
                         place: to,

@@ -79,9 +79,12 @@ struct Lowerer<'db> {
     result: Type,
     /// A compound literal here has static storage.
     in_static: bool,
+    /// Part of the code could not be parsed.
+    damaged: bool,
     statics: Vec<Static>,
     gaps: Vec<Gap>,
     assertions: Vec<Span>,
+    mentions: Vec<Mention>,
 }
 
 impl<'db> Lowerer<'db> {
@@ -98,9 +101,11 @@ impl<'db> Lowerer<'db> {
             flow: Flow::default(),
             result: Type::void(),
             in_static: false,
+            damaged: false,
             statics: Vec::new(),
             gaps: Vec::new(),
             assertions: Vec::new(),
+            mentions: Vec::new(),
         }
     }
 
@@ -110,6 +115,7 @@ impl<'db> Lowerer<'db> {
             statics: self.statics,
             gaps: self.gaps,
             assertions: self.assertions,
+            mentions: self.mentions,
             synthetic,
             ..finish::finish(self.code)
         }
@@ -149,6 +155,22 @@ impl<'db> Lowerer<'db> {
     fn lookup_tag(&self, name: Name) -> Option<Type> {
         let local = self.scopes.iter().rev().find_map(|scope| scope.tags.get(&name).copied());
         local.or_else(|| file_scope::tag(self.db, self.unit, name)).or_else(|| self.closed_tags.get(&name).copied())
+    }
+
+    fn mention(&mut self, binding: Binding, span: Span, declares: bool) {
+        let named = match binding {
+            Binding::Global { symbol, .. } => Named::Global(symbol),
+            Binding::Function { symbol, .. } => Named::Function(symbol),
+            Binding::Local(var) if !self.in_static => Named::Local(var),
+            _ => return,
+        };
+        self.mentions.push(Mention { at: span.last, named, declares });
+    }
+
+    /// Declares a variable or a function.
+    fn bind(&mut self, name: Name, binding: Binding, span: Span) {
+        self.mention(binding, span, true);
+        self.scope().names.insert(name, binding);
     }
 
     fn scope(&mut self) -> &mut Scope {
@@ -195,7 +217,7 @@ pub(crate) fn declares(db: &dyn Db, unit: Unit, item: &Arc<Item>, root: &Stmt) -
         StmtKind::Function(function) => lowerer.declare_function(function),
         _ => {}
     }
-    Declares { scope: lowerer.scopes.swap_remove(0), gaps: lowerer.gaps }
+    Declares { scope: lowerer.scopes.swap_remove(0), gaps: lowerer.gaps, mentions: lowerer.mentions }
 }
 
 /// The body of a function, or the initialiser of a variable, that an item defines.
@@ -211,7 +233,9 @@ pub(crate) fn definition(
     if let Some(other) = declared.alias_of {
         return lowerer.forward(other).map(|()| lowerer.finish(true));
     }
-    match &parse::parsed(db, item).root.as_ref()?.kind {
+    let parsed = parse::parsed(db, item);
+    lowerer.damaged = !parsed.errors.is_empty();
+    match &parsed.root.as_ref()?.kind {
         StmtKind::Function(function) => lowerer.function(function),
         StmtKind::Declaration(declaration) => {
             let mut named = declaration.declarators.iter().filter(|init| init.declarator.name == Some(symbol.name()));

@@ -4,7 +4,7 @@ use racelens_syntax::ast::{self, Argument, Attribute, Declarator, Derivation, Ex
 use racelens_syntax::{GapKind, Name, Span};
 
 use super::Lowerer;
-use crate::code::{Op, Operand, Rvalue};
+use crate::code::{Mention, Named, Op, Operand, Rvalue};
 use crate::file_scope::Binding;
 use crate::layout::{self, Member};
 use crate::types::{Field, Kind, Length, MOST_SIZE, Qualifiers, Rank, Record, Signature, Tag, Type};
@@ -219,6 +219,18 @@ impl Lowerer<'_> {
             Record { tag: record.tag, alias: alias.filter(|_| record.tag.is_none()), is_union, fields: Vec::new() };
         let most_align = if record.pack == 0 { u64::MAX } else { record.pack.into() };
         let ty = layout::lay_out(empty, members, self.least_alignment(record.attributes.iter()), most_align);
+        for declarator in
+            declarations.iter().flat_map(|declaration| &declaration.declarators).map(|member| &member.declarator)
+        {
+            let position = ty.record().and_then(|record| {
+                record.fields.iter().position(|field| field.name.is_some() && field.name == declarator.name)
+            });
+            self.mentions.extend(position.map(|position| Mention {
+                at: declarator.span.last,
+                named: Named::Field(ty, position),
+                declares: true,
+            }));
+        }
         self.scope().tags.extend(record.tag.map(|tag| (tag, ty)));
         ty
     }

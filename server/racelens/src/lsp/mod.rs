@@ -3,6 +3,8 @@
 //! Handlers may run concurrently, so each applies its change, and passes it to the [`workspace`] thread, before its first
 //! `await`. That keeps changes and requests in the client's order. Requests run on snapshots, off the async thread.
 
+mod actions;
+mod insight;
 mod positions;
 mod publish;
 mod snapshot;
@@ -19,6 +21,7 @@ use tower_lsp_server::ls_types::*;
 use tower_lsp_server::{Client, LanguageServer, LspService, Server};
 
 use crate::settings::Settings;
+use actions::Workshop;
 use positions::Units;
 use snapshot::{Interruption, Snapshot};
 use workspace::{Command, Workspace, path_of};
@@ -31,6 +34,12 @@ struct Abilities {
     refreshes_diagnostics: bool,
     watches_files: bool,
     gives_configuration: bool,
+    refreshes_hints: bool,
+    refreshes_lenses: bool,
+    shows_progress: bool,
+    takes_versions: bool,
+    /// It is our own extension, or speaks like it.
+    is_ours: bool,
 }
 
 impl Abilities {
@@ -47,6 +56,11 @@ impl Abilities {
                 || has("/workspace/diagnostic/refreshSupport"),
             watches_files: has("/workspace/didChangeWatchedFiles/dynamicRegistration"),
             gives_configuration: has("/workspace/configuration"),
+            refreshes_hints: has("/workspace/inlayHint/refreshSupport"),
+            refreshes_lenses: has("/workspace/codeLens/refreshSupport"),
+            shows_progress: has("/window/workDoneProgress"),
+            takes_versions: has("/workspace/workspaceEdit/documentChanges"),
+            is_ours: has("/experimental/racelens"),
         }
     }
 }
@@ -56,18 +70,29 @@ struct Backend {
     session: OnceLock<(Abilities, mpsc::Sender<Command>)>,
     texts: DashMap<Uri, String>,
     shut_down: Arc<AtomicBool>,
+    /// Absent until it is needed, and after a failure.
+    workshop: Arc<tokio::sync::Mutex<Option<Workshop>>>,
 }
 
 pub(crate) fn run() -> anyhow::Result<ExitCode> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
     let shut_down = Arc::new(AtomicBool::new(false));
-    let backend =
-        |client| Backend { client, session: OnceLock::new(), texts: DashMap::new(), shut_down: shut_down.clone() };
-    let (service, socket) = LspService::new(backend);
+    let backend = |client| Backend {
+        client,
+        session: OnceLock::new(),
+        texts: DashMap::new(),
+        shut_down: shut_down.clone(),
+        workshop: Arc::default(),
+    };
+    let (service, socket) = LspService::build(backend).custom_method("racelens/overview", Backend::overview).finish();
     runtime.block_on(Server::new(tokio::io::stdin(), tokio::io::stdout(), socket).concurrency_level(64).serve(service));
     // A thread may be blocked on reading standard input, and must not be waited for.
     runtime.shutdown_background();
     Ok(ExitCode::from(u8::from(!shut_down.load(Ordering::Relaxed))))
+}
+
+fn typed<T: serde::de::DeserializeOwned>(value: serde_json::Value) -> Result<T> {
+    serde_json::from_value(value).map_err(|_| Error::internal_error())
 }
 
 fn paths(folders: &[WorkspaceFolder]) -> Vec<std::path::PathBuf> {
@@ -113,6 +138,10 @@ impl Backend {
         }
     }
 
+    async fn overview(&self, _: serde_json::Value) -> Result<serde_json::Value> {
+        self.ask(Snapshot::overview).await
+    }
+
     async fn configure(&self, value: &serde_json::Value) {
         match Settings::from_editor(value) {
             Ok(settings) => self.send(Command::Configure(Box::new(settings))),
@@ -141,10 +170,14 @@ impl LanguageServer for Backend {
             "positionEncoding": if abilities.units == Units::Utf8 { "utf-8" } else { "utf-16" },
             "textDocumentSync": {"openClose": true, "change": TextDocumentSyncKind::INCREMENTAL, "save": true},
             "diagnosticProvider": abilities.pulls.then(|| json!({"identifier": "racelens", "interFileDependencies": true, "workspaceDiagnostics": false})),
+            "hoverProvider": true,
+            "codeActionProvider": {"codeActionKinds": ["quickfix"]},
+            "codeLensProvider": {},
+            "inlayHintProvider": true,
             "workspace": {"workspaceFolders": {"supported": true, "changeNotifications": true}},
         });
         let result = json!({"capabilities": capabilities, "serverInfo": {"name": "racelens", "version": env!("CARGO_PKG_VERSION")}});
-        serde_json::from_value(result).map_err(|_| Error::internal_error())
+        typed(result)
     }
 
     async fn initialized(&self, _: InitializedParams) {
@@ -214,6 +247,47 @@ impl LanguageServer for Backend {
                 self.configure(settings).await;
             }
         }
+    }
+
+    async fn hover(&self, params: HoverParams) -> Result<Option<Hover>> {
+        let TextDocumentPositionParams { text_document, position } = params.text_document_position_params;
+        self.ask(move |snapshot| snapshot.hover(&text_document.uri, position)).await
+    }
+
+    async fn inlay_hint(&self, params: InlayHintParams) -> Result<Option<Vec<InlayHint>>> {
+        let hints = self.ask(move |snapshot| snapshot.inlay_hints(&params.text_document.uri, params.range)).await?;
+        typed(hints.unwrap_or(json!([])))
+    }
+
+    async fn code_lens(&self, params: CodeLensParams) -> Result<Option<Vec<CodeLens>>> {
+        let has_command = self.abilities().is_ours;
+        let lenses = self.ask(move |snapshot| snapshot.code_lenses(&params.text_document.uri, has_command)).await?;
+        typed(lenses.unwrap_or(json!([])))
+    }
+
+    async fn code_action(&self, params: CodeActionParams) -> Result<Option<CodeActionResponse>> {
+        let wanted = params
+            .context
+            .only
+            .as_ref()
+            .is_none_or(|kinds| kinds.iter().any(|kind| matches!(kind.as_str(), "" | "quickfix")));
+        let order = self
+            .ask(move |snapshot| wanted.then(|| snapshot.order(&params.text_document.uri, params.range)).flatten())
+            .await?;
+        let Some(order) = order else { return Ok(Some(Vec::new())) };
+        let (mut slot, versioned) = (self.workshop.clone().lock_owned().await, self.abilities().takes_versions);
+        let (reply, answer) = tokio::sync::oneshot::channel();
+        // The trials have threads of their own, so that they never stand between a keystroke and its diagnostics.
+        racelens_ide::spare_pool().spawn(move || {
+            let mut workshop = slot.take().unwrap_or_default();
+            if let Ok(actions) =
+                std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| workshop.actions(&order, versioned)))
+            {
+                *slot = Some(workshop);
+                let _ = reply.send(actions);
+            }
+        });
+        typed(answer.await.map_err(|_| Error::internal_error())?.into())
     }
 
     async fn diagnostic(&self, params: DocumentDiagnosticParams) -> Result<DocumentDiagnosticReportResult> {

@@ -1,37 +1,91 @@
-//! Tells the client what each round of analysis has found.
+//! Tells the client that a round of analysis is running, and what it has found.
 
+use std::time::Duration;
+
+use serde_json::{Value, json};
 use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::sync::oneshot;
 use tower_lsp_server::Client;
-use tower_lsp_server::ls_types::MessageType;
+use tower_lsp_server::ls_types::notification::Notification;
+use tower_lsp_server::ls_types::request::WorkDoneProgressCreate;
+use tower_lsp_server::ls_types::{MessageType, ProgressToken, WorkDoneProgressCreateParams};
 
 use super::Abilities;
 use super::snapshot::{Interruption, Outcome};
 
+/// A round that is over sooner than this shows no progress, or the editor would blink at each keystroke.
+const QUIET: Duration = Duration::from_millis(300);
+
 pub(super) enum Event {
-    Started(u64),
+    /// The round, and whether it has projects to load.
+    Started(u64, bool),
     Finished(u64, Result<Box<Outcome>, Interruption>),
     Problem(String),
 }
 
+enum Status {}
+
+impl Notification for Status {
+    type Params = Value;
+    const METHOD: &'static str = "racelens/status";
+}
+
 pub(super) async fn run(client: Client, abilities: Abilities, mut events: UnboundedReceiver<Event>) {
     let (mut latest, mut last) = (0, Outcome::default());
+    // Dropping the sender ends the progress.
+    let mut working: Option<oneshot::Sender<()>> = None;
     while let Some(event) = events.recv().await {
         match event {
-            Event::Started(round) => latest = round,
+            Event::Started(round, loads) => {
+                latest = round;
+                working.get_or_insert_with(|| {
+                    let (sender, done) = oneshot::channel();
+                    tokio::spawn(progress(client.clone(), abilities, round, loads, done));
+                    sender
+                });
+            }
             Event::Problem(message) => client.show_message(MessageType::WARNING, message).await,
-            Event::Finished(round, Ok(outcome)) if round == latest => {
-                if abilities.pulls {
-                    refresh(&client, abilities, &last, &outcome);
-                } else {
-                    push(&client, &last, &outcome).await;
+            Event::Finished(round, _) if round != latest => {}
+            Event::Finished(_, outcome) => {
+                working = None;
+                match outcome {
+                    Ok(outcome) => {
+                        if !abilities.pulls {
+                            push(&client, &last, &outcome).await;
+                        }
+                        refresh(&client, abilities, &last, &outcome);
+                        last = *outcome;
+                    }
+                    Err(Interruption::Failed) => {
+                        client.log_message(MessageType::ERROR, "racelens: the analysis failed").await
+                    }
+                    Err(Interruption::Cancelled) => {}
                 }
-                last = *outcome;
+                if abilities.is_ours {
+                    client
+                        .send_notification::<Status>(
+                            json!({"memoryModel": last.memory_model, "possible": last.possible, "gaps": last.gaps}),
+                        )
+                        .await;
+                }
             }
-            Event::Finished(_, Err(Interruption::Failed)) => {
-                client.log_message(MessageType::ERROR, "racelens: the analysis failed").await
-            }
-            Event::Finished(..) => {}
         }
+    }
+}
+
+async fn progress(client: Client, abilities: Abilities, round: u64, at_once: bool, mut done: oneshot::Receiver<()>) {
+    if !abilities.shows_progress || (!at_once && tokio::time::timeout(QUIET, &mut done).await.is_ok()) {
+        return;
+    }
+    let token = ProgressToken::String(format!("racelens/{round}"));
+    if client
+        .send_request::<WorkDoneProgressCreate>(WorkDoneProgressCreateParams { token: token.clone() })
+        .await
+        .is_ok()
+    {
+        let shown = client.progress(token, "racelens").with_message("analysing").begin().await;
+        let _ = done.await;
+        shown.finish().await;
     }
 }
 
@@ -46,13 +100,22 @@ async fn push(client: &Client, last: &Outcome, outcome: &Outcome) {
     }
 }
 
-/// A client pulls a document that it has changed. It must be told when one changes for any other reason.
+/// A client asks again about a document that it has changed. It must be told when one changes for any other reason.
 fn refresh(client: &Client, abilities: Abilities, last: &Outcome, outcome: &Outcome) {
-    let changed = outcome.diagnostics.iter().any(|(uri, new)| {
-        last.diagnostics.get(uri).is_some_and(|old| new.0.is_some() && old.0 == new.0 && old.1 != new.1)
+    let unedited = outcome.diagnostics.iter().filter_map(|(uri, new)| {
+        last.diagnostics.get(uri).filter(|old| new.0.is_some() && old.0 == new.0).map(|old| old.1 != new.1)
     });
-    if changed && abilities.refreshes_diagnostics {
-        let client = client.clone();
-        tokio::spawn(async move { client.workspace_diagnostic_refresh().await });
-    }
+    let (any_unedited, changed) = unedited.fold((false, false), |(_, changed), differs| (true, changed || differs));
+    let client = client.clone();
+    tokio::spawn(async move {
+        if changed && abilities.pulls && abilities.refreshes_diagnostics {
+            let _ = client.workspace_diagnostic_refresh().await;
+        }
+        if any_unedited && abilities.refreshes_hints {
+            let _ = client.inlay_hint_refresh().await;
+        }
+        if any_unedited && abilities.refreshes_lenses {
+            let _ = client.code_lens_refresh().await;
+        }
+    });
 }

@@ -11,8 +11,8 @@ use tower_lsp_server::ls_types::{
 };
 
 use super::positions::Units;
-use crate::output::gap_name;
-use crate::settings::Settings;
+use crate::output::{gap_name, unused_allows};
+use crate::settings::{self, Settings};
 
 /// A diagnostic links to at most so many other sites, or a race of n sites would send n² of them.
 const MOST_RELATED: usize = 30;
@@ -34,6 +34,8 @@ pub(super) struct Snapshot {
     pub units: Units,
     pub documents: Vec<Document>,
     pub scopes: Arc<Vec<Scope>>,
+    /// The editor's own.
+    pub settings: Settings,
 }
 
 /// What one round of analysis has to tell the client.
@@ -41,6 +43,9 @@ pub(super) struct Snapshot {
 pub(super) struct Outcome {
     /// Every open document is here, with its version.
     pub diagnostics: HashMap<Uri, (Option<i32>, Vec<Diagnostic>)>,
+    pub memory_model: String,
+    pub possible: usize,
+    pub gaps: usize,
 }
 
 #[derive(Debug)]
@@ -50,6 +55,12 @@ pub(super) enum Interruption {
     Failed,
 }
 
+/// Whether a file is one of a program's, or is included by one.
+pub(super) fn is_in(db: &Database, program: Program<'_>, file: File) -> bool {
+    let includes = |unit: &racelens_syntax::Unit| unit::index(db, *unit).files.iter().any(|source| source.file == file);
+    racelens_ir::program::units(db, program).iter().any(includes)
+}
+
 impl Snapshot {
     pub fn attempt<T>(&self, work: impl FnOnce(&Self) -> T) -> Result<T, Interruption> {
         panic::catch_unwind(AssertUnwindSafe(|| work(self))).map_err(|payload| {
@@ -57,20 +68,25 @@ impl Snapshot {
         })
     }
 
-    /// Whether a file is one of a program's, or is included by one.
-    pub fn is_in(&self, program: Program<'_>, file: File) -> bool {
-        let includes =
-            |unit: &racelens_syntax::Unit| unit::index(&self.db, *unit).files.iter().any(|source| source.file == file);
-        racelens_ir::program::units(&self.db, program).iter().any(includes)
+    pub fn is_open(&self, program: Program<'_>) -> bool {
+        self.documents.iter().any(|document| is_in(&self.db, program, document.file))
+    }
+
+    pub fn version(&self, file: File) -> Option<i32> {
+        self.documents.iter().find(|document| document.file == file).map(|document| document.version)
+    }
+
+    /// The byte at a position in an open document.
+    pub fn offset(&self, uri: &Uri, position: lsp::Position) -> Option<(File, u32)> {
+        let file = self.documents.iter().find(|document| document.uri == *uri)?.file;
+        Some((file, self.units.offset(file.text(&self.db), lexer::lines(&self.db, file), position) as u32))
     }
 
     /// The report on each project, as far as its programs have an open file.
     pub fn reports(&self) -> impl Iterator<Item = (&Scope, Report)> {
         self.scopes.iter().map(|scope| {
             let mut report = Report::default();
-            report.add(&self.db, scope.project, |program| {
-                self.documents.iter().any(|document| self.is_in(program, document.file))
-            });
+            report.add(&self.db, scope.project, |program| self.is_open(program));
             (scope, report)
         })
     }
@@ -130,8 +146,18 @@ impl Snapshot {
     pub fn outcome(&self) -> Outcome {
         let mut by_file: HashMap<File, Vec<Diagnostic>> =
             self.documents.iter().map(|document| (document.file, Vec::new())).collect();
+        let (mut possible, mut gaps) = (0, 0);
         for (scope, report) in self.reports() {
-            let least = if scope.settings.all == Some(true) { Certainty::Possible } else { Certainty::Likely };
+            let least = scope.settings.least();
+            possible += report.findings.iter().filter(|finding| finding.certainty == Certainty::Possible).count();
+            gaps += report.gaps.len();
+            for (location, message) in unused_allows(&report) {
+                let tags = Some(vec![lsp::DiagnosticTag::UNNECESSARY]);
+                by_file.entry(location.file).or_default().push(Diagnostic {
+                    tags,
+                    ..self.diagnostic(location, DiagnosticSeverity::HINT, "unused-allow", message)
+                });
+            }
             for finding in &report.findings {
                 for (position, site) in finding.sites.iter().enumerate().filter(|(_, site)| site.certainty >= least) {
                     by_file.entry(site.mark.location.file).or_default().push(self.at_site(finding, position));
@@ -154,14 +180,15 @@ impl Snapshot {
                 ));
             }
         }
-        let version =
-            |file| self.documents.iter().find(|document| document.file == file).map(|document| document.version);
+
         let diagnostics = by_file.into_iter().filter_map(|(file, mut diagnostics)| {
             // Two programs that share a file may say the same of it.
             diagnostics.sort_by(|a, b| (a.range.start, &a.message).cmp(&(b.range.start, &b.message)));
             diagnostics.dedup_by(|a, b| (a.range, &a.message) == (b.range, &b.message));
-            Some((self.uri(file)?, (version(file), diagnostics)))
+            Some((self.uri(file)?, (self.version(file), diagnostics)))
         });
-        Outcome { diagnostics: diagnostics.collect() }
+        let model =
+            self.scopes.first().map_or(&self.settings, |scope| &scope.settings).memory_model.unwrap_or_default();
+        Outcome { diagnostics: diagnostics.collect(), memory_model: settings::spelling(&model), possible, gaps }
     }
 }

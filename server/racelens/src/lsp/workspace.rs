@@ -77,7 +77,8 @@ impl Workspace {
             for command in [first].into_iter().chain(commands.try_iter()) {
                 jobs.extend(self.apply(command));
             }
-            if std::mem::take(&mut self.stale_scopes) {
+            let loads = std::mem::take(&mut self.stale_scopes);
+            if loads {
                 self.find_scopes();
                 self.stale_report = true;
             }
@@ -87,7 +88,7 @@ impl Workspace {
             {
                 self.round += 1;
                 let (snapshot, events, round) = (self.snapshot(), self.events.clone(), self.round);
-                let _ = events.send(Event::Started(round));
+                let _ = events.send(Event::Started(round, loads));
                 racelens_ide::pool().spawn(move || {
                     let _ = events.send(Event::Finished(round, snapshot.attempt(Snapshot::outcome).map(Box::new)));
                 });
@@ -101,7 +102,13 @@ impl Workspace {
 
     fn snapshot(&self) -> Snapshot {
         let (db, documents) = (self.loader.db.clone(), self.documents.values().cloned().collect());
-        Snapshot { db, units: self.units, documents, scopes: self.scopes.clone() }
+        Snapshot {
+            db,
+            units: self.units,
+            documents,
+            scopes: self.scopes.clone(),
+            settings: self.editor_settings.clone(),
+        }
     }
 
     fn apply(&mut self, command: Command) -> Option<Box<dyn FnOnce(Snapshot) + Send>> {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::io::{self, Write};
 
 use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
-use racelens_ide::{Certainty, Finding, Gap, Mark};
+use racelens_ide::{Certainty, Finding, Gap, Location, Mark};
 use racelens_syntax::{File, GapKind};
 
 use super::{Printer, gap_name, is_steering, printable};
@@ -69,7 +69,7 @@ impl Printer<'_> {
                 kind.span(mark.location.start as usize..mark.location.start as usize + length)
                     .label(printable(&mark.message))
             });
-            let path = printable(&self.path(racelens_ide::Location::start_of(file)));
+            let path = printable(&self.path(Location::start_of(file)));
             group = group.element(Snippet::source(harmless(file.text(self.db))).path(path).annotations(annotations));
         }
         let more = finding.sites.len() - alike.len() + skipped;
@@ -79,12 +79,15 @@ impl Printer<'_> {
                 counted(more, "more access takes", "more accesses take")
             )));
         }
-        renderer.render(&[group.elements(finding.help.as_ref().map(|help| Level::HELP.message(printable(help))))])
+        let fixes = finding.fixes.iter().map(|fix| Level::HELP.with_name("fix").message(printable(&fix.title)));
+        renderer.render(&[group
+            .elements(finding.help.as_ref().map(|help| Level::HELP.message(printable(help))))
+            .elements(fixes)])
     }
 
-    fn gap_line(&self, gap: &Gap) -> String {
-        let (path, line, column) = (self.path(gap.location), gap.location.line(self.db), gap.location.column(self.db));
-        printable(&format!("gap[{}]: {path}:{line}:{column}: {}", gap_name(gap.kind), gap.message))
+    fn one_line(&self, title: &str, location: Location, message: &str) -> String {
+        let (path, line, column) = (self.path(location), location.line(self.db), location.column(self.db));
+        printable(&format!("{title}: {path}:{line}:{column}: {message}"))
     }
 
     pub fn human(&self, all: bool, out: &mut dyn Write) -> io::Result<()> {
@@ -94,11 +97,16 @@ impl Printer<'_> {
         for finding in findings.iter().filter(|finding| all || finding.certainty > Certainty::Possible) {
             writeln!(out, "{}\n", self.render(finding, &renderer))?;
         }
+        for (location, message) in super::unused_allows(self.report) {
+            writeln!(out, "{}", self.one_line("note[unused-allow]", location, &message))?;
+        }
         // A missing header causes most other gaps, so it comes first.
         let mut listed: Vec<&Gap> = gaps.iter().filter(|gap| all || gap.kind != GapKind::UnknownFunction).collect();
         listed.sort_by_key(|gap| gap.kind != GapKind::MissingInclude);
         listed.truncate(if all { usize::MAX } else { MOST_GAPS });
-        listed.iter().try_for_each(|gap| writeln!(out, "{}", self.gap_line(gap)))?;
+        listed.iter().try_for_each(|gap| {
+            writeln!(out, "{}", self.one_line(&format!("gap[{}]", gap_name(gap.kind)), gap.location, &gap.message))
+        })?;
         if gaps.iter().any(|gap| gap.kind == GapKind::MissingInclude) {
             writeln!(
                 out,

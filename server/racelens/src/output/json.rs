@@ -61,6 +61,7 @@ struct Document<'a> {
     assertions: Vec<Assertion<'a>>,
     guards: Vec<Guard<'a>>,
     gaps: Vec<Gap<'a>>,
+    unused_allows: Vec<Place<'a>>,
 }
 
 impl Printer<'_> {
@@ -86,7 +87,7 @@ impl Printer<'_> {
             sites: finding.sites.iter().map(|site| self.marked(&site.mark)).collect(),
             notes: finding.notes.iter().map(|note| self.marked(note)).collect(),
             schedule: Vec::new(),
-            fixes: Vec::new(),
+            fixes: finding.fixes.iter().map(|fix| Fix { title: &fix.title }).collect(),
         });
         let assertions = self.report.assertions.iter().map(|assertion| {
             let status = match assertion.status {
@@ -102,12 +103,15 @@ impl Printer<'_> {
             location: self.place(gap.location),
             message: &gap.message,
         });
+        let unused: Vec<Mark> =
+            super::unused_allows(self.report).map(|(location, message)| Mark { location, message }).collect();
         let document = Document {
             version: 1,
             findings: findings.collect(),
             assertions: assertions.collect(),
             guards: guards.collect(),
             gaps: gaps.collect(),
+            unused_allows: unused.iter().map(|mark| self.marked(mark)).collect(),
         };
         serde_json::to_writer(&mut *out, &document)?;
         writeln!(out)

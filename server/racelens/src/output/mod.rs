@@ -2,6 +2,7 @@
 
 mod human;
 mod json;
+mod sarif;
 
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
@@ -9,6 +10,8 @@ use std::path::Path;
 use anyhow::Context;
 use racelens_ide::{Database, Location, Report};
 use racelens_syntax::GapKind;
+
+use crate::{explain, settings};
 
 pub(crate) struct Printer<'a> {
     pub db: &'a Database,
@@ -32,6 +35,19 @@ pub(crate) fn gap_name(kind: GapKind) -> &'static str {
         GapKind::Budget => "budget",
         GapKind::Unsupported => "unsupported",
     }
+}
+
+/// The allow comments that silence nothing. One for a fault that is not checked may be meant for another release.
+pub(crate) fn unused_allows(report: &Report) -> impl Iterator<Item = (Location, String)> {
+    let unused = report.allows.iter().filter(|allow| !allow.used && !explain::RESERVED.contains(&allow.code.as_str()));
+    unused.map(|allow| {
+        let (code, codes) = (allow.code.replace('`', "'"), explain::FINDINGS.map(|(code, ..)| code));
+        let message = match codes.contains(&code.as_str()) {
+            true => format!("this comment silences no `{code}`"),
+            false => format!("there is no code `{code}`; did you mean `{}`?", settings::nearest(&code, codes)),
+        };
+        (allow.location, message)
+    })
 }
 
 /// Writes to standard output. A reader that stops early, such as `head`, is no error.

@@ -12,6 +12,7 @@ use std::sync::Arc;
 use anyhow::Context;
 use ignore::overrides::{Override, OverrideBuilder};
 use racelens_ide::{Database, Project};
+use racelens_ir::models::Models;
 use racelens_syntax::{Db, File, Flags, Name, Unit};
 use salsa::{Durability, Setter};
 
@@ -105,6 +106,21 @@ impl Root {
     }
 }
 
+/// A project in terms that any database understands.
+pub struct Blueprint {
+    units: Vec<(PathBuf, Arc<Flags>)>,
+    models: Arc<Models>,
+    entry_points: Vec<Name>,
+}
+
+impl Blueprint {
+    pub fn of(db: &Database, project: Project) -> Self {
+        let units =
+            project.units(db).iter().map(|unit| (unit.file(db).path(db).to_owned(), unit.flags(db).clone())).collect();
+        Self { units, models: project.models(db).clone(), entry_points: project.entry_points(db).clone() }
+    }
+}
+
 /// The database, and the inputs that describe projects in it. Loading the same thing again changes no input.
 pub struct Loader {
     pub db: Database,
@@ -128,7 +144,7 @@ impl Default for Loader {
 }
 
 impl Loader {
-    pub fn unit(&mut self, root: &Root, program: &ProgramSettings, path: &Path) -> anyhow::Result<Unit> {
+    fn flags(&mut self, root: &Root, program: &ProgramSettings, path: &Path) -> anyhow::Result<Arc<Flags>> {
         let (entry, mut line) = (root.entry_for(path), CommandLine::default());
         entry.into_iter().for_each(|entry| line.add(&entry.directory, &entry.flags));
         line.add(&root.path, &[&root.settings.flags[..], &program.flags].concat());
@@ -143,12 +159,7 @@ impl Loader {
             entry.and_then(|entry| entry.compiler.as_deref()),
             &line.target,
         )?;
-        let flags = self.flags.entry(line.into_flags(&system)).or_insert_with_key(|flags| flags.clone().into()).clone();
-        let file = self.db.file(path);
-        Ok(*self
-            .units
-            .entry((file, flags.clone()))
-            .or_insert_with(|| Unit::builder(file, flags).durability(Durability::HIGH).new(&self.db)))
+        Ok(self.flags.entry(line.into_flags(&system)).or_insert_with_key(|flags| flags.clone().into()).clone())
     }
 
     /// `key` says which earlier project, if any, this one replaces.
@@ -159,14 +170,23 @@ impl Loader {
         program: &ProgramSettings,
         files: &[PathBuf],
     ) -> anyhow::Result<Project> {
-        let mut units = Vec::new();
-        for file in files {
-            let unit = self.unit(root, program, file)?;
+        let units = files
+            .iter()
+            .map(|file| Ok((file.clone(), self.flags(root, program, file)?)))
+            .collect::<anyhow::Result<_>>()?;
+        let entry_points =
+            root.settings.entry_points.iter().chain(&program.entry_points).map(|name| Name::new(name)).collect();
+        Ok(self.build(key, &Blueprint { units, models: Arc::new(root.settings.models.clone()), entry_points }))
+    }
+
+    pub fn build(&mut self, key: String, blueprint: &Blueprint) -> Project {
+        let (mut units, models, entry_points) = (Vec::new(), blueprint.models.clone(), blueprint.entry_points.clone());
+        for (path, flags) in &blueprint.units {
+            let file = self.db.file(path);
+            let create = || Unit::builder(file, flags.clone()).durability(Durability::HIGH).new(&self.db);
+            let unit = *self.units.entry((file, flags.clone())).or_insert_with(create);
             units.extend((!units.contains(&unit)).then_some(unit));
         }
-        let models = Arc::new(root.settings.models.clone());
-        let entry_points: Vec<Name> =
-            root.settings.entry_points.iter().chain(&program.entry_points).map(|name| Name::new(name)).collect();
         let db = &mut self.db;
         let create = || {
             Project::builder(units.clone(), models.clone(), entry_points.clone()).durability(Durability::HIGH).new(db)
@@ -181,6 +201,6 @@ impl Loader {
         if *project.entry_points(db) != entry_points {
             project.set_entry_points(db).to(entry_points);
         }
-        Ok(project)
+        project
     }
 }

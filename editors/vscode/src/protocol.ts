@@ -1,0 +1,21 @@
+// What the server adds to the protocol.
+import { Location, NotificationType, RequestType } from "vscode-languageclient";
+
+export interface Status {
+  memoryModel: string;
+  possible: number;
+  gaps: number;
+}
+
+export interface Row {
+  label: string;
+  detail: string;
+  kind: "group" | "thread" | "race" | "possible" | "guarded" | "access" | "gap";
+  location: Location | null;
+  children: Row[];
+}
+
+export type Overview = Record<"threads" | "shared" | "possible" | "gaps", Row[]>;
+
+export const statusNotification = new NotificationType<Status>("racelens/status");
+export const overviewRequest = new RequestType<object, Overview, void>("racelens/overview");

@@ -1,0 +1,109 @@
+//! Makes a lone counter or flag `_Atomic`.
+
+use racelens_ir::{Named, Program};
+use racelens_syntax::class::Class;
+use racelens_syntax::{Db, Span};
+
+use super::sections::{self, Editor};
+use super::text::{Edits, Text};
+use super::{Fix, FixKind};
+use crate::findings::data_race::Touch;
+use crate::mentions::{self, Item};
+use crate::{Finding, Location};
+
+/// Whether a write depends on a separate read. Each would be atomic, and the pair still would not.
+fn tests_then_sets(db: &dyn Db, program: Program<'_>, touches: &[&Touch]) -> bool {
+    sections::by_function(db, touches).into_iter().any(|(function, touches)| {
+        let mut unused = Edits::default();
+        let Some(editor) = Editor::new(db, program, function, &mut unused) else { return true };
+        touches.iter().filter(|touch| !touch.writes).any(|read| {
+            let section = editor.path(read.site.span).pop().map(|run| editor.extended(run, &touches).span());
+            section.is_none_or(|section| touches.iter().any(|write| write.writes && section.contains(write.site.span)))
+        })
+    })
+}
+
+/// Changes the declarator at a word, and gives it a declaration of its own if it shares one.
+fn qualify(db: &dyn Db, item: Item<'_>, at: usize, edits: &mut Edits) -> Option<()> {
+    let (words, origins) = (&item.entry.item.words, &item.entry.origins);
+    let locate = |first: usize, last: usize| {
+        item.locate(db, Span { first: first as u32, last: last as u32 })
+            .filter(|_| !origins[first].in_macro || origins[first].generated)
+    };
+    let start = words[..at]
+        .iter()
+        .rposition(|word| matches!(word.class, Class::Semicolon | Class::OpenBrace | Class::CloseBrace))
+        .map_or(0, |before| before + 1);
+    let end = at + words[at..].iter().position(|word| word.class == Class::Semicolon)?;
+    let is_specifier = |class| matches!(class, Class::Storage | Class::Qualifier | Class::Basic | Class::TypeName);
+    let specifiers = start + words[start..at].iter().take_while(|word| is_specifier(word.class)).count();
+    let ty = (start..specifiers).find(|at| words[*at].class != Class::Storage)?;
+    let simple = words[specifiers..end]
+        .iter()
+        .all(|word| !matches!(word.class, Class::OpenParen | Class::OpenBrace | Class::Colon));
+    if !simple || origins[at].in_macro || (at > specifiers && words[at - 1].class != Class::Comma) {
+        return None;
+    }
+    let (ty, last) = (locate(ty, ty)?, (at..end).take_while(|at| words[*at].class != Class::Comma).last()?);
+    if at == specifiers && last + 1 == end {
+        edits.insert(ty.file, ty.start, "_Atomic ".into(), 0);
+        return Some(());
+    }
+    let (own, head, text) = (locate(at, last)?, locate(start, specifiers - 1)?, Text::new(db, ty.file));
+    let removed = if at == specifiers {
+        Location { end: locate(last + 2, last + 2)?.start, ..own }
+    } else {
+        Location { start: locate(at - 1, at - 1)?.start, ..own }
+    };
+    edits.replace(removed, String::new());
+    let (storage, rest) = head.text(db).split_at((ty.start - head.start) as usize);
+    let after = locate(end, end)?.end;
+    let (offset, gap) = text
+        .end_if_last(after)
+        .map_or((after, " ".to_owned()), |end| (end, format!("{}{}", text.newline(), text.indentation(head.start))));
+    edits.insert(ty.file, offset, format!("{gap}{storage}_Atomic {rest} {};", own.text(db)), 0);
+    Some(())
+}
+
+pub(super) fn fix(db: &dyn Db, program: Program<'_>, finding: &Finding) -> Option<Fix> {
+    let (&(named, owner), touches) = (finding.evidence.names.last()?, Vec::from_iter(&finding.evidence.touches));
+    let ty = match named {
+        Named::Global(symbol) => racelens_ir::variable(db, program, symbol).ty,
+        Named::Field(record, position) => {
+            record.record().map(|record| &record.fields[position]).filter(|field| field.bits.is_none())?.ty
+        }
+        Named::Local(_) | Named::Function(_) => return None,
+    };
+    // A pointer to it would have the wrong type.
+    let is_address_taken = |item: Item<'_>| {
+        let words = &item.entry.item.words;
+        let in_path =
+            |word: &&racelens_syntax::items::Word| matches!(word.class, Class::Ident | Class::Dot | Class::Arrow);
+        let taken = |at: u32| {
+            words[..at as usize].iter().rev().find(|word| !in_path(word)).is_some_and(|word| word.class == Class::Amp)
+        };
+        item.mentions(db, program).any(|mention| mention.named == named && taken(mention.at))
+    };
+    if !ty.is_integer()
+        || tests_then_sets(db, program, &touches)
+        || mentions::own_items(db, program).any(is_address_taken)
+    {
+        return None;
+    }
+    let (mut edits, mut done) = (Edits::default(), Vec::new());
+    for (item, at) in mentions::declarations(db, program, named, owner) {
+        let place = item.locate(db, Span::at(at))?;
+        // Splitting a member off would move it.
+        let shares = [at.saturating_sub(1), at + 1]
+            .iter()
+            .any(|next| item.entry.item.words.get(*next as usize).is_some_and(|word| word.class == Class::Comma));
+        if matches!(named, Named::Field(..)) && shares {
+            return None;
+        }
+        if !done.contains(&place) {
+            qualify(db, item, at as usize, &mut edits)?;
+            done.push(place);
+        }
+    }
+    edits.into_fix(db, FixKind::MakeAtomic, format!("Make `{}` `_Atomic`", finding.subject))
+}

@@ -1,0 +1,219 @@
+//! Hovers, in Markdown. Text from the program appears only as code.
+
+use std::collections::BTreeSet;
+
+use fixedbitset::FixedBitSet;
+use racelens_analysis::objects::{Object, Targets};
+use racelens_analysis::pointers;
+use racelens_analysis::races::{self, Verdict};
+use racelens_analysis::summary::lock_calls::{LockStep, lock_calls};
+use racelens_analysis::summary::{self, AccessKind};
+use racelens_analysis::walk::{Access, Walk, walk};
+use racelens_domains::Strided;
+use racelens_ir::{Base, Named, Program, Symbol};
+use racelens_syntax::{Db, File};
+use rustc_hash::FxHashMap;
+
+use crate::naming::{self, listed};
+use crate::{Location, mentions};
+
+pub fn hover(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> Option<(Location, String)> {
+    let (named, owner, location) = mentions::at(db, program, file, offset)?;
+    let lines = match named {
+        Named::Function(function) => of_function(db, program, function)?,
+        _ => Data { db, program, named, owner, walk: walk(db, program), extents: Default::default() }.describe(),
+    };
+    Some((
+        location,
+        format!(
+            "**`{}`**\n\n{}",
+            location.text(db),
+            lines.iter().map(|line| format!("- {line}\n")).collect::<String>()
+        ),
+    ))
+}
+
+/// Threads by name, as in "`main`, `worker` (several at once)".
+fn threads(walk: &Walk, threads: &FixedBitSet) -> String {
+    let graph = &walk.threads;
+    let names: BTreeSet<&str> = threads.ones().map(|thread| naming::thread(&graph.threads[thread])).collect();
+    let named = |name: &str| {
+        threads.ones().filter(|thread| naming::thread(&graph.threads[*thread]) == name).collect::<Vec<_>>()
+    };
+    let describe = |name: &&str| {
+        let single = matches!(named(name)[..], [one] if !graph.is_many(one));
+        format!("`{name}`{}", if single { "" } else { " (several threads)" })
+    };
+    let more = if names.len() > 6 { format!(" and {} more", names.len() - 6) } else { String::new() };
+    names.iter().take(6).map(describe).collect::<Vec<_>>().join(", ") + &more
+}
+
+fn lock_names<'a>(locks: impl IntoIterator<Item = &'a Targets>) -> Vec<String> {
+    Vec::from_iter(locks.into_iter().filter_map(naming::lock).collect::<BTreeSet<_>>())
+}
+
+/// A line that lists some names, unless there are none.
+fn line(start: &str, names: &[String]) -> Option<String> {
+    (!names.is_empty()).then(|| format!("{start} {}", listed(names)))
+}
+
+fn of_function(db: &dyn Db, program: Program<'_>, function: Symbol) -> Option<Vec<String>> {
+    racelens_ir::body(db, program, function).filter(|body| !body.synthetic)?;
+    let (solution, walk) = (pointers::solution(db, program), walk(db, program));
+    if !solution.callers.contains_key(&function) {
+        return Some(vec!["No thread runs it: nothing calls it".into()]);
+    }
+    let (mut callers, mut pending) = (BTreeSet::new(), vec![function]);
+    while let Some(callee) = pending.pop() {
+        pending.extend(solution.callers.get(&callee).into_iter().flatten().filter(|_| !callers.contains(&callee)));
+        callers.insert(callee);
+    }
+    let running: FixedBitSet = walk
+        .threads
+        .threads
+        .iter()
+        .zip(0..)
+        .filter(|(thread, _)| callers.contains(&thread.function))
+        .map(|(_, index)| index)
+        .collect();
+    let mut lines =
+        vec![format!("Runs in {}", if running.is_clear() { "`main`".into() } else { threads(walk, &running) })];
+    let (held, released) = summary::effect(db, program, function)?.net_locks();
+    let (held, released): (Vec<Targets>, Vec<Targets>) =
+        (held.iter().map(|(lock, _)| lock.targets()).collect(), released.iter().map(|lock| lock.targets()).collect());
+    let (kept, calls) = (lock_names(&held), lock_calls(db, program, function));
+    let mut taken = lock_names(calls.iter().filter(|call| call.step != LockStep::Release).map(|call| &call.lock));
+    taken.retain(|name| !kept.contains(name));
+    lines.extend(line(
+        "Expects its caller to hold",
+        &lock_names(walk.expected.get(&function).into_iter().flatten().chain(&released)),
+    ));
+    lines.extend(line("Takes and releases", &taken));
+    lines.extend(line("Takes, and returns holding,", &kept));
+    lines.extend(line("Releases", &lock_names(&released)));
+    Some(lines)
+}
+
+/// A variable or a field.
+struct Data<'db> {
+    db: &'db dyn Db,
+    program: Program<'db>,
+    named: Named,
+    owner: Option<Symbol>,
+    walk: &'db Walk,
+    extents: std::cell::RefCell<FxHashMap<Object, Vec<(Strided, u64)>>>,
+}
+
+impl Data<'_> {
+    fn covers(&self, object: Object, offsets: Strided, size: u64) -> bool {
+        let mut known = self.extents.borrow_mut();
+        let extents = known
+            .entry(object)
+            .or_insert_with(|| mentions::extents(self.db, self.program, self.named, self.owner, object));
+        extents.iter().any(|(own, own_size)| own.overlaps(*own_size, offsets, size))
+    }
+
+    fn is_reached(&self, targets: &Targets, size: Option<u64>) -> bool {
+        let reaches = |target: &racelens_analysis::objects::Target| {
+            let (offsets, size) = target.position.extent(size);
+            self.covers(target.object, offsets, size)
+        };
+        !targets.is_smeared() && targets.iter().any(reaches)
+    }
+
+    fn is_private(&self) -> Option<&'static str> {
+        let (db, program) = (self.db, self.program);
+        match self.named {
+            Named::Local(var) => {
+                let object = pointers::facts(db, program, self.owner?).object(Base::Local(var));
+                object
+                    .is_none_or(|object| !object.shared)
+                    .then_some("it is local, and no other thread gets its address")
+            }
+            Named::Global(symbol) => {
+                racelens_ir::variable(db, program, symbol).thread_local.then_some("it is thread-local")
+            }
+            _ => None,
+        }
+    }
+
+    fn describe(&self) -> Vec<String> {
+        let (walk, races) = (self.walk, races::races(self.db, self.program));
+        let accesses: Vec<&(Access, FixedBitSet)> =
+            walk.accesses.iter().filter(|(access, _)| self.is_reached(&access.targets, access.size)).collect();
+        let mut lines = Vec::new();
+        let functions =
+            pointers::solution(self.db, self.program).reachable.iter().filter(|_| !walk.threads.threads.is_empty());
+        if functions
+            .flat_map(|function| lock_calls(self.db, self.program, *function))
+            .any(|call| self.is_reached(&call.lock, Some(1)))
+        {
+            let is_guarded =
+                |contended: &&races::Contended| contended.guards.iter().any(|lock| self.is_reached(lock, Some(1)));
+            let subjects: BTreeSet<String> = races
+                .contended
+                .iter()
+                .filter(is_guarded)
+                .filter_map(|contended| naming::subject(contended.location, ""))
+                .collect();
+            let holds = |lock: &racelens_analysis::walk::HeldLock| self.is_reached(&lock.targets, Some(1));
+            let is_held = |group: &u32| {
+                races.groups[*group as usize]
+                    .iter()
+                    .any(|index| walk.locksets[walk.accesses[*index as usize].0.locks as usize].iter().any(holds))
+            };
+            let racy = races.contended.iter().filter(|contended| {
+                contended.verdict == Verdict::Likely && contended.groups.iter().any(|(group, _)| is_held(group))
+            });
+            let racy: BTreeSet<String> = racy.filter_map(|contended| naming::subject(contended.location, "")).collect();
+            lines.extend(line("Guards", &Vec::from_iter(subjects)));
+            lines.extend(line("Is held at some accesses, but not all, to", &Vec::from_iter(racy)));
+            if lines.is_empty() {
+                lines.push("Guards nothing that threads are known to share".into());
+            }
+            if accesses.is_empty() {
+                return lines;
+            }
+        }
+        for (verb, writes) in [("Written", true), ("Read", false)] {
+            let mut who = FixedBitSet::new();
+            accesses
+                .iter()
+                .filter(|(access, _)| (access.kind != AccessKind::Read) == writes)
+                .for_each(|(_, threads)| who.union_with(threads));
+            lines.extend((!who.is_clear()).then(|| format!("{verb} by {}", threads(walk, &who))));
+        }
+        let here = |contended: &&races::Contended| {
+            self.covers(contended.location.object, contended.location.offsets, contended.location.size)
+        };
+        let contended: Vec<_> = races.contended.iter().filter(here).collect();
+        lines.push(match contended.iter().map(|contended| contended.verdict).max() {
+            Some(Verdict::Likely) => "**Races**: no one lock is held at all of these".into(),
+            Some(Verdict::Possible) => "May race: no one lock is known to be held at all of these".into(),
+            Some(_) => line("Guarded by", &lock_names(contended.iter().flat_map(|contended| &contended.guards)))
+                .unwrap_or_else(|| "Guarded: any two accesses that may meet exclude each other".into()),
+            None => format!("Needs no lock: {}", self.reason(&accesses)),
+        });
+        lines
+    }
+
+    /// Why accesses that never contend don't.
+    fn reason(&self, accesses: &[&(Access, FixedBitSet)]) -> &'static str {
+        let mut writes = accesses.iter().filter(|(access, _)| access.kind != AccessKind::Read).peekable();
+        let users: BTreeSet<usize> = accesses.iter().flat_map(|(_, threads)| threads.ones()).collect();
+        let is_early =
+            |(access, threads): &&(Access, FixedBitSet)| self.walk.threads.is_before_all(threads, access.progress);
+        match self.is_private() {
+            Some(reason) => reason,
+            None if self.walk.threads.threads.is_empty() => "the program starts no thread",
+            None if accesses.is_empty() => "no thread uses it while another can reach it",
+            None if accesses.iter().all(|(access, _)| access.atomic) => "it is atomic",
+            None if writes.peek().is_none() => "it is read-only once it is shared",
+            None if users.len() == 1 && users.iter().all(|thread| !self.walk.threads.is_many(*thread)) => {
+                "only one thread uses it"
+            }
+            None if writes.all(is_early) => "it is read-only once threads start",
+            None => "no write to it can meet another thread's access",
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! Fixes on the command line: listing them, and `--fix`.
+
+use std::io::Write;
+use std::path::Path;
+
+use anyhow::{Context, ensure};
+use racelens_ide::fixes::{Identity, Trial};
+use racelens_ide::{Certainty, Database, Project, Report};
+use racelens_syntax::{Contents, File, text, unit};
+
+use crate::output::printable;
+use crate::project::disk;
+
+/// Each trial analyses the program again. Unasked, we try only as many as come to this many tokens in all.
+const TOKEN_BUDGET: usize = 24_000;
+
+pub(crate) fn report(db: &Database, project: Project) -> Report {
+    let mut report = Report::default();
+    report.add(db, project, |_| true);
+    report
+}
+
+/// Gives each finding of at least some certainty the fixes that work.
+pub(crate) fn list(db: &mut Database, project: Project, report: &mut Report, least: Certainty, thorough: bool) {
+    let tokens: usize = project
+        .units(db)
+        .iter()
+        .flat_map(|unit| unit::index(db, *unit).own_entries())
+        .map(|entry| entry.origins.len())
+        .sum();
+    let budget = if thorough { usize::MAX } else { TOKEN_BUDGET / tokens.max(1) };
+    let mut trial = Trial::new(db, project, budget);
+    for finding in report.findings.iter_mut().filter(|finding| finding.certainty >= least) {
+        finding.fixes = trial.fixes(finding, usize::MAX);
+    }
+}
+
+/// Applies one fix after another, each to the program as the earlier ones have left it, and then writes the files.
+pub(crate) fn apply(db: &mut Database, project: Project, least: Certainty) -> anyhow::Result<()> {
+    let (mut tried, mut originals, mut titles) = (Vec::new(), Vec::<(File, String)>::new(), Vec::new());
+    loop {
+        let mut seen = Vec::new();
+        // Two findings may have one subject, so those that were tried in vain are counted off.
+        let is_new = |finding: &racelens_ide::Finding| {
+            seen.push(Identity::of(finding));
+            let count = |list: &[Identity]| list.iter().filter(|identity| seen.last() == Some(identity)).count();
+            finding.certainty >= least && count(&seen) > count(&tried)
+        };
+        let Some(finding) = report(db, project).findings.into_iter().find(is_new) else { break };
+        let Some(fix) = Trial::new(db, project, usize::MAX).preferred(&finding) else {
+            tried.push(Identity::of(&finding));
+            continue;
+        };
+        for (file, text) in fix.apply(db) {
+            if originals.iter().all(|(known, _)| *known != file) {
+                originals.push((file, file.text(db).to_owned()));
+            }
+            db.set_contents(file, Contents::Text(text.into()));
+        }
+        titles.push(format!("fixed `{}`: {}", finding.subject, fix.title));
+    }
+    // Nothing is replaced until every file is ready.
+    let prepare = |(file, original): &(File, String)| {
+        let path = file.path(db);
+        Ok((staged(path, original, file.text(db)).with_context(|| format!("can't write {}", path.display()))?, path))
+    };
+    for (replacement, path) in originals.iter().map(prepare).collect::<anyhow::Result<Vec<_>>>()? {
+        replacement.persist(path).with_context(|| format!("can't write {}", path.display()))?;
+    }
+    titles.iter().for_each(|title| eprintln!("{}", printable(title)));
+    Ok(())
+}
+
+/// The new text in a file beside the old one, with its encoding and its permissions.
+fn staged(path: &Path, original: &str, new: &str) -> anyhow::Result<tempfile::NamedTempFile> {
+    let (_, encoding) = disk::read_source(path)?.context("it is gone")?;
+    ensure!(
+        text::encode(original, encoding) == Some(std::fs::read(path)?),
+        "it has changed, or its encoding can't be kept"
+    );
+    let permissions = path.metadata()?.permissions();
+    ensure!(!permissions.readonly(), "it is read-only");
+    let mut file = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(path))?;
+    file.write_all(&text::encode(new, encoding).context("its encoding lacks a character of the fix")?)?;
+    file.as_file().set_permissions(permissions)?;
+    file.as_file().sync_all()?;
+    Ok(file)
+}

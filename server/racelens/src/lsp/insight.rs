@@ -1,0 +1,140 @@
+//! Hovers, inlay hints, code lenses, and the overview of threads and shared data.
+
+use std::collections::BTreeMap;
+
+use racelens_ide::{Certainty, Location, Mark, Program, overview, programs};
+use racelens_syntax::{File, lexer};
+use serde_json::{Value, json};
+use tower_lsp_server::ls_types::*;
+
+use super::snapshot::{Scope, Snapshot, is_in};
+use crate::output::gap_name;
+
+/// The overview lists so many accesses of a location.
+const MOST_ROWS: usize = 100;
+
+impl Snapshot {
+    fn programs_with(&self, file: File) -> impl Iterator<Item = (&Scope, Program<'_>)> {
+        let all = self
+            .scopes
+            .iter()
+            .flat_map(|scope| programs(&self.db, scope.project).into_iter().map(move |program| (scope, program)));
+        all.filter(move |(_, program)| is_in(&self.db, *program, file))
+    }
+
+    pub fn hover(&self, uri: &Uri, position: Position) -> Option<Hover> {
+        let (file, offset) = self.offset(uri, position)?;
+        let (location, value) =
+            self.programs_with(file).find_map(|(_, program)| racelens_ide::hover(&self.db, program, file, offset))?;
+        Some(Hover {
+            contents: HoverContents::Markup(MarkupContent { kind: MarkupKind::Markdown, value }),
+            range: Some(self.range(location)),
+        })
+    }
+
+    pub fn inlay_hints(&self, uri: &Uri, range: Range) -> Option<Value> {
+        let (db, (file, _)) = (&self.db, self.offset(uri, range.start)?);
+        let (_, program) = self.programs_with(file).next().filter(|_| self.settings.inlay_hints == Some(true))?;
+        let (text, lines) = (file.text(db), lexer::lines(db, file));
+        let held = overview::locks_held(db, program, file)
+            .into_iter()
+            .filter(|(line, _)| (range.start.line..=range.end.line).contains(&(*line as u32)));
+        let hints = held.map(|(line, locks)| {
+            let position = self.units.position(
+                text,
+                lines,
+                lines.start(line).unwrap_or(0) + lines.text(text, line).trim_end().len(),
+            );
+            json!({"position": position, "label": format!("holding {}", locks.join(", ")), "paddingLeft": true})
+        });
+        Some(hints.collect())
+    }
+
+    /// The lens leads to the thread's starts in a client that has the command for it.
+    pub fn code_lenses(&self, uri: &Uri, has_command: bool) -> Option<Value> {
+        let (db, (file, _)) = (&self.db, self.offset(uri, Position::default())?);
+        let (_, program) = self.programs_with(file).next().filter(|_| self.settings.code_lens != Some(false))?;
+        let (rows, mut by_function) =
+            (overview::threads(db, program), BTreeMap::<(u32, u32), Vec<&overview::ThreadRow>>::new());
+        for row in rows.iter().filter(|row| row.start.is_some()) {
+            row.function
+                .filter(|function| function.file == file)
+                .into_iter()
+                .for_each(|name| by_function.entry((name.start, name.end)).or_default().push(row));
+        }
+        let lenses = by_function.into_iter().map(|((start, end), threads)| {
+            let range = self.range(Location { file, start, end });
+            let mut parents: Vec<&str> = threads.iter().filter_map(|thread| Some(rows[thread.parent?].name.as_str())).collect();
+            parents.sort_unstable();
+            parents.dedup();
+            let how = if let [only] = threads[..] { only.how.to_owned() } else { format!("{} starts", threads.len()) };
+            let starts: Vec<_> = threads.iter().filter_map(|thread| self.location(thread.start?)).collect();
+            let title = format!("thread entry: {how}, from {}", parents.join(", "));
+            json!({"range": range, "command": {"title": title, "command": if has_command { "racelens.showStarts" } else { "" }, "arguments": [uri, range.start, starts]}})
+        });
+        Some(lenses.collect())
+    }
+
+    fn row(&self, label: &str, detail: &str, kind: &str, location: Option<Location>, children: Vec<Value>) -> Value {
+        json!({"label": label, "detail": detail, "kind": kind, "location": location.and_then(|location| self.location(location)), "children": children})
+    }
+
+    fn access_rows<'a>(&self, marks: impl Iterator<Item = &'a Mark>) -> Vec<Value> {
+        let row = |mark: &Mark| {
+            let name = mark.location.path(&self.db).file_name().unwrap_or_default().to_string_lossy();
+            self.row(
+                &format!("{name}:{}", mark.location.line(&self.db)),
+                &mark.message,
+                "access",
+                Some(mark.location),
+                Vec::new(),
+            )
+        };
+        marks.take(MOST_ROWS).map(row).collect()
+    }
+
+    fn thread_rows(&self, rows: &[overview::ThreadRow], parent: Option<usize>) -> Vec<Value> {
+        let children = rows.iter().enumerate().filter(|(_, row)| row.parent == parent);
+        // A library has no first thread of its own to lead to, so its exports stand in for it.
+        children
+            .flat_map(|(index, row)| match (row.start.or(row.function), self.thread_rows(rows, Some(index))) {
+                (None, below) => below,
+                (location, below) => vec![self.row(&row.name, row.how, "thread", location, below)],
+            })
+            .collect()
+    }
+
+    /// The answer to `racelens/overview`: four lists of rows.
+    pub fn overview(&self) -> Value {
+        let (db, [mut threads, mut shared, mut possible, mut gaps]) = (&self.db, [const { Vec::new() }; 4]);
+        for (scope, report) in self.reports() {
+            for finding in &report.findings {
+                let (accesses, location) =
+                    (self.access_rows(finding.sites.iter().map(|site| &site.mark)), Some(finding.location()));
+                if finding.certainty == Certainty::Possible {
+                    possible.push(self.row(&finding.subject, &finding.message, "possible", location, Vec::new()));
+                }
+                let (kind, certainty) = (
+                    if finding.certainty == Certainty::Possible { "possible" } else { "race" },
+                    finding.certainty.name(),
+                );
+                shared.push(self.row(&finding.subject, &format!("{certainty} race"), kind, location, accesses));
+            }
+            for program in programs(db, scope.project).into_iter().filter(|program| self.is_open(*program)) {
+                threads.extend(self.thread_rows(&overview::threads(db, program), None));
+                for (subject, locks, marks) in overview::guarded(db, program) {
+                    let (detail, first) =
+                        (format!("guarded by {}", locks.join(", ")), marks.first().map(|mark| mark.location));
+                    shared.push(self.row(&subject, &detail, "guarded", first, self.access_rows(marks.iter())));
+                }
+            }
+            gaps.extend(
+                report
+                    .gaps
+                    .iter()
+                    .map(|gap| self.row(gap_name(gap.kind), &gap.message, "gap", Some(gap.location), Vec::new())),
+            );
+        }
+        json!({"threads": threads, "shared": shared, "possible": possible, "gaps": gaps})
+    }
+}

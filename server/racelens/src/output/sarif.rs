@@ -1,0 +1,115 @@
+//! The report as SARIF 2.1.0.
+
+use std::collections::HashMap;
+use std::io::{self, Write};
+
+use racelens_ide::fixes::Fix;
+use racelens_ide::{Certainty, Finding, Location, Mark};
+use serde_json::{Value, json};
+use tower_lsp_server::ls_types::Uri;
+
+use super::{Printer, gap_name};
+use crate::explain;
+
+const BASE: &str = "SRCROOT";
+
+/// Braces would be placeholders, and `[…](…)` a link.
+fn message(text: &str) -> Value {
+    let text = text.replace('{', "{{").replace('}', "}}");
+    json!({"text": if text.contains("](") { text.replace('\\', "\\\\").replace('[', "\\[").replace(']', "\\]") } else { text }})
+}
+
+/// FNV-1a, since a fingerprint must never change with a dependency.
+fn fingerprint(text: &str) -> u64 {
+    text.bytes().fold(0xCBF2_9CE4_8422_2325, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01B3))
+}
+
+fn file_uri(path: &std::path::Path) -> String {
+    Uri::from_file_path(path).map(|uri| uri.as_str().to_owned()).unwrap_or_default()
+}
+
+impl Printer<'_> {
+    fn base_uri(&self) -> String {
+        format!("{}/", file_uri(self.base).trim_end_matches('/'))
+    }
+
+    fn artifact(&self, location: Location) -> Value {
+        let uri = file_uri(location.path(self.db));
+        match uri.strip_prefix(&self.base_uri()) {
+            Some(relative) => json!({"uri": relative.replace(':', "%3A"), "uriBaseId": BASE}),
+            None => json!({"uri": uri}),
+        }
+    }
+
+    fn region(&self, location: Location) -> Value {
+        let (db, end) = (self.db, Location { start: location.end, ..location });
+        json!({"startLine": location.line(db), "startColumn": location.column(db), "endLine": end.line(db), "endColumn": end.column(db)})
+    }
+
+    fn physical(&self, location: Location) -> Value {
+        json!({"physicalLocation": {"artifactLocation": self.artifact(location), "region": self.region(location)}})
+    }
+
+    fn described(&self, mark: &Mark) -> Value {
+        let mut location = self.physical(mark.location);
+        location["message"] = message(&mark.message);
+        location
+    }
+
+    fn sarif_fix(&self, fix: &Fix) -> Value {
+        let changes = fix.edits.chunk_by(|a, b| a.location.file == b.location.file).map(|edits| {
+            let replacements = edits.iter().map(
+                |edit| json!({"deletedRegion": self.region(edit.location), "insertedContent": {"text": edit.text}}),
+            );
+            json!({"artifactLocation": self.artifact(edits[0].location), "replacements": Vec::from_iter(replacements)})
+        });
+        json!({"description": message(&fix.title), "artifactChanges": Vec::from_iter(changes)})
+    }
+
+    /// The fingerprint rests on the code, the subject and the file, so it survives edits that move the finding.
+    fn result(&self, finding: &Finding, seen: &mut HashMap<u64, usize>) -> Value {
+        let files = finding.sites.iter().map(|site| self.path(site.mark.location).replace('\\', "/"));
+        let hash =
+            fingerprint(&format!("{}\n{}\n{}", finding.code.name(), finding.subject, files.min().unwrap_or_default()));
+        let rank = seen.entry(hash).and_modify(|rank| *rank += 1).or_insert(1);
+        let related =
+            finding.sites[1..].iter().map(|site| &site.mark).chain(&finding.notes).zip(1..).map(|(mark, id)| {
+                let mut location = self.described(mark);
+                location["id"] = json!(id);
+                location
+            });
+        json!({
+            "ruleId": finding.code.name(),
+            "level": match finding.certainty { Certainty::Confirmed => "error", Certainty::Likely => "warning", Certainty::Possible => "note" },
+            "message": message(&finding.message),
+            "locations": [self.described(&finding.sites[0].mark)],
+            "relatedLocations": Vec::from_iter(related),
+            "partialFingerprints": {"racelens/v1": format!("{hash:016x}:{rank}")},
+            "fixes": Vec::from_iter(finding.fixes.iter().map(|fix| self.sarif_fix(fix))),
+            "properties": {"certainty": finding.certainty.name(), "subject": finding.subject},
+        })
+    }
+
+    pub fn sarif(&self, out: &mut dyn Write) -> io::Result<()> {
+        let rules = explain::FINDINGS.iter().map(|(code, summary, page)| {
+            json!({"id": code, "shortDescription": {"text": summary}, "help": {"text": summary, "markdown": message(page)["text"]}})
+        });
+        let notice = |id: &str, text: &str, location| json!({"descriptor": {"id": id}, "level": "note", "message": message(text), "locations": [self.physical(location)]});
+        let gaps = self.report.gaps.iter().map(|gap| notice(gap_name(gap.kind), &gap.message, gap.location));
+        let allows = super::unused_allows(self.report).map(|(location, text)| notice("unused-allow", &text, location));
+        let mut seen = HashMap::new();
+        let log = json!({
+            "$schema": "https://docs.oasis-open.org/sarif/sarif/v2.1.0/errata01/os/schemas/sarif-schema-2.1.0.json",
+            "version": "2.1.0",
+            "runs": [{
+                "tool": {"driver": {"name": "racelens", "version": env!("CARGO_PKG_VERSION"), "rules": Vec::from_iter(rules)}},
+                "originalUriBaseIds": {BASE: {"uri": self.base_uri()}},
+                "columnKind": "unicodeCodePoints",
+                "invocations": [{"executionSuccessful": true, "toolExecutionNotifications": Vec::from_iter(gaps.chain(allows))}],
+                "results": Vec::from_iter(self.report.findings.iter().map(|finding| self.result(finding, &mut seen))),
+            }],
+        });
+        serde_json::to_writer(&mut *out, &log)?;
+        writeln!(out)
+    }
+}
