@@ -38,7 +38,7 @@ impl Session {
         });
         let sources = files.iter().filter(|(name, _)| name.ends_with(".c"));
         let units = sources.map(|(name, _)| Unit::new(&db, db.file(Path::new(name)), flags.clone())).collect();
-        let mut session = Self { project: Project::new(&db, units, Arc::default(), Vec::new()), db, executed };
+        let mut session = Self { project: Project::new(&db, units, Arc::default(), Vec::new(), Default::default()), db, executed };
         files.iter().for_each(|(name, text)| session.set(name, text));
         session
     }
@@ -51,7 +51,7 @@ impl Session {
         let (db, project) = (self.db.clone(), self.project);
         racelens_ide::pool().install(move || {
             let mut report = Report::default();
-            report.add(&db, project, |_| true);
+            report.add(&db, project, racelens_ide::Depth::Full, |_| true);
             report
         })
     }

@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 
 use fixedbitset::FixedBitSet;
 use racelens_analysis::objects::{Object, Targets};
-use racelens_analysis::pointers;
+use racelens_analysis::{Site, pointers};
+use racelens_explore::Fault;
 use racelens_analysis::races::{self, Verdict};
 use racelens_analysis::summary::lock_calls::{LockStep, lock_calls};
 use racelens_analysis::summary::{self, AccessKind};
@@ -187,7 +188,13 @@ impl Data<'_> {
             self.covers(contended.location.object, contended.location.offsets, contended.location.size)
         };
         let contended: Vec<_> = races.contended.iter().filter(here).collect();
+        let explored = crate::findings::exploration(self.db, self.program, crate::Depth::Full);
+        let is_here = |site: &Site| accesses.iter().any(|(access, _)| access.site == *site);
+        let seen = explored.faults.keys().any(|fault| matches!(fault, Fault::Race(sites, _) if sites.iter().all(is_here)));
         lines.push(match contended.iter().map(|contended| contended.verdict).max() {
+            Some(Verdict::Likely | Verdict::Possible) if explored.exhaustive && !seen => {
+                "Needs no lock: these accesses are ordered in every execution".into()
+            }
             Some(Verdict::Likely) => "**Races**: no one lock is held at all of these".into(),
             Some(Verdict::Possible) => "May race: no one lock is known to be held at all of these".into(),
             Some(_) => line("Guarded by", &lock_names(contended.iter().flat_map(|contended| &contended.guards)))

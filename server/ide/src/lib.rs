@@ -1,7 +1,6 @@
 //! Findings, hovers and fixes in a user's terms: names, files and lines. This API is internal to racelens.
 
 mod allow;
-mod assertions;
 mod database;
 mod findings;
 pub mod fixes;
@@ -12,6 +11,7 @@ mod mentions;
 mod naming;
 pub mod overview;
 mod report;
+mod schedule;
 mod workers;
 
 pub use allow::Allow;
@@ -20,4 +20,5 @@ pub use hover::hover;
 pub use location::Location;
 pub use racelens_ir::{Program, Project, program::programs};
 pub use report::*;
+pub use schedule::{Schedule, ScheduleStep};
 pub use workers::{pool, spare_pool};

@@ -1,9 +1,10 @@
 //! The program's own names for locations, locks and threads.
 
-use racelens_analysis::objects::{Origin, Targets};
+use racelens_analysis::objects::{ObjectData, Origin, Targets, UNBOUNDED};
 use racelens_analysis::races::Location;
 use racelens_analysis::threads::{Start, Thread};
 use racelens_domains::Strided;
+use racelens_explore::{Owner, Spot};
 use racelens_ir::types::Length;
 use racelens_ir::{Kind, Linkage, Named, Type};
 
@@ -122,4 +123,21 @@ pub(crate) fn listed<T: AsRef<str>>(names: &[T]) -> String {
         [first @ .., last] if names.len() <= 4 => format!("{} and `{}`", quoted(first), last.as_ref()),
         _ => format!("{} and {} more", quoted(&names[..3]), names.len() - 3),
     }
+}
+
+/// The name of some bytes in an execution.
+pub(crate) fn spot(Spot { owner, ty, offset, size }: Spot, hint: &str) -> Option<String> {
+    let origin = match owner {
+        Owner::Global(symbol) => Origin::Global(symbol),
+        Owner::Local { function, name } => Origin::Local { function, name, rank: 0 },
+        Owner::Heap | Owner::Other => Origin::Heap(Vec::new()),
+    };
+    let object = racelens_syntax::Id::new(ObjectData::new(origin, ty?));
+    subject(Location { object, offsets: Strided::at(offset as i64), size: size.min(UNBOUNDED) }, hint)
+}
+
+/// An expression from the source, on one short line.
+pub(crate) fn shortened(text: &str) -> String {
+    let text = text.split_whitespace().collect::<Vec<_>>().join(" ").replace('`', "'");
+    if text.chars().count() <= 60 { text } else { text.chars().take(59).chain(['…']).collect() }
 }

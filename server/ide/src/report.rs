@@ -6,17 +6,29 @@ use racelens_ir::{Program, Project, program};
 use racelens_syntax::{Db, GapKind};
 
 use crate::fixes::Fix;
-use crate::{Allow, Database, Location, assertions, findings, gaps, workers};
+use crate::{Allow, Database, Location, Schedule, findings, gaps, workers};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Code {
     DataRace,
+    Deadlock,
+    DoubleLock,
+    UnlockNotHeld,
+    LockLeak,
+    WaitWithoutLock,
+    Assertion,
 }
 
 impl Code {
     pub fn name(self) -> &'static str {
         match self {
             Self::DataRace => "data-race",
+            Self::Deadlock => "deadlock",
+            Self::DoubleLock => "double-lock",
+            Self::UnlockNotHeld => "unlock-not-held",
+            Self::LockLeak => "lock-leak",
+            Self::WaitWithoutLock => "wait-without-lock",
+            Self::Assertion => "assertion",
         }
     }
 }
@@ -63,7 +75,9 @@ pub struct Finding {
     pub sites: Vec<FindingSite>,
     pub notes: Vec<Mark>,
     pub help: Option<String>,
-    pub(crate) evidence: findings::data_race::Evidence,
+    /// It is there exactly if the finding is confirmed.
+    pub schedule: Option<Schedule>,
+    pub(crate) evidence: findings::Evidence,
     /// Those that have been tried and work, the preferred one first.
     pub fixes: Vec<Fix>,
 }
@@ -75,7 +89,10 @@ impl Finding {
 
     /// What to say at a site other than the first.
     pub fn message_at(&self, site: &FindingSite) -> String {
-        format!("`{}` takes part in a race here: {}", self.subject, site.mark.message)
+        match self.code {
+            Code::DataRace => format!("`{}` takes part in a race here: {}", self.subject, site.mark.message),
+            _ => format!("{}: {}", self.message, site.mark.message),
+        }
     }
 }
 
@@ -84,6 +101,16 @@ pub enum Status {
     Unreachable,
     Proved,
     Unproved,
+    Violated,
+}
+
+/// How far to go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Depth {
+    /// The stages that keep up with typing.
+    Quick,
+    /// Also those that work on demand, on what is still open.
+    Full,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -118,7 +145,7 @@ pub struct Report {
 
 impl Report {
     /// Adds the programs of a project that are `wanted`. It must run in [`pool`](crate::pool).
-    pub fn add(&mut self, db: &Database, project: Project, wanted: impl Fn(Program<'_>) -> bool) {
+    pub fn add(&mut self, db: &Database, project: Project, depth: Depth, wanted: impl Fn(Program<'_>) -> bool) {
         // A panic must not take the report, or the server, with it.
         let outcome = panic::catch_unwind(AssertUnwindSafe(|| {
             workers::index_ahead(db, project);
@@ -128,8 +155,7 @@ impl Report {
                 workers::lower_ahead(db, project, position);
                 workers::analyse(db, program);
                 self.gaps.extend(gaps::gaps(db, program));
-                self.assertions.extend(assertions::assertions(db, program));
-                findings::data_race::add(db, program, position, self);
+                findings::add(db, program, position, depth, self);
             }
         }));
         if let Err(payload) = outcome {

@@ -60,22 +60,20 @@ pub(crate) fn lower_ahead(db: &Database, project: Project, position: usize) {
     });
 }
 
-/// Runs the stages one by one, and logs the time of each.
+/// Logs the time of a stage.
+pub(crate) fn timed<T>(stage: &str, run: impl FnOnce() -> T) -> T {
+    let start = Instant::now();
+    let result = run();
+    tracing::info!("{stage}: {:.1?}", start.elapsed());
+    result
+}
+
+/// Runs the first stages one by one.
 pub(crate) fn analyse(db: &Database, program: Program<'_>) {
-    let timed = |stage: &str, run: &dyn Fn()| {
-        let start = Instant::now();
-        run();
-        tracing::info!("{stage}: {:.1?}", start.elapsed());
-    };
-    timed("pointers", &|| _ = pointers::solution(db, program));
-    if pointers::solution(db, program).starts_threads {
-        timed("summaries", &|| {
-            pointers::solution(db, program)
-                .reachable
-                .iter()
-                .for_each(|function| _ = summary::summary(db, program, *function))
-        });
-        timed("contexts", &|| _ = walk::walk(db, program));
-        timed("races", &|| _ = races::races(db, program));
+    let solution = timed("pointers", || pointers::solution(db, program));
+    if solution.starts_threads {
+        timed("summaries", || solution.reachable.iter().for_each(|function| _ = summary::summary(db, program, *function)));
+        timed("contexts", || walk::walk(db, program));
+        timed("races", || races::races(db, program));
     }
 }

@@ -115,7 +115,7 @@ pub enum Extent {
     /// The size of the place's type.
     Typed,
     Bytes(Operand),
-    /// Any way towards the end of the enclosing array or object, as for a string.
+    /// A string, which may go any way towards the end of the enclosing array or object.
     Rest,
 }
 
@@ -143,6 +143,29 @@ impl BinOp {
     pub fn compares(self) -> bool {
         matches!(self, Self::Eq | Self::Ne | Self::Lt | Self::Le | Self::Gt | Self::Ge)
     }
+
+    /// The comparison that holds exactly when this one does not.
+    pub fn negated(self) -> Self {
+        match self {
+            Self::Eq => Self::Ne,
+            Self::Ne => Self::Eq,
+            Self::Lt => Self::Ge,
+            Self::Le => Self::Gt,
+            Self::Gt => Self::Le,
+            _ => Self::Lt,
+        }
+    }
+
+    /// The same comparison with its operands swapped.
+    pub fn mirrored(self) -> Self {
+        match self {
+            Self::Lt => Self::Gt,
+            Self::Le => Self::Ge,
+            Self::Gt => Self::Lt,
+            Self::Ge => Self::Le,
+            same => same,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -167,6 +190,31 @@ pub enum Rvalue {
         least: i128,
         most: i128,
     },
+    /// What a library call gives: `usual` if it goes as its model says, and anything within the bounds if it fails.
+    Outcome {
+        usual: i128,
+        least: i128,
+        most: i128,
+    },
+    /// A number that library code works out. It is no access: the model reads the memory first.
+    Compute(Computation, Box<[Operand; 3]>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Computation {
+    /// As `strlen`.
+    Length,
+    /// As `strncmp`. A negative count means none.
+    CompareText,
+    /// As `memcmp`.
+    CompareBytes,
+    /// As `atoi`.
+    Number,
+    /// As `ffs`.
+    FirstBit,
+    Magnitude,
+    /// The size of the smaller of two allocations.
+    CommonSize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -222,6 +270,11 @@ pub enum SyncOp {
     Cancel,
     /// Gives the current thread's handle.
     Current,
+    /// Gives a small number that it has not given before.
+    Serial,
+    /// Says what kind of lock the object is: 0 is plain, 1 recursive, and 2 one that reports its misuse.
+    SetKind,
+    Kind,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -382,6 +435,7 @@ impl Op {
             | Self::CompareSwap { expected: a, desired: b, .. }
             | Self::Wait { condition: a, lock: b, .. }
             | Self::Sync { object: a, value: b, .. } => [a, b].into_iter().for_each(visit),
+            Self::Assign(_, Rvalue::Compute(_, operands)) => operands.iter_mut().for_each(visit),
             Self::Spawn { handle, function, argument } => [handle, function, argument].into_iter().for_each(visit),
             Self::Register { function, arguments } => arguments.iter_mut().chain([function]).for_each(visit),
             Self::Call { callee, arguments, .. } => {
@@ -404,6 +458,8 @@ impl Op {
 pub struct Instr {
     pub op: Op,
     pub span: Span,
+    /// The registers that it reads.
+    pub uses: SmallVec<[Var; 4]>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -435,6 +491,16 @@ impl Jump {
             Self::Branch(_, then, otherwise) => smallvec::smallvec![*then, *otherwise],
             Self::Switch { cases, default, .. } => cases.iter().map(|case| case.2).chain([*default]).collect(),
             _ => SmallVec::new(),
+        }
+    }
+
+    /// The value that it tests or hands on.
+    pub fn value(&self) -> Option<Operand> {
+        match *self {
+            Self::Branch(value, ..) | Self::Switch { value, .. } | Self::Return(value) | Self::ExitThread(value) => {
+                Some(value)
+            }
+            _ => None,
         }
     }
 
@@ -527,6 +593,8 @@ pub struct Body {
     pub mentions: Vec<Mention>,
     /// It is made up from a library model, so its spans mean nothing.
     pub synthetic: bool,
+    /// Part of its source could not be parsed, and is missing here.
+    pub damaged: bool,
 }
 
 pub const VARARG_SLOT: u64 = 16;
@@ -534,5 +602,23 @@ pub const VARARG_SLOT: u64 = 16;
 impl Body {
     pub fn instrs(&self) -> impl Iterator<Item = &Instr> {
         self.blocks.iter().flat_map(|block| &block.instrs)
+    }
+
+    /// Whether a register's value may be used from an instruction on.
+    pub fn is_live_at(&self, block: BlockId, position: usize, var: Var) -> bool {
+        let block = &self.blocks[block.index()];
+        let mentions = |instr: &&Instr| instr.uses.contains(&var) || instr.op.defines() == Some(var);
+        let later = || block.jump.successors().iter().any(|next| self.blocks[next.index()].live.binary_search(&var).is_ok());
+        let next = block.instrs[position..].iter().find(mentions);
+        next.map_or_else(|| block.jump.value() == Some(Operand::Var(var)) || later(), |instr| instr.uses.contains(&var))
+    }
+
+    /// The name of the variable that a parameter's register is first copied to.
+    pub fn parameter_name(&self, parameter: Var) -> Option<Name> {
+        let copy = |instr: &Instr| match instr.op {
+            Op::Assign(dst, Rvalue::Use(Operand::Var(source))) if source == parameter => self.locals[dst.index()].name,
+            _ => None,
+        };
+        self.blocks.first()?.instrs.iter().find_map(copy)
     }
 }

@@ -7,6 +7,7 @@ pub mod fold;
 mod layout;
 mod lower;
 pub mod models;
+pub mod options;
 pub mod program;
 pub mod symbol;
 pub mod target;

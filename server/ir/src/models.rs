@@ -22,13 +22,14 @@ verbs! {
     Read "read" 1 2,
     Write "write" 1 2,
     Fill "fill" 3 3,
-    Copy "copy" 3 3,
+    Copy "copy" 2 3,
     Load "load" 1 1,
     Store "store" 2 2,
     Send "send" 2 2,
     Receive "receive" 2 2,
     Print "print" 1 2,
     Scan "scan" 1 2,
+    Input "input" 1 1,
     Opaque "opaque" 0 16,
     New "new" 0 1,
     Zeroed "zeroed" 0 1,
@@ -39,6 +40,18 @@ verbs! {
     Inside "inside" 1 1,
     Either "either" 2 2,
     Any "any" 0 2,
+    Usually "usually" 1 3,
+    Serial "serial" 0 0,
+    Slot "slot" 2 2,
+    Length "length" 1 1,
+    Compare "compare" 2 3,
+    CompareBytes "compare_bytes" 3 3,
+    Number "number" 1 1,
+    FirstBit "first_bit" 1 1,
+    Magnitude "magnitude" 1 1,
+    CommonSize "common_size" 2 2,
+    Plus "plus" 2 2,
+    And "and" 2 2,
     Times "times" 2 2,
     Not "not" 1 1,
     Equal "equal" 2 2,
@@ -47,6 +60,8 @@ verbs! {
     TryLock "try_lock" 1 2,
     TryReadLock "try_read_lock" 1 2,
     Unlock "unlock" 1 1,
+    SetKind "set_kind" 2 2,
+    KindOf "kind_of" 1 1,
     Wait "wait" 2 3,
     Notify "notify" 1 1,
     NotifyAll "notify_all" 1 1,
@@ -88,6 +103,15 @@ pub enum Term {
 pub struct Model(pub Vec<Term>);
 
 pub type Models = FxHashMap<Name, Model>;
+
+/// Hidden objects that have a meaning beyond the models.
+pub const EXIT_HANDLERS: &str = "exit_handlers";
+pub const ARGUMENTS: &str = "argv";
+pub const ARGUMENT_TEXT: &str = "argument_text";
+pub const ATOMIC_SECTION: &str = "atomic_section";
+pub const THREAD_SPECIFIC: &str = "specific";
+/// Those that only models write, and that hold zeroes until then. What any other holds is not known.
+pub const ZEROED_OBJECTS: [&str; 3] = [EXIT_HANDLERS, THREAD_SPECIFIC, "fork_handlers"];
 
 const MOST_NESTING: usize = 16;
 const MOST_ARGUMENTS: usize = 64;

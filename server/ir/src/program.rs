@@ -12,6 +12,7 @@ use crate::code::{Body, Static, Variable};
 use crate::file_scope::{self, Binding};
 use crate::lower;
 use crate::models::{self, Model, Models};
+use crate::options::Options;
 use crate::symbol::{Linkage, Symbol};
 use crate::target::{self, Target};
 use crate::types::Type;
@@ -24,6 +25,8 @@ pub struct Project {
     pub models: Arc<Models>,
     /// Functions that any number of threads may run at any time.
     pub entry_points: Vec<Name>,
+    #[returns(copy)]
+    pub options: Options,
 }
 
 /// The units of a project that are linked together.
@@ -42,6 +45,12 @@ pub enum Root {
     Main(Unit),
     /// The units that no `main` needs.
     Rest,
+}
+
+impl Program<'_> {
+    pub fn options(self, db: &dyn Db) -> Options {
+        self.project(db).options(db)
+    }
 }
 
 /// A function or variable that a unit defines.

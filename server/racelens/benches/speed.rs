@@ -7,7 +7,7 @@ use std::process::Command;
 use std::time::Instant;
 
 use racelens::project::{Loader, Root, disk};
-use racelens_ide::{Project, Report};
+use racelens_ide::{Depth, Project, Report};
 use racelens_syntax::items::Role;
 use racelens_syntax::{Contents, Db, lexer, unit};
 
@@ -44,7 +44,7 @@ fn median(mut times: Vec<f64>) -> f64 {
 
 fn analyse(loader: &Loader, project: Project) {
     let db = loader.db.clone();
-    racelens_ide::pool().install(move || Report::default().add(&db, project, |_| true));
+    racelens_ide::pool().install(move || Report::default().add(&db, project, Depth::Quick, |_| true));
 }
 
 /// The offset just inside the body of each function in the main file.

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, ensure};
 use racelens_ide::fixes::{Identity, Trial};
-use racelens_ide::{Certainty, Database, Project, Report};
+use racelens_ide::{Certainty, Database, Depth, Project, Report};
 use racelens_syntax::{Contents, File, text, unit};
 
 use crate::output::printable;
@@ -16,7 +16,7 @@ const TOKEN_BUDGET: usize = 24_000;
 
 pub(crate) fn report(db: &Database, project: Project) -> Report {
     let mut report = Report::default();
-    report.add(db, project, |_| true);
+    report.add(db, project, Depth::Full, |_| true);
     report
 }
 

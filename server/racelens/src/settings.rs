@@ -6,6 +6,7 @@ use anyhow::{Context, anyhow};
 use clap::ValueEnum;
 use racelens_ide::Certainty;
 use racelens_ir::models::{self, Model, ModelError, Models};
+pub use racelens_ir::options::{Check, MemoryModel, Stage};
 use racelens_syntax::{Name, text};
 use toml::de::{DeTable, DeValue};
 
@@ -17,36 +18,6 @@ pub enum Format {
     Human,
     Json,
     Sarif,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
-pub enum MemoryModel {
-    #[default]
-    C11,
-    Sc,
-    Tso,
-    Pso,
-    Rmo,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum Check {
-    Bounds,
-    Overflow,
-    Division,
-    Null,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum Stage {
-    Regions,
-    Values,
-    Relational,
-    Monotonic,
-    Coarsen,
-    Ordering,
-    Shape,
-    Explore,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]

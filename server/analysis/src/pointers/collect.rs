@@ -332,7 +332,7 @@ impl<'a> Collector<'a> {
                 let src = self.outside();
                 self.add(Constraint::Copy { dst, src });
             }
-            Rvalue::Binary(..) | Rvalue::Distance(..) | Rvalue::Input { .. } => {}
+            Rvalue::Binary(..) | Rvalue::Distance(..) | Rvalue::Compute(..) | Rvalue::Input { .. } | Rvalue::Outcome { .. } => {}
         }
         Some(())
     }
@@ -426,6 +426,7 @@ impl<'a> Collector<'a> {
                 self.store(place, desired, lacks_release(*order))?;
             }
             // Moving a block and freeing the old one, as `realloc` does, is as good as keeping the old one.
+            Op::Copy { extent: Extent::Rest, .. } => {}
             Op::Copy { to, from, .. }
                 if let (Base::Pointer(Operand::Var(new), _), Base::Pointer(old, _)) = (to.base, from.base)
                     && next == Some(&Op::Free(old))

@@ -94,8 +94,8 @@ impl Summariser<'_> {
             Rvalue::Address(ref place) => Some(Value::Address(self.address(state, place).into())),
             Rvalue::Cast { value, from, to } => self.cast(state, value, from, to),
             Rvalue::Binary(op, Scalar::Int { bits, signed }, a, b) => self.binary(state, op, bits, signed, [a, b]),
-            Rvalue::Input { least, most } => Some(Value::Number(Range::between(least, most))),
-            Rvalue::Binary(..) | Rvalue::Distance(..) | Rvalue::Outside => None,
+            Rvalue::Input { least, most } | Rvalue::Outcome { least, most, .. } => Some(Value::Number(Range::between(least, most))),
+            Rvalue::Binary(..) | Rvalue::Distance(..) | Rvalue::Compute(..) | Rvalue::Outside => None,
         };
         state.set(dst, value);
     }

@@ -11,41 +11,18 @@ use racelens_analysis::races::{Contended, Races, Verdict, races, still_racing};
 use racelens_analysis::summary::{AccessKind, Agent};
 use racelens_analysis::threads::Start;
 use racelens_analysis::walk::{Walk, walk};
-use racelens_ir::{Named, Program, Symbol};
-use racelens_syntax::Db;
-use rustc_hash::{FxHashMap, FxHashSet};
+use racelens_domains::Strided;
+use racelens_explore::{Fault, Owner, Witness};
+use rustc_hash::FxHashMap;
 
-use crate::allow::Allows;
-use crate::{Certainty, Code, Finding, FindingSite, Guard, Location, Mark, Report, mentions, naming};
+use super::{Context, Evidence, Touch};
+use crate::{Certainty, Code, Finding, FindingSite, Guard, Location, Mark, Report, Schedule, mentions, naming};
 
 /// A finding says where at most so many of its threads start.
 const MOST_NOTES: usize = 6;
 
 /// A lock by its name, and whether it is held only for reading.
 type Lock = (String, bool);
-
-/// An access, as a fix sees it.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Touch {
-    pub site: Site,
-    pub location: Location,
-    pub writes: bool,
-    pub holds_guard: bool,
-}
-
-/// What the fixes need to know of a race.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Evidence {
-    /// The position of its program in the project.
-    pub program: usize,
-    pub touches: Vec<Touch>,
-    /// The lock that most accesses hold, and whether it is a plain pthread mutex.
-    pub guard: Option<String>,
-    pub guard_is_mutex: bool,
-    /// The variable, if it is one, and then the fields on the way to the location. A local comes with its function.
-    pub names: Vec<(Named, Option<Symbol>)>,
-    pub scattered: bool,
-}
 
 /// All that happens to one location at one place in the source.
 struct Use {
@@ -54,6 +31,8 @@ struct Use {
     accesses: Vec<u32>,
     location: Location,
     verdict: Verdict,
+    /// An execution shows it racing.
+    confirmed: bool,
     kind: AccessKind,
     atomic: bool,
     by: Agent,
@@ -65,6 +44,10 @@ struct Use {
 impl Use {
     fn holds(&self, lock: &str) -> bool {
         self.locks.iter().any(|(name, _)| name == lock)
+    }
+
+    fn certainty(&self) -> Certainty {
+        if self.confirmed { Certainty::Confirmed } else { certainty(self.verdict) }
     }
 
     fn done(&self) -> &'static str {
@@ -84,11 +67,16 @@ impl Use {
     }
 }
 
-struct Describer<'db> {
-    db: &'db dyn Db,
-    program: Program<'db>,
-    position: usize,
-    allows: Allows<'db>,
+/// A race that an execution has shown.
+struct Seen<'db> {
+    places: [Location; 2],
+    owner: Owner,
+    witness: Option<&'db Witness>,
+}
+
+struct Describer<'a, 'db> {
+    context: &'a mut Context<'db>,
+    seen: Vec<Seen<'db>>,
     walk: &'db Walk,
     races: &'db Races,
     lock_names: Vec<Rc<[Lock]>>,
@@ -96,7 +84,12 @@ struct Describer<'db> {
     locations: FxHashMap<Site, Option<Location>>,
 }
 
-pub(crate) fn add(db: &dyn Db, program: Program<'_>, position: usize, report: &mut Report) {
+pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
+    let Context { db, program, explored, .. } = *context;
+    let seen = explored.faults.iter().filter_map(|(fault, witness)| {
+        let Fault::Race([a, b], owner) = *fault else { return None };
+        Some(Seen { places: [context.locate(a)?, context.locate(b)?], owner, witness: witness.as_ref() })
+    });
     let (walk, races) = (walk(db, program), races(db, program));
     let names = |locks: &Vec<racelens_analysis::walk::HeldLock>| {
         let named = locks
@@ -106,10 +99,8 @@ pub(crate) fn add(db: &dyn Db, program: Program<'_>, position: usize, report: &m
         named.collect::<BTreeSet<Lock>>().into_iter().collect()
     };
     let mut describer = Describer {
-        db,
-        program,
-        position,
-        allows: Allows::new(db, program),
+        seen: seen.collect(),
+        context,
         walk,
         races,
         threads_by_name: walk.threads.threads.iter().map(naming::thread).zip(0..).collect(),
@@ -128,7 +119,7 @@ pub(crate) fn add(db: &dyn Db, program: Program<'_>, position: usize, report: &m
         };
         by_subject.entry(key).or_default().push(contended);
     }
-    let mut seen = FxHashSet::default();
+    let (mut positions, mut causes) = (FxHashMap::default(), Vec::new());
     for ((subject, ..), parts) in by_subject {
         if parts.iter().all(|part| part.verdict == Verdict::Guarded) {
             let locks = |part: &&Contended| part.guards.iter().filter_map(naming::lock).collect::<BTreeSet<_>>();
@@ -144,16 +135,51 @@ pub(crate) fn add(db: &dyn Db, program: Program<'_>, position: usize, report: &m
         }
         // Locations with the very same accesses have one cause, which is a pointer that may lead to any of them.
         let worst = parts.iter().copied().max_by_key(|part| part.verdict);
-        if let Some(worst) = worst.filter(|_| seen.insert(groups.clone())) {
-            report.findings.extend(describer.finding(worst, &groups));
-        }
+        let Some(worst) = worst else { continue };
+        let position = *positions.entry(groups.clone()).or_insert(causes.len());
+        causes.extend((position == causes.len()).then_some((worst, groups, Vec::new())));
+        causes[position].2.extend(parts);
     }
-    report.allows.extend(describer.allows.all);
+    report.findings.extend(causes.iter().filter_map(|(worst, groups, parts)| describer.finding(worst, groups, parts)));
 }
 
-impl Describer<'_> {
+/// Whether a race in an execution may be on a location.
+fn is_on(seen: &Seen<'_>, contended: &Contended) -> bool {
+    let racelens_analysis::races::Location { object, offsets, size } = contended.location;
+    let is_object = match (seen.owner, &object.origin) {
+        (Owner::Global(own), Origin::Global(other)) => own == *other,
+        (Owner::Local { function, name }, Origin::Local { function: other, name: other_name, .. }) => (function, name) == (*other, *other_name),
+        (Owner::Heap | Owner::Other, Origin::Heap(_)) | (_, Origin::Outside(_)) => true,
+        _ => false,
+    };
+    let spot = seen.witness.and_then(|witness| witness.subject).filter(|_| !object.is_outside());
+    is_object && spot.is_none_or(|spot| offsets.overlaps(size, Strided::at(spot.offset as i64), spot.size))
+}
+
+impl<'db> Describer<'_, 'db> {
+    /// Marks the uses that an execution confirms, and clears those that no execution has racing. Gives the executions.
+    fn consult(&self, uses: &mut [Use], parts: &[&Contended]) -> Vec<([Location; 2], &'db Witness)> {
+        let (mut witnesses, mut racing) = (Vec::new(), vec![false; uses.len()]);
+        let open = uses.iter().enumerate().filter(|(_, usage)| usage.verdict > Verdict::Guarded);
+        let open: FxHashMap<Location, usize> = open.map(|(position, usage)| (usage.location, position)).collect();
+        for seen in &self.seen {
+            let [Some(&a), Some(&b)] = seen.places.map(|place| open.get(&place)) else { continue };
+            (racing[a], racing[b]) = (true, true);
+            // Callers that we made up show nothing of data that may not be meant to be shared.
+            let counts = |witness: &&Witness| !witness.harnessed || uses[a].verdict.max(uses[b].verdict) == Verdict::Likely;
+            if let Some(witness) = seen.witness.filter(|witness| counts(witness) && parts.iter().any(|part| is_on(seen, part))) {
+                (uses[a].confirmed, uses[b].confirmed) = (true, true);
+                witnesses.push((seen.places, witness));
+            }
+        }
+        for (usage, _) in uses.iter_mut().zip(racing).filter(|(_, races)| !races && self.context.explored.exhaustive) {
+            usage.verdict = usage.verdict.min(Verdict::Guarded);
+        }
+        witnesses
+    }
+
     fn locate(&mut self, site: Site) -> Option<Location> {
-        *self.locations.entry(site).or_insert_with(|| Location::of_site(self.db, self.program, site))
+        *self.locations.entry(site).or_insert_with(|| Location::of_site(self.context.db, self.context.program, site))
     }
 
     fn uses(&mut self, groups: &BTreeMap<u32, Verdict>) -> Vec<Use> {
@@ -168,6 +194,7 @@ impl Describer<'_> {
                     accesses: Vec::new(),
                     location,
                     verdict,
+                    confirmed: false,
                     kind: access.kind,
                     atomic: access.atomic,
                     by: access.by,
@@ -197,7 +224,7 @@ impl Describer<'_> {
         let places: Vec<Location> = uses.iter().filter(racing).map(|usage| usage.location).collect();
         let silenced: Vec<Location> = places
             .iter()
-            .zip(self.allows.silence(Code::DataRace, &places))
+            .zip(self.context.allows.silence(Code::DataRace, &places))
             .filter(|(_, silenced)| *silenced)
             .map(|(place, _)| *place)
             .collect();
@@ -248,7 +275,7 @@ impl Describer<'_> {
             usage.deed(),
             naming::listed(&self.thread_names(&usage.threads))
         );
-        FindingSite { mark: Mark { location: usage.location, message }, certainty: certainty(usage.verdict) }
+        FindingSite { mark: Mark { location: usage.location, message }, certainty: usage.certainty() }
     }
 
     fn notes(&mut self, uses: &[Use]) -> Vec<Mark> {
@@ -266,7 +293,7 @@ impl Describer<'_> {
                     (location, format!("unknown code gets `{name}` here, and may call it at any time"))
                 }
                 _ => (
-                    Location::of_symbol(self.db, self.program, thread.function),
+                    Location::of_symbol(self.context.db, self.context.program, thread.function),
                     format!("any number of threads may call `{name}`"),
                 ),
             };
@@ -278,8 +305,8 @@ impl Describer<'_> {
         notes
     }
 
-    fn finding(&mut self, contended: &Contended, groups: &BTreeMap<u32, Verdict>) -> Option<Finding> {
-        let (db, mut uses) = (self.db, self.uses(groups));
+    fn finding(&mut self, contended: &Contended, groups: &BTreeMap<u32, Verdict>, parts: &[&Contended]) -> Option<Finding> {
+        let (db, mut uses) = (self.context.db, self.uses(groups));
         let spelled = uses
             .iter()
             .filter(|usage| usage.verdict > Verdict::Guarded)
@@ -288,22 +315,24 @@ impl Describer<'_> {
             .text(db);
         let mut fields = Vec::new();
         let subject =
-            naming::subject_and_fields(contended.location, spelled, &mut fields).unwrap_or_else(|| shortened(spelled));
-        let variable = mentions::variable_of(db, self.program, contended.location.object);
+            naming::subject_and_fields(contended.location, spelled, &mut fields).unwrap_or_else(|| naming::shortened(spelled));
+        let variable = mentions::variable_of(db, self.context.program, contended.location.object);
         let names: Vec<_> = variable
             .into_iter()
             .chain(fields.into_iter().map(|field| (field, None)))
             .filter(|_| contended.cause.is_none())
             .collect();
-        if self.allows.silences_declaration(Code::DataRace, &names) {
+        if self.context.allows.silences_declaration(Code::DataRace, &names) {
             return None;
         }
         self.silence(&mut uses);
+        let unconfirmed = uses.iter().map(|usage| certainty(usage.verdict)).max();
+        let witnesses = self.consult(&mut uses, parts);
         let guard = usual_lock(&uses);
         let holds_guard = |usage: &Use| guard.as_ref().is_some_and(|guard| usage.holds(guard));
         uses.sort_by_cached_key(|usage| {
             (
-                Reverse(usage.verdict),
+                Reverse((usage.confirmed, if usage.confirmed { Verdict::Likely } else { usage.verdict })),
                 holds_guard(usage),
                 usage.atomic,
                 usage.kind == AccessKind::Read,
@@ -320,7 +349,7 @@ impl Describer<'_> {
             holds_guard: holds_guard(usage),
         };
         let evidence = Evidence {
-            program: self.position,
+            program: self.context.position,
             touches: uses.iter().map(touch).collect(),
             guard: guard.clone(),
             guard_is_mutex: self
@@ -331,8 +360,9 @@ impl Describer<'_> {
                 .any(|lock| naming::is_mutex(&lock.targets) && naming::lock(&lock.targets) == guard),
             names,
             scattered: contended.cause.is_some(),
+            unconfirmed,
         };
-        let (verb, done) = (if first.verdict == Verdict::Likely { "is" } else { "may be" }, first.done());
+        let (verb, done) = (if first.certainty() > Certainty::Possible { "is" } else { "may be" }, first.done());
         let opening = format!("`{subject}` {verb} {done} here");
         let (message, help) = match guard {
             Some(guard) if !first.holds(&guard) => {
@@ -356,10 +386,12 @@ impl Describer<'_> {
                 "guard every access with one mutex, or make the variable `_Atomic`".into(),
             ),
         };
-
+        let witnesses = witnesses.into_iter().filter(|(places, _)| places.contains(&first.location));
+        let witness = witnesses.map(|(_, witness)| witness).min_by_key(|witness| witness.steps.len() + witness.omitted);
         Some(Finding {
             code: Code::DataRace,
-            certainty: certainty(first.verdict),
+            certainty: first.certainty(),
+            schedule: witness.map(|witness| Schedule::new(db, self.context.program, witness, Code::DataRace)),
             subject,
             message,
             sites: uses.iter().map(|usage| self.site(usage)).collect(),
@@ -415,8 +447,3 @@ fn usual_lock(uses: &[Use]) -> Option<String> {
         .map(|(name, _)| name.to_owned())
 }
 
-/// An expression from the source, on one short line.
-fn shortened(text: &str) -> String {
-    let text = text.split_whitespace().collect::<Vec<_>>().join(" ").replace('`', "'");
-    if text.chars().count() <= 60 { text } else { text.chars().take(59).chain(['…']).collect() }
-}

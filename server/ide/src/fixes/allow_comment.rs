@@ -29,6 +29,9 @@ fn above(db: &dyn Db, finding: &Finding, places: impl Iterator<Item = Location>,
 /// At the accesses that lack the lock, if they are few. Otherwise at the declaration, and failing that at all of them.
 pub(super) fn fixes(db: &dyn Db, program: Program<'_>, finding: &Finding) -> Vec<Fix> {
     let (touches, title) = (&finding.evidence.touches, || "Allow this race with a comment".to_owned());
+    if finding.code != crate::Code::DataRace {
+        return Vec::from_iter(above(db, finding, [finding.location()].into_iter(), "Allow this with a comment".into()));
+    }
     let lacking = touches.iter().filter(|touch| !touch.holds_guard).map(|touch| touch.location);
     let declarations = finding
         .evidence

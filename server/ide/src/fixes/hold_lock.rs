@@ -8,7 +8,7 @@ use racelens_syntax::{Db, lexer};
 use super::sections::{self, Editor, Run, Spelling};
 use super::text::Edits;
 use super::{Fix, FixKind, these};
-use crate::findings::data_race::Touch;
+use crate::findings::Touch;
 use crate::{Finding, Location, naming};
 
 /// Statements that may stand between an access and a section that is widened to it.

@@ -7,7 +7,7 @@ use racelens_syntax::{Db, Span};
 use super::sections::{self, Editor};
 use super::text::{Edits, Text};
 use super::{Fix, FixKind};
-use crate::findings::data_race::Touch;
+use crate::findings::Touch;
 use crate::mentions::{self, Item};
 use crate::{Finding, Location};
 

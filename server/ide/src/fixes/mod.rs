@@ -11,7 +11,7 @@ mod trial;
 use racelens_ir::Program;
 use racelens_syntax::Db;
 
-use crate::{Finding, Location};
+use crate::{Code, Finding, Location};
 pub(crate) use text::Text;
 pub use trial::{Identity, Trial};
 
@@ -60,7 +60,7 @@ const MOST_SITES: usize = 200;
 /// The best first. Several of one kind are different ways to do the same thing, and the first that works is the fix.
 pub fn candidates(db: &dyn Db, program: Program<'_>, finding: &Finding) -> Vec<Fix> {
     let mut fixes = Vec::new();
-    if !finding.evidence.scattered && finding.sites.len() <= MOST_SITES {
+    if finding.code == Code::DataRace && !finding.evidence.scattered && finding.sites.len() <= MOST_SITES {
         fixes.extend(hold_lock::fixes(db, program, finding));
         fixes.extend(new_mutex::fixes(db, program, finding));
         fixes.extend(make_atomic::fix(db, program, finding));

@@ -6,7 +6,7 @@ use racelens_syntax::{Db, Name, Span, lexer, preprocess, unit};
 use super::sections::{self, Spelling};
 use super::text::{Edits, Text};
 use super::{Fix, FixKind};
-use crate::findings::data_race::Touch;
+use crate::findings::Touch;
 use crate::location::defining_item;
 use crate::{Finding, Location, mentions};
 

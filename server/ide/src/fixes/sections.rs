@@ -13,7 +13,7 @@ use racelens_syntax::{Db, Name, Span, parse};
 
 use super::text::{Edits, Text};
 use crate::Location;
-use crate::findings::data_race::Touch;
+use crate::findings::Touch;
 use crate::location::defining_item;
 
 /// How to take and release a lock.

@@ -8,7 +8,7 @@ use racelens_syntax::class::Class;
 use racelens_syntax::{Contents, Db, GapKind};
 
 use super::{Fix, FixKind, candidates};
-use crate::{Certainty, Code, Database, Finding, Report, mentions, naming};
+use crate::{Certainty, Code, Database, Depth, Finding, Report, mentions, naming};
 
 /// What stays the same of a finding while its file is edited.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -92,10 +92,11 @@ impl<'a> Trial<'a> {
         let all = program::programs(db, self.project);
         let programs: Vec<Program<'_>> =
             self.positions.iter().filter_map(|position| all.get(*position).copied()).collect();
-        report.add(db, self.project, |program| programs.contains(&program));
+        report.add(db, self.project, Depth::Full, |program| programs.contains(&program));
         let findings = report.findings.iter().flat_map(|finding| {
-            let levels =
-                [Certainty::Possible, Certainty::Likely].into_iter().filter(|level| *level <= finding.certainty);
+            // Whether the explorer confirms a finding that was there may change with any edit.
+            let certainty = finding.evidence.unconfirmed.unwrap_or(finding.certainty);
+            let levels = [Certainty::Possible, Certainty::Likely].into_iter().filter(move |level| *level <= certainty);
             levels.map(|level| Flaw::Finding(Identity::of(finding), level))
         });
         let others = programs.iter().flat_map(|program| {

@@ -134,17 +134,32 @@ impl Lowerer<'_> {
                 let (old, swapped) = self.compare_swap(place, expected, desired, [Order::SeqCst; 2], span);
                 if operation.starts_with("bool") { swapped } else { old }
             }
-            (_, [object, expected, desired, .., success, failure]) if operation.starts_with("compare_exchange") => {
+            (_, [object, expected, desired, weak @ .., success, failure]) if operation.starts_with("compare_exchange") => {
                 let (place, slot) = (self.word(object), self.word(expected));
                 let desired = self.atomic_operand(desired, indirect, &place);
                 let orders = [self.order(Some(success)), self.order(Some(failure))];
                 let expected = self.load(slot.clone(), span);
-                let (old, swapped) = self.compare_swap(place, expected, desired, orders, span);
-                let (failed, done) = (self.code.block(), self.code.block());
-                self.code.jump_then(Jump::Branch(swapped.op, done, failed), failed, span);
-                self.store(&slot, old.into(), span);
+                let is_weak = operation.ends_with("weak") || weak.iter().any(|weak| self.constant(weak) != Some(0));
+                let (result, int) = (self.code.temp(self.target.int()), self.target.int());
+                let [tries, refreshes, stores, fails, done] = [(); 5].map(|()| self.code.block());
+                let old = self.code.temp(place.ty.unqualified());
+                // A weak one may fail though the values are equal, and is then only a load.
+                let lapses = match is_weak {
+                    true => self.code.assign(int, Rvalue::Outcome { usual: 0, least: 0, most: 1 }, span),
+                    false => Operand::Int(0),
+                };
+                self.code.branch(lapses, refreshes, tries, span);
+                self.code.emit(Op::Load { dst: old, place: Box::new(place.clone()), order: Some(orders[1]) }, span);
+                self.code.jump_then(Jump::Goto(fails), tries, span);
+                let (found, swapped) = self.compare_swap(place, expected, desired, orders, span);
+                self.code.emit(Op::Assign(old, Rvalue::Use(found.op)), span);
+                self.code.jump_then(Jump::Branch(swapped.op, stores, fails), fails, span);
+                self.store(&slot, Typed { op: Operand::Var(old), ..found }.into(), span);
+                self.code.emit(Op::Assign(result, Rvalue::Use(Operand::Int(0))), span);
+                self.code.jump_then(Jump::Goto(done), stores, span);
+                self.code.emit(Op::Assign(result, Rvalue::Use(Operand::Int(1))), span);
                 self.code.enter(done, span);
-                swapped
+                Typed { op: Operand::Var(result), ty: int }
             }
             (_, [object, value, rest @ ..]) => {
                 let before = operation.strip_prefix("fetch_and_").or_else(|| operation.strip_prefix("fetch_"));

@@ -47,7 +47,7 @@ impl Builder {
             let next = self.block();
             self.enter(next, span);
         }
-        self.blocks[self.current.index()].instrs.push(Instr { op, span });
+        self.blocks[self.current.index()].instrs.push(Instr { op, span, uses: Default::default() });
     }
 
     /// Emits an operation that sets a new register.

@@ -96,7 +96,10 @@ impl Lowerer<'_> {
                     ty: size_type,
                 }
             }
-            _ if models::built_in(name).is_some() && !name.starts_with("ffs") => return None,
+            _ if name.starts_with("ffs") && expr(0).is_some_and(|bits| self.constant(bits).is_some()) => {
+                self.pure_builtin(name, arguments)
+            }
+            _ if models::built_in(name).is_some() => return None,
             ("trap" | "unreachable" | "alloca_with_align", _) => return None,
             _ => self.pure_builtin(name, arguments),
         };

@@ -8,17 +8,16 @@ use super::{Lowerer, Typed};
 use crate::code::*;
 use crate::file_scope::Binding;
 use crate::fold;
-use crate::models::{Model, Term, Verb};
+use crate::models::{EXIT_HANDLERS, Model, Term, Verb};
 use crate::symbol::{Linkage, Symbol};
 use crate::types::{Kind, Scalar, Type};
 
-pub(super) const EXIT_HANDLERS: &str = "exit_handlers";
 /// Holds the pointers that have been written to a pipe, a socket or a queue.
 const CHANNEL: &str = "channel";
 /// Hidden objects that the library guards itself.
 const SELF_GUARDED: [&str; 4] = [EXIT_HANDLERS, CHANNEL, "fork_handlers", "thread_results"];
-/// Linux's values, for a unit that has not included the header.
-const USUAL_CONSTANTS: [(&str, i32); 4] = [("EBUSY", 16), ("ETIMEDOUT", 110), ("thrd_busy", 1), ("thrd_timedout", 4)];
+/// Linux's values, for a unit that has not included the header. Any other constant is then 1.
+const USUAL_CONSTANTS: [(&str, i32); 5] = [("EBUSY", 16), ("ETIMEDOUT", 110), ("thrd_busy", 1), ("thrd_timedout", 4), ("PTHREAD_MUTEX_ERRORCHECK", 2)];
 
 /// One call of a modelled function.
 struct Site<'a> {
@@ -224,12 +223,21 @@ impl Lowerer<'_> {
                 self.code.enter(done, span);
             }
             (Verb::Print, _) => self.print(operands, site),
-            (Verb::Scan, _) => {
+            (Verb::Scan | Verb::Input, _) => {
                 let format = self.term(&operands[0], site);
                 self.touch(&format, None, None, span);
-                self.formatted(operands, site)
-                    .iter()
-                    .for_each(|argument| self.touch(argument, None, Some(Operand::Unknown), span));
+                for argument in self.formatted(operands, site) {
+                    match self.region(&argument, None).map(|(place, extent)| (place.ty.scalar(), place, extent)) {
+                        Some((Scalar::Int { bits, signed }, place, Extent::Typed))
+                            if verb == Verb::Input && place.ty.is_integer() =>
+                        {
+                            let (least, most) = fold::bounds(bits, signed);
+                            let value = self.code.assign(place.ty, Rvalue::Input { least, most }, span);
+                            self.code.emit(Op::Store { place, value, order: None }, span);
+                        }
+                        _ => self.touch(&argument, None, Some(Operand::Unknown), span),
+                    }
+                }
             }
             (Verb::Read | Verb::Write, [Term::Rest(_)]) => {
                 let byte = (verb == Verb::Write).then_some(Operand::Unknown);
@@ -252,21 +260,49 @@ impl Lowerer<'_> {
         let mut give = |ty: Type, op: &dyn Fn(Var) -> Op| Typed { op: self.code.define(ty, span, op), ty };
         let lock = |mode, busy| move |dst| Op::Lock { dst, lock: op(0), mode, busy };
         let sync = |kind| move |dst| Op::Sync { dst, op: kind, object: op(0), value: op(1) };
+        let compute = |what, third| move |dst| Op::Assign(dst, Rvalue::Compute(what, Box::new([op(0), op(1), third])));
+        let (size_type, number) = (self.target.size_type(), if site.result.ty.is_integer() { site.result.ty } else { int });
         let size = values.first().map_or(Operand::Unknown, |size| size.value.op);
         match verb {
             Verb::New | Verb::Zeroed => {
                 return give(pointer, &|dst| Op::Allocate { dst, size, zeroed: verb == Verb::Zeroed });
             }
             Verb::Outside => return give(pointer, &|dst| Op::Assign(dst, Rvalue::Outside)),
-            Verb::Any => {
-                let ty = if site.result.ty.is_integer() { site.result.ty } else { int };
-                let (least, most) = match (op(0).int().zip(op(1).int()).filter(|_| values.len() == 2), ty.scalar()) {
+            Verb::Any | Verb::Usually => {
+                let (ty, first) = (number, usize::from(verb == Verb::Usually));
+                let given = op(first).int().zip(op(first + 1).int()).filter(|_| values.len() == first + 2);
+                let (least, most) = match (given, ty.scalar()) {
                     (Some(given), _) => given,
                     _ if ty.is_bool() => (0, 1),
                     (None, Scalar::Int { bits, signed }) if site.result.ty.is_integer() => fold::bounds(bits, signed),
                     _ => return Typed { op: Operand::Unknown, ty },
                 };
-                return give(ty, &|dst| Op::Assign(dst, Rvalue::Input { least, most }));
+                let value = match op(0).int() {
+                    _ if verb == Verb::Any => Rvalue::Input { least, most },
+                    Some(usual) if (least..=most).contains(&usual) => Rvalue::Outcome { usual, least, most },
+                    _ => Rvalue::Use(Operand::Unknown),
+                };
+                return give(ty, &|dst| Op::Assign(dst, value.clone()));
+            }
+            Verb::Length => return give(size_type, &compute(Computation::Length, op(2))),
+            Verb::Compare => {
+                let count = values.get(2).map_or(Operand::Int(-1), |count| count.value.op);
+                return give(int, &compute(Computation::CompareText, count));
+            }
+            Verb::CompareBytes => return give(int, &compute(Computation::CompareBytes, op(2))),
+            Verb::Number => return give(number, &compute(Computation::Number, op(2))),
+            Verb::FirstBit => return give(int, &compute(Computation::FirstBit, op(2))),
+            Verb::Magnitude => return give(number, &compute(Computation::Magnitude, op(2))),
+            Verb::CommonSize => return give(size_type, &compute(Computation::CommonSize, op(2))),
+            Verb::Serial => return give(int, &sync(SyncOp::Serial)),
+            Verb::SetKind => return give(int, &sync(SyncOp::SetKind)),
+            Verb::KindOf => return give(int, &sync(SyncOp::Kind)),
+            Verb::Plus => return self.arithmetic(BinOp::Add, passed(0).value, passed(1).value, span),
+            Verb::And => return self.arithmetic(BinOp::And, passed(0).value, passed(1).value, span),
+            Verb::Slot => {
+                let first = Place::new(Base::Pointer(op(0), Type::void()), pointer);
+                let place = self.advanced(first, op(1), span);
+                return self.address(place, span);
             }
             Verb::Lock => return give(int, &lock(LockMode::Exclusive, None)),
             Verb::ReadLock => return give(int, &lock(LockMode::Shared, None)),
@@ -303,7 +339,9 @@ impl Lowerer<'_> {
                 self.region(passed(0), values.get(2)),
                 self.region(&Passed { text: None, ..passed(1).clone() }, None),
             ) {
-                (Some((to, extent)), Some((from, _))) => self.code.emit(Op::Copy { to, from, extent }, span),
+                (Some((to, extent)), Some((from, _))) => {
+                    self.code.emit(Op::Copy { to, from, extent: if values.len() == 2 { Extent::Rest } else { extent } }, span)
+                }
                 _ => self.touch(passed(0), values.get(2), Some(Operand::Unknown), span),
             },
             Verb::Send | Verb::Receive => self.transmit(verb == Verb::Send, passed(0), values.get(1), span),
@@ -345,7 +383,7 @@ impl Lowerer<'_> {
                 self.code.jump(Jump::Fail, span);
             }
             Verb::LongJump => self.code.jump(Jump::LongJump, span),
-            Verb::Object | Verb::ThreadObject | Verb::Either | Verb::Load | Verb::Store | Verb::Print | Verb::Scan => {}
+            Verb::Object | Verb::ThreadObject | Verb::Either | Verb::Load | Verb::Store | Verb::Print | Verb::Scan | Verb::Input => {}
         }
         self.void()
     }

@@ -127,7 +127,7 @@ fn propagate_copies(locals: &[Local], blocks: &mut [Block]) {
     for block in blocks {
         let unused = |var: &Var| !used[var.index()] && locals[var.index()].name.is_none();
         block.instrs.retain(
-            |instr| !matches!(&instr.op, Op::Assign(dst, Rvalue::Use(_) | Rvalue::Input { .. }) if unused(dst)),
+            |instr| !matches!(&instr.op, Op::Assign(dst, Rvalue::Use(_) | Rvalue::Input { .. } | Rvalue::Outcome { .. }) if unused(dst)),
         );
     }
 }
@@ -150,7 +150,10 @@ fn mark_live(registers: usize, blocks: &mut [Block], predecessors: &[Vec<usize>]
             }
         };
         for instr in &mut block.instrs {
-            instr.op.operands(|operand| note_use(&set_in, operand));
+            instr.op.operands(|operand| {
+                note_use(&set_in, operand);
+                instr.uses.extend(operand.var());
+            });
             instr.op.defines().into_iter().for_each(|dst| set_in[dst.index()].push(index));
         }
         block.jump.operand().into_iter().for_each(|operand| note_use(&set_in, operand));

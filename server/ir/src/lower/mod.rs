@@ -27,7 +27,7 @@ use rustc_hash::FxHashMap;
 
 use crate::code::*;
 use crate::file_scope::{self, Binding, Declares, Scope};
-use crate::models::Model;
+use crate::models::{self, Model};
 use crate::program::{self, Program};
 use crate::symbol::Symbol;
 use crate::target::{self, Target};
@@ -117,6 +117,7 @@ impl<'db> Lowerer<'db> {
             assertions: self.assertions,
             mentions: self.mentions,
             synthetic,
+            damaged: self.damaged,
             ..finish::finish(self.code)
         }
     }
@@ -282,7 +283,7 @@ pub(crate) fn start(db: &dyn Db, program: Program<'_>, unit: Unit) -> Body {
     };
     let (int, pointer) = (lowerer.target.int(), lowerer.target.void_pointer());
     for &destructor in &entries.destructors {
-        let place = Box::new(Place::new(Base::Global(Symbol::library(effects::EXIT_HANDLERS)), pointer));
+        let place = Box::new(Place::new(Base::Global(Symbol::library(models::EXIT_HANDLERS)), pointer));
         lowerer.code.emit(Op::Store { place, value: Operand::Function(destructor), order: Some(Order::SeqCst) }, span);
     }
     for &constructor in &entries.constructors {
@@ -305,10 +306,10 @@ pub(crate) fn start(db: &dyn Db, program: Program<'_>, unit: Unit) -> Body {
     if let Some(main) = entries.main {
         let count = lowerer.code.assign(int, Rvalue::Input { least: 1, most: i32::MAX.into() }, span);
         let text = Place::new(
-            Base::Global(Symbol::library("argument_text")),
+            Base::Global(Symbol::library(models::ARGUMENT_TEXT)),
             Type::array(lowerer.target.char(), Length::Open),
         );
-        let list = Place::new(Base::Global(Symbol::library("argv")), Type::array(pointer, Length::Open));
+        let list = Place::new(Base::Global(Symbol::library(models::ARGUMENTS)), Type::array(pointer, Length::Open));
         let (text, slot) = (lowerer.decay(text, span), lowerer.element(list.clone(), Operand::Unknown, span));
         lowerer.code.emit(Op::Store { place: Box::new(slot), value: text.op, order: None }, span);
         let list = lowerer.decay(list, span).op;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use racelens_ide::fixes::{Fix, FixKind, Identity, Trial};
-use racelens_ide::{Certainty, Finding};
+use racelens_ide::{Certainty, Depth, Finding};
 use racelens_syntax::{Contents, Db};
 use serde_json::{Value, json};
 use tower_lsp_server::ls_types::{Range, Uri};
@@ -20,6 +20,7 @@ const MOST_FINDINGS: usize = 8;
 /// A request for fixes, with all that it needs from the main database.
 pub(super) struct Order {
     units: Units,
+    shows_schedules: bool,
     files: Vec<(PathBuf, Contents)>,
     documents: Vec<(PathBuf, Uri, i32)>,
     /// Each project, and its findings in the range, by where the site in the range is.
@@ -33,7 +34,7 @@ impl Snapshot {
         let (file, start) = self.offset(uri, range.start)?;
         let (_, end) = self.offset(uri, range.end)?;
         let mut wanted = Vec::new();
-        for (scope, report) in self.reports() {
+        for (scope, report) in self.reports(Depth::Full) {
             let here = |finding: &Finding| {
                 let mut sites = finding
                     .sites
@@ -49,6 +50,7 @@ impl Snapshot {
         }
         (!wanted.is_empty()).then(|| Order {
             units: self.units,
+            shows_schedules: self.shows_schedules,
             files: db
                 .all_files()
                 .into_iter()
@@ -92,7 +94,7 @@ impl Workshop {
         let file = self.loader.db.file(&order.path);
         for (project, (_, wanted)) in projects.into_iter().zip(&order.wanted) {
             let (db, mut report) = (&mut self.loader.db, racelens_ide::Report::default());
-            report.add(db, project, |program| super::snapshot::is_in(db, program, file));
+            report.add(db, project, Depth::Full, |program| super::snapshot::is_in(db, program, file));
             let mut trial = Trial::new(db, project, usize::MAX);
             for finding in report.findings {
                 let is_wanted = |site: &racelens_ide::FindingSite| {
@@ -113,7 +115,7 @@ impl Workshop {
             .map(|(path, uri, version)| Document { uri: uri.clone(), version: *version, file: db.file(path) })
             .collect();
         let snapshot =
-            Snapshot { db, units: order.units, documents, scopes: Arc::default(), settings: Default::default() };
+            Snapshot { db, units: order.units, shows_schedules: order.shows_schedules, documents, scopes: Arc::default(), settings: Default::default() };
         let actions = found.iter().flat_map(|(finding, position, fixes)| {
             fixes.iter().zip(0..).map(move |(fix, rank)| (finding, *position, fix, rank))
         });

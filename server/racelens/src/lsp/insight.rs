@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use racelens_ide::{Certainty, Location, Mark, Program, overview, programs};
+use racelens_ide::{Certainty, Depth, Finding, Location, Mark, Program, overview, programs};
 use racelens_syntax::{File, lexer};
 use serde_json::{Value, json};
 use tower_lsp_server::ls_types::*;
@@ -72,7 +72,31 @@ impl Snapshot {
             let title = format!("thread entry: {how}, from {}", parents.join(", "));
             json!({"range": range, "command": {"title": title, "command": if has_command { "racelens.showStarts" } else { "" }, "arguments": [uri, range.start, starts]}})
         });
-        Some(lenses.collect())
+        Some(lenses.chain(self.schedule_lenses(file).into_iter().filter(|_| has_command)).collect())
+    }
+
+    /// One at the first confirmed site that each finding has in the file.
+    fn schedule_lenses(&self, file: File) -> Vec<Value> {
+        let lens = |finding: &Finding| {
+            let is_here = |site: &&racelens_ide::FindingSite| site.certainty == Certainty::Confirmed && site.mark.location.file == file;
+            let (range, schedule) = (self.range(finding.sites.iter().find(is_here)?.mark.location), self.schedule(finding)?);
+            let title = format!("confirmed {}: show the schedule", finding.code.name());
+            Some(json!({"range": range, "command": {"title": title, "command": "racelens.showSchedule", "arguments": [schedule]}}))
+        };
+        let reports = self.reports(Depth::Full).take(if self.shows_schedules { usize::MAX } else { 0 });
+        reports.flat_map(|(_, report)| report.findings).filter_map(|finding| lens(&finding)).collect()
+    }
+
+    fn schedule(&self, finding: &Finding) -> Option<Value> {
+        let schedule = finding.schedule.as_ref()?;
+        let steps = schedule.steps.iter().map(|step| {
+            json!({"thread": step.thread, "message": step.mark.message, "place": self.place(step.mark.location), "location": self.location(step.mark.location)})
+        });
+        Some(json!({"title": finding.message, "threads": schedule.threads, "steps": Vec::from_iter(steps), "omitted": schedule.omitted}))
+    }
+
+    fn place(&self, location: Location) -> String {
+        format!("{}:{}", location.path(&self.db).file_name().unwrap_or_default().to_string_lossy(), location.line(&self.db))
     }
 
     fn row(&self, label: &str, detail: &str, kind: &str, location: Option<Location>, children: Vec<Value>) -> Value {
@@ -80,16 +104,7 @@ impl Snapshot {
     }
 
     fn access_rows<'a>(&self, marks: impl Iterator<Item = &'a Mark>) -> Vec<Value> {
-        let row = |mark: &Mark| {
-            let name = mark.location.path(&self.db).file_name().unwrap_or_default().to_string_lossy();
-            self.row(
-                &format!("{name}:{}", mark.location.line(&self.db)),
-                &mark.message,
-                "access",
-                Some(mark.location),
-                Vec::new(),
-            )
-        };
+        let row = |mark: &Mark| self.row(&self.place(mark.location), &mark.message, "access", Some(mark.location), Vec::new());
         marks.take(MOST_ROWS).map(row).collect()
     }
 
@@ -107,12 +122,15 @@ impl Snapshot {
     /// The answer to `racelens/overview`: four lists of rows.
     pub fn overview(&self) -> Value {
         let (db, [mut threads, mut shared, mut possible, mut gaps]) = (&self.db, [const { Vec::new() }; 4]);
-        for (scope, report) in self.reports() {
+        for (scope, report) in self.reports(Depth::Full) {
             for finding in &report.findings {
                 let (accesses, location) =
                     (self.access_rows(finding.sites.iter().map(|site| &site.mark)), Some(finding.location()));
                 if finding.certainty == Certainty::Possible {
                     possible.push(self.row(&finding.subject, &finding.message, "possible", location, Vec::new()));
+                }
+                if finding.code != racelens_ide::Code::DataRace {
+                    continue;
                 }
                 let (kind, certainty) = (
                     if finding.certainty == Certainty::Possible { "possible" } else { "race" },

@@ -15,6 +15,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock, mpsc};
 
 use dashmap::DashMap;
+use racelens_ide::Depth;
 use serde_json::json;
 use tower_lsp_server::jsonrpc::{Error, Result};
 use tower_lsp_server::ls_types::*;
@@ -70,6 +71,7 @@ struct Backend {
     session: OnceLock<(Abilities, mpsc::Sender<Command>)>,
     texts: DashMap<Uri, String>,
     shut_down: Arc<AtomicBool>,
+    depth_matters: Arc<AtomicBool>,
     /// Absent until it is needed, and after a failure.
     workshop: Arc<tokio::sync::Mutex<Option<Workshop>>>,
 }
@@ -82,6 +84,7 @@ pub(crate) fn run() -> anyhow::Result<ExitCode> {
         session: OnceLock::new(),
         texts: DashMap::new(),
         shut_down: shut_down.clone(),
+        depth_matters: Arc::default(),
         workshop: Arc::default(),
     };
     let (service, socket) = LspService::build(backend).custom_method("racelens/overview", Backend::overview).finish();
@@ -156,7 +159,8 @@ impl LanguageServer for Backend {
     async fn initialize(&self, params: InitializeParams) -> Result<InitializeResult> {
         let abilities = Abilities::new(&params.capabilities);
         let ((commands, inbox), (events, outbox)) = (mpsc::channel(), tokio::sync::mpsc::unbounded_channel());
-        std::thread::spawn(move || Workspace::new(abilities.units, events).serve(&inbox));
+        let depth_matters = self.depth_matters.clone();
+        std::thread::spawn(move || Workspace::new(abilities, depth_matters, events).serve(&inbox));
         tokio::spawn(publish::run(self.client.clone(), abilities, outbox));
         self.session.get_or_init(|| (abilities, commands));
         #[allow(deprecated, reason = "older clients send no workspace folders")]
@@ -292,7 +296,10 @@ impl LanguageServer for Backend {
 
     async fn diagnostic(&self, params: DocumentDiagnosticParams) -> Result<DocumentDiagnosticReportResult> {
         let uri = params.text_document.uri;
-        let items = self.ask(move |snapshot| snapshot.outcome().diagnostics.remove(&uri).unwrap_or_default().1).await?;
+        // A client that can be told to ask again gets the quick answer, unless that would only flash up.
+        let is_quick = self.abilities().refreshes_diagnostics && !self.depth_matters.load(Ordering::Relaxed);
+        let depth = if is_quick { Depth::Quick } else { Depth::Full };
+        let items = self.ask(move |snapshot| snapshot.outcome(depth).diagnostics.remove(&uri).unwrap_or_default().1).await?;
         let full_document_diagnostic_report = FullDocumentDiagnosticReport { result_id: None, items };
         Ok(DocumentDiagnosticReport::Full(RelatedFullDocumentDiagnosticReport {
             related_documents: None,

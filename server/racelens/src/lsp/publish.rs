@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::sync::oneshot;
+use tokio::time::Instant;
 use tower_lsp_server::Client;
 use tower_lsp_server::ls_types::notification::Notification;
 use tower_lsp_server::ls_types::request::WorkDoneProgressCreate;
@@ -19,6 +20,9 @@ const QUIET: Duration = Duration::from_millis(300);
 pub(super) enum Event {
     /// The round, and whether it has projects to load.
     Started(u64, bool),
+    /// What the quick stages have found, and whether the others are expected to change it. It is then held back for a
+    /// moment, so that a warning which they settle does not flicker.
+    Interim(u64, Box<Outcome>, bool),
     Finished(u64, Result<Box<Outcome>, Interruption>),
     Problem(String),
 }
@@ -34,41 +38,56 @@ pub(super) async fn run(client: Client, abilities: Abilities, mut events: Unboun
     let (mut latest, mut last) = (0, Outcome::default());
     // Dropping the sender ends the progress.
     let mut working: Option<oneshot::Sender<()>> = None;
-    while let Some(event) = events.recv().await {
-        match event {
-            Event::Started(round, loads) => {
-                latest = round;
+    let mut held: Option<(Instant, Box<Outcome>)> = None;
+    loop {
+        let deadline = held.as_ref().map(|(deadline, _)| *deadline);
+        let event = tokio::select! {
+            biased;
+            event = events.recv() => event,
+            () = tokio::time::sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => {
+                held.take().map(|(_, outcome)| Event::Interim(latest, outcome, false))
+            }
+        };
+        let outcome = match event {
+            None => return,
+            Some(Event::Started(round, loads)) => {
+                (latest, held) = (round, None);
                 working.get_or_insert_with(|| {
                     let (sender, done) = oneshot::channel();
                     tokio::spawn(progress(client.clone(), abilities, round, loads, done));
                     sender
                 });
+                continue;
             }
-            Event::Problem(message) => client.show_message(MessageType::WARNING, message).await,
-            Event::Finished(round, _) if round != latest => {}
-            Event::Finished(_, outcome) => {
-                working = None;
-                match outcome {
-                    Ok(outcome) => {
-                        if !abilities.pulls {
-                            push(&client, &last, &outcome).await;
-                        }
-                        refresh(&client, abilities, &last, &outcome);
-                        last = *outcome;
-                    }
-                    Err(Interruption::Failed) => {
-                        client.log_message(MessageType::ERROR, "racelens: the analysis failed").await
-                    }
-                    Err(Interruption::Cancelled) => {}
-                }
-                if abilities.is_ours {
-                    client
-                        .send_notification::<Status>(
-                            json!({"memoryModel": last.memory_model, "possible": last.possible, "gaps": last.gaps}),
-                        )
-                        .await;
-                }
+            Some(Event::Problem(message)) => {
+                client.show_message(MessageType::WARNING, message).await;
+                continue;
             }
+            Some(Event::Interim(round, ..) | Event::Finished(round, _)) if round != latest => continue,
+            Some(Event::Interim(_, outcome, true)) => {
+                held = Some((Instant::now() + QUIET, outcome));
+                continue;
+            }
+            Some(Event::Interim(_, outcome, false)) => Ok(outcome),
+            Some(Event::Finished(_, outcome)) => {
+                (working, held) = (None, None);
+                outcome
+            }
+        };
+        match outcome {
+            Ok(outcome) => {
+                if !abilities.pulls {
+                    push(&client, &last, &outcome).await;
+                }
+                refresh(&client, abilities, &last, &outcome);
+                last = *outcome;
+            }
+            Err(Interruption::Failed) => client.log_message(MessageType::ERROR, "racelens: the analysis failed").await,
+            Err(Interruption::Cancelled) => {}
+        }
+        if abilities.is_ours && working.is_none() {
+            let status = json!({"memoryModel": last.memory_model, "possible": last.possible, "gaps": last.gaps});
+            client.send_notification::<Status>(status).await;
         }
     }
 }

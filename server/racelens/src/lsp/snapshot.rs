@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 
-use racelens_ide::{Certainty, Database, Finding, Location, Mark, Program, Project, Report};
+use racelens_ide::{Certainty, Database, Depth, Finding, Location, Mark, Program, Project, Report};
 use racelens_syntax::{File, GapKind, headers, lexer, unit};
 use tower_lsp_server::ls_types::{
     self as lsp, Diagnostic, DiagnosticRelatedInformation, DiagnosticSeverity, NumberOrString, Uri,
@@ -32,6 +32,8 @@ pub(super) struct Scope {
 pub(super) struct Snapshot {
     pub db: Database,
     pub units: Units,
+    /// The client has a view of its own for schedules.
+    pub shows_schedules: bool,
     pub documents: Vec<Document>,
     pub scopes: Arc<Vec<Scope>>,
     /// The editor's own.
@@ -39,7 +41,7 @@ pub(super) struct Snapshot {
 }
 
 /// What one round of analysis has to tell the client.
-#[derive(Default)]
+#[derive(Clone, Default, PartialEq)]
 pub(super) struct Outcome {
     /// Every open document is here, with its version.
     pub diagnostics: HashMap<Uri, (Option<i32>, Vec<Diagnostic>)>,
@@ -83,10 +85,10 @@ impl Snapshot {
     }
 
     /// The report on each project, as far as its programs have an open file.
-    pub fn reports(&self) -> impl Iterator<Item = (&Scope, Report)> {
-        self.scopes.iter().map(|scope| {
+    pub fn reports(&self, depth: Depth) -> impl Iterator<Item = (&Scope, Report)> {
+        self.scopes.iter().map(move |scope| {
             let mut report = Report::default();
-            report.add(&self.db, scope.project, |program| self.is_open(program));
+            report.add(&self.db, scope.project, depth, |program| self.is_open(program));
             (scope, report)
         })
     }
@@ -136,18 +138,25 @@ impl Snapshot {
                 message: mark.message.clone(),
             })
         };
-        let related_information = Some(others.chain(&finding.notes).filter_map(related).collect());
+        let steps = finding.schedule.iter().filter(|_| site.certainty == Certainty::Confirmed).flat_map(|schedule| {
+            schedule.steps.iter().zip(1..).filter_map(move |(step, number)| {
+                let message = format!("step {number}, `{}`: {}", schedule.threads[step.thread], step.mark.message);
+                related(&Mark { message, ..step.mark })
+            })
+        });
+        let steps = steps.filter(|_| !self.shows_schedules);
+        let related_information = Some(others.chain(&finding.notes).filter_map(related).chain(steps).collect());
         Diagnostic {
             related_information,
             ..self.diagnostic(site.mark.location, severity, finding.code.name(), message)
         }
     }
 
-    pub fn outcome(&self) -> Outcome {
+    pub fn outcome(&self, depth: Depth) -> Outcome {
         let mut by_file: HashMap<File, Vec<Diagnostic>> =
             self.documents.iter().map(|document| (document.file, Vec::new())).collect();
         let (mut possible, mut gaps) = (0, 0);
-        for (scope, report) in self.reports() {
+        for (scope, report) in self.reports(depth) {
             let least = scope.settings.least();
             possible += report.findings.iter().filter(|finding| finding.certainty == Certainty::Possible).count();
             gaps += report.gaps.len();

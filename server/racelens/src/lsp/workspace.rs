@@ -3,14 +3,15 @@
 use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::Receiver;
 
-use racelens_ide::Project;
+use racelens_ide::{Depth, Project};
 use racelens_syntax::{Contents, Db, File, limits};
 use tokio::sync::mpsc::UnboundedSender;
 use tower_lsp_server::ls_types::Uri;
 
-use super::positions::Units;
+use super::Abilities;
 use super::publish::Event;
 use super::snapshot::{Document, Scope, Snapshot};
 use crate::project::{self, Loader, Root, database, disk};
@@ -31,7 +32,9 @@ pub(super) enum Command {
 
 pub(super) struct Workspace {
     loader: Loader,
-    units: Units,
+    abilities: Abilities,
+    /// The stages that work on demand changed the last report.
+    depth_matters: Arc<AtomicBool>,
     events: UnboundedSender<Event>,
     folders: Vec<PathBuf>,
     editor_settings: Settings,
@@ -54,10 +57,11 @@ pub(super) fn path_of(uri: &Uri) -> PathBuf {
 }
 
 impl Workspace {
-    pub fn new(units: Units, events: UnboundedSender<Event>) -> Self {
+    pub fn new(abilities: Abilities, depth_matters: Arc<AtomicBool>, events: UnboundedSender<Event>) -> Self {
         Self {
             loader: Loader::default(),
-            units,
+            abilities,
+            depth_matters,
             events,
             folders: Vec::new(),
             editor_settings: Settings::default(),
@@ -89,9 +93,8 @@ impl Workspace {
                 self.round += 1;
                 let (snapshot, events, round) = (self.snapshot(), self.events.clone(), self.round);
                 let _ = events.send(Event::Started(round, loads));
-                racelens_ide::pool().spawn(move || {
-                    let _ = events.send(Event::Finished(round, snapshot.attempt(Snapshot::outcome).map(Box::new)));
-                });
+                let depth_matters = self.depth_matters.clone();
+                racelens_ide::pool().spawn(move || analyse(&snapshot, round, &depth_matters, &events));
             }
             for job in jobs {
                 let snapshot = self.snapshot();
@@ -104,7 +107,8 @@ impl Workspace {
         let (db, documents) = (self.loader.db.clone(), self.documents.values().cloned().collect());
         Snapshot {
             db,
-            units: self.units,
+            units: self.abilities.units,
+            shows_schedules: self.abilities.is_ours,
             documents,
             scopes: self.scopes.clone(),
             settings: self.editor_settings.clone(),
@@ -205,6 +209,16 @@ impl Workspace {
         }
         self.scopes = Arc::new(scopes);
     }
+}
+
+/// One round: the quick stages, and then all of them.
+fn analyse(snapshot: &Snapshot, round: u64, depth_matters: &AtomicBool, events: &UnboundedSender<Event>) {
+    let at = |depth| snapshot.attempt(|snapshot| Box::new(snapshot.outcome(depth)));
+    let full = at(Depth::Quick).and_then(|quick| {
+        let _ = events.send(Event::Interim(round, quick.clone(), depth_matters.load(Ordering::Relaxed)));
+        at(Depth::Full).inspect(|full| depth_matters.store(*full != quick, Ordering::Relaxed))
+    });
+    let _ = events.send(Event::Finished(round, full));
 }
 
 /// The projects under one root that the open files may belong to.

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::io::{self, Write};
 
 use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
-use racelens_ide::{Certainty, Finding, Gap, Location, Mark};
+use racelens_ide::{Certainty, Finding, Gap, Location, Mark, Schedule};
 use racelens_syntax::{File, GapKind};
 
 use super::{Printer, gap_name, is_steering, printable};
@@ -42,13 +42,15 @@ impl Printer<'_> {
     fn render(&self, finding: &Finding, renderer: &Renderer) -> String {
         // Show both sides: the most suspect sites, and the best guarded ones from the end of the list.
         let alike: Vec<&Mark> =
-            finding.sites.iter().filter(|site| site.certainty == finding.certainty).map(|site| &site.mark).collect();
+            finding.sites.iter().filter(|site| site.certainty >= finding.certainty.min(Certainty::Likely)).map(|site| &site.mark).collect();
         let skipped = alike.len().saturating_sub(MOST_SITES);
         let shown = alike
             .iter()
             .enumerate()
             .filter(|(position, _)| !(MOST_SITES / 2..MOST_SITES / 2 + skipped).contains(position));
-        let marks: Vec<&Mark> = shown.map(|(_, mark)| *mark).chain(finding.notes.iter().take(MOST_NOTES)).collect();
+        // A schedule says all that the notes of a race do.
+        let notes = finding.notes.iter().take(if finding.schedule.is_some() { 0 } else { MOST_NOTES });
+        let marks: Vec<&Mark> = shown.map(|(_, mark)| *mark).chain(notes).collect();
         let level = match finding.certainty {
             Certainty::Confirmed => Level::ERROR,
             Certainty::Likely => Level::WARNING,
@@ -76,13 +78,23 @@ impl Printer<'_> {
         if more > 0 {
             group = group.element(Level::NOTE.message(format!(
                 "{} part; `--format json` lists them",
-                counted(more, "more access takes", "more accesses take")
+                counted(more, "more place takes", "more places take")
             )));
         }
+        group = group.elements(finding.schedule.iter().map(|schedule| Level::NOTE.with_name("schedule").message(self.table(schedule))));
         let fixes = finding.fixes.iter().map(|fix| Level::HELP.with_name("fix").message(printable(&fix.title)));
         renderer.render(&[group
             .elements(finding.help.as_ref().map(|help| Level::HELP.message(printable(help))))
             .elements(fixes)])
+    }
+
+    fn table(&self, schedule: &Schedule) -> String {
+        let place = |location: Location| format!("{}:{}", self.path(location), location.line(self.db));
+        let rows = schedule.steps.iter().map(|step| (&schedule.threads[step.thread], place(step.mark.location), &step.mark.message));
+        let (threads, places) = rows.clone().fold((0, 0), |widths, row| (row.0.chars().count().max(widths.0), row.1.chars().count().max(widths.1)));
+        let lines = rows.map(|(thread, place, message)| printable(&format!("{thread:threads$}  {place:places$}  {message}")));
+        let omitted = (schedule.omitted > 0).then(|| format!("({} left out)", counted(schedule.omitted, "earlier step is", "earlier steps are")));
+        omitted.into_iter().chain(lines).collect::<Vec<_>>().join("\n")
     }
 
     fn one_line(&self, title: &str, location: Location, message: &str) -> String {

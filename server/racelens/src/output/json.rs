@@ -18,6 +18,13 @@ struct Place<'a> {
 }
 
 #[derive(Serialize)]
+struct Step<'a> {
+    thread: &'a str,
+    #[serde(flatten)]
+    place: Place<'a>,
+}
+
+#[derive(Serialize)]
 struct Fix<'a> {
     title: &'a str,
 }
@@ -30,7 +37,7 @@ struct Finding<'a> {
     message: &'a str,
     sites: Vec<Place<'a>>,
     notes: Vec<Place<'a>>,
-    schedule: Vec<Place<'a>>,
+    schedule: Vec<Step<'a>>,
     fixes: Vec<Fix<'a>>,
 }
 
@@ -86,13 +93,16 @@ impl Printer<'_> {
             message: &finding.message,
             sites: finding.sites.iter().map(|site| self.marked(&site.mark)).collect(),
             notes: finding.notes.iter().map(|note| self.marked(note)).collect(),
-            schedule: Vec::new(),
+            schedule: Vec::from_iter(finding.schedule.iter().flat_map(|schedule| {
+                schedule.steps.iter().map(|step| Step { thread: &schedule.threads[step.thread], place: self.marked(&step.mark) })
+            })),
             fixes: finding.fixes.iter().map(|fix| Fix { title: &fix.title }).collect(),
         });
         let assertions = self.report.assertions.iter().map(|assertion| {
             let status = match assertion.status {
                 Status::Proved => "proved",
                 Status::Unproved => "unproved",
+                Status::Violated => "violated",
                 Status::Unreachable => "unreachable",
             };
             Assertion { kind: "assert", location: self.place(assertion.location), status }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::io::{self, Write};
 
 use racelens_ide::fixes::Fix;
-use racelens_ide::{Certainty, Finding, Location, Mark};
+use racelens_ide::{Certainty, Finding, Location, Mark, Schedule};
 use serde_json::{Value, json};
 use tower_lsp_server::ls_types::Uri;
 
@@ -66,6 +66,15 @@ impl Printer<'_> {
         json!({"description": message(&fix.title), "artifactChanges": Vec::from_iter(changes)})
     }
 
+    fn code_flow(&self, schedule: &Schedule) -> Value {
+        let flows = schedule.threads.iter().enumerate().filter_map(|(thread, name)| {
+            let steps = schedule.steps.iter().zip(1..).filter(|(step, _)| step.thread == thread);
+            let steps: Vec<_> = steps.map(|(step, order)| json!({"location": self.described(&step.mark), "executionOrder": order})).collect();
+            (!steps.is_empty()).then(|| json!({"id": name, "message": message(name), "locations": steps}))
+        });
+        json!({"threadFlows": Vec::from_iter(flows)})
+    }
+
     /// The fingerprint rests on the code, the subject and the file, so it survives edits that move the finding.
     fn result(&self, finding: &Finding, seen: &mut HashMap<u64, usize>) -> Value {
         let files = finding.sites.iter().map(|site| self.path(site.mark.location).replace('\\', "/"));
@@ -84,6 +93,7 @@ impl Printer<'_> {
             "message": message(&finding.message),
             "locations": [self.described(&finding.sites[0].mark)],
             "relatedLocations": Vec::from_iter(related),
+            "codeFlows": Vec::from_iter(finding.schedule.iter().map(|schedule| self.code_flow(schedule))),
             "partialFingerprints": {"racelens/v1": format!("{hash:016x}:{rank}")},
             "fixes": Vec::from_iter(finding.fixes.iter().map(|fix| self.sarif_fix(fix))),
             "properties": {"certainty": finding.certainty.name(), "subject": finding.subject},

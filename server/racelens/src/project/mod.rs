@@ -13,6 +13,7 @@ use anyhow::Context;
 use ignore::overrides::{Override, OverrideBuilder};
 use racelens_ide::{Database, Project};
 use racelens_ir::models::Models;
+use racelens_ir::options::Options;
 use racelens_syntax::{Db, File, Flags, Name, Unit};
 use salsa::{Durability, Setter};
 
@@ -111,13 +112,14 @@ pub struct Blueprint {
     units: Vec<(PathBuf, Arc<Flags>)>,
     models: Arc<Models>,
     entry_points: Vec<Name>,
+    options: Options,
 }
 
 impl Blueprint {
     pub fn of(db: &Database, project: Project) -> Self {
         let units =
             project.units(db).iter().map(|unit| (unit.file(db).path(db).to_owned(), unit.flags(db).clone())).collect();
-        Self { units, models: project.models(db).clone(), entry_points: project.entry_points(db).clone() }
+        Self { units, models: project.models(db).clone(), entry_points: project.entry_points(db).clone(), options: project.options(db) }
     }
 }
 
@@ -176,7 +178,9 @@ impl Loader {
             .collect::<anyhow::Result<_>>()?;
         let entry_points =
             root.settings.entry_points.iter().chain(&program.entry_points).map(|name| Name::new(name)).collect();
-        Ok(self.build(key, &Blueprint { units, models: Arc::new(root.settings.models.clone()), entry_points }))
+        let Settings { memory_model, checks, without, models, .. } = &root.settings;
+        let options = Options::new(memory_model.unwrap_or_default(), checks, without);
+        Ok(self.build(key, &Blueprint { units, models: Arc::new(models.clone()), entry_points, options }))
     }
 
     pub fn build(&mut self, key: String, blueprint: &Blueprint) -> Project {
@@ -189,7 +193,7 @@ impl Loader {
         }
         let db = &mut self.db;
         let create = || {
-            Project::builder(units.clone(), models.clone(), entry_points.clone()).durability(Durability::HIGH).new(db)
+            Project::builder(units.clone(), models.clone(), entry_points.clone(), blueprint.options).durability(Durability::HIGH).new(db)
         };
         let project = *self.projects.entry(key).or_insert_with(create);
         if *project.units(db) != units {
@@ -200,6 +204,9 @@ impl Loader {
         }
         if *project.entry_points(db) != entry_points {
             project.set_entry_points(db).to(entry_points);
+        }
+        if project.options(db) != blueprint.options {
+            project.set_options(db).to(blueprint.options);
         }
         project
     }

@@ -1,0 +1,59 @@
+//! What a search finds.
+
+use std::collections::BTreeMap;
+
+use racelens_analysis::Site;
+use racelens_ir::options::Check;
+use racelens_ir::{Symbol, Type};
+use racelens_syntax::Name;
+
+use crate::Witness;
+
+/// Where an object comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Owner {
+    Global(Symbol),
+    Local { function: Symbol, name: Option<Name> },
+    Heap,
+    /// A string literal, a function, a thread, or what a library's caller has made.
+    Other,
+}
+
+/// Bytes of an object.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Spot {
+    pub owner: Owner,
+    /// Of the whole object. For an allocation it is the type that it is first used as.
+    pub ty: Option<Type>,
+    pub offset: u64,
+    pub size: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Misuse {
+    DoubleLock,
+    UnlockNotHeld,
+    LockLeak,
+    WaitWithoutLock,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Fault {
+    /// The sites are in order.
+    Race([Site; 2], Owner),
+    /// The calls that wait for one another, in order.
+    Deadlock(Vec<Site>),
+    Misuse(Misuse, Site),
+    Assertion(Site),
+    Error(Check, Site),
+}
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Exploration {
+    /// One with no witness was seen only in runs that may not be real.
+    pub faults: BTreeMap<Fault, Option<Witness>>,
+    /// Every execution that the memory model allows was covered, so there is no other fault.
+    pub exhaustive: bool,
+    /// The value that `main` returned in the first run.
+    pub status: Option<i128>,
+}

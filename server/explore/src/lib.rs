@@ -1,0 +1,29 @@
+//! Runs a program's IR under a scheduler, to confirm faults and, where it can cover every execution, to rule them out.
+//! It runs nothing natively. This API is internal to racelens.
+//!
+//! A run is *real* as long as the program could do each of its steps. A thread that comes to something that we can't
+//! carry out, such as unknown code or undefined behaviour, stops just before it. That is a real run too, in which the
+//! thread is slow, but the search is then incomplete. Only real runs give a [`Witness`].
+
+mod clock;
+mod code;
+mod fault;
+mod inputs;
+mod machine;
+mod memory;
+mod planning;
+mod search;
+mod shadow;
+mod trace;
+
+pub use fault::{Exploration, Fault, Misuse, Owner, Spot};
+pub use planning::{Plan, plan};
+use racelens_ir::Program;
+use racelens_syntax::Db;
+pub use search::explore;
+pub use trace::{Assumption, Deed, Shown, Step, Witness};
+
+#[salsa::tracked]
+pub fn exploration<'db>(db: &'db dyn Db, program: Program<'db>) -> Exploration {
+    explore(db, program, plan(db, program))
+}

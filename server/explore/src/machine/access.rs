@@ -1,0 +1,381 @@
+//! Places, loads and stores, and the happens-before order that atomics give.
+
+use racelens_ir::options::Check;
+use racelens_ir::types::{Bits, Scalar};
+use racelens_ir::{Base, BinOp, Linkage, Modify, Operand, Order, Place, Step, Symbol, Type, Var, fold, models};
+
+use super::{Machine, Need, Outcome, Stop, Touch};
+use crate::Owner;
+use crate::inputs::{Source, Value};
+use crate::memory::{Cell, Content, Object, Pointer, Role, bytes_of};
+use crate::trace::{Deed, Shown};
+
+/// `main` gets at most so many arguments, each with room for so many bytes.
+const MOST_ARGUMENTS: i128 = 16;
+pub(super) const ARGUMENT_SIZE: u64 = 4096;
+
+fn acquires(order: Order) -> bool {
+    matches!(order, Order::Acquire | Order::AcqRel | Order::SeqCst)
+}
+
+fn releases(order: Order) -> bool {
+    matches!(order, Order::Release | Order::AcqRel | Order::SeqCst)
+}
+
+fn is_hidden(symbol: Symbol) -> bool {
+    matches!(symbol.linkage(), Linkage::Library { .. })
+}
+
+impl Machine<'_, '_> {
+    pub(super) fn is_hidden_object(&self, object: usize, name: &str) -> bool {
+        matches!(self.memory.objects[object].owner, Owner::Global(symbol) if is_hidden(symbol) && symbol.name() == name)
+    }
+
+    pub(super) fn function_address(&mut self, function: Symbol) -> Outcome<i128> {
+        if let Some(address) = self.statics.get(&(function, None)) {
+            return Ok(*address);
+        }
+        let object = Object { role: Role::Function(function), ..Object::new(Owner::Other, None, Some(0), Content::Opaque) };
+        let address = self.memory.add(object).ok_or(Stop::Stuck)?;
+        Ok(*self.statics.entry((function, None)).or_insert(address))
+    }
+
+    fn static_address(&mut self, symbol: Symbol) -> Outcome<i128> {
+        let own = (symbol, Some(self.current));
+        if let Some(address) = self.statics.get(&(symbol, None)).or_else(|| self.statics.get(&own)) {
+            return Ok(*address);
+        }
+        let variable = racelens_ir::variable(self.code.db, self.code.program, symbol);
+        let is_known = if is_hidden(symbol) { models::ZEROED_OBJECTS.contains(&symbol.name().as_str()) } else { variable.defined };
+        let last = variable.ty.record().and_then(|record| record.fields.last());
+        let ends_openly = last.is_some_and(|last| last.ty.size().is_none_or(|size| size == 0));
+        let size = variable.ty.size().filter(|_| !variable.ty.has_unknown() && !ends_openly);
+        let background = if is_known { Content::Bytes(0) } else { Content::Opaque };
+        let role = if is_known && !is_hidden(symbol) { Role::Pending(symbol) } else { Role::Data };
+        let object = Object { role, ..Object::new(Owner::Global(symbol), Some(variable.ty), size, background) };
+        let address = self.memory.add(object).ok_or(Stop::Stuck)?;
+        self.steps += 8;
+        Ok(*self.statics.entry(if variable.thread_local { own } else { (symbol, None) }).or_insert(address))
+    }
+
+    pub(super) fn local_address(&mut self, var: Var) -> Outcome<i128> {
+        let (&racelens_ir::Local { name, ty, .. }, index) = self.local(var)?;
+        if let Value::Int(address) = self.thread().registers[index] {
+            return Ok(address);
+        }
+        let frame = self.threads[self.current].frames.last_mut().ok_or(Stop::Stuck)?;
+        let owner = Owner::Local { function: self.code.functions[frame.function].symbol, name };
+        frame.objects.push(self.memory.objects.len());
+        let object = Object::new(owner, Some(ty), ty.size().filter(|_| !ty.has_unknown()), Content::Uninitialised);
+        let address = self.memory.add(Object { private_to: Some(self.current), ..object }).ok_or(Stop::Stuck)?;
+        self.thread().registers[index] = Value::Int(address);
+        self.steps += 4;
+        Ok(address)
+    }
+
+    fn base_address(&mut self, base: Base) -> Outcome<Option<i128>> {
+        Ok(Some(match base {
+            Base::Global(symbol) => self.static_address(symbol)?,
+            Base::Local(var) => self.local_address(var)?,
+            Base::Literal(literal) if let Some(address) = self.literals.get(&literal) => *address,
+            Base::Literal(literal) => {
+                let size = u64::from(literal.unit_size);
+                let mut object = Object::new(Owner::Other, None, Some(size * literal.units.len() as u64), Content::Bytes(0));
+                object.role = Role::Unwritten(literal);
+                let address = self.memory.add(object).ok_or(Stop::Stuck)?;
+                *self.literals.entry(literal).or_insert(address)
+            }
+            Base::Pointer(pointer, view) => {
+                let Some(address) = self.number(pointer)? else { return Ok(None) };
+                if let Some(Pointer { object, offset: 0 }) = self.memory.pointer(address)
+                    && view.size() > Some(1)
+                {
+                    self.memory.objects[object].ty.get_or_insert(view.unqualified());
+                }
+                address
+            }
+        }))
+    }
+
+    /// Absent if it is not known. Only a place that is `accessed` must be inside its array.
+    pub(super) fn address(&mut self, place: &Place, accessed: bool) -> Outcome<Option<i128>> {
+        let Some(mut address) = self.base_address(place.base)? else { return Ok(None) };
+        for step in &place.steps {
+            address = address.wrapping_add(match *step {
+                Step::Shift(bytes) => bytes.into(),
+                Step::Element { index, stride, .. } | Step::Advance { index, stride } => {
+                    let count = if let Step::Element { count, .. } = *step { count.map(i128::from) } else { None };
+                    let (index, is_checked) = (self.value(index)?, self.code.checks(Check::Bounds));
+                    let Value::Int(index) = self.settle(index, count.filter(|_| is_checked).as_slice())? else {
+                        return Ok(None);
+                    };
+                    if count.is_some_and(|count| !(0..count + i128::from(!accessed)).contains(&index)) {
+                        return self.error(Check::Bounds);
+                    }
+                    index.wrapping_mul(stride.into())
+                }
+            });
+        }
+        Ok(Some(fold::wrap(address, (self.code.target.pointer * 8) as u8, false)))
+    }
+
+    /// The start of some bytes that the program may access.
+    pub(super) fn resolve(&mut self, address: i128, size: u64) -> Outcome<Pointer> {
+        let Some(pointer) = self.memory.pointer(address) else {
+            return if (0..4096).contains(&address) { self.error(Check::Null) } else { Err(Stop::Stuck) };
+        };
+        let most = self.memory.most_size();
+        let object = &mut self.memory.objects[pointer.object];
+        if pointer.offset.saturating_add(size) > object.size.unwrap_or(most) {
+            return if object.size.is_some() { self.error(Check::Bounds) } else { Err(Stop::Stuck) };
+        }
+        object.private_to.take_if(|owner| *owner != self.current);
+        match object.role {
+            Role::Pending(symbol) => self.initialise(pointer.object, symbol),
+            Role::Unwritten(literal) => {
+                let size = u64::from(literal.unit_size);
+                for (unit, index) in literal.units.iter().zip(0..) {
+                    object.put(index * size, Cell { size, content: Content::Value(Value::Int((*unit).into())) });
+                }
+                object.role = Role::Constant;
+                self.steps += literal.units.len() as u64;
+            }
+            // A struct is returned in a variable with no name. And a function's return is no step that others can
+            // notice, so unless it is ordered before this access, it might as well come after it.
+            Role::Gone(thread, time) if let Owner::Local { name, .. } = object.owner => {
+                if name.is_some() && time <= self.threads[self.current].clock.get(thread) {
+                    return Err(Stop::Stuck);
+                }
+            }
+            _ => {}
+        }
+        Ok(pointer)
+    }
+
+    /// Waits for its turn if the access needs one, and checks it for races.
+    pub(super) fn begin_access(&mut self, touches: &[Touch], atomic: bool) -> Outcome<()> {
+        let visible = self.setup.visible;
+        if self.threads.len() > 1 && (atomic || (!visible.is_empty() && self.site().is_some_and(|site| visible.contains(&site)))) {
+            self.pause(touches, Need::Nothing)?;
+        }
+        let is_constant = |touch: &Touch| touch.writes && self.memory.objects[touch.start.object].role == Role::Constant;
+        if touches.iter().any(is_constant) { Err(Stop::Stuck) } else { Ok(()) }
+    }
+
+    fn begin_scalar(&mut self, place: &Place, writes: bool, order: Option<Order>) -> Outcome<Option<Touch>> {
+        let Some(address) = self.address(place, true)? else { return Ok(None) };
+        let size = place.size().filter(|size| *size > 0).ok_or(Stop::Stuck)?;
+        let touch = Touch { start: self.resolve(address, size)?, size, writes };
+        self.begin_access(&[touch], order.is_some())?;
+        self.weak |= order.is_some_and(|order| order != Order::SeqCst);
+        Ok(Some(touch))
+    }
+
+    fn shown(&self, value: Value, ty: Type) -> Shown {
+        match self.known(value) {
+            Value::Int(0) if ty.pointee().is_some() => Shown::Null,
+            Value::Int(number) if ty.is_integer() && !self.memory.is_address(value) => Shown::Number(number),
+            _ => Shown::Hidden,
+        }
+    }
+
+    fn finish_read(&mut self, touch: Touch, place: &Place, value: Value, order: Option<Order>) -> Outcome<Value> {
+        if let Some((released, _)) = order.and_then(|_| self.releases.get(&touch.start)) {
+            let thread = &mut self.threads[self.current];
+            if order.is_some_and(acquires) { thread.clock.join(released) } else { thread.unfenced.join(released) }
+        }
+        let (shown, atomic) = (self.shown(value, place.ty), order.is_some());
+        let deed = Deed::Reads { place: (touch.start, touch.size), value: shown, atomic };
+        let raced = self.record(Touch { writes: false, ..touch }, touch.size, atomic, deed)?;
+        self.thread().follows_race |= raced && place.ty.has_pointers();
+        Ok(value)
+    }
+
+    /// An update `continues` the release sequence that it reads from.
+    fn finish_write(&mut self, touch: Touch, place: &Place, value: Value, order: Option<Order>, continues: bool) -> Outcome<()> {
+        let (shown, atomic) = (self.shown(value, place.ty), order.is_some());
+        self.record(touch, touch.size, atomic, Deed::Writes { place: (touch.start, touch.size), value: shown, atomic })?;
+        match place.bits {
+            Some(bits) => self.put_bits(touch.start, bits, value)?,
+            None => self.put(touch.start, Cell { size: touch.size, content: Content::Value(value) }),
+        }
+        if let Some(order) = order {
+            let (thread, (released, by)) = (&self.threads[self.current], self.releases.entry(touch.start).or_default());
+            if !continues && (std::mem::replace(by, self.current) != self.current || releases(order)) {
+                *released = Default::default();
+            }
+            released.join(if releases(order) { &thread.clock } else { &thread.fenced });
+            self.tick();
+        }
+        Ok(())
+    }
+
+    pub(super) fn load(&mut self, place: &Place, order: Option<Order>) -> Outcome<Value> {
+        let Some(touch) = self.begin_scalar(place, false, order)? else {
+            self.incomplete = true;
+            return Ok(Value::Opaque);
+        };
+        let value = self.get(touch.start, place)?;
+        self.finish_read(touch, place, value, order)
+    }
+
+    pub(super) fn store(&mut self, place: &Place, value: Operand, order: Option<Order>) -> Outcome<Value> {
+        let value = self.value(value)?;
+        match self.begin_scalar(place, true, order)? {
+            Some(touch) => self.finish_write(touch, place, value, order, false)?,
+            // The start-up code fills in the arguments, which are made up when they are read.
+            None if matches!(place.base, Base::Global(symbol) if is_hidden(symbol)) && self.threads[0].frames.len() == 1 => {}
+            None => return Err(Stop::Stuck),
+        }
+        Ok(value)
+    }
+
+    pub(super) fn update(&mut self, place: &Place, modify: Modify, value: Operand, order: Order) -> Outcome<Value> {
+        let (value, touch) = (self.value(value)?, self.begin_scalar(place, true, Some(order))?.ok_or(Stop::Stuck)?);
+        let (old, own) = (self.get(touch.start, place)?, place.ty.scalar());
+        // Atomic arithmetic wraps, even where it is signed.
+        let scalar = match (own, modify) {
+            (Scalar::Int { bits, .. }, Modify::Apply(BinOp::Add | BinOp::Sub | BinOp::Mul)) => Scalar::Int { bits, signed: false },
+            _ => own,
+        };
+        let new = match modify {
+            Modify::Exchange => value,
+            Modify::Apply(op) => self.binary(op, scalar, [old, value])?,
+            Modify::Nand => {
+                let both = self.binary(BinOp::And, scalar, [old, value])?;
+                self.binary(BinOp::Xor, scalar, [both, Value::Int(-1)])?
+            }
+        };
+        let new = self.cast(new, own)?;
+        self.finish_read(touch, place, old, Some(order))?;
+        self.finish_write(touch, place, new, Some(order), true)?;
+        Ok(old)
+    }
+
+    pub(super) fn compare_swap(&mut self, place: &Place, operands: [Operand; 2], orders: [Order; 2]) -> Outcome<Value> {
+        let (expected, desired) = (self.value(operands[0])?, self.value(operands[1])?);
+        let touch = self.begin_scalar(place, true, Some(orders[0]))?.ok_or(Stop::Stuck)?;
+        let old = self.get(touch.start, place)?;
+        let settled = [self.settle(old, &[])?, self.settle(expected, &[])?];
+        let Value::Int(equal) = self.binary(BinOp::Eq, place.ty.scalar(), settled)? else { return Err(Stop::Stuck) };
+        let order = orders[usize::from(equal == 0)];
+        self.weak |= order != Order::SeqCst;
+        self.finish_read(touch, place, old, Some(order))?;
+        if equal != 0 {
+            self.finish_write(touch, place, desired, Some(order), true)?;
+        }
+        Ok(old)
+    }
+
+    pub(super) fn fence(&mut self, order: Order) -> Value {
+        let thread = self.thread();
+        if acquires(order) {
+            thread.clock.join(&thread.unfenced);
+        }
+        if releases(order) {
+            thread.fenced = thread.clock.clone();
+            self.tick();
+        }
+        Value::Opaque
+    }
+
+    pub(super) fn put(&mut self, at: Pointer, cell: Cell) {
+        let old = self.memory.objects[at.object].put(at.offset, cell);
+        self.note_change(at, old, cell.content);
+    }
+
+    /// The value in a place, which starts here.
+    fn get(&mut self, at: Pointer, place: &Place) -> Outcome<Value> {
+        let (size, scalar) = (place.size().unwrap_or(0), place.ty.scalar());
+        if let Some(bits) = place.bits {
+            let (first, count) = (u64::from(bits.shift / 8), u64::from((bits.shift % 8 + bits.width).div_ceil(8)));
+            let raw = self.raw(Pointer { offset: at.offset + first, ..at }, count)?;
+            let signed = matches!(scalar, Scalar::Int { signed: true, .. });
+            return Ok(raw.map_or(Value::Opaque, |raw| Value::Int(fold::wrap(raw >> (bits.shift % 8), bits.width as u8, signed))));
+        }
+        let (start, cell) = self.memory.objects[at.object].at(at.offset);
+        let covers = start + cell.size >= at.offset + size;
+        match (cell.content, scalar) {
+            (Content::Value(value @ Value::Float(_)), Scalar::Float { .. }) if start == at.offset && (cell.size == size || cell.size == racelens_ir::VARARG_SLOT) => {
+                return Ok(value);
+            }
+            (Content::Value(value @ (Value::Int(_) | Value::Lazy(_))), Scalar::Int { .. }) if start == at.offset && covers => {
+                return self.cast(value, scalar);
+            }
+            (Content::Uninitialised, _) if covers => {
+                let name = if let Owner::Local { name, .. } = self.memory.objects[at.object].owner { name } else { None };
+                let value = self.any_of(place.ty, Source::Uninitialised(name.filter(|_| place.steps.is_empty())));
+                self.memory.objects[at.object].put(at.offset, Cell { size, content: Content::Value(value) });
+                return Ok(value);
+            }
+            (Content::Opaque, _) if self.is_hidden_object(at.object, models::ARGUMENTS) => return self.argument(at),
+            _ => {}
+        }
+        Ok(match (self.raw(at, size)?, scalar, size) {
+            (Some(raw), Scalar::Int { bits, signed }, _) => Value::Int(fold::wrap(raw, bits, signed)),
+            (Some(raw), Scalar::Float { .. }, 4) => Value::Float(f32::from_bits(raw as u32).into()),
+            (Some(raw), Scalar::Float { .. }, 8) => Value::Float(f64::from_bits(raw as u64)),
+            (Some(0), Scalar::Float { .. }, _) => Value::Float(0.0),
+            _ => Value::Opaque,
+        })
+    }
+
+    /// An element of `argv`. Its text is not known.
+    fn argument(&mut self, at: Pointer) -> Outcome<Value> {
+        let index = i128::from(at.offset / self.code.target.pointer);
+        let test = self.binary(BinOp::Gt, self.code.target.int().scalar(), [self.argument_count, Value::Int(index)])?;
+        Ok(match self.truth(test)? {
+            true if index < MOST_ARGUMENTS => {
+                Value::Int(self.static_address(Symbol::library(models::ARGUMENT_TEXT))? + index * i128::from(ARGUMENT_SIZE))
+            }
+            _ => Value::Opaque,
+        })
+    }
+
+    /// Some bytes as a number, the lowest first, if they are known.
+    pub(super) fn raw(&mut self, at: Pointer, size: u64) -> Outcome<Option<i128>> {
+        let mut bytes = [0; 16];
+        let Some(wanted) = bytes.get_mut(..size as usize) else { return Ok(None) };
+        let mut filled = 0;
+        while filled < wanted.len() {
+            let offset = at.offset + filled as u64;
+            let (start, cell) = self.memory.objects[at.object].at(offset);
+            let count = (start + cell.size - offset).min((wanted.len() - filled) as u64) as usize;
+            match cell.content {
+                Content::Bytes(byte) => wanted[filled..filled + count].fill(byte),
+                Content::Value(value) => {
+                    let value = self.settle(value, &[])?;
+                    self.incomplete |= self.memory.is_address(value);
+                    let Some(own) = bytes_of(value, cell.size) else { return Ok(None) };
+                    wanted[filled..filled + count].copy_from_slice(&own[(offset - start) as usize..][..count]);
+                }
+                Content::Uninitialised | Content::Opaque => return Ok(None),
+            }
+            filled += count;
+        }
+        Ok(Some(i128::from_le_bytes(bytes)))
+    }
+
+    /// The neighbours of a bit-field that have no value yet get zero.
+    fn put_bits(&mut self, run: Pointer, bits: Bits, value: Value) -> Outcome<()> {
+        let value = self.settle(value, &[])?;
+        for index in bits.shift / 8..(bits.shift + bits.width).div_ceil(8) {
+            let at = Pointer { offset: run.offset + u64::from(index), ..run };
+            let is_blank = self.memory.objects[at.object].at(at.offset).1.content == Content::Uninitialised;
+            self.incomplete |= is_blank;
+            let content = match (self.raw(at, 1)?.or(is_blank.then_some(0)), value) {
+                (Some(old), Value::Int(number)) => {
+                    let placed = |all: i128| match (index * 8).checked_sub(bits.shift) {
+                        Some(below) => all >> below,
+                        None => all << (bits.shift - index * 8),
+                    };
+                    let mask = placed(fold::wrap(-1, bits.width as u8, false));
+                    Content::Bytes(((old & !mask) | (placed(number) & mask)) as u8)
+                }
+                _ => Content::Opaque,
+            };
+            self.put(at, Cell { size: 1, content });
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,315 @@
+//! One run of a program.
+//!
+//! The search moves a thread by one *transition*: an operation that other threads can notice, and all that follows it up to
+//! the next such operation, which is then the thread's [`Intent`]. A plain access is one only if its site is `visible`.
+//! The others need no scheduling, since happens-before orders them unless they race, and a site that races is made
+//! visible.
+
+mod access;
+mod arithmetic;
+mod bytes;
+mod calls;
+mod choices;
+mod harness;
+mod locks;
+mod report;
+mod spin;
+mod step;
+mod threads;
+
+use racelens_analysis::Site;
+use racelens_ir::{BlockId, Body, Literal, Symbol, Type, Var};
+use racelens_syntax::{Id, Span};
+use rustc_hash::{FxHashMap, FxHashSet};
+use smallvec::SmallVec;
+
+use crate::clock::Clock;
+use crate::code::Code;
+use crate::inputs::{Term, Value};
+use crate::memory::{Memory, Pointer};
+use crate::trace::{Deed, Event};
+pub(crate) use choices::Chooser;
+pub(crate) use locks::Need;
+pub(crate) use report::Findings;
+
+/// Sets of threads are bits of a `u128`.
+pub(crate) const MOST_THREADS: usize = 128;
+/// A thread that runs for so many steps with nothing that others can notice lets them have a turn.
+const SLICE: u64 = 1000;
+
+/// Bytes that an operation reads or writes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Touch {
+    pub start: Pointer,
+    pub size: u64,
+    pub writes: bool,
+}
+
+impl Touch {
+    pub fn conflicts(&self, other: &Self) -> bool {
+        let (a, b) = (self.start.offset, other.start.offset);
+        (self.writes || other.writes) && self.start.object == other.start.object && a < b + other.size && b < a + self.size
+    }
+}
+
+/// What a thread does next.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Intent {
+    /// An operation on a lock or the like counts as a write to its first byte.
+    pub touches: SmallVec<[Touch; 1]>,
+    pub need: Need,
+    pub site: Option<Site>,
+}
+
+impl Intent {
+    pub fn conflicts(&self, other: &Self) -> bool {
+        self.touches.iter().any(|own| other.touches.iter().any(|other| own.conflicts(other)))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Status {
+    Ready,
+    /// It has gone round a loop to no effect, and would go on doing so until another thread changes something.
+    Spinning,
+    Ended(Value),
+    /// It is about to end the process, or to do what we can't carry out.
+    Stopped,
+}
+
+/// Why a thread does not go on.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Stop {
+    Pause,
+    Status(Status),
+    /// It can't be carried out, so the search is incomplete.
+    Stuck,
+}
+
+type Outcome<T> = Result<T, Stop>;
+
+/// Where the result of a call goes.
+#[derive(Clone, Copy)]
+enum Receiver {
+    Register(Option<Var>),
+    /// It is the object of this type that a library's callers share.
+    Callers(Type),
+}
+
+struct Frame<'db> {
+    function: usize,
+    body: &'db Body,
+    block: BlockId,
+    position: usize,
+    /// Where its registers start.
+    base: usize,
+    receiver: Receiver,
+    /// Its variables in memory.
+    objects: SmallVec<[usize; 2]>,
+    /// The call that stands for its steps, if it has no source.
+    blame: Option<Site>,
+}
+
+pub(crate) struct Thread<'db> {
+    function: Symbol,
+    frames: Vec<Frame<'db>>,
+    registers: Vec<Value>,
+    pub status: Status,
+    pub intent: Intent,
+    /// How far it has got with an operation that takes several transitions.
+    phase: u8,
+    handle: i128,
+    joined: bool,
+    clock: Clock,
+    /// Its clock at its last release fence, and what its next acquire fence will learn.
+    fenced: Clock,
+    unfenced: Clock,
+    held: Vec<locks::Held>,
+    /// The condition variable that it waits on, until it is notified.
+    asleep_on: Option<Pointer>,
+    /// The transition of another thread that let it go on, apart from those that touch what it touches.
+    pub enabler: Option<usize>,
+    last_transition: usize,
+    history: spin::History,
+    /// It has called `setjmp`, which is how clean-up handlers are run.
+    may_unwind: bool,
+    /// A library's caller, whose duties we don't know.
+    is_caller: bool,
+    follows_race: bool,
+    /// The key and the outcome of its last choice, and the step at which it made it.
+    last_choice: Option<(u64, usize, u64)>,
+}
+
+/// What stays the same through a run.
+#[derive(Clone, Copy)]
+pub(crate) struct Setup<'a> {
+    pub visible: &'a FxHashSet<Site>,
+    pub callers: &'a [Symbol],
+}
+
+pub(crate) struct Machine<'a, 'db> {
+    pub code: &'a mut Code<'db>,
+    pub findings: &'a mut Findings,
+    pub chooser: &'a mut Chooser,
+    setup: Setup<'a>,
+    memory: Memory,
+    terms: Vec<Term>,
+    pub threads: Vec<Thread<'db>>,
+    current: usize,
+    /// The current thread may carry out its intent.
+    granted: bool,
+    /// An initialiser is running, which is before all else.
+    initialising: bool,
+    span: Span,
+    /// By their symbol, and their thread if they are thread-local.
+    statics: FxHashMap<(Symbol, Option<usize>), i128>,
+    literals: FxHashMap<Id<Literal>, i128>,
+    syncs: FxHashMap<Pointer, locks::SyncObject>,
+    /// What an acquiring load of an atomic learns, and who released last.
+    releases: FxHashMap<Pointer, (Clock, usize)>,
+    shared_objects: FxHashMap<Type, Value>,
+    /// `argc`, and the numbers that have been read from the arguments.
+    argument_count: Value,
+    parsed_arguments: FxHashMap<Pointer, Value>,
+    serial: i128,
+    has_handlers: bool,
+    trace: Vec<Event>,
+    /// How many steps that may not be real it has taken.
+    doubts: u32,
+    intruded: bool,
+    pub transitions: usize,
+    pub steps: u64,
+    /// The step at which it last came to a block for the first time.
+    pub last_novelty: u64,
+    /// Counts the changes that could end another thread's spinning.
+    pub effects: u64,
+    /// Some behaviour is not covered, whatever the other runs do.
+    pub incomplete: bool,
+    /// It has used an atomic that is not sequentially consistent.
+    pub weak: bool,
+}
+
+impl<'a, 'db> Machine<'a, 'db> {
+    pub fn new(code: &'a mut Code<'db>, findings: &'a mut Findings, chooser: &'a mut Chooser, setup: Setup<'a>) -> Self {
+        code.runs += 1;
+        let mut machine = Self {
+            memory: Memory::new(code.target.pointer),
+            code,
+            findings,
+            chooser,
+            setup,
+            terms: Vec::new(),
+            threads: Vec::new(),
+            current: 0,
+            granted: false,
+            initialising: false,
+            span: Span::default(),
+            statics: FxHashMap::default(),
+            literals: FxHashMap::default(),
+            syncs: FxHashMap::default(),
+            releases: FxHashMap::default(),
+            shared_objects: FxHashMap::default(),
+            argument_count: Value::Opaque,
+            parsed_arguments: FxHashMap::default(),
+            serial: 0,
+            has_handlers: false,
+            trace: Vec::new(),
+            doubts: 0, intruded: false,
+            transitions: 0,
+            steps: 40,
+            last_novelty: 0,
+            effects: 0,
+            incomplete: false,
+            weak: false,
+        };
+        machine.incomplete = machine.start(Symbol::start(), &[]).is_err();
+        machine
+    }
+
+    pub fn is_enabled(&self, thread: usize) -> bool {
+        let thread = &self.threads[thread];
+        thread.status == Status::Ready && thread.intent.need.is_met(self.offers(&thread.intent))
+    }
+
+    pub fn is_blocked(&self, thread: usize) -> bool {
+        self.threads[thread].status == Status::Ready && !self.is_enabled(thread)
+    }
+
+    /// It would wake from a condition variable though nothing has notified it.
+    pub fn is_drowsy(&self, thread: usize) -> bool {
+        self.threads[thread].asleep_on.is_some()
+    }
+
+    /// It is about to wait for a lock while it holds another.
+    pub fn is_nesting(&self, thread: usize) -> bool {
+        let thread = &self.threads[thread];
+        matches!(thread.intent.need, Need::Exclusive | Need::Shared) && !thread.held.is_empty()
+    }
+
+    /// Runs one transition of a thread that is enabled.
+    pub fn advance(&mut self, thread: usize) {
+        (self.current, self.granted) = (thread, !self.threads[thread].intent.is_idle());
+        self.note_intrusion();
+        let limit = self.steps + SLICE;
+        let stop = loop {
+            self.steps += 1;
+            if let Err(stop) = self.step() {
+                break stop;
+            }
+            if self.steps >= limit && !self.granted {
+                self.thread().intent = Intent::default();
+                break Stop::Pause;
+            }
+        };
+        self.thread().last_transition = self.transitions;
+        match stop {
+            Stop::Pause => self.check_for_deadlock(),
+            Stop::Status(status) => self.thread().status = status,
+            Stop::Stuck => (self.thread().status, self.incomplete) = (Status::Stopped, true),
+        }
+        if self.thread().status == Status::Stopped {
+            self.note_dead_end();
+        }
+        self.transitions += 1;
+        self.steps += 4;
+    }
+
+    /// Lets the search choose who goes next, unless it just has.
+    fn pause(&mut self, touches: &[Touch], need: Need) -> Outcome<()> {
+        let intent = |this: &Self| Intent { touches: touches.into(), need, site: this.site() };
+        let alone = self.threads.len() == 1 && (need == Need::Nothing || need.is_met(self.offers(&intent(self))));
+        if std::mem::take(&mut self.granted) || self.initialising || alone {
+            return Ok(());
+        }
+        self.thread().intent = intent(self);
+        Err(Stop::Pause)
+    }
+
+    fn thread(&mut self) -> &mut Thread<'db> {
+        &mut self.threads[self.current]
+    }
+
+    fn site(&self) -> Option<Site> {
+        let frame = self.threads.get(self.current)?.frames.last()?;
+        match frame.body.synthetic {
+            true => frame.blame,
+            false => Some(Site { function: self.code.functions[frame.function].symbol, span: self.span }),
+        }
+    }
+
+    fn note(&mut self, deed: Deed<(Pointer, u64)>) {
+        self.trace.push(Event { thread: self.current, site: self.site(), deed });
+    }
+
+    /// Moves the thread's own clock on, after others may have learnt it.
+    fn tick(&mut self) {
+        let (index, clock) = (self.current, &mut self.threads[self.current].clock);
+        clock.set(index, clock.get(index) + 1);
+    }
+}
+
+impl Intent {
+    fn is_idle(&self) -> bool {
+        self.touches.is_empty() && self.need == Need::Nothing
+    }
+}

@@ -1,0 +1,108 @@
+//! Checks accesses for races, and keeps the faults that the runs of a search have shown.
+
+use std::collections::BTreeMap;
+
+use racelens_analysis::Site;
+use rustc_hash::FxHashSet;
+
+use super::{Machine, Outcome, Stop, Touch};
+use crate::inputs::Term;
+use crate::memory::{Pointer, Role};
+use crate::shadow::Record;
+use crate::trace::{self, Deed, Step, Witness};
+use crate::{Fault, Owner};
+
+/// A fault's schedule is replaced by a shorter one at most so many times.
+const MOST_ATTEMPTS: u8 = 4;
+
+#[derive(Default)]
+pub(crate) struct Findings {
+    /// With the length of the trace that the witness comes from, and the number of traces that were cut down.
+    pub faults: BTreeMap<Fault, (Option<Witness>, usize, u8)>,
+    /// The sites of all races.
+    pub racy: FxHashSet<Site>,
+    pub status: Option<i128>,
+}
+
+impl Machine<'_, '_> {
+    /// Notes an access whose first `sure` bytes are surely touched. Says whether it races.
+    pub(super) fn record(&mut self, touch: Touch, sure: u64, atomic: bool, deed: Deed<(Pointer, u64)>) -> Outcome<bool> {
+        let Touch { start: Pointer { object, offset: start }, size, writes } = touch;
+        let (owner, role) = (self.memory.objects[object].owner, self.memory.objects[object].role);
+        let mut racing = Vec::new();
+        if let Some(site) = self.site().filter(|_| self.threads.len() > 1 && !self.initialising && role != Role::Constant) {
+            let (thread, event, clock) = (self.current, self.trace.len(), &self.threads[self.current].clock);
+            let record = Record { start, end: start + sure, site, thread, time: clock.get(thread), writes, atomic, sure: true, event };
+            let shadow = &mut self.memory.objects[object].shadow;
+            let mut looked = shadow.add(record, clock, &mut racing);
+            let sure_ones = racing.len();
+            if sure < size {
+                looked += shadow.add(Record { start: record.end, end: start + size, sure: false, ..record }, clock, &mut racing);
+            }
+            self.steps += 2 + looked as u64 / 8;
+            self.note(deed);
+            for (position, old) in racing.iter().enumerate() {
+                let (first, last) = (old.start.max(start), old.end.min(start + size));
+                let fault = Fault::Race([old.site.min(site), old.site.max(site)], owner);
+                self.findings.racy.extend([old.site, site]);
+                let subject = (Pointer { object, offset: first }, last - first);
+                self.report(fault, &[old.event, event], Some(subject), old.sure && position < sure_ones);
+            }
+        }
+        if owner == Owner::Heap && role != Role::Data { Err(Stop::Stuck) } else { Ok(!racing.is_empty()) }
+    }
+
+    /// Reports a fault that the current thread commits here.
+    pub(super) fn fail(&mut self, fault: Fault, subject: Option<(Pointer, u64)>) {
+        self.note(Deed::Fails);
+        // What a library asserts of its callers is their duty, which made-up ones don't know.
+        let is_real = !self.intruded && (self.setup.callers.is_empty() || matches!(fault, Fault::Misuse(..)));
+        self.report(fault, &[self.trace.len() - 1], subject, is_real);
+    }
+
+    /// `last` are the positions in the trace of the steps at fault.
+    pub(super) fn report(&mut self, fault: Fault, last: &[usize], subject: Option<(Pointer, u64)>, is_real: bool) {
+        self.steps += 4;
+        let follows_race = last.iter().any(|at| self.threads[self.trace[*at].thread].follows_race);
+        let (known, length, attempts) = self.findings.faults.entry(fault.clone()).or_default();
+        let is_better = known.as_ref().is_none_or(|known| {
+            (known.follows_race && !follows_race) || (self.trace.len() < *length && *attempts < MOST_ATTEMPTS && known.steps.len() > 4 && known.follows_race == follows_race)
+        });
+        if !is_real || self.doubts > 0 || !is_better {
+            return;
+        }
+        (*length, *attempts) = (self.trace.len(), attempts.saturating_add(1));
+        self.steps += self.trace.len() as u64 / 2;
+        let new = Witness { follows_race, ..self.witness(last, subject) };
+        let rank = |witness: &Witness| (witness.follows_race, witness.steps.len() + witness.omitted);
+        let known = &mut self.findings.faults.entry(fault).or_default().0;
+        if known.as_ref().is_none_or(|known| rank(&new) < rank(known)) {
+            *known = Some(new);
+        }
+    }
+
+    fn witness(&self, last: &[usize], subject: Option<(Pointer, u64)>) -> Witness {
+        let (kept, omitted) = trace::slice(&self.trace, last);
+        let mut threads: Vec<usize> = kept.iter().map(|at| self.trace[*at].thread).collect();
+        threads.sort_unstable();
+        threads.dedup();
+        let renumbered = |thread: usize| threads.partition_point(|other| *other < thread);
+        let spot = |(at, size): (Pointer, u64)| self.memory.objects[at.object].spot(at.offset, size);
+        let step = |at: usize| {
+            let Step { thread, site, deed } = self.trace[at];
+            let deed = match deed {
+                Deed::Assumes(what, index) if let Term::Input(input) = &self.terms[index as usize] => Deed::Assumes(what, input.example()),
+                deed => deed.map(spot, renumbered),
+            };
+            Step { thread: renumbered(thread), site, deed }
+        };
+        Witness {
+            threads: threads.iter().map(|thread| self.threads[*thread].function).collect(),
+            steps: kept.into_iter().map(step).collect(),
+            omitted,
+            subject: subject.map(spot),
+            harnessed: !self.setup.callers.is_empty(),
+            follows_race: false,
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! Starting, ending and joining threads.
+
+use racelens_ir::{Operand, Symbol, models};
+
+use super::{Intent, MOST_THREADS, Machine, Need, Outcome, Receiver, Status, Stop, Thread, Touch};
+use crate::clock::Clock;
+use crate::inputs::Value;
+use crate::memory::{Cell, Content, Object, Role};
+use crate::trace::{Deed, Shown};
+use crate::{Fault, Misuse, Owner};
+
+impl Machine<'_, '_> {
+    pub(super) fn start(&mut self, symbol: Symbol, arguments: &[Value]) -> Outcome<usize> {
+        let (index, parent, blame) = (self.threads.len(), self.current, self.site());
+        let function = self.code.find(symbol).filter(|_| index < MOST_THREADS).ok_or(Stop::Stuck)?;
+        let object = Object { role: Role::Thread(index), ..Object::new(Owner::Other, None, Some(0), Content::Opaque) };
+        let mut clock = self.threads.get(parent).map(|parent| parent.clock.clone()).unwrap_or_default();
+        clock.set(index, 1);
+        self.threads.push(Thread {
+            function: symbol,
+            frames: Vec::new(),
+            registers: Vec::new(),
+            status: Status::Ready,
+            intent: Intent::default(),
+            phase: 0,
+            handle: self.memory.add(object).ok_or(Stop::Stuck)?,
+            joined: false,
+            clock,
+            fenced: Clock::default(),
+            unfenced: Clock::default(),
+            held: Vec::new(),
+            asleep_on: None,
+            enabler: (index > 0).then_some(self.transitions),
+            last_transition: 0,
+            history: Default::default(),
+            may_unwind: false,
+            is_caller: false,
+            follows_race: self.threads.get(parent).is_some_and(|parent| parent.follows_race),
+            last_choice: None,
+        });
+        self.current = index;
+        if self.enter(function, arguments, Receiver::Register(None)).is_err() {
+            (self.thread().status, self.incomplete) = (Status::Stopped, true);
+        }
+        self.thread().frames.iter_mut().for_each(|frame| frame.blame = blame);
+        self.current = parent;
+        self.tick();
+        self.had_effect();
+        self.steps += 20;
+        Ok(index)
+    }
+
+    /// The handle is written before the thread starts, as it is in glibc.
+    pub(super) fn spawn(&mut self, handle: Operand, function: Operand, argument: Operand) -> Outcome<Value> {
+        let (function, argument, size) = (self.function_at(function)?, self.value(argument)?, self.code.target.pointer);
+        let address = self.number(handle)?.ok_or(Stop::Stuck)?;
+        let start = (address != 0).then(|| self.resolve(address, size)).transpose()?;
+        if let Some(start) = start {
+            let touch = Touch { start, size, writes: true };
+            self.begin_access(&[touch], false)?;
+            self.record(touch, size, false, Deed::Writes { place: (start, size), value: Shown::Hidden, atomic: false })?;
+        }
+        let child = self.start(function, &[argument])?;
+        let content = Content::Value(Value::Int(self.threads[child].handle));
+        start.into_iter().for_each(|start| self.put(start, Cell { size, content }));
+        self.note(Deed::Starts(child));
+        Ok(Value::Opaque)
+    }
+
+    pub(super) fn end_thread(&mut self, result: Value) -> Outcome<()> {
+        let specific = (Symbol::new(racelens_syntax::Name::new(models::THREAD_SPECIFIC), racelens_ir::Linkage::Library { thread_local: true }), Some(self.current));
+        // A key's destructor would run now.
+        if self.has_handlers && self.statics.contains_key(&specific) {
+            return Err(Stop::Stuck);
+        }
+        let thread = &self.threads[self.current];
+        let leaked: Vec<_> = thread.held.iter().filter(|held| !held.once && !thread.is_caller).map(|held| (held.lock, held.site)).collect();
+        for (lock, site) in leaked {
+            self.note(Deed::Ends);
+            site.into_iter().for_each(|site| self.report(Fault::Misuse(Misuse::LockLeak, site), &[self.trace.len() - 1], Some((lock, 1)), true));
+        }
+        self.effects += 1;
+        Err(Stop::Status(Status::Ended(result)))
+    }
+
+    pub(super) fn join(&mut self, handle: Operand) -> Outcome<Value> {
+        let pointer = self.number(handle)?.and_then(|address| self.memory.pointer(address)).ok_or(Stop::Stuck)?;
+        let Role::Thread(other) = self.memory.objects[pointer.object].role else { return Err(Stop::Stuck) };
+        if other == self.current {
+            return Err(Stop::Stuck);
+        }
+        self.pause(&[], Need::End(other))?;
+        let Thread { status: Status::Ended(result), joined: false, ref clock, follows_race, .. } = self.threads[other] else {
+            return Err(Stop::Stuck);
+        };
+        let clock = clock.clone();
+        self.thread().clock.join(&clock);
+        self.thread().follows_race |= follows_race;
+        self.threads[other].joined = true;
+        self.note(Deed::Joins(other));
+        self.had_effect();
+        Ok(result)
+    }
+
+    /// The transition that a thread's intent has had to wait for, apart from those that touch what it touches.
+    pub fn take_enabler(&mut self, thread: usize) -> Option<usize> {
+        match self.threads[thread].intent.need {
+            Need::End(other) => Some(self.threads[other].last_transition),
+            _ => self.threads[thread].enabler.take(),
+        }
+    }
+}

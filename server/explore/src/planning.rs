@@ -1,0 +1,94 @@
+//! What the static stages leave for the search to look at, and how long it may take.
+
+use std::collections::BTreeSet;
+
+use fixedbitset::FixedBitSet;
+use racelens_analysis::races::{Verdict, races};
+use racelens_analysis::threads::{Start, ThreadGraph};
+use racelens_analysis::walk::walk;
+use racelens_analysis::{Site, pointers};
+use racelens_ir::options::MemoryModel;
+use racelens_ir::{Jump, Op, Program, Symbol, program};
+use racelens_syntax::Db;
+
+/// The budget in steps grows with the program, as the time of the other stages does.
+const LEAST_STEPS: u64 = 150_000;
+const STEPS_FOR_AN_INSTRUCTION: u64 = 12;
+const MOST_STEPS: u64 = 3_000_000;
+const MOST_HARNESSES: usize = 96;
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Plan {
+    /// The accesses of the races that are open.
+    pub open: BTreeSet<Site>,
+    /// Each is a list of functions that outside code calls at the same time.
+    pub harnesses: Vec<Vec<Symbol>>,
+    pub steps: u64,
+    pub memory_model: MemoryModel,
+}
+
+#[salsa::tracked]
+pub fn plan<'db>(db: &'db dyn Db, program: Program<'db>) -> Plan {
+    let (walk, races, solution) = (walk(db, program), races(db, program), pointers::solution(db, program));
+    let bodies = || solution.reachable.iter().filter_map(|function| racelens_ir::body(db, program, *function));
+    let size: usize = bodies().flat_map(|body| &body.blocks).map(|block| block.instrs.len() + 1).sum();
+    let may_go_wrong = |block: &racelens_ir::Block| {
+        block.jump == Jump::Fail
+            || block.instrs.iter().any(|instr| matches!(instr.op, Op::Lock { .. } | Op::Unlock(_) | Op::Wait { .. }))
+    };
+    let (mut plan, mut open) = (Plan::default(), FixedBitSet::with_capacity(races.groups.len()));
+    let accesses = |group: usize| races.groups[group].iter().map(|index| &walk.accesses[*index as usize]);
+    let has_callers = !program::entries(db, program).concurrent.is_empty();
+    let mut later = Vec::new();
+    for contended in &races.contended {
+        let groups = |least| contended.groups.iter().filter(move |group| group.1 >= least).map(|group| group.0 as usize);
+        open.extend(groups(Verdict::Possible));
+        if has_callers && plan.harnesses.len() < MOST_HARNESSES {
+            let (mut writers, mut all) = (FixedBitSet::new(), FixedBitSet::new());
+            for (access, threads) in groups(Verdict::Likely).flat_map(accesses) {
+                all.union_with(threads);
+                if access.kind != racelens_analysis::summary::AccessKind::Read {
+                    writers.union_with(threads);
+                }
+            }
+            let mut lists = lists_of_callers(&callers(&walk.threads, writers), &callers(&walk.threads, all));
+            later.extend(lists.split_off(lists.len().min(4)));
+            plan.harnesses.extend(lists);
+        }
+    }
+    if has_callers && walk.blockings.iter().any(|blocking| blocking.wanted.is_some()) {
+        let all = &program::entries(db, program).concurrent;
+        later.extend(lists_of_callers(all, all));
+    }
+    let mut seen = BTreeSet::new();
+    plan.harnesses.extend(later);
+    plan.harnesses.retain(|callers| seen.insert(callers.clone()) && seen.len() <= MOST_HARNESSES);
+    if program::entries(db, program).main.is_some() {
+        plan.harnesses.insert(0, Vec::new());
+    }
+    plan.open = open.ones().flat_map(accesses).map(|(access, _)| access.site).collect();
+    let options = program.options(db);
+    if !plan.open.is_empty() || options.checks_any() || bodies().flat_map(|body| &body.blocks).any(may_go_wrong) {
+        plan.steps = (LEAST_STEPS + STEPS_FOR_AN_INSTRUCTION * size as u64).min(MOST_STEPS);
+    }
+    Plan { memory_model: options.memory_model, ..plan }
+}
+
+/// The exported functions that are some of these threads, or start them.
+fn callers(graph: &ThreadGraph, threads: FixedBitSet) -> Vec<Symbol> {
+    let exported = graph.threads.iter().enumerate().filter(|(_, thread)| thread.start == Start::Exported);
+    let leading = exported.filter(|(index, _)| threads.contains(*index) || !graph.children[*index].is_disjoint(&threads));
+    leading.map(|(_, thread)| thread.function).collect()
+}
+
+/// Pairs, and then a few triples, whose third may be what sets the scene for the other two.
+fn lists_of_callers(firsts: &[Symbol], others: &[Symbol]) -> Vec<Vec<Symbol>> {
+    let pairs = firsts.iter().flat_map(|first| others.iter().map(move |other| vec![*first, *other]));
+    let mut lists: Vec<Vec<Symbol>> = pairs.take(MOST_HARNESSES).collect();
+    lists.sort_by_key(|pair| pair[0] == pair[1]);
+    let triples = lists.iter().flat_map(|pair| firsts.iter().map(move |third| [&pair[..], &[*third]].concat()));
+    let triples: Vec<_> = triples.take(8).collect();
+    lists.extend(triples);
+    lists.iter_mut().for_each(|list| list.sort_by_key(|function| function.name().as_str()));
+    lists
+}

@@ -1,0 +1,98 @@
+//! The search over schedules and inputs. It is deterministic, and its budget counts steps.
+//!
+//! First come [`hunt`]s, single runs that steer towards the open findings. Then the [`systematic`] search tries to cover
+//! every execution. If the hunts have shown that it can't, it covers those with few preemptions instead.
+
+mod hunt;
+mod systematic;
+
+use racelens_analysis::Site;
+use racelens_ir::options::MemoryModel;
+use racelens_ir::{Program, Symbol};
+use racelens_syntax::Db;
+use rustc_hash::FxHashSet;
+
+use crate::code::Code;
+use crate::machine::{Chooser, Findings};
+use crate::{Exploration, Plan};
+
+/// So many hunts come before the systematic search.
+const FIRST_HUNTS: u64 = 6;
+/// The hunts end after so many in a row that show nothing new. There are more while a finding is open.
+const PATIENCE: [u64; 2] = [12, 150];
+const MOST_PREEMPTIONS: u32 = 2;
+
+struct Search<'a, 'db> {
+    code: Code<'db>,
+    findings: Findings,
+    chooser: Chooser,
+    plan: &'a Plan,
+    callers: &'a [Symbol],
+    /// The steps that are left.
+    steps: u64,
+    incomplete: bool,
+    weak: bool,
+    hunts: u64,
+}
+
+pub fn explore<'db>(db: &'db dyn Db, program: Program<'db>, plan: &Plan) -> Exploration {
+    let (code, findings, chooser) = (Code::new(db, program), Findings::default(), Chooser::default());
+    let mut search = Search { code, findings, chooser, plan, callers: &[], steps: 0, incomplete: false, weak: false, hunts: 0 };
+    let (mut left, mut covered) = (plan.steps, false);
+    for (callers, rank) in plan.harnesses.iter().zip(0..).filter(|_| plan.steps > 0) {
+        let share = if callers.is_empty() && plan.harnesses.len() > 1 { left / 2 } else { left / (plan.harnesses.len() as u64 - rank).min(12) };
+        (search.callers, search.steps) = (callers, share);
+        covered = search.run();
+        left -= share - search.steps;
+    }
+    // A program with no race and only sequentially consistent atomics has no other executions under a weaker model.
+    let is_consistent = plan.memory_model == MemoryModel::Sc || (search.findings.racy.is_empty() && !search.weak);
+    Exploration {
+        faults: search.findings.faults.into_iter().map(|(fault, (witness, ..))| (fault, witness)).collect(),
+        exhaustive: covered && is_consistent,
+        status: search.findings.status,
+    }
+}
+
+impl Search<'_, '_> {
+    fn spend(&mut self, steps: u64) {
+        self.code.db.unwind_if_revision_cancelled();
+        self.steps = self.steps.saturating_sub(steps);
+    }
+
+    fn unconfirmed(&self) -> impl Iterator<Item = &Site> {
+        self.plan.open.iter().filter(|site| !self.findings.racy.contains(site))
+    }
+
+    /// Runs `search` with no more than some of the steps that are left.
+    fn with_share<T>(&mut self, share: u64, search: impl FnOnce(&mut Self) -> T) -> T {
+        let rest = self.steps - share;
+        self.steps = share;
+        let outcome = search(self);
+        self.steps += rest;
+        outcome
+    }
+
+    /// Says whether it has covered every sequentially consistent execution.
+    fn run(&mut self) -> bool {
+        let mut visible: FxHashSet<Site> = self.plan.open.iter().copied().collect();
+        (0..FIRST_HUNTS).for_each(|_| self.hunt(&mut visible));
+        if !self.incomplete && self.with_share(self.steps / 3 * 2, |search| search.cover(None)) {
+            return true;
+        }
+        if !self.callers.is_empty() {
+            return false;
+        }
+        self.with_share(self.steps / 4 * 3, |search| {
+            let mut fruitless = 0;
+            while search.steps > 0 && fruitless < PATIENCE[usize::from(search.unconfirmed().next().is_some())] {
+                let progress = |search: &Self| (search.code.covered, search.findings.faults.len());
+                let before = progress(search);
+                search.hunt(&mut visible);
+                fruitless = if progress(search) == before { fruitless + 1 } else { 0 };
+            }
+        });
+        self.with_share(self.steps.min(self.plan.steps / 4), |search| search.cover(Some(MOST_PREEMPTIONS)));
+        false
+    }
+}

@@ -1,0 +1,64 @@
+//! What a user chooses about the analysis of a project.
+
+use clap::ValueEnum;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, ValueEnum)]
+pub enum MemoryModel {
+    #[default]
+    C11,
+    Sc,
+    Tso,
+    Pso,
+    Rmo,
+}
+
+/// A run-time error that is looked for only on request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, ValueEnum)]
+pub enum Check {
+    Bounds,
+    Overflow,
+    Division,
+    Null,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Stage {
+    Regions,
+    Values,
+    Relational,
+    Monotonic,
+    Coarsen,
+    Ordering,
+    Shape,
+    Explore,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Options {
+    pub memory_model: MemoryModel,
+    /// One bit for each.
+    checks: u8,
+    left_out: u8,
+}
+
+impl Options {
+    pub fn new(memory_model: MemoryModel, checks: &[Check], left_out: &[Stage]) -> Self {
+        Self {
+            memory_model,
+            checks: checks.iter().fold(0, |bits, check| bits | 1 << *check as u8),
+            left_out: left_out.iter().fold(0, |bits, stage| bits | 1 << *stage as u8),
+        }
+    }
+
+    pub fn checks(self, check: Check) -> bool {
+        self.checks & 1 << check as u8 != 0
+    }
+
+    pub fn checks_any(self) -> bool {
+        self.checks != 0
+    }
+
+    pub fn runs(self, stage: Stage) -> bool {
+        self.left_out & 1 << stage as u8 == 0
+    }
+}
