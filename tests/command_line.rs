@@ -26,8 +26,8 @@ fn json_has_sites_notes_and_the_other_lists() {
         (&json!(1), &json!("data-race"), &json!("served"))
     );
     let sites = json!([
-        {"file": "counter.c", "line": 21, "column": 27, "message": "read in `main`, holding no lock"},
-        {"file": "counter.c", "line": 11, "column": 5, "message": "write in `teller`, holding `stats_lock`"},
+        {"file": "counter.c", "line": 21, "column": 27, "message": "read in `main`, holding no lock", "certainty": "confirmed"},
+        {"file": "counter.c", "line": 11, "column": 5, "message": "write in `teller`, holding `stats_lock`", "certainty": "confirmed"},
     ]);
     assert_eq!(finding["sites"], sites);
     assert_eq!(each(&finding["notes"], "message"), ["`teller` starts here"; 2]);
@@ -71,7 +71,7 @@ fn every_assertion_is_listed_once() {
         "#include <assert.h>\nvoid unused(int n) { assert(n); }\nint main(int n) {\nassert(1);\nassert(n > 3);\n}\n";
     assert_eq!(
         each(&Folder::new(&[("main.c", source)]).check(&[])["assertions"], "status"),
-        ["unreachable", "proved", "unproved"]
+        ["unreachable", "proved", "violated"]
     );
 }
 

@@ -102,11 +102,17 @@ fn a_thread_entry_has_a_lens_and_a_row() {
     let lenses = about(&mut client, "textDocument/codeLens", json!({}));
     assert_eq!(
         (items(&lenses).len(), &lenses[0]["command"]["title"]),
-        (1, &json!("thread entry: several threads at once, from main"))
+        (2, &json!("thread entry: several threads at once, from main"))
+    );
+    let schedule = &lenses[1]["command"]["arguments"][0];
+    assert_eq!(lenses[1]["command"]["command"], "racelens.showSchedule");
+    assert!(
+        items(&schedule["steps"]).iter().all(|step| step["location"]["uri"] == client.uri("main.c"))
+            && items(&schedule["threads"]).len() > 1
     );
     let overview = client.request("racelens/overview", json!({}));
     assert_eq!(each(&overview["threads"][0]["children"], "label"), ["clerk"]);
-    assert_eq!(each(&overview["shared"], "detail"), ["likely race", "guarded by till_lock"]);
+    assert_eq!(each(&overview["shared"], "detail"), ["confirmed race", "guarded by till_lock"]);
     client.pushed("main.c", Some(1));
     assert_eq!(
         client.wait(|message| message["method"] == "racelens/status")["params"],
@@ -179,8 +185,11 @@ fn on_save_the_warnings_wait_for_it() {
 #[test]
 fn watched_files_are_read_again() {
     let source = RACY.replace("static int count;", "#include \"count.h\"");
-    let mut client =
-        opened(&source, json!({"workspace": {"didChangeWatchedFiles": {"dynamicRegistration": true}}}), Value::Null);
+    let mut client = opened(
+        &source,
+        json!({"workspace": {"didChangeWatchedFiles": {"dynamicRegistration": true}}}),
+        json!({"without": ["explore"]}),
+    );
     client.wait(|message| message["method"] == "client/registerCapability");
     assert!(client.pushed("main.c", Some(1)).iter().any(|diagnostic| diagnostic["code"] == "missing-include"));
     let mut change = |name: &str, text: &str| {

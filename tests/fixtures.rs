@@ -3,7 +3,16 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use rayon::prelude::*;
+use serde_json::Value;
+
 use crate::support::*;
+
+const VERDICTS: [&str; 4] = ["proved", "unproved", "violated", "unreachable"];
+
+fn rank(certainty: &Value) -> usize {
+    ["possible", "likely", "confirmed"].iter().position(|name| certainty == name).unwrap()
+}
 
 pub fn all() -> Vec<PathBuf> {
     let list = |folder: &Path| std::fs::read_dir(folder).into_iter().flatten().map(|entry| entry.unwrap().path());
@@ -12,31 +21,66 @@ pub fn all() -> Vec<PathBuf> {
     files
 }
 
+/// A file is checked with the explorer and without, unless it is about the explorer.
 fn mismatches(path: &Path, with_compiler: bool) -> Vec<String> {
+    let is_explorers = path.parent().unwrap().ends_with("explore");
+    let quick = if is_explorers { Vec::new() } else { mismatches_of(path, with_compiler, false, true) };
+    [quick, mismatches_of(path, with_compiler, true, is_explorers)].concat()
+}
+
+/// Unless it is `exact`, the false alarms may be gone.
+fn mismatches_of(path: &Path, with_compiler: bool, explores: bool, exact: bool) -> Vec<String> {
     let text = std::fs::read_to_string(path).unwrap();
     let listed =
         |key: &'static str| text.lines().filter_map(move |line| line.strip_prefix(key)).flat_map(str::split_whitespace);
     let mut command = Command::new(BINARY);
     command.args(["check", "--format", "json"]).args(listed("// args:")).arg(path);
+    if !explores {
+        command.args(["--without", "explore"]);
+    }
     if !with_compiler {
         command.env("PATH", "");
     }
     let report = run(&mut command).json();
     let mut wrong = Vec::new();
     for (line, number) in text.lines().zip(1..) {
-        let mark = line.rsplit_once("// ").map_or("", |(_, mark)| mark.trim());
-        let here = |finding: &&serde_json::Value| items(&finding["sites"]).iter().any(|site| site["line"] == number);
-        let found: Vec<_> = items(&report["findings"]).iter().filter(here).collect();
-        let met = match mark.split_at_checked(1) {
-            Some(("+", code)) => found.iter().any(|finding| finding["code"] == code),
-            Some(("!", code)) => {
-                found.iter().any(|finding| finding["code"] == code && finding["certainty"] != "possible")
+        let marks = line.rsplit_once("// ").map_or("", |(_, marks)| marks).split_whitespace();
+        let marks: Vec<_> = marks
+            .take_while(|mark| mark.starts_with(['+', '!', '*', '~', '-', '?']) || VERDICTS.contains(mark))
+            .collect();
+        let here = |site: &&Value| site["line"] == number;
+        let surest =
+            |finding: &Value| items(&finding["sites"]).iter().filter(here).map(|site| rank(&site["certainty"])).max();
+        let found: Vec<_> = items(&report["findings"]).iter().filter(|finding| surest(finding).is_some()).collect();
+        let assertions = items(&report["assertions"]).iter().filter(|assertion| here(&&assertion["location"]));
+        let is_met = |mark: &&str| {
+            let (sign, code) = mark.split_at(1);
+            let of_code = || found.iter().filter(|finding| finding["code"] == code);
+            match (*mark, sign) {
+                ("unproved", _) => assertions
+                    .clone()
+                    .any(|assertion| assertion["status"] == "unproved" || assertion["status"] == "violated"),
+                (verdict, _) if VERDICTS.contains(mark) => {
+                    assertions.clone().next().is_some()
+                        && assertions.clone().all(|assertion| assertion["status"] == verdict)
+                }
+                (_, "+") => of_code().next().is_some(),
+                (_, "!") => of_code().any(|finding| finding["certainty"] != "possible"),
+                (_, "*") => of_code().any(|finding| surest(finding) == Some(2)),
+                (_, "~") => {
+                    of_code().all(|finding| surest(finding) < Some(2)) && (!exact || of_code().next().is_some())
+                }
+                _ => true,
             }
-            _ => found.is_empty(),
         };
+        let is_marked = |finding: &&Value| {
+            marks.iter().any(|mark| !mark.starts_with('-') && finding["code"] == mark[1..])
+                || (finding["code"] == "assertion" && marks.iter().any(|mark| matches!(*mark, "unproved" | "violated")))
+        };
+        let met = marks.iter().all(is_met) && found.iter().all(is_marked);
         if !met {
             wrong.push(format!(
-                "{}:{number}: {:?} at `{}`",
+                "{}:{number} (explorer: {explores}): {:?} at `{}`",
                 path.display(),
                 found.iter().map(|finding| &finding["message"]).collect::<Vec<_>>(),
                 line.trim()
@@ -57,7 +101,7 @@ fn mismatches(path: &Path, with_compiler: bool) -> Vec<String> {
 fn every_fixture_gives_what_its_comments_say() {
     let files = all();
     assert!(files.len() > 30);
-    let wrong: Vec<String> = files.iter().flat_map(|path| mismatches(path, true)).collect();
+    let wrong: Vec<String> = files.par_iter().flat_map(|path| mismatches(path, true)).collect();
     assert!(wrong.is_empty(), "{}", wrong.join("\n"));
 }
 

@@ -20,6 +20,11 @@ impl FileSystem for NoDisk {
     }
 }
 
+/// For the built-in headers.
+pub fn flags() -> Arc<Flags> {
+    Arc::new(Flags { preamble: headers::PREDEFINED.into(), folders: vec![headers::FOLDER.into()], ..Flags::default() })
+}
+
 pub struct Session {
     pub db: Database,
     pub project: Project,
@@ -31,14 +36,11 @@ impl Session {
         let executed = Arc::new(Mutex::new(Vec::new()));
         let log = executed.clone();
         let db = Database::observed(Arc::new(NoDisk), move |query| log.lock().unwrap().push(query));
-        let flags = Arc::new(Flags {
-            preamble: headers::PREDEFINED.into(),
-            folders: vec![headers::FOLDER.into()],
-            ..Flags::default()
-        });
+        let flags = flags();
         let sources = files.iter().filter(|(name, _)| name.ends_with(".c"));
         let units = sources.map(|(name, _)| Unit::new(&db, db.file(Path::new(name)), flags.clone())).collect();
-        let mut session = Self { project: Project::new(&db, units, Arc::default(), Vec::new(), Default::default()), db, executed };
+        let mut session =
+            Self { project: Project::new(&db, units, Arc::default(), Vec::new(), Default::default()), db, executed };
         files.iter().for_each(|(name, text)| session.set(name, text));
         session
     }

@@ -77,13 +77,19 @@ fn an_unsaved_header_changes_the_files_that_include_it() {
     let files = with_header();
     let mut client = Client::plain(&files.each_ref().map(|(name, text)| (*name, text.as_str())));
     client.open("count.h");
-    assert_eq!(client.pushed("main.c", None).len(), 1);
+    // The quick stages publish first, and then the explorer.
+    assert_eq!(client.pushed("main.c", None)[0]["severity"], 2);
+    let confirmed = client.pushed("main.c", None).remove(0);
+    assert!(
+        confirmed["severity"] == 1
+            && each(&confirmed["relatedInformation"], "message").contains(&"step 1, `main`: starts `worker #1`")
+    );
     client.open("main.c");
     assert_eq!(client.pushed("main.c", Some(1)).len(), 1);
     client.edit("count.h", 2, range((0, 0), (0, 0)), "_Atomic ");
     assert_eq!(client.pushed("main.c", None).len(), 0);
     client.notify("textDocument/didClose", client.document("count.h"));
-    assert_eq!(client.pushed("main.c", None).len(), 1);
+    assert_eq!([0; 2].map(|_| client.pushed("main.c", None).len()), [1, 1]);
     client.notify("textDocument/didClose", client.document("main.c"));
     assert_eq!(client.pushed("main.c", None).len(), 0);
 }

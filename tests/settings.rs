@@ -25,7 +25,7 @@ fn the_first_version_of_the_settings_file_opens() {
 fn a_flag_beats_the_file() {
     let folder = Folder::new(&[("racelens.toml", "format = 'json'"), ("src/main.c", RACY)]);
     assert!(folder.run(&["check", "src/main.c"]).stdout.starts_with('{'));
-    assert!(folder.run(&["check", "--format", "human"]).stdout.starts_with("warning"));
+    assert!(folder.run(&["check", "--format", "human"]).stdout.starts_with("error"));
 }
 
 #[test]
@@ -62,7 +62,7 @@ fn an_allow_comment_silences_its_line_the_next_or_a_declaration() {
         .replace("count++", "s.count++");
     let silenced = [
         RACY.replace("count++;", &format!("count++; {ALLOW}")),
-        RACY.replace("\tcount++;", "/* racelens: allow(deadlock, data-race)\n on two lines */\ncount++;"),
+        RACY.replace("\tcount++;", "/* racelens: allow(not-linearizable, data-race)\n on two lines */\ncount++;"),
         RACY.replace("static int", &format!("{ALLOW}\nstatic int")),
         // The guarded write raced only with the read.
         COUNTER.replace("  printf(\"so far", &format!("{ALLOW}\nprintf(\"so far")),

@@ -50,7 +50,7 @@ async function startCodeServer(home) {
 
 async function drive(page, project) {
   const editor = page.locator('.monaco-editor[data-uri$="counter.c"]');
-  const squiggles = editor.locator(".squiggly-warning");
+  const squiggles = editor.locator(".squiggly-error");
   const status = (text) => page.locator(".statusbar-item", { hasText: text });
   const picked = (text) => page.locator(".quick-input-list .monaco-list-row", { hasText: text }).first();
   const row = (text) => page.locator('.pane:has(.pane-header:has-text("Threads and shared data")) .monaco-list-row', { hasText: text });
@@ -62,8 +62,14 @@ async function drive(page, project) {
   await page.locator(".pane-header", { hasText: "bank" }).click({ position: { x: 10, y: 10 } });
   await page.locator(".pane-header", { hasText: "Threads and shared data" }).click();
   await row("teller").nth(1).waitFor();
-  await row("likely race").click();
+  await row("confirmed race").click();
   await status("Ln 21, Col 33").waitFor();
+
+  await editor.locator(".codelens-decoration a", { hasText: "show the schedule" }).click();
+  const table = page.frameLocator("iframe.webview").frameLocator("#active-frame").locator("table");
+  await table.locator("tr", { hasText: "locks stats_lock" }).click();
+  assert.deepEqual(await table.locator("th").allInnerTexts(), ["main", "teller"]);
+  await status("Ln 10, Col").waitFor();
 
   const boxes = await Promise.all((await squiggles.all()).map((squiggle) => squiggle.boundingBox()));
   const read = boxes.reduce((a, b) => (a.y > b.y ? a : b));
@@ -118,7 +124,7 @@ test("VS Code shows a race, explains it, and fixes it", { timeout: 900_000 }, as
       executablePath: process.env.CHROMIUM ?? execFileSync("which", ["chromium"], { encoding: "utf8" }).trim(),
       args: ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"],
     });
-    const page = await browser.newPage({ viewport: { width: 1180, height: 760 } });
+    const page = await browser.newPage({ viewport: { width: 1440, height: 760 } });
     page.setDefaultTimeout(60_000);
     await page.goto(`${url}/?folder=${encodeURIComponent(project)}`);
     await drive(page, project).catch(async (error) => {

@@ -2,6 +2,8 @@ import * as vscode from "vscode";
 import { Location, Position } from "vscode-languageclient";
 
 import { OverviewTree, pick, toLocation } from "./overview";
+import { Schedule } from "./protocol";
+import { ScheduleView } from "./schedule";
 import { Server } from "./server";
 import { StatusBar } from "./status";
 
@@ -30,6 +32,7 @@ function showStarts(uri: string, at: Position, starts: Location[]): Thenable<unk
 
 export async function activate(context: vscode.ExtensionContext): Promise<void> {
   const bar = new StatusBar();
+  const schedules = new ScheduleView();
   const tree = new OverviewTree(() => server.overview());
   const server: Server = new Server(context, {
     status: (status): void => {
@@ -48,10 +51,14 @@ export async function activate(context: vscode.ExtensionContext): Promise<void> 
   const { registerCommand } = vscode.commands;
   context.subscriptions.push(
     bar,
+    schedules,
     vscode.window.registerTreeDataProvider("racelens.overview", tree),
     registerCommand("racelens.restart", () => server.restart()),
     registerCommand("racelens.chooseMemoryModel", chooseMemoryModel),
     registerCommand("racelens.showStarts", showStarts),
+    registerCommand("racelens.showSchedule", (schedule: Schedule) => {
+      schedules.show(schedule);
+    }),
     registerCommand("racelens.listPossible", async () => pick((await server.overview())?.possible ?? [], "Possible findings", "There are none")),
     registerCommand("racelens.listGaps", async () => pick((await server.overview())?.gaps ?? [], "Gaps", "There are none")),
     vscode.workspace.onDidChangeConfiguration(async (event) => {

@@ -15,6 +15,13 @@ export interface Row {
   children: Row[];
 }
 
+export interface Schedule {
+  title: string;
+  threads: string[];
+  steps: { thread: number; message: string; place: string; location: Location | null }[];
+  omitted: number;
+}
+
 export type Overview = Record<"threads" | "shared" | "possible" | "gaps", Row[]>;
 
 export const statusNotification = new NotificationType<Status>("racelens/status");

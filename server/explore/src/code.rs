@@ -32,7 +32,17 @@ pub(crate) struct Code<'db> {
 impl<'db> Code<'db> {
     pub fn new(db: &'db dyn Db, program: Program<'db>) -> Self {
         let target = program::program_target(db, program);
-        Self { db, program, target, functions: Vec::new(), by_symbol: FxHashMap::default(), makers: FxHashMap::default(), options: program.options(db), runs: 0, covered: 0 }
+        Self {
+            db,
+            program,
+            target,
+            functions: Vec::new(),
+            by_symbol: FxHashMap::default(),
+            makers: FxHashMap::default(),
+            options: program.options(db),
+            runs: 0,
+            covered: 0,
+        }
     }
 
     pub fn checks(&self, check: Check) -> bool {

@@ -13,7 +13,10 @@ use crate::Witness;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Owner {
     Global(Symbol),
-    Local { function: Symbol, name: Option<Name> },
+    Local {
+        function: Symbol,
+        name: Option<Name>,
+    },
     Heap,
     /// A string literal, a function, a thread, or what a library's caller has made.
     Other,

@@ -142,7 +142,8 @@ mod tests {
             for constant in -4..5 {
                 let holds = |value: &i128| fold::integer(op, 32, true, *value, constant) == Some(1);
                 let expected: Vec<_> = [-2, -1, 2, 3].into_iter().filter(holds).collect();
-                let (mut left, whole) = input.restricted(op, constant).map_or((SmallVec::new(), true), |rest| rest.candidates(&[]));
+                let (mut left, whole) =
+                    input.restricted(op, constant).map_or((SmallVec::new(), true), |rest| rest.candidates(&[]));
                 left.sort();
                 assert_eq!((&left[..], whole), (&expected[..], true), "{op:?} {constant}");
             }

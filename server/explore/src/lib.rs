@@ -17,7 +17,7 @@ mod shadow;
 mod trace;
 
 pub use fault::{Exploration, Fault, Misuse, Owner, Spot};
-pub use planning::{Plan, plan};
+pub use planning::{Method, Plan, plan};
 use racelens_ir::Program;
 use racelens_syntax::Db;
 pub use search::explore;

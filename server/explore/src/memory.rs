@@ -82,7 +82,8 @@ impl Object {
 
     /// Makes a cell start at this byte. Gives the value that it had to take apart, if any.
     pub fn cut(&mut self, offset: u64) -> Option<Value> {
-        let (&start, &cell) = self.cells.range(..offset).next_back().filter(|(start, cell)| *start + cell.size > offset)?;
+        let (&start, &cell) =
+            self.cells.range(..offset).next_back().filter(|(start, cell)| *start + cell.size > offset)?;
         let content = match cell.content {
             Content::Value(value) if let Some(bytes) = bytes_of(value, cell.size) => {
                 let single = |byte: &u8| Cell { size: 1, content: Content::Bytes(*byte) };
@@ -171,7 +172,8 @@ impl Memory {
 
     pub fn pointer(&self, address: i128) -> Option<Pointer> {
         let relative = u64::try_from(address.checked_sub(self.base)?).ok()?;
-        let object = usize::try_from(relative >> self.offset_bits).ok().filter(|object| *object < self.objects.len())?;
+        let object =
+            usize::try_from(relative >> self.offset_bits).ok().filter(|object| *object < self.objects.len())?;
         Some(Pointer { object, offset: relative & ((1 << self.offset_bits) - 1) })
     }
 

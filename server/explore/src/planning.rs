@@ -17,8 +17,18 @@ const STEPS_FOR_AN_INSTRUCTION: u64 = 12;
 const MOST_STEPS: u64 = 3_000_000;
 const MOST_HARNESSES: usize = 96;
 
-#[derive(Debug, Default, PartialEq, Eq)]
+/// The two halves of the search can run alone, so that each can be checked against the other.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Method {
+    #[default]
+    Both,
+    Hunts,
+    Systematic,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Plan {
+    pub method: Method,
     /// The accesses of the races that are open.
     pub open: BTreeSet<Site>,
     /// Each is a list of functions that outside code calls at the same time.
@@ -41,7 +51,8 @@ pub fn plan<'db>(db: &'db dyn Db, program: Program<'db>) -> Plan {
     let has_callers = !program::entries(db, program).concurrent.is_empty();
     let mut later = Vec::new();
     for contended in &races.contended {
-        let groups = |least| contended.groups.iter().filter(move |group| group.1 >= least).map(|group| group.0 as usize);
+        let groups =
+            |least| contended.groups.iter().filter(move |group| group.1 >= least).map(|group| group.0 as usize);
         open.extend(groups(Verdict::Possible));
         if has_callers && plan.harnesses.len() < MOST_HARNESSES {
             let (mut writers, mut all) = (FixedBitSet::new(), FixedBitSet::new());
@@ -77,7 +88,8 @@ pub fn plan<'db>(db: &'db dyn Db, program: Program<'db>) -> Plan {
 /// The exported functions that are some of these threads, or start them.
 fn callers(graph: &ThreadGraph, threads: FixedBitSet) -> Vec<Symbol> {
     let exported = graph.threads.iter().enumerate().filter(|(_, thread)| thread.start == Start::Exported);
-    let leading = exported.filter(|(index, _)| threads.contains(*index) || !graph.children[*index].is_disjoint(&threads));
+    let leading =
+        exported.filter(|(index, _)| threads.contains(*index) || !graph.children[*index].is_disjoint(&threads));
     leading.map(|(_, thread)| thread.function).collect()
 }
 

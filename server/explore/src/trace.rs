@@ -39,22 +39,39 @@ pub enum Deed<P = Spot> {
     /// They pass an object that is filled with zeroes.
     MakesBlank(P),
     Joins(usize),
-    Locks { lock: P, shared: bool },
+    Locks {
+        lock: P,
+        shared: bool,
+    },
     FailsToLock(P),
     Unlocks(P),
     /// On a condition variable, giving up the lock.
     Waits(P),
-    Wakes { lock: P, notified: bool },
+    Wakes {
+        lock: P,
+        notified: bool,
+    },
     Notifies(P),
     Takes(P),
     Posts(P),
     Arrives(P),
     Passes(P),
-    Reads { place: P, value: Shown, atomic: bool },
-    Writes { place: P, value: Shown, atomic: bool },
+    Reads {
+        place: P,
+        value: Shown,
+        atomic: bool,
+    },
+    Writes {
+        place: P,
+        value: Shown,
+        atomic: bool,
+    },
     Frees(P),
     Assumes(Assumption, i128),
-    WaitsForLock { lock: P, holder: usize },
+    WaitsForLock {
+        lock: P,
+        holder: usize,
+    },
     WaitsForThread(usize),
     Ends,
     /// It does what the fault is about.
@@ -133,7 +150,13 @@ pub(crate) fn slice(trace: &[Event], last: &[usize]) -> (Vec<usize>, usize) {
     let all: Vec<usize> = (0..trace.len()).filter(|at| kept[*at]).collect();
     let skipped = all.len().saturating_sub(MOST_STEPS);
     // Of an early step that a loop repeats, only the first is vital.
-    let stays = |(rank, at): &(usize, &usize)| *rank >= skipped || (is_vital(at) && (last.contains(at) || seen.insert((trace[**at].thread, trace[**at].site)) || !matches!(trace[**at].deed, Deed::Assumes(..))));
+    let stays = |(rank, at): &(usize, &usize)| {
+        *rank >= skipped
+            || (is_vital(at)
+                && (last.contains(at)
+                    || seen.insert((trace[**at].thread, trace[**at].site))
+                    || !matches!(trace[**at].deed, Deed::Assumes(..))))
+    };
     let shown: Vec<usize> = all.iter().enumerate().filter(stays).map(|(_, at)| *at).collect();
     let omitted = all.len() - shown.len();
     (shown, omitted)
@@ -146,6 +169,8 @@ fn causes(trace: &[Event], last: &[usize]) -> Vec<bool> {
     let mut readers: FxHashMap<Pointer, Vec<usize>> = FxHashMap::default();
     let mut next_write: FxHashMap<Pointer, usize> = FxHashMap::default();
     let mut awaited: FxHashMap<Pointer, usize> = FxHashMap::default();
+    // To explain a value that another thread has written, all writes to its place matter, and the reads that they update.
+    let (mut learnt, mut rewritten) = (FxHashSet::default(), FxHashSet::default());
     let explains_values = last.iter().any(|at| trace[*at].deed == Deed::Fails);
     for (at, event) in trace.iter().enumerate().rev() {
         kept[at] = last.contains(&at);
@@ -156,10 +181,12 @@ fn causes(trace: &[Event], last: &[usize]) -> Vec<bool> {
             Deed::Joins(_) | Deed::Locks { .. } | Deed::Unlocks(_) | Deed::Ends => {}
             Deed::Reads { place: (place, _), .. } if own => {
                 readers.entry(place).or_default().push(at);
+                kept[at] |= rewritten.remove(&(event.thread, place));
                 // A value that is out of date by the time it is used is how updates get lost.
                 let overtaken = next_write.get(&place).filter(|write| trace[**write].thread != event.thread);
                 if let Some(&write) = overtaken.filter(|_| explains_values) {
                     (kept[at], kept[write]) = (true, true);
+                    next_write.remove(&place);
                 }
             }
             Deed::Writes { place: (place, _), .. } => {
@@ -168,7 +195,12 @@ fn causes(trace: &[Event], last: &[usize]) -> Vec<bool> {
                     let learns = trace[read].thread != event.thread && !starts_later(trace, at, trace[read].thread);
                     if learns {
                         (kept[at], kept[read]) = (true, true);
+                        learnt.extend(explains_values.then_some(place));
                     }
+                }
+                if learnt.contains(&place) {
+                    kept[at] = true;
+                    rewritten.insert((event.thread, place));
                 }
                 if own || kept[at] {
                     next_write.insert(place, at);
@@ -197,11 +229,20 @@ fn causes(trace: &[Event], last: &[usize]) -> Vec<bool> {
     let mut ends: FxHashMap<usize, usize> = FxHashMap::default();
     ends.extend(trace.iter().enumerate().filter(|(at, _)| kept[*at]).map(|(at, event)| (event.thread, at)));
     for (at, event) in trace.iter().enumerate() {
-        if let Deed::Joins(other) = event.deed {
-            kept[at] |= ends.contains_key(&other) && ends.get(&event.thread) > Some(&at);
-        }
+        kept[at] |= match event.deed {
+            Deed::Joins(other) => ends.contains_key(&other) && ends.get(&event.thread) > Some(&at),
+            // One thread may get an input, and another test it much later.
+            Deed::Assumes(Assumption::Parameter(_), _) => ends.contains_key(&event.thread),
+            Deed::Assumes(..) => ends.contains_key(&event.thread) && is_foreign(trace, at),
+            _ => false,
+        };
     }
     kept
+}
+
+/// Whether an event belongs to another thread than the one that was running.
+fn is_foreign(trace: &[Event], at: usize) -> bool {
+    trace[..at].last().is_some_and(|before| before.thread != trace[at].thread)
 }
 
 fn starts_later(trace: &[Event], at: usize, thread: usize) -> bool {

@@ -4,13 +4,13 @@ use std::collections::BTreeSet;
 
 use fixedbitset::FixedBitSet;
 use racelens_analysis::objects::{Object, Targets};
-use racelens_analysis::{Site, pointers};
-use racelens_explore::Fault;
 use racelens_analysis::races::{self, Verdict};
 use racelens_analysis::summary::lock_calls::{LockStep, lock_calls};
 use racelens_analysis::summary::{self, AccessKind};
 use racelens_analysis::walk::{Access, Walk, walk};
+use racelens_analysis::{Site, pointers};
 use racelens_domains::Strided;
+use racelens_explore::Fault;
 use racelens_ir::{Base, Named, Program, Symbol};
 use racelens_syntax::{Db, File};
 use rustc_hash::FxHashMap;
@@ -190,7 +190,8 @@ impl Data<'_> {
         let contended: Vec<_> = races.contended.iter().filter(here).collect();
         let explored = crate::findings::exploration(self.db, self.program, crate::Depth::Full);
         let is_here = |site: &Site| accesses.iter().any(|(access, _)| access.site == *site);
-        let seen = explored.faults.keys().any(|fault| matches!(fault, Fault::Race(sites, _) if sites.iter().all(is_here)));
+        let seen =
+            explored.faults.keys().any(|fault| matches!(fault, Fault::Race(sites, _) if sites.iter().all(is_here)));
         lines.push(match contended.iter().map(|contended| contended.verdict).max() {
             Some(Verdict::Likely | Verdict::Possible) if explored.exhaustive && !seen => {
                 "Needs no lock: these accesses are ordered in every execution".into()

@@ -36,7 +36,7 @@ impl Location {
         Some(Self::of_origin(db, index, if first.file == last.file { whole } else { first }))
     }
 
-    pub(crate) fn of_site(db: &dyn Db, program: Program<'_>, site: Site) -> Option<Self> {
+    pub fn of_site(db: &dyn Db, program: Program<'_>, site: Site) -> Option<Self> {
         let (index, entry) = defining_item(db, program, site.function)?;
         Self::of_span(db, index, entry, site.span)
     }

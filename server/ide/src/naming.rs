@@ -132,7 +132,8 @@ pub(crate) fn spot(Spot { owner, ty, offset, size }: Spot, hint: &str) -> Option
         Owner::Local { function, name } => Origin::Local { function, name, rank: 0 },
         Owner::Heap | Owner::Other => Origin::Heap(Vec::new()),
     };
-    let object = racelens_syntax::Id::new(ObjectData::new(origin, ty?));
+    let ty = ty.filter(|ty| !matches!(origin, Origin::Heap(_)) || !is_opaque(*ty))?;
+    let object = racelens_syntax::Id::new(ObjectData::new(origin, ty));
     subject(Location { object, offsets: Strided::at(offset as i64), size: size.min(UNBOUNDED) }, hint)
 }
 
@@ -140,4 +141,10 @@ pub(crate) fn spot(Spot { owner, ty, offset, size }: Spot, hint: &str) -> Option
 pub(crate) fn shortened(text: &str) -> String {
     let text = text.split_whitespace().collect::<Vec<_>>().join(" ").replace('`', "'");
     if text.chars().count() <= 60 { text } else { text.chars().take(59).chain(['…']).collect() }
+}
+
+/// The name of a lock in an execution. One that is allocated goes by the last argument of the call that is given.
+pub(crate) fn lock_in_call(lock: Spot, call: &str) -> String {
+    let argument = || call.strip_suffix(')')?.split_once('(')?.1.rsplit(',').next().filter(|last| !last.is_empty());
+    spot(lock, "").unwrap_or_else(|| shortened(argument().unwrap_or(call).trim().trim_start_matches('&')))
 }

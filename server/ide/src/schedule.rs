@@ -56,11 +56,13 @@ impl Schedule {
 
 /// `text` is the source at the step.
 fn describe(deed: Deed, text: &str, threads: &[String], code: Code) -> String {
-    let object = |spot: Spot, kind: &str| naming::spot(spot, "").map_or_else(|| kind.to_owned(), |name| format!("`{name}`"));
-    let lock = |spot| object(spot, "a lock");
+    let object =
+        |spot: Spot, kind: &str| naming::spot(spot, "").map_or_else(|| kind.to_owned(), |name| format!("`{name}`"));
+    let lock = |spot| format!("`{}`", naming::lock_in_call(spot, text));
     let access = |verb: &str, joint: &str, place: Spot, value: Shown, atomic: bool| {
         // An expression says best which object it is, unless it is a whole call.
-        let name = naming::spot(place, text).filter(|_| text.ends_with(')') || place.owner != racelens_explore::Owner::Heap);
+        let name =
+            naming::spot(place, text).filter(|_| text.ends_with(')') || place.owner != racelens_explore::Owner::Heap);
         let value = match value {
             Shown::Number(number) => format!("{number} {joint} "),
             Shown::Null => format!("`NULL` {joint} "),
@@ -77,9 +79,13 @@ fn describe(deed: Deed, text: &str, threads: &[String], code: Code) -> String {
         Deed::Starts(child) => format!("starts `{}`", threads[child]),
         Deed::Enters => format!("a caller calls `{text}`"),
         Deed::Makes(_) => format!("calls `{text}` for the object that the callers share"),
-        Deed::MakesBlank(blank) => format!("assumes that the callers share one {}, filled with zeroes", object(blank, "object")),
+        Deed::MakesBlank(blank) => {
+            format!("assumes that the callers share one {}, filled with zeroes", object(blank, "object"))
+        }
         Deed::Joins(other) => format!("joins `{}`", threads[other]),
-        Deed::Locks { lock: taken, shared } => format!("locks {}{}", lock(taken), if shared { " for reading" } else { "" }),
+        Deed::Locks { lock: taken, shared } => {
+            format!("locks {}{}", lock(taken), if shared { " for reading" } else { "" })
+        }
         Deed::FailsToLock(busy) => format!("finds {} busy", lock(busy)),
         Deed::Unlocks(held) => format!("unlocks {}", lock(held)),
         Deed::Waits(held) => format!("waits, and releases {}", lock(held)),
@@ -92,7 +98,9 @@ fn describe(deed: Deed, text: &str, threads: &[String], code: Code) -> String {
         Deed::Passes(barrier) => format!("gets past {}", object(barrier, "a barrier")),
         Deed::Reads { place, value, atomic } => access("reads", "from", place, value, atomic),
         Deed::Writes { place, value, atomic } => access("writes", "to", place, value, atomic),
-        Deed::Frees(block) => format!("frees {}", naming::spot(block, "").map_or("the memory".into(), |name| format!("the `{name}`"))),
+        Deed::Frees(block) => {
+            format!("frees {}", naming::spot(block, "").map_or("the memory".into(), |name| format!("the `{name}`")))
+        }
         Deed::Assumes(Assumption::Result, value) => format!("assumes that `{text}` gives {value}"),
         Deed::Assumes(Assumption::TimeOut, 0) => "assumes that the wait ends in time".into(),
         Deed::Assumes(Assumption::TimeOut, _) => "assumes that the wait times out".into(),
@@ -101,7 +109,9 @@ fn describe(deed: Deed, text: &str, threads: &[String], code: Code) -> String {
         }
         Deed::Assumes(Assumption::Parameter(Some(name)), value) => format!("assumes that `{name}` is {value}"),
         Deed::Assumes(Assumption::Parameter(None), value) => format!("assumes that an argument is {value}"),
-        Deed::WaitsForLock { lock: busy, holder } => format!("waits for {}, which `{}` holds", lock(busy), threads[holder]),
+        Deed::WaitsForLock { lock: busy, holder } => {
+            format!("waits for {}, which `{}` holds", lock(busy), threads[holder])
+        }
         Deed::WaitsForThread(other) => format!("waits for `{}` to end", threads[other]),
         Deed::Ends => "ends".into(),
         Deed::Fails => match code {

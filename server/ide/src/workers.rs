@@ -72,7 +72,9 @@ pub(crate) fn timed<T>(stage: &str, run: impl FnOnce() -> T) -> T {
 pub(crate) fn analyse(db: &Database, program: Program<'_>) {
     let solution = timed("pointers", || pointers::solution(db, program));
     if solution.starts_threads {
-        timed("summaries", || solution.reachable.iter().for_each(|function| _ = summary::summary(db, program, *function)));
+        timed("summaries", || {
+            solution.reachable.iter().for_each(|function| _ = summary::summary(db, program, *function))
+        });
         timed("contexts", || walk::walk(db, program));
         timed("races", || races::races(db, program));
     }

@@ -608,7 +608,8 @@ impl Body {
     pub fn is_live_at(&self, block: BlockId, position: usize, var: Var) -> bool {
         let block = &self.blocks[block.index()];
         let mentions = |instr: &&Instr| instr.uses.contains(&var) || instr.op.defines() == Some(var);
-        let later = || block.jump.successors().iter().any(|next| self.blocks[next.index()].live.binary_search(&var).is_ok());
+        let later =
+            || block.jump.successors().iter().any(|next| self.blocks[next.index()].live.binary_search(&var).is_ok());
         let next = block.instrs[position..].iter().find(mentions);
         next.map_or_else(|| block.jump.value() == Some(Operand::Var(var)) || later(), |instr| instr.uses.contains(&var))
     }

@@ -11,7 +11,7 @@ use crate::output::printable;
 use crate::settings::{Check, Format, MemoryModel, Stage};
 use crate::{check, explain, lsp};
 
-/// Finds data races in C.
+/// Finds data races, deadlocks and failing assertions in C.
 #[derive(Parser)]
 #[command(name = "racelens", version, arg_required_else_help = true)]
 enum Command {

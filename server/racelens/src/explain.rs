@@ -7,8 +7,23 @@ use anyhow::bail;
 use crate::{output, settings};
 
 /// Each finding's code, a summary, and its page.
-pub(crate) const FINDINGS: [(&str, &str, &str); 1] =
-    [("data-race", "Two threads access one memory location at the same time", include_str!("../explain/data-race.md"))];
+pub(crate) const FINDINGS: [(&str, &str, &str); 7] = [
+    ("data-race", "Two threads access one memory location at the same time", include_str!("../explain/data-race.md")),
+    ("deadlock", "Threads wait for one another for ever", include_str!("../explain/deadlock.md")),
+    ("double-lock", "A thread takes a lock that it already holds", include_str!("../explain/double-lock.md")),
+    (
+        "unlock-not-held",
+        "A thread releases a lock that it does not hold",
+        include_str!("../explain/unlock-not-held.md"),
+    ),
+    ("lock-leak", "A lock is left held", include_str!("../explain/lock-leak.md")),
+    (
+        "wait-without-lock",
+        "A thread waits on a condition without its mutex",
+        include_str!("../explain/wait-without-lock.md"),
+    ),
+    ("assertion", "An assertion may fail", include_str!("../explain/assertion.md")),
+];
 
 const OTHER_PAGES: [(&str, &str); 6] = [
     ("unused-allow", include_str!("../explain/unused-allow.md")),
@@ -20,14 +35,8 @@ const OTHER_PAGES: [(&str, &str); 6] = [
 ];
 
 /// The codes that are set aside for faults that no stage checks.
-pub(crate) const RESERVED: [&str; 13] = [
-    "deadlock",
-    "double-lock",
-    "unlock-not-held",
-    "lock-leak",
-    "wait-without-lock",
+pub(crate) const RESERVED: [&str; 7] = [
     "irq-unsafe-lock",
-    "assertion",
     "missing-fence",
     "out-of-bounds",
     "overflow",

@@ -332,7 +332,11 @@ impl<'a> Collector<'a> {
                 let src = self.outside();
                 self.add(Constraint::Copy { dst, src });
             }
-            Rvalue::Binary(..) | Rvalue::Distance(..) | Rvalue::Compute(..) | Rvalue::Input { .. } | Rvalue::Outcome { .. } => {}
+            Rvalue::Binary(..)
+            | Rvalue::Distance(..)
+            | Rvalue::Compute(..)
+            | Rvalue::Input { .. }
+            | Rvalue::Outcome { .. } => {}
         }
         Some(())
     }

@@ -10,17 +10,6 @@ use super::state::State;
 use super::value::{Address, Index, Root, Value};
 use crate::objects::{ObjectData, Origin, Targets, moves};
 
-/// The comparison with its operands swapped.
-fn mirrored(op: BinOp) -> BinOp {
-    match op {
-        BinOp::Lt => BinOp::Gt,
-        BinOp::Gt => BinOp::Lt,
-        BinOp::Le => BinOp::Ge,
-        BinOp::Ge => BinOp::Le,
-        op => op,
-    }
-}
-
 impl Summariser<'_> {
     /// An operand's value. A register that holds nothing definite is given a name, so that its later uses agree.
     pub(super) fn value(&self, state: &mut State, operand: Operand) -> Option<Value> {
@@ -94,7 +83,9 @@ impl Summariser<'_> {
             Rvalue::Address(ref place) => Some(Value::Address(self.address(state, place).into())),
             Rvalue::Cast { value, from, to } => self.cast(state, value, from, to),
             Rvalue::Binary(op, Scalar::Int { bits, signed }, a, b) => self.binary(state, op, bits, signed, [a, b]),
-            Rvalue::Input { least, most } | Rvalue::Outcome { least, most, .. } => Some(Value::Number(Range::between(least, most))),
+            Rvalue::Input { least, most } | Rvalue::Outcome { least, most, .. } => {
+                Some(Value::Number(Range::between(least, most)))
+            }
             Rvalue::Binary(..) | Rvalue::Distance(..) | Rvalue::Compute(..) | Rvalue::Outside => None,
         };
         state.set(dst, value);
@@ -122,7 +113,7 @@ impl Summariser<'_> {
         match (constant(a), constant(b), op) {
             (Some(a), Some(b), _) => fold::integer(op, bits, signed, a.into(), b.into()).map(Value::number),
             (_, Some(b), _) if op.compares() => Some(a.compare(op, b)),
-            (Some(a), _, _) if op.compares() => Some(b.compare(mirrored(op), a)),
+            (Some(a), _, _) if op.compares() => Some(b.compare(op.mirrored(), a)),
             (_, Some(b), BinOp::Add) if signed => a.plus(b),
             (_, Some(b), BinOp::Sub) if signed => a.plus(-b),
             (Some(a), _, BinOp::Add) if signed => b.plus(a),

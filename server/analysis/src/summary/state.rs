@@ -7,7 +7,7 @@ use racelens_domains::lockset::{Held, Lockset, Released, Status};
 use racelens_ir::Var;
 
 use super::spawns::Spawns;
-use super::value::{Address, Atom, LockName, Meaning, Value, negated, satisfying};
+use super::value::{Address, Atom, LockName, Meaning, Value, satisfying};
 use crate::interpret;
 use crate::objects::{Point, Targets};
 
@@ -150,7 +150,7 @@ impl State {
             Value::Atom(atom, _, plus) => plus.checked_neg().is_none_or(|minus| self.narrow(atom, range.plus(minus))),
             Value::Test(atom, op, constant) => match [range.contains(0), range.contains(1)] {
                 [false, true] => self.narrow(atom, satisfying(op, constant)),
-                [true, false] => self.narrow(atom, satisfying(negated(op), constant)),
+                [true, false] => self.narrow(atom, satisfying(op.negated(), constant)),
                 [possible, _] => possible,
             },
             _ => self.range(value).meet(range).is_some(),

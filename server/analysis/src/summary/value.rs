@@ -179,17 +179,6 @@ pub enum Value {
     Stored(Arc<Address>),
 }
 
-pub fn negated(op: BinOp) -> BinOp {
-    match op {
-        BinOp::Eq => BinOp::Ne,
-        BinOp::Ne => BinOp::Eq,
-        BinOp::Lt => BinOp::Ge,
-        BinOp::Ge => BinOp::Lt,
-        BinOp::Gt => BinOp::Le,
-        _ => BinOp::Gt,
-    }
-}
-
 /// The values that compare so with a constant.
 pub fn satisfying(op: BinOp, constant: i64) -> Range {
     let constant = i128::from(constant);
@@ -270,7 +259,7 @@ impl Value {
             Self::Test(atom, inner, against) => {
                 match [0, 1].map(|outcome| satisfying(op, constant).contains(outcome)) {
                     [false, true] => self.clone(),
-                    [true, false] => Self::Test(atom, negated(inner), against),
+                    [true, false] => Self::Test(atom, inner.negated(), against),
                     [always, _] => Self::number(always.into()),
                 }
             }
@@ -300,7 +289,7 @@ impl Value {
 /// The outcomes of a comparison.
 fn truth(range: Range, op: BinOp, constant: i64) -> Range {
     let possible = |op| range.meet(satisfying(op, constant)).is_some();
-    Range::between((!possible(negated(op))).into(), possible(op).into())
+    Range::between((!possible(op.negated())).into(), possible(op).into())
 }
 
 /// A lock, or the control variable of a `pthread_once`.

@@ -35,7 +35,8 @@ impl Machine<'_, '_> {
         if let Some(address) = self.statics.get(&(function, None)) {
             return Ok(*address);
         }
-        let object = Object { role: Role::Function(function), ..Object::new(Owner::Other, None, Some(0), Content::Opaque) };
+        let object =
+            Object { role: Role::Function(function), ..Object::new(Owner::Other, None, Some(0), Content::Opaque) };
         let address = self.memory.add(object).ok_or(Stop::Stuck)?;
         Ok(*self.statics.entry((function, None)).or_insert(address))
     }
@@ -46,7 +47,8 @@ impl Machine<'_, '_> {
             return Ok(*address);
         }
         let variable = racelens_ir::variable(self.code.db, self.code.program, symbol);
-        let is_known = if is_hidden(symbol) { models::ZEROED_OBJECTS.contains(&symbol.name().as_str()) } else { variable.defined };
+        let is_known =
+            if is_hidden(symbol) { models::ZEROED_OBJECTS.contains(&symbol.name().as_str()) } else { variable.defined };
         let last = variable.ty.record().and_then(|record| record.fields.last());
         let ends_openly = last.is_some_and(|last| last.ty.size().is_none_or(|size| size == 0));
         let size = variable.ty.size().filter(|_| !variable.ty.has_unknown() && !ends_openly);
@@ -80,7 +82,8 @@ impl Machine<'_, '_> {
             Base::Literal(literal) if let Some(address) = self.literals.get(&literal) => *address,
             Base::Literal(literal) => {
                 let size = u64::from(literal.unit_size);
-                let mut object = Object::new(Owner::Other, None, Some(size * literal.units.len() as u64), Content::Bytes(0));
+                let mut object =
+                    Object::new(Owner::Other, None, Some(size * literal.units.len() as u64), Content::Bytes(0));
                 object.role = Role::Unwritten(literal);
                 let address = self.memory.add(object).ok_or(Stop::Stuck)?;
                 *self.literals.entry(literal).or_insert(address)
@@ -155,10 +158,13 @@ impl Machine<'_, '_> {
     /// Waits for its turn if the access needs one, and checks it for races.
     pub(super) fn begin_access(&mut self, touches: &[Touch], atomic: bool) -> Outcome<()> {
         let visible = self.setup.visible;
-        if self.threads.len() > 1 && (atomic || (!visible.is_empty() && self.site().is_some_and(|site| visible.contains(&site)))) {
+        let is_visible =
+            || !self.setup.blurs && !visible.is_empty() && self.site().is_some_and(|site| visible.contains(&site));
+        if self.threads.len() > 1 && (atomic || is_visible()) {
             self.pause(touches, Need::Nothing)?;
         }
-        let is_constant = |touch: &Touch| touch.writes && self.memory.objects[touch.start.object].role == Role::Constant;
+        let is_constant =
+            |touch: &Touch| touch.writes && self.memory.objects[touch.start.object].role == Role::Constant;
         if touches.iter().any(is_constant) { Err(Stop::Stuck) } else { Ok(()) }
     }
 
@@ -192,9 +198,21 @@ impl Machine<'_, '_> {
     }
 
     /// An update `continues` the release sequence that it reads from.
-    fn finish_write(&mut self, touch: Touch, place: &Place, value: Value, order: Option<Order>, continues: bool) -> Outcome<()> {
+    fn finish_write(
+        &mut self,
+        touch: Touch,
+        place: &Place,
+        value: Value,
+        order: Option<Order>,
+        continues: bool,
+    ) -> Outcome<()> {
         let (shown, atomic) = (self.shown(value, place.ty), order.is_some());
-        self.record(touch, touch.size, atomic, Deed::Writes { place: (touch.start, touch.size), value: shown, atomic })?;
+        self.record(
+            touch,
+            touch.size,
+            atomic,
+            Deed::Writes { place: (touch.start, touch.size), value: shown, atomic },
+        )?;
         match place.bits {
             Some(bits) => self.put_bits(touch.start, bits, value)?,
             None => self.put(touch.start, Cell { size: touch.size, content: Content::Value(value) }),
@@ -224,7 +242,8 @@ impl Machine<'_, '_> {
         match self.begin_scalar(place, true, order)? {
             Some(touch) => self.finish_write(touch, place, value, order, false)?,
             // The start-up code fills in the arguments, which are made up when they are read.
-            None if matches!(place.base, Base::Global(symbol) if is_hidden(symbol)) && self.threads[0].frames.len() == 1 => {}
+            None if matches!(place.base, Base::Global(symbol) if is_hidden(symbol))
+                && self.threads[0].frames.len() == 1 => {}
             None => return Err(Stop::Stuck),
         }
         Ok(value)
@@ -235,7 +254,9 @@ impl Machine<'_, '_> {
         let (old, own) = (self.get(touch.start, place)?, place.ty.scalar());
         // Atomic arithmetic wraps, even where it is signed.
         let scalar = match (own, modify) {
-            (Scalar::Int { bits, .. }, Modify::Apply(BinOp::Add | BinOp::Sub | BinOp::Mul)) => Scalar::Int { bits, signed: false },
+            (Scalar::Int { bits, .. }, Modify::Apply(BinOp::Add | BinOp::Sub | BinOp::Mul)) => {
+                Scalar::Int { bits, signed: false }
+            }
             _ => own,
         };
         let new = match modify {
@@ -280,6 +301,7 @@ impl Machine<'_, '_> {
     }
 
     pub(super) fn put(&mut self, at: Pointer, cell: Cell) {
+        let cell = if self.is_blurred() { Cell { content: Content::Opaque, ..cell } } else { cell };
         let old = self.memory.objects[at.object].put(at.offset, cell);
         self.note_change(at, old, cell.content);
     }
@@ -287,23 +309,33 @@ impl Machine<'_, '_> {
     /// The value in a place, which starts here.
     fn get(&mut self, at: Pointer, place: &Place) -> Outcome<Value> {
         let (size, scalar) = (place.size().unwrap_or(0), place.ty.scalar());
+        if self.is_blurred() {
+            return Ok(Value::Opaque);
+        }
         if let Some(bits) = place.bits {
             let (first, count) = (u64::from(bits.shift / 8), u64::from((bits.shift % 8 + bits.width).div_ceil(8)));
             let raw = self.raw(Pointer { offset: at.offset + first, ..at }, count)?;
             let signed = matches!(scalar, Scalar::Int { signed: true, .. });
-            return Ok(raw.map_or(Value::Opaque, |raw| Value::Int(fold::wrap(raw >> (bits.shift % 8), bits.width as u8, signed))));
+            return Ok(raw.map_or(Value::Opaque, |raw| {
+                Value::Int(fold::wrap(raw >> (bits.shift % 8), bits.width as u8, signed))
+            }));
         }
         let (start, cell) = self.memory.objects[at.object].at(at.offset);
         let covers = start + cell.size >= at.offset + size;
         match (cell.content, scalar) {
-            (Content::Value(value @ Value::Float(_)), Scalar::Float { .. }) if start == at.offset && (cell.size == size || cell.size == racelens_ir::VARARG_SLOT) => {
+            (Content::Value(value @ Value::Float(_)), Scalar::Float { .. })
+                if start == at.offset && (cell.size == size || cell.size == racelens_ir::VARARG_SLOT) =>
+            {
                 return Ok(value);
             }
-            (Content::Value(value @ (Value::Int(_) | Value::Lazy(_))), Scalar::Int { .. }) if start == at.offset && covers => {
+            (Content::Value(value @ (Value::Int(_) | Value::Lazy(_))), Scalar::Int { .. })
+                if start == at.offset && covers =>
+            {
                 return self.cast(value, scalar);
             }
             (Content::Uninitialised, _) if covers => {
-                let name = if let Owner::Local { name, .. } = self.memory.objects[at.object].owner { name } else { None };
+                let name =
+                    if let Owner::Local { name, .. } = self.memory.objects[at.object].owner { name } else { None };
                 let value = self.any_of(place.ty, Source::Uninitialised(name.filter(|_| place.steps.is_empty())));
                 self.memory.objects[at.object].put(at.offset, Cell { size, content: Content::Value(value) });
                 return Ok(value);
@@ -325,9 +357,9 @@ impl Machine<'_, '_> {
         let index = i128::from(at.offset / self.code.target.pointer);
         let test = self.binary(BinOp::Gt, self.code.target.int().scalar(), [self.argument_count, Value::Int(index)])?;
         Ok(match self.truth(test)? {
-            true if index < MOST_ARGUMENTS => {
-                Value::Int(self.static_address(Symbol::library(models::ARGUMENT_TEXT))? + index * i128::from(ARGUMENT_SIZE))
-            }
+            true if index < MOST_ARGUMENTS => Value::Int(
+                self.static_address(Symbol::library(models::ARGUMENT_TEXT))? + index * i128::from(ARGUMENT_SIZE),
+            ),
             _ => Value::Opaque,
         })
     }
@@ -335,7 +367,7 @@ impl Machine<'_, '_> {
     /// Some bytes as a number, the lowest first, if they are known.
     pub(super) fn raw(&mut self, at: Pointer, size: u64) -> Outcome<Option<i128>> {
         let mut bytes = [0; 16];
-        let Some(wanted) = bytes.get_mut(..size as usize) else { return Ok(None) };
+        let Some(wanted) = bytes.get_mut(..size as usize).filter(|_| !self.is_blurred()) else { return Ok(None) };
         let mut filled = 0;
         while filled < wanted.len() {
             let offset = at.offset + filled as u64;

@@ -59,7 +59,8 @@ impl Machine<'_, '_> {
 
     fn record_bytes(&mut self, (touch, sure): Reach, atomic: bool) -> Outcome<()> {
         let (place, value) = ((touch.start, sure), Shown::Hidden);
-        let deed = if touch.writes { Deed::Writes { place, value, atomic } } else { Deed::Reads { place, value, atomic } };
+        let deed =
+            if touch.writes { Deed::Writes { place, value, atomic } } else { Deed::Reads { place, value, atomic } };
         let raced = self.record(touch, sure, atomic, deed)?;
         self.thread().follows_race |= raced && !touch.writes;
         Ok(())
@@ -74,7 +75,8 @@ impl Machine<'_, '_> {
 
     pub(super) fn read_bytes(&mut self, place: &Place, extent: Extent) -> Outcome<Value> {
         let reach = self.reach(place, extent, false, false)?;
-        if let Some(mut reach) = reach.filter(|reach| self.memory.objects[reach.0.start.object].role != Role::Constant) {
+        if let Some(mut reach) = reach.filter(|reach| self.memory.objects[reach.0.start.object].role != Role::Constant)
+        {
             self.begin_access(&[reach.0], false)?;
             if extent == Extent::Rest && self.threads.len() > 1 {
                 // A comparison may stop at the first byte.
@@ -90,14 +92,19 @@ impl Machine<'_, '_> {
         if let Some(reach @ (touch, sure)) = self.reach(place, extent, true, byte != Operand::Unknown)? {
             self.begin_access(&[touch], false)?;
             self.record_bytes(reach, false)?;
-            let content = known.filter(|_| sure == touch.size).map_or(Content::Opaque, |byte| Content::Bytes(byte as u8));
+            let content =
+                known.filter(|_| sure == touch.size).map_or(Content::Opaque, |byte| Content::Bytes(byte as u8));
             self.put(touch.start, Cell { size: touch.size, content });
         }
         Ok(Value::Opaque)
     }
 
     pub(super) fn copy(&mut self, to: &Place, from: &Place, extent: Extent) -> Outcome<Value> {
-        let size = if extent == Extent::Typed { Extent::Bytes(Operand::Int(to.size().ok_or(Stop::Stuck)?.into())) } else { extent };
+        let size = if extent == Extent::Typed {
+            Extent::Bytes(Operand::Int(to.size().ok_or(Stop::Stuck)?.into()))
+        } else {
+            extent
+        };
         let Some(mut target) = self.reach(to, size, true, true)? else { return Ok(Value::Opaque) };
         let Some(mut source) = self.reach(from, size, false, true)? else {
             return self.fill(to, extent, Operand::Unknown);
@@ -148,6 +155,7 @@ impl Machine<'_, '_> {
             let touch = Touch { start, size: self.room(start).max(1), writes: true };
             self.begin_access(&[touch], false)?;
             self.record(touch, touch.size, false, Deed::Frees((start, touch.size)))?;
+            self.incomplete |= self.is_blurred();
             self.memory.objects[start.object].role = Role::Gone(self.current, 0);
             self.had_effect();
         }
@@ -161,7 +169,9 @@ impl Machine<'_, '_> {
     pub(super) fn compute(&mut self, what: Computation, operands: &[Operand; 3], ty: Type) -> Outcome<Value> {
         let &[first, second, third] = operands;
         let number = match what {
-            Computation::FirstBit => self.number(first)?.map(|bits| if bits == 0 { 0 } else { (bits.trailing_zeros() + 1).into() }),
+            Computation::FirstBit => {
+                self.number(first)?.map(|bits| if bits == 0 { 0 } else { (bits.trailing_zeros() + 1).into() })
+            }
             Computation::Magnitude => {
                 let Some(number) = self.number(first)? else { return Ok(Value::Opaque) };
                 return self.binary(BinOp::Mul, ty.scalar(), [number, number.signum()].map(Value::Int));

@@ -26,7 +26,8 @@ impl Machine<'_, '_> {
     /// Gives the result, unless the callee has a body, which then starts to run.
     pub(super) fn call(&mut self, dst: Option<Var>, callee: Callee, arguments: &[Passing]) -> Outcome<Option<Value>> {
         let symbol = if let Callee::Value(function) = callee { Some(self.function_at(function)?) } else { None };
-        let values: SmallVec<[Value; 4]> = arguments.iter().map(|argument| self.value(argument.value)).collect::<Outcome<_>>()?;
+        let values: SmallVec<[Value; 4]> =
+            arguments.iter().map(|argument| self.value(argument.value)).collect::<Outcome<_>>()?;
         match symbol.and_then(|symbol| self.code.find(symbol)) {
             Some(function) => self.enter(function, &values, Receiver::Register(dst)).map(|()| None),
             None => self.call_unknown(dst, arguments, &values).map(Some),
@@ -42,7 +43,16 @@ impl Machine<'_, '_> {
         let base = thread.registers.len();
         thread.registers.resize(base + body.locals.len(), Value::Unset);
         let objects = SmallVec::new();
-        thread.frames.push(Frame { function, body, block: BlockId::ENTRY, position: 0, base, receiver, objects, blame });
+        thread.frames.push(Frame {
+            function,
+            body,
+            block: BlockId::ENTRY,
+            position: 0,
+            base,
+            receiver,
+            objects,
+            blame,
+        });
         self.steps += 2 + body.locals.len() as u64 / 24;
         for (index, local) in body.locals[..body.parameters].iter().enumerate() {
             let value = arguments.get(index).copied().unwrap_or(Value::Opaque);
@@ -52,7 +62,10 @@ impl Machine<'_, '_> {
             let address = self.local_address(area)?;
             let object = self.resolve(address, 0)?.object;
             for (value, index) in arguments.iter().skip(body.parameters).zip(0..) {
-                self.put(Pointer { object, offset: index * VARARG_SLOT }, Cell { size: VARARG_SLOT, content: Content::Value(*value) });
+                self.put(
+                    Pointer { object, offset: index * VARARG_SLOT },
+                    Cell { size: VARARG_SLOT, content: Content::Value(*value) },
+                );
             }
         }
         Ok(())
@@ -111,7 +124,7 @@ impl Machine<'_, '_> {
     }
 
     /// Whether the instruction's result is ever looked at.
-    fn is_used(&self, dst: Var) -> bool {
+    pub(super) fn is_used(&self, dst: Var) -> bool {
         let frame = self.threads[self.current].frames.last();
         frame.is_some_and(|frame| frame.body.is_live_at(frame.block, frame.position + 1, dst))
     }
@@ -128,10 +141,12 @@ impl Machine<'_, '_> {
                 return Err(Stop::Stuck);
             }
         }
-        let (mut reached, mut seen) = (false, rustc_hash::FxHashSet::default());
+        let mut seen = rustc_hash::FxHashSet::default();
         while let Some((value, is_constant)) = pending.pop() {
             let Value::Int(address) = self.usual(value) else { continue };
-            let Some(Pointer { object, .. }) = self.memory.pointer(address).filter(|at| seen.insert((at.object, is_constant))) else {
+            let Some(Pointer { object, .. }) =
+                self.memory.pointer(address).filter(|at| seen.insert((at.object, is_constant)))
+            else {
                 continue;
             };
             self.resolve(self.memory.address(Pointer { object, offset: 0 }), 0)?;
@@ -140,7 +155,7 @@ impl Machine<'_, '_> {
                 Role::Constant => continue,
                 Role::Function(_) => return Err(Stop::Stuck),
                 _ if self.threads.len() > 1 => return Err(Stop::Stuck),
-                _ => reached = true,
+                _ => {}
             }
             pending.extend(object.values().map(|value| (value, false)));
             self.steps += 8;
@@ -148,11 +163,12 @@ impl Machine<'_, '_> {
                 object.forget();
             }
         }
-        let result = dst.filter(|dst| self.is_used(*dst)).map(|dst| self.local(dst).map(|(local, _)| local.ty)).transpose()?;
+        let result =
+            dst.filter(|dst| self.is_used(*dst)).map(|dst| self.local(dst).map(|(local, _)| local.ty)).transpose()?;
         if result.is_none() && self.threads.len() > 1 {
             return Err(Stop::Stuck);
         }
-        self.incomplete |= reached;
+        self.incomplete = true;
         Ok(match result {
             Some(ty) if *ty.kind() == Kind::Unknown => self.any_of(self.code.target.int(), Source::Call),
             Some(ty) => self.any_of(ty, Source::Call),
@@ -163,7 +179,9 @@ impl Machine<'_, '_> {
     /// A value as it is if no call fails.
     fn usual(&self, value: Value) -> Value {
         match self.known(value) {
-            Value::Lazy(index) if let crate::inputs::Term::Input(input) = &self.terms[index as usize] => input.usual.map_or(value, Value::Int),
+            Value::Lazy(index) if let crate::inputs::Term::Input(input) = &self.terms[index as usize] => {
+                input.usual.map_or(value, Value::Int)
+            }
             value => value,
         }
     }

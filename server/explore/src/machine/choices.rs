@@ -35,7 +35,8 @@ impl Machine<'_, '_> {
             return Err(if self.chooser.doubts { Stop::Stuck } else { Stop::Status(super::Status::Stopped) });
         }
         let callers = self.threads[self.current].frames.iter().rev().take(3);
-        let key = callers.fold(salt, |key, frame| FxBuildHasher.hash_one((key, frame.function, frame.block, frame.position)));
+        let key =
+            callers.fold(salt, |key, frame| FxBuildHasher.hash_one((key, frame.function, frame.block, frame.position)));
         let Chooser { random, script, next, dead_ends, .. } = &mut *self.chooser;
         let chosen = match random {
             Some(random) => {

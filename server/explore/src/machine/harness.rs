@@ -69,14 +69,16 @@ impl<'db> Machine<'_, 'db> {
     }
 
     fn arguments(&mut self, function: Symbol, thread: usize) -> Outcome<Vec<Value>> {
-        let (mut arguments, body) = (Vec::new(), racelens_ir::body(self.code.db, self.code.program, function).ok_or(Stop::Stuck)?);
+        let (mut arguments, body) =
+            (Vec::new(), racelens_ir::body(self.code.db, self.code.program, function).ok_or(Stop::Stuck)?);
         for (parameter, var) in body.locals[..body.parameters].iter().zip(0..) {
             let record = record_behind(parameter.ty);
             arguments.push(match parameter.ty.pointee() {
                 _ if let Some(known) = record.and_then(|ty| self.shared_objects.get(&ty)) => *known,
                 Some(pointee) if !pointee.is_function() => {
                     let object = self.memory.objects.len();
-                    let address = self.memory.add(Object::new(Owner::Other, None, None, Content::Bytes(0))).ok_or(Stop::Stuck)?;
+                    let address =
+                        self.memory.add(Object::new(Owner::Other, None, None, Content::Bytes(0))).ok_or(Stop::Stuck)?;
                     if let Some(ty) = record {
                         self.shared_objects.insert(ty, Value::Int(address));
                         self.note(Deed::MakesBlank((Pointer { object, offset: 0 }, u64::MAX)));
@@ -84,8 +86,11 @@ impl<'db> Machine<'_, 'db> {
                     Value::Int(address)
                 }
                 _ => {
-                    let value = self.any_of(parameter.ty, Source::Parameter(body.parameter_name(racelens_ir::Var(var))));
-                    if let Some(crate::inputs::Term::Input(input)) = self.terms.last_mut().filter(|_| value != Value::Opaque) {
+                    let value =
+                        self.any_of(parameter.ty, Source::Parameter(body.parameter_name(racelens_ir::Var(var))));
+                    if let Some(crate::inputs::Term::Input(input)) =
+                        self.terms.last_mut().filter(|_| value != Value::Opaque)
+                    {
                         input.thread = thread;
                     }
                     value

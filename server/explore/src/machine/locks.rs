@@ -4,7 +4,7 @@
 //! acquisition. Notifying only tells the search whom to prefer.
 
 use racelens_analysis::Site;
-use racelens_ir::{BinOp, LockMode, Operand, SyncOp, models};
+use racelens_ir::{BinOp, LockMode, Operand, SyncOp, Var, models};
 use smallvec::SmallVec;
 
 use super::{Intent, Machine, Outcome, Status, Stop, Touch};
@@ -16,6 +16,7 @@ use crate::{Fault, Misuse, Owner};
 
 const RECURSIVE: i128 = 1;
 const ERROR_CHECKING: i128 = 2;
+const EINVAL: i128 = 22;
 const EDEADLK: i128 = 35;
 
 /// What an operation waits for.
@@ -75,7 +76,9 @@ impl Machine<'_, '_> {
         let met = |need: Need, is_met: bool| if is_met { need.bit() } else { 0 };
         match intent.need {
             Need::End(other) => met(intent.need, matches!(self.threads[other].status, Status::Ended(_))),
-            Need::Round(barrier, round) => met(intent.need, self.syncs.get(&barrier).is_some_and(|barrier| barrier.rounds >= round)),
+            Need::Round(barrier, round) => {
+                met(intent.need, self.syncs.get(&barrier).is_some_and(|barrier| barrier.rounds >= round))
+            }
             _ => match intent.touches.first().and_then(|touch| self.syncs.get(&touch.start)) {
                 None => Need::Exclusive.bit() | Need::Shared.bit(),
                 Some(SyncObject { writer, readers, count, .. }) => {
@@ -104,7 +107,9 @@ impl Machine<'_, '_> {
     fn kind(&mut self, lock: Pointer) -> Outcome<Option<i128>> {
         let field = Pointer { offset: lock.offset + 8 + self.code.target.pointer, ..lock };
         match self.syncs.get(&lock).and_then(|object| object.kind) {
-            None if self.memory.objects[lock.object].size.is_none_or(|size| field.offset + 4 <= size) => self.raw(field, 4),
+            None if self.memory.objects[lock.object].size.is_none_or(|size| field.offset + 4 <= size) => {
+                self.raw(field, 4)
+            }
             kind => Ok(kind.or(Some(0))),
         }
     }
@@ -156,7 +161,7 @@ impl Machine<'_, '_> {
         Err(Stop::Stuck)
     }
 
-    pub(super) fn lock(&mut self, lock: Operand, mode: LockMode, busy: Option<i32>) -> Outcome<Value> {
+    pub(super) fn lock(&mut self, dst: Var, lock: Operand, mode: LockMode, busy: Option<i32>) -> Outcome<Value> {
         let (lock, shared) = (self.sync_object(lock)?, mode == LockMode::Shared);
         if self.has(lock) > 0 {
             let is_reader = self.syncs.get(&lock).is_some_and(|object| object.writer.is_none());
@@ -176,6 +181,10 @@ impl Machine<'_, '_> {
         if let Some(busy) = busy.filter(|_| !need.is_met(self.offers(&Intent { touches, need, site: None }))) {
             self.note(Deed::FailsToLock((lock, 1)));
             return Ok(Value::Int(busy.into()));
+        }
+        // Locking is taken to succeed, unless the program looks at the result.
+        if busy.is_none() && self.is_used(dst) && self.choose(1, 2, 0)? == 1 {
+            return Ok(Value::Int(EINVAL));
         }
         self.acquire(lock, shared, false);
         self.note(Deed::Locks { lock: (lock, 1), shared });
@@ -255,11 +264,17 @@ impl Machine<'_, '_> {
             _ => self.sync_object(object)?,
         };
         match op {
-            SyncOp::Kind => return Ok(self.syncs.get(&object).and_then(|object| object.kind).map_or(Value::Opaque, Value::Int)),
-            SyncOp::SetKind => self.syncs.entry(object).or_default().kind = Some(self.number(value)?.ok_or(Stop::Stuck)?),
+            SyncOp::Kind => {
+                return Ok(self.syncs.get(&object).and_then(|object| object.kind).map_or(Value::Opaque, Value::Int));
+            }
+            SyncOp::SetKind => {
+                self.syncs.entry(object).or_default().kind = Some(self.number(value)?.ok_or(Stop::Stuck)?)
+            }
             SyncOp::Notify | SyncOp::NotifyAll => {
                 let asleep = self.threads.iter_mut().filter(|thread| thread.asleep_on == Some(object));
-                asleep.take(if op == SyncOp::Notify { 1 } else { usize::MAX }).for_each(|thread| thread.asleep_on = None);
+                asleep
+                    .take(if op == SyncOp::Notify { 1 } else { usize::MAX })
+                    .for_each(|thread| thread.asleep_on = None);
                 self.note(Deed::Notifies((object, 1)));
             }
             SyncOp::SemaphoreInit | SyncOp::BarrierInit => {
@@ -329,7 +344,8 @@ impl Machine<'_, '_> {
     /// A step of one thread inside another's atomic section is not real.
     pub(super) fn note_intrusion(&mut self) {
         let in_section = |(index, thread): (usize, &super::Thread<'_>)| {
-            index != self.current && thread.held.iter().any(|held| self.is_hidden_object(held.lock.object, models::ATOMIC_SECTION))
+            index != self.current
+                && thread.held.iter().any(|held| self.is_hidden_object(held.lock.object, models::ATOMIC_SECTION))
         };
         self.intruded |= self.threads.iter().enumerate().any(in_section);
     }

@@ -48,7 +48,10 @@ pub(crate) struct Touch {
 impl Touch {
     pub fn conflicts(&self, other: &Self) -> bool {
         let (a, b) = (self.start.offset, other.start.offset);
-        (self.writes || other.writes) && self.start.object == other.start.object && a < b + other.size && b < a + self.size
+        (self.writes || other.writes)
+            && self.start.object == other.start.object
+            && a < b + other.size
+            && b < a + self.size
     }
 }
 
@@ -144,6 +147,9 @@ pub(crate) struct Thread<'db> {
 #[derive(Clone, Copy)]
 pub(crate) struct Setup<'a> {
     pub visible: &'a FxHashSet<Site>,
+    /// The visible sites get no scheduling. What they read and write is taken as unknown instead, which covers all that
+    /// any memory model lets a racing access do.
+    pub blurs: bool,
     pub callers: &'a [Symbol],
 }
 
@@ -190,7 +196,12 @@ pub(crate) struct Machine<'a, 'db> {
 }
 
 impl<'a, 'db> Machine<'a, 'db> {
-    pub fn new(code: &'a mut Code<'db>, findings: &'a mut Findings, chooser: &'a mut Chooser, setup: Setup<'a>) -> Self {
+    pub fn new(
+        code: &'a mut Code<'db>,
+        findings: &'a mut Findings,
+        chooser: &'a mut Chooser,
+        setup: Setup<'a>,
+    ) -> Self {
         code.runs += 1;
         let mut machine = Self {
             memory: Memory::new(code.target.pointer),
@@ -214,7 +225,8 @@ impl<'a, 'db> Machine<'a, 'db> {
             serial: 0,
             has_handlers: false,
             trace: Vec::new(),
-            doubts: 0, intruded: false,
+            doubts: 0,
+            intruded: false,
             transitions: 0,
             steps: 40,
             last_novelty: 0,
@@ -295,6 +307,10 @@ impl<'a, 'db> Machine<'a, 'db> {
             true => frame.blame,
             false => Some(Site { function: self.code.functions[frame.function].symbol, span: self.span }),
         }
+    }
+
+    fn is_blurred(&self) -> bool {
+        self.setup.blurs && self.threads.len() > 1 && self.site().is_some_and(|site| self.setup.visible.contains(&site))
     }
 
     fn note(&mut self, deed: Deed<(Pointer, u64)>) {

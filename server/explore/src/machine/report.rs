@@ -26,18 +26,40 @@ pub(crate) struct Findings {
 
 impl Machine<'_, '_> {
     /// Notes an access whose first `sure` bytes are surely touched. Says whether it races.
-    pub(super) fn record(&mut self, touch: Touch, sure: u64, atomic: bool, deed: Deed<(Pointer, u64)>) -> Outcome<bool> {
+    pub(super) fn record(
+        &mut self,
+        touch: Touch,
+        sure: u64,
+        atomic: bool,
+        deed: Deed<(Pointer, u64)>,
+    ) -> Outcome<bool> {
         let Touch { start: Pointer { object, offset: start }, size, writes } = touch;
         let (owner, role) = (self.memory.objects[object].owner, self.memory.objects[object].role);
         let mut racing = Vec::new();
-        if let Some(site) = self.site().filter(|_| self.threads.len() > 1 && !self.initialising && role != Role::Constant) {
+        if let Some(site) =
+            self.site().filter(|_| self.threads.len() > 1 && !self.initialising && role != Role::Constant)
+        {
             let (thread, event, clock) = (self.current, self.trace.len(), &self.threads[self.current].clock);
-            let record = Record { start, end: start + sure, site, thread, time: clock.get(thread), writes, atomic, sure: true, event };
+            let record = Record {
+                start,
+                end: start + sure,
+                site,
+                thread,
+                time: clock.get(thread),
+                writes,
+                atomic,
+                sure: true,
+                event,
+            };
             let shadow = &mut self.memory.objects[object].shadow;
             let mut looked = shadow.add(record, clock, &mut racing);
             let sure_ones = racing.len();
             if sure < size {
-                looked += shadow.add(Record { start: record.end, end: start + size, sure: false, ..record }, clock, &mut racing);
+                looked += shadow.add(
+                    Record { start: record.end, end: start + size, sure: false, ..record },
+                    clock,
+                    &mut racing,
+                );
             }
             self.steps += 2 + looked as u64 / 8;
             self.note(deed);
@@ -66,7 +88,11 @@ impl Machine<'_, '_> {
         let follows_race = last.iter().any(|at| self.threads[self.trace[*at].thread].follows_race);
         let (known, length, attempts) = self.findings.faults.entry(fault.clone()).or_default();
         let is_better = known.as_ref().is_none_or(|known| {
-            (known.follows_race && !follows_race) || (self.trace.len() < *length && *attempts < MOST_ATTEMPTS && known.steps.len() > 4 && known.follows_race == follows_race)
+            (known.follows_race && !follows_race)
+                || (self.trace.len() < *length
+                    && *attempts < MOST_ATTEMPTS
+                    && known.steps.len() > 4
+                    && known.follows_race == follows_race)
         });
         if !is_real || self.doubts > 0 || !is_better {
             return;
@@ -91,7 +117,9 @@ impl Machine<'_, '_> {
         let step = |at: usize| {
             let Step { thread, site, deed } = self.trace[at];
             let deed = match deed {
-                Deed::Assumes(what, index) if let Term::Input(input) = &self.terms[index as usize] => Deed::Assumes(what, input.example()),
+                Deed::Assumes(what, index) if let Term::Input(input) = &self.terms[index as usize] => {
+                    Deed::Assumes(what, input.example())
+                }
                 deed => deed.map(spot, renumbered),
             };
             Step { thread: renumbered(thread), site, deed }

@@ -72,7 +72,8 @@ impl Machine<'_, '_> {
         if object.private_to != Some(self.current) {
             return self.had_effect();
         }
-        let change = mixed(FxBuildHasher.hash_one((at, old))) ^ mixed(FxBuildHasher.hash_one((at, new)).wrapping_add(u64::from(new.0 == 3)));
+        let change = mixed(FxBuildHasher.hash_one((at, old)))
+            ^ mixed(FxBuildHasher.hash_one((at, new)).wrapping_add(u64::from(new.0 == 3)));
         object.drift ^= change;
         self.thread().history.drift ^= change;
     }

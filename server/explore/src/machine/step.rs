@@ -36,7 +36,7 @@ impl Machine<'_, '_> {
                 Some(value) => value,
                 None => return Ok(()),
             },
-            Op::Lock { lock, mode, busy, .. } => self.lock(lock, mode, busy)?,
+            Op::Lock { dst, lock, mode, busy } => self.lock(dst, lock, mode, busy)?,
             Op::Unlock(lock) => self.unlock(lock)?,
             Op::Wait { condition, lock, timeout, .. } => self.wait(condition, lock, timeout)?,
             Op::OnceBegin { control, .. } => self.once_begin(control)?,
@@ -114,7 +114,8 @@ impl Machine<'_, '_> {
                 if !in_start {
                     return Ok(self.input(least, most, None, Source::Call));
                 }
-                self.argument_count = self.input(least, most, None, Source::Parameter(Some(racelens_syntax::Name::new("argc"))));
+                self.argument_count =
+                    self.input(least, most, None, Source::Parameter(Some(racelens_syntax::Name::new("argc"))));
                 Ok(self.argument_count)
             }
             Rvalue::Outcome { usual, least, most } => Ok(self.input(least, most, Some(usual), Source::Call)),

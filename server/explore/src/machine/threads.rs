@@ -58,7 +58,12 @@ impl Machine<'_, '_> {
         if let Some(start) = start {
             let touch = Touch { start, size, writes: true };
             self.begin_access(&[touch], false)?;
-            self.record(touch, size, false, Deed::Writes { place: (start, size), value: Shown::Hidden, atomic: false })?;
+            self.record(
+                touch,
+                size,
+                false,
+                Deed::Writes { place: (start, size), value: Shown::Hidden, atomic: false },
+            )?;
         }
         let child = self.start(function, &[argument])?;
         let content = Content::Value(Value::Int(self.threads[child].handle));
@@ -68,16 +73,29 @@ impl Machine<'_, '_> {
     }
 
     pub(super) fn end_thread(&mut self, result: Value) -> Outcome<()> {
-        let specific = (Symbol::new(racelens_syntax::Name::new(models::THREAD_SPECIFIC), racelens_ir::Linkage::Library { thread_local: true }), Some(self.current));
+        let specific = (
+            Symbol::new(
+                racelens_syntax::Name::new(models::THREAD_SPECIFIC),
+                racelens_ir::Linkage::Library { thread_local: true },
+            ),
+            Some(self.current),
+        );
         // A key's destructor would run now.
         if self.has_handlers && self.statics.contains_key(&specific) {
             return Err(Stop::Stuck);
         }
         let thread = &self.threads[self.current];
-        let leaked: Vec<_> = thread.held.iter().filter(|held| !held.once && !thread.is_caller).map(|held| (held.lock, held.site)).collect();
+        let leaked: Vec<_> = thread
+            .held
+            .iter()
+            .filter(|held| !held.once && !thread.is_caller)
+            .map(|held| (held.lock, held.site))
+            .collect();
         for (lock, site) in leaked {
             self.note(Deed::Ends);
-            site.into_iter().for_each(|site| self.report(Fault::Misuse(Misuse::LockLeak, site), &[self.trace.len() - 1], Some((lock, 1)), true));
+            site.into_iter().for_each(|site| {
+                self.report(Fault::Misuse(Misuse::LockLeak, site), &[self.trace.len() - 1], Some((lock, 1)), true)
+            });
         }
         self.effects += 1;
         Err(Stop::Status(Status::Ended(result)))
@@ -90,7 +108,8 @@ impl Machine<'_, '_> {
             return Err(Stop::Stuck);
         }
         self.pause(&[], Need::End(other))?;
-        let Thread { status: Status::Ended(result), joined: false, ref clock, follows_race, .. } = self.threads[other] else {
+        let Thread { status: Status::Ended(result), joined: false, ref clock, follows_race, .. } = self.threads[other]
+        else {
             return Err(Stop::Stuck);
         };
         let clock = clock.clone();

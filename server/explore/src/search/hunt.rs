@@ -38,8 +38,17 @@ impl Policy {
             _ => None,
         };
         let calm = if seed < 2 { u32::MAX } else { [1, 3, 10, 40][random.usize(..4)] };
-        let (holds_at_accesses, holds_at_locks) = (seed < 2 || random.u8(..4) > 0, seed == 1 || (seed > 1 && random.bool()));
-        Self { random, calm, priorities, holds_at_accesses, holds_at_locks, held_since: [None; MOST_THREADS], spun_at: [0; MOST_THREADS] }
+        let (holds_at_accesses, holds_at_locks) =
+            (seed < 2 || random.u8(..4) > 0, seed == 1 || (seed > 1 && random.bool()));
+        Self {
+            random,
+            calm,
+            priorities,
+            holds_at_accesses,
+            holds_at_locks,
+            held_since: [None; MOST_THREADS],
+            spun_at: [0; MOST_THREADS],
+        }
     }
 
     /// The lower, the sooner a thread is run.
@@ -60,7 +69,8 @@ impl Policy {
         }
         let mut best = None;
         for thread in 0..machine.threads.len() {
-            let has_news = self.spun_at[thread] != machine.effects || !machine.is_drowsy(thread) && self.random.u8(..16) == 0;
+            let has_news =
+                self.spun_at[thread] != machine.effects || !machine.is_drowsy(thread) && self.random.u8(..16) == 0;
             if machine.threads[thread].status == Status::Spinning && has_news {
                 machine.threads[thread].status = Status::Ready;
             }
@@ -87,13 +97,14 @@ impl Search<'_, '_> {
         let (mut policy, limit) = (Policy::new(self.hunts), self.steps.min(self.plan.steps / 3));
         (self.chooser.random, self.chooser.doubts) = (Some(policy.random.fork()), false);
         self.hunts += 1;
-        let setup = Setup { visible, callers: self.callers };
+        let setup = Setup { visible, blurs: false, callers: self.callers };
         let mut machine = Machine::new(&mut self.code, &mut self.findings, &mut self.chooser, setup);
         let mut last = 0;
         while let Some(thread) = policy.next(&mut machine, last, visible) {
             machine.advance(thread);
             (policy.held_since[thread], policy.spun_at[thread], last) = (None, machine.effects, thread);
-            let is_stale = machine.threads.len() > 1 && machine.steps - machine.last_novelty > STALE * (1 + self.hunts % 3 * 2);
+            let is_stale =
+                machine.threads.len() > 1 && machine.steps - machine.last_novelty > STALE * (1 + self.hunts % 3 * 2);
             if machine.steps > limit || is_stale {
                 machine.incomplete |= machine.steps > limit;
                 break;

@@ -7,14 +7,13 @@ mod hunt;
 mod systematic;
 
 use racelens_analysis::Site;
-use racelens_ir::options::MemoryModel;
 use racelens_ir::{Program, Symbol};
 use racelens_syntax::Db;
 use rustc_hash::FxHashSet;
 
 use crate::code::Code;
 use crate::machine::{Chooser, Findings};
-use crate::{Exploration, Plan};
+use crate::{Exploration, Method, Plan};
 
 /// So many hunts come before the systematic search.
 const FIRST_HUNTS: u64 = 6;
@@ -31,25 +30,26 @@ struct Search<'a, 'db> {
     /// The steps that are left.
     steps: u64,
     incomplete: bool,
-    weak: bool,
     hunts: u64,
 }
 
 pub fn explore<'db>(db: &'db dyn Db, program: Program<'db>, plan: &Plan) -> Exploration {
     let (code, findings, chooser) = (Code::new(db, program), Findings::default(), Chooser::default());
-    let mut search = Search { code, findings, chooser, plan, callers: &[], steps: 0, incomplete: false, weak: false, hunts: 0 };
+    let mut search = Search { code, findings, chooser, plan, callers: &[], steps: 0, incomplete: false, hunts: 0 };
     let (mut left, mut covered) = (plan.steps, false);
     for (callers, rank) in plan.harnesses.iter().zip(0..).filter(|_| plan.steps > 0) {
-        let share = if callers.is_empty() && plan.harnesses.len() > 1 { left / 2 } else { left / (plan.harnesses.len() as u64 - rank).min(12) };
+        let share = if callers.is_empty() && plan.harnesses.len() > 1 {
+            left / 2
+        } else {
+            left / (plan.harnesses.len() as u64 - rank).min(12)
+        };
         (search.callers, search.steps) = (callers, share);
         covered = search.run();
         left -= share - search.steps;
     }
-    // A program with no race and only sequentially consistent atomics has no other executions under a weaker model.
-    let is_consistent = plan.memory_model == MemoryModel::Sc || (search.findings.racy.is_empty() && !search.weak);
     Exploration {
         faults: search.findings.faults.into_iter().map(|(fault, (witness, ..))| (fault, witness)).collect(),
-        exhaustive: covered && is_consistent,
+        exhaustive: covered,
         status: search.findings.status,
     }
 }
@@ -73,15 +73,16 @@ impl Search<'_, '_> {
         outcome
     }
 
-    /// Says whether it has covered every sequentially consistent execution.
+    /// Says whether it has covered every execution.
     fn run(&mut self) -> bool {
         let mut visible: FxHashSet<Site> = self.plan.open.iter().copied().collect();
-        (0..FIRST_HUNTS).for_each(|_| self.hunt(&mut visible));
-        if !self.incomplete && self.with_share(self.steps / 3 * 2, |search| search.cover(None)) {
-            return true;
-        }
-        if !self.callers.is_empty() {
-            return false;
+        (0..FIRST_HUNTS).filter(|_| self.plan.method != Method::Systematic).for_each(|_| self.hunt(&mut visible));
+        let covered = !self.incomplete
+            && self.plan.method != Method::Hunts
+            && self.with_share(self.steps / 3 * 2, |search| search.cover(None));
+        let is_settled = covered && self.findings.faults.values().all(|(witness, ..)| witness.is_some());
+        if is_settled || !self.callers.is_empty() || self.plan.method == Method::Systematic {
+            return covered;
         }
         self.with_share(self.steps / 4 * 3, |search| {
             let mut fruitless = 0;
@@ -93,6 +94,6 @@ impl Search<'_, '_> {
             }
         });
         self.with_share(self.steps.min(self.plan.steps / 4), |search| search.cover(Some(MOST_PREEMPTIONS)));
-        false
+        covered
     }
 }

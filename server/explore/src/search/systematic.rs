@@ -2,6 +2,7 @@
 //! Aronis, Jonsson and Sagonas's "Optimal Dynamic Partial Order Reduction". Each run starts again from the beginning.
 
 use racelens_analysis::Site;
+use racelens_ir::options::MemoryModel;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Search;
@@ -46,7 +47,13 @@ struct Run {
 impl Run {
     /// Works out what a thread's intent depends on. For each transition that it could have come before, it calls `reverse`
     /// with that one's position and a thread with which to start the other order.
-    fn analyse(&mut self, thread: usize, intent: &Intent, enabler: Option<usize>, mut reverse: impl FnMut(usize, usize)) -> Clock {
+    fn analyse(
+        &mut self,
+        thread: usize,
+        intent: &Intent,
+        enabler: Option<usize>,
+        mut reverse: impl FnMut(usize, usize),
+    ) -> Clock {
         let mut own = self.last_of.get(&thread).map(|last| self.transitions[*last].past.clone()).unwrap_or_default();
         enabler.into_iter().for_each(|enabler| own.join(&self.transitions[enabler].past));
         let (mut past, mut rivals) = (own.clone(), Vec::new());
@@ -54,7 +61,9 @@ impl Run {
             for &at in self.by_object.get(&touch.start.object).into_iter().flatten().rev() {
                 let earlier = &self.transitions[at];
                 self.cost += 1;
-                let Some(theirs) = earlier.intent.touches.iter().find(|theirs| theirs.conflicts(touch)) else { continue };
+                let Some(theirs) = earlier.intent.touches.iter().find(|theirs| theirs.conflicts(touch)) else {
+                    continue;
+                };
                 past.join(&earlier.past);
                 let is_ordered = own.get(earlier.thread) as usize > at;
                 if !is_ordered && !intent.need.is_met(earlier.offers) {
@@ -71,7 +80,9 @@ impl Run {
         for at in rivals {
             let rival = self.transitions[at].thread;
             let mut later = self.transitions.iter().enumerate().skip(at + 1).inspect(|_| self.cost += 1);
-            let first = later.find(|(position, other)| past.get(other.thread) as usize > *position && other.past.get(rival) as usize <= at);
+            let first = later.find(|(position, other)| {
+                past.get(other.thread) as usize > *position && other.past.get(rival) as usize <= at
+            });
             reverse(at, first.map_or(thread, |(_, other)| other.thread));
         }
         past
@@ -80,19 +91,26 @@ impl Run {
     fn push(&mut self, mut transition: Transition) {
         let position = self.transitions.len();
         transition.past.set(transition.thread, position as u32 + 1);
-        transition.intent.touches.iter().for_each(|touch| self.by_object.entry(touch.start.object).or_default().push(position));
+        transition
+            .intent
+            .touches
+            .iter()
+            .for_each(|touch| self.by_object.entry(touch.start.object).or_default().push(position));
         self.last_of.insert(transition.thread, position);
         self.transitions.push(transition);
     }
 }
 
 fn members(set: u128) -> impl Iterator<Item = usize> {
-    std::iter::successors(Some(set), |rest| Some(rest & rest.wrapping_sub(1))).take_while(|rest| *rest != 0).map(|rest| rest.trailing_zeros() as usize)
+    std::iter::successors(Some(set), |rest| Some(rest & rest.wrapping_sub(1)))
+        .take_while(|rest| *rest != 0)
+        .map(|rest| rest.trailing_zeros() as usize)
 }
 
 /// Whether running a thread at a node interrupts the one before it.
 fn preempts(path: &[Node], at: usize, thread: usize) -> bool {
-    at.checked_sub(1).is_some_and(|before| path[before].thread != thread && path[at].enabled & 1 << path[before].thread != 0)
+    at.checked_sub(1)
+        .is_some_and(|before| path[before].thread != thread && path[at].enabled & 1 << path[before].thread != 0)
 }
 
 fn want(path: &mut [Node], at: usize, thread: usize, bound: Option<u32>) {
@@ -107,12 +125,17 @@ fn follow(machine: &mut Machine<'_, '_>, path: &mut Vec<Node>, bound: Option<u32
     let (mut run, mut asleep, known) = (Run::default(), 0u128, path.len().saturating_sub(1));
     for at in 0.. {
         if at == path.len() {
-            let enabled = (0..machine.threads.len()).filter(|thread| machine.is_enabled(*thread)).fold(0, |set, thread| set | 1 << thread);
+            let enabled = (0..machine.threads.len())
+                .filter(|thread| machine.is_enabled(*thread))
+                .fold(0, |set, thread| set | 1 << thread);
             let last = path.last().map(|node| node.thread);
-            let Some(thread) = members(enabled & !asleep).min_by_key(|thread| (machine.is_drowsy(*thread), Some(*thread) != last)) else {
+            let Some(thread) =
+                members(enabled & !asleep).min_by_key(|thread| (machine.is_drowsy(*thread), Some(*thread) != last))
+            else {
                 break;
             };
-            let preemptions = path.last().map_or(0, |node| node.preemptions + u32::from(preempts(path, at - 1, node.thread)));
+            let preemptions =
+                path.last().map_or(0, |node| node.preemptions + u32::from(preempts(path, at - 1, node.thread)));
             path.push(Node { thread, script: Vec::new(), enabled, wanted: 1 << thread, asleep, preemptions });
         }
         let thread = path[at].thread;
@@ -162,16 +185,18 @@ fn backtrack(path: &mut Vec<Node>) -> bool {
 
 impl Search<'_, '_> {
     /// Says whether it has covered every execution, which it can't with a `bound` on the preemptions.
+    ///
+    /// A program with no race and only sequentially consistent atomics has the same executions under every model.
     pub(super) fn cover(&mut self, bound: Option<u32>) -> bool {
         (self.chooser.random, self.chooser.doubts) = (None, bound.is_none());
+        let is_sequential = self.plan.memory_model == MemoryModel::Sc;
         let (mut path, mut visible): (_, FxHashSet<Site>) = (Vec::new(), self.findings.racy.clone());
         while self.steps > 0 {
-            let setup = Setup { visible: &visible, callers: self.callers };
+            let setup = Setup { visible: &visible, blurs: bound.is_none() && !is_sequential, callers: self.callers };
             let mut machine = Machine::new(&mut self.code, &mut self.findings, &mut self.chooser, setup);
             follow(&mut machine, &mut path, bound);
             let steps = machine.steps;
-            self.incomplete |= machine.incomplete;
-            self.weak |= machine.weak;
+            self.incomplete |= machine.incomplete || (machine.weak && !is_sequential);
             self.spend(steps);
             if self.incomplete && bound.is_none() {
                 break;

@@ -24,7 +24,9 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
         let Some(body) = racelens_ir::body(db, program, function).filter(|body| !body.synthetic) else { continue };
         for &span in &body.assertions {
             let site = Site { function, span };
-            let (Some(location), seen) = (context.locate(site), explored.faults.get(&Fault::Assertion(site))) else { continue };
+            let (Some(location), seen) = (context.locate(site), explored.faults.get(&Fault::Assertion(site))) else {
+                continue;
+            };
             let may_fail = body.blocks.iter().any(|block| block.jump == Jump::Fail && block.jump_span == span);
             let status = match seen {
                 Some(Some(_)) => Status::Violated,
@@ -34,7 +36,11 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
             };
             report.assertions.push(Assertion { location, status });
             let Some(Some(witness)) = seen else { continue };
-            let thread = witness.steps.last().map(|last| schedule::thread_names(witness).swap_remove(last.thread)).unwrap_or_default();
+            let thread = witness
+                .steps
+                .last()
+                .map(|last| schedule::thread_names(witness).swap_remove(last.thread))
+                .unwrap_or_default();
             let subject = naming::shortened(location.text(db));
             report.findings.extend(context.finding(Draft {
                 code: Code::Assertion,

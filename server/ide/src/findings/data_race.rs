@@ -148,7 +148,9 @@ fn is_on(seen: &Seen<'_>, contended: &Contended) -> bool {
     let racelens_analysis::races::Location { object, offsets, size } = contended.location;
     let is_object = match (seen.owner, &object.origin) {
         (Owner::Global(own), Origin::Global(other)) => own == *other,
-        (Owner::Local { function, name }, Origin::Local { function: other, name: other_name, .. }) => (function, name) == (*other, *other_name),
+        (Owner::Local { function, name }, Origin::Local { function: other, name: other_name, .. }) => {
+            (function, name) == (*other, *other_name)
+        }
         (Owner::Heap | Owner::Other, Origin::Heap(_)) | (_, Origin::Outside(_)) => true,
         _ => false,
     };
@@ -166,8 +168,11 @@ impl<'db> Describer<'_, 'db> {
             let [Some(&a), Some(&b)] = seen.places.map(|place| open.get(&place)) else { continue };
             (racing[a], racing[b]) = (true, true);
             // Callers that we made up show nothing of data that may not be meant to be shared.
-            let counts = |witness: &&Witness| !witness.harnessed || uses[a].verdict.max(uses[b].verdict) == Verdict::Likely;
-            if let Some(witness) = seen.witness.filter(|witness| counts(witness) && parts.iter().any(|part| is_on(seen, part))) {
+            let counts =
+                |witness: &&Witness| !witness.harnessed || uses[a].verdict.max(uses[b].verdict) == Verdict::Likely;
+            if let Some(witness) =
+                seen.witness.filter(|witness| counts(witness) && parts.iter().any(|part| is_on(seen, part)))
+            {
                 (uses[a].confirmed, uses[b].confirmed) = (true, true);
                 witnesses.push((seen.places, witness));
             }
@@ -305,7 +310,12 @@ impl<'db> Describer<'_, 'db> {
         notes
     }
 
-    fn finding(&mut self, contended: &Contended, groups: &BTreeMap<u32, Verdict>, parts: &[&Contended]) -> Option<Finding> {
+    fn finding(
+        &mut self,
+        contended: &Contended,
+        groups: &BTreeMap<u32, Verdict>,
+        parts: &[&Contended],
+    ) -> Option<Finding> {
         let (db, mut uses) = (self.context.db, self.uses(groups));
         let spelled = uses
             .iter()
@@ -314,8 +324,8 @@ impl<'db> Describer<'_, 'db> {
             .location
             .text(db);
         let mut fields = Vec::new();
-        let subject =
-            naming::subject_and_fields(contended.location, spelled, &mut fields).unwrap_or_else(|| naming::shortened(spelled));
+        let subject = naming::subject_and_fields(contended.location, spelled, &mut fields)
+            .unwrap_or_else(|| naming::shortened(spelled));
         let variable = mentions::variable_of(db, self.context.program, contended.location.object);
         let names: Vec<_> = variable
             .into_iter()
@@ -446,4 +456,3 @@ fn usual_lock(uses: &[Use]) -> Option<String> {
         .min_by_key(|(_, count)| Reverse(*count))
         .map(|(name, _)| name.to_owned())
 }
-

@@ -8,27 +8,30 @@ use crate::{Code, Report, naming, schedule};
 pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     for (fault, witness) in context.witnessed() {
         if let Fault::Deadlock(_) = fault {
-            report.findings.extend(context.finding(from_execution(witness)));
+            report.findings.extend(context.finding(from_execution(context, witness)));
         }
     }
 }
 
-fn from_execution(witness: &Witness) -> Draft<'_> {
+fn from_execution<'a>(context: &Context<'_>, witness: &'a Witness) -> Draft<'a> {
     let threads = schedule::thread_names(witness);
     let (mut sites, mut notes, mut locks, mut waiting) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
     for step in &witness.steps {
         let message = match step.deed {
             Deed::WaitsForLock { lock, holder } => {
-                let name = naming::spot(lock, "").unwrap_or_else(|| "a lock".into());
+                let name = naming::lock_in_call(lock, context.text(step.site));
                 let takes = |other: &&Step| {
-                    other.thread == holder && matches!(other.deed, Deed::Locks { lock: taken, .. } | Deed::Wakes { lock: taken, .. } if taken == lock)
+                    other.thread == holder
+                        && matches!(other.deed, Deed::Locks { lock: taken, .. } | Deed::Wakes { lock: taken, .. } if taken == lock)
                 };
                 let taken = witness.steps.iter().rfind(takes).and_then(|taken| taken.site);
                 notes.extend(taken.map(|site| (site, format!("`{}` takes `{name}` here", threads[holder]))));
                 locks.push(name.clone());
                 format!("`{}` waits here for `{name}`, which `{}` holds", threads[step.thread], threads[holder])
             }
-            Deed::WaitsForThread(other) => format!("`{}` waits here for `{}` to end", threads[step.thread], threads[other]),
+            Deed::WaitsForThread(other) => {
+                format!("`{}` waits here for `{}` to end", threads[step.thread], threads[other])
+            }
             _ => continue,
         };
         waiting.push(&threads[step.thread]);
@@ -46,7 +49,8 @@ fn from_execution(witness: &Witness) -> Draft<'_> {
         message: format!("{} wait for one another for ever, over {}", naming::listed(&waiting), naming::listed(&locks)),
         sites,
         notes,
-        help: if has_join { "release the lock before the join" } else { "take these locks in one order everywhere" }.into(),
+        help: if has_join { "release the lock before the join" } else { "take these locks in one order everywhere" }
+            .into(),
         unconfirmed: None,
         witness: Some(witness),
     }

@@ -8,7 +8,8 @@ use crate::{Code, Report, naming, schedule};
 pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     for (fault, witness) in context.witnessed() {
         let (&Fault::Misuse(misuse, site), Some(last)) = (fault, witness.steps.last()) else { continue };
-        let subject = witness.subject.and_then(|lock| naming::spot(lock, "")).unwrap_or_else(|| "lock".into());
+        let subject =
+            witness.subject.map(|lock| naming::lock_in_call(lock, context.text(Some(site)))).unwrap_or_default();
         let thread = &schedule::thread_names(witness)[last.thread];
         let (code, message, label, help) = match misuse {
             Misuse::DoubleLock => (
@@ -37,6 +38,15 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
             ),
         };
         let (sites, notes, help) = (vec![(site, label.into())], Vec::new(), help.into());
-        report.findings.extend(context.finding(Draft { code, subject, message, sites, notes, help, unconfirmed: None, witness: Some(witness) }));
+        report.findings.extend(context.finding(Draft {
+            code,
+            subject,
+            message,
+            sites,
+            notes,
+            help,
+            unconfirmed: None,
+            witness: Some(witness),
+        }));
     }
 }

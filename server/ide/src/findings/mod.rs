@@ -86,6 +86,11 @@ impl<'db> Context<'db> {
         Location::of_site(self.db, self.program, site)
     }
 
+    /// The source at a site.
+    pub fn text(&self, site: Option<Site>) -> &'db str {
+        site.and_then(|site| self.locate(site)).map_or("", |location| location.text(self.db))
+    }
+
     pub fn witnessed(&self) -> impl Iterator<Item = (&'db Fault, &'db Witness)> + use<'db> {
         self.explored.faults.iter().filter_map(|(fault, witness)| Some((fault, witness.as_ref()?)))
     }
@@ -94,14 +99,16 @@ impl<'db> Context<'db> {
     pub fn finding(&mut self, draft: Draft<'_>) -> Option<Finding> {
         let Draft { code, subject, message, sites, notes, help, unconfirmed, witness } = draft;
         let certainty = witness.map(|_| Certainty::Confirmed).or(unconfirmed)?;
-        let mark = |(site, message): &(Site, String)| Some(Mark { location: self.locate(*site)?, message: message.clone() });
+        let mark =
+            |(site, message): &(Site, String)| Some(Mark { location: self.locate(*site)?, message: message.clone() });
         let touch = |(site, _): &(Site, String)| {
             Some(Touch { site: *site, location: self.locate(*site)?, writes: false, holds_guard: false })
         };
         let touches: Vec<Touch> = sites.iter().filter_map(touch).collect();
         let mut sites: Vec<_> = sites.iter().filter_map(mark).map(|mark| FindingSite { mark, certainty }).collect();
         sites.dedup_by_key(|site| site.mark.location);
-        let (notes, places) = (notes.iter().filter_map(mark).collect(), Vec::from_iter(touches.iter().map(|touch| touch.location)));
+        let (notes, places) =
+            (notes.iter().filter_map(mark).collect(), Vec::from_iter(touches.iter().map(|touch| touch.location)));
         if sites.is_empty() || self.allows.silence(code, &places).contains(&true) {
             return None;
         }

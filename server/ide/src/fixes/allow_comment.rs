@@ -30,7 +30,12 @@ fn above(db: &dyn Db, finding: &Finding, places: impl Iterator<Item = Location>,
 pub(super) fn fixes(db: &dyn Db, program: Program<'_>, finding: &Finding) -> Vec<Fix> {
     let (touches, title) = (&finding.evidence.touches, || "Allow this race with a comment".to_owned());
     if finding.code != crate::Code::DataRace {
-        return Vec::from_iter(above(db, finding, [finding.location()].into_iter(), "Allow this with a comment".into()));
+        return Vec::from_iter(above(
+            db,
+            finding,
+            [finding.location()].into_iter(),
+            "Allow this with a comment".into(),
+        ));
     }
     let lacking = touches.iter().filter(|touch| !touch.holds_guard).map(|touch| touch.location);
     let declarations = finding

@@ -134,7 +134,9 @@ impl Lowerer<'_> {
                 let (old, swapped) = self.compare_swap(place, expected, desired, [Order::SeqCst; 2], span);
                 if operation.starts_with("bool") { swapped } else { old }
             }
-            (_, [object, expected, desired, weak @ .., success, failure]) if operation.starts_with("compare_exchange") => {
+            (_, [object, expected, desired, weak @ .., success, failure])
+                if operation.starts_with("compare_exchange") =>
+            {
                 let (place, slot) = (self.word(object), self.word(expected));
                 let desired = self.atomic_operand(desired, indirect, &place);
                 let orders = [self.order(Some(success)), self.order(Some(failure))];

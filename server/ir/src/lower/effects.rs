@@ -17,7 +17,8 @@ const CHANNEL: &str = "channel";
 /// Hidden objects that the library guards itself.
 const SELF_GUARDED: [&str; 4] = [EXIT_HANDLERS, CHANNEL, "fork_handlers", "thread_results"];
 /// Linux's values, for a unit that has not included the header. Any other constant is then 1.
-const USUAL_CONSTANTS: [(&str, i32); 5] = [("EBUSY", 16), ("ETIMEDOUT", 110), ("thrd_busy", 1), ("thrd_timedout", 4), ("PTHREAD_MUTEX_ERRORCHECK", 2)];
+const USUAL_CONSTANTS: [(&str, i32); 5] =
+    [("EBUSY", 16), ("ETIMEDOUT", 110), ("thrd_busy", 1), ("thrd_timedout", 4), ("PTHREAD_MUTEX_ERRORCHECK", 2)];
 
 /// One call of a modelled function.
 struct Site<'a> {
@@ -261,7 +262,8 @@ impl Lowerer<'_> {
         let lock = |mode, busy| move |dst| Op::Lock { dst, lock: op(0), mode, busy };
         let sync = |kind| move |dst| Op::Sync { dst, op: kind, object: op(0), value: op(1) };
         let compute = |what, third| move |dst| Op::Assign(dst, Rvalue::Compute(what, Box::new([op(0), op(1), third])));
-        let (size_type, number) = (self.target.size_type(), if site.result.ty.is_integer() { site.result.ty } else { int });
+        let (size_type, number) =
+            (self.target.size_type(), if site.result.ty.is_integer() { site.result.ty } else { int });
         let size = values.first().map_or(Operand::Unknown, |size| size.value.op);
         match verb {
             Verb::New | Verb::Zeroed => {
@@ -339,9 +341,9 @@ impl Lowerer<'_> {
                 self.region(passed(0), values.get(2)),
                 self.region(&Passed { text: None, ..passed(1).clone() }, None),
             ) {
-                (Some((to, extent)), Some((from, _))) => {
-                    self.code.emit(Op::Copy { to, from, extent: if values.len() == 2 { Extent::Rest } else { extent } }, span)
-                }
+                (Some((to, extent)), Some((from, _))) => self
+                    .code
+                    .emit(Op::Copy { to, from, extent: if values.len() == 2 { Extent::Rest } else { extent } }, span),
                 _ => self.touch(passed(0), values.get(2), Some(Operand::Unknown), span),
             },
             Verb::Send | Verb::Receive => self.transmit(verb == Verb::Send, passed(0), values.get(1), span),
@@ -383,7 +385,14 @@ impl Lowerer<'_> {
                 self.code.jump(Jump::Fail, span);
             }
             Verb::LongJump => self.code.jump(Jump::LongJump, span),
-            Verb::Object | Verb::ThreadObject | Verb::Either | Verb::Load | Verb::Store | Verb::Print | Verb::Scan | Verb::Input => {}
+            Verb::Object
+            | Verb::ThreadObject
+            | Verb::Either
+            | Verb::Load
+            | Verb::Store
+            | Verb::Print
+            | Verb::Scan
+            | Verb::Input => {}
         }
         self.void()
     }

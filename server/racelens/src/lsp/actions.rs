@@ -114,8 +114,14 @@ impl Workshop {
             .iter()
             .map(|(path, uri, version)| Document { uri: uri.clone(), version: *version, file: db.file(path) })
             .collect();
-        let snapshot =
-            Snapshot { db, units: order.units, shows_schedules: order.shows_schedules, documents, scopes: Arc::default(), settings: Default::default() };
+        let snapshot = Snapshot {
+            db,
+            units: order.units,
+            shows_schedules: order.shows_schedules,
+            documents,
+            scopes: Arc::default(),
+            settings: Default::default(),
+        };
         let actions = found.iter().flat_map(|(finding, position, fixes)| {
             fixes.iter().zip(0..).map(move |(fix, rank)| (finding, *position, fix, rank))
         });

@@ -78,10 +78,15 @@ impl Snapshot {
     /// One at the first confirmed site that each finding has in the file.
     fn schedule_lenses(&self, file: File) -> Vec<Value> {
         let lens = |finding: &Finding| {
-            let is_here = |site: &&racelens_ide::FindingSite| site.certainty == Certainty::Confirmed && site.mark.location.file == file;
-            let (range, schedule) = (self.range(finding.sites.iter().find(is_here)?.mark.location), self.schedule(finding)?);
+            let is_here = |site: &&racelens_ide::FindingSite| {
+                site.certainty == Certainty::Confirmed && site.mark.location.file == file
+            };
+            let (range, schedule) =
+                (self.range(finding.sites.iter().find(is_here)?.mark.location), self.schedule(finding)?);
             let title = format!("confirmed {}: show the schedule", finding.code.name());
-            Some(json!({"range": range, "command": {"title": title, "command": "racelens.showSchedule", "arguments": [schedule]}}))
+            Some(
+                json!({"range": range, "command": {"title": title, "command": "racelens.showSchedule", "arguments": [schedule]}}),
+            )
         };
         let reports = self.reports(Depth::Full).take(if self.shows_schedules { usize::MAX } else { 0 });
         reports.flat_map(|(_, report)| report.findings).filter_map(|finding| lens(&finding)).collect()
@@ -92,11 +97,17 @@ impl Snapshot {
         let steps = schedule.steps.iter().map(|step| {
             json!({"thread": step.thread, "message": step.mark.message, "place": self.place(step.mark.location), "location": self.location(step.mark.location)})
         });
-        Some(json!({"title": finding.message, "threads": schedule.threads, "steps": Vec::from_iter(steps), "omitted": schedule.omitted}))
+        Some(
+            json!({"title": finding.message, "threads": schedule.threads, "steps": Vec::from_iter(steps), "omitted": schedule.omitted}),
+        )
     }
 
     fn place(&self, location: Location) -> String {
-        format!("{}:{}", location.path(&self.db).file_name().unwrap_or_default().to_string_lossy(), location.line(&self.db))
+        format!(
+            "{}:{}",
+            location.path(&self.db).file_name().unwrap_or_default().to_string_lossy(),
+            location.line(&self.db)
+        )
     }
 
     fn row(&self, label: &str, detail: &str, kind: &str, location: Option<Location>, children: Vec<Value>) -> Value {
@@ -104,7 +115,9 @@ impl Snapshot {
     }
 
     fn access_rows<'a>(&self, marks: impl Iterator<Item = &'a Mark>) -> Vec<Value> {
-        let row = |mark: &Mark| self.row(&self.place(mark.location), &mark.message, "access", Some(mark.location), Vec::new());
+        let row = |mark: &Mark| {
+            self.row(&self.place(mark.location), &mark.message, "access", Some(mark.location), Vec::new())
+        };
         marks.take(MOST_ROWS).map(row).collect()
     }
 

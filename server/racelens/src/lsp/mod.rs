@@ -17,6 +17,7 @@ use std::sync::{Arc, OnceLock, mpsc};
 use dashmap::DashMap;
 use racelens_ide::Depth;
 use serde_json::json;
+use tokio::sync::mpsc::UnboundedSender;
 use tower_lsp_server::jsonrpc::{Error, Result};
 use tower_lsp_server::ls_types::*;
 use tower_lsp_server::{Client, LanguageServer, LspService, Server};
@@ -24,6 +25,7 @@ use tower_lsp_server::{Client, LanguageServer, LspService, Server};
 use crate::settings::Settings;
 use actions::Workshop;
 use positions::Units;
+use publish::Event;
 use snapshot::{Interruption, Snapshot};
 use workspace::{Command, Workspace, path_of};
 
@@ -68,7 +70,7 @@ impl Abilities {
 
 struct Backend {
     client: Client,
-    session: OnceLock<(Abilities, mpsc::Sender<Command>)>,
+    session: OnceLock<(Abilities, mpsc::Sender<Command>, UnboundedSender<Event>)>,
     texts: DashMap<Uri, String>,
     shut_down: Arc<AtomicBool>,
     depth_matters: Arc<AtomicBool>,
@@ -116,7 +118,7 @@ impl Backend {
     }
 
     fn send(&self, command: Command) {
-        if let Some((_, commands)) = self.session.get() {
+        if let Some((_, commands, _)) = self.session.get() {
             // The workspace thread ends only after this sender is gone.
             let _ = commands.send(command);
         }
@@ -159,10 +161,10 @@ impl LanguageServer for Backend {
     async fn initialize(&self, params: InitializeParams) -> Result<InitializeResult> {
         let abilities = Abilities::new(&params.capabilities);
         let ((commands, inbox), (events, outbox)) = (mpsc::channel(), tokio::sync::mpsc::unbounded_channel());
-        let depth_matters = self.depth_matters.clone();
+        let (depth_matters, answers) = (self.depth_matters.clone(), events.clone());
         std::thread::spawn(move || Workspace::new(abilities, depth_matters, events).serve(&inbox));
         tokio::spawn(publish::run(self.client.clone(), abilities, outbox));
-        self.session.get_or_init(|| (abilities, commands));
+        self.session.get_or_init(|| (abilities, commands, answers));
         #[allow(deprecated, reason = "older clients send no workspace folders")]
         let root = params.root_uri.as_ref().map(path_of);
         let added = params.workspace_folders.as_deref().map_or_else(|| Vec::from_iter(root), paths);
@@ -299,7 +301,10 @@ impl LanguageServer for Backend {
         // A client that can be told to ask again gets the quick answer, unless that would only flash up.
         let is_quick = self.abilities().refreshes_diagnostics && !self.depth_matters.load(Ordering::Relaxed);
         let depth = if is_quick { Depth::Quick } else { Depth::Full };
-        let items = self.ask(move |snapshot| snapshot.outcome(depth).diagnostics.remove(&uri).unwrap_or_default().1).await?;
+        let asked = uri.clone();
+        let (version, items) =
+            self.ask(move |snapshot| snapshot.outcome(depth).diagnostics.remove(&asked).unwrap_or_default()).await?;
+        self.session.get().map(|(.., events)| events.send(Event::Pulled(uri, (version, items.clone()))));
         let full_document_diagnostic_report = FullDocumentDiagnosticReport { result_id: None, items };
         Ok(DocumentDiagnosticReport::Full(RelatedFullDocumentDiagnosticReport {
             related_documents: None,

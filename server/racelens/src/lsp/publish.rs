@@ -1,5 +1,6 @@
 //! Tells the client that a round of analysis is running, and what it has found.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use serde_json::{Value, json};
@@ -9,7 +10,7 @@ use tokio::time::Instant;
 use tower_lsp_server::Client;
 use tower_lsp_server::ls_types::notification::Notification;
 use tower_lsp_server::ls_types::request::WorkDoneProgressCreate;
-use tower_lsp_server::ls_types::{MessageType, ProgressToken, WorkDoneProgressCreateParams};
+use tower_lsp_server::ls_types::{Diagnostic, MessageType, ProgressToken, Uri, WorkDoneProgressCreateParams};
 
 use super::Abilities;
 use super::snapshot::{Interruption, Outcome};
@@ -24,6 +25,8 @@ pub(super) enum Event {
     /// moment, so that a warning which they settle does not flicker.
     Interim(u64, Box<Outcome>, bool),
     Finished(u64, Result<Box<Outcome>, Interruption>),
+    /// What a pull has been answered with, and for which version.
+    Pulled(Uri, (Option<i32>, Vec<Diagnostic>)),
     Problem(String),
 }
 
@@ -39,6 +42,7 @@ pub(super) async fn run(client: Client, abilities: Abilities, mut events: Unboun
     // Dropping the sender ends the progress.
     let mut working: Option<oneshot::Sender<()>> = None;
     let mut held: Option<(Instant, Box<Outcome>)> = None;
+    let mut pulled = HashMap::new();
     loop {
         let deadline = held.as_ref().map(|(deadline, _)| *deadline);
         let event = tokio::select! {
@@ -57,6 +61,13 @@ pub(super) async fn run(client: Client, abilities: Abilities, mut events: Unboun
                     tokio::spawn(progress(client.clone(), abilities, round, loads, done));
                     sender
                 });
+                continue;
+            }
+            Some(Event::Pulled(uri, answer)) => {
+                pulled.insert(uri, answer);
+                if working.is_none() {
+                    ask_to_pull_again(&client, abilities, &mut pulled, &last);
+                }
                 continue;
             }
             Some(Event::Problem(message)) => {
@@ -80,6 +91,9 @@ pub(super) async fn run(client: Client, abilities: Abilities, mut events: Unboun
                     push(&client, &last, &outcome).await;
                 }
                 refresh(&client, abilities, &last, &outcome);
+                if working.is_none() {
+                    ask_to_pull_again(&client, abilities, &mut pulled, &outcome);
+                }
                 last = *outcome;
             }
             Err(Interruption::Failed) => client.log_message(MessageType::ERROR, "racelens: the analysis failed").await,
@@ -119,17 +133,32 @@ async fn push(client: &Client, last: &Outcome, outcome: &Outcome) {
     }
 }
 
-/// A client asks again about a document that it has changed. It must be told when one changes for any other reason.
+/// A client asks again about a document that it has changed. It must be told when an answer is outdated for any other reason.
+fn ask_to_pull_again(
+    client: &Client,
+    abilities: Abilities,
+    pulled: &mut HashMap<Uri, (Option<i32>, Vec<Diagnostic>)>,
+    outcome: &Outcome,
+) {
+    pulled.retain(|uri, _| outcome.diagnostics.contains_key(uri));
+    let is_outdated = |(uri, old): (&Uri, &(Option<i32>, Vec<Diagnostic>))| {
+        outcome.diagnostics.get(uri).is_some_and(|new| old.0 == new.0 && old.1 != new.1)
+    };
+    if abilities.refreshes_diagnostics && pulled.iter().any(is_outdated) {
+        pulled.clear();
+        let client = client.clone();
+        tokio::spawn(async move { client.workspace_diagnostic_refresh().await });
+    }
+}
+
+/// The hints and lenses of a document that has not been edited may have changed too.
 fn refresh(client: &Client, abilities: Abilities, last: &Outcome, outcome: &Outcome) {
-    let unedited = outcome.diagnostics.iter().filter_map(|(uri, new)| {
-        last.diagnostics.get(uri).filter(|old| new.0.is_some() && old.0 == new.0).map(|old| old.1 != new.1)
-    });
-    let (any_unedited, changed) = unedited.fold((false, false), |(_, changed), differs| (true, changed || differs));
+    let any_unedited = outcome
+        .diagnostics
+        .iter()
+        .any(|(uri, new)| last.diagnostics.get(uri).is_some_and(|old| new.0.is_some() && old.0 == new.0));
     let client = client.clone();
     tokio::spawn(async move {
-        if changed && abilities.pulls && abilities.refreshes_diagnostics {
-            let _ = client.workspace_diagnostic_refresh().await;
-        }
         if any_unedited && abilities.refreshes_hints {
             let _ = client.inlay_hint_refresh().await;
         }

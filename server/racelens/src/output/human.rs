@@ -41,8 +41,12 @@ fn harmless(text: &str) -> Cow<'_, str> {
 impl Printer<'_> {
     fn render(&self, finding: &Finding, renderer: &Renderer) -> String {
         // Show both sides: the most suspect sites, and the best guarded ones from the end of the list.
-        let alike: Vec<&Mark> =
-            finding.sites.iter().filter(|site| site.certainty >= finding.certainty.min(Certainty::Likely)).map(|site| &site.mark).collect();
+        let alike: Vec<&Mark> = finding
+            .sites
+            .iter()
+            .filter(|site| site.certainty >= finding.certainty.min(Certainty::Likely))
+            .map(|site| &site.mark)
+            .collect();
         let skipped = alike.len().saturating_sub(MOST_SITES);
         let shown = alike
             .iter()
@@ -81,7 +85,9 @@ impl Printer<'_> {
                 counted(more, "more place takes", "more places take")
             )));
         }
-        group = group.elements(finding.schedule.iter().map(|schedule| Level::NOTE.with_name("schedule").message(self.table(schedule))));
+        group = group.elements(
+            finding.schedule.iter().map(|schedule| Level::NOTE.with_name("schedule").message(self.table(schedule))),
+        );
         let fixes = finding.fixes.iter().map(|fix| Level::HELP.with_name("fix").message(printable(&fix.title)));
         renderer.render(&[group
             .elements(finding.help.as_ref().map(|help| Level::HELP.message(printable(help))))
@@ -90,10 +96,17 @@ impl Printer<'_> {
 
     fn table(&self, schedule: &Schedule) -> String {
         let place = |location: Location| format!("{}:{}", self.path(location), location.line(self.db));
-        let rows = schedule.steps.iter().map(|step| (&schedule.threads[step.thread], place(step.mark.location), &step.mark.message));
-        let (threads, places) = rows.clone().fold((0, 0), |widths, row| (row.0.chars().count().max(widths.0), row.1.chars().count().max(widths.1)));
-        let lines = rows.map(|(thread, place, message)| printable(&format!("{thread:threads$}  {place:places$}  {message}")));
-        let omitted = (schedule.omitted > 0).then(|| format!("({} left out)", counted(schedule.omitted, "earlier step is", "earlier steps are")));
+        let rows = schedule
+            .steps
+            .iter()
+            .map(|step| (&schedule.threads[step.thread], place(step.mark.location), &step.mark.message));
+        let (threads, places) = rows
+            .clone()
+            .fold((0, 0), |widths, row| (row.0.chars().count().max(widths.0), row.1.chars().count().max(widths.1)));
+        let lines =
+            rows.map(|(thread, place, message)| printable(&format!("{thread:threads$}  {place:places$}  {message}")));
+        let omitted = (schedule.omitted > 0)
+            .then(|| format!("({} left out)", counted(schedule.omitted, "earlier step is", "earlier steps are")));
         omitted.into_iter().chain(lines).collect::<Vec<_>>().join("\n")
     }
 

@@ -18,6 +18,13 @@ struct Place<'a> {
 }
 
 #[derive(Serialize)]
+struct Site<'a> {
+    #[serde(flatten)]
+    place: Place<'a>,
+    certainty: &'a str,
+}
+
+#[derive(Serialize)]
 struct Step<'a> {
     thread: &'a str,
     #[serde(flatten)]
@@ -35,7 +42,7 @@ struct Finding<'a> {
     certainty: &'a str,
     subject: &'a str,
     message: &'a str,
-    sites: Vec<Place<'a>>,
+    sites: Vec<Site<'a>>,
     notes: Vec<Place<'a>>,
     schedule: Vec<Step<'a>>,
     fixes: Vec<Fix<'a>>,
@@ -91,10 +98,17 @@ impl Printer<'_> {
             certainty: finding.certainty.name(),
             subject: &finding.subject,
             message: &finding.message,
-            sites: finding.sites.iter().map(|site| self.marked(&site.mark)).collect(),
+            sites: finding
+                .sites
+                .iter()
+                .map(|site| Site { place: self.marked(&site.mark), certainty: site.certainty.name() })
+                .collect(),
             notes: finding.notes.iter().map(|note| self.marked(note)).collect(),
             schedule: Vec::from_iter(finding.schedule.iter().flat_map(|schedule| {
-                schedule.steps.iter().map(|step| Step { thread: &schedule.threads[step.thread], place: self.marked(&step.mark) })
+                schedule
+                    .steps
+                    .iter()
+                    .map(|step| Step { thread: &schedule.threads[step.thread], place: self.marked(&step.mark) })
             })),
             fixes: finding.fixes.iter().map(|fix| Fix { title: &fix.title }).collect(),
         });

@@ -69,7 +69,9 @@ impl Printer<'_> {
     fn code_flow(&self, schedule: &Schedule) -> Value {
         let flows = schedule.threads.iter().enumerate().filter_map(|(thread, name)| {
             let steps = schedule.steps.iter().zip(1..).filter(|(step, _)| step.thread == thread);
-            let steps: Vec<_> = steps.map(|(step, order)| json!({"location": self.described(&step.mark), "executionOrder": order})).collect();
+            let steps: Vec<_> = steps
+                .map(|(step, order)| json!({"location": self.described(&step.mark), "executionOrder": order}))
+                .collect();
             (!steps.is_empty()).then(|| json!({"id": name, "message": message(name), "locations": steps}))
         });
         json!({"threadFlows": Vec::from_iter(flows)})

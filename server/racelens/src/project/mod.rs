@@ -119,7 +119,12 @@ impl Blueprint {
     pub fn of(db: &Database, project: Project) -> Self {
         let units =
             project.units(db).iter().map(|unit| (unit.file(db).path(db).to_owned(), unit.flags(db).clone())).collect();
-        Self { units, models: project.models(db).clone(), entry_points: project.entry_points(db).clone(), options: project.options(db) }
+        Self {
+            units,
+            models: project.models(db).clone(),
+            entry_points: project.entry_points(db).clone(),
+            options: project.options(db),
+        }
     }
 }
 
@@ -193,7 +198,9 @@ impl Loader {
         }
         let db = &mut self.db;
         let create = || {
-            Project::builder(units.clone(), models.clone(), entry_points.clone(), blueprint.options).durability(Durability::HIGH).new(db)
+            Project::builder(units.clone(), models.clone(), entry_points.clone(), blueprint.options)
+                .durability(Durability::HIGH)
+                .new(db)
         };
         let project = *self.projects.entry(key).or_insert_with(create);
         if *project.units(db) != units {

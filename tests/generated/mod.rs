@@ -1,0 +1,156 @@
+//! Checks the stages against one another, and against gcc, on generated programs.
+//!
+//! `RACELENS_PROGRAMS` sets how many, and `RACELENS_SEED` the first seed. `tests/soundness` runs a great many.
+
+mod concurrent;
+mod sequential;
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use racelens_analysis::races::{Verdict, races};
+use racelens_analysis::{Site, walk};
+use racelens_explore::{Fault, Method, Plan, explore, plan};
+use racelens_ide::{Database, FileSystem, Program, Project};
+use racelens_ir::options::{MemoryModel, Options};
+use racelens_syntax::{Contents, Db, Unit};
+use rayon::prelude::*;
+
+use crate::support::*;
+
+struct OneFile(Arc<str>);
+
+impl FileSystem for OneFile {
+    fn canonical(&self, path: &Path) -> PathBuf {
+        path.to_owned()
+    }
+
+    fn read(&self, path: &Path) -> Contents {
+        if path == Path::new("/main.c") { Contents::Text(self.0.clone()) } else { Contents::Missing }
+    }
+}
+
+fn analyse<T>(text: &str, model: MemoryModel, work: impl FnOnce(&Database, Program<'_>) -> T) -> T {
+    let db = Database::new(Arc::new(OneFile(text.into())));
+    let unit = Unit::new(&db, db.file(Path::new("/main.c")), crate::incremental::flags());
+    let project = Project::new(&db, vec![unit], Arc::default(), Vec::new(), Options::new(model, &[], &[]));
+    work(&db, racelens_ide::programs(&db, project)[0])
+}
+
+fn seeds(usual: u64) -> std::ops::Range<u64> {
+    let number = |name| std::env::var(name).ok().map(|number| number.parse::<u64>().unwrap());
+    let first = number("RACELENS_SEED").unwrap_or(0);
+    first..first + number("RACELENS_PROGRAMS").unwrap_or(usual)
+}
+
+/// Runs a check on the program of each seed, and fails with the shortest program that it finds fault with.
+fn check_all(seeds: std::ops::Range<u64>, check: impl Fn(&str, u64) -> Option<String> + Sync) {
+    let one = |seed| {
+        let text = concurrent::program(seed);
+        check(&text, seed).map(|problem| (text.len(), format!("seed {seed}: {problem}\n{text}")))
+    };
+    let failures: Vec<_> = racelens_ide::pool().install(|| seeds.into_par_iter().filter_map(one).collect());
+    assert!(
+        failures.is_empty(),
+        "{} programs fail. The shortest is {}",
+        failures.len(),
+        failures.iter().min().unwrap().1
+    );
+}
+
+fn describe(db: &Database, program: Program<'_>, fault: &Fault) -> String {
+    let line = |site: &Site| {
+        racelens_ide::Location::of_site(db, program, *site).map(|at| format!("{}: {}", at.line(db), at.text(db)))
+    };
+    match fault {
+        Fault::Race(sites, _) => format!("race {:?}", sites.each_ref().map(line)),
+        Fault::Deadlock(sites) => format!("deadlock {:?}", Vec::from_iter(sites.iter().map(line))),
+        Fault::Misuse(_, site) | Fault::Assertion(site) | Fault::Error(_, site) => {
+            format!("{fault:?} {:?}", line(site))
+        }
+    }
+}
+
+fn is_reported(db: &Database, program: Program<'_>, fault: &Fault) -> bool {
+    let (walk, races) = (walk::walk(db, program), races(db, program));
+    match fault {
+        Fault::Race(sites, _) => races.contended.iter().any(|contended| {
+            let racing = contended.groups.iter().filter(|(_, verdict)| *verdict > Verdict::Guarded);
+            let accesses = racing.flat_map(|(group, _)| &races.groups[*group as usize]);
+            sites.iter().all(|site| accesses.clone().any(|access| walk.accesses[*access as usize].0.site == *site))
+        }),
+        Fault::Assertion(site) => {
+            let (mut report, location) =
+                (racelens_ide::Report::default(), racelens_ide::Location::of_site(db, program, *site));
+            report.add(db, program.project(db), racelens_ide::Depth::Quick, |_| true);
+            report.assertions.iter().any(|assertion| {
+                Some(assertion.location) == location && assertion.status == racelens_ide::Status::Unproved
+            })
+        }
+        // Only the explorer looks for these.
+        Fault::Deadlock(_) | Fault::Misuse(..) | Fault::Error(..) => true,
+    }
+}
+
+#[test]
+fn the_static_stages_report_every_fault_that_an_execution_shows() {
+    let (seeds, [faulty, quiet]) = (seeds(150), [0; 2].map(AtomicUsize::new));
+    check_all(seeds.clone(), |text, _| {
+        analyse(text, MemoryModel::Sc, |db, program| {
+            let explored = explore(db, program, &Plan { steps: 60_000, ..plan(db, program).clone() });
+            // The manual says that the race on a pointer can hide those on what it points to.
+            let shown = explored.faults.iter().filter(|(fault, witness)| {
+                witness.as_ref().is_some_and(|witness| !(witness.follows_race && matches!(fault, Fault::Race(..))))
+            });
+            faulty.fetch_add(usize::from(shown.clone().next().is_some()), Ordering::Relaxed);
+            quiet.fetch_add(usize::from(plan(db, program).open.is_empty()), Ordering::Relaxed);
+            let missed = shown.map(|(fault, _)| fault).find(|fault| !is_reported(db, program, fault));
+            missed.map(|fault| format!("missed {}", describe(db, program, fault)))
+        })
+    });
+    let (all, faulty, quiet) = (seeds.count(), faulty.into_inner(), quiet.into_inner());
+    println!("{all} programs: {faulty} have a fault in some execution, and {quiet} are proved free of races");
+    assert!(all < 100 || (faulty > all / 5 && quiet > all / 10), "too few programs of one kind");
+}
+
+#[test]
+fn a_search_that_covers_everything_sees_all_that_random_runs_do() {
+    let (seeds, covered) = (seeds(60), AtomicUsize::new(0));
+    check_all(seeds.clone(), |text, seed| {
+        analyse(text, if seed % 2 == 0 { MemoryModel::Sc } else { MemoryModel::C11 }, |db, program| {
+            let search = |method| explore(db, program, &Plan { steps: 100_000, method, ..plan(db, program).clone() });
+            let systematic = Some(search(Method::Systematic)).filter(|explored| explored.exhaustive)?;
+            covered.fetch_add(1, Ordering::Relaxed);
+            let missed = search(Method::Hunts).faults.into_keys().find(|fault| !systematic.faults.contains_key(fault));
+            missed.map(|fault| format!("the systematic search missed {}", describe(db, program, &fault)))
+        })
+    });
+    let (all, covered) = (seeds.count(), covered.into_inner());
+    println!("{all} programs: {covered} are covered whole");
+    assert!(all < 50 || covered > all / 5);
+}
+
+#[test]
+fn the_interpreter_computes_what_gcc_does() {
+    for seeds in Vec::from_iter(seeds(60)).chunks(200) {
+        let programs: Vec<String> = seeds.iter().map(|seed| sequential::program(*seed)).collect();
+        let calls: String = seeds.iter().map(|seed| format!("printf(\"%d\\n\", run{seed}());\n")).collect();
+        let all =
+            format!("#include <stdio.h>\n{}{}int main(void) {{\n{calls}}}\n", sequential::PRELUDE, programs.concat());
+        let folder = Folder::new(&[("all.c", &all)]);
+        let compiled = run(Command::new("gcc").args(["-w", "all.c", "-o", "all"]).current_dir(&folder.path));
+        assert_eq!(compiled.status, 0, "{}", compiled.stderr);
+        let native = run(&mut Command::new(folder.path.join("all"))).stdout;
+        assert_eq!(native.lines().count(), seeds.len());
+        for ((seed, text), expected) in seeds.iter().zip(&programs).zip(native.lines()) {
+            let text = format!("{}{text}int main(void) {{ return run{seed}(); }}\n", sequential::PRELUDE);
+            let plan =
+                Plan { steps: 3_000_000, harnesses: vec![Vec::new()], method: Method::Systematic, ..Plan::default() };
+            let status = racelens_ide::pool()
+                .install(|| analyse(&text, MemoryModel::Sc, |db, program| explore(db, program, &plan).status));
+            assert_eq!(status, expected.parse().ok(), "seed {seed}:\n{text}");
+        }
+    }
+}
