@@ -3,7 +3,6 @@
 //! `RACELENS_PROGRAMS` sets how many, and `RACELENS_SEED` the first seed. `tests/soundness` runs a great many.
 
 mod concurrent;
-mod invariants;
 mod sequential;
 
 use std::path::{Path, PathBuf};
@@ -12,7 +11,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use racelens_analysis::races::{Verdict, races};
-use racelens_analysis::{Site, values, walk};
+use racelens_analysis::{Site, walk};
 use racelens_explore::{Fault, Method, Plan, explore, plan};
 use racelens_ide::{Database, FileSystem, Program, Project};
 use racelens_ir::options::{MemoryModel, Options};
@@ -77,11 +76,9 @@ fn describe(db: &Database, program: Program<'_>, fault: &Fault) -> String {
 fn is_reported(db: &Database, program: Program<'_>, fault: &Fault) -> bool {
     let (walk, races) = (walk::walk(db, program), races(db, program));
     match fault {
-        Fault::Race(sites, _) => races.contended.iter().enumerate().any(|(position, contended)| {
+        Fault::Race(sites, _) => races.contended.iter().any(|contended| {
             let racing = contended.groups.iter().filter(|(_, verdict)| *verdict > Verdict::Guarded);
-            let accesses = racing
-                .flat_map(|(group, _)| &races.groups[*group as usize])
-                .filter(|access| !values::cleared(db, program).contains(&(position, **access)));
+            let accesses = racing.flat_map(|(group, _)| &races.groups[*group as usize]);
             sites.iter().all(|site| accesses.clone().any(|access| walk.accesses[*access as usize].0.site == *site))
         }),
         Fault::Assertion(site) => {
@@ -102,7 +99,7 @@ fn the_static_stages_report_every_fault_that_an_execution_shows() {
     let (seeds, [faulty, quiet]) = (seeds(150), [0; 2].map(AtomicUsize::new));
     check_all(seeds.clone(), |text, _| {
         analyse(text, MemoryModel::Sc, |db, program| {
-            let explored = explore(db, program, &Plan { steps: 60_000, ..plan(db, program).clone() }, None);
+            let explored = explore(db, program, &Plan { steps: 60_000, ..plan(db, program).clone() });
             // The manual says that the race on a pointer can hide those on what it points to.
             let shown = explored.faults.iter().filter(|(fault, witness)| {
                 witness.as_ref().is_some_and(|witness| !(witness.follows_race && matches!(fault, Fault::Race(..))))
@@ -123,8 +120,7 @@ fn a_search_that_covers_everything_sees_all_that_random_runs_do() {
     let (seeds, covered) = (seeds(60), AtomicUsize::new(0));
     check_all(seeds.clone(), |text, seed| {
         analyse(text, if seed % 2 == 0 { MemoryModel::Sc } else { MemoryModel::C11 }, |db, program| {
-            let search =
-                |method| explore(db, program, &Plan { steps: 100_000, method, ..plan(db, program).clone() }, None);
+            let search = |method| explore(db, program, &Plan { steps: 100_000, method, ..plan(db, program).clone() });
             let systematic = Some(search(Method::Systematic)).filter(|explored| explored.exhaustive)?;
             covered.fetch_add(1, Ordering::Relaxed);
             let missed = search(Method::Hunts).faults.into_keys().find(|fault| !systematic.faults.contains_key(fault));
@@ -153,7 +149,7 @@ fn the_interpreter_computes_what_gcc_does() {
             let plan =
                 Plan { steps: 3_000_000, harnesses: vec![Vec::new()], method: Method::Systematic, ..Plan::default() };
             let status = racelens_ide::pool()
-                .install(|| analyse(&text, MemoryModel::Sc, |db, program| explore(db, program, &plan, None).status));
+                .install(|| analyse(&text, MemoryModel::Sc, |db, program| explore(db, program, &plan).status));
             assert_eq!(status, expected.parse().ok(), "seed {seed}:\n{text}");
         }
     }

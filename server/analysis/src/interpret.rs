@@ -14,16 +14,14 @@ const PATIENCE: u32 = 1;
 pub(crate) trait State: Clone {
     /// The coarseness at which all states agree.
     const COARSEST: u8;
-    /// Whether, and how, a join widens.
-    type Merge: Copy;
 
     fn agrees(&self, other: &Self, coarseness: u8) -> bool;
     /// Says whether anything changed.
-    fn join(&mut self, other: &Self, merge: Self::Merge) -> bool;
+    fn join(&mut self, other: &Self, widen: bool) -> bool;
 }
 
 pub(crate) trait Machine {
-    type State: State<Merge = bool>;
+    type State: State;
 
     /// Runs the instruction at a position in a block. It may have any number of outcomes.
     fn step(&mut self, block: BlockId, position: usize, state: Self::State, outcomes: &mut Vec<Self::State>);
@@ -45,15 +43,15 @@ impl<S> Default for Paths<S> {
 
 impl<S: State> Paths<S> {
     /// Says whether anything changed.
-    pub fn add(&mut self, state: S, merge: S::Merge) -> bool {
+    pub fn add(&mut self, state: S, widen: bool) -> bool {
         if let Some(twin) = self.states.iter_mut().find(|twin| twin.agrees(&state, self.coarseness)) {
-            return twin.join(&state, merge);
+            return twin.join(&state, widen);
         }
         self.states.push(state);
         if self.states.len() > MOST_PATHS && self.coarseness < S::COARSEST {
             self.coarseness += 1;
             for state in std::mem::take(&mut self.states) {
-                self.add(state, merge);
+                self.add(state, widen);
             }
         }
         true

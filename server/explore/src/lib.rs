@@ -17,7 +17,6 @@ mod shadow;
 mod trace;
 
 pub use fault::{Exploration, Fault, Misuse, Owner, Spot};
-pub use machine::{Probe, Watcher};
 pub use planning::{Method, Plan, plan};
 use racelens_ir::Program;
 use racelens_syntax::Db;
@@ -26,5 +25,5 @@ pub use trace::{Assumption, Deed, Shown, Step, Witness};
 
 #[salsa::tracked]
 pub fn exploration<'db>(db: &'db dyn Db, program: Program<'db>) -> Exploration {
-    explore(db, program, plan(db, program), None)
+    explore(db, program, plan(db, program))
 }

@@ -1,6 +1,6 @@
 //! One file for each kind of finding.
 
-pub(crate) mod assertion;
+mod assertion;
 pub(crate) mod data_race;
 mod deadlock;
 mod lock_misuse;
