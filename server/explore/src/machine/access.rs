@@ -145,10 +145,11 @@ impl Machine<'_, '_> {
             }
             // A struct is returned in a variable with no name. And a function's return is no step that others can
             // notice, so unless it is ordered before this access, it might as well come after it.
-            Role::Gone(thread, time) if let Owner::Local { name, .. } = object.owner => {
-                if name.is_some() && time <= self.threads[self.current].clock.get(thread) {
-                    return Err(Stop::Stuck);
-                }
+            Role::Gone(thread, time)
+                if matches!(object.owner, Owner::Local { name: Some(_), .. })
+                    && time <= self.threads[self.current].clock.get(thread) =>
+            {
+                return Err(Stop::Stuck);
             }
             _ => {}
         }
