@@ -65,6 +65,8 @@ async function drive(page, project) {
   await row("confirmed race").click();
   await status("Ln 21, Col 33").waitFor();
 
+  // A lens becomes a link only once its editor has the focus.
+  await editor.locator(".view-line", { hasText: "return 0" }).click();
   await editor.locator(".codelens-decoration a", { hasText: "show the schedule" }).click();
   const table = page.frameLocator("iframe.webview").frameLocator("#active-frame").locator("table");
   await table.locator("tr", { hasText: "locks stats_lock" }).click();
@@ -78,7 +80,7 @@ async function drive(page, project) {
   const hover = page.locator(".monaco-hover:visible", { hasText: "Written by" });
   assert.match(await hover.innerText(), /is read here without `stats_lock`[^]*Written by teller \(several threads\)/);
   if (process.env.RACELENS_SCREENSHOT) {
-    await hover.getByText("Quick Fix").waitFor();
+    await hover.getByRole("button", { name: "Quick Fix" }).waitFor();
     await page.screenshot({ path: process.env.RACELENS_SCREENSHOT });
   }
 
