@@ -91,8 +91,8 @@ fn the_report_does_not_depend_on_the_number_of_cores() {
 }
 
 #[test]
-fn a_check_that_is_not_there_is_a_gap() {
-    let report = example().check(&["--memory-model", "tso", "--without", "explore,shape", "--checks", "bounds"]);
+fn a_check_that_can_not_run_is_a_gap() {
+    let report = example().check(&["--memory-model", "tso", "--without", "explore,values", "--checks", "bounds"]);
     assert_eq!((subjects(&report), each(&report["gaps"], "kind")), (vec!["served"], vec!["unsupported"]));
 }
 

@@ -45,14 +45,7 @@ fn about(client: &mut Client, method: &str, more: Value) -> Value {
 #[test]
 fn hovers_speak_of_threads_and_locks() {
     let mut client = opened(SHOP, json!({}), Value::Null);
-    let mut hover = |before: &str| {
-        let text = &SHOP[..SHOP.find(before).unwrap() + before.len()];
-        let position = json!({"line": text.lines().count() - 1, "character": text.lines().last().unwrap().len()});
-        about(&mut client, "textDocument/hover", json!({"position": position}))["contents"]["value"]
-            .as_str()
-            .unwrap_or("none")
-            .to_owned()
-    };
+    let mut hover = |before| hover_after(&mut client, SHOP, before);
     let total = "**`total`**\n\n- Written by `clerk` (several threads)\n- Read by `clerk` (several threads)\n- Guarded by `till_lock`\n";
     assert_eq!([hover("till.to"), hover("long to")], [total; 2]);
     let expected = [
@@ -74,6 +67,58 @@ fn hovers_speak_of_threads_and_locks() {
     for (place, text) in expected {
         assert!(hover(place).contains(text), "{place}: {}", hover(place));
     }
+}
+
+const POOL: &str = "#include <assert.h>
+#include <pthread.h>
+static pthread_mutex_t pool_lock;
+static int used, spare = 16, taken;
+static void *borrower(void *arg) {
+  pthread_mutex_lock(&pool_lock);
+  if (spare > 0) {
+    int left = spare - 1;
+    spare = left;
+    used++;
+  }
+  if (taken < 100) taken++;
+  assert(used <= 16);
+  assert(used < 16);
+  pthread_mutex_unlock(&pool_lock);
+  return arg;
+}
+int main(int count) {
+  pthread_t t;
+  for (int i = 0; i < count; i++) pthread_create(&t, 0, borrower, 0);
+}
+";
+
+/// The hover just after some text.
+fn hover_after(client: &mut Client, source: &str, before: &str) -> String {
+    let text = &source[..source.find(before).unwrap() + before.len()];
+    let position = json!({"line": text.lines().count() - 1, "character": text.lines().last().unwrap().len()});
+    let answer = about(client, "textDocument/hover", json!({"position": position}));
+    answer["contents"]["value"].as_str().unwrap_or("none").to_owned()
+}
+
+#[test]
+fn hovers_give_invariants_and_a_proved_assertion_has_a_mark() {
+    let mut client = opened(POOL, json!({}), json!({"without": ["explore"]}));
+    let expected = [
+        ("_t pool_l", "Whenever it is free, `spare + taken == 16`, `taken == used`, `1 <= spare && spare <= 16`\n"),
+        ("left = spa", "Here, `1 <= spare && spare <= 16`, `spare + taken == 16`, `spare + used == 16`\n"),
+        ("spare = le", "Here, `0 <= left && left <= 15`, "),
+        ("if (tak", "While threads run, it only grows\n- `borrower` may write 1 to 16\n"),
+        ("*borr", "Relies on the other threads: `spare` only shrinks (0 to 15); "),
+        ("*borr", "Guarantees to them: `spare` only shrinks"),
+        ("taken++;\n  ass", "**Proved**, whatever the other threads do\n- Here, `1 <= used && used <= 16`"),
+        ("16);\n  ass", "`borrower` may write 1 to 16 to `used`"),
+    ];
+    for (place, text) in expected {
+        let hover = hover_after(&mut client, POOL, place);
+        assert!(hover.contains(text), "{place}: {hover}");
+    }
+    let hints = about(&mut client, "textDocument/inlayHint", json!({"range": range((0, 0), (99, 0))}));
+    assert_eq!((each(&hints, "label"), &hints[0]["position"]["line"]), (vec!["✓"], &json!(12)));
 }
 
 #[test]

@@ -181,6 +181,40 @@ fn an_edit_that_changes_an_effect_reaches_its_callers_alone() {
     assert!(session.report().findings.iter().any(|finding| finding.subject == "total" && finding.sites.len() == 2));
 }
 
+/// Each group has its own variables, lock and thread.
+fn groups(count: usize) -> String {
+    let group = |n| {
+        format!(
+            "static int used{n}, spare{n} = 16; static pthread_mutex_t lock{n};
+            static void *worker{n}(void *arg) {{
+              pthread_mutex_lock(&lock{n});
+              if (spare{n} > 0) used{n} += 1, spare{n} -= 1;
+              assert(used{n} + spare{n} == 16);
+              pthread_mutex_unlock(&lock{n});
+              return arg;
+            }}\n"
+        )
+    };
+    let start = |n| format!("for (int i = 0; i < n; i++) pthread_create(&t, 0, worker{n}, 0);\n");
+    let (groups, starts): (String, String) = (0..count).map(|n| (group(n), start(n))).unzip();
+    format!("#include <assert.h>\n#include <pthread.h>\n{groups}int main(int n) {{ pthread_t t;\n{starts}}}\n")
+}
+
+#[test]
+fn an_edit_to_one_group_of_variables_reanalyses_no_thread_of_another() {
+    let reruns = |others: usize| {
+        let text = groups(1 + others);
+        let mut session = Session::new(&[("main.c", text.clone())]);
+        let rerun = session.rerun_by("main.c", &text.replace("spare0 > 0", "spare0 > 1"));
+        assert!(session.report().assertions.iter().all(|assertion| assertion.status == racelens_ide::Status::Proved));
+        (count(&rerun, "summary"), count(&rerun, "guarantee"))
+    };
+    // Only `main` and the edited thread are analysed again, however many others there are.
+    let few = reruns(1);
+    assert!(few.0 == 1 && few.1 > 0);
+    assert_eq!(reruns(5), few);
+}
+
 const SNIPPETS: [&str; 14] = [
     "total++;\n",
     "pthread_mutex_lock(&lock);\n",

@@ -14,3 +14,4 @@ mod protocol;
 mod schedules;
 mod settings;
 mod support;
+mod values;

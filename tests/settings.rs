@@ -18,7 +18,7 @@ fn the_first_version_of_the_settings_file_opens() {
     ];
     let report = Folder::new(&files).run(&["check"]).json();
     assert_eq!((subjects(&report), each(&report["guards"], "subject")), (vec!["loose", "ticks"], vec!["guarded"]));
-    assert_eq!(each(&report["gaps"], "kind"), ["unsupported"]);
+    assert!(each(&report["assertions"], "kind").iter().all(|kind| *kind == "bounds") && report["gaps"][0].is_null());
 }
 
 #[test]

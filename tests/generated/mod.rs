@@ -3,6 +3,7 @@
 //! `RACELENS_PROGRAMS` sets how many, and `RACELENS_SEED` the first seed. `tests/soundness` runs a great many.
 
 mod concurrent;
+mod invariants;
 mod sequential;
 
 use std::path::{Path, PathBuf};
@@ -11,10 +12,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use racelens_analysis::races::{Verdict, races};
-use racelens_analysis::{Site, walk};
+use racelens_analysis::{Site, values, walk};
 use racelens_explore::{Fault, Method, Plan, explore, plan};
 use racelens_ide::{Database, FileSystem, Program, Project};
-use racelens_ir::options::{MemoryModel, Options};
+use racelens_ir::options::{MemoryModel, Options, Stage};
 use racelens_syntax::{Contents, Db, Unit};
 use rayon::prelude::*;
 
@@ -32,10 +33,15 @@ impl FileSystem for OneFile {
     }
 }
 
+/// One program in four gets the rough value analysis that large programs do.
+fn left_out(text: &str) -> &'static [Stage] {
+    if text.len().is_multiple_of(4) { &[Stage::Relational] } else { &[] }
+}
+
 fn analyse<T>(text: &str, model: MemoryModel, work: impl FnOnce(&Database, Program<'_>) -> T) -> T {
     let db = Database::new(Arc::new(OneFile(text.into())));
     let unit = Unit::new(&db, db.file(Path::new("/main.c")), crate::incremental::flags());
-    let project = Project::new(&db, vec![unit], Arc::default(), Vec::new(), Options::new(model, &[], &[]));
+    let project = Project::new(&db, vec![unit], Arc::default(), Vec::new(), Options::new(model, &[], left_out(text)));
     work(&db, racelens_ide::programs(&db, project)[0])
 }
 
@@ -76,9 +82,11 @@ fn describe(db: &Database, program: Program<'_>, fault: &Fault) -> String {
 fn is_reported(db: &Database, program: Program<'_>, fault: &Fault) -> bool {
     let (walk, races) = (walk::walk(db, program), races(db, program));
     match fault {
-        Fault::Race(sites, _) => races.contended.iter().any(|contended| {
+        Fault::Race(sites, _) => races.contended.iter().enumerate().any(|(position, contended)| {
             let racing = contended.groups.iter().filter(|(_, verdict)| *verdict > Verdict::Guarded);
-            let accesses = racing.flat_map(|(group, _)| &races.groups[*group as usize]);
+            let accesses = racing
+                .flat_map(|(group, _)| &races.groups[*group as usize])
+                .filter(|access| !values::cleared(db, program).contains(&(position, **access)));
             sites.iter().all(|site| accesses.clone().any(|access| walk.accesses[*access as usize].0.site == *site))
         }),
         Fault::Assertion(site) => {
@@ -99,7 +107,7 @@ fn the_static_stages_report_every_fault_that_an_execution_shows() {
     let (seeds, [faulty, quiet]) = (seeds(150), [0; 2].map(AtomicUsize::new));
     check_all(seeds.clone(), |text, _| {
         analyse(text, MemoryModel::Sc, |db, program| {
-            let explored = explore(db, program, &Plan { steps: 60_000, ..plan(db, program).clone() });
+            let explored = explore(db, program, &Plan { steps: 60_000, ..plan(db, program).clone() }, None);
             // The manual says that the race on a pointer can hide those on what it points to.
             let shown = explored.faults.iter().filter(|(fault, witness)| {
                 witness.as_ref().is_some_and(|witness| !(witness.follows_race && matches!(fault, Fault::Race(..))))
@@ -120,7 +128,8 @@ fn a_search_that_covers_everything_sees_all_that_random_runs_do() {
     let (seeds, covered) = (seeds(60), AtomicUsize::new(0));
     check_all(seeds.clone(), |text, seed| {
         analyse(text, if seed % 2 == 0 { MemoryModel::Sc } else { MemoryModel::C11 }, |db, program| {
-            let search = |method| explore(db, program, &Plan { steps: 100_000, method, ..plan(db, program).clone() });
+            let search =
+                |method| explore(db, program, &Plan { steps: 100_000, method, ..plan(db, program).clone() }, None);
             let systematic = Some(search(Method::Systematic)).filter(|explored| explored.exhaustive)?;
             covered.fetch_add(1, Ordering::Relaxed);
             let missed = search(Method::Hunts).faults.into_keys().find(|fault| !systematic.faults.contains_key(fault));
@@ -149,7 +158,7 @@ fn the_interpreter_computes_what_gcc_does() {
             let plan =
                 Plan { steps: 3_000_000, harnesses: vec![Vec::new()], method: Method::Systematic, ..Plan::default() };
             let status = racelens_ide::pool()
-                .install(|| analyse(&text, MemoryModel::Sc, |db, program| explore(db, program, &plan).status));
+                .install(|| analyse(&text, MemoryModel::Sc, |db, program| explore(db, program, &plan, None).status));
             assert_eq!(status, expected.parse().ok(), "seed {seed}:\n{text}");
         }
     }

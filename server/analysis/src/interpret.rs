@@ -14,14 +14,16 @@ const PATIENCE: u32 = 1;
 pub(crate) trait State: Clone {
     /// The coarseness at which all states agree.
     const COARSEST: u8;
+    /// Whether, and how, a join widens.
+    type Merge: Copy;
 
     fn agrees(&self, other: &Self, coarseness: u8) -> bool;
     /// Says whether anything changed.
-    fn join(&mut self, other: &Self, widen: bool) -> bool;
+    fn join(&mut self, other: &Self, merge: Self::Merge) -> bool;
 }
 
 pub(crate) trait Machine {
-    type State: State;
+    type State: State<Merge = bool>;
 
     /// Runs the instruction at a position in a block. It may have any number of outcomes.
     fn step(&mut self, block: BlockId, position: usize, state: Self::State, outcomes: &mut Vec<Self::State>);
@@ -42,16 +44,21 @@ impl<S> Default for Paths<S> {
 }
 
 impl<S: State> Paths<S> {
+    /// From the start, it asks for no more agreement than this.
+    pub fn coarse(coarseness: u8) -> Self {
+        Self { states: Vec::new(), coarseness }
+    }
+
     /// Says whether anything changed.
-    pub fn add(&mut self, state: S, widen: bool) -> bool {
+    pub fn add(&mut self, state: S, merge: S::Merge) -> bool {
         if let Some(twin) = self.states.iter_mut().find(|twin| twin.agrees(&state, self.coarseness)) {
-            return twin.join(&state, widen);
+            return twin.join(&state, merge);
         }
         self.states.push(state);
         if self.states.len() > MOST_PATHS && self.coarseness < S::COARSEST {
             self.coarseness += 1;
             for state in std::mem::take(&mut self.states) {
-                self.add(state, widen);
+                self.add(state, merge);
             }
         }
         true

@@ -1,8 +1,8 @@
-//! Pointers, locks, threads and races. This API is internal to racelens.
+//! Pointers, locks, threads, races and values. This API is internal to racelens.
 //!
 //! [`pointers`] solves the whole program and hands each function its share. [`summary`] describes each function on its
 //! own, from the bottom up. [`walk`] puts the summaries into their calling contexts, [`threads`] works out what runs in
-//! parallel, and [`races`] compares the accesses.
+//! parallel, and [`races`] compares the accesses. [`values`] then proves assertions, and rules out more races.
 
 mod interpret;
 pub mod objects;
@@ -10,6 +10,7 @@ pub mod pointers;
 pub mod races;
 pub mod summary;
 pub mod threads;
+pub mod values;
 pub mod walk;
 
 use racelens_ir::Symbol;

@@ -1,6 +1,7 @@
 //! Lattices that know nothing of C. This API is internal to racelens.
 
 pub mod lockset;
+pub mod numeric;
 mod range;
 mod strided;
 

@@ -57,6 +57,12 @@ impl Strided {
         (self.dimensions[0].stride == 0).then_some(self.base)
     }
 
+    /// Each stride, with its count if that has an end.
+    pub fn dimensions(self) -> impl Iterator<Item = (u64, Option<u64>)> {
+        let used = self.dimensions.into_iter().filter(|dimension| dimension.stride > 0);
+        used.map(|Dimension { stride, count }| (stride.into(), (count != ENDLESS).then_some(count.into())))
+    }
+
     pub fn strides(self) -> impl Iterator<Item = u64> {
         self.dimensions.into_iter().map(|dimension| dimension.stride.into()).filter(|stride| *stride > 0)
     }

@@ -6,6 +6,8 @@ use racelens_ir::{Body, Program, Symbol, Type, program};
 use racelens_syntax::Db;
 use rustc_hash::FxHashMap;
 
+use crate::Watcher;
+
 pub(crate) struct Function<'db> {
     pub symbol: Symbol,
     pub body: &'db Body,
@@ -24,6 +26,7 @@ pub(crate) struct Code<'db> {
     /// For a struct type, the exported function that gives one.
     pub makers: FxHashMap<Type, Option<Symbol>>,
     options: Options,
+    pub watcher: Option<Watcher<'db>>,
     pub runs: u32,
     /// How many blocks some run has come to.
     pub covered: usize,
@@ -40,6 +43,7 @@ impl<'db> Code<'db> {
             by_symbol: FxHashMap::default(),
             makers: FxHashMap::default(),
             options: program.options(db),
+            watcher: None,
             runs: 0,
             covered: 0,
         }

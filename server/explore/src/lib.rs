@@ -17,6 +17,7 @@ mod shadow;
 mod trace;
 
 pub use fault::{Exploration, Fault, Misuse, Owner, Spot};
+pub use machine::{Probe, Watcher};
 pub use planning::{Method, Plan, plan};
 use racelens_ir::Program;
 use racelens_syntax::Db;
@@ -25,5 +26,5 @@ pub use trace::{Assumption, Deed, Shown, Step, Witness};
 
 #[salsa::tracked]
 pub fn exploration<'db>(db: &'db dyn Db, program: Program<'db>) -> Exploration {
-    explore(db, program, plan(db, program))
+    explore(db, program, plan(db, program), None)
 }

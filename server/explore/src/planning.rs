@@ -50,10 +50,14 @@ pub fn plan<'db>(db: &'db dyn Db, program: Program<'db>) -> Plan {
     let accesses = |group: usize| races.groups[group].iter().map(|index| &walk.accesses[*index as usize]);
     let has_callers = !program::entries(db, program).concurrent.is_empty();
     let mut later = Vec::new();
-    for contended in &races.contended {
+    let cleared = racelens_analysis::values::cleared(db, program);
+    for (position, contended) in races.contended.iter().enumerate() {
         let groups =
             |least| contended.groups.iter().filter(move |group| group.1 >= least).map(|group| group.0 as usize);
-        open.extend(groups(Verdict::Possible));
+        open.extend(
+            groups(Verdict::Possible)
+                .filter(|group| races.groups[*group].iter().any(|access| !cleared.contains(&(position, *access)))),
+        );
         if has_callers && plan.harnesses.len() < MOST_HARNESSES {
             let (mut writers, mut all) = (FixedBitSet::new(), FixedBitSet::new());
             for (access, threads) in groups(Verdict::Likely).flat_map(accesses) {

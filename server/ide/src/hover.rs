@@ -8,30 +8,71 @@ use racelens_analysis::races::{self, Verdict};
 use racelens_analysis::summary::lock_calls::{LockStep, lock_calls};
 use racelens_analysis::summary::{self, AccessKind};
 use racelens_analysis::walk::{Access, Walk, walk};
-use racelens_analysis::{Site, pointers};
+use racelens_analysis::{Site, pointers, values};
 use racelens_domains::Strided;
 use racelens_explore::Fault;
-use racelens_ir::{Base, Named, Program, Symbol};
-use racelens_syntax::{Db, File};
+use racelens_ir::{Base, Mention, Named, Program, Symbol};
+use racelens_syntax::{Db, File, Span};
 use rustc_hash::FxHashMap;
 
+use crate::findings::assertion;
+use crate::invariants::{Invariants, Obstacles};
 use crate::naming::{self, listed};
-use crate::{Location, mentions};
+use crate::{Location, Status, mentions};
 
 pub fn hover(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> Option<(Location, String)> {
-    let (named, owner, location) = mentions::at(db, program, file, offset)?;
-    let lines = match named {
-        Named::Function(function) => of_function(db, program, function)?,
-        _ => Data { db, program, named, owner, walk: walk(db, program), extents: Default::default() }.describe(),
+    let of_name = || {
+        let (Mention { named, at, .. }, owner, location) = mentions::at(db, program, file, offset)?;
+        let lines = match named {
+            Named::Function(function) => of_function(db, program, function)?,
+            _ => Data { db, program, named, owner, walk: walk(db, program), extents: Default::default() }.describe(at),
+        };
+        Some((location, lines))
     };
+    let (location, lines) = of_name().or_else(|| of_assertion(db, program, file, offset))?;
     Some((
         location,
         format!(
             "**`{}`**\n\n{}",
-            location.text(db),
+            naming::shortened(location.text(db)),
             lines.iter().map(|line| format!("- {line}\n")).collect::<String>()
         ),
     ))
+}
+
+fn of_assertion(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> Option<(Location, Vec<String>)> {
+    let is_here = |location: &Location| location.file == file && (location.start..=location.end).contains(&offset);
+    let owners = mentions::own_items(db, program).filter(|item| {
+        item.locate(db, Span { first: 0, last: item.entry.origins.len() as u32 - 1 })
+            .is_some_and(|whole| is_here(&whole))
+    });
+    let sites = owners.filter_map(|item| item.owner(db)).flat_map(|function| {
+        racelens_ir::body(db, program, function)
+            .into_iter()
+            .flat_map(|body| &body.assertions)
+            .map(move |span| Site { function, span: *span })
+    });
+    let (site, location) = sites
+        .filter_map(|site| Some((site, Location::of_site(db, program, site)?)))
+        .find(|(_, location)| is_here(location))?;
+    let unconfirmed = assertion::static_status(db, program, site);
+    let (status, _) = assertion::settled(
+        unconfirmed,
+        crate::findings::exploration(db, program, crate::Depth::Full),
+        &Fault::Assertion(site),
+    );
+    let Obstacles { known, writes } = Obstacles::of(db, program, site, location);
+    let verdict = match status {
+        Status::Proved if unconfirmed == Status::Unproved => {
+            "**Proved**: it holds in every execution, and all were tried"
+        }
+        Status::Proved => "**Proved**, whatever the other threads do",
+        Status::Unreachable => "**Proved**: no execution gets here",
+        Status::Unproved => "**Not proved**",
+        Status::Violated => "**Violated**: an execution fails it",
+    };
+    let writes = writes.into_iter().map(|(_, write)| write).filter(|_| status >= Status::Unproved);
+    Some((location, [verdict.to_owned()].into_iter().chain(line("Here,", &known)).chain(writes).collect()))
 }
 
 /// Threads by name, as in "`main`, `worker` (several at once)".
@@ -92,6 +133,9 @@ fn of_function(db: &dyn Db, program: Program<'_>, function: Symbol) -> Option<Ve
     lines.extend(line("Takes and releases", &taken));
     lines.extend(line("Takes, and returns holding,", &kept));
     lines.extend(line("Releases", &lock_names(&released)));
+    if walk.threads.threads.iter().any(|thread| naming::thread(thread) == function.name().as_str()) {
+        lines.extend(Invariants::new(db, program, Some(function)).of_thread(function));
+    }
     Some(lines)
 }
 
@@ -138,7 +182,9 @@ impl Data<'_> {
         }
     }
 
-    fn describe(&self) -> Vec<String> {
+    /// `at` is the token of its name, in its owner.
+    fn describe(&self, at: u32) -> Vec<String> {
+        let invariants = Invariants::new(self.db, self.program, self.owner);
         let (walk, races) = (self.walk, races::races(self.db, self.program));
         let accesses: Vec<&(Access, FixedBitSet)> =
             walk.accesses.iter().filter(|(access, _)| self.is_reached(&access.targets, access.size)).collect();
@@ -169,6 +215,7 @@ impl Data<'_> {
             let racy: BTreeSet<String> = racy.filter_map(|contended| naming::subject(contended.location, "")).collect();
             lines.extend(line("Guards", &Vec::from_iter(subjects)));
             lines.extend(line("Is held at some accesses, but not all, to", &Vec::from_iter(racy)));
+            lines.extend(invariants.of_lock(|lock| self.covers(lock.object, Strided::at(lock.offset), 1)));
             if lines.is_empty() {
                 lines.push("Guards nothing that threads are known to share".into());
             }
@@ -188,11 +235,23 @@ impl Data<'_> {
             self.covers(contended.location.object, contended.location.offsets, contended.location.size)
         };
         let contended: Vec<_> = races.contended.iter().filter(here).collect();
+        let cleared = values::cleared(self.db, self.program);
+        let is_open = |(position, contended): (usize, &races::Contended)| {
+            let racing = contended
+                .groups
+                .iter()
+                .filter(|group| group.1 > Verdict::Guarded)
+                .flat_map(|group| &races.groups[group.0 as usize]);
+            here(&contended) && racing.into_iter().any(|access| !cleared.contains(&(position, *access)))
+        };
         let explored = crate::findings::exploration(self.db, self.program, crate::Depth::Full);
         let is_here = |site: &Site| accesses.iter().any(|(access, _)| access.site == *site);
         let seen =
             explored.faults.keys().any(|fault| matches!(fault, Fault::Race(sites, _) if sites.iter().all(is_here)));
         lines.push(match contended.iter().map(|contended| contended.verdict).max() {
+            Some(Verdict::Likely | Verdict::Possible) if !races.contended.iter().enumerate().any(is_open) => {
+                "Does not race: given the program's values, no two of these accesses can meet".into()
+            }
             Some(Verdict::Likely | Verdict::Possible) if explored.exhaustive && !seen => {
                 "Needs no lock: these accesses are ordered in every execution".into()
             }
@@ -202,6 +261,12 @@ impl Data<'_> {
                 .unwrap_or_else(|| "Guarded: any two accesses that may meet exclude each other".into()),
             None => format!("Needs no lock: {}", self.reason(&accesses)),
         });
+        let place = self
+            .owner
+            .filter(|owner| !racelens_ir::program::is_variable(self.db, self.program, *owner))
+            .map(|owner| (owner, self.named, at));
+        lines
+            .extend(invariants.of_variable(place, |cell| self.covers(cell.object, Strided::at(cell.offset.into()), 1)));
         lines
     }
 

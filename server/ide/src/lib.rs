@@ -6,6 +6,7 @@ mod findings;
 pub mod fixes;
 mod gaps;
 mod hover;
+mod invariants;
 mod location;
 mod mentions;
 mod naming;

@@ -59,7 +59,7 @@ pub(crate) fn at(
     program: Program<'_>,
     file: File,
     offset: u32,
-) -> Option<(Named, Option<Symbol>, Location)> {
+) -> Option<(Mention, Option<Symbol>, Location)> {
     let lexed = lexer::lexed(db, file);
     let touching = (lexed.ranges.partition_point(|range| range.end < offset)..lexed.ranges.len())
         .take_while(|at| lexed.ranges[*at].start <= offset);
@@ -75,7 +75,7 @@ pub(crate) fn at(
             let mention = item
                 .mentions(db, program)
                 .find(|mention| entry.origins.get(mention.at as usize).is_some_and(is_here))?;
-            Some((mention.named, item.owner(db), item.locate(db, Span::at(mention.at))?))
+            Some((*mention, item.owner(db), item.locate(db, Span::at(mention.at))?))
         })
     })
 }

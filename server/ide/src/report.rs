@@ -2,6 +2,7 @@
 
 use std::panic::{self, AssertUnwindSafe};
 
+use racelens_ir::options::Check;
 use racelens_ir::{Program, Project, program};
 use racelens_syntax::{Db, GapKind};
 
@@ -17,6 +18,8 @@ pub enum Code {
     LockLeak,
     WaitWithoutLock,
     Assertion,
+    /// What one of `--checks` finds.
+    Error(Check),
 }
 
 impl Code {
@@ -29,6 +32,10 @@ impl Code {
             Self::LockLeak => "lock-leak",
             Self::WaitWithoutLock => "wait-without-lock",
             Self::Assertion => "assertion",
+            Self::Error(Check::Bounds) => "out-of-bounds",
+            Self::Error(Check::Overflow) => "overflow",
+            Self::Error(Check::Division) => "division-by-zero",
+            Self::Error(Check::Null) => "null-dereference",
         }
     }
 }
@@ -115,6 +122,8 @@ pub enum Depth {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Assertion {
+    /// Absent for one that the program makes.
+    pub check: Option<Check>,
     pub location: Location,
     pub status: Status,
 }
@@ -189,9 +198,10 @@ impl Report {
         });
         let mut seen = rustc_hash::FxHashSet::default();
         self.findings.retain(|finding| seen.insert((finding.code, finding.subject.clone(), places(finding))));
-        self.assertions
-            .sort_by_cached_key(|assertion| (assertion.location.order(db), std::cmp::Reverse(assertion.status)));
-        self.assertions.dedup_by_key(|assertion| assertion.location);
+        self.assertions.sort_by_cached_key(|assertion| {
+            (assertion.location.order(db), assertion.check, std::cmp::Reverse(assertion.status))
+        });
+        self.assertions.dedup_by_key(|assertion| (assertion.location, assertion.check));
         self.allows.sort_by_cached_key(|allow| (allow.location.order(db), allow.code.clone(), !allow.used));
         self.allows.dedup_by(|a, b| (a.location, &a.code) == (b.location, &b.code));
         self.guards.sort();

@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 use std::time::Instant;
 
-use racelens_analysis::{pointers, races, summary, walk};
+use racelens_analysis::{pointers, races, summary, values, walk};
 use racelens_ir::{Program, Project, program};
 use racelens_syntax::items::{Role, Strength};
 use racelens_syntax::{Unit, limits, parse, unit};
@@ -78,4 +78,5 @@ pub(crate) fn analyse(db: &Database, program: Program<'_>) {
         timed("contexts", || walk::walk(db, program));
         timed("races", || races::races(db, program));
     }
+    timed("values", || (values::values(db, program, values::Focus::Findings), values::cleared(db, program)));
 }

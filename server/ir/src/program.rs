@@ -268,6 +268,14 @@ pub fn program_target<'db>(db: &'db dyn Db, program: Program<'db>) -> Target {
     units(db, program).first().map(|unit| target::target(db, *unit)).unwrap_or_default()
 }
 
+/// Whether a symbol is a variable, whose body is then its initialiser.
+#[salsa::tracked(returns(copy))]
+pub fn is_variable<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> bool {
+    let defined = home(db, program, symbol).and_then(|(_, unit)| definition(db, unit, symbol.name()));
+    matches!(symbol.linkage(), Linkage::Within(..))
+        || defined.is_some_and(|(_, declared)| declared.role == Role::Variable)
+}
+
 /// The model that stands for a function, if any does.
 #[salsa::tracked]
 pub(crate) fn model<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> Option<Model> {

@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, bail};
-use racelens_ide::{Certainty, Database, Gap, Location, Project, Report};
-use racelens_syntax::{Contents, Db, GapKind};
+use racelens_ide::{Certainty, Project, Report};
+use racelens_syntax::{Contents, Db};
 
 use crate::cli::CheckArgs;
 use crate::fixing;
@@ -63,15 +63,6 @@ fn load(loader: &mut Loader, root: &Root, given: &[PathBuf]) -> anyhow::Result<V
         .collect()
 }
 
-/// A gap for each thing that was asked for and that no stage checks.
-fn unchecked(db: &Database, settings: &Settings, project: Project) -> impl Iterator<Item = Gap> {
-    let location = project.units(db).first().map(|unit| Location::start_of(unit.file(db)));
-    settings.checks.iter().filter_map(move |check| {
-        let message = format!("this release has no `{}` check", settings::spelling(check));
-        Some(Gap { kind: GapKind::Unsupported, location: location?, message })
-    })
-}
-
 pub(crate) fn run(args: CheckArgs) -> anyhow::Result<ExitCode> {
     let CheckArgs { paths, database, format, memory_model, checks, without, all, fix, list_fixes, compiler, flags } =
         args;
@@ -101,7 +92,6 @@ pub(crate) fn run(args: CheckArgs) -> anyhow::Result<ExitCode> {
     let (mut db, settings) = (loader.db, &root.settings);
     racelens_ide::pool().install(move || {
         let mut report = Report::default();
-        report.gaps.extend(projects.first().into_iter().flat_map(|project| unchecked(&db, settings, *project)));
         let format = settings.format.unwrap_or_default();
         projects.iter().filter(|_| fix).try_for_each(|project| fixing::apply(&mut db, *project, settings.least()))?;
         for &project in &projects {

@@ -95,12 +95,21 @@ impl<T> Hash for Id<T> {
     }
 }
 
+impl<T: Ord> Id<T> {
+    #[cold]
+    #[inline(never)]
+    fn compare_values(self, other: Self) -> Ordering {
+        self.0.value.cmp(&other.0.value)
+    }
+}
+
 impl<T: Ord> Ord for Id<T> {
+    #[inline]
     fn cmp(&self, other: &Self) -> Ordering {
         if self == other {
             return Ordering::Equal;
         }
-        self.0.fingerprint.cmp(&other.0.fingerprint).then_with(|| self.0.value.cmp(&other.0.value))
+        self.0.fingerprint.cmp(&other.0.fingerprint).then_with(|| self.compare_values(*other))
     }
 }
 

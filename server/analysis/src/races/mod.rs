@@ -146,17 +146,24 @@ pub fn races<'db>(db: &'db dyn Db, program: Program<'db>) -> Races {
     races
 }
 
-/// Of some accesses to one location, which still race when all others are left out.
-pub fn still_racing(walk: &Walk, accesses: &[u32]) -> Vec<bool> {
+/// Of some accesses to one location, which still race when all others are left out, and only some pairs `may_race`.
+pub fn still_racing(walk: &Walk, accesses: &[u32], may_race: &mut dyn FnMut(u32, u32) -> bool) -> Vec<bool> {
     let mut classes = Classes::new(walk);
     let of: Vec<u32> = accesses
         .iter()
         .map(|index| &walk.accesses[*index as usize])
         .map(|(access, threads)| classes.of(access, threads, Aim::Vague))
         .collect();
-    let count = classes.all.len() as u32;
-    let racing: Vec<bool> = (0..count).map(|a| (0..count).any(|b| classes.verdict(a, b) > Verdict::Guarded)).collect();
-    of.into_iter().map(|class| racing[class as usize]).collect()
+    let mut members = vec![Vec::new(); classes.all.len()];
+    of.iter().zip(accesses).for_each(|(class, access)| members[*class as usize].push(*access));
+    let rivals = |class| {
+        Vec::from_iter((0..members.len()).filter(|other| classes.verdict(class, *other as u32) > Verdict::Guarded))
+    };
+    let rivals: Vec<Vec<usize>> = (0..members.len() as u32).map(rivals).collect();
+    let races = |(class, access): (&u32, &u32)| {
+        rivals[*class as usize].iter().flat_map(|rival| &members[*rival]).any(|other| may_race(*access, *other))
+    };
+    of.iter().zip(accesses).map(races).collect()
 }
 
 fn locations(db: &dyn Db, program: Program<'_>, targets: &Targets, reach: Reach) -> IndexSet<Location> {
@@ -180,7 +187,7 @@ fn locations(db: &dyn Db, program: Program<'_>, targets: &Targets, reach: Reach)
 }
 
 /// Writing to an object that is defined `const` is undefined.
-fn is_constant(ty: Type) -> bool {
+pub(crate) fn is_constant(ty: Type) -> bool {
     match *ty.kind() {
         racelens_ir::Kind::Array(element, _) => ty.qualifiers.constant || is_constant(element),
         _ => ty.qualifiers.constant,

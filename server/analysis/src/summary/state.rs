@@ -196,6 +196,7 @@ impl State {
 
 impl interpret::State for State {
     const COARSEST: u8 = 2;
+    type Merge = bool;
 
     fn agrees(&self, other: &Self, coarseness: u8) -> bool {
         let (a, b) = (&self.sync, &other.sync);

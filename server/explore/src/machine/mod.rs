@@ -12,6 +12,7 @@ mod calls;
 mod choices;
 mod harness;
 mod locks;
+mod probe;
 mod report;
 mod spin;
 mod step;
@@ -30,6 +31,7 @@ use crate::memory::{Memory, Pointer};
 use crate::trace::{Deed, Event};
 pub(crate) use choices::Chooser;
 pub(crate) use locks::Need;
+pub use probe::{Probe, Watcher};
 pub(crate) use report::Findings;
 
 /// Sets of threads are bits of a `u128`.
@@ -265,6 +267,7 @@ impl<'a, 'db> Machine<'a, 'db> {
         let limit = self.steps + SLICE;
         let stop = loop {
             self.steps += 1;
+            self.show_to_watcher();
             if let Err(stop) = self.step() {
                 break stop;
             }

@@ -13,7 +13,7 @@ use rustc_hash::FxHashSet;
 
 use crate::code::Code;
 use crate::machine::{Chooser, Findings};
-use crate::{Exploration, Method, Plan};
+use crate::{Exploration, Method, Plan, Watcher};
 
 /// So many hunts come before the systematic search.
 const FIRST_HUNTS: u64 = 6;
@@ -33,8 +33,9 @@ struct Search<'a, 'db> {
     hunts: u64,
 }
 
-pub fn explore<'db>(db: &'db dyn Db, program: Program<'db>, plan: &Plan) -> Exploration {
-    let (code, findings, chooser) = (Code::new(db, program), Findings::default(), Chooser::default());
+pub fn explore<'db>(db: &'db dyn Db, program: Program<'db>, plan: &Plan, watcher: Option<Watcher<'db>>) -> Exploration {
+    let (mut code, findings, chooser) = (Code::new(db, program), Findings::default(), Chooser::default());
+    code.watcher = watcher;
     let mut search = Search { code, findings, chooser, plan, callers: &[], steps: 0, incomplete: false, hunts: 0 };
     let (mut left, mut covered) = (plan.steps, false);
     for (callers, rank) in plan.harnesses.iter().zip(0..).filter(|_| plan.steps > 0) {

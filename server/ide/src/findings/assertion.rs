@@ -1,57 +1,181 @@
-//! `assertion`, and the verdict on each assertion.
+//! `assertion`, the findings of `--checks`, and the verdict on each assertion and check.
 
+use racelens_analysis::values::{self, Focus};
 use racelens_analysis::{Site, pointers};
-use racelens_explore::Fault;
-use racelens_ir::{Jump, Symbol, program};
+use racelens_explore::{Fault, Witness};
+use racelens_ir::options::Check;
+use racelens_ir::{Jump, Program, Symbol, program};
 use racelens_syntax::items::{Role, Strength};
-use racelens_syntax::unit;
+use racelens_syntax::{Db, GapKind, unit};
 use rustc_hash::FxHashSet;
 
 use super::{Context, Draft};
-use crate::{Assertion, Code, Report, Status, naming, schedule};
+use crate::invariants::Obstacles;
+use crate::{Assertion, Certainty, Code, Gap, Location, Report, Status, naming, schedule};
+
+/// So many unproved assertions are explained. Each costs another analysis of its function.
+const MOST_EXPLAINED: usize = 12;
+
+/// The verdict on an assertion, as far as the static stages go.
+pub(crate) fn static_status(db: &dyn Db, program: Program<'_>, site: Site) -> Status {
+    let (values, body) = (values::values(db, program, Focus::Findings), racelens_ir::body(db, program, site.function));
+    let may_fail = body
+        .is_some_and(|body| body.blocks.iter().any(|block| block.jump == Jump::Fail && block.jump_span == site.span));
+    match values.verdicts.get(&(site, None)) {
+        _ if !pointers::solution(db, program).callers.contains_key(&site.function) => Status::Unreachable,
+        _ if !may_fail => Status::Proved,
+        _ if !values.is_done || values.undecided.contains(&site.function) => Status::Unproved,
+        Some(verdict) if verdict.may_fail => Status::Unproved,
+        Some(_) => Status::Proved,
+        None => Status::Unreachable,
+    }
+}
+
+/// The verdict after the explorer, and the execution that fails.
+pub(crate) fn settled<'a>(
+    status: Status,
+    explored: &'a racelens_explore::Exploration,
+    fault: &Fault,
+) -> (Status, Option<&'a Witness>) {
+    match explored.faults.get(fault) {
+        Some(Some(witness)) => (Status::Violated, Some(witness)),
+        None if status == Status::Unproved && explored.exhaustive => (Status::Proved, None),
+        _ => (status, None),
+    }
+}
+
+fn failing_thread(witness: &Witness) -> String {
+    witness.steps.last().map(|last| schedule::thread_names(witness).swap_remove(last.thread)).unwrap_or_default()
+}
 
 pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     let Context { db, program, explored, .. } = *context;
-    let reachable: FxHashSet<Symbol> = pointers::solution(db, program).reachable.iter().copied().collect();
-    let mut functions = reachable.clone();
+    let mut functions: FxHashSet<Symbol> = pointers::solution(db, program).reachable.iter().copied().collect();
     for &unit in program::units(db, program) {
         let declared = unit::index(db, unit).own_entries().flat_map(|entry| &entry.declares);
         let defined =
             declared.filter(|declared| declared.role == Role::Function && declared.strength > Strength::StandIn);
         functions.extend(defined.map(|declared| racelens_ir::symbol_of(db, unit, declared.name)));
     }
-    for function in functions {
-        let Some(body) = racelens_ir::body(db, program, function).filter(|body| !body.synthetic) else { continue };
-        for &span in &body.assertions {
-            let site = Site { function, span };
-            let (Some(location), seen) = (context.locate(site), explored.faults.get(&Fault::Assertion(site))) else {
-                continue;
-            };
-            let may_fail = body.blocks.iter().any(|block| block.jump == Jump::Fail && block.jump_span == span);
-            let status = match seen {
-                Some(Some(_)) => Status::Violated,
-                _ if !reachable.contains(&function) => Status::Unreachable,
-                None if !may_fail || explored.exhaustive => Status::Proved,
-                _ => Status::Unproved,
-            };
-            report.assertions.push(Assertion { location, status });
-            let Some(Some(witness)) = seen else { continue };
-            let thread = witness
-                .steps
-                .last()
-                .map(|last| schedule::thread_names(witness).swap_remove(last.thread))
-                .unwrap_or_default();
-            let subject = naming::shortened(location.text(db));
-            report.findings.extend(context.finding(Draft {
-                code: Code::Assertion,
-                message: format!("`{subject}` fails in `{thread}`"),
-                subject,
-                sites: vec![(site, "fails here".into())],
-                notes: Vec::new(),
-                help: "the schedule shows how".into(),
-                unconfirmed: None,
-                witness: Some(witness),
-            }));
+    let bodies = functions.into_iter().filter_map(|function| {
+        Some((function, racelens_ir::body(db, program, function).filter(|body| !body.synthetic)?))
+    });
+    let sites =
+        bodies.flat_map(|(function, body)| body.assertions.iter().map(move |span| Site { function, span: *span }));
+    let mut sites: Vec<(Site, Location)> = sites.filter_map(|site| Some((site, context.locate(site)?))).collect();
+    sites.sort_by_cached_key(|(site, location)| (location.order(db), *site));
+    let mut explained = 0;
+    for (site, location) in sites {
+        let unconfirmed = static_status(db, program, site);
+        let (status, witness) = settled(unconfirmed, explored, &Fault::Assertion(site));
+        report.assertions.push(Assertion { check: None, location, status });
+        if status >= Status::Unproved {
+            explained += 1;
+            let obstacles =
+                (explained <= MOST_EXPLAINED).then(|| Obstacles::of(db, program, site, location)).unwrap_or_default();
+            report.findings.extend(context.finding(draft(context, site, location, obstacles, witness)));
         }
+    }
+    add_checks(context, report);
+}
+
+fn surely_fails(context: &Context<'_>, site: Site, check: Option<Check>) -> bool {
+    values::values(context.db, context.program, Focus::Findings)
+        .verdicts
+        .get(&(site, check))
+        .is_some_and(|verdict| verdict.surely_fails)
+}
+
+fn draft<'a>(
+    context: &Context<'_>,
+    site: Site,
+    location: Location,
+    obstacles: Obstacles,
+    witness: Option<&'a Witness>,
+) -> Draft<'a> {
+    let (subject, is_sure) = (naming::shortened(location.text(context.db)), surely_fails(context, site, None));
+    let known =
+        if obstacles.known.is_empty() { String::new() } else { format!("; here {}", naming::listed(&obstacles.known)) };
+    let (message, label) = match (witness, obstacles.writes.first()) {
+        (Some(witness), _) => (format!("`{subject}` fails in `{}`", failing_thread(witness)), "fails here"),
+        _ if is_sure => (format!("`{subject}` fails if it is reached{known}"), "fails here"),
+        (_, Some((_, write))) => (format!("`{subject}` is not proved: {write}{known}"), "may fail here"),
+        _ => (format!("`{subject}` is not proved{known}"), "may fail here"),
+    };
+    let has_evidence = is_sure || !obstacles.writes.is_empty();
+    Draft {
+        code: Code::Assertion,
+        message,
+        subject,
+        sites: vec![(site, label.into())],
+        help: match obstacles.writes.is_empty() {
+            true => "check the values that lead here",
+            false => "hold one lock from where the condition is established up to here, and at those writes",
+        }
+        .into(),
+        notes: obstacles.writes,
+        unconfirmed: Some(if has_evidence { Certainty::Likely } else { Certainty::Possible }),
+        witness,
+    }
+}
+
+fn add_checks(context: &mut Context<'_>, report: &mut Report) {
+    let Context { db, program, explored, .. } = *context;
+    let values = values::values(db, program, Focus::Findings);
+    if program.options(db).checks_any() {
+        let cut_short = values.undecided.iter().filter_map(|function| Location::of_symbol(db, program, *function));
+        let gap = |kind, message: &str, location| Gap { kind, location, message: message.into() };
+        report.gaps.extend(
+            cut_short.map(|location| gap(GapKind::Budget, "this function is too large for `--checks`", location)),
+        );
+        let first = program::units(db, program)
+            .first()
+            .filter(|_| !values.is_done)
+            .map(|unit| Location::start_of(unit.file(db)));
+        report
+            .gaps
+            .extend(first.map(|location| gap(GapKind::Unsupported, "`--checks` needs the `values` stage", location)));
+    }
+    let verdicts = values.verdicts.iter();
+    let mut all: std::collections::BTreeMap<_, _> =
+        verdicts.filter_map(|(&(site, check), verdict)| Some(((site, check?), verdict.may_fail))).collect();
+    all.extend(context.witnessed().filter_map(|(fault, _)| {
+        if let Fault::Error(check, site) = *fault { Some(((site, check), true)) } else { None }
+    }));
+    for ((site, check), may_fail) in all {
+        let Some(location) = context.locate(site) else { continue };
+        // The explorer takes allocations to succeed, so it proves no check.
+        let witness = explored.faults.get(&Fault::Error(check, site)).and_then(Option::as_ref);
+        let status = if witness.is_some() {
+            Status::Violated
+        } else if may_fail {
+            Status::Unproved
+        } else {
+            Status::Proved
+        };
+        report.assertions.push(Assertion { check: Some(check), location, status });
+        let (subject, is_sure) = (naming::shortened(location.text(db)), surely_fails(context, site, Some(check)));
+        let (sure, unsure, help) = match check {
+            Check::Bounds => ("is out of bounds", "may be out of bounds", "compare the index with the length first"),
+            Check::Overflow => {
+                ("overflows", "may overflow", "limit the operands first, or use a wider or an unsigned type")
+            }
+            Check::Division => ("divides by zero", "may divide by zero", "test the divisor first"),
+            Check::Null => ("follows a null pointer", "may follow a null pointer", "test the pointer first"),
+        };
+        let deed = if is_sure || witness.is_some() { sure } else { unsure };
+        let unconfirmed = Some(if is_sure { Certainty::Likely } else { Certainty::Possible });
+        let (message, sites) = (format!("`{subject}` {deed}"), vec![(site, format!("this {deed}"))]);
+        let draft = Draft {
+            code: Code::Error(check),
+            subject,
+            message,
+            sites,
+            notes: Vec::new(),
+            help: help.into(),
+            unconfirmed,
+            witness,
+        };
+        report.findings.extend(may_fail.then(|| context.finding(draft)).flatten());
     }
 }

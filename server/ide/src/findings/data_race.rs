@@ -5,12 +5,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use fixedbitset::FixedBitSet;
-use racelens_analysis::Site;
 use racelens_analysis::objects::Origin;
 use racelens_analysis::races::{Contended, Races, Verdict, races, still_racing};
 use racelens_analysis::summary::{AccessKind, Agent};
 use racelens_analysis::threads::Start;
 use racelens_analysis::walk::{Walk, walk};
+use racelens_analysis::{Site, values};
 use racelens_domains::Strided;
 use racelens_explore::{Fault, Owner, Witness};
 use rustc_hash::FxHashMap;
@@ -23,6 +23,9 @@ const MOST_NOTES: usize = 6;
 
 /// A lock by its name, and whether it is held only for reading.
 type Lock = (String, bool);
+
+/// A contended location, with its position among them all.
+type Part<'a> = (usize, &'a Contended);
 
 /// All that happens to one location at one place in the source.
 struct Use {
@@ -108,8 +111,8 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
         locations: FxHashMap::default(),
     };
     // To a user, one field of a struct type is one location, wherever the struct is allocated.
-    let mut by_subject: BTreeMap<_, Vec<&Contended>> = BTreeMap::new();
-    for contended in &races.contended {
+    let mut by_subject: BTreeMap<_, Vec<Part<'_>>> = BTreeMap::new();
+    for (position, contended) in races.contended.iter().enumerate() {
         let (subject, origin) = (naming::subject(contended.location, ""), &contended.location.object.get().origin);
         let by_type = subject.is_some() && matches!(origin, Origin::Heap(_) | Origin::Outside(_));
         let key = if contended.cause.is_some() {
@@ -117,12 +120,12 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
         } else {
             (subject, (!by_type).then_some(origin), None)
         };
-        by_subject.entry(key).or_default().push(contended);
+        by_subject.entry(key).or_default().push((position, contended));
     }
     let (mut positions, mut causes) = (FxHashMap::default(), Vec::new());
     for ((subject, ..), parts) in by_subject {
-        if parts.iter().all(|part| part.verdict == Verdict::Guarded) {
-            let locks = |part: &&Contended| part.guards.iter().filter_map(naming::lock).collect::<BTreeSet<_>>();
+        if parts.iter().all(|(_, part)| part.verdict == Verdict::Guarded) {
+            let locks = |(_, part): &Part<'_>| part.guards.iter().filter_map(naming::lock).collect::<BTreeSet<_>>();
             let locks = parts.iter().map(locks).reduce(|a, b| &a & &b).filter(|locks| !locks.is_empty());
             report
                 .guards
@@ -130,11 +133,11 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
             continue;
         }
         let mut groups: BTreeMap<u32, Verdict> = BTreeMap::new();
-        for &(group, verdict) in parts.iter().flat_map(|part| &part.groups) {
+        for &(group, verdict) in parts.iter().flat_map(|(_, part)| &part.groups) {
             groups.entry(group).and_modify(|worst| *worst = verdict.max(*worst)).or_insert(verdict);
         }
         // Locations with the very same accesses have one cause, which is a pointer that may lead to any of them.
-        let worst = parts.iter().copied().max_by_key(|part| part.verdict);
+        let worst = parts.iter().map(|(_, part)| *part).max_by_key(|part| part.verdict);
         let Some(worst) = worst else { continue };
         let position = *positions.entry(groups.clone()).or_insert(causes.len());
         causes.extend((position == causes.len()).then_some((worst, groups, Vec::new())));
@@ -160,7 +163,7 @@ fn is_on(seen: &Seen<'_>, contended: &Contended) -> bool {
 
 impl<'db> Describer<'_, 'db> {
     /// Marks the uses that an execution confirms, and clears those that no execution has racing. Gives the executions.
-    fn consult(&self, uses: &mut [Use], parts: &[&Contended]) -> Vec<([Location; 2], &'db Witness)> {
+    fn consult(&self, uses: &mut [Use], parts: &[Part<'_>]) -> Vec<([Location; 2], &'db Witness)> {
         let (mut witnesses, mut racing) = (Vec::new(), vec![false; uses.len()]);
         let open = uses.iter().enumerate().filter(|(_, usage)| usage.verdict > Verdict::Guarded);
         let open: FxHashMap<Location, usize> = open.map(|(position, usage)| (usage.location, position)).collect();
@@ -171,7 +174,7 @@ impl<'db> Describer<'_, 'db> {
             let counts =
                 |witness: &&Witness| !witness.harnessed || uses[a].verdict.max(uses[b].verdict) == Verdict::Likely;
             if let Some(witness) =
-                seen.witness.filter(|witness| counts(witness) && parts.iter().any(|part| is_on(seen, part)))
+                seen.witness.filter(|witness| counts(witness) && parts.iter().any(|part| is_on(seen, part.1)))
             {
                 (uses[a].confirmed, uses[b].confirmed) = (true, true);
                 witnesses.push((seen.places, witness));
@@ -187,12 +190,22 @@ impl<'db> Describer<'_, 'db> {
         *self.locations.entry(site).or_insert_with(|| Location::of_site(self.context.db, self.context.program, site))
     }
 
-    fn uses(&mut self, groups: &BTreeMap<u32, Verdict>) -> Vec<Use> {
+    fn uses(&mut self, groups: &BTreeMap<u32, Verdict>, parts: &[Part<'_>]) -> Vec<Use> {
+        let cleared = values::cleared(self.context.db, self.context.program);
         let mut uses: FxHashMap<Location, Use> = FxHashMap::default();
         for (&group, &verdict) in groups {
             for &index in &self.races.groups[group as usize] {
                 let (access, threads) = &self.walk.accesses[index as usize];
                 let Some(location) = self.locate(access.site) else { continue };
+                let is_open = |(position, part): &Part<'_>| {
+                    let own = part.groups.binary_search_by_key(&group, |entry| entry.0).map(|at| part.groups[at].1);
+                    own.is_ok_and(|verdict| verdict > Verdict::Guarded) && !cleared.contains(&(*position, index))
+                };
+                let verdict = if cleared.is_empty() || parts.iter().any(is_open) {
+                    verdict
+                } else {
+                    verdict.min(Verdict::Guarded)
+                };
                 let locks = &self.lock_names[access.locks as usize];
                 let new = || Use {
                     site: access.site,
@@ -238,7 +251,7 @@ impl<'db> Describer<'_, 'db> {
         }
         uses.retain(|usage| !silenced.contains(&usage.location));
         let accesses: Vec<u32> = uses.iter().flat_map(|usage| &usage.accesses).copied().collect();
-        let mut racing = still_racing(self.walk, &accesses).into_iter();
+        let mut racing = still_racing(self.walk, &accesses, &mut |_, _| true).into_iter();
         for usage in uses {
             if racing.by_ref().take(usage.accesses.len()).filter(|races| *races).count() == 0 {
                 usage.verdict = Verdict::Guarded;
@@ -314,9 +327,9 @@ impl<'db> Describer<'_, 'db> {
         &mut self,
         contended: &Contended,
         groups: &BTreeMap<u32, Verdict>,
-        parts: &[&Contended],
+        parts: &[Part<'_>],
     ) -> Option<Finding> {
-        let (db, mut uses) = (self.context.db, self.uses(groups));
+        let (db, mut uses) = (self.context.db, self.uses(groups, parts));
         let spelled = uses
             .iter()
             .filter(|usage| usage.verdict > Verdict::Guarded)

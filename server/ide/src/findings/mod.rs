@@ -1,6 +1,6 @@
 //! One file for each kind of finding.
 
-mod assertion;
+pub(crate) mod assertion;
 pub(crate) mod data_race;
 mod deadlock;
 mod lock_misuse;

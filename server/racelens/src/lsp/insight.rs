@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use racelens_ide::{Certainty, Depth, Finding, Location, Mark, Program, overview, programs};
+use racelens_ide::{Certainty, Depth, Finding, Location, Mark, Program, Status, overview, programs};
 use racelens_syntax::{File, lexer};
 use serde_json::{Value, json};
 use tower_lsp_server::ls_types::*;
@@ -34,10 +34,10 @@ impl Snapshot {
 
     pub fn inlay_hints(&self, uri: &Uri, range: Range) -> Option<Value> {
         let (db, (file, _)) = (&self.db, self.offset(uri, range.start)?);
-        let (_, program) = self.programs_with(file).next().filter(|_| self.settings.inlay_hints == Some(true))?;
+        let (_, program) = self.programs_with(file).next()?;
         let (text, lines) = (file.text(db), lexer::lines(db, file));
-        let held = overview::locks_held(db, program, file)
-            .into_iter()
+        let held = (self.settings.inlay_hints == Some(true)).then(|| overview::locks_held(db, program, file));
+        let held = (held.into_iter().flatten())
             .filter(|(line, _)| (range.start.line..=range.end.line).contains(&(*line as u32)));
         let hints = held.map(|(line, locks)| {
             let position = self.units.position(
@@ -47,7 +47,15 @@ impl Snapshot {
             );
             json!({"position": position, "label": format!("holding {}", locks.join(", ")), "paddingLeft": true})
         });
-        Some(hints.collect())
+        let assertions = self.reports(Depth::Full).flat_map(|(_, report)| report.assertions);
+        let proved = assertions.filter(|assertion| {
+            assertion.check.is_none() && assertion.status == Status::Proved && assertion.location.file == file
+        });
+        let ends = proved
+            .map(|assertion| self.range(assertion.location).end)
+            .filter(|end| (range.start..=range.end).contains(end));
+        let marks = ends.map(|position| json!({"position": position, "label": "✓", "tooltip": "racelens has proved this", "paddingLeft": true}));
+        Some(hints.chain(marks).collect())
     }
 
     /// The lens leads to the thread's starts in a client that has the command for it.

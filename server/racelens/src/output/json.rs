@@ -50,7 +50,7 @@ struct Finding<'a> {
 
 #[derive(Serialize)]
 struct Assertion<'a> {
-    kind: &'a str,
+    kind: String,
     location: Place<'a>,
     status: &'a str,
 }
@@ -119,7 +119,8 @@ impl Printer<'_> {
                 Status::Violated => "violated",
                 Status::Unreachable => "unreachable",
             };
-            Assertion { kind: "assert", location: self.place(assertion.location), status }
+            let kind = assertion.check.map_or("assert".into(), |check| crate::settings::spelling(&check));
+            Assertion { kind, location: self.place(assertion.location), status }
         });
         let guards = self.report.guards.iter().map(|guard| Guard { subject: &guard.subject, locks: &guard.locks });
         let gaps = self.report.gaps.iter().map(|gap| Gap {

@@ -1,0 +1,238 @@
+//! Locks. Releasing one publishes what was written under it, and taking one learns what others have published.
+
+use racelens_domains::numeric::Interval;
+use racelens_ir::{Body, Jump, LockMode, Op, Operand, Rvalue, Var};
+
+use super::Machine;
+use crate::values::contract::{Grows, LockRely, Release};
+use crate::values::memory::Merge;
+use crate::values::state::{Expr, State, insert};
+use crate::values::{Cell, Dim, Lock, Memory, Pointer, Trend, Value, scope};
+
+/// Whether a register's value may be looked at, and whether it may be returned.
+fn fate(body: &Body, var: Var, depth: u8) -> (bool, bool) {
+    let (mut is_used, mut is_returned) = (depth == 0, false);
+    for block in body.blocks.iter().filter(|_| depth > 0) {
+        for instr in block.instrs.iter().filter(|instr| instr.uses.contains(&var)) {
+            let (used, returned) = match instr.op {
+                Op::Assign(copy, Rvalue::Use(_) | Rvalue::Cast { .. }) => fate(body, copy, depth - 1),
+                _ => (true, false),
+            };
+            (is_used, is_returned) = (is_used || used, is_returned || returned);
+        }
+        if block.jump.value() == Some(Operand::Var(var)) {
+            *if matches!(block.jump, Jump::Return(_)) { &mut is_returned } else { &mut is_used } = true;
+        }
+    }
+    (is_used, is_returned)
+}
+
+impl Machine<'_> {
+    fn identify(&self, state: &mut State, lock: Operand) -> Option<Lock> {
+        let value = self.operand(state, lock);
+        match state.value(&value) {
+            _ if self.task.thread.is_none() => None,
+            Value { pointer: Some(Pointer::Into { object, .. }), number } if let Some(offset) = number.constant() => {
+                object.unique.then_some(Lock { object, offset: offset.try_into().ok()? })
+            }
+            _ => scope::pointees(self.frame().facts, lock).sole().map(|(object, offset)| Lock { object, offset }),
+        }
+    }
+
+    /// Locking is taken to succeed, unless the program looks at the result.
+    fn is_tested(&self, mut result: Var) -> bool {
+        for (depth, frame) in self.frames.iter().enumerate().rev() {
+            let (is_used, is_returned) = fate(frame.body, result, 6);
+            let caller = depth.checked_sub(1).map(|depth| self.frames[depth]).filter(|_| is_returned && !is_used);
+            let call = caller.and_then(|caller| caller.body.blocks[caller.block.index()].instrs.get(caller.position));
+            match call.map(|call| call.op.defines()) {
+                Some(Some(dst)) => result = dst,
+                Some(None) => return false,
+                None => return is_used || is_returned,
+            }
+        }
+        true
+    }
+
+    pub(super) fn lock(
+        &mut self,
+        mut state: State,
+        dst: Var,
+        lock: Operand,
+        mode: LockMode,
+        busy: Option<i32>,
+        outcomes: &mut Vec<State>,
+    ) {
+        let lock = self.identify(&mut state, lock);
+        let failure = busy
+            .map(|busy| Interval::exactly(busy.into()))
+            .or_else(|| self.is_tested(dst).then(|| Interval::between(1, 4095)));
+        let failed = failure.map(|code| (state.clone(), code));
+        for (mut state, code) in self
+            .acquire(state, lock, mode == LockMode::Shared)
+            .map(|state| (state, Interval::exactly(0)))
+            .into_iter()
+            .chain(failed)
+        {
+            self.set(&mut state, dst, &code.into());
+            outcomes.push(state);
+        }
+    }
+
+    pub(super) fn once(&mut self, mut state: State, dst: Var, control: Operand, outcomes: &mut Vec<State>) {
+        let control = self.identify(&mut state, control);
+        outcomes.extend(self.acquire(state, control, false).map(|mut state| {
+            self.set(&mut state, dst, &Interval::between(0, 1).into());
+            state
+        }));
+    }
+
+    pub(super) fn wait(
+        &mut self,
+        mut state: State,
+        dst: Var,
+        lock: Operand,
+        timeout: Option<i32>,
+        outcomes: &mut Vec<State>,
+    ) {
+        let known = self.identify(&mut state, lock);
+        // A recursive lock may be given up whole.
+        state.held.dedup_by(|a, b| Some(a.0) == known && a == b);
+        self.unlock(&mut state, lock);
+        outcomes.extend(self.acquire(state, known, false).map(|mut state| {
+            self.set(
+                &mut state,
+                dst,
+                &Interval::exactly(0).join(Interval::exactly(timeout.unwrap_or(0).into())).into(),
+            );
+            state
+        }));
+    }
+
+    /// There is no state if what the lock guards can't be as this path has it.
+    fn acquire(&mut self, mut state: State, lock: Option<Lock>, shared: bool) -> Option<State> {
+        let Some(lock) = lock else { return Some(state) };
+        let rely = self.task.rely.locks.get(&lock).filter(|_| !state.holds(lock) && !self.is_alone(&state));
+        if let Some(rely) = rely {
+            self.out.read.extend(rely.guarded.iter().filter(|cell| {
+                self.records && rely.releases.iter().any(|(_, release, _)| release.written.contains(cell))
+            }));
+            self.learn(&mut state, rely);
+            self.out.cost += 2 * state.size();
+            if rely.invariant.as_ref().is_some_and(|invariant| {
+                state.detach(|dim| {
+                    matches!(dim, Dim::Cell(cell) if rely.guarded.contains(&cell)) && invariant.pointer(dim).is_some()
+                });
+                !state.memory.meet(invariant)
+            }) {
+                return None;
+            }
+        }
+        state.held.insert(state.held.partition_point(|held| *held < (lock, shared)), (lock, shared));
+        Some(state)
+    }
+
+    /// Joins the view with what the lock's other holders may have left.
+    fn learn(&mut self, state: &mut State, rely: &LockRely) {
+        let company = state.company();
+        // What was written under a lock that we hold, we learnt when we took that lock.
+        let is_news = |(when, release, _): &&(_, Release, Memory)| {
+            company.sees(*when) && !release.under.iter().any(|lock| state.holds(*lock))
+        };
+        let news: Vec<_> = rely.releases.iter().filter(is_news).collect();
+        let mut changed: Vec<(Cell, Value)> = Vec::new();
+        for (cell, left) in news.iter().flat_map(|(_, release, memory)| {
+            release.written.iter().map(move |cell| (*cell, memory.get(Dim::Cell(*cell))))
+        }) {
+            match changed.iter_mut().find(|entry| entry.0 == cell) {
+                Some(entry) => entry.1 = entry.1.join(left),
+                None => changed.push((cell, left.join(state.memory.get(Dim::Cell(cell))))),
+            }
+        }
+        let is_changed = |dim| changed.iter().any(|entry| Dim::Cell(entry.0) == dim);
+        state.detach(is_changed);
+        changed
+            .iter()
+            .filter(|entry| !rely.guarded.contains(&entry.0))
+            .for_each(|&(cell, value)| state.memory.set(Dim::Cell(cell), value));
+        let mut blank = state.memory.clone();
+        blank.retain(|dim| !(is_changed(dim) && matches!(dim, Dim::Cell(cell) if rely.guarded.contains(&cell))));
+        for (_, _, memory) in
+            news.iter().filter(|(_, release, _)| release.written.iter().any(|cell| rely.guarded.contains(cell)))
+        {
+            let mut after = blank.clone();
+            self.out.cost += 4 * state.size();
+            if after.meet(&memory.exported(|dim| matches!(dim, Dim::Cell(cell) if rely.guarded.contains(&cell)))) {
+                state.memory.merge(&after, Merge::Join);
+            }
+        }
+        // A cell holds what we had, or what some section has written to it, whatever else that section saw.
+        let mut each = Memory::default();
+        changed.iter().for_each(|&(cell, value)| each.set(Dim::Cell(cell), value));
+        let mut narrowed = state.memory.clone();
+        if narrowed.meet(&each) {
+            state.memory = narrowed;
+        }
+    }
+
+    pub(super) fn unlock(&mut self, state: &mut State, lock: Operand) {
+        match self.identify(state, lock) {
+            Some(lock) => self.release(state, lock),
+            None => {
+                let targets = scope::pointees(self.frame().facts, lock);
+                let may_be = |lock: Lock| {
+                    let is_it = |target: &crate::objects::Target| {
+                        target.object == lock.object
+                            && target.position.offsets().overlaps(1, racelens_domains::Strided::at(lock.offset), 1)
+                    };
+                    targets.is_empty() || (targets.any_outside() && lock.object.nameable) || targets.iter().any(is_it)
+                };
+                self.release_all(state, may_be);
+            }
+        }
+    }
+
+    pub(super) fn release_all(&mut self, state: &mut State, picks: impl Fn(Lock) -> bool) {
+        while let Some(lock) = {
+            state
+                .held
+                .iter()
+                .map(|held| held.0)
+                .chain(state.dirty.iter().map(|entry| entry.0))
+                .find(|lock| picks(*lock))
+        } {
+            self.release(state, lock);
+        }
+    }
+
+    fn release(&mut self, state: &mut State, lock: Lock) {
+        state.held.iter().position(|held| held.0 == lock).map(|position| state.held.remove(position));
+        if state.holds(lock) {
+            return;
+        }
+        let written: Vec<Cell> = state.dirty.extract_if(.., |entry| entry.0 == lock).map(|entry| entry.1).collect();
+        let under = state.covers.remove(&lock).unwrap_or_default();
+        if self.records && !written.is_empty() && !self.is_alone(state) {
+            for &cell in written.iter().filter(|_| lock.is_atomic_section()) {
+                let (mut locks, value) = (under.clone(), state.memory.get(Dim::Cell(cell)).exported());
+                insert(&mut locks, lock);
+                (value, Trend::ANY).add_to(&mut self.out.effects.writes, (cell, locks, state.company()));
+            }
+            let memory = state.memory.exported(|dim| matches!(dim, Dim::Cell(cell) if cell.object.shared));
+            self.out.cost += 2 * state.size();
+            memory.add_to(&mut self.out.effects.releases, (Release { lock, written, under }, state.company()));
+        }
+    }
+
+    /// After a `longjmp`, the thread may have done anything since.
+    pub(super) fn jumped_back(&mut self, state: &State, dst: Var) -> Option<State> {
+        let mut later = state.clone();
+        self.release_all(&mut later, |_| true);
+        later.forget_all(|_| true);
+        later.unpublished.clear();
+        later.anything_runs |= scope::role(self.db, self.program, self.task.focus, self.frame().function).starts;
+        later.children.iter_mut().for_each(|child| child.handles = None);
+        self.set(&mut later, dst, &Expr::from(Interval::between(i32::MIN.into(), i32::MAX.into()).without(0)?));
+        Some(later)
+    }
+}

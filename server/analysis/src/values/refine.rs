@@ -1,0 +1,146 @@
+//! What the values rule out of the first stage's races: accesses that can't be reached, indices that can't meet, and threads
+//! and locks that only the values tell apart.
+
+use racelens_domains::numeric::Interval;
+use racelens_ir::Program;
+use racelens_syntax::Db;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::timing::{Births, Company, ancestry};
+use super::{Focus, Lock, ThreadId, cells, values};
+use crate::Site;
+use crate::objects::Object;
+use crate::races::{Verdict, races, still_racing};
+use crate::walk::walk;
+
+/// A location with more accesses than this is left as it is.
+const MOST_ACCESSES: usize = 400;
+
+/// An offset less each of some multiples of an argument.
+type Distances = Vec<(i128, Interval)>;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Reach {
+    pub object: Object,
+    pub offsets: Interval,
+    pub size: u64,
+    pub from_own_argument: Distances,
+    /// For each child, with the direction in which its arguments go. That is zero while there is only one.
+    pub from_last_argument: Vec<(ThreadId, i128, Distances)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Access {
+    pub site: Site,
+    pub writes: bool,
+    pub held: Vec<(Lock, bool)>,
+    pub company: Company,
+    /// Absent if it may be anywhere.
+    pub reach: Option<Vec<Reach>>,
+}
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(super) struct Accesses {
+    /// All that are made while another thread may run.
+    pub by_site: FxHashMap<Site, Vec<(ThreadId, Access)>>,
+    pub births: Births,
+    pub spacings: FxHashMap<ThreadId, i128>,
+}
+
+/// Whether bytes at `scale * a + own` are apart from those at `scale * b + theirs`, given `a - b` as one of some intervals.
+fn are_apart(
+    (own, own_size): (&Distances, u64),
+    (theirs, their_size): (&Distances, u64),
+    differences: &[Interval],
+) -> bool {
+    own.iter().any(|(scale, own)| {
+        let apart = |theirs: &Interval, difference: &Interval| {
+            !cells::overlap((difference.times(Interval::exactly(*scale)).plus(*own), own_size), (*theirs, their_size))
+        };
+        theirs.iter().any(|(other_scale, theirs)| {
+            other_scale == scale && differences.iter().all(|difference| apart(theirs, difference))
+        })
+    })
+}
+
+impl Accesses {
+    /// Whether two threads keep to their own parts of an object, by the arguments that they were started with.
+    fn divide(&self, (own, a): (ThreadId, &Reach), (other, b): (ThreadId, &Reach)) -> bool {
+        let (up, down) = (|least| Interval::between(least, i128::MAX), |most| Interval::between(i128::MIN, most));
+        // Instances of one parent are spaced, and a parent that is many has several lines of them.
+        if own == other && ancestry(own).skip(1).all(|above| !self.births.is_many(above)) {
+            let spacing = self.spacings.get(&own).copied().unwrap_or(0);
+            return spacing > 0
+                && are_apart(
+                    (&a.from_own_argument, a.size),
+                    (&b.from_own_argument, b.size),
+                    &[up(spacing), down(-spacing)],
+                );
+        }
+        let is_parent = other.parent == Some(own)
+            && ancestry(own).all(|above| !self.births.is_many(above))
+            && self.spacings.get(&other) > Some(&0);
+        a.from_last_argument.iter().any(|(child, direction, distances)| {
+            let difference = [down(0), Interval::exactly(0), up(0)][(direction.signum() + 1) as usize];
+            is_parent
+                && *child == other
+                && are_apart((distances, a.size), (&b.from_own_argument, b.size), &[difference])
+        })
+    }
+
+    fn may_race(&self, (own, a): &(ThreadId, Access), (other, b): &(ThreadId, Access), object: Object) -> bool {
+        let is_parallel = self.births.when(*own, &a.company, *other).is_some_and(|when| b.company.sees(when));
+        let excludes =
+            a.held.iter().any(|held| b.held.iter().any(|theirs| held.0 == theirs.0 && !(held.1 && theirs.1)));
+        let meets = |x: &Reach, y: &Reach| {
+            let is_here = x.object == y.object && (x.object == object || object.is_outside());
+            let is_divided = !a.company.anything
+                && !b.company.anything
+                && (self.divide((*own, x), (*other, y)) || self.divide((*other, y), (*own, x)));
+            is_here && cells::overlap((x.offsets, x.size), (y.offsets, y.size)) && !is_divided
+        };
+        let may_meet = a
+            .reach
+            .as_ref()
+            .zip(b.reach.as_ref())
+            .is_none_or(|(own, theirs)| own.iter().any(|x| theirs.iter().any(|y| meets(x, y))));
+        (a.writes || b.writes) && is_parallel && !excludes && may_meet
+    }
+}
+
+/// The accesses that the values clear: each a position in `Races::contended`, and one in `Walk::accesses`.
+pub type Cleared = FxHashSet<(usize, u32)>;
+
+#[salsa::tracked]
+pub fn cleared<'db>(db: &'db dyn Db, program: Program<'db>) -> Cleared {
+    let (walk, races, mut cleared) = (walk(db, program), races(db, program), Cleared::default());
+    let mut open =
+        races.contended.iter().enumerate().filter(|(_, contended)| contended.verdict > Verdict::Guarded).peekable();
+    let Some(accesses) = open.peek().and_then(|_| values(db, program, Focus::Races).accesses.as_ref()) else {
+        return cleared;
+    };
+    let mut known = FxHashMap::default();
+    for (position, contended) in open {
+        let racing = contended.groups.iter().filter(|(_, verdict)| *verdict > Verdict::Guarded);
+        let members: Vec<u32> = racing.flat_map(|(group, _)| &races.groups[*group as usize]).copied().collect();
+        if members.len() > MOST_ACCESSES {
+            continue;
+        }
+        // A scattered access is listed under one of its objects for them all.
+        let object = if contended.cause.is_some() {
+            racelens_syntax::Id::new(crate::objects::ObjectData::outside(racelens_ir::Type::void()))
+        } else {
+            contended.location.object
+        };
+        let mut may_race = |a: u32, b: u32| {
+            let [a, b] = [a, b].map(|index| walk.accesses[index as usize].0.site);
+            *known.entry((a.min(b), a.max(b), object)).or_insert_with(|| {
+                let of = |site| accesses.by_site.get(&site).into_iter().flatten();
+                of(a).any(|own| of(b).any(|theirs| accesses.may_race(own, theirs, object)))
+            })
+        };
+        let races = still_racing(walk, &members, &mut may_race);
+        cleared.extend(members.iter().zip(races).filter(|(_, races)| !races).map(|(access, _)| (position, *access)));
+    }
+    cleared
+}

@@ -1,0 +1,130 @@
+//! What the analysis needs to know of a function's code before it starts.
+
+use racelens_ir::*;
+use racelens_syntax::{Db, Id};
+use smallvec::SmallVec;
+
+use super::memory::Thresholds;
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Shape {
+    /// The first and the last block of each loop, in order. Any two are nested or apart.
+    pub loops: Vec<(usize, usize)>,
+    /// For each instruction of each block, the registers that are not needed after it.
+    pub deaths: Vec<Vec<SmallVec<[Var; 2]>>>,
+    /// Registers that are set to a constant somewhere, and otherwise only to a test. Their paths are kept apart.
+    pub flags: Vec<Var>,
+    /// The same for the parts of global variables that it sets to several constants, and reads.
+    pub global_flags: Vec<(Symbol, i64)>,
+    /// The constants that it compares with, and their neighbours.
+    pub thresholds: Id<Thresholds>,
+}
+
+const MOST_THRESHOLDS: usize = 200;
+
+fn loops(body: &Body) -> Vec<(usize, usize)> {
+    let mut ends = std::collections::BTreeMap::new();
+    for (index, block) in body.blocks.iter().enumerate() {
+        ends.extend(
+            block.jump.successors().into_iter().filter(|head| head.index() <= index).map(|head| (head.index(), index)),
+        );
+    }
+    let mut loops = Vec::from_iter(ends);
+    for outer in (0..loops.len()).rev() {
+        for inner in outer + 1..loops.len() {
+            if loops[inner].0 > loops[outer].1 {
+                break;
+            }
+            loops[outer].1 = loops[outer].1.max(loops[inner].1);
+        }
+    }
+    loops
+}
+
+fn deaths(body: &Body, block: &Block) -> Vec<SmallVec<[Var; 2]>> {
+    let successors = block.jump.successors();
+    let lives_on = |var: &Var| {
+        block.jump.value() == Some(Operand::Var(*var))
+            || successors.iter().any(|next| body.blocks[next.index()].live.binary_search(var).is_ok())
+    };
+    let mut is_live = rustc_hash::FxHashMap::default();
+    let mut deaths = Vec::from_iter(block.instrs.iter().rev().map(|instr| {
+        let mentioned = instr.uses.iter().copied().chain(instr.op.defines());
+        let dead = mentioned.filter(|var| !is_live.get(var).copied().unwrap_or_else(|| lives_on(var))).collect();
+        is_live.extend(
+            instr.op.defines().map(|dst| (dst, false)).into_iter().chain(instr.uses.iter().map(|var| (*var, true))),
+        );
+        dead
+    }));
+    deaths.reverse();
+    deaths
+}
+
+fn flags(body: &Body) -> Vec<Var> {
+    let (mut constants, mut others, mut is_test) =
+        (vec![0u32; body.locals.len()], vec![0u32; body.locals.len()], vec![false; body.locals.len()]);
+    let mut tests = others.clone();
+    for instr in body.instrs() {
+        let Some(dst) = instr.op.defines().map(Var::index) else { continue };
+        is_test[dst] = match instr.op {
+            Op::Assign(_, Rvalue::Binary(op, ..)) => op.compares(),
+            Op::Assign(_, Rvalue::Use(Operand::Var(source))) => is_test[source.index()],
+            _ => false,
+        };
+        match instr.op {
+            Op::Assign(_, Rvalue::Use(Operand::Int(_))) => constants[dst] += 1,
+            _ if is_test[dst] => tests[dst] += 1,
+            _ => others[dst] += 1,
+        }
+    }
+    (0..body.locals.len())
+        .filter(|var| constants[*var] > 0 && constants[*var] + tests[*var] > 1 && others[*var] == 0)
+        .map(|var| Var(var as u32))
+        .collect()
+}
+
+fn global_flags(body: &Body) -> Vec<(Symbol, i64)> {
+    let named = |place: &Place| {
+        let Base::Global(symbol) = place.base else { return None };
+        let shift = |step: &Step| if let Step::Shift(bytes) = *step { Some(bytes) } else { None };
+        Some((symbol, place.steps.iter().map(shift).sum::<Option<i64>>()?))
+    };
+    let (mut stored, mut flags) = (crate::IndexMap::<_, crate::IndexSet<i128>>::default(), crate::IndexSet::default());
+    for instr in body.instrs() {
+        match instr.op {
+            Op::Store { ref place, value: Operand::Int(value), .. } if let Some(name) = named(place) => {
+                stored.entry(name).or_default().insert(value);
+            }
+            Op::Load { ref place, .. } => {
+                flags.extend(named(place).filter(|name| stored.get(name).is_some_and(|values| values.len() > 1)))
+            }
+            _ => {}
+        }
+    }
+    flags.into_iter().take(2).collect()
+}
+
+pub(super) fn thresholds(constants: impl Iterator<Item = i128>) -> Id<Thresholds> {
+    let mut all: Vec<i128> = constants.chain([-1, 0, 1]).collect();
+    all.sort_by_key(|value| (value.unsigned_abs(), *value));
+    all.dedup();
+    all.truncate(MOST_THRESHOLDS);
+    all.sort();
+    Id::new(Thresholds(all))
+}
+
+#[salsa::tracked(returns(as_ref))]
+pub(super) fn shape<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Shape> {
+    let body = racelens_ir::body(db, program, function)?;
+    let compared = body.instrs().filter_map(|instr| match instr.op {
+        Op::Assign(_, Rvalue::Binary(op, _, a, b)) if op.compares() => a.int().or(b.int()),
+        _ => None,
+    });
+    Some(Shape {
+        loops: loops(body),
+        deaths: body.blocks.iter().map(|block| deaths(body, block)).collect(),
+        flags: flags(body),
+        global_flags: global_flags(body),
+        thresholds: thresholds(compared.flat_map(|value| [value.saturating_sub(1), value, value.saturating_add(1)])),
+    })
+}

@@ -1,0 +1,92 @@
+//! Threads as the value analysis sees them, and when one can see another's writes.
+//!
+//! A thread is known by the chain of starts that leads to it. The first stage has threads of its own, but these follow the
+//! values: a start that can't be reached makes none, and a loop that joins a whole array of handles ends them all.
+
+use racelens_ir::Symbol;
+use racelens_syntax::{Id, internable};
+
+use crate::IndexMap;
+
+#[derive(Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Lineage {
+    pub parent: Option<ThreadId>,
+    pub function: Symbol,
+    /// The calls that lead to its start, and then the start: each a function, and a rank among its like there.
+    pub(super) route: Vec<(Symbol, u32)>,
+}
+
+internable!(Lineage);
+
+pub type ThreadId = Id<Lineage>;
+
+pub(super) fn first_thread() -> ThreadId {
+    Id::new(Lineage { parent: None, function: Symbol::start(), route: Vec::new() })
+}
+
+/// The thread, its parent, and so on.
+pub(super) fn ancestry(thread: ThreadId) -> impl Iterator<Item = ThreadId> + Clone {
+    std::iter::successors(Some(thread), |thread| thread.parent)
+}
+
+/// The children of a thread that may be running at some point.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(super) struct Company {
+    /// In order, each with whether it has been joined, so that only its own children may be left.
+    pub children: Vec<(ThreadId, bool)>,
+    /// Any child may be running, any number of times.
+    pub anything: bool,
+}
+
+/// When a thread may see a write that it has not synchronised with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(super) enum When {
+    Always,
+    /// While this child runs. The flag says that the write is the child's own, not a descendant's.
+    While(ThreadId, bool),
+}
+
+impl Company {
+    pub fn is_empty(&self) -> bool {
+        self.children.is_empty() && !self.anything
+    }
+
+    pub fn sees(&self, when: When) -> bool {
+        let When::While(child, own) = when else { return true };
+        self.anything || self.children.iter().any(|&(running, joined)| running == child && !(joined && own))
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        self.anything |= other.anything;
+        self.children.extend(&other.children);
+        self.children.sort();
+        self.children.dedup_by_key(|child| child.0);
+    }
+}
+
+/// For each thread but the first, what its parent had running when it started it.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(super) struct Births(pub IndexMap<ThreadId, Company>);
+
+impl Births {
+    fn was_running(&self, thread: ThreadId, at_start_of: ThreadId) -> bool {
+        self.0.get(&at_start_of).is_some_and(|company| company.sees(When::While(thread, false)))
+    }
+
+    pub fn is_many(&self, thread: ThreadId) -> bool {
+        self.was_running(thread, thread)
+    }
+
+    /// When `reader` may see what `writer` does in some company. If never, a start or a join passes it on instead.
+    pub fn when(&self, writer: ThreadId, company: &Company, reader: ThreadId) -> Option<When> {
+        let common = ancestry(writer).find(|above| ancestry(reader).any(|other| other == *above))?;
+        let branch = |thread| ancestry(thread).find(|above| above.parent == Some(common));
+        match (branch(writer), branch(reader)) {
+            _ if ancestry(common).any(|above| self.is_many(above)) => Some(When::Always),
+            (None, None) => None,
+            (Some(child), None) => Some(When::While(child, child == writer)),
+            (None, Some(child)) => company.sees(When::While(child, child == reader)).then_some(When::Always),
+            (Some(a), Some(b)) => (self.was_running(a, b) || self.was_running(b, a)).then_some(When::Always),
+        }
+    }
+}
