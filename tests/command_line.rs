@@ -40,7 +40,10 @@ fn a_clean_program_exits_with_0_and_lists_its_guards() {
         Folder::new(&[("main.c", &include_str!("../examples/counter.c").replace("so far: %ld\\n\", served", "\""))]);
     let run = folder.run(&["check"]);
     assert_eq!((run.status, run.stdout.as_str()), (0, "No findings.\n"));
-    assert_eq!(folder.check(&[])["guards"], json!([{"subject": "served", "locks": ["stats_lock"]}]));
+    assert_eq!(
+        folder.check(&[])["guards"],
+        json!([{"subject": "served", "locks": ["stats_lock"], "message": "`served`: guarded by `stats_lock`"}])
+    );
 }
 
 #[test]

@@ -104,7 +104,10 @@ fn hover_after(client: &mut Client, source: &str, before: &str) -> String {
 fn hovers_give_invariants_and_a_proved_assertion_has_a_mark() {
     let mut client = opened(POOL, json!({}), json!({"without": ["explore"]}));
     let expected = [
-        ("_t pool_l", "Whenever it is free, `spare + taken == 16`, `taken == used`, `1 <= spare && spare <= 16`\n"),
+        (
+            "_t pool_l",
+            "Whenever it is free, `spare + taken == 16`, `spare + used == 16`, `1 <= spare && spare <= 16`\n",
+        ),
         ("left = spa", "Here, `1 <= spare && spare <= 16`, `spare + taken == 16`, `spare + used == 16`\n"),
         ("spare = le", "Here, `0 <= left && left <= 15`, "),
         ("if (tak", "While threads run, it only grows\n- `borrower` may write 1 to 16\n"),

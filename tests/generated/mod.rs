@@ -3,6 +3,7 @@
 //! `RACELENS_PROGRAMS` sets how many, and `RACELENS_SEED` the first seed. `tests/soundness` runs a great many.
 
 mod concurrent;
+mod idioms;
 mod invariants;
 mod sequential;
 
@@ -12,9 +13,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use racelens_analysis::races::{Verdict, races};
-use racelens_analysis::{Site, values, walk};
+use racelens_analysis::{Site, locking, values, walk};
 use racelens_explore::{Fault, Method, Plan, explore, plan};
-use racelens_ide::{Database, FileSystem, Program, Project};
+use racelens_ide::{Certainty, Code, Database, FileSystem, Finding, Program, Project};
 use racelens_ir::options::{MemoryModel, Options, Stage};
 use racelens_syntax::{Contents, Db, Unit};
 use rayon::prelude::*;
@@ -39,9 +40,18 @@ fn left_out(text: &str) -> &'static [Stage] {
 }
 
 fn analyse<T>(text: &str, model: MemoryModel, work: impl FnOnce(&Database, Program<'_>) -> T) -> T {
+    analyse_without(text, model, left_out(text), work)
+}
+
+fn analyse_without<T>(
+    text: &str,
+    model: MemoryModel,
+    stages: &[Stage],
+    work: impl FnOnce(&Database, Program<'_>) -> T,
+) -> T {
     let db = Database::new(Arc::new(OneFile(text.into())));
     let unit = Unit::new(&db, db.file(Path::new("/main.c")), crate::incremental::flags());
-    let project = Project::new(&db, vec![unit], Arc::default(), Vec::new(), Options::new(model, &[], left_out(text)));
+    let project = Project::new(&db, vec![unit], Arc::default(), Vec::new(), Options::new(model, &[], stages));
     work(&db, racelens_ide::programs(&db, project)[0])
 }
 
@@ -54,10 +64,11 @@ fn seeds(usual: u64) -> std::ops::Range<u64> {
 /// Runs a check on the program of each seed, and fails with the shortest program that it finds fault with.
 fn check_all(seeds: std::ops::Range<u64>, check: impl Fn(&str, u64) -> Option<String> + Sync) {
     let one = |seed| {
-        let text = concurrent::program(seed);
+        let text = if seed % 2 == 0 { concurrent::program(seed) } else { idioms::program(seed) };
         check(&text, seed).map(|problem| (text.len(), format!("seed {seed}: {problem}\n{text}")))
     };
     let failures: Vec<_> = racelens_ide::pool().install(|| seeds.into_par_iter().filter_map(one).collect());
+    failures.iter().for_each(|(_, failure)| println!("{}", failure.lines().next().unwrap()));
     assert!(
         failures.is_empty(),
         "{} programs fail. The shortest is {}",
@@ -97,14 +108,20 @@ fn is_reported(db: &Database, program: Program<'_>, fault: &Fault) -> bool {
                 Some(assertion.location) == location && assertion.status == racelens_ide::Status::Unproved
             })
         }
-        // Only the explorer looks for these.
-        Fault::Deadlock(_) | Fault::Misuse(..) | Fault::Error(..) => true,
+        Fault::Deadlock(sites) => {
+            let waits = locking::cycles(db, program).iter().flat_map(|cycle| &cycle.waits);
+            sites.iter().all(|site| waits.clone().any(|wait| wait.alike.contains(site)))
+        }
+        Fault::Misuse(misuse, site) => locking::misuses(db, program)
+            .iter()
+            .any(|fault| fault.misuse == *misuse && (fault.site == *site || fault.inner.contains(site))),
+        Fault::Error(..) => true,
     }
 }
 
 #[test]
 fn the_static_stages_report_every_fault_that_an_execution_shows() {
-    let (seeds, [faulty, quiet]) = (seeds(150), [0; 2].map(AtomicUsize::new));
+    let (seeds, [faulty, quiet]) = (seeds(300), [0; 2].map(AtomicUsize::new));
     check_all(seeds.clone(), |text, _| {
         analyse(text, MemoryModel::Sc, |db, program| {
             let explored = explore(db, program, &Plan { steps: 60_000, ..plan(db, program).clone() }, None);
@@ -124,10 +141,29 @@ fn the_static_stages_report_every_fault_that_an_execution_shows() {
 }
 
 #[test]
+fn every_idiom_that_the_generator_breaks_is_proved_when_it_is_whole() {
+    let findings = |text: &String| {
+        analyse_without(text, MemoryModel::C11, &[], |db, program| {
+            let mut report = racelens_ide::Report::default();
+            report.add(db, program.project(db), racelens_ide::Depth::Quick, |_| true);
+            // The values don't clear the misuse that a test of memory rules out.
+            let is_doubt =
+                |finding: &Finding| finding.certainty == Certainty::Possible && finding.code > Code::DoubleLock;
+            let messages =
+                report.findings.into_iter().filter(|finding| !is_doubt(finding)).map(|finding| finding.message);
+            Vec::from_iter(messages.chain(report.gaps.into_iter().map(|gap| gap.message)))
+        })
+    };
+    let all = Vec::from_iter(idioms::unbroken());
+    let found: Vec<_> = racelens_ide::pool().install(|| all.par_iter().map(findings).enumerate().collect());
+    assert_eq!(Vec::from_iter(found.into_iter().filter(|(_, findings)| !findings.is_empty())), []);
+}
+
+#[test]
 fn a_search_that_covers_everything_sees_all_that_random_runs_do() {
     let (seeds, covered) = (seeds(60), AtomicUsize::new(0));
     check_all(seeds.clone(), |text, seed| {
-        analyse(text, if seed % 2 == 0 { MemoryModel::Sc } else { MemoryModel::C11 }, |db, program| {
+        analyse(text, if seed % 4 < 2 { MemoryModel::Sc } else { MemoryModel::C11 }, |db, program| {
             let search =
                 |method| explore(db, program, &Plan { steps: 100_000, method, ..plan(db, program).clone() }, None);
             let systematic = Some(search(Method::Systematic)).filter(|explored| explored.exhaustive)?;

@@ -2,12 +2,16 @@
 //!
 //! [`pointers`] solves the whole program and hands each function its share. [`summary`] describes each function on its
 //! own, from the bottom up. [`walk`] puts the summaries into their calling contexts, [`threads`] works out what runs in
-//! parallel, and [`races`] compares the accesses. [`values`] then proves assertions, and rules out more races.
+//! parallel, and [`races`] compares the accesses, with what [`regions`] says of the heap. [`locking`] finds deadlocks and
+//! misuse. [`values`] then proves assertions, and rules out more races.
 
 mod interpret;
+mod lock_objects;
+pub mod locking;
 pub mod objects;
 pub mod pointers;
 pub mod races;
+pub mod regions;
 pub mod summary;
 pub mod threads;
 pub mod values;

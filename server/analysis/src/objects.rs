@@ -91,6 +91,10 @@ impl ObjectData {
         matches!(self.origin, Origin::Outside(_))
     }
 
+    pub fn is_heap(&self) -> bool {
+        matches!(self.origin, Origin::Heap(_))
+    }
+
     pub fn function(&self) -> Option<Symbol> {
         if let Origin::Function(function) = self.origin { Some(function) } else { None }
     }
@@ -278,6 +282,7 @@ pub struct Target {
 struct TargetSet {
     hash: u64,
     shared: bool,
+    shared_heap: bool,
     unordered: bool,
     handles: bool,
     outside: bool,
@@ -305,6 +310,7 @@ impl FromIterator<Target> for Targets {
         Self(Arc::new(TargetSet {
             hash: FxBuildHasher.hash_one(&sorted),
             shared: any(|object| object.shared),
+            shared_heap: any(|object| object.shared && object.is_heap()),
             unordered: any(|object| object.unordered),
             handles: any(|object| !object.handles.is_empty()),
             outside: any(ObjectData::is_outside),
@@ -380,6 +386,26 @@ impl Targets {
             })
         });
         moved.filter(|target| is_in_bounds(&target.object, target.position)).collect()
+    }
+
+    /// Whether two pointers may lead into one object.
+    pub fn may_share_object(&self, other: &Self) -> bool {
+        let via_outside = |a: &Self, b: &Self| a.any_outside() && b.iter().any(|target| target.object.nameable);
+        let (few, many) = if self.len() < other.len() { (self, other) } else { (other, self) };
+        few.iter().any(|target| many.binary_search_by_key(&target.object, |other| other.object).is_ok())
+            || via_outside(self, other)
+            || via_outside(other, self)
+    }
+
+    /// The offset that it has in whichever object it points to.
+    pub fn offset(&self) -> Option<i64> {
+        let mut offsets = self.iter().map(|target| target.position.offsets().exact());
+        offsets.next()?.filter(|first| offsets.all(|other| other == Some(*first)))
+    }
+
+    /// It may lead to an allocation that threads share.
+    pub fn any_shared_heap(&self) -> bool {
+        self.0.shared_heap
     }
 
     /// Whether two pointers may be equal. One with no known target may be anything.

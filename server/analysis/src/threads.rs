@@ -194,6 +194,16 @@ impl ThreadGraph {
         threads.ones().eq([0]) && self.untouched[progress as usize]
     }
 
+    /// The threads that a join may wait for, given the starts whose handle it has.
+    pub fn joinable(&self, starts: &[SpawnId]) -> FixedBitSet {
+        let known = starts.iter().map(|start| {
+            let is_it = |thread: &usize| self.threads[*thread].start == Start::Spawned(*start);
+            Some((0..self.threads.len()).filter(is_it).collect::<FixedBitSet>()).filter(|threads| !threads.is_clear())
+        });
+        let known = known.reduce(|a, b| Some(&a? | &b?)).flatten();
+        known.unwrap_or_else(|| (1..self.threads.len()).collect())
+    }
+
     /// Whether several instances of a thread may run at once.
     pub fn is_many(&self, thread: usize) -> bool {
         self.siblings[thread].possible[thread]

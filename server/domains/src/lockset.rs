@@ -9,6 +9,8 @@ const MOST_ENTRIES: usize = 16;
 pub trait Key: Clone + PartialEq {
     fn is_same(&self, other: &Self) -> bool;
     fn may_alias(&self, other: &Self) -> bool;
+    /// Makes it stand for the other's locks too.
+    fn cover(&mut self, other: &Self);
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -16,8 +18,16 @@ pub enum Status<C> {
     Sure,
     /// Sure, unless the program goes on to find that this result is a failure.
     Unless(C),
-    /// It was taken, but may not be held. It proves nothing, and only makes a race less likely.
+    /// It was taken, but may not be held. It guards nothing, but a thread may wait for it.
     Doubtful,
+    /// The program has found that taking it failed.
+    Failed,
+}
+
+impl<C> Status<C> {
+    pub fn is_sure(&self) -> bool {
+        matches!(self, Self::Sure | Self::Unless(_))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -51,7 +61,7 @@ impl<K, C> Default for Lockset<K, C> {
 impl<K: Key, C: Copy + PartialEq> Lockset<K, C> {
     pub fn acquire(&mut self, held: Held<K, C>) {
         // A loop that retries must not pile up its failures.
-        self.held.retain(|old| old.status != Status::Doubtful || !old.key.is_same(&held.key));
+        self.held.retain(|old| old.status.is_sure() || !old.key.is_same(&held.key));
         if self.held.len() < MOST_ENTRIES {
             self.held.push(held);
         }
@@ -61,13 +71,19 @@ impl<K: Key, C: Copy + PartialEq> Lockset<K, C> {
         let exact =
             |held: &Held<K, C>| !released.weak && released.key.as_ref().is_some_and(|key| key.is_same(&held.key));
         if let Some(position) = self.held.iter().rposition(exact) {
-            self.held.remove(position);
-            return;
+            if self.held.remove(position).status != Status::Failed {
+                return;
+            }
+            return self.release(released);
         }
         let aliases = |held: &Held<K, C>| released.key.as_ref().is_none_or(|key| key.may_alias(&held.key));
-        let likeliest =
-            self.held.iter().rposition(aliases).filter(|_| !released.weak).map(|position| self.held.remove(position));
-        self.held.iter_mut().filter(|held| aliases(held)).for_each(|held| held.status = Status::Doubtful);
+        let likeliest = self.held.iter().rposition(|held| aliases(held) && held.status != Status::Failed);
+        let likeliest = likeliest.filter(|_| !released.weak).map(|position| self.held.remove(position));
+        for held in self.held.iter_mut().filter(|held| aliases(held)) {
+            held.status = if held.status == Status::Failed { Status::Failed } else { Status::Doubtful };
+            // If this is the one that was released, the other is still held.
+            likeliest.iter().for_each(|likeliest| held.key.cover(&likeliest.key));
+        }
         self.note(Released { weak: released.weak || likeliest.is_some(), ..released });
     }
 
@@ -92,19 +108,25 @@ impl<K: Key, C: Copy + PartialEq> Lockset<K, C> {
         next.held.into_iter().for_each(|held| self.acquire(held));
     }
 
-    /// Keeps what both hold, and what either releases.
+    /// Keeps what either releases. What only one holds is in doubt.
     pub fn join(&mut self, other: &Self) {
         let mut unmatched: Vec<_> = other.held.iter().collect();
-        self.held.retain_mut(|held| {
+        for held in &mut self.held {
             let position = unmatched.iter().position(|twin| twin.key == held.key && twin.shared == held.shared);
             let twin = position.map(|position| unmatched.remove(position));
             match twin.map(|twin| (held.status, twin.status)) {
-                Some((Status::Sure, status)) => held.status = status,
-                Some((own, status)) if own != status && status != Status::Sure => held.status = Status::Doubtful,
-                _ => {}
+                Some((Status::Sure, status)) if status.is_sure() => held.status = status,
+                Some((own, status)) if own == status || (own.is_sure() && status == Status::Sure) => {}
+                None if held.status == Status::Failed => {}
+                _ => held.status = Status::Doubtful,
             }
-            twin.is_some()
-        });
+        }
+        for theirs in unmatched {
+            let is_new = self.held.iter().all(|held| held.key != theirs.key || held.shared != theirs.shared);
+            if is_new && theirs.status != Status::Failed && self.held.len() < MOST_ENTRIES {
+                self.held.push(Held { status: Status::Doubtful, ..theirs.clone() });
+            }
+        }
         let mut unmatched = self.released.clone();
         for released in &other.released {
             match unmatched.iter().position(|twin| twin == released) {
@@ -129,6 +151,10 @@ mod tests {
 
         fn may_alias(&self, other: &Self) -> bool {
             self & other != 0
+        }
+
+        fn cover(&mut self, other: &Self) {
+            *self |= other;
         }
     }
 

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use racelens_analysis::Site;
+pub use racelens_analysis::locking::Misuse;
 use racelens_ir::options::Check;
 use racelens_ir::{Symbol, Type};
 use racelens_syntax::Name;
@@ -30,14 +31,6 @@ pub struct Spot {
     pub ty: Option<Type>,
     pub offset: u64,
     pub size: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub enum Misuse {
-    DoubleLock,
-    UnlockNotHeld,
-    LockLeak,
-    WaitWithoutLock,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

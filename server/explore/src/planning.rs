@@ -6,7 +6,7 @@ use fixedbitset::FixedBitSet;
 use racelens_analysis::races::{Verdict, races};
 use racelens_analysis::threads::{Start, ThreadGraph};
 use racelens_analysis::walk::walk;
-use racelens_analysis::{Site, pointers};
+use racelens_analysis::{Site, locking, pointers};
 use racelens_ir::options::MemoryModel;
 use racelens_ir::{Jump, Op, Program, Symbol, program};
 use racelens_syntax::Db;
@@ -71,9 +71,12 @@ pub fn plan<'db>(db: &'db dyn Db, program: Program<'db>) -> Plan {
             plan.harnesses.extend(lists);
         }
     }
-    if has_callers && walk.blockings.iter().any(|blocking| blocking.wanted.is_some()) {
-        let all = &program::entries(db, program).concurrent;
-        later.extend(lists_of_callers(all, all));
+    let waiting =
+        locking::cycles(db, program).iter().map(|cycle| Vec::from_iter(cycle.waits.iter().map(|wait| &wait.threads)));
+    let doubles = locking::misuses(db, program).iter().filter(|fault| fault.misuse == locking::Misuse::DoubleLock);
+    for threads in waiting.chain(doubles.map(|fault| vec![&fault.threads])).filter(|_| has_callers) {
+        let all = callers(&walk.threads, threads.into_iter().flat_map(FixedBitSet::ones).collect());
+        later.extend(lists_of_callers(&all, &all));
     }
     let mut seen = BTreeSet::new();
     plan.harnesses.extend(later);

@@ -6,6 +6,7 @@ use fixedbitset::FixedBitSet;
 use racelens_analysis::objects::{Object, Targets};
 use racelens_analysis::races::{self, Verdict};
 use racelens_analysis::summary::lock_calls::{LockStep, lock_calls};
+use racelens_analysis::summary::rights::Grip;
 use racelens_analysis::summary::{self, AccessKind};
 use racelens_analysis::walk::{Access, Walk, walk};
 use racelens_analysis::{Site, pointers, values};
@@ -15,7 +16,7 @@ use racelens_ir::{Base, Mention, Named, Program, Symbol};
 use racelens_syntax::{Db, File, Span};
 use rustc_hash::FxHashMap;
 
-use crate::findings::assertion;
+use crate::findings::{assertion, data_race};
 use crate::invariants::{Invariants, Obstacles};
 use crate::naming::{self, listed};
 use crate::{Location, Status, mentions};
@@ -214,6 +215,11 @@ impl Data<'_> {
             });
             let racy: BTreeSet<String> = racy.filter_map(|contended| naming::subject(contended.location, "")).collect();
             lines.extend(line("Guards", &Vec::from_iter(subjects)));
+            let regions = races::region_guards(self.db, self.program).iter();
+            let held = regions.filter(|(_, locks)| locks.iter().any(|lock| self.is_reached(lock, Some(1))));
+            lines.extend(
+                held.filter_map(|(owner, locks)| Some(data_race::region_guard(*owner, locks)?.message())).take(3),
+            );
             lines.extend(line("Is held at some accesses, but not all, to", &Vec::from_iter(racy)));
             lines.extend(invariants.of_lock(|lock| self.covers(lock.object, Strided::at(lock.offset), 1)));
             if lines.is_empty() {
@@ -261,6 +267,10 @@ impl Data<'_> {
                 .unwrap_or_else(|| "Guarded: any two accesses that may meet exclude each other".into()),
             None => format!("Needs no lock: {}", self.reason(&accesses)),
         });
+        let regions = races::region_guards(self.db, self.program).iter();
+        let owned = regions.filter(|(owner, _)| self.covers(owner.object, owner.offsets, owner.size));
+        lines
+            .extend(owned.filter_map(|(owner, locks)| Some(data_race::region_guard(*owner, locks)?.message())).take(1));
         let place = self
             .owner
             .filter(|owner| !racelens_ir::program::is_variable(self.db, self.program, *owner))
@@ -278,7 +288,7 @@ impl Data<'_> {
             |(access, threads): &&(Access, FixedBitSet)| self.walk.threads.is_before_all(threads, access.progress);
         match self.is_private() {
             Some(reason) => reason,
-            None if self.walk.threads.threads.is_empty() => "the program starts no thread",
+            None if self.walk.threads.threads.len() < 2 => "the program starts no thread",
             None if accesses.is_empty() => "no thread uses it while another can reach it",
             None if accesses.iter().all(|(access, _)| access.atomic) => "it is atomic",
             None if writes.peek().is_none() => "it is read-only once it is shared",
@@ -286,6 +296,9 @@ impl Data<'_> {
                 "only one thread uses it"
             }
             None if writes.all(is_early) => "it is read-only once threads start",
+            None if accesses.iter().all(|(access, _)| access.tenure.grip != Grip::None || access.tenure.is_unlent) => {
+                "each object belongs to one thread at a time"
+            }
             None => "no write to it can meet another thread's access",
         }
     }

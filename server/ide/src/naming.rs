@@ -143,8 +143,24 @@ pub(crate) fn shortened(text: &str) -> String {
     if text.chars().count() <= 60 { text } else { text.chars().take(59).chain(['…']).collect() }
 }
 
-/// The name of a lock in an execution. One that is allocated goes by the last argument of the call that is given.
+/// The name of a lock in an execution. One that is allocated goes by its argument in the call that is given.
 pub(crate) fn lock_in_call(lock: Spot, call: &str) -> String {
-    let argument = || call.strip_suffix(')')?.split_once('(')?.1.rsplit(',').next().filter(|last| !last.is_empty());
-    spot(lock, "").unwrap_or_else(|| shortened(argument().unwrap_or(call).trim().trim_start_matches('&')))
+    spot(lock, "").unwrap_or_else(|| lock_argument(call))
+}
+
+/// The arguments of a call, as they are spelled.
+pub(crate) fn arguments(call: &str) -> Vec<&str> {
+    let (mut depth, inside) =
+        (0, call.strip_suffix(')').and_then(|call| call.split_once('(')).map_or("", |(_, inside)| inside));
+    let separates = |c: char| {
+        depth += i32::from("([{".contains(c)) - i32::from(")]}".contains(c));
+        c == ',' && depth == 0
+    };
+    inside.split(separates).map(str::trim).filter(|argument| !argument.is_empty()).collect()
+}
+
+/// The lock of a call: its first argument, or the second of a wait.
+pub(crate) fn lock_argument(call: &str) -> String {
+    let (all, is_wait) = (arguments(call), call.split('(').next().is_some_and(|name| name.contains("wait")));
+    shortened(all.get(usize::from(is_wait)).or(all.first()).unwrap_or(&call).trim_start_matches('&'))
 }

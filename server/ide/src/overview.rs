@@ -88,7 +88,7 @@ pub fn locks_held(db: &dyn Db, program: Program<'_>, file: File) -> BTreeMap<usi
         else {
             continue;
         };
-        let held = walk.locksets[access.locks as usize].iter().filter(|lock| !lock.once);
+        let held = walk.locksets[access.locks as usize].iter().filter(|lock| !lock.is_once());
         let mut names: Vec<String> = held
             .filter_map(|lock| Some(naming::lock(&lock.targets)? + if lock.shared { " (read)" } else { "" }))
             .collect();

@@ -133,6 +133,21 @@ pub struct Assertion {
 pub struct Guard {
     pub subject: String,
     pub locks: Vec<String>,
+    /// So are all the allocations that it leads to.
+    pub reaches: bool,
+}
+
+impl Guard {
+    /// As in "`slots[i]` and all that it reaches: guarded by `locks[i]`".
+    pub fn message(&self) -> String {
+        let locks = crate::naming::listed(&self.locks);
+        let text = format!(
+            "`{}`{}: guarded by {locks}",
+            self.subject,
+            if self.reaches { " and all that it reaches" } else { "" }
+        );
+        if locks.contains("[*]") && self.subject.contains("[*]") { text.replace("[*]", "[i]") } else { text }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -204,8 +219,8 @@ impl Report {
         self.assertions.dedup_by_key(|assertion| (assertion.location, assertion.check));
         self.allows.sort_by_cached_key(|allow| (allow.location.order(db), allow.code.clone(), !allow.used));
         self.allows.dedup_by(|a, b| (a.location, &a.code) == (b.location, &b.code));
-        self.guards.sort();
-        self.guards.dedup();
+        self.guards.sort_by(|a, b| (&a.subject, &a.locks, b.reaches).cmp(&(&b.subject, &b.locks, a.reaches)));
+        self.guards.dedup_by(|a, b| (&a.subject, &a.locks) == (&b.subject, &b.locks));
         self.gaps.sort_by_cached_key(|gap| (gap.location.order(db), gap.kind, gap.message.clone()));
         self.gaps.dedup();
     }

@@ -78,5 +78,8 @@ pub(crate) fn analyse(db: &Database, program: Program<'_>) {
         timed("contexts", || walk::walk(db, program));
         timed("races", || races::races(db, program));
     }
+    timed("locks", || {
+        (racelens_analysis::locking::cycles(db, program), racelens_analysis::locking::misuses(db, program))
+    });
     timed("values", || (values::values(db, program, values::Focus::Findings), values::cleared(db, program)));
 }

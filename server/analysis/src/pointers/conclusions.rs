@@ -20,6 +20,8 @@ pub struct Solution {
     /// The functions that can run, and the variables whose initialisers matter.
     pub reachable: Vec<Symbol>,
     pub starts_threads: bool,
+    /// Those that a thread starts in, or that outside code calls.
+    pub entry_points: Vec<Symbol>,
     /// The functions that call each one.
     pub callers: FxHashMap<Symbol, Vec<Symbol>>,
     pub(super) components: FxHashMap<Symbol, Arc<[Symbol]>>,
@@ -112,6 +114,7 @@ impl Solution {
         for edge in solver.edges.iter().filter(|edge| !edge.starts_thread) {
             graph.add_edge(edge.caller, edge.callee, ());
         }
+        let started = solver.edges.iter().filter(|edge| edge.starts_thread).map(|edge| edge.callee);
         let mut solution = Self {
             reachable: graph.nodes().collect(),
             starts_threads: !solver.callbacks.is_empty() || solver.edges.iter().any(|edge| edge.starts_thread),
@@ -119,6 +122,7 @@ impl Solution {
                 .nodes()
                 .map(|callee| (callee, graph.neighbors_directed(callee, petgraph::Incoming).collect()))
                 .collect(),
+            entry_points: Vec::from_iter(started.chain(solver.callbacks.iter().copied()).collect::<IndexSet<_>>()),
             runs_once: solver.runs_once(),
             ..Self::default()
         };
@@ -258,7 +262,11 @@ impl Solution {
 
     /// The objects that can be reached from these through at least one stored pointer.
     pub fn reach(&self, from: &Targets) -> impl Iterator<Item = Object> + use<'_> {
-        let starts = from.iter().filter_map(|target| self.objects.get_index_of(&target.object.origin));
+        self.reach_from(Vec::from_iter(from.iter().map(|target| target.object)))
+    }
+
+    pub fn reach_from<I: IntoIterator<Item = Object>>(&self, from: I) -> impl Iterator<Item = Object> + use<'_, I> {
+        let starts = from.into_iter().filter_map(|object| self.objects.get_index_of(&object.origin));
         let reached = closure(&self.pointees, starts.flat_map(|start| &self.pointees[start]).copied());
         reached.into_ones().filter_map(|index| self.objects.get_index(index)).map(|(_, object)| *object)
     }

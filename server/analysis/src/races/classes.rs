@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 use crate::IndexSet;
 use crate::summary::{AccessKind, Agent};
 use crate::threads::{Company, Start};
-use crate::walk::{Access, HeldLock, Identity, Walk};
+use crate::walk::{Access, HeldLock, Identity, Tenure, Walk};
 
 /// How two accesses to the same location stand to each other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -41,6 +41,7 @@ pub(super) struct Class {
     pub by_type: bool,
     timing: u32,
     pub locks: u32,
+    tenure: Tenure,
 }
 
 /// Who makes an access, and who may run meanwhile.
@@ -82,9 +83,9 @@ pub(super) struct Classes<'w> {
 
 /// The reasons why two locks are the same one. An offset in one object means nothing in another that encloses it.
 pub(super) fn is_same_lock(a: &HeldLock, b: &HeldLock, by_type: bool) -> bool {
-    a.identities
-        .iter()
-        .any(|identity| b.identities.contains(identity) && !(by_type && matches!(identity, Identity::Member(_))))
+    a.identities.iter().any(|identity| {
+        b.identities.contains(identity) && !(by_type && !matches!(identity, Identity::Fixed(..) | Identity::Beside(..)))
+    })
 }
 
 impl<'w> Classes<'w> {
@@ -112,7 +113,7 @@ impl<'w> Classes<'w> {
             self.timings.insert_full(Timing { threads: threads.clone(), company }).0 as u32
         });
         let aim = if access.by >= Agent::Unknown { Aim::Vague } else { aim };
-        let Access { atomic, own, locks, .. } = *access;
+        let Access { atomic, own, locks, tenure, .. } = *access;
         self.all
             .insert_full(Class {
                 writes: access.kind != AccessKind::Read,
@@ -122,12 +123,21 @@ impl<'w> Classes<'w> {
                 by_type: false,
                 timing,
                 locks,
+                tenure,
             })
             .0 as u32
     }
 
     pub fn by_type(&mut self, class: u32) -> u32 {
-        self.all.insert_full(Class { aim: Aim::Vague, by_type: true, own: false, ..self.all[class as usize] }).0 as u32
+        self.all
+            .insert_full(Class {
+                aim: Aim::Vague,
+                by_type: true,
+                own: false,
+                tenure: Tenure::default(),
+                ..self.all[class as usize]
+            })
+            .0 as u32
     }
 
     fn overlap(&mut self, a: u32, b: u32) -> Overlap {
@@ -157,12 +167,12 @@ impl<'w> Classes<'w> {
             let mut pairs = a
                 .iter()
                 .flat_map(|a| b.iter().map(move |b| (a, b)))
-                .filter(|(a, b)| a.once == b.once && !(a.shared && b.shared));
+                .filter(|(a, b)| a.kind == b.kind && !(a.shared && b.shared));
             if pairs.clone().any(|(a, b)| is_same_lock(a, b, by_type)) {
                 Locking::Excludes
             } else if pairs.any(|(a, b)| a.targets.may_alias(&b.targets)) {
                 Locking::Unclear
-            } else if a.iter().chain(b).any(|lock| !lock.once) {
+            } else if a.iter().chain(b).any(|lock| !lock.is_once()) {
                 Locking::Differs
             } else {
                 Locking::Neither
@@ -176,7 +186,7 @@ impl<'w> Classes<'w> {
             return Verdict::Independent;
         }
         let overlap = self.overlap(a.timing, b.timing);
-        if overlap == Overlap::Never {
+        if overlap == Overlap::Never || a.tenure.is_apart(b.tenure) {
             return Verdict::Independent;
         }
         let (locking, aim) = (self.locking(a.locks, b.locks, a.by_type || b.by_type), a.aim.min(b.aim));
@@ -184,6 +194,7 @@ impl<'w> Classes<'w> {
         match locking {
             Locking::Excludes => Verdict::Guarded,
             Locking::Unclear => Verdict::Possible,
+            _ if aim < Aim::Exact && (a.tenure.seems_own || b.tenure.seems_own) => Verdict::Possible,
             _ if aim == Aim::Exact && overlap == Overlap::Likely => Verdict::Likely,
             _ if aim >= Aim::Alike && overlap >= Overlap::Supposedly && meant_to_be_guarded => Verdict::Likely,
             _ => Verdict::Possible,

@@ -162,7 +162,7 @@ impl<'w> Comparer<'w> {
         let mut locksets = tally.locksets.iter().map(|locks| &self.walk.locksets[*locks as usize]);
         let first = locksets.next().into_iter().flatten();
         let is_common = |lock: &&HeldLock| {
-            !lock.once && locksets.clone().all(|set| set.iter().any(|other| is_same_lock(lock, other, false)))
+            !lock.is_once() && locksets.clone().all(|set| set.iter().any(|other| is_same_lock(lock, other, false)))
         };
         Vec::from_iter(first.filter(is_common).map(|lock| lock.targets.clone()).collect::<IndexSet<_>>())
     }

@@ -6,6 +6,7 @@
 
 mod classes;
 mod compare;
+mod guards;
 
 use std::collections::BTreeMap;
 
@@ -21,6 +22,7 @@ use crate::{IndexMap, IndexSet, pointers};
 pub use classes::Verdict;
 use classes::{Aim, Classes};
 use compare::{Bundle, Comparer, Extent};
+pub use guards::region_guards;
 
 /// An access that may go to more locations than this says little about any one of them.
 const MOST_LOCATIONS: usize = 24;

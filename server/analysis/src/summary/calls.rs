@@ -6,10 +6,12 @@ use std::rc::Rc;
 use racelens_domains::Range;
 use racelens_ir::{Callee, Op, Operand, Passing, Symbol, Var};
 
+use super::homes::Home;
 use super::machine::Summariser;
+use super::memory::Deed;
 use super::state::State;
 use super::value::{Address, Atom, Value};
-use super::{AccessKind, Action, Agent, Effect, Privacy, RESULT, parameter_bit};
+use super::{AccessKind, Action, Agent, Effect, Privacy, Provenance, RESULT, parameter_bit};
 use crate::objects::{Point, Targets};
 use crate::pointers;
 
@@ -18,6 +20,15 @@ const MOST_CALLEES: usize = 24;
 
 /// `None` stands for unknown code.
 pub(super) type Callees<'a> = Rc<[Option<Cow<'a, Effect>>]>;
+
+#[derive(Clone, Copy)]
+struct Call<'c> {
+    point: Point,
+    dst: Option<Var>,
+    arguments: &'c [Passing],
+    values: &'c [Option<Value>],
+    homes: &'c [Option<Home>],
+}
 
 impl<'a> Summariser<'a> {
     fn effect_of(&mut self, function: Symbol) -> Option<&'a Effect> {
@@ -54,21 +65,25 @@ impl<'a> Summariser<'a> {
         callees
     }
 
-    /// Finds out what the function may do to threads, whatever path it takes.
+    /// Finds out what the function may do to threads and locks, whatever path it takes.
     pub(super) fn find_starts(&mut self) {
+        let mut takes = 0;
         for instr in self.body.instrs() {
             match &instr.op {
                 Op::Spawn { .. } => self.effect.may_start = true,
+                Op::Lock { .. } => takes += 1,
                 Op::Call { callee, arguments, .. } => {
                     for effect in self.callees(*callee, arguments.len()).iter().flatten() {
                         self.effect.may_start |= effect.may_start;
                         self.effect.may_register.merge(&effect.may_register);
                         self.effect.may_join |= effect.may_join;
+                        takes += usize::from(effect.exits.states.iter().any(|exit| !exit.sync.locks.held.is_empty()));
                     }
                 }
                 _ => {}
             }
         }
+        self.nests_locks = takes > 1;
     }
 
     pub(super) fn call(
@@ -86,13 +101,32 @@ impl<'a> Summariser<'a> {
         let function = values.pop().flatten().and_then(|function| function.as_address()).unwrap_or_else(|| {
             super::value::Root::Loose(function.var().map(|var| self.facts.targets(var)).unwrap_or_default()).into()
         });
+        let meaning = |atom, _: &Targets| {
+            if let Atom::Var(parameter) = atom { values.get(parameter.index()).cloned().flatten() } else { None }
+        };
+        let links = callees.iter().flatten().flat_map(|effect| &effect.links);
+        let homes = self.link_arguments(&mut state, links, arguments, &meaning);
         let eventful = callees.iter().flatten().filter(|effect| effect.eventful);
         if let Some(footprint) =
             eventful.map(|effect| effect.footprint).reduce(|a, b| a | b).filter(|_| self.is_recording())
         {
-            self.record_call(&state, point, function, arguments, &values, footprint);
+            self.record_call(
+                &state,
+                Call { point, dst, arguments, values: &values, homes: &homes },
+                function,
+                footprint,
+            );
         }
-        dst.into_iter().for_each(|dst| state.set(dst, None));
+        // Further arguments are stored in an array.
+        let least = callees.iter().flatten().filter_map(|effect| effect.varargs).min().unwrap_or(usize::MAX);
+        arguments.iter().skip(least).for_each(|argument| self.copied(self.targets_of(argument.value)));
+        let mut all = Effect::default();
+        callees.iter().flatten().for_each(|effect| all.absorb_rights(effect));
+        self.pass_rights(&mut state, &all, arguments);
+        if let Some(dst) = dst {
+            state.set(dst, None);
+            self.inherit(&mut state, dst, None, None);
+        }
         if callees.is_empty() {
             return outcomes.push(state);
         }
@@ -104,48 +138,42 @@ impl<'a> Summariser<'a> {
             }
             seen.push(exits);
             match exits {
-                Some(exits) => outcomes.extend(
-                    exits.iter().filter_map(|exit| self.returned(state.clone(), exit, point, dst, arguments, &values)),
-                ),
+                Some(exits) => outcomes.extend(exits.iter().filter_map(|exit| {
+                    self.returned(state.clone(), exit, Call { point, dst, arguments, values: &values, homes: &homes })
+                })),
                 None => outcomes.push(self.call_unknown(state.clone(), arguments)),
             }
         }
     }
 
-    fn record_call(
-        &mut self,
-        state: &State,
-        point: Point,
-        callee: Address,
-        arguments: &[Passing],
-        values: &[Option<Value>],
-        footprint: u64,
-    ) {
+    fn record_call(&mut self, state: &State, call: Call<'_>, callee: Address, footprint: u64) {
+        let Call { point, arguments, values, homes, .. } = call;
         let kin = |argument: &Passing| argument.value.var().map(|var| self.kinship[var.index()]);
         let passed = values.iter().enumerate().map(|(position, value)| {
             let value = value.clone().filter(|_| footprint & parameter_bit(position) != 0);
             // A callee that gets one object twice could publish it under one name and use it under the other.
             let alone = arguments.iter().filter(|other| kin(other) == kin(&arguments[position])).count() == 1;
-            let address = value.as_ref().and_then(Value::as_address).filter(|_| alone);
-            let privacy = address.map_or(Privacy::No, |address| self.privacy(state, &address));
-            (value, privacy)
+            let (address, pointer) = (value.as_ref().and_then(Value::as_address), arguments[position].value.var());
+            let provenance = match footprint & parameter_bit(position) != 0 {
+                true if alone => self.provenance(state, pointer, address.as_ref()),
+                _ => Provenance::NONE,
+            };
+            let is_member = self.targets_of(arguments[position].value).any_shared_heap() || address.is_some();
+            let home =
+                homes[position].clone().filter(|home| is_member && value.is_some() && !matches!(home, Home::Fresh(_)));
+            (value, Provenance { home, ..provenance })
         });
         let arguments: Vec<_> = passed.collect();
-        let atoms: Vec<Atom> =
-            arguments.iter().flat_map(|(value, _)| value).flat_map(Value::atoms).chain(callee.atoms()).collect();
+        let atoms = arguments
+            .iter()
+            .flat_map(|(value, provenance)| value.iter().flat_map(Value::atoms).chain(provenance.atoms()));
+        let atoms: Vec<Atom> = atoms.chain(callee.atoms()).collect();
         self.record(state, Action::Call { point, callee, direct: point.callee.is_some(), arguments }, atoms);
     }
 
     /// The caller's state after the callee has left by one exit, if the arguments allow that exit.
-    fn returned(
-        &self,
-        mut state: State,
-        exit: &State,
-        point: Point,
-        dst: Option<Var>,
-        arguments: &[Passing],
-        values: &[Option<Value>],
-    ) -> Option<State> {
+    fn returned(&self, mut state: State, exit: &State, call: Call<'_>) -> Option<State> {
+        let Call { point, dst, arguments, values, homes } = call;
         let result = dst.map(|dst| Value::of(Atom::Var(dst), &self.facts.targets(dst)));
         let meaning = |atom, _: &Targets| match atom {
             Atom::Var(parameter) => values.get(parameter.index()).cloned().flatten(),
@@ -168,9 +196,18 @@ impl<'a> Summariser<'a> {
             };
             state.private.extend((exit.private.contains(&Atom::Result) && value == result).then_some(Atom::Var(dst)));
             state.set(dst, value);
+            let home = exit.homes.get(RESULT).and_then(|home| match *home {
+                Home::Like(position) => homes.get(position as usize)?.clone(),
+                Home::Fresh(_) => Some(Home::Fresh(dst)),
+                Home::Slot(_) => Some(home.rewrite(&meaning)),
+            });
+            self.set_home(&mut state, dst, home);
+            let unlent = exit.unlent.get(RESULT).copied().unwrap_or(Privacy::No);
+            self.set_right(&mut state, dst, exit.rights.get(RESULT).cloned(), unlent);
         }
         if *exit.sync != Default::default() {
             state.sync().then(&exit.sync, &meaning, &[point]);
+            state.keep_known_for_locks();
         }
         Some(state)
     }
@@ -182,18 +219,17 @@ impl<'a> Summariser<'a> {
             let constant = pointee.is_some_and(|ty| ty.qualifiers.constant);
             let size = pointee.filter(|ty| !ty.is_character() && !ty.has_unknown()).and_then(racelens_ir::Type::size);
             let address = address.then(pointee.map(|ty| crate::objects::Move::View(ty.unqualified())));
+            let deed = Deed { size, kind: AccessKind::Write, atomic: false, by: Agent::UnknownBeyond };
             if pointee.is_none_or(pointers::may_hold_pointers) {
-                self.access(&state, address.clone(), size, AccessKind::Write, false, Agent::UnknownBeyond);
+                self.access(&state, address.clone(), None, deed);
+                self.scatter(self.targets_of(value));
             }
-            self.access(
-                &state,
-                address,
-                size,
-                if constant { AccessKind::Read } else { AccessKind::Write },
-                false,
-                Agent::Unknown,
-            );
+            let kind = if constant { AccessKind::Read } else { AccessKind::Write };
+            self.access(&state, address, value.var(), Deed { kind, by: Agent::Unknown, ..deed });
+            self.copied(self.targets_of(value));
+            self.lose_region(&mut state, self.targets_of(value));
         }
+        self.pass_rights(&mut state, &Effect { writes: true, releases: true, ..Effect::default() }, &[]);
         for argument in arguments {
             self.publish(&mut state, argument.value);
             if argument.pointee.is_none_or(pointers::may_hold_pointers) {

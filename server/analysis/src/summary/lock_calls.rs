@@ -1,6 +1,6 @@
 //! The places in a function that take or release a lock, themselves or through a wrapper.
 
-use racelens_ir::{Callee, LockMode, Op, Operand, Passing, Program, Symbol};
+use racelens_ir::{Callee, LockMode, Op, Operand, Passing, Program, Symbol, SyncOp};
 use racelens_syntax::{Db, Span};
 
 use super::value::{Address, Atom, Value};
@@ -46,11 +46,16 @@ pub fn lock_calls<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol)
             Op::Lock { lock, busy: Some(_), .. } => add(LockStep::Try, targets(lock)),
             Op::Lock { lock, mode, .. } => add(taking(mode == LockMode::Shared), targets(lock)),
             Op::Unlock(lock) => add(LockStep::Release, targets(lock)),
+            Op::Sync { op: op @ (SyncOp::SemaphoreWait | SyncOp::SemaphorePost), object, .. }
+                if crate::lock_objects::starts_at_one(db, program, targets(object)).1 =>
+            {
+                add(if op == SyncOp::SemaphoreWait { LockStep::Take } else { LockStep::Release }, targets(object))
+            }
             Op::Call { callee: Callee::Value(Operand::Function(callee)), ref arguments, .. } => {
                 let Some(effect) = super::effect(db, program, callee) else { continue };
                 let (held, released) = effect.net_locks();
                 let always =
-                    effect.exits.states.iter().all(|exit| exit.sync.locks.held.iter().any(|held| !held.key.once));
+                    effect.exits.states.iter().all(|exit| exit.sync.locks.held.iter().any(|held| !held.key.is_once()));
                 match (&held[..], &released[..]) {
                     ([(lock, shared)], []) => {
                         add(if always { taking(*shared) } else { LockStep::Try }, passed(lock, arguments))
@@ -70,10 +75,7 @@ impl super::Effect {
     pub fn net_locks(&self) -> (Vec<(&Address, bool)>, Vec<&Address>) {
         let (mut held, mut released) = (crate::IndexSet::default(), crate::IndexSet::default());
         for locks in self.exits.states.iter().map(|exit| &exit.sync.locks) {
-            let sure = locks
-                .held
-                .iter()
-                .filter(|held| !held.key.once && held.status != racelens_domains::lockset::Status::Doubtful);
+            let sure = locks.held.iter().filter(|held| !held.key.is_once() && held.status.is_sure());
             held.extend(sure.map(|held| (&held.key.address, held.shared)));
             released.extend(
                 locks

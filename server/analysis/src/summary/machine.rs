@@ -1,16 +1,21 @@
 //! The meaning of each instruction for a summary.
 
+use std::cell::RefCell;
+
 use petgraph::unionfind::UnionFind;
 use racelens_domains::Range;
-use racelens_domains::lockset::{Held, Released, Status};
+use racelens_domains::lockset::Released;
 use racelens_ir::*;
 use racelens_syntax::{Db, Id, Span};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::homes::{Home, Nature};
+use super::memory::Deed;
+use super::rights::Right;
 use super::spawns::{Running, SpawnPath};
 use super::state::{State, Sync};
-use super::value::{Address, Atom, LockName, Root, Value};
-use super::{Access, AccessKind, Action, Agent, Effect, Privacy, RESULT, Scene, Summary, parameter_bit};
+use super::value::{Address, Atom, LockKind, Root, Value};
+use super::{AccessKind, Action, Agent, Effect, HeapNotes, Privacy, Provenance, Scene, Summary, parameter_bit};
 use crate::interpret::{self, Machine};
 use crate::objects::{Object, Point, Targets};
 use crate::pointers::{self, Facts, Functions, Points, function_set};
@@ -29,8 +34,20 @@ pub(super) struct Summariser<'a> {
     pub points: FxHashMap<(BlockId, usize), Point>,
     /// Registers that may hold the same pointer without its having been in memory have the same number here.
     pub kinship: Vec<u32>,
+    /// Those of the numbers that a load may set, and those that index an array of locks.
+    pub loaded: FxHashSet<u32>,
+    pub lock_indices: FxHashSet<u32>,
+    /// It takes more than one lock.
+    pub nests_locks: bool,
+    /// Regions and tokens are traced.
+    pub has_regions: bool,
+    pub natures: RefCell<FxHashMap<Targets, Nature>>,
     shared_locals: FxHashMap<Object, Var>,
     pub effect: Effect,
+    pub notes: HeapNotes,
+    pub results: IndexSet<(Targets, Provenance)>,
+    /// Each return, with its state.
+    pub returns: Vec<(Span, State)>,
     /// Present in the last pass, when the states are final.
     events: Option<IndexMap<Scene, IndexSet<(Span, Action)>>>,
     pub span: Span,
@@ -72,13 +89,27 @@ pub(super) fn summarise(
         assumed_used: IndexSet::default(),
         indirect: FxHashMap::default(),
         points,
+        loaded: FxHashSet::default(),
+        lock_indices: FxHashSet::default(),
+        nests_locks: false,
+        has_regions: program.options(db).runs(options::Stage::Regions),
+        natures: RefCell::default(),
+        notes: HeapNotes::default(),
+        results: IndexSet::default(),
+        returns: Vec::new(),
         kinship: kinship(body),
         shared_locals: shared_locals.into_iter().collect(),
-        effect: Effect::default(),
+        effect: Effect { varargs: body.varargs.map(|_| body.parameters), ..Effect::default() },
         events: None,
         span: Span::default(),
     };
     machine.find_starts();
+    machine.survey();
+    for var in (0..body.parameters as u32).map(Var) {
+        machine.set_home(&mut entry, var, Some(Home::Like(var.0)));
+        let right = Right::Like { parameter: var.0, cleaned: None, released: false };
+        machine.set_right(&mut entry, var, Some(right), Privacy::Like(var.0));
+    }
     entry.sync().spawns.registered.add(&facts.other_callbacks);
     let starts = interpret::fixpoint(&mut machine, body, entry.clone());
     machine.events = Some(IndexMap::default());
@@ -86,9 +117,14 @@ pub(super) fn summarise(
     for (paths, id) in starts.into_iter().zip((0..).map(BlockId)) {
         interpret::run_block(&mut machine, body, id, paths.states);
     }
+    let leaks = machine.leaks();
     let events =
         machine.events.into_iter().flatten().map(|(scene, actions)| (scene, Vec::from_iter(actions))).collect();
-    Some((Summary { effect: machine.effect, events, synthetic: body.synthetic }, machine.assumed_used))
+    let Summariser { effect, notes, results, assumed_used, .. } = machine;
+    Some((
+        Summary { effect, notes, results: Vec::from_iter(results), leaks, events, synthetic: body.synthetic },
+        assumed_used,
+    ))
 }
 
 fn kinship(body: &Body) -> Vec<u32> {
@@ -111,6 +147,25 @@ fn kinship(body: &Body) -> Vec<u32> {
 }
 
 impl Summariser<'_> {
+    /// Finds the registers that are loaded, and those that pick a lock.
+    fn survey(&mut self) {
+        for instr in self.body.instrs() {
+            match instr.op {
+                Op::Load { dst, .. } => _ = self.loaded.insert(self.kinship[dst.index()]),
+                Op::Assign(dst, Rvalue::Address(ref place))
+                    if self.nests_locks && self.may_lead_to_lock(&self.facts.targets(dst)) =>
+                {
+                    let indices = place.steps.iter().filter_map(|step| match step {
+                        Step::Element { index, .. } | Step::Advance { index, .. } => index.var(),
+                        Step::Shift(_) => None,
+                    });
+                    self.lock_indices.extend(indices.map(|index| self.kinship[index.index()]));
+                }
+                _ => {}
+            }
+        }
+    }
+
     pub fn parameter(&self, atom: Atom) -> Option<u32> {
         if let Atom::Var(Var(position)) = atom {
             Some(position).filter(|position| (*position as usize) < self.body.parameters)
@@ -158,73 +213,13 @@ impl Summariser<'_> {
         }
     }
 
-    pub fn access(
-        &mut self,
-        state: &State,
-        address: Address,
-        size: Option<u64>,
-        kind: AccessKind,
-        atomic: bool,
-        by: Agent,
-    ) {
-        if !self.is_recording() {
-            return;
-        }
-        let privacy = if by == Agent::UnknownBeyond { Privacy::No } else { self.privacy(state, &address) };
-        if privacy != Privacy::Yes && size != Some(0) && address.any(|object| object.shared, Targets::any_shared) {
-            let atoms: Vec<Atom> = address.atoms().collect();
-            self.record(state, Action::Access(Access { address, size, kind, atomic, privacy, by }), atoms);
-        }
-    }
-
-    fn access_place(&mut self, state: &mut State, place: &Place, kind: AccessKind, atomic: bool) -> Address {
-        let address = self.address(state, place);
-        self.access(state, address.clone(), place.size(), kind, atomic, Agent::Code);
-        address
-    }
-
-    fn access_bytes(&mut self, state: &mut State, place: &Place, extent: Extent, kind: AccessKind) {
-        let size = match extent {
-            Extent::Typed => place.size(),
-            Extent::Bytes(length) => self.value(state, length).and_then(|length| length.constant()?.try_into().ok()),
-            Extent::Rest => None,
-        };
-        let address = self.address(state, place);
-        self.access(state, address, size, kind, extent == Extent::Typed && place.ty.qualifiers.atomic, Agent::Bytes);
-    }
-
-    fn write(&mut self, state: &mut State, place: &Place, value: Operand, atomic: bool) {
-        let address = self.access_place(state, place, AccessKind::Write, atomic);
-        self.publish(state, value);
-        if address.any(|_| false, Targets::any_outside) {
-            self.facts.callbacks(value).into_iter().for_each(|function| self.register(state, function, true));
-        }
-    }
-
     pub fn register(&mut self, state: &mut State, functions: Functions, unknown: bool) {
         if !functions.0.is_empty() {
             self.effect.may_register.add(&functions.0);
             self.record(state, Action::Register { functions, unknown }, []);
             state.sync().spawns.registered.add(&functions.0);
+            self.release_memory(state);
         }
-    }
-
-    fn lock(
-        &mut self,
-        mut state: State,
-        dst: Var,
-        held: Held<LockName, Atom>,
-        busy: Option<i32>,
-        outcomes: &mut Vec<State>,
-    ) {
-        if let Some(busy) = busy {
-            let mut failed = state.clone();
-            failed.set(dst, Some(Value::number(busy.into())));
-            outcomes.push(failed);
-        }
-        state.name(dst, &Targets::default(), busy.map_or(Range::ALL, |busy| Range::except(busy.into())));
-        state.sync().locks.acquire(held);
-        outcomes.push(state);
     }
 
     fn spawn(&mut self, state: &mut State, point: Point, [handle, function, argument]: [Operand; 3]) {
@@ -233,10 +228,17 @@ impl Summariser<'_> {
         let (place, function, value) =
             (self.pointer(state, handle), self.pointer(state, function), self.value(state, argument));
         let pointer_size = racelens_ir::program::program_target(self.db, self.program).pointer;
-        self.access(state, place.clone(), Some(pointer_size), AccessKind::Write, false, Agent::Bytes);
-        let atoms: Vec<Atom> = function.atoms().chain(value.iter().flat_map(Value::atoms)).collect();
-        self.record(state, Action::Start { id, function, argument: value }, atoms);
+        let deed = Deed { size: Some(pointer_size), kind: AccessKind::Write, atomic: false, by: Agent::Bytes };
+        self.access(state, place.clone(), handle.var(), deed);
+        let provenance =
+            Provenance { privacy: Privacy::No, home: None, ..self.provenance(state, argument.var(), None) };
+        let atoms: Vec<Atom> =
+            function.atoms().chain(value.iter().flat_map(Value::atoms)).chain(provenance.atoms()).collect();
+        let targets = self.targets_of(argument);
+        self.record(state, Action::Start { id, function, argument: value, provenance, targets }, atoms);
         self.publish(state, argument);
+        self.lend(state, argument);
+        self.release_memory(state);
         let targets = place.targets();
         let trusted = !targets.is_empty() && targets.iter().all(|target| !target.object.handles.is_empty());
         let spawns = &mut state.sync().spawns;
@@ -252,7 +254,7 @@ impl Summariser<'_> {
         later.sync = state.sync.clone();
         later.forget(&|atom| self.parameter(atom).is_none());
         later.set(dst, Some(Value::Number(Range::except(0))));
-        let Sync { locks, spawns } = later.sync();
+        let Sync { locks, spawns, .. } = later.sync();
         locks.release(Released { key: None, weak: true });
         spawns.overwrite(None);
         if self.effect.may_start {
@@ -260,59 +262,6 @@ impl Summariser<'_> {
         }
         spawns.registered.merge(&self.effect.may_register);
         later
-    }
-
-    fn leave(&mut self, mut state: State, result: Operand) {
-        let value = self.value(&mut state, result);
-        let own = value.iter().flat_map(Value::atoms).find(|atom| self.parameter(*atom).is_none());
-        let is_null = value.as_ref().is_some_and(|value| value.constant() == Some(0));
-        let fresh = is_null
-            || value.as_ref().and_then(Value::as_address).is_some_and(|address| {
-                matches!(address.root, Root::Atom(..)) && self.privacy(&state, &address) == Privacy::Yes
-            });
-        self.publish(&mut state, result);
-        let range = match (&value, own) {
-            (Some(Value::Number(range)), _) => *range,
-            (_, Some(atom)) => state.range(&Value::of(atom, &Targets::default())),
-            _ => Range::ALL,
-        };
-        // A number is a fact about the result, so that it joins well. The targets of the result are the caller's to know.
-        let result = Value::of(Atom::Result, &Targets::default());
-        let value = match value {
-            Some(Value::Address(address)) if !matches!(address.root, Root::Atom(atom, _) if self.parameter(atom).is_some()) => {
-                None
-            }
-            Some(Value::Number(_)) | None => Some(result.clone()),
-            value => value,
-        };
-        let is_address = value.is_none();
-        state.set(RESULT, value.or_else(|| Some(result.clone())));
-        state.keep(&[RESULT], |atom| self.parameter(atom).is_some() || Some(atom) == own);
-        state.rewrite(&|atom| Some(atom) == own, &|_, targets: &Targets| {
-            (!is_address).then(|| Value::of(Atom::Result, targets))
-        });
-        if matches!(state.get(RESULT), Some(Value::Atom(Atom::Result, _, 0))) {
-            state.set(RESULT, Some(result));
-        }
-        state.narrow(Atom::Result, if is_address { Range::ALL } else { range });
-        state.private.retain(|atom| self.parameter(*atom).is_some());
-        state.private.extend(fresh.then_some(Atom::Result));
-        // What is relative to the function's own variables means nothing once it has returned.
-        let is_local = |address: &Address| matches!(address.root, Root::Object(object) if matches!(object.origin, crate::objects::Origin::Local { .. }));
-        if state.sync.spawns.overwritten.iter().flatten().any(is_local)
-            || state
-                .sync
-                .spawns
-                .joined
-                .iter()
-                .any(|handle| matches!(handle, Value::Stored(address) if is_local(address)))
-        {
-            let spawns = &mut state.sync().spawns;
-            spawns.overwritten.retain(|place| !place.as_ref().is_some_and(is_local));
-            spawns.joined.retain(|handle| !matches!(handle, Value::Stored(address) if is_local(address)));
-            spawns.running.iter_mut().for_each(|running| _ = running.handle.take_if(|handle| is_local(handle)));
-        }
-        self.effect.exits.add(state, false);
     }
 
     fn follow(&self, to: BlockId, mut state: State, outcomes: &mut Vec<(BlockId, State)>) {
@@ -329,7 +278,9 @@ impl Machine for Summariser<'_> {
         let instr = &self.body.blocks[block.index()].instrs[position];
         self.span = instr.span;
         let mut result = None;
-        if let Some(dst) = instr.op.defines().filter(|_| matches!(instr.op, Op::Call { .. } | Op::Lock { .. })) {
+        if let Some(dst) =
+            instr.op.defines().filter(|_| matches!(instr.op, Op::Call { .. } | Op::Lock { .. } | Op::Sync { .. }))
+        {
             state.forget(&|atom| atom == Atom::Var(dst));
         }
         match instr.op {
@@ -337,16 +288,9 @@ impl Machine for Summariser<'_> {
                 self.assign(&mut state, dst, value);
                 return outcomes.push(state);
             }
-            Op::Load { ref place, order, .. } => {
-                let address = self.access_place(&mut state, place, AccessKind::Read, order.is_some());
-                let holds_handle = |target: &crate::objects::Target| {
-                    target.object.handles.iter().any(|offsets| offsets.overlaps(1, target.position.offsets(), 1))
-                };
-                if address.any(|object| !object.handles.is_empty(), Targets::any_handles)
-                    && address.targets().iter().all(holds_handle)
-                {
-                    result = state.sync.spawns.load(address);
-                }
+            Op::Load { dst, ref place, order } => {
+                self.load(&mut state, dst, place, order.is_some());
+                return outcomes.push(state);
             }
             Op::Store { ref place, value, order } => self.write(&mut state, place, value, order.is_some()),
             Op::Update { ref place, value, .. } | Op::CompareSwap { ref place, desired: value, .. } => {
@@ -354,49 +298,28 @@ impl Machine for Summariser<'_> {
             }
             Op::Read(ref place, extent) => self.access_bytes(&mut state, place, extent, AccessKind::Read),
             Op::Fill(ref place, extent, _) => self.access_bytes(&mut state, place, extent, AccessKind::Write),
-            Op::Copy { ref to, ref from, extent } => {
-                self.access_bytes(&mut state, from, extent, AccessKind::Read);
-                self.access_bytes(&mut state, to, extent, AccessKind::Write);
-            }
+            Op::Copy { ref to, ref from, extent } => self.copy(&mut state, to, from, extent),
             Op::Allocate { dst, .. } => {
-                result = Some(state.name(dst, &self.facts.targets(dst), Range::ALL));
-                state.private.push(Atom::Var(dst));
+                self.allocate(&mut state, dst);
+                return outcomes.push(state);
             }
-            Op::Free(pointer) => {
-                let address = self.pointer(&mut state, pointer);
-                self.access(&state, address, None, AccessKind::Free, false, Agent::Bytes);
+            Op::Free(pointer) => self.free(&mut state, pointer),
+            Op::Lock { dst, lock, mode, busy } => return self.lock(state, dst, lock, mode, busy, outcomes),
+            Op::Unlock(lock) => self.unlock(&mut state, lock, LockKind::Mutex),
+            Op::Wait { lock, .. } => self.wait(&mut state, lock),
+            Op::OnceBegin { control, .. } => self.begin_once(&mut state, control),
+            Op::OnceEnd(control) => self.end_once(&mut state, control),
+            Op::Sync { dst, op: op @ (SyncOp::SemaphoreWait | SyncOp::SemaphoreTryWait), object, .. } => {
+                return self.wait_for_semaphore(state, dst, object, op == SyncOp::SemaphoreTryWait, outcomes);
             }
+            Op::Sync { op: SyncOp::SemaphorePost, object, .. } => self.post(&mut state, object),
+            Op::Sync { op: SyncOp::BarrierWait, .. } => {
+                self.record(&state, Action::Block, []);
+                self.release_memory(&mut state);
+            }
+            Op::Fence(_) => self.release_memory(&mut state),
             Op::Call { dst, callee, ref arguments } => {
                 return self.call(state, self.points[&(block, position)], dst, callee, arguments, outcomes);
-            }
-            Op::Lock { dst, lock, mode, busy } => {
-                let key = LockName { address: self.pointer(&mut state, lock), once: false };
-                if busy.is_none() {
-                    self.record(&state, Action::Block(Some(key.address.clone())), key.address.atoms());
-                }
-                let held = Held { key, shared: mode == LockMode::Shared, status: Status::Unless(Atom::Var(dst)) };
-                return self.lock(state, dst, held, busy, outcomes);
-            }
-            Op::Unlock(lock) => {
-                let key = Some(LockName { address: self.pointer(&mut state, lock), once: false });
-                state.sync().locks.release(Released { key, weak: false });
-            }
-            Op::OnceBegin { control, .. } => {
-                let key = LockName { address: self.pointer(&mut state, control), once: true };
-                state.sync().locks.acquire(Held { key, shared: false, status: Status::Sure });
-            }
-            Op::OnceEnd(control) => {
-                let key = LockName { address: self.pointer(&mut state, control), once: true };
-                let locks = &mut state.sync().locks;
-                locks
-                    .held
-                    .iter()
-                    .rposition(|held| held.key.once && !held.shared)
-                    .map(|position| locks.held.remove(position));
-                let passed = Held { key, shared: true, status: Status::Sure };
-                if !locks.held.contains(&passed) {
-                    locks.acquire(passed);
-                }
             }
             Op::Spawn { handle, function, argument } => {
                 self.spawn(&mut state, self.points[&(block, position)], [handle, function, argument])
@@ -406,12 +329,14 @@ impl Machine for Summariser<'_> {
                     handle.atoms().into_iter().all(|atom| self.parameter(atom).is_some())
                         || !matches!(handle, Value::Atom(..))
                 });
-                self.record(&state, Action::Block(None), []);
+                self.record(&state, Action::Join(handle.clone()), handle.iter().flat_map(Value::atoms));
+                state.known.clear();
                 state.sync().spawns.wait_for(handle);
                 self.effect.may_join = true;
             }
             Op::Register { function, ref arguments } => {
                 arguments.iter().for_each(|argument| self.publish(&mut state, *argument));
+                self.release_memory(&mut state);
                 let functions = self.pointer(&mut state, function).root_targets();
                 self.register(
                     &mut state,
@@ -424,18 +349,20 @@ impl Machine for Summariser<'_> {
                 outcomes.push(self.jumped_back(&state, dst));
                 result = Some(Value::number(0));
             }
-            Op::Wait { lock, .. } if self.is_recording() => {
-                let mut waiting = state.clone();
-                let key = Some(LockName { address: self.pointer(&mut waiting, lock), once: false });
-                waiting.sync().locks.release(Released { key, weak: false });
-                self.record(&waiting, Action::Block(None), []);
-            }
-            Op::Sync { op: SyncOp::SemaphoreWait | SyncOp::BarrierWait, .. } => {
-                self.record(&state, Action::Block(None), [])
-            }
-            Op::Wait { .. } | Op::Sync { .. } | Op::Fence(_) => {}
+            Op::Sync { .. } => {}
         }
-        instr.op.defines().into_iter().for_each(|dst| state.set(dst, result.take()));
+        if let Some(dst) = instr.op.defines() {
+            state.set(dst, result);
+            // What the thread has left is checked where it ends.
+            let is_joined = matches!(instr.op, Op::Join { .. });
+            state.homes.set(dst, None);
+            self.set_right(
+                &mut state,
+                dst,
+                is_joined.then_some(Right::Owned { stale: None }),
+                if is_joined { Privacy::Yes } else { Privacy::No },
+            );
+        }
         outcomes.push(state);
     }
 
@@ -450,7 +377,8 @@ impl Machine for Summariser<'_> {
                 (value, cases.iter().map(|case| (Range::between(case.0, case.1), case.2)).collect())
             }
             Jump::Return(value) if self.is_recording() => return self.leave(state, value),
-            Jump::ExitThread(_) => return self.record(&state, Action::ExitThread, []),
+            Jump::ExitThread(value) => return self.exit_thread(state, value),
+            Jump::LongJump => return self.settle_tokens(&mut state),
             _ => return,
         };
         let value = self.value(&mut state, tested);

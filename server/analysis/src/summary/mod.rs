@@ -7,10 +7,18 @@
 //! It is sound because locks are only under-approximated, running threads only over-approximated, and a path is dropped
 //! only when the values in registers contradict it.
 
+mod by_register;
 mod calls;
+mod equalities;
+mod exits;
+pub mod homes;
 pub mod lock_calls;
+mod locks;
 mod machine;
+mod memory;
+pub mod order;
 mod registers;
+pub mod rights;
 pub mod spawns;
 pub mod state;
 pub mod value;
@@ -25,11 +33,14 @@ use racelens_syntax::{Db, Span};
 use rustc_hash::FxHashMap;
 
 use crate::interpret::Paths;
-use crate::objects::Point;
-use crate::pointers;
+use crate::objects::{Point, Targets};
+use crate::{IndexSet, pointers};
+pub use exits::Leak;
+use homes::{Home, Link};
+use rights::{Claim, Gift, Grip};
 use spawns::{Registered, SpawnId};
 use state::{State, Sync};
-use value::{Address, Atom, Value};
+use value::{Address, Atom, LockName, Value};
 
 /// In an exit's state, the register that holds the result.
 const RESULT: Var = Var(u32::MAX);
@@ -49,6 +60,13 @@ pub struct Effect {
     pub may_start: bool,
     pub may_register: Registered,
     pub may_join: bool,
+    /// It may write memory, and may let other threads go on from what it has done.
+    pub writes: bool,
+    pub releases: bool,
+    pub links: IndexSet<Link>,
+    pub gifts: IndexSet<Gift>,
+    /// The position from which it takes further arguments.
+    pub varargs: Option<usize>,
 }
 
 pub fn parameter_bit(position: usize) -> u64 {
@@ -92,7 +110,7 @@ impl Effect {
     /// Takes the one exit that covers all others: any lock is in doubt, and any thread that it may start runs.
     fn give_up(&mut self) {
         let mut exit = State::default();
-        let Sync { locks, spawns } = exit.sync();
+        let Sync { locks, spawns, .. } = exit.sync();
         locks.release(Released { key: None, weak: true });
         spawns.registered = self.may_register.clone();
         if self.may_start {
@@ -108,11 +126,20 @@ impl Effect {
     }
 
     fn absorb_flags(&mut self, other: &Self) {
-        self.may_start |= other.may_start;
+        self.absorb_rights(other);
+        self.varargs = self.varargs.into_iter().chain(other.varargs).min();
         self.may_register.merge(&other.may_register);
         self.eventful |= other.eventful;
         self.footprint |= other.footprint;
         self.may_join |= other.may_join;
+        self.links.extend(other.links.iter().cloned());
+    }
+
+    fn absorb_rights(&mut self, other: &Self) {
+        self.may_start |= other.may_start;
+        self.writes |= other.writes;
+        self.releases |= other.releases;
+        self.gifts.extend(&other.gifts);
     }
 }
 
@@ -132,6 +159,38 @@ pub enum Privacy {
     Like(u32),
 }
 
+/// What a thread knows of how it came by a pointer.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Provenance {
+    pub privacy: Privacy,
+    pub home: Option<Home>,
+    pub claim: Claim,
+    /// Whether no thread has been started with it.
+    pub unlent: Privacy,
+}
+
+impl Provenance {
+    const NONE: Self = Self { privacy: Privacy::No, home: None, claim: Claim::Has(Grip::None), unlent: Privacy::No };
+
+    fn atoms(&self) -> impl Iterator<Item = Atom> {
+        let claim = if let Claim::Like { parameter, .. } = self.claim { Some(parameter) } else { None };
+        let unlent = if let Privacy::Like(parameter) = self.unlent { Some(parameter) } else { None };
+        self.home
+            .iter()
+            .flat_map(Home::atoms)
+            .chain(claim.into_iter().chain(unlent).map(|position| Atom::Var(Var(position))))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum LockOp {
+    /// It waits for the lock, to hold it shared or not.
+    Take(bool),
+    Release,
+    /// It releases the lock and takes it again.
+    Wait,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Access {
     pub address: Address,
@@ -139,7 +198,7 @@ pub struct Access {
     pub size: Option<u64>,
     pub kind: AccessKind,
     pub atomic: bool,
-    pub privacy: Privacy,
+    pub provenance: Provenance,
     pub by: Agent,
 }
 
@@ -162,19 +221,24 @@ pub enum Action {
         point: Point,
         callee: Address,
         direct: bool,
-        arguments: Vec<(Option<Value>, Privacy)>,
+        arguments: Vec<(Option<Value>, Provenance)>,
     },
     Start {
         id: SpawnId,
         function: Address,
         argument: Option<Value>,
+        provenance: Provenance,
+        /// What the argument may point to.
+        targets: Targets,
     },
     Register {
         functions: pointers::Functions,
         unknown: bool,
     },
-    /// The thread may block: on this lock, or else on another thread.
-    Block(Option<Address>),
+    Lock(LockOp, LockName),
+    Join(Option<Value>),
+    /// The thread waits for a semaphore or a barrier.
+    Block,
     ExitThread,
     Cancel,
 }
@@ -186,9 +250,27 @@ pub struct Scene {
     pub parameters: Vec<(u32, Range)>,
 }
 
+/// What a function does to the heap's shape, whoever calls it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct HeapNotes {
+    pub links: IndexSet<Link>,
+    /// Places that are reached by a pointer which may lead to a root or not, each with whether it may change its index.
+    pub entered: IndexSet<(Targets, bool)>,
+    /// The pointers in these objects may have been copied anywhere.
+    pub scattered: IndexSet<Targets>,
+    /// Pointers to these are stored without their tokens.
+    pub copied: IndexSet<Targets>,
+    /// A thread ends with a pointer to one of these, which it does not own.
+    pub left: IndexSet<Targets>,
+}
+
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Summary {
     pub effect: Effect,
+    pub notes: HeapNotes,
+    /// What it may return, with the rights and the lending that come with each.
+    pub results: Vec<(Targets, Provenance)>,
+    pub leaks: Vec<Leak>,
     pub events: Vec<(Scene, Vec<(Span, Action)>)>,
     /// Its spans mean nothing.
     pub synthetic: bool,

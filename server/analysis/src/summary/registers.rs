@@ -5,10 +5,17 @@ use racelens_ir::types::Scalar;
 use racelens_ir::{Base, BinOp, Operand, Place, Rvalue, Var, fold};
 use racelens_syntax::Id;
 
+use super::Privacy;
+use super::homes::Home;
 use super::machine::Summariser;
 use super::state::State;
 use super::value::{Address, Index, Root, Value};
 use crate::objects::{ObjectData, Origin, Targets, moves};
+
+/// The register that a place is reached through.
+pub(super) fn base_of(place: &Place) -> Option<Var> {
+    if let Base::Pointer(pointer, _) = place.base { pointer.var() } else { None }
+}
 
 impl Summariser<'_> {
     /// An operand's value. A register that holds nothing definite is given a name, so that its later uses agree.
@@ -74,7 +81,33 @@ impl Summariser<'_> {
         )
     }
 
+    pub(super) fn targets_of(&self, operand: Operand) -> Targets {
+        operand.var().map(|var| self.facts.targets(var)).unwrap_or_default()
+    }
+
+    /// Gives a register what is known of the pointer that it is derived from, or nothing.
+    pub(super) fn inherit(&self, state: &mut State, dst: Var, source: Option<Var>, home: Option<Home>) {
+        let right = source.and_then(|source| state.rights.get(source)).cloned();
+        let unlent = source.and_then(|source| state.unlent.get(source)).copied();
+        self.set_home(state, dst, home);
+        self.set_right(state, dst, right, unlent.unwrap_or(Privacy::No));
+    }
+
     pub(super) fn assign(&self, state: &mut State, dst: Var, value: &Rvalue) {
+        let (source, home) = match *value {
+            _ if !self.facts.targets(dst).any_shared_heap() => (None, None),
+            Rvalue::Use(source) | Rvalue::Retype(source, _) | Rvalue::Cast { value: source, .. } => {
+                (source.var(), self.home_of(state, source))
+            }
+            Rvalue::Address(ref place) => {
+                let (address, base) = (self.address(state, place), base_of(place));
+                let home = self.home_at(state, &address, base);
+                let strays = self.strays(&address.root_targets(), address.known_moves());
+                (base, home.filter(|home| !strays || matches!(home, Home::Slot(own) if **own == address)))
+            }
+            _ => (None, None),
+        };
+        self.inherit(state, dst, source, home);
         let value = match *value {
             Rvalue::Use(operand) | Rvalue::Retype(operand, _) => self.value(state, operand),
             Rvalue::Address(ref place) if matches!(place.base, Base::Literal(_)) => {
@@ -114,6 +147,7 @@ impl Summariser<'_> {
             (Some(a), Some(b), _) => fold::integer(op, bits, signed, a.into(), b.into()).map(Value::number),
             (_, Some(b), _) if op.compares() => Some(a.compare(op, b)),
             (Some(a), _, _) if op.compares() => Some(b.compare(op.mirrored(), a)),
+            _ if op.compares() => self.comparison(state, op, operands, [a, b]),
             (_, Some(b), BinOp::Add) if signed => a.plus(b),
             (_, Some(b), BinOp::Sub) if signed => a.plus(-b),
             (Some(a), _, BinOp::Add) if signed => b.plus(a),

@@ -4,8 +4,14 @@ use std::sync::Arc;
 
 use racelens_domains::Range;
 use racelens_domains::lockset::{Held, Lockset, Released, Status};
-use racelens_ir::Var;
+use racelens_ir::{Operand, Var};
 
+use super::Privacy;
+use super::by_register::ByRegister;
+use super::equalities::Known;
+use super::homes::Home;
+use super::order::Comparison;
+use super::rights::{Right, Stale};
 use super::spawns::Spawns;
 use super::value::{Address, Atom, LockName, Meaning, Value, satisfying};
 use crate::interpret;
@@ -16,6 +22,7 @@ use crate::objects::{Point, Targets};
 pub struct Sync {
     pub locks: Lockset<LockName, Atom>,
     pub spawns: Spawns,
+    pub comparisons: Vec<Comparison>,
 }
 
 impl Sync {
@@ -34,14 +41,19 @@ impl Sync {
         self.addresses().flat_map(Address::atoms).any(test)
             || self.locks.held.iter().any(|held| matches!(held.status, Status::Unless(atom) if test(atom)))
             || self.spawns.joined.iter().flat_map(Value::atoms).any(test)
+            || self.comparisons.iter().flat_map(Comparison::atoms).any(test)
     }
 
     pub fn atoms(&self) -> impl Iterator<Item = Atom> {
-        self.addresses().flat_map(Address::atoms).chain(self.spawns.joined.iter().flat_map(Value::atoms))
+        let compared = self.comparisons.iter().flat_map(Comparison::atoms);
+        self.addresses()
+            .flat_map(Address::atoms)
+            .chain(self.spawns.joined.iter().flat_map(Value::atoms))
+            .chain(compared)
     }
 
     fn rewritten_locks(&self, meaning: &impl Meaning) -> Lockset<LockName, Atom> {
-        let name = |lock: &LockName| LockName { address: lock.address.rewrite(meaning), once: lock.once };
+        let name = |lock: &LockName| LockName { address: lock.address.rewrite(meaning), ..*lock };
         // A result that nothing can test any more counts as a success.
         let status = |status| match status {
             Status::Unless(atom) => match meaning(atom, &Targets::default()) {
@@ -69,6 +81,7 @@ impl Sync {
     pub fn rewrite(&mut self, meaning: &impl Meaning) {
         self.locks = self.rewritten_locks(meaning);
         self.spawns.rewrite(meaning);
+        self.comparisons = self.comparisons.iter().filter_map(|comparison| comparison.rewrite(meaning)).collect();
     }
 
     /// Runs a called function's `next` after this.
@@ -77,37 +90,49 @@ impl Sync {
         // Having got past a `pthread_once` twice is no more than once.
         let mut seen: Vec<LockName> = Vec::new();
         self.locks.held.retain(|held| {
-            let repeated = held.key.once && held.shared && seen.contains(&held.key);
-            seen.extend((held.key.once && held.shared).then(|| held.key.clone()));
+            let repeated = held.key.is_once() && held.shared && seen.contains(&held.key);
+            seen.extend((held.key.is_once() && held.shared).then(|| held.key.clone()));
             !repeated
         });
         self.spawns.then(&next.spawns, meaning, callers);
+        self.comparisons.extend(next.comparisons.iter().filter_map(|comparison| comparison.rewrite(meaning)));
     }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct State {
-    /// In the order of the registers. One that is absent may hold anything.
-    values: Vec<(Var, Value)>,
+    /// A register that is absent may hold anything.
+    values: ByRegister<Value>,
     /// In the order of the atoms.
     pub ranges: Vec<(Atom, Range)>,
     /// Pointers, and local variables, whose object no other thread can have reached since the function was entered.
     pub private: Vec<Atom>,
     pub sync: Arc<Sync>,
+    /// The oldest first.
+    pub known: Vec<Known>,
+    pub homes: ByRegister<Home>,
+    pub rights: ByRegister<Right>,
+    pub stale: Vec<Stale>,
+    /// Pointers to allocations that no thread has been started with.
+    pub unlent: ByRegister<Privacy>,
 }
 
 impl State {
     pub fn get(&self, var: Var) -> Option<&Value> {
-        self.values.binary_search_by_key(&var, |entry| entry.0).ok().map(|position| &self.values[position].1)
+        self.values.get(var)
     }
 
     pub fn set(&mut self, var: Var, value: Option<Value>) {
-        match (self.values.binary_search_by_key(&var, |entry| entry.0), value) {
-            (Ok(position), Some(value)) => self.values[position].1 = value,
-            (Err(position), Some(value)) => self.values.insert(position, (var, value)),
-            (Ok(position), None) => _ = self.values.remove(position),
-            (Err(_), None) => {}
-        }
+        self.values.set(var, value);
+    }
+
+    pub fn values(&self) -> impl Iterator<Item = (Var, &Value)> {
+        self.values.iter()
+    }
+
+    pub fn is_null(&self, operand: Operand) -> bool {
+        let value = operand.var().and_then(|var| self.get(var));
+        operand == Operand::Int(0) || value.is_some_and(|value| self.range(value).constant() == Some(0))
     }
 
     pub fn sync(&mut self) -> &mut Sync {
@@ -130,7 +155,7 @@ impl State {
             Err(position) if range != Range::ALL => self.ranges.insert(position, (atom, range)),
             Err(_) => {}
         }
-        let settled = if range.constant() == Some(0) { Status::Sure } else { Status::Doubtful };
+        let settled = if range.constant() == Some(0) { Status::Sure } else { Status::Failed };
         if (settled == Status::Sure || !range.contains(0))
             && self.sync.locks.held.iter().any(|held| held.status == Status::Unless(atom))
         {
@@ -153,6 +178,11 @@ impl State {
                 [true, false] => self.narrow(atom, satisfying(op.negated(), constant)),
                 [possible, _] => possible,
             },
+            Value::Comparison(ref comparison) if range.contains(0) != range.contains(1) => {
+                let holds = if range.contains(1) { (**comparison).clone() } else { comparison.negated() };
+                holds.assume(&mut self.sync().comparisons);
+                true
+            }
             _ => self.range(value).meet(range).is_some(),
         }
     }
@@ -171,7 +201,7 @@ impl State {
         let meaning = |atom, targets: &Targets| {
             if affected(atom) { replacement(atom, targets) } else { Some(Value::of(atom, targets)) }
         };
-        self.values.retain_mut(|(_, value)| {
+        self.values.retain(|_, value| {
             !value.atoms().into_iter().any(affected) || value.rewrite(&meaning).map(|new| *value = new).is_some()
         });
         if self.sync.mentions(affected) {
@@ -179,6 +209,20 @@ impl State {
         }
         self.ranges.retain(|(atom, _)| !affected(*atom));
         self.private.retain(|atom| !affected(*atom));
+        self.known.retain(|known| !known.address.atoms().chain(known.value.atoms()).any(affected));
+        self.stale.iter_mut().for_each(|(place, _)| *place = place.rewrite(&meaning));
+        self.homes.retain(|_, home| {
+            if home.atoms().any(affected) {
+                *home = home.rewrite(&meaning);
+            }
+            true
+        });
+        self.rights.retain(|_, right| {
+            if let Right::Borrowed { from, .. } = right {
+                from.take_if(|from| from.atoms().any(affected));
+            }
+            true
+        });
     }
 
     pub fn forget(&mut self, dead: &impl Fn(Atom) -> bool) {
@@ -187,8 +231,17 @@ impl State {
 
     /// Keeps only some registers, and the atoms that they mention or that are `lasting`.
     pub fn keep(&mut self, live: &[Var], lasting: impl Fn(Atom) -> bool) {
-        self.values.retain(|(var, _)| live.binary_search(var).is_ok());
+        let is_live = |var| live.binary_search(&var).is_ok();
+        self.values.retain(|var, _| is_live(var));
+        self.homes.retain(|var, _| is_live(var));
+        self.rights.retain(|var, _| is_live(var));
+        self.unlent.retain(|var, _| is_live(var));
         let mut mentioned: Vec<Atom> = self.values.iter().flat_map(|(_, value)| value.atoms()).collect();
+        for known in &self.known {
+            if known.address.atoms().all(|atom| lasting(atom) || mentioned.contains(&atom)) {
+                mentioned.extend(known.value.atoms());
+            }
+        }
         mentioned.sort_unstable();
         self.forget(&|atom| !lasting(atom) && mentioned.binary_search(&atom).is_err());
     }
@@ -200,19 +253,34 @@ impl interpret::State for State {
 
     fn agrees(&self, other: &Self, coarseness: u8) -> bool {
         let (a, b) = (&self.sync, &other.sync);
-        coarseness >= 2 || Arc::ptr_eq(a, b) || (a.locks == b.locks && (coarseness == 1 || a.spawns.agrees(&b.spawns)))
+        coarseness >= 2
+            || Arc::ptr_eq(a, b)
+            || (a.locks == b.locks
+                && (coarseness == 1 || (a.spawns.agrees(&b.spawns) && a.comparisons == b.comparisons)))
     }
 
     fn join(&mut self, other: &Self, widen: bool) -> bool {
         let merge = |a: Range, b: Range| if widen { a.widen(b) } else { a.join(b) };
-        let values = self.values.iter().filter_map(|(var, own)| match other.get(*var)? {
-            theirs if theirs == own => Some((*var, own.clone())),
+        let values = self.values.iter().filter_map(|(var, own)| match other.get(var)? {
+            theirs if theirs == own => Some((var, own.clone())),
             theirs => Some(merge(self.range(own), other.range(theirs)))
                 .filter(|range| *range != Range::ALL)
-                .map(|range| (*var, Value::Number(range))),
+                .map(|range| (var, Value::Number(range))),
         });
         let ranges = self.ranges.iter().map(|&(atom, range)| (atom, merge(range, other.range_of(atom))));
+        let is_null: [&dyn Fn(Var) -> bool; 2] =
+            [&|var| self.is_null(Operand::Var(var)), &|var| other.is_null(Operand::Var(var))];
         let mut joined = Self {
+            known: self.known.iter().filter(|known| other.known.contains(known)).cloned().collect(),
+            homes: self.homes.joined(&other.homes, is_null, |a, b| (a == b).then(|| a.clone())),
+            rights: self.rights.joined(&other.rights, is_null, Right::join),
+            unlent: self.unlent.joined(&other.unlent, is_null, |a, b| (a == b).then_some(*a)),
+            stale: self
+                .stale
+                .iter()
+                .chain(other.stale.iter().filter(|stale| !self.stale.contains(stale)))
+                .cloned()
+                .collect(),
             values: values.collect(),
             ranges: ranges.filter(|(_, range)| *range != Range::ALL).collect(),
             private: self.private.iter().copied().filter(|atom| other.private.contains(atom)).collect(),
@@ -222,6 +290,7 @@ impl interpret::State for State {
             let sync = joined.sync();
             sync.locks.join(&other.sync.locks);
             sync.spawns.join(&other.sync.spawns);
+            sync.comparisons.retain(|comparison| other.sync.comparisons.contains(comparison));
         }
         std::mem::replace(self, joined) != *self
     }

@@ -7,6 +7,7 @@ use racelens_domains::lockset::Key;
 use racelens_ir::{BinOp, Var};
 use smallvec::SmallVec;
 
+use super::order::Comparison;
 use super::spawns::SpawnId;
 use crate::objects::{Move, Object, Targets};
 
@@ -172,6 +173,8 @@ pub enum Value {
     Atom(Atom, Targets, i64),
     /// 1 if the atom compares so with the constant, and otherwise 0.
     Test(Atom, BinOp, i64),
+    /// 1 if two things that lead to locks compare so, and otherwise 0.
+    Comparison(Arc<Comparison>),
     Address(Arc<Address>),
     /// The handle of each of these threads that is running.
     Thread(SmallVec<[SpawnId; 1]>),
@@ -226,6 +229,7 @@ impl Value {
             Self::Number(range) => *range,
             Self::Atom(atom, _, plus) => of_atom(*atom).plus(*plus),
             Self::Test(atom, op, constant) => truth(of_atom(*atom), *op, *constant),
+            Self::Comparison(_) => Range::between(0, 1),
             // A function may be a weak symbol that is null.
             Self::Address(address) if matches!(address.root, Root::Object(object) if object.function().is_none()) => {
                 Range::except(0)
@@ -263,6 +267,11 @@ impl Value {
                     [always, _] => Self::number(always.into()),
                 }
             }
+            Self::Comparison(ref inner) => match [0, 1].map(|outcome| satisfying(op, constant).contains(outcome)) {
+                [false, true] => self.clone(),
+                [true, false] => Self::Comparison(inner.negated().into()),
+                [always, _] => Self::number(always.into()),
+            },
             _ => Self::Number(truth(self.range(|_| Range::ALL), op, constant)),
         }
     }
@@ -271,6 +280,7 @@ impl Value {
         match self {
             Self::Atom(atom, ..) | Self::Test(atom, ..) => smallvec::smallvec![*atom],
             Self::Address(address) | Self::Stored(address) => address.atoms().collect(),
+            Self::Comparison(comparison) => comparison.atoms().collect(),
             Self::Number(_) | Self::Thread(_) => SmallVec::new(),
         }
     }
@@ -281,6 +291,7 @@ impl Value {
             Self::Test(atom, op, constant) => Some(meaning(*atom, &Targets::default())?.compare(*op, *constant)),
             Self::Address(address) => Some(Self::Address(address.rewrite(meaning).into())),
             Self::Stored(address) => Some(Self::Stored(address.rewrite(meaning).into())),
+            Self::Comparison(comparison) => Some(Self::Comparison(comparison.rewrite(meaning)?.into())),
             Self::Number(_) | Self::Thread(_) => Some(self.clone()),
         }
     }
@@ -292,22 +303,42 @@ fn truth(range: Range, op: BinOp, constant: i64) -> Range {
     Range::between((!possible(op.negated())).into(), possible(op).into())
 }
 
-/// A lock, or the control variable of a `pthread_once`.
-///
-/// The initialiser holds that exclusively. A thread that has got past it holds it shared for good, since from then on
-/// the initialiser can't run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum LockKind {
+    Mutex,
+    /// The control variable of a `pthread_once`. The initialiser holds it exclusively. A thread that has got past it holds it
+    /// shared for good, since from then on the initialiser can't run.
+    Once,
+    /// One that starts at 1. It is a lock if only its holder ever posts it.
+    Semaphore,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct LockName {
     pub address: Address,
-    pub once: bool,
+    pub kind: LockKind,
+}
+
+impl LockName {
+    pub fn is_once(&self) -> bool {
+        self.kind == LockKind::Once
+    }
 }
 
 impl Key for LockName {
     fn is_same(&self, other: &Self) -> bool {
-        self.once == other.once && self.address.is_same(&other.address)
+        self.kind == other.kind && self.address.is_same(&other.address)
     }
 
     fn may_alias(&self, other: &Self) -> bool {
-        self.once == other.once && self.address.may_alias(&other.address)
+        self.kind == other.kind && self.address.may_alias(&other.address)
+    }
+
+    fn cover(&mut self, other: &Self) {
+        let (own, theirs) = (self.address.targets(), other.address.targets());
+        if !own.is_empty() && (theirs.is_empty() || theirs.iter().any(|target| own.binary_search(target).is_err())) {
+            let both = own.iter().chain(&*theirs).copied().filter(|_| !theirs.is_empty());
+            self.address = Root::Loose(both.collect()).into();
+        }
     }
 }

@@ -11,7 +11,9 @@ use racelens_ir::{BlockId, Program, Symbol};
 use racelens_syntax::{Db, Span};
 use rustc_hash::FxHashSet;
 
+use super::ghosts::{Plan, Survey};
 use super::memory::Merge;
+use super::ordering::Timing;
 use super::refine::Access;
 use super::state::State;
 use super::timing::{Company, When};
@@ -101,6 +103,7 @@ pub(super) enum Effort {
 pub(super) struct Task {
     pub focus: Focus,
     pub effort: Effort,
+    pub plan: Arc<Plan>,
     /// With none, the function is analysed alone: nothing is known of its callers or of shared memory.
     pub thread: Option<ThreadId>,
     pub function: Symbol,
@@ -112,7 +115,8 @@ pub(super) struct Task {
 
 impl Task {
     pub fn alone(focus: Focus, effort: Effort, function: Symbol) -> Self {
-        Self { focus, effort, thread: None, function, is_called: true, entry: State::default(), rely: Rely::default() }
+        let (plan, entry, rely) = Default::default();
+        Self { focus, effort, plan, thread: None, function, is_called: true, entry, rely }
     }
 
     /// The analysis stops at this cost.
@@ -234,7 +238,9 @@ pub(super) struct Guarantee {
     pub reached: FxHashSet<Symbol>,
     pub verdicts: IndexMap<(Site, Option<Check>), Verdict>,
     pub accesses: IndexSet<Access>,
-    /// It makes an access that has no site.
+    pub survey: Survey,
+    pub timing: Timing,
+    /// It makes an access that has no site, or does something that the plan has not allowed for.
     pub is_unplaced: bool,
     /// It starts code that we can't see.
     pub starts_unknown: bool,

@@ -4,7 +4,7 @@ use racelens_domains::numeric::{Domain, Interval, Linear, Numbers};
 use racelens_ir::Var;
 use racelens_syntax::{Id, internable};
 
-use super::{Cell, ThreadId};
+use super::{Cell, Lock, ThreadId};
 use crate::objects::Object;
 
 /// A numeric variable.
@@ -21,6 +21,18 @@ pub enum Dim {
     EndOfHandles(ThreadId),
     /// What the last of them was started with.
     LastArgument(ThreadId),
+    /// How often it has been started.
+    Started(ThreadId),
+    /// How often this thread has written a cell, up to twice.
+    Phase(Cell),
+    /// How often this thread has waited at a barrier, and for how many the barrier waits.
+    Waits(Lock),
+    Capacity(Lock),
+    /// What a cell held before this thread last changed it, or after.
+    Ticket(Cell, bool),
+    /// Where this thread last wrote to an object of its own, and what.
+    LastOffset(Object),
+    LastValue(Object),
     /// By the depth of its call.
     Register(u8, Var),
 }
@@ -31,6 +43,8 @@ pub enum Pointer {
     Into { object: Object, may_be_null: bool },
     /// The thread handle that is now at this number's offset in an object.
     HandleIn(Object),
+    /// The pointer that is now at this number's offset in an array of pointers, plus so many bytes.
+    Through(Object, i64),
     /// The handle of a child's only instance.
     Thread(ThreadId),
 }

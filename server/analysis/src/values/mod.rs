@@ -9,13 +9,16 @@
 //! joins the view with those writes, and taking a lock joins the view with what others have left under that lock. This
 //! needs only that each location is coherent and that locks, starts and joins order memory, so it holds in every model.
 //!
-//! Signed overflow is taken to wrap or to give any value, so that no proof rests on it.
+//! Signed overflow is taken to wrap or to give any value, so that no proof of an assertion rests on it. For races it is
+//! assumed not to happen, as in the first stage.
 
 mod cells;
 mod contract;
 mod flow;
+mod ghosts;
 mod machine;
 mod memory;
+mod ordering;
 mod refine;
 mod scope;
 mod shape;

@@ -6,8 +6,9 @@ use racelens_ir::Program;
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::ordering::{Ordering, Standing};
 use super::timing::{Births, Company, ancestry};
-use super::{Focus, Lock, ThreadId, cells, values};
+use super::{Cell, Focus, Lock, ThreadId, cells, values};
 use crate::Site;
 use crate::objects::Object;
 use crate::races::{Verdict, races, still_racing};
@@ -25,6 +26,8 @@ pub(super) struct Reach {
     pub offsets: Interval,
     pub size: u64,
     pub from_own_argument: Distances,
+    /// From the start and from the end of the range that the thread has taken of each counter.
+    pub from_tickets: Vec<(Cell, [Distances; 2])>,
     /// For each child, with the direction in which its arguments go. That is zero while there is only one.
     pub from_last_argument: Vec<(ThreadId, i128, Distances)>,
 }
@@ -35,6 +38,7 @@ pub(super) struct Access {
     pub writes: bool,
     pub held: Vec<(Lock, bool)>,
     pub company: Company,
+    pub standing: Standing,
     /// Absent if it may be anywhere.
     pub reach: Option<Vec<Reach>>,
 }
@@ -44,6 +48,7 @@ pub(super) struct Accesses {
     /// All that are made while another thread may run.
     pub by_site: FxHashMap<Site, Vec<(ThreadId, Access)>>,
     pub births: Births,
+    pub ordering: Ordering,
     pub spacings: FxHashMap<ThreadId, i128>,
 }
 
@@ -88,6 +93,26 @@ impl Accesses {
         })
     }
 
+    /// Whether each of two accesses stays within the range that its thread has taken of a counter that only grows.
+    fn have_tickets(&self, a: &Reach, b: &Reach) -> bool {
+        let at = |distances: &Distances, scale| distances.iter().find(|own| own.0 == scale).map(|own| own.1);
+        let is_below = |ends: &Distances, size: u64, starts: &Distances, scale| {
+            at(ends, scale)
+                .zip(at(starts, scale))
+                .is_some_and(|(end, start)| end.most() + i128::from(size) <= start.least())
+        };
+        let pairs = a.from_tickets.iter().flat_map(|own| b.from_tickets.iter().map(move |theirs| (own, theirs)));
+        pairs
+            .filter(|(own, theirs)| {
+                own.0 == theirs.0 && self.ordering.written.get(&own.0).is_some_and(|trend| !trend.down)
+            })
+            .any(|((_, own), (_, theirs))| {
+                own[0].iter().any(|&(scale, _)| {
+                    is_below(&own[1], a.size, &theirs[0], scale) && is_below(&theirs[1], b.size, &own[0], scale)
+                })
+            })
+    }
+
     fn may_race(&self, (own, a): &(ThreadId, Access), (other, b): &(ThreadId, Access), object: Object) -> bool {
         let is_parallel = self.births.when(*own, &a.company, *other).is_some_and(|when| b.company.sees(when));
         let excludes =
@@ -97,14 +122,21 @@ impl Accesses {
             let is_divided = !a.company.anything
                 && !b.company.anything
                 && (self.divide((*own, x), (*other, y)) || self.divide((*other, y), (*own, x)));
-            is_here && cells::overlap((x.offsets, x.size), (y.offsets, y.size)) && !is_divided
+            is_here
+                && cells::overlap((x.offsets, x.size), (y.offsets, y.size))
+                && !is_divided
+                && !self.have_tickets(x, y)
         };
         let may_meet = a
             .reach
             .as_ref()
             .zip(b.reach.as_ref())
             .is_none_or(|(own, theirs)| own.iter().any(|x| theirs.iter().any(|y| meets(x, y))));
-        (a.writes || b.writes) && is_parallel && !excludes && may_meet
+        (a.writes || b.writes)
+            && is_parallel
+            && !excludes
+            && may_meet
+            && !self.ordering.orders(&self.births, (*own, a), (*other, b))
     }
 }
 

@@ -1,5 +1,6 @@
 //! What the analysis needs to know of a function's code before it starts.
 
+use fixedbitset::FixedBitSet;
 use racelens_ir::*;
 use racelens_syntax::{Db, Id};
 use smallvec::SmallVec;
@@ -16,6 +17,8 @@ pub(super) struct Shape {
     pub flags: Vec<Var>,
     /// The same for the parts of global variables that it sets to several constants, and reads.
     pub global_flags: Vec<(Symbol, i64)>,
+    /// The registers that a branch or the result depends on.
+    pub steering: FixedBitSet,
     /// The constants that it compares with, and their neighbours.
     pub thresholds: Id<Thresholds>,
 }
@@ -104,6 +107,19 @@ fn global_flags(body: &Body) -> Vec<(Symbol, i64)> {
     flags.into_iter().take(2).collect()
 }
 
+fn steering(body: &Body) -> FixedBitSet {
+    let mut steering = FixedBitSet::with_capacity(body.locals.len());
+    for block in body.blocks.iter().rev().chain(body.blocks.iter().rev()) {
+        steering.extend(block.jump.value().and_then(Operand::var).map(Var::index));
+        for instr in block.instrs.iter().rev() {
+            if matches!(instr.op, Op::Assign(dst, _) if steering[dst.index()]) {
+                steering.extend(instr.uses.iter().map(|var| var.index()));
+            }
+        }
+    }
+    steering
+}
+
 pub(super) fn thresholds(constants: impl Iterator<Item = i128>) -> Id<Thresholds> {
     let mut all: Vec<i128> = constants.chain([-1, 0, 1]).collect();
     all.sort_by_key(|value| (value.unsigned_abs(), *value));
@@ -125,6 +141,7 @@ pub(super) fn shape<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbo
         deaths: body.blocks.iter().map(|block| deaths(body, block)).collect(),
         flags: flags(body),
         global_flags: global_flags(body),
+        steering: steering(body),
         thresholds: thresholds(compared.flat_map(|value| [value.saturating_sub(1), value, value.saturating_add(1)])),
     })
 }

@@ -13,6 +13,7 @@ use racelens_syntax::{Db, Id};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 use super::contract::*;
+use super::ghosts::{Plan, ghost_object};
 use super::machine::initial_values;
 use super::memory::{Merge, Thresholds};
 use super::refine::Accesses;
@@ -42,6 +43,8 @@ struct Solver<'db> {
     program: Program<'db>,
     focus: Focus,
     effort: Effort,
+    /// The rough analysis of the races makes the plan that the fine one follows.
+    plan: Arc<Plan>,
     scope: &'db Scope,
     thresholds: FxHashMap<Symbol, Id<Thresholds>>,
     /// How often each effect has changed, by a hash of its key. A collision only widens sooner.
@@ -53,11 +56,12 @@ struct Solver<'db> {
 pub(super) fn solve<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus) -> Values {
     let scope = scope(db, program, focus);
     let solver = |effort| {
-        let (thresholds, changes, paid) = Default::default();
-        Solver { db, program, focus, effort, scope, thresholds, changes, paid, cost: 0 }
+        let (plan, thresholds, changes, paid) = Default::default();
+        Solver { db, program, focus, effort, plan, scope, thresholds, changes, paid, cost: 0 }
     };
     let (mut rough, mut fine) = (solver(Effort::Rough), solver(Effort::Fine));
     let first = (scope.is_whole && !scope.goals.is_empty()).then(|| rough.together()).flatten();
+    fine.plan = rough.plan.clone();
     let second = (first.is_some() && rough.cost <= WORTH_REFINING && program.options(db).runs(Stage::Relational))
         .then(|| fine.together())
         .flatten();
@@ -113,7 +117,12 @@ impl<'db> Solver<'db> {
             let Some(better) = self.round(&narrowed) else { break };
             (world, round) = (narrowed, better);
         }
-        Some(self.conclude(&world, round))
+        let surveys =
+            Vec::from_iter(round.iter().filter_map(|(task, guarantee)| Some((task.thread?, &guarantee.survey))));
+        let plan = (self.focus == Focus::Races).then(|| Plan::new(&world, &self.overview(&world).births, &surveys));
+        let values = self.conclude(&world, round);
+        self.plan = plan.unwrap_or_default().into();
+        (self.focus != Focus::Races || values.accesses.is_some()).then_some(values)
     }
 
     fn round(&mut self, world: &World) -> Option<Round<'db>> {
@@ -202,7 +211,8 @@ impl<'db> Solver<'db> {
     }
 
     fn takes(&self, function: Symbol, lock: Lock) -> bool {
-        self.scope.roles.get(&function).is_some_and(|role| role.locks.contains(&lock.object))
+        self.plan.has_lock(lock)
+            || self.scope.roles.get(&function).is_some_and(|role| role.locks.contains(&lock.object))
     }
 
     fn overview<'a>(&self, world: &'a World) -> Overview<'a> {
@@ -228,7 +238,8 @@ impl<'db> Solver<'db> {
             let near = takers
                 .flat_map(|function| self.footprint(function, false))
                 .filter(|object| object.shared)
-                .flat_map(|object| self.cells(*object));
+                .flat_map(|object| self.cells(*object))
+                .chain(self.plan.ghosts.iter().filter(|ghost| ghost.lock == lock).map(|ghost| ghost.cell));
             let own = protectors.iter().filter(|(_, locks)| locks.contains(&lock)).map(|(cell, _)| *cell);
             let cells =
                 Vec::from_iter(near.filter(|cell| !protectors.contains_key(cell)).chain(own).collect::<BTreeSet<_>>());
@@ -284,6 +295,7 @@ impl<'db> Solver<'db> {
     ) -> Task {
         let (mut rely, Overview { world, births, .. }) = (Rely::default(), overview);
         let mut objects: FxHashSet<Object> = self.footprint(function, true).iter().copied().collect();
+        objects.insert(ghost_object());
         // A thread that it starts needs all that its locks guard.
         let starts = self.scope.roles.get(&function).is_some_and(|role| role.starts);
         let locks = overview.guarded.iter().filter(|(lock, _)| self.takes(function, **lock));
@@ -339,7 +351,16 @@ impl<'db> Solver<'db> {
                 .exported(|dim| dim == Dim::Result || matches!(dim, Dim::Cell(cell) if written.contains(&cell)));
             rely.endings.insert(child, (Ending { memory, ..*ending }, Vec::from_iter(written)));
         }
-        Task { focus: self.focus, effort: self.effort, thread: Some(thread), function, is_called, entry, rely }
+        Task {
+            focus: self.focus,
+            effort: self.effort,
+            plan: self.plan.clone(),
+            thread: Some(thread),
+            function,
+            is_called,
+            entry,
+            rely,
+        }
     }
 
     fn conclude(&self, world: &World, round: Round<'db>) -> Values {
@@ -375,6 +396,7 @@ impl<'db> Solver<'db> {
                     .or_default()
                     .insert(cell, world.iter().filter(may_see).map(|(writer, _)| *writer).collect());
             }
+            accesses.ordering.timing.add(&guarantee.timing);
             guarantee
                 .accesses
                 .iter()
@@ -383,6 +405,12 @@ impl<'db> Solver<'db> {
         let is_complete = self.focus == Focus::Races
             && !round.iter().any(|(_, guarantee)| guarantee.is_unplaced || guarantee.starts_unknown);
         accesses.spacings = overview.starts.iter().map(|(thread, start)| (*thread, start.spacing)).collect();
+        accesses.ordering.plan = self.plan.clone();
+        let counted = overview.starts.iter().filter(|(thread, _)| self.plan.counted.contains(thread));
+        accesses.ordering.starts = counted.map(|(thread, start)| (*thread, start.memory.clone())).collect();
+        for ((cell, ..), (_, trend)) in round.iter().flat_map(|(_, guarantee)| &guarantee.effects.writes) {
+            accesses.ordering.written.entry(*cell).and_modify(|all| *all = all.join(*trend)).or_insert(*trend);
+        }
         let tasks = round.into_iter().map(|(task, _)| task).collect();
         Values {
             invariants: overview.invariants,

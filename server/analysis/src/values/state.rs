@@ -71,6 +71,8 @@ pub(super) struct Child {
     pub spacing: Option<i128>,
     /// The cells whose view has changed since it was started, in order.
     pub since: Vec<Cell>,
+    /// The locks that have been held for writing ever since.
+    pub under: Vec<Lock>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -83,6 +85,8 @@ pub(super) struct State {
     pub dirty: Vec<(Lock, Cell)>,
     /// For each of those locks, the others that were held at all those writes.
     pub covers: BTreeMap<Lock, Vec<Lock>>,
+    /// The locks that have surely been taken at some time, in order.
+    pub passed: Vec<Lock>,
     /// Shared objects whose address has not left this thread's registers yet.
     pub unpublished: Vec<Object>,
     /// In the order of their ids.
@@ -275,7 +279,7 @@ impl State {
 
     /// All that a join can change, but for the memory.
     fn outline(&self) -> impl PartialEq + use<> {
-        let sizes = [self.forms.len(), self.held.len(), self.dirty.len(), self.unpublished.len()];
+        let sizes = [self.forms.len(), self.held.len(), self.dirty.len(), self.unpublished.len(), self.passed.len()];
         (sizes, self.covers.clone(), self.children.clone(), [self.anything_runs, self.may_be_alone])
     }
 
@@ -296,6 +300,7 @@ impl State {
                         Some(_) => Some(0),
                         None => own.spacing.or(theirs.spacing),
                     };
+                    own.under.retain(|lock| theirs.under.contains(lock));
                     theirs.since.iter().for_each(|cell| insert(&mut own.since, *cell));
                 }
                 Err(position) => self.children.insert(position, theirs.clone()),
@@ -350,7 +355,11 @@ impl interpret::State for State {
         self.flags.retain(|flag| other.flags.contains(flag));
         self.anything_runs |= other.anything_runs;
         self.may_be_alone |= other.may_be_alone;
+        self.passed.retain(|lock| other.passed.contains(lock));
         self.join_children(&mut other);
+        for child in &mut self.children {
+            child.under.retain(|lock| self.held.contains(&(*lock, false)));
+        }
         self.memory.merge(&other.memory, merge) || before != self.outline()
     }
 }

@@ -73,6 +73,11 @@ impl Births {
         self.0.get(&at_start_of).is_some_and(|company| company.sees(When::While(thread, false)))
     }
 
+    /// Whether all that its parent does from its start on is known in one analysis.
+    pub fn is_tracked(&self, thread: ThreadId) -> bool {
+        self.0.get(&thread).is_none_or(|company| !company.anything)
+    }
+
     pub fn is_many(&self, thread: ThreadId) -> bool {
         self.was_running(thread, thread)
     }

@@ -10,6 +10,8 @@ const MOST_CONSTANTS: usize = 8;
 /// An assignment is related to at most so many variables.
 const MOST_PARTNERS: usize = 8;
 
+const MOST_REWRITINGS: usize = 40;
+
 /// A variable that has one value is in no equality.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Numbers<D> {
@@ -148,6 +150,19 @@ impl<D: Dimension> Numbers<D> {
                 .is_some_and(|range| self.restrict(variable, range)),
             _ => true,
         }
+    }
+
+    /// Whether the value is never negative. It tries harder than `bound`, by taking off several equalities in turn.
+    pub fn is_never_negative(&self, value: &Linear<D>) -> bool {
+        let mut forms = vec![value.folded(|variable| self.range(variable))];
+        (0..MOST_REWRITINGS).any(|at| {
+            let Some(form) = forms.get(at).cloned() else { return false };
+            for row in self.equalities.rows() {
+                let new = form.variables().filter(|own| row.factor(*own) != 0).map(|own| eliminated(&form, row, own).0);
+                forms.extend(Vec::from_iter(new.filter(|new| !forms.contains(new))));
+            }
+            self.bound_directly(&form).least() >= 0
+        })
     }
 
     /// Leaves the equalities aside.

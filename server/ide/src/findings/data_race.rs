@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use fixedbitset::FixedBitSet;
-use racelens_analysis::objects::Origin;
-use racelens_analysis::races::{Contended, Races, Verdict, races, still_racing};
+use racelens_analysis::objects::{Origin, Targets};
+use racelens_analysis::races::{Contended, Races, Verdict, races, region_guards, still_racing};
 use racelens_analysis::summary::{AccessKind, Agent};
 use racelens_analysis::threads::Start;
 use racelens_analysis::walk::{Walk, walk};
@@ -97,7 +97,7 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     let names = |locks: &Vec<racelens_analysis::walk::HeldLock>| {
         let named = locks
             .iter()
-            .filter(|lock| !lock.once)
+            .filter(|lock| !lock.is_once())
             .map(|lock| (naming::lock(&lock.targets).unwrap_or_default(), lock.shared));
         named.collect::<BTreeSet<Lock>>().into_iter().collect()
     };
@@ -127,9 +127,11 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
         if parts.iter().all(|(_, part)| part.verdict == Verdict::Guarded) {
             let locks = |(_, part): &Part<'_>| part.guards.iter().filter_map(naming::lock).collect::<BTreeSet<_>>();
             let locks = parts.iter().map(locks).reduce(|a, b| &a & &b).filter(|locks| !locks.is_empty());
-            report
-                .guards
-                .extend(subject.zip(locks).map(|(subject, locks)| Guard { subject, locks: Vec::from_iter(locks) }));
+            report.guards.extend(subject.zip(locks).map(|(subject, locks)| Guard {
+                subject,
+                locks: Vec::from_iter(locks),
+                reaches: false,
+            }));
             continue;
         }
         let mut groups: BTreeMap<u32, Verdict> = BTreeMap::new();
@@ -143,7 +145,13 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
         causes.extend((position == causes.len()).then_some((worst, groups, Vec::new())));
         causes[position].2.extend(parts);
     }
+    report.guards.extend(region_guards(db, program).iter().filter_map(|(owner, locks)| region_guard(*owner, locks)));
     report.findings.extend(causes.iter().filter_map(|(worst, groups, parts)| describer.finding(worst, groups, parts)));
+}
+
+pub(crate) fn region_guard(owner: racelens_analysis::races::Location, locks: &[Targets]) -> Option<Guard> {
+    let locks: BTreeSet<String> = locks.iter().map(naming::lock).collect::<Option<_>>()?;
+    Some(Guard { subject: naming::subject(owner, "")?, locks: Vec::from_iter(locks), reaches: true })
 }
 
 /// Whether a race in an execution may be on a location.
@@ -383,6 +391,7 @@ impl<'db> Describer<'_, 'db> {
                 .any(|lock| naming::is_mutex(&lock.targets) && naming::lock(&lock.targets) == guard),
             names,
             scattered: contended.cause.is_some(),
+            exits: Vec::new(),
             unconfirmed,
         };
         let (verb, done) = (if first.certainty() > Certainty::Possible { "is" } else { "may be" }, first.done());

@@ -1,15 +1,81 @@
 //! `deadlock`: threads that wait for one another.
 
+use std::collections::BTreeSet;
+
+use racelens_analysis::locking::{Cycle, cycles};
 use racelens_explore::{Deed, Fault, Step, Witness};
 
 use super::{Context, Draft};
-use crate::{Code, Report, naming, schedule};
+use crate::{Certainty, Code, Report, naming, schedule};
+
+const MOST_WAITS: usize = 12;
 
 pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
-    for (fault, witness) in context.witnessed() {
-        if let Fault::Deadlock(_) = fault {
-            report.findings.extend(context.finding(from_execution(context, witness)));
+    let mut witnesses: Vec<_> = context.witnessed().filter(|(fault, _)| matches!(fault, Fault::Deadlock(_))).collect();
+    for cycle in cycles(context.db, context.program) {
+        let is_it = |fault: &Fault| matches!(fault, Fault::Deadlock(sites) if sites.iter().all(|site| cycle.waits.iter().any(|wait| wait.alike.contains(site))));
+        let shown = Vec::from_iter(witnesses.extract_if(.., |(fault, _)| is_it(fault)).map(|(_, witness)| witness));
+        let witness = shown.into_iter().min_by_key(|witness| witness.steps.len() + witness.omitted);
+        let own = from_cycle(context, cycle);
+        let draft = match witness {
+            // The execution picks out the threads and locks, which a cycle with no evidence can't.
+            Some(witness) if !cycle.is_likely => {
+                Draft { unconfirmed: own.unconfirmed, ..from_execution(context, witness) }
+            }
+            None if context.is_covered() && !context.explored.faults.keys().any(is_it) => continue,
+            _ => Draft { witness, ..own },
+        };
+        report.findings.extend(context.finding(draft));
+    }
+    for (_, witness) in witnesses {
+        report.findings.extend(context.finding(from_execution(context, witness)));
+    }
+}
+
+fn from_cycle<'a>(context: &Context<'_>, cycle: &Cycle) -> Draft<'a> {
+    let (mut sites, mut taken, mut locks) = (Vec::new(), Vec::new(), BTreeSet::new());
+    let mut waits = Vec::from_iter(&cycle.waits);
+    waits.sort_by_cached_key(|wait| context.locate(wait.waits).map(|location| location.order(context.db)));
+    for wait in waits.into_iter().take(MOST_WAITS) {
+        let (threads, held) =
+            (context.threads(&wait.threads), wait.held.as_ref().map(|held| context.lock_name(held, wait.taken)));
+        let wanted = wait.wanted.as_ref().map(|wanted| context.lock_name(wanted, Some(wait.waits)));
+        let holding = held.as_ref().map(|held| format!(", holding `{held}`")).unwrap_or_default();
+        let what = wanted.as_ref().map_or("a thread to end".into(), |wanted| format!("`{wanted}`"));
+        sites.push((wait.waits, format!("{threads} waits here for {what}{holding}")));
+        taken
+            .extend(wait.taken.zip(held.as_ref()).map(|(site, held)| (site, format!("{threads} takes `{held}` here"))));
+        locks.extend(held.into_iter().chain(wanted).filter(|name| !name.is_empty()));
+    }
+    taken.retain(|(site, _)| sites.iter().all(|(other, _)| other != site));
+    taken.sort();
+    taken.dedup_by_key(|(site, _)| *site);
+    sites.extend(taken);
+    let (locks, has_join) = (Vec::from_iter(locks), cycle.waits.iter().any(|wait| wait.wanted.is_none()));
+    let (listed, verb) = (naming::listed(&locks), if cycle.is_likely { "are" } else { "may be" });
+    let (message, help) = match &locks[..] {
+        _ if has_join => (
+            format!("a thread that is joined while {listed} is held may need that lock"),
+            "release the lock before the join",
+        ),
+        [_] => {
+            (format!("two {listed} locks may be taken in opposite orders"), "take the one with the lower address first")
         }
+        _ => (
+            format!("{listed} {verb} taken in conflicting orders, so threads can wait for one another for ever"),
+            "take these locks in one order everywhere",
+        ),
+    };
+    let unconfirmed = Some(if cycle.is_likely { Certainty::Likely } else { Certainty::Possible });
+    Draft {
+        code: Code::Deadlock,
+        subject: locks.join(", "),
+        message,
+        sites,
+        notes: Vec::new(),
+        help: help.into(),
+        unconfirmed,
+        witness: None,
     }
 }
 

@@ -8,13 +8,14 @@ mod lock_misuse;
 use std::collections::BTreeMap;
 
 use racelens_analysis::Site;
+use racelens_analysis::objects::Targets;
 use racelens_explore::{Exploration, Fault, Witness};
 use racelens_ir::options::Stage;
 use racelens_ir::{Named, Program, Symbol};
 use racelens_syntax::Db;
 
 use crate::allow::Allows;
-use crate::{Certainty, Code, Depth, Finding, FindingSite, Location, Mark, Report, Schedule};
+use crate::{Certainty, Code, Depth, Finding, FindingSite, Location, Mark, Report, Schedule, naming};
 
 /// A place at fault, as a fix sees it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -37,6 +38,8 @@ pub(crate) struct Evidence {
     /// The variable, if it is one, and then the fields on the way to the location. A local comes with its function.
     pub names: Vec<(Named, Option<Symbol>)>,
     pub scattered: bool,
+    /// For a lock that is left held, the returns.
+    pub exits: Vec<Site>,
     /// How sure it is without an execution. It is absent if only an execution shows the fault.
     pub unconfirmed: Option<Certainty>,
 }
@@ -89,6 +92,29 @@ impl<'db> Context<'db> {
     /// The source at a site.
     pub fn text(&self, site: Option<Site>) -> &'db str {
         site.and_then(|site| self.locate(site)).map_or("", |location| location.text(self.db))
+    }
+
+    /// Whether the explorer has covered every execution.
+    pub fn is_covered(&self) -> bool {
+        self.explored.exhaustive
+    }
+
+    /// The names of some threads, as in "`main` or `worker`".
+    pub fn threads(&self, threads: &fixedbitset::FixedBitSet) -> String {
+        let all = &racelens_analysis::walk::walk(self.db, self.program).threads.threads;
+        let names: std::collections::BTreeSet<_> = threads.ones().map(|thread| naming::thread(&all[thread])).collect();
+        naming::listed(&Vec::from_iter(names)).replace("` and `", "` or `")
+    }
+
+    /// A lock by its name, or else as a call spells it.
+    pub fn lock_name(&self, lock: &Targets, call: Option<Site>) -> String {
+        let named = naming::lock(lock).filter(|_| {
+            lock.iter().all(|target| {
+                target.object.ty == lock[0].object.ty
+                    && (lock.len() == 1 || !target.object.unique || target.object.is_heap())
+            })
+        });
+        named.unwrap_or_else(|| naming::lock_argument(self.text(call)))
     }
 
     pub fn witnessed(&self) -> impl Iterator<Item = (&'db Fault, &'db Witness)> + use<'db> {

@@ -2,8 +2,10 @@
 
 mod allow_comment;
 mod hold_lock;
+mod lock_for_wait;
 mod make_atomic;
 mod new_mutex;
+mod release_lock;
 mod sections;
 mod text;
 mod trial;
@@ -25,6 +27,7 @@ pub struct Edit {
 pub enum FixKind {
     Widen,
     HoldLock,
+    ReleaseLock,
     NewMutex,
     MakeAtomic,
     /// It silences the finding and mends nothing, so it is never the preferred fix.
@@ -64,6 +67,11 @@ pub fn candidates(db: &dyn Db, program: Program<'_>, finding: &Finding) -> Vec<F
         fixes.extend(hold_lock::fixes(db, program, finding));
         fixes.extend(new_mutex::fixes(db, program, finding));
         fixes.extend(make_atomic::fix(db, program, finding));
+    }
+    match finding.code {
+        Code::LockLeak => fixes.extend(release_lock::fixes(db, program, finding)),
+        Code::WaitWithoutLock => fixes.extend(lock_for_wait::fixes(db, program, finding)),
+        _ => {}
     }
     fixes.extend(allow_comment::fixes(db, program, finding));
     // System headers are not the user's to edit.

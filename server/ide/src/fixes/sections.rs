@@ -75,6 +75,10 @@ fn is_jump(statement: &Stmt) -> bool {
     matches!(statement.kind, StmtKind::Return(_) | StmtKind::Break | StmtKind::Continue | StmtKind::Goto(_))
 }
 
+fn has_any(span: Span, touches: &[&Touch]) -> bool {
+    touches.iter().any(|touch| span.contains(touch.site.span))
+}
+
 /// Edits one function.
 pub(super) struct Editor<'db, 'e> {
     db: &'db dyn Db,
@@ -202,11 +206,11 @@ impl<'db, 'e> Editor<'db, 'e> {
     }
 
     /// What must come before a jump so that it leaves with the lock released. A result is worked out first.
-    fn before_jump(&mut self, jump: &Stmt, unlock: &str, touches: &[&Touch]) -> Option<Vec<String>> {
+    fn before_jump(&mut self, jump: &Stmt, unlock: &str, is_guarded: &dyn Fn(Span) -> bool) -> Option<Vec<String>> {
         let needs_lock = |value: &&Expr| {
             let words = &self.entry.item.words[value.span.first as usize..=value.span.last as usize];
             let calls = words.windows(2).any(|pair| pair[0].class == Class::Ident && pair[1].class == Class::OpenParen);
-            calls || touches.iter().any(|touch| value.span.contains(touch.site.span))
+            calls || is_guarded(value.span)
         };
         let value = if let StmtKind::Return(value) = &jump.kind { value.as_ref().filter(needs_lock) } else { None };
         let Some(value) = value else { return Some(vec![unlock.to_owned()]) };
@@ -266,16 +270,41 @@ impl<'db, 'e> Editor<'db, 'e> {
     /// Makes every jump out of a run release the lock. Gives what must follow the run.
     fn release_on_exits(&mut self, run: Run<'db>, unlock: &str, touches: &[&Touch]) -> Option<Vec<String>> {
         for exit in self.exits(run)? {
-            let before = self.before_jump(&exit.siblings[exit.first], unlock, touches)?;
+            let before = self.before_jump(&exit.siblings[exit.first], unlock, &|span| has_any(span, touches))?;
             self.surround(exit, &before, &[])?;
         }
         self.covered.push(run.span());
         Some(Vec::from_iter((!is_jump(&run.siblings[run.last])).then(|| unlock.to_owned())))
     }
 
-    fn guard_run(&mut self, run: Run<'db>, lock: &str, unlock: &str, touches: &[&Touch]) -> Option<()> {
+    /// The returns after a place, and the end of the function if it does not end in one.
+    pub fn ends_after(&self, span: Span) -> Vec<Span> {
+        let (mut ends, mut pending, body) = (Vec::new(), inner(&self.function.body), &self.function.body);
+        let falls_off = pending.last().is_none_or(|last| !is_jump(&last.siblings[last.first]));
+        while let Some(statement) = pending.pop().map(|run| &run.siblings[run.first]) {
+            ends.extend(
+                (matches!(statement.kind, StmtKind::Return(_)) && statement.span.first > span.last)
+                    .then_some(statement.span),
+            );
+            pending.extend(inner(statement));
+        }
+        ends.into_iter().chain(falls_off.then(|| Span::at(body.span.last))).collect()
+    }
+
+    /// Releases a lock where the function or its thread ends. With `result_first`, after it has worked out its result.
+    pub fn release_at(&mut self, exit: Span, unlock: &str, result_first: bool) -> Option<()> {
+        let Some(run) = self.path(exit).pop() else {
+            return self.inside(&self.function.body, &[], &[unlock.to_owned()]);
+        };
+        let statement = &run.siblings[run.first];
+        let before = self.before_jump(statement, unlock, &|_| result_first)?;
+        self.surround(run, &before, &[])
+    }
+
+    pub fn guard_run(&mut self, run: Run<'db>, lock: &str, unlock: &str, touches: &[&Touch]) -> Option<()> {
         if let [jump @ Stmt { kind: StmtKind::Return(_), .. }] = run.statements() {
-            let before = [vec![lock.to_owned()], self.before_jump(jump, unlock, touches)?].concat();
+            let before =
+                [vec![lock.to_owned()], self.before_jump(jump, unlock, &|span| has_any(span, touches))?].concat();
             self.covered.push(run.span());
             return self.surround(run, &before, &[]);
         }

@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use racelens_analysis::walk::walk;
+use racelens_analysis::summary::LockOp;
+use racelens_analysis::walk::{Doing, Likeness, walk};
 use racelens_ir::{Program, Project, program};
 use racelens_syntax::class::Class;
 use racelens_syntax::{Contents, Db, GapKind};
@@ -38,11 +39,16 @@ enum Flaw {
 
 fn hangs(db: &dyn Db, program: Program<'_>) -> Vec<Flaw> {
     let name = |lock| naming::lock(lock).unwrap_or_default();
-    let waits: BTreeSet<(String, Option<String>)> = walk(db, program)
-        .blockings
-        .iter()
-        .map(|blocking| (name(&blocking.held), blocking.wanted.as_ref().map(name)))
-        .collect();
+    let mut waits = BTreeSet::<(String, Option<String>)>::new();
+    for (event, _) in &walk(db, program).lock_events {
+        let (wanted, is_wait) = match &event.doing {
+            Doing::Lock(LockOp::Take(_), lock) => (Some(name(lock)), false),
+            Doing::Lock(LockOp::Release, _) => continue,
+            doing => (None, matches!(doing, Doing::Lock(..))),
+        };
+        let held = event.held.iter().filter(|held| held.is_sure && !(is_wait && held.likeness > Likeness::Other));
+        waits.extend(held.map(|held| (name(&held.targets), wanted.clone())));
+    }
     let leads_back = |from: &String, to: &String| {
         let (mut seen, mut pending) = (BTreeSet::new(), vec![from]);
         while let Some(lock) = pending.pop() {

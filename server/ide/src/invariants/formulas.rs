@@ -2,7 +2,7 @@
 
 use racelens_analysis::values::{self, Cell, Dim, Focus, Memory, Pointer, Value};
 use racelens_domains::Strided;
-use racelens_domains::numeric::{Domain, INFINITY, Interval, Linear, Numbers};
+use racelens_domains::numeric::{Dimension, Domain, INFINITY, Interval, Linear, Numbers};
 use racelens_ir::types::Scalar;
 use racelens_ir::{Body, Program, Type, fold};
 use racelens_syntax::Db;
@@ -98,6 +98,20 @@ pub(super) fn in_words(ty: Type, value: Value) -> String {
     }
 }
 
+/// The same equalities on some variables, in a form that depends only on the order of those.
+fn in_order<'a>(rows: impl Iterator<Item = &'a Linear<Dim>>, order: &[Dim]) -> Vec<Linear<Dim>> {
+    fn renamed<A: Dimension, B: Dimension>(row: &Linear<A>, mut name: impl FnMut(A) -> B) -> Linear<B> {
+        row.terms().iter().fold(row.rest.into(), |sum, &(old, factor)| sum.add(factor.into(), &Linear::of(name(old))))
+    }
+    let (mut all, mut ranked) = (order.to_vec(), Numbers::default());
+    for row in rows {
+        let rank = |dim| all.iter().position(|own| *own == dim).unwrap_or_else(|| (all.push(dim), all.len() - 1).1);
+        _ = ranked.equate(&renamed(row, rank));
+    }
+    ranked.retain(|rank| rank < order.len());
+    ranked.equalities().iter().map(|row| renamed(row, |rank| order[rank])).collect()
+}
+
 impl Writer<'_> {
     /// A cell that stands for every element of an array is named as in `table[*]`.
     pub fn cell(self, cell: Cell) -> Option<(String, Type)> {
@@ -163,10 +177,9 @@ impl Writer<'_> {
         }
         let inequalities = numbers.inequalities();
         let tight = inequalities.iter().filter(|value| numbers.bound(value).constant() == Some(0));
-        for row in numbers.equalities().iter().chain(tight).filter(is_wanted) {
-            if said.bound(row).constant() != Some(0) {
-                facts.extend(self.relation(memory, row, true).filter(|_| said.equate(row)));
-            }
+        let order = Vec::from_iter(variables.iter().map(|variable| variable.2));
+        for row in in_order(numbers.equalities().iter().chain(tight), &order).iter().filter(is_wanted) {
+            facts.extend(self.relation(memory, row, true).filter(|_| said.equate(row)));
         }
         for (name, ty, dim) in variables.iter().filter(|variable| with_ranges && wanted(variable.2)) {
             let value = memory.get(*dim);

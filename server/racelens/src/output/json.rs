@@ -59,6 +59,7 @@ struct Assertion<'a> {
 struct Guard<'a> {
     subject: &'a str,
     locks: &'a [String],
+    message: String,
 }
 
 #[derive(Serialize)]
@@ -122,7 +123,11 @@ impl Printer<'_> {
             let kind = assertion.check.map_or("assert".into(), |check| crate::settings::spelling(&check));
             Assertion { kind, location: self.place(assertion.location), status }
         });
-        let guards = self.report.guards.iter().map(|guard| Guard { subject: &guard.subject, locks: &guard.locks });
+        let guards = self.report.guards.iter().map(|guard| Guard {
+            subject: &guard.subject,
+            locks: &guard.locks,
+            message: guard.message(),
+        });
         let gaps = self.report.gaps.iter().map(|gap| Gap {
             kind: gap_name(gap.kind),
             location: self.place(gap.location),

@@ -112,9 +112,20 @@ impl Machine<'_> {
     }
 
     /// `trend` is given for an atomic update. Otherwise it is worked out, if no other write can have come in between.
-    fn write_cell(&mut self, state: &mut State, cell: Cell, value: &Expr, is_sure: bool, trend: Option<Trend>) {
+    pub(super) fn write_cell(
+        &mut self,
+        state: &mut State,
+        cell: Cell,
+        value: &Expr,
+        is_sure: bool,
+        trend: Option<Trend>,
+    ) {
         let (dim, new) = (Dim::Cell(cell), state.value(value));
         if cell.object.shared && self.initialises.is_none() {
+            if trend.is_none() || !is_sure {
+                let is_exact = is_sure && state.memory.pointer(dim).is_none() && self.pending(state, cell).is_none();
+                self.take_ticket(state, cell, value, is_exact.then(|| Linear::of(dim)));
+            }
             let trend = trend.unwrap_or_else(|| match state.parts(value) {
                 (None, number)
                     if is_sure && state.memory.pointer(dim).is_none() && self.pending(state, cell).is_none() =>
@@ -136,6 +147,7 @@ impl Machine<'_> {
             }
         }
         state.assign(dim, &if is_sure { value.clone() } else { state.memory.get(dim).join(new).into() });
+        self.count_write(state, cell, is_sure);
     }
 
     /// With no value, anything is written.
@@ -150,6 +162,8 @@ impl Machine<'_> {
             &[]
         };
         for spot in spots.iter().cloned().chain(exposed.iter().map(everywhere)) {
+            self.overwrite_listed(state, &spot);
+            self.note_last(state, &spot, value.filter(|_| spots.len() == 1));
             if self.initialises.is_none() && self.tracking(spot.object).is_some_and(|tracking| tracking.is_constant) {
                 continue;
             }
@@ -172,15 +186,52 @@ impl Machine<'_> {
         }
     }
 
-    pub(super) fn load(&mut self, state: &mut State, place: &Place) -> Expr {
-        let spots = self.spots(state, place, place.size());
+    /// Remembers the last pointer that is written to a thread's own table, such as that of its keys.
+    fn note_last(&self, state: &mut State, spot: &Spot, value: Option<&Expr>) {
+        if spot.object.per_thread && !spot.object.shared && matches!(spot.object.origin, Origin::Global(_)) {
+            let is_pointer = spot.size == racelens_ir::program::program_target(self.db, self.program).pointer;
+            let last = spot
+                .form
+                .clone()
+                .zip(value.map(|value| state.value(value)))
+                .filter(|_| is_pointer && spot.offsets.constant().is_none());
+            let (offset, value) = last.unwrap_or((Interval::ALL.into(), Value::ANY));
+            state.assign(Dim::LastOffset(spot.object), &Expr::Number(offset));
+            state.assign(Dim::LastValue(spot.object), &value.into());
+        }
+    }
+
+    fn last_at(&self, state: &State, spot: &Spot, ty: Type) -> Option<Value> {
+        let value = Some(state.memory.get(Dim::LastValue(spot.object)))
+            .filter(|value| *value != Value::ANY && ty.pointee().is_some())?;
+        let distance = spot.form.as_ref()?.minus(&Linear::of(Dim::LastOffset(spot.object)));
+        (state.memory.numbers.bound(&distance).constant() == Some(0)).then_some(value)
+    }
+
+    pub(super) fn load(&mut self, state: &mut State, dst: Var, place: &Place) -> Expr {
+        let (listed, spots) = (self.listed_handle(state, place), self.spots(state, place, place.size()));
         self.note_access(state, Some(&spots), false);
+        if self.records && self.task.focus == Focus::Races && self.frame().shape.steering.contains(dst.index()) {
+            let cells =
+                spots.iter().flat_map(|spot| Vec::from_iter(self.slots(spot).map(|(slot, _)| slot.cell(spot.object))));
+            let cells = Vec::from_iter(cells);
+            self.out.survey.steering.extend(cells);
+        }
+        let is_handle =
+            |spot: &Spot| spot.object.handles.iter().any(|handles| cells::hull(*handles).includes(spot.offsets));
         let value = match (place.bits, place.ty.scalar(), &spots[..]) {
             (Some(bits), Scalar::Int { signed, .. }, _) if bits.width <= 64 => {
                 let (least, most) = fold::bounds(bits.width as u8, signed);
                 Interval::between(least, most).into()
             }
-            (None, _, [spot]) if let Some(handle) = self.handle_at(state, spot) => handle,
+            (None, _, [spot])
+                if is_handle(spot)
+                    && let Some(handle) = self.handle_at(state, listed.as_ref().unwrap_or(spot)) =>
+            {
+                handle
+            }
+            (None, _, [spot]) if let Some(last) = self.last_at(state, spot, place.ty) => last.into(),
+            (None, _, _) if let Some(pointer) = self.through(&spots, Operand::Var(dst)) => pointer,
             (None, _, _) if cells::is_tracked(place.ty) && !matches!(place.base, Base::Literal(_)) => {
                 self.read(state, &spots, place.ty)
             }
@@ -190,12 +241,15 @@ impl Machine<'_> {
         value
     }
 
-    pub(super) fn store(&mut self, state: &mut State, place: &Place, value: Operand) {
-        let (value, spots) = (self.operand(state, value), self.spots(state, place, place.size()));
+    pub(super) fn store(&mut self, state: &mut State, place: &Place, operand: Operand) {
+        let (value, spots) = (self.operand(state, operand), self.spots(state, place, place.size()));
         self.note_access(state, Some(&spots), true);
         self.note_value(state, &value, &[]);
         self.drop_dead_forms(state);
         self.write(state, &spots, Some(&value).filter(|_| place.bits.is_none() && cells::is_tracked(place.ty)), None);
+        if let (Operand::Var(var), Some(pointer)) = (operand, self.through(&spots, operand)) {
+            state.assign(self.register(var), &pointer);
+        }
     }
 
     /// Reads the old value of an atomic into its register, which keeps it as it is.
@@ -226,6 +280,12 @@ impl Machine<'_> {
         let same_type = |this: &mut Self, spot| this.slots(spot).all(|(slot, _)| slot.ty.scalar() == place.ty.scalar());
         let is_plain = spots.iter().all(|spot| same_type(self, spot));
         let trend = if is_plain { Trend { up: change.most() > 0, down: change.least() < 0 } } else { Trend::ANY };
+        for spot in spots {
+            for (slot, is_single) in Vec::from_iter(self.slots(spot)) {
+                let is_exact = is_plain && is_single && spots.len() == 1 && spot.offsets == slot.offsets;
+                self.take_ticket(state, slot.cell(spot.object), new, is_exact.then(|| state.number(old)));
+            }
+        }
         self.write(state, spots, Some(new).filter(|_| cells::is_tracked(place.ty)), Some(trend));
     }
 
@@ -240,7 +300,7 @@ impl Machine<'_> {
         let (spots, old) = self.begin_update(&mut state, dst, place);
         let expected = self.operand(&mut state, operands[0]);
         let (equal, mut failed) =
-            (self.binary(&state, BinOp::Eq, place.ty.scalar(), [&old, &expected], false), state.clone());
+            (self.binary(&mut state, BinOp::Eq, place.ty.scalar(), [&old, &expected], false), state.clone());
         outcomes.extend(failed.assume(&equal, false).then_some(failed));
         if state.assume(&equal, true) {
             let desired = self.operand(&mut state, operands[1]);
@@ -302,6 +362,8 @@ impl Machine<'_> {
             return self.write(state, targets, None, None);
         };
         let mut values = Vec::new();
+        self.overwrite_listed(state, target);
+        self.note_last(state, target, None);
         for (slot, _) in Vec::from_iter(self.slots(target)) {
             let part = |spot: &Spot, offsets| Spot { offsets, size: slot.size(), form: None, object: spot.object };
             let inner = slot.offsets.plus(Interval::exactly(-start));
@@ -316,6 +378,8 @@ impl Machine<'_> {
 
     fn zero(&mut self, state: &mut State, spots: &[Spot], is_exact: bool) {
         for spot in spots {
+            self.overwrite_listed(state, spot);
+            self.note_last(state, spot, None);
             if spot.object.is_outside() {
                 self.write(state, std::slice::from_ref(spot), None, None);
             }
@@ -341,6 +405,7 @@ impl Machine<'_> {
                         && [spot.offsets, spot.offsets.plus(Interval::exactly(spot.size.into()))].iter().all(|edge| {
                             !overlap((*edge, 1), (slot.offsets.plus(Interval::exactly(1)), slot.size() - 1))
                         }));
+                self.take_ticket(state, slot.cell(spot.object), &Expr::constant(0), None);
                 let value = if is_whole { Expr::constant(0) } else { Interval::ALL.into() };
                 self.write_cell(
                     state,

@@ -6,9 +6,11 @@ use racelens_ir::types::Scalar;
 use racelens_ir::{BinOp, Computation, Rvalue};
 
 use super::Machine;
+use crate::objects::{Object, Origin};
+use crate::pointers;
 use crate::values::cells::bounds;
 use crate::values::state::{Expr, State};
-use crate::values::{Dim, Pointer};
+use crate::values::{Dim, Focus, Pointer};
 
 fn any(scalar: Scalar) -> Expr {
     let (least, most) = bounds(scalar);
@@ -51,17 +53,12 @@ pub(super) fn convert(state: &State, value: &Expr, to: Scalar) -> Expr {
     }
 }
 
-fn is_within(object: crate::objects::Object, offset: Interval) -> bool {
+fn is_within(object: Object, offset: Interval) -> bool {
     offset.constant() == Some(0) || object.size.is_some_and(|size| offset.is_within(0, i128::from(size) - 1))
 }
 
-/// Whether all of one thread's valid pointers into an object are into the same instance of it.
-fn is_one(object: crate::objects::Object) -> bool {
-    let is_own = object.per_thread && !object.shared && matches!(object.origin, crate::objects::Origin::Global(_));
-    object.unique || is_own || object.function().is_some()
-}
-
-fn compare(state: &State, op: BinOp, a: &Expr, b: &Expr) -> Expr {
+/// `is_one` says whether all of this thread's valid pointers into an object are into the same instance of it.
+fn compare(state: &State, op: BinOp, a: &Expr, b: &Expr, is_one: &dyn Fn(Object) -> bool) -> Expr {
     let (is_equality, ((own, x), (theirs, y))) =
         (matches!(op, BinOp::Eq | BinOp::Ne), (state.parts(a), state.parts(b)));
     let constant = theirs.is_none().then(|| state.memory.numbers.bound(&y).constant()).flatten();
@@ -76,7 +73,7 @@ fn compare(state: &State, op: BinOp, a: &Expr, b: &Expr) -> Expr {
         (&Expr::Alias(dim), Some(Pointer::Into { .. }), _) if is_equality && constant == Some(0) => {
             Expr::IsNull(dim, op == BinOp::Eq)
         }
-        (_, None, Some(_)) if is_equality => compare(state, op, b, a),
+        (_, None, Some(_)) if is_equality => compare(state, op, b, a, is_one),
         (
             _,
             Some(Pointer::Into { object, may_be_null: false }),
@@ -129,12 +126,30 @@ impl Machine<'_> {
     }
 
     /// `traps` says whether signed overflow is an error here, which it is not for an atomic.
-    pub(super) fn binary(&mut self, state: &State, op: BinOp, scalar: Scalar, [a, b]: [&Expr; 2], traps: bool) -> Expr {
+    pub(super) fn binary(
+        &mut self,
+        state: &mut State,
+        op: BinOp,
+        scalar: Scalar,
+        [a, b]: [&Expr; 2],
+        traps: bool,
+    ) -> Expr {
         let Scalar::Int { bits, signed } = scalar else { return Interval::ALL.into() };
         let shifts = matches!(op, BinOp::Shl | BinOp::Shr);
         let (a, b) = (convert(state, a, scalar), if shifts { b.clone() } else { convert(state, b, scalar) });
         if op.compares() {
-            return if bits > 64 && !signed { Interval::between(0, 1).into() } else { compare(state, op, &a, &b) };
+            let is_one = |object: Object| match object.origin {
+                Origin::Local { function, .. } if !object.shared => {
+                    pointers::component(self.db, self.program, function).is_none()
+                }
+                Origin::Global(_) if !object.shared => true,
+                _ => object.unique || object.function().is_some(),
+            };
+            return if bits > 64 && !signed {
+                Interval::between(0, 1).into()
+            } else {
+                compare(state, op, &a, &b, &is_one)
+            };
         }
         let (x, y) = (state.number(&a), state.number(&b));
         let (left, right) = (state.memory.numbers.bound(&x), state.memory.numbers.bound(&y));
@@ -162,7 +177,16 @@ impl Machine<'_> {
             let range = if op == BinOp::Rem { left.divided(right) } else { state.memory.numbers.bound(&exact) };
             let fits = range.is_within(least, most);
             self.verdict(Some(Check::Overflow), !fits, range.clamped(least, most).is_some());
-            if !fits {
+            if !fits && self.task.focus == Focus::Races && matches!(op, BinOp::Add | BinOp::Sub) && exact.is_exact() {
+                let mut within = state.clone();
+                if within.compare(BinOp::Ge, &exact.clone().offset(-least))
+                    && within.compare(BinOp::Le, &exact.clone().offset(-most))
+                {
+                    *state = within;
+                    return Expr::Number(exact);
+                }
+                return any(scalar);
+            } else if !fits {
                 return any(scalar);
             }
         }

@@ -25,6 +25,9 @@ impl Machine<'_> {
     pub(super) fn run_root(&mut self, mut entry: State) {
         let Frame { body, .. } = self.frame();
         entry.has_narrow_pointers = racelens_ir::program::program_target(self.db, self.program).pointer == 4;
+        if !self.task.is_called {
+            self.begin_counting(&mut entry);
+        }
         if self.task.function == Symbol::start() {
             scope::surroundings(self.db, self.program)
                 .0
@@ -197,6 +200,14 @@ impl Machine<'_> {
                 entry.add_to(&mut self.out.effects.calls, key);
             }
         }
+        if !roles.is_empty() {
+            self.lose_count(state, roles.iter().any(|role| role.starts));
+            state.forget_handles(|pointer| matches!(pointer, Pointer::Through(..)));
+            state
+                .children
+                .iter_mut()
+                .for_each(|child| _ = child.handles.take_if(|handles| handles.0.handles.is_empty()));
+        }
         for object in roles.iter().flat_map(|role| &role.writes) {
             for cell in
                 self.tracking(*object).into_iter().flat_map(|tracking| &tracking.slots).map(|slot| slot.cell(*object))
@@ -213,6 +224,8 @@ impl Machine<'_> {
     /// Unknown code may write what it is given, and whatever it can name.
     fn call_unknown(&mut self, state: &mut State, callee: Callee, arguments: &[Passing]) {
         self.note_access(state, None, true);
+        // What it is given may lead to arrays that are not tracked.
+        state.forget_all(|dim| matches!(dim, Dim::LastOffset(_) | Dim::LastValue(_)));
         let given = arguments.iter().filter(|argument| argument.pointee.is_none_or(|ty| !ty.qualifiers.constant));
         let mut spots: Vec<Spot> = given
             .flat_map(|argument| self.pointees(argument.value).to_vec())

@@ -28,7 +28,7 @@ fn fate(body: &Body, var: Var, depth: u8) -> (bool, bool) {
 }
 
 impl Machine<'_> {
-    fn identify(&self, state: &mut State, lock: Operand) -> Option<Lock> {
+    pub(super) fn identify(&self, state: &mut State, lock: Operand) -> Option<Lock> {
         let value = self.operand(state, lock);
         match state.value(&value) {
             _ if self.task.thread.is_none() => None,
@@ -40,7 +40,7 @@ impl Machine<'_> {
     }
 
     /// Locking is taken to succeed, unless the program looks at the result.
-    fn is_tested(&self, mut result: Var) -> bool {
+    pub(super) fn is_tested(&self, mut result: Var) -> bool {
         for (depth, frame) in self.frames.iter().enumerate().rev() {
             let (is_used, is_returned) = fate(frame.body, result, 6);
             let caller = depth.checked_sub(1).map(|depth| self.frames[depth]).filter(|_| is_returned && !is_used);
@@ -110,13 +110,14 @@ impl Machine<'_> {
     }
 
     /// There is no state if what the lock guards can't be as this path has it.
-    fn acquire(&mut self, mut state: State, lock: Option<Lock>, shared: bool) -> Option<State> {
+    pub(super) fn acquire(&mut self, mut state: State, lock: Option<Lock>, shared: bool) -> Option<State> {
         let Some(lock) = lock else { return Some(state) };
         let rely = self.task.rely.locks.get(&lock).filter(|_| !state.holds(lock) && !self.is_alone(&state));
         if let Some(rely) = rely {
             self.out.read.extend(rely.guarded.iter().filter(|cell| {
                 self.records && rely.releases.iter().any(|(_, release, _)| release.written.contains(cell))
             }));
+            let lasting = self.lasting(&state, lock);
             self.learn(&mut state, rely);
             self.out.cost += 2 * state.size();
             if rely.invariant.as_ref().is_some_and(|invariant| {
@@ -127,6 +128,10 @@ impl Machine<'_> {
             }) {
                 return None;
             }
+            lasting.iter().all(|value| state.compare(racelens_ir::BinOp::Ge, value)).then_some(())?;
+        }
+        if self.task.focus == crate::values::Focus::Races {
+            insert(&mut state.passed, lock);
         }
         state.held.insert(state.held.partition_point(|held| *held < (lock, shared)), (lock, shared));
         Some(state)
@@ -180,14 +185,7 @@ impl Machine<'_> {
             Some(lock) => self.release(state, lock),
             None => {
                 let targets = scope::pointees(self.frame().facts, lock);
-                let may_be = |lock: Lock| {
-                    let is_it = |target: &crate::objects::Target| {
-                        target.object == lock.object
-                            && target.position.offsets().overlaps(1, racelens_domains::Strided::at(lock.offset), 1)
-                    };
-                    targets.is_empty() || (targets.any_outside() && lock.object.nameable) || targets.iter().any(is_it)
-                };
-                self.release_all(state, may_be);
+                self.release_all(state, |lock| lock.may_be(&targets));
             }
         }
     }
@@ -205,11 +203,13 @@ impl Machine<'_> {
         }
     }
 
-    fn release(&mut self, state: &mut State, lock: Lock) {
+    pub(super) fn release(&mut self, state: &mut State, lock: Lock) {
         state.held.iter().position(|held| held.0 == lock).map(|position| state.held.remove(position));
         if state.holds(lock) {
             return;
         }
+        state.children.iter_mut().for_each(|child| child.under.retain(|own| *own != lock));
+        self.note_cover(state);
         let written: Vec<Cell> = state.dirty.extract_if(.., |entry| entry.0 == lock).map(|entry| entry.1).collect();
         let under = state.covers.remove(&lock).unwrap_or_default();
         if self.records && !written.is_empty() && !self.is_alone(state) {

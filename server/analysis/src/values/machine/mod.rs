@@ -3,6 +3,8 @@
 mod access;
 mod arithmetic;
 mod calls;
+mod directories;
+mod ghosts;
 mod locks;
 mod notes;
 mod places;
@@ -230,6 +232,13 @@ impl<'a> Machine<'a> {
     }
 
     fn step(&mut self, mut state: State, op: &Op, outcomes: &mut Vec<State>) {
+        let Some(lock) = self.own_lock(&mut state, op) else { return self.apply(state, op, outcomes) };
+        let first = outcomes.len();
+        self.acquire(state, Some(lock), false).into_iter().for_each(|state| self.apply(state, op, outcomes));
+        outcomes[first..].iter_mut().for_each(|state| self.release(state, lock));
+    }
+
+    fn apply(&mut self, mut state: State, op: &Op, outcomes: &mut Vec<State>) {
         match *op {
             Op::Store { value, .. } | Op::Update { value, .. } | Op::CompareSwap { desired: value, .. } => {
                 self.publish(&mut state, value)
@@ -240,7 +249,7 @@ impl<'a> Machine<'a> {
         }
         let result = match *op {
             Op::Assign(_, ref value) => self.rvalue(&mut state, value),
-            Op::Load { ref place, .. } => self.load(&mut state, place),
+            Op::Load { dst, ref place, .. } => self.load(&mut state, dst, place),
             Op::Store { ref place, value, .. } => {
                 self.store(&mut state, place, value);
                 return outcomes.push(state);
@@ -275,6 +284,18 @@ impl<'a> Machine<'a> {
             }
             Op::Join { dst, thread } => return outcomes.extend(self.join(state, dst, thread)),
             Op::Sync { op: SyncOp::Notify | SyncOp::NotifyAll, .. } => Expr::constant(0),
+            Op::Sync {
+                dst,
+                op:
+                    op @ (SyncOp::SemaphoreInit
+                    | SyncOp::SemaphoreWait
+                    | SyncOp::SemaphoreTryWait
+                    | SyncOp::SemaphorePost
+                    | SyncOp::BarrierInit
+                    | SyncOp::BarrierWait),
+                object,
+                value,
+            } => return self.synchronise(state, dst, op, [object, value], outcomes),
             Op::SetJump(dst) => {
                 outcomes.extend(self.jumped_back(&state, dst));
                 Expr::constant(0)
@@ -304,6 +325,7 @@ impl<'a> Machine<'a> {
             state.flags.push((dim, value.raw().constant()));
         }
         self.out.cost += state.size() / 4;
+        self.note_cover(&state);
         edges.extend(self.end_joined_children(state).map(|state| (to.index(), state)));
     }
 

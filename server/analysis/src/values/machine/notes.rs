@@ -57,6 +57,12 @@ impl Machine<'_> {
                 } else {
                     relative(Dim::Argument)
                 },
+                from_tickets: (self.task.plan.tickets.iter())
+                    .filter(|cell| {
+                        numbers.range(Dim::Ticket(**cell, false)) != racelens_domains::numeric::Interval::ALL
+                    })
+                    .map(|cell| (*cell, [false, true].map(|is_end| relative(Dim::Ticket(*cell, is_end)))))
+                    .collect(),
                 from_last_argument: spaced
                     .map(|child| (child.id, child.spacing.unwrap_or(0), relative(Dim::LastArgument(child.id))))
                     .collect(),
@@ -68,7 +74,8 @@ impl Machine<'_> {
             })
             .map(|spots| spots.iter().map(reach).collect());
         self.out.cost += 8;
-        self.out.accesses.insert(Access { site, writes, held: state.held.clone(), company: state.company(), reach });
+        let (held, company, standing) = (state.held.clone(), state.company(), self.standing(state));
+        self.out.accesses.insert(Access { site, writes, held, company, standing, reach });
     }
 
     fn takes_notes(&self) -> bool {

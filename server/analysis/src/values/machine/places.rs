@@ -92,7 +92,7 @@ impl Machine<'_> {
                         route.fits &= range.is_within(0, last);
                         route.may_fit &= range.clamped(0, last).is_some();
                         // An index outside its array is undefined.
-                        if !range.is_within(0, last) && index.factor(Dim::Argument) == 0 {
+                        if !range.is_within(0, last) && index.factor(Dim::Argument) == 0 && !self.has_ticket(state) {
                             index = range.clamped(0, last).unwrap_or(Interval::between(0, last)).into();
                         }
                     }
@@ -119,6 +119,11 @@ impl Machine<'_> {
 
     pub(super) fn address(&mut self, state: &mut State, place: &Place) -> Expr {
         let route = self.route(state, place, true);
+        if let (Some(Pointer::Through(array, shift)), offset) = state.parts(&route.base)
+            && let Some(distance) = super::directories::constant_distance(place)
+        {
+            return Expr::Pointer(Pointer::Through(array, shift.saturating_add(distance)), offset);
+        }
         if route.has_bounded_index {
             self.verdict(Some(Check::Bounds), !route.fits, route.may_fit);
         }

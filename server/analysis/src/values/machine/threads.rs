@@ -57,6 +57,9 @@ impl Machine<'_> {
 
     /// The array of handles that a spot is in, if only this thread's starts can change it.
     fn handles_at(&self, spot: &Spot) -> Option<(Object, Strided)> {
+        if spot.object.handles.is_empty() {
+            return self.listed_array(spot);
+        }
         let is_single = match spot.object.origin {
             crate::objects::Origin::Local { function, .. } if !spot.object.shared => {
                 crate::pointers::component(self.db, self.program, function).is_none()
@@ -148,7 +151,8 @@ impl Machine<'_> {
         state.may_be_alone = false;
         let (mut company, number) = (state.company(), state.parts(argument).1);
         company.anything |= is_folded || self.task.is_called;
-        let fresh = Child { id, many: false, is_joined: false, handles: None, spacing: None, since: Vec::new() };
+        let under = state.held.iter().filter(|held| !held.1).map(|held| held.0).collect();
+        let fresh = Child { id, many: false, is_joined: false, handles: None, spacing: None, since: Vec::new(), under };
         let at = position.unwrap_or_else(|at| {
             state.children.insert(at, fresh);
             at
@@ -168,10 +172,16 @@ impl Machine<'_> {
             company.add(&crate::values::timing::Company { children: vec![(id, false)], anything: false });
         }
         let spacing = if company.anything { 0 } else { state.children[at].spacing.map_or(INFINITY, i128::abs) };
+        self.count_start(state, id);
+        self.note_cover(state);
         if self.records {
+            let passed = self.out.timing.passed.entry(id).or_insert_with(|| state.passed.clone());
+            passed.retain(|lock| state.passed.contains(lock));
             let mut own = state.clone();
             own.assign(Dim::Argument, argument);
-            let memory = own.memory.exported(|dim| is_shared(dim) || matches!(dim, Dim::Argument | Dim::Size(_)));
+            let memory = own.memory.exported(|dim| {
+                is_shared(dim) || matches!(dim, Dim::Argument | Dim::Size(_)) || dim == Dim::Started(id)
+            });
             self.out.cost += 2 * state.size();
             Start { memory, company, spacing, may_be_first }.add_to(&mut self.out.effects.starts, id);
         }
@@ -182,7 +192,9 @@ impl Machine<'_> {
 
     /// From now on the function may run at any time, in any number of threads.
     pub(super) fn register_callback(&mut self, state: &mut State, function: Symbol) {
-        self.start(state, function, &Interval::ALL.into(), true);
+        if let Some((at, _)) = self.start(state, function, &Interval::ALL.into(), true) {
+            self.out.survey.endless.extend(self.records.then_some(state.children[at].id));
+        }
     }
 
     pub(super) fn spawn(
@@ -199,6 +211,9 @@ impl Machine<'_> {
             if handle == Operand::Int(0) { Spots::new() } else { self.spots(&mut state, &place, Some(target.pointer)) };
         self.note_access(&state, Some(&spots), true);
         self.write(&mut state, &spots, None, None);
+        let listed = self.listed_handle(&mut state, &place);
+        self.forget_listed_handles(&mut state, &spots, listed.as_ref());
+        let spots = listed.map_or(spots, |listed| [listed].into());
         state.forget_handles(
             |pointer| matches!(pointer, Pointer::HandleIn(object) if spots.iter().any(|spot| spot.object == object)),
         );
@@ -227,7 +242,7 @@ impl Machine<'_> {
         Some((index, distances))
     }
 
-    fn overwrite_handles(state: &mut State, at: usize, spots: &Spots) {
+    pub(super) fn overwrite_handles(state: &mut State, at: usize, spots: &Spots) {
         let child = &state.children[at];
         let may_hit = |spot: &Spot| {
             let is_here = child.handles.is_some_and(|(object, array)| {
@@ -328,6 +343,7 @@ impl Machine<'_> {
         if ending.lingers {
             let at = state.children.partition_point(|other| other.id < id);
             state.children.insert(at, Child { is_joined: true, handles: None, many: true, ..child });
+            self.note_cover(state);
         }
         Some(())
     }

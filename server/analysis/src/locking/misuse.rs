@@ -1,0 +1,223 @@
+//! Locks that are taken twice, released or waited on without being held, or left held.
+//!
+//! A fault is likely if it happens on every path to its call in some context. On only some paths, it may be one that a test of
+//! memory rules out, as in `if (threaded) lock(); … if (threaded) unlock();`.
+
+use fixedbitset::FixedBitSet;
+use racelens_ir::Program;
+use racelens_syntax::Db;
+
+use super::{outermost, taking};
+use crate::lock_objects::leniency;
+use crate::objects::Targets;
+use crate::summary::lock_calls::{LockStep, lock_calls};
+use crate::summary::{self, LockOp};
+use crate::threads::Start;
+use crate::walk::{Doing, Holding, Likeness, LockEvent, Walk, walk};
+use crate::{IndexMap, Site, pointers};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Misuse {
+    DoubleLock,
+    UnlockNotHeld,
+    LockLeak,
+    WaitWithoutLock,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Fault {
+    pub misuse: Misuse,
+    pub lock: Targets,
+    /// The call at fault. For a leak, the one that takes the lock.
+    pub site: Site,
+    /// Where the lock was taken before, or the returns that leave it held.
+    pub others: Vec<Site>,
+    /// The innermost calls that `site` leads to.
+    pub inner: Vec<Site>,
+    pub threads: FixedBitSet,
+    pub is_likely: bool,
+}
+
+/// How surely an event is a fault.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Guilt {
+    No,
+    Maybe,
+    Yes,
+}
+
+fn guilt(db: &dyn Db, program: Program<'_>, event: &LockEvent, op: LockOp, lock: &Targets) -> Guilt {
+    let closeness = |held: &Holding| match held.likeness {
+        // Readers may nest.
+        _ if op == LockOp::Take(true) && held.shared => Guilt::No,
+        Likeness::Same if held.is_sure => Guilt::Yes,
+        Likeness::Other => Guilt::No,
+        _ => Guilt::Maybe,
+    };
+    match (op, event.held.iter().map(closeness).max().unwrap_or(Guilt::No)) {
+        (LockOp::Take(_), Guilt::No) => Guilt::No,
+        (LockOp::Take(_), held) => match leniency(db, program, lock) {
+            (true, false) => Guilt::No,
+            (true, true) => Guilt::Maybe,
+            (false, _) => held,
+        },
+        (_, held) => [Guilt::Yes, Guilt::Maybe, Guilt::No][held as usize],
+    }
+}
+
+fn calls(db: &dyn Db, program: Program<'_>, walk: &Walk, faults: &mut Vec<Fault>) {
+    let mut by_call = IndexMap::<_, Vec<_>>::default();
+    for (event, threads) in &walk.lock_events {
+        if let Doing::Lock(op, lock) = &event.doing {
+            by_call.entry((event.context, event.site, *op)).or_default().push((
+                guilt(db, program, event, *op, lock),
+                event,
+                lock,
+                threads,
+            ));
+        }
+    }
+    for ((_, _, op), events) in by_call {
+        let Some(&(worst, event, lock, threads)) = events.iter().max_by_key(|event| event.0) else { continue };
+        let is_ours =
+            threads.ones().any(|thread| matches!(walk.threads.threads[thread].start, Start::First | Start::Spawned(_)));
+        let is_always = events.iter().all(|event| event.0 == Guilt::Yes);
+        // Outside code may call a function with the lock held.
+        if worst == Guilt::No
+            || (!is_ours && !matches!(op, LockOp::Take(_)) && events.iter().all(|event| event.0 == worst))
+        {
+            continue;
+        }
+        let route = walk.route(event);
+        let Some(site) = (if op == LockOp::Wait { route.first().copied() } else { outermost(db, program, &route) })
+        else {
+            continue;
+        };
+        let outer = &route[route.iter().position(|own| *own == site).unwrap_or(0)..];
+        let (misuse, others) = match op {
+            LockOp::Take(_) => (Misuse::DoubleLock, Vec::from_iter(taking(db, program, outer, lock))),
+            LockOp::Release => (Misuse::UnlockNotHeld, Vec::new()),
+            LockOp::Wait => (Misuse::WaitWithoutLock, Vec::new()),
+        };
+        let is_likely = is_always && !lock.is_empty();
+        faults.push(Fault {
+            misuse,
+            lock: lock.clone(),
+            site,
+            others,
+            inner: Vec::from_iter(event.site),
+            threads: threads.clone(),
+            is_likely,
+        });
+    }
+}
+
+/// The locks that threads may end with, each with the events.
+fn endings(walk: &Walk) -> IndexMap<&Targets, Vec<(&LockEvent, &FixedBitSet)>> {
+    let mut endings = IndexMap::<_, Vec<_>>::default();
+    for (event, threads) in walk.lock_events.iter().filter(|(event, _)| event.doing == Doing::End) {
+        event.held.iter().for_each(|held| endings.entry(&held.targets).or_default().push((event, threads)));
+    }
+    endings
+}
+
+/// The calls that take a lock in some threads.
+fn takes<'w>(walk: &'w Walk, lock: &'w Targets) -> impl Iterator<Item = &'w (LockEvent, FixedBitSet)> {
+    walk.lock_events
+        .iter()
+        .filter(|(event, _)| matches!(&event.doing, Doing::Lock(LockOp::Take(_), own) if own.may_alias(lock)))
+}
+
+fn leaks(db: &dyn Db, program: Program<'_>, walk: &Walk, faults: &mut Vec<Fault>) {
+    let (endings, first) = (endings(walk), faults.len());
+    let inner = |lock| takes(walk, lock).filter_map(|(event, _)| event.site).collect();
+    for &function in &pointers::solution(db, program).reachable {
+        for leak in summary::summary(db, program, function).into_iter().flat_map(|summary| &summary.leaks) {
+            let (exit, calls) = (Site { function, span: leak.exit }, lock_calls(db, program, function).iter());
+            let mut calls = calls.filter(|call| call.lock.may_alias(&leak.lock));
+            let is_released = calls.clone().any(|call| call.step == LockStep::Release);
+            let is_own =
+                calls.any(|call| call.step != LockStep::Release && !(call.wrapped && call.step == LockStep::Try));
+            let is_last = endings.keys().any(|lock| lock.may_alias(&leak.lock))
+                || walk.threads.threads.iter().any(|thread| thread.function == function);
+            let is_forgotten = !leak.is_told || (leak.is_failure && is_released && is_last);
+            let Some(site) = taking(db, program, &[exit], &leak.lock).filter(|_| is_own && is_forgotten) else {
+                continue;
+            };
+            let (lock, is_likely) = (leak.lock.clone(), leak.is_sure && is_released);
+            faults.push(Fault {
+                misuse: Misuse::LockLeak,
+                inner: inner(&leak.lock),
+                lock,
+                site,
+                others: vec![exit],
+                threads: FixedBitSet::new(),
+                is_likely,
+            });
+        }
+    }
+    for (lock, events) in endings {
+        let (event, threads) = events[0];
+        if faults[first..].iter().any(|fault| fault.lock.may_alias(lock)) {
+            continue;
+        }
+        let function = threads.ones().next().map(|thread| walk.threads.threads[thread].function);
+        let end = function.map(|function| Site { function, span: racelens_syntax::Span::at(u32::MAX) });
+        let any_take = || takes(walk, lock).find(|take| !take.1.is_disjoint(threads)).and_then(|take| take.0.site);
+        let route = [walk.route(event), Vec::from_iter(end)].concat();
+        let Some(site) = taking(db, program, &route, lock).or_else(any_take).or(event.site) else { continue };
+        let has_it = |other: &LockEvent| other.held.iter().any(|held| held.targets == *lock && held.is_sure);
+        let is_always = |own: &LockEvent| {
+            let mut alike = walk
+                .lock_events
+                .iter()
+                .filter(|(other, _)| (&other.doing, other.context, other.site) == (&own.doing, own.context, own.site));
+            alike.all(|(other, _)| has_it(other))
+        };
+        let (others, is_likely) = (
+            events.iter().filter_map(|(event, _)| event.site).collect(),
+            events.iter().any(|(event, _)| is_always(event)),
+        );
+        faults.push(Fault {
+            misuse: Misuse::LockLeak,
+            lock: lock.clone(),
+            site,
+            others,
+            inner: inner(lock),
+            threads: threads.clone(),
+            is_likely,
+        });
+    }
+}
+
+/// One for each call and kind of misuse.
+#[salsa::tracked]
+pub fn misuses<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Fault> {
+    let (walk, mut faults, mut merged) = (walk(db, program), Vec::new(), IndexMap::<_, Fault>::default());
+    if crate::lock_objects::has_locks(db, program) {
+        calls(db, program, walk, &mut faults);
+        leaks(db, program, walk, &mut faults);
+    }
+    // The statement that could not be parsed may be the missing call. It is a gap.
+    let is_damaged = |function| racelens_ir::body(db, program, function).is_some_and(|body| body.damaged);
+    faults.retain(|fault| !is_damaged(fault.site.function));
+    if !faults.is_empty() && pointers::solution(db, program).reachable.iter().any(|function| is_damaged(*function)) {
+        faults
+            .iter_mut()
+            .for_each(|fault| fault.is_likely &= fault.misuse == Misuse::LockLeak && fault.threads.is_clear());
+    }
+    faults.sort_by_key(|fault| !fault.is_likely);
+    for fault in faults {
+        let known = merged.entry((fault.misuse, fault.site)).or_insert_with(|| fault.clone());
+        known.inner.extend(&fault.inner);
+        if known.is_likely == fault.is_likely {
+            known.others.extend(&fault.others);
+            known.threads.union_with(&fault.threads);
+        }
+        for list in [&mut known.inner, &mut known.others] {
+            list.sort();
+            list.dedup();
+        }
+    }
+    merged.into_values().collect()
+}

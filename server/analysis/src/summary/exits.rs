@@ -1,0 +1,155 @@
+//! What a function leaves to its caller, and the locks that it leaves held by mistake.
+
+use racelens_domains::Range;
+use racelens_domains::lockset::{Key, Status};
+use racelens_ir::Operand;
+use racelens_syntax::Span;
+
+use super::homes::Home;
+use super::machine::Summariser;
+use super::rights::{Claim, Grip, Right};
+use super::state::State;
+use super::value::{Address, Atom, LockKind, LockName, Root, Value};
+use super::{Action, Privacy, Provenance, RESULT};
+use crate::objects::Targets;
+
+/// A lock that is held at one return of a function, and not at another.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Leak {
+    pub lock: Targets,
+    pub exit: Span,
+    /// It is held on every path to this return.
+    pub is_sure: bool,
+    /// The result or an argument tells the caller whether it is held.
+    pub is_told: bool,
+    /// The result here is negative, where another return that has released the lock gives none such.
+    pub is_failure: bool,
+}
+
+fn result_of(state: &State) -> Range {
+    state.get(RESULT).map_or(Range::ALL, |value| state.range(value))
+}
+
+impl Summariser<'_> {
+    /// Moves what is known of a pointer to the result's register.
+    fn hand_back(&mut self, state: &mut State, result: Operand) {
+        self.settle_tokens(state);
+        state.known.clear();
+        let (targets, provenance) = (self.targets_of(result), self.provenance(state, result.var(), None));
+        if targets.any_shared_heap() && !state.is_null(result) {
+            self.results.insert((targets, Provenance { home: None, ..provenance.clone() }));
+        }
+        let home = self.home_of(state, result).map(|home| match home {
+            Home::Fresh(_) => Home::Fresh(RESULT),
+            _ => home.rewrite(&|atom, targets: &Targets| self.parameter(atom).map(|_| Value::of(atom, targets))),
+        });
+        let right = result.var().and_then(|var| state.rights.get(var)).cloned().and_then(|right| match right {
+            Right::Borrowed { .. } => Some(Right::Borrowed { from: None, kept: false }),
+            _ => matches!(right, Right::Owned { .. }).then_some(right),
+        });
+        state.homes.set(RESULT, home);
+        state.rights.set(RESULT, right);
+        state.unlent.set(RESULT, (provenance.unlent == Privacy::Yes).then_some(Privacy::Yes));
+    }
+
+    pub(super) fn exit_thread(&mut self, mut state: State, result: Operand) {
+        self.settle_tokens(&mut state);
+        self.record(&state, Action::ExitThread, []);
+        let (targets, provenance) = (self.targets_of(result), self.provenance(&state, result.var(), None));
+        let is_own = provenance.claim == Claim::Has(Grip::Owns) && provenance.unlent == Privacy::Yes;
+        if self.is_recording() && targets.any_shared_heap() && !is_own && !state.is_null(result) {
+            self.notes.left.insert(targets);
+        }
+    }
+
+    pub(super) fn leave(&mut self, mut state: State, result: Operand) {
+        let value = self.value(&mut state, result);
+        let own = value.iter().flat_map(Value::atoms).find(|atom| self.parameter(*atom).is_none());
+        let is_null = value.as_ref().is_some_and(|value| value.constant() == Some(0));
+        let fresh = is_null
+            || value.as_ref().and_then(Value::as_address).is_some_and(|address| {
+                matches!(address.root, Root::Atom(..)) && self.privacy(&state, &address) == Privacy::Yes
+            });
+        self.publish(&mut state, result);
+        self.hand_back(&mut state, result);
+        let range = match (&value, own) {
+            (Some(Value::Number(range)), _) => *range,
+            (_, Some(atom)) => state.range(&Value::of(atom, &Targets::default())),
+            _ => Range::ALL,
+        };
+        // A number is a fact about the result, so that it joins well. The targets of the result are the caller's to know.
+        let result = Value::of(Atom::Result, &Targets::default());
+        let value = match value {
+            Some(Value::Address(address)) if !matches!(address.root, Root::Atom(atom, _) if self.parameter(atom).is_some()) => {
+                None
+            }
+            Some(Value::Number(_)) | None => Some(result.clone()),
+            value => value,
+        };
+        let is_address = value.is_none();
+        state.set(RESULT, value.or_else(|| Some(result.clone())));
+        state.keep(&[RESULT], |atom| self.parameter(atom).is_some() || Some(atom) == own);
+        state.rewrite(&|atom| Some(atom) == own, &|_, targets: &Targets| {
+            (!is_address).then(|| Value::of(Atom::Result, targets))
+        });
+        if matches!(state.get(RESULT), Some(Value::Atom(Atom::Result, _, 0))) {
+            state.set(RESULT, Some(result));
+        }
+        state.narrow(Atom::Result, if is_address { Range::ALL } else { range });
+        state.private.retain(|atom| self.parameter(*atom).is_some());
+        state.private.extend(fresh.then_some(Atom::Result));
+        // What is relative to the function's own variables means nothing once it has returned.
+        let is_local = |address: &Address| matches!(address.root, Root::Object(object) if matches!(object.origin, crate::objects::Origin::Local { .. }));
+        if state.sync.spawns.overwritten.iter().flatten().any(is_local)
+            || state
+                .sync
+                .spawns
+                .joined
+                .iter()
+                .any(|handle| matches!(handle, Value::Stored(address) if is_local(address)))
+        {
+            let spawns = &mut state.sync().spawns;
+            spawns.overwritten.retain(|place| !place.as_ref().is_some_and(is_local));
+            spawns.joined.retain(|handle| !matches!(handle, Value::Stored(address) if is_local(address)));
+            spawns.running.iter_mut().for_each(|running| _ = running.handle.take_if(|handle| is_local(handle)));
+        }
+        if !state.sync.comparisons.is_empty() {
+            state.sync().comparisons.clear();
+        }
+        self.returns.push((self.span, state.clone()));
+        self.effect.exits.add(state, false);
+    }
+
+    pub(super) fn leaks(&self) -> Vec<Leak> {
+        let has = |state: &State, lock: &LockName| {
+            state.sync.locks.held.iter().any(|held| held.key.may_alias(lock) && held.status != Status::Failed)
+        };
+        let mut leaks = crate::IndexSet::default();
+        for (exit, state) in &self.returns {
+            let locks = &state.sync.locks;
+            let is_callers = |lock| {
+                locks.released.iter().any(|released| released.key.as_ref().is_some_and(|key| key.may_alias(lock)))
+            };
+            let taken =
+                locks.held.iter().filter(|held| held.key.kind == LockKind::Mutex && held.status == Status::Sure);
+            for lock in taken.map(|held| &held.key).filter(|lock| !is_callers(lock)) {
+                let without = self.returns.iter().filter(|(_, other)| !has(other, lock));
+                let differs = |other: &State| {
+                    let is_apart = |&(atom, own): &(Atom, Range)| {
+                        other.ranges.iter().any(|theirs| theirs.0 == atom && own.meet(theirs.1).is_none())
+                    };
+                    result_of(state).meet(result_of(other)).is_none() || state.ranges.iter().any(is_apart)
+                };
+                let fails = |state: &State| result_of(state).is_within(i128::from(i64::MIN), -1);
+                leaks.extend(without.clone().next().map(|_| Leak {
+                    lock: lock.address.targets(),
+                    exit: *exit,
+                    is_sure: without.clone().all(|(other, _)| other != exit),
+                    is_told: without.clone().all(|(_, other)| differs(other)),
+                    is_failure: fails(state) && without.clone().any(|(_, other)| !fails(other)),
+                }));
+            }
+        }
+        Vec::from_iter(leaks)
+    }
+}

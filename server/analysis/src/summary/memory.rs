@@ -1,0 +1,145 @@
+//! Loads, stores and allocations.
+
+use racelens_domains::Range;
+use racelens_ir::{Extent, Operand, Place, Var};
+
+use super::homes::Home;
+use super::machine::Summariser;
+use super::registers::base_of;
+use super::rights::Right;
+use super::state::State;
+use super::value::{Address, Atom};
+use super::{Access, AccessKind, Action, Agent, Privacy, Provenance};
+use crate::objects::{Target, Targets};
+
+/// An access, but for where it goes.
+#[derive(Clone, Copy)]
+pub(super) struct Deed {
+    pub size: Option<u64>,
+    pub kind: AccessKind,
+    pub atomic: bool,
+    pub by: Agent,
+}
+
+impl Summariser<'_> {
+    /// Of the pointer in a register, which leads to an address.
+    pub(super) fn provenance(&self, state: &State, pointer: Option<Var>, address: Option<&Address>) -> Provenance {
+        Provenance {
+            privacy: address.map_or(Privacy::No, |address| self.privacy(state, address)),
+            home: pointer.and_then(|var| state.homes.get(var)).filter(|home| !matches!(home, Home::Fresh(_))).cloned(),
+            claim: self.claim(state, pointer),
+            unlent: pointer.and_then(|var| state.unlent.get(var)).copied().unwrap_or(Privacy::No),
+        }
+    }
+
+    /// `base` is the register that the address comes from.
+    pub(super) fn access(&mut self, state: &State, address: Address, base: Option<Var>, deed: Deed) {
+        let Deed { size, kind, atomic, by } = deed;
+        if !self.is_recording() || size == Some(0) || !address.any(|object| object.shared, Targets::any_shared) {
+            return;
+        }
+        let provenance =
+            if by == Agent::UnknownBeyond { Provenance::NONE } else { self.provenance(state, base, Some(&address)) };
+        if provenance.privacy != Privacy::Yes {
+            let atoms: Vec<Atom> = address.atoms().chain(provenance.atoms()).collect();
+            self.record(state, Action::Access(Access { address, size, kind, atomic, provenance, by }), atoms);
+        }
+    }
+
+    fn note_write(&mut self, state: &mut State, address: &Address, size: Option<u64>, place: Option<&Place>) {
+        self.effect.writes = true;
+        state.overwrite(address, size, place.map(|place| place.ty));
+        self.displace(state, address, size, place.is_some_and(|place| !place.ty.qualifiers.atomic));
+    }
+
+    pub(super) fn load(&mut self, state: &mut State, dst: Var, place: &Place, atomic: bool) {
+        let (address, base) = (self.address(state, place), base_of(place));
+        let deed = Deed { size: place.size(), kind: AccessKind::Read, atomic, by: Agent::Code };
+        self.access(state, address.clone(), base, deed);
+        let is_traced = self.facts.targets(dst).any_shared_heap();
+        let home = is_traced.then(|| self.enter(state, &address, base)).flatten();
+        let right = self.borrow(state, dst, place, &address, base).filter(|_| !atomic);
+        // Naming the register takes its old name from these.
+        self.set_home(state, dst, home);
+        self.set_right(state, dst, right, Privacy::No);
+        let holds_handle = |target: &Target| {
+            target.object.handles.iter().any(|offsets| offsets.overlaps(1, target.position.offsets(), 1))
+        };
+        if address.any(|object| !object.handles.is_empty(), Targets::any_handles)
+            && address.targets().iter().all(holds_handle)
+        {
+            state.set(dst, state.sync.spawns.load(address));
+        } else if atomic {
+            state.set(dst, None);
+            state.known.clear();
+        } else if self.recall(state, dst, place, &address) && is_traced {
+            state.unlent.set(dst, Some(Privacy::Yes));
+        }
+    }
+
+    pub(super) fn write(&mut self, state: &mut State, place: &Place, value: Operand, atomic: bool) {
+        if self.targets_of(value).any_shared() {
+            self.value(state, value);
+        }
+        let (address, base) = (self.address(state, place), base_of(place));
+        self.store_in_region(state, &address, base, value, place.ty);
+        let deed = Deed { size: place.size(), kind: AccessKind::Write, atomic, by: Agent::Code };
+        self.access(state, address.clone(), base, deed);
+        let unlent = value.var().and_then(|var| state.unlent.get(var)) == Some(&Privacy::Yes);
+        // A pointer that is stored where it already is moves nothing.
+        let source = value.var().and_then(|var| state.rights.get(var));
+        let stays = matches!(source, Some(Right::Borrowed { from: Some(from), .. }) if from.is_same(&address));
+        if !stays {
+            self.note_write(state, &address, place.size(), Some(place).filter(|_| !atomic));
+            self.give(state, value, None, true);
+        }
+        self.publish(state, value);
+        if address.any(|_| false, Targets::any_outside) {
+            self.facts.callbacks(value).into_iter().for_each(|function| self.register(state, function, true));
+        }
+        if atomic {
+            self.release_memory(state);
+        } else if !stays {
+            self.note_stored(state, place, address, value, unlent);
+        }
+    }
+
+    pub(super) fn access_bytes(&mut self, state: &mut State, place: &Place, extent: Extent, kind: AccessKind) {
+        let size = match extent {
+            Extent::Typed => place.size(),
+            Extent::Bytes(length) => self.value(state, length).and_then(|length| length.constant()?.try_into().ok()),
+            Extent::Rest => None,
+        };
+        let (address, atomic) = (self.address(state, place), extent == Extent::Typed && place.ty.qualifiers.atomic);
+        if kind == AccessKind::Write {
+            self.note_write(state, &address, size, None);
+        }
+        self.access(state, address, base_of(place), Deed { size, kind, atomic, by: Agent::Bytes });
+    }
+
+    pub(super) fn copy(&mut self, state: &mut State, to: &Place, from: &Place, extent: Extent) {
+        self.access_bytes(state, from, extent, AccessKind::Read);
+        self.access_bytes(state, to, extent, AccessKind::Write);
+        if self.is_recording()
+            && (matches!(extent, Extent::Bytes(_))
+                || (extent == Extent::Typed && crate::pointers::may_hold_pointers(to.ty)))
+        {
+            let source = self.address(state, from).root_targets();
+            self.scatter(source);
+        }
+    }
+
+    pub(super) fn allocate(&mut self, state: &mut State, dst: Var) {
+        state.name(dst, &self.facts.targets(dst), Range::ALL);
+        state.private.push(Atom::Var(dst));
+        self.set_home(state, dst, Some(Home::Fresh(dst)));
+        self.set_right(state, dst, Some(Right::Owned { stale: None }), Privacy::Yes);
+    }
+
+    pub(super) fn free(&mut self, state: &mut State, pointer: Operand) {
+        let address = self.pointer(state, pointer);
+        let deed = Deed { size: None, kind: AccessKind::Free, atomic: false, by: Agent::Bytes };
+        self.access(state, address.clone(), pointer.var(), deed);
+        self.dissolve(state, &address, pointer.var());
+    }
+}

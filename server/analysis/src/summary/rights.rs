@@ -1,0 +1,329 @@
+//! Who owns an allocation.
+//!
+//! Each allocation has one *token*. It starts in the register that gets the pointer, and moves with the pointer into memory,
+//! to a new thread, or to the thread that joins. A load only borrows it, until the thread next releases something. If
+//! the thread overwrites the place before that, as taking a job off a queue does, the token is its own. An access by the owner is
+//! then ordered with every other access that owns or borrows.
+//!
+//! That holds of an allocation site only if every pointer to it that is ever stored takes the token with it. Where one does
+//! not, the site is noted as *copied*, and its tokens prove nothing.
+//!
+//! A second and simpler token is only ever *lent*, to one new thread, however many pointers are stored.
+
+use racelens_ir::{Operand, Passing, Place, Var};
+
+use super::equalities::may_overlap;
+use super::machine::Summariser;
+use super::state::State;
+use super::value::{Address, Root, Value};
+use super::{Effect, Privacy};
+use crate::objects::{Object, Targets};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Right {
+    /// With the offset of a pointer in the object whose own token has been moved on.
+    Owned { stale: Option<i64> },
+    /// The token is in this place, if that is known. It is `kept` if no other thread can take it from there.
+    Borrowed { from: Option<Address>, kept: bool },
+    /// What the caller has of a parameter. With the offset of a pointer that has been overwritten since.
+    Like { parameter: u32, cleaned: Option<i64>, released: bool },
+    /// It is reached from a parameter.
+    Beneath { parameter: u32, released: bool },
+}
+
+impl Right {
+    pub(super) fn join(&self, other: &Self) -> Option<Self> {
+        Some(match (self, other) {
+            _ if self == other => self.clone(),
+            (Self::Owned { stale: a }, Self::Owned { stale: b }) if a.is_none() || b.is_none() => {
+                Self::Owned { stale: a.or(*b) }
+            }
+            (Self::Borrowed { kept: a, .. }, Self::Borrowed { kept: b, .. }) => {
+                Self::Borrowed { from: None, kept: *a && *b }
+            }
+            (
+                &Self::Like { parameter, cleaned, released },
+                &Self::Like { parameter: theirs, cleaned: their_cleaned, released: later },
+            ) if parameter == theirs => Self::Like {
+                parameter,
+                cleaned: cleaned.filter(|_| cleaned == their_cleaned),
+                released: released || later,
+            },
+            (
+                &(Self::Like { parameter, released, .. } | Self::Beneath { parameter, released }),
+                &(Self::Like { parameter: theirs, released: later, .. }
+                | Self::Beneath { parameter: theirs, released: later }),
+            ) if parameter == theirs => Self::Beneath { parameter, released: released || later },
+            _ => return None,
+        })
+    }
+
+    fn claim(&self) -> Claim {
+        match *self {
+            Self::Owned { stale: None } => Claim::Has(Grip::Owns),
+            Self::Owned { .. } => Claim::Has(Grip::OwnsShell),
+            Self::Borrowed { kept, .. } => Claim::Has(if kept { Grip::Keeps } else { Grip::Borrows }),
+            Self::Like { parameter, released, .. } => Claim::Like { parameter, beneath: false, released },
+            Self::Beneath { parameter, released } => Claim::Like { parameter, beneath: true, released },
+        }
+    }
+}
+
+/// What a thread has of a token.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Grip {
+    #[default]
+    None,
+    Borrows,
+    /// It owns the object, but not all that the object points to.
+    OwnsShell,
+    /// It owns what holds the token.
+    Keeps,
+    Owns,
+}
+
+/// The same, in terms of a function's parameters.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Claim {
+    Has(Grip),
+    Like { parameter: u32, beneath: bool, released: bool },
+}
+
+impl Claim {
+    pub fn resolve(self, of_parameter: impl Fn(u32) -> Grip) -> Grip {
+        match self {
+            Self::Has(grip) => grip,
+            Self::Like { parameter, beneath, released } => match of_parameter(parameter) {
+                Grip::Borrows if released => Grip::None,
+                Grip::OwnsShell if beneath => Grip::None,
+                Grip::Owns if beneath => Grip::Keeps,
+                grip => grip,
+            },
+        }
+    }
+}
+
+/// A function passes on the token of a parameter.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Gift {
+    pub parameter: u32,
+    pub cleaned: Option<i64>,
+    /// It stores the pointer. Otherwise it only starts a thread with it.
+    pub is_stored: bool,
+}
+
+/// A place whose token has been moved on, though its pointer is still there.
+pub type Stale = (Address, Targets);
+
+impl Summariser<'_> {
+    pub(super) fn claim(&self, state: &State, pointer: Option<Var>) -> Claim {
+        pointer.and_then(|var| state.rights.get(var)).map_or(Claim::Has(Grip::None), Right::claim)
+    }
+
+    pub(super) fn set_right(&self, state: &mut State, dst: Var, right: Option<Right>, unlent: Privacy) {
+        let is_wanted = self.has_regions && self.facts.targets(dst).any_shared_heap();
+        state.rights.set(dst, right.filter(|_| is_wanted));
+        state.unlent.set(dst, Some(unlent).filter(|_| is_wanted && unlent != Privacy::No));
+    }
+
+    /// Whether two registers may have one token.
+    fn may_be_same(&self, a: Var, b: Var) -> bool {
+        let kin = [a, b].map(|var| self.kinship[var.index()]);
+        let are_loaded = kin.iter().all(|kin| self.loaded.contains(kin));
+        kin[0] == kin[1] || (are_loaded && self.facts.targets(a).may_share_object(&self.facts.targets(b)))
+    }
+
+    pub(super) fn copied(&mut self, targets: Targets) {
+        if self.is_recording() && targets.any_shared_heap() {
+            self.notes.copied.insert(targets);
+        }
+    }
+
+    /// Whether the pointers in an object can be borrowed by whoever reaches it. None of those may be left stale.
+    fn is_container(&self, object: Object, held: &Targets) -> bool {
+        let is_alone = || object.unique && held.iter().all(|target| target.object.ty != object.ty);
+        !object.is_outside()
+            && (!object.is_heap() || is_alone() || super::homes::is_root(self.db, self.program, object))
+    }
+
+    /// The right that a plain load gives.
+    pub(super) fn borrow(
+        &self,
+        state: &State,
+        dst: Var,
+        place: &Place,
+        address: &Address,
+        base: Option<Var>,
+    ) -> Option<Right> {
+        let (held, places) = (self.facts.targets(dst), address.root_targets());
+        let is_stale = |(stale, _): &Stale| may_overlap(stale, place.size(), None, address, place.ty);
+        if !self.has_regions || !held.any_shared_heap() || state.stale.iter().any(is_stale) {
+            return None;
+        }
+        let from = Some(address.clone());
+        match base.and_then(|base| state.rights.get(base)) {
+            _ if places.len() <= 16 && places.iter().all(|target| self.is_container(target.object, &held)) => {
+                Some(Right::Borrowed { from, kept: !places.any_shared() })
+            }
+            Some(Right::Owned { stale: Some(stale) }) if address.targets().offset().is_none_or(|own| own == *stale) => {
+                None
+            }
+            Some(Right::Owned { .. }) => Some(Right::Borrowed { from, kept: true }),
+            Some(&Right::Borrowed { kept, .. }) => Some(Right::Borrowed { from, kept }),
+            Some(&(Right::Like { parameter, released, .. } | Right::Beneath { parameter, released })) => {
+                Some(Right::Beneath { parameter, released })
+            }
+            None => None,
+        }
+    }
+
+    /// To be called before a write. If it `replaces` one whole pointer, the token that was there is now this thread's.
+    pub(super) fn displace(&self, state: &mut State, address: &Address, size: Option<u64>, replaces: bool) {
+        let pointer = racelens_ir::program::program_target(self.db, self.program).void_pointer();
+        let replaces = replaces && size == pointer.size();
+        state.stale.retain(|(stale, _)| !(replaces && stale.is_same(address)));
+        let root = if let Root::Atom(atom, _) = address.root { Some(atom).filter(|_| replaces) } else { None };
+        let is_base = |(_, value): &(Var, &Value)| matches!(value, Value::Atom(atom, _, 0) if Some(*atom) == root);
+        let bases = Vec::from_iter(state.values().filter(is_base).map(|(var, _)| var));
+        state.rights.retain(|var, right| {
+            match right {
+                Right::Borrowed { from: Some(from), .. } if replaces && from.is_same(address) => {
+                    *right = Right::Owned { stale: None }
+                }
+                Right::Borrowed { from, .. } => {
+                    _ = from.take_if(|from| may_overlap(address, size, None, from, pointer))
+                }
+                Right::Owned { stale } if bases.contains(&var) => {
+                    _ = stale.take_if(|stale| address.targets().offset() == Some(*stale))
+                }
+                Right::Like { cleaned, .. } if bases.contains(&var) => {
+                    *cleaned = cleaned.or(address.targets().offset())
+                }
+                _ => {}
+            }
+            true
+        });
+    }
+
+    /// The tokens in an object that is freed go to those who have borrowed them.
+    pub(super) fn dissolve(&self, state: &mut State, address: &Address, pointer: Option<Var>) {
+        let owns = matches!(pointer.and_then(|var| state.rights.get(var)), Some(Right::Owned { .. }));
+        state.rights.retain(|_, right| {
+            if matches!(right, Right::Borrowed { from: Some(from), .. } if owns && from.root == address.root && matches!(from.root, Root::Atom(..))) {
+                *right = Right::Owned { stale: None };
+            }
+            true
+        });
+    }
+
+    /// Notes that a place's token has been moved on.
+    fn leave_stale(&mut self, state: &mut State, place: Address, held: Targets) {
+        let is_owner = |(var, value): &(Var, &Value)| {
+            value.as_address().is_some_and(|own| own.root == place.root && matches!(own.root, Root::Atom(..)))
+                && state.rights.get(*var) == Some(&Right::Owned { stale: None })
+        };
+        let owner = state.values().find(is_owner).map(|(var, _)| var);
+        let is_member = place.root_targets().iter().all(|target| !self.is_container(target.object, &held));
+        match owner.zip(place.targets().offset()).filter(|_| is_member) {
+            Some((owner, offset)) => state.rights.retain(|var, right| match right {
+                _ if !self.may_be_same(owner, var) => true,
+                Right::Owned { stale } => stale.replace(offset).is_none(),
+                // Its token is in a place, so it is another object.
+                _ => matches!(right, Right::Borrowed { from: Some(_), .. }),
+            }),
+            None if state.stale.len() < 4 => state.stale.push((place, held)),
+            None => self.copied(held),
+        }
+    }
+
+    /// Passes on the token of a pointer. Nothing that this thread has of it stays valid.
+    pub(super) fn give(&mut self, state: &mut State, pointer: Operand, cleaned: Option<i64>, is_stored: bool) {
+        let targets = self.targets_of(pointer);
+        let Some(var) =
+            pointer.var().filter(|_| self.has_regions && targets.any_shared_heap() && !state.is_null(pointer))
+        else {
+            return;
+        };
+        let right = state.rights.get(var).cloned();
+        let pointer = racelens_ir::program::program_target(self.db, self.program).void_pointer();
+        let is_own = matches!(right, Some(Right::Owned { .. } | Right::Like { .. }));
+        let source = if let Some(Right::Borrowed { from, .. }) = &right { from.as_ref() } else { None };
+        state.rights.retain(|other, right| match right {
+            _ if !is_own && !is_stored => true,
+            Right::Borrowed { from, kept } => {
+                from.take_if(|from| {
+                    source.is_some_and(|source| may_overlap(source, pointer.size(), None, from, pointer))
+                });
+                (*kept = false, true).1
+            }
+            Right::Beneath { .. } => false,
+            _ if !is_own || !self.may_be_same(var, other) => true,
+            // No other thread can take the token before the next release.
+            _ => std::mem::replace(right, Right::Borrowed { from: None, kept: false }) == Right::Owned { stale: None },
+        });
+        match right {
+            Some(Right::Owned { stale }) if stale.is_none() || stale == cleaned => {}
+            Some(Right::Like { parameter, cleaned: own, .. }) => {
+                let gift = Gift { parameter, cleaned: own.or(cleaned), is_stored };
+                self.effect.gifts.extend(self.is_recording().then_some(gift));
+            }
+            _ if !is_stored => {}
+            Some(Right::Borrowed { from: Some(from), .. }) => self.leave_stale(state, from, targets),
+            // What it points to is no longer its own either.
+            Some(Right::Owned { .. }) => self.scatter(targets),
+            _ => self.copied(targets),
+        }
+    }
+
+    /// Other code is about to see memory, so no place may stay stale.
+    pub(super) fn settle_tokens(&mut self, state: &mut State) {
+        std::mem::take(&mut state.stale).into_iter().for_each(|(_, held)| self.copied(held));
+    }
+
+    /// Other threads may now act on what this one has done.
+    pub(super) fn release_memory(&mut self, state: &mut State) {
+        self.effect.releases = true;
+        self.settle_tokens(state);
+        state.known.clear();
+        state.rights.retain(|_, right| match right {
+            Right::Borrowed { kept, .. } => *kept,
+            Right::Like { released, .. } | Right::Beneath { released, .. } => (*released = true, true).1,
+            Right::Owned { .. } => true,
+        });
+    }
+
+    /// What a call may do to this function's rights.
+    pub(super) fn pass_rights(&mut self, state: &mut State, effect: &Effect, arguments: &[Passing]) {
+        self.settle_tokens(state);
+        if effect.writes {
+            self.effect.writes = true;
+            state.known.clear();
+            state.rights.retain(|_, right| {
+                if let Right::Borrowed { from, kept } = right {
+                    (*from, *kept) = (None, false);
+                }
+                true
+            });
+        }
+        for (position, argument) in arguments.iter().enumerate() {
+            let mut gifts = effect.gifts.iter().filter(|gift| gift.parameter as usize == position);
+            if let Some(first) = gifts.clone().next() {
+                let cleaned = first.cleaned.filter(|_| gifts.clone().all(|gift| gift.cleaned == first.cleaned));
+                self.give(state, argument.value, cleaned, gifts.any(|gift| gift.is_stored));
+            }
+        }
+        if effect.may_start {
+            state.unlent = Default::default();
+        }
+        if effect.releases {
+            self.release_memory(state);
+        }
+    }
+
+    /// A thread is started with a pointer.
+    pub(super) fn lend(&mut self, state: &mut State, pointer: Operand) {
+        let targets = self.targets_of(pointer);
+        state.unlent.retain(|var, _| !self.facts.targets(var).may_share_object(&targets));
+        self.give(state, pointer, None, false);
+    }
+}

@@ -1,0 +1,331 @@
+//! Keeps the [ghosts](crate::values::ghosts) and the counts of barriers and tickets up to date.
+
+use racelens_domains::numeric::{Domain, INFINITY, Interval, Linear};
+use racelens_ir::{BinOp, Op, Operand, Order, SyncOp, Var};
+
+use super::Machine;
+use crate::values::ghosts::{Counting, Ghost};
+use crate::values::ordering::{Knowledge, Standing};
+use crate::values::state::{Expr, State};
+use crate::values::{Cell, Dim, Focus, Lock, ThreadId, Trend, scope};
+
+/// No program starts more threads than this.
+const MOST_INSTANCES: i128 = (1 << 31) - 2;
+
+fn plus(dim: Dim, amount: Interval) -> Expr {
+    Expr::Number(Linear::of(dim).add(1, &amount.into()))
+}
+
+fn difference(a: Dim, b: Dim) -> Linear<Dim> {
+    Linear::of(a).minus(&Linear::of(b))
+}
+
+impl<'a> Machine<'a> {
+    fn ghosts(&self) -> impl Iterator<Item = &'a Ghost> + Clone + use<'a> {
+        self.task.plan.ghosts.iter()
+    }
+
+    fn is_first(&self) -> bool {
+        self.task.thread.is_some_and(|thread| thread.parent.is_none())
+    }
+
+    /// Sets the counts that each thread has of its own.
+    pub(super) fn begin_counting(&self, state: &mut State) {
+        let phases = self.ghosts().filter_map(|ghost| {
+            if let Counting::Instances(cell, ..) = ghost.counting { Some(Dim::Phase(cell)) } else { None }
+        });
+        let waits = self.task.plan.barriers.iter().map(|barrier| Dim::Waits(barrier.0));
+        let starts = self.task.plan.counted.iter().filter(|_| self.is_first()).map(|thread| Dim::Started(*thread));
+        let shared = self
+            .ghosts()
+            .filter(|ghost| self.is_first() && ghost.counting != Counting::Tokens)
+            .map(|ghost| Dim::Cell(ghost.cell));
+        phases
+            .chain(waits)
+            .chain(starts)
+            .chain(shared)
+            .for_each(|dim| state.memory.set(dim, Interval::exactly(0).into()));
+    }
+
+    /// Forgets what code that is analysed elsewhere may change.
+    pub(super) fn lose_count(&self, state: &mut State, starts: bool) {
+        for ghost in self.ghosts() {
+            state.forget(Dim::Cell(ghost.cell));
+            state.note_write(ghost.cell);
+        }
+        state.forget_all(|dim| match dim {
+            Dim::Started(_) => starts,
+            _ => matches!(
+                dim,
+                Dim::Phase(_)
+                    | Dim::Waits(_)
+                    | Dim::Capacity(_)
+                    | Dim::Ticket(..)
+                    | Dim::LastOffset(_)
+                    | Dim::LastValue(_)
+            ),
+        });
+    }
+
+    fn raise(&mut self, state: &mut State, ghost: Cell, amount: Interval) {
+        let is_exact = self.pending(state, ghost).is_none();
+        let value = if is_exact { plus(Dim::Cell(ghost), amount) } else { Interval::between(0, INFINITY).into() };
+        if amount.most() > 0 {
+            self.write_cell(state, ghost, &value, true, Some(Trend::ANY));
+        }
+    }
+
+    /// Counts a write to a cell.
+    pub(super) fn count_write(&mut self, state: &mut State, cell: Cell, is_sure: bool) {
+        let (step, mut has_phase) = (Interval::between(is_sure.into(), 1), false);
+        for ghost in self.ghosts() {
+            match ghost.counting {
+                Counting::Writes(own, thread) if own == cell && self.task.thread == Some(thread) => {
+                    self.raise(state, ghost.cell, step)
+                }
+                Counting::Instances(own, thread, times) if own == cell && self.task.thread == Some(thread) => {
+                    let (phase, before) = (state.memory.numbers.range(Dim::Phase(cell)), i128::from(times) - 1);
+                    let least = is_sure && phase.constant() == Some(before);
+                    self.raise(state, ghost.cell, Interval::between(least.into(), phase.contains(before).into()));
+                    has_phase = true;
+                }
+                _ => {}
+            }
+        }
+        if has_phase {
+            let phase = state.memory.numbers.range(Dim::Phase(cell)).plus(step);
+            state
+                .memory
+                .set(Dim::Phase(cell), Interval::between(phase.least().clamp(0, 2), phase.most().clamp(0, 2)).into());
+        }
+    }
+
+    pub(super) fn has_ticket(&self, state: &State) -> bool {
+        self.task.plan.tickets.iter().any(|cell| state.memory.numbers.range(Dim::Ticket(*cell, false)) != Interval::ALL)
+    }
+
+    /// To be called before a write to a cell, with its value if no other write can come in between.
+    pub(super) fn take_ticket(&self, state: &mut State, cell: Cell, value: &Expr, old: Option<Linear<Dim>>) {
+        if self.task.plan.tickets.contains(&cell) {
+            let new = state.number(value);
+            let old =
+                old.filter(|old| !self.is_alone(state) && !state.memory.numbers.bound(&new.minus(old)).contains(0));
+            for (is_end, number) in [(false, old.clone()), (true, old.map(|_| new))] {
+                state.assign(Dim::Ticket(cell, is_end), &number.map_or(Interval::ALL.into(), Expr::Number));
+            }
+        }
+    }
+
+    fn has_all(&self, state: &State, ghost: &Ghost) -> bool {
+        let Counting::Instances(_, thread, _) = ghost.counting else { return false };
+        let is_counted = self.is_first() && self.task.plan.counted.contains(&thread);
+        is_counted && state.memory.numbers.is_never_negative(&difference(Dim::Cell(ghost.cell), Dim::Started(thread)))
+    }
+
+    /// What will still hold of a lock's ghosts once it is taken. Each value is at least zero.
+    pub(super) fn lasting(&self, state: &State, lock: Lock) -> Vec<Linear<Dim>> {
+        let mut facts = Vec::new();
+        for ghost in self.ghosts().filter(|ghost| ghost.lock == lock) {
+            let (dim, least) =
+                (Dim::Cell(ghost.cell), state.memory.numbers.range(Dim::Cell(ghost.cell)).least().max(0));
+            facts.push(Linear::of(dim).offset(if ghost.counting == Counting::Tokens { 0 } else { -least }));
+            let Counting::Instances(cell, thread, times) = ghost.counting else { continue };
+            facts.push(Linear::constant(MOST_INSTANCES).minus(&Linear::of(dim)));
+            let earlier = self.ghosts().find(|other| other.counting == Counting::Instances(cell, thread, times - 1));
+            facts.extend(earlier.map(|earlier| difference(Dim::Cell(earlier.cell), dim)));
+            if self.is_first() && self.task.plan.counted.contains(&thread) {
+                facts.push(difference(Dim::Started(thread), dim));
+                facts.extend(self.has_all(state, ghost).then(|| difference(dim, Dim::Started(thread))));
+            }
+        }
+        facts
+    }
+
+    /// Counts a start.
+    pub(super) fn count_start(&mut self, state: &mut State, thread: ThreadId) {
+        if self.is_first() && self.task.plan.counted.contains(&thread) {
+            state.assign(Dim::Started(thread), &plus(Dim::Started(thread), Interval::exactly(1)));
+        }
+        for (barrier, waiters) in self.task.plan.barriers.iter().filter(|barrier| barrier.1.contains(&thread)) {
+            self.check_room(state, *barrier, waiters);
+        }
+    }
+
+    /// A barrier keeps threads in step only if each round needs all that ever wait at it.
+    fn check_room(&mut self, state: &State, barrier: Lock, waiters: &[ThreadId]) {
+        let count = |thread: &ThreadId| {
+            if thread.parent.is_none() { Linear::constant(1) } else { Linear::of(Dim::Started(*thread)) }
+        };
+        let room = waiters.iter().fold(Linear::of(Dim::Capacity(barrier)), |room, thread| room.minus(&count(thread)));
+        if self.records && !(self.is_first() && state.memory.numbers.is_never_negative(&room)) {
+            self.out.timing.crowded.insert(barrier);
+        }
+    }
+
+    fn use_barrier(&mut self, state: &mut State, op: SyncOp, barrier: Option<Lock>, object: Operand, value: Operand) {
+        let targets = scope::pointees(self.frame().facts, object);
+        for (own, waiters) in self
+            .task
+            .plan
+            .barriers
+            .iter()
+            .filter(|own| own.0.may_be(&targets) && barrier.is_none_or(|barrier| barrier == own.0))
+        {
+            let is_zero = |dim| state.memory.numbers.range(dim).constant() == Some(0);
+            let is_expected = match op {
+                SyncOp::BarrierInit => {
+                    self.is_first()
+                        && is_zero(Dim::Waits(*own))
+                        && waiters.iter().all(|thread| thread.parent.is_none() || is_zero(Dim::Started(*thread)))
+                }
+                _ => self.task.thread.is_some_and(|thread| waiters.contains(&thread)),
+            };
+            self.out.timing.crowded.extend((self.records && (barrier.is_none() || !is_expected)).then_some(*own));
+            if op == SyncOp::BarrierInit {
+                let capacity = self.operand(state, value);
+                state.assign(Dim::Capacity(*own), &Expr::Number(state.number(&capacity)));
+            } else {
+                state.assign(Dim::Waits(*own), &plus(Dim::Waits(*own), Interval::exactly(1)));
+            }
+        }
+    }
+
+    /// An operation on a semaphore or a barrier.
+    pub(super) fn synchronise(
+        &mut self,
+        mut state: State,
+        dst: Var,
+        op: SyncOp,
+        [object, value]: [Operand; 2],
+        outcomes: &mut Vec<State>,
+    ) {
+        let (lock, is_barrier) =
+            (self.identify(&mut state, object), matches!(op, SyncOp::BarrierInit | SyncOp::BarrierWait));
+        let targets = scope::pointees(self.frame().facts, object);
+        match lock {
+            _ if !self.records || self.task.focus != Focus::Races => {}
+            Some(lock) => self.out.survey.used.extend((op != SyncOp::BarrierInit).then_some((lock, is_barrier))),
+            None => _ = self.out.survey.blurred.insert(targets.clone()),
+        }
+        let mut tokens = self.ghosts().filter(|ghost| ghost.counting == Counting::Tokens);
+        self.out.is_unplaced |= lock.is_none() && tokens.clone().any(|ghost| ghost.lock.may_be(&targets));
+        let Some(&Ghost { cell, lock, .. }) = tokens.find(|ghost| Some(ghost.lock) == lock) else {
+            if is_barrier {
+                self.use_barrier(&mut state, op, lock, object, value);
+            }
+            self.set(&mut state, dst, &Interval::ALL.into());
+            return outcomes.push(state);
+        };
+        // A wait is taken to succeed, unless the program looks at the result.
+        if op == SyncOp::SemaphoreTryWait || (op == SyncOp::SemaphoreWait && self.is_tested(dst)) {
+            let mut failed = state.clone();
+            self.set(&mut failed, dst, &Expr::constant(-1));
+            outcomes.push(failed);
+        }
+        let Some(mut state) = self.acquire(state, Some(lock), false) else { return };
+        let new = match op {
+            SyncOp::SemaphoreInit => {
+                Some(self.operand(&mut state, value)).map(|count| Expr::Number(state.number(&count)))
+            }
+            SyncOp::SemaphorePost => Some(plus(Dim::Cell(cell), Interval::exactly(1))),
+            _ => state
+                .compare(BinOp::Gt, &Linear::of(Dim::Cell(cell)))
+                .then(|| plus(Dim::Cell(cell), Interval::exactly(-1))),
+        };
+        if let Some(new) = new {
+            self.write_cell(&mut state, cell, &new, true, Some(Trend::ANY));
+            self.release(&mut state, lock);
+            self.set(
+                &mut state,
+                dst,
+                &if matches!(op, SyncOp::SemaphoreInit | SyncOp::SemaphorePost) {
+                    Interval::between(-1, 0).into()
+                } else {
+                    Expr::constant(0)
+                },
+            );
+            outcomes.push(state);
+        }
+    }
+
+    /// The lock that an atomic access takes for the while, if its cell has ghosts.
+    pub(super) fn own_lock(&mut self, state: &mut State, op: &Op) -> Option<Lock> {
+        let [acquires, releases] = [Order::Acquire, Order::Release]
+            .map(|half| move |order| order == half || matches!(order, Order::AcqRel | Order::SeqCst));
+        let (place, is_strong) = match *op {
+            _ if self.task.focus != Focus::Races => return None,
+            Op::Load { ref place, order: Some(order), .. } => (place, acquires(order)),
+            Op::Store { ref place, order: Some(order), .. } => (place, releases(order)),
+            Op::Update { ref place, order, .. } => (place, acquires(order) && releases(order)),
+            Op::CompareSwap { ref place, order, on_failure, .. } => {
+                (place, acquires(order) && releases(order) && acquires(on_failure))
+            }
+            _ => return None,
+        };
+        let spots = self.spots(state, place, place.size());
+        let cells = Vec::from_iter(
+            spots.iter().flat_map(|spot| Vec::from_iter(self.slots(spot).map(|(slot, _)| slot.cell(spot.object)))),
+        );
+        for cell in cells.iter().filter(|_| self.records) {
+            *self.out.survey.atomics.entry(*cell).or_insert(true) &= is_strong;
+        }
+        let is_exact = matches!(&spots[..], [only] if only.offsets.constant().is_some());
+        Some(Lock::of_cell(*cells.first()?))
+            .filter(|lock| is_strong && is_exact && cells.len() == 1 && self.task.plan.has_lock(*lock))
+    }
+
+    /// How far this thread has got, and how far it knows others to have got.
+    pub(super) fn standing(&self, state: &State) -> Standing {
+        let (numbers, mut standing) = (&state.memory.numbers, Standing::default());
+        for ghost in self.ghosts() {
+            let (dim, thread) = (Dim::Cell(ghost.cell), self.task.thread);
+            standing.before.extend(match ghost.counting {
+                Counting::Writes(_, own) if thread == Some(own) => {
+                    Some((ghost.cell, numbers.range(dim).most().saturating_add(1)))
+                }
+                Counting::Instances(cell, own, times)
+                    if thread == Some(own) && numbers.range(Dim::Phase(cell)).most() < times.into() =>
+                {
+                    Some((ghost.cell, 0))
+                }
+                _ => None,
+            });
+            let is_covered = |other: &Dim| {
+                matches!(other, Dim::Cell(cell) if cell.object != ghost.cell.object)
+                    && numbers.bound(&difference(dim, *other)).least() >= 0
+            };
+            let others = numbers
+                .ranges()
+                .iter()
+                .filter(|entry| entry.1.most() > 0 && matches!(ghost.counting, Counting::Instances(..)));
+            let least = numbers.bound(&Linear::of(dim)).least();
+            let least = least.max((least == 0 && numbers.is_never_negative(&Linear::of(dim).offset(-1))).into());
+            standing.known.push(Knowledge {
+                least,
+                has_all: self.has_all(state, ghost),
+                covers: others.map(|entry| entry.0).filter(is_covered).collect(),
+            });
+        }
+        standing.rounds = self.task.plan.barriers.iter().map(|barrier| numbers.range(Dim::Waits(barrier.0))).collect();
+        let drawn = self
+            .task
+            .plan
+            .tickets
+            .iter()
+            .map(|cell| (*cell, numbers.bound(&Linear::of(Dim::Ticket(*cell, true))).constant()));
+        standing.drawn = drawn.filter_map(|(cell, value)| Some((cell, value?))).collect();
+        standing.passed = state.passed.clone();
+        standing.holds_since =
+            state.children.iter().flat_map(|child| child.under.iter().map(|lock| (child.id, *lock))).collect();
+        standing
+    }
+
+    /// Notes the locks that are still held since each child's start.
+    pub(super) fn note_cover(&mut self, state: &State) {
+        for child in state.children.iter().filter(|_| self.records && self.task.focus == Focus::Races) {
+            let known =
+                self.out.timing.covers.entry((child.id, child.is_joined)).or_insert_with(|| child.under.clone());
+            known.retain(|lock| child.under.contains(lock));
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! Whether one access surely happens before another, by ghosts, barriers, or a lock that a parent holds.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use racelens_domains::numeric::{Domain, Interval, Linear};
+
+use super::ghosts::{Counting, Plan};
+use super::refine::Access;
+use super::timing::{Births, ancestry};
+use super::{Cell, Dim, Lock, Memory, ThreadId, Trend};
+
+/// What a thread knows of a ghost.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Knowledge {
+    pub least: i128,
+    /// It has counted every instance that this thread has started.
+    pub has_all: bool,
+    /// It is at least each of these.
+    pub covers: Vec<Dim>,
+}
+
+/// Where a thread stands at an access.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct Standing {
+    /// The ghosts that its own writes will raise. One that counts writes comes with a value that it has yet to reach.
+    pub before: Vec<(Cell, i128)>,
+    /// In the order of the plan's ghosts, and of its barriers.
+    pub known: Vec<Knowledge>,
+    pub rounds: Vec<Interval>,
+    /// Values that it has itself changed a cell to.
+    pub drawn: Vec<(Cell, i128)>,
+    /// The locks that it has surely taken at some time.
+    pub passed: Vec<Lock>,
+    /// The locks that it has held ever since it started a child.
+    pub holds_since: Vec<(ThreadId, Lock)>,
+}
+
+/// What holds of whole threads.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Timing {
+    /// Barriers that may let a round through without one of their threads.
+    pub crowded: BTreeSet<Lock>,
+    /// The locks that a parent holds all the while that a child runs, or that a joined child's own children do.
+    pub covers: BTreeMap<(ThreadId, bool), Vec<Lock>>,
+    /// The locks that a parent has surely taken before it starts a child.
+    pub passed: BTreeMap<ThreadId, Vec<Lock>>,
+}
+
+impl Timing {
+    pub fn add(&mut self, other: &Self) {
+        fn meet<K: Ord + Copy>(own: &mut BTreeMap<K, Vec<Lock>>, other: &BTreeMap<K, Vec<Lock>>) {
+            for (key, locks) in other {
+                own.entry(*key).or_insert_with(|| locks.clone()).retain(|lock| locks.contains(lock));
+            }
+        }
+        self.crowded.extend(&other.crowded);
+        meet(&mut self.covers, &other.covers);
+        meet(&mut self.passed, &other.passed);
+    }
+}
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(super) struct Ordering {
+    pub plan: Arc<Plan>,
+    pub timing: Timing,
+    /// The state at the starts of each thread that is counted.
+    pub starts: BTreeMap<ThreadId, Memory>,
+    /// The cells that are written while other threads run, and which ways.
+    pub written: BTreeMap<Cell, Trend>,
+}
+
+type Made<'a> = (ThreadId, &'a Access);
+
+impl Ordering {
+    /// Whether the second thread knows of a write that the first has yet to make.
+    fn is_counted_before(&self, (own, a): Made<'_>, (_, b): Made<'_>) -> bool {
+        a.standing.before.iter().any(|&(ghost, value)| {
+            let known = &b.standing.known[ghost.offset as usize];
+            if let Counting::Writes(..) = self.plan.ghosts[ghost.offset as usize].counting {
+                return known.least >= value;
+            }
+            let is_enough = |start: &Memory, bound: Linear<Dim>| {
+                start.numbers.bound(&Linear::of(Dim::Started(own)).minus(&bound)).most() <= 0
+            };
+            let fixed =
+                known.covers.iter().filter(|dim| matches!(dim, Dim::Cell(cell) if !self.written.contains_key(cell)));
+            let mut bounds = fixed.map(|dim| Linear::of(*dim)).chain([Linear::constant(known.least)]);
+            known.has_all || self.starts.get(&own).is_some_and(|start| bounds.any(|bound| is_enough(start, bound)))
+        })
+    }
+
+    fn are_in_different_rounds(&self, (own, a): Made<'_>, (other, b): Made<'_>) -> bool {
+        self.plan.barriers.iter().zip(a.standing.rounds.iter().zip(&b.standing.rounds)).any(
+            |((barrier, waiters), (a, b))| {
+                !self.timing.crowded.contains(barrier)
+                    && waiters.contains(&own)
+                    && waiters.contains(&other)
+                    && a.meet(*b).is_none()
+            },
+        )
+    }
+
+    /// Whether a parent has held a lock since it started a thread's line, and that line has taken the lock.
+    fn is_held_before(&self, births: &Births, (own, a): Made<'_>, (other, b): Made<'_>) -> bool {
+        let line = ancestry(other).take_while(|above| above.parent != Some(own));
+        let has_passed = |lock: &Lock| {
+            b.standing.passed.contains(lock)
+                || line.clone().any(|above| self.timing.passed.get(&above).is_some_and(|locks| locks.contains(lock)))
+        };
+        let is_plain = !a.company.anything && ancestry(own).all(|above| !births.is_many(above));
+        let is_first = |(child, lock): &(ThreadId, Lock)| {
+            child.parent == Some(own) && ancestry(other).any(|above| above == *child) && has_passed(lock)
+        };
+        is_plain && ancestry(other).all(|above| births.is_tracked(above)) && a.standing.holds_since.iter().any(is_first)
+    }
+
+    /// The locks that are held for the whole life of a thread, each with its holder.
+    fn covering<'a>(
+        &'a self,
+        births: &'a Births,
+        thread: ThreadId,
+    ) -> impl Iterator<Item = (Lock, ThreadId)> + Clone + 'a {
+        ancestry(thread).take_while(|child| births.is_tracked(*child)).flat_map(move |child| {
+            let later = self.timing.covers.get(&(child, true)).filter(|_| child != thread);
+            let locks = self.timing.covers.get(&(child, false)).into_iter().flatten();
+            locks
+                .filter(move |lock| later.is_none_or(|later| later.contains(lock)))
+                .filter_map(move |lock| Some((*lock, child.parent?)))
+        })
+    }
+
+    /// Whether the first thread runs under a parent's lock, which another thread holds for the second.
+    fn is_covered(&self, births: &Births, (own, _): Made<'_>, (other, b): Made<'_>) -> bool {
+        let theirs = self.covering(births, other).chain(b.held.iter().map(|held| (held.0, other)));
+        let is_distinct = |thread| ancestry(thread).all(|above| births.is_tracked(above));
+        self.covering(births, own).any(|(lock, holder)| {
+            is_distinct(holder) && theirs.clone().any(|held| held.0 == lock && held.1 != holder && is_distinct(held.1))
+        })
+    }
+
+    /// Whether only one thread can get to either, as only one takes a count down to zero.
+    fn are_exclusive(&self, (_, a): Made<'_>, (_, b): Made<'_>) -> bool {
+        let is_monotonic = |cell| self.written.get(cell).is_some_and(|trend| !(trend.up && trend.down));
+        a.standing.drawn.iter().any(|drawn| is_monotonic(&drawn.0) && b.standing.drawn.contains(drawn))
+    }
+
+    pub fn orders(&self, births: &Births, a: Made<'_>, b: Made<'_>) -> bool {
+        let precedes =
+            |a, b| self.is_counted_before(a, b) || self.is_held_before(births, a, b) || self.is_covered(births, a, b);
+        precedes(a, b) || precedes(b, a) || self.are_in_different_rounds(a, b) || self.are_exclusive(a, b)
+    }
+}

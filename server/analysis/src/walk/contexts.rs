@@ -1,0 +1,228 @@
+//! Calling contexts, and how they are bounded.
+
+use std::cell::RefCell;
+
+use racelens_domains::lockset::{Held, Status};
+use racelens_ir::Symbol;
+
+use super::Walker;
+use crate::objects::{Point, Targets};
+use crate::summary::homes::Home;
+use crate::summary::rights::Grip;
+use crate::summary::spawns::{Registered, SPAWN_DEPTH};
+use crate::summary::state::Sync;
+use crate::summary::value::{Address, Atom, LockKind, LockName, Root, Value};
+use crate::summary::{self, Privacy, Provenance, Scene, parameter_bit};
+use crate::{IndexSet, Site, pointers};
+
+/// The numbers of contexts at which a function loses its arguments, then its callers' locks, then their threads.
+const LIMITS: [usize; 3] = [24, 64, 256];
+
+/// They apply once the program has a great many contexts.
+const TIGHT_LIMITS: [usize; 3] = [2, 4, 6];
+const MANY_CONTEXTS: usize = 8000;
+
+/// A value, and how the thread came by it.
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub(super) struct Argument {
+    pub value: Option<Value>,
+    pub is_private: bool,
+    pub home: Option<Address>,
+    pub grip: Grip,
+    pub is_unlent: bool,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct Context {
+    pub function: Symbol,
+    pub arguments: Vec<Argument>,
+    pub sync: Sync,
+    /// The innermost calls that lead here, if the function may start a thread.
+    pub callers: Vec<Point>,
+    /// Where to place the accesses of a function that has no source.
+    pub blame: Option<Site>,
+}
+
+impl Context {
+    pub fn entry(function: Symbol, argument: Argument) -> Self {
+        Self { function, arguments: vec![argument], sync: Sync::default(), callers: Vec::new(), blame: None }
+    }
+
+    /// A parameter whose argument is not known stays as it is, with the targets of all its calls.
+    pub fn meaning(&self, atom: Atom, targets: &Targets) -> Option<Value> {
+        let argument = if let Atom::Var(var) = atom {
+            self.arguments.get(var.index()).and_then(|argument| argument.value.clone())
+        } else {
+            None
+        };
+        argument.or_else(|| Some(Value::of(atom, targets)))
+    }
+
+    /// What a function's own terms come to here.
+    pub fn resolve(&self, value: Option<Value>, provenance: &Provenance) -> Argument {
+        let argument = |position: u32| self.arguments.get(position as usize);
+        let holds = |privacy, test: fn(&Argument) -> bool| match privacy {
+            Privacy::Like(position) => argument(position).is_some_and(test),
+            _ => privacy == Privacy::Yes,
+        };
+        let home = provenance.home.as_ref().and_then(|home| match home {
+            Home::Slot(address) => Some(address.rewrite(&|atom, targets: &Targets| self.meaning(atom, targets))),
+            Home::Like(position) => argument(*position)?.home.clone(),
+            Home::Fresh(_) => None,
+        });
+        Argument {
+            value,
+            is_private: holds(provenance.privacy, |argument| argument.is_private),
+            home,
+            grip: provenance.claim.resolve(|position| argument(position).map_or(Grip::None, |argument| argument.grip)),
+            is_unlent: holds(provenance.unlent, |argument| argument.is_unlent),
+        }
+    }
+
+    pub fn allows(&self, scene: &Scene) -> bool {
+        scene.parameters.iter().all(|(position, range)| {
+            let argument = self.arguments.get(*position as usize).and_then(|argument| argument.value.as_ref());
+            argument.is_none_or(|value| value.range(|_| racelens_domains::Range::ALL).meet(*range).is_some())
+        })
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Call<'a> {
+    pub arguments: &'a [Argument],
+    /// Absent if the call is not to tell the threads that it starts from others.
+    pub point: Option<Point>,
+    pub site: Option<Site>,
+    pub direct: bool,
+}
+
+impl Walker<'_> {
+    pub(super) fn enter(&mut self, mut context: Context) -> usize {
+        let limits = if self.contexts.len() < MANY_CONTEXTS { LIMITS } else { TIGHT_LIMITS };
+        let count = self.counts.entry(context.function).or_default();
+        for (level, limit) in limits.into_iter().enumerate() {
+            if *count < limit || self.contexts.contains(&context) {
+                break;
+            }
+            let Sync { locks, spawns, .. } = &mut context.sync;
+            match level {
+                0 => {
+                    context.arguments.iter_mut().for_each(|argument| *argument = Argument::default());
+                    context.callers.clear();
+                    context.sync.rewrite(&|_, _: &Targets| None);
+                }
+                1 if locks.held.is_empty() => {}
+                1 => {
+                    let key = LockName { address: Root::Loose(Targets::default()).into(), kind: LockKind::Mutex };
+                    locks.held = vec![Held { key, shared: false, status: Status::Doubtful }];
+                }
+                _ => {
+                    spawns.lose_track();
+                    spawns.registered = Registered::All;
+                }
+            }
+        }
+        let (index, is_new) = self.contexts.insert_full(context);
+        if is_new {
+            *count += 1;
+            self.calls.push(Vec::new());
+            self.first_calls.push(self.caller);
+            self.pending.push_back(index);
+        }
+        index
+    }
+
+    pub(super) fn call(&mut self, functions: &[Symbol], caller: &Context, sync: &Sync, call: Call<'_>) -> Vec<usize> {
+        let (db, program) = (self.db, self.program);
+        let accepted = functions
+            .iter()
+            .filter(|function| call.direct || pointers::accepts(db, program, **function, call.arguments.len()));
+        accepted
+            .filter_map(|function| self.callee(caller, *function, sync, call).map(|callee| self.enter(callee)))
+            .collect()
+    }
+
+    /// A call that may go to a great many functions keeps no arguments. All such calls with the same locks and threads
+    /// then share one context, which only leads on to those functions.
+    pub(super) fn fan_out(&mut self, functions: Vec<Symbol>, caller: &Context, sync: &Sync, call: Call<'_>) -> usize {
+        let mut sync = entry_state(sync, false);
+        sync.rewrite(&|_, _: &Targets| None);
+
+        let key = (pointers::function_set(functions), call.arguments.len(), sync);
+        if let Some(&known) = self.fans.get(&key) {
+            return known;
+        }
+        let hub = Context::entry(
+            Symbol::library("<hub>"),
+            Argument { value: Some(Value::number(self.fans.len() as i128)), ..Argument::default() },
+        );
+        let index = self.contexts.insert_full(hub).0;
+        self.calls.push(Vec::new());
+        self.first_calls.push(None);
+        self.calls[index] = self.call(
+            &key.0.0,
+            caller,
+            &key.2,
+            Call { arguments: &vec![Argument::default(); key.1], point: None, ..call },
+        );
+        self.fans.insert(key, index);
+        index
+    }
+
+    /// The context of a call, with its atoms renamed in order so that equal contexts look equal.
+    fn callee(&self, caller: &Context, function: Symbol, sync: &Sync, call: Call<'_>) -> Option<Context> {
+        let Call { arguments, point, site, .. } = call;
+        let summary = summary::summary(self.db, self.program, function).filter(|summary| summary.effect.eventful)?;
+        let (effect, names) = (&summary.effect, RefCell::new(IndexSet::default()));
+        let introduce = |atom, targets: &Targets| {
+            Some(Value::of(Atom::Outer(names.borrow_mut().insert_full(Ok(atom)).0 as u32), targets))
+        };
+        let parameters =
+            pointers::arity(self.db, self.program, function).filter(|_| !summary.synthetic).unwrap_or(usize::MAX);
+        let arguments = arguments.iter().take(parameters).enumerate().map(|(position, argument)| {
+            if effect.footprint & parameter_bit(position) == 0 {
+                return Argument::default();
+            }
+            let value = argument.value.as_ref().and_then(|value| match value {
+                Value::Address(address) if let Root::Loose(targets) = &address.root => {
+                    let name = names.borrow_mut().insert_full(Err(position)).0 as u32;
+                    let moves = address.rewrite(&introduce).moves;
+                    Some(Value::Address(Address { root: Root::Atom(Atom::Outer(name), targets.clone()), moves }.into()))
+                }
+                Value::Stored(_) | Value::Test(..) | Value::Comparison(_) => None,
+                value => value.rewrite(&introduce),
+            });
+            let home = argument.home.as_ref().map(|home| home.rewrite(&introduce));
+            Argument { is_private: argument.is_private && value.is_some(), value, home, ..*argument }
+        });
+        let arguments = arguments.collect();
+        let mut sync = entry_state(sync, effect.may_join);
+        sync.rewrite(&|atom, targets: &Targets| {
+            Some(Value::of(Atom::Outer(names.borrow().get_index_of(&Ok(atom))? as u32), targets))
+        });
+        let callers = point
+            .into_iter()
+            .flat_map(|point| [point].into_iter().chain(caller.callers.iter().copied()))
+            .take(if effect.may_start { SPAWN_DEPTH - 1 } else { 0 });
+        Some(Context {
+            function,
+            arguments,
+            sync,
+
+            callers: callers.collect(),
+            blame: site.filter(|_| summary.synthetic),
+        })
+    }
+}
+
+/// What of a caller's state matters to its callee.
+fn entry_state(sync: &Sync, may_join: bool) -> Sync {
+    let mut sync = sync.clone();
+    let Sync { locks, spawns, comparisons } = &mut sync;
+    locks.released.clear();
+    comparisons.retain(|_| !locks.held.is_empty());
+    locks.held.iter_mut().filter(|held| held.status.is_sure()).for_each(|held| held.status = Status::Sure);
+    (spawns.joined, spawns.overwritten, spawns.joined_any) = (Vec::new(), Vec::new(), false);
+    spawns.running.iter_mut().filter(|_| !may_join).for_each(|running| running.handle = None);
+    sync
+}
