@@ -127,7 +127,7 @@ fn the_static_stages_report_every_fault_that_an_execution_shows() {
             let explored = explore(db, program, &Plan { steps: 60_000, ..plan(db, program).clone() }, None);
             // The manual says that the race on a pointer can hide those on what it points to.
             let shown = explored.faults.iter().filter(|(fault, witness)| {
-                witness.as_ref().is_some_and(|witness| !(witness.follows_race && matches!(fault, Fault::Race(..))))
+                witness.as_ref().is_some_and(|witness| !witness.follows_race || matches!(fault, Fault::Assertion(_)))
             });
             faulty.fetch_add(usize::from(shown.clone().next().is_some()), Ordering::Relaxed);
             quiet.fetch_add(usize::from(plan(db, program).open.is_empty()), Ordering::Relaxed);

@@ -173,6 +173,8 @@ impl ThreadGraph {
             }
         }
         let untouched = progress.iter().map(|progress| *progress == Progress::new(&Spawns::default())).collect();
+        let running = |progress: &Progress| progress.running.iter().flat_map(|(id, _)| of(id)).collect();
+        let restarted: Vec<FixedBitSet> = progress.iter().map(running).collect();
         let progress: Vec<Company> = progress.iter().map(|progress| alive(progress, &leaks)).collect();
         let mut siblings = vec![Company::none(count); count];
 
@@ -185,6 +187,22 @@ impl ThreadGraph {
             let mut line = FixedBitSet::with_capacity(count);
             start.children.iter().for_each(|child| line.union_with(&lines[*child]));
             meet(&line, &progress[start.progress as usize]);
+        }
+        // That outside code may run a thread's parent twice at once is no evidence that the thread has several instances.
+        let spawns = starts
+            .iter()
+            .filter(|start| start.children.iter().all(|child| matches!(threads[*child].start, Start::Spawned(_))));
+        let repeated = spawns.flat_map(|start| {
+            start.children.iter().filter(|child| restarted[start.progress as usize].contains(**child))
+        });
+        let mut many = FixedBitSet::with_capacity(count);
+        repeated.for_each(|thread| many.union_with(&lines[*thread]));
+        for thread in callbacks
+            .possible
+            .ones()
+            .filter(|thread| matches!(threads[*thread].start, Start::Spawned(_)) && !many[*thread])
+        {
+            siblings[thread].likely.remove(thread);
         }
         Self { threads, children, progress, untouched, siblings }
     }

@@ -262,7 +262,9 @@ impl Data<'_> {
                 "Needs no lock: these accesses are ordered in every execution".into()
             }
             Some(Verdict::Likely) => "**Races**: no one lock is held at all of these".into(),
-            Some(Verdict::Possible) => "May race: no one lock is known to be held at all of these".into(),
+            Some(Verdict::Possible | Verdict::Uneven) => {
+                "May race: no one lock is known to be held at all of these".into()
+            }
             Some(_) => line("Guarded by", &lock_names(contended.iter().flat_map(|contended| &contended.guards)))
                 .unwrap_or_else(|| "Guarded: any two accesses that may meet exclude each other".into()),
             None => format!("Needs no lock: {}", self.reason(&accesses)),

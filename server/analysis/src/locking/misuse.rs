@@ -6,6 +6,7 @@
 use fixedbitset::FixedBitSet;
 use racelens_ir::Program;
 use racelens_syntax::Db;
+use rustc_hash::FxHashSet;
 
 use super::{outermost, taking};
 use crate::lock_objects::leniency;
@@ -65,6 +66,11 @@ fn guilt(db: &dyn Db, program: Program<'_>, event: &LockEvent, op: LockOp, lock:
     }
 }
 
+fn is_conditional(db: &dyn Db, program: Program<'_>, site: Site) -> bool {
+    let first = racelens_ir::body(db, program, site.function).and_then(|body| body.blocks.first());
+    first.is_some_and(|block| block.instrs.iter().all(|instr| instr.span != site.span))
+}
+
 fn calls(db: &dyn Db, program: Program<'_>, walk: &Walk, faults: &mut Vec<Fault>) {
     let mut by_call = IndexMap::<_, Vec<_>>::default();
     for (event, threads) in &walk.lock_events {
@@ -77,6 +83,8 @@ fn calls(db: &dyn Db, program: Program<'_>, walk: &Walk, faults: &mut Vec<Fault>
             ));
         }
     }
+    let is_right = |events: &&Vec<(Guilt, &LockEvent, _, _)>| events.iter().any(|event| event.0 != Guilt::Yes);
+    let sometimes_right: FxHashSet<_> = by_call.values().filter(is_right).map(|events| events[0].1.site).collect();
     for ((_, _, op), events) in by_call {
         let Some(&(worst, event, lock, threads)) = events.iter().max_by_key(|event| event.0) else { continue };
         let is_ours =
@@ -99,7 +107,11 @@ fn calls(db: &dyn Db, program: Program<'_>, walk: &Walk, faults: &mut Vec<Fault>
             LockOp::Release => (Misuse::UnlockNotHeld, Vec::new()),
             LockOp::Wait => (Misuse::WaitWithoutLock, Vec::new()),
         };
-        let is_likely = is_always && !lock.is_empty();
+        // A function that only sometimes unlocks may have a flag that says whether it should.
+        let has_excuse = !matches!(op, LockOp::Take(_))
+            && sometimes_right.contains(&event.site)
+            && event.site.is_some_and(|site| is_conditional(db, program, site));
+        let is_likely = is_always && !lock.is_empty() && !has_excuse;
         faults.push(Fault {
             misuse,
             lock: lock.clone(),
@@ -123,9 +135,9 @@ fn endings(walk: &Walk) -> IndexMap<&Targets, Vec<(&LockEvent, &FixedBitSet)>> {
 
 /// The calls that take a lock in some threads.
 fn takes<'w>(walk: &'w Walk, lock: &'w Targets) -> impl Iterator<Item = &'w (LockEvent, FixedBitSet)> {
-    walk.lock_events
-        .iter()
-        .filter(|(event, _)| matches!(&event.doing, Doing::Lock(LockOp::Take(_), own) if own.may_alias(lock)))
+    walk.lock_events.iter().filter(
+        |(event, _)| matches!(&event.doing, Doing::Lock(LockOp::Take(_) | LockOp::Wait, own) if own.may_alias(lock)),
+    )
 }
 
 fn leaks(db: &dyn Db, program: Program<'_>, walk: &Walk, faults: &mut Vec<Fault>) {

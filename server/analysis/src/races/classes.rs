@@ -1,9 +1,11 @@
 //! Classes of accesses that race alike, and whether two classes do.
 
 use fixedbitset::FixedBitSet;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::IndexSet;
+use crate::objects::Object;
+use crate::summary::rights::Grip;
 use crate::summary::{AccessKind, Agent};
 use crate::threads::{Company, Start};
 use crate::walk::{Access, HeldLock, Identity, Tenure, Walk};
@@ -15,6 +17,9 @@ pub enum Verdict {
     Independent,
     Guarded,
     Possible,
+    /// One of them has a lock, or is atomic, and the other not. That is evidence only if it is the rule at their location, so
+    /// each location makes this `Possible` or `Likely`.
+    Uneven,
     Likely,
 }
 
@@ -72,6 +77,7 @@ enum Locking {
 
 pub(super) struct Classes<'w> {
     walk: &'w Walk,
+    distrusted: &'w FxHashSet<Object>,
     pub all: IndexSet<Class>,
     timings: IndexSet<Timing>,
     timing_of: FxHashMap<(&'w FixedBitSet, u32), u32>,
@@ -89,7 +95,7 @@ pub(super) fn is_same_lock(a: &HeldLock, b: &HeldLock, by_type: bool) -> bool {
 }
 
 impl<'w> Classes<'w> {
-    pub fn new(walk: &'w Walk) -> Self {
+    pub fn new(walk: &'w Walk, distrusted: &'w FxHashSet<Object>) -> Self {
         let threads = &walk.threads.threads;
         let mut started = FixedBitSet::with_capacity(threads.len());
         started.extend(
@@ -98,6 +104,7 @@ impl<'w> Classes<'w> {
         let (overlaps, lockings) = (FxHashMap::default(), FxHashMap::default());
         Self {
             walk,
+            distrusted,
             all: IndexSet::default(),
             timings: IndexSet::default(),
             timing_of: FxHashMap::default(),
@@ -113,7 +120,10 @@ impl<'w> Classes<'w> {
             self.timings.insert_full(Timing { threads: threads.clone(), company }).0 as u32
         });
         let aim = if access.by >= Agent::Unknown { Aim::Vague } else { aim };
-        let Access { atomic, own, locks, tenure, .. } = *access;
+        let Access { atomic, own, locks, mut tenure, .. } = *access;
+        if tenure.grip != Grip::None && access.targets.iter().any(|target| self.distrusted.contains(&target.object)) {
+            tenure.grip = Grip::None;
+        }
         self.all
             .insert_full(Class {
                 writes: access.kind != AccessKind::Read,
@@ -172,7 +182,7 @@ impl<'w> Classes<'w> {
                 Locking::Excludes
             } else if pairs.any(|(a, b)| a.targets.may_alias(&b.targets)) {
                 Locking::Unclear
-            } else if a.iter().chain(b).any(|lock| !lock.is_once()) {
+            } else if a.iter().chain(b).any(|lock| !lock.is_once() && lock.is_sure) {
                 Locking::Differs
             } else {
                 Locking::Neither
@@ -196,7 +206,7 @@ impl<'w> Classes<'w> {
             Locking::Unclear => Verdict::Possible,
             _ if aim < Aim::Exact && (a.tenure.seems_own || b.tenure.seems_own) => Verdict::Possible,
             _ if aim == Aim::Exact && overlap == Overlap::Likely => Verdict::Likely,
-            _ if aim >= Aim::Alike && overlap >= Overlap::Supposedly && meant_to_be_guarded => Verdict::Likely,
+            _ if aim >= Aim::Alike && overlap >= Overlap::Supposedly && meant_to_be_guarded => Verdict::Uneven,
             _ => Verdict::Possible,
         }
     }

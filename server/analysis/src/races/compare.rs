@@ -13,8 +13,12 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::classes::{Aim, Classes, is_same_lock};
 use super::{Contended, Location, Verdict};
 use crate::objects::{Object, Targets};
+use crate::summary::Agent;
 use crate::walk::{HeldLock, Walk};
-use crate::{IndexMap, IndexSet};
+use crate::{IndexMap, IndexSet, Site};
+
+/// In per cent. A lock that is held at fewer of the accesses to a location is most likely held for something else.
+const LEAST_GUARDED: usize = 33;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Extent {
@@ -44,6 +48,8 @@ type Outcome = Rc<[Vec<Verdict>; 2]>;
 pub(super) struct Comparer<'w> {
     walk: &'w Walk,
     classes: Classes<'w>,
+    /// The accesses of each group.
+    groups: &'w [Vec<u32>],
     bundles: Vec<Bundle>,
     /// The groups of a list of bundles, by class. Objects that the same pointers reach share these.
     mixes: IndexMap<Vec<u32>, Vec<(u32, Vec<u32>)>>,
@@ -60,10 +66,11 @@ struct Tally {
 }
 
 impl<'w> Comparer<'w> {
-    pub fn new(walk: &'w Walk, classes: Classes<'w>, bundles: Vec<Bundle>) -> Self {
+    pub fn new(walk: &'w Walk, classes: Classes<'w>, groups: &'w [Vec<u32>], bundles: Vec<Bundle>) -> Self {
         Self {
             walk,
             classes,
+            groups,
             bundles,
             mixes: IndexMap::default(),
             outcomes: FxHashMap::default(),
@@ -141,13 +148,27 @@ impl<'w> Comparer<'w> {
                 }
             }
             self.note(&mut tally, mix, &own, least, most);
+            if tally.groups.values().any(|verdict| *verdict == Verdict::Uneven) {
+                let settled = if self.has_discipline(&tally, mix) { Verdict::Likely } else { Verdict::Possible };
+                tally
+                    .groups
+                    .values_mut()
+                    .filter(|verdict| **verdict == Verdict::Uneven)
+                    .for_each(|verdict| *verdict = settled);
+            }
             let Some(verdict) = tally.groups.values().copied().max() else { continue };
             let guards = if verdict == Verdict::Guarded && !spoiled { self.guards(&tally) } else { Vec::new() };
             let widest = self.mixes.get_index(mix).and_then(|(bundles, _)| {
                 bundles.iter().copied().min_by_key(|bundle| std::cmp::Reverse(self.bundles[*bundle as usize].spread))
             });
             let location = Location { object, offsets: extent.offsets, size: extent.size };
+            let is_racy = |verdict: &Verdict| *verdict > Verdict::Guarded;
+            let is_collateral = !extent.scattered && is_racy(&verdict) && {
+                let alone = self.outcome(mix, mix)[0].iter().copied().max().unwrap_or(Verdict::Independent);
+                !is_racy(&alone) || (alone == Verdict::Possible && verdict == Verdict::Likely)
+            };
             contended.push(Contended {
+                is_collateral,
                 location,
                 verdict,
                 groups: Vec::from_iter(tally.groups),
@@ -156,6 +177,25 @@ impl<'w> Comparer<'w> {
             });
         }
         contended
+    }
+
+    /// Whether a good part of the places that access a location hold one lock, or are atomic.
+    fn has_discipline(&self, tally: &Tally, mix: usize) -> bool {
+        let (mut all, mut guarded) = (FxHashSet::default(), FxHashMap::<Option<&Targets>, FxHashSet<Site>>::default());
+        // A copy of the whole object says little of any one field.
+        let own =
+            self.mixes[mix].iter().flat_map(|(_, groups)| groups).filter(|group| tally.groups.contains_key(group));
+        let accesses = own.flat_map(|group| &self.groups[*group as usize]);
+        for (access, _) in
+            accesses.map(|index| &self.walk.accesses[*index as usize]).filter(|(access, _)| access.by < Agent::Unknown)
+        {
+            let locks = self.walk.locksets[access.locks as usize].iter().filter(|lock| lock.is_sure && !lock.is_once());
+            all.insert(access.site);
+            for guard in locks.map(|lock| Some(&lock.targets)).chain(access.atomic.then_some(None)) {
+                guarded.entry(guard).or_default().insert(access.site);
+            }
+        }
+        guarded.values().any(|sites| 100 * sites.len() >= LEAST_GUARDED * all.len())
     }
 
     fn guards(&self, tally: &Tally) -> Vec<Targets> {

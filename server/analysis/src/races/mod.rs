@@ -13,9 +13,10 @@ use std::collections::BTreeMap;
 use racelens_domains::Strided;
 use racelens_ir::{Program, Type};
 use racelens_syntax::Db;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::objects::{self, Object, Origin, Targets, UNBOUNDED};
+use crate::summary::rights::Grip;
 use crate::summary::{AccessKind, Agent};
 use crate::walk::{Access, Walk, walk};
 use crate::{IndexMap, IndexSet, pointers};
@@ -47,6 +48,8 @@ pub struct Contended {
     pub guards: Vec<Targets>,
     /// Set if the races here come from accesses that may go almost anywhere. Locations with one cause have one number.
     pub cause: Option<u32>,
+    /// It races only with accesses to more of its object, such as a `free` or a copy of the whole.
+    pub is_collateral: bool,
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -54,6 +57,8 @@ pub struct Races {
     /// Accesses with the same targets and the same class, as indices into [`Walk::accesses`].
     pub groups: Vec<Vec<u32>>,
     pub contended: Vec<Contended>,
+    /// Allocations whose tokens prove nothing, since a pointer to them may race.
+    distrusted: FxHashSet<Object>,
 }
 
 /// The bundles of accesses to each extent of an object.
@@ -106,8 +111,28 @@ enum Reach {
 
 #[salsa::tracked]
 pub fn races<'db>(db: &'db dyn Db, program: Program<'db>) -> Races {
+    let (walk, first) = (walk(db, program), compare_all(db, program, &FxHashSet::default()));
+    // Two threads may take one token from a place that races, and with it all that the object leads to.
+    let pointer = racelens_ir::program::program_target(db, program).pointer;
+    let racy = first
+        .contended
+        .iter()
+        .filter(|contended| contended.verdict > Verdict::Guarded && contended.location.size >= pointer);
+    let distrusted: FxHashSet<Object> =
+        pointers::solution(db, program).reach_from(racy.map(|contended| contended.location.object)).collect();
+    let matters = |access: &Access| {
+        access.tenure.grip > Grip::Borrows && access.targets.iter().any(|target| distrusted.contains(&target.object))
+    };
+    if !walk.accesses.iter().any(|(access, _)| matters(access)) {
+        return first;
+    }
+    let second = compare_all(db, program, &distrusted);
+    Races { distrusted, ..second }
+}
+
+fn compare_all(db: &dyn Db, program: Program<'_>, distrusted: &FxHashSet<Object>) -> Races {
     let walk = walk(db, program);
-    let mut classes = Classes::new(walk);
+    let mut classes = Classes::new(walk, distrusted);
     let mut aims = FxHashMap::default();
     let mut sorted: IndexMap<(&Targets, Reach), IndexMap<u32, Vec<u32>>> = IndexMap::default();
     for ((access, threads), index) in walk.accesses.iter().zip(0..) {
@@ -140,7 +165,7 @@ pub fn races<'db>(db: &'db dyn Db, program: Program<'db>) -> Races {
         races.groups.extend(by_class.into_values());
     }
     add_aliases_by_type(&mut objects, &mut bundles, &mut classes);
-    let mut comparer = Comparer::new(walk, classes, bundles);
+    let mut comparer = Comparer::new(walk, classes, &races.groups, bundles);
     for (object, extents) in objects {
         db.unwind_if_revision_cancelled();
         races.contended.extend(comparer.object(object, extents));
@@ -149,8 +174,13 @@ pub fn races<'db>(db: &'db dyn Db, program: Program<'db>) -> Races {
 }
 
 /// Of some accesses to one location, which still race when all others are left out, and only some pairs `may_race`.
-pub fn still_racing(walk: &Walk, accesses: &[u32], may_race: &mut dyn FnMut(u32, u32) -> bool) -> Vec<bool> {
-    let mut classes = Classes::new(walk);
+pub fn still_racing(
+    walk: &Walk,
+    races: &Races,
+    accesses: &[u32],
+    may_race: &mut dyn FnMut(u32, u32) -> bool,
+) -> Vec<bool> {
+    let mut classes = Classes::new(walk, &races.distrusted);
     let of: Vec<u32> = accesses
         .iter()
         .map(|index| &walk.accesses[*index as usize])

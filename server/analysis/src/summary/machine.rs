@@ -14,7 +14,7 @@ use super::memory::Deed;
 use super::rights::Right;
 use super::spawns::{Running, SpawnPath};
 use super::state::{State, Sync};
-use super::value::{Address, Atom, LockKind, Root, Value};
+use super::value::{Address, Atom, Index, LockKind, Root, Value};
 use super::{AccessKind, Action, Agent, Effect, HeapNotes, Privacy, Provenance, Scene, Summary, parameter_bit};
 use crate::interpret::{self, Machine};
 use crate::objects::{Object, Point, Targets};
@@ -222,11 +222,20 @@ impl Summariser<'_> {
         }
     }
 
-    fn spawn(&mut self, state: &mut State, point: Point, [handle, function, argument]: [Operand; 3]) {
+    fn spawn(&mut self, state: &mut State, point: Point, repeats: bool, [handle, function, argument]: [Operand; 3]) {
         let id = Id::new(SpawnPath(vec![point]));
         self.values(state, [handle, function, argument].into_iter());
         let (place, function, value) =
             (self.pointer(state, handle), self.pointer(state, function), self.value(state, argument));
+        // The threads of a loop are one thread to us, so the index that each gets is no evidence of what it touches.
+        let value = match value {
+            Some(Value::Address(address)) if repeats => {
+                let moves = address.moves.iter().map(|step| step.map(|_| Index::Any)).collect();
+                Some(Value::Address(Address { moves, ..(*address).clone() }.into()))
+            }
+            Some(Value::Number(_)) if repeats && argument.var().is_some() => None,
+            value => value,
+        };
         let pointer_size = racelens_ir::program::program_target(self.db, self.program).pointer;
         let deed = Deed { size: Some(pointer_size), kind: AccessKind::Write, atomic: false, by: Agent::Bytes };
         self.access(state, place.clone(), handle.var(), deed);
@@ -321,9 +330,12 @@ impl Machine for Summariser<'_> {
             Op::Call { dst, callee, ref arguments } => {
                 return self.call(state, self.points[&(block, position)], dst, callee, arguments, outcomes);
             }
-            Op::Spawn { handle, function, argument } => {
-                self.spawn(&mut state, self.points[&(block, position)], [handle, function, argument])
-            }
+            Op::Spawn { handle, function, argument } => self.spawn(
+                &mut state,
+                self.points[&(block, position)],
+                self.body.blocks[block.index()].repeats,
+                [handle, function, argument],
+            ),
             Op::Join { thread, .. } => {
                 let handle = self.value(&mut state, thread).filter(|handle| {
                     handle.atoms().into_iter().all(|atom| self.parameter(atom).is_some())

@@ -171,7 +171,7 @@ pub fn cleared<'db>(db: &'db dyn Db, program: Program<'db>) -> Cleared {
                 of(a).any(|own| of(b).any(|theirs| accesses.may_race(own, theirs, object)))
             })
         };
-        let races = still_racing(walk, &members, &mut may_race);
+        let races = still_racing(walk, races, &members, &mut may_race);
         cleared.extend(members.iter().zip(races).filter(|(_, races)| !races).map(|(access, _)| (position, *access)));
     }
     cleared

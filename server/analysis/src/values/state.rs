@@ -123,6 +123,13 @@ impl State {
         self.forms.iter().find(|form| form.0 == dim).map(|form| &form.1)
     }
 
+    /// Whether some register holds a test of a variable.
+    pub fn is_tested(&self, dim: Dim) -> bool {
+        self.forms
+            .iter()
+            .any(|(_, form)| matches!(form, Expr::Test(..) | Expr::IsNull(..)) && form.mentions(&|other| other == dim))
+    }
+
     /// A variable that is known to be within some bounds.
     pub fn read(&mut self, dim: Dim, (least, most): (i128, i128)) -> Expr {
         match self.form(dim) {

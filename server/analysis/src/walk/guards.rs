@@ -43,6 +43,7 @@ pub struct HeldLock {
     pub identities: Vec<Identity>,
     pub targets: Targets,
     pub shared: bool,
+    pub is_sure: bool,
     pub kind: LockKind,
 }
 
@@ -244,6 +245,6 @@ impl Walker<'_> {
                 );
             }
         }
-        HeldLock { identities, targets, shared: held.shared, kind: held.key.kind }
+        HeldLock { identities, targets, shared: held.shared, is_sure: held.status.is_sure(), kind: held.key.kind }
     }
 }

@@ -279,7 +279,14 @@ impl Machine<'_, '_> {
             }
             SyncOp::SemaphoreInit | SyncOp::BarrierInit => {
                 let count = self.number(value)?.ok_or(Stop::Stuck)?;
-                self.turn(object, Need::Nothing)?.count = Some(count);
+                let is_set_up = self.turn(object, Need::Nothing)?.count.is_some();
+                // Setting up one that may be in use is undefined.
+                if is_set_up
+                    && self.threads.iter().filter(|thread| !matches!(thread.status, Status::Ended(_))).count() > 1
+                {
+                    return Err(Stop::Stuck);
+                }
+                self.syncs.entry(object).or_default().count = Some(count);
                 self.had_effect();
             }
             SyncOp::BarrierWait => return self.barrier(object),

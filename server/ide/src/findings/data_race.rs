@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use fixedbitset::FixedBitSet;
-use racelens_analysis::objects::{Origin, Targets};
-use racelens_analysis::races::{Contended, Races, Verdict, races, region_guards, still_racing};
+use racelens_analysis::objects::{Origin, Targets, UNBOUNDED};
+use racelens_analysis::races::{Contended, Location as Bytes, Races, Verdict, races, region_guards, still_racing};
 use racelens_analysis::summary::{AccessKind, Agent};
 use racelens_analysis::threads::Start;
 use racelens_analysis::walk::{Walk, walk};
@@ -112,8 +112,26 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     };
     // To a user, one field of a struct type is one location, wherever the struct is allocated.
     let mut by_subject: BTreeMap<_, Vec<Part<'_>>> = BTreeMap::new();
+    // Where one access to a whole struct is all that several fields race with, they make one finding.
+    let mut collateral = FxHashMap::<_, BTreeSet<_>>::default();
+    for contended in races.contended.iter().filter(|contended| contended.is_collateral) {
+        collateral.entry(contended.location.object).or_default().insert(naming::subject(contended.location, ""));
+    }
+    let mut racy = FxHashMap::<_, Vec<Bytes>>::default();
+    for contended in
+        races.contended.iter().filter(|contended| contended.verdict > Verdict::Guarded && contended.cause.is_none())
+    {
+        racy.entry(contended.location.object).or_default().push(contended.location);
+    }
+    let named = |contended: &Contended| match contended.location {
+        location if contended.is_collateral && collateral[&location.object].len() > 1 => whole(location),
+        location if contended.verdict > Verdict::Guarded && contended.cause.is_none() => {
+            array_of(location, &racy[&location.object])
+        }
+        location => location,
+    };
     for (position, contended) in races.contended.iter().enumerate() {
-        let (subject, origin) = (naming::subject(contended.location, ""), &contended.location.object.get().origin);
+        let (subject, origin) = (naming::subject(named(contended), ""), &contended.location.object.get().origin);
         let by_type = subject.is_some() && matches!(origin, Origin::Heap(_) | Origin::Outside(_));
         let key = if contended.cause.is_some() {
             (None, None, contended.cause)
@@ -146,17 +164,36 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
         causes[position].2.extend(parts);
     }
     report.guards.extend(region_guards(db, program).iter().filter_map(|(owner, locks)| region_guard(*owner, locks)));
-    report.findings.extend(causes.iter().filter_map(|(worst, groups, parts)| describer.finding(worst, groups, parts)));
+    report.findings.extend(
+        causes.iter().filter_map(|(worst, groups, parts)| describer.finding(worst, named(worst), groups, parts)),
+    );
 }
 
-pub(crate) fn region_guard(owner: racelens_analysis::races::Location, locks: &[Targets]) -> Option<Guard> {
+/// An element goes by its array, if that races too.
+fn array_of(element: Bytes, racy: &[Bytes]) -> Bytes {
+    let name = naming::subject(element, "").unwrap_or_default();
+    let Some((array, rest)) = name.split_once('[').and_then(|(array, rest)| Some((array, rest.split_once(']')?.1)))
+    else {
+        return element;
+    };
+    let wider = racy.iter().copied().filter(|other| other.offsets.overlaps(other.size, element.offsets, element.size));
+    let called =
+        |wanted: &str| wider.clone().find(|other| naming::subject(*other, "").is_some_and(|name| name == wanted));
+    called(array).or_else(|| called(&format!("{array}[*]{rest}"))).unwrap_or(element)
+}
+
+fn whole(location: Bytes) -> Bytes {
+    Bytes { offsets: Strided::at(0), size: UNBOUNDED, ..location }
+}
+
+pub(crate) fn region_guard(owner: Bytes, locks: &[Targets]) -> Option<Guard> {
     let locks: BTreeSet<String> = locks.iter().map(naming::lock).collect::<Option<_>>()?;
     Some(Guard { subject: naming::subject(owner, "")?, locks: Vec::from_iter(locks), reaches: true })
 }
 
 /// Whether a race in an execution may be on a location.
 fn is_on(seen: &Seen<'_>, contended: &Contended) -> bool {
-    let racelens_analysis::races::Location { object, offsets, size } = contended.location;
+    let Bytes { object, offsets, size } = contended.location;
     let is_object = match (seen.owner, &object.origin) {
         (Owner::Global(own), Origin::Global(other)) => own == *other,
         (Owner::Local { function, name }, Origin::Local { function: other, name: other_name, .. }) => {
@@ -259,7 +296,7 @@ impl<'db> Describer<'_, 'db> {
         }
         uses.retain(|usage| !silenced.contains(&usage.location));
         let accesses: Vec<u32> = uses.iter().flat_map(|usage| &usage.accesses).copied().collect();
-        let mut racing = still_racing(self.walk, &accesses, &mut |_, _| true).into_iter();
+        let mut racing = still_racing(self.walk, self.races, &accesses, &mut |_, _| true).into_iter();
         for usage in uses {
             if racing.by_ref().take(usage.accesses.len()).filter(|races| *races).count() == 0 {
                 usage.verdict = Verdict::Guarded;
@@ -334,6 +371,7 @@ impl<'db> Describer<'_, 'db> {
     fn finding(
         &mut self,
         contended: &Contended,
+        named: Bytes,
         groups: &BTreeMap<u32, Verdict>,
         parts: &[Part<'_>],
     ) -> Option<Finding> {
@@ -345,8 +383,15 @@ impl<'db> Describer<'_, 'db> {
             .location
             .text(db);
         let mut fields = Vec::new();
-        let subject = naming::subject_and_fields(contended.location, spelled, &mut fields)
-            .unwrap_or_else(|| naming::shortened(spelled));
+        let subject = naming::subject_and_fields(named, spelled, &mut fields).unwrap_or_else(|| {
+            let is_free = uses.iter().any(|usage| usage.kind == AccessKind::Free && usage.location.text(db) == spelled);
+            naming::shortened(
+                &naming::arguments(spelled)
+                    .first()
+                    .filter(|_| is_free)
+                    .map_or(spelled.into(), |pointer| format!("*{pointer}")),
+            )
+        });
         let variable = mentions::variable_of(db, self.context.program, contended.location.object);
         let names: Vec<_> = variable
             .into_iter()

@@ -214,7 +214,12 @@ impl<'a> Machine<'a> {
             }
             for state in &mut outcomes {
                 instr.op.defines().into_iter().for_each(|dst| self.note_register(state, dst, true));
-                shape.deaths[index][position].iter().for_each(|var| state.forget(self.register(*var)));
+                // A test of a register narrows all that is related to it, so it is kept until the branch.
+                for dim in shape.deaths[index][position].iter().map(|var| self.register(*var)) {
+                    if !state.is_tested(dim) {
+                        state.forget(dim);
+                    }
+                }
             }
             states = outcomes;
             if states.len() > before.max(4) {
