@@ -125,6 +125,16 @@ fn hovers_give_invariants_and_a_proved_assertion_has_a_mark() {
 }
 
 #[test]
+fn a_hover_says_what_guards_a_region() {
+    let source = std::fs::read_to_string(repository().join("fixtures/regions/hash-table.c")).unwrap();
+    let mut client = opened(&source, json!({}), Value::Null);
+    for place in ["*e = slo", "lock(&loc"] {
+        let hover = hover_after(&mut client, &source, place);
+        assert!(hover.contains("- `slots[i]` and all that it reaches: guarded by `locks[i]`\n"), "{hover}");
+    }
+}
+
+#[test]
 fn inlay_hints_are_off_until_a_live_change_turns_them_on() {
     let mut client =
         opened(SHOP, json!({"workspace": {"inlayHint": {"refreshSupport": true}}}), json!({"memoryModel": "tso"}));

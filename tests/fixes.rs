@@ -19,7 +19,7 @@ fn assert_compiles(folder: &Folder, files: &[&str]) {
 
 #[test]
 fn each_example_is_fixed_as_expected_and_compiles() {
-    for name in ["statements", "widen", "spelling", "new-mutex", "no-deadlock"] {
+    for name in ["statements", "widen", "spelling", "new-mutex", "no-deadlock", "release", "wait"] {
         let path = repository().join("tests/fixes").join(name);
         let folder = Folder::new(&[("main.c", &std::fs::read_to_string(path.with_extension("c")).unwrap())]);
         let run = folder.run(&["check", "--fix"]);

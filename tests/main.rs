@@ -11,6 +11,7 @@ mod incremental;
 mod preprocessor;
 mod projects;
 mod protocol;
+mod regions;
 mod schedules;
 mod settings;
 mod support;

@@ -17,6 +17,10 @@ struct slot { pthread_t thread; int value; };
 struct node *slots[3], *first, *second, *shared; struct table *tables[3], *current, a, b; struct slot *crew[4];
 pthread_mutex_t m, n, locks[3]; pthread_cond_t changed; sem_t sem; pthread_barrier_t barrier; pthread_key_t key;
 int data, more, count, cells[8]; atomic_int signal;
+struct links { struct links *next, *prev; } lists[3];
+struct item { int value; struct links links; };
+#define ENTRY(at) ((struct item *)((char *)(at) - sizeof(long)))
+static void link_in(struct links *new, struct links *head) { new->next = head->next; new->prev = head; head->next->prev = new; head->next = new; }
 static struct node *make(void) { return calloc(1, sizeof(struct node)); }
 static void insert(struct node *p, struct node *after) { p->next = after->next; after->next = p; }
 static void push(struct node *p) { L(m); p->next = first; first = p; U(m); }
@@ -32,7 +36,7 @@ const START: &str = "for (i = 0; i < 2; i++) pthread_create(&ids[i], 0, worker, 
 const START_ONE: &str = "pthread_create(&ids[0], 0, worker, 0);";
 
 /// The lines of `worker`, and those of `main`.
-const IDIOMS: [(&[&str], &[&str]); 28] = [
+const IDIOMS: [(&[&str], &[&str]); 29] = [
     (
         &[
             "i = PICK;",
@@ -142,6 +146,23 @@ const IDIOMS: [(&[&str], &[&str]); 28] = [
     (
         &["L(current->lock);", "current->count++;", "U(current->lock);", "@L(m); current = tables[1]; U(m);"],
         &["for (i = 0; i < 2; i++) tables[i] = calloc(1, sizeof *t);", "current = tables[0];", START],
+    ),
+    (
+        &[
+            "i = PICK;",
+            "result = calloc(1, sizeof(struct item));",
+            "L(locks[i]);",
+            "if (result) link_in(&((struct item *)result)->links, &lists[i]);",
+            "for (struct links *at = lists[i].next; at != &lists[i]; at = at->next) ENTRY(at)->value++;",
+            "U(locks[i]);",
+            "@lists[1].prev = lists[1].prev;",
+        ],
+        &[
+            "for (i = 0; i < 3; i++) lists[i].next = lists[i].prev = &lists[i];",
+            "@lists[0].next = &lists[1];",
+            "@link_in(&lists[2], &lists[1]);",
+            START,
+        ],
     ),
     (&["sem_wait(&sem);", "data++;", "sem_post(&sem);"], &["sem_init(&sem, 0, 1);", START, "@sem_post(&sem);"]),
     (

@@ -149,6 +149,10 @@ impl Regions {
         Some(families(targets)?.into_iter().map(place).collect())
     }
 
+    pub fn is_entered(&self, root: Object) -> bool {
+        self.entered.contains(&root)
+    }
+
     /// The regions that the pointers stored at some targets may lead into.
     pub fn of(&self, targets: &Targets) -> Option<Vec<Region>> {
         let region = |first: Place| {

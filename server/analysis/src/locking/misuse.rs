@@ -124,11 +124,11 @@ fn calls(db: &dyn Db, program: Program<'_>, walk: &Walk, faults: &mut Vec<Fault>
     }
 }
 
-/// The locks that threads may end with, each with the events.
-fn endings(walk: &Walk) -> IndexMap<&Targets, Vec<(&LockEvent, &FixedBitSet)>> {
+/// Each lock that some threads may end with, with the events.
+fn endings(walk: &Walk) -> IndexMap<(&Targets, &FixedBitSet), Vec<&LockEvent>> {
     let mut endings = IndexMap::<_, Vec<_>>::default();
     for (event, threads) in walk.lock_events.iter().filter(|(event, _)| event.doing == Doing::End) {
-        event.held.iter().for_each(|held| endings.entry(&held.targets).or_default().push((event, threads)));
+        event.held.iter().for_each(|held| endings.entry((&held.targets, threads)).or_default().push(event));
     }
     endings
 }
@@ -150,7 +150,7 @@ fn leaks(db: &dyn Db, program: Program<'_>, walk: &Walk, faults: &mut Vec<Fault>
             let is_released = calls.clone().any(|call| call.step == LockStep::Release);
             let is_own =
                 calls.any(|call| call.step != LockStep::Release && !(call.wrapped && call.step == LockStep::Try));
-            let is_last = endings.keys().any(|lock| lock.may_alias(&leak.lock))
+            let is_last = endings.keys().any(|(lock, _)| lock.may_alias(&leak.lock))
                 || walk.threads.threads.iter().any(|thread| thread.function == function);
             let is_forgotten = !leak.is_told || (leak.is_failure && is_released && is_last);
             let Some(site) = taking(db, program, &[exit], &leak.lock).filter(|_| is_own && is_forgotten) else {
@@ -168,9 +168,14 @@ fn leaks(db: &dyn Db, program: Program<'_>, walk: &Walk, faults: &mut Vec<Fault>
             });
         }
     }
-    for (lock, events) in endings {
-        let (event, threads) = events[0];
-        if faults[first..].iter().any(|fault| fault.lock.may_alias(lock)) {
+    for ((lock, threads), events) in endings {
+        let (event, own) = (events[0], takes(walk, lock).filter(|take| !take.1.is_disjoint(threads)));
+        let routes = Vec::from_iter(own.flat_map(|take| walk.route(&take.0)));
+        // A function that leaks it says better why.
+        if faults[first..]
+            .iter()
+            .any(|fault| fault.lock.may_alias(lock) && fault.threads.is_clear() && routes.contains(&fault.site))
+        {
             continue;
         }
         let function = threads.ones().next().map(|thread| walk.threads.threads[thread].function);
@@ -186,10 +191,8 @@ fn leaks(db: &dyn Db, program: Program<'_>, walk: &Walk, faults: &mut Vec<Fault>
                 .filter(|(other, _)| (&other.doing, other.context, other.site) == (&own.doing, own.context, own.site));
             alike.all(|(other, _)| has_it(other))
         };
-        let (others, is_likely) = (
-            events.iter().filter_map(|(event, _)| event.site).collect(),
-            events.iter().any(|(event, _)| is_always(event)),
-        );
+        let (others, is_likely) =
+            (events.iter().filter_map(|event| event.site).collect(), events.iter().any(|event| is_always(event)));
         faults.push(Fault {
             misuse: Misuse::LockLeak,
             lock: lock.clone(),
@@ -222,7 +225,7 @@ pub fn misuses<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Fault> {
     for fault in faults {
         let known = merged.entry((fault.misuse, fault.site)).or_insert_with(|| fault.clone());
         known.inner.extend(&fault.inner);
-        if known.is_likely == fault.is_likely {
+        if known.is_likely == fault.is_likely && known.threads.is_clear() == fault.threads.is_clear() {
             known.others.extend(&fault.others);
             known.threads.union_with(&fault.threads);
         }

@@ -11,7 +11,7 @@ use racelens_ir::{Operand, Type, Var};
 use super::machine::Summariser;
 use super::state::State;
 use super::value::{Address, Atom, Meaning, Root};
-use crate::objects::{Move, Object, Origin, Targets};
+use crate::objects::{Move, Object, Origin, Target, Targets, occurrences};
 
 /// A pointer with more targets has no known region.
 const MOST_TARGETS: usize = 16;
@@ -89,6 +89,41 @@ pub(crate) fn is_root(db: &dyn racelens_syntax::Db, program: racelens_ir::Progra
     }
 }
 
+/// Whether an access is to the entry that `container_of` makes of a list's head, outside the links, which is undefined.
+fn is_past_head(address: &Address, entry: &Target, head: &Target) -> bool {
+    let (ty, lacks) = (entry.object.ty, |part: Type| occurrences(head.object.ty, part).is_empty());
+    let view = address.moves.iter().rposition(|step| matches!(step, Move::View(_)));
+    let after = view
+        .filter(|view| matches!(address.moves[*view], Move::View(own) if own.is_compatible(ty)))
+        .map(|view| &address.moves[view + 1..]);
+    let shifts =
+        after.into_iter().flatten().map_while(|step| if let Move::Shift(bytes) = step { Some(*bytes) } else { None });
+    let offset = shifts.sum::<i64>() as u64;
+    let field = ty.record().and_then(|record| record.fields.iter().rfind(|field| field.offset <= offset));
+    let is_declared = matches!(head.object.origin, Origin::Global(_) | Origin::Local { .. });
+    let has_links = || {
+        ty.record()
+            .into_iter()
+            .flat_map(|record| &record.fields)
+            .any(|field| field.ty.record().is_some() && !lacks(field.ty))
+    };
+    after.is_some()
+        && is_declared
+        && lacks(ty)
+        && has_links()
+        && field.is_some_and(|field| !field.ty.is_aggregate() || lacks(field.ty))
+}
+
+/// The targets of an address, less those.
+pub(crate) fn without_false_entries(address: &Address, targets: Targets) -> Targets {
+    match targets.iter().find(|target| target.object.is_heap()) {
+        Some(entry) if targets.iter().any(|head| is_past_head(address, entry, head)) => {
+            targets.iter().copied().filter(|head| !is_past_head(address, entry, head)).collect()
+        }
+        _ => targets,
+    }
+}
+
 impl Summariser<'_> {
     pub(super) fn nature(&self, targets: &Targets) -> Nature {
         let of = |mut nature: Nature, object: Object| {
@@ -136,12 +171,15 @@ impl Summariser<'_> {
         self.nature(targets).roots && !moves.all(is_bytes)
     }
 
-    /// The region of a place whose pointer is loaded or stored.
+    /// The region of a place that is accessed.
     pub(super) fn enter(&mut self, state: &State, address: &Address, base: Option<Var>) -> Option<Home> {
         let (home, targets) = (self.home_at(state, address, base), address.root_targets());
         let nature = self.nature(&targets);
         if nature.roots && nature.members && home.is_some() && self.is_recording() {
-            self.notes.entered.insert((address.targets(), self.strays(&targets, address.known_moves())));
+            self.notes.entered.insert((
+                without_false_entries(address, address.targets()),
+                self.strays(&targets, address.known_moves()),
+            ));
         }
         home
     }
@@ -156,9 +194,8 @@ impl Summariser<'_> {
         ty: Type,
     ) {
         let (place, targets) = (address.root_targets(), self.targets_of(value));
-        let is_private = |target: &crate::objects::Target| {
-            matches!(target.object.origin, Origin::Local { .. }) && !target.object.shared
-        };
+        let is_private =
+            |target: &Target| matches!(target.object.origin, Origin::Local { .. }) && !target.object.shared;
         if self.has_regions && !state.is_null(value) && targets.any_shared() && !place.iter().all(is_private) {
             let home = self.enter(state, address, base);
             // A pointer to something that is also a part of its holder is most likely the link of a list.

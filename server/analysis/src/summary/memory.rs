@@ -40,6 +40,9 @@ impl Summariser<'_> {
         }
         let provenance =
             if by == Agent::UnknownBeyond { Provenance::NONE } else { self.provenance(state, base, Some(&address)) };
+        if provenance.home.is_some() {
+            self.enter(state, &address, base);
+        }
         if provenance.privacy != Privacy::Yes {
             let atoms: Vec<Atom> = address.atoms().chain(provenance.atoms()).collect();
             self.record(state, Action::Access(Access { address, size, kind, atomic, provenance, by }), atoms);

@@ -7,7 +7,7 @@ use super::{Access, Walker};
 use crate::Site;
 use crate::objects::{Move, Object, Target, Targets};
 use crate::regions::{self, Element, Family, Locus, Region, locus};
-use crate::summary::homes::is_root;
+use crate::summary::homes::{is_root, without_false_entries};
 use crate::summary::rights::Grip;
 use crate::summary::state::Sync;
 use crate::summary::value::{Address, Atom, LockKind, LockName, Root};
@@ -133,6 +133,7 @@ impl Walker<'_> {
             .first()
             .map(|region| region.first)
             .filter(|first| regions.iter().all(|other| other.first == *first));
+        let home_roots = home.as_ref().map(|(_, slots)| slots.clone()).unwrap_or_default();
         let owner = home.filter(|_| has_locks && !regions.is_empty()).and_then(|(home, slots)| locus(home, &slots));
         let (db, program, astray) = (self.db, self.program, &self.regions.astray);
         let is_member = |target: &Target| {
@@ -141,6 +142,7 @@ impl Walker<'_> {
                 && !astray.contains(&target.object)
                 && !is_root(db, program, target.object)
         };
+        let targets = if regions.is_empty() { targets } else { without_false_entries(&address, targets) };
         let parts = match targets.iter().filter(|_| !regions.is_empty()).filter(|target| is_member(target)).count() {
             0 => vec![(targets, false)],
             all if all == targets.len() => vec![(targets, true)],
@@ -148,7 +150,21 @@ impl Walker<'_> {
                 .map(|wanted| (targets.iter().copied().filter(|target| is_member(target) == wanted).collect(), wanted))
                 .into(),
         };
+        let is_mixed = parts.len() > 1;
         for (targets, is_member) in parts.into_iter().filter(|part| part.0.any_shared()) {
+            // A pointer that leads back to the head of its list leads to the element that owns it.
+            let is_head = |place: &Locus| {
+                let is_own = |target: &Target| {
+                    home_roots.iter().any(|own| own.object == target.object) && self.regions.is_entered(target.object)
+                };
+                let is_alike = locus(&Root::Atom(Atom::Result, targets.clone()).into(), &targets)
+                    .is_some_and(|own| own.family == place.family);
+                targets.iter().all(is_own)
+                    && is_alike
+                    && regions.iter().all(|region| !region.mixes_indices && !region.mixes_instances)
+            };
+            let head = owner.filter(|place| !is_member && is_mixed && access.by == Agent::Code && is_head(place));
+            let element = head.map(|place| Locus { within: None, ..place }).or(element);
             let owner = owner.filter(|_| is_member).map(|owner| (owner, &regions[..]));
             let subject = Subject { access, address: &address, element, owner };
             let locks = sync.locks.held.iter().map(|held| self.held_lock(held, &subject)).collect();

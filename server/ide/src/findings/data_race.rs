@@ -386,10 +386,9 @@ impl<'db> Describer<'_, 'db> {
         let subject = naming::subject_and_fields(named, spelled, &mut fields).unwrap_or_else(|| {
             let is_free = uses.iter().any(|usage| usage.kind == AccessKind::Free && usage.location.text(db) == spelled);
             naming::shortened(
-                &naming::arguments(spelled)
-                    .first()
-                    .filter(|_| is_free)
-                    .map_or(spelled.into(), |pointer| format!("*{pointer}")),
+                &naming::arguments(spelled).first().filter(|_| is_free).map_or(spelled.into(), |pointer| {
+                    format!("*{}", pointer.trim_start_matches("(void *)").trim_start())
+                }),
             )
         });
         let variable = mentions::variable_of(db, self.context.program, contended.location.object);
