@@ -90,7 +90,7 @@ pub(super) struct Classes<'w> {
 /// The reasons why two locks are the same one. An offset in one object means nothing in another that encloses it.
 pub(super) fn is_same_lock(a: &HeldLock, b: &HeldLock, by_type: bool) -> bool {
     a.identities.iter().any(|identity| {
-        b.identities.contains(identity) && !(by_type && !matches!(identity, Identity::Fixed(..) | Identity::Beside(..)))
+        b.identities.contains(identity) && (!by_type || matches!(identity, Identity::Fixed(..) | Identity::Beside(..)))
     })
 }
 

@@ -81,14 +81,8 @@ pub(super) fn pointees(facts: &pointers::Facts, pointer: Operand) -> Targets {
 fn usage<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Usage {
     let Some(body) = racelens_ir::body(db, program, function) else { return Usage::default() };
     let (facts, mut usage) = (pointers::facts(db, program, function), Usage::default());
-    let (mut loads, mut written, mut locked, mut called, mut started) = Default::default();
-    let (loads, written, locked, called, started): (
-        &mut IndexSet<(Targets, Option<u64>)>,
-        &mut IndexSet<Targets>,
-        &mut IndexSet<Targets>,
-        &mut IndexSet<Targets>,
-        &mut IndexSet<Targets>,
-    ) = (&mut loads, &mut written, &mut locked, &mut called, &mut started);
+    let mut loads: IndexSet<(Targets, Option<u64>)> = IndexSet::default();
+    let [mut written, mut locked, mut called, mut started]: [IndexSet<Targets>; 4] = Default::default();
     for instr in body.instrs() {
         match &instr.op {
             Op::Load { place, .. } => _ = loads.insert((targets(facts, place), place.size())),
@@ -143,11 +137,11 @@ fn usage<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Usage
                 .collect::<IndexSet<_>>(),
         ),
         writes_outside: usage.writes_outside || written.iter().any(Targets::any_outside),
-        writes: objects(written),
-        locks: objects(locked),
-        callees: functions(called),
+        writes: objects(&written),
+        locks: objects(&locked),
+        callees: functions(&called),
         starts: !started.is_empty(),
-        started: functions(started),
+        started: functions(&started),
         escapes: body.blocks.iter().any(|block| matches!(block.jump, Jump::ExitThread(_) | Jump::LongJump)),
         asserts: !body.synthetic && body.blocks.iter().any(|block| block.jump == Jump::Fail),
         ..usage

@@ -142,7 +142,10 @@ impl Walker<'_> {
                 && !astray.contains(&target.object)
                 && !is_root(db, program, target.object)
         };
-        let targets = if regions.is_empty() { targets } else { without_false_entries(&address, targets) };
+        // In a list that runs into another, that one's head does get taken for an entry.
+        let is_plain =
+            !regions.is_empty() && regions.iter().all(|region| !region.mixes_indices && !region.mixes_instances);
+        let targets = if is_plain { without_false_entries(&address, targets) } else { targets };
         let parts = match targets.iter().filter(|_| !regions.is_empty()).filter(|target| is_member(target)).count() {
             0 => vec![(targets, false)],
             all if all == targets.len() => vec![(targets, true)],
@@ -159,9 +162,7 @@ impl Walker<'_> {
                 };
                 let is_alike = locus(&Root::Atom(Atom::Result, targets.clone()).into(), &targets)
                     .is_some_and(|own| own.family == place.family);
-                targets.iter().all(is_own)
-                    && is_alike
-                    && regions.iter().all(|region| !region.mixes_indices && !region.mixes_instances)
+                targets.iter().all(is_own) && is_alike && is_plain
             };
             let head = owner.filter(|place| !is_member && is_mixed && access.by == Agent::Code && is_head(place));
             let element = head.map(|place| Locus { within: None, ..place }).or(element);

@@ -5,6 +5,9 @@
 
 use super::{Dimension, Domain, INFINITY, Interval, Linear};
 
+/// Two variables, each with its sign, and an upper bound of their sum.
+type Constraint<D> = ((D, i64), (D, i64), i128);
+
 /// No bound. A finite one is within a quarter of the range, so that sums of three fit.
 const NONE: i64 = i64::MAX;
 const LIMIT: i64 = 1 << 60;
@@ -184,7 +187,7 @@ impl<D: Dimension> Octagon<D> {
     }
 
     /// The constraints on two variables that say more than some ranges do.
-    pub(super) fn relations(&self, range: impl Fn(D) -> Interval) -> Vec<((D, i64), (D, i64), i128)> {
+    pub(super) fn relations(&self, range: impl Fn(D) -> Interval) -> Vec<Constraint<D>> {
         let signed = |node: usize| (self.variables[node / 2], 1 - 2 * (node % 2) as i64);
         let ranges: Vec<Interval> = self.variables.iter().map(|variable| range(*variable)).collect();
         let most =
@@ -242,7 +245,7 @@ pub(super) fn upper_bound<D: Dimension>(
 pub(super) fn consequences<D: Dimension>(
     value: &Linear<D>,
     bound: impl Fn(&Linear<D>) -> Interval,
-) -> Vec<((D, i64), (D, i64), i128)> {
+) -> Vec<Constraint<D>> {
     let terms = if value.terms().len() <= 3 { value.terms() } else { &[] };
     let pairs = terms.iter().enumerate().flat_map(|(position, a)| terms[position + 1..].iter().map(move |b| (*a, *b)));
     let limit =
@@ -256,7 +259,7 @@ pub(super) fn after_assignment<D: Dimension>(
     value: &Linear<D>,
     others: impl Iterator<Item = D>,
     bound: impl Fn(&Linear<D>) -> Interval,
-) -> Vec<((D, i64), (D, i64), i128)> {
+) -> Vec<Constraint<D>> {
     let signed = others.filter(|other| *other != variable).flat_map(|other| [(other, 1), (other, -1)]);
     let both_ways = signed.flat_map(|(other, sign)| {
         let range = bound(&value.add(sign.into(), &Linear::of(other)));

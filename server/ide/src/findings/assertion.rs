@@ -71,8 +71,11 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
         report.assertions.push(Assertion { check: None, location, status });
         if status >= Status::Unproved {
             explained += 1;
-            let obstacles =
-                (explained <= MOST_EXPLAINED).then(|| Obstacles::of(db, program, site, location)).unwrap_or_default();
+            let obstacles = if explained <= MOST_EXPLAINED {
+                Obstacles::of(db, program, site, location)
+            } else {
+                Obstacles::default()
+            };
             report.findings.extend(context.finding(draft(context, site, location, obstacles, witness)));
         }
     }

@@ -109,7 +109,7 @@ impl<'db> Invariants<'db> {
             }
             facts.extend(self.writer.facts(&note.memory, |dim| dim == note.subject, false));
         }
-        (facts, notes.iter().any(is_set) || notes.iter().filter(|note| note.is_new).any(|note| is_store(&note)))
+        (facts, notes.iter().any(is_set) || notes.iter().filter(|note| note.is_new).any(is_store))
     }
 
     /// The lines for a variable or field. `covers` says whether a cell is part of it.

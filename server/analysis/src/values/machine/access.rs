@@ -95,9 +95,9 @@ impl Machine<'_> {
             let is_covered =
                 |offset| !spot.offsets.contains(offset) || slots.iter().any(|(slot, _)| slot.offsets.contains(offset));
             let is_few = spot.offsets.most() - spot.offsets.least() < 64 * step as i128;
-            if !slots.iter().any(|(slot, _)| slot.offsets.includes(spot.offsets))
-                && !(is_few && (spot.offsets.least()..=spot.offsets.most()).step_by(step).all(is_covered))
-            {
+            let is_tracked = slots.iter().any(|(slot, _)| slot.offsets.includes(spot.offsets))
+                || is_few && (spot.offsets.least()..=spot.offsets.most()).step_by(step).all(is_covered);
+            if !is_tracked {
                 return Interval::ALL.into();
             }
             for (slot, is_single) in slots {
