@@ -3,12 +3,14 @@
 //! [`pointers`] solves the whole program and hands each function its share. [`summary`] describes each function on its
 //! own, from the bottom up. [`walk`] puts the summaries into their calling contexts, [`threads`] works out what runs in
 //! parallel, and [`races`] compares the accesses, with what [`regions`] says of the heap. [`locking`] finds deadlocks and
-//! misuse. [`values`] then proves assertions, and rules out more races.
+//! misuse. [`values`] then proves assertions, and rules out more races. [`ordering`] goes on with what depends on the
+//! order of single accesses.
 
 mod interpret;
 mod lock_objects;
 pub mod locking;
 pub mod objects;
+pub mod ordering;
 pub mod pointers;
 pub mod races;
 pub mod regions;

@@ -91,6 +91,11 @@ impl ObjectData {
         matches!(self.origin, Origin::Outside(_))
     }
 
+    /// It is state that a library keeps.
+    pub fn is_hidden(&self) -> bool {
+        matches!(self.origin, Origin::Global(symbol) if matches!(symbol.linkage(), racelens_ir::Linkage::Library { .. }))
+    }
+
     pub fn is_heap(&self) -> bool {
         matches!(self.origin, Origin::Heap(_))
     }

@@ -50,6 +50,8 @@ pub struct Exploration {
     pub faults: BTreeMap<Fault, Option<Witness>>,
     /// Every execution that the memory model allows was covered, so there is no other fault.
     pub exhaustive: bool,
+    /// Assertions that fail only because accesses are reordered: none does in any interleaving.
+    pub needs_order: Vec<Site>,
     /// The value that `main` returned in the first run.
     pub status: Option<i128>,
 }

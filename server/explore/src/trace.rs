@@ -1,6 +1,7 @@
 //! What a run has done, and the part of it that explains a fault.
 
 use racelens_analysis::Site;
+use racelens_analysis::ordering::Swap;
 use racelens_ir::Symbol;
 use racelens_syntax::Name;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -130,6 +131,8 @@ pub struct Witness {
     pub harnessed: bool,
     /// One of the threads had got a pointer from an access that itself races.
     pub follows_race: bool,
+    /// Two of its accesses that took effect out of order.
+    pub swap: Option<Swap>,
 }
 
 /// A pointer and a size. An `Assumes` has the index of its input in place of a value.

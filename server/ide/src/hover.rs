@@ -56,7 +56,7 @@ fn of_assertion(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> O
     let (site, location) = sites
         .filter_map(|site| Some((site, Location::of_site(db, program, site)?)))
         .find(|(_, location)| is_here(location))?;
-    let unconfirmed = assertion::static_status(db, program, site);
+    let unconfirmed = assertion::static_status(db, program, site, crate::Depth::Full);
     let (status, _) = assertion::settled(
         unconfirmed,
         crate::findings::exploration(db, program, crate::Depth::Full),

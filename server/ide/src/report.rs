@@ -18,6 +18,7 @@ pub enum Code {
     LockLeak,
     WaitWithoutLock,
     Assertion,
+    MissingFence,
     /// What one of `--checks` finds.
     Error(Check),
 }
@@ -32,6 +33,7 @@ impl Code {
             Self::LockLeak => "lock-leak",
             Self::WaitWithoutLock => "wait-without-lock",
             Self::Assertion => "assertion",
+            Self::MissingFence => "missing-fence",
             Self::Error(Check::Bounds) => "out-of-bounds",
             Self::Error(Check::Overflow) => "overflow",
             Self::Error(Check::Division) => "division-by-zero",
@@ -177,7 +179,7 @@ impl Report {
                 program::programs(db, project).into_iter().enumerate().filter(|(_, program)| wanted(*program))
             {
                 workers::lower_ahead(db, project, position);
-                workers::analyse(db, program);
+                workers::analyse(db, program, depth);
                 self.gaps.extend(gaps::gaps(db, program));
                 findings::add(db, program, position, depth, self);
             }

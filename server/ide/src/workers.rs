@@ -3,14 +3,14 @@
 use std::sync::LazyLock;
 use std::time::Instant;
 
-use racelens_analysis::{pointers, races, summary, values, walk};
+use racelens_analysis::{ordering, pointers, races, summary, values, walk};
 use racelens_ir::{Program, Project, program};
 use racelens_syntax::items::{Role, Strength};
 use racelens_syntax::{Unit, limits, parse, unit};
 use rayon::prelude::*;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
-use crate::Database;
+use crate::{Database, Depth};
 
 fn new_pool() -> ThreadPool {
     ThreadPoolBuilder::new().stack_size(limits::STACK_SIZE).build().expect("the system lets us start threads")
@@ -68,8 +68,8 @@ pub(crate) fn timed<T>(stage: &str, run: impl FnOnce() -> T) -> T {
     result
 }
 
-/// Runs the first stages one by one.
-pub(crate) fn analyse(db: &Database, program: Program<'_>) {
+/// Runs the static stages one by one.
+pub(crate) fn analyse(db: &Database, program: Program<'_>, depth: Depth) {
     let solution = timed("pointers", || pointers::solution(db, program));
     if solution.starts_threads {
         timed("summaries", || {
@@ -82,4 +82,7 @@ pub(crate) fn analyse(db: &Database, program: Program<'_>) {
         (racelens_analysis::locking::cycles(db, program), racelens_analysis::locking::misuses(db, program))
     });
     timed("values", || (values::values(db, program, values::Focus::Findings), values::cleared(db, program)));
+    if depth == Depth::Full {
+        timed("ordering", || (ordering::proofs(db, program), ordering::cleared(db, program)));
+    }
 }

@@ -226,6 +226,24 @@ pub enum Order {
     SeqCst,
 }
 
+impl Order {
+    pub fn acquires(self) -> bool {
+        matches!(self, Self::Acquire | Self::AcqRel | Self::SeqCst)
+    }
+
+    pub fn releases(self) -> bool {
+        matches!(self, Self::Release | Self::AcqRel | Self::SeqCst)
+    }
+}
+
+/// The accesses on one side of a fence that it orders.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Side {
+    Loads,
+    Stores,
+    All,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Modify {
     Exchange,
@@ -309,6 +327,8 @@ pub enum Op {
         on_failure: Order,
     },
     Fence(Order),
+    /// A processor's partial fence: these earlier accesses stay before these later ones.
+    Membar(Side, Side),
     Read(Box<Place>, Extent),
     /// Writes this byte throughout.
     Fill(Box<Place>, Extent, Operand),
@@ -447,6 +467,7 @@ impl Op {
             Self::Assign(..)
             | Self::Load { .. }
             | Self::Fence(_)
+| Self::Membar(..)
             | Self::Read(..)
             | Self::Copy { .. }
             | Self::SetJump(_) => {}

@@ -12,6 +12,19 @@ pub enum MemoryModel {
     Rmo,
 }
 
+impl MemoryModel {
+    /// As prose spells it.
+    pub fn title(self) -> &'static str {
+        match self {
+            Self::C11 => "C11",
+            Self::Sc => "sequential consistency",
+            Self::Tso => "TSO",
+            Self::Pso => "PSO",
+            Self::Rmo => "RMO",
+        }
+    }
+}
+
 /// A run-time error that is looked for only on request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, ValueEnum)]
 pub enum Check {

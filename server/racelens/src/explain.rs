@@ -7,7 +7,7 @@ use anyhow::bail;
 use crate::{output, settings};
 
 /// Each finding's code, a summary, and its page.
-pub(crate) const FINDINGS: [(&str, &str, &str); 11] = [
+pub(crate) const FINDINGS: [(&str, &str, &str); 12] = [
     ("data-race", "Two threads access one memory location at the same time", include_str!("../explain/data-race.md")),
     ("deadlock", "Threads wait for one another for ever", include_str!("../explain/deadlock.md")),
     ("double-lock", "A thread takes a lock that it already holds", include_str!("../explain/double-lock.md")),
@@ -23,6 +23,7 @@ pub(crate) const FINDINGS: [(&str, &str, &str); 11] = [
         include_str!("../explain/wait-without-lock.md"),
     ),
     ("assertion", "An assertion may fail", include_str!("../explain/assertion.md")),
+    ("missing-fence", "An assertion may fail because accesses are reordered", include_str!("../explain/missing-fence.md")),
     ("out-of-bounds", "An access may be outside its array or object", include_str!("../explain/out-of-bounds.md")),
     ("overflow", "Signed arithmetic may overflow", include_str!("../explain/overflow.md")),
     ("division-by-zero", "A divisor may be zero", include_str!("../explain/division-by-zero.md")),
@@ -39,7 +40,7 @@ const OTHER_PAGES: [(&str, &str); 6] = [
 ];
 
 /// The codes that are set aside for faults that no stage checks.
-pub(crate) const RESERVED: [&str; 3] = ["irq-unsafe-lock", "missing-fence", "not-linearizable"];
+pub(crate) const RESERVED: [&str; 2] = ["irq-unsafe-lock", "not-linearizable"];
 
 pub(crate) fn run(code: &str) -> anyhow::Result<ExitCode> {
     let pages: Vec<_> = FINDINGS.into_iter().map(|(code, _, page)| (code, page)).chain(OTHER_PAGES).collect();

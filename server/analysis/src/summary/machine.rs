@@ -326,7 +326,7 @@ impl Machine for Summariser<'_> {
                 self.record(&state, Action::Block, []);
                 self.release_memory(&mut state);
             }
-            Op::Fence(_) => self.release_memory(&mut state),
+            Op::Fence(_) | Op::Membar(..) => self.release_memory(&mut state),
             Op::Call { dst, callee, ref arguments } => {
                 return self.call(state, self.points[&(block, position)], dst, callee, arguments, outcomes);
             }

@@ -75,6 +75,12 @@ pub struct Values {
 }
 
 impl Values {
+    /// Whether an assertion is neither proved nor out of reach.
+    pub fn may_fail(&self, assertion: Site) -> bool {
+        let verdict = self.verdicts.get(&(assertion, None));
+        !self.is_done || self.undecided.contains(&assertion.function) || verdict.is_some_and(|verdict| verdict.may_fail)
+    }
+
     /// Whether a write may be in parallel with a function that reads its cell.
     pub fn may_see(&self, function: Symbol, write: &Write) -> bool {
         let rivals = self

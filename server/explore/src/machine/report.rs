@@ -130,7 +130,7 @@ impl Machine<'_, '_> {
             omitted,
             subject: subject.map(spot),
             harnessed: !self.setup.callers.is_empty(),
-            follows_race: false,
+            follows_race: false, swap: None,
         }
     }
 }

@@ -27,6 +27,7 @@ impl Machine<'_, '_> {
                 self.compare_swap(place, [expected, desired], [order, on_failure])?
             }
             Op::Fence(order) => self.fence(order),
+            Op::Membar(..) => Value::Opaque,
             Op::Read(ref place, extent) => self.read_bytes(place, extent)?,
             Op::Fill(ref place, extent, byte) => self.fill(place, extent, byte)?,
             Op::Copy { ref to, ref from, extent } => self.copy(to, from, extent)?,

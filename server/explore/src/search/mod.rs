@@ -50,7 +50,7 @@ pub fn explore<'db>(db: &'db dyn Db, program: Program<'db>, plan: &Plan, watcher
     }
     Exploration {
         faults: search.findings.faults.into_iter().map(|(fault, (witness, ..))| (fault, witness)).collect(),
-        exhaustive: covered,
+        exhaustive: covered, needs_order: Vec::new(),
         status: search.findings.status,
     }
 }

@@ -1,5 +1,6 @@
 //! `assertion`, the findings of `--checks`, and the verdict on each assertion and check.
 
+use racelens_analysis::ordering::{self, Proof};
 use racelens_analysis::values::{self, Focus};
 use racelens_analysis::{Site, pointers};
 use racelens_explore::{Fault, Witness};
@@ -9,23 +10,23 @@ use racelens_syntax::items::{Role, Strength};
 use racelens_syntax::{Db, GapKind, unit};
 use rustc_hash::FxHashSet;
 
-use super::{Context, Draft};
+use super::{Context, Draft, missing_fence};
 use crate::invariants::Obstacles;
-use crate::{Assertion, Certainty, Code, Gap, Location, Report, Status, naming, schedule};
+use crate::{Assertion, Certainty, Code, Depth, Gap, Location, Report, Status, naming, schedule};
 
 /// So many unproved assertions are explained. Each costs another analysis of its function.
 const MOST_EXPLAINED: usize = 12;
 
 /// The verdict on an assertion, as far as the static stages go.
-pub(crate) fn static_status(db: &dyn Db, program: Program<'_>, site: Site) -> Status {
+pub(crate) fn static_status(db: &dyn Db, program: Program<'_>, site: Site, depth: Depth) -> Status {
     let (values, body) = (values::values(db, program, Focus::Findings), racelens_ir::body(db, program, site.function));
     let may_fail = body
         .is_some_and(|body| body.blocks.iter().any(|block| block.jump == Jump::Fail && block.jump_span == site.span));
+    let is_ordered = || depth == Depth::Full && ordering::proofs(db, program).get(&site) == Some(&Proof::Holds);
     match values.verdicts.get(&(site, None)) {
         _ if !pointers::solution(db, program).callers.contains_key(&site.function) => Status::Unreachable,
         _ if !may_fail => Status::Proved,
-        _ if !values.is_done || values.undecided.contains(&site.function) => Status::Unproved,
-        Some(verdict) if verdict.may_fail => Status::Unproved,
+        _ if values.may_fail(site) => if is_ordered() { Status::Proved } else { Status::Unproved },
         Some(_) => Status::Proved,
         None => Status::Unreachable,
     }
@@ -66,10 +67,12 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     sites.sort_by_cached_key(|(site, location)| (location.order(db), *site));
     let mut explained = 0;
     for (site, location) in sites {
-        let unconfirmed = static_status(db, program, site);
+        let unconfirmed = static_status(db, program, site, context.depth);
         let (status, witness) = settled(unconfirmed, explored, &Fault::Assertion(site));
         report.assertions.push(Assertion { check: None, location, status });
-        if status >= Status::Unproved {
+        if let Some(draft) = missing_fence::draft(context, site, witness).filter(|_| status >= Status::Unproved) {
+            report.findings.extend(context.finding(draft));
+        } else if status >= Status::Unproved {
             explained += 1;
             let obstacles = if explained <= MOST_EXPLAINED {
                 Obstacles::of(db, program, site, location)

@@ -10,13 +10,13 @@ use racelens_analysis::races::{Contended, Location as Bytes, Races, Verdict, rac
 use racelens_analysis::summary::{AccessKind, Agent};
 use racelens_analysis::threads::Start;
 use racelens_analysis::walk::{Walk, walk};
-use racelens_analysis::{Site, values};
+use racelens_analysis::{Site, ordering, values};
 use racelens_domains::Strided;
 use racelens_explore::{Fault, Owner, Witness};
 use rustc_hash::FxHashMap;
 
 use super::{Context, Evidence, Touch};
-use crate::{Certainty, Code, Finding, FindingSite, Guard, Location, Mark, Report, Schedule, mentions, naming};
+use crate::{Certainty, Code, Depth, Finding, FindingSite, Guard, Location, Mark, Report, Schedule, mentions, naming};
 
 /// A finding says where at most so many of its threads start.
 const MOST_NOTES: usize = 6;
@@ -236,7 +236,8 @@ impl<'db> Describer<'_, 'db> {
     }
 
     fn uses(&mut self, groups: &BTreeMap<u32, Verdict>, parts: &[Part<'_>]) -> Vec<Use> {
-        let cleared = values::cleared(self.context.db, self.context.program);
+        let Context { db, program, depth, .. } = *self.context;
+        let (cleared, ordered) = (values::cleared(db, program), (depth == Depth::Full).then(|| ordering::cleared(db, program)));
         let mut uses: FxHashMap<Location, Use> = FxHashMap::default();
         for (&group, &verdict) in groups {
             for &index in &self.races.groups[group as usize] {
@@ -246,7 +247,8 @@ impl<'db> Describer<'_, 'db> {
                     let own = part.groups.binary_search_by_key(&group, |entry| entry.0).map(|at| part.groups[at].1);
                     own.is_ok_and(|verdict| verdict > Verdict::Guarded) && !cleared.contains(&(*position, index))
                 };
-                let verdict = if cleared.is_empty() || parts.iter().any(is_open) {
+                let is_ordered = ordered.is_some_and(|ordered| ordered.contains(&access.site));
+                let verdict = if !is_ordered && (cleared.is_empty() || parts.iter().any(is_open)) {
                     verdict
                 } else {
                     verdict.min(Verdict::Guarded)
@@ -423,7 +425,10 @@ impl<'db> Describer<'_, 'db> {
             writes: usage.kind != AccessKind::Read,
             holds_guard: holds_guard(usage),
         };
+        let is_weak = |usage: &Use| ordering::racing_for_want_of_order(db, self.context.program).contains(&usage.site);
+        let wants_order = self.context.depth == Depth::Full && uses.iter().all(is_weak);
         let evidence = Evidence {
+            wants_order,
             program: self.context.position,
             touches: uses.iter().map(touch).collect(),
             guard: guard.clone(),
@@ -439,8 +444,13 @@ impl<'db> Describer<'_, 'db> {
             unconfirmed,
         };
         let (verb, done) = (if first.certainty() > Certainty::Possible { "is" } else { "may be" }, first.done());
+        let has_atomics = uses.iter().any(|usage| usage.atomic);
         let opening = format!("`{subject}` {verb} {done} here");
         let (message, help) = match guard {
+            _ if wants_order => (
+                format!("{opening} {}", self.rivalry(&uses, "and the atomics in between are too weak to order them")),
+                "publish it with a release, and read it after an acquire".into(),
+            ),
             Some(guard) if !first.holds(&guard) => {
                 let count = match (guarded, others) {
                     (_, 1) => "its other access".to_owned(),
@@ -458,7 +468,7 @@ impl<'db> Describer<'_, 'db> {
                 "check that it is the same lock".into(),
             ),
             None => (
-                format!("{opening} {}", self.rivalry(&uses)),
+                format!("{opening} {}", self.rivalry(&uses, if has_atomics { "and not every access is atomic" } else { "with no lock" })),
                 "guard every access with one mutex, or make the variable `_Atomic`".into(),
             ),
         };
@@ -479,7 +489,7 @@ impl<'db> Describer<'_, 'db> {
     }
 
     /// Who makes the first access, and who else.
-    fn rivalry(&self, uses: &[Use]) -> String {
+    fn rivalry(&self, uses: &[Use], reason: &str) -> String {
         let own = self.thread_names(&uses[0].threads);
         let conflicts = |other: &&Use| other.kind != AccessKind::Read || uses[0].kind != AccessKind::Read;
         let rival = uses.iter().filter(conflicts).find_map(|other| {
@@ -487,8 +497,6 @@ impl<'db> Describer<'_, 'db> {
                 self.thread_names(&other.threads).into_iter().filter(|name| !own.contains(name)).collect();
             (!names.is_empty()).then_some((other, names))
         });
-        let reason =
-            if uses.iter().any(|usage| usage.atomic) { "and not every access is atomic" } else { "with no lock" };
         match rival {
             Some((other, names)) => format!(
                 "by {} while {} may {} it, {reason}",

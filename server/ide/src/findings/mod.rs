@@ -4,6 +4,7 @@ pub(crate) mod assertion;
 pub(crate) mod data_race;
 mod deadlock;
 mod lock_misuse;
+mod missing_fence;
 
 use std::collections::BTreeMap;
 
@@ -42,6 +43,8 @@ pub(crate) struct Evidence {
     pub exits: Vec<Site>,
     /// How sure it is without an execution. It is absent if only an execution shows the fault.
     pub unconfirmed: Option<Certainty>,
+    /// It would be gone if the program's accesses kept their order.
+    pub wants_order: bool,
 }
 
 /// What every kind of finding works from.
@@ -50,12 +53,13 @@ pub(crate) struct Context<'db> {
     pub program: Program<'db>,
     pub position: usize,
     pub allows: Allows<'db>,
+    pub depth: Depth,
     /// It is empty if the explorer has not run.
     pub explored: &'db Exploration,
 }
 
 pub(crate) fn exploration<'db>(db: &'db dyn Db, program: Program<'db>, depth: Depth) -> &'db Exploration {
-    static NONE: Exploration = Exploration { faults: BTreeMap::new(), exhaustive: false, status: None };
+    static NONE: Exploration = Exploration { faults: BTreeMap::new(), exhaustive: false, needs_order: Vec::new(), status: None };
     match depth == Depth::Full && program.options(db).runs(Stage::Explore) {
         true => crate::workers::timed("explorer", || racelens_explore::exploration(db, program)),
         false => &NONE,
@@ -64,7 +68,7 @@ pub(crate) fn exploration<'db>(db: &'db dyn Db, program: Program<'db>, depth: De
 
 pub(crate) fn add(db: &dyn Db, program: Program<'_>, position: usize, depth: Depth, report: &mut Report) {
     let explored = exploration(db, program, depth);
-    let mut context = Context { db, program, position, allows: Allows::new(db, program), explored };
+    let mut context = Context { db, program, position, allows: Allows::new(db, program), depth, explored };
     data_race::add(&mut context, report);
     deadlock::add(&mut context, report);
     lock_misuse::add(&mut context, report);
@@ -147,7 +151,7 @@ impl<'db> Context<'db> {
             notes,
             help: Some(help),
             schedule: witness.map(|witness| Schedule::new(self.db, self.program, witness, code)),
-            evidence: Evidence { program: self.position, touches, unconfirmed, ..Evidence::default() },
+            evidence: Evidence { program: self.position, touches, unconfirmed, wants_order: code == Code::MissingFence, ..Evidence::default() },
             fixes: Vec::new(),
         })
     }

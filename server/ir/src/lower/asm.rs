@@ -10,11 +10,47 @@ fn in_memory(constraint: &str) -> bool {
     !constraint.contains('@') && constraint.contains(['m', 'o', 'V', 'Q']) && !constraint.contains(['r', 'g', 'q', 'i'])
 }
 
+/// The fences among the words of some x86, ARM, POWER, RISC-V or SPARC instructions.
+fn fences(words: &[&str]) -> Vec<Op> {
+    let side = |set: &str| match (set.contains('r'), set.contains('w')) {
+        (true, true) => Some(Side::All),
+        (true, false) => Some(Side::Loads),
+        (false, stores) => stores.then_some(Side::Stores),
+    };
+    let fence = |at: usize| {
+        Some(match words[at..] {
+            ["sfence" | "eieio", ..] | ["dmb" | "dsb", "st" | "ishst" | "oshst", ..] => {
+                Op::Membar(Side::Stores, Side::Stores)
+            }
+            ["lfence", ..] => Op::Membar(Side::Loads, Side::Loads),
+            ["dmb" | "dsb", "ld" | "ishld" | "oshld", ..] => Op::Fence(Order::Acquire),
+            // These order nothing for other cores.
+            ["dmb" | "dsb", "nsh" | "nshst" | "nshld", ..] | ["fence", "i", ..] => return None,
+            ["lwsync", ..] | ["fence", "tso", ..] => Op::Fence(Order::AcqRel),
+            ["fence", before, after, ..] => match (side(before)?, side(after)?) {
+                (Side::All, Side::All) => Op::Fence(Order::SeqCst),
+                (before, after) => Op::Membar(before, after),
+            },
+            ["mfence" | "dmb" | "dsb" | "sync" | "hwsync" | "fence", ..] => Op::Fence(Order::SeqCst),
+            ["loadload", ..] => Op::Membar(Side::Loads, Side::Loads),
+            ["loadstore", ..] => Op::Membar(Side::Loads, Side::Stores),
+            ["storeload", ..] => Op::Membar(Side::Stores, Side::Loads),
+            ["storestore", ..] => Op::Membar(Side::Stores, Side::Stores),
+            _ => return None,
+        })
+    };
+    (0..words.len()).filter_map(fence).collect()
+}
+
 impl Lowerer<'_> {
     pub(super) fn asm(&mut self, asm: &Asm, span: Span) {
+        let template = asm.template.replace("\\n", " ").replace("\\t", " ").to_ascii_lowercase();
         let words: Vec<&str> =
-            asm.template.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
+            template.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
         let atomic = words.iter().any(|word| *word == "lock" || word.starts_with("xchg"));
+        // An exchange of two registers is no fence.
+        let has_memory = asm.inputs.iter().chain(&asm.outputs).any(|(constraint, _)| in_memory(constraint));
+        let atomic = atomic && (has_memory || template.contains(['(', '[']) || words.contains(&"lock"));
         let clobbers_memory = !words.is_empty() && asm.clobbers.iter().any(|clobber| clobber == "memory");
         let word = self.target.size_type();
         // What any output may be made from. With no instructions, an output is its input.
@@ -58,8 +94,8 @@ impl Lowerer<'_> {
             };
             self.store(&place, value.into(), span);
         }
-        if atomic || words.iter().any(|word| matches!(*word, "mfence" | "dmb" | "dsb" | "sync")) {
-            self.code.emit(Op::Fence(Order::SeqCst), span);
+        for fence in if atomic { vec![Op::Fence(Order::SeqCst)] } else { fences(&words) } {
+            self.code.emit(fence, span);
         }
         for label in &asm.labels {
             let (taken, rest) = (self.code.block(), self.code.block());

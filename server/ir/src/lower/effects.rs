@@ -377,6 +377,9 @@ impl Lowerer<'_> {
                 let (holds, never) = (self.code.block(), self.code.block());
                 self.code.branch(op(0), holds, never, span);
             }
+            Verb::Fence => self.code.emit(Op::Fence(Order::SeqCst), span),
+            Verb::LoadFence => self.code.emit(Op::Membar(Side::Loads, Side::Loads), span),
+            Verb::StoreFence => self.code.emit(Op::Membar(Side::Stores, Side::Stores), span),
             Verb::Exit => self.exit(span),
             Verb::ExitThread => self.code.jump(Jump::ExitThread(op(0)), span),
             Verb::Abort => self.code.jump(Jump::Exit, span),

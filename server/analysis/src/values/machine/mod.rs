@@ -305,7 +305,7 @@ impl<'a> Machine<'a> {
                 outcomes.extend(self.jumped_back(&state, dst));
                 Expr::constant(0)
             }
-            Op::Sync { .. } | Op::Fence(_) | Op::Call { .. } => Interval::ALL.into(),
+            Op::Sync { .. } | Op::Fence(_) | Op::Membar(..) | Op::Call { .. } => Interval::ALL.into(),
         };
         op.defines().into_iter().for_each(|dst| self.set(&mut state, dst, &result));
         outcomes.push(state);
