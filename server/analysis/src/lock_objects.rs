@@ -1,10 +1,10 @@
 //! Which objects are locks or semaphores, and of what kind.
 
-use racelens_ir::{Base, Op, Operand, Program, Step, Symbol, SyncOp, Var};
+use racelens_ir::{Base, BinOp, Modify, Op, Operand, Place, Program, Step, Symbol, SyncOp, Var};
 use racelens_syntax::Db;
 use rustc_hash::FxHashSet;
 
-use crate::objects::{Object, Origin, Targets};
+use crate::objects::{Object, Origin, Targets, moves};
 use crate::{IndexSet, pointers};
 
 /// A lock that may be in more objects than this says nothing of any of them.
@@ -26,6 +26,9 @@ struct Uses {
     settings: IndexSet<(Targets, Setting)>,
     /// Each with whether it starts at 1.
     semaphores: IndexSet<(Targets, bool)>,
+    /// The words that a thread may take as a spinlock, and those that it may clear.
+    taken: IndexSet<Targets>,
+    cleared: IndexSet<Targets>,
 }
 
 #[salsa::tracked]
@@ -33,6 +36,13 @@ fn own_uses<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Us
     let (mut uses, mut kinds) = (Uses::default(), Vec::<(Var, Targets)>::new());
     let targets = |operand: Operand| {
         operand.var().map(|var| pointers::facts(db, program, function).targets(var)).unwrap_or_default()
+    };
+    let word = |place: &Place| {
+        let base = match place.base {
+            Base::Pointer(pointer, _) => targets(pointer),
+            base => pointers::facts(db, program, function).object(base).map(Targets::of).unwrap_or_default(),
+        };
+        base.after(Vec::from_iter(moves(place).map(|step| step.map(|index| index.int()?.try_into().ok()))).into_iter())
     };
     for instr in racelens_ir::body(db, program, function).into_iter().flat_map(|body| body.instrs()) {
         match instr.op {
@@ -52,6 +62,19 @@ fn own_uses<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Us
             Op::Sync { op: SyncOp::SemaphoreInit, object, value, .. } => {
                 uses.semaphores.insert((targets(object), value == Operand::Int(1)));
             }
+            Op::Update { ref place, modify: Modify::Exchange | Modify::Apply(BinOp::Or), value, order, .. }
+            | Op::CompareSwap { ref place, desired: value, order, .. }
+                if place.ty.is_integer() && order.acquires() && value != Operand::Int(0) =>
+            {
+                uses.taken.insert(word(place));
+            }
+            Op::Update { ref place, .. }
+            | Op::CompareSwap { ref place, .. }
+            | Op::Store { ref place, order: Some(_), .. }
+                if place.ty.is_integer() =>
+            {
+                uses.cleared.insert(word(place));
+            }
             _ => {}
         }
     }
@@ -65,9 +88,12 @@ fn all_uses<'db>(db: &'db dyn Db, program: Program<'db>) -> (Uses, FxHashSet<Obj
         all.locks.extend(own.locks.iter().cloned());
         all.settings.extend(own.settings.iter().cloned());
         all.semaphores.extend(own.semaphores.iter().cloned());
+        all.taken.extend(own.taken.iter().filter(|word| (1..=MOST_HOLDERS).contains(&word.len())).cloned());
+        all.cleared.extend(own.cleared.iter().cloned());
     }
+    all.taken.retain(|word| all.cleared.iter().any(|cleared| cleared.may_alias(word)));
     let binary = all.semaphores.iter().filter(|semaphore| semaphore.1).map(|semaphore| &semaphore.0);
-    let narrow = all.locks.iter().chain(binary).filter(|targets| targets.len() <= MOST_HOLDERS);
+    let narrow = all.locks.iter().chain(binary).chain(&all.taken).filter(|targets| targets.len() <= MOST_HOLDERS);
     let holders = narrow.flat_map(|targets| targets.iter().map(|target| target.object)).collect();
     (all, holders)
 }
@@ -81,6 +107,17 @@ pub fn has_locks<'db>(db: &'db dyn Db, program: Program<'db>) -> bool {
 #[salsa::tracked(returns(copy))]
 pub(crate) fn holds_lock<'db>(db: &'db dyn Db, program: Program<'db>, object: Object) -> bool {
     all_uses(db, program).1.contains(&object)
+}
+
+#[salsa::tracked(returns(copy))]
+pub(crate) fn has_spin_words<'db>(db: &'db dyn Db, program: Program<'db>) -> bool {
+    !all_uses(db, program).0.taken.is_empty()
+}
+
+/// Whether a place may be a word that is taken by an atomic update.
+#[salsa::tracked(returns(copy))]
+pub(crate) fn is_spin_word<'db>(db: &'db dyn Db, program: Program<'db>, place: Targets) -> bool {
+    !place.is_empty() && all_uses(db, program).0.taken.iter().any(|word| word.may_alias(&place))
 }
 
 /// Whether a semaphore may start at 1, and whether it surely does.

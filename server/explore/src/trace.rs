@@ -1,7 +1,7 @@
 //! What a run has done, and the part of it that explains a fault.
 
 use racelens_analysis::Site;
-use racelens_analysis::ordering::Swap;
+use racelens_analysis::ordering::{Made, Swap};
 use racelens_ir::Symbol;
 use racelens_syntax::Name;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -61,11 +61,20 @@ pub enum Deed<P = Spot> {
         place: P,
         value: Shown,
         atomic: bool,
+        /// It took effect before the thread's earlier accesses, and the place has changed since.
+        early: bool,
     },
     Writes {
         place: P,
         value: Shown,
         atomic: bool,
+        /// The write that the thread has delayed takes effect.
+        late: bool,
+    },
+    /// A write goes into the thread's buffer.
+    Delays {
+        place: P,
+        value: Shown,
     },
     Frees(P),
     Assumes(Assumption, i128),
@@ -97,8 +106,9 @@ impl<P> Deed<P> {
             Self::Posts(semaphore) => Deed::Posts(convert(semaphore)),
             Self::Arrives(barrier) => Deed::Arrives(convert(barrier)),
             Self::Passes(barrier) => Deed::Passes(convert(barrier)),
-            Self::Reads { place, value, atomic } => Deed::Reads { place: convert(place), value, atomic },
-            Self::Writes { place, value, atomic } => Deed::Writes { place: convert(place), value, atomic },
+            Self::Reads { place, value, atomic, early } => Deed::Reads { place: convert(place), value, atomic, early },
+            Self::Writes { place, value, atomic, late } => Deed::Writes { place: convert(place), value, atomic, late },
+            Self::Delays { place, value } => Deed::Delays { place: convert(place), value },
             Self::Frees(object) => Deed::Frees(convert(object)),
             Self::Assumes(what, value) => Deed::Assumes(what, value),
             Self::WaitsForLock { lock, holder } => Deed::WaitsForLock { lock: convert(lock), holder: thread(holder) },
@@ -133,6 +143,8 @@ pub struct Witness {
     pub follows_race: bool,
     /// Two of its accesses that took effect out of order.
     pub swap: Option<Swap>,
+    /// How many accesses of the whole run did.
+    pub reorderings: usize,
 }
 
 /// A pointer and a size. An `Assumes` has the index of its input in place of a value.
@@ -182,7 +194,8 @@ fn causes(trace: &[Event], last: &[usize]) -> Vec<bool> {
             Deed::Starts(child) => kept[at] |= matters.contains(&child),
             // The other thread matters only if something is learnt from it.
             Deed::Joins(_) | Deed::Locks { .. } | Deed::Unlocks(_) | Deed::Ends => {}
-            Deed::Reads { place: (place, _), .. } if own => {
+            Deed::Reads { place: (place, _), early, .. } if own => {
+                kept[at] |= early || is_delayed(trace, at, place);
                 readers.entry(place).or_default().push(at);
                 kept[at] |= rewritten.remove(&(event.thread, place));
                 // A value that is out of date by the time it is used is how updates get lost.
@@ -221,6 +234,11 @@ fn causes(trace: &[Event], last: &[usize]) -> Vec<bool> {
                 }
             }
             Deed::Makes(_) | Deed::MakesBlank(_) => kept[at] = true,
+            Deed::Delays { place: (place, _), .. } => {
+                let is_read = |read: &usize| kept[*read] && trace[*read].thread != event.thread;
+                kept[at] = readers.get(&place).is_some_and(|reads| reads.iter().any(is_read))
+                    || (own && learnt.contains(&place));
+            }
             Deed::Reads { .. } | Deed::Frees(_) | Deed::Notifies(_) | Deed::Waits(_) => {}
             Deed::Wakes { notified, .. } => kept[at] |= own && !notified,
             _ => kept[at] |= own,
@@ -241,6 +259,46 @@ fn causes(trace: &[Event], last: &[usize]) -> Vec<bool> {
         };
     }
     kept
+}
+
+/// Whether another thread has a write to a place in its buffer.
+fn is_delayed(trace: &[Event], at: usize, place: Pointer) -> bool {
+    const MOST_LOOKED: usize = 64;
+    let last = trace[..at].iter().rev().take(MOST_LOOKED).find(
+        |event| matches!(event.deed, Deed::Delays { place: (own, _), .. } | Deed::Writes { place: (own, _), .. } if own == place),
+    );
+    last.is_some_and(|last| matches!(last.deed, Deed::Delays { .. }) && last.thread != trace[at].thread)
+}
+
+/// Two accesses among some steps that took effect out of order.
+pub(crate) fn swap(steps: &[Step], threads: &[Symbol]) -> Option<Swap> {
+    let made = |step: &Step| {
+        let (place, writes) = match step.deed {
+            Deed::Reads { place, .. } => (place, false),
+            Deed::Writes { place, late: false, .. } | Deed::Delays { place, .. } => (place, true),
+            _ => return None,
+        };
+        Some((place, Made { site: step.site?, writes, thread: threads[step.thread] }))
+    };
+    steps.iter().enumerate().find_map(|(at, step)| {
+        let (place, own) = made(step)?;
+        let other = |other: &Step| made(other).filter(|made| other.thread == step.thread && made.0 != place);
+        match step.deed {
+            Deed::Delays { .. } => {
+                let is_pending =
+                    |later: &&Step| !matches!(later.deed, Deed::Writes { late: true, .. }) || later.site != step.site;
+                let overtaking = steps[at..]
+                    .iter()
+                    .take_while(is_pending)
+                    .filter(|later| !matches!(later.deed, Deed::Delays { .. }));
+                overtaking.into_iter().find_map(other).map(|(_, second)| Swap { first: own, second })
+            }
+            Deed::Reads { early: true, .. } => {
+                steps[..at].iter().rev().find_map(other).map(|(_, first)| Swap { first, second: own })
+            }
+            _ => None,
+        }
+    })
 }
 
 /// Whether an event belongs to another thread than the one that was running.

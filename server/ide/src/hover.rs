@@ -9,11 +9,11 @@ use racelens_analysis::summary::lock_calls::{LockStep, lock_calls};
 use racelens_analysis::summary::rights::Grip;
 use racelens_analysis::summary::{self, AccessKind};
 use racelens_analysis::walk::{Access, Walk, walk};
-use racelens_analysis::{Site, pointers, values};
+use racelens_analysis::{Site, ordering, pointers, values};
 use racelens_domains::Strided;
 use racelens_explore::Fault;
 use racelens_ir::{Base, Mention, Named, Program, Symbol};
-use racelens_syntax::{Db, File, Span};
+use racelens_syntax::{Db, File};
 use rustc_hash::FxHashMap;
 
 use crate::findings::{assertion, data_race};
@@ -30,7 +30,10 @@ pub fn hover(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> Opti
         };
         Some((location, lines))
     };
-    let (location, lines) = of_name().or_else(|| of_assertion(db, program, file, offset))?;
+    let (location, lines) = match (of_name(), crate::hover_order::at(db, program, file, offset)) {
+        (Some((location, lines)), Some((_, order))) => (location, [lines, order].concat()),
+        (name, order) => name.or(order).or_else(|| of_assertion(db, program, file, offset))?,
+    };
     Some((
         location,
         format!(
@@ -42,20 +45,11 @@ pub fn hover(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> Opti
 }
 
 fn of_assertion(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> Option<(Location, Vec<String>)> {
-    let is_here = |location: &Location| location.file == file && (location.start..=location.end).contains(&offset);
-    let owners = mentions::own_items(db, program).filter(|item| {
-        item.locate(db, Span { first: 0, last: item.entry.origins.len() as u32 - 1 })
-            .is_some_and(|whole| is_here(&whole))
-    });
-    let sites = owners.filter_map(|item| item.owner(db)).flat_map(|function| {
-        racelens_ir::body(db, program, function)
-            .into_iter()
-            .flat_map(|body| &body.assertions)
-            .map(move |span| Site { function, span: *span })
-    });
+    let sites = mentions::functions_at(db, program, file, offset)
+        .flat_map(|(function, body)| body.assertions.iter().map(move |span| Site { function, span: *span }));
     let (site, location) = sites
         .filter_map(|site| Some((site, Location::of_site(db, program, site)?)))
-        .find(|(_, location)| is_here(location))?;
+        .find(|(_, location)| location.holds(file, offset))?;
     let unconfirmed = assertion::static_status(db, program, site, crate::Depth::Full);
     let (status, _) = assertion::settled(
         unconfirmed,
@@ -248,7 +242,10 @@ impl Data<'_> {
                 .iter()
                 .filter(|group| group.1 > Verdict::Guarded)
                 .flat_map(|group| &races.groups[group.0 as usize]);
-            here(&contended) && racing.into_iter().any(|access| !cleared.contains(&(position, *access)))
+            let is_ordered =
+                |access: u32| ordering::cleared(self.db, self.program).contains(&walk.accesses[access as usize].0.site);
+            here(&contended)
+                && racing.into_iter().any(|access| !cleared.contains(&(position, *access)) && !is_ordered(*access))
         };
         let explored = crate::findings::exploration(self.db, self.program, crate::Depth::Full);
         let is_here = |site: &Site| accesses.iter().any(|(access, _)| access.site == *site);
@@ -256,7 +253,7 @@ impl Data<'_> {
             explored.faults.keys().any(|fault| matches!(fault, Fault::Race(sites, _) if sites.iter().all(is_here)));
         lines.push(match contended.iter().map(|contended| contended.verdict).max() {
             Some(Verdict::Likely | Verdict::Possible) if !races.contended.iter().enumerate().any(is_open) => {
-                "Does not race: given the program's values, no two of these accesses can meet".into()
+                "Does not race: given the program's values and atomics, no two of these accesses can meet".into()
             }
             Some(Verdict::Likely | Verdict::Possible) if explored.exhaustive && !seen => {
                 "Needs no lock: these accesses are ordered in every execution".into()

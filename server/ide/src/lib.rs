@@ -6,6 +6,7 @@ mod findings;
 pub mod fixes;
 mod gaps;
 mod hover;
+mod hover_order;
 mod invariants;
 mod location;
 mod mentions;

@@ -52,6 +52,10 @@ impl Location {
         Self::of_site(db, program, Site { function: symbol, span })
     }
 
+    pub(crate) fn holds(self, file: File, offset: u32) -> bool {
+        self.file == file && (self.start..=self.end).contains(&offset)
+    }
+
     pub fn path(self, db: &dyn Db) -> &Path {
         self.file.path(db)
     }

@@ -154,3 +154,25 @@ pub(crate) fn variable_of(db: &dyn Db, program: Program<'_>, object: Object) -> 
         _ => None,
     }
 }
+
+/// Whether a file is one of the project's own, and not a system header.
+pub(crate) fn is_own(db: &dyn Db, program: Program<'_>, file: racelens_syntax::File) -> bool {
+    let indices = racelens_ir::program::units(db, program).iter().map(|unit| racelens_syntax::unit::index(db, *unit));
+    indices.flat_map(|index| &index.files).any(|source| source.own && source.file == file)
+}
+
+/// The functions whose definitions hold a place.
+pub(crate) fn functions_at<'db>(
+    db: &'db dyn Db,
+    program: Program<'db>,
+    file: racelens_syntax::File,
+    offset: u32,
+) -> impl Iterator<Item = (Symbol, &'db racelens_ir::Body)> {
+    let owners = own_items(db, program).filter(move |item| {
+        item.locate(db, Span { first: 0, last: item.entry.origins.len() as u32 - 1 })
+            .is_some_and(|whole| whole.holds(file, offset))
+    });
+    owners
+        .filter_map(move |item| item.owner(db))
+        .filter_map(move |function| Some((function, racelens_ir::body(db, program, function)?)))
+}

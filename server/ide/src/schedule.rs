@@ -96,8 +96,11 @@ fn describe(deed: Deed, text: &str, threads: &[String], code: Code) -> String {
         Deed::Posts(semaphore) => format!("posts {}", object(semaphore, "a semaphore")),
         Deed::Arrives(barrier) => format!("arrives at {}", object(barrier, "a barrier")),
         Deed::Passes(barrier) => format!("gets past {}", object(barrier, "a barrier")),
-        Deed::Reads { place, value, atomic } => access("reads", "from", place, value, atomic),
-        Deed::Writes { place, value, atomic } => access("writes", "to", place, value, atomic),
+        Deed::Reads { place, value, atomic, early: false } => access("reads", "from", place, value, atomic),
+        Deed::Reads { place, value, .. } => access("reads", "from", place, value, false) + " early, before it changed",
+        Deed::Writes { place, value, atomic, late: false } => access("writes", "to", place, value, atomic),
+        Deed::Writes { place, value, .. } => access("now shows its write of", "to", place, value, false),
+        Deed::Delays { place, value } => access("writes", "to", place, value, false) + ", which is delayed",
         Deed::Frees(block) => {
             format!("frees {}", naming::spot(block, "").map_or("the memory".into(), |name| format!("the `{name}`")))
         }

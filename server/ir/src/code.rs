@@ -467,7 +467,7 @@ impl Op {
             Self::Assign(..)
             | Self::Load { .. }
             | Self::Fence(_)
-| Self::Membar(..)
+            | Self::Membar(..)
             | Self::Read(..)
             | Self::Copy { .. }
             | Self::SetJump(_) => {}

@@ -336,3 +336,9 @@ pub fn body<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> Opti
     let (item, declared) = definition(db, unit, symbol.name())?;
     lower::definition(db, program, unit, symbol, item, declared)
 }
+
+/// Whether it is code of the Linux kernel.
+#[salsa::tracked(returns(copy))]
+pub fn is_kernel<'db>(db: &'db dyn Db, program: Program<'db>) -> bool {
+    units(db, program).first().is_some_and(|unit| unit::macro_number(db, *unit, "__KERNEL__").is_some())
+}

@@ -23,7 +23,11 @@ pub(crate) const FINDINGS: [(&str, &str, &str); 12] = [
         include_str!("../explain/wait-without-lock.md"),
     ),
     ("assertion", "An assertion may fail", include_str!("../explain/assertion.md")),
-    ("missing-fence", "An assertion may fail because accesses are reordered", include_str!("../explain/missing-fence.md")),
+    (
+        "missing-fence",
+        "An assertion may fail because accesses are reordered",
+        include_str!("../explain/missing-fence.md"),
+    ),
     ("out-of-bounds", "An access may be outside its array or object", include_str!("../explain/out-of-bounds.md")),
     ("overflow", "Signed arithmetic may overflow", include_str!("../explain/overflow.md")),
     ("division-by-zero", "A divisor may be zero", include_str!("../explain/division-by-zero.md")),

@@ -106,6 +106,7 @@ fn calls(db: &dyn Db, program: Program<'_>, walk: &Walk, faults: &mut Vec<Fault>
             LockOp::Take(_) => (Misuse::DoubleLock, Vec::from_iter(taking(db, program, outer, lock))),
             LockOp::Release => (Misuse::UnlockNotHeld, Vec::new()),
             LockOp::Wait => (Misuse::WaitWithoutLock, Vec::new()),
+            LockOp::Reset | LockOp::Clear => continue,
         };
         // A function that only sometimes unlocks may have a flag that says whether it should.
         let has_excuse = !matches!(op, LockOp::Take(_))

@@ -135,24 +135,32 @@ impl<'a> Evaluator<'a> {
                 value if matches!(to, Scalar::Int { bits: 64.., .. }) => value,
                 _ => Value::Unknown,
             },
-            Expr::Binary(op, Scalar::Int { bits, signed }, a, b) => match [self.value(a, round)?, self.value(b, round)?] {
-                [Value::Int(a), Value::Int(b)] => {
-                    let [a, b] = [fold::wrap(a, bits, signed), if matches!(op, BinOp::Shl | BinOp::Shr) { b } else { fold::wrap(b, bits, signed) }];
-                    let result = fold::integer(op, bits, signed, a, b);
-                    // Signed overflow may give any value.
-                    let is_exact = !signed || op == BinOp::Shl || result == fold::integer(op, 128, true, a, b);
-                    result.filter(|_| is_exact).map_or(Value::Unknown, Value::Int)
+            Expr::Binary(op, Scalar::Int { bits, signed }, a, b) => {
+                match [self.value(a, round)?, self.value(b, round)?] {
+                    [Value::Int(a), Value::Int(b)] => {
+                        let [a, b] = [
+                            fold::wrap(a, bits, signed),
+                            if matches!(op, BinOp::Shl | BinOp::Shr) { b } else { fold::wrap(b, bits, signed) },
+                        ];
+                        let result = fold::integer(op, bits, signed, a, b);
+                        // Signed overflow may give any value.
+                        let is_exact = !signed || op == BinOp::Shl || result == fold::integer(op, 128, true, a, b);
+                        result.filter(|_| is_exact).map_or(Value::Unknown, Value::Int)
+                    }
+                    [a, b] if let (BinOp::Eq | BinOp::Ne, Some(equal)) = (op, self.equal(a, b)) => {
+                        Value::Int((equal == (op == BinOp::Eq)).into())
+                    }
+                    _ => Value::Unknown,
                 }
-                [a, b] if let (BinOp::Eq | BinOp::Ne, Some(equal)) = (op, self.equal(a, b)) => {
-                    Value::Int((equal == (op == BinOp::Eq)).into())
-                }
-                _ => Value::Unknown,
-            },
+            }
             Expr::Binary(..) => Value::Unknown,
             Expr::Index(base, index, stride) => {
                 let Value::Address(object, offset) = self.value(base, round)? else { return Ok(Value::Unknown) };
                 let index = if let Value::Int(index) = self.value(index, round)? { Some(index as i64) } else { None };
-                Value::Address(object, offset.zip(index).map(|(at, by)| at.wrapping_add(by.wrapping_mul(stride as i64))))
+                Value::Address(
+                    object,
+                    offset.zip(index).map(|(at, by)| at.wrapping_add(by.wrapping_mul(stride as i64))),
+                )
             }
         })
     }
@@ -173,18 +181,27 @@ impl<'a> Evaluator<'a> {
     }
 
     fn read(&mut self, load: Run) -> Answer<Value> {
-        let (Some(scalar), (_, Some(bytes))) = (self.graph.access(load.node).and_then(|access| access.loads), self.place(load)?)
+        let (Some(scalar), (_, Some(bytes))) =
+            (self.graph.access(load.node).and_then(|access| access.loads), self.place(load)?)
         else {
             return Ok(Value::Unknown);
         };
         let value = match *self.scenario.sources.get(&load).ok_or(Question::Source(load))? {
-            Some(store) => match (self.graph.access(store.node).and_then(|access| access.write), self.place(store)?.1) {
-                (Some(Write::Value(value)), written) if written == Some(bytes) => self.value(value, store.round)?,
-                (Some(Write::Bytes(Term::Int(0))), Some(written)) if written.covers(bytes) => Value::Int(0),
-                _ => Value::Unknown,
-            },
-            None => match self.graph.objects[bytes.object.0].initial.as_ref().map(|cells| cells.range(..bytes.end()).next_back()) {
-                Some(Some((at, &(size, value)))) if (*at, size) == (bytes.offset, bytes.size) => self.value(value, 0)?,
+            Some(store) => {
+                match (self.graph.access(store.node).and_then(|access| access.write), self.place(store)?.1) {
+                    (Some(Write::Value(value)), written) if written == Some(bytes) => self.value(value, store.round)?,
+                    (Some(Write::Bytes(Term::Int(0))), Some(written)) if written.covers(bytes) => Value::Int(0),
+                    _ => Value::Unknown,
+                }
+            }
+            None => match self.graph.objects[bytes.object.0]
+                .initial
+                .as_ref()
+                .map(|cells| cells.range(..bytes.end()).next_back())
+            {
+                Some(Some((at, &(size, value)))) if (*at, size) == (bytes.offset, bytes.size) => {
+                    self.value(value, 0)?
+                }
                 Some(last) if last.is_none_or(|(at, cell)| at + cell.0 as i64 <= bytes.offset) => Value::Int(0),
                 _ => Value::Unknown,
             },

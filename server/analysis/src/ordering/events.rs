@@ -2,9 +2,9 @@
 
 use racelens_ir::{Order, Side};
 
+use super::evaluate::{Bytes, Evaluator};
 use super::graph::{Event, Graph};
 use super::scenario::{Run, Scenario};
-use super::evaluate::{Bytes, Evaluator};
 use crate::IndexSet;
 
 /// Sets of events are the bits of a `u128`.
@@ -68,11 +68,16 @@ fn fences(event: Event) -> Vec<Step> {
     let fence = |before, after, order| Step { fence: Some((before, after)), order, ..Step::default() };
     match event {
         Event::Gate | Event::Join(_) => vec![fence(Side::All, Side::All, None)],
-        Event::Fence(Order::SeqCst) | Event::Membar(Side::All, Side::All) => vec![fence(Side::All, Side::All, Some(Order::SeqCst))],
+        Event::Fence(Order::SeqCst) | Event::Membar(Side::All, Side::All) => {
+            vec![fence(Side::All, Side::All, Some(Order::SeqCst))]
+        }
         Event::Membar(before, after) => vec![fence(before, after, None)],
         Event::Fence(order) => {
             let acquire = order.acquires().then(|| fence(Side::Loads, Side::All, Some(Order::Acquire)));
-            acquire.into_iter().chain(order.releases().then(|| fence(Side::All, Side::Stores, Some(Order::Release)))).collect()
+            acquire
+                .into_iter()
+                .chain(order.releases().then(|| fence(Side::All, Side::Stores, Some(Order::Release))))
+                .collect()
         }
         Event::None | Event::Access(_) => Vec::new(),
     }
@@ -88,17 +93,26 @@ impl Events {
         let sources = Vec::from_iter(scenario.sources.iter().filter(|(load, store)| is_whole(**load, store)));
         let locations: IndexSet<Bytes> = sources.iter().filter_map(|(load, _)| bytes(**load)).collect();
         let mut events = Self::default();
-        events.steps.extend((0..locations.len()).map(|at| Step { location: Some(at), stores: true, ..Step::default() }));
+        events.steps.extend((0..locations.len()).map(|at| Step {
+            location: Some(at),
+            stores: true,
+            ..Step::default()
+        }));
         for &run in scenario.runs.keys() {
             let Some(access) = graph.access(run.node) else {
-                events.steps.extend(fences(graph.nodes[run.node].event).into_iter().map(|step| Step { run: Some(run), ..step }));
+                events.steps.extend(
+                    fences(graph.nodes[run.node].event).into_iter().map(|step| Step { run: Some(run), ..step }),
+                );
                 continue;
             };
-            let (loads, stores, own) = (access.loads.is_some() || access.write.is_none(), access.write.is_some(), bytes(run));
-            let (step, count) = (Step { run: Some(run), loads, stores, order: access.order, ..Step::default() }, events.steps.len());
+            let (loads, stores, own) =
+                (access.loads.is_some() || access.write.is_none(), access.write.is_some(), bytes(run));
+            let (step, count) =
+                (Step { run: Some(run), loads, stores, order: access.order, ..Step::default() }, events.steps.len());
             // A write of several locations is a write of each, in no order.
             let is_at = |location: &Bytes| {
-                own == Some(*location) || (!loads && access.order.is_none() && own.is_some_and(|own| own.covers(*location)))
+                own == Some(*location)
+                    || (!loads && access.order.is_none() && own.is_some_and(|own| own.covers(*location)))
             };
             let places = locations.iter().enumerate().filter(|(_, location)| is_at(location));
             events.steps.extend(places.map(|(at, _)| Step { location: Some(at), ..step }));
@@ -111,10 +125,12 @@ impl Events {
         let precedes = |a: &Step, b: &Step| {
             a.run.zip(b.run).is_some_and(|(a, b)| scenario.compare(graph, a, b) == Some(std::cmp::Ordering::Less))
         };
-        let later = |a: &Step| events.steps.iter().zip(0..).fold(0, |set, (b, at)| set | u128::from(precedes(a, b)) << at);
+        let later =
+            |a: &Step| events.steps.iter().zip(0..).fold(0, |set, (b, at)| set | u128::from(precedes(a, b)) << at);
         events.later = events.steps.iter().map(later).collect();
         let starts = scenario.runs.keys().filter(|run| graph.threads[graph.nodes[run.node].thread].start == run.node);
-        let starts = starts.filter_map(|run| Some((scenario.locate(graph, graph.nodes[run.node].dominator?, run.round).ok()?, *run)));
+        let starts = starts
+            .filter_map(|run| Some((scenario.locate(graph, graph.nodes[run.node].dominator?, run.round).ok()?, *run)));
         let links = starts.chain(scenario.joins.iter().copied());
         events.links = links.filter_map(|(a, b)| events.find(a).zip(events.find(b))).collect();
         let read = |(load, store): &(&Run, &Option<Run>)| {
@@ -125,7 +141,9 @@ impl Events {
         events.reads = sources.iter().filter_map(read).collect();
         for (a, b) in events.rivals().collect::<Vec<_>>() {
             let runs = events.steps[a].run.zip(events.steps[b].run);
-            let is_chosen = runs.is_some_and(|runs| scenario.store_order.contains(&runs)) && events.is_whole(a) && events.is_whole(b);
+            let is_chosen = runs.is_some_and(|runs| scenario.store_order.contains(&runs))
+                && events.is_whole(a)
+                && events.is_whole(b);
             events.store_order.extend((is_chosen || events.steps[a].run.is_none()).then_some((a, b)));
         }
         Some(events)
@@ -156,6 +174,7 @@ impl Events {
     /// Different stores to one location, both ways round.
     pub fn rivals(&self) -> impl Iterator<Item = (usize, usize)> + '_ {
         let steps = &self.steps;
-        self.pairs().filter(|&(a, b)| a != b && steps[a].stores && steps[b].stores && steps[a].shares_location(&steps[b]))
+        self.pairs()
+            .filter(|&(a, b)| a != b && steps[a].stores && steps[b].stores && steps[a].shares_location(&steps[b]))
     }
 }

@@ -162,12 +162,14 @@ impl Graph {
                 self.fanouts[before] += usize::from(self.nodes[before].thread == node.thread);
                 ancestors.union_with(&self.ancestors[before]);
                 ancestors.insert(before);
-                let left = self.around(self.nodes[before].region).filter(|region| !self.is_within(node.region, *region));
+                let left =
+                    self.around(self.nodes[before].region).filter(|region| !self.is_within(node.region, *region));
                 left.for_each(|region| ancestors.insert_range(self.regions[region].nodes.clone()));
             }
             self.ancestors.push(ancestors);
         }
-        self.writes = (0..self.nodes.len()).filter(|node| self.access(*node).is_some_and(Access::leaves_value)).collect();
+        self.writes =
+            (0..self.nodes.len()).filter(|node| self.access(*node).is_some_and(Access::leaves_value)).collect();
     }
 
     pub fn access(&self, node: usize) -> Option<&Access> {

@@ -18,7 +18,6 @@ mod scenario;
 mod search;
 mod unfold;
 
-
 use std::collections::{BTreeMap, BTreeSet};
 
 use graph::{Event, Graph};
@@ -109,7 +108,8 @@ impl Search<'_> {
     fn reach_any(&mut self, goals: impl IntoIterator<Item = Vec<usize>>) -> Outcome {
         let spare = self.budget.saturating_sub(GOAL_BUDGET);
         self.budget -= spare;
-        let outcome = goals.into_iter().map(|goal| self.reach(&goal)).find(|outcome| !matches!(outcome, Outcome::Refuted));
+        let outcome =
+            goals.into_iter().map(|goal| self.reach(&goal)).find(|outcome| !matches!(outcome, Outcome::Refuted));
         self.budget += spare;
         outcome.unwrap_or(Outcome::Refuted)
     }
@@ -120,15 +120,20 @@ impl Search<'_> {
     }
 }
 
-/// What this stage adds to the verdicts on the assertions that the values leave open.
+/// The assertions that the values leave open.
+pub fn open_assertions<'db>(db: &'db dyn Db, program: Program<'db>) -> impl Iterator<Item = Site> {
+    let values = values(db, program, Focus::Findings);
+    let sites = pointers::solution(db, program).reachable.iter().flat_map(move |&function| {
+        let body = racelens_ir::body(db, program, function).filter(|body| !body.synthetic);
+        body.into_iter().flat_map(|body| &body.assertions).map(move |span| Site { function, span: *span })
+    });
+    sites.filter(|site| values.may_fail(*site))
+}
+
+/// What this stage adds to the verdicts on the open assertions.
 #[salsa::tracked]
 pub fn proofs<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeMap<Site, Proof> {
-    let (values, model, mut open) = (values(db, program, Focus::Findings), program.options(db).memory_model, Vec::new());
-    for &function in &pointers::solution(db, program).reachable {
-        let body = racelens_ir::body(db, program, function).filter(|body| !body.synthetic);
-        open.extend(body.into_iter().flat_map(|body| &body.assertions).map(|span| Site { function, span: *span }));
-    }
-    open.retain(|site| values.may_fail(*site));
+    let (model, open) = (program.options(db).memory_model, Vec::from_iter(open_assertions(db, program)));
     let Some(graph) = (!open.is_empty()).then(|| unfolding(db, program)).flatten() else { return BTreeMap::new() };
     let mut search = Search::new(db, graph, model, BUDGET);
     let prove = |site: Site| {
@@ -204,9 +209,11 @@ pub fn racing_for_want_of_order<'db>(db: &'db dyn Db, program: Program<'db>) -> 
     let (mut closed, open) = if has_atomics(db, program) { race_sites(db, program) } else { Default::default() };
     let open = &open - cleared(db, program);
     let Some(graph) = (!open.is_empty()).then(|| unfolding(db, program)).flatten() else { return BTreeSet::new() };
-    let orders: BTreeMap<_, _> = weak_orders(graph, 0..graph.nodes.len()).map(|(key, _)| (key, Order::SeqCst)).collect();
+    let orders: BTreeMap<_, _> =
+        weak_orders(graph, 0..graph.nodes.len()).map(|(key, _)| (key, Order::SeqCst)).collect();
     closed.extend(cleared(db, program));
-    let stronger = (!orders.is_empty()).then(|| unfolded(db, program, &Repair { orders, fences: Vec::new() })).flatten();
+    let stronger =
+        (!orders.is_empty()).then(|| unfolded(db, program, &Repair { orders, fences: Vec::new() })).flatten();
     stronger.map(|graph| clear(db, &graph, &open, closed)).unwrap_or_default()
 }
 
@@ -240,7 +247,13 @@ pub struct Obstacle {
 }
 
 /// Tries to rule a goal out in a repaired program, and takes the cost off `budget`.
-pub fn examine(db: &dyn Db, program: Program<'_>, goal: &Goal, repair: &Repair, budget: &mut usize) -> Result<(), Obstacle> {
+pub fn examine(
+    db: &dyn Db,
+    program: Program<'_>,
+    goal: &Goal,
+    repair: &Repair,
+    budget: &mut usize,
+) -> Result<(), Obstacle> {
     let graph = &(*budget > 0).then(|| unfolded(db, program, repair)).flatten().ok_or_else(Obstacle::default)?;
     let model = program.options(db).memory_model;
     let mut search = Search::new(db, graph, model, budget.saturating_sub(graph.nodes.len()));
@@ -260,7 +273,8 @@ pub fn examine(db: &dyn Db, program: Program<'_>, goal: &Goal, repair: &Repair, 
     };
     let nodes = BTreeSet::from_iter(scenario.runs.keys().map(|run| run.node));
     let read = Vec::from_iter(scenario.sources.keys().filter_map(|load| graph.access(load.node)));
-    let is_involved = |node: &&usize| graph.access(**node).is_some_and(|own| read.iter().any(|load| graph.may_overlap(own, load)));
+    let is_involved =
+        |node: &&usize| graph.access(**node).is_some_and(|own| read.iter().any(|load| graph.may_overlap(own, load)));
     let accesses = nodes.iter().filter(is_involved).map(|node| graph.route(*node).collect()).collect();
     Err(Obstacle { accesses, orders: weak_orders(graph, nodes.into_iter()).collect() })
 }

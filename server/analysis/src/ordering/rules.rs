@@ -105,10 +105,13 @@ pub(super) fn processor(events: &Events, model: MemoryModel, forced: &[(usize, u
 pub(super) fn c11(events: &Events, relaxes: bool) -> Option<Orders> {
     let step = |event: &usize| &events.steps[*event];
     let is_atomic = |event: &usize| step(event).run.is_some() && (relaxes || step(event).order.is_some());
-    let is_fence = |event: &usize, test: fn(Order) -> bool| step(event).fence.is_some() && step(event).order.is_some_and(test);
+    let is_fence =
+        |event: &usize, test: fn(Order) -> bool| step(event).fence.is_some() && step(event).order.is_some_and(test);
     let is_full_fence = |event: &usize| step(event).fence.is_some() && step(event).is_sequential();
     let is_apart = |a: &usize, b: &usize| {
-        step(a).fence.is_some() || step(b).fence.is_some() || step(a).location.zip(step(b).location).is_some_and(|(a, b)| a != b)
+        step(a).fence.is_some()
+            || step(b).fence.is_some()
+            || step(a).location.zip(step(b).location).is_some_and(|(a, b)| a != b)
     };
     let all = || 0..events.steps.len();
     let found = ascent_run! {

@@ -11,11 +11,11 @@ use racelens_ir::options::MemoryModel;
 use racelens_syntax::Db;
 use rustc_hash::FxHashMap;
 
+use super::evaluate::{Evaluator, Value};
 use super::events::Events;
 use super::graph::{Event, Fork, Graph};
 use super::rules;
 use super::scenario::{Duty, Question, Run, Scenario};
-use super::evaluate::{Evaluator, Value};
 
 const MOST_DEPTH: u8 = 7;
 const MOST_ANSWERS: usize = 200;
@@ -52,7 +52,8 @@ impl<'a> Search<'a> {
             let extend = |(scenario, runs): &(Scenario, Vec<Run>)| {
                 let rounds = scenario.with_round(self.graph, self.graph.nodes[node].region, 0).into_iter();
                 let with = |(mut next, round): (Scenario, usize)| {
-                    next.require(self.graph, Run { node, round }, 0).map(|()| (next, [&runs[..], &[Run { node, round }]].concat()))
+                    next.require(self.graph, Run { node, round }, 0)
+                        .map(|()| (next, [&runs[..], &[Run { node, round }]].concat()))
                 };
                 Vec::from_iter(rounds.filter_map(with))
             };
@@ -105,9 +106,13 @@ impl<'a> Search<'a> {
         let Some(orders) = orders else { return Some(Vec::new()) };
         best.map(|best| best.1).or_else(|| {
             let is_open = |&(a, b): &(usize, usize)| {
-                !orders.stores.contains(&(a, b)) && !orders.stores.contains(&(b, a)) && events.is_whole(a) && events.is_whole(b)
+                !orders.stores.contains(&(a, b))
+                    && !orders.stores.contains(&(b, a))
+                    && events.is_whole(a)
+                    && events.is_whole(b)
             };
-            let (a, b) = events.rivals().filter(is_open).find_map(|(a, b)| events.steps[a].run.zip(events.steps[b].run))?;
+            let (a, b) =
+                events.rivals().filter(is_open).find_map(|(a, b)| events.steps[a].run.zip(events.steps[b].run))?;
             let with = |pair| {
                 let mut next = scenario.clone();
                 next.store_order.push(pair);
@@ -155,7 +160,9 @@ impl<'a> Search<'a> {
         Ok(match duty {
             Duty::Holds(test, holds, round) => evaluator.truth(test, round)? != Some(!holds),
             Duty::Overlaps(a, b) => evaluator.may_overlap(a, b)?,
-            Duty::Reaches(node, round) => scenario.require(graph, scenario.locate(graph, node, round)?, depth).is_some(),
+            Duty::Reaches(node, round) => {
+                scenario.require(graph, scenario.locate(graph, node, round)?, depth).is_some()
+            }
             Duty::Joins(join) => {
                 let Event::Join(handle) = graph.nodes[join.node].event else { return Ok(true) };
                 let Value::Thread((thread, round)) = evaluator.value(handle, join.round)? else { return Ok(true) };
@@ -227,7 +234,9 @@ impl<'a> Search<'a> {
             let Some(write) = graph.access(node).filter(|write| graph.may_overlap(read, write)) else { continue };
             for (mut next, round) in scenario.with_round(graph, graph.nodes[node].region, depth) {
                 let store = Run { node, round };
-                if next.compare(graph, store, load).is_none_or(Ordering::is_lt) && next.require(graph, store, depth + 1).is_some() {
+                if next.compare(graph, store, load).is_none_or(Ordering::is_lt)
+                    && next.require(graph, store, depth + 1).is_some()
+                {
                     next.sources.insert(load, Some(store));
                     next.duties.push((Duty::Overlaps(load, store), depth));
                     next.duties.extend(write.loads.map(|_| (Duty::HasSource(store), depth + 1)));

@@ -257,6 +257,13 @@ impl Summariser<'_> {
         spawns.start(Running { id, many: false, handle: trusted.then_some(place), maybe_joined: false });
     }
 
+    /// Sets a register to something that is no pointer of ours.
+    pub fn set_result(&self, state: &mut State, dst: Var, result: Option<Value>) {
+        state.set(dst, result);
+        state.homes.set(dst, None);
+        self.set_right(state, dst, None, Privacy::No);
+    }
+
     /// After a `longjmp`, the function may have got anywhere, and into anything that it calls.
     fn jumped_back(&self, state: &State, dst: Var) -> State {
         let mut later = State::default();
@@ -301,9 +308,8 @@ impl Machine for Summariser<'_> {
                 self.load(&mut state, dst, place, order.is_some());
                 return outcomes.push(state);
             }
-            Op::Store { ref place, value, order } => self.write(&mut state, place, value, order.is_some()),
-            Op::Update { ref place, value, .. } | Op::CompareSwap { ref place, desired: value, .. } => {
-                self.write(&mut state, place, value, true)
+            Op::Store { .. } | Op::Update { .. } | Op::CompareSwap { .. } => {
+                return self.modify(state, &instr.op, outcomes);
             }
             Op::Read(ref place, extent) => self.access_bytes(&mut state, place, extent, AccessKind::Read),
             Op::Fill(ref place, extent, _) => self.access_bytes(&mut state, place, extent, AccessKind::Write),
@@ -364,16 +370,11 @@ impl Machine for Summariser<'_> {
             Op::Sync { .. } => {}
         }
         if let Some(dst) = instr.op.defines() {
-            state.set(dst, result);
+            self.set_result(&mut state, dst, result);
             // What the thread has left is checked where it ends.
-            let is_joined = matches!(instr.op, Op::Join { .. });
-            state.homes.set(dst, None);
-            self.set_right(
-                &mut state,
-                dst,
-                is_joined.then_some(Right::Owned { stale: None }),
-                if is_joined { Privacy::Yes } else { Privacy::No },
-            );
+            if matches!(instr.op, Op::Join { .. }) {
+                self.set_right(&mut state, dst, Some(Right::Owned { stale: None }), Privacy::Yes);
+            }
         }
         outcomes.push(state);
     }

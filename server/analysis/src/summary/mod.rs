@@ -20,6 +20,7 @@ pub mod order;
 mod registers;
 pub mod rights;
 pub mod spawns;
+mod spinlocks;
 pub mod state;
 pub mod value;
 
@@ -189,6 +190,9 @@ pub enum LockOp {
     Release,
     /// It releases the lock and takes it again.
     Wait,
+    /// A spinlock is cleared by a plain store, or by an atomic one that is no release.
+    Reset,
+    Clear,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

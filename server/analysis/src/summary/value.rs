@@ -311,6 +311,8 @@ pub enum LockKind {
     Once,
     /// One that starts at 1. It is a lock if only its holder ever posts it.
     Semaphore,
+    /// A word that a thread takes by changing it from zero. It is a lock if only its holder ever clears it, with a release.
+    Spin,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

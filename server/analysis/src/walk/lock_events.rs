@@ -53,8 +53,12 @@ impl Walker<'_> {
     /// `lock` is absent unless it is `doing` something to one.
     pub(super) fn lock_event(&mut self, mut event: LockEvent, lock: Option<&LockName>, sync: &Sync) {
         let same = |held: &LockName| lock.is_some_and(|lock| held.is_same(lock));
+        let is_held = sync.locks.held.iter().any(|held| same(&held.key) && held.status.is_sure());
+        if let (Doing::Lock(op, targets), Some(LockKind::Spin)) = (&event.doing, lock.map(|lock| lock.kind)) {
+            let is_orderly = *op == LockOp::Reset || (*op == LockOp::Release && is_held);
+            return self.clearings.extend((!is_orderly).then(|| (targets.clone(), event.context, event.progress)));
+        }
         if let (Doing::Lock(op, targets), Some(LockKind::Semaphore)) = (&event.doing, lock.map(|lock| lock.kind)) {
-            let is_held = sync.locks.held.iter().any(|held| same(&held.key) && held.status.is_sure());
             self.signals.extend((*op == LockOp::Release && !is_held).then(|| targets.clone()));
             if *op == LockOp::Release {
                 return;

@@ -115,6 +115,8 @@ struct Walker<'db> {
     left: FxHashSet<Object>,
     /// Semaphores that are posted by a thread that does not hold them.
     signals: IndexSet<Targets>,
+    /// Words that are cleared in a way that no spinlock is, each with the context and the progress.
+    clearings: IndexSet<(Targets, usize, u32)>,
     expected: FxHashMap<Symbol, Vec<Targets>>,
     moved: FxHashMap<(Targets, Path), Targets>,
 }
@@ -151,6 +153,7 @@ pub fn walk<'db>(db: &'db dyn Db, program: Program<'db>) -> Walk {
         copied: FxHashSet::default(),
         left: FxHashSet::default(),
         signals: IndexSet::default(),
+        clearings: IndexSet::default(),
         expected: FxHashMap::default(),
         moved: FxHashMap::default(),
     };
@@ -393,6 +396,11 @@ impl Walker<'_> {
             &self.spawned,
             self.cancels,
         );
+        self.clearings.retain(|(_, context, progress)| !threads.is_before_all(&runs[*context], *progress));
+        let is_no_lock = |lock: &HeldLock| {
+            lock.kind == LockKind::Spin && self.clearings.iter().any(|clearing| clearing.0.may_alias(&lock.targets))
+        };
+        locksets.iter_mut().for_each(|locks| locks.retain(|lock| !is_no_lock(lock)));
         let accesses = accesses.into_iter().map(|(access, contexts)| {
             let mut threads = FixedBitSet::with_capacity(count);
             contexts.into_iter().for_each(|context| threads.union_with(&runs[context]));

@@ -2,10 +2,12 @@
 
 use racelens_ir::options::Check;
 use racelens_ir::types::{Bits, Scalar};
-use racelens_ir::{Base, BinOp, Linkage, Modify, Operand, Order, Place, Step, Symbol, Type, Var, fold, models};
+use racelens_ir::{Base, BinOp, Linkage, Modify, Operand, Order, Place, Side, Step, Symbol, Type, Var, fold, models};
 
+use super::reorder::{Handover, Store};
 use super::{Machine, Need, Outcome, Stop, Touch};
 use crate::Owner;
+use crate::clock::Clock;
 use crate::inputs::{Source, Value};
 use crate::memory::{Cell, Content, Object, Pointer, Role, bytes_of};
 use crate::trace::{Deed, Shown};
@@ -13,14 +15,6 @@ use crate::trace::{Deed, Shown};
 /// `main` gets at most so many arguments, each with room for so many bytes.
 const MOST_ARGUMENTS: i128 = 16;
 pub(super) const ARGUMENT_SIZE: u64 = 4096;
-
-fn acquires(order: Order) -> bool {
-    matches!(order, Order::Acquire | Order::AcqRel | Order::SeqCst)
-}
-
-fn releases(order: Order) -> bool {
-    matches!(order, Order::Release | Order::AcqRel | Order::SeqCst)
-}
 
 fn is_hidden(symbol: Symbol) -> bool {
     matches!(symbol.linkage(), Linkage::Library { .. })
@@ -186,13 +180,29 @@ impl Machine<'_, '_> {
         }
     }
 
-    fn finish_read(&mut self, touch: Touch, place: &Place, value: Value, order: Option<Order>) -> Outcome<Value> {
-        if let Some((released, _)) = order.and_then(|_| self.releases.get(&touch.start)) {
+    /// `early` has what the store handed on, if that is not the latest one.
+    fn finish_read(
+        &mut self,
+        touch: Touch,
+        place: &Place,
+        (value, early): (Value, Option<Option<Clock>>),
+        order: Option<Order>,
+    ) -> Outcome<Value> {
+        let latest = || self.releases.get(&touch.start).map(|release| &release.0);
+        if let Some(released) = order.and_then(|_| early.as_ref().map_or_else(latest, Option::as_ref)) {
             let thread = &mut self.threads[self.current];
-            if order.is_some_and(acquires) { thread.clock.join(released) } else { thread.unfenced.join(released) }
+            if order.is_some_and(Order::acquires) {
+                thread.clock.join(released)
+            } else {
+                thread.unfenced.join(released)
+            }
+        }
+        // No processor loads through a pointer before it has the pointer.
+        if order.is_some_and(Order::acquires) || place.ty.has_pointers() {
+            self.hold_loads();
         }
         let (shown, atomic) = (self.shown(value, place.ty), order.is_some());
-        let deed = Deed::Reads { place: (touch.start, touch.size), value: shown, atomic };
+        let deed = Deed::Reads { place: (touch.start, touch.size), value: shown, atomic, early: early.is_some() };
         let raced = self.record(Touch { writes: false, ..touch }, touch.size, atomic, deed)?;
         self.thread().follows_race |= raced && place.ty.has_pointers();
         Ok(value)
@@ -207,23 +217,26 @@ impl Machine<'_, '_> {
         order: Option<Order>,
         continues: bool,
     ) -> Outcome<()> {
-        let (shown, atomic) = (self.shown(value, place.ty), order.is_some());
-        self.record(
-            touch,
-            touch.size,
-            atomic,
-            Deed::Writes { place: (touch.start, touch.size), value: shown, atomic },
-        )?;
+        let (shown, atomic, bytes) = (self.shown(value, place.ty), order.is_some(), (touch.start, touch.size));
+        let delays = self.setup.reorders.is_some() && !continues && place.bits.is_none() && self.delays(touch, order);
+        let deed = match delays {
+            true => Deed::Delays { place: bytes, value: shown },
+            false => Deed::Writes { place: bytes, value: shown, atomic, late: false },
+        };
+        self.record(touch, touch.size, atomic, deed)?;
+        let thread = &self.threads[self.current];
+        let handover = order.map(Order::releases).map(|releases| Handover {
+            clock: if releases { thread.clock.clone() } else { thread.fenced.clone() },
+            releases,
+            continues,
+        });
+        let store = Store { touch, value, shown, handover, site: self.site() };
         match place.bits {
             Some(bits) => self.put_bits(touch.start, bits, value)?,
-            None => self.put(touch.start, Cell { size: touch.size, content: Content::Value(value) }),
+            None if delays => self.delay(store),
+            None => self.commit(store),
         }
-        if let Some(order) = order {
-            let (thread, (released, by)) = (&self.threads[self.current], self.releases.entry(touch.start).or_default());
-            if !continues && (std::mem::replace(by, self.current) != self.current || releases(order)) {
-                *released = Default::default();
-            }
-            released.join(if releases(order) { &thread.clock } else { &thread.fenced });
+        if atomic {
             self.tick();
         }
         Ok(())
@@ -234,8 +247,32 @@ impl Machine<'_, '_> {
             self.incomplete = true;
             return Ok(Value::Opaque);
         };
-        let value = self.get(touch.start, place)?;
-        self.finish_read(touch, place, value, order)
+        let is_whole = place.bits.is_none() && matches!(place.ty.scalar(), Scalar::Int { .. });
+        let own = self.setup.reorders.and_then(|_| self.forwarded(touch));
+        let read = match own {
+            Some(own) if is_whole => {
+                // The store is its own, so there is nothing to learn from it.
+                let value = self.cast(own, place.ty.scalar())?;
+                if order.is_some_and(Order::acquires) {
+                    self.hold_loads();
+                }
+                let deed = Deed::Reads {
+                    place: (touch.start, touch.size),
+                    value: self.shown(value, place.ty),
+                    atomic: order.is_some(),
+                    early: false,
+                };
+                return self.record(touch, touch.size, order.is_some(), deed).map(|_| value);
+            }
+            None if is_whole && let Some((old, released)) = self.early(touch, order) => {
+                (self.cast(old, place.ty.scalar())?, Some(released))
+            }
+            _ => {
+                own.into_iter().for_each(|_| self.drain_at_once());
+                (self.get(touch.start, place)?, None)
+            }
+        };
+        self.finish_read(touch, place, read, order)
     }
 
     pub(super) fn store(&mut self, place: &Place, value: Operand, order: Option<Order>) -> Outcome<Value> {
@@ -269,7 +306,7 @@ impl Machine<'_, '_> {
             }
         };
         let new = self.cast(new, own)?;
-        self.finish_read(touch, place, old, Some(order))?;
+        self.finish_read(touch, place, (old, None), Some(order))?;
         self.finish_write(touch, place, new, Some(order), true)?;
         Ok(old)
     }
@@ -282,7 +319,7 @@ impl Machine<'_, '_> {
         let Value::Int(equal) = self.binary(BinOp::Eq, place.ty.scalar(), settled)? else { return Err(Stop::Stuck) };
         let order = orders[usize::from(equal == 0)];
         self.weak |= order != Order::SeqCst;
-        self.finish_read(touch, place, old, Some(order))?;
+        self.finish_read(touch, place, (old, None), Some(order))?;
         if equal != 0 {
             self.finish_write(touch, place, desired, Some(order), true)?;
         }
@@ -291,17 +328,30 @@ impl Machine<'_, '_> {
 
     pub(super) fn fence(&mut self, order: Order) -> Value {
         let thread = self.thread();
-        if acquires(order) {
+        if order.acquires() {
             thread.clock.join(&thread.unfenced);
         }
-        if releases(order) {
+        if order.releases() {
             thread.fenced = thread.clock.clone();
             self.tick();
         }
         Value::Opaque
     }
 
+    /// It counts as the fence that orders at least as much, so that no race is confirmed which it may rule out.
+    pub(super) fn membar(&mut self, before: Side, after: Side) -> Value {
+        self.incomplete = true;
+        match (before, after) {
+            (Side::Loads, Side::Loads | Side::All) => self.fence(Order::Acquire),
+            (Side::Stores | Side::All, Side::Stores) => self.fence(Order::Release),
+            _ => self.fence(Order::AcqRel),
+        }
+    }
+
     pub(super) fn put(&mut self, at: Pointer, cell: Cell) {
+        if self.setup.reorders.is_some() {
+            self.past.forget(at.object);
+        }
         let cell = if self.is_blurred() { Cell { content: Content::Opaque, ..cell } } else { cell };
         let old = self.memory.objects[at.object].put(at.offset, cell);
         self.note_change(at, old, cell.content);

@@ -59,8 +59,11 @@ impl Machine<'_, '_> {
 
     fn record_bytes(&mut self, (touch, sure): Reach, atomic: bool) -> Outcome<()> {
         let (place, value) = ((touch.start, sure), Shown::Hidden);
-        let deed =
-            if touch.writes { Deed::Writes { place, value, atomic } } else { Deed::Reads { place, value, atomic } };
+        let deed = if touch.writes {
+            Deed::Writes { place, value, atomic, late: false }
+        } else {
+            Deed::Reads { place, value, atomic, early: false }
+        };
         let raced = self.record(touch, sure, atomic, deed)?;
         self.thread().follows_race |= raced && !touch.writes;
         Ok(())

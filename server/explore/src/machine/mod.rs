@@ -13,12 +13,14 @@ mod choices;
 mod harness;
 mod locks;
 mod probe;
+mod reorder;
 mod report;
 mod spin;
 mod step;
 mod threads;
 
 use racelens_analysis::Site;
+use racelens_ir::options::MemoryModel;
 use racelens_ir::{BlockId, Body, Literal, Symbol, Type, Var};
 use racelens_syntax::{Id, Span};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -129,6 +131,7 @@ pub(crate) struct Thread<'db> {
     /// Its clock at its last release fence, and what its next acquire fence will learn.
     fenced: Clock,
     unfenced: Clock,
+    pipeline: reorder::Pipeline,
     held: Vec<locks::Held>,
     /// The condition variable that it waits on, until it is notified.
     asleep_on: Option<Pointer>,
@@ -152,6 +155,8 @@ pub(crate) struct Setup<'a> {
     /// The visible sites get no scheduling. What they read and write is taken as unknown instead, which covers all that
     /// any memory model lets a racing access do.
     pub blurs: bool,
+    /// Accesses may take effect out of order, as this model allows.
+    pub reorders: Option<MemoryModel>,
     pub callers: &'a [Symbol],
 }
 
@@ -175,6 +180,9 @@ pub(crate) struct Machine<'a, 'db> {
     syncs: FxHashMap<Pointer, locks::SyncObject>,
     /// What an acquiring load of an atomic learns, and who released last.
     releases: FxHashMap<Pointer, (Clock, usize)>,
+    past: reorder::Past,
+    /// How many stores it has delayed, and loads it has made early.
+    reorderings: usize,
     shared_objects: FxHashMap<Type, Value>,
     /// `argc`, and the numbers that have been read from the arguments.
     argument_count: Value,
@@ -221,6 +229,8 @@ impl<'a, 'db> Machine<'a, 'db> {
             literals: FxHashMap::default(),
             syncs: FxHashMap::default(),
             releases: FxHashMap::default(),
+            past: reorder::Past::default(),
+            reorderings: 0,
             shared_objects: FxHashMap::default(),
             argument_count: Value::Opaque,
             parsed_arguments: FxHashMap::default(),
@@ -264,6 +274,7 @@ impl<'a, 'db> Machine<'a, 'db> {
     pub fn advance(&mut self, thread: usize) {
         (self.current, self.granted) = (thread, !self.threads[thread].intent.is_idle());
         self.note_intrusion();
+        self.trickle();
         let limit = self.steps + SLICE;
         let stop = loop {
             self.steps += 1;
@@ -279,7 +290,10 @@ impl<'a, 'db> Machine<'a, 'db> {
         self.thread().last_transition = self.transitions;
         match stop {
             Stop::Pause => self.check_for_deadlock(),
-            Stop::Status(status) => self.thread().status = status,
+            Stop::Status(status) => {
+                self.drain_at_once();
+                self.thread().status = status;
+            }
             Stop::Stuck => (self.thread().status, self.incomplete) = (Status::Stopped, true),
         }
         if self.thread().status == Status::Stopped {

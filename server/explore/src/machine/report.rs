@@ -89,6 +89,7 @@ impl Machine<'_, '_> {
         let (known, length, attempts) = self.findings.faults.entry(fault.clone()).or_default();
         let is_better = known.as_ref().is_none_or(|known| {
             (known.follows_race && !follows_race)
+                || self.reorderings < known.reorderings
                 || (self.trace.len() < *length
                     && *attempts < MOST_ATTEMPTS
                     && known.steps.len() > 4
@@ -100,7 +101,8 @@ impl Machine<'_, '_> {
         (*length, *attempts) = (self.trace.len(), attempts.saturating_add(1));
         self.steps += self.trace.len() as u64 / 2;
         let new = Witness { follows_race, ..self.witness(last, subject) };
-        let rank = |witness: &Witness| (witness.follows_race, witness.steps.len() + witness.omitted);
+        let rank =
+            |witness: &Witness| (witness.follows_race, witness.reorderings, witness.steps.len() + witness.omitted);
         let known = &mut self.findings.faults.entry(fault).or_default().0;
         if known.as_ref().is_none_or(|known| rank(&new) < rank(known)) {
             *known = Some(new);
@@ -124,13 +126,17 @@ impl Machine<'_, '_> {
             };
             Step { thread: renumbered(thread), site, deed }
         };
+        let steps = Vec::from_iter(kept.into_iter().map(step));
+        let threads = Vec::from_iter(threads.iter().map(|thread| self.threads[*thread].function));
         Witness {
-            threads: threads.iter().map(|thread| self.threads[*thread].function).collect(),
-            steps: kept.into_iter().map(step).collect(),
+            swap: trace::swap(&steps, &threads),
+            reorderings: self.reorderings,
+            threads,
+            steps,
             omitted,
             subject: subject.map(spot),
             harnessed: !self.setup.callers.is_empty(),
-            follows_race: false, swap: None,
+            follows_race: false,
         }
     }
 }

@@ -18,6 +18,9 @@ impl Machine<'_, '_> {
             return self.jump(&block.jump);
         };
         self.span = instr.span;
+        if self.setup.reorders.is_some() && !self.initialising {
+            self.keep_order(&instr.op)?;
+        }
         let value = match instr.op {
             Op::Assign(dst, ref value) => self.rvalue(value, dst)?,
             Op::Load { ref place, order, .. } => self.load(place, order)?,
@@ -27,7 +30,7 @@ impl Machine<'_, '_> {
                 self.compare_swap(place, [expected, desired], [order, on_failure])?
             }
             Op::Fence(order) => self.fence(order),
-            Op::Membar(..) => Value::Opaque,
+            Op::Membar(before, after) => self.membar(before, after),
             Op::Read(ref place, extent) => self.read_bytes(place, extent)?,
             Op::Fill(ref place, extent, byte) => self.fill(place, extent, byte)?,
             Op::Copy { ref to, ref from, extent } => self.copy(to, from, extent)?,
@@ -160,10 +163,14 @@ impl Machine<'_, '_> {
                 self.case(value, cases)?.unwrap_or(default)
             }
             Jump::Return(value) => {
+                if self.thread().frames.len() == 1 {
+                    self.drain()?;
+                }
                 let value = self.value(value)?;
                 return self.leave(value);
             }
             Jump::ExitThread(value) if !self.thread().may_unwind => {
+                self.drain()?;
                 let value = self.value(value)?;
                 return self.end_thread(value);
             }

@@ -28,6 +28,7 @@ impl Machine<'_, '_> {
             clock,
             fenced: Clock::default(),
             unfenced: Clock::default(),
+            pipeline: super::reorder::Pipeline::starting_at(self.steps),
             held: Vec::new(),
             asleep_on: None,
             enabler: (index > 0).then_some(self.transitions),
@@ -62,7 +63,7 @@ impl Machine<'_, '_> {
                 touch,
                 size,
                 false,
-                Deed::Writes { place: (start, size), value: Shown::Hidden, atomic: false },
+                Deed::Writes { place: (start, size), value: Shown::Hidden, atomic: false, late: false },
             )?;
         }
         let child = self.start(function, &[argument])?;

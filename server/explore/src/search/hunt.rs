@@ -5,6 +5,7 @@
 
 use fastrand::Rng;
 use racelens_analysis::Site;
+use racelens_ir::options::MemoryModel;
 use rustc_hash::FxHashSet;
 
 use super::Search;
@@ -90,14 +91,17 @@ impl Policy {
 
 impl Search<'_, '_> {
     /// `visible` are the sites at which threads may be interrupted. It grows by those that race.
-    pub(super) fn hunt(&mut self, visible: &mut FxHashSet<Site>) {
+    pub(super) fn hunt(&mut self, visible: &mut FxHashSet<Site>, reorders: Option<MemoryModel>) {
         if self.steps == 0 {
             return;
         }
         let (mut policy, limit) = (Policy::new(self.hunts), self.steps.min(self.plan.steps / 3));
+        if reorders.is_some() {
+            (policy.priorities, policy.calm, policy.holds_at_accesses) = (None, 1 + policy.random.u32(..3), false);
+        }
         (self.chooser.random, self.chooser.doubts) = (Some(policy.random.fork()), false);
         self.hunts += 1;
-        let setup = Setup { visible, blurs: false, callers: self.callers };
+        let setup = Setup { visible, blurs: false, reorders, callers: self.callers };
         let mut machine = Machine::new(&mut self.code, &mut self.findings, &mut self.chooser, setup);
         let mut last = 0;
         while let Some(thread) = policy.next(&mut machine, last, visible) {
@@ -112,6 +116,7 @@ impl Search<'_, '_> {
         }
         let steps = machine.steps;
         self.incomplete |= machine.incomplete;
+        self.is_weak |= machine.weak;
         if self.findings.racy.iter().any(|site| !visible.contains(site)) {
             visible.extend(&self.findings.racy);
         }

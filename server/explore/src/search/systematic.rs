@@ -187,12 +187,17 @@ impl Search<'_, '_> {
     /// Says whether it has covered every execution, which it can't with a `bound` on the preemptions.
     ///
     /// A program with no race and only sequentially consistent atomics has the same executions under every model.
-    pub(super) fn cover(&mut self, bound: Option<u32>) -> bool {
+    pub(super) fn cover(&mut self, bound: Option<u32>, model: MemoryModel) -> bool {
         (self.chooser.random, self.chooser.doubts) = (None, bound.is_none());
-        let is_sequential = self.plan.memory_model == MemoryModel::Sc;
+        let is_sequential = model == MemoryModel::Sc;
         let (mut path, mut visible): (_, FxHashSet<Site>) = (Vec::new(), self.findings.racy.clone());
         while self.steps > 0 {
-            let setup = Setup { visible: &visible, blurs: bound.is_none() && !is_sequential, callers: self.callers };
+            let setup = Setup {
+                visible: &visible,
+                blurs: bound.is_none() && !is_sequential,
+                reorders: None,
+                callers: self.callers,
+            };
             let mut machine = Machine::new(&mut self.code, &mut self.findings, &mut self.chooser, setup);
             follow(&mut machine, &mut path, bound);
             let steps = machine.steps;

@@ -26,7 +26,13 @@ pub(crate) fn static_status(db: &dyn Db, program: Program<'_>, site: Site, depth
     match values.verdicts.get(&(site, None)) {
         _ if !pointers::solution(db, program).callers.contains_key(&site.function) => Status::Unreachable,
         _ if !may_fail => Status::Proved,
-        _ if values.may_fail(site) => if is_ordered() { Status::Proved } else { Status::Unproved },
+        _ if values.may_fail(site) => {
+            if is_ordered() {
+                Status::Proved
+            } else {
+                Status::Unproved
+            }
+        }
         Some(_) => Status::Proved,
         None => Status::Unreachable,
     }

@@ -237,7 +237,8 @@ impl<'db> Describer<'_, 'db> {
 
     fn uses(&mut self, groups: &BTreeMap<u32, Verdict>, parts: &[Part<'_>]) -> Vec<Use> {
         let Context { db, program, depth, .. } = *self.context;
-        let (cleared, ordered) = (values::cleared(db, program), (depth == Depth::Full).then(|| ordering::cleared(db, program)));
+        let (cleared, ordered) =
+            (values::cleared(db, program), (depth == Depth::Full).then(|| ordering::cleared(db, program)));
         let mut uses: FxHashMap<Location, Use> = FxHashMap::default();
         for (&group, &verdict) in groups {
             for &index in &self.races.groups[group as usize] {
@@ -468,7 +469,10 @@ impl<'db> Describer<'_, 'db> {
                 "check that it is the same lock".into(),
             ),
             None => (
-                format!("{opening} {}", self.rivalry(&uses, if has_atomics { "and not every access is atomic" } else { "with no lock" })),
+                format!(
+                    "{opening} {}",
+                    self.rivalry(&uses, if has_atomics { "and not every access is atomic" } else { "with no lock" })
+                ),
                 "guard every access with one mutex, or make the variable `_Atomic`".into(),
             ),
         };

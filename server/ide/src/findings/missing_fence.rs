@@ -27,7 +27,13 @@ pub(super) fn draft<'a>(context: &Context<'_>, site: Site, witness: Option<&'a W
     };
     let swap = witness.and_then(|witness| witness.swap).or(swap);
     let (model, subject) = (program.options(db).memory_model, naming::shortened(context.text(Some(site))));
-    let verb = if witness.is_some() { "fails" } else if swap.is_some() { "may fail" } else { "is not proved" };
+    let verb = if witness.is_some() {
+        "fails"
+    } else if swap.is_some() {
+        "may fail"
+    } else {
+        "is not proved"
+    };
     let (mut notes, mut reason) = (Vec::new(), ", though it holds if every access keeps its order".to_owned());
     if let Some(Swap { first, second }) = swap {
         let (earlier, later) = (access(context, first), access(context, second));
@@ -46,7 +52,8 @@ pub(super) fn draft<'a>(context: &Context<'_>, site: Site, witness: Option<&'a W
         subject,
         sites: vec![(site, "this holds under sequential consistency".into())],
         notes,
-        help: if swap.is_some() { help } else { "order the accesses that it relies on, with fences or with atomics" }.into(),
+        help: if swap.is_some() { help } else { "order the accesses that it relies on, with fences or with atomics" }
+            .into(),
         unconfirmed: Some(if swap.is_some() { Certainty::Likely } else { Certainty::Possible }),
         witness,
     })

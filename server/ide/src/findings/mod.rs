@@ -59,7 +59,8 @@ pub(crate) struct Context<'db> {
 }
 
 pub(crate) fn exploration<'db>(db: &'db dyn Db, program: Program<'db>, depth: Depth) -> &'db Exploration {
-    static NONE: Exploration = Exploration { faults: BTreeMap::new(), exhaustive: false, needs_order: Vec::new(), status: None };
+    static NONE: Exploration =
+        Exploration { faults: BTreeMap::new(), exhaustive: false, needs_order: Vec::new(), status: None };
     match depth == Depth::Full && program.options(db).runs(Stage::Explore) {
         true => crate::workers::timed("explorer", || racelens_explore::exploration(db, program)),
         false => &NONE,
@@ -151,7 +152,13 @@ impl<'db> Context<'db> {
             notes,
             help: Some(help),
             schedule: witness.map(|witness| Schedule::new(self.db, self.program, witness, code)),
-            evidence: Evidence { program: self.position, touches, unconfirmed, wants_order: code == Code::MissingFence, ..Evidence::default() },
+            evidence: Evidence {
+                program: self.position,
+                touches,
+                unconfirmed,
+                wants_order: code == Code::MissingFence,
+                ..Evidence::default()
+            },
             fixes: Vec::new(),
         })
     }

@@ -1,15 +1,18 @@
 //! Quick fixes. [`candidates`] only proposes them. One is offered only after [`Trial`] has analysed the edited program.
 
 mod allow_comment;
+mod fence;
 mod hold_lock;
 mod lock_for_wait;
 mod make_atomic;
 mod new_mutex;
+mod raise_order;
 mod release_lock;
 mod sections;
 mod text;
 mod trial;
 
+use racelens_analysis::ordering::Goal;
 use racelens_ir::Program;
 use racelens_syntax::Db;
 
@@ -25,6 +28,8 @@ pub struct Edit {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum FixKind {
+    RaiseOrder,
+    Fence,
     Widen,
     HoldLock,
     ReleaseLock,
@@ -60,6 +65,9 @@ impl Fix {
 /// Finding sites past this number are not fixed by hand-sized edits.
 const MOST_SITES: usize = 200;
 
+/// What the search for the fewest fences, or the weakest orders, may cost.
+const ORDERING_BUDGET: usize = 600_000;
+
 /// The best first. Several of one kind are different ways to do the same thing, and the first that works is the fix.
 pub fn candidates(db: &dyn Db, program: Program<'_>, finding: &Finding) -> Vec<Fix> {
     let mut fixes = Vec::new();
@@ -68,6 +76,12 @@ pub fn candidates(db: &dyn Db, program: Program<'_>, finding: &Finding) -> Vec<F
         fixes.extend(new_mutex::fixes(db, program, finding));
         fixes.extend(make_atomic::fix(db, program, finding));
     }
+    if finding.evidence.wants_order {
+        let sites = Vec::from_iter(finding.evidence.touches.iter().map(|touch| touch.site));
+        let goal = if finding.code == Code::DataRace { Goal::Races(sites) } else { Goal::Assertion(sites[0]) };
+        fixes.extend(raise_order::fix(db, program, &goal));
+        fixes.extend(fence::fix(db, program, &goal));
+    }
     match finding.code {
         Code::LockLeak => fixes.extend(release_lock::fixes(db, program, finding)),
         Code::WaitWithoutLock => fixes.extend(lock_for_wait::fixes(db, program, finding)),
@@ -75,10 +89,7 @@ pub fn candidates(db: &dyn Db, program: Program<'_>, finding: &Finding) -> Vec<F
     }
     fixes.extend(allow_comment::fixes(db, program, finding));
     // System headers are not the user's to edit.
-    let is_own = |edit: &Edit| {
-        crate::mentions::own_items(db, program)
-            .any(|item| item.index.files[item.entry.origins[0].file as usize].file == edit.location.file)
-    };
+    let is_own = |edit: &Edit| crate::mentions::is_own(db, program, edit.location.file);
     let mut seen = rustc_hash::FxHashSet::default();
     fixes.retain(|fix| !fix.edits.is_empty() && fix.edits.iter().all(is_own) && seen.insert(fix.edits.clone()));
     fixes.sort_by_key(|fix| fix.kind);

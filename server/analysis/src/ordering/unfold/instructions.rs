@@ -12,7 +12,12 @@ const ANY_BYTES: Option<Write> = Some(Write::Bytes(Term::Unknown));
 
 impl<'db> Unfolder<'_, 'db> {
     /// The outer `Option` is an error, and the inner one a path that ends here.
-    pub(super) fn instruction(&mut self, frame: &mut Frame<'db>, mut path: Path, instr: &Instr) -> Option<Option<Path>> {
+    pub(super) fn instruction(
+        &mut self,
+        frame: &mut Frame<'db>,
+        mut path: Path,
+        instr: &Instr,
+    ) -> Option<Option<Path>> {
         let (site, repair) = (Site { function: frame.function, span: instr.span }, self.repair);
         let raised = |order: Order, on_failure: bool| repair.order_at(site, on_failure).unwrap_or(order);
         let mut result = Term::Unknown;
@@ -58,7 +63,10 @@ impl<'db> Unfolder<'_, 'db> {
             }
             Op::Allocate { zeroed, .. } => {
                 let initial = zeroed.then(Default::default);
-                result = Term::Address(self.object(Object { region: self.region, escapes: false, is_fleeting: true, initial }), 0);
+                result = Term::Address(
+                    self.object(Object { region: self.region, escapes: false, is_fleeting: true, initial }),
+                    0,
+                );
             }
             Op::Free(pointer) => {
                 let address = path.value(pointer);
@@ -69,10 +77,18 @@ impl<'db> Unfolder<'_, 'db> {
                 None => return Some(None),
             },
             Op::Spawn { handle, function, argument } => {
-                let (Term::Function(function), handle) = (path.value(function), path.value(handle)) else { return None };
+                let (Term::Function(function), handle) = (path.value(function), path.value(handle)) else {
+                    return None;
+                };
                 if handle != Term::Int(0) {
                     let size = program::program_target(self.db, self.program).pointer;
-                    self.store(&mut path, handle, Some(size), Write::Value(Term::Thread(self.graph.threads.len())), None);
+                    self.store(
+                        &mut path,
+                        handle,
+                        Some(size),
+                        Write::Value(Term::Thread(self.graph.threads.len())),
+                        None,
+                    );
                 }
                 let gate = self.emit(&mut path, Event::Gate);
                 self.start(function, &[path.value(argument)], Some(gate))?;
@@ -164,7 +180,8 @@ impl<'db> Unfolder<'_, 'db> {
         for &function in &functions {
             let mut taken = path.clone();
             if pointer != Term::Function(function) {
-                let test = self.binary(BinOp::Eq, Scalar::Int { bits: 128, signed: false }, pointer, Term::Function(function));
+                let test =
+                    self.binary(BinOp::Eq, Scalar::Int { bits: 128, signed: false }, pointer, Term::Function(function));
                 taken = self.assume(&path, test, true).unwrap_or(taken);
             }
             returns.extend(match body(self.db, self.program, function) {
@@ -189,7 +206,10 @@ impl<'db> Unfolder<'_, 'db> {
                 (Some(_), _) | (_, Term::Address(..)) => Term::Unknown,
                 (None, _) => continue,
             };
-            self.access(&mut path, Access { address: reached, object: None, size: None, loads: None, write: ANY_BYTES, order: None });
+            self.access(
+                &mut path,
+                Access { address: reached, object: None, size: None, loads: None, write: ANY_BYTES, order: None },
+            );
         }
         (path, Term::Unknown)
     }

@@ -153,7 +153,10 @@ impl<'db> Unfolder<'_, 'db> {
             (_, Term::Address(object, offset), Some(size), Some(write)) => {
                 let initial = &mut self.graph.objects[object].initial;
                 let overlaps = |cells: &mut BTreeMap<i64, (u64, Term)>| {
-                    cells.range(..offset.saturating_add_unsigned(size)).next_back().is_some_and(|(at, cell)| at + cell.0 as i64 > offset)
+                    cells
+                        .range(..offset.saturating_add_unsigned(size))
+                        .next_back()
+                        .is_some_and(|(at, cell)| at + cell.0 as i64 > offset)
                 };
                 initial.take_if(overlaps);
                 if let Some(cells) = initial.as_mut().filter(|_| write != Write::Bytes(Term::Int(0))) {
@@ -162,7 +165,10 @@ impl<'db> Unfolder<'_, 'db> {
                 Term::Unknown
             }
             (object, .., write) => {
-                object.filter(|_| write.is_some()).into_iter().for_each(|object| self.graph.objects[object].initial = None);
+                object
+                    .filter(|_| write.is_some())
+                    .into_iter()
+                    .for_each(|object| self.graph.objects[object].initial = None);
                 Term::Unknown
             }
         }
@@ -188,7 +194,14 @@ impl<'db> Unfolder<'_, 'db> {
         }
     }
 
-    pub(super) fn store(&mut self, path: &mut Path, address: Term, size: Option<u64>, write: Write, order: Option<Order>) {
+    pub(super) fn store(
+        &mut self,
+        path: &mut Path,
+        address: Term,
+        size: Option<u64>,
+        write: Write,
+        order: Option<Order>,
+    ) {
         match (self.cell(path, address, size), write, order) {
             (Some((key, size)), Write::Value(value), None) => _ = path.cells.insert(key, (size, value)),
             _ => _ = self.access(path, Access { address, object: None, size, loads: None, write: Some(write), order }),

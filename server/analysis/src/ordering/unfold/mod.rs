@@ -212,7 +212,8 @@ impl<'db> Unfolder<'_, 'db> {
         self.graph.threads.push(Thread { function, start, end: None });
         arguments.iter().for_each(|argument| self.leak(*argument));
         let node = self.node(parent.into_iter().collect(), None, Event::Gate);
-        let returned = self.call(function, arguments, Path { node, registers: Vec::new(), cells: BTreeMap::new(), inside: 0 })?;
+        let returned =
+            self.call(function, arguments, Path { node, registers: Vec::new(), cells: BTreeMap::new(), inside: 0 })?;
         let mut ends = std::mem::replace(&mut self.exits, exits);
         ends.extend(returned);
         ends.iter_mut().for_each(|(path, _)| path.cells.clear());
@@ -226,7 +227,8 @@ impl<'db> Unfolder<'_, 'db> {
 
     /// The outer `Option` is an error, and the inner one a function that does not return.
     fn call(&mut self, function: Symbol, arguments: &[Term], path: Path) -> Option<Option<(Path, Term)>> {
-        let body = racelens_ir::body(self.db, self.program, function).filter(|body| !body.damaged && body.gaps.is_empty())?;
+        let body =
+            racelens_ir::body(self.db, self.program, function).filter(|body| !body.damaged && body.gaps.is_empty())?;
         if self.calls.len() > MOST_CALLS || self.calls.iter().filter(|caller| **caller == function).count() > 2 {
             return None;
         }
@@ -256,7 +258,12 @@ impl<'db> Unfolder<'_, 'db> {
     }
 
     /// Runs some blocks once. `within` is the head of the loop that they make up.
-    fn run(&mut self, frame: &mut Frame<'db>, blocks: impl Iterator<Item = usize>, within: Option<usize>) -> Option<()> {
+    fn run(
+        &mut self,
+        frame: &mut Frame<'db>,
+        blocks: impl Iterator<Item = usize>,
+        within: Option<usize>,
+    ) -> Option<()> {
         for block in blocks {
             let live = frame.body.blocks[block].live.iter().map(|var| var.index());
             let Some(path) = self.merge(std::mem::take(&mut frame.pending[block]), live) else { continue };
@@ -417,7 +424,7 @@ impl<'db> Unfolder<'_, 'db> {
             Jump::Fail => {
                 let node = self.emit(&mut path, Event::None);
                 let site = self.graph.route(node).next()?;
- self.graph.failures.push((site, node));
+                self.graph.failures.push((site, node));
             }
             Jump::Exit | Jump::Unreachable => {}
             Jump::LongJump => return None,

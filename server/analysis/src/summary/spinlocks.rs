@@ -1,0 +1,68 @@
+//! Locks that a program builds from an atomic exchange or a compare-and-swap.
+//!
+//! A thread holds a word from when it changes it from zero to something else, with an acquire. As long as only the holder
+//! stores what may be zero, and does so with a release, no other thread gets it meanwhile, and the next one that does
+//! synchronises with this one. The walk checks that, for each word. Clearing it with a plain store counts too, since that
+//! either races, and is reported, or is ordered.
+
+use racelens_domains::Range;
+use racelens_domains::lockset::{Held, Key, Released, Status};
+use racelens_ir::{BinOp, Modify, Op, Operand, Order};
+
+use super::machine::Summariser;
+use super::state::State;
+use super::value::{LockKind, LockName, Value};
+use super::{Action, LockOp, Privacy};
+use crate::lock_objects::{has_spin_words, is_spin_word};
+
+impl Summariser<'_> {
+    fn range_of(&self, state: &mut State, operand: Operand) -> Range {
+        self.value(state, operand).map_or(Range::ALL, |value| state.range(&value))
+    }
+
+    /// Carries out a store or an update, and what it does to a spinlock.
+    pub(super) fn modify(&mut self, mut state: State, op: &Op, outcomes: &mut Vec<State>) {
+        let (place, value, order, expected) = match *op {
+            Op::Store { ref place, value, order } => (place, value, order, None),
+            Op::Update { ref place, value, order, .. } => (place, value, Some(order), None),
+            Op::CompareSwap { ref place, desired, order, expected, .. } => {
+                (place, desired, Some(order), Some(expected))
+            }
+            _ => return outcomes.push(state),
+        };
+        let may_be_lock = has_spin_words(self.db, self.program) && place.ty.is_integer();
+        let address = may_be_lock.then(|| self.address(&mut state, place));
+        let address = address.filter(|address| is_spin_word(self.db, self.program, address.targets()));
+        let Some(key) = address.map(|address| LockName { address, kind: LockKind::Spin }) else {
+            self.write(&mut state, place, value, order.is_some());
+            op.defines().into_iter().for_each(|dst| self.set_result(&mut state, dst, None));
+            return outcomes.push(state);
+        };
+        let is_kept =
+            !matches!(op, Op::Update { modify, .. } if !matches!(modify, Modify::Exchange | Modify::Apply(BinOp::Or)));
+        let sets = is_kept && !self.range_of(&mut state, value).contains(0);
+        let wants_zero = expected.is_none_or(|expected| self.range_of(&mut state, expected).constant() == Some(0));
+        let is_private = self.privacy(&state, &key.address) == Privacy::Yes;
+        self.write(&mut state, place, value, order.is_some());
+        // Putting zero in place of zero changes nothing.
+        if !sets && !is_private && !(expected.is_some() && wants_zero) {
+            let op =
+                order.map_or(LockOp::Reset, |order| if order.releases() { LockOp::Release } else { LockOp::Clear });
+            self.record(&state, Action::Lock(op, key.clone()), key.address.atoms());
+            state.sync().locks.release(Released { key: Some(key.clone()), weak: false });
+        }
+        if let Some(dst) = op.defines() {
+            self.set_result(&mut state, dst, None);
+            if sets && wants_zero && order.is_some_and(Order::acquires) {
+                let mut taken = state.clone();
+                taken.set(dst, Some(Value::number(0)));
+                let locks = &mut taken.sync().locks;
+                locks.held.retain(|held| !held.key.is_same(&key));
+                locks.acquire(Held { key, shared: false, status: Status::Sure });
+                outcomes.push(taken);
+                state.set(dst, Some(Value::Number(Range::except(0))));
+            }
+        }
+        outcomes.push(state);
+    }
+}
