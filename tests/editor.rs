@@ -125,6 +125,21 @@ fn hovers_give_invariants_and_a_proved_assertion_has_a_mark() {
 }
 
 #[test]
+fn a_hover_says_what_a_fence_or_an_atomic_access_orders() {
+    let source = std::fs::read_to_string(repository().join("fixtures/ordering/three-threads.c")).unwrap();
+    let mut client = opened(&source, json!({}), Value::Null);
+    let expected = [
+        ("atomic_thread_f", "**Acquire fence**: this thread's earlier reads stay before its later reads and writes"),
+        ("atomic_store_e", "**Release store**"),
+        ("load_explicit(&sec", "**Relaxed load**: it is atomic, and orders no access to any other place"),
+    ];
+    for (place, text) in expected {
+        let hover = hover_after(&mut client, &source, place);
+        assert!(hover.contains(text), "{place}: {hover}");
+    }
+}
+
+#[test]
 fn a_hover_says_what_guards_a_region() {
     let source = std::fs::read_to_string(repository().join("fixtures/regions/hash-table.c")).unwrap();
     let mut client = opened(&source, json!({}), Value::Null);

@@ -75,7 +75,8 @@ fn mismatches_of(path: &Path, with_compiler: bool, explores: bool, exact: bool) 
         };
         let is_marked = |finding: &&Value| {
             marks.iter().any(|mark| !mark.starts_with('-') && finding["code"] == mark[1..])
-                || (finding["code"] == "assertion" && marks.iter().any(|mark| matches!(*mark, "unproved" | "violated")))
+                || ((finding["code"] == "assertion" || finding["code"] == "missing-fence")
+                    && marks.iter().any(|mark| matches!(*mark, "unproved" | "violated")))
         };
         let met = marks.iter().all(is_met) && found.iter().all(is_marked);
         if !met {

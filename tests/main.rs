@@ -8,6 +8,7 @@ mod fixes;
 mod fixtures;
 mod generated;
 mod incremental;
+mod ordering;
 mod preprocessor;
 mod projects;
 mod protocol;

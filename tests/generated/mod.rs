@@ -5,6 +5,7 @@
 mod concurrent;
 mod idioms;
 mod invariants;
+mod reordering;
 mod sequential;
 
 use std::path::{Path, PathBuf};
@@ -13,7 +14,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use racelens_analysis::races::{Verdict, races};
-use racelens_analysis::{Site, locking, values, walk};
+use racelens_analysis::{Site, locking, ordering, values, walk};
 use racelens_explore::{Fault, Method, Plan, explore, plan};
 use racelens_ide::{Certainty, Code, Database, FileSystem, Finding, Program, Project};
 use racelens_ir::options::{MemoryModel, Options, Stage};
@@ -63,8 +64,16 @@ fn seeds(usual: u64) -> std::ops::Range<u64> {
 
 /// Runs a check on the program of each seed, and fails with the shortest program that it finds fault with.
 fn check_all(seeds: std::ops::Range<u64>, check: impl Fn(&str, u64) -> Option<String> + Sync) {
+    check_each(seeds, |seed| if seed % 2 == 0 { concurrent::program(seed) } else { idioms::program(seed) }, check)
+}
+
+fn check_each(
+    seeds: std::ops::Range<u64>,
+    program: fn(u64) -> String,
+    check: impl Fn(&str, u64) -> Option<String> + Sync,
+) {
     let one = |seed| {
-        let text = if seed % 2 == 0 { concurrent::program(seed) } else { idioms::program(seed) };
+        let text = program(seed);
         check(&text, seed).map(|problem| (text.len(), format!("seed {seed}: {problem}\n{text}")))
     };
     let failures: Vec<_> = racelens_ide::pool().install(|| seeds.into_par_iter().filter_map(one).collect());
@@ -93,6 +102,8 @@ fn describe(db: &Database, program: Program<'_>, fault: &Fault) -> String {
 fn is_reported(db: &Database, program: Program<'_>, fault: &Fault) -> bool {
     let (walk, races) = (walk::walk(db, program), races(db, program));
     match fault {
+        Fault::Race(sites, _) if sites.iter().any(|site| ordering::cleared(db, program).contains(site)) => false,
+        Fault::Assertion(site) if ordering::proofs(db, program).get(site) == Some(&ordering::Proof::Holds) => false,
         Fault::Race(sites, _) => races.contended.iter().enumerate().any(|(position, contended)| {
             let racing = contended.groups.iter().filter(|(_, verdict)| *verdict > Verdict::Guarded);
             let accesses = racing

@@ -4,8 +4,8 @@ use std::io::Write;
 use std::path::Path;
 
 use anyhow::{Context, ensure};
-use racelens_ide::fixes::{Identity, Trial};
-use racelens_ide::{Certainty, Database, Depth, Project, Report};
+use racelens_ide::fixes::{Fix, FixKind, Identity, Trial};
+use racelens_ide::{Certainty, Code, Database, Depth, Project, Report};
 use racelens_syntax::{Contents, File, text, unit};
 
 use crate::output::printable;
@@ -38,6 +38,7 @@ pub(crate) fn list(db: &mut Database, project: Project, report: &mut Report, lea
 /// Applies one fix after another, each to the program as the earlier ones have left it, and then writes the files.
 pub(crate) fn apply(db: &mut Database, project: Project, least: Certainty) -> anyhow::Result<()> {
     let (mut tried, mut originals, mut titles) = (Vec::new(), Vec::<(File, String)>::new(), Vec::new());
+    let mut is_fenced = false;
     loop {
         let mut seen = Vec::new();
         // Two findings may have one subject, so those that were tried in vain are counted off.
@@ -46,11 +47,16 @@ pub(crate) fn apply(db: &mut Database, project: Project, least: Certainty) -> an
             let count = |list: &[Identity]| list.iter().filter(|identity| seen.last() == Some(identity)).count();
             finding.certainty >= least && count(&seen) > count(&tried)
         };
-        let Some(finding) = report(db, project).findings.into_iter().find(is_new) else { break };
-        let Some(fix) = Trial::new(db, project, usize::MAX).preferred(&finding) else {
+        let mut findings = report(db, project).findings;
+        findings.sort_by_key(|finding| finding.code != Code::MissingFence);
+        let Some(finding) = findings.into_iter().find(is_new) else { break };
+        // Code that needs fences is meant to do without locks.
+        let fits = |fix: &Fix| !is_fenced || !matches!(fix.kind, FixKind::NewMutex | FixKind::MakeAtomic);
+        let Some(fix) = Trial::new(db, project, usize::MAX).preferred(&finding).filter(fits) else {
             tried.push(Identity::of(&finding));
             continue;
         };
+        is_fenced |= fix.kind == FixKind::Fence;
         for (file, text) in fix.apply(db) {
             if originals.iter().all(|(known, _)| *known != file) {
                 originals.push((file, file.text(db).to_owned()));

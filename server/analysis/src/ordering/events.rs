@@ -119,6 +119,7 @@ impl Events {
             let orders = (loads && stores) || access.order.is_some_and(|order| order != Order::Relaxed);
             events.steps.extend((events.steps.len() == count && (orders || wanted.contains(&run))).then_some(step));
         }
+        events.drop_repeated_fences(graph, scenario);
         if events.steps.len() > MOST_EVENTS {
             return None;
         }
@@ -147,6 +148,20 @@ impl Events {
             events.store_order.extend((is_chosen || events.steps[a].run.is_none()).then_some((a, b)));
         }
         Some(events)
+    }
+
+    /// Of two like fences in a row, the second adds nothing.
+    fn drop_repeated_fences(&mut self, graph: &Graph, scenario: &Scenario) {
+        let is_before = |a: &Step, b: &Step| {
+            a.run.zip(b.run).is_some_and(|(a, b)| scenario.compare(graph, a, b) == Some(std::cmp::Ordering::Less))
+        };
+        let all = std::mem::take(&mut self.steps);
+        let repeats = |step: &Step| {
+            let earlier = all.iter().filter(|other| is_before(other, step));
+            let last = earlier.reduce(|a, b| if is_before(a, b) { b } else { a });
+            last.is_some_and(|last| (last.fence, last.order) == (step.fence, step.order))
+        };
+        self.steps.extend(all.iter().filter(|step| !(step.fence.is_some() && step.is_sequential() && repeats(step))));
     }
 
     pub fn find(&self, run: Run) -> Option<usize> {

@@ -226,7 +226,9 @@ impl Graph {
                 _ => fork.orders = true,
             }
         }
-        Fork { filters: leaving != entering, ..fork }
+        // A way that ends a round leads elsewhere too.
+        let leaves_loop = !self.is_within(self.nodes[merge].region, self.nodes[top].region);
+        Fork { filters: leaving != entering || leaves_loop, ..fork }
     }
 }
 

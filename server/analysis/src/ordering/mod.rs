@@ -33,7 +33,7 @@ use crate::walk::walk;
 use crate::{Site, pointers};
 
 /// For one goal, and for all of a program's assertions or races. See [`Search::budget`].
-const GOAL_BUDGET: usize = 40_000;
+const GOAL_BUDGET: usize = 60_000;
 const BUDGET: usize = 120_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -120,8 +120,19 @@ impl Scenario {
         (graph.regions[self.rounds[own].0].thread == thread).then(|| position(own).cmp(&position(other)))
     }
 
-    fn is_between(&self, graph: &Graph, run: Run, (from, to): (Run, Run)) -> bool {
+    pub fn is_between(&self, graph: &Graph, run: Run, (from, to): (Run, Run)) -> bool {
         [(from, run), (run, to)].iter().all(|(a, b)| self.compare(graph, *a, *b) == Some(Ordering::Less))
+    }
+
+    /// Whether a run can't be on one path with the others.
+    pub fn is_beside(&self, graph: &Graph, run: Run) -> bool {
+        let excludes = |other: &Run| {
+            graph.nodes[other.node].thread == graph.nodes[run.node].thread
+                && self.parting(run.round, other.round).is_none()
+                && run.node != other.node
+                && !graph.ancestors[run.node.max(other.node)][run.node.min(other.node)]
+        };
+        self.tips.iter().any(excludes) || self.steps.iter().any(|step| self.is_between(graph, run, *step))
     }
 
     /// Adds a run. There is no result if it can't be on one path with the others.
@@ -129,13 +140,7 @@ impl Scenario {
         if self.runs.contains_key(&run) {
             return Some(());
         }
-        let excludes = |other: &Run| {
-            graph.nodes[other.node].thread == graph.nodes[run.node].thread
-                && self.parting(run.round, other.round).is_none()
-                && run.node != other.node
-                && !graph.ancestors[run.node.max(other.node)][run.node.min(other.node)]
-        };
-        if self.tips.iter().any(excludes) || self.steps.iter().any(|step| self.is_between(graph, run, *step)) {
+        if self.is_beside(graph, run) {
             return None;
         }
         self.tips.push(run);

@@ -18,6 +18,8 @@ use super::rules;
 use super::scenario::{Duty, Question, Run, Scenario};
 
 const MOST_DEPTH: u8 = 7;
+/// A scenario with more rounds of loops is taken to be possible.
+const MOST_ROUNDS: usize = 12;
 const MOST_ANSWERS: usize = 200;
 /// Of so many questions, the one with the fewest answers is taken first.
 const MOST_COMPARED: usize = 4;
@@ -83,17 +85,13 @@ impl<'a> Search<'a> {
 
     /// Scenarios that say more, and together cover this one. There is no result if no more can be said.
     fn refine(&mut self, (scenario, questions): &Settled, goal: &[Run]) -> Option<Vec<Settled>> {
-        let mut best: Option<(u8, Vec<Settled>)> = None;
-        for &(depth, question) in questions.iter().take(MOST_COMPARED) {
-            let Some(answers) = self.answers(scenario, question, depth) else { continue };
-            let answers = Vec::from_iter(answers.into_iter().filter_map(|answer| self.settle(answer)));
-            if answers.is_empty() || (answers.len() == 1 && depth <= 2) {
-                return Some(answers);
-            } else if best.as_ref().is_none_or(|best| (depth, answers.len()) < (best.0, best.1.len())) {
-                best = Some((depth, answers));
+        let graph = self.graph;
+        for &(depth, question) in questions.iter().filter(|(_, question)| is_forced(graph, scenario, *question)) {
+            if let Some(answers) = self.answers(scenario, question, depth).filter(|answers| answers.len() < 2) {
+                return Some(answers.into_iter().filter_map(|answer| self.settle(answer)).collect());
             }
         }
-        let events = Events::new(self.graph, scenario, goal)?;
+        let events = Events::new(graph, scenario, goal)?;
         self.budget = self.budget.saturating_sub(4 + events.steps.len().pow(2) / 40);
         let orders = match (goal, self.model) {
             (&[a, b], _) => rules::c11(&events, false).filter(|orders| {
@@ -104,6 +102,17 @@ impl<'a> Search<'a> {
             (_, model) => rules::processor(&events, model, &[]),
         };
         let Some(orders) = orders else { return Some(Vec::new()) };
+        (scenario.rounds.len() <= MOST_ROUNDS).then_some(())?;
+        let mut best: Option<(u8, Vec<Settled>)> = None;
+        for &(depth, question) in questions.iter().take(MOST_COMPARED) {
+            let Some(answers) = self.answers(scenario, question, depth) else { continue };
+            let answers = Vec::from_iter(answers.into_iter().filter_map(|answer| self.settle(answer)));
+            if answers.is_empty() || (answers.len() == 1 && depth <= 2) {
+                return Some(answers);
+            } else if best.as_ref().is_none_or(|best| (depth, answers.len()) < (best.0, best.1.len())) {
+                best = Some((depth, answers));
+            }
+        }
         best.map(|best| best.1).or_else(|| {
             let is_open = |&(a, b): &(usize, usize)| {
                 !orders.stores.contains(&(a, b))
@@ -135,8 +144,8 @@ impl<'a> Search<'a> {
         let read = scenario.sources.keys().filter_map(|load| self.graph.access(load.node)?.object).collect();
         for &((duty, depth), question) in waiting.iter().rev() {
             let depth = match (duty, question) {
-                (Duty::HasWay(run), _) if !self.matters(run.node, &read) => continue,
-                (Duty::HasWay(_), _) => depth + 1,
+                (Duty::HasWay(run), _) if let Some(distance) = self.bearing(run.node, &read) => depth + distance,
+                (Duty::HasWay(_), _) => continue,
                 (_, Question::Source(run) | Question::Way(run)) => scenario.runs.get(&run).copied().unwrap_or(depth),
                 _ => depth,
             };
@@ -149,10 +158,10 @@ impl<'a> Search<'a> {
         Some((scenario, questions))
     }
 
-    /// Whether the way to a node can make a difference to loads of some objects.
-    fn matters(&mut self, merge: usize, read: &FixedBitSet) -> bool {
+    /// How soon the way to a node should be asked for, if it can make a difference to loads of some objects.
+    fn bearing(&mut self, merge: usize, read: &FixedBitSet) -> Option<u8> {
         let fork = self.forks.entry(merge).or_insert_with(|| self.graph.fork(merge));
-        fork.filters || fork.orders || !fork.written.is_disjoint(read)
+        if fork.filters || !fork.written.is_disjoint(read) { Some(1) } else { fork.orders.then_some(2) }
     }
 
     fn perform(&self, scenario: &mut Scenario, duty: Duty, depth: u8) -> Result<bool, Question> {
@@ -250,4 +259,17 @@ impl<'a> Search<'a> {
         }
         Some(answers)
     }
+}
+
+/// Whether the runs so far seem to leave only one answer.
+fn is_forced(graph: &Graph, scenario: &Scenario, question: Question) -> bool {
+    let Question::Way(run) = question else { return false };
+    let is_excluded =
+        |node: &&usize| scenario.locate(graph, **node, run.round).is_ok_and(|from| scenario.is_beside(graph, from));
+    let is_skipped = |node: &&usize| {
+        let from = scenario.locate(graph, **node, run.round);
+        from.is_ok_and(|from| scenario.runs.keys().any(|other| scenario.is_between(graph, *other, (from, run))))
+    };
+    let ways = &graph.nodes[run.node].before;
+    !graph.is_head(run.node) && ways.iter().filter(|node| !is_excluded(node) && !is_skipped(node)).count() < 2
 }

@@ -131,7 +131,7 @@ pub(crate) struct Thread<'db> {
     /// Its clock at its last release fence, and what its next acquire fence will learn.
     fenced: Clock,
     unfenced: Clock,
-    pipeline: reorder::Pipeline,
+    pub pipeline: reorder::Pipeline,
     held: Vec<locks::Held>,
     /// The condition variable that it waits on, until it is notified.
     asleep_on: Option<Pointer>,

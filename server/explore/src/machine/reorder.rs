@@ -44,8 +44,10 @@ struct Old {
 }
 
 #[derive(Default)]
-pub(super) struct Pipeline {
+pub(crate) struct Pipeline {
     pending: Vec<Store>,
+    /// The thread's next step is to let them take effect.
+    pub is_draining: bool,
     /// No later load takes effect before this step, nor before the one for its place.
     floor: u64,
     floors: FxHashMap<Pointer, u64>,
@@ -68,7 +70,7 @@ impl Past {
 }
 
 impl Machine<'_, '_> {
-    /// Whether the access that is being made may be moved, as it is once in so many times.
+    /// Whether the access that is being made may be moved, as it is now and then.
     fn is_loose(&mut self, order: Option<Order>) -> bool {
         let is_racy = || self.site().is_some_and(|site| self.setup.visible.contains(&site));
         let may = match (self.setup.reorders, order) {
@@ -76,13 +78,14 @@ impl Machine<'_, '_> {
             (None, _) | (_, Some(Order::SeqCst)) | (Some(MemoryModel::C11), None) => false,
             (_, order) => order.is_some() || is_racy(),
         };
-        let odds = 2 + self.code.runs % 3;
-        may && self.chooser.random.as_mut().is_some_and(|random| random.u32(..odds) == 0)
+        let quarters = 1 + self.code.runs % 3;
+        may && self.chooser.random.as_mut().is_some_and(|random| random.u32(..4) < quarters)
     }
 
     /// Waits for its turn to let all pending stores take effect.
     pub(super) fn drain(&mut self) -> Outcome<()> {
         if let Some(first) = self.thread().pipeline.pending.first().map(|store| store.touch) {
+            self.thread().pipeline.is_draining = true;
             self.pause(&[first], Need::Nothing)?;
             self.drain_at_once();
         }
@@ -90,13 +93,14 @@ impl Machine<'_, '_> {
     }
 
     pub(super) fn drain_at_once(&mut self) {
+        self.thread().pipeline.is_draining = false;
         std::mem::take(&mut self.thread().pipeline.pending).into_iter().for_each(|store| self.retire(store));
     }
 
     /// Lets the oldest pending store take effect, now and then.
     pub(super) fn trickle(&mut self) {
         let is_waiting = !self.thread().pipeline.pending.is_empty();
-        if is_waiting && self.chooser.random.as_mut().is_some_and(|random| random.u8(..8) == 0) {
+        if is_waiting && self.chooser.random.as_mut().is_some_and(|random| random.u8(..16) == 0) {
             let store = self.thread().pipeline.pending.remove(0);
             self.retire(store);
         }

@@ -1,6 +1,6 @@
 //! Single runs under a random scheduler with a fixed seed.
 //!
-//! A thread that comes to an open finding's access, or is about to take a second lock, is held back there, as in Sen's
+//! A thread that comes to an open finding's access, or is about to take a second lock or to show its delayed stores, is held back there, as in Sen's
 //! "Race Directed Random Testing of Concurrent Programs". That gives another thread the time to come to the other side.
 
 use fastrand::Rng;
@@ -23,7 +23,7 @@ struct Policy {
     /// With none, the next thread is a random one. Otherwise it is the one of the highest priority.
     priorities: Option<[u8; MOST_THREADS]>,
     holds_at_accesses: bool,
-    holds_at_locks: bool,
+    holds_at_sync: bool,
     /// For each thread, the transition at which it was first held back, and the effects at which it began to spin.
     held_since: [Option<usize>; MOST_THREADS],
     spun_at: [u64; MOST_THREADS],
@@ -39,14 +39,14 @@ impl Policy {
             _ => None,
         };
         let calm = if seed < 2 { u32::MAX } else { [1, 3, 10, 40][random.usize(..4)] };
-        let (holds_at_accesses, holds_at_locks) =
+        let (holds_at_accesses, holds_at_sync) =
             (seed < 2 || random.u8(..4) > 0, seed == 1 || (seed > 1 && random.bool()));
         Self {
             random,
             calm,
             priorities,
             holds_at_accesses,
-            holds_at_locks,
+            holds_at_sync,
             held_since: [None; MOST_THREADS],
             spun_at: [0; MOST_THREADS],
         }
@@ -56,7 +56,9 @@ impl Policy {
     fn reluctance(&mut self, machine: &Machine<'_, '_>, thread: usize, open: &FxHashSet<Site>) -> u8 {
         let intent = &machine.threads[thread].intent;
         let is_target = intent.site.is_some_and(|site| open.contains(&site) && !machine.findings.racy.contains(&site));
-        if (self.holds_at_accesses && is_target) || (self.holds_at_locks && machine.is_nesting(thread)) {
+        if (self.holds_at_accesses && is_target)
+            || (self.holds_at_sync && (machine.is_nesting(thread) || machine.threads[thread].pipeline.is_draining))
+        {
             let since = *self.held_since[thread].get_or_insert(machine.transitions);
             return u8::from(machine.transitions - since < LONGEST_HOLD);
         }

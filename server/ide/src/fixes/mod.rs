@@ -66,7 +66,7 @@ impl Fix {
 const MOST_SITES: usize = 200;
 
 /// What the search for the fewest fences, or the weakest orders, may cost.
-const ORDERING_BUDGET: usize = 600_000;
+const ORDERING_BUDGET: usize = 1_500_000;
 
 /// The best first. Several of one kind are different ways to do the same thing, and the first that works is the fix.
 pub fn candidates(db: &dyn Db, program: Program<'_>, finding: &Finding) -> Vec<Fix> {

@@ -69,7 +69,11 @@ fn early_uses(db: &dyn Db, program: Program<'_>) -> usize {
             let is_free =
                 word.class == Class::Ident && !word.declared && !matches!(before.class, Class::Dot | Class::Arrow);
             let is_own = || item.entry.declares.iter().any(|declared| declared.name == word.text);
-            is_free && (after.class == Class::OpenParen || item.index.definition(word.text).is_some()) && !is_own()
+            let is_built_in = ["__sync_", "__atomic_"].iter().any(|prefix| word.text.starts_with(prefix));
+            is_free
+                && !is_built_in
+                && (after.class == Class::OpenParen || item.index.definition(word.text).is_some())
+                && !is_own()
         };
         // An edit may repeat a use that was there, such as that of a local that hides a later global.
         item.entry.item.words.windows(3).filter(is_early).map(|words| words[1].text).collect::<BTreeSet<_>>().len()

@@ -282,11 +282,13 @@ impl<'db> Unfolder<'_, 'db> {
     fn unroll(&mut self, frame: &mut Frame<'db>, head: usize, members: &FixedBitSet, path: Path) -> Option<()> {
         frame.pending[head].push(path);
         for _ in 0..=MOST_UNROLLED {
-            let known = frame.untaken.len();
+            let (known, regions, threads) = (frame.untaken.len(), self.graph.regions.len(), self.graph.threads.len());
             self.run(frame, members.ones(), Some(head))?;
+            // Copies of a loop that waits multiply the cases, and say little more than one does.
+            let only_waits = self.graph.regions.len() > regions && self.graph.threads.len() == threads;
             if frame.pending[head].is_empty() {
                 return Some(());
-            } else if !frame.untaken[known..].iter().any(|(from, to)| members[*from] && !members[*to]) {
+            } else if only_waits || !frame.untaken[known..].iter().any(|(from, to)| members[*from] && !members[*to]) {
                 break;
             }
         }
