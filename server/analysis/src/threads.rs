@@ -6,7 +6,7 @@
 //! while it is still running is simply parallel with itself.
 
 use fixedbitset::FixedBitSet;
-use racelens_ir::Symbol;
+use racelens_ir::{Interrupt, Role, Symbol};
 use racelens_syntax::Id;
 use rustc_hash::FxHashMap;
 
@@ -32,6 +32,16 @@ pub struct Thread {
     pub site: Option<Site>,
 }
 
+/// The one place that a callback is registered through.
+pub(crate) type Key = (crate::objects::Object, i64);
+
+/// How a function is registered. It has a key only if that is always the same.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Registration {
+    pub role: Role,
+    pub(crate) key: Option<Key>,
+}
+
 /// How far a thread has got with starting and joining others.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Progress {
@@ -39,6 +49,7 @@ pub struct Progress {
     running: Vec<(SpawnId, bool)>,
     finished: Vec<SpawnId>,
     registered: Registered,
+    withdrawn: Vec<Key>,
     anything_runs: bool,
 }
 
@@ -49,6 +60,7 @@ impl Progress {
             running,
             finished: spawns.finished.clone(),
             registered: spawns.registered.clone(),
+            withdrawn: spawns.withdrawn.iter().filter_map(|key| key.targets().sole()).collect(),
             anything_runs: spawns.anything_runs,
         }
     }
@@ -73,6 +85,22 @@ impl Company {
         }
     }
 
+    /// Takes out the callbacks with a key, and those that run within them, unless what is left may register them again.
+    fn stop(&mut self, key: Key, registrations: &[Option<Registration>], children: &[FixedBitSet]) {
+        let having = |test: &dyn Fn(Registration) -> bool| {
+            FixedBitSet::from_iter((0..registrations.len()).filter(|thread| registrations[*thread].is_some_and(test)))
+        };
+        let (mut stopped, within) = (having(&|own| own.key == Some(key)), having(&|own| own.role == Role::Within));
+        stopped.clone().ones().for_each(|thread| stopped.extend(children[thread].intersection(&within)));
+        loop {
+            let left = Vec::from_iter(self.possible.difference(&stopped));
+            let Some(&parent) = left.iter().find(|thread| !children[**thread].is_disjoint(&stopped)) else { break };
+            stopped.difference_with(&children[parent]);
+        }
+        self.possible.difference_with(&stopped);
+        self.likely.difference_with(&stopped);
+    }
+
     fn merge(&mut self, other: &Self) {
         self.possible.union_with(&other.possible);
         self.likely.union_with(&other.likely);
@@ -82,6 +110,7 @@ impl Company {
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct ThreadGraph {
     pub threads: Vec<Thread>,
+    registrations: Vec<Option<Registration>>,
     /// The threads that each one starts.
     pub children: Vec<FixedBitSet>,
     /// For each state of progress, the descendants that may be alive.
@@ -107,6 +136,7 @@ impl ThreadGraph {
         starts: &[Starting<'_>],
         exits: &IndexSet<(usize, u32)>,
         spawned: &FxHashMap<SpawnId, IndexSet<usize>>,
+        registrations: &FxHashMap<Symbol, Registration>,
         cancels: bool,
     ) -> Self {
         let count = threads.len();
@@ -130,6 +160,10 @@ impl ThreadGraph {
         let others =
             threads.iter().zip(0..).filter(|(thread, _)| !matches!(thread.start, Start::First | Start::Spawned(_)));
         let registered: FxHashMap<Symbol, usize> = others.map(|(thread, index)| (thread.function, index)).collect();
+        let registration = |(index, thread): (usize, &Thread)| {
+            registrations.get(&thread.function).copied().filter(|_| registered.get(&thread.function) == Some(&index))
+        };
+        let registrations = Vec::from_iter(threads.iter().enumerate().map(registration));
         let mut callbacks = Company::none(count);
         registered.values().for_each(|thread| callbacks.add(&lines[*thread], true));
         // A start in a merged context goes by fewer of the calls around it.
@@ -156,6 +190,7 @@ impl ThreadGraph {
             if progress.anything_runs {
                 alive.add(&descendants[0], false);
             }
+            progress.withdrawn.iter().for_each(|key| alive.stop(*key, &registrations, &children));
             alive
         };
         // What outlives each thread. One that is cancelled may leave behind anything that it started.
@@ -204,7 +239,7 @@ impl ThreadGraph {
         {
             siblings[thread].likely.remove(thread);
         }
-        Self { threads, children, progress, untouched, siblings }
+        Self { threads, registrations, children, progress, untouched, siblings }
     }
 
     /// Whether only the first thread is here, and it has started no other yet.
@@ -220,6 +255,21 @@ impl ThreadGraph {
         });
         let known = known.reduce(|a, b| Some(&a? | &b?)).flatten();
         known.unwrap_or_else(|| (1..self.threads.len()).collect())
+    }
+
+    pub fn role(&self, thread: usize) -> Option<Role> {
+        self.registrations[thread].map(|registration| registration.role)
+    }
+
+    /// What kind of interrupt runs a thread's function, if any does.
+    pub fn interrupt(&self, thread: usize) -> Option<Interrupt> {
+        if let Some(Role::Handler(kind)) = self.role(thread) { Some(kind) } else { None }
+    }
+
+    /// Whether it may run many times, but only once at a time.
+    pub fn is_serial(&self, thread: usize) -> bool {
+        self.registrations[thread]
+            .is_some_and(|registration| registration.role >= Role::Serial && registration.key.is_some())
     }
 
     /// Whether several instances of a thread may run at once.

@@ -1,9 +1,9 @@
 //! Everything that weakens the promise of a clean report.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use racelens_analysis::pointers;
-use racelens_ir::{Callee, Op, Operand, Program, Symbol, program};
+use racelens_ir::{Callee, Interrupt, Named, Op, Operand, Program, Symbol, program};
 use racelens_syntax::items::Entry;
 use racelens_syntax::unit::Index;
 use racelens_syntax::{Contents, Db, GapKind, Span, parse, unit};
@@ -44,7 +44,7 @@ impl Collector<'_> {
 
     fn body(&mut self, program: Program<'_>, function: Symbol) {
         let db = self.db;
-        let body = racelens_ir::body(db, program, function).filter(|body| !body.synthetic);
+        let body = racelens_ir::body(db, program, function).filter(|body| !body.made_up);
         let Some((body, (index, entry))) = body.zip(defining_item(db, program, function)) else { return };
         self.syntax(index, entry);
         body.gaps.iter().for_each(|gap| self.once(index, entry, gap.kind, gap.span, gap.message.clone()));
@@ -80,6 +80,34 @@ impl Collector<'_> {
     }
 }
 
+/// A signal handler is analysed as a thread, which has its own copy of a thread-local variable.
+fn thread_locals(collector: &mut Collector<'_>, program: Program<'_>) {
+    let db = collector.db;
+    let (graph, solution) = (&racelens_analysis::walk::walk(db, program).threads, pointers::solution(db, program));
+    let handlers = (0..graph.threads.len()).filter(|thread| graph.interrupt(*thread) == Some(Interrupt::Signal));
+    let handlers = Vec::from_iter(handlers.map(|thread| graph.threads[thread].function));
+    let is_in_handler = |function: Symbol| {
+        let (mut seen, mut pending) = (BTreeSet::new(), vec![function]);
+        while let Some(next) = pending.pop() {
+            pending.extend(solution.callers.get(&next).into_iter().flatten().filter(|caller| seen.insert(**caller)));
+        }
+        handlers.iter().any(|handler| *handler == function || seen.contains(handler))
+    };
+    for &function in solution.reachable.iter().filter(|_| !handlers.is_empty()) {
+        for mention in racelens_ir::body(db, program, function).into_iter().flat_map(|body| &body.mentions) {
+            if let Named::Global(variable) = mention.named
+                && racelens_ir::variable(db, program, variable).thread_local
+                && is_in_handler(function)
+                && let Some((index, entry)) = defining_item(db, program, function)
+            {
+                let message =
+                    format!("a signal handler's use of the thread-local `{}` is not followed", variable.name());
+                collector.once(index, entry, GapKind::Unsupported, Span::at(mention.at), message);
+            }
+        }
+    }
+}
+
 pub(crate) fn gaps(db: &dyn Db, program: Program<'_>) -> Vec<Gap> {
     let mut collector = Collector { db, gaps: Vec::new(), by_message: BTreeMap::new() };
     for &unit in program::units(db, program) {
@@ -110,5 +138,6 @@ pub(crate) fn gaps(db: &dyn Db, program: Program<'_>) -> Vec<Gap> {
         }
     }
     pointers::solution(db, program).reachable.iter().for_each(|function| collector.body(program, *function));
+    thread_locals(&mut collector, program);
     collector.gaps.into_iter().chain(collector.by_message.into_values()).collect()
 }

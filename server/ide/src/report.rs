@@ -17,6 +17,7 @@ pub enum Code {
     UnlockNotHeld,
     LockLeak,
     WaitWithoutLock,
+    IrqUnsafeLock,
     Assertion,
     MissingFence,
     /// What one of `--checks` finds.
@@ -32,6 +33,7 @@ impl Code {
             Self::UnlockNotHeld => "unlock-not-held",
             Self::LockLeak => "lock-leak",
             Self::WaitWithoutLock => "wait-without-lock",
+            Self::IrqUnsafeLock => "irq-unsafe-lock",
             Self::Assertion => "assertion",
             Self::MissingFence => "missing-fence",
             Self::Error(Check::Bounds) => "out-of-bounds",

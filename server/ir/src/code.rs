@@ -293,6 +293,37 @@ pub enum SyncOp {
     /// Says what kind of lock the object is: 0 is plain, 1 recursive, and 2 one that reports its misuse.
     SetKind,
     Kind,
+    /// Holds off interrupts of one kind on this thread's processor, and lets them in again.
+    Mask(Interrupt),
+    Unmask(Interrupt),
+    /// The value is the number of a bit in the object. The first sets it, and gives whether it was set before.
+    TakeBit,
+    ClearBit,
+    /// Waits until what has been registered with the object as its key has ended, and does not let it run again.
+    Withdraw,
+}
+
+/// What may stop a thread to run a handler. To hold off one kind in the kernel holds off the lesser one too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Interrupt {
+    Signal,
+    Soft,
+    Hard,
+}
+
+/// How a registered function runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Role {
+    /// At any time, in any number of threads.
+    Free,
+    /// So does every function that the operand leads to.
+    Table,
+    /// Like the first, but only while the registering thread keeps the bits and words that it has taken.
+    Within,
+    /// One run at a time for each key.
+    Serial,
+    /// Like that, and it stops some thread to do so.
+    Handler(Interrupt),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -386,10 +417,12 @@ pub enum Op {
         dst: Var,
         thread: Operand,
     },
-    /// From now on the function may run at any time, in any number of threads.
+    /// From now on the function may run. The key is what it is registered through.
     Register {
         function: Operand,
         arguments: Vec<Operand>,
+        role: Role,
+        key: Operand,
     },
     /// Gives 0, and may give something else later.
     SetJump(Var),
@@ -457,7 +490,9 @@ impl Op {
             | Self::Sync { object: a, value: b, .. } => [a, b].into_iter().for_each(visit),
             Self::Assign(_, Rvalue::Compute(_, operands)) => operands.iter_mut().for_each(visit),
             Self::Spawn { handle, function, argument } => [handle, function, argument].into_iter().for_each(visit),
-            Self::Register { function, arguments } => arguments.iter_mut().chain([function]).for_each(visit),
+            Self::Register { function, arguments, key, .. } => {
+                arguments.iter_mut().chain([function, key]).for_each(visit)
+            }
             Self::Call { callee, arguments, .. } => {
                 if let Callee::Value(function) = callee {
                     visit(function);
@@ -612,8 +647,12 @@ pub struct Body {
     /// Every assertion in the source. One that a constant condition settles has no `Fail` left.
     pub assertions: Vec<Span>,
     pub mentions: Vec<Mention>,
-    /// It is made up from a library model, so its spans mean nothing.
+    /// The expressions whose races the source says are meant.
+    pub tolerated: Vec<Span>,
+    /// It is not the user's code, so what it does is placed where it is called.
     pub synthetic: bool,
+    /// It is made up from a library model, so its spans mean nothing.
+    pub made_up: bool,
     /// Part of its source could not be parsed, and is missing here.
     pub damaged: bool,
 }

@@ -80,7 +80,33 @@ verbs! {
     Cancel "cancel" 1 1,
     CurrentThread "current_thread" 0 0,
     Call "call" 1 16,
+    Invoke "invoke" 1 16,
+    Function "function" 1 1,
     Register "register" 1 16,
+    RegisterAll "register_all" 1 1,
+    RegisterMembers "register_members" 2 16,
+    RegisterFor "register_for" 2 16,
+    RegisterSerial "register_serial" 2 16,
+    RegisterIrq "register_irq" 2 16,
+    RegisterSoftIrq "register_soft_irq" 2 16,
+    RegisterSignal "register_signal" 1 16,
+    Withdraw "withdraw" 1 1,
+    MaskIrqs "mask_irqs" 0 0,
+    UnmaskIrqs "unmask_irqs" 0 0,
+    MaskSoftIrqs "mask_soft_irqs" 0 0,
+    UnmaskSoftIrqs "unmask_soft_irqs" 0 0,
+    MaskSignals "mask_signals" 0 0,
+    AtomicLoad "atomic_load" 1 2,
+    AtomicStore "atomic_store" 2 3,
+    AtomicAdd "atomic_add" 2 3,
+    AtomicExchange "atomic_exchange" 2 3,
+    TestBit "test_bit" 2 2,
+    SetBit "set_bit" 2 2,
+    TakeBit "take_bit" 2 2,
+    ClearBit "clear_bit" 2 2,
+    Field "field" 2 2,
+    When "when" 3 3,
+    Keep "keep" 1 1,
     ExitThread "exit_thread" 1 1,
     Exit "exit" 0 0,
     Abort "abort" 0 0,
@@ -112,6 +138,7 @@ pub const EXIT_HANDLERS: &str = "exit_handlers";
 pub const ARGUMENTS: &str = "argv";
 pub const ARGUMENT_TEXT: &str = "argument_text";
 pub const ATOMIC_SECTION: &str = "atomic_section";
+pub const MODULE: &str = "module";
 pub const THREAD_SPECIFIC: &str = "specific";
 /// Those that only models write, and that hold zeroes until then. What any other holds is not known.
 pub const ZEROED_OBJECTS: [&str; 3] = [EXIT_HANDLERS, THREAD_SPECIFIC, "fork_handlers"];
@@ -191,24 +218,42 @@ fn term(rest: &mut &str, depth: usize) -> Result<Term, ModelError> {
     Ok(Term::Apply(verb, operands))
 }
 
-const TABLES: [&str; 3] =
-    [include_str!("../models/threads.toml"), include_str!("../models/libc.toml"), include_str!("../models/posix.toml")];
+type Table = FxHashMap<&'static str, &'static Model>;
 
 /// The tables are part of the binary, and a test reads them all, so they can't be wrong here.
-static BUILT_IN: LazyLock<Vec<(String, Model)>> = LazyLock::new(|| {
-    let tables = TABLES.iter().flat_map(|text| text.parse::<toml::Table>().expect("valid TOML").remove("models"));
+fn rows(texts: &[&str]) -> impl Iterator<Item = (&'static str, &'static Model)> {
+    let tables = texts.iter().flat_map(|text| text.parse::<toml::Table>().expect("valid TOML").remove("models"));
     let rows = tables.flat_map(|table| if let toml::Value::Table(rows) = table { rows } else { toml::Table::new() });
-    rows.map(|(names, effects)| {
+    rows.flat_map(|(names, effects)| {
         let model =
             Model::parse(effects.as_str().unwrap_or_default()).unwrap_or_else(|error| panic!("{names}: {error:?}"));
-        (names, model)
+        let model = &*Box::leak(Box::new(model));
+        names.leak().split_whitespace().map(move |name| (name, model))
     })
-    .collect()
-});
+}
 
-static BY_NAME: LazyLock<FxHashMap<&str, &Model>> = LazyLock::new(|| {
-    BUILT_IN.iter().flat_map(|(names, model)| names.split_whitespace().map(move |name| (name, model))).collect()
-});
+const LIBRARIES: [&str; 5] = [
+    include_str!("../models/threads.toml"),
+    include_str!("../models/libc.toml"),
+    include_str!("../models/posix.toml"),
+    include_str!("../models/glib.toml"),
+    include_str!("../models/libuv.toml"),
+];
+const FREERTOS: [&str; 1] = [include_str!("../models/freertos.toml")];
+const LINUX: [&str; 1] = [include_str!("../models/linux.toml")];
+
+static BY_NAME: LazyLock<Table> = LazyLock::new(|| rows(&LIBRARIES).collect());
+
+/// A scheduler's source is built with the program, and says nothing of what its functions mean. So these beat a body.
+pub(crate) fn of_scheduler(name: &str) -> Option<&'static Model> {
+    static TABLE: LazyLock<Table> = LazyLock::new(|| rows(&FREERTOS).collect());
+    name.starts_with(['x', 'v', 'u', 'p']).then(|| TABLE.get(name).copied())?
+}
+
+pub(crate) fn of_kernel(name: &str) -> Option<&'static Model> {
+    static TABLE: LazyLock<Table> = LazyLock::new(|| rows(&LINUX).collect());
+    TABLE.get(name).copied()
+}
 
 /// Also knows the names under which compilers and glibc spell the same function.
 pub(crate) fn built_in(name: &str) -> Option<&'static Model> {
@@ -229,9 +274,11 @@ mod tests {
 
     #[test]
     fn no_function_has_two_built_in_models() {
-        let mut seen = std::collections::HashSet::new();
-        let names = BUILT_IN.iter().flat_map(|(names, _)| names.split_whitespace());
-        assert_eq!(names.filter(|name| !seen.insert(*name)).collect::<Vec<_>>(), [""; 0]);
+        for tables in [&LIBRARIES[..], &FREERTOS, &LINUX] {
+            let mut seen = std::collections::HashSet::new();
+            assert_eq!(Vec::from_iter(rows(tables).map(|row| row.0).filter(|name| !seen.insert(*name))), [""; 0]);
+        }
+        assert!(rows(&FREERTOS).all(|(name, _)| of_scheduler(name).is_some()));
         assert_eq!(built_in("__builtin___memcpy_chk"), built_in("memcpy"));
     }
 

@@ -232,17 +232,22 @@ pub fn entries<'db>(db: &'db dyn Db, program: Program<'db>) -> Entries {
             list.push(symbol);
         }
     };
+    // What one file of a module calls in another is no entry, unless it is exported too.
+    let is_inner = |symbol: Symbol| {
+        let (all, mark) = (units(db, program), || Name::new(&format!("__racelens_export_{}", symbol.name())));
+        is_kernel(db, program)
+            && all.len() > 1
+            && all.iter().any(|unit| imports(db, *unit).contains(&symbol.name()))
+            && all.iter().all(|unit| unit::declarations(db, *unit, mark()).is_empty())
+    };
     for &unit in units(db, program) {
         for &Export { symbol, declared, own } in exports(db, unit) {
-            if declared.constructor {
+            let is_function = declared.role == Role::Function && declared.strength > Strength::StandIn;
+            if declared.constructor || (declared.boots && own && is_function && !is_inner(symbol)) {
                 add(&mut entries.constructors, symbol);
             } else if declared.destructor {
                 add(&mut entries.destructors, symbol);
-            } else if entries.main.is_none()
-                && own
-                && declared.role == Role::Function
-                && declared.strength > Strength::StandIn
-            {
+            } else if entries.main.is_none() && own && is_function && !is_inner(symbol) {
                 entries.concurrent.push(symbol);
             }
         }
@@ -253,6 +258,7 @@ pub fn entries<'db>(db: &'db dyn Db, program: Program<'db>) -> Entries {
             }
         }
     }
+    entries.constructors.sort_by_key(|function| !function.name().starts_with("__racelens_preset_"));
     entries
 }
 
@@ -282,7 +288,20 @@ pub(crate) fn model<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol)
     let name = symbol.name();
     let given = program.project(db).models(db).get(&name);
     let has_body = home(db, program, symbol).is_some_and(|(strength, _)| strength > Strength::StandIn);
-    given.or_else(|| if has_body { None } else { models::built_in(&name) }).cloned()
+    let of_kernel = || is_kernel(db, program).then(|| models::of_kernel(&name))?;
+    let of_kernel = || of_kernel().filter(|_| !has_body || is_in_kernel_header(db, program, symbol));
+    let of_library = || if has_body { None } else { models::built_in(&name) };
+    given.or_else(of_kernel).or_else(|| models::of_scheduler(&name)).or_else(of_library).cloned()
+}
+
+/// Whether it is a function that the Linux kernel's headers define.
+#[salsa::tracked(returns(copy))]
+pub(crate) fn is_in_kernel_header<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> bool {
+    let home = is_kernel(db, program).then(|| home(db, program, symbol)).flatten();
+    home.map(|(_, unit)| unit::index(db, unit)).is_some_and(|index| {
+        let found = index.definition(symbol.name()).filter(|(_, declared)| declared.role == Role::Function);
+        found.is_some_and(|(entry, _)| !index.files[entry.origins[0].file as usize].own)
+    })
 }
 
 /// The first unit that declares an external name, and what the name is there.

@@ -7,7 +7,7 @@ use anyhow::bail;
 use crate::{output, settings};
 
 /// Each finding's code, a summary, and its page.
-pub(crate) const FINDINGS: [(&str, &str, &str); 12] = [
+pub(crate) const FINDINGS: [(&str, &str, &str); 13] = [
     ("data-race", "Two threads access one memory location at the same time", include_str!("../explain/data-race.md")),
     ("deadlock", "Threads wait for one another for ever", include_str!("../explain/deadlock.md")),
     ("double-lock", "A thread takes a lock that it already holds", include_str!("../explain/double-lock.md")),
@@ -21,6 +21,11 @@ pub(crate) const FINDINGS: [(&str, &str, &str); 12] = [
         "wait-without-lock",
         "A thread waits on a condition without its mutex",
         include_str!("../explain/wait-without-lock.md"),
+    ),
+    (
+        "irq-unsafe-lock",
+        "A lock that a handler takes is held where the handler may interrupt",
+        include_str!("../explain/irq-unsafe-lock.md"),
     ),
     ("assertion", "An assertion may fail", include_str!("../explain/assertion.md")),
     (
@@ -44,7 +49,7 @@ const OTHER_PAGES: [(&str, &str); 6] = [
 ];
 
 /// The codes that are set aside for faults that no stage checks.
-pub(crate) const RESERVED: [&str; 2] = ["irq-unsafe-lock", "not-linearizable"];
+pub(crate) const RESERVED: [&str; 1] = ["not-linearizable"];
 
 pub(crate) fn run(code: &str) -> anyhow::Result<ExitCode> {
     let pages: Vec<_> = FINDINGS.into_iter().map(|(code, _, page)| (code, page)).chain(OTHER_PAGES).collect();

@@ -64,6 +64,8 @@ pub struct Declared {
     pub strength: Strength,
     pub is_static: bool,
     pub constructor: bool,
+    /// It is marked `__init` in the Linux kernel.
+    pub boots: bool,
     pub destructor: bool,
     pub alias_of: Option<Name>,
 }
@@ -165,6 +167,7 @@ struct Traits {
     inline: bool,
     weak: bool,
     constructor: bool,
+    boots: bool,
     destructor: bool,
     alias_of: Option<Name>,
 }
@@ -255,10 +258,10 @@ impl Splitter<'_> {
     }
 
     fn note(&mut self, at: usize, role: Role, strength: Strength, traits: Traits) {
-        let Traits { is_static, constructor, destructor, alias_of, typedef, .. } = traits;
+        let Traits { is_static, constructor, boots, destructor, alias_of, typedef, .. } = traits;
         let name = self.tokens[at].text();
         self.found.push((
-            Declared { name, at: at as u32, role, strength, is_static, constructor, destructor, alias_of },
+            Declared { name, at: at as u32, role, strength, is_static, constructor, boots, destructor, alias_of },
             typedef,
         ));
     }
@@ -325,6 +328,7 @@ impl Splitter<'_> {
                 match self.tokens[at].text().trim_matches('_') {
                     "weak" => traits.weak = true,
                     "constructor" => traits.constructor = true,
+                    "boots" => traits.boots = true,
                     "destructor" => traits.destructor = true,
                     "alias" => {
                         traits.alias_of = self.tokens.get(at + 2).map(|to| Name::new(to.text().trim_matches('"')))

@@ -1,9 +1,11 @@
 //! Deadlocks and misuse of locks, read off the walk's [lock events](crate::walk::LockEvent).
 
 mod deadlocks;
+mod interrupts;
 mod misuse;
 
 pub use deadlocks::{Cycle, Wait, cycles};
+pub use interrupts::{Exposure, exposures};
 pub use misuse::{Fault, Misuse, misuses};
 use racelens_ir::Program;
 use racelens_syntax::Db;

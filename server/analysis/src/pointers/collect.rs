@@ -462,7 +462,14 @@ impl<'a> Collector<'a> {
                 let pointer = self.operand(*handle)?;
                 self.add(Constraint::Handle { pointer, repeats: self.repeats });
             }
-            Op::Register { function, arguments } => {
+            // The table is lent to code that only calls what it finds there.
+            Op::Register { function, role: Role::Table, .. } => {
+                let pointee = function.var().and_then(|var| self.body.locals[var.index()].ty.pointee());
+                let pointee =
+                    pointee.unwrap_or_else(Type::void).with(types::Qualifiers { constant: true, ..Default::default() });
+                self.call(How::Directly, None, None, &[Passing { value: *function, pointee: Some(pointee) }], None)
+            }
+            Op::Register { function, arguments, .. } => {
                 self.call(
                     How::Registered,
                     None,

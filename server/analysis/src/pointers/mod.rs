@@ -108,7 +108,7 @@ pub fn component<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) 
 /// How many arguments a function takes, if it has a body.
 #[salsa::tracked(returns(copy))]
 pub fn arity<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<usize> {
-    racelens_ir::body(db, program, function).map(|body| if body.synthetic { 0 } else { body.parameters })
+    racelens_ir::body(db, program, function).map(|body| if body.made_up { 0 } else { body.parameters })
 }
 
 /// Whether a call through a pointer can be to this function. Passing too few arguments is undefined.

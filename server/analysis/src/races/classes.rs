@@ -1,6 +1,7 @@
 //! Classes of accesses that race alike, and whether two classes do.
 
 use fixedbitset::FixedBitSet;
+use racelens_ir::{Interrupt, Type};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::IndexSet;
@@ -41,6 +42,8 @@ pub(super) struct Class {
     writes: bool,
     atomic: bool,
     own: bool,
+    /// It is to a `volatile` integer such as `sig_atomic_t`, and whether only signal handlers make it.
+    flag: Option<bool>,
     pub aim: Aim,
     /// It is listed here only because an outside pointer may lead here.
     pub by_type: bool,
@@ -116,7 +119,13 @@ impl<'w> Classes<'w> {
 
     pub fn of(&mut self, access: &Access, threads: &'w FixedBitSet, aim: Aim) -> u32 {
         let timing = *self.timing_of.entry((threads, access.progress)).or_insert_with(|| {
-            let company = self.walk.threads.company(threads, access.progress);
+            let mut company = self.walk.threads.company(threads, access.progress);
+            if let Some(only) =
+                threads.minimum().filter(|only| threads.count_ones(..) == 1 && self.walk.threads.is_serial(*only))
+            {
+                company.possible.remove(only);
+                company.likely.remove(only);
+            }
             self.timings.insert_full(Timing { threads: threads.clone(), company }).0 as u32
         });
         let aim = if access.by >= Agent::Unknown { Aim::Vague } else { aim };
@@ -124,8 +133,12 @@ impl<'w> Classes<'w> {
         if tenure.grip != Grip::None && access.targets.iter().any(|target| self.distrusted.contains(&target.object)) {
             tenure.grip = Grip::None;
         }
+        let is_flag = |ty: Type| ty.qualifiers.volatile && ty.is_integer() && ty.size() <= Some(4);
+        let is_flag = access.targets.iter().all(|target| is_flag(target.object.ty));
+        let in_handler = || threads.ones().all(|thread| self.walk.threads.interrupt(thread) == Some(Interrupt::Signal));
         self.all
             .insert_full(Class {
+                flag: is_flag.then(in_handler),
                 writes: access.kind != AccessKind::Read,
                 atomic,
                 own,
@@ -203,6 +216,11 @@ impl<'w> Classes<'w> {
         let meant_to_be_guarded = locking == Locking::Differs || a.atomic != b.atomic;
         match locking {
             Locking::Excludes => Verdict::Guarded,
+            // C allows it between a handler and the thread that it stops, but the handler may stop another one.
+            _ if a.flag.zip(b.flag).is_some_and(|(a, b)| a || b) => match self.started.count_ones(..) {
+                1 => Verdict::Independent,
+                _ => Verdict::Possible,
+            },
             Locking::Unclear => Verdict::Possible,
             _ if aim < Aim::Exact && (a.tenure.seems_own || b.tenure.seems_own) => Verdict::Possible,
             _ if aim == Aim::Exact && overlap == Overlap::Likely => Verdict::Likely,

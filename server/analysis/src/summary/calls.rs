@@ -236,7 +236,7 @@ impl<'a> Summariser<'a> {
                 self.facts
                     .callbacks(argument.value)
                     .into_iter()
-                    .for_each(|function| self.register(&mut state, function, true));
+                    .for_each(|function| self.register(&mut state, function, None, None));
             }
         }
         state

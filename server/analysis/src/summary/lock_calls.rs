@@ -55,7 +55,7 @@ pub fn lock_calls<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol)
                 let Some(effect) = super::effect(db, program, callee) else { continue };
                 let (held, released) = effect.net_locks();
                 let always =
-                    effect.exits.states.iter().all(|exit| exit.sync.locks.held.iter().any(|held| !held.key.is_once()));
+                    effect.exits.states.iter().all(|exit| exit.sync.locks.held.iter().any(|held| held.key.is_lock()));
                 match (&held[..], &released[..]) {
                     ([(lock, shared)], []) => {
                         add(if always { taking(*shared) } else { LockStep::Try }, passed(lock, arguments))
@@ -75,7 +75,7 @@ impl super::Effect {
     pub fn net_locks(&self) -> (Vec<(&Address, bool)>, Vec<&Address>) {
         let (mut held, mut released) = (crate::IndexSet::default(), crate::IndexSet::default());
         for locks in self.exits.states.iter().map(|exit| &exit.sync.locks) {
-            let sure = locks.held.iter().filter(|held| !held.key.is_once() && held.status.is_sure());
+            let sure = locks.held.iter().filter(|held| held.key.is_lock() && held.status.is_sure());
             held.extend(sure.map(|held| (&held.key.address, held.shared)));
             released.extend(
                 locks
@@ -83,6 +83,7 @@ impl super::Effect {
                     .iter()
                     .filter(|released| !released.weak)
                     .flat_map(|released| &released.key)
+                    .filter(|key| key.is_lock())
                     .map(|key| &key.address),
             );
         }

@@ -18,7 +18,7 @@ use super::value::{Address, Atom, Index, LockKind, Root, Value};
 use super::{AccessKind, Action, Agent, Effect, HeapNotes, Privacy, Provenance, Scene, Summary, parameter_bit};
 use crate::interpret::{self, Machine};
 use crate::objects::{Object, Point, Targets};
-use crate::pointers::{self, Facts, Functions, Points, function_set};
+use crate::pointers::{self, Facts, Points, function_set};
 use crate::{IndexMap, IndexSet};
 
 pub(super) struct Summariser<'a> {
@@ -113,7 +113,7 @@ pub(super) fn summarise(
     entry.sync().spawns.registered.add(&facts.other_callbacks);
     let starts = interpret::fixpoint(&mut machine, body, entry.clone());
     machine.events = Some(IndexMap::default());
-    machine.register(&mut entry, function_set(facts.other_callbacks.iter().copied()), true);
+    machine.register(&mut entry, function_set(facts.other_callbacks.iter().copied()), None, None);
     for (paths, id) in starts.into_iter().zip((0..).map(BlockId)) {
         interpret::run_block(&mut machine, body, id, paths.states);
     }
@@ -213,15 +213,6 @@ impl Summariser<'_> {
         }
     }
 
-    pub fn register(&mut self, state: &mut State, functions: Functions, unknown: bool) {
-        if !functions.0.is_empty() {
-            self.effect.may_register.add(&functions.0);
-            self.record(state, Action::Register { functions, unknown }, []);
-            state.sync().spawns.registered.add(&functions.0);
-            self.release_memory(state);
-        }
-    }
-
     fn spawn(&mut self, state: &mut State, point: Point, repeats: bool, [handle, function, argument]: [Operand; 3]) {
         let id = Id::new(SpawnPath(vec![point]));
         self.values(state, [handle, function, argument].into_iter());
@@ -277,6 +268,7 @@ impl Summariser<'_> {
             spawns.lose_track();
         }
         spawns.registered.merge(&self.effect.may_register);
+        spawns.withdrawn.clear();
         later
     }
 
@@ -352,16 +344,16 @@ impl Machine for Summariser<'_> {
                 state.sync().spawns.wait_for(handle);
                 self.effect.may_join = true;
             }
-            Op::Register { function, ref arguments } => {
-                arguments.iter().for_each(|argument| self.publish(&mut state, *argument));
-                self.release_memory(&mut state);
-                let functions = self.pointer(&mut state, function).root_targets();
-                self.register(
-                    &mut state,
-                    function_set(functions.iter().filter_map(|target| target.object.function())),
-                    false,
-                );
+            Op::Register { function, ref arguments, role, key } => {
+                self.hand_over(&mut state, function, arguments, role, key)
             }
+            Op::Sync { op: SyncOp::Withdraw, object, .. } => self.withdraw(&mut state, object),
+            Op::Sync { op: SyncOp::Mask(kind), object, .. } => self.mask(&mut state, object, kind),
+            Op::Sync { op: SyncOp::Unmask(kind), object, .. } => self.unmask(&mut state, object, kind),
+            Op::Sync { op: SyncOp::TakeBit, dst, object, value } => {
+                return self.take_bit(state, dst, object, value, outcomes);
+            }
+            Op::Sync { op: SyncOp::ClearBit, object, value, .. } => self.clear_bit(&mut state, object, value),
             Op::Sync { op: SyncOp::Cancel, .. } => self.record(&state, Action::Cancel, []),
             Op::SetJump(dst) => {
                 outcomes.push(self.jumped_back(&state, dst));

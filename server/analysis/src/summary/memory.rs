@@ -98,7 +98,7 @@ impl Summariser<'_> {
         }
         self.publish(state, value);
         if address.any(|_| false, Targets::any_outside) {
-            self.facts.callbacks(value).into_iter().for_each(|function| self.register(state, function, true));
+            self.facts.callbacks(value).into_iter().for_each(|function| self.register(state, function, None, None));
         }
         if atomic {
             self.release_memory(state);

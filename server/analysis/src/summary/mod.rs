@@ -8,6 +8,7 @@
 //! only when the values in registers contradict it.
 
 mod by_register;
+mod callbacks;
 mod calls;
 mod equalities;
 mod exits;
@@ -237,7 +238,9 @@ pub enum Action {
     },
     Register {
         functions: pointers::Functions,
-        unknown: bool,
+        /// There is none if unknown code gets them.
+        role: Option<racelens_ir::Role>,
+        key: Option<Address>,
     },
     Lock(LockOp, LockName),
     Join(Option<Value>),
@@ -245,6 +248,7 @@ pub enum Action {
     Block,
     ExitThread,
     Cancel,
+    MaskSignals,
 }
 
 /// The conditions under which something happens.

@@ -53,6 +53,8 @@ pub struct Spawns {
     pub finished: Vec<SpawnId>,
     /// Callbacks, which run from now on.
     pub registered: Registered,
+    /// The keys whose callbacks it has surely stopped since it last registered any, in order.
+    pub withdrawn: Vec<Address>,
     /// Handles from before this code that it has surely joined.
     pub joined: Vec<Value>,
     /// It has joined a thread that it did not surely start itself.
@@ -138,6 +140,11 @@ impl Spawns {
         self.limit();
     }
 
+    pub fn withdraw(&mut self, key: Address) {
+        self.withdrawn.retain(|known| *known != key);
+        self.withdrawn.extend((self.withdrawn.len() < MOST_OVERWRITTEN).then_some(key));
+    }
+
     pub fn lose_track(&mut self) {
         self.anything_runs = true;
         self.limit();
@@ -194,13 +201,17 @@ impl Spawns {
         }
         next.finished.iter().for_each(|id| insert_sorted(&mut self.finished, extended(*id, callers)));
         self.registered.merge(&next.registered);
+        if next.registered != Registered::default() {
+            self.withdrawn.clear();
+        }
+        next.withdrawn.iter().for_each(|key| self.withdraw(key.rewrite(meaning)));
         self.anything_runs |= next.anything_runs;
         self.limit();
     }
 
     pub fn rewrite(&mut self, meaning: &impl Meaning) {
         let places = self.running.iter_mut().map(|running| &mut running.handle).chain(&mut self.overwritten);
-        places.flatten().for_each(|place| *place = place.rewrite(meaning));
+        places.flatten().chain(&mut self.withdrawn).for_each(|place| *place = place.rewrite(meaning));
         self.joined = self.joined.iter().filter_map(|handle| handle.rewrite(meaning)).collect();
     }
 
@@ -224,6 +235,8 @@ impl Spawns {
         }
         other.finished.iter().for_each(|id| insert_sorted(&mut self.finished, *id));
         self.registered.merge(&other.registered);
+        let mut theirs = other.withdrawn.iter();
+        self.withdrawn.retain(|key| theirs.clone().any(|other| other == key) && theirs.any(|other| other == key));
         other.overwritten.iter().for_each(|place| self.note_overwritten(place.clone()));
         self.joined.retain(|handle| other.joined.contains(handle));
         self.joined_any |= other.joined_any;

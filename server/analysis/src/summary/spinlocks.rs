@@ -7,7 +7,7 @@
 
 use racelens_domains::Range;
 use racelens_domains::lockset::{Held, Key, Released, Status};
-use racelens_ir::{BinOp, Modify, Op, Operand, Order};
+use racelens_ir::{BinOp, Modify, Op, Operand, Order, Var};
 
 use super::machine::Summariser;
 use super::state::State;
@@ -18,6 +18,39 @@ use crate::lock_objects::{has_spin_words, is_spin_word};
 impl Summariser<'_> {
     fn range_of(&self, state: &mut State, operand: Operand) -> Range {
         self.value(state, operand).map_or(Range::ALL, |value| state.range(&value))
+    }
+
+    fn bit(&self, state: &mut State, word: Operand, number: Operand) -> LockName {
+        let number = self.range_of(state, number).constant().and_then(|number| number.try_into().ok());
+        LockName { address: self.pointer(state, word), kind: LockKind::Bit(number) }
+    }
+
+    pub(super) fn take_bit(
+        &mut self,
+        mut state: State,
+        dst: Var,
+        word: Operand,
+        number: Operand,
+        outcomes: &mut Vec<State>,
+    ) {
+        let key = self.bit(&mut state, word, number);
+        self.set_result(&mut state, dst, Some(Value::number(1)));
+        outcomes.push(state.clone());
+        state.set(dst, Some(Value::number(0)));
+        state.known.clear();
+        if key.kind != LockKind::Bit(None) {
+            let locks = &mut state.sync().locks;
+            locks.held.retain(|held| !held.key.is_same(&key));
+            locks.acquire(Held { key, shared: false, status: Status::Sure });
+        }
+        outcomes.push(state);
+    }
+
+    pub(super) fn clear_bit(&mut self, state: &mut State, word: Operand, number: Operand) {
+        let key = self.bit(state, word, number);
+        self.record(state, Action::Lock(LockOp::Release, key.clone()), key.address.atoms());
+        state.sync().locks.release(Released { key: Some(key), weak: false });
+        self.release_memory(state);
     }
 
     /// Carries out a store or an update, and what it does to a spinlock.

@@ -313,6 +313,10 @@ pub enum LockKind {
     Semaphore,
     /// A word that a thread takes by changing it from zero. It is a lock if only its holder ever clears it, with a release.
     Spin,
+    /// The same for one bit, by its number. A clearing with none may be of any.
+    Bit(Option<u16>),
+    /// No lock, but it is held and released as one is.
+    Mask(racelens_ir::Interrupt),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -324,6 +328,11 @@ pub struct LockName {
 impl LockName {
     pub fn is_once(&self) -> bool {
         self.kind == LockKind::Once
+    }
+
+    /// Whether a user would call it a lock.
+    pub fn is_lock(&self) -> bool {
+        !matches!(self.kind, LockKind::Once | LockKind::Mask(_))
     }
 }
 

@@ -99,7 +99,7 @@ pub(super) struct Call<'a> {
 impl Walker<'_> {
     pub(super) fn enter(&mut self, mut context: Context) -> usize {
         let limits = if self.contexts.len() < MANY_CONTEXTS { LIMITS } else { TIGHT_LIMITS };
-        let count = self.counts.entry(context.function).or_default();
+        let count = self.counts.entry((context.function, context.blame)).or_default();
         for (level, limit) in limits.into_iter().enumerate() {
             if *count < limit || self.contexts.contains(&context) {
                 break;
@@ -118,7 +118,7 @@ impl Walker<'_> {
                 }
                 _ => {
                     spawns.lose_track();
-                    spawns.registered = Registered::All;
+                    (spawns.registered, spawns.withdrawn) = (Registered::All, Vec::new());
                 }
             }
         }
@@ -177,8 +177,9 @@ impl Walker<'_> {
         let introduce = |atom, targets: &Targets| {
             Some(Value::of(Atom::Outer(names.borrow_mut().insert_full(Ok(atom)).0 as u32), targets))
         };
-        let parameters =
-            pointers::arity(self.db, self.program, function).filter(|_| !summary.synthetic).unwrap_or(usize::MAX);
+        let parameters = pointers::arity(self.db, self.program, function)
+            .filter(|arity| *arity > 0 || !summary.synthetic)
+            .unwrap_or(usize::MAX);
         let arguments = arguments.iter().take(parameters).enumerate().map(|(position, argument)| {
             if effect.footprint & parameter_bit(position) == 0 {
                 return Argument::default();

@@ -168,7 +168,8 @@ impl Walker<'_> {
             let element = head.map(|place| Locus { within: None, ..place }).or(element);
             let owner = owner.filter(|_| is_member).map(|owner| (owner, &regions[..]));
             let subject = Subject { access, address: &address, element, owner };
-            let locks = sync.locks.held.iter().map(|held| self.held_lock(held, &subject)).collect();
+            let locks = sync.locks.held.iter().filter(|held| !matches!(held.key.kind, LockKind::Mask(_)));
+            let locks = locks.map(|held| self.held_lock(held, &subject)).collect();
             let own =
                 access.by != Agent::UnknownBeyond && matches!(address.root, Root::Object(object) if object.per_thread);
             let summary::Access { size, kind, atomic, by, .. } = *access;

@@ -47,16 +47,22 @@ pub struct LockEvent {
     pub progress: u32,
     /// The mutexes, in the order in which they were taken.
     pub held: Vec<Holding>,
+    /// The most that the thread has surely held off.
+    pub masked: Option<racelens_ir::Interrupt>,
 }
 
 impl Walker<'_> {
     /// `lock` is absent unless it is `doing` something to one.
     pub(super) fn lock_event(&mut self, mut event: LockEvent, lock: Option<&LockName>, sync: &Sync) {
         let same = |held: &LockName| lock.is_some_and(|lock| held.is_same(lock));
-        let is_held = sync.locks.held.iter().any(|held| same(&held.key) && held.status.is_sure());
-        if let (Doing::Lock(op, targets), Some(LockKind::Spin)) = (&event.doing, lock.map(|lock| lock.kind)) {
+        let is_held = sync.locks.held.iter().any(|held| same(&held.key) && held.status.is_sure() && !held.shared);
+        if let (Doing::Lock(op, targets), Some(kind @ (LockKind::Spin | LockKind::Bit(_)))) =
+            (&event.doing, lock.map(|lock| lock.kind))
+        {
             let is_orderly = *op == LockOp::Reset || (*op == LockOp::Release && is_held);
-            return self.clearings.extend((!is_orderly).then(|| (targets.clone(), event.context, event.progress)));
+            return self
+                .clearings
+                .extend((!is_orderly).then(|| (targets.clone(), kind, event.context, event.progress)));
         }
         if let (Doing::Lock(op, targets), Some(LockKind::Semaphore)) = (&event.doing, lock.map(|lock| lock.kind)) {
             self.signals.extend((*op == LockOp::Release && !is_held).then(|| targets.clone()));
@@ -79,6 +85,9 @@ impl Walker<'_> {
             let (targets, is_sure) = (self.targets(&held.key.address), held.status.is_sure());
             event.held.push(Holding { targets, shared: held.shared, is_sure, likeness, rank });
         }
+        let masks = sync.locks.held.iter().filter(|held| held.status.is_sure());
+        event.masked =
+            masks.filter_map(|held| if let LockKind::Mask(kind) = held.key.kind { Some(kind) } else { None }).max();
         self.lock_events.insert(event);
     }
 }

@@ -3,6 +3,7 @@
 //! A context is a function with the locks held, the threads started, and the arguments in its footprint. It says nothing
 //! of which thread runs it, so threads share the work. A function that has too many contexts gets coarser ones.
 
+mod callbacks;
 mod contexts;
 mod guards;
 mod lock_events;
@@ -26,7 +27,7 @@ use crate::summary::spawns::{SpawnId, extended};
 use crate::summary::state::Sync;
 use crate::summary::value::{Address, Atom, LockKind, LockName, Root, Value};
 use crate::summary::{self, AccessKind, Action, Agent};
-use crate::threads::{Progress, Start, Starting, Thread, ThreadGraph};
+use crate::threads::{Progress, Registration, Start, Starting, Thread, ThreadGraph};
 use crate::{IndexMap, IndexSet, Site, lock_objects, pointers};
 
 const MOST_CALLEES: usize = 32;
@@ -57,6 +58,8 @@ pub struct Walk {
     pub threads: ThreadGraph,
     /// With the threads that do it.
     pub lock_events: Vec<(LockEvent, FixedBitSet)>,
+    /// Some thread changes which signals it blocks.
+    pub masks_signals: bool,
     /// The allocations whose tokens a thread's function does not respect.
     pub(crate) copied: FxHashSet<Object>,
     /// For each context, one that calls it, and where.
@@ -87,7 +90,7 @@ struct Walker<'db> {
     program: Program<'db>,
     contexts: IndexSet<Context>,
     pending: VecDeque<usize>,
-    counts: FxHashMap<Symbol, usize>,
+    counts: FxHashMap<(Symbol, Option<Site>), usize>,
     calls: Vec<Vec<usize>>,
     fans: FxHashMap<(pointers::Functions, usize, Sync), usize>,
     accesses: IndexMap<Access, Vec<usize>>,
@@ -103,7 +106,9 @@ struct Walker<'db> {
     starts: IndexSet<(usize, u32, usize)>,
     exits: IndexSet<(usize, u32)>,
     returns: IndexSet<(usize, u32)>,
+    registrations: FxHashMap<Symbol, Registration>,
     cancels: bool,
+    masks_signals: bool,
     lock_events: IndexSet<LockEvent>,
     first_calls: Vec<Option<(usize, Option<Site>)>>,
     /// The call that is being followed.
@@ -116,7 +121,7 @@ struct Walker<'db> {
     /// Semaphores that are posted by a thread that does not hold them.
     signals: IndexSet<Targets>,
     /// Words that are cleared in a way that no spinlock is, each with the context and the progress.
-    clearings: IndexSet<(Targets, usize, u32)>,
+    clearings: IndexSet<(Targets, LockKind, usize, u32)>,
     expected: FxHashMap<Symbol, Vec<Targets>>,
     moved: FxHashMap<(Targets, Path), Targets>,
 }
@@ -144,7 +149,9 @@ pub fn walk<'db>(db: &'db dyn Db, program: Program<'db>) -> Walk {
         starts: IndexSet::default(),
         exits: IndexSet::default(),
         returns: IndexSet::default(),
+        registrations: FxHashMap::default(),
         cancels: false,
+        masks_signals: false,
         lock_events: IndexSet::default(),
         first_calls: Vec::new(),
         caller: None,
@@ -221,8 +228,14 @@ impl Walker<'_> {
             let progress = self.progress.insert_full(Progress::new(&exit.sync.spawns)).0;
             self.returns.insert((index, progress as u32));
             if matches!(thread.start, Start::Spawned(_)) {
-                let event =
-                    LockEvent { doing: Doing::End, site: None, context, progress: progress as u32, held: Vec::new() };
+                let event = LockEvent {
+                    doing: Doing::End,
+                    site: None,
+                    context,
+                    progress: progress as u32,
+                    held: Vec::new(),
+                    masked: None,
+                };
                 self.lock_event(event, None, &exit.sync);
             }
         }
@@ -254,7 +267,14 @@ impl Walker<'_> {
             sync.then(&scene.sync, &meaning, &context.callers);
             let progress = self.progress.insert_full(Progress::new(&sync.spawns)).0 as u32;
             for (span, action) in actions {
-                let event = |doing| LockEvent { doing, site: site(*span), context: index, progress, held: Vec::new() };
+                let event = |doing| LockEvent {
+                    doing,
+                    site: site(*span),
+                    context: index,
+                    progress,
+                    held: Vec::new(),
+                    masked: None,
+                };
                 match action {
                     Action::Access(access) => {
                         let pointer = context.resolve(None, &access.provenance);
@@ -288,13 +308,8 @@ impl Walker<'_> {
                         });
                         let mut argument = context.resolve(argument, provenance);
                         argument.grip = if argument.grip == Grip::Owns { Grip::Owns } else { Grip::None };
-                        let is_passed = |held: &&Held<LockName, Atom>| {
-                            held.key.is_once()
-                                && held.shared
-                                && held.status == Status::Sure
-                                && held.key.address.atoms().next().is_none()
-                                && held.key.address.targets().sole().is_some()
-                        };
+                        let is_passed =
+                            |held: &&Held<LockName, Atom>| held.key.is_once() && held.shared && is_lasting(held);
                         let passed = Vec::from_iter(sync.locks.held.iter().filter(is_passed).cloned());
                         let id = extended(*id, &context.callers);
                         let thread = |function| Thread { function, start: Start::Spawned(id), site: site(*span) };
@@ -305,23 +320,12 @@ impl Walker<'_> {
                         self.spawned.entry(id).or_default().extend(&threads);
                         self.starts.insert((index, progress, self.groups.insert_full(threads).0));
                     }
-                    &Action::Register { functions, unknown } => {
-                        let start = match site(*span) {
-                            _ if unknown => Start::Callback,
-                            Some(_) => Start::Handler,
-                            None => Start::Exported,
-                        };
-                        let group = self.registered.get(&functions).copied().unwrap_or_else(|| {
-                            let threads =
-                                functions.0.iter().map(|&function| Thread { function, start, site: site(*span) });
-                            let threads = threads
-                                .filter_map(|thread| self.begin(thread, Argument::default(), &Targets::default(), &[]))
-                                .collect();
-                            self.groups.insert_full(threads).0
-                        });
-                        self.registered.insert(functions, group);
+                    Action::Register { functions, role, key } => {
+                        let key = key.as_ref().and_then(|key| self.targets(&key.rewrite(&meaning)).sole());
+                        let group = self.register(*functions, *role, key, site(*span), &sync);
                         self.starts.insert((index, progress, group));
                     }
+                    Action::MaskSignals => self.masks_signals = true,
                     Action::Lock(op, lock) => {
                         let lock = LockName { address: lock.address.rewrite(&meaning), ..*lock };
                         let doing = Doing::Lock(*op, self.targets(&lock.address));
@@ -344,7 +348,7 @@ impl Walker<'_> {
     }
 
     fn sure_locks(&mut self, sync: &Sync) -> Vec<Targets> {
-        let sure = sync.locks.held.iter().filter(|held| !held.key.is_once() && held.status.is_sure());
+        let sure = sync.locks.held.iter().filter(|held| held.key.is_lock() && held.status.is_sure());
         sure.map(|held| self.targets(&held.key.address)).collect()
     }
 
@@ -394,11 +398,14 @@ impl Walker<'_> {
             &Vec::from_iter(starts.into_values()),
             &exits.chain(self.returns).collect(),
             &self.spawned,
+            &self.registrations,
             self.cancels,
         );
-        self.clearings.retain(|(_, context, progress)| !threads.is_before_all(&runs[*context], *progress));
+        self.clearings.retain(|(.., context, progress)| !threads.is_before_all(&runs[*context], *progress));
         let is_no_lock = |lock: &HeldLock| {
-            lock.kind == LockKind::Spin && self.clearings.iter().any(|clearing| clearing.0.may_alias(&lock.targets))
+            let is_kind =
+                |kind| kind == lock.kind || (kind == LockKind::Bit(None) && matches!(lock.kind, LockKind::Bit(_)));
+            self.clearings.iter().any(|clearing| is_kind(clearing.1) && clearing.0.may_alias(&lock.targets))
         };
         locksets.iter_mut().for_each(|locks| locks.retain(|lock| !is_no_lock(lock)));
         let accesses = accesses.into_iter().map(|(access, contexts)| {
@@ -416,11 +423,19 @@ impl Walker<'_> {
                 .map(|event| (runs[event.context].clone(), event))
                 .map(|(threads, event)| (event, threads))
                 .collect(),
+            masks_signals: self.masks_signals,
             copied: self.copied,
             first_calls: self.first_calls,
             expected: self.expected,
         }
     }
+}
+
+/// Whether a lock is surely held, and has a name that means the same in every thread.
+fn is_lasting(held: &Held<LockName, Atom>) -> bool {
+    held.status == Status::Sure
+        && held.key.address.atoms().next().is_none()
+        && held.key.address.targets().sole().is_some()
 }
 
 fn functions(address: &Address) -> Vec<Symbol> {

@@ -260,7 +260,8 @@ impl Machine<'_, '_> {
                 return Ok(Value::Int(self.serial));
             }
             SyncOp::Kind if self.number(object)? == Some(0) => return Ok(Value::Int(0)),
-            SyncOp::Cancel => return Err(Stop::Stuck),
+            SyncOp::Cancel | SyncOp::TakeBit => return Err(Stop::Stuck),
+            SyncOp::Mask(_) | SyncOp::Unmask(_) | SyncOp::Withdraw | SyncOp::ClearBit => return Ok(Value::Opaque),
             _ => self.sync_object(object)?,
         };
         match op {

@@ -161,6 +161,8 @@ impl Machine<'_, '_> {
         let Touch { start, size, .. } = touch;
         let mut olds = self.past.0.remove(&start.object).unwrap_or_default();
         if matches!(self.setup.reorders, Some(MemoryModel::Rmo | MemoryModel::C11)) {
+            // Stores that are shown in one go still come one after another.
+            self.steps += 1;
             let (from, cell) = self.memory.objects[start.object].at(start.offset);
             let old = match cell.content {
                 Content::Value(old) if (from, cell.size) == (start.offset, size) => Some(old),

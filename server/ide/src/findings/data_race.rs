@@ -284,16 +284,27 @@ impl<'db> Describer<'_, 'db> {
         uses.into_values().collect()
     }
 
-    /// Drops the accesses that a comment allows, and with them those that raced only with these.
+    /// Drops the accesses that a comment or `data_race()` allows, and with them those that raced only with these.
     fn silence(&mut self, uses: &mut Vec<Use>) {
         let racing = |usage: &&Use| usage.verdict > Verdict::Guarded;
         let places: Vec<Location> = uses.iter().filter(racing).map(|usage| usage.location).collect();
-        let silenced: Vec<Location> = places
+        let mut silenced: Vec<Location> = places
             .iter()
             .zip(self.context.allows.silence(Code::DataRace, &places))
             .filter(|(_, silenced)| *silenced)
             .map(|(place, _)| *place)
             .collect();
+        let is_tolerated = |access: &u32| {
+            let site = self.walk.accesses[*access as usize].0.site;
+            let body = racelens_ir::body(self.context.db, self.context.program, site.function);
+            body.is_some_and(|body| body.tolerated.iter().any(|span| span.contains(site.span)))
+        };
+        silenced.extend(
+            uses.iter()
+                .filter(racing)
+                .filter(|usage| usage.accesses.iter().all(is_tolerated))
+                .map(|usage| usage.location),
+        );
         if silenced.is_empty() {
             return;
         }

@@ -3,6 +3,7 @@
 pub(crate) mod assertion;
 pub(crate) mod data_race;
 mod deadlock;
+mod irq_unsafe_lock;
 mod lock_misuse;
 mod missing_fence;
 
@@ -73,6 +74,7 @@ pub(crate) fn add(db: &dyn Db, program: Program<'_>, position: usize, depth: Dep
     data_race::add(&mut context, report);
     deadlock::add(&mut context, report);
     lock_misuse::add(&mut context, report);
+    irq_unsafe_lock::add(&mut context, report);
     assertion::add(&mut context, report);
     report.allows.extend(context.allows.all);
 }

@@ -8,6 +8,7 @@ mod make_atomic;
 mod new_mutex;
 mod raise_order;
 mod release_lock;
+mod save_irqs;
 mod sections;
 mod text;
 mod trial;
@@ -33,6 +34,7 @@ pub enum FixKind {
     Widen,
     HoldLock,
     ReleaseLock,
+    SaveIrqs,
     NewMutex,
     MakeAtomic,
     /// It silences the finding and mends nothing, so it is never the preferred fix.
@@ -84,6 +86,7 @@ pub fn candidates(db: &dyn Db, program: Program<'_>, finding: &Finding) -> Vec<F
     }
     match finding.code {
         Code::LockLeak => fixes.extend(release_lock::fixes(db, program, finding)),
+        Code::IrqUnsafeLock => fixes.extend(save_irqs::fix(db, program, finding)),
         Code::WaitWithoutLock => fixes.extend(lock_for_wait::fixes(db, program, finding)),
         _ => {}
     }

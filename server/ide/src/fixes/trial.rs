@@ -78,7 +78,8 @@ fn early_uses(db: &dyn Db, program: Program<'_>) -> usize {
         // An edit may repeat a use that was there, such as that of a local that hides a later global.
         item.entry.item.words.windows(3).filter(is_early).map(|words| words[1].text).collect::<BTreeSet<_>>().len()
     };
-    mentions::own_items(db, program).map(in_item).sum()
+    // The kernel's modelled macros are left undefined, so every use of one would look early.
+    if racelens_ir::program::is_kernel(db, program) { 0 } else { mentions::own_items(db, program).map(in_item).sum() }
 }
 
 /// The fixes of one project's findings, tried in a database that nothing else is using.

@@ -28,6 +28,12 @@ impl Lowerer<'_> {
                 let chosen = if self.required_constant(expr(0)?) == Some(0) { 2 } else { 1 };
                 return Some(self.expr(expr(chosen)?));
             }
+            ("read_once", [_]) => return Some(self.read_once(expr(0)?, span)),
+            ("write_once", [_, _]) => return Some(self.write_once(expr(0)?, expr(1)?, span)),
+            ("data_race", [_]) => {
+                self.tolerated.push(span);
+                return Some(self.rvalue(expr(0)?));
+            }
             ("va_arg", [_, Argument::Type(name)]) => {
                 let ty = self.type_name(name);
                 return Some(self.next_vararg(expr(0)?, self.complete(ty), span));

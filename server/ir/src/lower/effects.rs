@@ -15,15 +15,24 @@ use crate::types::{Kind, Scalar, Type};
 /// Holds the pointers that have been written to a pipe, a socket or a queue.
 const CHANNEL: &str = "channel";
 /// Hidden objects that the library guards itself.
-const SELF_GUARDED: [&str; 4] = [EXIT_HANDLERS, CHANNEL, "fork_handlers", "thread_results"];
+const SELF_GUARDED: [&str; 5] = [EXIT_HANDLERS, CHANNEL, "fork_handlers", "thread_results", "interrupt_lines"];
 /// Linux's values, for a unit that has not included the header. Any other constant is then 1.
-const USUAL_CONSTANTS: [(&str, i32); 5] =
-    [("EBUSY", 16), ("ETIMEDOUT", 110), ("thrd_busy", 1), ("thrd_timedout", 4), ("PTHREAD_MUTEX_ERRORCHECK", 2)];
+const USUAL_CONSTANTS: [(&str, i32); 8] = [
+    ("relaxed", 0),
+    ("acquire", 2),
+    ("release", 3),
+    ("EBUSY", 16),
+    ("ETIMEDOUT", 110),
+    ("thrd_busy", 1),
+    ("thrd_timedout", 4),
+    ("PTHREAD_MUTEX_ERRORCHECK", 2),
+];
 
 /// One call of a modelled function.
 struct Site<'a> {
     arguments: &'a [Passed],
     result: Typed,
+    kept: Typed,
     span: Span,
 }
 
@@ -49,7 +58,7 @@ fn conversions(format: &str) -> Option<Vec<char>> {
 
 impl Lowerer<'_> {
     pub(super) fn apply_model(&mut self, model: &Model, arguments: &[Passed], result: Type, span: Span) -> Typed {
-        let mut site = Site { arguments, result: Typed { op: Operand::Unknown, ty: result }, span };
+        let mut site = Site { arguments, result: Typed { op: Operand::Unknown, ty: result }, kept: self.int(0), span };
         let returns = |effect: &Term| matches!(effect, Term::Apply(Verb::Return, _));
         if !model.0.iter().any(returns) && result.pointee().is_some() {
             site.result.op = self.code.assign(result, Rvalue::Outside, span);
@@ -103,6 +112,7 @@ impl Lowerer<'_> {
             }
             Term::Int(value) => self.int(*value).into(),
             Term::Word(word) if *word == "result" => site.result.into(),
+            Term::Word(word) if *word == "kept" => site.kept.into(),
             Term::Word(word) => self.int(self.named_constant(*word)).into(),
             Term::Apply(verb, operands) => self.effect(*verb, operands, site).into(),
         }
@@ -183,11 +193,11 @@ impl Lowerer<'_> {
         }
     }
 
-    fn either(&mut self, operands: &[Term], site: &mut Site<'_>) -> Typed {
-        let (ty, span) = (self.target.void_pointer(), site.span);
-        let result = self.code.temp(ty);
+    /// One of two terms, of which only that one is carried out.
+    fn choose(&mut self, test: Operand, operands: &[Term], ty: Type, site: &mut Site<'_>) -> Typed {
+        let (span, result) = (site.span, self.code.temp(ty));
         let [first, second, done] = [(); 3].map(|()| self.code.block());
-        self.code.branch(Operand::Unknown, first, second, span);
+        self.code.branch(test, first, second, span);
         for (arm, operand) in [first, second].into_iter().zip(operands) {
             self.code.current = arm;
             let value = self.term(operand, site).value.op;
@@ -205,7 +215,22 @@ impl Lowerer<'_> {
                 let symbol = Symbol::new(*name, Linkage::Library { thread_local: verb == Verb::ThreadObject });
                 return self.address(Place::new(Base::Global(symbol), Type::void()), span);
             }
-            (Verb::Either, _) => return self.either(operands, site),
+            (Verb::Either, _) => return self.choose(Operand::Unknown, operands, self.target.void_pointer(), site),
+            (Verb::When, [test, arms @ ..]) => {
+                let test = self.term(test, site).value.op;
+                return self.choose(test, arms, self.target.int(), site);
+            }
+            (Verb::Function, [Term::Word(name)]) => return self.modelled_function(*name),
+            (Verb::Field, [pointer, Term::Word(name)]) => {
+                let pointer = self.term(pointer, site).value.op;
+                return self.field(pointer, name, span);
+            }
+            (Verb::RegisterMembers, [table, words @ ..]) => {
+                let words =
+                    words.iter().filter_map(|word| if let Term::Word(word) = word { Some(*word) } else { None });
+                let table = self.term(table, site).value.op;
+                self.register_members(table, &Vec::from_iter(words), span);
+            }
             (Verb::Load, [pointer]) => {
                 let (_, place, order) = self.cell(pointer, site);
                 let ty = place.ty.unqualified();
@@ -246,7 +271,9 @@ impl Lowerer<'_> {
             }
             _ => {
                 let values = self.terms(operands, site);
-                return self.primitive(verb, &values, site);
+                let special =
+                    self.callback_effect(verb, &values, span).or_else(|| self.word_effect(verb, &values, span));
+                return special.unwrap_or_else(|| self.primitive(verb, &values, site));
             }
         }
         self.void()
@@ -354,10 +381,7 @@ impl Lowerer<'_> {
             Verb::Free => self.code.emit(Op::Free(op(0)), span),
             Verb::Unlock => self.code.emit(Op::Unlock(op(0)), span),
             Verb::Spawn => self.code.emit(Op::Spawn { handle: op(0), function: op(1), argument: op(2) }, span),
-            Verb::Register if op(0).int().is_some() => {}
-            Verb::Register => {
-                self.code.emit(Op::Register { function: op(0), arguments: (1..values.len()).map(op).collect() }, span)
-            }
+            Verb::Keep => site.kept = passed(0).value,
             Verb::Call => {
                 let arguments = self.arguments(values.iter().skip(1).map(|passed| passed.value));
                 let (calling, done) = (self.code.block(), self.code.block());
@@ -383,19 +407,13 @@ impl Lowerer<'_> {
             Verb::Exit => self.exit(span),
             Verb::ExitThread => self.code.jump(Jump::ExitThread(op(0)), span),
             Verb::Abort => self.code.jump(Jump::Exit, span),
+            Verb::Fail if self.in_kernel_header => self.code.jump(Jump::Exit, span),
             Verb::Fail => {
                 self.assertions.push(span);
                 self.code.jump(Jump::Fail, span);
             }
             Verb::LongJump => self.code.jump(Jump::LongJump, span),
-            Verb::Object
-            | Verb::ThreadObject
-            | Verb::Either
-            | Verb::Load
-            | Verb::Store
-            | Verb::Print
-            | Verb::Scan
-            | Verb::Input => {}
+            _ => {}
         }
         self.void()
     }

@@ -8,6 +8,7 @@ mod asm;
 mod atomics;
 mod builder;
 mod builtins;
+mod callbacks;
 mod calls;
 mod declarations;
 mod effects;
@@ -16,7 +17,9 @@ mod finish;
 mod initializers;
 mod operators;
 mod specifiers;
+mod start;
 mod statements;
+mod words;
 
 use std::sync::Arc;
 
@@ -27,12 +30,13 @@ use rustc_hash::FxHashMap;
 
 use crate::code::*;
 use crate::file_scope::{self, Binding, Declares, Scope};
-use crate::models::{self, Model};
+use crate::models::Model;
 use crate::program::{self, Program};
 use crate::symbol::Symbol;
 use crate::target::{self, Target};
-use crate::types::{Kind, Length, Type};
+use crate::types::{Kind, Type};
 use builder::Builder;
+pub(crate) use start::start;
 use statements::Flow;
 
 /// The result of an expression. A struct or union is its place.
@@ -84,6 +88,9 @@ struct Lowerer<'db> {
     statics: Vec<Static>,
     gaps: Vec<Gap>,
     assertions: Vec<Span>,
+    tolerated: Vec<Span>,
+    /// It is a function of the Linux kernel's own headers.
+    in_kernel_header: bool,
     mentions: Vec<Mention>,
 }
 
@@ -105,18 +112,22 @@ impl<'db> Lowerer<'db> {
             statics: Vec::new(),
             gaps: Vec::new(),
             assertions: Vec::new(),
+            tolerated: Vec::new(),
+            in_kernel_header: false,
             mentions: Vec::new(),
         }
     }
 
-    fn finish(mut self, synthetic: bool) -> Body {
+    fn finish(mut self, made_up: bool) -> Body {
         self.resolve_gotos();
         Body {
             statics: self.statics,
             gaps: self.gaps,
             assertions: self.assertions,
             mentions: self.mentions,
-            synthetic,
+            tolerated: self.tolerated,
+            synthetic: made_up || self.in_kernel_header,
+            made_up,
             damaged: self.damaged,
             ..finish::finish(self.code)
         }
@@ -234,6 +245,7 @@ pub(crate) fn definition(
     if let Some(other) = declared.alias_of {
         return lowerer.forward(other).map(|()| lowerer.finish(true));
     }
+    lowerer.in_kernel_header = program::is_in_kernel_header(db, program, symbol);
     let parsed = parse::parsed(db, item);
     lowerer.damaged = !parsed.errors.is_empty();
     match &parsed.root.as_ref()?.kind {
@@ -269,53 +281,5 @@ pub(crate) fn stub(db: &dyn Db, program: Program<'_>, unit: Unit, ty: Option<Typ
         Span::default(),
     );
     lowerer.code.jump(Jump::Return(result.op), Span::default());
-    lowerer.finish(true)
-}
-
-/// The code of the first thread.
-pub(crate) fn start(db: &dyn Db, program: Program<'_>, unit: Unit) -> Body {
-    let mut lowerer = Lowerer::new(db, unit, Some((program, Symbol::start())));
-    let (entries, span) = (program::entries(db, program), Span::default());
-    let call = |function: Symbol, arguments| Op::Call {
-        dst: None,
-        callee: Callee::Value(Operand::Function(function)),
-        arguments,
-    };
-    let (int, pointer) = (lowerer.target.int(), lowerer.target.void_pointer());
-    for &destructor in &entries.destructors {
-        let place = Box::new(Place::new(Base::Global(Symbol::library(models::EXIT_HANDLERS)), pointer));
-        lowerer.code.emit(Op::Store { place, value: Operand::Function(destructor), order: Some(Order::SeqCst) }, span);
-    }
-    for &constructor in &entries.constructors {
-        lowerer.code.emit(call(constructor, Vec::new()), span);
-    }
-    for &function in &entries.concurrent {
-        let signature = program::home(db, program, function).and_then(|(_, unit)| {
-            match file_scope::ordinary(db, unit, function.name())? {
-                Binding::Function { ty, .. } => ty.signature(),
-                _ => None,
-            }
-        });
-        let argument = |ty: &Type| {
-            if ty.has_pointers() || ty.is_aggregate() { Rvalue::Outside } else { Rvalue::Use(Operand::Unknown) }
-        };
-        let types = signature.and_then(|signature| signature.parameters.clone()).unwrap_or_else(|| vec![pointer; 8]);
-        let arguments = types.iter().map(|ty| lowerer.code.assign(pointer, argument(ty), span)).collect();
-        lowerer.code.emit(Op::Register { function: Operand::Function(function), arguments }, span);
-    }
-    if let Some(main) = entries.main {
-        let count = lowerer.code.assign(int, Rvalue::Input { least: 1, most: i32::MAX.into() }, span);
-        let text = Place::new(
-            Base::Global(Symbol::library(models::ARGUMENT_TEXT)),
-            Type::array(lowerer.target.char(), Length::Open),
-        );
-        let list = Place::new(Base::Global(Symbol::library(models::ARGUMENTS)), Type::array(pointer, Length::Open));
-        let (text, slot) = (lowerer.decay(text, span), lowerer.element(list.clone(), Operand::Unknown, span));
-        lowerer.code.emit(Op::Store { place: Box::new(slot), value: text.op, order: None }, span);
-        let list = lowerer.decay(list, span).op;
-        lowerer.code.emit(call(main, [count, list, list].map(|value| Passing { value, pointee: None }).into()), span);
-        lowerer.exit(span);
-    }
-    lowerer.code.jump(Jump::ExitThread(Operand::Unknown), span);
     lowerer.finish(true)
 }

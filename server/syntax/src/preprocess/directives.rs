@@ -38,6 +38,9 @@ impl<'a> Preprocessor<'a> {
     pub(super) fn directive(&mut self) {
         let Some(line) = self.take_line() else { return };
         match (line.name, line.rest) {
+            ("define", [name, ..]) if let Some(ours) = self.replacement(name.text) => {
+                self.state.macros.extend(ours.clone().map(|definition| (name.text, definition)));
+            }
             ("define", [name, rest @ ..]) if name.kind == Kind::Word => match Macro::parse(rest) {
                 Some(definition) => _ = self.state.macros.insert(name.text, Arc::new(definition)),
                 None => self.problem(GapKind::Unparsed, line.origin, format!("`{}` is not a valid macro", name.text)),
@@ -66,6 +69,15 @@ impl<'a> Preprocessor<'a> {
             ("" | "warning" | "ident" | "sccs" | "assert" | "unassert", _) => {}
             (name, _) => self.problem(GapKind::Unparsed, line.origin, format!("can't read this `#{name}`")),
         }
+    }
+
+    /// What stands for a macro that one of the kernel's headers defines.
+    fn replacement(&self, name: Name) -> Option<&'static Option<Arc<Macro>>> {
+        let is_kernels = || {
+            let is_own = self.frames.last().is_none_or(|frame| self.state.files[frame.file as usize].own);
+            !is_own && self.state.macros.contains_key(&Name::new("__KERNEL__"))
+        };
+        super::kernel::REPLACEMENTS.get(&name).filter(|_| is_kernels())
     }
 
     fn conditionals(&mut self) -> Option<&mut Vec<Conditional>> {

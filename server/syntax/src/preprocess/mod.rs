@@ -7,6 +7,7 @@ mod directives;
 mod expand;
 mod features;
 mod include;
+mod kernel;
 mod macros;
 
 use std::path::PathBuf;

@@ -98,7 +98,7 @@ impl<'db> Unfolder<'_, 'db> {
                 result = Term::Joined(self.emit(&mut path, Event::Join(handle)));
             }
             // Any number of threads are the rounds of a loop that the parent leaves at once.
-            Op::Register { function, ref arguments } => {
+            Op::Register { function, ref arguments, .. } => {
                 let Term::Function(function) = path.value(function) else { return None };
                 let arguments = Vec::from_iter(arguments.iter().map(|argument| path.value(*argument)));
                 self.emit(&mut path, Event::Gate);

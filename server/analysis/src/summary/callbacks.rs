@@ -1,0 +1,72 @@
+//! Functions that are handed over to be called later, and the interrupts that run some of them.
+
+use racelens_domains::lockset::{Held, Released, Status};
+use racelens_ir::{Interrupt, Operand, Role};
+
+use super::Action;
+use super::machine::Summariser;
+use super::state::State;
+use super::value::{Address, LockKind, LockName};
+use crate::pointers::{Functions, function_set};
+
+impl Summariser<'_> {
+    pub(super) fn register(
+        &mut self,
+        state: &mut State,
+        functions: Functions,
+        role: Option<Role>,
+        key: Option<Address>,
+    ) {
+        if !functions.0.is_empty() {
+            self.effect.may_register.add(&functions.0);
+            let atoms = Vec::from_iter(key.iter().flat_map(Address::atoms));
+            self.record(state, Action::Register { functions, role, key }, atoms);
+            let spawns = &mut state.sync().spawns;
+            spawns.registered.add(&functions.0);
+            spawns.withdrawn.clear();
+            self.release_memory(state);
+        }
+    }
+
+    pub(super) fn hand_over(
+        &mut self,
+        state: &mut State,
+        function: Operand,
+        arguments: &[Operand],
+        role: Role,
+        key: Operand,
+    ) {
+        arguments.iter().chain(&[function]).for_each(|argument| self.publish(state, *argument));
+        self.release_memory(state);
+        let functions = if role == Role::Table {
+            self.copied(self.targets_of(function));
+            self.facts.callbacks(function).unwrap_or_else(|| function_set([]))
+        } else {
+            function_set(
+                self.pointer(state, function).root_targets().iter().filter_map(|target| target.object.function()),
+            )
+        };
+        let key = key.var().map(|_| self.pointer(state, key));
+        self.register(state, functions, Some(role), key);
+    }
+
+    pub(super) fn withdraw(&mut self, state: &mut State, key: Operand) {
+        let key = self.pointer(state, key);
+        state.known.clear();
+        state.sync().spawns.withdraw(key);
+    }
+
+    pub(super) fn mask(&mut self, state: &mut State, object: Operand, kind: Interrupt) {
+        // Which signals are blocked is not followed.
+        if kind == Interrupt::Signal {
+            return self.record(state, Action::MaskSignals, []);
+        }
+        let key = LockName { address: self.pointer(state, object), kind: LockKind::Mask(kind) };
+        state.sync().locks.acquire(Held { key, shared: true, status: Status::Sure });
+    }
+
+    pub(super) fn unmask(&mut self, state: &mut State, object: Operand, kind: Interrupt) {
+        let key = LockName { address: self.pointer(state, object), kind: LockKind::Mask(kind) };
+        state.sync().locks.release(Released { key: Some(key), weak: false });
+    }
+}
