@@ -110,6 +110,8 @@ impl Company {
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct ThreadGraph {
     pub threads: Vec<Thread>,
+    /// The first thread loads and unloads a Linux module.
+    pub is_module: bool,
     registrations: Vec<Option<Registration>>,
     /// The threads that each one starts.
     pub children: Vec<FixedBitSet>,
@@ -239,7 +241,7 @@ impl ThreadGraph {
         {
             siblings[thread].likely.remove(thread);
         }
-        Self { threads, registrations, children, progress, untouched, siblings }
+        Self { threads, is_module: false, registrations, children, progress, untouched, siblings }
     }
 
     /// Whether only the first thread is here, and it has started no other yet.

@@ -73,9 +73,9 @@ fn of_assertion(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> O
 /// Threads by name, as in "`main`, `worker` (several at once)".
 fn threads(walk: &Walk, threads: &FixedBitSet) -> String {
     let graph = &walk.threads;
-    let names: BTreeSet<&str> = threads.ones().map(|thread| naming::thread(&graph.threads[thread])).collect();
+    let names: BTreeSet<&str> = threads.ones().map(|thread| naming::thread(graph, thread)).collect();
     let named = |name: &str| {
-        threads.ones().filter(|thread| naming::thread(&graph.threads[*thread]) == name).collect::<Vec<_>>()
+        threads.ones().filter(|thread| naming::thread(graph, *thread) == name).collect::<Vec<_>>()
     };
     let describe = |name: &&str| {
         let single = matches!(named(name)[..], [one] if !graph.is_many(one));
@@ -128,7 +128,7 @@ fn of_function(db: &dyn Db, program: Program<'_>, function: Symbol) -> Option<Ve
     lines.extend(line("Takes and releases", &taken));
     lines.extend(line("Takes, and returns holding,", &kept));
     lines.extend(line("Releases", &lock_names(&released)));
-    if walk.threads.threads.iter().any(|thread| naming::thread(thread) == function.name().as_str()) {
+    if (0..walk.threads.threads.len()).any(|thread| naming::thread(&walk.threads, thread) == function.name().as_str()) {
         lines.extend(Invariants::new(db, program, Some(function)).of_thread(function));
     }
     Some(lines)

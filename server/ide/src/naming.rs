@@ -2,7 +2,7 @@
 
 use racelens_analysis::objects::{ObjectData, Origin, Targets, UNBOUNDED};
 use racelens_analysis::races::Location;
-use racelens_analysis::threads::{Start, Thread};
+use racelens_analysis::threads::{Start, Thread, ThreadGraph};
 use racelens_domains::Strided;
 use racelens_explore::{Owner, Spot};
 use racelens_ir::types::Length;
@@ -10,9 +10,12 @@ use racelens_ir::{Kind, Linkage, Named, Type};
 
 /// Records that are a lock as a whole, so that a lock is not named by its first member.
 fn is_opaque(ty: Type) -> bool {
+    const OF_LIBRARIES: &str = "spinlock raw_spinlock rwlock_t mutex rw_semaphore semaphore completion atomic_t atomic64_t \
+        refcount_struct _GMutex _GRecMutex _GRWLock";
     let name = ty.record().and_then(|record| record.alias.or(record.tag));
     name.is_some_and(|name| {
         ["pthread_", "mtx_t", "sem_t", "cnd_t", "once_flag"].iter().any(|known| name.contains(known))
+            || OF_LIBRARIES.split(' ').any(|known| name == known)
     })
 }
 
@@ -91,8 +94,9 @@ pub(crate) fn subject_and_fields(
 /// A lock's name, unless it could be any.
 pub(crate) fn lock(targets: &Targets) -> Option<String> {
     let target = targets.iter().find(|target| !target.object.is_outside()).or(targets.first())?;
-    if matches!(target.object.origin, Origin::Global(symbol) if matches!(symbol.linkage(), Linkage::Library { .. })) {
-        return Some("__VERIFIER_atomic".into());
+    if let (Origin::Global(symbol), true) = (&target.object.origin, target.object.is_hidden()) {
+        let is_section = symbol.name() == racelens_ir::models::ATOMIC_SECTION;
+        return Some(if is_section { "__VERIFIER_atomic".into() } else { symbol.name().to_string() });
     }
     subject(Location { object: target.object, offsets: target.position.offsets(), size: 1 }, "")
 }
@@ -111,8 +115,11 @@ pub(crate) fn is_mutex(targets: &Targets) -> bool {
     })
 }
 
-pub(crate) fn thread(thread: &Thread) -> &'static str {
-    if thread.start == Start::First { "main" } else { thread.function.name().as_str() }
+pub(crate) fn thread(graph: &ThreadGraph, thread: usize) -> &'static str {
+    match graph.threads[thread] {
+        Thread { start: Start::First, .. } => if graph.is_module { "module_init" } else { "main" },
+        Thread { function, .. } => function.name().as_str(),
+    }
 }
 
 /// Names in backticks, as in "`a`, `b` and 3 more".

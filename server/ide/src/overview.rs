@@ -31,6 +31,7 @@ pub fn threads(db: &dyn Db, program: Program<'_>) -> Vec<ThreadRow> {
             if thread.start == Start::First { Symbol::external("main") } else { thread.function },
         );
         let how = match thread.start {
+            Start::First if graph.is_module => "loads and unloads the module",
             Start::First if function.is_none() => "the program that uses this library",
             Start::First => "the first thread",
             Start::Spawned(_) if graph.is_many(index) => "several threads at once",
@@ -41,7 +42,7 @@ pub fn threads(db: &dyn Db, program: Program<'_>) -> Vec<ThreadRow> {
         };
         let start = thread.site.and_then(|site| Location::of_site(db, program, site));
         ThreadRow {
-            name: naming::thread(thread).into(),
+            name: naming::thread(graph, index).into(),
             function,
             start,
             how,

@@ -4,6 +4,7 @@
 pub mod code;
 mod file_scope;
 pub mod fold;
+mod kernel;
 mod layout;
 mod lower;
 pub mod models;

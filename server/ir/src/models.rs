@@ -138,6 +138,8 @@ pub const EXIT_HANDLERS: &str = "exit_handlers";
 pub const ARGUMENTS: &str = "argv";
 pub const ARGUMENT_TEXT: &str = "argument_text";
 pub const ATOMIC_SECTION: &str = "atomic_section";
+/// The kernel's types for the heads of lists.
+pub const LIST_HEADS: [&str; 2] = ["list_head", "hlist_head"];
 pub const MODULE: &str = "module";
 pub const THREAD_SPECIFIC: &str = "specific";
 /// Those that only models write, and that hold zeroes until then. What any other holds is not known.

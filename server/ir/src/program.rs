@@ -232,18 +232,25 @@ pub fn entries<'db>(db: &'db dyn Db, program: Program<'db>) -> Entries {
             list.push(symbol);
         }
     };
+    let is_exported = |symbol: Symbol| {
+        let mark = Name::new(&format!("__racelens_export_{}", symbol.name()));
+        units(db, program).iter().any(|unit| !unit::declarations(db, *unit, mark).is_empty())
+    };
     // What one file of a module calls in another is no entry, unless it is exported too.
     let is_inner = |symbol: Symbol| {
-        let (all, mark) = (units(db, program), || Name::new(&format!("__racelens_export_{}", symbol.name())));
+        let all = units(db, program);
         is_kernel(db, program)
             && all.len() > 1
             && all.iter().any(|unit| imports(db, *unit).contains(&symbol.name()))
-            && all.iter().all(|unit| unit::declarations(db, *unit, mark()).is_empty())
+            && !is_exported(symbol)
+    };
+    let sets_up = |unit, symbol: Symbol| {
+        is_kernel(db, program) && crate::kernel::sets_up_a_lock(db, unit, symbol.name()) && !is_exported(symbol)
     };
     for &unit in units(db, program) {
         for &Export { symbol, declared, own } in exports(db, unit) {
             let is_function = declared.role == Role::Function && declared.strength > Strength::StandIn;
-            if declared.constructor || (declared.boots && own && is_function && !is_inner(symbol)) {
+            if declared.constructor || (own && is_function && (declared.boots || sets_up(unit, symbol)) && !is_inner(symbol)) {
                 add(&mut entries.constructors, symbol);
             } else if declared.destructor {
                 add(&mut entries.destructors, symbol);

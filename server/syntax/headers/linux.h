@@ -13,7 +13,7 @@
 #pragma functions mutex_init mutex_lock mutex_lock_interruptible mutex_lock_killable init_rwsem init_waitqueue_head
 #pragma functions local_irq_disable local_irq_enable local_irq_save local_irq_restore preempt_disable preempt_enable
 #pragma functions test_bit might_sleep might_fault might_resched cond_resched udelay ndelay mdelay
-#pragma functions set_current_state __set_current_state
+#pragma functions set_current_state __set_current_state preempt_disable_notrace preempt_enable_notrace preempt_enable_no_resched
 
 /* Marked accesses are atomic. What is read through a pointer is ordered after the read of the pointer. */
 #define __READ_ONCE(x) __builtin_read_once(x)
@@ -31,6 +31,8 @@
 #define BUG_ON(condition) do { if (condition) reach_error(); } while (0)
 #define WARN_ON(condition) (!!(condition))
 #define WARN_ON_ONCE(condition) (!!(condition))
+#define DO_ONCE_LITE_IF(condition, function, ...) ({ _Bool __racelens_holds = condition; if (__racelens_holds) function(__VA_ARGS__); __racelens_holds; })
+#define __DO_TRACE(...) do { } while (0)
 
 /* User memory is not the module's. */
 #define get_user(x, p) ({ (void)(p); __typeof__(*(p)) __racelens_got; __racelens_fill(&__racelens_got); (x) = __racelens_got; __racelens_status(); })
@@ -69,15 +71,24 @@
 #define DEFINE_SEMAPHORE(name, ...) struct semaphore name; \
   static __attribute__((constructor)) void __racelens_preset_##name(void) { sema_init(&name, 1 __VA_OPT__(* 0 +) __VA_ARGS__); }
 
-/* A parameter may have any value, and one that is writable may change at any time. */
-#define module_param_named(name, variable, type, permissions) \
-  static void __racelens_set_##name(void) { __builtin_data_race(__racelens_fill(&(variable))); } \
+/* A parameter may have any value, and one that is writable may change at any time. An I/O port is within its 16 bits. */
+#define __racelens_parameter(name, permissions, setting) \
+  static void __racelens_set_##name(void) { __builtin_data_race(setting); } \
   static __attribute__((constructor)) void __racelens_preset_##name(void) { \
-    __racelens_fill(&(variable)); \
+    if (__racelens_status()) setting; \
     if ((permissions) & 0222) __racelens_callback(__racelens_set_##name); \
   }
+#define module_param_named(name, variable, type, permissions) __racelens_parameter(name, permissions, __racelens_fill(&(variable)))
+#define __racelens_hardware_ioport(variable) (variable = __racelens_port())
+#define __racelens_hardware_iomem(variable) __racelens_fill(&(variable))
+#define __racelens_hardware_ioport_or_iomem __racelens_hardware_iomem
+#define __racelens_hardware_irq __racelens_hardware_iomem
+#define __racelens_hardware_dma __racelens_hardware_iomem
+#define __racelens_hardware_dma_addr __racelens_hardware_iomem
+#define __racelens_hardware_other __racelens_hardware_iomem
 #define core_param(name, variable, type, permissions) module_param_named(name, variable, type, permissions)
-#define module_param_hw_named(name, variable, type, kind, permissions) module_param_named(name, variable, type, permissions)
+#define module_param_hw_named(name, variable, type, kind, permissions) \
+  __racelens_parameter(name, permissions, __racelens_hardware_##kind(variable))
 #define module_param_string(name, text, length, permissions) module_param_named(name, text, char, permissions)
 #define module_param_array_named(name, array, type, count, permissions) module_param_named(name, array, type, permissions) \
   static __attribute__((constructor)) void __racelens_preset_count_##name(void) { __racelens_fill(count); }

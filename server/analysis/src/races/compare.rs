@@ -19,6 +19,8 @@ use crate::{IndexMap, IndexSet, Site};
 
 /// In per cent. A lock that is held at fewer of the accesses to a location is most likely held for something else.
 const LEAST_GUARDED: usize = 33;
+/// The same for what outside code hands in, which it has often not shared at all.
+const LEAST_GUARDED_OUTSIDE: usize = 50;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Extent {
@@ -149,7 +151,7 @@ impl<'w> Comparer<'w> {
             }
             self.note(&mut tally, mix, &own, least, most);
             if tally.groups.values().any(|verdict| *verdict == Verdict::Uneven) {
-                let settled = if self.has_discipline(&tally, mix) { Verdict::Likely } else { Verdict::Possible };
+                let settled = if self.has_discipline(object, &tally, mix) { Verdict::Likely } else { Verdict::Possible };
                 tally
                     .groups
                     .values_mut()
@@ -180,7 +182,7 @@ impl<'w> Comparer<'w> {
     }
 
     /// Whether a good part of the places that access a location hold one lock, or are atomic.
-    fn has_discipline(&self, tally: &Tally, mix: usize) -> bool {
+    fn has_discipline(&self, object: Object, tally: &Tally, mix: usize) -> bool {
         let (mut all, mut guarded) = (FxHashSet::default(), FxHashMap::<Option<&Targets>, FxHashSet<Site>>::default());
         // A copy of the whole object says little of any one field.
         let own =
@@ -195,7 +197,8 @@ impl<'w> Comparer<'w> {
                 guarded.entry(guard).or_default().insert(access.site);
             }
         }
-        guarded.values().any(|sites| 100 * sites.len() >= LEAST_GUARDED * all.len())
+        let least = if object.is_outside() { LEAST_GUARDED_OUTSIDE } else { LEAST_GUARDED };
+        guarded.values().any(|sites| 100 * sites.len() >= least * all.len())
     }
 
     fn guards(&self, tally: &Tally) -> Vec<Targets> {

@@ -11,7 +11,7 @@ mod guards;
 use std::collections::BTreeMap;
 
 use racelens_domains::Strided;
-use racelens_ir::{Program, Type};
+use racelens_ir::{Linkage, Program, Type, models};
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -164,7 +164,7 @@ fn compare_all(db: &dyn Db, program: Program<'_>, distrusted: &FxHashSet<Object>
         });
         races.groups.extend(by_class.into_values());
     }
-    add_aliases_by_type(&mut objects, &mut bundles, &mut classes);
+    add_aliases_by_type(&mut objects, &mut bundles, &mut classes, |object| is_private_list(db, program, object));
     let mut comparer = Comparer::new(walk, classes, &races.groups, bundles);
     for (object, extents) in objects {
         db.unwind_if_revision_cancelled();
@@ -203,7 +203,8 @@ fn locations(db: &dyn Db, program: Program<'_>, targets: &Targets, reach: Reach)
     let objects = targets.iter().map(|target| target.object);
     let mut locations: IndexSet<Location> = match reach {
         Reach::Beyond => {
-            pointers::solution(db, program).reach(targets).filter(|object| !object.is_outside()).map(whole).collect()
+            let is_open = |object: &Object| !object.is_outside() && !is_private_list(db, program, *object);
+            pointers::solution(db, program).reach(targets).filter(is_open).map(whole).collect()
         }
         Reach::Whole => objects.map(whole).collect(),
         Reach::Freed => {
@@ -216,6 +217,13 @@ fn locations(db: &dyn Db, program: Program<'_>, targets: &Targets, reach: Reach)
     };
     locations.retain(|location| location.object.shared && !is_constant(location.object.ty));
     locations
+}
+
+/// The kernel does not walk a module's own list from an entry that it is given.
+fn is_private_list(db: &dyn Db, program: Program<'_>, object: Object) -> bool {
+    let is_static = matches!(object.origin, Origin::Global(symbol) if matches!(symbol.linkage(), Linkage::Internal(_)));
+    let is_head = object.ty.record().and_then(|record| record.tag).is_some_and(|tag| models::LIST_HEADS.contains(&&*tag));
+    is_static && is_head && racelens_ir::program::is_kernel(db, program)
 }
 
 /// Writing to an object that is defined `const` is undefined.
@@ -232,7 +240,7 @@ fn clamped(Location { object, offsets, size }: Location) -> u64 {
 }
 
 /// Lists each access to an outside object under every nameable object that has a part of its type.
-fn add_aliases_by_type(objects: &mut BTreeMap<Object, Extents>, bundles: &mut Vec<Bundle>, classes: &mut Classes<'_>) {
+fn add_aliases_by_type(objects: &mut BTreeMap<Object, Extents>, bundles: &mut Vec<Bundle>, classes: &mut Classes<'_>, is_private: impl Fn(Object) -> bool) {
     let (mut outside, mut twins) = (Vec::new(), FxHashMap::default());
     for (object, extents) in objects.iter().filter(|(object, _)| object.is_outside()) {
         let mut aliases = extents.clone();
@@ -253,6 +261,9 @@ fn add_aliases_by_type(objects: &mut BTreeMap<Object, Extents>, bundles: &mut Ve
     for (object, extents) in objects.iter_mut().filter(|(object, _)| object.nameable) {
         for (ty, aliases) in outside.iter().filter(|(ty, _)| object.origin != Origin::Outside(*ty)) {
             let untyped = object.ty.is_void() || ty.is_void();
+            if untyped && is_private(*object) {
+                continue;
+            }
             let places = known.entry((object.ty, *ty)).or_insert_with(|| {
                 if untyped { vec![Strided::ANYWHERE] } else { objects::occurrences(object.ty, *ty) }
             });

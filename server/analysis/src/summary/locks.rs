@@ -40,7 +40,8 @@ impl Summariser<'_> {
         }
         state.name(dst, &Targets::default(), busy.map_or(Range::ALL, |busy| Range::except(busy.into())));
         let locks = &mut state.sync().locks;
-        // A semaphore that only signals must not pile up.
+        // Neither a semaphore that only signals, nor the tries that have failed, may pile up.
+        locks.held.retain(|held| busy.is_none() || held.status != Status::Failed);
         locks.held.retain(|held| key.kind != LockKind::Semaphore || !held.key.is_same(&key));
         locks.acquire(Held { key, shared, status: Status::Unless(Atom::Var(dst)) });
         state.keep_known_for_locks();

@@ -123,8 +123,11 @@ impl Summariser<'_> {
     pub(super) fn copy(&mut self, state: &mut State, to: &Place, from: &Place, extent: Extent) {
         self.access_bytes(state, from, extent, AccessKind::Read);
         self.access_bytes(state, to, extent, AccessKind::Write);
+        let is_numbers = !crate::pointers::may_hold_pointers(from.ty) && !from.ty.is_character();
+        let is_raw = matches!(extent, Extent::Bytes(count)
+            if !is_numbers || count.int().zip(from.ty.size()).is_none_or(|(count, room)| count > room.into()));
         if self.is_recording()
-            && (matches!(extent, Extent::Bytes(_))
+            && (is_raw
                 || (extent == Extent::Typed && crate::pointers::may_hold_pointers(to.ty)))
         {
             let source = self.address(state, from).root_targets();

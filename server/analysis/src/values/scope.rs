@@ -482,10 +482,8 @@ pub(super) fn surroundings<'db>(db: &'db dyn Db, program: Program<'db>) -> (Vec<
         .flat_map(Body::instrs);
     let cancels = instrs.any(|instr| matches!(instr.op, Op::Sync { op: SyncOp::Cancel, .. }));
     let graph = &crate::walk::walk(db, program).threads;
-    let is_module = racelens_ir::program::is_kernel(db, program);
     let is_unseen = |(index, thread): &(usize, &crate::threads::Thread)| {
         thread.start == crate::threads::Start::Callback
-            || (is_module && graph.role(*index).is_some())
             || graph.role(*index) == Some(racelens_ir::Role::Table)
     };
     (graph.threads.iter().enumerate().filter(is_unseen).map(|(_, thread)| thread.function).collect(), cancels)

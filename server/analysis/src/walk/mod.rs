@@ -392,7 +392,7 @@ impl Walker<'_> {
             .exits
             .iter()
             .flat_map(|&(context, progress)| runs[context].ones().map(move |thread| (thread, progress)));
-        let threads = ThreadGraph::new(
+        let mut threads = ThreadGraph::new(
             self.threads.into_values().map(|(thread, _)| thread).collect(),
             Vec::from_iter(self.progress),
             &Vec::from_iter(starts.into_values()),
@@ -401,6 +401,7 @@ impl Walker<'_> {
             &self.registrations,
             self.cancels,
         );
+        threads.is_module = racelens_ir::program::is_kernel(self.db, self.program);
         self.clearings.retain(|(.., context, progress)| !threads.is_before_all(&runs[*context], *progress));
         let is_no_lock = |lock: &HeldLock| {
             let is_kind =

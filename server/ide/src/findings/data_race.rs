@@ -106,7 +106,7 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
         context,
         walk,
         races,
-        threads_by_name: walk.threads.threads.iter().map(naming::thread).zip(0..).collect(),
+        threads_by_name: (0..walk.threads.threads.len()).map(|thread| (naming::thread(&walk.threads, thread), thread)).collect(),
         lock_names: walk.locksets.iter().map(names).collect(),
         locations: FxHashMap::default(),
     };
@@ -357,9 +357,8 @@ impl<'db> Describer<'_, 'db> {
 
     fn notes(&mut self, uses: &[Use]) -> Vec<Mark> {
         let mut notes = Vec::new();
-        for thread in uses.iter().flat_map(|usage| usage.threads.ones()).map(|thread| self.walk.threads.threads[thread])
-        {
-            let name = naming::thread(&thread);
+        for thread in uses.iter().flat_map(|usage| usage.threads.ones()) {
+            let (name, thread) = (naming::thread(&self.walk.threads, thread), self.walk.threads.threads[thread]);
             let (location, message) = match (thread.start, thread.site.and_then(|site| self.locate(site))) {
                 (Start::First, _) => continue,
                 (Start::Spawned(_), location) => (location, format!("`{name}` starts here")),

@@ -12,7 +12,7 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     for exposure in exposures(db, program) {
         let (thread, taken) = exposure.handler;
         let (handler, subject) = (
-            naming::thread(&walk(db, program).threads.threads[thread]),
+            naming::thread(&walk(db, program).threads, thread),
             context.lock_name(&exposure.lock, Some(taken)),
         );
         let (title, open, help) = match exposure.kind {

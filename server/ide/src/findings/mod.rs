@@ -108,8 +108,8 @@ impl<'db> Context<'db> {
 
     /// The names of some threads, as in "`main` or `worker`".
     pub fn threads(&self, threads: &fixedbitset::FixedBitSet) -> String {
-        let all = &racelens_analysis::walk::walk(self.db, self.program).threads.threads;
-        let names: std::collections::BTreeSet<_> = threads.ones().map(|thread| naming::thread(&all[thread])).collect();
+        let all = &racelens_analysis::walk::walk(self.db, self.program).threads;
+        let names: std::collections::BTreeSet<_> = threads.ones().map(|thread| naming::thread(all, thread)).collect();
         naming::listed(&Vec::from_iter(names)).replace("` and `", "` or `")
     }
 

@@ -91,6 +91,8 @@ struct Lowerer<'db> {
     tolerated: Vec<Span>,
     /// It is a function of the Linux kernel's own headers.
     in_kernel_header: bool,
+    /// A pointer to a struct of which there is only one stands for that one.
+    knows_instances: bool,
     mentions: Vec<Mention>,
 }
 
@@ -114,6 +116,7 @@ impl<'db> Lowerer<'db> {
             assertions: Vec::new(),
             tolerated: Vec::new(),
             in_kernel_header: false,
+            knows_instances: false,
             mentions: Vec::new(),
         }
     }
@@ -241,7 +244,24 @@ pub(crate) fn definition(
     item: &Arc<Item>,
     declared: &Declared,
 ) -> Option<Body> {
-    let mut lowerer = Lowerer::new(db, unit, Some((program, symbol)));
+    let lowerer = Lowerer::new(db, unit, Some((program, symbol)));
+    define(Lowerer { knows_instances: program::is_kernel(db, program), ..lowerer }, item, declared)
+}
+
+/// The same, with every pointer left as it is.
+pub(crate) fn literal_definition(
+    db: &dyn Db,
+    program: Program<'_>,
+    unit: Unit,
+    symbol: Symbol,
+    item: &Arc<Item>,
+    declared: &Declared,
+) -> Option<Body> {
+    define(Lowerer::new(db, unit, Some((program, symbol))), item, declared)
+}
+
+fn define(mut lowerer: Lowerer<'_>, item: &Arc<Item>, declared: &Declared) -> Option<Body> {
+    let (db, (program, symbol)) = (lowerer.db, lowerer.owner?);
     if let Some(other) = declared.alias_of {
         return lowerer.forward(other).map(|()| lowerer.finish(true));
     }

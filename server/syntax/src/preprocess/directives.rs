@@ -40,6 +40,7 @@ impl<'a> Preprocessor<'a> {
         match (line.name, line.rest) {
             ("define", [name, ..]) if let Some(ours) = self.replacement(name.text) => {
                 self.state.macros.extend(ours.clone().map(|definition| (name.text, definition)));
+                self.state.macros.extend(super::kernel::HELPERS.iter().cloned());
             }
             ("define", [name, rest @ ..]) if name.kind == Kind::Word => match Macro::parse(rest) {
                 Some(definition) => _ = self.state.macros.insert(name.text, Arc::new(definition)),

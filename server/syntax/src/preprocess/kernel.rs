@@ -21,3 +21,9 @@ pub(super) static REPLACEMENTS: LazyLock<FxHashMap<Name, Option<Arc<Macro>>>> = 
     }
     replacements
 });
+
+/// The macros that only the replacements use.
+pub(super) static HELPERS: LazyLock<Vec<(Name, Arc<Macro>)>> = LazyLock::new(|| {
+    let own = REPLACEMENTS.iter().filter(|(name, _)| name.starts_with("__racelens_"));
+    own.filter_map(|(name, definition)| Some((*name, definition.clone()?))).collect()
+});

@@ -197,6 +197,9 @@ impl Machine<'_> {
         }) else {
             return;
         };
+        if !spots.is_empty() && spots.iter().all(|spot| spot.object.is_hidden()) {
+            return;
+        }
         // The bytes that are left after the access, in each object.
         let rooms: Vec<Interval> = (spots.iter())
             .map(|spot| {
@@ -209,7 +212,11 @@ impl Machine<'_> {
                 if spot.offsets.least() < 0 { room.join(spot.offsets) } else { room }
             })
             .collect();
-        let is_typed = !is_indirect
+        // What outside code hands in as a pointer to a struct is a whole one.
+        let is_handed_in = matches!(place.base, Base::Pointer(_, ty) if ty.record().is_some())
+            && !route.targets.is_empty()
+            && route.targets.iter().all(|target| target.object.is_outside() && target.position.offsets().exact() == Some(0));
+        let is_typed = (!is_indirect || is_handed_in)
             && place.steps.iter().all(|step| matches!(step, Step::Shift(_) | Step::Element { count: Some(_), .. }));
         let fits = route.fits && (is_typed || (!rooms.is_empty() && rooms.iter().all(|room| room.least() >= 0)));
         self.verdict(
