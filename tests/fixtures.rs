@@ -38,6 +38,9 @@ fn mismatches_of(path: &Path, with_compiler: bool, explores: bool, exact: bool) 
     if !explores {
         command.args(["--without", "explore"]);
     }
+    if listed("// flags:").next().is_some() {
+        command.arg("--").args(listed("// flags:")).current_dir(repository());
+    }
     if !with_compiler {
         command.env("PATH", "");
     }

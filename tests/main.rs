@@ -8,6 +8,7 @@ mod fixes;
 mod fixtures;
 mod generated;
 mod incremental;
+mod linux;
 mod ordering;
 mod preprocessor;
 mod projects;

@@ -74,9 +74,7 @@ fn of_assertion(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> O
 fn threads(walk: &Walk, threads: &FixedBitSet) -> String {
     let graph = &walk.threads;
     let names: BTreeSet<&str> = threads.ones().map(|thread| naming::thread(graph, thread)).collect();
-    let named = |name: &str| {
-        threads.ones().filter(|thread| naming::thread(graph, *thread) == name).collect::<Vec<_>>()
-    };
+    let named = |name: &str| threads.ones().filter(|thread| naming::thread(graph, *thread) == name).collect::<Vec<_>>();
     let describe = |name: &&str| {
         let single = matches!(named(name)[..], [one] if !graph.is_many(one));
         format!("`{name}`{}", if single { "" } else { " (several threads)" })

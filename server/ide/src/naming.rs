@@ -117,7 +117,13 @@ pub(crate) fn is_mutex(targets: &Targets) -> bool {
 
 pub(crate) fn thread(graph: &ThreadGraph, thread: usize) -> &'static str {
     match graph.threads[thread] {
-        Thread { start: Start::First, .. } => if graph.is_module { "module_init" } else { "main" },
+        Thread { start: Start::First, .. } => {
+            if graph.is_module {
+                "module_init"
+            } else {
+                "main"
+            }
+        }
         Thread { function, .. } => function.name().as_str(),
     }
 }

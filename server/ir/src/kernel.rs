@@ -9,7 +9,8 @@ use crate::program::Program;
 use crate::symbol::Symbol;
 use crate::{file_scope, lower};
 
-const LOCK_INITIALISERS: [&str; 5] = ["spin_lock_init", "raw_spin_lock_init", "rwlock_init", "mutex_init", "init_rwsem"];
+const LOCK_INITIALISERS: [&str; 5] =
+    ["spin_lock_init", "raw_spin_lock_init", "rwlock_init", "mutex_init", "init_rwsem"];
 
 fn in_main_file(entry: &&Entry) -> bool {
     entry.origins[0].file == 0
@@ -38,11 +39,20 @@ pub(crate) fn sole_instance<'db>(db: &'db dyn Db, program: Program<'db>, unit: U
     index.declarations(tag).find(|(entry, declared)| declared.role == Role::Tag && in_main_file(entry))?;
     for entry in index.entries().filter(in_main_file) {
         for words in entry.item.words.windows(4).filter(|words| words[0].text == "struct" && words[1].text == tag) {
-            let is_variable = || entry.declares.iter().any(|own| own.name == words[2].text && own.is_static && own.role == Role::Variable);
+            let is_variable = || {
+                entry
+                    .declares
+                    .iter()
+                    .any(|own| own.name == words[2].text && own.is_static && own.role == Role::Variable)
+            };
             match (words[2].class, words[3].class) {
                 (Class::Star, next) if next != Class::CloseParen => {}
                 (Class::OpenBrace, _) if entry.declares.iter().all(|own| own.role == Role::Tag) => is_defined = true,
-                (Class::Ident, _) if matches!(&*words[3].text, ";" | "=") && is_variable() && entry.declares.len() == 1 => variables.push(words[2].text),
+                (Class::Ident, _)
+                    if matches!(&*words[3].text, ";" | "=") && is_variable() && entry.declares.len() == 1 =>
+                {
+                    variables.push(words[2].text)
+                }
                 _ => return None,
             }
         }
@@ -50,10 +60,14 @@ pub(crate) fn sole_instance<'db>(db: &'db dyn Db, program: Program<'db>, unit: U
     let (&[variable], true) = (&variables[..], is_defined) else { return None };
     let is_it = |ty: crate::Type| ty.record().is_some_and(|record| record.tag == Some(tag));
     for entry in index.own_entries() {
-        for declared in entry.declares.iter().filter(|own| own.role == Role::Function && own.strength > Strength::Declared) {
+        for declared in
+            entry.declares.iter().filter(|own| own.role == Role::Function && own.strength > Strength::Declared)
+        {
             let symbol = file_scope::symbol_of(db, unit, declared.name);
-            let body = lower::literal_definition(db, program, unit, symbol, &entry.item, declared).filter(|body| !body.damaged)?;
-            let converts = body.instrs().any(|instr| matches!(instr.op, Op::Assign(_, Rvalue::Retype(_, ty)) if is_it(ty)));
+            let body = lower::literal_definition(db, program, unit, symbol, &entry.item, declared)
+                .filter(|body| !body.damaged)?;
+            let converts =
+                body.instrs().any(|instr| matches!(instr.op, Op::Assign(_, Rvalue::Retype(_, ty)) if is_it(ty)));
             (!converts && !body.locals.iter().any(|local| is_it(local.ty))).then_some(())?;
         }
     }

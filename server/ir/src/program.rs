@@ -250,7 +250,9 @@ pub fn entries<'db>(db: &'db dyn Db, program: Program<'db>) -> Entries {
     for &unit in units(db, program) {
         for &Export { symbol, declared, own } in exports(db, unit) {
             let is_function = declared.role == Role::Function && declared.strength > Strength::StandIn;
-            if declared.constructor || (own && is_function && (declared.boots || sets_up(unit, symbol)) && !is_inner(symbol)) {
+            if declared.constructor
+                || (own && is_function && (declared.boots || sets_up(unit, symbol)) && !is_inner(symbol))
+            {
                 add(&mut entries.constructors, symbol);
             } else if declared.destructor {
                 add(&mut entries.destructors, symbol);

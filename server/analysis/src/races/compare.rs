@@ -151,7 +151,8 @@ impl<'w> Comparer<'w> {
             }
             self.note(&mut tally, mix, &own, least, most);
             if tally.groups.values().any(|verdict| *verdict == Verdict::Uneven) {
-                let settled = if self.has_discipline(object, &tally, mix) { Verdict::Likely } else { Verdict::Possible };
+                let settled =
+                    if self.has_discipline(object, &tally, mix) { Verdict::Likely } else { Verdict::Possible };
                 tally
                     .groups
                     .values_mut()

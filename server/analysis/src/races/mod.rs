@@ -222,7 +222,8 @@ fn locations(db: &dyn Db, program: Program<'_>, targets: &Targets, reach: Reach)
 /// The kernel does not walk a module's own list from an entry that it is given.
 fn is_private_list(db: &dyn Db, program: Program<'_>, object: Object) -> bool {
     let is_static = matches!(object.origin, Origin::Global(symbol) if matches!(symbol.linkage(), Linkage::Internal(_)));
-    let is_head = object.ty.record().and_then(|record| record.tag).is_some_and(|tag| models::LIST_HEADS.contains(&&*tag));
+    let is_head =
+        object.ty.record().and_then(|record| record.tag).is_some_and(|tag| models::LIST_HEADS.contains(&&*tag));
     is_static && is_head && racelens_ir::program::is_kernel(db, program)
 }
 
@@ -240,7 +241,12 @@ fn clamped(Location { object, offsets, size }: Location) -> u64 {
 }
 
 /// Lists each access to an outside object under every nameable object that has a part of its type.
-fn add_aliases_by_type(objects: &mut BTreeMap<Object, Extents>, bundles: &mut Vec<Bundle>, classes: &mut Classes<'_>, is_private: impl Fn(Object) -> bool) {
+fn add_aliases_by_type(
+    objects: &mut BTreeMap<Object, Extents>,
+    bundles: &mut Vec<Bundle>,
+    classes: &mut Classes<'_>,
+    is_private: impl Fn(Object) -> bool,
+) {
     let (mut outside, mut twins) = (Vec::new(), FxHashMap::default());
     for (object, extents) in objects.iter().filter(|(object, _)| object.is_outside()) {
         let mut aliases = extents.clone();

@@ -126,10 +126,7 @@ impl Summariser<'_> {
         let is_numbers = !crate::pointers::may_hold_pointers(from.ty) && !from.ty.is_character();
         let is_raw = matches!(extent, Extent::Bytes(count)
             if !is_numbers || count.int().zip(from.ty.size()).is_none_or(|(count, room)| count > room.into()));
-        if self.is_recording()
-            && (is_raw
-                || (extent == Extent::Typed && crate::pointers::may_hold_pointers(to.ty)))
-        {
+        if self.is_recording() && (is_raw || (extent == Extent::Typed && crate::pointers::may_hold_pointers(to.ty))) {
             let source = self.address(state, from).root_targets();
             self.scatter(source);
         }

@@ -483,8 +483,7 @@ pub(super) fn surroundings<'db>(db: &'db dyn Db, program: Program<'db>) -> (Vec<
     let cancels = instrs.any(|instr| matches!(instr.op, Op::Sync { op: SyncOp::Cancel, .. }));
     let graph = &crate::walk::walk(db, program).threads;
     let is_unseen = |(index, thread): &(usize, &crate::threads::Thread)| {
-        thread.start == crate::threads::Start::Callback
-            || graph.role(*index) == Some(racelens_ir::Role::Table)
+        thread.start == crate::threads::Start::Callback || graph.role(*index) == Some(racelens_ir::Role::Table)
     };
     (graph.threads.iter().enumerate().filter(is_unseen).map(|(_, thread)| thread.function).collect(), cancels)
 }

@@ -62,7 +62,9 @@ pub(super) fn solve<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus) -
     let (mut rough, mut fine) = (solver(Effort::Rough), solver(Effort::Fine));
     let first = (scope.is_whole && !scope.goals.is_empty()).then(|| rough.together()).flatten();
     fine.plan = rough.plan.clone();
-    let second = (first.is_some() && rough.cost <= WORTH_REFINING && program.options(db).runs(Stage::Relational))
+    // Whoever asks for checks will wait longer for their proofs.
+    let worth = WORTH_REFINING << u8::from(focus == Focus::Findings && program.options(db).checks_any());
+    let second = (first.is_some() && rough.cost <= worth && program.options(db).runs(Stage::Relational))
         .then(|| fine.together())
         .flatten();
     tracing::debug!(?focus, rough.cost, is_whole = first.is_some(), fine.cost, is_fine = second.is_some());

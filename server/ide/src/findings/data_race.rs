@@ -106,7 +106,9 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
         context,
         walk,
         races,
-        threads_by_name: (0..walk.threads.threads.len()).map(|thread| (naming::thread(&walk.threads, thread), thread)).collect(),
+        threads_by_name: (0..walk.threads.threads.len())
+            .map(|thread| (naming::thread(&walk.threads, thread), thread))
+            .collect(),
         lock_names: walk.locksets.iter().map(names).collect(),
         locations: FxHashMap::default(),
     };

@@ -11,10 +11,8 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     let Context { db, program, .. } = *context;
     for exposure in exposures(db, program) {
         let (thread, taken) = exposure.handler;
-        let (handler, subject) = (
-            naming::thread(&walk(db, program).threads, thread),
-            context.lock_name(&exposure.lock, Some(taken)),
-        );
+        let (handler, subject) =
+            (naming::thread(&walk(db, program).threads, thread), context.lock_name(&exposure.lock, Some(taken)));
         let (title, open, help) = match exposure.kind {
             Interrupt::Hard => ("interrupt handler", "interrupts on", "use the `irqsave` form of the lock"),
             Interrupt::Soft => {

@@ -302,8 +302,11 @@ impl Lowerer<'_> {
     /// The place that a pointer points to.
     pub(super) fn through(&self, pointer: Typed) -> Place {
         let ty = pointer.ty.pointee().map_or(self.target.unknown(), |ty| self.complete(ty));
-        let tag = ty.record().and_then(|record| record.tag).filter(|_| self.knows_instances && pointer.op.var().is_some());
-        let sole = tag.zip(self.owner).and_then(|(tag, (program, _))| crate::kernel::sole_instance(self.db, program, self.unit, tag));
+        let tag =
+            ty.record().and_then(|record| record.tag).filter(|_| self.knows_instances && pointer.op.var().is_some());
+        let sole = tag
+            .zip(self.owner)
+            .and_then(|(tag, (program, _))| crate::kernel::sole_instance(self.db, program, self.unit, tag));
         Place::new(sole.map_or(Base::Pointer(pointer.op, ty), Base::Global), ty)
     }
 

@@ -149,7 +149,13 @@ impl Machine<'_> {
             let offsets = numbers.bound(&form);
             Spot { object, offsets, size: size.unwrap_or(UNBOUNDED), form: Some(form) }
         };
+        // The first stage knows which array a string is in, and so where it must end.
+        let in_arrays = size.is_none().then(|| Self::coarse_spots(&scope::targets(self.frame().facts, place), None));
+        let in_arrays = in_arrays.filter(|spots| {
+            (1..=MOST_TARGETS).contains(&spots.len()) && spots.iter().all(|spot| spot.size < UNBOUNDED)
+        });
         let mut spots: Spots = match Self::sole(state, &route) {
+            _ if let Some(spots) = in_arrays => spots,
             Some((object, _, offset)) => [spot(object, offset)].into(),
             None if route.targets.len() <= 8
                 && route
@@ -215,7 +221,10 @@ impl Machine<'_> {
         // What outside code hands in as a pointer to a struct is a whole one.
         let is_handed_in = matches!(place.base, Base::Pointer(_, ty) if ty.record().is_some())
             && !route.targets.is_empty()
-            && route.targets.iter().all(|target| target.object.is_outside() && target.position.offsets().exact() == Some(0));
+            && route
+                .targets
+                .iter()
+                .all(|target| target.object.is_outside() && target.position.offsets().exact() == Some(0));
         let is_typed = (!is_indirect || is_handed_in)
             && place.steps.iter().all(|step| matches!(step, Step::Shift(_) | Step::Element { count: Some(_), .. }));
         let fits = route.fits && (is_typed || (!rooms.is_empty() && rooms.iter().all(|room| room.least() >= 0)));
