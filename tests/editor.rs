@@ -140,6 +140,19 @@ fn a_hover_says_what_a_fence_or_an_atomic_access_orders() {
 }
 
 #[test]
+fn a_hover_says_what_holds_for_any_number_of_threads() {
+    let source = std::fs::read_to_string(repository().join("fixtures/coarsening/producer-consumer.c")).unwrap();
+    let mut client = opened(&source, json!({}), Value::Null);
+    for (place, text) in [
+        ("  ass", "**Proved** for any number of threads"),
+        ("while (sto", "Is always 0 to 1000, for any number of threads"),
+    ] {
+        let hover = hover_after(&mut client, &source, place);
+        assert!(hover.contains(text), "{place}: {hover}");
+    }
+}
+
+#[test]
 fn a_hover_says_what_guards_a_region() {
     let source = std::fs::read_to_string(repository().join("fixtures/regions/hash-table.c")).unwrap();
     let mut client = opened(&source, json!({}), Value::Null);

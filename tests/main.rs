@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod client;
+mod coarsening;
 mod command_line;
 mod editor;
 mod fixes;

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use racelens_analysis::races::{Verdict, races};
-use racelens_analysis::{Site, locking, ordering, values, walk};
+use racelens_analysis::{Site, coarsen, later, locking, ordering, values, walk};
 use racelens_explore::{Fault, Method, Plan, explore, plan};
 use racelens_ide::{Certainty, Code, Database, FileSystem, Finding, Program, Project};
 use racelens_ir::options::{MemoryModel, Options, Stage};
@@ -102,8 +102,8 @@ fn describe(db: &Database, program: Program<'_>, fault: &Fault) -> String {
 fn is_reported(db: &Database, program: Program<'_>, fault: &Fault) -> bool {
     let (walk, races) = (walk::walk(db, program), races(db, program));
     match fault {
-        Fault::Race(sites, _) if sites.iter().any(|site| ordering::cleared(db, program).contains(site)) => false,
-        Fault::Assertion(site) if ordering::proofs(db, program).get(site) == Some(&ordering::Proof::Holds) => false,
+        Fault::Race(sites, _) if sites.iter().any(|site| later::is_cleared(db, program, *site)) => false,
+        Fault::Assertion(site) if later::proof(db, program, *site) == Some(ordering::Proof::Holds) => false,
         Fault::Race(sites, _) => races.contended.iter().enumerate().any(|(position, contended)| {
             let racing = contended.groups.iter().filter(|(_, verdict)| *verdict > Verdict::Guarded);
             let accesses = racing
@@ -128,6 +128,33 @@ fn is_reported(db: &Database, program: Program<'_>, fault: &Fault) -> bool {
             .any(|fault| fault.misuse == *misuse && (fault.site == *site || fault.inner.contains(site))),
         Fault::Error(..) => true,
     }
+}
+
+/// With the stages before it left out, this one has far more to settle.
+#[test]
+fn coarsening_settles_nothing_that_an_execution_shows() {
+    let settled = AtomicUsize::new(0);
+    check_all(seeds(120), |text, _| {
+        let faults = |stages: &[Stage], work: &dyn Fn(&Database, Program<'_>) -> Vec<Site>| {
+            analyse_without(text, MemoryModel::Sc, stages, work)
+        };
+        let closed = faults(&[Stage::Values, Stage::Ordering], &|db, program| {
+            Vec::from_iter(coarsen::proved(db, program) | coarsen::cleared(db, program))
+        });
+        settled.fetch_add(closed.len(), Ordering::Relaxed);
+        let shown = faults(&[Stage::Values, Stage::Ordering, Stage::Coarsen], &|db, program| {
+            let explored = explore(db, program, &Plan { steps: 60_000, ..plan(db, program).clone() }, None);
+            let sites = explored.faults.keys().flat_map(|fault| match fault {
+                Fault::Race(sites, _) => sites.to_vec(),
+                Fault::Assertion(site) => vec![*site],
+                _ => Vec::new(),
+            });
+            sites.collect()
+        });
+        shown.iter().find(|site| closed.contains(site)).map(|site| format!("{site:?}"))
+    });
+    println!("{settled:?} sites are settled");
+    assert!(settled.into_inner() > 20);
 }
 
 #[test]

@@ -4,9 +4,11 @@
 //! own, from the bottom up. [`walk`] puts the summaries into their calling contexts, [`threads`] works out what runs in
 //! parallel, and [`races`] compares the accesses, with what [`regions`] says of the heap. [`locking`] finds deadlocks and
 //! misuse. [`values`] then proves assertions, and rules out more races. [`ordering`] goes on with what depends on the
-//! order of single accesses.
+//! order of single accesses, and [`coarsen`] with what depends on data and control at once. [`later`] sums those up.
 
+pub mod coarsen;
 mod interpret;
+pub mod later;
 mod lock_objects;
 pub mod locking;
 pub mod objects;

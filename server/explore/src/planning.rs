@@ -6,7 +6,7 @@ use fixedbitset::FixedBitSet;
 use racelens_analysis::races::{Verdict, races};
 use racelens_analysis::threads::{Start, ThreadGraph};
 use racelens_analysis::walk::walk;
-use racelens_analysis::{Site, locking, ordering, pointers};
+use racelens_analysis::{Site, later, locking, ordering, pointers};
 use racelens_ir::options::MemoryModel;
 use racelens_ir::{Jump, Op, Program, Symbol, program};
 use racelens_syntax::Db;
@@ -87,11 +87,10 @@ pub fn plan<'db>(db: &'db dyn Db, program: Program<'db>) -> Plan {
         plan.harnesses.insert(0, Vec::new());
     }
     plan.open = open.ones().flat_map(accesses).map(|(access, _)| access.site).collect();
-    let (options, proofs) = (program.options(db), ordering::proofs(db, program));
-    plan.open.retain(|site| !ordering::cleared(db, program).contains(site));
-    plan.assertions = ordering::open_assertions(db, program)
-        .filter(|site| proofs.get(site) != Some(&ordering::Proof::Holds))
-        .collect();
+    let options = program.options(db);
+    plan.open.retain(|site| !later::is_cleared(db, program, *site));
+    let is_open = |site: &_| later::proof(db, program, *site) != Some(ordering::Proof::Holds);
+    plan.assertions = ordering::open_assertions(db, program).filter(is_open).collect();
     if !plan.open.is_empty() || options.checks_any() || bodies().flat_map(|body| &body.blocks).any(may_go_wrong) {
         plan.steps = (LEAST_STEPS + STEPS_FOR_AN_INSTRUCTION * size as u64).min(MOST_STEPS);
     }

@@ -9,7 +9,7 @@ use racelens_analysis::summary::lock_calls::{LockStep, lock_calls};
 use racelens_analysis::summary::rights::Grip;
 use racelens_analysis::summary::{self, AccessKind};
 use racelens_analysis::walk::{Access, Walk, walk};
-use racelens_analysis::{Site, ordering, pointers, values};
+use racelens_analysis::{Site, coarsen, later, pointers, values};
 use racelens_domains::Strided;
 use racelens_explore::Fault;
 use racelens_ir::{Base, Mention, Named, Program, Symbol};
@@ -17,7 +17,7 @@ use racelens_syntax::{Db, File};
 use rustc_hash::FxHashMap;
 
 use crate::findings::{assertion, data_race};
-use crate::invariants::{Invariants, Obstacles};
+use crate::invariants::{Invariants, Obstacles, in_words};
 use crate::naming::{self, listed};
 use crate::{Location, Status, mentions};
 
@@ -60,6 +60,9 @@ fn of_assertion(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> O
     let verdict = match status {
         Status::Proved if unconfirmed == Status::Unproved => {
             "**Proved**: it holds in every execution, and all were tried"
+        }
+        Status::Proved if coarsen::proved(db, program).contains(&site) && coarsen::is_parameterised(db, program) => {
+            "**Proved** for any number of threads"
         }
         Status::Proved => "**Proved**, whatever the other threads do",
         Status::Unreachable => "**Proved**: no execution gets here",
@@ -241,7 +244,7 @@ impl Data<'_> {
                 .filter(|group| group.1 > Verdict::Guarded)
                 .flat_map(|group| &races.groups[group.0 as usize]);
             let is_ordered =
-                |access: u32| ordering::cleared(self.db, self.program).contains(&walk.accesses[access as usize].0.site);
+                |access: u32| later::is_cleared(self.db, self.program, walk.accesses[access as usize].0.site);
             here(&contended)
                 && racing.into_iter().any(|access| !cleared.contains(&(position, *access)) && !is_ordered(*access))
         };
@@ -274,6 +277,13 @@ impl Data<'_> {
             .map(|owner| (owner, self.named, at));
         lines
             .extend(invariants.of_variable(place, |cell| self.covers(cell.object, Strided::at(cell.offset.into()), 1)));
+        if let (Named::Global(symbol), false) = (self.named, accesses.is_empty()) {
+            let ty = racelens_ir::variable(self.db, self.program, symbol).ty;
+            let range = ty.is_integer().then(|| coarsen::ranges(self.db, self.program).get(&(symbol, 0))).flatten();
+            lines.extend(
+                range.map(|range| format!("Is always {}, for any number of threads", in_words(ty, (*range).into()))),
+            );
+        }
         lines
     }
 

@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 use std::time::Instant;
 
-use racelens_analysis::{ordering, pointers, races, summary, values, walk};
+use racelens_analysis::{coarsen, ordering, pointers, races, summary, values, walk};
 use racelens_ir::{Program, Project, program};
 use racelens_syntax::items::{Role, Strength};
 use racelens_syntax::{Unit, limits, parse, unit};
@@ -84,5 +84,6 @@ pub(crate) fn analyse(db: &Database, program: Program<'_>, depth: Depth) {
     timed("values", || (values::values(db, program, values::Focus::Findings), values::cleared(db, program)));
     if depth == Depth::Full {
         timed("ordering", || (ordering::proofs(db, program), ordering::cleared(db, program)));
+        timed("coarsen", || (coarsen::proved(db, program), coarsen::cleared(db, program)));
     }
 }

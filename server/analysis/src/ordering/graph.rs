@@ -14,11 +14,11 @@ use smallvec::SmallVec;
 use crate::Site;
 
 /// The object that stands for all string literals.
-pub(super) const LITERALS: usize = 0;
+pub(crate) const LITERALS: usize = 0;
 
 /// A value in terms of what the thread has read. The numbers are indices into the graph's tables.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Term {
+pub(crate) enum Term {
     Int(i128),
     Unknown,
     Function(Symbol),
@@ -32,7 +32,7 @@ pub(super) enum Term {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Expr {
+pub(crate) enum Expr {
     Cast(Term, Scalar),
     Binary(BinOp, Scalar, Term, Term),
     /// An address, an index and a stride.
@@ -41,13 +41,13 @@ pub(super) enum Expr {
 
 /// One value for each way into a node. For a loop's head, they are the entry and the previous round.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Phi {
+pub(crate) struct Phi {
     pub node: usize,
     pub inputs: SmallVec<[Term; 2]>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Write {
+pub(crate) enum Write {
     Value(Term),
     /// The same byte throughout.
     Bytes(Term),
@@ -55,7 +55,7 @@ pub(super) enum Write {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Access {
+pub(crate) struct Access {
     pub address: Term,
     /// Absent if the address is not known to be in one object.
     pub object: Option<usize>,
@@ -68,7 +68,7 @@ pub(super) struct Access {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Event {
+pub(crate) enum Event {
     None,
     Access(Access),
     Fence(Order),
@@ -79,8 +79,17 @@ pub(super) enum Event {
     Join(Term),
 }
 
+/// What a gate does to a lock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Locking {
+    Take,
+    Release,
+    /// It takes the lock for reading, or the program looks at whether it has.
+    Other,
+}
+
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Node {
+pub(crate) struct Node {
     pub thread: usize,
     pub region: usize,
     /// The first node of a thread comes after its start in the parent.
@@ -95,7 +104,7 @@ pub(super) struct Node {
 
 /// Nodes that may run many times. The first region is the whole program, which runs once.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(super) struct Region {
+pub(crate) struct Region {
     pub parent: usize,
     pub depth: usize,
     pub thread: usize,
@@ -106,7 +115,7 @@ pub(super) struct Region {
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(super) struct Object {
+pub(crate) struct Object {
     /// Each round of this region has its own.
     pub region: usize,
     /// Its address is kept somewhere, so a pointer that we can't follow may lead to it.
@@ -118,7 +127,7 @@ pub(super) struct Object {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Thread {
+pub(crate) struct Thread {
     pub function: Symbol,
     pub start: usize,
     /// Its last node, and its result.
@@ -126,7 +135,7 @@ pub(super) struct Thread {
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(super) struct Graph {
+pub(crate) struct Graph {
     pub nodes: Vec<Node>,
     pub regions: Vec<Region>,
     pub threads: Vec<Thread>,
@@ -137,6 +146,10 @@ pub(super) struct Graph {
     pub routes: Vec<(Site, Option<usize>)>,
     /// The nodes at which assertions fail.
     pub failures: Vec<(Site, usize)>,
+    /// By node, with the lock's address.
+    pub lockings: BTreeMap<usize, (Locking, Term)>,
+    /// The variables, each with its object.
+    pub variables: Vec<(Symbol, usize)>,
     /// For each node, those that may come before it in the same round.
     pub ancestors: Vec<FixedBitSet>,
     pub fanouts: Vec<usize>,
@@ -144,7 +157,7 @@ pub(super) struct Graph {
 }
 
 /// What lies between a node with several ways in and its dominator.
-pub(super) struct Fork {
+pub(crate) struct Fork {
     /// Some way from the dominator leads elsewhere, so getting here says something of the tests.
     pub filters: bool,
     /// It has a fence, or a write that may go anywhere.

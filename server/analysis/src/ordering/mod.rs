@@ -12,7 +12,7 @@
 mod blame;
 mod evaluate;
 mod events;
-mod graph;
+pub(crate) mod graph;
 mod rules;
 mod scenario;
 mod search;
@@ -92,15 +92,19 @@ pub enum Goal {
 }
 
 fn unfolded(db: &dyn Db, program: Program<'_>, repair: &Repair) -> Option<Graph> {
-    let is_wanted = program.options(db).runs(Stage::Ordering) && pointers::solution(db, program).starts_threads;
+    let is_wanted = pointers::solution(db, program).starts_threads;
     let is_ours = |start| !matches!(start, Start::Exported | Start::Callback);
     (is_wanted && walk(db, program).threads.threads.iter().all(|thread| is_ours(thread.start)))
         .then(|| unfold::unfold(db, program, repair))?
 }
 
 #[salsa::tracked(returns(as_ref))]
-fn unfolding<'db>(db: &'db dyn Db, program: Program<'db>) -> Option<Graph> {
+pub(crate) fn shared_unfolding<'db>(db: &'db dyn Db, program: Program<'db>) -> Option<Graph> {
     unfolded(db, program, &Repair::default())
+}
+
+fn unfolding<'db>(db: &'db dyn Db, program: Program<'db>) -> Option<&'db Graph> {
+    program.options(db).runs(Stage::Ordering).then(|| shared_unfolding(db, program))?
 }
 
 impl Search<'_> {
@@ -149,7 +153,7 @@ pub fn proofs<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeMap<Site, Pro
 }
 
 /// The sites whose accesses the earlier stages have all cleared, and those that they have not.
-fn race_sites(db: &dyn Db, program: Program<'_>) -> (BTreeSet<Site>, BTreeSet<Site>) {
+pub(crate) fn race_sites(db: &dyn Db, program: Program<'_>) -> (BTreeSet<Site>, BTreeSet<Site>) {
     let (walk, races, cleared) = (walk(db, program), races(db, program), cleared_by_values(db, program));
     let mut open = BTreeSet::new();
     for (position, contended) in races.contended.iter().enumerate() {
@@ -162,7 +166,7 @@ fn race_sites(db: &dyn Db, program: Program<'_>) -> (BTreeSet<Site>, BTreeSet<Si
 }
 
 /// The pairs of nodes that may race, and of which the first is at a site.
-fn conflicts(graph: &Graph, site: Site, closed: &BTreeSet<Site>) -> Option<Vec<Vec<usize>>> {
+pub(crate) fn conflicts(graph: &Graph, site: Site, closed: &BTreeSet<Site>) -> Option<Vec<Vec<usize>>> {
     let site_of = |node: usize| graph.route(node).next();
     let nodes = || (0..graph.nodes.len()).filter_map(|node| Some((node, graph.access(node)?)));
     let own = Vec::from_iter(nodes().filter(|(node, _)| site_of(*node) == Some(site)));
@@ -254,7 +258,10 @@ pub fn examine(
     repair: &Repair,
     budget: &mut usize,
 ) -> Result<(), Obstacle> {
-    let graph = &(*budget > 0).then(|| unfolded(db, program, repair)).flatten().ok_or_else(Obstacle::default)?;
+    let graph = &(*budget > 0 && program.options(db).runs(Stage::Ordering))
+        .then(|| unfolded(db, program, repair))
+        .flatten()
+        .ok_or_else(Obstacle::default)?;
     let model = program.options(db).memory_model;
     let mut search = Search::new(db, graph, model, budget.saturating_sub(graph.nodes.len()));
     let outcome = match goal {

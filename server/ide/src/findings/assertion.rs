@@ -1,8 +1,8 @@
 //! `assertion`, the findings of `--checks`, and the verdict on each assertion and check.
 
-use racelens_analysis::ordering::{self, Proof};
+use racelens_analysis::ordering::Proof;
 use racelens_analysis::values::{self, Focus};
-use racelens_analysis::{Site, pointers};
+use racelens_analysis::{Site, later, pointers};
 use racelens_explore::{Fault, Witness};
 use racelens_ir::options::Check;
 use racelens_ir::{Jump, Program, Symbol, program};
@@ -22,7 +22,7 @@ pub(crate) fn static_status(db: &dyn Db, program: Program<'_>, site: Site, depth
     let (values, body) = (values::values(db, program, Focus::Findings), racelens_ir::body(db, program, site.function));
     let may_fail = body
         .is_some_and(|body| body.blocks.iter().any(|block| block.jump == Jump::Fail && block.jump_span == site.span));
-    let is_ordered = || depth == Depth::Full && ordering::proofs(db, program).get(&site) == Some(&Proof::Holds);
+    let is_ordered = || depth == Depth::Full && later::proof(db, program, site) == Some(Proof::Holds);
     match values.verdicts.get(&(site, None)) {
         _ if !pointers::solution(db, program).callers.contains_key(&site.function) => Status::Unreachable,
         _ if !may_fail => Status::Proved,

@@ -10,7 +10,7 @@ use racelens_analysis::races::{Contended, Location as Bytes, Races, Verdict, rac
 use racelens_analysis::summary::{AccessKind, Agent};
 use racelens_analysis::threads::Start;
 use racelens_analysis::walk::{Walk, walk};
-use racelens_analysis::{Site, ordering, values};
+use racelens_analysis::{Site, later, ordering, values};
 use racelens_domains::Strided;
 use racelens_explore::{Fault, Owner, Witness};
 use rustc_hash::FxHashMap;
@@ -239,8 +239,7 @@ impl<'db> Describer<'_, 'db> {
 
     fn uses(&mut self, groups: &BTreeMap<u32, Verdict>, parts: &[Part<'_>]) -> Vec<Use> {
         let Context { db, program, depth, .. } = *self.context;
-        let (cleared, ordered) =
-            (values::cleared(db, program), (depth == Depth::Full).then(|| ordering::cleared(db, program)));
+        let cleared = values::cleared(db, program);
         let mut uses: FxHashMap<Location, Use> = FxHashMap::default();
         for (&group, &verdict) in groups {
             for &index in &self.races.groups[group as usize] {
@@ -250,7 +249,8 @@ impl<'db> Describer<'_, 'db> {
                     let own = part.groups.binary_search_by_key(&group, |entry| entry.0).map(|at| part.groups[at].1);
                     own.is_ok_and(|verdict| verdict > Verdict::Guarded) && !cleared.contains(&(*position, index))
                 };
-                let is_ordered = ordered.is_some_and(|ordered| ordered.contains(&access.site));
+                let is_ordered =
+                    depth == Depth::Full && verdict > Verdict::Guarded && later::is_cleared(db, program, access.site);
                 let verdict = if !is_ordered && (cleared.is_empty() || parts.iter().any(is_open)) {
                     verdict
                 } else {

@@ -80,7 +80,7 @@ fn pointee(object: racelens_analysis::objects::Object, offset: Interval, ty: Typ
 }
 
 /// The values that a write may have, in words.
-pub(super) fn in_words(ty: Type, value: Value) -> String {
+pub(crate) fn in_words(ty: Type, value: Value) -> String {
     let ((least, most), range) = (limits(ty), value.raw());
     match range.clamped(least, most).filter(|_| ty.pointee().is_none()) {
         None if range.constant() == Some(0) => "`NULL`".into(),

@@ -2,6 +2,7 @@
 
 mod formulas;
 
+pub(crate) use formulas::in_words;
 use std::collections::{BTreeMap, BTreeSet};
 
 use formulas::Writer;

@@ -4,7 +4,7 @@ use racelens_ir::types::Scalar;
 use racelens_ir::*;
 
 use super::{Frame, Path, Unfolder};
-use crate::ordering::graph::{Access, Event, LITERALS, Object, Term, Write};
+use crate::ordering::graph::{Access, Event, LITERALS, Locking, Object, Term, Write};
 use crate::{Site, pointers};
 
 const MOST_CALLEES: usize = 8;
@@ -108,10 +108,19 @@ impl<'db> Unfolder<'_, 'db> {
                 self.start(function, &arguments, Some(path.node))?;
                 self.close_region(None);
             }
-            Op::Lock { busy: None, .. }
-            | Op::Unlock(_)
-            | Op::Wait { .. }
-            | Op::Sync { op: SyncOp::SemaphoreWait | SyncOp::SemaphorePost | SyncOp::BarrierWait, .. } => {
+            Op::Lock { dst, lock, mode, busy: None } => {
+                let is_tested = |block: &Block| {
+                    block.jump.value() == Some(Operand::Var(dst))
+                        || block.instrs.iter().any(|instr| instr.uses.contains(&dst))
+                };
+                let is_sure = mode == LockMode::Exclusive && !frame.body.blocks.iter().any(is_tested);
+                self.gate(&mut path, if is_sure { Locking::Take } else { Locking::Other }, lock);
+            }
+            Op::Unlock(lock) => self.gate(&mut path, Locking::Release, lock),
+            Op::Wait { lock, .. } => {
+                [Locking::Release, Locking::Take].into_iter().for_each(|step| self.gate(&mut path, step, lock))
+            }
+            Op::Sync { op: SyncOp::SemaphoreWait | SyncOp::SemaphorePost | SyncOp::BarrierWait, .. } => {
                 self.emit(&mut path, Event::Gate);
             }
             Op::Sync { op: SyncOp::Cancel, .. } | Op::SetJump(_) => return None,
@@ -119,6 +128,11 @@ impl<'db> Unfolder<'_, 'db> {
         }
         instr.op.defines().into_iter().for_each(|dst| path.registers[dst.index()] = result);
         Some(Some(path))
+    }
+
+    fn gate(&mut self, path: &mut Path, step: Locking, lock: Operand) {
+        let (lock, node) = (path.value(lock), self.emit(path, Event::Gate));
+        self.graph.lockings.insert(node, (step, lock));
     }
 
     fn rvalue(&mut self, frame: &mut Frame<'db>, path: &Path, value: &Rvalue) -> Option<Term> {

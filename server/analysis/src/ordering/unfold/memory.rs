@@ -53,6 +53,7 @@ impl<'db> Unfolder<'_, 'db> {
         let region = key.1.map_or(0, |thread| self.graph.nodes[self.graph.threads[thread].start].region);
         let object = self.object(Object { region, initial: is_known.then(BTreeMap::new), ..Object::default() });
         self.statics.insert(key, object);
+        self.graph.variables.push((symbol, object));
         if racelens_ir::body(self.db, self.program, symbol).is_some() {
             let outer = (std::mem::replace(&mut self.is_initialising, true), std::mem::take(&mut self.calls));
             let nodes = self.graph.nodes.len();

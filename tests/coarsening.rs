@@ -1,0 +1,19 @@
+//! What the `coarsen` stage adds.
+
+use crate::support::*;
+
+fn example(name: &str) -> Folder {
+    Folder::new(&[("main.c", &std::fs::read_to_string(repository().join("fixtures/coarsening").join(name)).unwrap())])
+}
+
+#[test]
+fn leaving_the_stage_out_loses_a_proof_and_a_cleared_race() {
+    let folder = example("producer-consumer.c");
+    let statuses = |without| {
+        each(&folder.check(&["--memory-model", "sc", "--without", without])["assertions"], "status").join(" ")
+    };
+    assert_eq!([statuses("explore"), statuses("explore,coarsen")], ["proved", "unproved"]);
+    let folder = example("turnstile.c");
+    let racing = |without| subjects(&folder.check(&["--without", without])).contains(&"inside");
+    assert_eq!([racing("explore,ordering"), racing("explore,ordering,coarsen")], [false, true]);
+}
