@@ -4,18 +4,28 @@ use racelens_ir::Program;
 use racelens_syntax::Db;
 
 use crate::ordering::{self, Proof};
-use crate::{Site, coarsen};
+use crate::{Site, coarsen, shape};
+
+/// Whether a stage that does not count threads has proved an assertion that the values leave open.
+pub fn holds_for_any_threads(db: &dyn Db, program: Program<'_>, site: Site) -> bool {
+    (coarsen::proved(db, program).contains(&site) && coarsen::is_parameterised(db, program))
+        || shape::facts(db, program).is_some_and(|facts| !facts.failing.contains(&site))
+}
 
 /// Of an assertion that the values leave open.
 pub fn proof(db: &dyn Db, program: Program<'_>, site: Site) -> Option<Proof> {
-    if coarsen::proved(db, program).contains(&site) {
-        Some(Proof::Holds)
-    } else {
-        ordering::proofs(db, program).get(&site).copied()
-    }
+    let holds = coarsen::proved(db, program).contains(&site) || holds_for_any_threads(db, program, site);
+    if holds { Some(Proof::Holds) } else { ordering::proofs(db, program).get(&site).copied() }
 }
 
 /// Whether no access at a site races, though the earlier stages have left it open.
 pub fn is_cleared(db: &dyn Db, program: Program<'_>, site: Site) -> bool {
-    ordering::cleared(db, program).contains(&site) || coarsen::cleared(db, program).contains(&site)
+    ordering::cleared(db, program).contains(&site)
+        || coarsen::cleared(db, program).contains(&site)
+        || shape::facts(db, program).is_some_and(|facts| facts.accessed.contains(&site) && !facts.racy.contains(&site))
+}
+
+/// Whether no access at a site follows a null pointer.
+pub fn is_never_null(db: &dyn Db, program: Program<'_>, site: Site) -> bool {
+    shape::facts(db, program).is_some_and(|facts| facts.accessed.contains(&site) && !facts.null.contains(&site))
 }

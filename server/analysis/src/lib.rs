@@ -4,7 +4,8 @@
 //! own, from the bottom up. [`walk`] puts the summaries into their calling contexts, [`threads`] works out what runs in
 //! parallel, and [`races`] compares the accesses, with what [`regions`] says of the heap. [`locking`] finds deadlocks and
 //! misuse. [`values`] then proves assertions, and rules out more races. [`ordering`] goes on with what depends on the
-//! order of single accesses, and [`coarsen`] with what depends on data and control at once. [`later`] sums those up.
+//! order of single accesses, and [`coarsen`] with what depends on data and control at once. [`shape`]
+//! follows linked structures, and [`later`] sums those up.
 
 pub mod coarsen;
 mod interpret;
@@ -16,6 +17,7 @@ pub mod ordering;
 pub mod pointers;
 pub mod races;
 pub mod regions;
+pub mod shape;
 pub mod summary;
 pub mod threads;
 pub mod values;

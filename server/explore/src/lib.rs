@@ -21,7 +21,7 @@ pub use machine::{Probe, Watcher};
 pub use planning::{Method, Plan, plan};
 use racelens_ir::Program;
 use racelens_syntax::Db;
-pub use search::explore;
+pub use search::{explore, history};
 pub use trace::{Assumption, Deed, Shown, Step, Witness};
 
 #[salsa::tracked]

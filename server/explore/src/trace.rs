@@ -39,6 +39,9 @@ pub enum Deed<P = Spot> {
     Makes(Symbol),
     /// They pass an object that is filled with zeroes.
     MakesBlank(P),
+    /// A declared object's operation begins, with the value if it inserts one, and ends, with the value if it removes one.
+    Invokes(Option<i128>),
+    Responds(Option<Option<i128>>),
     Joins(usize),
     Locks {
         lock: P,
@@ -95,6 +98,8 @@ impl<P> Deed<P> {
             Self::Enters => Deed::Enters,
             Self::Makes(function) => Deed::Makes(function),
             Self::MakesBlank(object) => Deed::MakesBlank(convert(object)),
+            Self::Invokes(value) => Deed::Invokes(value),
+            Self::Responds(value) => Deed::Responds(value),
             Self::Joins(other) => Deed::Joins(thread(other)),
             Self::Locks { lock, shared } => Deed::Locks { lock: convert(lock), shared },
             Self::FailsToLock(lock) => Deed::FailsToLock(convert(lock)),

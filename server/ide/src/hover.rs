@@ -19,7 +19,7 @@ use rustc_hash::FxHashMap;
 use crate::findings::{assertion, data_race};
 use crate::invariants::{Invariants, Obstacles, in_words};
 use crate::naming::{self, listed};
-use crate::{Location, Status, mentions};
+use crate::{Location, Status, hover_shape, mentions};
 
 pub fn hover(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> Option<(Location, String)> {
     let of_name = || {
@@ -32,7 +32,7 @@ pub fn hover(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> Opti
     };
     let (location, lines) = match (of_name(), crate::hover_order::at(db, program, file, offset)) {
         (Some((location, lines)), Some((_, order))) => (location, [lines, order].concat()),
-        (name, order) => name.or(order).or_else(|| of_assertion(db, program, file, offset))?,
+        (name, order) => name.or(order).or_else(|| of_assertion(db, program, file, offset)).or_else(|| hover_shape::of_declaration(db, program, file, offset))?,
     };
     Some((
         location,
@@ -61,7 +61,7 @@ fn of_assertion(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> O
         Status::Proved if unconfirmed == Status::Unproved => {
             "**Proved**: it holds in every execution, and all were tried"
         }
-        Status::Proved if coarsen::proved(db, program).contains(&site) && coarsen::is_parameterised(db, program) => {
+        Status::Proved if values::values(db, program, values::Focus::Findings).may_fail(site) && later::holds_for_any_threads(db, program, site) => {
             "**Proved** for any number of threads"
         }
         Status::Proved => "**Proved**, whatever the other threads do",
@@ -277,6 +277,7 @@ impl Data<'_> {
             .map(|owner| (owner, self.named, at));
         lines
             .extend(invariants.of_variable(place, |cell| self.covers(cell.object, Strided::at(cell.offset.into()), 1)));
+        lines.extend(hover_shape::of_name(self.db, self.program, self.named, self.owner, at));
         if let (Named::Global(symbol), false) = (self.named, accesses.is_empty()) {
             let ty = racelens_ir::variable(self.db, self.program, symbol).ty;
             let range = ty.is_integer().then(|| coarsen::ranges(self.db, self.program).get(&(symbol, 0))).flatten();

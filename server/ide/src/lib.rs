@@ -7,6 +7,7 @@ pub mod fixes;
 mod gaps;
 mod hover;
 mod hover_order;
+mod hover_shape;
 mod invariants;
 mod location;
 mod mentions;

@@ -20,6 +20,7 @@ pub enum Code {
     IrqUnsafeLock,
     Assertion,
     MissingFence,
+    NotLinearizable,
     /// What one of `--checks` finds.
     Error(Check),
 }
@@ -36,6 +37,7 @@ impl Code {
             Self::IrqUnsafeLock => "irq-unsafe-lock",
             Self::Assertion => "assertion",
             Self::MissingFence => "missing-fence",
+            Self::NotLinearizable => "not-linearizable",
             Self::Error(Check::Bounds) => "out-of-bounds",
             Self::Error(Check::Overflow) => "overflow",
             Self::Error(Check::Division) => "division-by-zero",
@@ -124,10 +126,17 @@ pub enum Depth {
     Full,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum AssertionKind {
+    /// One that the program makes.
+    Assert,
+    Check(Check),
+    Linearizable,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Assertion {
-    /// Absent for one that the program makes.
-    pub check: Option<Check>,
+    pub kind: AssertionKind,
     pub location: Location,
     pub status: Status,
 }
@@ -218,9 +227,9 @@ impl Report {
         let mut seen = rustc_hash::FxHashSet::default();
         self.findings.retain(|finding| seen.insert((finding.code, finding.subject.clone(), places(finding))));
         self.assertions.sort_by_cached_key(|assertion| {
-            (assertion.location.order(db), assertion.check, std::cmp::Reverse(assertion.status))
+            (assertion.location.order(db), assertion.kind, std::cmp::Reverse(assertion.status))
         });
-        self.assertions.dedup_by_key(|assertion| (assertion.location, assertion.check));
+        self.assertions.dedup_by_key(|assertion| (assertion.location, assertion.kind));
         self.allows.sort_by_cached_key(|allow| (allow.location.order(db), allow.code.clone(), !allow.used));
         self.allows.dedup_by(|a, b| (a.location, &a.code) == (b.location, &b.code));
         self.guards.sort_by(|a, b| (&a.subject, &a.locks, b.reaches).cmp(&(&b.subject, &b.locks, a.reaches)));

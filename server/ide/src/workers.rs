@@ -85,5 +85,6 @@ pub(crate) fn analyse(db: &Database, program: Program<'_>, depth: Depth) {
     if depth == Depth::Full {
         timed("ordering", || (ordering::proofs(db, program), ordering::cleared(db, program)));
         timed("coarsen", || (coarsen::proved(db, program), coarsen::cleared(db, program)));
+        timed("shape", || racelens_analysis::shape::facts(db, program));
     }
 }

@@ -267,6 +267,15 @@ pub fn entries<'db>(db: &'db dyn Db, program: Program<'db>) -> Entries {
             }
         }
     }
+    // What sets up a declared stack or queue in a library runs before its operations.
+    for &unit in units(db, program).iter().filter(|_| entries.main.is_none()) {
+        for symbol in crate::structures::inits(db, unit).iter().map(|name| file_scope::symbol_of(db, unit, *name)) {
+            if home(db, program, symbol).is_some() {
+                entries.concurrent.retain(|function| *function != symbol);
+                add(&mut entries.constructors, symbol);
+            }
+        }
+    }
     entries.constructors.sort_by_key(|function| !function.name().starts_with("__racelens_preset_"));
     entries
 }

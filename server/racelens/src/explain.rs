@@ -7,7 +7,7 @@ use anyhow::bail;
 use crate::{output, settings};
 
 /// Each finding's code, a summary, and its page.
-pub(crate) const FINDINGS: [(&str, &str, &str); 13] = [
+pub(crate) const FINDINGS: [(&str, &str, &str); 14] = [
     ("data-race", "Two threads access one memory location at the same time", include_str!("../explain/data-race.md")),
     ("deadlock", "Threads wait for one another for ever", include_str!("../explain/deadlock.md")),
     ("double-lock", "A thread takes a lock that it already holds", include_str!("../explain/double-lock.md")),
@@ -33,6 +33,7 @@ pub(crate) const FINDINGS: [(&str, &str, &str); 13] = [
         "An assertion may fail because accesses are reordered",
         include_str!("../explain/missing-fence.md"),
     ),
+    ("not-linearizable", "A declared stack or queue is not proved linearizable", include_str!("../explain/not-linearizable.md")),
     ("out-of-bounds", "An access may be outside its array or object", include_str!("../explain/out-of-bounds.md")),
     ("overflow", "Signed arithmetic may overflow", include_str!("../explain/overflow.md")),
     ("division-by-zero", "A divisor may be zero", include_str!("../explain/division-by-zero.md")),
@@ -48,17 +49,11 @@ const OTHER_PAGES: [(&str, &str); 6] = [
     ("unsupported", include_str!("../explain/unsupported.md")),
 ];
 
-/// The codes that are set aside for faults that no stage checks.
-pub(crate) const RESERVED: [&str; 1] = ["not-linearizable"];
-
 pub(crate) fn run(code: &str) -> anyhow::Result<ExitCode> {
     let pages: Vec<_> = FINDINGS.into_iter().map(|(code, _, page)| (code, page)).chain(OTHER_PAGES).collect();
     let codes: Vec<&str> = pages.iter().map(|(code, _)| *code).collect();
     match pages.iter().find(|(known, _)| *known == code) {
         Some((_, page)) => output::emit(|out| out.write_all(page.as_bytes())).map(|()| ExitCode::SUCCESS),
-        None if RESERVED.contains(&code) => {
-            bail!("this release does not check for `{code}`. It explains {}", codes.join(", "))
-        }
         None => bail!(
             "there is no code `{code}`; did you mean `{}`? The codes are {}",
             settings::nearest(code, codes.clone()),

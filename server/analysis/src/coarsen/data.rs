@@ -50,8 +50,8 @@ impl<'a> Flows<'a> {
             .collect();
         let none = FixedBitSet::with_capacity(first + 1);
         let mut sources = vec![vec![[none.clone(), none]; blocks]; net.held.len()];
-        for block in 0..blocks {
-            sources[0][block][0].insert(first);
+        sources[0].iter_mut().for_each(|[own, _]| own.insert(first));
+        for block in partition.blocks.iter().enumerate().map(|(block, _)| block) {
             let mut has_grown = true;
             while std::mem::take(&mut has_grown) {
                 for (index, action) in net.actions.iter().enumerate() {

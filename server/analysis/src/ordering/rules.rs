@@ -125,9 +125,9 @@ pub(super) fn c11(events: &Events, relaxes: bool) -> Option<Orders> {
 
         // A release, and a store that hands it on.
         relation releases(usize, usize);
-        releases(store, store) <-- reads_from(_, store), if step(store).order.is_some_and(Order::releases);
+        releases(store, store) <-- reads_from(_load, store), if step(store).order.is_some_and(Order::releases);
         releases(head, store) <--
-            reads_from(_, store), if is_atomic(store), program_order(head, store),
+            reads_from(_load, store), if is_atomic(store), program_order(head, store),
             if is_fence(head, Order::releases)
                 || (step(head).stores && step(head).shares_location(step(store)) && step(head).order.is_some_and(Order::releases));
         releases(head, update) <-- releases(head, store), reads_from(update, store), if step(update).stores;

@@ -78,7 +78,7 @@ impl Summariser<'_> {
         let is_private = self.privacy(&state, &key.address) == Privacy::Yes;
         self.write(&mut state, place, value, order.is_some());
         // Putting zero in place of zero changes nothing.
-        if !sets && !is_private && !(expected.is_some() && wants_zero) {
+        if !(sets || is_private || (expected.is_some() && wants_zero)) {
             let op =
                 order.map_or(LockOp::Reset, |order| if order.releases() { LockOp::Release } else { LockOp::Clear });
             self.record(&state, Action::Lock(op, key.clone()), key.address.atoms());

@@ -159,7 +159,10 @@ impl Machine<'_, '_> {
             self.begin_access(&[touch], false)?;
             self.record(touch, touch.size, false, Deed::Frees((start, touch.size)))?;
             self.incomplete |= self.is_blurred();
-            self.memory.objects[start.object].role = Role::Gone(self.current, 0);
+            match &mut self.recycled {
+                Some(blocks) => blocks.extend((!blocks.contains(&start)).then_some(start)),
+                None => self.memory.objects[start.object].role = Role::Gone(self.current, 0),
+            }
             self.had_effect();
         }
         Ok(Value::Opaque)

@@ -10,6 +10,7 @@ mod arithmetic;
 mod bytes;
 mod calls;
 mod choices;
+mod client;
 mod harness;
 mod locks;
 mod probe;
@@ -32,6 +33,7 @@ use crate::inputs::{Term, Value};
 use crate::memory::{Memory, Pointer};
 use crate::trace::{Deed, Event};
 pub(crate) use choices::Chooser;
+pub(crate) use client::Invocation;
 pub(crate) use locks::Need;
 pub use probe::{Probe, Watcher};
 pub(crate) use report::Findings;
@@ -184,6 +186,8 @@ pub(crate) struct Machine<'a, 'db> {
     /// How many stores it has delayed, and loads it has made early.
     reorderings: usize,
     shared_objects: FxHashMap<Type, Value>,
+    /// If it is there, freed blocks keep their contents, and `malloc` gives them out again.
+    recycled: Option<Vec<Pointer>>,
     /// `argc`, and the numbers that have been read from the arguments.
     argument_count: Value,
     parsed_arguments: FxHashMap<Pointer, Value>,
@@ -232,6 +236,7 @@ impl<'a, 'db> Machine<'a, 'db> {
             past: reorder::Past::default(),
             reorderings: 0,
             shared_objects: FxHashMap::default(),
+            recycled: None,
             argument_count: Value::Opaque,
             parsed_arguments: FxHashMap::default(),
             serial: 0,

@@ -63,6 +63,7 @@ impl Machine<'_, '_> {
             }
             self.steps += 2 + looked as u64 / 8;
             self.note(deed);
+            racing.retain(|_| self.recycled.is_none());
             for (position, old) in racing.iter().enumerate() {
                 let (first, last) = (old.start.max(start), old.end.min(start + size));
                 let fault = Fault::Race([old.site.min(site), old.site.max(site)], owner);
@@ -111,6 +112,11 @@ impl Machine<'_, '_> {
 
     fn witness(&self, last: &[usize], subject: Option<(Pointer, u64)>) -> Witness {
         let (kept, omitted) = trace::slice(&self.trace, last);
+        self.witness_of(kept, omitted, subject)
+    }
+
+    /// `kept` are positions in the trace.
+    pub(super) fn witness_of(&self, kept: Vec<usize>, omitted: usize, subject: Option<(Pointer, u64)>) -> Witness {
         let mut threads: Vec<usize> = kept.iter().map(|at| self.trace[*at].thread).collect();
         threads.sort_unstable();
         threads.dedup();

@@ -137,6 +137,9 @@ impl Machine<'_, '_> {
         if size > Some(self.memory.most_size()) {
             return Err(Stop::Stuck);
         }
+        if let Some(address) = self.reuse(size, zeroed)? {
+            return Ok(Value::Int(address));
+        }
         let object = crate::memory::Object::new(crate::Owner::Heap, None, size, background);
         let address = self.memory.add(object).ok_or(Stop::Stuck)?;
         self.had_effect();

@@ -4,9 +4,11 @@
 //! every execution. If the hunts have shown that it can't, it covers those with few preemptions instead. Last come
 //! hunts that reorder accesses, for the assertions that are still open.
 
+mod histories;
 mod hunt;
 mod systematic;
 
+pub use histories::history;
 use racelens_analysis::Site;
 use racelens_ir::options::MemoryModel;
 use racelens_ir::{Program, Symbol};

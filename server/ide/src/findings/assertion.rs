@@ -12,7 +12,7 @@ use rustc_hash::FxHashSet;
 
 use super::{Context, Draft, missing_fence};
 use crate::invariants::Obstacles;
-use crate::{Assertion, Certainty, Code, Depth, Gap, Location, Report, Status, naming, schedule};
+use crate::{Assertion, AssertionKind, Certainty, Code, Depth, Gap, Location, Report, Status, naming, schedule};
 
 /// So many unproved assertions are explained. Each costs another analysis of its function.
 const MOST_EXPLAINED: usize = 12;
@@ -75,7 +75,7 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     for (site, location) in sites {
         let unconfirmed = static_status(db, program, site, context.depth);
         let (status, witness) = settled(unconfirmed, explored, &Fault::Assertion(site));
-        report.assertions.push(Assertion { check: None, location, status });
+        report.assertions.push(Assertion { kind: AssertionKind::Assert, location, status });
         if let Some(draft) = missing_fence::draft(context, site, witness).filter(|_| status >= Status::Unproved) {
             report.findings.extend(context.finding(draft));
         } else if status >= Status::Unproved {
@@ -151,6 +151,9 @@ fn add_checks(context: &mut Context<'_>, report: &mut Report) {
     let verdicts = values.verdicts.iter();
     let mut all: std::collections::BTreeMap<_, _> =
         verdicts.filter_map(|(&(site, check), verdict)| Some(((site, check?), verdict.may_fail))).collect();
+    for ((site, check), may_fail) in all.iter_mut().filter(|_| context.depth == Depth::Full) {
+        *may_fail = *may_fail && !(*check == Check::Null && later::is_never_null(db, program, *site));
+    }
     all.extend(context.witnessed().filter_map(|(fault, _)| {
         if let Fault::Error(check, site) = *fault { Some(((site, check), true)) } else { None }
     }));
@@ -165,7 +168,7 @@ fn add_checks(context: &mut Context<'_>, report: &mut Report) {
         } else {
             Status::Proved
         };
-        report.assertions.push(Assertion { check: Some(check), location, status });
+        report.assertions.push(Assertion { kind: AssertionKind::Check(check), location, status });
         let (subject, is_sure) = (naming::shortened(location.text(db)), surely_fails(context, site, Some(check)));
         let (sure, unsure, help) = match check {
             Check::Bounds => ("is out of bounds", "may be out of bounds", "compare the index with the length first"),

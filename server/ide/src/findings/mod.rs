@@ -4,6 +4,7 @@ pub(crate) mod assertion;
 pub(crate) mod data_race;
 mod deadlock;
 mod irq_unsafe_lock;
+pub(crate) mod linearizable;
 mod lock_misuse;
 mod missing_fence;
 
@@ -76,6 +77,7 @@ pub(crate) fn add(db: &dyn Db, program: Program<'_>, position: usize, depth: Dep
     lock_misuse::add(&mut context, report);
     irq_unsafe_lock::add(&mut context, report);
     assertion::add(&mut context, report);
+    linearizable::add(&mut context, report);
     report.allows.extend(context.allows.all);
 }
 

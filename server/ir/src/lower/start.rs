@@ -25,10 +25,7 @@ pub(crate) fn start(db: &dyn Db, program: Program<'_>, unit: Unit) -> Body {
         let place = Box::new(Place::new(Base::Global(Symbol::library(models::EXIT_HANDLERS)), pointer));
         lowerer.code.emit(Op::Store { place, value: Operand::Function(destructor), order: Some(Order::SeqCst) }, span);
     }
-    for &constructor in &entries.constructors {
-        lowerer.code.emit(call(constructor, Vec::new()), span);
-    }
-    for &function in &entries.concurrent {
+    let outside_arguments = |lowerer: &mut Lowerer<'_>, function: Symbol| {
         let signature = program::home(db, program, function).and_then(|(_, unit)| {
             match file_scope::ordinary(db, unit, function.name())? {
                 Binding::Function { ty, .. } => ty.signature(),
@@ -39,7 +36,14 @@ pub(crate) fn start(db: &dyn Db, program: Program<'_>, unit: Unit) -> Body {
             if ty.has_pointers() || ty.is_aggregate() { Rvalue::Outside } else { Rvalue::Use(Operand::Unknown) }
         };
         let types = signature.and_then(|signature| signature.parameters.clone()).unwrap_or_else(|| vec![pointer; 8]);
-        let arguments = types.iter().map(|ty| lowerer.code.assign(pointer, argument(ty), span)).collect();
+        Vec::from_iter(types.iter().map(|ty| lowerer.code.assign(pointer, argument(ty), span)))
+    };
+    for &constructor in &entries.constructors {
+        let arguments = if entries.main.is_none() { outside_arguments(&mut lowerer, constructor) } else { Vec::new() };
+        lowerer.code.emit(call(constructor, arguments.into_iter().map(|value| Passing { value, pointee: None }).collect()), span);
+    }
+    for &function in &entries.concurrent {
+        let arguments = outside_arguments(&mut lowerer, function);
         lowerer
             .code
             .emit(Op::Register { function: Operand::Function(function), arguments, role: Role::Free, key }, span);

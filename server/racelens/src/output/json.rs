@@ -120,7 +120,11 @@ impl Printer<'_> {
                 Status::Violated => "violated",
                 Status::Unreachable => "unreachable",
             };
-            let kind = assertion.check.map_or("assert".into(), |check| crate::settings::spelling(&check));
+            let kind = match assertion.kind {
+                racelens_ide::AssertionKind::Assert => "assert".into(),
+                racelens_ide::AssertionKind::Check(check) => crate::settings::spelling(&check),
+                racelens_ide::AssertionKind::Linearizable => "linearizable".into(),
+            };
             Assertion { kind, location: self.place(assertion.location), status }
         });
         let guards = self.report.guards.iter().map(|guard| Guard {

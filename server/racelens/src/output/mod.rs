@@ -37,9 +37,9 @@ pub(crate) fn gap_name(kind: GapKind) -> &'static str {
     }
 }
 
-/// The allow comments that silence nothing. One for a fault that is not checked may be meant for another release.
+/// The allow comments that silence nothing.
 pub(crate) fn unused_allows(report: &Report) -> impl Iterator<Item = (Location, String)> {
-    let unused = report.allows.iter().filter(|allow| !allow.used && !explain::RESERVED.contains(&allow.code.as_str()));
+    let unused = report.allows.iter().filter(|allow| !allow.used);
     unused.map(|allow| {
         let (code, codes) = (allow.code.replace('`', "'"), explain::FINDINGS.map(|(code, ..)| code));
         let message = match codes.contains(&code.as_str()) {

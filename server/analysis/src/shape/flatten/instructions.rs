@@ -1,0 +1,198 @@
+//! The lines for each instruction.
+
+use racelens_ir::*;
+
+use super::{Flattener, Frame, Term, UNKNOWN};
+use crate::shape::code::{self, ANCHOR, Access, Argument, Instruction};
+use crate::shape::heap::{Register, Value};
+use crate::shape::layout::cells;
+
+/// Any part of what a pointer leads to.
+pub(super) fn whole(base: Argument) -> code::Place {
+    code::Place { base, offset: Some(0), size: None, is_pointer: false, order: None }
+}
+
+/// A base, and the bytes from it if they are known.
+type Address = (Term, Option<i64>);
+
+impl Flattener<'_, '_> {
+    fn address(&mut self, frame: &mut Frame, place: &Place) -> Address {
+        let base = match place.base {
+            Base::Global(symbol) if matches!(symbol.linkage(), Linkage::Library { .. }) => Value::Foreign.into(),
+            Base::Global(symbol) if variable(self.db, self.program, symbol).thread_local => {
+                self.emit(Instruction::Unsupported("a thread-local variable"), None);
+                Value::Unknown.into()
+            }
+            Base::Global(symbol) => Value::to(ANCHOR + 1 + self.code.variables.insert_full(symbol).0).into(),
+            Base::Literal(_) => Value::Foreign.into(),
+            Base::Local(var) => frame.terms[var.index()].unwrap_or(Value::Unknown.into()),
+            Base::Pointer(pointer, _) => self.term(frame, pointer),
+        };
+        let distance = |step: &Step| match *step {
+            Step::Shift(bytes) => Some(bytes),
+            Step::Element { index, stride, .. } | Step::Advance { index, stride } => index.int()?.checked_mul(stride.into())?.try_into().ok(),
+        };
+        (base, place.steps.iter().try_fold(0, |sum: i64, step| sum.checked_add(distance(step)?)))
+    }
+
+    fn pointer(&mut self, (base, offset): Address) -> Term {
+        match (base, offset) {
+            (_, Some(0)) => base,
+            (Term::Slot(slots, at), Some(offset)) => Term::Slot(slots, at.saturating_add(offset)),
+            _ => {
+                let base = self.argument(base);
+                Term::Argument(self.define(Instruction::Offset(base, offset)))
+            }
+        }
+    }
+
+    /// With no type, it is to bytes.
+    fn access(&mut self, (base, offset): Address, ty: Option<Type>, order: Option<Order>, access: Access, result: Option<Register>) {
+        let size = ty.and_then(Type::size);
+        if let Term::Slot(slots, at) = base {
+            let cells = self.slots[slots].cells.clone();
+            let own = cells.iter().find(|(cell, _)| offset.map(|offset| at + offset) == Some(cell.offset) && size == Some(cell.size()));
+            match (own, access) {
+                (Some(cell), Access::Load) => return self.emit(Instruction::Move(Argument::Register(cell.1)), result),
+                (Some(cell), Access::Store(value)) => return self.emit(Instruction::Move(value), Some(cell.1)),
+                (_, Access::Touch { writes }) if cells.iter().all(|cell| !cell.0.is_pointer()) => {
+                    let changed = cells.iter().map(|cell| Some(cell.1)).filter(|_| writes);
+                    return changed.chain([result]).for_each(|register| self.emit(Instruction::Move(UNKNOWN), register));
+                }
+                _ => {}
+            }
+        }
+        let place = code::Place { base: self.argument(base), offset, size, is_pointer: ty.is_some_and(|ty| ty.pointee().is_some()), order };
+        self.emit(Instruction::Access(place, access), result);
+    }
+
+    pub(super) fn load(&mut self, pointer: Term, ty: Type) -> Argument {
+        let result = self.register();
+        self.access((pointer, Some(0)), Some(ty), None, Access::Load, Some(result));
+        Argument::Register(result)
+    }
+
+    fn scalar_access(&mut self, frame: &mut Frame, place: &Place, order: Option<Order>, access: Access, result: Option<Register>) {
+        let (address, is_bits) = (self.address(frame, place), place.bits.is_some());
+        let access = if is_bits { Access::Touch { writes: !matches!(access, Access::Load) } } else { access };
+        self.access(address, Some(place.ty).filter(|_| !is_bits), order, access, result);
+    }
+
+    /// A copy or a clearing of a whole object goes cell by cell.
+    fn overwrite(&mut self, frame: &mut Frame, to: &Place, extent: Extent, from: Result<&Place, Operand>) {
+        let (target, source) = (self.address(frame, to), from.map(|from| self.address(frame, from)));
+        let is_whole = extent == Extent::Typed || to.ty.size().is_some_and(|size| extent == Extent::Bytes(Operand::Int(size.into())));
+        let (ty, all) = (Some(to.ty).filter(|_| is_whole), cells(to.ty));
+        let is_covered = ty.and_then(Type::size).is_some() && !matches!(from, Err(byte) if byte != Operand::Int(0));
+        if let Ok(source) = source {
+            self.access(source, ty.filter(|_| is_covered), None, Access::Touch { writes: false }, None);
+        }
+        let is_scalars = to.ty.parts(64, &Type::is_array).is_some_and(|arrays| arrays.is_empty());
+        if !is_covered || !is_scalars {
+            self.access(target, ty, None, Access::Touch { writes: true }, None);
+        }
+        for cell in all.into_iter().filter(|_| is_covered) {
+            let part = |(base, offset): Address| (base, offset.map(|offset| offset + cell.offset));
+            let value = source.map_or(Argument::Value(Value::NULL), |source| {
+                let result = self.register();
+                self.access(part(source), Some(cell.ty), None, Access::Load, Some(result));
+                Argument::Register(result)
+            });
+            self.access(part(target), Some(cell.ty), None, Access::Store(value), None);
+        }
+    }
+
+    fn on_object(&mut self, frame: &mut Frame, pointer: Operand, access: Access, result: Option<Register>) {
+        let base = self.value(frame, pointer);
+        self.emit(Instruction::Access(whole(base), access), result);
+    }
+
+    fn rvalue(&mut self, frame: &mut Frame, value: &Rvalue) -> Term {
+        let instruction = match *value {
+            Rvalue::Use(operand) => return self.term(frame, operand),
+            Rvalue::Address(ref place) => {
+                let address = self.address(frame, place);
+                return self.pointer(address);
+            }
+            Rvalue::Retype(operand, ty) => match self.term(frame, operand) {
+                Term::Argument(pointer @ Argument::Register(_)) => Instruction::Retype(pointer, ty),
+                constant => return constant,
+            },
+            Rvalue::Cast { value, from, to } => Instruction::Cast(self.value(frame, value), from, to),
+            Rvalue::Binary(op @ (BinOp::Eq | BinOp::Ne), _, a, Operand::Int(0)) if !matches!(self.term(frame, a), Term::Argument(_)) => {
+                return Value::Int((op == BinOp::Ne).into()).into();
+            }
+            Rvalue::Binary(op, scalar, a, b) => Instruction::Binary(op, scalar, self.value(frame, a), self.value(frame, b)),
+            Rvalue::Outside => {
+                self.code.is_open = true;
+                return Value::Foreign.into();
+            }
+            Rvalue::Distance(..) | Rvalue::Input { .. } | Rvalue::Outcome { .. } | Rvalue::Compute(..) => return Value::Unknown.into(),
+        };
+        Term::Argument(self.define(instruction))
+    }
+
+    pub(super) fn instruction(&mut self, frame: &mut Frame, op: &Op) {
+        if let Op::Assign(dst, value) = op {
+            let term = self.rvalue(frame, value);
+            return self.assign(frame, *dst, term);
+        }
+        let result = op.defines().and_then(|dst| self.destination(frame, dst));
+        match *op {
+            Op::Load { ref place, order, .. } => self.scalar_access(frame, place, order, Access::Load, result),
+            Op::Store { ref place, value, order } => {
+                let value = self.value(frame, value);
+                self.scalar_access(frame, place, order, Access::Store(value), None);
+            }
+            Op::Update { ref place, modify, value, order, .. } => {
+                let access = if modify == Modify::Exchange { Access::Exchange(self.value(frame, value)) } else { Access::Touch { writes: true } };
+                self.scalar_access(frame, place, Some(order), access, result);
+            }
+            Op::CompareSwap { ref place, expected, desired, order, on_failure, .. } => {
+                let access = Access::CompareSwap(self.value(frame, expected), self.value(frame, desired));
+                self.scalar_access(frame, place, Some(if order == Order::SeqCst { on_failure } else { order }), access, result);
+            }
+            Op::Read(ref place, extent) => {
+                let address = self.address(frame, place);
+                self.access(address, Some(place.ty).filter(|_| extent == Extent::Typed), None, Access::Touch { writes: false }, None);
+            }
+            Op::Fill(ref place, extent, byte) => self.overwrite(frame, place, extent, Err(byte)),
+            Op::Copy { ref to, ref from, extent } => self.overwrite(frame, to, extent, Ok(from)),
+            Op::Allocate { zeroed, .. } => self.emit(Instruction::Allocate { zeroed, may_fail: self.allocations_fail }, result),
+            Op::Free(pointer) => self.on_object(frame, pointer, Access::Free, None),
+            Op::Call { callee, ref arguments, .. } => {
+                let arguments = Vec::from_iter(arguments.iter().map(|argument| self.term(frame, argument.value)));
+                match callee {
+                    Callee::Value(callee) => self.for_each_callee(frame, callee, |this, function| this.call(function, &arguments, result)),
+                    Callee::Opaque => self.unknown_call(&arguments, result),
+                }
+            }
+            Op::Lock { lock, mode: LockMode::Exclusive, busy, .. } => self.on_object(frame, lock, Access::Lock(busy), result),
+            Op::Unlock(lock) => self.on_object(frame, lock, Access::Unlock, None),
+            Op::Wait { lock, .. } => {
+                [Access::Unlock, Access::Lock(None)].into_iter().for_each(|access| self.on_object(frame, lock, access, None));
+                self.emit(Instruction::Move(UNKNOWN), result);
+            }
+            Op::Sync { op: SyncOp::SetKind, object, .. } if matches!(self.term(frame, object), Term::Argument(_)) => {
+                self.on_object(frame, object, Access::ResetLock, result)
+            }
+            Op::Spawn { handle, function, argument } => {
+                let handle = self.term(frame, handle);
+                if handle != Value::NULL.into() {
+                    let ty = program::program_target(self.db, self.program).size_type();
+                    self.access((handle, Some(0)), Some(ty), None, Access::Touch { writes: true }, None);
+                }
+                self.start_thread(frame, function, &[argument]);
+            }
+            Op::Register { function, ref arguments, role: Role::Free, .. } => {
+                self.code.is_open = true;
+                self.start_thread(frame, function, arguments);
+            }
+            Op::Lock { .. } | Op::Register { .. } | Op::SetJump(_) => {
+                self.emit(Instruction::Unsupported("a read lock, a handler or `setjmp`"), None)
+            }
+            Op::Assign(..) | Op::Fence(_) | Op::Membar(..) | Op::OnceEnd(_) => {}
+            Op::Join { .. } | Op::OnceBegin { .. } | Op::Sync { .. } => self.emit(Instruction::Move(UNKNOWN), result),
+        }
+    }
+}

@@ -1,0 +1,221 @@
+//! The base domain: a canonical abstraction of heaps that are made of singly linked lists.
+//!
+//! A node is kept apart if a variable points to it, if two pointers do, or if it holds a value that is being followed. Any
+//! run of other nodes is a *gap* in its predecessor's link, and stands for any number of them, or none. So the graph shows
+//! exactly which kept nodes reach which.
+
+use smallvec::SmallVec;
+
+use super::layout::{KindId, Kinds};
+use super::specification::{Contents, Tag};
+
+pub(super) type NodeId = usize;
+pub(super) type Register = u16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Value {
+    /// It is no pointer that may be followed.
+    Unknown,
+    Int(i32),
+    /// A node, and the offset in it if that is known.
+    Pointer(u8, Option<i16>),
+    /// A pointer to none of the nodes, or null.
+    Foreign,
+    /// A value that was inserted.
+    Data(Tag),
+    /// A word that has been changed from zero to this, and whether by the thread whose view this is.
+    Taken(i32, bool),
+}
+
+impl Value {
+    pub const NULL: Self = Self::Int(0);
+
+    pub fn to(node: NodeId) -> Self {
+        Self::Pointer(node as u8, Some(0))
+    }
+
+    pub fn number(number: i128) -> Self {
+        number.try_into().map_or(Self::Unknown, Self::Int)
+    }
+
+    pub fn node(self) -> Option<NodeId> {
+        if let Self::Pointer(node, _) = self { Some(node.into()) } else { None }
+    }
+
+    /// Every view has it as it is, where any other may have become `Unknown`.
+    pub fn is_exact(self) -> bool {
+        matches!(self, Self::Pointer(..) | Self::Data(Tag::First | Tag::Second | Tag::Own))
+    }
+
+    /// As another thread sees it.
+    pub fn foreign(self) -> Self {
+        if let Self::Taken(number, _) = self { Self::Taken(number, false) } else { self }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Status {
+    /// No other thread has ever been able to reach it.
+    Private,
+    /// No variable reaches it, and this thread was the one that made it so. No other thread can say the same.
+    Claimed,
+    Shared,
+}
+
+pub(super) type Cells = SmallVec<[Value; 2]>;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Node {
+    pub kind: KindId,
+    pub status: Status,
+    pub cells: Cells,
+}
+
+/// What tells two heaps apart. Those that differ only in their gaps are joined.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct Skeleton {
+    /// The static variables come first.
+    pub nodes: Vec<Node>,
+    /// Those that are absent are `Unknown`.
+    pub registers: Vec<(Register, Value)>,
+    pub contents: Contents,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct Heap {
+    pub skeleton: Skeleton,
+    /// For each node, what the nodes in its gap hold. They are private exactly if it is.
+    pub gaps: Vec<Option<Cells>>,
+}
+
+/// What all heaps of one analysis have in common.
+pub(super) struct Vocabulary {
+    pub kinds: Kinds,
+    pub statics: usize,
+}
+
+/// Says whether anything has changed.
+pub(super) fn join_gap(gap: &mut Option<Cells>, other: &Option<Cells>) -> bool {
+    match (&mut *gap, other) {
+        (_, None) => false,
+        (None, other) => (gap.clone_from(other), true).1,
+        (Some(own), Some(other)) => {
+            let differing = own.iter_mut().zip(other).filter(|(own, other)| **own != **other && **own != Value::Unknown);
+            differing.map(|(own, _)| *own = Value::Unknown).count() > 0
+        }
+    }
+}
+
+impl std::ops::Deref for Heap {
+    type Target = Skeleton;
+
+    fn deref(&self) -> &Skeleton {
+        &self.skeleton
+    }
+}
+
+impl std::ops::DerefMut for Heap {
+    fn deref_mut(&mut self) -> &mut Skeleton {
+        &mut self.skeleton
+    }
+}
+
+impl Heap {
+    pub fn get(&self, register: Register) -> Value {
+        self.registers.iter().find(|entry| entry.0 == register).map_or(Value::Unknown, |entry| entry.1)
+    }
+
+    pub fn set(&mut self, register: Register, value: Value) {
+        self.registers.retain(|entry| entry.0 != register);
+        self.registers.extend((value != Value::Unknown).then_some((register, value)));
+    }
+
+    pub fn add(&mut self, node: Node, gap: Option<Cells>) -> NodeId {
+        self.nodes.push(node);
+        self.gaps.push(gap);
+        self.nodes.len() - 1
+    }
+
+    pub fn change_values(&mut self, change: impl Fn(Value) -> Value) {
+        let Skeleton { nodes, registers, .. } = &mut self.skeleton;
+        let cells = nodes.iter_mut().flat_map(|node| &mut node.cells);
+        cells.chain(registers.iter_mut().map(|entry| &mut entry.1)).for_each(|value| *value = change(*value));
+    }
+
+    pub fn rename(&mut self, old: Tag, new: Value) {
+        self.change_values(|value| if value == Value::Data(old) { new } else { value });
+    }
+
+    /// Makes a node of one in a gap. With `is_first`, there is none before it.
+    pub fn materialise(&mut self, node: NodeId, link: usize, is_first: bool) -> Option<NodeId> {
+        let (Node { kind, status, ref cells }, gap) = (self.nodes[node].clone(), self.gaps[node].clone());
+        let mut new = Node { kind, status: if status == Status::Private { status } else { Status::Shared }, cells: gap.clone()? };
+        new.cells[link] = cells[link];
+        let new = self.add(new, gap);
+        self.nodes[node].cells[link] = Value::to(new);
+        self.gaps[node].take_if(|_| is_first);
+        Some(new)
+    }
+
+    /// The nodes that some others reach, and those too, depth first.
+    pub fn reached(&self, roots: impl DoubleEndedIterator<Item = NodeId>) -> SmallVec<[NodeId; 16]> {
+        let (mut order, mut pending) = (SmallVec::new(), SmallVec::<[NodeId; 16]>::from_iter(roots.rev()));
+        while let Some(node) = pending.pop() {
+            if !order.contains(&node) {
+                order.push(node);
+                pending.extend(self.nodes[node].cells.iter().rev().filter_map(|value| value.node()));
+            }
+        }
+        order
+    }
+
+    /// Another thread may reach what a value does.
+    pub fn publish(&mut self, value: Value) {
+        for node in self.reached(value.node().into_iter()) {
+            if self.nodes[node].status == Status::Private {
+                self.nodes[node].status = Status::Shared;
+            }
+        }
+    }
+
+    /// Drops what nothing reaches, folds what is not kept apart into gaps, and puts the rest in a canonical order.
+    pub fn blur(&mut self, vocabulary: &Vocabulary) {
+        let Vocabulary { ref kinds, statics } = *vocabulary;
+        self.registers.sort_unstable_by_key(|entry| entry.0);
+        self.reached(0..statics).into_iter().for_each(|node| self.nodes[node].status = Status::Shared);
+        let roots = SmallVec::<[NodeId; 16]>::from_iter((0..statics).chain(self.registers.iter().filter_map(|entry| entry.1.node())));
+        let (mut order, mut pointers) = (self.reached(roots.iter().copied()), SmallVec::<[u8; 32]>::from_elem(0, self.nodes.len()));
+        let cells = order.iter().flat_map(|node| &self.nodes[*node].cells).filter_map(|value| value.node());
+        roots.iter().chain(&roots).copied().chain(cells).for_each(|node| pointers[node] = pointers[node].saturating_add(1));
+        for &node in &order {
+            let Some(link) = kinds.link(self.nodes[node].kind).filter(|_| pointers[node] > 0) else { continue };
+            while let Value::Pointer(next, Some(0)) = self.nodes[node].cells[link] {
+                let (own, next) = (&self.nodes[node], usize::from(next));
+                let Node { kind, status, mut cells } = self.nodes[next].clone();
+                let onward = std::mem::replace(&mut cells[link], Value::Unknown);
+                let is_alike = kind == own.kind && (status == Status::Private) == (own.status == Status::Private);
+                if pointers[next] > 1 || !is_alike || cells.iter().any(|value| value.is_exact() || *value != value.foreign()) {
+                    break;
+                }
+                let rest = self.gaps[next].take();
+                [Some(cells), rest].iter().for_each(|gap| _ = join_gap(&mut self.gaps[node], gap));
+                (self.nodes[node].cells[link], pointers[next]) = (onward, 0);
+            }
+        }
+        order.retain(|node| pointers[*node] > 0 && *node >= statics);
+        order.insert_many(0, 0..statics);
+        self.skeleton.nodes = order.iter().map(|node| self.nodes[*node].clone()).collect();
+        self.gaps = order.iter().map(|node| self.gaps[*node].take()).collect();
+        let renumbered = |old: u8| order.iter().position(|node| *node == usize::from(old)).unwrap_or(0) as u8;
+        self.change_values(|value| if let Value::Pointer(node, offset) = value { Value::Pointer(renumbered(node), offset) } else { value });
+    }
+
+    /// The part that the variables reach, with only what is exact. Two views of one state agree on that.
+    pub fn common_part(&self, vocabulary: &Vocabulary) -> Skeleton {
+        let mut common = Self { skeleton: self.skeleton.clone(), gaps: vec![None; self.gaps.len()] };
+        common.registers.clear();
+        common.change_values(|value| if value.is_exact() { value } else { Value::Unknown });
+        common.blur(vocabulary);
+        common.skeleton
+    }
+}

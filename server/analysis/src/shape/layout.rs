@@ -1,0 +1,92 @@
+//! The kinds of node, and the cells that each has.
+
+use racelens_ir::types::Length;
+use racelens_ir::{Kind, Type};
+
+use crate::{IndexMap, IndexSet};
+
+/// A longer array has no cells, so nothing is known of what it holds.
+const MOST_ELEMENTS: u64 = 4;
+const MOST_CELLS: usize = 32;
+
+/// A scalar, or a whole union, which is what most locks are.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Cell {
+    pub offset: i64,
+    pub ty: Type,
+}
+
+impl Cell {
+    pub fn size(self) -> u64 {
+        self.ty.size().unwrap_or(0)
+    }
+
+    pub fn is_pointer(self) -> bool {
+        self.ty.pointee().is_some()
+    }
+}
+
+pub(super) fn cells(ty: Type) -> Vec<Cell> {
+    fn add(ty: Type, offset: u64, all: &mut Vec<Cell>) {
+        match *ty.kind() {
+            _ if all.len() == MOST_CELLS => {}
+            Kind::Record(ref record) if !record.is_union => {
+                record.fields.iter().filter(|field| field.bits.is_none()).for_each(|field| add(field.ty, offset + field.offset, all));
+            }
+            Kind::Array(element, Length::Fixed(count @ ..=MOST_ELEMENTS)) => {
+                (0..count).for_each(|index| add(element, offset + index * element.size().unwrap_or(0), all));
+            }
+            Kind::Array(..) => {}
+            _ => all.extend(ty.size().filter(|size| *size > 0).map(|_| Cell { offset: offset as i64, ty })),
+        }
+    }
+    let mut all = Vec::new();
+    add(ty, 0, &mut all);
+    all
+}
+
+pub(super) struct Layout {
+    pub cells: Vec<Cell>,
+    /// The cell that points to another of its kind, if just one does.
+    pub link: Option<usize>,
+}
+
+pub(super) type KindId = usize;
+
+/// An allocation that has not been given a type yet.
+pub(super) const RAW: KindId = 0;
+
+#[derive(Default)]
+pub(super) struct Kinds {
+    pub all: IndexMap<Type, Layout>,
+    /// The cells that are used as locks. No other number in memory is followed.
+    pub words: IndexSet<(KindId, usize)>,
+}
+
+impl Kinds {
+    pub fn new() -> Self {
+        let mut kinds = Self::default();
+        kinds.of(Type::void());
+        kinds
+    }
+
+    pub fn of(&mut self, ty: Type) -> KindId {
+        let entry = self.all.entry(ty.unqualified());
+        let kind = entry.index();
+        entry.or_insert_with_key(|ty| {
+            let cells = cells(*ty);
+            let is_link = |cell: &usize| ty.record().is_some() && cells[*cell].ty.pointee().is_some_and(|to| to.unqualified().is_compatible(*ty));
+            let links = Vec::from_iter((0..cells.len()).filter(is_link));
+            Layout { link: links.first().copied().filter(|_| links.len() == 1), cells }
+        });
+        kind
+    }
+
+    pub fn link(&self, kind: KindId) -> Option<usize> {
+        self.all[kind].link
+    }
+
+    pub fn keeps_numbers(&self, kind: KindId, cell: usize) -> bool {
+        self.all[kind].cells[cell].is_pointer() || self.words.contains(&(kind, cell))
+    }
+}

@@ -1,0 +1,105 @@
+//! Linearization points, and the comparison with the specification there.
+//!
+//! An insert takes effect at the write that first lets other threads reach its value. A removal takes effect at the first of some
+//! writes, which the task chooses. What it will return is found there by running it on alone, and is checked when it does
+//! return. A removal that finds nothing takes effect at one of its reads, which is chosen in hindsight.
+
+use rustc_hash::FxHashSet;
+
+use super::code::{Access, Instruction};
+use super::heap::{Heap, NodeId, Value};
+use super::quantify::{Analysis, Phase, Stop, View};
+use super::specification::{Operation, Tag};
+use super::{Obstacle, Outcome};
+
+/// What the removals have returned so far.
+#[derive(Default)]
+pub(super) struct Returns {
+    /// Whether a flag that is not zero means that there is a value.
+    pub success: Option<bool>,
+    /// What stands for no value, where there is no flag.
+    nothing: Option<Value>,
+    /// For the last step of those that find nothing, the reads at which the object was always empty.
+    empty_at: rustc_hash::FxHashMap<usize, u64>,
+}
+
+impl Analysis<'_> {
+    pub(super) fn take_effect(&self, operation: Option<Operation>, heap: &mut Heap) -> bool {
+        operation.zip(self.task.structure).is_none_or(|(operation, structure)| operation.apply(structure.discipline, heap))
+    }
+
+    pub(super) fn note_read(&self, view: &mut View) {
+        let (line, removal) = (view.thread.line, &self.code.removal);
+        if removal.contains(&line) {
+            let earlier = self.code.lines[removal.start..line].iter().filter(|line| matches!(line.instruction, Instruction::Access(..)));
+            let bit = 1u64.checked_shl(earlier.count() as u32).unwrap_or(0);
+            view.empty_at = if view.heap.contents.is_empty() { view.empty_at | bit } else { view.empty_at & !bit };
+        }
+    }
+
+    /// The cases of a write to shared memory, each with what it writes, and what it does to the specification.
+    pub(super) fn linearize(&mut self, view: View, node: NodeId, cell: usize, value: Value) -> Outcome<Vec<(View, Value, Option<Operation>)>, Stop> {
+        let (line, own) = (view.thread.line - 1, Value::Data(Tag::Own));
+        let holds_own = |node: NodeId| view.heap.nodes[node].cells.contains(&own);
+        let is_point = self.task.points.contains(&line)
+            || value == own
+            || view.heap.reached(value.node().into_iter()).into_iter().any(holds_own);
+        if view.thread.phase != Phase::Open || !is_point {
+            return Ok(vec![(view, value, None)]);
+        }
+        if !self.code.removal.contains(&line) {
+            let case = |tag: &Tag| {
+                let mut view = view.clone();
+                view.heap.rename(Tag::Own, Value::Data(*tag));
+                view.thread.phase = Phase::Done;
+                (view, if value == own { Value::Data(*tag) } else { value }, Some(Operation::Insert(*tag)))
+            };
+            return Ok(view.heap.contents.tags().iter().map(case).collect());
+        }
+        let mut ahead = view.clone();
+        ahead.thread.phase = Phase::Done;
+        self.overwrite(&mut ahead.heap, node, cell, value);
+        let case = |tag: Tag| {
+            let mut view = view.clone();
+            view.thread.phase = Phase::Promised(if tag == Tag::Second { Tag::Other } else { tag });
+            (view, value, Some(Operation::Remove(tag)))
+        };
+        Ok(self.look_ahead(ahead)?.into_iter().map(case).collect())
+    }
+
+    /// What a removal returns if it runs on alone.
+    fn look_ahead(&mut self, view: View) -> Outcome<Vec<Tag>, Stop> {
+        let (mut pending, mut seen, origin) = (vec![view], FxHashSet::default(), self.origin);
+        self.promises = Some(Vec::new());
+        while let Some(view) = pending.pop() {
+            pending.extend(self.step(view)?.into_iter().filter(|view| seen.insert(view.clone())));
+        }
+        self.origin = origin;
+        self.promises.take().filter(|tags| !tags.is_empty()).ok_or(Obstacle::Violation.into())
+    }
+
+    pub(super) fn removed(&mut self, view: &View, result: Value, flag: Option<Value>) -> Outcome<(), Stop> {
+        let returns = &mut self.returns;
+        let mut says = |has_value: bool| match flag {
+            Some(Value::Int(flag)) => *returns.success.get_or_insert((flag != 0) == has_value) == ((flag != 0) == has_value),
+            Some(_) => false,
+            None => has_value || (matches!(result, Value::Int(_)) && *returns.nothing.get_or_insert(result) == result),
+        };
+        let is_right = match (&mut self.promises, view.thread.phase, result) {
+            (Some(tags), _, Value::Data(tag)) => (tags.extend((!tags.contains(&tag)).then_some(tag)), true).1,
+            (None, Phase::Promised(tag), _) => result == Value::Data(tag) && says(true),
+            (None, Phase::Open, _) if says(false) => {
+                let reads = returns.empty_at.entry(self.origin).or_insert(u64::MAX);
+                *reads &= view.empty_at;
+                *reads != 0
+            }
+            _ => false,
+        };
+        if is_right { Ok(()) } else { Err(Obstacle::Violation.into()) }
+    }
+}
+
+/// Whether a line may be the linearization point of a removal.
+pub(super) fn is_candidate(instruction: Instruction) -> bool {
+    matches!(instruction, Instruction::Access(place, Access::Store(_) | Access::Exchange(_) | Access::CompareSwap(..)) if place.is_pointer)
+}

@@ -1,0 +1,180 @@
+//! The base domain's transformer: what one thread's step does to its own view. This file has all but the accesses.
+//!
+//! A step is one access that other threads can see, and the local work up to the next one.
+
+use racelens_ir::types::Scalar;
+use racelens_ir::{BinOp, fold};
+use smallvec::smallvec;
+
+use super::code::{ANCHOR, Argument, Instruction, Line};
+use super::heap::{Heap, Node, Status, Value};
+use super::layout::RAW;
+use super::quantify::{Analysis, Phase, Stop, Thread, View};
+use super::{Obstacle, Outcome};
+
+/// A view with more nodes is of no list.
+const MOST_NODES: usize = 24;
+
+impl View {
+    pub fn value(&self, argument: Argument) -> Value {
+        match argument {
+            Argument::Register(register) => self.heap.get(register),
+            Argument::Value(value) => value,
+        }
+    }
+
+    /// Goes on to the next line.
+    pub fn finished(mut self, line: &Line, result: Value) -> Self {
+        line.result.into_iter().for_each(|register| self.heap.set(register, result));
+        self.thread.line += 1;
+        self
+    }
+}
+
+/// Whether two values are equal, if that is known.
+pub(super) fn equal(a: Value, b: Value) -> Option<bool> {
+    match (a, b) {
+        (Value::Int(a) | Value::Taken(a, _), Value::Int(b) | Value::Taken(b, _)) => Some(a == b),
+        (Value::Pointer(a, Some(at)), Value::Pointer(b, Some(from))) if a == b => Some(at == from),
+        (Value::Pointer(a, _), Value::Pointer(b, _)) if a != b => Some(false),
+        (Value::Pointer(..), Value::NULL) | (Value::NULL, Value::Pointer(..)) => Some(false),
+        _ => None,
+    }
+}
+
+/// Only tests are worked out, so that no count grows for ever.
+fn binary(op: BinOp, scalar: Scalar, a: Value, b: Value) -> Value {
+    let result = match (op, scalar, a, b) {
+        (BinOp::Eq | BinOp::Ne, Scalar::Int { .. }, ..) => equal(a, b).map(|equal| (equal == (op == BinOp::Eq)).into()),
+        (_, Scalar::Int { bits, signed }, Value::Int(a), Value::Int(b)) if op.compares() || matches!(op, BinOp::And | BinOp::Or | BinOp::Xor) => {
+            fold::integer(op, bits, signed, a.into(), b.into())
+        }
+        _ => None,
+    };
+    result.map_or(Value::Unknown, Value::number)
+}
+
+impl Analysis<'_> {
+    fn cast(&self, value: Value, from: Scalar, to: Scalar) -> Value {
+        let (Scalar::Int { .. }, Scalar::Int { bits, signed }) = (from, to) else { return if from == to { value } else { Value::Unknown } };
+        let keeps = |size: Option<u64>| size.is_some_and(|size| u64::from(bits) >= 8 * size);
+        match value {
+            Value::Int(number) => Value::number(fold::wrap(number.into(), bits, signed)),
+            Value::Data(_) if keeps(self.task.structure.and_then(|structure| structure.value.size())) => value,
+            Value::Pointer(..) | Value::Foreign if keeps(Some(self.pointer_size)) => value,
+            _ => Value::Unknown,
+        }
+    }
+
+    /// The first values of a node of some kind.
+    pub(super) fn blank(&self, kind: usize, status: Status, zeroed: bool) -> Node {
+        let kinds = &self.vocabulary.kinds;
+        let first = |cell| if zeroed && kinds.keeps_numbers(kind, cell) { Value::NULL } else { Value::Unknown };
+        Node { kind, status, cells: (0..kinds.all[kind].cells.len()).map(first).collect() }
+    }
+
+    pub(super) fn is_visible(&self, view: &View) -> bool {
+        let Instruction::Access(place, _) = self.code.lines[view.thread.line].instruction else { return false };
+        !view.thread.is_alone && view.value(place.base).node().is_some_and(|node| view.heap.nodes[node].status != Status::Private)
+    }
+
+    /// Puts a view into its canonical form.
+    pub(super) fn settle(&self, view: &mut View) -> Outcome<(), Stop> {
+        let live = &self.code.live[view.thread.line];
+        view.heap.registers.retain(|entry| live[entry.0.into()] && entry.1 != Value::Unknown);
+        view.heap.blur(&self.vocabulary);
+        let is_small = view.heap.nodes.len() <= self.vocabulary.statics + MOST_NODES;
+        if is_small { Ok(()) } else { Err(Obstacle::Unsupported(None, "a structure that is not a singly linked list").into()) }
+    }
+
+    /// The views after one step.
+    pub(super) fn step(&mut self, view: View) -> Outcome<Vec<View>, Stop> {
+        let (mut pending, mut done) = (Vec::new(), Vec::new());
+        self.origin = view.thread.line;
+        self.execute(view, &mut pending)?;
+        while let Some(mut view) = pending.pop() {
+            if self.code.loop_heads[view.thread.line] || view.heap.nodes.len() > 4 * MOST_NODES || (self.is_visible(&view) && self.promises.is_none()) {
+                self.settle(&mut view)?;
+                done.push(view);
+            } else {
+                self.execute(view, &mut pending)?;
+            }
+        }
+        Ok(done)
+    }
+
+    fn execute(&mut self, mut view: View, next: &mut Vec<View>) -> Outcome<(), Stop> {
+        self.spend(1)?;
+        let line = &self.code.lines[view.thread.line];
+        let result = match line.instruction {
+            Instruction::Move(a) => view.value(a),
+            Instruction::Cast(a, from, to) => self.cast(view.value(a), from, to),
+            Instruction::Binary(op, scalar, a, b) => binary(op, scalar, view.value(a), view.value(b)),
+            Instruction::Offset(a, bytes) => match view.value(a) {
+                Value::Pointer(node, at) => Value::Pointer(node, at.zip(bytes).and_then(|(at, bytes)| bytes.checked_add(at.into())?.try_into().ok())),
+                Value::Foreign => Value::Foreign,
+                // To follow a member's address is as wrong as to follow the null pointer.
+                Value::NULL if bytes > Some(0) => Value::NULL,
+                _ => Value::Unknown,
+            },
+            Instruction::Retype(a, ty) => {
+                if let Value::Pointer(node, Some(0)) = view.value(a)
+                    && let Node { kind: RAW, status: Status::Private, ref cells } = view.heap.nodes[usize::from(node)]
+                {
+                    let (kind, zeroed) = (self.vocabulary.kinds.of(ty), cells.first() == Some(&Value::NULL));
+                    if kind != RAW {
+                        view.heap.nodes[usize::from(node)] = self.blank(kind, Status::Private, zeroed);
+                    }
+                }
+                view.value(a)
+            }
+            Instruction::Allocate { zeroed, may_fail } => {
+                next.extend(may_fail.then(|| view.clone().finished(line, Value::NULL)));
+                let cells = smallvec![if zeroed { Value::NULL } else { Value::Unknown }];
+                Value::to(view.heap.add(Node { kind: RAW, status: Status::Private, cells }, None))
+            }
+            Instruction::Access(place, access) => return self.access(view, line, place, access, next),
+            Instruction::Branch(test, then, otherwise) => {
+                let is_zero = equal(view.value(test), Value::NULL);
+                let mut go = |mut view: View, label: usize| next.push((view.thread.line = self.code.labels[label], view).1);
+                is_zero.is_none().then(|| go(view.clone(), otherwise));
+                return Ok(go(view, if is_zero == Some(true) { otherwise } else { then }));
+            }
+            Instruction::Spawn(entry) => {
+                let child = self.spawn(&mut view, self.code.labels[entry]);
+                next.extend(self.promises.is_none().then_some(child));
+                Value::Unknown
+            }
+            Instruction::Fail => return Ok(self.facts.failing.extend(line.site)),
+            Instruction::End => return Ok(()),
+            Instruction::Unsupported(what) => return Err(Obstacle::Unsupported(line.site, what).into()),
+            Instruction::Invoke => (view.thread.phase = Phase::Open, Value::Unknown).1,
+            Instruction::Inserted if view.thread.phase == Phase::Open => return Err(Obstacle::Violation.into()),
+            Instruction::Inserted => return Ok(()),
+            Instruction::Removed(result, flag) => return self.removed(&view, view.value(result), flag.map(|flag| view.value(flag))),
+        };
+        next.push(view.finished(line, result));
+        Ok(())
+    }
+
+    /// Gives the child's view.
+    fn spawn(&self, parent: &mut View, line: usize) -> View {
+        let passed = Vec::from_iter(parent.heap.registers.iter().filter(|entry| self.code.live[line][entry.0.into()]).copied());
+        let mut heap: Heap = parent.heap.clone();
+        heap.registers.clone_from(&passed);
+        heap.change_values(Value::foreign);
+        for node in &mut heap.skeleton.nodes {
+            node.status = if node.status == Status::Private { Status::Claimed } else { Status::Shared };
+        }
+        for (_, value) in passed {
+            parent.heap.publish(value);
+            // The views of a structure that is handed to the threads agree only if a variable leads to it.
+            let is_container = |node: usize| parent.heap.nodes[node].cells.iter().any(|cell| *cell != Value::Unknown);
+            if parent.thread.is_alone && parent.heap.nodes[ANCHOR].cells[0] == Value::NULL && value.node().is_some_and(is_container) {
+                (parent.heap.nodes[ANCHOR].cells[0], heap.nodes[ANCHOR].cells[0]) = (value, value);
+            }
+        }
+        parent.thread.is_alone = false;
+        View { thread: Thread { line, phase: Phase::Done, is_first: false, is_alone: false }, heap, empty_at: 0 }
+    }
+}
