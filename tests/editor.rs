@@ -153,6 +153,22 @@ fn a_hover_says_what_holds_for_any_number_of_threads() {
 }
 
 #[test]
+fn a_hover_gives_the_shape_of_a_list() {
+    let source = std::fs::read_to_string(repository().join("fixtures/shape/treiber.c")).unwrap();
+    let mut client = opened(&source, json!({}), Value::Null);
+    let expected = [
+        ("*) to", "For any number of threads: `top` heads an acyclic list\n"),
+        ("abort();\n  n", "`top` heads an acyclic list; no other thread can reach `n`"),
+        ("*value = se", "`top` heads an acyclic list\n"),
+        ("linearizable st", "**Proved** for any number of threads: they behave as one sequential stack"),
+    ];
+    for (place, text) in expected {
+        let hover = hover_after(&mut client, &source, place);
+        assert!(hover.contains(text), "{place}: {hover}");
+    }
+}
+
+#[test]
 fn a_hover_says_what_guards_a_region() {
     let source = std::fs::read_to_string(repository().join("fixtures/regions/hash-table.c")).unwrap();
     let mut client = opened(&source, json!({}), Value::Null);

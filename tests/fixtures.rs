@@ -78,7 +78,7 @@ fn mismatches_of(path: &Path, with_compiler: bool, explores: bool, exact: bool) 
         };
         let is_marked = |finding: &&Value| {
             marks.iter().any(|mark| !mark.starts_with('-') && finding["code"] == mark[1..])
-                || ((finding["code"] == "assertion" || finding["code"] == "missing-fence")
+                || (["assertion", "missing-fence", "not-linearizable"].iter().any(|code| finding["code"] == *code)
                     && marks.iter().any(|mark| matches!(*mark, "unproved" | "violated")))
         };
         let met = marks.iter().all(is_met) && found.iter().all(is_marked);

@@ -17,5 +17,6 @@ mod protocol;
 mod regions;
 mod schedules;
 mod settings;
+mod shape;
 mod support;
 mod values;

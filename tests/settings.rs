@@ -62,7 +62,7 @@ fn an_allow_comment_silences_its_line_the_next_or_a_declaration() {
         .replace("count++", "s.count++");
     let silenced = [
         RACY.replace("count++;", &format!("count++; {ALLOW}")),
-        RACY.replace("\tcount++;", "/* racelens: allow(data-race, data-race)\n on two lines */\ncount++;"),
+        RACY.replace("\tcount++;", "/* racelens: allow( data-race )\n on two lines */\ncount++;"),
         RACY.replace("static int", &format!("{ALLOW}\nstatic int")),
         // The guarded write raced only with the read.
         COUNTER.replace("  printf(\"so far", &format!("{ALLOW}\nprintf(\"so far")),

@@ -7,6 +7,7 @@ mod idioms;
 mod invariants;
 mod reordering;
 mod sequential;
+mod structures;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -44,7 +45,7 @@ fn analyse<T>(text: &str, model: MemoryModel, work: impl FnOnce(&Database, Progr
     analyse_without(text, model, left_out(text), work)
 }
 
-fn analyse_without<T>(
+pub fn analyse_without<T>(
     text: &str,
     model: MemoryModel,
     stages: &[Stage],

@@ -32,7 +32,10 @@ pub fn hover(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> Opti
     };
     let (location, lines) = match (of_name(), crate::hover_order::at(db, program, file, offset)) {
         (Some((location, lines)), Some((_, order))) => (location, [lines, order].concat()),
-        (name, order) => name.or(order).or_else(|| of_assertion(db, program, file, offset)).or_else(|| hover_shape::of_declaration(db, program, file, offset))?,
+        (name, order) => name
+            .or(order)
+            .or_else(|| of_assertion(db, program, file, offset))
+            .or_else(|| hover_shape::of_declaration(db, program, file, offset))?,
     };
     Some((
         location,
@@ -61,7 +64,10 @@ fn of_assertion(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> O
         Status::Proved if unconfirmed == Status::Unproved => {
             "**Proved**: it holds in every execution, and all were tried"
         }
-        Status::Proved if values::values(db, program, values::Focus::Findings).may_fail(site) && later::holds_for_any_threads(db, program, site) => {
+        Status::Proved
+            if values::values(db, program, values::Focus::Findings).may_fail(site)
+                && later::holds_for_any_threads(db, program, site) =>
+        {
             "**Proved** for any number of threads"
         }
         Status::Proved => "**Proved**, whatever the other threads do",

@@ -21,21 +21,37 @@ fn lists(db: &dyn Db, program: Program<'_>, facts: &Facts, is_wanted: impl Fn(Sy
 }
 
 /// `at` is the token of the name, in its owner.
-pub(crate) fn of_name(db: &dyn Db, program: Program<'_>, named: Named, owner: Option<Symbol>, at: u32) -> Option<String> {
+pub(crate) fn of_name(
+    db: &dyn Db,
+    program: Program<'_>,
+    named: Named,
+    owner: Option<Symbol>,
+    at: u32,
+) -> Option<String> {
     let facts = || {
-        let declared = || declarations(db, program).iter().find_map(|declaration| declaration.proof(db, program, Method::FULL)?.as_ref().ok());
+        let declared = || {
+            declarations(db, program)
+                .iter()
+                .find_map(|declaration| declaration.proof(db, program, Method::FULL)?.as_ref().ok())
+        };
         shape::invariant(db, program, Method::FULL).or_else(declared)
     };
     let words = match named {
-        Named::Global(symbol) if racelens_ir::variable(db, program, symbol).ty.has_pointers() => lists(db, program, facts()?, |own| own == symbol),
+        Named::Global(symbol) if racelens_ir::variable(db, program, symbol).ty.has_pointers() => {
+            lists(db, program, facts()?, |own| own == symbol)
+        }
         Named::Local(var) => {
-            let (function, body) = owner.and_then(|function| Some((function, racelens_ir::body(db, program, function)?)))?;
+            let (function, body) =
+                owner.and_then(|function| Some((function, racelens_ir::body(db, program, function)?)))?;
             let local = body.locals.get(var.index()).filter(|local| local.ty.pointee().is_some())?;
             let (facts, mut sites) = (facts()?, Vec::new());
             for instr in body.instrs().filter(|instr| instr.span.contains(racelens_syntax::Span::at(at))) {
                 instr.op.each_place(|place| {
                     let is_through = matches!(place.base, Base::Pointer(Operand::Var(base), _) if base == var);
-                    sites.extend(Some(Site { function, span: instr.span }).filter(|site| is_through && facts.accessed.contains(site)));
+                    sites.extend(
+                        Some(Site { function, span: instr.span })
+                            .filter(|site| is_through && facts.accessed.contains(site)),
+                    );
                 });
             }
             let is_private = !sites.is_empty() && sites.iter().all(|site| !facts.shared.contains(site));
@@ -47,9 +63,16 @@ pub(crate) fn of_name(db: &dyn Db, program: Program<'_>, named: Named, owner: Op
     (!words.is_empty()).then(|| format!("For any number of threads: {}", words.join("; ")))
 }
 
-pub(crate) fn of_declaration(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> Option<(Location, Vec<String>)> {
-    let declaration = declarations(db, program).into_iter().find(|declaration| declaration.location.holds(file, offset))?;
-    let (facts, structure) = (declaration.proof(db, program, Method::FULL)?.as_ref().ok()?, declaration.structure.ok()?);
+pub(crate) fn of_declaration(
+    db: &dyn Db,
+    program: Program<'_>,
+    file: File,
+    offset: u32,
+) -> Option<(Location, Vec<String>)> {
+    let declaration =
+        declarations(db, program).into_iter().find(|declaration| declaration.location.holds(file, offset))?;
+    let (facts, structure) =
+        (declaration.proof(db, program, Method::FULL)?.as_ref().ok()?, declaration.structure.ok()?);
     let verdict = format!("**Proved** for any number of threads: they behave as one sequential {}", noun(structure));
     Some((declaration.location, [vec![verdict], lists(db, program, facts, |_| true)].concat()))
 }

@@ -19,6 +19,7 @@ mod workers;
 
 pub use allow::Allow;
 pub use database::{Database, FileSystem};
+pub use findings::linearizable::{Declaration, declarations};
 pub use hover::hover;
 pub use location::Location;
 pub use racelens_ir::{Program, Project, program::programs};

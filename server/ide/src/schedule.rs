@@ -82,7 +82,9 @@ fn describe(deed: Deed, text: &str, threads: &[String], code: Code) -> String {
         Deed::MakesBlank(blank) => {
             format!("assumes that the callers share one {}, filled with zeroes", object(blank, "object"))
         }
-        Deed::Invokes(value) => format!("calls `{text}`{}", value.map(|value| format!(" with {value}")).unwrap_or_default()),
+        Deed::Invokes(value) => {
+            format!("calls `{text}`{}", value.map(|value| format!(" with {value}")).unwrap_or_default())
+        }
         Deed::Responds(None) => "returns".into(),
         Deed::Responds(Some(None)) => "returns, having found nothing".into(),
         Deed::Responds(Some(Some(value))) => format!("returns {value}"),

@@ -18,7 +18,12 @@ pub enum Discipline {
 /// What a comment says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Directive {
-    Object { discipline: Discipline, insert: Name, remove: Name, init: Option<Name> },
+    Object {
+        discipline: Discipline,
+        insert: Name,
+        remove: Name,
+        init: Option<Name>,
+    },
     /// It marks a linearization point.
     Point,
     Malformed,
@@ -55,15 +60,16 @@ fn parse(comment: &str) -> Option<Directive> {
         Some((Vec::from_iter(names.split(',').map(|name| Name::new(name.trim()))), rest.to_owned()))
     };
     let text = text.strip_prefix("linearizable")?;
-    let object = [("stack", Discipline::Stack), ("queue", Discipline::Queue)].into_iter().find_map(|(word, discipline)| {
-        let (names, rest) = clause(text, word)?;
-        let init = match rest.trim_start().starts_with("init") {
-            true => Some(<[Name; 1]>::try_from(clause(&rest, "init")?.0).ok()?[0]),
-            false => None,
-        };
-        let [insert, remove] = names.try_into().ok()?;
-        Some(Directive::Object { discipline, insert, remove, init })
-    });
+    let object =
+        [("stack", Discipline::Stack), ("queue", Discipline::Queue)].into_iter().find_map(|(word, discipline)| {
+            let (names, rest) = clause(text, word)?;
+            let init = match rest.trim_start().starts_with("init") {
+                true => Some(<[Name; 1]>::try_from(clause(&rest, "init")?.0).ok()?[0]),
+                false => None,
+            };
+            let [insert, remove] = names.try_into().ok()?;
+            Some(Directive::Object { discipline, insert, remove, init })
+        });
     object.or(Some(Directive::Malformed))
 }
 
@@ -71,7 +77,9 @@ fn parse(comment: &str) -> Option<Directive> {
 #[salsa::tracked]
 pub fn directives(db: &dyn Db, file: File) -> Vec<(Range<u32>, Directive)> {
     let comments = lexer::lexed(db, file).comments.iter();
-    comments.filter_map(|range| Some((range.clone(), parse(&file.text(db)[range.start as usize..range.end as usize])?))).collect()
+    comments
+        .filter_map(|range| Some((range.clone(), parse(&file.text(db)[range.start as usize..range.end as usize])?)))
+        .collect()
 }
 
 pub fn own_files(db: &dyn Db, unit: Unit) -> impl Iterator<Item = File> {
@@ -96,25 +104,39 @@ impl Structure {
             let home = program::body(db, program, symbol).and(program::home(db, program, symbol));
             let binding = home.and_then(|(_, unit)| file_scope::ordinary(db, unit, name));
             let signature = if let Some(Binding::Function { ty, .. }) = binding { ty.signature() } else { None };
-            signature.map(|signature| (symbol, signature)).ok_or_else(|| format!("`{name}` is not a function of this program"))
+            signature
+                .map(|signature| (symbol, signature))
+                .ok_or_else(|| format!("`{name}` is not a function of this program"))
         };
         let ((insert, inserts), (remove, removes), init) = (find(insert)?, find(remove)?, init.map(find).transpose()?);
         let parameters = |signature: &Signature| signature.parameters.clone().unwrap_or_default();
         let (object, value) = match parameters(inserts)[..] {
             [value] if !value.is_aggregate() => (None, value),
             [object, value] if object.pointee().is_some() && !value.is_aggregate() => (object.pointee(), value),
-            _ => return Err(format!("`{}` should take one number or pointer, after the object if there is one", insert.name())),
+            _ => {
+                return Err(format!(
+                    "`{}` should take one number or pointer, after the object if there is one",
+                    insert.name()
+                ));
+            }
         };
         let is_value = |ty: Type| !ty.is_aggregate() && ty.size() == value.size();
         let flag = match parameters(removes).get(usize::from(object.is_some())..) {
             Some([]) if is_value(removes.result) => None,
             Some([out]) if out.pointee().is_some_and(is_value) && removes.result.is_integer() => Some(removes.result),
-            _ => return Err(format!("`{}` should return the value, or return a flag and write the value through a pointer", remove.name())),
+            _ => {
+                return Err(format!(
+                    "`{}` should return the value, or return a flag and write the value through a pointer",
+                    remove.name()
+                ));
+            }
         };
         let handle = match (object, init.map(|init| (parameters(init.1).len(), init.1.result.pointee()))) {
             (None, None | Some((0, _))) => Handle::None,
             (Some(_), Some((0, Some(_)))) => Handle::FromInit,
-            (Some(object), None | Some((0 | 1, _))) => Handle::Blank(file_scope::complete(db, unit, object).unqualified()),
+            (Some(object), None | Some((0 | 1, _))) => {
+                Handle::Blank(file_scope::complete(db, unit, object).unqualified())
+            }
             _ => return Err("the `init` function should take nothing, or only the object".into()),
         };
         Ok(Self { discipline, insert, remove, init: init.map(|init| init.0), handle, value: value.unqualified(), flag })

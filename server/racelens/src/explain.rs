@@ -33,7 +33,11 @@ pub(crate) const FINDINGS: [(&str, &str, &str); 14] = [
         "An assertion may fail because accesses are reordered",
         include_str!("../explain/missing-fence.md"),
     ),
-    ("not-linearizable", "A declared stack or queue is not proved linearizable", include_str!("../explain/not-linearizable.md")),
+    (
+        "not-linearizable",
+        "A declared stack or queue is not proved linearizable",
+        include_str!("../explain/not-linearizable.md"),
+    ),
     ("out-of-bounds", "An access may be outside its array or object", include_str!("../explain/out-of-bounds.md")),
     ("overflow", "Signed arithmetic may overflow", include_str!("../explain/overflow.md")),
     ("division-by-zero", "A divisor may be zero", include_str!("../explain/division-by-zero.md")),

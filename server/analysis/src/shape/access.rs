@@ -9,14 +9,23 @@ use super::step::equal;
 use super::{Obstacle, Outcome};
 
 impl Analysis<'_> {
-    pub(super) fn access(&mut self, mut view: View, line: &Line, place: Place, access: Access, next: &mut Vec<View>) -> Outcome<(), Stop> {
+    pub(super) fn access(
+        &mut self,
+        mut view: View,
+        line: &Line,
+        place: Place,
+        access: Access,
+        next: &mut Vec<View>,
+    ) -> Outcome<(), Stop> {
         let unsupported = |what| Err(Obstacle::Unsupported(line.site, what).into());
         let stored = match access {
             Access::Store(value) | Access::Exchange(value) | Access::CompareSwap(_, value) => view.value(value),
             _ => Value::Unknown,
         };
         let (node, at) = match view.value(place.base) {
-            Value::Pointer(node, at) => (usize::from(node), at.zip(place.offset).map(|(at, offset)| offset.saturating_add(at.into()))),
+            Value::Pointer(node, at) => {
+                (usize::from(node), at.zip(place.offset).map(|(at, offset)| offset.saturating_add(at.into())))
+            }
             Value::NULL if matches!(access, Access::Free | Access::Touch { .. }) => {
                 self.facts.null.extend(line.site);
                 return Ok(next.push(view.finished(line, Value::Unknown)));
@@ -26,7 +35,9 @@ impl Analysis<'_> {
             Value::Foreign if stored.node().is_some() => return unsupported("a node that outside code is given"),
             Value::Foreign => {
                 [&mut self.facts.null, &mut self.facts.racy].into_iter().for_each(|sites| sites.extend(line.site));
-                return Ok(next.push(view.finished(line, if place.is_pointer { Value::Foreign } else { Value::Unknown })));
+                return Ok(
+                    next.push(view.finished(line, if place.is_pointer { Value::Foreign } else { Value::Unknown }))
+                );
             }
             _ => return unsupported("a pointer whose value is not followed"),
         };
@@ -34,10 +45,18 @@ impl Analysis<'_> {
         let cells = &self.vocabulary.kinds.all[kind].cells;
         let bytes = at.zip(place.size).map_or(i64::MIN..i64::MAX, |(at, size)| at..at.saturating_add_unsigned(size));
         let is_lock = matches!(access, Access::Lock(_) | Access::Unlock | Access::ResetLock);
-        let exact = cells.iter().position(|cell| Some(cell.offset) == at && (is_lock || Some(cell.size()) == place.size));
-        let overlaps = |cell: &usize| cells[*cell].offset < bytes.end && bytes.start < cells[*cell].offset.saturating_add_unsigned(cells[*cell].size());
-        let touched = Vec::from_iter((0..cells.len().max(view.heap.nodes[node].cells.len())).filter(|cell| *cell >= cells.len() || overlaps(cell)));
-        let is_word = is_lock || (matches!(access, Access::Exchange(_) | Access::CompareSwap(..)) && matches!(stored, Value::Int(_)));
+        let exact =
+            cells.iter().position(|cell| Some(cell.offset) == at && (is_lock || Some(cell.size()) == place.size));
+        let overlaps = |cell: &usize| {
+            cells[*cell].offset < bytes.end
+                && bytes.start < cells[*cell].offset.saturating_add_unsigned(cells[*cell].size())
+        };
+        let touched = Vec::from_iter(
+            (0..cells.len().max(view.heap.nodes[node].cells.len()))
+                .filter(|cell| *cell >= cells.len() || overlaps(cell)),
+        );
+        let is_word = is_lock
+            || (matches!(access, Access::Exchange(_) | Access::CompareSwap(..)) && matches!(stored, Value::Int(_)));
         if let Some(cell) = exact.filter(|cell| is_word && !self.vocabulary.kinds.keeps_numbers(kind, *cell)) {
             self.vocabulary.kinds.words.insert((kind, cell));
             return Err(Stop::Restart);
@@ -48,25 +67,46 @@ impl Analysis<'_> {
         }
         if is_visible {
             let matters = |cell: &usize| view.heap.nodes[node].cells[*cell] != Value::Unknown;
-            let matters = place.is_pointer || stored.is_exact() || matches!(stored, Value::Data(_)) || touched.iter().any(matters);
+            let matters = place.is_pointer
+                || stored.is_exact()
+                || matches!(stored, Value::Data(_))
+                || touched.iter().any(matters);
             match (access, line.site) {
                 (Access::Free, site) => return Err(Obstacle::Frees(site).into()),
-                (_, site) if matters && place.order.is_some_and(|order| order != Order::SeqCst) && self.task.needs_strong_orders => {
+                (_, site)
+                    if matters
+                        && place.order.is_some_and(|order| order != Order::SeqCst)
+                        && self.task.needs_strong_orders =>
+                {
                     return Err(Obstacle::Weak(site).into());
                 }
                 (_, Some(site)) if !is_lock => {
                     let writes = !matches!(access, Access::Load | Access::Touch { writes: false });
-                    self.probe(&view, node, Probe { site, bytes, writes, atomic: place.order.is_some(), matters, is_first: view.thread.is_first })?;
+                    self.probe(
+                        &view,
+                        node,
+                        Probe {
+                            site,
+                            bytes,
+                            writes,
+                            atomic: place.order.is_some(),
+                            matters,
+                            is_first: view.thread.is_first,
+                        },
+                    )?;
                 }
                 _ => {}
             }
-            self.note_read(&mut view);
         }
         match (exact, access) {
             (_, Access::Free | Access::Touch { writes: false }) | (None, Access::Load | Access::ResetLock) => {}
-            (Some(cell), Access::Touch { .. }) => return self.write(view.finished(line, Value::Unknown), node, cell, Value::Unknown, next),
+            (Some(cell), Access::Touch { .. }) => {
+                return self.write(view.finished(line, Value::Unknown), node, cell, Value::Unknown, next);
+            }
             (Some(cell), _) => return self.access_cell(view, line, (node, cell), access, stored, next),
-            _ if is_lock || stored.is_exact() => return unsupported("a lock or a pointer in memory that is not followed"),
+            _ if is_lock || stored.is_exact() => {
+                return unsupported("a lock or a pointer in memory that is not followed");
+            }
             _ => {
                 let clears = matches!(access, Access::Store(_)) && stored == Value::NULL;
                 for cell in touched {
@@ -87,15 +127,31 @@ impl Analysis<'_> {
         Ok(())
     }
 
-    fn access_cell(&mut self, mut view: View, line: &Line, (node, cell): (NodeId, usize), access: Access, stored: Value, next: &mut Vec<View>) -> Outcome<(), Stop> {
+    fn access_cell(
+        &mut self,
+        mut view: View,
+        line: &Line,
+        (node, cell): (NodeId, usize),
+        access: Access,
+        stored: Value,
+        next: &mut Vec<View>,
+    ) -> Outcome<(), Stop> {
         // To read a link, the first node of its gap is brought into focus.
-        if self.vocabulary.kinds.link(view.heap.nodes[node].kind) == Some(cell) && view.heap.gaps[node].is_some() && !matches!(access, Access::Store(_)) {
+        if self.vocabulary.kinds.link(view.heap.nodes[node].kind) == Some(cell)
+            && view.heap.gaps[node].is_some()
+            && !matches!(access, Access::Store(_))
+        {
             let mut longer = view.clone();
             longer.heap.materialise(node, cell, true);
             self.access_cell(longer, line, (node, cell), access, stored, next)?;
             view.heap.gaps[node] = None;
         }
         let old = view.heap.nodes[node].cells[cell];
+        if self.is_visible(&view) {
+            let is_null =
+                old == Value::NULL && self.vocabulary.kinds.all[view.heap.nodes[node].kind].cells[cell].is_pointer();
+            self.note_read(&mut view, is_null && !matches!(access, Access::Store(_)));
+        }
         let read = if let Value::Taken(number, _) = old { Value::Int(number) } else { old };
         let swapped = |old| match (old, stored) {
             (Value::NULL, Value::Int(number)) if number != 0 => Value::Taken(number, true),
@@ -117,13 +173,17 @@ impl Analysis<'_> {
             Access::Lock(busy) => {
                 next.extend(busy.map(|busy| view.clone().finished(line, Value::Int(busy))));
                 match old {
-                    Value::Taken(_, true) if busy.is_none() => return Err(Obstacle::Unsupported(line.site, "a lock that is taken twice").into()),
+                    Value::Taken(_, true) if busy.is_none() => {
+                        return Err(Obstacle::Unsupported(line.site, "a lock that is taken twice").into());
+                    }
                     // Whoever holds it will release it.
                     Value::Taken(..) if self.promises.is_none() => return Ok(()),
                     _ => (Value::NULL, Value::Taken(1, true)),
                 }
             }
-            Access::Unlock if old != Value::Taken(1, true) => return Err(Obstacle::Unsupported(line.site, "an unlock of a lock that is not held").into()),
+            Access::Unlock if old != Value::Taken(1, true) => {
+                return Err(Obstacle::Unsupported(line.site, "an unlock of a lock that is not held").into());
+            }
             Access::ResetLock if self.is_visible(&view) => return Ok(next.push(view.finished(line, Value::Unknown))),
             Access::Unlock | Access::ResetLock => (Value::Unknown, Value::NULL),
             Access::Load | Access::Touch { .. } | Access::Free => return Ok(next.push(view.finished(line, read))),
@@ -132,14 +192,22 @@ impl Analysis<'_> {
     }
 
     /// The view is already at the next line.
-    fn write(&mut self, mut view: View, node: NodeId, cell: usize, value: Value, next: &mut Vec<View>) -> Outcome<(), Stop> {
+    fn write(
+        &mut self,
+        mut view: View,
+        node: NodeId,
+        cell: usize,
+        value: Value,
+        next: &mut Vec<View>,
+    ) -> Outcome<(), Stop> {
         let (kinds, own) = (&self.vocabulary.kinds, &view.heap.nodes[node]);
         let value = match value {
             Value::Int(_) | Value::Taken(..) if !kinds.keeps_numbers(own.kind, cell) => Value::Unknown,
             Value::Pointer(_, None) => return Err(Obstacle::Unsupported(None, "a stored pointer into an array").into()),
             _ => value,
         };
-        let is_same = own.cells[cell] == value && (kinds.link(own.kind) != Some(cell) || view.heap.gaps[node].is_none());
+        let is_same =
+            own.cells[cell] == value && (kinds.link(own.kind) != Some(cell) || view.heap.gaps[node].is_none());
         if own.status == Status::Private || view.thread.is_alone || is_same {
             self.overwrite(&mut view.heap, node, cell, value);
             return Ok(next.push(view));
@@ -149,7 +217,10 @@ impl Analysis<'_> {
             let before = view.heap.reached(0..self.vocabulary.statics);
             self.overwrite(&mut view.heap, node, cell, value);
             let after = view.heap.reached(0..self.vocabulary.statics);
-            before.into_iter().filter(|node| !after.contains(node)).for_each(|node| view.heap.nodes[node].status = Status::Claimed);
+            before
+                .into_iter()
+                .filter(|node| !after.contains(node))
+                .for_each(|node| view.heap.nodes[node].status = Status::Claimed);
             if !self.take_effect(operation, &mut view.heap) {
                 return Err(Obstacle::Violation.into());
             }

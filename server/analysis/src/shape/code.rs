@@ -36,7 +36,9 @@ pub(super) enum Access {
     /// Of the first for the second.
     CompareSwap(Argument, Argument),
     /// It reads or writes bytes that mean nothing here.
-    Touch { writes: bool },
+    Touch {
+        writes: bool,
+    },
     /// With what it may give instead of waiting.
     Lock(Option<i32>),
     Unlock,
@@ -52,7 +54,10 @@ pub(super) enum Instruction {
     Cast(Argument, Scalar, Scalar),
     Binary(BinOp, Scalar, Argument, Argument),
     Offset(Argument, Option<i64>),
-    Allocate { zeroed: bool, may_fail: bool },
+    Allocate {
+        zeroed: bool,
+        may_fail: bool,
+    },
     Access(Place, Access),
     /// The targets are labels. It goes to the first if the test is not zero.
     Branch(Argument, usize, usize),
@@ -92,7 +97,9 @@ pub(super) struct Code {
 impl Instruction {
     fn arguments(self) -> Vec<Argument> {
         match self {
-            Self::Move(a) | Self::Retype(a, _) | Self::Cast(a, ..) | Self::Offset(a, _) | Self::Branch(a, ..) => vec![a],
+            Self::Move(a) | Self::Retype(a, _) | Self::Cast(a, ..) | Self::Offset(a, _) | Self::Branch(a, ..) => {
+                vec![a]
+            }
             Self::Binary(_, _, a, b) => vec![a, b],
             Self::Access(place, Access::Store(a) | Access::Exchange(a)) => vec![place.base, a],
             Self::Access(place, Access::CompareSwap(a, b)) => vec![place.base, a, b],
@@ -117,7 +124,9 @@ impl Code {
     pub fn complete(&mut self, registers: usize) {
         let successors = Vec::from_iter((0..self.lines.len()).map(|line| self.successors(line)));
         self.loop_heads = FixedBitSet::with_capacity(self.lines.len());
-        self.loop_heads.extend(successors.iter().enumerate().flat_map(|(line, all)| all.iter().copied().filter(move |next| *next <= line)));
+        self.loop_heads.extend(
+            successors.iter().enumerate().flat_map(|(line, all)| all.iter().copied().filter(move |next| *next <= line)),
+        );
         self.live = vec![FixedBitSet::with_capacity(registers); self.lines.len()];
         let mut has_grown = true;
         while std::mem::take(&mut has_grown) {

@@ -39,14 +39,21 @@ pub struct Facts {
 impl Facts {
     pub(super) fn note_lists(&mut self, vocabulary: &Vocabulary, code: &Code, heap: &Heap) {
         for (symbol, node) in code.variables.iter().zip(&heap.nodes[ANCHOR + 1..]) {
-            for (cell, &first) in vocabulary.kinds.all[node.kind].cells.iter().zip(&node.cells).filter(|(cell, _)| cell.is_pointer()) {
+            for (cell, &first) in
+                vocabulary.kinds.all[node.kind].cells.iter().zip(&node.cells).filter(|(cell, _)| cell.is_pointer())
+            {
                 let onward = |value: &Value| {
                     let node = &heap.nodes[value.node()?];
                     Some(node.cells[vocabulary.kinds.link(node.kind)?])
                 };
-                let list = self.lists.entry((*symbol, cell.offset)).or_insert(List { may_be_null: false, is_acyclic: true, is_used: false });
+                let list = self.lists.entry((*symbol, cell.offset)).or_insert(List {
+                    may_be_null: false,
+                    is_acyclic: true,
+                    is_used: false,
+                });
                 list.may_be_null |= first.node().is_none();
-                list.is_acyclic &= std::iter::successors(Some(first), onward).take(heap.nodes.len() + 1).last() == Some(Value::NULL);
+                list.is_acyclic &=
+                    std::iter::successors(Some(first), onward).take(heap.nodes.len() + 1).last() == Some(Value::NULL);
                 list.is_used |= onward(&first).is_some();
             }
         }

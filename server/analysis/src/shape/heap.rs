@@ -1,6 +1,6 @@
 //! The base domain: a canonical abstraction of heaps that are made of singly linked lists.
 //!
-//! A node is kept apart if a variable points to it, if two pointers do, or if it holds a value that is being followed. Any
+//! A node is kept apart if a variable points to it, if two pointers do, if it is the last of its list, or if it holds a value that is being followed. Any
 //! run of other nodes is a *gap* in its predecessor's link, and stands for any number of them, or none. So the graph shows
 //! exactly which kept nodes reach which.
 
@@ -100,7 +100,8 @@ pub(super) fn join_gap(gap: &mut Option<Cells>, other: &Option<Cells>) -> bool {
         (_, None) => false,
         (None, other) => (gap.clone_from(other), true).1,
         (Some(own), Some(other)) => {
-            let differing = own.iter_mut().zip(other).filter(|(own, other)| **own != **other && **own != Value::Unknown);
+            let differing =
+                own.iter_mut().zip(other).filter(|(own, other)| **own != **other && **own != Value::Unknown);
             differing.map(|(own, _)| *own = Value::Unknown).count() > 0
         }
     }
@@ -149,7 +150,8 @@ impl Heap {
     /// Makes a node of one in a gap. With `is_first`, there is none before it.
     pub fn materialise(&mut self, node: NodeId, link: usize, is_first: bool) -> Option<NodeId> {
         let (Node { kind, status, ref cells }, gap) = (self.nodes[node].clone(), self.gaps[node].clone());
-        let mut new = Node { kind, status: if status == Status::Private { status } else { Status::Shared }, cells: gap.clone()? };
+        let mut new =
+            Node { kind, status: if status == Status::Private { status } else { Status::Shared }, cells: gap.clone()? };
         new.cells[link] = cells[link];
         let new = self.add(new, gap);
         self.nodes[node].cells[link] = Value::to(new);
@@ -183,10 +185,18 @@ impl Heap {
         let Vocabulary { ref kinds, statics } = *vocabulary;
         self.registers.sort_unstable_by_key(|entry| entry.0);
         self.reached(0..statics).into_iter().for_each(|node| self.nodes[node].status = Status::Shared);
-        let roots = SmallVec::<[NodeId; 16]>::from_iter((0..statics).chain(self.registers.iter().filter_map(|entry| entry.1.node())));
-        let (mut order, mut pointers) = (self.reached(roots.iter().copied()), SmallVec::<[u8; 32]>::from_elem(0, self.nodes.len()));
+        let roots = SmallVec::<[NodeId; 16]>::from_iter(
+            (0..statics).chain(self.registers.iter().filter_map(|entry| entry.1.node())),
+        );
+        let (mut order, mut pointers) =
+            (self.reached(roots.iter().copied()), SmallVec::<[u8; 32]>::from_elem(0, self.nodes.len()));
         let cells = order.iter().flat_map(|node| &self.nodes[*node].cells).filter_map(|value| value.node());
-        roots.iter().chain(&roots).copied().chain(cells).for_each(|node| pointers[node] = pointers[node].saturating_add(1));
+        roots
+            .iter()
+            .chain(&roots)
+            .copied()
+            .chain(cells)
+            .for_each(|node| pointers[node] = pointers[node].saturating_add(1));
         for &node in &order {
             let Some(link) = kinds.link(self.nodes[node].kind).filter(|_| pointers[node] > 0) else { continue };
             while let Value::Pointer(next, Some(0)) = self.nodes[node].cells[link] {
@@ -194,7 +204,11 @@ impl Heap {
                 let Node { kind, status, mut cells } = self.nodes[next].clone();
                 let onward = std::mem::replace(&mut cells[link], Value::Unknown);
                 let is_alike = kind == own.kind && (status == Status::Private) == (own.status == Status::Private);
-                if pointers[next] > 1 || !is_alike || cells.iter().any(|value| value.is_exact() || *value != value.foreign()) {
+                if pointers[next] > 1
+                    || onward.node().is_none()
+                    || !is_alike
+                    || cells.iter().any(|value| value.is_exact() || *value != value.foreign())
+                {
                     break;
                 }
                 let rest = self.gaps[next].take();
@@ -207,7 +221,9 @@ impl Heap {
         self.skeleton.nodes = order.iter().map(|node| self.nodes[*node].clone()).collect();
         self.gaps = order.iter().map(|node| self.gaps[*node].take()).collect();
         let renumbered = |old: u8| order.iter().position(|node| *node == usize::from(old)).unwrap_or(0) as u8;
-        self.change_values(|value| if let Value::Pointer(node, offset) = value { Value::Pointer(renumbered(node), offset) } else { value });
+        self.change_values(|value| {
+            if let Value::Pointer(node, offset) = value { Value::Pointer(renumbered(node), offset) } else { value }
+        });
     }
 
     /// The part that the variables reach, with only what is exact. Two views of one state agree on that.

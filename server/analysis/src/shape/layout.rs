@@ -31,7 +31,11 @@ pub(super) fn cells(ty: Type) -> Vec<Cell> {
         match *ty.kind() {
             _ if all.len() == MOST_CELLS => {}
             Kind::Record(ref record) if !record.is_union => {
-                record.fields.iter().filter(|field| field.bits.is_none()).for_each(|field| add(field.ty, offset + field.offset, all));
+                record
+                    .fields
+                    .iter()
+                    .filter(|field| field.bits.is_none())
+                    .for_each(|field| add(field.ty, offset + field.offset, all));
             }
             Kind::Array(element, Length::Fixed(count @ ..=MOST_ELEMENTS)) => {
                 (0..count).for_each(|index| add(element, offset + index * element.size().unwrap_or(0), all));
@@ -75,7 +79,9 @@ impl Kinds {
         let kind = entry.index();
         entry.or_insert_with_key(|ty| {
             let cells = cells(*ty);
-            let is_link = |cell: &usize| ty.record().is_some() && cells[*cell].ty.pointee().is_some_and(|to| to.unqualified().is_compatible(*ty));
+            let is_link = |cell: &usize| {
+                ty.record().is_some() && cells[*cell].ty.pointee().is_some_and(|to| to.unqualified().is_compatible(*ty))
+            };
             let links = Vec::from_iter((0..cells.len()).filter(is_link));
             Layout { link: links.first().copied().filter(|_| links.len() == 1), cells }
         });

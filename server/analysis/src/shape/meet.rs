@@ -114,9 +114,13 @@ impl Overlay {
     /// The ways to give a place to all that a value of the other reaches. A node that this heap lacks is copied.
     pub fn place(mut self, vocabulary: &Vocabulary, value: Value) -> Vec<Self> {
         let Some(other) = value.node().filter(|other| self.image(*other).is_none()) else { return vec![self] };
-        let (Node { kind, status, cells }, gap, mut found) = (self.other.nodes[other].clone(), self.other.gaps[other].clone(), Vec::new());
+        let (Node { kind, status, cells }, gap, mut found) =
+            (self.other.nodes[other].clone(), self.other.gaps[other].clone(), Vec::new());
         self.identify(vocabulary, other, &mut found);
-        let copy = self.own.add(Node { kind, status: Status::Shared, cells: cells.iter().map(|_| Value::Unknown).collect() }, gap.clone());
+        let copy = self.own.add(
+            Node { kind, status: Status::Shared, cells: cells.iter().map(|_| Value::Unknown).collect() },
+            gap.clone(),
+        );
         self.pairs.push((other, copy));
         self.checked += 1;
         let mut copies = Vec::new();

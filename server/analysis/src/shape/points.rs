@@ -12,6 +12,10 @@ use super::quantify::{Analysis, Phase, Stop, View};
 use super::specification::{Operation, Tag};
 use super::{Obstacle, Outcome};
 
+/// Two moments in a removal. Each further bit is the last run of one of its lines.
+const LAST_ACCESS: u64 = 1;
+const LAST_NULL: u64 = 2;
+
 /// What the removals have returned so far.
 #[derive(Default)]
 pub(super) struct Returns {
@@ -25,20 +29,33 @@ pub(super) struct Returns {
 
 impl Analysis<'_> {
     pub(super) fn take_effect(&self, operation: Option<Operation>, heap: &mut Heap) -> bool {
-        operation.zip(self.task.structure).is_none_or(|(operation, structure)| operation.apply(structure.discipline, heap))
+        operation
+            .zip(self.task.structure)
+            .is_none_or(|(operation, structure)| operation.apply(structure.discipline, heap))
     }
 
-    pub(super) fn note_read(&self, view: &mut View) {
+    /// Notes the moment of an access that a removal makes, which may have read a null pointer.
+    pub(super) fn note_read(&self, view: &mut View, is_null: bool) {
         let (line, removal) = (view.thread.line, &self.code.removal);
         if removal.contains(&line) {
-            let earlier = self.code.lines[removal.start..line].iter().filter(|line| matches!(line.instruction, Instruction::Access(..)));
-            let bit = 1u64.checked_shl(earlier.count() as u32).unwrap_or(0);
-            view.empty_at = if view.heap.contents.is_empty() { view.empty_at | bit } else { view.empty_at & !bit };
+            let earlier = self.code.lines[removal.start..line]
+                .iter()
+                .filter(|line| matches!(line.instruction, Instruction::Access(..)));
+            let bits = LAST_ACCESS
+                | if is_null { LAST_NULL } else { 0 }
+                | 4u64.checked_shl(earlier.count() as u32).unwrap_or(0);
+            view.empty_at = if view.heap.contents.is_empty() { view.empty_at | bits } else { view.empty_at & !bits };
         }
     }
 
     /// The cases of a write to shared memory, each with what it writes, and what it does to the specification.
-    pub(super) fn linearize(&mut self, view: View, node: NodeId, cell: usize, value: Value) -> Outcome<Vec<(View, Value, Option<Operation>)>, Stop> {
+    pub(super) fn linearize(
+        &mut self,
+        view: View,
+        node: NodeId,
+        cell: usize,
+        value: Value,
+    ) -> Outcome<Vec<(View, Value, Option<Operation>)>, Stop> {
         let (line, own) = (view.thread.line - 1, Value::Data(Tag::Own));
         let holds_own = |node: NodeId| view.heap.nodes[node].cells.contains(&own);
         let is_point = self.task.points.contains(&line)
@@ -81,7 +98,9 @@ impl Analysis<'_> {
     pub(super) fn removed(&mut self, view: &View, result: Value, flag: Option<Value>) -> Outcome<(), Stop> {
         let returns = &mut self.returns;
         let mut says = |has_value: bool| match flag {
-            Some(Value::Int(flag)) => *returns.success.get_or_insert((flag != 0) == has_value) == ((flag != 0) == has_value),
+            Some(Value::Int(flag)) => {
+                *returns.success.get_or_insert((flag != 0) == has_value) == ((flag != 0) == has_value)
+            }
             Some(_) => false,
             None => has_value || (matches!(result, Value::Int(_)) && *returns.nothing.get_or_insert(result) == result),
         };

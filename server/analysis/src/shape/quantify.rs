@@ -64,7 +64,7 @@ pub(super) struct Thread {
 pub(super) struct View {
     pub thread: Thread,
     pub heap: Heap,
-    /// As bits, the accesses of this removal at whose last run the specification was empty.
+    /// As bits, the moments in this removal at which the specification was empty.
     pub empty_at: u64,
 }
 
@@ -107,8 +107,11 @@ impl<L: Clone + Eq + Hash> Pool<L> {
     fn add(&mut self, label: L, Heap { skeleton, gaps }: Heap, empty_at: u64) {
         let entry = self.entries.entry((label, skeleton));
         let (index, mut has_grown) = (entry.index(), false);
-        let entry = entry.or_insert_with(|| (has_grown = true, Entry { gaps: gaps.clone(), empty_at, is_pending: false }).1);
-        has_grown |= entry.gaps.iter_mut().zip(&gaps).map(|(own, other)| join_gap(own, other)).filter(|grown| *grown).count() > 0;
+        let entry =
+            entry.or_insert_with(|| (has_grown = true, Entry { gaps: gaps.clone(), empty_at, is_pending: false }).1);
+        has_grown |=
+            entry.gaps.iter_mut().zip(&gaps).map(|(own, other)| join_gap(own, other)).filter(|grown| *grown).count()
+                > 0;
         has_grown |= entry.empty_at & !empty_at != 0;
         entry.empty_at &= empty_at;
         if has_grown && !std::mem::replace(&mut entry.is_pending, true) {
@@ -161,7 +164,13 @@ pub(super) struct Analysis<'a> {
     pub promises: Option<Vec<Tag>>,
 }
 
-pub(super) fn solve(db: &dyn Db, program: Program<'_>, code: &Code, task: &Task<'_>, budget: &mut usize) -> Outcome<Facts> {
+pub(super) fn solve(
+    db: &dyn Db,
+    program: Program<'_>,
+    code: &Code,
+    task: &Task<'_>,
+    budget: &mut usize,
+) -> Outcome<Facts> {
     let (mut kinds, target) = (Kinds::new(), racelens_ir::program::program_target(db, program));
     loop {
         let mut analysis = Analysis {
@@ -179,9 +188,14 @@ pub(super) fn solve(db: &dyn Db, program: Program<'_>, code: &Code, task: &Task<
             origin: 0,
             promises: None,
         };
-        analysis.returns.success = task.structure.and_then(|structure| structure.flag).filter(|flag| flag.is_bool()).map(|_| true);
+        analysis.returns.success =
+            task.structure.and_then(|structure| structure.flag).filter(|flag| flag.is_bool()).map(|_| true);
         let variables = code.variables.iter().map(|symbol| racelens_ir::variable(db, program, *symbol));
-        match analysis.run([(target.void_pointer(), true)].into_iter().chain(variables.map(|variable| (variable.ty, variable.defined)))) {
+        match analysis.run(
+            [(target.void_pointer(), true)]
+                .into_iter()
+                .chain(variables.map(|variable| (variable.ty, variable.defined))),
+        ) {
             Ok(()) => return Ok(analysis.facts),
             Err(Stop::Obstacle(obstacle)) => return Err(obstacle),
             Err(Stop::Restart) => kinds = analysis.vocabulary.kinds,
@@ -205,7 +219,9 @@ impl Analysis<'_> {
         self.views.add(Thread { line: self.code.entry, phase: Phase::Done, is_first: true, is_alone: true }, heap, 0);
         loop {
             self.db.unwind_if_revision_cancelled();
-            if let Some((index, (thread, heap, empty_at))) = self.views.next().and_then(|index| Some((index, self.views.get(index)?))) {
+            if let Some((index, (thread, heap, empty_at))) =
+                self.views.next().and_then(|index| Some((index, self.views.get(index)?)))
+            {
                 let view = View { thread, heap, empty_at };
                 if !thread.is_alone {
                     self.facts.note_lists(&self.vocabulary, self.code, &view.heap);
@@ -216,7 +232,9 @@ impl Analysis<'_> {
                     bucket.effects.iter().try_for_each(|effect| self.interfere(index, *effect))?;
                 }
                 self.step(view)?.into_iter().for_each(|view| self.views.add(view.thread, view.heap, view.empty_at));
-            } else if let Some((index, (_, heap, _))) = self.effects.next().and_then(|index| Some((index, self.effects.get(index)?))) {
+            } else if let Some((index, (_, heap, _))) =
+                self.effects.next().and_then(|index| Some((index, self.effects.get(index)?)))
+            {
                 let bucket = buckets.entry(heap.common_part(&self.vocabulary)).or_default();
                 bucket.effects.insert(index);
                 bucket.views.iter().try_for_each(|view| self.interfere(*view, index))?;
@@ -238,12 +256,20 @@ impl Analysis<'_> {
     }
 
     /// Lets the other threads see a write that is about to be made.
-    pub(super) fn announce(&mut self, view: &View, node: NodeId, cell: usize, value: Value, operation: Option<Operation>) -> Outcome<(), Stop> {
-        if self.promises.is_none() {
-            // The basic transformer knows nothing of the locals of the thread that takes the step.
-            let value = if self.task.method.is_refined { value } else { Value::Unknown };
+    pub(super) fn announce(
+        &mut self,
+        view: &View,
+        node: NodeId,
+        cell: usize,
+        value: Value,
+        operation: Option<Operation>,
+    ) -> Outcome<(), Stop> {
+        // The basic transformer knows nothing of the locals of the thread that takes the step, so they may as well be null.
+        let values = [value].into_iter().chain((!self.task.method.is_refined).then_some(Value::NULL));
+        let operation =
+            operation.filter(|own| !matches!(own, Operation::Insert(Tag::Other) | Operation::Remove(Tag::Other)));
+        for value in Vec::from_iter(values.filter(|_| self.promises.is_none())) {
             let heap = self.component(view, &[(TARGET, Value::to(node)), (VALUE, value)])?;
-            let operation = operation.filter(|operation| !matches!(operation, Operation::Insert(Tag::Other) | Operation::Remove(Tag::Other)));
             self.effects.add(Effect { cell, operation, is_first: view.thread.is_first }, heap, 0);
         }
         Ok(())
@@ -251,9 +277,14 @@ impl Analysis<'_> {
 
     /// The refined transformer.
     fn interfere(&mut self, view: usize, effect: usize) -> Outcome<(), Stop> {
-        let Some(((thread, own, empty_at), (effect, other, _))) = self.views.get(view).zip(self.effects.get(effect)) else { return Ok(()) };
+        let Some(((thread, own, empty_at), (effect, other, _))) = self.views.get(view).zip(self.effects.get(effect))
+        else {
+            return Ok(());
+        };
         let (target, value, mut changed) = (other.get(TARGET), other.get(VALUE), Vec::new());
-        for overlay in Overlay::all(&self.vocabulary, &own, &other).into_iter().filter(|_| !(thread.is_first && effect.is_first)) {
+        for overlay in
+            Overlay::all(&self.vocabulary, &own, &other).into_iter().filter(|_| !(thread.is_first && effect.is_first))
+        {
             let mut written = Vec::new();
             match target.node().filter(|_| overlay.translated(target).is_none()) {
                 None => written.push(overlay),
@@ -263,7 +294,9 @@ impl Analysis<'_> {
                 }
             }
             for mut overlay in written.into_iter().flat_map(|overlay| overlay.place(&self.vocabulary, value)) {
-                if let Some((node, value)) = overlay.translated(target).and_then(Value::node).zip(overlay.translated(value)) {
+                if let Some((node, value)) =
+                    overlay.translated(target).and_then(Value::node).zip(overlay.translated(value))
+                {
                     self.overwrite(&mut overlay.own, node, effect.cell, value);
                     changed.push(overlay.own);
                 }
@@ -294,12 +327,17 @@ impl Analysis<'_> {
             buckets.entry(heap.common_part(&self.vocabulary)).or_default().push((probe, heap));
         }
         for probes in buckets.values() {
-            for ((a, own), (b, other)) in probes.iter().filter(|(probe, _)| probe.writes).flat_map(|a| probes.iter().map(move |b| (a, b))) {
+            for ((a, own), (b, other)) in
+                probes.iter().filter(|(probe, _)| probe.writes).flat_map(|a| probes.iter().map(move |b| (a, b)))
+            {
                 self.spend(1)?;
                 let (targets, matters) = ([own, other].map(|heap| heap.get(TARGET)), a.matters || b.matters);
                 let [Some(node), Some(theirs)] = targets.map(Value::node) else { continue };
-                let is_known = [a, b].iter().all(|probe| self.facts.racy.contains(&probe.site)) && (!matters || self.facts.fatal_race.is_some());
-                let overlaps = own.nodes[node].kind == other.nodes[theirs].kind && a.bytes.start < b.bytes.end && b.bytes.start < a.bytes.end;
+                let is_known = [a, b].iter().all(|probe| self.facts.racy.contains(&probe.site))
+                    && (!matters || self.facts.fatal_race.is_some());
+                let overlaps = own.nodes[node].kind == other.nodes[theirs].kind
+                    && a.bytes.start < b.bytes.end
+                    && b.bytes.start < a.bytes.end;
                 if is_known || !overlaps || (a.atomic && b.atomic) || (a.is_first && b.is_first) {
                     continue;
                 }
@@ -310,7 +348,8 @@ impl Analysis<'_> {
                 }
                 if overlays.iter().any(|overlay| overlay.translated(targets[1]) == Some(targets[0])) {
                     self.facts.racy.extend([a.site, b.site]);
-                    self.facts.fatal_race = self.facts.fatal_race.or(matters.then_some(if a.atomic { b.site } else { a.site }));
+                    self.facts.fatal_race =
+                        self.facts.fatal_race.or(matters.then_some(if a.atomic { b.site } else { a.site }));
                 }
             }
         }

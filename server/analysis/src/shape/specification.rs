@@ -57,7 +57,8 @@ impl Operation {
             (Self::Insert(Tag::Other) | Self::Remove(Tag::Other), ..) => return true,
             (Self::Insert(Tag::First), Contents::NoneYet, _) => Contents::First,
             (Self::Insert(Tag::Second), Contents::First, _) => Contents::Both,
-            (Self::Remove(Tag::First), Contents::First, _) | (Self::Remove(Tag::First), Contents::Both, Discipline::Queue) => Contents::NoneAgain,
+            (Self::Remove(Tag::First), Contents::First, _)
+            | (Self::Remove(Tag::First), Contents::Both, Discipline::Queue) => Contents::NoneAgain,
             (Self::Remove(Tag::Second), Contents::Both, Discipline::Stack) => Contents::First,
             _ => return false,
         };

@@ -46,7 +46,9 @@ pub(super) fn equal(a: Value, b: Value) -> Option<bool> {
 fn binary(op: BinOp, scalar: Scalar, a: Value, b: Value) -> Value {
     let result = match (op, scalar, a, b) {
         (BinOp::Eq | BinOp::Ne, Scalar::Int { .. }, ..) => equal(a, b).map(|equal| (equal == (op == BinOp::Eq)).into()),
-        (_, Scalar::Int { bits, signed }, Value::Int(a), Value::Int(b)) if op.compares() || matches!(op, BinOp::And | BinOp::Or | BinOp::Xor) => {
+        (_, Scalar::Int { bits, signed }, Value::Int(a), Value::Int(b))
+            if op.compares() || matches!(op, BinOp::And | BinOp::Or | BinOp::Xor) =>
+        {
             fold::integer(op, bits, signed, a.into(), b.into())
         }
         _ => None,
@@ -56,7 +58,9 @@ fn binary(op: BinOp, scalar: Scalar, a: Value, b: Value) -> Value {
 
 impl Analysis<'_> {
     fn cast(&self, value: Value, from: Scalar, to: Scalar) -> Value {
-        let (Scalar::Int { .. }, Scalar::Int { bits, signed }) = (from, to) else { return if from == to { value } else { Value::Unknown } };
+        let (Scalar::Int { .. }, Scalar::Int { bits, signed }) = (from, to) else {
+            return if from == to { value } else { Value::Unknown };
+        };
         let keeps = |size: Option<u64>| size.is_some_and(|size| u64::from(bits) >= 8 * size);
         match value {
             Value::Int(number) => Value::number(fold::wrap(number.into(), bits, signed)),
@@ -75,7 +79,8 @@ impl Analysis<'_> {
 
     pub(super) fn is_visible(&self, view: &View) -> bool {
         let Instruction::Access(place, _) = self.code.lines[view.thread.line].instruction else { return false };
-        !view.thread.is_alone && view.value(place.base).node().is_some_and(|node| view.heap.nodes[node].status != Status::Private)
+        !view.thread.is_alone
+            && view.value(place.base).node().is_some_and(|node| view.heap.nodes[node].status != Status::Private)
     }
 
     /// Puts a view into its canonical form.
@@ -84,7 +89,11 @@ impl Analysis<'_> {
         view.heap.registers.retain(|entry| live[entry.0.into()] && entry.1 != Value::Unknown);
         view.heap.blur(&self.vocabulary);
         let is_small = view.heap.nodes.len() <= self.vocabulary.statics + MOST_NODES;
-        if is_small { Ok(()) } else { Err(Obstacle::Unsupported(None, "a structure that is not a singly linked list").into()) }
+        if is_small {
+            Ok(())
+        } else {
+            Err(Obstacle::Unsupported(None, "a structure that is not a singly linked list").into())
+        }
     }
 
     /// The views after one step.
@@ -93,7 +102,10 @@ impl Analysis<'_> {
         self.origin = view.thread.line;
         self.execute(view, &mut pending)?;
         while let Some(mut view) = pending.pop() {
-            if self.code.loop_heads[view.thread.line] || view.heap.nodes.len() > 4 * MOST_NODES || (self.is_visible(&view) && self.promises.is_none()) {
+            if self.code.loop_heads[view.thread.line]
+                || view.heap.nodes.len() > 4 * MOST_NODES
+                || (self.is_visible(&view) && self.promises.is_none())
+            {
                 self.settle(&mut view)?;
                 done.push(view);
             } else {
@@ -111,7 +123,10 @@ impl Analysis<'_> {
             Instruction::Cast(a, from, to) => self.cast(view.value(a), from, to),
             Instruction::Binary(op, scalar, a, b) => binary(op, scalar, view.value(a), view.value(b)),
             Instruction::Offset(a, bytes) => match view.value(a) {
-                Value::Pointer(node, at) => Value::Pointer(node, at.zip(bytes).and_then(|(at, bytes)| bytes.checked_add(at.into())?.try_into().ok())),
+                Value::Pointer(node, at) => Value::Pointer(
+                    node,
+                    at.zip(bytes).and_then(|(at, bytes)| bytes.checked_add(at.into())?.try_into().ok()),
+                ),
                 Value::Foreign => Value::Foreign,
                 // To follow a member's address is as wrong as to follow the null pointer.
                 Value::NULL if bytes > Some(0) => Value::NULL,
@@ -136,7 +151,8 @@ impl Analysis<'_> {
             Instruction::Access(place, access) => return self.access(view, line, place, access, next),
             Instruction::Branch(test, then, otherwise) => {
                 let is_zero = equal(view.value(test), Value::NULL);
-                let mut go = |mut view: View, label: usize| next.push((view.thread.line = self.code.labels[label], view).1);
+                let mut go =
+                    |mut view: View, label: usize| next.push((view.thread.line = self.code.labels[label], view).1);
                 is_zero.is_none().then(|| go(view.clone(), otherwise));
                 return Ok(go(view, if is_zero == Some(true) { otherwise } else { then }));
             }
@@ -151,7 +167,9 @@ impl Analysis<'_> {
             Instruction::Invoke => (view.thread.phase = Phase::Open, Value::Unknown).1,
             Instruction::Inserted if view.thread.phase == Phase::Open => return Err(Obstacle::Violation.into()),
             Instruction::Inserted => return Ok(()),
-            Instruction::Removed(result, flag) => return self.removed(&view, view.value(result), flag.map(|flag| view.value(flag))),
+            Instruction::Removed(result, flag) => {
+                return self.removed(&view, view.value(result), flag.map(|flag| view.value(flag)));
+            }
         };
         next.push(view.finished(line, result));
         Ok(())
@@ -159,7 +177,8 @@ impl Analysis<'_> {
 
     /// Gives the child's view.
     fn spawn(&self, parent: &mut View, line: usize) -> View {
-        let passed = Vec::from_iter(parent.heap.registers.iter().filter(|entry| self.code.live[line][entry.0.into()]).copied());
+        let passed =
+            Vec::from_iter(parent.heap.registers.iter().filter(|entry| self.code.live[line][entry.0.into()]).copied());
         let mut heap: Heap = parent.heap.clone();
         heap.registers.clone_from(&passed);
         heap.change_values(Value::foreign);
@@ -170,7 +189,10 @@ impl Analysis<'_> {
             parent.heap.publish(value);
             // The views of a structure that is handed to the threads agree only if a variable leads to it.
             let is_container = |node: usize| parent.heap.nodes[node].cells.iter().any(|cell| *cell != Value::Unknown);
-            if parent.thread.is_alone && parent.heap.nodes[ANCHOR].cells[0] == Value::NULL && value.node().is_some_and(is_container) {
+            if parent.thread.is_alone
+                && parent.heap.nodes[ANCHOR].cells[0] == Value::NULL
+                && value.node().is_some_and(is_container)
+            {
                 (parent.heap.nodes[ANCHOR].cells[0], heap.nodes[ANCHOR].cells[0]) = (value, value);
             }
         }

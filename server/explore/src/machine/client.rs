@@ -66,7 +66,8 @@ impl Machine<'_, '_> {
     /// With no value, it is a removal.
     pub fn invoke(&mut self, structure: Structure, handle: &[Value], value: Option<i128>) -> Option<Invocation> {
         let owner = Owner::Local { function: structure.remove, name: None };
-        let out = if value.is_none() && structure.flag.is_some() { Some(self.blank(owner, structure.value)?) } else { None };
+        let out =
+            if value.is_none() && structure.flag.is_some() { Some(self.blank(owner, structure.value)?) } else { None };
         let arguments = Vec::from_iter(handle.iter().copied().chain(value.or(out).map(Value::Int)));
         let thread = self.begin(if value.is_some() { structure.insert } else { structure.remove }, &arguments)?;
         self.trace.push(Event { thread, site: None, deed: Deed::Invokes(value) });
@@ -80,12 +81,17 @@ impl Machine<'_, '_> {
             Value::Float(number) => Some(number as i128),
             _ => None,
         };
-        let written = invocation.out.and_then(|out| match self.memory.objects[self.memory.pointer(out)?.object].at(0).1.content {
-            Content::Value(value) => number(value),
-            Content::Bytes(0) => Some(0),
-            _ => None,
+        let written = invocation.out.and_then(|out| {
+            match self.memory.objects[self.memory.pointer(out)?.object].at(0).1.content {
+                Content::Value(value) => number(value),
+                Content::Bytes(0) => Some(0),
+                _ => None,
+            }
         });
-        [if let Status::Ended(result) = self.threads[invocation.thread].status { number(result) } else { None }, written]
+        [
+            if let Status::Ended(result) = self.threads[invocation.thread].status { number(result) } else { None },
+            written,
+        ]
     }
 
     pub fn respond(&mut self, invocation: Invocation, result: Option<Option<i128>>) {
@@ -106,7 +112,10 @@ impl Machine<'_, '_> {
         let is_shown = |at: &usize| match self.trace[*at].deed {
             Deed::Invokes(_) | Deed::Responds(_) => true,
             Deed::Reads { place, .. } | Deed::Writes { place, .. }
-                if matches!(self.memory.objects[place.0.object].owner, Owner::Local { .. }) => false,
+                if matches!(self.memory.objects[place.0.object].owner, Owner::Local { .. }) =>
+            {
+                false
+            }
             Deed::Frees(_) => self.trace[*at].thread > 0,
             _ => overlapping.contains(&self.trace[*at].thread),
         };

@@ -45,7 +45,12 @@ fn is_explained(discipline: Discipline, ended: &[(Call, Response)], left: u32, c
         let after = match (ended[at].1, discipline, contents) {
             (Response::Inserted(value), ..) => &[contents, &[value]].concat()[..],
             (Response::Removed(None), _, []) => contents,
-            (Response::Removed(Some(value)), Discipline::Stack, [rest @ .., next]) | (Response::Removed(Some(value)), Discipline::Queue, [next, rest @ ..]) if value == *next => rest,
+            (Response::Removed(Some(value)), Discipline::Stack, [rest @ .., next])
+            | (Response::Removed(Some(value)), Discipline::Queue, [next, rest @ ..])
+                if value == *next =>
+            {
+                rest
+            }
             _ => return false,
         };
         is_explained(discipline, ended, left & !(1 << at), after)
@@ -90,7 +95,9 @@ impl Run<'_, '_, '_> {
             (Status::Ready | Status::Spinning, ..) => return Some(()),
             (Status::Stopped, ..) => return None,
             (_, Some(value), _) => Response::Inserted(value),
-            (_, _, [result, _]) if self.structure.flag.is_none() => Response::Removed(Some(result?).filter(|_| result != self.nothing)),
+            (_, _, [result, _]) if self.structure.flag.is_none() => {
+                Response::Removed(Some(result?).filter(|_| result != self.nothing))
+            }
             (_, _, [flag, _]) if (flag? == 0) == (self.nothing.unwrap_or(0) == 0) => Response::Removed(None),
             (_, _, [_, written]) => Response::Removed(Some(written?)),
         };
@@ -100,7 +107,8 @@ impl Run<'_, '_, '_> {
     }
 
     fn is_wrong(&self) -> bool {
-        self.running.is_empty() && !is_explained(self.structure.discipline, &self.ended, (1 << self.ended.len()) - 1, &[])
+        self.running.is_empty()
+            && !is_explained(self.structure.discipline, &self.ended, (1 << self.ended.len()) - 1, &[])
     }
 
     fn play(&mut self, calls: u64, random: &mut Rng) -> Option<Witness> {
@@ -135,9 +143,14 @@ impl Run<'_, '_, '_> {
 
 /// Every site in the operations, and in what they call.
 fn sites(db: &dyn Db, program: Program<'_>, structure: Structure) -> FxHashSet<Site> {
-    let (mut pending, mut seen, mut sites) = (vec![structure.insert, structure.remove], FxHashSet::default(), FxHashSet::default());
+    let (mut pending, mut seen, mut sites) =
+        (vec![structure.insert, structure.remove], FxHashSet::default(), FxHashSet::default());
     while let Some(function) = pending.pop() {
-        for instr in racelens_ir::body(db, program, function).filter(|_| seen.insert(function)).into_iter().flat_map(|body| body.instrs()) {
+        for instr in racelens_ir::body(db, program, function)
+            .filter(|_| seen.insert(function))
+            .into_iter()
+            .flat_map(|body| body.instrs())
+        {
             sites.insert(Site { function, span: instr.span });
             if let Op::Call { callee: Callee::Value(Operand::Function(callee)), .. } = instr.op {
                 pending.push(callee);

@@ -9,7 +9,10 @@ use racelens_ir::{Program, program};
 use racelens_syntax::{Db, GapKind};
 
 use super::{Context, Evidence};
-use crate::{Assertion, AssertionKind, Certainty, Code, Depth, Finding, FindingSite, Gap, Location, Mark, Report, Schedule, Status, mentions, naming};
+use crate::{
+    Assertion, AssertionKind, Certainty, Code, Depth, Finding, FindingSite, Gap, Location, Mark, Report, Schedule,
+    Status, mentions, naming,
+};
 
 /// A comment, and what it declares or what is wrong with it.
 pub struct Declaration {
@@ -30,13 +33,19 @@ fn marked(db: &dyn Db, program: Program<'_>, mark: Location) -> Vec<Site> {
 
 pub fn declarations(db: &dyn Db, program: Program<'_>) -> Vec<Declaration> {
     let (mut found, mut marks) = (Vec::<Declaration>::new(), Vec::new());
-    for (unit, file) in program::units(db, program).iter().flat_map(|unit| structures::own_files(db, *unit).map(|file| (*unit, file))) {
+    for (unit, file) in
+        program::units(db, program).iter().flat_map(|unit| structures::own_files(db, *unit).map(|file| (*unit, file)))
+    {
         for (range, directive) in structures::directives(db, file) {
             let location = Location { file, start: range.start, end: range.end };
             if *directive == Directive::Point {
                 marks.extend(marked(db, program, location));
             } else if found.iter().all(|known| known.location != location) {
-                found.push(Declaration { location, structure: Structure::new(db, program, unit, *directive), marks: Vec::new() });
+                found.push(Declaration {
+                    location,
+                    structure: Structure::new(db, program, unit, *directive),
+                    marks: Vec::new(),
+                });
             }
         }
     }
@@ -46,7 +55,12 @@ pub fn declarations(db: &dyn Db, program: Program<'_>) -> Vec<Declaration> {
 
 impl Declaration {
     /// There is none if the declaration is wrong, or the stage is left out.
-    pub fn proof<'db>(&self, db: &'db dyn Db, program: Program<'db>, method: Method) -> Option<&'db Result<Facts, Obstacle>> {
+    pub fn proof<'db>(
+        &self,
+        db: &'db dyn Db,
+        program: Program<'db>,
+        method: Method,
+    ) -> Option<&'db Result<Facts, Obstacle>> {
         let structure = *self.structure.as_ref().ok().filter(|_| program.options(db).runs(Stage::Shape))?;
         Some(shape::linearizability(db, program, structure, self.marks.clone(), method))
     }
@@ -60,9 +74,15 @@ pub(crate) fn noun(structure: Structure) -> &'static str {
 fn reason(obstacle: Obstacle) -> (Option<Site>, String) {
     match obstacle {
         Obstacle::Violation => (None, "no choice of linearization points agrees with the sequential order".into()),
-        Obstacle::Frees(site) => (site, "the proof assumes that no node is freed while other threads may reach it".into()),
-        Obstacle::Weak(site) => (site, "the proof assumes sequential consistency, and an atomic access has a weaker order".into()),
-        Obstacle::Races(site) => (Some(site), "the proof assumes sequential consistency, and a plain access races".into()),
+        Obstacle::Frees(site) => {
+            (site, "the proof assumes that no node is freed while other threads may reach it".into())
+        }
+        Obstacle::Weak(site) => {
+            (site, "the proof assumes sequential consistency, and an atomic access has a weaker order".into())
+        }
+        Obstacle::Races(site) => {
+            (Some(site), "the proof assumes sequential consistency, and a plain access races".into())
+        }
         Obstacle::Unsupported(site, what) => (site, format!("the proof can't follow {what}")),
         Obstacle::Budget => (None, "the operations are too large for the proof".into()),
     }
@@ -72,7 +92,9 @@ fn reason(obstacle: Obstacle) -> (Option<Site>, String) {
 fn summary(witness: &Witness) -> String {
     let call = |step: &racelens_explore::Step| {
         let name = witness.threads[step.thread].name();
-        let argument = witness.steps.iter().find_map(|own| if let Deed::Invokes(value) = own.deed { value.filter(|_| own.thread == step.thread) } else { None });
+        let argument = witness.steps.iter().find_map(|own| {
+            if let Deed::Invokes(value) = own.deed { value.filter(|_| own.thread == step.thread) } else { None }
+        });
         Some(match step.deed {
             Deed::Responds(None) => format!("`{name}({})`", argument?),
             Deed::Responds(Some(None)) => format!("`{name}` finds nothing"),
@@ -87,13 +109,17 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     let Context { db, program, depth, .. } = *context;
     for declaration in declarations(db, program).into_iter().filter(|_| depth == Depth::Full) {
         let (location, proof) = (declaration.location, declaration.proof(db, program, Method::FULL));
-        let mut verdict = |status| report.assertions.push(Assertion { kind: AssertionKind::Linearizable, location, status });
+        let mut verdict =
+            |status| report.assertions.push(Assertion { kind: AssertionKind::Linearizable, location, status });
         if let Some(Ok(_)) = proof {
             verdict(Status::Proved);
             continue;
         }
-        let (structure, obstacle) = (declaration.structure.as_ref().ok().copied(), proof.and_then(|proof| proof.as_ref().err()).copied());
-        let witness = structure.filter(|_| program.options(db).runs(Stage::Explore)).and_then(|structure| racelens_explore::history(db, program, structure));
+        let (structure, obstacle) =
+            (declaration.structure.as_ref().ok().copied(), proof.and_then(|proof| proof.as_ref().err()).copied());
+        let witness = structure
+            .filter(|_| program.options(db).runs(Stage::Explore))
+            .and_then(|structure| racelens_explore::history(db, program, structure));
         verdict(if witness.is_some() { Status::Violated } else { Status::Unproved });
         let (site, why) = match (&declaration.structure, obstacle) {
             (Err(mistake), _) => (None, mistake.clone()),
@@ -103,12 +129,24 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
         let cause = site.and_then(|site| context.locate(site));
         if obstacle != Some(Obstacle::Violation) {
             let kind = if obstacle == Some(Obstacle::Budget) { GapKind::Budget } else { GapKind::Unsupported };
-            report.gaps.push(Gap { kind, location: cause.unwrap_or(location), message: format!("linearizability is not proved: {why}") });
+            report.gaps.push(Gap {
+                kind,
+                location: cause.unwrap_or(location),
+                message: format!("linearizability is not proved: {why}"),
+            });
         }
-        let names = structure.map_or(Vec::new(), |structure| vec![structure.insert.name().as_str(), structure.remove.name().as_str()]);
+        let names = structure
+            .map_or(Vec::new(), |structure| vec![structure.insert.name().as_str(), structure.remove.name().as_str()]);
         let message = match (structure, witness) {
-            (Some(structure), Some(witness)) => format!("{} are not a linearizable {}: no sequential order explains {}", naming::listed(&names), noun(structure), summary(witness)),
-            (Some(structure), None) => format!("{} are not proved to be a linearizable {}: {why}", naming::listed(&names), noun(structure)),
+            (Some(structure), Some(witness)) => format!(
+                "{} are not a linearizable {}: no sequential order explains {}",
+                naming::listed(&names),
+                noun(structure),
+                summary(witness)
+            ),
+            (Some(structure), None) => {
+                format!("{} are not proved to be a linearizable {}: {why}", naming::listed(&names), noun(structure))
+            }
             (None, _) => format!("this declaration is not understood: {why}"),
         };
         let has_evidence = structure.is_none() || obstacle == Some(Obstacle::Violation);

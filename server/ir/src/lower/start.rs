@@ -40,7 +40,10 @@ pub(crate) fn start(db: &dyn Db, program: Program<'_>, unit: Unit) -> Body {
     };
     for &constructor in &entries.constructors {
         let arguments = if entries.main.is_none() { outside_arguments(&mut lowerer, constructor) } else { Vec::new() };
-        lowerer.code.emit(call(constructor, arguments.into_iter().map(|value| Passing { value, pointee: None }).collect()), span);
+        lowerer.code.emit(
+            call(constructor, arguments.into_iter().map(|value| Passing { value, pointee: None }).collect()),
+            span,
+        );
     }
     for &function in &entries.concurrent {
         let arguments = outside_arguments(&mut lowerer, function);

@@ -49,7 +49,9 @@ impl Snapshot {
         });
         let assertions = self.reports(Depth::Full).flat_map(|(_, report)| report.assertions);
         let proved = assertions.filter(|assertion| {
-            !matches!(assertion.kind, racelens_ide::AssertionKind::Check(_)) && assertion.status == Status::Proved && assertion.location.file == file
+            !matches!(assertion.kind, racelens_ide::AssertionKind::Check(_))
+                && assertion.status == Status::Proved
+                && assertion.location.file == file
         });
         let ends = proved
             .map(|assertion| self.range(assertion.location).end)

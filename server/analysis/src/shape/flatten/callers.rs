@@ -11,13 +11,15 @@ use crate::shape::specification::Tag;
 impl Flattener<'_, '_> {
     pub(super) fn callers(&mut self, structure: Structure) {
         let size = Some(racelens_ir::program::program_target(self.db, self.program).pointer);
-        let anchor = Place { base: Argument::Value(Value::to(ANCHOR)), offset: Some(0), size, is_pointer: true, order: None };
+        let anchor =
+            Place { base: Argument::Value(Value::to(ANCHOR)), offset: Some(0), size, is_pointer: true, order: None };
         let object = self.register();
         if let Handle::Blank(ty) = structure.handle {
             let node = self.define(Instruction::Allocate { zeroed: true, may_fail: false });
             self.emit(Instruction::Retype(node, ty), Some(object));
         }
-        let handle = Vec::from_iter((structure.handle != Handle::None).then_some(Term::Argument(Argument::Register(object))));
+        let handle =
+            Vec::from_iter((structure.handle != Handle::None).then_some(Term::Argument(Argument::Register(object))));
         if let Some(init) = structure.init {
             self.call(init, &handle, (structure.handle == Handle::FromInit).then_some(object));
         }

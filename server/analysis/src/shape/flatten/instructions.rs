@@ -30,7 +30,9 @@ impl Flattener<'_, '_> {
         };
         let distance = |step: &Step| match *step {
             Step::Shift(bytes) => Some(bytes),
-            Step::Element { index, stride, .. } | Step::Advance { index, stride } => index.int()?.checked_mul(stride.into())?.try_into().ok(),
+            Step::Element { index, stride, .. } | Step::Advance { index, stride } => {
+                index.int()?.checked_mul(stride.into())?.try_into().ok()
+            }
         };
         (base, place.steps.iter().try_fold(0, |sum: i64, step| sum.checked_add(distance(step)?)))
     }
@@ -47,22 +49,39 @@ impl Flattener<'_, '_> {
     }
 
     /// With no type, it is to bytes.
-    fn access(&mut self, (base, offset): Address, ty: Option<Type>, order: Option<Order>, access: Access, result: Option<Register>) {
+    fn access(
+        &mut self,
+        (base, offset): Address,
+        ty: Option<Type>,
+        order: Option<Order>,
+        access: Access,
+        result: Option<Register>,
+    ) {
         let size = ty.and_then(Type::size);
         if let Term::Slot(slots, at) = base {
             let cells = self.slots[slots].cells.clone();
-            let own = cells.iter().find(|(cell, _)| offset.map(|offset| at + offset) == Some(cell.offset) && size == Some(cell.size()));
+            let own = cells
+                .iter()
+                .find(|(cell, _)| offset.map(|offset| at + offset) == Some(cell.offset) && size == Some(cell.size()));
             match (own, access) {
                 (Some(cell), Access::Load) => return self.emit(Instruction::Move(Argument::Register(cell.1)), result),
                 (Some(cell), Access::Store(value)) => return self.emit(Instruction::Move(value), Some(cell.1)),
                 (_, Access::Touch { writes }) if cells.iter().all(|cell| !cell.0.is_pointer()) => {
                     let changed = cells.iter().map(|cell| Some(cell.1)).filter(|_| writes);
-                    return changed.chain([result]).for_each(|register| self.emit(Instruction::Move(UNKNOWN), register));
+                    return changed
+                        .chain([result])
+                        .for_each(|register| self.emit(Instruction::Move(UNKNOWN), register));
                 }
                 _ => {}
             }
         }
-        let place = code::Place { base: self.argument(base), offset, size, is_pointer: ty.is_some_and(|ty| ty.pointee().is_some()), order };
+        let place = code::Place {
+            base: self.argument(base),
+            offset,
+            size,
+            is_pointer: ty.is_some_and(|ty| ty.pointee().is_some()),
+            order,
+        };
         self.emit(Instruction::Access(place, access), result);
     }
 
@@ -72,7 +91,14 @@ impl Flattener<'_, '_> {
         Argument::Register(result)
     }
 
-    fn scalar_access(&mut self, frame: &mut Frame, place: &Place, order: Option<Order>, access: Access, result: Option<Register>) {
+    fn scalar_access(
+        &mut self,
+        frame: &mut Frame,
+        place: &Place,
+        order: Option<Order>,
+        access: Access,
+        result: Option<Register>,
+    ) {
         let (address, is_bits) = (self.address(frame, place), place.bits.is_some());
         let access = if is_bits { Access::Touch { writes: !matches!(access, Access::Load) } } else { access };
         self.access(address, Some(place.ty).filter(|_| !is_bits), order, access, result);
@@ -81,7 +107,8 @@ impl Flattener<'_, '_> {
     /// A copy or a clearing of a whole object goes cell by cell.
     fn overwrite(&mut self, frame: &mut Frame, to: &Place, extent: Extent, from: Result<&Place, Operand>) {
         let (target, source) = (self.address(frame, to), from.map(|from| self.address(frame, from)));
-        let is_whole = extent == Extent::Typed || to.ty.size().is_some_and(|size| extent == Extent::Bytes(Operand::Int(size.into())));
+        let is_whole = extent == Extent::Typed
+            || to.ty.size().is_some_and(|size| extent == Extent::Bytes(Operand::Int(size.into())));
         let (ty, all) = (Some(to.ty).filter(|_| is_whole), cells(to.ty));
         let is_covered = ty.and_then(Type::size).is_some() && !matches!(from, Err(byte) if byte != Operand::Int(0));
         if let Ok(source) = source {
@@ -119,15 +146,21 @@ impl Flattener<'_, '_> {
                 constant => return constant,
             },
             Rvalue::Cast { value, from, to } => Instruction::Cast(self.value(frame, value), from, to),
-            Rvalue::Binary(op @ (BinOp::Eq | BinOp::Ne), _, a, Operand::Int(0)) if !matches!(self.term(frame, a), Term::Argument(_)) => {
+            Rvalue::Binary(op @ (BinOp::Eq | BinOp::Ne), _, a, Operand::Int(0))
+                if !matches!(self.term(frame, a), Term::Argument(_)) =>
+            {
                 return Value::Int((op == BinOp::Ne).into()).into();
             }
-            Rvalue::Binary(op, scalar, a, b) => Instruction::Binary(op, scalar, self.value(frame, a), self.value(frame, b)),
+            Rvalue::Binary(op, scalar, a, b) => {
+                Instruction::Binary(op, scalar, self.value(frame, a), self.value(frame, b))
+            }
             Rvalue::Outside => {
                 self.code.is_open = true;
                 return Value::Foreign.into();
             }
-            Rvalue::Distance(..) | Rvalue::Input { .. } | Rvalue::Outcome { .. } | Rvalue::Compute(..) => return Value::Unknown.into(),
+            Rvalue::Distance(..) | Rvalue::Input { .. } | Rvalue::Outcome { .. } | Rvalue::Compute(..) => {
+                return Value::Unknown.into();
+            }
         };
         Term::Argument(self.define(instruction))
     }
@@ -145,32 +178,56 @@ impl Flattener<'_, '_> {
                 self.scalar_access(frame, place, order, Access::Store(value), None);
             }
             Op::Update { ref place, modify, value, order, .. } => {
-                let access = if modify == Modify::Exchange { Access::Exchange(self.value(frame, value)) } else { Access::Touch { writes: true } };
+                let access = if modify == Modify::Exchange {
+                    Access::Exchange(self.value(frame, value))
+                } else {
+                    Access::Touch { writes: true }
+                };
                 self.scalar_access(frame, place, Some(order), access, result);
             }
             Op::CompareSwap { ref place, expected, desired, order, on_failure, .. } => {
                 let access = Access::CompareSwap(self.value(frame, expected), self.value(frame, desired));
-                self.scalar_access(frame, place, Some(if order == Order::SeqCst { on_failure } else { order }), access, result);
+                self.scalar_access(
+                    frame,
+                    place,
+                    Some(if order == Order::SeqCst { on_failure } else { order }),
+                    access,
+                    result,
+                );
             }
             Op::Read(ref place, extent) => {
                 let address = self.address(frame, place);
-                self.access(address, Some(place.ty).filter(|_| extent == Extent::Typed), None, Access::Touch { writes: false }, None);
+                self.access(
+                    address,
+                    Some(place.ty).filter(|_| extent == Extent::Typed),
+                    None,
+                    Access::Touch { writes: false },
+                    None,
+                );
             }
             Op::Fill(ref place, extent, byte) => self.overwrite(frame, place, extent, Err(byte)),
             Op::Copy { ref to, ref from, extent } => self.overwrite(frame, to, extent, Ok(from)),
-            Op::Allocate { zeroed, .. } => self.emit(Instruction::Allocate { zeroed, may_fail: self.allocations_fail }, result),
+            Op::Allocate { zeroed, .. } => {
+                self.emit(Instruction::Allocate { zeroed, may_fail: self.allocations_fail }, result)
+            }
             Op::Free(pointer) => self.on_object(frame, pointer, Access::Free, None),
             Op::Call { callee, ref arguments, .. } => {
                 let arguments = Vec::from_iter(arguments.iter().map(|argument| self.term(frame, argument.value)));
                 match callee {
-                    Callee::Value(callee) => self.for_each_callee(frame, callee, |this, function| this.call(function, &arguments, result)),
+                    Callee::Value(callee) => {
+                        self.for_each_callee(frame, callee, |this, function| this.call(function, &arguments, result))
+                    }
                     Callee::Opaque => self.unknown_call(&arguments, result),
                 }
             }
-            Op::Lock { lock, mode: LockMode::Exclusive, busy, .. } => self.on_object(frame, lock, Access::Lock(busy), result),
+            Op::Lock { lock, mode: LockMode::Exclusive, busy, .. } => {
+                self.on_object(frame, lock, Access::Lock(busy), result)
+            }
             Op::Unlock(lock) => self.on_object(frame, lock, Access::Unlock, None),
             Op::Wait { lock, .. } => {
-                [Access::Unlock, Access::Lock(None)].into_iter().for_each(|access| self.on_object(frame, lock, access, None));
+                [Access::Unlock, Access::Lock(None)]
+                    .into_iter()
+                    .for_each(|access| self.on_object(frame, lock, access, None));
                 self.emit(Instruction::Move(UNKNOWN), result);
             }
             Op::Sync { op: SyncOp::SetKind, object, .. } if matches!(self.term(frame, object), Term::Argument(_)) => {

@@ -68,8 +68,17 @@ pub(super) fn flatten(db: &dyn Db, program: Program<'_>, structure: Option<Struc
     let mut in_memory = FxHashSet::default();
     for _ in 0..MOST_PASSES {
         let (known, code, allocations_fail) = (in_memory.len(), Code::default(), structure.is_none());
-        let mut flattener =
-            Flattener { db, program, code, registers: 0, slots: Vec::new(), in_memory: &mut in_memory, calls: Vec::new(), site: None, allocations_fail };
+        let mut flattener = Flattener {
+            db,
+            program,
+            code,
+            registers: 0,
+            slots: Vec::new(),
+            in_memory: &mut in_memory,
+            calls: Vec::new(),
+            site: None,
+            allocations_fail,
+        };
         let start = flattener.label();
         flattener.enter(start);
         match structure {
@@ -79,7 +88,8 @@ pub(super) fn flatten(db: &dyn Db, program: Program<'_>, structure: Option<Struc
         flattener.emit(Instruction::End, None);
         flattener.initialise(start);
         let Flattener { mut code, registers, .. } = flattener;
-        (code.lines.len() < MOST_LINES && code.variables.len() < MOST_VARIABLES && registers < Register::MAX.into()).then_some(())?;
+        (code.lines.len() < MOST_LINES && code.variables.len() < MOST_VARIABLES && registers < Register::MAX.into())
+            .then_some(())?;
         if in_memory.len() == known {
             code.complete(registers);
             return Some(code);
@@ -140,7 +150,9 @@ impl Flattener<'_, '_> {
 
     fn term(&mut self, frame: &mut Frame, operand: Operand) -> Term {
         match operand {
-            Operand::Var(var) => *frame.terms[var.index()].get_or_insert_with(|| Term::Argument(Argument::Register(self.register()))),
+            Operand::Var(var) => {
+                *frame.terms[var.index()].get_or_insert_with(|| Term::Argument(Argument::Register(self.register())))
+            }
             Operand::Int(number) => Value::number(number).into(),
             Operand::Function(function) => Term::Function(function),
             Operand::Float(_) | Operand::Unknown => Value::Unknown.into(),
@@ -158,7 +170,10 @@ impl Flattener<'_, '_> {
 
     /// A constant that is a register's only value stands for it.
     fn assign(&mut self, frame: &mut Frame, var: Var, term: Term) {
-        if frame.definitions[var.index()] == 1 && frame.terms[var.index()].is_none() && !matches!(term, Term::Argument(Argument::Register(_))) {
+        if frame.definitions[var.index()] == 1
+            && frame.terms[var.index()].is_none()
+            && !matches!(term, Term::Argument(Argument::Register(_)))
+        {
             return frame.terms[var.index()] = Some(term);
         }
         let (value, result) = (self.argument(term), self.destination(frame, var));
@@ -179,10 +194,17 @@ impl Flattener<'_, '_> {
 
     fn call(&mut self, function: Symbol, arguments: &[Term], result: Option<Register>) {
         let Some(body) = body(self.db, self.program, function) else { return self.unknown_call(arguments, result) };
-        if body.damaged || !body.gaps.is_empty() || body.varargs.is_some() || self.calls.contains(&function) || self.code.lines.len() > MOST_LINES {
-            return self.emit(Instruction::Unsupported("a call that is recursive, variadic or not wholly parsed"), None);
+        if body.damaged
+            || !body.gaps.is_empty()
+            || body.varargs.is_some()
+            || self.calls.contains(&function)
+            || self.code.lines.len() > MOST_LINES
+        {
+            return self
+                .emit(Instruction::Unsupported("a call that is recursive, variadic or not wholly parsed"), None);
         }
-        let mut frame = Frame { function, terms: vec![None; body.locals.len()], definitions: vec![0; body.locals.len()] };
+        let mut frame =
+            Frame { function, terms: vec![None; body.locals.len()], definitions: vec![0; body.locals.len()] };
         let defined = body.instrs().filter_map(|instr| instr.op.defines()).map(Var::index);
         defined.chain(0..body.parameters).for_each(|var| frame.definitions[var] += 1);
         for (local, var) in body.locals.iter().zip((0..).map(Var)) {
@@ -214,13 +236,20 @@ impl Flattener<'_, '_> {
         match *jump {
             Jump::Goto(to) => self.go(labels[to.index()]),
             Jump::Branch(test, then, otherwise) => match self.term(frame, test) {
-                Term::Argument(test) => self.emit(Instruction::Branch(test, labels[then.index()], labels[otherwise.index()]), None),
+                Term::Argument(test) => {
+                    self.emit(Instruction::Branch(test, labels[then.index()], labels[otherwise.index()]), None)
+                }
                 _ => self.go(labels[then.index()]),
             },
             Jump::Switch { value, ref cases, default } => {
                 let (value, wide) = (self.value(frame, value), Scalar::Int { bits: 64, signed: true });
                 for &(least, most, to) in cases {
-                    let test = Instruction::Binary(BinOp::Eq, wide, value, if least == most { Argument::Value(Value::number(least)) } else { UNKNOWN });
+                    let test = Instruction::Binary(
+                        BinOp::Eq,
+                        wide,
+                        value,
+                        if least == most { Argument::Value(Value::number(least)) } else { UNKNOWN },
+                    );
                     let (test, next) = (self.define(test), self.label());
                     self.emit(Instruction::Branch(test, labels[to.index()], next), None);
                     self.enter(next);

@@ -1,0 +1,151 @@
+//! What the `shape` stage adds, and that it proves no broken stack or queue.
+
+use racelens_analysis::shape::{self, Method};
+use racelens_ir::options::MemoryModel;
+use rayon::prelude::*;
+use serde_json::Value;
+
+use crate::support::*;
+
+fn example(name: &str) -> String {
+    std::fs::read_to_string(repository().join("fixtures/shape").join(name).with_extension("c")).unwrap()
+}
+
+fn changed(name: &str, old: &str, new: &str) -> String {
+    assert!(example(name).contains(old), "{name}: {old}");
+    example(name).replacen(old, new, 1)
+}
+
+fn check(text: &str, arguments: &[&str]) -> Value {
+    Folder::new(&[("main.c", text)]).check(arguments)
+}
+
+fn verdict(report: &Value) -> &str {
+    items(&report["assertions"]).iter().find(|one| one["kind"] == "linearizable").unwrap()["status"].as_str().unwrap()
+}
+
+#[test]
+fn the_example_of_the_paper_needs_the_refined_transformer() {
+    crate::generated::analyse_without(&example("publish"), MemoryModel::Sc, &[], |db, program| {
+        let failing =
+            |is_refined| shape::invariant(db, program, Method { is_refined, ..Method::FULL }).unwrap().failing.len();
+        assert_eq!([failing(true), failing(false)], [1, 2]);
+    });
+}
+
+#[test]
+fn no_broken_version_is_proved_and_each_has_a_history() {
+    let swap = "while (!atomic_compare_exchange_strong(&top, &seen, seen->next));";
+    let broken = [
+        ("treiber", swap, "while (0); top = seen->next;"),
+        ("treiber", swap, "while (!atomic_compare_exchange_strong(&top, &seen, NULL));"),
+        ("treiber", swap, "while (0); if (!atomic_compare_exchange_strong(&top, &seen, seen->next)) return false;"),
+        (
+            "treiber",
+            "    n->next = seen;\n  } while (!atomic_compare_exchange_strong(&top, &seen, n));",
+            "n->next = 0; } while (!atomic_compare_exchange_strong(&top, &seen, n)); n->next = seen;",
+        ),
+        ("treiber", "*value = seen->value;", "*value = seen->value + 1;"),
+        ("treiber", "stack(", "queue("),
+        (
+            "treiber-builtins",
+            "  while (!replace(&stack->first, &cell->below, cell)) continue;",
+            "replace(&stack->first, &cell->below, cell);",
+        ),
+        (
+            "two-lock-queue",
+            "  pthread_mutex_lock(&tail_lock);\n  tail->next = n;",
+            "tail->next = n; pthread_mutex_lock(&tail_lock);",
+        ),
+        (
+            "two-lock-queue",
+            "  head = first;\n  pthread_mutex_unlock(&head_lock);",
+            "pthread_mutex_unlock(&head_lock); head = first;",
+        ),
+        ("two-lock-queue", "  tail = n;\n", ""),
+        ("two-lock-queue", "first->value;", "head->value;"),
+        ("two-lock-queue", "queue(", "stack("),
+        (
+            "two-lock-queue-spinning",
+            "  leave(&fifo->out);\n  if (status == 0) *payload = entry->payload;",
+            "leave(&fifo->out); if (status == 0) *payload = fifo->out.entry->payload;",
+        ),
+        (
+            "two-lock-queue-spinning",
+            "while (atomic_flag_test_and_set(&end->busy)) {}",
+            "atomic_flag_test_and_set(&end->busy);",
+        ),
+        ("lock-free-queue", "atomic_compare_exchange_strong(&last->next, &next, n)", "last->next = n"),
+        ("lock-free-queue", "atomic_compare_exchange_strong(&head, &first, next)", "head = next"),
+        ("lock-free-queue", "*value = next->value;", "*value = last->value;"),
+        ("lock-free-queue", "&first, next)) return true;", "&first, next)) return true; return false;"),
+        ("lock-free-queue-late-tail", "return next->datum;", "return queue.front->datum;"),
+        (
+            "lock-free-queue-late-tail",
+            "while (!SWAP(queue.front, front, next));",
+            "while (0); SWAP(queue.front, front, next);",
+        ),
+    ];
+    let is_shown = |(name, old, new): &(&str, &str, &str)| {
+        let report = check(&changed(name, old, new), &["--memory-model", "sc"]);
+        let finding = items(&report["findings"]).iter().find(|finding| finding["code"] == "not-linearizable");
+        verdict(&report) == "violated" && finding.is_some_and(|finding| items(&finding["schedule"]).len() >= 4)
+    };
+    assert_eq!(Vec::from_iter(broken.par_iter().filter(|one| !is_shown(one)).collect::<Vec<_>>()), [&("", "", ""); 0]);
+}
+
+#[test]
+fn a_stack_that_frees_its_nodes_has_a_gap_and_its_aba_fault_is_found() {
+    let report = check(&changed("treiber", "  return true;", "  free(seen);\n  return true;"), &[]);
+    assert_eq!(verdict(&report), "violated");
+    assert!(each(&report["gaps"], "message")[0].contains("no node is freed"), "{report}");
+    let finding = items(&report["findings"]).iter().find(|finding| finding["code"] == "not-linearizable").unwrap();
+    assert!(each(&finding["schedule"], "message").iter().any(|step| step.starts_with("frees")), "{finding}");
+}
+
+#[test]
+fn no_proof_is_claimed_where_its_assumptions_fail_and_a_gap_says_why() {
+    let cases = [
+        (
+            changed("treiber", "atomic_load(&top)", "atomic_load_explicit(&top, memory_order_relaxed)"),
+            &[][..],
+            "a weaker order",
+        ),
+        (
+            changed("two-lock-queue", "*_Atomic next", "*next")
+                .replace("atomic_init(&n->next, NULL)", "n->next = NULL"),
+            &[],
+            "a plain access races",
+        ),
+        (changed("two-lock-queue", "  head = first;", "  free(head);\n  head = first;"), &[], "no node is freed"),
+        (changed("treiber", "(push, pop)", "(push, pull)"), &[], "`pull` is not a function"),
+        (changed("treiber", "(push, pop)", "(pop, push)"), &[], "should return the value"),
+        (changed("treiber", "(push, pop)", "(push"), &[], "it should read"),
+        (example("treiber"), &["--without", "shape,explore"], "is left out"),
+    ];
+    cases.par_iter().for_each(|(text, arguments, reason)| {
+        let report = check(text, arguments);
+        assert_eq!(verdict(&report), "unproved", "{reason}");
+        assert!(each(&report["gaps"], "message").iter().any(|gap| gap.contains(reason)), "{reason}: {report}");
+    });
+}
+
+#[test]
+fn leaving_the_stage_out_loses_proofs_null_checks_and_cleared_races() {
+    let open = |text: &str, without| {
+        let report = check(text, &["--checks", "null", "--without", without]);
+        let count = |code| each(&report["findings"], "code").into_iter().filter(|own| *own == code).count();
+        ["assertion", "data-race", "null-dereference"].map(count)
+    };
+    let [with, without] = ["explore", "explore,shape"].map(|stages| open(&example("taken-nodes"), stages));
+    assert!(with[..2] == [1, 1] && without[0] > 1 && without[1] > 1, "{with:?} {without:?}");
+    let [with, without] = ["explore", "explore,shape"].map(|stages| open(&example("lock-free-queue"), stages)[2]);
+    assert!(with == 1 && without > 1, "only the caller's pointer may be null: {with} {without}");
+}
+
+#[test]
+fn a_program_with_no_linked_structure_is_not_analysed() {
+    crate::generated::analyse_without(RACY, MemoryModel::Sc, &[], |db, program| {
+        assert!(shape::invariant(db, program, Method::FULL).is_none())
+    });
+}
