@@ -5,11 +5,11 @@ use racelens_ir::{Kind, Type};
 
 use crate::{IndexMap, IndexSet};
 
-/// A longer array has no cells, so nothing is known of what it holds.
+/// A longer array is one cell, so nothing is known of what it holds.
 const MOST_ELEMENTS: u64 = 4;
 const MOST_CELLS: usize = 32;
 
-/// A scalar, or a whole union, which is what most locks are.
+/// A scalar, or a whole union or array, which is what most locks are.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Cell {
     pub offset: i64,
@@ -40,7 +40,6 @@ pub(super) fn cells(ty: Type) -> Vec<Cell> {
             Kind::Array(element, Length::Fixed(count @ ..=MOST_ELEMENTS)) => {
                 (0..count).for_each(|index| add(element, offset + index * element.size().unwrap_or(0), all));
             }
-            Kind::Array(..) => {}
             _ => all.extend(ty.size().filter(|size| *size > 0).map(|_| Cell { offset: offset as i64, ty })),
         }
     }
