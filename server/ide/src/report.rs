@@ -190,7 +190,7 @@ impl Report {
                 program::programs(db, project).into_iter().enumerate().filter(|(_, program)| wanted(*program))
             {
                 workers::lower_ahead(db, project, position);
-                workers::analyse(db, program, depth);
+                workers::analyse(db, project, position, depth);
                 self.gaps.extend(gaps::gaps(db, program));
                 findings::add(db, program, position, depth, self);
             }

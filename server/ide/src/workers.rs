@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 use std::time::Instant;
 
 use racelens_analysis::{coarsen, ordering, pointers, races, summary, values, walk};
-use racelens_ir::{Program, Project, program};
+use racelens_ir::{Project, program};
 use racelens_syntax::items::{Role, Strength};
 use racelens_syntax::{Unit, limits, parse, unit};
 use rayon::prelude::*;
@@ -69,11 +69,16 @@ pub(crate) fn timed<T>(stage: &str, run: impl FnOnce() -> T) -> T {
 }
 
 /// Runs the static stages one by one.
-pub(crate) fn analyse(db: &Database, program: Program<'_>, depth: Depth) {
+pub(crate) fn analyse(db: &Database, project: Project, position: usize, depth: Depth) {
+    let program = program::programs(db, project)[position];
     let solution = timed("pointers", || pointers::solution(db, program));
     if solution.starts_threads {
         timed("summaries", || {
-            solution.reachable.iter().for_each(|function| _ = summary::summary(db, program, *function))
+            // Callees are found after their callers, so this order seldom has a thread wait for another.
+            solution.reachable.par_rchunks(16).for_each_with(db.clone(), |db, functions| {
+                let program = program::programs(db, project)[position];
+                functions.iter().rev().for_each(|function| _ = summary::summary(db, program, *function));
+            })
         });
         timed("contexts", || walk::walk(db, program));
         timed("races", || races::races(db, program));

@@ -153,7 +153,8 @@ pub fn proofs<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeMap<Site, Pro
 }
 
 /// The sites whose accesses the earlier stages have all cleared, and those that they have not.
-pub(crate) fn race_sites(db: &dyn Db, program: Program<'_>) -> (BTreeSet<Site>, BTreeSet<Site>) {
+#[salsa::tracked]
+pub(crate) fn race_sites<'db>(db: &'db dyn Db, program: Program<'db>) -> (BTreeSet<Site>, BTreeSet<Site>) {
     let (walk, races, cleared) = (walk(db, program), races(db, program), cleared_by_values(db, program));
     let mut open = BTreeSet::new();
     for (position, contended) in races.contended.iter().enumerate() {
@@ -163,6 +164,11 @@ pub(crate) fn race_sites(db: &dyn Db, program: Program<'_>) -> (BTreeSet<Site>, 
         open.extend(accesses.map(|access| walk.accesses[*access as usize].0.site));
     }
     (walk.accesses.iter().map(|(access, _)| access.site).filter(|site| !open.contains(site)).collect(), open)
+}
+
+/// It is far cheaper to ask than [`race_sites`], which is for programs that are known to be small.
+pub(crate) fn may_race(db: &dyn Db, program: Program<'_>) -> bool {
+    races(db, program).contended.iter().any(|contended| contended.verdict > Verdict::Guarded)
 }
 
 /// The pairs of nodes that may race, and of which the first is at a site.
@@ -202,22 +208,22 @@ fn clear(db: &dyn Db, graph: &Graph, sites: &BTreeSet<Site>, mut closed: BTreeSe
 /// The sites that the earlier stages leave open, and at which no access races.
 #[salsa::tracked]
 pub fn cleared<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeSet<Site> {
-    let (closed, open) = if has_atomics(db, program) { race_sites(db, program) } else { Default::default() };
-    let graph = (!open.is_empty()).then(|| unfolding(db, program)).flatten();
-    graph.map(|graph| clear(db, graph, &open, closed)).unwrap_or_default()
+    let graph = (may_race(db, program) && has_atomics(db, program)).then(|| unfolding(db, program)).flatten();
+    let of = |graph| clear(db, graph, &race_sites(db, program).1, race_sites(db, program).0.clone());
+    graph.map(of).unwrap_or_default()
 }
 
 /// The sites that race, but would not if every atomic access were sequentially consistent.
 #[salsa::tracked]
 pub fn racing_for_want_of_order<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeSet<Site> {
-    let (mut closed, open) = if has_atomics(db, program) { race_sites(db, program) } else { Default::default() };
+    let Some(graph) = has_atomics(db, program).then(|| unfolding(db, program)).flatten() else { return BTreeSet::new() };
+    let (mut closed, open) = race_sites(db, program).clone();
     let open = &open - cleared(db, program);
-    let Some(graph) = (!open.is_empty()).then(|| unfolding(db, program)).flatten() else { return BTreeSet::new() };
     let orders: BTreeMap<_, _> =
         weak_orders(graph, 0..graph.nodes.len()).map(|(key, _)| (key, Order::SeqCst)).collect();
     closed.extend(cleared(db, program));
     let stronger =
-        (!orders.is_empty()).then(|| unfolded(db, program, &Repair { orders, fences: Vec::new() })).flatten();
+        (!orders.is_empty() && !open.is_empty()).then(|| unfolded(db, program, &Repair { orders, fences: Vec::new() })).flatten();
     stronger.map(|graph| clear(db, &graph, &open, closed)).unwrap_or_default()
 }
 
@@ -267,8 +273,8 @@ pub fn examine(
     let outcome = match goal {
         Goal::Assertion(site) => search.fail(*site, model),
         Goal::Races(sites) => {
-            let closed = race_sites(db, program).0;
-            let pairs: Option<Vec<_>> = sites.iter().map(|site| conflicts(graph, *site, &closed)).collect();
+            let closed = &race_sites(db, program).0;
+            let pairs: Option<Vec<_>> = sites.iter().map(|site| conflicts(graph, *site, closed)).collect();
             search.reach_any(pairs.ok_or_else(Obstacle::default)?.concat())
         }
     };

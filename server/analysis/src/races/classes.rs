@@ -39,7 +39,7 @@ pub(super) enum Aim {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Class {
-    writes: bool,
+    pub writes: bool,
     atomic: bool,
     own: bool,
     /// It is to a `volatile` integer such as `sig_atomic_t`, and whether only signal handlers make it.

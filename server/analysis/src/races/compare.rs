@@ -55,7 +55,10 @@ pub(super) struct Comparer<'w> {
     bundles: Vec<Bundle>,
     /// The groups of a list of bundles, by class. Objects that the same pointers reach share these.
     mixes: IndexMap<Vec<u32>, Vec<(u32, Vec<u32>)>>,
-    outcomes: FxHashMap<(usize, usize), Outcome>,
+    /// The classes of each mix with whether they write, and those that do first. The vague ones are apart.
+    rivals: Vec<[Vec<(u32, bool)>; 2]>,
+    worsts: FxHashMap<(u32, u32, Verdict), Verdict>,
+    outcomes: FxHashMap<(usize, usize, Verdict), Outcome>,
     /// The pairs of mixes whose scattered races have been listed. Once is enough, since they have the same cause.
     listed: FxHashSet<(usize, usize)>,
 }
@@ -75,6 +78,8 @@ impl<'w> Comparer<'w> {
             groups,
             bundles,
             mixes: IndexMap::default(),
+            rivals: Vec::new(),
+            worsts: FxHashMap::default(),
             outcomes: FxHashMap::default(),
             listed: FxHashSet::default(),
         }
@@ -87,27 +92,44 @@ impl<'w> Comparer<'w> {
             let mut by_class: BTreeMap<u32, Vec<u32>> = BTreeMap::new();
             let groups = bundles.iter().flat_map(|bundle| &self.bundles[*bundle as usize].groups);
             groups.for_each(|&(class, group)| by_class.entry(class).or_default().push(group));
+            let mut rivals = [Vec::new(), Vec::new()];
+            for (&index, class) in by_class.keys().map(|index| (index, &self.classes.all[*index as usize])) {
+                rivals[usize::from(class.aim == Aim::Vague)].push((index, class.writes));
+            }
+            rivals.iter_mut().for_each(|some| some.sort_by_key(|(_, writes)| !writes));
+            self.rivals.push(rivals);
             Vec::from_iter(by_class)
         });
         index
     }
 
-    fn outcome(&mut self, own: usize, other: usize) -> Outcome {
-        let compute = || {
-            let mixes = [&self.mixes[own], &self.mixes[other]];
-            let [mut left, mut right] = mixes.map(|mix| vec![Verdict::Independent; mix.len()]);
-            for ((a, _), worst_a) in mixes[0].iter().zip(&mut left) {
-                for ((b, _), worst_b) in mixes[1].iter().zip(&mut right) {
-                    let vague = [a, b].iter().any(|class| self.classes.all[**class as usize].aim == Aim::Vague);
-                    if (*worst_a).min(*worst_b) < if vague { Verdict::Possible } else { Verdict::Likely } {
-                        let verdict = self.classes.verdict(*a, *b);
-                        (*worst_a, *worst_b) = (verdict.max(*worst_a), verdict.max(*worst_b));
+    /// The worst verdict on a class against a mix. It looks no further once that is `enough`.
+    fn worst(&mut self, class: u32, mix: usize, enough: Verdict) -> Verdict {
+        let own = self.classes.all[class as usize];
+        let enough = if own.aim == Aim::Vague { Verdict::Possible } else { enough };
+        let search = || {
+            let mut worst = Verdict::Independent;
+            for (rivals, most) in self.rivals[mix].iter().zip([enough, Verdict::Possible]) {
+                for &(other, _) in rivals.iter().take_while(|(_, writes)| own.writes || *writes) {
+                    if worst >= most {
+                        break;
                     }
+                    worst = worst.max(self.classes.verdict(class, other));
                 }
             }
-            Rc::new([left, right])
+            worst
         };
-        self.outcomes.entry((own, other)).or_insert_with(compute).clone()
+        *self.worsts.entry((class, mix as u32, enough)).or_insert_with(search)
+    }
+
+    fn outcome(&mut self, own: usize, other: usize, enough: Verdict) -> Outcome {
+        if let Some(known) = self.outcomes.get(&(own, other, enough)) {
+            return known.clone();
+        }
+        let outcome = Rc::new([(own, other), (other, own)].map(|(side, against)| {
+            (0..self.mixes[side].len()).map(|at| self.worst(self.mixes[side][at].0, against, enough)).collect()
+        }));
+        self.outcomes.entry((own, other, enough)).or_insert(outcome).clone()
     }
 
     /// Notes the classes of a mix whose verdict is at least `least`.
@@ -142,11 +164,11 @@ impl<'w> Comparer<'w> {
                     if extent.scattered && !self.listed.insert((mix, other_mix)) {
                         continue;
                     }
-                    let outcome = self.outcome(mix, other_mix);
+                    let outcome = self.outcome(mix, other_mix, most);
                     own.iter_mut().zip(&outcome[0]).for_each(|(worst, verdict)| *worst = (*verdict).max(*worst));
                     self.note(&mut tally, other_mix, &outcome[1], least, most);
                 } else if !extent.scattered && !spoiled {
-                    spoiled = self.outcome(other_mix, mix)[1].iter().any(|verdict| *verdict > Verdict::Guarded);
+                    spoiled = self.outcome(other_mix, mix, Verdict::Possible)[1].iter().any(|verdict| *verdict > Verdict::Guarded);
                 }
             }
             self.note(&mut tally, mix, &own, least, most);
@@ -167,7 +189,7 @@ impl<'w> Comparer<'w> {
             let location = Location { object, offsets: extent.offsets, size: extent.size };
             let is_racy = |verdict: &Verdict| *verdict > Verdict::Guarded;
             let is_collateral = !extent.scattered && is_racy(&verdict) && {
-                let alone = self.outcome(mix, mix)[0].iter().copied().max().unwrap_or(Verdict::Independent);
+                let alone = self.outcome(mix, mix, most)[0].iter().copied().max().unwrap_or(Verdict::Independent);
                 !is_racy(&alone) || (alone == Verdict::Possible && verdict == Verdict::Likely)
             };
             contended.push(Contended {

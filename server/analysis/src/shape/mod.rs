@@ -91,7 +91,8 @@ pub fn linearizability<'db>(
 }
 
 /// Whether a small program shares nodes that are linked, or that are reached through an atomic pointer.
-fn has_structure(db: &dyn Db, program: Program<'_>) -> bool {
+#[salsa::tracked(returns(copy))]
+fn has_structure<'db>(db: &'db dyn Db, program: Program<'db>) -> bool {
     let (solution, mut size, mut kinds) = (pointers::solution(db, program), 0, layout::Kinds::new());
     let mut bodies =
         solution.reachable.iter().filter_map(|function| Some((*function, racelens_ir::body(db, program, *function)?)));
@@ -128,7 +129,7 @@ pub fn invariant<'db>(db: &'db dyn Db, program: Program<'db>, method: Method) ->
     let is_ours = |thread: &crate::threads::Thread| thread.start != crate::threads::Start::Callback;
     let is_named = code.is_open && code.variables.iter().any(|variable| variable.linkage() == Linkage::External);
     (!is_named && walk(db, program).threads.threads.iter().all(is_ours)).then_some(())?;
-    let open = ordering::race_sites(db, program).1;
+    let open = &ordering::race_sites(db, program).1;
     let may_race = |site| open.contains(&site);
     let task =
         Task { structure: None, points: &[], method, needs_strong_orders: !is_sequential, may_race: Some(&may_race) };
@@ -152,5 +153,5 @@ fn is_wanted<'db>(db: &'db dyn Db, program: Program<'db>) -> bool {
 }
 
 pub fn facts<'db>(db: &'db dyn Db, program: Program<'db>) -> Option<&'db Facts> {
-    is_wanted(db, program).then(|| invariant(db, program, Method::FULL))?
+    (has_structure(db, program) && is_wanted(db, program)).then(|| invariant(db, program, Method::FULL))?
 }
