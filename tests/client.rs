@@ -64,7 +64,20 @@ impl Client {
         message["jsonrpc"] = "2.0".into();
         message.as_object_mut().unwrap().retain(|key, value| key != "params" || !value.is_null());
         let text = message.to_string();
-        write!(self.input.as_ref().unwrap(), "Content-Length: {}\r\n\r\n{text}", text.len()).unwrap();
+        self.send_bytes(format!("Content-Length: {}\r\n\r\n{text}", text.len()).as_bytes());
+    }
+
+    pub fn send_bytes(&mut self, bytes: &[u8]) {
+        self.input.as_ref().unwrap().write_all(bytes).unwrap();
+    }
+
+    /// In megabytes, on Linux.
+    pub fn memory(&self) -> Option<u64> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.server.id())).ok()?;
+        status
+            .lines()
+            .find_map(|line| line.strip_prefix("VmRSS:")?.trim_end_matches("kB").trim().parse::<u64>().ok())
+            .map(|size| size / 1024)
     }
 
     pub fn notify(&mut self, method: &str, params: Value) {

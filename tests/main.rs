@@ -1,10 +1,12 @@
 //! End-to-end tests. They are one binary, so that they link once.
 
 mod bad_input;
+mod baseline;
 mod client;
 mod coarsening;
 mod command_line;
 mod editor;
+mod endurance;
 mod fixes;
 mod fixtures;
 mod generated;

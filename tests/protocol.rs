@@ -126,3 +126,31 @@ fn a_cancelled_request_gets_an_error_and_the_server_goes_on() {
     assert!(response["error"]["code"] == -32800 || items(&response["result"]["items"]).len() == 1, "{response}");
     assert_eq!(client.pull("main.c").len(), 1);
 }
+
+#[test]
+fn a_malformed_message_gets_an_error_and_the_server_goes_on() {
+    let mut client = Client::plain(&[("main.c", RACY)]);
+    client.open("main.c");
+    let cases: [(&[u8], Value, i64); 7] = [
+        (b"Content-Length: 5\r\n\r\n{bad}", Value::Null, -32700),
+        (b"Content-Length: 2\r\n\r\n\xff\xfe", Value::Null, -32700),
+        (b"Content-Length: x\r\n\r\n", Value::Null, -32700),
+        (b"nonsense\r\n\r\n", Value::Null, -32700),
+        (b"Content-Length: 3\r\n\r\n{\"too\": \"long\"}", Value::Null, -32700),
+        (b"Content-Length: 2\r\n\r\n[]", Value::Null, -32600),
+        (b"Content-Length: 10\r\n\r\n{\"id\":700}", json!(700), -32600),
+    ];
+    for (bytes, id, code) in cases {
+        client.send_bytes(bytes);
+        let answer = client.wait(|message| message.get("error").is_some());
+        assert_eq!(
+            (&answer["id"], &answer["error"]["code"]),
+            (&id, &json!(code)),
+            "{}",
+            String::from_utf8_lossy(bytes)
+        );
+        assert_eq!(client.pull("main.c").len(), 1);
+    }
+    let id = client.begin("textDocument/hover", json!({"position": 3}));
+    assert_eq!(client.response(id)["error"]["code"], -32602);
+}

@@ -25,4 +25,4 @@ pub use location::Location;
 pub use racelens_ir::{Program, Project, program::programs};
 pub use report::*;
 pub use schedule::{Schedule, ScheduleStep};
-pub use workers::{pool, spare_pool};
+pub use workers::{background, pool, spare_pool};

@@ -170,6 +170,12 @@ pub struct Gap {
     pub message: String,
 }
 
+pub struct Progress {
+    pub done: usize,
+    pub total: usize,
+    pub doing: String,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Report {
     pub findings: Vec<Finding>,
@@ -183,14 +189,28 @@ pub struct Report {
 impl Report {
     /// Adds the programs of a project that are `wanted`. It must run in [`pool`](crate::pool).
     pub fn add(&mut self, db: &Database, project: Project, depth: Depth, wanted: impl Fn(Program<'_>) -> bool) {
+        self.add_watched(db, project, depth, wanted, &|_| {});
+    }
+
+    /// The same, and says how far it has got.
+    pub fn add_watched(
+        &mut self,
+        db: &Database,
+        project: Project,
+        depth: Depth,
+        wanted: impl Fn(Program<'_>) -> bool,
+        watch: &(dyn Fn(Progress) + Sync),
+    ) {
         // A panic must not take the report, or the server, with it.
         let outcome = panic::catch_unwind(AssertUnwindSafe(|| {
-            workers::index_ahead(db, project);
-            for (position, program) in
-                program::programs(db, project).into_iter().enumerate().filter(|(_, program)| wanted(*program))
-            {
+            workers::index_ahead(db, project, watch);
+            let programs = program::programs(db, project);
+            for (position, &program) in programs.iter().enumerate().filter(|(_, program)| wanted(**program)) {
+                let begin = |stage| watch(workers::progress(position, programs.len(), stage));
+                begin("lowering");
                 workers::lower_ahead(db, project, position);
-                workers::analyse(db, project, position, depth);
+                workers::analyse(db, project, position, depth, &begin);
+                begin("findings");
                 self.gaps.extend(gaps::gaps(db, program));
                 findings::add(db, program, position, depth, self);
             }

@@ -1,38 +1,75 @@
 //! The threads that run queries.
 
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
-use racelens_analysis::{coarsen, ordering, pointers, races, summary, values, walk};
+use racelens_analysis::{coarsen, locking, ordering, pointers, races, shape, summary, values, walk};
 use racelens_ir::{Project, program};
 use racelens_syntax::items::{Role, Strength};
 use racelens_syntax::{Unit, limits, parse, unit};
 use rayon::prelude::*;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
-use crate::{Database, Depth};
+use crate::{Database, Depth, Progress};
 
-fn new_pool() -> ThreadPool {
-    ThreadPoolBuilder::new().stack_size(limits::STACK_SIZE).build().expect("the system lets us start threads")
+/// With 0 threads, it has one for each core.
+fn new_pool(threads: usize) -> ThreadPool {
+    ThreadPoolBuilder::new()
+        .num_threads(threads)
+        .stack_size(limits::STACK_SIZE)
+        .build()
+        .expect("the system lets us start threads")
 }
 
 /// Queries must run here or in [`spare_pool`]: these threads have the stack that deeply nested input needs.
 pub fn pool() -> &'static ThreadPool {
-    static POOL: LazyLock<ThreadPool> = LazyLock::new(new_pool);
+    static POOL: LazyLock<ThreadPool> = LazyLock::new(|| new_pool(0));
     &POOL
 }
 
 /// For long work that an edit does not cancel.
 pub fn spare_pool() -> &'static ThreadPool {
-    static POOL: LazyLock<ThreadPool> = LazyLock::new(new_pool);
+    static POOL: LazyLock<ThreadPool> = LazyLock::new(|| new_pool(0));
+    &POOL
+}
+
+/// For work that nobody waits for. It holds a snapshot, so it must not queue behind what an edit does not cancel.
+pub fn background() -> &'static ThreadPool {
+    static POOL: LazyLock<ThreadPool> = LazyLock::new(|| new_pool(1));
     &POOL
 }
 
 /// Preprocesses a project's units side by side. Like all work done ahead, it changes no result.
-pub(crate) fn index_ahead(db: &Database, project: Project) {
+pub(crate) fn index_ahead(db: &Database, project: Project, watch: &(dyn Fn(Progress) + Sync)) {
+    let (done, total) = (AtomicUsize::new(0), project.units(db).len());
     project.units(db).par_iter().for_each_with(db.clone(), |db, unit| {
+        let done = done.fetch_add(1, Ordering::Relaxed);
+        watch(Progress { done, total, doing: format!("reading file {} of {total}", done + 1) });
         unit::index(db, *unit);
     });
+}
+
+const STAGES: [&str; 11] = [
+    "lowering",
+    "pointers",
+    "summaries",
+    "contexts",
+    "races",
+    "locks",
+    "values",
+    "ordering",
+    "coarsen",
+    "shape",
+    "findings",
+];
+
+/// At the start of a stage, in one of some programs.
+pub(crate) fn progress(position: usize, programs: usize, stage: &str) -> Progress {
+    let done = position * STAGES.len() + STAGES.iter().position(|own| *own == stage).unwrap_or(0);
+    let doing =
+        if programs > 1 { format!("program {} of {programs}: {stage}", position + 1) } else { stage.to_owned() };
+    Progress { done, total: programs * STAGES.len(), doing }
 }
 
 /// Parses and lowers a program's own items side by side.
@@ -69,27 +106,27 @@ pub(crate) fn timed<T>(stage: &str, run: impl FnOnce() -> T) -> T {
 }
 
 /// Runs the static stages one by one.
-pub(crate) fn analyse(db: &Database, project: Project, position: usize, depth: Depth) {
+pub(crate) fn analyse(db: &Database, project: Project, position: usize, depth: Depth, begin: &dyn Fn(&'static str)) {
+    let stage = |name, run: &dyn Fn()| (begin(name), timed(name, run)).1;
     let program = program::programs(db, project)[position];
-    let solution = timed("pointers", || pointers::solution(db, program));
+    stage("pointers", &|| _ = pointers::solution(db, program));
+    let solution = pointers::solution(db, program);
     if solution.starts_threads {
-        timed("summaries", || {
+        stage("summaries", &|| {
             // Callees are found after their callers, so this order seldom has a thread wait for another.
             solution.reachable.par_rchunks(16).for_each_with(db.clone(), |db, functions| {
                 let program = program::programs(db, project)[position];
                 functions.iter().rev().for_each(|function| _ = summary::summary(db, program, *function));
             })
         });
-        timed("contexts", || walk::walk(db, program));
-        timed("races", || races::races(db, program));
+        stage("contexts", &|| _ = walk::walk(db, program));
+        stage("races", &|| _ = races::races(db, program));
     }
-    timed("locks", || {
-        (racelens_analysis::locking::cycles(db, program), racelens_analysis::locking::misuses(db, program))
-    });
-    timed("values", || (values::values(db, program, values::Focus::Findings), values::cleared(db, program)));
+    stage("locks", &|| _ = (locking::cycles(db, program), locking::misuses(db, program)));
+    stage("values", &|| _ = (values::values(db, program, values::Focus::Findings), values::cleared(db, program)));
     if depth == Depth::Full {
-        timed("ordering", || (ordering::proofs(db, program), ordering::cleared(db, program)));
-        timed("coarsen", || (coarsen::proved(db, program), coarsen::cleared(db, program)));
-        timed("shape", || racelens_analysis::shape::facts(db, program));
+        stage("ordering", &|| _ = (ordering::proofs(db, program), ordering::cleared(db, program)));
+        stage("coarsen", &|| _ = (coarsen::proved(db, program), coarsen::cleared(db, program)));
+        stage("shape", &|| _ = shape::facts(db, program));
     }
 }

@@ -85,9 +85,11 @@ fn declaring(db: &dyn Db, unit: Unit, name: Name, tags: bool) -> impl Iterator<I
 /// All declarations of an identifier, merged.
 #[salsa::tracked(returns(copy), cycle_result = |_, _, _, _| None)]
 pub(crate) fn ordinary(db: &dyn Db, unit: Unit, name: Name) -> Option<Binding> {
-    let bindings =
-        declaring(db, unit, name, false).filter_map(|item| declares(db, unit, item.clone()).scope.names.get(&name));
-    bindings.copied().reduce(merge)
+    let mut bindings = declaring(db, unit, name, false)
+        .filter_map(|item| declares(db, unit, item.clone()).scope.names.get(&name))
+        .copied();
+    // A later `typedef` of the same name says no more, and may depend on this one.
+    bindings.next().map(|first| if let Binding::Type(_) = first { first } else { bindings.fold(first, merge) })
 }
 
 /// An identifier as an item sees it. One that declares it again, as in `extern typeof(f) f;`, sees the first one.

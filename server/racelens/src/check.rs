@@ -4,12 +4,14 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, bail};
-use racelens_ide::{Certainty, Project, Report};
+use racelens_ide::{Certainty, Depth, Project, Report};
 use racelens_syntax::{Contents, Db};
 
+use crate::baseline::Baseline;
 use crate::cli::CheckArgs;
 use crate::fixing;
 use crate::output::{self, Printer};
+use crate::progress::Bar;
 use crate::project::{Loader, Root, database, disk};
 use crate::settings::{self, Format, ProgramSettings, Settings};
 
@@ -64,8 +66,21 @@ fn load(loader: &mut Loader, root: &Root, given: &[PathBuf]) -> anyhow::Result<V
 }
 
 pub(crate) fn run(args: CheckArgs) -> anyhow::Result<ExitCode> {
-    let CheckArgs { paths, database, format, memory_model, checks, without, all, fix, list_fixes, compiler, flags } =
-        args;
+    let CheckArgs {
+        paths,
+        database,
+        format,
+        memory_model,
+        checks,
+        without,
+        all,
+        fix,
+        list_fixes,
+        baseline,
+        write_baseline,
+        compiler,
+        flags,
+    } = args;
     let current = disk::canonical(&std::env::current_dir().context("can't find the current folder")?);
     let root_path = find_root(&paths.first().map_or(current.clone(), |first| disk::canonical(first)), &current);
     let compile_commands = database.map(|folder| current.join(folder));
@@ -87,21 +102,29 @@ pub(crate) fn run(args: CheckArgs) -> anyhow::Result<ExitCode> {
     }
     // With no path, the current folder is meant, even where the settings are further up.
     let paths = if paths.is_empty() && !has_database && current != root.path { vec![current.clone()] } else { paths };
-    let mut loader = Loader::default();
+    let (mut loader, mut baseline) = (Loader::default(), baseline.as_deref().map(Baseline::read).transpose()?);
     let projects = load(&mut loader, &root, &paths)?;
     let (mut db, settings) = (loader.db, &root.settings);
+    let is_guessing = root.entries.is_none() && root.extra_flags.1.is_empty() && settings.flags.is_empty();
     racelens_ide::pool().install(move || {
         let mut report = Report::default();
         let format = settings.format.unwrap_or_default();
         projects.iter().filter(|_| fix).try_for_each(|project| fixing::apply(&mut db, *project, settings.least()))?;
         for &project in &projects {
-            let mut own = fixing::report(&db, project);
+            let (mut own, bar) = (Report::default(), Bar::new());
+            own.add_watched(&db, project, Depth::Full, |_| true, &|progress| bar.show(progress));
             if list_fixes || format != Format::Human {
                 fixing::list(&mut db, project, &mut own, settings.least(), list_fixes);
             }
             report.merge(&db, own);
         }
-        let printer = Printer { db: &db, report: &report, base: &current };
+        if let Some(path) = &write_baseline {
+            crate::baseline::write(path, &db, &report)?;
+            baseline = Some(Baseline::read(path)?);
+        }
+        let known = baseline.map_or(0, |baseline| baseline.apply(&db, &mut report));
+        let lacks_database = is_guessing && projects.iter().any(|project| project.units(&db).len() > 1);
+        let printer = Printer { db: &db, report: &report, base: &current, known, lacks_database };
         output::emit(|out| match format {
             Format::Human => printer.human(settings.all.unwrap_or(false), out),
             Format::Json => printer.json(out),

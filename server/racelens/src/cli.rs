@@ -61,6 +61,12 @@ pub(crate) struct CheckArgs {
     /// Try and list the fixes of every finding that is shown, however long that takes
     #[arg(long)]
     pub list_fixes: bool,
+    /// Leave out the findings that this file lists, so that only new ones fail the check
+    #[arg(long, value_name = "FILE")]
+    pub baseline: Option<PathBuf>,
+    /// List the findings in this file, and leave them out
+    #[arg(long, value_name = "FILE", conflicts_with = "baseline")]
+    pub write_baseline: Option<PathBuf>,
     /// The compiler to ask for its macros and include folders [default: the one on PATH]
     #[arg(long, value_name = "PROGRAM")]
     pub compiler: Option<PathBuf>,

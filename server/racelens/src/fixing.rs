@@ -14,7 +14,7 @@ use crate::project::disk;
 /// Each trial analyses the program again. Unasked, we try only as many as come to this many tokens in all.
 const TOKEN_BUDGET: usize = 24_000;
 
-pub(crate) fn report(db: &Database, project: Project) -> Report {
+fn report(db: &Database, project: Project) -> Report {
     let mut report = Report::default();
     report.add(db, project, Depth::Full, |_| true);
     report

@@ -1,11 +1,13 @@
 //! The command line, the language server, and project loading: all of racelens's input and output.
 //! This API is internal. The command line, its JSON and the protocol are what stays compatible.
 
+mod baseline;
 mod check;
 pub mod cli;
 mod explain;
 mod fixing;
 mod lsp;
 mod output;
+mod progress;
 pub mod project;
 pub mod settings;

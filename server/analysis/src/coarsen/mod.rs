@@ -110,7 +110,9 @@ pub fn proved<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeSet<Site> {
 /// The open sites whose accesses are coreachable with none that they conflict with.
 #[salsa::tracked]
 pub fn cleared<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeSet<Site> {
-    let Some(graph) = ordering::may_race(db, program).then(|| graph(db, program)).flatten() else { return BTreeSet::new() };
+    let Some(graph) = ordering::may_race(db, program).then(|| graph(db, program)).flatten() else {
+        return BTreeSet::new();
+    };
     let all = &ordering::race_sites(db, program).1 - ordering::cleared(db, program);
     let closed = closed_sites(db, program);
     let Some(net) = Net::new(graph, Trust::RaceFree { closed: &closed, sections: false }) else {

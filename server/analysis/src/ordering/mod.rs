@@ -216,14 +216,17 @@ pub fn cleared<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeSet<Site> {
 /// The sites that race, but would not if every atomic access were sequentially consistent.
 #[salsa::tracked]
 pub fn racing_for_want_of_order<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeSet<Site> {
-    let Some(graph) = has_atomics(db, program).then(|| unfolding(db, program)).flatten() else { return BTreeSet::new() };
+    let Some(graph) = has_atomics(db, program).then(|| unfolding(db, program)).flatten() else {
+        return BTreeSet::new();
+    };
     let (mut closed, open) = race_sites(db, program).clone();
     let open = &open - cleared(db, program);
     let orders: BTreeMap<_, _> =
         weak_orders(graph, 0..graph.nodes.len()).map(|(key, _)| (key, Order::SeqCst)).collect();
     closed.extend(cleared(db, program));
-    let stronger =
-        (!orders.is_empty() && !open.is_empty()).then(|| unfolded(db, program, &Repair { orders, fences: Vec::new() })).flatten();
+    let stronger = (!orders.is_empty() && !open.is_empty())
+        .then(|| unfolded(db, program, &Repair { orders, fences: Vec::new() }))
+        .flatten();
     stronger.map(|graph| clear(db, &graph, &open, closed)).unwrap_or_default()
 }
 

@@ -128,7 +128,7 @@ impl<'w> Classes<'w> {
             }
             self.timings.insert_full(Timing { threads: threads.clone(), company }).0 as u32
         });
-        let aim = if access.by >= Agent::Unknown { Aim::Vague } else { aim };
+        let aim = if access.by >= Agent::Unknown || access.is_remote { Aim::Vague } else { aim };
         let Access { atomic, own, locks, mut tenure, .. } = *access;
         if tenure.grip != Grip::None && access.targets.iter().any(|target| self.distrusted.contains(&target.object)) {
             tenure.grip = Grip::None;

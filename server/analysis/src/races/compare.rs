@@ -5,8 +5,8 @@
 //! would list it.
 
 use std::collections::BTreeMap;
-use std::rc::Rc;
 
+use fixedbitset::FixedBitSet;
 use racelens_domains::Strided;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -21,6 +21,8 @@ use crate::{IndexMap, IndexSet, Site};
 const LEAST_GUARDED: usize = 33;
 /// The same for what outside code hands in, which it has often not shared at all.
 const LEAST_GUARDED_OUTSIDE: usize = 50;
+/// To compare with so many is cheaper than to look the result up.
+const FEW_CLASSES: usize = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Extent {
@@ -44,8 +46,8 @@ pub(super) struct Bundle {
     pub spread: usize,
 }
 
-/// For each class of two mixes, its worst verdict against the other mix.
-type Outcome = Rc<[Vec<Verdict>; 2]>;
+/// Some classes with whether they write, and those that do first. The vague ones are apart.
+type Rivals = [Vec<(u32, bool)>; 2];
 
 pub(super) struct Comparer<'w> {
     walk: &'w Walk,
@@ -55,10 +57,10 @@ pub(super) struct Comparer<'w> {
     bundles: Vec<Bundle>,
     /// The groups of a list of bundles, by class. Objects that the same pointers reach share these.
     mixes: IndexMap<Vec<u32>, Vec<(u32, Vec<u32>)>>,
-    /// The classes of each mix with whether they write, and those that do first. The vague ones are apart.
-    rivals: Vec<[Vec<(u32, bool)>; 2]>,
+    /// Of each mix.
+    rivals: Vec<Rivals>,
+    /// The worst verdict on a class against a mix, by what is enough to know.
     worsts: FxHashMap<(u32, u32, Verdict), Verdict>,
-    outcomes: FxHashMap<(usize, usize, Verdict), Outcome>,
     /// The pairs of mixes whose scattered races have been listed. Once is enough, since they have the same cause.
     listed: FxHashSet<(usize, usize)>,
 }
@@ -66,8 +68,30 @@ pub(super) struct Comparer<'w> {
 /// The groups that have a part in something, and the locksets of their classes.
 #[derive(Default)]
 struct Tally {
-    groups: BTreeMap<u32, Verdict>,
+    groups: Vec<(u32, Verdict)>,
     locksets: IndexSet<u32>,
+}
+
+fn rivals(classes: &Classes<'_>, members: impl Iterator<Item = u32>) -> Rivals {
+    let mut rivals = Rivals::default();
+    for (index, class) in members.map(|index| (index, &classes.all[index as usize])) {
+        rivals[usize::from(class.aim == Aim::Vague)].push((index, class.writes));
+    }
+    rivals.iter_mut().for_each(|some| some.sort_by_key(|(_, writes)| !writes));
+    rivals
+}
+
+/// The worst verdict on a class against some others. It looks no further once that is `enough`.
+fn worst(classes: &mut Classes<'_>, class: u32, rivals: &Rivals, enough: Verdict) -> Verdict {
+    let (own, mut worst) = (classes.all[class as usize], Verdict::Independent);
+    for (rivals, most) in
+        rivals.iter().zip([if own.aim == Aim::Vague { Verdict::Possible } else { enough }, Verdict::Possible])
+    {
+        for &(other, _) in rivals.iter().take_while(|(_, writes)| own.writes || *writes) {
+            worst = if worst < most { worst.max(classes.verdict(class, other)) } else { break };
+        }
+    }
+    worst
 }
 
 impl<'w> Comparer<'w> {
@@ -80,7 +104,6 @@ impl<'w> Comparer<'w> {
             mixes: IndexMap::default(),
             rivals: Vec::new(),
             worsts: FxHashMap::default(),
-            outcomes: FxHashMap::default(),
             listed: FxHashSet::default(),
         }
     }
@@ -92,44 +115,29 @@ impl<'w> Comparer<'w> {
             let mut by_class: BTreeMap<u32, Vec<u32>> = BTreeMap::new();
             let groups = bundles.iter().flat_map(|bundle| &self.bundles[*bundle as usize].groups);
             groups.for_each(|&(class, group)| by_class.entry(class).or_default().push(group));
-            let mut rivals = [Vec::new(), Vec::new()];
-            for (&index, class) in by_class.keys().map(|index| (index, &self.classes.all[*index as usize])) {
-                rivals[usize::from(class.aim == Aim::Vague)].push((index, class.writes));
-            }
-            rivals.iter_mut().for_each(|some| some.sort_by_key(|(_, writes)| !writes));
-            self.rivals.push(rivals);
+            self.rivals.push(rivals(&self.classes, by_class.keys().copied()));
             Vec::from_iter(by_class)
         });
         index
     }
 
-    /// The worst verdict on a class against a mix. It looks no further once that is `enough`.
     fn worst(&mut self, class: u32, mix: usize, enough: Verdict) -> Verdict {
-        let own = self.classes.all[class as usize];
-        let enough = if own.aim == Aim::Vague { Verdict::Possible } else { enough };
-        let search = || {
-            let mut worst = Verdict::Independent;
-            for (rivals, most) in self.rivals[mix].iter().zip([enough, Verdict::Possible]) {
-                for &(other, _) in rivals.iter().take_while(|(_, writes)| own.writes || *writes) {
-                    if worst >= most {
-                        break;
-                    }
-                    worst = worst.max(self.classes.verdict(class, other));
-                }
-            }
-            worst
-        };
-        *self.worsts.entry((class, mix as u32, enough)).or_insert_with(search)
+        let mut search = || worst(&mut self.classes, class, &self.rivals[mix], enough);
+        if self.mixes[mix].len() <= FEW_CLASSES {
+            search()
+        } else {
+            *self.worsts.entry((class, mix as u32, enough)).or_insert_with(search)
+        }
     }
 
-    fn outcome(&mut self, own: usize, other: usize, enough: Verdict) -> Outcome {
-        if let Some(known) = self.outcomes.get(&(own, other, enough)) {
-            return known.clone();
+    /// The worst verdict on any class of a mix against another.
+    fn worst_of_all(&mut self, own: usize, other: usize, enough: Verdict) -> Verdict {
+        let mut verdict = Verdict::Independent;
+        for at in 0..self.mixes[own].len() {
+            verdict =
+                if verdict < enough { verdict.max(self.worst(self.mixes[own][at].0, other, enough)) } else { break };
         }
-        let outcome = Rc::new([(own, other), (other, own)].map(|(side, against)| {
-            (0..self.mixes[side].len()).map(|at| self.worst(self.mixes[side][at].0, against, enough)).collect()
-        }));
-        self.outcomes.entry((own, other, enough)).or_insert(outcome).clone()
+        verdict
     }
 
     /// Notes the classes of a mix whose verdict is at least `least`.
@@ -137,10 +145,7 @@ impl<'w> Comparer<'w> {
         for ((class, groups), verdict) in self.mixes[mix].iter().zip(verdicts).filter(|(_, verdict)| **verdict >= least)
         {
             tally.locksets.insert(self.classes.all[*class as usize].locks);
-            let verdict = most.min(*verdict);
-            groups.iter().for_each(|group| {
-                _ = tally.groups.entry(*group).and_modify(|worst| *worst = verdict.max(*worst)).or_insert(verdict)
-            });
+            tally.groups.extend(groups.iter().map(|group| (*group, most.min(*verdict))));
         }
     }
 
@@ -149,54 +154,62 @@ impl<'w> Comparer<'w> {
             extents.into_iter().map(|(extent, bundles)| (extent, self.mix(bundles))).collect();
         let mut contended = Vec::new();
         for &(extent, mix) in &extents {
-            let (mut tally, mut own, mut spoiled) =
-                (Tally::default(), vec![Verdict::Independent; self.mixes[mix].len()], false);
             // What is scattered is never more than possible, and nobody asks what guards it.
             let (least, most) = if extent.scattered {
                 (Verdict::Possible, Verdict::Possible)
             } else {
                 (Verdict::Guarded, Verdict::Likely)
             };
-            for &(other, other_mix) in
-                extents.iter().filter(|(other, _)| other.offsets.overlaps(other.size, extent.offsets, extent.size))
-            {
-                if other.rank() >= extent.rank() {
-                    if extent.scattered && !self.listed.insert((mix, other_mix)) {
-                        continue;
-                    }
-                    let outcome = self.outcome(mix, other_mix, most);
-                    own.iter_mut().zip(&outcome[0]).for_each(|(worst, verdict)| *worst = (*verdict).max(*worst));
-                    self.note(&mut tally, other_mix, &outcome[1], least, most);
-                } else if !extent.scattered && !spoiled {
-                    spoiled = self.outcome(other_mix, mix, Verdict::Possible)[1].iter().any(|verdict| *verdict > Verdict::Guarded);
-                }
+            let overlapping =
+                extents.iter().filter(|(other, _)| other.offsets.overlaps(other.size, extent.offsets, extent.size));
+            let (ours, theirs): (Vec<&(Extent, usize)>, Vec<_>) =
+                overlapping.partition(|(other, _)| other.rank() >= extent.rank());
+            let others =
+                ours.iter().map(|other| other.1).filter(|other| !extent.scattered || self.listed.insert((mix, *other)));
+            let (others, mut tally, mut all) =
+                (IndexSet::from_iter(others), Tally::default(), FixedBitSet::with_capacity(self.classes.all.len()));
+            for &other in &others {
+                let verdicts = Vec::from_iter(
+                    (0..self.mixes[other].len()).map(|at| self.worst(self.mixes[other][at].0, mix, most)),
+                );
+                let has_part = self.mixes[other].iter().zip(&verdicts).filter(|(_, verdict)| **verdict >= least);
+                all.extend(has_part.map(|(entry, _)| entry.0 as usize));
+                self.note(&mut tally, other, &verdicts, least, most);
             }
+            if all.is_clear() {
+                continue;
+            }
+            let all = rivals(&self.classes, all.ones().map(|class| class as u32));
+            let own =
+                Vec::from_iter(self.mixes[mix].iter().map(|(class, _)| worst(&mut self.classes, *class, &all, most)));
             self.note(&mut tally, mix, &own, least, most);
-            if tally.groups.values().any(|verdict| *verdict == Verdict::Uneven) {
+            tally.groups.sort_unstable_by_key(|&(group, verdict)| (group, std::cmp::Reverse(verdict)));
+            tally.groups.dedup_by_key(|entry| entry.0);
+            tally.groups.shrink_to_fit();
+            if tally.groups.iter().any(|entry| entry.1 == Verdict::Uneven) {
                 let settled =
                     if self.has_discipline(object, &tally, mix) { Verdict::Likely } else { Verdict::Possible };
-                tally
-                    .groups
-                    .values_mut()
-                    .filter(|verdict| **verdict == Verdict::Uneven)
-                    .for_each(|verdict| *verdict = settled);
+                tally.groups.iter_mut().filter(|entry| entry.1 == Verdict::Uneven).for_each(|entry| entry.1 = settled);
             }
-            let Some(verdict) = tally.groups.values().copied().max() else { continue };
-            let guards = if verdict == Verdict::Guarded && !spoiled { self.guards(&tally) } else { Vec::new() };
+            let Some(verdict) = tally.groups.iter().map(|entry| entry.1).max() else { continue };
+            let spoils =
+                |other: &&(Extent, usize)| self.worst_of_all(mix, other.1, Verdict::Possible) > Verdict::Guarded;
+            let is_guarded = verdict == Verdict::Guarded && !theirs.iter().any(spoils);
+            let guards = if is_guarded { self.guards(&tally) } else { Vec::new() };
             let widest = self.mixes.get_index(mix).and_then(|(bundles, _)| {
                 bundles.iter().copied().min_by_key(|bundle| std::cmp::Reverse(self.bundles[*bundle as usize].spread))
             });
             let location = Location { object, offsets: extent.offsets, size: extent.size };
             let is_racy = |verdict: &Verdict| *verdict > Verdict::Guarded;
             let is_collateral = !extent.scattered && is_racy(&verdict) && {
-                let alone = self.outcome(mix, mix, most)[0].iter().copied().max().unwrap_or(Verdict::Independent);
+                let alone = self.worst_of_all(mix, mix, most);
                 !is_racy(&alone) || (alone == Verdict::Possible && verdict == Verdict::Likely)
             };
             contended.push(Contended {
                 is_collateral,
                 location,
                 verdict,
-                groups: Vec::from_iter(tally.groups),
+                groups: tally.groups,
                 guards,
                 cause: widest.filter(|_| extent.scattered),
             });
@@ -208,8 +221,10 @@ impl<'w> Comparer<'w> {
     fn has_discipline(&self, object: Object, tally: &Tally, mix: usize) -> bool {
         let (mut all, mut guarded) = (FxHashSet::default(), FxHashMap::<Option<&Targets>, FxHashSet<Site>>::default());
         // A copy of the whole object says little of any one field.
-        let own =
-            self.mixes[mix].iter().flat_map(|(_, groups)| groups).filter(|group| tally.groups.contains_key(group));
+        let own = self.mixes[mix]
+            .iter()
+            .flat_map(|(_, groups)| groups)
+            .filter(|group| tally.groups.binary_search_by_key(*group, |entry| entry.0).is_ok());
         let accesses = own.flat_map(|group| &self.groups[*group as usize]);
         for (access, _) in
             accesses.map(|index| &self.walk.accesses[*index as usize]).filter(|(access, _)| access.by < Agent::Unknown)

@@ -182,7 +182,7 @@ impl Walker<'_> {
             };
             let contexts = self
                 .accesses
-                .entry(Access { site, targets, size, kind, atomic, by, own, locks, progress, tenure })
+                .entry(Access { site, targets, size, kind, atomic, by, own, locks, progress, tenure, is_remote: false })
                 .or_default();
             if contexts.last() != Some(&context) {
                 contexts.push(context);

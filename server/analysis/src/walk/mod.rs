@@ -47,6 +47,8 @@ pub struct Access {
     pub locks: u32,
     pub progress: u32,
     pub tenure: Tenure,
+    /// It is reached only through pointers that may lead to dozens of functions, so which threads make it is a guess.
+    pub is_remote: bool,
 }
 
 /// Every access to shared memory in a program.
@@ -347,6 +349,26 @@ impl Walker<'_> {
         }
     }
 
+    /// Those that a thread gets to with no call or start through a pointer to dozens of functions.
+    fn near_contexts(&self) -> FixedBitSet {
+        let narrow =
+            FixedBitSet::from_iter(self.groups.iter().filter(|group| group.len() <= MOST_CALLEES).flatten().copied());
+        let threads = self
+            .threads
+            .values()
+            .enumerate()
+            .filter(|(index, (thread, _))| narrow.contains(*index) || !matches!(thread.start, Start::Spawned(_)));
+        let mut pending = Vec::from_iter(threads.flat_map(|(_, (_, entries))| entries).copied());
+        let mut near = FixedBitSet::with_capacity(self.contexts.len());
+        near.extend(self.fans.values().copied());
+        while let Some(context) = pending.pop() {
+            if !near.put(context) {
+                pending.extend(&self.calls[context]);
+            }
+        }
+        near
+    }
+
     fn sure_locks(&mut self, sync: &Sync) -> Vec<Targets> {
         let sure = sync.locks.held.iter().filter(|held| held.key.is_lock() && held.status.is_sure());
         sure.map(|held| self.targets(&held.key.address)).collect()
@@ -354,9 +376,11 @@ impl Walker<'_> {
 
     fn finish(mut self) -> Walk {
         let mut accesses = IndexMap::<Access, Vec<usize>>::default();
+        let near = self.near_contexts();
         for (access, contexts) in std::mem::take(&mut self.accesses) {
-            let tenure = self.checked(&access.targets, access.tenure);
-            accesses.entry(Access { tenure, ..access }).or_default().extend(contexts);
+            let (tenure, is_remote) =
+                (self.checked(&access.targets, access.tenure), !contexts.iter().any(|context| near[*context]));
+            accesses.entry(Access { tenure, is_remote, ..access }).or_default().extend(contexts);
         }
         let mut locksets = Vec::from_iter(std::mem::take(&mut self.locksets));
         let signals = |lock: &HeldLock| {

@@ -7,11 +7,16 @@ use racelens_syntax::{File, lexer};
 use serde_json::{Value, json};
 use tower_lsp_server::ls_types::*;
 
+use super::recall::Recall;
 use super::snapshot::{Scope, Snapshot, is_in};
 use crate::output::gap_name;
 
 /// The overview lists so many accesses of a location.
 const MOST_ROWS: usize = 100;
+
+pub(super) fn markdown(value: String, range: Option<Range>) -> Hover {
+    Hover { contents: HoverContents::Markup(MarkupContent { kind: MarkupKind::Markdown, value }), range }
+}
 
 impl Snapshot {
     fn programs_with(&self, file: File) -> impl Iterator<Item = (&Scope, Program<'_>)> {
@@ -22,14 +27,13 @@ impl Snapshot {
         all.filter(move |(_, program)| is_in(&self.db, *program, file))
     }
 
-    pub fn hover(&self, uri: &Uri, position: Position) -> Option<Hover> {
-        let (file, offset) = self.offset(uri, position)?;
+    pub fn hover_at(&self, recall: &Recall, uri: &Uri, file: File, offset: u32) -> Option<Hover> {
         let (location, value) =
             self.programs_with(file).find_map(|(_, program)| racelens_ide::hover(&self.db, program, file, offset))?;
-        Some(Hover {
-            contents: HoverContents::Markup(MarkupContent { kind: MarkupKind::Markdown, value }),
-            range: Some(self.range(location)),
-        })
+        if location.file == file {
+            recall.remember(uri, file.text(&self.db), location.start as usize..location.end as usize, &value);
+        }
+        Some(markdown(value, Some(self.range(location))))
     }
 
     pub fn inlay_hints(&self, uri: &Uri, range: Range) -> Option<Value> {

@@ -4,9 +4,11 @@
 //! `await`. That keeps changes and requests in the client's order. Requests run on snapshots, off the async thread.
 
 mod actions;
+mod framing;
 mod insight;
 mod positions;
 mod publish;
+mod recall;
 mod snapshot;
 mod workspace;
 
@@ -27,7 +29,10 @@ use actions::Workshop;
 use positions::Units;
 use publish::Event;
 use snapshot::{Interruption, Snapshot};
-use workspace::{Command, Workspace, path_of};
+use workspace::{Activity, Command, Workspace, path_of};
+
+/// An analysis that ends within this time is as good as finished, and its answer is newer.
+const HOVER_PATIENCE: std::time::Duration = std::time::Duration::from_millis(50);
 
 /// What the client has said that it can do.
 #[derive(Clone, Copy, Default)]
@@ -73,7 +78,7 @@ struct Backend {
     session: OnceLock<(Abilities, mpsc::Sender<Command>, UnboundedSender<Event>)>,
     texts: DashMap<Uri, String>,
     shut_down: Arc<AtomicBool>,
-    depth_matters: Arc<AtomicBool>,
+    activity: Arc<Activity>,
     /// Absent until it is needed, and after a failure.
     workshop: Arc<tokio::sync::Mutex<Option<Workshop>>>,
 }
@@ -86,11 +91,16 @@ pub(crate) fn run() -> anyhow::Result<ExitCode> {
         session: OnceLock::new(),
         texts: DashMap::new(),
         shut_down: shut_down.clone(),
-        depth_matters: Arc::default(),
+        activity: Arc::default(),
         workshop: Arc::default(),
     };
-    let (service, socket) = LspService::build(backend).custom_method("racelens/overview", Backend::overview).finish();
-    runtime.block_on(Server::new(tokio::io::stdin(), tokio::io::stdout(), socket).concurrency_level(64).serve(service));
+    let (service, socket) = LspService::build(backend)
+        .custom_method("racelens/overview", Backend::overview)
+        .custom_method(framing::MALFORMED, Backend::malformed)
+        .finish();
+    runtime.block_on(async {
+        Server::new(framing::input(), tokio::io::stdout(), socket).concurrency_level(64).serve(service).await
+    });
     // A thread may be blocked on reading standard input, and must not be waited for.
     runtime.shutdown_background();
     Ok(ExitCode::from(u8::from(!shut_down.load(Ordering::Relaxed))))
@@ -147,6 +157,10 @@ impl Backend {
         self.ask(Snapshot::overview).await
     }
 
+    async fn malformed(&self, params: serde_json::Value) -> Result<()> {
+        Err(framing::error(&params))
+    }
+
     async fn configure(&self, value: &serde_json::Value) {
         match Settings::from_editor(value) {
             Ok(settings) => self.send(Command::Configure(Box::new(settings))),
@@ -161,8 +175,8 @@ impl LanguageServer for Backend {
     async fn initialize(&self, params: InitializeParams) -> Result<InitializeResult> {
         let abilities = Abilities::new(&params.capabilities);
         let ((commands, inbox), (events, outbox)) = (mpsc::channel(), tokio::sync::mpsc::unbounded_channel());
-        let (depth_matters, answers) = (self.depth_matters.clone(), events.clone());
-        std::thread::spawn(move || Workspace::new(abilities, depth_matters, events).serve(&inbox));
+        let (activity, answers) = (self.activity.clone(), events.clone());
+        std::thread::spawn(move || Workspace::new(abilities, activity, events).serve(&inbox));
         tokio::spawn(publish::run(self.client.clone(), abilities, outbox));
         self.session.get_or_init(|| (abilities, commands, answers));
         #[allow(deprecated, reason = "older clients send no workspace folders")]
@@ -227,6 +241,7 @@ impl LanguageServer for Backend {
 
     async fn did_close(&self, params: DidCloseTextDocumentParams) {
         self.texts.remove(&params.text_document.uri);
+        self.activity.recall.forget(&params.text_document.uri);
         self.send(Command::Closed(params.text_document.uri));
     }
 
@@ -257,7 +272,27 @@ impl LanguageServer for Backend {
 
     async fn hover(&self, params: HoverParams) -> Result<Option<Hover>> {
         let TextDocumentPositionParams { text_document, position } = params.text_document_position_params;
-        self.ask(move |snapshot| snapshot.hover(&text_document.uri, position)).await
+        let (uri, recall, units) = (text_document.uri.clone(), self.activity.clone(), self.abilities().units);
+        let mut fresh = std::pin::pin!(self.ask(move |snapshot| {
+            let (file, offset) = snapshot.offset(&uri, position)?;
+            snapshot.hover_at(&recall.recall, &uri, file, offset)
+        }));
+        loop {
+            if let Ok(hover) = tokio::time::timeout(HOVER_PATIENCE, &mut fresh).await {
+                return hover;
+            }
+            if self.activity.is_running() && self.activity.recall.knows(&text_document.uri) {
+                let Some(text) = self.texts.get(&text_document.uri).map(|text| analysed_text(&text, units)) else {
+                    return Ok(None);
+                };
+                let offset = units.offset(&text, &racelens_syntax::text::Lines::new(&text), position);
+                return Ok(self
+                    .activity
+                    .recall
+                    .answer(&text_document.uri, &text, offset)
+                    .map(|value| insight::markdown(value, None)));
+            }
+        }
     }
 
     async fn inlay_hint(&self, params: InlayHintParams) -> Result<Option<Vec<InlayHint>>> {
@@ -299,7 +334,7 @@ impl LanguageServer for Backend {
     async fn diagnostic(&self, params: DocumentDiagnosticParams) -> Result<DocumentDiagnosticReportResult> {
         let uri = params.text_document.uri;
         // A client that can be told to ask again gets the quick answer, unless that would only flash up.
-        let is_quick = self.abilities().refreshes_diagnostics && !self.depth_matters.load(Ordering::Relaxed);
+        let is_quick = self.abilities().refreshes_diagnostics && !self.activity.depth_matters.load(Ordering::Relaxed);
         let depth = if is_quick { Depth::Quick } else { Depth::Full };
         let asked = uri.clone();
         let (version, items) =

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::mpsc::Receiver;
 
 use racelens_ide::{Depth, Project};
@@ -13,6 +13,7 @@ use tower_lsp_server::ls_types::Uri;
 
 use super::Abilities;
 use super::publish::Event;
+use super::recall::Recall;
 use super::snapshot::{Document, Scope, Snapshot};
 use crate::project::{self, Loader, Root, database, disk};
 use crate::settings::{self, ProgramSettings, Settings, Trigger};
@@ -30,11 +31,27 @@ pub(super) enum Command {
     Run(Box<dyn FnOnce(Snapshot) + Send>),
 }
 
+/// What the rounds of analysis tell the handlers.
+#[derive(Default)]
+pub(super) struct Activity {
+    /// The stages that work on demand changed the last report.
+    pub depth_matters: AtomicBool,
+    /// The last round that has begun or is about to, and the last that has ended.
+    begun: AtomicU64,
+    ended: AtomicU64,
+    pub recall: Recall,
+}
+
+impl Activity {
+    pub fn is_running(&self) -> bool {
+        self.begun.load(Ordering::Relaxed) > self.ended.load(Ordering::Relaxed)
+    }
+}
+
 pub(super) struct Workspace {
     loader: Loader,
     abilities: Abilities,
-    /// The stages that work on demand changed the last report.
-    depth_matters: Arc<AtomicBool>,
+    activity: Arc<Activity>,
     events: UnboundedSender<Event>,
     folders: Vec<PathBuf>,
     editor_settings: Settings,
@@ -57,11 +74,11 @@ pub(super) fn path_of(uri: &Uri) -> PathBuf {
 }
 
 impl Workspace {
-    pub fn new(abilities: Abilities, depth_matters: Arc<AtomicBool>, events: UnboundedSender<Event>) -> Self {
+    pub fn new(abilities: Abilities, activity: Arc<Activity>, events: UnboundedSender<Event>) -> Self {
         Self {
             loader: Loader::default(),
             abilities,
-            depth_matters,
+            activity,
             events,
             folders: Vec::new(),
             editor_settings: Settings::default(),
@@ -79,6 +96,9 @@ impl Workspace {
             // A burst of keystrokes is analysed once. Requests wait for the changes that are already here.
             let (mut jobs, revision) = (Vec::new(), salsa::plumbing::current_revision(&self.loader.db));
             for command in [first].into_iter().chain(commands.try_iter()) {
+                if !matches!(command, Command::Run(_)) {
+                    self.activity.begun.store(self.round + 1, Ordering::Relaxed);
+                }
                 jobs.extend(self.apply(command));
             }
             let loads = std::mem::take(&mut self.stale_scopes);
@@ -93,9 +113,10 @@ impl Workspace {
                 self.round += 1;
                 let (snapshot, events, round) = (self.snapshot(), self.events.clone(), self.round);
                 let _ = events.send(Event::Started(round, loads));
-                let depth_matters = self.depth_matters.clone();
-                racelens_ide::pool().spawn(move || analyse(&snapshot, round, &depth_matters, &events));
+                let activity = self.activity.clone();
+                racelens_ide::pool().spawn(move || analyse(snapshot, round, activity, &events));
             }
+            self.activity.begun.store(self.round, Ordering::Relaxed);
             for job in jobs {
                 let snapshot = self.snapshot();
                 racelens_ide::pool().spawn(move || job(snapshot));
@@ -212,13 +233,20 @@ impl Workspace {
 }
 
 /// One round: the quick stages, and then all of them.
-fn analyse(snapshot: &Snapshot, round: u64, depth_matters: &AtomicBool, events: &UnboundedSender<Event>) {
+fn analyse(snapshot: Snapshot, round: u64, activity: Arc<Activity>, events: &UnboundedSender<Event>) {
     let at = |depth| snapshot.attempt(|snapshot| Box::new(snapshot.outcome(depth)));
     let full = at(Depth::Quick).and_then(|quick| {
-        let _ = events.send(Event::Interim(round, quick.clone(), depth_matters.load(Ordering::Relaxed)));
-        at(Depth::Full).inspect(|full| depth_matters.store(*full != quick, Ordering::Relaxed))
+        let _ = events.send(Event::Interim(round, quick.clone(), activity.depth_matters.load(Ordering::Relaxed)));
+        at(Depth::Full).inspect(|full| activity.depth_matters.store(*full != quick, Ordering::Relaxed))
     });
+    let edits = full.as_ref().ok().and_then(|_| snapshot.attempt(|snapshot| activity.recall.finish(snapshot)).ok());
+    activity.ended.fetch_max(round, Ordering::Relaxed);
     let _ = events.send(Event::Finished(round, full));
+    if let Some(edits) = edits {
+        // It is a query like any other, so the next edit ends it.
+        racelens_ide::background()
+            .spawn(move || _ = snapshot.attempt(|snapshot| activity.recall.work_ahead(snapshot, &edits)));
+    }
 }
 
 /// The projects under one root that the open files may belong to.

@@ -16,6 +16,9 @@ const MOST_NOTES: usize = 3;
 /// Without `--all`, so many gaps that lose code are listed.
 const MOST_GAPS: usize = 5;
 
+const MAKING_A_DATABASE: &str = "there is no compile_commands.json, so the flags are a guess; make one with \
+    `cmake -B build -DCMAKE_EXPORT_COMPILE_COMMANDS=1` or `bear -- make`";
+
 fn counted(count: usize, one: &str, many: &str) -> String {
     format!("{count} {}", if count == 1 { one } else { many })
 }
@@ -67,16 +70,27 @@ impl Printer<'_> {
             .for_each(|mark| files.extend((!files.contains(&mark.location.file)).then_some(mark.location.file)));
         for file in files {
             let here = || marks.iter().enumerate().filter(|(_, mark)| mark.location.file == file);
+            // Only the lines from the first mark to the last are given to the renderer, which reads all that it gets.
+            let (text, locations) = (file.text(self.db), here().map(|(_, mark)| mark.location));
+            let (first, last) =
+                (locations.clone().min_by_key(|at| at.start), locations.map(|at| at.start as usize).max().unwrap_or(0));
+            let start = text[..first.map_or(0, |at| at.start as usize)].rfind(['\n', '\r']).map_or(0, |at| at + 1);
+            let end = text[last..].find('\n').map_or(text.len(), |length| last + length + 1);
             let annotations = here().map(|(position, mark)| {
                 // A mark over several lines would bury the others.
                 let length =
                     mark.location.text(self.db).find(['\n', '\r']).unwrap_or(mark.location.text(self.db).len());
                 let kind = if position == 0 { AnnotationKind::Primary } else { AnnotationKind::Context };
-                kind.span(mark.location.start as usize..mark.location.start as usize + length)
+                kind.span(mark.location.start as usize - start..mark.location.start as usize - start + length)
                     .label(printable(&mark.message))
             });
             let path = printable(&self.path(Location::start_of(file)));
-            group = group.element(Snippet::source(harmless(file.text(self.db))).path(path).annotations(annotations));
+            group = group.element(
+                Snippet::source(harmless(&text[start..end]))
+                    .line_start(first.map_or(1, |at| at.line(self.db)))
+                    .path(path)
+                    .annotations(annotations),
+            );
         }
         let more = finding.sites.len() - alike.len() + skipped;
         if more > 0 {
@@ -138,6 +152,9 @@ impl Printer<'_> {
                 "help: give include folders after `--`, as in `-- -Iinclude`, or name a compile_commands.json with `-p`"
             )?;
         }
+        if self.lacks_database && !(gaps.is_empty() && findings.is_empty()) {
+            writeln!(out, "help: {MAKING_A_DATABASE}")?;
+        }
         let count = |certainty| findings.iter().filter(|finding| finding.certainty == certainty).count();
         let tally = [Certainty::Confirmed, Certainty::Likely, Certainty::Possible]
             .map(|certainty| (count(certainty), certainty.name()));
@@ -153,6 +170,9 @@ impl Printer<'_> {
                 tally.join(", "),
                 hint(count(Certainty::Possible) > 0)
             )?,
+        }
+        if self.known > 0 {
+            writeln!(out, "{} in the baseline.", counted(self.known, "more finding is", "more findings are"))?;
         }
         let mut kinds: BTreeMap<GapKind, usize> = BTreeMap::new();
         gaps.iter().for_each(|gap| *kinds.entry(gap.kind).or_default() += 1);

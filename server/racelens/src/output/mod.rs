@@ -18,6 +18,10 @@ pub(crate) struct Printer<'a> {
     pub report: &'a Report,
     /// Paths under this folder are printed relative to it.
     pub base: &'a Path,
+    /// How many findings a baseline has taken out.
+    pub known: usize,
+    /// Several files were analysed with flags that are only a guess.
+    pub lacks_database: bool,
 }
 
 impl Printer<'_> {

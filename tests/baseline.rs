@@ -1,0 +1,40 @@
+//! `--baseline` and `--write-baseline`, and what a project with no database is told.
+
+use crate::support::*;
+
+#[test]
+fn only_new_findings_fail_a_check_against_a_baseline() {
+    let folder = Folder::new(&[("src/main.c", RACY), ("ci/.keep", "")]);
+    let written = folder.run(&["check", "--write-baseline", "ci/known.json"]);
+    assert_eq!((written.status, &*written.stdout), (0, "No findings.\n1 more finding is in the baseline.\n"));
+    folder.write("src/main.c", format!("\n\n{RACY}"));
+    assert_eq!(
+        run(folder.command(&["check", "--baseline", "../ci/known.json"]).current_dir(folder.path.join("src"))).status,
+        0
+    );
+    folder.write("src/main.c", RACY.replace("int count", "int count, other").replace("count++", "count++, other++"));
+    assert_eq!(subjects(&folder.check(&["--baseline", "ci/known.json"])), ["other"]);
+    assert_eq!(folder.run(&["check", "--baseline", "ci/known.json"]).status, 1);
+}
+
+#[test]
+fn a_baseline_of_the_first_format_opens_and_a_bad_one_is_refused() {
+    let first = std::fs::read_to_string(repository().join("tests/baselines/version-1.json")).unwrap();
+    let folder = Folder::new(&[
+        ("main.c", RACY),
+        ("first.json", &first),
+        ("later.json", "{\"version\": 99}"),
+        ("torn.json", "{"),
+    ]);
+    assert_eq!(folder.run(&["check", "--baseline", "first.json"]).status, 0);
+    folder.run(&["check", "--baseline", "later.json"]).assert_refused("a later release");
+    folder.run(&["check", "--baseline", "torn.json"]).assert_refused("can't read torn.json");
+    folder.run(&["check", "--baseline", "none.json"]).assert_refused("--write-baseline");
+}
+
+#[test]
+fn a_project_with_no_database_is_told_how_to_make_one() {
+    let folder = Folder::new(&[("main.c", RACY), ("other.c", "int other;")]);
+    assert!(folder.run(&["check"]).stdout.contains("bear -- make"));
+    assert!(!folder.run(&["check", "main.c"]).stdout.contains("bear -- make"));
+}
