@@ -129,9 +129,10 @@ fn files() -> Vec<(&'static str, String)> {
 }
 
 /// The queries that find a file's tokens and names, and compare them with what they were.
-const READING: [&str; 9] = [
+const READING: [&str; 10] = [
     "lexed",
     "allow_comments",
+    "directives",
     "lines",
     "leading_lexemes",
     "include_guard",

@@ -121,10 +121,10 @@ fn no_proof_is_claimed_where_its_assumptions_fail_and_a_gap_says_why() {
         (changed("treiber", "(push, pop)", "(push, pull)"), &[], "`pull` is not a function"),
         (changed("treiber", "(push, pop)", "(pop, push)"), &[], "should return the value"),
         (changed("treiber", "(push, pop)", "(push"), &[], "it should read"),
-        (example("treiber"), &["--without", "shape,explore"], "is left out"),
+        (example("treiber"), &["--without", "shape"], "is left out"),
     ];
     cases.par_iter().for_each(|(text, arguments, reason)| {
-        let report = check(text, arguments);
+        let report = check(text, &[&["--without", "explore"], *arguments].concat());
         assert_eq!(verdict(&report), "unproved", "{reason}");
         assert!(each(&report["gaps"], "message").iter().any(|gap| gap.contains(reason)), "{reason}: {report}");
     });

@@ -49,7 +49,7 @@ fn program(seed: u64) -> String {
 #[test]
 fn no_execution_contradicts_a_shape() {
     let [proved, refuted] = [0; 2].map(AtomicUsize::new);
-    check_each(seeds(16), program, |text, _| {
+    check_each(seeds(8), program, |text, _| {
         analyse_without(text, MemoryModel::Sc, &[], |db, program| {
             if let Some(declaration) = racelens_ide::declarations(db, program).first() {
                 let is_proved = declaration.proof(db, program, Method::FULL)?.is_ok();

@@ -6,11 +6,12 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use racelens::project::{Loader, Root, disk};
+use racelens::settings::{MemoryModel, Settings};
 use racelens_analysis::shape::Method;
 
 fn measure(path: &Path) -> anyhow::Result<()> {
-    let (mut loader, root) =
-        (Loader::default(), Root::open(path.parent().unwrap_or(path).to_owned(), Default::default())?);
+    let settings = Settings { memory_model: Some(MemoryModel::Sc), ..Settings::default() };
+    let (mut loader, root) = (Loader::default(), Root::open(path.parent().unwrap_or(path).to_owned(), settings)?);
     let project = loader.project(String::new(), &root, &Default::default(), &[path.to_owned()])?;
     let db = loader.db.clone();
     racelens_ide::pool().install(move || {

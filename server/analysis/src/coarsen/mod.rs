@@ -63,12 +63,14 @@ fn coarsen(db: &dyn Db, graph: &Graph, net: &Net, partition: &Partition) -> Opti
 /// Takes what intervals settle out of `open`, and then what relations do. Neither is always the better.
 fn settle(
     db: &dyn Db,
+    program: Program<'_>,
     graph: &Graph,
     net: &Net,
     open: &mut BTreeSet<Site>,
     is_settled: impl Fn(&Annotation, Site) -> bool,
 ) {
-    for partition in [Some(Partition::finest(graph, net)), Partition::related(graph, net)].into_iter().flatten() {
+    let related = Partition::related(graph, net).filter(|_| program.options(db).runs(Stage::Relational));
+    for partition in [Some(Partition::finest(graph, net)), related].into_iter().flatten() {
         let Some(annotation) = (!open.is_empty()).then(|| coarsen(db, graph, net, &partition)).flatten() else {
             return;
         };
@@ -101,7 +103,7 @@ pub fn proved<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeSet<Site> {
     let Some(graph) = (!all.is_empty()).then(|| graph(db, program)).flatten() else { return BTreeSet::new() };
     let Some(net) = faithful_net(db, program, graph) else { return BTreeSet::new() };
     let mut open = all.clone();
-    settle(db, graph, &net, &mut open, |annotation, site| {
+    settle(db, program, graph, &net, &mut open, |annotation, site| {
         graph.failures.iter().all(|(own, node)| *own != site || !annotation.reached[net.after[node]])
     });
     &all - &open
@@ -119,7 +121,7 @@ pub fn cleared<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeSet<Site> {
         return BTreeSet::new();
     };
     let mut open = all.clone();
-    settle(db, graph, &net, &mut open, |annotation, site| {
+    settle(db, program, graph, &net, &mut open, |annotation, site| {
         let place = |node: usize| net.after.get(graph.nodes[node].before.first()?).copied();
         let is_apart = |pair: &Vec<usize>| {
             place(pair[0]).zip(place(pair[1])).is_some_and(|pair| !annotation.coreachable.contains(&pair))

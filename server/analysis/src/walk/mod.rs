@@ -349,7 +349,7 @@ impl Walker<'_> {
         }
     }
 
-    /// Those that a thread gets to with no call or start through a pointer to dozens of functions.
+    /// Those that a thread gets to with no call, start or registration of dozens of functions at once.
     fn near_contexts(&self) -> FixedBitSet {
         let narrow =
             FixedBitSet::from_iter(self.groups.iter().filter(|group| group.len() <= MOST_CALLEES).flatten().copied());
@@ -357,7 +357,7 @@ impl Walker<'_> {
             .threads
             .values()
             .enumerate()
-            .filter(|(index, (thread, _))| narrow.contains(*index) || !matches!(thread.start, Start::Spawned(_)));
+            .filter(|(index, (thread, _))| narrow.contains(*index) || thread.start == Start::First);
         let mut pending = Vec::from_iter(threads.flat_map(|(_, (_, entries))| entries).copied());
         let mut near = FixedBitSet::with_capacity(self.contexts.len());
         near.extend(self.fans.values().copied());
