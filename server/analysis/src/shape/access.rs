@@ -28,16 +28,19 @@ impl Analysis<'_> {
             }
             Value::NULL if matches!(access, Access::Free | Access::Touch { .. }) => {
                 self.facts.null.extend(line.site);
-                return Ok(next.push(view.finished(line, Value::Unknown)));
+                next.push(view.finished(line, Value::Unknown));
+                return Ok(());
             }
             Value::NULL if self.task.structure.is_some() => return Err(Obstacle::Violation.into()),
-            Value::NULL => return Ok(self.facts.null.extend(line.site)),
+            Value::NULL => {
+                self.facts.null.extend(line.site);
+                return Ok(());
+            }
             Value::Foreign if stored.node().is_some() => return unsupported("a node that outside code is given"),
             Value::Foreign => {
                 [&mut self.facts.null, &mut self.facts.racy].into_iter().for_each(|sites| sites.extend(line.site));
-                return Ok(
-                    next.push(view.finished(line, if place.is_pointer { Value::Foreign } else { Value::Unknown }))
-                );
+                next.push(view.finished(line, if place.is_pointer { Value::Foreign } else { Value::Unknown }));
+                return Ok(());
             }
             _ => return unsupported("a pointer whose value is not followed"),
         };
@@ -184,9 +187,15 @@ impl Analysis<'_> {
             Access::Unlock if old != Value::Taken(1, true) => {
                 return Err(Obstacle::Unsupported(line.site, "an unlock of a lock that is not held").into());
             }
-            Access::ResetLock if self.is_visible(&view) => return Ok(next.push(view.finished(line, Value::Unknown))),
+            Access::ResetLock if self.is_visible(&view) => {
+                next.push(view.finished(line, Value::Unknown));
+                return Ok(());
+            }
             Access::Unlock | Access::ResetLock => (Value::Unknown, Value::NULL),
-            Access::Load | Access::Touch { .. } | Access::Free => return Ok(next.push(view.finished(line, read))),
+            Access::Load | Access::Touch { .. } | Access::Free => {
+                next.push(view.finished(line, read));
+                return Ok(());
+            }
         };
         self.write(view.finished(line, result), node, cell, new, next)
     }
@@ -210,7 +219,8 @@ impl Analysis<'_> {
             own.cells[cell] == value && (kinds.link(own.kind) != Some(cell) || view.heap.gaps[node].is_none());
         if own.status == Status::Private || view.thread.is_alone || is_same {
             self.overwrite(&mut view.heap, node, cell, value);
-            return Ok(next.push(view));
+            next.push(view);
+            return Ok(());
         }
         for (mut view, value, operation) in self.linearize(view, node, cell, value)? {
             self.announce(&view, node, cell, value, operation)?;

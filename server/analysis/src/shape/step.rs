@@ -154,14 +154,18 @@ impl Analysis<'_> {
                 let mut go =
                     |mut view: View, label: usize| next.push((view.thread.line = self.code.labels[label], view).1);
                 is_zero.is_none().then(|| go(view.clone(), otherwise));
-                return Ok(go(view, if is_zero == Some(true) { otherwise } else { then }));
+                go(view, if is_zero == Some(true) { otherwise } else { then });
+                return Ok(());
             }
             Instruction::Spawn(entry) => {
                 let child = self.spawn(&mut view, self.code.labels[entry]);
                 next.extend(self.promises.is_none().then_some(child));
                 Value::Unknown
             }
-            Instruction::Fail => return Ok(self.facts.failing.extend(line.site)),
+            Instruction::Fail => {
+                self.facts.failing.extend(line.site);
+                return Ok(());
+            }
             Instruction::End => return Ok(()),
             Instruction::Unsupported(what) => return Err(Obstacle::Unsupported(line.site, what).into()),
             Instruction::Invoke => (view.thread.phase = Phase::Open, Value::Unknown).1,
