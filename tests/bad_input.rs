@@ -137,3 +137,11 @@ fn text_from_a_file_can_not_steer_the_terminal() {
         run.stdout.contains("#error") && run.stdout.contains("count++") && !run.stdout.contains(['\x1B', '\u{202E}'])
     );
 }
+
+#[test]
+fn arithmetic_on_a_struct_spoils_nothing_else() {
+    for mistake in ["s++", "--s", "s += 1", "s = -s", "s = s + s"] {
+        let source = RACY.replace("\tcount++;", &format!("struct {{ int a; }} s; {mistake}; count++;"));
+        assert_eq!(subjects(&Folder::new(&[("main.c", &source)]).check(&[])), ["count"], "{mistake}");
+    }
+}

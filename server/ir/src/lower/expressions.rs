@@ -406,7 +406,7 @@ impl Lowerer<'_> {
             // A cast to a union, an argument for a transparent union, or a struct from undeclared code.
             Value::Scalar(value) if place.ty.is_aggregate() => {
                 self.code.emit(Op::Fill(to, Extent::Typed, Operand::Unknown), span);
-                if !value.ty.is_void() {
+                if !value.ty.is_void() && !value.ty.is_aggregate() {
                     self.store(&Place { ty: value.ty, ..place.clone() }, value.into(), span);
                 }
                 Value::Place(place.clone())
