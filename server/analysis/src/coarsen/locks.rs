@@ -23,10 +23,9 @@ impl Locks {
     /// A lock is followed if it is one object, is taken only where it is surely not held, and is released only where it surely is.
     pub fn new(graph: &Graph) -> Self {
         let place = |address| if let Term::Address(object, offset) = address { Some((object, offset)) } else { None };
+        // An unlock through a pointer that is not known may release any lock.
         let is_blind = graph.lockings.values().any(|(step, lock)| *step == Locking::Release && place(*lock).is_none());
-        let is_one = |&(object, _): &(usize, i64)| {
-            graph.objects[object].region == 0 && !(is_blind && graph.objects[object].escapes)
-        };
+        let is_one = |&(object, _): &(usize, i64)| graph.objects[object].region == 0 && !is_blind;
         let all = graph.lockings.values().filter_map(|(_, lock)| place(*lock)).filter(is_one);
         let all = IndexSet::from_iter(IndexSet::from_iter(all).into_iter().take(MOST_LOCKS));
         let bit =
