@@ -39,7 +39,9 @@ pub(crate) fn start(db: &dyn Db, program: Program<'_>, unit: Unit) -> Body {
         Vec::from_iter(types.iter().map(|ty| lowerer.code.assign(pointer, argument(ty), span)))
     };
     for &constructor in &entries.constructors {
-        let arguments = if entries.main.is_none() { outside_arguments(&mut lowerer, constructor) } else { Vec::new() };
+        // What a module's set-up hands back is a handle, which the rest of the kernel does not look into.
+        let is_library = entries.main.is_none() && !is_module;
+        let arguments = if is_library { outside_arguments(&mut lowerer, constructor) } else { Vec::new() };
         lowerer.code.emit(
             call(constructor, arguments.into_iter().map(|value| Passing { value, pointee: None }).collect()),
             span,
