@@ -17,6 +17,7 @@ fn rank(certainty: &Value) -> usize {
 pub fn all() -> Vec<PathBuf> {
     let list = |folder: &Path| std::fs::read_dir(folder).into_iter().flatten().map(|entry| entry.unwrap().path());
     let mut files: Vec<_> = list(&repository().join("fixtures")).flat_map(|folder| list(&folder)).collect();
+    files.retain(|file| file.extension().is_some_and(|extension| extension != "h"));
     files.sort();
     files
 }
@@ -49,7 +50,7 @@ fn mismatches_of(path: &Path, with_compiler: bool, explores: bool, exact: bool) 
     for (line, number) in text.lines().zip(1..) {
         let marks = line.rsplit_once("// ").map_or("", |(_, marks)| marks).split_whitespace();
         let marks: Vec<_> = marks
-            .take_while(|mark| mark.starts_with(['+', '!', '*', '~', '-', '?']) || VERDICTS.contains(mark))
+            .take_while(|mark| mark.starts_with(['+', '=', '!', '*', '~', '-', '?']) || VERDICTS.contains(mark))
             .collect();
         let here = |site: &&Value| site["line"] == number;
         let surest =
@@ -68,6 +69,7 @@ fn mismatches_of(path: &Path, with_compiler: bool, explores: bool, exact: bool) 
                         && assertions.clone().all(|assertion| assertion["status"] == verdict)
                 }
                 (_, "+") => of_code().next().is_some(),
+                (_, "=") => of_code().next().is_some() && of_code().all(|finding| surest(finding) == Some(0)),
                 (_, "!") => of_code().any(|finding| finding["certainty"] != "possible"),
                 (_, "*") => of_code().any(|finding| surest(finding) == Some(2)),
                 (_, "~") => {

@@ -97,3 +97,35 @@ fn a_project_can_not_make_us_run_its_programs() {
     folder.run(&["check"]).assert_refused("your own editor's settings");
     assert!(!mark.exists());
 }
+
+const COUNTER: &str = "#include <pthread.h>\nstatic pthread_mutex_t lock;\nstatic int NAME;\n\
+    void plugin_run(void) { pthread_mutex_lock(&lock); NAME++; pthread_mutex_unlock(&lock); }\n\
+    int plugin_count(void) { return NAME; }\n";
+
+#[test]
+fn libraries_that_define_the_same_names_are_each_analysed() {
+    let [first, second] = ["first", "second"].map(|name| COUNTER.replace("NAME", name));
+    for paths in [["a/plugin.c", "b/plugin.c"], ["a.c", "b.c"]] {
+        assert_eq!(subjects(&Folder::new(&[(paths[0], &first), (paths[1], &second)]).check(&[])), ["first", "second"]);
+    }
+}
+
+#[test]
+fn the_build_says_which_files_make_a_library() {
+    let header = "#include <pthread.h>\nstruct meter { pthread_mutex_t lock; int level; };\n";
+    let locked = format!(
+        "{header}void raise_level(struct meter *m) {{ pthread_mutex_lock(&m->lock); m->level++; pthread_mutex_unlock(&m->lock); }}"
+    );
+    let unlocked = format!("{header}int level(struct meter *m) {{ return m->level; }}");
+    let folder = Folder::new(&[("a.c", &locked), ("b.c", &unlocked), ("tool.c", "int main(void) { return 0; }")]);
+    let check = |outputs: [&str; 3]| {
+        let entry = |(file, output)| json!({"directory": folder.path, "file": file, "arguments": ["cc", "-c", file, "-o", output]});
+        let entries = Vec::from_iter(["a.c", "b.c", "tool.c"].into_iter().zip(outputs).map(entry));
+        folder.write("compile_commands.json", &json!(entries).to_string());
+        subjects(&folder.check(&[])).len()
+    };
+    assert_eq!(check(["CMakeFiles/meter.dir/a.o", "CMakeFiles/meter.dir/b.o", "CMakeFiles/tool.dir/tool.o"]), 1);
+    assert_eq!(check(["libmeter.so.p/a.c.o", "libmeter.so.p/b.c.o", "tool.p/tool.c.o"]), 1);
+    assert_eq!(check(["libmeter_la-a.o", "libmeter_la-b.o", "tool.o"]), 1);
+    assert_eq!(check(["CMakeFiles/one.dir/a.o", "CMakeFiles/two.dir/b.o", "CMakeFiles/tool.dir/tool.o"]), 0);
+}

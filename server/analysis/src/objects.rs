@@ -16,6 +16,9 @@ use rustc_hash::FxBuildHasher;
 /// The size of an access that has no known end.
 pub const UNBOUNDED: u64 = 1 << 50;
 
+/// A pointer with more targets than this says little about any one of them.
+pub const FEW_TARGETS: usize = 32;
+
 /// A call, allocation or thread start, by its rank among those like it in its function. Most edits leave that alone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Point {
@@ -57,6 +60,10 @@ pub struct ObjectData {
     pub nameable: bool,
     /// A pointer to it may pass between threads with no ordering, through a relaxed atomic.
     pub unordered: bool,
+    /// The pool of pointers leads into it.
+    pub pooled: bool,
+    /// For an allocation, the one variable that is a pointer to it.
+    pub holder: Option<Symbol>,
     /// Where it holds thread handles that only the starting thread writes, and only by starting a thread.
     pub handles: Vec<Strided>,
 }
@@ -79,12 +86,23 @@ impl ObjectData {
             unique: false,
             nameable: outside,
             unordered: false,
+            pooled: false,
+            holder: None,
             handles,
         }
     }
 
     pub fn outside(ty: Type) -> Self {
         Self::new(Origin::Outside(ty.unqualified()), ty.unqualified())
+    }
+
+    /// It stands for every struct of a type that the pool leads to, and is no memory of its own.
+    pub fn stand_in(ty: Type) -> Self {
+        Self { nameable: false, ..Self::outside(ty) }
+    }
+
+    pub fn is_stand_in(&self) -> bool {
+        self.is_outside() && !self.nameable
     }
 
     pub fn is_outside(&self) -> bool {
@@ -291,6 +309,7 @@ struct TargetSet {
     unordered: bool,
     handles: bool,
     outside: bool,
+    pooled: bool,
     /// Every pointer is to anywhere in its object, or to no memory of ours.
     smeared: bool,
     sorted: Box<[Target]>,
@@ -319,7 +338,8 @@ impl FromIterator<Target> for Targets {
             unordered: any(|object| object.unordered),
             handles: any(|object| !object.handles.is_empty()),
             outside: any(ObjectData::is_outside),
-            smeared: sorted.len() > 32
+            pooled: any(|object| object.pooled),
+            smeared: sorted.len() > FEW_TARGETS
                 && sorted.iter().all(|target| {
                     target.position == Strided::ANYWHERE.into()
                         || target.object.is_outside()
@@ -365,6 +385,10 @@ impl Targets {
     /// It is a large set that says nothing of where in its objects it points.
     pub fn is_smeared(&self) -> bool {
         self.0.smeared
+    }
+
+    pub fn any_pooled(&self) -> bool {
+        self.0.pooled
     }
 
     pub fn any_outside(&self) -> bool {

@@ -62,6 +62,10 @@ impl<K: Key, C: Copy + PartialEq> Lockset<K, C> {
     pub fn acquire(&mut self, held: Held<K, C>) {
         // A loop that retries must not pile up its failures.
         self.held.retain(|old| old.status.is_sure() || !old.key.is_same(&held.key));
+        // A loop that takes and releases locks which can't be told apart leaves doubts, which must not crowd this one out.
+        if self.held.len() >= MOST_ENTRIES && held.status.is_sure() {
+            self.held.remove(self.held.iter().position(|old| !old.status.is_sure()).unwrap_or(0));
+        }
         if self.held.len() < MOST_ENTRIES {
             self.held.push(held);
         }

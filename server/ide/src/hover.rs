@@ -252,7 +252,8 @@ impl Data<'_> {
             let is_ordered =
                 |access: u32| later::is_cleared(self.db, self.program, walk.accesses[access as usize].0.site);
             here(&contended)
-                && racing.into_iter().any(|access| !cleared.contains(&(position, *access)) && !is_ordered(*access))
+                && (contended.cause == Some(races::Cause::Pool)
+                    || racing.into_iter().any(|access| !cleared.contains(&(position, *access)) && !is_ordered(*access)))
         };
         let explored = crate::findings::exploration(self.db, self.program, crate::Depth::Full);
         let is_here = |site: &Site| accesses.iter().any(|(access, _)| access.site == *site);

@@ -1,6 +1,6 @@
 //! The program's own names for locations, locks and threads.
 
-use racelens_analysis::objects::{ObjectData, Origin, Targets, UNBOUNDED};
+use racelens_analysis::objects::{FEW_TARGETS, ObjectData, Origin, Target, Targets, UNBOUNDED};
 use racelens_analysis::races::Location;
 use racelens_analysis::threads::{Start, Thread, ThreadGraph};
 use racelens_domains::Strided;
@@ -94,9 +94,15 @@ pub(crate) fn subject_and_fields(
 /// A lock's name, unless it could be any.
 pub(crate) fn lock(targets: &Targets) -> Option<String> {
     let target = targets.iter().find(|target| !target.object.is_outside()).or(targets.first())?;
+    let is_alike = |other: &Target| other.object.ty == target.object.ty || other.object.is_outside();
+    (targets.len() <= FEW_TARGETS || targets.iter().all(is_alike)).then_some(())?;
     if let (Origin::Global(symbol), true) = (&target.object.origin, target.object.is_hidden()) {
         let is_section = symbol.name() == racelens_ir::models::ATOMIC_SECTION;
         return Some(if is_section { "__VERIFIER_atomic".into() } else { symbol.name().to_string() });
+    }
+    if let Some(holder) = target.object.holder.filter(|_| is_opaque(target.object.ty)) {
+        let is_one = target.object.size == target.object.ty.size();
+        return Some(if is_one { format!("*{}", holder.name()) } else { format!("{}[*]", holder.name()) });
     }
     subject(Location { object: target.object, offsets: target.position.offsets(), size: 1 }, "")
 }

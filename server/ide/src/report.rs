@@ -203,16 +203,16 @@ impl Report {
     ) {
         // A panic must not take the report, or the server, with it.
         let outcome = panic::catch_unwind(AssertUnwindSafe(|| {
-            workers::index_ahead(db, project, watch);
-            let programs = program::programs(db, project);
+            workers::timed("reading", || workers::index_ahead(db, project, watch));
+            let programs = workers::timed("linking", || program::programs(db, project));
             for (position, &program) in programs.iter().enumerate().filter(|(_, program)| wanted(**program)) {
                 let begin = |stage| watch(workers::progress(position, programs.len(), stage));
                 begin("lowering");
-                workers::lower_ahead(db, project, position);
+                workers::timed("lowering", || workers::lower_ahead(db, project, position));
                 workers::analyse(db, project, position, depth, &begin);
                 begin("findings");
-                self.gaps.extend(gaps::gaps(db, program));
-                findings::add(db, program, position, depth, self);
+                self.gaps.extend(workers::timed("gaps", || gaps::gaps(db, program)));
+                workers::timed("findings", || findings::add(db, program, position, depth, self));
             }
         }));
         if let Err(payload) = outcome {

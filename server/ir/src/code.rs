@@ -632,6 +632,15 @@ pub struct Mention {
     pub declares: bool,
 }
 
+/// A pointer or a number that is made into a value of a type that it is not compatible with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Conversion {
+    pub from: Type,
+    pub to: Type,
+    /// If the value is this function's address.
+    pub function: Option<Symbol>,
+}
+
 /// A function's code, or the code that gives a variable its first value.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Body {
@@ -649,6 +658,8 @@ pub struct Body {
     pub mentions: Vec<Mention>,
     /// The expressions whose races the source says are meant.
     pub tolerated: Vec<Span>,
+    /// Each once. Most leave no instruction.
+    pub conversions: Vec<Conversion>,
     /// It is not the user's code, so what it does is placed where it is called.
     pub synthetic: bool,
     /// It is made up from a library model, so its spans mean nothing.

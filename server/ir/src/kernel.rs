@@ -4,10 +4,14 @@ use racelens_syntax::class::Class;
 use racelens_syntax::items::{Entry, Role, Strength, Word};
 use racelens_syntax::{Db, Name, Unit, unit};
 
-use crate::code::{Op, Rvalue};
+use crate::code::Body;
+use crate::file_scope::Binding;
 use crate::program::Program;
 use crate::symbol::Symbol;
+use crate::types::{Kind, Type};
 use crate::{file_scope, lower};
+
+const MOST_PARTS: usize = 100_000;
 
 const LOCK_INITIALISERS: [&str; 5] =
     ["spin_lock_init", "raw_spin_lock_init", "rwlock_init", "mutex_init", "init_rwsem"];
@@ -58,17 +62,34 @@ pub(crate) fn sole_instance<'db>(db: &'db dyn Db, program: Program<'db>, unit: U
         }
     }
     let (&[variable], true) = (&variables[..], is_defined) else { return None };
-    let is_it = |ty: crate::Type| ty.record().is_some_and(|record| record.tag == Some(tag));
+    // `typeof` and a pointer's typedef make objects and conversions without naming the struct.
+    let is_it = |ty: Type| matches!(ty.by_tag().kind(), Kind::Tag(own) if own.name == tag);
+    let holds_it = |ty: Type| ty.parts(MOST_PARTS, &is_it).is_none_or(|parts| !parts.is_empty());
+    let leads_to_it = |ty: Type| std::iter::successors(ty.pointee(), |ty| ty.pointee()).any(holds_it);
+    let makes_one = |body: &Body| {
+        body.damaged
+            || body.conversions.iter().any(|conversion| leads_to_it(conversion.to))
+            || body.locals.iter().any(|local| holds_it(local.ty))
+            || body.statics.iter().any(|other| holds_it(other.variable.ty))
+    };
     for entry in index.own_entries() {
-        for declared in
-            entry.declares.iter().filter(|own| own.role == Role::Function && own.strength > Strength::Declared)
-        {
+        for declared in entry.declares.iter().filter(|own| own.name != tag || own.role != Role::Tag) {
+            let ty = match declared.role {
+                Role::Tag => file_scope::tag(db, unit, declared.name),
+                _ => match file_scope::ordinary(db, unit, declared.name) {
+                    Some(Binding::Global { ty, .. } | Binding::Type(ty)) if declared.name != variable => Some(ty),
+                    _ => None,
+                },
+            };
+            let has_code =
+                matches!(declared.role, Role::Function | Role::Variable) && declared.strength > Strength::Declared;
             let symbol = file_scope::symbol_of(db, unit, declared.name);
-            let body = lower::literal_definition(db, program, unit, symbol, &entry.item, declared)
-                .filter(|body| !body.damaged)?;
-            let converts =
-                body.instrs().any(|instr| matches!(instr.op, Op::Assign(_, Rvalue::Retype(_, ty)) if is_it(ty)));
-            (!converts && !body.locals.iter().any(|local| is_it(local.ty))).then_some(())?;
+            let body = has_code.then(|| lower::literal_definition(db, program, unit, symbol, &entry.item, declared));
+            let is_lost = declared.role == Role::Function && matches!(body, Some(None));
+            let inner = body.iter().flatten().flat_map(|body| &body.statics).flat_map(|own| &own.initializer);
+            if is_lost || ty.is_some_and(holds_it) || body.iter().flatten().chain(inner).any(makes_one) {
+                return None;
+            }
         }
     }
     Some(file_scope::symbol_of(db, unit, variable))

@@ -10,6 +10,7 @@ mod lower;
 pub mod models;
 pub mod options;
 pub mod program;
+mod split;
 pub mod structures;
 pub mod symbol;
 pub mod target;

@@ -1,4 +1,4 @@
-//! Groups translation units into programs, and links each by C's rules.
+//! Links a program by C's rules.
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
@@ -13,6 +13,7 @@ use crate::file_scope::{self, Binding};
 use crate::lower;
 use crate::models::{self, Model, Models};
 use crate::options::Options;
+pub use crate::split::{programs, units};
 use crate::symbol::{Linkage, Symbol};
 use crate::target::{self, Target};
 use crate::types::Type;
@@ -27,6 +28,9 @@ pub struct Project {
     pub entry_points: Vec<Name>,
     #[returns(copy)]
     pub options: Options,
+    /// The executable or library that the build makes each unit for, where it says so.
+    #[default]
+    pub targets: FxHashMap<Unit, Name>,
 }
 
 /// The units of a project that are linked together.
@@ -34,17 +38,16 @@ pub struct Project {
 pub struct Program<'db> {
     #[returns(copy)]
     pub project: Project,
-    /// Which `main` it has, where the project has several.
     #[returns(copy)]
-    root: Root,
+    pub(crate) root: Root,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Root {
     Whole,
     Main(Unit),
-    /// The units that no `main` needs.
-    Rest,
+    /// By its first unit.
+    Library(Unit),
 }
 
 impl Program<'_> {
@@ -55,9 +58,9 @@ impl Program<'_> {
 
 /// A function or variable that a unit defines.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Export {
+pub(crate) struct Export {
     symbol: Symbol,
-    declared: Declared,
+    pub declared: Declared,
     /// It is in the main file or one of the project's own headers.
     own: bool,
 }
@@ -88,7 +91,7 @@ fn exports(db: &dyn Db, unit: Unit) -> Vec<Export> {
     exports
 }
 
-fn defined(db: &dyn Db, unit: Unit) -> impl Iterator<Item = &Export> {
+pub(crate) fn defined(db: &dyn Db, unit: Unit) -> impl Iterator<Item = &Export> {
     let linked = |export: &&Export| {
         export.symbol.linkage() == Linkage::External && export.declared.strength > Strength::Declared
     };
@@ -97,7 +100,7 @@ fn defined(db: &dyn Db, unit: Unit) -> impl Iterator<Item = &Export> {
 
 /// The identifiers that a unit's definitions mention, less those that it defines.
 #[salsa::tracked]
-fn imports(db: &dyn Db, unit: Unit) -> BTreeSet<Name> {
+pub(crate) fn imports(db: &dyn Db, unit: Unit) -> BTreeSet<Name> {
     let index = unit::index(db, unit);
     let defines = |declared: &Declared| {
         declared.strength > Strength::Declared && matches!(declared.role, Role::Variable | Role::Function)
@@ -109,67 +112,6 @@ fn imports(db: &dyn Db, unit: Unit) -> BTreeSet<Name> {
         .into_iter()
         .filter(|name| index.definition(*name).is_some_and(|(_, found)| found.strength < Strength::Weak))
         .collect()
-}
-
-#[salsa::tracked]
-fn mains(db: &dyn Db, project: Project) -> Vec<Unit> {
-    let has_main = |unit: &Unit| defined(db, *unit).any(|export| export.declared.name == "main");
-    project.units(db).iter().copied().filter(has_main).collect()
-}
-
-/// One program, or one for each `main` if there are several, and one for what they leave over.
-pub fn programs(db: &dyn Db, project: Project) -> Vec<Program<'_>> {
-    let roots = match &mains(db, project)[..] {
-        [] | [_] => vec![Root::Whole],
-        mains => mains.iter().map(|unit| Root::Main(*unit)).chain([Root::Rest]).collect(),
-    };
-    roots
-        .into_iter()
-        .map(|root| Program::new(db, project, root))
-        .filter(|program| !units(db, *program).is_empty())
-        .collect()
-}
-
-/// For each name, the units with no `main` that define it.
-#[salsa::tracked]
-fn providers(db: &dyn Db, project: Project) -> FxHashMap<Name, Vec<Unit>> {
-    let mut providers: FxHashMap<Name, Vec<Unit>> = FxHashMap::default();
-    for &unit in project.units(db).iter().filter(|unit| !mains(db, project).contains(unit)) {
-        for export in defined(db, unit).filter(|export| export.declared.strength > Strength::StandIn) {
-            providers.entry(export.declared.name).or_default().push(unit);
-        }
-    }
-    providers
-}
-
-#[salsa::tracked]
-pub fn units<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Unit> {
-    let project = program.project(db);
-    match program.root(db) {
-        Root::Whole => project.units(db).clone(),
-        Root::Main(main) => {
-            // As a linker takes members from an archive. Of several that define a name, the nearest one wins.
-            let distance = |unit: &&Unit| {
-                let folders = unit.file(db).path(db).components().zip(main.file(db).path(db).components());
-                Reverse(folders.take_while(|(a, b)| a == b).count())
-            };
-            let (mut units, mut next) = (vec![main], 0);
-            while let Some(&unit) = units.get(next) {
-                for candidates in imports(db, unit).iter().filter_map(|name| providers(db, project).get(name)) {
-                    if !candidates.iter().any(|candidate| units.contains(candidate)) {
-                        units.extend(candidates.iter().min_by_key(distance));
-                    }
-                }
-                next += 1;
-            }
-            units
-        }
-        Root::Rest => {
-            let linked: Vec<_> =
-                mains(db, project).iter().map(|main| units(db, Program::new(db, project, Root::Main(*main)))).collect();
-            project.units(db).iter().copied().filter(|unit| !linked.iter().any(|units| units.contains(unit))).collect()
-        }
-    }
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -327,6 +269,11 @@ fn any_declaration(db: &dyn Db, program: Program<'_>, symbol: Symbol) -> Option<
     let candidates =
         home(db, program, symbol).map(|(_, unit)| unit).into_iter().chain(units(db, program).iter().copied());
     candidates.into_iter().find_map(|unit| Some((unit, file_scope::ordinary(db, unit, symbol.name())?)))
+}
+
+#[salsa::tracked(returns(copy))]
+pub fn function_type<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> Option<Type> {
+    if let (_, Binding::Function { ty, .. }) = any_declaration(db, program, symbol)? { Some(ty) } else { None }
 }
 
 fn static_of<'db>(db: &'db dyn Db, program: Program<'db>, owner: Symbol, position: u32) -> Option<&'db Static> {

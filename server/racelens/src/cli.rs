@@ -75,8 +75,8 @@ pub(crate) struct CheckArgs {
     pub flags: Vec<String>,
 }
 
-pub fn run() -> ExitCode {
-    let command = Command::parse();
+/// To stderr, at the level that `RACELENS_LOG` names.
+pub fn start_logging() {
     let level =
         std::env::var("RACELENS_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(tracing::Level::ERROR);
     let only_ours = Targets::new().with_target("racelens", level);
@@ -84,6 +84,11 @@ pub fn run() -> ExitCode {
         .with(tracing_subscriber::fmt::layer().with_writer(std::io::stderr))
         .with(only_ours)
         .init();
+}
+
+pub fn run() -> ExitCode {
+    let command = Command::parse();
+    start_logging();
     let outcome = match command {
         Command::Check(args) => check::run(args),
         Command::Lsp { .. } => lsp::run(),

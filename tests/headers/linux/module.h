@@ -15,6 +15,8 @@
 #define data_race(expression)
 #define per_cpu_ptr(p, cpu)
 #define this_cpu_ptr(p)
+#define get_cpu_ptr(p)
+#define put_cpu_ptr(p)
 #define this_cpu_add(x, value)
 #define container_of(p, type, member) ((type *)((char *)(p) - __builtin_offsetof(type, member)))
 
@@ -35,6 +37,8 @@ struct file_operations {
 struct miscdevice { int minor; const struct file_operations *fops; };
 struct timer_list { void (*function)(struct timer_list *); };
 struct work_struct { void (*func)(struct work_struct *); };
+struct tasklet_struct { void (*func)(unsigned long); unsigned long data; };
+struct platform_driver { int (*probe)(void *); };
 struct list_head { struct list_head *next, *prev; };
 #define DEFINE_SPINLOCK(name) spinlock_t name
 #define DEFINE_MUTEX(name) struct mutex name
@@ -56,6 +60,9 @@ void *kzalloc(unsigned long, int), free_irq(int, void *), *kthread_create_on_nod
 int request_irq(int, int (*)(int, void *), int, const char *, void *), kthread_stop(void *);
 void init_timer_key(struct timer_list *, void (*)(struct timer_list *), int);
 int mod_timer(struct timer_list *, unsigned long), del_timer(struct timer_list *), del_timer_sync(struct timer_list *);
+void tasklet_init(struct tasklet_struct *, void (*)(unsigned long), unsigned long);
+void tasklet_schedule(struct tasklet_struct *), tasklet_kill(struct tasklet_struct *);
+int __platform_driver_register(struct platform_driver *, void *);
 int schedule_work(struct work_struct *), cancel_work_sync(struct work_struct *);
 
 static inline void list_add(struct list_head *entry, struct list_head *head) {

@@ -10,7 +10,7 @@ use rustc_hash::FxHashSet;
 
 use super::{outermost, taking};
 use crate::lock_objects::leniency;
-use crate::objects::Targets;
+use crate::objects::{FEW_TARGETS, Targets};
 use crate::summary::lock_calls::{LockStep, lock_calls};
 use crate::summary::{self, LockOp};
 use crate::threads::Start;
@@ -112,7 +112,8 @@ fn calls(db: &dyn Db, program: Program<'_>, walk: &Walk, faults: &mut Vec<Fault>
         let has_excuse = !matches!(op, LockOp::Take(_))
             && sometimes_right.contains(&event.site)
             && event.site.is_some_and(|site| is_conditional(db, program, site));
-        let is_likely = is_always && !lock.is_empty() && !has_excuse;
+        let is_likely =
+            is_always && (1..=FEW_TARGETS).contains(&lock.len()) && !has_excuse && walk.near.contains(event.context);
         faults.push(Fault {
             misuse,
             lock: lock.clone(),

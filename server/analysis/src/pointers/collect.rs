@@ -8,6 +8,7 @@ use racelens_ir::*;
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::signatures::{self, Guise};
 use super::{Points, local_origins};
 use crate::IndexSet;
 use crate::objects::{Move, Origin, Path, Point, moves};
@@ -30,6 +31,8 @@ pub(super) struct Call {
     pub result: Option<Node>,
     /// The result is a pointer, rather than a number that could hold one.
     pub gives_pointer: bool,
+    /// It is a `void *`.
+    pub gives_memory: bool,
     /// What the result is first used as.
     pub hint: Option<Type>,
     pub how: How,
@@ -76,6 +79,14 @@ pub(super) enum Constraint {
         size: Option<u64>,
         value: Node,
     },
+    /// A copy into a pointer to a function of this type.
+    Select {
+        dst: Node,
+        src: Node,
+        ty: Type,
+    },
+    /// A conversion, from and to.
+    Disguise((Guise, Guise)),
     Call(Call),
     /// A thread's handle is stored through it.
     Handle {
@@ -280,7 +291,11 @@ impl<'a> Collector<'a> {
     }
 
     fn load(&mut self, dst: Var, place: &Place, unordered: bool) -> Option<()> {
-        let (dst, (pointer, path)) = (self.var(dst)?, self.cell(place)?);
+        let (mut dst, (pointer, path)) = (self.var(dst)?, self.cell(place)?);
+        if let Some(ty) = place.ty.pointee().filter(|ty| ty.is_function()) {
+            let src = self.fresh();
+            self.add(Constraint::Select { dst: std::mem::replace(&mut dst, src), src, ty });
+        }
         self.add(Constraint::Load { dst, pointer, path, size: place.size() });
         unordered.then(|| self.add(Constraint::Unordered(dst)))
     }
@@ -397,6 +412,7 @@ impl<'a> Collector<'a> {
             arguments: arguments.iter().map(|argument| (self.operand(argument.value), argument.pointee)).collect(),
             result: dst.and_then(|dst| self.var(dst)),
             gives_pointer: dst.is_some_and(|dst| self.body.locals[dst.index()].ty.has_pointers()),
+            gives_memory: dst.and_then(|dst| self.body.locals[dst.index()].ty.pointee()).is_some_and(Type::is_void),
             hint: dst.and_then(|dst| self.hints.get(&dst).copied()),
             how,
             repeats: self.repeats,
@@ -496,6 +512,8 @@ impl<'a> Collector<'a> {
             self.out.varargs = Some(value);
             self.add(Constraint::Store { pointer, path: Path::new(), size: None, value });
         }
+        let changes = IndexSet::from_iter(body.conversions.iter().flat_map(signatures::changes));
+        self.out.list.extend(changes.into_iter().map(Constraint::Disguise));
         let mut points = Points::new(self.function);
         for block in &body.blocks {
             self.repeats = block.repeats;

@@ -12,7 +12,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::collect::Node;
 use super::solver::{Location, POOL, Solver};
 use super::{Functions, function_set};
-use crate::objects::{Object, ObjectData, Origin, Target, Targets};
+use crate::objects::{FEW_TARGETS, Object, ObjectData, Origin, Target, Targets};
 use crate::{IndexMap, IndexSet};
 
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -24,6 +24,12 @@ pub struct Solution {
     pub entry_points: Vec<Symbol>,
     /// The functions that call each one.
     pub callers: FxHashMap<Symbol, Vec<Symbol>>,
+    /// The objects that the pool points into.
+    pub pool: FxHashSet<Object>,
+    /// The functions that unknown code could find only by following a pointer that leads almost anywhere.
+    pub far_callbacks: FxHashSet<Symbol>,
+    /// The functions whose addresses are lost among data, so that a call finds them by their type.
+    pub found_by_type: FxHashSet<Symbol>,
     pub(super) components: FxHashMap<Symbol, Arc<[Symbol]>>,
     pub(super) other_callbacks: Vec<Symbol>,
     objects: IndexMap<Origin, Object>,
@@ -124,6 +130,7 @@ impl Solution {
                 .collect(),
             entry_points: Vec::from_iter(started.chain(solver.callbacks.iter().copied()).collect::<IndexSet<_>>()),
             runs_once: solver.runs_once(),
+            found_by_type: solver.selected.clone(),
             ..Self::default()
         };
         for mut members in petgraph::algo::kosaraju_scc(&graph) {
@@ -142,6 +149,7 @@ impl Solution {
         }
         solution.pointees.push(solver.objects_of(POOL).collect());
         solution.describe_objects(db, program, &solver, &solver.in_other_threads(&graph));
+        solution.pool = solver.objects_of(POOL).map(|object| solution.objects[object as usize]).collect();
         solution.collect_targets(&solver);
         solution
     }
@@ -170,10 +178,20 @@ impl Solution {
         let shared = closure(&self.pointees, roots);
         let unordered = closure(&self.pointees, solver.objects_of(solver.unordered));
         let mut handles = solver.trusted_handles(&shared, &self.runs_once, threaded);
+        let (pooled, mut holders) =
+            (FixedBitSet::from_iter(solver.objects_of(POOL).map(|index| index as usize)), FxHashMap::default());
+        for (data, pointees) in described.iter().zip(&self.pointees).filter(|(data, _)| data.ty.pointee().is_some()) {
+            let Origin::Global(symbol) = data.origin else { continue };
+            pointees
+                .iter()
+                .for_each(|index| _ = holders.entry(*index).and_modify(|one| *one = None).or_insert(Some(symbol)));
+        }
         for (index, (storage, mut data)) in solver.objects.values().zip(described).enumerate() {
             if !data.is_outside() && data.function().is_none() {
                 (data.shared, data.nameable, data.unordered) = (shared[index], nameable[index], unordered[index]);
                 data.unique |= storage.once_in.is_some_and(|function| self.runs_once.contains(&function));
+                data.pooled = pooled.contains(index);
+                data.holder = holders.get(&(index as u32)).copied().flatten().filter(|_| data.is_heap());
                 data.handles = handles.remove(&(index as u32)).unwrap_or_default();
             }
             self.objects.insert(data.origin.clone(), Id::new(data));
@@ -206,7 +224,7 @@ impl Solution {
         let mut known: FxHashMap<Vec<Location>, Targets> = FxHashMap::default();
         let mut by_nodes: FxHashMap<Vec<Node>, Targets> = FxHashMap::default();
         let mut reached: FxHashMap<Targets, Functions> = FxHashMap::default();
-        let mut attributed = FxHashSet::default();
+        let (mut attributed, mut near) = (FxHashSet::default(), FxHashSet::default());
         for (function, firsts) in copies {
             let mut all = Vec::new();
             for node in 0..sizes[&function] {
@@ -224,13 +242,14 @@ impl Solution {
                 let targets = targets.clone();
                 if !solver.callbacks.is_empty() && firsts.iter().any(|first| solver.lent.contains(&(first + node))) {
                     let functions = reached.entry(targets.clone()).or_insert_with(|| {
-                        let functions = self
-                            .reach(&targets)
-                            .chain(targets.iter().map(|target| target.object))
-                            .filter_map(|object| object.function());
-                        let functions: IndexSet<Symbol> =
-                            functions.filter(|function| solver.callbacks.contains(function)).collect();
+                        let objects = self.reach(&targets).chain(targets.iter().map(|target| target.object));
+                        let objects = IndexSet::from_iter(objects);
+                        let functions = objects.iter().filter_map(|object| object.function());
+                        let functions = IndexSet::from_iter(functions.filter(|own| solver.callbacks.contains(own)));
                         attributed.extend(functions.iter().copied());
+                        if objects.len() - functions.len() <= FEW_TARGETS {
+                            near.extend(functions.iter().copied());
+                        }
                         function_set(functions)
                     });
                     self.callbacks.insert((function, node), *functions);
@@ -242,6 +261,7 @@ impl Solution {
         self.other_callbacks =
             solver.callbacks.iter().copied().filter(|function| !attributed.contains(function)).collect();
         self.other_callbacks.sort();
+        self.far_callbacks = &attributed - &near;
     }
 
     pub(super) fn targets(&self, function: Symbol, node: Node) -> Targets {

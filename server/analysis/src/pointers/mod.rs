@@ -6,6 +6,7 @@
 
 mod collect;
 mod conclusions;
+mod signatures;
 mod solver;
 
 use std::sync::Arc;

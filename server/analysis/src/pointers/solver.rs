@@ -15,6 +15,7 @@ use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::collect::{Call, Constraint, Constraints, How, Node, constraints};
+use super::signatures::{self, Disguises};
 use crate::objects::{self, Move, ObjectData, Origin, Point, Position, UNBOUNDED};
 use crate::{IndexMap, IndexSet};
 
@@ -104,6 +105,9 @@ pub(super) struct Solver<'db> {
     links: FxHashSet<(Node, Node)>,
     queue: VecDeque<Node>,
     outgrown: Vec<Node>,
+    /// Copies into pointers to functions, from and to. They wait until it is known which sources are large.
+    selections: Vec<(Node, Node, Type)>,
+    disguises: Disguises,
     pub objects: IndexMap<Origin, Storage>,
     pub locations: IndexSet<(ObjectId, Position)>,
     cells: FxHashMap<(ObjectId, Strided, u64, bool), Node>,
@@ -111,12 +115,16 @@ pub(super) struct Solver<'db> {
     unapplied: Vec<usize>,
     shared_instances: FxHashMap<Symbol, Option<usize>>,
     wrappers: FxHashMap<Symbol, bool>,
+    /// The calls through pointers that have been followed, each by its instance.
+    resolved: FxHashSet<(usize, Option<Point>, Symbol)>,
     pub edges: IndexSet<Edge>,
     pub handles: Vec<(Node, Symbol, bool)>,
     /// The nodes that unknown code is given.
     pub lent: IndexSet<Node>,
     /// The functions that unknown code is given.
     pub callbacks: IndexSet<Symbol>,
+    /// The functions that a pointer has been given for their type alone.
+    pub selected: FxHashSet<Symbol>,
     /// Holds a pointer to an outside object of no known type.
     outside: Node,
     /// All that outside code may have, and may write through.
@@ -135,6 +143,8 @@ pub(super) fn solve<'db>(db: &'db dyn Db, program: Program<'db>) -> Solver<'db> 
         links: FxHashSet::default(),
         queue: VecDeque::new(),
         outgrown: Vec::new(),
+        selections: Vec::new(),
+        disguises: Disguises::default(),
         objects: IndexMap::default(),
         locations: IndexSet::default(),
         cells: FxHashMap::default(),
@@ -142,10 +152,12 @@ pub(super) fn solve<'db>(db: &'db dyn Db, program: Program<'db>) -> Solver<'db> 
         unapplied: Vec::new(),
         shared_instances: FxHashMap::default(),
         wrappers: FxHashMap::default(),
+        resolved: FxHashSet::default(),
         edges: IndexSet::default(),
         handles: Vec::new(),
         lent: IndexSet::default(),
         callbacks: IndexSet::default(),
+        selected: FxHashSet::default(),
         outside: 0,
         exposed: 1,
         handed_over: 2,
@@ -177,7 +189,10 @@ impl<'db> Solver<'db> {
                 self.pool(node);
                 continue;
             }
-            let Some(node) = self.queue.pop_front() else { return };
+            if self.queue.is_empty() {
+                self.select();
+            }
+            let Some(node) = self.queue.pop_front() else { if self.outgrown.is_empty() { return } else { continue } };
             self.db.unwind_if_revision_cancelled();
             let mut fresh = std::mem::take(&mut self.nodes[node as usize].fresh);
             fresh.sort_unstable();
@@ -188,6 +203,34 @@ impl<'db> Solver<'db> {
                 self.insert(self.nodes[node as usize].successors[position], &fresh);
             }
         }
+    }
+
+    /// Of a large set with data in it, a pointer to a function gets only the functions of its type.
+    fn select(&mut self) {
+        let (mut guises, mut carriers, mut known) = (FxHashMap::default(), FxHashMap::default(), FxHashMap::default());
+        for position in 0..self.selections.len() {
+            let (src, dst, ty) = self.selections[position];
+            let fitting = known.entry((self.resolve(src), ty)).or_insert_with(|| {
+                let data = |location: Location| &self.objects[self.locations[location as usize].0 as usize].data;
+                let mut set = self.set(src).to_owned();
+                if set.iter().filter(|location| data(**location).function().is_none()).count() > objects::FEW_TARGETS
+                    && !*carriers.entry(ty).or_insert_with(|| self.disguises.carries_data(ty))
+                {
+                    set.retain(|location| match data(*location).function() {
+                        Some(function) => {
+                            let own = guises
+                                .entry(function)
+                                .or_insert_with(|| self.disguises.of(self.db, self.program, function));
+                            own.as_ref().is_none_or(|own| signatures::passes_for(own, ty))
+                        }
+                        None => data(*location).is_outside(),
+                    });
+                }
+                set
+            });
+            self.insert(dst, fitting);
+        }
+        self.selected.extend(guises.into_keys());
     }
 
     /// The node that stands for this one.
@@ -506,6 +549,9 @@ impl<'db> Solver<'db> {
         if call.how == How::ThroughPointer && !super::accepts(self.db, self.program, callee, call.arguments.len()) {
             return;
         }
+        if call.how == How::ThroughPointer && !self.resolved.insert((caller, call.point, callee)) {
+            return;
+        }
         let Some(constraints) = constraints(self.db, self.program, callee) else {
             return self.call_unknown(caller, call);
         };
@@ -513,7 +559,7 @@ impl<'db> Solver<'db> {
         let (calls, starts_thread) = (calls.clone(), matches!(call.how, How::Thread | How::Registered));
         let repeats = call.repeats || call.how == How::Registered;
         self.edges.insert(Edge { caller: function, point: call.point, callee, starts_thread, repeats });
-        let instance = if call.how == How::Directly && calls.len() < WRAPPER_DEPTH && self.is_wrapper(callee, 0) {
+        let instance = if !starts_thread && calls.len() < WRAPPER_DEPTH && self.is_wrapper(callee, 0) {
             self.instantiate(callee, constraints, [&[call], &calls[..]].concat(), outermost)
         } else {
             let Some(instance) = self.shared_instance(callee) else { return };
@@ -538,7 +584,7 @@ impl<'db> Solver<'db> {
         destination.into_iter().for_each(|destination| self.link(to + constraints.result, destination));
     }
 
-    /// Whether a small function may return what it, or a wrapper that it calls, has allocated.
+    /// Whether a small function may return what it, a wrapper or a replaceable allocator has allocated.
     fn is_wrapper(&mut self, function: Symbol, depth: usize) -> bool {
         if let Some(&known) = self.wrappers.get(&function) {
             return known;
@@ -562,6 +608,9 @@ impl<'db> Solver<'db> {
                         if result == Some(node) =>
                     {
                         wraps |= self.is_wrapper(callee, depth + 1);
+                    }
+                    Constraint::Call(Call { result, how: How::ThroughPointer, gives_memory, .. }) => {
+                        wraps |= result == Some(node) && gives_memory
                     }
                     _ => {}
                 }
@@ -622,6 +671,8 @@ impl<'db> Solver<'db> {
                 Constraint::Store { pointer, ref path, size, value } => {
                     self.add_use(first + pointer, Use::Store(first + value, path, size))
                 }
+                Constraint::Select { dst, src, ty } => self.selections.push((first + src, first + dst, ty)),
+                Constraint::Disguise(change) => _ = self.disguises.0.insert(change),
                 Constraint::Call(ref call) => match (call.point.and_then(|point| point.callee), call.callee) {
                     (Some(callee), _) => self.call(instance, call, callee),
                     (None, Some(callee)) => self.add_use(first + callee, Use::Call(instance, call)),

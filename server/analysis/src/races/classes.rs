@@ -47,6 +47,8 @@ pub(super) struct Class {
     pub aim: Aim,
     /// It is listed here only because an outside pointer may lead here.
     pub by_type: bool,
+    /// It may go to another object than the one that its locks were named from.
+    is_lost: bool,
     timing: u32,
     pub locks: u32,
     tenure: Tenure,
@@ -144,6 +146,7 @@ impl<'w> Classes<'w> {
                 own,
                 aim,
                 by_type: false,
+                is_lost: false,
                 timing,
                 locks,
                 tenure,
@@ -151,11 +154,19 @@ impl<'w> Classes<'w> {
             .0 as u32
     }
 
+    /// With only what holds wherever the access goes.
+    pub fn blurred(&mut self, class: u32) -> u32 {
+        let class =
+            Class { aim: Aim::Vague, own: false, flag: None, tenure: Tenure::default(), ..self.all[class as usize] };
+        self.all.insert_full(Class { is_lost: true, ..class }).0 as u32
+    }
+
     pub fn by_type(&mut self, class: u32) -> u32 {
         self.all
             .insert_full(Class {
                 aim: Aim::Vague,
                 by_type: true,
+                is_lost: true,
                 own: false,
                 tenure: Tenure::default(),
                 ..self.all[class as usize]
@@ -180,7 +191,16 @@ impl<'w> Classes<'w> {
                     Some(_) => Overlap::Supposedly,
                 }
             };
-            sees(a, b).max(sees(b, a))
+            // Unknown code mostly calls back in the thread that calls it, as an event loop does, or once `main` has set up.
+            let graph = &self.walk.threads;
+            let sets_up = |own: &Timing, other: &Timing| {
+                let mut rivals = other.threads.ones().filter(|thread| own.company.likely[*thread]);
+                own.threads.ones().eq([0]) && rivals.all(|thread| graph.threads[thread].start == Start::Callback)
+            };
+            match sees(a, b).max(sees(b, a)) {
+                Overlap::Supposedly if !graph.is_module && (sets_up(a, b) || sets_up(b, a)) => Overlap::Possibly,
+                overlap => overlap,
+            }
         })
     }
 
@@ -212,7 +232,7 @@ impl<'w> Classes<'w> {
         if overlap == Overlap::Never || a.tenure.is_apart(b.tenure) {
             return Verdict::Independent;
         }
-        let (locking, aim) = (self.locking(a.locks, b.locks, a.by_type || b.by_type), a.aim.min(b.aim));
+        let (locking, aim) = (self.locking(a.locks, b.locks, a.is_lost || b.is_lost), a.aim.min(b.aim));
         let meant_to_be_guarded = locking == Locking::Differs || a.atomic != b.atomic;
         match locking {
             Locking::Excludes => Verdict::Guarded,

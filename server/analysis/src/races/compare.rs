@@ -2,7 +2,7 @@
 //!
 //! A race is put down to the narrower of its two extents, which is what a user would call its location. The exception
 //! is an access that is scattered over many locations: its races are put down to itself, or each of those locations
-//! would list it.
+//! would list it. The accesses that go through the pool of pointers are compared once, with all that its objects get.
 
 use std::collections::BTreeMap;
 
@@ -11,8 +11,8 @@ use racelens_domains::Strided;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::classes::{Aim, Classes, is_same_lock};
-use super::{Contended, Location, Verdict};
-use crate::objects::{Object, Targets};
+use super::{Cause, Contended, Location, Verdict};
+use crate::objects::{FEW_TARGETS, Object, Targets, UNBOUNDED};
 use crate::summary::Agent;
 use crate::walk::{HeldLock, Walk};
 use crate::{IndexMap, IndexSet, Site};
@@ -63,6 +63,13 @@ pub(super) struct Comparer<'w> {
     worsts: FxHashMap<(u32, u32, Verdict), Verdict>,
     /// The pairs of mixes whose scattered races have been listed. Once is enough, since they have the same cause.
     listed: FxHashSet<(usize, usize)>,
+    /// The mix of the accesses that go through the pool.
+    pooled: usize,
+    /// The classes in the pool's objects that race with those, and one of the objects.
+    pool_rivals: IndexSet<u32>,
+    pool_member: Option<Object>,
+    /// Whether they race with one another.
+    pool_races: bool,
 }
 
 /// The groups that have a part in something, and the locksets of their classes.
@@ -70,6 +77,10 @@ pub(super) struct Comparer<'w> {
 struct Tally {
     groups: Vec<(u32, Verdict)>,
     locksets: IndexSet<u32>,
+}
+
+fn is_alike(a: Option<&Targets>, b: Option<&Targets>) -> bool {
+    a == b || a.zip(b).is_some_and(|(a, b)| a.may_alias(b))
 }
 
 fn rivals(classes: &Classes<'_>, members: impl Iterator<Item = u32>) -> Rivals {
@@ -95,8 +106,16 @@ fn worst(classes: &mut Classes<'_>, class: u32, rivals: &Rivals, enough: Verdict
 }
 
 impl<'w> Comparer<'w> {
-    pub fn new(walk: &'w Walk, classes: Classes<'w>, groups: &'w [Vec<u32>], bundles: Vec<Bundle>) -> Self {
-        Self {
+    /// `pooled` are the classes and groups of the accesses that go through the pool.
+    pub fn new(
+        walk: &'w Walk,
+        classes: Classes<'w>,
+        groups: &'w [Vec<u32>],
+        mut bundles: Vec<Bundle>,
+        pooled: Vec<(u32, u32)>,
+    ) -> Self {
+        bundles.push(Bundle { groups: pooled, spread: usize::MAX });
+        let mut comparer = Self {
             walk,
             classes,
             groups,
@@ -105,7 +124,61 @@ impl<'w> Comparer<'w> {
             rivals: Vec::new(),
             worsts: FxHashMap::default(),
             listed: FxHashSet::default(),
+            pooled: 0,
+            pool_rivals: IndexSet::default(),
+            pool_member: None,
+            pool_races: false,
+        };
+        comparer.pooled = comparer.mix(vec![comparer.bundles.len() as u32 - 1]);
+        comparer.pool_races =
+            comparer.worst_of_all(comparer.pooled, comparer.pooled, Verdict::Possible) > Verdict::Guarded;
+        comparer
+    }
+
+    fn in_pool(object: Object, mut groups: Vec<(u32, Verdict)>) -> Contended {
+        groups.sort_unstable();
+        groups.dedup();
+        Contended {
+            location: Location { object, offsets: Strided::at(0), size: UNBOUNDED },
+            verdict: Verdict::Possible,
+            groups,
+            guards: Vec::new(),
+            cause: Some(Cause::Pool),
+            is_collateral: false,
         }
+    }
+
+    /// What races with the pool's accesses, in one of its objects.
+    fn against_pool(&mut self, object: Object, mixes: impl Iterator<Item = usize>) -> Option<Contended> {
+        let (mut groups, mut races) = (Vec::new(), self.pool_races);
+        for mix in mixes {
+            let is_new = self.listed.insert((self.pooled, mix));
+            for at in 0..self.mixes[mix].len() {
+                let class = self.mixes[mix][at].0;
+                if self.worst(class, self.pooled, Verdict::Possible) > Verdict::Guarded {
+                    races = true;
+                    self.pool_rivals.insert(class);
+                    groups.extend(
+                        self.mixes[mix][at].1.iter().filter(|_| is_new).map(|group| (*group, Verdict::Possible)),
+                    );
+                }
+            }
+        }
+        self.pool_member = self.pool_member.or(races.then_some(object));
+        races.then(|| Self::in_pool(object, groups))
+    }
+
+    /// The pool's own accesses that race. To be called after all the objects.
+    pub fn pool(mut self) -> Option<Contended> {
+        let (object, own) = (self.pool_member?, &self.mixes[self.pooled]);
+        self.pool_rivals.extend(own.iter().map(|entry| entry.0));
+        let all = rivals(&self.classes, self.pool_rivals.iter().copied());
+        let racing =
+            own.iter().filter(|entry| worst(&mut self.classes, entry.0, &all, Verdict::Possible) > Verdict::Guarded);
+        Some(Self::in_pool(
+            object,
+            racing.flat_map(|entry| &entry.1).map(|group| (*group, Verdict::Possible)).collect(),
+        ))
     }
 
     fn mix(&mut self, bundles: Vec<u32>) -> usize {
@@ -149,10 +222,13 @@ impl<'w> Comparer<'w> {
         }
     }
 
-    pub fn object(&mut self, object: Object, extents: BTreeMap<Extent, Vec<u32>>) -> Vec<Contended> {
+    pub fn object(&mut self, object: Object, extents: BTreeMap<Extent, Vec<u32>>, is_pooled: bool) -> Vec<Contended> {
         let extents: Vec<(Extent, usize)> =
             extents.into_iter().map(|(extent, bundles)| (extent, self.mix(bundles))).collect();
         let mut contended = Vec::new();
+        if is_pooled {
+            contended.extend(self.against_pool(object, extents.iter().map(|entry| entry.1)));
+        }
         for &(extent, mix) in &extents {
             // What is scattered is never more than possible, and nobody asks what guards it.
             let (least, most) = if extent.scattered {
@@ -192,9 +268,9 @@ impl<'w> Comparer<'w> {
                 tally.groups.iter_mut().filter(|entry| entry.1 == Verdict::Uneven).for_each(|entry| entry.1 = settled);
             }
             let Some(verdict) = tally.groups.iter().map(|entry| entry.1).max() else { continue };
-            let spoils =
-                |other: &&(Extent, usize)| self.worst_of_all(mix, other.1, Verdict::Possible) > Verdict::Guarded;
-            let is_guarded = verdict == Verdict::Guarded && !theirs.iter().any(spoils);
+            let mut wider = theirs.iter().map(|other| other.1).chain(is_pooled.then_some(self.pooled));
+            let is_guarded = verdict == Verdict::Guarded
+                && wider.all(|other| self.worst_of_all(mix, other, Verdict::Possible) <= Verdict::Guarded);
             let guards = if is_guarded { self.guards(&tally) } else { Vec::new() };
             let widest = self.mixes.get_index(mix).and_then(|(bundles, _)| {
                 bundles.iter().copied().min_by_key(|bundle| std::cmp::Reverse(self.bundles[*bundle as usize].spread))
@@ -211,7 +287,7 @@ impl<'w> Comparer<'w> {
                 verdict,
                 groups: tally.groups,
                 guards,
-                cause: widest.filter(|_| extent.scattered),
+                cause: widest.filter(|_| extent.scattered).map(Cause::Bundle),
             });
         }
         contended
@@ -219,24 +295,26 @@ impl<'w> Comparer<'w> {
 
     /// Whether a good part of the places that access a location hold one lock, or are atomic.
     fn has_discipline(&self, object: Object, tally: &Tally, mix: usize) -> bool {
-        let (mut all, mut guarded) = (FxHashSet::default(), FxHashMap::<Option<&Targets>, FxHashSet<Site>>::default());
+        // For each place, what guards all its accesses. `None` is for being atomic.
+        let mut guards = FxHashMap::<Site, Vec<Option<&Targets>>>::default();
         // A copy of the whole object says little of any one field.
         let own = self.mixes[mix]
             .iter()
             .flat_map(|(_, groups)| groups)
             .filter(|group| tally.groups.binary_search_by_key(*group, |entry| entry.0).is_ok());
         let accesses = own.flat_map(|group| &self.groups[*group as usize]);
-        for (access, _) in
-            accesses.map(|index| &self.walk.accesses[*index as usize]).filter(|(access, _)| access.by < Agent::Unknown)
-        {
-            let locks = self.walk.locksets[access.locks as usize].iter().filter(|lock| lock.is_sure && !lock.is_once());
-            all.insert(access.site);
-            for guard in locks.map(|lock| Some(&lock.targets)).chain(access.atomic.then_some(None)) {
-                guarded.entry(guard).or_default().insert(access.site);
-            }
+        let accesses = accesses.map(|index| &self.walk.accesses[*index as usize].0);
+        for access in accesses.filter(|access| access.by < Agent::Unknown && !access.is_remote) {
+            let locks = self.walk.locksets[access.locks as usize].iter();
+            let locks = locks.filter(|lock| lock.is_sure && !lock.is_once() && lock.targets.len() <= FEW_TARGETS);
+            let own = IndexSet::from_iter(locks.map(|lock| Some(&lock.targets)).chain(access.atomic.then_some(None)));
+            let is_held = |guard: &Option<&Targets>| own.iter().any(|other| is_alike(*guard, *other));
+            guards.entry(access.site).or_insert_with(|| Vec::from_iter(own.iter().copied())).retain(is_held);
         }
+        let candidates = IndexSet::from_iter(guards.values().flatten().copied());
+        let count = |guard| guards.values().filter(|own| own.iter().any(|other| is_alike(guard, *other))).count();
         let least = if object.is_outside() { LEAST_GUARDED_OUTSIDE } else { LEAST_GUARDED };
-        guarded.values().any(|sites| 100 * sites.len() >= least * all.len())
+        candidates.into_iter().any(|guard| 100 * count(guard) >= least * guards.len())
     }
 
     fn guards(&self, tally: &Tally) -> Vec<Targets> {

@@ -15,7 +15,7 @@ use racelens_ir::{Linkage, Program, Type, models};
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::objects::{self, Object, Origin, Targets, UNBOUNDED};
+use crate::objects::{self, FEW_TARGETS, Object, Origin, Targets, UNBOUNDED};
 use crate::summary::rights::Grip;
 use crate::summary::{AccessKind, Agent};
 use crate::walk::{Access, Walk, walk};
@@ -36,6 +36,14 @@ pub struct Location {
     pub size: u64,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Cause {
+    /// The accesses of one bundle.
+    Bundle(u32),
+    /// All that go through the [pool](crate::pointers). They are listed under one of its objects, and not with their rivals.
+    Pool,
+}
+
 /// A location that parallel threads use, one of them writing.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Contended {
@@ -46,8 +54,8 @@ pub struct Contended {
     pub groups: Vec<(u32, Verdict)>,
     /// If it is guarded, the locks that all those accesses hold.
     pub guards: Vec<Targets>,
-    /// Set if the races here come from accesses that may go almost anywhere. Locations with one cause have one number.
-    pub cause: Option<u32>,
+    /// Set if the races here come from accesses that may go almost anywhere.
+    pub cause: Option<Cause>,
     /// It races only with accesses to more of its object, such as a `free` or a copy of the whole.
     pub is_collateral: bool,
 }
@@ -130,14 +138,31 @@ pub fn races<'db>(db: &'db dyn Db, program: Program<'db>) -> Races {
     Races { distrusted, ..second }
 }
 
-fn compare_all(db: &dyn Db, program: Program<'_>, distrusted: &FxHashSet<Object>) -> Races {
+fn compare_all<'db>(db: &'db dyn Db, program: Program<'db>, distrusted: &FxHashSet<Object>) -> Races {
     let walk = walk(db, program);
     let mut classes = Classes::new(walk, distrusted);
-    let mut aims = FxHashMap::default();
+    let (mut aims, pool) = (FxHashMap::default(), &pointers::solution(db, program).pool);
+    let mut aim_of = |access: &'db Access| {
+        let Access { ref targets, kind, .. } = *access;
+        // Each call has its own copy of a local, and the pool leads to all of them.
+        let is_lost = |object: Object| object.per_thread && object.pooled;
+        *aims.entry((targets, kind == AccessKind::Free)).or_insert_with(|| {
+            if targets.iter().any(|target| is_lost(target.object)) { Aim::Vague } else { aim(targets, kind) }
+        })
+    };
+    let aims = Vec::from_iter(walk.accesses.iter().map(|(access, _)| aim_of(access)));
+    // The first round of a loop that hands out elements has an index that is known, and stands for them all.
+    let sites = walk.accesses.iter().zip(&aims).filter(|(_, aim)| **aim == Aim::Object);
+    let indexed = FxHashSet::from_iter(sites.map(|((access, _), _)| (access.site, access.targets[0].object)));
     let mut sorted: IndexMap<(&Targets, Reach), IndexMap<u32, Vec<u32>>> = IndexMap::default();
     for ((access, threads), index) in walk.accesses.iter().zip(0..) {
         let Access { ref targets, size, kind, by, .. } = *access;
-        let aim = *aims.entry((targets, kind == AccessKind::Free)).or_insert_with(|| aim(targets, kind));
+        let aim = match aims[index as usize] {
+            Aim::Exact if indexed.contains(&(access.site, targets[0].object)) => Aim::Object,
+            // An object is freed when nobody else has it any more, which takes no lock.
+            Aim::Alike | Aim::Object if kind == AccessKind::Free => Aim::Vague,
+            aim => aim,
+        };
         let reach = match (by, kind) {
             (Agent::UnknownBeyond, _) => Reach::Beyond,
             _ if targets.is_smeared() => Reach::Whole,
@@ -148,28 +173,39 @@ fn compare_all(db: &dyn Db, program: Program<'_>, distrusted: &FxHashSet<Object>
     }
     let (mut races, mut bundles) = (Races::default(), Vec::new());
     let mut objects: BTreeMap<Object, Extents> = BTreeMap::new();
+    let (mut pooled, mut reaches_outside) = (Vec::new(), false);
     for ((targets, reach), by_class) in sorted {
-        let locations = locations(db, program, targets, reach);
+        let mut locations = locations(db, program, targets, reach);
         let known = |location: &&Location| !location.object.is_outside();
         let scattered =
             matches!(reach, Reach::Whole | Reach::Beyond) || locations.iter().filter(known).count() > MOST_LOCATIONS;
+        let is_pooled = |location: &Location| pool.contains(&location.object);
+        let groups = Vec::from_iter(by_class.keys().copied().zip(races.groups.len() as u32..));
+        if locations.iter().filter(|location| is_pooled(location)).count() > FEW_TARGETS {
+            reaches_outside |= locations.iter().any(|location| is_pooled(location) && location.object.is_outside());
+            locations.retain(|location| !is_pooled(location));
+            pooled.extend(groups.iter().map(|&(class, group)| (classes.blurred(class), group)));
+        }
         for &location in &locations {
             let lost = location.offsets == Strided::ANYWHERE && location.object.ty.record().is_some();
             let extent = Extent { scattered: scattered || lost, offsets: location.offsets, size: clamped(location) };
             objects.entry(location.object).or_default().entry(extent).or_default().push(bundles.len() as u32);
         }
-        bundles.push(Bundle {
-            groups: by_class.keys().copied().zip(races.groups.len() as u32..).collect(),
-            spread: locations.len(),
-        });
+        bundles.push(Bundle { groups, spread: locations.len() });
         races.groups.extend(by_class.into_values());
     }
-    add_aliases_by_type(&mut objects, &mut bundles, &mut classes, |object| is_private_list(db, program, object));
-    let mut comparer = Comparer::new(walk, classes, &races.groups, bundles);
+    let in_pool = pool.iter().filter(|object| !pooled.is_empty() && object.shared && !is_constant(object.ty));
+    in_pool.for_each(|object| _ = objects.entry(*object).or_default());
+    let is_private = |object| is_private_list(db, program, object);
+    add_aliases_by_type(&mut objects, &mut bundles, &mut classes, is_private);
+    let mut comparer = Comparer::new(walk, classes, &races.groups, bundles, pooled);
     for (object, extents) in objects {
         db.unwind_if_revision_cancelled();
-        races.contended.extend(comparer.object(object, extents));
+        let is_pooled = pool.contains(&object) || (reaches_outside && object.nameable && !is_private(object));
+        let found = comparer.object(object, extents, is_pooled).into_iter();
+        races.contended.extend(found.filter(|found| !object.is_stand_in() || found.verdict == Verdict::Likely));
     }
+    races.contended.extend(comparer.pool());
     races
 }
 
@@ -248,7 +284,7 @@ fn add_aliases_by_type(
     is_private: impl Fn(Object) -> bool,
 ) {
     let (mut outside, mut twins) = (Vec::new(), FxHashMap::default());
-    for (object, extents) in objects.iter().filter(|(object, _)| object.is_outside()) {
+    for (object, extents) in objects.iter().filter(|(object, _)| object.is_outside() && !object.is_stand_in()) {
         let mut aliases = extents.clone();
         for bundle in aliases.values_mut().flatten() {
             *bundle = *twins.entry(*bundle).or_insert_with(|| {

@@ -28,9 +28,11 @@ pub mod value;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use petgraph::graphmap::DiGraphMap;
+use petgraph::visit::DfsPostOrder;
 use racelens_domains::Range;
 use racelens_domains::lockset::Released;
-use racelens_ir::{Program, Symbol, Var};
+use racelens_ir::{Callee, Op, Operand, Program, Symbol, Var};
 use racelens_syntax::{Db, Span};
 use rustc_hash::FxHashMap;
 
@@ -48,7 +50,9 @@ use value::{Address, Atom, LockName, Value};
 const RESULT: Var = Var(u32::MAX);
 
 /// A recursion of more functions than this gets coarser effects, since each change goes round all of them.
-const MANY_MEMBERS: usize = 48;
+pub(crate) const MANY_MEMBERS: usize = 48;
+
+const MANY_BLOCKS: usize = 40;
 
 /// What a caller needs to know.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -301,13 +305,21 @@ pub fn effect<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> 
 /// The summaries of functions that call one another, from "never returns" up to a fixpoint.
 #[salsa::tracked]
 fn recursive_summaries<'db>(db: &'db dyn Db, program: Program<'db>, first: Symbol) -> FxHashMap<Symbol, Arc<Summary>> {
-    let members = pointers::component(db, program, first).as_deref().unwrap_or_default();
+    let members = callees_first(db, program, pointers::component(db, program, first).as_deref().unwrap_or_default());
     let mut effects: FxHashMap<Symbol, Effect> = members.iter().map(|member| (*member, Effect::default())).collect();
     let mut callers: FxHashMap<Symbol, BTreeSet<usize>> = FxHashMap::default();
     let (mut summaries, mut rounds, mut changes) =
         (FxHashMap::default(), vec![0; members.len()], vec![0; members.len()]);
     let (mut pending, mut next) = (BTreeSet::from_iter(0..members.len()), 0);
-    while let Some(&index) = pending.range(next..).next().or(pending.first()) {
+    // A long function waits until the short ones have settled.
+    let is_long = |member| racelens_ir::body(db, program, member).is_some_and(|body| body.blocks.len() > MANY_BLOCKS);
+    let long = Vec::from_iter(members.iter().map(|member| members.len() > MANY_MEMBERS && is_long(*member)));
+    loop {
+        let mut waiting = pending.range(next..).chain(pending.range(..next));
+        let Some(&index) = waiting.clone().find(|index| !long[**index] || rounds[**index] == 0).or(waiting.next())
+        else {
+            break;
+        };
         let member = members[index];
         pending.remove(&index);
         (next, rounds[index]) = (index + 1, rounds[index] + 1);
@@ -327,4 +339,25 @@ fn recursive_summaries<'db>(db: &'db dyn Db, program: Program<'db>, first: Symbo
         summaries.insert(member, Arc::new(Summary { effect: effect.clone(), ..summary }));
     }
     summaries
+}
+
+/// The members of a recursion, each after those that it calls by name, as far as their cycles allow.
+fn callees_first(db: &dyn Db, program: Program<'_>, members: &[Symbol]) -> Vec<Symbol> {
+    let mut graph = DiGraphMap::<Symbol, ()>::new();
+    for &member in members {
+        graph.add_node(member);
+        for instr in racelens_ir::body(db, program, member).into_iter().flat_map(|body| body.instrs()) {
+            if let Op::Call { callee: Callee::Value(Operand::Function(callee)), .. } = instr.op
+                && members.binary_search(&callee).is_ok()
+            {
+                graph.add_edge(member, callee, ());
+            }
+        }
+    }
+    let (mut search, mut order) = (DfsPostOrder::empty(&graph), Vec::new());
+    for &member in members {
+        search.move_to(member);
+        order.extend(std::iter::from_fn(|| search.next(&graph)));
+    }
+    order
 }

@@ -155,7 +155,10 @@ pub fn cleared<'db>(db: &'db dyn Db, program: Program<'db>) -> Cleared {
     for (position, contended) in open {
         let racing = contended.groups.iter().filter(|(_, verdict)| *verdict > Verdict::Guarded);
         let members: Vec<u32> = racing.flat_map(|(group, _)| &races.groups[*group as usize]).copied().collect();
-        if members.len() > MOST_ACCESSES {
+        if members.len() > MOST_ACCESSES
+            || contended.cause == Some(crate::races::Cause::Pool)
+            || contended.location.object.is_stand_in()
+        {
             continue;
         }
         // A scattered access is listed under one of its objects for them all.

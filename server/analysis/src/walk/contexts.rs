@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use racelens_domains::lockset::{Held, Status};
 use racelens_ir::Symbol;
 
-use super::Walker;
+use super::{Walker, Way};
 use crate::objects::{Point, Targets};
 use crate::summary::homes::Home;
 use crate::summary::rights::Grip;
@@ -41,11 +41,28 @@ pub(super) struct Context {
     pub callers: Vec<Point>,
     /// Where to place the accesses of a function that has no source.
     pub blame: Option<Site>,
+    /// It stands for calls with any arguments, as its function has too many contexts, or it is handed a function by one that does.
+    pub is_merged: bool,
+    /// It, or a caller, stands for calls that surely hold different locks.
+    pub hides_locks: bool,
 }
 
 impl Context {
     pub fn entry(function: Symbol, argument: Argument) -> Self {
-        Self { function, arguments: vec![argument], sync: Sync::default(), callers: Vec::new(), blame: None }
+        Self {
+            function,
+            arguments: vec![argument],
+            sync: Sync::default(),
+            callers: Vec::new(),
+            blame: None,
+            is_merged: false,
+            hides_locks: false,
+        }
+    }
+
+    /// Whether an address comes from an argument that was given up.
+    pub fn has_lost(&self, address: &Address) -> bool {
+        self.is_merged && matches!(address.root, Root::Atom(Atom::Var(var), _) if var.index() < self.arguments.len())
     }
 
     /// A parameter whose argument is not known stays as it is, with the targets of all its calls.
@@ -109,10 +126,12 @@ impl Walker<'_> {
                 0 => {
                     context.arguments.iter_mut().for_each(|argument| *argument = Argument::default());
                     context.callers.clear();
+                    context.is_merged = true;
                     context.sync.rewrite(&|_, _: &Targets| None);
                 }
                 1 if locks.held.is_empty() => {}
                 1 => {
+                    context.hides_locks |= locks.held.iter().any(|held| held.key.is_lock() && held.status.is_sure());
                     let key = LockName { address: Root::Loose(Targets::default()).into(), kind: LockKind::Mutex };
                     locks.held = vec![Held { key, shared: false, status: Status::Doubtful }];
                 }
@@ -159,12 +178,13 @@ impl Walker<'_> {
         let index = self.contexts.insert_full(hub).0;
         self.calls.push(Vec::new());
         self.first_calls.push(None);
-        self.calls[index] = self.call(
+        let callees = self.call(
             &key.0.0,
             caller,
             &key.2,
             Call { arguments: &vec![Argument::default(); key.1], point: None, ..call },
         );
+        self.calls[index] = callees.into_iter().map(|callee| (callee, Way::Guessed)).collect();
         self.fans.insert(key, index);
         index
     }
@@ -177,6 +197,10 @@ impl Walker<'_> {
         let introduce = |atom, targets: &Targets| {
             Some(Value::of(Atom::Outer(names.borrow_mut().insert_full(Ok(atom)).0 as u32), targets))
         };
+        let is_function =
+            |address: Address| address.root_targets().iter().any(|target| target.object.function().is_some());
+        let mut values = arguments.iter().filter_map(|argument| argument.value.as_ref()?.as_address());
+        let has_function = caller.is_merged && values.any(|address| caller.has_lost(&address) && is_function(address));
         let parameters = pointers::arity(self.db, self.program, function)
             .filter(|arity| *arity > 0 || !summary.synthetic)
             .unwrap_or(usize::MAX);
@@ -208,8 +232,9 @@ impl Walker<'_> {
         Some(Context {
             function,
             arguments,
+            hides_locks: caller.hides_locks && !sync.locks.held.is_empty(),
             sync,
-
+            is_merged: has_function,
             callers: callers.collect(),
             blame: site.filter(|_| summary.synthetic),
         })

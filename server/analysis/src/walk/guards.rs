@@ -3,7 +3,7 @@
 use racelens_domains::lockset::Held;
 
 use super::contexts::Argument;
-use super::{Access, Walker};
+use super::{Access, Walker, Way};
 use crate::Site;
 use crate::objects::{Move, Object, Target, Targets};
 use crate::regions::{self, Element, Family, Locus, Region, locus};
@@ -99,6 +99,15 @@ fn relate(lock: Locus, place: Locus) -> Vec<(Holder, Option<i64>)> {
     ways
 }
 
+/// Where and when an access is made.
+#[derive(Clone, Copy)]
+pub(super) struct Moment {
+    pub context: usize,
+    pub site: Site,
+    pub progress: u32,
+    pub way: Way,
+}
+
 /// An access, in its context.
 struct Subject<'a> {
     access: &'a summary::Access,
@@ -110,22 +119,33 @@ struct Subject<'a> {
 }
 
 impl Walker<'_> {
-    pub(super) fn access(
-        &mut self,
-        context: usize,
-        site: Site,
-        access: &summary::Access,
-        pointer: Argument,
-        sync: &Sync,
-        progress: u32,
-    ) {
-        let meaning = |atom, targets: &Targets| self.contexts[context].meaning(atom, targets);
+    pub(super) fn access(&mut self, moment: Moment, access: &summary::Access, pointer: Argument, sync: &Sync) {
+        let meaning = |atom, targets: &Targets| self.contexts[moment.context].meaning(atom, targets);
         let address = access.address.rewrite(&meaning);
+        if access.by == Agent::Code
+            && moment.way != Way::Guessed
+            && !self.contexts[moment.context].hides_locks
+            && let Some((address, held)) = self.by_field(&address, &sync.locks.held)
+        {
+            self.list(moment, access, address, Argument { home: None, ..pointer.clone() }, &held);
+        }
+        self.list(moment, access, address, pointer, &sync.locks.held);
+    }
+
+    fn list(
+        &mut self,
+        moment: Moment,
+        access: &summary::Access,
+        address: Address,
+        pointer: Argument,
+        held: &[Held<LockName, Atom>],
+    ) {
+        let Moment { context, site, progress, way } = moment;
         let targets = self.targets(&address);
         if !targets.any_shared() {
             return;
         }
-        let has_locks = self.has_regions && !sync.locks.held.is_empty() && targets.len() <= 16;
+        let has_locks = self.has_regions && !held.is_empty() && targets.len() <= 16;
         let element = has_locks.then(|| locus(&address, &targets)).flatten();
         let home = pointer.home.as_ref().map(|home| (home, self.targets(home)));
         let regions = home.as_ref().and_then(|(_, slots)| self.regions.of(slots)).unwrap_or_default();
@@ -168,7 +188,7 @@ impl Walker<'_> {
             let element = head.map(|place| Locus { within: None, ..place }).or(element);
             let owner = owner.filter(|_| is_member).map(|owner| (owner, &regions[..]));
             let subject = Subject { access, address: &address, element, owner };
-            let locks = sync.locks.held.iter().filter(|held| !matches!(held.key.kind, LockKind::Mask(_)));
+            let locks = held.iter().filter(|held| !matches!(held.key.kind, LockKind::Mask(_)));
             let locks = locks.map(|held| self.held_lock(held, &subject)).collect();
             let own =
                 access.by != Agent::UnknownBeyond && matches!(address.root, Root::Object(object) if object.per_thread);
@@ -184,8 +204,8 @@ impl Walker<'_> {
                 .accesses
                 .entry(Access { site, targets, size, kind, atomic, by, own, locks, progress, tenure, is_remote: false })
                 .or_default();
-            if contexts.last() != Some(&context) {
-                contexts.push(context);
+            if contexts.last() != Some(&(context, way)) {
+                contexts.push((context, way));
             }
         }
     }

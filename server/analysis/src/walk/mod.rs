@@ -5,19 +5,24 @@
 
 mod callbacks;
 mod contexts;
+mod fields;
 mod guards;
+mod latches;
 mod lock_events;
+mod runs;
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 
 use contexts::{Argument, Call, Context};
 use fixedbitset::FixedBitSet;
+use guards::Moment;
 pub use guards::{HeldLock, Identity, Tenure};
 pub use lock_events::{Doing, Holding, Likeness, LockEvent};
 use racelens_domains::lockset::{Held, Status};
 use racelens_ir::options::Stage;
 use racelens_ir::{Program, Symbol};
 use racelens_syntax::{Db, Span};
+use runs::Way;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::objects::{Object, Path, Targets};
@@ -47,7 +52,7 @@ pub struct Access {
     pub locks: u32,
     pub progress: u32,
     pub tenure: Tenure,
-    /// It is reached only through pointers that may lead to dozens of functions, so which threads make it is a guess.
+    /// Its threads get here only by a way that is a guess: see [`runs`].
     pub is_remote: bool,
 }
 
@@ -64,6 +69,8 @@ pub struct Walk {
     pub masks_signals: bool,
     /// The allocations whose tokens a thread's function does not respect.
     pub(crate) copied: FxHashSet<Object>,
+    /// The contexts that some thread gets to by a way that is no guess.
+    pub(crate) near: FixedBitSet,
     /// For each context, one that calls it, and where.
     first_calls: Vec<Option<(usize, Option<Site>)>>,
     /// For a function that has events, the locks that every call of it holds.
@@ -93,9 +100,10 @@ struct Walker<'db> {
     contexts: IndexSet<Context>,
     pending: VecDeque<usize>,
     counts: FxHashMap<(Symbol, Option<Site>), usize>,
-    calls: Vec<Vec<usize>>,
+    /// The callees of each context, each with how far the call is a guess.
+    calls: Vec<Vec<(usize, Way)>>,
     fans: FxHashMap<(pointers::Functions, usize, Sync), usize>,
-    accesses: IndexMap<Access, Vec<usize>>,
+    accesses: IndexMap<Access, Vec<(usize, Way)>>,
     locksets: IndexSet<Vec<HeldLock>>,
     progress: IndexSet<Progress>,
     /// With the contexts in which each begins.
@@ -126,6 +134,7 @@ struct Walker<'db> {
     clearings: IndexSet<(Targets, LockKind, usize, u32)>,
     expected: FxHashMap<Symbol, Vec<Targets>>,
     moved: FxHashMap<(Targets, Path), Targets>,
+    stand_ins: FxHashMap<racelens_ir::Type, Targets>,
 }
 
 #[salsa::tracked]
@@ -165,6 +174,7 @@ pub fn walk<'db>(db: &'db dyn Db, program: Program<'db>) -> Walk {
         clearings: IndexSet::default(),
         expected: FxHashMap::default(),
         moved: FxHashMap::default(),
+        stand_ins: FxHashMap::default(),
     };
     walker.begin(
         Thread { function: Symbol::start(), start: Start::First, site: None },
@@ -264,11 +274,22 @@ impl Walker<'_> {
             if summary.synthetic { context.blame } else { Some(Site { function: context.function, span }) }
         };
         let import = |value: &Option<Value>| context.sync.spawns.import(value.as_ref()?, &meaning, &context.callers);
-        for (scene, actions) in summary.events.iter().filter(|(scene, _)| context.allows(scene)) {
+        let events = Vec::from_iter(summary.events.iter().filter(|(scene, _)| context.allows(scene)));
+        let most_locks = self.most_locks(context.function, &events);
+        let latched = latches::latched(self.db, self.program, context.function);
+        let members = pointers::component(self.db, self.program, context.function).as_deref();
+        let tangle = members.filter(|members| members.len() > summary::MANY_MEMBERS).unwrap_or_default();
+        for (scene, actions) in events {
             let mut sync = context.sync.clone();
             sync.then(&scene.sync, &meaning, &context.callers);
             let progress = self.progress.insert_full(Progress::new(&sync.spawns)).0 as u32;
+            let locks = runs::locks(scene);
             for (span, action) in actions {
+                let way = match most_locks.get(span) {
+                    Some(most) if *most > locks => Way::Guessed,
+                    _ if latched.contains(span) => Way::Latched,
+                    _ => Way::Plain,
+                };
                 let event = |doing| LockEvent {
                     doing,
                     site: site(*span),
@@ -281,7 +302,7 @@ impl Walker<'_> {
                     Action::Access(access) => {
                         let pointer = context.resolve(None, &access.provenance);
                         if let Some(site) = site(*span).filter(|_| !pointer.is_private) {
-                            self.access(index, site, access, pointer, &sync, progress);
+                            self.access(Moment { context: index, site, progress, way }, access, pointer, &sync);
                         }
                     }
                     Action::Call { point, callee, direct, arguments } => {
@@ -293,12 +314,18 @@ impl Walker<'_> {
                         let functions = functions(&callee.rewrite(&meaning));
                         let call =
                             Call { arguments: &arguments, point: Some(*point), site: site(*span), direct: *direct };
-                        let callees = if functions.len() > MOST_CALLEES {
+                        let is_wide = functions.len() > MOST_CALLEES;
+                        let is_blind = (functions.len() > 1 && context.has_lost(callee)) || self.is_by_type(&functions);
+                        let callees = if is_wide {
                             vec![self.fan_out(functions, &context, &sync, call)]
                         } else {
                             self.call(&functions, &context, &sync, call)
                         };
-                        self.calls[index].extend(callees);
+                        for callee in callees {
+                            let is_tangled = tangle.binary_search(&self.contexts[callee].function).is_ok();
+                            self.calls[index]
+                                .push((callee, if is_wide || is_blind || is_tangled { Way::Guessed } else { way }));
+                        }
                     }
                     Action::Start { id, function, argument, provenance, targets } => {
                         // The new thread does not share this one's names, nor its own copies of variables.
@@ -349,38 +376,29 @@ impl Walker<'_> {
         }
     }
 
-    /// Those that a thread gets to with no call, start or registration of dozens of functions at once.
-    fn near_contexts(&self) -> FixedBitSet {
-        let narrow =
-            FixedBitSet::from_iter(self.groups.iter().filter(|group| group.len() <= MOST_CALLEES).flatten().copied());
-        let threads = self
-            .threads
-            .values()
-            .enumerate()
-            .filter(|(index, (thread, _))| narrow.contains(*index) || thread.start == Start::First);
-        let mut pending = Vec::from_iter(threads.flat_map(|(_, (_, entries))| entries).copied());
-        let mut near = FixedBitSet::with_capacity(self.contexts.len());
-        near.extend(self.fans.values().copied());
-        while let Some(context) = pending.pop() {
-            if !near.put(context) {
-                pending.extend(&self.calls[context]);
-            }
-        }
-        near
-    }
-
     fn sure_locks(&mut self, sync: &Sync) -> Vec<Targets> {
         let sure = sync.locks.held.iter().filter(|held| held.key.is_lock() && held.status.is_sure());
         sure.map(|held| self.targets(&held.key.address)).collect()
     }
 
     fn finish(mut self) -> Walk {
-        let mut accesses = IndexMap::<Access, Vec<usize>>::default();
-        let near = self.near_contexts();
+        let (runs, near) = (self.runs(), self.near_runs());
+        let mut accesses = IndexMap::<Access, FixedBitSet>::default();
+        let nobody = FixedBitSet::with_capacity(self.threads.len());
         for (access, contexts) in std::mem::take(&mut self.accesses) {
-            let (tenure, is_remote) =
-                (self.checked(&access.targets, access.tenure), !contexts.iter().any(|context| near[*context]));
-            accesses.entry(Access { tenure, is_remote, ..access }).or_default().extend(contexts);
+            let (mut sure, mut guessed) = (nobody.clone(), nobody.clone());
+            for (context, way) in contexts {
+                guessed.union_with(&runs[context]);
+                sure.union_with(&way.passes(&near[context]));
+            }
+            guessed.difference_with(&sure);
+            let tenure = self.checked(&access.targets, access.tenure);
+            if access.targets[0].object.is_stand_in() {
+                guessed.clear();
+            }
+            for (threads, is_remote) in [(sure, false), (guessed, true)].into_iter().filter(|part| !part.0.is_clear()) {
+                accesses.entry(Access { tenure, is_remote, ..access.clone() }).or_default().union_with(&threads);
+            }
         }
         let mut locksets = Vec::from_iter(std::mem::take(&mut self.locksets));
         let signals = |lock: &HeldLock| {
@@ -388,25 +406,6 @@ impl Walker<'_> {
         };
         // A post that could not be followed may still be its holder's.
         locksets.iter_mut().flatten().filter(|lock| signals(lock)).for_each(|lock| lock.identities.clear());
-        let count = self.threads.len();
-        let mut runs = vec![FixedBitSet::with_capacity(count); self.contexts.len()];
-        let mut pending = BTreeSet::new();
-        for (thread, (_, entries)) in self.threads.values().enumerate() {
-            entries.iter().for_each(|context| runs[*context].insert(thread));
-            pending.extend(entries.iter().copied());
-        }
-        let mut next = 0;
-        while let Some(&context) = pending.range(next..).next().or(pending.first()) {
-            pending.remove(&context);
-            next = context + 1;
-            let threads = runs[context].clone();
-            for &callee in &self.calls[context] {
-                if !threads.is_subset(&runs[callee]) {
-                    runs[callee].union_with(&threads);
-                    pending.insert(callee);
-                }
-            }
-        }
         let mut starts: IndexMap<(u32, usize), Starting<'_>> = IndexMap::default();
         for &(context, progress, group) in &self.starts {
             let new = || Starting { parents: FixedBitSet::new(), progress, children: &self.groups[group] };
@@ -433,13 +432,9 @@ impl Walker<'_> {
             self.clearings.iter().any(|clearing| is_kind(clearing.1) && clearing.0.may_alias(&lock.targets))
         };
         locksets.iter_mut().for_each(|locks| locks.retain(|lock| !is_no_lock(lock)));
-        let accesses = accesses.into_iter().map(|(access, contexts)| {
-            let mut threads = FixedBitSet::with_capacity(count);
-            contexts.into_iter().for_each(|context| threads.union_with(&runs[context]));
-            (access, threads)
-        });
         Walk {
-            accesses: accesses.collect(),
+            accesses: Vec::from_iter(accesses),
+            near: (0..near.len()).filter(|context| !near[*context].is_clear()).collect(),
             locksets,
             threads,
             lock_events: self

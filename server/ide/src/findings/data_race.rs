@@ -83,6 +83,8 @@ struct Describer<'a, 'db> {
     walk: &'db Walk,
     races: &'db Races,
     lock_names: Vec<Rc<[Lock]>>,
+    /// The names of the locks that are plain pthread mutexes.
+    mutexes: BTreeSet<String>,
     threads_by_name: BTreeSet<(&'static str, usize)>,
     locations: FxHashMap<Site, Option<Location>>,
 }
@@ -94,11 +96,12 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
         Some(Seen { places: [context.locate(a)?, context.locate(b)?], owner, witness: witness.as_ref() })
     });
     let (walk, races) = (walk(db, program), races(db, program));
+    let mut known = FxHashMap::default();
+    for lock in walk.locksets.iter().flatten() {
+        known.entry(&lock.targets).or_insert_with(|| naming::lock(&lock.targets).unwrap_or_default());
+    }
     let names = |locks: &Vec<racelens_analysis::walk::HeldLock>| {
-        let named = locks
-            .iter()
-            .filter(|lock| !lock.is_once())
-            .map(|lock| (naming::lock(&lock.targets).unwrap_or_default(), lock.shared));
+        let named = locks.iter().filter(|lock| !lock.is_once()).map(|lock| (known[&lock.targets].clone(), lock.shared));
         named.collect::<BTreeSet<Lock>>().into_iter().collect()
     };
     let mut describer = Describer {
@@ -110,6 +113,7 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
             .map(|thread| (naming::thread(&walk.threads, thread), thread))
             .collect(),
         lock_names: walk.locksets.iter().map(names).collect(),
+        mutexes: known.iter().filter(|(lock, _)| naming::is_mutex(lock)).map(|(_, name)| name.clone()).collect(),
         locations: FxHashMap::default(),
     };
     // To a user, one field of a struct type is one location, wherever the struct is allocated.
@@ -445,12 +449,7 @@ impl<'db> Describer<'_, 'db> {
             program: self.context.position,
             touches: uses.iter().map(touch).collect(),
             guard: guard.clone(),
-            guard_is_mutex: self
-                .walk
-                .locksets
-                .iter()
-                .flatten()
-                .any(|lock| naming::is_mutex(&lock.targets) && naming::lock(&lock.targets) == guard),
+            guard_is_mutex: guard.as_ref().is_some_and(|guard| self.mutexes.contains(guard)),
             names,
             scattered: contended.cause.is_some(),
             exits: Vec::new(),
@@ -459,7 +458,8 @@ impl<'db> Describer<'_, 'db> {
         let (verb, done) = (if first.certainty() > Certainty::Possible { "is" } else { "may be" }, first.done());
         let has_atomics = uses.iter().any(|usage| usage.atomic);
         let opening = format!("`{subject}` {verb} {done} here");
-        let (message, help) = match guard {
+        // A lock that only a few of the accesses hold is there for something else.
+        let (message, help) = match guard.filter(|_| 3 * guarded >= others) {
             _ if wants_order => (
                 format!("{opening} {}", self.rivalry(&uses, "and the atomics in between are too weak to order them")),
                 "publish it with a release, and read it after an acquire".into(),

@@ -258,6 +258,7 @@ impl Lowerer<'_> {
                         named,
                         declares: false,
                     }));
+                    self.note_overlay(record, index);
                     field_place(outer, &record.fields[index])
                 }
                 None => outer,

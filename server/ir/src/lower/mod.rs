@@ -89,6 +89,7 @@ struct Lowerer<'db> {
     gaps: Vec<Gap>,
     assertions: Vec<Span>,
     tolerated: Vec<Span>,
+    conversions: Vec<Conversion>,
     /// It is a function of the Linux kernel's own headers.
     in_kernel_header: bool,
     /// A pointer to a struct of which there is only one stands for that one.
@@ -115,6 +116,7 @@ impl<'db> Lowerer<'db> {
             gaps: Vec::new(),
             assertions: Vec::new(),
             tolerated: Vec::new(),
+            conversions: Vec::new(),
             in_kernel_header: false,
             knows_instances: false,
             mentions: Vec::new(),
@@ -129,6 +131,7 @@ impl<'db> Lowerer<'db> {
             assertions: self.assertions,
             mentions: self.mentions,
             tolerated: self.tolerated,
+            conversions: self.conversions,
             synthetic: made_up || self.in_kernel_header,
             made_up,
             damaged: self.damaged,

@@ -7,7 +7,7 @@ use super::expressions::shifted;
 use super::{Lowerer, Typed, Value};
 use crate::code::*;
 use crate::fold;
-use crate::types::{Kind, MOST_SIZE, Rank, Scalar, Type};
+use crate::types::{Kind, MOST_SIZE, Rank, Record, Scalar, Type};
 
 fn operator(text: &str) -> Option<BinOp> {
     Some(match text {
@@ -39,8 +39,39 @@ impl Lowerer<'_> {
         fold::cast(value, to).unwrap_or_else(|| self.code.assign(ty, Rvalue::Cast { value, from, to }, span))
     }
 
+    fn note_conversion(&mut self, value: Typed, to: Type) {
+        let is_pointer = value.ty.pointee().or(to.pointee()).is_some() && !to.is_void() && !to.is_bool();
+        // With no prototype, a type is compatible with many that are not so with each other.
+        let is_vague = to.signature().is_some_and(|signature| signature.parameters.is_none());
+        let pointees = value.ty.pointee().zip(to.pointee());
+        if is_pointer && value.op != Operand::Int(0) && (is_vague || pointees.is_none_or(|(a, b)| !a.is_compatible(b)))
+        {
+            let complete = |ty: Type| {
+                ty.pointee()
+                    .map_or(ty, |pointee| Type::new(Kind::Pointer(self.complete(pointee)), ty.size(), ty.align()))
+            };
+            let function = if let Operand::Function(function) = value.op { Some(function) } else { None };
+            let conversion = Conversion { from: complete(value.ty), to: complete(to), function };
+            self.conversions.extend((!self.conversions.contains(&conversion)).then_some(conversion));
+        }
+    }
+
+    /// A union turns a pointer to a function into any of its other members, and back.
+    pub(super) fn note_overlay(&mut self, record: &Record, position: usize) {
+        let own = record.fields[position].ty;
+        for other in record.fields.iter().filter(|_| record.is_union).map(|field| field.ty) {
+            for (from, to) in [(own, other), (other, own)]
+                .into_iter()
+                .filter(|(from, to)| from.signature().or(to.signature()).is_some())
+            {
+                self.note_conversion(Typed { op: Operand::Unknown, ty: from }, to);
+            }
+        }
+    }
+
     pub(super) fn convert(&mut self, value: Typed, to: Type, span: Span) -> Typed {
         let ty = to.unqualified();
+        self.note_conversion(value, ty);
         let op = match (value.ty.pointee(), ty.pointee()) {
             _ if ty.is_void() => Operand::Unknown,
             _ if ty.is_bool() && !value.ty.is_bool() => self.compare_with_zero(BinOp::Ne, value, span).op,

@@ -83,7 +83,9 @@ fn measure(path: &Path) -> anyhow::Result<()> {
             loader.db.set_contents(*file, Contents::Text((file.text(&loader.db).to_owned() + "\n").into()));
             analyse(&loader, project, Depth::Full);
             loader.db.set_contents(*file, Contents::Text(text.into()));
+            tracing::info!(target: "racelens", "after {kind}");
             let quick = seconds(|| analyse(&loader, project, Depth::Quick));
+            tracing::info!(target: "racelens", "late stages");
             first.push(quick);
             last.push(quick + seconds(|| analyse(&loader, project, Depth::Full)));
             loader.db.set_contents(*file, original);
@@ -129,6 +131,7 @@ fn grow(file: &Path) -> anyhow::Result<()> {
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> anyhow::Result<()> {
+    racelens::cli::start_logging();
     let paths = Vec::from_iter(std::env::args().skip(1).filter(|word| !word.starts_with('-')).map(PathBuf::from));
     if std::env::args().any(|word| word == COLD_ONLY) {
         let (analysed, status) =

@@ -26,6 +26,19 @@ pub struct Entry {
     pub directory: PathBuf,
     pub compiler: Option<String>,
     pub flags: Vec<String>,
+    /// What tells the executable or library that it is for from the others, if the name of its output does.
+    pub target: Option<String>,
+}
+
+/// CMake and Meson keep each target's objects in a folder of their own. Automake may put the target's name before the file's.
+fn target(directory: &Path, file: &Path, flags: &[String]) -> Option<String> {
+    let output = directory.join(flags.iter().skip_while(|flag| *flag != "-o").nth(1)?);
+    let is_in_cmake = |folder: &Path| folder.parent().is_some_and(|above| above.ends_with("CMakeFiles"));
+    let mut folders = output.ancestors().skip(1);
+    let own =
+        folders.find(|folder| is_in_cmake(folder) || folder.extension().is_some_and(|extension| extension == "p"));
+    let prefix = || output.file_stem()?.to_str()?.strip_suffix(file.file_stem()?.to_str()?)?.strip_suffix('-');
+    Some(own.map(Path::to_owned).or_else(|| Some(directory.join(prefix()?)))?.to_string_lossy().into_owned())
 }
 
 /// The database of a project, where builds usually put it.
@@ -57,7 +70,13 @@ fn parse(path: &Path) -> anyhow::Result<Vec<Entry>> {
         // A file that is compiled several times, as for a static and a shared library, is taken the first way.
         if is_c && seen.insert(file.clone()) {
             let compiler = words.iter().take(3).find(|word| compiler::compiler_name(word).is_some()).cloned();
-            entries.push(Entry { file, directory, compiler, flags: words.into_iter().skip(1).collect() });
+            entries.push(Entry {
+                target: target(&directory, &file, &words),
+                file,
+                directory,
+                compiler,
+                flags: words.into_iter().skip(1).collect(),
+            });
         }
     }
     Ok(entries)

@@ -109,7 +109,8 @@ impl Root {
 
 /// A project in terms that any database understands.
 pub struct Blueprint {
-    units: Vec<(PathBuf, Arc<Flags>)>,
+    /// Each with its flags and its target.
+    units: Vec<(PathBuf, Arc<Flags>, Option<Name>)>,
     models: Arc<Models>,
     entry_points: Vec<Name>,
     options: Options,
@@ -117,10 +118,11 @@ pub struct Blueprint {
 
 impl Blueprint {
     pub fn of(db: &Database, project: Project) -> Self {
-        let units =
-            project.units(db).iter().map(|unit| (unit.file(db).path(db).to_owned(), unit.flags(db).clone())).collect();
+        let unit = |unit: &Unit| {
+            (unit.file(db).path(db).to_owned(), unit.flags(db).clone(), project.targets(db).get(unit).copied())
+        };
         Self {
-            units,
+            units: project.units(db).iter().map(unit).collect(),
             models: project.models(db).clone(),
             entry_points: project.entry_points(db).clone(),
             options: project.options(db),
@@ -177,9 +179,14 @@ impl Loader {
         program: &ProgramSettings,
         files: &[PathBuf],
     ) -> anyhow::Result<Project> {
+        // The settings say better than the build what belongs together.
+        let entry = |file| root.entry_for(file).filter(|entry| entry.file == file && program.files.is_empty());
         let units = files
             .iter()
-            .map(|file| Ok((file.clone(), self.flags(root, program, file)?)))
+            .map(|file| {
+                let target = entry(file.as_path()).and_then(|entry| entry.target.as_deref()).map(Name::new);
+                Ok((file.clone(), self.flags(root, program, file)?, target))
+            })
             .collect::<anyhow::Result<_>>()?;
         let entry_points =
             root.settings.entry_points.iter().chain(&program.entry_points).map(|name| Name::new(name)).collect();
@@ -190,21 +197,27 @@ impl Loader {
 
     pub fn build(&mut self, key: String, blueprint: &Blueprint) -> Project {
         let (mut units, models, entry_points) = (Vec::new(), blueprint.models.clone(), blueprint.entry_points.clone());
-        for (path, flags) in &blueprint.units {
+        let mut targets = HashMap::default();
+        for (path, flags, target) in &blueprint.units {
             let file = self.db.file(path);
             let create = || Unit::builder(file, flags.clone()).durability(Durability::HIGH).new(&self.db);
             let unit = *self.units.entry((file, flags.clone())).or_insert_with(create);
             units.extend((!units.contains(&unit)).then_some(unit));
+            targets.extend(target.map(|target| (unit, target)));
         }
         let db = &mut self.db;
         let create = || {
             Project::builder(units.clone(), models.clone(), entry_points.clone(), blueprint.options)
+                .targets(targets.clone())
                 .durability(Durability::HIGH)
                 .new(db)
         };
         let project = *self.projects.entry(key).or_insert_with(create);
         if *project.units(db) != units {
             project.set_units(db).to(units);
+        }
+        if *project.targets(db) != targets {
+            project.set_targets(db).to(targets);
         }
         if *project.models(db) != models {
             project.set_models(db).to(models);

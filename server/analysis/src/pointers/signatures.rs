@@ -1,0 +1,96 @@
+//! Which functions a pointer may lead to, going by its type.
+//!
+//! This is asked only where the flow of pointers says nothing, as it has become a large set. To call a function through a
+//! pointer of another type is undefined, but programs do it, after a cast or through a union. So a function passes for its own
+//! type, and for all that a chain of the program's conversions makes of that.
+
+use racelens_ir::types::Part;
+use racelens_ir::{Conversion, Program, Symbol, Type, program};
+use racelens_syntax::Db;
+
+use crate::IndexSet;
+
+/// The members of a struct with more parts than this are not compared.
+const MOST_PARTS: usize = 10_000;
+
+/// What a function's address is held as.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Guise {
+    Itself(Symbol),
+    /// A pointer to a function of this type.
+    Typed(Type),
+    /// Any other pointer, or a number.
+    Data,
+}
+
+impl Guise {
+    fn of(value: Type) -> Self {
+        value.pointee().filter(|ty| ty.is_function()).map_or(Self::Data, Self::Typed)
+    }
+
+    fn is_like(self, other: Self) -> bool {
+        if let (Self::Typed(a), Self::Typed(b)) = (self, other) { is_alike(a, b) } else { self == other }
+    }
+}
+
+/// The changes of guise that a conversion may make.
+pub(super) fn changes(&Conversion { from, to, function }: &Conversion) -> Vec<(Guise, Guise)> {
+    let mut changes = vec![(function.map_or(Guise::of(from), Guise::Itself), Guise::of(to))];
+    // One table of functions is taken for another, or a pointer's own bytes are.
+    let members = |ty: Type| ty.pointee().and_then(|ty| ty.parts(MOST_PARTS, &|part| part.pointee().is_some()));
+    let (old, new) = (members(from).unwrap_or_default(), members(to).unwrap_or_default());
+    for (own, other) in old.iter().flat_map(|own| new.iter().map(move |other: &Part| (own, other))) {
+        let (a, b) = (Guise::of(own.ty), Guise::of(other.ty));
+        changes.extend([(a, b), (b, a)].into_iter().filter(|_| own.offset == other.offset && a != b));
+    }
+    changes.retain(|(from, to)| from != to);
+    changes
+}
+
+/// Looser than C's compatibility, since two files need not declare a function in quite the same way.
+fn is_alike(a: Type, b: Type) -> bool {
+    let same = |a: &Type, b: &Type| match (a.pointee(), b.pointee()) {
+        _ if a.has_unknown() || b.has_unknown() => true,
+        (Some(a), Some(b)) => {
+            a.is_compatible(b) || (a.is_character() && b.is_character()) || a.pointee().and(b.pointee()).is_some()
+        }
+        (a, b) => a.is_none() && b.is_none(),
+    };
+    a.signature().zip(b.signature()).is_none_or(|(a, b)| {
+        a.parameters.as_ref().zip(b.parameters.as_ref()).is_none_or(|(p, q)| {
+            let results = same(&a.result, &b.result) && a.result.is_void() == b.result.is_void();
+            results && p.len() == q.len() && p.iter().zip(q).all(|(p, q)| same(p, q))
+        })
+    })
+}
+
+/// The changes that the code which has been reached so far makes.
+#[derive(Default)]
+pub(super) struct Disguises(pub IndexSet<(Guise, Guise)>);
+
+impl Disguises {
+    fn reach(&self, mut guises: IndexSet<Guise>) -> IndexSet<Guise> {
+        let mut next = 0;
+        while let Some(&guise) = guises.get_index(next) {
+            guises.extend(self.0.iter().filter(|(from, _)| from.is_like(guise)).map(|(_, to)| *to));
+            next += 1;
+        }
+        guises
+    }
+
+    /// Whether a pointer to a function of this type may be carrying the address of data, for later use.
+    pub fn carries_data(&self, ty: Type) -> bool {
+        self.reach(IndexSet::from_iter([Guise::Typed(ty)])).contains(&Guise::Data)
+            && passes_for(&self.reach(IndexSet::from_iter([Guise::Data])), ty)
+    }
+
+    /// All that a function's address may be held as, if its type is known.
+    pub fn of(&self, db: &dyn Db, program: Program<'_>, function: Symbol) -> Option<IndexSet<Guise>> {
+        let own = program::function_type(db, program, function)?;
+        Some(self.reach(IndexSet::from_iter([Guise::Itself(function), Guise::Typed(own)])))
+    }
+}
+
+pub(super) fn passes_for(guises: &IndexSet<Guise>, ty: Type) -> bool {
+    guises.iter().any(|guise| guise.is_like(Guise::Typed(ty)))
+}
