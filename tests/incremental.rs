@@ -129,7 +129,8 @@ fn files() -> Vec<(&'static str, String)> {
 }
 
 /// The queries that find a file's tokens and names, and compare them with what they were.
-const READING: [&str; 10] = [
+const READING: [&str; 11] = [
+    "of_unit",
     "lexed",
     "allow_comments",
     "directives",
@@ -171,6 +172,17 @@ fn an_edit_that_keeps_a_functions_effect_reruns_no_other_summary() {
             "{new}"
         );
     }
+}
+
+#[test]
+fn an_edit_redoes_only_as_much_of_the_walk_as_it_changes() {
+    let reruns = |new: &str| {
+        let rerun =
+            Session::new(&files()).rerun_by("worker.c", &WORKER.replace("  total +=", &format!("{new} total +=")));
+        ["graph", "listing", "races"].map(|name| count(&rerun, name))
+    };
+    assert_eq!(reruns("int spare = amount + 1; amount = spare * spare;"), [0, 0, 0]);
+    assert_eq!(reruns("total--;"), [0, 1, 1]);
 }
 
 #[test]

@@ -5,13 +5,13 @@
 //! it within them. That is sound for a program with no out-of-bounds access.
 
 use std::hash::{BuildHasher, Hash, Hasher};
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 
 use racelens_domains::Strided;
 use racelens_ir::types::Part;
 use racelens_ir::{Kind, Symbol, Type};
 use racelens_syntax::{Id, Name, internable};
-use rustc_hash::FxBuildHasher;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 
 /// The size of an access that has no known end.
 pub const UNBOUNDED: u64 = 1 << 50;
@@ -313,7 +313,20 @@ struct TargetSet {
     /// Every pointer is to anywhere in its object, or to no memory of ours.
     smeared: bool,
     sorted: Box<[Target]>,
+    moved: Moved,
 }
+
+/// Where some paths lead from a set. It only saves time, so it has no part in a comparison.
+#[derive(Debug, Default)]
+struct Moved(Mutex<FxHashMap<Path, Targets>>);
+
+impl PartialEq for Moved {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Eq for Moved {}
 
 /// All that a pointer may point to.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -346,6 +359,7 @@ impl FromIterator<Target> for Targets {
                         || target.object.function().is_some()
                 }),
             sorted: sorted.into(),
+            moved: Moved::default(),
         }))
     }
 }
@@ -408,6 +422,14 @@ impl Targets {
         if self.0.smeared || (moves.clone().all(|step| matches!(step, Move::View(_))) && !self.any_outside()) {
             return self.clone();
         }
+        if self.len() < 3 {
+            return self.follow(moves);
+        }
+        let mut known = self.0.moved.0.lock().unwrap_or_else(PoisonError::into_inner);
+        known.entry(moves.clone().collect()).or_insert_with(|| self.follow(moves)).clone()
+    }
+
+    fn follow(&self, moves: impl Iterator<Item = Move<Option<i64>>> + Clone) -> Self {
         let moved = self.iter().filter(|target| target.object.function().is_none()).map(|&start| {
             moves.clone().fold(start, |Target { object, position }, next| {
                 let (retyped, position) = step(&object, position, next);

@@ -107,7 +107,7 @@ impl Company {
     }
 }
 
-#[derive(Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct ThreadGraph {
     pub threads: Vec<Thread>,
     /// The first thread loads and unloads a Linux module.

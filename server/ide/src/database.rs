@@ -3,8 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use dashmap::DashMap;
-use racelens_syntax::{Contents, Db, File, headers};
+use dashmap::{DashMap, DashSet};
+use racelens_ir::Project;
+use racelens_syntax::{Contents, Db, File, Unit, headers};
 use salsa::{Durability, Setter};
 
 pub trait FileSystem: Send + Sync {
@@ -21,6 +22,8 @@ pub struct Database {
     /// By each path that has been asked for, and by the canonical one.
     files: Arc<DashMap<PathBuf, File>>,
     file_system: Arc<dyn FileSystem>,
+    /// The units that work has been done ahead for, each in a program of a project.
+    used: Arc<DashSet<(Project, usize, Unit)>>,
 }
 
 #[salsa::db]
@@ -44,7 +47,7 @@ impl Db for Database {
 
 impl Database {
     pub fn new(file_system: Arc<dyn FileSystem>) -> Self {
-        Self { storage: salsa::Storage::default(), files: Arc::default(), file_system }
+        Self { storage: salsa::Storage::default(), files: Arc::default(), file_system, used: Arc::default() }
     }
 
     /// A database that tells `executed` about each query that it runs.
@@ -55,6 +58,10 @@ impl Database {
             }
         };
         Self { storage: salsa::Storage::new(Some(Box::new(observe))), ..Self::new(file_system) }
+    }
+
+    pub(crate) fn is_first_use(&self, project: Project, position: usize, unit: Unit) -> bool {
+        self.used.insert((project, position, unit))
     }
 
     fn stored(&self, path: &Path) -> Contents {

@@ -1,12 +1,13 @@
 //! Everything that weakens the promise of a clean report.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
-use racelens_analysis::pointers;
+use racelens_analysis::{Site, pointers};
 use racelens_ir::{Callee, Interrupt, Named, Op, Operand, Program, Symbol, program};
-use racelens_syntax::items::Entry;
+use racelens_syntax::items::{Entry, Item};
 use racelens_syntax::unit::Index;
-use racelens_syntax::{Contents, Db, GapKind, Span, parse, unit};
+use racelens_syntax::{Contents, Db, GapKind, Span, Unit, parse, unit};
 
 use crate::location::defining_item;
 use crate::{Gap, Location};
@@ -21,63 +22,67 @@ struct Collector<'db> {
 impl Collector<'_> {
     fn once(&mut self, index: &Index, entry: &Entry, kind: GapKind, span: Span, message: String) {
         let Some(location) = Location::of_span(self.db, index, entry, span) else { return };
-        let gap = self.by_message.entry(message.clone()).or_insert(Gap { kind, location, message });
-        if location.order(self.db) < gap.location.order(self.db) {
-            gap.location = location;
+        self.keep_first(Gap { kind, location, message });
+    }
+
+    fn keep_first(&mut self, gap: Gap) {
+        let location = gap.location;
+        let first = self.by_message.entry(gap.message.clone()).or_insert(gap);
+        if location.order(self.db) < first.location.order(self.db) {
+            first.location = location;
         }
     }
 
     fn syntax(&mut self, index: &Index, entry: &Entry) {
-        for &(kind, span) in &parse::parsed(self.db, &entry.item).errors {
-            let message = if kind == GapKind::Budget {
-                "this is nested too deeply, and is left out"
-            } else {
-                "can't parse this, so it is left out"
-            };
+        for (kind, span, message) in syntax_errors(self.db, &entry.item) {
             self.gaps.extend(Location::of_span(self.db, index, entry, span).map(|location| Gap {
                 kind,
                 location,
-                message: message.into(),
+                message,
             }));
         }
     }
+}
 
-    fn body(&mut self, program: Program<'_>, function: Symbol) {
-        let db = self.db;
-        let body = racelens_ir::body(db, program, function).filter(|body| !body.made_up);
-        let Some((body, (index, entry))) = body.zip(defining_item(db, program, function)) else { return };
-        self.syntax(index, entry);
-        body.gaps.iter().for_each(|gap| self.once(index, entry, gap.kind, gap.span, gap.message.clone()));
-        for instr in body.instrs() {
-            let (Op::Call { callee: Callee::Value(callee), .. } | Op::Spawn { function: callee, .. }) = instr.op else {
-                continue;
-            };
-            let callees = match callee {
-                Operand::Function(callee) => vec![callee],
-                Operand::Var(var) => {
-                    let targets = pointers::facts(db, program, function).targets(var);
-                    if targets.any_outside() {
-                        let message = format!(
-                            "`{}` calls a function pointer that comes from outside the program",
-                            function.name()
-                        );
-                        self.once(index, entry, GapKind::UnknownFunction, instr.span, message);
-                    }
-                    targets.iter().filter_map(|target| target.object.function()).collect()
+fn syntax_errors(db: &dyn Db, item: &Arc<Item>) -> Vec<(GapKind, Span, String)> {
+    let message = |kind| match kind {
+        GapKind::Budget => "this is nested too deeply, and is left out",
+        _ => "can't parse this, so it is left out",
+    };
+    parse::parsed(db, item).errors.iter().map(|&(kind, span)| (kind, span, message(kind).into())).collect()
+}
+
+/// Each with whether other places may share its message.
+#[salsa::tracked]
+fn of_body<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec<(GapKind, Span, String, bool)> {
+    let Some(body) = racelens_ir::body(db, program, function).filter(|body| !body.made_up) else { return Vec::new() };
+    let item = body.damaged.then(|| defining_item(db, program, function)).flatten();
+    let errors = item.into_iter().flat_map(|(_, entry)| syntax_errors(db, &entry.item));
+    let mut gaps = Vec::from_iter(errors.map(|(kind, span, message)| (kind, span, message, false)));
+    gaps.extend(body.gaps.iter().map(|gap| (gap.kind, gap.span, gap.message.clone(), true)));
+    for instr in body.instrs() {
+        let (Op::Call { callee: Callee::Value(callee), .. } | Op::Spawn { function: callee, .. }) = instr.op else {
+            continue;
+        };
+        let mut unknown = |message| gaps.push((GapKind::UnknownFunction, instr.span, message, true));
+        let callees = match callee {
+            Operand::Function(callee) => vec![callee],
+            Operand::Var(var) => {
+                let targets = pointers::facts(db, program, function).targets(var);
+                if targets.any_outside() {
+                    unknown(format!(
+                        "`{}` calls a function pointer that comes from outside the program",
+                        function.name()
+                    ));
                 }
-                _ => Vec::new(),
-            };
-            for callee in callees.into_iter().filter(|callee| pointers::arity(db, program, *callee).is_none()) {
-                self.once(
-                    index,
-                    entry,
-                    GapKind::UnknownFunction,
-                    instr.span,
-                    format!("`{}` has no body and no model", callee.name()),
-                );
+                targets.iter().filter_map(|target| target.object.function()).collect()
             }
-        }
+            _ => Vec::new(),
+        };
+        let lacking = callees.into_iter().filter(|callee| pointers::arity(db, program, *callee).is_none());
+        lacking.for_each(|callee| unknown(format!("`{}` has no body and no model", callee.name())));
     }
+    gaps
 }
 
 /// A signal handler is analysed as a thread, which has its own copy of a thread-local variable.
@@ -108,36 +113,51 @@ fn thread_locals(collector: &mut Collector<'_>, program: Program<'_>) {
     }
 }
 
-pub(crate) fn gaps(db: &dyn Db, program: Program<'_>) -> Vec<Gap> {
+/// Those in its text and its declarations. An edit to another unit leaves them alone.
+#[salsa::tracked]
+fn of_unit(db: &dyn Db, unit: Unit) -> (Vec<Gap>, Vec<Gap>) {
     let mut collector = Collector { db, gaps: Vec::new(), by_message: BTreeMap::new() };
-    for &unit in program::units(db, program) {
-        let (index, file) = (unit::index(db, unit), unit.file(db));
-        let unreadable = match file.contents(db) {
-            Contents::Text(_) => None,
-            Contents::Missing => Some("it does not exist"),
-            Contents::Refused(reason) => Some(reason.as_str()),
-        };
-        let message = unreadable.map(|reason| format!("can't read this file: {reason}"));
-        collector.gaps.extend(message.map(|message| Gap {
-            kind: GapKind::Unparsed,
-            location: Location::start_of(file),
-            message,
-        }));
-        for problem in &index.problems {
-            collector.gaps.push(Gap {
-                kind: problem.kind,
-                location: Location::of_origin(db, index, problem.origin),
-                message: problem.message.clone(),
-            });
-        }
-        for entry in index.own_entries() {
-            collector.syntax(index, entry);
-            for gap in racelens_ir::declaration_gaps(db, unit, &entry.item) {
-                collector.once(index, entry, gap.kind, gap.span, gap.message.clone());
-            }
+    let (index, file) = (unit::index(db, unit), unit.file(db));
+    let unreadable = match file.contents(db) {
+        Contents::Text(_) => None,
+        Contents::Missing => Some("it does not exist"),
+        Contents::Refused(reason) => Some(reason.as_str()),
+    };
+    let message = unreadable.map(|reason| format!("can't read this file: {reason}"));
+    collector.gaps.extend(message.map(|message| Gap {
+        kind: GapKind::Unparsed,
+        location: Location::start_of(file),
+        message,
+    }));
+    for problem in &index.problems {
+        collector.gaps.push(Gap {
+            kind: problem.kind,
+            location: Location::of_origin(db, index, problem.origin),
+            message: problem.message.clone(),
+        });
+    }
+    for entry in index.own_entries() {
+        collector.syntax(index, entry);
+        for gap in racelens_ir::declaration_gaps(db, unit, &entry.item) {
+            collector.once(index, entry, gap.kind, gap.span, gap.message.clone());
         }
     }
-    pointers::solution(db, program).reachable.iter().for_each(|function| collector.body(program, *function));
+    (collector.gaps, collector.by_message.into_values().collect())
+}
+
+pub(crate) fn gaps(db: &dyn Db, program: Program<'_>) -> Vec<Gap> {
+    let mut collector = Collector { db, gaps: Vec::new(), by_message: BTreeMap::new() };
+    for (all, firsts) in program::units(db, program).iter().map(|unit| of_unit(db, *unit)) {
+        collector.gaps.extend_from_slice(all);
+        firsts.iter().for_each(|gap| collector.keep_first(gap.clone()));
+    }
+    for &function in &pointers::solution(db, program).reachable {
+        for (kind, span, message, is_shared) in of_body(db, program, function) {
+            let Some(location) = Location::of_site(db, program, Site { function, span: *span }) else { continue };
+            let gap = Gap { kind: *kind, location, message: message.clone() };
+            if *is_shared { collector.keep_first(gap) } else { collector.gaps.push(gap) }
+        }
+    }
     thread_locals(&mut collector, program);
     collector.gaps.into_iter().chain(collector.by_message.into_values()).collect()
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
 use racelens_analysis::{coarsen, locking, ordering, pointers, races, shape, summary, values, walk};
-use racelens_ir::{Project, program};
+use racelens_ir::{Program, Project, program};
 use racelens_syntax::items::{Role, Strength};
 use racelens_syntax::{Unit, limits, parse, unit};
 use rayon::prelude::*;
@@ -50,11 +50,12 @@ pub(crate) fn index_ahead(db: &Database, project: Project, watch: &(dyn Fn(Progr
     });
 }
 
-const STAGES: [&str; 11] = [
+const STAGES: [&str; 12] = [
     "lowering",
     "pointers",
     "summaries",
     "contexts",
+    "accesses",
     "races",
     "locks",
     "values",
@@ -75,7 +76,9 @@ pub(crate) fn progress(position: usize, programs: usize, stage: &str) -> Progres
 /// Parses and lowers a program's own items side by side.
 pub(crate) fn lower_ahead(db: &Database, project: Project, position: usize) {
     let mut items: Vec<(Unit, &racelens_syntax::items::Entry)> = Vec::new();
-    for &unit in program::units(db, program::programs(db, project)[position]) {
+    // Later on nearly all is done already, and to ask costs more than the rest.
+    let units = program::units(db, program::programs(db, project)[position]).iter();
+    for &unit in units.filter(|unit| db.is_first_use(project, position, **unit)) {
         items.extend(unit::index(db, unit).own_entries().map(|entry| (unit, entry)));
     }
     items.par_chunks(32).for_each_with(db.clone(), |db, chunk| {
@@ -105,6 +108,14 @@ pub(crate) fn timed<T>(stage: &str, run: impl FnOnce() -> T) -> T {
     result
 }
 
+type Job = fn(&Database, Program<'_>);
+
+fn side_by_side(db: &Database, project: Project, position: usize, first: Job, second: Job) {
+    [first, second]
+        .into_par_iter()
+        .for_each_with(db.clone(), |db, job| job(db, program::programs(db, project)[position]));
+}
+
 /// Runs the static stages one by one.
 pub(crate) fn analyse(db: &Database, project: Project, position: usize, depth: Depth, begin: &dyn Fn(&'static str)) {
     let stage = |name, run: &dyn Fn()| (begin(name), timed(name, run)).1;
@@ -119,8 +130,22 @@ pub(crate) fn analyse(db: &Database, project: Project, position: usize, depth: D
                 functions.iter().rev().for_each(|function| _ = summary::summary(db, program, *function));
             })
         });
-        stage("contexts", &|| _ = walk::walk(db, program));
-        stage("races", &|| _ = races::races(db, program));
+        stage("contexts", &|| _ = walk::functions(db, program));
+        stage("accesses", &|| {
+            walk::functions(db, program).par_chunks(8).for_each_with(db.clone(), |db, functions| {
+                let program = program::programs(db, project)[position];
+                functions.iter().for_each(|function| walk::list_accesses(db, program, *function));
+            })
+        });
+        stage("races", &|| {
+            side_by_side(
+                db,
+                project,
+                position,
+                |db, program| _ = races::races(db, program),
+                |db, program| _ = walk::walk(db, program),
+            )
+        });
     }
     stage("locks", &|| _ = (locking::cycles(db, program), locking::misuses(db, program)));
     stage("values", &|| _ = (values::values(db, program, values::Focus::Findings), values::cleared(db, program)));

@@ -100,6 +100,11 @@ pub fn facts<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> F
     facts
 }
 
+#[salsa::tracked(returns(copy))]
+pub(crate) fn starts_threads<'db>(db: &'db dyn Db, program: Program<'db>) -> bool {
+    solution(db, program).starts_threads
+}
+
 /// The functions that call one another with this one, itself included.
 #[salsa::tracked]
 pub fn component<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Arc<[Symbol]>> {

@@ -9,12 +9,12 @@ use super::classes::is_same_lock;
 use super::{Location, Verdict, races};
 use crate::IndexMap;
 use crate::objects::{Targets, UNBOUNDED};
-use crate::walk::{HeldLock, walk};
+use crate::walk::{HeldLock, unplaced};
 
 /// Each place that owns a region with no race in it, and the locks that are held at every access there while threads run.
 #[salsa::tracked]
 pub fn region_guards<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<(Location, Vec<Targets>)> {
-    let (walk, races) = (walk(db, program), races(db, program));
+    let (walk, races) = (unplaced(db, program), races(db, program));
     let racy = races.contended.iter().filter(|contended| contended.verdict > Verdict::Guarded);
     let racy: FxHashSet<_> = racy.map(|contended| contended.location.object).collect();
     let mut common = IndexMap::<_, Vec<&HeldLock>>::default();

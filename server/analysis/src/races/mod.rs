@@ -18,7 +18,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use crate::objects::{self, FEW_TARGETS, Object, Origin, Targets, UNBOUNDED};
 use crate::summary::rights::Grip;
 use crate::summary::{AccessKind, Agent};
-use crate::walk::{Access, Walk, walk};
+use crate::walk::{Access, Walk, unplaced};
 use crate::{IndexMap, IndexSet, pointers};
 pub use classes::Verdict;
 use classes::{Aim, Classes};
@@ -119,7 +119,7 @@ enum Reach {
 
 #[salsa::tracked]
 pub fn races<'db>(db: &'db dyn Db, program: Program<'db>) -> Races {
-    let (walk, first) = (walk(db, program), compare_all(db, program, &FxHashSet::default()));
+    let (walk, first) = (unplaced(db, program), compare_all(db, program, &FxHashSet::default()));
     // Two threads may take one token from a place that races, and with it all that the object leads to.
     let pointer = racelens_ir::program::program_target(db, program).pointer;
     let racy = first
@@ -139,7 +139,7 @@ pub fn races<'db>(db: &'db dyn Db, program: Program<'db>) -> Races {
 }
 
 fn compare_all<'db>(db: &'db dyn Db, program: Program<'db>, distrusted: &FxHashSet<Object>) -> Races {
-    let walk = walk(db, program);
+    let walk = unplaced(db, program);
     let mut classes = Classes::new(walk, distrusted);
     let (mut aims, pool) = (FxHashMap::default(), &pointers::solution(db, program).pool);
     let mut aim_of = |access: &'db Access| {

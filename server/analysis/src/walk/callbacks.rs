@@ -4,7 +4,7 @@ use racelens_domains::lockset::Held;
 use racelens_ir::Role;
 
 use super::contexts::Argument;
-use super::{Walker, is_lasting};
+use super::graph::{Walker, is_lasting};
 use crate::Site;
 use crate::objects::Targets;
 use crate::pointers::Functions;
@@ -24,7 +24,7 @@ impl Walker<'_> {
     ) -> usize {
         let new = Registration { role: role.unwrap_or(Role::Free), key };
         for function in &functions.0 {
-            let known = self.registrations.entry(*function).or_insert(new);
+            let known = self.out.registrations.entry(*function).or_insert(new);
             *known = Registration { role: known.role.max(new.role), key: key.filter(|_| *known == new) };
         }
         let is_lent = |held: &&Held<_, _>| role == Some(Role::Within) && key.is_some() && is_lasting(held);
@@ -46,7 +46,7 @@ impl Walker<'_> {
         let begin =
             |&function| self.begin(Thread { function, start, site }, Argument::default(), &Targets::default(), &passed);
         let threads = functions.0.iter().filter_map(begin).collect();
-        let group = self.groups.insert_full(threads).0;
+        let group = self.out.groups.insert_full(threads).0;
         self.registered.extend(passed.is_empty().then_some((functions, group)));
         group
     }

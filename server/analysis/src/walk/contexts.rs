@@ -5,7 +5,9 @@ use std::cell::RefCell;
 use racelens_domains::lockset::{Held, Status};
 use racelens_ir::Symbol;
 
-use super::{Walker, Way};
+use super::graph::Walker;
+use super::outline::{Part, outline};
+use super::runs::Way;
 use crate::objects::{Point, Targets};
 use crate::summary::homes::Home;
 use crate::summary::rights::Grip;
@@ -23,7 +25,7 @@ const TIGHT_LIMITS: [usize; 3] = [2, 4, 6];
 const MANY_CONTEXTS: usize = 8000;
 
 /// A value, and how the thread came by it.
-#[derive(Clone, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Argument {
     pub value: Option<Value>,
     pub is_private: bool,
@@ -32,7 +34,7 @@ pub(super) struct Argument {
     pub is_unlent: bool,
 }
 
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Context {
     pub function: Symbol,
     pub arguments: Vec<Argument>,
@@ -113,7 +115,23 @@ pub(super) struct Call<'a> {
     pub direct: bool,
 }
 
-impl Walker<'_> {
+/// What a call needs to know of a function with a body.
+#[derive(Clone, Copy)]
+pub(super) struct Callee<'db> {
+    pub effect: &'db summary::Effect,
+    pub synthetic: bool,
+    arity: usize,
+}
+
+impl<'db> Walker<'db> {
+    pub(super) fn facts_of(&mut self, function: Symbol) -> Option<Callee<'db>> {
+        let (db, program) = (self.db, self.program);
+        *self.callees.entry(function).or_insert_with(|| {
+            let (effect, arity) = (summary::effect(db, program, function)?, pointers::arity(db, program, function)?);
+            Some(Callee { effect, synthetic: outline(db, program, function, Part::Flow)?.synthetic, arity })
+        })
+    }
+
     pub(super) fn enter(&mut self, mut context: Context) -> usize {
         let limits = if self.contexts.len() < MANY_CONTEXTS { LIMITS } else { TIGHT_LIMITS };
         let count = self.counts.entry((context.function, context.blame)).or_default();
@@ -145,20 +163,19 @@ impl Walker<'_> {
         if is_new {
             *count += 1;
             self.calls.push(Vec::new());
-            self.first_calls.push(self.caller);
+            self.out.first_calls.push(self.caller);
             self.pending.push_back(index);
         }
         index
     }
 
     pub(super) fn call(&mut self, functions: &[Symbol], caller: &Context, sync: &Sync, call: Call<'_>) -> Vec<usize> {
-        let (db, program) = (self.db, self.program);
-        let accepted = functions
-            .iter()
-            .filter(|function| call.direct || pointers::accepts(db, program, **function, call.arguments.len()));
-        accepted
-            .filter_map(|function| self.callee(caller, *function, sync, call).map(|callee| self.enter(callee)))
-            .collect()
+        let callee = |&function: &Symbol| {
+            let facts = self.facts_of(function).filter(|facts| facts.effect.eventful)?;
+            (call.direct || facts.arity <= call.arguments.len())
+                .then(|| self.enter(caller.callee(function, facts, sync, call)))
+        };
+        functions.iter().filter_map(callee).collect()
     }
 
     /// A call that may go to a great many functions keeps no arguments. All such calls with the same locks and threads
@@ -177,7 +194,7 @@ impl Walker<'_> {
         );
         let index = self.contexts.insert_full(hub).0;
         self.calls.push(Vec::new());
-        self.first_calls.push(None);
+        self.out.first_calls.push(None);
         let callees = self.call(
             &key.0.0,
             caller,
@@ -188,22 +205,21 @@ impl Walker<'_> {
         self.fans.insert(key, index);
         index
     }
+}
 
+impl Context {
     /// The context of a call, with its atoms renamed in order so that equal contexts look equal.
-    fn callee(&self, caller: &Context, function: Symbol, sync: &Sync, call: Call<'_>) -> Option<Context> {
-        let Call { arguments, point, site, .. } = call;
-        let summary = summary::summary(self.db, self.program, function).filter(|summary| summary.effect.eventful)?;
-        let (effect, names) = (&summary.effect, RefCell::new(IndexSet::default()));
+    fn callee(&self, function: Symbol, facts: Callee<'_>, sync: &Sync, call: Call<'_>) -> Self {
+        let (Call { arguments, point, site, .. }, Callee { effect, synthetic, arity }) = (call, facts);
+        let names = RefCell::new(IndexSet::default());
         let introduce = |atom, targets: &Targets| {
             Some(Value::of(Atom::Outer(names.borrow_mut().insert_full(Ok(atom)).0 as u32), targets))
         };
         let is_function =
             |address: Address| address.root_targets().iter().any(|target| target.object.function().is_some());
         let mut values = arguments.iter().filter_map(|argument| argument.value.as_ref()?.as_address());
-        let has_function = caller.is_merged && values.any(|address| caller.has_lost(&address) && is_function(address));
-        let parameters = pointers::arity(self.db, self.program, function)
-            .filter(|arity| *arity > 0 || !summary.synthetic)
-            .unwrap_or(usize::MAX);
+        let has_function = self.is_merged && values.any(|address| self.has_lost(&address) && is_function(address));
+        let parameters = if arity > 0 || !synthetic { arity } else { usize::MAX };
         let arguments = arguments.iter().take(parameters).enumerate().map(|(position, argument)| {
             if effect.footprint & parameter_bit(position) == 0 {
                 return Argument::default();
@@ -227,17 +243,17 @@ impl Walker<'_> {
         });
         let callers = point
             .into_iter()
-            .flat_map(|point| [point].into_iter().chain(caller.callers.iter().copied()))
+            .flat_map(|point| [point].into_iter().chain(self.callers.iter().copied()))
             .take(if effect.may_start { SPAWN_DEPTH - 1 } else { 0 });
-        Some(Context {
+        Self {
             function,
             arguments,
-            hides_locks: caller.hides_locks && !sync.locks.held.is_empty(),
+            hides_locks: self.hides_locks && !sync.locks.held.is_empty(),
             sync,
             is_merged: has_function,
             callers: callers.collect(),
-            blame: site.filter(|_| summary.synthetic),
-        })
+            blame: site.filter(|_| synthetic),
+        }
     }
 }
 

@@ -8,13 +8,13 @@
 use racelens_domains::lockset::Held;
 use racelens_syntax::Id;
 
-use super::Walker;
+use super::accesses::Lister;
 use crate::objects::{FEW_TARGETS, Move, ObjectData, Targets};
 use crate::summary::value::{Address, Atom, LockName, Root};
 
 type Locks = Vec<Held<LockName, Atom>>;
 
-impl Walker<'_> {
+impl Lister<'_> {
     /// The same address in the stand-in, if it may be in the pool.
     fn in_stand_in(&mut self, address: &Address) -> Option<Address> {
         let &Move::View(ty) = address.moves.first().filter(|_| address.any(|_| false, Targets::any_pooled))? else {

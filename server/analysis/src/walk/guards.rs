@@ -2,8 +2,11 @@
 
 use racelens_domains::lockset::Held;
 
+use super::Access;
+use super::accesses::Lister;
 use super::contexts::Argument;
-use super::{Access, Walker, Way};
+use super::graph::Run;
+use super::runs::Way;
 use crate::Site;
 use crate::objects::{Move, Object, Target, Targets};
 use crate::regions::{self, Element, Family, Locus, Region, locus};
@@ -101,8 +104,8 @@ fn relate(lock: Locus, place: Locus) -> Vec<(Holder, Option<i64>)> {
 
 /// Where and when an access is made.
 #[derive(Clone, Copy)]
-pub(super) struct Moment {
-    pub context: usize,
+pub(super) struct Moment<'a> {
+    pub run: &'a Run,
     pub site: Site,
     pub progress: u32,
     pub way: Way,
@@ -118,13 +121,13 @@ struct Subject<'a> {
     owner: Option<(Locus, &'a [Region])>,
 }
 
-impl Walker<'_> {
-    pub(super) fn access(&mut self, moment: Moment, access: &summary::Access, pointer: Argument, sync: &Sync) {
-        let meaning = |atom, targets: &Targets| self.contexts[moment.context].meaning(atom, targets);
+impl Lister<'_> {
+    pub(super) fn access(&mut self, moment: Moment<'_>, access: &summary::Access, pointer: Argument, sync: &Sync) {
+        let meaning = |atom, targets: &Targets| moment.run.context.meaning(atom, targets);
         let address = access.address.rewrite(&meaning);
         if access.by == Agent::Code
             && moment.way != Way::Guessed
-            && !self.contexts[moment.context].hides_locks
+            && !moment.run.context.hides_locks
             && let Some((address, held)) = self.by_field(&address, &sync.locks.held)
         {
             self.list(moment, access, address, Argument { home: None, ..pointer.clone() }, &held);
@@ -134,13 +137,13 @@ impl Walker<'_> {
 
     fn list(
         &mut self,
-        moment: Moment,
+        moment: Moment<'_>,
         access: &summary::Access,
         address: Address,
         pointer: Argument,
         held: &[Held<LockName, Atom>],
     ) {
-        let Moment { context, site, progress, way } = moment;
+        let Moment { run, site, progress, way } = moment;
         let targets = self.targets(&address);
         if !targets.any_shared() {
             return;
@@ -200,32 +203,11 @@ impl Walker<'_> {
                 is_unlent: pointer.is_unlent,
                 seems_own: false,
             };
-            let contexts = self
-                .accesses
-                .entry(Access { site, targets, size, kind, atomic, by, own, locks, progress, tenure, is_remote: false })
-                .or_default();
-            if contexts.last() != Some(&(context, way)) {
-                contexts.push((context, way));
-            }
-        }
-    }
-
-    /// Takes back the rights that the rest of the program does not respect.
-    pub(super) fn checked(&self, targets: &Targets, tenure: Tenure) -> Tenure {
-        if tenure.grip == Grip::None && !tenure.is_unlent {
-            return tenure;
-        }
-        let objects = targets.iter().map(|target| target.object).filter(|object| object.shared);
-        let is_lent = objects
-            .clone()
-            .all(|object| object.is_heap() && !self.regions.left.contains(&object) && !self.left.contains(&object));
-        let has_token = is_lent
-            && objects.clone().all(|object| !self.regions.copied.contains(&object) && !self.copied.contains(&object));
-        Tenure {
-            grip: if has_token { tenure.grip.min(Grip::OwnsShell) } else { Grip::None },
-            is_unlent: tenure.is_unlent && is_lent,
-            seems_own: tenure.grip > Grip::Borrows || tenure.is_unlent,
-            ..tenure
+            self.add(
+                Access { site, targets, size, kind, atomic, by, own, locks, progress, tenure, is_remote: false },
+                run,
+                way,
+            );
         }
     }
 

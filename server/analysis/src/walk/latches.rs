@@ -2,8 +2,8 @@
 
 use petgraph::algo::dominators;
 use petgraph::graphmap::DiGraphMap;
-use racelens_ir::{Base, BinOp, Block, BlockId, Jump, Op, Operand, Place, Program, Rvalue, Symbol};
-use racelens_syntax::{Db, Span};
+use racelens_ir::{Base, BinOp, Block, BlockId, Body, Jump, Op, Operand, Place, Rvalue};
+use racelens_syntax::Span;
 use rustc_hash::FxHashSet;
 
 /// The variable that a block ends by testing, and where it goes if that is zero.
@@ -27,9 +27,7 @@ fn tested(block: &Block) -> Option<(&Place, BlockId)> {
 }
 
 /// The instructions that run only where a variable is zero, in a stretch that sets it.
-#[salsa::tracked]
-pub(super) fn latched<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> FxHashSet<Span> {
-    let blocks = racelens_ir::body(db, program, function).map_or(&[][..], |body| &body.blocks);
+pub(super) fn latched(Body { blocks, .. }: &Body) -> FxHashSet<Span> {
     let sets = |block: &Block, latch: &Place| {
         let is_it =
             |op: &Op| matches!(op, Op::Store { place, value, .. } if **place == *latch && *value != Operand::Int(0));

@@ -2,7 +2,7 @@
 
 use racelens_domains::lockset::{Key, Status};
 
-use super::Walker;
+use super::graph::Walker;
 use crate::Site;
 use crate::objects::Targets;
 use crate::summary::LockOp;
@@ -61,11 +61,12 @@ impl Walker<'_> {
         {
             let is_orderly = *op == LockOp::Reset || (*op == LockOp::Release && is_held);
             return self
+                .out
                 .clearings
                 .extend((!is_orderly).then(|| (targets.clone(), kind, event.context, event.progress)));
         }
         if let (Doing::Lock(op, targets), Some(LockKind::Semaphore)) = (&event.doing, lock.map(|lock| lock.kind)) {
-            self.signals.extend((*op == LockOp::Release && !is_held).then(|| targets.clone()));
+            self.out.signals.extend((*op == LockOp::Release && !is_held).then(|| targets.clone()));
             if *op == LockOp::Release {
                 return;
             }
@@ -82,12 +83,12 @@ impl Walker<'_> {
                 Some(lock) if held.key.may_alias(lock) && !rank.is_some_and(|rank| rank.is_strict) => Likeness::Maybe,
                 _ => Likeness::Other,
             };
-            let (targets, is_sure) = (self.targets(&held.key.address), held.status.is_sure());
+            let (targets, is_sure) = (held.key.address.targets(), held.status.is_sure());
             event.held.push(Holding { targets, shared: held.shared, is_sure, likeness, rank });
         }
         let masks = sync.locks.held.iter().filter(|held| held.status.is_sure());
         event.masked =
             masks.filter_map(|held| if let LockKind::Mask(kind) = held.key.kind { Some(kind) } else { None }).max();
-        self.lock_events.insert(event);
+        self.out.lock_events.insert(event);
     }
 }

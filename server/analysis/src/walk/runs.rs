@@ -11,14 +11,12 @@ use std::borrow::Cow;
 use std::collections::BTreeSet;
 
 use fixedbitset::FixedBitSet;
-use racelens_ir::Symbol;
-use racelens_syntax::Span;
-use rustc_hash::FxHashMap;
+use racelens_ir::{Program, Symbol};
+use racelens_syntax::Db;
+use rustc_hash::FxHashSet;
 
-use super::{MOST_CALLEES, Walker};
+use super::graph::{MOST_CALLEES, Walker};
 use crate::pointers;
-use crate::summary::lock_calls::{LockStep, lock_calls};
-use crate::summary::{Action, Scene};
 use crate::threads::Start;
 
 const MOST_BY_TYPE: usize = 6;
@@ -43,47 +41,32 @@ impl Way {
     }
 }
 
-/// How many locks a function has taken itself.
-pub(super) fn locks(scene: &Scene) -> usize {
-    scene.sync.locks.held.iter().filter(|held| held.key.is_lock() && held.status.is_sure()).count()
+/// The part of the pointers' solution that matters here, which most edits leave alone.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Guesses {
+    far_callbacks: FxHashSet<Symbol>,
+    found_by_type: FxHashSet<Symbol>,
+}
+
+#[salsa::tracked]
+pub(super) fn guesses<'db>(db: &'db dyn Db, program: Program<'db>) -> Guesses {
+    let solution = pointers::solution(db, program);
+    Guesses { far_callbacks: solution.far_callbacks.clone(), found_by_type: solution.found_by_type.clone() }
+}
+
+impl Guesses {
+    /// Whether a call has many callees, for no reason but their type.
+    pub fn is_by_type(&self, functions: &[Symbol]) -> bool {
+        functions.len() > MOST_BY_TYPE && functions.iter().all(|function| self.found_by_type.contains(function))
+    }
 }
 
 impl Walker<'_> {
-    /// For each place between a function's own lock calls where it may hold locks, the most that it does.
-    pub(super) fn most_locks(
-        &self,
-        function: Symbol,
-        events: &[&(Scene, Vec<(Span, Action)>)],
-    ) -> FxHashMap<Span, usize> {
-        let mut most = FxHashMap::default();
-        for (count, actions) in
-            events.iter().map(|(scene, actions)| (locks(scene), actions)).filter(|event| event.0 > 0)
-        {
-            let calls = lock_calls(self.db, self.program, function);
-            let is_inside = |span: &&Span| {
-                let later = calls.iter().filter(|call| call.step == LockStep::Release && call.span.last >= span.last);
-                let mut earlier =
-                    calls.iter().filter(|call| call.step != LockStep::Release && call.span.last < span.first);
-                earlier.any(|take| later.clone().any(|release| release.lock.may_alias(&take.lock)))
-            };
-            for span in actions.iter().map(|(span, _)| span).filter(is_inside) {
-                most.entry(*span).and_modify(|known: &mut usize| *known = count.max(*known)).or_insert(count);
-            }
-        }
-        most
-    }
-
-    /// Whether a call has many callees, for no reason but their type.
-    pub(super) fn is_by_type(&self, functions: &[Symbol]) -> bool {
-        let is_lost = |function| pointers::solution(self.db, self.program).found_by_type.contains(function);
-        functions.len() > MOST_BY_TYPE && functions.iter().all(is_lost)
-    }
-
     /// Adds some threads to all the contexts that they get to.
     fn spread(&self, runs: &mut [FixedBitSet], threads: impl Iterator<Item = usize>, follows_guesses: bool) {
         let mut pending = BTreeSet::new();
         for thread in threads {
-            let entries = &self.threads[thread].1;
+            let entries = &self.out.threads[thread].1;
             entries.iter().for_each(|context| runs[*context].insert(thread));
             pending.extend(entries.iter().copied());
         }
@@ -103,27 +86,26 @@ impl Walker<'_> {
     }
 
     fn no_runs(&self) -> Vec<FixedBitSet> {
-        vec![FixedBitSet::with_capacity(self.threads.len()); self.contexts.len()]
+        vec![FixedBitSet::with_capacity(self.out.threads.len()); self.contexts.len()]
     }
 
     pub(super) fn runs(&self) -> Vec<FixedBitSet> {
         let mut runs = self.no_runs();
-        self.spread(&mut runs, 0..self.threads.len(), true);
+        self.spread(&mut runs, 0..self.out.threads.len(), true);
         runs
     }
 
     pub(super) fn near_runs(&self) -> Vec<FixedBitSet> {
-        let far = &pointers::solution(self.db, self.program).far_callbacks;
         let is_far = |thread: usize| {
-            let thread = self.threads[thread].0;
-            thread.start == Start::Callback && far.contains(&thread.function)
+            let thread = self.out.threads[thread].0;
+            thread.start == Start::Callback && self.guesses.far_callbacks.contains(&thread.function)
         };
-        let (mut runs, mut seen) = (self.no_runs(), FixedBitSet::with_capacity(self.threads.len()));
-        let mut new = Vec::from_iter((0..self.threads.len()).take(1));
+        let (mut runs, mut seen) = (self.no_runs(), FixedBitSet::with_capacity(self.out.threads.len()));
+        let mut new = Vec::from_iter((0..self.out.threads.len()).take(1));
         while !new.is_empty() {
             self.spread(&mut runs, new.into_iter(), false);
             let groups =
-                self.starts.iter().filter(|start| !runs[start.0].is_clear()).map(|start| &self.groups[start.2]);
+                self.out.starts.iter().filter(|start| !runs[start.0].is_clear()).map(|start| &self.out.groups[start.2]);
             let threads = groups.filter(|group| group.len() <= MOST_CALLEES).flatten().copied();
             new = threads.filter(|thread| !is_far(*thread) && !seen.put(*thread)).collect();
         }

@@ -2,73 +2,26 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
-use std::rc::Rc;
 
 use fixedbitset::FixedBitSet;
 use racelens_analysis::objects::{Origin, Targets, UNBOUNDED};
+use racelens_analysis::ordering;
 use racelens_analysis::races::{Contended, Location as Bytes, Races, Verdict, races, region_guards, still_racing};
 use racelens_analysis::summary::{AccessKind, Agent};
 use racelens_analysis::threads::Start;
 use racelens_analysis::walk::{Walk, walk};
-use racelens_analysis::{Site, later, ordering, values};
 use racelens_domains::Strided;
 use racelens_explore::{Fault, Owner, Witness};
+use racelens_ir::Symbol;
+use racelens_syntax::Span;
 use rustc_hash::FxHashMap;
 
+use super::uses::{Lock, Part, Places, Use, certainty};
 use super::{Context, Evidence, Touch};
 use crate::{Certainty, Code, Depth, Finding, FindingSite, Guard, Location, Mark, Report, Schedule, mentions, naming};
 
 /// A finding says where at most so many of its threads start.
 const MOST_NOTES: usize = 6;
-
-/// A lock by its name, and whether it is held only for reading.
-type Lock = (String, bool);
-
-/// A contended location, with its position among them all.
-type Part<'a> = (usize, &'a Contended);
-
-/// All that happens to one location at one place in the source.
-struct Use {
-    site: Site,
-    /// Indices into the walk's accesses.
-    accesses: Vec<u32>,
-    location: Location,
-    verdict: Verdict,
-    /// An execution shows it racing.
-    confirmed: bool,
-    kind: AccessKind,
-    atomic: bool,
-    by: Agent,
-    threads: FixedBitSet,
-    /// The fewest that are held here.
-    locks: Rc<[Lock]>,
-}
-
-impl Use {
-    fn holds(&self, lock: &str) -> bool {
-        self.locks.iter().any(|(name, _)| name == lock)
-    }
-
-    fn certainty(&self) -> Certainty {
-        if self.confirmed { Certainty::Confirmed } else { certainty(self.verdict) }
-    }
-
-    fn done(&self) -> &'static str {
-        match self.kind {
-            AccessKind::Read => "read",
-            AccessKind::Write => "written",
-            AccessKind::Free => "freed",
-        }
-    }
-
-    fn deed(&self) -> &'static str {
-        match self.kind {
-            AccessKind::Read => "read",
-            AccessKind::Write => "write",
-            AccessKind::Free => "free",
-        }
-    }
-}
 
 /// A race that an execution has shown.
 struct Seen<'db> {
@@ -82,11 +35,12 @@ struct Describer<'a, 'db> {
     seen: Vec<Seen<'db>>,
     walk: &'db Walk,
     races: &'db Races,
-    lock_names: Vec<Rc<[Lock]>>,
-    /// The names of the locks that are plain pthread mutexes.
-    mutexes: BTreeSet<String>,
+    places: Places<'db>,
     threads_by_name: BTreeSet<(&'static str, usize)>,
-    locations: FxHashMap<Site, Option<Location>>,
+    /// What is said at a site, by all that it depends on.
+    messages: FxHashMap<(AccessKind, bool, Agent, FixedBitSet, *const Lock), String>,
+    /// For each function, the expressions whose races the source says are meant.
+    tolerated: FxHashMap<Symbol, &'db [Span]>,
 }
 
 pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
@@ -96,25 +50,17 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
         Some(Seen { places: [context.locate(a)?, context.locate(b)?], owner, witness: witness.as_ref() })
     });
     let (walk, races) = (walk(db, program), races(db, program));
-    let mut known = FxHashMap::default();
-    for lock in walk.locksets.iter().flatten() {
-        known.entry(&lock.targets).or_insert_with(|| naming::lock(&lock.targets).unwrap_or_default());
-    }
-    let names = |locks: &Vec<racelens_analysis::walk::HeldLock>| {
-        let named = locks.iter().filter(|lock| !lock.is_once()).map(|lock| (known[&lock.targets].clone(), lock.shared));
-        named.collect::<BTreeSet<Lock>>().into_iter().collect()
-    };
     let mut describer = Describer {
         seen: seen.collect(),
+        places: Places::new(db, program, context.depth),
         context,
         walk,
         races,
         threads_by_name: (0..walk.threads.threads.len())
             .map(|thread| (naming::thread(&walk.threads, thread), thread))
             .collect(),
-        lock_names: walk.locksets.iter().map(names).collect(),
-        mutexes: known.iter().filter(|(lock, _)| naming::is_mutex(lock)).map(|(_, name)| name.clone()).collect(),
-        locations: FxHashMap::default(),
+        messages: FxHashMap::default(),
+        tolerated: FxHashMap::default(),
     };
     // To a user, one field of a struct type is one location, wherever the struct is allocated.
     let mut by_subject: BTreeMap<_, Vec<Part<'_>>> = BTreeMap::new();
@@ -216,7 +162,8 @@ impl<'db> Describer<'_, 'db> {
     /// Marks the uses that an execution confirms, and clears those that no execution has racing. Gives the executions.
     fn consult(&self, uses: &mut [Use], parts: &[Part<'_>]) -> Vec<([Location; 2], &'db Witness)> {
         let (mut witnesses, mut racing) = (Vec::new(), vec![false; uses.len()]);
-        let open = uses.iter().enumerate().filter(|(_, usage)| usage.verdict > Verdict::Guarded);
+        let open =
+            uses.iter().enumerate().filter(|(_, usage)| usage.verdict > Verdict::Guarded && !self.seen.is_empty());
         let open: FxHashMap<Location, usize> = open.map(|(position, usage)| (usage.location, position)).collect();
         for seen in &self.seen {
             let [Some(&a), Some(&b)] = seen.places.map(|place| open.get(&place)) else { continue };
@@ -237,59 +184,6 @@ impl<'db> Describer<'_, 'db> {
         witnesses
     }
 
-    fn locate(&mut self, site: Site) -> Option<Location> {
-        *self.locations.entry(site).or_insert_with(|| Location::of_site(self.context.db, self.context.program, site))
-    }
-
-    fn uses(&mut self, groups: &BTreeMap<u32, Verdict>, parts: &[Part<'_>]) -> Vec<Use> {
-        let Context { db, program, depth, .. } = *self.context;
-        let cleared = values::cleared(db, program);
-        let mut uses: FxHashMap<Location, Use> = FxHashMap::default();
-        for (&group, &verdict) in groups {
-            for &index in &self.races.groups[group as usize] {
-                let (access, threads) = &self.walk.accesses[index as usize];
-                let Some(location) = self.locate(access.site) else { continue };
-                let is_open = |(position, part): &Part<'_>| {
-                    let own = part.groups.binary_search_by_key(&group, |entry| entry.0).map(|at| part.groups[at].1);
-                    own.is_ok_and(|verdict| verdict > Verdict::Guarded) && !cleared.contains(&(*position, index))
-                };
-                let is_ordered =
-                    depth == Depth::Full && verdict > Verdict::Guarded && later::is_cleared(db, program, access.site);
-                let verdict = if !is_ordered && (cleared.is_empty() || parts.iter().any(is_open)) {
-                    verdict
-                } else {
-                    verdict.min(Verdict::Guarded)
-                };
-                let locks = &self.lock_names[access.locks as usize];
-                let new = || Use {
-                    site: access.site,
-                    accesses: Vec::new(),
-                    location,
-                    verdict,
-                    confirmed: false,
-                    kind: access.kind,
-                    atomic: access.atomic,
-                    by: access.by,
-                    threads: FixedBitSet::new(),
-                    locks: locks.clone(),
-                };
-                let known = uses.entry(location).or_insert_with(new);
-                if verdict > known.verdict {
-                    *known = Use { kind: known.kind, accesses: std::mem::take(&mut known.accesses), ..new() };
-                }
-                known.accesses.push(index);
-                known.kind = known.kind.max(access.kind);
-                if verdict == known.verdict {
-                    known.threads.union_with(threads);
-                    if (locks.len(), locks) < (known.locks.len(), &known.locks) {
-                        known.locks = locks.clone();
-                    }
-                }
-            }
-        }
-        uses.into_values().collect()
-    }
-
     /// Drops the accesses that a comment or `data_race()` allows, and with them those that raced only with these.
     fn silence(&mut self, uses: &mut Vec<Use>) {
         let racing = |usage: &&Use| usage.verdict > Verdict::Guarded;
@@ -300,17 +194,14 @@ impl<'db> Describer<'_, 'db> {
             .filter(|(_, silenced)| *silenced)
             .map(|(place, _)| *place)
             .collect();
-        let is_tolerated = |access: &u32| {
+        let Context { db, program, .. } = *self.context;
+        let mut is_tolerated = |access: &u32| {
             let site = self.walk.accesses[*access as usize].0.site;
-            let body = racelens_ir::body(self.context.db, self.context.program, site.function);
-            body.is_some_and(|body| body.tolerated.iter().any(|span| span.contains(site.span)))
+            let find = || racelens_ir::body(db, program, site.function).map_or(&[][..], |body| &body.tolerated);
+            self.tolerated.entry(site.function).or_insert_with(find).iter().any(|span| span.contains(site.span))
         };
-        silenced.extend(
-            uses.iter()
-                .filter(racing)
-                .filter(|usage| usage.accesses.iter().all(is_tolerated))
-                .map(|usage| usage.location),
-        );
+        let tolerated = uses.iter().filter(racing).filter(|usage| usage.accesses.iter().all(&mut is_tolerated));
+        silenced.extend(tolerated.map(|usage| usage.location));
         if silenced.is_empty() {
             return;
         }
@@ -335,7 +226,17 @@ impl<'db> Describer<'_, 'db> {
         names
     }
 
-    fn site(&self, usage: &Use) -> FindingSite {
+    fn site(&mut self, usage: &Use) -> FindingSite {
+        let key = (usage.kind, usage.atomic, usage.by, usage.threads.clone(), usage.locks.as_ptr());
+        let message = self.messages.get(&key).cloned().unwrap_or_else(|| {
+            let message = self.message(usage);
+            self.messages.insert(key, message.clone());
+            message
+        });
+        FindingSite { mark: Mark { location: usage.location, message }, certainty: usage.certainty() }
+    }
+
+    fn message(&self, usage: &Use) -> String {
         let holding = match &usage.locks[..] {
             [] => "no lock".to_owned(),
             locks => {
@@ -353,19 +254,18 @@ impl<'db> Describer<'_, 'db> {
             if usage.atomic { "atomic " } else { "" },
             if usage.by >= Agent::Unknown { " by unknown code" } else { "" },
         );
-        let message = format!(
+        format!(
             "{atomic}{}{unknown} in {}, holding {holding}",
             usage.deed(),
             naming::listed(&self.thread_names(&usage.threads))
-        );
-        FindingSite { mark: Mark { location: usage.location, message }, certainty: usage.certainty() }
+        )
     }
 
     fn notes(&mut self, uses: &[Use]) -> Vec<Mark> {
-        let mut notes = Vec::new();
-        for thread in uses.iter().flat_map(|usage| usage.threads.ones()) {
+        let (mut notes, mut seen) = (Vec::new(), FixedBitSet::with_capacity(self.walk.threads.threads.len()));
+        for thread in uses.iter().flat_map(|usage| usage.threads.ones()).filter(|thread| !seen.put(*thread)) {
             let (name, thread) = (naming::thread(&self.walk.threads, thread), self.walk.threads.threads[thread]);
-            let (location, message) = match (thread.start, thread.site.and_then(|site| self.locate(site))) {
+            let (location, message) = match (thread.start, thread.site.and_then(|site| self.context.locate(site))) {
                 (Start::First, _) => continue,
                 (Start::Spawned(_), location) => (location, format!("`{name}` starts here")),
                 (Start::Handler, location @ Some(_)) => {
@@ -394,11 +294,11 @@ impl<'db> Describer<'_, 'db> {
         groups: &BTreeMap<u32, Verdict>,
         parts: &[Part<'_>],
     ) -> Option<Finding> {
-        let (db, mut uses) = (self.context.db, self.uses(groups, parts));
+        let (db, mut uses) = (self.context.db, self.places.uses(groups, parts));
         let spelled = uses
             .iter()
             .filter(|usage| usage.verdict > Verdict::Guarded)
-            .min_by_key(|usage| (usage.by, usage.location.order(db)))?
+            .min_by_key(|usage| (usage.by, usage.rank))?
             .location
             .text(db);
         let mut fields = Vec::new();
@@ -430,7 +330,7 @@ impl<'db> Describer<'_, 'db> {
                 holds_guard(usage),
                 usage.atomic,
                 usage.kind == AccessKind::Read,
-                usage.location.order(db),
+                usage.rank,
             )
         });
         let (guarded, others) = (uses.iter().filter(|usage| holds_guard(usage)).count(), uses.len().saturating_sub(1));
@@ -449,7 +349,7 @@ impl<'db> Describer<'_, 'db> {
             program: self.context.position,
             touches: uses.iter().map(touch).collect(),
             guard: guard.clone(),
-            guard_is_mutex: guard.as_ref().is_some_and(|guard| self.mutexes.contains(guard)),
+            guard_is_mutex: guard.as_ref().is_some_and(|guard| self.places.mutexes.contains(guard)),
             names,
             scattered: contended.cause.is_some(),
             exits: Vec::new(),
@@ -524,10 +424,6 @@ impl<'db> Describer<'_, 'db> {
             None => format!("by {} at once, {reason}", naming::listed(&own)),
         }
     }
-}
-
-fn certainty(verdict: Verdict) -> Certainty {
-    if verdict == Verdict::Likely { Certainty::Likely } else { Certainty::Possible }
 }
 
 /// The lock that most accesses hold.

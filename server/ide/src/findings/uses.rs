@@ -1,0 +1,172 @@
+//! The accesses of a race, by their places in the source.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+
+use fixedbitset::FixedBitSet;
+use racelens_analysis::races::{Contended, Races, Verdict, races};
+use racelens_analysis::summary::{AccessKind, Agent};
+use racelens_analysis::walk::{HeldLock, Walk, walk};
+use racelens_analysis::{Site, later, values};
+use racelens_ir::Program;
+use racelens_syntax::Db;
+use rustc_hash::FxHashMap;
+
+use crate::{Certainty, Depth, Location, naming};
+
+/// A lock by its name, and whether it is held only for reading.
+pub(super) type Lock = (String, bool);
+
+/// A contended location, with its position among them all.
+pub(super) type Part<'a> = (usize, &'a Contended);
+
+pub(super) fn certainty(verdict: Verdict) -> Certainty {
+    if verdict == Verdict::Likely { Certainty::Likely } else { Certainty::Possible }
+}
+
+/// All that happens to one location at one place in the source.
+pub(super) struct Use {
+    pub site: Site,
+    /// Indices into the walk's accesses.
+    pub accesses: Vec<u32>,
+    pub location: Location,
+    /// Of its location, in the order of the files and their text.
+    pub rank: u32,
+    pub verdict: Verdict,
+    /// An execution shows it racing.
+    pub confirmed: bool,
+    pub kind: AccessKind,
+    pub atomic: bool,
+    pub by: Agent,
+    pub threads: FixedBitSet,
+    /// The fewest that are held here.
+    pub locks: Rc<[Lock]>,
+}
+
+impl Use {
+    pub fn holds(&self, lock: &str) -> bool {
+        self.locks.iter().any(|(name, _)| name == lock)
+    }
+
+    pub fn certainty(&self) -> Certainty {
+        if self.confirmed { Certainty::Confirmed } else { certainty(self.verdict) }
+    }
+
+    pub fn done(&self) -> &'static str {
+        match self.kind {
+            AccessKind::Read => "read",
+            AccessKind::Write => "written",
+            AccessKind::Free => "freed",
+        }
+    }
+
+    pub fn deed(&self) -> &'static str {
+        match self.kind {
+            AccessKind::Read => "read",
+            AccessKind::Write => "write",
+            AccessKind::Free => "free",
+        }
+    }
+}
+
+/// Where the accesses are that have a part in some race. A large program has many in each of many races, so this is found once.
+pub(super) struct Places<'db> {
+    walk: &'db Walk,
+    races: &'db Races,
+    cleared: &'db values::Cleared,
+    /// In order.
+    locations: Vec<Location>,
+    /// For each access, an index into those, and whether a later stage has cleared it.
+    of_access: Vec<Option<(u32, bool)>>,
+    /// For each lockset.
+    lock_names: Vec<Rc<[Lock]>>,
+    /// The names of the locks that are plain pthread mutexes.
+    pub mutexes: BTreeSet<String>,
+}
+
+impl<'db> Places<'db> {
+    pub fn new(db: &'db dyn Db, program: Program<'db>, depth: Depth) -> Self {
+        let (walk, races) = (walk(db, program), races(db, program));
+        let is_wanted = races.contended.iter().any(|contended| contended.verdict > Verdict::Guarded);
+        let (mut groups, mut sites) = (FixedBitSet::new(), FxHashMap::default());
+        groups.extend(
+            races.contended.iter().filter(|_| is_wanted).flat_map(|own| &own.groups).map(|group| group.0 as usize),
+        );
+        let accesses = || groups.ones().flat_map(|group| &races.groups[group]).map(|index| *index as usize);
+        for site in accesses().map(|index| walk.accesses[index].0.site) {
+            sites.entry(site).or_insert_with(|| {
+                Some((
+                    Location::of_site(db, program, site)?,
+                    depth == Depth::Full && later::is_cleared(db, program, site),
+                ))
+            });
+        }
+        let mut locations = Vec::from_iter(sites.values().flatten().map(|(location, _)| *location));
+        locations.sort_by_cached_key(|location| location.order(db));
+        locations.dedup();
+        let (ranks, mut of_access) = (FxHashMap::from_iter(locations.iter().zip(0..)), vec![None; walk.accesses.len()]);
+        for index in accesses() {
+            of_access[index] =
+                sites[&walk.accesses[index].0.site].map(|(location, cleared)| (ranks[&location], cleared));
+        }
+        let mut names = FxHashMap::default();
+        for lock in walk.locksets.iter().flatten() {
+            names.entry(&lock.targets).or_insert_with(|| naming::lock(&lock.targets).unwrap_or_default());
+        }
+        let (mut shared, mut lock_names) = (FxHashMap::<_, Rc<[Lock]>>::default(), Vec::new());
+        for locks in &walk.locksets {
+            let named = |lock: &HeldLock| (&names[&lock.targets], lock.shared);
+            let named = BTreeSet::from_iter(locks.iter().filter(|lock| !lock.is_once()).map(named));
+            let owned = |named: &BTreeSet<(&String, bool)>| named.iter().map(|lock| (lock.0.clone(), lock.1)).collect();
+            lock_names.push(shared.entry(named).or_insert_with_key(owned).clone());
+        }
+        let mutexes = names.iter().filter(|(lock, _)| naming::is_mutex(lock)).map(|(_, name)| name.clone()).collect();
+        Self { walk, races, cleared: values::cleared(db, program), locations, of_access, lock_names, mutexes }
+    }
+
+    /// In the order of their places.
+    pub fn uses(&self, groups: &BTreeMap<u32, Verdict>, parts: &[Part<'_>]) -> Vec<Use> {
+        let mut all = Vec::new();
+        for (&group, &verdict) in groups {
+            for &index in &self.races.groups[group as usize] {
+                let Some((rank, is_ordered)) = self.of_access[index as usize] else { continue };
+                let is_open = |(position, part): &Part<'_>| {
+                    let own = part.groups.binary_search_by_key(&group, |entry| entry.0).map(|at| part.groups[at].1);
+                    own.is_ok_and(|verdict| verdict > Verdict::Guarded) && !self.cleared.contains(&(*position, index))
+                };
+                let races = !is_ordered && (self.cleared.is_empty() || parts.iter().any(is_open));
+                all.push((rank, index, if races { verdict } else { verdict.min(Verdict::Guarded) }));
+            }
+        }
+        all.sort_unstable_by_key(|&(rank, index, _)| u64::from(rank) << 32 | u64::from(index));
+        all.chunk_by(|a, b| a.0 == b.0).map(|alike| self.joined(alike)).collect()
+    }
+
+    /// The threads and locks are those of the worst accesses.
+    fn joined(&self, alike: &[(u32, u32, Verdict)]) -> Use {
+        let of = |entry: &(u32, u32, Verdict)| &self.walk.accesses[entry.1 as usize];
+        let first = alike.iter().fold(alike[0], |worst, next| if next.2 > worst.2 { *next } else { worst });
+        let (rank, verdict, access) = (first.0, first.2, &of(&first).0);
+        let (mut threads, mut locks) = (FixedBitSet::new(), &self.lock_names[access.locks as usize]);
+        for (other, own) in alike.iter().filter(|entry| entry.2 == verdict).map(of) {
+            threads.union_with(own);
+            let held = &self.lock_names[other.locks as usize];
+            if !Rc::ptr_eq(held, locks) && (held.len(), held) < (locks.len(), locks) {
+                locks = held;
+            }
+        }
+        Use {
+            site: access.site,
+            accesses: alike.iter().map(|entry| entry.1).collect(),
+            location: self.locations[rank as usize],
+            rank,
+            verdict,
+            confirmed: false,
+            kind: alike.iter().map(|entry| of(entry).0.kind).fold(access.kind, Ord::max),
+            atomic: access.atomic,
+            by: access.by,
+            threads,
+            locks: locks.clone(),
+        }
+    }
+}
