@@ -186,6 +186,13 @@ fn an_edit_redoes_only_as_much_of_the_walk_as_it_changes() {
 }
 
 #[test]
+fn taking_out_a_lock_does_not_solve_the_pointers_again() {
+    let mut session = Session::new(&files());
+    let rerun = session.rerun_by("worker.c", &WORKER.replace("LOCKED(count(job->id))", "count(job->id)"));
+    assert_eq!((count(&rerun, "solution"), count(&rerun, "graph")), (0, 1));
+}
+
+#[test]
 fn an_edit_that_changes_an_effect_reaches_its_callers_alone() {
     let mut session = Session::new(&files());
     let rerun =

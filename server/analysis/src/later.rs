@@ -6,15 +6,19 @@ use racelens_syntax::Db;
 use crate::ordering::{self, Proof};
 use crate::{Site, coarsen, shape};
 
+fn holds_by_shape(db: &dyn Db, program: Program<'_>, site: Site) -> bool {
+    shape::facts(db, program).is_some_and(|facts| !facts.failing.contains(&site))
+}
+
 /// Whether a stage that does not count threads has proved an assertion that the values leave open.
 pub fn holds_for_any_threads(db: &dyn Db, program: Program<'_>, site: Site) -> bool {
     (coarsen::proved(db, program).contains(&site) && coarsen::is_parameterised(db, program))
-        || shape::facts(db, program).is_some_and(|facts| !facts.failing.contains(&site))
+        || holds_by_shape(db, program, site)
 }
 
 /// Of an assertion that the values leave open.
 pub fn proof(db: &dyn Db, program: Program<'_>, site: Site) -> Option<Proof> {
-    let holds = coarsen::proved(db, program).contains(&site) || holds_for_any_threads(db, program, site);
+    let holds = coarsen::proved(db, program).contains(&site) || holds_by_shape(db, program, site);
     if holds { Some(Proof::Holds) } else { ordering::proofs(db, program).get(&site).copied() }
 }
 

@@ -8,7 +8,7 @@ use crate::code::Body;
 use crate::file_scope::Binding;
 use crate::program::Program;
 use crate::symbol::Symbol;
-use crate::types::{Kind, Type};
+use crate::types::Type;
 use crate::{file_scope, lower};
 
 const MOST_PARTS: usize = 100_000;
@@ -63,7 +63,7 @@ pub(crate) fn sole_instance<'db>(db: &'db dyn Db, program: Program<'db>, unit: U
     }
     let (&[variable], true) = (&variables[..], is_defined) else { return None };
     // `typeof` and a pointer's typedef make objects and conversions without naming the struct.
-    let is_it = |ty: Type| matches!(ty.by_tag().kind(), Kind::Tag(own) if own.name == tag);
+    let is_it = |ty: Type| ty.tag().is_some_and(|own| own.name == tag);
     let holds_it = |ty: Type| ty.parts(MOST_PARTS, &is_it).is_none_or(|parts| !parts.is_empty());
     let leads_to_it = |ty: Type| std::iter::successors(ty.pointee(), |ty| ty.pointee()).any(holds_it);
     let makes_one = |body: &Body| {

@@ -204,6 +204,14 @@ impl Type {
         self
     }
 
+    pub fn tag(self) -> Option<Tag> {
+        match *self.kind() {
+            Kind::Record(Record { tag: Some(name), is_union, .. }) => Some(Tag { name, is_union }),
+            Kind::Tag(tag) => Some(tag),
+            _ => None,
+        }
+    }
+
     /// A record with a tag, by that tag. Any other type is itself.
     pub fn by_tag(self) -> Self {
         match *self.kind() {
@@ -284,8 +292,9 @@ impl Type {
     /// C's compatibility of types, with the outermost qualifiers left aside.
     pub fn is_compatible(self, other: Type) -> bool {
         let same = |a: Type, b: Type| a.qualifiers == b.qualifiers && a.is_compatible(b);
-        match (self.by_tag().kind(), other.by_tag().kind()) {
+        match (self.kind(), other.kind()) {
             _ if self.shape == other.shape => true,
+            _ if self.tag().or(other.tag()).is_some() => self.tag() == other.tag(),
             (&Kind::Pointer(a), &Kind::Pointer(b)) => same(a, b),
             (&Kind::Array(a, Length::Fixed(m)), &Kind::Array(b, Length::Fixed(n))) => m == n && a.is_compatible(b),
             (&Kind::Array(a, _), &Kind::Array(b, _)) => a.is_compatible(b),

@@ -8,109 +8,23 @@ use racelens_ir::*;
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::signatures::{self, Guise};
+use super::constraints::{Call, Constraint, Constraints, How, Node};
+use super::dead_ends::{self, DeadEnds};
+use super::signatures;
 use super::{Points, local_origins};
 use crate::IndexSet;
 use crate::objects::{Move, Origin, Path, Point, moves};
-
-/// A set of pointers, numbered within its function.
-pub(super) type Node = u32;
 
 /// Copies of more parts than this are not told apart by field.
 const MOST_PARTS: usize = 400;
 /// The elements of a longer array are not told apart by what they hold.
 const MOST_SLOTS: u64 = 8;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Call {
-    pub point: Option<Point>,
-    /// Absent for a direct call, whose point names the callee, and for opaque library code.
-    pub callee: Option<Node>,
-    /// With the type that each points to, if it is passed as a pointer.
-    pub arguments: Vec<(Option<Node>, Option<Type>)>,
-    pub result: Option<Node>,
-    /// The result is a pointer, rather than a number that could hold one.
-    pub gives_pointer: bool,
-    /// It is a `void *`.
-    pub gives_memory: bool,
-    /// What the result is first used as.
-    pub hint: Option<Type>,
-    pub how: How,
-    pub repeats: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum How {
-    Directly,
-    ThroughPointer,
-    Thread,
-    Registered,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum Constraint {
-    /// The type is that of a local.
-    Address(Node, Origin, Type),
-    Allocate {
-        dst: Node,
-        point: Point,
-        size: Option<u64>,
-        hint: Option<Type>,
-        repeats: bool,
-    },
-    Copy {
-        dst: Node,
-        src: Node,
-    },
-    Derive {
-        dst: Node,
-        src: Node,
-        path: Path,
-    },
-    Load {
-        dst: Node,
-        pointer: Node,
-        path: Path,
-        size: Option<u64>,
-    },
-    Store {
-        pointer: Node,
-        path: Path,
-        size: Option<u64>,
-        value: Node,
-    },
-    /// A copy into a pointer to a function of this type.
-    Select {
-        dst: Node,
-        src: Node,
-        ty: Type,
-    },
-    /// A conversion, from and to.
-    Disguise((Guise, Guise)),
-    Call(Call),
-    /// A thread's handle is stored through it.
-    Handle {
-        pointer: Node,
-        repeats: bool,
-    },
-    Joined(Node),
-    ThreadResult(Node),
-    Unordered(Node),
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Constraints {
-    pub node_count: u32,
-    pub parameters: Vec<Option<Node>>,
-    /// Receives any further arguments.
-    pub varargs: Option<Node>,
-    pub result: Node,
-    pub list: Vec<Constraint>,
-}
-
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Numbered {
     pub constraints: Constraints,
+    pub dead_ends: DeadEnds,
+    /// As the dead ends number them.
     pub nodes: Vec<(Var, Node)>,
     /// Every variable with static storage that it names.
     pub globals: Vec<Symbol>,
@@ -533,6 +447,11 @@ impl<'a> Collector<'a> {
         }
         let mut nodes: Vec<_> = self.nodes.into_iter().collect();
         nodes.sort();
-        Numbered { constraints: self.out, nodes, globals: self.globals.into_iter().collect() }
+        Numbered {
+            dead_ends: dead_ends::split_off(&mut self.out),
+            constraints: self.out,
+            nodes,
+            globals: self.globals.into_iter().collect(),
+        }
     }
 }

@@ -9,7 +9,7 @@ use racelens_ir::{Linkage, Program, Symbol, Type};
 use racelens_syntax::{Db, Id};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::collect::Node;
+use super::constraints::Node;
 use super::solver::{Location, POOL, Solver};
 use super::{Functions, function_set};
 use crate::objects::{FEW_TARGETS, Object, ObjectData, Origin, Target, Targets};

@@ -6,6 +6,8 @@
 
 mod collect;
 mod conclusions;
+mod constraints;
+mod dead_ends;
 mod signatures;
 mod solver;
 
@@ -17,6 +19,7 @@ use rustc_hash::FxHashMap;
 
 use crate::objects::{Object, Origin, Point, Targets};
 pub use conclusions::Solution;
+use constraints::{Constraint, Node};
 pub(crate) use solver::may_hold_pointers;
 
 #[salsa::tracked]
@@ -78,12 +81,30 @@ pub fn facts<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> F
     else {
         return facts;
     };
-    for &(var, node) in &lowered.nodes {
-        let targets = solution.targets(function, node);
-        if !targets.is_empty() {
-            facts.targets.insert(var, targets);
-        }
-        facts.callbacks.extend(solution.callbacks(function, node).map(|callbacks| (var, callbacks)));
+    let solved: FxHashMap<Node, Node> = lowered.dead_ends.solved.iter().copied().zip(0..).collect();
+    let mut targets = FxHashMap::from_iter(solved.iter().map(|(old, new)| (*old, solution.targets(function, *new))));
+    for constraint in &lowered.dead_ends.list {
+        let of = |node| targets.get(node).cloned().unwrap_or_default();
+        let (dst, more) = match constraint {
+            Constraint::Address(dst, origin, ty) => {
+                let ty = if let Origin::Global(symbol) = origin {
+                    racelens_ir::variable(db, program, *symbol).ty
+                } else {
+                    *ty
+                };
+                (dst, Targets::of(solution.object(db, program, origin.clone(), ty)))
+            }
+            Constraint::Copy { dst, src } => (dst, of(src)),
+            Constraint::Derive { dst, src, path } => (dst, of(src).after(path.iter().copied())),
+            _ => continue,
+        };
+        targets.entry(*dst).and_modify(|known| *known = known.iter().chain(&*more).copied().collect()).or_insert(more);
+    }
+    for (var, node) in &lowered.nodes {
+        facts.targets.extend(targets.get(node).filter(|own| !own.is_empty()).map(|own| (*var, own.clone())));
+        facts
+            .callbacks
+            .extend(solved.get(node).and_then(|node| solution.callbacks(function, *node)).map(|own| (*var, own)));
     }
     for (var, origin) in local_origins(function, body) {
         facts.locals.insert(var, solution.object(db, program, origin, body.locals[var.index()].ty));

@@ -14,7 +14,8 @@ use racelens_ir::{Linkage, Program, Symbol, Type, program};
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::collect::{Call, Constraint, Constraints, How, Node, constraints};
+use super::collect::constraints;
+use super::constraints::{Call, Constraint, Constraints, How, Node};
 use super::signatures::{self, Disguises};
 use crate::objects::{self, Move, ObjectData, Origin, Point, Position, UNBOUNDED};
 use crate::{IndexMap, IndexSet};

@@ -119,20 +119,24 @@ enum Reach {
 
 #[salsa::tracked]
 pub fn races<'db>(db: &'db dyn Db, program: Program<'db>) -> Races {
-    let (walk, first) = (unplaced(db, program), compare_all(db, program, &FxHashSet::default()));
+    // What the pool leads to nearly always races, and to assume so saves a round.
+    let (walk, solution) = (unplaced(db, program), pointers::solution(db, program));
+    let suspects = FxHashSet::from_iter(solution.reach_from(solution.pool.iter().copied()));
+    let first = compare_all(db, program, &suspects);
     // Two threads may take one token from a place that races, and with it all that the object leads to.
     let pointer = racelens_ir::program::program_target(db, program).pointer;
     let racy = first
         .contended
         .iter()
         .filter(|contended| contended.verdict > Verdict::Guarded && contended.location.size >= pointer);
-    let distrusted: FxHashSet<Object> =
-        pointers::solution(db, program).reach_from(racy.map(|contended| contended.location.object)).collect();
+    let mut distrusted = FxHashSet::from_iter(solution.reach_from(racy.map(|contended| contended.location.object)));
+    distrusted.extend(&suspects);
     let matters = |access: &Access| {
-        access.tenure.grip > Grip::Borrows && access.targets.iter().any(|target| distrusted.contains(&target.object))
+        let is_in = |objects: &FxHashSet<Object>| access.targets.iter().any(|target| objects.contains(&target.object));
+        access.tenure.grip > Grip::Borrows && is_in(&distrusted) && !is_in(&suspects)
     };
     if !walk.accesses.iter().any(|(access, _)| matters(access)) {
-        return first;
+        return Races { distrusted: suspects, ..first };
     }
     let second = compare_all(db, program, &distrusted);
     Races { distrusted, ..second }

@@ -18,6 +18,7 @@ mod locks;
 mod machine;
 mod memory;
 pub mod order;
+mod recursion;
 mod registers;
 pub mod rights;
 pub mod spawns;
@@ -25,14 +26,11 @@ mod spinlocks;
 pub mod state;
 pub mod value;
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use petgraph::graphmap::DiGraphMap;
-use petgraph::visit::DfsPostOrder;
 use racelens_domains::Range;
 use racelens_domains::lockset::Released;
-use racelens_ir::{Callee, Op, Operand, Program, Symbol, Var};
+use racelens_ir::{Program, Symbol, Var};
 use racelens_syntax::{Db, Span};
 use rustc_hash::FxHashMap;
 
@@ -41,6 +39,7 @@ use crate::objects::{Point, Targets};
 use crate::{IndexSet, pointers};
 pub use exits::Leak;
 use homes::{Home, Link};
+pub(crate) use recursion::MANY_MEMBERS;
 use rights::{Claim, Gift, Grip};
 use spawns::{Registered, SpawnId};
 use state::{State, Sync};
@@ -48,11 +47,6 @@ use value::{Address, Atom, LockName, Value};
 
 /// In an exit's state, the register that holds the result.
 const RESULT: Var = Var(u32::MAX);
-
-/// A recursion of more functions than this gets coarser effects, since each change goes round all of them.
-pub(crate) const MANY_MEMBERS: usize = 48;
-
-const MANY_BLOCKS: usize = 40;
 
 /// What a caller needs to know.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -80,27 +74,6 @@ pub fn parameter_bit(position: usize) -> u64 {
 }
 
 impl Effect {
-    /// Drops what would keep a recursion from settling. A `large` one keeps only what it does to locks and threads.
-    fn blunt(&mut self, large: bool) {
-        for mut exit in std::mem::take(&mut self.exits).states {
-            // Each round would give its threads new names.
-            if exit.sync.spawns.running.len() > if large { 0 } else { 2 } {
-                exit.sync().spawns.lose_track();
-            }
-            if large {
-                exit.keep(&[], |atom| matches!(atom, Atom::Var(_)));
-                (exit.ranges, exit.private) = (Vec::new(), Vec::new());
-                if exit.sync.locks.released.iter().any(|released| released.weak) {
-                    exit.sync().locks.released = vec![Released { key: None, weak: true }];
-                }
-            }
-            self.exits.add(exit, false);
-        }
-        if large {
-            (self.eventful, self.footprint) = (true, u64::MAX);
-        }
-    }
-
     /// One effect for a call to any of several functions. It takes no lock and gives no known result.
     fn any_of<'a>(effects: impl Iterator<Item = &'a Self>) -> Self {
         let (mut merged, mut releases) = (Self::default(), false);
@@ -124,11 +97,6 @@ impl Effect {
         }
         self.exits = Paths::default();
         self.exits.add(exit, false);
-    }
-
-    fn absorb(&mut self, other: &Self, widen: bool) {
-        other.exits.states.iter().for_each(|exit| _ = self.exits.add(exit.clone(), widen));
-        self.absorb_flags(other);
     }
 
     fn absorb_flags(&mut self, other: &Self) {
@@ -292,7 +260,7 @@ pub struct Summary {
 #[salsa::tracked(returns(as_ref))]
 pub fn summary<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Arc<Summary>> {
     stacker::maybe_grow(1 << 20, 64 << 20, || match pointers::component(db, program, function) {
-        Some(members) => recursive_summaries(db, program, members[0]).get(&function).cloned(),
+        Some(members) => recursion::summaries(db, program, members[0]).get(&function).cloned(),
         None => machine::summarise(db, program, function, &FxHashMap::default()).map(|(summary, _)| summary.into()),
     })
 }
@@ -300,64 +268,4 @@ pub fn summary<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) ->
 #[salsa::tracked(returns(as_ref))]
 pub fn effect<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Effect> {
     summary(db, program, function).map(|summary| summary.effect.clone())
-}
-
-/// The summaries of functions that call one another, from "never returns" up to a fixpoint.
-#[salsa::tracked]
-fn recursive_summaries<'db>(db: &'db dyn Db, program: Program<'db>, first: Symbol) -> FxHashMap<Symbol, Arc<Summary>> {
-    let members = callees_first(db, program, pointers::component(db, program, first).as_deref().unwrap_or_default());
-    let mut effects: FxHashMap<Symbol, Effect> = members.iter().map(|member| (*member, Effect::default())).collect();
-    let mut callers: FxHashMap<Symbol, BTreeSet<usize>> = FxHashMap::default();
-    let (mut summaries, mut rounds, mut changes) =
-        (FxHashMap::default(), vec![0; members.len()], vec![0; members.len()]);
-    let (mut pending, mut next) = (BTreeSet::from_iter(0..members.len()), 0);
-    // A long function waits until the short ones have settled.
-    let is_long = |member| racelens_ir::body(db, program, member).is_some_and(|body| body.blocks.len() > MANY_BLOCKS);
-    let long = Vec::from_iter(members.iter().map(|member| members.len() > MANY_MEMBERS && is_long(*member)));
-    loop {
-        let mut waiting = pending.range(next..).chain(pending.range(..next));
-        let Some(&index) = waiting.clone().find(|index| !long[**index] || rounds[**index] == 0).or(waiting.next())
-        else {
-            break;
-        };
-        let member = members[index];
-        pending.remove(&index);
-        (next, rounds[index]) = (index + 1, rounds[index] + 1);
-        let Some((mut summary, callees)) = machine::summarise(db, program, member, &effects) else { continue };
-        callees.into_iter().for_each(|callee| _ = callers.entry(callee).or_default().insert(index));
-        summary.effect.blunt(members.len() > MANY_MEMBERS);
-        let effect = effects.entry(member).or_default();
-        let before = effect.clone();
-        effect.absorb(&summary.effect, rounds[index] > 2);
-        changes[index] += u32::from(effect.exits != before.exits);
-        if changes[index] > if members.len() > MANY_MEMBERS { 2 } else { 12 } {
-            effect.give_up();
-        }
-        if *effect != before {
-            pending.extend(callers.get(&member).into_iter().flatten());
-        }
-        summaries.insert(member, Arc::new(Summary { effect: effect.clone(), ..summary }));
-    }
-    summaries
-}
-
-/// The members of a recursion, each after those that it calls by name, as far as their cycles allow.
-fn callees_first(db: &dyn Db, program: Program<'_>, members: &[Symbol]) -> Vec<Symbol> {
-    let mut graph = DiGraphMap::<Symbol, ()>::new();
-    for &member in members {
-        graph.add_node(member);
-        for instr in racelens_ir::body(db, program, member).into_iter().flat_map(|body| body.instrs()) {
-            if let Op::Call { callee: Callee::Value(Operand::Function(callee)), .. } = instr.op
-                && members.binary_search(&callee).is_ok()
-            {
-                graph.add_edge(member, callee, ());
-            }
-        }
-    }
-    let (mut search, mut order) = (DfsPostOrder::empty(&graph), Vec::new());
-    for &member in members {
-        search.move_to(member);
-        order.extend(std::iter::from_fn(|| search.next(&graph)));
-    }
-    order
 }

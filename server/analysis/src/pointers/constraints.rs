@@ -1,0 +1,130 @@
+//! What a function does with pointers, in terms that the solver takes.
+
+use racelens_ir::Type;
+
+use super::signatures::Guise;
+use crate::objects::{Origin, Path, Point};
+
+/// A set of pointers, numbered within its function.
+pub(super) type Node = u32;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Call {
+    pub point: Option<Point>,
+    /// Absent for a direct call, whose point names the callee, and for opaque library code.
+    pub callee: Option<Node>,
+    /// With the type that each points to, if it is passed as a pointer.
+    pub arguments: Vec<(Option<Node>, Option<Type>)>,
+    pub result: Option<Node>,
+    /// The result is a pointer, rather than a number that could hold one.
+    pub gives_pointer: bool,
+    /// It is a `void *`.
+    pub gives_memory: bool,
+    /// What the result is first used as.
+    pub hint: Option<Type>,
+    pub how: How,
+    pub repeats: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum How {
+    Directly,
+    ThroughPointer,
+    Thread,
+    Registered,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Constraint {
+    /// The type is that of a local.
+    Address(Node, Origin, Type),
+    Allocate {
+        dst: Node,
+        point: Point,
+        size: Option<u64>,
+        hint: Option<Type>,
+        repeats: bool,
+    },
+    Copy {
+        dst: Node,
+        src: Node,
+    },
+    Derive {
+        dst: Node,
+        src: Node,
+        path: Path,
+    },
+    Load {
+        dst: Node,
+        pointer: Node,
+        path: Path,
+        size: Option<u64>,
+    },
+    Store {
+        pointer: Node,
+        path: Path,
+        size: Option<u64>,
+        value: Node,
+    },
+    /// A copy into a pointer to a function of this type.
+    Select {
+        dst: Node,
+        src: Node,
+        ty: Type,
+    },
+    /// A conversion, from and to.
+    Disguise((Guise, Guise)),
+    Call(Call),
+    /// A thread's handle is stored through it.
+    Handle {
+        pointer: Node,
+        repeats: bool,
+    },
+    Joined(Node),
+    ThreadResult(Node),
+    Unordered(Node),
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Constraints {
+    pub node_count: u32,
+    pub parameters: Vec<Option<Node>>,
+    /// Receives any further arguments.
+    pub varargs: Option<Node>,
+    pub result: Node,
+    pub list: Vec<Constraint>,
+}
+
+impl Constraints {
+    /// The nodes that its callers use.
+    pub fn each_boundary(&mut self, visit: impl FnMut(&mut Node)) {
+        [&mut self.result]
+            .into_iter()
+            .chain(self.parameters.iter_mut().flatten())
+            .chain(&mut self.varargs)
+            .for_each(visit);
+    }
+}
+
+impl Constraint {
+    pub fn each_node(&mut self, mut visit: impl FnMut(&mut Node)) {
+        match self {
+            Self::Address(node, ..) | Self::Allocate { dst: node, .. } | Self::Handle { pointer: node, .. } => {
+                visit(node)
+            }
+            Self::Joined(node) | Self::ThreadResult(node) | Self::Unordered(node) => visit(node),
+            Self::Copy { dst, src } | Self::Derive { dst, src, .. } | Self::Select { dst, src, .. } => {
+                [dst, src].into_iter().for_each(visit)
+            }
+            Self::Load { dst: value, pointer, .. } | Self::Store { value, pointer, .. } => {
+                [value, pointer].into_iter().for_each(visit)
+            }
+            Self::Call(Call { callee, arguments, result, .. }) => [callee, result]
+                .into_iter()
+                .chain(arguments.iter_mut().map(|argument| &mut argument.0))
+                .flatten()
+                .for_each(visit),
+            Self::Disguise(_) => {}
+        }
+    }
+}
