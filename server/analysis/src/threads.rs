@@ -249,6 +249,18 @@ impl ThreadGraph {
         threads.ones().eq([0]) && self.untouched[progress as usize]
     }
 
+    /// The threads that run even if unknown code never calls back. In a Linux module it surely does.
+    pub fn without_callbacks(&self) -> FixedBitSet {
+        let (mut seen, mut pending) =
+            (FixedBitSet::with_capacity(self.threads.len()), Vec::from_iter((0..self.threads.len()).take(1)));
+        while let Some(thread) = pending.pop() {
+            if (self.is_module || self.threads[thread].start != Start::Callback) && !seen.put(thread) {
+                pending.extend(self.children[thread].ones());
+            }
+        }
+        seen
+    }
+
     /// The threads that a join may wait for, given the starts whose handle it has.
     pub fn joinable(&self, starts: &[SpawnId]) -> FixedBitSet {
         let known = starts.iter().map(|start| {

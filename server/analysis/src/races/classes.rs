@@ -88,6 +88,8 @@ pub(super) struct Classes<'w> {
     timing_of: FxHashMap<(&'w FixedBitSet, u32), u32>,
     /// The threads that the program itself starts.
     started: FixedBitSet,
+    /// Those that run without unknown code calling back.
+    own: FixedBitSet,
     overlaps: FxHashMap<(u32, u32), Overlap>,
     lockings: FxHashMap<(u32, u32, bool), Locking>,
 }
@@ -114,6 +116,7 @@ impl<'w> Classes<'w> {
             timings: IndexSet::default(),
             timing_of: FxHashMap::default(),
             started,
+            own: walk.threads.without_callbacks(),
             overlaps,
             lockings,
         }
@@ -192,15 +195,12 @@ impl<'w> Classes<'w> {
                 }
             };
             // Unknown code mostly calls back in the thread that calls it, as an event loop does, or once `main` has set up.
-            let graph = &self.walk.threads;
             let sets_up = |own: &Timing, other: &Timing| {
-                let mut rivals = other.threads.ones().filter(|thread| own.company.likely[*thread]);
-                own.threads.ones().eq([0]) && rivals.all(|thread| graph.threads[thread].start == Start::Callback)
+                own.threads.ones().eq([0])
+                    && own.company.likely.intersection(&other.threads).all(|thread| !self.own[thread])
             };
-            match sees(a, b).max(sees(b, a)) {
-                Overlap::Supposedly if !graph.is_module && (sets_up(a, b) || sets_up(b, a)) => Overlap::Possibly,
-                overlap => overlap,
-            }
+            let most = if sets_up(a, b) || sets_up(b, a) { Overlap::Possibly } else { Overlap::Likely };
+            sees(a, b).max(sees(b, a)).min(most)
         })
     }
 

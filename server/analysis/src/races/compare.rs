@@ -11,16 +11,12 @@ use racelens_domains::Strided;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::classes::{Aim, Classes, is_same_lock};
+use super::evidence::has_discipline;
 use super::{Cause, Contended, Location, Verdict};
-use crate::objects::{FEW_TARGETS, Object, Targets, UNBOUNDED};
-use crate::summary::Agent;
-use crate::walk::{HeldLock, Walk};
-use crate::{IndexMap, IndexSet, Site};
+use crate::objects::{Object, Targets, UNBOUNDED};
+use crate::walk::{Access, HeldLock, Walk};
+use crate::{IndexMap, IndexSet};
 
-/// In per cent. A lock that is held at fewer of the accesses to a location is most likely held for something else.
-const LEAST_GUARDED: usize = 33;
-/// The same for what outside code hands in, which it has often not shared at all.
-const LEAST_GUARDED_OUTSIDE: usize = 50;
 /// To compare with so many is cheaper than to look the result up.
 const FEW_CLASSES: usize = 4;
 
@@ -77,10 +73,6 @@ pub(super) struct Comparer<'w> {
 struct Tally {
     groups: Vec<(u32, Verdict)>,
     locksets: IndexSet<u32>,
-}
-
-fn is_alike(a: Option<&Targets>, b: Option<&Targets>) -> bool {
-    a == b || a.zip(b).is_some_and(|(a, b)| a.may_alias(b))
 }
 
 fn rivals(classes: &Classes<'_>, members: impl Iterator<Item = u32>) -> Rivals {
@@ -263,8 +255,11 @@ impl<'w> Comparer<'w> {
             tally.groups.dedup_by_key(|entry| entry.0);
             tally.groups.shrink_to_fit();
             if tally.groups.iter().any(|entry| entry.1 == Verdict::Uneven) {
-                let settled =
-                    if self.has_discipline(object, &tally, mix) { Verdict::Likely } else { Verdict::Possible };
+                let settled = if has_discipline(self.walk, object, self.own_accesses(&tally, mix)) {
+                    Verdict::Likely
+                } else {
+                    Verdict::Possible
+                };
                 tally.groups.iter_mut().filter(|entry| entry.1 == Verdict::Uneven).for_each(|entry| entry.1 = settled);
             }
             let Some(verdict) = tally.groups.iter().map(|entry| entry.1).max() else { continue };
@@ -293,28 +288,11 @@ impl<'w> Comparer<'w> {
         contended
     }
 
-    /// Whether a good part of the places that access a location hold one lock, or are atomic.
-    fn has_discipline(&self, object: Object, tally: &Tally, mix: usize) -> bool {
-        // For each place, what guards all its accesses. `None` is for being atomic.
-        let mut guards = FxHashMap::<Site, Vec<Option<&Targets>>>::default();
-        // A copy of the whole object says little of any one field.
-        let own = self.mixes[mix]
-            .iter()
-            .flat_map(|(_, groups)| groups)
-            .filter(|group| tally.groups.binary_search_by_key(*group, |entry| entry.0).is_ok());
-        let accesses = own.flat_map(|group| &self.groups[*group as usize]);
-        let accesses = accesses.map(|index| &self.walk.accesses[*index as usize].0);
-        for access in accesses.filter(|access| access.by < Agent::Unknown && !access.is_remote) {
-            let locks = self.walk.locksets[access.locks as usize].iter();
-            let locks = locks.filter(|lock| lock.is_sure && !lock.is_once() && lock.targets.len() <= FEW_TARGETS);
-            let own = IndexSet::from_iter(locks.map(|lock| Some(&lock.targets)).chain(access.atomic.then_some(None)));
-            let is_held = |guard: &Option<&Targets>| own.iter().any(|other| is_alike(*guard, *other));
-            guards.entry(access.site).or_insert_with(|| Vec::from_iter(own.iter().copied())).retain(is_held);
-        }
-        let candidates = IndexSet::from_iter(guards.values().flatten().copied());
-        let count = |guard| guards.values().filter(|own| own.iter().any(|other| is_alike(guard, *other))).count();
-        let least = if object.is_outside() { LEAST_GUARDED_OUTSIDE } else { LEAST_GUARDED };
-        candidates.into_iter().any(|guard| 100 * count(guard) >= least * guards.len())
+    /// Of the accesses that have a part in something at a location, those to no more than that location.
+    fn own_accesses(&self, tally: &Tally, mix: usize) -> impl Iterator<Item = &'w Access> {
+        let groups = self.mixes[mix].iter().flat_map(|(_, groups)| groups);
+        let own = groups.filter(|group| tally.groups.binary_search_by_key(*group, |entry| entry.0).is_ok());
+        own.flat_map(|group| &self.groups[*group as usize]).map(|index| &self.walk.accesses[*index as usize].0)
     }
 
     fn guards(&self, tally: &Tally) -> Vec<Targets> {

@@ -6,6 +6,7 @@
 
 mod classes;
 mod compare;
+mod evidence;
 mod guards;
 
 use std::collections::BTreeMap;
@@ -72,41 +73,6 @@ pub struct Races {
 /// The bundles of accesses to each extent of an object.
 type Extents = BTreeMap<Extent, Vec<u32>>;
 
-/// How surely a pointer with these targets reaches any one of them. What unknown code may have put there does not count.
-fn aim(targets: &Targets, kind: AccessKind) -> Aim {
-    let known = || targets.iter().filter(|target| !target.object.is_outside());
-    let Some(first) = known().next().or(targets.first()) else { return Aim::Vague };
-    let alike = |target: &objects::Target| {
-        target.object.ty.record().is_some() && target.object.ty.is_compatible(first.object.ty)
-    };
-    let same_part = |target: &objects::Target| {
-        kind == AccessKind::Free || target.position.offsets().base() == first.position.offsets().base()
-    };
-    match () {
-        _ if first.object.is_outside() => {
-            if targets.iter().all(|target| alike(target) && same_part(target)) {
-                Aim::Alike
-            } else {
-                Aim::Vague
-            }
-        }
-        _ if known().any(|target| target.object != first.object) => {
-            if known().all(|target| alike(target) && same_part(target)) { Aim::Alike } else { Aim::Vague }
-        }
-        _ if known().any(|target| target.position.offsets() == Strided::ANYWHERE)
-            && first.object.ty.record().is_some() =>
-        {
-            Aim::Vague
-        }
-        _ if first.object.unique
-            && known().all(|target| target.position.offsets().exact() == Some(first.position.offsets().base())) =>
-        {
-            Aim::Exact
-        }
-        _ => Aim::Object,
-    }
-}
-
 /// What the accesses of one bundle have in common.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Reach {
@@ -142,31 +108,13 @@ pub fn races<'db>(db: &'db dyn Db, program: Program<'db>) -> Races {
     Races { distrusted, ..second }
 }
 
-fn compare_all<'db>(db: &'db dyn Db, program: Program<'db>, distrusted: &FxHashSet<Object>) -> Races {
+fn compare_all(db: &dyn Db, program: Program<'_>, distrusted: &FxHashSet<Object>) -> Races {
     let walk = unplaced(db, program);
     let mut classes = Classes::new(walk, distrusted);
-    let (mut aims, pool) = (FxHashMap::default(), &pointers::solution(db, program).pool);
-    let mut aim_of = |access: &'db Access| {
-        let Access { ref targets, kind, .. } = *access;
-        // Each call has its own copy of a local, and the pool leads to all of them.
-        let is_lost = |object: Object| object.per_thread && object.pooled;
-        *aims.entry((targets, kind == AccessKind::Free)).or_insert_with(|| {
-            if targets.iter().any(|target| is_lost(target.object)) { Aim::Vague } else { aim(targets, kind) }
-        })
-    };
-    let aims = Vec::from_iter(walk.accesses.iter().map(|(access, _)| aim_of(access)));
-    // The first round of a loop that hands out elements has an index that is known, and stands for them all.
-    let sites = walk.accesses.iter().zip(&aims).filter(|(_, aim)| **aim == Aim::Object);
-    let indexed = FxHashSet::from_iter(sites.map(|((access, _), _)| (access.site, access.targets[0].object)));
+    let pool = &pointers::solution(db, program).pool;
     let mut sorted: IndexMap<(&Targets, Reach), IndexMap<u32, Vec<u32>>> = IndexMap::default();
-    for ((access, threads), index) in walk.accesses.iter().zip(0..) {
+    for (((access, threads), aim), index) in walk.accesses.iter().zip(evidence::aims(walk)).zip(0..) {
         let Access { ref targets, size, kind, by, .. } = *access;
-        let aim = match aims[index as usize] {
-            Aim::Exact if indexed.contains(&(access.site, targets[0].object)) => Aim::Object,
-            // An object is freed when nobody else has it any more, which takes no lock.
-            Aim::Alike | Aim::Object if kind == AccessKind::Free => Aim::Vague,
-            aim => aim,
-        };
         let reach = match (by, kind) {
             (Agent::UnknownBeyond, _) => Reach::Beyond,
             _ if targets.is_smeared() => Reach::Whole,
