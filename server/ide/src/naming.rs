@@ -1,6 +1,6 @@
 //! The program's own names for locations, locks and threads.
 
-use racelens_analysis::objects::{FEW_TARGETS, ObjectData, Origin, Target, Targets, UNBOUNDED};
+use racelens_analysis::objects::{FEW_TARGETS, Object, ObjectData, Origin, Target, Targets, UNBOUNDED};
 use racelens_analysis::races::Location;
 use racelens_analysis::threads::{Start, Thread, ThreadGraph};
 use racelens_domains::Strided;
@@ -91,18 +91,28 @@ pub(crate) fn subject_and_fields(
     Some(name + &path(object.ty, offsets, size, hint, fields))
 }
 
-/// A lock's name, unless it could be any.
+/// A lock's name, unless it could be any. One that is allocated goes by the variable that points to it.
 pub(crate) fn lock(targets: &Targets) -> Option<String> {
+    let held = |object: Object| {
+        let (holder, is_one) =
+            (object.holder.filter(|_| is_opaque(object.ty))?.name(), object.size == object.ty.size());
+        Some(if is_one { format!("*{holder}") } else { format!("{holder}[*]") })
+    };
+    targets
+        .first()
+        .filter(|first| targets.iter().all(|other| other.object == first.object))
+        .and_then(|first| held(first.object))
+        .or_else(|| lock_subject(targets))
+}
+
+/// The same, but one that is allocated goes by its type. Baselines and fingerprints rest on this.
+pub(crate) fn lock_subject(targets: &Targets) -> Option<String> {
     let target = targets.iter().find(|target| !target.object.is_outside()).or(targets.first())?;
     let is_alike = |other: &Target| other.object.ty == target.object.ty || other.object.is_outside();
     (targets.len() <= FEW_TARGETS || targets.iter().all(is_alike)).then_some(())?;
     if let (Origin::Global(symbol), true) = (&target.object.origin, target.object.is_hidden()) {
         let is_section = symbol.name() == racelens_ir::models::ATOMIC_SECTION;
         return Some(if is_section { "__VERIFIER_atomic".into() } else { symbol.name().to_string() });
-    }
-    if let Some(holder) = target.object.holder.filter(|_| is_opaque(target.object.ty)) {
-        let is_one = target.object.size == target.object.ty.size();
-        return Some(if is_one { format!("*{}", holder.name()) } else { format!("{}[*]", holder.name()) });
     }
     subject(Location { object: target.object, offsets: target.position.offsets(), size: 1 }, "")
 }

@@ -1,8 +1,8 @@
 //! What an action does to the values of the variables.
 
 use racelens_domains::numeric::{Domain, Interval, Linear, Numbers};
+use racelens_ir::BinOp;
 use racelens_ir::types::Scalar;
-use racelens_ir::{BinOp, fold};
 
 use super::net::{Action, Net, Variable};
 use crate::ordering::graph::{Expr, Graph, Term};
@@ -14,8 +14,7 @@ type Value = Linear<Variable>;
 const DEEPEST: u32 = 8;
 
 pub(super) fn range_of(scalar: Scalar) -> Interval {
-    let Scalar::Int { bits: bits @ ..=64, signed } = scalar else { return Interval::ALL };
-    let (least, most) = fold::bounds(bits, signed);
+    let (least, most) = crate::values::cells::bounds(scalar);
     Interval::between(least, most)
 }
 

@@ -87,8 +87,9 @@ pub(super) fn has_discipline<'w>(walk: &'w Walk, object: Object, accesses: impl 
         let held = Vec::from_iter(locks.clone().map(|lock| Some(&lock.targets)).chain(access.atomic.then_some(None)));
         let [always, own] = sites.entry(access.site).or_insert_with(|| [held.clone(), Vec::new()]);
         always.retain(|guard| is_among(*guard, &held) && (guard.is_none() || !object.is_stand_in()));
-        let is_member =
-            |lock: &&HeldLock| lock.identities.iter().any(|identity| matches!(identity, Identity::Member(_)));
+        let is_member = |lock: &&HeldLock| {
+            lock.identities.iter().any(|identity| matches!(identity, Identity::Member(_) | Identity::Beside(..)))
+        };
         own.extend(locks.filter(is_member).map(|lock| Some(&lock.targets)).find(|guard| !own.contains(guard)));
     }
     let least = if object.is_outside() && !object.is_stand_in() { LEAST_GUARDED_OUTSIDE } else { LEAST_GUARDED };

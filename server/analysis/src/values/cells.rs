@@ -26,7 +26,7 @@ pub struct Slot {
 }
 
 /// The least and the greatest value of a type. One that is too wide has none.
-pub(super) fn bounds(scalar: Scalar) -> (i128, i128) {
+pub(crate) fn bounds(scalar: Scalar) -> (i128, i128) {
     match scalar {
         Scalar::Int { bits: bits @ ..=64, signed } => fold::bounds(bits, signed),
         _ => (-INFINITY, INFINITY),

@@ -12,7 +12,7 @@
 //! Signed overflow is taken to wrap or to give any value, so that no proof of an assertion rests on it. For races it is
 //! assumed not to happen, as in the first stage.
 
-mod cells;
+pub(crate) mod cells;
 mod contract;
 mod flow;
 mod ghosts;

@@ -32,6 +32,7 @@ pub(super) struct Lister<'db> {
     pub db: &'db dyn Db,
     pub program: Program<'db>,
     pub has_regions: bool,
+    pub goes_by_field: bool,
     pub regions: &'db Regions,
     /// With the threads that make each, and those that do so by a way that is no guess.
     accesses: IndexMap<Access, [FixedBitSet; 2]>,
@@ -65,6 +66,7 @@ pub(super) fn listing<'db>(db: &'db dyn Db, program: Program<'db>, function: Sym
         db,
         program,
         has_regions: program.options(db).runs(Stage::Regions),
+        goes_by_field: !outline.sets_up,
         regions: regions(db, program),
         accesses: IndexMap::default(),
         locksets: IndexSet::default(),

@@ -3,15 +3,16 @@
 use std::cell::RefCell;
 
 use racelens_domains::lockset::{Held, Status};
-use racelens_ir::Symbol;
+use racelens_ir::{Symbol, Type};
 
+use super::fields;
 use super::graph::Walker;
 use super::outline::{Part, outline};
 use super::runs::Way;
 use crate::objects::{Point, Targets};
 use crate::summary::homes::Home;
 use crate::summary::rights::Grip;
-use crate::summary::spawns::{Registered, SPAWN_DEPTH};
+use crate::summary::spawns::{Registered, SPAWN_DEPTH, insert_sorted};
 use crate::summary::state::Sync;
 use crate::summary::value::{Address, Atom, LockKind, LockName, Root, Value};
 use crate::summary::{self, Privacy, Provenance, Scene, parameter_bit};
@@ -45,8 +46,8 @@ pub(super) struct Context {
     pub blame: Option<Site>,
     /// It stands for calls with any arguments, as its function has too many contexts, or it is handed a function by one that does.
     pub is_merged: bool,
-    /// It, or a caller, stands for calls that surely hold different locks.
-    pub hides_locks: bool,
+    /// The structs whose own locks a caller holds, where the locks of a context have been given up. They are in order.
+    pub hidden: Vec<Type>,
 }
 
 impl Context {
@@ -58,7 +59,7 @@ impl Context {
             callers: Vec::new(),
             blame: None,
             is_merged: false,
-            hides_locks: false,
+            hidden: Vec::new(),
         }
     }
 
@@ -149,11 +150,16 @@ impl<'db> Walker<'db> {
                 }
                 1 if locks.held.is_empty() => {}
                 1 => {
-                    context.hides_locks |= locks.held.iter().any(|held| held.key.is_lock() && held.status.is_sure());
+                    for held in locks.held.iter().filter(|held| held.key.is_lock() && held.status.is_sure()) {
+                        fields::holder(&held.key.address)
+                            .into_iter()
+                            .for_each(|ty| insert_sorted(&mut context.hidden, ty));
+                    }
                     let key = LockName { address: Root::Loose(Targets::default()).into(), kind: LockKind::Mutex };
                     locks.held = vec![Held { key, shared: false, status: Status::Doubtful }];
                 }
                 _ => {
+                    context.hidden = Vec::from_iter((!context.hidden.is_empty()).then(Type::void));
                     spawns.lose_track();
                     (spawns.registered, spawns.withdrawn) = (Registered::All, Vec::new());
                 }
@@ -248,7 +254,7 @@ impl Context {
         Self {
             function,
             arguments,
-            hides_locks: self.hides_locks && !sync.locks.held.is_empty(),
+            hidden: if sync.locks.held.is_empty() { Vec::new() } else { self.hidden.clone() },
             sync,
             is_merged: has_function,
             callers: callers.collect(),

@@ -6,20 +6,25 @@
 //! proved of a stand-in.
 
 use racelens_domains::lockset::Held;
+use racelens_ir::Type;
 use racelens_syntax::Id;
 
 use super::accesses::Lister;
-use crate::objects::{FEW_TARGETS, Move, ObjectData, Targets};
+use crate::objects::{Move, ObjectData, Targets};
 use crate::summary::value::{Address, Atom, LockName, Root};
 
 type Locks = Vec<Held<LockName, Atom>>;
 
+/// The type of the struct in the pool that an address may be in. It is `void` if the address does not say.
+pub(super) fn holder(address: &Address) -> Option<Type> {
+    let view = if let Some(&Move::View(ty)) = address.moves.first() { ty } else { Type::void() };
+    address.any(|_| false, Targets::any_pooled).then_some(view)
+}
+
 impl Lister<'_> {
     /// The same address in the stand-in, if it may be in the pool.
     fn in_stand_in(&mut self, address: &Address) -> Option<Address> {
-        let &Move::View(ty) = address.moves.first().filter(|_| address.any(|_| false, Targets::any_pooled))? else {
-            return None;
-        };
+        let ty = holder(address)?;
         ty.record().filter(|record| record.tag.or(record.alias).is_some())?;
         let own = self.stand_ins.entry(ty).or_insert_with(|| Targets::of(Id::new(ObjectData::stand_in(ty)))).clone();
         let root = if let Root::Atom(atom, _) = address.root { Root::Atom(atom, own) } else { Root::Loose(own) };
@@ -27,8 +32,9 @@ impl Lister<'_> {
         self.targets(&moved).first().is_some_and(|target| target.object.is_stand_in()).then_some(moved)
     }
 
-    /// An access and its locks, as far as they go by field. A lock that is in doubt, and could be any, is no excuse.
-    pub(super) fn by_field(&mut self, address: &Address, held: &Locks) -> Option<(Address, Locks)> {
+    /// An access and its locks, as far as they go by field. A lock that could be one of many others is no excuse.
+    pub(super) fn by_field(&mut self, address: &Address, held: &Locks, hidden: &[Type]) -> Option<(Address, Locks)> {
+        holder(address).filter(|ty| !hidden.contains(ty) && !hidden.contains(&Type::void()))?;
         let (address, mut held) = (self.in_stand_in(address)?, held.clone());
         held.retain_mut(|held| {
             let lock = &mut held.key.address;
@@ -36,11 +42,9 @@ impl Lister<'_> {
                 lock.root = address.root.clone();
                 return true;
             }
-            let is_named = (1..=FEW_TARGETS).contains(&self.targets(lock).len());
-            if let Some(moved) = self.in_stand_in(lock) {
-                *lock = moved;
-            }
-            held.status.is_sure() || is_named
+            let is_sole = self.targets(lock).sole().is_some();
+            let moved = self.in_stand_in(lock).filter(|_| !is_sole);
+            held.status.is_sure() && (is_sole || moved.map(|moved| *lock = moved).is_some())
         });
         Some((address, held))
     }

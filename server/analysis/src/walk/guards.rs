@@ -125,10 +125,10 @@ impl Lister<'_> {
     pub(super) fn access(&mut self, moment: Moment<'_>, access: &summary::Access, pointer: Argument, sync: &Sync) {
         let meaning = |atom, targets: &Targets| moment.run.context.meaning(atom, targets);
         let address = access.address.rewrite(&meaning);
-        if access.by == Agent::Code
+        if self.goes_by_field
+            && access.by == Agent::Code
             && moment.way != Way::Guessed
-            && !moment.run.context.hides_locks
-            && let Some((address, held)) = self.by_field(&address, &sync.locks.held)
+            && let Some((address, held)) = self.by_field(&address, &sync.locks.held, &moment.run.context.hidden)
         {
             self.list(moment, access, address, Argument { home: None, ..pointer.clone() }, &held);
         }

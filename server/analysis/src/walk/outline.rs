@@ -5,7 +5,7 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 
-use racelens_ir::{Program, Symbol, Var};
+use racelens_ir::{Op, Program, Symbol, SyncOp, Var};
 use racelens_syntax::{Db, Span};
 use rustc_hash::FxHashMap;
 
@@ -45,6 +45,8 @@ struct Event {
 pub(super) struct Outline {
     scenes: Vec<(Scene, Vec<Event>)>,
     pub synthetic: bool,
+    /// It initialises a lock, so the structs that it fills in are most likely new.
+    pub sets_up: bool,
 }
 
 /// Of each part, by rank.
@@ -138,7 +140,8 @@ pub(super) fn outline<'db>(db: &'db dyn Db, program: Program<'db>, function: Sym
             scenes.push((scene, events));
         }
     }
-    Some(Outline { scenes, synthetic: summary.synthetic })
+    let sets_up = body.instrs().any(|instr| matches!(instr.op, Op::Sync { op: SyncOp::SetKind, .. }));
+    Some(Outline { scenes, synthetic: summary.synthetic, sets_up })
 }
 
 /// How many locks a function has taken itself.

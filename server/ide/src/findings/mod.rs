@@ -118,7 +118,7 @@ impl<'db> Context<'db> {
 
     /// A lock by its name, or else as a call spells it.
     pub fn lock_name(&self, lock: &Targets, call: Option<Site>) -> String {
-        let named = naming::lock(lock).filter(|_| {
+        let named = naming::lock_subject(lock).filter(|_| {
             lock.iter().all(|target| {
                 target.object.ty == lock[0].object.ty
                     && (lock.len() == 1 || !target.object.unique || target.object.is_heap())
