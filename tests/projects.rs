@@ -111,6 +111,14 @@ fn libraries_that_define_the_same_names_are_each_analysed() {
 }
 
 #[test]
+fn a_definition_that_a_sole_main_can_not_be_linked_with_is_still_analysed() {
+    let [first, second] = ["first", "second"].map(|name| COUNTER.replace("NAME", name));
+    let main = "void plugin_run(void);\nint main(void) { plugin_run(); }\n";
+    let folder = Folder::new(&[("app/main.c", main), ("app/plugin.c", &first), ("extra/plugin.c", &second)]);
+    assert_eq!(subjects(&folder.check(&[])), ["second"]);
+}
+
+#[test]
 fn the_build_says_which_files_make_a_library() {
     let header = "#include <pthread.h>\nstruct meter { pthread_mutex_t lock; int level; };\n";
     let locked = format!(

@@ -20,8 +20,8 @@ fn mains(db: &dyn Db, project: Project) -> Vec<Unit> {
 
 /// One for each `main`, and then the libraries.
 pub fn programs(db: &dyn Db, project: Project) -> Vec<Program<'_>> {
-    let executables = match &mains(db, project)[..] {
-        [_] => vec![Root::Whole],
+    let executables: Vec<_> = match &mains(db, project)[..] {
+        &[main] => [Root::Whole].into_iter().chain(has_clash(db, project).then_some(Root::Main(main))).collect(),
         mains => mains.iter().map(|unit| Root::Main(*unit)).collect(),
     };
     let libraries = match &libraries(db, project)[..] {
@@ -93,16 +93,22 @@ fn clash(db: &dyn Db, units: &[Unit]) -> bool {
     })
 }
 
+#[salsa::tracked(returns(copy))]
+fn has_clash(db: &dyn Db, project: Project) -> bool {
+    clash(db, project.units(db))
+}
+
 /// The units that no `main` needs, by the build's targets. Where names clash they go by folder, and then by file.
 #[salsa::tracked]
 fn libraries(db: &dyn Db, project: Project) -> Vec<Vec<Unit>> {
     let (targets, mains) = (project.targets(db), mains(db, project));
-    // A sole `main` has all the files, unless the build says that they are for something else.
-    if mains.len() == 1 && targets.is_empty() {
+    // A sole `main` has all the files, unless it can't, or the build says that they are for something else.
+    let takes_all = mains.len() == 1 && !has_clash(db, project);
+    if takes_all && targets.is_empty() {
         return Vec::new();
     }
     let linked: FxHashSet<Unit> = mains.iter().flat_map(|main| executable(db, project, *main)).copied().collect();
-    let is_left = |unit: &Unit| !linked.contains(unit) && (mains.len() != 1 || targets.contains_key(unit));
+    let is_left = |unit: &Unit| !linked.contains(unit) && (!takes_all || targets.contains_key(unit));
     let mut groups = grouped(project.units(db).iter().copied().filter(is_left).collect(), |unit| targets.get(&unit));
     for levels_up in [1, 0] {
         let place = |unit: Unit| unit.file(db).path(db).ancestors().nth(levels_up);

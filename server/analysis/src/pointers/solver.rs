@@ -9,6 +9,7 @@
 
 use std::collections::VecDeque;
 
+use fixedbitset::FixedBitSet;
 use racelens_domains::Strided;
 use racelens_ir::{Linkage, Program, Symbol, Type, program};
 use racelens_syntax::Db;
@@ -106,6 +107,8 @@ pub(super) struct Solver<'db> {
     links: FxHashSet<(Node, Node)>,
     queue: VecDeque<Node>,
     outgrown: Vec<Node>,
+    /// The locations that the pool has been given.
+    in_pool: FixedBitSet,
     /// Copies into pointers to functions, from and to. They wait until it is known which sources are large.
     selections: Vec<(Node, Node, Type)>,
     disguises: Disguises,
@@ -144,6 +147,7 @@ pub(super) fn solve<'db>(db: &'db dyn Db, program: Program<'db>) -> Solver<'db> 
         links: FxHashSet::default(),
         queue: VecDeque::new(),
         outgrown: Vec::new(),
+        in_pool: FixedBitSet::new(),
         selections: Vec::new(),
         disguises: Disguises::default(),
         objects: IndexMap::default(),
@@ -255,7 +259,10 @@ impl<'db> Solver<'db> {
         if self.resolve(node) != POOL {
             return self.extend(node, sorted);
         }
-        let mut smeared = sorted.to_vec();
+        // The same pointers come by many ways.
+        self.in_pool.grow(self.locations.len());
+        let mut smeared =
+            Vec::from_iter(sorted.iter().copied().filter(|location| !self.in_pool.put(*location as usize)));
         for location in &mut smeared {
             let (object, _) = self.locations[*location as usize];
             let data = &self.objects[object as usize].data;
@@ -274,6 +281,9 @@ impl<'db> Solver<'db> {
     }
 
     fn extend(&mut self, node: Node, sorted: &[Location]) {
+        if sorted.is_empty() || self.nodes[node as usize].set == sorted {
+            return;
+        }
         let was_small = self.nodes[node as usize].set.len() <= MOST_POINTERS;
         let data = &mut self.nodes[node as usize];
         let (was_idle, known) = (data.fresh.is_empty(), data.fresh.len());

@@ -63,7 +63,7 @@ pub struct Contended {
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Races {
-    /// Accesses with the same targets and the same class, as indices into [`Walk::accesses`].
+    /// Accesses with the same targets and the same class, as indices into [`Walk::accesses`]. One stands for all at its site.
     pub groups: Vec<Vec<u32>>,
     pub contended: Vec<Contended>,
     /// Allocations whose tokens prove nothing, since a pointer to them may race.
@@ -144,7 +144,7 @@ fn compare_all(db: &dyn Db, program: Program<'_>, distrusted: &FxHashSet<Object>
             objects.entry(location.object).or_default().entry(extent).or_default().push(bundles.len() as u32);
         }
         bundles.push(Bundle { groups, spread: locations.len() });
-        races.groups.extend(by_class.into_values());
+        races.groups.extend(by_class.into_values().map(|group| one_of_each(walk, group)));
     }
     let in_pool = pool.iter().filter(|object| !pooled.is_empty() && object.shared && !is_constant(object.ty));
     in_pool.for_each(|object| _ = objects.entry(*object).or_default());
@@ -159,6 +159,17 @@ fn compare_all(db: &dyn Db, program: Program<'_>, distrusted: &FxHashSet<Object>
     }
     races.contended.extend(comparer.pool());
     races
+}
+
+/// The accesses of a group that are at one site differ only in what their class has made no use of.
+fn one_of_each(walk: &Walk, mut group: Vec<u32>) -> Vec<u32> {
+    let key = |index: &u32| {
+        let Access { site, kind, by, .. } = walk.accesses[*index as usize].0;
+        (site, kind, by)
+    };
+    group.sort_by_key(key);
+    group.dedup_by_key(|index| key(index));
+    group
 }
 
 /// Of some accesses to one location, which still race when all others are left out, and only some pairs `may_race`.

@@ -104,10 +104,9 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
             }));
             continue;
         }
-        let mut groups: BTreeMap<u32, Verdict> = BTreeMap::new();
-        for &(group, verdict) in parts.iter().flat_map(|(_, part)| &part.groups) {
-            groups.entry(group).and_modify(|worst| *worst = verdict.max(*worst)).or_insert(verdict);
-        }
+        let mut groups = Vec::from_iter(parts.iter().flat_map(|(_, part)| &part.groups).copied());
+        groups.sort_by_key(|&(group, verdict)| (group, Reverse(verdict)));
+        groups.dedup_by_key(|entry| entry.0);
         // Locations with the very same accesses have one cause, which is a pointer that may lead to any of them.
         let worst = parts.iter().map(|(_, part)| *part).max_by_key(|part| part.verdict);
         let Some(worst) = worst else { continue };
@@ -291,7 +290,7 @@ impl<'db> Describer<'_, 'db> {
         &mut self,
         contended: &Contended,
         named: Bytes,
-        groups: &BTreeMap<u32, Verdict>,
+        groups: &[(u32, Verdict)],
         parts: &[Part<'_>],
     ) -> Option<Finding> {
         let (db, mut uses) = (self.context.db, self.places.uses(groups, parts));

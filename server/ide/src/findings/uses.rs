@@ -78,8 +78,8 @@ pub(super) struct Places<'db> {
     locations: Vec<Location>,
     /// For each access, an index into those, and whether a later stage has cleared it.
     of_access: Vec<Option<(u32, bool)>>,
-    /// For each lockset.
-    lock_names: Vec<Rc<[Lock]>>,
+    /// For each lockset, with a number that is less for fewer locks.
+    lock_names: Vec<(usize, Rc<[Lock]>)>,
     /// The names of the locks that are plain pthread mutexes.
     pub mutexes: BTreeSet<String>,
 }
@@ -113,21 +113,26 @@ impl<'db> Places<'db> {
         for lock in walk.locksets.iter().flatten() {
             names.entry(&lock.targets).or_insert_with(|| naming::lock(&lock.targets).unwrap_or_default());
         }
-        let (mut shared, mut lock_names) = (FxHashMap::<_, Rc<[Lock]>>::default(), Vec::new());
-        for locks in &walk.locksets {
-            let named = |lock: &HeldLock| (&names[&lock.targets], lock.shared);
-            let named = BTreeSet::from_iter(locks.iter().filter(|lock| !lock.is_once()).map(named));
-            let owned = |named: &BTreeSet<(&String, bool)>| named.iter().map(|lock| (lock.0.clone(), lock.1)).collect();
-            lock_names.push(shared.entry(named).or_insert_with_key(owned).clone());
-        }
+        let named = |locks: &Vec<HeldLock>| {
+            let named = locks.iter().filter(|lock| !lock.is_once()).map(|lock| (&names[&lock.targets], lock.shared));
+            let named = BTreeSet::from_iter(named);
+            (named.len(), named)
+        };
+        let all = Vec::from_iter(walk.locksets.iter().map(named));
+        let distinct = BTreeSet::from_iter(&all).into_iter().enumerate();
+        let distinct =
+            BTreeMap::from_iter(distinct.map(|(number, key)| {
+                (key, (number, Rc::from_iter(key.1.iter().map(|lock| (lock.0.clone(), lock.1)))))
+            }));
+        let lock_names = all.iter().map(|key| distinct[key].clone()).collect();
         let mutexes = names.iter().filter(|(lock, _)| naming::is_mutex(lock)).map(|(_, name)| name.clone()).collect();
         Self { walk, races, cleared: values::cleared(db, program), locations, of_access, lock_names, mutexes }
     }
 
     /// In the order of their places.
-    pub fn uses(&self, groups: &BTreeMap<u32, Verdict>, parts: &[Part<'_>]) -> Vec<Use> {
+    pub fn uses(&self, groups: &[(u32, Verdict)], parts: &[Part<'_>]) -> Vec<Use> {
         let mut all = Vec::new();
-        for (&group, &verdict) in groups {
+        for &(group, verdict) in groups {
             for &index in &self.races.groups[group as usize] {
                 let Some((rank, is_ordered)) = self.of_access[index as usize] else { continue };
                 let is_open = |(position, part): &Part<'_>| {
@@ -151,7 +156,7 @@ impl<'db> Places<'db> {
         for (other, own) in alike.iter().filter(|entry| entry.2 == verdict).map(of) {
             threads.union_with(own);
             let held = &self.lock_names[other.locks as usize];
-            if !Rc::ptr_eq(held, locks) && (held.len(), held) < (locks.len(), locks) {
+            if held.0 < locks.0 {
                 locks = held;
             }
         }
@@ -166,7 +171,7 @@ impl<'db> Places<'db> {
             atomic: access.atomic,
             by: access.by,
             threads,
-            locks: locks.clone(),
+            locks: locks.1.clone(),
         }
     }
 }
