@@ -7,8 +7,11 @@
 use racelens_ir::types::Part;
 use racelens_ir::{Conversion, Program, Symbol, Type, program};
 use racelens_syntax::Db;
+use rustc_hash::FxHashMap;
 
+use super::solver::{Location, Solver};
 use crate::IndexSet;
+use crate::objects::FEW_TARGETS;
 
 /// The members of a struct with more parts than this are not compared.
 const MOST_PARTS: usize = 10_000;
@@ -79,18 +82,48 @@ impl Disguises {
     }
 
     /// Whether a pointer to a function of this type may be carrying the address of data, for later use.
-    pub fn carries_data(&self, ty: Type) -> bool {
+    fn carries_data(&self, ty: Type) -> bool {
         self.reach(IndexSet::from_iter([Guise::Typed(ty)])).contains(&Guise::Data)
             && passes_for(&self.reach(IndexSet::from_iter([Guise::Data])), ty)
     }
 
     /// All that a function's address may be held as, if its type is known.
-    pub fn of(&self, db: &dyn Db, program: Program<'_>, function: Symbol) -> Option<IndexSet<Guise>> {
+    fn of(&self, db: &dyn Db, program: Program<'_>, function: Symbol) -> Option<IndexSet<Guise>> {
         let own = program::function_type(db, program, function)?;
         Some(self.reach(IndexSet::from_iter([Guise::Itself(function), Guise::Typed(own)])))
     }
 }
 
-pub(super) fn passes_for(guises: &IndexSet<Guise>, ty: Type) -> bool {
+fn passes_for(guises: &IndexSet<Guise>, ty: Type) -> bool {
     guises.iter().any(|guise| guise.is_like(Guise::Typed(ty)))
+}
+
+impl Solver<'_> {
+    /// Of a large set with data in it, a pointer to a function gets only the functions of its type.
+    pub(super) fn select(&mut self) {
+        let (mut guises, mut carriers, mut known) = (FxHashMap::default(), FxHashMap::default(), FxHashMap::default());
+        for position in 0..self.selections.len() {
+            let (src, dst, ty) = self.selections[position];
+            let fitting = known.entry((self.resolve(src), ty)).or_insert_with(|| {
+                let data = |location: Location| &self.objects[self.locations[location as usize].0 as usize].data;
+                let mut set = self.set(src).to_owned();
+                if set.iter().filter(|location| data(**location).function().is_none()).count() > FEW_TARGETS
+                    && !*carriers.entry(ty).or_insert_with(|| self.disguises.carries_data(ty))
+                {
+                    set.retain(|location| match data(*location).function() {
+                        Some(function) => {
+                            let own = guises
+                                .entry(function)
+                                .or_insert_with(|| self.disguises.of(self.db, self.program, function));
+                            own.as_ref().is_none_or(|own| passes_for(own, ty))
+                        }
+                        None => data(*location).is_outside(),
+                    });
+                }
+                set
+            });
+            self.insert(dst, fitting);
+        }
+        self.selected.extend(guises.into_keys());
+    }
 }

@@ -17,7 +17,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::collect::constraints;
 use super::constraints::{Call, Constraint, Constraints, How, Node};
-use super::signatures::{self, Disguises};
+use super::signatures::Disguises;
 use crate::objects::{self, Move, ObjectData, Origin, Point, Position, UNBOUNDED};
 use crate::{IndexMap, IndexSet};
 
@@ -101,8 +101,8 @@ pub(super) struct Edge {
 }
 
 pub(super) struct Solver<'db> {
-    db: &'db dyn Db,
-    program: Program<'db>,
+    pub db: &'db dyn Db,
+    pub program: Program<'db>,
     nodes: Vec<NodeData<'db>>,
     links: FxHashSet<(Node, Node)>,
     queue: VecDeque<Node>,
@@ -110,8 +110,8 @@ pub(super) struct Solver<'db> {
     /// The locations that the pool has been given.
     in_pool: FixedBitSet,
     /// Copies into pointers to functions, from and to. They wait until it is known which sources are large.
-    selections: Vec<(Node, Node, Type)>,
-    disguises: Disguises,
+    pub selections: Vec<(Node, Node, Type)>,
+    pub disguises: Disguises,
     pub objects: IndexMap<Origin, Storage>,
     pub locations: IndexSet<(ObjectId, Position)>,
     cells: FxHashMap<(ObjectId, Strided, u64, bool), Node>,
@@ -210,34 +210,6 @@ impl<'db> Solver<'db> {
         }
     }
 
-    /// Of a large set with data in it, a pointer to a function gets only the functions of its type.
-    fn select(&mut self) {
-        let (mut guises, mut carriers, mut known) = (FxHashMap::default(), FxHashMap::default(), FxHashMap::default());
-        for position in 0..self.selections.len() {
-            let (src, dst, ty) = self.selections[position];
-            let fitting = known.entry((self.resolve(src), ty)).or_insert_with(|| {
-                let data = |location: Location| &self.objects[self.locations[location as usize].0 as usize].data;
-                let mut set = self.set(src).to_owned();
-                if set.iter().filter(|location| data(**location).function().is_none()).count() > objects::FEW_TARGETS
-                    && !*carriers.entry(ty).or_insert_with(|| self.disguises.carries_data(ty))
-                {
-                    set.retain(|location| match data(*location).function() {
-                        Some(function) => {
-                            let own = guises
-                                .entry(function)
-                                .or_insert_with(|| self.disguises.of(self.db, self.program, function));
-                            own.as_ref().is_none_or(|own| signatures::passes_for(own, ty))
-                        }
-                        None => data(*location).is_outside(),
-                    });
-                }
-                set
-            });
-            self.insert(dst, fitting);
-        }
-        self.selected.extend(guises.into_keys());
-    }
-
     /// The node that stands for this one.
     pub fn resolve(&self, node: Node) -> Node {
         if self.nodes[node as usize].pooled { POOL } else { node }
@@ -255,7 +227,7 @@ impl<'db> Solver<'db> {
         uses.into_iter().for_each(|usage| self.add_use(node, usage));
     }
 
-    fn insert(&mut self, node: Node, sorted: &[Location]) {
+    pub fn insert(&mut self, node: Node, sorted: &[Location]) {
         if self.resolve(node) != POOL {
             return self.extend(node, sorted);
         }
