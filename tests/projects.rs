@@ -129,7 +129,7 @@ fn the_build_says_which_files_make_a_library() {
     let check = |outputs: [&str; 3]| {
         let entry = |(file, output)| json!({"directory": folder.path, "file": file, "arguments": ["cc", "-c", file, "-o", output]});
         let entries = Vec::from_iter(["a.c", "b.c", "tool.c"].into_iter().zip(outputs).map(entry));
-        folder.write("compile_commands.json", &json!(entries).to_string());
+        folder.write("compile_commands.json", json!(entries).to_string());
         subjects(&folder.check(&[])).len()
     };
     assert_eq!(check(["CMakeFiles/meter.dir/a.o", "CMakeFiles/meter.dir/b.o", "CMakeFiles/tool.dir/tool.o"]), 1);

@@ -18,6 +18,8 @@ pub(super) struct Step {
     pub loads: bool,
     pub stores: bool,
     pub order: Option<Order>,
+    /// It is a store that another thread's may come just before, which ends its own thread's release sequence.
+    pub is_cut_off: bool,
     /// It is a fence, between these earlier and these later accesses.
     pub fence: Option<(Side, Side)>,
 }
@@ -83,6 +85,25 @@ fn fences(event: Event) -> Vec<Step> {
     }
 }
 
+/// Whether a store of another thread, other than an update, may come between this one and an earlier one of its thread.
+fn is_cut_off(graph: &Graph, node: usize) -> bool {
+    let (Some(own), thread) = (graph.access(node), graph.nodes[node].thread) else { return false };
+    let regions = std::iter::successors(Some(graph.nodes[node].region), |region| Some(graph.regions[*region].parent));
+    let has_twins = regions.take_while(|region| *region > 0).any(|region| graph.regions[region].thread != thread);
+    (0..graph.nodes.len()).any(|other| {
+        let is_store = graph.access(other).is_some_and(|access| {
+            access.write.is_some()
+                && access.loads.is_none()
+                && access.object.zip(own.object).is_none_or(|(a, b)| a == b)
+        });
+        let is_set_up = || {
+            let start = graph.threads[thread].start;
+            graph.nodes[other].region == 0 && other < start && graph.ancestors[start][other]
+        };
+        is_store && if graph.nodes[other].thread == thread { has_twins } else { !is_set_up() }
+    })
+}
+
 impl Events {
     /// Leaves out the accesses that can't matter, unless they are `wanted`. There are none if there are too many.
     pub fn new(graph: &Graph, scenario: &Scenario, wanted: &[Run]) -> Option<Self> {
@@ -109,6 +130,10 @@ impl Events {
                 (access.loads.is_some() || access.write.is_none(), access.write.is_some(), bytes(run));
             let (step, count) =
                 (Step { run: Some(run), loads, stores, order: access.order, ..Step::default() }, events.steps.len());
+            let is_carried = stores
+                && !access.order.is_some_and(Order::releases)
+                && sources.iter().any(|source| *source.1 == Some(run));
+            let step = Step { is_cut_off: is_carried && is_cut_off(graph, run.node), ..step };
             // A write of several locations is a write of each, in no order.
             let is_at = |location: &Bytes| {
                 own == Some(*location)

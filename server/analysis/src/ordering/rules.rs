@@ -129,7 +129,8 @@ pub(super) fn c11(events: &Events, relaxes: bool) -> Option<Orders> {
         releases(head, store) <--
             reads_from(_load, store), if is_atomic(store), program_order(head, store),
             if is_fence(head, Order::releases)
-                || (step(head).stores && step(head).shares_location(step(store)) && step(head).order.is_some_and(Order::releases));
+                || (step(head).stores && step(head).shares_location(step(store)) && step(head).order.is_some_and(Order::releases)
+                    && !step(store).is_cut_off);
         releases(head, update) <-- releases(head, store), reads_from(update, store), if step(update).stores;
         synchronises(head, load) <-- releases(head, store), reads_from(load, store), if step(load).order.is_some_and(Order::acquires);
         synchronises(head, fence) <--
