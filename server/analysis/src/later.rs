@@ -1,9 +1,12 @@
 //! What the stages that run on demand have settled between them.
 
+use std::collections::BTreeSet;
+
 use racelens_ir::Program;
 use racelens_syntax::Db;
 
 use crate::ordering::{self, Proof};
+use crate::walk::walk;
 use crate::{Site, coarsen, shape};
 
 fn holds_by_shape(db: &dyn Db, program: Program<'_>, site: Site) -> bool {
@@ -22,8 +25,18 @@ pub fn proof(db: &dyn Db, program: Program<'_>, site: Site) -> Option<Proof> {
     if holds { Some(Proof::Holds) } else { ordering::proofs(db, program).get(&site).copied() }
 }
 
+#[salsa::tracked]
+fn under_broken_locks<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeSet<Site> {
+    let walk = walk(db, program);
+    let accesses = walk.accesses.iter().map(|(access, _)| access);
+    accesses.filter(|access| walk.holds_broken_lock(access)).map(|access| access.site).collect()
+}
+
 /// Whether no access at a site races, though the earlier stages have left it open.
 pub fn is_cleared(db: &dyn Db, program: Program<'_>, site: Site) -> bool {
+    if under_broken_locks(db, program).contains(&site) {
+        return false;
+    }
     ordering::cleared(db, program).contains(&site)
         || coarsen::cleared(db, program).contains(&site)
         || shape::facts(db, program).is_some_and(|facts| facts.accessed.contains(&site) && !facts.racy.contains(&site))

@@ -1,6 +1,6 @@
 //! Which objects are locks or semaphores, and of what kind.
 
-use racelens_ir::{Base, BinOp, Modify, Op, Operand, Place, Program, Step, Symbol, SyncOp, Var};
+use racelens_ir::{Base, BinOp, BlockId, Body, Jump, Modify, Op, Operand, Place, Program, Step, Symbol, SyncOp};
 use racelens_syntax::Db;
 use rustc_hash::FxHashSet;
 
@@ -10,19 +10,49 @@ use crate::{IndexSet, pointers};
 /// A lock that may be in more objects than this says nothing of any of them.
 const MOST_HOLDERS: usize = 16;
 
-/// How a call sets up a lock.
+/// What a lock may do when its holder takes it again.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Kinds {
+    /// It never returns.
+    pub plain: bool,
+    pub recursive: bool,
+    /// It fails, and counts nothing.
+    pub error_checking: bool,
+}
+
+impl Kinds {
+    const ANY: Self = Self { plain: true, recursive: true, error_checking: true };
+
+    /// As `SyncOp::SetKind` numbers them.
+    fn numbered(kind: i128) -> Self {
+        Self { plain: !matches!(kind, 1 | 2), recursive: kind == 1, error_checking: kind == 2 }
+    }
+
+    fn or(self, other: Self) -> Self {
+        Self {
+            plain: self.plain || other.plain,
+            recursive: self.recursive || other.recursive,
+            error_checking: self.error_checking || other.error_checking,
+        }
+    }
+}
+
+/// How a call sets up a lock, or the attributes for one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum Setting {
-    Plain,
-    /// It is recursive, or reports its misuse.
-    Lenient,
-    /// As these attributes say.
+    Is(Kinds),
+    /// As these attributes say, which another function has set.
     Like(Targets),
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
 struct Uses {
     locks: IndexSet<Targets>,
+    /// The locks that are taken with no look at the result.
+    unchecked: IndexSet<Targets>,
+    /// It waits for a semaphore or a `once`.
+    has_other_waits: bool,
+    /// Those that may be in force when the function returns.
     settings: IndexSet<(Targets, Setting)>,
     /// Each with whether it starts at 1.
     semaphores: IndexSet<(Targets, bool)>,
@@ -31,9 +61,79 @@ struct Uses {
     cleared: IndexSet<Targets>,
 }
 
+/// An instruction, by its block and its position there.
+type Position = (usize, usize);
+
+/// The last `SetKind`s of an object on the paths back from some positions, and whether a path has none.
+fn reaching_settings(body: &Body, ends: Vec<Position>, is_object: &dyn Fn(Operand) -> bool) -> (Vec<Position>, bool) {
+    let (mut found, mut reaches_entry, mut pending) = (Vec::new(), false, ends);
+    let mut seen = vec![false; body.blocks.len()];
+    while let Some((block, end)) = pending.pop() {
+        let sets_it = |op: &Op| matches!(*op, Op::Sync { op: SyncOp::SetKind, object, .. } if is_object(object));
+        if let Some(position) = body.blocks[block].instrs[..end].iter().rposition(|instr| sets_it(&instr.op)) {
+            found.push((block, position));
+            continue;
+        }
+        reaches_entry |= block == 0;
+        for (index, before) in body.blocks.iter().enumerate() {
+            if before.jump.successors().iter().any(|next| next.index() == block)
+                && !std::mem::replace(&mut seen[index], true)
+            {
+                pending.push((index, before.instrs.len()));
+            }
+        }
+    }
+    (found, reaches_entry)
+}
+
+/// What the `SetKind` at a position may set.
+fn settings_at(body: &Body, (block, position): Position, targets: &dyn Fn(Operand) -> Targets) -> Vec<Setting> {
+    let given = |(block, position): Position| match body.blocks[block].instrs[position].op {
+        Op::Sync { value: Operand::Int(kind), .. } => Setting::Is(Kinds::numbered(kind)),
+        _ => Setting::Is(Kinds::ANY),
+    };
+    let Op::Sync { value: Operand::Var(kind), .. } = body.blocks[block].instrs[position].op else {
+        return vec![given((block, position))];
+    };
+    let attributes = body.instrs().find_map(|instr| match instr.op {
+        Op::Sync { dst, op: SyncOp::Kind, object, .. } if dst == kind => Some(targets(object)),
+        _ => None,
+    });
+    match attributes {
+        None => vec![Setting::Is(Kinds::ANY)],
+        Some(attributes) if attributes.is_empty() => vec![Setting::Is(Kinds::numbered(0))],
+        Some(attributes) => {
+            let (last, is_inherited) =
+                reaching_settings(body, vec![(block, position)], &|own| targets(own) == attributes);
+            last.into_iter().map(given).chain(is_inherited.then_some(Setting::Like(attributes))).collect()
+        }
+    }
+}
+
+/// A setting that a later one replaces on every path, as that of `pthread_mutexattr_init` often is, does not count.
+fn final_settings(body: &Body, targets: &dyn Fn(Operand) -> Targets) -> IndexSet<(Targets, Setting)> {
+    let mut settings = IndexSet::default();
+    for (index, block) in body.blocks.iter().enumerate() {
+        for (position, instr) in block.instrs.iter().enumerate() {
+            let Op::Sync { op: SyncOp::SetKind, object, .. } = instr.op else { continue };
+            let (object, is_sole) = (targets(object), targets(object).len() == 1 && targets(object).offset().is_some());
+            let ends = body.blocks.iter().enumerate().filter(|(_, end)| matches!(end.jump, Jump::Return(_)));
+            let ends = Vec::from_iter(ends.map(|(index, end)| (index, end.instrs.len())));
+            let is_default = matches!(instr.op, Op::Sync { value: Operand::Int(0), .. }) && is_sole && !ends.is_empty();
+            if !is_default
+                || reaching_settings(body, ends, &|own| targets(own) == object).0.contains(&(index, position))
+            {
+                settings
+                    .extend(settings_at(body, (index, position), targets).into_iter().map(|own| (object.clone(), own)));
+            }
+        }
+    }
+    settings
+}
+
 #[salsa::tracked]
 fn own_uses<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Uses {
-    let (mut uses, mut kinds) = (Uses::default(), Vec::<(Var, Targets)>::new());
+    let Some(body) = racelens_ir::body(db, program, function) else { return Uses::default() };
     let targets = |operand: Operand| {
         operand.var().map(|var| pointers::facts(db, program, function).targets(var)).unwrap_or_default()
     };
@@ -44,21 +144,20 @@ fn own_uses<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Us
         };
         base.after(Vec::from_iter(moves(place).map(|step| step.map(|index| index.int()?.try_into().ok()))).into_iter())
     };
-    for instr in racelens_ir::body(db, program, function).into_iter().flat_map(|body| body.instrs()) {
+    let mut uses = Uses { settings: final_settings(body, &targets), ..Uses::default() };
+    for (block, id) in body.blocks.iter().zip((0..).map(BlockId)) {
+        for (position, instr) in block.instrs.iter().enumerate() {
+            if let Op::Lock { dst, lock, busy: None, .. } = instr.op
+                && !body.is_live_at(id, position + 1, dst)
+            {
+                uses.unchecked.insert(targets(lock));
+            }
+        }
+    }
+    for instr in body.instrs() {
         match instr.op {
             Op::Lock { lock, .. } | Op::Unlock(lock) | Op::Wait { lock, .. } => _ = uses.locks.insert(targets(lock)),
-            Op::Sync { dst, op: SyncOp::Kind, object, .. } => kinds.push((dst, targets(object))),
-            Op::Assign(dst, racelens_ir::Rvalue::Use(source) | racelens_ir::Rvalue::Cast { value: source, .. }) => {
-                kinds.extend(kinds.iter().find(|kind| source.var() == Some(kind.0)).map(|kind| (dst, kind.1.clone())))
-            }
-            Op::Sync { op: SyncOp::SetKind, object, value, .. } => {
-                let setting = match kinds.iter().find(|kind| value.var() == Some(kind.0)) {
-                    Some((_, attributes)) => Setting::Like(attributes.clone()),
-                    None if value == Operand::Int(0) => Setting::Plain,
-                    None => Setting::Lenient,
-                };
-                uses.settings.insert((targets(object), setting));
-            }
+            Op::OnceEnd(_) | Op::Sync { op: SyncOp::SemaphoreWait, .. } => uses.has_other_waits = true,
             Op::Sync { op: SyncOp::SemaphoreInit, object, value, .. } => {
                 uses.semaphores.insert((targets(object), value == Operand::Int(1)));
             }
@@ -86,6 +185,8 @@ fn all_uses<'db>(db: &'db dyn Db, program: Program<'db>) -> (Uses, FxHashSet<Obj
     let mut all = Uses::default();
     for own in pointers::solution(db, program).reachable.iter().map(|function| own_uses(db, program, *function)) {
         all.locks.extend(own.locks.iter().cloned());
+        all.unchecked.extend(own.unchecked.iter().cloned());
+        all.has_other_waits |= own.has_other_waits;
         all.settings.extend(own.settings.iter().cloned());
         all.semaphores.extend(own.semaphores.iter().cloned());
         all.taken.extend(own.taken.iter().filter(|word| (1..=MOST_HOLDERS).contains(&word.len())).cloned());
@@ -100,7 +201,8 @@ fn all_uses<'db>(db: &'db dyn Db, program: Program<'db>) -> (Uses, FxHashSet<Obj
 
 #[salsa::tracked(returns(copy))]
 pub fn has_locks<'db>(db: &'db dyn Db, program: Program<'db>) -> bool {
-    !all_uses(db, program).0.locks.is_empty()
+    let all = &all_uses(db, program).0;
+    !all.locks.is_empty() || !all.taken.is_empty() || all.has_other_waits
 }
 
 /// Whether an object is a lock, or has one inside.
@@ -128,37 +230,48 @@ pub(crate) fn starts_at_one<'db>(db: &'db dyn Db, program: Program<'db>, semapho
     (may, may && !semaphore.any_outside() && starts.into_iter().all(|start| start.1))
 }
 
-/// Whether a variable's initialiser gives a lock a kind, where glibc keeps it.
-fn is_initialised_lenient(db: &dyn Db, program: Program<'_>, variable: Symbol, offset: i64) -> bool {
+/// The kind that a variable's initialiser gives a lock, where glibc keeps it.
+fn initial_kind(db: &dyn Db, program: Program<'_>, variable: Symbol, offset: i64) -> Option<i128> {
     let field = offset + 8 + racelens_ir::program::program_target(db, program).pointer as i64;
     let bytes = |step: &Step| match *step {
         Step::Shift(bytes) => Some(bytes),
         Step::Element { index, stride, .. } => Some(index.int()? as i64 * stride as i64),
         Step::Advance { .. } => None,
     };
-    racelens_ir::body(db, program, variable).into_iter().flat_map(|body| body.instrs()).any(|instr| {
-        matches!(&instr.op, Op::Store { place, value: Operand::Int(1 | 2), .. }
-            if place.base == Base::Global(variable) && place.steps.iter().map(bytes).sum::<Option<i64>>() == Some(field))
+    racelens_ir::body(db, program, variable)?.instrs().find_map(|instr| match &instr.op {
+        Op::Store { place, value: Operand::Int(kind), .. }
+            if place.base == Base::Global(variable)
+                && place.steps.iter().map(bytes).sum::<Option<i64>>() == Some(field) =>
+        {
+            Some(*kind)
+        }
+        _ => None,
     })
 }
 
-/// Whether a lock may be one that its holder can take again, and whether it may be one that it can't.
-pub(crate) fn leniency(db: &dyn Db, program: Program<'_>, lock: &Targets) -> (bool, bool) {
-    let settings = &all_uses(db, program).0.settings;
-    let of = |targets: Targets| settings.iter().filter(move |own| own.0.may_alias(&targets)).map(|own| &own.1);
-    let is_lenient = |setting: &Setting| match setting {
-        Setting::Like(attributes) => {
-            attributes.any_outside()
-                || (!attributes.is_empty() && of(attributes.clone()).any(|own| *own == Setting::Lenient))
-        }
-        _ => *setting == Setting::Lenient,
-    };
-    let is_initialised = |target: &crate::objects::Target| match target.object.origin {
-        Origin::Global(variable) => is_initialised_lenient(db, program, variable, target.position.offsets().base()),
-        _ => false,
-    };
-    let is_set = of(lock.clone()).any(is_lenient);
-    let may_be_plain =
-        of(lock.clone()).any(|setting| !is_lenient(setting)) || !(is_set || lock.iter().all(is_initialised));
-    (is_set || lock.iter().any(is_initialised), may_be_plain || lock.is_empty())
+/// The kinds that a lock may have.
+#[salsa::tracked(returns(copy))]
+pub(crate) fn kinds<'db>(db: &'db dyn Db, program: Program<'db>, lock: Targets) -> Kinds {
+    let (settings, plain) = (&all_uses(db, program).0.settings, Kinds::numbered(0));
+    let of =
+        |targets: &Targets| Vec::from_iter(settings.iter().filter(|own| own.0.may_alias(targets)).map(|own| &own.1));
+    let given = |setting: &Setting| if let Setting::Is(kinds) = setting { Some(*kinds) } else { None };
+    let set = of(&lock).into_iter().map(|setting| match setting {
+        Setting::Is(kinds) => *kinds,
+        Setting::Like(attributes) if attributes.any_outside() => Kinds { recursive: true, ..plain },
+        Setting::Like(attributes) => of(attributes).into_iter().filter_map(given).reduce(Kinds::or).unwrap_or(plain),
+    });
+    let set = set.reduce(Kinds::or);
+    let initial = lock.iter().map(|target| {
+        let Origin::Global(variable) = target.object.origin else { return set.unwrap_or(plain) };
+        let kinds = initial_kind(db, program, variable, target.position.offsets().base()).map(Kinds::numbered);
+        kinds.filter(|kinds| !kinds.plain).or(set).unwrap_or(plain)
+    });
+    initial.chain(set).chain(lock.is_empty().then_some(plain)).reduce(Kinds::or).unwrap_or(plain)
+}
+
+/// Whether a lock may be taken with no look at the result.
+#[salsa::tracked(returns(copy))]
+pub(crate) fn is_unchecked<'db>(db: &'db dyn Db, program: Program<'db>, lock: Targets) -> bool {
+    all_uses(db, program).0.unchecked.iter().any(|own| own.may_alias(&lock))
 }

@@ -114,6 +114,19 @@ impl ObjectData {
         matches!(self.origin, Origin::Global(symbol) if matches!(symbol.linkage(), racelens_ir::Linkage::Library { .. }))
     }
 
+    pub fn is_bookkeeping(&self) -> bool {
+        matches!(self.origin, Origin::Global(symbol) if symbol.is_bookkeeping())
+    }
+
+    /// Writing to a variable with static storage that is defined `const` is undefined. A local is set each time it is
+    /// declared.
+    pub fn is_constant(&self) -> bool {
+        fn is_constant(ty: Type) -> bool {
+            ty.qualifiers.constant || matches!(*ty.kind(), Kind::Array(element, _) if is_constant(element))
+        }
+        matches!(self.origin, Origin::Global(_)) && is_constant(self.ty)
+    }
+
     pub fn is_heap(&self) -> bool {
         matches!(self.origin, Origin::Heap(_))
     }

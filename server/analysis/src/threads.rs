@@ -51,6 +51,7 @@ pub struct Progress {
     registered: Registered,
     withdrawn: Vec<Key>,
     anything_runs: bool,
+    is_alone: bool,
 }
 
 impl Progress {
@@ -62,6 +63,7 @@ impl Progress {
             registered: spawns.registered.clone(),
             withdrawn: spawns.withdrawn.iter().filter_map(|key| key.targets().sole()).collect(),
             anything_runs: spawns.anything_runs,
+            is_alone: spawns.is_alone,
         }
     }
 }
@@ -119,6 +121,8 @@ pub struct ThreadGraph {
     progress: Vec<Company>,
     /// For each state of progress, whether nothing has been started.
     untouched: Vec<bool>,
+    /// For each state of progress, whether the thread is the only one in its process.
+    alone: Vec<bool>,
     /// For each thread, those that may run beside it whatever its own progress.
     siblings: Vec<Company>,
 }
@@ -210,6 +214,7 @@ impl ThreadGraph {
             }
         }
         let untouched = progress.iter().map(|progress| *progress == Progress::new(&Spawns::default())).collect();
+        let alone = progress.iter().map(|progress| progress.is_alone).collect();
         let running = |progress: &Progress| progress.running.iter().flat_map(|(id, _)| of(id)).collect();
         let restarted: Vec<FixedBitSet> = progress.iter().map(running).collect();
         let progress: Vec<Company> = progress.iter().map(|progress| alive(progress, &leaks)).collect();
@@ -241,12 +246,17 @@ impl ThreadGraph {
         {
             siblings[thread].likely.remove(thread);
         }
-        Self { threads, is_module: false, registrations, children, progress, untouched, siblings }
+        Self { threads, is_module: false, registrations, children, progress, untouched, alone, siblings }
     }
 
     /// Whether only the first thread is here, and it has started no other yet.
     pub fn is_before_all(&self, threads: &FixedBitSet, progress: u32) -> bool {
         threads.ones().eq([0]) && self.untouched[progress as usize]
+    }
+
+    /// Whether a thread is the only one in its process, as after `fork`. Its company is then that of another process.
+    pub fn is_alone(&self, progress: u32) -> bool {
+        self.alone[progress as usize]
     }
 
     /// The threads that run even if unknown code never calls back. In a Linux module it surely does.

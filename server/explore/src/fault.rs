@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use racelens_analysis::Site;
 pub use racelens_analysis::locking::Misuse;
 use racelens_ir::options::Check;
-use racelens_ir::{Symbol, Type};
+use racelens_ir::{Kind, Symbol, Type};
 use racelens_syntax::Name;
 
 use crate::Witness;
@@ -33,10 +33,28 @@ pub struct Spot {
     pub size: u64,
 }
 
+impl Spot {
+    /// Its first byte, moved to the first element of each array that it lies in. An object with no type has one field.
+    pub(crate) fn field(self) -> Self {
+        fn folded(ty: Type, offset: u64) -> u64 {
+            let offset = ty.size().and_then(|size| offset.checked_rem(size)).unwrap_or(offset);
+            match ty.kind() {
+                Kind::Array(element, _) => folded(*element, offset),
+                Kind::Record(record) => {
+                    let field = record.fields.iter().rfind(|field| field.offset <= offset);
+                    field.map_or(0, |field| field.offset + folded(field.ty, offset - field.offset))
+                }
+                _ => 0,
+            }
+        }
+        Self { offset: self.ty.map_or(0, |ty| folded(ty, self.offset)), size: 1, ..self }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Fault {
-    /// The sites are in order.
-    Race([Site; 2], Owner),
+    /// The sites are in order. Two sites have one race for each [field](Spot::field) that they meet at.
+    Race([Site; 2], Spot),
     /// The calls that wait for one another, in order.
     Deadlock(Vec<Site>),
     Misuse(Misuse, Site),

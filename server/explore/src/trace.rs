@@ -80,6 +80,13 @@ pub enum Deed<P = Spot> {
         value: Shown,
     },
     Frees(P),
+    /// A lock, a stream or the like is used, or is set up or torn down.
+    Uses(P),
+    Changes(P),
+    /// A variable's lifetime ends.
+    Expires(P),
+    Cancels(usize),
+    IsCancelled,
     Assumes(Assumption, i128),
     WaitsForLock {
         lock: P,
@@ -92,6 +99,17 @@ pub enum Deed<P = Spot> {
 }
 
 impl<P> Deed<P> {
+    /// The other thread that it names.
+    pub(crate) fn other_thread(&self) -> Option<usize> {
+        match *self {
+            Self::Starts(other) | Self::Joins(other) | Self::Cancels(other) | Self::WaitsForThread(other) => {
+                Some(other)
+            }
+            Self::WaitsForLock { holder, .. } => Some(holder),
+            _ => None,
+        }
+    }
+
     pub(crate) fn map<Q>(self, convert: impl Fn(P) -> Q, thread: impl Fn(usize) -> usize) -> Deed<Q> {
         match self {
             Self::Starts(child) => Deed::Starts(thread(child)),
@@ -115,6 +133,11 @@ impl<P> Deed<P> {
             Self::Writes { place, value, atomic, late } => Deed::Writes { place: convert(place), value, atomic, late },
             Self::Delays { place, value } => Deed::Delays { place: convert(place), value },
             Self::Frees(object) => Deed::Frees(convert(object)),
+            Self::Uses(object) => Deed::Uses(convert(object)),
+            Self::Changes(object) => Deed::Changes(convert(object)),
+            Self::Expires(variable) => Deed::Expires(convert(variable)),
+            Self::Cancels(other) => Deed::Cancels(thread(other)),
+            Self::IsCancelled => Deed::IsCancelled,
             Self::Assumes(what, value) => Deed::Assumes(what, value),
             Self::WaitsForLock { lock, holder } => Deed::WaitsForLock { lock: convert(lock), holder: thread(holder) },
             Self::WaitsForThread(other) => Deed::WaitsForThread(thread(other)),
@@ -177,7 +200,15 @@ pub(crate) fn slice(trace: &[Event], last: &[usize]) -> (Vec<usize>, usize) {
                     || seen.insert((trace[**at].thread, trace[**at].site))
                     || !matches!(trace[**at].deed, Deed::Assumes(..))))
     };
-    let shown: Vec<usize> = all.iter().enumerate().filter(stays).map(|(_, at)| *at).collect();
+    let mut shown: Vec<usize> = all.iter().enumerate().filter(stays).map(|(_, at)| *at).collect();
+    // A start says nothing if all the new thread's steps are left out.
+    loop {
+        let (count, acting) = (shown.len(), FxHashSet::from_iter(shown.iter().map(|at| trace[*at].thread)));
+        shown.retain(|at| !matches!(trace[*at].deed, Deed::Starts(child) if !acting.contains(&child)));
+        if shown.len() == count {
+            break;
+        }
+    }
     let omitted = all.len() - shown.len();
     (shown, omitted)
 }
@@ -196,7 +227,7 @@ fn causes(trace: &[Event], last: &[usize]) -> Vec<bool> {
         kept[at] = last.contains(&at);
         let own = kept[at] || matters.contains(&event.thread);
         match event.deed {
-            Deed::Starts(child) => kept[at] |= matters.contains(&child),
+            Deed::Starts(child) | Deed::Cancels(child) => kept[at] |= matters.contains(&child),
             // The other thread matters only if something is learnt from it.
             Deed::Joins(_) | Deed::Locks { .. } | Deed::Unlocks(_) | Deed::Ends => {}
             Deed::Reads { place: (place, _), early, .. } if own => {
@@ -245,6 +276,7 @@ fn causes(trace: &[Event], last: &[usize]) -> Vec<bool> {
                     || (own && learnt.contains(&place));
             }
             Deed::Reads { .. } | Deed::Frees(_) | Deed::Notifies(_) | Deed::Waits(_) => {}
+            Deed::Uses(_) | Deed::Changes(_) | Deed::Expires(_) => {}
             Deed::Wakes { notified, .. } => kept[at] |= own && !notified,
             _ => kept[at] |= own,
         }

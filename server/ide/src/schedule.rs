@@ -110,6 +110,11 @@ fn describe(deed: Deed, text: &str, threads: &[String], code: Code) -> String {
         Deed::Frees(block) => {
             format!("frees {}", naming::spot(block, "").map_or("the memory".into(), |name| format!("the `{name}`")))
         }
+        Deed::Uses(used) => format!("uses {}", object(used, &format!("an object in `{text}`"))),
+        Deed::Changes(_) => format!("calls `{text}`"),
+        Deed::Expires(variable) => format!("ends the lifetime of {}", object(variable, "a variable")),
+        Deed::Cancels(other) => format!("cancels `{}`", threads[other]),
+        Deed::IsCancelled => "is cancelled here".into(),
         Deed::Assumes(Assumption::Result, value) => format!("assumes that `{text}` gives {value}"),
         Deed::Assumes(Assumption::TimeOut, 0) => "assumes that the wait ends in time".into(),
         Deed::Assumes(Assumption::TimeOut, _) => "assumes that the wait times out".into(),

@@ -6,6 +6,7 @@
 use racelens_syntax::{GapKind, Id, Name, Span, internable};
 use smallvec::SmallVec;
 
+use crate::features::Feature;
 use crate::symbol::Symbol;
 use crate::types::{Bits, Scalar, Type};
 
@@ -117,6 +118,11 @@ pub enum Extent {
     Bytes(Operand),
     /// A string, which may go any way towards the end of the enclosing array or object.
     Rest,
+    /// A string, of which no more than so many bytes are touched.
+    Text(Operand),
+    /// The place is used, set up or torn down as a lock, a condition, a semaphore or a stream. Its first byte stands for
+    /// it, and keeps its value.
+    Object,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -192,7 +198,7 @@ pub enum Rvalue {
     },
     /// What a library call gives: `usual` if it goes as its model says, and anything within the bounds if it fails.
     Outcome {
-        usual: i128,
+        usual: Operand,
         least: i128,
         most: i128,
     },
@@ -215,6 +221,8 @@ pub enum Computation {
     Magnitude,
     /// The size of the smaller of two allocations.
     CommonSize,
+    /// Whether two reads of one place have given the same value.
+    Same,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -286,6 +294,30 @@ pub enum SyncOp {
     BarrierWait,
     /// The object is the thread.
     Cancel,
+    /// The same, and it does nothing if the value is 0.
+    Detach,
+    /// Gives whether the thread now acts on a request to cancel it. The value says whether it must.
+    TestCancel,
+    /// The value says whether requests to cancel are held off. Gives whether they were.
+    HoldCancel,
+    /// From now on, a thread that is to end first goes back to the `SetJump` with the object as its buffer. The
+    /// value is the register that this sets, where that is known.
+    PushCleanup,
+    PopCleanup,
+    /// Names the buffer of the `LongJump` that follows, and the value that its `SetJump` then gives.
+    AimJump,
+    /// Gives 0 in any thread but the first. There it waits until all others have ended, and gives 1.
+    OutliveOthers,
+    /// Gives 1, or else 0 in a new process, which has a copy of the memory and no other thread.
+    Fork,
+    /// Makes a pipe or the like, whose other end may be in this process.
+    OpenChannel,
+    /// May wait for another thread, in a way that no stage follows.
+    Await(Medium),
+    /// May end such a wait.
+    Wake(Medium),
+    /// The object is a lock, which is set up afresh.
+    Reset,
     /// Gives the current thread's handle.
     Current,
     /// Gives a small number that it has not given before.
@@ -301,6 +333,16 @@ pub enum SyncOp {
     ClearBit,
     /// Waits until what has been registered with the object as its key has ended, and does not let it run again.
     Withdraw,
+}
+
+/// What threads can wait for one another through, besides the objects in their memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Medium {
+    /// A pipe, a socket or a queue of messages.
+    Channel,
+    Signal,
+    /// A System V semaphore, a lock on a file, or a futex.
+    Kernel,
 }
 
 /// What may stop a thread to run a handler. To hold off one kind in the kernel holds off the lesser one too.
@@ -374,6 +416,8 @@ pub enum Op {
         zeroed: bool,
     },
     Free(Operand),
+    /// The lifetime of a local variable ends.
+    Expire(Box<Place>),
     Call {
         dst: Option<Var>,
         callee: Callee,
@@ -425,14 +469,21 @@ pub enum Op {
         key: Operand,
     },
     /// Gives 0, and may give something else later.
-    SetJump(Var),
+    SetJump {
+        dst: Var,
+        buffer: Operand,
+        /// It guards a clean-up handler, so only a thread that is to end comes back to it.
+        is_cleanup: bool,
+    },
 }
 
 impl Op {
     /// The register that it sets.
     pub fn defines(&self) -> Option<Var> {
         match *self {
-            Self::Assign(dst, _) | Self::Load { dst, .. } | Self::Update { dst, .. } | Self::SetJump(dst) => Some(dst),
+            Self::Assign(dst, _) | Self::Load { dst, .. } | Self::Update { dst, .. } | Self::SetJump { dst, .. } => {
+                Some(dst)
+            }
             Self::CompareSwap { dst, .. } | Self::Allocate { dst, .. } | Self::Lock { dst, .. } => Some(dst),
             Self::Wait { dst, .. } | Self::OnceBegin { dst, .. } | Self::Sync { dst, .. } | Self::Join { dst, .. } => {
                 Some(dst)
@@ -445,7 +496,7 @@ impl Op {
     pub fn each_place(&self, mut visit: impl FnMut(&Place)) {
         match self {
             Self::Assign(_, Rvalue::Address(place)) | Self::Read(place, _) | Self::Fill(place, ..) => visit(place),
-            Self::Load { place, .. } | Self::Store { place, .. } => visit(place),
+            Self::Load { place, .. } | Self::Store { place, .. } | Self::Expire(place) => visit(place),
             Self::Update { place, .. } | Self::CompareSwap { place, .. } => visit(place),
             Self::Copy { to, from, .. } => [to, from].into_iter().for_each(|place| visit(place)),
             _ => {}
@@ -457,7 +508,9 @@ impl Op {
             Self::Assign(_, Rvalue::Address(place)) | Self::Read(place, _) | Self::Fill(place, ..) => {
                 smallvec::smallvec![&mut **place]
             }
-            Self::Load { place, .. } | Self::Store { place, .. } => smallvec::smallvec![&mut **place],
+            Self::Load { place, .. } | Self::Store { place, .. } | Self::Expire(place) => {
+                smallvec::smallvec![&mut **place]
+            }
             Self::Update { place, .. } | Self::CompareSwap { place, .. } => smallvec::smallvec![&mut **place],
             Self::Copy { to, from, .. } => smallvec::smallvec![&mut **to, &mut **from],
             _ => SmallVec::new(),
@@ -466,7 +519,7 @@ impl Op {
 
     pub(crate) fn operands(&mut self, mut visit: impl FnMut(&mut Operand)) {
         self.places().into_iter().for_each(|place| place.operands(&mut visit));
-        if let Self::Read(_, Extent::Bytes(size))
+        if let Self::Read(_, Extent::Bytes(size) | Extent::Text(size))
         | Self::Fill(_, Extent::Bytes(size), _)
         | Self::Copy { extent: Extent::Bytes(size), .. } = self
         {
@@ -474,6 +527,8 @@ impl Op {
         }
         match self {
             Self::Assign(_, Rvalue::Use(a) | Rvalue::Retype(a, _) | Rvalue::Cast { value: a, .. })
+            | Self::Assign(_, Rvalue::Outcome { usual: a, .. })
+            | Self::SetJump { buffer: a, .. }
             | Self::Store { value: a, .. }
             | Self::Update { value: a, .. }
             | Self::Fill(_, _, a)
@@ -505,7 +560,7 @@ impl Op {
             | Self::Membar(..)
             | Self::Read(..)
             | Self::Copy { .. }
-            | Self::SetJump(_) => {}
+            | Self::Expire(_) => {}
         }
     }
 }
@@ -530,6 +585,7 @@ pub enum Jump {
         default: BlockId,
     },
     Return(Operand),
+    /// The thread ends, or first goes to its innermost clean-up handler.
     ExitThread(Operand),
     /// The process ends.
     Exit,
@@ -658,6 +714,8 @@ pub struct Body {
     pub mentions: Vec<Mention>,
     /// The expressions whose races the source says are meant.
     pub tolerated: Vec<Span>,
+    /// Once for each call that provides it.
+    pub provides: Vec<Feature>,
     /// Each once. Most leave no instruction.
     pub conversions: Vec<Conversion>,
     /// It is not the user's code, so what it does is placed where it is called.

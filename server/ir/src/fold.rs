@@ -1,7 +1,7 @@
 //! C's arithmetic on known values. Signed overflow wraps.
 
 use crate::code::{BinOp, Operand};
-use crate::types::Scalar;
+use crate::types::{Precision, Scalar};
 
 /// Brings a value into the range of an integer type.
 pub fn wrap(value: i128, bits: u8, signed: bool) -> i128 {
@@ -48,8 +48,12 @@ fn compare(op: BinOp, order: Option<std::cmp::Ordering>) -> bool {
     })
 }
 
-fn float(value: f64, single: bool) -> Operand {
-    Operand::Float(if single { f64::from(value as f32) } else { value }.to_bits())
+fn float(value: f64, precision: Precision) -> Option<Operand> {
+    match precision {
+        Precision::Single => Some(Operand::Float(f64::from(value as f32).to_bits())),
+        Precision::Double => Some(Operand::Float(value.to_bits())),
+        Precision::Other => None,
+    }
 }
 
 pub fn binary(op: BinOp, scalar: Scalar, a: Operand, b: Operand) -> Option<Operand> {
@@ -57,16 +61,16 @@ pub fn binary(op: BinOp, scalar: Scalar, a: Operand, b: Operand) -> Option<Opera
         (Scalar::Int { bits, signed }, Operand::Int(a), Operand::Int(b)) => {
             integer(op, bits, signed, a, b).map(Operand::Int)
         }
-        (Scalar::Float { single }, Operand::Float(a), Operand::Float(b)) => {
+        (Scalar::Float(precision), Operand::Float(a), Operand::Float(b)) => {
             let (a, b) = (f64::from_bits(a), f64::from_bits(b));
-            Some(match op {
-                BinOp::Add => float(a + b, single),
-                BinOp::Sub => float(a - b, single),
-                BinOp::Mul => float(a * b, single),
-                BinOp::Div => float(a / b, single),
-                _ if op.compares() => Operand::Int(compare(op, a.partial_cmp(&b)).into()),
-                _ => return None,
-            })
+            match op {
+                BinOp::Add => float(a + b, precision),
+                BinOp::Sub => float(a - b, precision),
+                BinOp::Mul => float(a * b, precision),
+                BinOp::Div => float(a / b, precision),
+                _ if op.compares() => Some(Operand::Int(compare(op, a.partial_cmp(&b)).into())),
+                _ => None,
+            }
         }
         _ => None,
     }
@@ -75,11 +79,12 @@ pub fn binary(op: BinOp, scalar: Scalar, a: Operand, b: Operand) -> Option<Opera
 pub fn cast(value: Operand, to: Scalar) -> Option<Operand> {
     Some(match (value, to) {
         (Operand::Int(value), Scalar::Int { bits, signed }) => Operand::Int(wrap(value, bits, signed)),
-        (Operand::Int(value), Scalar::Float { single }) => float(value as f64, single),
+        (Operand::Int(value), Scalar::Float(Precision::Single)) => Operand::Float(f64::from(value as f32).to_bits()),
+        (Operand::Int(value), Scalar::Float(precision)) => float(value as f64, precision)?,
         (Operand::Float(value), Scalar::Int { bits, signed }) => {
             Operand::Int(wrap(f64::from_bits(value) as i128, bits, signed))
         }
-        (Operand::Float(value), Scalar::Float { single }) => float(f64::from_bits(value), single),
+        (Operand::Float(value), Scalar::Float(precision)) => float(f64::from_bits(value), precision)?,
         _ => return None,
     })
 }

@@ -1,7 +1,9 @@
 //! Types and layout, linking, library models, and one control-flow graph for each function.
 //! This API is internal to racelens.
 
+mod aliases;
 pub mod code;
+pub mod features;
 mod file_scope;
 pub mod fold;
 mod kernel;

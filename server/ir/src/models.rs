@@ -25,7 +25,7 @@ verbs! {
     Copy "copy" 2 3,
     Load "load" 1 1,
     Store "store" 2 2,
-    Send "send" 2 2,
+    Send "send" 1 2,
     Receive "receive" 2 2,
     Print "print" 1 2,
     Scan "scan" 1 2,
@@ -112,8 +112,40 @@ verbs! {
     Abort "abort" 0 0,
     Fail "fail" 0 0,
     Assume "assume" 1 1,
-    SetJump "set_jump" 0 0,
-    LongJump "long_jump" 0 0,
+    SetJump "set_jump" 0 1,
+    LongJump "long_jump" 0 2,
+    Then "then" 1 16,
+    Fallible "fallible" 2 2,
+    IfTested "if_tested" 2 2,
+    Or "or" 2 2,
+    Less "less" 2 2,
+    SizeOf "size_of" 1 1,
+    Variable "variable" 1 1,
+    Gap "gap" 1 1,
+    Provides "provides" 1 1,
+    Uses "uses" 1 1,
+    ReadText "read_text" 2 2,
+    Use "use" 1 1,
+    SetUp "set_up" 1 1,
+    TearDown "tear_down" 1 1,
+    Stream "stream" 1 1,
+    UnlockedStream "unlocked_stream" 1 1,
+    StandardStream "standard_stream" 1 1,
+    OpenChannel "open_channel" 0 0,
+    Await "await" 1 1,
+    Wake "wake" 1 1,
+    Detach "detach" 1 2,
+    CancelPoint "cancel_point" 0 1,
+    HoldCancel "hold_cancel" 1 1,
+    PushCleanup "push_cleanup" 1 1,
+    PopCleanup "pop_cleanup" 0 0,
+    NewKey "new_key" 1 1,
+    DeleteKey "delete_key" 1 1,
+    AtExit "at_exit" 1 3,
+    AtQuickExit "at_quick_exit" 1 1,
+    QuickExit "quick_exit" 0 0,
+    AtFork "at_fork" 3 3,
+    Fork "fork" 0 0,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -129,21 +161,26 @@ pub enum Term {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Model(pub Vec<Term>);
+pub struct Model {
+    pub effects: Vec<Term>,
+    /// Any other function may change `errno`, even where it succeeds.
+    pub keeps_errno: bool,
+}
 
 pub type Models = FxHashMap<Name, Model>;
 
 /// Hidden objects that have a meaning beyond the models.
-pub const EXIT_HANDLERS: &str = "exit_handlers";
 pub const ARGUMENTS: &str = "argv";
 pub const ARGUMENT_TEXT: &str = "argument_text";
 pub const ATOMIC_SECTION: &str = "atomic_section";
 /// The kernel's types for the heads of lists.
 pub const LIST_HEADS: [&str; 2] = ["list_head", "hlist_head"];
 pub const MODULE: &str = "module";
-pub const THREAD_SPECIFIC: &str = "specific";
-/// Those that only models write, and that hold zeroes until then. What any other holds is not known.
-pub const ZEROED_OBJECTS: [&str; 3] = [EXIT_HANDLERS, THREAD_SPECIFIC, "fork_handlers"];
+/// Each thread's values of the keys.
+pub const THREAD_SPECIFIC: &str = "<specific>";
+/// It holds the pointers that have been written to a pipe, a socket or a queue.
+pub const CHANNEL: &str = "<channel>";
+pub const ERRNO: &str = "errno";
 
 const MOST_NESTING: usize = 16;
 const MOST_ARGUMENTS: usize = 64;
@@ -167,7 +204,19 @@ impl Model {
             Term::Apply(..) => Err(ModelError::Other(format!("expected `;` before `{rest}`"))),
             _ => Err(ModelError::Other("expected an effect, such as `lock($1)`".into())),
         });
-        effects.collect::<Result<_, _>>().map(Self)
+        Ok(Self { effects: effects.collect::<Result<_, _>>()?, keeps_errno: false })
+    }
+
+    /// Every effect and its operands, however deeply nested.
+    pub(crate) fn applications(&self) -> Vec<(Verb, &[Term])> {
+        let (mut found, mut pending) = (Vec::new(), Vec::from_iter(&self.effects));
+        while let Some(term) = pending.pop() {
+            if let Term::Apply(verb, operands) = term {
+                found.push((*verb, &operands[..]));
+                pending.extend(operands);
+            }
+        }
+        found
     }
 
     /// How many arguments it mentions.
@@ -179,7 +228,7 @@ impl Model {
                 Term::Int(_) | Term::Word(_) => 0,
             }
         }
-        self.0.iter().map(arity).max().unwrap_or(0)
+        self.effects.iter().map(arity).max().unwrap_or(0)
     }
 }
 
@@ -222,22 +271,38 @@ fn term(rest: &mut &str, depth: usize) -> Result<Term, ModelError> {
 
 type Table = FxHashMap<&'static str, &'static Model>;
 
-/// The tables are part of the binary, and a test reads them all, so they can't be wrong here.
-fn rows(texts: &[&str]) -> impl Iterator<Item = (&'static str, &'static Model)> {
-    let tables = texts.iter().flat_map(|text| text.parse::<toml::Table>().expect("valid TOML").remove("models"));
-    let rows = tables.flat_map(|table| if let toml::Value::Table(rows) = table { rows } else { toml::Table::new() });
-    rows.flat_map(|(names, effects)| {
-        let model =
-            Model::parse(effects.as_str().unwrap_or_default()).unwrap_or_else(|error| panic!("{names}: {error:?}"));
-        let model = &*Box::leak(Box::new(model));
-        names.leak().split_whitespace().map(move |name| (name, model))
-    })
+/// What the name of a table says of all its functions.
+fn classified(mut model: Model, table: &str) -> Model {
+    match table {
+        "models" => {}
+        "keep_errno" => model.keeps_errno = true,
+        "cancellation_points" => model.effects.insert(0, Term::Apply(Verb::CancelPoint, Vec::new())),
+        "optional_cancellation_points" => model.effects.insert(0, Term::Apply(Verb::CancelPoint, vec![Term::Int(0)])),
+        _ => panic!("there is no table `{table}`"),
+    }
+    model
 }
 
-const LIBRARIES: [&str; 5] = [
+/// The tables are part of the binary, and a test reads them all, so they can't be wrong here.
+fn rows(texts: &[&str]) -> impl Iterator<Item = (&'static str, &'static Model)> {
+    let mut rows = Vec::new();
+    for (table, entries) in texts.iter().flat_map(|text| text.parse::<toml::Table>().expect("valid TOML")) {
+        for (names, effects) in entries.as_table().expect("a table") {
+            let model = Model::parse(effects.as_str().unwrap_or_default());
+            let model = model.unwrap_or_else(|error| panic!("{names}: {error:?}"));
+            let model = &*Box::leak(Box::new(classified(model, &table)));
+            rows.extend(names.clone().leak().split_whitespace().map(|name| (name, model)));
+        }
+    }
+    rows.into_iter()
+}
+
+const LIBRARIES: [&str; 7] = [
     include_str!("../models/threads.toml"),
     include_str!("../models/libc.toml"),
+    include_str!("../models/stdio.toml"),
     include_str!("../models/posix.toml"),
+    include_str!("../models/process.toml"),
     include_str!("../models/glib.toml"),
     include_str!("../models/libuv.toml"),
 ];
@@ -257,6 +322,11 @@ pub(crate) fn of_kernel(name: &str) -> Option<&'static Model> {
     TABLE.get(name).copied()
 }
 
+/// The models of libraries, under the names that their tables give.
+pub(crate) fn built_in_names() -> impl Iterator<Item = (&'static str, &'static Model)> {
+    BY_NAME.iter().map(|(name, model)| (*name, *model))
+}
+
 /// Also knows the names under which compilers and glibc spell the same function.
 pub(crate) fn built_in(name: &str) -> Option<&'static Model> {
     let find = |name: &str| BY_NAME.get(name).copied();
@@ -266,7 +336,7 @@ pub(crate) fn built_in(name: &str) -> Option<&'static Model> {
     let plain =
         ["__builtin_", "__isoc99_", "__isoc23_"].iter().find_map(|prefix| name.strip_prefix(prefix)).unwrap_or(name);
     let checked = plain.strip_prefix("__").and_then(|name| name.strip_suffix("_chk"));
-    let suffixed = ["64", "_unlocked", "_l"].iter().find_map(|suffix| plain.strip_suffix(suffix));
+    let suffixed = ["64", "_l"].iter().find_map(|suffix| plain.strip_suffix(suffix));
     find(name).or_else(|| find(plain)).or_else(|| checked.and_then(find)).or_else(|| suffixed.and_then(find))
 }
 

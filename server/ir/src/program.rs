@@ -4,11 +4,12 @@ use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use racelens_syntax::items::{Declared, Item, Role, Strength};
+use racelens_syntax::items::{Declared, Item, Priority, Role, Strength};
 use racelens_syntax::{Db, Name, Unit, unit};
 use rustc_hash::FxHashMap;
 
 use crate::code::{Body, Static, Variable};
+use crate::features::{self, Feature};
 use crate::file_scope::{self, Binding};
 use crate::lower;
 use crate::models::{self, Model, Models};
@@ -74,7 +75,7 @@ fn exports(db: &dyn Db, unit: Unit) -> Vec<Export> {
         for declared in
             entry.declares.iter().filter(|declared| matches!(declared.role, Role::Variable | Role::Function))
         {
-            let runs = declared.constructor || declared.destructor;
+            let runs = declared.constructor.or(declared.destructor).is_some();
             let hidden = || declared.is_static || index.declarations(declared.name).any(|(_, other)| other.is_static);
             if runs || (declared.strength > Strength::Declared && !hidden()) {
                 let linkage =
@@ -145,7 +146,7 @@ pub fn home<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> Opti
             let strength = definition(db, unit, symbol.name())?.1.strength;
             (strength > Strength::Declared).then_some((strength, unit))
         }
-        Linkage::Within(owner, _) => home(db, program, owner),
+        Linkage::Within(owner, _) | Linkage::Thread(owner) => home(db, program, owner),
         Linkage::Library { .. } => None,
     }
 }
@@ -159,6 +160,7 @@ fn definition(db: &dyn Db, unit: Unit, name: Name) -> Option<&(Arc<Item>, Declar
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Entries {
     pub main: Option<Symbol>,
+    /// In the order in which they run. A variable stands for the functions that it lists.
     pub constructors: Vec<Symbol>,
     pub destructors: Vec<Symbol>,
     /// What outside code may call from any number of threads: a library's exports, and the user's entry points.
@@ -189,16 +191,24 @@ pub fn entries<'db>(db: &'db dyn Db, program: Program<'db>) -> Entries {
     let sets_up = |unit, symbol: Symbol| {
         is_kernel(db, program) && crate::kernel::sets_up_a_lock(db, unit, symbol.name()) && !is_exported(symbol)
     };
+    let (mut starts, mut ends) = (FxHashMap::<Symbol, Priority>::default(), FxHashMap::<Symbol, Priority>::default());
     for &unit in units(db, program) {
         for &Export { symbol, declared, own } in exports(db, unit) {
             let is_function = declared.role == Role::Function && declared.strength > Strength::StandIn;
-            if declared.constructor
+            for (priorities, given) in [(&mut starts, declared.constructor), (&mut ends, declared.destructor)] {
+                if let Some(given) = given {
+                    priorities.entry(symbol).and_modify(|known| *known = given.min(*known)).or_insert(given);
+                }
+            }
+            if declared.destructor.is_some() {
+                add(&mut entries.destructors, symbol);
+            }
+            if declared.constructor.is_some()
                 || (own && is_function && (declared.boots || sets_up(unit, symbol)) && !is_inner(symbol))
             {
                 add(&mut entries.constructors, symbol);
-            } else if declared.destructor {
-                add(&mut entries.destructors, symbol);
-            } else if entries.main.is_none() && own && is_function && !is_inner(symbol) {
+            } else if entries.main.is_none() && declared.destructor.is_none() && own && is_function && !is_inner(symbol)
+            {
                 entries.concurrent.push(symbol);
             }
         }
@@ -218,7 +228,12 @@ pub fn entries<'db>(db: &'db dyn Db, program: Program<'db>) -> Entries {
             }
         }
     }
-    entries.constructors.sort_by_key(|function| !function.name().starts_with("__racelens_preset_"));
+    entries.constructors.sort_by_key(|function| {
+        let is_preset = function.name().starts_with("__racelens_preset_");
+        (!is_preset, starts.get(function).copied().unwrap_or(Priority::DEFAULT))
+    });
+    entries.destructors.sort_by_key(|function| ends[function]);
+    entries.destructors.reverse();
     entries
 }
 
@@ -239,7 +254,29 @@ pub fn program_target<'db>(db: &'db dyn Db, program: Program<'db>) -> Target {
 pub fn is_variable<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> bool {
     let defined = home(db, program, symbol).and_then(|(_, unit)| definition(db, unit, symbol.name()));
     matches!(symbol.linkage(), Linkage::Within(..))
+        || is_standard_stream(db, program, symbol)
         || defined.is_some_and(|(_, declared)| declared.role == Role::Variable)
+}
+
+/// Whether it is `stdin`, `stdout` or `stderr`, which the C library sets up.
+fn is_standard_stream(db: &dyn Db, program: Program<'_>, symbol: Symbol) -> bool {
+    symbol.linkage() == Linkage::External
+        && lower::STANDARD_STREAMS.contains(&symbol.name().as_str())
+        && home(db, program, symbol).is_none()
+}
+
+/// The code that a thread runs when it is started in a function.
+pub fn thread_entry(db: &dyn Db, program: Program<'_>, function: Symbol) -> Symbol {
+    if features::is_provided(db, program, Feature::Keys) && has_body(db, program, function) {
+        Symbol::new(function.name(), Linkage::Thread(function))
+    } else {
+        function
+    }
+}
+
+#[salsa::tracked(returns(copy))]
+fn has_body<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> bool {
+    body(db, program, function).is_some()
 }
 
 /// The model that stands for a function, if any does.
@@ -285,11 +322,12 @@ pub fn variable<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> 
     let untyped = |thread_local, defined| Variable { ty: Type::void(), thread_local, defined };
     match symbol.linkage() {
         Linkage::Library { thread_local } => untyped(thread_local, true),
+        Linkage::Thread(_) => untyped(false, true),
         Linkage::Within(owner, position) => {
             static_of(db, program, owner, position).map_or(untyped(false, true), |found| found.variable)
         }
         Linkage::External | Linkage::Internal(_) => {
-            let defined = home(db, program, symbol).is_some();
+            let defined = home(db, program, symbol).is_some() || is_standard_stream(db, program, symbol);
             match any_declaration(db, program, symbol) {
                 Some((unit, Binding::Global { ty, thread_local, .. })) => {
                     Variable { ty: file_scope::complete(db, unit, ty), thread_local, defined }
@@ -305,8 +343,12 @@ pub fn variable<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> 
 pub fn body<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> Option<Body> {
     match symbol.linkage() {
         Linkage::Within(owner, position) => return static_of(db, program, owner, position)?.initializer.clone(),
-        Linkage::Library { .. } if symbol != Symbol::start() => return None,
-        Linkage::Library { .. } => return Some(lower::start(db, program, *units(db, program).first()?)),
+        Linkage::Library { .. } | Linkage::Thread(_) => {
+            return lower::runtime(db, program, *units(db, program).first()?, symbol);
+        }
+        Linkage::External if is_standard_stream(db, program, symbol) => {
+            return Some(lower::standard_stream(db, program, *units(db, program).first()?, symbol));
+        }
         Linkage::External | Linkage::Internal(_) => {}
     }
     if let Some(model) = model(db, program, symbol) {
@@ -314,7 +356,7 @@ pub fn body<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> Opti
             Some((unit, Binding::Function { ty, .. })) => (unit, Some(ty)),
             _ => (*units(db, program).first()?, None),
         };
-        return Some(lower::stub(db, program, unit, ty, model));
+        return Some(lower::stub(db, program, unit, symbol, ty, model));
     }
     let (_, unit) = home(db, program, symbol)?;
     let (item, declared) = definition(db, unit, symbol.name())?;

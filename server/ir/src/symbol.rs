@@ -11,6 +11,8 @@ pub enum Linkage {
     Internal(Name),
     /// A `static` local or a compound literal, by its position in [`Body::statics`](crate::Body) of its owner.
     Within(Symbol, u32),
+    /// The code of a thread that starts in this function: a call of it, and then the destructors of keys.
+    Thread(Symbol),
     /// State that a library model keeps, or code that we make up.
     Library {
         thread_local: bool,
@@ -44,6 +46,12 @@ impl Symbol {
     /// The code that runs the constructors and `main`, and then exits.
     pub fn start() -> Self {
         Self::library("<start>")
+    }
+
+    /// Whether it is a record that only made-up code keeps, such as the list of exit handlers. It starts as zeroes, and
+    /// the library guards it.
+    pub fn is_bookkeeping(self) -> bool {
+        matches!(self.linkage(), Linkage::Library { .. }) && self.name().starts_with('<')
     }
 
     pub fn name(self) -> Name {

@@ -15,11 +15,22 @@ pub struct Target {
     /// No basic type of under 16 bytes is aligned more than this.
     alignment: u64,
     pub char_is_signed: bool,
+    /// The compiler evaluates the arguments of a call from the last to the first, as GCC does on x86.
+    pub passes_backwards: bool,
 }
 
 impl Default for Target {
     fn default() -> Self {
-        Self { pointer: 8, int: 4, long: 8, long_double: 16, wide_char: 4, alignment: 8, char_is_signed: true }
+        Self {
+            pointer: 8,
+            int: 4,
+            long: 8,
+            long_double: 16,
+            wide_char: 4,
+            alignment: 8,
+            char_is_signed: true,
+            passes_backwards: false,
+        }
     }
 }
 
@@ -36,6 +47,7 @@ pub fn target(db: &dyn Db, unit: Unit) -> Target {
         wide_char: size("__SIZEOF_WCHAR_T__", usual.wide_char),
         alignment: if number("__i386__").is_some() { 4 } else { usual.alignment },
         char_is_signed: number("__CHAR_UNSIGNED__").is_none(),
+        passes_backwards: number("__x86_64__").or(number("__i386__")).is_some() && number("__clang__").is_none(),
     }
 }
 

@@ -128,8 +128,16 @@ pub struct Type {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Scalar {
     Int { bits: u8, signed: bool },
-    Float { single: bool },
+    Float(Precision),
     Untracked,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Precision {
+    Single,
+    Double,
+    /// As `long double` or `_Float16`. No stage works out such a value.
+    Other,
 }
 
 impl Type {
@@ -284,7 +292,9 @@ impl Type {
         match *self.kind() {
             Kind::Int { signed, .. } => Scalar::Int { bits, signed },
             Kind::Pointer(_) => Scalar::Int { bits, signed: false },
-            Kind::Float => Scalar::Float { single: bits <= 32 },
+            Kind::Float if bits == 32 => Scalar::Float(Precision::Single),
+            Kind::Float if bits == 64 => Scalar::Float(Precision::Double),
+            Kind::Float => Scalar::Float(Precision::Other),
             _ => Scalar::Untracked,
         }
     }

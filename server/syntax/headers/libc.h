@@ -51,6 +51,8 @@ enum { SEEK_SET, SEEK_CUR, SEEK_END };
 enum { CLOCK_REALTIME, CLOCK_MONOTONIC };
 
 extern FILE *stdin, *stdout, *stderr;
+extern int optind, opterr, optopt;
+extern char *optarg;
 int *__errno_location(void);
 void *malloc(size_t), *calloc(size_t, size_t), *realloc(void *, size_t), *aligned_alloc(size_t, size_t), *alloca(size_t);
 void *memcpy(), *memmove(), *memset(), *memchr(), *bsearch();

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
-use crate::Name;
 use crate::class::Class;
 use crate::lexer::Kind;
 use crate::preprocess::{Origin, Token};
+use crate::{Name, literal};
 
 /// A token with no position.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -63,11 +63,46 @@ pub struct Declared {
     pub role: Role,
     pub strength: Strength,
     pub is_static: bool,
-    pub constructor: bool,
+    /// It runs before `main`: a function by its attribute, or those in a variable by its section.
+    pub constructor: Option<Priority>,
     /// It is marked `__init` in the Linux kernel.
     pub boots: bool,
-    pub destructor: bool,
+    pub destructor: Option<Priority>,
     pub alias_of: Option<Name>,
+    /// A variable's name for the linker, where `asm("…")` gives one.
+    pub label: Option<Name>,
+}
+
+/// Constructors run from the lowest to the highest, and destructors the other way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Priority(u32);
+
+impl Priority {
+    const EARLIEST: Self = Self(0);
+    pub const DEFAULT: Self = Self(65535);
+}
+
+/// When the start-up code calls the functions that a section lists.
+pub enum Startup {
+    Constructors(Priority),
+    Destructors(Priority),
+}
+
+impl Startup {
+    pub fn of_section(section: &str) -> Option<Self> {
+        let (stem, priority) = match section.rsplit_once('.').map(|(stem, digits)| (stem, digits.parse::<u16>())) {
+            // The older sections count down.
+            Some((stem @ (".ctors" | ".dtors"), Ok(number))) => (stem, Priority((u16::MAX - number).into())),
+            Some((stem, Ok(number))) => (stem, Priority(number.into())),
+            _ => (section, Priority::DEFAULT),
+        };
+        match stem {
+            ".preinit_array" => Some(Self::Constructors(Priority::EARLIEST)),
+            ".init_array" | ".ctors" | ".CRT$XCU" | "__DATA,__mod_init_func" => Some(Self::Constructors(priority)),
+            ".fini_array" | ".dtors" | "__DATA,__mod_term_func" => Some(Self::Destructors(priority)),
+            _ => None,
+        }
+    }
 }
 
 /// An item, with where it stands.
@@ -166,10 +201,11 @@ struct Traits {
     is_extern: bool,
     inline: bool,
     weak: bool,
-    constructor: bool,
+    constructor: Option<Priority>,
     boots: bool,
-    destructor: bool,
+    destructor: Option<Priority>,
     alias_of: Option<Name>,
+    label: Option<Name>,
 }
 
 struct Splitter<'t> {
@@ -260,8 +296,20 @@ impl Splitter<'_> {
     fn note(&mut self, at: usize, role: Role, strength: Strength, traits: Traits) {
         let Traits { is_static, constructor, boots, destructor, alias_of, typedef, .. } = traits;
         let name = self.tokens[at].text();
+        let label = traits.label.filter(|_| role == Role::Variable);
         self.found.push((
-            Declared { name, at: at as u32, role, strength, is_static, constructor, boots, destructor, alias_of },
+            Declared {
+                name,
+                at: at as u32,
+                role,
+                strength,
+                is_static,
+                constructor,
+                boots,
+                destructor,
+                alias_of,
+                label,
+            },
             typedef,
         ));
     }
@@ -327,15 +375,41 @@ impl Splitter<'_> {
             for at in start..self.at {
                 match self.tokens[at].text().trim_matches('_') {
                     "weak" => traits.weak = true,
-                    "constructor" => traits.constructor = true,
+                    "constructor" => traits.constructor = Some(self.priority_after(at)),
                     "boots" => traits.boots = true,
-                    "destructor" => traits.destructor = true,
-                    "alias" => {
-                        traits.alias_of = self.tokens.get(at + 2).map(|to| Name::new(to.text().trim_matches('"')))
-                    }
+                    "destructor" => traits.destructor = Some(self.priority_after(at)),
+                    "alias" | "weakref" => traits.alias_of = self.string_after(at).or(traits.alias_of),
+                    "section" => match self.string_after(at).and_then(|section| Startup::of_section(&section)) {
+                        Some(Startup::Constructors(priority)) => traits.constructor = Some(priority),
+                        Some(Startup::Destructors(priority)) => traits.destructor = Some(priority),
+                        None => {}
+                    },
                     _ => {}
                 }
             }
+        }
+    }
+
+    /// The tokens in the parentheses that follow a word.
+    fn operand_of(&self, word: usize) -> &[Token] {
+        match self.classes.get(word + 1) {
+            Some(Class::OpenParen) => self.tokens.get(word + 2..self.partners[word + 1] as usize).unwrap_or_default(),
+            _ => &[],
+        }
+    }
+
+    fn string_after(&self, word: usize) -> Option<Name> {
+        let strings = self.operand_of(word).iter().filter(|token| token.lexeme.kind == Kind::String);
+        let text = String::from_iter(strings.map(|token| token.text().as_str().trim_matches('"')));
+        if text.is_empty() { None } else { Some(Name::new(&text)) }
+    }
+
+    /// A priority that is not a plain number is a gap, which the lowering reports.
+    fn priority_after(&self, word: usize) -> Priority {
+        let number = self.operand_of(word).iter().find_map(|token| literal::number(&token.text()));
+        match number {
+            Some(literal::Number::Int { value, .. }) => value.try_into().map_or(Priority::DEFAULT, Priority),
+            _ => Priority::DEFAULT,
         }
     }
 
@@ -420,6 +494,7 @@ impl Splitter<'_> {
                     self.skip_group()?;
                 }
                 Class::Asm => {
+                    traits.label = self.string_after(self.at);
                     self.at += 1;
                     self.skip_group()?;
                 }

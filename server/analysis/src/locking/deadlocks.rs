@@ -14,7 +14,7 @@ use crate::objects::{Move, Object, Targets};
 use crate::summary::order::Rank;
 use crate::summary::{AccessKind, LockOp};
 use crate::threads::Company;
-use crate::walk::{Doing, Likeness, Walk, walk};
+use crate::walk::{Doing, Holding, Likeness, Walk, walk};
 use crate::{IndexMap, IndexSet, Site};
 
 /// Once the search has cost this much, every edge on a cycle of locks is taken to be part of a deadlock.
@@ -73,6 +73,8 @@ pub struct Wait {
 pub struct Cycle {
     pub waits: Vec<Wait>,
     pub is_likely: bool,
+    /// The child of a `fork` waits for a thread that it does not have. The threads of each wait are then those holders.
+    pub is_after_fork: bool,
 }
 
 struct Search<'w> {
@@ -129,8 +131,9 @@ impl<'w> Search<'w> {
                 .enumerate()
                 .filter(|(at, held)| Some(*at) != released && held.likeness != Likeness::Same);
             let held = held.map(|(_, held)| held);
+            let is_gate = |held: &Holding| held.is_sure && !walk.lock_status.is_doubted(&held.targets);
             let gates =
-                held.clone().filter(|held| held.is_sure && (released.is_none() || held.likeness == Likeness::Other));
+                held.clone().filter(|held| is_gate(held) && (released.is_none() || held.likeness == Likeness::Other));
             let gates: Vec<_> = gates.filter_map(|held| Some((held.targets.sole()?, held.shared))).collect();
             let locks = held.map(|held| {
                 let mut is_fixed = |distance| {
@@ -202,6 +205,7 @@ impl<'w> Search<'w> {
         let edge = self.edge(index);
         let is_known = |lock: &Targets| {
             lock.len() <= 4
+                && !self.walk.lock_status.is_doubted(lock)
                 && lock.offset().is_some()
                 && lock.iter().all(|target| target.object.ty == lock[0].object.ty)
         };
@@ -291,6 +295,8 @@ pub fn cycles<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Cycle> {
     let cycle = |((is_likely, ..), edges): ((bool, _, _), IndexSet<usize>)| Cycle {
         waits: edges.into_iter().filter_map(|edge| search.wait(db, program, edge)).collect(),
         is_likely,
+        is_after_fork: false,
     };
-    found.into_iter().map(cycle).filter(|cycle| !cycle.waits.is_empty()).collect()
+    let cycles = found.into_iter().map(cycle).filter(|cycle| !cycle.waits.is_empty());
+    cycles.chain(super::forks::orphaned_locks(db, program, search.walk)).collect()
 }

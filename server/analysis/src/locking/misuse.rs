@@ -5,16 +5,18 @@
 
 use fixedbitset::FixedBitSet;
 use racelens_ir::Program;
+use racelens_ir::features::{self, Feature};
 use racelens_syntax::Db;
 use rustc_hash::FxHashSet;
 
 use super::{outermost, taking};
-use crate::lock_objects::leniency;
+use crate::lock_objects::{Kinds, is_unchecked, kinds};
 use crate::objects::{FEW_TARGETS, Targets};
 use crate::summary::lock_calls::{LockStep, lock_calls};
+use crate::summary::value::LockKind;
 use crate::summary::{self, LockOp};
 use crate::threads::Start;
-use crate::walk::{Doing, Holding, Likeness, LockEvent, Walk, walk};
+use crate::walk::{Doing, Ending, Holding, Likeness, LockEvent, Walk, walk};
 use crate::{IndexMap, Site, pointers};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -57,10 +59,13 @@ fn guilt(db: &dyn Db, program: Program<'_>, event: &LockEvent, op: LockOp, lock:
     };
     match (op, event.held.iter().map(closeness).max().unwrap_or(Guilt::No)) {
         (LockOp::Take(_), Guilt::No) => Guilt::No,
-        (LockOp::Take(_), held) => match leniency(db, program, lock) {
-            (true, false) => Guilt::No,
-            (true, true) => Guilt::Maybe,
-            (false, _) => held,
+        (LockOp::Take(_), held) if event.kind != LockKind::Mutex => held,
+        (LockOp::Take(_), held) => match kinds(db, program, lock.clone()) {
+            Kinds { plain: true, recursive: false, error_checking: false } => held,
+            Kinds { plain: true, .. } => Guilt::Maybe,
+            // To be told that it holds the lock already may be just what the program wants.
+            Kinds { error_checking: true, .. } if is_unchecked(db, program, lock.clone()) => Guilt::Maybe,
+            _ => Guilt::No,
         },
         (_, held) => [Guilt::Yes, Guilt::Maybe, Guilt::No][held as usize],
     }
@@ -71,7 +76,48 @@ fn is_conditional(db: &dyn Db, program: Program<'_>, site: Site) -> bool {
     first.is_some_and(|block| block.instrs.iter().all(|instr| instr.span != site.span))
 }
 
-fn calls(db: &dyn Db, program: Program<'_>, walk: &Walk, faults: &mut Vec<Fault>) {
+/// The code that outside code calls.
+struct Outside {
+    /// The locks that it may return with, and those of its caller that it may release.
+    kept: Vec<Targets>,
+    released: Vec<Targets>,
+    is_library: bool,
+}
+
+impl Outside {
+    fn new(db: &dyn Db, program: Program<'_>, walk: &Walk) -> Self {
+        let (mut kept, mut released) = (Vec::new(), Vec::new());
+        for thread in walk.threads.threads.iter().filter(|thread| !is_own(thread.start)) {
+            let exits =
+                summary::effect(db, program, thread.function).into_iter().flat_map(|effect| &effect.exits.states);
+            for locks in exits.map(|exit| &exit.sync.locks) {
+                kept.extend(locks.held.iter().filter(|held| held.key.is_lock()).map(|held| held.key.address.targets()));
+                let keys = locks.released.iter().map(|released| released.key.as_ref());
+                released.extend(keys.map(|key| key.map(|key| key.address.targets()).unwrap_or_default()));
+            }
+        }
+        Self { kept, released, is_library: walk.threads.threads.iter().any(|thread| thread.start == Start::Exported) }
+    }
+
+    fn can_name(&self, lock: &Targets) -> bool {
+        lock.is_empty() || lock.any_outside() || (self.is_library && lock.iter().any(|target| target.object.nameable))
+    }
+
+    fn may_hold(&self, lock: &Targets) -> bool {
+        self.can_name(lock) || self.kept.iter().any(|kept| kept.may_alias(lock))
+    }
+
+    fn may_release(&self, lock: &Targets) -> bool {
+        self.can_name(lock) || self.released.iter().any(|released| released.may_alias(lock))
+    }
+}
+
+/// Whether the program itself starts a thread.
+fn is_own(start: Start) -> bool {
+    matches!(start, Start::First | Start::Spawned(_))
+}
+
+fn calls(db: &dyn Db, program: Program<'_>, walk: &Walk, outside: &Outside, faults: &mut Vec<Fault>) {
     let mut by_call = IndexMap::<_, Vec<_>>::default();
     for (event, threads) in &walk.lock_events {
         if let Doing::Lock(op, lock) = &event.doing {
@@ -87,16 +133,19 @@ fn calls(db: &dyn Db, program: Program<'_>, walk: &Walk, faults: &mut Vec<Fault>
     let sometimes_right: FxHashSet<_> = by_call.values().filter(is_right).map(|events| events[0].1.site).collect();
     for ((_, _, op), events) in by_call {
         let Some(&(worst, event, lock, threads)) = events.iter().max_by_key(|event| event.0) else { continue };
-        let is_ours =
-            threads.ones().any(|thread| matches!(walk.threads.threads[thread].start, Start::First | Start::Spawned(_)));
-        let is_always = events.iter().all(|event| event.0 == Guilt::Yes);
-        // Outside code may call a function with the lock held.
-        if worst == Guilt::No
-            || (!is_ours && !matches!(op, LockOp::Take(_)) && events.iter().all(|event| event.0 == worst))
-        {
+        if worst == Guilt::No || matches!(op, LockOp::Reset | LockOp::Clear | LockOp::Retry(_)) {
             continue;
         }
+        let is_always = events.iter().all(|event| event.0 == Guilt::Yes);
         let route = walk.route(event);
+        // Outside code may call a function with the lock held, unless the function takes it itself. So may the program,
+        // and the function is then no entry of its own.
+        let is_ours = threads.ones().any(|thread| is_own(walk.threads.threads[thread].start));
+        let is_callers_duty = !is_ours && !matches!(op, LockOp::Take(_)) && events.iter().all(|event| event.0 == worst);
+        let is_retaken = || worst == Guilt::Yes && taking(db, program, &route, lock).is_some();
+        if is_callers_duty && !is_retaken() && (outside.may_hold(lock) || sometimes_right.contains(&event.site)) {
+            continue;
+        }
         let Some(site) = (if op == LockOp::Wait { route.first().copied() } else { outermost(db, program, &route) })
         else {
             continue;
@@ -106,12 +155,14 @@ fn calls(db: &dyn Db, program: Program<'_>, walk: &Walk, faults: &mut Vec<Fault>
             LockOp::Take(_) => (Misuse::DoubleLock, Vec::from_iter(taking(db, program, outer, lock))),
             LockOp::Release => (Misuse::UnlockNotHeld, Vec::new()),
             LockOp::Wait => (Misuse::WaitWithoutLock, Vec::new()),
-            LockOp::Reset | LockOp::Clear => continue,
+            LockOp::Reset | LockOp::Clear | LockOp::Retry(_) => continue,
         };
         // A function that only sometimes unlocks may have a flag that says whether it should.
         let has_excuse = !matches!(op, LockOp::Take(_))
             && sometimes_right.contains(&event.site)
             && event.site.is_some_and(|site| is_conditional(db, program, site));
+        // Unknown code may call back while the program holds the lock. A lock that is built of other things may nest.
+        let has_excuse = has_excuse || (is_callers_duty && !is_retaken()) || walk.lock_status.is_makeshift(lock);
         let is_likely =
             is_always && (1..=FEW_TARGETS).contains(&lock.len()) && !has_excuse && walk.near.contains(event.context);
         faults.push(Fault {
@@ -127,10 +178,30 @@ fn calls(db: &dyn Db, program: Program<'_>, walk: &Walk, faults: &mut Vec<Fault>
 }
 
 /// Each lock that some threads may end with, with the events.
-fn endings(walk: &Walk) -> IndexMap<(&Targets, &FixedBitSet), Vec<&LockEvent>> {
+fn endings<'w>(
+    db: &dyn Db,
+    program: Program<'_>,
+    walk: &'w Walk,
+    outside: &Outside,
+) -> IndexMap<(&'w Targets, &'w FixedBitSet), Vec<&'w LockEvent>> {
     let mut endings = IndexMap::<_, Vec<_>>::default();
-    for (event, threads) in walk.lock_events.iter().filter(|(event, _)| event.doing == Doing::End) {
-        event.held.iter().for_each(|held| endings.entry((&held.targets, threads)).or_default().push(event));
+    // Only its own handle lets the first thread be cancelled.
+    let can_be_cancelled = |thread: usize| match walk.threads.threads[thread].start {
+        Start::Spawned(_) => true,
+        _ => features::uses(db, program, Feature::OwnHandle),
+    };
+    for (event, threads) in walk.lock_events.iter().filter(|(event, _)| !event.held.is_empty()) {
+        let Doing::End(ending) = event.doing else { continue };
+        if ending == Ending::Cancelled && !threads.ones().any(can_be_cancelled) {
+            continue;
+        }
+        let returns_outside =
+            event.site.is_none() && !threads.ones().any(|own| is_own(walk.threads.threads[own].start));
+        for held in event.held.iter().filter(|held| held.kind != LockKind::Once) {
+            if !(returns_outside && outside.may_release(&held.targets)) {
+                endings.entry((&held.targets, threads)).or_default().push(event);
+            }
+        }
     }
     endings
 }
@@ -142,23 +213,27 @@ fn takes<'w>(walk: &'w Walk, lock: &'w Targets) -> impl Iterator<Item = &'w (Loc
     )
 }
 
-fn leaks(db: &dyn Db, program: Program<'_>, walk: &Walk, faults: &mut Vec<Fault>) {
-    let (endings, first) = (endings(walk), faults.len());
+fn leaks(db: &dyn Db, program: Program<'_>, walk: &Walk, outside: &Outside, faults: &mut Vec<Fault>) {
+    let (endings, first) = (endings(db, program, walk, outside), faults.len());
     let inner = |lock| takes(walk, lock).filter_map(|(event, _)| event.site).collect();
     for &function in &pointers::solution(db, program).reachable {
         for leak in summary::summary(db, program, function).into_iter().flat_map(|summary| &summary.leaks) {
+            if !walk.lock_status.is_lock(&leak.lock, leak.kind) {
+                continue;
+            }
             let (exit, calls) = (Site { function, span: leak.exit }, lock_calls(db, program, function).iter());
             let mut calls = calls.filter(|call| call.lock.may_alias(&leak.lock));
             let is_released = calls.clone().any(|call| call.step == LockStep::Release);
-            let is_own =
+            let takes_it =
                 calls.any(|call| call.step != LockStep::Release && !(call.wrapped && call.step == LockStep::Try));
             let is_last = endings.keys().any(|(lock, _)| lock.may_alias(&leak.lock))
                 || walk.threads.threads.iter().any(|thread| thread.function == function);
             let is_forgotten = !leak.is_told || (leak.is_failure && is_released && is_last);
-            let Some(site) = taking(db, program, &[exit], &leak.lock).filter(|_| is_own && is_forgotten) else {
+            let Some(site) = taking(db, program, &[exit], &leak.lock).filter(|_| takes_it && is_forgotten) else {
                 continue;
             };
-            let (lock, is_likely) = (leak.lock.clone(), leak.is_sure && is_released);
+            let (lock, is_likely) =
+                (leak.lock.clone(), leak.is_sure && is_released && !walk.lock_status.is_doubted(&leak.lock));
             faults.push(Fault {
                 misuse: Misuse::LockLeak,
                 inner: inner(&leak.lock),
@@ -191,7 +266,10 @@ fn leaks(db: &dyn Db, program: Program<'_>, walk: &Walk, faults: &mut Vec<Fault>
                 .lock_events
                 .iter()
                 .filter(|(other, _)| (&other.doing, other.context, other.site) == (&own.doing, own.context, own.site));
-            alike.all(|(other, _)| has_it(other))
+            // Which threads are cancelled, and when they let that happen, is not followed.
+            own.doing == Doing::End(Ending::Finished)
+                && !walk.lock_status.is_doubted(lock)
+                && alike.all(|(other, _)| has_it(other))
         };
         let (others, is_likely) =
             (events.iter().filter_map(|event| event.site).collect(), events.iter().any(|event| is_always(event)));
@@ -212,8 +290,9 @@ fn leaks(db: &dyn Db, program: Program<'_>, walk: &Walk, faults: &mut Vec<Fault>
 pub fn misuses<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Fault> {
     let (walk, mut faults, mut merged) = (walk(db, program), Vec::new(), IndexMap::<_, Fault>::default());
     if crate::lock_objects::has_locks(db, program) {
-        calls(db, program, walk, &mut faults);
-        leaks(db, program, walk, &mut faults);
+        let outside = Outside::new(db, program, walk);
+        calls(db, program, walk, &outside, &mut faults);
+        leaks(db, program, walk, &outside, &mut faults);
     }
     // The statement that could not be parsed may be the missing call. It is a gap.
     let is_damaged = |function| racelens_ir::body(db, program, function).is_some_and(|body| body.damaged);

@@ -1,6 +1,7 @@
 //! Deadlocks and misuse of locks, read off the walk's [lock events](crate::walk::LockEvent).
 
 mod deadlocks;
+mod forks;
 mod interrupts;
 mod misuse;
 

@@ -3,12 +3,13 @@
 //! A value can carry a pointer if it is at least as wide as one. A narrower integer can too while it is only copied,
 //! since a hand-written `memcpy` moves pointers in pieces. Arithmetic on such an integer may lead anywhere in the object.
 
+use racelens_ir::features::{self, Feature};
 use racelens_ir::types::Scalar;
 use racelens_ir::*;
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::constraints::{Call, Constraint, Constraints, How, Node};
+use super::constraints::{Call, Constraint, Constraints, Detached, How, Node};
 use super::dead_ends::{self, DeadEnds};
 use super::signatures;
 use super::{Points, local_origins};
@@ -33,7 +34,9 @@ pub(super) struct Numbered {
 #[salsa::tracked(returns(as_ref))]
 pub(super) fn numbered<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Numbered> {
     let body = racelens_ir::body(db, program, function)?;
-    Some(Collector::new(function, body, racelens_ir::program::program_target(db, program).pointer).run())
+    let collector = Collector::new(function, body, racelens_ir::program::program_target(db, program).pointer);
+    let starts_detached = features::is_provided(db, program, Feature::DetachedStarts);
+    Some(Collector { starts_detached, ..collector }.run())
 }
 
 /// Free of register numbers, which any edit shifts.
@@ -57,6 +60,8 @@ struct Collector<'a> {
     globals: IndexSet<Symbol>,
     out: Constraints,
     repeats: bool,
+    /// Some attributes of the program detach the threads that are started with them.
+    starts_detached: bool,
 }
 
 fn copied(op: &Op) -> Option<(Var, Var)> {
@@ -83,6 +88,7 @@ impl<'a> Collector<'a> {
             globals: IndexSet::default(),
             out: Constraints { node_count: 1, ..Constraints::default() },
             repeats: false,
+            starts_detached: false,
         };
         collector.study_copies();
         collector
@@ -131,7 +137,7 @@ impl<'a> Collector<'a> {
     }
 
     fn holds_pointer(&self, ty: Type) -> bool {
-        !matches!(ty.scalar(), Scalar::Float { .. }) && ty.size() >= Some(self.pointer_size)
+        !matches!(ty.scalar(), Scalar::Float(_)) && ty.size() >= Some(self.pointer_size)
     }
 
     fn is_wide(&self, var: Var) -> bool {
@@ -334,6 +340,22 @@ impl<'a> Collector<'a> {
         self.add(Constraint::Call(call));
     }
 
+    fn detach(&mut self, handle: Operand) {
+        let (body, handle) = (self.body, handle.var().map(|var| self.copy_of.get(&var).copied().unwrap_or(var)));
+        let definitions =
+            Vec::from_iter(body.instrs().filter(|instr| handle.is_some() && instr.op.defines() == handle));
+        let detached = match definitions[..] {
+            [Instr { op: Op::Load { place, .. }, .. }] => {
+                let nothing = self.fresh();
+                self.store(place, Some(nothing), false);
+                Detached::Stored
+            }
+            [Instr { op: Op::Sync { op: SyncOp::Current, .. }, .. }] => Detached::Current,
+            _ => Detached::Any,
+        };
+        self.add(Constraint::Detach(detached));
+    }
+
     fn instruction(&mut self, op: &Op, next: Option<&Op>, point: Option<Point>) -> Option<()> {
         let passing = |value: &Operand| Passing { value: *value, pointee: None };
         let lacks_release = |order: Order| matches!(order, Order::Relaxed | Order::Acquire);
@@ -371,7 +393,7 @@ impl<'a> Collector<'a> {
             }
             Op::Copy { to, from, extent } => self.copy(to, from, *extent)?,
             // No pointer comes of it, but it can overwrite a thread's handle.
-            Op::Fill(place, _, Operand::Unknown) if self.holds_pointer(place.ty) => {
+            Op::Fill(place, extent, Operand::Unknown) if *extent != Extent::Object && self.holds_pointer(place.ty) => {
                 let nothing = self.fresh();
                 self.store(place, Some(nothing), false)?;
             }
@@ -407,6 +429,11 @@ impl<'a> Collector<'a> {
                     &arguments.iter().map(passing).collect::<Vec<_>>(),
                     None,
                 );
+            }
+            Op::Sync { op: SyncOp::Detach, object, value, .. }
+                if value.int().map_or(self.starts_detached, |is| is != 0) =>
+            {
+                self.detach(*object)
             }
             Op::Join { dst, .. } => {
                 let dst = self.var(*dst)?;

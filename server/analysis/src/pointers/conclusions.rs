@@ -9,7 +9,7 @@ use racelens_ir::{Linkage, Program, Symbol, Type};
 use racelens_syntax::{Db, Id};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::constraints::Node;
+use super::constraints::{Detached, Node};
 use super::solver::{Location, POOL, Solver};
 use super::{Functions, function_set};
 use crate::objects::{FEW_TARGETS, Object, ObjectData, Origin, Target, Targets};
@@ -20,6 +20,7 @@ pub struct Solution {
     /// The functions that can run, and the variables whose initialisers matter.
     pub reachable: Vec<Symbol>,
     pub starts_threads: bool,
+    pub detaches_threads: bool,
     /// Those that a thread starts in, or that outside code calls.
     pub entry_points: Vec<Symbol>,
     /// The functions that call each one.
@@ -84,7 +85,26 @@ impl Solver<'_> {
         seen
     }
 
-    /// For each object, where it holds handles that nothing but the starting thread's own starts can change.
+    /// The functions that start a thread which may be detached through some other copy of its handle than theirs.
+    fn starters_of_detached(&self) -> FxHashSet<Symbol> {
+        let detachers = |kind| self.detachers.iter().filter(move |own| own.1 == kind).map(|own| own.0);
+        let starts = self.edges.iter().filter(|edge| edge.starts_thread);
+        if detachers(Detached::Any).next().is_some() {
+            return starts.map(|edge| edge.caller).collect();
+        }
+        let mut leading = FxHashSet::from_iter(detachers(Detached::Current));
+        loop {
+            let calls = self.edges.iter().filter(|edge| !edge.starts_thread && leading.contains(&edge.callee));
+            let new = Vec::from_iter(calls.map(|edge| edge.caller).filter(|caller| !leading.contains(caller)));
+            if new.is_empty() {
+                return starts.filter(|edge| leading.contains(&edge.callee)).map(|edge| edge.caller).collect();
+            }
+            leading.extend(new);
+        }
+    }
+
+    /// For each object, where it holds handles that nothing but the starting thread's own starts can change, of threads that
+    /// are not detached.
     fn trusted_handles(
         &self,
         shared: &FixedBitSet,
@@ -97,13 +117,15 @@ impl Solver<'_> {
                 writers.entry(object).or_default().push((position.offsets(), function, repeats));
             }
         }
+        let detaching = self.starters_of_detached();
         let trusted = writers.iter().map(|(&object, starts)| {
             let storage = &self.objects[object as usize];
             let is_trusted = |offsets: &Strided| {
                 let rivals: Vec<_> = starts.iter().filter(|start| start.0.overlaps(1, *offsets, 1)).collect();
                 let one_thread = rivals.iter().all(|start| !threaded.contains(&start.1))
                     || rivals.iter().all(|start| start.1 == rivals[0].1 && once.contains(&start.1));
-                let overwritten = storage.written.iter().any(|cell| cell.offsets.overlaps(cell.size, *offsets, 1));
+                let overwritten = storage.written.iter().any(|cell| cell.offsets.overlaps(cell.size, *offsets, 1))
+                    || rivals.iter().any(|start| detaching.contains(&start.1));
                 !overwritten && !storage.data.is_outside() && (one_thread || !shared[object as usize])
             };
             let offsets: IndexSet<Strided> = starts.iter().map(|start| start.0).collect();
@@ -124,6 +146,7 @@ impl Solution {
         let mut solution = Self {
             reachable: graph.nodes().collect(),
             starts_threads: !solver.callbacks.is_empty() || solver.edges.iter().any(|edge| edge.starts_thread),
+            detaches_threads: !solver.detachers.is_empty(),
             callers: graph
                 .nodes()
                 .map(|callee| (callee, graph.neighbors_directed(callee, petgraph::Incoming).collect()))

@@ -34,6 +34,14 @@ pub(super) enum How {
     Registered,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Detached {
+    /// Its handle is loaded from a place, which then counts as overwritten.
+    Stored,
+    Current,
+    Any,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Constraint {
     /// The type is that of a local.
@@ -80,6 +88,8 @@ pub(super) enum Constraint {
         pointer: Node,
         repeats: bool,
     },
+    /// A join does not wait for a thread that is detached.
+    Detach(Detached),
     Joined(Node),
     ThreadResult(Node),
     Unordered(Node),
@@ -124,7 +134,7 @@ impl Constraint {
                 .chain(arguments.iter_mut().map(|argument| &mut argument.0))
                 .flatten()
                 .for_each(visit),
-            Self::Disguise(_) => {}
+            Self::Disguise(_) | Self::Detach(_) => {}
         }
     }
 }

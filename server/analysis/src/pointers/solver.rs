@@ -11,12 +11,13 @@ use std::collections::VecDeque;
 
 use fixedbitset::FixedBitSet;
 use racelens_domains::Strided;
+use racelens_ir::program::thread_entry;
 use racelens_ir::{Linkage, Program, Symbol, Type, program};
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::collect::constraints;
-use super::constraints::{Call, Constraint, Constraints, How, Node};
+use super::constraints::{Call, Constraint, Constraints, Detached, How, Node};
 use super::signatures::Disguises;
 use crate::objects::{self, Move, ObjectData, Origin, Point, Position, UNBOUNDED};
 use crate::{IndexMap, IndexSet};
@@ -123,6 +124,8 @@ pub(super) struct Solver<'db> {
     resolved: FxHashSet<(usize, Option<Point>, Symbol)>,
     pub edges: IndexSet<Edge>,
     pub handles: Vec<(Node, Symbol, bool)>,
+    /// The functions that detach threads.
+    pub detachers: Vec<(Symbol, Detached)>,
     /// The nodes that unknown code is given.
     pub lent: IndexSet<Node>,
     /// The functions that unknown code is given.
@@ -160,6 +163,7 @@ pub(super) fn solve<'db>(db: &'db dyn Db, program: Program<'db>) -> Solver<'db> 
         resolved: FxHashSet::default(),
         edges: IndexSet::default(),
         handles: Vec::new(),
+        detachers: Vec::new(),
         lent: IndexSet::default(),
         callbacks: IndexSet::default(),
         selected: FxHashSet::default(),
@@ -535,6 +539,7 @@ impl<'db> Solver<'db> {
         if call.how == How::ThroughPointer && !self.resolved.insert((caller, call.point, callee)) {
             return;
         }
+        let callee = if call.how == How::Thread { thread_entry(self.db, self.program, callee) } else { callee };
         let Some(constraints) = constraints(self.db, self.program, callee) else {
             return self.call_unknown(caller, call);
         };
@@ -662,6 +667,7 @@ impl<'db> Solver<'db> {
                     (None, None) => self.call_unknown(instance, call),
                 },
                 Constraint::Handle { pointer, repeats } => self.handles.push((first + pointer, function, repeats)),
+                Constraint::Detach(detached) => self.detachers.push((function, detached)),
                 Constraint::Joined(dst) => self.link(self.thread_results, first + dst),
                 Constraint::ThreadResult(src) => self.link(first + src, self.thread_results),
                 Constraint::Unordered(src) => self.link(first + src, self.unordered),

@@ -9,7 +9,7 @@ use crate::objects::Object;
 use crate::summary::rights::Grip;
 use crate::summary::{AccessKind, Agent};
 use crate::threads::{Company, Start};
-use crate::walk::{Access, HeldLock, Identity, Tenure, Walk};
+use crate::walk::{Access, Handoff, HeldLock, Identity, Tenure, Walk};
 
 /// How two accesses to the same location stand to each other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -52,6 +52,7 @@ pub(super) struct Class {
     timing: u32,
     pub locks: u32,
     tenure: Tenure,
+    handoff: Handoff,
 }
 
 /// Who makes an access, and who may run meanwhile.
@@ -59,6 +60,8 @@ pub(super) struct Class {
 struct Timing {
     threads: FixedBitSet,
     company: Company,
+    /// No other thread is in its process.
+    is_alone: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -131,9 +134,16 @@ impl<'w> Classes<'w> {
                 company.possible.remove(only);
                 company.likely.remove(only);
             }
-            self.timings.insert_full(Timing { threads: threads.clone(), company }).0 as u32
+            self.timings
+                .insert_full(Timing {
+                    threads: threads.clone(),
+                    company,
+                    is_alone: self.walk.threads.is_alone(access.progress),
+                })
+                .0 as u32
         });
-        let aim = if access.by >= Agent::Unknown || access.is_remote { Aim::Vague } else { aim };
+        // Lifetimes mostly end by protocols that no lock shows, such as a last reference or a reply.
+        let aim = if access.by > Agent::Bytes || access.is_remote { Aim::Vague } else { aim };
         let Access { atomic, own, locks, mut tenure, .. } = *access;
         if tenure.grip != Grip::None && access.targets.iter().any(|target| self.distrusted.contains(&target.object)) {
             tenure.grip = Grip::None;
@@ -153,6 +163,7 @@ impl<'w> Classes<'w> {
                 timing,
                 locks,
                 tenure,
+                handoff: access.handoff,
             })
             .0 as u32
     }
@@ -180,6 +191,10 @@ impl<'w> Classes<'w> {
     fn overlap(&mut self, a: u32, b: u32) -> Overlap {
         *self.overlaps.entry((a.min(b), a.max(b))).or_insert_with(|| {
             let (a, b) = (&self.timings[a as usize], &self.timings[b as usize]);
+            let is_handler = |thread| self.walk.threads.interrupt(thread).is_some();
+            if (a.is_alone && !b.threads.ones().any(is_handler)) || (b.is_alone && !a.threads.ones().any(is_handler)) {
+                return Overlap::Never;
+            }
             let sees = |own: &Timing, other: &Timing| {
                 let mut likely = own.company.likely.intersection(&other.threads);
                 match likely.next() {
@@ -242,6 +257,7 @@ impl<'w> Classes<'w> {
                 _ => Verdict::Possible,
             },
             Locking::Unclear => Verdict::Possible,
+            Locking::Neither if a.handoff.may_order(b.handoff) => Verdict::Possible,
             _ if aim < Aim::Exact && (a.tenure.seems_own || b.tenure.seems_own) => Verdict::Possible,
             _ if aim == Aim::Exact && overlap == Overlap::Likely => Verdict::Likely,
             _ if aim >= Aim::Alike && overlap >= Overlap::Supposedly && meant_to_be_guarded => Verdict::Uneven,

@@ -81,7 +81,7 @@ fn is_among(guard: Guard<'_>, others: &[Guard<'_>]) -> bool {
 /// and is the only kind that counts for a stand-in.
 pub(super) fn has_discipline<'w>(walk: &'w Walk, object: Object, accesses: impl Iterator<Item = &'w Access>) -> bool {
     let mut sites = FxHashMap::<Site, [Vec<Guard<'_>>; 2]>::default();
-    for access in accesses.filter(|access| access.by < Agent::Unknown && !access.is_remote) {
+    for access in accesses.filter(|access| access.by <= Agent::Bytes && !access.is_remote) {
         let locks = walk.locksets[access.locks as usize].iter();
         let locks = locks.filter(|lock| lock.is_sure && !lock.is_once() && lock.targets.len() <= FEW_TARGETS);
         let held = Vec::from_iter(locks.clone().map(|lock| Some(&lock.targets)).chain(access.atomic.then_some(None)));

@@ -12,7 +12,7 @@ mod guards;
 use std::collections::BTreeMap;
 
 use racelens_domains::Strided;
-use racelens_ir::{Linkage, Program, Type, models};
+use racelens_ir::{Linkage, Program, models};
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -146,7 +146,7 @@ fn compare_all(db: &dyn Db, program: Program<'_>, distrusted: &FxHashSet<Object>
         bundles.push(Bundle { groups, spread: locations.len() });
         races.groups.extend(by_class.into_values().map(|group| one_of_each(walk, group)));
     }
-    let in_pool = pool.iter().filter(|object| !pooled.is_empty() && object.shared && !is_constant(object.ty));
+    let in_pool = pool.iter().filter(|object| !pooled.is_empty() && object.shared && !object.is_constant());
     in_pool.for_each(|object| _ = objects.entry(*object).or_default());
     let is_private = |object| is_private_list(db, program, object);
     add_aliases_by_type(&mut objects, &mut bundles, &mut classes, is_private);
@@ -214,7 +214,7 @@ fn locations(db: &dyn Db, program: Program<'_>, targets: &Targets, reach: Reach)
             extents.map(|(object, (offsets, size))| Location { object, offsets, size }).collect()
         }
     };
-    locations.retain(|location| location.object.shared && !is_constant(location.object.ty));
+    locations.retain(|location| location.object.shared && !location.object.is_constant());
     locations
 }
 
@@ -224,14 +224,6 @@ fn is_private_list(db: &dyn Db, program: Program<'_>, object: Object) -> bool {
     let is_head =
         object.ty.record().and_then(|record| record.tag).is_some_and(|tag| models::LIST_HEADS.contains(&&*tag));
     is_static && is_head && racelens_ir::program::is_kernel(db, program)
-}
-
-/// Writing to an object that is defined `const` is undefined.
-pub(crate) fn is_constant(ty: Type) -> bool {
-    match *ty.kind() {
-        racelens_ir::Kind::Array(element, _) => ty.qualifiers.constant || is_constant(element),
-        _ => ty.qualifiers.constant,
-    }
 }
 
 fn clamped(Location { object, offsets, size }: Location) -> u64 {

@@ -24,6 +24,7 @@ impl Summariser<'_> {
             let spawns = &mut state.sync().spawns;
             spawns.registered.add(&functions.0);
             spawns.withdrawn.clear();
+            spawns.is_alone = false;
             self.release_memory(state);
         }
     }

@@ -120,6 +120,7 @@ impl<'a> Summariser<'a> {
         // Further arguments are stored in an array.
         let least = callees.iter().flatten().filter_map(|effect| effect.varargs).min().unwrap_or(usize::MAX);
         arguments.iter().skip(least).for_each(|argument| self.copied(self.targets_of(argument.value)));
+        callees.iter().flatten().for_each(|effect| self.escape_through(&state, effect, &meaning, point));
         let mut all = Effect::default();
         callees.iter().flatten().for_each(|effect| all.absorb_rights(effect));
         self.pass_rights(&mut state, &all, arguments);

@@ -2,7 +2,8 @@
 
 use racelens_domains::Range;
 use racelens_domains::lockset::{Key, Status};
-use racelens_ir::Operand;
+use racelens_ir::features::{self, Feature};
+use racelens_ir::{Jump, Operand};
 use racelens_syntax::Span;
 
 use super::homes::Home;
@@ -17,12 +18,13 @@ use crate::objects::Targets;
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Leak {
     pub lock: Targets,
+    pub kind: LockKind,
     pub exit: Span,
     /// It is held on every path to this return.
     pub is_sure: bool,
     /// The result or an argument tells the caller whether it is held.
     pub is_told: bool,
-    /// The result here is negative, where another return that has released the lock gives none such.
+    /// The result here is negative or a null pointer, where another return that has released the lock gives none such.
     pub is_failure: bool,
 }
 
@@ -54,7 +56,11 @@ impl Summariser<'_> {
 
     pub(super) fn exit_thread(&mut self, mut state: State, result: Operand) {
         self.settle_tokens(&mut state);
-        self.record(&state, Action::ExitThread, []);
+        if features::uses(self.db, self.program, Feature::Cleanups) {
+            self.unwind(&state.sync, &state.cleanups);
+        } else {
+            self.record(&state, Action::ExitThread, []);
+        }
         let (targets, provenance) = (self.targets_of(result), self.provenance(&state, result.var(), None));
         let is_own = provenance.claim == Claim::Has(Grip::Owns) && provenance.unlent == Privacy::Yes;
         if self.is_recording() && targets.any_shared_heap() && !is_own && !state.is_null(result) {
@@ -116,6 +122,7 @@ impl Summariser<'_> {
         if !state.sync.comparisons.is_empty() {
             state.sync().comparisons.clear();
         }
+        state.cleanups.clear();
         self.returns.push((self.span, state.clone()));
         self.effect.exits.add(state, false);
     }
@@ -124,14 +131,19 @@ impl Summariser<'_> {
         let has = |state: &State, lock: &LockName| {
             state.sync.locks.held.iter().any(|held| held.key.may_alias(lock) && held.status != Status::Failed)
         };
+        let results = self.body.blocks.iter().filter_map(|block| match block.jump {
+            Jump::Return(result) => result.var(),
+            _ => None,
+        });
+        let gives_pointer = results.map(|var| self.body.locals[var.index()].ty).any(|ty| ty.pointee().is_some());
         let mut leaks = crate::IndexSet::default();
         for (exit, state) in &self.returns {
             let locks = &state.sync.locks;
             let is_callers = |lock| {
                 locks.released.iter().any(|released| released.key.as_ref().is_some_and(|key| key.may_alias(lock)))
             };
-            let taken =
-                locks.held.iter().filter(|held| held.key.kind == LockKind::Mutex && held.status == Status::Sure);
+            let may_leak = |kind| matches!(kind, LockKind::Mutex | LockKind::Semaphore | LockKind::Spin);
+            let taken = locks.held.iter().filter(|held| may_leak(held.key.kind) && held.status == Status::Sure);
             for lock in taken.map(|held| &held.key).filter(|lock| !is_callers(lock)) {
                 let without = self.returns.iter().filter(|(_, other)| !has(other, lock));
                 let differs = |other: &State| {
@@ -140,9 +152,13 @@ impl Summariser<'_> {
                     };
                     result_of(state).meet(result_of(other)).is_none() || state.ranges.iter().any(is_apart)
                 };
-                let fails = |state: &State| result_of(state).is_within(i128::from(i64::MIN), -1);
+                let fails = |state: &State| match gives_pointer {
+                    true => result_of(state).constant() == Some(0),
+                    false => result_of(state).is_within(i128::from(i64::MIN), -1),
+                };
                 leaks.extend(without.clone().next().map(|_| Leak {
                     lock: lock.address.targets(),
+                    kind: lock.kind,
                     exit: *exit,
                     is_sure: without.clone().all(|(other, _)| other != exit),
                     is_told: without.clone().all(|(_, other)| differs(other)),

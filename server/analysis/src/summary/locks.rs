@@ -7,7 +7,7 @@ use racelens_ir::{LockMode, Operand, Var};
 use super::machine::Summariser;
 use super::state::State;
 use super::value::{Atom, LockKind, LockName, Value};
-use super::{Action, LockOp};
+use super::{Action, LockOp, Privacy};
 use crate::lock_objects::starts_at_one;
 use crate::objects::Targets;
 
@@ -18,6 +18,14 @@ impl Summariser<'_> {
 
     fn record_lock(&mut self, state: &State, op: LockOp, lock: &LockName) {
         self.record(state, Action::Lock(op, lock.clone()), lock.address.atoms());
+    }
+
+    /// Records something that is done to a mutex, and that leaves the held locks as they are.
+    pub(super) fn note_lock(&mut self, state: &mut State, op: LockOp, lock: Operand) {
+        let key = self.lock_name(state, lock, LockKind::Mutex);
+        if op != LockOp::Reset || self.privacy(state, &key.address) != Privacy::Yes {
+            self.record_lock(state, op, &key);
+        }
     }
 
     /// With `busy`, it may give that instead of waiting.
@@ -103,6 +111,10 @@ impl Summariser<'_> {
 
     pub(super) fn begin_once(&mut self, state: &mut State, control: Operand) {
         let key = self.lock_name(state, control, LockKind::Once);
+        let has_passed = state.sync.locks.held.iter().any(|held| held.key.is_same(&key) && held.shared);
+        if !has_passed && !key.address.targets().iter().any(|target| target.object.is_hidden()) {
+            self.record_lock(state, LockOp::Take(false), &key);
+        }
         state.sync().locks.acquire(Held { key, shared: false, status: Status::Sure });
         state.known.clear();
     }

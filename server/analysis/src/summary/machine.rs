@@ -4,7 +4,6 @@ use std::cell::RefCell;
 
 use petgraph::unionfind::UnionFind;
 use racelens_domains::Range;
-use racelens_domains::lockset::Released;
 use racelens_ir::*;
 use racelens_syntax::{Db, Id, Span};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -13,10 +12,13 @@ use super::homes::{Home, Nature};
 use super::memory::Deed;
 use super::rights::Right;
 use super::spawns::{Running, SpawnPath};
-use super::state::{State, Sync};
+use super::state::State;
 use super::value::{Address, Atom, Index, LockKind, Root, Value};
-use super::{AccessKind, Action, Agent, Effect, HeapNotes, Privacy, Provenance, Scene, Summary, parameter_bit};
-use crate::interpret::{self, Machine};
+use super::{
+    AccessKind, Action, Agent, Effect, HeapNotes, LockOp, Persistence, Privacy, Provenance, Scene, Summary,
+    parameter_bit,
+};
+use crate::interpret::{self, Machine, Paths};
 use crate::objects::{Object, Point, Targets};
 use crate::pointers::{self, Facts, Points, function_set};
 use crate::{IndexMap, IndexSet};
@@ -48,6 +50,12 @@ pub(super) struct Summariser<'a> {
     pub results: IndexSet<(Targets, Provenance)>,
     /// Each return, with its state.
     pub returns: Vec<(Span, State)>,
+    /// The states that come to each clean-up handler, by the register that its `SetJump` sets.
+    pub landings: FxHashMap<Var, Paths<State>>,
+    /// It has a `SetJump` that a `longjmp` may come to.
+    pub catches_jumps: bool,
+    /// More may come to some `SetJump` than the last fixpoint knew of.
+    pub has_new_escapes: bool,
     /// Present in the last pass, when the states are final.
     events: Option<IndexMap<Scene, IndexSet<(Span, Action)>>>,
     pub span: Span,
@@ -97,6 +105,9 @@ pub(super) fn summarise(
         notes: HeapNotes::default(),
         results: IndexSet::default(),
         returns: Vec::new(),
+        landings: FxHashMap::default(),
+        catches_jumps: body.instrs().any(|instr| matches!(instr.op, Op::SetJump { is_cleanup: false, .. })),
+        has_new_escapes: false,
         kinship: kinship(body),
         shared_locals: shared_locals.into_iter().collect(),
         effect: Effect { varargs: body.varargs.map(|_| body.parameters), ..Effect::default() },
@@ -111,7 +122,10 @@ pub(super) fn summarise(
         machine.set_right(&mut entry, var, Some(right), Privacy::Like(var.0));
     }
     entry.sync().spawns.registered.add(&facts.other_callbacks);
-    let starts = interpret::fixpoint(&mut machine, body, entry.clone());
+    let mut starts = interpret::fixpoint(&mut machine, body, entry.clone());
+    while std::mem::take(&mut machine.has_new_escapes) {
+        starts = interpret::fixpoint(&mut machine, body, entry.clone());
+    }
     machine.events = Some(IndexMap::default());
     machine.register(&mut entry, function_set(facts.other_callbacks.iter().copied()), None, None);
     for (paths, id) in starts.into_iter().zip((0..).map(BlockId)) {
@@ -255,21 +269,10 @@ impl Summariser<'_> {
         self.set_right(state, dst, None, Privacy::No);
     }
 
-    /// After a `longjmp`, the function may have got anywhere, and into anything that it calls.
-    fn jumped_back(&self, state: &State, dst: Var) -> State {
-        let mut later = State::default();
-        later.sync = state.sync.clone();
-        later.forget(&|atom| self.parameter(atom).is_none());
-        later.set(dst, Some(Value::Number(Range::except(0))));
-        let Sync { locks, spawns, .. } = later.sync();
-        locks.release(Released { key: None, weak: true });
-        spawns.overwrite(None);
-        if self.effect.may_start {
-            spawns.lose_track();
-        }
-        spawns.registered.merge(&self.effect.may_register);
-        spawns.withdrawn.clear();
-        later
+    /// Adds the outcome in which an operation gives a number.
+    fn give_number(&self, mut state: State, dst: Var, number: i128, outcomes: &mut Vec<State>) {
+        self.set_result(&mut state, dst, Some(Value::number(number)));
+        outcomes.push(state);
     }
 
     fn follow(&self, to: BlockId, mut state: State, outcomes: &mut Vec<(BlockId, State)>) {
@@ -301,7 +304,7 @@ impl Machine for Summariser<'_> {
                 return outcomes.push(state);
             }
             Op::Store { .. } | Op::Update { .. } | Op::CompareSwap { .. } => {
-                return self.modify(state, &instr.op, outcomes);
+                return self.modify(state, block, &instr.op, outcomes);
             }
             Op::Read(ref place, extent) => self.access_bytes(&mut state, place, extent, AccessKind::Read),
             Op::Fill(ref place, extent, _) => self.access_bytes(&mut state, place, extent, AccessKind::Write),
@@ -311,7 +314,14 @@ impl Machine for Summariser<'_> {
                 return outcomes.push(state);
             }
             Op::Free(pointer) => self.free(&mut state, pointer),
-            Op::Lock { dst, lock, mode, busy } => return self.lock(state, dst, lock, mode, busy, outcomes),
+            Op::Expire(ref place) => self.expire(&mut state, place),
+            Op::Lock { dst, lock, mode, busy } => {
+                if busy.is_some() && self.is_endless_retry(block) {
+                    self.note_lock(&mut state, LockOp::Retry(Persistence::Endless), lock);
+                }
+                return self.lock(state, dst, lock, mode, busy, outcomes);
+            }
+            Op::Sync { op: SyncOp::Reset, object, .. } => self.note_lock(&mut state, LockOp::Reset, object),
             Op::Unlock(lock) => self.unlock(&mut state, lock, LockKind::Mutex),
             Op::Wait { lock, .. } => self.wait(&mut state, lock),
             Op::OnceBegin { control, .. } => self.begin_once(&mut state, control),
@@ -355,8 +365,27 @@ impl Machine for Summariser<'_> {
             }
             Op::Sync { op: SyncOp::ClearBit, object, value, .. } => self.clear_bit(&mut state, object, value),
             Op::Sync { op: SyncOp::Cancel, .. } => self.record(&state, Action::Cancel, []),
-            Op::SetJump(dst) => {
-                outcomes.push(self.jumped_back(&state, dst));
+            Op::Sync { dst, op: SyncOp::TestCancel, .. } => {
+                let mut cancelled = state.clone();
+                cancelled.sync().spawns.is_cancelled = true;
+                self.give_number(cancelled, dst, 1, outcomes);
+                result = Some(Value::number(0));
+            }
+            Op::Sync { dst, op: op @ (SyncOp::Fork | SyncOp::OutliveOthers), .. } => {
+                if op == SyncOp::Fork {
+                    self.record(&state, Action::Fork, []);
+                }
+                let (mut alone, is_alone_given) = (state.clone(), op == SyncOp::OutliveOthers);
+                alone.sync().spawns.is_alone = true;
+                alone.known.clear();
+                self.give_number(alone, dst, is_alone_given.into(), outcomes);
+                result = Some(Value::number((!is_alone_given).into()));
+            }
+            // One that is tied to no `SetJump` goes by a register that none sets.
+            Op::Sync { dst, op: SyncOp::PushCleanup, value, .. } => state.cleanups.push(value.var().unwrap_or(dst)),
+            Op::Sync { op: SyncOp::PopCleanup, .. } => _ = state.cleanups.pop(),
+            Op::SetJump { dst, is_cleanup, .. } => {
+                outcomes.extend(self.second_returns(&state, dst, is_cleanup));
                 result = Some(Value::number(0));
             }
             Op::Sync { .. } => {}
@@ -383,7 +412,10 @@ impl Machine for Summariser<'_> {
             }
             Jump::Return(value) if self.is_recording() => return self.leave(state, value),
             Jump::ExitThread(value) => return self.exit_thread(state, value),
-            Jump::LongJump => return self.settle_tokens(&mut state),
+            Jump::LongJump => {
+                self.long_jump(&state, std::iter::empty());
+                return self.settle_tokens(&mut state);
+            }
             _ => return,
         };
         let value = self.value(&mut state, tested);

@@ -8,7 +8,7 @@ use super::machine::Summariser;
 use super::registers::base_of;
 use super::rights::Right;
 use super::state::State;
-use super::value::{Address, Atom};
+use super::value::{Address, Atom, Root};
 use super::{Access, AccessKind, Action, Agent, Privacy, Provenance};
 use crate::objects::{Target, Targets};
 
@@ -36,6 +36,9 @@ impl Summariser<'_> {
     pub(super) fn access(&mut self, state: &State, address: Address, base: Option<Var>, deed: Deed) {
         let Deed { size, kind, atomic, by } = deed;
         if !self.is_recording() || size == Some(0) || !address.any(|object| object.shared, Targets::any_shared) {
+            return;
+        }
+        if matches!(address.root, Root::Object(object) if object.is_bookkeeping()) {
             return;
         }
         let provenance =
@@ -108,16 +111,30 @@ impl Summariser<'_> {
     }
 
     pub(super) fn access_bytes(&mut self, state: &mut State, place: &Place, extent: Extent, kind: AccessKind) {
-        let size = match extent {
+        let mut size = match extent {
             Extent::Typed => place.size(),
-            Extent::Bytes(length) => self.value(state, length).and_then(|length| length.constant()?.try_into().ok()),
+            Extent::Bytes(length) | Extent::Text(length) => {
+                self.value(state, length).and_then(|length| length.constant()?.try_into().ok())
+            }
             Extent::Rest => None,
+            Extent::Object => Some(1),
         };
         let (address, atomic) = (self.address(state, place), extent == Extent::Typed && place.ty.qualifiers.atomic);
-        if kind == AccessKind::Write {
+        // A string ends in its array, however many bytes are allowed for.
+        if let Extent::Text(_) = extent {
+            size.take_if(|size| address.targets().iter().any(|target| target.position.extent(None).1 < *size));
+        }
+        if kind == AccessKind::Write && extent != Extent::Object {
             self.note_write(state, &address, size, None);
         }
-        self.access(state, address, base_of(place), Deed { size, kind, atomic, by: Agent::Bytes });
+        let by = if extent == Extent::Object { Agent::Object } else { Agent::Bytes };
+        self.access(state, address, base_of(place), Deed { size, kind, atomic, by });
+    }
+
+    pub(super) fn expire(&mut self, state: &mut State, local: &Place) {
+        let deed = Deed { size: local.size(), kind: AccessKind::Write, atomic: false, by: Agent::Scope };
+        let address = self.address(state, local);
+        self.access(state, address, None, deed);
     }
 
     pub(super) fn copy(&mut self, state: &mut State, to: &Place, from: &Place, extent: Extent) {

@@ -11,6 +11,7 @@ mod by_register;
 mod callbacks;
 mod calls;
 mod equalities;
+mod escapes;
 mod exits;
 pub mod homes;
 pub mod lock_calls;
@@ -53,6 +54,10 @@ const RESULT: Var = Var(u32::MAX);
 pub struct Effect {
     /// The states in which it may return. Their only atoms are its parameters and its result.
     pub(crate) exits: Paths<State>,
+    /// The locks and threads with which it may end its thread, in a program that has clean-up handlers.
+    pub(crate) unwinds: Paths<State>,
+    /// It may `longjmp`, and may then hold some of these mutexes.
+    pub(crate) jumps: Option<IndexSet<Targets>>,
     /// It, or what it calls, has events.
     pub eventful: bool,
     /// The parameters that those events depend on, as bits. The last bit stands for all further ones.
@@ -96,6 +101,9 @@ impl Effect {
             spawns.lose_track();
         }
         self.exits = Paths::default();
+        if !std::mem::take(&mut self.unwinds).states.is_empty() {
+            self.unwinds.add(exit.clone(), false);
+        }
         self.exits.add(exit, false);
     }
 
@@ -106,6 +114,8 @@ impl Effect {
         self.eventful |= other.eventful;
         self.footprint |= other.footprint;
         self.may_join |= other.may_join;
+        other.unwinds.states.iter().for_each(|state| _ = self.unwinds.add(state.clone(), true));
+        other.jumps.iter().for_each(|locks| self.may_jump(locks.iter().cloned()));
         self.links.extend(other.links.iter().cloned());
     }
 
@@ -163,9 +173,19 @@ pub enum LockOp {
     Release,
     /// It releases the lock and takes it again.
     Wait,
-    /// A spinlock is cleared by a plain store, or by an atomic one that is no release.
+    /// It tries to take the lock, and may go on trying.
+    Retry(Persistence),
+    /// A mutex is set up, or a spinlock is cleared by a plain store.
     Reset,
+    /// A spinlock is cleared by an atomic store that is no release.
     Clear,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Persistence {
+    /// It is in a loop that neither counts its rounds nor releases anything.
+    Endless,
+    Unknown,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -186,6 +206,10 @@ pub enum Agent {
     Code,
     /// A library function, or a copy.
     Bytes,
+    /// A call that uses a lock, a stream or the like, sets it up, or tears it down.
+    Object,
+    /// The end of a variable's lifetime.
+    Scope,
     Unknown,
     /// Unknown code, in whatever it can reach from there.
     UnknownBeyond,
@@ -220,6 +244,7 @@ pub enum Action {
     Block,
     ExitThread,
     Cancel,
+    Fork,
     MaskSignals,
 }
 

@@ -40,6 +40,12 @@ impl Effect {
             }
             self.exits.add(exit, false);
         }
+        for mut unwind in std::mem::take(&mut self.unwinds).states {
+            if !unwind.sync.spawns.running.is_empty() {
+                unwind.sync().spawns.lose_track();
+            }
+            self.unwinds.add(unwind, false);
+        }
         if large {
             (self.eventful, self.footprint) = (true, u64::MAX);
         }
@@ -97,7 +103,7 @@ pub(super) fn summaries<'db>(db: &'db dyn Db, program: Program<'db>, first: Symb
         let effect = effects.entry(member).or_default();
         let before = effect.clone();
         effect.absorb(&summary.effect, rounds[index] > 2);
-        changes[index] += u32::from(effect.exits != before.exits);
+        changes[index] += u32::from(effect.exits != before.exits || effect.unwinds != before.unwinds);
         if common.is_some() || changes[index] > if is_large { 2 } else { 12 } {
             effect.give_up();
         }

@@ -61,6 +61,10 @@ pub struct Spawns {
     pub joined_any: bool,
     /// Where it may have stored handles. `None` is anywhere.
     pub overwritten: Vec<Option<Address>>,
+    /// It surely is the only thread of its process: it has forked, or outlived all others, and has started none since.
+    pub is_alone: bool,
+    /// It surely is acting on a request to cancel it.
+    pub is_cancelled: bool,
 }
 
 /// A set of callbacks.
@@ -133,6 +137,7 @@ impl Spawns {
     }
 
     pub fn start(&mut self, new: Running) {
+        self.is_alone = false;
         match self.running.binary_search_by_key(&new.id, |running| running.id) {
             Ok(position) => self.running[position] = Running { many: true, handle: None, ..new },
             Err(position) => self.running.insert(position, new),
@@ -146,7 +151,7 @@ impl Spawns {
     }
 
     pub fn lose_track(&mut self) {
-        self.anything_runs = true;
+        (self.anything_runs, self.is_alone) = (true, false);
         self.limit();
     }
 
@@ -206,6 +211,9 @@ impl Spawns {
         }
         next.withdrawn.iter().for_each(|key| self.withdraw(key.rewrite(meaning)));
         self.anything_runs |= next.anything_runs;
+        let has_started = next.anything_runs || !next.finished.is_empty() || next.registered != Registered::default();
+        self.is_alone = next.is_alone || (self.is_alone && !has_started);
+        self.is_cancelled |= next.is_cancelled;
         self.limit();
     }
 
@@ -218,7 +226,9 @@ impl Spawns {
     /// Whether the same threads may be running.
     pub fn agrees(&self, other: &Self) -> bool {
         let key = |running: &Running| (running.id, running.many);
-        self.running.iter().map(key).eq(other.running.iter().map(key)) && self.joined == other.joined
+        self.running.iter().map(key).eq(other.running.iter().map(key))
+            && self.joined == other.joined
+            && (self.is_alone, self.is_cancelled) == (other.is_alone, other.is_cancelled)
     }
 
     pub fn join(&mut self, other: &Self) {
@@ -240,6 +250,8 @@ impl Spawns {
         other.overwritten.iter().for_each(|place| self.note_overwritten(place.clone()));
         self.joined.retain(|handle| other.joined.contains(handle));
         self.joined_any |= other.joined_any;
+        self.is_alone &= other.is_alone;
+        self.is_cancelled &= other.is_cancelled;
         self.anything_runs |= other.anything_runs;
         self.limit();
     }

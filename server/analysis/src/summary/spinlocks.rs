@@ -7,12 +7,12 @@
 
 use racelens_domains::Range;
 use racelens_domains::lockset::{Held, Key, Released, Status};
-use racelens_ir::{BinOp, Modify, Op, Operand, Order, Var};
+use racelens_ir::{BinOp, BlockId, Callee, Instr, Modify, Op, Operand, Order, Rvalue, Var};
 
 use super::machine::Summariser;
 use super::state::State;
 use super::value::{LockKind, LockName, Value};
-use super::{Action, LockOp, Privacy};
+use super::{Action, LockOp, Persistence, Privacy};
 use crate::lock_objects::{has_spin_words, is_spin_word};
 
 impl Summariser<'_> {
@@ -53,8 +53,31 @@ impl Summariser<'_> {
         self.release_memory(state);
     }
 
+    /// Whether a block is on a loop that does nothing but try again: it counts no rounds, and releases nothing.
+    pub(super) fn is_endless_retry(&self, attempt: BlockId) -> bool {
+        let gives_up = |instr: &Instr| match instr.op {
+            Op::Assign(_, Rvalue::Binary(BinOp::Add | BinOp::Sub, ..)) | Op::Unlock(_) | Op::Wait { .. } => true,
+            Op::Store { order, .. } => order.is_some(),
+            Op::Call { callee: Callee::Value(Operand::Function(callee)), .. } => {
+                self.assumed.contains_key(&callee)
+                    || super::effect(self.db, self.program, callee).is_none_or(|effect| effect.releases)
+            }
+            Op::Call { .. } => true,
+            _ => false,
+        };
+        let blocks = &self.body.blocks;
+        let (mut seen, mut pending) = (vec![false; blocks.len()], vec![attempt]);
+        while let Some(block) = pending.pop().map(|id| &blocks[id.index()]) {
+            if block.repeats && !block.instrs.iter().any(gives_up) {
+                let successors = block.jump.successors().into_iter();
+                pending.extend(successors.filter(|next| !std::mem::replace(&mut seen[next.index()], true)));
+            }
+        }
+        seen[attempt.index()]
+    }
+
     /// Carries out a store or an update, and what it does to a spinlock.
-    pub(super) fn modify(&mut self, mut state: State, op: &Op, outcomes: &mut Vec<State>) {
+    pub(super) fn modify(&mut self, mut state: State, block: BlockId, op: &Op, outcomes: &mut Vec<State>) {
         let (place, value, order, expected) = match *op {
             Op::Store { ref place, value, order } => (place, value, order, None),
             Op::Update { ref place, value, order, .. } => (place, value, Some(order), None),
@@ -87,6 +110,9 @@ impl Summariser<'_> {
         if let Some(dst) = op.defines() {
             self.set_result(&mut state, dst, None);
             if sets && wants_zero && order.is_some_and(Order::acquires) {
+                let persistence =
+                    if self.is_endless_retry(block) { Persistence::Endless } else { Persistence::Unknown };
+                self.record(&state, Action::Lock(LockOp::Retry(persistence), key.clone()), key.address.atoms());
                 let mut taken = state.clone();
                 taken.set(dst, Some(Value::number(0)));
                 let locks = &mut taken.sync().locks;

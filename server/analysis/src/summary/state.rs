@@ -115,6 +115,8 @@ pub struct State {
     pub stale: Vec<Stale>,
     /// Pointers to allocations that no thread has been started with.
     pub unlent: ByRegister<Privacy>,
+    /// The function's own clean-up handlers, the innermost last, each by the register that its `SetJump` sets.
+    pub cleanups: Vec<Var>,
 }
 
 impl State {
@@ -128,6 +130,13 @@ impl State {
 
     pub fn values(&self) -> impl Iterator<Item = (Var, &Value)> {
         self.values.iter()
+    }
+
+    /// What still holds however memory, locks and threads have changed.
+    pub fn registers_only(&self) -> Self {
+        let values = self.values.iter().filter(|(_, value)| !matches!(value, Value::Stored(_) | Value::Thread(_)));
+        let values = values.map(|(var, value)| (var, value.clone())).collect();
+        Self { values, ranges: self.ranges.clone(), cleanups: self.cleanups.clone(), ..Self::default() }
     }
 
     pub fn is_null(&self, operand: Operand) -> bool {
@@ -285,6 +294,7 @@ impl interpret::State for State {
             ranges: ranges.filter(|(_, range)| *range != Range::ALL).collect(),
             private: self.private.iter().copied().filter(|atom| other.private.contains(atom)).collect(),
             sync: self.sync.clone(),
+            cleanups: self.cleanups.clone(),
         };
         if self.sync != other.sync {
             let sync = joined.sync();

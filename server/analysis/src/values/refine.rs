@@ -158,6 +158,7 @@ pub fn cleared<'db>(db: &'db dyn Db, program: Program<'db>) -> Cleared {
         if members.len() > MOST_ACCESSES
             || contended.cause == Some(crate::races::Cause::Pool)
             || contended.location.object.is_stand_in()
+            || members.iter().any(|member| walk.holds_broken_lock(&walk.accesses[*member as usize].0))
         {
             continue;
         }

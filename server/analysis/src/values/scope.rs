@@ -90,6 +90,7 @@ fn usage<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Usage
                 loads.insert((targets(facts, place), place.size()));
                 written.insert(targets(facts, place));
             }
+            Op::Fill(_, Extent::Object, _) => {}
             Op::Store { place, .. } | Op::Fill(place, ..) => _ = written.insert(targets(facts, place)),
             Op::Copy { to, from, extent } => {
                 loads.extend((*extent == Extent::Typed).then(|| (targets(facts, from), to.size())));
@@ -106,7 +107,14 @@ fn usage<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Usage
             }
             Op::Spawn { handle, function, .. } => {
                 written.insert(pointees(facts, *handle));
-                started.insert(pointees(facts, *function));
+                let entries =
+                    pointees(facts, *function).to_vec().into_iter().map(|target| match target.object.function() {
+                        Some(function) => {
+                            pointees(facts, Operand::Function(program::thread_entry(db, program, function)))[0]
+                        }
+                        None => target,
+                    });
+                started.insert(entries.collect());
             }
             Op::Register { function, .. } => _ = started.insert(pointees(facts, *function)),
             Op::Call { callee, arguments, .. } => {
@@ -361,7 +369,7 @@ fn choose_objects(
             graph.usages.get(*callee).is_some_and(|usage| usage.size <= MOST_INLINED[1]) && queued.insert(**callee)
         }));
         for object in usage.loads.iter().map(|load| load.0).filter(|object| seen.insert(*object)) {
-            let is_fixed = crate::races::is_constant(object.ty) && matches!(object.origin, Origin::Global(_));
+            let is_fixed = object.is_constant();
             let is_single = match object.origin {
                 Origin::Global(symbol)
                     if matches!(symbol.linkage(), Linkage::Library { .. })

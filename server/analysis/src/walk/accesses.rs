@@ -77,11 +77,11 @@ pub(super) fn listing<'db>(db: &'db dyn Db, program: Program<'db>, function: Sym
     for run in runs(db, program, function) {
         outline.visit(&run.context, |sync, steps| {
             let progress = states.insert_full(Progress::new(&sync.spawns)).0 as u32;
-            for &Step { site, way, action } in steps {
+            for &Step { site, way, handoff, action } in steps {
                 let (Action::Access(access), Some(site)) = (action, site) else { continue };
                 let pointer = run.context.resolve(None, &access.provenance);
                 if !pointer.is_private {
-                    lister.access(Moment { run, site, progress, way }, access, pointer, sync);
+                    lister.access(Moment { run, site, progress, way, handoff }, access, pointer, sync);
                 }
             }
         });

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use fixedbitset::FixedBitSet;
 use racelens_domains::lockset::{Held, Status};
+use racelens_ir::program::thread_entry;
 use racelens_ir::{Program, Symbol};
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -154,10 +155,10 @@ impl Walker<'_> {
         targets: &Targets,
         passed: &[Held<LockName, Atom>],
     ) -> Option<usize> {
-        let (callee, handovers) = (self.facts_of(thread.function)?, handovers(self.db, self.program, thread.function)?);
         let is_spawned = matches!(thread.start, Start::Spawned(_));
-        let mut entry =
-            Context { blame: thread.site.filter(|_| callee.synthetic), ..Context::entry(thread.function, argument) };
+        let code = if is_spawned { thread_entry(self.db, self.program, thread.function) } else { thread.function };
+        let (callee, handovers) = (self.facts_of(code)?, handovers(self.db, self.program, code)?);
+        let mut entry = Context { blame: thread.site.filter(|_| callee.synthetic), ..Context::entry(code, argument) };
         match handovers.stored.as_ref().filter(|_| entry.arguments[0].grip != Grip::Owns) {
             Some(_) if is_spawned => self.out.copied.extend(objects(targets)),
             stored => self.out.copied.extend(stored.into_iter().flatten()),
@@ -186,20 +187,10 @@ impl Walker<'_> {
         let entry = self.out.threads.entry((key, thread.function));
         let index = entry.index();
         entry.or_insert((thread, IndexSet::default())).1.insert(context);
-        for exit in &callee.effect.exits.states {
-            let progress = self.out.progress.insert_full(Progress::new(&exit.sync.spawns)).0;
-            self.out.returns.insert((index, progress as u32));
-            if is_spawned {
-                let event = LockEvent {
-                    doing: Doing::End,
-                    site: None,
-                    context,
-                    progress: progress as u32,
-                    held: Vec::new(),
-                    masked: None,
-                };
-                self.lock_event(event, None, &exit.sync);
-            }
+        for exit in callee.effect.exits.states.iter().chain(&callee.effect.unwinds.states) {
+            let progress = self.out.progress.insert_full(Progress::new(&exit.sync.spawns)).0 as u32;
+            self.out.returns.insert((index, progress));
+            self.lock_event(LockEvent::new(Doing::end(&exit.sync), None, context, progress), None, &exit.sync);
         }
         Some(index)
     }
@@ -220,8 +211,8 @@ impl Walker<'_> {
         let import = |value: &Option<Value>| context.sync.spawns.import(value.as_ref()?, &meaning, &context.callers);
         outline.visit(&context, |sync, steps| {
             let progress = self.out.progress.insert_full(Progress::new(&sync.spawns)).0 as u32;
-            for &Step { site, way, action } in steps {
-                let event = |doing| LockEvent { doing, site, context: index, progress, held: Vec::new(), masked: None };
+            for &Step { site, way, action, .. } in steps {
+                let event = |doing| LockEvent::new(doing, site, index, progress);
                 match action {
                     Action::Access(_) => {}
                     Action::Call { point, callee, direct, arguments } => {
@@ -287,8 +278,9 @@ impl Walker<'_> {
                     Action::Block => self.lock_event(event(Doing::Block), None, sync),
                     Action::ExitThread => {
                         self.out.exits.insert((index, progress));
-                        self.lock_event(event(Doing::End), None, sync);
+                        self.lock_event(event(Doing::end(sync)), None, sync);
                     }
+                    Action::Fork => self.lock_event(event(Doing::Fork), None, sync),
                     Action::Cancel => self.out.cancels = true,
                 }
             }

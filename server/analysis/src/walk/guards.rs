@@ -2,11 +2,11 @@
 
 use racelens_domains::lockset::Held;
 
-use super::Access;
 use super::accesses::Lister;
 use super::contexts::Argument;
 use super::graph::Run;
 use super::runs::Way;
+use super::{Access, Handoff};
 use crate::Site;
 use crate::objects::{Move, Object, Target, Targets};
 use crate::regions::{self, Element, Family, Locus, Region, locus};
@@ -109,6 +109,7 @@ pub(super) struct Moment<'a> {
     pub site: Site,
     pub progress: u32,
     pub way: Way,
+    pub handoff: Handoff,
 }
 
 /// An access, in its context.
@@ -143,7 +144,7 @@ impl Lister<'_> {
         pointer: Argument,
         held: &[Held<LockName, Atom>],
     ) {
-        let Moment { run, site, progress, way } = moment;
+        let Moment { run, site, progress, way, handoff } = moment;
         let targets = self.targets(&address);
         if !targets.any_shared() {
             return;
@@ -204,7 +205,20 @@ impl Lister<'_> {
                 seems_own: false,
             };
             self.add(
-                Access { site, targets, size, kind, atomic, by, own, locks, progress, tenure, is_remote: false },
+                Access {
+                    site,
+                    targets,
+                    size,
+                    kind,
+                    atomic,
+                    by,
+                    own,
+                    locks,
+                    progress,
+                    tenure,
+                    handoff,
+                    is_remote: false,
+                },
                 run,
                 way,
             );

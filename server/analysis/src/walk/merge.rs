@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 
 use super::accesses::listing;
 use super::graph::{Graph, graph};
-use super::{Access, HeldLock, Tenure, Walk};
+use super::{Access, HeldLock, LockStatus, Tenure, Walk};
 use crate::objects::Targets;
 use crate::regions::{Regions, regions};
 use crate::summary::rights::Grip;
@@ -98,6 +98,9 @@ pub(crate) fn unplaced<'db>(db: &'db dyn Db, program: Program<'db>) -> Walk {
     threads.is_module = racelens_ir::program::is_kernel(db, program);
     let mut locksets = Vec::from_iter(locksets.into_iter().cloned());
     drop_false_locks(graph, &threads, &mut locksets);
+    let lock_status = LockStatus::new(db, program, graph, &threads);
+    let broken = locksets.iter_mut().flatten().filter(|lock| lock_status.is_broken(&lock.targets));
+    broken.for_each(|lock| lock.identities.clear());
     Walk {
         accesses,
         locksets,
@@ -105,8 +108,9 @@ pub(crate) fn unplaced<'db>(db: &'db dyn Db, program: Program<'db>) -> Walk {
         lock_events: graph
             .lock_events
             .iter()
-            .map(|event| (event.clone(), graph.all[event.context].threads.clone()))
+            .filter_map(|event| Some((lock_status.checked(event)?, graph.all[event.context].threads.clone())))
             .collect(),
+        lock_status,
         masks_signals: graph.masks_signals,
         copied: graph.copied.clone(),
         near: (0..graph.all.len()).filter(|context| !graph.all[*context].near.is_clear()).collect(),

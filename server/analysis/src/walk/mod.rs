@@ -13,15 +13,19 @@ mod contexts;
 mod fields;
 mod graph;
 mod guards;
+mod handoffs;
 mod latches;
 mod lock_events;
+mod lock_status;
 mod merge;
 mod outline;
 mod runs;
 
 use fixedbitset::FixedBitSet;
 pub use guards::{HeldLock, Identity, Tenure};
-pub use lock_events::{Doing, Holding, Likeness, LockEvent};
+pub use handoffs::Handoff;
+pub use lock_events::{Doing, Ending, Holding, Likeness, LockEvent};
+pub use lock_status::LockStatus;
 pub(crate) use merge::unplaced;
 use racelens_ir::{Program, Symbol};
 use racelens_syntax::Db;
@@ -46,6 +50,7 @@ pub struct Access {
     pub locks: u32,
     pub progress: u32,
     pub tenure: Tenure,
+    pub handoff: Handoff,
     /// Its threads get here only by a way that is a guess: see `runs`.
     pub is_remote: bool,
 }
@@ -59,6 +64,7 @@ pub struct Walk {
     pub threads: ThreadGraph,
     /// With the threads that do it.
     pub lock_events: Vec<(LockEvent, FixedBitSet)>,
+    pub lock_status: LockStatus,
     /// Some thread changes which signals it blocks.
     pub masks_signals: bool,
     /// The allocations whose tokens a thread's function does not respect.
@@ -72,6 +78,12 @@ pub struct Walk {
 }
 
 impl Walk {
+    /// Whether an access holds a lock that does not keep others out. The later stages take every lock at its word, so
+    /// they may not clear it.
+    pub fn holds_broken_lock(&self, access: &Access) -> bool {
+        self.locksets[access.locks as usize].iter().any(|lock| self.lock_status.is_broken(&lock.targets))
+    }
+
     /// The site of an event, and then the calls that lead to it on one way there.
     pub fn route(&self, event: &LockEvent) -> Vec<Site> {
         let calls = std::iter::successors(self.first_calls[event.context], |call| self.first_calls[call.0]);

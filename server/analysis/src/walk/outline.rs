@@ -10,6 +10,7 @@ use racelens_syntax::{Db, Span};
 use rustc_hash::FxHashMap;
 
 use super::contexts::Context;
+use super::handoffs::{Handoff, handoffs};
 use super::latches::latched;
 use super::runs::Way;
 use crate::IndexSet;
@@ -38,6 +39,7 @@ struct Event {
     /// It lies between a call that takes a lock and one that releases it.
     is_inside: bool,
     is_latched: bool,
+    handoff: Handoff,
     action: Action,
 }
 
@@ -100,7 +102,7 @@ fn renamed(action: &Action, meaning: &impl Meaning) -> Action {
         }
         Action::Lock(op, lock) => Action::Lock(*op, LockName { address: lock.address.rewrite(meaning), ..*lock }),
         Action::Join(handle) => Action::Join(value(handle)),
-        Action::Block | Action::ExitThread | Action::Cancel | Action::MaskSignals => action.clone(),
+        Action::Block | Action::ExitThread | Action::Cancel | Action::Fork | Action::MaskSignals => action.clone(),
     }
 }
 
@@ -126,12 +128,14 @@ pub(super) fn outline<'db>(db: &'db dyn Db, program: Program<'db>, function: Sym
         earlier.any(|take| later.clone().any(|release| release.lock.may_alias(&take.lock)))
     };
     let (latched, mut spans, mut scenes) = (latched(body), Spans::default(), Vec::new());
+    let handoffs = if part == Part::Accesses { handoffs(db, program, function) } else { FxHashMap::default() };
     for (scene, actions) in &summary.events {
         let own = actions.iter().filter(|(_, action)| Part::of(action) == part);
         let events = Vec::from_iter(own.map(|(span, action)| Event {
             span: spans.rank(*span, part),
             is_inside: is_inside(*span),
             is_latched: latched.contains(span),
+            handoff: handoffs.get(span).copied().unwrap_or_default(),
             action: renamed(action, &meaning),
         }));
         if !events.is_empty() {
@@ -154,6 +158,7 @@ pub(super) struct Step<'a> {
     /// It is absent in code that has no source, and that nothing is blamed for.
     pub site: Option<crate::Site>,
     pub way: Way,
+    pub handoff: Handoff,
     pub action: &'a Action,
 }
 
@@ -183,6 +188,7 @@ impl Outline {
                     _ if event.is_latched => Way::Latched,
                     _ => Way::Plain,
                 },
+                handoff: event.handoff,
                 action: &event.action,
             }));
             visit(&sync, &steps);

@@ -41,8 +41,7 @@ impl Machine<'_, '_> {
             return Ok(*address);
         }
         let variable = racelens_ir::variable(self.code.db, self.code.program, symbol);
-        let is_known =
-            if is_hidden(symbol) { models::ZEROED_OBJECTS.contains(&symbol.name().as_str()) } else { variable.defined };
+        let is_known = if is_hidden(symbol) { symbol.is_bookkeeping() } else { variable.defined };
         let last = variable.ty.record().and_then(|record| record.fields.last());
         let ends_openly = last.is_some_and(|last| last.ty.size().is_none_or(|size| size == 0));
         let size = variable.ty.size().filter(|_| !variable.ty.has_unknown() && !ends_openly);
@@ -282,6 +281,7 @@ impl Machine<'_, '_> {
             // The start-up code fills in the arguments, which are made up when they are read.
             None if matches!(place.base, Base::Global(symbol) if is_hidden(symbol))
                 && self.threads[0].frames.len() == 1 => {}
+            None if matches!(place.steps[..], [Step::Advance { index: Operand::Unknown, .. }]) => self.smear(place)?,
             None => return Err(Stop::Stuck),
         }
         Ok(value)
@@ -374,7 +374,7 @@ impl Machine<'_, '_> {
         let (start, cell) = self.memory.objects[at.object].at(at.offset);
         let covers = start + cell.size >= at.offset + size;
         match (cell.content, scalar) {
-            (Content::Value(value @ Value::Float(_)), Scalar::Float { .. })
+            (Content::Value(value @ Value::Float(_)), Scalar::Float(_))
                 if start == at.offset && (cell.size == size || cell.size == racelens_ir::VARARG_SLOT) =>
             {
                 return Ok(value);
@@ -396,9 +396,9 @@ impl Machine<'_, '_> {
         }
         Ok(match (self.raw(at, size)?, scalar, size) {
             (Some(raw), Scalar::Int { bits, signed }, _) => Value::Int(fold::wrap(raw, bits, signed)),
-            (Some(raw), Scalar::Float { .. }, 4) => Value::Float(f32::from_bits(raw as u32).into()),
-            (Some(raw), Scalar::Float { .. }, 8) => Value::Float(f64::from_bits(raw as u64)),
-            (Some(0), Scalar::Float { .. }, _) => Value::Float(0.0),
+            (Some(raw), Scalar::Float(_), 4) => Value::Float(f32::from_bits(raw as u32).into()),
+            (Some(raw), Scalar::Float(_), 8) => Value::Float(f64::from_bits(raw as u64)),
+            (Some(0), Scalar::Float(_), _) => Value::Float(0.0),
             _ => Value::Opaque,
         })
     }

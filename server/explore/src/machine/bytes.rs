@@ -3,7 +3,7 @@
 //! Where a model gives only an upper bound, as for `read` or a string that we don't know, just the first byte is surely
 //! touched. A race on the others is seen, so that it is not ruled out, but is not confirmed.
 
-use racelens_ir::{BinOp, Computation, Extent, Operand, Place, Type, models};
+use racelens_ir::{Base, BinOp, Computation, Extent, Operand, Place, Type, models};
 
 use super::{Machine, Outcome, Stop, Touch};
 use crate::Owner;
@@ -38,7 +38,10 @@ impl Machine<'_, '_> {
     fn reach(&mut self, place: &Place, extent: Extent, writes: bool, is_exact: bool) -> Outcome<Option<Reach>> {
         let size = match extent {
             Extent::Typed => place.size(),
-            Extent::Bytes(size) => self.number(size)?.map(|size| size.try_into().unwrap_or(u64::MAX)),
+            Extent::Bytes(size) | Extent::Text(size) => {
+                self.number(size)?.map(|size| size.try_into().unwrap_or(u64::MAX))
+            }
+            Extent::Object => Some(1),
             Extent::Rest => None,
         };
         let address = match self.address(place, false)? {
@@ -71,7 +74,7 @@ impl Machine<'_, '_> {
 
     /// Narrows a read of a string to its length, as far as that is known.
     fn as_text(&mut self, (touch, _): Reach) -> Outcome<(Reach, bool)> {
-        let (text, whole) = self.text(touch.start, u64::MAX)?;
+        let (text, whole) = self.text(touch.start, touch.size)?;
         let sure = (text.len() as u64 + 1).min(touch.size);
         Ok(((if whole { Touch { size: sure, ..touch } } else { touch }, sure), whole))
     }
@@ -81,13 +84,34 @@ impl Machine<'_, '_> {
         if let Some(mut reach) = reach.filter(|reach| self.memory.objects[reach.0.start.object].role != Role::Constant)
         {
             self.begin_access(&[reach.0], false)?;
-            if extent == Extent::Rest && self.threads.len() > 1 {
+            if matches!(extent, Extent::Rest | Extent::Text(_)) && self.threads.len() > 1 {
                 // A comparison may stop at the first byte.
                 reach.0 = self.as_text(reach)?.0.0;
             }
             self.record_bytes(reach, false)?;
         }
         Ok(Value::Opaque)
+    }
+
+    /// A use of a lock, a stream or the like. To set it up or tear it down `changes` it, though not its bytes.
+    pub(super) fn use_object(&mut self, place: &Place, changes: bool) -> Outcome<Value> {
+        let Some((touch, _)) = self.reach(place, Extent::Object, changes, false)? else { return Ok(Value::Opaque) };
+        self.begin_access(&[touch], false)?;
+        let object = (touch.start, 1);
+        self.record(touch, 1, false, if changes { Deed::Changes(object) } else { Deed::Uses(object) })?;
+        Ok(Value::Opaque)
+    }
+
+    pub(super) fn expire(&mut self, local: &Place) -> Outcome<Value> {
+        let Some((touch, sure)) = self.reach(local, Extent::Typed, true, false)? else { return Ok(Value::Opaque) };
+        self.begin_access(&[touch], false)?;
+        self.record(touch, sure, false, Deed::Expires((touch.start, sure)))?;
+        Ok(Value::Opaque)
+    }
+
+    /// A store to some part of an object, which may be any.
+    pub(super) fn smear(&mut self, place: &Place) -> Outcome<()> {
+        self.fill(&Place::new(place.base, place.ty), Extent::Rest, Operand::Unknown).map(drop)
     }
 
     pub(super) fn fill(&mut self, place: &Place, extent: Extent, byte: Operand) -> Outcome<Value> {
@@ -103,6 +127,11 @@ impl Machine<'_, '_> {
     }
 
     pub(super) fn copy(&mut self, to: &Place, from: &Place, extent: Extent) -> Outcome<Value> {
+        // That only tells the static stages where pointers may go. The model reads or writes the buffer besides.
+        if [to, from].iter().any(|place| matches!(place.base, Base::Global(symbol) if symbol.name() == models::CHANNEL))
+        {
+            return Ok(Value::Opaque);
+        }
         let size = if extent == Extent::Typed {
             Extent::Bytes(Operand::Int(to.size().ok_or(Stop::Stuck)?.into()))
         } else {
@@ -175,6 +204,10 @@ impl Machine<'_, '_> {
     pub(super) fn compute(&mut self, what: Computation, operands: &[Operand; 3], ty: Type) -> Outcome<Value> {
         let &[first, second, third] = operands;
         let number = match what {
+            Computation::Same => {
+                let (early, late) = (self.value(first)?, self.value(second)?);
+                Some((self.known(early) == self.known(late)).into())
+            }
             Computation::FirstBit => {
                 self.number(first)?.map(|bits| if bits == 0 { 0 } else { (bits.trailing_zeros() + 1).into() })
             }

@@ -71,10 +71,11 @@ impl Machine<'_, '_> {
         Ok(())
     }
 
-    fn pop(&mut self) -> Outcome<Receiver> {
+    pub(super) fn pop(&mut self) -> Outcome<Receiver> {
         let thread = &mut self.threads[self.current];
         let frame = thread.frames.pop().ok_or(Stop::Stuck)?;
         thread.registers.truncate(frame.base);
+        thread.unwinding.leave(thread.frames.len());
         for object in frame.objects {
             let object = &mut self.memory.objects[object];
             object.role = Role::Gone(self.current, thread.clock.get(self.current));
@@ -90,7 +91,9 @@ impl Machine<'_, '_> {
         if self.thread().frames.len() == 1 {
             return self.end_thread(value);
         }
-        let is_main = self.current == 0 && self.threads[0].frames.len() == 2;
+        let function = self.threads[self.current].frames.last().map(|frame| self.code.functions[frame.function].symbol);
+        let is_main =
+            self.current == 0 && self.threads[0].frames.len() == 2 && function.is_some_and(|own| own.name() == "main");
         if let (true, Value::Int(status), 1) = (is_main, self.known(value), self.code.runs) {
             self.findings.status = Some(status);
         }

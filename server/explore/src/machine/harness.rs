@@ -20,10 +20,7 @@ impl<'db> Machine<'_, 'db> {
     /// Says whether it is done. If not, it has started a call that must end first.
     pub(super) fn register(&mut self, function: Operand) -> Outcome<bool> {
         self.incomplete = true;
-        let (Operand::Function(symbol), None) = (function, self.site()) else {
-            self.has_handlers = true;
-            return Ok(true);
-        };
+        let (Operand::Function(symbol), None) = (function, self.site()) else { return Ok(true) };
         // The callers start together, once all that they need is made.
         let callers = self.setup.callers;
         if callers.first() != Some(&symbol) {

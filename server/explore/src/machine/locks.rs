@@ -4,7 +4,7 @@
 //! acquisition. Notifying only tells the search whom to prefer.
 
 use racelens_analysis::Site;
-use racelens_ir::{BinOp, LockMode, Operand, SyncOp, Var, models};
+use racelens_ir::{BinOp, LockMode, Medium, Operand, SyncOp, Var, models};
 use smallvec::SmallVec;
 
 use super::{Intent, Machine, Outcome, Status, Stop, Touch};
@@ -169,7 +169,7 @@ impl Machine<'_, '_> {
                 (Some(RECURSIVE), _) => self.hold(lock, false),
                 (None, _) => return Err(Stop::Stuck),
                 (_, Some(busy)) => return Ok(Value::Int(busy.into())),
-                (Some(ERROR_CHECKING), _) => return Ok(Value::Int(EDEADLK)),
+                (Some(ERROR_CHECKING), _) if self.is_used(dst) => return Ok(Value::Int(EDEADLK)),
                 _ => return self.misuse(Misuse::DoubleLock, lock),
             }
             return Ok(Value::Int(0));
@@ -233,6 +233,11 @@ impl Machine<'_, '_> {
 
     pub(super) fn once_begin(&mut self, control: Operand) -> Outcome<Value> {
         let control = self.sync_object(control)?;
+        if self.has(control) > 0 {
+            let is_exiting =
+                matches!(self.memory.objects[control.object].owner, Owner::Global(own) if own.is_bookkeeping());
+            return if is_exiting { Err(Stop::Stuck) } else { self.misuse(Misuse::DoubleLock, control) };
+        }
         let is_first = self.turn(control, Need::Exclusive)?.count.is_none();
         self.acquire(control, false, true);
         Ok(Value::Int(is_first.into()))
@@ -260,8 +265,28 @@ impl Machine<'_, '_> {
                 return Ok(Value::Int(self.serial));
             }
             SyncOp::Kind if self.number(object)? == Some(0) => return Ok(Value::Int(0)),
-            SyncOp::Cancel | SyncOp::TakeBit => return Err(Stop::Stuck),
-            SyncOp::Mask(_) | SyncOp::Unmask(_) | SyncOp::Withdraw | SyncOp::ClearBit => return Ok(Value::Opaque),
+            SyncOp::Cancel => return self.cancel(object),
+            SyncOp::TestCancel => return self.test_cancel(value != Operand::Int(0)),
+            SyncOp::HoldCancel => return self.hold_cancel(value),
+            SyncOp::PushCleanup => return self.push_cleanup(object),
+            SyncOp::PopCleanup => return Ok(self.pop_cleanup()),
+            SyncOp::AimJump => return self.aim_jump(object, value),
+            SyncOp::Detach => return self.detach(object, value),
+            SyncOp::OutliveOthers => return self.outlive_others(),
+            SyncOp::Fork => return self.fork(),
+            SyncOp::OpenChannel => {
+                self.has_channel = true;
+                return Ok(Value::Opaque);
+            }
+            SyncOp::Await(Medium::Channel) if !self.has_channel => return Ok(Value::Opaque),
+            // Whether the wait ends here is not known, so what follows may not be real.
+            SyncOp::Await(_) => return self.choose(0, 1, 0).map(|_| Value::Opaque),
+            SyncOp::TakeBit => return Err(Stop::Stuck),
+            // A library is unloaded once its callers are done.
+            SyncOp::Withdraw if self.site().is_none() && !self.setup.callers.is_empty() => return Err(Stop::Stuck),
+            SyncOp::Mask(_) | SyncOp::Unmask(_) | SyncOp::Withdraw | SyncOp::ClearBit | SyncOp::Wake(_) => {
+                return Ok(Value::Opaque);
+            }
             _ => self.sync_object(object)?,
         };
         match op {
@@ -270,6 +295,13 @@ impl Machine<'_, '_> {
             }
             SyncOp::SetKind => {
                 self.syncs.entry(object).or_default().kind = Some(self.number(value)?.ok_or(Stop::Stuck)?)
+            }
+            SyncOp::Reset => {
+                let old = self.turn(object, Need::Nothing)?;
+                // Setting up a lock that is held is undefined.
+                if old.writer.is_some() || !old.readers.is_empty() {
+                    return Err(Stop::Stuck);
+                }
             }
             SyncOp::Notify | SyncOp::NotifyAll => {
                 let asleep = self.threads.iter_mut().filter(|thread| thread.asleep_on == Some(object));

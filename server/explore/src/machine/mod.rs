@@ -19,6 +19,7 @@ mod report;
 mod spin;
 mod step;
 mod threads;
+mod unwinding;
 
 use racelens_analysis::Site;
 use racelens_ir::options::MemoryModel;
@@ -128,7 +129,8 @@ pub(crate) struct Thread<'db> {
     /// How far it has got with an operation that takes several transitions.
     phase: u8,
     handle: i128,
-    joined: bool,
+    /// It has been joined or detached.
+    is_claimed: bool,
     clock: Clock,
     /// Its clock at its last release fence, and what its next acquire fence will learn.
     fenced: Clock,
@@ -141,8 +143,7 @@ pub(crate) struct Thread<'db> {
     pub enabler: Option<usize>,
     last_transition: usize,
     history: spin::History,
-    /// It has called `setjmp`, which is how clean-up handlers are run.
-    may_unwind: bool,
+    unwinding: unwinding::Unwinding,
     /// A library's caller, whose duties we don't know.
     is_caller: bool,
     follows_race: bool,
@@ -192,7 +193,8 @@ pub(crate) struct Machine<'a, 'db> {
     argument_count: Value,
     parsed_arguments: FxHashMap<Pointer, Value>,
     serial: i128,
-    has_handlers: bool,
+    /// It has made a pipe or the like, so a read may be waiting for another thread.
+    has_channel: bool,
     trace: Vec<Event>,
     /// How many steps that may not be real it has taken.
     doubts: u32,
@@ -240,7 +242,7 @@ impl<'a, 'db> Machine<'a, 'db> {
             argument_count: Value::Opaque,
             parsed_arguments: FxHashMap::default(),
             serial: 0,
-            has_handlers: false,
+            has_channel: false,
             trace: Vec::new(),
             doubts: 0,
             intruded: false,

@@ -85,6 +85,6 @@ impl Probe for Machine<'_, '_> {
     }
 
     fn has_company(&self) -> bool {
-        self.threads[1..].iter().any(|thread| !thread.joined)
+        self.threads[1..].iter().any(|thread| !thread.is_claimed || !matches!(thread.status, super::Status::Ended(_)))
     }
 }

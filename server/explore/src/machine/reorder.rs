@@ -160,7 +160,7 @@ impl Machine<'_, '_> {
     pub(super) fn commit(&mut self, Store { touch, value, handover, .. }: Store) {
         let Touch { start, size, .. } = touch;
         let mut olds = self.past.0.remove(&start.object).unwrap_or_default();
-        if matches!(self.setup.reorders, Some(MemoryModel::Rmo | MemoryModel::C11)) {
+        if matches!(self.setup.reorders, Some(MemoryModel::Rmo | MemoryModel::C11)) && !self.initialising {
             // Stores that are shown in one go still come one after another.
             self.steps += 1;
             let (from, cell) = self.memory.objects[start.object].at(start.offset);

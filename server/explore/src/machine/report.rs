@@ -66,7 +66,8 @@ impl Machine<'_, '_> {
             racing.retain(|_| self.recycled.is_none());
             for (position, old) in racing.iter().enumerate() {
                 let (first, last) = (old.start.max(start), old.end.min(start + size));
-                let fault = Fault::Race([old.site.min(site), old.site.max(site)], owner);
+                let spot = self.memory.objects[object].spot(first, last - first);
+                let fault = Fault::Race([old.site.min(site), old.site.max(site)], spot.field());
                 self.findings.racy.extend([old.site, site]);
                 let subject = (Pointer { object, offset: first }, last - first);
                 self.report(fault, &[old.event, event], Some(subject), old.sure && position < sure_ones);
@@ -118,6 +119,7 @@ impl Machine<'_, '_> {
     /// `kept` are positions in the trace.
     pub(super) fn witness_of(&self, kept: Vec<usize>, omitted: usize, subject: Option<(Pointer, u64)>) -> Witness {
         let mut threads: Vec<usize> = kept.iter().map(|at| self.trace[*at].thread).collect();
+        threads.extend(kept.iter().filter_map(|at| self.trace[*at].deed.other_thread()));
         threads.sort_unstable();
         threads.dedup();
         let renumbered = |thread: usize| threads.partition_point(|other| *other < thread);

@@ -7,7 +7,7 @@
 
 use std::hash::{BuildHasher, Hash, Hasher};
 
-use racelens_ir::Var;
+use racelens_ir::{Var, models};
 use rustc_hash::{FxBuildHasher, FxHasher};
 use smallvec::SmallVec;
 
@@ -64,6 +64,10 @@ impl Machine<'_, '_> {
             Content::Uninitialised => (4, 0),
             Content::Opaque => (3, self.steps.into()),
         };
+        // Each read of such a place gives any value, so to write it again changes nothing that a run can tell.
+        if old == Some(Content::Opaque) && new == Content::Opaque && self.is_hidden_object(at.object, models::ERRNO) {
+            return;
+        }
         let (old, new) = (old.map_or((6, self.steps.into()), print), print(new));
         if self.initialising || (old == new && new.0 != 3) {
             return;

@@ -31,6 +31,9 @@ impl Machine<'_, '_> {
             }
             Op::Fence(order) => self.fence(order),
             Op::Membar(before, after) => self.membar(before, after),
+            Op::Read(ref place, Extent::Object) => self.use_object(place, false)?,
+            Op::Fill(ref place, Extent::Object, _) => self.use_object(place, true)?,
+            Op::Expire(ref place) => self.expire(place)?,
             Op::Read(ref place, extent) => self.read_bytes(place, extent)?,
             Op::Fill(ref place, extent, byte) => self.fill(place, extent, byte)?,
             Op::Copy { ref to, ref from, extent } => self.copy(to, from, extent)?,
@@ -52,10 +55,7 @@ impl Machine<'_, '_> {
                 true => Value::Opaque,
                 false => return Ok(()),
             },
-            Op::SetJump(_) => {
-                self.thread().may_unwind = true;
-                Value::Int(0)
-            }
+            Op::SetJump { dst, buffer, .. } => self.set_jump(dst, buffer)?,
         };
         self.finish_instruction(instr.op.defines(), value);
         Ok(())
@@ -122,7 +122,15 @@ impl Machine<'_, '_> {
                     self.input(least, most, None, Source::Parameter(Some(racelens_syntax::Name::new("argc"))));
                 Ok(self.argument_count)
             }
-            Rvalue::Outcome { usual, least, most } => Ok(self.input(least, most, Some(usual), Source::Call)),
+            Rvalue::Outcome { usual, least, most } => {
+                let usual = self.value(usual)?;
+                Ok(match self.known(usual) {
+                    Value::Int(usual) if (least..=most).contains(&usual) => {
+                        self.input(least, most, Some(usual), Source::Call)
+                    }
+                    _ => Value::Opaque,
+                })
+            }
             Rvalue::Compute(what, ref operands) => self.compute(what, operands, self.local(dst)?.0.ty),
         }
     }
@@ -172,17 +180,13 @@ impl Machine<'_, '_> {
                 let value = self.value(value)?;
                 return self.leave(value);
             }
-            Jump::ExitThread(value) if !self.thread().may_unwind => {
-                self.drain()?;
-                let value = self.value(value)?;
-                return self.end_thread(value);
-            }
+            Jump::ExitThread(result) => return self.exit_thread(result),
             Jump::Fail => {
                 self.site().into_iter().for_each(|site| self.fail(Fault::Assertion(site), None));
                 return Err(Stop::Status(Status::Stopped));
             }
             Jump::Exit | Jump::Unreachable => return Err(Stop::Status(Status::Stopped)),
-            Jump::ExitThread(_) | Jump::LongJump => return Err(Stop::Stuck),
+            Jump::LongJump => return self.long_jump(),
         };
         let frame = self.threads[self.current].frames.last_mut().ok_or(Stop::Stuck)?;
         (frame.block, frame.position) = (next, 0);

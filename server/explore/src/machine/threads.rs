@@ -1,6 +1,8 @@
 //! Starting, ending and joining threads.
 
-use racelens_ir::{Operand, Symbol, models};
+use racelens_ir::features::{self, Feature};
+use racelens_ir::program::thread_entry;
+use racelens_ir::{Operand, Symbol};
 
 use super::{Intent, MOST_THREADS, Machine, Need, Outcome, Receiver, Status, Stop, Thread, Touch};
 use crate::clock::Clock;
@@ -12,7 +14,9 @@ use crate::{Fault, Misuse, Owner};
 impl Machine<'_, '_> {
     pub(super) fn start(&mut self, symbol: Symbol, arguments: &[Value]) -> Outcome<usize> {
         let (index, parent, blame) = (self.threads.len(), self.current, self.site());
-        let function = self.code.find(symbol).filter(|_| index < MOST_THREADS).ok_or(Stop::Stuck)?;
+        let entry =
+            if index > 0 && blame.is_some() { thread_entry(self.code.db, self.code.program, symbol) } else { symbol };
+        let function = self.code.find(entry).filter(|_| index < MOST_THREADS).ok_or(Stop::Stuck)?;
         let object = Object { role: Role::Thread(index), ..Object::new(Owner::Other, None, Some(0), Content::Opaque) };
         let mut clock = self.threads.get(parent).map(|parent| parent.clock.clone()).unwrap_or_default();
         clock.set(index, 1);
@@ -24,7 +28,7 @@ impl Machine<'_, '_> {
             intent: Intent::default(),
             phase: 0,
             handle: self.memory.add(object).ok_or(Stop::Stuck)?,
-            joined: false,
+            is_claimed: false,
             clock,
             fenced: Clock::default(),
             unfenced: Clock::default(),
@@ -34,7 +38,7 @@ impl Machine<'_, '_> {
             enabler: (index > 0).then_some(self.transitions),
             last_transition: 0,
             history: Default::default(),
-            may_unwind: false,
+            unwinding: Default::default(),
             is_caller: false,
             follows_race: self.threads.get(parent).is_some_and(|parent| parent.follows_race),
             last_choice: None,
@@ -74,17 +78,12 @@ impl Machine<'_, '_> {
     }
 
     pub(super) fn end_thread(&mut self, result: Value) -> Outcome<()> {
-        let specific = (
-            Symbol::new(
-                racelens_syntax::Name::new(models::THREAD_SPECIFIC),
-                racelens_ir::Linkage::Library { thread_local: true },
-            ),
-            Some(self.current),
-        );
-        // A key's destructor would run now.
-        if self.has_handlers && self.statics.contains_key(&specific) {
-            return Err(Stop::Stuck);
-        }
+        self.report_leaks();
+        self.effects += 1;
+        Err(Stop::Status(Status::Ended(result)))
+    }
+
+    fn report_leaks(&mut self) {
         let thread = &self.threads[self.current];
         let leaked: Vec<_> = thread
             .held
@@ -98,25 +97,72 @@ impl Machine<'_, '_> {
                 self.report(Fault::Misuse(Misuse::LockLeak, site), &[self.trace.len() - 1], Some((lock, 1)), true)
             });
         }
-        self.effects += 1;
-        Err(Stop::Status(Status::Ended(result)))
+    }
+
+    pub(super) fn thread_of(&mut self, handle: Operand) -> Outcome<usize> {
+        let pointer = self.number(handle)?.and_then(|address| self.memory.pointer(address)).ok_or(Stop::Stuck)?;
+        if let Role::Thread(thread) = self.memory.objects[pointer.object].role { Ok(thread) } else { Err(Stop::Stuck) }
+    }
+
+    /// To detach a thread twice, or to join it as well, is undefined.
+    pub(super) fn detach(&mut self, handle: Operand, is_meant: Operand) -> Outcome<Value> {
+        if self.number(is_meant)?.ok_or(Stop::Stuck)? != 0 {
+            let other = self.thread_of(handle)?;
+            if std::mem::replace(&mut self.threads[other].is_claimed, true) {
+                return Err(Stop::Stuck);
+            }
+        }
+        Ok(Value::Opaque)
+    }
+
+    /// The first thread waits for each of the others in turn. Any other is not the one that the process exits with.
+    pub(super) fn outlive_others(&mut self) -> Outcome<Value> {
+        if self.current != 0 {
+            return Ok(Value::Int(0));
+        }
+        if !self.granted {
+            self.report_leaks();
+        }
+        self.granted = false;
+        if let Some(other) =
+            (1..self.threads.len()).find(|other| !matches!(self.threads[*other].status, Status::Ended(_)))
+        {
+            return self.pause(&[], Need::End(other)).and(Err(Stop::Stuck));
+        }
+        for other in 1..self.threads.len() {
+            let clock = self.threads[other].clock.clone();
+            self.thread().clock.join(&clock);
+        }
+        Ok(Value::Int(1))
+    }
+
+    /// Only the parent is followed where the child would lack some thread.
+    pub(super) fn fork(&mut self) -> Outcome<Value> {
+        if self.threads.len() > 1 {
+            self.incomplete = true;
+            return Ok(Value::Int(1));
+        }
+        Ok(Value::Int((self.choose(2, 2, 0)? == 0).into()))
     }
 
     pub(super) fn join(&mut self, handle: Operand) -> Outcome<Value> {
-        let pointer = self.number(handle)?.and_then(|address| self.memory.pointer(address)).ok_or(Stop::Stuck)?;
-        let Role::Thread(other) = self.memory.objects[pointer.object].role else { return Err(Stop::Stuck) };
+        let other = self.thread_of(handle)?;
         if other == self.current {
             return Err(Stop::Stuck);
         }
+        // The first thread may be waiting to outlive this one.
+        self.incomplete |= other == 0 && features::uses(self.code.db, self.code.program, Feature::ExitHandlers);
+        self.incomplete |= self.threads[other].is_claimed;
         self.pause(&[], Need::End(other))?;
-        let Thread { status: Status::Ended(result), joined: false, ref clock, follows_race, .. } = self.threads[other]
+        let Thread { status: Status::Ended(result), is_claimed: false, ref clock, follows_race, .. } =
+            self.threads[other]
         else {
             return Err(Stop::Stuck);
         };
         let clock = clock.clone();
         self.thread().clock.join(&clock);
         self.thread().follows_race |= follows_race;
-        self.threads[other].joined = true;
+        self.threads[other].is_claimed = true;
         self.note(Deed::Joins(other));
         self.had_effect();
         Ok(result)

@@ -4,15 +4,15 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use fixedbitset::FixedBitSet;
-use racelens_analysis::objects::{Origin, Targets, UNBOUNDED};
+use racelens_analysis::objects::{Origin, Targets, UNBOUNDED, occurrences};
 use racelens_analysis::ordering;
 use racelens_analysis::races::{Contended, Location as Bytes, Races, Verdict, races, region_guards, still_racing};
 use racelens_analysis::summary::{AccessKind, Agent};
 use racelens_analysis::threads::Start;
 use racelens_analysis::walk::{Walk, walk};
 use racelens_domains::Strided;
-use racelens_explore::{Fault, Owner, Witness};
-use racelens_ir::Symbol;
+use racelens_explore::{Fault, Owner, Spot, Witness};
+use racelens_ir::{Symbol, Type};
 use racelens_syntax::Span;
 use rustc_hash::FxHashMap;
 
@@ -46,7 +46,7 @@ struct Describer<'a, 'db> {
 pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     let Context { db, program, explored, .. } = *context;
     let seen = explored.faults.iter().filter_map(|(fault, witness)| {
-        let Fault::Race([a, b], owner) = *fault else { return None };
+        let Fault::Race([a, b], Spot { owner, .. }) = *fault else { return None };
         Some(Seen { places: [context.locate(a)?, context.locate(b)?], owner, witness: witness.as_ref() })
     });
     let (walk, races) = (walk(db, program), races(db, program));
@@ -115,9 +115,17 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
         causes[position].2.extend(parts);
     }
     report.guards.extend(region_guards(db, program).iter().filter_map(|(owner, locks)| region_guard(*owner, locks)));
-    report.findings.extend(
-        causes.iter().filter_map(|(worst, groups, parts)| describer.finding(worst, named(worst), groups, parts)),
-    );
+    for (worst, groups, parts) in &causes {
+        // A finding that stands for several locations goes by one at which an execution shows it.
+        let is_shown = |part: &Contended| describer.seen.iter().any(|seen| seen.witness.is_some() && is_on(seen, part));
+        let mut candidates = std::iter::once(*worst).chain(parts.iter().map(|(_, part)| *part));
+        let subject = candidates.find(|part| part.verdict > Verdict::Guarded && is_shown(part)).unwrap_or(worst);
+        let name = naming::subject(named(subject), "");
+        let is_named = |part: &&Contended| subject.cause.is_some() || naming::subject(named(part), "") == name;
+        let has_witnesses = describer.seen.iter().any(|seen| seen.witness.is_some());
+        let own = Vec::from_iter(parts.iter().map(|(_, part)| *part).filter(|part| has_witnesses && is_named(part)));
+        report.findings.extend(describer.finding(subject, named(subject), groups, parts, &own));
+    }
 }
 
 /// An element goes by its array, if that races too.
@@ -153,13 +161,33 @@ fn is_on(seen: &Seen<'_>, contended: &Contended) -> bool {
         (Owner::Heap | Owner::Other, Origin::Heap(_)) | (_, Origin::Outside(_)) => true,
         _ => false,
     };
-    let spot = seen.witness.and_then(|witness| witness.subject).filter(|_| !object.is_outside());
-    is_object && spot.is_none_or(|spot| offsets.overlaps(size, Strided::at(spot.offset as i64), spot.size))
+    let Some(spot) = seen.witness.and_then(|witness| witness.subject).filter(|_| contended.cause.is_none()) else {
+        return is_object;
+    };
+    let overlaps = |offsets: Strided| offsets.overlaps(size, Strided::at(spot.offset as i64), spot.size);
+    let seen_type = spot.ty.filter(|ty| ty.is_aggregate() && object.ty.is_aggregate());
+    is_object
+        && match seen_type {
+            // An outside object may be a part of the one that the execution has.
+            Some(ty) if object.is_outside() && !ty.is_compatible(object.ty) => {
+                let within = |start: Strided| offsets.exact().is_none_or(|offset| overlaps(start.shift(offset)));
+                occurrences(ty, object.ty).into_iter().any(within)
+            }
+            Some(ty) if object.is_outside() => overlaps(offsets.spread(ty.size().unwrap_or(1), None)),
+            None if object.is_outside() && object.ty.record().is_none() => true,
+            Some(ty) if object.is_heap() && !is_part_of_either(ty, object.ty) => false,
+            _ => overlaps(offsets),
+        }
+}
+
+fn is_part_of_either(a: Type, b: Type) -> bool {
+    !occurrences(a, b).is_empty() || !occurrences(b, a).is_empty()
 }
 
 impl<'db> Describer<'_, 'db> {
-    /// Marks the uses that an execution confirms, and clears those that no execution has racing. Gives the executions.
-    fn consult(&self, uses: &mut [Use], parts: &[Part<'_>]) -> Vec<([Location; 2], &'db Witness)> {
+    /// Marks the uses that an execution confirms, and clears those that no execution has racing. Gives the executions,
+    /// which all end at one of the locations that have the finding's `subject`.
+    fn consult(&self, uses: &mut [Use], subject: &[&Contended]) -> Vec<([Location; 2], &'db Witness)> {
         let (mut witnesses, mut racing) = (Vec::new(), vec![false; uses.len()]);
         let open =
             uses.iter().enumerate().filter(|(_, usage)| usage.verdict > Verdict::Guarded && !self.seen.is_empty());
@@ -171,7 +199,7 @@ impl<'db> Describer<'_, 'db> {
             let counts =
                 |witness: &&Witness| !witness.harnessed || uses[a].verdict.max(uses[b].verdict) == Verdict::Likely;
             if let Some(witness) =
-                seen.witness.filter(|witness| counts(witness) && parts.iter().any(|part| is_on(seen, part.1)))
+                seen.witness.filter(|witness| counts(witness) && subject.iter().any(|part| is_on(seen, part)))
             {
                 (uses[a].confirmed, uses[b].confirmed) = (true, true);
                 witnesses.push((seen.places, witness));
@@ -253,11 +281,11 @@ impl<'db> Describer<'_, 'db> {
             if usage.atomic { "atomic " } else { "" },
             if usage.by >= Agent::Unknown { " by unknown code" } else { "" },
         );
-        format!(
-            "{atomic}{}{unknown} in {}, holding {holding}",
-            usage.deed(),
-            naming::listed(&self.thread_names(&usage.threads))
-        )
+        let threads = naming::listed(&self.thread_names(&usage.threads));
+        if usage.by == Agent::Scope {
+            return format!("its lifetime ends here, in {threads}");
+        }
+        format!("{atomic}{}{unknown} in {threads}, holding {holding}", usage.deed())
     }
 
     fn notes(&mut self, uses: &[Use]) -> Vec<Mark> {
@@ -292,6 +320,7 @@ impl<'db> Describer<'_, 'db> {
         named: Bytes,
         groups: &[(u32, Verdict)],
         parts: &[Part<'_>],
+        with_subject: &[&Contended],
     ) -> Option<Finding> {
         let (db, mut uses) = (self.context.db, self.places.uses(groups, parts));
         let spelled = uses
@@ -320,7 +349,7 @@ impl<'db> Describer<'_, 'db> {
         }
         self.silence(&mut uses);
         let unconfirmed = uses.iter().map(|usage| certainty(usage.verdict)).max();
-        let witnesses = self.consult(&mut uses, parts);
+        let witnesses = self.consult(&mut uses, with_subject);
         let guard = usual_lock(&uses);
         let holds_guard = |usage: &Use| guard.as_ref().is_some_and(|guard| usage.holds(guard));
         uses.sort_by_cached_key(|usage| {
@@ -359,6 +388,14 @@ impl<'db> Describer<'_, 'db> {
         let opening = format!("`{subject}` {verb} {done} here");
         // A lock that only a few of the accesses hold is there for something else.
         let (message, help) = match guard.filter(|_| 3 * guarded >= others) {
+            _ if first.by == Agent::Scope => (
+                format!("the lifetime of `{subject}` ends here, while another thread may still use it"),
+                "join that thread first, or give it memory from `malloc`".into(),
+            ),
+            _ if first.by == Agent::Object => (
+                format!("{opening} {}", self.rivalry(&uses, "and nothing orders the two")),
+                "set it up before other threads can use it, and tear it down after they are done".into(),
+            ),
             _ if wants_order => (
                 format!("{opening} {}", self.rivalry(&uses, "and the atomics in between are too weak to order them")),
                 "publish it with a release, and read it after an acquire".into(),

@@ -13,6 +13,16 @@ const MOST_WAITS: usize = 12;
 pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     let mut witnesses: Vec<_> = context.witnessed().filter(|(fault, _)| matches!(fault, Fault::Deadlock(_))).collect();
     for cycle in cycles(context.db, context.program) {
+        if cycle.is_after_fork {
+            report.findings.extend(context.finding(after_fork(context, cycle)));
+            continue;
+        }
+        let is_covered = context.explored.exhaustive
+            && cycle
+                .waits
+                .iter()
+                .flat_map(|wait| wait.held.iter().chain(&wait.wanted))
+                .all(|lock| context.covers(lock));
         let is_it = |fault: &Fault| matches!(fault, Fault::Deadlock(sites) if sites.iter().all(|site| cycle.waits.iter().any(|wait| wait.alike.contains(site))));
         let shown = Vec::from_iter(witnesses.extract_if(.., |(fault, _)| is_it(fault)).map(|(_, witness)| witness));
         let witness = shown.into_iter().min_by_key(|witness| witness.steps.len() + witness.omitted);
@@ -22,13 +32,29 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
             Some(witness) if !cycle.is_likely => {
                 Draft { unconfirmed: own.unconfirmed, ..from_execution(context, witness) }
             }
-            None if context.is_covered() && !context.explored.faults.keys().any(is_it) => continue,
+            None if is_covered && !context.explored.faults.keys().any(is_it) => continue,
             _ => Draft { witness, ..own },
         };
         report.findings.extend(context.finding(draft));
     }
     for (_, witness) in witnesses {
         report.findings.extend(context.finding(from_execution(context, witness)));
+    }
+}
+
+fn after_fork<'a>(context: &Context<'_>, cycle: &Cycle) -> Draft<'a> {
+    let first = &cycle.waits[0];
+    let subject = first.wanted.as_ref().map(|lock| context.lock_name(lock, Some(first.waits))).unwrap_or_default();
+    let holders = context.threads(&first.threads);
+    Draft {
+        code: Code::Deadlock,
+        message: format!("the child of a `fork` locks `{subject}`, which {holders} may have held at the fork"),
+        subject,
+        sites: cycle.waits.iter().map(|wait| (wait.waits, "no thread of the child would release it".into())).collect(),
+        notes: Vec::new(),
+        help: "hold the lock across the fork, as handlers for `pthread_atfork` can".into(),
+        unconfirmed: Some(if cycle.is_likely { Certainty::Likely } else { Certainty::Possible }),
+        witness: None,
     }
 }
 

@@ -21,7 +21,10 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
             .extract_if(.., |(seen, _)| is_it(fault, seen) && is_only(seen))
             .map(|(_, witness)| witness)
             .last();
-        if witness.is_none() && context.is_covered() && !context.explored.faults.keys().any(|seen| is_it(fault, seen)) {
+        if witness.is_none()
+            && context.covers(&fault.lock)
+            && !context.explored.faults.keys().any(|seen| is_it(fault, seen))
+        {
             continue;
         }
         let (subject, threads) = (context.lock_name(&fault.lock, Some(fault.site)), context.threads(&fault.threads));

@@ -53,18 +53,24 @@ impl Use {
     }
 
     pub fn done(&self) -> &'static str {
-        match self.kind {
-            AccessKind::Read => "read",
-            AccessKind::Write => "written",
-            AccessKind::Free => "freed",
+        match (self.kind, self.by) {
+            (AccessKind::Read, Agent::Object) => "used",
+            (AccessKind::Write, Agent::Object) => "changed",
+            (AccessKind::Write, Agent::Scope) => "destroyed",
+            (AccessKind::Read, _) => "read",
+            (AccessKind::Write, _) => "written",
+            (AccessKind::Free, _) => "freed",
         }
     }
 
     pub fn deed(&self) -> &'static str {
-        match self.kind {
-            AccessKind::Read => "read",
-            AccessKind::Write => "write",
-            AccessKind::Free => "free",
+        match (self.kind, self.by) {
+            (AccessKind::Read, Agent::Object) => "use",
+            (AccessKind::Write, Agent::Object) => "change",
+            (AccessKind::Write, Agent::Scope) => "destroy",
+            (AccessKind::Read, _) => "read",
+            (AccessKind::Write, _) => "write",
+            (AccessKind::Free, _) => "free",
         }
     }
 }

@@ -43,7 +43,7 @@ fn hangs(db: &dyn Db, program: Program<'_>) -> Vec<Flaw> {
     for (event, _) in &walk(db, program).lock_events {
         let (wanted, is_wait) = match &event.doing {
             Doing::Lock(LockOp::Take(_), lock) => (Some(name(lock)), false),
-            Doing::Lock(LockOp::Release, _) => continue,
+            Doing::Lock(LockOp::Release | LockOp::Reset | LockOp::Clear, _) => continue,
             doing => (None, matches!(doing, Doing::Lock(..))),
         };
         let held = event.held.iter().filter(|held| held.is_sure && !(is_wait && held.likeness > Likeness::Other));

@@ -1,10 +1,11 @@
 //! Inline assembly, which is known by its operands alone.
 
-use racelens_syntax::Span;
 use racelens_syntax::ast::Asm;
+use racelens_syntax::{GapKind, Span};
 
 use super::{Lowerer, Typed};
 use crate::code::*;
+use crate::program;
 
 fn in_memory(constraint: &str) -> bool {
     !constraint.contains('@') && constraint.contains(['m', 'o', 'V', 'Q']) && !constraint.contains(['r', 'g', 'q', 'i'])
@@ -43,10 +44,23 @@ fn fences(words: &[&str]) -> Vec<Op> {
 }
 
 impl Lowerer<'_> {
+    /// A function that it defines has no body, and so is a gap where it is called.
+    pub(super) fn asm_at_file_scope(&mut self, asm: &Asm, span: Span) {
+        if [".set", ".equ", ".init_array", ".fini_array", ".ctors"].iter().any(|word| asm.template.contains(word)) {
+            let message = "this assembly may make an alias or run a function, which is not followed";
+            self.gap(GapKind::Unsupported, span, message.into());
+        }
+    }
+
     pub(super) fn asm(&mut self, asm: &Asm, span: Span) {
         let template = asm.template.replace("\\n", " ").replace("\\t", " ").to_ascii_lowercase();
         let words: Vec<&str> =
             template.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
+        let leaves = |word: &&str| matches!(*word, "call" | "callq" | "syscall" | "sysenter" | "svc" | "ecall" | "bl");
+        if words.iter().any(leaves) && !self.owner.is_some_and(|(program, _)| program::is_kernel(self.db, program)) {
+            let message = "this assembly calls other code, and only what its operands say is followed";
+            self.gap(GapKind::Unsupported, span, message.into());
+        }
         let atomic = words.iter().any(|word| *word == "lock" || word.starts_with("xchg"));
         // An exchange of two registers is no fence.
         let has_memory = asm.inputs.iter().chain(&asm.outputs).any(|(constraint, _)| in_memory(constraint));

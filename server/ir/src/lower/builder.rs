@@ -14,12 +14,27 @@ pub(super) struct Builder {
     pub varargs: Option<Var>,
     pub blocks: Vec<Block>,
     pub current: BlockId,
+    pub failures: Vec<Failure>,
+}
+
+/// A call's way of failing, which counts only if the program looks at the call's result.
+#[derive(Clone, Copy)]
+pub(super) struct Failure {
+    /// The branch on this register goes to its second block if the call fails.
+    pub test: Var,
+    pub result: Var,
 }
 
 impl Builder {
     pub fn new() -> Self {
-        let mut builder =
-            Self { locals: Vec::new(), parameters: 0, varargs: None, blocks: Vec::new(), current: BlockId::ENTRY };
+        let mut builder = Self {
+            locals: Vec::new(),
+            parameters: 0,
+            varargs: None,
+            blocks: Vec::new(),
+            current: BlockId::ENTRY,
+            failures: Vec::new(),
+        };
         builder.block();
         builder
     }

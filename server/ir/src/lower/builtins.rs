@@ -103,18 +103,24 @@ impl Lowerer<'_> {
                 }
             }
             _ if name.starts_with("ffs") && expr(0).is_some_and(|bits| self.constant(bits).is_some()) => {
-                self.pure_builtin(name, arguments)
+                self.other_builtin(name, arguments, span)
             }
             _ if models::built_in(name).is_some() => return None,
             ("trap" | "unreachable" | "alloca_with_align", _) => return None,
-            _ => self.pure_builtin(name, arguments),
+            _ => self.other_builtin(name, arguments, span),
         };
         Some(value.into())
     }
 
-    /// Any other builtin computes a value from its arguments. Those on bits are folded, since constants use them.
-    fn pure_builtin(&mut self, name: &str, arguments: &[Argument]) -> Typed {
+    /// Any other builtin computes a value from its arguments, and may use the memory that they point to. Those on bits are
+    /// folded, since constants use them.
+    fn other_builtin(&mut self, name: &str, arguments: &[Argument], span: Span) -> Typed {
         let values: Vec<Typed> = arguments.iter().filter_map(expr_of).map(|expr| self.scalar(expr)).collect();
+        let is_hint = name == "prefetch" || name.contains("clear_cache") || name.ends_with("_addr");
+        if !is_hint && values.iter().any(|value| value.ty.pointee().is_some()) {
+            let arguments = self.arguments(values.iter().copied());
+            self.code.emit(Op::Call { dst: None, callee: Callee::Opaque, arguments }, span);
+        }
         let stem = name.trim_end_matches(|c: char| c == 'l' || c.is_ascii_digit());
         let bits = match &name[stem.len()..] {
             "" => 32,

@@ -3,6 +3,7 @@
 use racelens_syntax::ast::{Argument, Expr, ExprKind};
 use racelens_syntax::{Span, literal};
 
+use super::builtins::expr_of;
 use super::{Lowerer, Typed, Value};
 use crate::code::*;
 use crate::file_scope::{self, Binding};
@@ -51,14 +52,30 @@ impl Lowerer<'_> {
         };
         let parameters =
             function.ty.signature().and_then(|signature| signature.parameters.as_deref()).unwrap_or_default();
-        let exprs =
-            arguments.iter().filter_map(|argument| if let Argument::Expr(expr) = argument { Some(expr) } else { None });
-        let passed =
-            exprs.enumerate().map(|(position, expr)| self.pass(expr, parameters.get(position).copied())).collect();
+        let exprs = Vec::from_iter(arguments.iter().filter_map(expr_of));
+        let read = self.read_early(&exprs);
+        let mut order = Vec::from_iter(0..exprs.len());
+        if self.target.passes_backwards {
+            order.reverse();
+        }
+        order.sort_by_key(|position| read[*position]);
+        let mut passed = Vec::new();
+        for position in order {
+            let parameter = parameters.get(position).copied();
+            passed.push((position, self.pass(exprs[position], parameter, function.op)));
+        }
+        passed.sort_by_key(|(position, _)| *position);
+        let passed = passed.into_iter().map(|(_, passed)| passed).collect();
         self.invoke(function, noreturn, passed, span)
     }
 
-    fn pass(&mut self, expr: &Expr, parameter: Option<Type>) -> Passed {
+    /// Whether a callee is library code, rather than one whose parameters the program receives.
+    fn is_library(&self, callee: Operand) -> bool {
+        let (Operand::Function(symbol), Some((program, _))) = (callee, self.owner) else { return false };
+        program::model(self.db, program, symbol).is_some() || program::home(self.db, program, symbol).is_none()
+    }
+
+    fn pass(&mut self, expr: &Expr, parameter: Option<Type>, callee: Operand) -> Passed {
         let (inner, span) = (without_casts(expr), expr.span);
         let text = match &inner.kind {
             ExprKind::Strings(parts) => {
@@ -78,8 +95,13 @@ impl Lowerer<'_> {
         };
         let parameter = parameter.map(|ty| self.complete(ty));
         let value = match (value, parameter) {
-            // A transparent union is passed as its first member.
-            (Value::Scalar(value), Some(ty)) if ty.is_aggregate() => value,
+            // A transparent union takes any of its members. A model wants the member, and a body the union.
+            (Value::Scalar(value), Some(ty)) if ty.is_aggregate() && self.is_library(callee) => value,
+            (value @ Value::Scalar(_), Some(ty)) if ty.is_aggregate() => {
+                let union = self.temporary(ty, span);
+                self.store(&union, value, span);
+                self.address(union, span)
+            }
             (Value::Scalar(value), Some(ty)) => self.convert(value, ty, span),
             (Value::Scalar(value), None) => {
                 let is_float = *value.ty.kind() == Kind::Float && value.ty.size() < Some(8);

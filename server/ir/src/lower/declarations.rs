@@ -1,10 +1,14 @@
 //! Declarations of variables, and definitions of functions.
 
-use racelens_syntax::ast::{self, Argument, Declaration, Declarator, Derivation, InitDeclarator, Initializer};
-use racelens_syntax::{Name, Span};
+use racelens_syntax::ast::{
+    self, Argument, Declaration, Declarator, Derivation, ExprKind, InitDeclarator, Initializer,
+};
+use racelens_syntax::items::Startup;
+use racelens_syntax::{GapKind, Name, Span};
 
 use super::builder::Builder;
 use super::specifiers::Specified;
+use super::statements::Ending;
 use super::{Lowerer, Typed, Value};
 use crate::code::*;
 use crate::file_scope::{self, Binding};
@@ -37,6 +41,7 @@ impl Lowerer<'_> {
                 continue;
             }
             let ty = self.declared_type(&specified, &init.declarator);
+            self.note_ignored_attributes(&specified, &init.declarator);
             if is_typedef {
                 self.scope().names.insert(name, Binding::Type(ty));
             } else if ty.is_function() {
@@ -45,6 +50,38 @@ impl Lowerer<'_> {
                 let ty = init.initializer.as_ref().map_or(ty, |initializer| self.sized_by(ty, initializer));
                 self.variable(name, ty, &specified, init);
             }
+        }
+    }
+
+    /// Makes a gap of each attribute that changes what runs, and that no stage follows.
+    fn note_ignored_attributes(&mut self, specified: &Specified<'_>, declarator: &Declarator) {
+        for attribute in specified.attributes(declarator) {
+            let operand = if let Some(Argument::Expr(expr)) = &attribute.argument { Some(&expr.kind) } else { None };
+            let loss = match (attribute.name.as_str(), operand) {
+                ("ifunc", _) => "its resolver is not run",
+                ("interrupt" | "interrupt_handler" | "signal", _) => "the function is not run as a handler",
+                ("constructor" | "destructor", None | Some(ExprKind::Number(_))) => continue,
+                ("constructor" | "destructor", _) => "a priority that is not a plain number may be misread",
+                ("section", Some(ExprKind::Strings(parts))) if self.scopes.len() > 1 => {
+                    let section = String::from_iter(parts.iter().map(|part| part.as_str().trim_matches('"')));
+                    if Startup::of_section(&section).is_none() {
+                        continue;
+                    }
+                    "the function that it lists is not run"
+                }
+                _ => continue,
+            };
+            let message = format!("this `{}` attribute is not followed, so {loss}", attribute.name);
+            self.gap(GapKind::Unsupported, declarator.span, message);
+        }
+    }
+
+    /// Makes a variable's lifetime end with the current scope, if another thread could get hold of it.
+    pub(super) fn limit_lifetime(&mut self, var: Var) {
+        let Local { name, ty, .. } = self.code.locals[var.index()];
+        let may_be_addressed = ty.is_aggregate() || name.is_none_or(|name| self.addressed.contains(&name));
+        if may_be_addressed && !self.is_lasting_scope() {
+            self.flow.add_cleanup(Ending::Expire(var));
         }
     }
 
@@ -78,6 +115,9 @@ impl Lowerer<'_> {
             let address = self.code.temp(self.target.void_pointer());
             self.code.emit(Op::Allocate { dst: address, size, zeroed: init.initializer.is_some() }, span);
             self.scope().names.insert(name, Binding::Allocated(address, ty));
+            if !self.is_lasting_scope() {
+                self.flow.add_cleanup(Ending::Free(address));
+            }
         } else {
             let var = self.declare_local(name, self.complete(ty), specified, &init.declarator);
             init.initializer.iter().for_each(|initializer| self.initialize(&self.local_place(var), initializer, span));
@@ -91,10 +131,11 @@ impl Lowerer<'_> {
     fn declare_local(&mut self, name: Name, ty: Type, specified: &Specified<'_>, declarator: &Declarator) -> Var {
         let var = self.code.local(Some(name), ty, declarator.span);
         self.bind(name, Binding::Local(var), declarator.span);
+        self.limit_lifetime(var);
         for attribute in specified.attributes(declarator).filter(|attribute| attribute.name == "cleanup") {
             if let Some(Argument::Expr(function)) = &attribute.argument {
                 let function = self.scalar(function);
-                self.flow.add_cleanup(function, var, declarator.span);
+                self.flow.add_cleanup(Ending::Call { function, var, span: declarator.span });
             }
         }
         var
@@ -127,6 +168,7 @@ impl Lowerer<'_> {
     pub(super) fn declare_function(&mut self, function: &ast::Function) {
         let specified = self.specifiers(&function.specifiers, None);
         let ty = self.declared_type(&specified, &function.declarator);
+        self.note_ignored_attributes(&specified, &function.declarator);
         if let Some(name) = function.declarator.name {
             self.bind_function(name, ty, &specified, &function.declarator);
         }
@@ -183,6 +225,9 @@ impl Lowerer<'_> {
         let ty = self.complete(self.as_parameter(ty));
         let var = self.code.local(name, ty, span);
         name.into_iter().for_each(|name| self.bind(name, Binding::Local(var), span));
+        if name.is_some() {
+            self.limit_lifetime(var);
+        }
         let value = match incoming {
             _ if ty.is_aggregate() => Value::Place(Place::new(Base::Pointer(incoming, ty), ty)),
             Operand::Var(register) => {

@@ -1,100 +1,85 @@
 //! Expands a library model at a call.
 
 use racelens_syntax::unit::macro_number;
-use racelens_syntax::{Name, Span};
+use racelens_syntax::{GapKind, Name, Span};
 
+use super::builder::Failure;
 use super::calls::Passed;
 use super::{Lowerer, Typed};
 use crate::code::*;
-use crate::file_scope::Binding;
+use crate::features::Feature;
+use crate::file_scope::{self, Binding};
 use crate::fold;
-use crate::models::{EXIT_HANDLERS, Model, Term, Verb};
+use crate::models::{self, Model, Term, Verb};
 use crate::symbol::{Linkage, Symbol};
 use crate::types::{Kind, Scalar, Type};
 
-/// Holds the pointers that have been written to a pipe, a socket or a queue.
-const CHANNEL: &str = "channel";
-/// Hidden objects that the library guards itself.
-const SELF_GUARDED: [&str; 5] = [EXIT_HANDLERS, CHANNEL, "fork_handlers", "thread_results", "interrupt_lines"];
 /// Linux's values, for a unit that has not included the header. Any other constant is then 1.
-const USUAL_CONSTANTS: [(&str, i32); 8] = [
+const USUAL_CONSTANTS: &[(&str, i32)] = &[
     ("relaxed", 0),
     ("acquire", 2),
     ("release", 3),
     ("EBUSY", 16),
     ("ETIMEDOUT", 110),
+    ("EINVAL", 22),
+    ("F_SETLK", 6),
+    ("F_SETLKW", 7),
+    ("F_OFD_SETLK", 37),
+    ("F_OFD_SETLKW", 38),
+    ("MADV_DONTNEED", 4),
+    ("MAP_FIXED", 16),
+    ("MAP_ANONYMOUS", 32),
+    ("_SC_PAGESIZE", 30),
+    ("_SC_NPROCESSORS_CONF", 83),
+    ("_SC_NPROCESSORS_ONLN", 84),
+    ("__NR_clone", 56),
+    ("__NR_fork", 57),
+    ("__NR_futex", 202),
+    ("__NR_clone3", 435),
     ("thrd_busy", 1),
+    ("thrd_error", 2),
     ("thrd_timedout", 4),
     ("PTHREAD_MUTEX_ERRORCHECK", 2),
 ];
 
 /// One call of a modelled function.
-struct Site<'a> {
-    arguments: &'a [Passed],
+pub(super) struct Site<'a> {
+    pub arguments: &'a [Passed],
+    pub span: Span,
     result: Typed,
     kept: Typed,
-    span: Span,
+    /// The registers that say whether it fails, where that counts only if its result is looked at.
+    failure_tests: Vec<Var>,
 }
 
-/// For each argument of a `printf` format, its conversion. There is none if the format picks arguments by number.
-fn conversions(format: &str) -> Option<Vec<char>> {
-    let (mut found, mut chars) = (Vec::new(), format.chars());
-    while chars.any(|c| c == '%') {
-        for c in chars.by_ref() {
-            match c {
-                '$' => return None,
-                '%' | 'm' => break,
-                '*' => found.push('d'),
-                _ if !c.is_ascii_alphabetic() || "hlLqjztI".contains(c) => {}
-                _ => {
-                    found.push(c);
-                    break;
-                }
-            }
-        }
+fn medium_named(name: &str) -> Medium {
+    match name {
+        "channel" => Medium::Channel,
+        "signal" => Medium::Signal,
+        _ => Medium::Kernel,
     }
-    Some(found)
 }
 
 impl Lowerer<'_> {
     pub(super) fn apply_model(&mut self, model: &Model, arguments: &[Passed], result: Type, span: Span) -> Typed {
-        let mut site = Site { arguments, result: Typed { op: Operand::Unknown, ty: result }, kept: self.int(0), span };
+        let unknown = Typed { op: Operand::Unknown, ty: result };
+        let mut site = Site { arguments, span, result: unknown, kept: self.int(0), failure_tests: Vec::new() };
         let returns = |effect: &Term| matches!(effect, Term::Apply(Verb::Return, _));
-        if !model.0.iter().any(returns) && result.pointee().is_some() {
+        if !model.effects.iter().any(returns) && result.pointee().is_some() {
             site.result.op = self.code.assign(result, Rvalue::Outside, span);
         }
-        model.0.iter().for_each(|effect| _ = self.term(effect, &mut site));
+        model.effects.iter().for_each(|effect| _ = self.term(effect, &mut site));
+        if !model.keeps_errno && self.uses(Feature::Errno) {
+            let errno = Symbol::new(Name::new(models::ERRNO), Linkage::Library { thread_local: true });
+            let errno = Box::new(Place::new(Base::Global(errno), self.target.int()));
+            self.code.emit(Op::Fill(errno, Extent::Typed, Operand::Unknown), span);
+        }
+        let result = site.result.op.var().unwrap_or_else(|| self.code.temp(self.target.int()));
+        self.code.failures.extend(site.failure_tests.iter().map(|&test| Failure { test, result }));
         site.result
     }
 
-    /// Runs the exit handlers, one thread at a time, and ends the process.
-    pub(super) fn exit(&mut self, span: Span) {
-        let (pointer, int) = (self.target.void_pointer(), self.target.int());
-        let handlers = Place::new(Base::Global(Symbol::library(EXIT_HANDLERS)), pointer);
-        let control = self.address(handlers.clone(), span).op;
-        self.code.define(int, span, |dst| Op::OnceBegin { dst, control });
-        let handler = self.code.define(pointer, span, |dst| Op::Load {
-            dst,
-            place: Box::new(handlers),
-            order: Some(Order::SeqCst),
-        });
-        self.call_if_set(handler, Vec::new(), true, span);
-        self.code.jump(Jump::Exit, span);
-    }
-
-    /// Calls a function unless it is null, and any number of times if `repeatedly`.
-    fn call_if_set(&mut self, function: Operand, arguments: Vec<Passing>, repeatedly: bool, span: Span) {
-        let (calling, done) = (self.code.block(), self.code.block());
-        self.code.branch(function, calling, done, span);
-        self.code.emit(Op::Call { dst: None, callee: Callee::Value(function), arguments }, span);
-        self.code.jump_then(
-            if repeatedly { Jump::Branch(Operand::Unknown, calling, done) } else { Jump::Goto(done) },
-            done,
-            span,
-        );
-    }
-
-    fn terms(&mut self, terms: &[Term], site: &mut Site<'_>) -> Vec<Passed> {
+    pub(super) fn terms(&mut self, terms: &[Term], site: &mut Site<'_>) -> Vec<Passed> {
         let mut values = Vec::new();
         for term in terms {
             match term {
@@ -105,7 +90,7 @@ impl Lowerer<'_> {
         values
     }
 
-    fn term(&mut self, term: &Term, site: &mut Site<'_>) -> Passed {
+    pub(super) fn term(&mut self, term: &Term, site: &mut Site<'_>) -> Passed {
         match term {
             Term::Argument(position) | Term::Rest(position) => {
                 site.arguments.get(*position).cloned().unwrap_or_else(|| self.int(0).into())
@@ -113,6 +98,7 @@ impl Lowerer<'_> {
             Term::Int(value) => self.int(*value).into(),
             Term::Word(word) if *word == "result" => site.result.into(),
             Term::Word(word) if *word == "kept" => site.kept.into(),
+            Term::Word(word) if *word == "unknown" => Typed { op: Operand::Unknown, ty: self.target.int() }.into(),
             Term::Word(word) => self.int(self.named_constant(*word)).into(),
             Term::Apply(verb, operands) => self.effect(*verb, operands, site).into(),
         }
@@ -124,87 +110,38 @@ impl Lowerer<'_> {
         macro_number(self.db, self.unit, &name).map(i128::from).or(declared).or(usual).unwrap_or(1)
     }
 
-    /// The memory that a pointer argument stands for. A character pointer stands for a string.
-    fn region(&mut self, pointer: &Passed, length: Option<&Passed>) -> Option<(Box<Place>, Extent)> {
-        let is_pointer = pointer.value.ty.pointee().is_some() || *pointer.value.ty.kind() == Kind::Unknown;
-        if !is_pointer || pointer.value.op.var().is_none() || pointer.text.is_some() {
-            return None;
-        }
-        let ty = if pointer.original.pointee().is_some_and(|pointee| !pointee.is_void()) {
-            pointer.original
-        } else {
-            pointer.value.ty
-        };
-        let place = self.through(Typed { ty, ..pointer.value });
-        let typed = place.ty.size().is_some() && !place.ty.is_character() && !place.ty.has_unknown();
-        let extent = match length {
-            Some(length) => Extent::Bytes(length.value.op),
-            None if typed => Extent::Typed,
-            None => Extent::Rest,
-        };
-        (!place.ty.is_function()).then(|| (Box::new(place), extent))
-    }
-
-    fn touch(&mut self, pointer: &Passed, length: Option<&Passed>, byte: Option<Operand>, span: Span) {
-        if let Some((place, extent)) = self.region(pointer, length) {
-            self.code.emit(byte.map_or(Op::Read(place.clone(), extent), |byte| Op::Fill(place, extent, byte)), span);
-        }
-    }
-
-    /// The place of `load` and `store`, and whether the library guards it.
-    fn cell(&mut self, term: &Term, site: &mut Site<'_>) -> (Typed, Place, Option<Order>) {
-        let pointer = self.term(term, site).value;
-        let guarded = matches!(term, Term::Apply(Verb::Object, name) if matches!(name[..], [Term::Word(name)] if SELF_GUARDED.contains(&name.as_str())));
-        let mut place = self.through(pointer);
-        if place.ty.is_aggregate() || place.ty.is_character() || place.ty.size().is_none() {
-            place.ty = self.target.void_pointer();
-        }
-        (pointer, place, guarded.then_some(Order::SeqCst))
-    }
-
-    /// The arguments that follow a format, or those in a `va_list`.
-    fn formatted(&mut self, operands: &[Term], site: &mut Site<'_>) -> Vec<Passed> {
-        match operands {
-            [Term::Argument(format)] => site.arguments.iter().skip(format + 1).cloned().collect(),
-            [_, list] => {
-                let text = self.target.pointer_to(self.target.char());
-                let list = self.term(list, site).value;
-                let slot = self.load(Place { ty: text, ..self.through(list) }, site.span);
-                let slots = Place::new(Base::Pointer(slot.op, text), self.target.integer_of_size(VARARG_SLOT, false));
-                let any = self.advanced(slots, Operand::Unknown, site.span);
-                vec![self.load(Place { ty: text, ..any }, site.span).into()]
-            }
-            _ => Vec::new(),
-        }
-    }
-
-    fn print(&mut self, operands: &[Term], site: &mut Site<'_>) {
-        let format = self.term(&operands[0], site);
-        self.touch(&format, None, None, site.span);
-        let conversions = format.text.as_deref().filter(|_| operands.len() == 1).and_then(conversions);
-        for (position, argument) in self.formatted(operands, site).iter().enumerate() {
-            let is_text = argument.value.ty.pointee().is_none_or(|pointee| pointee.is_character() || pointee.is_void());
-            match conversions.as_ref().map(|conversions| conversions.get(position)) {
-                Some(Some('n')) => self.touch(argument, None, Some(Operand::Unknown), site.span),
-                Some(Some('s' | 'S')) => self.touch(argument, None, None, site.span),
-                None if is_text => self.touch(argument, None, None, site.span),
-                _ => {}
-            }
-        }
-    }
-
     /// One of two terms, of which only that one is carried out.
-    fn choose(&mut self, test: Operand, operands: &[Term], ty: Type, site: &mut Site<'_>) -> Typed {
-        let (span, result) = (site.span, self.code.temp(ty));
-        let [first, second, done] = [(); 3].map(|()| self.code.block());
+    fn choose(&mut self, test: Operand, arms: &[Term], site: &mut Site<'_>) -> Typed {
+        if let Some(known) = test.int() {
+            return self.term(&arms[usize::from(known == 0)], site).value;
+        }
+        let ([first, second, done], span) = ([(); 3].map(|()| self.code.block()), site.span);
         self.code.branch(test, first, second, span);
-        for (arm, operand) in [first, second].into_iter().zip(operands) {
-            self.code.current = arm;
-            let value = self.term(operand, site).value.op;
+        let outcomes = [(first, &arms[0]), (second, &arms[1])].map(|(start, arm)| {
+            self.code.current = start;
+            (self.term(arm, site).value, self.code.current)
+        });
+        let types = outcomes.iter().map(|(value, _)| value.ty).filter(|ty| !ty.is_void());
+        let ty = types.max_by_key(|ty| (ty.pointee().is_some(), ty.size())).unwrap_or(self.target.int());
+        let result = self.code.temp(ty);
+        for (value, end) in outcomes {
+            self.code.current = end;
+            let value = self.cast_scalar(value.op, value.ty.scalar(), ty.scalar(), ty, span);
             self.code.emit(Op::Assign(result, Rvalue::Use(value)), span);
             self.code.enter(done, span);
         }
         Typed { op: Operand::Var(result), ty }
+    }
+
+    /// Goes on only where a value is not zero.
+    pub(super) fn assume(&mut self, value: Operand, span: Span) {
+        let (holds, never) = (self.code.block(), self.code.block());
+        self.code.branch(value, holds, never, span);
+    }
+
+    /// The `index`th pointer at an address.
+    pub(super) fn slot(&mut self, start: Operand, index: Operand, span: Span) -> Place {
+        self.advanced(Place::new(Base::Pointer(start, Type::void()), self.target.void_pointer()), index, span)
     }
 
     /// The effects whose operands are not simply values.
@@ -215,10 +152,38 @@ impl Lowerer<'_> {
                 let symbol = Symbol::new(*name, Linkage::Library { thread_local: verb == Verb::ThreadObject });
                 return self.address(Place::new(Base::Global(symbol), Type::void()), span);
             }
-            (Verb::Either, _) => return self.choose(Operand::Unknown, operands, self.target.void_pointer(), site),
+            (Verb::Variable, [Term::Word(name)]) => {
+                let ty = if let Some(Binding::Global { ty, .. }) = self.lookup(*name) { ty } else { self.target.int() };
+                let symbol = file_scope::symbol_of(self.db, self.unit, *name);
+                return self.address(Place::new(Base::Global(symbol), ty), span);
+            }
+            (Verb::StandardStream, [Term::Word(name)]) => return self.standard_stream(*name, span),
+            (Verb::Either, _) => return self.choose(Operand::Unknown, operands, site),
             (Verb::When, [test, arms @ ..]) => {
                 let test = self.term(test, site).value.op;
-                return self.choose(test, arms, self.target.int(), site);
+                return self.choose(test, arms, site);
+            }
+            (Verb::Fallible | Verb::IfTested, _) => {
+                let succeeds = Rvalue::Outcome { usual: Operand::Int(1), least: 0, most: 1 };
+                let succeeds = self.code.assign(self.target.int(), succeeds, span);
+                if verb == Verb::IfTested {
+                    site.failure_tests.extend(succeeds.var());
+                }
+                return self.choose(succeeds, operands, site);
+            }
+            (Verb::Uses, [Term::Word(name)]) => {
+                return self.int(Feature::named(name).is_some_and(|feature| self.uses(feature)).into());
+            }
+            (Verb::Provides, [Term::Word(name)]) => self.provides.extend(Feature::named(name)),
+            (Verb::Gap, [Term::Word(what)]) => {
+                self.gap(GapKind::Unsupported, span, format!("{} is not followed", what.replace('_', " ")))
+            }
+            (Verb::Await | Verb::Wake, [Term::Word(name)]) => {
+                let medium = medium_named(name);
+                if medium != Medium::Channel || self.uses(Feature::Channels) {
+                    let op = if verb == Verb::Await { SyncOp::Await(medium) } else { SyncOp::Wake(medium) };
+                    self.sync(op, Operand::Int(0), Operand::Int(0), span);
+                }
             }
             (Verb::Function, [Term::Word(name)]) => return self.modelled_function(*name),
             (Verb::Field, [pointer, Term::Word(name)]) => {
@@ -231,49 +196,14 @@ impl Lowerer<'_> {
                 let table = self.term(table, site).value.op;
                 self.register_members(table, &Vec::from_iter(words), span);
             }
-            (Verb::Load, [pointer]) => {
-                let (_, place, order) = self.cell(pointer, site);
-                let ty = place.ty.unqualified();
-                return Typed {
-                    op: self.code.define(ty, span, |dst| Op::Load { dst, place: Box::new(place), order }),
-                    ty,
-                };
-            }
-            (Verb::Store, [pointer, value]) => {
-                let value = self.term(value, site).value;
-                let (pointer, place, order) = self.cell(pointer, site);
-                let value = self.convert(value, place.ty, span).op;
-                let (storing, done) = (self.code.block(), self.code.block());
-                self.code.branch(pointer.op, storing, done, span);
-                self.code.emit(Op::Store { place: Box::new(place), value, order }, span);
-                self.code.enter(done, span);
-            }
-            (Verb::Print, _) => self.print(operands, site),
-            (Verb::Scan | Verb::Input, _) => {
-                let format = self.term(&operands[0], site);
-                self.touch(&format, None, None, span);
-                for argument in self.formatted(operands, site) {
-                    match self.region(&argument, None).map(|(place, extent)| (place.ty.scalar(), place, extent)) {
-                        Some((Scalar::Int { bits, signed }, place, Extent::Typed))
-                            if verb == Verb::Input && place.ty.is_integer() =>
-                        {
-                            let (least, most) = fold::bounds(bits, signed);
-                            let value = self.code.assign(place.ty, Rvalue::Input { least, most }, span);
-                            self.code.emit(Op::Store { place, value, order: None }, span);
-                        }
-                        _ => self.touch(&argument, None, Some(Operand::Unknown), span),
-                    }
-                }
-            }
-            (Verb::Read | Verb::Write, [Term::Rest(_)]) => {
-                let byte = (verb == Verb::Write).then_some(Operand::Unknown);
-                self.terms(operands, site).iter().for_each(|argument| self.touch(argument, None, byte, span));
-            }
+            _ if let Some(value) = self.cell_effect(verb, operands, site) => return value,
             _ => {
                 let values = self.terms(operands, site);
-                let special =
-                    self.callback_effect(verb, &values, span).or_else(|| self.word_effect(verb, &values, span));
-                return special.unwrap_or_else(|| self.primitive(verb, &values, site));
+                return (self.memory_effect(verb, &values, span))
+                    .or_else(|| self.life_cycle_effect(verb, &values, span))
+                    .or_else(|| self.callback_effect(verb, &values, span))
+                    .or_else(|| self.word_effect(verb, &values, span))
+                    .unwrap_or_else(|| self.primitive(verb, &values, site));
             }
         }
         self.void()
@@ -306,10 +236,9 @@ impl Lowerer<'_> {
                     (None, Scalar::Int { bits, signed }) if site.result.ty.is_integer() => fold::bounds(bits, signed),
                     _ => return Typed { op: Operand::Unknown, ty },
                 };
-                let value = match op(0).int() {
-                    _ if verb == Verb::Any => Rvalue::Input { least, most },
-                    Some(usual) if (least..=most).contains(&usual) => Rvalue::Outcome { usual, least, most },
-                    _ => Rvalue::Use(Operand::Unknown),
+                let value = match verb {
+                    Verb::Any => Rvalue::Input { least, most },
+                    _ => Rvalue::Outcome { usual: op(0), least, most },
                 };
                 return give(ty, &|dst| Op::Assign(dst, value.clone()));
             }
@@ -328,9 +257,15 @@ impl Lowerer<'_> {
             Verb::KindOf => return give(int, &sync(SyncOp::Kind)),
             Verb::Plus => return self.arithmetic(BinOp::Add, passed(0).value, passed(1).value, span),
             Verb::And => return self.arithmetic(BinOp::And, passed(0).value, passed(1).value, span),
+            Verb::Or => return self.arithmetic(BinOp::Or, passed(0).value, passed(1).value, span),
+            Verb::Less => return self.arithmetic(BinOp::Lt, passed(0).value, passed(1).value, span),
+            Verb::SizeOf => {
+                let element = self.anywhere_in(passed(0), span).ty;
+                return self.size_of(element, span);
+            }
+            Verb::Then => return values.last().map_or(self.void(), |last| last.value),
             Verb::Slot => {
-                let first = Place::new(Base::Pointer(op(0), Type::void()), pointer);
-                let place = self.advanced(first, op(1), span);
+                let place = self.slot(op(0), op(1), span);
                 return self.address(place, span);
             }
             Verb::Lock => return give(int, &lock(LockMode::Exclusive, None)),
@@ -346,96 +281,46 @@ impl Lowerer<'_> {
             Verb::SemaphorePost => return give(int, &sync(SyncOp::SemaphorePost)),
             Verb::BarrierInit => return give(int, &sync(SyncOp::BarrierInit)),
             Verb::BarrierWait => return give(int, &sync(SyncOp::BarrierWait)),
-            Verb::Cancel => return give(int, &sync(SyncOp::Cancel)),
+            Verb::OpenChannel => return give(int, &sync(SyncOp::OpenChannel)),
             Verb::CurrentThread => return give(pointer, &sync(SyncOp::Current)),
             Verb::Join => return give(pointer, &|dst| Op::Join { dst, thread: op(0) }),
-            Verb::SetJump => return give(int, &Op::SetJump),
             Verb::Not => return self.compare_with_zero(BinOp::Eq, passed(0).value, span),
             Verb::Equal => return self.arithmetic(BinOp::Eq, passed(0).value, passed(1).value, span),
             Verb::Times => return self.arithmetic(BinOp::Mul, passed(0).value, passed(1).value, span),
             Verb::Inside => {
-                let known = passed(0).original.pointee().is_some_and(|pointee| !pointee.is_void());
-                let start = Typed { op: op(0), ty: if known { passed(0).original } else { passed(0).value.ty } };
-                let place = self.advanced(self.through(start), Operand::Unknown, span);
+                let place = self.anywhere_in(passed(0), span);
                 return self.address(place, span);
             }
             Verb::Return if *site.result.ty.kind() == Kind::Unknown => site.result = passed(0).value,
             Verb::Return => site.result = self.convert(passed(0).value, site.result.ty, span),
-            Verb::Read => self.touch(passed(0), values.get(1), None, span),
-            Verb::Write => self.touch(passed(0), values.get(1), Some(Operand::Unknown), span),
-            Verb::Fill => self.touch(passed(0), values.get(2), Some(op(1)), span),
-            Verb::Copy => match (
-                self.region(passed(0), values.get(2)),
-                self.region(&Passed { text: None, ..passed(1).clone() }, None),
-            ) {
-                (Some((to, extent)), Some((from, _))) => self
-                    .code
-                    .emit(Op::Copy { to, from, extent: if values.len() == 2 { Extent::Rest } else { extent } }, span),
-                _ => self.touch(passed(0), values.get(2), Some(Operand::Unknown), span),
-            },
-            Verb::Send | Verb::Receive => self.transmit(verb == Verb::Send, passed(0), values.get(1), span),
-            Verb::Opaque => {
-                let arguments = self.arguments(values.iter().map(|passed| passed.value));
-                self.code.emit(Op::Call { dst: None, callee: Callee::Opaque, arguments }, span);
-            }
-            Verb::Free => self.code.emit(Op::Free(op(0)), span),
+            Verb::Stream | Verb::UnlockedStream => self.use_stream(passed(0), verb == Verb::Stream, span),
             Verb::Unlock => self.code.emit(Op::Unlock(op(0)), span),
             Verb::Spawn => self.code.emit(Op::Spawn { handle: op(0), function: op(1), argument: op(2) }, span),
             Verb::Keep => site.kept = passed(0).value,
             Verb::Call => {
                 let arguments = self.arguments(values.iter().skip(1).map(|passed| passed.value));
-                let (calling, done) = (self.code.block(), self.code.block());
+                let [head, calling, done] = [(); 3].map(|()| self.code.block());
+                self.code.enter(head, span);
                 self.code.branch(Operand::Unknown, calling, done, span);
-                self.call_if_set(op(0), arguments, true, span);
-                self.code.enter(done, span);
+                self.call_if_set(op(0), arguments, span);
+                self.code.jump_then(Jump::Goto(head), done, span);
             }
             Verb::Once => {
                 let first = give(int, &|dst| Op::OnceBegin { dst, control: op(0) });
-                let (calling, done) = (self.code.block(), self.code.block());
-                self.code.branch(first.op, calling, done, span);
-                self.call_if_set(op(1), Vec::new(), false, span);
-                self.code.enter(done, span);
+                self.only_if(first.op, span, |this| this.call_if_set(op(1), Vec::new(), span));
                 self.code.emit(Op::OnceEnd(op(0)), span);
             }
-            Verb::Assume => {
-                let (holds, never) = (self.code.block(), self.code.block());
-                self.code.branch(op(0), holds, never, span);
-            }
+            Verb::Assume => self.assume(op(0), span),
             Verb::Fence => self.code.emit(Op::Fence(Order::SeqCst), span),
             Verb::LoadFence => self.code.emit(Op::Membar(Side::Loads, Side::Loads), span),
             Verb::StoreFence => self.code.emit(Op::Membar(Side::Stores, Side::Stores), span),
-            Verb::Exit => self.exit(span),
-            Verb::ExitThread => self.code.jump(Jump::ExitThread(op(0)), span),
-            Verb::Abort => self.code.jump(Jump::Exit, span),
             Verb::Fail if self.in_kernel_header => self.code.jump(Jump::Exit, span),
             Verb::Fail => {
                 self.assertions.push(span);
                 self.code.jump(Jump::Fail, span);
             }
-            Verb::LongJump => self.code.jump(Jump::LongJump, span),
             _ => {}
         }
         self.void()
-    }
-
-    /// Sends or receives bytes. A pointer can travel that way, if the buffer's type holds one.
-    fn transmit(&mut self, sends: bool, buffer: &Passed, length: Option<&Passed>, span: Span) {
-        self.touch(buffer, length, (!sends).then_some(Operand::Unknown), span);
-        let Some((buffer, _)) = self.region(buffer, length).filter(|(place, _)| place.ty.has_pointers()) else {
-            return;
-        };
-        let ty = self.target.void_pointer();
-        let channel = Box::new(Place::new(Base::Global(Symbol::library(CHANNEL)), ty));
-        for part in buffer.ty.parts(256, &|part| part.pointee().is_some()).unwrap_or_default() {
-            let part = Box::new(super::expressions::shifted((*buffer).clone(), part.offset as i64, ty));
-            let guarded = Some(Order::SeqCst);
-            let ((from, read), (to, written)) = if sends {
-                ((part, None), (channel.clone(), guarded))
-            } else {
-                ((channel.clone(), guarded), (part, None))
-            };
-            let value = self.code.define(ty, span, |dst| Op::Load { dst, place: from, order: read });
-            self.code.emit(Op::Store { place: to, value, order: written }, span);
-        }
     }
 }

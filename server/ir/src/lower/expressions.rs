@@ -7,8 +7,8 @@ use racelens_syntax::{GapKind, Id, Name, Span};
 use super::{Lowerer, Typed, Value};
 use crate::code::*;
 use crate::file_scope::{self, Binding};
-use crate::fold;
 use crate::types::{Field, Kind, Length, Rank, Scalar, Type};
+use crate::{aliases, fold};
 
 /// The positions that lead to a member, through any anonymous structs and unions.
 pub(super) fn field_path(ty: Type, name: Name) -> Option<Vec<usize>> {
@@ -89,6 +89,9 @@ impl Lowerer<'_> {
 
     /// Evaluates an expression for its value. Only a struct or a union stays a place.
     pub(super) fn rvalue(&mut self, expr: &Expr) -> Value {
+        if let Some(value) = self.read_again(expr) {
+            return value.into();
+        }
         match self.expr(expr) {
             Value::Place(Place { base: Base::Global(_), ty, .. }) if let Some(value) = self.fixed_value(expr) => {
                 Typed { op: Operand::Int(value), ty: ty.unqualified() }.into()
@@ -147,7 +150,10 @@ impl Lowerer<'_> {
             (Some(Binding::Constant(value, ty)), _) => Typed { op: Operand::Int(value), ty }.into(),
             (Some(Binding::Local(var)), _) => Value::Place(self.local_place(var)),
             (Some(Binding::Allocated(address, ty)), _) => place(Base::Pointer(Operand::Var(address), ty), ty),
-            (Some(Binding::Global { symbol, ty, .. }), _) => place(Base::Global(symbol), self.complete(ty)),
+            (Some(Binding::Global { symbol, ty, .. }), _) => {
+                let symbol = self.owner.map_or(symbol, |(program, _)| aliases::resolve(self.db, program, symbol));
+                place(Base::Global(symbol), self.complete(ty))
+            }
             (Some(Binding::Function { symbol, ty, .. }), _) => Typed { op: Operand::Function(symbol), ty }.into(),
             (None, "true" | "false") => {
                 Typed { op: Operand::Int((name == "true").into()), ty: self.target.integer(Rank::Bool, false) }.into()
@@ -216,7 +222,7 @@ impl Lowerer<'_> {
 
     fn statement_value(&mut self, block: &Stmt) -> Value {
         let StmtKind::Block(statements) = &block.kind else { return self.void().into() };
-        self.in_block(|this| match statements.split_last() {
+        self.in_block(block.span, |this| match statements.split_last() {
             Some((Stmt { kind: StmtKind::Expr(last), .. }, before)) => {
                 before.iter().for_each(|statement| this.statement(statement));
                 match this.rvalue(last) {
@@ -242,8 +248,9 @@ impl Lowerer<'_> {
             return place;
         }
         let place = self.temporary(ty, span);
-        if self.owner.is_some() {
+        if let (Some(_), Base::Local(var)) = (self.owner, place.base) {
             self.initialize(&place, initializer, span);
+            self.limit_lifetime(var);
         }
         place
     }
@@ -288,6 +295,9 @@ impl Lowerer<'_> {
 
     /// An array as its place, or any other value.
     fn expr_or_array(&mut self, expr: &Expr) -> Result<Place, Typed> {
+        if let Some(value) = self.read_again(expr) {
+            return Err(value);
+        }
         match self.expr(expr) {
             Value::Place(place) if matches!(place.ty.kind(), Kind::Array(..) | Kind::Packed(_)) => Ok(place),
             Value::Place(place) if place.ty.is_function() => Err(self.address(place, expr.span)),

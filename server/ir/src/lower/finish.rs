@@ -1,15 +1,21 @@
 //! Tidies a body: drops unreachable blocks, puts locals into registers, and works out liveness and loops.
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::builder::Builder;
+use super::builder::{Builder, Failure};
 use crate::code::*;
 
 pub(super) fn finish(builder: Builder) -> Body {
-    let Builder { mut locals, parameters, varargs, blocks, .. } = builder;
+    let Builder { mut locals, parameters, varargs, blocks, failures, .. } = builder;
     let mut blocks = in_reverse_post_order(blocks);
+    drop_private_lifetimes(locals.len(), &mut blocks);
     promote(&mut locals, &mut blocks);
+    if !failures.is_empty() {
+        drop_untested_failures(locals.len(), &failures, &mut blocks);
+        blocks = in_reverse_post_order(blocks);
+    }
     propagate_copies(&locals, &mut blocks);
+    pair_cleanups(&mut blocks);
     let predecessors = predecessors(&blocks);
     mark_live(locals.len(), &mut blocks, &predecessors);
     mark_cycles(&mut blocks, &predecessors);
@@ -63,6 +69,55 @@ fn in_reverse_post_order(mut blocks: Vec<Block>) -> Vec<Block> {
         block
     })
     .collect()
+}
+
+/// The end of a variable's lifetime matters only if its address is taken.
+fn drop_private_lifetimes(locals: usize, blocks: &mut [Block]) {
+    let mut is_addressed = vec![false; locals];
+    for instr in blocks.iter().flat_map(|block| &block.instrs) {
+        if let Op::Assign(_, Rvalue::Address(place)) = &instr.op
+            && let Base::Local(var) = place.base
+        {
+            is_addressed[var.index()] = true;
+        }
+    }
+    for block in blocks {
+        block.instrs.retain(|instr| match &instr.op {
+            Op::Expire(place) => matches!(place.base, Base::Local(var) if is_addressed[var.index()]),
+            _ => true,
+        });
+    }
+}
+
+/// A call whose result is at most copied from register to register is taken to succeed.
+fn drop_untested_failures(registers: usize, failures: &[Failure], blocks: &mut [Block]) {
+    let (mut sources, mut pending) = (FxHashMap::<Var, Vec<Var>>::default(), Vec::new());
+    for block in blocks.iter_mut() {
+        for instr in &mut block.instrs {
+            match instr.op {
+                Op::Assign(dst, Rvalue::Use(source) | Rvalue::Cast { value: source, .. }) => {
+                    sources.entry(dst).or_default().extend(source.var())
+                }
+                _ => instr.op.operands(|operand| pending.extend(operand.var())),
+            }
+        }
+        pending.extend(block.jump.value().and_then(Operand::var));
+    }
+    let mut is_used = vec![false; registers];
+    while let Some(var) = pending.pop() {
+        if !std::mem::replace(&mut is_used[var.index()], true) {
+            pending.extend(sources.get(&var).into_iter().flatten());
+        }
+    }
+    let untested = failures.iter().filter(|failure| !is_used[failure.result.index()]);
+    let untested = FxHashSet::from_iter(untested.map(|failure| failure.test));
+    for block in blocks {
+        if let Jump::Branch(Operand::Var(test), success, _) = block.jump
+            && untested.contains(&test)
+        {
+            block.jump = Jump::Goto(success);
+        }
+    }
 }
 
 /// Makes a register of each scalar that is only ever loaded and stored whole.
@@ -132,6 +187,24 @@ fn propagate_copies(locals: &[Local], blocks: &mut [Block]) {
     }
 }
 
+/// Ties each `PushCleanup` to the `SetJump` that comes just before it.
+fn pair_cleanups(blocks: &mut [Block]) {
+    let is_set = |instr: &Instr| matches!(instr.op, Op::SetJump { .. });
+    let is_push = |instr: &Instr| matches!(instr.op, Op::Sync { op: SyncOp::PushCleanup, .. });
+    for index in 0..blocks.len() {
+        let Some(position) = blocks[index].instrs.iter().rposition(is_set) else { continue };
+        let Some(dst) = blocks[index].instrs[position].op.defines() else { continue };
+        for next in blocks[index].jump.successors() {
+            let first = blocks[next.index()].instrs.iter_mut().find(|instr| is_set(instr) || is_push(instr));
+            let Some(Instr { op: Op::Sync { value, .. }, .. }) = first else { continue };
+            *value = Operand::Var(dst);
+            if let Op::SetJump { is_cleanup, .. } = &mut blocks[index].instrs[position].op {
+                *is_cleanup = true;
+            }
+        }
+    }
+}
+
 fn predecessors(blocks: &[Block]) -> Vec<Vec<usize>> {
     let mut predecessors = vec![Vec::new(); blocks.len()];
     for (index, block) in blocks.iter().enumerate() {
@@ -180,7 +253,10 @@ fn mark_cycles(blocks: &mut [Block], predecessors: &[Vec<usize>]) {
             }
         }
     }
-    let jumps_back = blocks.iter().flat_map(|block| &block.instrs).any(|instr| matches!(instr.op, Op::SetJump(_)));
+    let jumps_back = blocks
+        .iter()
+        .flat_map(|block| &block.instrs)
+        .any(|instr| matches!(instr.op, Op::SetJump { is_cleanup: false, .. }));
     for (index, block) in blocks.iter_mut().enumerate() {
         block.repeats = jumps_back || predecessors[index].iter().any(|&before| component[before] == component[index]);
     }

@@ -15,20 +15,26 @@ mod effects;
 mod expressions;
 mod finish;
 mod initializers;
+mod library_memory;
+mod library_streams;
+mod life_cycle;
 mod operators;
 mod specifiers;
 mod start;
 mod statements;
+mod unsequenced;
 mod words;
 
 use std::sync::Arc;
 
-use racelens_syntax::ast::{Stmt, StmtKind};
+use racelens_syntax::ast::{Expr, Stmt, StmtKind};
+use racelens_syntax::class::Class;
 use racelens_syntax::items::{Declared, Item};
 use racelens_syntax::{Db, GapKind, Name, Span, Unit, parse};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::code::*;
+use crate::features::{self, Feature};
 use crate::file_scope::{self, Binding, Declares, Scope};
 use crate::models::Model;
 use crate::program::{self, Program};
@@ -36,7 +42,8 @@ use crate::symbol::Symbol;
 use crate::target::{self, Target};
 use crate::types::{Kind, Type};
 use builder::Builder;
-pub(crate) use start::start;
+pub(crate) use library_streams::{STANDARD_STREAMS, standard_stream};
+pub(crate) use start::runtime;
 use statements::Flow;
 
 /// The result of an expression. A struct or union is its place.
@@ -95,6 +102,11 @@ struct Lowerer<'db> {
     /// A pointer to a struct of which there is only one stands for that one.
     knows_instances: bool,
     mentions: Vec<Mention>,
+    /// The names that follow an `&` anywhere in the item. No other scalar local can be in memory.
+    addressed: FxHashSet<Name>,
+    /// The operands that have been read once already, before a call that they are not sequenced with.
+    early_reads: Vec<(*const Expr, Typed)>,
+    provides: Vec<Feature>,
 }
 
 impl<'db> Lowerer<'db> {
@@ -120,6 +132,9 @@ impl<'db> Lowerer<'db> {
             in_kernel_header: false,
             knows_instances: false,
             mentions: Vec::new(),
+            addressed: FxHashSet::default(),
+            early_reads: Vec::new(),
+            provides: Vec::new(),
         }
     }
 
@@ -135,6 +150,7 @@ impl<'db> Lowerer<'db> {
             synthetic: made_up || self.in_kernel_header,
             made_up,
             damaged: self.damaged,
+            provides: self.provides,
             ..finish::finish(self.code)
         }
     }
@@ -143,6 +159,23 @@ impl<'db> Lowerer<'db> {
         if !self.gaps.iter().any(|gap| gap.message == message) {
             self.gaps.push(Gap { kind, span, message });
         }
+    }
+
+    fn uses(&self, feature: Feature) -> bool {
+        self.owner.is_some_and(|(program, _)| features::uses(self.db, program, feature))
+    }
+
+    /// Lowers some code that runs only if a test holds.
+    fn only_if(&mut self, test: Operand, span: Span, lower: impl FnOnce(&mut Self)) {
+        let (inside, done) = (self.code.block(), self.code.block());
+        self.code.branch(test, inside, done, span);
+        lower(self);
+        self.code.enter(done, span);
+    }
+
+    fn sync(&mut self, op: SyncOp, object: Operand, value: Operand, span: Span) -> Typed {
+        let ty = self.target.int();
+        Typed { op: self.code.define(ty, span, |dst| Op::Sync { dst, op, object, value }), ty }
     }
 
     fn unknown(&self) -> Typed {
@@ -233,6 +266,7 @@ pub(crate) fn declares(db: &dyn Db, unit: Unit, item: &Arc<Item>, root: &Stmt) -
     match &root.kind {
         StmtKind::Declaration(declaration) => lowerer.declaration(declaration),
         StmtKind::Function(function) => lowerer.declare_function(function),
+        StmtKind::Asm(asm) => lowerer.asm_at_file_scope(asm, root.span),
         _ => {}
     }
     Declares { scope: lowerer.scopes.swap_remove(0), gaps: lowerer.gaps, mentions: lowerer.mentions }
@@ -271,6 +305,7 @@ fn define(mut lowerer: Lowerer<'_>, item: &Arc<Item>, declared: &Declared) -> Op
     lowerer.in_kernel_header = program::is_in_kernel_header(db, program, symbol);
     let parsed = parse::parsed(db, item);
     lowerer.damaged = !parsed.errors.is_empty();
+    lowerer.addressed = addressed(item);
     match &parsed.root.as_ref()?.kind {
         StmtKind::Function(function) => lowerer.function(function),
         StmtKind::Declaration(declaration) => {
@@ -287,9 +322,27 @@ fn define(mut lowerer: Lowerer<'_>, item: &Arc<Item>, declared: &Declared) -> Op
     Some(lowerer.finish(false))
 }
 
+fn addressed(item: &Item) -> FxHashSet<Name> {
+    let (mut names, mut follows_ampersand) = (FxHashSet::default(), false);
+    for word in item.words.iter().filter(|word| word.class != Class::OpenParen) {
+        if follows_ampersand {
+            names.insert(word.text);
+        }
+        follows_ampersand = word.text == "&";
+    }
+    names
+}
+
 /// A body for a modelled function, which runs when it is called through a pointer.
-pub(crate) fn stub(db: &dyn Db, program: Program<'_>, unit: Unit, ty: Option<Type>, model: &Model) -> Body {
-    let mut lowerer = Lowerer::new(db, unit, Some((program, Symbol::start())));
+pub(crate) fn stub(
+    db: &dyn Db,
+    program: Program<'_>,
+    unit: Unit,
+    symbol: Symbol,
+    ty: Option<Type>,
+    model: &Model,
+) -> Body {
+    let mut lowerer = Lowerer::new(db, unit, Some((program, symbol)));
     let signature = ty.and_then(Type::signature);
     let declared = signature.and_then(|signature| signature.parameters.as_deref()).unwrap_or_default();
     let untyped = lowerer.target.void_pointer();

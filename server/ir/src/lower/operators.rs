@@ -187,7 +187,13 @@ impl Lowerer<'_> {
 
     pub(super) fn binary(&mut self, text: &str, left: &Expr, right: &Expr, span: Span) -> Value {
         if let Some(op) = operator(text) {
-            let (a, b) = (self.scalar(left), self.scalar(right));
+            let read = self.read_early(&[left, right]);
+            let (a, b) = if read[0] {
+                let b = self.scalar(right);
+                (self.scalar(left), b)
+            } else {
+                (self.scalar(left), self.scalar(right))
+            };
             return self.arithmetic(op, a, b, span).into();
         }
         if text == "," {
@@ -373,7 +379,8 @@ impl Lowerer<'_> {
     }
 
     pub(super) fn assignment(&mut self, text: &str, left: &Expr, right: &Expr) -> Value {
-        // The right side goes first, as in GCC, so that the place is worked out just before it is used.
+        // The right side goes first, so that the place is worked out just before it is used.
+        self.read_address_early(left, right);
         let value = self.rvalue(right);
         let place = self.place(left);
         match operator(&text[..text.len() - 1]) {

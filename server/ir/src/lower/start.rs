@@ -1,18 +1,81 @@
-//! The code of the first thread.
+//! The code that the C library runs round a program: its start, its end, and the end of each thread.
 
 use racelens_syntax::{Db, Span, Unit};
 
 use super::Lowerer;
+use super::life_cycle::*;
 use crate::code::*;
+use crate::features::{self, Feature};
 use crate::file_scope::{self, Binding};
 use crate::models;
 use crate::program::{self, Program};
-use crate::symbol::Symbol;
+use crate::symbol::{Linkage, Symbol};
 use crate::types::{Length, Type};
 
-pub(crate) fn start(db: &dyn Db, program: Program<'_>, unit: Unit) -> Body {
-    let mut lowerer = Lowerer::new(db, unit, Some((program, Symbol::start())));
-    let (entries, span) = (program::entries(db, program), Span::default());
+/// The body of a made-up function.
+pub(crate) fn runtime(db: &dyn Db, program: Program<'_>, unit: Unit, symbol: Symbol) -> Option<Body> {
+    let (mut lowerer, span) = (Lowerer::new(db, unit, Some((program, symbol))), Span::default());
+    match (symbol.linkage(), symbol.name().as_str()) {
+        (Linkage::Thread(function), _) => run_thread(&mut lowerer, function),
+        _ if symbol == Symbol::start() => start(&mut lowerer, program),
+        (_, EXIT) => {
+            lowerer.run_handlers(EXIT_HANDLERS, span);
+            for &destructor in &program::entries(db, program).destructors {
+                call_listed(&mut lowerer, program, destructor, Direction::Backwards);
+            }
+        }
+        (_, QUICK_EXIT) => lowerer.run_handlers(QUICK_EXIT_HANDLERS, span),
+        (_, KEY_DESTRUCTORS) if features::is_provided(db, program, Feature::Keys) => lowerer.run_key_destructors(span),
+        (_, KEY_DESTRUCTORS | NOTHING) => {}
+        (_, THREAD_EXIT) => lowerer.finish_thread(span),
+        (_, FORK) => lowerer.fork(program, span),
+        _ => return None,
+    }
+    lowerer.code.jump(Jump::Return(Operand::Unknown), span);
+    Some(lowerer.finish(true))
+}
+
+fn run_thread(lowerer: &mut Lowerer<'_>, function: Symbol) {
+    let (pointer, span) = (lowerer.target.void_pointer(), Span::default());
+    let argument = lowerer.made_up_parameters([pointer].into_iter());
+    lowerer.push_outermost_cleanup(KEY_DESTRUCTORS, span);
+    let (callee, arguments) = (Callee::Value(Operand::Function(function)), lowerer.arguments(argument.into_iter()));
+    let result = lowerer.code.define(pointer, span, |dst| Op::Call { dst: Some(dst), callee, arguments });
+    lowerer.call_made_up(KEY_DESTRUCTORS, span);
+    lowerer.code.jump(Jump::Return(result), span);
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Direction {
+    Forwards,
+    Backwards,
+}
+
+/// Calls a constructor or a destructor, or those that a variable in a section such as `.init_array` lists.
+fn call_listed(lowerer: &mut Lowerer<'_>, program: Program<'_>, symbol: Symbol, direction: Direction) {
+    let (pointer, span) = (lowerer.target.void_pointer(), Span::default());
+    let call = |function| Op::Call { dst: None, callee: Callee::Value(function), arguments: Vec::new() };
+    let variable = program::variable(lowerer.db, program, symbol);
+    if variable.ty.is_void() {
+        return lowerer.code.emit(call(Operand::Function(symbol)), span);
+    }
+    let mut indices = Vec::from_iter(0..variable.ty.size().unwrap_or(0) / lowerer.target.pointer);
+    if direction == Direction::Backwards {
+        indices.reverse();
+    }
+    for index in indices {
+        let list = Place::new(Base::Global(symbol), Type::array(pointer, Length::Open));
+        let place = lowerer.element(list, Operand::Int(index.into()), span);
+        let function = lowerer.load(place, span).op;
+        let arguments = [Operand::Unknown; 3].map(|value| Passing { value, pointee: None });
+        lowerer.call_if_set(function, arguments.into(), span);
+    }
+}
+
+/// The code of the first thread.
+fn start(lowerer: &mut Lowerer<'_>, program: Program<'_>) {
+    let (db, span) = (lowerer.db, Span::default());
+    let entries = program::entries(db, program);
     let call = |function: Symbol, arguments| Op::Call {
         dst: None,
         callee: Callee::Value(Operand::Function(function)),
@@ -20,10 +83,11 @@ pub(crate) fn start(db: &dyn Db, program: Program<'_>, unit: Unit) -> Body {
     };
     let (int, pointer) = (lowerer.target.int(), lowerer.target.void_pointer());
     let is_module = program::is_kernel(db, program);
-    let key = if is_module { lowerer.hidden_object(models::MODULE, span) } else { Operand::Int(0) };
-    for &destructor in entries.destructors.iter().filter(|_| !is_module) {
-        let place = Box::new(Place::new(Base::Global(Symbol::library(models::EXIT_HANDLERS)), pointer));
-        lowerer.code.emit(Op::Store { place, value: Operand::Function(destructor), order: Some(Order::SeqCst) }, span);
+    // A library is not unloaded while its functions run, though the threads that it has started may.
+    let is_unloaded = is_module || (entries.main.is_none() && lowerer.uses(Feature::ExitHandlers));
+    let key = if is_unloaded { lowerer.hidden_object(models::MODULE, span) } else { Operand::Int(0) };
+    if entries.main.is_some() && lowerer.has_work_at_thread_exit() {
+        lowerer.push_outermost_cleanup(THREAD_EXIT, span);
     }
     let outside_arguments = |lowerer: &mut Lowerer<'_>, function: Symbol| {
         let signature = program::home(db, program, function).and_then(|(_, unit)| {
@@ -39,28 +103,33 @@ pub(crate) fn start(db: &dyn Db, program: Program<'_>, unit: Unit) -> Body {
         Vec::from_iter(types.iter().map(|ty| lowerer.code.assign(pointer, argument(ty), span)))
     };
     for &constructor in &entries.constructors {
+        if !program::variable(db, program, constructor).ty.is_void() {
+            call_listed(lowerer, program, constructor, Direction::Forwards);
+            continue;
+        }
         // What a module's set-up hands back is a handle, which the rest of the kernel does not look into.
         let is_library = entries.main.is_none() && !is_module;
-        let arguments = if is_library { outside_arguments(&mut lowerer, constructor) } else { Vec::new() };
+        let arguments = if is_library { outside_arguments(lowerer, constructor) } else { Vec::new() };
         lowerer.code.emit(
             call(constructor, arguments.into_iter().map(|value| Passing { value, pointee: None }).collect()),
             span,
         );
     }
     for &function in &entries.concurrent {
-        let arguments = outside_arguments(&mut lowerer, function);
+        let arguments = outside_arguments(lowerer, function);
         lowerer
             .code
             .emit(Op::Register { function: Operand::Function(function), arguments, role: Role::Free, key }, span);
     }
-    // A module is not unloaded while a file of its own is open, or while another module uses it.
+    // The threads of outside code end too.
+    if !entries.concurrent.is_empty() && features::is_provided(db, program, Feature::Keys) {
+        let function = Operand::Function(Symbol::library(KEY_DESTRUCTORS));
+        lowerer.code.emit(Op::Register { function, arguments: Vec::new(), role: Role::Free, key }, span);
+    }
+    if is_unloaded {
+        lowerer.sync(SyncOp::Withdraw, key, Operand::Int(0), span);
+    }
     if is_module {
-        lowerer.code.define(int, span, |dst| Op::Sync {
-            dst,
-            op: SyncOp::Withdraw,
-            object: key,
-            value: Operand::Int(0),
-        });
         entries.destructors.iter().for_each(|destructor| lowerer.code.emit(call(*destructor, Vec::new()), span));
     }
     if let Some(main) = entries.main {
@@ -74,8 +143,9 @@ pub(crate) fn start(db: &dyn Db, program: Program<'_>, unit: Unit) -> Body {
         lowerer.code.emit(Op::Store { place: Box::new(slot), value: text.op, order: None }, span);
         let list = lowerer.decay(list, span).op;
         lowerer.code.emit(call(main, [count, list, list].map(|value| Passing { value, pointee: None }).into()), span);
+    }
+    if entries.main.is_some() || (is_unloaded && !is_module) {
         lowerer.exit(span);
     }
     lowerer.code.jump(Jump::ExitThread(Operand::Unknown), span);
-    lowerer.finish(true)
 }

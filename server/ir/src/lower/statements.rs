@@ -2,7 +2,7 @@
 
 use racelens_syntax::ast::{Expr, Stmt, StmtKind};
 use racelens_syntax::{GapKind, Name, Span};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::calls::Passed;
 use super::{Lowerer, Typed, Value};
@@ -10,15 +10,27 @@ use crate::code::*;
 use crate::fold;
 use crate::types::Scalar;
 
-/// The innermost variable with a `cleanup` attribute that is in scope, as an index into `Flow::cleanups`.
+/// The innermost thing to do on leaving the open scopes, as an index into `Flow::cleanups`.
 type Depth = Option<usize>;
 
 #[derive(Clone, Copy)]
 struct Cleanup {
-    function: Typed,
-    var: Var,
-    span: Span,
+    ending: Ending,
     outer: Depth,
+}
+
+/// What happens to a variable at the end of its scope.
+#[derive(Clone, Copy)]
+pub(super) enum Ending {
+    /// Its `cleanup` attribute names this function.
+    Call {
+        function: Typed,
+        var: Var,
+        span: Span,
+    },
+    Expire(Var),
+    /// It is a variable-length array, whose address is in this register.
+    Free(Var),
 }
 
 #[derive(Clone, Copy, Default)]
@@ -66,8 +78,8 @@ pub(super) struct Flow {
 }
 
 impl Flow {
-    pub fn add_cleanup(&mut self, function: Typed, var: Var, span: Span) {
-        self.cleanups.push(Cleanup { function, var, span, outer: self.open.depth });
+    pub fn add_cleanup(&mut self, ending: Ending) {
+        self.cleanups.push(Cleanup { ending, outer: self.open.depth });
         self.open.depth = Some(self.cleanups.len() - 1);
     }
 
@@ -96,27 +108,51 @@ impl Flow {
 }
 
 impl Lowerer<'_> {
-    /// Runs the cleanups of the variables that a jump leaves.
-    fn unwind(&mut self, from: Depth, to: Depth) {
-        let kept: Vec<usize> = self.flow.chain(to).collect();
+    /// Ends the variables that a jump leaves. `span` is where it does so.
+    fn unwind(&mut self, from: Depth, to: Depth, span: Span) {
+        if from == to {
+            return;
+        }
+        let kept: FxHashSet<usize> = self.flow.chain(to).collect();
         for index in self.flow.chain(from).take_while(|index| !kept.contains(index)).collect::<Vec<_>>() {
-            let Cleanup { function, var, span, .. } = self.flow.cleanups[index];
-            let address = self.address(self.local_place(var), span);
-            self.invoke(function, false, vec![Passed::from(address)], span);
+            match self.flow.cleanups[index].ending {
+                Ending::Call { function, var, span } => {
+                    let address = self.address(self.local_place(var), span);
+                    self.invoke(function, false, vec![Passed::from(address)], span);
+                }
+                Ending::Expire(var) => self.code.emit(Op::Expire(Box::new(self.local_place(var))), span),
+                Ending::Free(address) => self.code.emit(Op::Free(Operand::Var(address)), span),
+            }
         }
     }
 
-    pub(super) fn in_block<T>(&mut self, lower: impl FnOnce(&mut Self) -> T) -> T {
+    /// Ends the lifetimes of all variables in scope, as the end of their thread does. No `cleanup` attribute runs.
+    pub(super) fn expire_all(&mut self, span: Span) {
+        for index in Vec::from_iter(self.flow.chain(self.flow.open.depth)) {
+            if let Ending::Expire(var) = self.flow.cleanups[index].ending {
+                self.code.emit(Op::Expire(Box::new(self.local_place(var))), span);
+            }
+        }
+    }
+
+    /// Whether the variables of the current scope last as long as the process: those of `main` do.
+    pub(super) fn is_lasting_scope(&self) -> bool {
+        const FILE_PARAMETERS_AND_BODY: usize = 3;
+        self.scopes.len() <= FILE_PARAMETERS_AND_BODY && self.owner.is_some_and(|(_, owner)| owner.name() == "main")
+    }
+
+    /// `span` is that of the whole block.
+    pub(super) fn in_block<T>(&mut self, span: Span, lower: impl FnOnce(&mut Self) -> T) -> T {
         let (depth, labels) = (self.flow.open.depth, self.flow.local_labels.len());
         let result = self.scoped(lower);
-        self.unwind(self.flow.open.depth, depth);
+        self.unwind(self.flow.open.depth, depth, Span::at(span.last));
         self.flow.open.depth = depth;
         self.flow.local_labels.truncate(labels);
         result
     }
 
     pub(super) fn leave_function(&mut self, value: Operand, span: Span) {
-        self.unwind(self.flow.open.depth, None);
+        self.unwind(self.flow.open.depth, None, span);
         if self.flow.ends_atomic_section {
             self.call_by_name("__VERIFIER_atomic_end", span);
         }
@@ -145,7 +181,7 @@ impl Lowerer<'_> {
             self.code.current = from;
             let jump = match to.map(|label| self.flow.labels[label].target) {
                 Ok(Some((block, inner))) => {
-                    self.unwind(depth, inner);
+                    self.unwind(depth, inner, span);
                     Jump::Goto(block)
                 }
                 Ok(None) => {
@@ -165,7 +201,7 @@ impl Lowerer<'_> {
     fn leave(&mut self, target: Option<(BlockId, Depth)>, span: Span) {
         match target {
             Some((block, depth)) => {
-                self.unwind(self.flow.open.depth, depth);
+                self.unwind(self.flow.open.depth, depth, span);
                 self.code.jump(Jump::Goto(block), span);
             }
             None => self.gap(GapKind::Unparsed, span, "this jump is in no loop".into()),
@@ -273,7 +309,7 @@ impl Lowerer<'_> {
                 }
             }
             StmtKind::Block(statements) => {
-                self.in_block(|this| statements.iter().for_each(|inner| this.statement(inner)))
+                self.in_block(span, |this| statements.iter().for_each(|inner| this.statement(inner)))
             }
             StmtKind::If(test, then, otherwise) => {
                 let [yes, no, done] = [(); 3].map(|()| self.code.block());
@@ -285,7 +321,7 @@ impl Lowerer<'_> {
             }
             StmtKind::Switch(value, body) => self.switch(value, body, span),
             StmtKind::While(test, body) => self.repeat(Some(test), None, body, span),
-            StmtKind::For { init, test, step, body } => self.in_block(|this| {
+            StmtKind::For { init, test, step, body } => self.in_block(span, |this| {
                 this.statement(init);
                 this.repeat(test.as_deref(), step.as_deref(), body, span);
             }),

@@ -21,6 +21,18 @@ impl Line<'_> {
     }
 }
 
+/// What the analysis misses of a pragma that changes who runs, or what a name stands for.
+fn loss_by_ignoring(words: &[&str]) -> Option<&'static str> {
+    match words {
+        ["omp", "simd", ..] | ["omp", "declare", "simd", ..] => None,
+        ["omp" | "acc" | "cilk", ..] => Some("the threads that it starts or orders are not analysed"),
+        ["weak", _, "=", ..] | ["redefine_extname", ..] => Some("its two names are taken for two things"),
+        ["init" | "fini" | "startup" | "exit", _, ..] => Some("the function that it names is not run"),
+        ["scalar_storage_order", ..] => Some("bytes are taken to be in the machine's order"),
+        _ => None,
+    }
+}
+
 impl<'a> Preprocessor<'a> {
     fn take_line(&mut self) -> Option<Line<'a>> {
         let frame = self.frames.last_mut()?;
@@ -60,7 +72,7 @@ impl<'a> Preprocessor<'a> {
                 Some(open) if !open.is_empty() => self.skip_branches(),
                 _ => self.problem(GapKind::Unparsed, line.origin, format!("this `#{}` has no `#if`", line.name)),
             },
-            ("pragma", _) => self.pragma(line.rest),
+            ("pragma", _) => self.pragma(line.rest, line.origin),
             ("line", _) => self.renumber(&line),
             ("error", _) => self.problem(GapKind::Unparsed, line.origin, format!("#error {}", spell(&line.tokens()))),
             ("embed", _) => {
@@ -150,8 +162,11 @@ impl<'a> Preprocessor<'a> {
         }
     }
 
-    pub(super) fn pragma(&mut self, lexemes: &[Lexeme]) {
+    pub(super) fn pragma(&mut self, lexemes: &[Lexeme], origin: Origin) {
         let words: Vec<&str> = lexemes.iter().map(|lexeme| lexeme.text.as_str()).collect();
+        if let Some(loss) = loss_by_ignoring(&words) {
+            return self.problem(GapKind::Unsupported, origin, format!("`#pragma {}` is ignored, so {loss}", words[0]));
+        }
         let state = &mut self.state;
         match words[..] {
             ["once"] => {

@@ -281,7 +281,7 @@ impl Preprocessor<'_> {
                 let operand = self.operand(name)?;
                 let literal = self.expand_alone(operand).first()?.text();
                 let text = literal.trim_start_matches('L').strip_prefix('"')?.strip_suffix('"')?;
-                self.pragma(&lexer::lex(&text.replace("\\\"", "\"").replace("\\\\", "\\")).lexemes);
+                self.pragma(&lexer::lex(&text.replace("\\\"", "\"").replace("\\\\", "\\")).lexemes, origin);
                 return None;
             }
             Builtin::HasInclude { next } => {

@@ -61,6 +61,7 @@ impl<'db> Unfolder<'_, 'db> {
                 self.touch(frame, &mut path, (from, extent), None)?;
                 self.touch(frame, &mut path, (to, extent), ANY_BYTES)?;
             }
+            Op::Expire(ref place) => self.touch(frame, &mut path, (place, Extent::Typed), ANY_BYTES)?,
             Op::Allocate { zeroed, .. } => {
                 let initial = zeroed.then(Default::default);
                 result = Term::Address(
@@ -91,10 +92,15 @@ impl<'db> Unfolder<'_, 'db> {
                     );
                 }
                 let gate = self.emit(&mut path, Event::Gate);
-                self.start(function, &[path.value(argument)], Some(gate))?;
+                self.start(
+                    program::thread_entry(self.db, self.program, function),
+                    &[path.value(argument)],
+                    Some(gate),
+                )?;
             }
             Op::Join { thread, .. } => {
-                let handle = path.value(thread);
+                let may_be_detached = pointers::solution(self.db, self.program).detaches_threads;
+                let handle = if may_be_detached { Term::Unknown } else { path.value(thread) };
                 result = Term::Joined(self.emit(&mut path, Event::Join(handle)));
             }
             // Any number of threads are the rounds of a loop that the parent leaves at once.
@@ -123,7 +129,7 @@ impl<'db> Unfolder<'_, 'db> {
             Op::Sync { op: SyncOp::SemaphoreWait | SyncOp::SemaphorePost | SyncOp::BarrierWait, .. } => {
                 self.emit(&mut path, Event::Gate);
             }
-            Op::Sync { op: SyncOp::Cancel, .. } | Op::SetJump(_) => return None,
+            Op::Sync { op: SyncOp::Cancel, .. } | Op::SetJump { .. } => return None,
             Op::Lock { .. } | Op::OnceBegin { .. } | Op::OnceEnd(_) | Op::Sync { .. } => {}
         }
         instr.op.defines().into_iter().for_each(|dst| path.registers[dst.index()] = result);

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use racelens_ir::types::Scalar;
-use racelens_ir::{Base, BinOp, Extent, Linkage, Operand, Order, Place, Step, Symbol, fold, models};
+use racelens_ir::{Base, BinOp, Extent, Linkage, Operand, Order, Place, Step, Symbol, fold};
 
 use super::{Frame, Path, Unfolder};
 use crate::ordering::graph::{Access, Event, Expr, LITERALS, Object, Term, Write};
@@ -47,7 +47,7 @@ impl<'db> Unfolder<'_, 'db> {
             return Some(*object);
         }
         let is_known = match symbol.linkage() {
-            Linkage::Library { .. } => models::ZEROED_OBJECTS.contains(&symbol.name().as_str()),
+            Linkage::Library { .. } => symbol.is_bookkeeping(),
             _ => variable.defined,
         };
         let region = key.1.map_or(0, |thread| self.graph.nodes[self.graph.threads[thread].start].region);
@@ -219,6 +219,7 @@ impl<'db> Unfolder<'_, 'db> {
     ) -> Option<()> {
         let size = match extent {
             Extent::Typed => place.size(),
+            Extent::Object => Some(1),
             Extent::Bytes(size) if let Term::Int(size) = path.value(size) => u32::try_from(size).ok().map(u64::from),
             _ => None,
         };

@@ -129,6 +129,13 @@ impl Flattener<'_, '_> {
         }
     }
 
+    /// An access that changes no value, and so matters only where another thread can reach.
+    fn touch_if_shared(&mut self, address: Address, ty: Option<Type>, writes: bool) {
+        if !matches!(address.0, Term::Slot(..)) {
+            self.access(address, ty, None, Access::Touch { writes }, None);
+        }
+    }
+
     fn on_object(&mut self, frame: &mut Frame, pointer: Operand, access: Access, result: Option<Register>) {
         let base = self.value(frame, pointer);
         self.emit(Instruction::Access(whole(base), access), result);
@@ -195,6 +202,15 @@ impl Flattener<'_, '_> {
                     result,
                 );
             }
+            Op::Read(ref place, Extent::Object) | Op::Fill(ref place, Extent::Object, _) => {
+                let (address, byte) =
+                    (self.address(frame, place), program::program_target(self.db, self.program).char());
+                self.touch_if_shared(address, Some(byte), matches!(op, Op::Fill(..)));
+            }
+            Op::Expire(ref place) => {
+                let address = self.address(frame, place);
+                self.touch_if_shared(address, None, true);
+            }
             Op::Read(ref place, extent) => {
                 let address = self.address(frame, place);
                 self.access(
@@ -245,7 +261,7 @@ impl Flattener<'_, '_> {
                 self.code.is_open = true;
                 self.start_thread(frame, function, arguments);
             }
-            Op::Lock { .. } | Op::Register { .. } | Op::SetJump(_) => {
+            Op::Lock { .. } | Op::Register { .. } | Op::SetJump { .. } => {
                 self.emit(Instruction::Unsupported("a read lock, a handler or `setjmp`"), None)
             }
             Op::Assign(..) | Op::Fence(_) | Op::Membar(..) | Op::OnceEnd(_) => {}

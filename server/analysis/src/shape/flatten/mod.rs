@@ -335,7 +335,11 @@ impl Flattener<'_, '_> {
         self.for_each_callee(frame, function, |this, function| {
             this.spawn(|this| {
                 let result = this.register();
-                this.call(function, &arguments, Some(result));
+                this.call(
+                    racelens_ir::program::thread_entry(this.db, this.program, function),
+                    &arguments,
+                    Some(result),
+                );
                 this.end_thread(Term::Argument(Argument::Register(result)));
             })
         });

@@ -316,7 +316,8 @@ impl Machine<'_> {
             Extent::Bytes(size) => {
                 Some(self.operand(state, size)).map_or(Interval::ALL, |size| state.value(&size).raw())
             }
-            Extent::Rest => Interval::ALL,
+            Extent::Rest | Extent::Text(_) => Interval::ALL,
+            Extent::Object => Interval::exactly(1),
         };
         let size = u64::try_from(range.most()).ok().filter(|size| *size < UNBOUNDED && range.least() >= 0);
         (
@@ -330,6 +331,14 @@ impl Machine<'_> {
             Op::Read(ref place, extent) => {
                 let spots = self.extent(state, place, extent).0;
                 self.note_access(state, Some(&spots), false);
+            }
+            Op::Fill(ref place, Extent::Object, _) => {
+                let spots = self.extent(state, place, Extent::Object).0;
+                self.note_access(state, Some(&spots), true);
+            }
+            Op::Expire(ref place) => {
+                let spots = self.extent(state, place, Extent::Typed).0;
+                self.note_access(state, Some(&spots), true);
             }
             Op::Fill(ref place, extent, byte) => {
                 let (byte, (spots, is_exact)) = (self.operand(state, byte), self.extent(state, place, extent));

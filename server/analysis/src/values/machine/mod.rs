@@ -266,7 +266,7 @@ impl<'a> Machine<'a> {
             Op::CompareSwap { dst, ref place, expected, desired, .. } => {
                 return self.compare_swap(state, dst, place, [expected, desired], outcomes);
             }
-            Op::Read(..) | Op::Fill(..) | Op::Copy { .. } | Op::Free(_) => {
+            Op::Read(..) | Op::Fill(..) | Op::Copy { .. } | Op::Free(_) | Op::Expire(_) => {
                 self.raw_access(&mut state, op);
                 return outcomes.push(state);
             }
@@ -301,7 +301,7 @@ impl<'a> Machine<'a> {
                 object,
                 value,
             } => return self.synchronise(state, dst, op, [object, value], outcomes),
-            Op::SetJump(dst) => {
+            Op::SetJump { dst, .. } => {
                 outcomes.extend(self.jumped_back(&state, dst));
                 Expr::constant(0)
             }
@@ -360,7 +360,13 @@ impl<'a> Machine<'a> {
                 state.assign_form(self.register(RESULT), value);
                 edges.push((RETURN, state));
             }
-            Jump::ExitThread(_) => self.end_thread(state, &value),
+            Jump::ExitThread(_) => {
+                // A clean-up handler may release any lock.
+                if features::uses(self.db, self.program, features::Feature::Cleanups) {
+                    self.release_all(&mut state, |_| true);
+                }
+                self.end_thread(state, &value)
+            }
             Jump::LongJump => self.release_all(&mut state, |_| true),
             Jump::Fail => self.verdict(None, true, true),
             Jump::Exit | Jump::Unreachable => {}

@@ -6,6 +6,7 @@
 
 use racelens_domains::Strided;
 use racelens_domains::numeric::{Domain, INFINITY, Interval, Linear};
+use racelens_ir::program::thread_entry;
 use racelens_ir::{Op, Operand, Symbol, Var};
 use racelens_syntax::Id;
 
@@ -220,7 +221,8 @@ impl Machine<'_> {
         let (functions, is_unknown) = self.callees(&mut state, function, 1);
         self.out.starts_unknown |= is_unknown && self.records;
         let nothing = (is_unknown || functions.is_empty()).then_some(None);
-        for function in functions.into_iter().map(Some).chain(nothing) {
+        let (db, program) = (self.db, self.program);
+        for function in functions.into_iter().map(|function| Some(thread_entry(db, program, function))).chain(nothing) {
             let (mut state, single) = (state.clone(), spots.first().filter(|_| spots.len() == 1));
             let argument = self.operand(&mut state, argument);
             let started = function.and_then(|function| self.start(&mut state, function, &argument, false));

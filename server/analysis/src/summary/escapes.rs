@@ -1,0 +1,107 @@
+//! The ways out of a function other than its returns: `longjmp`, and the end of its thread.
+//!
+//! A thread that ends early goes back to its innermost clean-up handler, with just the locks that it holds then. Handlers
+//! nest as the code does, so each `SetJump` that guards one gets the states that arise within its scope. A `longjmp` may
+//! go to any `SetJump`, from anywhere, so what arrives there is sure of no lock.
+
+use racelens_domains::Range;
+use racelens_domains::lockset::{Held, Released, Status};
+use racelens_ir::Var;
+
+use super::Effect;
+use super::machine::Summariser;
+use super::state::{State, Sync};
+use super::value::{LockKind, LockName, Meaning, Root, Value};
+use crate::objects::{Point, Targets};
+
+/// A lock that is held across a `longjmp`, beyond so many others, is not seen in a deadlock or a leak.
+const MOST_CARRIED: usize = 8;
+
+impl Effect {
+    pub(super) fn may_jump(&mut self, held: impl Iterator<Item = Targets>) {
+        let carried = self.jumps.get_or_insert_default();
+        for lock in held {
+            if carried.len() < MOST_CARRIED {
+                carried.insert(lock);
+            }
+        }
+    }
+}
+
+impl Summariser<'_> {
+    /// The locks and threads of a state, in terms that outlast the function's own variables.
+    fn escaping(&self, sync: &Sync) -> State {
+        let mut state = State::default();
+        *state.sync() = Sync { comparisons: Vec::new(), ..sync.clone() };
+        state.forget(&|atom| self.parameter(atom).is_none());
+        state
+    }
+
+    /// The thread is to end, and goes to the innermost of some handlers.
+    pub(super) fn unwind(&mut self, sync: &Sync, cleanups: &[Var]) {
+        let state = self.escaping(sync);
+        match cleanups.last() {
+            Some(handler) => self.has_new_escapes |= self.landings.entry(*handler).or_default().add(state, true),
+            None if self.is_recording() => _ = self.effect.unwinds.add(state, false),
+            None => {}
+        }
+    }
+
+    pub(super) fn long_jump(&mut self, state: &State, carried: impl Iterator<Item = Targets>) {
+        let held = state.sync.locks.held.iter();
+        let held = held.filter(|held| held.key.kind == LockKind::Mutex && held.status != Status::Failed);
+        let before = self.effect.jumps.as_ref().map_or(0, |locks| locks.len());
+        self.effect.may_jump(held.map(|held| held.key.address.targets()).chain(carried));
+        self.has_new_escapes |=
+            self.catches_jumps && self.effect.jumps.as_ref().is_some_and(|locks| locks.len() > before);
+    }
+
+    /// Follows a callee that does not return.
+    pub(super) fn escape_through(&mut self, state: &State, callee: &Effect, meaning: &impl Meaning, call: Point) {
+        for unwind in &callee.unwinds.states {
+            let mut sync = (*state.sync).clone();
+            sync.then(&unwind.sync, meaning, &[call]);
+            self.unwind(&sync, &state.cleanups);
+        }
+        if let Some(carried) = &callee.jumps {
+            self.long_jump(state, carried.iter().cloned());
+        }
+    }
+
+    /// The states in which a `SetJump` gives something other than 0.
+    pub(super) fn second_returns(&self, state: &State, dst: Var, is_cleanup: bool) -> Vec<State> {
+        let mut states = Vec::new();
+        for landing in self.landings.get(&dst).into_iter().flat_map(|paths| &paths.states) {
+            let mut later = state.registers_only();
+            later.sync = landing.sync.clone();
+            states.push(later);
+        }
+        if !is_cleanup {
+            states.push(self.jumped_back(state));
+        }
+        states.iter_mut().for_each(|later| later.set(dst, Some(Value::Number(Range::except(0)))));
+        states
+    }
+
+    /// After a `longjmp`, the function may have got anywhere, and into anything that it calls.
+    fn jumped_back(&self, state: &State) -> State {
+        let mut later = self.escaping(&state.sync);
+        later.cleanups = state.cleanups.clone();
+        let Sync { locks, spawns, .. } = later.sync();
+        locks.release(Released { key: None, weak: true });
+        for lock in self.effect.jumps.iter().flatten() {
+            if locks.held.iter().all(|held| held.key.address.targets() != *lock) {
+                let key = LockName { address: Root::Loose(lock.clone()).into(), kind: LockKind::Mutex };
+                locks.acquire(Held { key, shared: false, status: Status::Doubtful });
+            }
+        }
+        spawns.overwrite(None);
+        if self.effect.may_start {
+            spawns.lose_track();
+        }
+        spawns.registered.merge(&self.effect.may_register);
+        spawns.withdrawn.clear();
+        spawns.is_alone = false;
+        later
+    }
+}

@@ -1,0 +1,133 @@
+//! Accesses that may be ordered by a wait which no stage follows, such as the read of a pipe.
+//!
+//! This proves nothing. But where one access comes just before a `write` and the other after a `read`, and neither holds
+//! a lock, the lack of a lock is no evidence of a race.
+
+use racelens_ir::{Callee, Medium, Op, Operand, Program, Symbol, SyncOp};
+use racelens_syntax::{Db, Span};
+use rustc_hash::FxHashMap;
+
+use crate::pointers;
+
+/// A wait is looked for through so many levels of helper functions, and of callers.
+const MOST_LEVELS: u8 = 2;
+
+/// Sets of [`Medium`]s, as bits.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Handoff {
+    /// The thread has waited on these, on every path here.
+    awaited: u8,
+    /// It may go on to wake another through these.
+    wakes: u8,
+}
+
+impl Handoff {
+    pub fn may_order(self, other: Self) -> bool {
+        (self.awaited & other.wakes) | (other.awaited & self.wakes) != 0
+    }
+
+    fn or(self, other: Self) -> Self {
+        Self { awaited: self.awaited | other.awaited, wakes: self.wakes | other.wakes }
+    }
+
+    fn and(self, other: Self) -> Self {
+        Self { awaited: self.awaited & other.awaited, wakes: self.wakes & other.wakes }
+    }
+}
+
+fn bit(medium: Medium) -> u8 {
+    1 << medium as u8
+}
+
+/// What an operation may wait on and wake through, by itself or within some levels of calls.
+fn of_operation(db: &dyn Db, program: Program<'_>, op: &Op, levels: u8) -> Handoff {
+    match *op {
+        Op::Sync { op: SyncOp::Await(medium), .. } => Handoff { awaited: bit(medium), wakes: 0 },
+        Op::Sync { op: SyncOp::Wake(medium), .. } => Handoff { awaited: 0, wakes: bit(medium) },
+        Op::Call { callee: Callee::Value(Operand::Function(callee)), .. } if levels > 0 => {
+            of_function(db, program, callee, levels - 1)
+        }
+        _ => Handoff::default(),
+    }
+}
+
+#[salsa::tracked(returns(copy))]
+fn of_function<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol, levels: u8) -> Handoff {
+    let instrs = racelens_ir::body(db, program, function).into_iter().flat_map(|body| body.instrs());
+    instrs.map(|instr| of_operation(db, program, &instr.op, levels)).fold(Handoff::default(), Handoff::or)
+}
+
+#[salsa::tracked(returns(copy))]
+fn has_handoffs<'db>(db: &'db dyn Db, program: Program<'db>) -> bool {
+    let all = pointers::solution(db, program).reachable.iter().map(|function| of_function(db, program, *function, 0));
+    let all = all.fold(Handoff::default(), Handoff::or);
+    all.may_order(all)
+}
+
+/// For each operation of a function, what comes before and after it there. Jumps back are left out.
+fn within<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec<(&'db racelens_ir::Instr, Handoff)> {
+    let Some(body) = racelens_ir::body(db, program, function) else { return Vec::new() };
+    let own = |instr: &racelens_ir::Instr| of_operation(db, program, &instr.op, MOST_LEVELS);
+    let forwards = |index: usize| {
+        body.blocks[index].jump.successors().into_iter().map(|next| next.index()).filter(move |next| *next > index)
+    };
+    let (mut awaited_at_start, mut all) = (vec![u8::MAX; body.blocks.len()], Vec::new());
+    awaited_at_start[0] = 0;
+    for (index, block) in body.blocks.iter().enumerate() {
+        let mut awaited = awaited_at_start[index];
+        for instr in &block.instrs {
+            awaited |= own(instr).awaited;
+            all.push((instr, Handoff { awaited, wakes: 0 }));
+        }
+        forwards(index).for_each(|next| awaited_at_start[next] &= awaited);
+    }
+    let (mut wakes_from_start, mut backwards) = (vec![0; body.blocks.len()], all.iter_mut().rev());
+    for (index, block) in body.blocks.iter().enumerate().rev() {
+        let mut wakes = forwards(index).fold(0, |wakes, next| wakes | wakes_from_start[next]);
+        for (instr, handoff) in backwards.by_ref().take(block.instrs.len()) {
+            wakes |= own(instr).wakes;
+            handoff.wakes = wakes;
+        }
+        wakes_from_start[index] = wakes;
+    }
+    all
+}
+
+/// What holds at all of a function's direct calls of each other.
+#[salsa::tracked]
+fn at_calls<'db>(db: &'db dyn Db, program: Program<'db>, caller: Symbol) -> FxHashMap<Symbol, Handoff> {
+    let mut calls = FxHashMap::<Symbol, Handoff>::default();
+    for (instr, handoff) in within(db, program, caller) {
+        if let Op::Call { callee: Callee::Value(Operand::Function(callee)), .. } = instr.op {
+            let own = of_operation(db, program, &instr.op, MOST_LEVELS);
+            // What the callee itself does says nothing of what comes before and after its accesses.
+            let around = Handoff { awaited: handoff.awaited & !own.awaited, wakes: handoff.wakes & !own.wakes };
+            calls.entry(callee).and_modify(|known| *known = known.and(around)).or_insert(around);
+        }
+    }
+    calls
+}
+
+/// What holds at every call of a function.
+#[salsa::tracked(returns(copy))]
+fn inherited<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol, levels: u8) -> Handoff {
+    let from = |caller: &Symbol| {
+        let own = at_calls(db, program, *caller).get(&function).copied().unwrap_or_default();
+        if levels > 1 { own.or(inherited(db, program, *caller, levels - 1)) } else { own }
+    };
+    let callers = pointers::solution(db, program).callers.get(&function).into_iter().flatten();
+    callers.map(from).reduce(Handoff::and).unwrap_or_default()
+}
+
+/// By the spans of a function's operations.
+pub(super) fn handoffs(db: &dyn Db, program: Program<'_>, function: Symbol) -> FxHashMap<Span, Handoff> {
+    let mut by_span = FxHashMap::<Span, Handoff>::default();
+    if has_handoffs(db, program) {
+        let around = inherited(db, program, function, MOST_LEVELS);
+        for (instr, handoff) in within(db, program, function) {
+            let known = by_span.entry(instr.span).or_default();
+            *known = known.or(handoff).or(around);
+        }
+    }
+    by_span
+}
