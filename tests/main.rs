@@ -5,6 +5,7 @@ mod baseline;
 mod client;
 mod coarsening;
 mod command_line;
+mod conformance;
 mod editor;
 mod endurance;
 mod fixes;
