@@ -4,7 +4,9 @@ use std::collections::BTreeSet;
 
 use crate::support::repository;
 
-const CALL_FILES: [&str; 4] = ["libc.txt", "maths.txt", "posix.txt", "threads.txt"];
+pub const HEADERS: &str = include_str!("headers.h");
+pub const MATHS_HEADERS: &str = include_str!("maths.h");
+const CALL_FILES: [&str; 4] = ["libc.txt", "posix.txt", "threads.txt", "maths.txt"];
 
 /// What `errno` holds before each call. It is no error's number.
 const ERRNO_BEFORE: i32 = 1234;
@@ -40,6 +42,10 @@ pub struct Call {
 }
 
 impl Call {
+    pub fn headers(&self) -> &'static str {
+        if self.place.starts_with("maths.txt") { MATHS_HEADERS } else { HEADERS }
+    }
+
     /// A function that runs the set-up and then `ending`. If they need a `va_list`, they go into one named `helper`.
     pub fn function(&self, signature: &str, helper: &str, ending: &str) -> String {
         let body = format!("{}\nerrno = {ERRNO_BEFORE};\n{ending}", self.set_up);

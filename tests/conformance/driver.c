@@ -1,6 +1,7 @@
 // Runs each call in a process and a folder of its own. For each process that comes back from the call, it prints one
 // line: the call's number, and a C condition for each thing observed, with tabs in between.
 #include "headers.h"
+#include "maths.h"
 
 enum { REPORT_FD = 200, MAX_ARRAYS = 16, POINTER_CLASS = 5, REAL_CLASS = 8 };
 

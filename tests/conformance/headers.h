@@ -1,9 +1,8 @@
-// What every call may use. All programs start with these lines, so racelens reads the headers only once.
+// What the calls may use. Their programs all start with these lines, so racelens reads the headers only once.
 #define _GNU_SOURCE
 #include <alloca.h>
 #include <arpa/inet.h>
 #include <assert.h>
-#include <complex.h>
 #include <ctype.h>
 #include <dirent.h>
 #include <dlfcn.h>
@@ -24,7 +23,6 @@
 #include <limits.h>
 #include <locale.h>
 #include <malloc.h>
-#include <math.h>
 #include <mqueue.h>
 #include <netdb.h>
 #include <nss.h>

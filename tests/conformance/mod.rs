@@ -19,7 +19,7 @@ use racelens_syntax::{Contents, Db, File, GapKind};
 
 use crate::support::{Folder, repository};
 use calls::Call;
-use native::{HEADERS, Outcome};
+use native::Outcome;
 
 const MODEL_FILES: [&str; 3] = ["libc.toml", "posix.toml", "threads.toml"];
 /// Each has a database of its own, and reads the headers again.
@@ -42,7 +42,7 @@ struct Analyser {
 
 impl Analyser {
     fn new(settings: &str) -> Self {
-        let folder = Folder::new(&[("main.c", HEADERS), ("racelens.toml", settings)]);
+        let folder = Folder::new(&[("main.c", ""), ("racelens.toml", settings)]);
         let (mut loader, files) = (Loader::default(), [folder.path.join("main.c")]);
         let mut project = |key: &str, without| {
             let settings = Settings { without, compiler: Some("gcc".into()), ..Settings::load(&folder.path).unwrap() };
@@ -60,7 +60,7 @@ impl Analyser {
         let result = if calls::words(&condition).contains("r") { "__auto_type r = " } else { "" };
         let ending = format!("{result}{};\nif ({condition}) assert(0);", call.expression);
         let program = format!("{}{}", call.globals, call.function("int main(void)", "helper", &ending));
-        self.db.set_contents(self.file, Contents::Text(format!("{HEADERS}{program}").into()));
+        self.db.set_contents(self.file, Contents::Text(format!("{}{program}", call.headers()).into()));
         let project = match stages {
             Stages::Static => self.without_explorer,
             Stages::All => self.with_explorer,

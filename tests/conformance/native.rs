@@ -2,10 +2,9 @@
 
 use std::process::Command;
 
-use super::calls::{Call, Fixture};
+use super::calls::{Call, Fixture, HEADERS, MATHS_HEADERS};
 use crate::support::{Folder, run};
 
-pub const HEADERS: &str = include_str!("headers.h");
 /// With builtins, gcc would work out many results itself.
 const FLAGS: [&str; 5] = [
     "-fno-builtin",
@@ -77,7 +76,8 @@ fn source(calls: &[Call], fixtures: &[Fixture]) -> String {
 /// The outcomes of each call: none if it blocks, and two if it forks.
 pub fn outcomes(calls: &[Call], fixtures: &[Fixture]) -> Vec<Vec<Outcome>> {
     let (driver, source) = (include_str!("driver.c"), source(calls, fixtures));
-    let folder = Folder::new(&[("headers.h", HEADERS), ("driver.c", driver), ("calls.c", &source)]);
+    let folder =
+        Folder::new(&[("headers.h", HEADERS), ("maths.h", MATHS_HEADERS), ("driver.c", driver), ("calls.c", &source)]);
     let arguments = FLAGS.into_iter().chain(["driver.c", "-o", "driver", "-lm"]);
     let compiled = run(Command::new("gcc").args(arguments).current_dir(&folder.path));
     assert_eq!(compiled.status, 0, "{}", compiled.stderr);
