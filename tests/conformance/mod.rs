@@ -21,7 +21,8 @@ use crate::support::{Folder, repository};
 use calls::Call;
 use native::Outcome;
 
-const MODEL_FILES: [&str; 3] = ["libc.toml", "posix.toml", "threads.toml"];
+/// The files of models whose functions are not the C library's.
+const OTHER_LIBRARIES: [&str; 4] = ["freertos.toml", "glib.toml", "libuv.toml", "linux.toml"];
 /// Each has a database of its own, and reads the headers again.
 const MAX_WORKERS: usize = 4;
 
@@ -202,8 +203,12 @@ fn a_wrong_model_is_caught() {
 
 fn modelled_functions() -> BTreeSet<String> {
     let mut names = BTreeSet::new();
-    for file in MODEL_FILES {
-        let text = std::fs::read_to_string(repository().join("server/ir/models").join(file)).unwrap();
+    for entry in std::fs::read_dir(repository().join("server/ir/models")).unwrap() {
+        let path = entry.unwrap().path();
+        if OTHER_LIBRARIES.iter().any(|name| path.ends_with(name)) {
+            continue;
+        }
+        let text = std::fs::read_to_string(path).unwrap();
         let mut tables: toml::Table = text.parse().unwrap();
         tables.remove("variables");
         let keys = tables.values().filter_map(toml::Value::as_table).flat_map(toml::Table::keys);
@@ -223,8 +228,11 @@ fn every_modelled_function_is_called_or_has_a_reason_not_to_be() {
         excused.extend(calls::words(names));
     }
     println!("{} functions are called, and {} are not", called.len(), excused.len());
-    let none = BTreeSet::new();
-    assert_eq!(&(&modelled - &called) - &excused, none, "add a call of each, or a reason to not_run.txt");
-    assert_eq!(&excused & &called, none, "these are called, so take them out of not_run.txt");
-    assert_eq!(&excused - &modelled, none, "these have no model, so take them out of not_run.txt");
+    let lists = [
+        (&(&modelled - &called) - &excused, "add a call of each, or a reason to not_run.txt"),
+        (&excused & &called, "these are called, so take them out of not_run.txt"),
+        (&excused - &modelled, "these have no model, so take them out of not_run.txt"),
+    ];
+    let problems = Vec::from_iter(lists.iter().filter(|(names, _)| !names.is_empty()));
+    assert!(problems.is_empty(), "{problems:?}");
 }
