@@ -7,6 +7,7 @@ mod coarsening;
 mod command_line;
 mod editor;
 mod endurance;
+mod failures;
 mod fixes;
 mod fixtures;
 mod generated;

@@ -2,6 +2,7 @@
 
 mod allow;
 mod database;
+mod failure;
 mod findings;
 pub mod fixes;
 mod gaps;
@@ -19,6 +20,7 @@ mod workers;
 
 pub use allow::Allow;
 pub use database::{Database, FileSystem};
+pub use failure::{Failure, is_cancellation};
 pub use findings::linearizable::{Declaration, declarations};
 pub use hover::hover;
 pub use location::Location;

@@ -1,11 +1,10 @@
 //! The report on a project.
 
-use std::panic::{self, AssertUnwindSafe};
-
 use racelens_ir::options::Check;
 use racelens_ir::{Program, Project, program};
-use racelens_syntax::{Db, GapKind};
+use racelens_syntax::{Db, GapKind, Unit};
 
+use crate::failure::{self, Failure};
 use crate::fixes::Fix;
 use crate::{Allow, Database, Location, Schedule, findings, gaps, workers};
 
@@ -118,8 +117,10 @@ pub enum Status {
 }
 
 /// How far to go.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Depth {
+    /// The stages that raise races and faults of locking. It is what is left when the value analysis fails.
+    Locksets,
     /// The stages that keep up with typing.
     Quick,
     /// Also those that work on demand, on what is still open.
@@ -184,6 +185,8 @@ pub struct Report {
     pub gaps: Vec<Gap>,
     /// Every allow comment, whether it is used or not.
     pub allows: Vec<Allow>,
+    /// With any of these, the report is incomplete. Each is a gap too.
+    pub failures: Vec<Failure>,
 }
 
 impl Report {
@@ -201,41 +204,89 @@ impl Report {
         wanted: impl Fn(Program<'_>) -> bool,
         watch: &(dyn Fn(Progress) + Sync),
     ) {
-        // A panic must not take the report, or the server, with it.
-        let outcome = panic::catch_unwind(AssertUnwindSafe(|| {
-            workers::timed("reading", || workers::index_ahead(db, project, watch));
-            let programs = workers::timed("linking", || program::programs(db, project));
-            for (position, &program) in programs.iter().enumerate().filter(|(_, program)| wanted(**program)) {
+        self.attempt(db, "reading", || workers::timed("reading", || workers::index_ahead(db, project, watch)));
+        let programs = self.attempt(db, "linking", || workers::timed("linking", || program::programs(db, project)));
+        let programs = programs.unwrap_or_default();
+        self.place_failures(db, project.units(db));
+        for (position, &program) in programs.iter().enumerate() {
+            let mut own = Self::default();
+            if own.attempt(db, "linking", || wanted(program)) == Some(true) {
                 let begin = |stage| watch(workers::progress(position, programs.len(), stage));
-                begin("lowering");
-                workers::timed("lowering", || workers::lower_ahead(db, project, position));
-                workers::analyse(db, project, position, depth, &begin);
+                let reached = workers::analyse(db, project, position, depth, &begin, &mut own);
                 begin("findings");
-                self.gaps.extend(workers::timed("gaps", || gaps::gaps(db, program)));
-                workers::timed("findings", || findings::add(db, program, position, depth, self));
+                let gaps = own.attempt(db, "gaps", || workers::timed("gaps", || gaps::gaps(db, program)));
+                own.gaps.extend(gaps.unwrap_or_default());
+                workers::timed("findings", || findings::add(db, program, position, reached, &mut own));
             }
-        }));
-        if let Err(payload) = outcome {
-            if payload.is::<salsa::Cancelled>() {
-                panic::resume_unwind(payload);
+            if !own.is_complete() {
+                let units = own.attempt(db, "linking", || program::units(db, program));
+                own.place_failures(db, units.unwrap_or(project.units(db)));
             }
-            tracing::error!("the analysis failed");
-            let message =
-                "racelens failed on this program, which is a fault in racelens, so the report is incomplete".to_owned();
-            let locations = project.units(db).first().map(|unit| Location::start_of(unit.file(db)));
-            self.gaps.extend(locations.map(|location| Gap { kind: GapKind::Unsupported, location, message }));
+            self.append(own);
         }
         self.tidy(db);
     }
 
+    pub fn is_complete(&self) -> bool {
+        self.failures.is_empty()
+    }
+
+    /// Records a failure in work on a project, other than that of making this report.
+    pub fn add_failure(&mut self, db: &dyn Db, project: Project, failure: Failure) {
+        self.note_failure(failure);
+        self.place_failures(db, project.units(db));
+        self.tidy(db);
+    }
+
+    /// Runs some work, and records its failure.
+    pub(crate) fn attempt<T>(&mut self, db: &dyn Db, part: &'static str, work: impl FnOnce() -> T) -> Option<T> {
+        match failure::attempt(db, part, work) {
+            Ok(result) => Some(result),
+            Err(failure) => {
+                self.note_failure(failure);
+                None
+            }
+        }
+    }
+
+    fn note_failure(&mut self, failure: Failure) {
+        if self.failures.iter().all(|known| known.part != failure.part) {
+            self.failures.push(failure);
+        }
+    }
+
+    /// Gives each failure that has no gap yet one, at the start of the first of some units.
+    fn place_failures(&mut self, db: &dyn Db, units: &[Unit]) {
+        let Some(unit) = units.first() else { return };
+        for failure in &self.failures {
+            let message = failure.message();
+            if self.gaps.iter().all(|gap| gap.message != message) {
+                let location = Location::start_of(unit.file(db));
+                self.gaps.push(Gap { kind: GapKind::Unsupported, location, message });
+            }
+        }
+    }
+
+    /// Whether a gap stands for a failure.
+    pub fn is_failure(&self, gap: &Gap) -> bool {
+        self.failures.iter().any(|failure| failure.message() == gap.message)
+    }
+
     /// Adds another project's report.
     pub fn merge(&mut self, db: &dyn Db, other: Self) {
+        self.append(other);
+        self.tidy(db);
+    }
+
+    pub(crate) fn append(&mut self, other: Self) {
         self.findings.extend(other.findings);
         self.assertions.extend(other.assertions);
         self.guards.extend(other.guards);
         self.gaps.extend(other.gaps);
         self.allows.extend(other.allows);
-        self.tidy(db);
+        for failure in other.failures {
+            self.note_failure(failure);
+        }
     }
 
     /// Sorts everything, and drops what two programs both say.

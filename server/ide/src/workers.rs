@@ -11,7 +11,7 @@ use racelens_syntax::{Unit, limits, parse, unit};
 use rayon::prelude::*;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
-use crate::{Database, Depth, Progress};
+use crate::{Database, Depth, Progress, Report};
 
 /// With 0 threads, it has one for each core.
 fn new_pool(threads: usize) -> ThreadPool {
@@ -74,7 +74,7 @@ pub(crate) fn progress(position: usize, programs: usize, stage: &str) -> Progres
 }
 
 /// Parses and lowers a program's own items side by side.
-pub(crate) fn lower_ahead(db: &Database, project: Project, position: usize) {
+fn lower_ahead(db: &Database, project: Project, position: usize) {
     let mut items: Vec<(Unit, &racelens_syntax::items::Entry)> = Vec::new();
     // Later on nearly all is done already, and to ask costs more than the rest.
     let units = program::units(db, program::programs(db, project)[position]).iter();
@@ -116,28 +116,42 @@ fn side_by_side(db: &Database, project: Project, position: usize, first: Job, se
         .for_each_with(db.clone(), |db, job| job(db, program::programs(db, project)[position]));
 }
 
-/// Runs the static stages one by one.
-pub(crate) fn analyse(db: &Database, project: Project, position: usize, depth: Depth, begin: &dyn Fn(&'static str)) {
-    let stage = |name, run: &dyn Fn()| (begin(name), timed(name, run)).1;
+/// Runs the static stages one by one, and says how far they have got. It is less than `depth` if one has failed.
+pub(crate) fn analyse(
+    db: &Database,
+    project: Project,
+    position: usize,
+    depth: Depth,
+    begin: &dyn Fn(&'static str),
+    report: &mut Report,
+) -> Depth {
+    // Says whether the stage has run to its end.
+    let mut stage = |name, run: &dyn Fn()| {
+        begin(name);
+        report.attempt(db, name, || timed(name, run)).is_some()
+    };
     let program = program::programs(db, project)[position];
-    stage("pointers", &|| _ = pointers::solution(db, program));
+    // What fails to be lowered may be a function that nothing calls, so the rest is still worth trying.
+    stage("lowering", &|| lower_ahead(db, project, position));
+    if !stage("pointers", &|| _ = pointers::solution(db, program)) {
+        return Depth::Locksets;
+    }
     let solution = pointers::solution(db, program);
     if solution.starts_threads {
-        stage("summaries", &|| {
+        let summaries = || {
             // Callees are found after their callers, so this order seldom has a thread wait for another.
             solution.reachable.par_rchunks(16).for_each_with(db.clone(), |db, functions| {
                 let program = program::programs(db, project)[position];
                 functions.iter().rev().for_each(|function| _ = summary::summary(db, program, *function));
             })
-        });
-        stage("contexts", &|| _ = walk::functions(db, program));
-        stage("accesses", &|| {
+        };
+        let accesses = || {
             walk::functions(db, program).par_chunks(8).for_each_with(db.clone(), |db, functions| {
                 let program = program::programs(db, project)[position];
                 functions.iter().for_each(|function| walk::list_accesses(db, program, *function));
             })
-        });
-        stage("races", &|| {
+        };
+        let races = || {
             side_by_side(
                 db,
                 project,
@@ -145,13 +159,24 @@ pub(crate) fn analyse(db: &Database, project: Project, position: usize, depth: D
                 |db, program| _ = races::races(db, program),
                 |db, program| _ = walk::walk(db, program),
             )
-        });
+        };
+        let has_races = stage("summaries", &summaries)
+            && stage("contexts", &|| _ = walk::functions(db, program))
+            && stage("accesses", &accesses)
+            && stage("races", &races);
+        if !has_races {
+            return Depth::Locksets;
+        }
     }
     stage("locks", &|| _ = (locking::cycles(db, program), locking::misuses(db, program)));
-    stage("values", &|| _ = (values::values(db, program, values::Focus::Findings), values::cleared(db, program)));
-    if depth == Depth::Full {
-        stage("ordering", &|| _ = (ordering::proofs(db, program), ordering::cleared(db, program)));
-        stage("coarsen", &|| _ = (coarsen::proved(db, program), coarsen::cleared(db, program)));
-        stage("shape", &|| _ = shape::facts(db, program));
+    if !stage("values", &|| _ = (values::values(db, program, values::Focus::Findings), values::cleared(db, program))) {
+        return Depth::Locksets;
     }
+    if depth < Depth::Full {
+        return depth;
+    }
+    let has_proofs = stage("ordering", &|| _ = (ordering::proofs(db, program), ordering::cleared(db, program)))
+        && stage("coarsen", &|| _ = (coarsen::proved(db, program), coarsen::cleared(db, program)))
+        && stage("shape", &|| _ = shape::facts(db, program));
+    if has_proofs { Depth::Full } else { Depth::Quick }
 }

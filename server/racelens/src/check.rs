@@ -1,10 +1,11 @@
 //! `racelens check`.
 
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, bail};
-use racelens_ide::{Certainty, Depth, Project, Report};
+use racelens_ide::{Certainty, Database, Depth, Project, Report};
 use racelens_syntax::{Contents, Db};
 
 use crate::baseline::Baseline;
@@ -65,7 +66,20 @@ fn load(loader: &mut Loader, root: &Root, given: &[PathBuf]) -> anyhow::Result<V
         .collect()
 }
 
-pub(crate) fn run(args: CheckArgs) -> anyhow::Result<ExitCode> {
+/// What is said on stderr of an incomplete report. `undone` is what was asked for, and is left undone because of it.
+fn failure_message(report: &Report, undone: &[&str]) -> String {
+    let causes: Vec<String> =
+        report.failures.iter().map(|failure| format!("in `{}` ({})", failure.part, failure.cause)).collect();
+    let mut message = format!("racelens failed {}, so the report is incomplete", causes.join(", "));
+    for what in undone {
+        message.push_str("; ");
+        message.push_str(what);
+    }
+    message
+}
+
+/// An incomplete report is printed, and is then an error.
+pub(crate) fn run(args: CheckArgs, db: Database, out: &mut (dyn Write + Send)) -> anyhow::Result<ExitCode> {
     let CheckArgs {
         paths,
         database,
@@ -102,34 +116,50 @@ pub(crate) fn run(args: CheckArgs) -> anyhow::Result<ExitCode> {
     }
     // With no path, the current folder is meant, even where the settings are further up.
     let paths = if paths.is_empty() && !has_database && current != root.path { vec![current.clone()] } else { paths };
-    let (mut loader, mut baseline) = (Loader::default(), baseline.as_deref().map(Baseline::read).transpose()?);
+    let (mut loader, mut baseline) = (Loader::new(db), baseline.as_deref().map(Baseline::read).transpose()?);
     let projects = load(&mut loader, &root, &paths)?;
     let (mut db, settings) = (loader.db, &root.settings);
     let is_guessing = root.entries.is_none() && root.extra_flags.1.is_empty() && settings.flags.is_empty();
     racelens_ide::pool().install(move || {
         let mut report = Report::default();
         let format = settings.format.unwrap_or_default();
-        projects.iter().filter(|_| fix).try_for_each(|project| fixing::apply(&mut db, *project, settings.least()))?;
+        let mut undone = Vec::new();
+        if fix {
+            match fixing::plan(&mut db, &projects, settings.least()) {
+                Ok(changes) => fixing::write(&db, changes)?,
+                Err((project, failure)) => {
+                    report.add_failure(&db, project, failure);
+                    undone.push("no fix is applied");
+                }
+            }
+        }
         for &project in &projects {
             let (mut own, bar) = (Report::default(), Bar::new());
             own.add_watched(&db, project, Depth::Full, |_| true, &|progress| bar.show(progress));
-            if list_fixes || format != Format::Human {
+            if own.is_complete() && (list_fixes || format != Format::Human) {
                 fixing::list(&mut db, project, &mut own, settings.least(), list_fixes);
             }
             report.merge(&db, own);
         }
         if let Some(path) = &write_baseline {
-            crate::baseline::write(path, &db, &report)?;
-            baseline = Some(Baseline::read(path)?);
+            if report.is_complete() {
+                crate::baseline::write(path, &db, &report)?;
+                baseline = Some(Baseline::read(path)?);
+            } else {
+                undone.push("the baseline is not written");
+            }
         }
         let known = baseline.map_or(0, |baseline| baseline.apply(&db, &mut report));
         let lacks_database = is_guessing && projects.iter().any(|project| project.units(&db).len() > 1);
         let printer = Printer { db: &db, report: &report, base: &current, known, lacks_database };
-        output::emit(|out| match format {
+        output::emit_to(out, |out| match format {
             Format::Human => printer.human(settings.all.unwrap_or(false), out),
             Format::Json => printer.json(out),
             Format::Sarif => printer.sarif(out),
         })?;
+        if !report.is_complete() {
+            bail!(failure_message(&report, &undone));
+        }
         let faulty = report.findings.iter().any(|finding| finding.certainty > Certainty::Possible);
         // The process is about to end, and taking the database apart would only delay that.
         std::mem::forget((db, report));

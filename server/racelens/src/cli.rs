@@ -1,23 +1,28 @@
 //! The command line.
 
+use std::io::{self, Write};
+use std::panic::{self, AssertUnwindSafe};
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use clap::{Args, Parser};
+use racelens_ide::{Database, Failure};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use crate::output::printable;
+use crate::project::disk::Disk;
 use crate::settings::{Check, Format, MemoryModel, Stage};
 use crate::{check, explain, lsp};
 
 /// Finds data races, deadlocks and failing assertions in C.
 #[derive(Parser)]
 #[command(name = "racelens", version, arg_required_else_help = true)]
-enum Command {
+pub enum Command {
     /// Analyse a program
     #[command(
-        after_help = "Exit status: 0, nothing confirmed or likely; 1, at least one such finding; 2, could not run."
+        after_help = "Exit status: 0, nothing confirmed or likely; 1, at least one such finding; 2, could not run, or failed inside."
     )]
     Check(CheckArgs),
     /// Run the language server on standard input and output
@@ -34,7 +39,7 @@ enum Command {
 }
 
 #[derive(Args)]
-pub(crate) struct CheckArgs {
+pub struct CheckArgs {
     /// C files, or folders of them [default: the current folder]
     pub paths: Vec<PathBuf>,
     /// The folder of a compile_commands.json
@@ -89,13 +94,22 @@ pub fn start_logging() {
 pub fn run() -> ExitCode {
     let command = Command::parse();
     start_logging();
-    let outcome = match command {
-        Command::Check(args) => check::run(args),
+    execute(command, Database::new(Arc::new(Disk)), &mut io::stdout(), &mut io::stderr())
+}
+
+/// `check` works in `db`, and prints to `out`. Whatever goes wrong, a panic too, is told to `errors`, with status 2.
+pub fn execute(command: Command, db: Database, out: &mut (dyn Write + Send), errors: &mut dyn Write) -> ExitCode {
+    let outcome = panic::catch_unwind(AssertUnwindSafe(|| match command {
+        Command::Check(args) => check::run(args, db, out),
         Command::Lsp { .. } => lsp::run(),
         Command::Explain { code } => explain::run(&code),
+    }));
+    let cause = match outcome {
+        Ok(Ok(status)) => return status,
+        Ok(Err(error)) => format!("{error:#}"),
+        Err(payload) => format!("racelens failed: {}", Failure::cause_of(&*payload)),
     };
-    outcome.unwrap_or_else(|error| {
-        eprintln!("error: {}", printable(&format!("{error:#}")));
-        ExitCode::from(2)
-    })
+    // If this can't be written, the status is all that is left to say it.
+    let _ = writeln!(errors, "error: {}", printable(&cause));
+    ExitCode::from(2)
 }

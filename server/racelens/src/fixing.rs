@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, ensure};
 use racelens_ide::fixes::{Fix, FixKind, Identity, Trial};
-use racelens_ide::{Certainty, Code, Database, Depth, Project, Report};
+use racelens_ide::{Certainty, Code, Database, Depth, Failure, Project, Report};
 use racelens_syntax::{Contents, File, text, unit};
 
 use crate::output::printable;
@@ -14,10 +14,13 @@ use crate::project::disk;
 /// Each trial analyses the program again. Unasked, we try only as many as come to this many tokens in all.
 const TOKEN_BUDGET: usize = 24_000;
 
-fn report(db: &Database, project: Project) -> Report {
+fn complete_report(db: &Database, project: Project) -> Result<Report, Failure> {
     let mut report = Report::default();
     report.add(db, project, Depth::Full, |_| true);
-    report
+    match report.failures.first() {
+        Some(failure) => Err(failure.clone()),
+        None => Ok(report),
+    }
 }
 
 /// Gives each finding of at least some certainty the fixes that work.
@@ -33,11 +36,50 @@ pub(crate) fn list(db: &mut Database, project: Project, report: &mut Report, lea
     for finding in report.findings.iter_mut().filter(|finding| finding.certainty >= least) {
         finding.fixes = trial.fixes(finding, usize::MAX);
     }
+    if let Some(failure) = trial.failure {
+        report.add_failure(db, project, failure);
+    }
 }
 
-/// Applies one fix after another, each to the program as the earlier ones have left it, and then writes the files.
-pub(crate) fn apply(db: &mut Database, project: Project, least: Certainty) -> anyhow::Result<()> {
-    let (mut tried, mut originals, mut titles) = (Vec::new(), Vec::<(File, String)>::new(), Vec::new());
+/// Fixes that are made in the database, and not yet on the disk.
+#[derive(Default)]
+pub(crate) struct Changes {
+    originals: Vec<(File, String)>,
+    titles: Vec<String>,
+}
+
+/// Fixes the projects in the database. After a failure it is as it was, since an incomplete report vouches for no fix.
+pub(crate) fn plan(db: &mut Database, projects: &[Project], least: Certainty) -> Result<Changes, (Project, Failure)> {
+    let mut changes = Changes::default();
+    if let Err(failure) = fix_all(db, projects, least, &mut changes) {
+        for (file, original) in changes.originals {
+            db.set_contents(file, Contents::Text(original.into()));
+        }
+        return Err(failure);
+    }
+    Ok(changes)
+}
+
+fn fix_all(
+    db: &mut Database,
+    projects: &[Project],
+    least: Certainty,
+    changes: &mut Changes,
+) -> Result<(), (Project, Failure)> {
+    for &project in projects {
+        fix_project(db, project, least, changes).map_err(|failure| (project, failure))?;
+    }
+    // A fix for one project may have changed a file of an earlier one.
+    for &project in projects.iter().rev().skip(1) {
+        complete_report(db, project).map_err(|failure| (project, failure))?;
+    }
+    Ok(())
+}
+
+/// Applies one fix after another, each to the program as the earlier ones have left it.
+fn fix_project(db: &mut Database, project: Project, least: Certainty, changes: &mut Changes) -> Result<(), Failure> {
+    let Changes { originals, titles } = changes;
+    let mut tried = Vec::new();
     let mut is_fenced = false;
     loop {
         let mut seen = Vec::new();
@@ -47,12 +89,17 @@ pub(crate) fn apply(db: &mut Database, project: Project, least: Certainty) -> an
             let count = |list: &[Identity]| list.iter().filter(|identity| seen.last() == Some(identity)).count();
             finding.certainty >= least && count(&seen) > count(&tried)
         };
-        let mut findings = report(db, project).findings;
+        let mut findings = complete_report(db, project)?.findings;
         findings.sort_by_key(|finding| finding.code != Code::MissingFence);
-        let Some(finding) = findings.into_iter().find(is_new) else { break };
+        let Some(finding) = findings.into_iter().find(is_new) else { return Ok(()) };
         // Code that needs fences is meant to do without locks.
         let fits = |fix: &Fix| !is_fenced || !matches!(fix.kind, FixKind::NewMutex | FixKind::MakeAtomic);
-        let Some(fix) = Trial::new(db, project, usize::MAX).preferred(&finding).filter(fits) else {
+        let mut trial = Trial::new(db, project, usize::MAX);
+        let preferred = trial.preferred(&finding);
+        if let Some(failure) = trial.failure {
+            return Err(failure);
+        }
+        let Some(fix) = preferred.filter(fits) else {
             tried.push(Identity::of(&finding));
             continue;
         };
@@ -65,7 +112,10 @@ pub(crate) fn apply(db: &mut Database, project: Project, least: Certainty) -> an
         }
         titles.push(format!("fixed `{}`: {}", finding.subject, fix.title));
     }
-    // Nothing is replaced until every file is ready.
+}
+
+/// Writes the files that have changed. Nothing is replaced until every file is ready.
+pub(crate) fn write(db: &Database, Changes { originals, titles }: Changes) -> anyhow::Result<()> {
     let prepare = |(file, original): &(File, String)| {
         let path = file.path(db);
         Ok((staged(path, original, file.text(db)).with_context(|| format!("can't write {}", path.display()))?, path))

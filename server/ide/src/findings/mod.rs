@@ -61,25 +61,75 @@ pub(crate) struct Context<'db> {
     pub explored: &'db Exploration,
 }
 
+static UNEXPLORED: Exploration =
+    Exploration { faults: BTreeMap::new(), exhaustive: false, needs_order: Vec::new(), status: None };
+
 pub(crate) fn exploration<'db>(db: &'db dyn Db, program: Program<'db>, depth: Depth) -> &'db Exploration {
-    static NONE: Exploration =
-        Exploration { faults: BTreeMap::new(), exhaustive: false, needs_order: Vec::new(), status: None };
     match depth == Depth::Full && program.options(db).runs(Stage::Explore) {
         true => crate::workers::timed("explorer", || racelens_explore::exploration(db, program)),
-        false => &NONE,
+        false => &UNEXPLORED,
     }
 }
 
+/// What describes the findings of one kind.
+struct Kind {
+    name: &'static str,
+    /// With less than this it has nothing to say.
+    needs: Depth,
+    add: fn(&mut Context<'_>, &mut Report),
+}
+
+const KINDS: [Kind; 6] = [
+    Kind { name: "data-race", needs: Depth::Locksets, add: data_race::add },
+    Kind { name: "deadlock", needs: Depth::Locksets, add: deadlock::add },
+    Kind { name: "lock misuse", needs: Depth::Locksets, add: lock_misuse::add },
+    Kind { name: "irq-unsafe-lock", needs: Depth::Locksets, add: irq_unsafe_lock::add },
+    Kind { name: "assertion", needs: Depth::Quick, add: assertion::add },
+    Kind { name: "not-linearizable", needs: Depth::Full, add: linearizable::add },
+];
+
+/// Adds a program's findings to a report of its own.
 pub(crate) fn add(db: &dyn Db, program: Program<'_>, position: usize, depth: Depth, report: &mut Report) {
-    let explored = exploration(db, program, depth);
-    let mut context = Context { db, program, position, allows: Allows::new(db, program), depth, explored };
-    data_race::add(&mut context, report);
-    deadlock::add(&mut context, report);
-    lock_misuse::add(&mut context, report);
-    irq_unsafe_lock::add(&mut context, report);
-    assertion::add(&mut context, report);
-    linearizable::add(&mut context, report);
+    let explored = report.attempt(db, "explorer", || exploration(db, program, depth)).unwrap_or(&UNEXPLORED);
+    let Some(allows) = report.attempt(db, "allow comments", || Allows::new(db, program)) else { return };
+    let mut context = Context { db, program, position, allows, depth, explored };
+    for kind in KINDS.iter().filter(|kind| kind.needs <= depth) {
+        (context.depth, context.explored) = (depth, explored);
+        add_kind(kind, &mut context, report);
+    }
+    if !report.is_complete() {
+        // A comment may be there for a finding that is lost.
+        for allow in &mut context.allows.all {
+            allow.used = true;
+        }
+    }
     report.allows.extend(context.allows.all);
+}
+
+/// After a failure, what is not yet described is tried again with less: without the explorer, and then with fewer stages.
+/// That is sound, since those only discharge or confirm what the first stages raise.
+fn add_kind(kind: &Kind, context: &mut Context<'_>, report: &mut Report) {
+    let first = report.findings.len();
+    loop {
+        let mut own = Report::default();
+        let has_ended = report.attempt(context.db, kind.name, || (kind.add)(context, &mut own)).is_some();
+        own.findings.retain(|finding| !report.findings[first..].iter().any(|known| is_same_fault(known, finding)));
+        report.append(own);
+        if has_ended {
+            return;
+        }
+        if !std::ptr::eq(context.explored, &UNEXPLORED) {
+            context.explored = &UNEXPLORED;
+        } else if context.depth > kind.needs {
+            context.depth = if context.depth == Depth::Full { Depth::Quick } else { Depth::Locksets };
+        } else {
+            return;
+        }
+    }
+}
+
+fn is_same_fault(a: &Finding, b: &Finding) -> bool {
+    a.code == b.code && a.subject == b.subject && b.sites.iter().any(|site| site.mark.location == a.location())
 }
 
 /// A finding other than a race, before it has its places.

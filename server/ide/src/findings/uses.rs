@@ -73,7 +73,8 @@ impl Use {
 pub(super) struct Places<'db> {
     walk: &'db Walk,
     races: &'db Races,
-    cleared: &'db values::Cleared,
+    /// It is absent if the value analysis has failed.
+    cleared: Option<&'db values::Cleared>,
     /// In order.
     locations: Vec<Location>,
     /// For each access, an index into those, and whether a later stage has cleared it.
@@ -126,7 +127,8 @@ impl<'db> Places<'db> {
             }));
         let lock_names = all.iter().map(|key| distinct[key].clone()).collect();
         let mutexes = names.iter().filter(|(lock, _)| naming::is_mutex(lock)).map(|(_, name)| name.clone()).collect();
-        Self { walk, races, cleared: values::cleared(db, program), locations, of_access, lock_names, mutexes }
+        let cleared = if depth > Depth::Locksets { Some(values::cleared(db, program)) } else { None };
+        Self { walk, races, cleared, locations, of_access, lock_names, mutexes }
     }
 
     /// In the order of their places.
@@ -135,11 +137,13 @@ impl<'db> Places<'db> {
         for &(group, verdict) in groups {
             for &index in &self.races.groups[group as usize] {
                 let Some((rank, is_ordered)) = self.of_access[index as usize] else { continue };
-                let is_open = |(position, part): &Part<'_>| {
+                let cleared = self.cleared.filter(|cleared| !cleared.is_empty());
+                let is_open = |cleared: &values::Cleared, (position, part): &Part<'_>| {
                     let own = part.groups.binary_search_by_key(&group, |entry| entry.0).map(|at| part.groups[at].1);
-                    own.is_ok_and(|verdict| verdict > Verdict::Guarded) && !self.cleared.contains(&(*position, index))
+                    own.is_ok_and(|verdict| verdict > Verdict::Guarded) && !cleared.contains(&(*position, index))
                 };
-                let races = !is_ordered && (self.cleared.is_empty() || parts.iter().any(is_open));
+                let races =
+                    !is_ordered && cleared.is_none_or(|cleared| parts.iter().any(|part| is_open(cleared, part)));
                 all.push((rank, index, if races { verdict } else { verdict.min(Verdict::Guarded) }));
             }
         }

@@ -9,7 +9,11 @@ use racelens_syntax::class::Class;
 use racelens_syntax::{Contents, Db, GapKind};
 
 use super::{Fix, FixKind, candidates};
+use crate::failure::{self, Failure};
 use crate::{Certainty, Code, Database, Depth, Finding, Report, mentions, naming};
+
+/// What a failure in a trial is called.
+const PART: &str = "fixes";
 
 /// What stays the same of a finding while its file is edited.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -91,19 +95,29 @@ pub struct Trial<'a> {
     before: Option<BTreeMap<Flaw, usize>>,
     /// How many more edited programs may be analysed.
     pub budget: usize,
+    /// After one, nothing more is tried.
+    pub failure: Option<Failure>,
 }
 
 impl<'a> Trial<'a> {
     pub fn new(db: &'a mut Database, project: Project, budget: usize) -> Self {
-        Self { db, project, positions: Vec::new(), before: None, budget }
+        Self { db, project, positions: Vec::new(), before: None, budget, failure: None }
     }
 
-    fn flaws(&self) -> BTreeMap<Flaw, usize> {
+    fn flaws(&self) -> Result<BTreeMap<Flaw, usize>, Failure> {
+        failure::attempt(self.db, PART, || self.count_flaws())?
+    }
+
+    fn count_flaws(&self) -> Result<BTreeMap<Flaw, usize>, Failure> {
         let (db, mut report) = (&*self.db, Report::default());
         let all = program::programs(db, self.project);
         let programs: Vec<Program<'_>> =
             self.positions.iter().filter_map(|position| all.get(*position).copied()).collect();
         report.add(db, self.project, Depth::Full, |program| programs.contains(&program));
+        // A finding that a failure has lost would look mended.
+        if let Some(failure) = report.failures.first() {
+            return Err(Failure { part: PART, cause: failure.cause.clone() });
+        }
         let findings = report.findings.iter().flat_map(|finding| {
             // Whether the explorer confirms a finding that was there may change with any edit.
             let certainty = finding.evidence.unconfirmed.unwrap_or(finding.certainty);
@@ -118,7 +132,7 @@ impl<'a> Trial<'a> {
             .chain(report.gaps.iter().map(|gap| Flaw::Gap(gap.kind)))
             .chain(others)
             .for_each(|flaw| *counts.entry(flaw).or_default() += 1);
-        counts
+        Ok(counts)
     }
 
     /// The programs that a fix's files are part of.
@@ -137,38 +151,59 @@ impl<'a> Trial<'a> {
             .collect()
     }
 
-    fn works(&mut self, fix: &Fix, mended: &Identity) -> bool {
-        let positions = self.affected(fix);
+    fn works(&mut self, fix: &Fix, mended: &Identity) -> Result<bool, Failure> {
+        let positions = failure::attempt(self.db, PART, || self.affected(fix))?;
         if positions != self.positions {
             (self.positions, self.before) = (positions, None);
         }
-        let before = self.before.take().unwrap_or_else(|| self.flaws());
-        let edited = fix.apply(self.db);
+        let before = match self.before.take() {
+            Some(before) => before,
+            None => self.flaws()?,
+        };
+        let edited = failure::attempt(self.db, PART, || fix.apply(self.db))?;
         let originals: Vec<_> = edited.iter().map(|(file, _)| (*file, file.contents(self.db).clone())).collect();
         edited.into_iter().for_each(|(file, text)| _ = self.db.set_contents(file, Contents::Text(text.into())));
         let after = self.flaws();
         originals.into_iter().for_each(|(file, contents)| _ = self.db.set_contents(file, contents));
+        let after = after?;
         let count = |flaws: &BTreeMap<Flaw, usize>, flaw: &Flaw| flaws.get(flaw).copied().unwrap_or(0);
         let target = Flaw::Finding(mended.clone(), Certainty::Possible);
         let works = count(&after, &target) < count(&before, &target)
             && after.iter().all(|(flaw, number)| *number <= count(&before, flaw));
         self.before = Some(before);
-        works
+        Ok(works)
     }
 
     /// The fixes that work, the preferred one first, and at most `most`. It must run in [`pool`](crate::pool).
     pub fn fixes(&mut self, finding: &Finding, most: usize) -> Vec<Fix> {
-        let program =
-            program::programs(self.db, self.project).get(finding.evidence.program).copied().filter(|_| self.budget > 0);
-        let proposed = program.map(|program| candidates(self.db, program, finding)).unwrap_or_default();
+        match self.try_fixes(finding, most) {
+            Ok(fixes) => fixes,
+            Err(failure) => {
+                self.budget = 0;
+                self.failure = Some(failure);
+                Vec::new()
+            }
+        }
+    }
+
+    fn try_fixes(&mut self, finding: &Finding, most: usize) -> Result<Vec<Fix>, Failure> {
+        if self.budget == 0 {
+            return Ok(Vec::new());
+        }
+        let proposed = failure::attempt(self.db, PART, || {
+            let program = program::programs(self.db, self.project).get(finding.evidence.program).copied();
+            program.map(|program| candidates(self.db, program, finding)).unwrap_or_default()
+        })?;
         let mut fixes: Vec<Fix> = Vec::new();
         for fix in proposed {
             if fixes.len() < most && self.budget > 0 && fixes.iter().all(|known| known.kind != fix.kind) {
                 self.budget -= 1;
-                fixes.extend(self.works(&fix, &Identity::of(finding)).then_some(fix));
+                if self.works(&fix, &Identity::of(finding))? {
+                    fixes.push(fix);
+                }
             }
         }
-        fixes
+        Ok(fixes)
     }
 
     /// The best fix that mends the fault.

@@ -66,7 +66,11 @@ pub(super) fn is_in(db: &Database, program: Program<'_>, file: File) -> bool {
 impl Snapshot {
     pub fn attempt<T>(&self, work: impl FnOnce(&Self) -> T) -> Result<T, Interruption> {
         panic::catch_unwind(AssertUnwindSafe(|| work(self))).map_err(|payload| {
-            if payload.is::<salsa::Cancelled>() { Interruption::Cancelled } else { Interruption::Failed }
+            if racelens_ide::is_cancellation(&self.db, &*payload) {
+                Interruption::Cancelled
+            } else {
+                Interruption::Failed
+            }
         })
     }
 
@@ -173,13 +177,13 @@ impl Snapshot {
                 }
             }
             // Syntax errors are the compiler's to show. A missing header is ours, since our flags may differ.
-            for gap in
-                report.gaps.iter().filter(|gap| least == Certainty::Possible || gap.kind == GapKind::MissingInclude)
-            {
-                let severity = if gap.kind == GapKind::MissingInclude {
+            for gap in &report.gaps {
+                let severity = if gap.kind == GapKind::MissingInclude || report.is_failure(gap) {
                     DiagnosticSeverity::INFORMATION
-                } else {
+                } else if least == Certainty::Possible {
                     DiagnosticSeverity::HINT
+                } else {
+                    continue;
                 };
                 by_file.entry(gap.location.file).or_default().push(self.diagnostic(
                     gap.location,

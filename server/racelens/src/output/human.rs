@@ -162,6 +162,7 @@ impl Printer<'_> {
             tally.into_iter().filter(|(count, _)| *count > 0).map(|(count, name)| format!("{count} {name}")).collect();
         let hint = |hidden: bool| if hidden && !all { " (`--all` lists them)" } else { "" };
         match &tally[..] {
+            [] if !self.report.is_complete() => {}
             [] => writeln!(out, "No findings.")?,
             _ => writeln!(
                 out,
@@ -185,6 +186,10 @@ impl Printer<'_> {
                 kinds.join(", "),
                 hint(listed.len() < gaps.len())
             )?;
+        }
+        if !self.report.is_complete() {
+            let parts: Vec<String> = self.report.failures.iter().map(|failure| format!("`{}`", failure.part)).collect();
+            writeln!(out, "This report is incomplete: racelens failed in {}.", parts.join(", "))?;
         }
         Ok(())
     }

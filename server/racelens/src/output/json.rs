@@ -77,6 +77,7 @@ struct Document<'a> {
     guards: Vec<Guard<'a>>,
     gaps: Vec<Gap<'a>>,
     unused_allows: Vec<Place<'a>>,
+    complete: bool,
 }
 
 impl Printer<'_> {
@@ -146,6 +147,7 @@ impl Printer<'_> {
             guards: guards.collect(),
             gaps: gaps.collect(),
             unused_allows: unused.iter().map(|mark| self.marked(mark)).collect(),
+            complete: self.report.is_complete(),
         };
         serde_json::to_writer(&mut *out, &document)?;
         writeln!(out)

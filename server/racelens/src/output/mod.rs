@@ -56,7 +56,11 @@ pub(crate) fn unused_allows(report: &Report) -> impl Iterator<Item = (Location, 
 
 /// Writes to standard output. A reader that stops early, such as `head`, is no error.
 pub(crate) fn emit(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> anyhow::Result<()> {
-    let mut out = BufWriter::with_capacity(1 << 16, io::stdout().lock());
+    emit_to(&mut io::stdout().lock(), write)
+}
+
+pub(crate) fn emit_to(out: &mut dyn Write, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> anyhow::Result<()> {
+    let mut out = BufWriter::with_capacity(1 << 16, out);
     match write(&mut out).and_then(|()| out.flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         outcome => outcome.context("can't write the report"),

@@ -107,7 +107,13 @@ impl Printer<'_> {
             json!({"id": code, "shortDescription": {"text": summary}, "help": {"text": summary, "markdown": message(page)["text"]}})
         });
         let notice = |id: &str, text: &str, location| json!({"descriptor": {"id": id}, "level": "note", "message": message(text), "locations": [self.physical(location)]});
-        let gaps = self.report.gaps.iter().map(|gap| notice(gap_name(gap.kind), &gap.message, gap.location));
+        let gaps = self.report.gaps.iter().map(|gap| {
+            let mut notice = notice(gap_name(gap.kind), &gap.message, gap.location);
+            if self.report.is_failure(gap) {
+                notice["level"] = json!("error");
+            }
+            notice
+        });
         let allows = super::unused_allows(self.report).map(|(location, text)| notice("unused-allow", &text, location));
         let mut seen = HashMap::new();
         let log = json!({
@@ -117,7 +123,7 @@ impl Printer<'_> {
                 "tool": {"driver": {"name": "racelens", "version": env!("CARGO_PKG_VERSION"), "rules": Vec::from_iter(rules)}},
                 "originalUriBaseIds": {BASE: {"uri": self.base_uri()}},
                 "columnKind": "unicodeCodePoints",
-                "invocations": [{"executionSuccessful": true, "toolExecutionNotifications": Vec::from_iter(gaps.chain(allows))}],
+                "invocations": [{"executionSuccessful": self.report.is_complete(), "toolExecutionNotifications": Vec::from_iter(gaps.chain(allows))}],
                 "results": Vec::from_iter(self.report.findings.iter().map(|finding| self.result(finding, &mut seen))),
             }],
         });

@@ -141,7 +141,12 @@ pub struct Loader {
 
 impl Default for Loader {
     fn default() -> Self {
-        let db = Database::new(Arc::new(disk::Disk));
+        Self::new(Database::new(Arc::new(disk::Disk)))
+    }
+}
+
+impl Loader {
+    pub fn new(db: Database) -> Self {
         Self {
             db,
             compilers: Compilers::default(),
@@ -150,9 +155,7 @@ impl Default for Loader {
             projects: HashMap::new(),
         }
     }
-}
 
-impl Loader {
     fn flags(&mut self, root: &Root, program: &ProgramSettings, path: &Path) -> anyhow::Result<Arc<Flags>> {
         let (entry, mut line) = (root.entry_for(path), CommandLine::default());
         entry.into_iter().for_each(|entry| line.add(&entry.directory, &entry.flags));
