@@ -18,6 +18,7 @@ mod preprocessor;
 mod projects;
 mod protocol;
 mod regions;
+mod relocation;
 mod schedules;
 mod settings;
 mod shape;

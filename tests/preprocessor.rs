@@ -22,7 +22,7 @@ fn every_header() -> String {
 #[track_caller]
 fn assert_agrees(folder: &Folder, flags: &[&str]) -> usize {
     let path = folder.path.join("main.c");
-    let gcc = run(Command::new("gcc").args(["-E", "-P", "-w"]).args(flags).arg(&path).current_dir(&folder.path));
+    let gcc = run(Command::new("gcc").args(["-E", "-P", "-w"]).args(flags).arg("./main.c").current_dir(&folder.path));
     assert_eq!(gcc.status, 0, "{}", gcc.stderr);
     let without_pragmas: String =
         gcc.stdout.split_inclusive('\n').filter(|line| !line.trim_start().starts_with("#pragma")).collect();

@@ -24,6 +24,8 @@ pub struct Database {
     file_system: Arc<dyn FileSystem>,
     /// The units that work has been done ahead for, each in a program of a project.
     used: Arc<DashSet<(Project, usize, Unit)>>,
+    /// The folders that move with the project, if they are known.
+    homes: Arc<[PathBuf]>,
 }
 
 #[salsa::db]
@@ -37,8 +39,12 @@ impl Db for Database {
         }
         let canonical =
             if path.starts_with(headers::FOLDER) { path.to_owned() } else { self.file_system.canonical(path) };
-        let create =
-            || File::builder(canonical.clone(), self.stored(&canonical)).durability(Durability::HIGH).new(self);
+        let create = || {
+            File::builder(canonical.clone(), self.stored(&canonical))
+                .is_outside(!self.homes.is_empty() && !self.is_at_home(&canonical))
+                .durability(Durability::HIGH)
+                .new(self)
+        };
         let file = *self.files.entry(canonical.clone()).or_insert_with(create);
         self.files.insert(path.to_owned(), file);
         file
@@ -47,7 +53,22 @@ impl Db for Database {
 
 impl Database {
     pub fn new(file_system: Arc<dyn FileSystem>) -> Self {
-        Self { storage: salsa::Storage::default(), files: Arc::default(), file_system, used: Arc::default() }
+        Self {
+            storage: salsa::Storage::default(),
+            files: Arc::default(),
+            file_system,
+            used: Arc::default(),
+            homes: Arc::default(),
+        }
+    }
+
+    /// Says which folders make up the project. It must come before any file is asked for.
+    pub fn with_homes(self, homes: Vec<PathBuf>) -> Self {
+        Self { homes: homes.into(), ..self }
+    }
+
+    pub fn is_at_home(&self, path: &Path) -> bool {
+        self.homes.iter().any(|home| path.starts_with(home))
     }
 
     /// A database that tells `executed` about each query that it runs.

@@ -75,9 +75,9 @@ impl Location {
         self.file.text(db)[line_start..self.start as usize].chars().count() + 1
     }
 
-    /// For sorting in the same way on every run.
-    pub fn order(self, db: &dyn Db) -> (&std::ffi::OsStr, u32, u32) {
-        (self.path(db).as_os_str(), self.start, self.end)
+    /// For sorting in the same way on every run, and wherever the project lies: its own files come first.
+    pub fn order(self, db: &dyn Db) -> (bool, &std::ffi::OsStr, u32, u32) {
+        (self.file.is_outside(db), self.path(db).as_os_str(), self.start, self.end)
     }
 }
 

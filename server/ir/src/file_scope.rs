@@ -73,8 +73,9 @@ pub fn symbol_of(db: &dyn Db, unit: Unit, name: Name) -> Symbol {
     Symbol::new(name, if is_static { Linkage::Internal(unit_name(db, unit)) } else { Linkage::External })
 }
 
+/// Symbols are ordered by a hash of this, and that order decides what an analysis meets first.
 pub(crate) fn unit_name(db: &dyn Db, unit: Unit) -> Name {
-    Name::new(&unit.file(db).path(db).to_string_lossy())
+    unit.name(db).unwrap_or_else(|| Name::new(&unit.file(db).path(db).to_string_lossy()))
 }
 
 fn declaring(db: &dyn Db, unit: Unit, name: Name, tags: bool) -> impl Iterator<Item = &Arc<Item>> {

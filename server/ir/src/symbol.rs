@@ -7,7 +7,7 @@ use racelens_syntax::{Id, Name, internable};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Linkage {
     External,
-    /// `static` in the translation unit with this path.
+    /// `static` in the translation unit with this name.
     Internal(Name),
     /// A `static` local or a compound literal, by its position in [`Body::statics`](crate::Body) of its owner.
     Within(Symbol, u32),

@@ -29,13 +29,20 @@ struct Stored {
 }
 
 fn entry(db: &Database, folder: &Path, finding: &Finding) -> Entry {
-    let name = |path: &Path| {
-        let above = folder.ancestors().take_while(|above| !path.starts_with(above)).count();
-        let rest = folder.ancestors().nth(above).and_then(|common| path.strip_prefix(common).ok()).unwrap_or(path);
-        "../".repeat(above) + &rest.to_string_lossy().replace('\\', "/")
-    };
+    let name = |path: &Path| disk::relative(folder, path).to_string_lossy().replace('\\', "/");
     let file = finding.sites.iter().map(|site| name(site.mark.location.path(db))).min().unwrap_or_default();
     Entry { file, code: finding.code.name().into(), subject: finding.subject.clone() }
+}
+
+/// Whether an entry names a file of a finding that is outside the project, as a system header is. The way up to such a
+/// file depends on where the project lay when the baseline was written, so only the way down counts.
+fn is_outside_match(db: &Database, stored: &Entry, finding: &Finding) -> bool {
+    if stored.code != finding.code.name() || stored.subject != finding.subject || !stored.file.starts_with("../") {
+        return false;
+    }
+    let way_down = stored.file.trim_start_matches("../");
+    let mut locations = finding.sites.iter().map(|site| site.mark.location);
+    locations.any(|location| location.file.is_outside(db) && location.path(db).ends_with(way_down))
 }
 
 fn folder(path: &Path) -> std::path::PathBuf {
@@ -50,6 +57,17 @@ pub(crate) fn write(path: &Path, db: &Database, report: &Report) -> anyhow::Resu
     findings.sort();
     let text = serde_json::to_string_pretty(&Stored { version: VERSION, findings })? + "\n";
     std::fs::write(path, text).with_context(|| format!("can't write {}", path.display()))
+}
+
+/// Counts off one finding of an entry, if it has any left.
+fn take_one(left: Option<&mut usize>) -> bool {
+    match left {
+        Some(left) if *left > 0 => {
+            *left -= 1;
+            true
+        }
+        _ => false,
+    }
 }
 
 pub(crate) struct Baseline {
@@ -77,9 +95,10 @@ impl Baseline {
     /// Takes the known findings out of a report, and says how many there were.
     pub fn apply(mut self, db: &Database, report: &mut Report) -> usize {
         let all = report.findings.len();
+        report.findings.retain(|finding| !take_one(self.counts.get_mut(&entry(db, &self.folder, finding))));
         report.findings.retain(|finding| {
-            let left = self.counts.get_mut(&entry(db, &self.folder, finding)).filter(|left| **left > 0);
-            left.map(|left| *left -= 1).is_none()
+            let mut counts = self.counts.iter_mut();
+            !counts.any(|(stored, left)| is_outside_match(db, stored, finding) && take_one(Some(left)))
         });
         all - report.findings.len()
     }

@@ -33,7 +33,29 @@ fn find_root(first: &Path, current: &Path) -> PathBuf {
         .to_owned()
 }
 
-fn load(loader: &mut Loader, root: &Root, given: &[PathBuf]) -> anyhow::Result<Vec<Project>> {
+/// The folders that are taken to move with the project: the nearest that hold its root and its C files. The file system's
+/// own root is never one of them, or the system's headers would be the project's.
+fn homes<'a>(root: &'a Path, current: &'a Path, files: impl Iterator<Item = &'a PathBuf>) -> Vec<PathBuf> {
+    let mut folders = vec![root];
+    if root.starts_with(current) {
+        folders.push(current);
+    }
+    folders.extend(files.filter_map(|file| file.parent()));
+    let mut homes: Vec<&Path> = Vec::new();
+    'folders: for folder in folders.into_iter().filter(|folder| folder.parent().is_some()) {
+        for home in &mut homes {
+            let common = home.ancestors().find(|above| folder.starts_with(above));
+            if let Some(common) = common.filter(|common| common.parent().is_some()) {
+                *home = common;
+                continue 'folders;
+            }
+        }
+        homes.push(folder);
+    }
+    homes.into_iter().map(Path::to_owned).collect()
+}
+
+fn load(db: Database, root: &Root, current: &Path, given: &[PathBuf]) -> anyhow::Result<(Database, Vec<Project>)> {
     let paths: Vec<PathBuf> = given.iter().map(|path| disk::canonical(path)).collect();
     let mut groups = if paths.iter().all(|path| *path == root.path) { root.declared_programs()? } else { Vec::new() };
     let undeclared = ProgramSettings::default();
@@ -48,6 +70,8 @@ fn load(loader: &mut Loader, root: &Root, given: &[PathBuf]) -> anyhow::Result<V
         }
         groups.push((&undeclared, files));
     }
+    let homes = homes(&root.path, current, groups.iter().flat_map(|(_, files)| files));
+    let mut loader = Loader::new(db.with_homes(homes));
     // A file that was asked for must be readable. One of many that were found becomes a gap, unless all are like it.
     let cause = |path: &PathBuf| match loader.db.file(path).contents(&loader.db) {
         Contents::Text(_) => None,
@@ -59,11 +83,11 @@ fn load(loader: &mut Loader, root: &Root, given: &[PathBuf]) -> anyhow::Result<V
     {
         bail!(cause);
     }
-    groups
-        .iter()
-        .zip(0..)
-        .map(|((program, files), key)| loader.project(format!("{key}"), root, program, files))
-        .collect()
+    let mut projects = Vec::new();
+    for (key, (program, files)) in groups.iter().enumerate() {
+        projects.push(loader.project(key.to_string(), root, program, files)?);
+    }
+    Ok((loader.db, projects))
 }
 
 /// What is said on stderr of an incomplete report. `undone` is what was asked for, and is left undone because of it.
@@ -97,6 +121,7 @@ pub(crate) fn run(args: CheckArgs, db: Database, out: &mut (dyn Write + Send)) -
     } = args;
     let current = disk::canonical(&std::env::current_dir().context("can't find the current folder")?);
     let root_path = find_root(&paths.first().map_or(current.clone(), |first| disk::canonical(first)), &current);
+    let is_named_from_here = paths.iter().chain(&database).all(|path| path.is_relative());
     let compile_commands = database.map(|folder| current.join(folder));
     let given = Settings {
         format,
@@ -116,9 +141,11 @@ pub(crate) fn run(args: CheckArgs, db: Database, out: &mut (dyn Write + Send)) -
     }
     // With no path, the current folder is meant, even where the settings are further up.
     let paths = if paths.is_empty() && !has_database && current != root.path { vec![current.clone()] } else { paths };
-    let (mut loader, mut baseline) = (Loader::new(db), baseline.as_deref().map(Baseline::read).transpose()?);
-    let projects = load(&mut loader, &root, &paths)?;
-    let (mut db, settings) = (loader.db, &root.settings);
+    let mut baseline = baseline.as_deref().map(Baseline::read).transpose()?;
+    let (mut db, projects) = load(db, &root, &current, &paths)?;
+    let settings = &root.settings;
+    let root_path = &root.path;
+    let climbs = is_named_from_here || db.is_at_home(&current);
     let is_guessing = root.entries.is_none() && root.extra_flags.1.is_empty() && settings.flags.is_empty();
     racelens_ide::pool().install(move || {
         let mut report = Report::default();
@@ -151,7 +178,8 @@ pub(crate) fn run(args: CheckArgs, db: Database, out: &mut (dyn Write + Send)) -
         }
         let known = baseline.map_or(0, |baseline| baseline.apply(&db, &mut report));
         let lacks_database = is_guessing && projects.iter().any(|project| project.units(&db).len() > 1);
-        let printer = Printer { db: &db, report: &report, base: &current, known, lacks_database };
+        let printer =
+            Printer { db: &db, report: &report, base: &current, climbs, root: root_path, known, lacks_database };
         output::emit_to(out, |out| match format {
             Format::Human => printer.human(settings.all.unwrap_or(false), out),
             Format::Json => printer.json(out),

@@ -3,6 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use crate::Name;
+
 #[salsa::db]
 pub trait Db: salsa::Database {
     /// The file at a path, whether or not it exists. Two paths to one file give the same value.
@@ -22,6 +24,10 @@ pub struct File {
     #[returns(deref)]
     pub path: PathBuf,
     pub contents: Contents,
+    /// It is not in the project's folders, so it stays where it is when the project moves.
+    #[default]
+    #[returns(copy)]
+    pub is_outside: bool,
 }
 
 impl File {
@@ -53,6 +59,10 @@ pub struct Unit {
     #[returns(copy)]
     pub file: File,
     pub flags: Arc<Flags>,
+    /// Tells it from the other units of its project, and says nothing of where the project lies. With none, its path does.
+    #[default]
+    #[returns(copy)]
+    pub name: Option<Name>,
 }
 
 /// Why a part of the program is not fully analysed.

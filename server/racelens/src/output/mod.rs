@@ -11,6 +11,7 @@ use anyhow::Context;
 use racelens_ide::{Database, Location, Report};
 use racelens_syntax::GapKind;
 
+use crate::project::disk;
 use crate::{explain, settings};
 
 pub(crate) struct Printer<'a> {
@@ -18,6 +19,10 @@ pub(crate) struct Printer<'a> {
     pub report: &'a Report,
     /// Paths under this folder are printed relative to it.
     pub base: &'a Path,
+    /// So are the project's other files, with `..`.
+    pub climbs: bool,
+    /// The project's root.
+    pub root: &'a Path,
     /// How many findings a baseline has taken out.
     pub known: usize,
     /// Several files were analysed with flags that are only a guess.
@@ -27,7 +32,13 @@ pub(crate) struct Printer<'a> {
 impl Printer<'_> {
     fn path(&self, location: Location) -> std::borrow::Cow<'_, str> {
         let path = location.path(self.db);
-        path.strip_prefix(self.base).unwrap_or(path).to_string_lossy()
+        match path.strip_prefix(self.base) {
+            Ok(below) => below.to_string_lossy(),
+            Err(_) if self.climbs && !location.file.is_outside(self.db) => {
+                disk::relative(self.base, path).to_string_lossy().into_owned().into()
+            }
+            Err(_) => path.to_string_lossy(),
+        }
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::io::{self, Write};
+use std::path::{Component, Path, PathBuf};
 
 use racelens_ide::fixes::Fix;
 use racelens_ide::{Certainty, Finding, Location, Mark, Schedule};
@@ -10,6 +11,7 @@ use tower_lsp_server::ls_types::Uri;
 
 use super::{Printer, gap_name};
 use crate::explain;
+use crate::project::disk;
 
 const BASE: &str = "SRCROOT";
 
@@ -24,21 +26,29 @@ fn fingerprint(text: &str) -> u64 {
     text.bytes().fold(0xCBF2_9CE4_8422_2325, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01B3))
 }
 
-fn file_uri(path: &std::path::Path) -> String {
+fn file_uri(path: &Path) -> String {
     Uri::from_file_path(path).map(|uri| uri.as_str().to_owned()).unwrap_or_default()
 }
 
 impl Printer<'_> {
-    fn base_uri(&self) -> String {
-        format!("{}/", file_uri(self.base).trim_end_matches('/'))
-    }
-
     fn artifact(&self, location: Location) -> Value {
         let uri = file_uri(location.path(self.db));
-        match uri.strip_prefix(&self.base_uri()) {
-            Some(relative) => json!({"uri": relative.replace(':', "%3A"), "uriBaseId": BASE}),
+        let printed = self.path(location);
+        let above = Path::new(&*printed).components().take_while(|part| *part == Component::ParentDir).count();
+        let common = self.base.ancestors().nth(above).unwrap_or(self.base);
+        match uri.strip_prefix(&format!("{}/", file_uri(common).trim_end_matches('/'))) {
+            Some(rest) => json!({"uri": "../".repeat(above) + &rest.replace(':', "%3A"), "uriBaseId": BASE}),
             None => json!({"uri": uri}),
         }
+    }
+
+    /// A file's name in a fingerprint. One of the project's own is never absolute, even if it is printed so.
+    fn lasting_name(&self, location: Location) -> String {
+        let mut name = PathBuf::from(&*self.path(location));
+        if name.is_absolute() && !location.file.is_outside(self.db) {
+            name = disk::relative(self.root, &name);
+        }
+        name.to_string_lossy().replace('\\', "/")
     }
 
     fn region(&self, location: Location) -> Value {
@@ -79,7 +89,7 @@ impl Printer<'_> {
 
     /// The fingerprint rests on the code, the subject and the file, so it survives edits that move the finding.
     fn result(&self, finding: &Finding, seen: &mut HashMap<u64, usize>) -> Value {
-        let files = finding.sites.iter().map(|site| self.path(site.mark.location).replace('\\', "/"));
+        let files = finding.sites.iter().map(|site| self.lasting_name(site.mark.location));
         let hash =
             fingerprint(&format!("{}\n{}\n{}", finding.code.name(), finding.subject, files.min().unwrap_or_default()));
         let rank = seen.entry(hash).and_modify(|rank| *rank += 1).or_insert(1);
@@ -121,7 +131,7 @@ impl Printer<'_> {
             "version": "2.1.0",
             "runs": [{
                 "tool": {"driver": {"name": "racelens", "version": env!("CARGO_PKG_VERSION"), "rules": Vec::from_iter(rules)}},
-                "originalUriBaseIds": {BASE: {"uri": self.base_uri()}},
+                "originalUriBaseIds": {BASE: {"description": {"text": "The folder that racelens was run in."}}},
                 "columnKind": "unicodeCodePoints",
                 "invocations": [{"executionSuccessful": self.report.is_complete(), "toolExecutionNotifications": Vec::from_iter(gaps.chain(allows))}],
                 "results": Vec::from_iter(self.report.findings.iter().map(|finding| self.result(finding, &mut seen))),

@@ -34,7 +34,8 @@ pub struct Entry {
 fn target(directory: &Path, file: &Path, flags: &[String]) -> Option<String> {
     let output = directory.join(flags.iter().skip_while(|flag| *flag != "-o").nth(1)?);
     let is_in_cmake = |folder: &Path| folder.parent().is_some_and(|above| above.ends_with("CMakeFiles"));
-    let mut folders = output.ancestors().skip(1);
+    // The folders that the build itself lies in may have any name.
+    let mut folders = output.ancestors().skip(1).take_while(|folder| !directory.starts_with(folder));
     let own =
         folders.find(|folder| is_in_cmake(folder) || folder.extension().is_some_and(|extension| extension == "p"));
     let prefix = || output.file_stem()?.to_str()?.strip_suffix(file.file_stem()?.to_str()?)?.strip_suffix('-');

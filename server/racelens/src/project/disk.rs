@@ -37,6 +37,18 @@ pub fn canonical(path: &Path) -> PathBuf {
     resolved
 }
 
+/// The way from a folder to a path, with `..` where it is needed. Both are canonical.
+pub fn relative(folder: &Path, path: &Path) -> PathBuf {
+    let mut way = PathBuf::new();
+    for above in folder.ancestors() {
+        if let Ok(rest) = path.strip_prefix(above) {
+            return way.join(rest);
+        }
+        way.push("..");
+    }
+    path.to_owned()
+}
+
 /// Only a regular file is opened: a pipe or a device could block, or never end.
 fn read_bytes(path: &Path, most: u64) -> anyhow::Result<Option<Vec<u8>>> {
     let metadata = match path.metadata() {

@@ -130,11 +130,29 @@ impl Blueprint {
     }
 }
 
+/// Names the units of a project with no regard to their folders: by the file's name, and its rank among those of that name.
+#[derive(Default)]
+struct UnitNames {
+    namesakes: HashMap<String, Vec<File>>,
+}
+
+impl UnitNames {
+    fn of(&mut self, db: &Database, file: File) -> Name {
+        let name = file.path(db).file_name().unwrap_or_default().to_string_lossy();
+        let namesakes = self.namesakes.entry(name.to_string()).or_default();
+        let rank = namesakes.iter().position(|known| *known == file).unwrap_or(namesakes.len());
+        if rank == namesakes.len() {
+            namesakes.push(file);
+        }
+        Name::new(&format!("{name}/{rank}"))
+    }
+}
+
 /// The database, and the inputs that describe projects in it. Loading the same thing again changes no input.
 pub struct Loader {
     pub db: Database,
     compilers: Compilers,
-    units: HashMap<(File, Arc<Flags>), Unit>,
+    units: HashMap<(File, Arc<Flags>, Name), Unit>,
     flags: HashMap<Flags, Arc<Flags>>,
     projects: HashMap<String, Project>,
 }
@@ -201,10 +219,13 @@ impl Loader {
     pub fn build(&mut self, key: String, blueprint: &Blueprint) -> Project {
         let (mut units, models, entry_points) = (Vec::new(), blueprint.models.clone(), blueprint.entry_points.clone());
         let mut targets = HashMap::default();
+        let mut names = UnitNames::default();
         for (path, flags, target) in &blueprint.units {
             let file = self.db.file(path);
-            let create = || Unit::builder(file, flags.clone()).durability(Durability::HIGH).new(&self.db);
-            let unit = *self.units.entry((file, flags.clone())).or_insert_with(create);
+            let name = names.of(&self.db, file);
+            let create =
+                || Unit::builder(file, flags.clone()).name(Some(name)).durability(Durability::HIGH).new(&self.db);
+            let unit = *self.units.entry((file, flags.clone(), name)).or_insert_with(create);
             units.extend((!units.contains(&unit)).then_some(unit));
             targets.extend(target.map(|target| (unit, target)));
         }

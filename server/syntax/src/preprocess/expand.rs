@@ -1,5 +1,6 @@
 //! Macro expansion.
 
+use super::include::portable_name;
 use super::macros::{Builtin, Macro, Part, Piece};
 use super::{Origin, Preprocessor, Token, features, spell};
 use crate::class::Class;
@@ -267,10 +268,10 @@ impl Preprocessor<'_> {
             Builtin::Line => Token { is_line: true, ..number(self.physical_line(origin) + frame.line_shift) },
             Builtin::File => match frame.presumed_name {
                 Some(literal) => Token::new(Lexeme::new(&literal, Kind::String), origin),
-                None => string(&frame.path.to_string_lossy()),
+                None => string(&portable_name(&frame.path)),
             },
             Builtin::FileName => string(&frame.path.file_name()?.to_string_lossy()),
-            Builtin::BaseFile => string(&self.state.files[0].file.path(self.db).to_string_lossy()),
+            Builtin::BaseFile => string(&portable_name(self.state.files[0].file.path(self.db))),
             Builtin::IncludeLevel => number(self.frames.len() as i64 - 1),
             Builtin::Fixed(literal) => Token::new(Lexeme::new(literal, Kind::String), origin),
             Builtin::Counter => {

@@ -20,6 +20,11 @@ pub(super) struct Found {
     next_folder: usize,
 }
 
+/// The value of `__FILE__`. It names no folder, so that the program is the same wherever it lies.
+pub(super) fn portable_name(path: &Path) -> String {
+    format!("./{}", path.file_name().unwrap_or_default().to_string_lossy())
+}
+
 /// The macro of an `#ifndef` that spans the whole file.
 #[salsa::tracked(returns(copy))]
 fn include_guard(db: &dyn Db, file: File) -> Option<Name> {
@@ -45,11 +50,16 @@ fn include_guard(db: &dyn Db, file: File) -> Option<Name> {
 
 impl Preprocessor<'_> {
     pub(super) fn header_name(&mut self, tokens: Vec<Token>) -> Option<Header> {
-        let first = tokens.first()?;
-        let tokens = if first.lexeme.kind == Kind::Word { self.expand_alone(tokens) } else { tokens };
+        let is_computed = tokens.first()?.lexeme.kind == Kind::Word;
+        let tokens = if is_computed { self.expand_alone(tokens) } else { tokens };
         let text = spell(&tokens);
         let quoted = text.starts_with('"');
         let (name, _) = text.strip_prefix(['"', '<'])?.split_once(if quoted { '"' } else { '>' })?;
+        // `#include __BASE_FILE__` may stand in a header in another folder.
+        let main = self.state.files[0].file.path(self.db);
+        if is_computed && name == portable_name(main) && main.is_absolute() {
+            return Some(Header { name: main.to_string_lossy().into_owned(), quoted });
+        }
         Some(Header { name: name.to_owned(), quoted })
     }
 
