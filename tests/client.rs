@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io::{BufRead, BufReader, Read, Write};
-use std::process::{Child, ChildStdin, Stdio};
+use std::process::{Child, ChildStdin, Command, Stdio};
 use std::sync::mpsc::{Receiver, channel};
 use std::time::Duration;
 
@@ -37,8 +37,13 @@ pub fn range(start: (u32, u32), end: (u32, u32)) -> Value {
 impl Client {
     pub fn start(files: &[(&str, &str)], capabilities: Value, options: Value) -> Self {
         let folder = Folder::new(files);
-        let mut server =
-            folder.command(&["lsp", "--stdio"]).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let command = folder.command(&[]);
+        Self::start_with(folder, command, capabilities, options)
+    }
+
+    /// `binary` runs racelens with the arguments that are added to it.
+    pub fn start_with(folder: Folder, mut binary: Command, capabilities: Value, options: Value) -> Self {
+        let mut server = binary.args(["lsp", "--stdio"]).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
         let ((sender, output), mut stdout) = (channel(), BufReader::new(server.stdout.take().unwrap()));
         std::thread::spawn(move || {
             std::iter::from_fn(|| read_message(&mut stdout)).try_for_each(|message| sender.send(message))

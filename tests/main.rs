@@ -13,6 +13,7 @@ mod fixtures;
 mod generated;
 mod incremental;
 mod linux;
+mod memory_cap;
 mod ordering;
 mod preprocessor;
 mod projects;

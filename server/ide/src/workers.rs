@@ -1,44 +1,15 @@
-//! The threads that run queries.
+//! Runs the stages one by one, and the queries of each side by side.
 
-use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
 use racelens_analysis::{coarsen, locking, ordering, pointers, races, shape, summary, values, walk};
 use racelens_ir::{Program, Project, program};
 use racelens_syntax::items::{Role, Strength};
-use racelens_syntax::{Unit, limits, parse, unit};
+use racelens_syntax::{Unit, parse, unit};
 use rayon::prelude::*;
-use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use crate::{Database, Depth, Progress, Report};
-
-/// With 0 threads, it has one for each core.
-fn new_pool(threads: usize) -> ThreadPool {
-    ThreadPoolBuilder::new()
-        .num_threads(threads)
-        .stack_size(limits::STACK_SIZE)
-        .build()
-        .expect("the system lets us start threads")
-}
-
-/// Queries must run here or in [`spare_pool`]: these threads have the stack that deeply nested input needs.
-pub fn pool() -> &'static ThreadPool {
-    static POOL: LazyLock<ThreadPool> = LazyLock::new(|| new_pool(0));
-    &POOL
-}
-
-/// For long work that an edit does not cancel.
-pub fn spare_pool() -> &'static ThreadPool {
-    static POOL: LazyLock<ThreadPool> = LazyLock::new(|| new_pool(0));
-    &POOL
-}
-
-/// For work that nobody waits for. It holds a snapshot, so it must not queue behind what an edit does not cancel.
-pub fn background() -> &'static ThreadPool {
-    static POOL: LazyLock<ThreadPool> = LazyLock::new(|| new_pool(1));
-    &POOL
-}
 
 /// Preprocesses a project's units side by side. Like all work done ahead, it changes no result.
 pub(crate) fn index_ahead(db: &Database, project: Project, watch: &(dyn Fn(Progress) + Sync)) {

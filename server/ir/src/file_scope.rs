@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use racelens_syntax::items::{Item, Role};
-use racelens_syntax::{Db, Name, Unit, parse, unit};
+use racelens_syntax::{Db, Name, Unit, limits, parse, unit};
 use rustc_hash::FxHashMap;
 
 use crate::code::{Gap, Mention, Var};
@@ -47,7 +47,7 @@ pub(crate) struct Declares {
 
 /// Declarations can refer to one another in a chain of any length, so the stack grows with it.
 fn with_stack<T>(work: impl FnOnce() -> T) -> T {
-    stacker::maybe_grow(64 << 20, 256 << 20, work)
+    stacker::maybe_grow(limits::NESTING_STACK_SIZE, 2 * limits::LEAST_STACK_SIZE, work)
 }
 
 #[salsa::tracked(cycle_result = |_, _, _, _| Declares::default())]

@@ -9,7 +9,7 @@ use racelens_ide::{Certainty, Database, Depth, Project, Report};
 use racelens_syntax::{Contents, Db};
 
 use crate::baseline::Baseline;
-use crate::cli::CheckArgs;
+use crate::cli::{self, CheckArgs};
 use crate::fixing;
 use crate::output::{self, Printer};
 use crate::progress::Bar;
@@ -147,7 +147,7 @@ pub(crate) fn run(args: CheckArgs, db: Database, out: &mut (dyn Write + Send)) -
     let root_path = &root.path;
     let climbs = is_named_from_here || db.is_at_home(&current);
     let is_guessing = root.entries.is_none() && root.extra_flags.1.is_empty() && settings.flags.is_empty();
-    racelens_ide::pool().install(move || {
+    racelens_ide::start_pool().context(cli::NO_THREAD)?.install(move || {
         let mut report = Report::default();
         let format = settings.format.unwrap_or_default();
         let mut undone = Vec::new();

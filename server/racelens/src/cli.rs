@@ -16,6 +16,8 @@ use crate::project::disk::Disk;
 use crate::settings::{Check, Format, MemoryModel, Stage};
 use crate::{check, explain, lsp};
 
+pub(crate) const NO_THREAD: &str = "can't start a thread; `ulimit -v`, `-d` or `-u` may be too low";
+
 /// Finds data races, deadlocks and failing assertions in C.
 #[derive(Parser)]
 #[command(name = "racelens", version, arg_required_else_help = true)]

@@ -13,7 +13,9 @@ impl Bar {
         let style = ProgressStyle::with_template("{spinner} [{bar:24}] {elapsed} {wide_msg}");
         let bar = ProgressBar::new(1)
             .with_style(style.map_or_else(|_| ProgressStyle::default_bar(), |style| style.progress_chars("=> ")));
-        if !bar.is_hidden() {
+        // The ticks have a thread, and indicatif panics if it can't start that.
+        let can_start_thread = || std::thread::Builder::new().spawn(|| {}).is_ok_and(|thread| thread.join().is_ok());
+        if !bar.is_hidden() && can_start_thread() {
             bar.enable_steady_tick(Duration::from_millis(120));
         }
         Self(bar)

@@ -16,5 +16,9 @@ pub const UNIT_TOKENS: usize = 16_000_000;
 pub const NESTING: usize = 4096;
 /// Problems recorded for one translation unit.
 pub const PROBLEMS: usize = 1000;
-/// The stack that a thread needs to run queries on input within these limits. Only what is used takes up memory.
+/// The stack that input nested to these limits may need. It has been seen to use 12 MiB, and 27 MiB unoptimised.
+pub const NESTING_STACK_SIZE: usize = if cfg!(debug_assertions) { 48 << 20 } else { 24 << 20 };
+/// The smallest stack that a thread may run queries on.
+pub const LEAST_STACK_SIZE: usize = NESTING_STACK_SIZE + NESTING_STACK_SIZE / 3;
+/// A thread's stack where address space is not capped. Only what is used takes up memory.
 pub const STACK_SIZE: usize = 512 << 20;

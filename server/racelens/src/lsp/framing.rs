@@ -1,13 +1,16 @@
 //! Reads the client's messages ahead of the protocol library, which would end the session at the first bad one.
 
-use std::io::{BufRead, Read};
+use std::io::{self, BufRead, Read, Write};
+use std::thread::{self, JoinHandle};
 
 use serde_json::{Value, json};
-use tokio::io::{AsyncWriteExt, DuplexStream};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
+use tokio::runtime::Handle;
 use tower_lsp_server::jsonrpc::{Error, Request, Response};
 
 /// The method of the request that stands for a malformed message, and that is answered with the error.
 pub(super) const MALFORMED: &str = "racelens/malformed";
+const BUFFER_SIZE: usize = 1 << 16;
 const LONGEST_LINE: u64 = 1 << 16;
 const LONGEST_MESSAGE: u64 = 1 << 30;
 
@@ -47,16 +50,32 @@ pub(super) fn error(params: &Value) -> Error {
 }
 
 /// Standard input, with only well-formed messages.
-pub(super) fn input() -> DuplexStream {
-    let ((mut writer, reader), runtime) = (tokio::io::duplex(1 << 16), tokio::runtime::Handle::current());
-    std::thread::spawn(move || {
-        let mut input = std::io::stdin().lock();
+pub(super) fn input(runtime: Handle) -> io::Result<DuplexStream> {
+    let (mut writer, reader) = tokio::io::duplex(BUFFER_SIZE);
+    thread::Builder::new().spawn(move || {
+        let mut input = io::stdin().lock();
         while let Some(body) = next_body(&mut input).map(checked) {
             let frame = [format!("Content-Length: {}\r\n\r\n", body.len()).into_bytes(), body].concat();
             if runtime.block_on(writer.write_all(&frame)).is_err() {
                 break;
             }
         }
-    });
-    reader
+    })?;
+    Ok(reader)
+}
+
+/// Standard output, and the thread that writes it, which ends after the stream. tokio's own starts a thread whenever it
+/// needs one, and panics if it can't.
+pub(super) fn output(runtime: Handle) -> io::Result<(DuplexStream, JoinHandle<()>)> {
+    let (writer, mut reader) = tokio::io::duplex(BUFFER_SIZE);
+    let thread = thread::Builder::new().spawn(move || {
+        let mut buffer = vec![0; BUFFER_SIZE];
+        let mut output = io::stdout();
+        while let Ok(count @ 1..) = runtime.block_on(reader.read(&mut buffer)) {
+            if output.write_all(&buffer[..count]).is_err() || output.flush().is_err() {
+                break;
+            }
+        }
+    })?;
+    Ok((writer, thread))
 }

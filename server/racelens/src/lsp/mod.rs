@@ -16,6 +16,7 @@ use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock, mpsc};
 
+use anyhow::Context;
 use dashmap::DashMap;
 use racelens_ide::Depth;
 use serde_json::json;
@@ -24,6 +25,7 @@ use tower_lsp_server::jsonrpc::{Error, Result};
 use tower_lsp_server::ls_types::*;
 use tower_lsp_server::{Client, LanguageServer, LspService, Server};
 
+use crate::cli::NO_THREAD;
 use crate::settings::Settings;
 use actions::Workshop;
 use positions::Units;
@@ -75,6 +77,8 @@ impl Abilities {
 
 struct Backend {
     client: Client,
+    /// Hands the workspace to its thread, once the client has said what it can do.
+    opening: mpsc::Sender<(Workspace, mpsc::Receiver<Command>)>,
     session: OnceLock<(Abilities, mpsc::Sender<Command>, UnboundedSender<Event>)>,
     texts: DashMap<Uri, String>,
     shut_down: Arc<AtomicBool>,
@@ -85,9 +89,21 @@ struct Backend {
 
 pub(crate) fn run() -> anyhow::Result<ExitCode> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
+    // The threads that we can't do without come first, since the pool makes do with what is left.
+    let input = framing::input(runtime.handle().clone()).context(NO_THREAD)?;
+    let (output, writer) = framing::output(runtime.handle().clone()).context(NO_THREAD)?;
+    let (opening, opened) = mpsc::channel::<(Workspace, mpsc::Receiver<Command>)>();
+    let serve = move || {
+        if let Ok((workspace, inbox)) = opened.recv() {
+            workspace.serve(&inbox);
+        }
+    };
+    std::thread::Builder::new().spawn(serve).context(NO_THREAD)?;
+    racelens_ide::start_pool().context(NO_THREAD)?;
     let shut_down = Arc::new(AtomicBool::new(false));
     let backend = |client| Backend {
         client,
+        opening,
         session: OnceLock::new(),
         texts: DashMap::new(),
         shut_down: shut_down.clone(),
@@ -98,9 +114,9 @@ pub(crate) fn run() -> anyhow::Result<ExitCode> {
         .custom_method("racelens/overview", Backend::overview)
         .custom_method(framing::MALFORMED, Backend::malformed)
         .finish();
-    runtime.block_on(async {
-        Server::new(framing::input(), tokio::io::stdout(), socket).concurrency_level(64).serve(service).await
-    });
+    runtime.block_on(async { Server::new(input, output, socket).concurrency_level(64).serve(service).await });
+    // The last answers may still be on their way out.
+    let _ = writer.join();
     // A thread may be blocked on reading standard input, and must not be waited for.
     runtime.shutdown_background();
     Ok(ExitCode::from(u8::from(!shut_down.load(Ordering::Relaxed))))
@@ -176,7 +192,8 @@ impl LanguageServer for Backend {
         let abilities = Abilities::new(&params.capabilities);
         let ((commands, inbox), (events, outbox)) = (mpsc::channel(), tokio::sync::mpsc::unbounded_channel());
         let (activity, answers) = (self.activity.clone(), events.clone());
-        std::thread::spawn(move || Workspace::new(abilities, activity, events).serve(&inbox));
+        // The thread waits for this, and the protocol allows only one `initialize`.
+        let _ = self.opening.send((Workspace::new(abilities, activity, events), inbox));
         tokio::spawn(publish::run(self.client.clone(), abilities, outbox));
         self.session.get_or_init(|| (abilities, commands, answers));
         #[allow(deprecated, reason = "older clients send no workspace folders")]
