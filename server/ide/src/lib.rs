@@ -2,6 +2,7 @@
 
 mod allow;
 mod database;
+mod failure;
 mod findings;
 pub mod fixes;
 mod gaps;
@@ -13,16 +14,18 @@ mod location;
 mod mentions;
 mod naming;
 pub mod overview;
+mod pools;
 mod report;
 mod schedule;
 mod workers;
 
 pub use allow::Allow;
 pub use database::{Database, FileSystem};
+pub use failure::{Failure, is_cancellation};
 pub use findings::linearizable::{Declaration, declarations};
 pub use hover::hover;
 pub use location::Location;
+pub use pools::{background, pool, spare_pool, start_pool};
 pub use racelens_ir::{Program, Project, program::programs};
 pub use report::*;
 pub use schedule::{Schedule, ScheduleStep};
-pub use workers::{background, pool, spare_pool};

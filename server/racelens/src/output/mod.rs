@@ -11,6 +11,7 @@ use anyhow::Context;
 use racelens_ide::{Database, Location, Report};
 use racelens_syntax::GapKind;
 
+use crate::project::disk;
 use crate::{explain, settings};
 
 pub(crate) struct Printer<'a> {
@@ -18,6 +19,10 @@ pub(crate) struct Printer<'a> {
     pub report: &'a Report,
     /// Paths under this folder are printed relative to it.
     pub base: &'a Path,
+    /// So are the project's other files, with `..`.
+    pub climbs: bool,
+    /// The project's root.
+    pub root: &'a Path,
     /// How many findings a baseline has taken out.
     pub known: usize,
     /// Several files were analysed with flags that are only a guess.
@@ -27,7 +32,13 @@ pub(crate) struct Printer<'a> {
 impl Printer<'_> {
     fn path(&self, location: Location) -> std::borrow::Cow<'_, str> {
         let path = location.path(self.db);
-        path.strip_prefix(self.base).unwrap_or(path).to_string_lossy()
+        match path.strip_prefix(self.base) {
+            Ok(below) => below.to_string_lossy(),
+            Err(_) if self.climbs && !location.file.is_outside(self.db) => {
+                disk::relative(self.base, path).to_string_lossy().into_owned().into()
+            }
+            Err(_) => path.to_string_lossy(),
+        }
     }
 }
 
@@ -56,7 +67,11 @@ pub(crate) fn unused_allows(report: &Report) -> impl Iterator<Item = (Location, 
 
 /// Writes to standard output. A reader that stops early, such as `head`, is no error.
 pub(crate) fn emit(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> anyhow::Result<()> {
-    let mut out = BufWriter::with_capacity(1 << 16, io::stdout().lock());
+    emit_to(&mut io::stdout().lock(), write)
+}
+
+pub(crate) fn emit_to(out: &mut dyn Write, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> anyhow::Result<()> {
+    let mut out = BufWriter::with_capacity(1 << 16, out);
     match write(&mut out).and_then(|()| out.flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         outcome => outcome.context("can't write the report"),
