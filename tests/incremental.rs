@@ -129,7 +129,8 @@ fn files() -> Vec<(&'static str, String)> {
 }
 
 /// The queries that find a file's tokens and names, and compare them with what they were.
-const READING: [&str; 11] = [
+const READING: [&str; 12] = [
+    "demand",
     "of_unit",
     "lexed",
     "allow_comments",

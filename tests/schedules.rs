@@ -113,3 +113,27 @@ int main(void) { pthread_t t; pthread_create(&t, 0, spin, 0); pthread_create(&t,
     );
     assert_eq!(each(&report["assertions"], "status"), ["violated"]);
 }
+
+#[test]
+fn a_schedule_ends_in_accesses_of_its_own_subject() {
+    let text = "struct link { struct link *next; };
+struct hub { pthread_mutex_t lock; struct link idle, busy; };
+int outside(void);
+static void empty(struct link *l) { l->next = l; }
+void clear_idle(struct hub *h) { empty(&h->idle); }
+void clear_busy(struct hub *h) { if (outside()) empty(&h->busy); }
+void move(struct hub *h) {
+  pthread_mutex_lock(&h->lock);
+  h->busy.next = h->idle.next;
+  h->idle.next = &h->idle;
+  pthread_mutex_unlock(&h->lock);
+}";
+    let report = check(text, &[]);
+    assert_eq!(each(&report["findings"], "certainty"), ["confirmed"; 2]);
+    for finding in items(&report["findings"]) {
+        let subject = format!("`{}`", finding["subject"].as_str().unwrap());
+        for step in items(&finding["schedule"]).iter().rev().take(2) {
+            assert!(step["message"].as_str().unwrap().contains(&subject), "{subject}: {step}");
+        }
+    }
+}

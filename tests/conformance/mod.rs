@@ -72,8 +72,9 @@ impl Analyser {
             report.add(&db, project, Depth::Full, |_| true);
             report
         });
-        // A program that racelens can't read would pass for no good reason.
-        let gaps = Vec::from_iter(report.gaps.iter().filter(|gap| gap.kind != GapKind::UnknownFunction));
+        // A program that racelens can't read would pass for no good reason. A model may say what it leaves out.
+        let is_excused = |kind| matches!(kind, GapKind::UnknownFunction | GapKind::Unsupported);
+        let gaps = Vec::from_iter(report.gaps.iter().filter(|gap| !is_excused(gap.kind)));
         assert!(gaps.is_empty() && report.assertions.len() == 1, "{}: {gaps:?}\n{program}", call.place);
         let status = report.assertions[0].status;
         if self.is_verbose {
@@ -182,7 +183,7 @@ fn the_models_allow_what_the_real_functions_do() {
 fn a_wrong_model_is_caught() {
     let controls = [
         ("close(-1)", "close = 'return(0)'", "the static stages rule out r == -1"),
-        ("dup(-1)", "dup = 'return(-1)'", "rules out errno == 9"),
+        ("dup(-1)", "__errno_location = 'return(thread_object(other))'", "rules out errno == 9"),
         ("getrlimit(RLIMIT_CORE, &limit)", "getrlimit = ''", "the static stages rule out limit.rlim_cur == 0"),
         ("strcpy(buf, \"abc\")", "strcpy = 'write($1, 3); return($1)'", "out buf[3] == 0"),
         ("strchr(text, 'z')", "strchr = 'return($1)'", "the static stages rule out r == 0"),
@@ -194,9 +195,8 @@ fn a_wrong_model_is_caught() {
     let fixtures = calls::fixtures();
     let calls = controls.map(|(line, ..)| calls::parse("control", line, &fixtures));
     let outcomes = native::outcomes(&calls, &fixtures);
-    let mut analyser = Analyser::new(&format!("[models]\n{}", controls.map(|(_, model, _)| model).join("\n")));
     for ((call, outcomes), (_, model, expected)) in calls.iter().zip(&outcomes).zip(controls) {
-        let found = analyser.disagreement(call, outcomes).unwrap_or_default();
+        let found = Analyser::new(&format!("[models]\n{model}")).disagreement(call, outcomes).unwrap_or_default();
         assert!(found.contains(expected), "{model}: {found}");
     }
 }
@@ -209,8 +209,7 @@ fn modelled_functions() -> BTreeSet<String> {
             continue;
         }
         let text = std::fs::read_to_string(path).unwrap();
-        let mut tables: toml::Table = text.parse().unwrap();
-        tables.remove("variables");
+        let tables: toml::Table = text.parse().unwrap();
         let keys = tables.values().filter_map(toml::Value::as_table).flat_map(toml::Table::keys);
         names.extend(keys.flat_map(|key| key.split_whitespace()).map(str::to_owned));
     }

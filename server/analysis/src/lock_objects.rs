@@ -253,8 +253,12 @@ fn initial_kind(db: &dyn Db, program: Program<'_>, variable: Symbol, offset: i64
 #[salsa::tracked(returns(copy))]
 pub(crate) fn kinds<'db>(db: &'db dyn Db, program: Program<'db>, lock: Targets) -> Kinds {
     let (settings, plain) = (&all_uses(db, program).0.settings, Kinds::numbered(0));
+    // That an unknown pointer, as to a stream, is given a kind does not make the program's own locks recursive.
+    let is_for = |own: &Targets, targets: &Targets| {
+        if targets.is_empty() || targets.any_outside() { own.may_alias(targets) } else { own.meets(targets) }
+    };
     let of =
-        |targets: &Targets| Vec::from_iter(settings.iter().filter(|own| own.0.may_alias(targets)).map(|own| &own.1));
+        |targets: &Targets| Vec::from_iter(settings.iter().filter(|own| is_for(&own.0, targets)).map(|own| &own.1));
     let given = |setting: &Setting| if let Setting::Is(kinds) = setting { Some(*kinds) } else { None };
     let set = of(&lock).into_iter().map(|setting| match setting {
         Setting::Is(kinds) => *kinds,

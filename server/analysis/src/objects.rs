@@ -475,16 +475,20 @@ impl Targets {
     /// Whether two pointers may be equal. One with no known target may be anything.
     pub fn may_alias(&self, other: &Self) -> bool {
         let via_outside = |a: &Self, b: &Self| a.any_outside() && b.iter().any(|target| target.object.nameable);
-        let meets = |target: &Target| {
-            let rest = other[other.partition_point(|candidate| candidate.object < target.object)..].iter();
-            let mut same = rest.take_while(|candidate| candidate.object == target.object);
-            same.any(|candidate| candidate.position.offsets().overlaps(1, target.position.offsets(), 1))
-        };
         self.is_empty()
             || other.is_empty()
             || self == other
             || via_outside(self, other)
             || via_outside(other, self)
-            || self.iter().any(meets)
+            || self.meets(other)
+    }
+
+    /// Whether both list one address.
+    pub fn meets(&self, other: &Self) -> bool {
+        self.iter().any(|target| {
+            let rest = other[other.partition_point(|candidate| candidate.object < target.object)..].iter();
+            let mut same = rest.take_while(|candidate| candidate.object == target.object);
+            same.any(|candidate| candidate.position.offsets().overlaps(1, target.position.offsets(), 1))
+        })
     }
 }

@@ -25,6 +25,13 @@ pub enum Start {
     Callback,
 }
 
+impl Start {
+    /// Whether the program itself starts the thread.
+    pub fn is_own(self) -> bool {
+        matches!(self, Self::First | Self::Spawned(_))
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Thread {
     pub function: Symbol,
@@ -163,8 +170,7 @@ impl ThreadGraph {
             line
         };
         let lines: Vec<FixedBitSet> = (0..count).map(line).collect();
-        let others =
-            threads.iter().zip(0..).filter(|(thread, _)| !matches!(thread.start, Start::First | Start::Spawned(_)));
+        let others = threads.iter().zip(0..).filter(|(thread, _)| !thread.start.is_own());
         let registered: FxHashMap<Symbol, usize> = others.map(|(thread, index)| (thread.function, index)).collect();
         let registration = |(index, thread): (usize, &Thread)| {
             registrations.get(&thread.function).copied().filter(|_| registered.get(&thread.function) == Some(&index))

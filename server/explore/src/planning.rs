@@ -8,7 +8,7 @@ use racelens_analysis::threads::{Start, ThreadGraph};
 use racelens_analysis::walk::walk;
 use racelens_analysis::{Site, later, locking, ordering, pointers};
 use racelens_ir::options::MemoryModel;
-use racelens_ir::{Jump, Op, Program, Symbol, program};
+use racelens_ir::{Jump, Op, Program, Symbol, SyncOp, program};
 use racelens_syntax::Db;
 
 /// The budget in steps grows with the program, as the time of the other stages does.
@@ -80,8 +80,14 @@ pub fn plan<'db>(db: &'db dyn Db, program: Program<'db>) -> Plan {
         let all = callers(&walk.threads, threads.into_iter().flat_map(FixedBitSet::ones).collect());
         later.extend(lists_of_callers(&all, &all));
     }
+    // A function that sets up a lock is not called on an object that is in use.
+    let sets_up = |function: &Symbol| {
+        let mut instrs = racelens_ir::body(db, program, *function).into_iter().flat_map(|body| body.instrs());
+        instrs.any(|instr| matches!(instr.op, Op::Sync { op: SyncOp::Reset, .. }))
+    };
     let mut seen = BTreeSet::new();
     plan.harnesses.extend(later);
+    plan.harnesses.retain(|callers| !callers.iter().any(sets_up));
     plan.harnesses.retain(|callers| seen.insert(callers.clone()) && seen.len() <= MOST_HARNESSES);
     if program::entries(db, program).main.is_some() {
         plan.harnesses.insert(0, Vec::new());

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use racelens_analysis::races::{self, Verdict};
+use racelens_analysis::summary::Agent;
 use racelens_analysis::threads::Start;
 use racelens_analysis::walk::walk;
 use racelens_ir::{Program, Symbol};
@@ -84,7 +85,7 @@ pub fn guarded(db: &dyn Db, program: Program<'_>) -> Vec<(String, Vec<String>, V
 /// For each line of a file that accesses shared memory, counted from 0, the locks that are held at all those accesses.
 pub fn locks_held(db: &dyn Db, program: Program<'_>, file: File) -> BTreeMap<usize, Vec<String>> {
     let (walk, mut lines) = (walk(db, program), BTreeMap::<usize, Vec<String>>::new());
-    for (access, _) in &walk.accesses {
+    for (access, _) in walk.accesses.iter().filter(|(access, _)| access.by != Agent::Object) {
         let Some(location) = Location::of_site(db, program, access.site).filter(|location| location.file == file)
         else {
             continue;

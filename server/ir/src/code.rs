@@ -341,7 +341,7 @@ pub enum Medium {
     /// A pipe, a socket or a queue of messages.
     Channel,
     Signal,
-    /// A System V semaphore, a lock on a file, or a futex.
+    /// A System V semaphore, a lock on a file, a futex, or a scheduler.
     Kernel,
 }
 

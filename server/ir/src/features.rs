@@ -11,7 +11,8 @@ use racelens_syntax::items::{Role, Strength};
 use racelens_syntax::{Db, Name, Unit, unit};
 use rustc_hash::FxHashMap;
 
-use crate::file_scope;
+use crate::file_scope::{self, Binding};
+use crate::lower;
 use crate::models::{self, Model, Term, Verb};
 use crate::program::{self, Program, Project};
 use crate::symbol::Symbol;
@@ -40,6 +41,8 @@ pub enum Feature {
     LockedStreams,
     /// A stream reads or writes the program's own memory.
     MemoryStreams,
+    /// A thread may hand out the address of a thread-local variable.
+    LentThreadLocals,
 }
 
 impl Feature {
@@ -89,16 +92,38 @@ struct Demand {
     features: BTreeSet<Feature>,
     /// The functions that may provide each of the [`TRACED`] features, in the order of the source.
     providers: Vec<(Feature, Symbol)>,
+    /// The thread-local variables whose addresses it may take.
+    thread_locals: BTreeSet<Symbol>,
 }
 
 /// Whether a call provides one of these depends on its arguments, so each body says what it provides.
 const TRACED: [Feature; 3] = [Feature::Keys, Feature::ForkHandlers, Feature::DetachedStarts];
 
+fn lent_thread_locals(db: &dyn Db, unit: Unit) -> BTreeSet<Symbol> {
+    let index = unit::index(db, unit);
+    let variables = index.own_entries().flat_map(|entry| {
+        let variables = entry.declares.iter().filter(|declared| declared.role == Role::Variable);
+        variables.filter(|_| entry.item.words.iter().any(|word| lower::THREAD_LOCAL.contains(&word.text.as_str())))
+    });
+    let mut lent = BTreeSet::new();
+    for declared in variables {
+        let Some(Binding::Global { symbol, ty, .. }) = file_scope::ordinary(db, unit, declared.name) else { continue };
+        let mut addressed = index.own_entries().flat_map(|entry| lower::addressed(&entry.item));
+        if ty.is_aggregate() || ty.tag().is_some() || addressed.any(|name| name == declared.name) {
+            lent.insert(symbol);
+        }
+    }
+    lent
+}
+
 #[salsa::tracked]
 fn demand(db: &dyn Db, project: Project, unit: Unit) -> Demand {
     let given = project.models(db).iter().map(|(name, model)| (*name, provided(model)));
     let given = FxHashMap::from_iter(given);
-    let mut demand = Demand::default();
+    let mut demand = Demand { thread_locals: lent_thread_locals(db, unit), ..Demand::default() };
+    if !demand.thread_locals.is_empty() {
+        demand.features.insert(Feature::LentThreadLocals);
+    }
     for entry in unit::index(db, unit).own_entries() {
         let mut definitions = entry.declares.iter().filter(|declared| declared.strength > Strength::Declared);
         let Some(defined) = definitions.find(|declared| matches!(declared.role, Role::Function | Role::Variable))
@@ -160,4 +185,11 @@ pub fn is_provided<'db>(db: &'db dyn Db, program: Program<'db>, feature: Feature
     let mut bodies =
         providers(db, program, feature).iter().filter_map(|function| program::body(db, program, *function));
     bodies.any(|body| body.provides.contains(&feature))
+}
+
+/// The thread-local variables that another thread may still be using when theirs ends.
+#[salsa::tracked]
+pub(crate) fn thread_locals<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeSet<Symbol> {
+    let units = program::units(db, program).iter();
+    units.flat_map(|unit| &demand(db, program.project(db), *unit).thread_locals).copied().collect()
 }

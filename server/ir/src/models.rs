@@ -33,6 +33,7 @@ verbs! {
     Opaque "opaque" 0 16,
     New "new" 0 1,
     Zeroed "zeroed" 0 1,
+    NewOnStack "new_on_stack" 1 1,
     Free "free" 1 1,
     Object "object" 1 1,
     ThreadObject "thread_object" 1 1,

@@ -267,7 +267,9 @@ fn is_standard_stream(db: &dyn Db, program: Program<'_>, symbol: Symbol) -> bool
 
 /// The code that a thread runs when it is started in a function.
 pub fn thread_entry(db: &dyn Db, program: Program<'_>, function: Symbol) -> Symbol {
-    if features::is_provided(db, program, Feature::Keys) && has_body(db, program, function) {
+    let has_end =
+        features::is_provided(db, program, Feature::Keys) || features::uses(db, program, Feature::LentThreadLocals);
+    if has_end && has_body(db, program, function) {
         Symbol::new(function.name(), Linkage::Thread(function))
     } else {
         function

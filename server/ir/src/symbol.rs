@@ -11,7 +11,7 @@ pub enum Linkage {
     Internal(Name),
     /// A `static` local or a compound literal, by its position in [`Body::statics`](crate::Body) of its owner.
     Within(Symbol, u32),
-    /// The code of a thread that starts in this function: a call of it, and then the destructors of keys.
+    /// The code of a thread that starts in this function: a call of it, and then the end of its own data.
     Thread(Symbol),
     /// State that a library model keeps, or code that we make up.
     Library {

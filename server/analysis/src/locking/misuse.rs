@@ -87,7 +87,7 @@ struct Outside {
 impl Outside {
     fn new(db: &dyn Db, program: Program<'_>, walk: &Walk) -> Self {
         let (mut kept, mut released) = (Vec::new(), Vec::new());
-        for thread in walk.threads.threads.iter().filter(|thread| !is_own(thread.start)) {
+        for thread in walk.threads.threads.iter().filter(|thread| !thread.start.is_own()) {
             let exits =
                 summary::effect(db, program, thread.function).into_iter().flat_map(|effect| &effect.exits.states);
             for locks in exits.map(|exit| &exit.sync.locks) {
@@ -110,11 +110,6 @@ impl Outside {
     fn may_release(&self, lock: &Targets) -> bool {
         self.can_name(lock) || self.released.iter().any(|released| released.may_alias(lock))
     }
-}
-
-/// Whether the program itself starts a thread.
-fn is_own(start: Start) -> bool {
-    matches!(start, Start::First | Start::Spawned(_))
 }
 
 fn calls(db: &dyn Db, program: Program<'_>, walk: &Walk, outside: &Outside, faults: &mut Vec<Fault>) {
@@ -140,7 +135,7 @@ fn calls(db: &dyn Db, program: Program<'_>, walk: &Walk, outside: &Outside, faul
         let route = walk.route(event);
         // Outside code may call a function with the lock held, unless the function takes it itself. So may the program,
         // and the function is then no entry of its own.
-        let is_ours = threads.ones().any(|thread| is_own(walk.threads.threads[thread].start));
+        let is_ours = threads.ones().any(|thread| walk.threads.threads[thread].start.is_own());
         let is_callers_duty = !is_ours && !matches!(op, LockOp::Take(_)) && events.iter().all(|event| event.0 == worst);
         let is_retaken = || worst == Guilt::Yes && taking(db, program, &route, lock).is_some();
         if is_callers_duty && !is_retaken() && (outside.may_hold(lock) || sometimes_right.contains(&event.site)) {
@@ -196,7 +191,7 @@ fn endings<'w>(
             continue;
         }
         let returns_outside =
-            event.site.is_none() && !threads.ones().any(|own| is_own(walk.threads.threads[own].start));
+            event.site.is_none() && !threads.ones().any(|own| walk.threads.threads[own].start.is_own());
         for held in event.held.iter().filter(|held| held.kind != LockKind::Once) {
             if !(returns_outside && outside.may_release(&held.targets)) {
                 endings.entry((&held.targets, threads)).or_default().push(event);

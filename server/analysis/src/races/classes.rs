@@ -8,7 +8,7 @@ use crate::IndexSet;
 use crate::objects::Object;
 use crate::summary::rights::Grip;
 use crate::summary::{AccessKind, Agent};
-use crate::threads::{Company, Start};
+use crate::threads::Company;
 use crate::walk::{Access, Handoff, HeldLock, Identity, Tenure, Walk};
 
 /// How two accesses to the same location stand to each other.
@@ -37,10 +37,20 @@ pub(super) enum Aim {
     Exact,
 }
 
+/// What an access takes its bytes for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Touch {
+    Scalar,
+    /// A lock, a stream or the like.
+    Object,
+    Bytes,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Class {
     pub writes: bool,
     atomic: bool,
+    touch: Touch,
     own: bool,
     /// It is to a `volatile` integer such as `sig_atomic_t`, and whether only signal handlers make it.
     flag: Option<bool>,
@@ -108,9 +118,7 @@ impl<'w> Classes<'w> {
     pub fn new(walk: &'w Walk, distrusted: &'w FxHashSet<Object>) -> Self {
         let threads = &walk.threads.threads;
         let mut started = FixedBitSet::with_capacity(threads.len());
-        started.extend(
-            (0..threads.len()).filter(|thread| matches!(threads[*thread].start, Start::First | Start::Spawned(_))),
-        );
+        started.extend((0..threads.len()).filter(|thread| threads[*thread].start.is_own()));
         let (overlaps, lockings) = (FxHashMap::default(), FxHashMap::default());
         Self {
             walk,
@@ -156,6 +164,11 @@ impl<'w> Classes<'w> {
                 flag: is_flag.then(in_handler),
                 writes: access.kind != AccessKind::Read,
                 atomic,
+                touch: match access.by {
+                    Agent::Code => Touch::Scalar,
+                    Agent::Object => Touch::Object,
+                    _ => Touch::Bytes,
+                },
                 own,
                 aim,
                 by_type: false,
@@ -241,6 +254,12 @@ impl<'w> Classes<'w> {
     pub fn verdict(&mut self, a: u32, b: u32) -> Verdict {
         let (a, b) = (self.all[a as usize], self.all[b as usize]);
         if !(a.writes || b.writes) || (a.atomic && b.atomic) || (a.own && b.own) || (a.by_type && b.by_type) {
+            return Verdict::Independent;
+        }
+        // A program has no pointer to a number inside a lock, so one that is known only by its type leads to none.
+        let is_misled =
+            |own: Class, other: Class| own.is_lost && own.touch == Touch::Scalar && other.touch == Touch::Object;
+        if is_misled(a, b) || is_misled(b, a) {
             return Verdict::Independent;
         }
         let overlap = self.overlap(a.timing, b.timing);

@@ -2,25 +2,26 @@
 //!
 //! A thread that ends early goes back to its innermost clean-up handler, with just the locks that it holds then. Handlers
 //! nest as the code does, so each `SetJump` that guards one gets the states that arise within its scope. A `longjmp` may
-//! go to any `SetJump`, from anywhere, so what arrives there is sure of no lock.
+//! go to any `SetJump`, from anywhere, so what arrives there is sure of no lock. It carries a few named locks along, as
+//! doubtful ones. Any other lock that it may leave held counts as leaked on the spot.
 
 use racelens_domains::Range;
 use racelens_domains::lockset::{Held, Released, Status};
 use racelens_ir::Var;
 
-use super::Effect;
 use super::machine::Summariser;
 use super::state::{State, Sync};
 use super::value::{LockKind, LockName, Meaning, Root, Value};
+use super::{Effect, Leak};
 use crate::objects::{Point, Targets};
 
-/// A lock that is held across a `longjmp`, beyond so many others, is not seen in a deadlock or a leak.
+/// Each of them multiplies the contexts of all that runs after the `SetJump`.
 const MOST_CARRIED: usize = 8;
 
 impl Effect {
     pub(super) fn may_jump(&mut self, held: impl Iterator<Item = Targets>) {
         let carried = self.jumps.get_or_insert_default();
-        for lock in held {
+        for lock in held.filter(|lock| lock.sole().is_some()) {
             if carried.len() < MOST_CARRIED {
                 carried.insert(lock);
             }
@@ -50,10 +51,16 @@ impl Summariser<'_> {
     pub(super) fn long_jump(&mut self, state: &State, carried: impl Iterator<Item = Targets>) {
         let held = state.sync.locks.held.iter();
         let held = held.filter(|held| held.key.kind == LockKind::Mutex && held.status != Status::Failed);
+        let held = Vec::from_iter(held.map(|held| held.key.address.targets()));
         let before = self.effect.jumps.as_ref().map_or(0, |locks| locks.len());
-        self.effect.may_jump(held.map(|held| held.key.address.targets()).chain(carried));
-        self.has_new_escapes |=
-            self.catches_jumps && self.effect.jumps.as_ref().is_some_and(|locks| locks.len() > before);
+        self.effect.may_jump(held.iter().cloned().chain(carried));
+        let Some(carried) = &self.effect.jumps else { return };
+        self.has_new_escapes |= self.catches_jumps && carried.len() > before;
+        if self.is_recording() {
+            let (kind, exit) = (LockKind::Mutex, self.span);
+            let leak = |lock| Leak { lock, kind, exit, is_sure: false, is_told: false, is_failure: false };
+            self.left_by_jumps.extend(held.into_iter().filter(|lock| !carried.contains(lock)).map(leak));
+        }
     }
 
     /// Follows a callee that does not return.

@@ -14,7 +14,7 @@ use super::value::{Address, Atom, LockKind, LockName, Root, Value};
 use super::{Action, Privacy, Provenance, RESULT};
 use crate::objects::Targets;
 
-/// A lock that is held at one return of a function, and not at another.
+/// A lock that is held at one return of a function and not at another, or that a `longjmp` leaves held.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Leak {
     pub lock: Targets,
@@ -136,7 +136,7 @@ impl Summariser<'_> {
             _ => None,
         });
         let gives_pointer = results.map(|var| self.body.locals[var.index()].ty).any(|ty| ty.pointee().is_some());
-        let mut leaks = crate::IndexSet::default();
+        let mut leaks = self.left_by_jumps.clone();
         for (exit, state) in &self.returns {
             let locks = &state.sync.locks;
             let is_callers = |lock| {

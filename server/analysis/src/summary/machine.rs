@@ -54,6 +54,7 @@ pub(super) struct Summariser<'a> {
     pub landings: FxHashMap<Var, Paths<State>>,
     /// It has a `SetJump` that a `longjmp` may come to.
     pub catches_jumps: bool,
+    pub left_by_jumps: crate::IndexSet<super::Leak>,
     /// More may come to some `SetJump` than the last fixpoint knew of.
     pub has_new_escapes: bool,
     /// Present in the last pass, when the states are final.
@@ -106,6 +107,7 @@ pub(super) fn summarise(
         results: IndexSet::default(),
         returns: Vec::new(),
         landings: FxHashMap::default(),
+        left_by_jumps: crate::IndexSet::default(),
         catches_jumps: body.instrs().any(|instr| matches!(instr.op, Op::SetJump { is_cleanup: false, .. })),
         has_new_escapes: false,
         kinship: kinship(body),

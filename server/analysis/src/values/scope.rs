@@ -495,3 +495,10 @@ pub(super) fn surroundings<'db>(db: &'db dyn Db, program: Program<'db>) -> (Vec<
     };
     (graph.threads.iter().enumerate().filter(is_unseen).map(|(_, thread)| thread.function).collect(), cancels)
 }
+
+/// Whether a function may be run by a thread that the program has not started in it.
+#[salsa::tracked(returns(copy))]
+pub(super) fn is_callback<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> bool {
+    let threads = &crate::walk::walk(db, program).threads.threads;
+    threads.iter().any(|thread| thread.function == function && !thread.start.is_own())
+}

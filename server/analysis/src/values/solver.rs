@@ -271,6 +271,8 @@ impl<'db> Solver<'db> {
     fn entry(&self, overview: &Overview<'_>, thread: ThreadId) -> State {
         let start = overview.starts.get(&thread);
         let mut memory = start.map(|start| start.memory.clone()).unwrap_or_default();
+        // A callback runs in a thread that may have run anything before, so its thread-local variables may hold anything.
+        let is_borrowed = super::scope::is_callback(self.db, self.program, thread.function);
         let is_own =
             |object: &&Object| start.is_none() || (!object.shared && !matches!(object.origin, Origin::Local { .. }));
         for object in self
@@ -280,6 +282,7 @@ impl<'db> Solver<'db> {
             .filter(|(_, tracking)| !tracking.is_constant)
             .map(|(object, _)| object)
             .filter(is_own)
+            .filter(|object| !(is_borrowed && object.per_thread))
         {
             let initial = initial_values(self.db, self.program, self.focus, *object);
             self.cells(*object).for_each(|cell| memory.set(Dim::Cell(cell), initial.get(Dim::Cell(cell))));

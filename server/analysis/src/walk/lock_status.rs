@@ -13,7 +13,7 @@ use crate::lock_objects::{is_unchecked, kinds};
 use crate::objects::Targets;
 use crate::summary::value::LockKind;
 use crate::summary::{LockOp, Persistence};
-use crate::threads::{Start, ThreadGraph};
+use crate::threads::ThreadGraph;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct LockStatus {
@@ -100,7 +100,7 @@ impl LockStatus {
 /// Whether one of the program's own threads sets up a mutex, under no lock, while another may be taking it.
 fn is_reset_in_use(graph: &Graph, threads: &ThreadGraph, reset: &LockEvent, lock: &Targets) -> bool {
     let own = &graph.all[reset.context].threads;
-    let is_started = |thread: usize| matches!(threads.threads[thread].start, Start::First | Start::Spawned(_));
+    let is_started = |thread: usize| threads.threads[thread].start.is_own();
     if lock.sole().is_none()
         || !reset.held.is_empty()
         || !own.ones().any(is_started)

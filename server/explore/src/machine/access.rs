@@ -86,7 +86,12 @@ impl Machine<'_, '_> {
                 if let Some(Pointer { object, offset: 0 }) = self.memory.pointer(address)
                     && view.size() > Some(1)
                 {
-                    self.memory.objects[object].ty.get_or_insert(view.unqualified());
+                    // An allocation may first be seen as its first member.
+                    let object = &mut self.memory.objects[object];
+                    let is_declared = matches!(object.owner, Owner::Global(_) | Owner::Local { .. });
+                    if !is_declared && view.size() > object.ty.and_then(Type::size) {
+                        object.ty = Some(view.unqualified());
+                    }
                 }
                 address
             }

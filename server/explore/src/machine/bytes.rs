@@ -268,6 +268,6 @@ fn leading_number(text: &[u8]) -> Option<i128> {
     let signs = usize::from(matches!(text.first(), Some(b'+' | b'-')));
     match text[signs..].iter().take_while(|byte| byte.is_ascii_digit()).count() {
         0 => Some(0),
-        digits => std::str::from_utf8(&text[..signs + digits]).ok()?.parse().ok(),
+        digits => std::str::from_utf8(&text[..signs + digits]).ok()?.parse::<i64>().ok().map(i128::from),
     }
 }

@@ -194,8 +194,10 @@ impl Machine<'_, '_> {
     pub(super) fn unlock(&mut self, lock: Operand) -> Outcome<Value> {
         let lock = self.sync_object(lock)?;
         match self.has(lock) {
-            // These kinds only give an error code.
-            0 if matches!(self.kind(lock)?, Some(RECURSIVE | ERROR_CHECKING)) => self.incomplete = true,
+            // These kinds only give an error code, which the model does not hand on. So nothing that follows is confirmed.
+            0 if matches!(self.kind(lock)?, Some(RECURSIVE | ERROR_CHECKING)) => {
+                (self.incomplete, self.doubts) = (true, self.doubts + 1);
+            }
             0 if self.kind(lock)?.is_none() => return Err(Stop::Stuck),
             0 => return self.misuse(Misuse::UnlockNotHeld, lock),
             1 => {

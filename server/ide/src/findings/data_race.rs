@@ -361,7 +361,9 @@ impl<'db> Describer<'_, 'db> {
                 usage.rank,
             )
         });
-        let (guarded, others) = (uses.iter().filter(|usage| holds_guard(usage)).count(), uses.len().saturating_sub(1));
+        let data = uses.iter().filter(|usage| usage.by != Agent::Object);
+        let (guarded, others) =
+            (data.clone().filter(|usage| holds_guard(usage)).count(), data.count().saturating_sub(1));
         uses.retain(|usage| usage.verdict >= Verdict::Possible);
         let first = uses.first()?;
         let touch = |usage: &Use| Touch {
@@ -380,6 +382,7 @@ impl<'db> Describer<'_, 'db> {
             guard_is_mutex: guard.as_ref().is_some_and(|guard| self.places.mutexes.contains(guard)),
             names,
             scattered: contended.cause.is_some(),
+            untimely: uses.iter().any(|usage| matches!(usage.by, Agent::Object | Agent::Scope)),
             exits: Vec::new(),
             unconfirmed,
         };

@@ -42,6 +42,8 @@ pub(crate) struct Evidence {
     /// The variable, if it is one, and then the fields on the way to the location. A local comes with its function.
     pub names: Vec<(Named, Option<Symbol>)>,
     pub scattered: bool,
+    /// An object is set up, torn down or goes out of scope while in use, which no lock mends.
+    pub untimely: bool,
     /// For a lock that is left held, the returns.
     pub exits: Vec<Site>,
     /// How sure it is without an execution. It is absent if only an execution shows the fault.

@@ -73,7 +73,8 @@ const ORDERING_BUDGET: usize = 1_500_000;
 /// The best first. Several of one kind are different ways to do the same thing, and the first that works is the fix.
 pub fn candidates(db: &dyn Db, program: Program<'_>, finding: &Finding) -> Vec<Fix> {
     let mut fixes = Vec::new();
-    if finding.code == Code::DataRace && !finding.evidence.scattered && finding.sites.len() <= MOST_SITES {
+    let is_mendable = !finding.evidence.scattered && !finding.evidence.untimely;
+    if finding.code == Code::DataRace && is_mendable && finding.sites.len() <= MOST_SITES {
         fixes.extend(hold_lock::fixes(db, program, finding));
         fixes.extend(new_mutex::fixes(db, program, finding));
         fixes.extend(make_atomic::fix(db, program, finding));

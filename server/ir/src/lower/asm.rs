@@ -65,6 +65,10 @@ impl Lowerer<'_> {
         // An exchange of two registers is no fence.
         let has_memory = asm.inputs.iter().chain(&asm.outputs).any(|(constraint, _)| in_memory(constraint));
         let atomic = atomic && (has_memory || template.contains(['(', '[']) || words.contains(&"lock"));
+        // It may be an atomic access of a kind that we don't know, so no run through it shows a race.
+        if has_memory && !atomic && !words.is_empty() {
+            self.sync(SyncOp::Await(Medium::Kernel), Operand::Int(0), Operand::Int(0), span);
+        }
         let clobbers_memory = !words.is_empty() && asm.clobbers.iter().any(|clobber| clobber == "memory");
         let word = self.target.size_type();
         // What any output may be made from. With no instructions, an output is its input.

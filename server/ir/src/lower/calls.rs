@@ -149,7 +149,11 @@ impl Lowerer<'_> {
             self.code.jump(Jump::Unreachable, span);
         }
         match result.is_aggregate() {
-            true if model.is_some() => Value::Place(self.temporary(result, span)),
+            true if model.is_some() => {
+                let place = self.temporary(result, span);
+                self.code.emit(Op::Fill(Box::new(place.clone()), Extent::Typed, Operand::Unknown), span);
+                Value::Place(place)
+            }
             true => Value::Place(self.spill(Value::Place(Place::new(Base::Pointer(value.op, result), result)), span)),
             false => value.into(),
         }

@@ -15,7 +15,7 @@ use crate::file_scope::{self, Binding};
 use crate::symbol::{Linkage, Symbol};
 use crate::types::{Kind, Length, Type};
 
-const THREAD_LOCAL: [&str; 3] = ["_Thread_local", "thread_local", "__thread"];
+pub(crate) const THREAD_LOCAL: [&str; 3] = ["_Thread_local", "thread_local", "__thread"];
 
 impl Lowerer<'_> {
     pub(super) fn declaration(&mut self, declaration: &Declaration) {
@@ -59,7 +59,7 @@ impl Lowerer<'_> {
             let operand = if let Some(Argument::Expr(expr)) = &attribute.argument { Some(&expr.kind) } else { None };
             let loss = match (attribute.name.as_str(), operand) {
                 ("ifunc", _) => "its resolver is not run",
-                ("interrupt" | "interrupt_handler" | "signal", _) => "the function is not run as a handler",
+                ("interrupt" | "signal", _) => "the function is not run as a handler",
                 ("constructor" | "destructor", None | Some(ExprKind::Number(_))) => continue,
                 ("constructor" | "destructor", _) => "a priority that is not a plain number may be misread",
                 ("section", Some(ExprKind::Strings(parts))) if self.scopes.len() > 1 => {

@@ -83,7 +83,7 @@ fn drop_private_lifetimes(locals: usize, blocks: &mut [Block]) {
     }
     for block in blocks {
         block.instrs.retain(|instr| match &instr.op {
-            Op::Expire(place) => matches!(place.base, Base::Local(var) if is_addressed[var.index()]),
+            Op::Expire(place) => !matches!(place.base, Base::Local(var) if !is_addressed[var.index()]),
             _ => true,
         });
     }

@@ -117,12 +117,16 @@ impl Lowerer<'_> {
     fn print(&mut self, operands: &[Term], site: &mut Site<'_>) {
         let format = self.term(&operands[0], site);
         self.touch(&format, None, None, site.span);
-        let conversions = format.text.as_deref().filter(|_| operands.len() == 1).and_then(conversions);
+        let conversions = format.text.as_deref().and_then(conversions);
+        let counts = conversions.iter().flatten().any(|conversion| *conversion == 'n');
+        // The arguments in a `va_list` can't be told apart.
+        let conversions = conversions.filter(|_| operands.len() == 1);
         for (position, argument) in self.formatted(operands, site).iter().enumerate() {
             let is_text = argument.value.ty.pointee().is_none_or(|pointee| pointee.is_character() || pointee.is_void());
             match conversions.as_ref().map(|conversions| conversions.get(position)) {
                 Some(Some('n')) => self.touch(argument, None, Some(Operand::Unknown), site.span),
                 Some(Some('s' | 'S')) => self.touch(argument, None, None, site.span),
+                None if counts => self.touch(argument, None, Some(Operand::Unknown), site.span),
                 None if is_text => self.touch(argument, None, None, site.span),
                 _ => {}
             }
@@ -224,6 +228,7 @@ impl Lowerer<'_> {
                 let arguments = self.arguments(values.iter().map(|passed| passed.value));
                 self.code.emit(Op::Call { dst: None, callee: Callee::Opaque, arguments }, span);
             }
+            (Verb::NewOnStack, [size]) => return Some(self.allocate_on_stack(size.value.op, span)),
             (Verb::Free, [pointer]) => self.code.emit(Op::Free(pointer.value.op), span),
             _ => return None,
         }

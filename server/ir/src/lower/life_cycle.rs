@@ -20,6 +20,7 @@ pub(super) const QUICK_EXIT: &str = "<quick_exit>";
 pub(super) const FORK: &str = "<fork>";
 pub(super) const KEY_DESTRUCTORS: &str = "<key destructors>";
 pub(super) const NOTHING: &str = "<nothing>";
+pub(super) const THREAD_END: &str = "<thread end>";
 pub(super) const THREAD_EXIT: &str = "<thread exit>";
 
 /// As `PTHREAD_DESTRUCTOR_ITERATIONS`.
@@ -119,7 +120,7 @@ impl Lowerer<'_> {
     }
 
     pub(super) fn has_work_at_thread_exit(&self) -> bool {
-        self.uses(Feature::Keys) || self.uses(Feature::ExitHandlers)
+        [Feature::Keys, Feature::ExitHandlers, Feature::LentThreadLocals].into_iter().any(|feature| self.uses(feature))
     }
 
     /// Where there are clean-up handlers, they come first, and the outermost of them does the rest.
@@ -145,9 +146,18 @@ impl Lowerer<'_> {
         self.sync(SyncOp::PushCleanup, buffer, Operand::Unknown, span);
     }
 
+    /// Destroys a thread's values of the keys, and then its thread-local variables.
+    pub(super) fn end_thread_data(&mut self, program: Program<'_>, span: Span) {
+        self.call_made_up(KEY_DESTRUCTORS, span);
+        for &variable in features::thread_locals(self.db, program) {
+            let place = Place::new(Base::Global(variable), program::variable(self.db, program, variable).ty);
+            self.code.emit(Op::Expire(Box::new(place)), span);
+        }
+    }
+
     /// What a thread does last if it ends early. The process outlives its first thread, and exits with its last.
     pub(super) fn finish_thread(&mut self, span: Span) {
-        self.call_made_up(KEY_DESTRUCTORS, span);
+        self.call_made_up(THREAD_END, span);
         if self.uses(Feature::ExitHandlers) {
             let is_last = self.sync(SyncOp::OutliveOthers, Operand::Int(0), Operand::Int(0), span);
             self.only_if(is_last.op, span, |this| this.exit(span));

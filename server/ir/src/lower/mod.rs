@@ -42,6 +42,7 @@ use crate::symbol::Symbol;
 use crate::target::{self, Target};
 use crate::types::{Kind, Type};
 use builder::Builder;
+pub(crate) use declarations::THREAD_LOCAL;
 pub(crate) use library_streams::{STANDARD_STREAMS, standard_stream};
 pub(crate) use start::runtime;
 use statements::Flow;
@@ -102,7 +103,7 @@ struct Lowerer<'db> {
     /// A pointer to a struct of which there is only one stands for that one.
     knows_instances: bool,
     mentions: Vec<Mention>,
-    /// The names that follow an `&` anywhere in the item. No other scalar local can be in memory.
+    /// The names whose address the item may take. No other scalar local can be in memory.
     addressed: FxHashSet<Name>,
     /// The operands that have been read once already, before a call that they are not sequenced with.
     early_reads: Vec<(*const Expr, Typed)>,
@@ -305,7 +306,7 @@ fn define(mut lowerer: Lowerer<'_>, item: &Arc<Item>, declared: &Declared) -> Op
     lowerer.in_kernel_header = program::is_in_kernel_header(db, program, symbol);
     let parsed = parse::parsed(db, item);
     lowerer.damaged = !parsed.errors.is_empty();
-    lowerer.addressed = addressed(item);
+    lowerer.addressed = addressed(item).collect();
     match &parsed.root.as_ref()?.kind {
         StmtKind::Function(function) => lowerer.function(function),
         StmtKind::Declaration(declaration) => {
@@ -322,15 +323,15 @@ fn define(mut lowerer: Lowerer<'_>, item: &Arc<Item>, declared: &Declared) -> Op
     Some(lowerer.finish(false))
 }
 
-fn addressed(item: &Item) -> FxHashSet<Name> {
-    let (mut names, mut follows_ampersand) = (FxHashSet::default(), false);
-    for word in item.words.iter().filter(|word| word.class != Class::OpenParen) {
-        if follows_ampersand {
-            names.insert(word.text);
-        }
-        follows_ampersand = word.text == "&";
-    }
-    names
+/// The names that follow an `&`, other than as the pointer of `&p->member`.
+pub(crate) fn addressed(item: &Item) -> impl Iterator<Item = Name> {
+    let ampersands = item.words.iter().enumerate().filter(|(_, word)| word.text == "&");
+    ampersands.filter_map(|(at, _)| {
+        let mut rest =
+            item.words[at + 1..].iter().filter(|word| !matches!(word.class, Class::OpenParen | Class::CloseParen));
+        let name = rest.next()?.text;
+        if rest.next()?.class == Class::Arrow { None } else { Some(name) }
+    })
 }
 
 /// A body for a modelled function, which runs when it is called through a pointer.

@@ -27,6 +27,7 @@ pub(crate) fn runtime(db: &dyn Db, program: Program<'_>, unit: Unit, symbol: Sym
         (_, QUICK_EXIT) => lowerer.run_handlers(QUICK_EXIT_HANDLERS, span),
         (_, KEY_DESTRUCTORS) if features::is_provided(db, program, Feature::Keys) => lowerer.run_key_destructors(span),
         (_, KEY_DESTRUCTORS | NOTHING) => {}
+        (_, THREAD_END) => lowerer.end_thread_data(program, span),
         (_, THREAD_EXIT) => lowerer.finish_thread(span),
         (_, FORK) => lowerer.fork(program, span),
         _ => return None,
@@ -38,10 +39,10 @@ pub(crate) fn runtime(db: &dyn Db, program: Program<'_>, unit: Unit, symbol: Sym
 fn run_thread(lowerer: &mut Lowerer<'_>, function: Symbol) {
     let (pointer, span) = (lowerer.target.void_pointer(), Span::default());
     let argument = lowerer.made_up_parameters([pointer].into_iter());
-    lowerer.push_outermost_cleanup(KEY_DESTRUCTORS, span);
+    lowerer.push_outermost_cleanup(THREAD_END, span);
     let (callee, arguments) = (Callee::Value(Operand::Function(function)), lowerer.arguments(argument.into_iter()));
     let result = lowerer.code.define(pointer, span, |dst| Op::Call { dst: Some(dst), callee, arguments });
-    lowerer.call_made_up(KEY_DESTRUCTORS, span);
+    lowerer.call_made_up(THREAD_END, span);
     lowerer.code.jump(Jump::Return(result), span);
 }
 

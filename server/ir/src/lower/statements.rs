@@ -74,6 +74,8 @@ pub(super) struct Flow {
     labels: Vec<Label>,
     function_labels: FxHashMap<Name, usize>,
     local_labels: Vec<(Name, usize)>,
+    /// The registers that hold what `alloca` has given.
+    stack_blocks: Vec<Var>,
     pub ends_atomic_section: bool,
 }
 
@@ -141,6 +143,20 @@ impl Lowerer<'_> {
         self.scopes.len() <= FILE_PARAMETERS_AND_BODY && self.owner.is_some_and(|(_, owner)| owner.name() == "main")
     }
 
+    /// Memory that lasts until the function returns.
+    pub(super) fn allocate_on_stack(&mut self, size: Operand, span: Span) -> Typed {
+        let ty = self.target.void_pointer();
+        let address = self.code.define(ty, span, |dst| Op::Allocate { dst, size, zeroed: false });
+        if self.owner.is_some_and(|(_, owner)| owner.name() != "main") {
+            let block = self.code.temp(ty);
+            let unset = Instr { op: Op::Assign(block, Rvalue::Use(Operand::Int(0))), span, uses: Default::default() };
+            self.code.blocks[BlockId::ENTRY.index()].instrs.insert(0, unset);
+            self.code.emit(Op::Assign(block, Rvalue::Use(address)), span);
+            self.flow.stack_blocks.push(block);
+        }
+        Typed { op: address, ty }
+    }
+
     /// `span` is that of the whole block.
     pub(super) fn in_block<T>(&mut self, span: Span, lower: impl FnOnce(&mut Self) -> T) -> T {
         let (depth, labels) = (self.flow.open.depth, self.flow.local_labels.len());
@@ -153,6 +169,9 @@ impl Lowerer<'_> {
 
     pub(super) fn leave_function(&mut self, value: Operand, span: Span) {
         self.unwind(self.flow.open.depth, None, span);
+        for block in self.flow.stack_blocks.clone() {
+            self.code.emit(Op::Free(Operand::Var(block)), span);
+        }
         if self.flow.ends_atomic_section {
             self.call_by_name("__VERIFIER_atomic_end", span);
         }

@@ -10,8 +10,22 @@ use crate::class::Class;
 use crate::items::{self, Word};
 use crate::{Name, Span, limits};
 
-const KEPT_ATTRIBUTES: [&str; 8] =
-    ["aligned", "packed", "cleanup", "noreturn", "Noreturn", "mode", "vector_size", "transparent_union"];
+const KEPT_ATTRIBUTES: &[&str] = &[
+    "aligned",
+    "packed",
+    "cleanup",
+    "noreturn",
+    "Noreturn",
+    "mode",
+    "vector_size",
+    "transparent_union",
+    "ifunc",
+    "interrupt",
+    "signal",
+    "constructor",
+    "destructor",
+    "section",
+];
 
 pub(super) struct Normaliser<'w> {
     pub(super) words: &'w [Word],

@@ -52,6 +52,9 @@ impl<'db> Unfolder<'_, 'db> {
             }
             Op::Fence(order) => _ = self.emit(&mut path, Event::Fence(raised(order, false))),
             Op::Membar(before, after) => _ = self.emit(&mut path, Event::Membar(before, after)),
+            Op::Read(ref place, Extent::Object) => {
+                self.touch_if_shared(frame, &mut path, (place, Extent::Object), None)?
+            }
             Op::Read(ref place, extent) => self.touch(frame, &mut path, (place, extent), None)?,
             Op::Fill(ref place, extent, byte) => {
                 let write = Some(Write::Bytes(path.value(byte)));
@@ -61,7 +64,7 @@ impl<'db> Unfolder<'_, 'db> {
                 self.touch(frame, &mut path, (from, extent), None)?;
                 self.touch(frame, &mut path, (to, extent), ANY_BYTES)?;
             }
-            Op::Expire(ref place) => self.touch(frame, &mut path, (place, Extent::Typed), ANY_BYTES)?,
+            Op::Expire(ref place) => self.touch_if_shared(frame, &mut path, (place, Extent::Typed), ANY_BYTES)?,
             Op::Allocate { zeroed, .. } => {
                 let initial = zeroed.then(Default::default);
                 result = Term::Address(

@@ -51,6 +51,8 @@ impl<'db> Unfolder<'_, 'db> {
             _ => variable.defined,
         };
         let region = key.1.map_or(0, |thread| self.graph.nodes[self.graph.threads[thread].start].region);
+        // A callback runs in a thread that may have run anything before.
+        let is_known = is_known && !(key.1.is_some() && self.graph.regions[region].thread == usize::MAX);
         let object = self.object(Object { region, initial: is_known.then(BTreeMap::new), ..Object::default() });
         self.statics.insert(key, object);
         self.graph.variables.push((symbol, object));
@@ -207,6 +209,21 @@ impl<'db> Unfolder<'_, 'db> {
             (Some((key, size)), Write::Value(value), None) => _ = path.cells.insert(key, (size, value)),
             _ => _ = self.access(path, Access { address, object: None, size, loads: None, write: Some(write), order }),
         }
+    }
+
+    /// An access that changes no value, and so matters only where another thread can reach.
+    pub(super) fn touch_if_shared(
+        &mut self,
+        frame: &mut Frame<'db>,
+        path: &mut Path,
+        bytes: (&Place, Extent),
+        write: Option<Write>,
+    ) -> Option<()> {
+        let address = self.address(frame, path, bytes.0)?;
+        if self.object_of(address).is_some_and(|object| self.private.contains_key(&object)) {
+            return Some(());
+        }
+        self.touch(frame, path, bytes, write)
     }
 
     /// Reads or writes raw bytes.
