@@ -132,7 +132,8 @@ void move(struct hub *h) {
     assert_eq!(each(&report["findings"], "certainty"), ["confirmed"; 2]);
     for finding in items(&report["findings"]) {
         let subject = format!("`{}`", finding["subject"].as_str().unwrap());
-        for step in items(&finding["schedule"]).iter().rev().take(2) {
+        let is_deed = |step: &&Value| !step["message"].as_str().unwrap().starts_with("assumes");
+        for step in items(&finding["schedule"]).iter().filter(is_deed).rev().take(2) {
             assert!(step["message"].as_str().unwrap().contains(&subject), "{subject}: {step}");
         }
     }

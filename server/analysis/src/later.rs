@@ -6,6 +6,8 @@ use racelens_ir::Program;
 use racelens_syntax::Db;
 
 use crate::ordering::{self, Proof};
+use crate::races::{Verdict, races};
+use crate::summary::Agent;
 use crate::walk::walk;
 use crate::{Site, coarsen, shape};
 
@@ -25,16 +27,28 @@ pub fn proof(db: &dyn Db, program: Program<'_>, site: Site) -> Option<Proof> {
     if holds { Some(Proof::Holds) } else { ordering::proofs(db, program).get(&site).copied() }
 }
 
+/// The sites that may race for a reason which the later stages don't see.
 #[salsa::tracked]
-fn under_broken_locks<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeSet<Site> {
-    let walk = walk(db, program);
+fn beyond_proof<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeSet<Site> {
+    let (walk, races) = (walk(db, program), races(db, program));
     let accesses = walk.accesses.iter().map(|(access, _)| access);
-    accesses.filter(|access| walk.holds_broken_lock(access)).map(|access| access.site).collect()
+    let mut sites = BTreeSet::from_iter(accesses.clone().filter(|own| walk.holds_broken_lock(own)).map(|own| own.site));
+    if accesses.clone().any(|access| access.by == Agent::Unwinding) {
+        for contended in &races.contended {
+            let racing = contended.groups.iter().filter(|(_, verdict)| *verdict > Verdict::Guarded);
+            let members = racing.flat_map(|(group, _)| &races.groups[*group as usize]);
+            let members = members.map(|index| &walk.accesses[*index as usize].0);
+            if members.clone().any(|access| access.by == Agent::Unwinding) {
+                sites.extend(members.map(|access| access.site));
+            }
+        }
+    }
+    sites
 }
 
 /// Whether no access at a site races, though the earlier stages have left it open.
 pub fn is_cleared(db: &dyn Db, program: Program<'_>, site: Site) -> bool {
-    if under_broken_locks(db, program).contains(&site) {
+    if beyond_proof(db, program).contains(&site) {
         return false;
     }
     ordering::cleared(db, program).contains(&site)

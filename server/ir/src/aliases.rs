@@ -1,7 +1,7 @@
-//! Variables that go by several names, through `alias`, `weakref` or an `asm` label.
+//! Variables that go by several names, through `alias`, `weakref` or an `asm` label, and names that may stand for nothing.
 
 use racelens_syntax::items::{Role, Strength};
-use racelens_syntax::{Db, Unit, unit};
+use racelens_syntax::{Db, Name, Unit, unit};
 use rustc_hash::FxHashMap;
 
 use crate::file_scope::symbol_of;
@@ -35,4 +35,14 @@ pub(crate) fn resolve(db: &dyn Db, program: Program<'_>, variable: Symbol) -> Sy
     let aliases = of_program(db, program);
     let chain = std::iter::successors(Some(variable), |name| aliases.get(name).copied());
     chain.take(MOST_LINKS).last().unwrap_or(variable)
+}
+
+#[salsa::tracked(returns(copy))]
+fn is_weak(db: &dyn Db, unit: Unit, name: Name) -> bool {
+    unit::declarations(db, unit, name).iter().any(|(_, declared)| declared.is_weak)
+}
+
+/// Whether a name is weak and the program does not define it, so that its address may be null.
+pub(crate) fn may_be_absent(db: &dyn Db, program: Program<'_>, unit: Unit, symbol: Symbol) -> bool {
+    is_weak(db, unit, symbol.name()) && program::home(db, program, symbol).is_none()
 }

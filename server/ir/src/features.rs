@@ -41,6 +41,8 @@ pub enum Feature {
     LockedStreams,
     /// A stream reads or writes the program's own memory.
     MemoryStreams,
+    /// A string of the program's own is part of the environment.
+    LentEnvironment,
     /// A thread may hand out the address of a thread-local variable.
     LentThreadLocals,
 }
@@ -55,6 +57,7 @@ impl Feature {
             "closed_streams" => Self::ClosedStreams,
             "locked_streams" => Self::LockedStreams,
             "memory_streams" => Self::MemoryStreams,
+            "lent_environment" => Self::LentEnvironment,
             _ => return None,
         })
     }
@@ -90,7 +93,8 @@ static PROVIDERS: LazyLock<FxHashMap<Name, Vec<Feature>>> = LazyLock::new(|| {
 #[derive(Debug, Default, PartialEq, Eq)]
 struct Demand {
     features: BTreeSet<Feature>,
-    /// The functions that may provide each of the [`TRACED`] features, in the order of the source.
+    /// The functions that may provide each of the [`TRACED`] features, or have a thread-local variable of their own, in
+    /// the order of the source.
     providers: Vec<(Feature, Symbol)>,
     /// The thread-local variables whose addresses it may take.
     thread_locals: BTreeSet<Symbol>,
@@ -130,6 +134,11 @@ fn demand(db: &dyn Db, project: Project, unit: Unit) -> Demand {
         else {
             continue;
         };
+        let has_thread_local = || entry.item.words.iter().any(|word| lower::THREAD_LOCAL.contains(&word.text.as_str()));
+        if defined.role == Role::Function && has_thread_local() {
+            demand.features.insert(Feature::LentThreadLocals);
+            demand.providers.push((Feature::LentThreadLocals, file_scope::symbol_of(db, unit, defined.name)));
+        }
         for [before, word, after] in entry.item.words.array_windows() {
             if word.class != Class::Ident || matches!(before.class, Class::Dot | Class::Arrow) {
                 continue;
@@ -187,9 +196,13 @@ pub fn is_provided<'db>(db: &'db dyn Db, program: Program<'db>, feature: Feature
     bodies.any(|body| body.provides.contains(&feature))
 }
 
-/// The thread-local variables that another thread may still be using when theirs ends.
+/// The thread-local variables that another thread may still be using when theirs ends. It reads bodies, so only made-up
+/// code may depend on it.
 #[salsa::tracked]
 pub(crate) fn thread_locals<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeSet<Symbol> {
     let units = program::units(db, program).iter();
-    units.flat_map(|unit| &demand(db, program.project(db), *unit).thread_locals).copied().collect()
+    let outer = units.flat_map(|unit| &demand(db, program.project(db), *unit).thread_locals).copied();
+    let functions = providers(db, program, Feature::LentThreadLocals).iter();
+    let inner = functions.filter_map(|function| program::body(db, program, *function)).flat_map(|body| &body.statics);
+    outer.chain(inner.filter(|own| own.variable.thread_local).map(|own| own.symbol)).collect()
 }

@@ -63,6 +63,8 @@ pub struct Declared {
     pub role: Role,
     pub strength: Strength,
     pub is_static: bool,
+    /// It has the `weak` attribute, so its address is null if nothing defines it.
+    pub is_weak: bool,
     /// It runs before `main`: a function by its attribute, or those in a variable by its section.
     pub constructor: Option<Priority>,
     /// It is marked `__init` in the Linux kernel.
@@ -304,6 +306,7 @@ impl Splitter<'_> {
                 role,
                 strength,
                 is_static,
+                is_weak: traits.weak,
                 constructor,
                 boots,
                 destructor,

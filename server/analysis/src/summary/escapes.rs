@@ -7,12 +7,12 @@
 
 use racelens_domains::Range;
 use racelens_domains::lockset::{Held, Released, Status};
-use racelens_ir::Var;
+use racelens_ir::{Op, Var};
 
 use super::machine::Summariser;
 use super::state::{State, Sync};
 use super::value::{LockKind, LockName, Meaning, Root, Value};
-use super::{Effect, Leak};
+use super::{Agent, Effect, Leak};
 use crate::objects::{Point, Targets};
 
 /// Each of them multiplies the contexts of all that runs after the `SetJump`.
@@ -38,6 +38,23 @@ impl Summariser<'_> {
         state
     }
 
+    /// Ends the lifetimes of the function's variables, where control leaves it and does not return.
+    pub(super) fn abandon_frame(&mut self, state: &State) {
+        if !self.is_recording() {
+            return;
+        }
+        let (mut state, body) = (state.clone(), self.body);
+        let locals =
+            body.instrs().filter_map(|instr| if let Op::Expire(local) = &instr.op { Some(local) } else { None });
+        let mut seen = Vec::new();
+        for local in locals {
+            if !seen.contains(&local) {
+                seen.push(local);
+                self.expire(&mut state, local, Agent::Unwinding);
+            }
+        }
+    }
+
     /// The thread is to end, and goes to the innermost of some handlers.
     pub(super) fn unwind(&mut self, sync: &Sync, cleanups: &[Var]) {
         let state = self.escaping(sync);
@@ -49,6 +66,9 @@ impl Summariser<'_> {
     }
 
     pub(super) fn long_jump(&mut self, state: &State, carried: impl Iterator<Item = Targets>) {
+        if !self.catches_jumps {
+            self.abandon_frame(state);
+        }
         let held = state.sync.locks.held.iter();
         let held = held.filter(|held| held.key.kind == LockKind::Mutex && held.status != Status::Failed);
         let held = Vec::from_iter(held.map(|held| held.key.address.targets()));
@@ -65,6 +85,10 @@ impl Summariser<'_> {
 
     /// Follows a callee that does not return.
     pub(super) fn escape_through(&mut self, state: &State, callee: &Effect, meaning: &impl Meaning, call: Point) {
+        self.effect.may_exit |= callee.may_exit;
+        if callee.may_exit && state.cleanups.is_empty() {
+            self.abandon_frame(state);
+        }
         for unwind in &callee.unwinds.states {
             let mut sync = (*state.sync).clone();
             sync.then(&unwind.sync, meaning, &[call]);

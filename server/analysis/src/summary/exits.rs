@@ -55,6 +55,10 @@ impl Summariser<'_> {
     }
 
     pub(super) fn exit_thread(&mut self, mut state: State, result: Operand) {
+        self.effect.may_exit = true;
+        if state.sync.spawns.is_cancelled && state.cleanups.is_empty() {
+            self.abandon_frame(&state);
+        }
         self.settle_tokens(&mut state);
         if features::uses(self.db, self.program, Feature::Cleanups) {
             self.unwind(&state.sync, &state.cleanups);

@@ -316,7 +316,7 @@ impl Machine for Summariser<'_> {
                 return outcomes.push(state);
             }
             Op::Free(pointer) => self.free(&mut state, pointer),
-            Op::Expire(ref place) => self.expire(&mut state, place),
+            Op::Expire(ref place) => self.expire(&mut state, place, Agent::Scope),
             Op::Lock { dst, lock, mode, busy } => {
                 if busy.is_some() && self.is_endless_retry(block) {
                     self.note_lock(&mut state, LockOp::Retry(Persistence::Endless), lock);

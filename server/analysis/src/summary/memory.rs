@@ -131,8 +131,8 @@ impl Summariser<'_> {
         self.access(state, address, base_of(place), Deed { size, kind, atomic, by });
     }
 
-    pub(super) fn expire(&mut self, state: &mut State, local: &Place) {
-        let deed = Deed { size: local.size(), kind: AccessKind::Write, atomic: false, by: Agent::Scope };
+    pub(super) fn expire(&mut self, state: &mut State, local: &Place, by: Agent) {
+        let deed = Deed { size: local.size(), kind: AccessKind::Write, atomic: false, by };
         let address = self.address(state, local);
         self.access(state, address, None, deed);
     }

@@ -58,6 +58,8 @@ pub struct Effect {
     pub(crate) unwinds: Paths<State>,
     /// It may `longjmp`, and may then hold some of these mutexes.
     pub(crate) jumps: Option<IndexSet<Targets>>,
+    /// It may end its thread.
+    pub(crate) may_exit: bool,
     /// It, or what it calls, has events.
     pub eventful: bool,
     /// The parameters that those events depend on, as bits. The last bit stands for all further ones.
@@ -114,6 +116,7 @@ impl Effect {
         self.eventful |= other.eventful;
         self.footprint |= other.footprint;
         self.may_join |= other.may_join;
+        self.may_exit |= other.may_exit;
         other.unwinds.states.iter().for_each(|state| _ = self.unwinds.add(state.clone(), true));
         other.jumps.iter().for_each(|locks| self.may_jump(locks.iter().cloned()));
         self.links.extend(other.links.iter().cloned());
@@ -210,6 +213,8 @@ pub enum Agent {
     Object,
     /// The end of a variable's lifetime.
     Scope,
+    /// The same, where a `longjmp`, a cancellation or a callee's `pthread_exit` abandons its frame. No instruction says so.
+    Unwinding,
     Unknown,
     /// Unknown code, in whatever it can reach from there.
     UnknownBeyond,

@@ -12,6 +12,7 @@ use super::{Cell, Focus, Lock, ThreadId, cells, values};
 use crate::Site;
 use crate::objects::Object;
 use crate::races::{Verdict, races, still_racing};
+use crate::summary::Agent;
 use crate::walk::walk;
 
 /// A location with more accesses than this is left as it is.
@@ -152,13 +153,14 @@ pub fn cleared<'db>(db: &'db dyn Db, program: Program<'db>) -> Cleared {
         return cleared;
     };
     let mut known = FxHashMap::default();
+    let is_unseen = |access: &crate::walk::Access| access.by == Agent::Unwinding || walk.holds_broken_lock(access);
     for (position, contended) in open {
         let racing = contended.groups.iter().filter(|(_, verdict)| *verdict > Verdict::Guarded);
         let members: Vec<u32> = racing.flat_map(|(group, _)| &races.groups[*group as usize]).copied().collect();
         if members.len() > MOST_ACCESSES
             || contended.cause == Some(crate::races::Cause::Pool)
             || contended.location.object.is_stand_in()
-            || members.iter().any(|member| walk.holds_broken_lock(&walk.accesses[*member as usize].0))
+            || members.iter().any(|member| is_unseen(&walk.accesses[*member as usize].0))
         {
             continue;
         }

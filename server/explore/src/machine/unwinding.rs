@@ -1,8 +1,10 @@
 //! `longjmp`, clean-up handlers and cancellation.
 
-use racelens_ir::{BlockId, Operand, Var};
+use std::ops::Range;
 
-use super::{Machine, Need, Outcome, Stop, Touch};
+use racelens_ir::{BlockId, Op, Operand, Var};
+
+use super::{Frame, Machine, Need, Outcome, Stop, Touch};
 use crate::inputs::Value;
 use crate::trace::Deed;
 
@@ -63,10 +65,20 @@ impl Machine<'_, '_> {
         self.land(buffer, value)
     }
 
+    /// The end of the variables in frames that are left without a return is not run, so its races are not covered.
+    fn abandon(&mut self, depths: Range<usize>) {
+        let mut frames = self.threads[self.current].frames.iter().take(depths.end).skip(depths.start);
+        let has_variables = |frame: &Frame| {
+            self.code.functions[frame.function].body.instrs().any(|instr| matches!(instr.op, Op::Expire(_)))
+        };
+        self.incomplete |= self.threads.len() > 1 && frames.any(has_variables);
+    }
+
     /// A buffer that the program has copied is not found.
     fn land(&mut self, buffer: i128, value: Value) -> Outcome<()> {
         let landings = &self.thread().unwinding.landings;
         let landing = *landings.iter().find(|landing| landing.buffer == buffer).ok_or(Stop::Stuck)?;
+        self.abandon(landing.depth..usize::MAX);
         while self.thread().frames.len() > landing.depth {
             self.pop()?;
         }
@@ -96,7 +108,14 @@ impl Machine<'_, '_> {
         let result = *unwinding.result.get_or_insert(result);
         match unwinding.cleanups.pop() {
             Some(buffer) => self.land(buffer, Value::Int(1)),
-            None => self.end_thread(result),
+            None => {
+                // `pthread_exit` has ended the variables of the function that calls it.
+                let thread = self.thread();
+                let ended = usize::from(!thread.unwinding.is_cancelled);
+                let callers = thread.frames.len().saturating_sub(ended);
+                self.abandon(0..callers);
+                self.end_thread(result)
+            }
         }
     }
 

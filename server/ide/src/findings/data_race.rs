@@ -282,7 +282,7 @@ impl<'db> Describer<'_, 'db> {
             if usage.by >= Agent::Unknown { " by unknown code" } else { "" },
         );
         let threads = naming::listed(&self.thread_names(&usage.threads));
-        if usage.by == Agent::Scope {
+        if matches!(usage.by, Agent::Scope | Agent::Unwinding) {
             return format!("its lifetime ends here, in {threads}");
         }
         format!("{atomic}{}{unknown} in {threads}, holding {holding}", usage.deed())
@@ -382,7 +382,7 @@ impl<'db> Describer<'_, 'db> {
             guard_is_mutex: guard.as_ref().is_some_and(|guard| self.places.mutexes.contains(guard)),
             names,
             scattered: contended.cause.is_some(),
-            untimely: uses.iter().any(|usage| matches!(usage.by, Agent::Object | Agent::Scope)),
+            untimely: uses.iter().any(|usage| matches!(usage.by, Agent::Object | Agent::Scope | Agent::Unwinding)),
             exits: Vec::new(),
             unconfirmed,
         };
@@ -394,6 +394,10 @@ impl<'db> Describer<'_, 'db> {
             _ if first.by == Agent::Scope => (
                 format!("the lifetime of `{subject}` ends here, while another thread may still use it"),
                 "join that thread first, or give it memory from `malloc`".into(),
+            ),
+            _ if first.by == Agent::Unwinding => (
+                format!("the lifetime of `{subject}` may be cut short here, while another thread may still use it"),
+                "join that thread in a clean-up handler, or give it memory from `malloc`".into(),
             ),
             _ if first.by == Agent::Object => (
                 format!("{opening} {}", self.rivalry(&uses, "and nothing orders the two")),

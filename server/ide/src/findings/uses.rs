@@ -56,7 +56,7 @@ impl Use {
         match (self.kind, self.by) {
             (AccessKind::Read, Agent::Object) => "used",
             (AccessKind::Write, Agent::Object) => "changed",
-            (AccessKind::Write, Agent::Scope) => "destroyed",
+            (AccessKind::Write, Agent::Scope | Agent::Unwinding) => "destroyed",
             (AccessKind::Read, _) => "read",
             (AccessKind::Write, _) => "written",
             (AccessKind::Free, _) => "freed",
@@ -67,7 +67,7 @@ impl Use {
         match (self.kind, self.by) {
             (AccessKind::Read, Agent::Object) => "use",
             (AccessKind::Write, Agent::Object) => "change",
-            (AccessKind::Write, Agent::Scope) => "destroy",
+            (AccessKind::Write, Agent::Scope | Agent::Unwinding) => "destroy",
             (AccessKind::Read, _) => "read",
             (AccessKind::Write, _) => "write",
             (AccessKind::Free, _) => "free",

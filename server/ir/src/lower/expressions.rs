@@ -8,7 +8,7 @@ use super::{Lowerer, Typed, Value};
 use crate::code::*;
 use crate::file_scope::{self, Binding};
 use crate::types::{Field, Kind, Length, Rank, Scalar, Type};
-use crate::{aliases, fold};
+use crate::{Symbol, aliases, fold, program};
 
 /// The positions that lead to a member, through any anonymous structs and unions.
 pub(super) fn field_path(ty: Type, name: Name) -> Option<Vec<usize>> {
@@ -142,6 +142,12 @@ impl Lowerer<'_> {
         place
     }
 
+    fn may_be_absent(&self, symbol: Symbol) -> bool {
+        self.owner.is_some_and(|(program, _)| {
+            !program::is_kernel(self.db, program) && aliases::may_be_absent(self.db, program, self.unit, symbol)
+        })
+    }
+
     fn name(&mut self, name: Name, span: Span) -> Value {
         let place = |base, ty| Value::Place(Place::new(base, ty));
         let binding = self.lookup(name);
@@ -152,7 +158,18 @@ impl Lowerer<'_> {
             (Some(Binding::Allocated(address, ty)), _) => place(Base::Pointer(Operand::Var(address), ty), ty),
             (Some(Binding::Global { symbol, ty, .. }), _) => {
                 let symbol = self.owner.map_or(symbol, |(program, _)| aliases::resolve(self.db, program, symbol));
+                if self.may_be_absent(symbol) {
+                    self.gap(GapKind::Unsupported, span, format!("the weak variable `{name}` is taken to exist"));
+                }
                 place(Base::Global(symbol), self.complete(ty))
+            }
+            (Some(Binding::Function { symbol, ty, .. }), _) if self.may_be_absent(symbol) => {
+                let address = self.code.temp(self.target.void_pointer());
+                self.code.emit(Op::Assign(address, Rvalue::Use(Operand::Int(0))), span);
+                self.only_if(Operand::Unknown, span, |this| {
+                    this.code.emit(Op::Assign(address, Rvalue::Use(Operand::Function(symbol))), span)
+                });
+                Typed { op: Operand::Var(address), ty }.into()
             }
             (Some(Binding::Function { symbol, ty, .. }), _) => Typed { op: Operand::Function(symbol), ty }.into(),
             (None, "true" | "false") => {

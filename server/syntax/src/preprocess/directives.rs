@@ -27,6 +27,7 @@ fn loss_by_ignoring(words: &[&str]) -> Option<&'static str> {
         ["omp", "simd", ..] | ["omp", "declare", "simd", ..] => None,
         ["omp" | "acc" | "cilk", ..] => Some("the threads that it starts or orders are not analysed"),
         ["weak", _, "=", ..] | ["redefine_extname", ..] => Some("its two names are taken for two things"),
+        ["weak", _] => Some("its name is taken to be defined"),
         ["init" | "fini" | "startup" | "exit", _, ..] => Some("the function that it names is not run"),
         ["scalar_storage_order", ..] => Some("bytes are taken to be in the machine's order"),
         _ => None,
