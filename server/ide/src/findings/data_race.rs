@@ -128,6 +128,16 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     }
 }
 
+/// What mends a race with the start or the end of an object's life, where an access is one. No lock does.
+fn advice_on_lifetime(by: Agent) -> Option<&'static str> {
+    match by {
+        Agent::Object => Some("set it up before other threads can use it, and tear it down after they are done"),
+        Agent::Scope => Some("join that thread first, or give it memory from `malloc`"),
+        Agent::Unwinding => Some("join that thread on every way out, or give it memory from `malloc`"),
+        _ => None,
+    }
+}
+
 /// An element goes by its array, if that races too.
 fn array_of(element: Bytes, racy: &[Bytes]) -> Bytes {
     let name = naming::subject(element, "").unwrap_or_default();
@@ -382,27 +392,31 @@ impl<'db> Describer<'_, 'db> {
             guard_is_mutex: guard.as_ref().is_some_and(|guard| self.places.mutexes.contains(guard)),
             names,
             scattered: contended.cause.is_some(),
-            untimely: uses.iter().any(|usage| matches!(usage.by, Agent::Object | Agent::Scope | Agent::Unwinding)),
+            untimely: uses.iter().any(|usage| advice_on_lifetime(usage.by).is_some()),
             exits: Vec::new(),
             unconfirmed,
         };
         let (verb, done) = (if first.certainty() > Certainty::Possible { "is" } else { "may be" }, first.done());
         let has_atomics = uses.iter().any(|usage| usage.atomic);
         let opening = format!("`{subject}` {verb} {done} here");
+        let rivals = uses.iter().filter(|usage| usage.threads != first.threads).map(|usage| usage.by);
         // A lock that only a few of the accesses hold is there for something else.
         let (message, help) = match guard.filter(|_| 3 * guarded >= others) {
-            _ if first.by == Agent::Scope => (
-                format!("the lifetime of `{subject}` ends here, while another thread may still use it"),
-                "join that thread first, or give it memory from `malloc`".into(),
-            ),
-            _ if first.by == Agent::Unwinding => (
-                format!("the lifetime of `{subject}` may be cut short here, while another thread may still use it"),
-                "join that thread in a clean-up handler, or give it memory from `malloc`".into(),
-            ),
-            _ if first.by == Agent::Object => (
-                format!("{opening} {}", self.rivalry(&uses, "and nothing orders the two")),
-                "set it up before other threads can use it, and tear it down after they are done".into(),
-            ),
+            _ if let Some(help) = advice_on_lifetime(first.by) => {
+                let ending =
+                    |how| format!("the lifetime of `{subject}` {how} here, while another thread may still use it");
+                let message = match first.by {
+                    Agent::Scope => ending("ends"),
+                    Agent::Unwinding => ending("may be cut short"),
+                    _ => format!("{opening} {}", self.rivalry(&uses, "and nothing orders the two")),
+                };
+                (message, help.into())
+            }
+            _ if let Some(help) = rivals.clone().find_map(advice_on_lifetime)
+                && rivals.clone().all(|by| advice_on_lifetime(by).is_some()) =>
+            {
+                (format!("{opening} {}", self.rivalry(&uses, "and nothing orders the two")), help.into())
+            }
             _ if wants_order => (
                 format!("{opening} {}", self.rivalry(&uses, "and the atomics in between are too weak to order them")),
                 "publish it with a release, and read it after an acquire".into(),

@@ -156,7 +156,8 @@ impl Lowerer<'_> {
         let Some((buffer, extent)) = self.region(buffer, length) else { return };
         let is_untyped =
             buffer.ty.is_void() || buffer.ty.is_character() || buffer.ty.size() >= Some(self.target.pointer);
-        if !buffer.ty.has_pointers() && !(is_untyped && self.uses(Feature::Channels)) {
+        let carries_pointers = buffer.ty.has_pointers() || (is_untyped && self.uses(Feature::Channels));
+        if !carries_pointers {
             return;
         }
         let channel = Place::new(Base::Global(Symbol::library(models::CHANNEL)), Type::void());

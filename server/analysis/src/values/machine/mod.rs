@@ -233,6 +233,9 @@ impl<'a> Machine<'a> {
             self.note_uses(&state, block.jump.value().and_then(Operand::var).as_slice());
             self.jump(state, block, &mut edges);
         }
+        if let Jump::Branch(_, then, otherwise) = block.jump {
+            self.note_test([then, otherwise], &edges);
+        }
         edges
     }
 
@@ -339,10 +342,11 @@ impl<'a> Machine<'a> {
         match block.jump {
             Jump::Goto(to) => self.follow(state, block, to, edges),
             Jump::Branch(_, then, otherwise) => {
-                let mut sides = [(state.clone(), then, true), (state, otherwise, false)]
-                    .map(|(mut state, to, truth)| state.assume(&value, truth).then_some((state, to)));
-                self.note_test([then, otherwise], sides.each_ref().map(Option::is_some));
-                sides.iter_mut().filter_map(Option::take).for_each(|(state, to)| self.follow(state, block, to, edges));
+                for (mut state, to, truth) in [(state.clone(), then, true), (state, otherwise, false)] {
+                    if state.assume(&value, truth) {
+                        self.follow(state, block, to, edges);
+                    }
+                }
             }
             Jump::Switch { ref cases, default, .. } => {
                 let (value, mut rest) = (state.number(&value), Some(state.clone()));
@@ -373,8 +377,10 @@ impl<'a> Machine<'a> {
         }
     }
 
-    /// Notes that an assertion's test is reached, and whether it can only fail.
-    fn note_test(&mut self, targets: [BlockId; 2], taken: [bool; 2]) {
+    /// Notes that an assertion's test is reached, and whether it can only fail. One path that fails does not show that,
+    /// since it may be the one on which a call such as `pthread_create` has failed.
+    fn note_test(&mut self, targets: [BlockId; 2], edges: &Edges) {
+        let taken = targets.map(|target| edges.iter().any(|(to, _)| *to == target.index()));
         let Frame { body, function, .. } = self.frame();
         for (side, block) in targets.iter().map(|target| &body.blocks[target.index()]).enumerate() {
             if self.records && block.jump == Jump::Fail && !body.synthetic {
