@@ -15,7 +15,7 @@ const MOST_LEVELS: u8 = 2;
 /// Sets of [`Medium`]s, as bits.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Handoff {
-    /// The thread has waited on these, on every path here.
+    /// The thread has waited on these, on every path here, since it last started another.
     awaited: u8,
     /// It may go on to wake another through these.
     wakes: u8,
@@ -58,10 +58,20 @@ fn of_function<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol, le
 }
 
 #[salsa::tracked(returns(copy))]
-fn has_handoffs<'db>(db: &'db dyn Db, program: Program<'db>) -> bool {
-    let all = pointers::solution(db, program).reachable.iter().map(|function| of_function(db, program, *function, 0));
+fn opens_channel<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> bool {
+    let mut instrs = racelens_ir::body(db, program, function).into_iter().flat_map(|body| body.instrs());
+    instrs.any(|instr| matches!(instr.op, Op::Sync { op: SyncOp::OpenChannel, .. }))
+}
+
+/// The media through which one part of the program may wake another.
+#[salsa::tracked(returns(copy))]
+fn usable_media<'db>(db: &'db dyn Db, program: Program<'db>) -> u8 {
+    let mut functions = pointers::solution(db, program).reachable.iter();
+    let all = functions.clone().map(|function| of_function(db, program, *function, 0));
     let all = all.fold(Handoff::default(), Handoff::or);
-    all.may_order(all)
+    let (media, channel) = (all.awaited & all.wakes, bit(Medium::Channel));
+    let has_channel = media & channel != 0 && functions.any(|function| opens_channel(db, program, *function));
+    if has_channel { media } else { media & !channel }
 }
 
 /// For each operation of a function, what comes before and after it there. Jumps back are left out.
@@ -76,7 +86,8 @@ fn within<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec<
     for (index, block) in body.blocks.iter().enumerate() {
         let mut awaited = awaited_at_start[index];
         for instr in &block.instrs {
-            awaited |= own(instr).awaited;
+            // An earlier wait can't have been for the new thread.
+            awaited = if matches!(instr.op, Op::Spawn { .. }) { 0 } else { awaited | own(instr).awaited };
             all.push((instr, Handoff { awaited, wakes: 0 }));
         }
         forwards(index).for_each(|next| awaited_at_start[next] &= awaited);
@@ -122,11 +133,12 @@ fn inherited<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol, leve
 /// By the spans of a function's operations.
 pub(super) fn handoffs(db: &dyn Db, program: Program<'_>, function: Symbol) -> FxHashMap<Span, Handoff> {
     let mut by_span = FxHashMap::<Span, Handoff>::default();
-    if has_handoffs(db, program) {
+    let media = usable_media(db, program);
+    if media != 0 {
         let around = inherited(db, program, function, MOST_LEVELS);
         for (instr, handoff) in within(db, program, function) {
             let known = by_span.entry(instr.span).or_default();
-            *known = known.or(handoff).or(around);
+            *known = known.or(handoff).or(around).and(Handoff { awaited: media, wakes: media });
         }
     }
     by_span
