@@ -73,6 +73,23 @@ fn call_listed(lowerer: &mut Lowerer<'_>, program: Program<'_>, symbol: Symbol, 
     }
 }
 
+/// What outside code passes for a parameter. A pointer to a struct has that type from the start, so that the address of
+/// its first member, which takes no step to work out, is known to be one.
+fn outside_value(lowerer: &mut Lowerer<'_>, ty: Type) -> Operand {
+    let (pointer, span) = (lowerer.target.void_pointer(), Span::default());
+    if !ty.has_pointers() && !ty.is_aggregate() {
+        return lowerer.code.assign(pointer, Rvalue::Use(Operand::Unknown), span);
+    }
+    let value = lowerer.code.assign(pointer, Rvalue::Outside, span);
+    match ty.pointee().map(|pointee| lowerer.complete(pointee)).filter(|pointee| pointee.record().is_some()) {
+        Some(record) => {
+            let place = Place::new(Base::Pointer(value, record), record);
+            lowerer.code.assign(pointer, Rvalue::Address(Box::new(place)), span)
+        }
+        None => value,
+    }
+}
+
 /// The code of the first thread.
 fn start(lowerer: &mut Lowerer<'_>, program: Program<'_>) {
     let (db, span) = (lowerer.db, Span::default());
@@ -97,11 +114,8 @@ fn start(lowerer: &mut Lowerer<'_>, program: Program<'_>) {
                 _ => None,
             }
         });
-        let argument = |ty: &Type| {
-            if ty.has_pointers() || ty.is_aggregate() { Rvalue::Outside } else { Rvalue::Use(Operand::Unknown) }
-        };
         let types = signature.and_then(|signature| signature.parameters.clone()).unwrap_or_else(|| vec![pointer; 8]);
-        Vec::from_iter(types.iter().map(|ty| lowerer.code.assign(pointer, argument(ty), span)))
+        Vec::from_iter(types.iter().map(|ty| outside_value(lowerer, *ty)))
     };
     for &constructor in &entries.constructors {
         if !program::variable(db, program, constructor).ty.is_void() {
