@@ -5,8 +5,9 @@
 //! parallel, and [`races`] compares the accesses, with what [`regions`] says of the heap. [`locking`] finds deadlocks and
 //! misuse. [`values`] then proves assertions, and rules out more races. [`ordering`] goes on with what depends on the
 //! order of single accesses, and [`coarsen`] with what depends on data and control at once. [`shape`]
-//! follows linked structures, and [`later`] sums those up.
+//! follows linked structures, and [`later`] sums those up. [`behaviour`] says whether code may be put under a lock, or moved.
 
+pub mod behaviour;
 pub mod coarsen;
 mod interpret;
 pub mod later;

@@ -4,7 +4,7 @@ use racelens_ir::{Base, BinOp, BlockId, Body, Jump, Modify, Op, Operand, Place, 
 use racelens_syntax::Db;
 use rustc_hash::FxHashSet;
 
-use crate::objects::{Object, Origin, Targets, moves};
+use crate::objects::{Object, Origin, Targets};
 use crate::{IndexSet, pointers};
 
 /// A lock that may be in more objects than this says nothing of any of them.
@@ -134,16 +134,8 @@ fn final_settings(body: &Body, targets: &dyn Fn(Operand) -> Targets) -> IndexSet
 #[salsa::tracked]
 fn own_uses<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Uses {
     let Some(body) = racelens_ir::body(db, program, function) else { return Uses::default() };
-    let targets = |operand: Operand| {
-        operand.var().map(|var| pointers::facts(db, program, function).targets(var)).unwrap_or_default()
-    };
-    let word = |place: &Place| {
-        let base = match place.base {
-            Base::Pointer(pointer, _) => targets(pointer),
-            base => pointers::facts(db, program, function).object(base).map(Targets::of).unwrap_or_default(),
-        };
-        base.after(Vec::from_iter(moves(place).map(|step| step.map(|index| index.int()?.try_into().ok()))).into_iter())
-    };
+    let targets = |operand: Operand| pointers::facts(db, program, function).of_operand(operand);
+    let word = |place: &Place| pointers::facts(db, program, function).of_place(place);
     let mut uses = Uses { settings: final_settings(body, &targets), ..Uses::default() };
     for (block, id) in body.blocks.iter().zip((0..).map(BlockId)) {
         for (position, instr) in block.instrs.iter().enumerate() {

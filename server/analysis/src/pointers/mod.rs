@@ -13,11 +13,11 @@ mod solver;
 
 use std::sync::Arc;
 
-use racelens_ir::{Base, Body, Op, Operand, Program, Symbol, Var};
+use racelens_ir::{Base, Body, Op, Operand, Place, Program, Symbol, Var};
 use racelens_syntax::{Db, Id, internable};
 use rustc_hash::FxHashMap;
 
-use crate::objects::{Object, Origin, Point, Targets};
+use crate::objects::{Object, Origin, Point, Targets, moves};
 pub use conclusions::Solution;
 use constraints::{Constraint, Node};
 pub(crate) use solver::may_hold_pointers;
@@ -55,6 +55,20 @@ pub struct Facts {
 impl Facts {
     pub fn targets(&self, var: Var) -> Targets {
         self.targets.get(&var).cloned().unwrap_or_default()
+    }
+
+    pub fn of_operand(&self, operand: Operand) -> Targets {
+        operand.var().map(|var| self.targets(var)).unwrap_or_default()
+    }
+
+    /// Where a place may lie.
+    pub fn of_place(&self, place: &Place) -> Targets {
+        let base = match place.base {
+            Base::Pointer(pointer, _) => self.of_operand(pointer),
+            base => self.object(base).map(Targets::of).unwrap_or_default(),
+        };
+        let path = Vec::from_iter(moves(place).map(|step| step.map(|index| index.int()?.try_into().ok())));
+        base.after(path.into_iter())
     }
 
     pub fn object(&self, base: Base) -> Option<Object> {

@@ -28,7 +28,7 @@ pub struct LockCall {
 #[salsa::tracked]
 pub fn lock_calls<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec<LockCall> {
     let facts = pointers::facts(db, program, function);
-    let targets = |operand: Operand| operand.var().map(|var| facts.targets(var)).unwrap_or_default();
+    let targets = |operand: Operand| facts.of_operand(operand);
     let passed = |lock: &Address, arguments: &[Passing]| {
         let argument = |atom, _: &Targets| match atom {
             Atom::Var(parameter) => Some(Value::of(atom, &targets(arguments.get(parameter.index())?.value))),

@@ -157,6 +157,8 @@ pub struct Body {
     pub mentions: Vec<Mention>,
     /// The expressions whose races the source says are meant.
     pub tolerated: Vec<Span>,
+    /// The library calls that may sleep, wait for a device, or be a cancellation point. Many leave no instruction.
+    pub blocking_calls: Vec<Span>,
     /// Once for each call that provides it.
     pub provides: Vec<Feature>,
     /// Each once. Most leave no instruction.

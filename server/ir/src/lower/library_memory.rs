@@ -225,6 +225,7 @@ impl Lowerer<'_> {
                 self.touch_object(object, true, span);
                 self.sync(SyncOp::Reset, object.value.op, Operand::Int(0), span);
             }
+            (Verb::Reset, [lock]) => _ = self.sync(SyncOp::Reset, lock.value.op, Operand::Int(0), span),
             (Verb::Opaque, _) => {
                 let arguments = self.arguments(values.iter().map(|passed| passed.value));
                 self.code.emit(Op::Call { dst: None, callee: Callee::Opaque, arguments }, span);

@@ -131,6 +131,15 @@ impl Lowerer<'_> {
         self.code.jump(Jump::ExitThread(result), span);
     }
 
+    fn cancel_point(&mut self, must_act: Operand, span: Span) {
+        self.blocking_calls.push(span);
+        if self.uses(Feature::Cancellation) {
+            let is_cancelled = self.sync(SyncOp::TestCancel, Operand::Int(0), must_act, span);
+            let cancelled = self.convert(self.int(-1), self.target.size_type(), span).op;
+            self.only_if(is_cancelled.op, span, |this| this.exit_thread(cancelled, span));
+        }
+    }
+
     /// Makes a thread that ends early call a made-up function, after all the clean-up handlers that it pushes from now on.
     pub(super) fn push_outermost_cleanup(&mut self, function: &str, span: Span) {
         if !self.uses(Feature::Cleanups) || !self.uses(Feature::EarlyExit) {
@@ -282,12 +291,8 @@ impl Lowerer<'_> {
                 self.store_guarded(destructor, Operand::Int(0), span);
             }
             Verb::Cancel => return Some(self.sync(SyncOp::Cancel, op(0, 0), Operand::Int(0), span)),
-            Verb::CancelPoint if self.uses(Feature::Cancellation) => {
-                let is_cancelled = self.sync(SyncOp::TestCancel, Operand::Int(0), op(0, 1), span);
-                let cancelled = self.convert(self.int(-1), self.target.size_type(), span).op;
-                self.only_if(is_cancelled.op, span, |this| this.exit_thread(cancelled, span));
-            }
-            Verb::CancelPoint => {}
+            Verb::CancelPoint => self.cancel_point(op(0, 1), span),
+            Verb::Block => self.blocking_calls.push(span),
             Verb::HoldCancel => return Some(self.sync(SyncOp::HoldCancel, Operand::Int(0), op(0, 0), span)),
             Verb::PushCleanup => _ = self.sync(SyncOp::PushCleanup, op(0, 0), Operand::Unknown, span),
             Verb::PopCleanup => _ = self.sync(SyncOp::PopCleanup, Operand::Int(0), Operand::Int(0), span),

@@ -97,6 +97,7 @@ struct Lowerer<'db> {
     gaps: Vec<Gap>,
     assertions: Vec<Span>,
     tolerated: Vec<Span>,
+    blocking_calls: Vec<Span>,
     conversions: Vec<Conversion>,
     /// It is a function of the Linux kernel's own headers.
     in_kernel_header: bool,
@@ -129,6 +130,7 @@ impl<'db> Lowerer<'db> {
             gaps: Vec::new(),
             assertions: Vec::new(),
             tolerated: Vec::new(),
+            blocking_calls: Vec::new(),
             conversions: Vec::new(),
             in_kernel_header: false,
             knows_instances: false,
@@ -147,6 +149,7 @@ impl<'db> Lowerer<'db> {
             assertions: self.assertions,
             mentions: self.mentions,
             tolerated: self.tolerated,
+            blocking_calls: self.blocking_calls,
             conversions: self.conversions,
             synthetic: made_up || self.in_kernel_header,
             made_up,

@@ -1,0 +1,140 @@
+//! What a piece of code reads and writes, itself and in what it calls.
+
+use racelens_ir::{Base, Callee, Extent, Instr, Op, Operand, Place, Program, SyncOp, Var};
+use racelens_syntax::Db;
+use rustc_hash::FxHashSet;
+
+use super::Function;
+use crate::Site;
+use crate::objects::{Target, Targets};
+
+/// Code with more instructions than this, its callees included, has no footprint.
+const MAX_INSTRS: usize = 4000;
+
+struct Bytes {
+    /// Empty if they could be anywhere.
+    targets: Targets,
+    /// Absent if they may run to the end of their array or object.
+    size: Option<u64>,
+}
+
+impl Bytes {
+    fn overlaps(&self, other: &Self) -> bool {
+        let meet = |a: &Target, b: &Target| {
+            if a.object != b.object {
+                return (a.object.is_outside() && b.object.nameable) || (b.object.is_outside() && a.object.nameable);
+            }
+            let ((offsets, size), (others, other_size)) = (a.position.extent(self.size), b.position.extent(other.size));
+            offsets.overlaps(size, others, other_size)
+        };
+        self.targets.is_empty()
+            || other.targets.is_empty()
+            || self.targets.iter().any(|a| other.targets.iter().any(|b| meet(a, b)))
+    }
+}
+
+#[derive(Default)]
+pub struct Footprint {
+    reads: Vec<Bytes>,
+    writes: Vec<Bytes>,
+    /// The registers of the function that the code stands in.
+    used: FxHashSet<Var>,
+    defined: FxHashSet<Var>,
+}
+
+impl Footprint {
+    /// Whether two pieces of one function do the same in either order.
+    pub fn commutes_with(&self, other: &Self) -> bool {
+        let disturbs = |a: &Self, b: &Self| {
+            let mut touched = b.reads.iter().chain(&b.writes);
+            touched.any(|bytes| a.writes.iter().any(|written| written.overlaps(bytes)))
+                || a.defined.iter().any(|var| b.used.contains(var) || b.defined.contains(var))
+        };
+        !disturbs(self, other) && !disturbs(other, self)
+    }
+
+    /// Whether it surely has a write that can reach a place. One that may go anywhere does not count.
+    pub fn overwrites(&self, place: &Targets) -> bool {
+        let place = Bytes { targets: place.clone(), size: Some(1) };
+        self.writes.iter().any(|written| !written.targets.is_empty() && written.overlaps(&place))
+    }
+
+    fn add(&mut self, code: Function<'_>, instr: &Instr) {
+        let at = |place: &Place, extent: Extent| {
+            let size = match extent {
+                Extent::Typed => place.size(),
+                Extent::Object => Some(1),
+                Extent::Bytes(size) | Extent::Text(size) => size.int().and_then(|size| size.try_into().ok()),
+                Extent::Rest => None,
+            };
+            let is_constant = matches!(place.base, Base::Literal(_));
+            (!is_constant).then(|| Bytes { targets: code.facts.of_place(place), size })
+        };
+        let through =
+            |pointer: Operand, size| pointer.var().map(|var| Bytes { targets: code.facts.targets(var), size });
+        match &instr.op {
+            Op::Load { place, .. } => self.reads.extend(at(place, Extent::Typed)),
+            // A string that is known to be nowhere is a literal.
+            Op::Read(place, extent) => self.reads.extend(at(place, *extent).filter(|read| !read.targets.is_empty())),
+            Op::Store { place, .. } | Op::Update { place, .. } | Op::CompareSwap { place, .. } | Op::Expire(place) => {
+                self.writes.extend(at(place, Extent::Typed));
+            }
+            // Nothing depends on which of two calls is the last to clobber `errno`.
+            Op::Fill(place, ..)
+                if code.facts.object(place.base).is_some_and(|own| own.is_hidden() && own.per_thread) => {}
+            Op::Fill(place, extent, _) => self.writes.extend(at(place, *extent)),
+            Op::Copy { to, from, extent } => {
+                self.writes.extend(at(to, *extent));
+                self.reads.extend(at(from, *extent).filter(|read| !read.targets.is_empty()));
+            }
+            Op::Free(pointer) => self.writes.extend(through(*pointer, None)),
+            Op::Spawn { handle, .. } => self.writes.extend(through(*handle, Some(1))),
+            Op::Sync {
+                op: SyncOp::Reset | SyncOp::SetKind | SyncOp::SemaphoreInit | SyncOp::BarrierInit,
+                object,
+                ..
+            } => {
+                self.writes.extend(through(*object, Some(1)));
+            }
+            Op::Assign(..) | Op::Fence(_) | Op::Membar(..) | Op::Allocate { .. } | Op::Call { .. } => {}
+            Op::Lock { .. } | Op::Unlock(_) | Op::Wait { .. } | Op::OnceBegin { .. } | Op::OnceEnd(_) => {}
+            Op::Sync { .. } | Op::Join { .. } | Op::Register { .. } | Op::SetJump { .. } => {}
+        }
+    }
+}
+
+/// There is none if the code is too large, or calls unknown code. What the threads that it starts do is no part of it.
+pub fn footprint(db: &dyn Db, program: Program<'_>, site: Site) -> Option<Footprint> {
+    let (code, mut found) = (Function::new(db, program, site.function)?, Footprint::default());
+    let mut pending = Vec::new();
+    for instr in code.instrs_in(site.span) {
+        found.used.extend(&instr.uses);
+        found.defined.extend(instr.op.defines());
+        pending.push((code, instr));
+    }
+    let jumps = code.body.blocks.iter().filter(|block| site.span.contains(block.jump_span));
+    found.used.extend(jumps.filter_map(|block| block.jump.value()?.var()));
+    let (mut seen, mut left) = (FxHashSet::default(), MAX_INSTRS);
+    while let Some((code, instr)) = pending.pop() {
+        left = left.checked_sub(1)?;
+        if let Op::Call { callee: Callee::Opaque, .. } = instr.op {
+            return None;
+        }
+        found.add(code, instr);
+        for callee in code.callees(&instr.op).into_iter().filter(|callee| seen.insert(*callee)) {
+            let callee = Function::new(db, program, callee)?;
+            pending.extend(callee.body.instrs().map(|instr| (callee, instr)));
+        }
+    }
+    Some(found)
+}
+
+/// Where the access at a site may go, from any caller. Unlike a race, it has the objects that no other thread sees.
+pub fn places_in(db: &dyn Db, program: Program<'_>, access: Site) -> Targets {
+    let Some(code) = Function::new(db, program, access.function) else { return Targets::default() };
+    let mut found = Vec::new();
+    for instr in code.body.instrs().filter(|instr| instr.span == access.span) {
+        instr.op.each_place(|place| found.extend(code.facts.of_place(place).iter().copied()));
+    }
+    found.into_iter().collect()
+}

@@ -1,0 +1,131 @@
+//! Whether one more taking of a lock could wait for ever: what its holders do, and where the new taker runs.
+
+use racelens_ir::{Instr, Interrupt, Op, Program, Symbol};
+use racelens_syntax::Db;
+
+use super::effects::{Effects, table};
+use super::loops::loops;
+use super::{Function, with_callers};
+use crate::objects::Targets;
+use crate::summary::LockOp;
+use crate::summary::lock_calls::{LockCall, LockStep, lock_calls};
+use crate::threads::Start;
+use crate::walk::{Doing, Likeness, walk};
+use crate::{IndexSet, Site, pointers};
+
+/// A lock from outside code is not taken to be one of the program's own.
+fn may_be_same(a: &Targets, b: &Targets) -> bool {
+    a.meets(b) || (a.any_outside() && b.any_outside())
+}
+
+/// What a function may do while it holds a lock that it has taken, itself or through a wrapper.
+fn effects_under(db: &dyn Db, program: Program<'_>, code: Function<'_>, lock: &Targets) -> Effects {
+    let calls: Vec<&LockCall> =
+        lock_calls(db, program, code.symbol).iter().filter(|call| may_be_same(&call.lock, lock)).collect();
+    let mut effects = Effects::empty();
+    if calls.is_empty() {
+        return effects;
+    }
+    let step = |instr: &Instr| match instr.op {
+        Op::Lock { .. } | Op::Unlock(_) | Op::Call { .. } | Op::Sync { .. } => {
+            calls.iter().find(|call| call.span == instr.span).map(|call| call.step)
+        }
+        _ => None,
+    };
+    let (table, blocks) = (table(db, program), &code.body.blocks);
+    let (mut held_on_entry, mut held_throughout) = (vec![false; blocks.len()], vec![false; blocks.len()]);
+    let mut pending = Vec::from_iter(0..blocks.len());
+    while let Some(index) = pending.pop() {
+        let mut held = held_on_entry[index];
+        held_throughout[index] = held;
+        for instr in &blocks[index].instrs {
+            match step(instr) {
+                Some(LockStep::Release) => (held, held_throughout[index]) = (false, false),
+                Some(_) => held = true,
+                None if held => effects |= table.of_instr(code, instr),
+                None => {}
+            }
+        }
+        for next in blocks[index].jump.successors() {
+            if held && !std::mem::replace(&mut held_on_entry[next.index()], true) {
+                pending.push(next.index());
+            }
+        }
+    }
+    let rounds = loops(code.body, &|index| held_throughout[index]);
+    effects.extend(rounds.iter().map(|round| table.of_loop(code, round)));
+    effects
+}
+
+/// What may keep the holder of a lock from releasing it: its own waits, and those of the holders of the locks that it takes.
+/// To end with the lock counts as a wait.
+#[salsa::tracked(returns(copy))]
+fn delays<'db>(db: &'db dyn Db, program: Program<'db>, lock: Targets) -> Effects {
+    let mut effects = Effects::empty();
+    let mut locks = IndexSet::from_iter([lock]);
+    let mut next = 0;
+    while let Some(lock) = locks.get_index(next).cloned() {
+        next += 1;
+        for (event, _) in &walk(db, program).lock_events {
+            let mut holdings = event.held.iter().filter(|held| held.is_sure && may_be_same(&held.targets, &lock));
+            let Some(held) = holdings.next() else { continue };
+            match &event.doing {
+                Doing::Join(_) | Doing::Block | Doing::End(_) => effects |= Effects::WAITS,
+                Doing::Lock(LockOp::Wait, _) if held.likeness == Likeness::Other => effects |= Effects::WAITS,
+                Doing::Lock(LockOp::Take(_) | LockOp::Retry(_), inner) => _ = locks.insert(inner.clone()),
+                Doing::Lock(..) | Doing::Fork => {}
+            }
+        }
+        // Only the events know whether a wait lets go of this very lock.
+        effects.extend(Function::all(db, program).map(|code| effects_under(db, program, code, &lock) - Effects::WAITS));
+    }
+    effects
+}
+
+/// Whether a thread may keep a lock while it waits for the code that is to take it too: in another thread, or as a
+/// callback of the unknown code that it calls.
+pub fn is_held_while_waiting(db: &dyn Db, program: Program<'_>, lock: Targets, taker: Symbol) -> bool {
+    let callers = with_callers(pointers::solution(db, program), [taker]);
+    let mut hazards = Effects::WAITS | Effects::POLLS;
+    for thread in walk(db, program).threads.threads.iter().filter(|thread| callers.contains(&thread.function)) {
+        match thread.start {
+            Start::Callback => hazards |= Effects::CALLS_LIBRARY,
+            Start::Exported => hazards |= Effects::CALLS_OUT,
+            Start::First | Start::Spawned(_) | Start::Handler => {}
+        }
+    }
+    delays(db, program, lock).intersects(hazards)
+}
+
+/// Where an access may run, over all the ways to it.
+#[derive(Default)]
+pub struct Surroundings {
+    /// The kinds of handler that may call it.
+    pub handlers: Vec<Interrupt>,
+    /// It may run in the child of a `fork`, where a lock that another thread held is never released.
+    pub is_in_child: bool,
+    /// The locks that it holds on some of the ways. A mask on interrupts counts as one.
+    pub held: Vec<Targets>,
+}
+
+impl Surroundings {
+    pub fn may_hold(&self, lock: &Targets) -> bool {
+        self.held.iter().any(|held| held.meets(lock))
+    }
+}
+
+pub fn surroundings(db: &dyn Db, program: Program<'_>, access: Site) -> Surroundings {
+    let (walk, mut found) = (walk(db, program), Surroundings::default());
+    let callers = with_callers(pointers::solution(db, program), [access.function]);
+    for (index, thread) in walk.threads.threads.iter().enumerate() {
+        if callers.contains(&thread.function) {
+            found.handlers.extend(walk.threads.interrupt(index));
+        }
+    }
+    for (own, _) in walk.accesses.iter().filter(|(own, _)| own.site == access) {
+        found.is_in_child |= walk.threads.is_alone(own.progress);
+        let held = walk.locksets[own.locks as usize].iter().filter(|held| !held.is_once());
+        found.held.extend(held.map(|held| held.targets.clone()));
+    }
+    found
+}

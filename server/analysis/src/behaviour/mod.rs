@@ -1,0 +1,90 @@
+//! What a piece of code does besides its accesses, which decides whether a fix may put it under a lock or move it.
+//!
+//! No finding depends on any of this. Each answer errs towards refusing the fix: paths are not told apart, and neither
+//! are the calls of a function.
+
+mod effects;
+mod footprint;
+mod holders;
+mod loops;
+mod set_up;
+mod wrappers;
+
+pub use effects::{Effects, Repetition, effects_in};
+pub use footprint::{Footprint, footprint, places_in};
+pub use holders::{Surroundings, is_held_while_waiting, surroundings};
+use racelens_ir::{Body, Callee, Instr, Op, Operand, Program, Symbol};
+use racelens_syntax::{Db, Span};
+use rustc_hash::FxHashSet;
+pub use set_up::{are_own_locks_set_up, is_lock_set_up, is_pointer_set};
+pub use wrappers::{PlainLocking, plain_locking};
+
+use crate::Site;
+use crate::pointers::{self, Facts, Solution};
+
+/// A function's code, with what its pointers may point to.
+#[derive(Clone, Copy)]
+struct Function<'db> {
+    symbol: Symbol,
+    body: &'db Body,
+    facts: &'db Facts,
+    solution: &'db Solution,
+}
+
+impl<'db> Function<'db> {
+    fn new(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> Option<Self> {
+        let body = racelens_ir::body(db, program, symbol)?;
+        Some(Self {
+            symbol,
+            body,
+            facts: pointers::facts(db, program, symbol),
+            solution: pointers::solution(db, program),
+        })
+    }
+
+    fn all(db: &'db dyn Db, program: Program<'db>) -> impl Iterator<Item = Self> {
+        pointers::solution(db, program).reachable.iter().filter_map(move |symbol| Self::new(db, program, *symbol))
+    }
+
+    fn instrs_in(self, span: Span) -> impl Iterator<Item = &'db Instr> {
+        self.body.instrs().filter(move |instr| span.contains(instr.span))
+    }
+
+    /// The functions that a value may be.
+    fn functions(self, value: Operand) -> Vec<Symbol> {
+        match value {
+            Operand::Function(function) => vec![function],
+            _ => self.facts.of_operand(value).iter().filter_map(|target| target.object.function()).collect(),
+        }
+    }
+
+    /// The functions that an operation may call. They need not have bodies.
+    fn callees(self, op: &Op) -> Vec<Symbol> {
+        let Op::Call { callee: Callee::Value(value), .. } = *op else { return Vec::new() };
+        let mut callees = self.functions(value);
+        if value.var().is_some() {
+            callees.retain(|callee| self.solution.callers.get(callee).is_none_or(|all| all.contains(&self.symbol)));
+        }
+        callees
+    }
+}
+
+/// Some functions, and all that may call them, however indirectly.
+fn with_callers(solution: &Solution, functions: impl IntoIterator<Item = Symbol>) -> FxHashSet<Symbol> {
+    let (mut seen, mut pending) = (FxHashSet::default(), Vec::from_iter(functions));
+    while let Some(function) = pending.pop() {
+        if seen.insert(function) {
+            pending.extend(solution.callers.get(&function).into_iter().flatten());
+        }
+    }
+    seen
+}
+
+/// The call of a function, if the program has just one.
+pub fn only_call(db: &dyn Db, program: Program<'_>, function: Symbol) -> Option<Site> {
+    let [caller] = pointers::solution(db, program).callers.get(&function)?[..] else { return None };
+    let code = Function::new(db, program, caller)?;
+    let calls = Vec::from_iter(code.body.instrs().filter(|instr| code.callees(&instr.op).contains(&function)));
+    let [call] = calls[..] else { return None };
+    Some(Site { function: caller, span: call.span })
+}

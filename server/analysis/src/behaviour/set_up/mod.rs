@@ -1,0 +1,84 @@
+//! Whether a lock is set up, or a pointer to one is set, on every way to a site.
+//!
+//! It is a typestate analysis with one bit for each cell of memory: may the cell be unready here? The bit is set where
+//! the cell's object is born or the cell is torn down, and cleared where it is set up. A function's summary says what
+//! becomes of the bit, and a thread starts with the bit that its parent has.
+//!
+//! A loop that sets a cell up in each round is taken to cover all the cells that it stands for. A function that returns a
+//! null pointer is taken to have handed out nothing that it has allocated.
+
+mod cell;
+mod flow;
+
+use cell::{Cell, Preparation};
+use flow::is_ready;
+use racelens_domains::Strided;
+use racelens_ir::{Op, Program, SyncOp};
+use racelens_syntax::Db;
+use rustc_hash::FxHashMap;
+
+use super::Function;
+use crate::objects::{FEW_TARGETS, Object, Origin, Targets};
+use crate::{IndexSet, Site};
+
+/// For each object, where a call sets up a lock or the like in it.
+#[salsa::tracked]
+fn set_up_by_calls<'db>(db: &'db dyn Db, program: Program<'db>) -> FxHashMap<Object, IndexSet<Strided>> {
+    let mut found: FxHashMap<Object, IndexSet<Strided>> = FxHashMap::default();
+    for code in Function::all(db, program) {
+        for instr in code.body.instrs() {
+            let Op::Sync { op: SyncOp::Reset, object, .. } = instr.op else { continue };
+            for target in code.facts.of_operand(object).iter() {
+                found.entry(target.object).or_default().insert(target.position.offsets());
+            }
+        }
+    }
+    found
+}
+
+/// The cells that must be ready for a lock at some offsets of an object to be.
+fn lock_cells(db: &dyn Db, program: Program<'_>, object: Object, offsets: Strided, is_with_data: bool) -> Vec<Cell> {
+    let by_calls = set_up_by_calls(db, program).get(&object).into_iter().flatten();
+    let by_calls = by_calls.filter(|own| own.overlaps(1, offsets, 1));
+    let cell = |offsets, preparation| Cell { object, offsets, preparation, is_with_data };
+    let cells = Vec::from_iter(by_calls.map(|own| cell(*own, Preparation::Call)));
+    if cells.is_empty() { vec![cell(offsets, Preparation::Bytes)] } else { cells }
+}
+
+fn is_few(targets: &Targets) -> bool {
+    (1..=FEW_TARGETS).contains(&targets.len())
+}
+
+/// Whether a lock is set up, and not torn down, wherever a site runs.
+pub fn is_lock_set_up(db: &dyn Db, program: Program<'_>, lock: &Targets, site: Site) -> bool {
+    let mut cells = lock.iter().flat_map(|own| lock_cells(db, program, own.object, own.position.offsets(), false));
+    is_few(lock) && cells.all(|cell| is_ready(db, program, cell, site))
+}
+
+/// The same for the locks inside the objects that hold some `data`. `known` is where the program takes such a lock.
+pub fn are_own_locks_set_up(db: &dyn Db, program: Program<'_>, data: &Targets, known: &Targets, site: Site) -> bool {
+    let is_set_up = |object: Object| {
+        let has_calls = set_up_by_calls(db, program).contains_key(&object);
+        let is_given = matches!(object.origin, Origin::Global(_) | Origin::Outside(_));
+        let taken = known.iter().find(|lock| lock.object == object);
+        let offsets = match taken {
+            _ if has_calls || is_given => Strided::ANYWHERE,
+            Some(lock) => lock.position.offsets(),
+            // Nothing says that this object's lock is ever made ready.
+            None => return false,
+        };
+        lock_cells(db, program, object, offsets, true).into_iter().all(|cell| is_ready(db, program, cell, site))
+    };
+    is_few(data) && data.iter().all(|target| is_set_up(target.object))
+}
+
+/// Whether a pointer in memory leads to an object wherever a site runs.
+pub fn is_pointer_set(db: &dyn Db, program: Program<'_>, pointer: &Targets, site: Site) -> bool {
+    let mut cells = pointer.iter().map(|own| Cell {
+        object: own.object,
+        offsets: own.position.offsets(),
+        preparation: Preparation::Pointer,
+        is_with_data: true,
+    });
+    is_few(pointer) && !pointer.any_outside() && cells.all(|cell| is_ready(db, program, cell, site))
+}
