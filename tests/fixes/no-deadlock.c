@@ -1,10 +1,10 @@
-// Holding `outer` inside `inner` would invert their order, and `late` is not declared yet. Each gets a new mutex.
+// Holding `outer` inside `inner` would invert their order, so `n` gets `inner`. `late` is declared too late for `k`.
 #include <pthread.h>
 
-static pthread_mutex_t outer = PTHREAD_MUTEX_INITIALIZER, inner = PTHREAD_MUTEX_INITIALIZER;
+static pthread_mutex_t outer = PTHREAD_MUTEX_INITIALIZER, inner = PTHREAD_MUTEX_INITIALIZER, last = PTHREAD_MUTEX_INITIALIZER;
 static int n, k;
 
-static void reset(void) { k = 0; }
+static void lower(void) { k--; }
 
 static pthread_mutex_t late = PTHREAD_MUTEX_INITIALIZER;
 
@@ -12,6 +12,8 @@ static void *worker(void *arg) {
   pthread_mutex_lock(&outer);
   n++;
   n++;
+  pthread_mutex_lock(&last);
+  pthread_mutex_unlock(&last);
   pthread_mutex_lock(&inner);
   pthread_mutex_unlock(&inner);
   pthread_mutex_unlock(&outer);
@@ -21,11 +23,13 @@ static void *worker(void *arg) {
   return arg;
 }
 
+static void clear(void) { n = 0; }
+
 int main(void) {
   pthread_t t;
   pthread_create(&t, 0, worker, 0);
-  reset();
+  lower();
   pthread_mutex_lock(&inner);
-  n = 0;
+  clear();
   pthread_mutex_unlock(&inner);
 }

@@ -3,6 +3,7 @@
 //! `RACELENS_PROGRAMS` sets how many, and `RACELENS_SEED` the first seed. `tests/soundness` runs a great many.
 
 mod concurrent;
+mod fixes;
 mod idioms;
 mod invariants;
 mod reordering;

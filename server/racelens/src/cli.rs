@@ -62,7 +62,7 @@ pub struct CheckArgs {
     /// List possible findings, and each gap, in human output too
     #[arg(long)]
     pub all: bool,
-    /// Apply the preferred fix of each finding that is shown, and report what is left
+    /// Apply the fixes that are surely right, and report what is left
     #[arg(long)]
     pub fix: bool,
     /// Try and list the fixes of every finding that is shown, however long that takes

@@ -4,8 +4,8 @@ use std::io::Write;
 use std::path::Path;
 
 use anyhow::{Context, ensure};
-use racelens_ide::fixes::{Fix, FixKind, Identity, Trial};
-use racelens_ide::{Certainty, Code, Database, Depth, Failure, Project, Report};
+use racelens_ide::fixes::{Outcome, Trial, fix_project};
+use racelens_ide::{Certainty, Database, Depth, Failure, Project, Report};
 use racelens_syntax::{Contents, File, text, unit};
 
 use crate::output::printable;
@@ -13,6 +13,16 @@ use crate::project::disk;
 
 /// Each trial analyses the program again. Unasked, we try only as many as come to this many tokens in all.
 const TOKEN_BUDGET: usize = 24_000;
+/// The same for `--fix`, which tries many fixes at once.
+const FIXING_TOKEN_BUDGET: usize = 100_000;
+/// `--fix` makes so many trials however large the project is. With the analyses before and after, that is eight.
+const MIN_FIXING_TRIALS: usize = 6;
+
+/// The size of a project's own code. It is at least 1.
+fn tokens(db: &Database, project: Project) -> usize {
+    let entries = project.units(db).iter().flat_map(|unit| unit::index(db, *unit).own_entries());
+    entries.map(|entry| entry.origins.len()).sum::<usize>().max(1)
+}
 
 fn complete_report(db: &Database, project: Project) -> Result<Report, Failure> {
     let mut report = Report::default();
@@ -25,49 +35,38 @@ fn complete_report(db: &Database, project: Project) -> Result<Report, Failure> {
 
 /// Gives each finding of at least some certainty the fixes that work.
 pub(crate) fn list(db: &mut Database, project: Project, report: &mut Report, least: Certainty, thorough: bool) {
-    let tokens: usize = project
-        .units(db)
-        .iter()
-        .flat_map(|unit| unit::index(db, *unit).own_entries())
-        .map(|entry| entry.origins.len())
-        .sum();
-    let budget = if thorough { usize::MAX } else { TOKEN_BUDGET / tokens.max(1) };
+    let budget = if thorough { usize::MAX } else { TOKEN_BUDGET / tokens(db, project) };
     let mut trial = Trial::new(db, project, budget);
     for finding in report.findings.iter_mut().filter(|finding| finding.certainty >= least) {
-        finding.fixes = trial.fixes(finding, usize::MAX);
+        finding.fixes = trial.fixes(finding);
     }
     if let Some(failure) = trial.failure {
         report.add_failure(db, project, failure);
     }
 }
 
-/// Fixes that are made in the database, and not yet on the disk.
-#[derive(Default)]
-pub(crate) struct Changes {
-    originals: Vec<(File, String)>,
-    titles: Vec<String>,
-}
-
 /// Fixes the projects in the database. After a failure it is as it was, since an incomplete report vouches for no fix.
-pub(crate) fn plan(db: &mut Database, projects: &[Project], least: Certainty) -> Result<Changes, (Project, Failure)> {
-    let mut changes = Changes::default();
-    if let Err(failure) = fix_all(db, projects, least, &mut changes) {
-        for (file, original) in changes.originals {
+pub(crate) fn plan(db: &mut Database, projects: &[Project], least: Certainty) -> Result<Outcome, (Project, Failure)> {
+    let mut outcome = Outcome::default();
+    if let Err(failure) = fix_all(db, projects, least, &mut outcome) {
+        for (file, original) in outcome.originals {
             db.set_contents(file, Contents::Text(original.into()));
         }
         return Err(failure);
     }
-    Ok(changes)
+    Ok(outcome)
 }
 
 fn fix_all(
     db: &mut Database,
     projects: &[Project],
     least: Certainty,
-    changes: &mut Changes,
+    outcome: &mut Outcome,
 ) -> Result<(), (Project, Failure)> {
     for &project in projects {
-        fix_project(db, project, least, changes).map_err(|failure| (project, failure))?;
+        complete_report(db, project).map_err(|failure| (project, failure))?;
+        let trials = MIN_FIXING_TRIALS.max(FIXING_TOKEN_BUDGET / tokens(db, project));
+        fix_project(db, project, least, trials, outcome).map_err(|failure| (project, failure))?;
     }
     // A fix for one project may have changed a file of an earlier one.
     for &project in projects.iter().rev().skip(1) {
@@ -76,46 +75,9 @@ fn fix_all(
     Ok(())
 }
 
-/// Applies one fix after another, each to the program as the earlier ones have left it.
-fn fix_project(db: &mut Database, project: Project, least: Certainty, changes: &mut Changes) -> Result<(), Failure> {
-    let Changes { originals, titles } = changes;
-    let mut tried = Vec::new();
-    let mut is_fenced = false;
-    loop {
-        let mut seen = Vec::new();
-        // Two findings may have one subject, so those that were tried in vain are counted off.
-        let is_new = |finding: &racelens_ide::Finding| {
-            seen.push(Identity::of(finding));
-            let count = |list: &[Identity]| list.iter().filter(|identity| seen.last() == Some(identity)).count();
-            finding.certainty >= least && count(&seen) > count(&tried)
-        };
-        let mut findings = complete_report(db, project)?.findings;
-        findings.sort_by_key(|finding| finding.code != Code::MissingFence);
-        let Some(finding) = findings.into_iter().find(is_new) else { return Ok(()) };
-        // Code that needs fences is meant to do without locks.
-        let fits = |fix: &Fix| !is_fenced || !matches!(fix.kind, FixKind::NewMutex | FixKind::MakeAtomic);
-        let mut trial = Trial::new(db, project, usize::MAX);
-        let preferred = trial.preferred(&finding);
-        if let Some(failure) = trial.failure {
-            return Err(failure);
-        }
-        let Some(fix) = preferred.filter(fits) else {
-            tried.push(Identity::of(&finding));
-            continue;
-        };
-        is_fenced |= fix.kind == FixKind::Fence;
-        for (file, text) in fix.apply(db) {
-            if originals.iter().all(|(known, _)| *known != file) {
-                originals.push((file, file.text(db).to_owned()));
-            }
-            db.set_contents(file, Contents::Text(text.into()));
-        }
-        titles.push(format!("fixed `{}`: {}", finding.subject, fix.title));
-    }
-}
-
 /// Writes the files that have changed. Nothing is replaced until every file is ready.
-pub(crate) fn write(db: &Database, Changes { originals, titles }: Changes) -> anyhow::Result<()> {
+pub(crate) fn write(db: &Database, Outcome { mut originals, fixed, left }: Outcome) -> anyhow::Result<()> {
+    originals.retain(|(file, original)| file.text(db) != original);
     let prepare = |(file, original): &(File, String)| {
         let path = file.path(db);
         Ok((staged(path, original, file.text(db)).with_context(|| format!("can't write {}", path.display()))?, path))
@@ -123,7 +85,12 @@ pub(crate) fn write(db: &Database, Changes { originals, titles }: Changes) -> an
     for (replacement, path) in originals.iter().map(prepare).collect::<anyhow::Result<Vec<_>>>()? {
         replacement.persist(path).with_context(|| format!("can't write {}", path.display()))?;
     }
-    titles.iter().for_each(|title| eprintln!("{}", printable(title)));
+    for (subject, title) in fixed {
+        eprintln!("{}", printable(&format!("fixed `{subject}`: {title}")));
+    }
+    for (subject, obstacle) in left {
+        eprintln!("{}", printable(&format!("not fixed `{subject}`: {}", obstacle.message())));
+    }
     Ok(())
 }
 

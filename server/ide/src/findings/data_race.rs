@@ -129,8 +129,11 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
 }
 
 /// What mends a race with the start or the end of an object's life, where an access is one. No lock does.
-fn advice_on_lifetime(by: Agent) -> Option<&'static str> {
-    match by {
+fn advice_on_lifetime(usage: &Use) -> Option<&'static str> {
+    match usage.by {
+        _ if usage.kind == AccessKind::Free => {
+            Some("free it only when the other threads are done with it, as after a join")
+        }
         Agent::Object => Some("set it up before other threads can use it, and tear it down after they are done"),
         Agent::Scope => Some("join that thread first, or give it memory from `malloc`"),
         Agent::Unwinding => Some("join that thread on every way out, or give it memory from `malloc`"),
@@ -379,7 +382,12 @@ impl<'db> Describer<'_, 'db> {
         let touch = |usage: &Use| Touch {
             site: usage.site,
             location: usage.location,
+            certainty: usage.certainty(),
             writes: usage.kind != AccessKind::Read,
+            atomic: usage.atomic,
+            by: usage.by,
+            is_on_lifetime: advice_on_lifetime(usage).is_some(),
+            locks: usage.locks.iter().map(|(name, _)| name.clone()).collect(),
             holds_guard: holds_guard(usage),
         };
         let is_weak = |usage: &Use| ordering::racing_for_want_of_order(db, self.context.program).contains(&usage.site);
@@ -388,21 +396,18 @@ impl<'db> Describer<'_, 'db> {
             wants_order,
             program: self.context.position,
             touches: uses.iter().map(touch).collect(),
-            guard: guard.clone(),
-            guard_is_mutex: guard.as_ref().is_some_and(|guard| self.places.mutexes.contains(guard)),
             names,
             scattered: contended.cause.is_some(),
-            untimely: uses.iter().any(|usage| advice_on_lifetime(usage.by).is_some()),
             exits: Vec::new(),
             unconfirmed,
         };
         let (verb, done) = (if first.certainty() > Certainty::Possible { "is" } else { "may be" }, first.done());
         let has_atomics = uses.iter().any(|usage| usage.atomic);
         let opening = format!("`{subject}` {verb} {done} here");
-        let rivals = uses.iter().filter(|usage| usage.threads != first.threads).map(|usage| usage.by);
+        let rivals = uses.iter().filter(|usage| usage.threads != first.threads);
         // A lock that only a few of the accesses hold is there for something else.
         let (message, help) = match guard.filter(|_| 3 * guarded >= others) {
-            _ if let Some(help) = advice_on_lifetime(first.by) => {
+            _ if let Some(help) = advice_on_lifetime(first) => {
                 let ending =
                     |how| format!("the lifetime of `{subject}` {how} here, while another thread may still use it");
                 let message = match first.by {
@@ -413,7 +418,7 @@ impl<'db> Describer<'_, 'db> {
                 (message, help.into())
             }
             _ if let Some(help) = rivals.clone().find_map(advice_on_lifetime)
-                && rivals.clone().all(|by| advice_on_lifetime(by).is_some()) =>
+                && rivals.clone().all(|rival| advice_on_lifetime(rival).is_some()) =>
             {
                 (format!("{opening} {}", self.rivalry(&uses, "and nothing orders the two")), help.into())
             }

@@ -13,6 +13,7 @@ use std::collections::BTreeMap;
 
 use racelens_analysis::Site;
 use racelens_analysis::objects::Targets;
+use racelens_analysis::summary::Agent;
 use racelens_explore::{Exploration, Fault, Witness};
 use racelens_ir::options::Stage;
 use racelens_ir::{Named, Program, Symbol};
@@ -26,8 +27,38 @@ use crate::{Certainty, Code, Depth, Finding, FindingSite, Location, Mark, Report
 pub(crate) struct Touch {
     pub site: Site,
     pub location: Location,
+    pub certainty: Certainty,
     pub writes: bool,
+    pub atomic: bool,
+    pub by: Agent,
+    /// It frees an object, ends its lifetime, or sets up, uses or tears down a lock or the like.
+    pub is_on_lifetime: bool,
+    /// The names of the locks that it holds.
+    pub locks: Vec<String>,
+    /// It holds the lock that most of the accesses do.
     pub holds_guard: bool,
+}
+
+impl Touch {
+    /// A place at which no data is accessed.
+    fn of_call(site: Site, location: Location, certainty: Certainty) -> Self {
+        let (writes, atomic, is_on_lifetime, holds_guard) = (false, false, false, false);
+        Self {
+            site,
+            location,
+            certainty,
+            writes,
+            atomic,
+            by: Agent::Code,
+            is_on_lifetime,
+            locks: Vec::new(),
+            holds_guard,
+        }
+    }
+
+    pub fn holds(&self, lock: &str) -> bool {
+        self.locks.iter().any(|own| own == lock)
+    }
 }
 
 /// What the fixes need to know of a finding.
@@ -36,14 +67,9 @@ pub(crate) struct Evidence {
     /// The position of its program in the project.
     pub program: usize,
     pub touches: Vec<Touch>,
-    /// The lock that most accesses hold, and whether it is a plain pthread mutex.
-    pub guard: Option<String>,
-    pub guard_is_mutex: bool,
     /// The variable, if it is one, and then the fields on the way to the location. A local comes with its function.
     pub names: Vec<(Named, Option<Symbol>)>,
     pub scattered: bool,
-    /// An object is set up, torn down or goes out of scope while in use, which no lock mends.
-    pub untimely: bool,
     /// For a lock that is left held, the returns.
     pub exits: Vec<Site>,
     /// How sure it is without an execution. It is absent if only an execution shows the fault.
@@ -189,9 +215,7 @@ impl<'db> Context<'db> {
         let certainty = witness.map(|_| Certainty::Confirmed).or(unconfirmed)?;
         let mark =
             |(site, message): &(Site, String)| Some(Mark { location: self.locate(*site)?, message: message.clone() });
-        let touch = |(site, _): &(Site, String)| {
-            Some(Touch { site: *site, location: self.locate(*site)?, writes: false, holds_guard: false })
-        };
+        let touch = |(site, _): &(Site, String)| Some(Touch::of_call(*site, self.locate(*site)?, certainty));
         let touches: Vec<Touch> = sites.iter().filter_map(touch).collect();
         let mut sites: Vec<_> = sites.iter().filter_map(mark).map(|mark| FindingSite { mark, certainty }).collect();
         sites.dedup_by_key(|site| site.mark.location);

@@ -87,8 +87,6 @@ pub(super) struct Places<'db> {
     of_access: Vec<Option<(u32, bool)>>,
     /// For each lockset, with a number that is less for fewer locks.
     lock_names: Vec<(usize, Rc<[Lock]>)>,
-    /// The names of the locks that are plain pthread mutexes.
-    pub mutexes: BTreeSet<String>,
 }
 
 impl<'db> Places<'db> {
@@ -132,9 +130,8 @@ impl<'db> Places<'db> {
                 (key, (number, Rc::from_iter(key.1.iter().map(|lock| (lock.0.clone(), lock.1)))))
             }));
         let lock_names = all.iter().map(|key| distinct[key].clone()).collect();
-        let mutexes = names.iter().filter(|(lock, _)| naming::is_mutex(lock)).map(|(_, name)| name.clone()).collect();
         let cleared = if depth > Depth::Locksets { Some(values::cleared(db, program)) } else { None };
-        Self { walk, races, cleared, locations, of_access, lock_names, mutexes }
+        Self { walk, races, cleared, locations, of_access, lock_names }
     }
 
     /// In the order of their places.

@@ -23,7 +23,7 @@ fn above(db: &dyn Db, finding: &Finding, places: impl Iterator<Item = Location>,
             edits.insert(place.file, start, comment, 0);
         }
     }
-    edits.into_fix(db, FixKind::Allow, title)
+    edits.into_fix(db, FixKind::Allow, title).ok()
 }
 
 /// At the accesses that lack the lock, if they are few. Otherwise at the declaration, and failing that at all of them.

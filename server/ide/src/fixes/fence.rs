@@ -5,29 +5,39 @@ use std::collections::BTreeSet;
 use racelens_analysis::ordering::{Fence, Goal, Placement, Repair, examine};
 use racelens_analysis::{Site, pointers};
 use racelens_ir::{Op, Order, Program};
-use racelens_syntax::ast::{Stmt, StmtKind};
 use racelens_syntax::{Db, File, lexer};
 
-use super::sections::{Editor, Run};
+use super::configurations::Conditions;
+use super::editor::Editor;
+use super::run::Run;
+use super::source::Source;
 use super::text::Edits;
 use super::{Fix, FixKind, ORDERING_BUDGET};
 use crate::{Location, mentions};
 
 const MOST_FENCES: usize = 100;
 
-/// The innermost statement around a site that can be edited.
-fn statement<'db>(db: &'db dyn Db, program: Program<'db>, site: Site) -> Option<Run<'db>> {
-    let file = Location::of_site(db, program, site)?.file;
-    mentions::is_own(db, program, file).then_some(())?;
-    Editor::new(db, program, site.function, &mut Edits::default())?.path(site.span).pop()
+/// A statement that can be edited.
+struct Statement<'db> {
+    source: Source<'db>,
+    run: Run<'db>,
+    site: Site,
+}
+
+/// The innermost one round a site.
+fn statement<'db>(db: &'db dyn Db, program: Program<'db>, site: Site) -> Option<Statement<'db>> {
+    let source =
+        Source::new(db, program, site.function).ok().filter(|own| mentions::is_own(db, program, own.text.file))?;
+    let mut runs = source.statements_round(source.node_of(site.span).ok()?).into_iter().map(Run::of);
+    let run = runs.find(|run| source.check_edges(run).is_ok())?;
+    Some(Statement { source, site: source.site(run.bytes()).ok()?, run })
 }
 
 /// The places for a fence next to an access, which comes with the calls that lead to it.
 fn places(db: &dyn Db, program: Program<'_>, route: &[Site]) -> Vec<Fence> {
-    let found = route.iter().find_map(|site| Some((site.function, statement(db, program, *site)?)));
-    let Some((function, run)) = found else { return Vec::new() };
-    let at = |placement| Fence { statement: Site { function, span: run.span() }, placement };
-    let goes_on = !matches!(run.statements(), [Stmt { kind: StmtKind::Return(_), .. }]);
+    let Some(found) = route.iter().find_map(|site| statement(db, program, *site)) else { return Vec::new() };
+    let at = |placement| Fence { statement: found.site, placement };
+    let goes_on = found.run.head().kind() != "return_statement";
     [at(Placement::Before)].into_iter().chain(goes_on.then(|| at(Placement::After))).collect()
 }
 
@@ -37,12 +47,16 @@ fn spelling(db: &dyn Db, program: Program<'_>, file: File) -> String {
     let bodies = functions.filter_map(|function| Some((*function, racelens_ir::body(db, program, *function)?)));
     for (function, body) in bodies.filter(|(_, body)| !body.synthetic) {
         for fence in body.instrs().filter(|instr| instr.op == Op::Fence(Order::SeqCst)) {
-            let Some(run) = statement(db, program, Site { function, span: fence.span }) else { continue };
-            let is_alone = body.instrs().filter(|instr| run.span().contains(instr.span)).count() == 1;
-            let is_simple = matches!(run.statements()[0].kind, StmtKind::Expr(_) | StmtKind::Asm(_));
-            let location = Location::of_site(db, program, Site { function, span: run.span() });
-            if let Some(location) = location.filter(|location| is_alone && is_simple && location.file == file) {
-                return location.text(db).to_owned();
+            let Some(Statement { source, run, site }) = statement(db, program, Site { function, span: fence.span })
+            else {
+                continue;
+            };
+            let is_alone = body.instrs().filter(|instr| site.span.contains(instr.span)).count() == 1;
+            let is_simple = run.head().kind() == "expression_statement";
+            // One under an `#if` may not compile elsewhere.
+            let is_always = Conditions::default().imply(&source.conditions(run.head()));
+            if is_alone && is_simple && is_always && source.text.file == file {
+                return source.spelled(run.head()).to_owned();
             }
         }
     }
@@ -91,11 +105,12 @@ pub(super) fn fix(db: &dyn Db, program: Program<'_>, goal: &Goal) -> Option<Fix>
     }
     let (mut edits, mut lines) = (Edits::default(), Vec::new());
     for Fence { statement: site, placement } in &best {
-        let (run, location) = (statement(db, program, *site)?, Location::of_site(db, program, *site)?);
+        let Statement { source, run, .. } = statement(db, program, *site)?;
+        let location = source.location(run.bytes());
         let fence = [spelling(db, program, location.file)];
         let (before, after, word): (&[_], &[_], _) =
             if *placement == Placement::Before { (&fence, &[], "before") } else { (&[], &fence, "after") };
-        Editor::new(db, program, site.function, &mut edits)?.surround(run, before, after)?;
+        Editor::new(source, &mut edits).surround(&run, before, after).ok()?;
         let line =
             if *placement == Placement::Before { location } else { Location { start: location.end, ..location } };
         lines.push(format!("{word} line {}", line.line(db)));
@@ -105,5 +120,5 @@ pub(super) fn fix(db: &dyn Db, program: Program<'_>, goal: &Goal) -> Option<Fix>
         [first, second] => format!("Insert fences {first} and {second}"),
         _ => format!("Insert {} fences", lines.len()),
     };
-    edits.into_fix(db, FixKind::Fence, title)
+    edits.into_fix(db, FixKind::Fence, title).ok()
 }

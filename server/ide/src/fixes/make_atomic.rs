@@ -1,10 +1,11 @@
 //! Makes a lone counter or flag `_Atomic`.
 
-use racelens_ir::{Named, Program};
+use racelens_ir::{Named, Program, Symbol, program};
 use racelens_syntax::class::Class;
 use racelens_syntax::{Db, Span};
 
-use super::sections::{self, Editor};
+use super::access;
+use super::configurations::Conditions;
 use super::text::{Edits, Text};
 use super::{Fix, FixKind};
 use crate::findings::Touch;
@@ -13,14 +14,31 @@ use crate::{Finding, Location};
 
 /// Whether a write depends on a separate read. Each would be atomic, and the pair still would not.
 fn tests_then_sets(db: &dyn Db, program: Program<'_>, touches: &[&Touch]) -> bool {
-    sections::by_function(db, touches).into_iter().any(|(function, touches)| {
-        let mut unused = Edits::default();
-        let Some(editor) = Editor::new(db, program, function, &mut unused) else { return true };
-        touches.iter().filter(|touch| !touch.writes).any(|read| {
-            let section = editor.path(read.site.span).pop().map(|run| editor.extended(run, &touches).span());
-            section.is_none_or(|section| touches.iter().any(|write| write.writes && section.contains(write.site.span)))
+    let Ok(functions) = access::by_function(db, program, touches) else { return true };
+    functions.into_iter().any(|(source, accesses)| {
+        accesses.iter().filter(|own| !own.touch.writes).any(|read| {
+            let Ok(run) = source.statement(read.node) else { return true };
+            let section = access::up_to_write(&run, &accesses);
+            accesses.iter().any(|own| own.touch.writes && section.holds(own.node))
         })
     })
+}
+
+/// Whether every declaration that a compiler sees beside one of these is among them, in any program and configuration.
+fn are_all_declarations(
+    db: &dyn Db,
+    program: Program<'_>,
+    named: Named,
+    owner: Option<Symbol>,
+    places: &[Location],
+) -> bool {
+    let is_whole = |other: Program<'_>| {
+        let declarations = mentions::declarations(db, other, named, owner).into_iter();
+        let own = Vec::from_iter(declarations.filter_map(|(item, at)| item.locate(db, Span::at(at))));
+        own.iter().all(|place| places.contains(place)) || own.iter().all(|place| !places.contains(place))
+    };
+    places.windows(2).all(|pair| Conditions::at(db, pair[0]) == Conditions::at(db, pair[1]))
+        && program::programs(db, program.project(db)).into_iter().all(is_whole)
 }
 
 /// Changes the declarator at a word, and gives it a declaration of its own if it shares one.
@@ -84,7 +102,9 @@ pub(super) fn fix(db: &dyn Db, program: Program<'_>, finding: &Finding) -> Optio
         };
         item.mentions(db, program).any(|mention| mention.named == named && taken(mention.at))
     };
+    // A wider one would need libatomic.
     if !ty.is_integer()
+        || ty.size() > Some(8)
         || tests_then_sets(db, program, &touches)
         || mentions::own_items(db, program).any(is_address_taken)
     {
@@ -105,5 +125,8 @@ pub(super) fn fix(db: &dyn Db, program: Program<'_>, finding: &Finding) -> Optio
             done.push(place);
         }
     }
-    edits.into_fix(db, FixKind::MakeAtomic, format!("Make `{}` `_Atomic`", finding.subject))
+    if !are_all_declarations(db, program, named, owner, &done) {
+        return None;
+    }
+    edits.into_fix(db, FixKind::MakeAtomic, format!("Make `{}` `_Atomic`", finding.subject)).ok()
 }

@@ -86,5 +86,5 @@ pub(super) fn fix(db: &dyn Db, program: Program<'_>, goal: &Goal) -> Option<Fix>
         1 | 2 => format!("Use {}", changes.join(" and ")),
         count => format!("Raise {count} memory orders"),
     };
-    edits.into_fix(db, FixKind::RaiseOrder, title)
+    edits.into_fix(db, FixKind::RaiseOrder, title).ok()
 }

@@ -17,6 +17,10 @@ pub(super) fn fix(db: &dyn Db, program: Program<'_>, finding: &Finding) -> Optio
     let (mut edits, touches, mut form) = (Edits::default(), &finding.evidence.touches, String::new());
     for function in BTreeSet::from_iter(touches.iter().map(|touch| touch.site.function)) {
         let ((index, entry), calls) = (defining_item(db, program, function)?, lock_calls(db, program, function));
+        if super::source::has_directive(db, program, function) {
+            return None;
+        }
+        edits.claim(&function.name());
         let words = &entry.item.words;
         let names = std::iter::once("flags".to_owned())
             .chain((1..).map(|number| format!("irq_flags{}", "_".repeat(number - 1))));
@@ -50,5 +54,5 @@ pub(super) fn fix(db: &dyn Db, program: Program<'_>, finding: &Finding) -> Optio
         );
     }
     racelens_ir::program::is_kernel(db, program)
-        .then(|| edits.into_fix(db, FixKind::SaveIrqs, format!("Use `{form}`")))?
+        .then(|| edits.into_fix(db, FixKind::SaveIrqs, format!("Use `{form}`")).ok())?
 }

@@ -2,8 +2,9 @@
 
 use racelens_syntax::{Db, File, lexer};
 
+use super::obstacle::{Attempt, Obstacle};
 use super::{Edit, Fix, FixKind};
-use crate::Location;
+use crate::{Certainty, Location};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Text<'db> {
@@ -61,39 +62,42 @@ impl<'db> Text<'db> {
         let ranges = &lexer::lexed(self.db, self.file).ranges;
         ranges[..ranges.partition_point(|range| range.start < offset)].last().map_or(0, |range| range.end)
     }
-
-    /// A name that the file does not have, and that is not `taken`.
-    pub fn fresh_name(self, wanted: &str, taken: impl Fn(&str) -> bool) -> String {
-        let lexemes = &lexer::lexed(self.db, self.file).lexemes;
-        let mut names = std::iter::once(wanted.to_owned()).chain((2..).map(|number| format!("{wanted}{number}")));
-        names.find(|name| !taken(name) && lexemes.iter().all(|lexeme| lexeme.text != name.as_str())).unwrap_or_default()
-    }
 }
 
 /// Edits that are made in any order.
 #[derive(Clone, Default)]
-pub(super) struct Edits(Vec<(Edit, i64)>);
+pub(super) struct Edits {
+    ranked: Vec<(Edit, i64)>,
+    claims: Vec<String>,
+    /// The bytes in the largest section that they make.
+    pub widest: usize,
+}
 
 impl Edits {
     /// Insertions at one place come out by `rank`, and then in the order in which they were made.
     pub fn insert(&mut self, file: File, offset: u32, text: String, rank: i64) {
-        self.0.push((Edit { location: Location { file, start: offset, end: offset }, text }, rank));
+        self.ranked.push((Edit { location: Location { file, start: offset, end: offset }, text }, rank));
     }
 
     pub fn replace(&mut self, location: Location, text: String) {
-        self.0.push((Edit { location, text }, 0));
+        self.ranked.push((Edit { location, text }, 0));
+    }
+
+    /// Notes the name of a function that is edited, or of a variable that is added.
+    pub fn claim(&mut self, name: &str) {
+        self.claims.push(name.to_owned());
     }
 
     /// There is no fix if two edits overlap.
-    pub fn into_fix(mut self, db: &dyn Db, kind: FixKind, title: String) -> Option<Fix> {
-        self.0.sort_by_cached_key(|(edit, rank)| (edit.location.order(db), *rank));
+    pub fn into_fix(mut self, db: &dyn Db, kind: FixKind, title: String) -> Attempt<Fix> {
+        self.ranked.sort_by_cached_key(|(edit, rank)| (edit.location.order(db), *rank));
         let mut edits: Vec<Edit> = Vec::new();
-        for (edit, _) in self.0 {
+        for (edit, _) in self.ranked {
             match edits
                 .last_mut()
                 .filter(|last| last.location.file == edit.location.file && last.location.end >= edit.location.start)
             {
-                Some(last) if last.location.end > edit.location.start => return None,
+                Some(last) if last.location.end > edit.location.start => return Err(Obstacle::Layout),
                 Some(last) => {
                     last.location.end = edit.location.end;
                     last.text += &edit.text;
@@ -101,6 +105,14 @@ impl Edits {
                 None => edits.push(edit),
             }
         }
-        Some(Fix { kind, title, edits })
+        Ok(Fix {
+            kind,
+            title,
+            edits,
+            claims: self.claims,
+            widest: self.widest,
+            doubt: None,
+            mends: Certainty::Possible,
+        })
     }
 }

@@ -5,12 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use racelens_analysis::summary::LockOp;
 use racelens_analysis::walk::{Doing, Likeness, walk};
 use racelens_ir::{Program, Project, program};
-use racelens_syntax::class::Class;
 use racelens_syntax::{Contents, Db, GapKind};
 
-use super::{Fix, FixKind, candidates};
+use super::{Chooser, Fix, Proposals, propose};
 use crate::failure::{self, Failure};
-use crate::{Certainty, Code, Database, Depth, Finding, Report, mentions, naming};
+use crate::{Certainty, Code, Database, Depth, Finding, Report, naming};
 
 /// What a failure in a trial is called.
 const PART: &str = "fixes";
@@ -34,11 +33,11 @@ impl Identity {
 enum Flaw {
     /// Findings of at least this certainty.
     Finding(Identity, Certainty),
+    /// The places at which a lock is misused, or takes part in a deadlock.
+    Misuse(Identity),
     Gap(GapKind),
     /// A thread holds the first lock while it waits for the second, which closes a cycle, or for another thread.
     Hang(String, Option<String>),
-    /// A compiler would reject a name that is used above its declaration, though the analysis finds it.
-    EarlyUse,
 }
 
 fn hangs(db: &dyn Db, program: Program<'_>) -> Vec<Flaw> {
@@ -66,24 +65,69 @@ fn hangs(db: &dyn Db, program: Program<'_>) -> Vec<Flaw> {
     hanging.map(|(held, wanted)| Flaw::Hang(held.clone(), wanted.clone())).collect()
 }
 
-fn early_uses(db: &dyn Db, program: Program<'_>) -> usize {
-    let in_item = |item: mentions::Item<'_>| {
-        let is_early = |words: &&[racelens_syntax::items::Word]| {
-            let (before, word, after) = (words[0], words[1], words[2]);
-            let is_free =
-                word.class == Class::Ident && !word.declared && !matches!(before.class, Class::Dot | Class::Arrow);
-            let is_own = || item.entry.declares.iter().any(|declared| declared.name == word.text);
-            let is_built_in = ["__sync_", "__atomic_"].iter().any(|prefix| word.text.starts_with(prefix));
-            is_free
-                && !is_built_in
-                && (after.class == Class::OpenParen || item.index.definition(word.text).is_some())
-                && !is_own()
-        };
-        // An edit may repeat a use that was there, such as that of a local that hides a later global.
-        item.entry.item.words.windows(3).filter(is_early).map(|words| words[1].text).collect::<BTreeSet<_>>().len()
-    };
-    // The kernel's modelled macros are left undefined, so every use of one would look early.
-    if racelens_ir::program::is_kernel(db, program) { 0 } else { mentions::own_items(db, program).map(in_item).sum() }
+/// The report on some programs, as a trial judges it.
+pub(super) struct Survey {
+    pub findings: Vec<Finding>,
+    flaws: BTreeMap<Flaw, usize>,
+}
+
+impl Survey {
+    pub fn new(db: &Database, project: Project, wanted: impl Fn(usize) -> bool) -> Result<Self, Failure> {
+        failure::attempt(db, PART, || {
+            let all = program::programs(db, project).into_iter().enumerate();
+            let programs = Vec::from_iter(all.filter(|(position, _)| wanted(*position)).map(|(_, program)| program));
+            Self::of(db, project, &programs)
+        })?
+    }
+
+    fn of(db: &Database, project: Project, programs: &[Program<'_>]) -> Result<Self, Failure> {
+        let mut report = Report::default();
+        report.add(db, project, Depth::Full, |program| programs.contains(&program));
+        // A finding that a failure has lost would look mended.
+        if let Some(failure) = report.failures.first() {
+            return Err(Failure { part: PART, cause: failure.cause.clone() });
+        }
+        let mut all = Vec::from_iter(report.gaps.iter().map(|gap| Flaw::Gap(gap.kind)));
+        all.extend(programs.iter().flat_map(|program| hangs(db, *program)));
+        for finding in &report.findings {
+            let is_misuse = (Code::Deadlock..=Code::IrqUnsafeLock).contains(&finding.code);
+            // Whether the explorer confirms a race that was there may change with any edit.
+            let certainty = finding.evidence.unconfirmed.filter(|_| !is_misuse).unwrap_or(finding.certainty);
+            let levels = [Certainty::Possible, Certainty::Likely].into_iter().filter(|level| *level <= certainty);
+            all.extend(levels.map(|level| Flaw::Finding(Identity::of(finding), level)));
+            if is_misuse {
+                all.extend(finding.sites.iter().map(|_| Flaw::Misuse(Identity::of(finding))));
+            }
+        }
+        let mut flaws = BTreeMap::new();
+        for flaw in all {
+            *flaws.entry(flaw).or_default() += 1;
+        }
+        Ok(Self { findings: report.findings, flaws })
+    }
+
+    pub fn is_no_worse_than(&self, before: &Self) -> bool {
+        self.flaws.iter().all(|(flaw, number)| before.flaws.get(flaw).is_some_and(|old| number <= old))
+    }
+
+    /// Whether a fix has taken away the finding that it is for.
+    pub fn has_mended(&self, before: &Self, identity: &Identity, fix: &Fix) -> bool {
+        let is_it = |finding: &&Finding| finding.certainty >= fix.mends && Identity::of(finding) == *identity;
+        self.findings.iter().filter(is_it).count() < before.findings.iter().filter(is_it).count()
+    }
+}
+
+/// The fixes that pass the checks on the program as it is.
+pub(super) fn proposals(
+    db: &Database,
+    project: Project,
+    finding: &Finding,
+    chooser: Chooser,
+) -> Result<Proposals, Failure> {
+    failure::attempt(db, PART, || {
+        let program = program::programs(db, project).get(finding.evidence.program).copied();
+        program.map(|program| propose(db, program, finding, chooser)).unwrap_or_default()
+    })
 }
 
 /// The fixes of one project's findings, tried in a database that nothing else is using.
@@ -92,7 +136,7 @@ pub struct Trial<'a> {
     project: Project,
     /// Only the programs at these positions are analysed.
     positions: Vec<usize>,
-    before: Option<BTreeMap<Flaw, usize>>,
+    before: Option<Survey>,
     /// How many more edited programs may be analysed.
     pub budget: usize,
     /// After one, nothing more is tried.
@@ -104,35 +148,8 @@ impl<'a> Trial<'a> {
         Self { db, project, positions: Vec::new(), before: None, budget, failure: None }
     }
 
-    fn flaws(&self) -> Result<BTreeMap<Flaw, usize>, Failure> {
-        failure::attempt(self.db, PART, || self.count_flaws())?
-    }
-
-    fn count_flaws(&self) -> Result<BTreeMap<Flaw, usize>, Failure> {
-        let (db, mut report) = (&*self.db, Report::default());
-        let all = program::programs(db, self.project);
-        let programs: Vec<Program<'_>> =
-            self.positions.iter().filter_map(|position| all.get(*position).copied()).collect();
-        report.add(db, self.project, Depth::Full, |program| programs.contains(&program));
-        // A finding that a failure has lost would look mended.
-        if let Some(failure) = report.failures.first() {
-            return Err(Failure { part: PART, cause: failure.cause.clone() });
-        }
-        let findings = report.findings.iter().flat_map(|finding| {
-            // Whether the explorer confirms a finding that was there may change with any edit.
-            let certainty = finding.evidence.unconfirmed.unwrap_or(finding.certainty);
-            let levels = [Certainty::Possible, Certainty::Likely].into_iter().filter(move |level| *level <= certainty);
-            levels.map(|level| Flaw::Finding(Identity::of(finding), level))
-        });
-        let others = programs.iter().flat_map(|program| {
-            hangs(db, *program).into_iter().chain(std::iter::repeat_n(Flaw::EarlyUse, early_uses(db, *program)))
-        });
-        let mut counts = BTreeMap::new();
-        findings
-            .chain(report.gaps.iter().map(|gap| Flaw::Gap(gap.kind)))
-            .chain(others)
-            .for_each(|flaw| *counts.entry(flaw).or_default() += 1);
-        Ok(counts)
+    fn survey(&self) -> Result<Survey, Failure> {
+        Survey::new(self.db, self.project, |position| self.positions.contains(&position))
     }
 
     /// The programs that a fix's files are part of.
@@ -158,25 +175,22 @@ impl<'a> Trial<'a> {
         }
         let before = match self.before.take() {
             Some(before) => before,
-            None => self.flaws()?,
+            None => self.survey()?,
         };
         let edited = failure::attempt(self.db, PART, || fix.apply(self.db))?;
         let originals: Vec<_> = edited.iter().map(|(file, _)| (*file, file.contents(self.db).clone())).collect();
         edited.into_iter().for_each(|(file, text)| _ = self.db.set_contents(file, Contents::Text(text.into())));
-        let after = self.flaws();
+        let after = self.survey();
         originals.into_iter().for_each(|(file, contents)| _ = self.db.set_contents(file, contents));
         let after = after?;
-        let count = |flaws: &BTreeMap<Flaw, usize>, flaw: &Flaw| flaws.get(flaw).copied().unwrap_or(0);
-        let target = Flaw::Finding(mended.clone(), Certainty::Possible);
-        let works = count(&after, &target) < count(&before, &target)
-            && after.iter().all(|(flaw, number)| *number <= count(&before, flaw));
+        let works = after.has_mended(&before, mended, fix) && after.is_no_worse_than(&before);
         self.before = Some(before);
         Ok(works)
     }
 
-    /// The fixes that work, the preferred one first, and at most `most`. It must run in [`pool`](crate::pool).
-    pub fn fixes(&mut self, finding: &Finding, most: usize) -> Vec<Fix> {
-        match self.try_fixes(finding, most) {
+    /// The fixes that work, the preferred one first. It must run in [`pool`](crate::pool).
+    pub fn fixes(&mut self, finding: &Finding) -> Vec<Fix> {
+        match self.try_fixes(finding) {
             Ok(fixes) => fixes,
             Err(failure) => {
                 self.budget = 0;
@@ -186,17 +200,14 @@ impl<'a> Trial<'a> {
         }
     }
 
-    fn try_fixes(&mut self, finding: &Finding, most: usize) -> Result<Vec<Fix>, Failure> {
+    fn try_fixes(&mut self, finding: &Finding) -> Result<Vec<Fix>, Failure> {
         if self.budget == 0 {
             return Ok(Vec::new());
         }
-        let proposed = failure::attempt(self.db, PART, || {
-            let program = program::programs(self.db, self.project).get(finding.evidence.program).copied();
-            program.map(|program| candidates(self.db, program, finding)).unwrap_or_default()
-        })?;
+        let proposed = proposals(self.db, self.project, finding, Chooser::Person)?.fixes;
         let mut fixes: Vec<Fix> = Vec::new();
         for fix in proposed {
-            if fixes.len() < most && self.budget > 0 && fixes.iter().all(|known| known.kind != fix.kind) {
+            if self.budget > 0 && fixes.iter().all(|known| known.kind != fix.kind) {
                 self.budget -= 1;
                 if self.works(&fix, &Identity::of(finding))? {
                     fixes.push(fix);
@@ -204,10 +215,5 @@ impl<'a> Trial<'a> {
             }
         }
         Ok(fixes)
-    }
-
-    /// The best fix that mends the fault.
-    pub fn preferred(&mut self, finding: &Finding) -> Option<Fix> {
-        self.fixes(finding, 1).pop().filter(|fix| fix.kind != FixKind::Allow)
     }
 }

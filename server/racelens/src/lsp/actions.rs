@@ -102,8 +102,7 @@ impl Workshop {
                         && wanted.contains(&(Identity::of(&finding), site.mark.location.start))
                 };
                 if let Some(position) = finding.sites.iter().position(is_wanted) {
-                    let fixes =
-                        self.known.entry(finding.clone()).or_insert_with(|| trial.fixes(&finding, usize::MAX)).clone();
+                    let fixes = self.known.entry(finding.clone()).or_insert_with(|| trial.fixes(&finding)).clone();
                     found.push((finding, position, fixes));
                 }
             }
