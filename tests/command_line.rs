@@ -105,3 +105,14 @@ fn explain_knows_its_codes() {
     assert!(folder.run(&["explain", "data-race"]).stdout.contains("The usual fixes"));
     folder.run(&["explain", "datarace"]).assert_refused("did you mean `data-race`");
 }
+
+#[test]
+fn each_stage_is_dumped_in_the_names_of_the_program() {
+    let folder = Folder::new(&[("main.c", RACY)]);
+    let expected = [("ir", "store count, "), ("points-to", "worker: called by"), ("summary", "write count")];
+    for (stage, line) in expected {
+        let run = folder.run(&["dump", stage, "main.c"]);
+        assert!(run.status == 0 && run.stdout.contains(line), "{stage}: {}{}", run.stdout, run.stderr);
+    }
+    folder.run(&["dump", "ir", "absent.c"]).assert_refused("absent.c");
+}

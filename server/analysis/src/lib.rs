@@ -13,6 +13,7 @@ mod interpret;
 pub mod later;
 mod lock_objects;
 pub mod locking;
+pub mod names;
 pub mod objects;
 pub mod ordering;
 pub mod pointers;

@@ -2,6 +2,7 @@
 
 mod allow;
 mod database;
+mod dump;
 mod failure;
 mod findings;
 pub mod fixes;
@@ -21,6 +22,7 @@ mod workers;
 
 pub use allow::Allow;
 pub use database::{Database, FileSystem};
+pub use dump::Dump;
 pub use failure::{Failure, is_cancellation};
 pub use findings::linearizable::{Declaration, declarations};
 pub use hover::hover;

@@ -3,6 +3,7 @@
 
 mod aliases;
 pub mod code;
+pub mod dump;
 pub mod features;
 mod file_scope;
 pub mod fold;
@@ -16,6 +17,8 @@ mod split;
 pub mod structures;
 pub mod symbol;
 pub mod target;
+#[doc(hidden)]
+pub mod testing;
 pub mod types;
 
 pub use code::*;

@@ -156,6 +156,18 @@ fn definition(db: &dyn Db, unit: Unit, name: Name) -> Option<&(Arc<Item>, Declar
     ordinary.min_by_key(|(_, declared)| Reverse(declared.strength))
 }
 
+/// The functions that a program's own files define, in the order of the source.
+pub fn own_functions(db: &dyn Db, program: Program<'_>) -> Vec<Symbol> {
+    let (mut functions, mut seen) = (Vec::new(), BTreeSet::new());
+    for &unit in units(db, program) {
+        let declared = unit::index(db, unit).own_entries().flat_map(|entry| &entry.declares);
+        let defined = declared.filter(|own| own.role == Role::Function && own.strength > Strength::StandIn);
+        let symbols = defined.map(|own| file_scope::symbol_of(db, unit, own.name));
+        functions.extend(symbols.filter(|symbol| seen.insert(*symbol)));
+    }
+    functions
+}
+
 /// Where a program's code starts to run.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Entries {

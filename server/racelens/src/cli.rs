@@ -7,14 +7,14 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use clap::{Args, Parser};
-use racelens_ide::{Database, Failure};
+use racelens_ide::{Database, Dump, Failure};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use crate::output::printable;
 use crate::project::disk::Disk;
 use crate::settings::{Check, Format, MemoryModel, Stage};
-use crate::{check, explain, lsp};
+use crate::{check, dump, explain, lsp};
 
 pub(crate) const NO_THREAD: &str = "can't start a thread; `ulimit -v`, `-d` or `-u` may be too low";
 
@@ -38,18 +38,22 @@ pub enum Command {
         /// A finding's code, such as data-race
         code: String,
     },
+    /// Print what a stage has worked out, for contributors. The text may change in any release
+    Dump {
+        stage: Dump,
+        #[command(flatten)]
+        input: InputArgs,
+    },
 }
 
+/// What to analyse, and how.
 #[derive(Args)]
-pub struct CheckArgs {
+pub struct InputArgs {
     /// C files, or folders of them [default: the current folder]
     pub paths: Vec<PathBuf>,
     /// The folder of a compile_commands.json
     #[arg(short = 'p', value_name = "DIR")]
     pub database: Option<PathBuf>,
-    /// How to print the report [default: human]
-    #[arg(long)]
-    pub format: Option<Format>,
     /// The memory model [default: c11]
     #[arg(long)]
     pub memory_model: Option<MemoryModel>,
@@ -59,6 +63,21 @@ pub struct CheckArgs {
     /// Stages to leave out, which costs precision and never soundness
     #[arg(long, value_delimiter = ',')]
     pub without: Vec<Stage>,
+    /// The compiler to ask for its macros and include folders [default: the one on PATH]
+    #[arg(long, value_name = "PROGRAM")]
+    pub compiler: Option<PathBuf>,
+    /// Flags for the compiler, such as -I and -D
+    #[arg(last = true, value_name = "COMPILER FLAGS")]
+    pub flags: Vec<String>,
+}
+
+#[derive(Args)]
+pub struct CheckArgs {
+    #[command(flatten)]
+    pub input: InputArgs,
+    /// How to print the report [default: human]
+    #[arg(long)]
+    pub format: Option<Format>,
     /// List possible findings, and each gap, in human output too
     #[arg(long)]
     pub all: bool,
@@ -74,12 +93,6 @@ pub struct CheckArgs {
     /// List the findings in this file, and leave them out
     #[arg(long, value_name = "FILE", conflicts_with = "baseline")]
     pub write_baseline: Option<PathBuf>,
-    /// The compiler to ask for its macros and include folders [default: the one on PATH]
-    #[arg(long, value_name = "PROGRAM")]
-    pub compiler: Option<PathBuf>,
-    /// Flags for the compiler, such as -I and -D
-    #[arg(last = true, value_name = "COMPILER FLAGS")]
-    pub flags: Vec<String>,
 }
 
 /// To stderr, at the level that `RACELENS_LOG` names.
@@ -99,10 +112,11 @@ pub fn run() -> ExitCode {
     execute(command, Database::new(Arc::new(Disk)), &mut io::stdout(), &mut io::stderr())
 }
 
-/// `check` works in `db`, and prints to `out`. Whatever goes wrong, a panic too, is told to `errors`, with status 2.
+/// `check` and `dump` work in `db`, and print to `out`. Whatever goes wrong, a panic too, is told to `errors`, with status 2.
 pub fn execute(command: Command, db: Database, out: &mut (dyn Write + Send), errors: &mut dyn Write) -> ExitCode {
     let outcome = panic::catch_unwind(AssertUnwindSafe(|| match command {
         Command::Check(args) => check::run(args, db, out),
+        Command::Dump { stage, input } => dump::run(stage, input, db, out),
         Command::Lsp { .. } => lsp::run(),
         Command::Explain { code } => explain::run(&code),
     }));

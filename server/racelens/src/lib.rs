@@ -4,8 +4,10 @@
 mod baseline;
 mod check;
 pub mod cli;
+mod dump;
 mod explain;
 mod fixing;
+mod input;
 mod lsp;
 mod output;
 mod progress;

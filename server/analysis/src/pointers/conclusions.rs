@@ -303,6 +303,12 @@ impl Solution {
             .unwrap_or_else(|| Id::new(self.describe(db, program, ObjectData::new(origin, ty))))
     }
 
+    /// Each object that the solver has met, and those that it holds pointers to. `None` stands for the pool.
+    pub(super) fn contents(&self) -> impl Iterator<Item = (Object, Vec<Option<Object>>)> {
+        let pointee = |index: &u32| self.objects.get_index(*index as usize).map(|(_, object)| *object);
+        self.objects.values().zip(&self.pointees).map(move |(object, own)| (*object, own.iter().map(pointee).collect()))
+    }
+
     /// The objects that can be reached from these through at least one stored pointer.
     pub fn reach(&self, from: &Targets) -> impl Iterator<Item = Object> + use<'_> {
         self.reach_from(Vec::from_iter(from.iter().map(|target| target.object)))

@@ -8,6 +8,7 @@ mod collect;
 mod conclusions;
 mod constraints;
 mod dead_ends;
+mod dump;
 mod signatures;
 mod solver;
 
@@ -20,6 +21,7 @@ use rustc_hash::FxHashMap;
 use crate::objects::{Object, Origin, Point, Targets, moves};
 pub use conclusions::Solution;
 use constraints::{Constraint, Node};
+pub use dump::dump;
 pub(crate) use solver::may_hold_pointers;
 
 #[salsa::tracked]

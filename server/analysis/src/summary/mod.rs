@@ -10,6 +10,7 @@
 mod by_register;
 mod callbacks;
 mod calls;
+mod dump;
 mod equalities;
 mod escapes;
 mod exits;
@@ -38,6 +39,7 @@ use rustc_hash::FxHashMap;
 use crate::interpret::Paths;
 use crate::objects::{Point, Targets};
 use crate::{IndexSet, pointers};
+pub use dump::dump;
 pub use exits::Leak;
 use homes::{Home, Link};
 pub(crate) use recursion::MANY_MEMBERS;

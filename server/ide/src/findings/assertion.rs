@@ -6,8 +6,7 @@ use racelens_analysis::{Site, later, pointers};
 use racelens_explore::{Fault, Witness};
 use racelens_ir::options::Check;
 use racelens_ir::{Jump, Program, Symbol, program};
-use racelens_syntax::items::{Role, Strength};
-use racelens_syntax::{Db, GapKind, unit};
+use racelens_syntax::{Db, GapKind};
 use rustc_hash::FxHashSet;
 
 use super::{Context, Draft, missing_fence};
@@ -58,12 +57,7 @@ fn failing_thread(witness: &Witness) -> String {
 pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     let Context { db, program, explored, .. } = *context;
     let mut functions: FxHashSet<Symbol> = pointers::solution(db, program).reachable.iter().copied().collect();
-    for &unit in program::units(db, program) {
-        let declared = unit::index(db, unit).own_entries().flat_map(|entry| &entry.declares);
-        let defined =
-            declared.filter(|declared| declared.role == Role::Function && declared.strength > Strength::StandIn);
-        functions.extend(defined.map(|declared| racelens_ir::symbol_of(db, unit, declared.name)));
-    }
+    functions.extend(program::own_functions(db, program));
     let bodies = functions.into_iter().filter_map(|function| {
         Some((function, racelens_ir::body(db, program, function).filter(|body| !body.synthetic)?))
     });
