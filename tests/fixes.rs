@@ -176,6 +176,15 @@ fn no_mutex_is_added_where_it_would_not_compile() {
 }
 
 #[test]
+fn a_fix_keeps_to_the_standard_that_the_flags_ask_for() {
+    let folder = Folder::new(&[("main.c", &RACY.replace("count++;", "count++; pthread_exit((void *)(long)count);"))]);
+    assert!(titles(&folder.check(&["--", "-std=c11"]))[0].contains("new mutex"));
+    assert!(titles(&folder.check(&["--", "-std=c89"]))[0].starts_with("Allow"));
+    let folder = Folder::new(&[("main.c", RACY)]);
+    assert!(!titles(&folder.check(&["--", "-std=c99"])).iter().any(|title| title.contains("_Atomic")));
+}
+
+#[test]
 fn a_new_mutex_reaches_across_files() {
     let main = RACY
         .replace("static int count;", "int count;\nvoid reset(void);")

@@ -125,6 +125,12 @@ pub fn macro_number(db: &dyn Db, unit: Unit, name: &str) -> Option<u64> {
     prelude(db, unit).state.value_of(name)?.parse().ok()
 }
 
+/// The value of `__STDC_VERSION__`, which is 0 for C89.
+pub fn standard(db: &dyn Db, unit: Unit) -> u64 {
+    let version = prelude(db, unit).state.value_of("__STDC_VERSION__");
+    version.and_then(|version| version.trim_end_matches('L').parse().ok()).unwrap_or(0)
+}
+
 /// The whole unit's tokens after preprocessing, as `cc -E` would give them.
 pub fn preprocessed(db: &dyn Db, unit: Unit) -> (Vec<Token>, Vec<Problem>) {
     let flags = unit.flags(db);

@@ -1,5 +1,5 @@
 // The thread can still use `j` after it is freed, whatever lock is held.
-// not fixed `struct job`: no lock keeps an object alive, so order the threads instead, as with a join
+// not fixed `struct job`: no lock keeps an object alive, so make it before the thread starts and end it after a join
 #include <pthread.h>
 #include <stdlib.h>
 struct job { pthread_mutex_t lock; int steps; };

@@ -1,5 +1,5 @@
 // A lock round `free` would hide the finding, and leave the use after free.
-// not fixed `*p`: no lock keeps an object alive, so order the threads instead, as with a join
+// not fixed `*p`: no lock keeps an object alive, so make it before the thread starts and end it after a join
 #include <pthread.h>
 #include <stdlib.h>
 static int *p;

@@ -2,6 +2,7 @@
 // fix: Hold `lock`
 #include <pthread.h>
 #include <signal.h>
+#include <stdio.h>
 #include <unistd.h>
 
 static pthread_mutex_t lock, inner = PTHREAD_MUTEX_INITIALIZER;
@@ -19,10 +20,15 @@ static void *worker(void *arg) {
   while (!done) {} // twin
   while (n) {} // twin
   pthread_barrier_wait(&barrier); // twin
+  for (int i = 0; i < 100; i++) if (!n) break; // twin
+  sleep(1); // twin
+  getchar(); // twin
+  puts("Output is quick.");
   pthread_mutex_lock(&inner); while (!done) {} pthread_mutex_unlock(&inner); // twin
   lower(); // twin
   pthread_mutex_lock(&inner); pthread_mutex_unlock(&inner);
   pthread_mutex_unlock(&lock);
+  usleep(1);
   return arg;
 }
 
@@ -39,6 +45,7 @@ int main(void) {
   if (!fork()) { lower(); _exit(0); } // twin
   lower();
   pthread_mutex_lock(&inner); lower(); pthread_mutex_unlock(&inner); // twin
+  \n#ifdef OTHER\n  pthread_mutex_lock(&lock);\n#endif // twin
   done = 1;
   pthread_join(thread, 0);
   pthread_mutex_destroy(&lock);

@@ -10,6 +10,7 @@ static int open_device(struct device *d, int index) {
   if (index < 0) {
     free(d); // twin: the pointer to the lock may not be valid
     d = 0; // twin: the pointer to the lock may not be valid
+    \n#ifdef OTHER\n    pthread_mutex_unlock(&d->lock);\n#endif\n    index = 0; // twin: every branch of an `#if`
     return -1;
   }
   d->opened++;

@@ -1,6 +1,6 @@
 //! What code may do, itself or in what it calls, that matters to a lock which is held round it.
 
-use racelens_ir::{Body, Callee, Extent, Instr, Jump, Op, Program, Symbol, SyncOp};
+use racelens_ir::{BlockingCall, Body, Callee, Extent, Instr, Jump, Op, Program, Symbol, SyncOp};
 use racelens_syntax::{Db, Span};
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -45,6 +45,8 @@ bitflags::bitflags! {
         const CALLS_LIBRARY = 1 << 15;
         /// It may call a function that outside code has given it.
         const CALLS_OUT = 1 << 16;
+        /// What blocks is a sleep, input or the like, which may take any time.
+        const SLEEPS = 1 << 17;
     }
 }
 
@@ -80,6 +82,16 @@ fn of_jump(jump: &Jump) -> Effects {
             Effects::empty()
         }
     }
+}
+
+/// A wait for a thread is judged as that, and not by how long it takes.
+pub(super) fn of_blocking(body: &Body, call: &BlockingCall) -> Effects {
+    let mut own = body.instrs().filter(|instr| instr.span == call.span);
+    let is_wait = own.any(|instr| match instr.op {
+        Op::Sync { op, .. } => of_sync(op) == Effects::WAITS,
+        _ => matches!(instr.op, Op::Wait { .. } | Op::Join { .. } | Op::Lock { .. }),
+    });
+    if call.is_long && !is_wait { Effects::BLOCKS | Effects::SLEEPS } else { Effects::BLOCKS }
 }
 
 /// To set an object up is a write to it, and then a reset. To tear it down is the write alone.
@@ -181,9 +193,7 @@ pub(super) fn table<'db>(db: &'db dyn Db, program: Program<'db>) -> Table {
     let own = |code: &Function<'_>| {
         let mut effects: Effects = code.body.instrs().map(|instr| table.of_instr(*code, instr)).collect();
         effects.extend(code.body.blocks.iter().map(|block| of_jump(&block.jump)));
-        if !code.body.blocking_calls.is_empty() {
-            effects |= Effects::BLOCKS;
-        }
+        effects.extend(code.body.blocking_calls.iter().map(|call| of_blocking(code.body, call)));
         if code.body.damaged {
             effects |= Effects::UNKNOWN;
         }
@@ -211,9 +221,8 @@ pub fn effects_in(db: &dyn Db, program: Program<'_>, site: Site, repetition: Rep
     let instrs = code.body.instrs().filter(|instr| counts(instr.span));
     let mut effects: Effects = instrs.map(|instr| table.of_instr(code, instr)).collect();
     effects.extend(blocks.iter().filter(|block| counts(block.jump_span)).map(|block| of_jump(&block.jump)));
-    if code.body.blocking_calls.iter().any(|span| counts(*span)) {
-        effects |= Effects::BLOCKS;
-    }
+    let calls = code.body.blocking_calls.iter().filter(|call| counts(call.span));
+    effects.extend(calls.map(|call| of_blocking(code.body, call)));
     if code.body.gaps.iter().any(|gap| counts(gap.span)) {
         effects |= Effects::UNKNOWN;
     }

@@ -37,13 +37,14 @@ impl Bytes {
 pub struct Footprint {
     reads: Vec<Bytes>,
     writes: Vec<Bytes>,
+    frees: Vec<Bytes>,
     /// The registers of the function that the code stands in.
     used: FxHashSet<Var>,
     defined: FxHashSet<Var>,
 }
 
 impl Footprint {
-    /// Whether two pieces of one function do the same in either order.
+    /// Whether two pieces of one function do the same in either order, but for what one of them frees.
     pub fn commutes_with(&self, other: &Self) -> bool {
         let disturbs = |a: &Self, b: &Self| {
             let mut touched = b.reads.iter().chain(&b.writes);
@@ -51,6 +52,15 @@ impl Footprint {
                 || a.defined.iter().any(|var| b.used.contains(var) || b.defined.contains(var))
         };
         !disturbs(self, other) && !disturbs(other, self)
+    }
+
+    /// Whether it frees every object that some other code writes, so that nobody sees those writes.
+    pub fn discards(&self, other: &Self) -> bool {
+        let is_freed = |written: &Target| {
+            let mut freed = self.frees.iter().flat_map(|own| own.targets.iter());
+            freed.any(|own| own.object == written.object)
+        };
+        other.writes.iter().all(|written| !written.targets.is_empty() && written.targets.iter().all(is_freed))
     }
 
     /// Whether it surely has a write that can reach a place. One that may go anywhere does not count.
@@ -79,15 +89,12 @@ impl Footprint {
             Op::Store { place, .. } | Op::Update { place, .. } | Op::CompareSwap { place, .. } | Op::Expire(place) => {
                 self.writes.extend(at(place, Extent::Typed));
             }
-            // Nothing depends on which of two calls is the last to clobber `errno`.
-            Op::Fill(place, ..)
-                if code.facts.object(place.base).is_some_and(|own| own.is_hidden() && own.per_thread) => {}
             Op::Fill(place, extent, _) => self.writes.extend(at(place, *extent)),
             Op::Copy { to, from, extent } => {
                 self.writes.extend(at(to, *extent));
                 self.reads.extend(at(from, *extent).filter(|read| !read.targets.is_empty()));
             }
-            Op::Free(pointer) => self.writes.extend(through(*pointer, None)),
+            Op::Free(pointer) => self.frees.extend(through(*pointer, None)),
             Op::Spawn { handle, .. } => self.writes.extend(through(*handle, Some(1))),
             Op::Sync {
                 op: SyncOp::Reset | SyncOp::SetKind | SyncOp::SemaphoreInit | SyncOp::BarrierInit,

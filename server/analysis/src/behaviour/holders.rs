@@ -1,17 +1,19 @@
 //! Whether one more taking of a lock could wait for ever: what its holders do, and where the new taker runs.
 
-use racelens_ir::{Instr, Interrupt, Op, Program, Symbol};
+use std::collections::BTreeMap;
+
+use racelens_ir::{BlockingCall, Instr, Interrupt, Op, Program, Symbol};
 use racelens_syntax::Db;
 
-use super::effects::{Effects, table};
+use super::effects::{Effects, of_blocking, table};
 use super::loops::loops;
-use super::{Function, with_callers};
+use super::{Function, callers_of};
 use crate::objects::Targets;
 use crate::summary::LockOp;
 use crate::summary::lock_calls::{LockCall, LockStep, lock_calls};
 use crate::threads::Start;
 use crate::walk::{Doing, Likeness, walk};
-use crate::{IndexSet, Site, pointers};
+use crate::{IndexSet, Site};
 
 /// A lock from outside code is not taken to be one of the program's own.
 fn may_be_same(a: &Targets, b: &Targets) -> bool {
@@ -34,11 +36,12 @@ fn effects_under(db: &dyn Db, program: Program<'_>, code: Function<'_>, lock: &T
     };
     let (table, blocks) = (table(db, program), &code.body.blocks);
     let (mut held_on_entry, mut held_throughout) = (vec![false; blocks.len()], vec![false; blocks.len()]);
-    let mut pending = Vec::from_iter(0..blocks.len());
+    let (mut pending, mut is_held_at) = (Vec::from_iter(0..blocks.len()), BTreeMap::<u32, bool>::new());
     while let Some(index) = pending.pop() {
         let mut held = held_on_entry[index];
         held_throughout[index] = held;
         for instr in &blocks[index].instrs {
+            *is_held_at.entry(instr.span.first).or_default() |= held;
             match step(instr) {
                 Some(LockStep::Release) => (held, held_throughout[index]) = (false, false),
                 Some(_) => held = true,
@@ -46,14 +49,24 @@ fn effects_under(db: &dyn Db, program: Program<'_>, code: Function<'_>, lock: &T
                 None => {}
             }
         }
+        *is_held_at.entry(blocks[index].jump_span.first).or_default() |= held;
         for next in blocks[index].jump.successors() {
             if held && !std::mem::replace(&mut held_on_entry[next.index()], true) {
                 pending.push(next.index());
             }
         }
     }
-    let rounds = loops(code.body, &|index| held_throughout[index]);
-    effects.extend(rounds.iter().map(|round| table.of_loop(code, round)));
+    // A call that leaves no instruction is held as the code after it is.
+    let is_under = |call: &&BlockingCall| is_held_at.range(call.span.first..).next().is_none_or(|(_, held)| *held);
+    effects.extend(code.body.blocking_calls.iter().filter(is_under).map(|call| of_blocking(code.body, call)));
+    for round in loops(code.body, &|index| held_throughout[index]) {
+        effects |= table.of_loop(code, &round);
+        // A counted loop that a racing flag can cut short is a wait with a time limit.
+        let exits = round.blocks.iter().filter(|block| round.exits_of(**block).next().is_some());
+        if exits.count() > 1 && round.instrs().any(|instr| table.of_instr(code, instr) == Effects::RACING_READ) {
+            effects |= Effects::POLLS;
+        }
+    }
     effects
 }
 
@@ -82,11 +95,11 @@ fn delays<'db>(db: &'db dyn Db, program: Program<'db>, lock: Targets) -> Effects
     effects
 }
 
-/// Whether a thread may keep a lock while it waits for the code that is to take it too: in another thread, or as a
+/// Whether a thread may keep a lock while it sleeps, or waits for the code that is to take it too: in another thread, or as a
 /// callback of the unknown code that it calls.
 pub fn is_held_while_waiting(db: &dyn Db, program: Program<'_>, lock: Targets, taker: Symbol) -> bool {
-    let callers = with_callers(pointers::solution(db, program), [taker]);
-    let mut hazards = Effects::WAITS | Effects::POLLS;
+    let callers = callers_of(db, program, taker);
+    let mut hazards = Effects::WAITS | Effects::POLLS | Effects::SLEEPS;
     for thread in walk(db, program).threads.threads.iter().filter(|thread| callers.contains(&thread.function)) {
         match thread.start {
             Start::Callback => hazards |= Effects::CALLS_LIBRARY,
@@ -116,7 +129,7 @@ impl Surroundings {
 
 pub fn surroundings(db: &dyn Db, program: Program<'_>, access: Site) -> Surroundings {
     let (walk, mut found) = (walk(db, program), Surroundings::default());
-    let callers = with_callers(pointers::solution(db, program), [access.function]);
+    let callers = callers_of(db, program, access.function);
     for (index, thread) in walk.threads.threads.iter().enumerate() {
         if callers.contains(&thread.function) {
             found.handlers.extend(walk.threads.interrupt(index));

@@ -80,6 +80,11 @@ fn with_callers(solution: &Solution, functions: impl IntoIterator<Item = Symbol>
     seen
 }
 
+/// A function, and all that may call it, however indirectly.
+pub fn callers_of(db: &dyn Db, program: Program<'_>, function: Symbol) -> FxHashSet<Symbol> {
+    with_callers(pointers::solution(db, program), [function])
+}
+
 /// The call of a function, if the program has just one.
 pub fn only_call(db: &dyn Db, program: Program<'_>, function: Symbol) -> Option<Site> {
     let [caller] = pointers::solution(db, program).callers.get(&function)?[..] else { return None };

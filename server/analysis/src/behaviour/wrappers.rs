@@ -65,7 +65,7 @@ impl Checker<'_> {
         }
         let usual = body.blocks.iter().zip(failing).filter(|(_, fails)| !fails).flat_map(|(block, _)| &block.instrs);
         let usual = Vec::from_iter(usual.filter(|instr| counts(instr.span)));
-        for &call in body.blocking_calls.iter().filter(|call| counts(**call)) {
+        for call in body.blocking_calls.iter().map(|call| call.span).filter(|call| counts(*call)) {
             let is_locking =
                 |instr: &&Instr| instr.span == call && matches!(instr.op, Op::Lock { .. } | Op::Sync { .. });
             let is_on_failure = code.instrs_in(call).next().is_some() && usual.iter().all(|instr| instr.span != call);

@@ -1,12 +1,15 @@
-//! Under which `#if`s a place stands. This reads the directives alone, so it is right even where they cut a statement in two.
+//! What other configurations compile. This reads the directives alone, so it is right even where they cut a statement in two.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
 
+use racelens_ir::{Program, Symbol, program};
 use racelens_syntax::lexer::{self, Lexeme};
-use racelens_syntax::{Db, File};
+use racelens_syntax::unit::{self, Index};
+use racelens_syntax::{Db, File, Span};
 
 use crate::Location;
+use crate::location::defining_item;
 
 /// The directives of a file, each as a run of its lexemes.
 #[salsa::tracked]
@@ -78,6 +81,57 @@ impl Conditions {
         other.0.is_subset(&self.0)
     }
 }
+
+/// Whether some text has a name where this configuration compiles nothing: in another branch of an `#if`, or as the
+/// argument of a macro that drops it.
+fn skips_name(db: &dyn Db, index: &Index, place: Location, name: &str) -> bool {
+    let lexed = lexer::lexed(db, place.file);
+    let is_use = |at: &usize| {
+        lexed.lexemes[*at].text == name
+            && (place.start..place.end).contains(&lexed.ranges[*at].start)
+            && !directives(db, place.file).iter().any(|own| own.contains(at))
+    };
+    let mut uses = BTreeSet::from_iter((0..lexed.lexemes.len()).filter(is_use).map(|at| at as u32));
+    let origins = index.own_entries().filter(|_| !uses.is_empty()).flat_map(|entry| &entry.origins);
+    let compiled = Vec::from_iter(origins.filter(|origin| index.files[origin.file as usize].file == place.file));
+    for origin in compiled {
+        uses.retain(|at| !(origin.first..=origin.last).contains(at));
+    }
+    !uses.is_empty()
+}
+
+/// The same, anywhere in a program's own files.
+pub(super) fn program_skips_name(db: &dyn Db, program: Program<'_>, name: &str) -> bool {
+    program::units(db, program).iter().map(|unit| unit::index(db, *unit)).any(|index| {
+        let files = index.files.iter().filter(|source| source.own).map(|source| source.file);
+        files.into_iter().any(|file| skips_name(db, index, Location { file, start: 0, end: u32::MAX }, name))
+    })
+}
+
+/// The same, in a function's definition.
+pub(super) fn function_skips_name(db: &dyn Db, program: Program<'_>, function: Symbol, name: &str) -> bool {
+    definition(db, program, function).is_some_and(|(index, whole)| skips_name(db, index, whole, name))
+}
+
+fn definition<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<(&'db Index, Location)> {
+    let (index, entry) = defining_item(db, program, function)?;
+    let whole = Span { first: 0, last: entry.origins.len().checked_sub(1)? as u32 };
+    Some((index, Location::of_span(db, index, entry, whole)?))
+}
+
+/// Whether a function's definition has a directive in it, so that it may do something else in another configuration.
+pub(super) fn function_has_directive(db: &dyn Db, program: Program<'_>, function: Symbol) -> bool {
+    definition(db, program, function).is_some_and(|(_, whole)| has_directive(db, whole))
+}
+
+/// Whether a function is compiled as strict C of a standard before the one with this `__STDC_VERSION__`.
+pub(super) fn is_strictly_before(db: &dyn Db, program: Program<'_>, function: Symbol, version: u64) -> bool {
+    let Some((_, unit)) = program::home(db, program, function) else { return false };
+    unit::macro_number(db, unit, "__STRICT_ANSI__").is_some() && unit::standard(db, unit) < version
+}
+
+pub(super) const C99: u64 = 199901;
+pub(super) const C11: u64 = 201112;
 
 /// Where a file includes a system header.
 pub(super) fn inclusions(db: &dyn Db, file: File, header: &str) -> Vec<Location> {

@@ -32,7 +32,8 @@ impl<'db, 'e> Editor<'db, 'e> {
     }
 
     /// The first of some names that is free in a scope, or else the first with a number.
-    pub fn fresh_name(&mut self, wanted: &[String], scope: Node<'db>) -> String {
+    pub fn fresh_name(&mut self, wanted: &[String], scope: Node<'db>) -> Attempt<String> {
+        self.source.check_temporaries()?;
         let is_free = |name: &String| {
             let mut others = self.names.iter().filter(|(_, other)| other.holds(scope) || scope.holds(*other));
             others.all(|(other, _)| other != name) && !self.source.is_taken(name)
@@ -40,16 +41,24 @@ impl<'db, 'e> Editor<'db, 'e> {
         let numbered = (2..).map(|number| format!("{}{number}", wanted[0]));
         let name = wanted.iter().cloned().chain(numbered).find(is_free).unwrap_or_default();
         self.names.push((name.clone(), scope));
-        name
+        Ok(name)
     }
 
     pub fn replace(&mut self, node: Node<'_>, text: String) {
         self.edits.replace(self.source.location(node.bytes()), text);
     }
 
-    /// Takes a statement out, and its line if that is left blank. Gives its text, with the comment at its end.
-    pub fn remove(&mut self, statement: Node<'_>) -> String {
-        let (text, place) = (self.source.text, self.source.location(statement.bytes()));
+    /// Takes a statement out, and its lines if they are left blank. Gives its text, with the comments above it and after it.
+    pub fn remove(&mut self, statement: Node<'db>) -> String {
+        let text = self.source.text;
+        let above = |below: &Node<'db>| {
+            let is_attached = |own: &Node<'_>| own.end_position().row + 1 == below.start_position().row;
+            below
+                .prev_sibling()
+                .filter(|own| own.kind() == "comment" && text.starts_line(own.bytes().start) && is_attached(own))
+        };
+        let first = std::iter::successors(Some(statement), above).last().unwrap_or(statement);
+        let place = self.source.location(first.bytes().start..statement.bytes().end);
         let (removed, kept) = match text.end_if_last(place.end).filter(|_| text.starts_line(place.start)) {
             Some(end) => (
                 Location { start: text.line_start(place.start), end: text.next_line(end), ..place },
@@ -130,7 +139,7 @@ impl<'db, 'e> Editor<'db, 'e> {
         let ty = self.source.result_type().ok_or(Obstacle::Layout)?;
         let text = self.source.spelled(value);
         let text = if value.kind() == "comma_expression" { format!("({text})") } else { text.to_owned() };
-        let name = self.fresh_name(&["result".into(), "return_value".into()], Run::of(jump).scope());
+        let name = self.fresh_name(&["result".into(), "return_value".into()], Run::of(jump).scope())?;
         // `return(x)` has no space.
         let space = if self.source.text.text[..value.start_byte()].ends_with("return") { " " } else { "" };
         self.replace(value, format!("{space}{name}"));

@@ -11,6 +11,7 @@ use racelens_ir::{Interrupt, Program};
 use racelens_syntax::{Db, Name};
 
 use super::access::Access;
+use super::configurations;
 use super::obstacle::{Attempt, Obstacle};
 use super::source::Source;
 use super::spelling::{self, Spelling};
@@ -105,6 +106,27 @@ pub(super) fn check_context(source: Source<'_>, access: Site) -> Attempt<()> {
     Ok(())
 }
 
+/// The last word of a lock's name or expression: `lock` for `&table->lock` and for `struct table.lock[*]`.
+fn last_word(lock: &str) -> &str {
+    let words =
+        lock.split(['[', ']']).step_by(2).flat_map(|part| part.split(|c: char| !c.is_alphanumeric() && c != '_'));
+    words.filter(|word| !word.is_empty()).last().unwrap_or(lock)
+}
+
+/// Checks that neither a function nor its callers take or release a lock in code that this configuration skips. `names`
+/// are the lock and its wrappers.
+pub(super) fn check_other_configurations(source: Source<'_>, names: &[&str]) -> Attempt<()> {
+    for program in source.programs() {
+        for caller in behaviour::callers_of(source.db, program, source.function) {
+            if names.iter().any(|name| configurations::function_skips_name(source.db, program, caller, last_word(name)))
+            {
+                return Err(Obstacle::Configurations);
+            }
+        }
+    }
+    Ok(())
+}
+
 /// Checks that one more taking of a lock, at an access, can't wait for ever.
 pub(super) fn check_progress(source: Source<'_>, access: Site, name: &str) -> Attempt<()> {
     check_context(source, access)?;
@@ -123,6 +145,7 @@ pub(super) fn check_progress(source: Source<'_>, access: Site, name: &str) -> At
 /// Checks that a lock, as it is spelled for an access, can be taken there by every caller.
 pub(super) fn check_ready(source: Source<'_>, access: Site, name: &str, spelling: &Spelling<'_>) -> Attempt<()> {
     let db = source.db;
+    check_other_configurations(source, &[&[name][..], &spelling.wrappers].concat())?;
     for program in source.programs() {
         let lock = targets(db, program, name);
         let calls =

@@ -11,6 +11,7 @@ use super::obstacle::{Attempt, Obstacle};
 use super::sections;
 use super::source::Source;
 use super::spelling::{self, Example, Spelling};
+use super::written::Syntax;
 use super::{FixKind, Proposal, Race, these};
 use crate::findings::Touch;
 
@@ -51,7 +52,11 @@ fn spelling_at<'db>(
 ) -> Attempt<Spelling<'db>> {
     guards::check_progress(source, access.touch.site, lock)?;
     let targets = guards::targets(source.db, source.program, lock);
+    // Code that is given an object takes that object's lock, even if the program has only one such object today.
+    let is_own = |own: &spelling::OwnLock<'_>| lock.ends_with(&format!(".{}", own.member));
+    let needs_object = access.node.dereferences() && spelling::own_locks(source, access.node).iter().any(is_own);
     let copies = examples.iter().map(|example| example.at(source, access.node));
+    let copies = copies.filter(|copy| copy.as_ref().ok().is_none_or(|own| own.is_from_object || !needs_object));
     let mut obstacle = Obstacle::NoSpelling;
     for spelling in copies.chain(std::iter::once_with(|| spelling::by_library(source, access.node, lock, &targets))) {
         match spelling.and_then(|own| guards::check_ready(source, access.touch.site, lock, &own).map(|()| own)) {

@@ -8,10 +8,10 @@ use racelens_syntax::Db;
 use super::editor::Editor;
 use super::obstacle::{Attempt, Obstacle, check_section};
 use super::run::Run;
-use super::source::{self, Source};
+use super::source::Source;
 use super::text::Edits;
 use super::written::{Node, Syntax};
-use super::{FixKind, Proposal, access, guards};
+use super::{FixKind, Proposal, access, configurations, guards};
 use crate::Finding;
 use crate::findings::Touch;
 
@@ -79,6 +79,7 @@ fn hold<'db>(source: Source<'db>, wait: &Touch, call: Node<'db>, run: &Run<'db>,
     let [lock, release] = ["lock", "unlock"].map(|verb| format!("{family}_{verb}({});", source.spelled(mutex)));
     let exits = source.exits(run)?;
     check_mutex(source, wait, mutex, run)?;
+    guards::check_other_configurations(source, &[source.spelled(mutex)])?;
     let mut effects = source.effects(run.bytes(), &[call])? - Effects::ATOMIC;
     // The wait lets go of the mutex in each round of its own loop.
     let is_other_loop = |node: Node<'_>| node != run.head() && node.is_loop();
@@ -94,7 +95,7 @@ fn hold<'db>(source: Source<'db>, wait: &Touch, call: Node<'db>, run: &Run<'db>,
         if !calls.any(|own| own.step == LockStep::Release && is_later(own.span)) {
             return Err(Obstacle::FailedTrial);
         }
-        if source::has_directive(source.db, source.program, source.function) {
+        if configurations::function_has_directive(source.db, source.program, source.function) {
             return Err(Obstacle::Configurations);
         }
         editor.surround(run, &[lock], &[])?;

@@ -2,10 +2,11 @@
 
 use racelens_ir::{Named, Program, Symbol, program};
 use racelens_syntax::class::Class;
+use racelens_syntax::items::Word;
 use racelens_syntax::{Db, Span};
 
 use super::access;
-use super::configurations::Conditions;
+use super::configurations;
 use super::text::{Edits, Text};
 use super::{Fix, FixKind};
 use crate::findings::Touch;
@@ -24,7 +25,7 @@ fn tests_then_sets(db: &dyn Db, program: Program<'_>, touches: &[&Touch]) -> boo
     })
 }
 
-/// Whether every declaration that a compiler sees beside one of these is among them, in any program and configuration.
+/// Whether every declaration that a compiler sees beside one of these is among them, in any program.
 fn are_all_declarations(
     db: &dyn Db,
     program: Program<'_>,
@@ -37,8 +38,22 @@ fn are_all_declarations(
         let own = Vec::from_iter(declarations.filter_map(|(item, at)| item.locate(db, Span::at(at))));
         own.iter().all(|place| places.contains(place)) || own.iter().all(|place| !places.contains(place))
     };
-    places.windows(2).all(|pair| Conditions::at(db, pair[0]) == Conditions::at(db, pair[1]))
-        && program::programs(db, program.project(db)).into_iter().all(is_whole)
+    program::programs(db, program.project(db)).into_iter().all(is_whole)
+}
+
+/// Whether a name that comes after some words ends the operand of a `&`, as in `&(table[1].hits)`.
+fn follows_ampersand(before: &[Word]) -> bool {
+    let mut depth = 0;
+    for word in before.iter().rev() {
+        match word.class {
+            Class::CloseBracket | Class::CloseParen => depth += 1,
+            Class::OpenBracket | Class::OpenParen if depth > 0 => depth -= 1,
+            Class::Ident | Class::Dot | Class::Arrow | Class::OpenParen => {}
+            class if depth == 0 => return class == Class::Amp,
+            _ => {}
+        }
+    }
+    false
 }
 
 /// Changes the declarator at a word, and gives it a declaration of its own if it shares one.
@@ -94,17 +109,13 @@ pub(super) fn fix(db: &dyn Db, program: Program<'_>, finding: &Finding) -> Optio
     };
     // A pointer to it would have the wrong type.
     let is_address_taken = |item: Item<'_>| {
-        let words = &item.entry.item.words;
-        let in_path =
-            |word: &&racelens_syntax::items::Word| matches!(word.class, Class::Ident | Class::Dot | Class::Arrow);
-        let taken = |at: u32| {
-            words[..at as usize].iter().rev().find(|word| !in_path(word)).is_some_and(|word| word.class == Class::Amp)
-        };
-        item.mentions(db, program).any(|mention| mention.named == named && taken(mention.at))
+        let is_taken = |at: u32| follows_ampersand(&item.entry.item.words[..at as usize]);
+        item.mentions(db, program).any(|mention| mention.named == named && is_taken(mention.at))
     };
     // A wider one would need libatomic.
     if !ty.is_integer()
         || ty.size() > Some(8)
+        || configurations::is_strictly_before(db, program, touches[0].site.function, configurations::C11)
         || tests_then_sets(db, program, &touches)
         || mentions::own_items(db, program).any(is_address_taken)
     {
@@ -120,7 +131,14 @@ pub(super) fn fix(db: &dyn Db, program: Program<'_>, finding: &Finding) -> Optio
         if matches!(named, Named::Field(..)) && shares {
             return None;
         }
+        // Another configuration may declare it again, take its address, or give its type another meaning.
+        let words = item.entry.item.words[..=at as usize].iter().rev();
+        let declaration = words.take_while(|word| !matches!(word.class, Class::Semicolon | Class::OpenBrace));
+        let mut names = declaration.enumerate().filter(|(back, word)| *back == 0 || word.class == Class::TypeName);
         if !done.contains(&place) {
+            if names.any(|(_, word)| configurations::program_skips_name(db, program, &word.text)) {
+                return None;
+            }
             qualify(db, item, at as usize, &mut edits)?;
             done.push(place);
         }

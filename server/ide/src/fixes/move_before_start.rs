@@ -4,9 +4,9 @@
 //! statement and those that it passes do the same in either order, and none of them waits.
 
 use racelens_analysis::Site;
-use racelens_analysis::behaviour::{self, Effects};
+use racelens_analysis::behaviour::{self, Effects, Footprint};
 use racelens_analysis::summary::Agent;
-use racelens_ir::{Named, Program};
+use racelens_ir::{Named, Program, program};
 use racelens_syntax::Db;
 
 use super::access::{self, Access};
@@ -77,24 +77,48 @@ fn failure_handling<'db>(source: Source<'db>, statement: Node<'db>) -> Vec<Node<
     statement.subtree().filter_map(handling).filter(|part| !starts_thread(source, *part)).collect()
 }
 
-/// The effects of a statement that set-up may be moved past. Time that passes there may be meant to.
-fn passable<'db>(source: Source<'db>, run: &Run<'db>) -> Option<Effects> {
+/// Whether a statement only calls the library to print, as one that says that a thread has started does.
+fn only_prints(source: Source<'_>, statement: Node<'_>, effects: Effects) -> bool {
+    let is_own =
+        |named: Named| matches!(named, Named::Function(own) if program::home(source.db, source.program, own).is_some());
+    let mut mentions = source.spans(statement.bytes()).into_iter().flat_map(|span| source.mentions(span));
+    statement.kind() == "expression_statement"
+        && effects - Effects::RACING_READ - Effects::SIGNALS == Effects::BLOCKS
+        && !mentions.any(|mention| is_own(mention.named))
+}
+
+fn footprint(source: Source<'_>, node: Node<'_>) -> Option<Footprint> {
+    behaviour::footprint(source.db, source.program, source.site(node.bytes()).ok()?)
+}
+
+/// The effects of a statement that some set-up may be moved past. Time that passes there may be meant to.
+fn passable<'db>(source: Source<'db>, run: &Run<'db>, set_up: &Footprint) -> Option<Effects> {
     let handling = failure_handling(source, run.head());
-    let is_on_failure = |node: Node<'_>| handling.iter().any(|part| part.holds(node));
-    let ends_process =
-        |exit: &Node<'_>| exit.kind() == "return_statement" && source.function.name() == "main" && is_on_failure(*exit);
     let effects = source.effects(run.bytes(), &handling).ok()?;
-    let on_failure = source.effects(run.bytes(), &[]).ok()?;
-    let is_work = |node: Node<'_>| (node.is_loop() || node.kind() == "call_expression") && !is_on_failure(node);
-    let is_quick = effects.intersects(Effects::STARTS | Effects::SETS_UP) || !run.head().subtree().any(is_work);
     let allowed = OF_SET_UP | Effects::STARTS | Effects::RACING_READ;
-    let is_passable = allowed.contains(effects) && (allowed | Effects::BLOCKS).contains(on_failure);
-    (is_passable && is_quick && source.exits(run).ok()?.iter().all(ends_process)).then_some(effects)
+    // After a failed start the set-up has now run. Nobody may see that: the process ends, or the object is freed.
+    let is_discarded = |part: Node<'_>| footprint(source, part).is_some_and(|own| own.discards(set_up));
+    let is_handled = |part: &Node<'_>| {
+        let frees = if is_discarded(*part) { Effects::DESTROYS } else { Effects::empty() };
+        source.effects(part.bytes(), &[]).is_ok_and(|own| (allowed | Effects::BLOCKS | frees).contains(own))
+    };
+    let is_unseen = |exit: &Node<'_>| {
+        let mut parts = handling.iter().filter(|part| part.holds(*exit) && exit.kind() == "return_statement");
+        parts.any(|part| source.function.name() == "main" || (is_discarded(*part) && exit.parent() == Some(*part)))
+    };
+    let is_work = |node: Node<'_>| {
+        (node.is_loop() || node.kind() == "call_expression") && !handling.iter().any(|part| part.holds(node))
+    };
+    let is_quick = effects.intersects(Effects::STARTS | Effects::SETS_UP) || !run.head().subtree().any(is_work);
+    let is_passable = ((allowed.contains(effects) && is_quick) || only_prints(source, run.head(), effects))
+        && handling.iter().all(is_handled)
+        && source.exits(run).ok()?.iter().all(is_unseen)
+        && set_up.commutes_with(&footprint(source, run.head())?);
+    is_passable.then_some(effects)
 }
 
 /// The move of a statement above the first of the starts that it can pass.
 fn move_of<'db>(source: Source<'db>, statement: Run<'db>) -> Option<Move<'db>> {
-    let (db, program) = (source.db, source.program);
     let is_set_up = statement.head().kind() == "expression_statement"
         && statement.braced
         && source.exits(&statement).ok()?.is_empty();
@@ -110,16 +134,15 @@ fn move_of<'db>(source: Source<'db>, statement: Run<'db>) -> Option<Move<'db>> {
     {
         return None;
     }
-    let footprint = |run: &Run<'_>| behaviour::footprint(db, program, source.site(run.bytes()).ok()?);
-    let (own, mut first_start) = (footprint(&statement)?, None);
+    let (own, mut first_start) = (footprint(source, statement.head())?, None);
     let names = Vec::from_iter(statement.head().subtree().filter(|node| node.kind().ends_with("identifier")));
     for at in (0..statement.first).rev() {
         let above = statement.with(at, at);
-        let Some(effects) = passable(source, &above) else { break };
+        let Some(effects) = passable(source, &above, &own) else { break };
         let is_declaration = matches!(above.head().kind(), "declaration" | "type_definition");
         let declares_name = is_declaration && access::changes_any(source, above.statements(), &names);
         let is_whole = source.exits(&statement.with(at, statement.last)).is_ok();
-        if declares_name || !is_whole || !footprint(&above).is_some_and(|other| own.commutes_with(&other)) {
+        if declares_name || !is_whole {
             break;
         }
         if effects.contains(Effects::STARTS) {

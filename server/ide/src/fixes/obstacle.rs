@@ -55,9 +55,11 @@ impl Obstacle {
                 let what = HAZARDS.iter().find(|(hazard, _)| hazard.intersects(effects));
                 return format!("the lock would be held across {}", what.map_or("an exit", |(_, name)| name));
             }
-            Self::Lifetime => "no lock keeps an object alive, so order the threads instead, as with a join",
+            Self::Lifetime => {
+                "no lock keeps an object alive, so make it before the thread starts and end it after a join"
+            }
             Self::Scattered => "its accesses are too many, or go through pointers that may lead almost anywhere",
-            Self::HeldWhileWaiting => "a thread may keep the lock while it waits for this one",
+            Self::HeldWhileWaiting => "a thread may keep the lock while it waits or sleeps",
             Self::AlreadyHeld => "some callers hold the lock already",
             Self::Context => "the access may run where no such lock can be taken, as in a handler or after `fork`",
             Self::NotSetUp => "the lock may not be set up on every way to the access",

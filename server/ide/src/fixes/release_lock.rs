@@ -12,7 +12,7 @@ use super::run::Run;
 use super::source::Source;
 use super::text::Edits;
 use super::written::{Node, Syntax};
-use super::{Fix, FixKind, Proposal, access, spelling};
+use super::{Fix, FixKind, Proposal, access, guards, spelling};
 use crate::{Certainty, Finding};
 
 /// The call that undoes a taking: the function's own, if it has the same arguments, or else the usual counterpart.
@@ -38,7 +38,7 @@ fn ends_after<'db>(source: Source<'db>, take: Node<'db>) -> Vec<Node<'db>> {
     let is_compiled = |node: &Node<'_>| !source.spans(node.bytes()).is_empty();
     let returns =
         source.body.subtree().filter(|node| node.kind() == "return_statement" && node.start_byte() >= take.end_byte());
-    let falls_off = body_statements(source.body).is_none_or(|run| !run.siblings[run.last].is_jump());
+    let falls_off = body_statements(source.body).is_none_or(|run| !run.siblings[run.last].always_jumps());
     returns.filter(is_compiled).chain(falls_off.then_some(source.body)).collect()
 }
 
@@ -106,6 +106,8 @@ pub(super) fn proposal(db: &dyn Db, program: Program<'_>, finding: &Finding) -> 
     // A function that ends with the lock held may be meant to.
     let is_sure = finding.certainty == Certainty::Confirmed || exits.iter().all(is_early);
     let unlock = unlock(source, take, &releases).ok_or(Obstacle::NoSpelling)?;
+    let callee = unlock.split('(').next().filter(|_| unlock.ends_with("()")).unwrap_or(&finding.subject);
+    guards::check_other_configurations(source, &[&finding.subject, callee])?;
     let mut edits = Edits::default();
     let mut editor = Editor::new(source, &mut edits);
     for exit in &exits {

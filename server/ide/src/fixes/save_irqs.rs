@@ -17,7 +17,7 @@ pub(super) fn fix(db: &dyn Db, program: Program<'_>, finding: &Finding) -> Optio
     let (mut edits, touches, mut form) = (Edits::default(), &finding.evidence.touches, String::new());
     for function in BTreeSet::from_iter(touches.iter().map(|touch| touch.site.function)) {
         let ((index, entry), calls) = (defining_item(db, program, function)?, lock_calls(db, program, function));
-        if super::source::has_directive(db, program, function) {
+        if super::configurations::function_has_directive(db, program, function) {
             return None;
         }
         edits.claim(&function.name());

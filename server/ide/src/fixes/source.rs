@@ -40,7 +40,11 @@ impl<'db> Source<'db> {
             (body.bytes().end == end.end).then_some(Self { db, program, function, index, entry, text, body })
         };
         find().ok_or_else(|| {
-            if has_directive(db, program, function) { Obstacle::Configurations } else { Obstacle::Layout }
+            if configurations::function_has_directive(db, program, function) {
+                Obstacle::Configurations
+            } else {
+                Obstacle::Layout
+            }
         })
     }
 
@@ -144,6 +148,12 @@ impl<'db> Source<'db> {
         })
     }
 
+    /// Checks that a declaration may follow a statement.
+    pub fn check_temporaries(self) -> Attempt<()> {
+        let is_c89 = configurations::is_strictly_before(self.db, self.program, self.function, configurations::C99);
+        if is_c89 { Err(Obstacle::Layout) } else { Ok(()) }
+    }
+
     /// An `inline` function that is not `static` may not name anything that is.
     pub fn may_name_statics(self) -> bool {
         let head = self.entry.item.words.iter().take_while(|word| word.class != Class::OpenBrace);
@@ -235,12 +245,4 @@ pub(super) fn depths(words: &[Word]) -> Option<Vec<usize>> {
         found.push(depth);
     }
     (depth == 0).then_some(found)
-}
-
-/// Whether a function's definition has a directive in it, so that it may do something else in another configuration.
-pub(super) fn has_directive(db: &dyn Db, program: Program<'_>, function: Symbol) -> bool {
-    let whole = defining_item(db, program, function).and_then(|(index, entry)| {
-        Location::of_span(db, index, entry, Span { first: 0, last: entry.origins.len().checked_sub(1)? as u32 })
-    });
-    whole.is_some_and(|whole| configurations::has_directive(db, whole))
 }

@@ -87,6 +87,18 @@ pub(super) trait Syntax<'t>: Copy {
         matches!(self.node().kind(), "return_statement" | "break_statement" | "continue_statement" | "goto_statement")
     }
 
+    /// Whether a statement can't run to its end, as an `if` whose arms both return.
+    fn always_jumps(self) -> bool {
+        let node = self.node();
+        match node.kind() {
+            "compound_statement" | "else_clause" => node.parts().pop().is_some_and(Syntax::always_jumps),
+            "if_statement" => {
+                ["consequence", "alternative"].iter().all(|arm| node.part(arm).is_some_and(Syntax::always_jumps))
+            }
+            _ => node.is_jump(),
+        }
+    }
+
     fn has_call(self) -> bool {
         self.subtree().any(|node| node.kind() == "call_expression")
     }

@@ -112,6 +112,14 @@ pub struct Gap {
     pub message: String,
 }
 
+/// A library call that may sleep, wait for a device, or be a cancellation point.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct BlockingCall {
+    pub span: Span,
+    /// It may well take for ever, as a sleep or input does. Output to a stream does not.
+    pub is_long: bool,
+}
+
 /// What a name in the source stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Named {
@@ -157,8 +165,8 @@ pub struct Body {
     pub mentions: Vec<Mention>,
     /// The expressions whose races the source says are meant.
     pub tolerated: Vec<Span>,
-    /// The library calls that may sleep, wait for a device, or be a cancellation point. Many leave no instruction.
-    pub blocking_calls: Vec<Span>,
+    /// Many of these leave no instruction.
+    pub blocking_calls: Vec<BlockingCall>,
     /// Once for each call that provides it.
     pub provides: Vec<Feature>,
     /// Each once. Most leave no instruction.

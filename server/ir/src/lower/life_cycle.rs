@@ -132,7 +132,7 @@ impl Lowerer<'_> {
     }
 
     fn cancel_point(&mut self, must_act: Operand, span: Span) {
-        self.blocking_calls.push(span);
+        self.blocking_calls.push(BlockingCall { span, is_long: must_act != Operand::Int(0) });
         if self.uses(Feature::Cancellation) {
             let is_cancelled = self.sync(SyncOp::TestCancel, Operand::Int(0), must_act, span);
             let cancelled = self.convert(self.int(-1), self.target.size_type(), span).op;
@@ -292,7 +292,7 @@ impl Lowerer<'_> {
             }
             Verb::Cancel => return Some(self.sync(SyncOp::Cancel, op(0, 0), Operand::Int(0), span)),
             Verb::CancelPoint => self.cancel_point(op(0, 1), span),
-            Verb::Block => self.blocking_calls.push(span),
+            Verb::Block => self.blocking_calls.push(BlockingCall { span, is_long: true }),
             Verb::HoldCancel => return Some(self.sync(SyncOp::HoldCancel, Operand::Int(0), op(0, 0), span)),
             Verb::PushCleanup => _ = self.sync(SyncOp::PushCleanup, op(0, 0), Operand::Unknown, span),
             Verb::PopCleanup => _ = self.sync(SyncOp::PopCleanup, Operand::Int(0), Operand::Int(0), span),

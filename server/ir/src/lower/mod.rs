@@ -97,7 +97,7 @@ struct Lowerer<'db> {
     gaps: Vec<Gap>,
     assertions: Vec<Span>,
     tolerated: Vec<Span>,
-    blocking_calls: Vec<Span>,
+    blocking_calls: Vec<BlockingCall>,
     conversions: Vec<Conversion>,
     /// It is a function of the Linux kernel's own headers.
     in_kernel_header: bool,

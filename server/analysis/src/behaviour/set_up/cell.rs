@@ -1,7 +1,7 @@
 //! The memory that must be ready, and what each instruction does to it.
 
 use racelens_domains::Strided;
-use racelens_ir::{Instr, Op, Operand, Rvalue, SyncOp};
+use racelens_ir::{Base, Instr, Op, Operand, Rvalue, SyncOp};
 use rustc_hash::FxHashSet;
 
 use crate::behaviour::Function;
@@ -82,6 +82,14 @@ impl Cell {
                 (if self.is_with_data { Event::Gone } else { Event::TornDown }, code.facts.of_operand(pointer), None)
             }
             (Op::Fill(lock, ..), _) if is_tear_down(code.body, instr) => (Event::TornDown, place(lock), Some(1)),
+            // A copy of a lock that is in use is no lock. An initialiser comes from a variable with no name.
+            (Op::Copy { to, from, .. }, Preparation::Call | Preparation::Bytes)
+                if to.ty.is_aggregate()
+                    && to.ty.is_compatible(self.object.ty)
+                    && !matches!(from.base, Base::Local(var) if code.body.locals[var.index()].name.is_none()) =>
+            {
+                (Event::TornDown, place(to), to.size())
+            }
             (&Op::Sync { op: SyncOp::Reset, object, .. }, Preparation::Call) => {
                 (Event::SetUp, code.facts.of_operand(object), Some(1))
             }

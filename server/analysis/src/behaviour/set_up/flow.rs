@@ -1,6 +1,7 @@
 //! Where a cell may be unready: in one function, and then through the calls and the starts of threads.
 
-use racelens_ir::{BinOp, Block, Instr, Jump, Op, Operand, Passing, Program, Rvalue, Symbol, Var, program};
+use racelens_domains::Range;
+use racelens_ir::{Block, Instr, Jump, Op, Operand, Passing, Program, Rvalue, Symbol, Var, program};
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -9,13 +10,53 @@ use crate::behaviour::loops::loops;
 use crate::behaviour::{Function, with_callers};
 use crate::objects::{Object, Origin, Point};
 use crate::pointers::{self, Points};
+use crate::summary::value::satisfying;
 use crate::{IndexSet, Site};
 
-/// Whether a function may return with the cell unready.
+/// The results with which a function may return while the cell is unready. There are none if it is always ready then.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 struct Summary {
-    from_ready: bool,
-    from_unready: bool,
+    from_ready: Option<Range>,
+    from_unready: Option<Range>,
+}
+
+fn join(a: Option<Range>, b: Option<Range>) -> Option<Range> {
+    a.into_iter().chain(b).reduce(Range::join)
+}
+
+/// What the registers of a block hold wherever the cell is unready.
+#[derive(Default)]
+struct Registers(FxHashMap<Var, Range>);
+
+impl Registers {
+    fn of(&self, value: Operand) -> Range {
+        match value {
+            Operand::Int(number) => Range::exactly(number),
+            Operand::Function(_) => Range::except(0),
+            Operand::Var(var) => self.0.get(&var).copied().unwrap_or(Range::ALL),
+            Operand::Float(_) | Operand::Unknown => Range::ALL,
+        }
+    }
+
+    fn evaluate(&self, value: &Rvalue) -> Range {
+        match *value {
+            Rvalue::Use(source) | Rvalue::Retype(source, _) => self.of(source),
+            Rvalue::Binary(operator, _, left, Operand::Int(right)) if operator.compares() => {
+                let Ok(right) = i64::try_from(right) else { return Range::ALL };
+                let can = |operator| self.of(left).meet(satisfying(operator, right)).is_some();
+                Range::between((!can(operator.negated())).into(), can(operator).into())
+            }
+            _ => Range::ALL,
+        }
+    }
+}
+
+/// How a block ends.
+struct End {
+    /// Absent if the cell is ready there.
+    registers: Option<Registers>,
+    /// The successors in which the cell may be unready.
+    next: Vec<usize>,
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -60,88 +101,82 @@ impl<'a, 'db> Flow<'a, 'db> {
         is_sibling
     }
 
-    /// Whether the cell may be unready after an instruction.
-    fn after(&self, instr: &Instr, point: Option<Point>, is_unready: bool) -> bool {
-        if let Some((event, _)) = self.cell.event(self.code, instr, point) {
-            return matches!(event, Event::Born | Event::TornDown);
+    /// What an instruction may give while it leaves the cell unready. There is nothing if it never does so.
+    fn after(&self, instr: &Instr, point: Option<Point>, is_unready: bool) -> Option<Range> {
+        let unchanged = is_unready.then_some(Range::ALL);
+        match self.cell.event(self.code, instr, point) {
+            Some((Event::Born, _)) => return Some(Range::except(0)),
+            Some((Event::TornDown, _)) => return Some(Range::ALL),
+            Some((Event::SetUp | Event::Gone, _)) => return None,
+            None => {}
         }
-        let Op::Call { arguments, .. } = &instr.op else { return is_unready };
+        let Op::Call { arguments, .. } = &instr.op else { return unchanged };
         let after_call = |callee: &Symbol| {
             // An allocation wrapper makes another object for each of its calls.
             let mut wrappers = self.cell.allocation().windows(2);
             let is_other_allocation = wrappers.any(|pair| pair[0].function == *callee && Some(pair[1]) != point);
             match self.states.summaries.get(callee) {
-                Some(summary) if !is_other_allocation && is_unready => {
-                    summary.from_unready || self.is_for_another(arguments)
+                Some(summary) if !is_other_allocation && !self.is_for_another(arguments) => {
+                    if is_unready {
+                        summary.from_unready
+                    } else {
+                        summary.from_ready
+                    }
                 }
-                Some(summary) if !is_other_allocation => summary.from_ready && !self.is_for_another(arguments),
-                _ => is_unready,
+                _ => unchanged,
             }
         };
         let callees = self.code.callees(&instr.op);
-        if callees.is_empty() { is_unready } else { callees.iter().any(after_call) }
+        if callees.is_empty() { unchanged } else { callees.iter().map(after_call).fold(None, join) }
     }
 
-    /// Runs a block, and gives the successors in which the cell may be unready. `visit` sees each instruction at which
-    /// it may be.
-    fn run_block(&self, index: usize, mut is_unready: bool, visit: &mut dyn FnMut(&Instr)) -> (bool, Vec<usize>) {
-        let block = &self.code.body.blocks[index];
-        // The registers that are known not to be zero, or to be zero, wherever the cell is unready.
-        let mut is_nonzero: FxHashMap<Var, bool> = FxHashMap::default();
+    /// `visit` sees each instruction at which the cell may be unready.
+    fn run_block(&self, index: usize, mut is_unready: bool, visit: &mut dyn FnMut(&Instr)) -> End {
+        let (block, mut registers) = (&self.code.body.blocks[index], Registers::default());
         for (instr, point) in block.instrs.iter().zip(&self.points[index]) {
             if is_unready {
                 visit(instr);
             }
-            let was_unready = is_unready;
-            is_unready = self.after(instr, *point, was_unready);
-            let Some(dst) = instr.op.defines() else { continue };
-            let known = |value: Operand| is_nonzero.get(&value.var()?).copied();
-            let value = match instr.op {
-                Op::Assign(_, Rvalue::Use(source) | Rvalue::Retype(source, _)) => known(source),
-                Op::Assign(_, Rvalue::Binary(BinOp::Ne, _, source, Operand::Int(0))) => known(source),
-                Op::Assign(_, Rvalue::Binary(BinOp::Eq, _, source, Operand::Int(0))) => known(source).map(|own| !own),
+            // What follows such an instruction is unready whatever held before it.
+            if self.after(instr, *point, false).is_some() {
+                registers = Registers::default();
+            }
+            let result = self.after(instr, *point, is_unready);
+            is_unready = result.is_some();
+            let value = match &instr.op {
+                Op::Assign(_, value) => registers.evaluate(value),
                 // Whoever is not the first finds the work done.
-                Op::OnceBegin { .. } => Some(true),
-                _ if is_unready
-                    && !was_unready
-                    && self.code.facts.targets(dst).iter().any(|own| own.object == self.cell.object) =>
-                {
-                    Some(true)
-                }
-                _ => None,
+                Op::OnceBegin { .. } => Range::except(0),
+                _ => result.unwrap_or(Range::ALL),
             };
-            match value {
-                Some(value) => is_nonzero.insert(dst, value),
-                None => is_nonzero.remove(&dst),
-            };
+            registers.0.extend(instr.op.defines().map(|dst| (dst, value)));
         }
         let next = match block.jump {
             _ if !is_unready => Vec::new(),
-            Jump::Branch(Operand::Function(_), then, _) => vec![then.index()],
-            Jump::Branch(Operand::Var(test), then, otherwise) if is_nonzero.contains_key(&test) => {
-                vec![if is_nonzero[&test] { then } else { otherwise }.index()]
-            }
+            Jump::Branch(test, then, _) if !registers.of(test).contains(0) => vec![then.index()],
+            Jump::Branch(test, _, otherwise) if registers.of(test).constant() == Some(0) => vec![otherwise.index()],
             _ => block.jump.successors().iter().map(|next| next.index()).collect(),
         };
-        (is_unready, next)
+        End { registers: is_unready.then_some(registers), next }
     }
 
-    /// Whether the function may return with the cell unready.
-    fn run(&self, is_entered_unready: bool, visit: &mut dyn FnMut(&Instr)) -> bool {
+    /// The results with which the function may return while the cell is unready.
+    fn run(&self, is_entered_unready: bool, visit: &mut dyn FnMut(&Instr)) -> Option<Range> {
         let body = self.code.body;
         let is_local =
             matches!(self.cell.object.origin, Origin::Local { function, .. } if function == self.code.symbol);
-        let sets_up = |index: &usize| !self.run_block(*index, true, &mut |_| {}).0;
+        let sets_up = |index: &usize| self.run_block(*index, true, &mut |_| {}).registers.is_none();
         let mut covering = loops(body, &|_| self.states.summaries.contains_key(&self.code.symbol));
         covering.retain(|round| self.cell.stands_for_many() && round.blocks.iter().any(sets_up));
         let mut unready = vec![false; body.blocks.len()];
         unready[0] = is_entered_unready || is_local;
-        let (mut pending, mut returns_unready) = (Vec::from_iter((0..body.blocks.len()).rev()), false);
+        let (mut pending, mut results) = (Vec::from_iter((0..body.blocks.len()).rev()), None);
         while let Some(index) = pending.pop() {
-            let (is_unready, mut next) = self.run_block(index, unready[index], visit);
-            if let Jump::Return(value) = body.blocks[index].jump {
-                let has_failed = self.returns_pointer && value == Operand::Int(0) && self.cell.object.is_heap();
-                returns_unready |= is_unready && (is_entered_unready || !has_failed);
+            let End { registers, mut next } = self.run_block(index, unready[index], visit);
+            if let (Jump::Return(value), Some(registers)) = (&body.blocks[index].jump, registers) {
+                let is_constructor = self.returns_pointer && self.cell.object.is_heap() && !is_entered_unready;
+                let possible = if is_constructor { Range::except(0) } else { Range::ALL };
+                results = join(results, registers.of(*value).meet(possible));
             }
             // Such a loop is left as a round of it leaves things, and not as it is entered.
             for round in covering.iter().filter(|round| round.blocks.contains(&index)) {
@@ -154,7 +189,7 @@ impl<'a, 'db> Flow<'a, 'db> {
             }
             pending.extend(next.into_iter().filter(|block| !std::mem::replace(&mut unready[*block], true)));
         }
-        if is_local { is_entered_unready } else { returns_unready }
+        if is_local { is_entered_unready.then_some(Range::ALL) } else { results }
     }
 
     /// The functions that an instruction calls, starts, or hands to code that may call them.
@@ -220,8 +255,9 @@ fn states<'db>(db: &'db dyn Db, program: Program<'db>, cell: Cell) -> States {
     while let Some(function) = pending.pop() {
         let Some(flow) = Flow::new(db, program, cell, &states, function) else { continue };
         let old = states.summaries[&function];
-        let from_ready = old.from_ready || flow.run(false, &mut |_| {});
-        let new = Summary { from_ready, from_unready: old.from_unready || from_ready || flow.run(true, &mut |_| {}) };
+        let from_ready = join(old.from_ready, flow.run(false, &mut |_| {}));
+        let from_unready = join(join(old.from_unready, from_ready), flow.run(true, &mut |_| {}));
+        let new = Summary { from_ready, from_unready };
         if new != old {
             states.summaries.insert(function, new);
             pending.extend(solution.callers.get(&function).into_iter().flatten());

@@ -2,7 +2,8 @@
 //!
 //! It is a typestate analysis with one bit for each cell of memory: may the cell be unready here? The bit is set where
 //! the cell's object is born or the cell is torn down, and cleared where it is set up. A function's summary says what
-//! becomes of the bit, and a thread starts with the bit that its parent has.
+//! becomes of the bit, and which results it then gives, so that a caller's test of them counts.
+//! A thread starts with the bit that its parent has.
 //!
 //! A loop that sets a cell up in each round is taken to cover all the cells that it stands for. A function that returns a
 //! null pointer is taken to have handed out nothing that it has allocated.
@@ -13,12 +14,12 @@ mod flow;
 use cell::{Cell, Preparation};
 use flow::is_ready;
 use racelens_domains::Strided;
-use racelens_ir::{Op, Program, SyncOp};
+use racelens_ir::{Kind, Op, Program, SyncOp};
 use racelens_syntax::Db;
 use rustc_hash::FxHashMap;
 
 use super::Function;
-use crate::objects::{FEW_TARGETS, Object, Origin, Targets};
+use crate::objects::{FEW_TARGETS, Object, Origin, Target, Targets};
 use crate::{IndexSet, Site};
 
 /// For each object, where a call sets up a lock or the like in it.
@@ -45,6 +46,16 @@ fn lock_cells(db: &dyn Db, program: Program<'_>, object: Object, offsets: Stride
     if cells.is_empty() { vec![cell(offsets, Preparation::Bytes)] } else { cells }
 }
 
+/// Whether some locks of an object, which may be an array, are in every element that some data is in.
+fn is_in_same_element(object: Object, locks: Strided, data: Strided) -> bool {
+    let element = if let Kind::Array(element, _) = *object.ty.kind() { element } else { object.ty };
+    let Some(size) = element.size().filter(|size| *size > 0 && (object.is_heap() || object.ty.is_array())) else {
+        return true;
+    };
+    let is_in_many = |offsets: Strided| offsets == Strided::ANYWHERE || offsets.strides().any(|stride| stride >= size);
+    is_in_many(locks) || (!is_in_many(data) && locks.base() / size as i64 == data.base() / size as i64)
+}
+
 fn is_few(targets: &Targets) -> bool {
     (1..=FEW_TARGETS).contains(&targets.len())
 }
@@ -57,19 +68,22 @@ pub fn is_lock_set_up(db: &dyn Db, program: Program<'_>, lock: &Targets, site: S
 
 /// The same for the locks inside the objects that hold some `data`. `known` is where the program takes such a lock.
 pub fn are_own_locks_set_up(db: &dyn Db, program: Program<'_>, data: &Targets, known: &Targets, site: Site) -> bool {
-    let is_set_up = |object: Object| {
+    let is_set_up = |&Target { object, position }: &Target| {
         let has_calls = set_up_by_calls(db, program).contains_key(&object);
         let is_given = matches!(object.origin, Origin::Global(_) | Origin::Outside(_));
         let taken = known.iter().find(|lock| lock.object == object);
         let offsets = match taken {
+            _ if object.is_constant() => return false,
             _ if has_calls || is_given => Strided::ANYWHERE,
             Some(lock) => lock.position.offsets(),
             // Nothing says that this object's lock is ever made ready.
             None => return false,
         };
-        lock_cells(db, program, object, offsets, true).into_iter().all(|cell| is_ready(db, program, cell, site))
+        let cells = lock_cells(db, program, object, offsets, true);
+        cells.iter().any(|cell| is_in_same_element(object, cell.offsets, position.offsets()))
+            && cells.into_iter().all(|cell| is_ready(db, program, cell, site))
     };
-    is_few(data) && data.iter().all(|target| is_set_up(target.object))
+    is_few(data) && data.iter().all(is_set_up)
 }
 
 /// Whether a pointer in memory leads to an object wherever a site runs.

@@ -47,7 +47,7 @@ impl<'db> Guarding<'_, 'db, '_> {
         self.check_expression(first, &[first])?;
         self.check_code(first.bytes(), &[])?;
         let ty = temporaries::type_of(source, first).ok_or(Obstacle::Layout)?;
-        let name = self.editor.fresh_name(&temporaries::names_of_copy(source, first), scope);
+        let name = self.editor.fresh_name(&temporaries::names_of_copy(source, first), scope)?;
         Ok(Copy { ty, name, reads: accesses.iter().map(|own| own.node).collect() })
     }
 
@@ -83,7 +83,7 @@ impl<'db> Guarding<'_, 'db, '_> {
         self.check_code(access.node.bytes(), &[])?;
         let ty = temporaries::type_of(source, access.node).ok_or(Obstacle::Layout)?;
         let name = temporaries::name_of(source, access.node).trim_matches('_');
-        let name = self.editor.fresh_name(&[format!("new_{name}"), format!("next_{name}")], run.scope());
+        let name = self.editor.fresh_name(&[format!("new_{name}"), format!("next_{name}")], run.scope())?;
         self.editor.surround_declaring(run, &[format!("{ty}{name} = {};", source.spelled(value)), lock], &[unlock])?;
         self.editor.replace(value, name);
         Ok(run.bytes())

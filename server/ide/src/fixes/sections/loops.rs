@@ -72,7 +72,7 @@ impl<'db> Guarding<'_, 'db, '_> {
         self.check_expression(first, &[condition])?;
         self.check_code(condition.bytes(), &[])?;
         let (name, text) =
-            (self.editor.fresh_name(&["keep_going".into()], statement), self.source().spelled(condition));
+            (self.editor.fresh_name(&["keep_going".into()], statement)?, self.source().spelled(condition));
         let is_truth = matches!(condition.operator(), "==" | "!=" | "<" | ">" | "<=" | ">=" | "&&" | "||" | "!");
         let value = if is_truth { text.to_owned() } else { format!("({text}) != 0") };
         let body = self.open_loop(statement, condition)?;

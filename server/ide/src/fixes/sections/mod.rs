@@ -93,7 +93,7 @@ impl<'a, 'db, 'e> Guarding<'a, 'db, 'e> {
         for exit in late {
             self.editor.before_result(exit, &[], unlock)?;
         }
-        Ok(if run.siblings[run.last].is_jump() { Vec::new() } else { vec![unlock.to_owned()] })
+        Ok(if run.siblings[run.last].always_jumps() { Vec::new() } else { vec![unlock.to_owned()] })
     }
 
     /// Holds the lock round whole statements.

@@ -194,6 +194,10 @@ impl<'db> Example<'db> {
                 return Err(Obstacle::NoSpelling);
             }
             operations += locking.operations;
+            // One that is given the lock is found by that lock's name.
+            if call.part("arguments").is_none_or(|arguments| arguments.parts().is_empty()) {
+                spelling.wrappers.push(source.spelled(call.part("function").unwrap_or(call)));
+            }
             spelling.memory.extend(locking.pointers);
             spelling.copied.push((site, replaced.clone()));
         }

@@ -4,7 +4,7 @@ mod example;
 mod library;
 
 pub(super) use example::Example;
-pub(super) use library::{by_library, own_locks};
+pub(super) use library::{OwnLock, by_library, own_locks};
 use racelens_analysis::Site;
 use racelens_analysis::behaviour::{self, PlainLocking};
 use racelens_analysis::objects::Targets;
@@ -12,6 +12,7 @@ use racelens_analysis::summary::lock_calls::{LockCall, lock_calls};
 use racelens_ir::{Linkage, Named, Program, Symbol, Type, program};
 use racelens_syntax::{Db, Span};
 
+use super::configurations;
 use super::obstacle::{Attempt, Obstacle};
 use super::source::{self, Source};
 use super::written::{Node, Syntax};
@@ -41,6 +42,8 @@ pub(super) struct Spelling<'db> {
     pub memory: Vec<Targets>,
     /// The calls that it copies, each less the parts that it replaces.
     pub copied: Vec<(Site, Vec<Span>)>,
+    /// The functions and macros that it calls, and that name the lock themselves.
+    pub wrappers: Vec<&'db str>,
     /// The lock is reached from the object that the access goes to.
     pub is_from_object: bool,
 }
@@ -55,6 +58,7 @@ impl Spelling<'_> {
             dereferences: false,
             memory: Vec::new(),
             copied: Vec::new(),
+            wrappers: Vec::new(),
             is_from_object: false,
         }
     }
@@ -77,7 +81,11 @@ pub(super) fn plain_locking(source: Source<'_>, call: Node<'_>, left_out: &[Span
     let locking = behaviour::plain_locking(source.db, source.program, site, left_out);
     let locking =
         locking.filter(|_| is_call && source::depths(source.words(site.span)).is_some()).ok_or(Obstacle::NoSpelling)?;
-    if locking.wrappers.iter().any(|wrapper| source::has_directive(source.db, source.program, *wrapper)) {
+    if locking
+        .wrappers
+        .iter()
+        .any(|wrapper| configurations::function_has_directive(source.db, source.program, *wrapper))
+    {
         return Err(Obstacle::NoSpelling);
     }
     Ok(locking)
