@@ -109,7 +109,12 @@ fn explain_knows_its_codes() {
 #[test]
 fn each_stage_is_dumped_in_the_names_of_the_program() {
     let folder = Folder::new(&[("main.c", RACY)]);
-    let expected = [("ir", "store count, "), ("points-to", "worker: called by"), ("summary", "write count")];
+    let expected = [
+        ("ir", "store count, "),
+        ("points-to", "worker: called by"),
+        ("summary", "write count"),
+        ("questions", "may `count` race?"),
+    ];
     for (stage, line) in expected {
         let run = folder.run(&["dump", stage, "main.c"]);
         assert!(run.status == 0 && run.stdout.contains(line), "{stage}: {}{}", run.stdout, run.stderr);

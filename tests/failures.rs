@@ -86,7 +86,7 @@ fn a_stage_that_fails_leaves_the_findings_of_the_others() {
     let whole = folder.check(&[]);
     assert_eq!(whole["complete"], true);
     assert_eq!(codes(&whole), all);
-    for query in ["exploration", "proofs"] {
+    for query in ["exploration", "shared_unfolding"] {
         assert_eq!(codes(&incomplete_json(&folder, failing(query))), all, "{query}");
     }
     assert_eq!(codes(&incomplete_json(&folder, failing("values"))), ["data-race", "unlock-not-held"]);

@@ -15,8 +15,9 @@ use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use racelens_analysis::races::{Verdict, races};
-use racelens_analysis::{Site, coarsen, later, locking, ordering, values, walk};
+use racelens_analysis::questions::{self, Depth, Ledger, Prover};
+use racelens_analysis::races::races;
+use racelens_analysis::{Site, locking};
 use racelens_explore::{Fault, Method, Plan, explore, plan};
 use racelens_ide::{Certainty, Code, Database, FileSystem, Finding, Program, Project};
 use racelens_ir::options::{MemoryModel, Options, Stage};
@@ -102,32 +103,17 @@ fn describe(db: &Database, program: Program<'_>, fault: &Fault) -> String {
 }
 
 fn is_reported(db: &Database, program: Program<'_>, fault: &Fault) -> bool {
-    let (walk, races) = (walk::walk(db, program), races(db, program));
+    let ledger = Ledger::new(db, program, Depth::Full);
     match fault {
-        Fault::Race(sites, _) if sites.iter().any(|site| later::is_cleared(db, program, *site)) => false,
-        Fault::Assertion(site) if later::proof(db, program, *site) == Some(ordering::Proof::Holds) => false,
-        Fault::Race(sites, _) => races.contended.iter().enumerate().any(|(position, contended)| {
-            let racing = contended.groups.iter().filter(|(_, verdict)| *verdict > Verdict::Guarded);
-            let accesses = racing
-                .flat_map(|(group, _)| &races.groups[*group as usize])
-                .filter(|access| !values::cleared(db, program).contains(&(position, **access)));
-            sites.iter().all(|site| accesses.clone().any(|access| walk.accesses[*access as usize].0.site == *site))
+        Fault::Race(sites, _) => (0..races(db, program).contended.len()).any(|location| {
+            sites.iter().all(|site| ledger.open_races_at(location).any(|race| ledger.site(race) == *site))
         }),
-        Fault::Assertion(site) => {
-            let (mut report, location) =
-                (racelens_ide::Report::default(), racelens_ide::Location::of_site(db, program, *site));
-            report.add(db, program.project(db), racelens_ide::Depth::Quick, |_| true);
-            report.assertions.iter().any(|assertion| {
-                Some(assertion.location) == location && assertion.status == racelens_ide::Status::Unproved
-            })
-        }
+        Fault::Assertion(site) => !ledger.assertion(*site).answer.closes(),
         Fault::Deadlock(sites) => {
             let waits = locking::cycles(db, program).iter().flat_map(|cycle| &cycle.waits);
             sites.iter().all(|site| waits.clone().any(|wait| wait.alike.contains(site)))
         }
-        Fault::Misuse(misuse, site) => locking::misuses(db, program)
-            .iter()
-            .any(|fault| fault.misuse == *misuse && (fault.site == *site || fault.inner.contains(site))),
+        Fault::Misuse(..) => locking::misuses(db, program).iter().any(|suspected| fault.shows_misuse(suspected)),
         Fault::Error(..) => true,
     }
 }
@@ -141,7 +127,9 @@ fn coarsening_settles_nothing_that_an_execution_shows() {
             analyse_without(text, MemoryModel::Sc, stages, work)
         };
         let closed = faults(&[Stage::Values, Stage::Ordering], &|db, program| {
-            Vec::from_iter(coarsen::proved(db, program) | coarsen::cleared(db, program))
+            let answers = questions::answers(db, program, Prover::Coarsen);
+            let all = answers.assertions.iter().chain(&answers.race_sites);
+            all.filter(|(_, answer)| answer.closes()).map(|(site, _)| *site).collect()
         });
         settled.fetch_add(closed.len(), Ordering::Relaxed);
         let shown = faults(&[Stage::Values, Stage::Ordering, Stage::Coarsen], &|db, program| {

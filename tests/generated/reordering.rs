@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use fastrand::Rng;
-use racelens_analysis::ordering;
+use racelens_analysis::questions::{self, Ledger, Prover};
 use racelens_explore::{Fault, Plan, explore, plan};
 use racelens_ir::options::MemoryModel;
 
@@ -68,9 +68,10 @@ fn no_reordered_run_fails_what_the_order_of_accesses_proves() {
     check_each(seeds.clone(), program, |text, seed| {
         let model = [MemoryModel::C11, MemoryModel::Tso, MemoryModel::Pso, MemoryModel::Rmo][seed as usize % 4];
         analyse(text, model, |db, program| {
-            let assertions = ordering::open_assertions(db, program).collect();
+            let assertions = Ledger::before(db, program, Prover::Ordering).open_assertions().into_iter().collect();
             let explored = explore(db, program, &Plan { steps: 40_000, assertions, ..plan(db, program).clone() }, None);
-            let proofs = ordering::proofs(db, program).values().filter(|proof| **proof == ordering::Proof::Holds);
+            let proofs =
+                questions::answers(db, program, Prover::Ordering).assertions.values().filter(|answer| answer.closes());
             proved.fetch_add(proofs.count(), Ordering::Relaxed);
             let mut shown = explored.faults.iter().filter_map(|(fault, witness)| Some((fault, witness.as_ref()?)));
             reordered

@@ -3,20 +3,20 @@
 //! [`pointers`] solves the whole program and hands each function its share. [`summary`] describes each function on its
 //! own, from the bottom up. [`walk`] puts the summaries into their calling contexts, [`threads`] works out what runs in
 //! parallel, and [`races`] compares the accesses, with what [`regions`] says of the heap. [`locking`] finds deadlocks and
-//! misuse. [`values`] then proves assertions, and rules out more races. [`ordering`] goes on with what depends on the
-//! order of single accesses, and [`coarsen`] with what depends on data and control at once. [`shape`]
-//! follows linked structures, and [`later`] sums those up. [`behaviour`] says whether code may be put under a lock, or moved.
+//! misuse. What they leave open are the [`questions`], which four provers get in turn: [`values`], then [`ordering`] for
+//! what depends on the order of single accesses, [`coarsen`] for what depends on data and control at once, and [`shape`]
+//! for linked structures. [`behaviour`] says whether code may be put under a lock, or moved.
 
 pub mod behaviour;
 pub mod coarsen;
 mod interpret;
-pub mod later;
 mod lock_objects;
 pub mod locking;
 pub mod names;
 pub mod objects;
 pub mod ordering;
 pub mod pointers;
+pub mod questions;
 pub mod races;
 pub mod regions;
 pub mod shape;

@@ -15,6 +15,7 @@ mod planning;
 mod search;
 mod shadow;
 mod trace;
+mod verdicts;
 
 pub use fault::{Exploration, Fault, Misuse, Owner, Spot};
 pub use machine::{Probe, Watcher};
@@ -23,6 +24,7 @@ use racelens_ir::Program;
 use racelens_syntax::Db;
 pub use search::{explore, history};
 pub use trace::{Assumption, Deed, Shown, Step, Witness};
+pub use verdicts::{SeenRace, Status, Verdict};
 
 #[salsa::tracked]
 pub fn exploration<'db>(db: &'db dyn Db, program: Program<'db>) -> Exploration {

@@ -3,10 +3,11 @@
 use std::collections::BTreeSet;
 
 use fixedbitset::FixedBitSet;
+use racelens_analysis::questions::{Depth, Ledger, Question, Race};
 use racelens_analysis::races::{Verdict, races};
 use racelens_analysis::threads::{Start, ThreadGraph};
 use racelens_analysis::walk::walk;
-use racelens_analysis::{Site, later, locking, ordering, pointers};
+use racelens_analysis::{Site, locking, pointers};
 use racelens_ir::options::MemoryModel;
 use racelens_ir::{Jump, Op, Program, Symbol, SyncOp, program};
 use racelens_syntax::Db;
@@ -52,14 +53,12 @@ pub fn plan<'db>(db: &'db dyn Db, program: Program<'db>) -> Plan {
     let accesses = |group: usize| races.groups[group].iter().map(|index| &walk.accesses[*index as usize]);
     let has_callers = !program::entries(db, program).concurrent.is_empty();
     let mut later = Vec::new();
-    let cleared = racelens_analysis::values::cleared(db, program);
-    for (position, contended) in races.contended.iter().enumerate() {
+    let ledger = Ledger::new(db, program, Depth::Full);
+    for (location, contended) in races.contended.iter().enumerate() {
         let groups =
             |least| contended.groups.iter().filter(move |group| group.1 >= least).map(|group| group.0 as usize);
-        open.extend(
-            groups(Verdict::Possible)
-                .filter(|group| races.groups[*group].iter().any(|access| !cleared.contains(&(position, *access)))),
-        );
+        let is_open = |access: &u32| ledger.is_open(Question::Race(Race { location, access: *access }));
+        open.extend(contended.racing_groups().filter(|group| races.groups[*group].iter().any(is_open)));
         if has_callers && plan.harnesses.len() < MOST_HARNESSES {
             let (mut writers, mut all) = (FixedBitSet::new(), FixedBitSet::new());
             for (access, threads) in groups(Verdict::Likely).flat_map(accesses) {
@@ -94,9 +93,8 @@ pub fn plan<'db>(db: &'db dyn Db, program: Program<'db>) -> Plan {
     }
     plan.open = open.ones().flat_map(accesses).map(|(access, _)| access.site).collect();
     let options = program.options(db);
-    plan.open.retain(|site| !later::is_cleared(db, program, *site));
-    let is_open = |site: &_| later::proof(db, program, *site) != Some(ordering::Proof::Holds);
-    plan.assertions = ordering::open_assertions(db, program).filter(is_open).collect();
+    plan.open.retain(|site| !ledger.is_proved_everywhere(*site));
+    plan.assertions = ledger.open_assertions().into_iter().collect();
     if !plan.open.is_empty() || options.checks_any() || bodies().flat_map(|body| &body.blocks).any(may_go_wrong) {
         plan.steps = (LEAST_STEPS + STEPS_FOR_AN_INSTRUCTION * size as u64).min(MOST_STEPS);
     }

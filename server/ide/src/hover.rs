@@ -4,22 +4,22 @@ use std::collections::BTreeSet;
 
 use fixedbitset::FixedBitSet;
 use racelens_analysis::objects::{Object, Targets};
+use racelens_analysis::questions::{Ledger, Prover, Settlement};
 use racelens_analysis::races::{self, Verdict};
 use racelens_analysis::summary::lock_calls::{LockStep, lock_calls};
 use racelens_analysis::summary::rights::Grip;
 use racelens_analysis::summary::{self, AccessKind};
 use racelens_analysis::walk::{Access, Walk, walk};
-use racelens_analysis::{Site, coarsen, later, pointers, values};
+use racelens_analysis::{Site, coarsen, pointers};
 use racelens_domains::Strided;
-use racelens_explore::Fault;
 use racelens_ir::{Base, Mention, Named, Program, Symbol};
 use racelens_syntax::{Db, File};
 use rustc_hash::FxHashMap;
 
-use crate::findings::{assertion, data_race};
+use crate::findings::data_race;
 use crate::invariants::{Invariants, Obstacles, in_words};
 use crate::naming::{self, listed};
-use crate::{Location, Status, hover_shape, mentions};
+use crate::{Depth, Location, Status, hover_shape, mentions};
 
 pub fn hover(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> Option<(Location, String)> {
     let of_name = || {
@@ -53,23 +53,15 @@ fn of_assertion(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> O
     let (site, location) = sites
         .filter_map(|site| Some((site, Location::of_site(db, program, site)?)))
         .find(|(_, location)| location.holds(file, offset))?;
-    let unconfirmed = assertion::static_status(db, program, site, crate::Depth::Full);
-    let (status, _) = assertion::settled(
-        unconfirmed,
-        crate::findings::exploration(db, program, crate::Depth::Full),
-        &Fault::Assertion(site),
-    );
+    let ledger = Ledger::new(db, program, Depth::Full);
+    let Settlement { answer, by } = ledger.assertion(site);
+    let status = crate::findings::exploration(db, program, Depth::Full).assertion(&ledger, site).status;
+    let is_for_any =
+        by == Some(Prover::Shape) || (by == Some(Prover::Coarsen) && coarsen::is_parameterised(db, program));
     let Obstacles { known, writes } = Obstacles::of(db, program, site, location);
     let verdict = match status {
-        Status::Proved if unconfirmed == Status::Unproved => {
-            "**Proved**: it holds in every execution, and all were tried"
-        }
-        Status::Proved
-            if values::values(db, program, values::Focus::Findings).may_fail(site)
-                && later::holds_for_any_threads(db, program, site) =>
-        {
-            "**Proved** for any number of threads"
-        }
+        Status::Proved if !answer.closes() => "**Proved**: it holds in every execution, and all were tried",
+        Status::Proved if is_for_any => "**Proved** for any number of threads",
         Status::Proved => "**Proved**, whatever the other threads do",
         Status::Unreachable => "**Proved**: no execution gets here",
         Status::Unproved => "**Not proved**",
@@ -242,28 +234,17 @@ impl Data<'_> {
             self.covers(contended.location.object, contended.location.offsets, contended.location.size)
         };
         let contended: Vec<_> = races.contended.iter().filter(here).collect();
-        let cleared = values::cleared(self.db, self.program);
-        let is_open = |(position, contended): (usize, &races::Contended)| {
-            let racing = contended
-                .groups
-                .iter()
-                .filter(|group| group.1 > Verdict::Guarded)
-                .flat_map(|group| &races.groups[group.0 as usize]);
-            let is_ordered =
-                |access: u32| later::is_cleared(self.db, self.program, walk.accesses[access as usize].0.site);
-            here(&contended)
-                && (contended.cause == Some(races::Cause::Pool)
-                    || racing.into_iter().any(|access| !cleared.contains(&(position, *access)) && !is_ordered(*access)))
+        let ledger = Ledger::new(self.db, self.program, Depth::Full);
+        let is_open = |(location, contended): (usize, &races::Contended)| {
+            here(&contended) && ledger.open_races_at(location).next().is_some()
         };
-        let explored = crate::findings::exploration(self.db, self.program, crate::Depth::Full);
+        let explored = crate::findings::exploration(self.db, self.program, Depth::Full);
         let is_here = |site: &Site| accesses.iter().any(|(access, _)| access.site == *site);
-        let seen =
-            explored.faults.keys().any(|fault| matches!(fault, Fault::Race(sites, _) if sites.iter().all(is_here)));
         lines.push(match contended.iter().map(|contended| contended.verdict).max() {
             Some(Verdict::Likely | Verdict::Possible) if !races.contended.iter().enumerate().any(is_open) => {
                 "Does not race: given the program's values and atomics, no two of these accesses can meet".into()
             }
-            Some(Verdict::Likely | Verdict::Possible) if explored.exhaustive && !seen => {
+            Some(Verdict::Likely | Verdict::Possible) if explored.rules_out_races(is_here) => {
                 "Needs no lock: these accesses are ordered in every execution".into()
             }
             Some(Verdict::Likely) => "**Races**: no one lock is held at all of these".into(),

@@ -1,5 +1,7 @@
 //! The report on a project.
 
+pub use racelens_analysis::questions::Depth;
+pub use racelens_explore::Status;
 use racelens_ir::options::Check;
 use racelens_ir::{Program, Project, program};
 use racelens_syntax::{Db, GapKind, Unit};
@@ -106,25 +108,6 @@ impl Finding {
             _ => format!("{}: {}", self.message, site.mark.message),
         }
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Status {
-    Unreachable,
-    Proved,
-    Unproved,
-    Violated,
-}
-
-/// How far to go.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Depth {
-    /// The stages that raise races and faults of locking. It is what is left when the value analysis fails.
-    Locksets,
-    /// The stages that keep up with typing.
-    Quick,
-    /// Also those that work on demand, on what is still open.
-    Full,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -3,7 +3,8 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
-use racelens_analysis::{coarsen, locking, ordering, pointers, races, shape, summary, values, walk};
+use racelens_analysis::questions::{self, Prover};
+use racelens_analysis::{locking, pointers, races, summary, walk};
 use racelens_ir::{Program, Project, program};
 use racelens_syntax::items::{Role, Strength};
 use racelens_syntax::{Unit, parse, unit};
@@ -140,14 +141,10 @@ pub(crate) fn analyse(
         }
     }
     stage("locks", &|| _ = (locking::cycles(db, program), locking::misuses(db, program)));
-    if !stage("values", &|| _ = (values::values(db, program, values::Focus::Findings), values::cleared(db, program))) {
-        return Depth::Locksets;
+    for &prover in depth.provers() {
+        if !stage(prover.name(), &|| _ = questions::answers(db, program, prover)) {
+            return if prover == Prover::Values { Depth::Locksets } else { Depth::Quick };
+        }
     }
-    if depth < Depth::Full {
-        return depth;
-    }
-    let has_proofs = stage("ordering", &|| _ = (ordering::proofs(db, program), ordering::cleared(db, program)))
-        && stage("coarsen", &|| _ = (coarsen::proved(db, program), coarsen::cleared(db, program)))
-        && stage("shape", &|| _ = shape::facts(db, program));
-    if has_proofs { Depth::Full } else { Depth::Quick }
+    depth
 }

@@ -16,7 +16,7 @@ mod net;
 mod partition;
 mod transfer;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use fixedbitset::FixedBitSet;
 use net::{Net, Trust};
@@ -27,9 +27,9 @@ use racelens_ir::{Program, Symbol};
 use racelens_syntax::Db;
 use rustc_hash::FxHashSet;
 
-use crate::Site;
 use crate::ordering::graph::Graph;
-use crate::ordering::{self, Proof};
+use crate::questions::{Answer, Answers, Bound, Ledger, Prover, RaceSites, Slice};
+use crate::{Site, ordering};
 
 /// In tuples that the rules may derive, and in values that are joined.
 const BUDGET: usize = 400_000;
@@ -60,80 +60,80 @@ fn coarsen(db: &dyn Db, graph: &Graph, net: &Net, partition: &Partition) -> Opti
     }
 }
 
-/// Takes what intervals settle out of `open`, and then what relations do. Neither is always the better.
+/// Answers what intervals settle, and then what relations do. Neither is always the better.
 fn settle(
     db: &dyn Db,
     program: Program<'_>,
     graph: &Graph,
-    net: &Net,
-    open: &mut BTreeSet<Site>,
-    is_settled: impl Fn(&Annotation, Site) -> bool,
-) {
-    let related = Partition::related(graph, net).filter(|_| program.options(db).runs(Stage::Relational));
-    for partition in [Some(Partition::finest(graph, net)), related].into_iter().flatten() {
-        let Some(annotation) = (!open.is_empty()).then(|| coarsen(db, graph, net, &partition)).flatten() else {
-            return;
-        };
-        open.retain(|site| !is_settled(&annotation, *site));
+    net: Option<Net>,
+    open: impl IntoIterator<Item = Site>,
+    is_settled: impl Fn(&Net, &Annotation, Site) -> bool,
+) -> BTreeMap<Site, Answer> {
+    let Some(net) = net else { return open.into_iter().map(|site| (site, Answer::Skipped(Bound::Program))).collect() };
+    let mut answers = BTreeMap::from_iter(open.into_iter().map(|site| (site, Answer::Open)));
+    let related = Partition::related(graph, &net).filter(|_| program.options(db).runs(Stage::Relational));
+    for partition in [Some(Partition::finest(graph, &net)), related].into_iter().flatten() {
+        if answers.values().all(|answer| *answer != Answer::Open) {
+            break;
+        }
+        let annotation = coarsen(db, graph, &net, &partition);
+        for (site, answer) in answers.iter_mut().filter(|(_, answer)| **answer == Answer::Open) {
+            match &annotation {
+                None => *answer = Answer::Skipped(Bound::Steps),
+                Some(annotation) if is_settled(&net, annotation, *site) => *answer = Answer::Proved,
+                Some(_) => {}
+            }
+        }
     }
+    answers
 }
 
-fn graph<'db>(db: &'db dyn Db, program: Program<'db>) -> Option<&'db Graph> {
-    program.options(db).runs(Stage::Coarsen).then(|| ordering::shared_unfolding(db, program))?
-}
-
-/// The sites whose accesses are known not to race.
-fn closed_sites(db: &dyn Db, program: Program<'_>) -> BTreeSet<Site> {
-    &ordering::race_sites(db, program).0 | ordering::cleared(db, program)
+fn graph<'db>(db: &'db dyn Db, program: Program<'db>) -> Result<&'db Graph, Bound> {
+    ordering::unfolding(db, program, Stage::Coarsen)
 }
 
 /// The net under the program's own memory model.
-fn faithful_net(db: &dyn Db, program: Program<'_>, graph: &Graph) -> Option<Net> {
+fn faithful_net(db: &dyn Db, program: Program<'_>, graph: &Graph, open: &Ledger<'_>) -> Option<Net> {
     match program.options(db).memory_model {
         MemoryModel::Sc => Net::new(graph, Trust::Everything),
-        _ => Net::new(graph, Trust::RaceFree { closed: &closed_sites(db, program), sections: true }),
+        _ => Net::new(graph, Trust::RaceFree { closed: &open.race_sites().closed, sections: true }),
     }
 }
 
-/// The open assertions that hold for any number of threads.
-#[salsa::tracked]
-pub fn proved<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeSet<Site> {
-    let is_open = |site: &Site| ordering::proofs(db, program).get(site) != Some(&Proof::Holds);
-    let all = BTreeSet::from_iter(ordering::open_assertions(db, program).filter(is_open));
-    let Some(graph) = (!all.is_empty()).then(|| graph(db, program)).flatten() else { return BTreeSet::new() };
-    let Some(net) = faithful_net(db, program, graph) else { return BTreeSet::new() };
-    let mut open = all.clone();
-    settle(db, program, graph, &net, &mut open, |annotation, site| {
-        graph.failures.iter().all(|(own, node)| *own != site || !annotation.reached[net.after[node]])
-    });
-    &all - &open
-}
-
-/// The open sites whose accesses are coreachable with none that they conflict with.
-#[salsa::tracked]
-pub fn cleared<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeSet<Site> {
-    let Some(graph) = ordering::may_race(db, program).then(|| graph(db, program)).flatten() else {
-        return BTreeSet::new();
+/// An assertion holds if its failure is not reached. A site does not race if its accesses are coreachable with none that
+/// they conflict with.
+pub(crate) fn prove(db: &dyn Db, Slice { program }: Slice<'_>, open: &Ledger<'_>) -> Answers {
+    let (assertions, mut answers) = (open.open_assertions(), Answers::default());
+    if assertions.is_empty() && !open.has_open_races() {
+        return answers;
+    }
+    let graph = match graph(db, program) {
+        Ok(graph) => graph,
+        Err(bound) => return Answers::skipped(bound),
     };
-    let all = &ordering::race_sites(db, program).1 - ordering::cleared(db, program);
-    let closed = closed_sites(db, program);
-    let Some(net) = Net::new(graph, Trust::RaceFree { closed: &closed, sections: false }) else {
-        return BTreeSet::new();
-    };
-    let mut open = all.clone();
-    settle(db, program, graph, &net, &mut open, |annotation, site| {
-        let place = |node: usize| net.after.get(graph.nodes[node].before.first()?).copied();
-        let is_apart = |pair: &Vec<usize>| {
-            place(pair[0]).zip(place(pair[1])).is_some_and(|pair| !annotation.coreachable.contains(&pair))
-        };
-        ordering::conflicts(graph, site, &closed).is_some_and(|pairs| pairs.iter().all(is_apart))
-    });
-    &all - &open
+    if !assertions.is_empty() {
+        let net = faithful_net(db, program, graph, open);
+        answers.assertions = settle(db, program, graph, net, assertions, |net, annotation, site| {
+            graph.failures.iter().all(|(own, node)| *own != site || !annotation.reached[net.after[node]])
+        });
+    }
+    if open.has_open_races() {
+        let RaceSites { open, closed } = open.race_sites();
+        let net = Net::new(graph, Trust::RaceFree { closed, sections: false });
+        answers.race_sites = settle(db, program, graph, net, open.iter().copied(), |net, annotation, site| {
+            let place = |node: usize| net.after.get(graph.nodes[node].before.first()?).copied();
+            let is_apart = |pair: &Vec<usize>| {
+                place(pair[0]).zip(place(pair[1])).is_some_and(|pair| !annotation.coreachable.contains(&pair))
+            };
+            ordering::conflicts(graph, site, closed).is_some_and(|pairs| pairs.iter().all(is_apart))
+        });
+    }
+    answers
 }
 
 /// Whether the stage takes some thread to be started any number of times.
 pub fn is_parameterised(db: &dyn Db, program: Program<'_>) -> bool {
-    graph(db, program).is_some_and(|graph| graph.threads.iter().any(|thread| graph.nodes[thread.start].region > 0))
+    graph(db, program).is_ok_and(|graph| graph.threads.iter().any(|thread| graph.nodes[thread.start].region > 0))
 }
 
 /// The values that variables stay within, by their offsets, in a program that may start any number of threads.
@@ -141,7 +141,7 @@ pub fn is_parameterised(db: &dyn Db, program: Program<'_>) -> bool {
 pub fn ranges<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeMap<(Symbol, i64), Interval> {
     let of = |graph: &Graph| {
         is_parameterised(db, program).then_some(())?;
-        let net = faithful_net(db, program, graph)?;
+        let net = faithful_net(db, program, graph, &Ledger::before(db, program, Prover::Coarsen))?;
         let annotation = coarsen(db, graph, &net, &Partition::finest(graph, &net))?;
         let named = net.globals.iter().zip(annotation.ranges).filter_map(|(global, range)| {
             let (symbol, _) = graph.variables.iter().find(|variable| variable.1 == global.object)?;
@@ -149,5 +149,5 @@ pub fn ranges<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeMap<(Symbol, 
         });
         Some(named.collect())
     };
-    graph(db, program).and_then(of).unwrap_or_default()
+    graph(db, program).ok().and_then(of).unwrap_or_default()
 }

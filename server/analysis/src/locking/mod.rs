@@ -2,10 +2,12 @@
 
 mod deadlocks;
 mod forks;
+mod hangs;
 mod interrupts;
 mod misuse;
 
 pub use deadlocks::{Cycle, Wait, cycles};
+pub use hangs::{Hang, hangs};
 pub use interrupts::{Exposure, exposures};
 pub use misuse::{Fault, Misuse, misuses};
 use racelens_ir::Program;

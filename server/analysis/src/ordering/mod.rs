@@ -26,9 +26,8 @@ use racelens_ir::{Order, Program, Symbol};
 use racelens_syntax::Db;
 use search::{Outcome, Search};
 
-use crate::races::{Verdict, races};
+use crate::questions::{Answer, Answers, Bound, Ledger, Prover, RaceSites, Slice};
 use crate::threads::Start;
-use crate::values::{Focus, cleared as cleared_by_values, values};
 use crate::walk::walk;
 use crate::{Site, pointers};
 
@@ -77,13 +76,6 @@ pub struct Swap {
     pub second: Made,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Proof {
-    Holds,
-    /// It holds under sequential consistency, but is not proved under the program's model.
-    NeedsOrder(Option<Swap>),
-}
-
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Goal {
     Assertion(Site),
@@ -91,20 +83,28 @@ pub enum Goal {
     Races(Vec<Site>),
 }
 
-fn unfolded(db: &dyn Db, program: Program<'_>, repair: &Repair) -> Option<Graph> {
-    let is_wanted = pointers::solution(db, program).starts_threads;
-    let is_ours = |start| !matches!(start, Start::Exported | Start::Callback);
-    (is_wanted && walk(db, program).threads.threads.iter().all(|thread| is_ours(thread.start)))
-        .then(|| unfold::unfold(db, program, repair))?
+fn unfolded(db: &dyn Db, program: Program<'_>, repair: &Repair) -> Result<Graph, Bound> {
+    if !pointers::solution(db, program).starts_threads {
+        return Err(Bound::NoThreads);
+    }
+    if walk(db, program).threads.threads.iter().any(|thread| matches!(thread.start, Start::Exported | Start::Callback))
+    {
+        return Err(Bound::OutsideThreads);
+    }
+    unfold::unfold(db, program, repair).ok_or(Bound::Program)
 }
 
-#[salsa::tracked(returns(as_ref))]
-pub(crate) fn shared_unfolding<'db>(db: &'db dyn Db, program: Program<'db>) -> Option<Graph> {
+#[salsa::tracked]
+fn shared_unfolding<'db>(db: &'db dyn Db, program: Program<'db>) -> Result<Graph, Bound> {
     unfolded(db, program, &Repair::default())
 }
 
-fn unfolding<'db>(db: &'db dyn Db, program: Program<'db>) -> Option<&'db Graph> {
-    program.options(db).runs(Stage::Ordering).then(|| shared_unfolding(db, program))?
+/// The program as a graph of single accesses, for one of the two stages that work on that.
+pub(crate) fn unfolding<'db>(db: &'db dyn Db, program: Program<'db>, stage: Stage) -> Result<&'db Graph, Bound> {
+    if !program.options(db).runs(stage) {
+        return Err(Bound::LeftOut);
+    }
+    shared_unfolding(db, program).as_ref().map_err(|bound| *bound)
 }
 
 impl Search<'_> {
@@ -124,51 +124,38 @@ impl Search<'_> {
     }
 }
 
-/// The assertions that the values leave open.
-pub fn open_assertions<'db>(db: &'db dyn Db, program: Program<'db>) -> impl Iterator<Item = Site> {
-    let values = values(db, program, Focus::Findings);
-    let sites = pointers::solution(db, program).reachable.iter().flat_map(move |&function| {
-        let body = racelens_ir::body(db, program, function).filter(|body| !body.synthetic);
-        body.into_iter().flat_map(|body| &body.assertions).map(move |span| Site { function, span: *span })
-    });
-    sites.filter(|site| values.may_fail(*site))
-}
-
-/// What this stage adds to the verdicts on the open assertions.
-#[salsa::tracked]
-pub fn proofs<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeMap<Site, Proof> {
-    let (model, open) = (program.options(db).memory_model, Vec::from_iter(open_assertions(db, program)));
-    let Some(graph) = (!open.is_empty()).then(|| unfolding(db, program)).flatten() else { return BTreeMap::new() };
+fn prove_assertions(db: &dyn Db, graph: &Graph, model: MemoryModel, open: &[Site]) -> BTreeMap<Site, Answer> {
     let mut search = Search::new(db, graph, model, BUDGET);
-    let prove = |site: Site| {
-        matches!(search.fail(site, MemoryModel::Sc), Outcome::Refuted).then_some(())?;
-        let proof = match (model != MemoryModel::Sc).then(|| search.fail(site, model)) {
-            None | Some(Outcome::Refuted) => Proof::Holds,
-            Some(Outcome::Possible(scenario)) => Proof::NeedsOrder(blame::swap(graph, &scenario, model)),
-            Some(Outcome::OverBudget) => Proof::NeedsOrder(None),
-        };
-        Some((site, proof))
+    let mut prove = |site: Site| match search.fail(site, MemoryModel::Sc) {
+        Outcome::Possible(_) => Answer::Open,
+        Outcome::OverBudget => Answer::Skipped(Bound::Steps),
+        Outcome::Refuted if model == MemoryModel::Sc => Answer::Proved,
+        Outcome::Refuted => match search.fail(site, model) {
+            Outcome::Refuted => Answer::Proved,
+            Outcome::Possible(scenario) => Answer::NeedsOrder(blame::swap(graph, &scenario, model)),
+            Outcome::OverBudget => Answer::NeedsOrder(None),
+        },
     };
-    open.into_iter().filter_map(prove).collect()
+    open.iter().map(|site| (*site, prove(*site))).collect()
 }
 
-/// The sites whose accesses the earlier stages have all cleared, and those that they have not.
-#[salsa::tracked]
-pub(crate) fn race_sites<'db>(db: &'db dyn Db, program: Program<'db>) -> (BTreeSet<Site>, BTreeSet<Site>) {
-    let (walk, races, cleared) = (walk(db, program), races(db, program), cleared_by_values(db, program));
-    let mut open = BTreeSet::new();
-    for (position, contended) in races.contended.iter().enumerate() {
-        let racing = contended.groups.iter().filter(|group| group.1 > Verdict::Guarded);
-        let accesses = racing.flat_map(|group| &races.groups[group.0 as usize]);
-        let accesses = accesses.filter(|access| !cleared.contains(&(position, **access)));
-        open.extend(accesses.map(|access| walk.accesses[*access as usize].0.site));
+pub(crate) fn prove(db: &dyn Db, Slice { program }: Slice<'_>, open: &Ledger<'_>) -> Answers {
+    let (assertions, asks_races) = (open.open_assertions(), open.has_open_races() && has_atomics(db, program));
+    let mut answers = Answers::default();
+    if assertions.is_empty() && !asks_races {
+        return answers;
     }
-    (walk.accesses.iter().map(|(access, _)| access.site).filter(|site| !open.contains(site)).collect(), open)
-}
-
-/// It is far cheaper to ask than [`race_sites`], which is for programs that are known to be small.
-pub(crate) fn may_race(db: &dyn Db, program: Program<'_>) -> bool {
-    races(db, program).contended.iter().any(|contended| contended.verdict > Verdict::Guarded)
+    let graph = match unfolding(db, program, Stage::Ordering) {
+        Ok(graph) => graph,
+        Err(bound) => return Answers::skipped(bound),
+    };
+    if !assertions.is_empty() {
+        answers.assertions = prove_assertions(db, graph, program.options(db).memory_model, &assertions);
+    }
+    if asks_races {
+        answers.race_sites = clear_races(db, graph, open.race_sites());
+    }
+    answers
 }
 
 /// The pairs of nodes that may race, and of which the first is at a site.
@@ -195,39 +182,38 @@ fn has_atomics(db: &dyn Db, program: Program<'_>) -> bool {
     walk(db, program).accesses.iter().any(|(access, _)| access.atomic && is_named(&access.targets))
 }
 
-fn clear(db: &dyn Db, graph: &Graph, sites: &BTreeSet<Site>, mut closed: BTreeSet<Site>) -> BTreeSet<Site> {
-    let mut search = Search::new(db, graph, MemoryModel::C11, BUDGET);
-    for &site in sites {
-        if conflicts(graph, site, &closed).is_some_and(|pairs| matches!(search.reach_any(pairs), Outcome::Refuted)) {
+/// A site that is cleared is no rival of those after it.
+fn clear_races(db: &dyn Db, graph: &Graph, sites: &RaceSites) -> BTreeMap<Site, Answer> {
+    let (mut search, mut closed) = (Search::new(db, graph, MemoryModel::C11, BUDGET), sites.closed.clone());
+    let mut answers = BTreeMap::new();
+    for &site in &sites.open {
+        let answer = match conflicts(graph, site, &closed).map(|pairs| search.reach_any(pairs)) {
+            Some(Outcome::Refuted) => Answer::Proved,
+            Some(Outcome::OverBudget) => Answer::Skipped(Bound::Steps),
+            Some(Outcome::Possible(_)) | None => Answer::Open,
+        };
+        if answer.closes() {
             closed.insert(site);
         }
+        answers.insert(site, answer);
     }
-    sites & &closed
-}
-
-/// The sites that the earlier stages leave open, and at which no access races.
-#[salsa::tracked]
-pub fn cleared<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeSet<Site> {
-    let graph = (may_race(db, program) && has_atomics(db, program)).then(|| unfolding(db, program)).flatten();
-    let of = |graph| clear(db, graph, &race_sites(db, program).1, race_sites(db, program).0.clone());
-    graph.map(of).unwrap_or_default()
+    answers
 }
 
 /// The sites that race, but would not if every atomic access were sequentially consistent.
 #[salsa::tracked]
 pub fn racing_for_want_of_order<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeSet<Site> {
-    let Some(graph) = has_atomics(db, program).then(|| unfolding(db, program)).flatten() else {
+    if !has_atomics(db, program) {
         return BTreeSet::new();
-    };
-    let (mut closed, open) = race_sites(db, program).clone();
-    let open = &open - cleared(db, program);
-    let orders: BTreeMap<_, _> =
-        weak_orders(graph, 0..graph.nodes.len()).map(|(key, _)| (key, Order::SeqCst)).collect();
-    closed.extend(cleared(db, program));
-    let stronger = (!orders.is_empty() && !open.is_empty())
-        .then(|| unfolded(db, program, &Repair { orders, fences: Vec::new() }))
-        .flatten();
-    stronger.map(|graph| clear(db, &graph, &open, closed)).unwrap_or_default()
+    }
+    let Ok(graph) = unfolding(db, program, Stage::Ordering) else { return BTreeSet::new() };
+    let sites = Ledger::after(db, program, Prover::Ordering).race_sites();
+    let orders = BTreeMap::from_iter(weak_orders(graph, 0..graph.nodes.len()).map(|(key, _)| (key, Order::SeqCst)));
+    if orders.is_empty() || sites.open.is_empty() {
+        return BTreeSet::new();
+    }
+    let Ok(stronger) = unfolded(db, program, &Repair { orders, fences: Vec::new() }) else { return BTreeSet::new() };
+    clear_races(db, &stronger, sites).into_iter().filter(|(_, answer)| answer.closes()).map(|(site, _)| site).collect()
 }
 
 /// The orders at some nodes that could be raised, by their keys in a [`Repair`].
@@ -267,16 +253,16 @@ pub fn examine(
     repair: &Repair,
     budget: &mut usize,
 ) -> Result<(), Obstacle> {
-    let graph = &(*budget > 0 && program.options(db).runs(Stage::Ordering))
-        .then(|| unfolded(db, program, repair))
-        .flatten()
-        .ok_or_else(Obstacle::default)?;
+    if *budget == 0 || !program.options(db).runs(Stage::Ordering) {
+        return Err(Obstacle::default());
+    }
+    let graph = &unfolded(db, program, repair).map_err(|_| Obstacle::default())?;
     let model = program.options(db).memory_model;
     let mut search = Search::new(db, graph, model, budget.saturating_sub(graph.nodes.len()));
     let outcome = match goal {
         Goal::Assertion(site) => search.fail(*site, model),
         Goal::Races(sites) => {
-            let closed = &race_sites(db, program).0;
+            let closed = &Ledger::before(db, program, Prover::Ordering).race_sites().closed;
             let pairs: Option<Vec<_>> = sites.iter().map(|site| conflicts(graph, *site, closed)).collect();
             search.reach_any(pairs.ok_or_else(Obstacle::default)?.concat())
         }

@@ -61,6 +61,17 @@ pub struct Contended {
     pub is_collateral: bool,
 }
 
+impl Contended {
+    /// The groups that the first stages can't keep from racing here.
+    pub fn racing_groups(&self) -> impl Iterator<Item = usize> + Clone {
+        self.groups.iter().filter(|(_, verdict)| *verdict > Verdict::Guarded).map(|(group, _)| *group as usize)
+    }
+
+    pub fn is_racing(&self, group: u32) -> bool {
+        self.groups.binary_search_by_key(&group, |entry| entry.0).is_ok_and(|at| self.groups[at].1 > Verdict::Guarded)
+    }
+}
+
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Races {
     /// Accesses with the same targets and the same class, as indices into [`Walk::accesses`]. One stands for all at its site.

@@ -24,8 +24,10 @@ use racelens_ir::structures::Structure;
 use racelens_ir::{Linkage, Program};
 use racelens_syntax::Db;
 
+use crate::questions::{Answer, Answers, Bound, Ledger, Prover, Question, Slice};
+use crate::threads::Start;
 use crate::walk::walk;
-use crate::{Site, coarsen, ordering, pointers};
+use crate::{Site, pointers};
 
 /// In lines that are run.
 const PROGRAM_BUDGET: usize = 1_000_000;
@@ -90,18 +92,18 @@ pub fn linearizability<'db>(
     Err(obstacle)
 }
 
-/// Whether a small program shares nodes that are linked, or that are reached through an atomic pointer.
-#[salsa::tracked(returns(copy))]
-fn has_structure<'db>(db: &'db dyn Db, program: Program<'db>) -> bool {
-    let (solution, mut size, mut kinds) = (pointers::solution(db, program), 0, layout::Kinds::new());
+/// Whether the program shares nodes that are linked, or that are reached through an atomic pointer.
+fn has_structure(db: &dyn Db, program: Program<'_>) -> Result<bool, Bound> {
+    let (solution, mut kinds) = (pointers::solution(db, program), layout::Kinds::new());
     let mut bodies =
         solution.reachable.iter().filter_map(|function| Some((*function, racelens_ir::body(db, program, *function)?)));
-    if !solution.starts_threads
-        || bodies.clone().any(|(_, body)| (size += body.instrs().count(), size > LARGEST_PROGRAM).1)
-    {
-        return false;
+    if !solution.starts_threads {
+        return Err(Bound::NoThreads);
     }
-    bodies.any(|(function, body)| {
+    if bodies.clone().flat_map(|(_, body)| body.instrs()).nth(LARGEST_PROGRAM).is_some() {
+        return Err(Bound::Program);
+    }
+    Ok(bodies.any(|(function, body)| {
         body.instrs().any(|instr| {
             let (value, is_atomic) = match instr.op {
                 racelens_ir::Op::Store { value, order, .. } => (value, order.is_some()),
@@ -116,42 +118,63 @@ fn has_structure<'db>(db: &'db dyn Db, program: Program<'db>) -> bool {
                 targets.iter().map(|target| target.object).filter(|object| object.is_heap() && object.shared);
             nodes.any(|node| is_atomic || (kinds.of(node.ty), &kinds).1.all[&node.ty.unqualified()].link.is_some())
         })
-    })
+    }))
 }
 
 /// The invariant of a whole program, if it has a linked structure, and the assumptions hold.
-#[salsa::tracked(returns(as_ref))]
-pub fn invariant<'db>(db: &'db dyn Db, program: Program<'db>, method: Method) -> Option<Facts> {
-    (program.options(db).runs(Stage::Shape) && has_structure(db, program)).then_some(())?;
-    let (code, is_sequential) =
-        (flatten::flatten(db, program, None)?, program.options(db).memory_model == MemoryModel::Sc);
+pub fn invariant<'db>(db: &'db dyn Db, program: Program<'db>, method: Method) -> Option<&'db Facts> {
+    solve(db, program, method).as_ref().ok()?.as_ref()
+}
+
+#[salsa::tracked]
+fn solve<'db>(db: &'db dyn Db, program: Program<'db>, method: Method) -> Result<Option<Facts>, Bound> {
+    if !program.options(db).runs(Stage::Shape) {
+        return Err(Bound::LeftOut);
+    }
+    if !has_structure(db, program)? {
+        return Ok(None);
+    }
+    let code = flatten::flatten(db, program, None).ok_or(Bound::Program)?;
+    let is_sequential = program.options(db).memory_model == MemoryModel::Sc;
     // Outside code may write the variables that it can name, and may run threads that we don't see.
-    let is_ours = |thread: &crate::threads::Thread| thread.start != crate::threads::Start::Callback;
     let is_named = code.is_open && code.variables.iter().any(|variable| variable.linkage() == Linkage::External);
-    (!is_named && walk(db, program).threads.threads.iter().all(is_ours)).then_some(())?;
-    let open = &ordering::race_sites(db, program).1;
+    if is_named || walk(db, program).threads.threads.iter().any(|thread| thread.start == Start::Callback) {
+        return Err(Bound::OutsideThreads);
+    }
+    let open = &Ledger::before(db, program, Prover::Shape).race_sites().open;
     let may_race = |site| open.contains(&site);
     let task =
         Task { structure: None, points: &[], method, needs_strong_orders: !is_sequential, may_race: Some(&may_race) };
-    let mut facts = quantify::solve(db, program, &code, &task, &mut { PROGRAM_BUDGET }).ok()?;
+    let mut facts = match quantify::solve(db, program, &code, &task, &mut { PROGRAM_BUDGET }) {
+        Ok(facts) => facts,
+        Err(Obstacle::Budget) => return Err(Bound::Steps),
+        Err(_) => return Err(Bound::Program),
+    };
     // What is in order only in every interleaving may still race, unless what makes that order is itself free of races.
     let is_weak = |line: &code::Line| matches!(line.instruction, code::Instruction::Access(code::Place { order: Some(order), .. }, _) if order != racelens_ir::Order::SeqCst);
     if facts.fatal_race.is_some() || (is_sequential && code.lines.iter().any(is_weak)) {
         facts.racy.extend(facts.accessed.clone());
     }
-    (is_sequential || facts.fatal_race.is_none()).then_some(facts)
+    Ok((is_sequential || facts.fatal_race.is_none()).then_some(facts))
 }
 
-/// Whether the other stages have left something for it to settle.
-#[salsa::tracked(returns(copy))]
-fn is_wanted<'db>(db: &'db dyn Db, program: Program<'db>) -> bool {
-    let is_open =
-        |site: &Site| !ordering::cleared(db, program).contains(site) && !coarsen::cleared(db, program).contains(site);
-    program.options(db).checks(Check::Null)
-        || ordering::open_assertions(db, program).next().is_some()
-        || ordering::race_sites(db, program).1.iter().any(is_open)
-}
-
-pub fn facts<'db>(db: &'db dyn Db, program: Program<'db>) -> Option<&'db Facts> {
-    (has_structure(db, program) && is_wanted(db, program)).then(|| invariant(db, program, Method::FULL))?
+pub(crate) fn prove(db: &dyn Db, Slice { program }: Slice<'_>, open: &Ledger<'_>) -> Answers {
+    let is_open_null =
+        |&(site, check): &(Site, Check)| check == Check::Null && open.is_open(Question::Check(site, check));
+    let (assertions, nulls) = (open.open_assertions(), Vec::from_iter(open.checks().filter(is_open_null)));
+    let mut answers = Answers::default();
+    if assertions.is_empty() && nulls.is_empty() && !open.has_open_races() {
+        return answers;
+    }
+    let facts = match solve(db, program, Method::FULL) {
+        Ok(Some(facts)) => facts,
+        Ok(None) => return answers,
+        Err(bound) => return Answers::skipped(*bound),
+    };
+    let holding = assertions.into_iter().filter(|site| !facts.failing.contains(site));
+    answers.assertions.extend(holding.map(|site| (site, Answer::Proved)));
+    answers.race_sites.extend(facts.accessed.difference(&facts.racy).map(|site| (*site, Answer::Proved)));
+    let never_null = nulls.into_iter().filter(|(site, _)| facts.accessed.contains(site) && !facts.null.contains(site));
+    answers.checks.extend(never_null.map(|question| (question, Answer::Proved)));
+    answers
 }

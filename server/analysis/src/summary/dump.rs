@@ -133,12 +133,12 @@ mod tests {
             expect![[r#"
                 enter:
                   as on entry:
-                    read box.lock through b
+                    use box.lock through b
                     lock box.lock through b
                   returns holding box.lock through b
                 leave:
                   as on entry:
-                    read box.lock through b
+                    use box.lock through b
                     unlock box.lock through b
                   returns having released box.lock through b
                 work:
@@ -171,15 +171,15 @@ mod tests {
             expect![[r#"
                 work:
                   as on entry:
-                    read lock
+                    use lock
                     write n
                   holding lock:
                     write n
-                  as on entry:
+                  having failed to take lock:
                     write n
                   returns holding lock
                   returns as on entry
-                  returns as on entry
+                  returns having failed to take lock
                 main:
                   as on entry:
                     start work()

@@ -36,12 +36,12 @@ use racelens_domains::numeric::Interval;
 use racelens_ir::options::{Check, Stage};
 use racelens_ir::{Program, Symbol, Type};
 use racelens_syntax::Db;
-pub use refine::{Cleared, cleared};
 use rustc_hash::{FxHashMap, FxHashSet};
 pub use scope::Focus;
 pub use timing::{Lineage, ThreadId};
 
 use crate::Site;
+use crate::questions::{Answer, Answers, Bound, Ledger, Slice};
 
 /// All that one thread writes to a shared cell, at one place, while others may run.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -75,10 +75,14 @@ pub struct Values {
 }
 
 impl Values {
-    /// Whether an assertion is neither proved nor out of reach.
-    pub fn may_fail(&self, assertion: Site) -> bool {
-        let verdict = self.verdicts.get(&(assertion, None));
-        !self.is_done || self.undecided.contains(&assertion.function) || verdict.is_some_and(|verdict| verdict.may_fail)
+    fn answer(&self, assertion: Site) -> Answer {
+        match self.verdicts.get(&(assertion, None)) {
+            _ if !self.is_done => Answer::Skipped(Bound::Program),
+            _ if self.undecided.contains(&assertion.function) => Answer::Skipped(Bound::Steps),
+            Some(verdict) if verdict.may_fail => Answer::Open,
+            Some(_) => Answer::Proved,
+            None => Answer::Unreachable,
+        }
     }
 
     /// Whether a write may be in parallel with a function that reads its cell.
@@ -96,6 +100,20 @@ impl Values {
 #[salsa::tracked]
 pub fn values<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus) -> Values {
     if program.options(db).runs(Stage::Values) { solver::solve(db, program, focus) } else { Values::default() }
+}
+
+pub(crate) fn prove(db: &dyn Db, Slice { program }: Slice<'_>, open: &Ledger<'_>) -> Answers {
+    if !program.options(db).runs(Stage::Values) {
+        return Answers::skipped(Bound::LeftOut);
+    }
+    let (values, mut answers) = (values(db, program, Focus::Findings), Answers::default());
+    answers.assertions.extend(open.open_assertions().into_iter().map(|site| (site, values.answer(site))));
+    for (&(site, check), verdict) in &values.verdicts {
+        let answer = if verdict.may_fail { Answer::Open } else { Answer::Proved };
+        answers.checks.extend(check.map(|check| ((site, check), answer)));
+    }
+    refine::clear_races(db, program, open, &mut answers);
+    answers
 }
 
 /// The focus under which a function is analysed. A small program is analysed whole, and only once.

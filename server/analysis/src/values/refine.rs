@@ -4,15 +4,15 @@
 use racelens_domains::numeric::Interval;
 use racelens_ir::Program;
 use racelens_syntax::Db;
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 
 use super::ordering::{Ordering, Standing};
 use super::timing::{Births, Company, ancestry};
 use super::{Cell, Focus, Lock, ThreadId, cells, values};
 use crate::Site;
 use crate::objects::Object;
-use crate::races::{Verdict, races, still_racing};
-use crate::summary::Agent;
+use crate::questions::{Answer, Answers, Bound, Ledger, Race};
+use crate::races::{Cause, races, still_racing};
 use crate::walk::walk;
 
 /// A location with more accesses than this is left as it is.
@@ -141,27 +141,26 @@ impl Accesses {
     }
 }
 
-/// The accesses that the values clear: each a position in `Races::contended`, and one in `Walk::accesses`.
-pub type Cleared = FxHashSet<(usize, u32)>;
-
-#[salsa::tracked]
-pub fn cleared<'db>(db: &'db dyn Db, program: Program<'db>) -> Cleared {
-    let (walk, races, mut cleared) = (walk(db, program), races(db, program), Cleared::default());
-    let mut open =
-        races.contended.iter().enumerate().filter(|(_, contended)| contended.verdict > Verdict::Guarded).peekable();
-    let Some(accesses) = open.peek().and_then(|_| values(db, program, Focus::Races).accesses.as_ref()) else {
-        return cleared;
+/// Answers the questions about races.
+pub(super) fn clear_races(db: &dyn Db, program: Program<'_>, open: &Ledger<'_>, answers: &mut Answers) {
+    if !open.has_open_races() {
+        return;
+    }
+    let Some(accesses) = &values(db, program, Focus::Races).accesses else {
+        answers.other_races = Answer::Skipped(Bound::Program);
+        return;
     };
-    let mut known = FxHashMap::default();
-    let is_unseen = |access: &crate::walk::Access| access.by == Agent::Unwinding || walk.holds_broken_lock(access);
-    for (position, contended) in open {
-        let racing = contended.groups.iter().filter(|(_, verdict)| *verdict > Verdict::Guarded);
-        let members: Vec<u32> = racing.flat_map(|(group, _)| &races.groups[*group as usize]).copied().collect();
-        if members.len() > MOST_ACCESSES
-            || contended.cause == Some(crate::races::Cause::Pool)
-            || contended.location.object.is_stand_in()
-            || members.iter().any(|member| is_unseen(&walk.accesses[*member as usize].0))
-        {
+    let (walk, races, mut known) = (walk(db, program), races(db, program), FxHashMap::default());
+    for (location, contended) in races.contended.iter().enumerate() {
+        let members = Vec::from_iter(open.open_races_at(location).map(|race| race.access));
+        let is_vague = contended.cause == Some(Cause::Pool) || contended.location.object.is_stand_in();
+        if members.is_empty() {
+            continue;
+        } else if members.len() > MOST_ACCESSES || is_vague {
+            answers.race_locations.insert(location, Bound::Accesses);
+            continue;
+        } else if open.is_unseen(location) {
+            answers.race_locations.insert(location, Bound::Unseen);
             continue;
         }
         // A scattered access is listed under one of its objects for them all.
@@ -178,7 +177,7 @@ pub fn cleared<'db>(db: &'db dyn Db, program: Program<'db>) -> Cleared {
             })
         };
         let races = still_racing(walk, races, &members, &mut may_race);
-        cleared.extend(members.iter().zip(races).filter(|(_, races)| !races).map(|(access, _)| (position, *access)));
+        let proved = members.into_iter().zip(races).filter(|(_, races)| !races);
+        answers.races.extend(proved.map(|(access, _)| Race { location, access }));
     }
-    cleared
 }

@@ -1,54 +1,20 @@
 //! `assertion`, the findings of `--checks`, and the verdict on each assertion and check.
 
-use racelens_analysis::ordering::Proof;
+use racelens_analysis::questions::Ledger;
 use racelens_analysis::values::{self, Focus};
-use racelens_analysis::{Site, later, pointers};
-use racelens_explore::{Fault, Witness};
+use racelens_analysis::{Site, pointers};
+use racelens_explore::{Verdict, Witness};
 use racelens_ir::options::Check;
-use racelens_ir::{Jump, Program, Symbol, program};
-use racelens_syntax::{Db, GapKind};
+use racelens_ir::{Symbol, program};
+use racelens_syntax::GapKind;
 use rustc_hash::FxHashSet;
 
 use super::{Context, Draft, missing_fence};
 use crate::invariants::Obstacles;
-use crate::{Assertion, AssertionKind, Certainty, Code, Depth, Gap, Location, Report, Status, naming, schedule};
+use crate::{Assertion, AssertionKind, Certainty, Code, Gap, Location, Report, Status, naming, schedule};
 
 /// So many unproved assertions are explained. Each costs another analysis of its function.
 const MOST_EXPLAINED: usize = 12;
-
-/// The verdict on an assertion, as far as the static stages go.
-pub(crate) fn static_status(db: &dyn Db, program: Program<'_>, site: Site, depth: Depth) -> Status {
-    let (values, body) = (values::values(db, program, Focus::Findings), racelens_ir::body(db, program, site.function));
-    let may_fail = body
-        .is_some_and(|body| body.blocks.iter().any(|block| block.jump == Jump::Fail && block.jump_span == site.span));
-    let is_ordered = || depth == Depth::Full && later::proof(db, program, site) == Some(Proof::Holds);
-    match values.verdicts.get(&(site, None)) {
-        _ if !pointers::solution(db, program).callers.contains_key(&site.function) => Status::Unreachable,
-        _ if !may_fail => Status::Proved,
-        _ if values.may_fail(site) => {
-            if is_ordered() {
-                Status::Proved
-            } else {
-                Status::Unproved
-            }
-        }
-        Some(_) => Status::Proved,
-        None => Status::Unreachable,
-    }
-}
-
-/// The verdict after the explorer, and the execution that fails.
-pub(crate) fn settled<'a>(
-    status: Status,
-    explored: &'a racelens_explore::Exploration,
-    fault: &Fault,
-) -> (Status, Option<&'a Witness>) {
-    match explored.faults.get(fault) {
-        Some(Some(witness)) => (Status::Violated, Some(witness)),
-        None if status == Status::Unproved && explored.exhaustive => (Status::Proved, None),
-        _ => (status, None),
-    }
-}
 
 fn failing_thread(witness: &Witness) -> String {
     witness.steps.last().map(|last| schedule::thread_names(witness).swap_remove(last.thread)).unwrap_or_default()
@@ -65,12 +31,13 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
         bodies.flat_map(|(function, body)| body.assertions.iter().map(move |span| Site { function, span: *span }));
     let mut sites: Vec<(Site, Location)> = sites.filter_map(|site| Some((site, context.locate(site)?))).collect();
     sites.sort_by_cached_key(|(site, location)| (location.order(db), *site));
-    let mut explained = 0;
+    let (ledger, mut explained) = (Ledger::new(db, program, context.depth), 0);
     for (site, location) in sites {
-        let unconfirmed = static_status(db, program, site, context.depth);
-        let (status, witness) = settled(unconfirmed, explored, &Fault::Assertion(site));
+        let Verdict { status, witness } = explored.assertion(&ledger, site);
         report.assertions.push(Assertion { kind: AssertionKind::Assert, location, status });
-        if let Some(draft) = missing_fence::draft(context, site, witness).filter(|_| status >= Status::Unproved) {
+        if let Some(draft) =
+            missing_fence::draft(context, &ledger, site, witness).filter(|_| status >= Status::Unproved)
+        {
             report.findings.extend(context.finding(draft));
         } else if status >= Status::Unproved {
             explained += 1;
@@ -82,7 +49,7 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
             report.findings.extend(context.finding(draft(context, site, location, obstacles, witness)));
         }
     }
-    add_checks(context, report);
+    add_checks(context, &ledger, report);
 }
 
 fn surely_fails(context: &Context<'_>, site: Site, check: Option<Check>) -> bool {
@@ -125,7 +92,7 @@ fn draft<'a>(
     }
 }
 
-fn add_checks(context: &mut Context<'_>, report: &mut Report) {
+fn add_checks(context: &mut Context<'_>, ledger: &Ledger<'_>, report: &mut Report) {
     let Context { db, program, explored, .. } = *context;
     let values = values::values(db, program, Focus::Findings);
     if program.options(db).checks_any() {
@@ -142,27 +109,12 @@ fn add_checks(context: &mut Context<'_>, report: &mut Report) {
             .gaps
             .extend(first.map(|location| gap(GapKind::Unsupported, "`--checks` needs the `values` stage", location)));
     }
-    let verdicts = values.verdicts.iter();
-    let mut all: std::collections::BTreeMap<_, _> =
-        verdicts.filter_map(|(&(site, check), verdict)| Some(((site, check?), verdict.may_fail))).collect();
-    for ((site, check), may_fail) in all.iter_mut().filter(|_| context.depth == Depth::Full) {
-        *may_fail = *may_fail && !(*check == Check::Null && later::is_never_null(db, program, *site));
-    }
-    all.extend(context.witnessed().filter_map(|(fault, _)| {
-        if let Fault::Error(check, site) = *fault { Some(((site, check), true)) } else { None }
-    }));
-    for ((site, check), may_fail) in all {
+    for (site, check, Verdict { status, witness }) in explored.checks(ledger) {
         let Some(location) = context.locate(site) else { continue };
-        // The explorer takes allocations to succeed, so it proves no check.
-        let witness = explored.faults.get(&Fault::Error(check, site)).and_then(Option::as_ref);
-        let status = if witness.is_some() {
-            Status::Violated
-        } else if may_fail {
-            Status::Unproved
-        } else {
-            Status::Proved
-        };
         report.assertions.push(Assertion { kind: AssertionKind::Check(check), location, status });
+        if status < Status::Unproved {
+            continue;
+        }
         let (subject, is_sure) = (naming::shortened(location.text(db)), surely_fails(context, site, Some(check)));
         let (sure, unsure, help) = match check {
             Check::Bounds => ("is out of bounds", "may be out of bounds", "compare the index with the length first"),
@@ -185,6 +137,6 @@ fn add_checks(context: &mut Context<'_>, report: &mut Report) {
             unconfirmed,
             witness,
         };
-        report.findings.extend(may_fail.then(|| context.finding(draft)).flatten());
+        report.findings.extend(context.finding(draft));
     }
 }

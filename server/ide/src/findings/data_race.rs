@@ -4,15 +4,15 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use fixedbitset::FixedBitSet;
-use racelens_analysis::objects::{Origin, Targets, UNBOUNDED, occurrences};
+use racelens_analysis::objects::{Origin, Targets, UNBOUNDED};
 use racelens_analysis::ordering;
 use racelens_analysis::races::{Contended, Location as Bytes, Races, Verdict, races, region_guards, still_racing};
 use racelens_analysis::summary::{AccessKind, Agent};
 use racelens_analysis::threads::Start;
 use racelens_analysis::walk::{Walk, walk};
 use racelens_domains::Strided;
-use racelens_explore::{Fault, Owner, Spot, Witness};
-use racelens_ir::{Symbol, Type};
+use racelens_explore::{SeenRace, Witness};
+use racelens_ir::Symbol;
 use racelens_syntax::Span;
 use rustc_hash::FxHashMap;
 
@@ -23,11 +23,10 @@ use crate::{Certainty, Code, Depth, Finding, FindingSite, Guard, Location, Mark,
 /// A finding says where at most so many of its threads start.
 const MOST_NOTES: usize = 6;
 
-/// A race that an execution has shown.
+/// A race that an execution has shown, and where its two accesses are.
 struct Seen<'db> {
     places: [Location; 2],
-    owner: Owner,
-    witness: Option<&'db Witness>,
+    race: SeenRace<'db>,
 }
 
 struct Describer<'a, 'db> {
@@ -45,9 +44,8 @@ struct Describer<'a, 'db> {
 
 pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     let Context { db, program, explored, .. } = *context;
-    let seen = explored.faults.iter().filter_map(|(fault, witness)| {
-        let Fault::Race([a, b], Spot { owner, .. }) = *fault else { return None };
-        Some(Seen { places: [context.locate(a)?, context.locate(b)?], owner, witness: witness.as_ref() })
+    let seen = explored.races().filter_map(|race| {
+        Some(Seen { places: [context.locate(race.sites[0])?, context.locate(race.sites[1])?], race })
     });
     let (walk, races) = (walk(db, program), races(db, program));
     let mut describer = Describer {
@@ -117,12 +115,13 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     report.guards.extend(region_guards(db, program).iter().filter_map(|(owner, locks)| region_guard(*owner, locks)));
     for (worst, groups, parts) in &causes {
         // A finding that stands for several locations goes by one at which an execution shows it.
-        let is_shown = |part: &Contended| describer.seen.iter().any(|seen| seen.witness.is_some() && is_on(seen, part));
+        let is_shown =
+            |part: &Contended| describer.seen.iter().any(|seen| seen.race.witness.is_some() && seen.race.is_on(part));
         let mut candidates = std::iter::once(*worst).chain(parts.iter().map(|(_, part)| *part));
         let subject = candidates.find(|part| part.verdict > Verdict::Guarded && is_shown(part)).unwrap_or(worst);
         let name = naming::subject(named(subject), "");
         let is_named = |part: &&Contended| subject.cause.is_some() || naming::subject(named(part), "") == name;
-        let has_witnesses = describer.seen.iter().any(|seen| seen.witness.is_some());
+        let has_witnesses = describer.seen.iter().any(|seen| seen.race.witness.is_some());
         let own = Vec::from_iter(parts.iter().map(|(_, part)| *part).filter(|part| has_witnesses && is_named(part)));
         report.findings.extend(describer.finding(subject, named(subject), groups, parts, &own));
     }
@@ -163,40 +162,6 @@ pub(crate) fn region_guard(owner: Bytes, locks: &[Targets]) -> Option<Guard> {
     Some(Guard { subject: naming::subject(owner, "")?, locks: Vec::from_iter(locks), reaches: true })
 }
 
-/// Whether a race in an execution may be on a location.
-fn is_on(seen: &Seen<'_>, contended: &Contended) -> bool {
-    let Bytes { object, offsets, size } = contended.location;
-    let is_object = match (seen.owner, &object.origin) {
-        (Owner::Global(own), Origin::Global(other)) => own == *other,
-        (Owner::Local { function, name }, Origin::Local { function: other, name: other_name, .. }) => {
-            (function, name) == (*other, *other_name)
-        }
-        (Owner::Heap | Owner::Other, Origin::Heap(_)) | (_, Origin::Outside(_)) => true,
-        _ => false,
-    };
-    let Some(spot) = seen.witness.and_then(|witness| witness.subject).filter(|_| contended.cause.is_none()) else {
-        return is_object;
-    };
-    let overlaps = |offsets: Strided| offsets.overlaps(size, Strided::at(spot.offset as i64), spot.size);
-    let seen_type = spot.ty.filter(|ty| ty.is_aggregate() && object.ty.is_aggregate());
-    is_object
-        && match seen_type {
-            // An outside object may be a part of the one that the execution has.
-            Some(ty) if object.is_outside() && !ty.is_compatible(object.ty) => {
-                let within = |start: Strided| offsets.exact().is_none_or(|offset| overlaps(start.shift(offset)));
-                occurrences(ty, object.ty).into_iter().any(within)
-            }
-            Some(ty) if object.is_outside() => overlaps(offsets.spread(ty.size().unwrap_or(1), None)),
-            None if object.is_outside() && object.ty.record().is_none() => true,
-            Some(ty) if object.is_heap() && !is_part_of_either(ty, object.ty) => false,
-            _ => overlaps(offsets),
-        }
-}
-
-fn is_part_of_either(a: Type, b: Type) -> bool {
-    !occurrences(a, b).is_empty() || !occurrences(b, a).is_empty()
-}
-
 impl<'db> Describer<'_, 'db> {
     /// Marks the uses that an execution confirms, and clears those that no execution has racing. Gives the executions,
     /// which all end at one of the locations that have the finding's `subject`.
@@ -208,12 +173,7 @@ impl<'db> Describer<'_, 'db> {
         for seen in &self.seen {
             let [Some(&a), Some(&b)] = seen.places.map(|place| open.get(&place)) else { continue };
             (racing[a], racing[b]) = (true, true);
-            // Callers that we made up show nothing of data that may not be meant to be shared.
-            let counts =
-                |witness: &&Witness| !witness.harnessed || uses[a].verdict.max(uses[b].verdict) == Verdict::Likely;
-            if let Some(witness) =
-                seen.witness.filter(|witness| counts(witness) && subject.iter().any(|part| is_on(seen, part)))
-            {
+            if let Some(witness) = seen.race.confirms(subject, uses[a].verdict.max(uses[b].verdict)) {
                 (uses[a].confirmed, uses[b].confirmed) = (true, true);
                 witnesses.push((seen.places, witness));
             }

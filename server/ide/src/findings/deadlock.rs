@@ -17,14 +17,11 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
             report.findings.extend(context.finding(after_fork(context, cycle)));
             continue;
         }
-        let is_covered = context.explored.exhaustive
-            && cycle
-                .waits
-                .iter()
-                .flat_map(|wait| wait.held.iter().chain(&wait.wanted))
-                .all(|lock| context.covers(lock));
-        let is_it = |fault: &Fault| matches!(fault, Fault::Deadlock(sites) if sites.iter().all(|site| cycle.waits.iter().any(|wait| wait.alike.contains(site))));
-        let shown = Vec::from_iter(witnesses.extract_if(.., |(fault, _)| is_it(fault)).map(|(_, witness)| witness));
+        if context.explored.rules_out_cycle(context.db, context.program, cycle) {
+            continue;
+        }
+        let shown =
+            Vec::from_iter(witnesses.extract_if(.., |(fault, _)| fault.shows_cycle(cycle)).map(|(_, witness)| witness));
         let witness = shown.into_iter().min_by_key(|witness| witness.steps.len() + witness.omitted);
         let own = from_cycle(context, cycle);
         let draft = match witness {
@@ -32,7 +29,6 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
             Some(witness) if !cycle.is_likely => {
                 Draft { unconfirmed: own.unconfirmed, ..from_execution(context, witness) }
             }
-            None if is_covered && !context.explored.faults.keys().any(is_it) => continue,
             _ => Draft { witness, ..own },
         };
         report.findings.extend(context.finding(draft));

@@ -1,7 +1,7 @@
 //! `double-lock`, `unlock-not-held`, `lock-leak` and `wait-without-lock`.
 
 use racelens_analysis::Site;
-use racelens_analysis::locking::{self, Misuse, misuses};
+use racelens_analysis::locking::{Misuse, misuses};
 use racelens_explore::{Fault, Witness};
 
 use super::{Context, Draft};
@@ -10,23 +10,17 @@ use crate::{Certainty, Code, Report, naming, schedule};
 pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     let mut witnesses: Vec<_> = context.witnessed().filter(|(fault, _)| matches!(fault, Fault::Misuse(..))).collect();
     let faults = misuses(context.db, context.program);
-    let is_it = |own: &locking::Fault, seen: &Fault| matches!(seen, Fault::Misuse(misuse, site) if *misuse == own.misuse && (own.site == *site || own.inner.contains(site)));
-    for fault in faults {
+    let (db, program, explored) = (context.db, context.program, context.explored);
+    for fault in faults.iter().filter(|fault| !explored.rules_out_misuse(db, program, fault)) {
         // Of a wrapper's callers, the one that an execution has gone through is not known.
         let is_only = |seen: &Fault| {
-            let mut others = faults.iter().filter(|other| *other != fault && is_it(other, seen));
+            let mut others = faults.iter().filter(|other| *other != fault && seen.shows_misuse(other));
             matches!(seen, Fault::Misuse(_, site) if *site == fault.site) || others.next().is_none()
         };
         let witness = witnesses
-            .extract_if(.., |(seen, _)| is_it(fault, seen) && is_only(seen))
+            .extract_if(.., |(seen, _)| seen.shows_misuse(fault) && is_only(seen))
             .map(|(_, witness)| witness)
             .last();
-        if witness.is_none()
-            && context.covers(&fault.lock)
-            && !context.explored.faults.keys().any(|seen| is_it(fault, seen))
-        {
-            continue;
-        }
         let (subject, threads) = (context.lock_name(&fault.lock, Some(fault.site)), context.threads(&fault.threads));
         let certainty = if fault.is_likely { Certainty::Likely } else { Certainty::Possible };
         let note = if fault.misuse == Misuse::LockLeak { "is still held here" } else { "is first taken here" };

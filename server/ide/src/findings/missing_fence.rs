@@ -1,12 +1,13 @@
 //! `missing-fence`: an assertion that needs accesses to keep their order.
 
 use racelens_analysis::Site;
-use racelens_analysis::ordering::{self, Made, Proof, Swap};
+use racelens_analysis::ordering::{Made, Swap};
+use racelens_analysis::questions::{Answer, Ledger};
 use racelens_explore::Witness;
 use racelens_ir::options::MemoryModel;
 
 use super::{Context, Draft};
-use crate::{Certainty, Code, Depth, naming};
+use crate::{Certainty, Code, naming};
 
 /// What an access is to, as in "the write of `ready`".
 fn access(context: &Context<'_>, made: Made) -> String {
@@ -17,11 +18,15 @@ fn access(context: &Context<'_>, made: Made) -> String {
 }
 
 /// There is none unless the assertion is proved under sequential consistency.
-pub(super) fn draft<'a>(context: &Context<'_>, site: Site, witness: Option<&'a Witness>) -> Option<Draft<'a>> {
-    let Context { db, program, depth, explored, .. } = *context;
-    let proof = (depth == Depth::Full).then(|| ordering::proofs(db, program).get(&site))?;
-    let swap = match proof {
-        Some(Proof::NeedsOrder(swap)) => *swap,
+pub(super) fn draft<'a>(
+    context: &Context<'_>,
+    ledger: &Ledger<'_>,
+    site: Site,
+    witness: Option<&'a Witness>,
+) -> Option<Draft<'a>> {
+    let Context { db, program, explored, .. } = *context;
+    let swap = match ledger.assertion(site).answer {
+        Answer::NeedsOrder(swap) => swap,
         _ if explored.needs_order.contains(&site) => None,
         _ => return None,
     };

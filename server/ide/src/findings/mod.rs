@@ -182,11 +182,6 @@ impl<'db> Context<'db> {
         site.and_then(|site| self.locate(site)).map_or("", |location| location.text(self.db))
     }
 
-    /// Whether the explorer has covered every execution, and would have seen a lock misused or waited for in vain.
-    pub fn covers(&self, lock: &Targets) -> bool {
-        self.explored.exhaustive && !racelens_analysis::walk::walk(self.db, self.program).lock_status.is_makeshift(lock)
-    }
-
     /// The names of some threads, as in "`main` or `worker`".
     pub fn threads(&self, threads: &fixedbitset::FixedBitSet) -> String {
         let all = &racelens_analysis::walk::walk(self.db, self.program).threads;

@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use fixedbitset::FixedBitSet;
+use racelens_analysis::Site;
+use racelens_analysis::questions::Ledger;
 use racelens_analysis::races::{Contended, Races, Verdict, races};
 use racelens_analysis::summary::{AccessKind, Agent};
 use racelens_analysis::walk::{HeldLock, Walk, walk};
-use racelens_analysis::{Site, later, values};
 use racelens_ir::Program;
 use racelens_syntax::Db;
 use rustc_hash::FxHashMap;
@@ -79,12 +80,11 @@ impl Use {
 pub(super) struct Places<'db> {
     walk: &'db Walk,
     races: &'db Races,
-    /// It is absent if the value analysis has failed.
-    cleared: Option<&'db values::Cleared>,
+    ledger: Ledger<'db>,
     /// In order.
     locations: Vec<Location>,
-    /// For each access, an index into those, and whether a later stage has cleared it.
-    of_access: Vec<Option<(u32, bool)>>,
+    /// For each access, an index into those.
+    of_access: Vec<Option<u32>>,
     /// For each lockset, with a number that is less for fewer locks.
     lock_names: Vec<(usize, Rc<[Lock]>)>,
 }
@@ -99,20 +99,14 @@ impl<'db> Places<'db> {
         );
         let accesses = || groups.ones().flat_map(|group| &races.groups[group]).map(|index| *index as usize);
         for site in accesses().map(|index| walk.accesses[index].0.site) {
-            sites.entry(site).or_insert_with(|| {
-                Some((
-                    Location::of_site(db, program, site)?,
-                    depth == Depth::Full && later::is_cleared(db, program, site),
-                ))
-            });
+            sites.entry(site).or_insert_with(|| Location::of_site(db, program, site));
         }
-        let mut locations = Vec::from_iter(sites.values().flatten().map(|(location, _)| *location));
+        let mut locations = Vec::from_iter(sites.values().flatten().copied());
         locations.sort_by_cached_key(|location| location.order(db));
         locations.dedup();
         let (ranks, mut of_access) = (FxHashMap::from_iter(locations.iter().zip(0..)), vec![None; walk.accesses.len()]);
         for index in accesses() {
-            of_access[index] =
-                sites[&walk.accesses[index].0.site].map(|(location, cleared)| (ranks[&location], cleared));
+            of_access[index] = sites[&walk.accesses[index].0.site].map(|location| ranks[&location]);
         }
         let mut names = FxHashMap::default();
         for lock in walk.locksets.iter().flatten() {
@@ -130,8 +124,7 @@ impl<'db> Places<'db> {
                 (key, (number, Rc::from_iter(key.1.iter().map(|lock| (lock.0.clone(), lock.1)))))
             }));
         let lock_names = all.iter().map(|key| distinct[key].clone()).collect();
-        let cleared = if depth > Depth::Locksets { Some(values::cleared(db, program)) } else { None };
-        Self { walk, races, cleared, locations, of_access, lock_names }
+        Self { walk, races, ledger: Ledger::new(db, program, depth), locations, of_access, lock_names }
     }
 
     /// In the order of their places.
@@ -139,14 +132,8 @@ impl<'db> Places<'db> {
         let mut all = Vec::new();
         for &(group, verdict) in groups {
             for &index in &self.races.groups[group as usize] {
-                let Some((rank, is_ordered)) = self.of_access[index as usize] else { continue };
-                let cleared = self.cleared.filter(|cleared| !cleared.is_empty());
-                let is_open = |cleared: &values::Cleared, (position, part): &Part<'_>| {
-                    let own = part.groups.binary_search_by_key(&group, |entry| entry.0).map(|at| part.groups[at].1);
-                    own.is_ok_and(|verdict| verdict > Verdict::Guarded) && !cleared.contains(&(*position, index))
-                };
-                let races =
-                    !is_ordered && cleared.is_none_or(|cleared| parts.iter().any(|part| is_open(cleared, part)));
+                let Some(rank) = self.of_access[index as usize] else { continue };
+                let races = self.ledger.races_at_any(parts.iter().map(|(location, _)| *location), group, index);
                 all.push((rank, index, if races { verdict } else { verdict.min(Verdict::Guarded) }));
             }
         }

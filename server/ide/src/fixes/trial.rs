@@ -1,15 +1,14 @@
 //! Tries a fix: the edited program is analysed, and must have lost the finding and gained nothing bad.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
-use racelens_analysis::summary::LockOp;
-use racelens_analysis::walk::{Doing, Likeness, walk};
+use racelens_analysis::locking::{Hang, hangs};
 use racelens_ir::{Program, Project, program};
-use racelens_syntax::{Contents, Db, GapKind};
+use racelens_syntax::{Contents, GapKind};
 
 use super::{Chooser, Fix, Proposals, propose};
 use crate::failure::{self, Failure};
-use crate::{Certainty, Code, Database, Depth, Finding, Report, naming};
+use crate::{Certainty, Code, Database, Depth, Finding, Report};
 
 /// What a failure in a trial is called.
 const PART: &str = "fixes";
@@ -36,33 +35,7 @@ enum Flaw {
     /// The places at which a lock is misused, or takes part in a deadlock.
     Misuse(Identity),
     Gap(GapKind),
-    /// A thread holds the first lock while it waits for the second, which closes a cycle, or for another thread.
-    Hang(String, Option<String>),
-}
-
-fn hangs(db: &dyn Db, program: Program<'_>) -> Vec<Flaw> {
-    let name = |lock| naming::lock(lock).unwrap_or_default();
-    let mut waits = BTreeSet::<(String, Option<String>)>::new();
-    for (event, _) in &walk(db, program).lock_events {
-        let (wanted, is_wait) = match &event.doing {
-            Doing::Lock(LockOp::Take(_), lock) => (Some(name(lock)), false),
-            Doing::Lock(LockOp::Release | LockOp::Reset | LockOp::Clear, _) => continue,
-            doing => (None, matches!(doing, Doing::Lock(..))),
-        };
-        let held = event.held.iter().filter(|held| held.is_sure && !(is_wait && held.likeness > Likeness::Other));
-        waits.extend(held.map(|held| (name(&held.targets), wanted.clone())));
-    }
-    let leads_back = |from: &String, to: &String| {
-        let (mut seen, mut pending) = (BTreeSet::new(), vec![from]);
-        while let Some(lock) = pending.pop() {
-            if seen.insert(lock) {
-                pending.extend(waits.iter().filter(|(held, _)| held == lock).filter_map(|(_, wanted)| wanted.as_ref()));
-            }
-        }
-        seen.contains(to)
-    };
-    let hanging = waits.iter().filter(|(held, wanted)| wanted.as_ref().is_none_or(|wanted| leads_back(wanted, held)));
-    hanging.map(|(held, wanted)| Flaw::Hang(held.clone(), wanted.clone())).collect()
+    Hang(Hang),
 }
 
 /// The report on some programs, as a trial judges it.
@@ -88,7 +61,7 @@ impl Survey {
             return Err(Failure { part: PART, cause: failure.cause.clone() });
         }
         let mut all = Vec::from_iter(report.gaps.iter().map(|gap| Flaw::Gap(gap.kind)));
-        all.extend(programs.iter().flat_map(|program| hangs(db, *program)));
+        all.extend(programs.iter().flat_map(|program| hangs(db, *program)).map(Flaw::Hang));
         for finding in &report.findings {
             let is_misuse = (Code::Deadlock..=Code::IrqUnsafeLock).contains(&finding.code);
             // Whether the explorer confirms a race that was there may change with any edit.

@@ -1,5 +1,7 @@
 //! What a stage has worked out, as text for contributors.
 
+mod questions;
+
 use racelens_analysis::{pointers, summary};
 use racelens_ir::Program;
 use racelens_syntax::Db;
@@ -12,6 +14,8 @@ pub enum Dump {
     PointsTo,
     /// What each function does to locks and threads, and what it accesses meanwhile
     Summary,
+    /// What the first stages leave open, and what each later one says of it
+    Questions,
 }
 
 impl Dump {
@@ -21,6 +25,7 @@ impl Dump {
             Self::Ir => racelens_ir::dump::dump(db, program),
             Self::PointsTo => pointers::dump(db, program),
             Self::Summary => summary::dump(db, program),
+            Self::Questions => questions::dump(db, program),
         }
     }
 }

@@ -1,0 +1,200 @@
+//! The answers of the provers so far. This is the one place that says whether a question is still open.
+
+use std::collections::BTreeSet;
+
+use racelens_ir::Program;
+use racelens_ir::options::Check;
+use racelens_syntax::Db;
+
+use super::{Answer, Answers, Depth, Prover, Question, Race, answers, raised};
+use crate::races::{Races, races};
+use crate::walk::{Walk, walk};
+use crate::{Site, pointers};
+
+pub struct Ledger<'db> {
+    db: &'db dyn Db,
+    program: Program<'db>,
+    walk: &'db Walk,
+    races: &'db Races,
+    /// Of the first so many provers, in their order.
+    entries: Vec<&'db Answers>,
+    closes_any_race: bool,
+}
+
+/// How a question stands, and who has said so. Nobody has if it is plainly open, or was never raised.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Settlement {
+    pub answer: Answer,
+    pub by: Option<Prover>,
+}
+
+/// The sites of all accesses to shared memory, by whether any may still race.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct RaceSites {
+    pub open: BTreeSet<Site>,
+    pub closed: BTreeSet<Site>,
+}
+
+#[salsa::tracked]
+fn race_sites<'db>(db: &'db dyn Db, program: Program<'db>, turns: usize) -> RaceSites {
+    let ledger = Ledger::after_turns(db, program, turns);
+    let open = (0..ledger.races.contended.len()).flat_map(|location| ledger.open_races_at(location));
+    let open = BTreeSet::from_iter(open.map(|race| ledger.site(race)));
+    let all = ledger.walk.accesses.iter().map(|(access, _)| access.site);
+    RaceSites { closed: all.filter(|site| !open.contains(site)).collect(), open }
+}
+
+impl<'db> Ledger<'db> {
+    fn after_turns(db: &'db dyn Db, program: Program<'db>, turns: usize) -> Self {
+        let entries = Vec::from_iter(Prover::ALL[..turns].iter().map(|prover| answers(db, program, *prover)));
+        let closes_any_race = entries.iter().any(|entry| entry.closes_any_race());
+        Self { db, program, walk: walk(db, program), races: races(db, program), entries, closes_any_race }
+    }
+
+    pub fn new(db: &'db dyn Db, program: Program<'db>, depth: Depth) -> Self {
+        Self::after_turns(db, program, depth.provers().len())
+    }
+
+    pub fn before(db: &'db dyn Db, program: Program<'db>, prover: Prover) -> Self {
+        Self::after_turns(db, program, prover as usize)
+    }
+
+    pub fn after(db: &'db dyn Db, program: Program<'db>, prover: Prover) -> Self {
+        Self::after_turns(db, program, prover as usize + 1)
+    }
+
+    pub fn site(&self, race: Race) -> Site {
+        self.walk.accesses[race.access as usize].0.site
+    }
+
+    /// What each prover has said of a question, up to the one that has closed it.
+    pub fn history(&self, question: Question) -> impl Iterator<Item = (Prover, Answer)> {
+        let mut is_closed = false;
+        Prover::ALL.into_iter().zip(&self.entries).map_while(move |(prover, entry)| {
+            let answer = match question {
+                _ if is_closed => return None,
+                Question::Race(race) => entry.of_race(race, self.site(race)),
+                Question::Assertion(site) => entry.assertions.get(&site).copied().unwrap_or(entry.other_assertions),
+                Question::Check(site, check) => entry.checks.get(&(site, check)).copied().unwrap_or_default(),
+            };
+            is_closed = answer.closes();
+            Some((prover, answer))
+        })
+    }
+
+    /// Whether a question that has been raised is still open.
+    pub fn is_open(&self, question: Question) -> bool {
+        let is_untouched = matches!(question, Question::Race(_)) && !self.closes_any_race;
+        is_untouched || !self.history(question).any(|(_, answer)| answer.closes())
+    }
+
+    /// The races that the first stages have raised at a location.
+    pub fn races_at(&self, location: usize) -> impl Iterator<Item = Race> + use<'db> {
+        let races = self.races;
+        let accesses = races.contended[location].racing_groups().flat_map(|group| &races.groups[group]);
+        accesses.map(move |access| Race { location, access: *access })
+    }
+
+    pub fn open_races_at(&self, location: usize) -> impl Iterator<Item = Race> {
+        self.races_at(location).filter(|race| self.is_open(Question::Race(*race)))
+    }
+
+    pub fn has_open_races(&self) -> bool {
+        (0..self.races.contended.len()).any(|location| self.open_races_at(location).next().is_some())
+    }
+
+    /// Whether an access of a group still races at any of some locations, at one of which it was raised.
+    pub fn races_at_any(&self, mut locations: impl Iterator<Item = usize>, group: u32, access: u32) -> bool {
+        let is_open = |location: usize| {
+            self.races.contended[location].is_racing(group) && self.is_open(Question::Race(Race { location, access }))
+        };
+        !self.closes_any_race || locations.any(is_open)
+    }
+
+    /// Whether a prover has cleared a site at all locations at once.
+    pub fn is_proved_everywhere(&self, site: Site) -> bool {
+        self.entries.iter().any(|entry| entry.race_sites.get(&site).is_some_and(|answer| answer.closes()))
+    }
+
+    /// It costs a look at every question, so it is for programs that are known to be small.
+    pub fn race_sites(&self) -> &'db RaceSites {
+        race_sites(self.db, self.program, self.entries.len())
+    }
+
+    /// Whether the races at a location have a cause that no prover sees, so that none may close them.
+    pub fn is_unseen(&self, location: usize) -> bool {
+        raised::unseen(self.db, self.program).locations.contains(location)
+    }
+
+    pub fn open_assertions(&self) -> Vec<Site> {
+        let raised = raised::assertions(self.db, self.program).iter().copied();
+        raised.filter(|site| self.is_open(Question::Assertion(*site))).collect()
+    }
+
+    /// Of any assertion, whether or not it has been raised.
+    pub fn assertion(&self, site: Site) -> Settlement {
+        let (db, program) = (self.db, self.program);
+        if !pointers::solution(db, program).callers.contains_key(&site.function) {
+            return Settlement { answer: Answer::Unreachable, by: None };
+        }
+        if !racelens_ir::body(db, program, site.function).is_some_and(|body| raised::has_failure(body, site.span)) {
+            return Settlement { answer: Answer::Proved, by: None };
+        }
+        let history = self.history(Question::Assertion(site));
+        match history.filter(|(_, answer)| !matches!(answer, Answer::Open | Answer::Skipped(_))).last() {
+            Some((prover, answer)) => Settlement { answer, by: Some(prover) },
+            None => Settlement { answer: Answer::Open, by: None },
+        }
+    }
+
+    /// The run-time errors that `--checks` asks about. The value analysis raises them as it goes.
+    pub fn checks(&self) -> impl Iterator<Item = (Site, Check)> + use<'db> {
+        self.entries.first().copied().into_iter().flat_map(|values| values.checks.keys().copied())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::questions::Bound;
+
+    /// What the provers say of the first racing access of a program, and of its last assertion.
+    fn histories(source: &str) -> [Vec<(Prover, Answer)>; 2] {
+        let source = format!("#include <assert.h>\n#include <pthread.h>\n{source}");
+        racelens_ir::testing::with_program(&source, |db, program| {
+            let ledger = Ledger::new(db, program, Depth::Full);
+            let race = (0..ledger.races.contended.len()).flat_map(|location| ledger.races_at(location)).next();
+            let assertion = raised::assertions(db, program).last().copied();
+            let questions = [race.map(Question::Race), assertion.map(Question::Assertion)];
+            questions.map(|question| question.into_iter().flat_map(|question| ledger.history(question)).collect())
+        })
+    }
+
+    const START: &str = "int main(void) { pthread_t t; pthread_create(&t, 0, work, 0);";
+
+    #[test]
+    fn a_later_prover_gets_only_what_the_earlier_ones_leave_open() {
+        let [race, assertion] = histories(&format!(
+            "static int data; static _Atomic int ready;
+            static void *work(void *p) {{ data = 1; ready = 1; return p; }}
+            {START} if (ready) assert(data == 1); }}"
+        ));
+        let expected = [(Prover::Values, Answer::Open), (Prover::Ordering, Answer::Proved)];
+        assert_eq!(assertion, expected);
+        assert!(race.last().is_some_and(|(_, answer)| *answer == Answer::Proved), "{race:?}");
+    }
+
+    #[test]
+    fn a_real_race_stays_open_through_every_prover() {
+        let [race, _] =
+            histories(&format!("static int n; static void *work(void *p) {{ n++; return p; }} {START} n++; }}"));
+        assert_eq!(Vec::from_iter(race.iter().map(|(prover, _)| *prover)), Prover::ALL);
+        assert!(race.iter().all(|(_, answer)| !answer.closes()), "{race:?}");
+    }
+
+    #[test]
+    fn a_prover_that_skips_a_question_says_why() {
+        let [_, assertion] = histories("static int n; void set(int k) { n = k; } void check(void) { assert(n); }");
+        assert_eq!(assertion[1], (Prover::Ordering, Answer::Skipped(Bound::OutsideThreads)));
+    }
+}

@@ -1,0 +1,107 @@
+//! The questions that the first stages raise, and the ledger of their answers.
+//!
+//! The first stages over-approximate: each access that may race, and each assertion, is a [`Question`]. The provers take
+//! turns. Each gets a [`Slice`] and the [`Ledger`] of those before it, and gives its [`Answers`]. None looks at another's
+//! work in any other way, and whoever wants to know what is still open asks the ledger.
+//!
+//! It is sound to stop after any prover, since an answer can only close a question.
+
+mod answer;
+mod ledger;
+mod raised;
+
+pub use answer::{Answer, Answers, Bound};
+pub use ledger::{Ledger, RaceSites, Settlement};
+use racelens_ir::Program;
+use racelens_ir::options::Check;
+use racelens_syntax::Db;
+
+use crate::{Site, coarsen, ordering, shape, values};
+
+/// May an access race at a location?
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Race {
+    /// An index into [`Races::contended`](crate::races::Races::contended).
+    pub location: usize,
+    /// An index into [`Walk::accesses`](crate::walk::Walk::accesses).
+    pub access: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Question {
+    Race(Race),
+    /// Can this assertion fail?
+    Assertion(Site),
+    /// Can this run-time error happen here?
+    Check(Site, Check),
+}
+
+/// The part of a program that a prover looks at. It is always the whole.
+#[derive(Clone, Copy)]
+pub struct Slice<'db> {
+    pub program: Program<'db>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Prover {
+    Values,
+    Ordering,
+    Coarsen,
+    Shape,
+}
+
+impl Prover {
+    /// In the order of their turns, the cheapest first.
+    pub const ALL: [Self; 4] = [Self::Values, Self::Ordering, Self::Coarsen, Self::Shape];
+
+    /// As `--without` spells it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Values => "values",
+            Self::Ordering => "ordering",
+            Self::Coarsen => "coarsen",
+            Self::Shape => "shape",
+        }
+    }
+
+    fn prove(self, db: &dyn Db, slice: Slice<'_>, open: &Ledger<'_>) -> Answers {
+        match self {
+            Self::Values => values::prove(db, slice, open),
+            Self::Ordering => ordering::prove(db, slice, open),
+            Self::Coarsen => coarsen::prove(db, slice, open),
+            Self::Shape => shape::prove(db, slice, open),
+        }
+    }
+}
+
+/// How far to go.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Depth {
+    /// The stages that raise races and faults of locking. It is what is left when the value analysis fails.
+    Locksets,
+    /// The stages that keep up with typing.
+    Quick,
+    /// Also those that work on demand, on what is still open.
+    Full,
+}
+
+impl Depth {
+    pub fn provers(self) -> &'static [Prover] {
+        match self {
+            Self::Locksets => &[],
+            Self::Quick => &[Prover::Values],
+            Self::Full => &Prover::ALL,
+        }
+    }
+}
+
+/// What a prover says of the questions that are open at its turn.
+#[salsa::tracked]
+pub fn answers<'db>(db: &'db dyn Db, program: Program<'db>, prover: Prover) -> Answers {
+    let mut answers = prover.prove(db, Slice { program }, &Ledger::before(db, program, prover));
+    let unseen = raised::unseen(db, program);
+    for (_, answer) in answers.race_sites.iter_mut().filter(|(site, _)| unseen.sites.contains(site)) {
+        *answer = Answer::Skipped(Bound::Unseen);
+    }
+    answers
+}

@@ -1,0 +1,40 @@
+//! Which of the suspected deadlocks and misuses of locks an execution shows, and which all executions rule out.
+
+use racelens_analysis::locking::{self, Cycle};
+use racelens_analysis::objects::Targets;
+use racelens_analysis::walk::walk;
+use racelens_ir::Program;
+use racelens_syntax::Db;
+
+use crate::{Exploration, Fault};
+
+impl Fault {
+    pub fn shows_cycle(&self, cycle: &Cycle) -> bool {
+        let Self::Deadlock(sites) = self else { return false };
+        sites.iter().all(|site| cycle.waits.iter().any(|wait| wait.alike.contains(site)))
+    }
+
+    pub fn shows_misuse(&self, suspected: &locking::Fault) -> bool {
+        let Self::Misuse(misuse, site) = self else { return false };
+        *misuse == suspected.misuse && (suspected.site == *site || suspected.inner.contains(site))
+    }
+}
+
+impl Exploration {
+    /// Whether it has covered every execution, and would have seen a lock misused or waited for in vain.
+    fn covers(&self, db: &dyn Db, program: Program<'_>, lock: &Targets) -> bool {
+        self.exhaustive && !walk(db, program).lock_status.is_makeshift(lock)
+    }
+
+    pub fn rules_out_cycle(&self, db: &dyn Db, program: Program<'_>, cycle: &Cycle) -> bool {
+        let mut locks = cycle.waits.iter().flat_map(|wait| wait.held.iter().chain(&wait.wanted));
+        self.exhaustive
+            && !cycle.is_after_fork
+            && locks.all(|lock| self.covers(db, program, lock))
+            && !self.faults.keys().any(|fault| fault.shows_cycle(cycle))
+    }
+
+    pub fn rules_out_misuse(&self, db: &dyn Db, program: Program<'_>, suspected: &locking::Fault) -> bool {
+        self.covers(db, program, &suspected.lock) && !self.faults.keys().any(|fault| fault.shows_misuse(suspected))
+    }
+}

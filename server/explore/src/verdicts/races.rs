@@ -1,0 +1,74 @@
+//! Which of the open races an execution shows.
+
+use racelens_analysis::Site;
+use racelens_analysis::objects::{Origin, occurrences};
+use racelens_analysis::races::{Contended, Location, Verdict};
+use racelens_domains::Strided;
+use racelens_ir::Type;
+
+use crate::{Exploration, Fault, Owner, Witness};
+
+#[derive(Clone, Copy)]
+pub struct SeenRace<'a> {
+    pub sites: [Site; 2],
+    owner: Owner,
+    /// Absent if the run may not be real.
+    pub witness: Option<&'a Witness>,
+}
+
+fn is_part_of_either(a: Type, b: Type) -> bool {
+    !occurrences(a, b).is_empty() || !occurrences(b, a).is_empty()
+}
+
+impl<'a> SeenRace<'a> {
+    /// Whether it may be on a location.
+    pub fn is_on(&self, contended: &Contended) -> bool {
+        let Location { object, offsets, size } = contended.location;
+        let is_object = match (self.owner, &object.origin) {
+            (Owner::Global(own), Origin::Global(other)) => own == *other,
+            (Owner::Local { function, name }, Origin::Local { function: other, name: other_name, .. }) => {
+                (function, name) == (*other, *other_name)
+            }
+            (Owner::Heap | Owner::Other, Origin::Heap(_)) | (_, Origin::Outside(_)) => true,
+            _ => false,
+        };
+        let Some(spot) = self.witness.and_then(|witness| witness.subject).filter(|_| contended.cause.is_none()) else {
+            return is_object;
+        };
+        let overlaps = |offsets: Strided| offsets.overlaps(size, Strided::at(spot.offset as i64), spot.size);
+        let seen_type = spot.ty.filter(|ty| ty.is_aggregate() && object.ty.is_aggregate());
+        is_object
+            && match seen_type {
+                // An outside object may be a part of the one that the execution has.
+                Some(ty) if object.is_outside() && !ty.is_compatible(object.ty) => {
+                    let within = |start: Strided| offsets.exact().is_none_or(|offset| overlaps(start.shift(offset)));
+                    occurrences(ty, object.ty).into_iter().any(within)
+                }
+                Some(ty) if object.is_outside() => overlaps(offsets.spread(ty.size().unwrap_or(1), None)),
+                None if object.is_outside() && object.ty.record().is_none() => true,
+                Some(ty) if object.is_heap() && !is_part_of_either(ty, object.ty) => false,
+                _ => overlaps(offsets),
+            }
+    }
+
+    /// The execution that confirms a race at one of some locations. `verdict` is the first stage's on the two accesses.
+    pub fn confirms(&self, locations: &[&Contended], verdict: Verdict) -> Option<&'a Witness> {
+        // Callers that we made up show nothing of data that may not be meant to be shared.
+        let counts = |witness: &&Witness| !witness.harnessed || verdict == Verdict::Likely;
+        self.witness.filter(|witness| counts(witness) && locations.iter().any(|location| self.is_on(location)))
+    }
+}
+
+impl Exploration {
+    pub fn races(&self) -> impl Iterator<Item = SeenRace<'_>> {
+        self.faults.iter().filter_map(|(fault, witness)| match *fault {
+            Fault::Race(sites, spot) => Some(SeenRace { sites, owner: spot.owner, witness: witness.as_ref() }),
+            _ => None,
+        })
+    }
+
+    /// Whether every execution has been tried, and none has a race between two of some sites.
+    pub fn rules_out_races(&self, is_among: impl Fn(&Site) -> bool) -> bool {
+        self.exhaustive && !self.races().any(|race| race.sites.iter().all(&is_among))
+    }
+}
