@@ -94,7 +94,7 @@ async function drive(page, project) {
   await row("guarded by stats_lock").waitFor();
   await page.keyboard.press("Control+s");
   await page.locator(".tab.dirty").waitFor({ state: "detached" });
-  assert.match(readFileSync(join(project, "counter.c"), "utf8"), /lock\(&stats_lock\);\n {2}printf\("so far.*\n {2}pthread_mutex_unlock/);
+  assert.match(readFileSync(join(project, "counter.c"), "utf8"), /lock\(&stats_lock\);\n {2}long current_served = served;\n {2}pthread_mutex_unlock/);
 
   await status("racelens: c11").click();
   await picked("tso").click();
