@@ -216,10 +216,10 @@ fn a_thread_entry_has_a_lens_and_a_row() {
     assert_eq!(each(&overview["threads"][0]["children"], "label"), ["clerk"]);
     assert_eq!(each(&overview["shared"], "detail"), ["confirmed race", "guarded by till_lock"]);
     client.pushed("main.c", Some(1));
-    assert_eq!(
-        client.wait(|message| message["method"] == "racelens/status")["params"],
-        json!({"memoryModel": "pso", "possible": 0, "gaps": 0})
-    );
+    // A status from before the file was opened may come first.
+    let status =
+        client.wait(|message| message["method"] == "racelens/status" && message["params"]["memoryModel"] == "pso");
+    assert_eq!(status["params"], json!({"memoryModel": "pso", "possible": 0, "gaps": 0}));
     for kind in ["begin", "end"] {
         client.wait(|message| message["method"] == "$/progress" && message["params"]["value"]["kind"] == kind);
     }
