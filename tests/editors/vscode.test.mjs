@@ -103,7 +103,7 @@ async function drive(page, project) {
   appendFileSync(join(project, "counter.c"), '#include "absent.h"\n');
   await status("1 gap").click();
   await picked("can't find `absent.h`").click();
-  await status("Ln 29").waitFor();
+  await status("Ln 30").waitFor();
 
   await page.keyboard.press("F1");
   await page.keyboard.type("racelens: Restart");
