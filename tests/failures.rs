@@ -6,7 +6,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use clap::Parser;
-use racelens::cli::{self, Command};
+use racelens::cli::{
+    Command, {self},
+};
 use racelens::project::disk::Disk;
 use racelens_ide::{Certainty, Code, Database, Depth, FileSystem, Project, Report};
 use racelens_syntax::{Contents, Db, Unit};

@@ -1,6 +1,8 @@
 //! What the `shape` stage adds, and that it proves no broken stack or queue.
 
-use racelens_analysis::shape::{self, Method};
+use racelens_analysis::shape::{
+    Method, {self},
+};
 use racelens_ir::options::MemoryModel;
 use rayon::prelude::*;
 use serde_json::Value;

@@ -3,9 +3,11 @@
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use racelens_analysis::objects::Origin;
-use racelens_analysis::values::{self, Cell, Dim, Memory, Note};
-use racelens_analysis::{Site, pointers};
+use racelens_analysis::memory::Origin;
+use racelens_analysis::values::{
+    Cell, Dim, Memory, Note, {self},
+};
+use racelens_analysis::{Site, memory};
 use racelens_domains::numeric::{Interval, Linear};
 use racelens_explore::{Plan, Probe, explore, plan};
 use racelens_ide::{Database, Program};
@@ -103,7 +105,7 @@ fn every_invariant_holds_in_every_explored_state() {
             let focus = values::focus_on(db, program, Symbol::external("main"));
             let (mut checker, mut problem, mut notes) =
                 (Checker { db, program, focus, facts: 0, last: Default::default() }, None, HashMap::<_, Vec<_>>::new());
-            for &function in pointers::solution(db, program)
+            for &function in memory::solution(db, program)
                 .reachable
                 .iter()
                 .filter(|function| !racelens_ir::program::is_variable(db, program, **function))

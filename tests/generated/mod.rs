@@ -15,7 +15,9 @@ use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use racelens_analysis::questions::{self, Depth, Ledger, Prover};
+use racelens_analysis::questions::{
+    Depth, Ledger, Prover, {self},
+};
 use racelens_analysis::races::races;
 use racelens_analysis::{Site, locking};
 use racelens_explore::{Fault, Method, Plan, explore, plan};

@@ -3,7 +3,9 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use fastrand::Rng;
-use racelens_analysis::questions::{self, Ledger, Prover};
+use racelens_analysis::questions::{
+    Ledger, Prover, {self},
+};
 use racelens_explore::{Fault, Plan, explore, plan};
 use racelens_ir::options::MemoryModel;
 

@@ -3,7 +3,9 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use fastrand::Rng;
-use racelens_analysis::shape::{self, Method};
+use racelens_analysis::shape::{
+    Method, {self},
+};
 use racelens_explore::{Fault, Plan, explore, history, plan};
 use racelens_ir::options::{MemoryModel, Stage};
 

@@ -4,8 +4,8 @@ use racelens_ir::{Base, BinOp, BlockId, Body, Jump, Modify, Op, Operand, Place, 
 use racelens_syntax::Db;
 use rustc_hash::FxHashSet;
 
-use crate::objects::{Object, Origin, Targets};
-use crate::{IndexSet, pointers};
+use crate::memory::{Object, Origin, Targets};
+use crate::{IndexSet, memory};
 
 /// A lock that may be in more objects than this says nothing of any of them.
 const MOST_HOLDERS: usize = 16;
@@ -134,8 +134,8 @@ fn final_settings(body: &Body, targets: &dyn Fn(Operand) -> Targets) -> IndexSet
 #[salsa::tracked]
 fn own_uses<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Uses {
     let Some(body) = racelens_ir::body(db, program, function) else { return Uses::default() };
-    let targets = |operand: Operand| pointers::facts(db, program, function).of_operand(operand);
-    let word = |place: &Place| pointers::facts(db, program, function).of_place(place);
+    let targets = |operand: Operand| memory::facts(db, program, function).of_operand(operand);
+    let word = |place: &Place| memory::facts(db, program, function).of_place(place);
     let mut uses = Uses { settings: final_settings(body, &targets), ..Uses::default() };
     for (block, id) in body.blocks.iter().zip((0..).map(BlockId)) {
         for (position, instr) in block.instrs.iter().enumerate() {
@@ -175,7 +175,7 @@ fn own_uses<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Us
 #[salsa::tracked]
 fn all_uses<'db>(db: &'db dyn Db, program: Program<'db>) -> (Uses, FxHashSet<Object>) {
     let mut all = Uses::default();
-    for own in pointers::solution(db, program).reachable.iter().map(|function| own_uses(db, program, *function)) {
+    for own in memory::solution(db, program).reachable.iter().map(|function| own_uses(db, program, *function)) {
         all.locks.extend(own.locks.iter().cloned());
         all.unchecked.extend(own.unchecked.iter().cloned());
         all.has_other_waits |= own.has_other_waits;

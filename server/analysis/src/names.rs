@@ -4,8 +4,7 @@ use racelens_domains::Strided;
 use racelens_ir::types::Length;
 use racelens_ir::{Kind, Linkage, Named, Type};
 
-use crate::objects::{FEW_TARGETS, Object, Origin, Target, Targets};
-use crate::races::Location;
+use crate::memory::{MemoryLocation, Object, Origin, Target, Targets};
 use crate::threads::{Start, Thread, ThreadGraph};
 
 /// A dump lists no more of a set than this.
@@ -67,12 +66,12 @@ fn path(mut ty: Type, offsets: Strided, size: u64, hint: &str, fields_passed: &m
 }
 
 /// A location's name. An allocation goes by its struct type, as in `struct job.next`, and has no name without one.
-pub fn subject(location: Location, hint: &str) -> Option<String> {
+pub fn subject(location: MemoryLocation, hint: &str) -> Option<String> {
     subject_and_fields(location, hint, &mut Vec::new())
 }
 
 pub fn subject_and_fields(
-    Location { object, offsets, size }: Location,
+    MemoryLocation { object, offsets, size }: MemoryLocation,
     hint: &str,
     fields: &mut Vec<Named>,
 ) -> Option<String> {
@@ -112,12 +111,14 @@ pub fn lock(targets: &Targets) -> Option<String> {
 pub fn lock_subject(targets: &Targets) -> Option<String> {
     let target = targets.iter().find(|target| !target.object.is_outside()).or(targets.first())?;
     let is_alike = |other: &Target| other.object.ty == target.object.ty || other.object.is_outside();
-    (targets.len() <= FEW_TARGETS || targets.iter().all(is_alike)).then_some(())?;
+    if !targets.is_few() && !targets.iter().all(is_alike) {
+        return None;
+    }
     if let (Origin::Global(symbol), true) = (&target.object.origin, target.object.is_hidden()) {
         let is_section = symbol.name() == racelens_ir::models::ATOMIC_SECTION;
         return Some(if is_section { "__VERIFIER_atomic".into() } else { symbol.name().to_string() });
     }
-    subject(Location { object: target.object, offsets: target.position.offsets(), size: 1 }, "")
+    subject(MemoryLocation { object: target.object, offsets: target.position.offsets(), size: 1 }, "")
 }
 
 /// Whether a lock is a variable, or a part of one, of the type `pthread_mutex_t`.
@@ -130,7 +131,7 @@ pub fn is_mutex(targets: &Targets) -> bool {
             .parts(1000, &is_one)
             .iter()
             .flatten()
-            .any(|part| crate::objects::offsets_of(part).overlaps(1, Strided::at(offset), 1))
+            .any(|part| crate::memory::offsets_of(part).overlaps(1, Strided::at(offset), 1))
     })
 }
 
@@ -155,7 +156,7 @@ pub(crate) fn object(object: Object) -> String {
         Origin::Local { function, name: Some(name), .. } => format!("{}::{name}", function.name()),
         Origin::Local { function, rank, .. } => format!("{}::#{rank}", function.name()),
         Origin::Heap(points) => {
-            let point = |point: &crate::objects::Point| match point.rank {
+            let point = |point: &crate::memory::Point| match point.rank {
                 0 => point.function.name().to_string(),
                 rank => format!("{}#{}", point.function.name(), rank + 1),
             };

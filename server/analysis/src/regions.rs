@@ -11,11 +11,13 @@ use racelens_ir::{Kind, Program, Symbol};
 use racelens_syntax::Db;
 use rustc_hash::FxHashSet;
 
-use crate::objects::{Move, Object, Targets};
+use crate::memory::{Move, Object, Targets};
 use crate::summary::homes::{Bond, Home, Link, is_root};
 use crate::summary::value::{Address, Atom, Index};
-use crate::summary::{self, HeapNotes};
-use crate::{IndexSet, pointers};
+use crate::summary::{
+    HeapNotes, {self},
+};
+use crate::{IndexSet, memory};
 
 /// The outermost array that some bytes of an object are in, or else just their offset.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -52,7 +54,7 @@ fn family(object: Object, offset: i64) -> Option<Family> {
 
 /// The family of each target.
 fn families(targets: &Targets) -> Option<Vec<(Object, Family)>> {
-    let of = |target: &crate::objects::Target| {
+    let of = |target: &crate::memory::Target| {
         let (offsets, object) = (target.position.offsets(), target.object);
         let family = family(object, offsets.base()).filter(|_| !object.is_outside())?;
         let is_inside =
@@ -210,7 +212,7 @@ impl Merger {
 
 #[salsa::tracked]
 pub(crate) fn regions<'db>(db: &'db dyn Db, program: Program<'db>) -> Regions {
-    let (solution, mut regions) = (pointers::solution(db, program), Regions::default());
+    let (solution, mut regions) = (memory::solution(db, program), Regions::default());
     let all = Vec::from_iter(solution.reachable.iter().filter_map(|function| notes(db, program, *function)));
     let mut merger = Merger { places: IndexSet::default(), sets: UnionFind::new(0), mixed: Vec::new() };
     let mut entries = BTreeMap::new();

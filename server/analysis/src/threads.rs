@@ -40,7 +40,7 @@ pub struct Thread {
 }
 
 /// The one place that a callback is registered through.
-pub(crate) type Key = (crate::objects::Object, i64);
+pub(crate) type Key = (crate::memory::Object, i64);
 
 /// How a function is registered. It has a key only if that is always the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

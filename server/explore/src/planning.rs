@@ -7,7 +7,7 @@ use racelens_analysis::questions::{Depth, Ledger, Question, Race};
 use racelens_analysis::races::{Verdict, races};
 use racelens_analysis::threads::{Start, ThreadGraph};
 use racelens_analysis::walk::walk;
-use racelens_analysis::{Site, locking, pointers};
+use racelens_analysis::{Site, locking, memory};
 use racelens_ir::options::MemoryModel;
 use racelens_ir::{Jump, Op, Program, Symbol, SyncOp, program};
 use racelens_syntax::Db;
@@ -42,7 +42,7 @@ pub struct Plan {
 
 #[salsa::tracked]
 pub fn plan<'db>(db: &'db dyn Db, program: Program<'db>) -> Plan {
-    let (walk, races, solution) = (walk(db, program), races(db, program), pointers::solution(db, program));
+    let (walk, races, solution) = (walk(db, program), races(db, program), memory::solution(db, program));
     let bodies = || solution.reachable.iter().filter_map(|function| racelens_ir::body(db, program, *function));
     let size: usize = bodies().flat_map(|body| &body.blocks).map(|block| block.instrs.len() + 1).sum();
     let may_go_wrong = |block: &racelens_ir::Block| {

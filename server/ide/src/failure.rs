@@ -1,7 +1,9 @@
 //! A panic inside racelens. It costs the work that it interrupts, and nothing else.
 
 use std::any::Any;
-use std::panic::{self, AssertUnwindSafe};
+use std::panic::{
+    AssertUnwindSafe, {self},
+};
 
 use racelens_syntax::Db;
 use salsa::Cancelled;

@@ -1,10 +1,10 @@
 //! Everything that weakens the promise of a clean report.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use racelens_analysis::{Site, pointers};
-use racelens_ir::{Callee, Interrupt, Named, Op, Operand, Program, Symbol, program};
+use racelens_analysis::{Site, memory};
+use racelens_ir::{Callee, Interrupt, Named, Op, Program, Symbol, program};
 use racelens_syntax::items::{Entry, Item};
 use racelens_syntax::unit::Index;
 use racelens_syntax::{Contents, Db, GapKind, Span, Unit, parse, unit};
@@ -65,21 +65,11 @@ fn of_body<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec
             continue;
         };
         let mut unknown = |message| gaps.push((GapKind::UnknownFunction, instr.span, message, true));
-        let callees = match callee {
-            Operand::Function(callee) => vec![callee],
-            Operand::Var(var) => {
-                let targets = pointers::facts(db, program, function).targets(var);
-                if targets.any_outside() {
-                    unknown(format!(
-                        "`{}` calls a function pointer that comes from outside the program",
-                        function.name()
-                    ));
-                }
-                targets.iter().filter_map(|target| target.object.function()).collect()
-            }
-            _ => Vec::new(),
-        };
-        let lacking = callees.into_iter().filter(|callee| pointers::arity(db, program, *callee).is_none());
+        let callees = memory::facts(db, program, function).callees(callee);
+        if callees.is_from_outside {
+            unknown(format!("`{}` calls a function pointer that comes from outside the program", function.name()));
+        }
+        let lacking = callees.functions.into_iter().filter(|callee| !memory::has_body(db, program, *callee));
         lacking.for_each(|callee| unknown(format!("`{}` has no body and no model", callee.name())));
     }
     gaps
@@ -88,15 +78,12 @@ fn of_body<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec
 /// A signal handler is analysed as a thread, which has its own copy of a thread-local variable.
 fn thread_locals(collector: &mut Collector<'_>, program: Program<'_>) {
     let db = collector.db;
-    let (graph, solution) = (&racelens_analysis::walk::walk(db, program).threads, pointers::solution(db, program));
+    let (graph, solution) = (&racelens_analysis::walk::walk(db, program).threads, memory::solution(db, program));
     let handlers = (0..graph.threads.len()).filter(|thread| graph.interrupt(*thread) == Some(Interrupt::Signal));
     let handlers = Vec::from_iter(handlers.map(|thread| graph.threads[thread].function));
     let is_in_handler = |function: Symbol| {
-        let (mut seen, mut pending) = (BTreeSet::new(), vec![function]);
-        while let Some(next) = pending.pop() {
-            pending.extend(solution.callers.get(&next).into_iter().flatten().filter(|caller| seen.insert(**caller)));
-        }
-        handlers.iter().any(|handler| *handler == function || seen.contains(handler))
+        let callers = solution.with_callers([function]);
+        handlers.iter().any(|handler| callers.contains(handler))
     };
     for &function in solution.reachable.iter().filter(|_| !handlers.is_empty()) {
         for mention in racelens_ir::body(db, program, function).into_iter().flat_map(|body| &body.mentions) {
@@ -151,7 +138,7 @@ pub(crate) fn gaps(db: &dyn Db, program: Program<'_>) -> Vec<Gap> {
         collector.gaps.extend_from_slice(all);
         firsts.iter().for_each(|gap| collector.keep_first(gap.clone()));
     }
-    for &function in &pointers::solution(db, program).reachable {
+    for &function in &memory::solution(db, program).reachable {
         for (kind, span, message, is_shared) in of_body(db, program, function) {
             let Some(location) = Location::of_site(db, program, Site { function, span: *span }) else { continue };
             let gap = Gap { kind: *kind, location, message: message.clone() };

@@ -3,14 +3,18 @@
 use std::collections::BTreeSet;
 
 use fixedbitset::FixedBitSet;
-use racelens_analysis::objects::{Object, Targets};
+use racelens_analysis::memory::{Object, Targets};
 use racelens_analysis::questions::{Ledger, Prover, Settlement};
-use racelens_analysis::races::{self, Verdict};
+use racelens_analysis::races::{
+    Verdict, {self},
+};
 use racelens_analysis::summary::lock_calls::{LockStep, lock_calls};
 use racelens_analysis::summary::rights::Grip;
-use racelens_analysis::summary::{self, AccessKind};
+use racelens_analysis::summary::{
+    AccessKind, {self},
+};
 use racelens_analysis::walk::{Access, Walk, walk};
-use racelens_analysis::{Site, coarsen, pointers};
+use racelens_analysis::{Site, coarsen, memory};
 use racelens_domains::Strided;
 use racelens_ir::{Base, Mention, Named, Program, Symbol};
 use racelens_syntax::{Db, File};
@@ -18,7 +22,9 @@ use rustc_hash::FxHashMap;
 
 use crate::findings::data_race;
 use crate::invariants::{Invariants, Obstacles, in_words};
-use crate::naming::{self, listed};
+use crate::naming::{
+    listed, {self},
+};
 use crate::{Depth, Location, Status, hover_shape, mentions};
 
 pub fn hover(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> Option<(Location, String)> {
@@ -95,15 +101,11 @@ fn line(start: &str, names: &[String]) -> Option<String> {
 
 fn of_function(db: &dyn Db, program: Program<'_>, function: Symbol) -> Option<Vec<String>> {
     racelens_ir::body(db, program, function).filter(|body| !body.synthetic)?;
-    let (solution, walk) = (pointers::solution(db, program), walk(db, program));
-    if !solution.callers.contains_key(&function) {
+    let (solution, walk) = (memory::solution(db, program), walk(db, program));
+    if !solution.is_reachable(function) {
         return Some(vec!["No thread runs it: nothing calls it".into()]);
     }
-    let (mut callers, mut pending) = (BTreeSet::new(), vec![function]);
-    while let Some(callee) = pending.pop() {
-        pending.extend(solution.callers.get(&callee).into_iter().flatten().filter(|_| !callers.contains(&callee)));
-        callers.insert(callee);
-    }
+    let callers = solution.with_callers([function]);
     let running: FixedBitSet = walk
         .threads
         .threads
@@ -153,18 +155,18 @@ impl Data<'_> {
     }
 
     fn is_reached(&self, targets: &Targets, size: Option<u64>) -> bool {
-        let reaches = |target: &racelens_analysis::objects::Target| {
+        let reaches = |target: &racelens_analysis::memory::Target| {
             let (offsets, size) = target.position.extent(size);
             self.covers(target.object, offsets, size)
         };
-        !targets.is_smeared() && targets.iter().any(reaches)
+        !targets.has_lost_offsets() && targets.iter().any(reaches)
     }
 
     fn is_private(&self) -> Option<&'static str> {
         let (db, program) = (self.db, self.program);
         match self.named {
             Named::Local(var) => {
-                let object = pointers::facts(db, program, self.owner?).object(Base::Local(var));
+                let object = memory::facts(db, program, self.owner?).object(Base::Local(var));
                 object
                     .is_none_or(|object| !object.shared)
                     .then_some("it is local, and no other thread gets its address")
@@ -184,7 +186,7 @@ impl Data<'_> {
             walk.accesses.iter().filter(|(access, _)| self.is_reached(&access.targets, access.size)).collect();
         let mut lines = Vec::new();
         let functions =
-            pointers::solution(self.db, self.program).reachable.iter().filter(|_| !walk.threads.threads.is_empty());
+            memory::solution(self.db, self.program).reachable.iter().filter(|_| !walk.threads.threads.is_empty());
         if functions
             .flat_map(|function| lock_calls(self.db, self.program, *function))
             .any(|call| self.is_reached(&call.lock, Some(1)))

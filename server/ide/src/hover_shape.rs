@@ -1,8 +1,11 @@
 //! The invariant of a linked structure, in words.
 
-use racelens_analysis::objects::{ObjectData, Origin};
-use racelens_analysis::shape::{self, Facts, Method};
-use racelens_analysis::{Site, races};
+use racelens_analysis::Site;
+use racelens_analysis::memory::MemoryLocation;
+use racelens_analysis::memory::{ObjectData, Origin};
+use racelens_analysis::shape::{
+    Facts, Method, {self},
+};
 use racelens_domains::Strided;
 use racelens_ir::{Base, Named, Operand, Program, Symbol};
 use racelens_syntax::{Db, File, Id};
@@ -14,7 +17,7 @@ fn lists(db: &dyn Db, program: Program<'_>, facts: &Facts, is_wanted: impl Fn(Sy
     let wanted = facts.lists.iter().filter(|((symbol, _), list)| is_wanted(*symbol) && list.is_used && list.is_acyclic);
     let words = wanted.filter_map(|(&(symbol, offset), list)| {
         let object = Id::new(ObjectData::new(Origin::Global(symbol), racelens_ir::variable(db, program, symbol).ty));
-        let name = naming::subject(races::Location { object, offsets: Strided::at(offset), size: 1 }, "")?;
+        let name = naming::subject(MemoryLocation { object, offsets: Strided::at(offset), size: 1 }, "")?;
         Some(format!("`{name}` heads an acyclic list{}", if list.may_be_null { "" } else { ", which is never empty" }))
     });
     words.collect()

@@ -28,6 +28,7 @@ pub use findings::linearizable::{Declaration, declarations};
 pub use hover::hover;
 pub use location::Location;
 pub use pools::{background, pool, spare_pool, start_pool};
-pub use racelens_ir::{Program, Project, program::programs};
+pub use racelens_ir::program::programs;
+pub use racelens_ir::{Program, Project};
 pub use report::*;
 pub use schedule::{Schedule, ScheduleStep};

@@ -1,11 +1,13 @@
 //! What the names in the source stand for, and where things are declared.
 
-use racelens_analysis::objects::{self, Object, Origin};
-use racelens_analysis::pointers;
+use racelens_analysis::memory;
+use racelens_analysis::memory::{Object, Origin};
 use racelens_domains::Strided;
 use racelens_ir::{Base, Mention, Named, Program, Symbol, program};
 use racelens_syntax::items::{Entry, Role, Strength};
-use racelens_syntax::unit::{self, Index};
+use racelens_syntax::unit::{
+    Index, {self},
+};
 use racelens_syntax::{Db, File, Span, Unit, lexer};
 
 use crate::Location;
@@ -116,7 +118,7 @@ pub(crate) fn extents(
     let is_it = match named {
         Named::Global(symbol) => object.origin == Origin::Global(symbol),
         Named::Local(var) => {
-            owner.is_some_and(|owner| pointers::facts(db, program, owner).object(Base::Local(var)) == Some(object))
+            owner.is_some_and(|owner| memory::facts(db, program, owner).object(Base::Local(var)) == Some(object))
         }
         Named::Function(_) => false,
         Named::Field(record, position) => {
@@ -128,18 +130,18 @@ pub(crate) fn extents(
                     place
                 }
             };
-            let places = objects::occurrences(object.ty, record).into_iter().map(repeated);
+            let places = memory::occurrences(object.ty, record).into_iter().map(repeated);
             return places
                 .map(|place| {
                     (
                         place.shift(field.offset as i64),
-                        field.size().filter(|size| *size > 0).unwrap_or(objects::UNBOUNDED),
+                        field.size().filter(|size| *size > 0).unwrap_or(memory::UNBOUNDED),
                     )
                 })
                 .collect();
         }
     };
-    Vec::from_iter(is_it.then_some((Strided::at(0), objects::UNBOUNDED)))
+    Vec::from_iter(is_it.then_some((Strided::at(0), memory::UNBOUNDED)))
 }
 
 /// The variable that an object is, and the function of a local.

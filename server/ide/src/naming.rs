@@ -1,9 +1,8 @@
 //! The program's own names for what a message speaks of.
 
+use racelens_analysis::memory::{MemoryLocation, ObjectData, Origin, UNBOUNDED};
 use racelens_analysis::names::is_opaque;
 pub(crate) use racelens_analysis::names::{is_mutex, lock, lock_subject, subject, subject_and_fields, thread};
-use racelens_analysis::objects::{ObjectData, Origin, UNBOUNDED};
-use racelens_analysis::races::Location;
 use racelens_domains::Strided;
 use racelens_explore::{Owner, Spot};
 
@@ -26,7 +25,7 @@ pub(crate) fn spot(Spot { owner, ty, offset, size }: Spot, hint: &str) -> Option
     };
     let ty = ty.filter(|ty| !matches!(origin, Origin::Heap(_)) || !is_opaque(*ty))?;
     let object = racelens_syntax::Id::new(ObjectData::new(origin, ty));
-    subject(Location { object, offsets: Strided::at(offset as i64), size: size.min(UNBOUNDED) }, hint)
+    subject(MemoryLocation { object, offsets: Strided::at(offset as i64), size: size.min(UNBOUNDED) }, hint)
 }
 
 /// An expression from the source, on one short line.

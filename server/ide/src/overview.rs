@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use racelens_analysis::races::{self, Verdict};
+use racelens_analysis::races::{
+    Verdict, {self},
+};
 use racelens_analysis::summary::Agent;
 use racelens_analysis::threads::Start;
 use racelens_analysis::walk::walk;

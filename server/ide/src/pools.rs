@@ -3,10 +3,9 @@
 //! A stack takes up memory only as it is used, but all of it counts against `ulimit -v` and `ulimit -d`. Under such a cap
 //! the stacks get smaller, down to what the bounds on nesting need, and then the threads get fewer.
 
-use std::io;
 use std::num::NonZero;
 use std::sync::OnceLock;
-use std::thread;
+use std::{io, thread};
 
 use racelens_syntax::limits::{LEAST_STACK_SIZE, STACK_SIZE};
 use rayon::{ThreadPool, ThreadPoolBuilder};

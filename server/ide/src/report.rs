@@ -6,7 +6,9 @@ use racelens_ir::options::Check;
 use racelens_ir::{Program, Project, program};
 use racelens_syntax::{Db, GapKind, Unit};
 
-use crate::failure::{self, Failure};
+use crate::failure::{
+    Failure, {self},
+};
 use crate::fixes::Fix;
 use crate::{Allow, Database, Location, Schedule, findings, gaps, workers};
 

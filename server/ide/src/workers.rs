@@ -3,8 +3,10 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
-use racelens_analysis::questions::{self, Prover};
-use racelens_analysis::{locking, pointers, races, summary, walk};
+use racelens_analysis::questions::{
+    Prover, {self},
+};
+use racelens_analysis::{locking, memory, races, summary, walk};
 use racelens_ir::{Program, Project, program};
 use racelens_syntax::items::{Role, Strength};
 use racelens_syntax::{Unit, parse, unit};
@@ -105,10 +107,10 @@ pub(crate) fn analyse(
     let program = program::programs(db, project)[position];
     // What fails to be lowered may be a function that nothing calls, so the rest is still worth trying.
     stage("lowering", &|| lower_ahead(db, project, position));
-    if !stage("pointers", &|| _ = pointers::solution(db, program)) {
+    if !stage("pointers", &|| _ = memory::solution(db, program)) {
         return Depth::Locksets;
     }
-    let solution = pointers::solution(db, program);
+    let solution = memory::solution(db, program);
     if solution.starts_threads {
         let summaries = || {
             // Callees are found after their callers, so this order seldom has a thread wait for another.

@@ -5,7 +5,9 @@ use racelens_syntax::{Db, Name, Unit, unit};
 use rustc_hash::FxHashMap;
 
 use crate::file_scope::symbol_of;
-use crate::program::{self, Program};
+use crate::program::{
+    Program, {self},
+};
 use crate::symbol::Symbol;
 
 /// A chain of aliases is followed so far, which ends one that leads in a circle.

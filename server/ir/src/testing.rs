@@ -7,7 +7,9 @@ use racelens_syntax::{Contents, Db, File, Flags, Unit, headers};
 use rustc_hash::FxHashMap;
 
 use crate::options::Options;
-use crate::program::{self, Program, Project};
+use crate::program::{
+    Program, Project, {self},
+};
 
 const MAIN: &str = "/main.c";
 

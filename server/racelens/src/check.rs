@@ -7,10 +7,14 @@ use anyhow::{Context, bail};
 use racelens_ide::{Certainty, Database, Depth, Report};
 
 use crate::baseline::Baseline;
-use crate::cli::{self, CheckArgs};
+use crate::cli::{
+    CheckArgs, {self},
+};
 use crate::fixing;
 use crate::input::Input;
-use crate::output::{self, Printer};
+use crate::output::{
+    Printer, {self},
+};
 use crate::progress::Bar;
 use crate::settings::{Format, Settings};
 

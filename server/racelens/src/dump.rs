@@ -6,9 +6,13 @@ use std::process::ExitCode;
 use anyhow::Context;
 use racelens_ide::{Database, Dump};
 
-use crate::cli::{self, InputArgs};
+use crate::cli::{
+    InputArgs, {self},
+};
 use crate::input::Input;
-use crate::output::{self, printable};
+use crate::output::{
+    printable, {self},
+};
 use crate::settings::Settings;
 
 pub(crate) fn run(

@@ -5,7 +5,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, anyhow};
 use clap::ValueEnum;
 use racelens_ide::Certainty;
-use racelens_ir::models::{self, Model, ModelError, Models};
+use racelens_ir::models::{
+    Model, ModelError, Models, {self},
+};
 pub use racelens_ir::options::{Check, MemoryModel, Stage};
 use racelens_syntax::{Name, text};
 use toml::de::{DeTable, DeValue};

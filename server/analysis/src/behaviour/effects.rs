@@ -4,12 +4,12 @@ use racelens_ir::{BlockingCall, Body, Callee, Extent, Instr, Jump, Op, Program, 
 use racelens_syntax::{Db, Span};
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::Function;
 use super::loops::{Loop, loops};
-use super::{Function, with_callers};
 use crate::races::{Verdict, races};
 use crate::summary::AccessKind;
 use crate::walk::walk;
-use crate::{Site, pointers};
+use crate::{Site, memory};
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -163,10 +163,10 @@ impl Table {
     }
 
     /// Adds effects to the functions that have them, and to all their callers.
-    fn spread(&mut self, solution: &pointers::Solution, own: &[(Symbol, Effects)]) {
+    fn spread(&mut self, solution: &memory::Solution, own: &[(Symbol, Effects)]) {
         for effect in Effects::all() {
             let having = own.iter().filter(|(_, effects)| effects.contains(effect)).map(|(function, _)| *function);
-            for function in with_callers(solution, having) {
+            for function in solution.with_callers(having) {
                 self.functions.entry(function).and_modify(|effects| *effects |= effect);
             }
         }
@@ -177,7 +177,7 @@ impl Table {
 fn racing_accesses(db: &dyn Db, program: Program<'_>) -> FxHashSet<(Site, AccessKind)> {
     let (walk, races, mut racing) = (walk(db, program), races(db, program), FxHashSet::default());
     for contended in races.contended.iter().filter(|own| own.cause.is_none()) {
-        let least = if contended.location.object.pooled { Verdict::Likely } else { Verdict::Possible };
+        let least = if contended.location.object.is_widened() { Verdict::Likely } else { Verdict::Possible };
         racing.extend(contended.groups.iter().filter(|(_, verdict)| *verdict >= least).map(|(group, _)| *group));
     }
     let accesses = racing.iter().flat_map(|group| &races.groups[*group as usize]);
@@ -187,7 +187,7 @@ fn racing_accesses(db: &dyn Db, program: Program<'_>) -> FxHashSet<(Site, Access
 
 #[salsa::tracked]
 pub(super) fn table<'db>(db: &'db dyn Db, program: Program<'db>) -> Table {
-    let (solution, all) = (pointers::solution(db, program), Vec::from_iter(Function::all(db, program)));
+    let (solution, all) = (memory::solution(db, program), Vec::from_iter(Function::all(db, program)));
     let functions = all.iter().map(|code| (code.symbol, Effects::empty())).collect();
     let mut table = Table { functions, racing: racing_accesses(db, program) };
     let own = |code: &Function<'_>| {
@@ -197,7 +197,7 @@ pub(super) fn table<'db>(db: &'db dyn Db, program: Program<'db>) -> Table {
         if code.body.damaged {
             effects |= Effects::UNKNOWN;
         }
-        if pointers::component(db, program, code.symbol).is_some() {
+        if memory::component(db, program, code.symbol).is_some() {
             effects |= Effects::LOOPS;
         }
         (code.symbol, effects)

@@ -6,7 +6,7 @@ use rustc_hash::FxHashSet;
 
 use super::Function;
 use crate::Site;
-use crate::objects::{Target, Targets};
+use crate::memory::{Target, Targets};
 
 /// Code with more instructions than this, its callees included, has no footprint.
 const MAX_INSTRS: usize = 4000;
@@ -20,16 +20,7 @@ struct Bytes {
 
 impl Bytes {
     fn overlaps(&self, other: &Self) -> bool {
-        let meet = |a: &Target, b: &Target| {
-            if a.object != b.object {
-                return (a.object.is_outside() && b.object.nameable) || (b.object.is_outside() && a.object.nameable);
-            }
-            let ((offsets, size), (others, other_size)) = (a.position.extent(self.size), b.position.extent(other.size));
-            offsets.overlaps(size, others, other_size)
-        };
-        self.targets.is_empty()
-            || other.targets.is_empty()
-            || self.targets.iter().any(|a| other.targets.iter().any(|b| meet(a, b)))
+        self.targets.may_overlap(self.size, &other.targets, other.size)
     }
 }
 

@@ -8,7 +8,7 @@ use racelens_syntax::Db;
 use super::effects::{Effects, of_blocking, table};
 use super::loops::loops;
 use super::{Function, callers_of};
-use crate::objects::Targets;
+use crate::memory::Targets;
 use crate::summary::LockOp;
 use crate::summary::lock_calls::{LockCall, LockStep, lock_calls};
 use crate::threads::Start;

@@ -13,14 +13,14 @@ mod wrappers;
 pub use effects::{Effects, Repetition, effects_in};
 pub use footprint::{Footprint, footprint, places_in};
 pub use holders::{Surroundings, is_held_while_waiting, surroundings};
-use racelens_ir::{Body, Callee, Instr, Op, Operand, Program, Symbol};
+use racelens_ir::{Body, Callee, Instr, Op, Program, Symbol};
 use racelens_syntax::{Db, Span};
 use rustc_hash::FxHashSet;
 pub use set_up::{are_own_locks_set_up, is_lock_set_up, is_pointer_set};
 pub use wrappers::{PlainLocking, plain_locking};
 
-use crate::Site;
-use crate::pointers::{self, Facts, Solution};
+use crate::memory::{Facts, Solution};
+use crate::{Site, memory};
 
 /// A function's code, with what its pointers may point to.
 #[derive(Clone, Copy)]
@@ -34,34 +34,21 @@ struct Function<'db> {
 impl<'db> Function<'db> {
     fn new(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> Option<Self> {
         let body = racelens_ir::body(db, program, symbol)?;
-        Some(Self {
-            symbol,
-            body,
-            facts: pointers::facts(db, program, symbol),
-            solution: pointers::solution(db, program),
-        })
+        Some(Self { symbol, body, facts: memory::facts(db, program, symbol), solution: memory::solution(db, program) })
     }
 
     fn all(db: &'db dyn Db, program: Program<'db>) -> impl Iterator<Item = Self> {
-        pointers::solution(db, program).reachable.iter().filter_map(move |symbol| Self::new(db, program, *symbol))
+        memory::solution(db, program).reachable.iter().filter_map(move |symbol| Self::new(db, program, *symbol))
     }
 
     fn instrs_in(self, span: Span) -> impl Iterator<Item = &'db Instr> {
         self.body.instrs().filter(move |instr| span.contains(instr.span))
     }
 
-    /// The functions that a value may be.
-    fn functions(self, value: Operand) -> Vec<Symbol> {
-        match value {
-            Operand::Function(function) => vec![function],
-            _ => self.facts.of_operand(value).iter().filter_map(|target| target.object.function()).collect(),
-        }
-    }
-
     /// The functions that an operation may call. They need not have bodies.
     fn callees(self, op: &Op) -> Vec<Symbol> {
         let Op::Call { callee: Callee::Value(value), .. } = *op else { return Vec::new() };
-        let mut callees = self.functions(value);
+        let mut callees = self.facts.callees(value).functions;
         if value.var().is_some() {
             callees.retain(|callee| self.solution.callers.get(callee).is_none_or(|all| all.contains(&self.symbol)));
         }
@@ -69,25 +56,14 @@ impl<'db> Function<'db> {
     }
 }
 
-/// Some functions, and all that may call them, however indirectly.
-fn with_callers(solution: &Solution, functions: impl IntoIterator<Item = Symbol>) -> FxHashSet<Symbol> {
-    let (mut seen, mut pending) = (FxHashSet::default(), Vec::from_iter(functions));
-    while let Some(function) = pending.pop() {
-        if seen.insert(function) {
-            pending.extend(solution.callers.get(&function).into_iter().flatten());
-        }
-    }
-    seen
-}
-
 /// A function, and all that may call it, however indirectly.
 pub fn callers_of(db: &dyn Db, program: Program<'_>, function: Symbol) -> FxHashSet<Symbol> {
-    with_callers(pointers::solution(db, program), [function])
+    memory::solution(db, program).with_callers([function])
 }
 
 /// The call of a function, if the program has just one.
 pub fn only_call(db: &dyn Db, program: Program<'_>, function: Symbol) -> Option<Site> {
-    let [caller] = pointers::solution(db, program).callers.get(&function)?[..] else { return None };
+    let [caller] = memory::solution(db, program).callers.get(&function)?[..] else { return None };
     let code = Function::new(db, program, caller)?;
     let calls = Vec::from_iter(code.body.instrs().filter(|instr| code.callees(&instr.op).contains(&function)));
     let [call] = calls[..] else { return None };

@@ -5,7 +5,7 @@ use racelens_syntax::{Db, Span};
 
 use super::Function;
 use crate::Site;
-use crate::objects::Targets;
+use crate::memory::Targets;
 
 /// How deep wrappers may be nested.
 const MAX_DEPTH: usize = 4;

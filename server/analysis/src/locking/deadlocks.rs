@@ -10,7 +10,7 @@ use racelens_ir::Program;
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::objects::{Move, Object, Targets};
+use crate::memory::{Move, Object, Targets};
 use crate::summary::order::Rank;
 use crate::summary::{AccessKind, LockOp};
 use crate::threads::Company;
@@ -92,7 +92,7 @@ struct Search<'w> {
 fn is_fixed(walk: &Walk, lock: &Targets, distance: i64) -> bool {
     let field = lock.after([Move::Shift(distance)].into_iter());
     let overlaps = |targets: &Targets, size| {
-        let meets = |target: &crate::objects::Target| {
+        let meets = |target: &crate::memory::Target| {
             let (offsets, size) = target.position.extent(size);
             field.iter().any(|own| own.object == target.object && own.position.offsets().overlaps(1, offsets, size))
         };

@@ -6,7 +6,7 @@ use racelens_ir::{Interrupt, Program};
 use racelens_syntax::Db;
 
 use super::{outermost, taking};
-use crate::objects::Targets;
+use crate::memory::Targets;
 use crate::summary::LockOp;
 use crate::threads::Start;
 use crate::walk::{Doing, LockEvent, walk};

@@ -5,19 +5,23 @@
 
 use fixedbitset::FixedBitSet;
 use racelens_ir::Program;
-use racelens_ir::features::{self, Feature};
+use racelens_ir::features::{
+    Feature, {self},
+};
 use racelens_syntax::Db;
 use rustc_hash::FxHashSet;
 
 use super::{outermost, taking};
 use crate::lock_objects::{Kinds, is_unchecked, kinds};
-use crate::objects::{FEW_TARGETS, Targets};
+use crate::memory::Targets;
 use crate::summary::lock_calls::{LockStep, lock_calls};
 use crate::summary::value::LockKind;
-use crate::summary::{self, LockOp};
+use crate::summary::{
+    LockOp, {self},
+};
 use crate::threads::Start;
 use crate::walk::{Doing, Ending, Holding, Likeness, LockEvent, Walk, walk};
-use crate::{IndexMap, Site, pointers};
+use crate::{IndexMap, Site, memory};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Misuse {
@@ -159,7 +163,7 @@ fn calls(db: &dyn Db, program: Program<'_>, walk: &Walk, outside: &Outside, faul
         // Unknown code may call back while the program holds the lock. A lock that is built of other things may nest.
         let has_excuse = has_excuse || (is_callers_duty && !is_retaken()) || walk.lock_status.is_makeshift(lock);
         let is_likely =
-            is_always && (1..=FEW_TARGETS).contains(&lock.len()) && !has_excuse && walk.near.contains(event.context);
+            is_always && !lock.is_empty() && lock.is_few() && !has_excuse && walk.near.contains(event.context);
         faults.push(Fault {
             misuse,
             lock: lock.clone(),
@@ -211,7 +215,7 @@ fn takes<'w>(walk: &'w Walk, lock: &'w Targets) -> impl Iterator<Item = &'w (Loc
 fn leaks(db: &dyn Db, program: Program<'_>, walk: &Walk, outside: &Outside, faults: &mut Vec<Fault>) {
     let (endings, first) = (endings(db, program, walk, outside), faults.len());
     let inner = |lock| takes(walk, lock).filter_map(|(event, _)| event.site).collect();
-    for &function in &pointers::solution(db, program).reachable {
+    for &function in &memory::solution(db, program).reachable {
         for leak in summary::summary(db, program, function).into_iter().flat_map(|summary| &summary.leaks) {
             if !walk.lock_status.is_lock(&leak.lock, leak.kind) {
                 continue;
@@ -292,7 +296,7 @@ pub fn misuses<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Fault> {
     // The statement that could not be parsed may be the missing call. It is a gap.
     let is_damaged = |function| racelens_ir::body(db, program, function).is_some_and(|body| body.damaged);
     faults.retain(|fault| !is_damaged(fault.site.function));
-    if !faults.is_empty() && pointers::solution(db, program).reachable.iter().any(|function| is_damaged(*function)) {
+    if !faults.is_empty() && memory::solution(db, program).reachable.iter().any(|function| is_damaged(*function)) {
         faults
             .iter_mut()
             .for_each(|fault| fault.is_likely &= fault.misuse == Misuse::LockLeak && fault.threads.is_clear());

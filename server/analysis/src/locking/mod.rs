@@ -14,7 +14,7 @@ use racelens_ir::Program;
 use racelens_syntax::Db;
 
 use crate::Site;
-use crate::objects::Targets;
+use crate::memory::Targets;
 use crate::summary::lock_calls::{LockStep, lock_calls};
 
 /// Of a call on a lock and the calls that lead to it, the outermost that does nothing else to locks: a wrapper's caller.

@@ -4,9 +4,8 @@ use racelens_ir::options::MemoryModel;
 
 use super::events::{Events, Step};
 use super::graph::Graph;
-use super::rules;
 use super::scenario::Scenario;
-use super::{Made, Swap};
+use super::{Made, Swap, rules};
 
 /// Puts one pair after another back in order, until the scenario is impossible.
 pub(super) fn swap(graph: &Graph, scenario: &Scenario, model: MemoryModel) -> Option<Swap> {

@@ -29,7 +29,7 @@ use search::{Outcome, Search};
 use crate::questions::{Answer, Answers, Bound, Ledger, Prover, RaceSites, Slice};
 use crate::threads::Start;
 use crate::walk::walk;
-use crate::{Site, pointers};
+use crate::{Site, memory};
 
 /// For one goal, and for all of a program's assertions or races. See [`Search::budget`].
 const GOAL_BUDGET: usize = 60_000;
@@ -84,7 +84,7 @@ pub enum Goal {
 }
 
 fn unfolded(db: &dyn Db, program: Program<'_>, repair: &Repair) -> Result<Graph, Bound> {
-    if !pointers::solution(db, program).starts_threads {
+    if !memory::solution(db, program).starts_threads {
         return Err(Bound::NoThreads);
     }
     if walk(db, program).threads.threads.iter().any(|thread| matches!(thread.start, Start::Exported | Start::Callback))
@@ -178,7 +178,7 @@ pub(crate) fn conflicts(graph: &Graph, site: Site, closed: &BTreeSet<Site>) -> O
 
 /// Whether some atomic access is ordered in a way that the stage could use.
 fn has_atomics(db: &dyn Db, program: Program<'_>) -> bool {
-    let is_named = |targets: &crate::objects::Targets| targets.iter().any(|target| !target.object.is_hidden());
+    let is_named = |targets: &crate::memory::Targets| targets.iter().any(|target| !target.object.is_hidden());
     walk(db, program).accesses.iter().any(|(access, _)| access.atomic && is_named(&access.targets))
 }
 

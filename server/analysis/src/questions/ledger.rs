@@ -9,7 +9,7 @@ use racelens_syntax::Db;
 use super::{Answer, Answers, Depth, Prover, Question, Race, answers, raised};
 use crate::races::{Races, races};
 use crate::walk::{Walk, walk};
-use crate::{Site, pointers};
+use crate::{Site, memory};
 
 pub struct Ledger<'db> {
     db: &'db dyn Db,
@@ -134,7 +134,7 @@ impl<'db> Ledger<'db> {
     /// Of any assertion, whether or not it has been raised.
     pub fn assertion(&self, site: Site) -> Settlement {
         let (db, program) = (self.db, self.program);
-        if !pointers::solution(db, program).callers.contains_key(&site.function) {
+        if !memory::solution(db, program).is_reachable(site.function) {
             return Settlement { answer: Answer::Unreachable, by: None };
         }
         if !racelens_ir::body(db, program, site.function).is_some_and(|body| raised::has_failure(body, site.span)) {

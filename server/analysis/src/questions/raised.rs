@@ -9,7 +9,7 @@ use racelens_syntax::{Db, Span};
 use crate::races::races;
 use crate::summary::Agent;
 use crate::walk::{Access, walk};
-use crate::{Site, pointers};
+use crate::{Site, memory};
 
 /// An assertion whose condition is a constant has no way to fail left.
 pub(super) fn has_failure(body: &Body, assertion: Span) -> bool {
@@ -20,7 +20,7 @@ pub(super) fn has_failure(body: &Body, assertion: Span) -> bool {
 #[salsa::tracked]
 pub(super) fn assertions<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Site> {
     let mut sites = Vec::new();
-    for &function in &pointers::solution(db, program).reachable {
+    for &function in &memory::solution(db, program).reachable {
         let Some(body) = racelens_ir::body(db, program, function).filter(|body| !body.synthetic) else { continue };
         let spans = body.assertions.iter().filter(|span| has_failure(body, **span));
         sites.extend(spans.map(|span| Site { function, span: *span }));

@@ -5,7 +5,7 @@ use racelens_ir::{Interrupt, Type};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::IndexSet;
-use crate::objects::Object;
+use crate::memory::Object;
 use crate::summary::rights::Grip;
 use crate::summary::{AccessKind, Agent};
 use crate::threads::Company;

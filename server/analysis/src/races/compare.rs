@@ -12,8 +12,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::classes::{Aim, Classes, is_same_lock};
 use super::evidence::has_discipline;
-use super::{Cause, Contended, Location, Verdict};
-use crate::objects::{Object, Targets, UNBOUNDED};
+use super::{Cause, Contended, Verdict};
+use crate::memory::{MemoryLocation, Object, Targets, UNBOUNDED};
 use crate::walk::{Access, HeldLock, Walk};
 use crate::{IndexMap, IndexSet};
 
@@ -131,11 +131,11 @@ impl<'w> Comparer<'w> {
         groups.sort_unstable();
         groups.dedup();
         Contended {
-            location: Location { object, offsets: Strided::at(0), size: UNBOUNDED },
+            location: MemoryLocation { object, offsets: Strided::at(0), size: UNBOUNDED },
             verdict: Verdict::Possible,
             groups,
             guards: Vec::new(),
-            cause: Some(Cause::Pool),
+            cause: Some(Cause::Widened),
             is_collateral: false,
         }
     }
@@ -270,7 +270,7 @@ impl<'w> Comparer<'w> {
             let widest = self.mixes.get_index(mix).and_then(|(bundles, _)| {
                 bundles.iter().copied().min_by_key(|bundle| std::cmp::Reverse(self.bundles[*bundle as usize].spread))
             });
-            let location = Location { object, offsets: extent.offsets, size: extent.size };
+            let location = MemoryLocation { object, offsets: extent.offsets, size: extent.size };
             let is_racy = |verdict: &Verdict| *verdict > Verdict::Guarded;
             let is_collateral = !extent.scattered && is_racy(&verdict) && {
                 let alone = self.worst_of_all(mix, mix, most);

@@ -4,10 +4,10 @@ use racelens_domains::Strided;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::classes::Aim;
-use crate::objects::{self, FEW_TARGETS, Object, Targets};
+use crate::memory::{Object, Targets};
 use crate::summary::{AccessKind, Agent};
 use crate::walk::{Access, HeldLock, Identity, Walk};
-use crate::{IndexSet, Site};
+use crate::{IndexSet, Site, memory};
 
 /// In per cent. A lock that is held at fewer of the accesses to a location is most likely held for something else.
 const LEAST_GUARDED: usize = 33;
@@ -18,15 +18,15 @@ const LEAST_GUARDED_OUTSIDE: usize = 50;
 fn aim(targets: &Targets, kind: AccessKind) -> Aim {
     let known = || targets.iter().filter(|target| !target.object.is_outside());
     let Some(first) = known().next().or(targets.first()) else { return Aim::Vague };
-    let alike = |target: &objects::Target| {
+    let alike = |target: &memory::Target| {
         target.object.ty.record().is_some() && target.object.ty.is_compatible(first.object.ty)
     };
-    let same_part = |target: &objects::Target| {
+    let same_part = |target: &memory::Target| {
         kind == AccessKind::Free || target.position.offsets().base() == first.position.offsets().base()
     };
     match () {
         // Each call has its own copy of a local, and the pool leads to all of them.
-        _ if targets.iter().any(|target| target.object.per_thread && target.object.pooled) => Aim::Vague,
+        _ if targets.iter().any(|target| target.object.per_thread && target.object.is_widened()) => Aim::Vague,
         _ if first.object.is_outside() => {
             if targets.iter().all(|target| alike(target) && same_part(target)) {
                 Aim::Alike
@@ -83,16 +83,16 @@ pub(super) fn has_discipline<'w>(walk: &'w Walk, object: Object, accesses: impl 
     let mut sites = FxHashMap::<Site, [Vec<Guard<'_>>; 2]>::default();
     for access in accesses.filter(|access| access.by <= Agent::Bytes && !access.is_remote) {
         let locks = walk.locksets[access.locks as usize].iter();
-        let locks = locks.filter(|lock| lock.is_sure && !lock.is_once() && lock.targets.len() <= FEW_TARGETS);
+        let locks = locks.filter(|lock| lock.is_sure && !lock.is_once() && lock.targets.is_few());
         let held = Vec::from_iter(locks.clone().map(|lock| Some(&lock.targets)).chain(access.atomic.then_some(None)));
         let [always, own] = sites.entry(access.site).or_insert_with(|| [held.clone(), Vec::new()]);
-        always.retain(|guard| is_among(*guard, &held) && (guard.is_none() || !object.is_stand_in()));
+        always.retain(|guard| is_among(*guard, &held) && (guard.is_none() || !object.is_evidence_only()));
         let is_member = |lock: &&HeldLock| {
             lock.identities.iter().any(|identity| matches!(identity, Identity::Member(_) | Identity::Beside(..)))
         };
         own.extend(locks.filter(is_member).map(|lock| Some(&lock.targets)).find(|guard| !own.contains(guard)));
     }
-    let least = if object.is_outside() && !object.is_stand_in() { LEAST_GUARDED_OUTSIDE } else { LEAST_GUARDED };
+    let least = if object.is_outside() && !object.is_evidence_only() { LEAST_GUARDED_OUTSIDE } else { LEAST_GUARDED };
     let count = |guard| sites.values().filter(|guards| guards.iter().any(|some| is_among(guard, some))).count();
     let candidates = IndexSet::from_iter(sites.values().flatten().flatten().copied());
     candidates.into_iter().any(|guard| 100 * count(guard) >= least * sites.len())

@@ -6,14 +6,14 @@ use racelens_syntax::Db;
 use rustc_hash::FxHashSet;
 
 use super::classes::is_same_lock;
-use super::{Location, Verdict, races};
+use super::{Verdict, races};
 use crate::IndexMap;
-use crate::objects::{Targets, UNBOUNDED};
+use crate::memory::{MemoryLocation, Targets, UNBOUNDED};
 use crate::walk::{HeldLock, unplaced};
 
 /// Each place that owns a region with no race in it, and the locks that are held at every access there while threads run.
 #[salsa::tracked]
-pub fn region_guards<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<(Location, Vec<Targets>)> {
+pub fn region_guards<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<(MemoryLocation, Vec<Targets>)> {
     let (walk, races) = (unplaced(db, program), races(db, program));
     let racy = races.contended.iter().filter(|contended| contended.verdict > Verdict::Guarded);
     let racy: FxHashSet<_> = racy.map(|contended| contended.location.object).collect();
@@ -34,7 +34,7 @@ pub fn region_guards<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<(Locati
             Some(family) => (Strided::at(family.start), 1),
             None => (Strided::at(0), object.size.unwrap_or(UNBOUNDED)),
         };
-        (Location { object, offsets, size }, locks.into_iter().map(|lock| lock.targets.clone()).collect())
+        (MemoryLocation { object, offsets, size }, locks.into_iter().map(|lock| lock.targets.clone()).collect())
     });
     guarded.collect()
 }

@@ -12,15 +12,15 @@ mod guards;
 use std::collections::BTreeMap;
 
 use racelens_domains::Strided;
-use racelens_ir::{Linkage, Program, models};
+use racelens_ir::Program;
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::objects::{self, FEW_TARGETS, Object, Origin, Targets, UNBOUNDED};
+use crate::memory::{MemoryLocation, Object, Origin, Reach, Targets, UNBOUNDED, is_private_list, locations};
 use crate::summary::rights::Grip;
 use crate::summary::{AccessKind, Agent};
 use crate::walk::{Access, Walk, unplaced};
-use crate::{IndexMap, IndexSet, pointers};
+use crate::{IndexMap, memory};
 pub use classes::Verdict;
 use classes::{Aim, Classes};
 use compare::{Bundle, Comparer, Extent};
@@ -29,26 +29,18 @@ pub use guards::region_guards;
 /// An access that may go to more locations than this says little about any one of them.
 const MOST_LOCATIONS: usize = 24;
 
-/// Bytes of an object.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Location {
-    pub object: Object,
-    pub offsets: Strided,
-    pub size: u64,
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Cause {
     /// The accesses of one bundle.
     Bundle(u32),
-    /// All that go through the [pool](crate::pointers). They are listed under one of its objects, and not with their rivals.
-    Pool,
+    /// All that go through a [widened](crate::memory::Widened) set. They are listed under one of its objects, and not with their rivals.
+    Widened,
 }
 
 /// A location that parallel threads use, one of them writing.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Contended {
-    pub location: Location,
+    pub location: MemoryLocation,
     /// The worst verdict on any two of its accesses.
     pub verdict: Verdict,
     /// Indices into [`Races::groups`], each with the worst verdict that it has a part in.
@@ -84,21 +76,11 @@ pub struct Races {
 /// The bundles of accesses to each extent of an object.
 type Extents = BTreeMap<Extent, Vec<u32>>;
 
-/// What the accesses of one bundle have in common.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Reach {
-    /// With the size, if it is known.
-    At(Option<u64>),
-    Freed,
-    Whole,
-    Beyond,
-}
-
 #[salsa::tracked]
 pub fn races<'db>(db: &'db dyn Db, program: Program<'db>) -> Races {
     // What the pool leads to nearly always races, and to assume so saves a round.
-    let (walk, solution) = (unplaced(db, program), pointers::solution(db, program));
-    let suspects = FxHashSet::from_iter(solution.reach_from(solution.pool.iter().copied()));
+    let (walk, solution) = (unplaced(db, program), memory::solution(db, program));
+    let suspects = FxHashSet::from_iter(solution.reach_from(solution.widened.objects()));
     let first = compare_all(db, program, &suspects);
     // Two threads may take one token from a place that races, and with it all that the object leads to.
     let pointer = racelens_ir::program::program_target(db, program).pointer;
@@ -122,13 +104,13 @@ pub fn races<'db>(db: &'db dyn Db, program: Program<'db>) -> Races {
 fn compare_all(db: &dyn Db, program: Program<'_>, distrusted: &FxHashSet<Object>) -> Races {
     let walk = unplaced(db, program);
     let mut classes = Classes::new(walk, distrusted);
-    let pool = &pointers::solution(db, program).pool;
+    let widened = &memory::solution(db, program).widened;
     let mut sorted: IndexMap<(&Targets, Reach), IndexMap<u32, Vec<u32>>> = IndexMap::default();
     for (((access, threads), aim), index) in walk.accesses.iter().zip(evidence::aims(walk)).zip(0..) {
         let Access { ref targets, size, kind, by, .. } = *access;
         let reach = match (by, kind) {
             (Agent::UnknownBeyond, _) => Reach::Beyond,
-            _ if targets.is_smeared() => Reach::Whole,
+            _ if targets.has_lost_offsets() => Reach::Whole,
             (_, AccessKind::Free) => Reach::Freed,
             _ => Reach::At(size),
         };
@@ -139,34 +121,34 @@ fn compare_all(db: &dyn Db, program: Program<'_>, distrusted: &FxHashSet<Object>
     let (mut pooled, mut reaches_outside) = (Vec::new(), false);
     for ((targets, reach), by_class) in sorted {
         let mut locations = locations(db, program, targets, reach);
-        let known = |location: &&Location| !location.object.is_outside();
+        let known = |location: &&MemoryLocation| !location.object.is_outside();
         let scattered =
             matches!(reach, Reach::Whole | Reach::Beyond) || locations.iter().filter(known).count() > MOST_LOCATIONS;
-        let is_pooled = |location: &Location| pool.contains(&location.object);
         let groups = Vec::from_iter(by_class.keys().copied().zip(races.groups.len() as u32..));
-        if locations.iter().filter(|location| is_pooled(location)).count() > FEW_TARGETS {
-            reaches_outside |= locations.iter().any(|location| is_pooled(location) && location.object.is_outside());
-            locations.retain(|location| !is_pooled(location));
+        let taken = widened.take_from(&mut locations);
+        if !taken.is_empty() {
+            reaches_outside |= taken.iter().any(|location| location.object.is_outside());
             pooled.extend(groups.iter().map(|&(class, group)| (classes.blurred(class), group)));
         }
         for &location in &locations {
             let lost = location.offsets == Strided::ANYWHERE && location.object.ty.record().is_some();
-            let extent = Extent { scattered: scattered || lost, offsets: location.offsets, size: clamped(location) };
+            let extent =
+                Extent { scattered: scattered || lost, offsets: location.offsets, size: location.size_in_object() };
             objects.entry(location.object).or_default().entry(extent).or_default().push(bundles.len() as u32);
         }
         bundles.push(Bundle { groups, spread: locations.len() });
         races.groups.extend(by_class.into_values().map(|group| one_of_each(walk, group)));
     }
-    let in_pool = pool.iter().filter(|object| !pooled.is_empty() && object.shared && !object.is_constant());
-    in_pool.for_each(|object| _ = objects.entry(*object).or_default());
+    let in_pool = widened.objects().filter(|object| !pooled.is_empty() && object.shared && !object.is_constant());
+    in_pool.for_each(|object| _ = objects.entry(object).or_default());
     let is_private = |object| is_private_list(db, program, object);
     add_aliases_by_type(&mut objects, &mut bundles, &mut classes, is_private);
     let mut comparer = Comparer::new(walk, classes, &races.groups, bundles, pooled);
     for (object, extents) in objects {
         db.unwind_if_revision_cancelled();
-        let is_pooled = pool.contains(&object) || (reaches_outside && object.nameable && !is_private(object));
+        let is_pooled = widened.contains(object) || (reaches_outside && object.nameable && !is_private(object));
         let found = comparer.object(object, extents, is_pooled).into_iter();
-        races.contended.extend(found.filter(|found| !object.is_stand_in() || found.verdict == Verdict::Likely));
+        races.contended.extend(found.filter(|found| !object.is_evidence_only() || found.verdict == Verdict::Likely));
     }
     races.contended.extend(comparer.pool());
     races
@@ -208,40 +190,6 @@ pub fn still_racing(
     of.iter().zip(accesses).map(races).collect()
 }
 
-fn locations(db: &dyn Db, program: Program<'_>, targets: &Targets, reach: Reach) -> IndexSet<Location> {
-    let whole = |object| Location { object, offsets: Strided::at(0), size: UNBOUNDED };
-    let objects = targets.iter().map(|target| target.object);
-    let mut locations: IndexSet<Location> = match reach {
-        Reach::Beyond => {
-            let is_open = |object: &Object| !object.is_outside() && !is_private_list(db, program, *object);
-            pointers::solution(db, program).reach(targets).filter(is_open).map(whole).collect()
-        }
-        Reach::Whole => objects.map(whole).collect(),
-        Reach::Freed => {
-            objects.filter(|object| matches!(object.origin, Origin::Heap(_) | Origin::Outside(_))).map(whole).collect()
-        }
-        Reach::At(size) => {
-            let extents = targets.iter().map(|target| (target.object, target.position.extent(size)));
-            extents.map(|(object, (offsets, size))| Location { object, offsets, size }).collect()
-        }
-    };
-    locations.retain(|location| location.object.shared && !location.object.is_constant());
-    locations
-}
-
-/// The kernel does not walk a module's own list from an entry that it is given.
-fn is_private_list(db: &dyn Db, program: Program<'_>, object: Object) -> bool {
-    let is_static = matches!(object.origin, Origin::Global(symbol) if matches!(symbol.linkage(), Linkage::Internal(_)));
-    let is_head =
-        object.ty.record().and_then(|record| record.tag).is_some_and(|tag| models::LIST_HEADS.contains(&&*tag));
-    is_static && is_head && racelens_ir::program::is_kernel(db, program)
-}
-
-fn clamped(Location { object, offsets, size }: Location) -> u64 {
-    let end = object.size.filter(|_| !object.is_outside() || object.ty.record().is_some());
-    end.map_or(size, |end| size.min(end.saturating_sub(offsets.base().max(0) as u64).max(1)))
-}
-
 /// Lists each access to an outside object under every nameable object that has a part of its type.
 fn add_aliases_by_type(
     objects: &mut BTreeMap<Object, Extents>,
@@ -250,7 +198,7 @@ fn add_aliases_by_type(
     is_private: impl Fn(Object) -> bool,
 ) {
     let (mut outside, mut twins) = (Vec::new(), FxHashMap::default());
-    for (object, extents) in objects.iter().filter(|(object, _)| object.is_outside() && !object.is_stand_in()) {
+    for (object, extents) in objects.iter().filter(|(object, _)| object.is_outside() && !object.is_evidence_only()) {
         let mut aliases = extents.clone();
         for bundle in aliases.values_mut().flatten() {
             *bundle = *twins.entry(*bundle).or_insert_with(|| {
@@ -272,9 +220,9 @@ fn add_aliases_by_type(
             if untyped && is_private(*object) {
                 continue;
             }
-            let places = known.entry((object.ty, *ty)).or_insert_with(|| {
-                if untyped { vec![Strided::ANYWHERE] } else { objects::occurrences(object.ty, *ty) }
-            });
+            let places = known
+                .entry((object.ty, *ty))
+                .or_insert_with(|| if untyped { vec![Strided::ANYWHERE] } else { memory::occurrences(object.ty, *ty) });
             let is_array = matches!(object.origin, Origin::Heap(_)) && object.size != object.ty.size();
             for (&place, (alias, members)) in
                 places.iter().flat_map(|place| aliases.iter().map(move |alias| (place, alias)))

@@ -27,7 +27,7 @@ use racelens_syntax::Db;
 use crate::questions::{Answer, Answers, Bound, Ledger, Prover, Question, Slice};
 use crate::threads::Start;
 use crate::walk::walk;
-use crate::{Site, pointers};
+use crate::{Site, memory};
 
 /// In lines that are run.
 const PROGRAM_BUDGET: usize = 1_000_000;
@@ -94,7 +94,7 @@ pub fn linearizability<'db>(
 
 /// Whether the program shares nodes that are linked, or that are reached through an atomic pointer.
 fn has_structure(db: &dyn Db, program: Program<'_>) -> Result<bool, Bound> {
-    let (solution, mut kinds) = (pointers::solution(db, program), layout::Kinds::new());
+    let (solution, mut kinds) = (memory::solution(db, program), layout::Kinds::new());
     let mut bodies =
         solution.reachable.iter().filter_map(|function| Some((*function, racelens_ir::body(db, program, *function)?)));
     if !solution.starts_threads {
@@ -112,8 +112,7 @@ fn has_structure(db: &dyn Db, program: Program<'_>) -> Result<bool, Bound> {
                 }
                 _ => return false,
             };
-            let targets =
-                value.var().map(|var| pointers::facts(db, program, function).targets(var)).unwrap_or_default();
+            let targets = memory::facts(db, program, function).of_operand(value);
             let mut nodes =
                 targets.iter().map(|target| target.object).filter(|object| object.is_heap() && object.shared);
             nodes.any(|node| is_atomic || (kinds.of(node.ty), &kinds).1.all[&node.ty.unqualified()].link.is_some())

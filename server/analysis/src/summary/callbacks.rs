@@ -7,7 +7,7 @@ use super::Action;
 use super::machine::Summariser;
 use super::state::State;
 use super::value::{Address, LockKind, LockName};
-use crate::pointers::{Functions, function_set};
+use crate::memory::{Functions, function_set};
 
 impl Summariser<'_> {
     pub(super) fn register(
@@ -40,12 +40,10 @@ impl Summariser<'_> {
         arguments.iter().chain(&[function]).for_each(|argument| self.publish(state, *argument));
         self.release_memory(state);
         let functions = if role == Role::Table {
-            self.copied(self.targets_of(function));
+            self.copied(self.facts.of_operand(function));
             self.facts.callbacks(function).unwrap_or_else(|| function_set([]))
         } else {
-            function_set(
-                self.pointer(state, function).root_targets().iter().filter_map(|target| target.object.function()),
-            )
+            function_set(self.pointer(state, function).callees().functions)
         };
         let key = key.var().map(|_| self.pointer(state, key));
         self.register(state, functions, Some(role), key);

@@ -6,20 +6,17 @@ use std::rc::Rc;
 use racelens_domains::Range;
 use racelens_ir::{Callee, Op, Operand, Passing, Symbol, Var};
 
+use super::accesses::Deed;
 use super::homes::Home;
 use super::machine::Summariser;
-use super::memory::Deed;
 use super::state::State;
 use super::value::{Address, Atom, Value};
 use super::{AccessKind, Action, Agent, Effect, Privacy, Provenance, RESULT, parameter_bit};
-use crate::objects::{Point, Targets};
-use crate::pointers;
-
-/// A call that may go to more functions than this gets one coarse effect for them all.
-const MOST_CALLEES: usize = 24;
+use crate::memory;
+use crate::memory::{Point, Targets};
 
 /// `None` stands for unknown code.
-pub(super) type Callees<'a> = Rc<[Option<Cow<'a, Effect>>]>;
+pub(super) type CalleeEffects<'a> = Rc<[Option<Cow<'a, Effect>>]>;
 
 #[derive(Clone, Copy)]
 struct Call<'c> {
@@ -42,25 +39,27 @@ impl<'a> Summariser<'a> {
     }
 
     /// The effects of all that a call may reach.
-    fn callees(&mut self, callee: Callee, arguments: usize) -> Callees<'a> {
+    fn callees(&mut self, callee: Callee, arguments: usize) -> CalleeEffects<'a> {
         let targets = match callee {
             Callee::Value(Operand::Function(function)) => return [self.effect_of(function).map(Cow::Borrowed)].into(),
-            Callee::Value(operand) => operand.var().map(|var| self.facts.targets(var)).unwrap_or_default(),
+            Callee::Value(operand) => self.facts.of_operand(operand),
             Callee::Opaque => return [None].into(),
         };
         if let Some(known) = self.indirect.get(&(targets.clone(), arguments)) {
             return known.clone();
         }
-        let (db, program) = (self.db, self.program);
-        let functions = targets.iter().filter_map(|target| target.object.function());
-        let functions = functions.filter(|function| pointers::accepts(db, program, *function, arguments));
-        let effects: Vec<_> = functions.map(|function| self.effect_of(function)).collect();
-        let unknown = (targets.any_outside() || effects.contains(&None)).then_some(None);
+        let possible = targets.callees().accepting(self.db, self.program, arguments);
+        let effects = Vec::from_iter(possible.functions.iter().map(|function| self.effect_of(*function)));
         let known = effects.iter().flatten().copied();
-        let callees: Callees<'a> = match effects.len() {
-            ..=MOST_CALLEES => known.map(|effect| Some(Cow::Borrowed(effect))).chain(unknown).collect(),
-            _ => [Some(Cow::Owned(Effect::any_of(known)))].into_iter().chain(unknown).collect(),
+        let mut callees = if possible.is_wide() {
+            vec![Some(Cow::Owned(Effect::any_of(known)))]
+        } else {
+            known.map(|effect| Some(Cow::Borrowed(effect))).collect()
         };
+        if possible.is_from_outside || effects.contains(&None) {
+            callees.push(None);
+        }
+        let callees = CalleeEffects::from(callees);
         self.indirect.insert((targets, arguments), callees.clone());
         callees
     }
@@ -98,9 +97,11 @@ impl<'a> Summariser<'a> {
         let callees = self.callees(callee, arguments.len());
         let function = if let Callee::Value(function) = callee { function } else { Operand::Unknown };
         let mut values = self.values(&mut state, arguments.iter().map(|argument| argument.value).chain([function]));
-        let function = values.pop().flatten().and_then(|function| function.as_address()).unwrap_or_else(|| {
-            super::value::Root::Loose(function.var().map(|var| self.facts.targets(var)).unwrap_or_default()).into()
-        });
+        let function = values
+            .pop()
+            .flatten()
+            .and_then(|function| function.as_address())
+            .unwrap_or_else(|| super::value::Root::Loose(self.facts.of_operand(function)).into());
         let meaning = |atom, _: &Targets| {
             if let Atom::Var(parameter) = atom { values.get(parameter.index()).cloned().flatten() } else { None }
         };
@@ -119,7 +120,7 @@ impl<'a> Summariser<'a> {
         }
         // Further arguments are stored in an array.
         let least = callees.iter().flatten().filter_map(|effect| effect.varargs).min().unwrap_or(usize::MAX);
-        arguments.iter().skip(least).for_each(|argument| self.copied(self.targets_of(argument.value)));
+        arguments.iter().skip(least).for_each(|argument| self.copied(self.facts.of_operand(argument.value)));
         callees.iter().flatten().for_each(|effect| self.escape_through(&state, effect, &meaning, point));
         let mut all = Effect::default();
         callees.iter().flatten().for_each(|effect| all.absorb_rights(effect));
@@ -159,7 +160,7 @@ impl<'a> Summariser<'a> {
                 true if alone => self.provenance(state, pointer, address.as_ref()),
                 _ => Provenance::NONE,
             };
-            let is_member = self.targets_of(arguments[position].value).any_shared_heap() || address.is_some();
+            let is_member = self.facts.of_operand(arguments[position].value).any_shared_heap() || address.is_some();
             let home =
                 homes[position].clone().filter(|home| is_member && value.is_some() && !matches!(home, Home::Fresh(_)));
             (value, Provenance { home, ..provenance })
@@ -219,21 +220,21 @@ impl<'a> Summariser<'a> {
             let address = self.pointer(&mut state, value);
             let constant = pointee.is_some_and(|ty| ty.qualifiers.constant);
             let size = pointee.filter(|ty| !ty.is_character() && !ty.has_unknown()).and_then(racelens_ir::Type::size);
-            let address = address.then(pointee.map(|ty| crate::objects::Move::View(ty.unqualified())));
+            let address = address.then(pointee.map(|ty| crate::memory::Move::View(ty.unqualified())));
             let deed = Deed { size, kind: AccessKind::Write, atomic: false, by: Agent::UnknownBeyond };
-            if pointee.is_none_or(pointers::may_hold_pointers) {
+            if pointee.is_none_or(memory::may_hold_pointers) {
                 self.access(&state, address.clone(), None, deed);
-                self.scatter(self.targets_of(value));
+                self.scatter(self.facts.of_operand(value));
             }
             let kind = if constant { AccessKind::Read } else { AccessKind::Write };
             self.access(&state, address, value.var(), Deed { kind, by: Agent::Unknown, ..deed });
-            self.copied(self.targets_of(value));
-            self.lose_region(&mut state, self.targets_of(value));
+            self.copied(self.facts.of_operand(value));
+            self.lose_region(&mut state, self.facts.of_operand(value));
         }
         self.pass_rights(&mut state, &Effect { writes: true, releases: true, ..Effect::default() }, &[]);
         for argument in arguments {
             self.publish(&mut state, argument.value);
-            if argument.pointee.is_none_or(pointers::may_hold_pointers) {
+            if argument.pointee.is_none_or(memory::may_hold_pointers) {
                 self.facts
                     .callbacks(argument.value)
                     .into_iter()

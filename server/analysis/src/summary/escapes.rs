@@ -13,7 +13,7 @@ use super::machine::Summariser;
 use super::state::{State, Sync};
 use super::value::{LockKind, LockName, Meaning, Root, Value};
 use super::{Agent, Effect, Leak};
-use crate::objects::{Point, Targets};
+use crate::memory::{Point, Targets};
 
 /// Each of them multiplies the contexts of all that runs after the `SetJump`.
 const MOST_CARRIED: usize = 8;

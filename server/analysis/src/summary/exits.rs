@@ -2,7 +2,9 @@
 
 use racelens_domains::Range;
 use racelens_domains::lockset::{Key, Status};
-use racelens_ir::features::{self, Feature};
+use racelens_ir::features::{
+    Feature, {self},
+};
 use racelens_ir::{Jump, Operand};
 use racelens_syntax::Span;
 
@@ -12,7 +14,7 @@ use super::rights::{Claim, Grip, Right};
 use super::state::State;
 use super::value::{Address, Atom, LockKind, LockName, Root, Value};
 use super::{Action, Privacy, Provenance, RESULT};
-use crate::objects::Targets;
+use crate::memory::Targets;
 
 /// A lock that is held at one return of a function and not at another, or that a `longjmp` leaves held.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -37,7 +39,7 @@ impl Summariser<'_> {
     fn hand_back(&mut self, state: &mut State, result: Operand) {
         self.settle_tokens(state);
         state.known.clear();
-        let (targets, provenance) = (self.targets_of(result), self.provenance(state, result.var(), None));
+        let (targets, provenance) = (self.facts.of_operand(result), self.provenance(state, result.var(), None));
         if targets.any_shared_heap() && !state.is_null(result) {
             self.results.insert((targets, Provenance { home: None, ..provenance.clone() }));
         }
@@ -65,7 +67,7 @@ impl Summariser<'_> {
         } else {
             self.record(&state, Action::ExitThread, []);
         }
-        let (targets, provenance) = (self.targets_of(result), self.provenance(&state, result.var(), None));
+        let (targets, provenance) = (self.facts.of_operand(result), self.provenance(&state, result.var(), None));
         let is_own = provenance.claim == Claim::Has(Grip::Owns) && provenance.unlent == Privacy::Yes;
         if self.is_recording() && targets.any_shared_heap() && !is_own && !state.is_null(result) {
             self.notes.left.insert(targets);
@@ -109,7 +111,7 @@ impl Summariser<'_> {
         state.private.retain(|atom| self.parameter(*atom).is_some());
         state.private.extend(fresh.then_some(Atom::Result));
         // What is relative to the function's own variables means nothing once it has returned.
-        let is_local = |address: &Address| matches!(address.root, Root::Object(object) if matches!(object.origin, crate::objects::Origin::Local { .. }));
+        let is_local = |address: &Address| matches!(address.root, Root::Object(object) if matches!(object.origin, crate::memory::Origin::Local { .. }));
         if state.sync.spawns.overwritten.iter().flatten().any(is_local)
             || state
                 .sync

@@ -11,7 +11,7 @@ use racelens_ir::{Operand, Type, Var};
 use super::machine::Summariser;
 use super::state::State;
 use super::value::{Address, Atom, Meaning, Root};
-use crate::objects::{Move, Object, Origin, Target, Targets, occurrences};
+use crate::memory::{Move, Object, Origin, Target, Targets, occurrences};
 
 /// A pointer with more targets has no known region.
 const MOST_TARGETS: usize = 16;
@@ -193,7 +193,7 @@ impl Summariser<'_> {
         value: Operand,
         ty: Type,
     ) {
-        let (place, targets) = (address.root_targets(), self.targets_of(value));
+        let (place, targets) = (address.root_targets(), self.facts.of_operand(value));
         let is_private =
             |target: &Target| matches!(target.object.origin, Origin::Local { .. }) && !target.object.shared;
         if self.has_regions && !state.is_null(value) && targets.any_shared() && !place.iter().all(is_private) {

@@ -4,8 +4,8 @@ use racelens_ir::{Callee, LockMode, Op, Operand, Passing, Program, Symbol, SyncO
 use racelens_syntax::{Db, Span};
 
 use super::value::{Address, Atom, Value};
-use crate::objects::Targets;
-use crate::pointers;
+use crate::memory;
+use crate::memory::Targets;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum LockStep {
@@ -27,7 +27,7 @@ pub struct LockCall {
 
 #[salsa::tracked]
 pub fn lock_calls<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec<LockCall> {
-    let facts = pointers::facts(db, program, function);
+    let facts = memory::facts(db, program, function);
     let targets = |operand: Operand| facts.of_operand(operand);
     let passed = |lock: &Address, arguments: &[Passing]| {
         let argument = |atom, _: &Targets| match atom {

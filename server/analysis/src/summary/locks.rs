@@ -9,7 +9,7 @@ use super::state::State;
 use super::value::{Atom, LockKind, LockName, Value};
 use super::{Action, LockOp, Privacy};
 use crate::lock_objects::starts_at_one;
-use crate::objects::Targets;
+use crate::memory::Targets;
 
 impl Summariser<'_> {
     fn lock_name(&self, state: &mut State, lock: Operand, kind: LockKind) -> LockName {
@@ -90,7 +90,7 @@ impl Summariser<'_> {
         tries: bool,
         outcomes: &mut Vec<State>,
     ) {
-        if starts_at_one(self.db, self.program, self.targets_of(semaphore)).1 {
+        if starts_at_one(self.db, self.program, self.facts.of_operand(semaphore)).1 {
             let key = self.lock_name(&mut state, semaphore, LockKind::Semaphore);
             return self.take(state, dst, key, false, tries.then_some(-1), outcomes);
         }
@@ -103,7 +103,7 @@ impl Summariser<'_> {
     }
 
     pub(super) fn post(&mut self, state: &mut State, semaphore: Operand) {
-        if starts_at_one(self.db, self.program, self.targets_of(semaphore)).0 {
+        if starts_at_one(self.db, self.program, self.facts.of_operand(semaphore)).0 {
             self.unlock(state, semaphore, LockKind::Semaphore);
         }
         self.release_memory(state);

@@ -8,8 +8,8 @@ use racelens_ir::*;
 use racelens_syntax::{Db, Id, Span};
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::accesses::Deed;
 use super::homes::{Home, Nature};
-use super::memory::Deed;
 use super::rights::Right;
 use super::spawns::{Running, SpawnPath};
 use super::state::State;
@@ -18,10 +18,11 @@ use super::{
     AccessKind, Action, Agent, Effect, HeapNotes, LockOp, Persistence, Privacy, Provenance, Scene, Summary,
     parameter_bit,
 };
-use crate::interpret::{self, Machine, Paths};
-use crate::objects::{Object, Point, Targets};
-use crate::pointers::{self, Facts, Points, function_set};
-use crate::{IndexMap, IndexSet};
+use crate::interpret::{
+    Machine, Paths, {self},
+};
+use crate::memory::{Facts, Object, Point, Points, Targets, function_set};
+use crate::{IndexMap, IndexSet, memory};
 
 pub(super) struct Summariser<'a> {
     pub db: &'a dyn Db,
@@ -32,7 +33,7 @@ pub(super) struct Summariser<'a> {
     pub assumed: &'a FxHashMap<Symbol, Effect>,
     pub assumed_used: IndexSet<Symbol>,
     /// The effects of a call through a pointer, by its targets and its number of arguments.
-    pub indirect: FxHashMap<(Targets, usize), super::calls::Callees<'a>>,
+    pub indirect: FxHashMap<(Targets, usize), super::calls::CalleeEffects<'a>>,
     pub points: FxHashMap<(BlockId, usize), Point>,
     /// Registers that may hold the same pointer without its having been in memory have the same number here.
     pub kinship: Vec<u32>,
@@ -69,7 +70,7 @@ pub(super) fn summarise(
     function: Symbol,
     assumed: &FxHashMap<Symbol, Effect>,
 ) -> Option<(Summary, IndexSet<Symbol>)> {
-    let (body, facts) = (racelens_ir::body(db, program, function)?, pointers::facts(db, program, function));
+    let (body, facts) = (racelens_ir::body(db, program, function)?, memory::facts(db, program, function));
     let (mut ranks, mut points) = (Points::new(function), FxHashMap::default());
     for (block, id) in body.blocks.iter().zip((0..).map(BlockId)) {
         points.extend(
@@ -250,7 +251,7 @@ impl Summariser<'_> {
             Provenance { privacy: Privacy::No, home: None, ..self.provenance(state, argument.var(), None) };
         let atoms: Vec<Atom> =
             function.atoms().chain(value.iter().flat_map(Value::atoms)).chain(provenance.atoms()).collect();
-        let targets = self.targets_of(argument);
+        let targets = self.facts.of_operand(argument);
         self.record(state, Action::Start { id, function, argument: value, provenance, targets }, atoms);
         self.publish(state, argument);
         self.lend(state, argument);

@@ -7,6 +7,7 @@
 //! It is sound because locks are only under-approximated, running threads only over-approximated, and a path is dropped
 //! only when the values in registers contradict it.
 
+mod accesses;
 mod by_register;
 mod callbacks;
 mod calls;
@@ -18,7 +19,6 @@ pub mod homes;
 pub mod lock_calls;
 mod locks;
 mod machine;
-mod memory;
 pub mod order;
 mod recursion;
 mod registers;
@@ -37,8 +37,8 @@ use racelens_syntax::{Db, Span};
 use rustc_hash::FxHashMap;
 
 use crate::interpret::Paths;
-use crate::objects::{Point, Targets};
-use crate::{IndexSet, pointers};
+use crate::memory::{Point, Targets};
+use crate::{IndexSet, memory};
 pub use dump::dump;
 pub use exits::Leak;
 use homes::{Home, Link};
@@ -240,7 +240,7 @@ pub enum Action {
         targets: Targets,
     },
     Register {
-        functions: pointers::Functions,
+        functions: memory::Functions,
         /// There is none if unknown code gets them.
         role: Option<racelens_ir::Role>,
         key: Option<Address>,
@@ -291,7 +291,7 @@ pub struct Summary {
 /// A function's summary, unless it has no body.
 #[salsa::tracked(returns(as_ref))]
 pub fn summary<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Arc<Summary>> {
-    stacker::maybe_grow(1 << 20, 64 << 20, || match pointers::component(db, program, function) {
+    stacker::maybe_grow(1 << 20, 64 << 20, || match memory::component(db, program, function) {
         Some(members) => recursion::summaries(db, program, members[0]).get(&function).cloned(),
         None => machine::summarise(db, program, function, &FxHashMap::default()).map(|(summary, _)| summary.into()),
     })

@@ -5,7 +5,7 @@ use racelens_ir::{BinOp, Operand};
 use super::machine::Summariser;
 use super::state::State;
 use super::value::{Address, Atom, Meaning, Value};
-use crate::objects::Targets;
+use crate::memory::Targets;
 
 const LESS: u8 = 1;
 const EQUAL: u8 = 2;

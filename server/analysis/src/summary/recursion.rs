@@ -14,7 +14,7 @@ use rustc_hash::FxHashMap;
 
 use super::value::Atom;
 use super::{Effect, Summary, machine};
-use crate::pointers;
+use crate::memory;
 
 /// A recursion of more functions than this gets coarser effects, since each change goes round all of them.
 pub(crate) const MANY_MEMBERS: usize = 48;
@@ -72,7 +72,7 @@ impl Effect {
 
 #[salsa::tracked]
 pub(super) fn summaries<'db>(db: &'db dyn Db, program: Program<'db>, first: Symbol) -> FxHashMap<Symbol, Arc<Summary>> {
-    let members = callees_first(db, program, pointers::component(db, program, first).as_deref().unwrap_or_default());
+    let members = callees_first(db, program, memory::component(db, program, first).as_deref().unwrap_or_default());
     let is_large = members.len() > MANY_MEMBERS;
     let mut effects: FxHashMap<Symbol, Effect> = members.iter().map(|member| (*member, Effect::default())).collect();
     let mut common = (members.len() > HOST_OF_MEMBERS).then(Effect::default);

@@ -3,14 +3,13 @@
 use racelens_domains::Range;
 use racelens_ir::types::Scalar;
 use racelens_ir::{Base, BinOp, Operand, Place, Rvalue, Var, fold};
-use racelens_syntax::Id;
 
 use super::Privacy;
 use super::homes::Home;
 use super::machine::Summariser;
 use super::state::State;
 use super::value::{Address, Index, Root, Value};
-use crate::objects::{ObjectData, Origin, Targets, moves};
+use crate::memory::{ObjectData, Targets, moves};
 
 /// The register that a place is reached through.
 pub(super) fn base_of(place: &Place) -> Option<Var> {
@@ -30,7 +29,7 @@ impl Summariser<'_> {
             },
             Operand::Int(value) => Value::number(value),
             Operand::Function(function) => {
-                let object = Id::new(ObjectData::new(Origin::Function(function), racelens_ir::Type::void()));
+                let object = ObjectData::of_function(function);
                 Value::Address(Address::from(Root::Object(object)).into())
             }
             Operand::Float(_) | Operand::Unknown => return None,
@@ -55,13 +54,7 @@ impl Summariser<'_> {
     }
 
     fn as_pointer(&self, value: Option<Value>, operand: Operand) -> Address {
-        let targets = || match operand {
-            Operand::Var(var) => self.facts.targets(var),
-            // A fixed address, such as a device's register.
-            Operand::Int(4096..) => Targets::of(Id::new(ObjectData::outside(racelens_ir::Type::void()))),
-            _ => Targets::default(),
-        };
-        value.and_then(|value| value.as_address()).unwrap_or_else(|| Root::Loose(targets()).into())
+        value.and_then(|value| value.as_address()).unwrap_or_else(|| Root::Loose(self.facts.pointees(operand)).into())
     }
 
     pub(super) fn pointer(&self, state: &mut State, operand: Operand) -> Address {
@@ -79,10 +72,6 @@ impl Summariser<'_> {
             moves(place)
                 .map(|step| step.map(|index| self.settled(state, index).map_or(Index::Any, |value| value.as_index(0)))),
         )
-    }
-
-    pub(super) fn targets_of(&self, operand: Operand) -> Targets {
-        operand.var().map(|var| self.facts.targets(var)).unwrap_or_default()
     }
 
     /// Gives a register what is known of the pointer that it is derived from, or nothing.

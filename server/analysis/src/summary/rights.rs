@@ -17,7 +17,7 @@ use super::machine::Summariser;
 use super::state::State;
 use super::value::{Address, Root, Value};
 use super::{Effect, Privacy};
-use crate::objects::{Object, Targets};
+use crate::memory::{Object, Targets};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Right {
@@ -238,7 +238,7 @@ impl Summariser<'_> {
 
     /// Passes on the token of a pointer. Nothing that this thread has of it stays valid.
     pub(super) fn give(&mut self, state: &mut State, pointer: Operand, cleaned: Option<i64>, is_stored: bool) {
-        let targets = self.targets_of(pointer);
+        let targets = self.facts.of_operand(pointer);
         let Some(var) =
             pointer.var().filter(|_| self.has_regions && targets.any_shared_heap() && !state.is_null(pointer))
         else {
@@ -322,7 +322,7 @@ impl Summariser<'_> {
 
     /// A thread is started with a pointer.
     pub(super) fn lend(&mut self, state: &mut State, pointer: Operand) {
-        let targets = self.targets_of(pointer);
+        let targets = self.facts.of_operand(pointer);
         state.unlent.retain(|var, _| !self.facts.targets(var).may_share_object(&targets));
         self.give(state, pointer, None, false);
     }

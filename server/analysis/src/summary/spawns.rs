@@ -7,7 +7,7 @@ use racelens_syntax::{Id, internable};
 use smallvec::SmallVec;
 
 use super::value::{Address, Meaning, Value};
-use crate::objects::Point;
+use crate::memory::Point;
 
 /// A start is told from others by itself and the calls around it, up to so many in all.
 pub const SPAWN_DEPTH: usize = 3;

@@ -15,7 +15,7 @@ use super::rights::{Right, Stale};
 use super::spawns::Spawns;
 use super::value::{Address, Atom, LockName, Meaning, Value, satisfying};
 use crate::interpret;
-use crate::objects::{Point, Targets};
+use crate::memory::{Point, Targets};
 
 /// What has happened to locks and threads since some starting point.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use super::order::Comparison;
 use super::spawns::SpawnId;
-use crate::objects::{Move, Object, Targets};
+use crate::memory::{Callees, Move, Object, Targets};
 
 /// A longer path loses its root, which bounds the values that a loop can make.
 const MOST_MOVES: usize = 12;
@@ -82,6 +82,11 @@ impl Address {
 
     pub fn targets(&self) -> Targets {
         self.root_targets().after(self.known_moves())
+    }
+
+    /// Whom a call of this address may call.
+    pub fn callees(&self) -> Callees {
+        self.root_targets().callees()
     }
 
     /// Tests a fact of the root's objects.

@@ -5,7 +5,7 @@ use racelens_domains::numeric::{INFINITY, Interval};
 use racelens_ir::types::{Length, Part, Scalar};
 use racelens_ir::{Type, fold};
 
-use crate::objects::{Object, Origin};
+use crate::memory::{Object, Origin};
 
 /// An array with more elements has one slot for them all.
 const MOST_ELEMENTS: u64 = 16;

@@ -11,14 +11,14 @@ use racelens_ir::{BlockId, Program, Symbol};
 use racelens_syntax::{Db, Span};
 use rustc_hash::FxHashSet;
 
+use super::environment::Merge;
 use super::ghosts::{Plan, Survey};
-use super::memory::Merge;
 use super::ordering::Timing;
 use super::refine::Access;
 use super::state::State;
 use super::timing::{Company, When};
 use super::{Cell, Dim, Focus, Memory, ThreadId, Value};
-use crate::objects::{Object, Origin};
+use crate::memory::{Object, Origin};
 use crate::{IndexMap, IndexSet, Site};
 
 /// A lock of which there is only one.

@@ -3,8 +3,8 @@
 
 use std::collections::BTreeMap;
 
+use super::environment::Merge;
 use super::machine::Machine;
-use super::memory::Merge;
 use super::state::State;
 use crate::interpret::Paths;
 

@@ -9,13 +9,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use racelens_ir::{Symbol, Type};
+use racelens_ir::Symbol;
 use racelens_syntax::Id;
 
 use super::contract::Effects;
 use super::timing::{Births, first_thread};
 use super::{Cell, Lock, ThreadId, Trend};
-use crate::objects::{Object, ObjectData, Origin, Targets};
+use crate::memory::{Object, ObjectData, Origin, Targets};
 use crate::{IndexMap, IndexSet};
 
 const MOST_GHOSTS: usize = 12;
@@ -68,7 +68,9 @@ pub(super) struct Survey {
 /// The object that all ghosts are cells of.
 pub(super) fn ghost_object() -> Object {
     let origin = Origin::Global(Symbol::library("<ghosts>"));
-    Id::new(ObjectData { shared: true, unique: true, ..ObjectData::new(origin, Type::void()) })
+    let mut object = ObjectData::shared(origin);
+    object.unique = true;
+    Id::new(object)
 }
 
 impl Lock {
@@ -77,7 +79,7 @@ impl Lock {
     }
 
     pub(super) fn may_be(self, targets: &Targets) -> bool {
-        let is_it = |target: &crate::objects::Target| {
+        let is_it = |target: &crate::memory::Target| {
             target.object == self.object
                 && target.position.offsets().overlaps(1, racelens_domains::Strided::at(self.offset), 1)
         };

@@ -14,10 +14,10 @@
 
 pub(crate) mod cells;
 mod contract;
+mod environment;
 mod flow;
 mod ghosts;
 mod machine;
-mod memory;
 mod ordering;
 mod refine;
 mod scope;
@@ -31,7 +31,7 @@ use std::collections::BTreeMap;
 pub use cells::Cell;
 use cells::Slot;
 pub use contract::{Lock, Note, Trend, Verdict};
-pub use memory::{Dim, Memory, Pointer, Value};
+pub use environment::{Dim, Memory, Pointer, Value};
 use racelens_domains::numeric::Interval;
 use racelens_ir::options::{Check, Stage};
 use racelens_ir::{Program, Symbol, Type};

@@ -10,7 +10,7 @@ use super::ordering::{Ordering, Standing};
 use super::timing::{Births, Company, ancestry};
 use super::{Cell, Focus, Lock, ThreadId, cells, values};
 use crate::Site;
-use crate::objects::Object;
+use crate::memory::{Object, ObjectData};
 use crate::questions::{Answer, Answers, Bound, Ledger, Race};
 use crate::races::{Cause, races, still_racing};
 use crate::walk::walk;
@@ -153,7 +153,7 @@ pub(super) fn clear_races(db: &dyn Db, program: Program<'_>, open: &Ledger<'_>, 
     let (walk, races, mut known) = (walk(db, program), races(db, program), FxHashMap::default());
     for (location, contended) in races.contended.iter().enumerate() {
         let members = Vec::from_iter(open.open_races_at(location).map(|race| race.access));
-        let is_vague = contended.cause == Some(Cause::Pool) || contended.location.object.is_stand_in();
+        let is_vague = contended.cause == Some(Cause::Widened) || contended.location.object.is_evidence_only();
         if members.is_empty() {
             continue;
         } else if members.len() > MOST_ACCESSES || is_vague {
@@ -164,11 +164,7 @@ pub(super) fn clear_races(db: &dyn Db, program: Program<'_>, open: &Ledger<'_>, 
             continue;
         }
         // A scattered access is listed under one of its objects for them all.
-        let object = if contended.cause.is_some() {
-            racelens_syntax::Id::new(crate::objects::ObjectData::outside(racelens_ir::Type::void()))
-        } else {
-            contended.location.object
-        };
+        let object = if contended.cause.is_some() { ObjectData::any_outside() } else { contended.location.object };
         let mut may_race = |a: u32, b: u32| {
             let [a, b] = [a, b].map(|index| walk.accesses[index as usize].0.site);
             *known.entry((a.min(b), a.max(b), object)).or_insert_with(|| {

@@ -11,9 +11,11 @@ use racelens_ir::*;
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::cells::{self, Slot};
-use crate::objects::{self, Object, Origin, Targets, UNBOUNDED};
-use crate::{IndexMap, IndexSet, pointers};
+use super::cells::{
+    Slot, {self},
+};
+use crate::memory::{Callees, Object, Origin, Targets, UNBOUNDED};
+use crate::{IndexMap, IndexSet, memory};
 
 /// In instructions.
 const SMALL_PROGRAM: usize = 2500;
@@ -51,50 +53,25 @@ struct Usage {
     asserts: bool,
 }
 
-/// Where a place may be.
-pub(super) fn targets(facts: &pointers::Facts, place: &Place) -> Targets {
-    let start = match place.base {
-        Base::Pointer(pointer, _) => pointees(facts, pointer),
-        base => facts.object(base).map(Targets::of).unwrap_or_default(),
-    };
-    moved(&start, place)
-}
-
-/// Where a place may be, given where its base may be.
-pub(super) fn moved(start: &Targets, place: &Place) -> Targets {
-    let known = |index: Operand| index.int().and_then(|index| index.try_into().ok());
-    start.after(Vec::from_iter(objects::moves(place).map(|step| step.map(known))).into_iter())
-}
-
-pub(super) fn pointees(facts: &pointers::Facts, pointer: Operand) -> Targets {
-    match pointer {
-        Operand::Var(var) => facts.targets(var),
-        Operand::Function(function) => {
-            Targets::of(racelens_syntax::Id::new(objects::ObjectData::new(Origin::Function(function), Type::void())))
-        }
-        Operand::Int(4096..) => Targets::of(racelens_syntax::Id::new(objects::ObjectData::outside(Type::void()))),
-        _ => Targets::default(),
-    }
-}
-
 #[salsa::tracked]
 fn usage<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Usage {
     let Some(body) = racelens_ir::body(db, program, function) else { return Usage::default() };
-    let (facts, mut usage) = (pointers::facts(db, program, function), Usage::default());
+    let (facts, mut usage) = (memory::facts(db, program, function), Usage::default());
     let mut loads: IndexSet<(Targets, Option<u64>)> = IndexSet::default();
-    let [mut written, mut locked, mut called, mut started]: [IndexSet<Targets>; 4] = Default::default();
+    let [mut written, mut locked]: [IndexSet<Targets>; 2] = Default::default();
+    let [mut called, mut started]: [IndexSet<Symbol>; 2] = Default::default();
     for instr in body.instrs() {
         match &instr.op {
-            Op::Load { place, .. } => _ = loads.insert((targets(facts, place), place.size())),
+            Op::Load { place, .. } => _ = loads.insert((facts.of_place(place), place.size())),
             Op::Update { place, .. } | Op::CompareSwap { place, .. } => {
-                loads.insert((targets(facts, place), place.size()));
-                written.insert(targets(facts, place));
+                loads.insert((facts.of_place(place), place.size()));
+                written.insert(facts.of_place(place));
             }
             Op::Fill(_, Extent::Object, _) => {}
-            Op::Store { place, .. } | Op::Fill(place, ..) => _ = written.insert(targets(facts, place)),
+            Op::Store { place, .. } | Op::Fill(place, ..) => _ = written.insert(facts.of_place(place)),
             Op::Copy { to, from, extent } => {
-                loads.extend((*extent == Extent::Typed).then(|| (targets(facts, from), to.size())));
-                written.insert(targets(facts, to));
+                loads.extend((*extent == Extent::Typed).then(|| (facts.of_place(from), to.size())));
+                written.insert(facts.of_place(to));
             }
             Op::Allocate { dst, .. } => _ = written.insert(facts.targets(*dst)),
             Op::Lock { lock, .. }
@@ -102,29 +79,30 @@ fn usage<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Usage
             | Op::Wait { lock, .. }
             | Op::OnceBegin { control: lock, .. }
             | Op::OnceEnd(lock) => {
-                usage.unlocks_anything |= pointees(facts, *lock).is_empty() || pointees(facts, *lock).any_outside();
-                locked.insert(pointees(facts, *lock));
+                usage.unlocks_anything |= facts.pointees(*lock).is_empty() || facts.pointees(*lock).any_outside();
+                locked.insert(facts.pointees(*lock));
             }
             Op::Spawn { handle, function, .. } => {
-                written.insert(pointees(facts, *handle));
-                let entries =
-                    pointees(facts, *function).to_vec().into_iter().map(|target| match target.object.function() {
-                        Some(function) => {
-                            pointees(facts, Operand::Function(program::thread_entry(db, program, function)))[0]
-                        }
-                        None => target,
-                    });
-                started.insert(entries.collect());
+                written.insert(facts.pointees(*handle));
+                let callees = facts.callees(*function).functions.into_iter();
+                started.extend(callees.map(|function| program::thread_entry(db, program, function)));
+                usage.starts = true;
             }
-            Op::Register { function, .. } => _ = started.insert(pointees(facts, *function)),
+            Op::Register { function, .. } => {
+                started.extend(facts.callees(*function).functions);
+                usage.starts = true;
+            }
             Op::Call { callee, arguments, .. } => {
-                let callees =
-                    if let Callee::Value(callee) = callee { pointees(facts, *callee) } else { Targets::default() };
-                if *callee == Callee::Opaque || is_unknown(db, program, &callees) {
+                let callees = if let Callee::Value(callee) = callee {
+                    facts.pointees(*callee).callees()
+                } else {
+                    Callees::default()
+                };
+                if *callee == Callee::Opaque || callees.may_be_unknown(db, program) {
                     usage.writes_outside |= *callee != Callee::Opaque || !arguments.is_empty();
-                    written.extend(arguments.iter().map(|argument| pointees(facts, argument.value)));
+                    written.extend(arguments.iter().map(|argument| facts.pointees(argument.value)));
                 }
-                called.insert(callees);
+                called.extend(callees.functions);
             }
             _ => {}
         }
@@ -132,10 +110,9 @@ fn usage<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Usage
     let objects = |sets: &IndexSet<Targets>| {
         Vec::from_iter(sets.iter().flat_map(|set| set.iter().map(|target| target.object)).collect::<IndexSet<_>>())
     };
-    let functions = |sets| objects(sets).into_iter().filter_map(|object| object.function()).collect();
     let extents = loads
         .iter()
-        .filter(|(targets, _)| !targets.is_smeared())
+        .filter(|(targets, _)| !targets.has_lost_offsets())
         .flat_map(|(targets, size)| targets.iter().map(|target| (target.object, target.position.extent(*size))));
     Usage {
         size: body.blocks.iter().map(|block| block.instrs.len() + 1).sum(),
@@ -147,19 +124,12 @@ fn usage<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Usage
         writes_outside: usage.writes_outside || written.iter().any(Targets::any_outside),
         writes: objects(&written),
         locks: objects(&locked),
-        callees: functions(&called),
-        starts: !started.is_empty(),
-        started: functions(&started),
+        callees: Vec::from_iter(called),
+        started: Vec::from_iter(started),
         escapes: body.blocks.iter().any(|block| matches!(block.jump, Jump::ExitThread(_) | Jump::LongJump)),
         asserts: !body.synthetic && body.blocks.iter().any(|block| block.jump == Jump::Fail),
         ..usage
     }
-}
-
-/// Whether a call may go to code that we can't see.
-pub(super) fn is_unknown(db: &dyn Db, program: Program<'_>, callees: &Targets) -> bool {
-    let mut functions = callees.iter().filter_map(|target| target.object.function());
-    callees.any_outside() || functions.any(|function| pointers::arity(db, program, function).is_none())
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -251,7 +221,7 @@ impl Graph<'_> {
 
     /// The size of each function with a copy of its callee at each call. One that leads to a recursion has that apart.
     fn expanded_sizes(&self, db: &dyn Db, program: Program<'_>, most: usize) -> FxHashMap<Symbol, usize> {
-        let is_recursive = |function: Symbol| pointers::component(db, program, function).is_some();
+        let is_recursive = |function: Symbol| memory::component(db, program, function).is_some();
         let mut waiting: FxHashMap<Symbol, usize> = (self.usages.iter())
             .map(|(function, usage)| {
                 (
@@ -293,7 +263,7 @@ impl Graph<'_> {
 
 #[salsa::tracked]
 pub(super) fn scope<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus) -> Scope {
-    let bodies = pointers::solution(db, program)
+    let bodies = memory::solution(db, program)
         .reachable
         .iter()
         .filter_map(|function| Some((*function, racelens_ir::body(db, program, *function)?)));
@@ -377,7 +347,7 @@ fn choose_objects(
                 {
                     continue;
                 }
-                Origin::Local { function, .. } if pointers::component(db, program, function).is_some() => continue,
+                Origin::Local { function, .. } if memory::component(db, program, function).is_some() => continue,
                 _ if is_open && object.nameable && !is_fixed => continue,
                 Origin::Heap(_) => object.unique,
                 _ if object.unique || !object.shared => true,
@@ -482,7 +452,7 @@ pub(super) fn exposed<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus)
 /// What unknown code may call at any time, and whether a thread may be cancelled.
 #[salsa::tracked]
 pub(super) fn surroundings<'db>(db: &'db dyn Db, program: Program<'db>) -> (Vec<Symbol>, bool) {
-    let solution = pointers::solution(db, program);
+    let solution = memory::solution(db, program);
     let mut instrs = solution
         .reachable
         .iter()

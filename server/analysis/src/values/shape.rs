@@ -5,7 +5,7 @@ use racelens_ir::*;
 use racelens_syntax::{Db, Id};
 use smallvec::SmallVec;
 
-use super::memory::Thresholds;
+use super::environment::Thresholds;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Shape {

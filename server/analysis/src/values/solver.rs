@@ -13,16 +13,16 @@ use racelens_syntax::{Db, Id};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 use super::contract::*;
+use super::environment::{Merge, Thresholds};
 use super::ghosts::{Plan, ghost_object};
 use super::machine::initial_values;
-use super::memory::{Merge, Thresholds};
 use super::refine::Accesses;
 use super::scope::{Scope, scope};
 use super::state::State;
 use super::timing::{Births, ancestry, first_thread};
 use super::{Cell, Dim, Focus, Memory, ThreadId, Values, Write, shape};
 use crate::IndexMap;
-use crate::objects::{Object, Origin};
+use crate::memory::{Object, Origin};
 
 /// Past any of these, each goal is analysed alone instead.
 const MOST_ROUNDS: usize = 60;

@@ -9,11 +9,11 @@ use racelens_domains::Strided;
 use racelens_domains::numeric::{Domain, Interval, Linear};
 use racelens_ir::BinOp;
 
-use super::memory::Merge;
+use super::environment::Merge;
 use super::timing::Company;
 use super::{Cell, Dim, Lock, Memory, Pointer, ThreadId, Value};
 use crate::interpret;
-use crate::objects::Object;
+use crate::memory::Object;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Expr {

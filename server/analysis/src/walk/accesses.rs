@@ -13,7 +13,7 @@ use super::guards::Moment;
 use super::outline::{Part, Step, outline};
 use super::runs::Way;
 use super::{Access, HeldLock};
-use crate::objects::{Object, Path, Targets};
+use crate::memory::{Object, Path, Targets};
 use crate::regions::{Regions, regions};
 use crate::summary::Action;
 use crate::summary::value::{Address, Root};
@@ -90,7 +90,7 @@ pub(super) fn listing<'db>(db: &'db dyn Db, program: Program<'db>, function: Sym
     for (access, [mut guessed, mut near]) in lister.accesses {
         near.grow(guessed.len());
         guessed.difference_with(&near);
-        if !guessed.is_clear() && !access.targets[0].object.is_stand_in() {
+        if !guessed.is_clear() && !access.targets[0].object.is_evidence_only() {
             accesses.push((Access { is_remote: true, ..access.clone() }, guessed));
         }
         accesses.extend((!near.is_clear()).then_some((access, near)));

@@ -9,14 +9,16 @@ use super::fields;
 use super::graph::Walker;
 use super::outline::{Part, outline};
 use super::runs::Way;
-use crate::objects::{Point, Targets};
+use crate::memory::{Point, Targets};
 use crate::summary::homes::Home;
 use crate::summary::rights::Grip;
 use crate::summary::spawns::{Registered, SPAWN_DEPTH, insert_sorted};
 use crate::summary::state::Sync;
 use crate::summary::value::{Address, Atom, LockKind, LockName, Root, Value};
-use crate::summary::{self, Privacy, Provenance, Scene, parameter_bit};
-use crate::{IndexSet, Site, pointers};
+use crate::summary::{
+    Privacy, Provenance, Scene, parameter_bit, {self},
+};
+use crate::{IndexSet, Site, memory};
 
 /// The numbers of contexts at which a function loses its arguments, then its callers' locks, then their threads.
 const LIMITS: [usize; 3] = [24, 64, 256];
@@ -128,7 +130,7 @@ impl<'db> Walker<'db> {
     pub(super) fn facts_of(&mut self, function: Symbol) -> Option<Callee<'db>> {
         let (db, program) = (self.db, self.program);
         *self.callees.entry(function).or_insert_with(|| {
-            let (effect, arity) = (summary::effect(db, program, function)?, pointers::arity(db, program, function)?);
+            let (effect, arity) = (summary::effect(db, program, function)?, memory::arity(db, program, function)?);
             Some(Callee { effect, synthetic: outline(db, program, function, Part::Flow)?.synthetic, arity })
         })
     }
@@ -190,7 +192,7 @@ impl<'db> Walker<'db> {
         let mut sync = entry_state(sync, false);
         sync.rewrite(&|_, _: &Targets| None);
 
-        let key = (pointers::function_set(functions), call.arguments.len(), sync);
+        let key = (memory::function_set(functions), call.arguments.len(), sync);
         if let Some(&known) = self.fans.get(&key) {
             return known;
         }
@@ -221,8 +223,7 @@ impl Context {
         let introduce = |atom, targets: &Targets| {
             Some(Value::of(Atom::Outer(names.borrow_mut().insert_full(Ok(atom)).0 as u32), targets))
         };
-        let is_function =
-            |address: Address| address.root_targets().iter().any(|target| target.object.function().is_some());
+        let is_function = |address: Address| !address.callees().functions.is_empty();
         let mut values = arguments.iter().filter_map(|argument| argument.value.as_ref()?.as_address());
         let has_function = self.is_merged && values.any(|address| self.has_lost(&address) && is_function(address));
         let parameters = if arity > 0 || !synthetic { arity } else { usize::MAX };

@@ -7,10 +7,9 @@
 
 use racelens_domains::lockset::Held;
 use racelens_ir::Type;
-use racelens_syntax::Id;
 
 use super::accesses::Lister;
-use crate::objects::{Move, ObjectData, Targets};
+use crate::memory::{Move, Targets};
 use crate::summary::value::{Address, Atom, LockName, Root};
 
 type Locks = Vec<Held<LockName, Atom>>;
@@ -18,7 +17,7 @@ type Locks = Vec<Held<LockName, Atom>>;
 /// The type of the struct in the pool that an address may be in. It is `void` if the address does not say.
 pub(super) fn holder(address: &Address) -> Option<Type> {
     let view = if let Some(&Move::View(ty)) = address.moves.first() { ty } else { Type::void() };
-    address.any(|_| false, Targets::any_pooled).then_some(view)
+    address.any(|_| false, Targets::any_widened).then_some(view)
 }
 
 impl Lister<'_> {
@@ -26,10 +25,10 @@ impl Lister<'_> {
     fn in_stand_in(&mut self, address: &Address) -> Option<Address> {
         let ty = holder(address)?;
         ty.record().filter(|record| record.tag.or(record.alias).is_some())?;
-        let own = self.stand_ins.entry(ty).or_insert_with(|| Targets::of(Id::new(ObjectData::stand_in(ty)))).clone();
+        let own = self.stand_ins.entry(ty).or_insert_with(|| Targets::evidence_for(ty)).clone();
         let root = if let Root::Atom(atom, _) = address.root { Root::Atom(atom, own) } else { Root::Loose(own) };
         let moved = Address { root, moves: address.moves.clone() };
-        self.targets(&moved).first().is_some_and(|target| target.object.is_stand_in()).then_some(moved)
+        self.targets(&moved).first().is_some_and(|target| target.object.is_evidence_only()).then_some(moved)
     }
 
     /// An access and its locks, as far as they go by field. A lock that could be one of many others is no excuse.

@@ -12,18 +12,19 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::contexts::{Argument, Call, Callee, Context};
 use super::outline::{Part, Step, outline};
-use super::runs::{Guesses, Way, guesses};
+use super::runs::Way;
 use super::{Doing, LockEvent};
-use crate::objects::{Object, Targets};
+use crate::memory::{Guesses, Object, Targets, guesses};
 use crate::summary::rights::Grip;
 use crate::summary::spawns::{SpawnId, extended};
 use crate::summary::state::Sync;
-use crate::summary::value::{Address, Atom, LockKind, LockName, Root, Value};
-use crate::summary::{self, Action, Provenance};
+use crate::summary::value::{Atom, LockKind, LockName, Value};
+use crate::summary::{
+    Action, Provenance, {self},
+};
 use crate::threads::{Progress, Registration, Start, Thread};
-use crate::{IndexMap, IndexSet, Site, lock_objects, pointers};
+use crate::{IndexMap, IndexSet, Site, lock_objects, memory};
 
-pub(super) const MOST_CALLEES: usize = 32;
 const MOST_THREADS: usize = 512;
 
 /// What tells threads with the same function apart.
@@ -83,8 +84,8 @@ pub(super) struct Walker<'db> {
     pub counts: FxHashMap<(Symbol, Option<Site>), usize>,
     /// The callees of each context, each with how far the call is a guess.
     pub calls: Vec<Vec<(usize, Way)>>,
-    pub fans: FxHashMap<(pointers::Functions, usize, Sync), usize>,
-    pub registered: FxHashMap<pointers::Functions, usize>,
+    pub fans: FxHashMap<(memory::Functions, usize, Sync), usize>,
+    pub registered: FxHashMap<memory::Functions, usize>,
     /// The call that is being followed.
     pub caller: Option<(usize, Option<Site>)>,
     pub callees: FxHashMap<Symbol, Option<Callee<'db>>>,
@@ -92,7 +93,7 @@ pub(super) struct Walker<'db> {
 
 #[salsa::tracked(no_eq)]
 pub(super) fn graph<'db>(db: &'db dyn Db, program: Program<'db>) -> Graph {
-    if !pointers::starts_threads(db, program) && !lock_objects::has_locks(db, program) {
+    if !memory::starts_threads(db, program) && !lock_objects::has_locks(db, program) {
         return Graph::default();
     }
     let mut walker = Walker {
@@ -138,7 +139,7 @@ fn objects(targets: &Targets) -> impl Iterator<Item = Object> {
 
 #[salsa::tracked(returns(as_ref))]
 fn handovers<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Handovers> {
-    let (summary, facts) = (summary::summary(db, program, function)?, pointers::facts(db, program, function));
+    let (summary, facts) = (summary::summary(db, program, function)?, memory::facts(db, program, function));
     let given = Vec::from_iter(summary.effect.gifts.iter().map(|gift| facts.targets(racelens_ir::Var(gift.parameter))));
     let stored =
         summary.effect.gifts.iter().any(|gift| gift.is_stored).then(|| given.iter().flat_map(objects).collect());
@@ -205,7 +206,7 @@ impl Walker<'_> {
             .entry(context.function)
             .and_modify(|common| common.retain(|lock| held.contains(lock)))
             .or_insert_with(|| held.clone());
-        let members = pointers::component(self.db, self.program, context.function).as_deref();
+        let members = memory::component(self.db, self.program, context.function).as_deref();
         let tangle = members.filter(|members| members.len() > summary::MANY_MEMBERS).unwrap_or_default();
         let meaning = |atom, targets: &Targets| context.meaning(atom, targets);
         let import = |value: &Option<Value>| context.sync.spawns.import(value.as_ref()?, &meaning, &context.callers);
@@ -221,15 +222,15 @@ impl Walker<'_> {
                             .map(|(value, provenance)| context.resolve(import(value), provenance))
                             .collect();
                         self.caller = Some((index, site.filter(|_| !outline.synthetic)));
-                        let functions = functions(&callee.rewrite(&meaning));
+                        let possible = callee.rewrite(&meaning).callees();
                         let call = Call { arguments: &arguments, point: Some(*point), site, direct: *direct };
-                        let is_wide = functions.len() > MOST_CALLEES;
-                        let is_blind =
-                            (functions.len() > 1 && context.has_lost(callee)) || self.guesses.is_by_type(&functions);
+                        let is_wide = possible.is_wide();
+                        let is_blind = (possible.functions.len() > 1 && context.has_lost(callee))
+                            || self.guesses.is_call(&possible);
                         let callees = if is_wide {
-                            vec![self.fan_out(functions, &context, sync, call)]
+                            vec![self.fan_out(possible.functions, &context, sync, call)]
                         } else {
-                            self.call(&functions, &context, sync, call)
+                            self.call(&possible.functions, &context, sync, call)
                         };
                         for callee in callees {
                             let is_tangled = tangle.binary_search(&self.contexts[callee].function).is_ok();
@@ -252,7 +253,7 @@ impl Walker<'_> {
                         let passed = Vec::from_iter(sync.locks.held.iter().filter(is_passed).cloned());
                         let id = extended(*id, &context.callers);
                         let thread = |function| Thread { function, start: Start::Spawned(id), site };
-                        let entries = functions(&function.rewrite(&meaning)).into_iter();
+                        let entries = function.rewrite(&meaning).callees().functions.into_iter();
                         let threads: Vec<usize> = entries
                             .filter_map(|function| self.begin(thread(function), argument.clone(), targets, &passed))
                             .collect();
@@ -293,13 +294,4 @@ pub(super) fn is_lasting(held: &Held<LockName, Atom>) -> bool {
     held.status == Status::Sure
         && held.key.address.atoms().next().is_none()
         && held.key.address.targets().sole().is_some()
-}
-
-fn functions(address: &Address) -> Vec<Symbol> {
-    match &address.root {
-        Root::Object(object) => Vec::from_iter(object.function()),
-        Root::Atom(_, targets) | Root::Loose(targets) => {
-            targets.iter().filter_map(|target| target.object.function()).collect()
-        }
-    }
 }

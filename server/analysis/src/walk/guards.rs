@@ -8,13 +8,17 @@ use super::graph::Run;
 use super::runs::Way;
 use super::{Access, Handoff};
 use crate::Site;
-use crate::objects::{Move, Object, Target, Targets};
-use crate::regions::{self, Element, Family, Locus, Region, locus};
+use crate::memory::{Move, Object, Target, Targets};
+use crate::regions::{
+    Element, Family, Locus, Region, locus, {self},
+};
 use crate::summary::homes::{is_root, without_false_entries};
 use crate::summary::rights::Grip;
 use crate::summary::state::Sync;
 use crate::summary::value::{Address, Atom, LockKind, LockName, Root};
-use crate::summary::{self, Agent};
+use crate::summary::{
+    Agent, {self},
+};
 
 /// Where a lock is, but for its index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

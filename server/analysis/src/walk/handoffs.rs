@@ -7,7 +7,7 @@ use racelens_ir::{Callee, Medium, Op, Operand, Program, Symbol, SyncOp};
 use racelens_syntax::{Db, Span};
 use rustc_hash::FxHashMap;
 
-use crate::pointers;
+use crate::memory;
 
 /// A wait is looked for through so many levels of helper functions, and of callers.
 const MOST_LEVELS: u8 = 2;
@@ -66,7 +66,7 @@ fn opens_channel<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) 
 /// The media through which one part of the program may wake another.
 #[salsa::tracked(returns(copy))]
 fn usable_media<'db>(db: &'db dyn Db, program: Program<'db>) -> u8 {
-    let mut functions = pointers::solution(db, program).reachable.iter();
+    let mut functions = memory::solution(db, program).reachable.iter();
     let all = functions.clone().map(|function| of_function(db, program, *function, 0));
     let all = all.fold(Handoff::default(), Handoff::or);
     let (media, channel) = (all.awaited & all.wakes, bit(Medium::Channel));
@@ -126,7 +126,7 @@ fn inherited<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol, leve
         let own = at_calls(db, program, *caller).get(&function).copied().unwrap_or_default();
         if levels > 1 { own.or(inherited(db, program, *caller, levels - 1)) } else { own }
     };
-    let callers = pointers::solution(db, program).callers.get(&function).into_iter().flatten();
+    let callers = memory::solution(db, program).callers.get(&function).into_iter().flatten();
     callers.map(from).reduce(Handoff::and).unwrap_or_default()
 }
 

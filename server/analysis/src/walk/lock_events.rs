@@ -4,7 +4,7 @@ use racelens_domains::lockset::{Held, Key, Status};
 
 use super::graph::Walker;
 use crate::Site;
-use crate::objects::Targets;
+use crate::memory::Targets;
 use crate::summary::LockOp;
 use crate::summary::order::Rank;
 use crate::summary::spawns::SpawnId;

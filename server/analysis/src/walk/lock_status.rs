@@ -10,7 +10,7 @@ use super::graph::Graph;
 use super::{Doing, Likeness, LockEvent};
 use crate::IndexSet;
 use crate::lock_objects::{is_unchecked, kinds};
-use crate::objects::Targets;
+use crate::memory::Targets;
 use crate::summary::value::LockKind;
 use crate::summary::{LockOp, Persistence};
 use crate::threads::ThreadGraph;

@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 use super::accesses::listing;
 use super::graph::{Graph, graph};
 use super::{Access, HeldLock, LockStatus, Tenure, Walk};
-use crate::objects::Targets;
+use crate::memory::Targets;
 use crate::regions::{Regions, regions};
 use crate::summary::rights::Grip;
 use crate::summary::value::LockKind;

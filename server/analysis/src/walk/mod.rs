@@ -32,7 +32,7 @@ use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::Site;
-use crate::objects::{Object, Targets};
+use crate::memory::{Object, Targets};
 use crate::summary::{AccessKind, Agent};
 use crate::threads::ThreadGraph;
 

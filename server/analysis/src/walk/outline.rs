@@ -14,10 +14,12 @@ use super::handoffs::{Handoff, handoffs};
 use super::latches::latched;
 use super::runs::Way;
 use crate::IndexSet;
-use crate::objects::Targets;
+use crate::memory::Targets;
 use crate::summary::lock_calls::{LockStep, lock_calls};
 use crate::summary::value::{Atom, LockName, Meaning, Value};
-use crate::summary::{self, Access, Action, Provenance, Scene};
+use crate::summary::{
+    Access, Action, Provenance, Scene, {self},
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Part {

@@ -11,15 +11,10 @@ use std::borrow::Cow;
 use std::collections::BTreeSet;
 
 use fixedbitset::FixedBitSet;
-use racelens_ir::{Program, Symbol};
-use racelens_syntax::Db;
-use rustc_hash::FxHashSet;
 
-use super::graph::{MOST_CALLEES, Walker};
-use crate::pointers;
+use super::graph::Walker;
+use crate::memory;
 use crate::threads::Start;
-
-const MOST_BY_TYPE: usize = 6;
 
 /// How a thread gets to a call or an access, within one function.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -38,26 +33,6 @@ impl Way {
             Self::Latched => Cow::Owned(threads.ones().filter(|thread| *thread > 0).collect()),
             Self::Guessed => Cow::default(),
         }
-    }
-}
-
-/// The part of the pointers' solution that matters here, which most edits leave alone.
-#[derive(Debug, PartialEq, Eq)]
-pub(super) struct Guesses {
-    far_callbacks: FxHashSet<Symbol>,
-    found_by_type: FxHashSet<Symbol>,
-}
-
-#[salsa::tracked]
-pub(super) fn guesses<'db>(db: &'db dyn Db, program: Program<'db>) -> Guesses {
-    let solution = pointers::solution(db, program);
-    Guesses { far_callbacks: solution.far_callbacks.clone(), found_by_type: solution.found_by_type.clone() }
-}
-
-impl Guesses {
-    /// Whether a call has many callees, for no reason but their type.
-    pub fn is_by_type(&self, functions: &[Symbol]) -> bool {
-        functions.len() > MOST_BY_TYPE && functions.iter().all(|function| self.found_by_type.contains(function))
     }
 }
 
@@ -98,7 +73,7 @@ impl Walker<'_> {
     pub(super) fn near_runs(&self) -> Vec<FixedBitSet> {
         let is_far = |thread: usize| {
             let thread = self.out.threads[thread].0;
-            thread.start == Start::Callback && self.guesses.far_callbacks.contains(&thread.function)
+            thread.start == Start::Callback && self.guesses.is_callback(thread.function)
         };
         let (mut runs, mut seen) = (self.no_runs(), FixedBitSet::with_capacity(self.out.threads.len()));
         let mut new = Vec::from_iter((0..self.out.threads.len()).take(1));
@@ -106,7 +81,7 @@ impl Walker<'_> {
             self.spread(&mut runs, new.into_iter(), false);
             let groups =
                 self.out.starts.iter().filter(|start| !runs[start.0].is_clear()).map(|start| &self.out.groups[start.2]);
-            let threads = groups.filter(|group| group.len() <= MOST_CALLEES).flatten().copied();
+            let threads = groups.filter(|group| !memory::is_wide(group.len())).flatten().copied();
             new = threads.filter(|thread| !is_far(*thread) && !seen.put(*thread)).collect();
         }
         runs

@@ -9,7 +9,9 @@ use super::{Machine, Outcome, Stop, Touch};
 use crate::inputs::Term;
 use crate::memory::{Pointer, Role};
 use crate::shadow::Record;
-use crate::trace::{self, Deed, Step, Witness};
+use crate::trace::{
+    Deed, Step, Witness, {self},
+};
 use crate::{Fault, Owner};
 
 /// A fault's schedule is replaced by a shorter one at most so many times.

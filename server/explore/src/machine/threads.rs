@@ -1,6 +1,8 @@
 //! Starting, ending and joining threads.
 
-use racelens_ir::features::{self, Feature};
+use racelens_ir::features::{
+    Feature, {self},
+};
 use racelens_ir::program::thread_entry;
 use racelens_ir::{Operand, Symbol};
 

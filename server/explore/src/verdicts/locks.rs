@@ -1,7 +1,9 @@
 //! Which of the suspected deadlocks and misuses of locks an execution shows, and which all executions rule out.
 
-use racelens_analysis::locking::{self, Cycle};
-use racelens_analysis::objects::Targets;
+use racelens_analysis::locking::{
+    Cycle, {self},
+};
+use racelens_analysis::memory::Targets;
 use racelens_analysis::walk::walk;
 use racelens_ir::Program;
 use racelens_syntax::Db;

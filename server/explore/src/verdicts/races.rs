@@ -1,8 +1,8 @@
 //! Which of the open races an execution shows.
 
 use racelens_analysis::Site;
-use racelens_analysis::objects::{Origin, occurrences};
-use racelens_analysis::races::{Contended, Location, Verdict};
+use racelens_analysis::memory::{MemoryLocation, Origin, occurrences};
+use racelens_analysis::races::{Contended, Verdict};
 use racelens_domains::Strided;
 use racelens_ir::Type;
 
@@ -23,7 +23,7 @@ fn is_part_of_either(a: Type, b: Type) -> bool {
 impl<'a> SeenRace<'a> {
     /// Whether it may be on a location.
     pub fn is_on(&self, contended: &Contended) -> bool {
-        let Location { object, offsets, size } = contended.location;
+        let MemoryLocation { object, offsets, size } = contended.location;
         let is_object = match (self.owner, &object.origin) {
             (Owner::Global(own), Origin::Global(other)) => own == *other,
             (Owner::Local { function, name }, Origin::Local { function: other, name: other_name, .. }) => {

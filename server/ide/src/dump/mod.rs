@@ -2,7 +2,7 @@
 
 mod questions;
 
-use racelens_analysis::{pointers, summary};
+use racelens_analysis::{memory, summary};
 use racelens_ir::Program;
 use racelens_syntax::Db;
 
@@ -23,7 +23,7 @@ impl Dump {
     pub fn of(self, db: &dyn Db, program: Program<'_>) -> String {
         match self {
             Self::Ir => racelens_ir::dump::dump(db, program),
-            Self::PointsTo => pointers::dump(db, program),
+            Self::PointsTo => memory::dump(db, program),
             Self::Summary => summary::dump(db, program),
             Self::Questions => questions::dump(db, program),
         }

@@ -1,8 +1,10 @@
 //! `assertion`, the findings of `--checks`, and the verdict on each assertion and check.
 
 use racelens_analysis::questions::Ledger;
-use racelens_analysis::values::{self, Focus};
-use racelens_analysis::{Site, pointers};
+use racelens_analysis::values::{
+    Focus, {self},
+};
+use racelens_analysis::{Site, memory};
 use racelens_explore::{Verdict, Witness};
 use racelens_ir::options::Check;
 use racelens_ir::{Symbol, program};
@@ -22,7 +24,7 @@ fn failing_thread(witness: &Witness) -> String {
 
 pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     let Context { db, program, explored, .. } = *context;
-    let mut functions: FxHashSet<Symbol> = pointers::solution(db, program).reachable.iter().copied().collect();
+    let mut functions: FxHashSet<Symbol> = memory::solution(db, program).reachable.iter().copied().collect();
     functions.extend(program::own_functions(db, program));
     let bodies = functions.into_iter().filter_map(|function| {
         Some((function, racelens_ir::body(db, program, function).filter(|body| !body.synthetic)?))

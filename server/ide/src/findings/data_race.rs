@@ -4,9 +4,9 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use fixedbitset::FixedBitSet;
-use racelens_analysis::objects::{Origin, Targets, UNBOUNDED};
+use racelens_analysis::memory::{MemoryLocation, Origin, Targets, UNBOUNDED};
 use racelens_analysis::ordering;
-use racelens_analysis::races::{Contended, Location as Bytes, Races, Verdict, races, region_guards, still_racing};
+use racelens_analysis::races::{Contended, Races, Verdict, races, region_guards, still_racing};
 use racelens_analysis::summary::{AccessKind, Agent};
 use racelens_analysis::threads::Start;
 use racelens_analysis::walk::{Walk, walk};
@@ -67,7 +67,7 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     for contended in races.contended.iter().filter(|contended| contended.is_collateral) {
         collateral.entry(contended.location.object).or_default().insert(naming::subject(contended.location, ""));
     }
-    let mut racy = FxHashMap::<_, Vec<Bytes>>::default();
+    let mut racy = FxHashMap::<_, Vec<MemoryLocation>>::default();
     for contended in
         races.contended.iter().filter(|contended| contended.verdict > Verdict::Guarded && contended.cause.is_none())
     {
@@ -141,7 +141,7 @@ fn advice_on_lifetime(usage: &Use) -> Option<&'static str> {
 }
 
 /// An element goes by its array, if that races too.
-fn array_of(element: Bytes, racy: &[Bytes]) -> Bytes {
+fn array_of(element: MemoryLocation, racy: &[MemoryLocation]) -> MemoryLocation {
     let name = naming::subject(element, "").unwrap_or_default();
     let Some((array, rest)) = name.split_once('[').and_then(|(array, rest)| Some((array, rest.split_once(']')?.1)))
     else {
@@ -153,11 +153,11 @@ fn array_of(element: Bytes, racy: &[Bytes]) -> Bytes {
     called(array).or_else(|| called(&format!("{array}[*]{rest}"))).unwrap_or(element)
 }
 
-fn whole(location: Bytes) -> Bytes {
-    Bytes { offsets: Strided::at(0), size: UNBOUNDED, ..location }
+fn whole(location: MemoryLocation) -> MemoryLocation {
+    MemoryLocation { offsets: Strided::at(0), size: UNBOUNDED, ..location }
 }
 
-pub(crate) fn region_guard(owner: Bytes, locks: &[Targets]) -> Option<Guard> {
+pub(crate) fn region_guard(owner: MemoryLocation, locks: &[Targets]) -> Option<Guard> {
     let locks: BTreeSet<String> = locks.iter().map(naming::lock).collect::<Option<_>>()?;
     Some(Guard { subject: naming::subject(owner, "")?, locks: Vec::from_iter(locks), reaches: true })
 }
@@ -290,7 +290,7 @@ impl<'db> Describer<'_, 'db> {
     fn finding(
         &mut self,
         contended: &Contended,
-        named: Bytes,
+        named: MemoryLocation,
         groups: &[(u32, Verdict)],
         parts: &[Part<'_>],
         with_subject: &[&Contended],

@@ -1,10 +1,14 @@
 //! `not-linearizable`, and the verdict on each declared stack or queue.
 
 use racelens_analysis::Site;
-use racelens_analysis::shape::{self, Facts, Method, Obstacle};
+use racelens_analysis::shape::{
+    Facts, Method, Obstacle, {self},
+};
 use racelens_explore::{Deed, Witness};
 use racelens_ir::options::Stage;
-use racelens_ir::structures::{self, Directive, Discipline, Structure};
+use racelens_ir::structures::{
+    Directive, Discipline, Structure, {self},
+};
 use racelens_ir::{Program, program};
 use racelens_syntax::{Db, GapKind};
 

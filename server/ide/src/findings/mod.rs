@@ -12,7 +12,7 @@ mod uses;
 use std::collections::BTreeMap;
 
 use racelens_analysis::Site;
-use racelens_analysis::objects::Targets;
+use racelens_analysis::memory::Targets;
 use racelens_analysis::summary::Agent;
 use racelens_explore::{Exploration, Fault, Witness};
 use racelens_ir::options::Stage;

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use racelens_analysis::ordering::{Fence, Goal, Placement, Repair, examine};
-use racelens_analysis::{Site, pointers};
+use racelens_analysis::{Site, memory};
 use racelens_ir::{Op, Order, Program};
 use racelens_syntax::{Db, File, lexer};
 
@@ -43,7 +43,7 @@ fn places(db: &dyn Db, program: Program<'_>, route: &[Site]) -> Vec<Fence> {
 
 /// A full fence as the program has one, or else in the style of the file.
 fn spelling(db: &dyn Db, program: Program<'_>, file: File) -> String {
-    let functions = pointers::solution(db, program).reachable.iter();
+    let functions = memory::solution(db, program).reachable.iter();
     let bodies = functions.filter_map(|function| Some((*function, racelens_ir::body(db, program, *function)?)));
     for (function, body) in bodies.filter(|(_, body)| !body.synthetic) {
         for fence in body.instrs().filter(|instr| instr.op == Op::Fence(Order::SeqCst)) {

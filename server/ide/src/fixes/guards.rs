@@ -3,10 +3,12 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
-use racelens_analysis::behaviour::{self, PlainLocking};
-use racelens_analysis::objects::Targets;
+use racelens_analysis::behaviour::{
+    PlainLocking, {self},
+};
+use racelens_analysis::memory::Targets;
 use racelens_analysis::summary::lock_calls::lock_calls;
-use racelens_analysis::{Site, pointers};
+use racelens_analysis::{Site, memory};
 use racelens_ir::{Interrupt, Program};
 use racelens_syntax::{Db, Name};
 
@@ -14,7 +16,9 @@ use super::access::Access;
 use super::configurations;
 use super::obstacle::{Attempt, Obstacle};
 use super::source::Source;
-use super::spelling::{self, Spelling};
+use super::spelling::{
+    Spelling, {self},
+};
 use crate::findings::Touch;
 use crate::{Certainty, Finding, naming};
 
@@ -29,7 +33,7 @@ pub(super) struct Guard {
 /// The locks that a program's calls take, each with its name.
 #[salsa::tracked]
 fn named_locks<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<(String, Targets)> {
-    let functions = pointers::solution(db, program).reachable.iter();
+    let functions = memory::solution(db, program).reachable.iter();
     let calls = functions.flat_map(|function| lock_calls(db, program, *function));
     let mut seen = rustc_hash::FxHashSet::default();
     let locks = calls.map(|call| &call.lock).filter(|lock| seen.insert(*lock));

@@ -1,18 +1,23 @@
 //! Holds the lock that guards the other accesses, spelled as the program spells it.
 
-use racelens_analysis::pointers;
+use racelens_analysis::memory;
 use racelens_analysis::summary::lock_calls::LockStep;
 use racelens_ir::Program;
 use racelens_syntax::Db;
 
-use super::access::{self, Access};
-use super::guards::{self, Guard};
+use super::access::{
+    Access, {self},
+};
+use super::guards::{
+    Guard, {self},
+};
 use super::obstacle::{Attempt, Obstacle};
-use super::sections;
 use super::source::Source;
-use super::spelling::{self, Example, Spelling};
+use super::spelling::{
+    Example, Spelling, {self},
+};
 use super::written::Syntax;
-use super::{FixKind, Proposal, Race, these};
+use super::{FixKind, Proposal, Race, sections, these};
 use crate::findings::Touch;
 
 /// How many of the program's sections are tried as models.
@@ -26,7 +31,7 @@ fn examples<'db>(
     lock: &str,
     step: LockStep,
 ) -> Vec<Example<'db>> {
-    let others = pointers::solution(db, program).reachable.iter().map(|function| (*function, None));
+    let others = memory::solution(db, program).reachable.iter().map(|function| (*function, None));
     let functions = guarded.iter().map(|touch| (touch.site.function, Some(*touch))).chain(others);
     let mut takers = Vec::new();
     for (function, touch) in functions {

@@ -1,6 +1,8 @@
 //! Holds the mutex of a condition wait, around the loop that tests the condition if there is one.
 
-use racelens_analysis::behaviour::{self, Effects};
+use racelens_analysis::behaviour::{
+    Effects, {self},
+};
 use racelens_analysis::summary::lock_calls::{LockStep, lock_calls};
 use racelens_ir::{Op, Program};
 use racelens_syntax::Db;
@@ -53,9 +55,7 @@ fn check_mutex<'db>(source: Source<'db>, wait: &Touch, mutex: Node<'db>, run: &R
     }
     let instrs = racelens_ir::body(db, program, source.function).into_iter().flat_map(|body| body.instrs());
     let lock = instrs.filter(|instr| instr.span == wait.site.span).find_map(|instr| match instr.op {
-        Op::Wait { lock, .. } => {
-            Some(racelens_analysis::pointers::facts(db, program, source.function).of_operand(lock))
-        }
+        Op::Wait { lock, .. } => Some(racelens_analysis::memory::facts(db, program, source.function).of_operand(lock)),
         _ => None,
     });
     let lock = lock.ok_or(Obstacle::NoSpelling)?;

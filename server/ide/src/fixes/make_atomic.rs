@@ -5,12 +5,12 @@ use racelens_syntax::class::Class;
 use racelens_syntax::items::Word;
 use racelens_syntax::{Db, Span};
 
-use super::access;
-use super::configurations;
 use super::text::{Edits, Text};
-use super::{Fix, FixKind};
+use super::{Fix, FixKind, access, configurations};
 use crate::findings::Touch;
-use crate::mentions::{self, Item};
+use crate::mentions::{
+    Item, {self},
+};
 use crate::{Finding, Location};
 
 /// Whether a write depends on a separate read. Each would be atomic, and the pair still would not.

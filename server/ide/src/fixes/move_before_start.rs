@@ -4,12 +4,16 @@
 //! statement and those that it passes do the same in either order, and none of them waits.
 
 use racelens_analysis::Site;
-use racelens_analysis::behaviour::{self, Effects, Footprint};
+use racelens_analysis::behaviour::{
+    Effects, Footprint, {self},
+};
 use racelens_analysis::summary::Agent;
 use racelens_ir::{Named, Program, program};
 use racelens_syntax::Db;
 
-use super::access::{self, Access};
+use super::access::{
+    Access, {self},
+};
 use super::editor::Editor;
 use super::run::Run;
 use super::source::Source;

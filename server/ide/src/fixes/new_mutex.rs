@@ -3,14 +3,17 @@
 use racelens_ir::{Program, program};
 use racelens_syntax::{Db, File, Name, Span, lexer, preprocess, unit};
 
-use super::access::{self, Access};
-use super::configurations::{self, Conditions};
+use super::access::{
+    Access, {self},
+};
+use super::configurations::{
+    Conditions, {self},
+};
 use super::obstacle::{Attempt, Obstacle};
-use super::sections;
 use super::source::Source;
 use super::spelling::Spelling;
 use super::text::{Edits, Text};
-use super::{FixKind, Proposal, Race, guards};
+use super::{FixKind, Proposal, Race, guards, sections};
 use crate::location::defining_item;
 use crate::{Finding, Location, mentions};
 

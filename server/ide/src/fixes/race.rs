@@ -4,7 +4,9 @@ use racelens_analysis::behaviour::Effects;
 use racelens_ir::Program;
 use racelens_syntax::Db;
 
-use super::guards::{self, Guard};
+use super::guards::{
+    Guard, {self},
+};
 use super::obstacle::{Attempt, Obstacle};
 use super::sections::Grouping;
 use super::{Chooser, Fix, Proposal, hold_lock, make_atomic, move_before_start, new_mutex, widen};

@@ -1,7 +1,7 @@
 //! Releases a lock on the paths that leave it held.
 
 use racelens_analysis::behaviour::Effects;
-use racelens_analysis::objects::Origin;
+use racelens_analysis::memory::Origin;
 use racelens_analysis::summary::lock_calls::{LockCall, LockStep, lock_calls};
 use racelens_ir::{Named, Program};
 use racelens_syntax::Db;

@@ -7,7 +7,9 @@ use racelens_syntax::class::Class;
 use super::configurations;
 use super::obstacle::{Attempt, Obstacle};
 use super::source::{Source, depths};
-use super::written::{self, Node, Syntax};
+use super::written::{
+    Node, Syntax, {self},
+};
 
 /// Consecutive statements.
 #[derive(Clone)]

@@ -2,8 +2,10 @@
 
 use std::ops::Range;
 
-use racelens_analysis::behaviour::{self, Effects, Repetition};
-use racelens_analysis::{Site, pointers};
+use racelens_analysis::behaviour::{
+    Effects, Repetition, {self},
+};
+use racelens_analysis::{Site, memory};
 use racelens_ir::types::Scalar;
 use racelens_ir::{Linkage, Mention, Op, Program, Rvalue, Symbol, program};
 use racelens_syntax::class::Class;
@@ -11,10 +13,14 @@ use racelens_syntax::items::{Entry, Word};
 use racelens_syntax::unit::Index;
 use racelens_syntax::{Db, Name, Span, lexer};
 
-use super::configurations::{self, Conditions};
+use super::configurations::{
+    Conditions, {self},
+};
 use super::obstacle::{Attempt, Obstacle};
 use super::text::Text;
-use super::written::{self, Node, Syntax};
+use super::written::{
+    Node, Syntax, {self},
+};
 use crate::Location;
 use crate::location::defining_item;
 
@@ -52,7 +58,7 @@ impl<'db> Source<'db> {
     pub fn programs(self) -> Vec<Program<'db>> {
         let home = |program| program::home(self.db, program, self.function);
         let runs = |other: Program<'db>| {
-            home(other) == home(self.program) && pointers::solution(self.db, other).callers.contains_key(&self.function)
+            home(other) == home(self.program) && memory::solution(self.db, other).is_reachable(self.function)
         };
         let all = program::programs(self.db, self.program.project(self.db)).into_iter();
         all.filter(|other| *other == self.program || runs(*other)).collect()

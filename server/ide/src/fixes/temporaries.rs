@@ -5,7 +5,9 @@ use racelens_syntax::Span;
 
 use super::configurations::Conditions;
 use super::source::Source;
-use super::written::{self, Node, Syntax};
+use super::written::{
+    Node, Syntax, {self},
+};
 use crate::{Location, mentions};
 
 /// A type, as a declaration spells it.

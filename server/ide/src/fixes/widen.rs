@@ -1,11 +1,17 @@
 //! Widens a section that is near an access: moves its unlock down, or its lock up.
 
-use racelens_analysis::behaviour::{self, Effects};
+use racelens_analysis::behaviour::{
+    Effects, {self},
+};
 use racelens_analysis::summary::lock_calls::LockStep;
 
-use super::access::{self, Access};
+use super::access::{
+    Access, {self},
+};
 use super::editor::Editor;
-use super::guards::{self, Guard};
+use super::guards::{
+    Guard, {self},
+};
 use super::obstacle::{Attempt, Obstacle, check_section};
 use super::run::Run;
 use super::text::Edits;

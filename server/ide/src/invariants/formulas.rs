@@ -1,6 +1,8 @@
 //! What the value analysis knows, as C expressions over the program's names.
 
-use racelens_analysis::values::{self, Cell, Dim, Focus, Memory, Pointer, Value};
+use racelens_analysis::values::{
+    Cell, Dim, Focus, Memory, Pointer, Value, {self},
+};
 use racelens_domains::Strided;
 use racelens_domains::numeric::{Dimension, Domain, INFINITY, Interval, Linear, Numbers};
 use racelens_ir::types::Scalar;
@@ -70,11 +72,14 @@ pub(super) fn of_value(name: &str, ty: Type, value: Value) -> Option<String> {
     (!parts.is_empty()).then(|| parts.join(" && "))
 }
 
-fn pointee(object: racelens_analysis::objects::Object, offset: Interval, ty: Type) -> Option<String> {
-    use racelens_analysis::objects::Origin;
+fn pointee(object: racelens_analysis::memory::Object, offset: Interval, ty: Type) -> Option<String> {
+    use racelens_analysis::memory::Origin;
     let size = ty.pointee()?.size().or(object.size).unwrap_or(1);
-    let location =
-        racelens_analysis::races::Location { object, offsets: Strided::at(offset.constant()?.try_into().ok()?), size };
+    let location = racelens_analysis::memory::MemoryLocation {
+        object,
+        offsets: Strided::at(offset.constant()?.try_into().ok()?),
+        size,
+    };
     let name = naming::subject(location, "").filter(|_| !matches!(object.origin, Origin::Heap(_)))?;
     Some(if object.function().is_some() { name } else { format!("&{name}") })
 }
@@ -120,7 +125,10 @@ impl Writer<'_> {
         let offsets =
             if offsets.constant().is_some() { first } else { first.spread(offsets.congruence().0 as u64, None) };
         Some((
-            naming::subject(racelens_analysis::races::Location { object: cell.object, offsets, size: ty.size()? }, "")?,
+            naming::subject(
+                racelens_analysis::memory::MemoryLocation { object: cell.object, offsets, size: ty.size()? },
+                "",
+            )?,
             ty,
         ))
     }

@@ -7,7 +7,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use formulas::Writer;
 use racelens_analysis::Site;
-use racelens_analysis::values::{self, Cell, Dim, Focus, Lock, Note, ThreadId, Trend, Value, Values, Write};
+use racelens_analysis::values::{
+    Cell, Dim, Focus, Lock, Note, ThreadId, Trend, Value, Values, Write, {self},
+};
 use racelens_ir::{Named, Op, Program, Symbol};
 use racelens_syntax::{Db, Span};
 

@@ -11,7 +11,9 @@ use std::fmt::Write;
 use racelens_syntax::Db;
 
 use crate::code::{Body, Jump, Operand, Var};
-use crate::program::{self, Program};
+use crate::program::{
+    Program, {self},
+};
 
 /// Spells the parts of one body.
 #[derive(Clone, Copy)]

@@ -6,7 +6,9 @@ use racelens_syntax::{Span, literal};
 use super::builtins::expr_of;
 use super::{Lowerer, Typed, Value};
 use crate::code::*;
-use crate::file_scope::{self, Binding};
+use crate::file_scope::{
+    Binding, {self},
+};
 use crate::program;
 use crate::symbol::Symbol;
 use crate::types::{Kind, Type};

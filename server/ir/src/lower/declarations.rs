@@ -1,7 +1,7 @@
 //! Declarations of variables, and definitions of functions.
 
 use racelens_syntax::ast::{
-    self, Argument, Declaration, Declarator, Derivation, ExprKind, InitDeclarator, Initializer,
+    Argument, Declaration, Declarator, Derivation, ExprKind, InitDeclarator, Initializer, {self},
 };
 use racelens_syntax::items::Startup;
 use racelens_syntax::{GapKind, Name, Span};
@@ -11,7 +11,9 @@ use super::specifiers::Specified;
 use super::statements::Ending;
 use super::{Lowerer, Typed, Value};
 use crate::code::*;
-use crate::file_scope::{self, Binding};
+use crate::file_scope::{
+    Binding, {self},
+};
 use crate::symbol::{Linkage, Symbol};
 use crate::types::{Kind, Length, Type};
 

@@ -8,7 +8,9 @@ use super::{Lowerer, Typed};
 use crate::code::*;
 use crate::features::Feature;
 use crate::fold;
-use crate::models::{self, Term, Verb};
+use crate::models::{
+    Term, Verb, {self},
+};
 use crate::symbol::Symbol;
 use crate::types::{Kind, Scalar, Type};
 

@@ -1,12 +1,16 @@
 //! The types that specifiers and declarators spell.
 
-use racelens_syntax::ast::{self, Argument, Attribute, Declarator, Derivation, Expr, ExprKind, Specifier, TypeName};
+use racelens_syntax::ast::{
+    Argument, Attribute, Declarator, Derivation, Expr, ExprKind, Specifier, TypeName, {self},
+};
 use racelens_syntax::{GapKind, Name, Span};
 
 use super::Lowerer;
 use crate::code::{Mention, Named, Op, Operand, Rvalue};
 use crate::file_scope::Binding;
-use crate::layout::{self, Member};
+use crate::layout::{
+    Member, {self},
+};
 use crate::types::{Field, Kind, Length, MOST_SIZE, Qualifiers, Rank, Record, Signature, Tag, Type};
 
 /// What a declaration's specifiers say.

@@ -5,10 +5,16 @@ use racelens_syntax::{Db, Span, Unit};
 use super::Lowerer;
 use super::life_cycle::*;
 use crate::code::*;
-use crate::features::{self, Feature};
-use crate::file_scope::{self, Binding};
+use crate::features::{
+    Feature, {self},
+};
+use crate::file_scope::{
+    Binding, {self},
+};
 use crate::models;
-use crate::program::{self, Program};
+use crate::program::{
+    Program, {self},
+};
 use crate::symbol::{Linkage, Symbol};
 use crate::types::{Length, Type};
 

@@ -8,7 +8,9 @@ use racelens_syntax::ast::{Expr, ExprKind};
 use super::builtins::expr_of;
 use super::{Lowerer, Typed, Value};
 use crate::code::*;
-use crate::file_scope::{self, Binding};
+use crate::file_scope::{
+    Binding, {self},
+};
 use crate::models::Verb;
 use crate::program;
 

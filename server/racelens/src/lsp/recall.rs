@@ -6,7 +6,9 @@ use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use racelens_syntax::lexer::{self, Kind};
+use racelens_syntax::lexer::{
+    Kind, {self},
+};
 use tower_lsp_server::ls_types::Uri;
 
 use super::snapshot::Snapshot;

@@ -1,18 +1,22 @@
 //! The state of the workspace at one moment, and its diagnostics.
 
 use std::collections::HashMap;
-use std::panic::{self, AssertUnwindSafe};
+use std::panic::{
+    AssertUnwindSafe, {self},
+};
 use std::sync::Arc;
 
 use racelens_ide::{Certainty, Database, Depth, Finding, Location, Mark, Program, Project, Report};
 use racelens_syntax::{File, GapKind, headers, lexer, unit};
 use tower_lsp_server::ls_types::{
-    self as lsp, Diagnostic, DiagnosticRelatedInformation, DiagnosticSeverity, NumberOrString, Uri,
+    Diagnostic, DiagnosticRelatedInformation, DiagnosticSeverity, NumberOrString, Uri, {self as lsp},
 };
 
 use super::positions::Units;
 use crate::output::{gap_name, unused_allows};
-use crate::settings::{self, Settings};
+use crate::settings::{
+    Settings, {self},
+};
 
 /// A diagnostic links to at most so many other sites, or a race of n sites would send n² of them.
 const MOST_RELATED: usize = 30;

@@ -15,8 +15,12 @@ use super::Abilities;
 use super::publish::Event;
 use super::recall::Recall;
 use super::snapshot::{Document, Scope, Snapshot};
-use crate::project::{self, Loader, Root, database, disk};
-use crate::settings::{self, ProgramSettings, Settings, Trigger};
+use crate::project::{
+    Loader, Root, database, disk, {self},
+};
+use crate::settings::{
+    ProgramSettings, Settings, Trigger, {self},
+};
 
 /// With no database, a folder that has more C files than this is not taken as one project.
 const MOST_LOOSE_FILES: usize = 400;

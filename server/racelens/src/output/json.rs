@@ -1,7 +1,9 @@
 //! The JSON report. Scripts rely on it: fields may be added, and none may change.
 
 use std::borrow::Cow;
-use std::io::{self, Write};
+use std::io::{
+    Write, {self},
+};
 
 use racelens_ide::{Location, Mark, Status};
 use serde::Serialize;

@@ -4,7 +4,9 @@ mod human;
 mod json;
 mod sarif;
 
-use std::io::{self, BufWriter, Write};
+use std::io::{
+    BufWriter, Write, {self},
+};
 use std::path::Path;
 
 use anyhow::Context;

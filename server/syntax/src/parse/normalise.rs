@@ -7,7 +7,9 @@
 use rustc_hash::FxHashMap;
 
 use crate::class::Class;
-use crate::items::{self, Word};
+use crate::items::{
+    Word, {self},
+};
 use crate::{Name, Span, limits};
 
 const KEPT_ATTRIBUTES: &[&str] = &[

@@ -3,7 +3,9 @@
 use super::Token;
 use crate::lexer::Kind;
 use crate::limits;
-use crate::literal::{self, Number};
+use crate::literal::{
+    Number, {self},
+};
 
 #[derive(Clone, Copy)]
 struct Value {

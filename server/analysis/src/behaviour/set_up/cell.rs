@@ -6,8 +6,7 @@ use rustc_hash::FxHashSet;
 
 use crate::behaviour::Function;
 use crate::behaviour::effects::is_tear_down;
-use crate::objects::{Object, Origin, Point, Targets, UNBOUNDED};
-use crate::pointers::Points;
+use crate::memory::{Object, Origin, Point, Points, Targets, UNBOUNDED};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Preparation {

@@ -6,12 +6,11 @@ use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::cell::{Cell, Event, Preparation};
+use crate::behaviour::Function;
 use crate::behaviour::loops::loops;
-use crate::behaviour::{Function, with_callers};
-use crate::objects::{Object, Origin, Point};
-use crate::pointers::{self, Points};
+use crate::memory::{Object, Origin, Point, Points};
 use crate::summary::value::satisfying;
-use crate::{IndexSet, Site};
+use crate::{IndexSet, Site, memory};
 
 /// The results with which a function may return while the cell is unready. There are none if it is always ready then.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -197,7 +196,7 @@ impl<'a, 'db> Flow<'a, 'db> {
         let mut functions = self.code.callees(&instr.op);
         match &instr.op {
             Op::Spawn { function, .. } | Op::Register { function, .. } => {
-                functions.extend(self.code.functions(*function));
+                functions.extend(self.code.facts.callees(*function).functions);
                 functions.extend(self.code.facts.callbacks(*function).iter().flat_map(|set| &set.get().0));
             }
             Op::Call { arguments, .. } => {
@@ -220,7 +219,7 @@ impl<'a, 'db> Flow<'a, 'db> {
 
 #[salsa::tracked]
 fn states<'db>(db: &'db dyn Db, program: Program<'db>, cell: Cell) -> States {
-    let (solution, mut states) = (pointers::solution(db, program), States::default());
+    let (solution, mut states) = (memory::solution(db, program), States::default());
     let (mut eventful, mut preparing) = (Vec::new(), Vec::new());
     for code in Function::all(db, program) {
         for (event, targets) in cell.events(code) {
@@ -238,17 +237,17 @@ fn states<'db>(db: &'db dyn Db, program: Program<'db>, cell: Cell) -> States {
         Origin::Local { function, .. } => eventful.push(function),
         Origin::Global(variable) if cell.preparation != Preparation::Bytes && !preparing.contains(&variable) => {
             unready_from_entry.push(Symbol::start());
-            unready_from_entry.extend(&pointers::facts(db, program, Symbol::start()).other_callbacks);
+            unready_from_entry.extend(&memory::facts(db, program, Symbol::start()).other_callbacks);
         }
         // What outside code hands to a function that sets it up is not ready before that.
         Origin::Outside(_) => {
             let entries = solution.entry_points.iter().chain(&program::entries(db, program).constructors);
-            let preparing = with_callers(solution, preparing);
+            let preparing = solution.with_callers(preparing);
             unready_from_entry.extend(entries.filter(|entry| preparing.contains(entry)));
         }
         _ => {}
     }
-    let mut affected = Vec::from_iter(with_callers(solution, eventful));
+    let mut affected = Vec::from_iter(solution.with_callers(eventful));
     affected.sort();
     states.summaries = affected.iter().map(|function| (*function, Summary::default())).collect();
     let mut pending = IndexSet::from_iter(affected.iter().copied());

@@ -19,7 +19,7 @@ use racelens_syntax::Db;
 use rustc_hash::FxHashMap;
 
 use super::Function;
-use crate::objects::{FEW_TARGETS, Object, Origin, Target, Targets};
+use crate::memory::{Object, Origin, Target, Targets};
 use crate::{IndexSet, Site};
 
 /// For each object, where a call sets up a lock or the like in it.
@@ -57,7 +57,7 @@ fn is_in_same_element(object: Object, locks: Strided, data: Strided) -> bool {
 }
 
 fn is_few(targets: &Targets) -> bool {
-    (1..=FEW_TARGETS).contains(&targets.len())
+    !targets.is_empty() && targets.is_few()
 }
 
 /// Whether a lock is set up, and not torn down, wherever a site runs.

@@ -5,9 +5,8 @@ use racelens_ir::*;
 
 use super::{Frame, Path, Unfolder};
 use crate::ordering::graph::{Access, Event, LITERALS, Locking, Object, Term, Write};
-use crate::{Site, pointers};
+use crate::{Site, memory};
 
-const MOST_CALLEES: usize = 8;
 const ANY_BYTES: Option<Write> = Some(Write::Bytes(Term::Unknown));
 
 impl<'db> Unfolder<'_, 'db> {
@@ -102,7 +101,7 @@ impl<'db> Unfolder<'_, 'db> {
                 )?;
             }
             Op::Join { thread, .. } => {
-                let may_be_detached = pointers::solution(self.db, self.program).detaches_threads;
+                let may_be_detached = memory::solution(self.db, self.program).detaches_threads;
                 let handle = if may_be_detached { Term::Unknown } else { path.value(thread) };
                 result = Term::Joined(self.emit(&mut path, Event::Join(handle)));
             }
@@ -192,10 +191,12 @@ impl<'db> Unfolder<'_, 'db> {
         let (pointer, mut returns) = (path.value(operand), Vec::new());
         let functions: Vec<Symbol> = match (pointer, operand) {
             (Term::Function(function), _) => vec![function],
-            (_, Operand::Var(var)) => {
-                let targets = pointers::facts(self.db, self.program, frame.function).targets(var);
-                (!targets.any_outside() && targets.len() <= MOST_CALLEES).then_some(())?;
-                targets.iter().filter_map(|target| target.object.function()).collect()
+            (_, Operand::Var(_)) => {
+                let callees = memory::facts(self.db, self.program, frame.function).callees(operand);
+                if callees.is_from_outside || !callees.is_few() {
+                    return None;
+                }
+                callees.functions
             }
             _ => return None,
         };
@@ -225,7 +226,7 @@ impl<'db> Unfolder<'_, 'db> {
             self.leak(address);
             let reached = match (pointee, address) {
                 (_, Term::Int(_) | Term::Function(_) | Term::Address(LITERALS, _)) => continue,
-                (Some(ty), _) if !pointers::may_hold_pointers(ty) => address,
+                (Some(ty), _) if !memory::may_hold_pointers(ty) => address,
                 (Some(_), _) | (_, Term::Address(..)) => Term::Unknown,
                 (None, _) => continue,
             };

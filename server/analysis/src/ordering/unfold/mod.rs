@@ -3,8 +3,8 @@
 //! A local variable is kept out of memory as long as its address goes nowhere, and a loop is unrolled as long as it seems to
 //! be counted. A pass that finds such a guess wrong notes that in its [`Lessons`], and the program is unfolded again.
 
+mod addresses;
 mod instructions;
-mod memory;
 
 use std::collections::BTreeMap;
 

@@ -15,12 +15,11 @@ use rustc_hash::FxHashSet;
 use super::code::{Argument, Code, Instruction, Line};
 use super::heap::{Register, Value};
 use super::layout::{Cell, cells};
-use crate::{Site, pointers};
+use crate::{Site, memory};
 
 const MOST_LINES: usize = 4000;
 const MOST_VARIABLES: usize = 48;
 const MOST_PASSES: usize = 6;
-const MOST_CALLEES: usize = 4;
 const UNKNOWN: Argument = Argument::Value(Value::Unknown);
 
 /// What a register of the IR stands for.
@@ -296,19 +295,19 @@ impl Flattener<'_, '_> {
 
     /// Does something for each function that a pointer may lead to, as a choice.
     fn for_each_callee(&mut self, frame: &mut Frame, callee: Operand, mut work: impl FnMut(&mut Self, Symbol)) {
-        let (Term::Argument(_), Operand::Var(var)) = (self.term(frame, callee), callee) else {
+        let (Term::Argument(_), Operand::Var(_)) = (self.term(frame, callee), callee) else {
             if let Term::Function(function) = self.term(frame, callee) {
                 work(self, function);
             }
             return;
         };
-        let targets = pointers::facts(self.db, self.program, frame.function).targets(var);
-        let is_solved = pointers::solution(self.db, self.program).callers.contains_key(&frame.function);
-        if !is_solved || targets.any_outside() || targets.len() > MOST_CALLEES {
+        let callees = memory::facts(self.db, self.program, frame.function).callees(callee);
+        let is_solved = memory::solution(self.db, self.program).is_reachable(frame.function);
+        if !is_solved || callees.is_from_outside || !callees.is_few() {
             return self.emit(Instruction::Unsupported("a call through a pointer"), None);
         }
         let done = self.label();
-        for function in targets.iter().filter_map(|target| target.object.function()) {
+        for function in callees.functions {
             let [own, next] = [(); 2].map(|()| self.label());
             self.emit(Instruction::Branch(UNKNOWN, own, next), None);
             self.enter(own);

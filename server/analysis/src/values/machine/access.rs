@@ -9,8 +9,10 @@ use racelens_syntax::Db;
 use super::arithmetic::convert;
 use super::places::{Spot, Spots};
 use super::{Machine, Task};
-use crate::objects::{Object, Origin, UNBOUNDED};
-use crate::values::cells::{self, bounds, overlap};
+use crate::memory::{Object, Origin, UNBOUNDED};
+use crate::values::cells::{
+    bounds, overlap, {self},
+};
 use crate::values::contract::{Effort, Grows};
 use crate::values::state::{Expr, State};
 use crate::values::{Cell, Dim, Focus, Memory, Pointer, Slot, Trend, Value, scope};
@@ -429,7 +431,7 @@ impl Machine<'_> {
 
     pub(super) fn allocate(&mut self, state: &mut State, dst: Var, size: Operand, zeroed: bool) -> Expr {
         let (targets, size) = (self.frame().facts.targets(dst), self.operand(state, size));
-        let whole = |target: &crate::objects::Target| Spot {
+        let whole = |target: &crate::memory::Target| Spot {
             object: target.object,
             offsets: Interval::exactly(0),
             size: UNBOUNDED,

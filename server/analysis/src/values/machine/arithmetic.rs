@@ -6,8 +6,8 @@ use racelens_ir::types::Scalar;
 use racelens_ir::{BinOp, Computation, Rvalue};
 
 use super::Machine;
-use crate::objects::{Object, Origin};
-use crate::pointers;
+use crate::memory;
+use crate::memory::{Object, Origin};
 use crate::values::cells::bounds;
 use crate::values::state::{Expr, State};
 use crate::values::{Dim, Focus, Pointer};
@@ -140,7 +140,7 @@ impl Machine<'_> {
         if op.compares() {
             let is_one = |object: Object| match object.origin {
                 Origin::Local { function, .. } if !object.shared => {
-                    pointers::component(self.db, self.program, function).is_none()
+                    memory::component(self.db, self.program, function).is_none()
                 }
                 Origin::Global(_) if !object.shared => true,
                 _ => object.unique || object.function().is_some(),

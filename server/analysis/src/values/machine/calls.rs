@@ -6,16 +6,17 @@ use racelens_ir::{Base, Callee, Operand, Passing, Symbol, Var};
 use super::arithmetic::convert;
 use super::places::Spot;
 use super::{Frame, Machine, RESULT};
-use crate::objects::{Object, ObjectData, Origin, UNBOUNDED};
+use crate::memory::{Callees, Object, ObjectData, Origin, UNBOUNDED};
 use crate::values::contract::Grows;
-use crate::values::scope::{self, Treatment};
+use crate::values::scope::{
+    Treatment, {self},
+};
 use crate::values::state::{Expr, State};
 use crate::values::{Dim, Pointer, Value};
-use crate::{IndexMap, pointers};
+use crate::{IndexMap, memory};
 
-/// Past this, and past so many callees of one call, a function is a root of its own.
+/// Past this, a function is a root of its own.
 const MOST_DEPTH: usize = 24;
-const MOST_CALLEES: usize = 8;
 
 fn whole(object: Object) -> Spot {
     Spot { object, offsets: Interval::exactly(0), size: UNBOUNDED, form: None }
@@ -52,7 +53,7 @@ impl Machine<'_> {
     /// Other threads may get to whatever this points to.
     pub(super) fn publish(&self, state: &mut State, pointer: Operand) {
         if !state.unpublished.is_empty() {
-            let targets = scope::pointees(self.frame().facts, pointer);
+            let targets = self.frame().facts.pointees(pointer);
             state.unpublished.retain(|object| targets.iter().all(|target| target.object != *object));
         }
     }
@@ -69,19 +70,20 @@ impl Machine<'_> {
         self.run_function(entries)
     }
 
-    /// The functions that a pointer may lead to, and whether it may lead to code that we can't see.
-    pub(super) fn callees(&mut self, state: &mut State, function: Operand, arguments: usize) -> (Vec<Symbol>, bool) {
+    /// The functions with bodies that a pointer may lead to in a state. Any others count as from outside.
+    pub(super) fn callees(&mut self, state: &mut State, function: Operand, arguments: usize) -> Callees {
         let value = self.operand(state, function);
         if let Some(Pointer::Into { object, .. }) = state.parts(&value).0
             && let Some(function) = object.function()
         {
-            return (vec![function], false);
+            return Callees { functions: vec![function], is_from_outside: false };
         }
-        let (db, program, targets) = (self.db, self.program, scope::pointees(self.frame().facts, function));
-        let functions = targets.iter().filter_map(|target| target.object.function());
-        let known = functions
-            .filter(|function| pointers::arity(db, program, *function).is_some_and(|arity| arity <= arguments.max(1)));
-        (Vec::from_iter(known), scope::is_unknown(db, program, &targets))
+        let (db, program) = (self.db, self.program);
+        let all = self.frame().facts.pointees(function).callees();
+        let is_from_outside = all.may_be_unknown(db, program);
+        let mut functions = all.accepting(db, program, arguments.max(1)).functions;
+        functions.retain(|function| memory::has_body(db, program, *function));
+        Callees { functions, is_from_outside }
     }
 
     pub(super) fn call(
@@ -93,14 +95,14 @@ impl Machine<'_> {
     ) -> Vec<State> {
         let (mut inlined, mut outcomes) = (IndexMap::<Symbol, Vec<State>>::default(), Vec::new());
         for mut state in states {
-            let (functions, is_unknown) = match callee {
+            let callees = match callee {
                 Callee::Value(function) => self.callees(&mut state, function, arguments.len()),
-                Callee::Opaque => (Vec::new(), true),
+                Callee::Opaque => Callees { functions: Vec::new(), is_from_outside: true },
             };
             let mut others = Vec::new();
-            for &function in &functions {
+            for &function in &callees.functions {
                 let fits = self.frames.len() < MOST_DEPTH
-                    && functions.len() <= MOST_CALLEES
+                    && callees.is_few()
                     && self.frames.iter().all(|frame| frame.function != function);
                 let role = scope::role(self.db, self.program, self.task.focus, function);
                 let fits = fits && (role.treatment == Treatment::Inline || self.is_fine() || role.starts);
@@ -112,10 +114,10 @@ impl Machine<'_> {
                     _ => others.push(function),
                 }
             }
-            if is_unknown || !others.is_empty() || functions.is_empty() {
+            if callees.is_from_outside || !others.is_empty() || callees.functions.is_empty() {
                 arguments.iter().for_each(|argument| self.publish(&mut state, argument.value));
                 self.call_elsewhere(&mut state, &others, arguments);
-                if is_unknown {
+                if callees.is_from_outside {
                     self.call_unknown(&mut state, callee, arguments);
                 }
                 dst.into_iter().for_each(|dst| state.forget(self.register(dst)));
@@ -232,7 +234,7 @@ impl Machine<'_> {
             .map(|target| whole(target.object))
             .collect();
         if callee != Callee::Opaque || !arguments.is_empty() {
-            spots.push(whole(racelens_syntax::Id::new(ObjectData::outside(racelens_ir::Type::void()))));
+            spots.push(whole(ObjectData::any_outside()));
         }
         self.write(state, &spots, None::<&Expr>, None);
     }

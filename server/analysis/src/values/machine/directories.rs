@@ -10,11 +10,11 @@ use racelens_syntax::Db;
 
 use super::Machine;
 use super::places::Spot;
-use crate::objects::Object;
+use crate::memory::Object;
 use crate::summary::AccessKind;
 use crate::values::state::{Expr, State};
 use crate::values::{Focus, Pointer};
-use crate::{pointers, regions, walk};
+use crate::{memory, regions, walk};
 
 const SPREAD: i128 = 4096;
 
@@ -22,7 +22,7 @@ const SPREAD: i128 = 4096;
 #[salsa::tracked]
 fn listed<'db>(db: &'db dyn Db, program: Program<'db>, array: Object) -> Vec<Object> {
     let has_handles = |object: &Object| object.is_heap() && !object.unique && !object.handles.is_empty();
-    let all = Vec::from_iter(pointers::solution(db, program).reach_from([array]).filter(has_handles));
+    let all = Vec::from_iter(memory::solution(db, program).reach_from([array]).filter(has_handles));
     let is_foreign = |(access, threads): &(walk::Access, fixedbitset::FixedBitSet)| {
         let reaches = access.targets.iter().any(|target| target.object == array)
             || (array.nameable && access.targets.any_outside());
@@ -55,10 +55,10 @@ impl<'a> Machine<'a> {
 
     /// The pointer that is at a spot, as a value that remembers where it is from. `register` is the one that gets it.
     pub(super) fn through(&self, spots: &[Spot], register: Operand) -> Option<Expr> {
-        let ([spot], targets) = (spots, crate::values::scope::pointees(self.frame().facts, register)) else {
+        let ([spot], targets) = (spots, self.frame().facts.pointees(register)) else {
             return None;
         };
-        let is_listed = |target: &crate::objects::Target| self.listed(spot.object).contains(&target.object);
+        let is_listed = |target: &crate::memory::Target| self.listed(spot.object).contains(&target.object);
         let is_whole = spot.size == self.pointer_size()
             && targets.any_handles()
             && targets.offset() == Some(0)

@@ -7,7 +7,7 @@ use super::Machine;
 use crate::values::ghosts::{Counting, Ghost};
 use crate::values::ordering::{Knowledge, Standing};
 use crate::values::state::{Expr, State};
-use crate::values::{Cell, Dim, Focus, Lock, ThreadId, Trend, scope};
+use crate::values::{Cell, Dim, Focus, Lock, ThreadId, Trend};
 
 /// No program starts more threads than this.
 const MOST_INSTANCES: i128 = (1 << 31) - 2;
@@ -163,7 +163,7 @@ impl<'a> Machine<'a> {
     }
 
     fn use_barrier(&mut self, state: &mut State, op: SyncOp, barrier: Option<Lock>, object: Operand, value: Operand) {
-        let targets = scope::pointees(self.frame().facts, object);
+        let targets = self.frame().facts.pointees(object);
         for (own, waiters) in self
             .task
             .plan
@@ -201,7 +201,7 @@ impl<'a> Machine<'a> {
     ) {
         let (lock, is_barrier) =
             (self.identify(&mut state, object), matches!(op, SyncOp::BarrierInit | SyncOp::BarrierWait));
-        let targets = scope::pointees(self.frame().facts, object);
+        let targets = self.frame().facts.pointees(object);
         match lock {
             _ if !self.records || self.task.focus != Focus::Races => {}
             Some(lock) => self.out.survey.used.extend((op != SyncOp::BarrierInit).then_some((lock, is_barrier))),

@@ -5,7 +5,7 @@ use racelens_ir::{Body, Jump, LockMode, Op, Operand, Rvalue, Var};
 
 use super::Machine;
 use crate::values::contract::{Grows, LockRely, Release};
-use crate::values::memory::Merge;
+use crate::values::environment::Merge;
 use crate::values::state::{Expr, State, insert};
 use crate::values::{Cell, Dim, Lock, Memory, Pointer, Trend, Value, scope};
 
@@ -35,7 +35,7 @@ impl Machine<'_> {
             Value { pointer: Some(Pointer::Into { object, .. }), number } if let Some(offset) = number.constant() => {
                 object.unique.then_some(Lock { object, offset: offset.try_into().ok()? })
             }
-            _ => scope::pointees(self.frame().facts, lock).sole().map(|(object, offset)| Lock { object, offset }),
+            _ => self.frame().facts.pointees(lock).sole().map(|(object, offset)| Lock { object, offset }),
         }
     }
 
@@ -184,7 +184,7 @@ impl Machine<'_> {
         match self.identify(state, lock) {
             Some(lock) => self.release(state, lock),
             None => {
-                let targets = scope::pointees(self.frame().facts, lock);
+                let targets = self.frame().facts.pointees(lock);
                 self.release_all(state, |lock| lock.may_be(&targets));
             }
         }

@@ -17,15 +17,17 @@ use racelens_syntax::{Db, Span};
 use rustc_hash::FxHashMap;
 
 use super::contract::{Effort, Guarantee, Task};
+use super::environment::Merge;
 use super::flow::{Edges, RETURN};
-use super::memory::Merge;
-use super::scope::{self, Tracking};
+use super::scope::{
+    Tracking, {self},
+};
 use super::shape::{Shape, shape};
 use super::state::{Expr, State};
 use super::{Dim, cells};
 use crate::interpret::Paths;
-use crate::objects::{Object, Targets};
-use crate::{Site, pointers};
+use crate::memory::{Object, Targets};
+use crate::{Site, memory};
 pub(super) use access::initial_values;
 
 /// In a function's frame, the register that takes its result.
@@ -36,7 +38,7 @@ pub(super) struct Frame<'a> {
     function: Symbol,
     pub body: &'a Body,
     pub shape: &'a Shape,
-    facts: &'a pointers::Facts,
+    facts: &'a memory::Facts,
     block: BlockId,
     position: usize,
     span: Span,
@@ -94,7 +96,7 @@ impl<'a> Machine<'a> {
         let (body, shape, facts) = (
             racelens_ir::body(db, program, function)?,
             shape(db, program, function)?,
-            pointers::facts(db, program, function),
+            memory::facts(db, program, function),
         );
         self.frames.push(Frame {
             function,
@@ -140,7 +142,7 @@ impl<'a> Machine<'a> {
     fn tracking(&mut self, object: Object) -> Option<&'a Tracking> {
         let (db, program, task) = (self.db, self.program, self.task);
         let tracking = *self.tracked.entry(object).or_insert_with(|| scope::tracking(db, program, task.focus, object));
-        let is_own = !object.shared && matches!(object.origin, crate::objects::Origin::Local { .. });
+        let is_own = !object.shared && matches!(object.origin, crate::memory::Origin::Local { .. });
         match self.initialises {
             Some(variable) => tracking.filter(|_| object == variable),
             None => tracking.filter(|tracking| task.thread.is_some() || tracking.is_constant || is_own),
@@ -164,8 +166,8 @@ impl<'a> Machine<'a> {
             }
             Operand::Int(value) => Expr::constant(value),
             // One with no body may be a weak symbol that is null.
-            Operand::Function(function) if pointers::arity(self.db, self.program, function).is_some() => {
-                let object = scope::pointees(self.frame().facts, operand)[0].object;
+            Operand::Function(function) if memory::has_body(self.db, self.program, function) => {
+                let object = self.frame().facts.pointees(operand)[0].object;
                 Expr::Pointer(super::Pointer::Into { object, may_be_null: false }, Linear::constant(0))
             }
             Operand::Function(_) | Operand::Float(_) | Operand::Unknown => Interval::ALL.into(),
@@ -283,11 +285,9 @@ impl<'a> Machine<'a> {
             Op::OnceBegin { dst, control } => return self.once(state, dst, control, outcomes),
             Op::Spawn { handle, function, argument } => return self.spawn(state, handle, function, argument, outcomes),
             Op::Register { function, .. } => {
-                let functions = scope::pointees(self.frame().facts, function);
-                functions
-                    .iter()
-                    .filter_map(|target| target.object.function())
-                    .for_each(|function| self.register_callback(&mut state, function));
+                for function in self.frame().facts.callees(function).functions {
+                    self.register_callback(&mut state, function);
+                }
                 return outcomes.push(state);
             }
             Op::Join { dst, thread } => return outcomes.extend(self.join(state, dst, thread)),

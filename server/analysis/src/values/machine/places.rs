@@ -9,9 +9,9 @@ use racelens_syntax::Id;
 use smallvec::SmallVec;
 
 use super::{Machine, arithmetic};
-use crate::objects::{Object, ObjectData, Origin, Target, Targets, UNBOUNDED};
+use crate::memory::{Object, ObjectData, Origin, Target, Targets, UNBOUNDED};
 use crate::values::state::{Expr, State};
-use crate::values::{Dim, Pointer, cells, scope};
+use crate::values::{Dim, Pointer, cells};
 
 /// Bytes of an object that an access may be to.
 #[derive(Clone, Debug)]
@@ -44,12 +44,12 @@ const MOST_TARGETS: usize = 12;
 /// It stands for all the objects that are left out of a large set of targets.
 pub(super) fn elsewhere() -> Object {
     let origin = Origin::Global(Symbol::library("<elsewhere>"));
-    Id::new(ObjectData { shared: true, ..ObjectData::new(origin, Type::void()) })
+    Id::new(ObjectData::shared(origin))
 }
 
 impl Machine<'_> {
     pub(super) fn pointees(&mut self, pointer: Operand) -> Targets {
-        let all = scope::pointees(self.frame().facts, pointer);
+        let all = self.frame().facts.pointees(pointer);
         if all.len() <= MOST_TARGETS {
             return all;
         } else if let Some(known) = self.wide.get(&all) {
@@ -150,7 +150,7 @@ impl Machine<'_> {
             Spot { object, offsets, size: size.unwrap_or(UNBOUNDED), form: Some(form) }
         };
         // The first stage knows which array a string is in, and so where it must end.
-        let in_arrays = size.is_none().then(|| Self::coarse_spots(&scope::targets(self.frame().facts, place), None));
+        let in_arrays = size.is_none().then(|| Self::coarse_spots(&self.frame().facts.of_place(place), None));
         let in_arrays = in_arrays.filter(|spots| {
             (1..=MOST_TARGETS).contains(&spots.len()) && spots.iter().all(|spot| spot.size < UNBOUNDED)
         });
@@ -171,7 +171,7 @@ impl Machine<'_> {
                     })
                     .collect()
             }
-            None => Self::coarse_spots(&scope::moved(&route.targets, place), size),
+            None => Self::coarse_spots(&route.targets.at(place), size),
         };
         self.out.cost += spots.len() as u64 / 2;
         if self.records && self.options.checks_any() {

@@ -12,9 +12,10 @@ use racelens_syntax::Id;
 
 use super::Machine;
 use super::places::{Spot, Spots};
-use crate::objects::Object;
+use crate::memory::Callees;
+use crate::memory::Object;
 use crate::values::contract::{Ending, Grows, Start};
-use crate::values::memory::Merge;
+use crate::values::environment::Merge;
 use crate::values::state::{Child, Expr, State};
 use crate::values::timing::ancestry;
 use crate::values::{Dim, Lineage, Memory, Pointer, ThreadId, Value, cells, scope};
@@ -62,8 +63,8 @@ impl Machine<'_> {
             return self.listed_array(spot);
         }
         let is_single = match spot.object.origin {
-            crate::objects::Origin::Local { function, .. } if !spot.object.shared => {
-                crate::pointers::component(self.db, self.program, function).is_none()
+            crate::memory::Origin::Local { function, .. } if !spot.object.shared => {
+                crate::memory::component(self.db, self.program, function).is_none()
             }
             _ => spot.object.unique,
         };
@@ -218,7 +219,7 @@ impl Machine<'_> {
         state.forget_handles(
             |pointer| matches!(pointer, Pointer::HandleIn(object) if spots.iter().any(|spot| spot.object == object)),
         );
-        let (functions, is_unknown) = self.callees(&mut state, function, 1);
+        let Callees { functions, is_from_outside: is_unknown } = self.callees(&mut state, function, 1);
         self.out.starts_unknown |= is_unknown && self.records;
         let nothing = (is_unknown || functions.is_empty()).then_some(None);
         let (db, program) = (self.db, self.program);

@@ -18,7 +18,9 @@ use super::run::Run;
 use super::source::Source;
 use super::spelling::{Form, Spelling};
 use super::text::Edits;
-use super::written::{self, Node, Syntax};
+use super::written::{
+    Node, Syntax, {self},
+};
 
 /// Whether a test must share a section with the write that depends on it.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -1,6 +1,6 @@
 //! Takes a mutex by the library's own calls.
 
-use racelens_analysis::objects::{Origin, Targets};
+use racelens_analysis::memory::{Origin, Targets};
 use racelens_ir::{Named, Type};
 use racelens_syntax::Name;
 

@@ -6,15 +6,19 @@ mod library;
 pub(super) use example::Example;
 pub(super) use library::{OwnLock, by_library, own_locks};
 use racelens_analysis::Site;
-use racelens_analysis::behaviour::{self, PlainLocking};
-use racelens_analysis::objects::Targets;
+use racelens_analysis::behaviour::{
+    PlainLocking, {self},
+};
+use racelens_analysis::memory::Targets;
 use racelens_analysis::summary::lock_calls::{LockCall, lock_calls};
 use racelens_ir::{Linkage, Named, Program, Symbol, Type, program};
 use racelens_syntax::{Db, Span};
 
 use super::configurations;
 use super::obstacle::{Attempt, Obstacle};
-use super::source::{self, Source};
+use super::source::{
+    Source, {self},
+};
 use super::written::{Node, Syntax};
 use crate::naming;
 

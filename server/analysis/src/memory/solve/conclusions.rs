@@ -11,8 +11,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::constraints::{Detached, Node};
 use super::solver::{Location, POOL, Solver};
-use super::{Functions, function_set};
-use crate::objects::{FEW_TARGETS, Object, ObjectData, Origin, Target, Targets};
+use crate::memory::points_to::FEW_TARGETS;
+use crate::memory::{Functions, Guesses, Object, ObjectData, Origin, Target, Targets, Widened, function_set};
 use crate::{IndexMap, IndexSet};
 
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -25,14 +25,10 @@ pub struct Solution {
     pub entry_points: Vec<Symbol>,
     /// The functions that call each one.
     pub callers: FxHashMap<Symbol, Vec<Symbol>>,
-    /// The objects that the pool points into.
-    pub pool: FxHashSet<Object>,
-    /// The functions that unknown code could find only by following a pointer that leads almost anywhere.
-    pub far_callbacks: FxHashSet<Symbol>,
-    /// The functions whose addresses are lost among data, so that a call finds them by their type.
-    pub found_by_type: FxHashSet<Symbol>,
-    pub(super) components: FxHashMap<Symbol, Arc<[Symbol]>>,
-    pub(super) other_callbacks: Vec<Symbol>,
+    pub widened: Widened,
+    pub(in crate::memory) guesses: Guesses,
+    pub(in crate::memory) components: FxHashMap<Symbol, Arc<[Symbol]>>,
+    pub(in crate::memory) other_callbacks: Vec<Symbol>,
     objects: IndexMap<Origin, Object>,
     /// For each object, those that it holds pointers to. One more entry stands for the pool, which keeps these short.
     pointees: Vec<Vec<u32>>,
@@ -153,7 +149,7 @@ impl Solution {
                 .collect(),
             entry_points: Vec::from_iter(started.chain(solver.callbacks.iter().copied()).collect::<IndexSet<_>>()),
             runs_once: solver.runs_once(),
-            found_by_type: solver.selected.clone(),
+            guesses: Guesses { found_by_type: solver.selected.clone(), ..Guesses::default() },
             ..Self::default()
         };
         for mut members in petgraph::algo::kosaraju_scc(&graph) {
@@ -172,7 +168,7 @@ impl Solution {
         }
         solution.pointees.push(solver.objects_of(POOL).collect());
         solution.describe_objects(db, program, &solver, &solver.in_other_threads(&graph));
-        solution.pool = solver.objects_of(POOL).map(|object| solution.objects[object as usize]).collect();
+        solution.widened = Widened(solver.objects_of(POOL).map(|object| solution.objects[object as usize]).collect());
         solution.collect_targets(&solver);
         solution
     }
@@ -284,19 +280,19 @@ impl Solution {
         self.other_callbacks =
             solver.callbacks.iter().copied().filter(|function| !attributed.contains(function)).collect();
         self.other_callbacks.sort();
-        self.far_callbacks = &attributed - &near;
+        self.guesses.far_callbacks = &attributed - &near;
     }
 
-    pub(super) fn targets(&self, function: Symbol, node: Node) -> Targets {
+    pub(in crate::memory) fn targets(&self, function: Symbol, node: Node) -> Targets {
         self.targets.get(&function).and_then(|all| all.get(node as usize).cloned()).unwrap_or_default()
     }
 
-    pub(super) fn callbacks(&self, function: Symbol, node: Node) -> Option<Functions> {
+    pub(in crate::memory) fn callbacks(&self, function: Symbol, node: Node) -> Option<Functions> {
         self.callbacks.get(&(function, node)).copied().filter(|functions| !functions.0.is_empty())
     }
 
     /// A variable's object. The solver has not met it if no pointer leads into it or out of it.
-    pub(super) fn object(&self, db: &dyn Db, program: Program<'_>, origin: Origin, ty: Type) -> Object {
+    pub(in crate::memory) fn object(&self, db: &dyn Db, program: Program<'_>, origin: Origin, ty: Type) -> Object {
         self.objects
             .get(&origin)
             .copied()
@@ -304,7 +300,7 @@ impl Solution {
     }
 
     /// Each object that the solver has met, and those that it holds pointers to. `None` stands for the pool.
-    pub(super) fn contents(&self) -> impl Iterator<Item = (Object, Vec<Option<Object>>)> {
+    pub(in crate::memory) fn contents(&self) -> impl Iterator<Item = (Object, Vec<Option<Object>>)> {
         let pointee = |index: &u32| self.objects.get_index(*index as usize).map(|(_, object)| *object);
         self.objects.values().zip(&self.pointees).map(move |(object, own)| (*object, own.iter().map(pointee).collect()))
     }

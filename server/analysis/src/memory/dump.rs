@@ -7,8 +7,8 @@ use racelens_ir::{Program, Var, program};
 use racelens_syntax::Db;
 
 use super::{facts, solution};
+use crate::memory::Object;
 use crate::names;
-use crate::objects::Object;
 
 fn traits(object: Object) -> String {
     let all = [

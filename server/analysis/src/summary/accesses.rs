@@ -10,7 +10,7 @@ use super::rights::Right;
 use super::state::State;
 use super::value::{Address, Atom, Root};
 use super::{Access, AccessKind, Action, Agent, Privacy, Provenance};
-use crate::objects::{Target, Targets};
+use crate::memory::{Target, Targets};
 
 /// An access, but for where it goes.
 #[derive(Clone, Copy)]
@@ -84,7 +84,7 @@ impl Summariser<'_> {
     }
 
     pub(super) fn write(&mut self, state: &mut State, place: &Place, value: Operand, atomic: bool) {
-        if self.targets_of(value).any_shared() {
+        if self.facts.of_operand(value).any_shared() {
             self.value(state, value);
         }
         let (address, base) = (self.address(state, place), base_of(place));
@@ -140,10 +140,10 @@ impl Summariser<'_> {
     pub(super) fn copy(&mut self, state: &mut State, to: &Place, from: &Place, extent: Extent) {
         self.access_bytes(state, from, extent, AccessKind::Read);
         self.access_bytes(state, to, extent, AccessKind::Write);
-        let is_numbers = !crate::pointers::may_hold_pointers(from.ty) && !from.ty.is_character();
+        let is_numbers = !crate::memory::may_hold_pointers(from.ty) && !from.ty.is_character();
         let is_raw = matches!(extent, Extent::Bytes(count)
             if !is_numbers || count.int().zip(from.ty.size()).is_none_or(|(count, room)| count > room.into()));
-        if self.is_recording() && (is_raw || (extent == Extent::Typed && crate::pointers::may_hold_pointers(to.ty))) {
+        if self.is_recording() && (is_raw || (extent == Extent::Typed && crate::memory::may_hold_pointers(to.ty))) {
             let source = self.address(state, from).root_targets();
             self.scatter(source);
         }

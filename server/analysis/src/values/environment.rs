@@ -5,7 +5,7 @@ use racelens_ir::Var;
 use racelens_syntax::{Id, internable};
 
 use super::{Cell, Lock, ThreadId};
-use crate::objects::Object;
+use crate::memory::Object;
 
 /// A numeric variable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -19,8 +19,10 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::collect::constraints;
 use super::constraints::{Call, Constraint, Constraints, Detached, How, Node};
 use super::signatures::Disguises;
-use crate::objects::{self, Move, ObjectData, Origin, Point, Position, UNBOUNDED};
-use crate::{IndexMap, IndexSet};
+use crate::memory::calls::accepts;
+use crate::memory::position::{is_in_bounds, step};
+use crate::memory::{Move, ObjectData, Origin, Point, Position, UNBOUNDED, may_hold_pointers};
+use crate::{IndexMap, IndexSet, memory};
 
 /// Past so many positions in one object, a new pointer into it may point anywhere in it.
 const MOST_POSITIONS: u32 = 200;
@@ -396,11 +398,11 @@ impl<'db> Solver<'db> {
     fn follow(&mut self, location: Location, path: Path<'_>) -> Option<(ObjectId, Position)> {
         let (mut object, mut position) = self.locations[location as usize];
         for &next in path {
-            let (retyped, moved) = objects::step(&self.objects[object as usize].data, position, next);
+            let (retyped, moved) = step(&self.objects[object as usize].data, position, next);
             (object, position) = (retyped.map_or(object, |ty| self.outside_object(ty)), moved);
         }
         let data = &self.objects[object as usize].data;
-        (data.function().is_none() && objects::is_in_bounds(data, position)).then_some((object, position))
+        (data.function().is_none() && is_in_bounds(data, position)).then_some((object, position))
     }
 
     fn carry_out(&mut self, usage: Use<'db>, locations: &[Location]) {
@@ -466,7 +468,7 @@ impl<'db> Solver<'db> {
         let ty = storage.data.ty;
         if !std::mem::replace(&mut storage.lent, true) && ty.has_pointers() {
             for &symbol in program::exported_variables(self.db, self.program) {
-                if !objects::occurrences(racelens_ir::variable(self.db, self.program, symbol).ty, ty).is_empty() {
+                if !memory::occurrences(racelens_ir::variable(self.db, self.program, symbol).ty, ty).is_empty() {
                     self.expose_variable(symbol);
                 }
             }
@@ -533,7 +535,7 @@ impl<'db> Solver<'db> {
     }
 
     fn call(&mut self, caller: usize, call: &'db Call, callee: Symbol) {
-        if call.how == How::ThroughPointer && !super::accepts(self.db, self.program, callee, call.arguments.len()) {
+        if call.how == How::ThroughPointer && !accepts(self.db, self.program, callee, call.arguments.len()) {
             return;
         }
         if call.how == How::ThroughPointer && !self.resolved.insert((caller, call.point, callee)) {
@@ -674,9 +676,4 @@ impl<'db> Solver<'db> {
             }
         }
     }
-}
-
-/// Whether unknown code can find further pointers behind a pointer to this type.
-pub(crate) fn may_hold_pointers(ty: Type) -> bool {
-    ty.has_pointers() || ty.size().is_none()
 }

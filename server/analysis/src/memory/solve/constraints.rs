@@ -3,13 +3,13 @@
 use racelens_ir::Type;
 
 use super::signatures::Guise;
-use crate::objects::{Origin, Path, Point};
+use crate::memory::{Origin, Path, Point};
 
 /// A set of pointers, numbered within its function.
-pub(super) type Node = u32;
+pub(in crate::memory) type Node = u32;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) struct Call {
+pub(in crate::memory) struct Call {
     pub point: Option<Point>,
     /// Absent for a direct call, whose point names the callee, and for opaque library code.
     pub callee: Option<Node>,
@@ -27,7 +27,7 @@ pub(super) struct Call {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum How {
+pub(in crate::memory) enum How {
     Directly,
     ThroughPointer,
     Thread,
@@ -35,7 +35,7 @@ pub(super) enum How {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Detached {
+pub(in crate::memory) enum Detached {
     /// Its handle is loaded from a place, which then counts as overwritten.
     Stored,
     Current,
@@ -43,7 +43,7 @@ pub(super) enum Detached {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum Constraint {
+pub(in crate::memory) enum Constraint {
     /// The type is that of a local.
     Address(Node, Origin, Type),
     Allocate {
@@ -96,7 +96,7 @@ pub(super) enum Constraint {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Constraints {
+pub(in crate::memory) struct Constraints {
     pub node_count: u32,
     pub parameters: Vec<Option<Node>>,
     /// Receives any further arguments.

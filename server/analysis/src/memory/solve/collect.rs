@@ -3,18 +3,22 @@
 //! A value can carry a pointer if it is at least as wide as one. A narrower integer can too while it is only copied,
 //! since a hand-written `memcpy` moves pointers in pieces. Arithmetic on such an integer may lead anywhere in the object.
 
-use racelens_ir::features::{self, Feature};
+use racelens_ir::features::{
+    Feature, {self},
+};
 use racelens_ir::types::Scalar;
 use racelens_ir::*;
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::constraints::{Call, Constraint, Constraints, Detached, How, Node};
-use super::dead_ends::{self, DeadEnds};
+use super::dead_ends::{
+    DeadEnds, {self},
+};
 use super::signatures;
-use super::{Points, local_origins};
 use crate::IndexSet;
-use crate::objects::{Move, Origin, Path, Point, moves};
+use crate::memory::objects::local_origins;
+use crate::memory::{Move, Origin, Path, Point, Points, moves};
 
 /// Copies of more parts than this are not told apart by field.
 const MOST_PARTS: usize = 400;
@@ -22,7 +26,7 @@ const MOST_PARTS: usize = 400;
 const MOST_SLOTS: u64 = 8;
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Numbered {
+pub(in crate::memory) struct Numbered {
     pub constraints: Constraints,
     pub dead_ends: DeadEnds,
     /// As the dead ends number them.
@@ -32,7 +36,7 @@ pub(super) struct Numbered {
 }
 
 #[salsa::tracked(returns(as_ref))]
-pub(super) fn numbered<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Numbered> {
+pub(in crate::memory) fn numbered<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Numbered> {
     let body = racelens_ir::body(db, program, function)?;
     let collector = Collector::new(function, body, racelens_ir::program::program_target(db, program).pointer);
     let starts_detached = features::is_provided(db, program, Feature::DetachedStarts);
@@ -41,7 +45,11 @@ pub(super) fn numbered<'db>(db: &'db dyn Db, program: Program<'db>, function: Sy
 
 /// Free of register numbers, which any edit shifts.
 #[salsa::tracked(returns(as_ref))]
-pub(super) fn constraints<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Constraints> {
+pub(in crate::memory) fn constraints<'db>(
+    db: &'db dyn Db,
+    program: Program<'db>,
+    function: Symbol,
+) -> Option<Constraints> {
     numbered(db, program, function).map(|numbered| numbered.constraints.clone())
 }
 

@@ -7,11 +7,11 @@ use fixedbitset::FixedBitSet;
 
 use super::constraints::{Constraint, Constraints, Node};
 use crate::IndexSet;
-use crate::objects::Origin;
+use crate::memory::Origin;
 
 /// What is left for after the solving, in the numbering from before.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct DeadEnds {
+pub(in crate::memory) struct DeadEnds {
     /// The nodes that are solved for, in their new order.
     pub solved: Vec<Node>,
     /// Addresses, copies and derivations. Each comes after all that define its source.
@@ -51,7 +51,7 @@ fn needed(constraints: &mut Constraints) -> FixedBitSet {
 }
 
 /// Takes them out, and numbers the rest as if they had never been there.
-pub(super) fn split_off(constraints: &mut Constraints) -> DeadEnds {
+pub(in crate::memory) fn split_off(constraints: &mut Constraints) -> DeadEnds {
     let (needed, mut solved) = (needed(constraints), IndexSet::default());
     let is_dead = |constraint: &mut Constraint| plain(constraint).is_some_and(|(dst, _)| !needed[dst as usize]);
     let list = Vec::from_iter(constraints.list.extract_if(.., is_dead));

@@ -11,14 +11,14 @@ use rustc_hash::FxHashMap;
 
 use super::solver::{Location, Solver};
 use crate::IndexSet;
-use crate::objects::FEW_TARGETS;
+use crate::memory::points_to::FEW_TARGETS;
 
 /// The members of a struct with more parts than this are not compared.
 const MOST_PARTS: usize = 10_000;
 
 /// What a function's address is held as.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Guise {
+pub(in crate::memory) enum Guise {
     Itself(Symbol),
     /// A pointer to a function of this type.
     Typed(Type),

@@ -1,0 +1,126 @@
+//! One function's share of the solution. A change elsewhere in the solution leaves it alone.
+
+use racelens_ir::{Base, Operand, Place, Program, Symbol, Var};
+use racelens_syntax::Db;
+use rustc_hash::FxHashMap;
+
+use super::objects::local_origins;
+use super::solve::collect;
+use super::solve::constraints::{Constraint, Node};
+use super::{Callees, Functions, Object, ObjectData, Origin, Targets, function_set, solution};
+
+/// A constant pointer from here up is a fixed address, such as a device's register, and not null plus an offset.
+const MIN_FIXED_ADDRESS: i128 = 4096;
+
+/// What one function needs to know about pointers.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Facts {
+    targets: FxHashMap<Var, Targets>,
+    globals: FxHashMap<Symbol, Object>,
+    locals: FxHashMap<Var, Object>,
+    /// The functions that unknown code can find from a register that it is given.
+    callbacks: FxHashMap<Var, Functions>,
+    /// For the start-up code, the functions that outside code gets hold of in any other way.
+    pub other_callbacks: Vec<Symbol>,
+}
+
+impl Facts {
+    pub fn targets(&self, var: Var) -> Targets {
+        self.targets.get(&var).cloned().unwrap_or_default()
+    }
+
+    /// The program's objects that a register may point to. A constant points to none.
+    pub fn of_operand(&self, operand: Operand) -> Targets {
+        operand.var().map(|var| self.targets(var)).unwrap_or_default()
+    }
+
+    /// All that an operand leads to when it is followed or called. That may be a function, or a fixed address.
+    pub fn pointees(&self, pointer: Operand) -> Targets {
+        match pointer {
+            Operand::Var(var) => self.targets(var),
+            Operand::Function(function) => Targets::of(ObjectData::of_function(function)),
+            Operand::Int(MIN_FIXED_ADDRESS..) => Targets::of(ObjectData::any_outside()),
+            Operand::Int(_) | Operand::Float(_) | Operand::Unknown => Targets::default(),
+        }
+    }
+
+    /// Where a place may lie.
+    pub fn of_place(&self, place: &Place) -> Targets {
+        let base = match place.base {
+            Base::Pointer(pointer, _) => self.pointees(pointer),
+            base => self.object(base).map(Targets::of).unwrap_or_default(),
+        };
+        base.at(place)
+    }
+
+    /// Whom a call of an operand may call, or a thread that is started with it may run.
+    pub fn callees(&self, function: Operand) -> Callees {
+        match function {
+            Operand::Function(function) => Callees { functions: vec![function], is_from_outside: false },
+            _ => self.of_operand(function).callees(),
+        }
+    }
+
+    pub fn object(&self, base: Base) -> Option<Object> {
+        match base {
+            Base::Global(symbol) => self.globals.get(&symbol).copied(),
+            Base::Local(var) => self.locals.get(&var).copied(),
+            Base::Literal(_) | Base::Pointer(..) => None,
+        }
+    }
+
+    pub fn callbacks(&self, operand: Operand) -> Option<Functions> {
+        match operand {
+            Operand::Function(function) => Some(function_set([function])),
+            _ => self.callbacks.get(&operand.var()?).copied(),
+        }
+    }
+}
+
+#[salsa::tracked]
+pub fn facts<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Facts {
+    let (solution, mut facts) = (solution(db, program), Facts::default());
+    let (Some(body), Some(lowered)) =
+        (racelens_ir::body(db, program, function), collect::numbered(db, program, function))
+    else {
+        return facts;
+    };
+    let solved: FxHashMap<Node, Node> = lowered.dead_ends.solved.iter().copied().zip(0..).collect();
+    let mut targets = FxHashMap::from_iter(solved.iter().map(|(old, new)| (*old, solution.targets(function, *new))));
+    for constraint in &lowered.dead_ends.list {
+        let of = |node| targets.get(node).cloned().unwrap_or_default();
+        let (dst, more) = match constraint {
+            Constraint::Address(dst, origin, ty) => {
+                let ty = if let Origin::Global(symbol) = origin {
+                    racelens_ir::variable(db, program, *symbol).ty
+                } else {
+                    *ty
+                };
+                (dst, Targets::of(solution.object(db, program, origin.clone(), ty)))
+            }
+            Constraint::Copy { dst, src } => (dst, of(src)),
+            Constraint::Derive { dst, src, path } => (dst, of(src).after(path.iter().copied())),
+            _ => continue,
+        };
+        targets.entry(*dst).and_modify(|known| *known = known.iter().chain(&*more).copied().collect()).or_insert(more);
+    }
+    for (var, node) in &lowered.nodes {
+        facts.targets.extend(targets.get(node).filter(|own| !own.is_empty()).map(|own| (*var, own.clone())));
+        facts
+            .callbacks
+            .extend(solved.get(node).and_then(|node| solution.callbacks(function, *node)).map(|own| (*var, own)));
+    }
+    for (var, origin) in local_origins(function, body) {
+        facts.locals.insert(var, solution.object(db, program, origin, body.locals[var.index()].ty));
+    }
+    for &symbol in &lowered.globals {
+        facts.globals.insert(
+            symbol,
+            solution.object(db, program, Origin::Global(symbol), racelens_ir::variable(db, program, symbol).ty),
+        );
+    }
+    if function == Symbol::start() {
+        facts.other_callbacks = solution.other_callbacks.clone();
+    }
+    facts
+}

@@ -1,0 +1,36 @@
+//! The model of memory, and the one face that the other stages see of it.
+//!
+//! | Question | Ask |
+//! |---|---|
+//! | What may a pointer or a place lead to? | [`facts`] of its function, which give [`Targets`] |
+//! | Which bytes may an access reach? | [`locations`] |
+//! | May two pointers or accesses overlap? | [`Targets::may_alias`], [`Targets::may_overlap`] |
+//! | Whom may a call call? | [`Facts::callees`], [`Targets::callees`] |
+//! | How exact is that? | [`Targets::sole`], [`Targets::is_few`], [`Callees::is_few`], [`guesses`] |
+//!
+//! Every answer is an over-approximation. How the sets are solved for and widened is private to this module.
+
+mod calls;
+mod dump;
+mod function_facts;
+mod locations;
+mod objects;
+mod points;
+mod points_to;
+mod position;
+mod solve;
+mod widening;
+
+pub use calls::{
+    Callees, FunctionSet, Functions, Guesses, arity, component, function_set, guesses, has_body, is_wide,
+    starts_threads,
+};
+pub use dump::dump;
+pub use function_facts::{Facts, facts};
+pub use locations::{MemoryLocation, Reach, is_private_list, locations};
+pub use objects::{Object, ObjectData, Origin, may_hold_pointers, occurrences, offsets_of};
+pub use points::{Point, Points};
+pub use points_to::{Target, Targets};
+pub use position::{Move, Path, Position, UNBOUNDED, moves};
+pub use solve::{Solution, solution};
+pub use widening::Widened;

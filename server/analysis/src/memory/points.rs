@@ -1,0 +1,37 @@
+//! Names for calls, allocations and thread starts that most edits leave alone.
+
+use racelens_ir::{Op, Operand, Symbol};
+use rustc_hash::FxHashMap;
+
+/// A call, allocation or thread start, by its rank among those like it in its function. Most edits leave that alone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Point {
+    pub function: Symbol,
+    /// For a direct call, whom it calls.
+    pub callee: Option<Symbol>,
+    pub rank: u32,
+}
+
+/// Gives each call, allocation and thread start of a function its [`Point`].
+pub struct Points {
+    function: Symbol,
+    ranks: FxHashMap<(std::mem::Discriminant<Op>, Option<Symbol>), u32>,
+}
+
+impl Points {
+    pub fn new(function: Symbol) -> Self {
+        Self { function, ranks: FxHashMap::default() }
+    }
+
+    /// To be called for each instruction in order.
+    pub fn next(&mut self, op: &Op) -> Option<Point> {
+        let callee = match *op {
+            Op::Call { callee: racelens_ir::Callee::Value(Operand::Function(callee)), .. } => Some(callee),
+            Op::Call { .. } | Op::Allocate { .. } | Op::Spawn { .. } => None,
+            _ => return None,
+        };
+        let rank = self.ranks.entry((std::mem::discriminant(op), callee)).or_default();
+        *rank += 1;
+        Some(Point { function: self.function, callee, rank: *rank - 1 })
+    }
+}

@@ -1,0 +1,212 @@
+//! Points-to sets, and what follows from one or two of them.
+
+use std::hash::{BuildHasher, Hash, Hasher};
+use std::sync::{Arc, LazyLock, Mutex, PoisonError};
+
+use racelens_domains::Strided;
+use racelens_ir::{Operand, Place};
+use racelens_syntax::Id;
+use rustc_hash::{FxBuildHasher, FxHashMap};
+
+use super::position::{is_in_bounds, step};
+use super::{Move, Object, ObjectData, Path, Position, moves};
+
+/// A pointer with more targets than this says little about any one of them.
+pub(super) const FEW_TARGETS: usize = 32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Target {
+    pub object: Object,
+    pub position: Position,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+struct TargetSet {
+    hash: u64,
+    shared: bool,
+    shared_heap: bool,
+    unordered: bool,
+    handles: bool,
+    outside: bool,
+    pooled: bool,
+    /// Every pointer is to anywhere in its object, or to no memory of ours.
+    has_lost_offsets: bool,
+    sorted: Box<[Target]>,
+    moved: Moved,
+}
+
+/// Where some paths lead from a set. It only saves time, so it has no part in a comparison.
+#[derive(Debug, Default)]
+struct Moved(Mutex<FxHashMap<Path, Targets>>);
+
+impl PartialEq for Moved {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Eq for Moved {}
+
+/// All that a pointer may point to.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Targets(Arc<TargetSet>);
+
+impl Hash for Targets {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write_u64(self.0.hash);
+    }
+}
+
+impl FromIterator<Target> for Targets {
+    fn from_iter<T: IntoIterator<Item = Target>>(targets: T) -> Self {
+        let mut sorted: Vec<Target> = targets.into_iter().collect();
+        sorted.sort();
+        sorted.dedup();
+        let any = |test: fn(&ObjectData) -> bool| sorted.iter().any(|target| test(&target.object));
+        Self(Arc::new(TargetSet {
+            hash: FxBuildHasher.hash_one(&sorted),
+            shared: any(|object| object.shared),
+            shared_heap: any(|object| object.shared && object.is_heap()),
+            unordered: any(|object| object.unordered),
+            handles: any(|object| !object.handles.is_empty()),
+            outside: any(ObjectData::is_outside),
+            pooled: any(|object| object.pooled),
+            has_lost_offsets: sorted.len() > FEW_TARGETS
+                && sorted.iter().all(|target| {
+                    target.position == Strided::ANYWHERE.into()
+                        || target.object.is_outside()
+                        || target.object.function().is_some()
+                }),
+            sorted: sorted.into(),
+            moved: Moved::default(),
+        }))
+    }
+}
+
+impl Default for Targets {
+    fn default() -> Self {
+        static NONE: LazyLock<Targets> = LazyLock::new(|| std::iter::empty().collect());
+        NONE.clone()
+    }
+}
+
+impl std::ops::Deref for Targets {
+    type Target = [Target];
+
+    fn deref(&self) -> &[Target] {
+        &self.0.sorted
+    }
+}
+
+impl Targets {
+    pub fn of(object: Object) -> Self {
+        std::iter::once(Target { object, position: Position::start() }).collect()
+    }
+
+    pub fn any_shared(&self) -> bool {
+        self.0.shared
+    }
+
+    pub fn any_unordered(&self) -> bool {
+        self.0.unordered
+    }
+
+    pub fn any_handles(&self) -> bool {
+        self.0.handles
+    }
+
+    /// Whether it is small enough to say something of each of its targets.
+    pub fn is_few(&self) -> bool {
+        self.len() <= FEW_TARGETS
+    }
+
+    /// Whether it is a large set that says nothing of where in its objects it points.
+    pub fn has_lost_offsets(&self) -> bool {
+        self.0.has_lost_offsets
+    }
+
+    pub(super) fn any_pooled(&self) -> bool {
+        self.0.pooled
+    }
+
+    pub fn any_outside(&self) -> bool {
+        self.0.outside
+    }
+
+    /// The one address that this can be, if it is not null.
+    pub fn sole(&self) -> Option<(Object, i64)> {
+        let first = self.first().filter(|first| first.object.unique)?;
+        let offset = first.position.offsets().exact()?;
+        self.iter()
+            .all(|other| other.object == first.object && other.position.offsets().exact() == Some(offset))
+            .then_some((first.object, offset))
+    }
+
+    pub fn after(&self, moves: impl Iterator<Item = Move<Option<i64>>> + Clone) -> Self {
+        if self.0.has_lost_offsets || (moves.clone().all(|step| matches!(step, Move::View(_))) && !self.any_outside()) {
+            return self.clone();
+        }
+        if self.len() < 3 {
+            return self.follow(moves);
+        }
+        let mut known = self.0.moved.0.lock().unwrap_or_else(PoisonError::into_inner);
+        known.entry(moves.clone().collect()).or_insert_with(|| self.follow(moves)).clone()
+    }
+
+    /// Where a place may lie, if its base has these targets.
+    pub fn at(&self, place: &Place) -> Self {
+        let constant = |index: Operand| index.int()?.try_into().ok();
+        let path = Vec::from_iter(moves(place).map(|step| step.map(constant)));
+        self.after(path.into_iter())
+    }
+
+    fn follow(&self, moves: impl Iterator<Item = Move<Option<i64>>> + Clone) -> Self {
+        let moved = self.iter().filter(|target| target.object.function().is_none()).map(|&start| {
+            moves.clone().fold(start, |Target { object, position }, next| {
+                let (retyped, position) = step(&object, position, next);
+                Target { object: retyped.map_or(object, |ty| Id::new(ObjectData::outside(ty))), position }
+            })
+        });
+        moved.filter(|target| is_in_bounds(&target.object, target.position)).collect()
+    }
+
+    /// Whether two pointers may lead into one object.
+    pub fn may_share_object(&self, other: &Self) -> bool {
+        let via_outside = |a: &Self, b: &Self| a.any_outside() && b.iter().any(|target| target.object.nameable);
+        let (few, many) = if self.len() < other.len() { (self, other) } else { (other, self) };
+        few.iter().any(|target| many.binary_search_by_key(&target.object, |other| other.object).is_ok())
+            || via_outside(self, other)
+            || via_outside(other, self)
+    }
+
+    /// The offset that it has in whichever object it points to.
+    pub fn offset(&self) -> Option<i64> {
+        let mut offsets = self.iter().map(|target| target.position.offsets().exact());
+        offsets.next()?.filter(|first| offsets.all(|other| other == Some(*first)))
+    }
+
+    /// It may lead to an allocation that threads share.
+    pub fn any_shared_heap(&self) -> bool {
+        self.0.shared_heap
+    }
+
+    /// Whether two pointers may be equal. One with no known target may be anything.
+    pub fn may_alias(&self, other: &Self) -> bool {
+        let via_outside = |a: &Self, b: &Self| a.any_outside() && b.iter().any(|target| target.object.nameable);
+        self.is_empty()
+            || other.is_empty()
+            || self == other
+            || via_outside(self, other)
+            || via_outside(other, self)
+            || self.meets(other)
+    }
+
+    /// Whether both list one address.
+    pub fn meets(&self, other: &Self) -> bool {
+        self.iter().any(|target| {
+            let rest = other[other.partition_point(|candidate| candidate.object < target.object)..].iter();
+            let mut same = rest.take_while(|candidate| candidate.object == target.object);
+            same.any(|candidate| candidate.position.offsets().overlaps(1, target.position.offsets(), 1))
+        })
+    }
+}

@@ -1,0 +1,20 @@
+//! Andersen's analysis, field-sensitive and flow-insensitive.
+//!
+//! Each function gives constraints (`collect`), which most edits leave as they were. `solver` solves them for the code that
+//! the program can reach, finding the call graph on the way, and `conclusions` says what follows for each object.
+
+pub(super) mod collect;
+mod conclusions;
+pub(super) mod constraints;
+mod dead_ends;
+mod signatures;
+mod solver;
+
+pub use conclusions::Solution;
+use racelens_ir::Program;
+use racelens_syntax::Db;
+
+#[salsa::tracked]
+pub fn solution<'db>(db: &'db dyn Db, program: Program<'db>) -> Solution {
+    Solution::new(db, program, solver::solve(db, program))
+}
