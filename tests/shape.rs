@@ -1,9 +1,9 @@
 //! What the `shape` stage adds, and that it proves no broken stack or queue.
 
-use racelens_analysis::shape::{
+use racelens_ir::options::MemoryModel;
+use racelens_provers::shape::{
     Method, {self},
 };
-use racelens_ir::options::MemoryModel;
 use rayon::prelude::*;
 use serde_json::Value;
 

@@ -4,15 +4,15 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use racelens_analysis::memory::Origin;
-use racelens_analysis::values::{
-    Cell, Dim, Memory, Note, {self},
-};
 use racelens_analysis::{Site, memory};
 use racelens_domains::numeric::{Interval, Linear};
 use racelens_explore::{Plan, Probe, explore, plan};
 use racelens_ide::{Database, Program};
 use racelens_ir::options::MemoryModel;
 use racelens_ir::{Op, Symbol};
+use racelens_provers::values::{
+    Cell, Dim, Memory, Note, {self},
+};
 
 use super::{analyse, check_all, seeds};
 

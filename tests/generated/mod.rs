@@ -15,11 +15,10 @@ use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use racelens_analysis::questions::{
-    Depth, Ledger, Prover, {self},
-};
-use racelens_analysis::races::races;
-use racelens_analysis::{Site, locking};
+use racelens_analysis::Site;
+use racelens_analysis::detect::locking;
+use racelens_analysis::detect::races::races;
+use racelens_analysis::questions::{Depth, Prover};
 use racelens_explore::{Fault, Method, Plan, explore, plan};
 use racelens_ide::{Certainty, Code, Database, FileSystem, Finding, Program, Project};
 use racelens_ir::options::{MemoryModel, Options, Stage};
@@ -105,7 +104,7 @@ fn describe(db: &Database, program: Program<'_>, fault: &Fault) -> String {
 }
 
 fn is_reported(db: &Database, program: Program<'_>, fault: &Fault) -> bool {
-    let ledger = Ledger::new(db, program, Depth::Full);
+    let ledger = racelens_provers::ledger(db, program, Depth::Full);
     match fault {
         Fault::Race(sites, _) => (0..races(db, program).contended.len()).any(|location| {
             sites.iter().all(|site| ledger.open_races_at(location).any(|race| ledger.site(race) == *site))
@@ -129,7 +128,7 @@ fn coarsening_settles_nothing_that_an_execution_shows() {
             analyse_without(text, MemoryModel::Sc, stages, work)
         };
         let closed = faults(&[Stage::Values, Stage::Ordering], &|db, program| {
-            let answers = questions::answers(db, program, Prover::Coarsen);
+            let answers = racelens_provers::answers(db, program, Prover::Coarsen);
             let all = answers.assertions.iter().chain(&answers.race_sites);
             all.filter(|(_, answer)| answer.closes()).map(|(site, _)| *site).collect()
         });

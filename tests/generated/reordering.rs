@@ -3,9 +3,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use fastrand::Rng;
-use racelens_analysis::questions::{
-    Ledger, Prover, {self},
-};
+use racelens_analysis::questions::Prover;
 use racelens_explore::{Fault, Plan, explore, plan};
 use racelens_ir::options::MemoryModel;
 
@@ -70,10 +68,13 @@ fn no_reordered_run_fails_what_the_order_of_accesses_proves() {
     check_each(seeds.clone(), program, |text, seed| {
         let model = [MemoryModel::C11, MemoryModel::Tso, MemoryModel::Pso, MemoryModel::Rmo][seed as usize % 4];
         analyse(text, model, |db, program| {
-            let assertions = Ledger::before(db, program, Prover::Ordering).open_assertions().into_iter().collect();
+            let assertions =
+                racelens_provers::ledger_before(db, program, Prover::Ordering).open_assertions().into_iter().collect();
             let explored = explore(db, program, &Plan { steps: 40_000, assertions, ..plan(db, program).clone() }, None);
-            let proofs =
-                questions::answers(db, program, Prover::Ordering).assertions.values().filter(|answer| answer.closes());
+            let proofs = racelens_provers::answers(db, program, Prover::Ordering)
+                .assertions
+                .values()
+                .filter(|answer| answer.closes());
             proved.fetch_add(proofs.count(), Ordering::Relaxed);
             let mut shown = explored.faults.iter().filter_map(|(fault, witness)| Some((fault, witness.as_ref()?)));
             reordered

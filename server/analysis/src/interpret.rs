@@ -11,7 +11,7 @@ const MOST_PATHS: usize = 8;
 /// Rounds of a loop before widening sets in.
 const PATIENCE: u32 = 1;
 
-pub(crate) trait State: Clone {
+pub trait State: Clone {
     /// The coarseness at which all states agree.
     const COARSEST: u8;
     /// Whether, and how, a join widens.
@@ -32,7 +32,7 @@ pub(crate) trait Machine {
 
 /// The states at one place.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Paths<S> {
+pub struct Paths<S> {
     pub states: Vec<S>,
     coarseness: u8,
 }

@@ -1,28 +1,22 @@
-//! Pointers, locks, threads, races and values. This API is internal to racelens.
+//! The first stages, which over-approximate every fault. This API is internal to racelens.
 //!
-//! [`pointers`] solves the whole program and hands each function its share. [`summary`] describes each function on its
-//! own, from the bottom up. [`walk`] puts the summaries into their calling contexts, [`threads`] works out what runs in
-//! parallel, and [`races`] compares the accesses, with what [`regions`] says of the heap. [`locking`] finds deadlocks and
-//! misuse. What they leave open are the [`questions`], which four provers get in turn: [`values`], then [`ordering`] for
-//! what depends on the order of single accesses, [`coarsen`] for what depends on data and control at once, and [`shape`]
-//! for linked structures. [`behaviour`] says whether code may be put under a lock, or moved.
+//! They run in this order, and each uses only those before it:
+//!
+//! 1. [`memory`]: what each pointer may point to, and whom each call may call.
+//! 2. [`locksets`]: each thread's accesses, with the locks that it holds and the threads that may run meanwhile.
+//! 3. [`detect`]: the races, deadlocks and misuses of locks that those allow.
+//! 4. [`questions`]: what is left for the provers, and the ledger of their answers.
+//!
+//! Beside them, [`behaviour`] says whether a fix may put some code under a lock or move it, and [`names`] gives the
+//! program's own names for what they find.
 
 pub mod behaviour;
-pub mod coarsen;
-mod interpret;
-mod lock_objects;
-pub mod locking;
+pub mod detect;
+pub mod interpret;
+pub mod locksets;
 pub mod memory;
 pub mod names;
-pub mod ordering;
 pub mod questions;
-pub mod races;
-pub mod regions;
-pub mod shape;
-pub mod summary;
-pub mod threads;
-pub mod values;
-pub mod walk;
 
 use racelens_ir::Symbol;
 use racelens_syntax::Span;
@@ -34,5 +28,7 @@ pub struct Site {
     pub span: Span,
 }
 
-type IndexSet<T> = indexmap::IndexSet<T, rustc_hash::FxBuildHasher>;
-type IndexMap<K, V> = indexmap::IndexMap<K, V, rustc_hash::FxBuildHasher>;
+/// A set that keeps the order of insertion, so that no result depends on a hash.
+pub type IndexSet<T> = indexmap::IndexSet<T, rustc_hash::FxBuildHasher>;
+/// The same for a map.
+pub type IndexMap<K, V> = indexmap::IndexMap<K, V, rustc_hash::FxBuildHasher>;

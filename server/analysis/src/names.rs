@@ -4,8 +4,8 @@ use racelens_domains::Strided;
 use racelens_ir::types::Length;
 use racelens_ir::{Kind, Linkage, Named, Type};
 
+use crate::locksets::threads::{Start, Thread, ThreadGraph};
 use crate::memory::{MemoryLocation, Object, Origin, Target, Targets};
-use crate::threads::{Start, Thread, ThreadGraph};
 
 /// A dump lists no more of a set than this.
 const MAX_LISTED: usize = 8;

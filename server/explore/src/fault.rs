@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use racelens_analysis::Site;
-pub use racelens_analysis::locking::Misuse;
+pub use racelens_analysis::detect::locking::Misuse;
 use racelens_ir::options::Check;
 use racelens_ir::{Kind, Symbol, Type};
 use racelens_syntax::Name;

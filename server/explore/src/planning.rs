@@ -3,11 +3,12 @@
 use std::collections::BTreeSet;
 
 use fixedbitset::FixedBitSet;
-use racelens_analysis::questions::{Depth, Ledger, Question, Race};
-use racelens_analysis::races::{Verdict, races};
-use racelens_analysis::threads::{Start, ThreadGraph};
-use racelens_analysis::walk::walk;
-use racelens_analysis::{Site, locking, memory};
+use racelens_analysis::detect::locking;
+use racelens_analysis::detect::races::{Verdict, races};
+use racelens_analysis::locksets::contexts::walk;
+use racelens_analysis::locksets::threads::{Start, ThreadGraph};
+use racelens_analysis::questions::{Depth, Question, Race};
+use racelens_analysis::{Site, memory};
 use racelens_ir::options::MemoryModel;
 use racelens_ir::{Jump, Op, Program, Symbol, SyncOp, program};
 use racelens_syntax::Db;
@@ -53,7 +54,7 @@ pub fn plan<'db>(db: &'db dyn Db, program: Program<'db>) -> Plan {
     let accesses = |group: usize| races.groups[group].iter().map(|index| &walk.accesses[*index as usize]);
     let has_callers = !program::entries(db, program).concurrent.is_empty();
     let mut later = Vec::new();
-    let ledger = Ledger::new(db, program, Depth::Full);
+    let ledger = racelens_provers::ledger(db, program, Depth::Full);
     for (location, contended) in races.contended.iter().enumerate() {
         let groups =
             |least| contended.groups.iter().filter(move |group| group.1 >= least).map(|group| group.0 as usize);
@@ -63,7 +64,7 @@ pub fn plan<'db>(db: &'db dyn Db, program: Program<'db>) -> Plan {
             let (mut writers, mut all) = (FixedBitSet::new(), FixedBitSet::new());
             for (access, threads) in groups(Verdict::Likely).flat_map(accesses) {
                 all.union_with(threads);
-                if access.kind != racelens_analysis::summary::AccessKind::Read {
+                if access.kind != racelens_analysis::locksets::summary::AccessKind::Read {
                     writers.union_with(threads);
                 }
             }

@@ -1,7 +1,7 @@
 //! What a run has done, and the part of it that explains a fault.
 
 use racelens_analysis::Site;
-use racelens_analysis::ordering::{Made, Swap};
+use racelens_analysis::questions::{Made, Swap};
 use racelens_ir::Symbol;
 use racelens_syntax::Name;
 use rustc_hash::{FxHashMap, FxHashSet};

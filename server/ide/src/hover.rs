@@ -3,20 +3,21 @@
 use std::collections::BTreeSet;
 
 use fixedbitset::FixedBitSet;
-use racelens_analysis::memory::{Object, Targets};
-use racelens_analysis::questions::{Ledger, Prover, Settlement};
-use racelens_analysis::races::{
+use racelens_analysis::detect::races::{
     Verdict, {self},
 };
-use racelens_analysis::summary::lock_calls::{LockStep, lock_calls};
-use racelens_analysis::summary::rights::Grip;
-use racelens_analysis::summary::{
+use racelens_analysis::locksets::contexts::{Access, Walk, walk};
+use racelens_analysis::locksets::summary::lock_calls::{LockStep, lock_calls};
+use racelens_analysis::locksets::summary::rights::Grip;
+use racelens_analysis::locksets::summary::{
     AccessKind, {self},
 };
-use racelens_analysis::walk::{Access, Walk, walk};
-use racelens_analysis::{Site, coarsen, memory};
+use racelens_analysis::memory::{Object, Targets};
+use racelens_analysis::questions::{Prover, Settlement};
+use racelens_analysis::{Site, memory};
 use racelens_domains::Strided;
 use racelens_ir::{Base, Mention, Named, Program, Symbol};
+use racelens_provers::coarsen;
 use racelens_syntax::{Db, File};
 use rustc_hash::FxHashMap;
 
@@ -59,7 +60,7 @@ fn of_assertion(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> O
     let (site, location) = sites
         .filter_map(|site| Some((site, Location::of_site(db, program, site)?)))
         .find(|(_, location)| location.holds(file, offset))?;
-    let ledger = Ledger::new(db, program, Depth::Full);
+    let ledger = racelens_provers::ledger(db, program, Depth::Full);
     let Settlement { answer, by } = ledger.assertion(site);
     let status = crate::findings::exploration(db, program, Depth::Full).assertion(&ledger, site).status;
     let is_for_any =
@@ -199,7 +200,8 @@ impl Data<'_> {
                 .filter(is_guarded)
                 .filter_map(|contended| naming::subject(contended.location, ""))
                 .collect();
-            let holds = |lock: &racelens_analysis::walk::HeldLock| self.is_reached(&lock.targets, Some(1));
+            let holds =
+                |lock: &racelens_analysis::locksets::contexts::HeldLock| self.is_reached(&lock.targets, Some(1));
             let is_held = |group: &u32| {
                 races.groups[*group as usize]
                     .iter()
@@ -236,7 +238,7 @@ impl Data<'_> {
             self.covers(contended.location.object, contended.location.offsets, contended.location.size)
         };
         let contended: Vec<_> = races.contended.iter().filter(here).collect();
-        let ledger = Ledger::new(self.db, self.program, Depth::Full);
+        let ledger = racelens_provers::ledger(self.db, self.program, Depth::Full);
         let is_open = |(location, contended): (usize, &races::Contended)| {
             here(&contended) && ledger.open_races_at(location).next().is_some()
         };

@@ -1,13 +1,12 @@
 //! The invariant of a linked structure, in words.
 
 use racelens_analysis::Site;
-use racelens_analysis::memory::MemoryLocation;
-use racelens_analysis::memory::{ObjectData, Origin};
-use racelens_analysis::shape::{
-    Facts, Method, {self},
-};
+use racelens_analysis::memory::{MemoryLocation, ObjectData, Origin};
 use racelens_domains::Strided;
 use racelens_ir::{Base, Named, Operand, Program, Symbol};
+use racelens_provers::shape::{
+    Facts, Method, {self},
+};
 use racelens_syntax::{Db, File, Id};
 
 use crate::findings::linearizable::{declarations, noun};

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use racelens_analysis::races::{
+use racelens_analysis::detect::races::{
     Verdict, {self},
 };
-use racelens_analysis::summary::Agent;
-use racelens_analysis::threads::Start;
-use racelens_analysis::walk::walk;
+use racelens_analysis::locksets::contexts::walk;
+use racelens_analysis::locksets::summary::Agent;
+use racelens_analysis::locksets::threads::Start;
 use racelens_ir::{Program, Symbol};
 use racelens_syntax::{Db, File};
 

@@ -3,10 +3,10 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
-use racelens_analysis::questions::{
-    Prover, {self},
-};
-use racelens_analysis::{locking, memory, races, summary, walk};
+use racelens_analysis::detect::{locking, races};
+use racelens_analysis::locksets::{contexts, summary};
+use racelens_analysis::memory;
+use racelens_analysis::questions::Prover;
 use racelens_ir::{Program, Project, program};
 use racelens_syntax::items::{Role, Strength};
 use racelens_syntax::{Unit, parse, unit};
@@ -120,9 +120,9 @@ pub(crate) fn analyse(
             })
         };
         let accesses = || {
-            walk::functions(db, program).par_chunks(8).for_each_with(db.clone(), |db, functions| {
+            contexts::functions(db, program).par_chunks(8).for_each_with(db.clone(), |db, functions| {
                 let program = program::programs(db, project)[position];
-                functions.iter().for_each(|function| walk::list_accesses(db, program, *function));
+                functions.iter().for_each(|function| contexts::list_accesses(db, program, *function));
             })
         };
         let races = || {
@@ -131,11 +131,11 @@ pub(crate) fn analyse(
                 project,
                 position,
                 |db, program| _ = races::races(db, program),
-                |db, program| _ = walk::walk(db, program),
+                |db, program| _ = contexts::walk(db, program),
             )
         };
         let has_races = stage("summaries", &summaries)
-            && stage("contexts", &|| _ = walk::functions(db, program))
+            && stage("contexts", &|| _ = contexts::functions(db, program))
             && stage("accesses", &accesses)
             && stage("races", &races);
         if !has_races {
@@ -144,7 +144,7 @@ pub(crate) fn analyse(
     }
     stage("locks", &|| _ = (locking::cycles(db, program), locking::misuses(db, program)));
     for &prover in depth.provers() {
-        if !stage(prover.name(), &|| _ = questions::answers(db, program, prover)) {
+        if !stage(prover.name(), &|| _ = racelens_provers::answers(db, program, prover)) {
             return if prover == Prover::Values { Depth::Locksets } else { Depth::Quick };
         }
     }

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use racelens::project::{Loader, Root, disk};
 use racelens::settings::{MemoryModel, Settings};
-use racelens_analysis::shape::Method;
+use racelens_provers::shape::Method;
 
 fn measure(path: &Path) -> anyhow::Result<()> {
     let settings = Settings { memory_model: Some(MemoryModel::Sc), ..Settings::default() };

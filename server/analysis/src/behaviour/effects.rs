@@ -6,9 +6,9 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Function;
 use super::loops::{Loop, loops};
-use crate::races::{Verdict, races};
-use crate::summary::AccessKind;
-use crate::walk::walk;
+use crate::detect::races::{Verdict, races};
+use crate::locksets::contexts::walk;
+use crate::locksets::summary::AccessKind;
 use crate::{Site, memory};
 
 bitflags::bitflags! {

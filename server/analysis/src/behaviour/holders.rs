@@ -8,11 +8,11 @@ use racelens_syntax::Db;
 use super::effects::{Effects, of_blocking, table};
 use super::loops::loops;
 use super::{Function, callers_of};
+use crate::locksets::contexts::{Doing, Likeness, walk};
+use crate::locksets::summary::LockOp;
+use crate::locksets::summary::lock_calls::{LockCall, LockStep, lock_calls};
+use crate::locksets::threads::Start;
 use crate::memory::Targets;
-use crate::summary::LockOp;
-use crate::summary::lock_calls::{LockCall, LockStep, lock_calls};
-use crate::threads::Start;
-use crate::walk::{Doing, Likeness, walk};
 use crate::{IndexSet, Site};
 
 /// A lock from outside code is not taken to be one of the program's own.

@@ -2,12 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use racelens_ir::Symbol;
 use racelens_ir::options::Check;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Race;
 use crate::Site;
-use crate::ordering::Swap;
 
 /// Why a prover has not tried a question, or has given it up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,6 +28,22 @@ pub enum Bound {
     Unseen,
 }
 
+/// One of the two accesses of a [`Swap`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Made {
+    pub site: Site,
+    pub writes: bool,
+    pub thread: Symbol,
+}
+
+/// Two accesses of a thread, of which the second may take effect first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Swap {
+    pub first: Made,
+    pub second: Made,
+}
+
+/// What a prover says of one question.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Answer {
     Proved,

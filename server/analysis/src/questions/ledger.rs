@@ -1,16 +1,18 @@
 //! The answers of the provers so far. This is the one place that says whether a question is still open.
 
+use std::cell::OnceCell;
 use std::collections::BTreeSet;
 
 use racelens_ir::Program;
 use racelens_ir::options::Check;
 use racelens_syntax::Db;
 
-use super::{Answer, Answers, Depth, Prover, Question, Race, answers, raised};
-use crate::races::{Races, races};
-use crate::walk::{Walk, walk};
+use super::{Answer, Answers, Bound, Prover, Question, Race, raised};
+use crate::detect::races::{Races, races};
+use crate::locksets::contexts::{Walk, walk};
 use crate::{Site, memory};
 
+/// The questions of a program, and what some of the provers have said of them.
 pub struct Ledger<'db> {
     db: &'db dyn Db,
     program: Program<'db>,
@@ -19,6 +21,7 @@ pub struct Ledger<'db> {
     /// Of the first so many provers, in their order.
     entries: Vec<&'db Answers>,
     closes_any_race: bool,
+    race_sites: OnceCell<RaceSites>,
 }
 
 /// How a question stands, and who has said so. Nobody has if it is plainly open, or was never raised.
@@ -35,32 +38,22 @@ pub struct RaceSites {
     pub closed: BTreeSet<Site>,
 }
 
-#[salsa::tracked]
-fn race_sites<'db>(db: &'db dyn Db, program: Program<'db>, turns: usize) -> RaceSites {
-    let ledger = Ledger::after_turns(db, program, turns);
-    let open = (0..ledger.races.contended.len()).flat_map(|location| ledger.open_races_at(location));
-    let open = BTreeSet::from_iter(open.map(|race| ledger.site(race)));
-    let all = ledger.walk.accesses.iter().map(|(access, _)| access.site);
-    RaceSites { closed: all.filter(|site| !open.contains(site)).collect(), open }
-}
-
 impl<'db> Ledger<'db> {
-    fn after_turns(db: &'db dyn Db, program: Program<'db>, turns: usize) -> Self {
-        let entries = Vec::from_iter(Prover::ALL[..turns].iter().map(|prover| answers(db, program, *prover)));
+    /// The questions that the first stages raise, and the answers of the first so many provers, in their order.
+    pub fn new(db: &'db dyn Db, program: Program<'db>, entries: Vec<&'db Answers>) -> Self {
         let closes_any_race = entries.iter().any(|entry| entry.closes_any_race());
-        Self { db, program, walk: walk(db, program), races: races(db, program), entries, closes_any_race }
+        let (walk, races) = (walk(db, program), races(db, program));
+        Self { db, program, walk, races, entries, closes_any_race, race_sites: OnceCell::new() }
     }
 
-    pub fn new(db: &'db dyn Db, program: Program<'db>, depth: Depth) -> Self {
-        Self::after_turns(db, program, depth.provers().len())
-    }
-
-    pub fn before(db: &'db dyn Db, program: Program<'db>, prover: Prover) -> Self {
-        Self::after_turns(db, program, prover as usize)
-    }
-
-    pub fn after(db: &'db dyn Db, program: Program<'db>, prover: Prover) -> Self {
-        Self::after_turns(db, program, prover as usize + 1)
+    /// Takes back what a prover says of the races whose cause it can't see.
+    pub fn withhold_unseen(&self, answers: &mut Answers) {
+        let unseen = raised::unseen(self.db, self.program);
+        for (site, answer) in &mut answers.race_sites {
+            if unseen.sites.contains(site) {
+                *answer = Answer::Skipped(Bound::Unseen);
+            }
+        }
     }
 
     pub fn site(&self, race: Race) -> Site {
@@ -99,8 +92,12 @@ impl<'db> Ledger<'db> {
         self.races_at(location).filter(|race| self.is_open(Question::Race(*race)))
     }
 
+    pub fn open_races(&self) -> impl Iterator<Item = Race> {
+        (0..self.races.contended.len()).flat_map(|location| self.open_races_at(location))
+    }
+
     pub fn has_open_races(&self) -> bool {
-        (0..self.races.contended.len()).any(|location| self.open_races_at(location).next().is_some())
+        self.open_races().next().is_some()
     }
 
     /// Whether an access of a group still races at any of some locations, at one of which it was raised.
@@ -117,8 +114,12 @@ impl<'db> Ledger<'db> {
     }
 
     /// It costs a look at every question, so it is for programs that are known to be small.
-    pub fn race_sites(&self) -> &'db RaceSites {
-        race_sites(self.db, self.program, self.entries.len())
+    pub fn race_sites(&self) -> &RaceSites {
+        self.race_sites.get_or_init(|| {
+            let open = BTreeSet::from_iter(self.open_races().map(|race| self.site(race)));
+            let all = self.walk.accesses.iter().map(|(access, _)| access.site);
+            RaceSites { closed: all.filter(|site| !open.contains(site)).collect(), open }
+        })
     }
 
     /// Whether the races at a location have a cause that no prover sees, so that none may close them.
@@ -150,51 +151,5 @@ impl<'db> Ledger<'db> {
     /// The run-time errors that `--checks` asks about. The value analysis raises them as it goes.
     pub fn checks(&self) -> impl Iterator<Item = (Site, Check)> + use<'db> {
         self.entries.first().copied().into_iter().flat_map(|values| values.checks.keys().copied())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::questions::Bound;
-
-    /// What the provers say of the first racing access of a program, and of its last assertion.
-    fn histories(source: &str) -> [Vec<(Prover, Answer)>; 2] {
-        let source = format!("#include <assert.h>\n#include <pthread.h>\n{source}");
-        racelens_ir::testing::with_program(&source, |db, program| {
-            let ledger = Ledger::new(db, program, Depth::Full);
-            let race = (0..ledger.races.contended.len()).flat_map(|location| ledger.races_at(location)).next();
-            let assertion = raised::assertions(db, program).last().copied();
-            let questions = [race.map(Question::Race), assertion.map(Question::Assertion)];
-            questions.map(|question| question.into_iter().flat_map(|question| ledger.history(question)).collect())
-        })
-    }
-
-    const START: &str = "int main(void) { pthread_t t; pthread_create(&t, 0, work, 0);";
-
-    #[test]
-    fn a_later_prover_gets_only_what_the_earlier_ones_leave_open() {
-        let [race, assertion] = histories(&format!(
-            "static int data; static _Atomic int ready;
-            static void *work(void *p) {{ data = 1; ready = 1; return p; }}
-            {START} if (ready) assert(data == 1); }}"
-        ));
-        let expected = [(Prover::Values, Answer::Open), (Prover::Ordering, Answer::Proved)];
-        assert_eq!(assertion, expected);
-        assert!(race.last().is_some_and(|(_, answer)| *answer == Answer::Proved), "{race:?}");
-    }
-
-    #[test]
-    fn a_real_race_stays_open_through_every_prover() {
-        let [race, _] =
-            histories(&format!("static int n; static void *work(void *p) {{ n++; return p; }} {START} n++; }}"));
-        assert_eq!(Vec::from_iter(race.iter().map(|(prover, _)| *prover)), Prover::ALL);
-        assert!(race.iter().all(|(_, answer)| !answer.closes()), "{race:?}");
-    }
-
-    #[test]
-    fn a_prover_that_skips_a_question_says_why() {
-        let [_, assertion] = histories("static int n; void set(int k) { n = k; } void check(void) { assert(n); }");
-        assert_eq!(assertion[1], (Prover::Ordering, Answer::Skipped(Bound::OutsideThreads)));
     }
 }

@@ -10,20 +10,19 @@ mod answer;
 mod ledger;
 mod raised;
 
-pub use answer::{Answer, Answers, Bound};
+pub use answer::{Answer, Answers, Bound, Made, Swap};
 pub use ledger::{Ledger, RaceSites, Settlement};
 use racelens_ir::Program;
 use racelens_ir::options::Check;
-use racelens_syntax::Db;
 
-use crate::{Site, coarsen, ordering, shape, values};
+use crate::Site;
 
 /// May an access race at a location?
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Race {
-    /// An index into [`Races::contended`](crate::races::Races::contended).
+    /// An index into [`Races::contended`](crate::detect::races::Races::contended).
     pub location: usize,
-    /// An index into [`Walk::accesses`](crate::walk::Walk::accesses).
+    /// An index into [`Walk::accesses`](crate::locksets::contexts::Walk::accesses).
     pub access: u32,
 }
 
@@ -63,15 +62,6 @@ impl Prover {
             Self::Shape => "shape",
         }
     }
-
-    fn prove(self, db: &dyn Db, slice: Slice<'_>, open: &Ledger<'_>) -> Answers {
-        match self {
-            Self::Values => values::prove(db, slice, open),
-            Self::Ordering => ordering::prove(db, slice, open),
-            Self::Coarsen => coarsen::prove(db, slice, open),
-            Self::Shape => shape::prove(db, slice, open),
-        }
-    }
 }
 
 /// How far to go.
@@ -93,15 +83,4 @@ impl Depth {
             Self::Full => &Prover::ALL,
         }
     }
-}
-
-/// What a prover says of the questions that are open at its turn.
-#[salsa::tracked]
-pub fn answers<'db>(db: &'db dyn Db, program: Program<'db>, prover: Prover) -> Answers {
-    let mut answers = prover.prove(db, Slice { program }, &Ledger::before(db, program, prover));
-    let unseen = raised::unseen(db, program);
-    for (_, answer) in answers.race_sites.iter_mut().filter(|(site, _)| unseen.sites.contains(site)) {
-        *answer = Answer::Skipped(Bound::Unseen);
-    }
-    answers
 }

@@ -6,9 +6,9 @@ use fixedbitset::FixedBitSet;
 use racelens_ir::{Body, Jump, Program};
 use racelens_syntax::{Db, Span};
 
-use crate::races::races;
-use crate::summary::Agent;
-use crate::walk::{Access, walk};
+use crate::detect::races::races;
+use crate::locksets::contexts::{Access, walk};
+use crate::locksets::summary::Agent;
 use crate::{Site, memory};
 
 /// An assertion whose condition is a constant has no way to fail left.

@@ -1,10 +1,10 @@
 //! Which of the suspected deadlocks and misuses of locks an execution shows, and which all executions rule out.
 
-use racelens_analysis::locking::{
+use racelens_analysis::detect::locking::{
     Cycle, {self},
 };
+use racelens_analysis::locksets::contexts::walk;
 use racelens_analysis::memory::Targets;
-use racelens_analysis::walk::walk;
 use racelens_ir::Program;
 use racelens_syntax::Db;
 

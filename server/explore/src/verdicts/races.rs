@@ -1,8 +1,8 @@
 //! Which of the open races an execution shows.
 
 use racelens_analysis::Site;
+use racelens_analysis::detect::races::{Contended, Verdict};
 use racelens_analysis::memory::{MemoryLocation, Origin, occurrences};
-use racelens_analysis::races::{Contended, Verdict};
 use racelens_domains::Strided;
 use racelens_ir::Type;
 

@@ -2,7 +2,8 @@
 
 mod questions;
 
-use racelens_analysis::{memory, summary};
+use racelens_analysis::locksets::summary;
+use racelens_analysis::memory;
 use racelens_ir::Program;
 use racelens_syntax::Db;
 

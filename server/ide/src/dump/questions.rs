@@ -2,9 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use racelens_analysis::Site;
+use racelens_analysis::detect::locking;
+use racelens_analysis::detect::races::races;
 use racelens_analysis::questions::{Answer, Bound, Ledger, Question};
-use racelens_analysis::races::races;
-use racelens_analysis::{Site, locking};
 use racelens_explore::{Exploration, Fault};
 use racelens_ir::{Program, program};
 use racelens_syntax::Db;
@@ -139,7 +140,8 @@ impl Lister<'_> {
 }
 
 pub(super) fn dump(db: &dyn Db, program: Program<'_>) -> String {
-    let (ledger, explored) = (Ledger::new(db, program, Depth::Full), findings::exploration(db, program, Depth::Full));
+    let (ledger, explored) =
+        (racelens_provers::ledger(db, program, Depth::Full), findings::exploration(db, program, Depth::Full));
     let lister = Lister { db, program, ledger, explored };
     [lister.races(), lister.assertions(), lister.locks()].concat().into_iter().map(|line| line + "\n").collect()
 }

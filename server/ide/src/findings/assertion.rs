@@ -1,13 +1,13 @@
 //! `assertion`, the findings of `--checks`, and the verdict on each assertion and check.
 
 use racelens_analysis::questions::Ledger;
-use racelens_analysis::values::{
-    Focus, {self},
-};
 use racelens_analysis::{Site, memory};
 use racelens_explore::{Verdict, Witness};
 use racelens_ir::options::Check;
 use racelens_ir::{Symbol, program};
+use racelens_provers::values::{
+    Focus, {self},
+};
 use racelens_syntax::GapKind;
 use rustc_hash::FxHashSet;
 
@@ -33,7 +33,7 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
         bodies.flat_map(|(function, body)| body.assertions.iter().map(move |span| Site { function, span: *span }));
     let mut sites: Vec<(Site, Location)> = sites.filter_map(|site| Some((site, context.locate(site)?))).collect();
     sites.sort_by_cached_key(|(site, location)| (location.order(db), *site));
-    let (ledger, mut explained) = (Ledger::new(db, program, context.depth), 0);
+    let (ledger, mut explained) = (racelens_provers::ledger(db, program, context.depth), 0);
     for (site, location) in sites {
         let Verdict { status, witness } = explored.assertion(&ledger, site);
         report.assertions.push(Assertion { kind: AssertionKind::Assert, location, status });

@@ -4,15 +4,15 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use fixedbitset::FixedBitSet;
+use racelens_analysis::detect::races::{Contended, Races, Verdict, races, region_guards, still_racing};
+use racelens_analysis::locksets::contexts::{Walk, walk};
+use racelens_analysis::locksets::summary::{AccessKind, Agent};
+use racelens_analysis::locksets::threads::Start;
 use racelens_analysis::memory::{MemoryLocation, Origin, Targets, UNBOUNDED};
-use racelens_analysis::ordering;
-use racelens_analysis::races::{Contended, Races, Verdict, races, region_guards, still_racing};
-use racelens_analysis::summary::{AccessKind, Agent};
-use racelens_analysis::threads::Start;
-use racelens_analysis::walk::{Walk, walk};
 use racelens_domains::Strided;
 use racelens_explore::{SeenRace, Witness};
 use racelens_ir::Symbol;
+use racelens_provers::ordering;
 use racelens_syntax::Span;
 use rustc_hash::FxHashMap;
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use racelens_analysis::locking::{Cycle, cycles};
+use racelens_analysis::detect::locking::{Cycle, cycles};
 use racelens_explore::{Deed, Fault, Step, Witness};
 
 use super::{Context, Draft};

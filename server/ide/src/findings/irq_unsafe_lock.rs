@@ -1,7 +1,7 @@
 //! `irq-unsafe-lock`.
 
-use racelens_analysis::locking::exposures;
-use racelens_analysis::walk::walk;
+use racelens_analysis::detect::locking::exposures;
+use racelens_analysis::locksets::contexts::walk;
 use racelens_ir::Interrupt;
 
 use super::{Context, Draft};

@@ -1,15 +1,15 @@
 //! `not-linearizable`, and the verdict on each declared stack or queue.
 
 use racelens_analysis::Site;
-use racelens_analysis::shape::{
-    Facts, Method, Obstacle, {self},
-};
 use racelens_explore::{Deed, Witness};
 use racelens_ir::options::Stage;
 use racelens_ir::structures::{
     Directive, Discipline, Structure, {self},
 };
 use racelens_ir::{Program, program};
+use racelens_provers::shape::{
+    Facts, Method, Obstacle, {self},
+};
 use racelens_syntax::{Db, GapKind};
 
 use super::{Context, Evidence};

@@ -1,7 +1,7 @@
 //! `double-lock`, `unlock-not-held`, `lock-leak` and `wait-without-lock`.
 
 use racelens_analysis::Site;
-use racelens_analysis::locking::{Misuse, misuses};
+use racelens_analysis::detect::locking::{Misuse, misuses};
 use racelens_explore::{Fault, Witness};
 
 use super::{Context, Draft};

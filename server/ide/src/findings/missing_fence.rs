@@ -1,8 +1,7 @@
 //! `missing-fence`: an assertion that needs accesses to keep their order.
 
 use racelens_analysis::Site;
-use racelens_analysis::ordering::{Made, Swap};
-use racelens_analysis::questions::{Answer, Ledger};
+use racelens_analysis::questions::{Answer, Ledger, Made, Swap};
 use racelens_explore::Witness;
 use racelens_ir::options::MemoryModel;
 

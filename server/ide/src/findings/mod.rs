@@ -12,8 +12,8 @@ mod uses;
 use std::collections::BTreeMap;
 
 use racelens_analysis::Site;
+use racelens_analysis::locksets::summary::Agent;
 use racelens_analysis::memory::Targets;
-use racelens_analysis::summary::Agent;
 use racelens_explore::{Exploration, Fault, Witness};
 use racelens_ir::options::Stage;
 use racelens_ir::{Named, Program, Symbol};
@@ -184,7 +184,7 @@ impl<'db> Context<'db> {
 
     /// The names of some threads, as in "`main` or `worker`".
     pub fn threads(&self, threads: &fixedbitset::FixedBitSet) -> String {
-        let all = &racelens_analysis::walk::walk(self.db, self.program).threads;
+        let all = &racelens_analysis::locksets::contexts::walk(self.db, self.program).threads;
         let names: std::collections::BTreeSet<_> = threads.ones().map(|thread| naming::thread(all, thread)).collect();
         naming::listed(&Vec::from_iter(names)).replace("` and `", "` or `")
     }

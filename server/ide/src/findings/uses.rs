@@ -5,10 +5,10 @@ use std::rc::Rc;
 
 use fixedbitset::FixedBitSet;
 use racelens_analysis::Site;
+use racelens_analysis::detect::races::{Contended, Races, Verdict, races};
+use racelens_analysis::locksets::contexts::{HeldLock, Walk, walk};
+use racelens_analysis::locksets::summary::{AccessKind, Agent};
 use racelens_analysis::questions::Ledger;
-use racelens_analysis::races::{Contended, Races, Verdict, races};
-use racelens_analysis::summary::{AccessKind, Agent};
-use racelens_analysis::walk::{HeldLock, Walk, walk};
 use racelens_ir::Program;
 use racelens_syntax::Db;
 use rustc_hash::FxHashMap;
@@ -124,7 +124,7 @@ impl<'db> Places<'db> {
                 (key, (number, Rc::from_iter(key.1.iter().map(|lock| (lock.0.clone(), lock.1)))))
             }));
         let lock_names = all.iter().map(|key| distinct[key].clone()).collect();
-        Self { walk, races, ledger: Ledger::new(db, program, depth), locations, of_access, lock_names }
+        Self { walk, races, ledger: racelens_provers::ledger(db, program, depth), locations, of_access, lock_names }
     }
 
     /// In the order of their places.

@@ -4,7 +4,7 @@
 
 use std::cmp::Reverse;
 
-use racelens_analysis::summary::Agent;
+use racelens_analysis::locksets::summary::Agent;
 use racelens_ir::Project;
 use racelens_syntax::{Contents, File};
 

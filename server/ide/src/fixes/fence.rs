@@ -2,9 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use racelens_analysis::ordering::{Fence, Goal, Placement, Repair, examine};
 use racelens_analysis::{Site, memory};
 use racelens_ir::{Op, Order, Program};
+use racelens_provers::ordering::{Fence, Goal, Placement, Repair, examine};
 use racelens_syntax::{Db, File, lexer};
 
 use super::configurations::Conditions;

@@ -6,8 +6,8 @@ use std::collections::BTreeSet;
 use racelens_analysis::behaviour::{
     PlainLocking, {self},
 };
+use racelens_analysis::locksets::summary::lock_calls::lock_calls;
 use racelens_analysis::memory::Targets;
-use racelens_analysis::summary::lock_calls::lock_calls;
 use racelens_analysis::{Site, memory};
 use racelens_ir::{Interrupt, Program};
 use racelens_syntax::{Db, Name};

@@ -1,7 +1,7 @@
 //! Holds the lock that guards the other accesses, spelled as the program spells it.
 
+use racelens_analysis::locksets::summary::lock_calls::LockStep;
 use racelens_analysis::memory;
-use racelens_analysis::summary::lock_calls::LockStep;
 use racelens_ir::Program;
 use racelens_syntax::Db;
 

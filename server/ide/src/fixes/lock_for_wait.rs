@@ -3,7 +3,7 @@
 use racelens_analysis::behaviour::{
     Effects, {self},
 };
-use racelens_analysis::summary::lock_calls::{LockStep, lock_calls};
+use racelens_analysis::locksets::summary::lock_calls::{LockStep, lock_calls};
 use racelens_ir::{Op, Program};
 use racelens_syntax::Db;
 

@@ -7,7 +7,7 @@ use racelens_analysis::Site;
 use racelens_analysis::behaviour::{
     Effects, Footprint, {self},
 };
-use racelens_analysis::summary::Agent;
+use racelens_analysis::locksets::summary::Agent;
 use racelens_ir::{Named, Program, program};
 use racelens_syntax::Db;
 

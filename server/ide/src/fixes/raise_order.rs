@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use racelens_analysis::Site;
-use racelens_analysis::ordering::{Goal, Repair, Weak, examine};
 use racelens_ir::{Order, Program};
+use racelens_provers::ordering::{Goal, Repair, Weak, examine};
 use racelens_syntax::{Db, lexer};
 
 use super::text::Edits;

@@ -1,8 +1,8 @@
 //! Releases a lock on the paths that leave it held.
 
 use racelens_analysis::behaviour::Effects;
+use racelens_analysis::locksets::summary::lock_calls::{LockCall, LockStep, lock_calls};
 use racelens_analysis::memory::Origin;
-use racelens_analysis::summary::lock_calls::{LockCall, LockStep, lock_calls};
 use racelens_ir::{Named, Program};
 use racelens_syntax::Db;
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use racelens_analysis::Site;
-use racelens_analysis::summary::lock_calls::{LockStep, lock_calls};
+use racelens_analysis::locksets::summary::lock_calls::{LockStep, lock_calls};
 use racelens_ir::Program;
 use racelens_syntax::class::Class;
 use racelens_syntax::{Db, Span};

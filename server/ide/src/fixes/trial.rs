@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use racelens_analysis::locking::{Hang, hangs};
+use racelens_analysis::detect::locking::{Hang, hangs};
 use racelens_ir::{Program, Project, program};
 use racelens_syntax::{Contents, GapKind};
 

@@ -3,7 +3,7 @@
 use racelens_analysis::behaviour::{
     Effects, {self},
 };
-use racelens_analysis::summary::lock_calls::LockStep;
+use racelens_analysis::locksets::summary::lock_calls::LockStep;
 
 use super::access::{
     Access, {self},

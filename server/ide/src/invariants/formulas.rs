@@ -1,12 +1,12 @@
 //! What the value analysis knows, as C expressions over the program's names.
 
-use racelens_analysis::values::{
-    Cell, Dim, Focus, Memory, Pointer, Value, {self},
-};
 use racelens_domains::Strided;
 use racelens_domains::numeric::{Dimension, Domain, INFINITY, Interval, Linear, Numbers};
 use racelens_ir::types::Scalar;
 use racelens_ir::{Body, Program, Type, fold};
+use racelens_provers::values::{
+    Cell, Dim, Focus, Memory, Pointer, Value, {self},
+};
 use racelens_syntax::Db;
 
 use crate::naming;

@@ -7,10 +7,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use formulas::Writer;
 use racelens_analysis::Site;
-use racelens_analysis::values::{
+use racelens_ir::{Named, Op, Program, Symbol};
+use racelens_provers::values::{
     Cell, Dim, Focus, Lock, Note, ThreadId, Trend, Value, Values, Write, {self},
 };
-use racelens_ir::{Named, Op, Program, Symbol};
 use racelens_syntax::{Db, Span};
 
 use crate::{Location, naming};

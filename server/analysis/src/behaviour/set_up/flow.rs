@@ -8,8 +8,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::cell::{Cell, Event, Preparation};
 use crate::behaviour::Function;
 use crate::behaviour::loops::loops;
+use crate::locksets::summary::value::satisfying;
 use crate::memory::{Object, Origin, Point, Points};
-use crate::summary::value::satisfying;
 use crate::{IndexSet, Site, memory};
 
 /// The results with which a function may return while the cell is unready. There are none if it is always ready then.

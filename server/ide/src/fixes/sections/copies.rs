@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use racelens_analysis::summary::Agent;
+use racelens_analysis::locksets::summary::Agent;
 use racelens_syntax::class::Class;
 
 use super::Guarding;

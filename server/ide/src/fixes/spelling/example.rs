@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use racelens_analysis::Site;
-use racelens_analysis::summary::lock_calls::LockStep;
+use racelens_analysis::locksets::summary::lock_calls::LockStep;
 use racelens_ir::{Linkage, Named, program};
 use racelens_syntax::Span;
 

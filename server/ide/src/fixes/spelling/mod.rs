@@ -9,8 +9,8 @@ use racelens_analysis::Site;
 use racelens_analysis::behaviour::{
     PlainLocking, {self},
 };
+use racelens_analysis::locksets::summary::lock_calls::{LockCall, lock_calls};
 use racelens_analysis::memory::Targets;
-use racelens_analysis::summary::lock_calls::{LockCall, lock_calls};
 use racelens_ir::{Linkage, Named, Program, Symbol, Type, program};
 use racelens_syntax::{Db, Span};
 

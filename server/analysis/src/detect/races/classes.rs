@@ -1,0 +1,286 @@
+//! Classes of accesses that race alike, and whether two classes do.
+
+use fixedbitset::FixedBitSet;
+use racelens_ir::{Interrupt, Type};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::IndexSet;
+use crate::locksets::contexts::{Access, Handoff, HeldLock, Identity, Tenure, Walk};
+use crate::locksets::summary::rights::Grip;
+use crate::locksets::summary::{AccessKind, Agent};
+use crate::locksets::threads::Company;
+use crate::memory::Object;
+
+/// How two accesses to the same location stand to each other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Verdict {
+    /// They are not parallel, or neither writes, or both are atomic.
+    Independent,
+    Guarded,
+    Possible,
+    /// One of them has a lock, or is atomic, and the other not. That is evidence only if it is the rule at their location, so
+    /// each location makes this `Possible` or `Likely`.
+    Uneven,
+    Likely,
+}
+
+/// How surely an access reaches the object that it is listed under.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(super) enum Aim {
+    /// Only by type, or through unknown code.
+    Vague,
+    /// It reaches several objects, which all have one type.
+    Alike,
+    /// It reaches this object and no other.
+    Object,
+    /// It reaches these very bytes of an object of which there is one.
+    Exact,
+}
+
+/// What an access takes its bytes for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Touch {
+    Scalar,
+    /// A lock, a stream or the like.
+    Object,
+    Bytes,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Class {
+    pub writes: bool,
+    atomic: bool,
+    touch: Touch,
+    own: bool,
+    /// It is to a `volatile` integer such as `sig_atomic_t`, and whether only signal handlers make it.
+    flag: Option<bool>,
+    pub aim: Aim,
+    /// It is listed here only because an outside pointer may lead here.
+    pub by_type: bool,
+    /// It may go to another object than the one that its locks were named from.
+    is_lost: bool,
+    timing: u32,
+    pub locks: u32,
+    tenure: Tenure,
+    handoff: Handoff,
+}
+
+/// Who makes an access, and who may run meanwhile.
+#[derive(PartialEq, Eq, Hash)]
+struct Timing {
+    threads: FixedBitSet,
+    company: Company,
+    /// No other thread is in its process.
+    is_alone: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Overlap {
+    Never,
+    Possibly,
+    /// If outside code does run a callback or an export at the same time.
+    Supposedly,
+    Likely,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Locking {
+    Excludes,
+    /// They may hold the same lock.
+    Unclear,
+    /// One holds a lock that the other lacks.
+    Differs,
+    Neither,
+}
+
+pub(super) struct Classes<'w> {
+    walk: &'w Walk,
+    distrusted: &'w FxHashSet<Object>,
+    pub all: IndexSet<Class>,
+    timings: IndexSet<Timing>,
+    timing_of: FxHashMap<(&'w FixedBitSet, u32), u32>,
+    /// The threads that the program itself starts.
+    started: FixedBitSet,
+    /// Those that run without unknown code calling back.
+    own: FixedBitSet,
+    overlaps: FxHashMap<(u32, u32), Overlap>,
+    lockings: FxHashMap<(u32, u32, bool), Locking>,
+}
+
+/// The reasons why two locks are the same one. An offset in one object means nothing in another that encloses it.
+pub(super) fn is_same_lock(a: &HeldLock, b: &HeldLock, by_type: bool) -> bool {
+    a.identities.iter().any(|identity| {
+        b.identities.contains(identity) && (!by_type || matches!(identity, Identity::Fixed(..) | Identity::Beside(..)))
+    })
+}
+
+impl<'w> Classes<'w> {
+    pub fn new(walk: &'w Walk, distrusted: &'w FxHashSet<Object>) -> Self {
+        let threads = &walk.threads.threads;
+        let mut started = FixedBitSet::with_capacity(threads.len());
+        started.extend((0..threads.len()).filter(|thread| threads[*thread].start.is_own()));
+        let (overlaps, lockings) = (FxHashMap::default(), FxHashMap::default());
+        Self {
+            walk,
+            distrusted,
+            all: IndexSet::default(),
+            timings: IndexSet::default(),
+            timing_of: FxHashMap::default(),
+            started,
+            own: walk.threads.without_callbacks(),
+            overlaps,
+            lockings,
+        }
+    }
+
+    pub fn of(&mut self, access: &Access, threads: &'w FixedBitSet, aim: Aim) -> u32 {
+        let timing = *self.timing_of.entry((threads, access.progress)).or_insert_with(|| {
+            let mut company = self.walk.threads.company(threads, access.progress);
+            if let Some(only) =
+                threads.minimum().filter(|only| threads.count_ones(..) == 1 && self.walk.threads.is_serial(*only))
+            {
+                company.possible.remove(only);
+                company.likely.remove(only);
+            }
+            self.timings
+                .insert_full(Timing {
+                    threads: threads.clone(),
+                    company,
+                    is_alone: self.walk.threads.is_alone(access.progress),
+                })
+                .0 as u32
+        });
+        // Lifetimes mostly end by protocols that no lock shows, such as a last reference or a reply.
+        let aim = if access.by > Agent::Bytes || access.is_remote { Aim::Vague } else { aim };
+        let Access { atomic, own, locks, mut tenure, .. } = *access;
+        if tenure.grip != Grip::None && access.targets.iter().any(|target| self.distrusted.contains(&target.object)) {
+            tenure.grip = Grip::None;
+        }
+        let is_flag = |ty: Type| ty.qualifiers.volatile && ty.is_integer() && ty.size() <= Some(4);
+        let is_flag = access.targets.iter().all(|target| is_flag(target.object.ty));
+        let in_handler = || threads.ones().all(|thread| self.walk.threads.interrupt(thread) == Some(Interrupt::Signal));
+        self.all
+            .insert_full(Class {
+                flag: is_flag.then(in_handler),
+                writes: access.kind != AccessKind::Read,
+                atomic,
+                touch: match access.by {
+                    Agent::Code => Touch::Scalar,
+                    Agent::Object => Touch::Object,
+                    _ => Touch::Bytes,
+                },
+                own,
+                aim,
+                by_type: false,
+                is_lost: false,
+                timing,
+                locks,
+                tenure,
+                handoff: access.handoff,
+            })
+            .0 as u32
+    }
+
+    /// With only what holds wherever the access goes.
+    pub fn blurred(&mut self, class: u32) -> u32 {
+        let class =
+            Class { aim: Aim::Vague, own: false, flag: None, tenure: Tenure::default(), ..self.all[class as usize] };
+        self.all.insert_full(Class { is_lost: true, ..class }).0 as u32
+    }
+
+    pub fn by_type(&mut self, class: u32) -> u32 {
+        self.all
+            .insert_full(Class {
+                aim: Aim::Vague,
+                by_type: true,
+                is_lost: true,
+                own: false,
+                tenure: Tenure::default(),
+                ..self.all[class as usize]
+            })
+            .0 as u32
+    }
+
+    fn overlap(&mut self, a: u32, b: u32) -> Overlap {
+        *self.overlaps.entry((a.min(b), a.max(b))).or_insert_with(|| {
+            let (a, b) = (&self.timings[a as usize], &self.timings[b as usize]);
+            let is_handler = |thread| self.walk.threads.interrupt(thread).is_some();
+            if (a.is_alone && !b.threads.ones().any(is_handler)) || (b.is_alone && !a.threads.ones().any(is_handler)) {
+                return Overlap::Never;
+            }
+            let sees = |own: &Timing, other: &Timing| {
+                let mut likely = own.company.likely.intersection(&other.threads);
+                match likely.next() {
+                    None if own.company.possible.is_disjoint(&other.threads) => Overlap::Never,
+                    None => Overlap::Possibly,
+                    // A thread that the program starts is evidence that the data is meant to be shared.
+                    Some(first)
+                        if [first].into_iter().chain(likely).any(|thread| self.started[thread] && (thread > 0)) =>
+                    {
+                        Overlap::Likely
+                    }
+                    Some(_) => Overlap::Supposedly,
+                }
+            };
+            // Unknown code mostly calls back in the thread that calls it, as an event loop does, or once `main` has set up.
+            let sets_up = |own: &Timing, other: &Timing| {
+                own.threads.ones().eq([0])
+                    && own.company.likely.intersection(&other.threads).all(|thread| !self.own[thread])
+            };
+            let most = if sets_up(a, b) || sets_up(b, a) { Overlap::Possibly } else { Overlap::Likely };
+            sees(a, b).max(sees(b, a)).min(most)
+        })
+    }
+
+    fn locking(&mut self, a: u32, b: u32, by_type: bool) -> Locking {
+        *self.lockings.entry((a.min(b), a.max(b), by_type)).or_insert_with(|| {
+            let (a, b) = (&self.walk.locksets[a as usize], &self.walk.locksets[b as usize]);
+            let mut pairs = a
+                .iter()
+                .flat_map(|a| b.iter().map(move |b| (a, b)))
+                .filter(|(a, b)| a.kind == b.kind && !(a.shared && b.shared));
+            if pairs.clone().any(|(a, b)| is_same_lock(a, b, by_type)) {
+                Locking::Excludes
+            } else if pairs.any(|(a, b)| a.targets.may_alias(&b.targets)) {
+                Locking::Unclear
+            } else if a.iter().chain(b).any(|lock| !lock.is_once() && lock.is_sure) {
+                Locking::Differs
+            } else {
+                Locking::Neither
+            }
+        })
+    }
+
+    pub fn verdict(&mut self, a: u32, b: u32) -> Verdict {
+        let (a, b) = (self.all[a as usize], self.all[b as usize]);
+        if !(a.writes || b.writes) || (a.atomic && b.atomic) || (a.own && b.own) || (a.by_type && b.by_type) {
+            return Verdict::Independent;
+        }
+        // A program has no pointer to a number inside a lock, so one that is known only by its type leads to none.
+        let is_misled =
+            |own: Class, other: Class| own.is_lost && own.touch == Touch::Scalar && other.touch == Touch::Object;
+        if is_misled(a, b) || is_misled(b, a) {
+            return Verdict::Independent;
+        }
+        let overlap = self.overlap(a.timing, b.timing);
+        if overlap == Overlap::Never || a.tenure.is_apart(b.tenure) {
+            return Verdict::Independent;
+        }
+        let (locking, aim) = (self.locking(a.locks, b.locks, a.is_lost || b.is_lost), a.aim.min(b.aim));
+        let meant_to_be_guarded = locking == Locking::Differs || a.atomic != b.atomic;
+        match locking {
+            Locking::Excludes => Verdict::Guarded,
+            // C allows it between a handler and the thread that it stops, but the handler may stop another one.
+            _ if a.flag.zip(b.flag).is_some_and(|(a, b)| a || b) => match self.started.count_ones(..) {
+                1 => Verdict::Independent,
+                _ => Verdict::Possible,
+            },
+            Locking::Unclear => Verdict::Possible,
+            Locking::Neither if a.handoff.may_order(b.handoff) => Verdict::Possible,
+            _ if aim < Aim::Exact && (a.tenure.seems_own || b.tenure.seems_own) => Verdict::Possible,
+            _ if aim == Aim::Exact && overlap == Overlap::Likely => Verdict::Likely,
+            _ if aim >= Aim::Alike && overlap >= Overlap::Supposedly && meant_to_be_guarded => Verdict::Uneven,
+            _ => Verdict::Possible,
+        }
+    }
+}

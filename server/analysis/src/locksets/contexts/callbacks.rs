@@ -1,0 +1,52 @@
+//! The threads that stand for registered functions.
+
+use racelens_domains::lockset::Held;
+use racelens_ir::Role;
+
+use super::contexts::Argument;
+use super::graph::{Walker, is_lasting};
+use crate::Site;
+use crate::locksets::summary::state::Sync;
+use crate::locksets::summary::value::LockKind;
+use crate::locksets::threads::{Key, Registration, Start, Thread};
+use crate::memory::{Functions, Targets};
+
+impl Walker<'_> {
+    /// Gives their group.
+    pub(super) fn register(
+        &mut self,
+        functions: Functions,
+        role: Option<Role>,
+        key: Option<Key>,
+        site: Option<Site>,
+        sync: &Sync,
+    ) -> usize {
+        let new = Registration { role: role.unwrap_or(Role::Free), key };
+        for function in &functions.0 {
+            let known = self.out.registrations.entry(*function).or_insert(new);
+            *known = Registration { role: known.role.max(new.role), key: key.filter(|_| *known == new) };
+        }
+        let is_lent = |held: &&Held<_, _>| role == Some(Role::Within) && key.is_some() && is_lasting(held);
+        let lent = sync
+            .locks
+            .held
+            .iter()
+            .filter(is_lent)
+            .filter(|held| matches!(held.key.kind, LockKind::Spin | LockKind::Bit(_)));
+        let passed = Vec::from_iter(lent.map(|held| Held { shared: true, ..held.clone() }));
+        if let Some(known) = self.registered.get(&functions).filter(|_| passed.is_empty()) {
+            return *known;
+        }
+        let start = match (role, site) {
+            (None, _) => Start::Callback,
+            (_, Some(_)) => Start::Handler,
+            (_, None) => Start::Exported,
+        };
+        let begin =
+            |&function| self.begin(Thread { function, start, site }, Argument::default(), &Targets::default(), &passed);
+        let threads = functions.0.iter().filter_map(begin).collect();
+        let group = self.out.groups.insert_full(threads).0;
+        self.registered.extend(passed.is_empty().then_some((functions, group)));
+        group
+    }
+}

@@ -1,0 +1,277 @@
+//! Calling contexts, and how they are bounded.
+
+use std::cell::RefCell;
+
+use racelens_domains::lockset::{Held, Status};
+use racelens_ir::{Symbol, Type};
+
+use super::fields;
+use super::graph::Walker;
+use super::outline::{Part, outline};
+use super::runs::Way;
+use crate::locksets::summary::homes::Home;
+use crate::locksets::summary::rights::Grip;
+use crate::locksets::summary::spawns::{Registered, SPAWN_DEPTH, insert_sorted};
+use crate::locksets::summary::state::Sync;
+use crate::locksets::summary::value::{Address, Atom, LockKind, LockName, Root, Value};
+use crate::locksets::summary::{
+    Privacy, Provenance, Scene, parameter_bit, {self},
+};
+use crate::memory::{Point, Targets};
+use crate::{IndexSet, Site, memory};
+
+/// The numbers of contexts at which a function loses its arguments, then its callers' locks, then their threads.
+const LIMITS: [usize; 3] = [24, 64, 256];
+
+/// They apply once the program has a great many contexts.
+const TIGHT_LIMITS: [usize; 3] = [2, 4, 6];
+const MANY_CONTEXTS: usize = 8000;
+
+/// A value, and how the thread came by it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct Argument {
+    pub value: Option<Value>,
+    pub is_private: bool,
+    pub home: Option<Address>,
+    pub grip: Grip,
+    pub is_unlent: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Context {
+    pub function: Symbol,
+    pub arguments: Vec<Argument>,
+    pub sync: Sync,
+    /// The innermost calls that lead here, if the function may start a thread.
+    pub callers: Vec<Point>,
+    /// Where to place the accesses of a function that has no source.
+    pub blame: Option<Site>,
+    /// It stands for calls with any arguments, as its function has too many contexts, or it is handed a function by one that does.
+    pub is_merged: bool,
+    /// The structs whose own locks a caller holds, where the locks of a context have been given up. They are in order.
+    pub hidden: Vec<Type>,
+}
+
+impl Context {
+    pub fn entry(function: Symbol, argument: Argument) -> Self {
+        Self {
+            function,
+            arguments: vec![argument],
+            sync: Sync::default(),
+            callers: Vec::new(),
+            blame: None,
+            is_merged: false,
+            hidden: Vec::new(),
+        }
+    }
+
+    /// Whether an address comes from an argument that was given up.
+    pub fn has_lost(&self, address: &Address) -> bool {
+        self.is_merged && matches!(address.root, Root::Atom(Atom::Var(var), _) if var.index() < self.arguments.len())
+    }
+
+    /// A parameter whose argument is not known stays as it is, with the targets of all its calls.
+    pub fn meaning(&self, atom: Atom, targets: &Targets) -> Option<Value> {
+        let argument = if let Atom::Var(var) = atom {
+            self.arguments.get(var.index()).and_then(|argument| argument.value.clone())
+        } else {
+            None
+        };
+        argument.or_else(|| Some(Value::of(atom, targets)))
+    }
+
+    /// What a function's own terms come to here.
+    pub fn resolve(&self, value: Option<Value>, provenance: &Provenance) -> Argument {
+        let argument = |position: u32| self.arguments.get(position as usize);
+        let holds = |privacy, test: fn(&Argument) -> bool| match privacy {
+            Privacy::Like(position) => argument(position).is_some_and(test),
+            _ => privacy == Privacy::Yes,
+        };
+        let home = provenance.home.as_ref().and_then(|home| match home {
+            Home::Slot(address) => Some(address.rewrite(&|atom, targets: &Targets| self.meaning(atom, targets))),
+            Home::Like(position) => argument(*position)?.home.clone(),
+            Home::Fresh(_) => None,
+        });
+        Argument {
+            value,
+            is_private: holds(provenance.privacy, |argument| argument.is_private),
+            home,
+            grip: provenance.claim.resolve(|position| argument(position).map_or(Grip::None, |argument| argument.grip)),
+            is_unlent: holds(provenance.unlent, |argument| argument.is_unlent),
+        }
+    }
+
+    pub fn allows(&self, scene: &Scene) -> bool {
+        scene.parameters.iter().all(|(position, range)| {
+            let argument = self.arguments.get(*position as usize).and_then(|argument| argument.value.as_ref());
+            argument.is_none_or(|value| value.range(|_| racelens_domains::Range::ALL).meet(*range).is_some())
+        })
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Call<'a> {
+    pub arguments: &'a [Argument],
+    /// Absent if the call is not to tell the threads that it starts from others.
+    pub point: Option<Point>,
+    pub site: Option<Site>,
+    pub direct: bool,
+}
+
+/// What a call needs to know of a function with a body.
+#[derive(Clone, Copy)]
+pub(super) struct Callee<'db> {
+    pub effect: &'db summary::Effect,
+    pub synthetic: bool,
+    arity: usize,
+}
+
+impl<'db> Walker<'db> {
+    pub(super) fn facts_of(&mut self, function: Symbol) -> Option<Callee<'db>> {
+        let (db, program) = (self.db, self.program);
+        *self.callees.entry(function).or_insert_with(|| {
+            let (effect, arity) = (summary::effect(db, program, function)?, memory::arity(db, program, function)?);
+            Some(Callee { effect, synthetic: outline(db, program, function, Part::Flow)?.synthetic, arity })
+        })
+    }
+
+    pub(super) fn enter(&mut self, mut context: Context) -> usize {
+        let limits = if self.contexts.len() < MANY_CONTEXTS { LIMITS } else { TIGHT_LIMITS };
+        let count = self.counts.entry((context.function, context.blame)).or_default();
+        for (level, limit) in limits.into_iter().enumerate() {
+            if *count < limit || self.contexts.contains(&context) {
+                break;
+            }
+            let Sync { locks, spawns, .. } = &mut context.sync;
+            match level {
+                0 => {
+                    context.arguments.iter_mut().for_each(|argument| *argument = Argument::default());
+                    context.callers.clear();
+                    context.is_merged = true;
+                    context.sync.rewrite(&|_, _: &Targets| None);
+                }
+                1 if locks.held.is_empty() => {}
+                1 => {
+                    for held in locks.held.iter().filter(|held| held.key.is_lock() && held.status.is_sure()) {
+                        fields::holder(&held.key.address)
+                            .into_iter()
+                            .for_each(|ty| insert_sorted(&mut context.hidden, ty));
+                    }
+                    let key = LockName { address: Root::Loose(Targets::default()).into(), kind: LockKind::Mutex };
+                    locks.held = vec![Held { key, shared: false, status: Status::Doubtful }];
+                }
+                _ => {
+                    context.hidden = Vec::from_iter((!context.hidden.is_empty()).then(Type::void));
+                    spawns.lose_track();
+                    (spawns.registered, spawns.withdrawn) = (Registered::All, Vec::new());
+                }
+            }
+        }
+        let (index, is_new) = self.contexts.insert_full(context);
+        if is_new {
+            *count += 1;
+            self.calls.push(Vec::new());
+            self.out.first_calls.push(self.caller);
+            self.pending.push_back(index);
+        }
+        index
+    }
+
+    pub(super) fn call(&mut self, functions: &[Symbol], caller: &Context, sync: &Sync, call: Call<'_>) -> Vec<usize> {
+        let callee = |&function: &Symbol| {
+            let facts = self.facts_of(function).filter(|facts| facts.effect.eventful)?;
+            (call.direct || facts.arity <= call.arguments.len())
+                .then(|| self.enter(caller.callee(function, facts, sync, call)))
+        };
+        functions.iter().filter_map(callee).collect()
+    }
+
+    /// A call that may go to a great many functions keeps no arguments. All such calls with the same locks and threads
+    /// then share one context, which only leads on to those functions.
+    pub(super) fn fan_out(&mut self, functions: Vec<Symbol>, caller: &Context, sync: &Sync, call: Call<'_>) -> usize {
+        let mut sync = entry_state(sync, false);
+        sync.rewrite(&|_, _: &Targets| None);
+
+        let key = (memory::function_set(functions), call.arguments.len(), sync);
+        if let Some(&known) = self.fans.get(&key) {
+            return known;
+        }
+        let hub = Context::entry(
+            Symbol::library("<hub>"),
+            Argument { value: Some(Value::number(self.fans.len() as i128)), ..Argument::default() },
+        );
+        let index = self.contexts.insert_full(hub).0;
+        self.calls.push(Vec::new());
+        self.out.first_calls.push(None);
+        let callees = self.call(
+            &key.0.0,
+            caller,
+            &key.2,
+            Call { arguments: &vec![Argument::default(); key.1], point: None, ..call },
+        );
+        self.calls[index] = callees.into_iter().map(|callee| (callee, Way::Guessed)).collect();
+        self.fans.insert(key, index);
+        index
+    }
+}
+
+impl Context {
+    /// The context of a call, with its atoms renamed in order so that equal contexts look equal.
+    fn callee(&self, function: Symbol, facts: Callee<'_>, sync: &Sync, call: Call<'_>) -> Self {
+        let (Call { arguments, point, site, .. }, Callee { effect, synthetic, arity }) = (call, facts);
+        let names = RefCell::new(IndexSet::default());
+        let introduce = |atom, targets: &Targets| {
+            Some(Value::of(Atom::Outer(names.borrow_mut().insert_full(Ok(atom)).0 as u32), targets))
+        };
+        let is_function = |address: Address| !address.callees().functions.is_empty();
+        let mut values = arguments.iter().filter_map(|argument| argument.value.as_ref()?.as_address());
+        let has_function = self.is_merged && values.any(|address| self.has_lost(&address) && is_function(address));
+        let parameters = if arity > 0 || !synthetic { arity } else { usize::MAX };
+        let arguments = arguments.iter().take(parameters).enumerate().map(|(position, argument)| {
+            if effect.footprint & parameter_bit(position) == 0 {
+                return Argument::default();
+            }
+            let value = argument.value.as_ref().and_then(|value| match value {
+                Value::Address(address) if let Root::Loose(targets) = &address.root => {
+                    let name = names.borrow_mut().insert_full(Err(position)).0 as u32;
+                    let moves = address.rewrite(&introduce).moves;
+                    Some(Value::Address(Address { root: Root::Atom(Atom::Outer(name), targets.clone()), moves }.into()))
+                }
+                Value::Stored(_) | Value::Test(..) | Value::Comparison(_) => None,
+                value => value.rewrite(&introduce),
+            });
+            let home = argument.home.as_ref().map(|home| home.rewrite(&introduce));
+            Argument { is_private: argument.is_private && value.is_some(), value, home, ..*argument }
+        });
+        let arguments = arguments.collect();
+        let mut sync = entry_state(sync, effect.may_join);
+        sync.rewrite(&|atom, targets: &Targets| {
+            Some(Value::of(Atom::Outer(names.borrow().get_index_of(&Ok(atom))? as u32), targets))
+        });
+        let callers = point
+            .into_iter()
+            .flat_map(|point| [point].into_iter().chain(self.callers.iter().copied()))
+            .take(if effect.may_start { SPAWN_DEPTH - 1 } else { 0 });
+        Self {
+            function,
+            arguments,
+            hidden: if sync.locks.held.is_empty() { Vec::new() } else { self.hidden.clone() },
+            sync,
+            is_merged: has_function,
+            callers: callers.collect(),
+            blame: site.filter(|_| synthetic),
+        }
+    }
+}
+
+/// What of a caller's state matters to its callee.
+fn entry_state(sync: &Sync, may_join: bool) -> Sync {
+    let mut sync = sync.clone();
+    let Sync { locks, spawns, comparisons } = &mut sync;
+    locks.released.clear();
+    comparisons.retain(|_| !locks.held.is_empty());
+    locks.held.iter_mut().filter(|held| held.status.is_sure()).for_each(|held| held.status = Status::Sure);
+    (spawns.joined, spawns.overwritten, spawns.joined_any) = (Vec::new(), Vec::new(), false);
+    spawns.running.iter_mut().filter(|_| !may_join).for_each(|running| running.handle = None);
+    sync
+}

@@ -1,0 +1,127 @@
+//! What threads do to locks, and what they hold meanwhile.
+
+use racelens_domains::lockset::{Held, Key, Status};
+
+use super::graph::Walker;
+use crate::Site;
+use crate::locksets::summary::LockOp;
+use crate::locksets::summary::order::Rank;
+use crate::locksets::summary::spawns::SpawnId;
+use crate::locksets::summary::state::Sync;
+use crate::locksets::summary::value::{Atom, LockKind, LockName};
+use crate::memory::Targets;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Doing {
+    Lock(LockOp, Targets),
+    /// With the starts whose threads it may be, if they are known.
+    Join(Vec<SpawnId>),
+    /// It waits for a semaphore or a barrier.
+    Block,
+    Fork,
+    End(Ending),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Ending {
+    Finished,
+    Cancelled,
+}
+
+impl Doing {
+    pub(super) fn end(sync: &Sync) -> Self {
+        Self::End(if sync.spawns.is_cancelled { Ending::Cancelled } else { Ending::Finished })
+    }
+}
+
+/// How a held lock stands to the one that is being taken or released.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Likeness {
+    Other,
+    Maybe,
+    Same,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Holding {
+    pub targets: Targets,
+    pub kind: LockKind,
+    pub shared: bool,
+    pub is_sure: bool,
+    pub likeness: Likeness,
+    pub rank: Option<Rank>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct LockEvent {
+    pub doing: Doing,
+    /// Of the lock that it does something to, if it does.
+    pub kind: LockKind,
+    /// Absent where a thread's function returns.
+    pub site: Option<Site>,
+    pub context: usize,
+    pub progress: u32,
+    /// The locks, in the order in which they were taken.
+    pub held: Vec<Holding>,
+    /// The most that the thread has surely held off.
+    pub masked: Option<racelens_ir::Interrupt>,
+}
+
+/// Whether another thread that wants it has to wait.
+fn blocks_others(held: &Held<LockName, Atom>) -> bool {
+    match held.key.kind {
+        LockKind::Mutex | LockKind::Semaphore | LockKind::Spin => true,
+        LockKind::Once => !held.shared && !held.key.address.targets().iter().any(|target| target.object.is_hidden()),
+        LockKind::Bit(_) | LockKind::Mask(_) => false,
+    }
+}
+
+impl LockEvent {
+    pub(super) fn new(doing: Doing, site: Option<Site>, context: usize, progress: u32) -> Self {
+        Self { doing, kind: LockKind::Mutex, site, context, progress, held: Vec::new(), masked: None }
+    }
+}
+
+impl Walker<'_> {
+    /// `lock` is absent unless it is `doing` something to one.
+    pub(super) fn lock_event(&mut self, mut event: LockEvent, lock: Option<&LockName>, sync: &Sync) {
+        let same = |held: &LockName| lock.is_some_and(|lock| held.is_same(lock));
+        let is_held = sync.locks.held.iter().any(|held| same(&held.key) && held.status.is_sure() && !held.shared);
+        if let (Doing::Lock(op, targets), Some(kind @ (LockKind::Spin | LockKind::Bit(_)))) =
+            (&event.doing, lock.map(|lock| lock.kind))
+        {
+            let is_orderly = *op == LockOp::Reset || (*op == LockOp::Release && is_held);
+            self.out.clearings.extend(
+                (!is_orderly && !matches!(op, LockOp::Retry(_)))
+                    .then(|| (targets.clone(), kind, event.context, event.progress)),
+            );
+            if kind != LockKind::Spin {
+                return;
+            }
+        }
+        if let (Doing::Lock(op, targets), Some(LockKind::Semaphore)) = (&event.doing, lock.map(|lock| lock.kind)) {
+            self.out.signals.extend((*op == LockOp::Release && !is_held).then(|| targets.clone()));
+        }
+        // Nobody waits at a `once` that has run.
+        if sync.locks.held.iter().any(|held| same(&held.key) && held.key.is_once() && held.shared) {
+            return;
+        }
+        event.kind = lock.map_or(LockKind::Mutex, |lock| lock.kind);
+        for held in sync.locks.held.iter().filter(|held| held.status != Status::Failed && blocks_others(held)) {
+            let rank = lock.and_then(|lock| {
+                sync.comparisons.iter().find_map(|known| known.rank(&held.key.address, &lock.address))
+            });
+            let likeness = match lock {
+                _ if same(&held.key) => Likeness::Same,
+                Some(lock) if held.key.may_alias(lock) && !rank.is_some_and(|rank| rank.is_strict) => Likeness::Maybe,
+                _ => Likeness::Other,
+            };
+            let (targets, is_sure) = (held.key.address.targets(), held.status.is_sure());
+            event.held.push(Holding { targets, kind: held.key.kind, shared: held.shared, is_sure, likeness, rank });
+        }
+        let masks = sync.locks.held.iter().filter(|held| held.status.is_sure());
+        event.masked =
+            masks.filter_map(|held| if let LockKind::Mask(kind) = held.key.kind { Some(kind) } else { None }).max();
+        self.out.lock_events.insert(event);
+    }
+}

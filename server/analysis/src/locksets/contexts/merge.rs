@@ -1,0 +1,120 @@
+//! Puts the functions' accesses together, and takes back the locks and rights that other code does not respect.
+
+use fixedbitset::FixedBitSet;
+use racelens_ir::Program;
+use racelens_syntax::Db;
+use rustc_hash::FxHashMap;
+
+use super::accesses::listing;
+use super::graph::{Graph, graph};
+use super::{Access, HeldLock, LockStatus, Tenure, Walk};
+use crate::locksets::regions::{Regions, regions};
+use crate::locksets::summary::rights::Grip;
+use crate::locksets::summary::value::LockKind;
+use crate::locksets::threads::{Progress, Starting, ThreadGraph};
+use crate::memory::Targets;
+use crate::{IndexMap, IndexSet};
+
+/// Whether all that threads share of some targets is lent properly, and whether it has a token too.
+fn respect(graph: &Graph, regions: &Regions, targets: &Targets) -> (bool, bool) {
+    let mut objects = targets.iter().map(|target| target.object).filter(|object| object.shared);
+    let is_lent = objects
+        .clone()
+        .all(|object| object.is_heap() && !regions.left.contains(&object) && !graph.left.contains(&object));
+    (is_lent, is_lent && objects.all(|object| !regions.copied.contains(&object) && !graph.copied.contains(&object)))
+}
+
+fn checked(tenure: Tenure, (is_lent, has_token): (bool, bool)) -> Tenure {
+    Tenure {
+        grip: if has_token { tenure.grip.min(Grip::OwnsShell) } else { Grip::None },
+        is_unlent: tenure.is_unlent && is_lent,
+        seems_own: tenure.grip > Grip::Borrows || tenure.is_unlent,
+        ..tenure
+    }
+}
+
+fn thread_graph(graph: &Graph, progress: Vec<Progress>) -> ThreadGraph {
+    let mut starts: IndexMap<(u32, usize), Starting<'_>> = IndexMap::default();
+    for &(context, progress, group) in &graph.starts {
+        let new = || Starting { parents: FixedBitSet::new(), progress, children: &graph.groups[group] };
+        starts.entry((progress, group)).or_insert_with(new).parents.union_with(&graph.all[context].threads);
+    }
+    let exits = graph.exits.iter();
+    let exits =
+        exits.flat_map(|&(context, progress)| graph.all[context].threads.ones().map(move |thread| (thread, progress)));
+    ThreadGraph::new(
+        graph.threads.values().map(|(thread, _)| *thread).collect(),
+        progress,
+        &Vec::from_iter(starts.into_values()),
+        &exits.chain(graph.returns.iter().copied()).collect(),
+        &graph.spawned,
+        &graph.registrations,
+        graph.cancels,
+    )
+}
+
+fn drop_false_locks(graph: &Graph, threads: &ThreadGraph, locksets: &mut [Vec<HeldLock>]) {
+    let signals = |lock: &HeldLock| {
+        lock.kind == LockKind::Semaphore && graph.signals.iter().any(|signal| signal.may_alias(&lock.targets))
+    };
+    // A post that could not be followed may still be its holder's.
+    locksets.iter_mut().flatten().filter(|lock| signals(lock)).for_each(|lock| lock.identities.clear());
+    let clearings = graph.clearings.iter();
+    let clearings = Vec::from_iter(
+        clearings.filter(|(.., context, progress)| !threads.is_before_all(&graph.all[*context].threads, *progress)),
+    );
+    let is_no_lock = |lock: &HeldLock| {
+        let is_kind =
+            |kind| kind == lock.kind || (kind == LockKind::Bit(None) && matches!(lock.kind, LockKind::Bit(_)));
+        clearings.iter().any(|clearing| is_kind(clearing.1) && clearing.0.may_alias(&lock.targets))
+    };
+    locksets.iter_mut().for_each(|locks| locks.retain(|lock| !is_no_lock(lock)));
+}
+
+/// The [`walk`](super::walk), with sites that only tell one place from another.
+#[salsa::tracked]
+pub(crate) fn unplaced<'db>(db: &'db dyn Db, program: Program<'db>) -> Walk {
+    let graph = graph(db, program);
+    if graph.all.is_empty() {
+        return Walk::default();
+    }
+    let (regions, mut respected) = (regions(db, program), FxHashMap::default());
+    let (mut accesses, mut locksets) = (Vec::new(), IndexSet::default());
+    let mut states = IndexSet::from_iter(&graph.progress);
+    for &function in graph.runs.keys() {
+        let own = listing(db, program, function);
+        let locks = Vec::from_iter(own.locksets.iter().map(|locks| locksets.insert_full(locks).0 as u32));
+        let progress = Vec::from_iter(own.progress.iter().map(|state| states.insert_full(state).0 as u32));
+        accesses.extend(own.accesses.iter().map(|(access, threads)| {
+            let Access { ref targets, mut tenure, .. } = *access;
+            if tenure.grip != Grip::None || tenure.is_unlent {
+                tenure = checked(tenure, *respected.entry(targets).or_insert_with(|| respect(graph, regions, targets)));
+            }
+            let (locks, progress) = (locks[access.locks as usize], progress[access.progress as usize]);
+            (Access { locks, progress, tenure, ..access.clone() }, threads.clone())
+        }));
+    }
+    let mut threads = thread_graph(graph, states.into_iter().cloned().collect());
+    threads.is_module = racelens_ir::program::is_kernel(db, program);
+    let mut locksets = Vec::from_iter(locksets.into_iter().cloned());
+    drop_false_locks(graph, &threads, &mut locksets);
+    let lock_status = LockStatus::new(db, program, graph, &threads);
+    let broken = locksets.iter_mut().flatten().filter(|lock| lock_status.is_broken(&lock.targets));
+    broken.for_each(|lock| lock.identities.clear());
+    Walk {
+        accesses,
+        locksets,
+        threads,
+        lock_events: graph
+            .lock_events
+            .iter()
+            .filter_map(|event| Some((lock_status.checked(event)?, graph.all[event.context].threads.clone())))
+            .collect(),
+        lock_status,
+        masks_signals: graph.masks_signals,
+        copied: graph.copied.clone(),
+        near: (0..graph.all.len()).filter(|context| !graph.all[*context].near.is_clear()).collect(),
+        first_calls: graph.first_calls.clone(),
+        expected: graph.expected.clone(),
+    }
+}

@@ -1,0 +1,116 @@
+//! Puts the summaries into their calling contexts, from the start of each thread down, and collects the accesses.
+//!
+//! A context is a function with the locks held, the threads started, and the arguments in its footprint. It says nothing
+//! of which thread runs it, so threads share the work. A function that has too many contexts gets coarser ones.
+//!
+//! `graph` finds the contexts and the threads, and reads no access. `accesses` then lists each function's on their own. So a new
+//! access costs the listing of one function. Both read only an `outline` of a summary, which has no spans, so an edit that just
+//! moves events about costs neither, nor a new comparison of the accesses.
+
+mod accesses;
+mod callbacks;
+mod contexts;
+mod fields;
+mod graph;
+mod guards;
+mod handoffs;
+mod latches;
+mod lock_events;
+mod lock_status;
+mod merge;
+mod outline;
+mod runs;
+
+use fixedbitset::FixedBitSet;
+pub use guards::{HeldLock, Identity, Tenure};
+pub use handoffs::Handoff;
+pub use lock_events::{Doing, Ending, Holding, Likeness, LockEvent};
+pub use lock_status::LockStatus;
+pub(crate) use merge::unplaced;
+use racelens_ir::{Program, Symbol};
+use racelens_syntax::Db;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::Site;
+use crate::locksets::summary::{AccessKind, Agent};
+use crate::locksets::threads::ThreadGraph;
+use crate::memory::{Object, Targets};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Access {
+    pub site: Site,
+    pub targets: Targets,
+    pub size: Option<u64>,
+    pub kind: AccessKind,
+    pub atomic: bool,
+    pub by: Agent,
+    /// To the thread's own copy of a local or thread-local variable.
+    pub own: bool,
+    /// Indices into [`Walk::locksets`] and [`ThreadGraph::progress`].
+    pub locks: u32,
+    pub progress: u32,
+    pub tenure: Tenure,
+    pub handoff: Handoff,
+    /// Its threads get here only by a way that is a guess: see `runs`.
+    pub is_remote: bool,
+}
+
+/// Every access to shared memory in a program.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Walk {
+    /// With the threads that make it.
+    pub accesses: Vec<(Access, FixedBitSet)>,
+    pub locksets: Vec<Vec<HeldLock>>,
+    pub threads: ThreadGraph,
+    /// With the threads that do it.
+    pub lock_events: Vec<(LockEvent, FixedBitSet)>,
+    pub lock_status: LockStatus,
+    /// Some thread changes which signals it blocks.
+    pub masks_signals: bool,
+    /// The allocations whose tokens a thread's function does not respect.
+    pub copied: FxHashSet<Object>,
+    /// The contexts that some thread gets to by a way that is no guess.
+    pub(crate) near: FixedBitSet,
+    /// For each context, one that calls it, and where.
+    first_calls: Vec<Option<(usize, Option<Site>)>>,
+    /// For a function that has events, the locks that every call of it holds.
+    pub expected: FxHashMap<Symbol, Vec<Targets>>,
+}
+
+impl Walk {
+    /// Whether an access holds a lock that does not keep others out. The later stages take every lock at its word, so
+    /// they may not clear it.
+    pub fn holds_broken_lock(&self, access: &Access) -> bool {
+        self.locksets[access.locks as usize].iter().any(|lock| self.lock_status.is_broken(&lock.targets))
+    }
+
+    /// The site of an event, and then the calls that lead to it on one way there.
+    pub fn route(&self, event: &LockEvent) -> Vec<Site> {
+        let calls = std::iter::successors(self.first_calls[event.context], |call| self.first_calls[call.0]);
+        event.site.into_iter().chain(calls.filter_map(|call| call.1)).collect()
+    }
+}
+
+#[salsa::tracked(no_eq)]
+pub fn walk<'db>(db: &'db dyn Db, program: Program<'db>) -> Walk {
+    let (mut walk, mut tables) = (unplaced(db, program).clone(), FxHashMap::default());
+    let sites = walk.accesses.iter_mut().map(|(access, _)| &mut access.site);
+    let sites = sites
+        .chain(walk.lock_events.iter_mut().flat_map(|(event, _)| &mut event.site))
+        .chain(walk.threads.threads.iter_mut().flat_map(|thread| &mut thread.site))
+        .chain(walk.first_calls.iter_mut().flatten().flat_map(|call| &mut call.1));
+    for site in sites {
+        site.span =
+            tables.entry(site.function).or_insert_with(|| outline::spans(db, program, site.function)).of(site.span);
+    }
+    walk
+}
+
+/// The functions that have a context. It is for work that is done ahead, with [`list_accesses`].
+pub fn functions(db: &dyn Db, program: Program<'_>) -> Vec<Symbol> {
+    graph::graph(db, program).runs.keys().copied().collect()
+}
+
+pub fn list_accesses(db: &dyn Db, program: Program<'_>, function: Symbol) {
+    accesses::listing(db, program, function);
+}

@@ -1,0 +1,269 @@
+//! Which regions stay apart, and which keep to one element or one instance of their root, after Seidl and Vojdani.
+//!
+//! Regions that a store links are merged. If the two have different indices, or belong to different instances of a root, then
+//! an object may be reached by either, and the index or the instance no longer says which lock guards it. Where one side of a
+//! link is not known, all that the other side reaches is *astray*, and has no region at all.
+
+use std::collections::BTreeMap;
+
+use petgraph::unionfind::UnionFind;
+use racelens_ir::{Kind, Program, Symbol};
+use racelens_syntax::Db;
+use rustc_hash::FxHashSet;
+
+use crate::locksets::summary::homes::{Bond, Home, Link, is_root};
+use crate::locksets::summary::value::{Address, Atom, Index};
+use crate::locksets::summary::{
+    HeapNotes, {self},
+};
+use crate::memory::{Move, Object, Targets};
+use crate::{IndexSet, memory};
+
+/// The outermost array that some bytes of an object are in, or else just their offset.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Family {
+    pub start: i64,
+    /// Zero if it is no array.
+    pub stride: u64,
+}
+
+fn family(object: Object, offset: i64) -> Option<Family> {
+    let (mut ty, mut start) = (object.ty, 0);
+    let is_open = ty
+        .record()
+        .and_then(|record| record.fields.last())
+        .is_some_and(|last| last.ty.size().is_none_or(|size| size == 0));
+    if object.is_heap() && !is_open && !ty.is_array() && object.size != ty.size() {
+        return Some(Family { start, stride: ty.size().filter(|size| *size > 0)? });
+    }
+    loop {
+        match *ty.kind() {
+            Kind::Array(element, _) => return Some(Family { start, stride: element.size().filter(|size| *size > 0)? }),
+            Kind::Record(ref record) => {
+                let holds = |field: &&racelens_ir::types::Field| {
+                    let inner = offset - start - field.offset as i64;
+                    inner >= 0 && field.size().filter(|size| *size > 0).is_none_or(|size| inner < size as i64)
+                };
+                let field = record.fields.iter().find(holds)?;
+                (ty, start) = (field.ty, start + field.offset as i64);
+            }
+            _ => return (offset >= start && ty.size().is_some()).then_some(Family { start, stride: 0 }),
+        }
+    }
+}
+
+/// The family of each target.
+fn families(targets: &Targets) -> Option<Vec<(Object, Family)>> {
+    let of = |target: &crate::memory::Target| {
+        let (offsets, object) = (target.position.offsets(), target.object);
+        let family = family(object, offsets.base()).filter(|_| !object.is_outside())?;
+        let is_inside =
+            offsets.strides().next().is_none() || (family.stride > 0 && offsets != racelens_domains::Strided::ANYWHERE);
+        is_inside.then_some((object, family))
+    };
+    targets.iter().map(of).collect::<Option<Vec<_>>>().filter(|all| !all.is_empty())
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Element {
+    /// It is in no array.
+    Only,
+    /// An atom, or none, plus a constant.
+    At(Option<Atom>, i64),
+    Unknown,
+}
+
+/// Which element of which instance of an object an address is in.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Locus {
+    pub anchor: Result<Object, Atom>,
+    pub family: Family,
+    pub element: Element,
+    /// The offset in the element. It is absent if there is another index inside.
+    pub within: Option<i64>,
+}
+
+pub(crate) fn locus(address: &Address, targets: &Targets) -> Option<Locus> {
+    let (linear, all, root) = (address.linear()?, families(targets)?, address.root_targets());
+    let family = Some(all[0].1).filter(|first| all.iter().all(|other| other.1 == *first))?;
+    let stride = family.stride as i64;
+    // A pointer to some element stands for its index.
+    let (base, implicit) = match (linear.root, root.offset(), &root[..]) {
+        (Ok(_), ..) => (Some(0), None),
+        (_, Some(offset), _) => (Some(offset), None),
+        (Err(atom), _, [only]) if only.position.offsets().strides().eq([family.stride]) => {
+            (Some(only.position.offsets().base()), Some(atom))
+        }
+        _ => (None, None),
+    };
+    let anchor = match all[..] {
+        [(object, _)] if object.unique => Ok(object),
+        _ => linear.root,
+    };
+    let is_shifted_inside = address.moves.iter().any(|step| match *step {
+        Move::Element { index: Index::Atom(_, plus), stride, .. } => plus != 0 && stride < family.stride,
+        Move::Advance { index: Index::Atom(..), stride } => stride < family.stride,
+        _ => false,
+    });
+    let (element, within) = match base.zip(linear.terms.as_ref()) {
+        _ if stride == 0 => (Element::Only, Some(0)),
+        Some((base, terms)) if !is_shifted_inside => {
+            let (offset, outer) =
+                (base + linear.offset - family.start, terms.iter().filter(|term| term.1 >= family.stride));
+            let within = Some(offset.rem_euclid(stride)).filter(|_| outer.clone().count() == terms.len());
+            match (&Vec::from_iter(outer)[..], implicit) {
+                ([], atom) => (Element::At(atom, offset.div_euclid(stride)), within),
+                ([(atom, own)], None) if *own == family.stride => {
+                    (Element::At(Some(*atom), offset.div_euclid(stride)), within)
+                }
+                _ => (Element::Unknown, None),
+            }
+        }
+        _ => (Element::Unknown, None),
+    };
+    Some(Locus { anchor, family, element, within })
+}
+
+/// A region is known by the first of its places. An entered root has one place for all its families.
+pub type Place = (Object, Option<Family>);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Region {
+    pub first: Place,
+    pub mixes_indices: bool,
+    pub mixes_instances: bool,
+}
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Regions {
+    /// One that is absent has only its own place.
+    linked: BTreeMap<Place, Region>,
+    entered: FxHashSet<Object>,
+    pub astray: FxHashSet<Object>,
+    /// The allocations whose tokens prove nothing, and those for which lending proves nothing either.
+    pub copied: FxHashSet<Object>,
+    pub left: FxHashSet<Object>,
+}
+
+impl Regions {
+    fn places(&self, targets: &Targets) -> Option<Vec<Place>> {
+        let place = |(object, family)| (object, Some(family).filter(|_| !self.entered.contains(&object)));
+        Some(families(targets)?.into_iter().map(place).collect())
+    }
+
+    pub fn is_entered(&self, root: Object) -> bool {
+        self.entered.contains(&root)
+    }
+
+    /// The regions that the pointers stored at some targets may lead into.
+    pub(crate) fn of(&self, targets: &Targets) -> Option<Vec<Region>> {
+        let region = |first: Place| {
+            let is_astray = self.astray.contains(&first.0);
+            self.linked.get(&first).copied().unwrap_or(Region {
+                first,
+                mixes_indices: is_astray,
+                mixes_instances: is_astray,
+            })
+        };
+        Some(self.places(targets)?.into_iter().map(region).collect())
+    }
+}
+
+#[salsa::tracked(returns(as_ref))]
+fn notes<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<HeapNotes> {
+    summary::summary(db, program, function).map(|summary| summary.notes.clone())
+}
+
+struct Merger {
+    places: IndexSet<Place>,
+    sets: UnionFind<usize>,
+    /// Each with whether it mixes indices, and whether it mixes instances.
+    mixed: Vec<(usize, bool, bool)>,
+}
+
+impl Merger {
+    fn index(&mut self, place: Place) -> usize {
+        let (index, is_new) = self.places.insert_full(place);
+        if is_new {
+            self.sets.new_set();
+        }
+        index
+    }
+
+    /// Says whether both sides are known.
+    fn link(&mut self, regions: &Regions, link: &Link) -> bool {
+        let [(Some(Home::Slot(a)), _), (Some(Home::Slot(b)), _)] = &link.sides else { return false };
+        let targets = [a, b].map(|address| address.targets());
+        let (Some(own), Some(theirs)) = (regions.places(&targets[0]), regions.places(&targets[1])) else {
+            return false;
+        };
+        let loci = locus(a, &targets[0]).zip(locus(b, &targets[1]));
+        let is_one_instance = loci.is_some_and(|(a, b)| a.anchor == b.anchor);
+        let is_one_index = loci.is_some_and(|(a, b)| a.element == b.element && a.element != Element::Unknown);
+        let pairs = own.iter().flat_map(|a| theirs.iter().map(move |b| (*a, *b)));
+        for (a, b) in pairs.filter(|(a, b)| !is_one_instance || a.0 == b.0) {
+            let (a, b) = (self.index(a), self.index(b));
+            self.sets.union(a, b);
+            self.mixed.push((a, !is_one_index, !is_one_instance));
+        }
+        true
+    }
+}
+
+#[salsa::tracked]
+pub fn regions<'db>(db: &'db dyn Db, program: Program<'db>) -> Regions {
+    let (solution, mut regions) = (memory::solution(db, program), Regions::default());
+    let all = Vec::from_iter(solution.reachable.iter().filter_map(|function| notes(db, program, *function)));
+    let mut merger = Merger { places: IndexSet::default(), sets: UnionFind::new(0), mixed: Vec::new() };
+    let mut entries = BTreeMap::new();
+    for (targets, strays) in all.iter().flat_map(|notes| &notes.entered) {
+        for target in targets.iter().filter(|target| is_root(db, program, target.object)) {
+            let own = families(&[*target].into_iter().collect()).map(|families| families[0].1);
+            let is_mixed = *strays || own.is_none() || *entries.entry(target.object).or_insert(own) != own;
+            let place = merger.index((target.object, None));
+            merger.mixed.push((place, is_mixed, false));
+            regions.entered.insert(target.object);
+        }
+    }
+    // No caller takes over the links of a thread's function.
+    let first_links = solution.entry_points.iter().filter_map(|function| summary::effect(db, program, *function));
+    let mut lost = IndexSet::default();
+    for link in all.iter().flat_map(|notes| &notes.links).chain(first_links.flat_map(|effect| &effect.links)) {
+        let matters =
+            link.bond == Bond::Holds || link.sides[1].1.iter().any(|target| regions.entered.contains(&target.object));
+        if matters && !merger.link(&regions, link) {
+            let is_trusted = link.sides.iter().any(|side| side.0.is_none());
+            lost.extend(link.sides[usize::from(is_trusted)..].iter().map(|side| &side.1));
+        }
+    }
+    let objects = |sets: &mut dyn Iterator<Item = &Targets>| -> IndexSet<Object> {
+        sets.collect::<IndexSet<_>>()
+            .into_iter()
+            .flat_map(|targets| targets.iter().map(|target| target.object))
+            .collect()
+    };
+    let scattered = objects(&mut all.iter().flat_map(|notes| &notes.scattered));
+    let (scattered, lost) = (Vec::from_iter(solution.reach_from(scattered)), objects(&mut lost.into_iter()));
+    regions.astray = solution.reach_from(lost.clone()).chain(lost).chain(scattered.iter().copied()).collect();
+    regions.left = objects(&mut all.iter().flat_map(|notes| &notes.left)).into_iter().collect();
+    regions.copied = objects(&mut all.iter().flat_map(|notes| &notes.copied)).into_iter().chain(scattered).collect();
+    let mut merged = BTreeMap::new();
+    for (index, &place) in merger.places.iter().enumerate() {
+        let region = merged.entry(merger.sets.find(index)).or_insert(Region {
+            first: place,
+            mixes_indices: false,
+            mixes_instances: false,
+        });
+        region.first = region.first.min(place);
+        merger.mixed.extend(regions.astray.contains(&place.0).then_some((index, true, true)));
+    }
+    for &(index, indices, instances) in &merger.mixed {
+        merged.entry(merger.sets.find(index)).and_modify(|region| {
+            region.mixes_indices |= indices;
+            region.mixes_instances |= instances;
+        });
+    }
+    regions.linked =
+        merger.places.iter().enumerate().map(|(index, place)| (*place, merged[&merger.sets.find(index)])).collect();
+    regions
+}

@@ -1,0 +1,92 @@
+//! The places in a function that take or release a lock, themselves or through a wrapper.
+
+use racelens_ir::{Callee, LockMode, Op, Operand, Passing, Program, Symbol, SyncOp};
+use racelens_syntax::{Db, Span};
+
+use super::value::{Address, Atom, Value};
+use crate::memory;
+use crate::memory::Targets;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum LockStep {
+    Take,
+    TakeShared,
+    /// It may fail.
+    Try,
+    Release,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct LockCall {
+    pub span: Span,
+    pub step: LockStep,
+    pub lock: Targets,
+    /// It calls a function of the program's own.
+    pub wrapped: bool,
+}
+
+#[salsa::tracked]
+pub fn lock_calls<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec<LockCall> {
+    let facts = memory::facts(db, program, function);
+    let targets = |operand: Operand| facts.of_operand(operand);
+    let passed = |lock: &Address, arguments: &[Passing]| {
+        let argument = |atom, _: &Targets| match atom {
+            Atom::Var(parameter) => Some(Value::of(atom, &targets(arguments.get(parameter.index())?.value))),
+            _ => None,
+        };
+        lock.rewrite(&argument).targets()
+    };
+    let taking = |shared| if shared { LockStep::TakeShared } else { LockStep::Take };
+    let mut calls = Vec::new();
+    for instr in racelens_ir::body(db, program, function).into_iter().flat_map(|body| body.instrs()) {
+        let mut add = |step, lock| {
+            calls.push(LockCall { span: instr.span, step, lock, wrapped: matches!(instr.op, Op::Call { .. }) })
+        };
+        match instr.op {
+            Op::Lock { lock, busy: Some(_), .. } => add(LockStep::Try, targets(lock)),
+            Op::Lock { lock, mode, .. } => add(taking(mode == LockMode::Shared), targets(lock)),
+            Op::Unlock(lock) => add(LockStep::Release, targets(lock)),
+            Op::Sync { op: op @ (SyncOp::SemaphoreWait | SyncOp::SemaphorePost), object, .. }
+                if crate::locksets::lock_objects::starts_at_one(db, program, targets(object)).1 =>
+            {
+                add(if op == SyncOp::SemaphoreWait { LockStep::Take } else { LockStep::Release }, targets(object))
+            }
+            Op::Call { callee: Callee::Value(Operand::Function(callee)), ref arguments, .. } => {
+                let Some(effect) = super::effect(db, program, callee) else { continue };
+                let (held, released) = effect.net_locks();
+                let always =
+                    effect.exits.states.iter().all(|exit| exit.sync.locks.held.iter().any(|held| held.key.is_lock()));
+                match (&held[..], &released[..]) {
+                    ([(lock, shared)], []) => {
+                        add(if always { taking(*shared) } else { LockStep::Try }, passed(lock, arguments))
+                    }
+                    ([], [lock]) => add(LockStep::Release, passed(lock, arguments)),
+                    _ => {}
+                }
+            }
+            _ => {}
+        }
+    }
+    calls
+}
+
+impl super::Effect {
+    /// The locks that it may return with, each with whether it is shared, and those of its caller that it may release.
+    pub fn net_locks(&self) -> (Vec<(&Address, bool)>, Vec<&Address>) {
+        let (mut held, mut released) = (crate::IndexSet::default(), crate::IndexSet::default());
+        for locks in self.exits.states.iter().map(|exit| &exit.sync.locks) {
+            let sure = locks.held.iter().filter(|held| held.key.is_lock() && held.status.is_sure());
+            held.extend(sure.map(|held| (&held.key.address, held.shared)));
+            released.extend(
+                locks
+                    .released
+                    .iter()
+                    .filter(|released| !released.weak)
+                    .flat_map(|released| &released.key)
+                    .filter(|key| key.is_lock())
+                    .map(|key| &key.address),
+            );
+        }
+        (Vec::from_iter(held), Vec::from_iter(released))
+    }
+}

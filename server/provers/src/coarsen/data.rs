@@ -1,0 +1,232 @@
+//! The data-flow graph, and its abstract interpretation (the paper's sections 3 and 5.1).
+
+use std::collections::BTreeSet;
+
+use fixedbitset::FixedBitSet;
+use racelens_domains::numeric::{Domain, Interval, Linear};
+
+use super::interference::{Condition, Formula, Observed};
+use super::net::{Net, Variable};
+use super::partition::Partition;
+use super::transfer::{
+    State, {self},
+};
+use crate::unfolding::graph::{Expr, Graph, Term};
+
+/// So many changes to a value come before it is widened.
+const PATIENCE: u32 = 3;
+
+/// The vertices are the actions, and then one for the first values. An edge leads to all the actions from a location.
+pub(super) struct Flows<'a> {
+    graph: &'a Graph,
+    net: &'a Net,
+    partition: &'a Partition,
+    /// For each action, the blocks that it reads or sets.
+    modified: Vec<FixedBitSet>,
+    /// For each location and block, the vertices that it flows from: within the thread, and from others.
+    sources: Vec<Vec<[FixedBitSet; 2]>>,
+    /// For each vertex and block, what it leaves, and how often that has changed.
+    outputs: Vec<Vec<Option<(State, u32)>>>,
+    reached: FixedBitSet,
+    thresholds: Vec<i128>,
+}
+
+fn join(states: impl Iterator<Item = State>) -> Option<State> {
+    states.reduce(|mut all, next| (all.join(&next), all).1)
+}
+
+fn only(state: &State, keep: impl Fn(Variable) -> bool) -> State {
+    let mut state = state.clone();
+    state.retain(keep);
+    state
+}
+
+impl<'a> Flows<'a> {
+    /// With the reaching definitions of each thread, and of its ancestors.
+    pub fn sequential(graph: &'a Graph, net: &'a Net, partition: &'a Partition) -> Self {
+        let (blocks, first) = (partition.blocks.len(), net.actions.len());
+        let modified: Vec<FixedBitSet> = net
+            .actions
+            .iter()
+            .map(|action| action.touched(graph).into_iter().filter_map(|variable| partition.block(variable)).collect())
+            .collect();
+        let none = FixedBitSet::with_capacity(first + 1);
+        let mut sources = vec![vec![[none.clone(), none]; blocks]; net.held.len()];
+        sources[0].iter_mut().for_each(|[own, _]| own.insert(first));
+        for block in partition.blocks.iter().enumerate().map(|(block, _)| block) {
+            let mut has_grown = true;
+            while std::mem::take(&mut has_grown) {
+                for (index, action) in net.actions.iter().enumerate() {
+                    let new = if modified[index].contains(block) {
+                        FixedBitSet::from_iter([index])
+                    } else {
+                        sources[action.from][block][0].clone()
+                    };
+                    has_grown |= !new.is_subset(&sources[action.to][block][0]);
+                    sources[action.to][block][0].union_with(&new);
+                }
+            }
+        }
+        let mut initial = State::default();
+        for (index, global) in net.globals.iter().enumerate() {
+            let range = transfer::range_of(global.scalar);
+            initial.set(
+                Variable::Global(index),
+                global.initial.map_or(range, |value| Interval::exactly(value).wrapped(range.least(), range.most())),
+            );
+        }
+        let mut outputs = vec![vec![None; blocks]; first];
+        outputs.push(
+            partition
+                .blocks
+                .iter()
+                .map(|block| Some((only(&initial, |variable| block.contains(&variable)), 0)))
+                .collect(),
+        );
+        let compared = graph.exprs.iter().filter_map(|expr| match *expr {
+            Expr::Binary(op, _, _, Term::Int(value)) | Expr::Binary(op, _, Term::Int(value), _) if op.compares() => {
+                Some(value)
+            }
+            _ => None,
+        });
+        let limits = net
+            .globals
+            .iter()
+            .map(|global| transfer::range_of(global.scalar))
+            .flat_map(|range| [range.least(), range.most()]);
+        let thresholds = compared
+            .chain([0])
+            .flat_map(|value| [value.saturating_sub(1), value, value.saturating_add(1)])
+            .chain(limits);
+        let mut reached = FixedBitSet::with_capacity(net.held.len());
+        reached.insert(0);
+        Self {
+            graph,
+            net,
+            partition,
+            modified,
+            sources,
+            outputs,
+            reached,
+            thresholds: Vec::from_iter(BTreeSet::from_iter(thresholds)),
+        }
+    }
+
+    pub fn modified(&self) -> &[FixedBitSet] {
+        &self.modified
+    }
+
+    /// Each is from an action's store to a location. Says whether any is new.
+    pub fn add(&mut self, flows: Vec<(usize, usize, usize)>) -> bool {
+        flows.into_iter().filter(|&(action, block, location)| !self.sources[location][block][1].put(action)).count() > 0
+    }
+
+    fn input(&self, location: usize, blocks: impl Iterator<Item = usize>) -> Option<State> {
+        let (mut state, is_global) = (State::default(), |variable| matches!(variable, Variable::Global(_)));
+        for block in blocks {
+            let from = |kind: usize| {
+                self.sources[location][block][kind]
+                    .ones()
+                    .filter_map(|vertex| Some(self.outputs[vertex][block].clone()?.0))
+            };
+            let mut value = join(from(0))?;
+            // Another thread's locals are not this one's, which keep their values.
+            if let Some(mut foreign) = join(from(1).map(|value| only(&value, is_global)))
+                && foreign.meet(&only(&value, |variable| !is_global(variable)))
+            {
+                value.join(&foreign);
+            }
+            state.meet(&value).then_some(())?;
+        }
+        for (index, global) in self.net.globals.iter().enumerate() {
+            state.restrict(Variable::Global(index), transfer::range_of(global.scalar)).then_some(())?;
+        }
+        Some(state)
+    }
+
+    /// The state in which an action's tests have passed.
+    fn enabled(&self, index: usize) -> Option<State> {
+        let action = Some(&self.net.actions[index]).filter(|action| self.reached[action.from])?;
+        let mut state = self.input(action.from, self.modified[index].ones())?;
+        transfer::enable(self.graph, action, &mut state).then_some(state)
+    }
+
+    /// Makes the outputs inductive.
+    pub fn interpret(&mut self, budget: &mut usize) -> Option<()> {
+        let mut pending = BTreeSet::from_iter(0..self.net.actions.len());
+        while let Some(index) = pending.pop_first() {
+            let action = &self.net.actions[index];
+            let joins = self.modified[index]
+                .ones()
+                .flat_map(|block| &self.sources[action.from][block])
+                .map(|set| set.count_ones(..));
+            *budget = budget.checked_sub(4 * (2 + joins.sum::<usize>()))?;
+            let Some(mut state) = self.enabled(index) else { continue };
+            transfer::complete(self.graph, self.net, action, &mut state);
+            if !self.reached.put(action.to) {
+                pending.extend((0..self.net.actions.len()).filter(|next| self.net.actions[*next].from == action.to));
+            }
+            for block in self.modified[index].ones() {
+                let new = only(&state, |variable| self.partition.blocks[block].contains(&variable));
+                match &mut self.outputs[index][block] {
+                    Some((old, _)) if old.includes(&new) => continue,
+                    Some((old, changes)) => {
+                        if *changes < PATIENCE {
+                            old.join(&new)
+                        } else {
+                            old.widen(&new, &self.thresholds)
+                        }
+                        *changes += 1;
+                    }
+                    none => *none = Some((new, 0)),
+                }
+                let reads = |next: &usize| {
+                    self.modified[*next].contains(block)
+                        && self.sources[self.net.actions[*next].from][block].iter().any(|set| set[index])
+                };
+                pending.extend((0..self.net.actions.len()).filter(reads));
+            }
+        }
+        Some(())
+    }
+
+    /// The range of each global while some thread is at a location.
+    fn globals_at(&self, location: usize) -> Option<Vec<Interval>> {
+        self.reached[location].then_some(())?;
+        let range = |global| {
+            let (variable, block) = (Variable::Global(global), self.partition.block(Variable::Global(global))?);
+            let [own, foreign] = &self.sources[location][block];
+            let outputs = own.union(foreign).filter_map(|vertex| self.outputs[vertex][block].as_ref());
+            outputs.map(|output| output.0.bound(&Linear::of(variable))).reduce(Interval::join)
+        };
+        (0..self.net.globals.len()).map(range).collect()
+    }
+
+    /// The paper's abstract annotation, and the enabling condition of each action.
+    pub fn observe(&self, conditions: &[Condition]) -> Observed {
+        let ranges = Vec::from_iter((0..self.net.held.len()).map(|location| self.globals_at(location)));
+        let at = ranges
+            .iter()
+            .zip(&self.net.held)
+            .map(|(ranges, held)| Some(Formula::implied(conditions, ranges.as_ref()?, *held, 0)));
+        let enabling = self.net.actions.iter().enumerate().map(|(index, action)| {
+            let (state, before) = (self.enabled(index)?, ranges[action.from].as_ref()?);
+            let narrowed = before
+                .iter()
+                .enumerate()
+                .map(|(global, range)| range.meet(state.bound(&Linear::of(Variable::Global(global)))));
+            Some(Formula::implied(conditions, &narrowed.collect::<Option<Vec<_>>>()?, 0, action.takes))
+        });
+        Observed { at: at.collect(), enabling: enabling.collect() }
+    }
+
+    pub fn reached(&self) -> FixedBitSet {
+        self.reached.clone()
+    }
+
+    /// The range of each global outside atomic sections.
+    pub fn ranges(&self) -> Vec<Interval> {
+        let all = self.net.atomic.zeroes().filter_map(|location| self.globals_at(location));
+        all.reduce(|all, next| all.into_iter().zip(next).map(|(a, b)| a.join(b)).collect()).unwrap_or_default()
+    }
+}

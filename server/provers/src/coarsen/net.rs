@@ -1,0 +1,275 @@
+//! The unfolded program as locations and atomic actions, sliced to the variables that its tests depend on.
+//!
+//! An action is one thing that other threads can see, with the local steps that follow it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use fixedbitset::FixedBitSet;
+use racelens_ir::Order;
+use racelens_ir::types::Scalar;
+
+use super::locks::Locks;
+use crate::IndexSet;
+use crate::unfolding::graph::{Access, Expr, Graph, Locking, Term, Write};
+use racelens_analysis::Site;
+
+const MOST_LOCATIONS: usize = 400;
+/// Where more actions than this meet, they end.
+const MOST_WAYS: usize = 4;
+const MOST_GLOBALS: usize = 24;
+
+/// Which accesses can be taken to interleave.
+#[derive(Clone, Copy)]
+pub(super) enum Trust<'a> {
+    Everything,
+    /// The sequentially consistent ones, and those at sites that have no race. Without `sections`, an atomic section is a lock.
+    RaceFree {
+        closed: &'a BTreeSet<Site>,
+        sections: bool,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(super) enum Variable {
+    Global(usize),
+    /// By the node, or the index, that the graph has for it.
+    Read(usize),
+    Phi(usize),
+    /// The next value of a phi, while others still need its old one.
+    Next(usize),
+}
+
+pub(super) struct Global {
+    pub object: usize,
+    pub offset: i64,
+    pub scalar: Scalar,
+    pub initial: Option<i128>,
+}
+
+/// Its parts take effect in this order.
+#[derive(Clone, Default)]
+pub(super) struct Action {
+    pub from: usize,
+    pub to: usize,
+    /// As a bit.
+    pub takes: u64,
+    /// The node, and the global if it is one.
+    pub load: Option<(usize, Option<usize>)>,
+    /// To the phis where ways meet, one after another.
+    pub copies: Vec<(usize, Term)>,
+    pub tests: Vec<(Term, bool)>,
+    pub store: Option<(usize, Term)>,
+    /// To the phis of a loop's head, all at once.
+    pub renewals: Vec<(usize, Term)>,
+}
+
+pub(super) struct Net {
+    /// The location that follows a node. The first is where the program starts.
+    pub after: BTreeMap<usize, usize>,
+    pub actions: Vec<Action>,
+    /// The parent's location before and after, and the child's first.
+    pub forks: Vec<(usize, usize, usize)>,
+    /// For each location, the locks that are held.
+    pub held: Vec<u64>,
+    /// The locations in atomic sections.
+    pub atomic: FixedBitSet,
+    pub globals: Vec<Global>,
+}
+
+/// The local variables that a term is made of.
+pub(super) fn mentions(graph: &Graph, term: Term) -> IndexSet<Variable> {
+    let (mut found, mut seen, mut pending) = (IndexSet::default(), BTreeSet::new(), vec![term]);
+    while let Some(term) = pending.pop() {
+        match term {
+            Term::Read(node) => _ = found.insert(Variable::Read(node)),
+            Term::Phi(phi) => _ = found.insert(Variable::Phi(phi)),
+            Term::Expr(expr) if seen.insert(expr) => match graph.exprs[expr] {
+                Expr::Cast(value, _) => pending.push(value),
+                Expr::Binary(_, _, a, b) => pending.extend([a, b]),
+                Expr::Index(..) => {}
+            },
+            _ => {}
+        }
+    }
+    found
+}
+
+impl Action {
+    pub fn used(&self, graph: &Graph) -> IndexSet<Variable> {
+        let terms = self
+            .tests
+            .iter()
+            .map(|test| test.0)
+            .chain(self.store.iter().chain(&self.copies).chain(&self.renewals).map(|pair| pair.1));
+        terms.flat_map(|term| mentions(graph, term)).collect()
+    }
+
+    /// All that it reads or sets.
+    pub fn touched(&self, graph: &Graph) -> IndexSet<Variable> {
+        let globals = self.load.and_then(|load| load.1).into_iter().chain(self.store.map(|store| store.0));
+        let locals = self
+            .load
+            .map(|load| Variable::Read(load.0))
+            .into_iter()
+            .chain(self.copies.iter().chain(&self.renewals).map(|copy| Variable::Phi(copy.0)));
+        self.used(graph).into_iter().chain(locals).chain(globals.map(Variable::Global)).collect()
+    }
+}
+
+/// The variables that the tests depend on.
+#[derive(Default)]
+struct Slice {
+    locals: IndexSet<Variable>,
+    globals: Vec<Global>,
+    /// The global that each node accesses.
+    accessed: BTreeMap<usize, usize>,
+}
+
+impl Slice {
+    fn new(graph: &Graph, trust: Trust<'_>) -> Self {
+        let mut slice = Self::default();
+        let mut pending = Vec::from_iter(graph.nodes.iter().filter_map(|node| Some(node.guard?.0)));
+        while let Some(term) = pending.pop() {
+            for local in mentions(graph, term) {
+                match local {
+                    _ if !slice.locals.insert(local) => {}
+                    Variable::Phi(phi) => pending.extend(&graph.phis[phi].inputs),
+                    Variable::Read(node) if !slice.accessed.contains_key(&node) => {
+                        pending.extend(slice.follow(graph, node, trust).into_iter().flatten())
+                    }
+                    _ => {}
+                }
+            }
+        }
+        slice
+    }
+
+    /// Makes a global of what a node loads, if only stores of the same bytes change it. Gives what they store.
+    fn follow(&mut self, graph: &Graph, node: usize, trust: Trust<'_>) -> Option<Vec<Term>> {
+        let load = graph.access(node).filter(|_| self.globals.len() < MOST_GLOBALS)?;
+        let (Term::Address(object, offset), Some(scalar @ Scalar::Int { bits: ..=64, .. }), Some(size)) =
+            (load.address, load.loads, load.size)
+        else {
+            return None;
+        };
+        let (own, mut nodes) = (&graph.objects[object], Vec::new());
+        (own.region == 0 && !own.is_fleeting).then_some(())?;
+        for (node, access) in (0..graph.nodes.len()).filter_map(|node| Some((node, graph.access(node)?))) {
+            let is_same = (access.address, access.size) == (load.address, load.size);
+            let is_trusted = || match trust {
+                Trust::RaceFree { closed, .. } if access.order.is_none() => {
+                    graph.route(node).next().is_some_and(|site| closed.contains(&site))
+                }
+                _ => true,
+            };
+            if is_same || (access.write.is_some() && graph.may_overlap(load, access)) {
+                (is_same && is_trusted()).then_some(())?;
+                nodes.push(node);
+            }
+        }
+        let initial = own.initial.as_ref().and_then(|cells| {
+            match cells
+                .range(..offset.saturating_add_unsigned(size))
+                .next_back()
+                .filter(|(at, cell)| **at + cell.0 as i64 > offset)
+            {
+                None => Some(0),
+                Some((at, &(length, Term::Int(value)))) if (*at, length) == (offset, size) => Some(value),
+                Some(_) => None,
+            }
+        });
+        self.accessed.extend(nodes.iter().map(|node| (*node, self.globals.len())));
+        self.globals.push(Global { object, offset, scalar, initial });
+        Some(nodes.iter().filter_map(|node| stored(graph.access(*node)?)).collect())
+    }
+}
+
+fn stored(access: &Access) -> Option<Term> {
+    access.write.map(|write| if let Write::Value(value) = write { value } else { Term::Unknown })
+}
+
+impl Net {
+    /// There is none if the program is too large, has nothing to follow, or has weaker atomics than can be trusted.
+    pub fn new(graph: &Graph, trust: Trust<'_>) -> Option<Self> {
+        let is_weak =
+            |node| graph.access(node).is_some_and(|access| access.order.is_some_and(|order| order != Order::SeqCst));
+        (matches!(trust, Trust::Everything) || !(0..graph.nodes.len()).any(is_weak)).then_some(())?;
+        let (slice, locks, mut next) =
+            (Slice::new(graph, trust), Locks::new(graph), vec![Vec::new(); graph.nodes.len()]);
+        for (index, node) in graph.nodes.iter().enumerate() {
+            node.before.iter().enumerate().for_each(|(way, before)| next[*before].push((index, way)));
+        }
+        graph
+            .regions
+            .iter()
+            .for_each(|region| region.latch.into_iter().for_each(|latch| next[latch].push((region.nodes.start, 1))));
+        let child = |node: usize| {
+            next[node].iter().map(|next| next.0).find(|next| graph.nodes[*next].thread != graph.nodes[node].thread)
+        };
+        let may_race = |node: usize| match trust {
+            Trust::RaceFree { closed, sections: false } => {
+                graph.access(node).is_some() && graph.route(node).next().is_none_or(|site| !closed.contains(&site))
+            }
+            _ => false,
+        };
+        let is_seen = |node: usize| {
+            slice.accessed.contains_key(&node)
+                || locks.steps.contains_key(&node)
+                || child(node).is_some()
+                || may_race(node)
+        };
+        let loads = |node: usize| slice.locals.contains(&Variable::Read(node));
+        let (mut after, mut ways) = (BTreeMap::new(), vec![1; graph.nodes.len()]);
+        for (node, own) in graph.nodes.iter().enumerate() {
+            let count: usize = own.before.iter().map(|before| ways[*before]).sum();
+            if count > MOST_WAYS
+                || graph.is_head(node)
+                || graph.threads[own.thread].start == node
+                || child(node).is_some()
+                || next[node].is_empty()
+                || next[node].iter().any(|next| is_seen(next.0) || loads(next.0))
+            {
+                after.insert(node, after.len());
+            } else {
+                ways[node] = count;
+            }
+        }
+        (after.len() <= MOST_LOCATIONS && !(slice.globals.is_empty() && locks.steps.is_empty())).then_some(())?;
+        let (mut actions, mut forks) = (Vec::new(), Vec::new());
+        for (&last, &from) in &after {
+            let onward = |node: usize| {
+                next[node].iter().copied().filter(move |next| graph.nodes[next.0].thread == graph.nodes[node].thread)
+            };
+            let mut pending = Vec::from_iter(onward(last).map(|way| (way, Action { from, ..Action::default() })));
+            while let Some(((node, way), mut action)) = pending.pop() {
+                let global = slice.accessed.get(&node).copied();
+                action.load = loads(node).then_some((node, global)).or(action.load);
+                action.store = global.zip(graph.access(node).and_then(stored)).or(action.store);
+                action.takes |= locks.steps.get(&node).filter(|step| step.0 == Locking::Take).map_or(0, |step| step.1);
+                action.tests.extend(graph.nodes[node].guard);
+                let phis = graph.phis.iter().enumerate();
+                let phis =
+                    phis.filter(|(index, phi)| phi.node == node && slice.locals.contains(&Variable::Phi(*index)));
+                let assignments = if graph.is_head(node) { &mut action.renewals } else { &mut action.copies };
+                assignments.extend(phis.map(|(index, phi)| (index, phi.inputs[way])));
+                let Some(&to) = after.get(&node) else {
+                    pending.extend(onward(node).map(|way| (way, action.clone())));
+                    continue;
+                };
+                // The thread that is followed may as well become its child.
+                if let Some(start) = child(node) {
+                    actions.push(Action { to: after[&start], ..action.clone() });
+                    forks.push((from, to, after[&start]));
+                    let is_many = graph.nodes[start].region != graph.nodes[node].region;
+                    forks.extend(is_many.then_some((from, after[&start], after[&start])));
+                }
+                actions.push(Action { to, ..action });
+            }
+        }
+        let held = Vec::from_iter(after.keys().map(|node| locks.held[*node]));
+        let (mut atomic, has_sections) =
+            (FixedBitSet::with_capacity(held.len()), !matches!(trust, Trust::RaceFree { sections: false, .. }));
+        atomic.extend((0..held.len()).filter(|location| has_sections && held[*location] & locks.section != 0));
+        Some(Self { after, actions, forks, held, atomic, globals: slice.globals })
+    }
+}

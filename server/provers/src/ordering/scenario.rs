@@ -1,0 +1,204 @@
+//! A part of an execution: some nodes that have run, in which rounds of their loops, and what some of them have read.
+//!
+//! Every execution is finite here, since a fault comes after finitely many steps. So a loop that is left has a last round.
+
+use std::cmp::Ordering;
+
+use smallvec::SmallVec;
+
+use crate::IndexMap;
+use crate::unfolding::graph::{Event, Graph, Term};
+
+/// A node in one round of its region.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(super) struct Run {
+    pub node: usize,
+    pub round: usize,
+}
+
+/// One run of a loop, by its region and the round of the region around it.
+pub(super) type Loop = (usize, usize);
+
+/// What the scenario leaves open.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Question {
+    Source(Run),
+    /// By which way it was reached.
+    Way(Run),
+    LastRound(Loop),
+}
+
+/// What must be so, for the runs so far to have happened.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Duty {
+    Holds(Term, bool, usize),
+    /// The node has run, as seen from this round.
+    Reaches(usize, usize),
+    Joins(Run),
+    Overlaps(Run, Run),
+    /// An update's own source matters to the order of stores, though its value may not.
+    HasSource(Run),
+    HasWay(Run),
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Series {
+    /// In order. There may be others in between.
+    pub rounds: SmallVec<[usize; 4]>,
+    pub has_first: bool,
+    pub has_last: bool,
+    /// The rounds that come right after the one that is listed before them.
+    pub adjacent: SmallVec<[usize; 2]>,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Scenario {
+    /// The loop of each round. The first round is the whole program.
+    pub rounds: Vec<Loop>,
+    pub series: IndexMap<Loop, Series>,
+    /// Each with the number of sources and rounds that lie between it and the goal.
+    pub runs: IndexMap<Run, u8>,
+    /// The runs that were asked for. The others dominate them.
+    tips: Vec<Run>,
+    /// Pairs with nothing in between.
+    steps: Vec<(Run, Run)>,
+    pub ways: IndexMap<Run, (usize, Run)>,
+    /// With none, a load reads the first value.
+    pub sources: IndexMap<Run, Option<Run>>,
+    /// The end of a thread, and its join.
+    pub joins: Vec<(Run, Run)>,
+    /// Stores to one location that are taken to come in this order.
+    pub store_order: Vec<(Run, Run)>,
+    pub duties: Vec<(Duty, u8)>,
+}
+
+impl Scenario {
+    pub fn new() -> Self {
+        Self {
+            rounds: vec![(0, 0)],
+            series: IndexMap::default(),
+            runs: IndexMap::default(),
+            tips: Vec::new(),
+            steps: Vec::new(),
+            ways: IndexMap::default(),
+            sources: IndexMap::default(),
+            joins: Vec::new(),
+            store_order: Vec::new(),
+            duties: Vec::new(),
+        }
+    }
+
+    fn around(&self, round: usize) -> impl Iterator<Item = usize> + '_ {
+        std::iter::successors(Some(round), |round| (*round > 0).then(|| self.rounds[*round].1))
+    }
+
+    /// The round of a region that is meant in another round: the one around it, or the last one of a loop that it has left.
+    pub fn resolve(&self, graph: &Graph, region: usize, from: usize) -> Result<usize, Question> {
+        if let Some(round) = self.around(from).find(|round| self.rounds[*round].0 == region) {
+            return Ok(round);
+        }
+        let key = (region, self.resolve(graph, graph.regions[region].parent, from)?);
+        let series = self.series.get(&key).filter(|series| series.has_last);
+        series.and_then(|series| series.rounds.last().copied()).ok_or(Question::LastRound(key))
+    }
+
+    pub fn locate(&self, graph: &Graph, node: usize, from: usize) -> Result<Run, Question> {
+        Ok(Run { node, round: self.resolve(graph, graph.nodes[node].region, from)? })
+    }
+
+    /// Two different rounds of one loop that these two are in, if there are such.
+    fn parting(&self, a: usize, b: usize) -> Option<(usize, usize)> {
+        let twin = |own: usize| self.around(b).find(|other| *other != own && self.rounds[*other] == self.rounds[own]);
+        if a == b { None } else { self.around(a).find_map(|own| Some((own, twin(own)?))) }
+    }
+
+    /// Program order. There is none between threads.
+    pub fn compare(&self, graph: &Graph, a: Run, b: Run) -> Option<Ordering> {
+        let thread = Some(graph.nodes[a.node].thread).filter(|thread| *thread == graph.nodes[b.node].thread)?;
+        let Some((own, other)) = self.parting(a.round, b.round) else { return Some(a.node.cmp(&b.node)) };
+        let position = |round| self.series[&self.rounds[own]].rounds.iter().position(|listed| *listed == round);
+        (graph.regions[self.rounds[own].0].thread == thread).then(|| position(own).cmp(&position(other)))
+    }
+
+    pub fn is_between(&self, graph: &Graph, run: Run, (from, to): (Run, Run)) -> bool {
+        [(from, run), (run, to)].iter().all(|(a, b)| self.compare(graph, *a, *b) == Some(Ordering::Less))
+    }
+
+    /// Whether a run can't be on one path with the others.
+    pub fn is_beside(&self, graph: &Graph, run: Run) -> bool {
+        let excludes = |other: &Run| {
+            graph.nodes[other.node].thread == graph.nodes[run.node].thread
+                && self.parting(run.round, other.round).is_none()
+                && run.node != other.node
+                && !graph.ancestors[run.node.max(other.node)][run.node.min(other.node)]
+        };
+        self.tips.iter().any(excludes) || self.steps.iter().any(|step| self.is_between(graph, run, *step))
+    }
+
+    /// Adds a run. There is no result if it can't be on one path with the others.
+    pub fn require(&mut self, graph: &Graph, run: Run, depth: u8) -> Option<()> {
+        if self.runs.contains_key(&run) {
+            return Some(());
+        }
+        if self.is_beside(graph, run) {
+            return None;
+        }
+        self.tips.push(run);
+        let mut next = Some(run);
+        while let Some(run) = next.take().filter(|run| !self.runs.contains_key(run)) {
+            let node = &graph.nodes[run.node];
+            self.runs.insert(run, depth);
+            self.duties.extend(node.guard.map(|(test, holds)| (Duty::Holds(test, holds, run.round), depth)));
+            self.duties.extend(matches!(node.event, Event::Join(_)).then_some((Duty::Joins(run), depth)));
+            self.duties.extend((node.before.len() > 1).then_some((Duty::HasWay(run), depth)));
+            let Some(dominator) = node.dominator else { break };
+            if graph.is_within(node.region, graph.nodes[dominator].region) {
+                next = self.locate(graph, dominator, run.round).ok();
+            } else {
+                self.duties.push((Duty::Reaches(dominator, run.round), depth));
+            }
+        }
+        Some(())
+    }
+
+    /// Has `to` reached by its `way`, which comes from `from`.
+    pub fn step(&mut self, graph: &Graph, from: Run, (way, to): (usize, Run), depth: u8) -> Option<()> {
+        self.require(graph, from, depth)?;
+        self.ways.insert(to, (way, from));
+        self.steps.push((from, to));
+        self.tips.iter().all(|tip| !self.is_between(graph, *tip, (from, to))).then_some(())
+    }
+
+    /// Adds a round at a position, if there is room for one.
+    pub fn insert_round(&mut self, graph: &Graph, key: Loop, position: usize, depth: u8) -> Option<usize> {
+        let (round, series) = (self.rounds.len(), self.series.entry(key).or_default());
+        let next = series.rounds.get(position).copied();
+        if next.map_or(series.has_last, |next| series.adjacent.contains(&next)) || (position == 0 && series.has_first) {
+            return None;
+        }
+        let completed = if next.is_some() { Some(round) } else { series.rounds.last().copied() };
+        series.rounds.insert(position, round);
+        self.rounds.push(key);
+        let latch = graph.regions[key.0].latch.zip(completed);
+        self.duties.extend(latch.map(|(latch, round)| (Duty::Reaches(latch, round), depth + 1)));
+        Some(round)
+    }
+
+    /// Each way to pick a round of a region: one that is known, or a new one at any position.
+    pub fn with_round(&self, graph: &Graph, region: usize, depth: u8) -> Vec<(Self, usize)> {
+        if region == 0 {
+            return vec![(self.clone(), 0)];
+        }
+        let mut all = Vec::new();
+        for (outer, parent) in self.with_round(graph, graph.regions[region].parent, depth) {
+            let known = outer.series.get(&(region, parent)).map(|series| series.rounds.clone()).unwrap_or_default();
+            all.extend(known.iter().map(|round| (outer.clone(), *round)));
+            let first = if graph.regions[region].thread == usize::MAX { known.len() } else { 0 };
+            for position in first..=known.len() {
+                let mut next = outer.clone();
+                all.extend(next.insert_round(graph, (region, parent), position, depth).map(|round| (next, round)));
+            }
+        }
+        all
+    }
+}

@@ -1,0 +1,275 @@
+//! Looks for a scenario that gets to a goal and that the model allows.
+//!
+//! It starts from the goal, and asks only what the tests on the way there need: which store a load reads, which way a thread
+//! came, and in which round. So each goal has its own slice and its own cluster of loads. A question's answers cover every
+//! execution, and a question that is too far from the goal stays open, so a goal with no scenario can't be reached.
+
+use std::cmp::Ordering;
+
+use fixedbitset::FixedBitSet;
+use racelens_ir::options::MemoryModel;
+use racelens_syntax::Db;
+use rustc_hash::FxHashMap;
+
+use super::evaluate::{Evaluator, Value};
+use super::events::Events;
+use super::rules;
+use super::scenario::{Duty, Question, Run, Scenario};
+use crate::unfolding::graph::{Event, Fork, Graph};
+
+const MOST_DEPTH: u8 = 7;
+/// A scenario with more rounds of loops is taken to be possible.
+const MOST_ROUNDS: usize = 12;
+const MOST_ANSWERS: usize = 200;
+/// Of so many questions, the one with the fewest answers is taken first.
+const MOST_COMPARED: usize = 4;
+
+pub(super) enum Outcome {
+    Refuted,
+    Possible(Box<Scenario>),
+    OverBudget,
+}
+
+pub(super) struct Search<'a> {
+    db: &'a dyn Db,
+    pub graph: &'a Graph,
+    pub model: MemoryModel,
+    /// In scenarios, where one that the rules are run on counts for more.
+    pub budget: usize,
+    forks: FxHashMap<usize, Fork>,
+}
+
+/// A scenario that has done all the duties that it can, and what the others wait for.
+type Settled = (Scenario, Vec<(u8, Question)>);
+
+impl<'a> Search<'a> {
+    pub fn new(db: &'a dyn Db, graph: &'a Graph, model: MemoryModel, budget: usize) -> Self {
+        Self { db, graph, model, budget, forks: FxHashMap::default() }
+    }
+
+    /// The goal is one node, or two accesses that race.
+    pub fn reach(&mut self, goal: &[usize]) -> Outcome {
+        let mut starts = vec![(Scenario::new(), Vec::new())];
+        for &node in goal {
+            let extend = |(scenario, runs): &(Scenario, Vec<Run>)| {
+                let rounds = scenario.with_round(self.graph, self.graph.nodes[node].region, 0).into_iter();
+                let with = |(mut next, round): (Scenario, usize)| {
+                    next.require(self.graph, Run { node, round }, 0)
+                        .map(|()| (next, [&runs[..], &[Run { node, round }]].concat()))
+                };
+                Vec::from_iter(rounds.filter_map(with))
+            };
+            starts = starts.iter().flat_map(extend).collect();
+        }
+        for (mut scenario, runs) in starts {
+            if let [a, b] = runs[..] {
+                if scenario.compare(self.graph, a, b).is_some() {
+                    continue;
+                }
+                scenario.duties.push((Duty::Overlaps(a, b), 0));
+            }
+            let mut stack = Vec::from_iter(self.settle(scenario));
+            while let Some(settled) = stack.pop() {
+                self.db.unwind_if_revision_cancelled();
+                if self.budget == 0 {
+                    return Outcome::OverBudget;
+                }
+                match self.refine(&settled, &runs) {
+                    Some(cases) => stack.extend(cases.into_iter().rev()),
+                    None => return Outcome::Possible(settled.0.into()),
+                }
+            }
+        }
+        Outcome::Refuted
+    }
+
+    /// Scenarios that say more, and together cover this one. There is no result if no more can be said.
+    fn refine(&mut self, (scenario, questions): &Settled, goal: &[Run]) -> Option<Vec<Settled>> {
+        let graph = self.graph;
+        for &(depth, question) in questions.iter().filter(|(_, question)| is_forced(graph, scenario, *question)) {
+            if let Some(answers) = self.answers(scenario, question, depth).filter(|answers| answers.len() < 2) {
+                return Some(answers.into_iter().filter_map(|answer| self.settle(answer)).collect());
+            }
+        }
+        let events = Events::new(graph, scenario, goal)?;
+        self.budget = self.budget.saturating_sub(4 + events.steps.len().pow(2) / 40);
+        let orders = match (goal, self.model) {
+            (&[a, b], _) => rules::c11(&events, false).filter(|orders| {
+                let (Some(a), Some(b)) = (events.find(a), events.find(b)) else { return true };
+                !orders.is_before(a, b) && !orders.is_before(b, a)
+            }),
+            (_, MemoryModel::C11) => rules::c11(&events, true),
+            (_, model) => rules::processor(&events, model, &[]),
+        };
+        let Some(orders) = orders else { return Some(Vec::new()) };
+        (scenario.rounds.len() <= MOST_ROUNDS).then_some(())?;
+        let mut best: Option<(u8, Vec<Settled>)> = None;
+        for &(depth, question) in questions.iter().take(MOST_COMPARED) {
+            let Some(answers) = self.answers(scenario, question, depth) else { continue };
+            let answers = Vec::from_iter(answers.into_iter().filter_map(|answer| self.settle(answer)));
+            if answers.is_empty() || (answers.len() == 1 && depth <= 2) {
+                return Some(answers);
+            } else if best.as_ref().is_none_or(|best| (depth, answers.len()) < (best.0, best.1.len())) {
+                best = Some((depth, answers));
+            }
+        }
+        best.map(|best| best.1).or_else(|| {
+            let is_open = |&(a, b): &(usize, usize)| {
+                !orders.stores.contains(&(a, b))
+                    && !orders.stores.contains(&(b, a))
+                    && events.is_whole(a)
+                    && events.is_whole(b)
+            };
+            let (a, b) =
+                events.rivals().filter(is_open).find_map(|(a, b)| events.steps[a].run.zip(events.steps[b].run))?;
+            let with = |pair| {
+                let mut next = scenario.clone();
+                next.store_order.push(pair);
+                (next, questions.clone())
+            };
+            Some(vec![with((a, b)), with((b, a))])
+        })
+    }
+
+    /// Does the duties that it can. There is no result if one can't be met.
+    fn settle(&mut self, mut scenario: Scenario) -> Option<Settled> {
+        self.budget = self.budget.saturating_sub(1 + scenario.runs.len() / 64);
+        let (mut waiting, mut questions) = (Vec::new(), Vec::new());
+        while let Some((duty, depth)) = scenario.duties.pop() {
+            match self.perform(&mut scenario, duty, depth) {
+                Ok(is_met) => is_met.then_some(())?,
+                Err(question) => waiting.push(((duty, depth), question)),
+            }
+        }
+        let read = scenario.sources.keys().filter_map(|load| self.graph.access(load.node)?.object).collect();
+        for &((duty, depth), question) in waiting.iter().rev() {
+            let depth = match (duty, question) {
+                (Duty::HasWay(run), _) if let Some(distance) = self.bearing(run.node, &read) => depth + distance,
+                (Duty::HasWay(_), _) => continue,
+                (_, Question::Source(run) | Question::Way(run)) => scenario.runs.get(&run).copied().unwrap_or(depth),
+                _ => depth,
+            };
+            if depth <= MOST_DEPTH && questions.iter().all(|(_, known)| *known != question) {
+                questions.push((depth, question));
+            }
+        }
+        questions.sort_by_key(|question| question.0);
+        scenario.duties = waiting.into_iter().rev().map(|(duty, _)| duty).collect();
+        Some((scenario, questions))
+    }
+
+    /// How soon the way to a node should be asked for, if it can make a difference to loads of some objects.
+    fn bearing(&mut self, merge: usize, read: &FixedBitSet) -> Option<u8> {
+        let fork = self.forks.entry(merge).or_insert_with(|| self.graph.fork(merge));
+        if fork.filters || !fork.written.is_disjoint(read) { Some(1) } else { fork.orders.then_some(2) }
+    }
+
+    fn perform(&self, scenario: &mut Scenario, duty: Duty, depth: u8) -> Result<bool, Question> {
+        let (graph, mut evaluator) = (self.graph, Evaluator::new(self.graph, scenario));
+        Ok(match duty {
+            Duty::Holds(test, holds, round) => evaluator.truth(test, round)? != Some(!holds),
+            Duty::Overlaps(a, b) => evaluator.may_overlap(a, b)?,
+            Duty::Reaches(node, round) => {
+                scenario.require(graph, scenario.locate(graph, node, round)?, depth).is_some()
+            }
+            Duty::Joins(join) => {
+                let Event::Join(handle) = graph.nodes[join.node].event else { return Ok(true) };
+                let Value::Thread((thread, round)) = evaluator.value(handle, join.round)? else { return Ok(true) };
+                let Some((node, _)) = graph.threads[thread].end else { return Ok(false) };
+                scenario.joins.push((Run { node, round }, join));
+                scenario.require(graph, Run { node, round }, depth + 1).is_some()
+            }
+            Duty::HasSource(run) if !scenario.sources.contains_key(&run) && evaluator.place(run)?.1.is_some() => {
+                return Err(Question::Source(run));
+            }
+            Duty::HasWay(run) if !scenario.ways.contains_key(&run) => return Err(Question::Way(run)),
+            Duty::HasSource(_) | Duty::HasWay(_) => true,
+        })
+    }
+
+    /// There is no result if there are too many.
+    fn answers(&mut self, scenario: &Scenario, question: Question, depth: u8) -> Option<Vec<Scenario>> {
+        let (graph, mut answers) = (self.graph, Vec::new());
+        let mut attempt = |change: &dyn Fn(&mut Scenario) -> Option<()>| {
+            let mut next = scenario.clone();
+            answers.extend(change(&mut next).map(|()| next));
+        };
+        match question {
+            Question::Source(load) => return self.sources(scenario, load, depth),
+            Question::LastRound(key) => {
+                let known = scenario.series.get(&key).map_or(0, |series| series.rounds.len());
+                let close = |next: &mut Scenario| next.series.get_mut(&key).map(|series| series.has_last = true);
+                attempt(&close);
+                attempt(&|next| next.insert_round(graph, key, known, depth).and_then(|_| close(next)));
+            }
+            Question::Way(run) if graph.is_head(run.node) => {
+                let key = scenario.rounds[run.round];
+                let (series, region) = (&scenario.series[&key], &graph.regions[key.0]);
+                let position = series.rounds.iter().position(|round| *round == run.round)?;
+                attempt(&|next| {
+                    (position == 0).then(|| next.series[&key].has_first = true)?;
+                    // The way in may come from a loop that has been left.
+                    let node = graph.nodes[run.node].before[0];
+                    next.ways.insert(run, (0, Run { node, round: key.1 }));
+                    Some(())
+                });
+                let after = |next: &mut Scenario, round: usize| {
+                    next.series[&key].adjacent.push(run.round);
+                    next.step(graph, Run { node: region.latch?, round }, (1, run), depth + 1)
+                };
+                attempt(&|next| after(next, series.rounds[position.checked_sub(1)?]));
+                attempt(&|next| next.insert_round(graph, key, position, depth).and_then(|round| after(next, round)));
+            }
+            Question::Way(run) => {
+                for (way, node) in graph.nodes[run.node].before.iter().enumerate() {
+                    let mut pending = vec![scenario.clone()];
+                    while let Some(mut next) = pending.pop() {
+                        match next.locate(graph, *node, run.round) {
+                            Ok(from) => answers.extend(next.step(graph, from, (way, run), depth).map(|()| next)),
+                            Err(first) => pending.extend(self.answers(&next, first, depth)?),
+                        }
+                    }
+                }
+            }
+        }
+        Some(answers)
+    }
+
+    fn sources(&mut self, scenario: &Scenario, load: Run, depth: u8) -> Option<Vec<Scenario>> {
+        let (graph, mut answers) = (self.graph, vec![scenario.clone()]);
+        let read = graph.access(load.node)?;
+        answers[0].sources.insert(load, None);
+        for &node in &graph.writes {
+            let Some(write) = graph.access(node).filter(|write| graph.may_overlap(read, write)) else { continue };
+            for (mut next, round) in scenario.with_round(graph, graph.nodes[node].region, depth) {
+                let store = Run { node, round };
+                if next.compare(graph, store, load).is_none_or(Ordering::is_lt)
+                    && next.require(graph, store, depth + 1).is_some()
+                {
+                    next.sources.insert(load, Some(store));
+                    next.duties.push((Duty::Overlaps(load, store), depth));
+                    next.duties.extend(write.loads.map(|_| (Duty::HasSource(store), depth + 1)));
+                    answers.push(next);
+                }
+            }
+            if answers.len() > MOST_ANSWERS {
+                self.budget = self.budget.saturating_sub(MOST_ANSWERS);
+                return None;
+            }
+        }
+        Some(answers)
+    }
+}
+
+/// Whether the runs so far seem to leave only one answer.
+fn is_forced(graph: &Graph, scenario: &Scenario, question: Question) -> bool {
+    let Question::Way(run) = question else { return false };
+    let is_excluded =
+        |node: &&usize| scenario.locate(graph, **node, run.round).is_ok_and(|from| scenario.is_beside(graph, from));
+    let is_skipped = |node: &&usize| {
+        let from = scenario.locate(graph, **node, run.round);
+        from.is_ok_and(|from| scenario.runs.keys().any(|other| scenario.is_between(graph, *other, (from, run))))
+    };
+    let ways = &graph.nodes[run.node].before;
+    !graph.is_head(run.node) && ways.iter().filter(|node| !is_excluded(node) && !is_skipped(node)).count() < 2
+}

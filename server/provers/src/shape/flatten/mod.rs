@@ -1,0 +1,346 @@
+//! Makes flat [`Code`] of the IR. This file has the calls and the control flow.
+//!
+//! Every call is inlined. A local variable whose address is only followed becomes registers. A pass that finds such an address
+//! put to another use notes that, and the program is flattened again with a node for that variable.
+
+mod callers;
+mod instructions;
+
+use racelens_ir::structures::Structure;
+use racelens_ir::types::Scalar;
+use racelens_ir::*;
+use racelens_syntax::Db;
+use rustc_hash::FxHashSet;
+
+use super::code::{Argument, Code, Instruction, Line};
+use super::heap::{Register, Value};
+use super::layout::{Cell, cells};
+use racelens_analysis::{Site, memory};
+
+const MOST_LINES: usize = 4000;
+const MOST_VARIABLES: usize = 48;
+const MOST_PASSES: usize = 6;
+const UNKNOWN: Argument = Argument::Value(Value::Unknown);
+
+/// What a register of the IR stands for.
+#[derive(Clone, Copy, PartialEq)]
+enum Term {
+    Argument(Argument),
+    Function(Symbol),
+    /// An address in a variable that is kept in registers.
+    Slot(usize, i64),
+}
+
+impl From<Value> for Term {
+    fn from(value: Value) -> Self {
+        Self::Argument(Argument::Value(value))
+    }
+}
+
+struct Slots {
+    variable: (Symbol, Var),
+    cells: Vec<(Cell, Register)>,
+}
+
+struct Frame {
+    function: Symbol,
+    /// For a variable in memory, its address.
+    terms: Vec<Option<Term>>,
+    /// How often each is set.
+    definitions: Vec<usize>,
+}
+
+struct Flattener<'a, 'db> {
+    db: &'db dyn Db,
+    program: Program<'db>,
+    code: Code,
+    registers: usize,
+    slots: Vec<Slots>,
+    in_memory: &'a mut FxHashSet<(Symbol, Var)>,
+    calls: Vec<Symbol>,
+    site: Option<Site>,
+    allocations_fail: bool,
+}
+
+/// The program from its start, or else any number of callers of a declared object. There is none if it is too large.
+pub(super) fn flatten(db: &dyn Db, program: Program<'_>, structure: Option<Structure>) -> Option<Code> {
+    let mut in_memory = FxHashSet::default();
+    for _ in 0..MOST_PASSES {
+        let (known, code, allocations_fail) = (in_memory.len(), Code::default(), structure.is_none());
+        let mut flattener = Flattener {
+            db,
+            program,
+            code,
+            registers: 0,
+            slots: Vec::new(),
+            in_memory: &mut in_memory,
+            calls: Vec::new(),
+            site: None,
+            allocations_fail,
+        };
+        let start = flattener.label();
+        flattener.enter(start);
+        match structure {
+            Some(structure) => flattener.callers(structure),
+            None => flattener.call(Symbol::start(), &[], None),
+        }
+        flattener.emit(Instruction::End, None);
+        flattener.initialise(start);
+        let Flattener { mut code, registers, .. } = flattener;
+        (code.lines.len() < MOST_LINES && code.variables.len() < MOST_VARIABLES && registers < Register::MAX.into())
+            .then_some(())?;
+        if in_memory.len() == known {
+            code.complete(registers);
+            return Some(code);
+        }
+    }
+    None
+}
+
+impl Flattener<'_, '_> {
+    fn emit(&mut self, instruction: Instruction, result: Option<Register>) {
+        self.code.lines.push(Line { instruction, result, site: self.site });
+    }
+
+    fn register(&mut self) -> Register {
+        self.registers += 1;
+        (self.registers - 1) as Register
+    }
+
+    fn define(&mut self, instruction: Instruction) -> Argument {
+        let result = self.register();
+        self.emit(instruction, Some(result));
+        Argument::Register(result)
+    }
+
+    fn label(&mut self) -> usize {
+        self.code.labels.push(0);
+        self.code.labels.len() - 1
+    }
+
+    fn enter(&mut self, label: usize) {
+        self.code.labels[label] = self.code.lines.len();
+    }
+
+    fn go(&mut self, label: usize) {
+        self.emit(Instruction::Branch(Argument::Value(Value::Int(1)), label, label), None);
+    }
+
+    /// A term as a value that may go anywhere.
+    fn argument(&mut self, term: Term) -> Argument {
+        match term {
+            Term::Argument(argument) => argument,
+            Term::Function(_) => Argument::Value(Value::Foreign),
+            Term::Slot(slots, _) => (self.in_memory.insert(self.slots[slots].variable), UNKNOWN).1,
+        }
+    }
+
+    /// The address of a new local variable.
+    fn local(&mut self, variable: (Symbol, Var), ty: Type) -> Term {
+        if self.in_memory.contains(&variable) {
+            let node = self.define(Instruction::Allocate { zeroed: false, may_fail: false });
+            return Term::Argument(self.define(Instruction::Retype(node, ty)));
+        }
+        let cells = Vec::from_iter(cells(ty).into_iter().map(|cell| (cell, self.register())));
+        cells.iter().for_each(|cell| self.emit(Instruction::Move(UNKNOWN), Some(cell.1)));
+        self.slots.push(Slots { variable, cells });
+        Term::Slot(self.slots.len() - 1, 0)
+    }
+
+    fn term(&mut self, frame: &mut Frame, operand: Operand) -> Term {
+        match operand {
+            Operand::Var(var) => {
+                *frame.terms[var.index()].get_or_insert_with(|| Term::Argument(Argument::Register(self.register())))
+            }
+            Operand::Int(number) => Value::number(number).into(),
+            Operand::Function(function) => Term::Function(function),
+            Operand::Float(_) | Operand::Unknown => Value::Unknown.into(),
+        }
+    }
+
+    fn value(&mut self, frame: &mut Frame, operand: Operand) -> Argument {
+        let term = self.term(frame, operand);
+        self.argument(term)
+    }
+
+    fn destination(&mut self, frame: &mut Frame, var: Var) -> Option<Register> {
+        if let Argument::Register(register) = self.value(frame, Operand::Var(var)) { Some(register) } else { None }
+    }
+
+    /// A constant that is a register's only value stands for it.
+    fn assign(&mut self, frame: &mut Frame, var: Var, term: Term) {
+        if frame.definitions[var.index()] == 1
+            && frame.terms[var.index()].is_none()
+            && !matches!(term, Term::Argument(Argument::Register(_)))
+        {
+            return frame.terms[var.index()] = Some(term);
+        }
+        let (value, result) = (self.argument(term), self.destination(frame, var));
+        self.emit(Instruction::Move(value), result);
+    }
+
+    /// Gives the variables their first values, and then goes to a label.
+    fn initialise(&mut self, start: usize) {
+        (self.code.entry, self.site) = (self.code.lines.len(), None);
+        for variable in 0..MOST_VARIABLES {
+            let Some(&symbol) = self.code.variables.get_index(variable) else { break };
+            if body(self.db, self.program, symbol).is_some() {
+                self.call(symbol, &[], None);
+            }
+        }
+        self.go(start);
+    }
+
+    fn call(&mut self, function: Symbol, arguments: &[Term], result: Option<Register>) {
+        let Some(body) = body(self.db, self.program, function) else { return self.unknown_call(arguments, result) };
+        if body.damaged
+            || !body.gaps.is_empty()
+            || body.varargs.is_some()
+            || self.calls.contains(&function)
+            || self.code.lines.len() > MOST_LINES
+        {
+            return self
+                .emit(Instruction::Unsupported("a call that is recursive, variadic or not wholly parsed"), None);
+        }
+        let mut frame =
+            Frame { function, terms: vec![None; body.locals.len()], definitions: vec![0; body.locals.len()] };
+        let defined = body.instrs().filter_map(|instr| instr.op.defines()).map(Var::index);
+        defined.chain(0..body.parameters).for_each(|var| frame.definitions[var] += 1);
+        for (local, var) in body.locals.iter().zip((0..).map(Var)) {
+            if var.index() < body.parameters {
+                self.assign(&mut frame, var, arguments.get(var.index()).copied().unwrap_or(Value::Unknown.into()));
+            } else if local.in_memory {
+                frame.terms[var.index()] = Some(self.local((function, var), local.ty));
+            }
+        }
+        let (labels, caller) = (Vec::from_iter((0..=body.blocks.len()).map(|_| self.label())), self.site);
+        let site = |span| if body.synthetic { caller } else { Some(Site { function, span }) };
+        self.calls.push(function);
+        for (block, label) in body.blocks.iter().zip(&labels) {
+            self.enter(*label);
+            for instr in &block.instrs {
+                self.site = site(instr.span);
+                self.instruction(&mut frame, &instr.op);
+            }
+            self.site = site(block.jump_span);
+            self.jump(&mut frame, &block.jump, &labels, result);
+        }
+        self.calls.pop();
+        self.site = caller;
+        self.enter(labels[body.blocks.len()]);
+    }
+
+    /// The last label is where the function has returned.
+    fn jump(&mut self, frame: &mut Frame, jump: &Jump, labels: &[usize], result: Option<Register>) {
+        match *jump {
+            Jump::Goto(to) => self.go(labels[to.index()]),
+            Jump::Branch(test, then, otherwise) => match self.term(frame, test) {
+                Term::Argument(test) => {
+                    self.emit(Instruction::Branch(test, labels[then.index()], labels[otherwise.index()]), None)
+                }
+                _ => self.go(labels[then.index()]),
+            },
+            Jump::Switch { value, ref cases, default } => {
+                let (value, wide) = (self.value(frame, value), Scalar::Int { bits: 64, signed: true });
+                for &(least, most, to) in cases {
+                    let test = Instruction::Binary(
+                        BinOp::Eq,
+                        wide,
+                        value,
+                        if least == most { Argument::Value(Value::number(least)) } else { UNKNOWN },
+                    );
+                    let (test, next) = (self.define(test), self.label());
+                    self.emit(Instruction::Branch(test, labels[to.index()], next), None);
+                    self.enter(next);
+                }
+                self.go(labels[default.index()]);
+            }
+            Jump::Return(value) => {
+                if result.is_some() {
+                    let value = self.value(frame, value);
+                    self.emit(Instruction::Move(value), result);
+                }
+                self.go(labels[labels.len() - 1]);
+            }
+            Jump::ExitThread(value) => {
+                let value = self.term(frame, value);
+                self.end_thread(value);
+            }
+            Jump::Exit | Jump::Unreachable => self.emit(Instruction::End, None),
+            Jump::Fail => self.emit(Instruction::Fail, None),
+            Jump::LongJump => self.emit(Instruction::Unsupported("`longjmp`"), None),
+        }
+    }
+
+    /// Code that we can't see gets a value, which must then be no pointer to a node.
+    fn hand_out(&mut self, value: Term) {
+        let (value, place) = (self.argument(value), instructions::whole(Argument::Value(Value::Foreign)));
+        self.emit(Instruction::Access(place, super::code::Access::Store(value)), None);
+    }
+
+    fn end_thread(&mut self, result: Term) {
+        if self.code.is_open {
+            self.hand_out(result);
+        }
+        self.emit(Instruction::End, None);
+    }
+
+    fn unknown_call(&mut self, arguments: &[Term], result: Option<Register>) {
+        if arguments.iter().any(|argument| matches!(argument, Term::Function(_))) {
+            self.emit(Instruction::Unsupported("a function that unknown code is given"), None);
+        }
+        arguments.iter().for_each(|argument| self.hand_out(*argument));
+        self.emit(Instruction::Move(UNKNOWN), result);
+    }
+
+    /// Does something for each function that a pointer may lead to, as a choice.
+    fn for_each_callee(&mut self, frame: &mut Frame, callee: Operand, mut work: impl FnMut(&mut Self, Symbol)) {
+        let (Term::Argument(_), Operand::Var(_)) = (self.term(frame, callee), callee) else {
+            if let Term::Function(function) = self.term(frame, callee) {
+                work(self, function);
+            }
+            return;
+        };
+        let callees = memory::facts(self.db, self.program, frame.function).callees(callee);
+        let is_solved = memory::solution(self.db, self.program).is_reachable(frame.function);
+        if !is_solved || callees.is_from_outside || !callees.is_few() {
+            return self.emit(Instruction::Unsupported("a call through a pointer"), None);
+        }
+        let done = self.label();
+        for function in callees.functions {
+            let [own, next] = [(); 2].map(|()| self.label());
+            self.emit(Instruction::Branch(UNKNOWN, own, next), None);
+            self.enter(own);
+            work(self, function);
+            self.go(done);
+            self.enter(next);
+        }
+        self.emit(Instruction::End, None);
+        self.enter(done);
+    }
+
+    fn spawn(&mut self, thread: impl FnOnce(&mut Self)) {
+        let [child, parent] = [(); 2].map(|()| self.label());
+        self.emit(Instruction::Spawn(child), None);
+        self.go(parent);
+        self.enter(child);
+        thread(self);
+        self.emit(Instruction::End, None);
+        self.enter(parent);
+    }
+
+    fn start_thread(&mut self, frame: &mut Frame, function: Operand, arguments: &[Operand]) {
+        let arguments = Vec::from_iter(arguments.iter().map(|argument| Term::Argument(self.value(frame, *argument))));
+        self.for_each_callee(frame, function, |this, function| {
+            this.spawn(|this| {
+                let result = this.register();
+                this.call(
+                    racelens_ir::program::thread_entry(this.db, this.program, function),
+                    &arguments,
+                    Some(result),
+                );
+                this.end_thread(Term::Argument(Argument::Register(result)));
+            })
+        });
+    }
+}

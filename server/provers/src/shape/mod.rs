@@ -1,0 +1,182 @@
+//! The shapes of linked structures under any number of threads, after Berdine, Lev-Ami, Manevich, Ramalingam and Sagiv's "Thread
+//! Quantification for Concurrent Shape Analysis".
+//!
+//! [`heap`] and [`meet`] are the base domain, [`step`] and [`access`] its transformer over the [`code`] that [`flatten`] makes,
+//! and [`quantify`] lifts them to all threads. [`points`] and [`specification`] add linearizability. It takes every access to be
+//! sequentially consistent, and no shared node to be freed, and gives up where it sees otherwise.
+
+mod access;
+mod code;
+mod facts;
+mod flatten;
+mod heap;
+mod layout;
+mod meet;
+mod points;
+mod quantify;
+mod specification;
+mod step;
+
+pub use facts::{Facts, List};
+use quantify::Task;
+use racelens_ir::options::{Check, MemoryModel, Stage};
+use racelens_ir::structures::Structure;
+use racelens_ir::{Linkage, Program};
+use racelens_syntax::Db;
+
+use racelens_analysis::{Site, memory};
+
+use crate::ledger_before;
+use racelens_analysis::locksets::contexts::walk;
+use racelens_analysis::locksets::threads::Start;
+use racelens_analysis::questions::{Answer, Answers, Bound, Ledger, Prover, Question, Slice};
+
+/// In lines that are run.
+const PROGRAM_BUDGET: usize = 1_000_000;
+const STRUCTURE_BUDGET: usize = 30_000_000;
+/// In instructions.
+const LARGEST_PROGRAM: usize = 2500;
+
+/// Why there is no proof.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Obstacle {
+    /// With every choice of linearization points, some view contradicts the specification.
+    Violation,
+    Frees(Option<Site>),
+    /// An atomic access is less than sequentially consistent.
+    Weak(Option<Site>),
+    Races(Site),
+    Unsupported(Option<Site>, &'static str),
+    Budget,
+}
+
+type Outcome<T, E = Obstacle> = Result<T, E>;
+
+/// The parts of the method can be left out, to see what each is worth.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Method {
+    pub is_refined: bool,
+    pub decomposes: bool,
+}
+
+impl Method {
+    pub const FULL: Self = Self { is_refined: true, decomposes: true };
+}
+
+/// The proof that a declared object is linearizable. `marks` are the sites at which the source says that operations take effect.
+#[salsa::tracked]
+pub fn linearizability<'db>(
+    db: &'db dyn Db,
+    program: Program<'db>,
+    structure: Structure,
+    marks: Vec<Site>,
+    method: Method,
+) -> Outcome<Facts> {
+    let (code, mut budget) =
+        (flatten::flatten(db, program, Some(structure)).ok_or(Obstacle::Budget)?, STRUCTURE_BUDGET);
+    let writes = || (0..code.lines.len()).filter(|line| points::is_candidate(code.lines[*line].instruction));
+    let marked =
+        Vec::from_iter(writes().filter(|line| code.lines[*line].site.is_some_and(|site| marks.contains(&site))));
+    let all = Vec::from_iter(writes().filter(|line| code.removal.contains(line)));
+    let guesses = all.iter().map(|line| vec![*line]).chain((all.len() != 1).then(|| all.clone()));
+    let may_race: Option<&dyn Fn(Site) -> bool> =
+        (program.options(db).memory_model != MemoryModel::Sc).then_some(&|_| true);
+    let mut obstacle = Obstacle::Violation;
+    for points in (!marked.is_empty()).then_some(marked).into_iter().chain(guesses) {
+        let task = Task { structure: Some(structure), points: &points, method, needs_strong_orders: true, may_race };
+        match quantify::solve(db, program, &code, &task, &mut budget) {
+            Ok(facts) => return facts.fatal_race.map_or(Ok(facts), |site| Err(Obstacle::Races(site))),
+            Err(Obstacle::Violation) => {}
+            Err(other @ Obstacle::Unsupported(..)) => obstacle = other,
+            Err(other) => return Err(other),
+        }
+    }
+    Err(obstacle)
+}
+
+/// Whether the program shares nodes that are linked, or that are reached through an atomic pointer.
+fn has_structure(db: &dyn Db, program: Program<'_>) -> Result<bool, Bound> {
+    let (solution, mut kinds) = (memory::solution(db, program), layout::Kinds::new());
+    let mut bodies =
+        solution.reachable.iter().filter_map(|function| Some((*function, racelens_ir::body(db, program, *function)?)));
+    if !solution.starts_threads {
+        return Err(Bound::NoThreads);
+    }
+    if bodies.clone().flat_map(|(_, body)| body.instrs()).nth(LARGEST_PROGRAM).is_some() {
+        return Err(Bound::Program);
+    }
+    Ok(bodies.any(|(function, body)| {
+        body.instrs().any(|instr| {
+            let (value, is_atomic) = match instr.op {
+                racelens_ir::Op::Store { value, order, .. } => (value, order.is_some()),
+                racelens_ir::Op::Update { value, .. } | racelens_ir::Op::CompareSwap { desired: value, .. } => {
+                    (value, true)
+                }
+                _ => return false,
+            };
+            let targets = memory::facts(db, program, function).of_operand(value);
+            let mut nodes =
+                targets.iter().map(|target| target.object).filter(|object| object.is_heap() && object.shared);
+            nodes.any(|node| is_atomic || (kinds.of(node.ty), &kinds).1.all[&node.ty.unqualified()].link.is_some())
+        })
+    }))
+}
+
+/// The invariant of a whole program, if it has a linked structure, and the assumptions hold.
+pub fn invariant<'db>(db: &'db dyn Db, program: Program<'db>, method: Method) -> Option<&'db Facts> {
+    solve(db, program, method).as_ref().ok()?.as_ref()
+}
+
+#[salsa::tracked]
+fn solve<'db>(db: &'db dyn Db, program: Program<'db>, method: Method) -> Result<Option<Facts>, Bound> {
+    if !program.options(db).runs(Stage::Shape) {
+        return Err(Bound::LeftOut);
+    }
+    if !has_structure(db, program)? {
+        return Ok(None);
+    }
+    let code = flatten::flatten(db, program, None).ok_or(Bound::Program)?;
+    let is_sequential = program.options(db).memory_model == MemoryModel::Sc;
+    // Outside code may write the variables that it can name, and may run threads that we don't see.
+    let is_named = code.is_open && code.variables.iter().any(|variable| variable.linkage() == Linkage::External);
+    if is_named || walk(db, program).threads.threads.iter().any(|thread| thread.start == Start::Callback) {
+        return Err(Bound::OutsideThreads);
+    }
+    let ledger = ledger_before(db, program, Prover::Shape);
+    let open = &ledger.race_sites().open;
+    let may_race = |site| open.contains(&site);
+    let task =
+        Task { structure: None, points: &[], method, needs_strong_orders: !is_sequential, may_race: Some(&may_race) };
+    let mut facts = match quantify::solve(db, program, &code, &task, &mut { PROGRAM_BUDGET }) {
+        Ok(facts) => facts,
+        Err(Obstacle::Budget) => return Err(Bound::Steps),
+        Err(_) => return Err(Bound::Program),
+    };
+    // What is in order only in every interleaving may still race, unless what makes that order is itself free of races.
+    let is_weak = |line: &code::Line| matches!(line.instruction, code::Instruction::Access(code::Place { order: Some(order), .. }, _) if order != racelens_ir::Order::SeqCst);
+    if facts.fatal_race.is_some() || (is_sequential && code.lines.iter().any(is_weak)) {
+        facts.racy.extend(facts.accessed.clone());
+    }
+    Ok((is_sequential || facts.fatal_race.is_none()).then_some(facts))
+}
+
+pub(crate) fn prove(db: &dyn Db, Slice { program }: Slice<'_>, open: &Ledger<'_>) -> Answers {
+    let is_open_null =
+        |&(site, check): &(Site, Check)| check == Check::Null && open.is_open(Question::Check(site, check));
+    let (assertions, nulls) = (open.open_assertions(), Vec::from_iter(open.checks().filter(is_open_null)));
+    let mut answers = Answers::default();
+    if assertions.is_empty() && nulls.is_empty() && !open.has_open_races() {
+        return answers;
+    }
+    let facts = match solve(db, program, Method::FULL) {
+        Ok(Some(facts)) => facts,
+        Ok(None) => return answers,
+        Err(bound) => return Answers::skipped(*bound),
+    };
+    let holding = assertions.into_iter().filter(|site| !facts.failing.contains(site));
+    answers.assertions.extend(holding.map(|site| (site, Answer::Proved)));
+    answers.race_sites.extend(facts.accessed.difference(&facts.racy).map(|site| (*site, Answer::Proved)));
+    let never_null = nulls.into_iter().filter(|(site, _)| facts.accessed.contains(site) && !facts.null.contains(site));
+    answers.checks.extend(never_null.map(|question| (question, Answer::Proved)));
+    answers
+}

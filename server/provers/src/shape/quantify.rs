@@ -1,0 +1,359 @@
+//! Thread quantification, as a constructor over the base domain, and its fixpoint.
+//!
+//! The invariant says that every thread has one of a set of *views*. A local step changes only its own thread's view, which is
+//! the basic transformer. For a write that others can see, the refined one meets the writer's view with every other,
+//! carries out the write, and projects the writer away.
+//!
+//! The heap is decomposed to keep that small. The writer's view is first cut down to an *effect*: the part that the variables and the
+//! write's own operands reach, with no place in the code. And only views and effects that agree on the common part are met.
+
+use std::collections::VecDeque;
+use std::hash::Hash;
+use std::ops::Range;
+
+use racelens_ir::structures::Structure;
+use racelens_ir::{Program, Type};
+use racelens_syntax::Db;
+
+use super::code::Code;
+use super::heap::{Cells, Heap, NodeId, Register, Skeleton, Status, Value, Vocabulary, join_gap};
+use super::layout::Kinds;
+use super::meet::Overlay;
+use super::points::Returns;
+use super::specification::{Operation, Tag};
+use super::{Facts, Method, Obstacle, Outcome};
+use crate::IndexMap;
+use racelens_analysis::Site;
+
+/// The registers that hold an effect's operands.
+const TARGET: Register = Register::MAX - 1;
+const VALUE: Register = Register::MAX;
+/// What a meet costs, where a line costs 1.
+const MEET: usize = 12;
+
+pub(super) enum Stop {
+    /// The vocabulary has grown.
+    Restart,
+    Obstacle(Obstacle),
+}
+
+impl From<Obstacle> for Stop {
+    fn from(obstacle: Obstacle) -> Self {
+        Self::Obstacle(obstacle)
+    }
+}
+
+/// How far a call of a declared object has got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Phase {
+    Open,
+    /// A removal has taken effect, and must return this.
+    Promised(Tag),
+    Done,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Thread {
+    pub line: usize,
+    pub phase: Phase,
+    /// There is only one first thread, and until it starts another it is alone.
+    pub is_first: bool,
+    pub is_alone: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct View {
+    pub thread: Thread,
+    pub heap: Heap,
+    /// As bits, the moments in this removal at which the specification was empty.
+    pub empty_at: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Effect {
+    cell: usize,
+    operation: Option<Operation>,
+    is_first: bool,
+}
+
+/// An access that a thread is about to make.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct Probe {
+    pub site: Site,
+    pub bytes: Range<i64>,
+    pub writes: bool,
+    pub atomic: bool,
+    /// The views depend on the value.
+    pub matters: bool,
+    pub is_first: bool,
+}
+
+struct Entry {
+    gaps: Vec<Option<Cells>>,
+    empty_at: u64,
+    is_pending: bool,
+}
+
+/// Heaps with a label, joined where their skeletons agree.
+struct Pool<L> {
+    entries: IndexMap<(L, Skeleton), Entry>,
+    pending: VecDeque<usize>,
+}
+
+impl<L: Clone + Eq + Hash> Pool<L> {
+    fn new() -> Self {
+        Self { entries: IndexMap::default(), pending: VecDeque::new() }
+    }
+
+    fn add(&mut self, label: L, Heap { skeleton, gaps }: Heap, empty_at: u64) {
+        let entry = self.entries.entry((label, skeleton));
+        let (index, mut has_grown) = (entry.index(), false);
+        let entry =
+            entry.or_insert_with(|| (has_grown = true, Entry { gaps: gaps.clone(), empty_at, is_pending: false }).1);
+        has_grown |=
+            entry.gaps.iter_mut().zip(&gaps).map(|(own, other)| join_gap(own, other)).filter(|grown| *grown).count()
+                > 0;
+        has_grown |= entry.empty_at & !empty_at != 0;
+        entry.empty_at &= empty_at;
+        if has_grown && !std::mem::replace(&mut entry.is_pending, true) {
+            self.pending.push_back(index);
+        }
+    }
+
+    fn next(&mut self) -> Option<usize> {
+        self.pending.pop_front().inspect(|index| self.entries[*index].is_pending = false)
+    }
+
+    fn get(&self, index: usize) -> Option<(L, Heap, u64)> {
+        let ((label, skeleton), entry) = self.entries.get_index(index)?;
+        Some((label.clone(), Heap { skeleton: skeleton.clone(), gaps: entry.gaps.clone() }, entry.empty_at))
+    }
+}
+
+pub(super) struct Task<'a> {
+    pub structure: Option<Structure>,
+    /// The lines at which an operation takes effect.
+    pub points: &'a [usize],
+    pub method: Method,
+    pub needs_strong_orders: bool,
+    /// Whether two sites may race for all that the earlier stages know. With none, races are not looked for.
+    pub may_race: Option<&'a dyn Fn(Site) -> bool>,
+}
+
+/// The views and the effects that have one common part.
+#[derive(Default)]
+struct Bucket {
+    views: crate::IndexSet<usize>,
+    effects: crate::IndexSet<usize>,
+}
+
+pub(super) struct Analysis<'a> {
+    db: &'a dyn Db,
+    pub code: &'a Code,
+    pub task: &'a Task<'a>,
+    pub vocabulary: Vocabulary,
+    pub pointer_size: u64,
+    budget: &'a mut usize,
+    views: Pool<Thread>,
+    effects: Pool<Effect>,
+    probes: Pool<Probe>,
+    pub facts: Facts,
+    pub returns: Returns,
+    /// The line at which the current step began.
+    pub origin: usize,
+    /// While a removal is run ahead, what it has returned.
+    pub promises: Option<Vec<Tag>>,
+}
+
+pub(super) fn solve(
+    db: &dyn Db,
+    program: Program<'_>,
+    code: &Code,
+    task: &Task<'_>,
+    budget: &mut usize,
+) -> Outcome<Facts> {
+    let (mut kinds, target) = (Kinds::new(), racelens_ir::program::program_target(db, program));
+    loop {
+        let mut analysis = Analysis {
+            db,
+            code,
+            task,
+            vocabulary: Vocabulary { kinds, statics: code.variables.len() + 1 },
+            pointer_size: target.pointer,
+            budget,
+            views: Pool::new(),
+            effects: Pool::new(),
+            probes: Pool::new(),
+            facts: Facts::default(),
+            returns: Returns::default(),
+            origin: 0,
+            promises: None,
+        };
+        analysis.returns.success =
+            task.structure.and_then(|structure| structure.flag).filter(|flag| flag.is_bool()).map(|_| true);
+        let variables = code.variables.iter().map(|symbol| racelens_ir::variable(db, program, *symbol));
+        match analysis.run(
+            [(target.void_pointer(), true)]
+                .into_iter()
+                .chain(variables.map(|variable| (variable.ty, variable.defined))),
+        ) {
+            Ok(()) => return Ok(analysis.facts),
+            Err(Stop::Obstacle(obstacle)) => return Err(obstacle),
+            Err(Stop::Restart) => kinds = analysis.vocabulary.kinds,
+        }
+    }
+}
+
+impl Analysis<'_> {
+    pub(super) fn spend(&mut self, cost: usize) -> Outcome<(), Stop> {
+        *self.budget = self.budget.checked_sub(cost).ok_or(Obstacle::Budget)?;
+        Ok(())
+    }
+
+    /// Each static variable comes with whether it starts as zeroes.
+    fn run(&mut self, statics: impl Iterator<Item = (Type, bool)>) -> Outcome<(), Stop> {
+        let (mut heap, mut buckets) = (Heap::default(), IndexMap::<Skeleton, Bucket>::default());
+        for (ty, zeroed) in statics {
+            let kind = self.vocabulary.kinds.of(ty);
+            heap.add(self.blank(kind, Status::Shared, zeroed), None);
+        }
+        self.views.add(Thread { line: self.code.entry, phase: Phase::Done, is_first: true, is_alone: true }, heap, 0);
+        loop {
+            self.db.unwind_if_revision_cancelled();
+            if let Some((index, (thread, heap, empty_at))) =
+                self.views.next().and_then(|index| Some((index, self.views.get(index)?)))
+            {
+                let view = View { thread, heap, empty_at };
+                if !thread.is_alone {
+                    self.facts.note_lists(&self.vocabulary, self.code, &view.heap);
+                }
+                if self.is_visible(&view) {
+                    let bucket = buckets.entry(view.heap.common_part(&self.vocabulary)).or_default();
+                    bucket.views.insert(index);
+                    bucket.effects.iter().try_for_each(|effect| self.interfere(index, *effect))?;
+                }
+                self.step(view)?.into_iter().for_each(|view| self.views.add(view.thread, view.heap, view.empty_at));
+            } else if let Some((index, (_, heap, _))) =
+                self.effects.next().and_then(|index| Some((index, self.effects.get(index)?)))
+            {
+                let bucket = buckets.entry(heap.common_part(&self.vocabulary)).or_default();
+                bucket.effects.insert(index);
+                bucket.views.iter().try_for_each(|view| self.interfere(*view, index))?;
+            } else {
+                (self.facts.views, self.facts.effects) = (self.views.entries.len(), self.effects.entries.len());
+                return self.find_races();
+            }
+        }
+    }
+
+    /// A view with only some values as its registers.
+    fn component(&mut self, view: &View, operands: &[(Register, Value)]) -> Outcome<Heap, Stop> {
+        self.spend(MEET)?;
+        let mut heap = view.heap.clone();
+        heap.registers.retain(|entry| !self.task.method.decomposes && self.code.live[view.thread.line][entry.0.into()]);
+        operands.iter().for_each(|(register, value)| heap.set(*register, *value));
+        heap.blur(&self.vocabulary);
+        Ok(heap)
+    }
+
+    /// Lets the other threads see a write that is about to be made.
+    pub(super) fn announce(
+        &mut self,
+        view: &View,
+        node: NodeId,
+        cell: usize,
+        value: Value,
+        operation: Option<Operation>,
+    ) -> Outcome<(), Stop> {
+        // The basic transformer knows nothing of the locals of the thread that takes the step, so they may as well be null.
+        let values = [value].into_iter().chain((!self.task.method.is_refined).then_some(Value::NULL));
+        let operation =
+            operation.filter(|own| !matches!(own, Operation::Insert(Tag::Other) | Operation::Remove(Tag::Other)));
+        for value in Vec::from_iter(values.filter(|_| self.promises.is_none())) {
+            let heap = self.component(view, &[(TARGET, Value::to(node)), (VALUE, value)])?;
+            self.effects.add(Effect { cell, operation, is_first: view.thread.is_first }, heap, 0);
+        }
+        Ok(())
+    }
+
+    /// The refined transformer.
+    fn interfere(&mut self, view: usize, effect: usize) -> Outcome<(), Stop> {
+        let Some(((thread, own, empty_at), (effect, other, _))) = self.views.get(view).zip(self.effects.get(effect))
+        else {
+            return Ok(());
+        };
+        let (target, value, mut changed) = (other.get(TARGET), other.get(VALUE), Vec::new());
+        for overlay in
+            Overlay::all(&self.vocabulary, &own, &other).into_iter().filter(|_| !(thread.is_first && effect.is_first))
+        {
+            let mut written = Vec::new();
+            match target.node().filter(|_| overlay.translated(target).is_none()) {
+                None => written.push(overlay),
+                Some(node) => {
+                    overlay.identify(&self.vocabulary, node, &mut written);
+                    changed.extend(effect.operation.map(|_| overlay.own));
+                }
+            }
+            for mut overlay in written.into_iter().flat_map(|overlay| overlay.place(&self.vocabulary, value)) {
+                if let Some((node, value)) =
+                    overlay.translated(target).and_then(Value::node).zip(overlay.translated(value))
+                {
+                    self.overwrite(&mut overlay.own, node, effect.cell, value);
+                    changed.push(overlay.own);
+                }
+            }
+        }
+        self.spend(MEET * (1 + changed.len()))?;
+        for heap in changed {
+            let mut view = View { thread, heap, empty_at };
+            self.take_effect(effect.operation, &mut view.heap);
+            self.settle(&mut view)?;
+            self.views.add(view.thread, view.heap, view.empty_at);
+        }
+        Ok(())
+    }
+
+    pub(super) fn probe(&mut self, view: &View, node: NodeId, probe: Probe) -> Outcome<(), Stop> {
+        if self.promises.is_none() && self.task.may_race.is_some_and(|may_race| may_race(probe.site)) {
+            let heap = self.component(view, &[(TARGET, Value::to(node))])?;
+            self.probes.add(probe, heap, 0);
+        }
+        Ok(())
+    }
+
+    /// Two accesses race if some state has two threads about to make them.
+    fn find_races(&mut self) -> Outcome<(), Stop> {
+        let mut buckets = IndexMap::<Skeleton, Vec<(Probe, Heap)>>::default();
+        for (probe, heap, _) in (0..self.probes.entries.len()).filter_map(|index| self.probes.get(index)) {
+            buckets.entry(heap.common_part(&self.vocabulary)).or_default().push((probe, heap));
+        }
+        for probes in buckets.values() {
+            for ((a, own), (b, other)) in
+                probes.iter().filter(|(probe, _)| probe.writes).flat_map(|a| probes.iter().map(move |b| (a, b)))
+            {
+                self.spend(1)?;
+                let (targets, matters) = ([own, other].map(|heap| heap.get(TARGET)), a.matters || b.matters);
+                let [Some(node), Some(theirs)] = targets.map(Value::node) else { continue };
+                let is_known = [a, b].iter().all(|probe| self.facts.racy.contains(&probe.site))
+                    && (!matters || self.facts.fatal_race.is_some());
+                let overlaps = own.nodes[node].kind == other.nodes[theirs].kind
+                    && a.bytes.start < b.bytes.end
+                    && b.bytes.start < a.bytes.end;
+                if is_known || !overlaps || (a.atomic && b.atomic) || (a.is_first && b.is_first) {
+                    continue;
+                }
+                self.spend(MEET)?;
+                let mut overlays = Overlay::all(&self.vocabulary, own, other);
+                for overlay in overlays.clone().iter().filter(|overlay| overlay.translated(targets[1]).is_none()) {
+                    overlay.identify(&self.vocabulary, theirs, &mut overlays);
+                }
+                if overlays.iter().any(|overlay| overlay.translated(targets[1]) == Some(targets[0])) {
+                    self.facts.racy.extend([a.site, b.site]);
+                    self.facts.fatal_race =
+                        self.facts.fatal_race.or(matters.then_some(if a.atomic { b.site } else { a.site }));
+                }
+            }
+        }
+        Ok(())
+    }
+}

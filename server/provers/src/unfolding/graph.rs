@@ -1,0 +1,252 @@
+//! A program unfolded into one node for each thing that a thread may do.
+//!
+//! Calls are inlined, and short counted loops are unrolled. Any other loop is a [`Region`], whose nodes stand for each of its
+//! rounds. Leaving the loops' back edges aside, the graph has no cycle, and each thread's nodes are numbered in program order.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use fixedbitset::FixedBitSet;
+use racelens_ir::types::Scalar;
+use racelens_ir::{BinOp, Order, Side, Symbol};
+use smallvec::SmallVec;
+
+use racelens_analysis::Site;
+
+/// The object that stands for all string literals.
+pub(crate) const LITERALS: usize = 0;
+
+/// A value in terms of what the thread has read. The numbers are indices into the graph's tables.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Term {
+    Int(i128),
+    Unknown,
+    Function(Symbol),
+    Address(usize, i64),
+    Thread(usize),
+    /// What a node reads, and the result of the thread that a node joins.
+    Read(usize),
+    Joined(usize),
+    Phi(usize),
+    Expr(usize),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Expr {
+    Cast(Term, Scalar),
+    Binary(BinOp, Scalar, Term, Term),
+    /// An address, an index and a stride.
+    Index(Term, Term, u64),
+}
+
+/// One value for each way into a node. For a loop's head, they are the entry and the previous round.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Phi {
+    pub node: usize,
+    pub inputs: SmallVec<[Term; 2]>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Write {
+    Value(Term),
+    /// The same byte throughout.
+    Bytes(Term),
+    Free,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Access {
+    pub address: Term,
+    /// Absent if the address is not known to be in one object.
+    pub object: Option<usize>,
+    /// Absent if it may be any part of the object.
+    pub size: Option<u64>,
+    /// How it sees the bytes, if it loads them as one value.
+    pub loads: Option<Scalar>,
+    pub write: Option<Write>,
+    pub order: Option<Order>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Event {
+    None,
+    Access(Access),
+    Fence(Order),
+    Membar(Side, Side),
+    /// An operation on a lock or the like, or the start or end of a thread. On a processor it is a full fence.
+    Gate,
+    /// A gate too, with the handle.
+    Join(Term),
+}
+
+/// What a gate does to a lock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Locking {
+    Take,
+    Release,
+    /// It takes the lock for reading, or the program looks at whether it has.
+    Other,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Node {
+    pub thread: usize,
+    pub region: usize,
+    /// The first node of a thread comes after its start in the parent.
+    pub before: SmallVec<[usize; 2]>,
+    pub dominator: Option<usize>,
+    /// A test, and whether it is other than zero whenever this node runs.
+    pub guard: Option<(Term, bool)>,
+    pub event: Event,
+    /// An index into [`Graph::routes`].
+    pub route: Option<usize>,
+}
+
+/// Nodes that may run many times. The first region is the whole program, which runs once.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(crate) struct Region {
+    pub parent: usize,
+    pub depth: usize,
+    pub thread: usize,
+    /// The first is its head.
+    pub nodes: Range<usize>,
+    /// Where each round but the last ends.
+    pub latch: Option<usize>,
+}
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(crate) struct Object {
+    /// Each round of this region has its own.
+    pub region: usize,
+    /// Its address is kept somewhere, so a pointer that we can't follow may lead to it.
+    pub escapes: bool,
+    /// Its address may be null, or that of another object that is gone.
+    pub is_fleeting: bool,
+    /// Its first values by offset and size, if the other bytes are known to be zero.
+    pub initial: Option<BTreeMap<i64, (u64, Term)>>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Thread {
+    pub function: Symbol,
+    pub start: usize,
+    /// Its last node, and its result.
+    pub end: Option<(usize, Term)>,
+}
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(crate) struct Graph {
+    pub nodes: Vec<Node>,
+    pub regions: Vec<Region>,
+    pub threads: Vec<Thread>,
+    pub objects: Vec<Object>,
+    pub phis: Vec<Phi>,
+    pub exprs: Vec<Expr>,
+    /// A site, and the route of the call that it is in.
+    pub routes: Vec<(Site, Option<usize>)>,
+    /// The nodes at which assertions fail.
+    pub failures: Vec<(Site, usize)>,
+    /// By node, with the lock's address.
+    pub lockings: BTreeMap<usize, (Locking, Term)>,
+    /// The variables, each with its object.
+    pub variables: Vec<(Symbol, usize)>,
+    /// For each node, those that may come before it in the same round.
+    pub ancestors: Vec<FixedBitSet>,
+    pub fanouts: Vec<usize>,
+    pub writes: Vec<usize>,
+}
+
+/// What lies between a node with several ways in and its dominator.
+pub(crate) struct Fork {
+    /// Some way from the dominator leads elsewhere, so getting here says something of the tests.
+    pub filters: bool,
+    /// It has a fence, or a write that may go anywhere.
+    pub orders: bool,
+    pub written: FixedBitSet,
+}
+
+impl Graph {
+    /// Works out the tables that follow from the nodes.
+    pub fn complete(&mut self) {
+        self.fanouts = vec![0; self.nodes.len()];
+        for (index, node) in self.nodes.iter().enumerate() {
+            let mut ancestors = FixedBitSet::with_capacity(index);
+            for &before in &node.before {
+                self.fanouts[before] += usize::from(self.nodes[before].thread == node.thread);
+                ancestors.union_with(&self.ancestors[before]);
+                ancestors.insert(before);
+                let left =
+                    self.around(self.nodes[before].region).filter(|region| !self.is_within(node.region, *region));
+                left.for_each(|region| ancestors.insert_range(self.regions[region].nodes.clone()));
+            }
+            self.ancestors.push(ancestors);
+        }
+        self.writes =
+            (0..self.nodes.len()).filter(|node| self.access(*node).is_some_and(Access::leaves_value)).collect();
+    }
+
+    pub fn access(&self, node: usize) -> Option<&Access> {
+        if let Event::Access(access) = &self.nodes[node].event { Some(access) } else { None }
+    }
+
+    /// A region, its parent, and so on.
+    pub fn around(&self, region: usize) -> impl Iterator<Item = usize> + '_ {
+        std::iter::successors(Some(region), |region| (*region > 0).then(|| self.regions[*region].parent))
+    }
+
+    pub fn is_within(&self, inner: usize, outer: usize) -> bool {
+        self.around(inner).any(|region| region == outer)
+    }
+
+    pub fn is_head(&self, node: usize) -> bool {
+        let region = self.nodes[node].region;
+        region > 0 && self.regions[region].nodes.start == node
+    }
+
+    /// A node's site, and then the calls that lead to it.
+    pub fn route(&self, node: usize) -> impl Iterator<Item = Site> + '_ {
+        std::iter::successors(self.nodes[node].route, |route| self.routes[*route].1).map(|route| self.routes[route].0)
+    }
+
+    pub fn may_overlap(&self, a: &Access, b: &Access) -> bool {
+        match (a.address, a.size, b.address, b.size) {
+            (Term::Address(own, at), Some(size), Term::Address(other, from), Some(length)) => {
+                own == other && at < from.saturating_add_unsigned(length) && from < at.saturating_add_unsigned(size)
+            }
+            _ => match (a.object, b.object) {
+                (Some(own), Some(other)) => own == other,
+                (Some(known), None) | (None, Some(known)) => self.objects[known].escapes,
+                (None, None) => true,
+            },
+        }
+    }
+
+    pub fn fork(&self, merge: usize) -> Fork {
+        let mut fork = Fork { filters: false, orders: false, written: FixedBitSet::with_capacity(self.objects.len()) };
+        let (top, thread) = (self.nodes[merge].dominator.unwrap_or(0), self.nodes[merge].thread);
+        let is_inside = |node: &usize| *node > top && self.nodes[*node].thread == thread && self.ancestors[*node][top];
+        let (mut entering, mut leaving) = (self.nodes[merge].before.len(), self.fanouts[top]);
+        for index in self.ancestors[merge].ones().filter(is_inside) {
+            let node = &self.nodes[index];
+            (entering, leaving) = (entering + node.before.len(), leaving + self.fanouts[index]);
+            match node.event {
+                Event::None => {}
+                Event::Access(Access { write: None, order, .. }) => fork.orders |= order.is_some_and(Order::acquires),
+                Event::Access(Access { object: Some(object), order, .. }) => {
+                    fork.written.insert(object);
+                    fork.orders |= order.is_some_and(|order| order != Order::Relaxed);
+                }
+                _ => fork.orders = true,
+            }
+        }
+        // A way that ends a round leads elsewhere too.
+        let leaves_loop = !self.is_within(self.nodes[merge].region, self.nodes[top].region);
+        Fork { filters: leaving != entering || leaves_loop, ..fork }
+    }
+}
+
+impl Access {
+    pub fn leaves_value(&self) -> bool {
+        self.write.is_some_and(|write| write != Write::Free)
+    }
+}

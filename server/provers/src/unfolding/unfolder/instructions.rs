@@ -1,0 +1,240 @@
+//! The nodes and the value of each instruction.
+
+use racelens_ir::types::Scalar;
+use racelens_ir::*;
+
+use super::{Frame, Path, Unfolder};
+use crate::unfolding::graph::{Access, Event, LITERALS, Locking, Object, Term, Write};
+use racelens_analysis::{Site, memory};
+
+const ANY_BYTES: Option<Write> = Some(Write::Bytes(Term::Unknown));
+
+impl<'db> Unfolder<'_, 'db> {
+    /// The outer `Option` is an error, and the inner one a path that ends here.
+    pub(super) fn instruction(
+        &mut self,
+        frame: &mut Frame<'db>,
+        mut path: Path,
+        instr: &Instr,
+    ) -> Option<Option<Path>> {
+        let (site, repair) = (Site { function: frame.function, span: instr.span }, self.repair);
+        let raised = |order: Order, on_failure: bool| repair.order_at(site, on_failure).unwrap_or(order);
+        let mut result = Term::Unknown;
+        match instr.op {
+            Op::Assign(_, ref value) => result = self.rvalue(frame, &path, value)?,
+            Op::Load { ref place, order, .. } => {
+                let address = self.address(frame, &path, place)?;
+                result = self.load(&mut path, address, place, order.map(|order| raised(order, false)));
+            }
+            Op::Store { ref place, value, order } => {
+                let (address, value) = (self.address(frame, &path, place)?, path.value(value));
+                let write = if place.bits.is_some() { Write::Bytes(Term::Unknown) } else { Write::Value(value) };
+                self.store(&mut path, address, place.size(), write, order.map(|order| raised(order, false)));
+            }
+            Op::Update { ref place, modify, value, order, .. } => {
+                let (address, scalar) = (self.address(frame, &path, place)?, place.ty.scalar());
+                let new = self.modified(Term::Read(self.graph.nodes.len()), modify, path.value(value), scalar);
+                result = self.update(&mut path, address, place, new, raised(order, false));
+            }
+            Op::CompareSwap { ref place, expected, desired, order, on_failure, .. } => {
+                let (address, expected) = (self.address(frame, &path, place)?, path.value(expected));
+                let (mut swapped, mut failed) = (path.clone(), path.clone());
+                let old = self.update(&mut swapped, address, place, path.value(desired), raised(order, false));
+                let other = self.load(&mut failed, address, place, Some(raised(on_failure, true)));
+                for (outcome, read, holds) in [(&swapped, old, true), (&failed, other, false)] {
+                    let test = self.binary(BinOp::Eq, place.ty.scalar(), read, expected);
+                    (read == Term::Read(outcome.node)).then_some(())?;
+                    self.graph.nodes[outcome.node].guard = Some((test, holds));
+                }
+                let (merged, old) = self.merge_results(vec![(swapped, old), (failed, other)])?;
+                (path.node, result) = (merged.node, old);
+            }
+            Op::Fence(order) => _ = self.emit(&mut path, Event::Fence(raised(order, false))),
+            Op::Membar(before, after) => _ = self.emit(&mut path, Event::Membar(before, after)),
+            Op::Read(ref place, Extent::Object) => {
+                self.touch_if_shared(frame, &mut path, (place, Extent::Object), None)?
+            }
+            Op::Read(ref place, extent) => self.touch(frame, &mut path, (place, extent), None)?,
+            Op::Fill(ref place, extent, byte) => {
+                let write = Some(Write::Bytes(path.value(byte)));
+                self.touch(frame, &mut path, (place, extent), write)?;
+            }
+            Op::Copy { ref to, ref from, extent } => {
+                self.touch(frame, &mut path, (from, extent), None)?;
+                self.touch(frame, &mut path, (to, extent), ANY_BYTES)?;
+            }
+            Op::Expire(ref place) => self.touch_if_shared(frame, &mut path, (place, Extent::Typed), ANY_BYTES)?,
+            Op::Allocate { zeroed, .. } => {
+                let initial = zeroed.then(Default::default);
+                result = Term::Address(
+                    self.object(Object { region: self.region, escapes: false, is_fleeting: true, initial }),
+                    0,
+                );
+            }
+            Op::Free(pointer) => {
+                let address = path.value(pointer);
+                self.store(&mut path, address, None, Write::Free, None);
+            }
+            Op::Call { callee, ref arguments, .. } => match self.invoke(frame, path, callee, arguments)? {
+                Some(returned) => (path, result) = returned,
+                None => return Some(None),
+            },
+            Op::Spawn { handle, function, argument } => {
+                let (Term::Function(function), handle) = (path.value(function), path.value(handle)) else {
+                    return None;
+                };
+                if handle != Term::Int(0) {
+                    let size = program::program_target(self.db, self.program).pointer;
+                    self.store(
+                        &mut path,
+                        handle,
+                        Some(size),
+                        Write::Value(Term::Thread(self.graph.threads.len())),
+                        None,
+                    );
+                }
+                let gate = self.emit(&mut path, Event::Gate);
+                self.start(
+                    program::thread_entry(self.db, self.program, function),
+                    &[path.value(argument)],
+                    Some(gate),
+                )?;
+            }
+            Op::Join { thread, .. } => {
+                let may_be_detached = memory::solution(self.db, self.program).detaches_threads;
+                let handle = if may_be_detached { Term::Unknown } else { path.value(thread) };
+                result = Term::Joined(self.emit(&mut path, Event::Join(handle)));
+            }
+            // Any number of threads are the rounds of a loop that the parent leaves at once.
+            Op::Register { function, ref arguments, .. } => {
+                let Term::Function(function) = path.value(function) else { return None };
+                let arguments = Vec::from_iter(arguments.iter().map(|argument| path.value(*argument)));
+                self.emit(&mut path, Event::Gate);
+                let mut starter = path.clone();
+                self.open_region(&mut starter);
+                self.graph.regions[self.region].thread = usize::MAX;
+                self.start(function, &arguments, Some(path.node))?;
+                self.close_region(None);
+            }
+            Op::Lock { dst, lock, mode, busy: None } => {
+                let is_tested = |block: &Block| {
+                    block.jump.value() == Some(Operand::Var(dst))
+                        || block.instrs.iter().any(|instr| instr.uses.contains(&dst))
+                };
+                let is_sure = mode == LockMode::Exclusive && !frame.body.blocks.iter().any(is_tested);
+                self.gate(&mut path, if is_sure { Locking::Take } else { Locking::Other }, lock);
+            }
+            Op::Unlock(lock) => self.gate(&mut path, Locking::Release, lock),
+            Op::Wait { lock, .. } => {
+                [Locking::Release, Locking::Take].into_iter().for_each(|step| self.gate(&mut path, step, lock))
+            }
+            Op::Sync { op: SyncOp::SemaphoreWait | SyncOp::SemaphorePost | SyncOp::BarrierWait, .. } => {
+                self.emit(&mut path, Event::Gate);
+            }
+            Op::Sync { op: SyncOp::Cancel, .. } | Op::SetJump { .. } => return None,
+            Op::Lock { .. } | Op::OnceBegin { .. } | Op::OnceEnd(_) | Op::Sync { .. } => {}
+        }
+        instr.op.defines().into_iter().for_each(|dst| path.registers[dst.index()] = result);
+        Some(Some(path))
+    }
+
+    fn gate(&mut self, path: &mut Path, step: Locking, lock: Operand) {
+        let (lock, node) = (path.value(lock), self.emit(path, Event::Gate));
+        self.graph.lockings.insert(node, (step, lock));
+    }
+
+    fn rvalue(&mut self, frame: &mut Frame<'db>, path: &Path, value: &Rvalue) -> Option<Term> {
+        Some(match *value {
+            Rvalue::Use(operand) | Rvalue::Retype(operand, _) => path.value(operand),
+            Rvalue::Cast { value, from: Scalar::Int { .. }, to } => self.cast(path.value(value), to),
+            Rvalue::Binary(op, scalar, a, b) => self.binary(op, scalar, path.value(a), path.value(b)),
+            Rvalue::Address(ref place) => self.address(frame, path, place)?,
+            Rvalue::Distance(a, b) => {
+                [a, b].into_iter().for_each(|pointer| self.leak(path.value(pointer)));
+                Term::Unknown
+            }
+            Rvalue::Outside => {
+                self.has_outside = true;
+                Term::Unknown
+            }
+            Rvalue::Cast { .. } | Rvalue::Input { .. } | Rvalue::Outcome { .. } | Rvalue::Compute(..) => Term::Unknown,
+        })
+    }
+
+    fn modified(&mut self, old: Term, modify: Modify, value: Term, scalar: Scalar) -> Term {
+        // Atomic arithmetic wraps, even where it is signed.
+        let wrapping = if let Scalar::Int { bits, .. } = scalar { Scalar::Int { bits, signed: false } } else { scalar };
+        match modify {
+            Modify::Exchange => value,
+            Modify::Apply(op @ (BinOp::Add | BinOp::Sub | BinOp::Mul)) => self.binary(op, wrapping, old, value),
+            Modify::Apply(op) => self.binary(op, scalar, old, value),
+            Modify::Nand => {
+                let both = self.binary(BinOp::And, scalar, old, value);
+                self.binary(BinOp::Xor, scalar, both, Term::Int(-1))
+            }
+        }
+    }
+
+    fn update(&mut self, path: &mut Path, address: Term, place: &Place, new: Term, order: Order) -> Term {
+        let (loads, write) = (Some(place.ty.scalar()), Some(Write::Value(new)));
+        self.access(path, Access { address, object: None, size: place.size(), loads, write, order: Some(order) })
+    }
+
+    fn invoke(
+        &mut self,
+        frame: &Frame<'db>,
+        path: Path,
+        callee: Callee,
+        arguments: &[Passing],
+    ) -> Option<Option<(Path, Term)>> {
+        let Callee::Value(operand) = callee else { return Some(Some(self.unknown_call(path, arguments))) };
+        let (pointer, mut returns) = (path.value(operand), Vec::new());
+        let functions: Vec<Symbol> = match (pointer, operand) {
+            (Term::Function(function), _) => vec![function],
+            (_, Operand::Var(_)) => {
+                let callees = memory::facts(self.db, self.program, frame.function).callees(operand);
+                if callees.is_from_outside || !callees.is_few() {
+                    return None;
+                }
+                callees.functions
+            }
+            _ => return None,
+        };
+        let values = Vec::from_iter(arguments.iter().map(|argument| path.value(argument.value)));
+        for &function in &functions {
+            let mut taken = path.clone();
+            if pointer != Term::Function(function) {
+                let test =
+                    self.binary(BinOp::Eq, Scalar::Int { bits: 128, signed: false }, pointer, Term::Function(function));
+                taken = self.assume(&path, test, true).unwrap_or(taken);
+            }
+            returns.extend(match body(self.db, self.program, function) {
+                Some(_) => self.call(function, &values, taken)?,
+                None => Some(self.unknown_call(taken, arguments)),
+            });
+        }
+        returns.extend(functions.is_empty().then(|| (path.clone(), Term::Unknown)));
+        let returned = self.merge_results(returns);
+        Some(returned.map(|(own, result)| (Path { registers: path.registers, ..own }, result)))
+    }
+
+    /// It may write what its arguments reach. The functions that it may call are threads that rule this stage out.
+    fn unknown_call(&mut self, mut path: Path, arguments: &[Passing]) -> (Path, Term) {
+        self.has_outside = true;
+        for &Passing { value, pointee } in arguments {
+            let address = path.value(value);
+            self.leak(address);
+            let reached = match (pointee, address) {
+                (_, Term::Int(_) | Term::Function(_) | Term::Address(LITERALS, _)) => continue,
+                (Some(ty), _) if !memory::may_hold_pointers(ty) => address,
+                (Some(_), _) | (_, Term::Address(..)) => Term::Unknown,
+                (None, _) => continue,
+            };
+            self.access(
+                &mut path,
+                Access { address: reached, object: None, size: None, loads: None, write: ANY_BYTES, order: None },
+            );
+        }
+        (path, Term::Unknown)
+    }
+}

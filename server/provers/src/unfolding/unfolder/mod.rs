@@ -1,0 +1,436 @@
+//! Builds the [`Graph`] by running the IR symbolically. This file has the control flow.
+//!
+//! A local variable is kept out of memory as long as its address goes nowhere, and a loop is unrolled as long as it seems to
+//! be counted. A pass that finds such a guess wrong notes that in its [`Lessons`], and the program is unfolded again.
+
+mod addresses;
+mod instructions;
+
+use std::collections::BTreeMap;
+
+use fixedbitset::FixedBitSet;
+use racelens_ir::types::Scalar;
+use racelens_ir::{BinOp, Body, Jump, Order, Program, Symbol, Var};
+use racelens_syntax::{Db, Span};
+use rustc_hash::{FxHashMap, FxHashSet};
+use smallvec::{SmallVec, smallvec};
+
+use super::{Placement, Repair};
+use crate::unfolding::graph::{Event, Graph, Node, Object, Phi, Region, Term, Thread};
+use racelens_analysis::Site;
+
+const MOST_NODES: usize = 3000;
+const MOST_STEPS: usize = 20_000;
+const MOST_PASSES: usize = 6;
+const MOST_UNROLLED: usize = 8;
+const MOST_CALLS: usize = 24;
+
+/// A local variable in memory, and a loop by its head.
+type Variable = (Symbol, Var);
+type Loop = (Symbol, usize);
+
+#[derive(Default)]
+struct Lessons {
+    shared: FxHashSet<Variable>,
+    uncounted: FxHashSet<Loop>,
+    changed: FxHashSet<(Loop, Variable, i64)>,
+}
+
+impl Lessons {
+    fn len(&self) -> usize {
+        self.shared.len() + self.uncounted.len() + self.changed.len()
+    }
+}
+
+/// One way to get somewhere.
+#[derive(Clone)]
+struct Path {
+    node: usize,
+    registers: Vec<Term>,
+    /// What the private variables hold, by object and offset, with the size.
+    cells: BTreeMap<(usize, i64), (u64, Term)>,
+    /// The repair's fences whose statements it is in, as bits.
+    inside: u128,
+}
+
+struct Frame<'db> {
+    function: Symbol,
+    body: &'db Body,
+    caller: Option<usize>,
+    region: usize,
+    objects: FxHashMap<Var, usize>,
+    /// The paths that have come to each block.
+    pending: Vec<Vec<Path>>,
+    returns: Vec<(Path, Term)>,
+    /// The jumps that a constant has ruled out, from block to block.
+    untaken: Vec<(usize, usize)>,
+}
+
+struct Unfolder<'a, 'db> {
+    db: &'db dyn Db,
+    program: Program<'db>,
+    repair: &'a Repair,
+    lessons: &'a mut Lessons,
+    graph: Graph,
+    thread: usize,
+    region: usize,
+    route: Option<usize>,
+    calls: Vec<Symbol>,
+    /// Of the current thread.
+    exits: Vec<(Path, Term)>,
+    statics: FxHashMap<(Symbol, Option<usize>), usize>,
+    /// The objects that are kept out of memory.
+    private: FxHashMap<usize, Variable>,
+    is_initialising: bool,
+    has_outside: bool,
+    steps: usize,
+}
+
+/// There is no graph if the program is too large, or does what the graph can't show.
+pub(super) fn unfold(db: &dyn Db, program: Program<'_>, repair: &Repair) -> Option<Graph> {
+    let mut lessons = Lessons::default();
+    for _ in 0..MOST_PASSES {
+        let known = lessons.len();
+        let graph = Graph {
+            regions: vec![Region::default()],
+            objects: vec![Object { is_fleeting: true, ..Object::default() }],
+            ..Graph::default()
+        };
+        let mut unfolder = Unfolder {
+            db,
+            program,
+            repair,
+            lessons: &mut lessons,
+            graph,
+            thread: 0,
+            region: 0,
+            route: None,
+            calls: Vec::new(),
+            exits: Vec::new(),
+            statics: FxHashMap::default(),
+            private: FxHashMap::default(),
+            is_initialising: false,
+            has_outside: false,
+            steps: 0,
+        };
+        unfolder.start(Symbol::start(), &[], None)?;
+        unfolder.expose_globals();
+        let mut graph = unfolder.graph;
+        if lessons.len() == known {
+            graph.complete();
+            return Some(graph);
+        }
+    }
+    None
+}
+
+/// The blocks of the loop with this head, if there is one. A loop with another way in is an error.
+fn members(body: &Body, head: usize) -> Option<FixedBitSet> {
+    let leads_to = |from: usize, to: usize| body.blocks[from].jump.successors().iter().any(|next| next.index() == to);
+    let mut members = FixedBitSet::with_capacity(body.blocks.len());
+    let mut pending: Vec<usize> = (head..body.blocks.len()).filter(|from| leads_to(*from, head)).collect();
+    while let Some(block) = pending.pop() {
+        if block < head {
+            return None;
+        } else if !members.put(block) && block != head {
+            pending.extend((0..body.blocks.len()).filter(|from| leads_to(*from, block)));
+        }
+    }
+    Some(members)
+}
+
+impl<'db> Unfolder<'_, 'db> {
+    fn node(&mut self, before: SmallVec<[usize; 2]>, guard: Option<(Term, bool)>, event: Event) -> usize {
+        let nodes = &self.graph.nodes;
+        let dominator = before.iter().copied().reduce(|mut a, mut b| {
+            while a != b {
+                let later = if a > b { &mut a } else { &mut b };
+                *later = nodes[*later].dominator.unwrap_or(0);
+            }
+            a
+        });
+        let (thread, region, route) = (self.thread, self.region, self.route);
+        self.graph.nodes.push(Node { thread, region, before, dominator, guard, event, route });
+        self.graph.nodes.len() - 1
+    }
+
+    fn emit(&mut self, path: &mut Path, event: Event) -> usize {
+        path.node = self.node(smallvec![path.node], None, event);
+        path.node
+    }
+
+    /// The path on which a test comes out one way, unless it never does.
+    fn assume(&mut self, path: &Path, test: Term, holds: bool) -> Option<Path> {
+        match test {
+            Term::Int(value) => ((value != 0) == holds).then(|| path.clone()),
+            Term::Function(_) => holds.then(|| path.clone()),
+            Term::Address(object, _) if !self.graph.objects[object].is_fleeting => holds.then(|| path.clone()),
+            _ => Some(Path { node: self.node(smallvec![path.node], Some((test, holds)), Event::None), ..path.clone() }),
+        }
+    }
+
+    fn phi(&mut self, node: usize, inputs: SmallVec<[Term; 2]>) -> Term {
+        if inputs.iter().all(|input| *input == inputs[0]) {
+            return inputs[0];
+        }
+        inputs.iter().for_each(|input| self.leak(*input));
+        self.graph.phis.push(Phi { node, inputs });
+        Term::Phi(self.graph.phis.len() - 1)
+    }
+
+    /// Makes one path of several. Only the `live` registers keep their values.
+    fn merge(&mut self, mut paths: Vec<Path>, live: impl Iterator<Item = usize>) -> Option<Path> {
+        if paths.len() < 2 {
+            return paths.pop();
+        }
+        let node = self.node(paths.iter().map(|path| path.node).collect(), None, Event::None);
+        let mut merged = Path { node, registers: vec![Term::Unknown; paths[0].registers.len()], ..paths[0].clone() };
+        for register in live {
+            merged.registers[register] = self.phi(node, paths.iter().map(|path| path.registers[register]).collect());
+        }
+        for (&key, &(size, _)) in &paths.iter().flat_map(|path| path.cells.clone()).collect::<BTreeMap<_, _>>() {
+            let cells = paths.iter().map(|path| path.cells.get(&key).copied().unwrap_or((size, Term::Unknown)));
+            let is_alike = cells.clone().all(|cell| cell.0 == size);
+            if !is_alike || merged.cells.range((key.0, 0)..key).any(|(at, cell)| at.1 + cell.0 as i64 > key.1) {
+                self.leak(Term::Address(key.0, 0));
+            }
+            merged.cells.insert(key, (size, self.phi(node, cells.map(|cell| cell.1).collect())));
+        }
+        Some(merged)
+    }
+
+    /// Makes one path of several that each have a result.
+    fn merge_results(&mut self, paths: Vec<(Path, Term)>) -> Option<(Path, Term)> {
+        let paths = paths.into_iter().map(|(path, result)| Path { registers: vec![result], ..path });
+        self.merge(paths.collect(), 0..1).map(|path| (path.registers[0], path)).map(|(result, path)| (path, result))
+    }
+
+    /// Unfolds a whole thread, and gives its index.
+    fn start(&mut self, function: Symbol, arguments: &[Term], parent: Option<usize>) -> Option<usize> {
+        let (thread, start) = (self.graph.threads.len(), self.graph.nodes.len());
+        let (outer, exits) = (std::mem::replace(&mut self.thread, thread), std::mem::take(&mut self.exits));
+        self.graph.threads.push(Thread { function, start, end: None });
+        arguments.iter().for_each(|argument| self.leak(*argument));
+        let node = self.node(parent.into_iter().collect(), None, Event::Gate);
+        let returned =
+            self.call(function, arguments, Path { node, registers: Vec::new(), cells: BTreeMap::new(), inside: 0 })?;
+        let mut ends = std::mem::replace(&mut self.exits, exits);
+        ends.extend(returned);
+        ends.iter_mut().for_each(|(path, _)| path.cells.clear());
+        if let Some((mut path, result)) = self.merge_results(ends) {
+            self.leak(result);
+            self.graph.threads[thread].end = Some((self.emit(&mut path, Event::Gate), result));
+        }
+        self.thread = outer;
+        Some(thread)
+    }
+
+    /// The outer `Option` is an error, and the inner one a function that does not return.
+    fn call(&mut self, function: Symbol, arguments: &[Term], path: Path) -> Option<Option<(Path, Term)>> {
+        let body =
+            racelens_ir::body(self.db, self.program, function).filter(|body| !body.damaged && body.gaps.is_empty())?;
+        if self.calls.len() > MOST_CALLS || self.calls.iter().filter(|caller| **caller == function).count() > 2 {
+            return None;
+        }
+        let mut registers = vec![Term::Unknown; body.locals.len()];
+        registers.iter_mut().zip(arguments).take(body.parameters).for_each(|(register, value)| *register = *value);
+        arguments.iter().skip(body.parameters).for_each(|extra| self.leak(*extra));
+        let mut frame = Frame {
+            function,
+            body,
+            caller: self.route,
+            region: self.region,
+            objects: FxHashMap::default(),
+            pending: vec![Vec::new(); body.blocks.len()],
+            returns: Vec::new(),
+            untaken: Vec::new(),
+        };
+        frame.pending.first_mut()?.push(Path { registers, inside: 0, ..path.clone() });
+        self.calls.push(function);
+        self.run(&mut frame, 0..body.blocks.len(), None)?;
+        self.calls.pop();
+        self.route = frame.caller;
+        for (returned, _) in &mut frame.returns {
+            returned.cells.retain(|(object, _), _| !frame.objects.values().any(|own| own == object));
+        }
+        let returned = self.merge_results(frame.returns);
+        Some(returned.map(|(own, result)| (Path { registers: path.registers, inside: path.inside, ..own }, result)))
+    }
+
+    /// Runs some blocks once. `within` is the head of the loop that they make up.
+    fn run(
+        &mut self,
+        frame: &mut Frame<'db>,
+        blocks: impl Iterator<Item = usize>,
+        within: Option<usize>,
+    ) -> Option<()> {
+        for block in blocks {
+            let live = frame.body.blocks[block].live.iter().map(|var| var.index());
+            let Some(path) = self.merge(std::mem::take(&mut frame.pending[block]), live) else { continue };
+            let may_be_head = within != Some(block) && frame.body.blocks[block].repeats;
+            match if may_be_head { members(frame.body, block)? } else { FixedBitSet::new() } {
+                members if members.is_clear() => self.block(frame, block, path)?,
+                members if self.lessons.uncounted.contains(&(frame.function, block)) => {
+                    self.summarise(frame, block, &members, path)?
+                }
+                members => self.unroll(frame, block, &members, path)?,
+            }
+        }
+        Some(())
+    }
+
+    fn unroll(&mut self, frame: &mut Frame<'db>, head: usize, members: &FixedBitSet, path: Path) -> Option<()> {
+        frame.pending[head].push(path);
+        for _ in 0..=MOST_UNROLLED {
+            let (known, regions, threads) = (frame.untaken.len(), self.graph.regions.len(), self.graph.threads.len());
+            self.run(frame, members.ones(), Some(head))?;
+            // Copies of a loop that waits multiply the cases, and say little more than one does.
+            let only_waits = self.graph.regions.len() > regions && self.graph.threads.len() == threads;
+            if frame.pending[head].is_empty() {
+                return Some(());
+            } else if only_waits || !frame.untaken[known..].iter().any(|(from, to)| members[*from] && !members[*to]) {
+                break;
+            }
+        }
+        self.lessons.uncounted.insert((frame.function, head));
+        // What follows has its own lessons to give, so it is run, with values that say nothing.
+        let live = frame.body.blocks[head].live.iter().map(|var| var.index());
+        let path = self.merge(std::mem::take(&mut frame.pending[head]), live)?;
+        self.summarise(frame, head, members, path)
+    }
+
+    fn open_region(&mut self, path: &mut Path) -> usize {
+        let (parent, start) = (self.region, self.graph.nodes.len());
+        let depth = self.graph.regions[parent].depth + 1;
+        self.region = self.graph.regions.len();
+        self.graph.regions.push(Region { parent, depth, thread: self.thread, nodes: start..start, latch: None });
+        self.emit(path, Event::None)
+    }
+
+    fn close_region(&mut self, latch: Option<usize>) {
+        let region = &mut self.graph.regions[self.region];
+        (region.nodes.end, region.latch, self.region) = (self.graph.nodes.len(), latch, region.parent);
+    }
+
+    /// Unfolds one round that stands for all.
+    fn summarise(&mut self, frame: &mut Frame<'db>, head: usize, members: &FixedBitSet, mut path: Path) -> Option<()> {
+        let (node, own, live) = (self.open_region(&mut path), (frame.function, head), &frame.body.blocks[head].live);
+        let first_phi = self.graph.phis.len();
+        let vary = |this: &mut Self, value: &mut Term| {
+            this.leak(*value);
+            this.graph.phis.push(Phi { node, inputs: smallvec![*value, Term::Unknown] });
+            *value = Term::Phi(this.graph.phis.len() - 1);
+        };
+        let instrs = members.ones().flat_map(|block| &frame.body.blocks[block].instrs);
+        let defined: FxHashSet<Var> = instrs.filter_map(|instr| instr.op.defines()).collect();
+        live.iter().filter(|var| defined.contains(var)).for_each(|var| vary(self, &mut path.registers[var.index()]));
+        for (&(object, offset), (_, value)) in &mut path.cells {
+            if self.lessons.changed.contains(&(own, self.private[&object], offset)) {
+                vary(self, value);
+            }
+        }
+        frame.pending[head].push(path.clone());
+        self.run(frame, members.ones(), Some(head))?;
+        let mut back = self.merge(std::mem::take(&mut frame.pending[head]), live.iter().map(|var| var.index()));
+        let latch = back.as_mut().map(|back| self.emit(back, Event::None));
+        let tie = |this: &mut Self, value: Term, next: Term| match value {
+            Term::Phi(phi) if phi >= first_phi => {
+                this.leak(next);
+                this.graph.phis[phi].inputs[1] = next;
+                true
+            }
+            _ => value == next,
+        };
+        for back in back.iter() {
+            live.iter().for_each(|var| _ = tie(self, path.registers[var.index()], back.registers[var.index()]));
+            for (key, &(size, next)) in &back.cells {
+                match path.cells.get(key) {
+                    Some(&(old_size, _)) if old_size != size => self.leak(Term::Address(key.0, 0)),
+                    Some(&(_, value)) if !tie(self, value, next) => {
+                        self.lessons.changed.insert((own, self.private[&key.0], key.1));
+                    }
+                    Some(_) => {}
+                    None => self.leak(next),
+                }
+            }
+        }
+        self.close_region(latch);
+        Some(())
+    }
+
+    /// Moves on to some tokens, past any fence that the repair puts in between.
+    fn enter(&mut self, frame: &Frame<'db>, path: &mut Path, span: Span) {
+        let site = Site { function: frame.function, span };
+        if frame.body.synthetic {
+            self.route = frame.caller;
+            return;
+        } else if self.graph.routes.last() != Some(&(site, frame.caller)) {
+            self.graph.routes.push((site, frame.caller));
+        }
+        self.route = Some(self.graph.routes.len() - 1);
+        for (fence, bit) in self.repair.fences.iter().zip(0..u128::BITS) {
+            let is_inside = fence.statement.function == frame.function && fence.statement.span.contains(span);
+            if is_inside != (path.inside & 1 << bit != 0) {
+                path.inside ^= 1 << bit;
+                if is_inside == (fence.placement == Placement::Before) {
+                    self.emit(path, Event::Fence(Order::SeqCst));
+                }
+            }
+        }
+    }
+
+    fn go(&mut self, frame: &mut Frame<'db>, from: usize, to: usize, path: Option<Path>) {
+        let Some(mut path) = path else { return frame.untaken.push((from, to)) };
+        let block = &frame.body.blocks[to];
+        self.enter(frame, &mut path, block.instrs.first().map_or(block.jump_span, |instr| instr.span));
+        frame.pending[to].push(path);
+    }
+
+    fn block(&mut self, frame: &mut Frame<'db>, index: usize, mut path: Path) -> Option<()> {
+        let block = &frame.body.blocks[index];
+        self.steps += block.instrs.len() + 1 + path.cells.len() / 8;
+        if self.steps > MOST_STEPS || self.graph.nodes.len() > MOST_NODES {
+            return None;
+        }
+        for instr in &block.instrs {
+            self.enter(frame, &mut path, instr.span);
+            match self.instruction(frame, path, instr)? {
+                Some(next) => path = next,
+                None => return Some(()),
+            }
+        }
+        self.enter(frame, &mut path, block.jump_span);
+        let value = block.jump.value().map_or(Term::Unknown, |operand| path.value(operand));
+        match block.jump {
+            Jump::Goto(to) => self.go(frame, index, to.index(), Some(path)),
+            Jump::Branch(_, then, otherwise) => {
+                for (to, holds) in [(then, true), (otherwise, false)] {
+                    let taken = self.assume(&path, value, holds);
+                    self.go(frame, index, to.index(), taken);
+                }
+            }
+            Jump::Switch { ref cases, default, .. } => {
+                let (wide, mut rest) = (Scalar::Int { bits: 128, signed: true }, Some(path));
+                for &(least, most, to) in cases {
+                    let bounds = [(BinOp::Ge, least), (BinOp::Le, most)];
+                    let [above, below] = bounds.map(|(op, bound)| self.binary(op, wide, value, Term::Int(bound)));
+                    let test = self.binary(BinOp::And, wide, above, below);
+                    let taken = rest.as_ref().and_then(|rest| self.assume(rest, test, true));
+                    self.go(frame, index, to.index(), taken);
+                    rest = rest.and_then(|rest| self.assume(&rest, test, false));
+                }
+                self.go(frame, index, default.index(), rest);
+            }
+            Jump::Return(_) => frame.returns.push((path, value)),
+            Jump::ExitThread(_) => self.exits.push((path, value)),
+            Jump::Fail => {
+                let node = self.emit(&mut path, Event::None);
+                let site = self.graph.route(node).next()?;
+                self.graph.failures.push((site, node));
+            }
+            Jump::Exit | Jump::Unreachable => {}
+            Jump::LongJump => return None,
+        }
+        Some(())
+    }
+}

@@ -1,0 +1,256 @@
+//! What the analysis of one root relies on, and what it guarantees.
+//!
+//! A root is a thread's function, or a function that is too large or too recursive to be analysed at each of its calls.
+//! Its [`Task`] holds only what concerns the objects that it may touch, so an edit elsewhere finds its analysis memoised.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use racelens_ir::options::Check;
+use racelens_ir::{BlockId, Program, Symbol};
+use racelens_syntax::{Db, Span};
+use rustc_hash::FxHashSet;
+
+use super::environment::Merge;
+use super::ghosts::{Plan, Survey};
+use super::ordering::Timing;
+use super::refine::Access;
+use super::state::State;
+use super::timing::{Company, When};
+use super::{Cell, Dim, Focus, Memory, ThreadId, Value};
+use crate::{IndexMap, IndexSet};
+use racelens_analysis::Site;
+use racelens_analysis::memory::{Object, Origin};
+
+/// A lock of which there is only one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Lock {
+    pub object: Object,
+    pub offset: i64,
+}
+
+impl Lock {
+    /// No other thread runs while it is held.
+    pub(super) fn is_atomic_section(self) -> bool {
+        self.object.origin == Origin::Global(Symbol::library(racelens_ir::models::ATOMIC_SECTION))
+    }
+}
+
+/// Which ways a write may move a cell.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Trend {
+    pub up: bool,
+    pub down: bool,
+}
+
+impl Trend {
+    pub(super) const ANY: Self = Self { up: true, down: true };
+
+    pub fn join(self, other: Self) -> Self {
+        Self { up: self.up || other.up, down: self.down || other.down }
+    }
+}
+
+/// Other threads' writes to a cell.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Interference {
+    pub when: When,
+    pub locks: Vec<Lock>,
+    pub value: Value,
+    pub trend: Trend,
+}
+
+/// The end of a critical section that has written something.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(super) struct Release {
+    pub lock: Lock,
+    pub written: Vec<Cell>,
+    /// The other locks that it has held at all those writes.
+    pub under: Vec<Lock>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct LockRely {
+    /// The cells that no thread writes without it. Its holder knows them exactly.
+    pub guarded: Vec<Cell>,
+    pub invariant: Option<Memory>,
+    pub releases: Vec<(When, Release, Memory)>,
+}
+
+/// How a child may end.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Ending {
+    pub memory: Memory,
+    /// Its own children may outlive it.
+    pub lingers: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct Rely {
+    pub writes: BTreeMap<Cell, Vec<Interference>>,
+    pub locks: BTreeMap<Lock, LockRely>,
+    /// With the cells that it and its descendants write.
+    pub endings: BTreeMap<ThreadId, (Ending, Vec<Cell>)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Effort {
+    /// Intervals alone, on one path for each set of locks.
+    Rough,
+    Fine,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Task {
+    pub focus: Focus,
+    pub effort: Effort,
+    pub plan: Arc<Plan>,
+    /// With none, the function is analysed alone: nothing is known of its callers or of shared memory.
+    pub thread: Option<ThreadId>,
+    pub function: Symbol,
+    /// It is called, and is not the thread's own function.
+    pub is_called: bool,
+    pub entry: State,
+    pub rely: Rely,
+}
+
+impl Task {
+    pub fn alone(focus: Focus, effort: Effort, function: Symbol) -> Self {
+        let (plan, entry, rely) = Default::default();
+        Self { focus, effort, plan, thread: None, function, is_called: true, entry, rely }
+    }
+
+    /// The analysis stops at this cost.
+    pub fn budget(&self) -> u64 {
+        if self.effort == Effort::Fine && self.thread.is_none() { 40_000 } else { 200_000 }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Start {
+    /// The shared cells, and the argument.
+    pub memory: Memory,
+    pub company: Company,
+    /// The least distance between the arguments of two instances that run at once.
+    pub spacing: i128,
+    /// No other thread may have been running.
+    pub may_be_first: bool,
+}
+
+/// What one thread does to the others. All of it is joined over the rounds.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Effects {
+    pub writes: IndexMap<(Cell, Vec<Lock>, Company), (Value, Trend)>,
+    pub releases: IndexMap<(Release, Company), Memory>,
+    pub starts: IndexMap<ThreadId, Start>,
+    pub ending: IndexMap<(), Ending>,
+    /// The calls that are left to roots of their own, by the locks that they hold.
+    pub calls: IndexMap<(Symbol, Vec<(Lock, bool)>), State>,
+}
+
+/// Something that is joined, and widened if it keeps growing.
+pub(super) trait Grows: Clone {
+    /// Says whether anything may have changed.
+    fn grow(&mut self, other: &Self, merge: Merge) -> bool;
+
+    fn add_to<K: std::hash::Hash + Eq>(self, map: &mut IndexMap<K, Self>, key: K) {
+        map.entry(key).and_modify(|known| _ = known.grow(&self, Merge::Join)).or_insert(self);
+    }
+}
+
+impl Grows for (Value, Trend) {
+    fn grow(&mut self, other: &Self, merge: Merge) -> bool {
+        std::mem::replace(self, (self.0.merged(other.0, merge), self.1.join(other.1))) != *self
+    }
+}
+
+impl Grows for Memory {
+    fn grow(&mut self, other: &Self, merge: Merge) -> bool {
+        self.merge(other, merge)
+    }
+}
+
+impl Grows for Start {
+    fn grow(&mut self, other: &Self, merge: Merge) -> bool {
+        let before = (self.company.clone(), self.spacing, self.may_be_first);
+        self.may_be_first |= other.may_be_first;
+        self.company.add(&other.company);
+        self.spacing = self.spacing.min(other.spacing);
+        self.memory.merge(&other.memory, merge) || before != (self.company.clone(), self.spacing, self.may_be_first)
+    }
+}
+
+impl Grows for Ending {
+    fn grow(&mut self, other: &Self, merge: Merge) -> bool {
+        let is_news = other.lingers && !self.lingers;
+        self.lingers |= other.lingers;
+        self.memory.merge(&other.memory, merge) || is_news
+    }
+}
+
+impl Grows for State {
+    fn grow(&mut self, other: &Self, merge: Merge) -> bool {
+        racelens_analysis::interpret::State::join(self, other, merge)
+    }
+}
+
+/// The outcomes that an assertion or a check may have.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Verdict {
+    pub may_fail: bool,
+    /// In some context it always fails.
+    pub surely_fails: bool,
+}
+
+/// What is known of a variable just before an instruction.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Note {
+    pub span: Span,
+    pub block: BlockId,
+    pub position: usize,
+    /// A cell, a register at depth 0, or `Result` for what a load or a store has moved.
+    pub subject: Dim,
+    /// The instruction before this one has just set it.
+    pub is_new: bool,
+    /// It holds of memory itself, whatever other threads have done to it.
+    pub memory: Memory,
+    /// The cells that a load may be from.
+    pub cells: Vec<Cell>,
+}
+
+pub(super) type Notes = IndexMap<(BlockId, usize, Dim, bool), Note>;
+
+impl Note {
+    pub(super) fn add_to(self, notes: &mut Notes) {
+        let entry = notes.entry((self.block, self.position, self.subject, self.is_new));
+        let add = |known: &mut Self| {
+            known.memory.merge(&self.memory, Merge::Join);
+            self.cells.iter().for_each(|cell| super::state::insert(&mut known.cells, *cell));
+        };
+        entry.and_modify(add).or_insert(self);
+    }
+}
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(super) struct Guarantee {
+    pub effects: Effects,
+    pub write_sites: IndexMap<(Cell, Site), (Value, Trend)>,
+    pub read: IndexSet<Cell>,
+    pub reached: FxHashSet<Symbol>,
+    pub verdicts: IndexMap<(Site, Option<Check>), Verdict>,
+    pub accesses: IndexSet<Access>,
+    pub survey: Survey,
+    pub timing: Timing,
+    /// It makes an access that has no site, or does something that the plan has not allowed for.
+    pub is_unplaced: bool,
+    /// It starts code that we can't see.
+    pub starts_unknown: bool,
+    pub notes: Notes,
+    /// If this is over the task's budget, the analysis was cut short and nothing else here holds.
+    pub cost: u64,
+}
+
+#[salsa::tracked]
+pub(super) fn guarantee<'db>(db: &'db dyn Db, program: Program<'db>, task: Arc<Task>) -> Guarantee {
+    super::machine::run(db, program, &task, None)
+}

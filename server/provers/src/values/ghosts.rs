@@ -1,0 +1,162 @@
+//! Ghost counters, which let the values order accesses.
+//!
+//! For a cell that steers the program and that one lock guards, a ghost counts a single thread's writes to it, or how many
+//! instances of a thread have written it once, and twice. The lock's invariant then relates the cell to the ghosts, as in
+//! `alive == once - twice`. A thread that has tested the cell knows which of those writes are past, and so is everything that
+//! came before them. That covers flags, threads that are counted in and out, and reference counts.
+//!
+//! A semaphore is a lock around a count of its tokens, and a cell that is only accessed with acquire and release is its own lock.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use racelens_ir::Symbol;
+use racelens_syntax::Id;
+
+use super::contract::Effects;
+use super::timing::{Births, first_thread};
+use super::{Cell, Lock, ThreadId, Trend};
+use crate::{IndexMap, IndexSet};
+use racelens_analysis::memory::{Object, ObjectData, Origin, Targets};
+
+const MOST_GHOSTS: usize = 12;
+const MOST_TICKETS: usize = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Counting {
+    /// The tokens of the semaphore that is its lock.
+    Tokens,
+    /// The writes to a cell by a thread that has one instance at a time.
+    Writes(Cell, ThreadId),
+    /// The instances that have written a cell at least so many times.
+    Instances(Cell, ThreadId, u8),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Ghost {
+    pub cell: Cell,
+    pub lock: Lock,
+    pub counting: Counting,
+}
+
+/// What a fine analysis of the races keeps track of, beyond the program's own values.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct Plan {
+    pub ghosts: Vec<Ghost>,
+    /// The first thread's children whose starts are counted.
+    pub counted: Vec<ThreadId>,
+    /// Each barrier, with all that wait at it.
+    pub barriers: Vec<(Lock, Vec<ThreadId>)>,
+    /// Cells that only move one way, so that each write takes a range of numbers of its own.
+    pub tickets: Vec<Cell>,
+}
+
+/// What the rough analysis sees of one thread, for the plan.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(super) struct Survey {
+    /// Cells whose values decide a branch.
+    pub steering: IndexSet<Cell>,
+    /// Cells that are accessed atomically, each with whether that always acquires and releases.
+    pub atomics: IndexMap<Cell, bool>,
+    /// Each with whether it is a barrier, and not a semaphore.
+    pub used: IndexSet<(Lock, bool)>,
+    /// Those that could not be told exactly.
+    pub blurred: IndexSet<Targets>,
+    /// Callbacks, whose starts can't be counted.
+    pub endless: IndexSet<ThreadId>,
+}
+
+/// The object that all ghosts are cells of.
+pub(super) fn ghost_object() -> Object {
+    let origin = Origin::Global(Symbol::library("<ghosts>"));
+    let mut object = ObjectData::shared(origin);
+    object.unique = true;
+    Id::new(object)
+}
+
+impl Lock {
+    pub(super) fn of_cell(cell: Cell) -> Self {
+        Self { object: cell.object, offset: cell.offset.into() }
+    }
+
+    pub(super) fn may_be(self, targets: &Targets) -> bool {
+        let is_it = |target: &racelens_analysis::memory::Target| {
+            target.object == self.object
+                && target.position.offsets().overlaps(1, racelens_domains::Strided::at(self.offset), 1)
+        };
+        targets.is_empty() || (targets.any_outside() && self.object.nameable) || targets.iter().any(is_it)
+    }
+}
+
+impl Plan {
+    pub fn new(world: &IndexMap<ThreadId, Effects>, births: &Births, surveys: &[(ThreadId, &Survey)]) -> Self {
+        let is_countable = |thread: &ThreadId| {
+            thread.parent == Some(first_thread())
+                && births.is_tracked(*thread)
+                && surveys.iter().all(|(_, survey)| !survey.endless.contains(thread))
+        };
+        let mut plan = Self::default();
+        let mut users = BTreeMap::<(Lock, bool), BTreeSet<ThreadId>>::new();
+        for (thread, survey) in surveys {
+            survey.used.iter().for_each(|used| _ = users.entry(*used).or_default().insert(*thread));
+        }
+        users.retain(|(lock, _), _| {
+            !surveys.iter().flat_map(|(_, survey)| &survey.blurred).any(|targets| lock.may_be(targets))
+        });
+        for ((lock, is_barrier), threads) in users {
+            if is_barrier && threads.iter().all(|thread| thread.parent.is_none() || is_countable(thread)) {
+                plan.barriers.push((lock, Vec::from_iter(threads)));
+            } else if !is_barrier && plan.ghosts.len() < MOST_GHOSTS {
+                let tokens = plan.add(lock, Counting::Tokens);
+                plan.watch(tokens, lock, threads, births);
+            }
+        }
+        let mut writes = BTreeMap::<Cell, (Vec<Lock>, BTreeSet<ThreadId>, Trend)>::new();
+        for (&thread, effects) in world {
+            for ((cell, locks, _), (_, trend)) in &effects.writes {
+                let (common, threads, all) =
+                    writes.entry(*cell).or_insert_with(|| (locks.clone(), BTreeSet::new(), *trend));
+                common.retain(|lock| locks.contains(lock));
+                threads.insert(thread);
+                *all = all.join(*trend);
+            }
+        }
+        for (cell, (locks, threads, trend)) in writes.into_iter().filter(|(cell, _)| cell.object.unique) {
+            let mut orders = surveys.iter().filter_map(|(_, survey)| survey.atomics.get(&cell)).peekable();
+            let (is_atomic, is_ordering) = (orders.peek().is_some(), orders.all(|is_strong| *is_strong));
+            let lock = locks.first().copied().or((is_atomic && is_ordering).then(|| Lock::of_cell(cell)));
+            let steers = is_atomic || surveys.iter().any(|(_, survey)| survey.steering.contains(&cell));
+            lock.filter(|_| steers).into_iter().for_each(|lock| plan.watch(cell, lock, threads.clone(), births));
+            plan.tickets
+                .extend(((trend != Trend::ANY || is_atomic) && plan.tickets.len() < MOST_TICKETS).then_some(cell));
+        }
+        let many = plan.ghosts.iter().filter_map(|ghost| {
+            if let Counting::Instances(_, thread, _) = ghost.counting { Some(thread) } else { None }
+        });
+        let waiters = plan.barriers.iter().flat_map(|barrier| barrier.1.iter().copied());
+        plan.counted = Vec::from_iter(many.chain(waiters).filter(is_countable).collect::<BTreeSet<_>>());
+        plan
+    }
+
+    fn add(&mut self, lock: Lock, counting: Counting) -> Cell {
+        let cell = Cell { object: ghost_object(), offset: self.ghosts.len() as u32 };
+        self.ghosts.push(Ghost { cell, lock, counting });
+        cell
+    }
+
+    fn watch(&mut self, cell: Cell, lock: Lock, writers: BTreeSet<ThreadId>, births: &Births) {
+        let countings = writers.into_iter().flat_map(|thread| {
+            match super::timing::ancestry(thread).any(|above| births.is_many(above)) {
+                true => vec![Counting::Instances(cell, thread, 1), Counting::Instances(cell, thread, 2)],
+                false => vec![Counting::Writes(cell, thread)],
+            }
+        });
+        let countings = Vec::from_iter(countings);
+        if self.ghosts.len() + countings.len() <= MOST_GHOSTS {
+            countings.into_iter().for_each(|counting| _ = self.add(lock, counting));
+        }
+    }
+
+    pub fn has_lock(&self, lock: Lock) -> bool {
+        self.ghosts.iter().any(|ghost| ghost.lock == lock)
+    }
+}

@@ -1,0 +1,127 @@
+//! Handles that are kept in a struct for each thread, behind an array of pointers.
+//!
+//! If each of those structs has one owner, different elements lead to different handles. The handle at some shift from the
+//! pointer at some offset is then treated as one in the array itself, at `offset * SPREAD + shift`.
+
+use racelens_domains::Strided;
+use racelens_domains::numeric::{Domain, Interval};
+use racelens_ir::{Base, Operand, Place, Program, Step};
+use racelens_syntax::Db;
+
+use super::Machine;
+use super::places::Spot;
+use crate::values::state::{Expr, State};
+use crate::values::{Focus, Pointer};
+use racelens_analysis::locksets::summary::AccessKind;
+use racelens_analysis::locksets::{contexts, regions};
+use racelens_analysis::memory;
+use racelens_analysis::memory::Object;
+
+const SPREAD: i128 = 4096;
+
+/// The objects with handles that an array leads to, if only the first thread writes it and they each have one owner.
+#[salsa::tracked]
+fn listed<'db>(db: &'db dyn Db, program: Program<'db>, array: Object) -> Vec<Object> {
+    let has_handles = |object: &Object| object.is_heap() && !object.unique && !object.handles.is_empty();
+    let all = Vec::from_iter(memory::solution(db, program).reach_from([array]).filter(has_handles));
+    let is_foreign = |(access, threads): &(contexts::Access, fixedbitset::FixedBitSet)| {
+        let reaches = access.targets.iter().any(|target| target.object == array)
+            || (array.nameable && access.targets.any_outside());
+        access.kind == AccessKind::Write && reaches && !threads.ones().eq([0])
+    };
+    let is_owned = |object: &Object| {
+        object.shared
+            && !regions::regions(db, program).copied.contains(object)
+            && !contexts::walk(db, program).copied.contains(object)
+    };
+    let has_regions = program.options(db).runs(racelens_ir::options::Stage::Regions);
+    let is_sound =
+        has_regions && all.iter().all(is_owned) && !contexts::walk(db, program).accesses.iter().any(is_foreign);
+    if is_sound { all } else { Vec::new() }
+}
+
+impl<'a> Machine<'a> {
+    fn listed(&self, array: Object) -> &'a [Object] {
+        let is_first = self.task.thread.is_some_and(|thread| thread.parent.is_none());
+        let may_be = self.task.focus == Focus::Races
+            && is_first
+            && array.unique
+            && array.handles.is_empty()
+            && array.ty.has_pointers();
+        if may_be { listed(self.db, self.program, array) } else { &[] }
+    }
+
+    fn pointer_size(&self) -> u64 {
+        racelens_ir::program::program_target(self.db, self.program).pointer
+    }
+
+    /// The pointer that is at a spot, as a value that remembers where it is from. `register` is the one that gets it.
+    pub(super) fn through(&self, spots: &[Spot], register: Operand) -> Option<Expr> {
+        let ([spot], targets) = (spots, self.frame().facts.pointees(register)) else {
+            return None;
+        };
+        let is_listed = |target: &racelens_analysis::memory::Target| self.listed(spot.object).contains(&target.object);
+        let is_whole = spot.size == self.pointer_size()
+            && targets.any_handles()
+            && targets.offset() == Some(0)
+            && targets.iter().all(is_listed);
+        Some(Expr::Pointer(Pointer::Through(spot.object, 0), spot.form.clone().filter(|_| is_whole)?))
+    }
+
+    /// Where a handle counts as being, if a place is reached through such a pointer.
+    pub(super) fn listed_handle(&mut self, state: &mut State, place: &Place) -> Option<Spot> {
+        let Base::Pointer(pointer, _) = place.base else { return None };
+        let pointer = self.operand(state, pointer);
+        let (Some(Pointer::Through(object, shift)), offset) = state.parts(&pointer) else { return None };
+        let shift = i128::from(shift + constant_distance(place)?);
+        let (form, size) = (offset.scaled(SPREAD).offset(shift), self.pointer_size());
+        (0..SPREAD).contains(&shift).then(|| Spot {
+            object,
+            offsets: state.memory.numbers.bound(&form),
+            size,
+            form: Some(form),
+        })
+    }
+
+    /// The array of handles that such a spot is in.
+    pub(super) fn listed_array(&self, spot: &Spot) -> Option<(Object, Strided)> {
+        let (stride, (modulus, residue)) = (self.pointer_size() * SPREAD as u64, spot.offsets.congruence());
+        let is_even = modulus % i128::from(stride) == 0 && !self.listed(spot.object).is_empty();
+        is_even.then(|| (spot.object, Strided::at(residue.rem_euclid(stride.into()) as i64).spread(stride, None)))
+    }
+
+    /// A handle is stored at some spots. Unless it is known by its array, it may be that of any element.
+    pub(super) fn forget_listed_handles(&self, state: &mut State, spots: &[Spot], known: Option<&Spot>) {
+        let may_lead = |array: Object| {
+            known.is_none_or(|known| known.object != array)
+                && spots.iter().any(|spot| self.listed(array).contains(&spot.object))
+        };
+        state.children.iter_mut().for_each(|child| _ = child.handles.take_if(|handles| may_lead(handles.0)));
+        state.forget_handles(|pointer| matches!(pointer, Pointer::HandleIn(array) if may_lead(array)));
+    }
+
+    /// To be called for a write, which may replace a pointer in such an array.
+    pub(super) fn overwrite_listed(&self, state: &mut State, spot: &Spot) {
+        if self.listed(spot.object).is_empty() {
+            return;
+        }
+        state.forget_handles(
+            |pointer| matches!(pointer, Pointer::Through(array, _) | Pointer::HandleIn(array) if array == spot.object),
+        );
+        for at in 0..state.children.len() {
+            let Some((_, array)) = state.children[at].handles.filter(|handles| handles.0 == spot.object) else {
+                continue;
+            };
+            let form = spot
+                .form
+                .as_ref()
+                .filter(|_| spot.size == self.pointer_size())
+                .map(|form| form.scaled(SPREAD).offset(array.base().into()));
+            Self::overwrite_handles(state, at, &[Spot { offsets: Interval::ALL, form, ..*spot }].into());
+        }
+    }
+}
+
+pub(super) fn constant_distance(place: &Place) -> Option<i64> {
+    place.steps.iter().map(|step| if let Step::Shift(bytes) = *step { Some(bytes) } else { None }).sum()
+}

@@ -1,0 +1,392 @@
+//! The meaning of each instruction for the values. Small callees are analysed at each call, in frames of their own.
+
+mod access;
+mod arithmetic;
+mod calls;
+mod directories;
+mod ghosts;
+mod locks;
+mod notes;
+mod places;
+mod threads;
+
+use racelens_domains::numeric::{Interval, Linear};
+use racelens_ir::options::{Check, Options, Stage};
+use racelens_ir::*;
+use racelens_syntax::{Db, Span};
+use rustc_hash::FxHashMap;
+
+use super::contract::{Effort, Guarantee, Task};
+use super::environment::Merge;
+use super::flow::{Edges, RETURN};
+use super::scope::{
+    Tracking, {self},
+};
+use super::shape::{Shape, shape};
+use super::state::{Expr, State};
+use super::{Dim, cells};
+pub(super) use access::initial_values;
+use racelens_analysis::interpret::Paths;
+use racelens_analysis::memory::{Object, Targets};
+use racelens_analysis::{Site, memory};
+
+/// In a function's frame, the register that takes its result.
+const RESULT: Var = Var(u32::MAX);
+
+#[derive(Clone, Copy)]
+pub(super) struct Frame<'a> {
+    function: Symbol,
+    pub body: &'a Body,
+    pub shape: &'a Shape,
+    facts: &'a memory::Facts,
+    block: BlockId,
+    position: usize,
+    span: Span,
+}
+
+pub(super) struct Machine<'a> {
+    db: &'a dyn Db,
+    program: Program<'a>,
+    options: Options,
+    task: &'a Task,
+    frames: Vec<Frame<'a>>,
+    /// The function whose notes are wanted.
+    noted: Option<Symbol>,
+    tracked: FxHashMap<Object, Option<&'a Tracking>>,
+    /// What matters of each large set of targets.
+    wide: FxHashMap<Targets, Targets>,
+    /// It works out the first value of this variable.
+    initialises: Option<Object>,
+    /// The states are final.
+    pub records: bool,
+    pub loop_depth: usize,
+    pub out: Guarantee,
+}
+
+pub(super) fn run(db: &dyn Db, program: Program<'_>, task: &Task, noted: Option<Symbol>) -> Guarantee {
+    let mut machine = Machine { noted, ..Machine::new(db, program, task) };
+    let mut entry = task.entry.clone();
+    entry.memory.numbers.set_relational(machine.options.runs(Stage::Relational) && machine.is_fine());
+    if machine.push(task.function).is_some() {
+        stacker::maybe_grow(4 << 20, 64 << 20, || machine.run_root(entry));
+    }
+    machine.out
+}
+
+impl<'a> Machine<'a> {
+    fn new(db: &'a dyn Db, program: Program<'a>, task: &'a Task) -> Self {
+        Self {
+            db,
+            program,
+            options: program.options(db),
+            task,
+            frames: Vec::new(),
+            noted: None,
+            tracked: FxHashMap::default(),
+            initialises: None,
+            records: true,
+            wide: FxHashMap::default(),
+            loop_depth: 0,
+            out: Guarantee::default(),
+        }
+    }
+
+    fn push(&mut self, function: Symbol) -> Option<()> {
+        let (db, program) = (self.db, self.program);
+        let (body, shape, facts) = (
+            racelens_ir::body(db, program, function)?,
+            shape(db, program, function)?,
+            memory::facts(db, program, function),
+        );
+        self.frames.push(Frame {
+            function,
+            body,
+            shape,
+            facts,
+            block: BlockId::ENTRY,
+            position: 0,
+            span: Span::default(),
+        });
+        self.out.reached.extend(self.records.then_some(function));
+        Some(())
+    }
+
+    pub fn has_budget(&self) -> bool {
+        self.out.cost <= self.task.budget()
+    }
+
+    pub fn is_fine(&self) -> bool {
+        self.task.effort == Effort::Fine
+    }
+
+    pub fn unrolls(&self) -> bool {
+        self.is_fine() && self.task.thread.is_some()
+    }
+
+    pub fn frame(&self) -> Frame<'a> {
+        self.frames[self.frames.len() - 1]
+    }
+
+    fn register(&self, var: Var) -> Dim {
+        Dim::Register(self.frames.len() as u8 - 1, var)
+    }
+
+    /// Code that has no source goes by the call that leads to it.
+    fn site(&self) -> Option<Site> {
+        self.frames
+            .iter()
+            .rfind(|frame| !frame.body.synthetic)
+            .map(|frame| Site { function: frame.function, span: frame.span })
+    }
+
+    fn tracking(&mut self, object: Object) -> Option<&'a Tracking> {
+        let (db, program, task) = (self.db, self.program, self.task);
+        let tracking = *self.tracked.entry(object).or_insert_with(|| scope::tracking(db, program, task.focus, object));
+        let is_own = !object.shared && matches!(object.origin, racelens_analysis::memory::Origin::Local { .. });
+        match self.initialises {
+            Some(variable) => tracking.filter(|_| object == variable),
+            None => tracking.filter(|tracking| task.thread.is_some() || tracking.is_constant || is_own),
+        }
+    }
+
+    fn verdict(&mut self, check: Option<Check>, may_fail: bool, may_pass: bool) {
+        let is_wanted =
+            self.records && check.is_none_or(|check| self.options.checks(check) && !self.frame().body.synthetic);
+        if let Some(site) = self.site().filter(|_| is_wanted) {
+            let verdict = self.out.verdicts.entry((site, check)).or_default();
+            verdict.may_fail |= may_fail;
+            verdict.surely_fails |= !may_pass;
+        }
+    }
+
+    fn operand(&self, state: &mut State, operand: Operand) -> Expr {
+        match operand {
+            Operand::Var(var) => {
+                state.read(self.register(var), cells::bounds(self.frame().body.locals[var.index()].ty.scalar()))
+            }
+            Operand::Int(value) => Expr::constant(value),
+            // One with no body may be a weak symbol that is null.
+            Operand::Function(function) if memory::has_body(self.db, self.program, function) => {
+                let object = self.frame().facts.pointees(operand)[0].object;
+                Expr::Pointer(super::Pointer::Into { object, may_be_null: false }, Linear::constant(0))
+            }
+            Operand::Function(_) | Operand::Float(_) | Operand::Unknown => Interval::ALL.into(),
+        }
+    }
+
+    /// Drops the forms that the current instruction is the last to use, so that they need not be given values.
+    fn drop_dead_forms(&self, state: &mut State) {
+        let Frame { shape, block, position, .. } = self.frame();
+        for dim in shape.deaths[block.index()].get(position).into_iter().flatten().map(|var| self.register(*var)) {
+            if state.form(dim).is_some() {
+                state.forget(dim);
+            }
+        }
+    }
+
+    fn set(&self, state: &mut State, dst: Var, value: &Expr) {
+        let local = &self.frame().body.locals[dst.index()];
+        let value = arithmetic::convert(state, value, local.ty.scalar());
+        self.drop_dead_forms(state);
+        if local.name.is_none() || matches!(value, Expr::Test(..) | Expr::IsNull(..)) {
+            state.assign_form(self.register(dst), value);
+        } else {
+            state.assign(self.register(dst), &value);
+        }
+    }
+
+    fn locate(&mut self, block: usize, position: usize, span: Span) {
+        if let Some(frame) = self.frames.last_mut() {
+            (frame.block, frame.position, frame.span) = (BlockId(block as u32), position, span);
+        }
+    }
+
+    pub fn run_block(&mut self, index: usize, mut states: Vec<State>) -> Edges {
+        self.db.unwind_if_revision_cancelled();
+        let (Frame { body, shape, .. }, mut edges) = (self.frame(), Vec::new());
+        let block = &body.blocks[index];
+        for (position, instr) in block.instrs.iter().enumerate() {
+            self.locate(index, position, instr.span);
+            self.out.cost += states.iter().map(|state| 3 + state.size() / 8).sum::<u64>();
+            states.iter().for_each(|state| self.note_uses(state, &instr.uses));
+            let (before, mut outcomes) = (states.len(), Vec::new());
+            match instr.op {
+                Op::Call { dst, callee, ref arguments } => outcomes = self.call(states, dst, callee, arguments),
+                _ => states.into_iter().for_each(|state| self.step(state, &instr.op, &mut outcomes)),
+            }
+            for state in &mut outcomes {
+                instr.op.defines().into_iter().for_each(|dst| self.note_register(state, dst, true));
+                // A test of a register narrows all that is related to it, so it is kept until the branch.
+                for dim in shape.deaths[index][position].iter().map(|var| self.register(*var)) {
+                    if !state.is_tested(dim) {
+                        state.forget(dim);
+                    }
+                }
+            }
+            states = outcomes;
+            if states.len() > before.max(4) {
+                let mut paths = Paths::default();
+                states.into_iter().for_each(|state| self.add(&mut paths, state, Merge::Join));
+                states = paths.states;
+            }
+        }
+        self.locate(index, block.instrs.len(), block.jump_span);
+        for state in states {
+            self.note_uses(&state, block.jump.value().and_then(Operand::var).as_slice());
+            self.jump(state, block, &mut edges);
+        }
+        if let Jump::Branch(_, then, otherwise) = block.jump {
+            self.note_test([then, otherwise], &edges);
+        }
+        edges
+    }
+
+    fn step(&mut self, mut state: State, op: &Op, outcomes: &mut Vec<State>) {
+        let Some(lock) = self.own_lock(&mut state, op) else { return self.apply(state, op, outcomes) };
+        let first = outcomes.len();
+        self.acquire(state, Some(lock), false).into_iter().for_each(|state| self.apply(state, op, outcomes));
+        outcomes[first..].iter_mut().for_each(|state| self.release(state, lock));
+    }
+
+    fn apply(&mut self, mut state: State, op: &Op, outcomes: &mut Vec<State>) {
+        match *op {
+            Op::Store { value, .. } | Op::Update { value, .. } | Op::CompareSwap { desired: value, .. } => {
+                self.publish(&mut state, value)
+            }
+            Op::Spawn { argument, .. } => self.publish(&mut state, argument),
+            Op::Register { ref arguments, .. } => arguments.iter().for_each(|value| self.publish(&mut state, *value)),
+            _ => {}
+        }
+        let result = match *op {
+            Op::Assign(_, ref value) => self.rvalue(&mut state, value),
+            Op::Load { dst, ref place, .. } => self.load(&mut state, dst, place),
+            Op::Store { ref place, value, .. } => {
+                self.store(&mut state, place, value);
+                return outcomes.push(state);
+            }
+            Op::Update { dst, ref place, modify, value, .. } => {
+                self.update(&mut state, dst, place, modify, value);
+                return outcomes.push(state);
+            }
+            Op::CompareSwap { dst, ref place, expected, desired, .. } => {
+                return self.compare_swap(state, dst, place, [expected, desired], outcomes);
+            }
+            Op::Read(..) | Op::Fill(..) | Op::Copy { .. } | Op::Free(_) | Op::Expire(_) => {
+                self.raw_access(&mut state, op);
+                return outcomes.push(state);
+            }
+            Op::Allocate { dst, size, zeroed } => self.allocate(&mut state, dst, size, zeroed),
+            Op::Lock { dst, lock, mode, busy } => return self.lock(state, dst, lock, mode, busy, outcomes),
+            Op::Unlock(lock) | Op::OnceEnd(lock) => {
+                self.unlock(&mut state, lock);
+                return outcomes.push(state);
+            }
+            Op::Wait { dst, lock, timeout, .. } => return self.wait(state, dst, lock, timeout, outcomes),
+            Op::OnceBegin { dst, control } => return self.once(state, dst, control, outcomes),
+            Op::Spawn { handle, function, argument } => return self.spawn(state, handle, function, argument, outcomes),
+            Op::Register { function, .. } => {
+                for function in self.frame().facts.callees(function).functions {
+                    self.register_callback(&mut state, function);
+                }
+                return outcomes.push(state);
+            }
+            Op::Join { dst, thread } => return outcomes.extend(self.join(state, dst, thread)),
+            Op::Sync { op: SyncOp::Notify | SyncOp::NotifyAll, .. } => Expr::constant(0),
+            Op::Sync {
+                dst,
+                op:
+                    op @ (SyncOp::SemaphoreInit
+                    | SyncOp::SemaphoreWait
+                    | SyncOp::SemaphoreTryWait
+                    | SyncOp::SemaphorePost
+                    | SyncOp::BarrierInit
+                    | SyncOp::BarrierWait),
+                object,
+                value,
+            } => return self.synchronise(state, dst, op, [object, value], outcomes),
+            Op::SetJump { dst, .. } => {
+                outcomes.extend(self.jumped_back(&state, dst));
+                Expr::constant(0)
+            }
+            Op::Sync { .. } | Op::Fence(_) | Op::Membar(..) | Op::Call { .. } => Interval::ALL.into(),
+        };
+        op.defines().into_iter().for_each(|dst| self.set(&mut state, dst, &result));
+        outcomes.push(state);
+    }
+
+    fn follow(&mut self, mut state: State, from: &Block, to: BlockId, edges: &mut Edges) {
+        let (Frame { body, shape, .. }, depth) = (self.frame(), self.frames.len() as u8 - 1);
+        let live = &body.blocks[to.index()].live;
+        if !matches!(from.jump, Jump::Goto(_)) || self.frame().block == BlockId::ENTRY {
+            state.forget_all(
+                |dim| matches!(dim, Dim::Register(own, var) if own == depth && live.binary_search(&var).is_err()),
+            );
+        }
+        state.flags.retain(|flag| matches!(flag.0, Dim::Register(own, _) if own < depth));
+        for &(symbol, offset) in &shape.global_flags {
+            let cell = self.frame().facts.object(Base::Global(symbol)).zip(u32::try_from(offset).ok());
+            let dim = cell.map(|(object, offset)| Dim::Cell(super::Cell { object, offset }));
+            state.flags.extend(dim.map(|dim| (dim, state.memory.get(dim).raw().constant())));
+        }
+        for dim in shape.flags.iter().filter(|var| live.binary_search(var).is_ok()).map(|var| self.register(*var)) {
+            let value = state.form(dim).map_or(state.memory.get(dim), |form| state.value(form));
+            state.flags.push((dim, value.raw().constant()));
+        }
+        self.out.cost += state.size() / 4;
+        self.note_cover(&state);
+        edges.extend(self.end_joined_children(state).map(|state| (to.index(), state)));
+    }
+
+    fn jump(&mut self, mut state: State, block: &Block, edges: &mut Edges) {
+        let value = block.jump.value().map_or(Expr::constant(0), |value| self.operand(&mut state, value));
+        match block.jump {
+            Jump::Goto(to) => self.follow(state, block, to, edges),
+            Jump::Branch(_, then, otherwise) => {
+                for (mut state, to, truth) in [(state.clone(), then, true), (state, otherwise, false)] {
+                    if state.assume(&value, truth) {
+                        self.follow(state, block, to, edges);
+                    }
+                }
+            }
+            Jump::Switch { ref cases, default, .. } => {
+                let (value, mut rest) = (state.number(&value), Some(state.clone()));
+                let differs = |bound: i128| value.minus(&Linear::constant(bound));
+                for &(least, most, to) in cases {
+                    let mut taken = state.clone();
+                    if taken.compare(BinOp::Ge, &differs(least)) && taken.compare(BinOp::Le, &differs(most)) {
+                        self.follow(taken, block, to, edges);
+                    }
+                    rest.take_if(|rest| least == most && !rest.compare(BinOp::Ne, &differs(least)));
+                }
+                rest.into_iter().for_each(|rest| self.follow(rest, block, default, edges));
+            }
+            Jump::Return(_) => {
+                state.assign_form(self.register(RESULT), value);
+                edges.push((RETURN, state));
+            }
+            Jump::ExitThread(_) => {
+                // A clean-up handler may release any lock.
+                if features::uses(self.db, self.program, features::Feature::Cleanups) {
+                    self.release_all(&mut state, |_| true);
+                }
+                self.end_thread(state, &value)
+            }
+            Jump::LongJump => self.release_all(&mut state, |_| true),
+            Jump::Fail => self.verdict(None, true, true),
+            Jump::Exit | Jump::Unreachable => {}
+        }
+    }
+
+    /// Notes that an assertion's test is reached, and whether it can only fail. One path that fails does not show that,
+    /// since it may be the one on which a call such as `pthread_create` has failed.
+    fn note_test(&mut self, targets: [BlockId; 2], edges: &Edges) {
+        let taken = targets.map(|target| edges.iter().any(|(to, _)| *to == target.index()));
+        let Frame { body, function, .. } = self.frame();
+        for (side, block) in targets.iter().map(|target| &body.blocks[target.index()]).enumerate() {
+            if self.records && block.jump == Jump::Fail && !body.synthetic {
+                let verdict = self.out.verdicts.entry((Site { function, span: block.jump_span }, None)).or_default();
+                verdict.surely_fails |= taken[side] && !taken[1 - side];
+            }
+        }
+    }
+}

@@ -1,0 +1,237 @@
+//! Where a place is, and whether it may be accessed.
+
+use racelens_domains::Strided;
+use racelens_domains::numeric::{Domain, Interval, Linear};
+use racelens_ir::options::Check;
+use racelens_ir::types::Scalar;
+use racelens_ir::{Base, Operand, Place, Step, Symbol, Type};
+use racelens_syntax::Id;
+use smallvec::SmallVec;
+
+use super::{Machine, arithmetic};
+use crate::values::state::{Expr, State};
+use crate::values::{Dim, Pointer, cells};
+use racelens_analysis::memory::{Object, ObjectData, Origin, Target, Targets, UNBOUNDED};
+
+/// Bytes of an object that an access may be to.
+#[derive(Clone, Debug)]
+pub(super) struct Spot {
+    pub object: Object,
+    pub offsets: Interval,
+    pub size: u64,
+    /// The offset, in terms of variables.
+    pub form: Option<Linear<Dim>>,
+}
+
+/// An access is to exactly one of these.
+pub(super) type Spots = SmallVec<[Spot; 1]>;
+
+/// A place, as a base and the bytes from it.
+struct Route {
+    base: Expr,
+    /// What the first stage knows of the base.
+    targets: Targets,
+    distance: Linear<Dim>,
+    /// Whether every index may be, and surely is, inside its array.
+    may_fit: bool,
+    fits: bool,
+    has_bounded_index: bool,
+}
+
+/// A pointer with more targets keeps only those that are tracked.
+const MOST_TARGETS: usize = 12;
+
+/// It stands for all the objects that are left out of a large set of targets.
+pub(super) fn elsewhere() -> Object {
+    let origin = Origin::Global(Symbol::library("<elsewhere>"));
+    Id::new(ObjectData::shared(origin))
+}
+
+impl Machine<'_> {
+    pub(super) fn pointees(&mut self, pointer: Operand) -> Targets {
+        let all = self.frame().facts.pointees(pointer);
+        if all.len() <= MOST_TARGETS {
+            return all;
+        } else if let Some(known) = self.wide.get(&all) {
+            return known.clone();
+        }
+        let outside = all.iter().find(|target| target.object.is_outside()).map(|_| ObjectData::outside(Type::void()));
+        let others = [elsewhere()].into_iter().chain(outside.map(Id::new));
+        let others = others.map(|object| Target { object, position: Strided::ANYWHERE.into() });
+        let few: Targets =
+            all.iter().copied().filter(|target| self.tracking(target.object).is_some()).chain(others).collect();
+        self.out.cost += all.len() as u64 / 4;
+        self.wide.insert(all, few.clone());
+        few
+    }
+
+    fn route(&mut self, state: &mut State, place: &Place, may_pass_end: bool) -> Route {
+        let facts = self.frame().facts;
+        let (base, targets) = match place.base {
+            Base::Pointer(pointer, _) => (self.operand(state, pointer), self.pointees(pointer)),
+            base => {
+                let own = facts
+                    .object(base)
+                    .map(|object| Expr::Pointer(Pointer::Into { object, may_be_null: false }, Linear::constant(0)));
+                (own.unwrap_or(Interval::between(1, u64::MAX.into()).into()), Targets::default())
+            }
+        };
+        let mut route =
+            Route { base, targets, distance: Linear::constant(0), may_fit: true, fits: true, has_bounded_index: false };
+        for step in &place.steps {
+            route.distance = match *step {
+                Step::Shift(bytes) => route.distance.offset(bytes.into()),
+                Step::Element { index, stride, .. } | Step::Advance { index, stride } => {
+                    let index = self.operand(state, index);
+                    let mut index =
+                        state.number(&arithmetic::convert(state, &index, Scalar::Int { bits: 64, signed: true }));
+                    if let Step::Element { count: Some(count), .. } = *step {
+                        let (range, last) =
+                            (state.memory.numbers.bound(&index), i128::from(count) - i128::from(!may_pass_end));
+                        route.has_bounded_index |= !matches!(step, Step::Element { index: Operand::Int(0), .. });
+                        route.fits &= range.is_within(0, last);
+                        route.may_fit &= range.clamped(0, last).is_some();
+                        // An index outside its array is undefined.
+                        if !range.is_within(0, last) && index.factor(Dim::Argument) == 0 && !self.has_ticket(state) {
+                            index = range.clamped(0, last).unwrap_or(Interval::between(0, last)).into();
+                        }
+                    }
+                    route.distance.add(stride.into(), &index)
+                }
+            };
+        }
+        route
+    }
+
+    /// The object and the offset of a route, if the values or the first stage give just one object.
+    fn sole(state: &State, route: &Route) -> Option<(Object, bool, Linear<Dim>)> {
+        match (state.parts(&route.base), &route.targets[..]) {
+            ((Some(Pointer::Into { object, may_be_null }), offset), _) => {
+                Some((object, may_be_null, offset.add(1, &route.distance)))
+            }
+            (_, [only]) if !only.object.is_outside() => {
+                let may_be_null = state.value(&route.base).raw().contains(0);
+                Some((only.object, may_be_null, route.distance.clone().offset(only.position.offsets().exact()?.into())))
+            }
+            _ => None,
+        }
+    }
+
+    pub(super) fn address(&mut self, state: &mut State, place: &Place) -> Expr {
+        let route = self.route(state, place, true);
+        if let (Some(Pointer::Through(array, shift)), offset) = state.parts(&route.base)
+            && let Some(distance) = super::directories::constant_distance(place)
+        {
+            return Expr::Pointer(Pointer::Through(array, shift.saturating_add(distance)), offset);
+        }
+        if route.has_bounded_index {
+            self.verdict(Some(Check::Bounds), !route.fits, route.may_fit);
+        }
+        // The first stage's targets leave out what is not a valid pointer, which may still be compared.
+        match Self::sole(
+            state,
+            &Route { targets: Targets::default(), base: route.base.clone(), distance: route.distance.clone(), ..route },
+        ) {
+            Some((object, may_be_null, offset)) => Expr::Pointer(Pointer::Into { object, may_be_null }, offset),
+            None => {
+                let is_ahead = state.memory.numbers.bound(&route.distance).least() >= 0;
+                Interval::between((is_ahead && !state.value(&route.base).raw().contains(0)).into(), u64::MAX.into())
+                    .into()
+            }
+        }
+    }
+
+    /// Where an access may be. With no size, it may run to the end of its array or object.
+    pub(super) fn spots(&mut self, state: &mut State, place: &Place, size: Option<u64>) -> Spots {
+        let route = self.route(state, place, false);
+        let numbers = &state.memory.numbers;
+        let spot = |object, form: Linear<Dim>| {
+            let offsets = numbers.bound(&form);
+            Spot { object, offsets, size: size.unwrap_or(UNBOUNDED), form: Some(form) }
+        };
+        // The first stage knows which array a string is in, and so where it must end.
+        let in_arrays = size.is_none().then(|| Self::coarse_spots(&self.frame().facts.of_place(place), None));
+        let in_arrays = in_arrays.filter(|spots| {
+            (1..=MOST_TARGETS).contains(&spots.len()) && spots.iter().all(|spot| spot.size < UNBOUNDED)
+        });
+        let mut spots: Spots = match Self::sole(state, &route) {
+            _ if let Some(spots) = in_arrays => spots,
+            Some((object, _, offset)) => [spot(object, offset)].into(),
+            None if route.targets.len() <= 8
+                && route
+                    .targets
+                    .iter()
+                    .all(|target| target.position.offsets().exact().is_some() && !target.object.is_outside()) =>
+            {
+                route
+                    .targets
+                    .iter()
+                    .map(|target| {
+                        spot(target.object, route.distance.clone().offset(target.position.offsets().base().into()))
+                    })
+                    .collect()
+            }
+            None => Self::coarse_spots(&route.targets.at(place), size),
+        };
+        self.out.cost += spots.len() as u64 / 2;
+        if self.records && self.options.checks_any() {
+            self.check_place(state, place, &route, &spots, size);
+        }
+        spots.retain(|spot| {
+            spot.object.function().is_none()
+                && spot.offsets.clamped(0, i128::MAX).map(|offsets| spot.offsets = offsets).is_some()
+        });
+        spots
+    }
+
+    pub(super) fn coarse_spots(targets: &Targets, size: Option<u64>) -> Spots {
+        let spot = |target: &Target| {
+            let (offsets, size) = target.position.extent(size);
+            Spot { object: target.object, offsets: cells::hull(offsets), size, form: None }
+        };
+        targets.iter().map(spot).collect()
+    }
+
+    fn check_place(&mut self, state: &State, place: &Place, route: &Route, spots: &Spots, size: Option<u64>) {
+        let is_indirect = matches!(place.base, Base::Pointer(..));
+        if is_indirect && size.is_some() {
+            let raw = state.value(&route.base).raw();
+            self.verdict(Some(Check::Null), raw.contains(0), raw.constant() != Some(0));
+        }
+        let Some(size) = size.filter(|_| {
+            route.has_bounded_index || is_indirect || place.steps.iter().any(|step| !matches!(step, Step::Shift(_)))
+        }) else {
+            return;
+        };
+        if !spots.is_empty() && spots.iter().all(|spot| spot.object.is_hidden()) {
+            return;
+        }
+        // The bytes that are left after the access, in each object.
+        let rooms: Vec<Interval> = (spots.iter())
+            .map(|spot| {
+                let whole = match spot.object.size {
+                    Some(whole) if !spot.object.is_outside() => Linear::constant(whole.into()),
+                    _ => Linear::of(Dim::Size(spot.object)),
+                };
+                let start = spot.form.clone().unwrap_or(spot.offsets.into());
+                let room = state.memory.numbers.bound(&whole.minus(&start).offset(-i128::from(size)));
+                if spot.offsets.least() < 0 { room.join(spot.offsets) } else { room }
+            })
+            .collect();
+        // What outside code hands in as a pointer to a struct is a whole one.
+        let is_handed_in = matches!(place.base, Base::Pointer(_, ty) if ty.record().is_some())
+            && !route.targets.is_empty()
+            && route
+                .targets
+                .iter()
+                .all(|target| target.object.is_outside() && target.position.offsets().exact() == Some(0));
+        let is_typed = (!is_indirect || is_handed_in)
+            && place.steps.iter().all(|step| matches!(step, Step::Shift(_) | Step::Element { count: Some(_), .. }));
+        let fits = route.fits && (is_typed || (!rooms.is_empty() && rooms.iter().all(|room| room.least() >= 0)));
+        self.verdict(
+            Some(Check::Bounds),
+            !fits,
+            route.may_fit && (rooms.is_empty() || rooms.iter().any(|room| room.most() >= 0)),
+        );
+    }
+}

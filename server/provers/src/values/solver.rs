@@ -1,0 +1,427 @@
+//! The outer fixpoint over what the threads do to one another.
+//!
+//! It always starts from nothing, so that its result does not depend on earlier revisions. Each round analyses every root
+//! against the effects so far, and most of those analyses are memoised.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{BuildHasher, Hash};
+use std::sync::Arc;
+
+use racelens_ir::options::Stage;
+use racelens_ir::{Program, Symbol};
+use racelens_syntax::{Db, Id};
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
+
+use super::contract::*;
+use super::environment::{Merge, Thresholds};
+use super::ghosts::{Plan, ghost_object};
+use super::machine::initial_values;
+use super::refine::Accesses;
+use super::scope::{Scope, scope};
+use super::state::State;
+use super::timing::{Births, ancestry, first_thread};
+use super::{Cell, Dim, Focus, Memory, ThreadId, Values, Write, shape};
+use crate::IndexMap;
+use racelens_analysis::memory::{Object, Origin};
+
+/// Past any of these, each goal is analysed alone instead.
+const MOST_ROUNDS: usize = 60;
+const MOST_THREADS: usize = 64;
+const MOST_ROUGH_COST: u64 = 800_000;
+/// The fine analysis costs several times the rough one, so it is tried only if that was this cheap.
+const WORTH_REFINING: u64 = 120_000;
+const MOST_FINE_COST: u64 = 800_000;
+/// So many changes to an effect come before it is widened.
+const PATIENCE: u32 = 2;
+const NARROWINGS: usize = 2;
+
+type World = IndexMap<ThreadId, Effects>;
+type Round<'db> = Vec<(Arc<Task>, &'db Guarantee)>;
+
+struct Solver<'db> {
+    db: &'db dyn Db,
+    program: Program<'db>,
+    focus: Focus,
+    effort: Effort,
+    /// The rough analysis of the races makes the plan that the fine one follows.
+    plan: Arc<Plan>,
+    scope: &'db Scope,
+    thresholds: FxHashMap<Symbol, Id<Thresholds>>,
+    /// How often each effect has changed, by a hash of its key. A collision only widens sooner.
+    changes: FxHashMap<u64, u32>,
+    paid: FxHashSet<Arc<Task>>,
+    cost: u64,
+}
+
+pub(super) fn solve<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus) -> Values {
+    let scope = scope(db, program, focus);
+    let solver = |effort| {
+        let (plan, thresholds, changes, paid) = Default::default();
+        Solver { db, program, focus, effort, plan, scope, thresholds, changes, paid, cost: 0 }
+    };
+    let (mut rough, mut fine) = (solver(Effort::Rough), solver(Effort::Fine));
+    let first = (scope.is_whole && !scope.goals.is_empty()).then(|| rough.together()).flatten();
+    fine.plan = rough.plan.clone();
+    // Whoever asks for checks will wait longer for their proofs.
+    let worth = WORTH_REFINING << u8::from(focus == Focus::Findings && program.options(db).checks_any());
+    let second = (first.is_some() && rough.cost <= worth && program.options(db).runs(Stage::Relational))
+        .then(|| fine.together())
+        .flatten();
+    tracing::debug!(?focus, rough.cost, is_whole = first.is_some(), fine.cost, is_fine = second.is_some());
+    second.or(first).unwrap_or_else(|| if focus == Focus::Races { Values::default() } else { fine.alone() })
+}
+
+/// What follows from the effects so far.
+struct Overview<'a> {
+    world: &'a World,
+    births: Births,
+    starts: IndexMap<ThreadId, Start>,
+    guarded: BTreeMap<Lock, Vec<Cell>>,
+    invariants: BTreeMap<Lock, Memory>,
+}
+
+impl<'db> Solver<'db> {
+    fn alone(&self) -> Values {
+        let goals = self.scope.goals.iter().filter(|function| **function != Symbol::start());
+        let mut values = Values { is_done: true, ..Values::default() };
+        for &function in goals {
+            let mut tasks = [Effort::Fine, Effort::Rough].into_iter().map(|effort| {
+                let task = Arc::new(Task::alone(self.focus, effort, function));
+                (guarantee(self.db, self.program, task.clone()), task)
+            });
+            let Some((guarantee, task)) = tasks.find(|(guarantee, task)| guarantee.cost <= task.budget()) else {
+                values.undecided.insert(function);
+                continue;
+            };
+            // A callee is a goal of its own, for all its callers.
+            values.verdicts.extend(
+                guarantee
+                    .verdicts
+                    .iter()
+                    .filter(|((site, _), _)| site.function == function)
+                    .map(|(key, verdict)| (*key, *verdict)),
+            );
+            values.tasks.push(task);
+        }
+        values
+    }
+
+    fn together(&mut self) -> Option<Values> {
+        let mut world: World = [(first_thread(), Effects::default())].into_iter().collect();
+        let mut round = (0..MOST_ROUNDS).find_map(|_| match self.round(&world) {
+            Some(round) => (!self.absorb(&mut world, &round, true)).then_some(Some(round)),
+            None => Some(None),
+        })??;
+        // What the threads do under sound assumptions is itself a sound assumption.
+        for _ in 0..NARROWINGS {
+            let mut narrowed = World::default();
+            self.absorb(&mut narrowed, &round, false);
+            let Some(better) = self.round(&narrowed) else { break };
+            (world, round) = (narrowed, better);
+        }
+        let surveys =
+            Vec::from_iter(round.iter().filter_map(|(task, guarantee)| Some((task.thread?, &guarantee.survey))));
+        let plan = (self.focus == Focus::Races).then(|| Plan::new(&world, &self.overview(&world).births, &surveys));
+        let values = self.conclude(&world, round);
+        self.plan = plan.unwrap_or_default().into();
+        (self.focus != Focus::Races || values.accesses.is_some()).then_some(values)
+    }
+
+    fn round(&mut self, world: &World) -> Option<Round<'db>> {
+        let (overview, mut round) = (self.overview(world), Vec::new());
+        for thread in [first_thread()].into_iter().chain(overview.starts.keys().copied()) {
+            let calls = world
+                .get(&thread)
+                .into_iter()
+                .flat_map(|effects| &effects.calls)
+                .map(|((function, _), entry)| (*function, true, entry.clone()));
+            for (function, is_called, entry) in
+                [(thread.function, false, self.entry(&overview, thread))].into_iter().chain(calls)
+            {
+                let task = Arc::new(self.task(&overview, thread, function, is_called, entry));
+                let guarantee = guarantee(self.db, self.program, task.clone());
+                self.cost += 200 + if self.paid.insert(task.clone()) { guarantee.cost } else { 0 };
+                let budget = if self.effort == Effort::Fine { MOST_FINE_COST } else { MOST_ROUGH_COST };
+                if guarantee.cost > task.budget() || self.cost > budget || overview.starts.len() > MOST_THREADS {
+                    return None;
+                }
+                // Unknown code in a thread of its own may write whatever it can name, at any time.
+                if guarantee.starts_unknown && !super::scope::exposed(self.db, self.program, self.focus).is_empty() {
+                    return None;
+                }
+                round.push((task, guarantee));
+            }
+        }
+        Some(round)
+    }
+
+    /// Says whether anything has changed.
+    fn absorb(&mut self, world: &mut World, round: &Round<'db>, widens: bool) -> bool {
+        let mut changed = false;
+        for (thread, new) in round.iter().filter_map(|(task, guarantee)| Some((task.thread?, &guarantee.effects))) {
+            let old = world.entry(thread).or_default();
+            changed |= self.grow(thread, &mut old.writes, &new.writes, widens);
+            changed |= self.grow(thread, &mut old.releases, &new.releases, widens);
+            changed |= self.grow(thread, &mut old.starts, &new.starts, widens);
+            changed |= self.grow(thread, &mut old.ending, &new.ending, widens);
+            changed |= self.grow(thread, &mut old.calls, &new.calls, widens);
+        }
+        changed
+    }
+
+    fn grow<K: Hash + Eq + Clone, V: Grows>(
+        &mut self,
+        thread: ThreadId,
+        old: &mut IndexMap<K, V>,
+        new: &IndexMap<K, V>,
+        widens: bool,
+    ) -> bool {
+        let thresholds = self.thresholds(thread.function);
+        let grows = |(key, value): &(&K, &V)| {
+            let changes = self.changes.entry(FxBuildHasher.hash_one((thread, key))).or_default();
+            let merge = if widens { Merge::after(*changes, PATIENCE, thresholds) } else { Merge::Grow };
+            let changed = old.get_mut(*key).map(|known| known.grow(value, merge));
+            *changes += u32::from(changed == Some(true));
+            changed.unwrap_or_else(|| old.insert((*key).clone(), (*value).clone()).is_none())
+        };
+        new.iter().filter(grows).count() > 0
+    }
+
+    /// The constants of the functions that share an object with one. No other function's edits change how it is widened.
+    fn thresholds(&mut self, function: Symbol) -> Id<Thresholds> {
+        if let Some(known) = self.thresholds.get(&function) {
+            return *known;
+        }
+        let own = self.footprint(function, false);
+        let shares = |other: &&Symbol| self.footprint(**other, false).iter().any(|object| own.contains(object));
+        let near = self.scope.goals.iter().filter(shares).chain([&function]);
+        let shapes = near.filter_map(|function| shape::shape(self.db, self.program, *function));
+        let thresholds = shape::thresholds(shapes.flat_map(|shape| shape.thresholds.get().0.iter().copied()));
+        *self.thresholds.entry(function).or_insert(thresholds)
+    }
+
+    fn cells(&self, object: Object) -> impl Iterator<Item = Cell> {
+        self.scope
+            .tracked
+            .get(&object)
+            .into_iter()
+            .flat_map(move |tracking| tracking.slots.iter().map(move |slot| slot.cell(object)))
+    }
+
+    fn footprint(&self, function: Symbol, with_children: bool) -> &'db [Object] {
+        self.scope.footprints.get(&function).map_or(&[], |both| &both[usize::from(with_children)])
+    }
+
+    fn takes(&self, function: Symbol, lock: Lock) -> bool {
+        self.plan.has_lock(lock)
+            || self.scope.roles.get(&function).is_some_and(|role| role.locks.contains(&lock.object))
+    }
+
+    fn overview<'a>(&self, world: &'a World) -> Overview<'a> {
+        let mut starts = IndexMap::default();
+        world
+            .values()
+            .flat_map(|effects| &effects.starts)
+            .for_each(|(thread, start)| start.clone().add_to(&mut starts, *thread));
+        let mut protectors: BTreeMap<Cell, Vec<Lock>> = BTreeMap::new();
+        for (cell, locks, _) in world.values().flat_map(|effects| effects.writes.keys()) {
+            protectors.entry(*cell).or_insert_with(|| locks.clone()).retain(|lock| locks.contains(lock));
+        }
+        let releases = || {
+            world.values().flat_map(|effects| &effects.releases).map(|((release, _), memory)| (release.lock, memory))
+        };
+        let (mut guarded, mut invariants) = (BTreeMap::new(), BTreeMap::new());
+        for lock in releases().map(|(lock, _)| lock).collect::<BTreeSet<_>>() {
+            let takers = starts
+                .keys()
+                .map(|thread: &ThreadId| thread.function)
+                .chain([Symbol::start()])
+                .filter(|function| self.takes(*function, lock));
+            let near = takers
+                .flat_map(|function| self.footprint(function, false))
+                .filter(|object| object.shared)
+                .flat_map(|object| self.cells(*object))
+                .chain(self.plan.ghosts.iter().filter(|ghost| ghost.lock == lock).map(|ghost| ghost.cell));
+            let own = protectors.iter().filter(|(_, locks)| locks.contains(&lock)).map(|(cell, _)| *cell);
+            let cells =
+                Vec::from_iter(near.filter(|cell| !protectors.contains_key(cell)).chain(own).collect::<BTreeSet<_>>());
+            // While the first thread is alone it publishes nothing, so the start of another stands for a release.
+            let first = world
+                .get(&first_thread())
+                .into_iter()
+                .flat_map(|effects| effects.starts.values())
+                .filter(|start| start.may_be_first)
+                .map(|start| &start.memory);
+            let states = releases().filter(|release| release.0 == lock).map(|release| release.1).chain(first);
+            let states =
+                states.map(|memory| memory.exported(|dim| matches!(dim, Dim::Cell(cell) if cells.contains(&cell))));
+            invariants.extend(
+                states
+                    .reduce(|mut all, next| (all.merge(&next, Merge::Join), all).1)
+                    .map(|invariant| (lock, invariant)),
+            );
+            guarded.insert(lock, cells);
+        }
+        let births = Births(
+            starts.iter().map(|(thread, start): (&ThreadId, &Start)| (*thread, start.company.clone())).collect(),
+        );
+        Overview { world, births, starts, guarded, invariants }
+    }
+
+    fn entry(&self, overview: &Overview<'_>, thread: ThreadId) -> State {
+        let start = overview.starts.get(&thread);
+        let mut memory = start.map(|start| start.memory.clone()).unwrap_or_default();
+        // A callback runs in a thread that may have run anything before, so its thread-local variables may hold anything.
+        let is_borrowed = super::scope::is_callback(self.db, self.program, thread.function);
+        let is_own =
+            |object: &&Object| start.is_none() || (!object.shared && !matches!(object.origin, Origin::Local { .. }));
+        for object in self
+            .scope
+            .tracked
+            .iter()
+            .filter(|(_, tracking)| !tracking.is_constant)
+            .map(|(object, _)| object)
+            .filter(is_own)
+            .filter(|object| !(is_borrowed && object.per_thread))
+        {
+            let initial = initial_values(self.db, self.program, self.focus, *object);
+            self.cells(*object).for_each(|cell| memory.set(Dim::Cell(cell), initial.get(Dim::Cell(cell))));
+        }
+        State::new(memory)
+    }
+
+    fn task(
+        &self,
+        overview: &Overview<'_>,
+        thread: ThreadId,
+        function: Symbol,
+        is_called: bool,
+        mut entry: State,
+    ) -> Task {
+        let (mut rely, Overview { world, births, .. }) = (Rely::default(), overview);
+        let mut objects: FxHashSet<Object> = self.footprint(function, true).iter().copied().collect();
+        objects.insert(ghost_object());
+        // A thread that it starts needs all that its locks guard.
+        let starts = self.scope.roles.get(&function).is_some_and(|role| role.starts);
+        let locks = overview.guarded.iter().filter(|(lock, _)| self.takes(function, **lock));
+        objects.extend(locks.clone().flat_map(|(_, cells)| cells).map(|cell| cell.object));
+        let is_near = |cell: &Cell| starts || objects.contains(&cell.object);
+        let is_kept = |dim| !matches!(dim, Dim::Cell(cell) if !is_near(&cell));
+        entry.memory.retain(is_kept);
+        for (&writer, effects) in *world {
+            for ((cell, locks, company), &(value, trend)) in
+                effects.writes.iter().filter(|((cell, ..), _)| is_near(cell))
+            {
+                let Some(when) = births.when(writer, company, thread) else { continue };
+                let known = rely.writes.entry(*cell).or_default();
+                match known.iter_mut().find(|known| known.when == when && known.locks == *locks) {
+                    Some(known) => (known.value, known.trend) = (known.value.join(value), known.trend.join(trend)),
+                    None => known.push(Interference { when, locks: locks.clone(), value, trend }),
+                }
+            }
+        }
+        for (&lock, guarded) in locks {
+            let mut releases = IndexMap::default();
+            for (&writer, effects) in *world {
+                for ((release, company), memory) in
+                    effects.releases.iter().filter(|((release, _), _)| release.lock == lock)
+                {
+                    let written: Vec<Cell> = release.written.iter().copied().filter(is_near).collect();
+                    let Some(when) = births.when(writer, company, thread).filter(|_| !written.is_empty()) else {
+                        continue;
+                    };
+                    let memory = memory.exported(
+                        |dim| matches!(dim, Dim::Cell(cell) if guarded.contains(&cell) || written.contains(&cell)),
+                    );
+                    memory.add_to(&mut releases, (when, Release { written, ..release.clone() }));
+                }
+            }
+            releases.sort_keys();
+            let releases = releases.into_iter().map(|((when, release), memory)| (when, release, memory)).collect();
+            rely.locks.insert(
+                lock,
+                LockRely { guarded: guarded.clone(), invariant: overview.invariants.get(&lock).cloned(), releases },
+            );
+        }
+        for (&child, ending) in world
+            .iter()
+            .filter(|(child, _)| child.parent == Some(thread))
+            .filter_map(|(child, effects)| Some((child, effects.ending.get(&())?)))
+        {
+            let line = world.iter().filter(|(writer, _)| ancestry(**writer).any(|above| above == child));
+            let written: BTreeSet<Cell> =
+                line.flat_map(|(_, effects)| effects.writes.keys()).map(|key| key.0).filter(is_near).collect();
+            let memory = ending
+                .memory
+                .exported(|dim| dim == Dim::Result || matches!(dim, Dim::Cell(cell) if written.contains(&cell)));
+            rely.endings.insert(child, (Ending { memory, ..*ending }, Vec::from_iter(written)));
+        }
+        Task {
+            focus: self.focus,
+            effort: self.effort,
+            plan: self.plan.clone(),
+            thread: Some(thread),
+            function,
+            is_called,
+            entry,
+            rely,
+        }
+    }
+
+    fn conclude(&self, world: &World, round: Round<'db>) -> Values {
+        let overview = self.overview(world);
+        let (mut values, mut accesses) = (Values { is_done: true, ..Values::default() }, Accesses::default());
+        for (task, guarantee) in &round {
+            let Some(thread) = task.thread else { continue };
+            guarantee.reached.iter().for_each(|function| values.runners.entry(*function).or_default().push(thread));
+            for (key, verdict) in &guarantee.verdicts {
+                let known = values.verdicts.entry(*key).or_default();
+                *known = Verdict {
+                    may_fail: known.may_fail || verdict.may_fail,
+                    surely_fails: known.surely_fails || verdict.surely_fails,
+                };
+            }
+            values.writes.extend(guarantee.write_sites.iter().map(|(&(cell, site), &(value, trend))| Write {
+                cell,
+                thread,
+                site,
+                value,
+                trend,
+            }));
+            for &cell in &guarantee.read {
+                let may_see = |(writer, effects): &(&ThreadId, &Effects)| {
+                    effects
+                        .writes
+                        .keys()
+                        .any(|key| key.0 == cell && overview.births.when(**writer, &key.2, thread).is_some())
+                };
+                values
+                    .rivals
+                    .entry(thread)
+                    .or_default()
+                    .insert(cell, world.iter().filter(may_see).map(|(writer, _)| *writer).collect());
+            }
+            accesses.ordering.timing.add(&guarantee.timing);
+            guarantee
+                .accesses
+                .iter()
+                .for_each(|access| accesses.by_site.entry(access.site).or_default().push((thread, access.clone())));
+        }
+        let is_complete = self.focus == Focus::Races
+            && !round.iter().any(|(_, guarantee)| guarantee.is_unplaced || guarantee.starts_unknown);
+        accesses.spacings = overview.starts.iter().map(|(thread, start)| (*thread, start.spacing)).collect();
+        accesses.ordering.plan = self.plan.clone();
+        let counted = overview.starts.iter().filter(|(thread, _)| self.plan.counted.contains(thread));
+        accesses.ordering.starts = counted.map(|(thread, start)| (*thread, start.memory.clone())).collect();
+        for ((cell, ..), (_, trend)) in round.iter().flat_map(|(_, guarantee)| &guarantee.effects.writes) {
+            accesses.ordering.written.entry(*cell).and_modify(|all| *all = all.join(*trend)).or_insert(*trend);
+        }
+        let tasks = round.into_iter().map(|(task, _)| task).collect();
+        Values {
+            invariants: overview.invariants,
+            accesses: is_complete.then_some(Accesses { births: overview.births, ..accesses }),
+            tasks,
+            ..values
+        }
+    }
+}

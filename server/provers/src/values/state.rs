@@ -1,0 +1,372 @@
+//! The state of one path through a thread.
+//!
+//! A temporary register usually has a *form* in place of a value: the expression or the test that it was set to. So a
+//! condition narrows the variables in it, and temporaries take no room in the relational domains.
+
+use std::collections::BTreeMap;
+
+use racelens_domains::Strided;
+use racelens_domains::numeric::{Domain, Interval, Linear};
+use racelens_ir::BinOp;
+
+use super::environment::Merge;
+use super::timing::Company;
+use super::{Cell, Dim, Lock, Memory, Pointer, ThreadId, Value};
+use racelens_analysis::interpret;
+use racelens_analysis::memory::Object;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Expr {
+    Number(Linear<Dim>),
+    /// The expression is the pointer's number.
+    Pointer(Pointer, Linear<Dim>),
+    /// The same as a variable that holds a pointer.
+    Alias(Dim),
+    /// 1 if the expression compares so with zero, and otherwise 0.
+    Test(BinOp, Linear<Dim>),
+    /// 1 if whether the variable's pointer is null is this, and otherwise 0.
+    IsNull(Dim, bool),
+}
+
+impl From<Value> for Expr {
+    fn from(value: Value) -> Self {
+        value.pointer.map_or(Self::Number(value.number.into()), |pointer| Self::Pointer(pointer, value.number.into()))
+    }
+}
+
+impl From<Interval> for Expr {
+    fn from(number: Interval) -> Self {
+        Self::Number(number.into())
+    }
+}
+
+impl Expr {
+    pub fn constant(value: i128) -> Self {
+        Interval::exactly(value).into()
+    }
+
+    fn mentions(&self, test: &impl Fn(Dim) -> bool) -> bool {
+        match self {
+            Self::Number(value) | Self::Pointer(_, value) | Self::Test(_, value) => value.variables().any(test),
+            Self::Alias(dim) | Self::IsNull(dim, _) => test(*dim),
+        }
+    }
+
+    /// It has the same value each time that it is used.
+    fn is_exact(&self) -> bool {
+        !matches!(self, Self::Number(value) | Self::Pointer(_, value) | Self::Test(_, value) if !value.is_exact())
+    }
+}
+
+/// A thread that this one has started, and may not have joined.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Child {
+    pub id: ThreadId,
+    pub many: bool,
+    /// It has been joined, and only its own children may be left.
+    pub is_joined: bool,
+    /// The array that has the handles of all its instances.
+    pub handles: Option<(Object, Strided)>,
+    /// Each instance's argument is at least this far beyond the last, upwards or downwards. It is absent while there is one.
+    pub spacing: Option<i128>,
+    /// The cells whose view has changed since it was started, in order.
+    pub since: Vec<Cell>,
+    /// The locks that have been held for writing ever since.
+    pub under: Vec<Lock>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct State {
+    pub memory: Memory,
+    forms: Vec<(Dim, Expr)>,
+    /// The locks that are surely held, in order, each with whether only for reading. A recursive one is repeated.
+    pub held: Vec<(Lock, bool)>,
+    /// The writes that a lock's next release has to pass on, in order.
+    pub dirty: Vec<(Lock, Cell)>,
+    /// For each of those locks, the others that were held at all those writes.
+    pub covers: BTreeMap<Lock, Vec<Lock>>,
+    /// The locks that have surely been taken at some time, in order.
+    pub passed: Vec<Lock>,
+    /// Shared objects whose address has not left this thread's registers yet.
+    pub unpublished: Vec<Object>,
+    /// In the order of their ids.
+    pub children: Vec<Child>,
+    pub anything_runs: bool,
+    /// On some path that is joined here, the thread may have no child running.
+    pub may_be_alone: bool,
+    pub has_narrow_pointers: bool,
+    /// The registers and cells that keep paths apart, with what they hold.
+    pub flags: Vec<(Dim, Option<i128>)>,
+}
+
+pub(super) fn insert<T: Ord>(list: &mut Vec<T>, item: T) {
+    racelens_analysis::locksets::summary::spawns::insert_sorted(list, item);
+}
+
+impl State {
+    pub fn new(memory: Memory) -> Self {
+        Self { memory, may_be_alone: true, ..Self::default() }
+    }
+
+    pub fn company(&self) -> Company {
+        Company {
+            children: self.children.iter().map(|child| (child.id, child.is_joined)).collect(),
+            anything: self.anything_runs,
+        }
+    }
+
+    pub fn holds(&self, lock: Lock) -> bool {
+        self.held.iter().any(|held| held.0 == lock)
+    }
+
+    pub fn form(&self, dim: Dim) -> Option<&Expr> {
+        self.forms.iter().find(|form| form.0 == dim).map(|form| &form.1)
+    }
+
+    /// Whether some register holds a test of a variable.
+    pub fn is_tested(&self, dim: Dim) -> bool {
+        self.forms
+            .iter()
+            .any(|(_, form)| matches!(form, Expr::Test(..) | Expr::IsNull(..)) && form.mentions(&|other| other == dim))
+    }
+
+    /// A variable that is known to be within some bounds.
+    pub fn read(&mut self, dim: Dim, (least, most): (i128, i128)) -> Expr {
+        match self.form(dim) {
+            Some(form) => form.clone(),
+            None if self.memory.pointer(dim).is_some() => Expr::Alias(dim),
+            None => {
+                if !self.memory.numbers.restrict(dim, Interval::between(least, most)) {
+                    self.memory.numbers.set(dim, Interval::between(least, most));
+                }
+                Expr::Number(Linear::of(dim))
+            }
+        }
+    }
+
+    /// The pointer and the number of an expression.
+    pub fn parts(&self, expr: &Expr) -> (Option<Pointer>, Linear<Dim>) {
+        match *expr {
+            Expr::Number(ref value) => (None, value.clone()),
+            Expr::Pointer(pointer, ref value) => (Some(pointer), value.clone()),
+            Expr::Alias(dim) => (self.memory.pointer(dim), Linear::of(dim)),
+            Expr::Test(op, ref value) => {
+                let range = self.memory.numbers.bound(value);
+                let may = |op| satisfying(op, range).is_some();
+                (None, Interval::between((!may(op.negated())).into(), may(op).into()).into())
+            }
+            Expr::IsNull(dim, is_null) => {
+                let raw = self.memory.get(dim).raw();
+                let (null, other) = (raw.contains(0), raw.constant() != Some(0));
+                let (yes, no) = if is_null { (null, other) } else { (other, null) };
+                (None, Interval::between((!no).into(), yes.into()).into())
+            }
+        }
+    }
+
+    pub fn value(&self, expr: &Expr) -> Value {
+        let (pointer, number) = self.parts(expr);
+        Value { number: self.memory.numbers.bound(&number), pointer }
+    }
+
+    /// An expression as a plain number.
+    pub fn number(&self, expr: &Expr) -> Linear<Dim> {
+        match self.parts(expr) {
+            (None, number) => number,
+            (pointer, _) => Value { number: Interval::ALL, pointer }.raw().into(),
+        }
+    }
+
+    fn store(&mut self, dim: Dim, expr: &Expr) {
+        let (pointer, number) = self.parts(expr);
+        self.memory.numbers.assign(dim, &number);
+        self.memory.set_pointer(dim, pointer);
+    }
+
+    /// Gives each register whose form `depends` picks a value instead.
+    fn settle(&mut self, depends: impl Fn(&(Dim, Expr)) -> bool) {
+        for (dim, form) in Vec::from_iter(self.forms.extract_if(.., |form| depends(form))) {
+            self.store(dim, &form);
+        }
+    }
+
+    /// To be called before some variables change.
+    pub fn detach(&mut self, changes: impl Fn(Dim) -> bool) {
+        self.forms.retain(|form| !changes(form.0));
+        self.settle(|form| form.1.mentions(&changes));
+    }
+
+    pub fn assign(&mut self, dim: Dim, expr: &Expr) {
+        self.detach(|other| other == dim);
+        self.store(dim, expr);
+    }
+
+    pub fn assign_form(&mut self, dim: Dim, expr: Expr) {
+        if !expr.is_exact() || expr.mentions(&|other| other == dim) {
+            return self.assign(dim, &expr);
+        }
+        self.forget(dim);
+        self.forms.insert(self.forms.partition_point(|form| form.0 < dim), (dim, expr));
+    }
+
+    pub fn forget(&mut self, dim: Dim) {
+        match self.forms.iter().position(|form| form.0 == dim) {
+            Some(position) => _ = self.forms.remove(position),
+            None => {
+                self.detach(|other| other == dim);
+                self.memory.set(dim, Value::ANY);
+            }
+        }
+    }
+
+    pub fn forget_all(&mut self, dead: impl Fn(Dim) -> bool) {
+        self.detach(&dead);
+        self.memory.retain(|dim| !dead(dim));
+        self.flags.retain(|flag| !dead(flag.0));
+    }
+
+    /// Forgets each value that is one of some handles.
+    pub fn forget_handles(&mut self, is_stale: impl Fn(Pointer) -> bool) {
+        self.forms.retain(|form| !matches!(form.1, Expr::Pointer(pointer, _) if is_stale(pointer)));
+        let stale: Vec<Dim> =
+            self.memory.pointers.iter().filter(|entry| is_stale(entry.1)).map(|entry| entry.0).collect();
+        self.forms.retain(|form| !matches!(form.1, Expr::Alias(dim) if stale.contains(&dim)));
+        stale.into_iter().for_each(|dim| self.forget(dim));
+    }
+
+    /// Assumes `value op 0`. Says whether the path is still possible.
+    #[must_use]
+    pub fn compare(&mut self, op: BinOp, value: &Linear<Dim>) -> bool {
+        let numbers = &mut self.memory.numbers;
+        match op {
+            BinOp::Eq => numbers.equate(value),
+            BinOp::Ne => numbers.distinguish(value),
+            BinOp::Lt => numbers.guard(&value.clone().offset(1)),
+            BinOp::Le => numbers.guard(value),
+            BinOp::Gt => numbers.guard(&value.scaled(-1).offset(1)),
+            _ => numbers.guard(&value.scaled(-1)),
+        }
+    }
+
+    /// Assumes that an expression is, or is not, other than zero.
+    #[must_use]
+    pub fn assume(&mut self, expr: &Expr, truth: bool) -> bool {
+        match *expr {
+            Expr::Test(op, ref value) => self.compare(if truth { op } else { op.negated() }, value),
+            Expr::IsNull(dim, is_null) => self.assume(&Expr::Alias(dim), truth != is_null),
+            Expr::Alias(dim) if let Some(Pointer::Into { object, may_be_null: true }) = self.memory.pointer(dim) => {
+                if truth {
+                    self.memory.set_pointer(dim, Some(Pointer::Into { object, may_be_null: false }));
+                } else {
+                    self.settle(|form| matches!(form.1, Expr::Pointer(..)) && form.1.mentions(&|other| other == dim));
+                    self.memory.set(dim, Interval::exactly(0).into());
+                }
+                true
+            }
+            _ => self.compare(if truth { BinOp::Ne } else { BinOp::Eq }, &self.number(expr)),
+        }
+    }
+
+    /// Notes that the view of a cell has changed.
+    pub fn touch(&mut self, cell: Cell) {
+        self.children.iter_mut().for_each(|child| insert(&mut child.since, cell));
+    }
+
+    /// Notes a write to a shared cell, for the releases and joins to come. Gives the locks that are held for writing.
+    pub fn note_write(&mut self, cell: Cell) -> Vec<Lock> {
+        let mut locks: Vec<_> = self.held.iter().filter(|held| !held.1).map(|held| held.0).collect();
+        locks.dedup();
+        for &lock in &locks {
+            insert(&mut self.dirty, (lock, cell));
+            self.covers.entry(lock).or_insert_with(|| locks.clone()).retain(|own| *own != lock && locks.contains(own));
+        }
+        self.touch(cell);
+        locks
+    }
+
+    /// All that a join can change, but for the memory.
+    fn outline(&self) -> impl PartialEq + use<> {
+        let sizes = [self.forms.len(), self.held.len(), self.dirty.len(), self.unpublished.len(), self.passed.len()];
+        (sizes, self.covers.clone(), self.children.clone(), [self.anything_runs, self.may_be_alone])
+    }
+
+    pub fn size(&self) -> u64 {
+        let lists = self.dirty.len() + self.children.iter().map(|child| 1 + child.since.len()).sum::<usize>();
+        (self.memory.numbers.size() + lists / 2) as u64 + 4
+    }
+
+    fn join_children(&mut self, other: &mut Self) {
+        for theirs in &other.children {
+            match self.children.binary_search_by_key(&theirs.id, |child| child.id) {
+                Ok(position) => {
+                    let own = &mut self.children[position];
+                    (own.many, own.is_joined) = (own.many || theirs.many, own.is_joined && theirs.is_joined);
+                    own.handles.take_if(|handles| theirs.handles != Some(*handles));
+                    own.spacing = match own.spacing.zip(theirs.spacing) {
+                        Some((a, b)) if a.signum() == b.signum() => Some(a.signum() * a.abs().min(b.abs())),
+                        Some(_) => Some(0),
+                        None => own.spacing.or(theirs.spacing),
+                    };
+                    own.under.retain(|lock| theirs.under.contains(lock));
+                    theirs.since.iter().for_each(|cell| insert(&mut own.since, *cell));
+                }
+                Err(position) => self.children.insert(position, theirs.clone()),
+            }
+        }
+    }
+}
+
+/// The members of a range that compare so with zero.
+pub(super) fn satisfying(op: BinOp, range: Interval) -> Option<Interval> {
+    match op {
+        BinOp::Eq => range.meet(Interval::exactly(0)),
+        BinOp::Ne => range.without(0),
+        BinOp::Lt => range.clamped(i128::MIN, -1),
+        BinOp::Le => range.clamped(i128::MIN, 0),
+        BinOp::Gt => range.clamped(1, i128::MAX),
+        _ => range.clamped(0, i128::MAX),
+    }
+}
+
+impl interpret::State for State {
+    const COARSEST: u8 = 3;
+    type Merge = Merge;
+
+    fn agrees(&self, other: &Self, coarseness: u8) -> bool {
+        let key = |child: &Child| (child.id, child.is_joined);
+        let same_threads = || self.children.iter().map(key).eq(other.children.iter().map(key));
+        coarseness >= 3
+            || (self.held == other.held
+                && (coarseness == 2
+                    || (same_threads()
+                        && (coarseness == 1 || (self.dirty == other.dirty && self.flags == other.flags)))))
+    }
+
+    fn join(&mut self, other: &Self, merge: Merge) -> bool {
+        if self == other {
+            return false;
+        }
+        let (mut other, before) = (other.clone(), self.outline());
+        let common: Vec<Dim> = self.forms.iter().filter(|form| other.forms.contains(form)).map(|form| form.0).collect();
+        for side in [&mut *self, &mut other] {
+            side.settle(|form| !common.contains(&form.0));
+        }
+        self.held.retain(|held| {
+            other.held.iter().position(|twin| twin == held).map(|position| other.held.remove(position)).is_some()
+        });
+        other.dirty.iter().for_each(|entry| insert(&mut self.dirty, *entry));
+        for (lock, theirs) in &other.covers {
+            self.covers.entry(*lock).or_insert_with(|| theirs.clone()).retain(|own| theirs.contains(own));
+        }
+        self.unpublished.retain(|object| other.unpublished.contains(object));
+        self.flags.retain(|flag| other.flags.contains(flag));
+        self.anything_runs |= other.anything_runs;
+        self.may_be_alone |= other.may_be_alone;
+        self.passed.retain(|lock| other.passed.contains(lock));
+        self.join_children(&mut other);
+        for child in &mut self.children {
+            child.under.retain(|lock| self.held.contains(&(*lock, false)));
+        }
+        self.memory.merge(&other.memory, merge) || before != self.outline()
+    }
+}
