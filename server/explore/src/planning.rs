@@ -45,7 +45,7 @@ pub struct Plan {
 pub fn plan<'db>(db: &'db dyn Db, program: Program<'db>) -> Plan {
     let (walk, races, solution) = (walk(db, program), races(db, program), memory::solution(db, program));
     let bodies = || solution.reachable.iter().filter_map(|function| racelens_ir::body(db, program, *function));
-    let size: usize = bodies().flat_map(|body| &body.blocks).map(|block| block.instrs.len() + 1).sum();
+    let size: usize = bodies().map(|body| body.size()).sum();
     let may_go_wrong = |block: &racelens_ir::Block| {
         block.jump == Jump::Fail
             || block.instrs.iter().any(|instr| matches!(instr.op, Op::Lock { .. } | Op::Unlock(_) | Op::Wait { .. }))

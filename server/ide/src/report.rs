@@ -1,10 +1,12 @@
 //! The report on a project.
 
+use clap::ValueEnum;
 pub use racelens_analysis::questions::Depth;
 pub use racelens_explore::Status;
 use racelens_ir::options::Check;
 use racelens_ir::{Program, Project, program};
 use racelens_syntax::{Db, GapKind, Unit};
+use strum::IntoEnumIterator;
 
 use crate::failure::{
     Failure, {self},
@@ -12,7 +14,7 @@ use crate::failure::{
 use crate::fixes::Fix;
 use crate::{Allow, Database, Location, Schedule, findings, gaps, workers};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, strum::EnumIter)]
 pub enum Code {
     DataRace,
     Deadlock,
@@ -25,10 +27,15 @@ pub enum Code {
     MissingFence,
     NotLinearizable,
     /// What one of `--checks` finds.
+    #[strum(disabled)]
     Error(Check),
 }
 
 impl Code {
+    pub fn all() -> impl Iterator<Item = Self> {
+        Self::iter().chain(Check::value_variants().iter().copied().map(Self::Error))
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::DataRace => "data-race",

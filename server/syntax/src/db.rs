@@ -66,7 +66,7 @@ pub struct Unit {
 }
 
 /// Why a part of the program is not fully analysed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, strum::EnumIter)]
 pub enum GapKind {
     Unparsed,
     MissingInclude,

@@ -1,6 +1,6 @@
 //! What a piece of code reads and writes, itself and in what it calls.
 
-use racelens_ir::{Base, Callee, Extent, Instr, Op, Operand, Place, Program, SyncOp, Var};
+use racelens_ir::{Base, Callee, Instr, Op, Operand, Program, SyncOp, Var};
 use racelens_syntax::Db;
 use rustc_hash::FxHashSet;
 
@@ -61,30 +61,21 @@ impl Footprint {
     }
 
     fn add(&mut self, code: Function<'_>, instr: &Instr) {
-        let at = |place: &Place, extent: Extent| {
-            let size = match extent {
-                Extent::Typed => place.size(),
-                Extent::Object => Some(1),
-                Extent::Bytes(size) | Extent::Text(size) => size.int().and_then(|size| size.try_into().ok()),
-                Extent::Rest => None,
-            };
-            let is_constant = matches!(place.base, Base::Literal(_));
-            (!is_constant).then(|| Bytes { targets: code.facts.of_place(place), size })
-        };
+        for access in instr.op.accesses().iter().filter(|access| !matches!(access.place.base, Base::Literal(_))) {
+            let bytes = Bytes { targets: code.facts.of_place(access.place), size: access.size() };
+            // A string that is known to be nowhere is a literal.
+            let is_literal = bytes.targets.is_empty() && !matches!(instr.op, Op::Load { .. });
+            if access.writes {
+                self.writes.push(bytes);
+            } else if !is_literal {
+                self.reads.push(bytes);
+            }
+        }
         let through =
             |pointer: Operand, size| pointer.var().map(|var| Bytes { targets: code.facts.targets(var), size });
         match &instr.op {
-            Op::Load { place, .. } => self.reads.extend(at(place, Extent::Typed)),
-            // A string that is known to be nowhere is a literal.
-            Op::Read(place, extent) => self.reads.extend(at(place, *extent).filter(|read| !read.targets.is_empty())),
-            Op::Store { place, .. } | Op::Update { place, .. } | Op::CompareSwap { place, .. } | Op::Expire(place) => {
-                self.writes.extend(at(place, Extent::Typed));
-            }
-            Op::Fill(place, extent, _) => self.writes.extend(at(place, *extent)),
-            Op::Copy { to, from, extent } => {
-                self.writes.extend(at(to, *extent));
-                self.reads.extend(at(from, *extent).filter(|read| !read.targets.is_empty()));
-            }
+            Op::Load { .. } | Op::Store { .. } | Op::Update { .. } | Op::CompareSwap { .. } => {}
+            Op::Read(..) | Op::Fill(..) | Op::Copy { .. } | Op::Expire(_) => {}
             Op::Free(pointer) => self.frees.extend(through(*pointer, None)),
             Op::Spawn { handle, .. } => self.writes.extend(through(*handle, Some(1))),
             Op::Sync {

@@ -1,6 +1,6 @@
 //! The loops of a function, and whether each ends by itself.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use racelens_ir::{Base, BinOp, Body, Instr, Jump, Op, Operand, Rvalue, Var};
 
@@ -16,27 +16,9 @@ pub(super) struct Loop<'db> {
 
 /// The loops that can go round without leaving the blocks that are `inside`.
 pub(super) fn loops<'db>(body: &'db Body, inside: &dyn Fn(usize) -> bool) -> Vec<Loop<'db>> {
-    let mut predecessors: BTreeMap<usize, Vec<usize>> = BTreeMap::new();
-    for (index, block) in body.blocks.iter().enumerate().filter(|(index, block)| block.repeats && inside(*index)) {
-        for next in block.jump.successors() {
-            predecessors.entry(next.index()).or_default().push(index);
-        }
-    }
-    let mut found = Vec::new();
-    for (&head, sources) in &predecessors {
-        // The blocks are in reverse post-order, so only a back edge goes to an earlier one.
-        let mut pending = Vec::from_iter(sources.iter().copied().filter(|source| *source >= head));
-        let mut blocks = BTreeSet::new();
-        while let Some(block) = pending.pop() {
-            if block >= head && blocks.insert(block) && block != head {
-                pending.extend(predecessors.get(&block).into_iter().flatten());
-            }
-        }
-        if blocks.contains(&head) {
-            found.push(Loop { body, head, blocks });
-        }
-    }
-    found
+    let all = body.natural_loops(&|index| body.blocks[index].repeats && inside(index));
+    let closed = all.into_iter().filter(|found| found.blocks.contains(&found.head));
+    closed.map(|found| Loop { body, head: found.head, blocks: found.blocks }).collect()
 }
 
 impl<'db> Loop<'db> {
@@ -76,7 +58,7 @@ impl<'db> Loop<'db> {
     /// A register, and then those that the loop copies it from.
     fn copies(&self, value: Operand) -> impl Iterator<Item = Var> {
         let source = |var: &Var| match self.definition(*var)?.1 {
-            Op::Assign(_, Rvalue::Use(value) | Rvalue::Retype(value, _) | Rvalue::Cast { value, .. }) => value.var(),
+            Op::Assign(_, value) => value.source()?.var(),
             _ => None,
         };
         std::iter::successors(value.var(), source).take(MAX_COPIES)

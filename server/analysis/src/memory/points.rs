@@ -1,6 +1,6 @@
 //! Names for calls, allocations and thread starts that most edits leave alone.
 
-use racelens_ir::{Op, Operand, Symbol};
+use racelens_ir::{Op, Symbol};
 use rustc_hash::FxHashMap;
 
 /// A call, allocation or thread start, by its rank among those like it in its function. Most edits leave that alone.
@@ -25,11 +25,10 @@ impl Points {
 
     /// To be called for each instruction in order.
     pub fn next(&mut self, op: &Op) -> Option<Point> {
-        let callee = match *op {
-            Op::Call { callee: racelens_ir::Callee::Value(Operand::Function(callee)), .. } => Some(callee),
-            Op::Call { .. } | Op::Allocate { .. } | Op::Spawn { .. } => None,
-            _ => return None,
-        };
+        if !matches!(op, Op::Call { .. } | Op::Allocate { .. } | Op::Spawn { .. }) {
+            return None;
+        }
+        let callee = op.direct_callee();
         let rank = self.ranks.entry((std::mem::discriminant(op), callee)).or_default();
         *rank += 1;
         Some(Point { function: self.function, callee, rank: *rank - 1 })

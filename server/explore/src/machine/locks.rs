@@ -260,7 +260,7 @@ impl Machine<'_, '_> {
     }
 
     pub(super) fn sync(&mut self, op: SyncOp, object: Operand, value: Operand) -> Outcome<Value> {
-        let object = match op {
+        match op {
             SyncOp::Current => return Ok(Value::Int(self.thread().handle)),
             SyncOp::Serial => {
                 self.serial += 1;
@@ -289,16 +289,16 @@ impl Machine<'_, '_> {
             SyncOp::Mask(_) | SyncOp::Unmask(_) | SyncOp::Withdraw | SyncOp::ClearBit | SyncOp::Wake(_) => {
                 return Ok(Value::Opaque);
             }
-            _ => self.sync_object(object)?,
-        };
-        match op {
             SyncOp::Kind => {
+                let object = self.sync_object(object)?;
                 return Ok(self.syncs.get(&object).and_then(|object| object.kind).map_or(Value::Opaque, Value::Int));
             }
             SyncOp::SetKind => {
+                let object = self.sync_object(object)?;
                 self.syncs.entry(object).or_default().kind = Some(self.number(value)?.ok_or(Stop::Stuck)?)
             }
             SyncOp::Reset => {
+                let object = self.sync_object(object)?;
                 let old = self.turn(object, Need::Nothing)?;
                 // Setting up a lock that is held is undefined.
                 if old.writer.is_some() || !old.readers.is_empty() {
@@ -306,6 +306,7 @@ impl Machine<'_, '_> {
                 }
             }
             SyncOp::Notify | SyncOp::NotifyAll => {
+                let object = self.sync_object(object)?;
                 let asleep = self.threads.iter_mut().filter(|thread| thread.asleep_on == Some(object));
                 asleep
                     .take(if op == SyncOp::Notify { 1 } else { usize::MAX })
@@ -313,6 +314,7 @@ impl Machine<'_, '_> {
                 self.note(Deed::Notifies((object, 1)));
             }
             SyncOp::SemaphoreInit | SyncOp::BarrierInit => {
+                let object = self.sync_object(object)?;
                 let count = self.number(value)?.ok_or(Stop::Stuck)?;
                 let is_set_up = self.turn(object, Need::Nothing)?.count.is_some();
                 // Setting up one that may be in use is undefined.
@@ -324,8 +326,14 @@ impl Machine<'_, '_> {
                 self.syncs.entry(object).or_default().count = Some(count);
                 self.had_effect();
             }
-            SyncOp::BarrierWait => return self.barrier(object),
-            _ => return self.semaphore(op, object),
+            SyncOp::BarrierWait => {
+                let object = self.sync_object(object)?;
+                return self.barrier(object);
+            }
+            SyncOp::SemaphoreWait | SyncOp::SemaphoreTryWait | SyncOp::SemaphorePost => {
+                let object = self.sync_object(object)?;
+                return self.semaphore(op, object);
+            }
         }
         Ok(Value::Int(0))
     }

@@ -4,8 +4,8 @@
 
 use fastrand::Rng;
 use racelens_analysis::Site;
+use racelens_ir::Program;
 use racelens_ir::structures::{Discipline, Structure};
-use racelens_ir::{Callee, Op, Operand, Program};
 use racelens_syntax::Db;
 use rustc_hash::FxHashSet;
 
@@ -152,7 +152,7 @@ fn sites(db: &dyn Db, program: Program<'_>, structure: Structure) -> FxHashSet<S
             .flat_map(|body| body.instrs())
         {
             sites.insert(Site { function, span: instr.span });
-            if let Op::Call { callee: Callee::Value(Operand::Function(callee)), .. } = instr.op {
+            if let Some(callee) = instr.op.direct_callee() {
                 pending.push(callee);
             }
         }

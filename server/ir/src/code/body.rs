@@ -186,6 +186,16 @@ impl Body {
         self.blocks.iter().flat_map(|block| &block.instrs)
     }
 
+    /// Whether all of its source is here, so that a prover may put it in place of a call.
+    pub fn can_be_inlined(&self) -> bool {
+        !self.damaged && self.gaps.is_empty()
+    }
+
+    /// How many instructions and jumps it has.
+    pub fn size(&self) -> usize {
+        self.blocks.iter().map(|block| block.instrs.len() + 1).sum()
+    }
+
     /// Whether a register's value may be used from an instruction on.
     pub fn is_live_at(&self, block: BlockId, position: usize, var: Var) -> bool {
         let block = &self.blocks[block.index()];

@@ -4,6 +4,8 @@
 //! [`Place`]. A struct is passed and returned as the address of a copy.
 
 mod body;
+mod loops;
+mod reading;
 
 use racelens_syntax::{Id, internable};
 use smallvec::SmallVec;
@@ -11,6 +13,8 @@ use smallvec::SmallVec;
 use crate::symbol::Symbol;
 use crate::types::{Bits, Scalar, Type};
 pub use body::*;
+pub use loops::NaturalLoop;
+pub use reading::PlaceAccess;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Var(pub u32);
@@ -491,7 +495,9 @@ impl Op {
                 Some(dst)
             }
             Self::Call { dst, .. } => dst,
-            _ => None,
+            Self::Store { .. } | Self::Read(..) | Self::Fill(..) | Self::Copy { .. } | Self::Expire(_) => None,
+            Self::Fence(_) | Self::Membar(..) | Self::Free(_) | Self::Unlock(_) | Self::OnceEnd(_) => None,
+            Self::Spawn { .. } | Self::Register { .. } => None,
         }
     }
 

@@ -63,16 +63,21 @@ fn usage<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Usage
     let [mut called, mut started]: [IndexSet<Symbol>; 2] = Default::default();
     for instr in body.instrs() {
         match &instr.op {
-            Op::Load { place, .. } => _ = loads.insert((facts.of_place(place), place.size())),
-            Op::Update { place, .. } | Op::CompareSwap { place, .. } => {
-                loads.insert((facts.of_place(place), place.size()));
-                written.insert(facts.of_place(place));
-            }
-            Op::Fill(_, Extent::Object, _) => {}
-            Op::Store { place, .. } | Op::Fill(place, ..) => _ = written.insert(facts.of_place(place)),
-            Op::Copy { to, from, extent } => {
-                loads.extend((*extent == Extent::Typed).then(|| (facts.of_place(from), to.size())));
-                written.insert(facts.of_place(to));
+            // None of these changes a value, or reads one that is tracked.
+            Op::Fill(_, Extent::Object, _) | Op::Expire(_) | Op::Read(..) => {}
+            Op::Load { .. }
+            | Op::Store { .. }
+            | Op::Update { .. }
+            | Op::CompareSwap { .. }
+            | Op::Fill(..)
+            | Op::Copy { .. } => {
+                for access in instr.op.accesses() {
+                    if access.writes {
+                        written.insert(facts.of_place(access.place));
+                    } else if access.extent == Extent::Typed {
+                        loads.insert((facts.of_place(access.place), access.size()));
+                    }
+                }
             }
             Op::Allocate { dst, .. } => _ = written.insert(facts.targets(*dst)),
             Op::Lock { lock, .. }
@@ -105,7 +110,8 @@ fn usage<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Usage
                 }
                 called.extend(callees.functions);
             }
-            _ => {}
+            Op::Assign(..) | Op::Fence(_) | Op::Membar(..) | Op::Free(_) => {}
+            Op::Sync { .. } | Op::Join { .. } | Op::SetJump { .. } => {}
         }
     }
     let objects = |sets: &IndexSet<Targets>| {
@@ -116,7 +122,7 @@ fn usage<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Usage
         .filter(|(targets, _)| !targets.has_lost_offsets())
         .flat_map(|(targets, size)| targets.iter().map(|target| (target.object, target.position.extent(*size))));
     Usage {
-        size: body.blocks.iter().map(|block| block.instrs.len() + 1).sum(),
+        size: body.size(),
         loads: Vec::from_iter(
             extents
                 .map(|(object, (offsets, size))| (object, cells::hull(offsets), size.min(UNBOUNDED)))
@@ -242,13 +248,8 @@ impl Graph<'_> {
             if is_recursive(function) {
                 continue;
             }
-            let direct =
-                body.into_iter().filter(|_| usage.size <= most).flat_map(Body::instrs).filter_map(
-                    |instr| match instr.op {
-                        Op::Call { callee: Callee::Value(Operand::Function(callee)), .. } => Some(callee),
-                        _ => None,
-                    },
-                );
+            let instrs = body.into_iter().filter(|_| usage.size <= most).flat_map(Body::instrs);
+            let direct = instrs.filter_map(|instr| instr.op.direct_callee());
             let inlined = |callee: Symbol| sizes.get(&callee).copied().filter(|size| *size <= most).unwrap_or(0);
             let size =
                 usage.size + direct.map(inlined).sum::<usize>().max(usage.callees.iter().copied().map(inlined).sum());
@@ -271,8 +272,7 @@ pub(super) fn scope<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus) -
     // The initialiser of a variable is no function.
     let bodies: Vec<_> =
         bodies.filter(|(function, _)| !racelens_ir::program::is_variable(db, program, *function)).collect();
-    let is_small = bodies.iter().flat_map(|(_, body)| &body.blocks).map(|block| block.instrs.len() + 1).sum::<usize>()
-        <= SMALL_PROGRAM;
+    let is_small = bodies.iter().map(|(_, body)| body.size()).sum::<usize>() <= SMALL_PROGRAM;
     let is_goal = |(function, body): &&(Symbol, &Body)| match focus {
         Focus::Findings => {
             !body.synthetic

@@ -25,25 +25,6 @@ pub(super) struct Shape {
 
 const MOST_THRESHOLDS: usize = 200;
 
-fn loops(body: &Body) -> Vec<(usize, usize)> {
-    let mut ends = std::collections::BTreeMap::new();
-    for (index, block) in body.blocks.iter().enumerate() {
-        ends.extend(
-            block.jump.successors().into_iter().filter(|head| head.index() <= index).map(|head| (head.index(), index)),
-        );
-    }
-    let mut loops = Vec::from_iter(ends);
-    for outer in (0..loops.len()).rev() {
-        for inner in outer + 1..loops.len() {
-            if loops[inner].0 > loops[outer].1 {
-                break;
-            }
-            loops[outer].1 = loops[outer].1.max(loops[inner].1);
-        }
-    }
-    loops
-}
-
 fn deaths(body: &Body, block: &Block) -> Vec<SmallVec<[Var; 2]>> {
     let successors = block.jump.successors();
     let lives_on = |var: &Var| {
@@ -137,7 +118,7 @@ pub(super) fn shape<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbo
         _ => None,
     });
     Some(Shape {
-        loops: loops(body),
+        loops: body.loop_ranges(),
         deaths: body.blocks.iter().map(|block| deaths(body, block)).collect(),
         flags: flags(body),
         global_flags: global_flags(body),

@@ -14,7 +14,7 @@ use racelens_ide::{Database, Location, Report};
 use racelens_syntax::GapKind;
 
 use crate::project::disk;
-use crate::{explain, settings};
+use crate::settings;
 
 pub(crate) struct Printer<'a> {
     pub db: &'a Database,
@@ -58,7 +58,8 @@ pub(crate) fn gap_name(kind: GapKind) -> &'static str {
 pub(crate) fn unused_allows(report: &Report) -> impl Iterator<Item = (Location, String)> {
     let unused = report.allows.iter().filter(|allow| !allow.used);
     unused.map(|allow| {
-        let (code, codes) = (allow.code.replace('`', "'"), explain::FINDINGS.map(|(code, ..)| code));
+        let code = allow.code.replace('`', "'");
+        let codes = Vec::from_iter(racelens_ide::Code::all().map(racelens_ide::Code::name));
         let message = match codes.contains(&code.as_str()) {
             true => format!("this comment silences no `{code}`"),
             false => format!("there is no code `{code}`; did you mean `{}`?", settings::nearest(&code, codes)),

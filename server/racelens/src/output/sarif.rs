@@ -115,8 +115,9 @@ impl Printer<'_> {
     }
 
     pub fn sarif(&self, out: &mut dyn Write) -> io::Result<()> {
-        let rules = explain::FINDINGS.iter().map(|(code, summary, page)| {
-            json!({"id": code, "shortDescription": {"text": summary}, "help": {"text": summary, "markdown": message(page)["text"]}})
+        let rules = racelens_ide::Code::all().map(|code| {
+let explain::Explanation { summary, page } = explain::of_finding(code);
+            json!({"id": code.name(), "shortDescription": {"text": summary}, "help": {"text": summary, "markdown": message(page)["text"]}})
         });
         let notice = |id: &str, text: &str, location| json!({"descriptor": {"id": id}, "level": "note", "message": message(text), "locations": [self.physical(location)]});
         let gaps = self.report.gaps.iter().map(|gap| {

@@ -109,7 +109,7 @@ fn within<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec<
 fn at_calls<'db>(db: &'db dyn Db, program: Program<'db>, caller: Symbol) -> FxHashMap<Symbol, Handoff> {
     let mut calls = FxHashMap::<Symbol, Handoff>::default();
     for (instr, handoff) in within(db, program, caller) {
-        if let Op::Call { callee: Callee::Value(Operand::Function(callee)), .. } = instr.op {
+        if let Some(callee) = instr.op.direct_callee() {
             let own = of_operation(db, program, &instr.op, MOST_LEVELS);
             // What the callee itself does says nothing of what comes before and after its accesses.
             let around = Handoff { awaited: handoff.awaited & !own.awaited, wakes: handoff.wakes & !own.wakes };

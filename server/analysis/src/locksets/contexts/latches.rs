@@ -13,9 +13,7 @@ fn tested(block: &Block) -> Option<(&Place, BlockId)> {
         match instr.op {
             _ if instr.op.defines() != Some(var) => {}
             Op::Load { ref place, .. } => return matches!(place.base, Base::Global(_)).then_some((place, clear)),
-            Op::Assign(_, Rvalue::Use(value) | Rvalue::Retype(value, _) | Rvalue::Cast { value, .. }) => {
-                var = value.var()?
-            }
+            Op::Assign(_, ref value) if let Some(source) = value.source() => var = source.var()?,
             Op::Assign(_, Rvalue::Binary(op @ (BinOp::Eq | BinOp::Ne), _, value, Operand::Int(0))) => {
                 (set, clear) = if op == BinOp::Eq { (clear, set) } else { (set, clear) };
                 var = value.var()?;

@@ -391,7 +391,24 @@ impl Machine for Summariser<'_> {
                 outcomes.extend(self.second_returns(&state, dst, is_cleanup));
                 result = Some(Value::number(0));
             }
-            Op::Sync { .. } => {}
+            Op::Sync {
+                op:
+                    SyncOp::Notify
+                    | SyncOp::NotifyAll
+                    | SyncOp::SemaphoreInit
+                    | SyncOp::BarrierInit
+                    | SyncOp::Detach
+                    | SyncOp::HoldCancel
+                    | SyncOp::AimJump
+                    | SyncOp::OpenChannel
+                    | SyncOp::Await(_)
+                    | SyncOp::Wake(_)
+                    | SyncOp::Current
+                    | SyncOp::Serial
+                    | SyncOp::SetKind
+                    | SyncOp::Kind,
+                ..
+            } => {}
         }
         if let Some(dst) = instr.op.defines() {
             self.set_result(&mut state, dst, result);
@@ -419,7 +436,7 @@ impl Machine for Summariser<'_> {
                 self.long_jump(&state, std::iter::empty());
                 return self.settle_tokens(&mut state);
             }
-            _ => return,
+            Jump::Return(_) | Jump::Exit | Jump::Fail | Jump::Unreachable => return,
         };
         let value = self.value(&mut state, tested);
         if let Jump::Switch { ref cases, default, .. } = block.jump {

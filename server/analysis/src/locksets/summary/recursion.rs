@@ -8,7 +8,7 @@ use std::sync::Arc;
 use petgraph::graphmap::DiGraphMap;
 use petgraph::visit::DfsPostOrder;
 use racelens_domains::lockset::Released;
-use racelens_ir::{Callee, Op, Operand, Program, Symbol};
+use racelens_ir::{Program, Symbol};
 use racelens_syntax::Db;
 use rustc_hash::FxHashMap;
 
@@ -121,7 +121,7 @@ fn callees_first(db: &dyn Db, program: Program<'_>, members: &[Symbol]) -> Vec<S
     for &member in members {
         graph.add_node(member);
         for instr in racelens_ir::body(db, program, member).into_iter().flat_map(|body| body.instrs()) {
-            if let Op::Call { callee: Callee::Value(Operand::Function(callee)), .. } = instr.op
+            if let Some(callee) = instr.op.direct_callee()
                 && members.binary_search(&callee).is_ok()
             {
                 graph.add_edge(member, callee, ());

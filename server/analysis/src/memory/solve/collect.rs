@@ -73,12 +73,8 @@ struct Collector<'a> {
 }
 
 fn copied(op: &Op) -> Option<(Var, Var)> {
-    match *op {
-        Op::Assign(dst, Rvalue::Use(src) | Rvalue::Retype(src, _) | Rvalue::Cast { value: src, .. }) => {
-            Some((dst, src.var()?))
-        }
-        _ => None,
-    }
+    let Op::Assign(dst, value) = op else { return None };
+    Some((*dst, value.source()?.var()?))
 }
 
 impl<'a> Collector<'a> {
@@ -448,7 +444,43 @@ impl<'a> Collector<'a> {
                 self.add(Constraint::Joined(dst));
             }
             Op::Free(pointer) | Op::Lock { lock: pointer, .. } | Op::Unlock(pointer) => _ = self.operand(*pointer),
-            _ => {}
+            // None of these moves a pointer.
+            Op::Read(..) | Op::Fill(..) | Op::Expire(_) | Op::Fence(_) | Op::Membar(..) | Op::SetJump { .. } => {}
+            Op::Wait { .. } | Op::OnceBegin { .. } | Op::OnceEnd(_) => {}
+            Op::Sync {
+                op:
+                    SyncOp::Notify
+                    | SyncOp::NotifyAll
+                    | SyncOp::SemaphoreInit
+                    | SyncOp::SemaphoreWait
+                    | SyncOp::SemaphoreTryWait
+                    | SyncOp::SemaphorePost
+                    | SyncOp::BarrierInit
+                    | SyncOp::BarrierWait
+                    | SyncOp::Cancel
+                    | SyncOp::Detach
+                    | SyncOp::TestCancel
+                    | SyncOp::HoldCancel
+                    | SyncOp::PushCleanup
+                    | SyncOp::PopCleanup
+                    | SyncOp::AimJump
+                    | SyncOp::OutliveOthers
+                    | SyncOp::Fork
+                    | SyncOp::OpenChannel
+                    | SyncOp::Await(_)
+                    | SyncOp::Wake(_)
+                    | SyncOp::Reset
+                    | SyncOp::Current
+                    | SyncOp::Serial
+                    | SyncOp::SetKind
+                    | SyncOp::Kind
+                    | SyncOp::Mask(_)
+                    | SyncOp::Unmask(_)
+                    | SyncOp::TakeBit
+                    | SyncOp::ClearBit
+                    | SyncOp::Withdraw,
+                ..
+            } => {}
         }
         Some(())
     }

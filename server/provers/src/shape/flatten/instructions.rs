@@ -267,7 +267,42 @@ impl Flattener<'_, '_> {
                 self.emit(Instruction::Unsupported("a read lock, a handler or `setjmp`"), None)
             }
             Op::Assign(..) | Op::Fence(_) | Op::Membar(..) | Op::OnceEnd(_) => {}
-            Op::Join { .. } | Op::OnceBegin { .. } | Op::Sync { .. } => self.emit(Instruction::Move(UNKNOWN), result),
+            Op::Join { .. }
+            | Op::OnceBegin { .. }
+            | Op::Sync {
+                op:
+                    SyncOp::Notify
+                    | SyncOp::NotifyAll
+                    | SyncOp::SemaphoreInit
+                    | SyncOp::SemaphoreWait
+                    | SyncOp::SemaphoreTryWait
+                    | SyncOp::SemaphorePost
+                    | SyncOp::BarrierInit
+                    | SyncOp::BarrierWait
+                    | SyncOp::Cancel
+                    | SyncOp::Detach
+                    | SyncOp::TestCancel
+                    | SyncOp::HoldCancel
+                    | SyncOp::PushCleanup
+                    | SyncOp::PopCleanup
+                    | SyncOp::AimJump
+                    | SyncOp::OutliveOthers
+                    | SyncOp::Fork
+                    | SyncOp::OpenChannel
+                    | SyncOp::Await(_)
+                    | SyncOp::Wake(_)
+                    | SyncOp::Reset
+                    | SyncOp::Current
+                    | SyncOp::Serial
+                    | SyncOp::SetKind
+                    | SyncOp::Kind
+                    | SyncOp::Mask(_)
+                    | SyncOp::Unmask(_)
+                    | SyncOp::TakeBit
+                    | SyncOp::ClearBit
+                    | SyncOp::Withdraw,
+                ..
+            } => self.emit(Instruction::Move(UNKNOWN), result),
         }
     }
 }

@@ -193,8 +193,7 @@ impl Flattener<'_, '_> {
 
     fn call(&mut self, function: Symbol, arguments: &[Term], result: Option<Register>) {
         let Some(body) = body(self.db, self.program, function) else { return self.unknown_call(arguments, result) };
-        if body.damaged
-            || !body.gaps.is_empty()
+        if !body.can_be_inlined()
             || body.varargs.is_some()
             || self.calls.contains(&function)
             || self.code.lines.len() > MOST_LINES

@@ -132,7 +132,37 @@ impl<'db> Unfolder<'_, 'db> {
                 self.emit(&mut path, Event::Gate);
             }
             Op::Sync { op: SyncOp::Cancel, .. } | Op::SetJump { .. } => return None,
-            Op::Lock { .. } | Op::OnceBegin { .. } | Op::OnceEnd(_) | Op::Sync { .. } => {}
+            Op::Lock { .. } | Op::OnceBegin { .. } | Op::OnceEnd(_) => {}
+            Op::Sync {
+                op:
+                    SyncOp::Notify
+                    | SyncOp::NotifyAll
+                    | SyncOp::SemaphoreInit
+                    | SyncOp::SemaphoreTryWait
+                    | SyncOp::BarrierInit
+                    | SyncOp::Detach
+                    | SyncOp::TestCancel
+                    | SyncOp::HoldCancel
+                    | SyncOp::PushCleanup
+                    | SyncOp::PopCleanup
+                    | SyncOp::AimJump
+                    | SyncOp::OutliveOthers
+                    | SyncOp::Fork
+                    | SyncOp::OpenChannel
+                    | SyncOp::Await(_)
+                    | SyncOp::Wake(_)
+                    | SyncOp::Reset
+                    | SyncOp::Current
+                    | SyncOp::Serial
+                    | SyncOp::SetKind
+                    | SyncOp::Kind
+                    | SyncOp::Mask(_)
+                    | SyncOp::Unmask(_)
+                    | SyncOp::TakeBit
+                    | SyncOp::ClearBit
+                    | SyncOp::Withdraw,
+                ..
+            } => {}
         }
         instr.op.defines().into_iter().for_each(|dst| path.registers[dst.index()] = result);
         Some(Some(path))

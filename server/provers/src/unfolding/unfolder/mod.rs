@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 
 use fixedbitset::FixedBitSet;
 use racelens_ir::types::Scalar;
-use racelens_ir::{BinOp, Body, Jump, Order, Program, Symbol, Var};
+use racelens_ir::{BinOp, Body, Jump, NaturalLoop, Order, Program, Symbol, Var};
 use racelens_syntax::{Db, Span};
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::{SmallVec, smallvec};
@@ -56,6 +56,7 @@ struct Path {
 struct Frame<'db> {
     function: Symbol,
     body: &'db Body,
+    loops: Vec<NaturalLoop>,
     caller: Option<usize>,
     region: usize,
     objects: FxHashMap<Var, usize>,
@@ -125,16 +126,13 @@ pub(super) fn unfold(db: &dyn Db, program: Program<'_>, repair: &Repair) -> Opti
 }
 
 /// The blocks of the loop with this head, if there is one. A loop with another way in is an error.
-fn members(body: &Body, head: usize) -> Option<FixedBitSet> {
-    let leads_to = |from: usize, to: usize| body.blocks[from].jump.successors().iter().any(|next| next.index() == to);
-    let mut members = FixedBitSet::with_capacity(body.blocks.len());
-    let mut pending: Vec<usize> = (head..body.blocks.len()).filter(|from| leads_to(*from, head)).collect();
-    while let Some(block) = pending.pop() {
-        if block < head {
+fn members(frame: &Frame<'_>, head: usize) -> Option<FixedBitSet> {
+    let mut members = FixedBitSet::with_capacity(frame.body.blocks.len());
+    if let Some(found) = frame.loops.iter().find(|found| found.head == head) {
+        if found.has_side_entry {
             return None;
-        } else if !members.put(block) && block != head {
-            pending.extend((0..body.blocks.len()).filter(|from| leads_to(*from, block)));
         }
+        members.extend(found.blocks.iter().copied());
     }
     Some(members)
 }
@@ -227,8 +225,7 @@ impl<'db> Unfolder<'_, 'db> {
 
     /// The outer `Option` is an error, and the inner one a function that does not return.
     fn call(&mut self, function: Symbol, arguments: &[Term], path: Path) -> Option<Option<(Path, Term)>> {
-        let body =
-            racelens_ir::body(self.db, self.program, function).filter(|body| !body.damaged && body.gaps.is_empty())?;
+        let body = racelens_ir::body(self.db, self.program, function).filter(|body| body.can_be_inlined())?;
         if self.calls.len() > MOST_CALLS || self.calls.iter().filter(|caller| **caller == function).count() > 2 {
             return None;
         }
@@ -238,6 +235,7 @@ impl<'db> Unfolder<'_, 'db> {
         let mut frame = Frame {
             function,
             body,
+            loops: body.natural_loops(&|_| true),
             caller: self.route,
             region: self.region,
             objects: FxHashMap::default(),
@@ -268,7 +266,7 @@ impl<'db> Unfolder<'_, 'db> {
             let live = frame.body.blocks[block].live.iter().map(|var| var.index());
             let Some(path) = self.merge(std::mem::take(&mut frame.pending[block]), live) else { continue };
             let may_be_head = within != Some(block) && frame.body.blocks[block].repeats;
-            match if may_be_head { members(frame.body, block)? } else { FixedBitSet::new() } {
+            match if may_be_head { members(frame, block)? } else { FixedBitSet::new() } {
                 members if members.is_clear() => self.block(frame, block, path)?,
                 members if self.lessons.uncounted.contains(&(frame.function, block)) => {
                     self.summarise(frame, block, &members, path)?

@@ -308,7 +308,35 @@ impl<'a> Machine<'a> {
                 outcomes.extend(self.jumped_back(&state, dst));
                 Expr::constant(0)
             }
-            Op::Sync { .. } | Op::Fence(_) | Op::Membar(..) | Op::Call { .. } => Interval::ALL.into(),
+            Op::Sync {
+                op:
+                    SyncOp::Cancel
+                    | SyncOp::Detach
+                    | SyncOp::TestCancel
+                    | SyncOp::HoldCancel
+                    | SyncOp::PushCleanup
+                    | SyncOp::PopCleanup
+                    | SyncOp::AimJump
+                    | SyncOp::OutliveOthers
+                    | SyncOp::Fork
+                    | SyncOp::OpenChannel
+                    | SyncOp::Await(_)
+                    | SyncOp::Wake(_)
+                    | SyncOp::Reset
+                    | SyncOp::Current
+                    | SyncOp::Serial
+                    | SyncOp::SetKind
+                    | SyncOp::Kind
+                    | SyncOp::Mask(_)
+                    | SyncOp::Unmask(_)
+                    | SyncOp::TakeBit
+                    | SyncOp::ClearBit
+                    | SyncOp::Withdraw,
+                ..
+            }
+            | Op::Fence(_)
+            | Op::Membar(..)
+            | Op::Call { .. } => Interval::ALL.into(),
         };
         op.defines().into_iter().for_each(|dst| self.set(&mut state, dst, &result));
         outcomes.push(state);

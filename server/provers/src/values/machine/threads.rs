@@ -108,16 +108,7 @@ impl Machine<'_> {
                 blocks[..frame.block.index()].iter().flat_map(|block| &block.instrs),
                 &blocks[frame.block.index()].instrs,
             );
-            let kind = |op: &Op| {
-                (
-                    std::mem::discriminant(op),
-                    if let Op::Call { callee: racelens_ir::Callee::Value(Operand::Function(callee)), .. } = op {
-                        Some(*callee)
-                    } else {
-                        None
-                    },
-                )
-            };
+            let kind = |op: &Op| (std::mem::discriminant(op), op.direct_callee());
             let here = own.get(frame.position).map(|instr| kind(&instr.op));
             (
                 frame.function,
