@@ -6,9 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use clap::Parser;
-use racelens::cli::{
-    Command, {self},
-};
+use racelens::cli::{self, Command};
 use racelens::project::disk::Disk;
 use racelens_ide::{Certainty, Code, Database, Depth, FileSystem, Project, Report};
 use racelens_syntax::{Contents, Db, Unit};

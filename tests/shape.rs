@@ -1,9 +1,7 @@
 //! What the `shape` stage adds, and that it proves no broken stack or queue.
 
 use racelens_ir::options::MemoryModel;
-use racelens_provers::shape::{
-    Method, {self},
-};
+use racelens_provers::shape::{self, Method};
 use rayon::prelude::*;
 use serde_json::Value;
 

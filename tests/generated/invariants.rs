@@ -10,9 +10,7 @@ use racelens_explore::{Plan, Probe, explore, plan};
 use racelens_ide::{Database, Program};
 use racelens_ir::options::MemoryModel;
 use racelens_ir::{Op, Symbol};
-use racelens_provers::values::{
-    Cell, Dim, Memory, Note, {self},
-};
+use racelens_provers::values::{self, Cell, Dim, Memory, Note};
 
 use super::{analyse, check_all, seeds};
 

@@ -5,9 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use fastrand::Rng;
 use racelens_explore::{Fault, Plan, explore, history, plan};
 use racelens_ir::options::{MemoryModel, Stage};
-use racelens_provers::shape::{
-    Method, {self},
-};
+use racelens_provers::shape::{self, Method};
 
 use super::{analyse_without, check_each, describe, seeds};
 use crate::support::repository;

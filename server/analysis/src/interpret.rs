@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use racelens_ir::{Block, BlockId, Body};
 
-const MOST_PATHS: usize = 8;
+const MAX_PATHS: usize = 8;
 /// Rounds of a loop before widening sets in.
 const PATIENCE: u32 = 1;
 
@@ -55,7 +55,7 @@ impl<S: State> Paths<S> {
             return twin.join(&state, merge);
         }
         self.states.push(state);
-        if self.states.len() > MOST_PATHS && self.coarseness < S::COARSEST {
+        if self.states.len() > MAX_PATHS && self.coarseness < S::COARSEST {
             self.coarseness += 1;
             for state in std::mem::take(&mut self.states) {
                 self.add(state, merge);

@@ -5,7 +5,7 @@ use racelens_ir::types::Length;
 use racelens_ir::{Kind, Linkage, Named, Type};
 
 use crate::locksets::threads::{Start, Thread, ThreadGraph};
-use crate::memory::{MemoryLocation, Object, Origin, Target, Targets};
+use crate::memory::{MemoryLocation, Object, Origin, PointsToSet, Target};
 
 /// A dump lists no more of a set than this.
 const MAX_LISTED: usize = 8;
@@ -94,7 +94,7 @@ pub fn subject_and_fields(
 }
 
 /// A lock's name, unless it could be any. One that is allocated goes by the variable that points to it.
-pub fn lock(targets: &Targets) -> Option<String> {
+pub fn lock(targets: &PointsToSet) -> Option<String> {
     let held = |object: Object| {
         let (holder, is_one) =
             (object.holder.filter(|_| is_opaque(object.ty))?.name(), object.size == object.ty.size());
@@ -108,7 +108,7 @@ pub fn lock(targets: &Targets) -> Option<String> {
 }
 
 /// The same, but one that is allocated goes by its type. Baselines and fingerprints rest on this.
-pub fn lock_subject(targets: &Targets) -> Option<String> {
+pub fn lock_subject(targets: &PointsToSet) -> Option<String> {
     let target = targets.iter().find(|target| !target.object.is_outside()).or(targets.first())?;
     let is_alike = |other: &Target| other.object.ty == target.object.ty || other.object.is_outside();
     if !targets.is_few() && !targets.iter().all(is_alike) {
@@ -122,7 +122,7 @@ pub fn lock_subject(targets: &Targets) -> Option<String> {
 }
 
 /// Whether a lock is a variable, or a part of one, of the type `pthread_mutex_t`.
-pub fn is_mutex(targets: &Targets) -> bool {
+pub fn is_mutex(targets: &PointsToSet) -> bool {
     let is_one =
         |ty: Type| ty.record().is_some_and(|record| record.alias.is_some_and(|alias| alias == "pthread_mutex_t"));
     targets.sole().is_some_and(|(object, offset)| {
@@ -178,7 +178,7 @@ pub(crate) fn list(names: impl IntoIterator<Item = String>) -> String {
 
 /// What a pointer may lead to. With a size it is what an access covers, and with none a pointer to the start of an object
 /// goes by that object.
-pub(crate) fn targets(targets: &Targets, size: Option<u64>) -> String {
+pub(crate) fn targets(targets: &PointsToSet, size: Option<u64>) -> String {
     list(targets.iter().map(|target| {
         let offsets = target.position.offsets();
         let size = size.or(target.object.ty.size().filter(|_| offsets == Strided::at(0))).unwrap_or(1);

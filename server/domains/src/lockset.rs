@@ -3,7 +3,7 @@
 //! Since a lockset is relative to the start of the code, the same value is both a state and a function's summary.
 
 /// More entries than this are not kept. Forgetting a held lock is sound, and so is taking a release as one of any lock.
-const MOST_ENTRIES: usize = 16;
+const MAX_ENTRIES: usize = 16;
 
 /// An expression that names a lock.
 pub trait Key: Clone + PartialEq {
@@ -63,10 +63,10 @@ impl<K: Key, C: Copy + PartialEq> Lockset<K, C> {
         // A loop that retries must not pile up its failures.
         self.held.retain(|old| old.status.is_sure() || !old.key.is_same(&held.key));
         // A loop that takes and releases locks which can't be told apart leaves doubts, which must not crowd this one out.
-        if self.held.len() >= MOST_ENTRIES && held.status.is_sure() {
+        if self.held.len() >= MAX_ENTRIES && held.status.is_sure() {
             self.held.remove(self.held.iter().position(|old| !old.status.is_sure()).unwrap_or(0));
         }
-        if self.held.len() < MOST_ENTRIES {
+        if self.held.len() < MAX_ENTRIES {
             self.held.push(held);
         }
     }
@@ -99,7 +99,7 @@ impl<K: Key, C: Copy + PartialEq> Lockset<K, C> {
         if released == anything {
             self.released.retain(|old| !old.weak);
         }
-        if self.released.len() < MOST_ENTRIES {
+        if self.released.len() < MAX_ENTRIES {
             self.released.push(released);
         } else if !self.released.contains(&anything) {
             self.released.push(anything);
@@ -127,7 +127,7 @@ impl<K: Key, C: Copy + PartialEq> Lockset<K, C> {
         }
         for theirs in unmatched {
             let is_new = self.held.iter().all(|held| held.key != theirs.key || held.shared != theirs.shared);
-            if is_new && theirs.status != Status::Failed && self.held.len() < MOST_ENTRIES {
+            if is_new && theirs.status != Status::Failed && self.held.len() < MAX_ENTRIES {
                 self.held.push(Held { status: Status::Doubtful, ..theirs.clone() });
             }
         }

@@ -11,7 +11,7 @@ use racelens_syntax::Name;
 use smallvec::SmallVec;
 
 /// Arithmetic on inputs is put off up to this depth.
-pub(crate) const MOST_DEPTH: u8 = 16;
+pub(crate) const MAX_DEPTH: u8 = 16;
 /// A range with at most so many values is tried whole.
 const SMALL: i128 = 12;
 

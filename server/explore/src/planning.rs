@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use fixedbitset::FixedBitSet;
 use racelens_analysis::detect::locking;
 use racelens_analysis::detect::races::{Verdict, races};
-use racelens_analysis::locksets::contexts::walk;
+use racelens_analysis::locksets::contexts::activity;
 use racelens_analysis::locksets::threads::{Start, ThreadGraph};
 use racelens_analysis::questions::{Depth, Question, Race};
 use racelens_analysis::{Site, memory};
@@ -14,10 +14,10 @@ use racelens_ir::{Jump, Op, Program, Symbol, SyncOp, program};
 use racelens_syntax::Db;
 
 /// The budget in steps grows with the program, as the time of the other stages does.
-const LEAST_STEPS: u64 = 150_000;
+const MIN_STEPS: u64 = 150_000;
 const STEPS_FOR_AN_INSTRUCTION: u64 = 12;
-const MOST_STEPS: u64 = 3_000_000;
-const MOST_HARNESSES: usize = 96;
+const MAX_STEPS: u64 = 3_000_000;
+const MAX_HARNESSES: usize = 96;
 
 /// The two halves of the search can run alone, so that each can be checked against the other.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -43,7 +43,7 @@ pub struct Plan {
 
 #[salsa::tracked]
 pub fn plan<'db>(db: &'db dyn Db, program: Program<'db>) -> Plan {
-    let (walk, races, solution) = (walk(db, program), races(db, program), memory::solution(db, program));
+    let (activity, races, solution) = (activity(db, program), races(db, program), memory::solution(db, program));
     let bodies = || solution.reachable.iter().filter_map(|function| racelens_ir::body(db, program, *function));
     let size: usize = bodies().map(|body| body.size()).sum();
     let may_go_wrong = |block: &racelens_ir::Block| {
@@ -51,7 +51,7 @@ pub fn plan<'db>(db: &'db dyn Db, program: Program<'db>) -> Plan {
             || block.instrs.iter().any(|instr| matches!(instr.op, Op::Lock { .. } | Op::Unlock(_) | Op::Wait { .. }))
     };
     let (mut plan, mut open) = (Plan::default(), FixedBitSet::with_capacity(races.groups.len()));
-    let accesses = |group: usize| races.groups[group].iter().map(|index| &walk.accesses[*index as usize]);
+    let accesses = |group: usize| races.groups[group].iter().map(|index| &activity.accesses[*index as usize]);
     let has_callers = !program::entries(db, program).concurrent.is_empty();
     let mut later = Vec::new();
     let ledger = racelens_provers::ledger(db, program, Depth::Full);
@@ -60,7 +60,7 @@ pub fn plan<'db>(db: &'db dyn Db, program: Program<'db>) -> Plan {
             |least| contended.groups.iter().filter(move |group| group.1 >= least).map(|group| group.0 as usize);
         let is_open = |access: &u32| ledger.is_open(Question::Race(Race { location, access: *access }));
         open.extend(contended.racing_groups().filter(|group| races.groups[*group].iter().any(is_open)));
-        if has_callers && plan.harnesses.len() < MOST_HARNESSES {
+        if has_callers && plan.harnesses.len() < MAX_HARNESSES {
             let (mut writers, mut all) = (FixedBitSet::new(), FixedBitSet::new());
             for (access, threads) in groups(Verdict::Likely).flat_map(accesses) {
                 all.union_with(threads);
@@ -68,7 +68,7 @@ pub fn plan<'db>(db: &'db dyn Db, program: Program<'db>) -> Plan {
                     writers.union_with(threads);
                 }
             }
-            let mut lists = lists_of_callers(&callers(&walk.threads, writers), &callers(&walk.threads, all));
+            let mut lists = lists_of_callers(&callers(&activity.threads, writers), &callers(&activity.threads, all));
             later.extend(lists.split_off(lists.len().min(4)));
             plan.harnesses.extend(lists);
         }
@@ -77,7 +77,7 @@ pub fn plan<'db>(db: &'db dyn Db, program: Program<'db>) -> Plan {
         locking::cycles(db, program).iter().map(|cycle| Vec::from_iter(cycle.waits.iter().map(|wait| &wait.threads)));
     let doubles = locking::misuses(db, program).iter().filter(|fault| fault.misuse == locking::Misuse::DoubleLock);
     for threads in waiting.chain(doubles.map(|fault| vec![&fault.threads])).filter(|_| has_callers) {
-        let all = callers(&walk.threads, threads.into_iter().flat_map(FixedBitSet::ones).collect());
+        let all = callers(&activity.threads, threads.into_iter().flat_map(FixedBitSet::ones).collect());
         later.extend(lists_of_callers(&all, &all));
     }
     // A function that sets up a lock is not called on an object that is in use.
@@ -88,7 +88,7 @@ pub fn plan<'db>(db: &'db dyn Db, program: Program<'db>) -> Plan {
     let mut seen = BTreeSet::new();
     plan.harnesses.extend(later);
     plan.harnesses.retain(|callers| !callers.iter().any(sets_up));
-    plan.harnesses.retain(|callers| seen.insert(callers.clone()) && seen.len() <= MOST_HARNESSES);
+    plan.harnesses.retain(|callers| seen.insert(callers.clone()) && seen.len() <= MAX_HARNESSES);
     if program::entries(db, program).main.is_some() {
         plan.harnesses.insert(0, Vec::new());
     }
@@ -97,7 +97,7 @@ pub fn plan<'db>(db: &'db dyn Db, program: Program<'db>) -> Plan {
     plan.open.retain(|site| !ledger.is_proved_everywhere(*site));
     plan.assertions = ledger.open_assertions().into_iter().collect();
     if !plan.open.is_empty() || options.checks_any() || bodies().flat_map(|body| &body.blocks).any(may_go_wrong) {
-        plan.steps = (LEAST_STEPS + STEPS_FOR_AN_INSTRUCTION * size as u64).min(MOST_STEPS);
+        plan.steps = (MIN_STEPS + STEPS_FOR_AN_INSTRUCTION * size as u64).min(MAX_STEPS);
     }
     Plan { memory_model: options.memory_model, ..plan }
 }
@@ -113,7 +113,7 @@ fn callers(graph: &ThreadGraph, threads: FixedBitSet) -> Vec<Symbol> {
 /// Pairs, and then a few triples, whose third may be what sets the scene for the other two.
 fn lists_of_callers(firsts: &[Symbol], others: &[Symbol]) -> Vec<Vec<Symbol>> {
     let pairs = firsts.iter().flat_map(|first| others.iter().map(move |other| vec![*first, *other]));
-    let mut lists: Vec<Vec<Symbol>> = pairs.take(MOST_HARNESSES).collect();
+    let mut lists: Vec<Vec<Symbol>> = pairs.take(MAX_HARNESSES).collect();
     lists.sort_by_key(|pair| pair[0] == pair[1]);
     let triples = lists.iter().flat_map(|pair| firsts.iter().map(move |third| [&pair[..], &[*third]].concat()));
     let triples: Vec<_> = triples.take(8).collect();

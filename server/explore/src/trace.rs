@@ -10,7 +10,7 @@ use crate::Spot;
 use crate::memory::Pointer;
 
 /// A schedule keeps so many steps, apart from those that it can't do without.
-const MOST_STEPS: usize = 24;
+const MAX_STEPS: usize = 24;
 
 /// A value, as far as it means something to a reader.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -191,7 +191,7 @@ pub(crate) fn slice(trace: &[Event], last: &[usize]) -> (Vec<usize>, usize) {
             )
     };
     let all: Vec<usize> = (0..trace.len()).filter(|at| kept[*at]).collect();
-    let skipped = all.len().saturating_sub(MOST_STEPS);
+    let skipped = all.len().saturating_sub(MAX_STEPS);
     // Of an early step that a loop repeats, only the first is vital.
     let stays = |(rank, at): &(usize, &usize)| {
         *rank >= skipped
@@ -300,8 +300,8 @@ fn causes(trace: &[Event], last: &[usize]) -> Vec<bool> {
 
 /// Whether another thread has a write to a place in its buffer.
 fn is_delayed(trace: &[Event], at: usize, place: Pointer) -> bool {
-    const MOST_LOOKED: usize = 64;
-    let last = trace[..at].iter().rev().take(MOST_LOOKED).find(
+    const MAX_LOOKED: usize = 64;
+    let last = trace[..at].iter().rev().take(MAX_LOOKED).find(
         |event| matches!(event.deed, Deed::Delays { place: (own, _), .. } | Deed::Writes { place: (own, _), .. } if own == place),
     );
     last.is_some_and(|last| matches!(last.deed, Deed::Delays { .. }) && last.thread != trace[at].thread)
@@ -344,8 +344,8 @@ fn is_foreign(trace: &[Event], at: usize) -> bool {
 }
 
 fn starts_later(trace: &[Event], at: usize, thread: usize) -> bool {
-    const MOST_LOOKED: usize = 256;
-    trace[at..].iter().take(MOST_LOOKED).any(|event| event.deed == Deed::Starts(thread))
+    const MAX_LOOKED: usize = 256;
+    trace[at..].iter().take(MAX_LOOKED).any(|event| event.deed == Deed::Starts(thread))
 }
 
 /// Keeps the taking of each lock that is held at a kept event, and its release if the thread goes on to matter.

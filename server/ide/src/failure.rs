@@ -1,9 +1,7 @@
 //! A panic inside racelens. It costs the work that it interrupts, and nothing else.
 
 use std::any::Any;
-use std::panic::{
-    AssertUnwindSafe, {self},
-};
+use std::panic::{self, AssertUnwindSafe};
 
 use racelens_syntax::Db;
 use salsa::Cancelled;

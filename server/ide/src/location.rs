@@ -6,9 +6,7 @@ use racelens_analysis::Site;
 use racelens_ir::{Linkage, Program, Symbol, program};
 use racelens_syntax::items::Entry;
 use racelens_syntax::preprocess::Origin;
-use racelens_syntax::unit::{
-    Index, {self},
-};
+use racelens_syntax::unit::{self, Index};
 use racelens_syntax::{Db, File, Span, lexer};
 
 /// Bytes of a file's text.

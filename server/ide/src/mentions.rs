@@ -5,9 +5,7 @@ use racelens_analysis::memory::{Object, Origin};
 use racelens_domains::Strided;
 use racelens_ir::{Base, Mention, Named, Program, Symbol, program};
 use racelens_syntax::items::{Entry, Role, Strength};
-use racelens_syntax::unit::{
-    Index, {self},
-};
+use racelens_syntax::unit::{self, Index};
 use racelens_syntax::{Db, File, Span, Unit, lexer};
 
 use crate::Location;

@@ -2,11 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use racelens_analysis::detect::races::{
-    Verdict, {self},
-};
-use racelens_analysis::locksets::contexts::walk;
-use racelens_analysis::locksets::summary::Agent;
+use racelens_analysis::detect::races::{self, Verdict};
+use racelens_analysis::locksets::contexts::activity;
+use racelens_analysis::locksets::summary::Accessor;
 use racelens_analysis::locksets::threads::Start;
 use racelens_ir::{Program, Symbol};
 use racelens_syntax::{Db, File};
@@ -26,7 +24,7 @@ pub struct ThreadRow {
 }
 
 pub fn threads(db: &dyn Db, program: Program<'_>) -> Vec<ThreadRow> {
-    let graph = &walk(db, program).threads;
+    let graph = &activity(db, program).threads;
     let rows = graph.threads.iter().enumerate().map(|(index, thread)| {
         let function = Location::of_symbol(
             db,
@@ -57,7 +55,7 @@ pub fn threads(db: &dyn Db, program: Program<'_>) -> Vec<ThreadRow> {
 
 /// Each location that is proved to be guarded, with its locks and its accesses.
 pub fn guarded(db: &dyn Db, program: Program<'_>) -> Vec<(String, Vec<String>, Vec<Mark>)> {
-    let (walk, races) = (walk(db, program), races::races(db, program));
+    let (activity, races) = (activity(db, program), races::races(db, program));
     let mut rows: BTreeMap<(String, Vec<String>), Vec<Mark>> = BTreeMap::new();
     for contended in
         races.contended.iter().filter(|contended| contended.verdict == Verdict::Guarded && !contended.guards.is_empty())
@@ -67,7 +65,7 @@ pub fn guarded(db: &dyn Db, program: Program<'_>) -> Vec<(String, Vec<String>, V
             .groups
             .iter()
             .flat_map(|(group, _)| &races.groups[*group as usize])
-            .map(|index| &walk.accesses[*index as usize].0);
+            .map(|index| &activity.accesses[*index as usize].0);
         let marks = accesses.filter_map(|access| {
             Some(Mark {
                 location: Location::of_site(db, program, access.site)?,
@@ -86,13 +84,13 @@ pub fn guarded(db: &dyn Db, program: Program<'_>) -> Vec<(String, Vec<String>, V
 
 /// For each line of a file that accesses shared memory, counted from 0, the locks that are held at all those accesses.
 pub fn locks_held(db: &dyn Db, program: Program<'_>, file: File) -> BTreeMap<usize, Vec<String>> {
-    let (walk, mut lines) = (walk(db, program), BTreeMap::<usize, Vec<String>>::new());
-    for (access, _) in walk.accesses.iter().filter(|(access, _)| access.by != Agent::Object) {
+    let (activity, mut lines) = (activity(db, program), BTreeMap::<usize, Vec<String>>::new());
+    for (access, _) in activity.accesses.iter().filter(|(access, _)| access.by != Accessor::Object) {
         let Some(location) = Location::of_site(db, program, access.site).filter(|location| location.file == file)
         else {
             continue;
         };
-        let held = walk.locksets[access.locks as usize].iter().filter(|lock| !lock.is_once());
+        let held = activity.locksets[access.locks as usize].iter().filter(|lock| !lock.is_once());
         let mut names: Vec<String> = held
             .filter_map(|lock| Some(naming::lock(&lock.targets)? + if lock.shared { " (read)" } else { "" }))
             .collect();

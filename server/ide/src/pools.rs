@@ -7,7 +7,7 @@ use std::num::NonZero;
 use std::sync::OnceLock;
 use std::{io, thread};
 
-use racelens_syntax::limits::{LEAST_STACK_SIZE, STACK_SIZE};
+use racelens_syntax::limits::{MIN_STACK_SIZE, STACK_SIZE};
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
 /// The stacks of [`pool`] may take one part in so many of a cap on memory.
@@ -26,16 +26,16 @@ impl PoolSize {
     fn fitting(wanted: usize, parts: usize) -> Self {
         let Some(cap) = memory_cap() else { return Self { threads: wanted, stack: STACK_SIZE } };
         let room = cap / parts;
-        let threads = (room / LEAST_STACK_SIZE).clamp(1, wanted);
+        let threads = (room / MIN_STACK_SIZE).clamp(1, wanted);
         // The heap has more use for the room than a stack that is large enough already.
-        let stack = (room / 4 / threads).clamp(LEAST_STACK_SIZE, STACK_SIZE);
+        let stack = (room / 4 / threads).clamp(MIN_STACK_SIZE, STACK_SIZE);
         Self { threads, stack: stack >> 20 << 20 }
     }
 
     /// What to try if the system refuses this.
     fn smaller(self) -> Option<Self> {
-        if self.stack > LEAST_STACK_SIZE {
-            Some(Self { stack: LEAST_STACK_SIZE, ..self })
+        if self.stack > MIN_STACK_SIZE {
+            Some(Self { stack: MIN_STACK_SIZE, ..self })
         } else if self.threads > 1 {
             Some(Self { threads: self.threads / 2, ..self })
         } else {

@@ -8,9 +8,7 @@ use racelens_ir::{Program, Project, program};
 use racelens_syntax::{Db, GapKind, Unit};
 use strum::IntoEnumIterator;
 
-use crate::failure::{
-    Failure, {self},
-};
+use crate::failure::{self, Failure};
 use crate::fixes::Fix;
 use crate::{Allow, Database, Location, Schedule, findings, gaps, workers};
 

@@ -131,7 +131,7 @@ pub(crate) fn analyse(
                 project,
                 position,
                 |db, program| _ = races::races(db, program),
-                |db, program| _ = contexts::walk(db, program),
+                |db, program| _ = contexts::activity(db, program),
             )
         };
         let has_races = stage("summaries", &summaries)

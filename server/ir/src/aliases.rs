@@ -5,13 +5,11 @@ use racelens_syntax::{Db, Name, Unit, unit};
 use rustc_hash::FxHashMap;
 
 use crate::file_scope::symbol_of;
-use crate::program::{
-    Program, {self},
-};
+use crate::program::{self, Program};
 use crate::symbol::Symbol;
 
 /// A chain of aliases is followed so far, which ends one that leads in a circle.
-const MOST_LINKS: usize = 16;
+const MAX_LINKS: usize = 16;
 
 /// Each name, and the one that it stands for.
 #[salsa::tracked]
@@ -36,7 +34,7 @@ fn of_program<'db>(db: &'db dyn Db, program: Program<'db>) -> FxHashMap<Symbol, 
 pub(crate) fn resolve(db: &dyn Db, program: Program<'_>, variable: Symbol) -> Symbol {
     let aliases = of_program(db, program);
     let chain = std::iter::successors(Some(variable), |name| aliases.get(name).copied());
-    chain.take(MOST_LINKS).last().unwrap_or(variable)
+    chain.take(MAX_LINKS).last().unwrap_or(variable)
 }
 
 #[salsa::tracked(returns(copy))]

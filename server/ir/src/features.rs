@@ -11,16 +11,10 @@ use racelens_syntax::items::{Role, Strength};
 use racelens_syntax::{Db, Name, Unit, unit};
 use rustc_hash::FxHashMap;
 
-use crate::file_scope::{
-    Binding, {self},
-};
+use crate::file_scope::{self, Binding};
 use crate::lower;
-use crate::models::{
-    Model, Term, Verb, {self},
-};
-use crate::program::{
-    Program, Project, {self},
-};
+use crate::models::{self, Model, Term, Verb};
+use crate::program::{self, Program, Project};
 use crate::symbol::Symbol;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -47,7 +47,7 @@ pub(crate) struct Declares {
 
 /// Declarations can refer to one another in a chain of any length, so the stack grows with it.
 fn with_stack<T>(work: impl FnOnce() -> T) -> T {
-    stacker::maybe_grow(limits::NESTING_STACK_SIZE, 2 * limits::LEAST_STACK_SIZE, work)
+    stacker::maybe_grow(limits::NESTING_STACK_SIZE, 2 * limits::MIN_STACK_SIZE, work)
 }
 
 #[salsa::tracked(cycle_result = |_, _, _, _| Declares::default())]

@@ -11,7 +11,7 @@ use crate::symbol::Symbol;
 use crate::types::Type;
 use crate::{file_scope, lower};
 
-const MOST_PARTS: usize = 100_000;
+const MAX_PARTS: usize = 100_000;
 
 const LOCK_INITIALISERS: [&str; 5] =
     ["spin_lock_init", "raw_spin_lock_init", "rwlock_init", "mutex_init", "init_rwsem"];
@@ -64,7 +64,7 @@ pub(crate) fn sole_instance<'db>(db: &'db dyn Db, program: Program<'db>, unit: U
     let (&[variable], true) = (&variables[..], is_defined) else { return None };
     // `typeof` and a pointer's typedef make objects and conversions without naming the struct.
     let is_it = |ty: Type| ty.tag().is_some_and(|own| own.name == tag);
-    let holds_it = |ty: Type| ty.parts(MOST_PARTS, &is_it).is_none_or(|parts| !parts.is_empty());
+    let holds_it = |ty: Type| ty.parts(MAX_PARTS, &is_it).is_none_or(|parts| !parts.is_empty());
     let leads_to_it = |ty: Type| std::iter::successors(ty.pointee(), |ty| ty.pointee()).any(holds_it);
     let makes_one = |body: &Body| {
         body.damaged

@@ -2,7 +2,7 @@
 
 use racelens_syntax::Name;
 
-use crate::types::{Bits, Field, Kind, MOST_SIZE, Record, Type};
+use crate::types::{Bits, Field, Kind, MAX_SIZE, Record, Type};
 
 pub(crate) struct Member {
     pub name: Option<Name>,
@@ -51,7 +51,7 @@ pub(crate) fn lay_out(mut record: Record, members: Vec<Member>, least_align: u64
                 }
             }
         }
-        next = next.min(MOST_SIZE * 8);
+        next = next.min(MAX_SIZE * 8);
         end = end.max(next);
     }
     Type::new(Kind::Record(record), Some(end.div_ceil(8).next_multiple_of(align)), align)

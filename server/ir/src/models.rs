@@ -185,8 +185,8 @@ pub const THREAD_SPECIFIC: &str = "<specific>";
 pub const CHANNEL: &str = "<channel>";
 pub const ERRNO: &str = "errno";
 
-const MOST_NESTING: usize = 16;
-const MOST_ARGUMENTS: usize = 64;
+const MAX_NESTING: usize = 16;
+const MAX_ARGUMENTS: usize = 64;
 
 /// The spellings of all effects.
 pub fn verbs() -> impl Iterator<Item = &'static str> {
@@ -245,12 +245,12 @@ fn term(rest: &mut &str, depth: usize) -> Result<Term, ModelError> {
     *rest = after.trim_start();
     if let Some(number) = word.strip_prefix('$') {
         return match number.trim_end_matches("...").parse::<usize>() {
-            Ok(position @ 1..=MOST_ARGUMENTS) if number.ends_with("...") => Ok(Term::Rest(position - 1)),
-            Ok(position @ 1..=MOST_ARGUMENTS) => Ok(Term::Argument(position - 1)),
+            Ok(position @ 1..=MAX_ARGUMENTS) if number.ends_with("...") => Ok(Term::Rest(position - 1)),
+            Ok(position @ 1..=MAX_ARGUMENTS) => Ok(Term::Argument(position - 1)),
             _ => wrong(format!("`{word}` is no argument: they are `$1`, `$2` and so on")),
         };
     }
-    if word.is_empty() || depth > MOST_NESTING {
+    if word.is_empty() || depth > MAX_NESTING {
         return wrong("expected an operand".into());
     }
     if !eat(rest, '(') {

@@ -9,22 +9,14 @@ use racelens_syntax::{Db, Name, Unit, unit};
 use rustc_hash::FxHashMap;
 
 use crate::code::{Body, Static, Variable};
-use crate::features::{
-    Feature, {self},
-};
-use crate::file_scope::{
-    Binding, {self},
-};
+use crate::features::{self, Feature};
+use crate::file_scope::{self, Binding};
 use crate::lower;
-use crate::models::{
-    Model, Models, {self},
-};
+use crate::models::{self, Model, Models};
 use crate::options::Options;
 pub use crate::split::{programs, units};
 use crate::symbol::{Linkage, Symbol};
-use crate::target::{
-    Target, {self},
-};
+use crate::target::{self, Target};
 use crate::types::Type;
 
 /// Translation units that may call one another.

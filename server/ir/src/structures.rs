@@ -4,12 +4,8 @@ use std::ops::Range;
 
 use racelens_syntax::{Db, File, Name, Unit, lexer, unit};
 
-use crate::file_scope::{
-    Binding, {self},
-};
-use crate::program::{
-    Program, {self},
-};
+use crate::file_scope::{self, Binding};
+use crate::program::{self, Program};
 use crate::symbol::Symbol;
 use crate::types::{Signature, Type};
 

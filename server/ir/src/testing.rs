@@ -7,9 +7,7 @@ use racelens_syntax::{Contents, Db, File, Flags, Unit, headers};
 use rustc_hash::FxHashMap;
 
 use crate::options::Options;
-use crate::program::{
-    Program, Project, {self},
-};
+use crate::program::{self, Program, Project};
 
 const MAIN: &str = "/main.c";
 

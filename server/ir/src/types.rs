@@ -7,9 +7,9 @@ use racelens_syntax::{Id, Name, internable};
 use crate::code::Var;
 
 /// Types nested deeper than this are taken as unknown, which bounds every walk over one.
-const MOST_DEPTH: u16 = 256;
+const MAX_DEPTH: u16 = 256;
 /// No object is larger, so that arithmetic on offsets can't overflow.
-pub const MOST_SIZE: u64 = 1 << 40;
+pub const MAX_SIZE: u64 = 1 << 40;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Rank {
@@ -100,7 +100,7 @@ pub enum Kind {
 }
 
 #[derive(Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-struct Shape {
+struct TypeData {
     kind: Kind,
     size: Option<u64>,
     align: u64,
@@ -109,7 +109,7 @@ struct Shape {
     has_unknown: bool,
 }
 
-internable!(Shape);
+internable!(TypeData);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Qualifiers {
@@ -120,7 +120,7 @@ pub struct Qualifiers {
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Type {
-    shape: Id<Shape>,
+    data: Id<TypeData>,
     pub qualifiers: Qualifiers,
 }
 
@@ -150,17 +150,18 @@ impl Type {
             Kind::Record(record) => record.fields.iter().map(|field| field.ty).collect(),
             _ => Vec::new(),
         };
-        let depth = parts.iter().map(|part| part.shape.depth + 1).max().unwrap_or(0);
-        if depth > MOST_DEPTH {
+        let depth = parts.iter().map(|part| part.data.depth + 1).max().unwrap_or(0);
+        if depth > MAX_DEPTH {
             return Self::new(Kind::Unknown, Some(8), 8);
         }
-        let holds = |has: fn(&Shape) -> bool| {
-            matches!(kind, Kind::Array(..) | Kind::Record(_)) && parts.iter().any(|part| has(&part.shape))
+        let holds = |has: fn(&TypeData) -> bool| {
+            matches!(kind, Kind::Array(..) | Kind::Record(_)) && parts.iter().any(|part| has(&part.data))
         };
-        let has_unknown = kind == Kind::Unknown || holds(|shape| shape.has_unknown);
-        let has_pointers = has_unknown || matches!(kind, Kind::Pointer(_)) || holds(|shape| shape.has_pointers);
-        let shape = Shape { kind, size: size.map(|size| size.min(MOST_SIZE)), align, depth, has_pointers, has_unknown };
-        Self { shape: Id::new(shape), qualifiers: Qualifiers::default() }
+        let has_unknown = kind == Kind::Unknown || holds(|data| data.has_unknown);
+        let has_pointers = has_unknown || matches!(kind, Kind::Pointer(_)) || holds(|data| data.has_pointers);
+        let data =
+            TypeData { kind, size: size.map(|size| size.min(MAX_SIZE)), align, depth, has_pointers, has_unknown };
+        Self { data: Id::new(data), qualifiers: Qualifiers::default() }
     }
 
     pub fn void() -> Self {
@@ -176,16 +177,16 @@ impl Type {
     }
 
     pub fn kind(self) -> &'static Kind {
-        &self.shape.get().kind
+        &self.data.get().kind
     }
 
     /// Absent if the type is incomplete or of variable length.
     pub fn size(self) -> Option<u64> {
-        self.shape.size
+        self.data.size
     }
 
     pub fn align(self) -> u64 {
-        self.shape.align
+        self.data.align
     }
 
     pub fn aligned(self, align: u64) -> Self {
@@ -193,12 +194,12 @@ impl Type {
     }
 
     pub fn has_pointers(self) -> bool {
-        self.shape.has_pointers
+        self.data.has_pointers
     }
 
     /// Part of it is of unknown type, so its layout is a guess.
     pub fn has_unknown(self) -> bool {
-        self.shape.has_unknown
+        self.data.has_unknown
     }
 
     pub fn unqualified(self) -> Self {
@@ -303,7 +304,7 @@ impl Type {
     pub fn is_compatible(self, other: Type) -> bool {
         let same = |a: Type, b: Type| a.qualifiers == b.qualifiers && a.is_compatible(b);
         match (self.kind(), other.kind()) {
-            _ if self.shape == other.shape => true,
+            _ if self.data == other.data => true,
             _ if self.tag().or(other.tag()).is_some() => self.tag() == other.tag(),
             (&Kind::Pointer(a), &Kind::Pointer(b)) => same(a, b),
             (&Kind::Array(a, Length::Fixed(m)), &Kind::Array(b, Length::Fixed(n))) => m == n && a.is_compatible(b),

@@ -7,14 +7,10 @@ use anyhow::{Context, bail};
 use racelens_ide::{Certainty, Database, Depth, Report};
 
 use crate::baseline::Baseline;
-use crate::cli::{
-    CheckArgs, {self},
-};
+use crate::cli::{self, CheckArgs};
 use crate::fixing;
 use crate::input::Input;
-use crate::output::{
-    Printer, {self},
-};
+use crate::output::{self, Printer};
 use crate::progress::Bar;
 use crate::settings::{Format, Settings};
 

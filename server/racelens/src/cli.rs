@@ -1,11 +1,7 @@
 //! The command line.
 
-use std::io::{
-    Write, {self},
-};
-use std::panic::{
-    AssertUnwindSafe, {self},
-};
+use std::io::{self, Write};
+use std::panic::{self, AssertUnwindSafe};
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;

@@ -6,13 +6,9 @@ use std::process::ExitCode;
 use anyhow::Context;
 use racelens_ide::{Database, Dump};
 
-use crate::cli::{
-    InputArgs, {self},
-};
+use crate::cli::{self, InputArgs};
 use crate::input::Input;
-use crate::output::{
-    printable, {self},
-};
+use crate::output::{self, printable};
 use crate::settings::Settings;
 
 pub(crate) fn run(

@@ -8,9 +8,7 @@ use racelens_syntax::{Contents, Db};
 
 use crate::cli::InputArgs;
 use crate::project::{Loader, Root, database, disk};
-use crate::settings::{
-    ProgramSettings, Settings, {self},
-};
+use crate::settings::{self, ProgramSettings, Settings};
 
 /// The nearest folder, from the first path upwards, that has settings. Failing that, one that has a database.
 fn find_root(first: &Path, current: &Path) -> PathBuf {

@@ -5,9 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, anyhow};
 use clap::ValueEnum;
 use racelens_ide::Certainty;
-use racelens_ir::models::{
-    Model, ModelError, Models, {self},
-};
+use racelens_ir::models::{self, Model, ModelError, Models};
 pub use racelens_ir::options::{Check, MemoryModel, Stage};
 use racelens_syntax::{Name, text};
 use toml::de::{DeTable, DeValue};
@@ -103,8 +101,8 @@ const EDITOR_KEYS: [&str; 4] = ["compiler", "analyse", "inlay-hints", "code-lens
 
 /// The valid name that is nearest to a wrong one.
 pub fn nearest<'a>(wrong: &str, valid: impl IntoIterator<Item = &'a str>) -> &'a str {
-    let likeness = |name: &&str| (strsim::jaro_winkler(&wrong.to_lowercase(), name) * 1e6) as u64;
-    valid.into_iter().min_by_key(|name| std::cmp::Reverse(likeness(name))).unwrap_or_default()
+    let aliasing = |name: &&str| (strsim::jaro_winkler(&wrong.to_lowercase(), name) * 1e6) as u64;
+    valid.into_iter().min_by_key(|name| std::cmp::Reverse(aliasing(name))).unwrap_or_default()
 }
 
 fn kebab_case(key: &str) -> String {

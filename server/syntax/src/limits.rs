@@ -19,6 +19,6 @@ pub const PROBLEMS: usize = 1000;
 /// The stack that input nested to these limits may need. It has been seen to use 12 MiB, and 27 MiB unoptimised.
 pub const NESTING_STACK_SIZE: usize = if cfg!(debug_assertions) { 48 << 20 } else { 24 << 20 };
 /// The smallest stack that a thread may run queries on.
-pub const LEAST_STACK_SIZE: usize = NESTING_STACK_SIZE + NESTING_STACK_SIZE / 3;
+pub const MIN_STACK_SIZE: usize = NESTING_STACK_SIZE + NESTING_STACK_SIZE / 3;
 /// A thread's stack where address space is not capped. Only what is used takes up memory.
 pub const STACK_SIZE: usize = 512 << 20;

@@ -5,15 +5,9 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
-use crate::items::{
-    Declared, Entry, Item, Role, Scope, {self},
-};
-use crate::lexer::{
-    Lexeme, {self},
-};
-use crate::preprocess::{
-    Preprocessor, Problem, Source, State, Token, {self},
-};
+use crate::items::{self, Declared, Entry, Item, Role, Scope};
+use crate::lexer::{self, Lexeme};
+use crate::preprocess::{self, Preprocessor, Problem, Source, State, Token};
 use crate::{Db, Name, Unit};
 
 /// Consecutive items, indexed by the names that they declare.

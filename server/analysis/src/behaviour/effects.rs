@@ -7,13 +7,13 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::Function;
 use super::loops::{Loop, loops};
 use crate::detect::races::{Verdict, races};
-use crate::locksets::contexts::walk;
+use crate::locksets::contexts::activity;
 use crate::locksets::summary::AccessKind;
 use crate::{Site, memory};
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-    pub struct Effects: u32 {
+    pub struct SideEffects: u32 {
         /// It joins a thread, or waits for a condition, a semaphore or a barrier.
         const WAITS = 1;
         /// It may wait for a thread in any other way: in a loop, or through a pipe or the kernel.
@@ -57,41 +57,41 @@ pub enum Repetition {
     Possible,
 }
 
-fn of_sync(op: SyncOp) -> Effects {
+fn of_sync(op: SyncOp) -> SideEffects {
     match op {
-        SyncOp::SemaphoreWait | SyncOp::BarrierWait | SyncOp::OutliveOthers => Effects::WAITS,
-        SyncOp::Await(_) | SyncOp::Withdraw => Effects::POLLS,
-        SyncOp::SemaphoreTryWait | SyncOp::Mask(_) | SyncOp::Unmask(_) => Effects::LOCKS,
-        SyncOp::TakeBit | SyncOp::ClearBit => Effects::ATOMIC,
-        SyncOp::Reset | SyncOp::SemaphoreInit | SyncOp::BarrierInit => Effects::SETS_UP,
-        SyncOp::TestCancel => Effects::BLOCKS,
+        SyncOp::SemaphoreWait | SyncOp::BarrierWait | SyncOp::OutliveOthers => SideEffects::WAITS,
+        SyncOp::Await(_) | SyncOp::Withdraw => SideEffects::POLLS,
+        SyncOp::SemaphoreTryWait | SyncOp::Mask(_) | SyncOp::Unmask(_) => SideEffects::LOCKS,
+        SyncOp::TakeBit | SyncOp::ClearBit => SideEffects::ATOMIC,
+        SyncOp::Reset | SyncOp::SemaphoreInit | SyncOp::BarrierInit => SideEffects::SETS_UP,
+        SyncOp::TestCancel => SideEffects::BLOCKS,
         SyncOp::HoldCancel | SyncOp::PushCleanup | SyncOp::PopCleanup | SyncOp::AimJump | SyncOp::Fork => {
-            Effects::JUMPS
+            SideEffects::JUMPS
         }
-        SyncOp::Notify | SyncOp::NotifyAll | SyncOp::SemaphorePost | SyncOp::Wake(_) => Effects::SIGNALS,
-        SyncOp::Cancel | SyncOp::Detach => Effects::SIGNALS,
-        SyncOp::OpenChannel | SyncOp::Current | SyncOp::Serial | SyncOp::SetKind | SyncOp::Kind => Effects::empty(),
+        SyncOp::Notify | SyncOp::NotifyAll | SyncOp::SemaphorePost | SyncOp::Wake(_) => SideEffects::SIGNALS,
+        SyncOp::Cancel | SyncOp::Detach => SideEffects::SIGNALS,
+        SyncOp::OpenChannel | SyncOp::Current | SyncOp::Serial | SyncOp::SetKind | SyncOp::Kind => SideEffects::empty(),
     }
 }
 
-fn of_jump(jump: &Jump) -> Effects {
+fn of_jump(jump: &Jump) -> SideEffects {
     match jump {
-        Jump::ExitThread(_) | Jump::LongJump => Effects::JUMPS,
-        Jump::Exit | Jump::Fail => Effects::EXITS,
+        Jump::ExitThread(_) | Jump::LongJump => SideEffects::JUMPS,
+        Jump::Exit | Jump::Fail => SideEffects::EXITS,
         Jump::Goto(_) | Jump::Branch(..) | Jump::Switch { .. } | Jump::Return(_) | Jump::Unreachable => {
-            Effects::empty()
+            SideEffects::empty()
         }
     }
 }
 
 /// A wait for a thread is judged as that, and not by how long it takes.
-pub(super) fn of_blocking(body: &Body, call: &BlockingCall) -> Effects {
+pub(super) fn of_blocking(body: &Body, call: &BlockingCall) -> SideEffects {
     let mut own = body.instrs().filter(|instr| instr.span == call.span);
     let is_wait = own.any(|instr| match instr.op {
-        Op::Sync { op, .. } => of_sync(op) == Effects::WAITS,
+        Op::Sync { op, .. } => of_sync(op) == SideEffects::WAITS,
         _ => matches!(instr.op, Op::Wait { .. } | Op::Join { .. } | Op::Lock { .. }),
     });
-    if call.is_long && !is_wait { Effects::BLOCKS | Effects::SLEEPS } else { Effects::BLOCKS }
+    if call.is_long && !is_wait { SideEffects::BLOCKS | SideEffects::SLEEPS } else { SideEffects::BLOCKS }
 }
 
 /// To set an object up is a write to it, and then a reset. To tear it down is the write alone.
@@ -103,68 +103,68 @@ pub(super) fn is_tear_down(body: &Body, instr: &Instr) -> bool {
 /// The effects of each function that has a body.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Table {
-    functions: FxHashMap<Symbol, Effects>,
+    functions: FxHashMap<Symbol, SideEffects>,
     racing: FxHashSet<(Site, AccessKind)>,
 }
 
 impl Table {
-    pub fn of_instr(&self, code: Function<'_>, instr: &Instr) -> Effects {
+    pub fn of_instr(&self, code: Function<'_>, instr: &Instr) -> SideEffects {
         let races = |kind| self.racing.contains(&(Site { function: code.symbol, span: instr.span }, kind));
         match instr.op {
-            Op::Load { order: Some(_), .. } | Op::Store { order: Some(_), .. } => Effects::ATOMIC,
-            Op::Update { .. } | Op::CompareSwap { .. } | Op::Fence(_) | Op::Membar(..) => Effects::ATOMIC,
+            Op::Load { order: Some(_), .. } | Op::Store { order: Some(_), .. } => SideEffects::ATOMIC,
+            Op::Update { .. } | Op::CompareSwap { .. } | Op::Fence(_) | Op::Membar(..) => SideEffects::ATOMIC,
             // The write of `n++` may stand for its read.
-            Op::Load { .. } if races(AccessKind::Read) || races(AccessKind::Write) => Effects::RACING_READ,
-            Op::Read(..) | Op::Copy { .. } if races(AccessKind::Read) => Effects::RACING_READ,
-            Op::Fill(..) if is_tear_down(code.body, instr) => Effects::DESTROYS,
-            Op::Free(_) => Effects::DESTROYS,
-            Op::Allocate { .. } => Effects::ALLOCATES,
-            Op::Call { callee: Callee::Opaque, .. } => Effects::UNKNOWN,
+            Op::Load { .. } if races(AccessKind::Read) || races(AccessKind::Write) => SideEffects::RACING_READ,
+            Op::Read(..) | Op::Copy { .. } if races(AccessKind::Read) => SideEffects::RACING_READ,
+            Op::Fill(..) if is_tear_down(code.body, instr) => SideEffects::DESTROYS,
+            Op::Free(_) => SideEffects::DESTROYS,
+            Op::Allocate { .. } => SideEffects::ALLOCATES,
+            Op::Call { callee: Callee::Opaque, .. } => SideEffects::UNKNOWN,
             Op::Call { callee: Callee::Value(value), .. } => {
                 let callees = code.callees(&instr.op);
-                let foreign = Effects::UNKNOWN | Effects::CALLS_LIBRARY;
-                let mut effects = if callees.is_empty() { foreign } else { Effects::empty() };
+                let foreign = SideEffects::UNKNOWN | SideEffects::CALLS_LIBRARY;
+                let mut effects = if callees.is_empty() { foreign } else { SideEffects::empty() };
                 if code.facts.of_operand(value).any_outside() {
-                    effects |= Effects::UNKNOWN | Effects::CALLS_OUT;
+                    effects |= SideEffects::UNKNOWN | SideEffects::CALLS_OUT;
                 }
                 for callee in callees {
                     effects |= self.functions.get(&callee).copied().unwrap_or(if value.var().is_none() {
                         foreign
                     } else {
-                        Effects::UNKNOWN
+                        SideEffects::UNKNOWN
                     });
                 }
                 effects
             }
-            Op::Lock { .. } | Op::Unlock(_) | Op::OnceBegin { .. } | Op::OnceEnd(_) => Effects::LOCKS,
-            Op::Wait { .. } | Op::Join { .. } => Effects::WAITS,
+            Op::Lock { .. } | Op::Unlock(_) | Op::OnceBegin { .. } | Op::OnceEnd(_) => SideEffects::LOCKS,
+            Op::Wait { .. } | Op::Join { .. } => SideEffects::WAITS,
             Op::Sync { op, .. } => of_sync(op),
-            Op::Spawn { .. } | Op::Register { .. } => Effects::STARTS,
-            Op::SetJump { .. } => Effects::JUMPS,
-            Op::Assign(..) | Op::Load { .. } | Op::Store { .. } | Op::Read(..) | Op::Fill(..) => Effects::empty(),
-            Op::Copy { .. } | Op::Expire(_) => Effects::empty(),
+            Op::Spawn { .. } | Op::Register { .. } => SideEffects::STARTS,
+            Op::SetJump { .. } => SideEffects::JUMPS,
+            Op::Assign(..) | Op::Load { .. } | Op::Store { .. } | Op::Read(..) | Op::Fill(..) => SideEffects::empty(),
+            Op::Copy { .. } | Op::Expire(_) => SideEffects::empty(),
         }
     }
 
     /// What a loop adds to the effects of its instructions.
-    pub fn of_loop(&self, code: Function<'_>, round: &Loop<'_>) -> Effects {
+    pub fn of_loop(&self, code: Function<'_>, round: &Loop<'_>) -> SideEffects {
         if round.is_bounded() {
-            return Effects::empty();
+            return SideEffects::empty();
         }
-        let inside: Effects = round.instrs().map(|instr| self.of_instr(code, instr)).collect();
-        let sees_others = inside.intersects(Effects::ATOMIC | Effects::LOCKS | Effects::RACING_READ);
+        let inside: SideEffects = round.instrs().map(|instr| self.of_instr(code, instr)).collect();
+        let sees_others = inside.intersects(SideEffects::ATOMIC | SideEffects::LOCKS | SideEffects::RACING_READ);
         let is_endless = round.blocks.iter().all(|block| round.exits_of(*block).next().is_none());
         // A loop round a wait for a condition is judged by that wait.
-        if (sees_others || is_endless) && !inside.contains(Effects::WAITS) {
-            Effects::LOOPS | Effects::POLLS
+        if (sees_others || is_endless) && !inside.contains(SideEffects::WAITS) {
+            SideEffects::LOOPS | SideEffects::POLLS
         } else {
-            Effects::LOOPS
+            SideEffects::LOOPS
         }
     }
 
     /// Adds effects to the functions that have them, and to all their callers.
-    fn spread(&mut self, solution: &memory::Solution, own: &[(Symbol, Effects)]) {
-        for effect in Effects::all() {
+    fn spread(&mut self, solution: &memory::Solution, own: &[(Symbol, SideEffects)]) {
+        for effect in SideEffects::all() {
             let having = own.iter().filter(|(_, effects)| effects.contains(effect)).map(|(function, _)| *function);
             for function in solution.with_callers(having) {
                 self.functions.entry(function).and_modify(|effects| *effects |= effect);
@@ -175,30 +175,30 @@ impl Table {
 
 /// A race that is only possible does not count where the pointers say next to nothing.
 fn racing_accesses(db: &dyn Db, program: Program<'_>) -> FxHashSet<(Site, AccessKind)> {
-    let (walk, races, mut racing) = (walk(db, program), races(db, program), FxHashSet::default());
+    let (activity, races, mut racing) = (activity(db, program), races(db, program), FxHashSet::default());
     for contended in races.contended.iter().filter(|own| own.cause.is_none()) {
         let least = if contended.location.object.is_widened() { Verdict::Likely } else { Verdict::Possible };
         racing.extend(contended.groups.iter().filter(|(_, verdict)| *verdict >= least).map(|(group, _)| *group));
     }
     let accesses = racing.iter().flat_map(|group| &races.groups[*group as usize]);
-    let accesses = accesses.map(|index| &walk.accesses[*index as usize].0);
+    let accesses = accesses.map(|index| &activity.accesses[*index as usize].0);
     accesses.map(|access| (access.site, access.kind)).collect()
 }
 
 #[salsa::tracked]
 pub(super) fn table<'db>(db: &'db dyn Db, program: Program<'db>) -> Table {
     let (solution, all) = (memory::solution(db, program), Vec::from_iter(Function::all(db, program)));
-    let functions = all.iter().map(|code| (code.symbol, Effects::empty())).collect();
+    let functions = all.iter().map(|code| (code.symbol, SideEffects::empty())).collect();
     let mut table = Table { functions, racing: racing_accesses(db, program) };
     let own = |code: &Function<'_>| {
-        let mut effects: Effects = code.body.instrs().map(|instr| table.of_instr(*code, instr)).collect();
+        let mut effects: SideEffects = code.body.instrs().map(|instr| table.of_instr(*code, instr)).collect();
         effects.extend(code.body.blocks.iter().map(|block| of_jump(&block.jump)));
         effects.extend(code.body.blocking_calls.iter().map(|call| of_blocking(code.body, call)));
         if code.body.damaged {
-            effects |= Effects::UNKNOWN;
+            effects |= SideEffects::UNKNOWN;
         }
         if memory::component(db, program, code.symbol).is_some() {
-            effects |= Effects::LOOPS;
+            effects |= SideEffects::LOOPS;
         }
         (code.symbol, effects)
     };
@@ -214,17 +214,23 @@ pub(super) fn table<'db>(db: &'db dyn Db, program: Program<'db>) -> Table {
 }
 
 /// The effects of the code at a site, less those of the parts that are `left_out`.
-pub fn effects_in(db: &dyn Db, program: Program<'_>, site: Site, repetition: Repetition, left_out: &[Span]) -> Effects {
-    let Some(code) = Function::new(db, program, site.function) else { return Effects::UNKNOWN };
+pub fn effects_in(
+    db: &dyn Db,
+    program: Program<'_>,
+    site: Site,
+    repetition: Repetition,
+    left_out: &[Span],
+) -> SideEffects {
+    let Some(code) = Function::new(db, program, site.function) else { return SideEffects::UNKNOWN };
     let (table, blocks) = (table(db, program), &code.body.blocks);
     let counts = |span| site.span.contains(span) && !left_out.iter().any(|part| part.contains(span));
     let instrs = code.body.instrs().filter(|instr| counts(instr.span));
-    let mut effects: Effects = instrs.map(|instr| table.of_instr(code, instr)).collect();
+    let mut effects: SideEffects = instrs.map(|instr| table.of_instr(code, instr)).collect();
     effects.extend(blocks.iter().filter(|block| counts(block.jump_span)).map(|block| of_jump(&block.jump)));
     let calls = code.body.blocking_calls.iter().filter(|call| counts(call.span));
     effects.extend(calls.map(|call| of_blocking(code.body, call)));
     if code.body.gaps.iter().any(|gap| counts(gap.span)) {
-        effects |= Effects::UNKNOWN;
+        effects |= SideEffects::UNKNOWN;
     }
     if repetition == Repetition::Possible {
         let inside = |index: usize| {

@@ -6,14 +6,14 @@ use rustc_hash::FxHashSet;
 
 use super::Function;
 use crate::Site;
-use crate::memory::{Target, Targets};
+use crate::memory::{PointsToSet, Target};
 
 /// Code with more instructions than this, its callees included, has no footprint.
 const MAX_INSTRS: usize = 4000;
 
 struct Bytes {
     /// Empty if they could be anywhere.
-    targets: Targets,
+    targets: PointsToSet,
     /// Absent if they may run to the end of their array or object.
     size: Option<u64>,
 }
@@ -55,7 +55,7 @@ impl Footprint {
     }
 
     /// Whether it surely has a write that can reach a place. One that may go anywhere does not count.
-    pub fn overwrites(&self, place: &Targets) -> bool {
+    pub fn overwrites(&self, place: &PointsToSet) -> bool {
         let place = Bytes { targets: place.clone(), size: Some(1) };
         self.writes.iter().any(|written| !written.targets.is_empty() && written.overlaps(&place))
     }
@@ -119,8 +119,8 @@ pub fn footprint(db: &dyn Db, program: Program<'_>, site: Site) -> Option<Footpr
 }
 
 /// Where the access at a site may go, from any caller. Unlike a race, it has the objects that no other thread sees.
-pub fn places_in(db: &dyn Db, program: Program<'_>, access: Site) -> Targets {
-    let Some(code) = Function::new(db, program, access.function) else { return Targets::default() };
+pub fn places_in(db: &dyn Db, program: Program<'_>, access: Site) -> PointsToSet {
+    let Some(code) = Function::new(db, program, access.function) else { return PointsToSet::default() };
     let mut found = Vec::new();
     for instr in code.body.instrs().filter(|instr| instr.span == access.span) {
         instr.op.each_place(|place| found.extend(code.facts.of_place(place).iter().copied()));

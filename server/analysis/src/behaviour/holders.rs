@@ -5,26 +5,26 @@ use std::collections::BTreeMap;
 use racelens_ir::{BlockingCall, Instr, Interrupt, Op, Program, Symbol};
 use racelens_syntax::Db;
 
-use super::effects::{Effects, of_blocking, table};
+use super::effects::{SideEffects, of_blocking, table};
 use super::loops::loops;
 use super::{Function, callers_of};
-use crate::locksets::contexts::{Doing, Likeness, walk};
+use crate::locksets::contexts::{Aliasing, LockAction, activity};
 use crate::locksets::summary::LockOp;
 use crate::locksets::summary::lock_calls::{LockCall, LockStep, lock_calls};
 use crate::locksets::threads::Start;
-use crate::memory::Targets;
+use crate::memory::PointsToSet;
 use crate::{IndexSet, Site};
 
 /// A lock from outside code is not taken to be one of the program's own.
-fn may_be_same(a: &Targets, b: &Targets) -> bool {
+fn may_be_same(a: &PointsToSet, b: &PointsToSet) -> bool {
     a.meets(b) || (a.any_outside() && b.any_outside())
 }
 
 /// What a function may do while it holds a lock that it has taken, itself or through a wrapper.
-fn effects_under(db: &dyn Db, program: Program<'_>, code: Function<'_>, lock: &Targets) -> Effects {
+fn effects_under(db: &dyn Db, program: Program<'_>, code: Function<'_>, lock: &PointsToSet) -> SideEffects {
     let calls: Vec<&LockCall> =
         lock_calls(db, program, code.symbol).iter().filter(|call| may_be_same(&call.lock, lock)).collect();
-    let mut effects = Effects::empty();
+    let mut effects = SideEffects::empty();
     if calls.is_empty() {
         return effects;
     }
@@ -63,8 +63,8 @@ fn effects_under(db: &dyn Db, program: Program<'_>, code: Function<'_>, lock: &T
         effects |= table.of_loop(code, &round);
         // A counted loop that a racing flag can cut short is a wait with a time limit.
         let exits = round.blocks.iter().filter(|block| round.exits_of(**block).next().is_some());
-        if exits.count() > 1 && round.instrs().any(|instr| table.of_instr(code, instr) == Effects::RACING_READ) {
-            effects |= Effects::POLLS;
+        if exits.count() > 1 && round.instrs().any(|instr| table.of_instr(code, instr) == SideEffects::RACING_READ) {
+            effects |= SideEffects::POLLS;
         }
     }
     effects
@@ -73,37 +73,39 @@ fn effects_under(db: &dyn Db, program: Program<'_>, code: Function<'_>, lock: &T
 /// What may keep the holder of a lock from releasing it: its own waits, and those of the holders of the locks that it takes.
 /// To end with the lock counts as a wait.
 #[salsa::tracked(returns(copy))]
-fn delays<'db>(db: &'db dyn Db, program: Program<'db>, lock: Targets) -> Effects {
-    let mut effects = Effects::empty();
+fn delays<'db>(db: &'db dyn Db, program: Program<'db>, lock: PointsToSet) -> SideEffects {
+    let mut effects = SideEffects::empty();
     let mut locks = IndexSet::from_iter([lock]);
     let mut next = 0;
     while let Some(lock) = locks.get_index(next).cloned() {
         next += 1;
-        for (event, _) in &walk(db, program).lock_events {
+        for (event, _) in &activity(db, program).lock_events {
             let mut holdings = event.held.iter().filter(|held| held.is_sure && may_be_same(&held.targets, &lock));
             let Some(held) = holdings.next() else { continue };
-            match &event.doing {
-                Doing::Join(_) | Doing::Block | Doing::End(_) => effects |= Effects::WAITS,
-                Doing::Lock(LockOp::Wait, _) if held.likeness == Likeness::Other => effects |= Effects::WAITS,
-                Doing::Lock(LockOp::Take(_) | LockOp::Retry(_), inner) => _ = locks.insert(inner.clone()),
-                Doing::Lock(..) | Doing::Fork => {}
+            match &event.action {
+                LockAction::Join(_) | LockAction::Block | LockAction::End(_) => effects |= SideEffects::WAITS,
+                LockAction::Lock(LockOp::Wait, _) if held.aliasing == Aliasing::Other => effects |= SideEffects::WAITS,
+                LockAction::Lock(LockOp::Take(_) | LockOp::Retry(_), inner) => _ = locks.insert(inner.clone()),
+                LockAction::Lock(..) | LockAction::Fork => {}
             }
         }
         // Only the events know whether a wait lets go of this very lock.
-        effects.extend(Function::all(db, program).map(|code| effects_under(db, program, code, &lock) - Effects::WAITS));
+        effects.extend(
+            Function::all(db, program).map(|code| effects_under(db, program, code, &lock) - SideEffects::WAITS),
+        );
     }
     effects
 }
 
 /// Whether a thread may keep a lock while it sleeps, or waits for the code that is to take it too: in another thread, or as a
 /// callback of the unknown code that it calls.
-pub fn is_held_while_waiting(db: &dyn Db, program: Program<'_>, lock: Targets, taker: Symbol) -> bool {
+pub fn is_held_while_waiting(db: &dyn Db, program: Program<'_>, lock: PointsToSet, taker: Symbol) -> bool {
     let callers = callers_of(db, program, taker);
-    let mut hazards = Effects::WAITS | Effects::POLLS | Effects::SLEEPS;
-    for thread in walk(db, program).threads.threads.iter().filter(|thread| callers.contains(&thread.function)) {
+    let mut hazards = SideEffects::WAITS | SideEffects::POLLS | SideEffects::SLEEPS;
+    for thread in activity(db, program).threads.threads.iter().filter(|thread| callers.contains(&thread.function)) {
         match thread.start {
-            Start::Callback => hazards |= Effects::CALLS_LIBRARY,
-            Start::Exported => hazards |= Effects::CALLS_OUT,
+            Start::Callback => hazards |= SideEffects::CALLS_LIBRARY,
+            Start::Exported => hazards |= SideEffects::CALLS_OUT,
             Start::First | Start::Spawned(_) | Start::Handler => {}
         }
     }
@@ -118,26 +120,26 @@ pub struct Surroundings {
     /// It may run in the child of a `fork`, where a lock that another thread held is never released.
     pub is_in_child: bool,
     /// The locks that it holds on some of the ways. A mask on interrupts counts as one.
-    pub held: Vec<Targets>,
+    pub held: Vec<PointsToSet>,
 }
 
 impl Surroundings {
-    pub fn may_hold(&self, lock: &Targets) -> bool {
+    pub fn may_hold(&self, lock: &PointsToSet) -> bool {
         self.held.iter().any(|held| held.meets(lock))
     }
 }
 
 pub fn surroundings(db: &dyn Db, program: Program<'_>, access: Site) -> Surroundings {
-    let (walk, mut found) = (walk(db, program), Surroundings::default());
+    let (activity, mut found) = (activity(db, program), Surroundings::default());
     let callers = callers_of(db, program, access.function);
-    for (index, thread) in walk.threads.threads.iter().enumerate() {
+    for (index, thread) in activity.threads.threads.iter().enumerate() {
         if callers.contains(&thread.function) {
-            found.handlers.extend(walk.threads.interrupt(index));
+            found.handlers.extend(activity.threads.interrupt(index));
         }
     }
-    for (own, _) in walk.accesses.iter().filter(|(own, _)| own.site == access) {
-        found.is_in_child |= walk.threads.is_alone(own.progress);
-        let held = walk.locksets[own.locks as usize].iter().filter(|held| !held.is_once());
+    for (own, _) in activity.accesses.iter().filter(|(own, _)| own.site == access) {
+        found.is_in_child |= activity.threads.is_alone(own.progress);
+        let held = activity.locksets[own.locks as usize].iter().filter(|held| !held.is_once());
         found.held.extend(held.map(|held| held.targets.clone()));
     }
     found

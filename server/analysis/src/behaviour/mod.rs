@@ -10,7 +10,7 @@ mod loops;
 mod set_up;
 mod wrappers;
 
-pub use effects::{Effects, Repetition, effects_in};
+pub use effects::{Repetition, SideEffects, effects_in};
 pub use footprint::{Footprint, footprint, places_in};
 pub use holders::{Surroundings, is_held_while_waiting, surroundings};
 use racelens_ir::{Body, Callee, Instr, Op, Program, Symbol};

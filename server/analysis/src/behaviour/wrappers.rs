@@ -5,7 +5,7 @@ use racelens_syntax::{Db, Span};
 
 use super::Function;
 use crate::Site;
-use crate::memory::Targets;
+use crate::memory::PointsToSet;
 
 /// How deep wrappers may be nested.
 const MAX_DEPTH: usize = 4;
@@ -13,7 +13,7 @@ const MAX_DEPTH: usize = 4;
 #[derive(Debug, Default)]
 pub struct PlainLocking {
     /// The pointers that it loads on the way to the lock.
-    pub pointers: Vec<Targets>,
+    pub pointers: Vec<PointsToSet>,
     /// The functions that it goes through.
     pub wrappers: Vec<Symbol>,
     /// It may sleep or change which interrupts are held off, as some of the kernel's locks do.

@@ -4,15 +4,15 @@ use racelens_ir::{Base, BinOp, BlockId, Body, Jump, Modify, Op, Operand, Place, 
 use racelens_syntax::Db;
 use rustc_hash::FxHashSet;
 
-use crate::memory::{Object, Origin, Targets};
+use crate::memory::{Object, Origin, PointsToSet};
 use crate::{IndexSet, memory};
 
 /// A lock that may be in more objects than this says nothing of any of them.
-const MOST_HOLDERS: usize = 16;
+const MAX_HOLDERS: usize = 16;
 
 /// What a lock may do when its holder takes it again.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) struct Kinds {
+pub(crate) struct MutexKinds {
     /// It never returns.
     pub plain: bool,
     pub recursive: bool,
@@ -20,7 +20,7 @@ pub(crate) struct Kinds {
     pub error_checking: bool,
 }
 
-impl Kinds {
+impl MutexKinds {
     const ANY: Self = Self { plain: true, recursive: true, error_checking: true };
 
     /// As `SyncOp::SetKind` numbers them.
@@ -40,32 +40,36 @@ impl Kinds {
 /// How a call sets up a lock, or the attributes for one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum Setting {
-    Is(Kinds),
+    Is(MutexKinds),
     /// As these attributes say, which another function has set.
-    Like(Targets),
+    Like(PointsToSet),
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
-struct Uses {
-    locks: IndexSet<Targets>,
+struct LockUses {
+    locks: IndexSet<PointsToSet>,
     /// The locks that are taken with no look at the result.
-    unchecked: IndexSet<Targets>,
+    unchecked: IndexSet<PointsToSet>,
     /// It waits for a semaphore or a `once`.
     has_other_waits: bool,
     /// Those that may be in force when the function returns.
-    settings: IndexSet<(Targets, Setting)>,
+    settings: IndexSet<(PointsToSet, Setting)>,
     /// Each with whether it starts at 1.
-    semaphores: IndexSet<(Targets, bool)>,
+    semaphores: IndexSet<(PointsToSet, bool)>,
     /// The words that a thread may take as a spinlock, and those that it may clear.
-    taken: IndexSet<Targets>,
-    cleared: IndexSet<Targets>,
+    taken: IndexSet<PointsToSet>,
+    cleared: IndexSet<PointsToSet>,
 }
 
 /// An instruction, by its block and its position there.
-type Position = (usize, usize);
+type InstrIndex = (usize, usize);
 
 /// The last `SetKind`s of an object on the paths back from some positions, and whether a path has none.
-fn reaching_settings(body: &Body, ends: Vec<Position>, is_object: &dyn Fn(Operand) -> bool) -> (Vec<Position>, bool) {
+fn reaching_settings(
+    body: &Body,
+    ends: Vec<InstrIndex>,
+    is_object: &dyn Fn(Operand) -> bool,
+) -> (Vec<InstrIndex>, bool) {
     let (mut found, mut reaches_entry, mut pending) = (Vec::new(), false, ends);
     let mut seen = vec![false; body.blocks.len()];
     while let Some((block, end)) = pending.pop() {
@@ -87,10 +91,10 @@ fn reaching_settings(body: &Body, ends: Vec<Position>, is_object: &dyn Fn(Operan
 }
 
 /// What the `SetKind` at a position may set.
-fn settings_at(body: &Body, (block, position): Position, targets: &dyn Fn(Operand) -> Targets) -> Vec<Setting> {
-    let given = |(block, position): Position| match body.blocks[block].instrs[position].op {
-        Op::Sync { value: Operand::Int(kind), .. } => Setting::Is(Kinds::numbered(kind)),
-        _ => Setting::Is(Kinds::ANY),
+fn settings_at(body: &Body, (block, position): InstrIndex, targets: &dyn Fn(Operand) -> PointsToSet) -> Vec<Setting> {
+    let given = |(block, position): InstrIndex| match body.blocks[block].instrs[position].op {
+        Op::Sync { value: Operand::Int(kind), .. } => Setting::Is(MutexKinds::numbered(kind)),
+        _ => Setting::Is(MutexKinds::ANY),
     };
     let Op::Sync { value: Operand::Var(kind), .. } = body.blocks[block].instrs[position].op else {
         return vec![given((block, position))];
@@ -100,8 +104,8 @@ fn settings_at(body: &Body, (block, position): Position, targets: &dyn Fn(Operan
         _ => None,
     });
     match attributes {
-        None => vec![Setting::Is(Kinds::ANY)],
-        Some(attributes) if attributes.is_empty() => vec![Setting::Is(Kinds::numbered(0))],
+        None => vec![Setting::Is(MutexKinds::ANY)],
+        Some(attributes) if attributes.is_empty() => vec![Setting::Is(MutexKinds::numbered(0))],
         Some(attributes) => {
             let (last, is_inherited) =
                 reaching_settings(body, vec![(block, position)], &|own| targets(own) == attributes);
@@ -111,7 +115,7 @@ fn settings_at(body: &Body, (block, position): Position, targets: &dyn Fn(Operan
 }
 
 /// A setting that a later one replaces on every path, as that of `pthread_mutexattr_init` often is, does not count.
-fn final_settings(body: &Body, targets: &dyn Fn(Operand) -> Targets) -> IndexSet<(Targets, Setting)> {
+fn final_settings(body: &Body, targets: &dyn Fn(Operand) -> PointsToSet) -> IndexSet<(PointsToSet, Setting)> {
     let mut settings = IndexSet::default();
     for (index, block) in body.blocks.iter().enumerate() {
         for (position, instr) in block.instrs.iter().enumerate() {
@@ -132,11 +136,11 @@ fn final_settings(body: &Body, targets: &dyn Fn(Operand) -> Targets) -> IndexSet
 }
 
 #[salsa::tracked]
-fn own_uses<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Uses {
-    let Some(body) = racelens_ir::body(db, program, function) else { return Uses::default() };
+fn own_uses<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> LockUses {
+    let Some(body) = racelens_ir::body(db, program, function) else { return LockUses::default() };
     let targets = |operand: Operand| memory::facts(db, program, function).of_operand(operand);
     let word = |place: &Place| memory::facts(db, program, function).of_place(place);
-    let mut uses = Uses { settings: final_settings(body, &targets), ..Uses::default() };
+    let mut uses = LockUses { settings: final_settings(body, &targets), ..LockUses::default() };
     for (block, id) in body.blocks.iter().zip((0..).map(BlockId)) {
         for (position, instr) in block.instrs.iter().enumerate() {
             if let Op::Lock { dst, lock, busy: None, .. } = instr.op
@@ -173,20 +177,20 @@ fn own_uses<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Us
 }
 
 #[salsa::tracked]
-fn all_uses<'db>(db: &'db dyn Db, program: Program<'db>) -> (Uses, FxHashSet<Object>) {
-    let mut all = Uses::default();
+fn all_uses<'db>(db: &'db dyn Db, program: Program<'db>) -> (LockUses, FxHashSet<Object>) {
+    let mut all = LockUses::default();
     for own in memory::solution(db, program).reachable.iter().map(|function| own_uses(db, program, *function)) {
         all.locks.extend(own.locks.iter().cloned());
         all.unchecked.extend(own.unchecked.iter().cloned());
         all.has_other_waits |= own.has_other_waits;
         all.settings.extend(own.settings.iter().cloned());
         all.semaphores.extend(own.semaphores.iter().cloned());
-        all.taken.extend(own.taken.iter().filter(|word| (1..=MOST_HOLDERS).contains(&word.len())).cloned());
+        all.taken.extend(own.taken.iter().filter(|word| (1..=MAX_HOLDERS).contains(&word.len())).cloned());
         all.cleared.extend(own.cleared.iter().cloned());
     }
     all.taken.retain(|word| all.cleared.iter().any(|cleared| cleared.may_alias(word)));
     let binary = all.semaphores.iter().filter(|semaphore| semaphore.1).map(|semaphore| &semaphore.0);
-    let narrow = all.locks.iter().chain(binary).chain(&all.taken).filter(|targets| targets.len() <= MOST_HOLDERS);
+    let narrow = all.locks.iter().chain(binary).chain(&all.taken).filter(|targets| targets.len() <= MAX_HOLDERS);
     let holders = narrow.flat_map(|targets| targets.iter().map(|target| target.object)).collect();
     (all, holders)
 }
@@ -210,13 +214,13 @@ pub(crate) fn has_spin_words<'db>(db: &'db dyn Db, program: Program<'db>) -> boo
 
 /// Whether a place may be a word that is taken by an atomic update.
 #[salsa::tracked(returns(copy))]
-pub(crate) fn is_spin_word<'db>(db: &'db dyn Db, program: Program<'db>, place: Targets) -> bool {
+pub(crate) fn is_spin_word<'db>(db: &'db dyn Db, program: Program<'db>, place: PointsToSet) -> bool {
     !place.is_empty() && all_uses(db, program).0.taken.iter().any(|word| word.may_alias(&place))
 }
 
 /// Whether a semaphore may start at 1, and whether it surely does.
 #[salsa::tracked(returns(copy))]
-pub(crate) fn starts_at_one<'db>(db: &'db dyn Db, program: Program<'db>, semaphore: Targets) -> (bool, bool) {
+pub(crate) fn starts_at_one<'db>(db: &'db dyn Db, program: Program<'db>, semaphore: PointsToSet) -> (bool, bool) {
     let starts = all_uses(db, program).0.semaphores.iter().filter(|start| start.0.may_alias(&semaphore));
     let may = starts.clone().any(|start| start.1);
     (may, may && !semaphore.any_outside() && starts.into_iter().all(|start| start.1))
@@ -243,31 +247,33 @@ fn initial_kind(db: &dyn Db, program: Program<'_>, variable: Symbol, offset: i64
 
 /// The kinds that a lock may have.
 #[salsa::tracked(returns(copy))]
-pub(crate) fn kinds<'db>(db: &'db dyn Db, program: Program<'db>, lock: Targets) -> Kinds {
-    let (settings, plain) = (&all_uses(db, program).0.settings, Kinds::numbered(0));
+pub(crate) fn kinds<'db>(db: &'db dyn Db, program: Program<'db>, lock: PointsToSet) -> MutexKinds {
+    let (settings, plain) = (&all_uses(db, program).0.settings, MutexKinds::numbered(0));
     // That an unknown pointer, as to a stream, is given a kind does not make the program's own locks recursive.
-    let is_for = |own: &Targets, targets: &Targets| {
+    let is_for = |own: &PointsToSet, targets: &PointsToSet| {
         if targets.is_empty() || targets.any_outside() { own.may_alias(targets) } else { own.meets(targets) }
     };
     let of =
-        |targets: &Targets| Vec::from_iter(settings.iter().filter(|own| is_for(&own.0, targets)).map(|own| &own.1));
+        |targets: &PointsToSet| Vec::from_iter(settings.iter().filter(|own| is_for(&own.0, targets)).map(|own| &own.1));
     let given = |setting: &Setting| if let Setting::Is(kinds) = setting { Some(*kinds) } else { None };
     let set = of(&lock).into_iter().map(|setting| match setting {
         Setting::Is(kinds) => *kinds,
-        Setting::Like(attributes) if attributes.any_outside() => Kinds { recursive: true, ..plain },
-        Setting::Like(attributes) => of(attributes).into_iter().filter_map(given).reduce(Kinds::or).unwrap_or(plain),
+        Setting::Like(attributes) if attributes.any_outside() => MutexKinds { recursive: true, ..plain },
+        Setting::Like(attributes) => {
+            of(attributes).into_iter().filter_map(given).reduce(MutexKinds::or).unwrap_or(plain)
+        }
     });
-    let set = set.reduce(Kinds::or);
+    let set = set.reduce(MutexKinds::or);
     let initial = lock.iter().map(|target| {
         let Origin::Global(variable) = target.object.origin else { return set.unwrap_or(plain) };
-        let kinds = initial_kind(db, program, variable, target.position.offsets().base()).map(Kinds::numbered);
+        let kinds = initial_kind(db, program, variable, target.position.offsets().base()).map(MutexKinds::numbered);
         kinds.filter(|kinds| !kinds.plain).or(set).unwrap_or(plain)
     });
-    initial.chain(set).chain(lock.is_empty().then_some(plain)).reduce(Kinds::or).unwrap_or(plain)
+    initial.chain(set).chain(lock.is_empty().then_some(plain)).reduce(MutexKinds::or).unwrap_or(plain)
 }
 
 /// Whether a lock may be taken with no look at the result.
 #[salsa::tracked(returns(copy))]
-pub(crate) fn is_unchecked<'db>(db: &'db dyn Db, program: Program<'db>, lock: Targets) -> bool {
+pub(crate) fn is_unchecked<'db>(db: &'db dyn Db, program: Program<'db>, lock: PointsToSet) -> bool {
     all_uses(db, program).0.unchecked.iter().any(|own| own.may_alias(&lock))
 }

@@ -77,12 +77,12 @@ impl Progress {
 
 /// A set of threads, and the part of it that no unresolved join casts doubt on.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Company {
+pub struct ParallelThreads {
     pub possible: FixedBitSet,
     pub likely: FixedBitSet,
 }
 
-impl Company {
+impl ParallelThreads {
     fn none(count: usize) -> Self {
         Self { possible: FixedBitSet::with_capacity(count), likely: FixedBitSet::with_capacity(count) }
     }
@@ -125,13 +125,13 @@ pub struct ThreadGraph {
     /// The threads that each one starts.
     pub children: Vec<FixedBitSet>,
     /// For each state of progress, the descendants that may be alive.
-    progress: Vec<Company>,
+    progress: Vec<ParallelThreads>,
     /// For each state of progress, whether nothing has been started.
     untouched: Vec<bool>,
     /// For each state of progress, whether the thread is the only one in its process.
     alone: Vec<bool>,
     /// For each thread, those that may run beside it whatever its own progress.
-    siblings: Vec<Company>,
+    siblings: Vec<ParallelThreads>,
 }
 
 /// Each of the parents may start each of the children, having made this progress.
@@ -176,7 +176,7 @@ impl ThreadGraph {
             registrations.get(&thread.function).copied().filter(|_| registered.get(&thread.function) == Some(&index))
         };
         let registrations = Vec::from_iter(threads.iter().enumerate().map(registration));
-        let mut callbacks = Company::none(count);
+        let mut callbacks = ParallelThreads::none(count);
         registered.values().for_each(|thread| callbacks.add(&lines[*thread], true));
         // A start in a merged context goes by fewer of the calls around it.
         let of = |id: &SpawnId| {
@@ -186,8 +186,8 @@ impl ThreadGraph {
                 .flatten()
                 .copied()
         };
-        let alive = |progress: &Progress, leaks: &[Company]| {
-            let mut alive = Company::none(count);
+        let alive = |progress: &Progress, leaks: &[ParallelThreads]| {
+            let mut alive = ParallelThreads::none(count);
             for (id, maybe_joined) in &progress.running {
                 of(id).for_each(|thread| alive.add(&lines[thread], !maybe_joined));
             }
@@ -206,7 +206,7 @@ impl ThreadGraph {
             alive
         };
         // What outlives each thread. One that is cancelled may leave behind anything that it started.
-        let mut leaks = vec![Company::none(count); count];
+        let mut leaks = vec![ParallelThreads::none(count); count];
         leaks
             .iter_mut()
             .zip(&descendants)
@@ -223,10 +223,10 @@ impl ThreadGraph {
         let alone = progress.iter().map(|progress| progress.is_alone).collect();
         let running = |progress: &Progress| progress.running.iter().flat_map(|(id, _)| of(id)).collect();
         let restarted: Vec<FixedBitSet> = progress.iter().map(running).collect();
-        let progress: Vec<Company> = progress.iter().map(|progress| alive(progress, &leaks)).collect();
-        let mut siblings = vec![Company::none(count); count];
+        let progress: Vec<ParallelThreads> = progress.iter().map(|progress| alive(progress, &leaks)).collect();
+        let mut siblings = vec![ParallelThreads::none(count); count];
 
-        let mut meet = |line: &FixedBitSet, others: &Company| {
+        let mut meet = |line: &FixedBitSet, others: &ParallelThreads| {
             line.ones().for_each(|thread| siblings[thread].merge(others));
             others.possible.ones().for_each(|other| siblings[other].add(line, others.likely[other]));
         };
@@ -309,9 +309,9 @@ impl ThreadGraph {
 
     /// The threads that may run while one of these has made this progress, as far as it can tell. Two accesses may be
     /// parallel if either one's thread is in the other's company.
-    pub fn company(&self, threads: &FixedBitSet, progress: u32) -> Company {
-        let mut company = self.progress[progress as usize].clone();
-        threads.ones().for_each(|thread| company.merge(&self.siblings[thread]));
-        company
+    pub fn parallel(&self, threads: &FixedBitSet, progress: u32) -> ParallelThreads {
+        let mut parallel = self.progress[progress as usize].clone();
+        threads.ones().for_each(|thread| parallel.merge(&self.siblings[thread]));
+        parallel
     }
 }

@@ -6,7 +6,7 @@ use racelens_ir::{Program, Symbol};
 use racelens_syntax::{Db, Id, internable};
 use rustc_hash::FxHashSet;
 
-use super::{Solution, Targets, solution};
+use super::{PointsToSet, Solution, solution};
 
 /// A prover follows each callee of a call that has no more than this.
 const FEW_CALLEES: usize = 8;
@@ -24,7 +24,7 @@ pub struct Callees {
     pub is_from_outside: bool,
 }
 
-impl Targets {
+impl PointsToSet {
     /// Whom a call through this pointer may call.
     pub fn callees(&self) -> Callees {
         let functions = self.iter().filter_map(|target| target.object.function()).collect();

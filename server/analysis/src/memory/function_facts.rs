@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 use super::objects::local_origins;
 use super::solve::collect;
 use super::solve::constraints::{Constraint, Node};
-use super::{Callees, Functions, Object, ObjectData, Origin, Targets, function_set, solution};
+use super::{Callees, Functions, Object, ObjectData, Origin, PointsToSet, function_set, solution};
 
 /// A constant pointer from here up is a fixed address, such as a device's register, and not null plus an offset.
 const MIN_FIXED_ADDRESS: i128 = 4096;
@@ -15,7 +15,7 @@ const MIN_FIXED_ADDRESS: i128 = 4096;
 /// What one function needs to know about pointers.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Facts {
-    targets: FxHashMap<Var, Targets>,
+    targets: FxHashMap<Var, PointsToSet>,
     globals: FxHashMap<Symbol, Object>,
     locals: FxHashMap<Var, Object>,
     /// The functions that unknown code can find from a register that it is given.
@@ -25,30 +25,30 @@ pub struct Facts {
 }
 
 impl Facts {
-    pub fn targets(&self, var: Var) -> Targets {
+    pub fn targets(&self, var: Var) -> PointsToSet {
         self.targets.get(&var).cloned().unwrap_or_default()
     }
 
     /// The program's objects that a register may point to. A constant points to none.
-    pub fn of_operand(&self, operand: Operand) -> Targets {
+    pub fn of_operand(&self, operand: Operand) -> PointsToSet {
         operand.var().map(|var| self.targets(var)).unwrap_or_default()
     }
 
     /// All that an operand leads to when it is followed or called. That may be a function, or a fixed address.
-    pub fn pointees(&self, pointer: Operand) -> Targets {
+    pub fn pointees(&self, pointer: Operand) -> PointsToSet {
         match pointer {
             Operand::Var(var) => self.targets(var),
-            Operand::Function(function) => Targets::of(ObjectData::of_function(function)),
-            Operand::Int(MIN_FIXED_ADDRESS..) => Targets::of(ObjectData::any_outside()),
-            Operand::Int(_) | Operand::Float(_) | Operand::Unknown => Targets::default(),
+            Operand::Function(function) => PointsToSet::of(ObjectData::of_function(function)),
+            Operand::Int(MIN_FIXED_ADDRESS..) => PointsToSet::of(ObjectData::any_outside()),
+            Operand::Int(_) | Operand::Float(_) | Operand::Unknown => PointsToSet::default(),
         }
     }
 
     /// Where a place may lie.
-    pub fn of_place(&self, place: &Place) -> Targets {
+    pub fn of_place(&self, place: &Place) -> PointsToSet {
         let base = match place.base {
             Base::Pointer(pointer, _) => self.pointees(pointer),
-            base => self.object(base).map(Targets::of).unwrap_or_default(),
+            base => self.object(base).map(PointsToSet::of).unwrap_or_default(),
         };
         base.at(place)
     }
@@ -96,7 +96,7 @@ pub fn facts<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> F
                 } else {
                     *ty
                 };
-                (dst, Targets::of(solution.object(db, program, origin.clone(), ty)))
+                (dst, PointsToSet::of(solution.object(db, program, origin.clone(), ty)))
             }
             Constraint::Copy { dst, src } => (dst, of(src)),
             Constraint::Derive { dst, src, path } => (dst, of(src).after(path.iter().copied())),

@@ -4,7 +4,7 @@ use racelens_domains::Strided;
 use racelens_ir::{Linkage, Program, models};
 use racelens_syntax::Db;
 
-use super::{Object, Origin, Target, Targets, UNBOUNDED, solution};
+use super::{Object, Origin, PointsToSet, Target, UNBOUNDED, solution};
 use crate::IndexSet;
 
 /// Bytes of an object.
@@ -41,7 +41,7 @@ pub enum Reach {
 }
 
 /// The locations that an access may reach, and that threads may race on.
-pub fn locations(db: &dyn Db, program: Program<'_>, targets: &Targets, reach: Reach) -> IndexSet<MemoryLocation> {
+pub fn locations(db: &dyn Db, program: Program<'_>, targets: &PointsToSet, reach: Reach) -> IndexSet<MemoryLocation> {
     let whole = |object| MemoryLocation { object, offsets: Strided::at(0), size: UNBOUNDED };
     let objects = targets.iter().map(|target| target.object);
     let mut locations: IndexSet<MemoryLocation> = match reach {
@@ -70,7 +70,7 @@ pub fn is_private_list(db: &dyn Db, program: Program<'_>, object: Object) -> boo
     is_static && is_head && racelens_ir::program::is_kernel(db, program)
 }
 
-impl Targets {
+impl PointsToSet {
     /// Whether two accesses may share a byte. One with no size may run to the end of its array or object, and one with no
     /// known target may be anywhere.
     pub fn may_overlap(&self, size: Option<u64>, other: &Self, other_size: Option<u64>) -> bool {

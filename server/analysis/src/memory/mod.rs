@@ -2,11 +2,11 @@
 //!
 //! | Question | Ask |
 //! |---|---|
-//! | What may a pointer or a place lead to? | [`facts`] of its function, which give [`Targets`] |
+//! | What may a pointer or a place lead to? | [`facts`] of its function, which give [`PointsToSet`] |
 //! | Which bytes may an access reach? | [`locations`] |
-//! | May two pointers or accesses overlap? | [`Targets::may_alias`], [`Targets::may_overlap`] |
-//! | Whom may a call call? | [`Facts::callees`], [`Targets::callees`] |
-//! | How exact is that? | [`Targets::sole`], [`Targets::is_few`], [`Callees::is_few`], [`guesses`] |
+//! | May two pointers or accesses overlap? | [`PointsToSet::may_alias`], [`PointsToSet::may_overlap`] |
+//! | Whom may a call call? | [`Facts::callees`], [`PointsToSet::callees`] |
+//! | How exact is that? | [`PointsToSet::sole`], [`PointsToSet::is_few`], [`Callees::is_few`], [`guesses`] |
 //!
 //! Every answer is an over-approximation. How the sets are solved for and widened is private to this module.
 
@@ -30,7 +30,7 @@ pub use function_facts::{Facts, facts};
 pub use locations::{MemoryLocation, Reach, is_private_list, locations};
 pub use objects::{Object, ObjectData, Origin, may_hold_pointers, occurrences, offsets_of};
 pub use points::{Point, Points};
-pub use points_to::{Target, Targets};
+pub use points_to::{PointsToSet, Target};
 pub use position::{Move, Path, Position, UNBOUNDED, moves};
 pub use solve::{Solution, solution};
 pub use widening::Widened;

@@ -37,7 +37,7 @@ struct TargetSet {
 
 /// Where some paths lead from a set. It only saves time, so it has no part in a comparison.
 #[derive(Debug, Default)]
-struct Moved(Mutex<FxHashMap<Path, Targets>>);
+struct Moved(Mutex<FxHashMap<Path, PointsToSet>>);
 
 impl PartialEq for Moved {
     fn eq(&self, _: &Self) -> bool {
@@ -49,15 +49,15 @@ impl Eq for Moved {}
 
 /// All that a pointer may point to.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Targets(Arc<TargetSet>);
+pub struct PointsToSet(Arc<TargetSet>);
 
-impl Hash for Targets {
+impl Hash for PointsToSet {
     fn hash<H: Hasher>(&self, state: &mut H) {
         state.write_u64(self.0.hash);
     }
 }
 
-impl FromIterator<Target> for Targets {
+impl FromIterator<Target> for PointsToSet {
     fn from_iter<T: IntoIterator<Item = Target>>(targets: T) -> Self {
         let mut sorted: Vec<Target> = targets.into_iter().collect();
         sorted.sort();
@@ -83,14 +83,14 @@ impl FromIterator<Target> for Targets {
     }
 }
 
-impl Default for Targets {
+impl Default for PointsToSet {
     fn default() -> Self {
-        static NONE: LazyLock<Targets> = LazyLock::new(|| std::iter::empty().collect());
+        static NONE: LazyLock<PointsToSet> = LazyLock::new(|| std::iter::empty().collect());
         NONE.clone()
     }
 }
 
-impl std::ops::Deref for Targets {
+impl std::ops::Deref for PointsToSet {
     type Target = [Target];
 
     fn deref(&self) -> &[Target] {
@@ -98,7 +98,7 @@ impl std::ops::Deref for Targets {
     }
 }
 
-impl Targets {
+impl PointsToSet {
     pub fn of(object: Object) -> Self {
         std::iter::once(Target { object, position: Position::start() }).collect()
     }

@@ -9,7 +9,7 @@ use racelens_syntax::Id;
 use rustc_hash::FxHashSet;
 
 use super::points_to::FEW_TARGETS;
-use super::{MemoryLocation, Object, ObjectData, Targets};
+use super::{MemoryLocation, Object, ObjectData, PointsToSet};
 use crate::IndexSet;
 
 /// The objects that widened sets lead into.
@@ -48,7 +48,7 @@ impl ObjectData {
     }
 }
 
-impl Targets {
+impl PointsToSet {
     pub fn any_widened(&self) -> bool {
         self.any_pooled()
     }

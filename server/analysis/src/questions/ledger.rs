@@ -9,14 +9,14 @@ use racelens_syntax::Db;
 
 use super::{Answer, Answers, Bound, Prover, Question, Race, raised};
 use crate::detect::races::{Races, races};
-use crate::locksets::contexts::{Walk, walk};
+use crate::locksets::contexts::{Activity, activity};
 use crate::{Site, memory};
 
 /// The questions of a program, and what some of the provers have said of them.
 pub struct Ledger<'db> {
     db: &'db dyn Db,
     program: Program<'db>,
-    walk: &'db Walk,
+    activity: &'db Activity,
     races: &'db Races,
     /// Of the first so many provers, in their order.
     entries: Vec<&'db Answers>,
@@ -42,8 +42,8 @@ impl<'db> Ledger<'db> {
     /// The questions that the first stages raise, and the answers of the first so many provers, in their order.
     pub fn new(db: &'db dyn Db, program: Program<'db>, entries: Vec<&'db Answers>) -> Self {
         let closes_any_race = entries.iter().any(|entry| entry.closes_any_race());
-        let (walk, races) = (walk(db, program), races(db, program));
-        Self { db, program, walk, races, entries, closes_any_race, race_sites: OnceCell::new() }
+        let (activity, races) = (activity(db, program), races(db, program));
+        Self { db, program, activity, races, entries, closes_any_race, race_sites: OnceCell::new() }
     }
 
     /// Takes back what a prover says of the races whose cause it can't see.
@@ -57,7 +57,7 @@ impl<'db> Ledger<'db> {
     }
 
     pub fn site(&self, race: Race) -> Site {
-        self.walk.accesses[race.access as usize].0.site
+        self.activity.accesses[race.access as usize].0.site
     }
 
     /// What each prover has said of a question, up to the one that has closed it.
@@ -117,7 +117,7 @@ impl<'db> Ledger<'db> {
     pub fn race_sites(&self) -> &RaceSites {
         self.race_sites.get_or_init(|| {
             let open = BTreeSet::from_iter(self.open_races().map(|race| self.site(race)));
-            let all = self.walk.accesses.iter().map(|(access, _)| access.site);
+            let all = self.activity.accesses.iter().map(|(access, _)| access.site);
             RaceSites { closed: all.filter(|site| !open.contains(site)).collect(), open }
         })
     }

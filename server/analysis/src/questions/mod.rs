@@ -22,7 +22,7 @@ use crate::Site;
 pub struct Race {
     /// An index into [`Races::contended`](crate::detect::races::Races::contended).
     pub location: usize,
-    /// An index into [`Walk::accesses`](crate::locksets::contexts::Walk::accesses).
+    /// An index into [`Activity::accesses`](crate::locksets::contexts::Activity::accesses).
     pub access: u32,
 }
 

@@ -7,8 +7,8 @@ use racelens_ir::{Body, Jump, Program};
 use racelens_syntax::{Db, Span};
 
 use crate::detect::races::races;
-use crate::locksets::contexts::{Access, walk};
-use crate::locksets::summary::Agent;
+use crate::locksets::contexts::{Access, activity};
+use crate::locksets::summary::Accessor;
 use crate::{Site, memory};
 
 /// An assertion whose condition is a constant has no way to fail left.
@@ -39,9 +39,9 @@ pub(super) struct Unseen {
 
 #[salsa::tracked]
 pub(super) fn unseen<'db>(db: &'db dyn Db, program: Program<'db>) -> Unseen {
-    let (walk, races, mut unseen) = (walk(db, program), races(db, program), Unseen::default());
-    let accesses = |group: usize| races.groups[group].iter().map(|index| &walk.accesses[*index as usize].0);
-    let is_cause = |access: &Access| access.by == Agent::Unwinding || walk.holds_broken_lock(access);
+    let (activity, races, mut unseen) = (activity(db, program), races(db, program), Unseen::default());
+    let accesses = |group: usize| races.groups[group].iter().map(|index| &activity.accesses[*index as usize].0);
+    let is_cause = |access: &Access| access.by == Accessor::Unwinding || activity.holds_broken_lock(access);
     let causes = FixedBitSet::from_iter((0..races.groups.len()).filter(|group| accesses(*group).any(is_cause)));
     let mut affected = FixedBitSet::new();
     for (location, contended) in races.contended.iter().enumerate() {

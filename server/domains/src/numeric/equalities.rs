@@ -3,7 +3,7 @@
 use super::{Dimension, Domain, Interval, Linear, gcd};
 
 /// Forgetting an equality is sound.
-const MOST_ROWS: usize = 24;
+const MAX_ROWS: usize = 24;
 
 /// Each row is zero. Its last variable is in no other row, and has a positive factor.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -60,7 +60,7 @@ impl<D: Dimension> Equalities<D> {
         let (Some(row), Some(variable)) = (primitive(&reduced), pivot(&reduced)) else {
             return !reduced.is_exact() || (reduced.terms().is_empty() && reduced.rest.contains(0));
         };
-        if self.0.len() < MOST_ROWS {
+        if self.0.len() < MAX_ROWS {
             let rewrite = |old: Linear<D>| {
                 if old.factor(variable) == 0 { Some(old) } else { primitive(&eliminated(&old, &row, variable).0) }
             };

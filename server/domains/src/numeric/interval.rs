@@ -5,7 +5,7 @@ use super::{Dimension, Domain, Linear, gcd};
 /// A bound this far out is no bound.
 pub const INFINITY: i128 = 1 << 100;
 /// A modulus is smaller, so that products of two fit.
-const MOST_MODULUS: i128 = 1 << 31;
+const MAX_MODULUS: i128 = 1 << 31;
 
 /// Never empty. Its finite bounds are members.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -85,7 +85,7 @@ impl Interval {
             return (new.contains(residue) && holes.clone().all(|hole| hole != residue))
                 .then(|| Self::exactly(residue));
         }
-        if (2..MOST_MODULUS).contains(&modulus) {
+        if (2..MAX_MODULUS).contains(&modulus) {
             (new.modulus, new.residue) = (modulus as u32, residue.rem_euclid(modulus) as u32);
             new.least += if new.least > -INFINITY { (residue - new.least).rem_euclid(modulus) } else { 0 };
             new.most -= if new.most < INFINITY { (new.most - residue).rem_euclid(modulus) } else { 0 };

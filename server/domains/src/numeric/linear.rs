@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use super::{Dimension, INFINITY, Interval};
 
 /// Factors stay below this, so that arithmetic on them can't overflow.
-pub(super) const MOST_FACTOR: i128 = 1 << 31;
+pub(super) const MAX_FACTOR: i128 = 1 << 31;
 
 /// A sum of multiples of variables, plus any one member of an interval.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -69,7 +69,7 @@ impl<D: Dimension> Linear<D> {
                 .saturating_mul(own.into())
                 .saturating_add(position.map_or(0, |position| terms[position].1.into()));
             match (position, sum) {
-                _ if sum.unsigned_abs() >= MOST_FACTOR as u128 => return Interval::ALL.into(),
+                _ if sum.unsigned_abs() >= MAX_FACTOR as u128 => return Interval::ALL.into(),
                 (Ok(position), 0) => _ = terms.remove(position),
                 (Ok(position), _) => terms[position].1 = sum as i64,
                 (Err(_), 0) => {}

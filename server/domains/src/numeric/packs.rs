@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::{Dimension, Domain, INFINITY, Interval, Intervals, Octagon};
 
-const MOST_VARIABLES: usize = 10;
+const MAX_VARIABLES: usize = 10;
 
 /// No two share a variable, and each has at least two. They are in the order of their first variables.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -24,7 +24,7 @@ fn link<D: Dimension>(groups: &mut Vec<Vec<D>>, a: D, b: D) {
     let size = |variable| groups.iter().find(|group| group.contains(&variable)).map_or(1, Vec::len);
     if groups.iter().any(|group| group.contains(&a) && group.contains(&b))
         || a == b
-        || size(a) + size(b) > MOST_VARIABLES
+        || size(a) + size(b) > MAX_VARIABLES
     {
         return;
     }
@@ -69,7 +69,7 @@ impl<D: Dimension> Packs<D> {
                 .into_iter()
                 .flat_map(|own| self.of(own).map_or(vec![own], |pack| pack.variables().to_vec()))
                 .collect();
-            if variables.len() > MOST_VARIABLES {
+            if variables.len() > MAX_VARIABLES {
                 return true;
             }
             variables.sort();

@@ -6,11 +6,11 @@ use super::packs::Packs;
 use super::{Dimension, Domain, Equalities, INFINITY, Interval, Intervals, Linear};
 
 /// A join looks for equalities among at most so many variables that were constants.
-const MOST_CONSTANTS: usize = 8;
+const MAX_CONSTANTS: usize = 8;
 /// An assignment is related to at most so many variables.
-const MOST_PARTNERS: usize = 8;
+const MAX_PARTNERS: usize = 8;
 
-const MOST_REWRITINGS: usize = 40;
+const MAX_REWRITINGS: usize = 40;
 
 /// A variable that has one value is in no equality.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -155,7 +155,7 @@ impl<D: Dimension> Numbers<D> {
     /// Whether the value is never negative. It tries harder than `bound`, by taking off several equalities in turn.
     pub fn is_never_negative(&self, value: &Linear<D>) -> bool {
         let mut forms = vec![value.folded(|variable| self.range(variable))];
-        (0..MOST_REWRITINGS).any(|at| {
+        (0..MAX_REWRITINGS).any(|at| {
             let Some(form) = forms.get(at).cloned() else { return false };
             for row in self.equalities.rows() {
                 let new = form.variables().filter(|own| row.factor(*own) != 0).map(|own| eliminated(&form, row, own).0);
@@ -203,7 +203,7 @@ impl<D: Dimension> Numbers<D> {
             let mut all = equalities.clone();
             related
                 .into_iter()
-                .chain(moved.take(MOST_CONSTANTS))
+                .chain(moved.take(MAX_CONSTANTS))
                 .for_each(|(variable, value)| _ = all.equate(&Linear::of(variable).offset(-value)));
             all
         };
@@ -260,7 +260,7 @@ impl<D: Dimension> Domain<D> for Numbers<D> {
                 .flat_map(|pack| pack.variables());
             let mut partners: Vec<D> = value.variables().collect();
             mates.for_each(|mate| partners.extend((!partners.contains(mate)).then_some(*mate)));
-            constraints = after_assignment(variable, &value, partners.into_iter().take(MOST_PARTNERS), |value| {
+            constraints = after_assignment(variable, &value, partners.into_iter().take(MAX_PARTNERS), |value| {
                 self.bound_directly(value)
             });
             self.packs.retain(|other| other != variable);

@@ -13,7 +13,7 @@ use crate::memory::{Cell, Content, Object, Pointer, Role, bytes_of};
 use crate::trace::{Deed, Shown};
 
 /// `main` gets at most so many arguments, each with room for so many bytes.
-const MOST_ARGUMENTS: i128 = 16;
+const MAX_ARGUMENTS: i128 = 16;
 pub(super) const ARGUMENT_SIZE: u64 = 4096;
 
 fn is_hidden(symbol: Symbol) -> bool {
@@ -413,7 +413,7 @@ impl Machine<'_, '_> {
         let index = i128::from(at.offset / self.code.target.pointer);
         let test = self.binary(BinOp::Gt, self.code.target.int().scalar(), [self.argument_count, Value::Int(index)])?;
         Ok(match self.truth(test)? {
-            true if index < MOST_ARGUMENTS => Value::Int(
+            true if index < MAX_ARGUMENTS => Value::Int(
                 self.static_address(Symbol::library(models::ARGUMENT_TEXT))? + index * i128::from(ARGUMENT_SIZE),
             ),
             _ => Value::Opaque,

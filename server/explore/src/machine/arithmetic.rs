@@ -6,7 +6,7 @@ use racelens_ir::{BinOp, Operand, Type, fold};
 use smallvec::SmallVec;
 
 use super::{Machine, Outcome, Stop};
-use crate::inputs::{Input, MOST_DEPTH, Source, Term, Value};
+use crate::inputs::{Input, MAX_DEPTH, Source, Term, Value};
 use crate::trace::{Assumption, Deed, Event};
 
 fn constant(value: Value) -> Operand {
@@ -73,7 +73,7 @@ impl Machine<'_, '_> {
                 let (own, room) = (self.terms[index as usize].bounds(), fold::bounds(bits, signed));
                 match self.depth(value) {
                     _ if room.0 <= own.0 && own.1 <= room.1 => value,
-                    depth @ ..MOST_DEPTH => self.term(Term::Cast { value, to, depth: depth + 1 }),
+                    depth @ ..MAX_DEPTH => self.term(Term::Cast { value, to, depth: depth + 1 }),
                     _ => folded(fold::cast(constant(self.settle(value, &[])?), to)),
                 }
             }
@@ -94,7 +94,7 @@ impl Machine<'_, '_> {
                 // An error must not be put off, or a value that is never used would hide it.
                 let may_fail = matches!(op, BinOp::Div | BinOp::Rem) && matches!(operands[1], Value::Lazy(_));
                 let is_checked = signed && !op.compares() && self.code.checks(Check::Overflow);
-                if depth <= MOST_DEPTH && !may_fail && !is_checked {
+                if depth <= MAX_DEPTH && !may_fail && !is_checked {
                     return Ok(self.term(Term::Binary { op, scalar, operands, depth }));
                 }
                 let (least, most) = fold::bounds(bits, signed);

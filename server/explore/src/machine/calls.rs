@@ -7,9 +7,9 @@ use super::{Frame, Machine, Outcome, Receiver, Stop};
 use crate::inputs::{Source, Value};
 use crate::memory::{Cell, Content, Pointer, Role};
 
-const MOST_FRAMES: usize = 2000;
+const MAX_FRAMES: usize = 2000;
 /// An initialiser that takes more steps leaves its variable unknown.
-const MOST_INITIALISER_STEPS: u64 = 100_000;
+const MAX_INITIALISER_STEPS: u64 = 100_000;
 
 impl Machine<'_, '_> {
     pub(super) fn function_at(&mut self, function: Operand) -> Outcome<Symbol> {
@@ -37,7 +37,7 @@ impl Machine<'_, '_> {
     pub(super) fn enter(&mut self, function: usize, arguments: &[Value], receiver: Receiver) -> Outcome<()> {
         let (body, blame) = (self.code.functions[function].body, self.site());
         let thread = &mut self.threads[self.current];
-        if body.damaged || !body.gaps.is_empty() || thread.frames.len() >= MOST_FRAMES {
+        if body.damaged || !body.gaps.is_empty() || thread.frames.len() >= MAX_FRAMES {
             return Err(Stop::Stuck);
         }
         let base = thread.registers.len();
@@ -112,7 +112,7 @@ impl Machine<'_, '_> {
     pub(super) fn initialise(&mut self, object: usize, symbol: Symbol) {
         self.memory.objects[object].role = Role::Data;
         let Some(function) = self.code.find(symbol) else { return };
-        let (depth, limit) = (self.thread().frames.len(), self.steps + MOST_INITIALISER_STEPS);
+        let (depth, limit) = (self.thread().frames.len(), self.steps + MAX_INITIALISER_STEPS);
         let outer = (self.span, std::mem::take(&mut self.granted), std::mem::replace(&mut self.initialising, true));
         let mut outcome = self.enter(function, &[], Receiver::Register(None));
         while outcome.is_ok() && self.steps < limit {

@@ -8,7 +8,7 @@ use rustc_hash::{FxBuildHasher, FxHashSet};
 use super::{Machine, Outcome, Stop};
 
 /// A run takes at most so many steps that may not be real.
-const MOST_DOUBTS: u32 = 6;
+const MAX_DOUBTS: u32 = 6;
 /// A thread that stops within so many steps of a choice has chosen badly.
 const SOON: u64 = 60;
 const FAVOURITES: [i128; 8] = [2, 1, 0, 3, 4, 2, 5, 3];
@@ -28,7 +28,7 @@ pub(crate) struct Chooser {
 impl Machine<'_, '_> {
     /// One of `total` options, of which the first `real` are real. `salt` tells choices at one place apart.
     pub(super) fn choose(&mut self, real: usize, total: usize, salt: u64) -> Outcome<usize> {
-        let may_doubt = self.chooser.doubts && self.doubts < MOST_DOUBTS;
+        let may_doubt = self.chooser.doubts && self.doubts < MAX_DOUBTS;
         let options = if may_doubt { total } else { real };
         self.incomplete |= options < total && self.chooser.doubts;
         if options == 0 {

@@ -40,7 +40,7 @@ pub use probe::{Probe, Watcher};
 pub(crate) use report::Findings;
 
 /// Sets of threads are bits of a `u128`.
-pub(crate) const MOST_THREADS: usize = 128;
+pub(crate) const MAX_THREADS: usize = 128;
 /// A thread that runs for so many steps with nothing that others can notice lets them have a turn.
 const SLICE: u64 = 1000;
 

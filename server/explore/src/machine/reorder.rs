@@ -15,8 +15,8 @@ use crate::inputs::Value;
 use crate::memory::{Cell, Content, Pointer};
 use crate::trace::{Deed, Event, Shown};
 
-const MOST_PENDING: usize = 16;
-const MOST_OLD_VALUES: usize = 16;
+const MAX_PENDING: usize = 16;
+const MAX_OLD_VALUES: usize = 16;
 
 /// What an atomic store hands on.
 #[derive(Clone)]
@@ -121,7 +121,7 @@ impl Machine<'_, '_> {
             Op::Load { ref place, order, .. } => (place.bits.is_some(), order == Some(Order::SeqCst)),
             Op::Store { ref place, order, .. } => {
                 let is_in_line = self.setup.reorders == Some(MemoryModel::Tso) && order != Some(Order::SeqCst);
-                let is_full = self.thread().pipeline.pending.len() >= MOST_PENDING;
+                let is_full = self.thread().pipeline.pending.len() >= MAX_PENDING;
                 (place.bits.is_some() || is_full || (order.is_some_and(Order::releases) && !is_in_line), false)
             }
             Op::Fence(order) if self.setup.reorders == Some(MemoryModel::Tso) => (order == Order::SeqCst, false),
@@ -171,7 +171,7 @@ impl Machine<'_, '_> {
             };
             let is_apart = |(at, other): &(u64, Old)| at + other.size <= start.offset || start.offset + size <= *at;
             olds.retain(|entry| is_apart(entry) || (old.is_some() && (entry.0, entry.1.size) == (start.offset, size)));
-            olds.drain(..olds.len().saturating_sub(MOST_OLD_VALUES));
+            olds.drain(..olds.len().saturating_sub(MAX_OLD_VALUES));
             let released = self.releases.get(&start).map(|release| release.0.clone());
             olds.extend(old.map(|value| (start.offset, Old { until: self.steps, size, value, released })));
             self.threads[self.current].pipeline.floors.insert(start, self.steps);

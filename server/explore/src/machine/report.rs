@@ -9,13 +9,11 @@ use super::{Machine, Outcome, Stop, Touch};
 use crate::inputs::Term;
 use crate::memory::{Pointer, Role};
 use crate::shadow::Record;
-use crate::trace::{
-    Deed, Step, Witness, {self},
-};
+use crate::trace::{self, Deed, Step, Witness};
 use crate::{Fault, Owner};
 
 /// A fault's schedule is replaced by a shorter one at most so many times.
-const MOST_ATTEMPTS: u8 = 4;
+const MAX_ATTEMPTS: u8 = 4;
 
 #[derive(Default)]
 pub(crate) struct Findings {
@@ -95,7 +93,7 @@ impl Machine<'_, '_> {
             (known.follows_race && !follows_race)
                 || self.reorderings < known.reorderings
                 || (self.trace.len() < *length
-                    && *attempts < MOST_ATTEMPTS
+                    && *attempts < MAX_ATTEMPTS
                     && known.steps.len() > 4
                     && known.follows_race == follows_race)
         });

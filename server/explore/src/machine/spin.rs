@@ -15,7 +15,7 @@ use super::{Intent, Machine, Outcome, Status, Stop};
 use crate::inputs::Value;
 use crate::memory::{Content, Pointer};
 
-const MOST_STATES: usize = 24;
+const MAX_STATES: usize = 24;
 
 #[derive(Default)]
 pub(super) struct History {
@@ -113,7 +113,7 @@ impl Machine<'_, '_> {
             thread.intent = Intent::default();
             return Err(Stop::Status(Status::Spinning));
         }
-        if states.len() == MOST_STATES {
+        if states.len() == MAX_STATES {
             states.remove(0);
         }
         states.push((state, step));

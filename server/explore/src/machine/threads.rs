@@ -1,12 +1,10 @@
 //! Starting, ending and joining threads.
 
-use racelens_ir::features::{
-    Feature, {self},
-};
+use racelens_ir::features::{self, Feature};
 use racelens_ir::program::thread_entry;
 use racelens_ir::{Operand, Symbol};
 
-use super::{Intent, MOST_THREADS, Machine, Need, Outcome, Receiver, Status, Stop, Thread, Touch};
+use super::{Intent, MAX_THREADS, Machine, Need, Outcome, Receiver, Status, Stop, Thread, Touch};
 use crate::clock::Clock;
 use crate::inputs::Value;
 use crate::memory::{Cell, Content, Object, Role};
@@ -18,7 +16,7 @@ impl Machine<'_, '_> {
         let (index, parent, blame) = (self.threads.len(), self.current, self.site());
         let entry =
             if index > 0 && blame.is_some() { thread_entry(self.code.db, self.code.program, symbol) } else { symbol };
-        let function = self.code.find(entry).filter(|_| index < MOST_THREADS).ok_or(Stop::Stuck)?;
+        let function = self.code.find(entry).filter(|_| index < MAX_THREADS).ok_or(Stop::Stuck)?;
         let object = Object { role: Role::Thread(index), ..Object::new(Owner::Other, None, Some(0), Content::Opaque) };
         let mut clock = self.threads.get(parent).map(|parent| parent.clock.clone()).unwrap_or_default();
         clock.set(index, 1);

@@ -18,7 +18,7 @@ const STEPS: u64 = 12_000_000;
 const STEPS_FOR_A_RUN: u64 = 6000;
 /// So many runs with each number of calls, but for the last.
 const RUNS: u64 = 400;
-const MOST_CALLS: u64 = 7;
+const MAX_CALLS: u64 = 7;
 /// After a history is found, so many more runs look for a shorter one.
 const MORE_RUNS: u64 = 300;
 /// The values that are inserted count up from here, so that they are not taken for flags.
@@ -182,7 +182,7 @@ pub fn history<'db>(db: &'db dyn Db, program: Program<'db>, structure: Structure
             nothing = run.machine.results(invocation)[0];
             // With no flag to go by, a value can't be told from none.
             (nothing.is_some() || structure.flag.is_none()).then_some(())?;
-        } else if let Some(new) = run.play((2 + seed / RUNS).min(MOST_CALLS), &mut random) {
+        } else if let Some(new) = run.play((2 + seed / RUNS).min(MAX_CALLS), &mut random) {
             last = last.min(seed + MORE_RUNS);
             best = best.filter(|old| old.steps.len() <= new.steps.len()).or(Some(new));
         }

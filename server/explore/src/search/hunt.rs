@@ -9,7 +9,7 @@ use racelens_ir::options::MemoryModel;
 use rustc_hash::FxHashSet;
 
 use super::Search;
-use crate::machine::{MOST_THREADS, Machine, Setup, Status};
+use crate::machine::{MAX_THREADS, Machine, Setup, Status};
 
 /// A thread is held back for at most so many transitions.
 const LONGEST_HOLD: usize = 200;
@@ -21,12 +21,12 @@ struct Policy {
     /// The running thread is interrupted once in so many transitions.
     calm: u32,
     /// With none, the next thread is a random one. Otherwise it is the one of the highest priority.
-    priorities: Option<[u8; MOST_THREADS]>,
+    priorities: Option<[u8; MAX_THREADS]>,
     holds_at_accesses: bool,
     holds_at_sync: bool,
     /// For each thread, the transition at which it was first held back, and the effects at which it began to spin.
-    held_since: [Option<usize>; MOST_THREADS],
-    spun_at: [u64; MOST_THREADS],
+    held_since: [Option<usize>; MAX_THREADS],
+    spun_at: [u64; MAX_THREADS],
 }
 
 impl Policy {
@@ -47,8 +47,8 @@ impl Policy {
             priorities,
             holds_at_accesses,
             holds_at_sync,
-            held_since: [None; MOST_THREADS],
-            spun_at: [0; MOST_THREADS],
+            held_since: [None; MAX_THREADS],
+            spun_at: [0; MAX_THREADS],
         }
     }
 

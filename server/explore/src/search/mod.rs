@@ -23,7 +23,7 @@ use crate::{Exploration, Fault, Method, Plan, Watcher, Witness};
 const FIRST_HUNTS: u64 = 6;
 /// The hunts end after so many in a row that show nothing new. There are more while a finding is open.
 const PATIENCE: [u64; 2] = [12, 150];
-const MOST_PREEMPTIONS: u32 = 2;
+const MAX_PREEMPTIONS: u32 = 2;
 
 struct Search<'a, 'db> {
     code: Code<'db>,
@@ -133,7 +133,7 @@ impl Search<'_, '_> {
             }
         });
         self.with_share(self.steps.min(self.plan.steps / 4), |search| {
-            search.cover(Some(MOST_PREEMPTIONS), MemoryModel::Sc)
+            search.cover(Some(MAX_PREEMPTIONS), MemoryModel::Sc)
         });
         covered
     }

@@ -10,7 +10,7 @@ use crate::clock::Clock;
 use crate::machine::{Intent, Machine, Setup};
 
 /// A longer run is cut off.
-const MOST_STEPS: u64 = 60_000;
+const MAX_STEPS: u64 = 60_000;
 
 /// A state on the path of the current run. Sets of threads are bits.
 struct Node {
@@ -152,8 +152,8 @@ fn follow(machine: &mut Machine<'_, '_>, path: &mut Vec<Node>, bound: Option<u32
         machine.advance(thread);
         path[at].script = std::mem::take(&mut machine.chooser.script);
         machine.steps += 4 + std::mem::take(&mut run.cost) / 8;
-        machine.incomplete |= machine.steps > MOST_STEPS;
-        if machine.steps > MOST_STEPS || (machine.incomplete && bound.is_none()) {
+        machine.incomplete |= machine.steps > MAX_STEPS;
+        if machine.steps > MAX_STEPS || (machine.incomplete && bound.is_none()) {
             return path.truncate(at + 1);
         }
     }

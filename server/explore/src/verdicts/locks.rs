@@ -1,10 +1,8 @@
 //! Which of the suspected deadlocks and misuses of locks an execution shows, and which all executions rule out.
 
-use racelens_analysis::detect::locking::{
-    Cycle, {self},
-};
-use racelens_analysis::locksets::contexts::walk;
-use racelens_analysis::memory::Targets;
+use racelens_analysis::detect::locking::{self, Cycle};
+use racelens_analysis::locksets::contexts::activity;
+use racelens_analysis::memory::PointsToSet;
 use racelens_ir::Program;
 use racelens_syntax::Db;
 
@@ -16,7 +14,7 @@ impl Fault {
         sites.iter().all(|site| cycle.waits.iter().any(|wait| wait.alike.contains(site)))
     }
 
-    pub fn shows_misuse(&self, suspected: &locking::Fault) -> bool {
+    pub fn shows_misuse(&self, suspected: &locking::MisusedLock) -> bool {
         let Self::Misuse(misuse, site) = self else { return false };
         *misuse == suspected.misuse && (suspected.site == *site || suspected.inner.contains(site))
     }
@@ -24,8 +22,8 @@ impl Fault {
 
 impl Exploration {
     /// Whether it has covered every execution, and would have seen a lock misused or waited for in vain.
-    fn covers(&self, db: &dyn Db, program: Program<'_>, lock: &Targets) -> bool {
-        self.exhaustive && !walk(db, program).lock_status.is_makeshift(lock)
+    fn covers(&self, db: &dyn Db, program: Program<'_>, lock: &PointsToSet) -> bool {
+        self.exhaustive && !activity(db, program).lock_status.is_makeshift(lock)
     }
 
     pub fn rules_out_cycle(&self, db: &dyn Db, program: Program<'_>, cycle: &Cycle) -> bool {
@@ -36,7 +34,7 @@ impl Exploration {
             && !self.faults.keys().any(|fault| fault.shows_cycle(cycle))
     }
 
-    pub fn rules_out_misuse(&self, db: &dyn Db, program: Program<'_>, suspected: &locking::Fault) -> bool {
+    pub fn rules_out_misuse(&self, db: &dyn Db, program: Program<'_>, suspected: &locking::MisusedLock) -> bool {
         self.covers(db, program, &suspected.lock) && !self.faults.keys().any(|fault| fault.shows_misuse(suspected))
     }
 }

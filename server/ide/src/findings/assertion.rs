@@ -5,18 +5,16 @@ use racelens_analysis::{Site, memory};
 use racelens_explore::{Verdict, Witness};
 use racelens_ir::options::Check;
 use racelens_ir::{Symbol, program};
-use racelens_provers::values::{
-    Focus, {self},
-};
+use racelens_provers::values::{self, Focus};
 use racelens_syntax::GapKind;
 use rustc_hash::FxHashSet;
 
 use super::{Context, Draft, missing_fence};
-use crate::invariants::Obstacles;
+use crate::hover::invariants::Obstacles;
 use crate::{Assertion, AssertionKind, Certainty, Code, Gap, Location, Report, Status, naming, schedule};
 
 /// So many unproved assertions are explained. Each costs another analysis of its function.
-const MOST_EXPLAINED: usize = 12;
+const MAX_EXPLAINED: usize = 12;
 
 fn failing_thread(witness: &Witness) -> String {
     witness.steps.last().map(|last| schedule::thread_names(witness).swap_remove(last.thread)).unwrap_or_default()
@@ -43,7 +41,7 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
             report.findings.extend(context.finding(draft));
         } else if status >= Status::Unproved {
             explained += 1;
-            let obstacles = if explained <= MOST_EXPLAINED {
+            let obstacles = if explained <= MAX_EXPLAINED {
                 Obstacles::of(db, program, site, location)
             } else {
                 Obstacles::default()

@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use fixedbitset::FixedBitSet;
 use racelens_analysis::detect::races::{Contended, Races, Verdict, races, region_guards, still_racing};
-use racelens_analysis::locksets::contexts::{Walk, walk};
-use racelens_analysis::locksets::summary::{AccessKind, Agent};
+use racelens_analysis::locksets::contexts::{Activity, activity};
+use racelens_analysis::locksets::summary::{AccessKind, Accessor};
 use racelens_analysis::locksets::threads::Start;
-use racelens_analysis::memory::{MemoryLocation, Origin, Targets, UNBOUNDED};
+use racelens_analysis::memory::{MemoryLocation, Origin, PointsToSet, UNBOUNDED};
 use racelens_domains::Strided;
 use racelens_explore::{SeenRace, Witness};
 use racelens_ir::Symbol;
@@ -21,7 +21,7 @@ use super::{Context, Evidence, Touch};
 use crate::{Certainty, Code, Depth, Finding, FindingSite, Guard, Location, Mark, Report, Schedule, mentions, naming};
 
 /// A finding says where at most so many of its threads start.
-const MOST_NOTES: usize = 6;
+const MAX_NOTES: usize = 6;
 
 /// A race that an execution has shown, and where its two accesses are.
 struct Seen<'db> {
@@ -32,12 +32,12 @@ struct Seen<'db> {
 struct Describer<'a, 'db> {
     context: &'a mut Context<'db>,
     seen: Vec<Seen<'db>>,
-    walk: &'db Walk,
+    activity: &'db Activity,
     races: &'db Races,
     places: Places<'db>,
     threads_by_name: BTreeSet<(&'static str, usize)>,
     /// What is said at a site, by all that it depends on.
-    messages: FxHashMap<(AccessKind, bool, Agent, FixedBitSet, *const Lock), String>,
+    messages: FxHashMap<(AccessKind, bool, Accessor, FixedBitSet, *const Lock), String>,
     /// For each function, the expressions whose races the source says are meant.
     tolerated: FxHashMap<Symbol, &'db [Span]>,
 }
@@ -47,15 +47,15 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     let seen = explored.races().filter_map(|race| {
         Some(Seen { places: [context.locate(race.sites[0])?, context.locate(race.sites[1])?], race })
     });
-    let (walk, races) = (walk(db, program), races(db, program));
+    let (activity, races) = (activity(db, program), races(db, program));
     let mut describer = Describer {
         seen: seen.collect(),
         places: Places::new(db, program, context.depth),
         context,
-        walk,
+        activity,
         races,
-        threads_by_name: (0..walk.threads.threads.len())
-            .map(|thread| (naming::thread(&walk.threads, thread), thread))
+        threads_by_name: (0..activity.threads.threads.len())
+            .map(|thread| (naming::thread(&activity.threads, thread), thread))
             .collect(),
         messages: FxHashMap::default(),
         tolerated: FxHashMap::default(),
@@ -133,9 +133,9 @@ fn advice_on_lifetime(usage: &Use) -> Option<&'static str> {
         _ if usage.kind == AccessKind::Free => {
             Some("free it only when the other threads are done with it, as after a join")
         }
-        Agent::Object => Some("set it up before other threads can use it, and tear it down after they are done"),
-        Agent::Scope => Some("join that thread first, or give it memory from `malloc`"),
-        Agent::Unwinding => Some("join that thread on every way out, or give it memory from `malloc`"),
+        Accessor::Object => Some("set it up before other threads can use it, and tear it down after they are done"),
+        Accessor::Scope => Some("join that thread first, or give it memory from `malloc`"),
+        Accessor::Unwinding => Some("join that thread on every way out, or give it memory from `malloc`"),
         _ => None,
     }
 }
@@ -157,7 +157,7 @@ fn whole(location: MemoryLocation) -> MemoryLocation {
     MemoryLocation { offsets: Strided::at(0), size: UNBOUNDED, ..location }
 }
 
-pub(crate) fn region_guard(owner: MemoryLocation, locks: &[Targets]) -> Option<Guard> {
+pub(crate) fn region_guard(owner: MemoryLocation, locks: &[PointsToSet]) -> Option<Guard> {
     let locks: BTreeSet<String> = locks.iter().map(naming::lock).collect::<Option<_>>()?;
     Some(Guard { subject: naming::subject(owner, "")?, locks: Vec::from_iter(locks), reaches: true })
 }
@@ -196,7 +196,7 @@ impl<'db> Describer<'_, 'db> {
             .collect();
         let Context { db, program, .. } = *self.context;
         let mut is_tolerated = |access: &u32| {
-            let site = self.walk.accesses[*access as usize].0.site;
+            let site = self.activity.accesses[*access as usize].0.site;
             let find = || racelens_ir::body(db, program, site.function).map_or(&[][..], |body| &body.tolerated);
             self.tolerated.entry(site.function).or_insert_with(find).iter().any(|span| span.contains(site.span))
         };
@@ -207,7 +207,7 @@ impl<'db> Describer<'_, 'db> {
         }
         uses.retain(|usage| !silenced.contains(&usage.location));
         let accesses: Vec<u32> = uses.iter().flat_map(|usage| &usage.accesses).copied().collect();
-        let mut racing = still_racing(self.walk, self.races, &accesses, &mut |_, _| true).into_iter();
+        let mut racing = still_racing(self.activity, self.races, &accesses, &mut |_, _| true).into_iter();
         for usage in uses {
             if racing.by_ref().take(usage.accesses.len()).filter(|races| *races).count() == 0 {
                 usage.verdict = Verdict::Guarded;
@@ -252,19 +252,20 @@ impl<'db> Describer<'_, 'db> {
         };
         let (atomic, unknown) = (
             if usage.atomic { "atomic " } else { "" },
-            if usage.by >= Agent::Unknown { " by unknown code" } else { "" },
+            if usage.by >= Accessor::Unknown { " by unknown code" } else { "" },
         );
         let threads = naming::listed(&self.thread_names(&usage.threads));
-        if matches!(usage.by, Agent::Scope | Agent::Unwinding) {
+        if matches!(usage.by, Accessor::Scope | Accessor::Unwinding) {
             return format!("its lifetime ends here, in {threads}");
         }
         format!("{atomic}{}{unknown} in {threads}, holding {holding}", usage.deed())
     }
 
     fn notes(&mut self, uses: &[Use]) -> Vec<Mark> {
-        let (mut notes, mut seen) = (Vec::new(), FixedBitSet::with_capacity(self.walk.threads.threads.len()));
+        let (mut notes, mut seen) = (Vec::new(), FixedBitSet::with_capacity(self.activity.threads.threads.len()));
         for thread in uses.iter().flat_map(|usage| usage.threads.ones()).filter(|thread| !seen.put(*thread)) {
-            let (name, thread) = (naming::thread(&self.walk.threads, thread), self.walk.threads.threads[thread]);
+            let (name, thread) =
+                (naming::thread(&self.activity.threads, thread), self.activity.threads.threads[thread]);
             let (location, message) = match (thread.start, thread.site.and_then(|site| self.context.locate(site))) {
                 (Start::First, _) => continue,
                 (Start::Spawned(_), location) => (location, format!("`{name}` starts here")),
@@ -280,7 +281,7 @@ impl<'db> Describer<'_, 'db> {
                 ),
             };
             notes.extend(location.map(|location| Mark { location, message }).filter(|note| !notes.contains(note)));
-            if notes.len() == MOST_NOTES {
+            if notes.len() == MAX_NOTES {
                 break;
             }
         }
@@ -334,7 +335,7 @@ impl<'db> Describer<'_, 'db> {
                 usage.rank,
             )
         });
-        let data = uses.iter().filter(|usage| usage.by != Agent::Object);
+        let data = uses.iter().filter(|usage| usage.by != Accessor::Object);
         let (guarded, others) =
             (data.clone().filter(|usage| holds_guard(usage)).count(), data.count().saturating_sub(1));
         uses.retain(|usage| usage.verdict >= Verdict::Possible);
@@ -371,8 +372,8 @@ impl<'db> Describer<'_, 'db> {
                 let ending =
                     |how| format!("the lifetime of `{subject}` {how} here, while another thread may still use it");
                 let message = match first.by {
-                    Agent::Scope => ending("ends"),
-                    Agent::Unwinding => ending("may be cut short"),
+                    Accessor::Scope => ending("ends"),
+                    Accessor::Unwinding => ending("may be cut short"),
                     _ => format!("{opening} {}", self.rivalry(&uses, "and nothing orders the two")),
                 };
                 (message, help.into())

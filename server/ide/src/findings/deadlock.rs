@@ -8,7 +8,7 @@ use racelens_explore::{Deed, Fault, Step, Witness};
 use super::{Context, Draft};
 use crate::{Certainty, Code, Report, naming, schedule};
 
-const MOST_WAITS: usize = 12;
+const MAX_WAITS: usize = 12;
 
 pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     let mut witnesses: Vec<_> = context.witnessed().filter(|(fault, _)| matches!(fault, Fault::Deadlock(_))).collect();
@@ -58,7 +58,7 @@ fn from_cycle<'a>(context: &Context<'_>, cycle: &Cycle) -> Draft<'a> {
     let (mut sites, mut taken, mut locks) = (Vec::new(), Vec::new(), BTreeSet::new());
     let mut waits = Vec::from_iter(&cycle.waits);
     waits.sort_by_cached_key(|wait| context.locate(wait.waits).map(|location| location.order(context.db)));
-    for wait in waits.into_iter().take(MOST_WAITS) {
+    for wait in waits.into_iter().take(MAX_WAITS) {
         let (threads, held) =
             (context.threads(&wait.threads), wait.held.as_ref().map(|held| context.lock_name(held, wait.taken)));
         let wanted = wait.wanted.as_ref().map(|wanted| context.lock_name(wanted, Some(wait.waits)));

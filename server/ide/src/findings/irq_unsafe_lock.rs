@@ -1,7 +1,7 @@
 //! `irq-unsafe-lock`.
 
-use racelens_analysis::detect::locking::exposures;
-use racelens_analysis::locksets::contexts::walk;
+use racelens_analysis::detect::locking::interrupt_hazards;
+use racelens_analysis::locksets::contexts::activity;
 use racelens_ir::Interrupt;
 
 use super::{Context, Draft};
@@ -9,10 +9,10 @@ use crate::{Certainty, Code, Report, naming};
 
 pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     let Context { db, program, .. } = *context;
-    for exposure in exposures(db, program) {
+    for exposure in interrupt_hazards(db, program) {
         let (thread, taken) = exposure.handler;
         let (handler, subject) =
-            (naming::thread(&walk(db, program).threads, thread), context.lock_name(&exposure.lock, Some(taken)));
+            (naming::thread(&activity(db, program).threads, thread), context.lock_name(&exposure.lock, Some(taken)));
         let (title, open, help) = match exposure.kind {
             Interrupt::Hard => ("interrupt handler", "interrupts on", "use the `irqsave` form of the lock"),
             Interrupt::Soft => {

@@ -3,13 +3,9 @@
 use racelens_analysis::Site;
 use racelens_explore::{Deed, Witness};
 use racelens_ir::options::Stage;
-use racelens_ir::structures::{
-    Directive, Discipline, Structure, {self},
-};
+use racelens_ir::structures::{self, Directive, Discipline, Structure};
 use racelens_ir::{Program, program};
-use racelens_provers::shape::{
-    Facts, Method, Obstacle, {self},
-};
+use racelens_provers::shape::{self, Facts, Method, Obstacle};
 use racelens_syntax::{Db, GapKind};
 
 use super::{Context, Evidence};

@@ -12,8 +12,8 @@ mod uses;
 use std::collections::BTreeMap;
 
 use racelens_analysis::Site;
-use racelens_analysis::locksets::summary::Agent;
-use racelens_analysis::memory::Targets;
+use racelens_analysis::locksets::summary::Accessor;
+use racelens_analysis::memory::PointsToSet;
 use racelens_explore::{Exploration, Fault, Witness};
 use racelens_ir::options::Stage;
 use racelens_ir::{Named, Program, Symbol};
@@ -30,7 +30,7 @@ pub(crate) struct Touch {
     pub certainty: Certainty,
     pub writes: bool,
     pub atomic: bool,
-    pub by: Agent,
+    pub by: Accessor,
     /// It frees an object, ends its lifetime, or sets up, uses or tears down a lock or the like.
     pub is_on_lifetime: bool,
     /// The names of the locks that it holds.
@@ -49,7 +49,7 @@ impl Touch {
             certainty,
             writes,
             atomic,
-            by: Agent::Code,
+            by: Accessor::Code,
             is_on_lifetime,
             locks: Vec::new(),
             holds_guard,
@@ -184,13 +184,13 @@ impl<'db> Context<'db> {
 
     /// The names of some threads, as in "`main` or `worker`".
     pub fn threads(&self, threads: &fixedbitset::FixedBitSet) -> String {
-        let all = &racelens_analysis::locksets::contexts::walk(self.db, self.program).threads;
+        let all = &racelens_analysis::locksets::contexts::activity(self.db, self.program).threads;
         let names: std::collections::BTreeSet<_> = threads.ones().map(|thread| naming::thread(all, thread)).collect();
         naming::listed(&Vec::from_iter(names)).replace("` and `", "` or `")
     }
 
     /// A lock by its name, or else as a call spells it.
-    pub fn lock_name(&self, lock: &Targets, call: Option<Site>) -> String {
+    pub fn lock_name(&self, lock: &PointsToSet, call: Option<Site>) -> String {
         let named = naming::lock_subject(lock).filter(|_| {
             lock.iter().all(|target| {
                 target.object.ty == lock[0].object.ty

@@ -6,8 +6,8 @@ use std::rc::Rc;
 use fixedbitset::FixedBitSet;
 use racelens_analysis::Site;
 use racelens_analysis::detect::races::{Contended, Races, Verdict, races};
-use racelens_analysis::locksets::contexts::{HeldLock, Walk, walk};
-use racelens_analysis::locksets::summary::{AccessKind, Agent};
+use racelens_analysis::locksets::contexts::{Activity, HeldLock, activity};
+use racelens_analysis::locksets::summary::{AccessKind, Accessor};
 use racelens_analysis::questions::Ledger;
 use racelens_ir::Program;
 use racelens_syntax::Db;
@@ -38,7 +38,7 @@ pub(super) struct Use {
     pub confirmed: bool,
     pub kind: AccessKind,
     pub atomic: bool,
-    pub by: Agent,
+    pub by: Accessor,
     pub threads: FixedBitSet,
     /// The fewest that are held here.
     pub locks: Rc<[Lock]>,
@@ -55,9 +55,9 @@ impl Use {
 
     pub fn done(&self) -> &'static str {
         match (self.kind, self.by) {
-            (AccessKind::Read, Agent::Object) => "used",
-            (AccessKind::Write, Agent::Object) => "changed",
-            (AccessKind::Write, Agent::Scope | Agent::Unwinding) => "destroyed",
+            (AccessKind::Read, Accessor::Object) => "used",
+            (AccessKind::Write, Accessor::Object) => "changed",
+            (AccessKind::Write, Accessor::Scope | Accessor::Unwinding) => "destroyed",
             (AccessKind::Read, _) => "read",
             (AccessKind::Write, _) => "written",
             (AccessKind::Free, _) => "freed",
@@ -66,9 +66,9 @@ impl Use {
 
     pub fn deed(&self) -> &'static str {
         match (self.kind, self.by) {
-            (AccessKind::Read, Agent::Object) => "use",
-            (AccessKind::Write, Agent::Object) => "change",
-            (AccessKind::Write, Agent::Scope | Agent::Unwinding) => "destroy",
+            (AccessKind::Read, Accessor::Object) => "use",
+            (AccessKind::Write, Accessor::Object) => "change",
+            (AccessKind::Write, Accessor::Scope | Accessor::Unwinding) => "destroy",
             (AccessKind::Read, _) => "read",
             (AccessKind::Write, _) => "write",
             (AccessKind::Free, _) => "free",
@@ -78,7 +78,7 @@ impl Use {
 
 /// Where the accesses are that have a part in some race. A large program has many in each of many races, so this is found once.
 pub(super) struct Places<'db> {
-    walk: &'db Walk,
+    activity: &'db Activity,
     races: &'db Races,
     ledger: Ledger<'db>,
     /// In order.
@@ -91,25 +91,26 @@ pub(super) struct Places<'db> {
 
 impl<'db> Places<'db> {
     pub fn new(db: &'db dyn Db, program: Program<'db>, depth: Depth) -> Self {
-        let (walk, races) = (walk(db, program), races(db, program));
+        let (activity, races) = (activity(db, program), races(db, program));
         let is_wanted = races.contended.iter().any(|contended| contended.verdict > Verdict::Guarded);
         let (mut groups, mut sites) = (FixedBitSet::new(), FxHashMap::default());
         groups.extend(
             races.contended.iter().filter(|_| is_wanted).flat_map(|own| &own.groups).map(|group| group.0 as usize),
         );
         let accesses = || groups.ones().flat_map(|group| &races.groups[group]).map(|index| *index as usize);
-        for site in accesses().map(|index| walk.accesses[index].0.site) {
+        for site in accesses().map(|index| activity.accesses[index].0.site) {
             sites.entry(site).or_insert_with(|| Location::of_site(db, program, site));
         }
         let mut locations = Vec::from_iter(sites.values().flatten().copied());
         locations.sort_by_cached_key(|location| location.order(db));
         locations.dedup();
-        let (ranks, mut of_access) = (FxHashMap::from_iter(locations.iter().zip(0..)), vec![None; walk.accesses.len()]);
+        let (ranks, mut of_access) =
+            (FxHashMap::from_iter(locations.iter().zip(0..)), vec![None; activity.accesses.len()]);
         for index in accesses() {
-            of_access[index] = sites[&walk.accesses[index].0.site].map(|location| ranks[&location]);
+            of_access[index] = sites[&activity.accesses[index].0.site].map(|location| ranks[&location]);
         }
         let mut names = FxHashMap::default();
-        for lock in walk.locksets.iter().flatten() {
+        for lock in activity.locksets.iter().flatten() {
             names.entry(&lock.targets).or_insert_with(|| naming::lock(&lock.targets).unwrap_or_default());
         }
         let named = |locks: &Vec<HeldLock>| {
@@ -117,14 +118,14 @@ impl<'db> Places<'db> {
             let named = BTreeSet::from_iter(named);
             (named.len(), named)
         };
-        let all = Vec::from_iter(walk.locksets.iter().map(named));
+        let all = Vec::from_iter(activity.locksets.iter().map(named));
         let distinct = BTreeSet::from_iter(&all).into_iter().enumerate();
         let distinct =
             BTreeMap::from_iter(distinct.map(|(number, key)| {
                 (key, (number, Rc::from_iter(key.1.iter().map(|lock| (lock.0.clone(), lock.1)))))
             }));
         let lock_names = all.iter().map(|key| distinct[key].clone()).collect();
-        Self { walk, races, ledger: racelens_provers::ledger(db, program, depth), locations, of_access, lock_names }
+        Self { activity, races, ledger: racelens_provers::ledger(db, program, depth), locations, of_access, lock_names }
     }
 
     /// In the order of their places.
@@ -143,7 +144,7 @@ impl<'db> Places<'db> {
 
     /// The threads and locks are those of the worst accesses.
     fn joined(&self, alike: &[(u32, u32, Verdict)]) -> Use {
-        let of = |entry: &(u32, u32, Verdict)| &self.walk.accesses[entry.1 as usize];
+        let of = |entry: &(u32, u32, Verdict)| &self.activity.accesses[entry.1 as usize];
         let first = alike.iter().fold(alike[0], |worst, next| if next.2 > worst.2 { *next } else { worst });
         let (rank, verdict, access) = (first.0, first.2, &of(&first).0);
         let (mut threads, mut locks) = (FixedBitSet::new(), &self.lock_names[access.locks as usize]);

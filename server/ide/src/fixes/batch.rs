@@ -4,7 +4,7 @@
 
 use std::cmp::Reverse;
 
-use racelens_analysis::locksets::summary::Agent;
+use racelens_analysis::locksets::summary::Accessor;
 use racelens_ir::Project;
 use racelens_syntax::{Contents, File};
 
@@ -37,7 +37,9 @@ impl Turn {
     fn of(finding: &Finding) -> Self {
         match finding.code {
             Code::MissingFence => Self::Fence,
-            Code::DataRace if finding.evidence.touches.iter().any(|touch| touch.by == Agent::Object) => Self::LockRace,
+            Code::DataRace if finding.evidence.touches.iter().any(|touch| touch.by == Accessor::Object) => {
+                Self::LockRace
+            }
             Code::DataRace => Self::Race,
             _ => Self::Locking,
         }

@@ -4,12 +4,8 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use racelens_ir::{Program, Symbol, program};
-use racelens_syntax::lexer::{
-    Lexeme, {self},
-};
-use racelens_syntax::unit::{
-    Index, {self},
-};
+use racelens_syntax::lexer::{self, Lexeme};
+use racelens_syntax::unit::{self, Index};
 use racelens_syntax::{Db, File, Span};
 
 use crate::Location;

@@ -15,7 +15,7 @@ use super::text::Edits;
 use super::{Fix, FixKind, ORDERING_BUDGET};
 use crate::{Location, mentions};
 
-const MOST_FENCES: usize = 100;
+const MAX_FENCES: usize = 100;
 
 /// A statement that can be edited.
 struct Statement<'db> {
@@ -80,7 +80,7 @@ pub(super) fn fix(db: &dyn Db, program: Program<'_>, goal: &Goal) -> Option<Fix>
     while let Err(obstacle) = attempt(&Vec::from_iter(all.iter().copied())) {
         let known = all.len();
         all.extend(obstacle.accesses.iter().flat_map(|route| places(db, program, route)));
-        (all.len() > known && all.len() <= MOST_FENCES).then_some(())?;
+        (all.len() > known && all.len() <= MAX_FENCES).then_some(())?;
     }
     let mut all = Vec::from_iter(all);
     all.sort_by_cached_key(|fence| Location::of_site(db, program, fence.statement).map(|location| location.order(db)));

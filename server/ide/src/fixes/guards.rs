@@ -3,11 +3,9 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
-use racelens_analysis::behaviour::{
-    PlainLocking, {self},
-};
+use racelens_analysis::behaviour::{self, PlainLocking};
 use racelens_analysis::locksets::summary::lock_calls::lock_calls;
-use racelens_analysis::memory::Targets;
+use racelens_analysis::memory::PointsToSet;
 use racelens_analysis::{Site, memory};
 use racelens_ir::{Interrupt, Program};
 use racelens_syntax::{Db, Name};
@@ -16,9 +14,7 @@ use super::access::Access;
 use super::configurations;
 use super::obstacle::{Attempt, Obstacle};
 use super::source::Source;
-use super::spelling::{
-    Spelling, {self},
-};
+use super::spelling::{self, Spelling};
 use crate::findings::Touch;
 use crate::{Certainty, Finding, naming};
 
@@ -32,7 +28,7 @@ pub(super) struct Guard {
 
 /// The locks that a program's calls take, each with its name.
 #[salsa::tracked]
-fn named_locks<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<(String, Targets)> {
+fn named_locks<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<(String, PointsToSet)> {
     let functions = memory::solution(db, program).reachable.iter();
     let calls = functions.flat_map(|function| lock_calls(db, program, *function));
     let mut seen = rustc_hash::FxHashSet::default();
@@ -41,7 +37,7 @@ fn named_locks<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<(String, Targ
 }
 
 /// All that a lock's name stands for in a program.
-pub(super) fn targets(db: &dyn Db, program: Program<'_>, name: &str) -> Targets {
+pub(super) fn targets(db: &dyn Db, program: Program<'_>, name: &str) -> PointsToSet {
     let named = named_locks(db, program).iter().filter(|(own, _)| own == name);
     named.flat_map(|(_, lock)| lock.iter().copied()).collect()
 }

@@ -5,17 +5,11 @@ use racelens_analysis::memory;
 use racelens_ir::Program;
 use racelens_syntax::Db;
 
-use super::access::{
-    Access, {self},
-};
-use super::guards::{
-    Guard, {self},
-};
+use super::access::{self, Access};
+use super::guards::{self, Guard};
 use super::obstacle::{Attempt, Obstacle};
 use super::source::Source;
-use super::spelling::{
-    Example, Spelling, {self},
-};
+use super::spelling::{self, Example, Spelling};
 use super::written::Syntax;
 use super::{FixKind, Proposal, Race, sections, these};
 use crate::findings::Touch;

@@ -1,8 +1,6 @@
 //! Holds the mutex of a condition wait, around the loop that tests the condition if there is one.
 
-use racelens_analysis::behaviour::{
-    Effects, {self},
-};
+use racelens_analysis::behaviour::{self, SideEffects};
 use racelens_analysis::locksets::summary::lock_calls::{LockStep, lock_calls};
 use racelens_ir::{Op, Program};
 use racelens_syntax::Db;
@@ -80,11 +78,11 @@ fn hold<'db>(source: Source<'db>, wait: &Touch, call: Node<'db>, run: &Run<'db>,
     let exits = source.exits(run)?;
     check_mutex(source, wait, mutex, run)?;
     guards::check_other_configurations(source, &[source.spelled(mutex)])?;
-    let mut effects = source.effects(run.bytes(), &[call])? - Effects::ATOMIC;
+    let mut effects = source.effects(run.bytes(), &[call])? - SideEffects::ATOMIC;
     // The wait lets go of the mutex in each round of its own loop.
     let is_other_loop = |node: Node<'_>| node != run.head() && node.is_loop();
     if !run.head().subtree().any(|node| is_other_loop(node) || (node.kind() == "call_expression" && node != call)) {
-        effects -= Effects::LOOPS;
+        effects -= SideEffects::LOOPS;
     }
     check_section(effects)?;
     let mut edits = Edits::default();

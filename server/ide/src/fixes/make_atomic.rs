@@ -8,9 +8,7 @@ use racelens_syntax::{Db, Span};
 use super::text::{Edits, Text};
 use super::{Fix, FixKind, access, configurations};
 use crate::findings::Touch;
-use crate::mentions::{
-    Item, {self},
-};
+use crate::mentions::{self, Item};
 use crate::{Finding, Location};
 
 /// Whether a write depends on a separate read. Each would be atomic, and the pair still would not.

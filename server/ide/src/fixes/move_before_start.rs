@@ -4,16 +4,12 @@
 //! statement and those that it passes do the same in either order, and none of them waits.
 
 use racelens_analysis::Site;
-use racelens_analysis::behaviour::{
-    Effects, Footprint, {self},
-};
-use racelens_analysis::locksets::summary::Agent;
+use racelens_analysis::behaviour::{self, Footprint, SideEffects};
+use racelens_analysis::locksets::summary::Accessor;
 use racelens_ir::{Named, Program, program};
 use racelens_syntax::Db;
 
-use super::access::{
-    Access, {self},
-};
+use super::access::{self, Access};
 use super::editor::Editor;
 use super::run::Run;
 use super::source::Source;
@@ -26,7 +22,7 @@ use crate::findings::Touch;
 const MAX_CALLS: usize = 3;
 
 /// What a statement may do, and still be moved. One that reads what the threads write, as `count++` does, is no set-up.
-const OF_SET_UP: Effects = Effects::SETS_UP.union(Effects::ALLOCATES).union(Effects::EXITS);
+const OF_SET_UP: SideEffects = SideEffects::SETS_UP.union(SideEffects::ALLOCATES).union(SideEffects::EXITS);
 
 /// A statement, and the run that it is to be moved above.
 struct Move<'db> {
@@ -43,7 +39,7 @@ impl<'db> Move<'db> {
 }
 
 fn starts_thread(source: Source<'_>, node: Node<'_>) -> bool {
-    source.effects(node.bytes(), &[]).is_ok_and(|effects| effects.contains(Effects::STARTS))
+    source.effects(node.bytes(), &[]).is_ok_and(|effects| effects.contains(SideEffects::STARTS))
 }
 
 fn is_variable(source: Source<'_>, node: Node<'_>) -> bool {
@@ -73,7 +69,7 @@ fn failure_handling<'db>(source: Source<'db>, statement: Node<'db>) -> Vec<Node<
     let handling = |node: Node<'db>| match node.kind() {
         "if_statement" if tests_start(source, node, node.part("condition")?) => node.part("consequence"),
         "expression_statement" if !node.subtree().any(|part| part.changed().is_some()) => {
-            let may_exit = source.effects(node.bytes(), &[]).is_ok_and(|effects| effects.contains(Effects::EXITS));
+            let may_exit = source.effects(node.bytes(), &[]).is_ok_and(|effects| effects.contains(SideEffects::EXITS));
             (may_exit && tests_start(source, node, node)).then_some(node)
         }
         _ => None,
@@ -82,12 +78,12 @@ fn failure_handling<'db>(source: Source<'db>, statement: Node<'db>) -> Vec<Node<
 }
 
 /// Whether a statement only calls the library to print, as one that says that a thread has started does.
-fn only_prints(source: Source<'_>, statement: Node<'_>, effects: Effects) -> bool {
+fn only_prints(source: Source<'_>, statement: Node<'_>, effects: SideEffects) -> bool {
     let is_own =
         |named: Named| matches!(named, Named::Function(own) if program::home(source.db, source.program, own).is_some());
     let mut mentions = source.spans(statement.bytes()).into_iter().flat_map(|span| source.mentions(span));
     statement.kind() == "expression_statement"
-        && effects - Effects::RACING_READ - Effects::SIGNALS == Effects::BLOCKS
+        && effects - SideEffects::RACING_READ - SideEffects::SIGNALS == SideEffects::BLOCKS
         && !mentions.any(|mention| is_own(mention.named))
 }
 
@@ -96,15 +92,15 @@ fn footprint(source: Source<'_>, node: Node<'_>) -> Option<Footprint> {
 }
 
 /// The effects of a statement that some set-up may be moved past. Time that passes there may be meant to.
-fn passable<'db>(source: Source<'db>, run: &Run<'db>, set_up: &Footprint) -> Option<Effects> {
+fn passable<'db>(source: Source<'db>, run: &Run<'db>, set_up: &Footprint) -> Option<SideEffects> {
     let handling = failure_handling(source, run.head());
     let effects = source.effects(run.bytes(), &handling).ok()?;
-    let allowed = OF_SET_UP | Effects::STARTS | Effects::RACING_READ;
+    let allowed = OF_SET_UP | SideEffects::STARTS | SideEffects::RACING_READ;
     // After a failed start the set-up has now run. Nobody may see that: the process ends, or the object is freed.
     let is_discarded = |part: Node<'_>| footprint(source, part).is_some_and(|own| own.discards(set_up));
     let is_handled = |part: &Node<'_>| {
-        let frees = if is_discarded(*part) { Effects::DESTROYS } else { Effects::empty() };
-        source.effects(part.bytes(), &[]).is_ok_and(|own| (allowed | Effects::BLOCKS | frees).contains(own))
+        let frees = if is_discarded(*part) { SideEffects::DESTROYS } else { SideEffects::empty() };
+        source.effects(part.bytes(), &[]).is_ok_and(|own| (allowed | SideEffects::BLOCKS | frees).contains(own))
     };
     let is_unseen = |exit: &Node<'_>| {
         let mut parts = handling.iter().filter(|part| part.holds(*exit) && exit.kind() == "return_statement");
@@ -113,7 +109,7 @@ fn passable<'db>(source: Source<'db>, run: &Run<'db>, set_up: &Footprint) -> Opt
     let is_work = |node: Node<'_>| {
         (node.is_loop() || node.kind() == "call_expression") && !handling.iter().any(|part| part.holds(node))
     };
-    let is_quick = effects.intersects(Effects::STARTS | Effects::SETS_UP) || !run.head().subtree().any(is_work);
+    let is_quick = effects.intersects(SideEffects::STARTS | SideEffects::SETS_UP) || !run.head().subtree().any(is_work);
     let is_passable = ((allowed.contains(effects) && is_quick) || only_prints(source, run.head(), effects))
         && handling.iter().all(is_handled)
         && source.exits(run).ok()?.iter().all(is_unseen)
@@ -149,7 +145,7 @@ fn move_of<'db>(source: Source<'db>, statement: Run<'db>) -> Option<Move<'db>> {
         if declares_name || !is_whole {
             break;
         }
-        if effects.contains(Effects::STARTS) {
+        if effects.contains(SideEffects::STARTS) {
             first_start = Some(at);
         }
     }
@@ -195,7 +191,7 @@ pub(super) fn fix(race: &Race<'_>) -> Option<Fix> {
     }
     let first = moves.first()?;
     let is_polled =
-        others.iter().any(|touch| !touch.writes && touch.by == Agent::Code && is_flag_test(db, program, touch));
+        others.iter().any(|touch| !touch.writes && touch.by == Accessor::Code && is_flag_test(db, program, touch));
     let is_signal = |own: &Move<'_>| is_polled && own.value().is_none_or(|value| is_constant(own.source, value));
     if moves.iter().any(|own| own.source.function != first.source.function || is_signal(own)) {
         return None;

@@ -3,12 +3,8 @@
 use racelens_ir::{Program, program};
 use racelens_syntax::{Db, File, Name, Span, lexer, preprocess, unit};
 
-use super::access::{
-    Access, {self},
-};
-use super::configurations::{
-    Conditions, {self},
-};
+use super::access::{self, Access};
+use super::configurations::{self, Conditions};
 use super::obstacle::{Attempt, Obstacle};
 use super::source::Source;
 use super::spelling::Spelling;

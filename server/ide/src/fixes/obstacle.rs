@@ -1,6 +1,6 @@
 //! Why a fix is not offered, or not applied.
 
-use racelens_analysis::behaviour::Effects;
+use racelens_analysis::behaviour::SideEffects;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Obstacle {
@@ -8,7 +8,7 @@ pub enum Obstacle {
     Lifetime,
     Scattered,
     /// A section would have these effects in it.
-    Section(Effects),
+    Section(SideEffects),
     HeldWhileWaiting,
     AlreadyHeld,
     Context,
@@ -28,20 +28,20 @@ pub enum Obstacle {
 pub(super) type Attempt<T> = Result<T, Obstacle>;
 
 /// All that a lock may not newly be held across, with what to call it.
-const HAZARDS: [(Effects, &str); 9] = [
-    (Effects::WAITS.union(Effects::POLLS), "a wait for another thread"),
-    (Effects::BLOCKS, "a call that may block"),
-    (Effects::DESTROYS, "the end of an object's life"),
-    (Effects::SETS_UP, "the set-up of a lock"),
-    (Effects::JUMPS, "a call that may not return"),
-    (Effects::UNKNOWN, "unknown code"),
-    (Effects::ATOMIC, "an atomic operation"),
-    (Effects::LOCKS, "other locking"),
-    (Effects::LOOPS, "a loop that may wait for another thread"),
+const HAZARDS: [(SideEffects, &str); 9] = [
+    (SideEffects::WAITS.union(SideEffects::POLLS), "a wait for another thread"),
+    (SideEffects::BLOCKS, "a call that may block"),
+    (SideEffects::DESTROYS, "the end of an object's life"),
+    (SideEffects::SETS_UP, "the set-up of a lock"),
+    (SideEffects::JUMPS, "a call that may not return"),
+    (SideEffects::UNKNOWN, "unknown code"),
+    (SideEffects::ATOMIC, "an atomic operation"),
+    (SideEffects::LOCKS, "other locking"),
+    (SideEffects::LOOPS, "a loop that may wait for another thread"),
 ];
 
 /// Whether a lock may be held round code that has these effects.
-pub(super) fn check_section(effects: Effects) -> Attempt<()> {
+pub(super) fn check_section(effects: SideEffects) -> Attempt<()> {
     match HAZARDS.iter().find(|(hazard, _)| hazard.intersects(effects)) {
         Some((hazard, _)) => Err(Obstacle::Section(*hazard)),
         None => Ok(()),

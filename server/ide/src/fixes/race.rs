@@ -1,12 +1,10 @@
 //! Which fixes a data race may get, and which of them are sure enough to be made unasked.
 
-use racelens_analysis::behaviour::Effects;
+use racelens_analysis::behaviour::SideEffects;
 use racelens_ir::Program;
 use racelens_syntax::Db;
 
-use super::guards::{
-    Guard, {self},
-};
+use super::guards::{self, Guard};
 use super::obstacle::{Attempt, Obstacle};
 use super::sections::Grouping;
 use super::{Chooser, Fix, Proposal, hold_lock, make_atomic, move_before_start, new_mutex, widen};
@@ -61,7 +59,7 @@ impl Race<'_> {
             return vec![Err(Obstacle::Lifetime)];
         }
         if self.touches.iter().any(|touch| touch.atomic) {
-            return vec![Err(Obstacle::Section(Effects::ATOMIC))];
+            return vec![Err(Obstacle::Section(SideEffects::ATOMIC))];
         }
         let mut proposals = Vec::new();
         for guard in guards.iter().filter(|guard| self.is_wanted(Some(guard))).take(MAX_GUARDS) {

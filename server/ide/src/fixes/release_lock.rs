@@ -1,6 +1,6 @@
 //! Releases a lock on the paths that leave it held.
 
-use racelens_analysis::behaviour::Effects;
+use racelens_analysis::behaviour::SideEffects;
 use racelens_analysis::locksets::summary::lock_calls::{LockCall, LockStep, lock_calls};
 use racelens_analysis::memory::Origin;
 use racelens_ir::{Named, Program};
@@ -59,7 +59,8 @@ fn check_expression<'db>(source: Source<'db>, take: Node<'db>, taken: &LockCall,
     let is_between = |node: &Node<'_>| between.contains(&node.bytes().start) && node.changed().is_some();
     let changes = Vec::from_iter(source.body.subtree().filter(is_between));
     let is_static = taken.lock.iter().all(|lock| matches!(lock.object.origin, Origin::Global(_)));
-    let may_be_freed = !is_static && source.effects(between, &[])?.intersects(Effects::DESTROYS | Effects::UNKNOWN);
+    let may_be_freed =
+        !is_static && source.effects(between, &[])?.intersects(SideEffects::DESTROYS | SideEffects::UNKNOWN);
     if is_out_of_scope || may_be_freed || access::changes_any(source, &changes, &arguments) {
         Err(Obstacle::InvalidExpression)
     } else {

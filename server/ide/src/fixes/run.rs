@@ -7,9 +7,7 @@ use racelens_syntax::class::Class;
 use super::configurations;
 use super::obstacle::{Attempt, Obstacle};
 use super::source::{Source, depths};
-use super::written::{
-    Node, Syntax, {self},
-};
+use super::written::{self, Node, Syntax};
 
 /// Consecutive statements.
 #[derive(Clone)]

@@ -2,9 +2,7 @@
 
 use std::ops::Range;
 
-use racelens_analysis::behaviour::{
-    Effects, Repetition, {self},
-};
+use racelens_analysis::behaviour::{self, Repetition, SideEffects};
 use racelens_analysis::{Site, memory};
 use racelens_ir::types::Scalar;
 use racelens_ir::{Linkage, Mention, Op, Program, Rvalue, Symbol, program};
@@ -13,14 +11,10 @@ use racelens_syntax::items::{Entry, Word};
 use racelens_syntax::unit::Index;
 use racelens_syntax::{Db, Name, Span, lexer};
 
-use super::configurations::{
-    Conditions, {self},
-};
+use super::configurations::{self, Conditions};
 use super::obstacle::{Attempt, Obstacle};
 use super::text::Text;
-use super::written::{
-    Node, Syntax, {self},
-};
+use super::written::{self, Node, Syntax};
 use crate::Location;
 use crate::location::defining_item;
 
@@ -222,7 +216,7 @@ impl<'db> Source<'db> {
     }
 
     /// What some text does, less its parts that are `left_out`.
-    pub fn effects(self, bytes: Range<u32>, left_out: &[Node<'_>]) -> Attempt<Effects> {
+    pub fn effects(self, bytes: Range<u32>, left_out: &[Node<'_>]) -> Attempt<SideEffects> {
         let site = self.site(bytes)?;
         let left_out = Vec::from_iter(left_out.iter().flat_map(|node| self.spans(node.bytes())));
         let words = self.words(site.span);

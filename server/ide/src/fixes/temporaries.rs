@@ -5,9 +5,7 @@ use racelens_syntax::Span;
 
 use super::configurations::Conditions;
 use super::source::Source;
-use super::written::{
-    Node, Syntax, {self},
-};
+use super::written::{self, Node, Syntax};
 use crate::{Location, mentions};
 
 /// A type, as a declaration spells it.

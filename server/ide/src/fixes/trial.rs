@@ -7,9 +7,7 @@ use racelens_ir::{Program, Project, program};
 use racelens_syntax::{Contents, GapKind};
 
 use super::{Chooser, Fix, Proposals, propose};
-use crate::failure::{
-    Failure, {self},
-};
+use crate::failure::{self, Failure};
 use crate::{Certainty, Code, Database, Depth, Finding, Report};
 
 /// What a failure in a trial is called.

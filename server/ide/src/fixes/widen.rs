@@ -1,17 +1,11 @@
 //! Widens a section that is near an access: moves its unlock down, or its lock up.
 
-use racelens_analysis::behaviour::{
-    Effects, {self},
-};
+use racelens_analysis::behaviour::{self, SideEffects};
 use racelens_analysis::locksets::summary::lock_calls::LockStep;
 
-use super::access::{
-    Access, {self},
-};
+use super::access::{self, Access};
 use super::editor::Editor;
-use super::guards::{
-    Guard, {self},
-};
+use super::guards::{self, Guard};
 use super::obstacle::{Attempt, Obstacle, check_section};
 use super::run::Run;
 use super::text::Edits;
@@ -58,7 +52,8 @@ fn make<'db>(editor: &mut Editor<'db, '_>, Move { statement, past, step }: &Move
     check_section(effects)?;
     let footprint = behaviour::footprint(source.db, source.program, source.site(past.bytes())?);
     let is_changed = |pointer| footprint.as_ref().is_none_or(|footprint| footprint.overwrites(pointer));
-    let may_leave = !source.exits(past)?.is_empty() || (*step == LockStep::Take && effects.contains(Effects::EXITS));
+    let may_leave =
+        !source.exits(past)?.is_empty() || (*step == LockStep::Take && effects.contains(SideEffects::EXITS));
     if may_leave
         || locking.operations != 1
         || locking.pointers.iter().any(is_changed)

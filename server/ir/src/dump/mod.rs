@@ -11,9 +11,7 @@ use std::fmt::Write;
 use racelens_syntax::Db;
 
 use crate::code::{Body, Jump, Operand, Var};
-use crate::program::{
-    Program, {self},
-};
+use crate::program::{self, Program};
 
 /// Spells the parts of one body.
 #[derive(Clone, Copy)]

@@ -6,7 +6,7 @@ use crate::code::*;
 use crate::types::Type;
 
 /// Analyses forget dead registers between blocks, so a bound on a block's length bounds their states.
-const MOST_INSTRS: usize = 96;
+const MAX_INSTRS: usize = 96;
 
 pub(super) struct Builder {
     pub locals: Vec<Local>,
@@ -58,7 +58,7 @@ impl Builder {
     }
 
     pub fn emit(&mut self, op: Op, span: Span) {
-        if self.blocks[self.current.index()].instrs.len() >= MOST_INSTRS {
+        if self.blocks[self.current.index()].instrs.len() >= MAX_INSTRS {
             let next = self.block();
             self.enter(next, span);
         }

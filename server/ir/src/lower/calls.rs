@@ -6,9 +6,7 @@ use racelens_syntax::{Span, literal};
 use super::builtins::expr_of;
 use super::{Lowerer, Typed, Value};
 use crate::code::*;
-use crate::file_scope::{
-    Binding, {self},
-};
+use crate::file_scope::{self, Binding};
 use crate::program;
 use crate::symbol::Symbol;
 use crate::types::{Kind, Type};

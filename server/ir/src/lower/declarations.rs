@@ -1,7 +1,7 @@
 //! Declarations of variables, and definitions of functions.
 
 use racelens_syntax::ast::{
-    Argument, Declaration, Declarator, Derivation, ExprKind, InitDeclarator, Initializer, {self},
+    self, Argument, Declaration, Declarator, Derivation, ExprKind, InitDeclarator, Initializer,
 };
 use racelens_syntax::items::Startup;
 use racelens_syntax::{GapKind, Name, Span};
@@ -11,9 +11,7 @@ use super::specifiers::Specified;
 use super::statements::Ending;
 use super::{Lowerer, Typed, Value};
 use crate::code::*;
-use crate::file_scope::{
-    Binding, {self},
-};
+use crate::file_scope::{self, Binding};
 use crate::symbol::{Linkage, Symbol};
 use crate::types::{Kind, Length, Type};
 

@@ -8,13 +8,9 @@ use super::calls::Passed;
 use super::{Lowerer, Typed};
 use crate::code::*;
 use crate::features::Feature;
-use crate::file_scope::{
-    Binding, {self},
-};
+use crate::file_scope::{self, Binding};
 use crate::fold;
-use crate::models::{
-    Model, Term, Verb, {self},
-};
+use crate::models::{self, Model, Term, Verb};
 use crate::symbol::{Linkage, Symbol};
 use crate::types::{Kind, Scalar, Type};
 

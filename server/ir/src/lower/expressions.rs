@@ -1,16 +1,12 @@
 //! Expressions: names, literals, places, loads and stores.
 
 use racelens_syntax::ast::{Expr, ExprKind, Initializer, Stmt, StmtKind, TypeName};
-use racelens_syntax::literal::{
-    Number, {self},
-};
+use racelens_syntax::literal::{self, Number};
 use racelens_syntax::{GapKind, Id, Name, Span};
 
 use super::{Lowerer, Typed, Value};
 use crate::code::*;
-use crate::file_scope::{
-    Binding, {self},
-};
+use crate::file_scope::{self, Binding};
 use crate::types::{Field, Kind, Length, Rank, Scalar, Type};
 use crate::{Symbol, aliases, fold, program};
 

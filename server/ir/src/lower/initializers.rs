@@ -5,10 +5,10 @@ use racelens_syntax::ast::{Designator, Expr, ExprKind, Initializer};
 
 use super::{Lowerer, Value};
 use crate::code::*;
-use crate::types::{Kind, Length, MOST_SIZE, Type};
+use crate::types::{Kind, Length, MAX_SIZE, Type};
 
 /// A range of up to so many elements is stored one by one. A longer one is a store to an unknown element.
-const MOST_REPEATS: u64 = 256;
+const MAX_REPEATS: u64 = 256;
 
 type Entries = [(Vec<Designator>, Initializer)];
 
@@ -36,7 +36,7 @@ impl Cursor {
 
     fn advance(&mut self) {
         let is_union = self.place.ty.record().is_some_and(|record| record.is_union);
-        self.next = if is_union { MOST_SIZE } else { self.next + 1 + std::mem::take(&mut self.more) };
+        self.next = if is_union { MAX_SIZE } else { self.next + 1 + std::mem::take(&mut self.more) };
     }
 }
 
@@ -98,7 +98,7 @@ impl Lowerer<'_> {
         place.ty.qualifiers.atomic = false;
         match value {
             Value::Place(from) if place.ty.is_array() => {
-                let size = from.ty.size().unwrap_or(0).min(place.ty.size().unwrap_or(MOST_SIZE));
+                let size = from.ty.size().unwrap_or(0).min(place.ty.size().unwrap_or(MAX_SIZE));
                 let extent = Extent::Bytes(Operand::Int(size.into()));
                 self.code.emit(Op::Copy { to: Box::new(place), from: Box::new(from), extent }, span);
             }
@@ -141,7 +141,7 @@ impl Lowerer<'_> {
                 }
                 Designator::Index(first, last) => {
                     let mut index =
-                        |expr| self.required_constant(expr).map(|index| index.clamp(0, MOST_SIZE.into()) as u64);
+                        |expr| self.required_constant(expr).map(|index| index.clamp(0, MAX_SIZE.into()) as u64);
                     let first = index(first)?;
                     let last = last.as_ref().map_or(Some(first), index)?;
                     let cursor = cursors.last_mut()?;
@@ -156,7 +156,7 @@ impl Lowerer<'_> {
     fn places(&mut self, cursors: &[Cursor], span: Span) -> Vec<Place> {
         let mut places = vec![cursors[0].place.clone()];
         for cursor in cursors {
-            let spelled_out = (cursor.more + 1).saturating_mul(places.len() as u64) <= MOST_REPEATS;
+            let spelled_out = (cursor.more + 1).saturating_mul(places.len() as u64) <= MAX_REPEATS;
             let indices: Vec<Operand> = match spelled_out {
                 true => (cursor.next..=cursor.next + cursor.more).map(|index| Operand::Int(index.into())).collect(),
                 false => vec![Operand::Unknown],

@@ -8,9 +8,7 @@ use super::{Lowerer, Typed};
 use crate::code::*;
 use crate::features::Feature;
 use crate::fold;
-use crate::models::{
-    Term, Verb, {self},
-};
+use crate::models::{self, Term, Verb};
 use crate::symbol::Symbol;
 use crate::types::{Kind, Scalar, Type};
 

@@ -8,15 +8,9 @@ use racelens_syntax::{GapKind, Name, Span};
 use super::calls::Passed;
 use super::{Lowerer, Typed};
 use crate::code::*;
-use crate::features::{
-    Feature, {self},
-};
-use crate::models::{
-    Verb, {self},
-};
-use crate::program::{
-    Program, {self},
-};
+use crate::features::{self, Feature};
+use crate::models::{self, Verb};
+use crate::program::{self, Program};
 use crate::symbol::{Linkage, Symbol};
 use crate::types::{Length, Type};
 

@@ -34,20 +34,12 @@ use racelens_syntax::{Db, GapKind, Name, Span, Unit, parse};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::code::*;
-use crate::features::{
-    Feature, {self},
-};
-use crate::file_scope::{
-    Binding, Declares, Scope, {self},
-};
+use crate::features::{self, Feature};
+use crate::file_scope::{self, Binding, Declares, Scope};
 use crate::models::Model;
-use crate::program::{
-    Program, {self},
-};
+use crate::program::{self, Program};
 use crate::symbol::Symbol;
-use crate::target::{
-    Target, {self},
-};
+use crate::target::{self, Target};
 use crate::types::{Kind, Type};
 use builder::Builder;
 pub(crate) use declarations::THREAD_LOCAL;

@@ -7,7 +7,7 @@ use super::expressions::shifted;
 use super::{Lowerer, Typed, Value};
 use crate::code::*;
 use crate::fold;
-use crate::types::{Kind, MOST_SIZE, Rank, Record, Scalar, Type};
+use crate::types::{Kind, MAX_SIZE, Rank, Record, Scalar, Type};
 
 fn operator(text: &str) -> Option<BinOp> {
     Some(match text {
@@ -364,7 +364,7 @@ impl Lowerer<'_> {
         }
         let (pointer, distance) = (self.scalar(left), self.scalar(right));
         let in_bytes = pointer.ty.pointee().is_none_or(|pointee| pointee.is_void() || pointee.is_character());
-        Some(match distance.op.int().filter(|bytes| (0..MOST_SIZE.into()).contains(bytes)) {
+        Some(match distance.op.int().filter(|bytes| (0..MAX_SIZE.into()).contains(bytes)) {
             Some(bytes)
                 if in_bytes
                     && pointer.op.var().is_some()

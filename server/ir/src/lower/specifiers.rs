@@ -1,17 +1,13 @@
 //! The types that specifiers and declarators spell.
 
-use racelens_syntax::ast::{
-    Argument, Attribute, Declarator, Derivation, Expr, ExprKind, Specifier, TypeName, {self},
-};
+use racelens_syntax::ast::{self, Argument, Attribute, Declarator, Derivation, Expr, ExprKind, Specifier, TypeName};
 use racelens_syntax::{GapKind, Name, Span};
 
 use super::Lowerer;
 use crate::code::{Mention, Named, Op, Operand, Rvalue};
 use crate::file_scope::Binding;
-use crate::layout::{
-    Member, {self},
-};
-use crate::types::{Field, Kind, Length, MOST_SIZE, Qualifiers, Rank, Record, Signature, Tag, Type};
+use crate::layout::{self, Member};
+use crate::types::{Field, Kind, Length, MAX_SIZE, Qualifiers, Rank, Record, Signature, Tag, Type};
 
 /// What a declaration's specifiers say.
 pub(super) struct Specified<'a> {
@@ -310,7 +306,7 @@ impl Lowerer<'_> {
     fn array_length(&mut self, length: &Expr) -> Length {
         let value = self.scalar(length);
         match self.convert(value, self.target.size_type(), length.span).op {
-            Operand::Int(count) => Length::Fixed((count as u64).min(MOST_SIZE)),
+            Operand::Int(count) => Length::Fixed((count as u64).min(MAX_SIZE)),
             _ if self.owner.is_none() => Length::Open,
             count => {
                 let kept = self.code.temp(self.target.size_type());

@@ -5,16 +5,10 @@ use racelens_syntax::{Db, Span, Unit};
 use super::Lowerer;
 use super::life_cycle::*;
 use crate::code::*;
-use crate::features::{
-    Feature, {self},
-};
-use crate::file_scope::{
-    Binding, {self},
-};
+use crate::features::{self, Feature};
+use crate::file_scope::{self, Binding};
 use crate::models;
-use crate::program::{
-    Program, {self},
-};
+use crate::program::{self, Program};
 use crate::symbol::{Linkage, Symbol};
 use crate::types::{Length, Type};
 

@@ -8,14 +8,12 @@ use racelens_syntax::ast::{Expr, ExprKind};
 use super::builtins::expr_of;
 use super::{Lowerer, Typed, Value};
 use crate::code::*;
-use crate::file_scope::{
-    Binding, {self},
-};
+use crate::file_scope::{self, Binding};
 use crate::models::Verb;
 use crate::program;
 
 /// An operand of more tokens is read once. The bound keeps the lowering of a long chain of operators linear.
-const MOST_TOKENS: u32 = 48;
+const MAX_TOKENS: u32 = 48;
 
 /// Whether evaluating an expression changes nothing, and runs straight through.
 fn only_reads(expr: &Expr) -> bool {
@@ -92,7 +90,7 @@ impl Lowerer<'_> {
     /// Makes the first read of those operands that a call in another may come before or after, and says which they are.
     /// The caller is to lower them last.
     pub(super) fn read_early(&mut self, operands: &[&Expr]) -> Vec<bool> {
-        let is_plain = |operand: &&Expr| operand.span.last - operand.span.first < MOST_TOKENS && only_reads(operand);
+        let is_plain = |operand: &&Expr| operand.span.last - operand.span.first < MAX_TOKENS && only_reads(operand);
         let mut read = Vec::from_iter(operands.iter().map(is_plain));
         let has_call = read.contains(&true)
             && self.owner.is_some()

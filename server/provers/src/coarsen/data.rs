@@ -8,9 +8,7 @@ use racelens_domains::numeric::{Domain, Interval, Linear};
 use super::interference::{Condition, Formula, Observed};
 use super::net::{Net, Variable};
 use super::partition::Partition;
-use super::transfer::{
-    State, {self},
-};
+use super::transfer::{self, State};
 use crate::unfolding::graph::{Expr, Graph, Term};
 
 /// So many changes to a value come before it is widened.

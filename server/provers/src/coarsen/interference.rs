@@ -9,7 +9,7 @@ use racelens_domains::numeric::{INFINITY, Interval};
 use racelens_ir::BinOp;
 use rustc_hash::FxHashSet;
 
-use super::locks::MOST_LOCKS;
+use super::locks::MAX_LOCKS;
 use super::net::{Net, Variable, mentions};
 use super::partition::Partition;
 use super::transfer;
@@ -33,7 +33,7 @@ impl Formula {
     /// The strongest that follows from the globals' ranges, and from some locks being held and others free.
     pub fn implied(conditions: &[Condition], ranges: &[Interval], held: u64, free: u64) -> Self {
         let mut bits = [held, free].map(u128::from);
-        for (&(global, range), bit) in conditions.iter().zip(MOST_LOCKS..) {
+        for (&(global, range), bit) in conditions.iter().zip(MAX_LOCKS..) {
             bits[0] |= u128::from(range.includes(ranges[global])) << bit;
             bits[1] |= u128::from(range.meet(ranges[global]).is_none()) << bit;
         }
@@ -66,7 +66,7 @@ pub(super) fn conditions(graph: &Graph, net: &Net) -> Vec<Condition> {
         Some((loaded(node)?, range))
     };
     let all = IndexSet::from_iter(net.actions.iter().flat_map(|action| &action.tests).filter_map(of_test));
-    all.into_iter().take(u128::BITS as usize - MOST_LOCKS).collect()
+    all.into_iter().take(u128::BITS as usize - MAX_LOCKS).collect()
 }
 
 pub(super) struct Deduced {

@@ -9,7 +9,7 @@ use crate::IndexSet;
 use crate::unfolding::graph::{Graph, Locking, Term};
 
 /// Sets of locks are bits.
-pub(super) const MOST_LOCKS: usize = 24;
+pub(super) const MAX_LOCKS: usize = 24;
 
 pub(super) struct Locks {
     /// What each node takes or releases.
@@ -27,7 +27,7 @@ impl Locks {
         let is_blind = graph.lockings.values().any(|(step, lock)| *step == Locking::Release && place(*lock).is_none());
         let is_one = |&(object, _): &(usize, i64)| graph.objects[object].region == 0 && !is_blind;
         let all = graph.lockings.values().filter_map(|(_, lock)| place(*lock)).filter(is_one);
-        let all = IndexSet::from_iter(IndexSet::from_iter(all).into_iter().take(MOST_LOCKS));
+        let all = IndexSet::from_iter(IndexSet::from_iter(all).into_iter().take(MAX_LOCKS));
         let bit =
             |lock: Option<(usize, i64)>| lock.and_then(|lock| all.get_index_of(&lock)).map_or(0, |index| 1u64 << index);
         let (mut held, mut spoilt) = (vec![0; graph.nodes.len()], 0);

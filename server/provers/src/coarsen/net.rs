@@ -13,10 +13,10 @@ use crate::IndexSet;
 use crate::unfolding::graph::{Access, Expr, Graph, Locking, Term, Write};
 use racelens_analysis::Site;
 
-const MOST_LOCATIONS: usize = 400;
+const MAX_LOCATIONS: usize = 400;
 /// Where more actions than this meet, they end.
-const MOST_WAYS: usize = 4;
-const MOST_GLOBALS: usize = 24;
+const MAX_WAYS: usize = 4;
+const MAX_GLOBALS: usize = 24;
 
 /// Which accesses can be taken to interleave.
 #[derive(Clone, Copy)]
@@ -146,7 +146,7 @@ impl Slice {
 
     /// Makes a global of what a node loads, if only stores of the same bytes change it. Gives what they store.
     fn follow(&mut self, graph: &Graph, node: usize, trust: Trust<'_>) -> Option<Vec<Term>> {
-        let load = graph.access(node).filter(|_| self.globals.len() < MOST_GLOBALS)?;
+        let load = graph.access(node).filter(|_| self.globals.len() < MAX_GLOBALS)?;
         let (Term::Address(object, offset), Some(scalar @ Scalar::Int { bits: ..=64, .. }), Some(size)) =
             (load.address, load.loads, load.size)
         else {
@@ -222,7 +222,7 @@ impl Net {
         let (mut after, mut ways) = (BTreeMap::new(), vec![1; graph.nodes.len()]);
         for (node, own) in graph.nodes.iter().enumerate() {
             let count: usize = own.before.iter().map(|before| ways[*before]).sum();
-            if count > MOST_WAYS
+            if count > MAX_WAYS
                 || graph.is_head(node)
                 || graph.threads[own.thread].start == node
                 || child(node).is_some()
@@ -234,7 +234,7 @@ impl Net {
                 ways[node] = count;
             }
         }
-        (after.len() <= MOST_LOCATIONS && !(slice.globals.is_empty() && locks.steps.is_empty())).then_some(())?;
+        (after.len() <= MAX_LOCATIONS && !(slice.globals.is_empty() && locks.steps.is_empty())).then_some(())?;
         let (mut actions, mut forks) = (Vec::new(), Vec::new());
         for (&last, &from) in &after {
             let onward = |node: usize| {

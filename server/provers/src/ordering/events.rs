@@ -8,7 +8,7 @@ use crate::IndexSet;
 use crate::unfolding::graph::{Event, Graph};
 
 /// Sets of events are the bits of a `u128`.
-const MOST_EVENTS: usize = 128;
+const MAX_EVENTS: usize = 128;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Step {
@@ -145,7 +145,7 @@ impl Events {
             events.steps.extend((events.steps.len() == count && (orders || wanted.contains(&run))).then_some(step));
         }
         events.drop_repeated_fences(graph, scenario);
-        if events.steps.len() > MOST_EVENTS {
+        if events.steps.len() > MAX_EVENTS {
             return None;
         }
         let precedes = |a: &Step, b: &Step| {

@@ -29,7 +29,7 @@ use crate::unfolding::{conflicts, unfolded, unfolding};
 use crate::{ledger_after, ledger_before};
 
 use racelens_analysis::Site;
-use racelens_analysis::locksets::contexts::walk;
+use racelens_analysis::locksets::contexts::activity;
 use racelens_analysis::questions::{Answer, Answers, Bound, Ledger, Prover, RaceSites, Slice};
 
 /// For one goal, and for all of a program's assertions or races. See [`Search::budget`].
@@ -97,8 +97,8 @@ pub(crate) fn prove(db: &dyn Db, Slice { program }: Slice<'_>, open: &Ledger<'_>
 /// Whether some atomic access is ordered in a way that the stage could use.
 fn has_atomics(db: &dyn Db, program: Program<'_>) -> bool {
     let is_named =
-        |targets: &racelens_analysis::memory::Targets| targets.iter().any(|target| !target.object.is_hidden());
-    walk(db, program).accesses.iter().any(|(access, _)| access.atomic && is_named(&access.targets))
+        |targets: &racelens_analysis::memory::PointsToSet| targets.iter().any(|target| !target.object.is_hidden());
+    activity(db, program).accesses.iter().any(|(access, _)| access.atomic && is_named(&access.targets))
 }
 
 /// A site that is cleared is no rival of those after it.

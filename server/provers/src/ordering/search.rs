@@ -17,12 +17,12 @@ use super::rules;
 use super::scenario::{Duty, Question, Run, Scenario};
 use crate::unfolding::graph::{Event, Fork, Graph};
 
-const MOST_DEPTH: u8 = 7;
+const MAX_DEPTH: u8 = 7;
 /// A scenario with more rounds of loops is taken to be possible.
-const MOST_ROUNDS: usize = 12;
-const MOST_ANSWERS: usize = 200;
+const MAX_ROUNDS: usize = 12;
+const MAX_ANSWERS: usize = 200;
 /// Of so many questions, the one with the fewest answers is taken first.
-const MOST_COMPARED: usize = 4;
+const MAX_COMPARED: usize = 4;
 
 pub(super) enum Outcome {
     Refuted,
@@ -102,9 +102,9 @@ impl<'a> Search<'a> {
             (_, model) => rules::processor(&events, model, &[]),
         };
         let Some(orders) = orders else { return Some(Vec::new()) };
-        (scenario.rounds.len() <= MOST_ROUNDS).then_some(())?;
+        (scenario.rounds.len() <= MAX_ROUNDS).then_some(())?;
         let mut best: Option<(u8, Vec<Settled>)> = None;
-        for &(depth, question) in questions.iter().take(MOST_COMPARED) {
+        for &(depth, question) in questions.iter().take(MAX_COMPARED) {
             let Some(answers) = self.answers(scenario, question, depth) else { continue };
             let answers = Vec::from_iter(answers.into_iter().filter_map(|answer| self.settle(answer)));
             if answers.is_empty() || (answers.len() == 1 && depth <= 2) {
@@ -149,7 +149,7 @@ impl<'a> Search<'a> {
                 (_, Question::Source(run) | Question::Way(run)) => scenario.runs.get(&run).copied().unwrap_or(depth),
                 _ => depth,
             };
-            if depth <= MOST_DEPTH && questions.iter().all(|(_, known)| *known != question) {
+            if depth <= MAX_DEPTH && questions.iter().all(|(_, known)| *known != question) {
                 questions.push((depth, question));
             }
         }
@@ -252,8 +252,8 @@ impl<'a> Search<'a> {
                     answers.push(next);
                 }
             }
-            if answers.len() > MOST_ANSWERS {
-                self.budget = self.budget.saturating_sub(MOST_ANSWERS);
+            if answers.len() > MAX_ANSWERS {
+                self.budget = self.budget.saturating_sub(MAX_ANSWERS);
                 return None;
             }
         }

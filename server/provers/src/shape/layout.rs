@@ -6,8 +6,8 @@ use racelens_ir::{Kind, Type};
 use crate::{IndexMap, IndexSet};
 
 /// A longer array is one cell, so nothing is known of what it holds.
-const MOST_ELEMENTS: u64 = 4;
-const MOST_CELLS: usize = 32;
+const MAX_ELEMENTS: u64 = 4;
+const MAX_CELLS: usize = 32;
 
 /// A scalar, or a whole union or array, which is what most locks are.
 #[derive(Clone, Copy, Debug)]
@@ -29,7 +29,7 @@ impl Cell {
 pub(super) fn cells(ty: Type) -> Vec<Cell> {
     fn add(ty: Type, offset: u64, all: &mut Vec<Cell>) {
         match *ty.kind() {
-            _ if all.len() == MOST_CELLS => {}
+            _ if all.len() == MAX_CELLS => {}
             Kind::Record(ref record) if !record.is_union => {
                 record
                     .fields
@@ -37,7 +37,7 @@ pub(super) fn cells(ty: Type) -> Vec<Cell> {
                     .filter(|field| field.bits.is_none())
                     .for_each(|field| add(field.ty, offset + field.offset, all));
             }
-            Kind::Array(element, Length::Fixed(count @ ..=MOST_ELEMENTS)) => {
+            Kind::Array(element, Length::Fixed(count @ ..=MAX_ELEMENTS)) => {
                 (0..count).for_each(|index| add(element, offset + index * element.size().unwrap_or(0), all));
             }
             _ => all.extend(ty.size().filter(|size| *size > 0).map(|_| Cell { offset: offset as i64, ty })),

@@ -13,7 +13,7 @@ use super::quantify::{Analysis, Phase, Stop, Thread, View};
 use super::{Obstacle, Outcome};
 
 /// A view with more nodes is of no list.
-const MOST_NODES: usize = 24;
+const MAX_NODES: usize = 24;
 
 impl View {
     pub fn value(&self, argument: Argument) -> Value {
@@ -88,7 +88,7 @@ impl Analysis<'_> {
         let live = &self.code.live[view.thread.line];
         view.heap.registers.retain(|entry| live[entry.0.into()] && entry.1 != Value::Unknown);
         view.heap.blur(&self.vocabulary);
-        let is_small = view.heap.nodes.len() <= self.vocabulary.statics + MOST_NODES;
+        let is_small = view.heap.nodes.len() <= self.vocabulary.statics + MAX_NODES;
         if is_small {
             Ok(())
         } else {
@@ -103,7 +103,7 @@ impl Analysis<'_> {
         self.execute(view, &mut pending)?;
         while let Some(mut view) = pending.pop() {
             if self.code.loop_heads[view.thread.line]
-                || view.heap.nodes.len() > 4 * MOST_NODES
+                || view.heap.nodes.len() > 4 * MAX_NODES
                 || (self.is_visible(&view) && self.promises.is_none())
             {
                 self.settle(&mut view)?;

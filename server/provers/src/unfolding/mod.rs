@@ -8,7 +8,7 @@ mod unfolder;
 use std::collections::{BTreeMap, BTreeSet};
 
 use graph::Graph;
-use racelens_analysis::locksets::contexts::walk;
+use racelens_analysis::locksets::contexts::activity;
 use racelens_analysis::locksets::threads::Start;
 use racelens_analysis::questions::Bound;
 use racelens_analysis::{Site, memory};
@@ -48,7 +48,11 @@ pub(crate) fn unfolded(db: &dyn Db, program: Program<'_>, repair: &Repair) -> Re
     if !memory::solution(db, program).starts_threads {
         return Err(Bound::NoThreads);
     }
-    if walk(db, program).threads.threads.iter().any(|thread| matches!(thread.start, Start::Exported | Start::Callback))
+    if activity(db, program)
+        .threads
+        .threads
+        .iter()
+        .any(|thread| matches!(thread.start, Start::Exported | Start::Callback))
     {
         return Err(Bound::OutsideThreads);
     }

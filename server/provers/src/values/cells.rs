@@ -8,8 +8,8 @@ use racelens_ir::{Type, fold};
 use racelens_analysis::memory::{Object, Origin};
 
 /// An array with more elements has one slot for them all.
-const MOST_ELEMENTS: u64 = 16;
-const MOST_SLOTS: usize = 48;
+const MAX_ELEMENTS: u64 = 16;
+const MAX_SLOTS: usize = 48;
 
 /// A slot of an object, by its first offset.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -75,7 +75,7 @@ impl Slot {
 fn slots_of(part: &Part) -> Vec<Slot> {
     let first = Interval::exactly(part.offset.into());
     let count = part.arrays.iter().try_fold(1u64, |all, (_, count)| all.checked_mul((*count)?));
-    let offsets = if count.is_some_and(|count| count <= MOST_ELEMENTS) {
+    let offsets = if count.is_some_and(|count| count <= MAX_ELEMENTS) {
         let spread = |all: Vec<Interval>, &(stride, count): &(u64, Option<u64>)| {
             (0..count.unwrap_or(1))
                 .flat_map(|index| all.iter().map(move |offset| offset.plus(Interval::exactly((index * stride).into()))))
@@ -110,6 +110,6 @@ pub(super) fn layout(object: Object, is_read: impl Fn(&Slot) -> bool) -> Vec<Slo
         parts.iter().flat_map(slots_of).filter(|slot| slot.offsets.least() < 1 << 30 && is_read(slot)).collect();
     slots.sort_by_key(|slot| slot.offsets.least());
     slots.dedup_by_key(|slot| slot.offsets.least());
-    slots.truncate(MOST_SLOTS);
+    slots.truncate(MAX_SLOTS);
     slots
 }

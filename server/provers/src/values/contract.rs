@@ -13,10 +13,10 @@ use rustc_hash::FxHashSet;
 
 use super::environment::Merge;
 use super::ghosts::{Plan, Survey};
-use super::ordering::Timing;
+use super::happens_before::Timing;
 use super::refine::Access;
 use super::state::State;
-use super::timing::{Company, When};
+use super::timing::{LiveChildren, When};
 use super::{Cell, Dim, Focus, Memory, ThreadId, Value};
 use crate::{IndexMap, IndexSet};
 use racelens_analysis::Site;
@@ -130,7 +130,7 @@ impl Task {
 pub(super) struct Start {
     /// The shared cells, and the argument.
     pub memory: Memory,
-    pub company: Company,
+    pub live: LiveChildren,
     /// The least distance between the arguments of two instances that run at once.
     pub spacing: i128,
     /// No other thread may have been running.
@@ -140,8 +140,8 @@ pub(super) struct Start {
 /// What one thread does to the others. All of it is joined over the rounds.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Effects {
-    pub writes: IndexMap<(Cell, Vec<Lock>, Company), (Value, Trend)>,
-    pub releases: IndexMap<(Release, Company), Memory>,
+    pub writes: IndexMap<(Cell, Vec<Lock>, LiveChildren), (Value, Trend)>,
+    pub releases: IndexMap<(Release, LiveChildren), Memory>,
     pub starts: IndexMap<ThreadId, Start>,
     pub ending: IndexMap<(), Ending>,
     /// The calls that are left to roots of their own, by the locks that they hold.
@@ -172,11 +172,11 @@ impl Grows for Memory {
 
 impl Grows for Start {
     fn grow(&mut self, other: &Self, merge: Merge) -> bool {
-        let before = (self.company.clone(), self.spacing, self.may_be_first);
+        let before = (self.live.clone(), self.spacing, self.may_be_first);
         self.may_be_first |= other.may_be_first;
-        self.company.add(&other.company);
+        self.live.add(&other.live);
         self.spacing = self.spacing.min(other.spacing);
-        self.memory.merge(&other.memory, merge) || before != (self.company.clone(), self.spacing, self.may_be_first)
+        self.memory.merge(&other.memory, merge) || before != (self.live.clone(), self.spacing, self.may_be_first)
     }
 }
 

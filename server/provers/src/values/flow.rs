@@ -44,7 +44,7 @@ impl Machine<'_> {
         while let Some(&block) = pending.keys().next().filter(|_| self.has_budget()) {
             let inner = self
                 .frame()
-                .shape
+                .control
                 .loops
                 .iter()
                 .find(|inner| Some(inner.0) > head && (inner.0..=inner.1).contains(&block));
@@ -109,7 +109,7 @@ impl Machine<'_> {
                 break;
             }
         }
-        let (mut start, thresholds) = (entry.clone(), self.frame().shape.thresholds);
+        let (mut start, thresholds) = (entry.clone(), self.frame().control.thresholds);
         let (mut back, mut edges) = self.run_round(others.clone(), &start, head, last, false);
         let mut rounds = 0;
         while self.has_budget() && {

@@ -16,10 +16,10 @@ use super::contract::Effects;
 use super::timing::{Births, first_thread};
 use super::{Cell, Lock, ThreadId, Trend};
 use crate::{IndexMap, IndexSet};
-use racelens_analysis::memory::{Object, ObjectData, Origin, Targets};
+use racelens_analysis::memory::{Object, ObjectData, Origin, PointsToSet};
 
-const MOST_GHOSTS: usize = 12;
-const MOST_TICKETS: usize = 3;
+const MAX_GHOSTS: usize = 12;
+const MAX_TICKETS: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Counting {
@@ -60,7 +60,7 @@ pub(super) struct Survey {
     /// Each with whether it is a barrier, and not a semaphore.
     pub used: IndexSet<(Lock, bool)>,
     /// Those that could not be told exactly.
-    pub blurred: IndexSet<Targets>,
+    pub blurred: IndexSet<PointsToSet>,
     /// Callbacks, whose starts can't be counted.
     pub endless: IndexSet<ThreadId>,
 }
@@ -78,7 +78,7 @@ impl Lock {
         Self { object: cell.object, offset: cell.offset.into() }
     }
 
-    pub(super) fn may_be(self, targets: &Targets) -> bool {
+    pub(super) fn may_be(self, targets: &PointsToSet) -> bool {
         let is_it = |target: &racelens_analysis::memory::Target| {
             target.object == self.object
                 && target.position.offsets().overlaps(1, racelens_domains::Strided::at(self.offset), 1)
@@ -105,7 +105,7 @@ impl Plan {
         for ((lock, is_barrier), threads) in users {
             if is_barrier && threads.iter().all(|thread| thread.parent.is_none() || is_countable(thread)) {
                 plan.barriers.push((lock, Vec::from_iter(threads)));
-            } else if !is_barrier && plan.ghosts.len() < MOST_GHOSTS {
+            } else if !is_barrier && plan.ghosts.len() < MAX_GHOSTS {
                 let tokens = plan.add(lock, Counting::Tokens);
                 plan.watch(tokens, lock, threads, births);
             }
@@ -127,7 +127,7 @@ impl Plan {
             let steers = is_atomic || surveys.iter().any(|(_, survey)| survey.steering.contains(&cell));
             lock.filter(|_| steers).into_iter().for_each(|lock| plan.watch(cell, lock, threads.clone(), births));
             plan.tickets
-                .extend(((trend != Trend::ANY || is_atomic) && plan.tickets.len() < MOST_TICKETS).then_some(cell));
+                .extend(((trend != Trend::ANY || is_atomic) && plan.tickets.len() < MAX_TICKETS).then_some(cell));
         }
         let many = plan.ghosts.iter().filter_map(|ghost| {
             if let Counting::Instances(_, thread, _) = ghost.counting { Some(thread) } else { None }
@@ -151,7 +151,7 @@ impl Plan {
             }
         });
         let countings = Vec::from_iter(countings);
-        if self.ghosts.len() + countings.len() <= MOST_GHOSTS {
+        if self.ghosts.len() + countings.len() <= MAX_GHOSTS {
             countings.into_iter().for_each(|counting| _ = self.add(lock, counting));
         }
     }

@@ -14,14 +14,14 @@
 
 pub(crate) mod cells;
 mod contract;
+mod control;
 mod environment;
 mod flow;
 mod ghosts;
+mod happens_before;
 mod machine;
-mod ordering;
 mod refine;
 mod scope;
-mod shape;
 mod solver;
 mod state;
 mod timing;

@@ -6,17 +6,17 @@ use racelens_ir::Program;
 use racelens_syntax::Db;
 use rustc_hash::FxHashMap;
 
-use super::ordering::{Ordering, Standing};
-use super::timing::{Births, Company, ancestry};
+use super::happens_before::{Ordering, Standing};
+use super::timing::{Births, LiveChildren, ancestry};
 use super::{Cell, Focus, Lock, ThreadId, cells, values};
 use racelens_analysis::Site;
 use racelens_analysis::detect::races::{Cause, races, still_racing};
-use racelens_analysis::locksets::contexts::walk;
+use racelens_analysis::locksets::contexts::activity;
 use racelens_analysis::memory::{Object, ObjectData};
 use racelens_analysis::questions::{Answer, Answers, Bound, Ledger, Race};
 
 /// A location with more accesses than this is left as it is.
-const MOST_ACCESSES: usize = 400;
+const MAX_ACCESSES: usize = 400;
 
 /// An offset less each of some multiples of an argument.
 type Distances = Vec<(i128, Interval)>;
@@ -38,7 +38,7 @@ pub(super) struct Access {
     pub site: Site,
     pub writes: bool,
     pub held: Vec<(Lock, bool)>,
-    pub company: Company,
+    pub live: LiveChildren,
     pub standing: Standing,
     /// Absent if it may be anywhere.
     pub reach: Option<Vec<Reach>>,
@@ -115,13 +115,13 @@ impl Accesses {
     }
 
     fn may_race(&self, (own, a): &(ThreadId, Access), (other, b): &(ThreadId, Access), object: Object) -> bool {
-        let is_parallel = self.births.when(*own, &a.company, *other).is_some_and(|when| b.company.sees(when));
+        let is_parallel = self.births.when(*own, &a.live, *other).is_some_and(|when| b.live.sees(when));
         let excludes =
             a.held.iter().any(|held| b.held.iter().any(|theirs| held.0 == theirs.0 && !(held.1 && theirs.1)));
         let meets = |x: &Reach, y: &Reach| {
             let is_here = x.object == y.object && (x.object == object || object.is_outside());
-            let is_divided = !a.company.anything
-                && !b.company.anything
+            let is_divided = !a.live.anything
+                && !b.live.anything
                 && (self.divide((*own, x), (*other, y)) || self.divide((*other, y), (*own, x)));
             is_here
                 && cells::overlap((x.offsets, x.size), (y.offsets, y.size))
@@ -150,13 +150,13 @@ pub(super) fn clear_races(db: &dyn Db, program: Program<'_>, open: &Ledger<'_>, 
         answers.other_races = Answer::Skipped(Bound::Program);
         return;
     };
-    let (walk, races, mut known) = (walk(db, program), races(db, program), FxHashMap::default());
+    let (activity, races, mut known) = (activity(db, program), races(db, program), FxHashMap::default());
     for (location, contended) in races.contended.iter().enumerate() {
         let members = Vec::from_iter(open.open_races_at(location).map(|race| race.access));
         let is_vague = contended.cause == Some(Cause::Widened) || contended.location.object.is_evidence_only();
         if members.is_empty() {
             continue;
-        } else if members.len() > MOST_ACCESSES || is_vague {
+        } else if members.len() > MAX_ACCESSES || is_vague {
             answers.race_locations.insert(location, Bound::Accesses);
             continue;
         } else if open.is_unseen(location) {
@@ -166,13 +166,13 @@ pub(super) fn clear_races(db: &dyn Db, program: Program<'_>, open: &Ledger<'_>, 
         // A scattered access is listed under one of its objects for them all.
         let object = if contended.cause.is_some() { ObjectData::any_outside() } else { contended.location.object };
         let mut may_race = |a: u32, b: u32| {
-            let [a, b] = [a, b].map(|index| walk.accesses[index as usize].0.site);
+            let [a, b] = [a, b].map(|index| activity.accesses[index as usize].0.site);
             *known.entry((a.min(b), a.max(b), object)).or_insert_with(|| {
                 let of = |site| accesses.by_site.get(&site).into_iter().flatten();
                 of(a).any(|own| of(b).any(|theirs| accesses.may_race(own, theirs, object)))
             })
         };
-        let races = still_racing(walk, races, &members, &mut may_race);
+        let races = still_racing(activity, races, &members, &mut may_race);
         let proved = members.into_iter().zip(races).filter(|(_, races)| !races);
         answers.races.extend(proved.map(|(access, _)| Race { location, access }));
     }

@@ -11,20 +11,18 @@ use racelens_ir::*;
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::cells::{
-    Slot, {self},
-};
+use super::cells::{self, Slot};
 use crate::{IndexMap, IndexSet};
 use racelens_analysis::memory;
-use racelens_analysis::memory::{Callees, Object, Origin, Targets, UNBOUNDED};
+use racelens_analysis::memory::{Callees, Object, Origin, PointsToSet, UNBOUNDED};
 
 /// In instructions.
 const SMALL_PROGRAM: usize = 2500;
-const MOST_ANALYSED: usize = 6000;
+const MAX_ANALYSED: usize = 6000;
 /// A function is analysed at each call if it is no larger than this, with all that it calls: in a small program, and in a
 /// large one.
-const MOST_INLINED: [usize; 2] = [1500, 80];
-const MOST_CELLS: usize = 160;
+const MAX_INLINED: [usize; 2] = [1500, 80];
+const MAX_CELLS: usize = 160;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Focus {
@@ -58,8 +56,8 @@ struct Usage {
 fn usage<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Usage {
     let Some(body) = racelens_ir::body(db, program, function) else { return Usage::default() };
     let (facts, mut usage) = (memory::facts(db, program, function), Usage::default());
-    let mut loads: IndexSet<(Targets, Option<u64>)> = IndexSet::default();
-    let [mut written, mut locked]: [IndexSet<Targets>; 2] = Default::default();
+    let mut loads: IndexSet<(PointsToSet, Option<u64>)> = IndexSet::default();
+    let [mut written, mut locked]: [IndexSet<PointsToSet>; 2] = Default::default();
     let [mut called, mut started]: [IndexSet<Symbol>; 2] = Default::default();
     for instr in body.instrs() {
         match &instr.op {
@@ -114,7 +112,7 @@ fn usage<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Usage
             Op::Sync { .. } | Op::Join { .. } | Op::SetJump { .. } => {}
         }
     }
-    let objects = |sets: &IndexSet<Targets>| {
+    let objects = |sets: &IndexSet<PointsToSet>| {
         Vec::from_iter(sets.iter().flat_map(|set| set.iter().map(|target| target.object)).collect::<IndexSet<_>>())
     };
     let extents = loads
@@ -128,7 +126,7 @@ fn usage<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Usage
                 .map(|(object, (offsets, size))| (object, cells::hull(offsets), size.min(UNBOUNDED)))
                 .collect::<IndexSet<_>>(),
         ),
-        writes_outside: usage.writes_outside || written.iter().any(Targets::any_outside),
+        writes_outside: usage.writes_outside || written.iter().any(PointsToSet::any_outside),
         writes: objects(&written),
         locks: objects(&locked),
         callees: Vec::from_iter(called),
@@ -304,7 +302,7 @@ pub(super) fn scope<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus) -
         true,
         &mut relevant,
     );
-    scope.is_whole = graph.size(relevant.iter().copied()) <= MOST_ANALYSED;
+    scope.is_whole = graph.size(relevant.iter().copied()) <= MAX_ANALYSED;
     choose_objects(db, program, &graph, &mut scope, &mut relevant);
     assign_roles(db, program, &graph, &mut scope, &relevant);
     scope
@@ -337,7 +335,7 @@ fn choose_objects(
         (0, graph.size(relevant.iter().copied()), FxHashSet::from_iter(scope.goals.iter().copied()));
     while let Some(usage) = pending.pop_front().map(|function| graph.usages[&function]) {
         pending.extend(usage.callees.iter().filter(|callee| {
-            graph.usages.get(*callee).is_some_and(|usage| usage.size <= MOST_INLINED[1]) && queued.insert(**callee)
+            graph.usages.get(*callee).is_some_and(|usage| usage.size <= MAX_INLINED[1]) && queued.insert(**callee)
         }));
         for object in usage.loads.iter().map(|load| load.0).filter(|object| seen.insert(*object)) {
             let is_fixed = object.is_constant();
@@ -366,8 +364,8 @@ fn choose_objects(
                 let new = if scope.is_whole { graph.climb(own_writers.clone(), true, relevant) } else { Vec::new() };
                 let more = graph.size(new.iter().copied());
                 if !(scope.is_whole || is_private)
-                    || (scope.is_whole && size + more > MOST_ANALYSED)
-                    || cells + slots.len() > MOST_CELLS
+                    || (scope.is_whole && size + more > MAX_ANALYSED)
+                    || cells + slots.len() > MAX_CELLS
                 {
                     new.iter().for_each(|function| _ = relevant.remove(function));
                     continue;
@@ -381,12 +379,12 @@ fn choose_objects(
 }
 
 fn assign_roles(db: &dyn Db, program: Program<'_>, graph: &Graph<'_>, scope: &mut Scope, relevant: &FxHashSet<Symbol>) {
-    let most = MOST_INLINED[usize::from(!scope.is_small)];
+    let most = MAX_INLINED[usize::from(!scope.is_small)];
     let sizes = graph.expanded_sizes(db, program, most);
     for function in graph.usages.keys() {
         let is_synthetic = racelens_ir::body(db, program, *function).is_some_and(|body| body.synthetic);
         let treatment = match sizes.get(function) {
-            Some(size) if *size <= MOST_INLINED[1] || is_synthetic => Treatment::Inline,
+            Some(size) if *size <= MAX_INLINED[1] || is_synthetic => Treatment::Inline,
             Some(size) if *size <= most => Treatment::Either,
             _ if relevant.contains(function) => Treatment::Defer,
             _ => Treatment::Skip,
@@ -460,7 +458,7 @@ pub(super) fn surroundings<'db>(db: &'db dyn Db, program: Program<'db>) -> (Vec<
         .filter_map(|function| racelens_ir::body(db, program, *function))
         .flat_map(Body::instrs);
     let cancels = instrs.any(|instr| matches!(instr.op, Op::Sync { op: SyncOp::Cancel, .. }));
-    let graph = &racelens_analysis::locksets::contexts::walk(db, program).threads;
+    let graph = &racelens_analysis::locksets::contexts::activity(db, program).threads;
     let is_unseen = |(index, thread): &(usize, &racelens_analysis::locksets::threads::Thread)| {
         thread.start == racelens_analysis::locksets::threads::Start::Callback
             || graph.role(*index) == Some(racelens_ir::Role::Table)
@@ -471,6 +469,6 @@ pub(super) fn surroundings<'db>(db: &'db dyn Db, program: Program<'db>) -> (Vec<
 /// Whether a function may be run by a thread that the program has not started in it.
 #[salsa::tracked(returns(copy))]
 pub(super) fn is_callback<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> bool {
-    let threads = &racelens_analysis::locksets::contexts::walk(db, program).threads.threads;
+    let threads = &racelens_analysis::locksets::contexts::activity(db, program).threads.threads;
     threads.iter().any(|thread| thread.function == function && !thread.start.is_own())
 }

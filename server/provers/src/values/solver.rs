@@ -20,17 +20,17 @@ use super::refine::Accesses;
 use super::scope::{Scope, scope};
 use super::state::State;
 use super::timing::{Births, ancestry, first_thread};
-use super::{Cell, Dim, Focus, Memory, ThreadId, Values, Write, shape};
+use super::{Cell, Dim, Focus, Memory, ThreadId, Values, Write, control};
 use crate::IndexMap;
 use racelens_analysis::memory::{Object, Origin};
 
 /// Past any of these, each goal is analysed alone instead.
-const MOST_ROUNDS: usize = 60;
-const MOST_THREADS: usize = 64;
-const MOST_ROUGH_COST: u64 = 800_000;
+const MAX_ROUNDS: usize = 60;
+const MAX_THREADS: usize = 64;
+const MAX_ROUGH_COST: u64 = 800_000;
 /// The fine analysis costs several times the rough one, so it is tried only if that was this cheap.
 const WORTH_REFINING: u64 = 120_000;
-const MOST_FINE_COST: u64 = 800_000;
+const MAX_FINE_COST: u64 = 800_000;
 /// So many changes to an effect come before it is widened.
 const PATIENCE: u32 = 2;
 const NARROWINGS: usize = 2;
@@ -108,7 +108,7 @@ impl<'db> Solver<'db> {
 
     fn together(&mut self) -> Option<Values> {
         let mut world: World = [(first_thread(), Effects::default())].into_iter().collect();
-        let mut round = (0..MOST_ROUNDS).find_map(|_| match self.round(&world) {
+        let mut round = (0..MAX_ROUNDS).find_map(|_| match self.round(&world) {
             Some(round) => (!self.absorb(&mut world, &round, true)).then_some(Some(round)),
             None => Some(None),
         })??;
@@ -141,8 +141,8 @@ impl<'db> Solver<'db> {
                 let task = Arc::new(self.task(&overview, thread, function, is_called, entry));
                 let guarantee = guarantee(self.db, self.program, task.clone());
                 self.cost += 200 + if self.paid.insert(task.clone()) { guarantee.cost } else { 0 };
-                let budget = if self.effort == Effort::Fine { MOST_FINE_COST } else { MOST_ROUGH_COST };
-                if guarantee.cost > task.budget() || self.cost > budget || overview.starts.len() > MOST_THREADS {
+                let budget = if self.effort == Effort::Fine { MAX_FINE_COST } else { MAX_ROUGH_COST };
+                if guarantee.cost > task.budget() || self.cost > budget || overview.starts.len() > MAX_THREADS {
                     return None;
                 }
                 // Unknown code in a thread of its own may write whatever it can name, at any time.
@@ -195,8 +195,8 @@ impl<'db> Solver<'db> {
         let own = self.footprint(function, false);
         let shares = |other: &&Symbol| self.footprint(**other, false).iter().any(|object| own.contains(object));
         let near = self.scope.goals.iter().filter(shares).chain([&function]);
-        let shapes = near.filter_map(|function| shape::shape(self.db, self.program, *function));
-        let thresholds = shape::thresholds(shapes.flat_map(|shape| shape.thresholds.get().0.iter().copied()));
+        let shapes = near.filter_map(|function| control::control_facts(self.db, self.program, *function));
+        let thresholds = control::thresholds(shapes.flat_map(|control| control.thresholds.get().0.iter().copied()));
         *self.thresholds.entry(function).or_insert(thresholds)
     }
 
@@ -262,9 +262,8 @@ impl<'db> Solver<'db> {
             );
             guarded.insert(lock, cells);
         }
-        let births = Births(
-            starts.iter().map(|(thread, start): (&ThreadId, &Start)| (*thread, start.company.clone())).collect(),
-        );
+        let births =
+            Births(starts.iter().map(|(thread, start): (&ThreadId, &Start)| (*thread, start.live.clone())).collect());
         Overview { world, births, starts, guarded, invariants }
     }
 
@@ -309,10 +308,9 @@ impl<'db> Solver<'db> {
         let is_kept = |dim| !matches!(dim, Dim::Cell(cell) if !is_near(&cell));
         entry.memory.retain(is_kept);
         for (&writer, effects) in *world {
-            for ((cell, locks, company), &(value, trend)) in
-                effects.writes.iter().filter(|((cell, ..), _)| is_near(cell))
+            for ((cell, locks, live), &(value, trend)) in effects.writes.iter().filter(|((cell, ..), _)| is_near(cell))
             {
-                let Some(when) = births.when(writer, company, thread) else { continue };
+                let Some(when) = births.when(writer, live, thread) else { continue };
                 let known = rely.writes.entry(*cell).or_default();
                 match known.iter_mut().find(|known| known.when == when && known.locks == *locks) {
                     Some(known) => (known.value, known.trend) = (known.value.join(value), known.trend.join(trend)),
@@ -323,11 +321,11 @@ impl<'db> Solver<'db> {
         for (&lock, guarded) in locks {
             let mut releases = IndexMap::default();
             for (&writer, effects) in *world {
-                for ((release, company), memory) in
+                for ((release, live), memory) in
                     effects.releases.iter().filter(|((release, _), _)| release.lock == lock)
                 {
                     let written: Vec<Cell> = release.written.iter().copied().filter(is_near).collect();
-                    let Some(when) = births.when(writer, company, thread).filter(|_| !written.is_empty()) else {
+                    let Some(when) = births.when(writer, live, thread).filter(|_| !written.is_empty()) else {
                         continue;
                     };
                     let memory = memory.exported(

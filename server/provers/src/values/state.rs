@@ -10,7 +10,7 @@ use racelens_domains::numeric::{Domain, Interval, Linear};
 use racelens_ir::BinOp;
 
 use super::environment::Merge;
-use super::timing::Company;
+use super::timing::LiveChildren;
 use super::{Cell, Dim, Lock, Memory, Pointer, ThreadId, Value};
 use racelens_analysis::interpret;
 use racelens_analysis::memory::Object;
@@ -108,8 +108,8 @@ impl State {
         Self { memory, may_be_alone: true, ..Self::default() }
     }
 
-    pub fn company(&self) -> Company {
-        Company {
+    pub fn live(&self) -> LiveChildren {
+        LiveChildren {
             children: self.children.iter().map(|child| (child.id, child.is_joined)).collect(),
             anything: self.anything_runs,
         }

@@ -31,7 +31,7 @@ pub(super) fn ancestry(thread: ThreadId) -> impl Iterator<Item = ThreadId> + Clo
 
 /// The children of a thread that may be running at some point.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(super) struct Company {
+pub(super) struct LiveChildren {
     /// In order, each with whether it has been joined, so that only its own children may be left.
     pub children: Vec<(ThreadId, bool)>,
     /// Any child may be running, any number of times.
@@ -46,7 +46,7 @@ pub(super) enum When {
     While(ThreadId, bool),
 }
 
-impl Company {
+impl LiveChildren {
     pub fn is_empty(&self) -> bool {
         self.children.is_empty() && !self.anything
     }
@@ -66,16 +66,16 @@ impl Company {
 
 /// For each thread but the first, what its parent had running when it started it.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(super) struct Births(pub IndexMap<ThreadId, Company>);
+pub(super) struct Births(pub IndexMap<ThreadId, LiveChildren>);
 
 impl Births {
     fn was_running(&self, thread: ThreadId, at_start_of: ThreadId) -> bool {
-        self.0.get(&at_start_of).is_some_and(|company| company.sees(When::While(thread, false)))
+        self.0.get(&at_start_of).is_some_and(|live| live.sees(When::While(thread, false)))
     }
 
     /// Whether all that its parent does from its start on is known in one analysis.
     pub fn is_tracked(&self, thread: ThreadId) -> bool {
-        self.0.get(&thread).is_none_or(|company| !company.anything)
+        self.0.get(&thread).is_none_or(|live| !live.anything)
     }
 
     pub fn is_many(&self, thread: ThreadId) -> bool {
@@ -83,14 +83,14 @@ impl Births {
     }
 
     /// When `reader` may see what `writer` does in some company. If never, a start or a join passes it on instead.
-    pub fn when(&self, writer: ThreadId, company: &Company, reader: ThreadId) -> Option<When> {
+    pub fn when(&self, writer: ThreadId, live: &LiveChildren, reader: ThreadId) -> Option<When> {
         let common = ancestry(writer).find(|above| ancestry(reader).any(|other| other == *above))?;
         let branch = |thread| ancestry(thread).find(|above| above.parent == Some(common));
         match (branch(writer), branch(reader)) {
             _ if ancestry(common).any(|above| self.is_many(above)) => Some(When::Always),
             (None, None) => None,
             (Some(child), None) => Some(When::While(child, child == writer)),
-            (None, Some(child)) => company.sees(When::While(child, child == reader)).then_some(When::Always),
+            (None, Some(child)) => live.sees(When::While(child, child == reader)).then_some(When::Always),
             (Some(a), Some(b)) => (self.was_running(a, b) || self.was_running(b, a)).then_some(When::Always),
         }
     }

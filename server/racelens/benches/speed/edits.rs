@@ -4,9 +4,7 @@ use std::ops::Range;
 
 use racelens_ide::{Database, Project};
 use racelens_syntax::items::Role;
-use racelens_syntax::lexer::{
-    Kind, {self},
-};
+use racelens_syntax::lexer::{self, Kind};
 use racelens_syntax::{File, unit};
 
 pub const KINDS: [&str; 3] = ["a constant", "a new access", "a lock taken out"];

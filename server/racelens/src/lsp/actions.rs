@@ -15,7 +15,7 @@ use super::snapshot::{Document, Snapshot};
 use crate::project::{Blueprint, Loader};
 
 /// A request may cover a whole file. Only so many of the findings in it get their fixes.
-const MOST_FINDINGS: usize = 8;
+const MAX_FINDINGS: usize = 8;
 
 /// A request for fixes, with all that it needs from the main database.
 pub(super) struct Order {
@@ -45,7 +45,7 @@ impl Snapshot {
                     .find(|site| site.file == file && site.start <= end && start <= site.end)
                     .map(|site| (Identity::of(finding), site.start))
             };
-            let findings: Vec<_> = report.findings.iter().filter_map(here).take(MOST_FINDINGS).collect();
+            let findings: Vec<_> = report.findings.iter().filter_map(here).take(MAX_FINDINGS).collect();
             wanted.extend((!findings.is_empty()).then(|| (Blueprint::of(db, scope.project), findings)));
         }
         (!wanted.is_empty()).then(|| Order {

@@ -1,11 +1,7 @@
 //! Reads the client's messages ahead of the protocol library, which would end the session at the first bad one.
 
-use std::io::{
-    BufRead, Read, Write, {self},
-};
-use std::thread::{
-    JoinHandle, {self},
-};
+use std::io::{self, BufRead, Read, Write};
+use std::thread::{self, JoinHandle};
 
 use serde_json::{Value, json};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};

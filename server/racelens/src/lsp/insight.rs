@@ -12,7 +12,7 @@ use super::snapshot::{Scope, Snapshot, is_in};
 use crate::output::gap_name;
 
 /// The overview lists so many accesses of a location.
-const MOST_ROWS: usize = 100;
+const MAX_ROWS: usize = 100;
 
 pub(super) fn markdown(value: String, range: Option<Range>) -> Hover {
     Hover { contents: HoverContents::Markup(MarkupContent { kind: MarkupKind::Markdown, value }), range }
@@ -132,7 +132,7 @@ impl Snapshot {
         let row = |mark: &Mark| {
             self.row(&self.place(mark.location), &mark.message, "access", Some(mark.location), Vec::new())
         };
-        marks.take(MOST_ROWS).map(row).collect()
+        marks.take(MAX_ROWS).map(row).collect()
     }
 
     fn thread_rows(&self, rows: &[overview::ThreadRow], parent: Option<usize>) -> Vec<Value> {

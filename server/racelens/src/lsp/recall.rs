@@ -6,15 +6,13 @@ use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use racelens_syntax::lexer::{
-    Kind, {self},
-};
+use racelens_syntax::lexer::{self, Kind};
 use tower_lsp_server::ls_types::Uri;
 
 use super::snapshot::Snapshot;
 
 /// So many names of a document are worked out ahead, from its last edit outwards.
-const MOST_NAMES: usize = 200;
+const MAX_NAMES: usize = 200;
 
 struct Remembered {
     text: Arc<str>,
@@ -73,7 +71,7 @@ impl Recall {
                 document.follow(text);
             }
             document.hovers.retain(|(known, _)| *known != range);
-            document.hovers.drain(..document.hovers.len().saturating_sub(2 * MOST_NAMES));
+            document.hovers.drain(..document.hovers.len().saturating_sub(2 * MAX_NAMES));
             document.hovers.push((range, hover.to_owned()));
         }
     }
@@ -112,7 +110,7 @@ impl Recall {
                 .filter(|(lexeme, _)| lexeme.kind == Kind::Word && lexeme.text.class().is_none());
             let mut names = Vec::from_iter(names.map(|(lexeme, range)| (lexeme.text, range.start)));
             names.sort_by_key(|(_, start)| edit.abs_diff(*start as usize));
-            for (_, start) in names.into_iter().filter(|(name, _)| seen.insert(*name)).take(MOST_NAMES) {
+            for (_, start) in names.into_iter().filter(|(name, _)| seen.insert(*name)).take(MAX_NAMES) {
                 snapshot.hover_at(self, &document.uri, document.file, start);
             }
         }

@@ -1,9 +1,7 @@
 //! The state of the workspace at one moment, and its diagnostics.
 
 use std::collections::HashMap;
-use std::panic::{
-    AssertUnwindSafe, {self},
-};
+use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 
 use racelens_ide::{Certainty, Database, Depth, Finding, Location, Mark, Program, Project, Report};
@@ -14,12 +12,10 @@ use tower_lsp_server::ls_types::{
 
 use super::positions::Units;
 use crate::output::{gap_name, unused_allows};
-use crate::settings::{
-    Settings, {self},
-};
+use crate::settings::{self, Settings};
 
 /// A diagnostic links to at most so many other sites, or a race of n sites would send n² of them.
-const MOST_RELATED: usize = 30;
+const MAX_RELATED: usize = 30;
 
 #[derive(Clone)]
 pub(super) struct Document {
@@ -139,7 +135,7 @@ impl Snapshot {
             Certainty::Possible => DiagnosticSeverity::HINT,
         };
         let message = if position == 0 { finding.message.clone() } else { finding.message_at(site) };
-        let others = finding.sites.iter().filter(|other| *other != site).take(MOST_RELATED).map(|other| &other.mark);
+        let others = finding.sites.iter().filter(|other| *other != site).take(MAX_RELATED).map(|other| &other.mark);
         let related = |mark: &Mark| {
             Some(DiagnosticRelatedInformation {
                 location: self.location(mark.location)?,

@@ -15,15 +15,11 @@ use super::Abilities;
 use super::publish::Event;
 use super::recall::Recall;
 use super::snapshot::{Document, Scope, Snapshot};
-use crate::project::{
-    Loader, Root, database, disk, {self},
-};
-use crate::settings::{
-    ProgramSettings, Settings, Trigger, {self},
-};
+use crate::project::{self, Loader, Root, database, disk};
+use crate::settings::{self, ProgramSettings, Settings, Trigger};
 
 /// With no database, a folder that has more C files than this is not taken as one project.
-const MOST_LOOSE_FILES: usize = 400;
+const MAX_LOOSE_FILES: usize = 400;
 
 pub(super) enum Command {
     Text { uri: Uri, version: i32, text: Arc<str>, opened: bool },
@@ -264,10 +260,10 @@ fn projects(loader: &mut Loader, root: &Root, is_project: bool, open: &[PathBuf]
     if groups.is_empty() && is_project {
         let nearby = open.iter().filter_map(|path| path.parent());
         for folder in [root.path.as_path()].into_iter().chain(nearby) {
-            let mut files = root.files_in(folder, MOST_LOOSE_FILES + 1)?;
+            let mut files = root.files_in(folder, MAX_LOOSE_FILES + 1)?;
             let covered =
                 groups.iter().any(|(_, _, known): &(_, _, Vec<PathBuf>)| files.iter().any(|file| known.contains(file)));
-            if !covered && (root.entries.is_some() || files.len() <= MOST_LOOSE_FILES) {
+            if !covered && (root.entries.is_some() || files.len() <= MAX_LOOSE_FILES) {
                 // A file that is not saved yet belongs with its neighbours.
                 let unsaved = open.iter().filter(|path| {
                     root.entries.is_none() && project::is_c_file(path) && path.starts_with(folder) && !path.exists()

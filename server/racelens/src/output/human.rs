@@ -2,9 +2,7 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::io::{
-    Write, {self},
-};
+use std::io::{self, Write};
 
 use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
 use racelens_ide::{Certainty, Finding, Gap, Location, Mark, Schedule};
@@ -13,10 +11,10 @@ use racelens_syntax::{File, GapKind};
 use super::{Printer, gap_name, is_steering, printable};
 
 /// A finding shows so many of its sites and notes. JSON has them all.
-const MOST_SITES: usize = 6;
-const MOST_NOTES: usize = 3;
+const MAX_SITES: usize = 6;
+const MAX_NOTES: usize = 3;
 /// Without `--all`, so many gaps that lose code are listed.
-const MOST_GAPS: usize = 5;
+const MAX_GAPS: usize = 5;
 
 const MAKING_A_DATABASE: &str = "there is no compile_commands.json, so the flags are a guess; make one with \
     `cmake -B build -DCMAKE_EXPORT_COMPILE_COMMANDS=1` or `bear -- make`";
@@ -52,13 +50,13 @@ impl Printer<'_> {
             .filter(|site| site.certainty >= finding.certainty.min(Certainty::Likely))
             .map(|site| &site.mark)
             .collect();
-        let skipped = alike.len().saturating_sub(MOST_SITES);
+        let skipped = alike.len().saturating_sub(MAX_SITES);
         let shown = alike
             .iter()
             .enumerate()
-            .filter(|(position, _)| !(MOST_SITES / 2..MOST_SITES / 2 + skipped).contains(position));
+            .filter(|(position, _)| !(MAX_SITES / 2..MAX_SITES / 2 + skipped).contains(position));
         // A schedule says all that the notes of a race do.
-        let notes = finding.notes.iter().take(if finding.schedule.is_some() { 0 } else { MOST_NOTES });
+        let notes = finding.notes.iter().take(if finding.schedule.is_some() { 0 } else { MAX_NOTES });
         let marks: Vec<&Mark> = shown.map(|(_, mark)| *mark).chain(notes).collect();
         let level = match finding.certainty {
             Certainty::Confirmed => Level::ERROR,
@@ -144,7 +142,7 @@ impl Printer<'_> {
         // A missing header causes most other gaps, so it comes first.
         let mut listed: Vec<&Gap> = gaps.iter().filter(|gap| all || gap.kind != GapKind::UnknownFunction).collect();
         listed.sort_by_key(|gap| gap.kind != GapKind::MissingInclude);
-        listed.truncate(if all { usize::MAX } else { MOST_GAPS });
+        listed.truncate(if all { usize::MAX } else { MAX_GAPS });
         listed.iter().try_for_each(|gap| {
             writeln!(out, "{}", self.one_line(&format!("gap[{}]", gap_name(gap.kind)), gap.location, &gap.message))
         })?;

@@ -1,9 +1,7 @@
 //! The JSON report. Scripts rely on it: fields may be added, and none may change.
 
 use std::borrow::Cow;
-use std::io::{
-    Write, {self},
-};
+use std::io::{self, Write};
 
 use racelens_ide::{Location, Mark, Status};
 use serde::Serialize;

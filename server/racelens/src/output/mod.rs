@@ -4,9 +4,7 @@ mod human;
 mod json;
 mod sarif;
 
-use std::io::{
-    BufWriter, Write, {self},
-};
+use std::io::{self, BufWriter, Write};
 use std::path::Path;
 
 use anyhow::Context;

@@ -1,9 +1,7 @@
 //! The report as SARIF 2.1.0.
 
 use std::collections::HashMap;
-use std::io::{
-    Write, {self},
-};
+use std::io::{self, Write};
 use std::path::{Component, Path, PathBuf};
 
 use racelens_ide::fixes::Fix;

@@ -5,9 +5,7 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, bail};
 use racelens_ide::FileSystem;
-use racelens_syntax::text::{
-    Encoding, {self},
-};
+use racelens_syntax::text::{self, Encoding};
 use racelens_syntax::{Contents, limits};
 
 pub struct Disk;

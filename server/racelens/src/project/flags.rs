@@ -28,7 +28,7 @@ const IGNORED_WITH_VALUE: [&str; 14] = [
 const TARGET_FLAGS: [&str; 7] =
     ["-ansi", "-funsigned-char", "-fsigned-char", "-fno-signed-char", "-fshort-wchar", "-ffreestanding", "-pthread"];
 /// Response files inside one another.
-const MOST_RESPONSE_DEPTH: usize = 8;
+const MAX_RESPONSE_DEPTH: usize = 8;
 
 #[derive(Default)]
 pub struct CommandLine {
@@ -112,8 +112,8 @@ impl CommandLine {
 
     fn lone(&mut self, directory: &Path, word: &str, depth: usize) {
         if let Some(passed) = word.strip_prefix("-Wp,") {
-            self.read(directory, &passed.split(',').map(str::to_owned).collect::<Vec<_>>(), MOST_RESPONSE_DEPTH);
-        } else if let Some(name) = word.strip_prefix('@').filter(|_| depth < MOST_RESPONSE_DEPTH) {
+            self.read(directory, &passed.split(',').map(str::to_owned).collect::<Vec<_>>(), MAX_RESPONSE_DEPTH);
+        } else if let Some(name) = word.strip_prefix('@').filter(|_| depth < MAX_RESPONSE_DEPTH) {
             let text = disk::read_source(&directory.join(name)).ok().flatten();
             let words = text.and_then(|(text, _)| shlex::split(&text)).unwrap_or_default();
             // Only the first of several is followed further, which rules out exponential growth.
@@ -121,7 +121,7 @@ impl CommandLine {
                 directory,
                 &words,
                 if words.iter().filter(|word| word.starts_with('@')).count() > 1 {
-                    MOST_RESPONSE_DEPTH
+                    MAX_RESPONSE_DEPTH
                 } else {
                     depth + 1
                 },

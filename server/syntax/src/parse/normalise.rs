@@ -7,9 +7,7 @@
 use rustc_hash::FxHashMap;
 
 use crate::class::Class;
-use crate::items::{
-    Word, {self},
-};
+use crate::items::{self, Word};
 use crate::{Name, Span, limits};
 
 const KEPT_ATTRIBUTES: &[&str] = &[

@@ -3,9 +3,7 @@
 use super::Token;
 use crate::lexer::Kind;
 use crate::limits;
-use crate::literal::{
-    Number, {self},
-};
+use crate::literal::{self, Number};
 
 #[derive(Clone, Copy)]
 struct Value {

@@ -4,9 +4,7 @@ use super::include::portable_name;
 use super::macros::{Builtin, Macro, Part, Piece};
 use super::{Origin, Preprocessor, Token, features, spell};
 use crate::class::Class;
-use crate::lexer::{
-    Kind, Lexeme, {self},
-};
+use crate::lexer::{self, Kind, Lexeme};
 use crate::{GapKind, Name, limits};
 
 /// Tokens that are read before the rest of the file.

@@ -3,9 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::{Frame, Origin, Preprocessor, Source, Token, spell};
-use crate::lexer::{
-    Kind, {self},
-};
+use crate::lexer::{self, Kind};
 use crate::{Contents, Db, File, GapKind, Name, limits};
 
 /// The work that opening a file counts for.

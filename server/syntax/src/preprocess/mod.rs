@@ -15,9 +15,7 @@ use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::lexer::{
-    Kind, Lexeme, {self},
-};
+use crate::lexer::{self, Kind, Lexeme};
 use crate::{Db, File, Flags, GapKind, Name, limits};
 use expand::Expansion;
 use macros::Macro;

@@ -5,7 +5,7 @@ use racelens_ir::{Block, Instr, Jump, Op, Operand, Passing, Program, Rvalue, Sym
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::cell::{Cell, Event, Preparation};
+use super::resource::{Change, Preparation, Resource};
 use crate::behaviour::Function;
 use crate::behaviour::loops::loops;
 use crate::locksets::summary::value::satisfying;
@@ -14,7 +14,7 @@ use crate::{IndexSet, Site, memory};
 
 /// The results with which a function may return while the cell is unready. There are none if it is always ready then.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-struct Summary {
+struct Readiness {
     from_ready: Option<Range>,
     from_unready: Option<Range>,
 }
@@ -61,7 +61,7 @@ struct End {
 #[derive(Debug, Default, PartialEq, Eq)]
 struct States {
     /// A function that has none leaves the cell alone.
-    summaries: FxHashMap<Symbol, Summary>,
+    summaries: FxHashMap<Symbol, Readiness>,
     entered_unready: FxHashSet<Symbol>,
     /// What the instructions that set the cell up or free it may also be doing that to.
     siblings: FxHashSet<Object>,
@@ -69,7 +69,7 @@ struct States {
 
 /// One function's code, as it bears on a cell.
 struct Flow<'a, 'db> {
-    cell: Cell,
+    resource: Resource,
     states: &'a States,
     code: Function<'db>,
     /// For each instruction of each block.
@@ -78,12 +78,18 @@ struct Flow<'a, 'db> {
 }
 
 impl<'a, 'db> Flow<'a, 'db> {
-    fn new(db: &'db dyn Db, program: Program<'db>, cell: Cell, states: &'a States, function: Symbol) -> Option<Self> {
+    fn new(
+        db: &'db dyn Db,
+        program: Program<'db>,
+        resource: Resource,
+        states: &'a States,
+        function: Symbol,
+    ) -> Option<Self> {
         let (code, mut numbering) = (Function::new(db, program, function)?, Points::new(function));
         let of_block = |block: &Block| block.instrs.iter().map(|instr| numbering.next(&instr.op)).collect();
         let signature = program::function_type(db, program, function).and_then(|ty| ty.signature());
         let returns_pointer = signature.is_some_and(|signature| signature.result.pointee().is_some());
-        Some(Self { cell, states, code, points: code.body.blocks.iter().map(of_block).collect(), returns_pointer })
+        Some(Self { resource, states, code, points: code.body.blocks.iter().map(of_block).collect(), returns_pointer })
     }
 
     /// Whether a call of a function that serves several objects is given one of the others.
@@ -92,7 +98,7 @@ impl<'a, 'db> Flow<'a, 'db> {
         for argument in arguments {
             let targets = self.code.facts.of_operand(argument.value);
             let size = argument.pointee.filter(|ty| ty.is_aggregate()).and_then(|ty| ty.size());
-            if self.cell.is_within(&targets, size) {
+            if self.resource.is_within(&targets, size) {
                 return false;
             }
             is_sibling |= targets.iter().any(|target| self.states.siblings.contains(&target.object));
@@ -103,16 +109,16 @@ impl<'a, 'db> Flow<'a, 'db> {
     /// What an instruction may give while it leaves the cell unready. There is nothing if it never does so.
     fn after(&self, instr: &Instr, point: Option<Point>, is_unready: bool) -> Option<Range> {
         let unchanged = is_unready.then_some(Range::ALL);
-        match self.cell.event(self.code, instr, point) {
-            Some((Event::Born, _)) => return Some(Range::except(0)),
-            Some((Event::TornDown, _)) => return Some(Range::ALL),
-            Some((Event::SetUp | Event::Gone, _)) => return None,
+        match self.resource.change(self.code, instr, point) {
+            Some((Change::Born, _)) => return Some(Range::except(0)),
+            Some((Change::TornDown, _)) => return Some(Range::ALL),
+            Some((Change::SetUp | Change::Gone, _)) => return None,
             None => {}
         }
         let Op::Call { arguments, .. } = &instr.op else { return unchanged };
         let after_call = |callee: &Symbol| {
             // An allocation wrapper makes another object for each of its calls.
-            let mut wrappers = self.cell.allocation().windows(2);
+            let mut wrappers = self.resource.allocation().windows(2);
             let is_other_allocation = wrappers.any(|pair| pair[0].function == *callee && Some(pair[1]) != point);
             match self.states.summaries.get(callee) {
                 Some(summary) if !is_other_allocation && !self.is_for_another(arguments) => {
@@ -163,17 +169,17 @@ impl<'a, 'db> Flow<'a, 'db> {
     fn run(&self, is_entered_unready: bool, visit: &mut dyn FnMut(&Instr)) -> Option<Range> {
         let body = self.code.body;
         let is_local =
-            matches!(self.cell.object.origin, Origin::Local { function, .. } if function == self.code.symbol);
+            matches!(self.resource.object.origin, Origin::Local { function, .. } if function == self.code.symbol);
         let sets_up = |index: &usize| self.run_block(*index, true, &mut |_| {}).registers.is_none();
         let mut covering = loops(body, &|_| self.states.summaries.contains_key(&self.code.symbol));
-        covering.retain(|round| self.cell.stands_for_many() && round.blocks.iter().any(sets_up));
+        covering.retain(|round| self.resource.stands_for_many() && round.blocks.iter().any(sets_up));
         let mut unready = vec![false; body.blocks.len()];
         unready[0] = is_entered_unready || is_local;
         let (mut pending, mut results) = (Vec::from_iter((0..body.blocks.len()).rev()), None);
         while let Some(index) = pending.pop() {
             let End { registers, mut next } = self.run_block(index, unready[index], visit);
             if let (Jump::Return(value), Some(registers)) = (&body.blocks[index].jump, registers) {
-                let is_constructor = self.returns_pointer && self.cell.object.is_heap() && !is_entered_unready;
+                let is_constructor = self.returns_pointer && self.resource.object.is_heap() && !is_entered_unready;
                 let possible = if is_constructor { Range::except(0) } else { Range::ALL };
                 results = join(results, registers.of(*value).meet(possible));
             }
@@ -218,13 +224,13 @@ impl<'a, 'db> Flow<'a, 'db> {
 }
 
 #[salsa::tracked]
-fn states<'db>(db: &'db dyn Db, program: Program<'db>, cell: Cell) -> States {
+fn states<'db>(db: &'db dyn Db, program: Program<'db>, resource: Resource) -> States {
     let (solution, mut states) = (memory::solution(db, program), States::default());
     let (mut eventful, mut preparing) = (Vec::new(), Vec::new());
     for code in Function::all(db, program) {
-        for (event, targets) in cell.events(code) {
+        for (change, targets) in resource.changes(code) {
             eventful.push(code.symbol);
-            if event == Event::SetUp {
+            if change == Change::SetUp {
                 preparing.push(code.symbol);
             }
             if targets.len() > 1 {
@@ -233,9 +239,9 @@ fn states<'db>(db: &'db dyn Db, program: Program<'db>, cell: Cell) -> States {
         }
     }
     let mut unready_from_entry = Vec::new();
-    match cell.object.origin {
+    match resource.object.origin {
         Origin::Local { function, .. } => eventful.push(function),
-        Origin::Global(variable) if cell.preparation != Preparation::Bytes && !preparing.contains(&variable) => {
+        Origin::Global(variable) if resource.preparation != Preparation::Bytes && !preparing.contains(&variable) => {
             unready_from_entry.push(Symbol::start());
             unready_from_entry.extend(&memory::facts(db, program, Symbol::start()).other_callbacks);
         }
@@ -249,14 +255,14 @@ fn states<'db>(db: &'db dyn Db, program: Program<'db>, cell: Cell) -> States {
     }
     let mut affected = Vec::from_iter(solution.with_callers(eventful));
     affected.sort();
-    states.summaries = affected.iter().map(|function| (*function, Summary::default())).collect();
+    states.summaries = affected.iter().map(|function| (*function, Readiness::default())).collect();
     let mut pending = IndexSet::from_iter(affected.iter().copied());
     while let Some(function) = pending.pop() {
-        let Some(flow) = Flow::new(db, program, cell, &states, function) else { continue };
+        let Some(flow) = Flow::new(db, program, resource, &states, function) else { continue };
         let old = states.summaries[&function];
         let from_ready = join(old.from_ready, flow.run(false, &mut |_| {}));
         let from_unready = join(join(old.from_unready, from_ready), flow.run(true, &mut |_| {}));
-        let new = Summary { from_ready, from_unready };
+        let new = Readiness { from_ready, from_unready };
         if new != old {
             states.summaries.insert(function, new);
             pending.extend(solution.callers.get(&function).into_iter().flatten());
@@ -265,7 +271,7 @@ fn states<'db>(db: &'db dyn Db, program: Program<'db>, cell: Cell) -> States {
     let mut entered = FxHashSet::from_iter(unready_from_entry);
     let mut pending = Vec::from_iter(affected.into_iter().chain(entered.iter().copied()));
     while let Some(function) = pending.pop() {
-        let Some(flow) = Flow::new(db, program, cell, &states, function) else { continue };
+        let Some(flow) = Flow::new(db, program, resource, &states, function) else { continue };
         let mut callees = Vec::new();
         flow.run(entered.contains(&function), &mut |instr| callees.extend(flow.entered_by(instr)));
         pending.extend(callees.into_iter().filter(|callee| entered.insert(*callee)));
@@ -273,9 +279,9 @@ fn states<'db>(db: &'db dyn Db, program: Program<'db>, cell: Cell) -> States {
     States { entered_unready: entered, ..states }
 }
 
-pub(super) fn is_ready(db: &dyn Db, program: Program<'_>, cell: Cell, site: Site) -> bool {
-    let states = states(db, program, cell);
-    let Some(flow) = Flow::new(db, program, cell, states, site.function) else { return false };
+pub(super) fn is_ready(db: &dyn Db, program: Program<'_>, resource: Resource, site: Site) -> bool {
+    let states = states(db, program, resource);
+    let Some(flow) = Flow::new(db, program, resource, states, site.function) else { return false };
     let mut is_ready = true;
     flow.run(states.entered_unready.contains(&site.function), &mut |instr| is_ready &= !site.span.contains(instr.span));
     is_ready

@@ -8,18 +8,18 @@
 //! A loop that sets a cell up in each round is taken to cover all the cells that it stands for. A function that returns a
 //! null pointer is taken to have handed out nothing that it has allocated.
 
-mod cell;
 mod flow;
+mod resource;
 
-use cell::{Cell, Preparation};
 use flow::is_ready;
 use racelens_domains::Strided;
 use racelens_ir::{Kind, Op, Program, SyncOp};
 use racelens_syntax::Db;
+use resource::{Preparation, Resource};
 use rustc_hash::FxHashMap;
 
 use super::Function;
-use crate::memory::{Object, Origin, Target, Targets};
+use crate::memory::{Object, Origin, PointsToSet, Target};
 use crate::{IndexSet, Site};
 
 /// For each object, where a call sets up a lock or the like in it.
@@ -38,12 +38,18 @@ fn set_up_by_calls<'db>(db: &'db dyn Db, program: Program<'db>) -> FxHashMap<Obj
 }
 
 /// The cells that must be ready for a lock at some offsets of an object to be.
-fn lock_cells(db: &dyn Db, program: Program<'_>, object: Object, offsets: Strided, is_with_data: bool) -> Vec<Cell> {
+fn lock_resources(
+    db: &dyn Db,
+    program: Program<'_>,
+    object: Object,
+    offsets: Strided,
+    is_with_data: bool,
+) -> Vec<Resource> {
     let by_calls = set_up_by_calls(db, program).get(&object).into_iter().flatten();
     let by_calls = by_calls.filter(|own| own.overlaps(1, offsets, 1));
-    let cell = |offsets, preparation| Cell { object, offsets, preparation, is_with_data };
-    let cells = Vec::from_iter(by_calls.map(|own| cell(*own, Preparation::Call)));
-    if cells.is_empty() { vec![cell(offsets, Preparation::Bytes)] } else { cells }
+    let resource = |offsets, preparation| Resource { object, offsets, preparation, is_with_data };
+    let resources = Vec::from_iter(by_calls.map(|own| resource(*own, Preparation::Call)));
+    if resources.is_empty() { vec![resource(offsets, Preparation::Bytes)] } else { resources }
 }
 
 /// Whether some locks of an object, which may be an array, are in every element that some data is in.
@@ -56,18 +62,25 @@ fn is_in_same_element(object: Object, locks: Strided, data: Strided) -> bool {
     is_in_many(locks) || (!is_in_many(data) && locks.base() / size as i64 == data.base() / size as i64)
 }
 
-fn is_few(targets: &Targets) -> bool {
+fn is_few(targets: &PointsToSet) -> bool {
     !targets.is_empty() && targets.is_few()
 }
 
 /// Whether a lock is set up, and not torn down, wherever a site runs.
-pub fn is_lock_set_up(db: &dyn Db, program: Program<'_>, lock: &Targets, site: Site) -> bool {
-    let mut cells = lock.iter().flat_map(|own| lock_cells(db, program, own.object, own.position.offsets(), false));
-    is_few(lock) && cells.all(|cell| is_ready(db, program, cell, site))
+pub fn is_lock_set_up(db: &dyn Db, program: Program<'_>, lock: &PointsToSet, site: Site) -> bool {
+    let mut resources =
+        lock.iter().flat_map(|own| lock_resources(db, program, own.object, own.position.offsets(), false));
+    is_few(lock) && resources.all(|resource| is_ready(db, program, resource, site))
 }
 
 /// The same for the locks inside the objects that hold some `data`. `known` is where the program takes such a lock.
-pub fn are_own_locks_set_up(db: &dyn Db, program: Program<'_>, data: &Targets, known: &Targets, site: Site) -> bool {
+pub fn are_own_locks_set_up(
+    db: &dyn Db,
+    program: Program<'_>,
+    data: &PointsToSet,
+    known: &PointsToSet,
+    site: Site,
+) -> bool {
     let is_set_up = |&Target { object, position }: &Target| {
         let has_calls = set_up_by_calls(db, program).contains_key(&object);
         let is_given = matches!(object.origin, Origin::Global(_) | Origin::Outside(_));
@@ -79,20 +92,20 @@ pub fn are_own_locks_set_up(db: &dyn Db, program: Program<'_>, data: &Targets, k
             // Nothing says that this object's lock is ever made ready.
             None => return false,
         };
-        let cells = lock_cells(db, program, object, offsets, true);
-        cells.iter().any(|cell| is_in_same_element(object, cell.offsets, position.offsets()))
-            && cells.into_iter().all(|cell| is_ready(db, program, cell, site))
+        let resources = lock_resources(db, program, object, offsets, true);
+        resources.iter().any(|resource| is_in_same_element(object, resource.offsets, position.offsets()))
+            && resources.into_iter().all(|resource| is_ready(db, program, resource, site))
     };
     is_few(data) && data.iter().all(is_set_up)
 }
 
 /// Whether a pointer in memory leads to an object wherever a site runs.
-pub fn is_pointer_set(db: &dyn Db, program: Program<'_>, pointer: &Targets, site: Site) -> bool {
-    let mut cells = pointer.iter().map(|own| Cell {
+pub fn is_pointer_set(db: &dyn Db, program: Program<'_>, pointer: &PointsToSet, site: Site) -> bool {
+    let mut resources = pointer.iter().map(|own| Resource {
         object: own.object,
         offsets: own.position.offsets(),
         preparation: Preparation::Pointer,
         is_with_data: true,
     });
-    is_few(pointer) && !pointer.any_outside() && cells.all(|cell| is_ready(db, program, cell, site))
+    is_few(pointer) && !pointer.any_outside() && resources.all(|resource| is_ready(db, program, resource, site))
 }

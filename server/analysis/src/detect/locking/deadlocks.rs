@@ -10,20 +10,20 @@ use racelens_ir::Program;
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::locksets::contexts::{Doing, Holding, Likeness, Walk, walk};
-use crate::locksets::summary::order::Rank;
+use crate::locksets::contexts::{Activity, Aliasing, HeldAtEvent, LockAction, activity};
+use crate::locksets::summary::lock_order::Rank;
 use crate::locksets::summary::{AccessKind, LockOp};
-use crate::locksets::threads::Company;
-use crate::memory::{Move, Object, Targets};
+use crate::locksets::threads::ParallelThreads;
+use crate::memory::{Move, Object, PointsToSet};
 use crate::{IndexMap, IndexSet, Site};
 
 /// Once the search has cost this much, every edge on a cycle of locks is taken to be part of a deadlock.
-const MOST_STEPS: u64 = 300_000;
+const MAX_STEPS: u64 = 300_000;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum Resource {
     /// With whether it is for reading.
-    Lock(Targets, bool),
+    Lock(PointsToSet, bool),
     /// Of one of these threads.
     Life(FixedBitSet),
 }
@@ -37,7 +37,7 @@ impl Resource {
         }
     }
 
-    fn lock(&self) -> Option<&Targets> {
+    fn lock(&self) -> Option<&PointsToSet> {
         if let Self::Lock(targets, _) = self { Some(targets) } else { None }
     }
 }
@@ -59,8 +59,8 @@ struct Edge<'w> {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Wait {
     /// Absent for its own life, and for another thread's.
-    pub held: Option<Targets>,
-    pub wanted: Option<Targets>,
+    pub held: Option<PointsToSet>,
+    pub wanted: Option<PointsToSet>,
     /// Where it takes the one, and where it waits for the other.
     pub taken: Option<Site>,
     pub waits: Site,
@@ -78,66 +78,70 @@ pub struct Cycle {
 }
 
 struct Search<'w> {
-    walk: &'w Walk,
+    activity: &'w Activity,
     resources: IndexSet<Resource>,
     /// With the events of each.
     edges: IndexMap<Edge<'w>, Vec<usize>>,
-    companies: Vec<Company>,
+    parallels: Vec<ParallelThreads>,
     /// For each resource that is wanted, the edges that may hold it and may lead back.
     onward: FxHashMap<usize, Vec<usize>>,
     steps: u64,
 }
 
 /// Whether a field that locks are ordered by keeps its value while threads run.
-fn is_fixed(walk: &Walk, lock: &Targets, distance: i64) -> bool {
+fn is_fixed(activity: &Activity, lock: &PointsToSet, distance: i64) -> bool {
     let field = lock.after([Move::Shift(distance)].into_iter());
-    let overlaps = |targets: &Targets, size| {
+    let overlaps = |targets: &PointsToSet, size| {
         let meets = |target: &crate::memory::Target| {
             let (offsets, size) = target.position.extent(size);
             field.iter().any(|own| own.object == target.object && own.position.offsets().overlaps(1, offsets, size))
         };
         targets.iter().any(meets) || ((targets.any_outside() || field.any_outside()) && targets.may_alias(&field))
     };
-    walk.accesses.iter().all(|(access, threads)| {
+    activity.accesses.iter().all(|(access, threads)| {
         access.kind != AccessKind::Write
-            || walk.threads.is_before_all(threads, access.progress)
+            || activity.threads.is_before_all(threads, access.progress)
             || !overlaps(&access.targets, access.size)
     })
 }
 
 impl<'w> Search<'w> {
-    fn new(walk: &'w Walk) -> Self {
+    fn new(activity: &'w Activity) -> Self {
         let (mut resources, mut edges) = (IndexSet::default(), IndexMap::<Edge<'w>, Vec<usize>>::default());
-        let has_joins =
-            walk.lock_events.iter().any(|(event, _)| matches!(event.doing, Doing::Join(_)) && !event.held.is_empty());
+        let has_joins = activity
+            .lock_events
+            .iter()
+            .any(|(event, _)| matches!(event.action, LockAction::Join(_)) && !event.held.is_empty());
         let mut fixed = FxHashMap::default();
-        for (position, (event, threads)) in walk.lock_events.iter().enumerate() {
-            let own = event.held.iter().rposition(|held| held.likeness > Likeness::Other);
-            let (wanted, released) = match &event.doing {
+        for (position, (event, threads)) in activity.lock_events.iter().enumerate() {
+            let own = event.held.iter().rposition(|held| held.aliasing > Aliasing::Other);
+            let (wanted, released) = match &event.action {
                 // That is a double lock, or else a recursive one.
-                Doing::Lock(LockOp::Take(_), _)
-                    if event.held.iter().any(|held| held.likeness == Likeness::Same && held.is_sure) =>
+                LockAction::Lock(LockOp::Take(_), _)
+                    if event.held.iter().any(|held| held.aliasing == Aliasing::Same && held.is_sure) =>
                 {
                     continue;
                 }
-                Doing::Lock(LockOp::Take(shared), lock) => (Resource::Lock(lock.clone(), *shared), None),
-                Doing::Lock(LockOp::Wait, lock) => (Resource::Lock(lock.clone(), false), own),
-                Doing::Join(starts) if has_joins => (Resource::Life(walk.threads.joinable(starts)), None),
+                LockAction::Lock(LockOp::Take(shared), lock) => (Resource::Lock(lock.clone(), *shared), None),
+                LockAction::Lock(LockOp::Wait, lock) => (Resource::Lock(lock.clone(), false), own),
+                LockAction::Join(starts) if has_joins => (Resource::Life(activity.threads.joinable(starts)), None),
                 _ => continue,
             };
             let held = event
                 .held
                 .iter()
                 .enumerate()
-                .filter(|(at, held)| Some(*at) != released && held.likeness != Likeness::Same);
+                .filter(|(at, held)| Some(*at) != released && held.aliasing != Aliasing::Same);
             let held = held.map(|(_, held)| held);
-            let is_gate = |held: &Holding| held.is_sure && !walk.lock_status.is_doubted(&held.targets);
+            let is_gate = |held: &HeldAtEvent| held.is_sure && !activity.lock_status.is_doubted(&held.targets);
             let gates =
-                held.clone().filter(|held| is_gate(held) && (released.is_none() || held.likeness == Likeness::Other));
+                held.clone().filter(|held| is_gate(held) && (released.is_none() || held.aliasing == Aliasing::Other));
             let gates: Vec<_> = gates.filter_map(|held| Some((held.targets.sole()?, held.shared))).collect();
             let locks = held.map(|held| {
                 let mut is_fixed = |distance| {
-                    *fixed.entry((&held.targets, distance)).or_insert_with(|| is_fixed(walk, &held.targets, distance))
+                    *fixed
+                        .entry((&held.targets, distance))
+                        .or_insert_with(|| is_fixed(activity, &held.targets, distance))
                 };
                 let rank = held.rank.filter(|rank| rank.field.is_none_or(&mut is_fixed));
                 (
@@ -156,8 +160,8 @@ impl<'w> Search<'w> {
                 edges.entry(edge).or_default().push(position);
             }
         }
-        let companies = edges.keys().map(|edge| walk.threads.company(edge.threads, edge.progress)).collect();
-        Self { walk, resources, edges, companies, onward: FxHashMap::default(), steps: 0 }
+        let parallels = edges.keys().map(|edge| activity.threads.parallel(edge.threads, edge.progress)).collect();
+        Self { activity, resources, edges, parallels, onward: FxHashMap::default(), steps: 0 }
     }
 
     fn edge(&self, index: usize) -> &Edge<'w> {
@@ -192,8 +196,8 @@ impl<'w> Search<'w> {
 
     fn are_parallel(&self, a: usize, b: usize, likely: bool) -> bool {
         let sees = |own: usize, other: usize| {
-            let company = &self.companies[own];
-            !(if likely { &company.likely } else { &company.possible }).is_disjoint(self.edge(other).threads)
+            let parallel = &self.parallels[own];
+            !(if likely { &parallel.likely } else { &parallel.possible }).is_disjoint(self.edge(other).threads)
         };
         let excludes =
             |own: &(_, bool)| self.edge(b).gates.iter().any(|theirs| own.0 == theirs.0 && !(own.1 && theirs.1));
@@ -203,9 +207,9 @@ impl<'w> Search<'w> {
     /// Whether there is evidence for an edge: its locks are known, and are not of one kind.
     fn is_clear(&self, index: usize) -> bool {
         let edge = self.edge(index);
-        let is_known = |lock: &Targets| {
+        let is_known = |lock: &PointsToSet| {
             lock.len() <= 4
-                && !self.walk.lock_status.is_doubted(lock)
+                && !self.activity.lock_status.is_doubted(lock)
                 && lock.offset().is_some()
                 && lock.iter().all(|target| target.object.ty == lock[0].object.ty)
         };
@@ -227,7 +231,7 @@ impl<'w> Search<'w> {
             // A second use of an edge can be left out of any cycle but one of two.
             let is_new = path.len() == 1 || !path.contains(&next);
             if is_new
-                && self.steps < MOST_STEPS
+                && self.steps < MAX_STEPS
                 && (!likely || self.is_clear(next))
                 && path.iter().all(|own| self.are_parallel(*own, next, likely))
             {
@@ -255,8 +259,9 @@ impl<'w> Search<'w> {
     }
 
     fn wait(&self, db: &dyn Db, program: Program<'_>, index: usize) -> Option<Wait> {
-        let (edge, events) = (self.edge(index), self.edges[index].iter().map(|event| &self.walk.lock_events[*event].0));
-        let (route, held) = (self.walk.route(events.clone().next()?), self.resources[edge.held].lock());
+        let (edge, events) =
+            (self.edge(index), self.edges[index].iter().map(|event| &self.activity.lock_events[*event].0));
+        let (route, held) = (self.activity.route(events.clone().next()?), self.resources[edge.held].lock());
         let waits = super::outermost(db, program, &route)?;
         let outer = &route[route.iter().position(|site| *site == waits)?..];
         Some(Wait {
@@ -273,14 +278,14 @@ impl<'w> Search<'w> {
 /// Each set of locks with a likely cycle has one, and all that is left of a group of cycles has another.
 #[salsa::tracked]
 pub fn cycles<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Cycle> {
-    let mut search = Search::new(walk(db, program));
+    let mut search = Search::new(activity(db, program));
     let (kept, mut found, mut done) = (search.prune(), IndexMap::<_, IndexSet<usize>>::default(), FxHashSet::default());
     for likely in [true, false] {
         search.steps = 0;
         for &(edge, group) in &kept {
             db.unwind_if_revision_cancelled();
             let cycle = (!done.contains(&edge))
-                .then(|| search.cycle(edge, likely).or((!likely && search.steps >= MOST_STEPS).then(|| vec![edge])));
+                .then(|| search.cycle(edge, likely).or((!likely && search.steps >= MAX_STEPS).then(|| vec![edge])));
             let Some(cycle) = cycle.flatten() else { continue };
             let mut locks: Vec<_> = cycle
                 .iter()
@@ -298,5 +303,5 @@ pub fn cycles<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Cycle> {
         is_after_fork: false,
     };
     let cycles = found.into_iter().map(cycle).filter(|cycle| !cycle.waits.is_empty());
-    cycles.chain(super::forks::orphaned_locks(db, program, search.walk)).collect()
+    cycles.chain(super::forks::orphaned_locks(db, program, search.activity)).collect()
 }

@@ -8,36 +8,38 @@ use racelens_ir::Program;
 use racelens_syntax::Db;
 
 use crate::IndexMap;
-use crate::locksets::contexts::{Doing, LockEvent, Walk};
+use crate::locksets::contexts::{Activity, LockAction, LockEvent};
 use crate::locksets::summary::LockOp;
 use crate::locksets::summary::value::LockKind;
 
-pub(super) fn orphaned_locks(db: &dyn Db, program: Program<'_>, walk: &Walk) -> Vec<Cycle> {
-    let forks = Vec::from_iter(walk.lock_events.iter().filter(|(event, _)| event.doing == Doing::Fork));
-    let in_child = |event: &LockEvent| !forks.is_empty() && walk.threads.is_alone(event.progress);
+pub(super) fn orphaned_locks(db: &dyn Db, program: Program<'_>, activity: &Activity) -> Vec<Cycle> {
+    let forks = Vec::from_iter(activity.lock_events.iter().filter(|(event, _)| event.action == LockAction::Fork));
+    let in_child = |event: &LockEvent| !forks.is_empty() && activity.threads.is_alone(event.progress);
     let mut found = IndexMap::default();
-    for (event, threads) in walk.lock_events.iter().filter(|(event, _)| in_child(event)) {
-        let (Doing::Lock(LockOp::Take(_), lock), LockKind::Mutex) = (&event.doing, event.kind) else { continue };
+    for (event, threads) in activity.lock_events.iter().filter(|(event, _)| in_child(event)) {
+        let (LockAction::Lock(LockOp::Take(_), lock), LockKind::Mutex) = (&event.action, event.kind) else { continue };
         let own_forks = Vec::from_iter(forks.iter().filter(|(_, forking)| !forking.is_disjoint(threads)));
         let holds_it = |fork: &LockEvent| fork.held.iter().any(|held| held.is_sure && held.targets == *lock);
         let (mut rivals, mut is_likely) = (fixedbitset::FixedBitSet::new(), false);
         for (fork, forking) in own_forks.iter().filter(|(fork, _)| !holds_it(fork) && !in_child(fork)) {
-            let company = walk.threads.company(forking, fork.progress);
-            for (other, taking) in walk.lock_events.iter().filter(|(other, _)| !in_child(other)) {
-                if matches!(&other.doing, Doing::Lock(LockOp::Take(_), taken) if taken.may_alias(lock)) {
-                    rivals.extend(taking.intersection(&company.possible));
-                    is_likely |= !taking.is_disjoint(&company.likely);
+            let parallel = activity.threads.parallel(forking, fork.progress);
+            for (other, taking) in activity.lock_events.iter().filter(|(other, _)| !in_child(other)) {
+                if matches!(&other.action, LockAction::Lock(LockOp::Take(_), taken) if taken.may_alias(lock)) {
+                    rivals.extend(taking.intersection(&parallel.possible));
+                    is_likely |= !taking.is_disjoint(&parallel.likely);
                 }
             }
         }
         let is_reset = |(other, _): &(LockEvent, _)| {
-            in_child(other) && matches!(&other.doing, Doing::Lock(LockOp::Reset, reset) if reset.may_alias(lock))
+            in_child(other) && matches!(&other.action, LockAction::Lock(LockOp::Reset, reset) if reset.may_alias(lock))
         };
-        let is_handled = own_forks.iter().any(|(fork, _)| holds_it(fork)) || walk.lock_events.iter().any(is_reset);
-        let Some(waits) = outermost(db, program, &walk.route(event)).filter(|_| !rivals.is_clear()) else { continue };
+        let is_handled = own_forks.iter().any(|(fork, _)| holds_it(fork)) || activity.lock_events.iter().any(is_reset);
+        let Some(waits) = outermost(db, program, &activity.route(event)).filter(|_| !rivals.is_clear()) else {
+            continue;
+        };
         let wait =
             Wait { held: None, wanted: Some(lock.clone()), taken: None, waits, threads: rivals, alike: Vec::new() };
-        let is_likely = is_likely && !is_handled && lock.sole().is_some() && walk.near.contains(event.context);
+        let is_likely = is_likely && !is_handled && lock.sole().is_some() && activity.near.contains(event.context);
         let cycle =
             found.entry((lock, is_likely)).or_insert(Cycle { waits: Vec::new(), is_likely, is_after_fork: true });
         if cycle.waits.iter().all(|known| known.waits != waits) {

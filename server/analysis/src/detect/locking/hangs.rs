@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use racelens_ir::Program;
 use racelens_syntax::Db;
 
-use crate::locksets::contexts::{Doing, Likeness, walk};
+use crate::locksets::contexts::{Aliasing, LockAction, activity};
 use crate::locksets::summary::LockOp;
 use crate::names;
 
@@ -22,13 +22,13 @@ pub struct Hang {
 pub fn hangs(db: &dyn Db, program: Program<'_>) -> Vec<Hang> {
     let name = |lock| names::lock(lock).unwrap_or_default();
     let mut waits = BTreeSet::new();
-    for (event, _) in &walk(db, program).lock_events {
-        let (wanted, is_wait) = match &event.doing {
-            Doing::Lock(LockOp::Take(_), lock) => (Some(name(lock)), false),
-            Doing::Lock(LockOp::Release | LockOp::Reset | LockOp::Clear, _) => continue,
-            doing => (None, matches!(doing, Doing::Lock(..))),
+    for (event, _) in &activity(db, program).lock_events {
+        let (wanted, is_wait) = match &event.action {
+            LockAction::Lock(LockOp::Take(_), lock) => (Some(name(lock)), false),
+            LockAction::Lock(LockOp::Release | LockOp::Reset | LockOp::Clear, _) => continue,
+            action => (None, matches!(action, LockAction::Lock(..))),
         };
-        let held = event.held.iter().filter(|held| held.is_sure && !(is_wait && held.likeness > Likeness::Other));
+        let held = event.held.iter().filter(|held| held.is_sure && !(is_wait && held.aliasing > Aliasing::Other));
         waits.extend(held.map(|held| Hang { held: name(&held.targets), wanted: wanted.clone() }));
     }
     let leads_back = |from: &String, to: &String| {

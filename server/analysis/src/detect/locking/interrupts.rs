@@ -6,15 +6,15 @@ use racelens_ir::{Interrupt, Program};
 use racelens_syntax::Db;
 
 use super::{outermost, taking};
-use crate::locksets::contexts::{Doing, LockEvent, walk};
+use crate::locksets::contexts::{LockAction, LockEvent, activity};
 use crate::locksets::summary::LockOp;
 use crate::locksets::threads::Start;
-use crate::memory::Targets;
+use crate::memory::PointsToSet;
 use crate::{IndexMap, Site};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Exposure {
-    pub lock: Targets,
+pub struct InterruptHazard {
+    pub lock: PointsToSet,
     pub kind: Interrupt,
     /// The handler's thread, and where it takes the lock.
     pub handler: (usize, Site),
@@ -24,42 +24,48 @@ pub struct Exposure {
 }
 
 #[salsa::tracked]
-pub fn exposures<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Exposure> {
-    let walk = walk(db, program);
-    let (graph, mut found) = (&walk.threads, IndexMap::<&Targets, Exposure>::default());
-    let place = |event: &LockEvent| outermost(db, program, &walk.route(event));
+pub fn interrupt_hazards<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<InterruptHazard> {
+    let activity = activity(db, program);
+    let (graph, mut found) = (&activity.threads, IndexMap::<&PointsToSet, InterruptHazard>::default());
+    let place = |event: &LockEvent| outermost(db, program, &activity.route(event));
     let mut wanted = IndexMap::default();
-    for (event, threads) in &walk.lock_events {
-        let Doing::Lock(LockOp::Take(shared), lock) = &event.doing else { continue };
+    for (event, threads) in &activity.lock_events {
+        let LockAction::Lock(LockOp::Take(shared), lock) = &event.action else { continue };
         for (handler, kind) in threads.ones().filter_map(|thread| Some((thread, graph.interrupt(thread)?))) {
             wanted.entry((lock, *shared, kind, handler)).or_insert(event);
         }
     }
     wanted.sort_by_key(|key, _| std::cmp::Reverse(key.2));
     for (&(lock, reads, kind, handler), &taken) in &wanted {
-        for (event, threads) in walk.lock_events.iter().filter(|(event, _)| event.masked < Some(kind)) {
-            let Doing::Lock(op @ (LockOp::Take(_) | LockOp::Release), own) = &event.doing else { continue };
+        for (event, threads) in activity.lock_events.iter().filter(|(event, _)| event.masked < Some(kind)) {
+            let LockAction::Lock(op @ (LockOp::Take(_) | LockOp::Release), own) = &event.action else { continue };
             let is_reader =
                 *op == LockOp::Take(true) || event.held.iter().any(|held| held.shared && held.targets == *own);
             let stoppable = Vec::from_iter(threads.ones().filter(|thread| graph.interrupt(*thread) < Some(kind)));
             if stoppable.is_empty()
                 || (reads && is_reader)
                 || !own.may_alias(lock)
-                || !graph.company(threads, event.progress).possible[handler]
+                || !graph.parallel(threads, event.progress).possible[handler]
             {
                 continue;
             }
             // A lock that was only tried, or whose interrupts were let in later, is seen where it is released.
-            let site = if *op == LockOp::Release { taking(db, program, &walk.route(event), own) } else { place(event) };
+            let site =
+                if *op == LockOp::Release { taking(db, program, &activity.route(event), own) } else { place(event) };
             let Some((site, at)) = site.zip(place(taken)) else { continue };
             // The callers of an export may have held interrupts off.
             let is_open = stoppable
                 .iter()
                 .any(|thread| !matches!(graph.threads[*thread].start, Start::Exported | Start::Callback));
             let is_likely =
-                is_open && own == lock && !own.is_empty() && !(kind == Interrupt::Signal && walk.masks_signals);
-            let new =
-                || Exposure { lock: lock.clone(), kind, handler: (handler, at), sites: BTreeSet::new(), is_likely };
+                is_open && own == lock && !own.is_empty() && !(kind == Interrupt::Signal && activity.masks_signals);
+            let new = || InterruptHazard {
+                lock: lock.clone(),
+                kind,
+                handler: (handler, at),
+                sites: BTreeSet::new(),
+                is_likely,
+            };
             let exposure = found.entry(lock).or_insert_with(new);
             exposure.sites.insert(site);
             exposure.is_likely |= is_likely;

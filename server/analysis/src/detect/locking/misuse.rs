@@ -5,22 +5,18 @@
 
 use fixedbitset::FixedBitSet;
 use racelens_ir::Program;
-use racelens_ir::features::{
-    Feature, {self},
-};
+use racelens_ir::features::{self, Feature};
 use racelens_syntax::Db;
 use rustc_hash::FxHashSet;
 
 use super::{outermost, taking};
-use crate::locksets::contexts::{Doing, Ending, Holding, Likeness, LockEvent, Walk, walk};
-use crate::locksets::lock_objects::{Kinds, is_unchecked, kinds};
+use crate::locksets::contexts::{Activity, Aliasing, Ending, HeldAtEvent, LockAction, LockEvent, activity};
+use crate::locksets::lock_objects::{MutexKinds, is_unchecked, kinds};
 use crate::locksets::summary::lock_calls::{LockStep, lock_calls};
 use crate::locksets::summary::value::LockKind;
-use crate::locksets::summary::{
-    LockOp, {self},
-};
+use crate::locksets::summary::{self, LockOp};
 use crate::locksets::threads::Start;
-use crate::memory::Targets;
+use crate::memory::PointsToSet;
 use crate::{IndexMap, Site, memory};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -32,9 +28,9 @@ pub enum Misuse {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Fault {
+pub struct MisusedLock {
     pub misuse: Misuse,
-    pub lock: Targets,
+    pub lock: PointsToSet,
     /// The call at fault. For a leak, the one that takes the lock.
     pub site: Site,
     /// Where the lock was taken before, or the returns that leave it held.
@@ -47,31 +43,31 @@ pub struct Fault {
 
 /// How surely an event is a fault.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Guilt {
+enum Faultiness {
     No,
     Maybe,
     Yes,
 }
 
-fn guilt(db: &dyn Db, program: Program<'_>, event: &LockEvent, op: LockOp, lock: &Targets) -> Guilt {
-    let closeness = |held: &Holding| match held.likeness {
+fn faultiness(db: &dyn Db, program: Program<'_>, event: &LockEvent, op: LockOp, lock: &PointsToSet) -> Faultiness {
+    let closeness = |held: &HeldAtEvent| match held.aliasing {
         // Readers may nest.
-        _ if op == LockOp::Take(true) && held.shared => Guilt::No,
-        Likeness::Same if held.is_sure => Guilt::Yes,
-        Likeness::Other => Guilt::No,
-        _ => Guilt::Maybe,
+        _ if op == LockOp::Take(true) && held.shared => Faultiness::No,
+        Aliasing::Same if held.is_sure => Faultiness::Yes,
+        Aliasing::Other => Faultiness::No,
+        _ => Faultiness::Maybe,
     };
-    match (op, event.held.iter().map(closeness).max().unwrap_or(Guilt::No)) {
-        (LockOp::Take(_), Guilt::No) => Guilt::No,
+    match (op, event.held.iter().map(closeness).max().unwrap_or(Faultiness::No)) {
+        (LockOp::Take(_), Faultiness::No) => Faultiness::No,
         (LockOp::Take(_), held) if event.kind != LockKind::Mutex => held,
         (LockOp::Take(_), held) => match kinds(db, program, lock.clone()) {
-            Kinds { plain: true, recursive: false, error_checking: false } => held,
-            Kinds { plain: true, .. } => Guilt::Maybe,
+            MutexKinds { plain: true, recursive: false, error_checking: false } => held,
+            MutexKinds { plain: true, .. } => Faultiness::Maybe,
             // To be told that it holds the lock already may be just what the program wants.
-            Kinds { error_checking: true, .. } if is_unchecked(db, program, lock.clone()) => Guilt::Maybe,
-            _ => Guilt::No,
+            MutexKinds { error_checking: true, .. } if is_unchecked(db, program, lock.clone()) => Faultiness::Maybe,
+            _ => Faultiness::No,
         },
-        (_, held) => [Guilt::Yes, Guilt::Maybe, Guilt::No][held as usize],
+        (_, held) => [Faultiness::Yes, Faultiness::Maybe, Faultiness::No][held as usize],
     }
 }
 
@@ -83,15 +79,15 @@ fn is_conditional(db: &dyn Db, program: Program<'_>, site: Site) -> bool {
 /// The code that outside code calls.
 struct Outside {
     /// The locks that it may return with, and those of its caller that it may release.
-    kept: Vec<Targets>,
-    released: Vec<Targets>,
+    kept: Vec<PointsToSet>,
+    released: Vec<PointsToSet>,
     is_library: bool,
 }
 
 impl Outside {
-    fn new(db: &dyn Db, program: Program<'_>, walk: &Walk) -> Self {
+    fn new(db: &dyn Db, program: Program<'_>, activity: &Activity) -> Self {
         let (mut kept, mut released) = (Vec::new(), Vec::new());
-        for thread in walk.threads.threads.iter().filter(|thread| !thread.start.is_own()) {
+        for thread in activity.threads.threads.iter().filter(|thread| !thread.start.is_own()) {
             let exits =
                 summary::effect(db, program, thread.function).into_iter().flat_map(|effect| &effect.exits.states);
             for locks in exits.map(|exit| &exit.sync.locks) {
@@ -100,48 +96,53 @@ impl Outside {
                 released.extend(keys.map(|key| key.map(|key| key.address.targets()).unwrap_or_default()));
             }
         }
-        Self { kept, released, is_library: walk.threads.threads.iter().any(|thread| thread.start == Start::Exported) }
+        Self {
+            kept,
+            released,
+            is_library: activity.threads.threads.iter().any(|thread| thread.start == Start::Exported),
+        }
     }
 
-    fn can_name(&self, lock: &Targets) -> bool {
+    fn can_name(&self, lock: &PointsToSet) -> bool {
         lock.is_empty() || lock.any_outside() || (self.is_library && lock.iter().any(|target| target.object.nameable))
     }
 
-    fn may_hold(&self, lock: &Targets) -> bool {
+    fn may_hold(&self, lock: &PointsToSet) -> bool {
         self.can_name(lock) || self.kept.iter().any(|kept| kept.may_alias(lock))
     }
 
-    fn may_release(&self, lock: &Targets) -> bool {
+    fn may_release(&self, lock: &PointsToSet) -> bool {
         self.can_name(lock) || self.released.iter().any(|released| released.may_alias(lock))
     }
 }
 
-fn calls(db: &dyn Db, program: Program<'_>, walk: &Walk, outside: &Outside, faults: &mut Vec<Fault>) {
+fn calls(db: &dyn Db, program: Program<'_>, activity: &Activity, outside: &Outside, faults: &mut Vec<MisusedLock>) {
     let mut by_call = IndexMap::<_, Vec<_>>::default();
-    for (event, threads) in &walk.lock_events {
-        if let Doing::Lock(op, lock) = &event.doing {
+    for (event, threads) in &activity.lock_events {
+        if let LockAction::Lock(op, lock) = &event.action {
             by_call.entry((event.context, event.site, *op)).or_default().push((
-                guilt(db, program, event, *op, lock),
+                faultiness(db, program, event, *op, lock),
                 event,
                 lock,
                 threads,
             ));
         }
     }
-    let is_right = |events: &&Vec<(Guilt, &LockEvent, _, _)>| events.iter().any(|event| event.0 != Guilt::Yes);
+    let is_right =
+        |events: &&Vec<(Faultiness, &LockEvent, _, _)>| events.iter().any(|event| event.0 != Faultiness::Yes);
     let sometimes_right: FxHashSet<_> = by_call.values().filter(is_right).map(|events| events[0].1.site).collect();
     for ((_, _, op), events) in by_call {
         let Some(&(worst, event, lock, threads)) = events.iter().max_by_key(|event| event.0) else { continue };
-        if worst == Guilt::No || matches!(op, LockOp::Reset | LockOp::Clear | LockOp::Retry(_)) {
+        if worst == Faultiness::No || matches!(op, LockOp::Reset | LockOp::Clear | LockOp::Retry(_)) {
             continue;
         }
-        let is_always = events.iter().all(|event| event.0 == Guilt::Yes);
-        let route = walk.route(event);
+        let is_always = events.iter().all(|event| event.0 == Faultiness::Yes);
+        let route = activity.route(event);
         // Outside code may call a function with the lock held, unless the function takes it itself. So may the program,
         // and the function is then no entry of its own.
-        let is_ours = threads.ones().any(|thread| walk.threads.threads[thread].start.is_own());
+        let is_ours = threads.ones().any(|thread| activity.threads.threads[thread].start.is_own());
         let is_callers_duty = !is_ours && !matches!(op, LockOp::Take(_)) && events.iter().all(|event| event.0 == worst);
-        let is_retaken = || worst == Guilt::Yes && taking(db, program, &route, lock).is_some();
+        let is_retaken = || worst == Faultiness::Yes && taking(db, program, &route, lock).is_some();
         if is_callers_duty && !is_retaken() && (outside.may_hold(lock) || sometimes_right.contains(&event.site)) {
             continue;
         }
@@ -161,10 +162,10 @@ fn calls(db: &dyn Db, program: Program<'_>, walk: &Walk, outside: &Outside, faul
             && sometimes_right.contains(&event.site)
             && event.site.is_some_and(|site| is_conditional(db, program, site));
         // Unknown code may call back while the program holds the lock. A lock that is built of other things may nest.
-        let has_excuse = has_excuse || (is_callers_duty && !is_retaken()) || walk.lock_status.is_makeshift(lock);
+        let has_excuse = has_excuse || (is_callers_duty && !is_retaken()) || activity.lock_status.is_makeshift(lock);
         let is_likely =
-            is_always && !lock.is_empty() && lock.is_few() && !has_excuse && walk.near.contains(event.context);
-        faults.push(Fault {
+            is_always && !lock.is_empty() && lock.is_few() && !has_excuse && activity.near.contains(event.context);
+        faults.push(MisusedLock {
             misuse,
             lock: lock.clone(),
             site,
@@ -180,22 +181,22 @@ fn calls(db: &dyn Db, program: Program<'_>, walk: &Walk, outside: &Outside, faul
 fn endings<'w>(
     db: &dyn Db,
     program: Program<'_>,
-    walk: &'w Walk,
+    activity: &'w Activity,
     outside: &Outside,
-) -> IndexMap<(&'w Targets, &'w FixedBitSet), Vec<&'w LockEvent>> {
+) -> IndexMap<(&'w PointsToSet, &'w FixedBitSet), Vec<&'w LockEvent>> {
     let mut endings = IndexMap::<_, Vec<_>>::default();
     // Only its own handle lets the first thread be cancelled.
-    let can_be_cancelled = |thread: usize| match walk.threads.threads[thread].start {
+    let can_be_cancelled = |thread: usize| match activity.threads.threads[thread].start {
         Start::Spawned(_) => true,
         _ => features::uses(db, program, Feature::OwnHandle),
     };
-    for (event, threads) in walk.lock_events.iter().filter(|(event, _)| !event.held.is_empty()) {
-        let Doing::End(ending) = event.doing else { continue };
+    for (event, threads) in activity.lock_events.iter().filter(|(event, _)| !event.held.is_empty()) {
+        let LockAction::End(ending) = event.action else { continue };
         if ending == Ending::Cancelled && !threads.ones().any(can_be_cancelled) {
             continue;
         }
         let returns_outside =
-            event.site.is_none() && !threads.ones().any(|own| walk.threads.threads[own].start.is_own());
+            event.site.is_none() && !threads.ones().any(|own| activity.threads.threads[own].start.is_own());
         for held in event.held.iter().filter(|held| held.kind != LockKind::Once) {
             if !(returns_outside && outside.may_release(&held.targets)) {
                 endings.entry((&held.targets, threads)).or_default().push(event);
@@ -206,18 +207,18 @@ fn endings<'w>(
 }
 
 /// The calls that take a lock in some threads.
-fn takes<'w>(walk: &'w Walk, lock: &'w Targets) -> impl Iterator<Item = &'w (LockEvent, FixedBitSet)> {
-    walk.lock_events.iter().filter(
-        |(event, _)| matches!(&event.doing, Doing::Lock(LockOp::Take(_) | LockOp::Wait, own) if own.may_alias(lock)),
+fn takes<'w>(activity: &'w Activity, lock: &'w PointsToSet) -> impl Iterator<Item = &'w (LockEvent, FixedBitSet)> {
+    activity.lock_events.iter().filter(
+        |(event, _)| matches!(&event.action, LockAction::Lock(LockOp::Take(_) | LockOp::Wait, own) if own.may_alias(lock)),
     )
 }
 
-fn leaks(db: &dyn Db, program: Program<'_>, walk: &Walk, outside: &Outside, faults: &mut Vec<Fault>) {
-    let (endings, first) = (endings(db, program, walk, outside), faults.len());
-    let inner = |lock| takes(walk, lock).filter_map(|(event, _)| event.site).collect();
+fn leaks(db: &dyn Db, program: Program<'_>, activity: &Activity, outside: &Outside, faults: &mut Vec<MisusedLock>) {
+    let (endings, first) = (endings(db, program, activity, outside), faults.len());
+    let inner = |lock| takes(activity, lock).filter_map(|(event, _)| event.site).collect();
     for &function in &memory::solution(db, program).reachable {
         for leak in summary::summary(db, program, function).into_iter().flat_map(|summary| &summary.leaks) {
-            if !walk.lock_status.is_lock(&leak.lock, leak.kind) {
+            if !activity.lock_status.is_lock(&leak.lock, leak.kind) {
                 continue;
             }
             let (exit, calls) = (Site { function, span: leak.exit }, lock_calls(db, program, function).iter());
@@ -226,14 +227,14 @@ fn leaks(db: &dyn Db, program: Program<'_>, walk: &Walk, outside: &Outside, faul
             let takes_it =
                 calls.any(|call| call.step != LockStep::Release && !(call.wrapped && call.step == LockStep::Try));
             let is_last = endings.keys().any(|(lock, _)| lock.may_alias(&leak.lock))
-                || walk.threads.threads.iter().any(|thread| thread.function == function);
+                || activity.threads.threads.iter().any(|thread| thread.function == function);
             let is_forgotten = !leak.is_told || (leak.is_failure && is_released && is_last);
             let Some(site) = taking(db, program, &[exit], &leak.lock).filter(|_| takes_it && is_forgotten) else {
                 continue;
             };
             let (lock, is_likely) =
-                (leak.lock.clone(), leak.is_sure && is_released && !walk.lock_status.is_doubted(&leak.lock));
-            faults.push(Fault {
+                (leak.lock.clone(), leak.is_sure && is_released && !activity.lock_status.is_doubted(&leak.lock));
+            faults.push(MisusedLock {
                 misuse: Misuse::LockLeak,
                 inner: inner(&leak.lock),
                 lock,
@@ -245,8 +246,8 @@ fn leaks(db: &dyn Db, program: Program<'_>, walk: &Walk, outside: &Outside, faul
         }
     }
     for ((lock, threads), events) in endings {
-        let (event, own) = (events[0], takes(walk, lock).filter(|take| !take.1.is_disjoint(threads)));
-        let routes = Vec::from_iter(own.flat_map(|take| walk.route(&take.0)));
+        let (event, own) = (events[0], takes(activity, lock).filter(|take| !take.1.is_disjoint(threads)));
+        let routes = Vec::from_iter(own.flat_map(|take| activity.route(&take.0)));
         // A function that leaks it says better why.
         if faults[first..]
             .iter()
@@ -254,25 +255,24 @@ fn leaks(db: &dyn Db, program: Program<'_>, walk: &Walk, outside: &Outside, faul
         {
             continue;
         }
-        let function = threads.ones().next().map(|thread| walk.threads.threads[thread].function);
+        let function = threads.ones().next().map(|thread| activity.threads.threads[thread].function);
         let end = function.map(|function| Site { function, span: racelens_syntax::Span::at(u32::MAX) });
-        let any_take = || takes(walk, lock).find(|take| !take.1.is_disjoint(threads)).and_then(|take| take.0.site);
-        let route = [walk.route(event), Vec::from_iter(end)].concat();
+        let any_take = || takes(activity, lock).find(|take| !take.1.is_disjoint(threads)).and_then(|take| take.0.site);
+        let route = [activity.route(event), Vec::from_iter(end)].concat();
         let Some(site) = taking(db, program, &route, lock).or_else(any_take).or(event.site) else { continue };
         let has_it = |other: &LockEvent| other.held.iter().any(|held| held.targets == *lock && held.is_sure);
         let is_always = |own: &LockEvent| {
-            let mut alike = walk
-                .lock_events
-                .iter()
-                .filter(|(other, _)| (&other.doing, other.context, other.site) == (&own.doing, own.context, own.site));
+            let mut alike = activity.lock_events.iter().filter(|(other, _)| {
+                (&other.action, other.context, other.site) == (&own.action, own.context, own.site)
+            });
             // Which threads are cancelled, and when they let that happen, is not followed.
-            own.doing == Doing::End(Ending::Finished)
-                && !walk.lock_status.is_doubted(lock)
+            own.action == LockAction::End(Ending::Finished)
+                && !activity.lock_status.is_doubted(lock)
                 && alike.all(|(other, _)| has_it(other))
         };
         let (others, is_likely) =
             (events.iter().filter_map(|event| event.site).collect(), events.iter().any(|event| is_always(event)));
-        faults.push(Fault {
+        faults.push(MisusedLock {
             misuse: Misuse::LockLeak,
             lock: lock.clone(),
             site,
@@ -286,12 +286,12 @@ fn leaks(db: &dyn Db, program: Program<'_>, walk: &Walk, outside: &Outside, faul
 
 /// One for each call and kind of misuse.
 #[salsa::tracked]
-pub fn misuses<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Fault> {
-    let (walk, mut faults, mut merged) = (walk(db, program), Vec::new(), IndexMap::<_, Fault>::default());
+pub fn misuses<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<MisusedLock> {
+    let (activity, mut faults, mut merged) = (activity(db, program), Vec::new(), IndexMap::<_, MisusedLock>::default());
     if crate::locksets::lock_objects::has_locks(db, program) {
-        let outside = Outside::new(db, program, walk);
-        calls(db, program, walk, &outside, &mut faults);
-        leaks(db, program, walk, &outside, &mut faults);
+        let outside = Outside::new(db, program, activity);
+        calls(db, program, activity, &outside, &mut faults);
+        leaks(db, program, activity, &outside, &mut faults);
     }
     // The statement that could not be parsed may be the missing call. It is a gap.
     let is_damaged = |function| racelens_ir::body(db, program, function).is_some_and(|body| body.damaged);

@@ -8,14 +8,14 @@ mod misuse;
 
 pub use deadlocks::{Cycle, Wait, cycles};
 pub use hangs::{Hang, hangs};
-pub use interrupts::{Exposure, exposures};
-pub use misuse::{Fault, Misuse, misuses};
+pub use interrupts::{InterruptHazard, interrupt_hazards};
+pub use misuse::{Misuse, MisusedLock, misuses};
 use racelens_ir::Program;
 use racelens_syntax::Db;
 
 use crate::Site;
 use crate::locksets::summary::lock_calls::{LockStep, lock_calls};
-use crate::memory::Targets;
+use crate::memory::PointsToSet;
 
 /// Of a call on a lock and the calls that lead to it, the outermost that does nothing else to locks: a wrapper's caller.
 fn outermost(db: &dyn Db, program: Program<'_>, route: &[Site]) -> Option<Site> {
@@ -25,7 +25,7 @@ fn outermost(db: &dyn Db, program: Program<'_>, route: &[Site]) -> Option<Site> 
 }
 
 /// The call that has most likely taken a lock which is held along a route.
-fn taking(db: &dyn Db, program: Program<'_>, route: &[Site], lock: &Targets) -> Option<Site> {
+fn taking(db: &dyn Db, program: Program<'_>, route: &[Site], lock: &PointsToSet) -> Option<Site> {
     route.iter().find_map(|site| {
         let calls = lock_calls(db, program, site.function).iter();
         let takes = calls.filter(|call| {

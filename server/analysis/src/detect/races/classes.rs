@@ -5,10 +5,10 @@ use racelens_ir::{Interrupt, Type};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::IndexSet;
-use crate::locksets::contexts::{Access, Handoff, HeldLock, Identity, Tenure, Walk};
-use crate::locksets::summary::rights::Grip;
-use crate::locksets::summary::{AccessKind, Agent};
-use crate::locksets::threads::Company;
+use crate::locksets::contexts::{Access, Activity, Handoff, HeldLock, Identity, Isolation};
+use crate::locksets::summary::ownership::Ownership;
+use crate::locksets::summary::{AccessKind, Accessor};
+use crate::locksets::threads::ParallelThreads;
 use crate::memory::Object;
 
 /// How two accesses to the same location stand to each other.
@@ -26,7 +26,7 @@ pub enum Verdict {
 
 /// How surely an access reaches the object that it is listed under.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(super) enum Aim {
+pub(super) enum Precision {
     /// Only by type, or through unknown code.
     Vague,
     /// It reaches several objects, which all have one type.
@@ -54,14 +54,14 @@ pub(super) struct Class {
     own: bool,
     /// It is to a `volatile` integer such as `sig_atomic_t`, and whether only signal handlers make it.
     flag: Option<bool>,
-    pub aim: Aim,
+    pub precision: Precision,
     /// It is listed here only because an outside pointer may lead here.
     pub by_type: bool,
     /// It may go to another object than the one that its locks were named from.
     is_lost: bool,
     timing: u32,
     pub locks: u32,
-    tenure: Tenure,
+    isolation: Isolation,
     handoff: Handoff,
 }
 
@@ -69,7 +69,7 @@ pub(super) struct Class {
 #[derive(PartialEq, Eq, Hash)]
 struct Timing {
     threads: FixedBitSet,
-    company: Company,
+    parallel: ParallelThreads,
     /// No other thread is in its process.
     is_alone: bool,
 }
@@ -94,7 +94,7 @@ enum Locking {
 }
 
 pub(super) struct Classes<'w> {
-    walk: &'w Walk,
+    activity: &'w Activity,
     distrusted: &'w FxHashSet<Object>,
     pub all: IndexSet<Class>,
     timings: IndexSet<Timing>,
@@ -115,67 +115,70 @@ pub(super) fn is_same_lock(a: &HeldLock, b: &HeldLock, by_type: bool) -> bool {
 }
 
 impl<'w> Classes<'w> {
-    pub fn new(walk: &'w Walk, distrusted: &'w FxHashSet<Object>) -> Self {
-        let threads = &walk.threads.threads;
+    pub fn new(activity: &'w Activity, distrusted: &'w FxHashSet<Object>) -> Self {
+        let threads = &activity.threads.threads;
         let mut started = FixedBitSet::with_capacity(threads.len());
         started.extend((0..threads.len()).filter(|thread| threads[*thread].start.is_own()));
         let (overlaps, lockings) = (FxHashMap::default(), FxHashMap::default());
         Self {
-            walk,
+            activity,
             distrusted,
             all: IndexSet::default(),
             timings: IndexSet::default(),
             timing_of: FxHashMap::default(),
             started,
-            own: walk.threads.without_callbacks(),
+            own: activity.threads.without_callbacks(),
             overlaps,
             lockings,
         }
     }
 
-    pub fn of(&mut self, access: &Access, threads: &'w FixedBitSet, aim: Aim) -> u32 {
+    pub fn of(&mut self, access: &Access, threads: &'w FixedBitSet, precision: Precision) -> u32 {
         let timing = *self.timing_of.entry((threads, access.progress)).or_insert_with(|| {
-            let mut company = self.walk.threads.company(threads, access.progress);
+            let mut parallel = self.activity.threads.parallel(threads, access.progress);
             if let Some(only) =
-                threads.minimum().filter(|only| threads.count_ones(..) == 1 && self.walk.threads.is_serial(*only))
+                threads.minimum().filter(|only| threads.count_ones(..) == 1 && self.activity.threads.is_serial(*only))
             {
-                company.possible.remove(only);
-                company.likely.remove(only);
+                parallel.possible.remove(only);
+                parallel.likely.remove(only);
             }
             self.timings
                 .insert_full(Timing {
                     threads: threads.clone(),
-                    company,
-                    is_alone: self.walk.threads.is_alone(access.progress),
+                    parallel,
+                    is_alone: self.activity.threads.is_alone(access.progress),
                 })
                 .0 as u32
         });
         // Lifetimes mostly end by protocols that no lock shows, such as a last reference or a reply.
-        let aim = if access.by > Agent::Bytes || access.is_remote { Aim::Vague } else { aim };
-        let Access { atomic, own, locks, mut tenure, .. } = *access;
-        if tenure.grip != Grip::None && access.targets.iter().any(|target| self.distrusted.contains(&target.object)) {
-            tenure.grip = Grip::None;
+        let precision = if access.by > Accessor::Bytes || access.is_remote { Precision::Vague } else { precision };
+        let Access { atomic, own, locks, mut isolation, .. } = *access;
+        if isolation.ownership != Ownership::None
+            && access.targets.iter().any(|target| self.distrusted.contains(&target.object))
+        {
+            isolation.ownership = Ownership::None;
         }
         let is_flag = |ty: Type| ty.qualifiers.volatile && ty.is_integer() && ty.size() <= Some(4);
         let is_flag = access.targets.iter().all(|target| is_flag(target.object.ty));
-        let in_handler = || threads.ones().all(|thread| self.walk.threads.interrupt(thread) == Some(Interrupt::Signal));
+        let in_handler =
+            || threads.ones().all(|thread| self.activity.threads.interrupt(thread) == Some(Interrupt::Signal));
         self.all
             .insert_full(Class {
                 flag: is_flag.then(in_handler),
                 writes: access.kind != AccessKind::Read,
                 atomic,
                 touch: match access.by {
-                    Agent::Code => Touch::Scalar,
-                    Agent::Object => Touch::Object,
+                    Accessor::Code => Touch::Scalar,
+                    Accessor::Object => Touch::Object,
                     _ => Touch::Bytes,
                 },
                 own,
-                aim,
+                precision,
                 by_type: false,
                 is_lost: false,
                 timing,
                 locks,
-                tenure,
+                isolation,
                 handoff: access.handoff,
             })
             .0 as u32
@@ -183,19 +186,24 @@ impl<'w> Classes<'w> {
 
     /// With only what holds wherever the access goes.
     pub fn blurred(&mut self, class: u32) -> u32 {
-        let class =
-            Class { aim: Aim::Vague, own: false, flag: None, tenure: Tenure::default(), ..self.all[class as usize] };
+        let class = Class {
+            precision: Precision::Vague,
+            own: false,
+            flag: None,
+            isolation: Isolation::default(),
+            ..self.all[class as usize]
+        };
         self.all.insert_full(Class { is_lost: true, ..class }).0 as u32
     }
 
     pub fn by_type(&mut self, class: u32) -> u32 {
         self.all
             .insert_full(Class {
-                aim: Aim::Vague,
+                precision: Precision::Vague,
                 by_type: true,
                 is_lost: true,
                 own: false,
-                tenure: Tenure::default(),
+                isolation: Isolation::default(),
                 ..self.all[class as usize]
             })
             .0 as u32
@@ -204,14 +212,14 @@ impl<'w> Classes<'w> {
     fn overlap(&mut self, a: u32, b: u32) -> Overlap {
         *self.overlaps.entry((a.min(b), a.max(b))).or_insert_with(|| {
             let (a, b) = (&self.timings[a as usize], &self.timings[b as usize]);
-            let is_handler = |thread| self.walk.threads.interrupt(thread).is_some();
+            let is_handler = |thread| self.activity.threads.interrupt(thread).is_some();
             if (a.is_alone && !b.threads.ones().any(is_handler)) || (b.is_alone && !a.threads.ones().any(is_handler)) {
                 return Overlap::Never;
             }
             let sees = |own: &Timing, other: &Timing| {
-                let mut likely = own.company.likely.intersection(&other.threads);
+                let mut likely = own.parallel.likely.intersection(&other.threads);
                 match likely.next() {
-                    None if own.company.possible.is_disjoint(&other.threads) => Overlap::Never,
+                    None if own.parallel.possible.is_disjoint(&other.threads) => Overlap::Never,
                     None => Overlap::Possibly,
                     // A thread that the program starts is evidence that the data is meant to be shared.
                     Some(first)
@@ -225,7 +233,7 @@ impl<'w> Classes<'w> {
             // Unknown code mostly calls back in the thread that calls it, as an event loop does, or once `main` has set up.
             let sets_up = |own: &Timing, other: &Timing| {
                 own.threads.ones().eq([0])
-                    && own.company.likely.intersection(&other.threads).all(|thread| !self.own[thread])
+                    && own.parallel.likely.intersection(&other.threads).all(|thread| !self.own[thread])
             };
             let most = if sets_up(a, b) || sets_up(b, a) { Overlap::Possibly } else { Overlap::Likely };
             sees(a, b).max(sees(b, a)).min(most)
@@ -234,7 +242,7 @@ impl<'w> Classes<'w> {
 
     fn locking(&mut self, a: u32, b: u32, by_type: bool) -> Locking {
         *self.lockings.entry((a.min(b), a.max(b), by_type)).or_insert_with(|| {
-            let (a, b) = (&self.walk.locksets[a as usize], &self.walk.locksets[b as usize]);
+            let (a, b) = (&self.activity.locksets[a as usize], &self.activity.locksets[b as usize]);
             let mut pairs = a
                 .iter()
                 .flat_map(|a| b.iter().map(move |b| (a, b)))
@@ -263,10 +271,11 @@ impl<'w> Classes<'w> {
             return Verdict::Independent;
         }
         let overlap = self.overlap(a.timing, b.timing);
-        if overlap == Overlap::Never || a.tenure.is_apart(b.tenure) {
+        if overlap == Overlap::Never || a.isolation.is_apart(b.isolation) {
             return Verdict::Independent;
         }
-        let (locking, aim) = (self.locking(a.locks, b.locks, a.is_lost || b.is_lost), a.aim.min(b.aim));
+        let (locking, precision) =
+            (self.locking(a.locks, b.locks, a.is_lost || b.is_lost), a.precision.min(b.precision));
         let meant_to_be_guarded = locking == Locking::Differs || a.atomic != b.atomic;
         match locking {
             Locking::Excludes => Verdict::Guarded,
@@ -277,9 +286,11 @@ impl<'w> Classes<'w> {
             },
             Locking::Unclear => Verdict::Possible,
             Locking::Neither if a.handoff.may_order(b.handoff) => Verdict::Possible,
-            _ if aim < Aim::Exact && (a.tenure.seems_own || b.tenure.seems_own) => Verdict::Possible,
-            _ if aim == Aim::Exact && overlap == Overlap::Likely => Verdict::Likely,
-            _ if aim >= Aim::Alike && overlap >= Overlap::Supposedly && meant_to_be_guarded => Verdict::Uneven,
+            _ if precision < Precision::Exact && (a.isolation.seems_own || b.isolation.seems_own) => Verdict::Possible,
+            _ if precision == Precision::Exact && overlap == Overlap::Likely => Verdict::Likely,
+            _ if precision >= Precision::Alike && overlap >= Overlap::Supposedly && meant_to_be_guarded => {
+                Verdict::Uneven
+            }
             _ => Verdict::Possible,
         }
     }

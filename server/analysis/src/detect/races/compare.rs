@@ -10,24 +10,24 @@ use fixedbitset::FixedBitSet;
 use racelens_domains::Strided;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::classes::{Aim, Classes, is_same_lock};
+use super::classes::{Classes, Precision, is_same_lock};
 use super::evidence::has_discipline;
 use super::{Cause, Contended, Verdict};
-use crate::locksets::contexts::{Access, HeldLock, Walk};
-use crate::memory::{MemoryLocation, Object, Targets, UNBOUNDED};
+use crate::locksets::contexts::{Access, Activity, HeldLock};
+use crate::memory::{MemoryLocation, Object, PointsToSet, UNBOUNDED};
 use crate::{IndexMap, IndexSet};
 
 /// To compare with so many is cheaper than to look the result up.
 const FEW_CLASSES: usize = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Extent {
+pub(super) struct ByteRange {
     pub scattered: bool,
     pub offsets: Strided,
     pub size: u64,
 }
 
-impl Extent {
+impl ByteRange {
     /// Of two extents, the lesser one answers for their races.
     fn rank(self) -> impl Ord {
         (!self.scattered, self.size, self.offsets.exact().is_some(), self.offsets)
@@ -46,7 +46,7 @@ pub(super) struct Bundle {
 type Rivals = [Vec<(u32, bool)>; 2];
 
 pub(super) struct Comparer<'w> {
-    walk: &'w Walk,
+    activity: &'w Activity,
     classes: Classes<'w>,
     /// The accesses of each group.
     groups: &'w [Vec<u32>],
@@ -78,7 +78,7 @@ struct Tally {
 fn rivals(classes: &Classes<'_>, members: impl Iterator<Item = u32>) -> Rivals {
     let mut rivals = Rivals::default();
     for (index, class) in members.map(|index| (index, &classes.all[index as usize])) {
-        rivals[usize::from(class.aim == Aim::Vague)].push((index, class.writes));
+        rivals[usize::from(class.precision == Precision::Vague)].push((index, class.writes));
     }
     rivals.iter_mut().for_each(|some| some.sort_by_key(|(_, writes)| !writes));
     rivals
@@ -87,8 +87,9 @@ fn rivals(classes: &Classes<'_>, members: impl Iterator<Item = u32>) -> Rivals {
 /// The worst verdict on a class against some others. It looks no further once that is `enough`.
 fn worst(classes: &mut Classes<'_>, class: u32, rivals: &Rivals, enough: Verdict) -> Verdict {
     let (own, mut worst) = (classes.all[class as usize], Verdict::Independent);
-    for (rivals, most) in
-        rivals.iter().zip([if own.aim == Aim::Vague { Verdict::Possible } else { enough }, Verdict::Possible])
+    for (rivals, most) in rivals
+        .iter()
+        .zip([if own.precision == Precision::Vague { Verdict::Possible } else { enough }, Verdict::Possible])
     {
         for &(other, _) in rivals.iter().take_while(|(_, writes)| own.writes || *writes) {
             worst = if worst < most { worst.max(classes.verdict(class, other)) } else { break };
@@ -100,7 +101,7 @@ fn worst(classes: &mut Classes<'_>, class: u32, rivals: &Rivals, enough: Verdict
 impl<'w> Comparer<'w> {
     /// `pooled` are the classes and groups of the accesses that go through the pool.
     pub fn new(
-        walk: &'w Walk,
+        activity: &'w Activity,
         classes: Classes<'w>,
         groups: &'w [Vec<u32>],
         mut bundles: Vec<Bundle>,
@@ -108,7 +109,7 @@ impl<'w> Comparer<'w> {
     ) -> Self {
         bundles.push(Bundle { groups: pooled, spread: usize::MAX });
         let mut comparer = Self {
-            walk,
+            activity,
             classes,
             groups,
             bundles,
@@ -214,8 +215,13 @@ impl<'w> Comparer<'w> {
         }
     }
 
-    pub fn object(&mut self, object: Object, extents: BTreeMap<Extent, Vec<u32>>, is_pooled: bool) -> Vec<Contended> {
-        let extents: Vec<(Extent, usize)> =
+    pub fn object(
+        &mut self,
+        object: Object,
+        extents: BTreeMap<ByteRange, Vec<u32>>,
+        is_pooled: bool,
+    ) -> Vec<Contended> {
+        let extents: Vec<(ByteRange, usize)> =
             extents.into_iter().map(|(extent, bundles)| (extent, self.mix(bundles))).collect();
         let mut contended = Vec::new();
         if is_pooled {
@@ -230,7 +236,7 @@ impl<'w> Comparer<'w> {
             };
             let overlapping =
                 extents.iter().filter(|(other, _)| other.offsets.overlaps(other.size, extent.offsets, extent.size));
-            let (ours, theirs): (Vec<&(Extent, usize)>, Vec<_>) =
+            let (ours, theirs): (Vec<&(ByteRange, usize)>, Vec<_>) =
                 overlapping.partition(|(other, _)| other.rank() >= extent.rank());
             let others =
                 ours.iter().map(|other| other.1).filter(|other| !extent.scattered || self.listed.insert((mix, *other)));
@@ -255,7 +261,7 @@ impl<'w> Comparer<'w> {
             tally.groups.dedup_by_key(|entry| entry.0);
             tally.groups.shrink_to_fit();
             if tally.groups.iter().any(|entry| entry.1 == Verdict::Uneven) {
-                let settled = if has_discipline(self.walk, object, self.own_accesses(&tally, mix)) {
+                let settled = if has_discipline(self.activity, object, self.own_accesses(&tally, mix)) {
                     Verdict::Likely
                 } else {
                     Verdict::Possible
@@ -292,11 +298,11 @@ impl<'w> Comparer<'w> {
     fn own_accesses(&self, tally: &Tally, mix: usize) -> impl Iterator<Item = &'w Access> {
         let groups = self.mixes[mix].iter().flat_map(|(_, groups)| groups);
         let own = groups.filter(|group| tally.groups.binary_search_by_key(*group, |entry| entry.0).is_ok());
-        own.flat_map(|group| &self.groups[*group as usize]).map(|index| &self.walk.accesses[*index as usize].0)
+        own.flat_map(|group| &self.groups[*group as usize]).map(|index| &self.activity.accesses[*index as usize].0)
     }
 
-    fn guards(&self, tally: &Tally) -> Vec<Targets> {
-        let mut locksets = tally.locksets.iter().map(|locks| &self.walk.locksets[*locks as usize]);
+    fn guards(&self, tally: &Tally) -> Vec<PointsToSet> {
+        let mut locksets = tally.locksets.iter().map(|locks| &self.activity.locksets[*locks as usize]);
         let first = locksets.next().into_iter().flatten();
         let is_common = |lock: &&HeldLock| {
             !lock.is_once() && locksets.clone().all(|set| set.iter().any(|other| is_same_lock(lock, other, false)))

@@ -3,21 +3,21 @@
 use racelens_domains::Strided;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::classes::Aim;
-use crate::locksets::contexts::{Access, HeldLock, Identity, Walk};
-use crate::locksets::summary::{AccessKind, Agent};
-use crate::memory::{Object, Targets};
+use super::classes::Precision;
+use crate::locksets::contexts::{Access, Activity, HeldLock, Identity};
+use crate::locksets::summary::{AccessKind, Accessor};
+use crate::memory::{Object, PointsToSet};
 use crate::{IndexSet, Site, memory};
 
 /// In per cent. A lock that is held at fewer of the accesses to a location is most likely held for something else.
-const LEAST_GUARDED: usize = 33;
+const MIN_GUARDED: usize = 33;
 /// The same for what outside code hands in, which it has often not shared at all.
-const LEAST_GUARDED_OUTSIDE: usize = 50;
+const MIN_GUARDED_OUTSIDE: usize = 50;
 
 /// How surely a pointer with these targets reaches any one of them. What unknown code may have put there does not count.
-fn aim(targets: &Targets, kind: AccessKind) -> Aim {
+fn precision(targets: &PointsToSet, kind: AccessKind) -> Precision {
     let known = || targets.iter().filter(|target| !target.object.is_outside());
-    let Some(first) = known().next().or(targets.first()) else { return Aim::Vague };
+    let Some(first) = known().next().or(targets.first()) else { return Precision::Vague };
     let alike = |target: &memory::Target| {
         target.object.ty.record().is_some() && target.object.ty.is_compatible(first.object.ty)
     };
@@ -26,51 +26,51 @@ fn aim(targets: &Targets, kind: AccessKind) -> Aim {
     };
     match () {
         // Each call has its own copy of a local, and the pool leads to all of them.
-        _ if targets.iter().any(|target| target.object.per_thread && target.object.is_widened()) => Aim::Vague,
+        _ if targets.iter().any(|target| target.object.per_thread && target.object.is_widened()) => Precision::Vague,
         _ if first.object.is_outside() => {
             if targets.iter().all(|target| alike(target) && same_part(target)) {
-                Aim::Alike
+                Precision::Alike
             } else {
-                Aim::Vague
+                Precision::Vague
             }
         }
         _ if known().any(|target| target.object != first.object) => {
-            if known().all(|target| alike(target) && same_part(target)) { Aim::Alike } else { Aim::Vague }
+            if known().all(|target| alike(target) && same_part(target)) { Precision::Alike } else { Precision::Vague }
         }
         _ if known().any(|target| target.position.offsets() == Strided::ANYWHERE)
             && first.object.ty.record().is_some() =>
         {
-            Aim::Vague
+            Precision::Vague
         }
         _ if first.object.unique
             && known().all(|target| target.position.offsets().exact() == Some(first.position.offsets().base())) =>
         {
-            Aim::Exact
+            Precision::Exact
         }
-        _ => Aim::Object,
+        _ => Precision::Object,
     }
 }
 
 /// For each access of a walk.
-pub(super) fn aims(walk: &Walk) -> impl Iterator<Item = Aim> {
-    let (accesses, mut known) = (walk.accesses.iter().map(|(access, _)| access), FxHashMap::default());
-    let aims = Vec::from_iter(accesses.clone().map(|Access { targets, kind, .. }| {
-        *known.entry((targets, *kind == AccessKind::Free)).or_insert_with(|| aim(targets, *kind))
+pub(super) fn precisions(activity: &Activity) -> impl Iterator<Item = Precision> {
+    let (accesses, mut known) = (activity.accesses.iter().map(|(access, _)| access), FxHashMap::default());
+    let precisions = Vec::from_iter(accesses.clone().map(|Access { targets, kind, .. }| {
+        *known.entry((targets, *kind == AccessKind::Free)).or_insert_with(|| precision(targets, *kind))
     }));
     let spot = |access: &Access| (access.site, access.targets[0].object);
-    let indexed = accesses.clone().zip(&aims).filter(|(_, aim)| **aim == Aim::Object);
+    let indexed = accesses.clone().zip(&precisions).filter(|(_, precision)| **precision == Precision::Object);
     let indexed = FxHashSet::from_iter(indexed.map(|(access, _)| spot(access)));
-    accesses.zip(aims).map(move |(access, aim)| match aim {
+    accesses.zip(precisions).map(move |(access, precision)| match precision {
         // The first round of a loop that hands out elements has an index that is known, and stands for them all.
-        Aim::Exact if indexed.contains(&spot(access)) => Aim::Object,
+        Precision::Exact if indexed.contains(&spot(access)) => Precision::Object,
         // An object is freed when nobody else has it any more, which takes no lock.
-        Aim::Alike | Aim::Object if access.kind == AccessKind::Free => Aim::Vague,
-        aim => aim,
+        Precision::Alike | Precision::Object if access.kind == AccessKind::Free => Precision::Vague,
+        precision => precision,
     })
 }
 
 /// A lock, or none for being atomic.
-type Guard<'w> = Option<&'w Targets>;
+type Guard<'w> = Option<&'w PointsToSet>;
 
 fn is_among(guard: Guard<'_>, others: &[Guard<'_>]) -> bool {
     others.iter().any(|other| guard == *other || guard.zip(*other).is_some_and(|(a, b)| a.may_alias(b)))
@@ -79,10 +79,14 @@ fn is_among(guard: Guard<'_>, others: &[Guard<'_>]) -> bool {
 /// Whether a good part of the places that access a location hold one lock, or are atomic. A lock counts where it is always held,
 /// since one that some path has left held is there by chance. One in the accessed object itself counts where it ever is,
 /// and is the only kind that counts for a stand-in.
-pub(super) fn has_discipline<'w>(walk: &'w Walk, object: Object, accesses: impl Iterator<Item = &'w Access>) -> bool {
+pub(super) fn has_discipline<'w>(
+    activity: &'w Activity,
+    object: Object,
+    accesses: impl Iterator<Item = &'w Access>,
+) -> bool {
     let mut sites = FxHashMap::<Site, [Vec<Guard<'_>>; 2]>::default();
-    for access in accesses.filter(|access| access.by <= Agent::Bytes && !access.is_remote) {
-        let locks = walk.locksets[access.locks as usize].iter();
+    for access in accesses.filter(|access| access.by <= Accessor::Bytes && !access.is_remote) {
+        let locks = activity.locksets[access.locks as usize].iter();
         let locks = locks.filter(|lock| lock.is_sure && !lock.is_once() && lock.targets.is_few());
         let held = Vec::from_iter(locks.clone().map(|lock| Some(&lock.targets)).chain(access.atomic.then_some(None)));
         let [always, own] = sites.entry(access.site).or_insert_with(|| [held.clone(), Vec::new()]);
@@ -92,7 +96,7 @@ pub(super) fn has_discipline<'w>(walk: &'w Walk, object: Object, accesses: impl 
         };
         own.extend(locks.filter(is_member).map(|lock| Some(&lock.targets)).find(|guard| !own.contains(guard)));
     }
-    let least = if object.is_outside() && !object.is_evidence_only() { LEAST_GUARDED_OUTSIDE } else { LEAST_GUARDED };
+    let least = if object.is_outside() && !object.is_evidence_only() { MIN_GUARDED_OUTSIDE } else { MIN_GUARDED };
     let count = |guard| sites.values().filter(|guards| guards.iter().any(|some| is_among(guard, some))).count();
     let candidates = IndexSet::from_iter(sites.values().flatten().flatten().copied());
     candidates.into_iter().any(|guard| 100 * count(guard) >= least * sites.len())

@@ -7,7 +7,7 @@
 mod classes;
 mod compare;
 mod evidence;
-mod guards;
+mod guarded_regions;
 
 use std::collections::BTreeMap;
 
@@ -16,18 +16,18 @@ use racelens_ir::Program;
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::locksets::contexts::{Access, Walk, unplaced};
-use crate::locksets::summary::rights::Grip;
-use crate::locksets::summary::{AccessKind, Agent};
-use crate::memory::{MemoryLocation, Object, Origin, Reach, Targets, UNBOUNDED, is_private_list, locations};
+use crate::locksets::contexts::{Access, Activity, unplaced_activity};
+use crate::locksets::summary::ownership::Ownership;
+use crate::locksets::summary::{AccessKind, Accessor};
+use crate::memory::{MemoryLocation, Object, Origin, PointsToSet, Reach, UNBOUNDED, is_private_list, locations};
 use crate::{IndexMap, memory};
 pub use classes::Verdict;
-use classes::{Aim, Classes};
-use compare::{Bundle, Comparer, Extent};
-pub use guards::region_guards;
+use classes::{Classes, Precision};
+use compare::{Bundle, ByteRange, Comparer};
+pub use guarded_regions::region_guards;
 
 /// An access that may go to more locations than this says little about any one of them.
-const MOST_LOCATIONS: usize = 24;
+const MAX_LOCATIONS: usize = 24;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Cause {
@@ -46,7 +46,7 @@ pub struct Contended {
     /// Indices into [`Races::groups`], each with the worst verdict that it has a part in.
     pub groups: Vec<(u32, Verdict)>,
     /// If it is guarded, the locks that all those accesses hold.
-    pub guards: Vec<Targets>,
+    pub guards: Vec<PointsToSet>,
     /// Set if the races here come from accesses that may go almost anywhere.
     pub cause: Option<Cause>,
     /// It races only with accesses to more of its object, such as a `free` or a copy of the whole.
@@ -66,7 +66,7 @@ impl Contended {
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Races {
-    /// Accesses with the same targets and the same class, as indices into [`Walk::accesses`]. One stands for all at its site.
+    /// Accesses with the same targets and the same class, as indices into [`Activity::accesses`]. One stands for all at its site.
     pub groups: Vec<Vec<u32>>,
     pub contended: Vec<Contended>,
     /// Allocations whose tokens prove nothing, since a pointer to them may race.
@@ -74,12 +74,12 @@ pub struct Races {
 }
 
 /// The bundles of accesses to each extent of an object.
-type Extents = BTreeMap<Extent, Vec<u32>>;
+type ByteRanges = BTreeMap<ByteRange, Vec<u32>>;
 
 #[salsa::tracked]
 pub fn races<'db>(db: &'db dyn Db, program: Program<'db>) -> Races {
     // What the pool leads to nearly always races, and to assume so saves a round.
-    let (walk, solution) = (unplaced(db, program), memory::solution(db, program));
+    let (activity, solution) = (unplaced_activity(db, program), memory::solution(db, program));
     let suspects = FxHashSet::from_iter(solution.reach_from(solution.widened.objects()));
     let first = compare_all(db, program, &suspects);
     // Two threads may take one token from a place that races, and with it all that the object leads to.
@@ -92,9 +92,9 @@ pub fn races<'db>(db: &'db dyn Db, program: Program<'db>) -> Races {
     distrusted.extend(&suspects);
     let matters = |access: &Access| {
         let is_in = |objects: &FxHashSet<Object>| access.targets.iter().any(|target| objects.contains(&target.object));
-        access.tenure.grip > Grip::Borrows && is_in(&distrusted) && !is_in(&suspects)
+        access.isolation.ownership > Ownership::Borrows && is_in(&distrusted) && !is_in(&suspects)
     };
-    if !walk.accesses.iter().any(|(access, _)| matters(access)) {
+    if !activity.accesses.iter().any(|(access, _)| matters(access)) {
         return Races { distrusted: suspects, ..first };
     }
     let second = compare_all(db, program, &distrusted);
@@ -102,28 +102,34 @@ pub fn races<'db>(db: &'db dyn Db, program: Program<'db>) -> Races {
 }
 
 fn compare_all(db: &dyn Db, program: Program<'_>, distrusted: &FxHashSet<Object>) -> Races {
-    let walk = unplaced(db, program);
-    let mut classes = Classes::new(walk, distrusted);
+    let activity = unplaced_activity(db, program);
+    let mut classes = Classes::new(activity, distrusted);
     let widened = &memory::solution(db, program).widened;
-    let mut sorted: IndexMap<(&Targets, Reach), IndexMap<u32, Vec<u32>>> = IndexMap::default();
-    for (((access, threads), aim), index) in walk.accesses.iter().zip(evidence::aims(walk)).zip(0..) {
+    let mut sorted: IndexMap<(&PointsToSet, Reach), IndexMap<u32, Vec<u32>>> = IndexMap::default();
+    for (((access, threads), precision), index) in activity.accesses.iter().zip(evidence::precisions(activity)).zip(0..)
+    {
         let Access { ref targets, size, kind, by, .. } = *access;
         let reach = match (by, kind) {
-            (Agent::UnknownBeyond, _) => Reach::Beyond,
+            (Accessor::UnknownBeyond, _) => Reach::Beyond,
             _ if targets.has_lost_offsets() => Reach::Whole,
             (_, AccessKind::Free) => Reach::Freed,
             _ => Reach::At(size),
         };
-        sorted.entry((targets, reach)).or_default().entry(classes.of(access, threads, aim)).or_default().push(index);
+        sorted
+            .entry((targets, reach))
+            .or_default()
+            .entry(classes.of(access, threads, precision))
+            .or_default()
+            .push(index);
     }
     let (mut races, mut bundles) = (Races::default(), Vec::new());
-    let mut objects: BTreeMap<Object, Extents> = BTreeMap::new();
+    let mut objects: BTreeMap<Object, ByteRanges> = BTreeMap::new();
     let (mut pooled, mut reaches_outside) = (Vec::new(), false);
     for ((targets, reach), by_class) in sorted {
         let mut locations = locations(db, program, targets, reach);
         let known = |location: &&MemoryLocation| !location.object.is_outside();
         let scattered =
-            matches!(reach, Reach::Whole | Reach::Beyond) || locations.iter().filter(known).count() > MOST_LOCATIONS;
+            matches!(reach, Reach::Whole | Reach::Beyond) || locations.iter().filter(known).count() > MAX_LOCATIONS;
         let groups = Vec::from_iter(by_class.keys().copied().zip(races.groups.len() as u32..));
         let taken = widened.take_from(&mut locations);
         if !taken.is_empty() {
@@ -133,17 +139,17 @@ fn compare_all(db: &dyn Db, program: Program<'_>, distrusted: &FxHashSet<Object>
         for &location in &locations {
             let lost = location.offsets == Strided::ANYWHERE && location.object.ty.record().is_some();
             let extent =
-                Extent { scattered: scattered || lost, offsets: location.offsets, size: location.size_in_object() };
+                ByteRange { scattered: scattered || lost, offsets: location.offsets, size: location.size_in_object() };
             objects.entry(location.object).or_default().entry(extent).or_default().push(bundles.len() as u32);
         }
         bundles.push(Bundle { groups, spread: locations.len() });
-        races.groups.extend(by_class.into_values().map(|group| one_of_each(walk, group)));
+        races.groups.extend(by_class.into_values().map(|group| one_of_each(activity, group)));
     }
     let in_pool = widened.objects().filter(|object| !pooled.is_empty() && object.shared && !object.is_constant());
     in_pool.for_each(|object| _ = objects.entry(object).or_default());
     let is_private = |object| is_private_list(db, program, object);
     add_aliases_by_type(&mut objects, &mut bundles, &mut classes, is_private);
-    let mut comparer = Comparer::new(walk, classes, &races.groups, bundles, pooled);
+    let mut comparer = Comparer::new(activity, classes, &races.groups, bundles, pooled);
     for (object, extents) in objects {
         db.unwind_if_revision_cancelled();
         let is_pooled = widened.contains(object) || (reaches_outside && object.nameable && !is_private(object));
@@ -155,9 +161,9 @@ fn compare_all(db: &dyn Db, program: Program<'_>, distrusted: &FxHashSet<Object>
 }
 
 /// The accesses of a group that are at one site differ only in what their class has made no use of.
-fn one_of_each(walk: &Walk, mut group: Vec<u32>) -> Vec<u32> {
+fn one_of_each(activity: &Activity, mut group: Vec<u32>) -> Vec<u32> {
     let key = |index: &u32| {
-        let Access { site, kind, by, .. } = walk.accesses[*index as usize].0;
+        let Access { site, kind, by, .. } = activity.accesses[*index as usize].0;
         (site, kind, by)
     };
     group.sort_by_key(key);
@@ -167,16 +173,16 @@ fn one_of_each(walk: &Walk, mut group: Vec<u32>) -> Vec<u32> {
 
 /// Of some accesses to one location, which still race when all others are left out, and only some pairs `may_race`.
 pub fn still_racing(
-    walk: &Walk,
+    activity: &Activity,
     races: &Races,
     accesses: &[u32],
     may_race: &mut dyn FnMut(u32, u32) -> bool,
 ) -> Vec<bool> {
-    let mut classes = Classes::new(walk, &races.distrusted);
+    let mut classes = Classes::new(activity, &races.distrusted);
     let of: Vec<u32> = accesses
         .iter()
-        .map(|index| &walk.accesses[*index as usize])
-        .map(|(access, threads)| classes.of(access, threads, Aim::Vague))
+        .map(|index| &activity.accesses[*index as usize])
+        .map(|(access, threads)| classes.of(access, threads, Precision::Vague))
         .collect();
     let mut members = vec![Vec::new(); classes.all.len()];
     of.iter().zip(accesses).for_each(|(class, access)| members[*class as usize].push(*access));
@@ -192,7 +198,7 @@ pub fn still_racing(
 
 /// Lists each access to an outside object under every nameable object that has a part of its type.
 fn add_aliases_by_type(
-    objects: &mut BTreeMap<Object, Extents>,
+    objects: &mut BTreeMap<Object, ByteRanges>,
     bundles: &mut Vec<Bundle>,
     classes: &mut Classes<'_>,
     is_private: impl Fn(Object) -> bool,
@@ -233,7 +239,7 @@ fn add_aliases_by_type(
                     Some(offset) if alias.size < UNBOUNDED => (place.shift(offset), alias.size),
                     _ => (place, ty.size().unwrap_or(UNBOUNDED)),
                 };
-                extents.entry(Extent { scattered: true, offsets, size }).or_default().extend(members);
+                extents.entry(ByteRange { scattered: true, offsets, size }).or_default().extend(members);
             }
         }
     }

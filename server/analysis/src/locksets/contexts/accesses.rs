@@ -8,16 +8,16 @@ use racelens_ir::{Program, Symbol, Type};
 use racelens_syntax::Db;
 use rustc_hash::FxHashMap;
 
-use super::graph::{Run, graph};
-use super::guards::Moment;
-use super::outline::{Part, Step, outline};
-use super::runs::Way;
+use super::graph::{ReachedContext, graph};
+use super::outline::{ContextEvent, EventKind, outline};
+use super::protection::AccessPoint;
+use super::reach::PathKind;
 use super::{Access, HeldLock};
-use crate::locksets::regions::{Regions, regions};
+use crate::locksets::region_classes::{Regions, regions};
 use crate::locksets::summary::Action;
 use crate::locksets::summary::value::{Address, Root};
 use crate::locksets::threads::Progress;
-use crate::memory::{Object, Path, Targets};
+use crate::memory::{Object, Path, PointsToSet};
 use crate::{IndexMap, IndexSet};
 
 /// The accesses' indices are into its own lists.
@@ -28,7 +28,7 @@ pub(super) struct Listing {
     pub progress: Vec<Progress>,
 }
 
-pub(super) struct Lister<'db> {
+pub(super) struct AccessCollector<'db> {
     pub db: &'db dyn Db,
     pub program: Program<'db>,
     pub has_regions: bool,
@@ -37,17 +37,17 @@ pub(super) struct Lister<'db> {
     /// With the threads that make each, and those that do so by a way that is no guess.
     accesses: IndexMap<Access, [FixedBitSet; 2]>,
     pub locksets: IndexSet<Vec<HeldLock>>,
-    named: FxHashMap<(Object, Path), Targets>,
-    pub stand_ins: FxHashMap<Type, Targets>,
+    named: FxHashMap<(Object, Path), PointsToSet>,
+    pub stand_ins: FxHashMap<Type, PointsToSet>,
 }
 
-impl Lister<'_> {
-    pub fn targets(&mut self, address: &Address) -> Targets {
+impl AccessCollector<'_> {
+    pub fn targets(&mut self, address: &Address) -> PointsToSet {
         let Root::Object(object) = address.root else { return address.targets() };
         self.named.entry((object, address.known_moves().collect())).or_insert_with(|| address.targets()).clone()
     }
 
-    pub fn add(&mut self, access: Access, run: &Run, way: Way) {
+    pub fn add(&mut self, access: Access, run: &ReachedContext, way: PathKind) {
         let [all, near] = self.accesses.entry(access).or_default();
         all.union_with(&run.threads);
         near.union_with(&way.passes(&run.near));
@@ -55,14 +55,14 @@ impl Lister<'_> {
 }
 
 #[salsa::tracked]
-fn runs<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec<Arc<Run>> {
+fn runs<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec<Arc<ReachedContext>> {
     graph(db, program).runs.get(&function).cloned().unwrap_or_default()
 }
 
 #[salsa::tracked]
 pub(super) fn listing<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Listing {
-    let Some(outline) = outline(db, program, function, Part::Accesses) else { return Listing::default() };
-    let mut lister = Lister {
+    let Some(outline) = outline(db, program, function, EventKind::Accesses) else { return Listing::default() };
+    let mut collector = AccessCollector {
         db,
         program,
         has_regions: program.options(db).runs(Stage::Regions),
@@ -77,17 +77,17 @@ pub(super) fn listing<'db>(db: &'db dyn Db, program: Program<'db>, function: Sym
     for run in runs(db, program, function) {
         outline.visit(&run.context, |sync, steps| {
             let progress = states.insert_full(Progress::new(&sync.spawns)).0 as u32;
-            for &Step { site, way, handoff, action } in steps {
+            for &ContextEvent { site, way, handoff, action } in steps {
                 let (Action::Access(access), Some(site)) = (action, site) else { continue };
                 let pointer = run.context.resolve(None, &access.provenance);
                 if !pointer.is_private {
-                    lister.access(Moment { run, site, progress, way, handoff }, access, pointer, sync);
+                    collector.access(AccessPoint { run, site, progress, way, handoff }, access, pointer, sync);
                 }
             }
         });
     }
-    let mut accesses = Vec::with_capacity(lister.accesses.len());
-    for (access, [mut guessed, mut near]) in lister.accesses {
+    let mut accesses = Vec::with_capacity(collector.accesses.len());
+    for (access, [mut guessed, mut near]) in collector.accesses {
         near.grow(guessed.len());
         guessed.difference_with(&near);
         if !guessed.is_clear() && !access.targets[0].object.is_evidence_only() {
@@ -95,5 +95,5 @@ pub(super) fn listing<'db>(db: &'db dyn Db, program: Program<'db>, function: Sym
         }
         accesses.extend((!near.is_clear()).then_some((access, near)));
     }
-    Listing { accesses, locksets: Vec::from_iter(lister.locksets), progress: Vec::from_iter(states) }
+    Listing { accesses, locksets: Vec::from_iter(collector.locksets), progress: Vec::from_iter(states) }
 }

@@ -3,15 +3,15 @@
 use racelens_domains::lockset::Held;
 use racelens_ir::Role;
 
-use super::contexts::Argument;
-use super::graph::{Walker, is_lasting};
+use super::context::Argument;
+use super::graph::{ContextBuilder, is_lasting};
 use crate::Site;
-use crate::locksets::summary::state::Sync;
+use crate::locksets::summary::state::SyncState;
 use crate::locksets::summary::value::LockKind;
 use crate::locksets::threads::{Key, Registration, Start, Thread};
-use crate::memory::{Functions, Targets};
+use crate::memory::{Functions, PointsToSet};
 
-impl Walker<'_> {
+impl ContextBuilder<'_> {
     /// Gives their group.
     pub(super) fn register(
         &mut self,
@@ -19,7 +19,7 @@ impl Walker<'_> {
         role: Option<Role>,
         key: Option<Key>,
         site: Option<Site>,
-        sync: &Sync,
+        sync: &SyncState,
     ) -> usize {
         let new = Registration { role: role.unwrap_or(Role::Free), key };
         for function in &functions.0 {
@@ -42,8 +42,9 @@ impl Walker<'_> {
             (_, Some(_)) => Start::Handler,
             (_, None) => Start::Exported,
         };
-        let begin =
-            |&function| self.begin(Thread { function, start, site }, Argument::default(), &Targets::default(), &passed);
+        let begin = |&function| {
+            self.begin(Thread { function, start, site }, Argument::default(), &PointsToSet::default(), &passed)
+        };
         let threads = functions.0.iter().filter_map(begin).collect();
         let group = self.out.groups.insert_full(threads).0;
         self.registered.extend(passed.is_empty().then_some((functions, group)));

@@ -8,24 +8,24 @@
 use racelens_domains::lockset::Held;
 use racelens_ir::Type;
 
-use super::accesses::Lister;
+use super::accesses::AccessCollector;
 use crate::locksets::summary::value::{Address, Atom, LockName, Root};
-use crate::memory::{Move, Targets};
+use crate::memory::{Move, PointsToSet};
 
 type Locks = Vec<Held<LockName, Atom>>;
 
 /// The type of the struct in the pool that an address may be in. It is `void` if the address does not say.
 pub(super) fn holder(address: &Address) -> Option<Type> {
     let view = if let Some(&Move::View(ty)) = address.moves.first() { ty } else { Type::void() };
-    address.any(|_| false, Targets::any_widened).then_some(view)
+    address.any(|_| false, PointsToSet::any_widened).then_some(view)
 }
 
-impl Lister<'_> {
+impl AccessCollector<'_> {
     /// The same address in the stand-in, if it may be in the pool.
     fn in_stand_in(&mut self, address: &Address) -> Option<Address> {
         let ty = holder(address)?;
         ty.record().filter(|record| record.tag.or(record.alias).is_some())?;
-        let own = self.stand_ins.entry(ty).or_insert_with(|| Targets::evidence_for(ty)).clone();
+        let own = self.stand_ins.entry(ty).or_insert_with(|| PointsToSet::evidence_for(ty)).clone();
         let root = if let Root::Atom(atom, _) = address.root { Root::Atom(atom, own) } else { Root::Loose(own) };
         let moved = Address { root, moves: address.moves.clone() };
         self.targets(&moved).first().is_some_and(|target| target.object.is_evidence_only()).then_some(moved)

@@ -10,23 +10,21 @@ use racelens_ir::{Program, Symbol};
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::contexts::{Argument, Call, Callee, Context};
-use super::outline::{Part, Step, outline};
-use super::runs::Way;
-use super::{Doing, LockEvent};
+use super::context::{Argument, CallSite, Callee, Context};
+use super::outline::{ContextEvent, EventKind, outline};
+use super::reach::PathKind;
+use super::{LockAction, LockEvent};
 use crate::locksets::lock_objects;
-use crate::locksets::summary::rights::Grip;
+use crate::locksets::summary::ownership::Ownership;
 use crate::locksets::summary::spawns::{SpawnId, extended};
-use crate::locksets::summary::state::Sync;
+use crate::locksets::summary::state::SyncState;
 use crate::locksets::summary::value::{Atom, LockKind, LockName, Value};
-use crate::locksets::summary::{
-    Action, Provenance, {self},
-};
+use crate::locksets::summary::{self, Action, Provenance};
 use crate::locksets::threads::{Progress, Registration, Start, Thread};
-use crate::memory::{Guesses, Object, Targets, guesses};
+use crate::memory::{Guesses, Object, PointsToSet, guesses};
 use crate::{IndexMap, IndexSet, Site, memory};
 
-const MOST_THREADS: usize = 512;
+const MAX_THREADS: usize = 512;
 
 /// What tells threads with the same function apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -39,17 +37,17 @@ pub(super) enum ThreadKey {
 
 /// A context, with the threads that get to it, and those that do so by a way that is no guess.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Run {
+pub(super) struct ReachedContext {
     pub context: Context,
     pub threads: FixedBitSet,
     pub near: FixedBitSet,
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(super) struct Graph {
-    pub runs: IndexMap<Symbol, Vec<Arc<Run>>>,
+pub(super) struct ContextGraph {
+    pub runs: IndexMap<Symbol, Vec<Arc<ReachedContext>>>,
     /// The same, in the order of the contexts.
-    pub all: Vec<Arc<Run>>,
+    pub all: Vec<Arc<ReachedContext>>,
     pub progress: IndexSet<Progress>,
     /// With the contexts in which each begins.
     pub threads: IndexMap<(ThreadKey, Symbol), (Thread, IndexSet<usize>)>,
@@ -65,27 +63,27 @@ pub(super) struct Graph {
     pub masks_signals: bool,
     pub lock_events: IndexSet<LockEvent>,
     pub first_calls: Vec<Option<(usize, Option<Site>)>>,
-    /// As in [`Regions`](crate::locksets::regions::Regions), where a thread's function does it to its argument or its result.
+    /// As in [`Regions`](crate::locksets::region_classes::Regions), where a thread's function does it to its argument or its result.
     pub copied: FxHashSet<Object>,
     pub left: FxHashSet<Object>,
     /// Semaphores that are posted by a thread that does not hold them.
-    pub signals: IndexSet<Targets>,
+    pub signals: IndexSet<PointsToSet>,
     /// Words that are cleared in a way that no spinlock is, each with the context and the progress.
-    pub clearings: IndexSet<(Targets, LockKind, usize, u32)>,
-    pub expected: FxHashMap<Symbol, Vec<Targets>>,
+    pub clearings: IndexSet<(PointsToSet, LockKind, usize, u32)>,
+    pub expected: FxHashMap<Symbol, Vec<PointsToSet>>,
 }
 
-pub(super) struct Walker<'db> {
+pub(super) struct ContextBuilder<'db> {
     pub db: &'db dyn Db,
     pub program: Program<'db>,
     pub guesses: &'db Guesses,
-    pub out: Graph,
+    pub out: ContextGraph,
     pub contexts: IndexSet<Context>,
     pub pending: VecDeque<usize>,
     pub counts: FxHashMap<(Symbol, Option<Site>), usize>,
     /// The callees of each context, each with how far the call is a guess.
-    pub calls: Vec<Vec<(usize, Way)>>,
-    pub fans: FxHashMap<(memory::Functions, usize, Sync), usize>,
+    pub calls: Vec<Vec<(usize, PathKind)>>,
+    pub fans: FxHashMap<(memory::Functions, usize, SyncState), usize>,
     pub registered: FxHashMap<memory::Functions, usize>,
     /// The call that is being followed.
     pub caller: Option<(usize, Option<Site>)>,
@@ -93,15 +91,15 @@ pub(super) struct Walker<'db> {
 }
 
 #[salsa::tracked(no_eq)]
-pub(super) fn graph<'db>(db: &'db dyn Db, program: Program<'db>) -> Graph {
+pub(super) fn graph<'db>(db: &'db dyn Db, program: Program<'db>) -> ContextGraph {
     if !memory::starts_threads(db, program) && !lock_objects::has_locks(db, program) {
-        return Graph::default();
+        return ContextGraph::default();
     }
-    let mut walker = Walker {
+    let mut builder = ContextBuilder {
         db,
         program,
         guesses: guesses(db, program),
-        out: Graph::default(),
+        out: ContextGraph::default(),
         contexts: IndexSet::default(),
         pending: VecDeque::new(),
         counts: FxHashMap::default(),
@@ -112,14 +110,14 @@ pub(super) fn graph<'db>(db: &'db dyn Db, program: Program<'db>) -> Graph {
         callees: FxHashMap::default(),
     };
     let first = Thread { function: Symbol::start(), start: Start::First, site: None };
-    walker.begin(first, Argument::default(), &Targets::default(), &[]);
-    while let Some(context) = walker.pending.pop_front() {
+    builder.begin(first, Argument::default(), &PointsToSet::default(), &[]);
+    while let Some(context) = builder.pending.pop_front() {
         db.unwind_if_revision_cancelled();
-        walker.visit(context);
+        builder.visit(context);
     }
-    let (threads, near, mut graph) = (walker.runs(), walker.near_runs(), walker.out);
-    for ((context, threads), near) in walker.contexts.into_iter().zip(threads).zip(near) {
-        let run = Arc::new(Run { context, threads, near });
+    let (threads, near, mut graph) = (builder.runs(), builder.near_runs(), builder.out);
+    for ((context, threads), near) in builder.contexts.into_iter().zip(threads).zip(near) {
+        let run = Arc::new(ReachedContext { context, threads, near });
         graph.runs.entry(run.context.function).or_default().push(run.clone());
         graph.all.push(run);
     }
@@ -128,46 +126,52 @@ pub(super) fn graph<'db>(db: &'db dyn Db, program: Program<'db>) -> Graph {
 
 /// What a thread's function does with its argument and its result.
 #[derive(Debug, PartialEq, Eq)]
-struct Handovers {
+struct ThreadTransfers {
     /// What the parameters that it may store lead to.
     stored: Option<Vec<Object>>,
-    results: Vec<(Targets, Provenance)>,
+    results: Vec<(PointsToSet, Provenance)>,
 }
 
-fn objects(targets: &Targets) -> impl Iterator<Item = Object> {
+fn objects(targets: &PointsToSet) -> impl Iterator<Item = Object> {
     targets.iter().map(|target| target.object)
 }
 
 #[salsa::tracked(returns(as_ref))]
-fn handovers<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Handovers> {
+fn thread_transfers<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<ThreadTransfers> {
     let (summary, facts) = (summary::summary(db, program, function)?, memory::facts(db, program, function));
-    let given = Vec::from_iter(summary.effect.gifts.iter().map(|gift| facts.targets(racelens_ir::Var(gift.parameter))));
-    let stored =
-        summary.effect.gifts.iter().any(|gift| gift.is_stored).then(|| given.iter().flat_map(objects).collect());
-    let results = summary.results.iter().map(|(targets, own)| (targets.clone(), Provenance { home: None, ..*own }));
-    Some(Handovers { stored, results: results.collect() })
+    let given = Vec::from_iter(
+        summary.effect.transfers.iter().map(|transfer| facts.targets(racelens_ir::Var(transfer.parameter))),
+    );
+    let stored = summary
+        .effect
+        .transfers
+        .iter()
+        .any(|transfer| transfer.is_stored)
+        .then(|| given.iter().flat_map(objects).collect());
+    let results = summary.results.iter().map(|(targets, own)| (targets.clone(), Provenance { region: None, ..*own }));
+    Some(ThreadTransfers { stored, results: results.collect() })
 }
 
-impl Walker<'_> {
+impl ContextBuilder<'_> {
     /// `passed` are the `once` controls that the thread's parent has got past.
     pub(super) fn begin(
         &mut self,
         thread: Thread,
         argument: Argument,
-        targets: &Targets,
+        targets: &PointsToSet,
         passed: &[Held<LockName, Atom>],
     ) -> Option<usize> {
         let is_spawned = matches!(thread.start, Start::Spawned(_));
         let code = if is_spawned { thread_entry(self.db, self.program, thread.function) } else { thread.function };
-        let (callee, handovers) = (self.facts_of(code)?, handovers(self.db, self.program, code)?);
+        let (callee, thread_transfers) = (self.facts_of(code)?, thread_transfers(self.db, self.program, code)?);
         let mut entry = Context { blame: thread.site.filter(|_| callee.synthetic), ..Context::entry(code, argument) };
-        match handovers.stored.as_ref().filter(|_| entry.arguments[0].grip != Grip::Owns) {
+        match thread_transfers.stored.as_ref().filter(|_| entry.arguments[0].ownership != Ownership::Owns) {
             Some(_) if is_spawned => self.out.copied.extend(objects(targets)),
             stored => self.out.copied.extend(stored.into_iter().flatten()),
         }
-        for (targets, provenance) in handovers.results.iter().filter(|_| is_spawned) {
+        for (targets, provenance) in thread_transfers.results.iter().filter(|_| is_spawned) {
             let result = entry.resolve(None, provenance);
-            self.out.copied.extend(objects(targets).filter(|_| result.grip != Grip::Owns));
+            self.out.copied.extend(objects(targets).filter(|_| result.ownership != Ownership::Owns));
             self.out.left.extend(objects(targets).filter(|_| !result.is_unlent));
         }
         if callee.effect.footprint & 1 == 0 {
@@ -178,7 +182,7 @@ impl Walker<'_> {
         let context = self.enter(entry);
         let key = match thread.start {
             Start::Spawned(id)
-                if self.out.threads.len() < MOST_THREADS
+                if self.out.threads.len() < MAX_THREADS
                     || self.out.threads.contains_key(&(ThreadKey::Start(id), thread.function)) =>
             {
                 ThreadKey::Start(id)
@@ -192,14 +196,14 @@ impl Walker<'_> {
         for exit in callee.effect.exits.states.iter().chain(&callee.effect.unwinds.states) {
             let progress = self.out.progress.insert_full(Progress::new(&exit.sync.spawns)).0 as u32;
             self.out.returns.insert((index, progress));
-            self.lock_event(LockEvent::new(Doing::end(&exit.sync), None, context, progress), None, &exit.sync);
+            self.lock_event(LockEvent::new(LockAction::end(&exit.sync), None, context, progress), None, &exit.sync);
         }
         Some(index)
     }
 
     fn visit(&mut self, index: usize) {
         let context = self.contexts[index].clone();
-        let Some(outline) = outline(self.db, self.program, context.function, Part::Flow) else { return };
+        let Some(outline) = outline(self.db, self.program, context.function, EventKind::Flow) else { return };
         let sure = context.sync.locks.held.iter().filter(|held| held.key.is_lock() && held.status.is_sure());
         let held = Vec::from_iter(sure.map(|held| held.key.address.targets()));
         self.out
@@ -209,12 +213,13 @@ impl Walker<'_> {
             .or_insert_with(|| held.clone());
         let members = memory::component(self.db, self.program, context.function).as_deref();
         let tangle = members.filter(|members| members.len() > summary::MANY_MEMBERS).unwrap_or_default();
-        let meaning = |atom, targets: &Targets| context.meaning(atom, targets);
-        let import = |value: &Option<Value>| context.sync.spawns.import(value.as_ref()?, &meaning, &context.callers);
+        let substitution = |atom, targets: &PointsToSet| context.substitution(atom, targets);
+        let import =
+            |value: &Option<Value>| context.sync.spawns.import(value.as_ref()?, &substitution, &context.callers);
         outline.visit(&context, |sync, steps| {
             let progress = self.out.progress.insert_full(Progress::new(&sync.spawns)).0 as u32;
-            for &Step { site, way, action, .. } in steps {
-                let event = |doing| LockEvent::new(doing, site, index, progress);
+            for &ContextEvent { site, way, action, .. } in steps {
+                let event = |action| LockEvent::new(action, site, index, progress);
                 match action {
                     Action::Access(_) => {}
                     Action::Call { point, callee, direct, arguments } => {
@@ -223,8 +228,8 @@ impl Walker<'_> {
                             .map(|(value, provenance)| context.resolve(import(value), provenance))
                             .collect();
                         self.caller = Some((index, site.filter(|_| !outline.synthetic)));
-                        let possible = callee.rewrite(&meaning).callees();
-                        let call = Call { arguments: &arguments, point: Some(*point), site, direct: *direct };
+                        let possible = callee.rewrite(&substitution).callees();
+                        let call = CallSite { arguments: &arguments, point: Some(*point), site, direct: *direct };
                         let is_wide = possible.is_wide();
                         let is_blind = (possible.functions.len() > 1 && context.has_lost(callee))
                             || self.guesses.is_call(&possible);
@@ -235,8 +240,10 @@ impl Walker<'_> {
                         };
                         for callee in callees {
                             let is_tangled = tangle.binary_search(&self.contexts[callee].function).is_ok();
-                            self.calls[index]
-                                .push((callee, if is_wide || is_blind || is_tangled { Way::Guessed } else { way }));
+                            self.calls[index].push((
+                                callee,
+                                if is_wide || is_blind || is_tangled { PathKind::Guessed } else { way },
+                            ));
                         }
                     }
                     Action::Start { id, function, argument, provenance, targets } => {
@@ -248,13 +255,14 @@ impl Walker<'_> {
                             _ => value.constant().map(|_| value),
                         });
                         let mut argument = context.resolve(argument, provenance);
-                        argument.grip = if argument.grip == Grip::Owns { Grip::Owns } else { Grip::None };
+                        argument.ownership =
+                            if argument.ownership == Ownership::Owns { Ownership::Owns } else { Ownership::None };
                         let is_passed =
                             |held: &&Held<LockName, Atom>| held.key.is_once() && held.shared && is_lasting(held);
                         let passed = Vec::from_iter(sync.locks.held.iter().filter(is_passed).cloned());
                         let id = extended(*id, &context.callers);
                         let thread = |function| Thread { function, start: Start::Spawned(id), site };
-                        let entries = function.rewrite(&meaning).callees().functions.into_iter();
+                        let entries = function.rewrite(&substitution).callees().functions.into_iter();
                         let threads: Vec<usize> = entries
                             .filter_map(|function| self.begin(thread(function), argument.clone(), targets, &passed))
                             .collect();
@@ -262,27 +270,27 @@ impl Walker<'_> {
                         self.out.starts.insert((index, progress, self.out.groups.insert_full(threads).0));
                     }
                     Action::Register { functions, role, key } => {
-                        let key = key.as_ref().and_then(|key| key.rewrite(&meaning).targets().sole());
+                        let key = key.as_ref().and_then(|key| key.rewrite(&substitution).targets().sole());
                         let group = self.register(*functions, *role, key, site, sync);
                         self.out.starts.insert((index, progress, group));
                     }
                     Action::MaskSignals => self.out.masks_signals = true,
                     Action::Lock(op, lock) => {
-                        let lock = LockName { address: lock.address.rewrite(&meaning), ..*lock };
-                        let doing = Doing::Lock(*op, lock.address.targets());
-                        self.lock_event(event(doing), Some(&lock), sync);
+                        let lock = LockName { address: lock.address.rewrite(&substitution), ..*lock };
+                        let action = LockAction::Lock(*op, lock.address.targets());
+                        self.lock_event(event(action), Some(&lock), sync);
                     }
                     Action::Join(handle) => {
                         let starts =
                             if let Some(Value::Thread(ids)) = import(handle) { ids.to_vec() } else { Vec::new() };
-                        self.lock_event(event(Doing::Join(starts)), None, sync)
+                        self.lock_event(event(LockAction::Join(starts)), None, sync)
                     }
-                    Action::Block => self.lock_event(event(Doing::Block), None, sync),
+                    Action::Block => self.lock_event(event(LockAction::Block), None, sync),
                     Action::ExitThread => {
                         self.out.exits.insert((index, progress));
-                        self.lock_event(event(Doing::end(sync)), None, sync);
+                        self.lock_event(event(LockAction::end(sync)), None, sync);
                     }
-                    Action::Fork => self.lock_event(event(Doing::Fork), None, sync),
+                    Action::Fork => self.lock_event(event(LockAction::Fork), None, sync),
                     Action::Cancel => self.out.cancels = true,
                 }
             }

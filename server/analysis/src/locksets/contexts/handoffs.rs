@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 use crate::memory;
 
 /// A wait is looked for through so many levels of helper functions, and of callers.
-const MOST_LEVELS: u8 = 2;
+const MAX_LEVELS: u8 = 2;
 
 /// Sets of [`Medium`]s, as bits.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -77,7 +77,7 @@ fn usable_media<'db>(db: &'db dyn Db, program: Program<'db>) -> u8 {
 /// For each operation of a function, what comes before and after it there. Jumps back are left out.
 fn within<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec<(&'db racelens_ir::Instr, Handoff)> {
     let Some(body) = racelens_ir::body(db, program, function) else { return Vec::new() };
-    let own = |instr: &racelens_ir::Instr| of_operation(db, program, &instr.op, MOST_LEVELS);
+    let own = |instr: &racelens_ir::Instr| of_operation(db, program, &instr.op, MAX_LEVELS);
     let forwards = |index: usize| {
         body.blocks[index].jump.successors().into_iter().map(|next| next.index()).filter(move |next| *next > index)
     };
@@ -110,7 +110,7 @@ fn at_calls<'db>(db: &'db dyn Db, program: Program<'db>, caller: Symbol) -> FxHa
     let mut calls = FxHashMap::<Symbol, Handoff>::default();
     for (instr, handoff) in within(db, program, caller) {
         if let Some(callee) = instr.op.direct_callee() {
-            let own = of_operation(db, program, &instr.op, MOST_LEVELS);
+            let own = of_operation(db, program, &instr.op, MAX_LEVELS);
             // What the callee itself does says nothing of what comes before and after its accesses.
             let around = Handoff { awaited: handoff.awaited & !own.awaited, wakes: handoff.wakes & !own.wakes };
             calls.entry(callee).and_modify(|known| *known = known.and(around)).or_insert(around);
@@ -135,7 +135,7 @@ pub(super) fn handoffs(db: &dyn Db, program: Program<'_>, function: Symbol) -> F
     let mut by_span = FxHashMap::<Span, Handoff>::default();
     let media = usable_media(db, program);
     if media != 0 {
-        let around = inherited(db, program, function, MOST_LEVELS);
+        let around = inherited(db, program, function, MAX_LEVELS);
         for (instr, handoff) in within(db, program, function) {
             let known = by_span.entry(instr.span).or_default();
             *known = known.or(handoff).or(around).and(Handoff { awaited: media, wakes: media });

@@ -2,18 +2,18 @@
 
 use racelens_domains::lockset::{Held, Key, Status};
 
-use super::graph::Walker;
+use super::graph::ContextBuilder;
 use crate::Site;
 use crate::locksets::summary::LockOp;
-use crate::locksets::summary::order::Rank;
+use crate::locksets::summary::lock_order::Rank;
 use crate::locksets::summary::spawns::SpawnId;
-use crate::locksets::summary::state::Sync;
+use crate::locksets::summary::state::SyncState;
 use crate::locksets::summary::value::{Atom, LockKind, LockName};
-use crate::memory::Targets;
+use crate::memory::PointsToSet;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Doing {
-    Lock(LockOp, Targets),
+pub enum LockAction {
+    Lock(LockOp, PointsToSet),
     /// With the starts whose threads it may be, if they are known.
     Join(Vec<SpawnId>),
     /// It waits for a semaphore or a barrier.
@@ -28,33 +28,33 @@ pub enum Ending {
     Cancelled,
 }
 
-impl Doing {
-    pub(super) fn end(sync: &Sync) -> Self {
+impl LockAction {
+    pub(super) fn end(sync: &SyncState) -> Self {
         Self::End(if sync.spawns.is_cancelled { Ending::Cancelled } else { Ending::Finished })
     }
 }
 
 /// How a held lock stands to the one that is being taken or released.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub enum Likeness {
+pub enum Aliasing {
     Other,
     Maybe,
     Same,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Holding {
-    pub targets: Targets,
+pub struct HeldAtEvent {
+    pub targets: PointsToSet,
     pub kind: LockKind,
     pub shared: bool,
     pub is_sure: bool,
-    pub likeness: Likeness,
+    pub aliasing: Aliasing,
     pub rank: Option<Rank>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct LockEvent {
-    pub doing: Doing,
+    pub action: LockAction,
     /// Of the lock that it does something to, if it does.
     pub kind: LockKind,
     /// Absent where a thread's function returns.
@@ -62,7 +62,7 @@ pub struct LockEvent {
     pub context: usize,
     pub progress: u32,
     /// The locks, in the order in which they were taken.
-    pub held: Vec<Holding>,
+    pub held: Vec<HeldAtEvent>,
     /// The most that the thread has surely held off.
     pub masked: Option<racelens_ir::Interrupt>,
 }
@@ -77,18 +77,18 @@ fn blocks_others(held: &Held<LockName, Atom>) -> bool {
 }
 
 impl LockEvent {
-    pub(super) fn new(doing: Doing, site: Option<Site>, context: usize, progress: u32) -> Self {
-        Self { doing, kind: LockKind::Mutex, site, context, progress, held: Vec::new(), masked: None }
+    pub(super) fn new(action: LockAction, site: Option<Site>, context: usize, progress: u32) -> Self {
+        Self { action, kind: LockKind::Mutex, site, context, progress, held: Vec::new(), masked: None }
     }
 }
 
-impl Walker<'_> {
-    /// `lock` is absent unless it is `doing` something to one.
-    pub(super) fn lock_event(&mut self, mut event: LockEvent, lock: Option<&LockName>, sync: &Sync) {
+impl ContextBuilder<'_> {
+    /// `lock` is absent unless it is `action` something to one.
+    pub(super) fn lock_event(&mut self, mut event: LockEvent, lock: Option<&LockName>, sync: &SyncState) {
         let same = |held: &LockName| lock.is_some_and(|lock| held.is_same(lock));
         let is_held = sync.locks.held.iter().any(|held| same(&held.key) && held.status.is_sure() && !held.shared);
-        if let (Doing::Lock(op, targets), Some(kind @ (LockKind::Spin | LockKind::Bit(_)))) =
-            (&event.doing, lock.map(|lock| lock.kind))
+        if let (LockAction::Lock(op, targets), Some(kind @ (LockKind::Spin | LockKind::Bit(_)))) =
+            (&event.action, lock.map(|lock| lock.kind))
         {
             let is_orderly = *op == LockOp::Reset || (*op == LockOp::Release && is_held);
             self.out.clearings.extend(
@@ -99,7 +99,8 @@ impl Walker<'_> {
                 return;
             }
         }
-        if let (Doing::Lock(op, targets), Some(LockKind::Semaphore)) = (&event.doing, lock.map(|lock| lock.kind)) {
+        if let (LockAction::Lock(op, targets), Some(LockKind::Semaphore)) = (&event.action, lock.map(|lock| lock.kind))
+        {
             self.out.signals.extend((*op == LockOp::Release && !is_held).then(|| targets.clone()));
         }
         // Nobody waits at a `once` that has run.
@@ -111,13 +112,13 @@ impl Walker<'_> {
             let rank = lock.and_then(|lock| {
                 sync.comparisons.iter().find_map(|known| known.rank(&held.key.address, &lock.address))
             });
-            let likeness = match lock {
-                _ if same(&held.key) => Likeness::Same,
-                Some(lock) if held.key.may_alias(lock) && !rank.is_some_and(|rank| rank.is_strict) => Likeness::Maybe,
-                _ => Likeness::Other,
+            let aliasing = match lock {
+                _ if same(&held.key) => Aliasing::Same,
+                Some(lock) if held.key.may_alias(lock) && !rank.is_some_and(|rank| rank.is_strict) => Aliasing::Maybe,
+                _ => Aliasing::Other,
             };
             let (targets, is_sure) = (held.key.address.targets(), held.status.is_sure());
-            event.held.push(Holding { targets, kind: held.key.kind, shared: held.shared, is_sure, likeness, rank });
+            event.held.push(HeldAtEvent { targets, kind: held.key.kind, shared: held.shared, is_sure, aliasing, rank });
         }
         let masks = sync.locks.held.iter().filter(|held| held.status.is_sure());
         event.masked =

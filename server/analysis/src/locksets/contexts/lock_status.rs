@@ -6,43 +6,43 @@
 use racelens_ir::Program;
 use racelens_syntax::Db;
 
-use super::graph::Graph;
-use super::{Doing, Likeness, LockEvent};
+use super::graph::ContextGraph;
+use super::{Aliasing, LockAction, LockEvent};
 use crate::IndexSet;
 use crate::locksets::lock_objects::{is_unchecked, kinds};
 use crate::locksets::summary::value::LockKind;
 use crate::locksets::summary::{LockOp, Persistence};
 use crate::locksets::threads::ThreadGraph;
-use crate::memory::Targets;
+use crate::memory::PointsToSet;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct LockStatus {
     /// The semaphores and words that serve as locks, and the mutexes that are taken by trying again and again.
-    makeshift: IndexSet<Targets>,
+    makeshift: IndexSet<PointsToSet>,
     /// Those of them for which a thread may not really wait.
-    doubted: IndexSet<Targets>,
+    doubted: IndexSet<PointsToSet>,
     /// Mutexes that are set up while in use, or that report a second taking to a caller who goes on regardless.
-    broken: IndexSet<Targets>,
+    broken: IndexSet<PointsToSet>,
 }
 
-fn is_among(locks: &IndexSet<Targets>, lock: &Targets) -> bool {
+fn is_among(locks: &IndexSet<PointsToSet>, lock: &PointsToSet) -> bool {
     locks.iter().any(|other| other == lock || (!lock.is_empty() && other.may_alias(lock)))
 }
 
 impl LockStatus {
-    pub(super) fn new(db: &dyn Db, program: Program<'_>, graph: &Graph, threads: &ThreadGraph) -> Self {
+    pub(super) fn new(db: &dyn Db, program: Program<'_>, graph: &ContextGraph, threads: &ThreadGraph) -> Self {
         let mut status = Self::default();
         let is_built = |event: &&LockEvent| matches!(event.kind, LockKind::Semaphore | LockKind::Spin);
         for event in graph.lock_events.iter().filter(is_built) {
-            let Doing::Lock(LockOp::Release, lock) = &event.doing else { continue };
-            if event.held.iter().any(|held| held.likeness == Likeness::Same && held.is_sure) {
+            let LockAction::Lock(LockOp::Release, lock) = &event.action else { continue };
+            if event.held.iter().any(|held| held.aliasing == Aliasing::Same && held.is_sure) {
                 status.makeshift.insert(lock.clone());
             } else if !threads.is_before_all(&graph.all[event.context].threads, event.progress) {
                 status.doubted.insert(lock.clone());
             }
         }
         for event in &graph.lock_events {
-            let Doing::Lock(op, lock) = &event.doing else { continue };
+            let LockAction::Lock(op, lock) = &event.action else { continue };
             match (event.kind, op) {
                 (LockKind::Mutex, LockOp::Retry(_)) => _ = status.makeshift.insert(lock.clone()),
                 (_, LockOp::Retry(Persistence::Unknown)) => _ = status.doubted.insert(lock.clone()),
@@ -55,7 +55,7 @@ impl LockStatus {
                     status.broken.insert(lock.clone());
                 }
                 (LockKind::Mutex, LockOp::Take(_))
-                    if event.held.iter().any(|held| held.likeness == Likeness::Same && held.is_sure)
+                    if event.held.iter().any(|held| held.aliasing == Aliasing::Same && held.is_sure)
                         && kinds(db, program, lock.clone()).error_checking
                         && is_unchecked(db, program, lock.clone()) =>
                 {
@@ -67,38 +67,38 @@ impl LockStatus {
         status
     }
 
-    pub fn is_lock(&self, lock: &Targets, kind: LockKind) -> bool {
+    pub fn is_lock(&self, lock: &PointsToSet, kind: LockKind) -> bool {
         !matches!(kind, LockKind::Semaphore | LockKind::Spin) || self.is_makeshift(lock)
     }
 
     /// The explorer sees no deadlock or misuse of such a lock, so it rules out none.
-    pub fn is_makeshift(&self, lock: &Targets) -> bool {
+    pub fn is_makeshift(&self, lock: &PointsToSet) -> bool {
         is_among(&self.makeshift, lock)
     }
 
-    pub fn is_doubted(&self, lock: &Targets) -> bool {
+    pub fn is_doubted(&self, lock: &PointsToSet) -> bool {
         self.is_makeshift(lock) && is_among(&self.doubted, lock)
     }
 
-    pub fn is_broken(&self, lock: &Targets) -> bool {
+    pub fn is_broken(&self, lock: &PointsToSet) -> bool {
         self.broken.contains(lock)
     }
 
     /// An event as the checks of deadlock and misuse see it. A retry waits as a taking does, and what is no lock is left out.
     pub(super) fn checked(&self, event: &LockEvent) -> Option<LockEvent> {
-        let doing = match &event.doing {
-            Doing::Lock(LockOp::Take(_), lock) if !self.is_lock(lock, event.kind) => Doing::Block,
-            Doing::Lock(_, lock) if !self.is_lock(lock, event.kind) => return None,
-            Doing::Lock(LockOp::Retry(_), lock) => Doing::Lock(LockOp::Take(false), lock.clone()),
-            doing => doing.clone(),
+        let action = match &event.action {
+            LockAction::Lock(LockOp::Take(_), lock) if !self.is_lock(lock, event.kind) => LockAction::Block,
+            LockAction::Lock(_, lock) if !self.is_lock(lock, event.kind) => return None,
+            LockAction::Lock(LockOp::Retry(_), lock) => LockAction::Lock(LockOp::Take(false), lock.clone()),
+            action => action.clone(),
         };
         let held = event.held.iter().filter(|held| self.is_lock(&held.targets, held.kind)).cloned().collect();
-        Some(LockEvent { doing, held, ..*event })
+        Some(LockEvent { action, held, ..*event })
     }
 }
 
 /// Whether one of the program's own threads sets up a mutex, under no lock, while another may be taking it.
-fn is_reset_in_use(graph: &Graph, threads: &ThreadGraph, reset: &LockEvent, lock: &Targets) -> bool {
+fn is_reset_in_use(graph: &ContextGraph, threads: &ThreadGraph, reset: &LockEvent, lock: &PointsToSet) -> bool {
     let own = &graph.all[reset.context].threads;
     let is_started = |thread: usize| threads.threads[thread].start.is_own();
     if lock.sole().is_none()
@@ -108,9 +108,9 @@ fn is_reset_in_use(graph: &Graph, threads: &ThreadGraph, reset: &LockEvent, lock
     {
         return false;
     }
-    let company = threads.company(own, reset.progress).likely;
+    let parallel = threads.parallel(own, reset.progress).likely;
     graph.lock_events.iter().any(|event| {
-        matches!(&event.doing, Doing::Lock(LockOp::Take(_), taken) if taken == lock)
-            && graph.all[event.context].threads.intersection(&company).any(is_started)
+        matches!(&event.action, LockAction::Lock(LockOp::Take(_), taken) if taken == lock)
+            && graph.all[event.context].threads.intersection(&parallel).any(is_started)
     })
 }

@@ -6,17 +6,17 @@ use racelens_syntax::Db;
 use rustc_hash::FxHashMap;
 
 use super::accesses::listing;
-use super::graph::{Graph, graph};
-use super::{Access, HeldLock, LockStatus, Tenure, Walk};
-use crate::locksets::regions::{Regions, regions};
-use crate::locksets::summary::rights::Grip;
+use super::graph::{ContextGraph, graph};
+use super::{Access, Activity, HeldLock, Isolation, LockStatus};
+use crate::locksets::region_classes::{Regions, regions};
+use crate::locksets::summary::ownership::Ownership;
 use crate::locksets::summary::value::LockKind;
 use crate::locksets::threads::{Progress, Starting, ThreadGraph};
-use crate::memory::Targets;
+use crate::memory::PointsToSet;
 use crate::{IndexMap, IndexSet};
 
 /// Whether all that threads share of some targets is lent properly, and whether it has a token too.
-fn respect(graph: &Graph, regions: &Regions, targets: &Targets) -> (bool, bool) {
+fn respect(graph: &ContextGraph, regions: &Regions, targets: &PointsToSet) -> (bool, bool) {
     let mut objects = targets.iter().map(|target| target.object).filter(|object| object.shared);
     let is_lent = objects
         .clone()
@@ -24,16 +24,16 @@ fn respect(graph: &Graph, regions: &Regions, targets: &Targets) -> (bool, bool) 
     (is_lent, is_lent && objects.all(|object| !regions.copied.contains(&object) && !graph.copied.contains(&object)))
 }
 
-fn checked(tenure: Tenure, (is_lent, has_token): (bool, bool)) -> Tenure {
-    Tenure {
-        grip: if has_token { tenure.grip.min(Grip::OwnsShell) } else { Grip::None },
-        is_unlent: tenure.is_unlent && is_lent,
-        seems_own: tenure.grip > Grip::Borrows || tenure.is_unlent,
-        ..tenure
+fn checked(isolation: Isolation, (is_lent, has_token): (bool, bool)) -> Isolation {
+    Isolation {
+        ownership: if has_token { isolation.ownership.min(Ownership::OwnsShell) } else { Ownership::None },
+        is_unlent: isolation.is_unlent && is_lent,
+        seems_own: isolation.ownership > Ownership::Borrows || isolation.is_unlent,
+        ..isolation
     }
 }
 
-fn thread_graph(graph: &Graph, progress: Vec<Progress>) -> ThreadGraph {
+fn thread_graph(graph: &ContextGraph, progress: Vec<Progress>) -> ThreadGraph {
     let mut starts: IndexMap<(u32, usize), Starting<'_>> = IndexMap::default();
     for &(context, progress, group) in &graph.starts {
         let new = || Starting { parents: FixedBitSet::new(), progress, children: &graph.groups[group] };
@@ -53,7 +53,7 @@ fn thread_graph(graph: &Graph, progress: Vec<Progress>) -> ThreadGraph {
     )
 }
 
-fn drop_false_locks(graph: &Graph, threads: &ThreadGraph, locksets: &mut [Vec<HeldLock>]) {
+fn drop_false_locks(graph: &ContextGraph, threads: &ThreadGraph, locksets: &mut [Vec<HeldLock>]) {
     let signals = |lock: &HeldLock| {
         lock.kind == LockKind::Semaphore && graph.signals.iter().any(|signal| signal.may_alias(&lock.targets))
     };
@@ -71,12 +71,12 @@ fn drop_false_locks(graph: &Graph, threads: &ThreadGraph, locksets: &mut [Vec<He
     locksets.iter_mut().for_each(|locks| locks.retain(|lock| !is_no_lock(lock)));
 }
 
-/// The [`walk`](super::walk), with sites that only tell one place from another.
+/// The [`activity`](super::activity), with sites that only tell one place from another.
 #[salsa::tracked]
-pub(crate) fn unplaced<'db>(db: &'db dyn Db, program: Program<'db>) -> Walk {
+pub(crate) fn unplaced_activity<'db>(db: &'db dyn Db, program: Program<'db>) -> Activity {
     let graph = graph(db, program);
     if graph.all.is_empty() {
-        return Walk::default();
+        return Activity::default();
     }
     let (regions, mut respected) = (regions(db, program), FxHashMap::default());
     let (mut accesses, mut locksets) = (Vec::new(), IndexSet::default());
@@ -86,12 +86,13 @@ pub(crate) fn unplaced<'db>(db: &'db dyn Db, program: Program<'db>) -> Walk {
         let locks = Vec::from_iter(own.locksets.iter().map(|locks| locksets.insert_full(locks).0 as u32));
         let progress = Vec::from_iter(own.progress.iter().map(|state| states.insert_full(state).0 as u32));
         accesses.extend(own.accesses.iter().map(|(access, threads)| {
-            let Access { ref targets, mut tenure, .. } = *access;
-            if tenure.grip != Grip::None || tenure.is_unlent {
-                tenure = checked(tenure, *respected.entry(targets).or_insert_with(|| respect(graph, regions, targets)));
+            let Access { ref targets, mut isolation, .. } = *access;
+            if isolation.ownership != Ownership::None || isolation.is_unlent {
+                isolation =
+                    checked(isolation, *respected.entry(targets).or_insert_with(|| respect(graph, regions, targets)));
             }
             let (locks, progress) = (locks[access.locks as usize], progress[access.progress as usize]);
-            (Access { locks, progress, tenure, ..access.clone() }, threads.clone())
+            (Access { locks, progress, isolation, ..access.clone() }, threads.clone())
         }));
     }
     let mut threads = thread_graph(graph, states.into_iter().cloned().collect());
@@ -101,7 +102,7 @@ pub(crate) fn unplaced<'db>(db: &'db dyn Db, program: Program<'db>) -> Walk {
     let lock_status = LockStatus::new(db, program, graph, &threads);
     let broken = locksets.iter_mut().flatten().filter(|lock| lock_status.is_broken(&lock.targets));
     broken.for_each(|lock| lock.identities.clear());
-    Walk {
+    Activity {
         accesses,
         locksets,
         threads,

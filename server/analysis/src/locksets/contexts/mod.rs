@@ -9,47 +9,47 @@
 
 mod accesses;
 mod callbacks;
-mod contexts;
+mod context;
 mod fields;
 mod graph;
-mod guards;
 mod handoffs;
 mod latches;
 mod lock_events;
 mod lock_status;
 mod merge;
 mod outline;
-mod runs;
+mod protection;
+mod reach;
 
 use fixedbitset::FixedBitSet;
-pub use guards::{HeldLock, Identity, Tenure};
 pub use handoffs::Handoff;
-pub use lock_events::{Doing, Ending, Holding, Likeness, LockEvent};
+pub use lock_events::{Aliasing, Ending, HeldAtEvent, LockAction, LockEvent};
 pub use lock_status::LockStatus;
-pub(crate) use merge::unplaced;
+pub(crate) use merge::unplaced_activity;
+pub use protection::{HeldLock, Identity, Isolation};
 use racelens_ir::{Program, Symbol};
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::Site;
-use crate::locksets::summary::{AccessKind, Agent};
+use crate::locksets::summary::{AccessKind, Accessor};
 use crate::locksets::threads::ThreadGraph;
-use crate::memory::{Object, Targets};
+use crate::memory::{Object, PointsToSet};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Access {
     pub site: Site,
-    pub targets: Targets,
+    pub targets: PointsToSet,
     pub size: Option<u64>,
     pub kind: AccessKind,
     pub atomic: bool,
-    pub by: Agent,
+    pub by: Accessor,
     /// To the thread's own copy of a local or thread-local variable.
     pub own: bool,
-    /// Indices into [`Walk::locksets`] and [`ThreadGraph::progress`].
+    /// Indices into [`Activity::locksets`] and [`ThreadGraph::progress`].
     pub locks: u32,
     pub progress: u32,
-    pub tenure: Tenure,
+    pub isolation: Isolation,
     pub handoff: Handoff,
     /// Its threads get here only by a way that is a guess: see `runs`.
     pub is_remote: bool,
@@ -57,7 +57,7 @@ pub struct Access {
 
 /// Every access to shared memory in a program.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Walk {
+pub struct Activity {
     /// With the threads that make it.
     pub accesses: Vec<(Access, FixedBitSet)>,
     pub locksets: Vec<Vec<HeldLock>>,
@@ -74,10 +74,10 @@ pub struct Walk {
     /// For each context, one that calls it, and where.
     first_calls: Vec<Option<(usize, Option<Site>)>>,
     /// For a function that has events, the locks that every call of it holds.
-    pub expected: FxHashMap<Symbol, Vec<Targets>>,
+    pub expected: FxHashMap<Symbol, Vec<PointsToSet>>,
 }
 
-impl Walk {
+impl Activity {
     /// Whether an access holds a lock that does not keep others out. The later stages take every lock at its word, so
     /// they may not clear it.
     pub fn holds_broken_lock(&self, access: &Access) -> bool {
@@ -92,18 +92,18 @@ impl Walk {
 }
 
 #[salsa::tracked(no_eq)]
-pub fn walk<'db>(db: &'db dyn Db, program: Program<'db>) -> Walk {
-    let (mut walk, mut tables) = (unplaced(db, program).clone(), FxHashMap::default());
-    let sites = walk.accesses.iter_mut().map(|(access, _)| &mut access.site);
+pub fn activity<'db>(db: &'db dyn Db, program: Program<'db>) -> Activity {
+    let (mut activity, mut tables) = (unplaced_activity(db, program).clone(), FxHashMap::default());
+    let sites = activity.accesses.iter_mut().map(|(access, _)| &mut access.site);
     let sites = sites
-        .chain(walk.lock_events.iter_mut().flat_map(|(event, _)| &mut event.site))
-        .chain(walk.threads.threads.iter_mut().flat_map(|thread| &mut thread.site))
-        .chain(walk.first_calls.iter_mut().flatten().flat_map(|call| &mut call.1));
+        .chain(activity.lock_events.iter_mut().flat_map(|(event, _)| &mut event.site))
+        .chain(activity.threads.threads.iter_mut().flat_map(|thread| &mut thread.site))
+        .chain(activity.first_calls.iter_mut().flatten().flat_map(|call| &mut call.1));
     for site in sites {
         site.span =
             tables.entry(site.function).or_insert_with(|| outline::spans(db, program, site.function)).of(site.span);
     }
-    walk
+    activity
 }
 
 /// The functions that have a context. It is for work that is done ahead, with [`list_accesses`].

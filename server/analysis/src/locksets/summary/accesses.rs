@@ -3,22 +3,22 @@
 use racelens_domains::Range;
 use racelens_ir::{Extent, Operand, Place, Var};
 
-use super::homes::Home;
 use super::machine::Summariser;
+use super::ownership::Token;
+use super::regions::Region;
 use super::registers::base_of;
-use super::rights::Right;
 use super::state::State;
 use super::value::{Address, Atom, Root};
-use super::{Access, AccessKind, Action, Agent, Privacy, Provenance};
-use crate::memory::{Target, Targets};
+use super::{AccessKind, Accessor, Action, Privacy, Provenance, SymbolicAccess};
+use crate::memory::{PointsToSet, Target};
 
 /// An access, but for where it goes.
 #[derive(Clone, Copy)]
-pub(super) struct Deed {
+pub(super) struct AccessMode {
     pub size: Option<u64>,
     pub kind: AccessKind,
     pub atomic: bool,
-    pub by: Agent,
+    pub by: Accessor,
 }
 
 impl Summariser<'_> {
@@ -26,29 +26,32 @@ impl Summariser<'_> {
     pub(super) fn provenance(&self, state: &State, pointer: Option<Var>, address: Option<&Address>) -> Provenance {
         Provenance {
             privacy: address.map_or(Privacy::No, |address| self.privacy(state, address)),
-            home: pointer.and_then(|var| state.homes.get(var)).filter(|home| !matches!(home, Home::Fresh(_))).cloned(),
-            claim: self.claim(state, pointer),
+            region: pointer
+                .and_then(|var| state.regions.get(var))
+                .filter(|region| !matches!(region, Region::Fresh(_)))
+                .cloned(),
+            ownership: self.ownership(state, pointer),
             unlent: pointer.and_then(|var| state.unlent.get(var)).copied().unwrap_or(Privacy::No),
         }
     }
 
     /// `base` is the register that the address comes from.
-    pub(super) fn access(&mut self, state: &State, address: Address, base: Option<Var>, deed: Deed) {
-        let Deed { size, kind, atomic, by } = deed;
-        if !self.is_recording() || size == Some(0) || !address.any(|object| object.shared, Targets::any_shared) {
+    pub(super) fn access(&mut self, state: &State, address: Address, base: Option<Var>, mode: AccessMode) {
+        let AccessMode { size, kind, atomic, by } = mode;
+        if !self.is_recording() || size == Some(0) || !address.any(|object| object.shared, PointsToSet::any_shared) {
             return;
         }
         if matches!(address.root, Root::Object(object) if object.is_bookkeeping()) {
             return;
         }
         let provenance =
-            if by == Agent::UnknownBeyond { Provenance::NONE } else { self.provenance(state, base, Some(&address)) };
-        if provenance.home.is_some() {
+            if by == Accessor::UnknownBeyond { Provenance::NONE } else { self.provenance(state, base, Some(&address)) };
+        if provenance.region.is_some() {
             self.enter(state, &address, base);
         }
         if provenance.privacy != Privacy::Yes {
             let atoms: Vec<Atom> = address.atoms().chain(provenance.atoms()).collect();
-            self.record(state, Action::Access(Access { address, size, kind, atomic, provenance, by }), atoms);
+            self.record(state, Action::Access(SymbolicAccess { address, size, kind, atomic, provenance, by }), atoms);
         }
     }
 
@@ -60,18 +63,18 @@ impl Summariser<'_> {
 
     pub(super) fn load(&mut self, state: &mut State, dst: Var, place: &Place, atomic: bool) {
         let (address, base) = (self.address(state, place), base_of(place));
-        let deed = Deed { size: place.size(), kind: AccessKind::Read, atomic, by: Agent::Code };
-        self.access(state, address.clone(), base, deed);
+        let mode = AccessMode { size: place.size(), kind: AccessKind::Read, atomic, by: Accessor::Code };
+        self.access(state, address.clone(), base, mode);
         let is_traced = self.facts.targets(dst).any_shared_heap();
-        let home = is_traced.then(|| self.enter(state, &address, base)).flatten();
-        let right = self.borrow(state, dst, place, &address, base).filter(|_| !atomic);
+        let region = is_traced.then(|| self.enter(state, &address, base)).flatten();
+        let token = self.borrow(state, dst, place, &address, base).filter(|_| !atomic);
         // Naming the register takes its old name from these.
-        self.set_home(state, dst, home);
-        self.set_right(state, dst, right, Privacy::No);
+        self.set_region(state, dst, region);
+        self.set_token(state, dst, token, Privacy::No);
         let holds_handle = |target: &Target| {
             target.object.handles.iter().any(|offsets| offsets.overlaps(1, target.position.offsets(), 1))
         };
-        if address.any(|object| !object.handles.is_empty(), Targets::any_handles)
+        if address.any(|object| !object.handles.is_empty(), PointsToSet::any_handles)
             && address.targets().iter().all(holds_handle)
         {
             state.set(dst, state.sync.spawns.load(address));
@@ -89,18 +92,18 @@ impl Summariser<'_> {
         }
         let (address, base) = (self.address(state, place), base_of(place));
         self.store_in_region(state, &address, base, value, place.ty);
-        let deed = Deed { size: place.size(), kind: AccessKind::Write, atomic, by: Agent::Code };
-        self.access(state, address.clone(), base, deed);
+        let mode = AccessMode { size: place.size(), kind: AccessKind::Write, atomic, by: Accessor::Code };
+        self.access(state, address.clone(), base, mode);
         let unlent = value.var().and_then(|var| state.unlent.get(var)) == Some(&Privacy::Yes);
         // A pointer that is stored where it already is moves nothing.
-        let source = value.var().and_then(|var| state.rights.get(var));
-        let stays = matches!(source, Some(Right::Borrowed { from: Some(from), .. }) if from.is_same(&address));
+        let source = value.var().and_then(|var| state.tokens.get(var));
+        let stays = matches!(source, Some(Token::Borrowed { from: Some(from), .. }) if from.is_same(&address));
         if !stays {
             self.note_write(state, &address, place.size(), Some(place).filter(|_| !atomic));
             self.give(state, value, None, true);
         }
         self.publish(state, value);
-        if address.any(|_| false, Targets::any_outside) {
+        if address.any(|_| false, PointsToSet::any_outside) {
             self.facts.callbacks(value).into_iter().for_each(|function| self.register(state, function, None, None));
         }
         if atomic {
@@ -127,14 +130,14 @@ impl Summariser<'_> {
         if kind == AccessKind::Write && extent != Extent::Object {
             self.note_write(state, &address, size, None);
         }
-        let by = if extent == Extent::Object { Agent::Object } else { Agent::Bytes };
-        self.access(state, address, base_of(place), Deed { size, kind, atomic, by });
+        let by = if extent == Extent::Object { Accessor::Object } else { Accessor::Bytes };
+        self.access(state, address, base_of(place), AccessMode { size, kind, atomic, by });
     }
 
-    pub(super) fn expire(&mut self, state: &mut State, local: &Place, by: Agent) {
-        let deed = Deed { size: local.size(), kind: AccessKind::Write, atomic: false, by };
+    pub(super) fn expire(&mut self, state: &mut State, local: &Place, by: Accessor) {
+        let mode = AccessMode { size: local.size(), kind: AccessKind::Write, atomic: false, by };
         let address = self.address(state, local);
-        self.access(state, address, None, deed);
+        self.access(state, address, None, mode);
     }
 
     pub(super) fn copy(&mut self, state: &mut State, to: &Place, from: &Place, extent: Extent) {
@@ -152,14 +155,14 @@ impl Summariser<'_> {
     pub(super) fn allocate(&mut self, state: &mut State, dst: Var) {
         state.name(dst, &self.facts.targets(dst), Range::ALL);
         state.private.push(Atom::Var(dst));
-        self.set_home(state, dst, Some(Home::Fresh(dst)));
-        self.set_right(state, dst, Some(Right::Owned { stale: None }), Privacy::Yes);
+        self.set_region(state, dst, Some(Region::Fresh(dst)));
+        self.set_token(state, dst, Some(Token::Owned { stale: None }), Privacy::Yes);
     }
 
     pub(super) fn free(&mut self, state: &mut State, pointer: Operand) {
         let address = self.pointer(state, pointer);
-        let deed = Deed { size: None, kind: AccessKind::Free, atomic: false, by: Agent::Bytes };
-        self.access(state, address.clone(), pointer.var(), deed);
+        let mode = AccessMode { size: None, kind: AccessKind::Free, atomic: false, by: Accessor::Bytes };
+        self.access(state, address.clone(), pointer.var(), mode);
         self.dissolve(state, &address, pointer.var());
     }
 }

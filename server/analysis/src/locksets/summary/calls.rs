@@ -6,14 +6,14 @@ use std::rc::Rc;
 use racelens_domains::Range;
 use racelens_ir::{Callee, Op, Operand, Passing, Symbol, Var};
 
-use super::accesses::Deed;
-use super::homes::Home;
+use super::accesses::AccessMode;
 use super::machine::Summariser;
+use super::regions::Region;
 use super::state::State;
 use super::value::{Address, Atom, Value};
-use super::{AccessKind, Action, Agent, Effect, Privacy, Provenance, RESULT, parameter_bit};
+use super::{AccessKind, Accessor, Action, Effect, Privacy, Provenance, RESULT, parameter_bit};
 use crate::memory;
-use crate::memory::{Point, Targets};
+use crate::memory::{Point, PointsToSet};
 
 /// `None` stands for unknown code.
 pub(super) type CalleeEffects<'a> = Rc<[Option<Cow<'a, Effect>>]>;
@@ -24,7 +24,7 @@ struct Call<'c> {
     dst: Option<Var>,
     arguments: &'c [Passing],
     values: &'c [Option<Value>],
-    homes: &'c [Option<Home>],
+    regions: &'c [Option<Region>],
 }
 
 impl<'a> Summariser<'a> {
@@ -102,18 +102,18 @@ impl<'a> Summariser<'a> {
             .flatten()
             .and_then(|function| function.as_address())
             .unwrap_or_else(|| super::value::Root::Loose(self.facts.of_operand(function)).into());
-        let meaning = |atom, _: &Targets| {
+        let substitution = |atom, _: &PointsToSet| {
             if let Atom::Var(parameter) = atom { values.get(parameter.index()).cloned().flatten() } else { None }
         };
         let links = callees.iter().flatten().flat_map(|effect| &effect.links);
-        let homes = self.link_arguments(&mut state, links, arguments, &meaning);
+        let regions = self.link_arguments(&mut state, links, arguments, &substitution);
         let eventful = callees.iter().flatten().filter(|effect| effect.eventful);
         if let Some(footprint) =
             eventful.map(|effect| effect.footprint).reduce(|a, b| a | b).filter(|_| self.is_recording())
         {
             self.record_call(
                 &state,
-                Call { point, dst, arguments, values: &values, homes: &homes },
+                Call { point, dst, arguments, values: &values, regions: &regions },
                 function,
                 footprint,
             );
@@ -121,10 +121,10 @@ impl<'a> Summariser<'a> {
         // Further arguments are stored in an array.
         let least = callees.iter().flatten().filter_map(|effect| effect.varargs).min().unwrap_or(usize::MAX);
         arguments.iter().skip(least).for_each(|argument| self.copied(self.facts.of_operand(argument.value)));
-        callees.iter().flatten().for_each(|effect| self.escape_through(&state, effect, &meaning, point));
+        callees.iter().flatten().for_each(|effect| self.escape_through(&state, effect, &substitution, point));
         let mut all = Effect::default();
-        callees.iter().flatten().for_each(|effect| all.absorb_rights(effect));
-        self.pass_rights(&mut state, &all, arguments);
+        callees.iter().flatten().for_each(|effect| all.absorb_transfers(effect));
+        self.pass_tokens(&mut state, &all, arguments);
         if let Some(dst) = dst {
             state.set(dst, None);
             self.inherit(&mut state, dst, None, None);
@@ -141,7 +141,11 @@ impl<'a> Summariser<'a> {
             seen.push(exits);
             match exits {
                 Some(exits) => outcomes.extend(exits.iter().filter_map(|exit| {
-                    self.returned(state.clone(), exit, Call { point, dst, arguments, values: &values, homes: &homes })
+                    self.returned(
+                        state.clone(),
+                        exit,
+                        Call { point, dst, arguments, values: &values, regions: &regions },
+                    )
                 })),
                 None => outcomes.push(self.call_unknown(state.clone(), arguments)),
             }
@@ -149,21 +153,23 @@ impl<'a> Summariser<'a> {
     }
 
     fn record_call(&mut self, state: &State, call: Call<'_>, callee: Address, footprint: u64) {
-        let Call { point, arguments, values, homes, .. } = call;
-        let kin = |argument: &Passing| argument.value.var().map(|var| self.kinship[var.index()]);
+        let Call { point, arguments, values, regions, .. } = call;
+        let alias_class = |argument: &Passing| argument.value.var().map(|var| self.alias_classes[var.index()]);
         let passed = values.iter().enumerate().map(|(position, value)| {
             let value = value.clone().filter(|_| footprint & parameter_bit(position) != 0);
             // A callee that gets one object twice could publish it under one name and use it under the other.
-            let alone = arguments.iter().filter(|other| kin(other) == kin(&arguments[position])).count() == 1;
+            let alone =
+                arguments.iter().filter(|other| alias_class(other) == alias_class(&arguments[position])).count() == 1;
             let (address, pointer) = (value.as_ref().and_then(Value::as_address), arguments[position].value.var());
             let provenance = match footprint & parameter_bit(position) != 0 {
                 true if alone => self.provenance(state, pointer, address.as_ref()),
                 _ => Provenance::NONE,
             };
             let is_member = self.facts.of_operand(arguments[position].value).any_shared_heap() || address.is_some();
-            let home =
-                homes[position].clone().filter(|home| is_member && value.is_some() && !matches!(home, Home::Fresh(_)));
-            (value, Provenance { home, ..provenance })
+            let region = regions[position]
+                .clone()
+                .filter(|region| is_member && value.is_some() && !matches!(region, Region::Fresh(_)));
+            (value, Provenance { region, ..provenance })
         });
         let arguments: Vec<_> = passed.collect();
         let atoms = arguments
@@ -175,14 +181,14 @@ impl<'a> Summariser<'a> {
 
     /// The caller's state after the callee has left by one exit, if the arguments allow that exit.
     fn returned(&self, mut state: State, exit: &State, call: Call<'_>) -> Option<State> {
-        let Call { point, dst, arguments, values, homes } = call;
+        let Call { point, dst, arguments, values, regions } = call;
         let result = dst.map(|dst| Value::of(Atom::Var(dst), &self.facts.targets(dst)));
-        let meaning = |atom, _: &Targets| match atom {
+        let substitution = |atom, _: &PointsToSet| match atom {
             Atom::Var(parameter) => values.get(parameter.index()).cloned().flatten(),
             _ => result.clone(),
         };
         for &(atom, range) in &exit.ranges {
-            if meaning(atom, &Targets::default()).is_some_and(|value| !state.assume(&value, range)) {
+            if substitution(atom, &PointsToSet::default()).is_some_and(|value| !state.assume(&value, range)) {
                 return None;
             }
         }
@@ -194,21 +200,21 @@ impl<'a> Summariser<'a> {
         if let Some(dst) = dst {
             let value = match exit.get(RESULT) {
                 Some(Value::Number(range)) if *range == Range::ALL => None,
-                value => value.and_then(|value| state.sync.spawns.import(value, &meaning, &[point])),
+                value => value.and_then(|value| state.sync.spawns.import(value, &substitution, &[point])),
             };
             state.private.extend((exit.private.contains(&Atom::Result) && value == result).then_some(Atom::Var(dst)));
             state.set(dst, value);
-            let home = exit.homes.get(RESULT).and_then(|home| match *home {
-                Home::Like(position) => homes.get(position as usize)?.clone(),
-                Home::Fresh(_) => Some(Home::Fresh(dst)),
-                Home::Slot(_) => Some(home.rewrite(&meaning)),
+            let region = exit.regions.get(RESULT).and_then(|region| match *region {
+                Region::Like(position) => regions.get(position as usize)?.clone(),
+                Region::Fresh(_) => Some(Region::Fresh(dst)),
+                Region::Slot(_) => Some(region.rewrite(&substitution)),
             });
-            self.set_home(&mut state, dst, home);
+            self.set_region(&mut state, dst, region);
             let unlent = exit.unlent.get(RESULT).copied().unwrap_or(Privacy::No);
-            self.set_right(&mut state, dst, exit.rights.get(RESULT).cloned(), unlent);
+            self.set_token(&mut state, dst, exit.tokens.get(RESULT).cloned(), unlent);
         }
         if *exit.sync != Default::default() {
-            state.sync().then(&exit.sync, &meaning, &[point]);
+            state.sync().then(&exit.sync, &substitution, &[point]);
             state.keep_known_for_locks();
         }
         Some(state)
@@ -221,17 +227,17 @@ impl<'a> Summariser<'a> {
             let constant = pointee.is_some_and(|ty| ty.qualifiers.constant);
             let size = pointee.filter(|ty| !ty.is_character() && !ty.has_unknown()).and_then(racelens_ir::Type::size);
             let address = address.then(pointee.map(|ty| crate::memory::Move::View(ty.unqualified())));
-            let deed = Deed { size, kind: AccessKind::Write, atomic: false, by: Agent::UnknownBeyond };
+            let mode = AccessMode { size, kind: AccessKind::Write, atomic: false, by: Accessor::UnknownBeyond };
             if pointee.is_none_or(memory::may_hold_pointers) {
-                self.access(&state, address.clone(), None, deed);
+                self.access(&state, address.clone(), None, mode);
                 self.scatter(self.facts.of_operand(value));
             }
             let kind = if constant { AccessKind::Read } else { AccessKind::Write };
-            self.access(&state, address, value.var(), Deed { kind, by: Agent::Unknown, ..deed });
+            self.access(&state, address, value.var(), AccessMode { kind, by: Accessor::Unknown, ..mode });
             self.copied(self.facts.of_operand(value));
             self.lose_region(&mut state, self.facts.of_operand(value));
         }
-        self.pass_rights(&mut state, &Effect { writes: true, releases: true, ..Effect::default() }, &[]);
+        self.pass_tokens(&mut state, &Effect { writes: true, releases: true, ..Effect::default() }, &[]);
         for argument in arguments {
             self.publish(&mut state, argument.value);
             if argument.pointee.is_none_or(memory::may_hold_pointers) {

@@ -10,9 +10,9 @@ use racelens_ir::dump::Printer;
 use racelens_ir::{Program, program};
 use racelens_syntax::Db;
 
-use super::state::Sync;
+use super::state::SyncState;
 use super::value::{Address, Atom, Root};
-use super::{AccessKind, Action, Agent, LockOp, summary};
+use super::{AccessKind, Accessor, Action, LockOp, summary};
 use crate::names;
 
 /// What an address may be, and the variable that it is known to be reached through.
@@ -25,7 +25,7 @@ fn address(printer: Printer<'_>, address: &Address, size: Option<u64>) -> String
     }
 }
 
-fn state(printer: Printer<'_>, sync: &Sync) -> String {
+fn state(printer: Printer<'_>, sync: &SyncState) -> String {
     let mut parts = Vec::new();
     for held in &sync.locks.held {
         let verb = match held.status {
@@ -55,7 +55,7 @@ fn action(printer: Printer<'_>, action: &Action) -> String {
     match action {
         Action::Access(access) => {
             let verb = match access.kind {
-                AccessKind::Read if access.by == Agent::Object => "use",
+                AccessKind::Read if access.by == Accessor::Object => "use",
                 AccessKind::Read => "read",
                 AccessKind::Write => "write",
                 AccessKind::Free => "free",
@@ -100,8 +100,8 @@ pub fn dump(db: &dyn Db, program: Program<'_>) -> String {
         };
         let printer = Printer { db, program, body };
         _ = writeln!(text, "{}:", function.name());
-        for (scene, events) in &summary.events {
-            _ = writeln!(text, "  {}:", state(printer, &scene.sync));
+        for (condition, events) in &summary.events {
+            _ = writeln!(text, "  {}:", state(printer, &condition.sync));
             for (_, event) in events {
                 _ = writeln!(text, "    {}", action(printer, event));
             }

@@ -11,11 +11,11 @@ use super::machine::Summariser;
 use super::state::State;
 use super::value::{Address, Atom, Value};
 
-const MOST_KNOWN: usize = 6;
+const MAX_KNOWN: usize = 6;
 
 /// What a place holds.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Known {
+pub struct KnownValue {
     pub address: Address,
     pub ty: Type,
     pub value: Value,
@@ -48,9 +48,9 @@ fn is_plain(place: &Place) -> bool {
 }
 
 impl State {
-    fn remember(&mut self, known: Known) {
+    fn remember(&mut self, known: KnownValue) {
         if known.address.linear().is_some_and(|linear| linear.terms.is_some()) {
-            self.known.drain(..(self.known.len() + 1).saturating_sub(MOST_KNOWN));
+            self.known.drain(..(self.known.len() + 1).saturating_sub(MAX_KNOWN));
             self.known.push(known);
         }
     }
@@ -81,7 +81,7 @@ impl State {
 impl Summariser<'_> {
     /// Sets the register of a plain load. Says whether no thread has been started with the value.
     pub(super) fn recall(&self, state: &mut State, dst: Var, place: &Place, address: &Address) -> bool {
-        let is_it = |known: &Known| known.ty.scalar() == place.ty.scalar() && known.address.is_same(address);
+        let is_it = |known: &KnownValue| known.ty.scalar() == place.ty.scalar() && known.address.is_same(address);
         let old = state.known.iter().position(is_it).filter(|_| is_plain(place)).map(|at| state.known.remove(at));
         let unlent = old.as_ref().is_some_and(|old| old.unlent);
         // A value that has been tested is not reused, so that no second test of memory is ever taken as settled.
@@ -93,7 +93,7 @@ impl Summariser<'_> {
             None => return (state.set(dst, None), false).1,
         };
         state.set(dst, Some(value.clone()));
-        state.remember(Known { address: address.clone(), ty: place.ty, value, unlent });
+        state.remember(KnownValue { address: address.clone(), ty: place.ty, value, unlent });
         unlent
     }
 
@@ -101,7 +101,7 @@ impl Summariser<'_> {
     pub(super) fn note_stored(&self, state: &mut State, place: &Place, address: Address, value: Operand, unlent: bool) {
         let value = value.var().and_then(|var| state.get(var)).filter(|value| matches!(value, Value::Atom(_, _, 0)));
         if let Some(value) = value.cloned().filter(|_| is_plain(place) && place.ty.pointee().is_some()) {
-            state.remember(Known { address, ty: place.ty, value, unlent });
+            state.remember(KnownValue { address, ty: place.ty, value, unlent });
         }
     }
 }

@@ -2,24 +2,22 @@
 
 use racelens_domains::Range;
 use racelens_domains::lockset::{Key, Status};
-use racelens_ir::features::{
-    Feature, {self},
-};
+use racelens_ir::features::{self, Feature};
 use racelens_ir::{Jump, Operand};
 use racelens_syntax::Span;
 
-use super::homes::Home;
 use super::machine::Summariser;
-use super::rights::{Claim, Grip, Right};
+use super::ownership::{Ownership, RelativeOwnership, Token};
+use super::regions::Region;
 use super::state::State;
 use super::value::{Address, Atom, LockKind, LockName, Root, Value};
 use super::{Action, Privacy, Provenance, RESULT};
-use crate::memory::Targets;
+use crate::memory::PointsToSet;
 
 /// A lock that is held at one return of a function and not at another, or that a `longjmp` leaves held.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Leak {
-    pub lock: Targets,
+    pub lock: PointsToSet,
     pub kind: LockKind,
     pub exit: Span,
     /// It is held on every path to this return.
@@ -41,18 +39,18 @@ impl Summariser<'_> {
         state.known.clear();
         let (targets, provenance) = (self.facts.of_operand(result), self.provenance(state, result.var(), None));
         if targets.any_shared_heap() && !state.is_null(result) {
-            self.results.insert((targets, Provenance { home: None, ..provenance.clone() }));
+            self.results.insert((targets, Provenance { region: None, ..provenance.clone() }));
         }
-        let home = self.home_of(state, result).map(|home| match home {
-            Home::Fresh(_) => Home::Fresh(RESULT),
-            _ => home.rewrite(&|atom, targets: &Targets| self.parameter(atom).map(|_| Value::of(atom, targets))),
+        let region = self.region_of(state, result).map(|region| match region {
+            Region::Fresh(_) => Region::Fresh(RESULT),
+            _ => region.rewrite(&|atom, targets: &PointsToSet| self.parameter(atom).map(|_| Value::of(atom, targets))),
         });
-        let right = result.var().and_then(|var| state.rights.get(var)).cloned().and_then(|right| match right {
-            Right::Borrowed { .. } => Some(Right::Borrowed { from: None, kept: false }),
-            _ => matches!(right, Right::Owned { .. }).then_some(right),
+        let token = result.var().and_then(|var| state.tokens.get(var)).cloned().and_then(|token| match token {
+            Token::Borrowed { .. } => Some(Token::Borrowed { from: None, kept: false }),
+            _ => matches!(token, Token::Owned { .. }).then_some(token),
         });
-        state.homes.set(RESULT, home);
-        state.rights.set(RESULT, right);
+        state.regions.set(RESULT, region);
+        state.tokens.set(RESULT, token);
         state.unlent.set(RESULT, (provenance.unlent == Privacy::Yes).then_some(Privacy::Yes));
     }
 
@@ -68,7 +66,8 @@ impl Summariser<'_> {
             self.record(&state, Action::ExitThread, []);
         }
         let (targets, provenance) = (self.facts.of_operand(result), self.provenance(&state, result.var(), None));
-        let is_own = provenance.claim == Claim::Has(Grip::Owns) && provenance.unlent == Privacy::Yes;
+        let is_own =
+            provenance.ownership == RelativeOwnership::Has(Ownership::Owns) && provenance.unlent == Privacy::Yes;
         if self.is_recording() && targets.any_shared_heap() && !is_own && !state.is_null(result) {
             self.notes.left.insert(targets);
         }
@@ -86,11 +85,11 @@ impl Summariser<'_> {
         self.hand_back(&mut state, result);
         let range = match (&value, own) {
             (Some(Value::Number(range)), _) => *range,
-            (_, Some(atom)) => state.range(&Value::of(atom, &Targets::default())),
+            (_, Some(atom)) => state.range(&Value::of(atom, &PointsToSet::default())),
             _ => Range::ALL,
         };
         // A number is a fact about the result, so that it joins well. The targets of the result are the caller's to know.
-        let result = Value::of(Atom::Result, &Targets::default());
+        let result = Value::of(Atom::Result, &PointsToSet::default());
         let value = match value {
             Some(Value::Address(address)) if !matches!(address.root, Root::Atom(atom, _) if self.parameter(atom).is_some()) => {
                 None
@@ -101,7 +100,7 @@ impl Summariser<'_> {
         let is_address = value.is_none();
         state.set(RESULT, value.or_else(|| Some(result.clone())));
         state.keep(&[RESULT], |atom| self.parameter(atom).is_some() || Some(atom) == own);
-        state.rewrite(&|atom| Some(atom) == own, &|_, targets: &Targets| {
+        state.rewrite(&|atom| Some(atom) == own, &|_, targets: &PointsToSet| {
             (!is_address).then(|| Value::of(Atom::Result, targets))
         });
         if matches!(state.get(RESULT), Some(Value::Atom(Atom::Result, _, 0))) {

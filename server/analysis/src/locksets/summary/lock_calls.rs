@@ -5,7 +5,7 @@ use racelens_syntax::{Db, Span};
 
 use super::value::{Address, Atom, Value};
 use crate::memory;
-use crate::memory::Targets;
+use crate::memory::PointsToSet;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum LockStep {
@@ -20,7 +20,7 @@ pub enum LockStep {
 pub struct LockCall {
     pub span: Span,
     pub step: LockStep,
-    pub lock: Targets,
+    pub lock: PointsToSet,
     /// It calls a function of the program's own.
     pub wrapped: bool,
 }
@@ -30,7 +30,7 @@ pub fn lock_calls<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol)
     let facts = memory::facts(db, program, function);
     let targets = |operand: Operand| facts.of_operand(operand);
     let passed = |lock: &Address, arguments: &[Passing]| {
-        let argument = |atom, _: &Targets| match atom {
+        let argument = |atom, _: &PointsToSet| match atom {
             Atom::Var(parameter) => Some(Value::of(atom, &targets(arguments.get(parameter.index())?.value))),
             _ => None,
         };

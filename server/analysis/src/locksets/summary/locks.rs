@@ -9,7 +9,7 @@ use super::state::State;
 use super::value::{Atom, LockKind, LockName, Value};
 use super::{Action, LockOp, Privacy};
 use crate::locksets::lock_objects::starts_at_one;
-use crate::memory::Targets;
+use crate::memory::PointsToSet;
 
 impl Summariser<'_> {
     fn lock_name(&self, state: &mut State, lock: Operand, kind: LockKind) -> LockName {
@@ -46,7 +46,7 @@ impl Summariser<'_> {
             }
             None => self.record_lock(&state, LockOp::Take(shared), &key),
         }
-        state.name(dst, &Targets::default(), busy.map_or(Range::ALL, |busy| Range::except(busy.into())));
+        state.name(dst, &PointsToSet::default(), busy.map_or(Range::ALL, |busy| Range::except(busy.into())));
         let locks = &mut state.sync().locks;
         // Neither a semaphore that only signals, nor the tries that have failed, may pile up.
         locks.held.retain(|held| busy.is_none() || held.status != Status::Failed);

@@ -8,20 +8,18 @@ use racelens_ir::*;
 use racelens_syntax::{Db, Id, Span};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::accesses::Deed;
-use super::homes::{Home, Nature};
-use super::rights::Right;
+use super::accesses::AccessMode;
+use super::ownership::Token;
+use super::regions::{ObjectKinds, Region};
 use super::spawns::{Running, SpawnPath};
 use super::state::State;
 use super::value::{Address, Atom, Index, LockKind, Root, Value};
 use super::{
-    AccessKind, Action, Agent, Effect, HeapNotes, LockOp, Persistence, Privacy, Provenance, Scene, Summary,
+    AccessKind, Accessor, Action, Effect, HeapNotes, LockOp, PathCondition, Persistence, Privacy, Provenance, Summary,
     parameter_bit,
 };
-use crate::interpret::{
-    Machine, Paths, {self},
-};
-use crate::memory::{Facts, Object, Point, Points, Targets, function_set};
+use crate::interpret::{self, Machine, Paths};
+use crate::memory::{Facts, Object, Point, Points, PointsToSet, function_set};
 use crate::{IndexMap, IndexSet, memory};
 
 pub(super) struct Summariser<'a> {
@@ -33,10 +31,10 @@ pub(super) struct Summariser<'a> {
     pub assumed: &'a FxHashMap<Symbol, Effect>,
     pub assumed_used: IndexSet<Symbol>,
     /// The effects of a call through a pointer, by its targets and its number of arguments.
-    pub indirect: FxHashMap<(Targets, usize), super::calls::CalleeEffects<'a>>,
+    pub indirect: FxHashMap<(PointsToSet, usize), super::calls::CalleeEffects<'a>>,
     pub points: FxHashMap<(BlockId, usize), Point>,
     /// Registers that may hold the same pointer without its having been in memory have the same number here.
-    pub kinship: Vec<u32>,
+    pub alias_classes: Vec<u32>,
     /// Those of the numbers that a load may set, and those that index an array of locks.
     pub loaded: FxHashSet<u32>,
     pub lock_indices: FxHashSet<u32>,
@@ -44,11 +42,11 @@ pub(super) struct Summariser<'a> {
     pub nests_locks: bool,
     /// Regions and tokens are traced.
     pub has_regions: bool,
-    pub natures: RefCell<FxHashMap<Targets, Nature>>,
+    pub kinds_by_set: RefCell<FxHashMap<PointsToSet, ObjectKinds>>,
     shared_locals: FxHashMap<Object, Var>,
     pub effect: Effect,
     pub notes: HeapNotes,
-    pub results: IndexSet<(Targets, Provenance)>,
+    pub results: IndexSet<(PointsToSet, Provenance)>,
     /// Each return, with its state.
     pub returns: Vec<(Span, State)>,
     /// The states that come to each clean-up handler, by the register that its `SetJump` sets.
@@ -59,7 +57,7 @@ pub(super) struct Summariser<'a> {
     /// More may come to some `SetJump` than the last fixpoint knew of.
     pub has_new_escapes: bool,
     /// Present in the last pass, when the states are final.
-    events: Option<IndexMap<Scene, IndexSet<(Span, Action)>>>,
+    events: Option<IndexMap<PathCondition, IndexSet<(Span, Action)>>>,
     pub span: Span,
 }
 
@@ -103,7 +101,7 @@ pub(super) fn summarise(
         lock_indices: FxHashSet::default(),
         nests_locks: false,
         has_regions: program.options(db).runs(options::Stage::Regions),
-        natures: RefCell::default(),
+        kinds_by_set: RefCell::default(),
         notes: HeapNotes::default(),
         results: IndexSet::default(),
         returns: Vec::new(),
@@ -111,7 +109,7 @@ pub(super) fn summarise(
         left_by_jumps: crate::IndexSet::default(),
         catches_jumps: body.instrs().any(|instr| matches!(instr.op, Op::SetJump { is_cleanup: false, .. })),
         has_new_escapes: false,
-        kinship: kinship(body),
+        alias_classes: alias_classes(body),
         shared_locals: shared_locals.into_iter().collect(),
         effect: Effect { varargs: body.varargs.map(|_| body.parameters), ..Effect::default() },
         events: None,
@@ -120,9 +118,9 @@ pub(super) fn summarise(
     machine.find_starts();
     machine.survey();
     for var in (0..body.parameters as u32).map(Var) {
-        machine.set_home(&mut entry, var, Some(Home::Like(var.0)));
-        let right = Right::Like { parameter: var.0, cleaned: None, released: false };
-        machine.set_right(&mut entry, var, Some(right), Privacy::Like(var.0));
+        machine.set_region(&mut entry, var, Some(Region::Like(var.0)));
+        let token = Token::Like { parameter: var.0, cleaned: None, released: false };
+        machine.set_token(&mut entry, var, Some(token), Privacy::Like(var.0));
     }
     entry.sync().spawns.registered.add(&facts.other_callbacks);
     let mut starts = interpret::fixpoint(&mut machine, body, entry.clone());
@@ -136,7 +134,7 @@ pub(super) fn summarise(
     }
     let leaks = machine.leaks();
     let events =
-        machine.events.into_iter().flatten().map(|(scene, actions)| (scene, Vec::from_iter(actions))).collect();
+        machine.events.into_iter().flatten().map(|(condition, actions)| (condition, Vec::from_iter(actions))).collect();
     let Summariser { effect, notes, results, assumed_used, .. } = machine;
     Some((
         Summary { effect, notes, results: Vec::from_iter(results), leaks, events, synthetic: body.synthetic },
@@ -144,7 +142,7 @@ pub(super) fn summarise(
     ))
 }
 
-fn kinship(body: &Body) -> Vec<u32> {
+fn alias_classes(body: &Body) -> Vec<u32> {
     let mut sets = UnionFind::new(body.locals.len());
     for instr in body.instrs() {
         let Op::Assign(dst, value) = &instr.op else { continue };
@@ -168,7 +166,7 @@ impl Summariser<'_> {
     fn survey(&mut self) {
         for instr in self.body.instrs() {
             match instr.op {
-                Op::Load { dst, .. } => _ = self.loaded.insert(self.kinship[dst.index()]),
+                Op::Load { dst, .. } => _ = self.loaded.insert(self.alias_classes[dst.index()]),
                 Op::Assign(dst, Rvalue::Address(ref place))
                     if self.nests_locks && self.may_lead_to_lock(&self.facts.targets(dst)) =>
                 {
@@ -176,7 +174,7 @@ impl Summariser<'_> {
                         Step::Element { index, .. } | Step::Advance { index, .. } => index.var(),
                         Step::Shift(_) => None,
                     });
-                    self.lock_indices.extend(indices.map(|index| self.kinship[index.index()]));
+                    self.lock_indices.extend(indices.map(|index| self.alias_classes[index.index()]));
                 }
                 _ => {}
             }
@@ -207,10 +205,10 @@ impl Summariser<'_> {
             .chain(parameters.iter().map(|entry| entry.0))
             .fold(self.effect.footprint, |bits, position| bits | parameter_bit(position as usize));
         self.effect.eventful = true;
-        let scene = Scene { sync: state.sync.clone(), parameters };
+        let condition = PathCondition { sync: state.sync.clone(), parameters };
         self.events
             .iter_mut()
-            .for_each(|events| _ = events.entry(scene.clone()).or_default().insert((self.span, action.clone())));
+            .for_each(|events| _ = events.entry(condition.clone()).or_default().insert((self.span, action.clone())));
     }
 
     pub fn privacy(&self, state: &State, address: &Address) -> Privacy {
@@ -225,8 +223,10 @@ impl Summariser<'_> {
 
     /// Other threads may get to whatever this points to.
     pub fn publish(&self, state: &mut State, operand: Operand) {
-        if let Some(kin) = operand.var().map(|var| self.kinship[var.index()]) {
-            state.private.retain(|atom| !matches!(atom, Atom::Var(var) if self.kinship[var.index()] == kin));
+        if let Some(alias_class) = operand.var().map(|var| self.alias_classes[var.index()]) {
+            state
+                .private
+                .retain(|atom| !matches!(atom, Atom::Var(var) if self.alias_classes[var.index()] == alias_class));
         }
     }
 
@@ -245,10 +245,10 @@ impl Summariser<'_> {
             value => value,
         };
         let pointer_size = racelens_ir::program::program_target(self.db, self.program).pointer;
-        let deed = Deed { size: Some(pointer_size), kind: AccessKind::Write, atomic: false, by: Agent::Bytes };
-        self.access(state, place.clone(), handle.var(), deed);
+        let mode = AccessMode { size: Some(pointer_size), kind: AccessKind::Write, atomic: false, by: Accessor::Bytes };
+        self.access(state, place.clone(), handle.var(), mode);
         let provenance =
-            Provenance { privacy: Privacy::No, home: None, ..self.provenance(state, argument.var(), None) };
+            Provenance { privacy: Privacy::No, region: None, ..self.provenance(state, argument.var(), None) };
         let atoms: Vec<Atom> =
             function.atoms().chain(value.iter().flat_map(Value::atoms)).chain(provenance.atoms()).collect();
         let targets = self.facts.of_operand(argument);
@@ -268,8 +268,8 @@ impl Summariser<'_> {
     /// Sets a register to something that is no pointer of ours.
     pub fn set_result(&self, state: &mut State, dst: Var, result: Option<Value>) {
         state.set(dst, result);
-        state.homes.set(dst, None);
-        self.set_right(state, dst, None, Privacy::No);
+        state.regions.set(dst, None);
+        self.set_token(state, dst, None, Privacy::No);
     }
 
     /// Adds the outcome in which an operation gives a number.
@@ -317,7 +317,7 @@ impl Machine for Summariser<'_> {
                 return outcomes.push(state);
             }
             Op::Free(pointer) => self.free(&mut state, pointer),
-            Op::Expire(ref place) => self.expire(&mut state, place, Agent::Scope),
+            Op::Expire(ref place) => self.expire(&mut state, place, Accessor::Scope),
             Op::Lock { dst, lock, mode, busy } => {
                 if busy.is_some() && self.is_endless_retry(block) {
                     self.note_lock(&mut state, LockOp::Retry(Persistence::Endless), lock);
@@ -414,7 +414,7 @@ impl Machine for Summariser<'_> {
             self.set_result(&mut state, dst, result);
             // What the thread has left is checked where it ends.
             if matches!(instr.op, Op::Join { .. }) {
-                self.set_right(&mut state, dst, Some(Right::Owned { stale: None }), Privacy::Yes);
+                self.set_token(&mut state, dst, Some(Token::Owned { stale: None }), Privacy::Yes);
             }
         }
         outcomes.push(state);

@@ -13,19 +13,19 @@ mod callbacks;
 mod calls;
 mod dump;
 mod equalities;
-mod escapes;
 mod exits;
-pub mod homes;
 pub mod lock_calls;
+pub mod lock_order;
 mod locks;
 mod machine;
-pub mod order;
+pub mod ownership;
 mod recursion;
+pub mod regions;
 mod registers;
-pub mod rights;
 pub mod spawns;
 mod spinlocks;
 pub mod state;
+mod unwinding;
 pub mod value;
 
 use std::sync::Arc;
@@ -37,15 +37,15 @@ use racelens_syntax::{Db, Span};
 use rustc_hash::FxHashMap;
 
 use crate::interpret::Paths;
-use crate::memory::{Point, Targets};
+use crate::memory::{Point, PointsToSet};
 use crate::{IndexSet, memory};
 pub use dump::dump;
 pub use exits::Leak;
-use homes::{Home, Link};
+use ownership::{Ownership, RelativeOwnership, Transfer};
 pub(crate) use recursion::MANY_MEMBERS;
-use rights::{Claim, Gift, Grip};
+use regions::{Link, Region};
 use spawns::{Registered, SpawnId};
-use state::{State, Sync};
+use state::{State, SyncState};
 use value::{Address, Atom, LockName, Value};
 
 /// In an exit's state, the register that holds the result.
@@ -59,7 +59,7 @@ pub struct Effect {
     /// The locks and threads with which it may end its thread, in a program that has clean-up handlers.
     pub(crate) unwinds: Paths<State>,
     /// It may `longjmp`, and may then hold some of these mutexes.
-    pub(crate) jumps: Option<IndexSet<Targets>>,
+    pub(crate) jumps: Option<IndexSet<PointsToSet>>,
     /// It may end its thread.
     pub(crate) may_exit: bool,
     /// It, or what it calls, has events.
@@ -73,7 +73,7 @@ pub struct Effect {
     pub writes: bool,
     pub releases: bool,
     pub links: IndexSet<Link>,
-    pub gifts: IndexSet<Gift>,
+    pub transfers: IndexSet<Transfer>,
     /// The position from which it takes further arguments.
     pub varargs: Option<usize>,
 }
@@ -98,7 +98,7 @@ impl Effect {
     /// Takes the one exit that covers all others: any lock is in doubt, and any thread that it may start runs.
     fn give_up(&mut self) {
         let mut exit = State::default();
-        let Sync { locks, spawns, .. } = exit.sync();
+        let SyncState { locks, spawns, .. } = exit.sync();
         locks.release(Released { key: None, weak: true });
         spawns.registered = self.may_register.clone();
         if self.may_start {
@@ -112,7 +112,7 @@ impl Effect {
     }
 
     fn absorb_flags(&mut self, other: &Self) {
-        self.absorb_rights(other);
+        self.absorb_transfers(other);
         self.varargs = self.varargs.into_iter().chain(other.varargs).min();
         self.may_register.merge(&other.may_register);
         self.eventful |= other.eventful;
@@ -124,11 +124,11 @@ impl Effect {
         self.links.extend(other.links.iter().cloned());
     }
 
-    fn absorb_rights(&mut self, other: &Self) {
+    fn absorb_transfers(&mut self, other: &Self) {
         self.may_start |= other.may_start;
         self.writes |= other.writes;
         self.releases |= other.releases;
-        self.gifts.extend(&other.gifts);
+        self.transfers.extend(&other.transfers);
     }
 }
 
@@ -152,22 +152,28 @@ pub enum Privacy {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Provenance {
     pub privacy: Privacy,
-    pub home: Option<Home>,
-    pub claim: Claim,
+    pub region: Option<Region>,
+    pub ownership: RelativeOwnership,
     /// Whether no thread has been started with it.
     pub unlent: Privacy,
 }
 
 impl Provenance {
-    const NONE: Self = Self { privacy: Privacy::No, home: None, claim: Claim::Has(Grip::None), unlent: Privacy::No };
+    const NONE: Self = Self {
+        privacy: Privacy::No,
+        region: None,
+        ownership: RelativeOwnership::Has(Ownership::None),
+        unlent: Privacy::No,
+    };
 
     fn atoms(&self) -> impl Iterator<Item = Atom> {
-        let claim = if let Claim::Like { parameter, .. } = self.claim { Some(parameter) } else { None };
+        let ownership =
+            if let RelativeOwnership::Like { parameter, .. } = self.ownership { Some(parameter) } else { None };
         let unlent = if let Privacy::Like(parameter) = self.unlent { Some(parameter) } else { None };
-        self.home
+        self.region
             .iter()
-            .flat_map(Home::atoms)
-            .chain(claim.into_iter().chain(unlent).map(|position| Atom::Var(Var(position))))
+            .flat_map(Region::atoms)
+            .chain(ownership.into_iter().chain(unlent).map(|position| Atom::Var(Var(position))))
     }
 }
 
@@ -194,19 +200,19 @@ pub enum Persistence {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Access {
+pub struct SymbolicAccess {
     pub address: Address,
     /// Absent if it may run to the end of its array or object.
     pub size: Option<u64>,
     pub kind: AccessKind,
     pub atomic: bool,
     pub provenance: Provenance,
-    pub by: Agent,
+    pub by: Accessor,
 }
 
 /// What makes an access.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub enum Agent {
+pub enum Accessor {
     /// A load or a store, which is aligned.
     Code,
     /// A library function, or a copy.
@@ -224,7 +230,7 @@ pub enum Agent {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Action {
-    Access(Access),
+    Access(SymbolicAccess),
     Call {
         point: Point,
         callee: Address,
@@ -237,7 +243,7 @@ pub enum Action {
         argument: Option<Value>,
         provenance: Provenance,
         /// What the argument may point to.
-        targets: Targets,
+        targets: PointsToSet,
     },
     Register {
         functions: memory::Functions,
@@ -257,8 +263,8 @@ pub enum Action {
 
 /// The conditions under which something happens.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Scene {
-    pub sync: Arc<Sync>,
+pub struct PathCondition {
+    pub sync: Arc<SyncState>,
     pub parameters: Vec<(u32, Range)>,
 }
 
@@ -267,13 +273,13 @@ pub struct Scene {
 pub struct HeapNotes {
     pub links: IndexSet<Link>,
     /// Places that are reached by a pointer which may lead to a root or not, each with whether it may change its index.
-    pub entered: IndexSet<(Targets, bool)>,
+    pub entered: IndexSet<(PointsToSet, bool)>,
     /// The pointers in these objects may have been copied anywhere.
-    pub scattered: IndexSet<Targets>,
+    pub scattered: IndexSet<PointsToSet>,
     /// Pointers to these are stored without their tokens.
-    pub copied: IndexSet<Targets>,
+    pub copied: IndexSet<PointsToSet>,
     /// A thread ends with a pointer to one of these, which it does not own.
-    pub left: IndexSet<Targets>,
+    pub left: IndexSet<PointsToSet>,
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -281,9 +287,9 @@ pub struct Summary {
     pub effect: Effect,
     pub notes: HeapNotes,
     /// What it may return, with the rights and the lending that come with each.
-    pub results: Vec<(Targets, Provenance)>,
+    pub results: Vec<(PointsToSet, Provenance)>,
     pub leaks: Vec<Leak>,
-    pub events: Vec<(Scene, Vec<(Span, Action)>)>,
+    pub events: Vec<(PathCondition, Vec<(Span, Action)>)>,
     /// Its spans mean nothing.
     pub synthetic: bool,
 }

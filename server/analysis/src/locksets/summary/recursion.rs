@@ -61,7 +61,7 @@ impl Effect {
         let before = self.clone();
         self.absorb_flags(&Self {
             links: Default::default(),
-            gifts: Default::default(),
+            transfers: Default::default(),
             varargs: None,
             ..member.clone()
         });

@@ -5,11 +5,11 @@ use racelens_ir::types::Scalar;
 use racelens_ir::{Base, BinOp, Operand, Place, Rvalue, Var, fold};
 
 use super::Privacy;
-use super::homes::Home;
 use super::machine::Summariser;
+use super::regions::Region;
 use super::state::State;
 use super::value::{Address, Index, Root, Value};
-use crate::memory::{ObjectData, Targets, moves};
+use crate::memory::{ObjectData, PointsToSet, moves};
 
 /// The register that a place is reached through.
 pub(super) fn base_of(place: &Place) -> Option<Var> {
@@ -66,7 +66,7 @@ impl Summariser<'_> {
         moves(place).for_each(|step| _ = step.map(|index| self.value(state, index)));
         let start = match place.base {
             Base::Pointer(pointer, _) => self.pointer(state, pointer),
-            base => self.facts.object(base).map_or_else(|| Root::Loose(Targets::default()), Root::Object).into(),
+            base => self.facts.object(base).map_or_else(|| Root::Loose(PointsToSet::default()), Root::Object).into(),
         };
         start.then(
             moves(place)
@@ -75,28 +75,28 @@ impl Summariser<'_> {
     }
 
     /// Gives a register what is known of the pointer that it is derived from, or nothing.
-    pub(super) fn inherit(&self, state: &mut State, dst: Var, source: Option<Var>, home: Option<Home>) {
-        let right = source.and_then(|source| state.rights.get(source)).cloned();
+    pub(super) fn inherit(&self, state: &mut State, dst: Var, source: Option<Var>, region: Option<Region>) {
+        let token = source.and_then(|source| state.tokens.get(source)).cloned();
         let unlent = source.and_then(|source| state.unlent.get(source)).copied();
-        self.set_home(state, dst, home);
-        self.set_right(state, dst, right, unlent.unwrap_or(Privacy::No));
+        self.set_region(state, dst, region);
+        self.set_token(state, dst, token, unlent.unwrap_or(Privacy::No));
     }
 
     pub(super) fn assign(&self, state: &mut State, dst: Var, value: &Rvalue) {
-        let (source, home) = match *value {
+        let (source, region) = match *value {
             _ if !self.facts.targets(dst).any_shared_heap() => (None, None),
             Rvalue::Use(source) | Rvalue::Retype(source, _) | Rvalue::Cast { value: source, .. } => {
-                (source.var(), self.home_of(state, source))
+                (source.var(), self.region_of(state, source))
             }
             Rvalue::Address(ref place) => {
                 let (address, base) = (self.address(state, place), base_of(place));
-                let home = self.home_at(state, &address, base);
+                let region = self.region_at(state, &address, base);
                 let strays = self.strays(&address.root_targets(), address.known_moves());
-                (base, home.filter(|home| !strays || matches!(home, Home::Slot(own) if **own == address)))
+                (base, region.filter(|region| !strays || matches!(region, Region::Slot(own) if **own == address)))
             }
             _ => (None, None),
         };
-        self.inherit(state, dst, source, home);
+        self.inherit(state, dst, source, region);
         let value = match *value {
             Rvalue::Use(operand) | Rvalue::Retype(operand, _) => self.value(state, operand),
             Rvalue::Address(ref place) if matches!(place.base, Base::Literal(_)) => {

@@ -6,15 +6,15 @@ use racelens_ir::Symbol;
 use racelens_syntax::{Id, internable};
 use smallvec::SmallVec;
 
-use super::value::{Address, Meaning, Value};
+use super::value::{Address, Substitution, Value};
 use crate::memory::Point;
 
 /// A start is told from others by itself and the calls around it, up to so many in all.
 pub const SPAWN_DEPTH: usize = 3;
 /// Past so many starts, we stop telling which threads are running.
-const MOST_STARTS: usize = 32;
-const MOST_REGISTERED: usize = 24;
-const MOST_OVERWRITTEN: usize = 16;
+const MAX_STARTS: usize = 32;
+const MAX_REGISTERED: usize = 24;
+const MAX_OVERWRITTEN: usize = 16;
 
 /// The start of a thread, then the calls that lead to it.
 #[derive(Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -85,8 +85,8 @@ impl Default for Registered {
 impl Registered {
     pub fn add(&mut self, functions: &[Symbol]) {
         let Self::These(known) = self else { return };
-        functions.iter().take(MOST_REGISTERED + 1).for_each(|function| insert_sorted(known, *function));
-        if known.len() > MOST_REGISTERED {
+        functions.iter().take(MAX_REGISTERED + 1).for_each(|function| insert_sorted(known, *function));
+        if known.len() > MAX_REGISTERED {
             *self = Self::All;
         }
     }
@@ -129,7 +129,7 @@ impl Spawns {
         if self.overwritten.contains(&place) || self.overwritten.contains(&None) {
             return;
         }
-        if self.overwritten.len() >= MOST_OVERWRITTEN || place.is_none() {
+        if self.overwritten.len() >= MAX_OVERWRITTEN || place.is_none() {
             self.overwritten = vec![None];
         } else {
             self.overwritten.push(place);
@@ -147,7 +147,7 @@ impl Spawns {
 
     pub fn withdraw(&mut self, key: Address) {
         self.withdrawn.retain(|known| *known != key);
-        self.withdrawn.extend((self.withdrawn.len() < MOST_OVERWRITTEN).then_some(key));
+        self.withdrawn.extend((self.withdrawn.len() < MAX_OVERWRITTEN).then_some(key));
     }
 
     pub fn lose_track(&mut self) {
@@ -156,7 +156,7 @@ impl Spawns {
     }
 
     fn limit(&mut self) {
-        self.anything_runs |= self.running.len() > MOST_STARTS || self.finished.len() > 4 * MOST_STARTS;
+        self.anything_runs |= self.running.len() > MAX_STARTS || self.finished.len() > 4 * MAX_STARTS;
         if self.anything_runs {
             (self.running, self.finished, self.joined, self.overwritten) =
                 (Vec::new(), Vec::new(), Vec::new(), vec![None]);
@@ -184,24 +184,26 @@ impl Spawns {
     }
 
     /// Gives a value from later code its meaning at the start of that code.
-    pub fn import(&self, value: &Value, meaning: &impl Meaning, callers: &[Point]) -> Option<Value> {
+    pub fn import(&self, value: &Value, substitution: &impl Substitution, callers: &[Point]) -> Option<Value> {
         match value {
-            Value::Stored(address) => self.load(address.rewrite(meaning)),
+            Value::Stored(address) => self.load(address.rewrite(substitution)),
             Value::Thread(ids) => Some(Value::Thread(ids.iter().map(|id| extended(*id, callers)).collect())),
-            _ => value.rewrite(meaning),
+            _ => value.rewrite(substitution),
         }
     }
 
     /// Runs `next` after this. It is the code of a function that is reached through `callers`.
-    pub fn then(&mut self, next: &Self, meaning: &impl Meaning, callers: &[Point]) {
-        let handles: Vec<_> = next.joined.iter().map(|handle| self.import(handle, meaning, callers)).collect();
+    pub fn then(&mut self, next: &Self, substitution: &impl Substitution, callers: &[Point]) {
+        let handles: Vec<_> = next.joined.iter().map(|handle| self.import(handle, substitution, callers)).collect();
         handles.into_iter().for_each(|handle| self.wait_for(handle));
         if next.joined_any && next.joined.is_empty() {
             self.doubt();
         }
-        next.overwritten.iter().for_each(|place| self.overwrite(place.as_ref().map(|place| place.rewrite(meaning))));
+        next.overwritten
+            .iter()
+            .for_each(|place| self.overwrite(place.as_ref().map(|place| place.rewrite(substitution))));
         for running in &next.running {
-            let handle = running.handle.as_ref().map(|handle| handle.rewrite(meaning));
+            let handle = running.handle.as_ref().map(|handle| handle.rewrite(substitution));
             self.start(Running { id: extended(running.id, callers), handle, ..*running });
         }
         next.finished.iter().for_each(|id| insert_sorted(&mut self.finished, extended(*id, callers)));
@@ -209,7 +211,7 @@ impl Spawns {
         if next.registered != Registered::default() {
             self.withdrawn.clear();
         }
-        next.withdrawn.iter().for_each(|key| self.withdraw(key.rewrite(meaning)));
+        next.withdrawn.iter().for_each(|key| self.withdraw(key.rewrite(substitution)));
         self.anything_runs |= next.anything_runs;
         let has_started = next.anything_runs || !next.finished.is_empty() || next.registered != Registered::default();
         self.is_alone = next.is_alone || (self.is_alone && !has_started);
@@ -217,10 +219,10 @@ impl Spawns {
         self.limit();
     }
 
-    pub fn rewrite(&mut self, meaning: &impl Meaning) {
+    pub fn rewrite(&mut self, substitution: &impl Substitution) {
         let places = self.running.iter_mut().map(|running| &mut running.handle).chain(&mut self.overwritten);
-        places.flatten().chain(&mut self.withdrawn).for_each(|place| *place = place.rewrite(meaning));
-        self.joined = self.joined.iter().filter_map(|handle| handle.rewrite(meaning)).collect();
+        places.flatten().chain(&mut self.withdrawn).for_each(|place| *place = place.rewrite(substitution));
+        self.joined = self.joined.iter().filter_map(|handle| handle.rewrite(substitution)).collect();
     }
 
     /// Whether the same threads may be running.

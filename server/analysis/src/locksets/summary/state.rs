@@ -8,24 +8,24 @@ use racelens_ir::{Operand, Var};
 
 use super::Privacy;
 use super::by_register::ByRegister;
-use super::equalities::Known;
-use super::homes::Home;
-use super::order::Comparison;
-use super::rights::{Right, Stale};
+use super::equalities::KnownValue;
+use super::lock_order::Comparison;
+use super::ownership::{Stale, Token};
+use super::regions::Region;
 use super::spawns::Spawns;
-use super::value::{Address, Atom, LockName, Meaning, Value, satisfying};
+use super::value::{Address, Atom, LockName, Substitution, Value, satisfying};
 use crate::interpret;
-use crate::memory::{Point, Targets};
+use crate::memory::{Point, PointsToSet};
 
 /// What has happened to locks and threads since some starting point.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Sync {
+pub struct SyncState {
     pub locks: Lockset<LockName, Atom>,
     pub spawns: Spawns,
     pub comparisons: Vec<Comparison>,
 }
 
-impl Sync {
+impl SyncState {
     fn addresses(&self) -> impl Iterator<Item = &Address> {
         let locks = self
             .locks
@@ -52,11 +52,11 @@ impl Sync {
             .chain(compared)
     }
 
-    fn rewritten_locks(&self, meaning: &impl Meaning) -> Lockset<LockName, Atom> {
-        let name = |lock: &LockName| LockName { address: lock.address.rewrite(meaning), ..*lock };
+    fn rewritten_locks(&self, substitution: &impl Substitution) -> Lockset<LockName, Atom> {
+        let name = |lock: &LockName| LockName { address: lock.address.rewrite(substitution), ..*lock };
         // A result that nothing can test any more counts as a success.
         let status = |status| match status {
-            Status::Unless(atom) => match meaning(atom, &Targets::default()) {
+            Status::Unless(atom) => match substitution(atom, &PointsToSet::default()) {
                 Some(Value::Atom(atom, _, 0)) => Status::Unless(atom),
                 _ => Status::Sure,
             },
@@ -78,15 +78,15 @@ impl Sync {
         }
     }
 
-    pub fn rewrite(&mut self, meaning: &impl Meaning) {
-        self.locks = self.rewritten_locks(meaning);
-        self.spawns.rewrite(meaning);
-        self.comparisons = self.comparisons.iter().filter_map(|comparison| comparison.rewrite(meaning)).collect();
+    pub fn rewrite(&mut self, substitution: &impl Substitution) {
+        self.locks = self.rewritten_locks(substitution);
+        self.spawns.rewrite(substitution);
+        self.comparisons = self.comparisons.iter().filter_map(|comparison| comparison.rewrite(substitution)).collect();
     }
 
     /// Runs a called function's `next` after this.
-    pub fn then(&mut self, next: &Self, meaning: &impl Meaning, callers: &[Point]) {
-        self.locks.then(next.rewritten_locks(meaning));
+    pub fn then(&mut self, next: &Self, substitution: &impl Substitution, callers: &[Point]) {
+        self.locks.then(next.rewritten_locks(substitution));
         // Having got past a `pthread_once` twice is no more than once.
         let mut seen: Vec<LockName> = Vec::new();
         self.locks.held.retain(|held| {
@@ -94,8 +94,8 @@ impl Sync {
             seen.extend((held.key.is_once() && held.shared).then(|| held.key.clone()));
             !repeated
         });
-        self.spawns.then(&next.spawns, meaning, callers);
-        self.comparisons.extend(next.comparisons.iter().filter_map(|comparison| comparison.rewrite(meaning)));
+        self.spawns.then(&next.spawns, substitution, callers);
+        self.comparisons.extend(next.comparisons.iter().filter_map(|comparison| comparison.rewrite(substitution)));
     }
 }
 
@@ -107,11 +107,11 @@ pub struct State {
     pub ranges: Vec<(Atom, Range)>,
     /// Pointers, and local variables, whose object no other thread can have reached since the function was entered.
     pub private: Vec<Atom>,
-    pub sync: Arc<Sync>,
+    pub sync: Arc<SyncState>,
     /// The oldest first.
-    pub known: Vec<Known>,
-    pub homes: ByRegister<Home>,
-    pub rights: ByRegister<Right>,
+    pub known: Vec<KnownValue>,
+    pub regions: ByRegister<Region>,
+    pub tokens: ByRegister<Token>,
     pub stale: Vec<Stale>,
     /// Pointers to allocations that no thread has been started with.
     pub unlent: ByRegister<Privacy>,
@@ -144,7 +144,7 @@ impl State {
         operand == Operand::Int(0) || value.is_some_and(|value| self.range(value).constant() == Some(0))
     }
 
-    pub fn sync(&mut self) -> &mut Sync {
+    pub fn sync(&mut self) -> &mut SyncState {
         Arc::make_mut(&mut self.sync)
     }
 
@@ -197,7 +197,7 @@ impl State {
     }
 
     /// Gives a register a value of its own, which equals nothing that went by that name before.
-    pub fn name(&mut self, var: Var, targets: &Targets, range: Range) -> Value {
+    pub fn name(&mut self, var: Var, targets: &PointsToSet, range: Range) -> Value {
         let atom = Atom::Var(var);
         self.forget(&|other| other == atom);
         self.narrow(atom, range);
@@ -206,28 +206,28 @@ impl State {
     }
 
     /// Replaces the atoms that `affected` picks.
-    pub fn rewrite(&mut self, affected: &impl Fn(Atom) -> bool, replacement: &impl Meaning) {
-        let meaning = |atom, targets: &Targets| {
+    pub fn rewrite(&mut self, affected: &impl Fn(Atom) -> bool, replacement: &impl Substitution) {
+        let substitution = |atom, targets: &PointsToSet| {
             if affected(atom) { replacement(atom, targets) } else { Some(Value::of(atom, targets)) }
         };
         self.values.retain(|_, value| {
-            !value.atoms().into_iter().any(affected) || value.rewrite(&meaning).map(|new| *value = new).is_some()
+            !value.atoms().into_iter().any(affected) || value.rewrite(&substitution).map(|new| *value = new).is_some()
         });
         if self.sync.mentions(affected) {
-            self.sync().rewrite(&meaning);
+            self.sync().rewrite(&substitution);
         }
         self.ranges.retain(|(atom, _)| !affected(*atom));
         self.private.retain(|atom| !affected(*atom));
         self.known.retain(|known| !known.address.atoms().chain(known.value.atoms()).any(affected));
-        self.stale.iter_mut().for_each(|(place, _)| *place = place.rewrite(&meaning));
-        self.homes.retain(|_, home| {
-            if home.atoms().any(affected) {
-                *home = home.rewrite(&meaning);
+        self.stale.iter_mut().for_each(|(place, _)| *place = place.rewrite(&substitution));
+        self.regions.retain(|_, region| {
+            if region.atoms().any(affected) {
+                *region = region.rewrite(&substitution);
             }
             true
         });
-        self.rights.retain(|_, right| {
-            if let Right::Borrowed { from, .. } = right {
+        self.tokens.retain(|_, token| {
+            if let Token::Borrowed { from, .. } = token {
                 from.take_if(|from| from.atoms().any(affected));
             }
             true
@@ -235,15 +235,15 @@ impl State {
     }
 
     pub fn forget(&mut self, dead: &impl Fn(Atom) -> bool) {
-        self.rewrite(dead, &|_, _: &Targets| None);
+        self.rewrite(dead, &|_, _: &PointsToSet| None);
     }
 
     /// Keeps only some registers, and the atoms that they mention or that are `lasting`.
     pub fn keep(&mut self, live: &[Var], lasting: impl Fn(Atom) -> bool) {
         let is_live = |var| live.binary_search(&var).is_ok();
         self.values.retain(|var, _| is_live(var));
-        self.homes.retain(|var, _| is_live(var));
-        self.rights.retain(|var, _| is_live(var));
+        self.regions.retain(|var, _| is_live(var));
+        self.tokens.retain(|var, _| is_live(var));
         self.unlent.retain(|var, _| is_live(var));
         let mut mentioned: Vec<Atom> = self.values.iter().flat_map(|(_, value)| value.atoms()).collect();
         for known in &self.known {
@@ -281,8 +281,8 @@ impl interpret::State for State {
             [&|var| self.is_null(Operand::Var(var)), &|var| other.is_null(Operand::Var(var))];
         let mut joined = Self {
             known: self.known.iter().filter(|known| other.known.contains(known)).cloned().collect(),
-            homes: self.homes.joined(&other.homes, is_null, |a, b| (a == b).then(|| a.clone())),
-            rights: self.rights.joined(&other.rights, is_null, Right::join),
+            regions: self.regions.joined(&other.regions, is_null, |a, b| (a == b).then(|| a.clone())),
+            tokens: self.tokens.joined(&other.tokens, is_null, Token::join),
             unlent: self.unlent.joined(&other.unlent, is_null, |a, b| (a == b).then_some(*a)),
             stale: self
                 .stale

@@ -7,12 +7,12 @@ use racelens_domains::lockset::Key;
 use racelens_ir::{BinOp, Var};
 use smallvec::SmallVec;
 
-use super::order::Comparison;
+use super::lock_order::Comparison;
 use super::spawns::SpawnId;
-use crate::memory::{Callees, Move, Object, Targets};
+use crate::memory::{Callees, Move, Object, PointsToSet};
 
 /// A longer path loses its root, which bounds the values that a loop can make.
-const MOST_MOVES: usize = 12;
+const MAX_MOVES: usize = 12;
 
 /// A name for a value that is not otherwise known.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -37,9 +37,9 @@ pub enum Index {
 pub enum Root {
     /// A variable by its name: for a local or a thread-local, the current thread's own.
     Object(Object),
-    Atom(Atom, Targets),
+    Atom(Atom, PointsToSet),
     /// Some pointer, which is not known to equal any other.
-    Loose(Targets),
+    Loose(PointsToSet),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -66,21 +66,21 @@ impl From<Root> for Address {
 impl Address {
     pub fn then(mut self, moves: impl IntoIterator<Item = Move<Index>>) -> Self {
         self.moves.extend(moves);
-        if self.moves.len() > MOST_MOVES { Root::Loose(self.targets()).into() } else { self }
+        if self.moves.len() > MAX_MOVES { Root::Loose(self.targets()).into() } else { self }
     }
 
     pub fn known_moves(&self) -> impl Iterator<Item = Move<Option<i64>>> + Clone {
         self.moves.iter().map(|step| step.map(|index| if let Index::Known(index) = index { Some(index) } else { None }))
     }
 
-    pub fn root_targets(&self) -> Targets {
+    pub fn root_targets(&self) -> PointsToSet {
         match &self.root {
-            Root::Object(object) => Targets::of(*object),
+            Root::Object(object) => PointsToSet::of(*object),
             Root::Atom(_, targets) | Root::Loose(targets) => targets.clone(),
         }
     }
 
-    pub fn targets(&self) -> Targets {
+    pub fn targets(&self) -> PointsToSet {
         self.root_targets().after(self.known_moves())
     }
 
@@ -90,7 +90,7 @@ impl Address {
     }
 
     /// Tests a fact of the root's objects.
-    pub fn any(&self, of_object: fn(Object) -> bool, of_set: fn(&Targets) -> bool) -> bool {
+    pub fn any(&self, of_object: fn(Object) -> bool, of_set: fn(&PointsToSet) -> bool) -> bool {
         match &self.root {
             Root::Object(object) => of_object(*object),
             Root::Atom(_, targets) | Root::Loose(targets) => of_set(targets),
@@ -147,17 +147,17 @@ impl Address {
         }))
     }
 
-    pub fn rewrite(&self, meaning: &impl Meaning) -> Self {
+    pub fn rewrite(&self, substitution: &impl Substitution) -> Self {
         let moves = self.moves.iter().map(|step| {
             step.map(|index| match index {
                 Index::Atom(atom, plus) => {
-                    meaning(atom, &Targets::default()).map_or(Index::Any, |value| value.as_index(plus))
+                    substitution(atom, &PointsToSet::default()).map_or(Index::Any, |value| value.as_index(plus))
                 }
                 index => index,
             })
         });
         let start = match &self.root {
-            Root::Atom(atom, targets) => meaning(*atom, targets)
+            Root::Atom(atom, targets) => substitution(*atom, targets)
                 .and_then(|value| value.as_address())
                 .unwrap_or_else(|| Root::Loose(targets.clone()).into()),
             root => root.clone().into(),
@@ -167,15 +167,15 @@ impl Address {
 }
 
 /// What each atom, with its targets, is to be replaced by. `None` forgets it.
-pub trait Meaning: Fn(Atom, &Targets) -> Option<Value> {}
+pub trait Substitution: Fn(Atom, &PointsToSet) -> Option<Value> {}
 
-impl<F: Fn(Atom, &Targets) -> Option<Value>> Meaning for F {}
+impl<F: Fn(Atom, &PointsToSet) -> Option<Value>> Substitution for F {}
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Value {
     Number(Range),
     /// An atom plus a constant.
-    Atom(Atom, Targets, i64),
+    Atom(Atom, PointsToSet, i64),
     /// 1 if the atom compares so with the constant, and otherwise 0.
     Test(Atom, BinOp, i64),
     /// 1 if two things that lead to locks compare so, and otherwise 0.
@@ -201,7 +201,7 @@ pub fn satisfying(op: BinOp, constant: i64) -> Range {
 }
 
 impl Value {
-    pub fn of(atom: Atom, targets: &Targets) -> Self {
+    pub fn of(atom: Atom, targets: &PointsToSet) -> Self {
         Self::Atom(atom, targets.clone(), 0)
     }
 
@@ -217,7 +217,7 @@ impl Value {
         match self {
             Self::Atom(atom, targets, 0) => Some(Root::Atom(*atom, targets.clone()).into()),
             Self::Address(address) => Some((**address).clone()),
-            _ => (self.constant() == Some(0)).then(|| Root::Loose(Targets::default()).into()),
+            _ => (self.constant() == Some(0)).then(|| Root::Loose(PointsToSet::default()).into()),
         }
     }
 
@@ -290,13 +290,15 @@ impl Value {
         }
     }
 
-    pub fn rewrite(&self, meaning: &impl Meaning) -> Option<Self> {
+    pub fn rewrite(&self, substitution: &impl Substitution) -> Option<Self> {
         match self {
-            Self::Atom(atom, targets, plus) => meaning(*atom, targets)?.plus(*plus),
-            Self::Test(atom, op, constant) => Some(meaning(*atom, &Targets::default())?.compare(*op, *constant)),
-            Self::Address(address) => Some(Self::Address(address.rewrite(meaning).into())),
-            Self::Stored(address) => Some(Self::Stored(address.rewrite(meaning).into())),
-            Self::Comparison(comparison) => Some(Self::Comparison(comparison.rewrite(meaning)?.into())),
+            Self::Atom(atom, targets, plus) => substitution(*atom, targets)?.plus(*plus),
+            Self::Test(atom, op, constant) => {
+                Some(substitution(*atom, &PointsToSet::default())?.compare(*op, *constant))
+            }
+            Self::Address(address) => Some(Self::Address(address.rewrite(substitution).into())),
+            Self::Stored(address) => Some(Self::Stored(address.rewrite(substitution).into())),
+            Self::Comparison(comparison) => Some(Self::Comparison(comparison.rewrite(substitution)?.into())),
             Self::Number(_) | Self::Thread(_) => Some(self.clone()),
         }
     }

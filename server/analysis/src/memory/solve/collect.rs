@@ -3,27 +3,23 @@
 //! A value can carry a pointer if it is at least as wide as one. A narrower integer can too while it is only copied,
 //! since a hand-written `memcpy` moves pointers in pieces. Arithmetic on such an integer may lead anywhere in the object.
 
-use racelens_ir::features::{
-    Feature, {self},
-};
+use racelens_ir::features::{self, Feature};
 use racelens_ir::types::Scalar;
 use racelens_ir::*;
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::constraints::{Call, Constraint, Constraints, Detached, How, Node};
-use super::dead_ends::{
-    DeadEnds, {self},
-};
+use super::constraints::{CallConstraint, Constraint, Constraints, Detached, How, Node};
+use super::dead_ends::{self, DeadEnds};
 use super::signatures;
 use crate::IndexSet;
 use crate::memory::objects::local_origins;
 use crate::memory::{Move, Origin, Path, Point, Points, moves};
 
 /// Copies of more parts than this are not told apart by field.
-const MOST_PARTS: usize = 400;
+const MAX_PARTS: usize = 400;
 /// The elements of a longer array are not told apart by what they hold.
-const MOST_SLOTS: u64 = 8;
+const MAX_SLOTS: u64 = 8;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(in crate::memory) struct Numbered {
@@ -208,7 +204,7 @@ impl<'a> Collector<'a> {
 
     fn cell(&mut self, place: &Place) -> Option<(Node, Path)> {
         let coarse = |step: Move<Operand>| match step {
-            Move::Element { count, .. } if count.is_none_or(|count| count > MOST_SLOTS) => step.map(|_| None),
+            Move::Element { count, .. } if count.is_none_or(|count| count > MAX_SLOTS) => step.map(|_| None),
             _ => step.map(|index| index.int().and_then(|index| index.try_into().ok())),
         };
         Some((self.base(place.base)?, moves(place).map(coarse).collect()))
@@ -297,7 +293,7 @@ impl<'a> Collector<'a> {
         let carries = |part: Type| (!part.is_aggregate() || is_buffer(part)) && self.holds_pointer(part);
         let mut pieces: Vec<(Path, Option<u64>)> = vec![(Path::new(), length)];
         if let Some(ty) = agreed.filter(|ty| !untyped(*ty))
-            && let Some(parts) = ty.parts(MOST_PARTS, &carries)
+            && let Some(parts) = ty.parts(MAX_PARTS, &carries)
         {
             let repeated = length
                 .is_none_or(|length| Some(length) > ty.size())
@@ -330,7 +326,7 @@ impl<'a> Collector<'a> {
             Some(None) => return,
             callee => callee.flatten(),
         };
-        let call = Call {
+        let call = CallConstraint {
             point,
             callee,
             arguments: arguments.iter().map(|argument| (self.operand(argument.value), argument.pointee)).collect(),
@@ -494,7 +490,7 @@ impl<'a> Collector<'a> {
             self.add(Constraint::Store { pointer, path: Path::new(), size: None, value });
         }
         let changes = IndexSet::from_iter(body.conversions.iter().flat_map(signatures::changes));
-        self.out.list.extend(changes.into_iter().map(Constraint::Disguise));
+        self.out.list.extend(changes.into_iter().map(Constraint::FunctionCast));
         let mut points = Points::new(self.function);
         for block in &body.blocks {
             self.repeats = block.repeats;

@@ -10,9 +10,9 @@ use racelens_syntax::{Db, Id};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::constraints::{Detached, Node};
-use super::solver::{Location, POOL, Solver};
+use super::solver::{POOL, PointerId, Solver};
 use crate::memory::points_to::FEW_TARGETS;
-use crate::memory::{Functions, Guesses, Object, ObjectData, Origin, Target, Targets, Widened, function_set};
+use crate::memory::{Functions, Guesses, Object, ObjectData, Origin, PointsToSet, Target, Widened, function_set};
 use crate::{IndexMap, IndexSet};
 
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -32,7 +32,7 @@ pub struct Solution {
     objects: IndexMap<Origin, Object>,
     /// For each object, those that it holds pointers to. One more entry stands for the pool, which keeps these short.
     pointees: Vec<Vec<u32>>,
-    targets: FxHashMap<Symbol, Vec<Targets>>,
+    targets: FxHashMap<Symbol, Vec<PointsToSet>>,
     callbacks: FxHashMap<(Symbol, Node), Functions>,
     runs_once: FxHashSet<Symbol>,
 }
@@ -49,7 +49,7 @@ fn closure(pointees: &[Vec<u32>], roots: impl IntoIterator<Item = u32>) -> Fixed
 
 impl Solver<'_> {
     fn objects_of(&self, node: Node) -> impl Iterator<Item = u32> {
-        self.set(node).iter().map(|location| self.locations[*location as usize].0)
+        self.set(node).iter().map(|pointer| self.pointers[*pointer as usize].0)
     }
 
     /// The functions that are called from one place, which is in no loop and itself runs once.
@@ -109,20 +109,20 @@ impl Solver<'_> {
     ) -> FxHashMap<u32, Vec<Strided>> {
         let mut writers: IndexMap<u32, Vec<(Strided, Symbol, bool)>> = IndexMap::default();
         for &(node, function, repeats) in &self.handles {
-            for (object, position) in self.set(node).iter().map(|location| self.locations[*location as usize]) {
+            for (object, position) in self.set(node).iter().map(|pointer| self.pointers[*pointer as usize]) {
                 writers.entry(object).or_default().push((position.offsets(), function, repeats));
             }
         }
         let detaching = self.starters_of_detached();
         let trusted = writers.iter().map(|(&object, starts)| {
-            let storage = &self.objects[object as usize];
+            let state = &self.objects[object as usize];
             let is_trusted = |offsets: &Strided| {
                 let rivals: Vec<_> = starts.iter().filter(|start| start.0.overlaps(1, *offsets, 1)).collect();
                 let one_thread = rivals.iter().all(|start| !threaded.contains(&start.1))
                     || rivals.iter().all(|start| start.1 == rivals[0].1 && once.contains(&start.1));
-                let overwritten = storage.written.iter().any(|cell| cell.offsets.overlaps(cell.size, *offsets, 1))
+                let overwritten = state.written.iter().any(|cell| cell.offsets.overlaps(cell.size, *offsets, 1))
                     || rivals.iter().any(|start| detaching.contains(&start.1));
-                !overwritten && !storage.data.is_outside() && (one_thread || !shared[object as usize])
+                !overwritten && !state.data.is_outside() && (one_thread || !shared[object as usize])
             };
             let offsets: IndexSet<Strided> = starts.iter().map(|start| start.0).collect();
             (object, if offsets.iter().all(is_trusted) { offsets.into_iter().collect() } else { Vec::new() })
@@ -159,8 +159,8 @@ impl Solution {
                 solution.components.extend(members.iter().map(|member| (*member, members.clone())));
             }
         }
-        for storage in solver.objects.values() {
-            let nodes: IndexSet<Node> = storage.written.iter().map(|cell| solver.resolve(cell.node)).collect();
+        for state in solver.objects.values() {
+            let nodes: IndexSet<Node> = state.written.iter().map(|cell| solver.resolve(cell.node)).collect();
             let pooled = nodes.contains(&POOL).then_some(solver.objects.len() as u32);
             let others = nodes.into_iter().filter(|node| *node != POOL).flat_map(|node| solver.objects_of(node));
             let pointees: IndexSet<u32> = others.chain(pooled).collect();
@@ -181,7 +181,7 @@ impl Solution {
         threaded: &FxHashSet<Symbol>,
     ) {
         let described: Vec<ObjectData> =
-            solver.objects.values().map(|storage| self.describe(db, program, storage.data.clone())).collect();
+            solver.objects.values().map(|state| self.describe(db, program, state.data.clone())).collect();
         let picked = |test: &dyn Fn(usize) -> bool| {
             (0..described.len()).filter(|index| test(*index)).map(|index| index as u32).collect::<Vec<_>>()
         };
@@ -205,10 +205,10 @@ impl Solution {
                 .iter()
                 .for_each(|index| _ = holders.entry(*index).and_modify(|one| *one = None).or_insert(Some(symbol)));
         }
-        for (index, (storage, mut data)) in solver.objects.values().zip(described).enumerate() {
+        for (index, (state, mut data)) in solver.objects.values().zip(described).enumerate() {
             if !data.is_outside() && data.function().is_none() {
                 (data.shared, data.nameable, data.unordered) = (shared[index], nameable[index], unordered[index]);
-                data.unique |= storage.once_in.is_some_and(|function| self.runs_once.contains(&function));
+                data.unique |= state.once_in.is_some_and(|function| self.runs_once.contains(&function));
                 data.pooled = pooled.contains(index);
                 data.holder = holders.get(&(index as u32)).copied().flatten().filter(|_| data.is_heap());
                 data.handles = handles.remove(&(index as u32)).unwrap_or_default();
@@ -240,20 +240,20 @@ impl Solution {
             copies.entry(instance.function).or_default().push(instance.first_node);
             sizes.insert(instance.function, instance.constraints.node_count);
         }
-        let mut known: FxHashMap<Vec<Location>, Targets> = FxHashMap::default();
-        let mut by_nodes: FxHashMap<Vec<Node>, Targets> = FxHashMap::default();
-        let mut reached: FxHashMap<Targets, Functions> = FxHashMap::default();
+        let mut known: FxHashMap<Vec<PointerId>, PointsToSet> = FxHashMap::default();
+        let mut by_nodes: FxHashMap<Vec<Node>, PointsToSet> = FxHashMap::default();
+        let mut reached: FxHashMap<PointsToSet, Functions> = FxHashMap::default();
         let (mut attributed, mut near) = (FxHashSet::default(), FxHashSet::default());
         for (function, firsts) in copies {
             let mut all = Vec::new();
             for node in 0..sizes[&function] {
-                let target = |location: &Location| {
-                    let (object, position) = solver.locations[*location as usize];
+                let target = |pointer: &PointerId| {
+                    let (object, position) = solver.pointers[*pointer as usize];
                     Target { object: self.objects[object as usize], position }
                 };
                 let nodes: IndexSet<Node> = firsts.iter().map(|first| solver.resolve(first + node)).collect();
                 let targets = by_nodes.entry(Vec::from_iter(nodes)).or_insert_with_key(|nodes| {
-                    let mut set: Vec<Location> = nodes.iter().flat_map(|node| solver.set(*node)).copied().collect();
+                    let mut set: Vec<PointerId> = nodes.iter().flat_map(|node| solver.set(*node)).copied().collect();
                     set.sort();
                     set.dedup();
                     known.entry(set).or_insert_with_key(|set| set.iter().map(target).collect()).clone()
@@ -283,7 +283,7 @@ impl Solution {
         self.guesses.far_callbacks = &attributed - &near;
     }
 
-    pub(in crate::memory) fn targets(&self, function: Symbol, node: Node) -> Targets {
+    pub(in crate::memory) fn targets(&self, function: Symbol, node: Node) -> PointsToSet {
         self.targets.get(&function).and_then(|all| all.get(node as usize).cloned()).unwrap_or_default()
     }
 
@@ -306,7 +306,7 @@ impl Solution {
     }
 
     /// The objects that can be reached from these through at least one stored pointer.
-    pub fn reach(&self, from: &Targets) -> impl Iterator<Item = Object> + use<'_> {
+    pub fn reach(&self, from: &PointsToSet) -> impl Iterator<Item = Object> + use<'_> {
         self.reach_from(Vec::from_iter(from.iter().map(|target| target.object)))
     }
 

@@ -2,14 +2,14 @@
 
 use racelens_ir::Type;
 
-use super::signatures::Guise;
+use super::signatures::HeldAs;
 use crate::memory::{Origin, Path, Point};
 
 /// A set of pointers, numbered within its function.
 pub(in crate::memory) type Node = u32;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(in crate::memory) struct Call {
+pub(in crate::memory) struct CallConstraint {
     pub point: Option<Point>,
     /// Absent for a direct call, whose point names the callee, and for opaque library code.
     pub callee: Option<Node>,
@@ -81,8 +81,8 @@ pub(in crate::memory) enum Constraint {
         ty: Type,
     },
     /// A conversion, from and to.
-    Disguise((Guise, Guise)),
-    Call(Call),
+    FunctionCast((HeldAs, HeldAs)),
+    Call(CallConstraint),
     /// A thread's handle is stored through it.
     Handle {
         pointer: Node,
@@ -129,12 +129,12 @@ impl Constraint {
             Self::Load { dst: value, pointer, .. } | Self::Store { value, pointer, .. } => {
                 [value, pointer].into_iter().for_each(visit)
             }
-            Self::Call(Call { callee, arguments, result, .. }) => [callee, result]
+            Self::Call(CallConstraint { callee, arguments, result, .. }) => [callee, result]
                 .into_iter()
                 .chain(arguments.iter_mut().map(|argument| &mut argument.0))
                 .flatten()
                 .for_each(visit),
-            Self::Disguise(_) | Self::Detach(_) => {}
+            Self::FunctionCast(_) | Self::Detach(_) => {}
         }
     }
 }

@@ -9,16 +9,16 @@ use racelens_ir::{Conversion, Program, Symbol, Type, program};
 use racelens_syntax::Db;
 use rustc_hash::FxHashMap;
 
-use super::solver::{Location, Solver};
+use super::solver::{PointerId, Solver};
 use crate::IndexSet;
 use crate::memory::points_to::FEW_TARGETS;
 
 /// The members of a struct with more parts than this are not compared.
-const MOST_PARTS: usize = 10_000;
+const MAX_PARTS: usize = 10_000;
 
 /// What a function's address is held as.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(in crate::memory) enum Guise {
+pub(in crate::memory) enum HeldAs {
     Itself(Symbol),
     /// A pointer to a function of this type.
     Typed(Type),
@@ -26,7 +26,7 @@ pub(in crate::memory) enum Guise {
     Data,
 }
 
-impl Guise {
+impl HeldAs {
     fn of(value: Type) -> Self {
         value.pointee().filter(|ty| ty.is_function()).map_or(Self::Data, Self::Typed)
     }
@@ -37,13 +37,13 @@ impl Guise {
 }
 
 /// The changes of guise that a conversion may make.
-pub(super) fn changes(&Conversion { from, to, function }: &Conversion) -> Vec<(Guise, Guise)> {
-    let mut changes = vec![(function.map_or(Guise::of(from), Guise::Itself), Guise::of(to))];
+pub(super) fn changes(&Conversion { from, to, function }: &Conversion) -> Vec<(HeldAs, HeldAs)> {
+    let mut changes = vec![(function.map_or(HeldAs::of(from), HeldAs::Itself), HeldAs::of(to))];
     // One table of functions is taken for another, or a pointer's own bytes are.
-    let members = |ty: Type| ty.pointee().and_then(|ty| ty.parts(MOST_PARTS, &|part| part.pointee().is_some()));
+    let members = |ty: Type| ty.pointee().and_then(|ty| ty.parts(MAX_PARTS, &|part| part.pointee().is_some()));
     let (old, new) = (members(from).unwrap_or_default(), members(to).unwrap_or_default());
     for (own, other) in old.iter().flat_map(|own| new.iter().map(move |other: &Part| (own, other))) {
-        let (a, b) = (Guise::of(own.ty), Guise::of(other.ty));
+        let (a, b) = (HeldAs::of(own.ty), HeldAs::of(other.ty));
         changes.extend([(a, b), (b, a)].into_iter().filter(|_| own.offset == other.offset && a != b));
     }
     changes.retain(|(from, to)| from != to);
@@ -69,61 +69,60 @@ fn is_alike(a: Type, b: Type) -> bool {
 
 /// The changes that the code which has been reached so far makes.
 #[derive(Default)]
-pub(super) struct Disguises(pub IndexSet<(Guise, Guise)>);
+pub(super) struct FunctionCasts(pub IndexSet<(HeldAs, HeldAs)>);
 
-impl Disguises {
-    fn reach(&self, mut guises: IndexSet<Guise>) -> IndexSet<Guise> {
+impl FunctionCasts {
+    fn reach(&self, mut types: IndexSet<HeldAs>) -> IndexSet<HeldAs> {
         let mut next = 0;
-        while let Some(&guise) = guises.get_index(next) {
-            guises.extend(self.0.iter().filter(|(from, _)| from.is_like(guise)).map(|(_, to)| *to));
+        while let Some(&held_as) = types.get_index(next) {
+            types.extend(self.0.iter().filter(|(from, _)| from.is_like(held_as)).map(|(_, to)| *to));
             next += 1;
         }
-        guises
+        types
     }
 
     /// Whether a pointer to a function of this type may be carrying the address of data, for later use.
     fn carries_data(&self, ty: Type) -> bool {
-        self.reach(IndexSet::from_iter([Guise::Typed(ty)])).contains(&Guise::Data)
-            && passes_for(&self.reach(IndexSet::from_iter([Guise::Data])), ty)
+        self.reach(IndexSet::from_iter([HeldAs::Typed(ty)])).contains(&HeldAs::Data)
+            && passes_for(&self.reach(IndexSet::from_iter([HeldAs::Data])), ty)
     }
 
     /// All that a function's address may be held as, if its type is known.
-    fn of(&self, db: &dyn Db, program: Program<'_>, function: Symbol) -> Option<IndexSet<Guise>> {
+    fn of(&self, db: &dyn Db, program: Program<'_>, function: Symbol) -> Option<IndexSet<HeldAs>> {
         let own = program::function_type(db, program, function)?;
-        Some(self.reach(IndexSet::from_iter([Guise::Itself(function), Guise::Typed(own)])))
+        Some(self.reach(IndexSet::from_iter([HeldAs::Itself(function), HeldAs::Typed(own)])))
     }
 }
 
-fn passes_for(guises: &IndexSet<Guise>, ty: Type) -> bool {
-    guises.iter().any(|guise| guise.is_like(Guise::Typed(ty)))
+fn passes_for(types: &IndexSet<HeldAs>, ty: Type) -> bool {
+    types.iter().any(|held_as| held_as.is_like(HeldAs::Typed(ty)))
 }
 
 impl Solver<'_> {
     /// Of a large set with data in it, a pointer to a function gets only the functions of its type.
     pub(super) fn select(&mut self) {
-        let (mut guises, mut carriers, mut known) = (FxHashMap::default(), FxHashMap::default(), FxHashMap::default());
+        let (mut types, mut carriers, mut known) = (FxHashMap::default(), FxHashMap::default(), FxHashMap::default());
         for position in 0..self.selections.len() {
             let (src, dst, ty) = self.selections[position];
             let fitting = known.entry((self.resolve(src), ty)).or_insert_with(|| {
-                let data = |location: Location| &self.objects[self.locations[location as usize].0 as usize].data;
+                let data = |pointer: PointerId| &self.objects[self.pointers[pointer as usize].0 as usize].data;
                 let mut set = self.set(src).to_owned();
-                if set.iter().filter(|location| data(**location).function().is_none()).count() > FEW_TARGETS
-                    && !*carriers.entry(ty).or_insert_with(|| self.disguises.carries_data(ty))
+                if set.iter().filter(|pointer| data(**pointer).function().is_none()).count() > FEW_TARGETS
+                    && !*carriers.entry(ty).or_insert_with(|| self.casts.carries_data(ty))
                 {
-                    set.retain(|location| match data(*location).function() {
+                    set.retain(|pointer| match data(*pointer).function() {
                         Some(function) => {
-                            let own = guises
-                                .entry(function)
-                                .or_insert_with(|| self.disguises.of(self.db, self.program, function));
+                            let own =
+                                types.entry(function).or_insert_with(|| self.casts.of(self.db, self.program, function));
                             own.as_ref().is_none_or(|own| passes_for(own, ty))
                         }
-                        None => data(*location).is_outside(),
+                        None => data(*pointer).is_outside(),
                     });
                 }
                 set
             });
             self.insert(dst, fitting);
         }
-        self.selected.extend(guises.into_keys());
+        self.selected.extend(types.into_keys());
     }
 }

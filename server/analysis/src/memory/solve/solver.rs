@@ -17,33 +17,33 @@ use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::collect::constraints;
-use super::constraints::{Call, Constraint, Constraints, Detached, How, Node};
-use super::signatures::Disguises;
+use super::constraints::{CallConstraint, Constraint, Constraints, Detached, How, Node};
+use super::signatures::FunctionCasts;
 use crate::memory::calls::accepts;
 use crate::memory::position::{is_in_bounds, step};
 use crate::memory::{Move, ObjectData, Origin, Point, Position, UNBOUNDED, may_hold_pointers};
 use crate::{IndexMap, IndexSet, memory};
 
 /// Past so many positions in one object, a new pointer into it may point anywhere in it.
-const MOST_POSITIONS: u32 = 200;
-const MOST_UNTYPED_POSITIONS: u32 = 24;
+const MAX_POSITIONS: u32 = 200;
+const MAX_UNTYPED_POSITIONS: u32 = 24;
 /// A node with more pointers than this joins the pool.
-const MOST_POINTERS: usize = 160;
+const MAX_POINTERS: usize = 160;
 /// The nodes with a fixed role come first, and never join it.
 const FIXED_NODES: Node = 8;
 pub(super) const POOL: Node = 5;
 /// The first location that is made: an outside object of no known type.
-const ANY_OUTSIDE: Location = 0;
+const ANY_OUTSIDE: PointerId = 0;
 /// What the objects of the pool hold, and what is stored into them.
 const FROM_POOL: Node = 6;
 const INTO_POOL: Node = 7;
-const MOST_CELLS: usize = 400;
+const MAX_CELLS: usize = 400;
 /// Bounds on the wrappers that are copied for each call.
 const WRAPPER_DEPTH: usize = 3;
 const WRAPPER_SIZE: usize = 64;
 
 pub(super) type ObjectId = u32;
-pub(super) type Location = u32;
+pub(super) type PointerId = u32;
 type Path<'db> = &'db [Move<Option<i64>>];
 
 /// What is done with each pointer that reaches a node.
@@ -52,7 +52,7 @@ enum Use<'db> {
     Derive(Node, Path<'db>),
     Load(Node, Path<'db>, Option<u64>),
     Store(Node, Path<'db>, Option<u64>),
-    Call(usize, &'db Call),
+    Call(usize, &'db CallConstraint),
     /// Unknown code gets it as a pointer to this type.
     Lend(Option<Type>),
 }
@@ -60,9 +60,9 @@ enum Use<'db> {
 #[derive(Default)]
 pub(super) struct NodeData<'db> {
     /// Sorted.
-    set: Vec<Location>,
+    set: Vec<PointerId>,
     pooled: bool,
-    fresh: Vec<Location>,
+    fresh: Vec<PointerId>,
     successors: Vec<Node>,
     uses: Vec<Use<'db>>,
 }
@@ -73,12 +73,12 @@ pub(super) struct Cell {
     pub node: Node,
 }
 
-pub(super) struct Storage {
+pub(super) struct ObjectState {
     pub data: ObjectData,
     pub written: Vec<Cell>,
     read: Vec<Cell>,
     positions: u32,
-    anywhere: Option<Location>,
+    anywhere: Option<PointerId>,
     /// For an allocation: it happens once in a call of this function, if there is one.
     pub once_in: Option<Symbol>,
     pub lent: bool,
@@ -90,7 +90,7 @@ pub(super) struct Instance<'db> {
     pub constraints: &'db Constraints,
     pub first_node: Node,
     /// For a copy of a wrapper, the calls that lead to it, innermost first.
-    calls: Vec<&'db Call>,
+    calls: Vec<&'db CallConstraint>,
     outermost: Symbol,
 }
 
@@ -114,9 +114,9 @@ pub(super) struct Solver<'db> {
     in_pool: FixedBitSet,
     /// Copies into pointers to functions, from and to. They wait until it is known which sources are large.
     pub selections: Vec<(Node, Node, Type)>,
-    pub disguises: Disguises,
-    pub objects: IndexMap<Origin, Storage>,
-    pub locations: IndexSet<(ObjectId, Position)>,
+    pub casts: FunctionCasts,
+    pub objects: IndexMap<Origin, ObjectState>,
+    pub pointers: IndexSet<(ObjectId, Position)>,
     cells: FxHashMap<(ObjectId, Strided, u64, bool), Node>,
     pub instances: Vec<Instance<'db>>,
     unapplied: Vec<usize>,
@@ -154,9 +154,9 @@ pub(super) fn solve<'db>(db: &'db dyn Db, program: Program<'db>) -> Solver<'db> 
         outgrown: Vec::new(),
         in_pool: FixedBitSet::new(),
         selections: Vec::new(),
-        disguises: Disguises::default(),
+        casts: FunctionCasts::default(),
         objects: IndexMap::default(),
-        locations: IndexSet::default(),
+        pointers: IndexSet::default(),
         cells: FxHashMap::default(),
         instances: Vec::new(),
         unapplied: Vec::new(),
@@ -221,7 +221,7 @@ impl<'db> Solver<'db> {
         if self.nodes[node as usize].pooled { POOL } else { node }
     }
 
-    pub fn set(&self, node: Node) -> &[Location] {
+    pub fn set(&self, node: Node) -> &[PointerId] {
         &self.nodes[self.resolve(node) as usize].set
     }
 
@@ -233,24 +233,23 @@ impl<'db> Solver<'db> {
         uses.into_iter().for_each(|usage| self.add_use(node, usage));
     }
 
-    pub fn insert(&mut self, node: Node, sorted: &[Location]) {
+    pub fn insert(&mut self, node: Node, sorted: &[PointerId]) {
         if self.resolve(node) != POOL {
             return self.extend(node, sorted);
         }
         // The same pointers come by many ways.
-        self.in_pool.grow(self.locations.len());
-        let mut smeared =
-            Vec::from_iter(sorted.iter().copied().filter(|location| !self.in_pool.put(*location as usize)));
-        for location in &mut smeared {
-            let (object, _) = self.locations[*location as usize];
+        self.in_pool.grow(self.pointers.len());
+        let mut smeared = Vec::from_iter(sorted.iter().copied().filter(|pointer| !self.in_pool.put(*pointer as usize)));
+        for pointer in &mut smeared {
+            let (object, _) = self.pointers[*pointer as usize];
             let data = &self.objects[object as usize].data;
             if data.is_outside() {
-                *location = ANY_OUTSIDE;
+                *pointer = ANY_OUTSIDE;
             } else if data.function().is_none() {
                 let anywhere = self.objects[object as usize]
                     .anywhere
-                    .unwrap_or_else(|| self.location(object, Strided::ANYWHERE.into()));
-                (*location, self.objects[object as usize].anywhere) = (anywhere, Some(anywhere));
+                    .unwrap_or_else(|| self.pointer(object, Strided::ANYWHERE.into()));
+                (*pointer, self.objects[object as usize].anywhere) = (anywhere, Some(anywhere));
             }
         }
         smeared.sort_unstable();
@@ -258,27 +257,27 @@ impl<'db> Solver<'db> {
         self.extend(POOL, &smeared);
     }
 
-    fn extend(&mut self, node: Node, sorted: &[Location]) {
+    fn extend(&mut self, node: Node, sorted: &[PointerId]) {
         if sorted.is_empty() || self.nodes[node as usize].set == sorted {
             return;
         }
-        let was_small = self.nodes[node as usize].set.len() <= MOST_POINTERS;
+        let was_small = self.nodes[node as usize].set.len() <= MAX_POINTERS;
         let data = &mut self.nodes[node as usize];
         let (was_idle, known) = (data.fresh.is_empty(), data.fresh.len());
         let mut rest = &data.set[..];
-        for &location in sorted {
-            if rest.first().is_some_and(|first| *first < location) {
-                rest = &rest[rest.partition_point(|known| *known < location)..];
+        for &pointer in sorted {
+            if rest.first().is_some_and(|first| *first < pointer) {
+                rest = &rest[rest.partition_point(|known| *known < pointer)..];
             }
             match rest.split_first() {
-                Some((first, after)) if *first == location => rest = after,
-                _ => data.fresh.push(location),
+                Some((first, after)) if *first == pointer => rest = after,
+                _ => data.fresh.push(pointer),
             }
         }
         if data.fresh.len() > known {
             data.set.extend_from_slice(&data.fresh[known..]);
             data.set.sort();
-            if was_small && data.set.len() > MOST_POINTERS && node >= FIXED_NODES {
+            if was_small && data.set.len() > MAX_POINTERS && node >= FIXED_NODES {
                 self.outgrown.push(node);
             } else if was_idle {
                 self.queue.push_back(node);
@@ -316,25 +315,25 @@ impl<'db> Solver<'db> {
         }
     }
 
-    fn location(&mut self, object: ObjectId, mut position: Position) -> Location {
-        let storage = &mut self.objects[object as usize];
-        if let Some(known) = self.locations.get_index_of(&(object, position)) {
-            return known as Location;
+    fn pointer(&mut self, object: ObjectId, mut position: Position) -> PointerId {
+        let state = &mut self.objects[object as usize];
+        if let Some(known) = self.pointers.get_index_of(&(object, position)) {
+            return known as PointerId;
         }
-        storage.positions += 1;
-        if storage.positions > if storage.data.ty.is_aggregate() { MOST_POSITIONS } else { MOST_UNTYPED_POSITIONS } {
+        state.positions += 1;
+        if state.positions > if state.data.ty.is_aggregate() { MAX_POSITIONS } else { MAX_UNTYPED_POSITIONS } {
             position = Strided::ANYWHERE.into();
         }
-        self.locations.insert_full((object, position)).0 as Location
+        self.pointers.insert_full((object, position)).0 as PointerId
     }
 
     fn point(&mut self, node: Node, object: ObjectId, position: Position) {
-        let location = self.location(object, position);
-        self.insert(node, &[location]);
+        let pointer = self.pointer(object, position);
+        self.insert(node, &[pointer]);
     }
 
     fn add_object(&mut self, data: ObjectData, once_in: Option<Symbol>) -> ObjectId {
-        let storage = || Storage {
+        let state = || ObjectState {
             data: data.clone(),
             written: Vec::new(),
             read: Vec::new(),
@@ -345,7 +344,7 @@ impl<'db> Solver<'db> {
         };
         let entry = self.objects.entry(data.origin.clone());
         let id = entry.index();
-        entry.or_insert_with(storage);
+        entry.or_insert_with(state);
         id as ObjectId
     }
 
@@ -377,16 +376,15 @@ impl<'db> Solver<'db> {
         if let Some(&node) = self.cells.get(&(object, offsets, size, written)) {
             return node;
         }
-        let storage = &self.objects[object as usize];
-        if storage.written.len() + storage.read.len() >= MOST_CELLS && (offsets, size) != (Strided::ANYWHERE, 1) {
+        let state = &self.objects[object as usize];
+        if state.written.len() + state.read.len() >= MAX_CELLS && (offsets, size) != (Strided::ANYWHERE, 1) {
             return self.cell(object, Strided::ANYWHERE, 1, written);
         }
         let node = self.nodes.len() as Node;
         self.nodes.push(NodeData::default());
         self.cells.insert((object, offsets, size, written), node);
-        let storage = &mut self.objects[object as usize];
-        let (own, others) =
-            if written { (&mut storage.written, &storage.read) } else { (&mut storage.read, &storage.written) };
+        let state = &mut self.objects[object as usize];
+        let (own, others) = if written { (&mut state.written, &state.read) } else { (&mut state.read, &state.written) };
         own.push(Cell { offsets, size, node });
         let overlapping = others.iter().filter(|other| other.offsets.overlaps(other.size, offsets, size));
         for other in overlapping.map(|other| other.node).collect::<Vec<_>>() {
@@ -395,8 +393,8 @@ impl<'db> Solver<'db> {
         node
     }
 
-    fn follow(&mut self, location: Location, path: Path<'_>) -> Option<(ObjectId, Position)> {
-        let (mut object, mut position) = self.locations[location as usize];
+    fn follow(&mut self, pointer: PointerId, path: Path<'_>) -> Option<(ObjectId, Position)> {
+        let (mut object, mut position) = self.pointers[pointer as usize];
         for &next in path {
             let (retyped, moved) = step(&self.objects[object as usize].data, position, next);
             (object, position) = (retyped.map_or(object, |ty| self.outside_object(ty)), moved);
@@ -405,17 +403,17 @@ impl<'db> Solver<'db> {
         (data.function().is_none() && is_in_bounds(data, position)).then_some((object, position))
     }
 
-    fn carry_out(&mut self, usage: Use<'db>, locations: &[Location]) {
+    fn carry_out(&mut self, usage: Use<'db>, pointers: &[PointerId]) {
         match usage {
             Use::Derive(dst, path) => {
-                let mut derived = Vec::with_capacity(locations.len());
-                for &location in locations {
+                let mut derived = Vec::with_capacity(pointers.len());
+                for &pointer in pointers {
                     // A function stays itself, as under a tag bit.
                     let is_function =
-                        self.objects[self.locations[location as usize].0 as usize].data.function().is_some();
-                    let kept = (is_function && matches!(path, [Move::Advance { .. }])).then_some(location);
+                        self.objects[self.pointers[pointer as usize].0 as usize].data.function().is_some();
+                    let kept = (is_function && matches!(path, [Move::Advance { .. }])).then_some(pointer);
                     derived.extend(
-                        self.follow(location, path).map(|(object, position)| self.location(object, position)).or(kept),
+                        self.follow(pointer, path).map(|(object, position)| self.pointer(object, position)).or(kept),
                     );
                 }
                 derived.sort_unstable();
@@ -423,8 +421,8 @@ impl<'db> Solver<'db> {
                 self.insert(dst, &derived);
             }
             Use::Load(dst, path, size) => {
-                for &location in locations {
-                    let Some((object, position)) = self.follow(location, path) else { continue };
+                for &pointer in pointers {
+                    let Some((object, position)) = self.follow(pointer, path) else { continue };
                     let (offsets, size) = position.extent(size);
                     let source =
                         if self.is_outside(object) { self.outside } else { self.cell(object, offsets, size, false) };
@@ -432,8 +430,8 @@ impl<'db> Solver<'db> {
                 }
             }
             Use::Store(value, path, size) => {
-                for &location in locations {
-                    let Some((object, position)) = self.follow(location, path) else { continue };
+                for &pointer in pointers {
+                    let Some((object, position)) = self.follow(pointer, path) else { continue };
                     if self.is_outside(object) {
                         self.store_outside(object, value);
                     } else {
@@ -444,15 +442,15 @@ impl<'db> Solver<'db> {
                 }
             }
             Use::Call(instance, call) => {
-                for &location in locations {
-                    match self.objects[self.locations[location as usize].0 as usize].data.origin {
+                for &pointer in pointers {
+                    match self.objects[self.pointers[pointer as usize].0 as usize].data.origin {
                         Origin::Function(callee) => self.call(instance, call, callee),
                         Origin::Outside(_) => self.call_unknown(instance, call),
                         _ => {}
                     }
                 }
             }
-            Use::Lend(pointee) => locations.iter().for_each(|&location| self.lend(location, pointee)),
+            Use::Lend(pointee) => pointers.iter().for_each(|&pointer| self.lend(pointer, pointee)),
         }
     }
 
@@ -464,9 +462,9 @@ impl<'db> Solver<'db> {
     fn store_outside(&mut self, object: ObjectId, value: Node) {
         self.lent.insert(value);
         self.link(value, self.exposed);
-        let storage = &mut self.objects[object as usize];
-        let ty = storage.data.ty;
-        if !std::mem::replace(&mut storage.lent, true) && ty.has_pointers() {
+        let state = &mut self.objects[object as usize];
+        let ty = state.data.ty;
+        if !std::mem::replace(&mut state.lent, true) && ty.has_pointers() {
             for &symbol in program::exported_variables(self.db, self.program) {
                 if !memory::occurrences(racelens_ir::variable(self.db, self.program, symbol).ty, ty).is_empty() {
                     self.expose_variable(symbol);
@@ -475,16 +473,16 @@ impl<'db> Solver<'db> {
         }
     }
 
-    fn lend(&mut self, location: Location, pointee: Option<Type>) {
-        let (object, position) = self.locations[location as usize];
-        let storage = &mut self.objects[object as usize];
-        if let Some(function) = storage.data.function() {
+    fn lend(&mut self, pointer: PointerId, pointee: Option<Type>) {
+        let (object, position) = self.pointers[pointer as usize];
+        let state = &mut self.objects[object as usize];
+        if let Some(function) = state.data.function() {
             return self.register(function);
         }
-        if storage.data.is_outside() {
+        if state.data.is_outside() {
             return;
         }
-        storage.lent = true;
+        state.lent = true;
         if let Some(ty) = pointee.filter(|ty| !may_hold_pointers(*ty)) {
             // It can still overwrite a thread's handle.
             if !ty.qualifiers.constant && !ty.is_character() {
@@ -496,7 +494,7 @@ impl<'db> Solver<'db> {
             Some(size) => position.extent(Some(size)),
             None => (Strided::at(0), UNBOUNDED),
         };
-        let is_constant = pointee.is_some_and(|ty| ty.qualifiers.constant) || storage.data.ty.qualifiers.constant;
+        let is_constant = pointee.is_some_and(|ty| ty.qualifiers.constant) || state.data.ty.qualifiers.constant;
         let read = self.cell(object, offsets, size, false);
         self.link(read, self.exposed);
         if !is_constant {
@@ -519,7 +517,7 @@ impl<'db> Solver<'db> {
         }
     }
 
-    fn call_unknown(&mut self, caller: usize, call: &'db Call) {
+    fn call_unknown(&mut self, caller: usize, call: &'db CallConstraint) {
         let first = self.instances[caller].first_node;
         for &(argument, pointee) in &call.arguments {
             let Some(argument) = argument.map(|argument| first + argument) else { continue };
@@ -534,7 +532,7 @@ impl<'db> Solver<'db> {
         }
     }
 
-    fn call(&mut self, caller: usize, call: &'db Call, callee: Symbol) {
+    fn call(&mut self, caller: usize, call: &'db CallConstraint, callee: Symbol) {
         if call.how == How::ThroughPointer && !accepts(self.db, self.program, callee, call.arguments.len()) {
             return;
         }
@@ -594,12 +592,14 @@ impl<'db> Solver<'db> {
                         returned.push(src)
                     }
                     Constraint::Allocate { dst, .. } => wraps |= dst == node,
-                    Constraint::Call(Call { result, point: Some(Point { callee: Some(callee), .. }), .. })
-                        if result == Some(node) =>
-                    {
+                    Constraint::Call(CallConstraint {
+                        result,
+                        point: Some(Point { callee: Some(callee), .. }),
+                        ..
+                    }) if result == Some(node) => {
                         wraps |= self.is_wrapper(callee, depth + 1);
                     }
-                    Constraint::Call(Call { result, how: How::ThroughPointer, gives_memory, .. }) => {
+                    Constraint::Call(CallConstraint { result, how: How::ThroughPointer, gives_memory, .. }) => {
                         wraps |= result == Some(node) && gives_memory
                     }
                     _ => {}
@@ -624,7 +624,7 @@ impl<'db> Solver<'db> {
         &mut self,
         function: Symbol,
         constraints: &'db Constraints,
-        calls: Vec<&'db Call>,
+        calls: Vec<&'db CallConstraint>,
         outermost: Symbol,
     ) -> usize {
         let first_node = self.nodes.len() as Node;
@@ -662,7 +662,7 @@ impl<'db> Solver<'db> {
                     self.add_use(first + pointer, Use::Store(first + value, path, size))
                 }
                 Constraint::Select { dst, src, ty } => self.selections.push((first + src, first + dst, ty)),
-                Constraint::Disguise(change) => _ = self.disguises.0.insert(change),
+                Constraint::FunctionCast(change) => _ = self.casts.0.insert(change),
                 Constraint::Call(ref call) => match (call.point.and_then(|point| point.callee), call.callee) {
                     (Some(callee), _) => self.call(instance, call, callee),
                     (None, Some(callee)) => self.add_use(first + callee, Use::Call(instance, call)),

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use racelens_analysis::locksets::summary::Agent;
+use racelens_analysis::locksets::summary::Accessor;
 use racelens_syntax::class::Class;
 
 use super::Guarding;
@@ -25,7 +25,8 @@ impl<'db> Guarding<'_, 'db, '_> {
         let (source, accesses) = (self.source(), self.within(expression));
         let first = accesses.first().ok_or(Obstacle::Layout)?.node;
         for Access { touch, node } in &accesses {
-            let is_load = !touch.writes && touch.by == Agent::Code && touch.location == source.location(node.bytes());
+            let is_load =
+                !touch.writes && touch.by == Accessor::Code && touch.location == source.location(node.bytes());
             let is_sure = node.preconditions().is_empty() && !source.is_macro_argument(*node);
             let is_early = node.preconditions().iter().all(|earlier| !earlier.has_side_effect());
             if !is_load || !is_early || node.has_side_effect() || !source.is_alike(*node, source, first) {
@@ -76,7 +77,7 @@ impl<'db> Guarding<'_, 'db, '_> {
             run.head().parts().pop().filter(|own| run.head().kind() == "expression_statement" && is_plain(own));
         let value = assignment.and_then(|own| own.part("right")).filter(|own| self.within(*own).is_empty());
         let value = value
-            .filter(|_| !access.node.has_side_effect() && access.touch.by == Agent::Code)
+            .filter(|_| !access.node.has_side_effect() && access.touch.by == Accessor::Code)
             .ok_or(Obstacle::Layout)?;
         source.exits(run)?;
         self.check_expression(access.node, &[access.node])?;

@@ -18,9 +18,7 @@ use super::run::Run;
 use super::source::Source;
 use super::spelling::{Form, Spelling};
 use super::text::Edits;
-use super::written::{
-    Node, Syntax, {self},
-};
+use super::written::{self, Node, Syntax};
 
 /// Whether a test must share a section with the write that depends on it.
 #[derive(Clone, Copy, PartialEq, Eq)]

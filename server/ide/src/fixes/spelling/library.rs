@@ -1,6 +1,6 @@
 //! Takes a mutex by the library's own calls.
 
-use racelens_analysis::memory::{Origin, Targets};
+use racelens_analysis::memory::{Origin, PointsToSet};
 use racelens_ir::{Named, Type};
 use racelens_syntax::Name;
 
@@ -52,7 +52,7 @@ pub(in crate::fixes) fn by_library<'db>(
     source: Source<'db>,
     access: Node<'db>,
     name: &str,
-    lock: &Targets,
+    lock: &PointsToSet,
 ) -> Attempt<Spelling<'db>> {
     let is_usable = |family: &str, named: Named| {
         source.is_declared_above(Name::new(&format!("{family}_lock")))

@@ -6,19 +6,15 @@ mod library;
 pub(super) use example::Example;
 pub(super) use library::{OwnLock, by_library, own_locks};
 use racelens_analysis::Site;
-use racelens_analysis::behaviour::{
-    PlainLocking, {self},
-};
+use racelens_analysis::behaviour::{self, PlainLocking};
 use racelens_analysis::locksets::summary::lock_calls::{LockCall, lock_calls};
-use racelens_analysis::memory::Targets;
+use racelens_analysis::memory::PointsToSet;
 use racelens_ir::{Linkage, Named, Program, Symbol, Type, program};
 use racelens_syntax::{Db, Span};
 
 use super::configurations;
 use super::obstacle::{Attempt, Obstacle};
-use super::source::{
-    Source, {self},
-};
+use super::source::{self, Source};
 use super::written::{Node, Syntax};
 use crate::naming;
 
@@ -43,7 +39,7 @@ pub(super) struct Spelling<'db> {
     /// It is valid only where the access is.
     pub dereferences: bool,
     /// The lock and the pointers that lead to it, where they are known. A section may not write them.
-    pub memory: Vec<Targets>,
+    pub memory: Vec<PointsToSet>,
     /// The calls that it copies, each less the parts that it replaces.
     pub copied: Vec<(Site, Vec<Span>)>,
     /// The functions and macros that it calls, and that name the lock themselves.

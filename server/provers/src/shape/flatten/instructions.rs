@@ -3,9 +3,7 @@
 use racelens_ir::*;
 
 use super::{Flattener, Frame, Term, UNKNOWN};
-use crate::shape::code::{
-    ANCHOR, Access, Argument, Instruction, {self},
-};
+use crate::shape::code::{self, ANCHOR, Access, Argument, Instruction};
 use crate::shape::heap::{Register, Value};
 use crate::shape::layout::cells;
 

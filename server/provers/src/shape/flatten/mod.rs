@@ -17,9 +17,9 @@ use super::heap::{Register, Value};
 use super::layout::{Cell, cells};
 use racelens_analysis::{Site, memory};
 
-const MOST_LINES: usize = 4000;
-const MOST_VARIABLES: usize = 48;
-const MOST_PASSES: usize = 6;
+const MAX_LINES: usize = 4000;
+const MAX_VARIABLES: usize = 48;
+const MAX_PASSES: usize = 6;
 const UNKNOWN: Argument = Argument::Value(Value::Unknown);
 
 /// What a register of the IR stands for.
@@ -65,7 +65,7 @@ struct Flattener<'a, 'db> {
 /// The program from its start, or else any number of callers of a declared object. There is none if it is too large.
 pub(super) fn flatten(db: &dyn Db, program: Program<'_>, structure: Option<Structure>) -> Option<Code> {
     let mut in_memory = FxHashSet::default();
-    for _ in 0..MOST_PASSES {
+    for _ in 0..MAX_PASSES {
         let (known, code, allocations_fail) = (in_memory.len(), Code::default(), structure.is_none());
         let mut flattener = Flattener {
             db,
@@ -87,7 +87,7 @@ pub(super) fn flatten(db: &dyn Db, program: Program<'_>, structure: Option<Struc
         flattener.emit(Instruction::End, None);
         flattener.initialise(start);
         let Flattener { mut code, registers, .. } = flattener;
-        (code.lines.len() < MOST_LINES && code.variables.len() < MOST_VARIABLES && registers < Register::MAX.into())
+        (code.lines.len() < MAX_LINES && code.variables.len() < MAX_VARIABLES && registers < Register::MAX.into())
             .then_some(())?;
         if in_memory.len() == known {
             code.complete(registers);
@@ -182,7 +182,7 @@ impl Flattener<'_, '_> {
     /// Gives the variables their first values, and then goes to a label.
     fn initialise(&mut self, start: usize) {
         (self.code.entry, self.site) = (self.code.lines.len(), None);
-        for variable in 0..MOST_VARIABLES {
+        for variable in 0..MAX_VARIABLES {
             let Some(&symbol) = self.code.variables.get_index(variable) else { break };
             if body(self.db, self.program, symbol).is_some() {
                 self.call(symbol, &[], None);
@@ -196,7 +196,7 @@ impl Flattener<'_, '_> {
         if !body.can_be_inlined()
             || body.varargs.is_some()
             || self.calls.contains(&function)
-            || self.code.lines.len() > MOST_LINES
+            || self.code.lines.len() > MAX_LINES
         {
             return self
                 .emit(Instruction::Unsupported("a call that is recursive, variadic or not wholly parsed"), None);

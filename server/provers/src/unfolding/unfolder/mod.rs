@@ -19,11 +19,11 @@ use super::{Placement, Repair};
 use crate::unfolding::graph::{Event, Graph, Node, Object, Phi, Region, Term, Thread};
 use racelens_analysis::Site;
 
-const MOST_NODES: usize = 3000;
-const MOST_STEPS: usize = 20_000;
-const MOST_PASSES: usize = 6;
-const MOST_UNROLLED: usize = 8;
-const MOST_CALLS: usize = 24;
+const MAX_NODES: usize = 3000;
+const MAX_STEPS: usize = 20_000;
+const MAX_PASSES: usize = 6;
+const MAX_UNROLLED: usize = 8;
+const MAX_CALLS: usize = 24;
 
 /// A local variable in memory, and a loop by its head.
 type Variable = (Symbol, Var);
@@ -90,7 +90,7 @@ struct Unfolder<'a, 'db> {
 /// There is no graph if the program is too large, or does what the graph can't show.
 pub(super) fn unfold(db: &dyn Db, program: Program<'_>, repair: &Repair) -> Option<Graph> {
     let mut lessons = Lessons::default();
-    for _ in 0..MOST_PASSES {
+    for _ in 0..MAX_PASSES {
         let known = lessons.len();
         let graph = Graph {
             regions: vec![Region::default()],
@@ -226,7 +226,7 @@ impl<'db> Unfolder<'_, 'db> {
     /// The outer `Option` is an error, and the inner one a function that does not return.
     fn call(&mut self, function: Symbol, arguments: &[Term], path: Path) -> Option<Option<(Path, Term)>> {
         let body = racelens_ir::body(self.db, self.program, function).filter(|body| body.can_be_inlined())?;
-        if self.calls.len() > MOST_CALLS || self.calls.iter().filter(|caller| **caller == function).count() > 2 {
+        if self.calls.len() > MAX_CALLS || self.calls.iter().filter(|caller| **caller == function).count() > 2 {
             return None;
         }
         let mut registers = vec![Term::Unknown; body.locals.len()];
@@ -279,7 +279,7 @@ impl<'db> Unfolder<'_, 'db> {
 
     fn unroll(&mut self, frame: &mut Frame<'db>, head: usize, members: &FixedBitSet, path: Path) -> Option<()> {
         frame.pending[head].push(path);
-        for _ in 0..=MOST_UNROLLED {
+        for _ in 0..=MAX_UNROLLED {
             let (known, regions, threads) = (frame.untaken.len(), self.graph.regions.len(), self.graph.threads.len());
             self.run(frame, members.ones(), Some(head))?;
             // Copies of a loop that waits multiply the cases, and say little more than one does.
@@ -387,7 +387,7 @@ impl<'db> Unfolder<'_, 'db> {
     fn block(&mut self, frame: &mut Frame<'db>, index: usize, mut path: Path) -> Option<()> {
         let block = &frame.body.blocks[index];
         self.steps += block.instrs.len() + 1 + path.cells.len() / 8;
-        if self.steps > MOST_STEPS || self.graph.nodes.len() > MOST_NODES {
+        if self.steps > MAX_STEPS || self.graph.nodes.len() > MAX_NODES {
             return None;
         }
         for instr in &block.instrs {

@@ -9,9 +9,7 @@ use racelens_syntax::Db;
 use super::arithmetic::convert;
 use super::places::{Spot, Spots};
 use super::{Machine, Task};
-use crate::values::cells::{
-    bounds, overlap, {self},
-};
+use crate::values::cells::{self, bounds, overlap};
 use crate::values::contract::{Effort, Grows};
 use crate::values::state::{Expr, State};
 use crate::values::{Cell, Dim, Focus, Memory, Pointer, Slot, Trend, Value, scope};
@@ -48,10 +46,9 @@ impl Machine<'_> {
     /// What other threads may have written to a cell since this one last synchronised.
     pub(super) fn pending(&self, state: &State, cell: Cell) -> Option<(Value, Trend)> {
         let writes = self.task.rely.writes.get(&cell).filter(|_| !state.unpublished.contains(&cell.object))?;
-        let company = state.company();
-        let seen = writes
-            .iter()
-            .filter(|write| company.sees(write.when) && !write.locks.iter().any(|lock| state.holds(*lock)));
+        let live = state.live();
+        let seen =
+            writes.iter().filter(|write| live.sees(write.when) && !write.locks.iter().any(|lock| state.holds(*lock)));
         let (value, trend) =
             seen.map(|write| (write.value, write.trend)).reduce(|a, b| (a.0.join(b.0), a.1.join(b.1)))?;
         Some((value, if self.options.runs(Stage::Monotonic) && value.pointer.is_none() { trend } else { Trend::ANY }))
@@ -143,7 +140,7 @@ impl Machine<'_> {
                 let written = (new.exported(), trend);
                 // Only the end of an atomic section shows what it has written.
                 if !locks.iter().any(|lock| lock.is_atomic_section()) {
-                    written.add_to(&mut self.out.effects.writes, (cell, locks, state.company()));
+                    written.add_to(&mut self.out.effects.writes, (cell, locks, state.live()));
                 }
                 self.site().into_iter().for_each(|site| written.add_to(&mut self.out.write_sites, (cell, site)));
             }
@@ -213,7 +210,7 @@ impl Machine<'_> {
     pub(super) fn load(&mut self, state: &mut State, dst: Var, place: &Place) -> Expr {
         let (listed, spots) = (self.listed_handle(state, place), self.spots(state, place, place.size()));
         self.note_access(state, Some(&spots), false);
-        if self.records && self.task.focus == Focus::Races && self.frame().shape.steering.contains(dst.index()) {
+        if self.records && self.task.focus == Focus::Races && self.frame().control.steering.contains(dst.index()) {
             let cells =
                 spots.iter().flat_map(|spot| Vec::from_iter(self.slots(spot).map(|(slot, _)| slot.cell(spot.object))));
             let cells = Vec::from_iter(cells);

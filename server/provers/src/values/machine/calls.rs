@@ -8,16 +8,14 @@ use super::places::Spot;
 use super::{Frame, Machine, RESULT};
 use crate::IndexMap;
 use crate::values::contract::Grows;
-use crate::values::scope::{
-    Treatment, {self},
-};
+use crate::values::scope::{self, Treatment};
 use crate::values::state::{Expr, State};
 use crate::values::{Dim, Pointer, Value};
 use racelens_analysis::memory;
 use racelens_analysis::memory::{Callees, Object, ObjectData, Origin, UNBOUNDED};
 
 /// Past this, a function is a root of its own.
-const MOST_DEPTH: usize = 24;
+const MAX_DEPTH: usize = 24;
 
 fn whole(object: Object) -> Spot {
     Spot { object, offsets: Interval::exactly(0), size: UNBOUNDED, form: None }
@@ -102,7 +100,7 @@ impl Machine<'_> {
             };
             let mut others = Vec::new();
             for &function in &callees.functions {
-                let fits = self.frames.len() < MOST_DEPTH
+                let fits = self.frames.len() < MAX_DEPTH
                     && callees.is_few()
                     && self.frames.iter().all(|frame| frame.function != function);
                 let role = scope::role(self.db, self.program, self.task.focus, function);

@@ -13,7 +13,7 @@ use super::places::Spot;
 use crate::values::state::{Expr, State};
 use crate::values::{Focus, Pointer};
 use racelens_analysis::locksets::summary::AccessKind;
-use racelens_analysis::locksets::{contexts, regions};
+use racelens_analysis::locksets::{contexts, region_classes};
 use racelens_analysis::memory;
 use racelens_analysis::memory::Object;
 
@@ -31,12 +31,12 @@ fn listed<'db>(db: &'db dyn Db, program: Program<'db>, array: Object) -> Vec<Obj
     };
     let is_owned = |object: &Object| {
         object.shared
-            && !regions::regions(db, program).copied.contains(object)
-            && !contexts::walk(db, program).copied.contains(object)
+            && !region_classes::regions(db, program).copied.contains(object)
+            && !contexts::activity(db, program).copied.contains(object)
     };
     let has_regions = program.options(db).runs(racelens_ir::options::Stage::Regions);
     let is_sound =
-        has_regions && all.iter().all(is_owned) && !contexts::walk(db, program).accesses.iter().any(is_foreign);
+        has_regions && all.iter().all(is_owned) && !contexts::activity(db, program).accesses.iter().any(is_foreign);
     if is_sound { all } else { Vec::new() }
 }
 

@@ -5,12 +5,12 @@ use racelens_ir::{BinOp, Op, Operand, Order, SyncOp, Var};
 
 use super::Machine;
 use crate::values::ghosts::{Counting, Ghost};
-use crate::values::ordering::{Knowledge, Standing};
+use crate::values::happens_before::{Knowledge, Standing};
 use crate::values::state::{Expr, State};
 use crate::values::{Cell, Dim, Focus, Lock, ThreadId, Trend};
 
 /// No program starts more threads than this.
-const MOST_INSTANCES: i128 = (1 << 31) - 2;
+const MAX_INSTANCES: i128 = (1 << 31) - 2;
 
 fn plus(dim: Dim, amount: Interval) -> Expr {
     Expr::Number(Linear::of(dim).add(1, &amount.into()))
@@ -130,7 +130,7 @@ impl<'a> Machine<'a> {
                 (Dim::Cell(ghost.cell), state.memory.numbers.range(Dim::Cell(ghost.cell)).least().max(0));
             facts.push(Linear::of(dim).offset(if ghost.counting == Counting::Tokens { 0 } else { -least }));
             let Counting::Instances(cell, thread, times) = ghost.counting else { continue };
-            facts.push(Linear::constant(MOST_INSTANCES).minus(&Linear::of(dim)));
+            facts.push(Linear::constant(MAX_INSTANCES).minus(&Linear::of(dim)));
             let earlier = self.ghosts().find(|other| other.counting == Counting::Instances(cell, thread, times - 1));
             facts.extend(earlier.map(|earlier| difference(Dim::Cell(earlier.cell), dim)));
             if self.is_first() && self.task.plan.counted.contains(&thread) {

@@ -139,10 +139,10 @@ impl Machine<'_> {
 
     /// Joins the view with what the lock's other holders may have left.
     fn learn(&mut self, state: &mut State, rely: &LockRely) {
-        let company = state.company();
+        let live = state.live();
         // What was written under a lock that we hold, we learnt when we took that lock.
         let is_news = |(when, release, _): &&(_, Release, Memory)| {
-            company.sees(*when) && !release.under.iter().any(|lock| state.holds(*lock))
+            live.sees(*when) && !release.under.iter().any(|lock| state.holds(*lock))
         };
         let news: Vec<_> = rely.releases.iter().filter(is_news).collect();
         let mut changed: Vec<(Cell, Value)> = Vec::new();
@@ -216,11 +216,11 @@ impl Machine<'_> {
             for &cell in written.iter().filter(|_| lock.is_atomic_section()) {
                 let (mut locks, value) = (under.clone(), state.memory.get(Dim::Cell(cell)).exported());
                 insert(&mut locks, lock);
-                (value, Trend::ANY).add_to(&mut self.out.effects.writes, (cell, locks, state.company()));
+                (value, Trend::ANY).add_to(&mut self.out.effects.writes, (cell, locks, state.live()));
             }
             let memory = state.memory.exported(|dim| matches!(dim, Dim::Cell(cell) if cell.object.shared));
             self.out.cost += 2 * state.size();
-            memory.add_to(&mut self.out.effects.releases, (Release { lock, written, under }, state.company()));
+            memory.add_to(&mut self.out.effects.releases, (Release { lock, written, under }, state.live()));
         }
     }
 

@@ -17,17 +17,15 @@ use racelens_syntax::{Db, Span};
 use rustc_hash::FxHashMap;
 
 use super::contract::{Effort, Guarantee, Task};
+use super::control::{ControlFacts, control_facts};
 use super::environment::Merge;
 use super::flow::{Edges, RETURN};
-use super::scope::{
-    Tracking, {self},
-};
-use super::shape::{Shape, shape};
+use super::scope::{self, Tracking};
 use super::state::{Expr, State};
 use super::{Dim, cells};
 pub(super) use access::initial_values;
 use racelens_analysis::interpret::Paths;
-use racelens_analysis::memory::{Object, Targets};
+use racelens_analysis::memory::{Object, PointsToSet};
 use racelens_analysis::{Site, memory};
 
 /// In a function's frame, the register that takes its result.
@@ -37,7 +35,7 @@ const RESULT: Var = Var(u32::MAX);
 pub(super) struct Frame<'a> {
     function: Symbol,
     pub body: &'a Body,
-    pub shape: &'a Shape,
+    pub control: &'a ControlFacts,
     facts: &'a memory::Facts,
     block: BlockId,
     position: usize,
@@ -54,7 +52,7 @@ pub(super) struct Machine<'a> {
     noted: Option<Symbol>,
     tracked: FxHashMap<Object, Option<&'a Tracking>>,
     /// What matters of each large set of targets.
-    wide: FxHashMap<Targets, Targets>,
+    wide: FxHashMap<PointsToSet, PointsToSet>,
     /// It works out the first value of this variable.
     initialises: Option<Object>,
     /// The states are final.
@@ -93,15 +91,15 @@ impl<'a> Machine<'a> {
 
     fn push(&mut self, function: Symbol) -> Option<()> {
         let (db, program) = (self.db, self.program);
-        let (body, shape, facts) = (
+        let (body, control, facts) = (
             racelens_ir::body(db, program, function)?,
-            shape(db, program, function)?,
+            control_facts(db, program, function)?,
             memory::facts(db, program, function),
         );
         self.frames.push(Frame {
             function,
             body,
-            shape,
+            control,
             facts,
             block: BlockId::ENTRY,
             position: 0,
@@ -176,8 +174,8 @@ impl<'a> Machine<'a> {
 
     /// Drops the forms that the current instruction is the last to use, so that they need not be given values.
     fn drop_dead_forms(&self, state: &mut State) {
-        let Frame { shape, block, position, .. } = self.frame();
-        for dim in shape.deaths[block.index()].get(position).into_iter().flatten().map(|var| self.register(*var)) {
+        let Frame { control, block, position, .. } = self.frame();
+        for dim in control.deaths[block.index()].get(position).into_iter().flatten().map(|var| self.register(*var)) {
             if state.form(dim).is_some() {
                 state.forget(dim);
             }
@@ -203,7 +201,7 @@ impl<'a> Machine<'a> {
 
     pub fn run_block(&mut self, index: usize, mut states: Vec<State>) -> Edges {
         self.db.unwind_if_revision_cancelled();
-        let (Frame { body, shape, .. }, mut edges) = (self.frame(), Vec::new());
+        let (Frame { body, control, .. }, mut edges) = (self.frame(), Vec::new());
         let block = &body.blocks[index];
         for (position, instr) in block.instrs.iter().enumerate() {
             self.locate(index, position, instr.span);
@@ -217,7 +215,7 @@ impl<'a> Machine<'a> {
             for state in &mut outcomes {
                 instr.op.defines().into_iter().for_each(|dst| self.note_register(state, dst, true));
                 // A test of a register narrows all that is related to it, so it is kept until the branch.
-                for dim in shape.deaths[index][position].iter().map(|var| self.register(*var)) {
+                for dim in control.deaths[index][position].iter().map(|var| self.register(*var)) {
                     if !state.is_tested(dim) {
                         state.forget(dim);
                     }
@@ -343,7 +341,7 @@ impl<'a> Machine<'a> {
     }
 
     fn follow(&mut self, mut state: State, from: &Block, to: BlockId, edges: &mut Edges) {
-        let (Frame { body, shape, .. }, depth) = (self.frame(), self.frames.len() as u8 - 1);
+        let (Frame { body, control, .. }, depth) = (self.frame(), self.frames.len() as u8 - 1);
         let live = &body.blocks[to.index()].live;
         if !matches!(from.jump, Jump::Goto(_)) || self.frame().block == BlockId::ENTRY {
             state.forget_all(
@@ -351,12 +349,12 @@ impl<'a> Machine<'a> {
             );
         }
         state.flags.retain(|flag| matches!(flag.0, Dim::Register(own, _) if own < depth));
-        for &(symbol, offset) in &shape.global_flags {
+        for &(symbol, offset) in &control.global_flags {
             let cell = self.frame().facts.object(Base::Global(symbol)).zip(u32::try_from(offset).ok());
             let dim = cell.map(|(object, offset)| Dim::Cell(super::Cell { object, offset }));
             state.flags.extend(dim.map(|dim| (dim, state.memory.get(dim).raw().constant())));
         }
-        for dim in shape.flags.iter().filter(|var| live.binary_search(var).is_ok()).map(|var| self.register(*var)) {
+        for dim in control.flags.iter().filter(|var| live.binary_search(var).is_ok()).map(|var| self.register(*var)) {
             let value = state.form(dim).map_or(state.memory.get(dim), |form| state.value(form));
             state.flags.push((dim, value.raw().constant()));
         }

@@ -74,8 +74,8 @@ impl Machine<'_> {
             })
             .map(|spots| spots.iter().map(reach).collect());
         self.out.cost += 8;
-        let (held, company, standing) = (state.held.clone(), state.company(), self.standing(state));
-        self.out.accesses.insert(Access { site, writes, held, company, standing, reach });
+        let (held, live, standing) = (state.held.clone(), state.live(), self.standing(state));
+        self.out.accesses.insert(Access { site, writes, held, live, standing, reach });
     }
 
     fn takes_notes(&self) -> bool {

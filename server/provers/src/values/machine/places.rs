@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 use super::{Machine, arithmetic};
 use crate::values::state::{Expr, State};
 use crate::values::{Dim, Pointer, cells};
-use racelens_analysis::memory::{Object, ObjectData, Origin, Target, Targets, UNBOUNDED};
+use racelens_analysis::memory::{Object, ObjectData, Origin, PointsToSet, Target, UNBOUNDED};
 
 /// Bytes of an object that an access may be to.
 #[derive(Clone, Debug)]
@@ -30,7 +30,7 @@ pub(super) type Spots = SmallVec<[Spot; 1]>;
 struct Route {
     base: Expr,
     /// What the first stage knows of the base.
-    targets: Targets,
+    targets: PointsToSet,
     distance: Linear<Dim>,
     /// Whether every index may be, and surely is, inside its array.
     may_fit: bool,
@@ -39,7 +39,7 @@ struct Route {
 }
 
 /// A pointer with more targets keeps only those that are tracked.
-const MOST_TARGETS: usize = 12;
+const MAX_TARGETS: usize = 12;
 
 /// It stands for all the objects that are left out of a large set of targets.
 pub(super) fn elsewhere() -> Object {
@@ -48,9 +48,9 @@ pub(super) fn elsewhere() -> Object {
 }
 
 impl Machine<'_> {
-    pub(super) fn pointees(&mut self, pointer: Operand) -> Targets {
+    pub(super) fn pointees(&mut self, pointer: Operand) -> PointsToSet {
         let all = self.frame().facts.pointees(pointer);
-        if all.len() <= MOST_TARGETS {
+        if all.len() <= MAX_TARGETS {
             return all;
         } else if let Some(known) = self.wide.get(&all) {
             return known.clone();
@@ -58,7 +58,7 @@ impl Machine<'_> {
         let outside = all.iter().find(|target| target.object.is_outside()).map(|_| ObjectData::outside(Type::void()));
         let others = [elsewhere()].into_iter().chain(outside.map(Id::new));
         let others = others.map(|object| Target { object, position: Strided::ANYWHERE.into() });
-        let few: Targets =
+        let few: PointsToSet =
             all.iter().copied().filter(|target| self.tracking(target.object).is_some()).chain(others).collect();
         self.out.cost += all.len() as u64 / 4;
         self.wide.insert(all, few.clone());
@@ -73,7 +73,7 @@ impl Machine<'_> {
                 let own = facts
                     .object(base)
                     .map(|object| Expr::Pointer(Pointer::Into { object, may_be_null: false }, Linear::constant(0)));
-                (own.unwrap_or(Interval::between(1, u64::MAX.into()).into()), Targets::default())
+                (own.unwrap_or(Interval::between(1, u64::MAX.into()).into()), PointsToSet::default())
             }
         };
         let mut route =
@@ -130,7 +130,12 @@ impl Machine<'_> {
         // The first stage's targets leave out what is not a valid pointer, which may still be compared.
         match Self::sole(
             state,
-            &Route { targets: Targets::default(), base: route.base.clone(), distance: route.distance.clone(), ..route },
+            &Route {
+                targets: PointsToSet::default(),
+                base: route.base.clone(),
+                distance: route.distance.clone(),
+                ..route
+            },
         ) {
             Some((object, may_be_null, offset)) => Expr::Pointer(Pointer::Into { object, may_be_null }, offset),
             None => {
@@ -151,9 +156,8 @@ impl Machine<'_> {
         };
         // The first stage knows which array a string is in, and so where it must end.
         let in_arrays = size.is_none().then(|| Self::coarse_spots(&self.frame().facts.of_place(place), None));
-        let in_arrays = in_arrays.filter(|spots| {
-            (1..=MOST_TARGETS).contains(&spots.len()) && spots.iter().all(|spot| spot.size < UNBOUNDED)
-        });
+        let in_arrays = in_arrays
+            .filter(|spots| (1..=MAX_TARGETS).contains(&spots.len()) && spots.iter().all(|spot| spot.size < UNBOUNDED));
         let mut spots: Spots = match Self::sole(state, &route) {
             _ if let Some(spots) = in_arrays => spots,
             Some((object, _, offset)) => [spot(object, offset)].into(),
@@ -184,7 +188,7 @@ impl Machine<'_> {
         spots
     }
 
-    pub(super) fn coarse_spots(targets: &Targets, size: Option<u64>) -> Spots {
+    pub(super) fn coarse_spots(targets: &PointsToSet, size: Option<u64>) -> Spots {
         let spot = |target: &Target| {
             let (offsets, size) = target.position.extent(size);
             Spot { object: target.object, offsets: cells::hull(offsets), size, form: None }

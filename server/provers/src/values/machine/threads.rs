@@ -20,7 +20,7 @@ use crate::values::{Dim, Lineage, Memory, Pointer, ThreadId, Value, cells, scope
 use racelens_analysis::memory::{Callees, Object};
 
 /// Threads that start threads go by so many starts at most.
-const MOST_GENERATIONS: usize = 5;
+const MAX_GENERATIONS: usize = 5;
 
 fn is_shared(dim: Dim) -> bool {
     matches!(dim, Dim::Cell(cell) if cell.object.shared)
@@ -117,7 +117,7 @@ impl Machine<'_> {
         };
         let (parent, route) = (self.task.thread?, self.frames.iter().map(rank).collect::<Vec<_>>());
         // A line of threads that may go on for ever is folded back onto an ancestor.
-        let is_deep = ancestry(parent).count() > MOST_GENERATIONS;
+        let is_deep = ancestry(parent).count() > MAX_GENERATIONS;
         Some(
             match ancestry(parent)
                 .find(|above| above.function == function && above.parent.is_some() && (above.route == route || is_deep))
@@ -141,8 +141,8 @@ impl Machine<'_> {
         let (position, last) = (state.children.binary_search_by_key(&id, |child| child.id), Dim::LastArgument(id));
         let may_be_first = state.may_be_alone || self.task.is_called;
         state.may_be_alone = false;
-        let (mut company, number) = (state.company(), state.parts(argument).1);
-        company.anything |= is_folded || self.task.is_called;
+        let (mut live, number) = (state.live(), state.parts(argument).1);
+        live.anything |= is_folded || self.task.is_called;
         let under = state.held.iter().filter(|held| !held.1).map(|held| held.0).collect();
         let fresh = Child { id, many: false, is_joined: false, handles: None, spacing: None, since: Vec::new(), under };
         let at = position.unwrap_or_else(|at| {
@@ -161,9 +161,9 @@ impl Machine<'_> {
                 0
             });
             (child.many, child.is_joined) = (true, false);
-            company.add(&crate::values::timing::Company { children: vec![(id, false)], anything: false });
+            live.add(&crate::values::timing::LiveChildren { children: vec![(id, false)], anything: false });
         }
-        let spacing = if company.anything { 0 } else { state.children[at].spacing.map_or(INFINITY, i128::abs) };
+        let spacing = if live.anything { 0 } else { state.children[at].spacing.map_or(INFINITY, i128::abs) };
         self.count_start(state, id);
         self.note_cover(state);
         if self.records {
@@ -175,7 +175,7 @@ impl Machine<'_> {
                 is_shared(dim) || matches!(dim, Dim::Argument | Dim::Size(_)) || dim == Dim::Started(id)
             });
             self.out.cost += 2 * state.size();
-            Start { memory, company, spacing, may_be_first }.add_to(&mut self.out.effects.starts, id);
+            Start { memory, live, spacing, may_be_first }.add_to(&mut self.out.effects.starts, id);
         }
         state.assign(last, &if spacing > 0 { Expr::Number(number) } else { Interval::ALL.into() });
         state.anything_runs |= is_folded;
@@ -345,7 +345,7 @@ impl Machine<'_> {
         if self.records {
             state.assign(Dim::Result, result);
             let memory: Memory = state.memory.exported(|dim| is_shared(dim) || dim == Dim::Result);
-            let ending = Ending { memory, lingers: !state.company().is_empty() };
+            let ending = Ending { memory, lingers: !state.live().is_empty() };
             self.out
                 .effects
                 .ending

@@ -4,9 +4,7 @@ use racelens_analysis::Site;
 use racelens_analysis::memory::{MemoryLocation, ObjectData, Origin};
 use racelens_domains::Strided;
 use racelens_ir::{Base, Named, Operand, Program, Symbol};
-use racelens_provers::shape::{
-    Facts, Method, {self},
-};
+use racelens_provers::shape::{self, Facts, Method};
 use racelens_syntax::{Db, File, Id};
 
 use crate::findings::linearizable::{declarations, noun};

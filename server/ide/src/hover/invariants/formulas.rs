@@ -4,15 +4,13 @@ use racelens_domains::Strided;
 use racelens_domains::numeric::{Dimension, Domain, INFINITY, Interval, Linear, Numbers};
 use racelens_ir::types::Scalar;
 use racelens_ir::{Body, Program, Type, fold};
-use racelens_provers::values::{
-    Cell, Dim, Focus, Memory, Pointer, Value, {self},
-};
+use racelens_provers::values::{self, Cell, Dim, Focus, Memory, Pointer, Value};
 use racelens_syntax::Db;
 
 use crate::naming;
 
 /// A hover gives so many facts at most.
-const MOST_FACTS: usize = 6;
+const MAX_FACTS: usize = 6;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Writer<'db> {
@@ -208,7 +206,7 @@ impl Writer<'_> {
                 facts.extend(self.relation(memory, &value, false).filter(|_| said.guard(&value)));
             }
         }
-        facts.truncate(MOST_FACTS);
+        facts.truncate(MAX_FACTS);
         facts
     }
 }

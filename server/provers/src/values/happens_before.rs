@@ -108,7 +108,7 @@ impl Ordering {
             b.standing.passed.contains(lock)
                 || line.clone().any(|above| self.timing.passed.get(&above).is_some_and(|locks| locks.contains(lock)))
         };
-        let is_plain = !a.company.anything && ancestry(own).all(|above| !births.is_many(above));
+        let is_plain = !a.live.anything && ancestry(own).all(|above| !births.is_many(above));
         let is_first = |(child, lock): &(ThreadId, Lock)| {
             child.parent == Some(own) && ancestry(other).any(|above| above == *child) && has_passed(lock)
         };

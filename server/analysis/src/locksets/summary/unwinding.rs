@@ -10,19 +10,19 @@ use racelens_domains::lockset::{Held, Released, Status};
 use racelens_ir::{Op, Var};
 
 use super::machine::Summariser;
-use super::state::{State, Sync};
-use super::value::{LockKind, LockName, Meaning, Root, Value};
-use super::{Agent, Effect, Leak};
-use crate::memory::{Point, Targets};
+use super::state::{State, SyncState};
+use super::value::{LockKind, LockName, Root, Substitution, Value};
+use super::{Accessor, Effect, Leak};
+use crate::memory::{Point, PointsToSet};
 
 /// Each of them multiplies the contexts of all that runs after the `SetJump`.
-const MOST_CARRIED: usize = 8;
+const MAX_CARRIED: usize = 8;
 
 impl Effect {
-    pub(super) fn may_jump(&mut self, held: impl Iterator<Item = Targets>) {
+    pub(super) fn may_jump(&mut self, held: impl Iterator<Item = PointsToSet>) {
         let carried = self.jumps.get_or_insert_default();
         for lock in held.filter(|lock| lock.sole().is_some()) {
-            if carried.len() < MOST_CARRIED {
+            if carried.len() < MAX_CARRIED {
                 carried.insert(lock);
             }
         }
@@ -31,9 +31,9 @@ impl Effect {
 
 impl Summariser<'_> {
     /// The locks and threads of a state, in terms that outlast the function's own variables.
-    fn escaping(&self, sync: &Sync) -> State {
+    fn escaping(&self, sync: &SyncState) -> State {
         let mut state = State::default();
-        *state.sync() = Sync { comparisons: Vec::new(), ..sync.clone() };
+        *state.sync() = SyncState { comparisons: Vec::new(), ..sync.clone() };
         state.forget(&|atom| self.parameter(atom).is_none());
         state
     }
@@ -50,13 +50,13 @@ impl Summariser<'_> {
         for local in locals {
             if !seen.contains(&local) {
                 seen.push(local);
-                self.expire(&mut state, local, Agent::Unwinding);
+                self.expire(&mut state, local, Accessor::Unwinding);
             }
         }
     }
 
     /// The thread is to end, and goes to the innermost of some handlers.
-    pub(super) fn unwind(&mut self, sync: &Sync, cleanups: &[Var]) {
+    pub(super) fn unwind(&mut self, sync: &SyncState, cleanups: &[Var]) {
         let state = self.escaping(sync);
         match cleanups.last() {
             Some(handler) => self.has_new_escapes |= self.landings.entry(*handler).or_default().add(state, true),
@@ -65,7 +65,7 @@ impl Summariser<'_> {
         }
     }
 
-    pub(super) fn long_jump(&mut self, state: &State, carried: impl Iterator<Item = Targets>) {
+    pub(super) fn long_jump(&mut self, state: &State, carried: impl Iterator<Item = PointsToSet>) {
         if !self.catches_jumps {
             self.abandon_frame(state);
         }
@@ -84,14 +84,20 @@ impl Summariser<'_> {
     }
 
     /// Follows a callee that does not return.
-    pub(super) fn escape_through(&mut self, state: &State, callee: &Effect, meaning: &impl Meaning, call: Point) {
+    pub(super) fn escape_through(
+        &mut self,
+        state: &State,
+        callee: &Effect,
+        substitution: &impl Substitution,
+        call: Point,
+    ) {
         self.effect.may_exit |= callee.may_exit;
         if callee.may_exit && state.cleanups.is_empty() {
             self.abandon_frame(state);
         }
         for unwind in &callee.unwinds.states {
             let mut sync = (*state.sync).clone();
-            sync.then(&unwind.sync, meaning, &[call]);
+            sync.then(&unwind.sync, substitution, &[call]);
             self.unwind(&sync, &state.cleanups);
         }
         if let Some(carried) = &callee.jumps {
@@ -118,7 +124,7 @@ impl Summariser<'_> {
     fn jumped_back(&self, state: &State) -> State {
         let mut later = self.escaping(&state.sync);
         later.cleanups = state.cleanups.clone();
-        let Sync { locks, spawns, .. } = later.sync();
+        let SyncState { locks, spawns, .. } = later.sync();
         locks.release(Released { key: None, weak: true });
         for lock in self.effect.jumps.iter().flatten() {
             if locks.held.iter().all(|held| held.key.address.targets() != *lock) {

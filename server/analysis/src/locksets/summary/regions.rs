@@ -4,21 +4,21 @@
 //! that holds pointers owns a region: all other allocations that can be reached from there. A load stays in its region, and a
 //! store links two. A new object joins the region that it is first linked to.
 //!
-//! A link that involves a parameter is left to the caller. [`regions`](crate::locksets::regions) draws the conclusions from the rest.
+//! A link that involves a parameter is left to the caller. [`regions`](crate::locksets::region_classes) draws the conclusions from the rest.
 
 use racelens_ir::{Operand, Type, Var};
 
 use super::machine::Summariser;
 use super::state::State;
-use super::value::{Address, Atom, Meaning, Root};
-use crate::memory::{Move, Object, Origin, Target, Targets, occurrences};
+use super::value::{Address, Atom, Root, Substitution};
+use crate::memory::{Move, Object, Origin, PointsToSet, Target, occurrences};
 
 /// A pointer with more targets has no known region.
-const MOST_TARGETS: usize = 16;
-const MOST_LINKS: usize = 12;
+const MAX_TARGETS: usize = 16;
+const MAX_LINKS: usize = 12;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Home {
+pub enum Region {
     /// The region of this place in a root.
     Slot(std::sync::Arc<Address>),
     /// The same as this parameter's.
@@ -27,9 +27,9 @@ pub enum Home {
     Fresh(Var),
 }
 
-impl Home {
-    pub fn rewrite(&self, meaning: &impl Meaning) -> Self {
-        if let Self::Slot(address) = self { Self::Slot(address.rewrite(meaning).into()) } else { self.clone() }
+impl Region {
+    pub fn rewrite(&self, substitution: &impl Substitution) -> Self {
+        if let Self::Slot(address) = self { Self::Slot(address.rewrite(substitution).into()) } else { self.clone() }
     }
 
     pub fn atoms(&self) -> impl Iterator<Item = Atom> {
@@ -43,7 +43,7 @@ impl Home {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Bond {
+pub enum LinkKind {
     /// A pointer into the second is stored in the first.
     Holds,
     /// The same, for a pointer that surely leads to a root. It matters only if that root is *entered*: reached by a pointer
@@ -54,20 +54,20 @@ pub enum Bond {
 /// Two regions that meet. Each side has what its pointer may lead to, and no home if that is not known.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Link {
-    pub bond: Bond,
-    pub sides: [(Option<Home>, Targets); 2],
+    pub kind: LinkKind,
+    pub sides: [(Option<Region>, PointsToSet); 2],
 }
 
 /// What kinds of object a pointer may lead to.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Nature {
+pub(super) struct ObjectKinds {
     roots: bool,
     members: bool,
     /// The stack, what outside code owns, or too many objects to tell.
     others: bool,
 }
 
-impl Nature {
+impl ObjectKinds {
     fn is_root(self) -> bool {
         self.roots && !self.members && !self.others
     }
@@ -117,7 +117,7 @@ fn is_past_head(address: &Address, entry: &Target, head: &Target) -> bool {
 }
 
 /// The targets of an address, less those.
-pub(crate) fn without_false_entries(address: &Address, targets: Targets) -> Targets {
+pub(crate) fn without_false_entries(address: &Address, targets: PointsToSet) -> PointsToSet {
     match targets.iter().find(|target| target.object.is_heap()) {
         Some(entry) if targets.iter().any(|head| is_past_head(address, entry, head)) => {
             targets.iter().copied().filter(|head| !is_past_head(address, entry, head)).collect()
@@ -127,63 +127,63 @@ pub(crate) fn without_false_entries(address: &Address, targets: Targets) -> Targ
 }
 
 impl Summariser<'_> {
-    pub(super) fn nature(&self, targets: &Targets) -> Nature {
-        let of = |mut nature: Nature, object: Object| {
+    pub(super) fn kinds(&self, targets: &PointsToSet) -> ObjectKinds {
+        let of = |mut kinds: ObjectKinds, object: Object| {
             match () {
                 _ if object.function().is_some() => {}
-                _ if is_root(self.db, self.program, object) => nature.roots = true,
-                _ if object.is_heap() => nature.members = true,
-                _ => nature.others = true,
+                _ if is_root(self.db, self.program, object) => kinds.roots = true,
+                _ if object.is_heap() => kinds.members = true,
+                _ => kinds.others = true,
             }
-            nature
+            kinds
         };
-        if !self.has_regions || targets.len() > MOST_TARGETS {
-            return Nature { others: true, ..Nature::default() };
+        if !self.has_regions || targets.len() > MAX_TARGETS {
+            return ObjectKinds { others: true, ..ObjectKinds::default() };
         }
-        let compute = || targets.iter().map(|target| target.object).fold(Nature::default(), of);
-        *self.natures.borrow_mut().entry(targets.clone()).or_insert_with(compute)
+        let compute = || targets.iter().map(|target| target.object).fold(ObjectKinds::default(), of);
+        *self.kinds_by_set.borrow_mut().entry(targets.clone()).or_insert_with(compute)
     }
 
     /// The region of what is stored at an address, which is reached through `base`.
-    pub(super) fn home_at(&self, state: &State, address: &Address, base: Option<Var>) -> Option<Home> {
-        let nature = self.nature(&address.root_targets());
-        if nature.is_root() {
-            Some(Home::Slot(address.clone().into()))
+    pub(super) fn region_at(&self, state: &State, address: &Address, base: Option<Var>) -> Option<Region> {
+        let kinds = self.kinds(&address.root_targets());
+        if kinds.is_root() {
+            Some(Region::Slot(address.clone().into()))
         } else {
-            state.homes.get(base?).filter(|_| nature.is_traced()).cloned()
+            state.regions.get(base?).filter(|_| kinds.is_traced()).cloned()
         }
     }
 
-    pub(super) fn home_of(&self, state: &State, pointer: Operand) -> Option<Home> {
+    pub(super) fn region_of(&self, state: &State, pointer: Operand) -> Option<Region> {
         let var = pointer.var()?;
         let loose = || Root::Loose(self.facts.targets(var)).into();
-        self.home_at(state, &state.get(var).and_then(|value| value.as_address()).unwrap_or_else(loose), Some(var))
+        self.region_at(state, &state.get(var).and_then(|value| value.as_address()).unwrap_or_else(loose), Some(var))
     }
 
     /// Sets the region of a register that is loaded or derived. A pointer to a root has no need of one.
-    pub(super) fn set_home(&self, state: &mut State, dst: Var, home: Option<Home>) {
-        let nature = self.nature(&self.facts.targets(dst));
-        state.homes.set(dst, home.filter(|_| nature.members && !nature.others));
+    pub(super) fn set_region(&self, state: &mut State, dst: Var, region: Option<Region>) {
+        let kinds = self.kinds(&self.facts.targets(dst));
+        state.regions.set(dst, region.filter(|_| kinds.members && !kinds.others));
     }
 
     /// Whether some moves from a pointer may take it to another element of a root.
-    pub(super) fn strays(&self, targets: &Targets, mut moves: impl Iterator<Item = Move<Option<i64>>>) -> bool {
+    pub(super) fn strays(&self, targets: &PointsToSet, mut moves: impl Iterator<Item = Move<Option<i64>>>) -> bool {
         let is_bytes =
             |step| matches!(step, Move::View(_) | Move::Shift(_) | Move::Advance { index: Some(_), stride: 1 });
-        self.nature(targets).roots && !moves.all(is_bytes)
+        self.kinds(targets).roots && !moves.all(is_bytes)
     }
 
     /// The region of a place that is accessed.
-    pub(super) fn enter(&mut self, state: &State, address: &Address, base: Option<Var>) -> Option<Home> {
-        let (home, targets) = (self.home_at(state, address, base), address.root_targets());
-        let nature = self.nature(&targets);
-        if nature.roots && nature.members && home.is_some() && self.is_recording() {
+    pub(super) fn enter(&mut self, state: &State, address: &Address, base: Option<Var>) -> Option<Region> {
+        let (region, targets) = (self.region_at(state, address, base), address.root_targets());
+        let kinds = self.kinds(&targets);
+        if kinds.roots && kinds.members && region.is_some() && self.is_recording() {
             self.notes.entered.insert((
                 without_false_entries(address, address.targets()),
                 self.strays(&targets, address.known_moves()),
             ));
         }
-        home
+        region
     }
 
     /// Notes that a pointer is stored at an address.
@@ -199,22 +199,22 @@ impl Summariser<'_> {
         let is_private =
             |target: &Target| matches!(target.object.origin, Origin::Local { .. }) && !target.object.shared;
         if self.has_regions && !state.is_null(value) && targets.any_shared() && !place.iter().all(is_private) {
-            let home = self.enter(state, address, base);
+            let region = self.enter(state, address, base);
             // A pointer to something that is also a part of its holder is most likely the link of a list.
             let is_link = |part: Type| {
                 place.iter().any(|target| {
                     target.object.ty.parts(64, &|own| own.is_compatible(part)).is_some_and(|parts| !parts.is_empty())
                 })
             };
-            let is_name = self.nature(&targets).is_root()
-                && !(matches!(home, Some(Home::Fresh(_))) && ty.pointee().is_some_and(is_link));
-            let bond = if is_name { Bond::Names } else { Bond::Holds };
-            self.link(state, Link { bond, sides: [(home, place), (self.home_of(state, value), targets)] });
+            let is_name = self.kinds(&targets).is_root()
+                && !(matches!(region, Some(Region::Fresh(_))) && ty.pointee().is_some_and(is_link));
+            let kind = if is_name { LinkKind::Names } else { LinkKind::Holds };
+            self.link(state, Link { kind, sides: [(region, place), (self.region_of(state, value), targets)] });
         }
     }
 
     /// Notes that the pointers in these objects may have been copied anywhere.
-    pub(super) fn scatter(&mut self, targets: Targets) {
+    pub(super) fn scatter(&mut self, targets: PointsToSet) {
         if self.is_recording() && !targets.is_empty() {
             self.notes.scattered.insert(targets);
         }
@@ -222,26 +222,26 @@ impl Summariser<'_> {
 
     pub(super) fn link(&mut self, state: &mut State, mut link: Link) {
         let [first, second] = link.sides.each_ref().map(|side| side.0.clone());
-        let mut rename = |old: &Home, new: &Home| {
-            state.homes.retain(|_, home| {
+        let mut rename = |old: &Region, new: &Region| {
+            state.regions.retain(|_, region| {
                 (
-                    if home == old {
-                        *home = new.clone()
+                    if region == old {
+                        *region = new.clone()
                     },
                     true,
                 )
                     .1
             });
         };
-        match (link.bond, &first, &second) {
-            (Bond::Holds | Bond::Names, Some(a), Some(b)) if a == b && !matches!(a, Home::Slot(_)) => return,
-            (Bond::Holds, Some(fresh @ Home::Fresh(_)), Some(other))
-            | (Bond::Holds, Some(other), Some(fresh @ Home::Fresh(_))) => return rename(fresh, other),
+        match (link.kind, &first, &second) {
+            (LinkKind::Holds | LinkKind::Names, Some(a), Some(b)) if a == b && !matches!(a, Region::Slot(_)) => return,
+            (LinkKind::Holds, Some(fresh @ Region::Fresh(_)), Some(other))
+            | (LinkKind::Holds, Some(other), Some(fresh @ Region::Fresh(_))) => return rename(fresh, other),
             // The caller will see to it that the two are the same.
-            (Bond::Holds, Some(other), Some(like @ Home::Like(_)))
-            | (Bond::Holds, Some(like @ Home::Like(_)), Some(other)) => rename(like, other),
-            (_, Some(Home::Fresh(_)), _) => link.sides[0].0 = None,
-            (_, None, Some(Home::Fresh(_))) => link.sides[1].0 = None,
+            (LinkKind::Holds, Some(other), Some(like @ Region::Like(_)))
+            | (LinkKind::Holds, Some(like @ Region::Like(_)), Some(other)) => rename(like, other),
+            (_, Some(Region::Fresh(_)), _) => link.sides[0].0 = None,
+            (_, None, Some(Region::Fresh(_))) => link.sides[1].0 = None,
             _ => {}
         }
         if self.is_recording() {
@@ -250,19 +250,20 @@ impl Summariser<'_> {
     }
 
     fn note_link(&mut self, mut link: Link) {
-        let is_like = |side: &(Option<Home>, Targets)| matches!(side.0, Some(Home::Like(_)));
+        let is_like = |side: &(Option<Region>, PointsToSet)| matches!(side.0, Some(Region::Like(_)));
         let is_open = link.sides.iter().any(is_like) && link.sides.iter().all(|side| side.0.is_some());
-        let atoms = || link.sides.iter().flat_map(|side| side.0.iter().flat_map(Home::atoms));
+        let atoms = || link.sides.iter().flat_map(|side| side.0.iter().flat_map(Region::atoms));
         // Two places that go by parameters may turn out to be the same one.
         let may_settle = link.sides[0].0 != link.sides[1].0
             && atoms().next().is_some()
             && atoms().all(|atom| self.parameter(atom).is_some());
         // A recursion could make ever longer addresses.
         let has_room =
-            self.effect.links.len() < MOST_LINKS && (self.assumed.is_empty() || link.sides.iter().all(is_like));
+            self.effect.links.len() < MAX_LINKS && (self.assumed.is_empty() || link.sides.iter().all(is_like));
         if (is_open || may_settle) && has_room {
-            let outer = |atom, targets: &Targets| self.parameter(atom).map(|_| super::value::Value::of(atom, targets));
-            link.sides.iter_mut().for_each(|side| side.0 = side.0.as_ref().map(|home| home.rewrite(&outer)));
+            let outer =
+                |atom, targets: &PointsToSet| self.parameter(atom).map(|_| super::value::Value::of(atom, targets));
+            link.sides.iter_mut().for_each(|side| side.0 = side.0.as_ref().map(|region| region.rewrite(&outer)));
             self.effect.links.insert(link);
         } else {
             self.notes.links.insert(link);
@@ -275,35 +276,35 @@ impl Summariser<'_> {
         state: &mut State,
         links: impl Iterator<Item = &'l Link>,
         arguments: &[racelens_ir::Passing],
-        meaning: &impl Meaning,
-    ) -> Vec<Option<Home>> {
+        substitution: &impl Substitution,
+    ) -> Vec<Option<Region>> {
         // Each argument has a register for the while, so that it is renamed with the rest.
         let spare = |position: usize| Var(u32::MAX - 1 - position as u32);
         for (position, argument) in arguments.iter().enumerate() {
-            let null = state.is_null(argument.value).then_some(Home::Fresh(spare(position)));
-            let home = null.or_else(|| self.home_of(state, argument.value));
-            state.homes.set(spare(position), home);
+            let null = state.is_null(argument.value).then_some(Region::Fresh(spare(position)));
+            let region = null.or_else(|| self.region_of(state, argument.value));
+            state.regions.set(spare(position), region);
         }
         for link in links {
-            let sides = link.sides.each_ref().map(|(home, targets)| match *home {
-                Some(Home::Like(position)) => (state.homes.get(spare(position as usize)).cloned(), targets.clone()),
-                _ => (home.as_ref().map(|home| home.rewrite(meaning)), targets.clone()),
+            let sides = link.sides.each_ref().map(|(region, targets)| match *region {
+                Some(Region::Like(position)) => (state.regions.get(spare(position as usize)).cloned(), targets.clone()),
+                _ => (region.as_ref().map(|region| region.rewrite(substitution)), targets.clone()),
             });
             // The callee has gone on as if the two were the same, so neither can be trusted.
-            if link.bond == Bond::Holds && sides.iter().any(|side| side.0.is_none()) {
+            if link.kind == LinkKind::Holds && sides.iter().any(|side| side.0.is_none()) {
                 self.lose_region(state, sides[0].1.clone());
             }
             self.link(state, Link { sides, ..*link });
         }
-        let homes = Vec::from_iter((0..arguments.len()).map(|position| state.homes.get(spare(position)).cloned()));
-        (0..arguments.len()).for_each(|position| state.homes.set(spare(position), None));
-        homes
+        let regions = Vec::from_iter((0..arguments.len()).map(|position| state.regions.get(spare(position)).cloned()));
+        (0..arguments.len()).for_each(|position| state.regions.set(spare(position), None));
+        regions
     }
 
     /// Notes that a pointer may be stored anywhere.
-    pub(super) fn lose_region(&mut self, state: &mut State, targets: Targets) {
+    pub(super) fn lose_region(&mut self, state: &mut State, targets: PointsToSet) {
         if targets.any_shared() {
-            self.link(state, Link { bond: Bond::Holds, sides: [(None, Targets::default()), (None, targets)] });
+            self.link(state, Link { kind: LinkKind::Holds, sides: [(None, PointsToSet::default()), (None, targets)] });
         }
     }
 }

@@ -11,12 +11,10 @@ use racelens_ir::{Kind, Program, Symbol};
 use racelens_syntax::Db;
 use rustc_hash::FxHashSet;
 
-use crate::locksets::summary::homes::{Bond, Home, Link, is_root};
+use crate::locksets::summary::regions::{Link, LinkKind, Region, is_root};
 use crate::locksets::summary::value::{Address, Atom, Index};
-use crate::locksets::summary::{
-    HeapNotes, {self},
-};
-use crate::memory::{Move, Object, Targets};
+use crate::locksets::summary::{self, HeapNotes};
+use crate::memory::{Move, Object, PointsToSet};
 use crate::{IndexSet, memory};
 
 /// The outermost array that some bytes of an object are in, or else just their offset.
@@ -53,7 +51,7 @@ fn family(object: Object, offset: i64) -> Option<Family> {
 }
 
 /// The family of each target.
-fn families(targets: &Targets) -> Option<Vec<(Object, Family)>> {
+fn families(targets: &PointsToSet) -> Option<Vec<(Object, Family)>> {
     let of = |target: &crate::memory::Target| {
         let (offsets, object) = (target.position.offsets(), target.object);
         let family = family(object, offsets.base()).filter(|_| !object.is_outside())?;
@@ -75,7 +73,7 @@ pub(crate) enum Element {
 
 /// Which element of which instance of an object an address is in.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Locus {
+pub(crate) struct ElementRef {
     pub anchor: Result<Object, Atom>,
     pub family: Family,
     pub element: Element,
@@ -83,7 +81,7 @@ pub(crate) struct Locus {
     pub within: Option<i64>,
 }
 
-pub(crate) fn locus(address: &Address, targets: &Targets) -> Option<Locus> {
+pub(crate) fn element_ref(address: &Address, targets: &PointsToSet) -> Option<ElementRef> {
     let (linear, all, root) = (address.linear()?, families(targets)?, address.root_targets());
     let family = Some(all[0].1).filter(|first| all.iter().all(|other| other.1 == *first))?;
     let stride = family.stride as i64;
@@ -121,15 +119,15 @@ pub(crate) fn locus(address: &Address, targets: &Targets) -> Option<Locus> {
         }
         _ => (Element::Unknown, None),
     };
-    Some(Locus { anchor, family, element, within })
+    Some(ElementRef { anchor, family, element, within })
 }
 
 /// A region is known by the first of its places. An entered root has one place for all its families.
-pub type Place = (Object, Option<Family>);
+pub type RegionRoot = (Object, Option<Family>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Region {
-    pub first: Place,
+pub(crate) struct RegionClass {
+    pub first: RegionRoot,
     pub mixes_indices: bool,
     pub mixes_instances: bool,
 }
@@ -137,16 +135,16 @@ pub(crate) struct Region {
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Regions {
     /// One that is absent has only its own place.
-    linked: BTreeMap<Place, Region>,
+    linked: BTreeMap<RegionRoot, RegionClass>,
     entered: FxHashSet<Object>,
-    pub astray: FxHashSet<Object>,
+    pub regionless: FxHashSet<Object>,
     /// The allocations whose tokens prove nothing, and those for which lending proves nothing either.
     pub copied: FxHashSet<Object>,
     pub left: FxHashSet<Object>,
 }
 
 impl Regions {
-    fn places(&self, targets: &Targets) -> Option<Vec<Place>> {
+    fn places(&self, targets: &PointsToSet) -> Option<Vec<RegionRoot>> {
         let place = |(object, family)| (object, Some(family).filter(|_| !self.entered.contains(&object)));
         Some(families(targets)?.into_iter().map(place).collect())
     }
@@ -156,10 +154,10 @@ impl Regions {
     }
 
     /// The regions that the pointers stored at some targets may lead into.
-    pub(crate) fn of(&self, targets: &Targets) -> Option<Vec<Region>> {
-        let region = |first: Place| {
-            let is_astray = self.astray.contains(&first.0);
-            self.linked.get(&first).copied().unwrap_or(Region {
+    pub(crate) fn of(&self, targets: &PointsToSet) -> Option<Vec<RegionClass>> {
+        let region = |first: RegionRoot| {
+            let is_astray = self.regionless.contains(&first.0);
+            self.linked.get(&first).copied().unwrap_or(RegionClass {
                 first,
                 mixes_indices: is_astray,
                 mixes_instances: is_astray,
@@ -175,14 +173,14 @@ fn notes<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Optio
 }
 
 struct Merger {
-    places: IndexSet<Place>,
+    places: IndexSet<RegionRoot>,
     sets: UnionFind<usize>,
     /// Each with whether it mixes indices, and whether it mixes instances.
     mixed: Vec<(usize, bool, bool)>,
 }
 
 impl Merger {
-    fn index(&mut self, place: Place) -> usize {
+    fn index(&mut self, place: RegionRoot) -> usize {
         let (index, is_new) = self.places.insert_full(place);
         if is_new {
             self.sets.new_set();
@@ -192,14 +190,14 @@ impl Merger {
 
     /// Says whether both sides are known.
     fn link(&mut self, regions: &Regions, link: &Link) -> bool {
-        let [(Some(Home::Slot(a)), _), (Some(Home::Slot(b)), _)] = &link.sides else { return false };
+        let [(Some(Region::Slot(a)), _), (Some(Region::Slot(b)), _)] = &link.sides else { return false };
         let targets = [a, b].map(|address| address.targets());
         let (Some(own), Some(theirs)) = (regions.places(&targets[0]), regions.places(&targets[1])) else {
             return false;
         };
-        let loci = locus(a, &targets[0]).zip(locus(b, &targets[1]));
-        let is_one_instance = loci.is_some_and(|(a, b)| a.anchor == b.anchor);
-        let is_one_index = loci.is_some_and(|(a, b)| a.element == b.element && a.element != Element::Unknown);
+        let elements = element_ref(a, &targets[0]).zip(element_ref(b, &targets[1]));
+        let is_one_instance = elements.is_some_and(|(a, b)| a.anchor == b.anchor);
+        let is_one_index = elements.is_some_and(|(a, b)| a.element == b.element && a.element != Element::Unknown);
         let pairs = own.iter().flat_map(|a| theirs.iter().map(move |b| (*a, *b)));
         for (a, b) in pairs.filter(|(a, b)| !is_one_instance || a.0 == b.0) {
             let (a, b) = (self.index(a), self.index(b));
@@ -229,14 +227,14 @@ pub fn regions<'db>(db: &'db dyn Db, program: Program<'db>) -> Regions {
     let first_links = solution.entry_points.iter().filter_map(|function| summary::effect(db, program, *function));
     let mut lost = IndexSet::default();
     for link in all.iter().flat_map(|notes| &notes.links).chain(first_links.flat_map(|effect| &effect.links)) {
-        let matters =
-            link.bond == Bond::Holds || link.sides[1].1.iter().any(|target| regions.entered.contains(&target.object));
+        let matters = link.kind == LinkKind::Holds
+            || link.sides[1].1.iter().any(|target| regions.entered.contains(&target.object));
         if matters && !merger.link(&regions, link) {
             let is_trusted = link.sides.iter().any(|side| side.0.is_none());
             lost.extend(link.sides[usize::from(is_trusted)..].iter().map(|side| &side.1));
         }
     }
-    let objects = |sets: &mut dyn Iterator<Item = &Targets>| -> IndexSet<Object> {
+    let objects = |sets: &mut dyn Iterator<Item = &PointsToSet>| -> IndexSet<Object> {
         sets.collect::<IndexSet<_>>()
             .into_iter()
             .flat_map(|targets| targets.iter().map(|target| target.object))
@@ -244,18 +242,18 @@ pub fn regions<'db>(db: &'db dyn Db, program: Program<'db>) -> Regions {
     };
     let scattered = objects(&mut all.iter().flat_map(|notes| &notes.scattered));
     let (scattered, lost) = (Vec::from_iter(solution.reach_from(scattered)), objects(&mut lost.into_iter()));
-    regions.astray = solution.reach_from(lost.clone()).chain(lost).chain(scattered.iter().copied()).collect();
+    regions.regionless = solution.reach_from(lost.clone()).chain(lost).chain(scattered.iter().copied()).collect();
     regions.left = objects(&mut all.iter().flat_map(|notes| &notes.left)).into_iter().collect();
     regions.copied = objects(&mut all.iter().flat_map(|notes| &notes.copied)).into_iter().chain(scattered).collect();
     let mut merged = BTreeMap::new();
     for (index, &place) in merger.places.iter().enumerate() {
-        let region = merged.entry(merger.sets.find(index)).or_insert(Region {
+        let region = merged.entry(merger.sets.find(index)).or_insert(RegionClass {
             first: place,
             mixes_indices: false,
             mixes_instances: false,
         });
         region.first = region.first.min(place);
-        merger.mixed.extend(regions.astray.contains(&place.0).then_some((index, true, true)));
+        merger.mixed.extend(regions.regionless.contains(&place.0).then_some((index, true, true)));
     }
     for &(index, indices, instances) in &merger.mixed {
         merged.entry(merger.sets.find(index)).and_modify(|region| {

@@ -4,8 +4,8 @@ use racelens_ir::{BinOp, Operand};
 
 use super::machine::Summariser;
 use super::state::State;
-use super::value::{Address, Atom, Meaning, Value};
-use crate::memory::Targets;
+use super::value::{Address, Atom, Substitution, Value};
+use crate::memory::PointsToSet;
 
 const LESS: u8 = 1;
 const EQUAL: u8 = 2;
@@ -40,8 +40,8 @@ impl Comparison {
         self.sides.iter().flat_map(Address::atoms)
     }
 
-    pub fn rewrite(&self, meaning: &impl Meaning) -> Option<Self> {
-        let sides = self.sides.each_ref().map(|side| side.rewrite(meaning));
+    pub fn rewrite(&self, substitution: &impl Substitution) -> Option<Self> {
+        let sides = self.sides.each_ref().map(|side| side.rewrite(substitution));
         let is_known = |side: &Address| side.linear().is_some_and(|linear| linear.terms.is_some());
         sides.iter().all(is_known).then_some(Self { sides, ..*self })
     }
@@ -91,7 +91,7 @@ impl Comparison {
 }
 
 impl Summariser<'_> {
-    pub(super) fn may_lead_to_lock(&self, targets: &Targets) -> bool {
+    pub(super) fn may_lead_to_lock(&self, targets: &PointsToSet) -> bool {
         targets
             .iter()
             .take(8)
@@ -107,8 +107,9 @@ impl Summariser<'_> {
         values: [&Value; 2],
     ) -> Option<Value> {
         let has_lock = |address: &Address| self.may_lead_to_lock(&address.root_targets());
-        let is_index =
-            |operand: &Operand| operand.var().is_some_and(|var| self.lock_indices.contains(&self.kinship[var.index()]));
+        let is_index = |operand: &Operand| {
+            operand.var().is_some_and(|var| self.lock_indices.contains(&self.alias_classes[var.index()]))
+        };
         let (sides, loaded) = match (values.map(Value::as_address), values.map(|value| state.source_of(value))) {
             _ if !self.nests_locks => return None,
             ([Some(a), Some(b)], _) if (has_lock(&a) && has_lock(&b)) || operands.iter().all(is_index) => {

@@ -6,7 +6,7 @@ use rustc_hash::FxHashSet;
 
 use crate::behaviour::Function;
 use crate::behaviour::effects::is_tear_down;
-use crate::memory::{Object, Origin, Point, Points, Targets, UNBOUNDED};
+use crate::memory::{Object, Origin, Point, Points, PointsToSet, UNBOUNDED};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Preparation {
@@ -19,7 +19,7 @@ pub(super) enum Preparation {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Cell {
+pub(super) struct Resource {
     pub object: Object,
     pub offsets: Strided,
     pub preparation: Preparation,
@@ -29,7 +29,7 @@ pub(super) struct Cell {
 
 /// What an instruction does to a cell.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Event {
+pub(super) enum Change {
     Born,
     SetUp,
     TornDown,
@@ -55,12 +55,12 @@ fn is_made_here(code: Function<'_>, value: Operand) -> bool {
     true
 }
 
-impl Cell {
+impl Resource {
     pub fn stands_for_many(self) -> bool {
         !self.object.unique || self.offsets.exact().is_none()
     }
 
-    pub fn is_within(self, targets: &Targets, size: Option<u64>) -> bool {
+    pub fn is_within(self, targets: &PointsToSet, size: Option<u64>) -> bool {
         let mut own = targets.iter().filter(|target| target.object == self.object);
         own.any(|target| target.position.offsets().overlaps(size.unwrap_or(UNBOUNDED), self.offsets, 1))
     }
@@ -70,43 +70,43 @@ impl Cell {
     }
 
     /// The event, and all that the instruction may act on.
-    pub fn event(self, code: Function<'_>, instr: &Instr, point: Option<Point>) -> Option<(Event, Targets)> {
+    pub fn change(self, code: Function<'_>, instr: &Instr, point: Option<Point>) -> Option<(Change, PointsToSet)> {
         let place = |place| code.facts.of_place(place);
-        let (event, targets, size) = match (&instr.op, self.preparation) {
+        let (change, targets, size) = match (&instr.op, self.preparation) {
             (&Op::Allocate { zeroed, .. }, _) if point.as_ref() == self.allocation().first() => {
                 let is_ready = zeroed && self.preparation == Preparation::Bytes;
-                return (!is_ready).then(|| (Event::Born, Targets::default()));
+                return (!is_ready).then(|| (Change::Born, PointsToSet::default()));
             }
             (&Op::Free(pointer), _) => {
-                (if self.is_with_data { Event::Gone } else { Event::TornDown }, code.facts.of_operand(pointer), None)
+                (if self.is_with_data { Change::Gone } else { Change::TornDown }, code.facts.of_operand(pointer), None)
             }
-            (Op::Fill(lock, ..), _) if is_tear_down(code.body, instr) => (Event::TornDown, place(lock), Some(1)),
+            (Op::Fill(lock, ..), _) if is_tear_down(code.body, instr) => (Change::TornDown, place(lock), Some(1)),
             // A copy of a lock that is in use is no lock. An initialiser comes from a variable with no name.
             (Op::Copy { to, from, .. }, Preparation::Call | Preparation::Bytes)
                 if to.ty.is_aggregate()
                     && to.ty.is_compatible(self.object.ty)
                     && !matches!(from.base, Base::Local(var) if code.body.locals[var.index()].name.is_none()) =>
             {
-                (Event::TornDown, place(to), to.size())
+                (Change::TornDown, place(to), to.size())
             }
             (&Op::Sync { op: SyncOp::Reset, object, .. }, Preparation::Call) => {
-                (Event::SetUp, code.facts.of_operand(object), Some(1))
+                (Change::SetUp, code.facts.of_operand(object), Some(1))
             }
             (Op::Store { place: to, .. } | Op::Fill(to, ..) | Op::Copy { to, .. }, Preparation::Bytes) => (
-                Event::SetUp,
+                Change::SetUp,
                 place(to),
                 to.size().filter(|_| to.ty.is_aggregate() || matches!(instr.op, Op::Store { .. })),
             ),
             (Op::Store { place: to, value, .. }, Preparation::Pointer) if self.is_within(&place(to), to.size()) => {
-                (if is_made_here(code, *value) { Event::SetUp } else { Event::TornDown }, place(to), to.size())
+                (if is_made_here(code, *value) { Change::SetUp } else { Change::TornDown }, place(to), to.size())
             }
             _ => return None,
         };
-        self.is_within(&targets, size).then_some((event, targets))
+        self.is_within(&targets, size).then_some((change, targets))
     }
 
-    pub fn events(self, code: Function<'_>) -> Vec<(Event, Targets)> {
+    pub fn changes(self, code: Function<'_>) -> Vec<(Change, PointsToSet)> {
         let mut points = Points::new(code.symbol);
-        code.body.instrs().filter_map(|instr| self.event(code, instr, points.next(&instr.op))).collect()
+        code.body.instrs().filter_map(|instr| self.change(code, instr, points.next(&instr.op))).collect()
     }
 }

@@ -1,18 +1,18 @@
 //! Hovers, in Markdown. Text from the program appears only as code.
 
+pub(crate) mod invariants;
+mod order;
+mod shape;
+
 use std::collections::BTreeSet;
 
 use fixedbitset::FixedBitSet;
-use racelens_analysis::detect::races::{
-    Verdict, {self},
-};
-use racelens_analysis::locksets::contexts::{Access, Walk, walk};
+use racelens_analysis::detect::races::{self, Verdict};
+use racelens_analysis::locksets::contexts::{Access, Activity, activity};
 use racelens_analysis::locksets::summary::lock_calls::{LockStep, lock_calls};
-use racelens_analysis::locksets::summary::rights::Grip;
-use racelens_analysis::locksets::summary::{
-    AccessKind, {self},
-};
-use racelens_analysis::memory::{Object, Targets};
+use racelens_analysis::locksets::summary::ownership::Ownership;
+use racelens_analysis::locksets::summary::{self, AccessKind};
+use racelens_analysis::memory::{Object, PointsToSet};
 use racelens_analysis::questions::{Prover, Settlement};
 use racelens_analysis::{Site, memory};
 use racelens_domains::Strided;
@@ -22,27 +22,26 @@ use racelens_syntax::{Db, File};
 use rustc_hash::FxHashMap;
 
 use crate::findings::data_race;
-use crate::invariants::{Invariants, Obstacles, in_words};
-use crate::naming::{
-    listed, {self},
-};
-use crate::{Depth, Location, Status, hover_shape, mentions};
+use crate::naming::{self, listed};
+use crate::{Depth, Location, Status, mentions};
+use invariants::{Invariants, Obstacles, in_words};
 
 pub fn hover(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> Option<(Location, String)> {
     let of_name = || {
         let (Mention { named, at, .. }, owner, location) = mentions::at(db, program, file, offset)?;
         let lines = match named {
             Named::Function(function) => of_function(db, program, function)?,
-            _ => Data { db, program, named, owner, walk: walk(db, program), extents: Default::default() }.describe(at),
+            _ => Data { db, program, named, owner, activity: activity(db, program), extents: Default::default() }
+                .describe(at),
         };
         Some((location, lines))
     };
-    let (location, lines) = match (of_name(), crate::hover_order::at(db, program, file, offset)) {
+    let (location, lines) = match (of_name(), order::at(db, program, file, offset)) {
         (Some((location, lines)), Some((_, order))) => (location, [lines, order].concat()),
         (name, order) => name
             .or(order)
             .or_else(|| of_assertion(db, program, file, offset))
-            .or_else(|| hover_shape::of_declaration(db, program, file, offset))?,
+            .or_else(|| shape::of_declaration(db, program, file, offset))?,
     };
     Some((
         location,
@@ -79,8 +78,8 @@ fn of_assertion(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> O
 }
 
 /// Threads by name, as in "`main`, `worker` (several at once)".
-fn threads(walk: &Walk, threads: &FixedBitSet) -> String {
-    let graph = &walk.threads;
+fn threads(activity: &Activity, threads: &FixedBitSet) -> String {
+    let graph = &activity.threads;
     let names: BTreeSet<&str> = threads.ones().map(|thread| naming::thread(graph, thread)).collect();
     let named = |name: &str| threads.ones().filter(|thread| naming::thread(graph, *thread) == name).collect::<Vec<_>>();
     let describe = |name: &&str| {
@@ -91,7 +90,7 @@ fn threads(walk: &Walk, threads: &FixedBitSet) -> String {
     names.iter().take(6).map(describe).collect::<Vec<_>>().join(", ") + &more
 }
 
-fn lock_names<'a>(locks: impl IntoIterator<Item = &'a Targets>) -> Vec<String> {
+fn lock_names<'a>(locks: impl IntoIterator<Item = &'a PointsToSet>) -> Vec<String> {
     Vec::from_iter(locks.into_iter().filter_map(naming::lock).collect::<BTreeSet<_>>())
 }
 
@@ -102,12 +101,12 @@ fn line(start: &str, names: &[String]) -> Option<String> {
 
 fn of_function(db: &dyn Db, program: Program<'_>, function: Symbol) -> Option<Vec<String>> {
     racelens_ir::body(db, program, function).filter(|body| !body.synthetic)?;
-    let (solution, walk) = (memory::solution(db, program), walk(db, program));
+    let (solution, activity) = (memory::solution(db, program), activity(db, program));
     if !solution.is_reachable(function) {
         return Some(vec!["No thread runs it: nothing calls it".into()]);
     }
     let callers = solution.with_callers([function]);
-    let running: FixedBitSet = walk
+    let running: FixedBitSet = activity
         .threads
         .threads
         .iter()
@@ -116,21 +115,23 @@ fn of_function(db: &dyn Db, program: Program<'_>, function: Symbol) -> Option<Ve
         .map(|(_, index)| index)
         .collect();
     let mut lines =
-        vec![format!("Runs in {}", if running.is_clear() { "`main`".into() } else { threads(walk, &running) })];
+        vec![format!("Runs in {}", if running.is_clear() { "`main`".into() } else { threads(activity, &running) })];
     let (held, released) = summary::effect(db, program, function)?.net_locks();
-    let (held, released): (Vec<Targets>, Vec<Targets>) =
+    let (held, released): (Vec<PointsToSet>, Vec<PointsToSet>) =
         (held.iter().map(|(lock, _)| lock.targets()).collect(), released.iter().map(|lock| lock.targets()).collect());
     let (kept, calls) = (lock_names(&held), lock_calls(db, program, function));
     let mut taken = lock_names(calls.iter().filter(|call| call.step != LockStep::Release).map(|call| &call.lock));
     taken.retain(|name| !kept.contains(name));
     lines.extend(line(
         "Expects its caller to hold",
-        &lock_names(walk.expected.get(&function).into_iter().flatten().chain(&released)),
+        &lock_names(activity.expected.get(&function).into_iter().flatten().chain(&released)),
     ));
     lines.extend(line("Takes and releases", &taken));
     lines.extend(line("Takes, and returns holding,", &kept));
     lines.extend(line("Releases", &lock_names(&released)));
-    if (0..walk.threads.threads.len()).any(|thread| naming::thread(&walk.threads, thread) == function.name().as_str()) {
+    if (0..activity.threads.threads.len())
+        .any(|thread| naming::thread(&activity.threads, thread) == function.name().as_str())
+    {
         lines.extend(Invariants::new(db, program, Some(function)).of_thread(function));
     }
     Some(lines)
@@ -142,7 +143,7 @@ struct Data<'db> {
     program: Program<'db>,
     named: Named,
     owner: Option<Symbol>,
-    walk: &'db Walk,
+    activity: &'db Activity,
     extents: std::cell::RefCell<FxHashMap<Object, Vec<(Strided, u64)>>>,
 }
 
@@ -155,7 +156,7 @@ impl Data<'_> {
         extents.iter().any(|(own, own_size)| own.overlaps(*own_size, offsets, size))
     }
 
-    fn is_reached(&self, targets: &Targets, size: Option<u64>) -> bool {
+    fn is_reached(&self, targets: &PointsToSet, size: Option<u64>) -> bool {
         let reaches = |target: &racelens_analysis::memory::Target| {
             let (offsets, size) = target.position.extent(size);
             self.covers(target.object, offsets, size)
@@ -182,12 +183,12 @@ impl Data<'_> {
     /// `at` is the token of its name, in its owner.
     fn describe(&self, at: u32) -> Vec<String> {
         let invariants = Invariants::new(self.db, self.program, self.owner);
-        let (walk, races) = (self.walk, races::races(self.db, self.program));
+        let (activity, races) = (self.activity, races::races(self.db, self.program));
         let accesses: Vec<&(Access, FixedBitSet)> =
-            walk.accesses.iter().filter(|(access, _)| self.is_reached(&access.targets, access.size)).collect();
+            activity.accesses.iter().filter(|(access, _)| self.is_reached(&access.targets, access.size)).collect();
         let mut lines = Vec::new();
         let functions =
-            memory::solution(self.db, self.program).reachable.iter().filter(|_| !walk.threads.threads.is_empty());
+            memory::solution(self.db, self.program).reachable.iter().filter(|_| !activity.threads.threads.is_empty());
         if functions
             .flat_map(|function| lock_calls(self.db, self.program, *function))
             .any(|call| self.is_reached(&call.lock, Some(1)))
@@ -203,9 +204,9 @@ impl Data<'_> {
             let holds =
                 |lock: &racelens_analysis::locksets::contexts::HeldLock| self.is_reached(&lock.targets, Some(1));
             let is_held = |group: &u32| {
-                races.groups[*group as usize]
-                    .iter()
-                    .any(|index| walk.locksets[walk.accesses[*index as usize].0.locks as usize].iter().any(holds))
+                races.groups[*group as usize].iter().any(|index| {
+                    activity.locksets[activity.accesses[*index as usize].0.locks as usize].iter().any(holds)
+                })
             };
             let racy = races.contended.iter().filter(|contended| {
                 contended.verdict == Verdict::Likely && contended.groups.iter().any(|(group, _)| is_held(group))
@@ -232,7 +233,7 @@ impl Data<'_> {
                 .iter()
                 .filter(|(access, _)| (access.kind != AccessKind::Read) == writes)
                 .for_each(|(_, threads)| who.union_with(threads));
-            lines.extend((!who.is_clear()).then(|| format!("{verb} by {}", threads(walk, &who))));
+            lines.extend((!who.is_clear()).then(|| format!("{verb} by {}", threads(activity, &who))));
         }
         let here = |contended: &&races::Contended| {
             self.covers(contended.location.object, contended.location.offsets, contended.location.size)
@@ -269,7 +270,7 @@ impl Data<'_> {
             .map(|owner| (owner, self.named, at));
         lines
             .extend(invariants.of_variable(place, |cell| self.covers(cell.object, Strided::at(cell.offset.into()), 1)));
-        lines.extend(hover_shape::of_name(self.db, self.program, self.named, self.owner, at));
+        lines.extend(shape::of_name(self.db, self.program, self.named, self.owner, at));
         if let (Named::Global(symbol), false) = (self.named, accesses.is_empty()) {
             let ty = racelens_ir::variable(self.db, self.program, symbol).ty;
             let range = ty.is_integer().then(|| coarsen::ranges(self.db, self.program).get(&(symbol, 0))).flatten();
@@ -285,18 +286,21 @@ impl Data<'_> {
         let mut writes = accesses.iter().filter(|(access, _)| access.kind != AccessKind::Read).peekable();
         let users: BTreeSet<usize> = accesses.iter().flat_map(|(_, threads)| threads.ones()).collect();
         let is_early =
-            |(access, threads): &&(Access, FixedBitSet)| self.walk.threads.is_before_all(threads, access.progress);
+            |(access, threads): &&(Access, FixedBitSet)| self.activity.threads.is_before_all(threads, access.progress);
         match self.is_private() {
             Some(reason) => reason,
-            None if self.walk.threads.threads.len() < 2 => "the program starts no thread",
+            None if self.activity.threads.threads.len() < 2 => "the program starts no thread",
             None if accesses.is_empty() => "no thread uses it while another can reach it",
             None if accesses.iter().all(|(access, _)| access.atomic) => "it is atomic",
             None if writes.peek().is_none() => "it is read-only once it is shared",
-            None if users.len() == 1 && users.iter().all(|thread| !self.walk.threads.is_many(*thread)) => {
+            None if users.len() == 1 && users.iter().all(|thread| !self.activity.threads.is_many(*thread)) => {
                 "only one thread uses it"
             }
             None if writes.all(is_early) => "it is read-only once threads start",
-            None if accesses.iter().all(|(access, _)| access.tenure.grip != Grip::None || access.tenure.is_unlent) => {
+            None if accesses
+                .iter()
+                .all(|(access, _)| access.isolation.ownership != Ownership::None || access.isolation.is_unlent) =>
+            {
                 "each object belongs to one thread at a time"
             }
             None => "no write to it can meet another thread's access",

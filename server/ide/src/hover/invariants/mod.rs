@@ -8,14 +8,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use formulas::Writer;
 use racelens_analysis::Site;
 use racelens_ir::{Named, Op, Program, Symbol};
-use racelens_provers::values::{
-    Cell, Dim, Focus, Lock, Note, ThreadId, Trend, Value, Values, Write, {self},
-};
+use racelens_provers::values::{self, Cell, Dim, Focus, Lock, Note, ThreadId, Trend, Value, Values, Write};
 use racelens_syntax::{Db, Span};
 
 use crate::{Location, naming};
 
-const MOST_WRITES: usize = 4;
+const MAX_WRITES: usize = 4;
 /// A register's use is looked for so many tokens from its name, since a copy of it has no instruction of its own.
 const NEARBY: u32 = 12;
 
@@ -135,7 +133,7 @@ impl<'db> Invariants<'db> {
             _ => None,
         });
         for name in
-            writes.iter().map(|write| thread_name(write.thread)).collect::<BTreeSet<_>>().into_iter().take(MOST_WRITES)
+            writes.iter().map(|write| thread_name(write.thread)).collect::<BTreeSet<_>>().into_iter().take(MAX_WRITES)
         {
             let value = total(writes.iter().copied().filter(|write| thread_name(write.thread) == name));
             let value = value.map(|(value, _)| value).filter(|value| formulas::of_value("", ty, *value).is_some());
@@ -168,8 +166,8 @@ impl<'db> Invariants<'db> {
         };
         let mut promises: Vec<String> = by_cell.into_iter().filter_map(promise).collect();
         promises.sort();
-        let more = promises.len().saturating_sub(MOST_WRITES);
-        promises.truncate(MOST_WRITES);
+        let more = promises.len().saturating_sub(MAX_WRITES);
+        promises.truncate(MAX_WRITES);
         promises.extend((more > 0).then(|| format!("and {more} more")));
         promises
     }
@@ -250,7 +248,7 @@ impl Obstacles {
         obstacles
             .writes
             .sort_by_cached_key(|(site, _)| Location::of_site(db, program, *site).map(|location| location.order(db)));
-        obstacles.writes.truncate(MOST_WRITES);
+        obstacles.writes.truncate(MAX_WRITES);
         obstacles
     }
 }

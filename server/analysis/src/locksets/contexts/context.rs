@@ -6,18 +6,16 @@ use racelens_domains::lockset::{Held, Status};
 use racelens_ir::{Symbol, Type};
 
 use super::fields;
-use super::graph::Walker;
-use super::outline::{Part, outline};
-use super::runs::Way;
-use crate::locksets::summary::homes::Home;
-use crate::locksets::summary::rights::Grip;
+use super::graph::ContextBuilder;
+use super::outline::{EventKind, outline};
+use super::reach::PathKind;
+use crate::locksets::summary::ownership::Ownership;
+use crate::locksets::summary::regions::Region;
 use crate::locksets::summary::spawns::{Registered, SPAWN_DEPTH, insert_sorted};
-use crate::locksets::summary::state::Sync;
+use crate::locksets::summary::state::SyncState;
 use crate::locksets::summary::value::{Address, Atom, LockKind, LockName, Root, Value};
-use crate::locksets::summary::{
-    Privacy, Provenance, Scene, parameter_bit, {self},
-};
-use crate::memory::{Point, Targets};
+use crate::locksets::summary::{self, PathCondition, Privacy, Provenance, parameter_bit};
+use crate::memory::{Point, PointsToSet};
 use crate::{IndexSet, Site, memory};
 
 /// The numbers of contexts at which a function loses its arguments, then its callers' locks, then their threads.
@@ -32,8 +30,8 @@ const MANY_CONTEXTS: usize = 8000;
 pub(super) struct Argument {
     pub value: Option<Value>,
     pub is_private: bool,
-    pub home: Option<Address>,
-    pub grip: Grip,
+    pub region: Option<Address>,
+    pub ownership: Ownership,
     pub is_unlent: bool,
 }
 
@@ -41,7 +39,7 @@ pub(super) struct Argument {
 pub(super) struct Context {
     pub function: Symbol,
     pub arguments: Vec<Argument>,
-    pub sync: Sync,
+    pub sync: SyncState,
     /// The innermost calls that lead here, if the function may start a thread.
     pub callers: Vec<Point>,
     /// Where to place the accesses of a function that has no source.
@@ -57,7 +55,7 @@ impl Context {
         Self {
             function,
             arguments: vec![argument],
-            sync: Sync::default(),
+            sync: SyncState::default(),
             callers: Vec::new(),
             blame: None,
             is_merged: false,
@@ -71,7 +69,7 @@ impl Context {
     }
 
     /// A parameter whose argument is not known stays as it is, with the targets of all its calls.
-    pub fn meaning(&self, atom: Atom, targets: &Targets) -> Option<Value> {
+    pub fn substitution(&self, atom: Atom, targets: &PointsToSet) -> Option<Value> {
         let argument = if let Atom::Var(var) = atom {
             self.arguments.get(var.index()).and_then(|argument| argument.value.clone())
         } else {
@@ -87,22 +85,26 @@ impl Context {
             Privacy::Like(position) => argument(position).is_some_and(test),
             _ => privacy == Privacy::Yes,
         };
-        let home = provenance.home.as_ref().and_then(|home| match home {
-            Home::Slot(address) => Some(address.rewrite(&|atom, targets: &Targets| self.meaning(atom, targets))),
-            Home::Like(position) => argument(*position)?.home.clone(),
-            Home::Fresh(_) => None,
+        let region = provenance.region.as_ref().and_then(|region| match region {
+            Region::Slot(address) => {
+                Some(address.rewrite(&|atom, targets: &PointsToSet| self.substitution(atom, targets)))
+            }
+            Region::Like(position) => argument(*position)?.region.clone(),
+            Region::Fresh(_) => None,
         });
         Argument {
             value,
             is_private: holds(provenance.privacy, |argument| argument.is_private),
-            home,
-            grip: provenance.claim.resolve(|position| argument(position).map_or(Grip::None, |argument| argument.grip)),
+            region,
+            ownership: provenance
+                .ownership
+                .resolve(|position| argument(position).map_or(Ownership::None, |argument| argument.ownership)),
             is_unlent: holds(provenance.unlent, |argument| argument.is_unlent),
         }
     }
 
-    pub fn allows(&self, scene: &Scene) -> bool {
-        scene.parameters.iter().all(|(position, range)| {
+    pub fn allows(&self, condition: &PathCondition) -> bool {
+        condition.parameters.iter().all(|(position, range)| {
             let argument = self.arguments.get(*position as usize).and_then(|argument| argument.value.as_ref());
             argument.is_none_or(|value| value.range(|_| racelens_domains::Range::ALL).meet(*range).is_some())
         })
@@ -110,7 +112,7 @@ impl Context {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Call<'a> {
+pub(super) struct CallSite<'a> {
     pub arguments: &'a [Argument],
     /// Absent if the call is not to tell the threads that it starts from others.
     pub point: Option<Point>,
@@ -126,12 +128,12 @@ pub(super) struct Callee<'db> {
     arity: usize,
 }
 
-impl<'db> Walker<'db> {
+impl<'db> ContextBuilder<'db> {
     pub(super) fn facts_of(&mut self, function: Symbol) -> Option<Callee<'db>> {
         let (db, program) = (self.db, self.program);
         *self.callees.entry(function).or_insert_with(|| {
             let (effect, arity) = (summary::effect(db, program, function)?, memory::arity(db, program, function)?);
-            Some(Callee { effect, synthetic: outline(db, program, function, Part::Flow)?.synthetic, arity })
+            Some(Callee { effect, synthetic: outline(db, program, function, EventKind::Flow)?.synthetic, arity })
         })
     }
 
@@ -142,13 +144,13 @@ impl<'db> Walker<'db> {
             if *count < limit || self.contexts.contains(&context) {
                 break;
             }
-            let Sync { locks, spawns, .. } = &mut context.sync;
+            let SyncState { locks, spawns, .. } = &mut context.sync;
             match level {
                 0 => {
                     context.arguments.iter_mut().for_each(|argument| *argument = Argument::default());
                     context.callers.clear();
                     context.is_merged = true;
-                    context.sync.rewrite(&|_, _: &Targets| None);
+                    context.sync.rewrite(&|_, _: &PointsToSet| None);
                 }
                 1 if locks.held.is_empty() => {}
                 1 => {
@@ -157,7 +159,7 @@ impl<'db> Walker<'db> {
                             .into_iter()
                             .for_each(|ty| insert_sorted(&mut context.hidden, ty));
                     }
-                    let key = LockName { address: Root::Loose(Targets::default()).into(), kind: LockKind::Mutex };
+                    let key = LockName { address: Root::Loose(PointsToSet::default()).into(), kind: LockKind::Mutex };
                     locks.held = vec![Held { key, shared: false, status: Status::Doubtful }];
                 }
                 _ => {
@@ -177,7 +179,13 @@ impl<'db> Walker<'db> {
         index
     }
 
-    pub(super) fn call(&mut self, functions: &[Symbol], caller: &Context, sync: &Sync, call: Call<'_>) -> Vec<usize> {
+    pub(super) fn call(
+        &mut self,
+        functions: &[Symbol],
+        caller: &Context,
+        sync: &SyncState,
+        call: CallSite<'_>,
+    ) -> Vec<usize> {
         let callee = |&function: &Symbol| {
             let facts = self.facts_of(function).filter(|facts| facts.effect.eventful)?;
             (call.direct || facts.arity <= call.arguments.len())
@@ -188,9 +196,15 @@ impl<'db> Walker<'db> {
 
     /// A call that may go to a great many functions keeps no arguments. All such calls with the same locks and threads
     /// then share one context, which only leads on to those functions.
-    pub(super) fn fan_out(&mut self, functions: Vec<Symbol>, caller: &Context, sync: &Sync, call: Call<'_>) -> usize {
+    pub(super) fn fan_out(
+        &mut self,
+        functions: Vec<Symbol>,
+        caller: &Context,
+        sync: &SyncState,
+        call: CallSite<'_>,
+    ) -> usize {
         let mut sync = entry_state(sync, false);
-        sync.rewrite(&|_, _: &Targets| None);
+        sync.rewrite(&|_, _: &PointsToSet| None);
 
         let key = (memory::function_set(functions), call.arguments.len(), sync);
         if let Some(&known) = self.fans.get(&key) {
@@ -207,9 +221,9 @@ impl<'db> Walker<'db> {
             &key.0.0,
             caller,
             &key.2,
-            Call { arguments: &vec![Argument::default(); key.1], point: None, ..call },
+            CallSite { arguments: &vec![Argument::default(); key.1], point: None, ..call },
         );
-        self.calls[index] = callees.into_iter().map(|callee| (callee, Way::Guessed)).collect();
+        self.calls[index] = callees.into_iter().map(|callee| (callee, PathKind::Guessed)).collect();
         self.fans.insert(key, index);
         index
     }
@@ -217,10 +231,10 @@ impl<'db> Walker<'db> {
 
 impl Context {
     /// The context of a call, with its atoms renamed in order so that equal contexts look equal.
-    fn callee(&self, function: Symbol, facts: Callee<'_>, sync: &Sync, call: Call<'_>) -> Self {
-        let (Call { arguments, point, site, .. }, Callee { effect, synthetic, arity }) = (call, facts);
+    fn callee(&self, function: Symbol, facts: Callee<'_>, sync: &SyncState, call: CallSite<'_>) -> Self {
+        let (CallSite { arguments, point, site, .. }, Callee { effect, synthetic, arity }) = (call, facts);
         let names = RefCell::new(IndexSet::default());
-        let introduce = |atom, targets: &Targets| {
+        let introduce = |atom, targets: &PointsToSet| {
             Some(Value::of(Atom::Outer(names.borrow_mut().insert_full(Ok(atom)).0 as u32), targets))
         };
         let is_function = |address: Address| !address.callees().functions.is_empty();
@@ -240,12 +254,12 @@ impl Context {
                 Value::Stored(_) | Value::Test(..) | Value::Comparison(_) => None,
                 value => value.rewrite(&introduce),
             });
-            let home = argument.home.as_ref().map(|home| home.rewrite(&introduce));
-            Argument { is_private: argument.is_private && value.is_some(), value, home, ..*argument }
+            let region = argument.region.as_ref().map(|region| region.rewrite(&introduce));
+            Argument { is_private: argument.is_private && value.is_some(), value, region, ..*argument }
         });
         let arguments = arguments.collect();
         let mut sync = entry_state(sync, effect.may_join);
-        sync.rewrite(&|atom, targets: &Targets| {
+        sync.rewrite(&|atom, targets: &PointsToSet| {
             Some(Value::of(Atom::Outer(names.borrow().get_index_of(&Ok(atom))? as u32), targets))
         });
         let callers = point
@@ -265,9 +279,9 @@ impl Context {
 }
 
 /// What of a caller's state matters to its callee.
-fn entry_state(sync: &Sync, may_join: bool) -> Sync {
+fn entry_state(sync: &SyncState, may_join: bool) -> SyncState {
     let mut sync = sync.clone();
-    let Sync { locks, spawns, comparisons } = &mut sync;
+    let SyncState { locks, spawns, comparisons } = &mut sync;
     locks.released.clear();
     comparisons.retain(|_| !locks.held.is_empty());
     locks.held.iter_mut().filter(|held| held.status.is_sure()).for_each(|held| held.status = Status::Sure);

@@ -12,20 +12,20 @@ use std::collections::BTreeSet;
 
 use fixedbitset::FixedBitSet;
 
-use super::graph::Walker;
+use super::graph::ContextBuilder;
 use crate::locksets::threads::Start;
 use crate::memory;
 
 /// How a thread gets to a call or an access, within one function.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Way {
+pub(super) enum PathKind {
     Plain,
     /// By [code that runs once](super::latches). The first thread has most likely been there before it started the others.
     Latched,
     Guessed,
 }
 
-impl Way {
+impl PathKind {
     /// Those of some threads for which it is no guess.
     pub fn passes(self, threads: &FixedBitSet) -> Cow<'_, FixedBitSet> {
         match self {
@@ -36,7 +36,7 @@ impl Way {
     }
 }
 
-impl Walker<'_> {
+impl ContextBuilder<'_> {
     /// Adds some threads to all the contexts that they get to.
     fn spread(&self, runs: &mut [FixedBitSet], threads: impl Iterator<Item = usize>, follows_guesses: bool) {
         let mut pending = BTreeSet::new();
@@ -51,7 +51,7 @@ impl Walker<'_> {
             next = context + 1;
             let threads = runs[context].clone();
             for &(callee, way) in &self.calls[context] {
-                let threads = if follows_guesses { Way::Plain } else { way }.passes(&threads);
+                let threads = if follows_guesses { PathKind::Plain } else { way }.passes(&threads);
                 if !threads.is_subset(&runs[callee]) {
                     runs[callee].union_with(&threads);
                     pending.insert(callee);

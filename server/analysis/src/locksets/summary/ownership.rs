@@ -17,10 +17,10 @@ use super::machine::Summariser;
 use super::state::State;
 use super::value::{Address, Root, Value};
 use super::{Effect, Privacy};
-use crate::memory::{Object, Targets};
+use crate::memory::{Object, PointsToSet};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Right {
+pub enum Token {
     /// With the offset of a pointer in the object whose own token has been moved on.
     Owned { stale: Option<i64> },
     /// The token is in this place, if that is known. It is `kept` if no other thread can take it from there.
@@ -31,7 +31,7 @@ pub enum Right {
     Beneath { parameter: u32, released: bool },
 }
 
-impl Right {
+impl Token {
     pub(super) fn join(&self, other: &Self) -> Option<Self> {
         Some(match (self, other) {
             _ if self == other => self.clone(),
@@ -58,20 +58,22 @@ impl Right {
         })
     }
 
-    fn claim(&self) -> Claim {
+    fn ownership(&self) -> RelativeOwnership {
         match *self {
-            Self::Owned { stale: None } => Claim::Has(Grip::Owns),
-            Self::Owned { .. } => Claim::Has(Grip::OwnsShell),
-            Self::Borrowed { kept, .. } => Claim::Has(if kept { Grip::Keeps } else { Grip::Borrows }),
-            Self::Like { parameter, released, .. } => Claim::Like { parameter, beneath: false, released },
-            Self::Beneath { parameter, released } => Claim::Like { parameter, beneath: true, released },
+            Self::Owned { stale: None } => RelativeOwnership::Has(Ownership::Owns),
+            Self::Owned { .. } => RelativeOwnership::Has(Ownership::OwnsShell),
+            Self::Borrowed { kept, .. } => {
+                RelativeOwnership::Has(if kept { Ownership::Keeps } else { Ownership::Borrows })
+            }
+            Self::Like { parameter, released, .. } => RelativeOwnership::Like { parameter, beneath: false, released },
+            Self::Beneath { parameter, released } => RelativeOwnership::Like { parameter, beneath: true, released },
         }
     }
 }
 
 /// What a thread has of a token.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub enum Grip {
+pub enum Ownership {
     #[default]
     None,
     Borrows,
@@ -84,20 +86,20 @@ pub enum Grip {
 
 /// The same, in terms of a function's parameters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Claim {
-    Has(Grip),
+pub enum RelativeOwnership {
+    Has(Ownership),
     Like { parameter: u32, beneath: bool, released: bool },
 }
 
-impl Claim {
-    pub fn resolve(self, of_parameter: impl Fn(u32) -> Grip) -> Grip {
+impl RelativeOwnership {
+    pub fn resolve(self, of_parameter: impl Fn(u32) -> Ownership) -> Ownership {
         match self {
-            Self::Has(grip) => grip,
+            Self::Has(ownership) => ownership,
             Self::Like { parameter, beneath, released } => match of_parameter(parameter) {
-                Grip::Borrows if released => Grip::None,
-                Grip::OwnsShell if beneath => Grip::None,
-                Grip::Owns if beneath => Grip::Keeps,
-                grip => grip,
+                Ownership::Borrows if released => Ownership::None,
+                Ownership::OwnsShell if beneath => Ownership::None,
+                Ownership::Owns if beneath => Ownership::Keeps,
+                ownership => ownership,
             },
         }
     }
@@ -105,7 +107,7 @@ impl Claim {
 
 /// A function passes on the token of a parameter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Gift {
+pub struct Transfer {
     pub parameter: u32,
     pub cleaned: Option<i64>,
     /// It stores the pointer. Otherwise it only starts a thread with it.
@@ -113,37 +115,38 @@ pub struct Gift {
 }
 
 /// A place whose token has been moved on, though its pointer is still there.
-pub type Stale = (Address, Targets);
+pub type Stale = (Address, PointsToSet);
 
 impl Summariser<'_> {
-    pub(super) fn claim(&self, state: &State, pointer: Option<Var>) -> Claim {
-        pointer.and_then(|var| state.rights.get(var)).map_or(Claim::Has(Grip::None), Right::claim)
+    pub(super) fn ownership(&self, state: &State, pointer: Option<Var>) -> RelativeOwnership {
+        pointer.and_then(|var| state.tokens.get(var)).map_or(RelativeOwnership::Has(Ownership::None), Token::ownership)
     }
 
-    pub(super) fn set_right(&self, state: &mut State, dst: Var, right: Option<Right>, unlent: Privacy) {
+    pub(super) fn set_token(&self, state: &mut State, dst: Var, token: Option<Token>, unlent: Privacy) {
         let is_wanted = self.has_regions && self.facts.targets(dst).any_shared_heap();
-        state.rights.set(dst, right.filter(|_| is_wanted));
+        state.tokens.set(dst, token.filter(|_| is_wanted));
         state.unlent.set(dst, Some(unlent).filter(|_| is_wanted && unlent != Privacy::No));
     }
 
     /// Whether two registers may have one token.
     fn may_be_same(&self, a: Var, b: Var) -> bool {
-        let kin = [a, b].map(|var| self.kinship[var.index()]);
-        let are_loaded = kin.iter().all(|kin| self.loaded.contains(kin));
-        kin[0] == kin[1] || (are_loaded && self.facts.targets(a).may_share_object(&self.facts.targets(b)))
+        let alias_class = [a, b].map(|var| self.alias_classes[var.index()]);
+        let are_loaded = alias_class.iter().all(|alias_class| self.loaded.contains(alias_class));
+        alias_class[0] == alias_class[1]
+            || (are_loaded && self.facts.targets(a).may_share_object(&self.facts.targets(b)))
     }
 
-    pub(super) fn copied(&mut self, targets: Targets) {
+    pub(super) fn copied(&mut self, targets: PointsToSet) {
         if self.is_recording() && targets.any_shared_heap() {
             self.notes.copied.insert(targets);
         }
     }
 
     /// Whether the pointers in an object can be borrowed by whoever reaches it. None of those may be left stale.
-    fn is_container(&self, object: Object, held: &Targets) -> bool {
+    fn is_container(&self, object: Object, held: &PointsToSet) -> bool {
         let is_alone = || object.unique && held.iter().all(|target| target.object.ty != object.ty);
         !object.is_outside()
-            && (!object.is_heap() || is_alone() || super::homes::is_root(self.db, self.program, object))
+            && (!object.is_heap() || is_alone() || super::regions::is_root(self.db, self.program, object))
     }
 
     /// The right that a plain load gives.
@@ -154,24 +157,24 @@ impl Summariser<'_> {
         place: &Place,
         address: &Address,
         base: Option<Var>,
-    ) -> Option<Right> {
+    ) -> Option<Token> {
         let (held, places) = (self.facts.targets(dst), address.root_targets());
         let is_stale = |(stale, _): &Stale| may_overlap(stale, place.size(), None, address, place.ty);
         if !self.has_regions || !held.any_shared_heap() || state.stale.iter().any(is_stale) {
             return None;
         }
         let from = Some(address.clone());
-        match base.and_then(|base| state.rights.get(base)) {
+        match base.and_then(|base| state.tokens.get(base)) {
             _ if places.len() <= 16 && places.iter().all(|target| self.is_container(target.object, &held)) => {
-                Some(Right::Borrowed { from, kept: !places.any_shared() })
+                Some(Token::Borrowed { from, kept: !places.any_shared() })
             }
-            Some(Right::Owned { stale: Some(stale) }) if address.targets().offset().is_none_or(|own| own == *stale) => {
+            Some(Token::Owned { stale: Some(stale) }) if address.targets().offset().is_none_or(|own| own == *stale) => {
                 None
             }
-            Some(Right::Owned { .. }) => Some(Right::Borrowed { from, kept: true }),
-            Some(&Right::Borrowed { kept, .. }) => Some(Right::Borrowed { from, kept }),
-            Some(&(Right::Like { parameter, released, .. } | Right::Beneath { parameter, released })) => {
-                Some(Right::Beneath { parameter, released })
+            Some(Token::Owned { .. }) => Some(Token::Borrowed { from, kept: true }),
+            Some(&Token::Borrowed { kept, .. }) => Some(Token::Borrowed { from, kept }),
+            Some(&(Token::Like { parameter, released, .. } | Token::Beneath { parameter, released })) => {
+                Some(Token::Beneath { parameter, released })
             }
             None => None,
         }
@@ -185,18 +188,18 @@ impl Summariser<'_> {
         let root = if let Root::Atom(atom, _) = address.root { Some(atom).filter(|_| replaces) } else { None };
         let is_base = |(_, value): &(Var, &Value)| matches!(value, Value::Atom(atom, _, 0) if Some(*atom) == root);
         let bases = Vec::from_iter(state.values().filter(is_base).map(|(var, _)| var));
-        state.rights.retain(|var, right| {
-            match right {
-                Right::Borrowed { from: Some(from), .. } if replaces && from.is_same(address) => {
-                    *right = Right::Owned { stale: None }
+        state.tokens.retain(|var, token| {
+            match token {
+                Token::Borrowed { from: Some(from), .. } if replaces && from.is_same(address) => {
+                    *token = Token::Owned { stale: None }
                 }
-                Right::Borrowed { from, .. } => {
+                Token::Borrowed { from, .. } => {
                     _ = from.take_if(|from| may_overlap(address, size, None, from, pointer))
                 }
-                Right::Owned { stale } if bases.contains(&var) => {
+                Token::Owned { stale } if bases.contains(&var) => {
                     _ = stale.take_if(|stale| address.targets().offset() == Some(*stale))
                 }
-                Right::Like { cleaned, .. } if bases.contains(&var) => {
+                Token::Like { cleaned, .. } if bases.contains(&var) => {
                     *cleaned = cleaned.or(address.targets().offset())
                 }
                 _ => {}
@@ -207,29 +210,29 @@ impl Summariser<'_> {
 
     /// The tokens in an object that is freed go to those who have borrowed them.
     pub(super) fn dissolve(&self, state: &mut State, address: &Address, pointer: Option<Var>) {
-        let owns = matches!(pointer.and_then(|var| state.rights.get(var)), Some(Right::Owned { .. }));
-        state.rights.retain(|_, right| {
-            if matches!(right, Right::Borrowed { from: Some(from), .. } if owns && from.root == address.root && matches!(from.root, Root::Atom(..))) {
-                *right = Right::Owned { stale: None };
+        let owns = matches!(pointer.and_then(|var| state.tokens.get(var)), Some(Token::Owned { .. }));
+        state.tokens.retain(|_, token| {
+            if matches!(token, Token::Borrowed { from: Some(from), .. } if owns && from.root == address.root && matches!(from.root, Root::Atom(..))) {
+                *token = Token::Owned { stale: None };
             }
             true
         });
     }
 
     /// Notes that a place's token has been moved on.
-    fn leave_stale(&mut self, state: &mut State, place: Address, held: Targets) {
+    fn leave_stale(&mut self, state: &mut State, place: Address, held: PointsToSet) {
         let is_owner = |(var, value): &(Var, &Value)| {
             value.as_address().is_some_and(|own| own.root == place.root && matches!(own.root, Root::Atom(..)))
-                && state.rights.get(*var) == Some(&Right::Owned { stale: None })
+                && state.tokens.get(*var) == Some(&Token::Owned { stale: None })
         };
         let owner = state.values().find(is_owner).map(|(var, _)| var);
         let is_member = place.root_targets().iter().all(|target| !self.is_container(target.object, &held));
         match owner.zip(place.targets().offset()).filter(|_| is_member) {
-            Some((owner, offset)) => state.rights.retain(|var, right| match right {
+            Some((owner, offset)) => state.tokens.retain(|var, token| match token {
                 _ if !self.may_be_same(owner, var) => true,
-                Right::Owned { stale } => stale.replace(offset).is_none(),
+                Token::Owned { stale } => stale.replace(offset).is_none(),
                 // Its token is in a place, so it is another object.
-                _ => matches!(right, Right::Borrowed { from: Some(_), .. }),
+                _ => matches!(token, Token::Borrowed { from: Some(_), .. }),
             }),
             None if state.stale.len() < 4 => state.stale.push((place, held)),
             None => self.copied(held),
@@ -244,33 +247,33 @@ impl Summariser<'_> {
         else {
             return;
         };
-        let right = state.rights.get(var).cloned();
+        let token = state.tokens.get(var).cloned();
         let pointer = racelens_ir::program::program_target(self.db, self.program).void_pointer();
-        let is_own = matches!(right, Some(Right::Owned { .. } | Right::Like { .. }));
-        let source = if let Some(Right::Borrowed { from, .. }) = &right { from.as_ref() } else { None };
-        state.rights.retain(|other, right| match right {
+        let is_own = matches!(token, Some(Token::Owned { .. } | Token::Like { .. }));
+        let source = if let Some(Token::Borrowed { from, .. }) = &token { from.as_ref() } else { None };
+        state.tokens.retain(|other, token| match token {
             _ if !is_own && !is_stored => true,
-            Right::Borrowed { from, kept } => {
+            Token::Borrowed { from, kept } => {
                 from.take_if(|from| {
                     source.is_some_and(|source| may_overlap(source, pointer.size(), None, from, pointer))
                 });
                 (*kept = false, true).1
             }
-            Right::Beneath { .. } => false,
+            Token::Beneath { .. } => false,
             _ if !is_own || !self.may_be_same(var, other) => true,
             // No other thread can take the token before the next release.
-            _ => std::mem::replace(right, Right::Borrowed { from: None, kept: false }) == Right::Owned { stale: None },
+            _ => std::mem::replace(token, Token::Borrowed { from: None, kept: false }) == Token::Owned { stale: None },
         });
-        match right {
-            Some(Right::Owned { stale }) if stale.is_none() || stale == cleaned => {}
-            Some(Right::Like { parameter, cleaned: own, .. }) => {
-                let gift = Gift { parameter, cleaned: own.or(cleaned), is_stored };
-                self.effect.gifts.extend(self.is_recording().then_some(gift));
+        match token {
+            Some(Token::Owned { stale }) if stale.is_none() || stale == cleaned => {}
+            Some(Token::Like { parameter, cleaned: own, .. }) => {
+                let transfer = Transfer { parameter, cleaned: own.or(cleaned), is_stored };
+                self.effect.transfers.extend(self.is_recording().then_some(transfer));
             }
             _ if !is_stored => {}
-            Some(Right::Borrowed { from: Some(from), .. }) => self.leave_stale(state, from, targets),
+            Some(Token::Borrowed { from: Some(from), .. }) => self.leave_stale(state, from, targets),
             // What it points to is no longer its own either.
-            Some(Right::Owned { .. }) => self.scatter(targets),
+            Some(Token::Owned { .. }) => self.scatter(targets),
             _ => self.copied(targets),
         }
     }
@@ -285,31 +288,32 @@ impl Summariser<'_> {
         self.effect.releases = true;
         self.settle_tokens(state);
         state.known.clear();
-        state.rights.retain(|_, right| match right {
-            Right::Borrowed { kept, .. } => *kept,
-            Right::Like { released, .. } | Right::Beneath { released, .. } => (*released = true, true).1,
-            Right::Owned { .. } => true,
+        state.tokens.retain(|_, token| match token {
+            Token::Borrowed { kept, .. } => *kept,
+            Token::Like { released, .. } | Token::Beneath { released, .. } => (*released = true, true).1,
+            Token::Owned { .. } => true,
         });
     }
 
     /// What a call may do to this function's rights.
-    pub(super) fn pass_rights(&mut self, state: &mut State, effect: &Effect, arguments: &[Passing]) {
+    pub(super) fn pass_tokens(&mut self, state: &mut State, effect: &Effect, arguments: &[Passing]) {
         self.settle_tokens(state);
         if effect.writes {
             self.effect.writes = true;
             state.known.clear();
-            state.rights.retain(|_, right| {
-                if let Right::Borrowed { from, kept } = right {
+            state.tokens.retain(|_, token| {
+                if let Token::Borrowed { from, kept } = token {
                     (*from, *kept) = (None, false);
                 }
                 true
             });
         }
         for (position, argument) in arguments.iter().enumerate() {
-            let mut gifts = effect.gifts.iter().filter(|gift| gift.parameter as usize == position);
-            if let Some(first) = gifts.clone().next() {
-                let cleaned = first.cleaned.filter(|_| gifts.clone().all(|gift| gift.cleaned == first.cleaned));
-                self.give(state, argument.value, cleaned, gifts.any(|gift| gift.is_stored));
+            let mut transfers = effect.transfers.iter().filter(|transfer| transfer.parameter as usize == position);
+            if let Some(first) = transfers.clone().next() {
+                let cleaned =
+                    first.cleaned.filter(|_| transfers.clone().all(|transfer| transfer.cleaned == first.cleaned));
+                self.give(state, argument.value, cleaned, transfers.any(|transfer| transfer.is_stored));
             }
         }
         if effect.may_start {

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use super::environment::Thresholds;
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Shape {
+pub(super) struct ControlFacts {
     /// The first and the last block of each loop, in order. Any two are nested or apart.
     pub loops: Vec<(usize, usize)>,
     /// For each instruction of each block, the registers that are not needed after it.
@@ -23,7 +23,7 @@ pub(super) struct Shape {
     pub thresholds: Id<Thresholds>,
 }
 
-const MOST_THRESHOLDS: usize = 200;
+const MAX_THRESHOLDS: usize = 200;
 
 fn deaths(body: &Body, block: &Block) -> Vec<SmallVec<[Var; 2]>> {
     let successors = block.jump.successors();
@@ -105,19 +105,19 @@ pub(super) fn thresholds(constants: impl Iterator<Item = i128>) -> Id<Thresholds
     let mut all: Vec<i128> = constants.chain([-1, 0, 1]).collect();
     all.sort_by_key(|value| (value.unsigned_abs(), *value));
     all.dedup();
-    all.truncate(MOST_THRESHOLDS);
+    all.truncate(MAX_THRESHOLDS);
     all.sort();
     Id::new(Thresholds(all))
 }
 
 #[salsa::tracked(returns(as_ref))]
-pub(super) fn shape<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Shape> {
+pub(super) fn control_facts<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<ControlFacts> {
     let body = racelens_ir::body(db, program, function)?;
     let compared = body.instrs().filter_map(|instr| match instr.op {
         Op::Assign(_, Rvalue::Binary(op, _, a, b)) if op.compares() => a.int().or(b.int()),
         _ => None,
     });
-    Some(Shape {
+    Some(ControlFacts {
         loops: body.loop_ranges(),
         deaths: body.blocks.iter().map(|block| deaths(body, block)).collect(),
         flags: flags(body),
