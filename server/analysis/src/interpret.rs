@@ -11,6 +11,7 @@ const MAX_PATHS: usize = 8;
 /// Rounds of a loop before widening sets in.
 const PATIENCE: u32 = 1;
 
+/// What is known on one path, or on several that have been joined.
 pub trait State: Clone {
     /// The coarseness at which all states agree.
     const COARSEST: u8;
@@ -22,6 +23,7 @@ pub trait State: Clone {
     fn join(&mut self, other: &Self, merge: Self::Merge) -> bool;
 }
 
+/// The transfer functions of one analysis.
 pub(crate) trait Machine {
     type State: State<Merge = bool>;
 
@@ -71,24 +73,33 @@ pub(crate) fn run_block<M: Machine>(
     id: BlockId,
     mut states: Vec<M::State>,
 ) -> Vec<(BlockId, M::State)> {
-    let (block, mut outcomes, mut edges) = (&body.blocks[id.index()], Vec::new(), Vec::new());
+    let block = &body.blocks[id.index()];
+    let mut outcomes = Vec::new();
+    let mut edges = Vec::new();
     for position in 0..block.instrs.len() {
         let before = states.len();
-        states.drain(..).for_each(|state| machine.step(id, position, state, &mut outcomes));
+        for state in states.drain(..) {
+            machine.step(id, position, state, &mut outcomes);
+        }
         if outcomes.len() > before {
             let mut paths = Paths::default();
-            outcomes.drain(..).for_each(|state| _ = paths.add(state, false));
+            for state in outcomes.drain(..) {
+                paths.add(state, false);
+            }
             outcomes = paths.states;
         }
         std::mem::swap(&mut states, &mut outcomes);
     }
-    states.into_iter().for_each(|state| machine.jump(block, state, &mut edges));
+    for state in states {
+        machine.jump(block, state, &mut edges);
+    }
     edges
 }
 
 /// The states at the start of each block.
 pub(crate) fn fixpoint<M: Machine>(machine: &mut M, body: &Body, entry: M::State) -> Vec<Paths<M::State>> {
-    let (mut starts, mut joins) = (vec![Paths::default(); body.blocks.len()], vec![0; body.blocks.len()]);
+    let mut starts = vec![Paths::default(); body.blocks.len()];
+    let mut joins = vec![0; body.blocks.len()];
     starts[0].add(entry, false);
     let mut pending = BTreeSet::from([BlockId::ENTRY]);
     while let Some(id) = pending.pop_first() {

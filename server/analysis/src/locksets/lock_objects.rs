@@ -45,6 +45,7 @@ enum Setting {
     Like(PointsToSet),
 }
 
+/// What a function, or the whole program, does with locks and the like.
 #[derive(Debug, Default, PartialEq, Eq)]
 struct LockUses {
     locks: IndexSet<PointsToSet>,
@@ -70,7 +71,9 @@ fn reaching_settings(
     ends: Vec<InstrIndex>,
     is_object: &dyn Fn(Operand) -> bool,
 ) -> (Vec<InstrIndex>, bool) {
-    let (mut found, mut reaches_entry, mut pending) = (Vec::new(), false, ends);
+    let mut found = Vec::new();
+    let mut reaches_entry = false;
+    let mut pending = ends;
     let mut seen = vec![false; body.blocks.len()];
     while let Some((block, end)) = pending.pop() {
         let sets_it = |op: &Op| matches!(*op, Op::Sync { op: SyncOp::SetKind, object, .. } if is_object(object));
@@ -248,7 +251,8 @@ fn initial_kind(db: &dyn Db, program: Program<'_>, variable: Symbol, offset: i64
 /// The kinds that a lock may have.
 #[salsa::tracked(returns(copy))]
 pub(crate) fn kinds<'db>(db: &'db dyn Db, program: Program<'db>, lock: PointsToSet) -> MutexKinds {
-    let (settings, plain) = (&all_uses(db, program).0.settings, MutexKinds::numbered(0));
+    let settings = &all_uses(db, program).0.settings;
+    let plain = MutexKinds::numbered(0);
     // That an unknown pointer, as to a stream, is given a kind does not make the program's own locks recursive.
     let is_for = |own: &PointsToSet, targets: &PointsToSet| {
         if targets.is_empty() || targets.any_outside() { own.may_alias(targets) } else { own.meets(targets) }

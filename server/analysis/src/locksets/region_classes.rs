@@ -2,7 +2,7 @@
 //!
 //! Regions that a store links are merged. If the two have different indices, or belong to different instances of a root, then
 //! an object may be reached by either, and the index or the instance no longer says which lock guards it. Where one side of a
-//! link is not known, all that the other side reaches is *astray*, and has no region at all.
+//! link is not known, all that the other side reaches has no region at all.
 
 use std::collections::BTreeMap;
 
@@ -53,8 +53,12 @@ fn family(object: Object, offset: i64) -> Option<Family> {
 /// The family of each target.
 fn families(targets: &PointsToSet) -> Option<Vec<(Object, Family)>> {
     let of = |target: &crate::memory::Target| {
-        let (offsets, object) = (target.position.offsets(), target.object);
-        let family = family(object, offsets.base()).filter(|_| !object.is_outside())?;
+        let offsets = target.position.offsets();
+        let object = target.object;
+        if object.is_outside() {
+            return None;
+        }
+        let family = family(object, offsets.base())?;
         let is_inside =
             offsets.strides().next().is_none() || (family.stride > 0 && offsets != racelens_domains::Strided::ANYWHERE);
         is_inside.then_some((object, family))
@@ -62,6 +66,7 @@ fn families(targets: &PointsToSet) -> Option<Vec<(Object, Family)>> {
     targets.iter().map(of).collect::<Option<Vec<_>>>().filter(|all| !all.is_empty())
 }
 
+/// Which element of its [`Family`] an address is in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Element {
     /// It is in no array.
@@ -82,7 +87,9 @@ pub(crate) struct ElementRef {
 }
 
 pub(crate) fn element_ref(address: &Address, targets: &PointsToSet) -> Option<ElementRef> {
-    let (linear, all, root) = (address.linear()?, families(targets)?, address.root_targets());
+    let linear = address.linear()?;
+    let all = families(targets)?;
+    let root = address.root_targets();
     let family = Some(all[0].1).filter(|first| all.iter().all(|other| other.1 == *first))?;
     let stride = family.stride as i64;
     // A pointer to some element stands for its index.
@@ -106,9 +113,9 @@ pub(crate) fn element_ref(address: &Address, targets: &PointsToSet) -> Option<El
     let (element, within) = match base.zip(linear.terms.as_ref()) {
         _ if stride == 0 => (Element::Only, Some(0)),
         Some((base, terms)) if !is_shifted_inside => {
-            let (offset, outer) =
-                (base + linear.offset - family.start, terms.iter().filter(|term| term.1 >= family.stride));
-            let within = Some(offset.rem_euclid(stride)).filter(|_| outer.clone().count() == terms.len());
+            let offset = base + linear.offset - family.start;
+            let outer = terms.iter().filter(|term| term.1 >= family.stride);
+            let within = if outer.clone().count() == terms.len() { Some(offset.rem_euclid(stride)) } else { None };
             match (&Vec::from_iter(outer)[..], implicit) {
                 ([], atom) => (Element::At(atom, offset.div_euclid(stride)), within),
                 ([(atom, own)], None) if *own == family.stride => {
@@ -122,9 +129,10 @@ pub(crate) fn element_ref(address: &Address, targets: &PointsToSet) -> Option<El
     Some(ElementRef { anchor, family, element, within })
 }
 
-/// A region is known by the first of its places. An entered root has one place for all its families.
+/// A place that owns a region. A class is known by the first of them. An entered root has one place for all its families.
 pub type RegionRoot = (Object, Option<Family>);
 
+/// Regions that links have merged, and whether their indices and instances still tell them apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct RegionClass {
     pub first: RegionRoot,
@@ -132,6 +140,7 @@ pub(crate) struct RegionClass {
     pub mixes_instances: bool,
 }
 
+/// What the whole program does to regions and to the tokens of its allocations.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Regions {
     /// One that is absent has only its own place.
@@ -145,7 +154,7 @@ pub struct Regions {
 
 impl Regions {
     fn places(&self, targets: &PointsToSet) -> Option<Vec<RegionRoot>> {
-        let place = |(object, family)| (object, Some(family).filter(|_| !self.entered.contains(&object)));
+        let place = |(object, family)| (object, if self.entered.contains(&object) { None } else { Some(family) });
         Some(families(targets)?.into_iter().map(place).collect())
     }
 
@@ -172,11 +181,18 @@ fn notes<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Optio
     summary::summary(db, program, function).map(|summary| summary.notes.clone())
 }
 
+/// Merges the roots of regions, link by link.
 struct Merger {
     places: IndexSet<RegionRoot>,
     sets: UnionFind<usize>,
-    /// Each with whether it mixes indices, and whether it mixes instances.
-    mixed: Vec<(usize, bool, bool)>,
+    mixed: Vec<Mixing>,
+}
+
+/// What a link to one of the [`Merger::places`] makes its class mix up.
+struct Mixing {
+    index: usize,
+    indices: bool,
+    instances: bool,
 }
 
 impl Merger {
@@ -200,9 +216,10 @@ impl Merger {
         let is_one_index = elements.is_some_and(|(a, b)| a.element == b.element && a.element != Element::Unknown);
         let pairs = own.iter().flat_map(|a| theirs.iter().map(move |b| (*a, *b)));
         for (a, b) in pairs.filter(|(a, b)| !is_one_instance || a.0 == b.0) {
-            let (a, b) = (self.index(a), self.index(b));
+            let a = self.index(a);
+            let b = self.index(b);
             self.sets.union(a, b);
-            self.mixed.push((a, !is_one_index, !is_one_instance));
+            self.mixed.push(Mixing { index: a, indices: !is_one_index, instances: !is_one_instance });
         }
         true
     }
@@ -210,7 +227,8 @@ impl Merger {
 
 #[salsa::tracked]
 pub fn regions<'db>(db: &'db dyn Db, program: Program<'db>) -> Regions {
-    let (solution, mut regions) = (memory::solution(db, program), Regions::default());
+    let solution = memory::solution(db, program);
+    let mut regions = Regions::default();
     let all = Vec::from_iter(solution.reachable.iter().filter_map(|function| notes(db, program, *function)));
     let mut merger = Merger { places: IndexSet::default(), sets: UnionFind::new(0), mixed: Vec::new() };
     let mut entries = BTreeMap::new();
@@ -219,7 +237,7 @@ pub fn regions<'db>(db: &'db dyn Db, program: Program<'db>) -> Regions {
             let own = families(&[*target].into_iter().collect()).map(|families| families[0].1);
             let is_mixed = *strays || own.is_none() || *entries.entry(target.object).or_insert(own) != own;
             let place = merger.index((target.object, None));
-            merger.mixed.push((place, is_mixed, false));
+            merger.mixed.push(Mixing { index: place, indices: is_mixed, instances: false });
             regions.entered.insert(target.object);
         }
     }
@@ -241,7 +259,8 @@ pub fn regions<'db>(db: &'db dyn Db, program: Program<'db>) -> Regions {
             .collect()
     };
     let scattered = objects(&mut all.iter().flat_map(|notes| &notes.scattered));
-    let (scattered, lost) = (Vec::from_iter(solution.reach_from(scattered)), objects(&mut lost.into_iter()));
+    let scattered = Vec::from_iter(solution.reach_from(scattered));
+    let lost = objects(&mut lost.into_iter());
     regions.regionless = solution.reach_from(lost.clone()).chain(lost).chain(scattered.iter().copied()).collect();
     regions.left = objects(&mut all.iter().flat_map(|notes| &notes.left)).into_iter().collect();
     regions.copied = objects(&mut all.iter().flat_map(|notes| &notes.copied)).into_iter().chain(scattered).collect();
@@ -253,9 +272,11 @@ pub fn regions<'db>(db: &'db dyn Db, program: Program<'db>) -> Regions {
             mixes_instances: false,
         });
         region.first = region.first.min(place);
-        merger.mixed.extend(regions.regionless.contains(&place.0).then_some((index, true, true)));
+        if regions.regionless.contains(&place.0) {
+            merger.mixed.push(Mixing { index, indices: true, instances: true });
+        }
     }
-    for &(index, indices, instances) in &merger.mixed {
+    for &Mixing { index, indices, instances } in &merger.mixed {
         merged.entry(merger.sets.find(index)).and_modify(|region| {
             region.mixes_indices |= indices;
             region.mixes_instances |= instances;

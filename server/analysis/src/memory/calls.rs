@@ -112,6 +112,7 @@ pub struct FunctionSet(pub Vec<Symbol>);
 
 internable!(FunctionSet);
 
+/// An interned set of functions.
 pub type Functions = Id<FunctionSet>;
 
 pub fn function_set(functions: impl IntoIterator<Item = Symbol>) -> Functions {

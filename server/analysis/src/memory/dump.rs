@@ -22,7 +22,8 @@ fn traits(object: Object) -> String {
 }
 
 pub fn dump(db: &dyn Db, program: Program<'_>) -> String {
-    let (solution, mut text) = (solution(db, program), String::new());
+    let solution = solution(db, program);
+    let mut text = String::new();
     for function in program::own_functions(db, program) {
         let Some((body, callers)) = racelens_ir::body(db, program, function).zip(solution.callers.get(&function))
         else {

@@ -79,7 +79,8 @@ impl Facts {
 
 #[salsa::tracked]
 pub fn facts<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Facts {
-    let (solution, mut facts) = (solution(db, program), Facts::default());
+    let solution = solution(db, program);
+    let mut facts = Facts::default();
     let (Some(body), Some(lowered)) =
         (racelens_ir::body(db, program, function), collect::numbered(db, program, function))
     else {

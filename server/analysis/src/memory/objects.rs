@@ -7,6 +7,7 @@ use racelens_syntax::{Id, Name, internable};
 
 use super::Point;
 
+/// Where an object comes from, which tells it from all others.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Origin {
     Global(Symbol),
@@ -23,6 +24,7 @@ pub enum Origin {
     Outside(Type),
 }
 
+/// An abstract object, which stands for one or many in a run, and what is known of it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct ObjectData {
     pub origin: Origin,
@@ -49,11 +51,13 @@ pub struct ObjectData {
 
 internable!(ObjectData);
 
+/// An interned abstract object.
 pub type Object = Id<ObjectData>;
 
 impl ObjectData {
     pub fn new(origin: Origin, ty: Type) -> Self {
-        let size = ty.size().filter(|_| !ty.has_unknown() && !ends_openly(ty) && !matches!(origin, Origin::Heap(_)));
+        let size =
+            if !ty.has_unknown() && !ends_openly(ty) && !matches!(origin, Origin::Heap(_)) { ty.size() } else { None };
         let outside = matches!(origin, Origin::Outside(_));
         let handles = Vec::new();
         Self {

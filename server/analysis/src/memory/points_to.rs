@@ -14,14 +14,16 @@ use super::{Move, Object, ObjectData, Path, Position, moves};
 /// A pointer with more targets than this says little about any one of them.
 pub(super) const FEW_TARGETS: usize = 32;
 
+/// One place that a pointer may point to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Target {
     pub object: Object,
     pub position: Position,
 }
 
+/// The targets of a set, and whether any has each property that is often asked for.
 #[derive(Debug, PartialEq, Eq)]
-struct TargetSet {
+struct PointsToData {
     hash: u64,
     shared: bool,
     shared_heap: bool,
@@ -49,7 +51,7 @@ impl Eq for Moved {}
 
 /// All that a pointer may point to.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct PointsToSet(Arc<TargetSet>);
+pub struct PointsToSet(Arc<PointsToData>);
 
 impl Hash for PointsToSet {
     fn hash<H: Hasher>(&self, state: &mut H) {
@@ -63,7 +65,7 @@ impl FromIterator<Target> for PointsToSet {
         sorted.sort();
         sorted.dedup();
         let any = |test: fn(&ObjectData) -> bool| sorted.iter().any(|target| test(&target.object));
-        Self(Arc::new(TargetSet {
+        Self(Arc::new(PointsToData {
             hash: FxBuildHasher.hash_one(&sorted),
             shared: any(|object| object.shared),
             shared_heap: any(|object| object.shared && object.is_heap()),

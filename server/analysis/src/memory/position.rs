@@ -54,6 +54,7 @@ pub fn moves(place: &racelens_ir::Place) -> impl Iterator<Item = Move<racelens_i
     }))
 }
 
+/// The array that a pointer is in, and its index if that is known.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 struct InArray {
     stride: u64,
@@ -61,6 +62,7 @@ struct InArray {
     index: Option<u32>,
 }
 
+/// Where in its object a pointer may be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Position {
     /// Of the pointer, or of the first element of its array.

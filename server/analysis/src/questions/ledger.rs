@@ -42,7 +42,8 @@ impl<'db> Ledger<'db> {
     /// The questions that the first stages raise, and the answers of the first so many provers, in their order.
     pub fn new(db: &'db dyn Db, program: Program<'db>, entries: Vec<&'db Answers>) -> Self {
         let closes_any_race = entries.iter().any(|entry| entry.closes_any_race());
-        let (activity, races) = (activity(db, program), races(db, program));
+        let activity = activity(db, program);
+        let races = races(db, program);
         Self { db, program, activity, races, entries, closes_any_race, race_sites: OnceCell::new() }
     }
 

@@ -26,6 +26,7 @@ pub struct Race {
     pub access: u32,
 }
 
+/// Something that the first stages can't rule out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Question {
     Race(Race),
@@ -41,6 +42,7 @@ pub struct Slice<'db> {
     pub program: Program<'db>,
 }
 
+/// A stage that may close questions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Prover {
     Values,

@@ -39,7 +39,9 @@ pub(super) struct Unseen {
 
 #[salsa::tracked]
 pub(super) fn unseen<'db>(db: &'db dyn Db, program: Program<'db>) -> Unseen {
-    let (activity, races, mut unseen) = (activity(db, program), races(db, program), Unseen::default());
+    let activity = activity(db, program);
+    let races = races(db, program);
+    let mut unseen = Unseen::default();
     let accesses = |group: usize| races.groups[group].iter().map(|index| &activity.accesses[*index as usize].0);
     let is_cause = |access: &Access| access.by == Accessor::Unwinding || activity.holds_broken_lock(access);
     let causes = FixedBitSet::from_iter((0..races.groups.len()).filter(|group| accesses(*group).any(is_cause)));

@@ -20,6 +20,7 @@ use crate::{IndexMap, IndexSet, Site};
 /// Once the search has cost this much, every edge on a cycle of locks is taken to be part of a deadlock.
 const MAX_STEPS: u64 = 300_000;
 
+/// What a thread may hold or wait for.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum Resource {
     /// With whether it is for reading.
@@ -42,6 +43,14 @@ impl Resource {
     }
 }
 
+/// A lock of which there is only one, and that is surely held meanwhile. Two edges with one gate exclude each other.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Gate {
+    lock: (Object, i64),
+    is_for_reading: bool,
+}
+
+/// Some threads wait for one resource while they hold another.
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Edge<'w> {
     /// Indices into the resources.
@@ -49,8 +58,7 @@ struct Edge<'w> {
     wanted: usize,
     is_sure: bool,
     rank: Option<Rank>,
-    /// The locks of which there is only one, and that are surely held, each with whether only for reading.
-    gates: Vec<((Object, i64), bool)>,
+    gates: Vec<Gate>,
     threads: &'w FixedBitSet,
     progress: u32,
 }
@@ -69,6 +77,7 @@ pub struct Wait {
     pub alike: Vec<Site>,
 }
 
+/// Threads that may wait for one another for ever.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Cycle {
     pub waits: Vec<Wait>,
@@ -77,6 +86,7 @@ pub struct Cycle {
     pub is_after_fork: bool,
 }
 
+/// The search for cycles of edges that can all happen at once.
 struct Search<'w> {
     activity: &'w Activity,
     resources: IndexSet<Resource>,
@@ -136,7 +146,9 @@ impl<'w> Search<'w> {
             let is_gate = |held: &HeldAtEvent| held.is_sure && !activity.lock_status.is_doubted(&held.targets);
             let gates =
                 held.clone().filter(|held| is_gate(held) && (released.is_none() || held.aliasing == Aliasing::Other));
-            let gates: Vec<_> = gates.filter_map(|held| Some((held.targets.sole()?, held.shared))).collect();
+            let gates: Vec<_> = gates
+                .filter_map(|held| Some(Gate { lock: held.targets.sole()?, is_for_reading: held.shared }))
+                .collect();
             let locks = held.map(|held| {
                 let mut is_fixed = |distance| {
                     *fixed
@@ -174,7 +186,9 @@ impl<'w> Search<'w> {
         let [held, wanted]: [IndexSet<usize>; 2] =
             [0, 1].map(|end| self.edges.keys().map(|edge| [edge.held, edge.wanted][end]).collect());
         // A resource is one node as it is held, and another as it is wanted.
-        self.edges.keys().for_each(|edge| _ = graph.add_edge(edge.held, count + edge.wanted, ()));
+        for edge in self.edges.keys() {
+            graph.add_edge(edge.held, count + edge.wanted, ());
+        }
         for (&wanted, &held) in wanted.iter().flat_map(|wanted| held.iter().map(move |held| (wanted, held))) {
             if self.resources[wanted].blocks(&self.resources[held]) {
                 graph.add_edge(count + wanted, held, ());
@@ -199,8 +213,12 @@ impl<'w> Search<'w> {
             let parallel = &self.parallels[own];
             !(if likely { &parallel.likely } else { &parallel.possible }).is_disjoint(self.edge(other).threads)
         };
-        let excludes =
-            |own: &(_, bool)| self.edge(b).gates.iter().any(|theirs| own.0 == theirs.0 && !(own.1 && theirs.1));
+        let excludes = |own: &Gate| {
+            self.edge(b)
+                .gates
+                .iter()
+                .any(|theirs| own.lock == theirs.lock && !(own.is_for_reading && theirs.is_for_reading))
+        };
         (sees(a, b) || sees(b, a)) && !self.edge(a).gates.iter().any(excludes)
     }
 
@@ -220,7 +238,8 @@ impl<'w> Search<'w> {
 
     /// Makes a path into a cycle of at most some length. `cut` is set if a longer one might exist.
     fn close(&mut self, path: &mut Vec<usize>, most: usize, likely: bool, cut: &mut bool) -> bool {
-        let (first, last) = (self.edge(path[0]).clone(), self.edge(path[path.len() - 1]).wanted);
+        let first = self.edge(path[0]).clone();
+        let last = self.edge(path[path.len() - 1]).wanted;
         let is_ordered = first.rank.is_some() && path.iter().all(|index| self.edge(*index).rank == first.rank);
         let has_lock = path.iter().any(|index| self.resources[self.edge(*index).held].lock().is_some());
         if path.len() > 1 && has_lock && !is_ordered && self.onward[&last].contains(&path[0]) {
@@ -248,7 +267,9 @@ impl<'w> Search<'w> {
 
     /// A shortest cycle through an edge.
     fn cycle(&mut self, edge: usize, likely: bool) -> Option<Vec<usize>> {
-        let (mut path, mut most, mut cut) = (vec![edge], 1, !likely || self.is_clear(edge));
+        let mut path = vec![edge];
+        let mut most = 1;
+        let mut cut = !likely || self.is_clear(edge);
         while std::mem::take(&mut cut) {
             most += 1;
             if self.close(&mut path, most, likely, &mut cut) {
@@ -259,9 +280,10 @@ impl<'w> Search<'w> {
     }
 
     fn wait(&self, db: &dyn Db, program: Program<'_>, index: usize) -> Option<Wait> {
-        let (edge, events) =
-            (self.edge(index), self.edges[index].iter().map(|event| &self.activity.lock_events[*event].0));
-        let (route, held) = (self.activity.route(events.clone().next()?), self.resources[edge.held].lock());
+        let edge = self.edge(index);
+        let events = self.edges[index].iter().map(|event| &self.activity.lock_events[*event].0);
+        let route = self.activity.route(events.clone().next()?);
+        let held = self.resources[edge.held].lock();
         let waits = super::outermost(db, program, &route)?;
         let outer = &route[route.iter().position(|site| *site == waits)?..];
         Some(Wait {
@@ -284,9 +306,14 @@ pub fn cycles<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Cycle> {
         search.steps = 0;
         for &(edge, group) in &kept {
             db.unwind_if_revision_cancelled();
-            let cycle = (!done.contains(&edge))
-                .then(|| search.cycle(edge, likely).or((!likely && search.steps >= MAX_STEPS).then(|| vec![edge])));
-            let Some(cycle) = cycle.flatten() else { continue };
+            if done.contains(&edge) {
+                continue;
+            }
+            let cycle = match search.cycle(edge, likely) {
+                Some(cycle) => cycle,
+                None if !likely && search.steps >= MAX_STEPS => vec![edge],
+                None => continue,
+            };
             let mut locks: Vec<_> = cycle
                 .iter()
                 .filter_map(|edge| search.resources[search.edge(*edge).held].lock())

@@ -20,7 +20,8 @@ pub(super) fn orphaned_locks(db: &dyn Db, program: Program<'_>, activity: &Activ
         let (LockAction::Lock(LockOp::Take(_), lock), LockKind::Mutex) = (&event.action, event.kind) else { continue };
         let own_forks = Vec::from_iter(forks.iter().filter(|(_, forking)| !forking.is_disjoint(threads)));
         let holds_it = |fork: &LockEvent| fork.held.iter().any(|held| held.is_sure && held.targets == *lock);
-        let (mut rivals, mut is_likely) = (fixedbitset::FixedBitSet::new(), false);
+        let mut rivals = fixedbitset::FixedBitSet::new();
+        let mut is_likely = false;
         for (fork, forking) in own_forks.iter().filter(|(fork, _)| !holds_it(fork) && !in_child(fork)) {
             let parallel = activity.threads.parallel(forking, fork.progress);
             for (other, taking) in activity.lock_events.iter().filter(|(other, _)| !in_child(other)) {
@@ -34,9 +35,12 @@ pub(super) fn orphaned_locks(db: &dyn Db, program: Program<'_>, activity: &Activ
             in_child(other) && matches!(&other.action, LockAction::Lock(LockOp::Reset, reset) if reset.may_alias(lock))
         };
         let is_handled = own_forks.iter().any(|(fork, _)| holds_it(fork)) || activity.lock_events.iter().any(is_reset);
-        let Some(waits) = outermost(db, program, &activity.route(event)).filter(|_| !rivals.is_clear()) else {
+        let Some(waits) = outermost(db, program, &activity.route(event)) else {
             continue;
         };
+        if rivals.is_clear() {
+            continue;
+        }
         let wait =
             Wait { held: None, wanted: Some(lock.clone()), taken: None, waits, threads: rivals, alike: Vec::new() };
         let is_likely = is_likely && !is_handled && lock.sole().is_some() && activity.near.contains(event.context);

@@ -12,6 +12,7 @@ use crate::locksets::contexts::{Aliasing, LockAction, activity};
 use crate::locksets::summary::LockOp;
 use crate::names;
 
+/// A wait while a lock is held.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Hang {
     held: String,
@@ -32,7 +33,8 @@ pub fn hangs(db: &dyn Db, program: Program<'_>) -> Vec<Hang> {
         waits.extend(held.map(|held| Hang { held: name(&held.targets), wanted: wanted.clone() }));
     }
     let leads_back = |from: &String, to: &String| {
-        let (mut seen, mut pending) = (BTreeSet::new(), vec![from]);
+        let mut seen = BTreeSet::new();
+        let mut pending = vec![from];
         while let Some(lock) = pending.pop() {
             if seen.insert(lock) {
                 pending.extend(waits.iter().filter(|wait| wait.held == *lock).filter_map(|wait| wait.wanted.as_ref()));

@@ -12,6 +12,7 @@ use crate::locksets::threads::Start;
 use crate::memory::PointsToSet;
 use crate::{IndexMap, Site};
 
+/// A lock that a handler takes, and that is held where the handler may stop its holder.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct InterruptHazard {
     pub lock: PointsToSet,

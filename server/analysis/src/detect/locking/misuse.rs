@@ -19,6 +19,7 @@ use crate::locksets::threads::Start;
 use crate::memory::PointsToSet;
 use crate::{IndexMap, Site, memory};
 
+/// A way to use a lock wrongly.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Misuse {
     DoubleLock,
@@ -27,6 +28,7 @@ pub enum Misuse {
     WaitWithoutLock,
 }
 
+/// A call that may use a lock wrongly.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MisusedLock {
     pub misuse: Misuse,
@@ -67,8 +69,19 @@ fn faultiness(db: &dyn Db, program: Program<'_>, event: &LockEvent, op: LockOp, 
             MutexKinds { error_checking: true, .. } if is_unchecked(db, program, lock.clone()) => Faultiness::Maybe,
             _ => Faultiness::No,
         },
-        (_, held) => [Faultiness::Yes, Faultiness::Maybe, Faultiness::No][held as usize],
+        // Anything else is a fault unless the lock is held.
+        (_, Faultiness::No) => Faultiness::Yes,
+        (_, Faultiness::Maybe) => Faultiness::Maybe,
+        (_, Faultiness::Yes) => Faultiness::No,
     }
+}
+
+/// One path to a call on a lock, and whether the call is a fault there.
+struct Judged<'a> {
+    faultiness: Faultiness,
+    event: &'a LockEvent,
+    lock: &'a PointsToSet,
+    threads: &'a FixedBitSet,
 }
 
 fn is_conditional(db: &dyn Db, program: Program<'_>, site: Site) -> bool {
@@ -86,7 +99,8 @@ struct Outside {
 
 impl Outside {
     fn new(db: &dyn Db, program: Program<'_>, activity: &Activity) -> Self {
-        let (mut kept, mut released) = (Vec::new(), Vec::new());
+        let mut kept = Vec::new();
+        let mut released = Vec::new();
         for thread in activity.threads.threads.iter().filter(|thread| !thread.start.is_own()) {
             let exits =
                 summary::effect(db, program, thread.function).into_iter().flat_map(|effect| &effect.exits.states);
@@ -120,28 +134,33 @@ fn calls(db: &dyn Db, program: Program<'_>, activity: &Activity, outside: &Outsi
     let mut by_call = IndexMap::<_, Vec<_>>::default();
     for (event, threads) in &activity.lock_events {
         if let LockAction::Lock(op, lock) = &event.action {
-            by_call.entry((event.context, event.site, *op)).or_default().push((
-                faultiness(db, program, event, *op, lock),
+            let faultiness = faultiness(db, program, event, *op, lock);
+            by_call.entry((event.context, event.site, *op)).or_default().push(Judged {
+                faultiness,
                 event,
                 lock,
                 threads,
-            ));
+            });
         }
     }
-    let is_right =
-        |events: &&Vec<(Faultiness, &LockEvent, _, _)>| events.iter().any(|event| event.0 != Faultiness::Yes);
-    let sometimes_right: FxHashSet<_> = by_call.values().filter(is_right).map(|events| events[0].1.site).collect();
+    let is_right = |events: &&Vec<Judged<'_>>| events.iter().any(|event| event.faultiness != Faultiness::Yes);
+    let sometimes_right: FxHashSet<_> = by_call.values().filter(is_right).map(|events| events[0].event.site).collect();
     for ((_, _, op), events) in by_call {
-        let Some(&(worst, event, lock, threads)) = events.iter().max_by_key(|event| event.0) else { continue };
+        let Some(&Judged { faultiness: worst, event, lock, threads }) =
+            events.iter().max_by_key(|event| event.faultiness)
+        else {
+            continue;
+        };
         if worst == Faultiness::No || matches!(op, LockOp::Reset | LockOp::Clear | LockOp::Retry(_)) {
             continue;
         }
-        let is_always = events.iter().all(|event| event.0 == Faultiness::Yes);
+        let is_always = events.iter().all(|event| event.faultiness == Faultiness::Yes);
         let route = activity.route(event);
         // Outside code may call a function with the lock held, unless the function takes it itself. So may the program,
         // and the function is then no entry of its own.
         let is_ours = threads.ones().any(|thread| activity.threads.threads[thread].start.is_own());
-        let is_callers_duty = !is_ours && !matches!(op, LockOp::Take(_)) && events.iter().all(|event| event.0 == worst);
+        let is_callers_duty =
+            !is_ours && !matches!(op, LockOp::Take(_)) && events.iter().all(|event| event.faultiness == worst);
         let is_retaken = || worst == Faultiness::Yes && taking(db, program, &route, lock).is_some();
         if is_callers_duty && !is_retaken() && (outside.may_hold(lock) || sometimes_right.contains(&event.site)) {
             continue;
@@ -214,14 +233,16 @@ fn takes<'w>(activity: &'w Activity, lock: &'w PointsToSet) -> impl Iterator<Ite
 }
 
 fn leaks(db: &dyn Db, program: Program<'_>, activity: &Activity, outside: &Outside, faults: &mut Vec<MisusedLock>) {
-    let (endings, first) = (endings(db, program, activity, outside), faults.len());
+    let endings = endings(db, program, activity, outside);
+    let first = faults.len();
     let inner = |lock| takes(activity, lock).filter_map(|(event, _)| event.site).collect();
     for &function in &memory::solution(db, program).reachable {
         for leak in summary::summary(db, program, function).into_iter().flat_map(|summary| &summary.leaks) {
             if !activity.lock_status.is_lock(&leak.lock, leak.kind) {
                 continue;
             }
-            let (exit, calls) = (Site { function, span: leak.exit }, lock_calls(db, program, function).iter());
+            let exit = Site { function, span: leak.exit };
+            let calls = lock_calls(db, program, function).iter();
             let mut calls = calls.filter(|call| call.lock.may_alias(&leak.lock));
             let is_released = calls.clone().any(|call| call.step == LockStep::Release);
             let takes_it =
@@ -229,11 +250,14 @@ fn leaks(db: &dyn Db, program: Program<'_>, activity: &Activity, outside: &Outsi
             let is_last = endings.keys().any(|(lock, _)| lock.may_alias(&leak.lock))
                 || activity.threads.threads.iter().any(|thread| thread.function == function);
             let is_forgotten = !leak.is_told || (leak.is_failure && is_released && is_last);
-            let Some(site) = taking(db, program, &[exit], &leak.lock).filter(|_| takes_it && is_forgotten) else {
+            let Some(site) = taking(db, program, &[exit], &leak.lock) else {
                 continue;
             };
-            let (lock, is_likely) =
-                (leak.lock.clone(), leak.is_sure && is_released && !activity.lock_status.is_doubted(&leak.lock));
+            if !(takes_it && is_forgotten) {
+                continue;
+            }
+            let lock = leak.lock.clone();
+            let is_likely = leak.is_sure && is_released && !activity.lock_status.is_doubted(&leak.lock);
             faults.push(MisusedLock {
                 misuse: Misuse::LockLeak,
                 inner: inner(&leak.lock),
@@ -246,7 +270,8 @@ fn leaks(db: &dyn Db, program: Program<'_>, activity: &Activity, outside: &Outsi
         }
     }
     for ((lock, threads), events) in endings {
-        let (event, own) = (events[0], takes(activity, lock).filter(|take| !take.1.is_disjoint(threads)));
+        let event = events[0];
+        let own = takes(activity, lock).filter(|take| !take.1.is_disjoint(threads));
         let routes = Vec::from_iter(own.flat_map(|take| activity.route(&take.0)));
         // A function that leaks it says better why.
         if faults[first..]
@@ -270,8 +295,8 @@ fn leaks(db: &dyn Db, program: Program<'_>, activity: &Activity, outside: &Outsi
                 && !activity.lock_status.is_doubted(lock)
                 && alike.all(|(other, _)| has_it(other))
         };
-        let (others, is_likely) =
-            (events.iter().filter_map(|event| event.site).collect(), events.iter().any(|event| is_always(event)));
+        let others = events.iter().filter_map(|event| event.site).collect();
+        let is_likely = events.iter().any(|event| is_always(event));
         faults.push(MisusedLock {
             misuse: Misuse::LockLeak,
             lock: lock.clone(),
@@ -297,9 +322,9 @@ pub fn misuses<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<MisusedLock> 
     let is_damaged = |function| racelens_ir::body(db, program, function).is_some_and(|body| body.damaged);
     faults.retain(|fault| !is_damaged(fault.site.function));
     if !faults.is_empty() && memory::solution(db, program).reachable.iter().any(|function| is_damaged(*function)) {
-        faults
-            .iter_mut()
-            .for_each(|fault| fault.is_likely &= fault.misuse == Misuse::LockLeak && fault.threads.is_clear());
+        for fault in faults.iter_mut() {
+            fault.is_likely &= fault.misuse == Misuse::LockLeak && fault.threads.is_clear();
+        }
     }
     faults.sort_by_key(|fault| !fault.is_likely);
     for fault in faults {

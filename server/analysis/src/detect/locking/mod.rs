@@ -1,4 +1,4 @@
-//! Deadlocks and misuse of locks, read off the walk's [lock events](crate::locksets::contexts::LockEvent).
+//! Deadlocks and misuse of locks, read off the [lock events](crate::locksets::contexts::LockEvent).
 
 mod deadlocks;
 mod forks;

@@ -46,6 +46,7 @@ enum Touch {
     Bytes,
 }
 
+/// All of an access that decides whether it races, other than where it goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Class {
     pub writes: bool,
@@ -74,6 +75,7 @@ struct Timing {
     is_alone: bool,
 }
 
+/// How surely two accesses may happen in parallel.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Overlap {
     Never,
@@ -83,6 +85,7 @@ enum Overlap {
     Likely,
 }
 
+/// How the locksets of two accesses stand to each other.
 #[derive(Clone, Copy, PartialEq)]
 enum Locking {
     Excludes,
@@ -93,6 +96,7 @@ enum Locking {
     Neither,
 }
 
+/// The classes of a program's accesses, and the verdicts on pairs of them.
 pub(super) struct Classes<'w> {
     activity: &'w Activity,
     distrusted: &'w FxHashSet<Object>,
@@ -119,7 +123,8 @@ impl<'w> Classes<'w> {
         let threads = &activity.threads.threads;
         let mut started = FixedBitSet::with_capacity(threads.len());
         started.extend((0..threads.len()).filter(|thread| threads[*thread].start.is_own()));
-        let (overlaps, lockings) = (FxHashMap::default(), FxHashMap::default());
+        let overlaps = FxHashMap::default();
+        let lockings = FxHashMap::default();
         Self {
             activity,
             distrusted,
@@ -211,7 +216,8 @@ impl<'w> Classes<'w> {
 
     fn overlap(&mut self, a: u32, b: u32) -> Overlap {
         *self.overlaps.entry((a.min(b), a.max(b))).or_insert_with(|| {
-            let (a, b) = (&self.timings[a as usize], &self.timings[b as usize]);
+            let a = &self.timings[a as usize];
+            let b = &self.timings[b as usize];
             let is_handler = |thread| self.activity.threads.interrupt(thread).is_some();
             if (a.is_alone && !b.threads.ones().any(is_handler)) || (b.is_alone && !a.threads.ones().any(is_handler)) {
                 return Overlap::Never;
@@ -242,7 +248,8 @@ impl<'w> Classes<'w> {
 
     fn locking(&mut self, a: u32, b: u32, by_type: bool) -> Locking {
         *self.lockings.entry((a.min(b), a.max(b), by_type)).or_insert_with(|| {
-            let (a, b) = (&self.activity.locksets[a as usize], &self.activity.locksets[b as usize]);
+            let a = &self.activity.locksets[a as usize];
+            let b = &self.activity.locksets[b as usize];
             let mut pairs = a
                 .iter()
                 .flat_map(|a| b.iter().map(move |b| (a, b)))
@@ -260,7 +267,8 @@ impl<'w> Classes<'w> {
     }
 
     pub fn verdict(&mut self, a: u32, b: u32) -> Verdict {
-        let (a, b) = (self.all[a as usize], self.all[b as usize]);
+        let a = self.all[a as usize];
+        let b = self.all[b as usize];
         if !(a.writes || b.writes) || (a.atomic && b.atomic) || (a.own && b.own) || (a.by_type && b.by_type) {
             return Verdict::Independent;
         }
@@ -274,8 +282,8 @@ impl<'w> Classes<'w> {
         if overlap == Overlap::Never || a.isolation.is_apart(b.isolation) {
             return Verdict::Independent;
         }
-        let (locking, precision) =
-            (self.locking(a.locks, b.locks, a.is_lost || b.is_lost), a.precision.min(b.precision));
+        let locking = self.locking(a.locks, b.locks, a.is_lost || b.is_lost);
+        let precision = a.precision.min(b.precision);
         let meant_to_be_guarded = locking == Locking::Differs || a.atomic != b.atomic;
         match locking {
             Locking::Excludes => Verdict::Guarded,

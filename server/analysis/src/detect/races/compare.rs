@@ -20,6 +20,7 @@ use crate::{IndexMap, IndexSet};
 /// To compare with so many is cheaper than to look the result up.
 const FEW_CLASSES: usize = 4;
 
+/// Bytes of one object. They are `scattered` if their accesses may go to many other locations too.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct ByteRange {
     pub scattered: bool,
@@ -45,6 +46,7 @@ pub(super) struct Bundle {
 /// Some classes with whether they write, and those that do first. The vague ones are apart.
 type Rivals = [Vec<(u32, bool)>; 2];
 
+/// Compares the accesses, one object after another.
 pub(super) struct Comparer<'w> {
     activity: &'w Activity,
     classes: Classes<'w>,
@@ -80,13 +82,16 @@ fn rivals(classes: &Classes<'_>, members: impl Iterator<Item = u32>) -> Rivals {
     for (index, class) in members.map(|index| (index, &classes.all[index as usize])) {
         rivals[usize::from(class.precision == Precision::Vague)].push((index, class.writes));
     }
-    rivals.iter_mut().for_each(|some| some.sort_by_key(|(_, writes)| !writes));
+    for some in rivals.iter_mut() {
+        some.sort_by_key(|(_, writes)| !writes);
+    }
     rivals
 }
 
 /// The worst verdict on a class against some others. It looks no further once that is `enough`.
 fn worst(classes: &mut Classes<'_>, class: u32, rivals: &Rivals, enough: Verdict) -> Verdict {
-    let (own, mut worst) = (classes.all[class as usize], Verdict::Independent);
+    let own = classes.all[class as usize];
+    let mut worst = Verdict::Independent;
     for (rivals, most) in rivals
         .iter()
         .zip([if own.precision == Precision::Vague { Verdict::Possible } else { enough }, Verdict::Possible])
@@ -143,7 +148,8 @@ impl<'w> Comparer<'w> {
 
     /// What races with the pool's accesses, in one of its objects.
     fn against_pool(&mut self, object: Object, mixes: impl Iterator<Item = usize>) -> Option<Contended> {
-        let (mut groups, mut races) = (Vec::new(), self.pool_races);
+        let mut groups = Vec::new();
+        let mut races = self.pool_races;
         for mix in mixes {
             let is_new = self.listed.insert((self.pooled, mix));
             for at in 0..self.mixes[mix].len() {
@@ -163,7 +169,8 @@ impl<'w> Comparer<'w> {
 
     /// The pool's own accesses that race. To be called after all the objects.
     pub fn pool(mut self) -> Option<Contended> {
-        let (object, own) = (self.pool_member?, &self.mixes[self.pooled]);
+        let object = self.pool_member?;
+        let own = &self.mixes[self.pooled];
         self.pool_rivals.extend(own.iter().map(|entry| entry.0));
         let all = rivals(&self.classes, self.pool_rivals.iter().copied());
         let racing =
@@ -180,7 +187,9 @@ impl<'w> Comparer<'w> {
         entry.or_insert_with_key(|bundles| {
             let mut by_class: BTreeMap<u32, Vec<u32>> = BTreeMap::new();
             let groups = bundles.iter().flat_map(|bundle| &self.bundles[*bundle as usize].groups);
-            groups.for_each(|&(class, group)| by_class.entry(class).or_default().push(group));
+            for &(class, group) in groups {
+                by_class.entry(class).or_default().push(group);
+            }
             self.rivals.push(rivals(&self.classes, by_class.keys().copied()));
             Vec::from_iter(by_class)
         });
@@ -240,8 +249,9 @@ impl<'w> Comparer<'w> {
                 overlapping.partition(|(other, _)| other.rank() >= extent.rank());
             let others =
                 ours.iter().map(|other| other.1).filter(|other| !extent.scattered || self.listed.insert((mix, *other)));
-            let (others, mut tally, mut all) =
-                (IndexSet::from_iter(others), Tally::default(), FixedBitSet::with_capacity(self.classes.all.len()));
+            let others = IndexSet::from_iter(others);
+            let mut tally = Tally::default();
+            let mut all = FixedBitSet::with_capacity(self.classes.all.len());
             for &other in &others {
                 let verdicts = Vec::from_iter(
                     (0..self.mixes[other].len()).map(|at| self.worst(self.mixes[other][at].0, mix, most)),
@@ -266,7 +276,9 @@ impl<'w> Comparer<'w> {
                 } else {
                     Verdict::Possible
                 };
-                tally.groups.iter_mut().filter(|entry| entry.1 == Verdict::Uneven).for_each(|entry| entry.1 = settled);
+                for entry in tally.groups.iter_mut().filter(|entry| entry.1 == Verdict::Uneven) {
+                    entry.1 = settled;
+                }
             }
             let Some(verdict) = tally.groups.iter().map(|entry| entry.1).max() else { continue };
             let mut wider = theirs.iter().map(|other| other.1).chain(is_pooled.then_some(self.pooled));

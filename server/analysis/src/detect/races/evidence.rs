@@ -24,36 +24,30 @@ fn precision(targets: &PointsToSet, kind: AccessKind) -> Precision {
     let same_part = |target: &memory::Target| {
         kind == AccessKind::Free || target.position.offsets().base() == first.position.offsets().base()
     };
-    match () {
-        // Each call has its own copy of a local, and the pool leads to all of them.
-        _ if targets.iter().any(|target| target.object.per_thread && target.object.is_widened()) => Precision::Vague,
-        _ if first.object.is_outside() => {
-            if targets.iter().all(|target| alike(target) && same_part(target)) {
-                Precision::Alike
-            } else {
-                Precision::Vague
-            }
-        }
-        _ if known().any(|target| target.object != first.object) => {
-            if known().all(|target| alike(target) && same_part(target)) { Precision::Alike } else { Precision::Vague }
-        }
-        _ if known().any(|target| target.position.offsets() == Strided::ANYWHERE)
-            && first.object.ty.record().is_some() =>
-        {
-            Precision::Vague
-        }
-        _ if first.object.unique
-            && known().all(|target| target.position.offsets().exact() == Some(first.position.offsets().base())) =>
-        {
-            Precision::Exact
-        }
-        _ => Precision::Object,
+    // Each call has its own copy of a local, and a widened set leads to all of them.
+    if targets.iter().any(|target| target.object.per_thread && target.object.is_widened()) {
+        return Precision::Vague;
     }
+    if first.object.is_outside() {
+        let are_alike = targets.iter().all(|target| alike(target) && same_part(target));
+        return if are_alike { Precision::Alike } else { Precision::Vague };
+    }
+    if known().any(|target| target.object != first.object) {
+        let are_alike = known().all(|target| alike(target) && same_part(target));
+        return if are_alike { Precision::Alike } else { Precision::Vague };
+    }
+    if first.object.ty.record().is_some() && known().any(|target| target.position.offsets() == Strided::ANYWHERE) {
+        return Precision::Vague;
+    }
+    let is_one_offset =
+        known().all(|target| target.position.offsets().exact() == Some(first.position.offsets().base()));
+    if first.object.unique && is_one_offset { Precision::Exact } else { Precision::Object }
 }
 
-/// For each access of a walk.
+/// For each access of a program.
 pub(super) fn precisions(activity: &Activity) -> impl Iterator<Item = Precision> {
-    let (accesses, mut known) = (activity.accesses.iter().map(|(access, _)| access), FxHashMap::default());
+    let accesses = activity.accesses.iter().map(|(access, _)| access);
+    let mut known = FxHashMap::default();
     let precisions = Vec::from_iter(accesses.clone().map(|Access { targets, kind, .. }| {
         *known.entry((targets, *kind == AccessKind::Free)).or_insert_with(|| precision(targets, *kind))
     }));

@@ -14,16 +14,18 @@ use crate::memory::{MemoryLocation, PointsToSet, UNBOUNDED};
 /// Each place that owns a region with no race in it, and the locks that are held at every access there while threads run.
 #[salsa::tracked]
 pub fn region_guards<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<(MemoryLocation, Vec<PointsToSet>)> {
-    let (activity, races) = (unplaced_activity(db, program), races(db, program));
+    let activity = unplaced_activity(db, program);
+    let races = races(db, program);
     let racy = races.contended.iter().filter(|contended| contended.verdict > Verdict::Guarded);
     let racy: FxHashSet<_> = racy.map(|contended| contended.location.object).collect();
     let mut common = IndexMap::<_, Vec<&HeldLock>>::default();
     for (access, threads) in &activity.accesses {
-        let Some(region) =
-            access.isolation.region.filter(|_| !activity.threads.is_before_all(threads, access.progress))
-        else {
+        let Some(region) = access.isolation.region else {
             continue;
         };
+        if activity.threads.is_before_all(threads, access.progress) {
+            continue;
+        }
         let is_racy = racy.contains(&region.0) || access.targets.iter().any(|target| racy.contains(&target.object));
         let held = &activity.locksets[access.locks as usize];
         let locks = common.entry(region).or_insert_with(|| held.iter().filter(|lock| !lock.is_once()).collect());

@@ -29,6 +29,7 @@ pub use guarded_regions::region_guards;
 /// An access that may go to more locations than this says little about any one of them.
 const MAX_LOCATIONS: usize = 24;
 
+/// The imprecise accesses that the races at a location are put down to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Cause {
     /// The accesses of one bundle.
@@ -64,6 +65,7 @@ impl Contended {
     }
 }
 
+/// Every location of a program that threads contend for, with the verdicts on its accesses.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Races {
     /// Accesses with the same targets and the same class, as indices into [`Activity::accesses`]. One stands for all at its site.
@@ -79,7 +81,8 @@ type ByteRanges = BTreeMap<ByteRange, Vec<u32>>;
 #[salsa::tracked]
 pub fn races<'db>(db: &'db dyn Db, program: Program<'db>) -> Races {
     // What the pool leads to nearly always races, and to assume so saves a round.
-    let (activity, solution) = (unplaced_activity(db, program), memory::solution(db, program));
+    let activity = unplaced_activity(db, program);
+    let solution = memory::solution(db, program);
     let suspects = FxHashSet::from_iter(solution.reach_from(solution.widened.objects()));
     let first = compare_all(db, program, &suspects);
     // Two threads may take one token from a place that races, and with it all that the object leads to.
@@ -122,9 +125,11 @@ fn compare_all(db: &dyn Db, program: Program<'_>, distrusted: &FxHashSet<Object>
             .or_default()
             .push(index);
     }
-    let (mut races, mut bundles) = (Races::default(), Vec::new());
+    let mut races = Races::default();
+    let mut bundles = Vec::new();
     let mut objects: BTreeMap<Object, ByteRanges> = BTreeMap::new();
-    let (mut pooled, mut reaches_outside) = (Vec::new(), false);
+    let mut pooled = Vec::new();
+    let mut reaches_outside = false;
     for ((targets, reach), by_class) in sorted {
         let mut locations = locations(db, program, targets, reach);
         let known = |location: &&MemoryLocation| !location.object.is_outside();
@@ -146,7 +151,9 @@ fn compare_all(db: &dyn Db, program: Program<'_>, distrusted: &FxHashSet<Object>
         races.groups.extend(by_class.into_values().map(|group| one_of_each(activity, group)));
     }
     let in_pool = widened.objects().filter(|object| !pooled.is_empty() && object.shared && !object.is_constant());
-    in_pool.for_each(|object| _ = objects.entry(object).or_default());
+    for object in in_pool {
+        objects.entry(object).or_default();
+    }
     let is_private = |object| is_private_list(db, program, object);
     add_aliases_by_type(&mut objects, &mut bundles, &mut classes, is_private);
     let mut comparer = Comparer::new(activity, classes, &races.groups, bundles, pooled);
@@ -185,7 +192,9 @@ pub fn still_racing(
         .map(|(access, threads)| classes.of(access, threads, Precision::Vague))
         .collect();
     let mut members = vec![Vec::new(); classes.all.len()];
-    of.iter().zip(accesses).for_each(|(class, access)| members[*class as usize].push(*access));
+    for (class, access) in of.iter().zip(accesses) {
+        members[*class as usize].push(*access);
+    }
     let rivals = |class| {
         Vec::from_iter((0..members.len()).filter(|other| classes.verdict(class, *other as u32) > Verdict::Guarded))
     };
@@ -203,7 +212,8 @@ fn add_aliases_by_type(
     classes: &mut Classes<'_>,
     is_private: impl Fn(Object) -> bool,
 ) {
-    let (mut outside, mut twins) = (Vec::new(), FxHashMap::default());
+    let mut outside = Vec::new();
+    let mut twins = FxHashMap::default();
     for (object, extents) in objects.iter().filter(|(object, _)| object.is_outside() && !object.is_evidence_only()) {
         let mut aliases = extents.clone();
         for bundle in aliases.values_mut().flatten() {

@@ -20,7 +20,7 @@ use crate::locksets::threads::Progress;
 use crate::memory::{Object, Path, PointsToSet};
 use crate::{IndexMap, IndexSet};
 
-/// The accesses' indices are into its own lists.
+/// One function's accesses to shared memory. Their indices are into its own lists.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Listing {
     pub accesses: Vec<(Access, FixedBitSet)>,
@@ -28,6 +28,7 @@ pub(super) struct Listing {
     pub progress: Vec<Progress>,
 }
 
+/// Makes the [`Listing`] of one function.
 pub(super) struct AccessCollector<'db> {
     pub db: &'db dyn Db,
     pub program: Program<'db>,
@@ -93,7 +94,9 @@ pub(super) fn listing<'db>(db: &'db dyn Db, program: Program<'db>, function: Sym
         if !guessed.is_clear() && !access.targets[0].object.is_evidence_only() {
             accesses.push((Access { is_remote: true, ..access.clone() }, guessed));
         }
-        accesses.extend((!near.is_clear()).then_some((access, near)));
+        if !near.is_clear() {
+            accesses.push((access, near));
+        }
     }
     Listing { accesses, locksets: Vec::from_iter(collector.locksets), progress: Vec::from_iter(states) }
 }

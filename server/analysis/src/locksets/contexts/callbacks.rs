@@ -24,7 +24,7 @@ impl ContextBuilder<'_> {
         let new = Registration { role: role.unwrap_or(Role::Free), key };
         for function in &functions.0 {
             let known = self.out.registrations.entry(*function).or_insert(new);
-            *known = Registration { role: known.role.max(new.role), key: key.filter(|_| *known == new) };
+            *known = Registration { role: known.role.max(new.role), key: if *known == new { key } else { None } };
         }
         let is_lent = |held: &&Held<_, _>| role == Some(Role::Within) && key.is_some() && is_lasting(held);
         let lent = sync
@@ -34,7 +34,9 @@ impl ContextBuilder<'_> {
             .filter(is_lent)
             .filter(|held| matches!(held.key.kind, LockKind::Spin | LockKind::Bit(_)));
         let passed = Vec::from_iter(lent.map(|held| Held { shared: true, ..held.clone() }));
-        if let Some(known) = self.registered.get(&functions).filter(|_| passed.is_empty()) {
+        if let Some(known) = self.registered.get(&functions)
+            && passed.is_empty()
+        {
             return *known;
         }
         let start = match (role, site) {
@@ -47,7 +49,9 @@ impl ContextBuilder<'_> {
         };
         let threads = functions.0.iter().filter_map(begin).collect();
         let group = self.out.groups.insert_full(threads).0;
-        self.registered.extend(passed.is_empty().then_some((functions, group)));
+        if passed.is_empty() {
+            self.registered.insert(functions, group);
+        }
         group
     }
 }

@@ -35,6 +35,7 @@ pub(super) struct Argument {
     pub is_unlent: bool,
 }
 
+/// A function, with what its callers give it: arguments, held locks and running threads.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Context {
     pub function: Symbol,
@@ -111,6 +112,7 @@ impl Context {
     }
 }
 
+/// A call, in its caller's context.
 #[derive(Clone, Copy)]
 pub(super) struct CallSite<'a> {
     pub arguments: &'a [Argument],
@@ -132,7 +134,8 @@ impl<'db> ContextBuilder<'db> {
     pub(super) fn facts_of(&mut self, function: Symbol) -> Option<Callee<'db>> {
         let (db, program) = (self.db, self.program);
         *self.callees.entry(function).or_insert_with(|| {
-            let (effect, arity) = (summary::effect(db, program, function)?, memory::arity(db, program, function)?);
+            let effect = summary::effect(db, program, function)?;
+            let arity = memory::arity(db, program, function)?;
             Some(Callee { effect, synthetic: outline(db, program, function, EventKind::Flow)?.synthetic, arity })
         })
     }
@@ -147,7 +150,9 @@ impl<'db> ContextBuilder<'db> {
             let SyncState { locks, spawns, .. } = &mut context.sync;
             match level {
                 0 => {
-                    context.arguments.iter_mut().for_each(|argument| *argument = Argument::default());
+                    for argument in &mut context.arguments {
+                        *argument = Argument::default();
+                    }
                     context.callers.clear();
                     context.is_merged = true;
                     context.sync.rewrite(&|_, _: &PointsToSet| None);
@@ -155,9 +160,9 @@ impl<'db> ContextBuilder<'db> {
                 1 if locks.held.is_empty() => {}
                 1 => {
                     for held in locks.held.iter().filter(|held| held.key.is_lock() && held.status.is_sure()) {
-                        fields::holder(&held.key.address)
-                            .into_iter()
-                            .for_each(|ty| insert_sorted(&mut context.hidden, ty));
+                        if let Some(ty) = fields::holder(&held.key.address) {
+                            insert_sorted(&mut context.hidden, ty);
+                        }
                     }
                     let key = LockName { address: Root::Loose(PointsToSet::default()).into(), kind: LockKind::Mutex };
                     locks.held = vec![Held { key, shared: false, status: Status::Doubtful }];
@@ -186,12 +191,14 @@ impl<'db> ContextBuilder<'db> {
         sync: &SyncState,
         call: CallSite<'_>,
     ) -> Vec<usize> {
-        let callee = |&function: &Symbol| {
-            let facts = self.facts_of(function).filter(|facts| facts.effect.eventful)?;
-            (call.direct || facts.arity <= call.arguments.len())
-                .then(|| self.enter(caller.callee(function, facts, sync, call)))
-        };
-        functions.iter().filter_map(callee).collect()
+        let mut callees = Vec::new();
+        for &function in functions {
+            let Some(facts) = self.facts_of(function) else { continue };
+            if facts.effect.eventful && (call.direct || facts.arity <= call.arguments.len()) {
+                callees.push(self.enter(caller.callee(function, facts, sync, call)));
+            }
+        }
+        callees
     }
 
     /// A call that may go to a great many functions keeps no arguments. All such calls with the same locks and threads
@@ -273,7 +280,7 @@ impl Context {
             sync,
             is_merged: has_function,
             callers: callers.collect(),
-            blame: site.filter(|_| synthetic),
+            blame: if synthetic { site } else { None },
         }
     }
 }
@@ -284,8 +291,14 @@ fn entry_state(sync: &SyncState, may_join: bool) -> SyncState {
     let SyncState { locks, spawns, comparisons } = &mut sync;
     locks.released.clear();
     comparisons.retain(|_| !locks.held.is_empty());
-    locks.held.iter_mut().filter(|held| held.status.is_sure()).for_each(|held| held.status = Status::Sure);
+    for held in locks.held.iter_mut().filter(|held| held.status.is_sure()) {
+        held.status = Status::Sure;
+    }
     (spawns.joined, spawns.overwritten, spawns.joined_any) = (Vec::new(), Vec::new(), false);
-    spawns.running.iter_mut().filter(|_| !may_join).for_each(|running| running.handle = None);
+    if !may_join {
+        for running in spawns.running.iter_mut() {
+            running.handle = None;
+        }
+    }
     sync
 }

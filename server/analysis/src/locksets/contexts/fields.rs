@@ -12,6 +12,7 @@ use super::accesses::AccessCollector;
 use crate::locksets::summary::value::{Address, Atom, LockName, Root};
 use crate::memory::{Move, PointsToSet};
 
+/// The locks that are held at an access.
 type Locks = Vec<Held<LockName, Atom>>;
 
 /// The type of the struct in the pool that an address may be in. It is `void` if the address does not say.
@@ -34,7 +35,8 @@ impl AccessCollector<'_> {
     /// An access and its locks, as far as they go by field. A lock that could be one of many others is no excuse.
     pub(super) fn by_field(&mut self, address: &Address, held: &Locks, hidden: &[Type]) -> Option<(Address, Locks)> {
         holder(address).filter(|ty| !hidden.contains(ty) && !hidden.contains(&Type::void()))?;
-        let (address, mut held) = (self.in_stand_in(address)?, held.clone());
+        let address = self.in_stand_in(address)?;
+        let mut held = held.clone();
         held.retain_mut(|held| {
             let lock = &mut held.key.address;
             if matches!((&lock.root, &address.root), (Root::Atom(own, _), Root::Atom(other, _)) if own == other) {
@@ -42,7 +44,7 @@ impl AccessCollector<'_> {
                 return true;
             }
             let is_sole = self.targets(lock).sole().is_some();
-            let moved = self.in_stand_in(lock).filter(|_| !is_sole);
+            let moved = if !is_sole { self.in_stand_in(lock) } else { None };
             held.status.is_sure() && (is_sole || moved.map(|moved| *lock = moved).is_some())
         });
         Some((address, held))

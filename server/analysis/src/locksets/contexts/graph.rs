@@ -20,7 +20,7 @@ use crate::locksets::summary::spawns::{SpawnId, extended};
 use crate::locksets::summary::state::SyncState;
 use crate::locksets::summary::value::{Atom, LockKind, LockName, Value};
 use crate::locksets::summary::{self, Action, Provenance};
-use crate::locksets::threads::{Progress, Registration, Start, Thread};
+use crate::locksets::threads::{Progress, Registration, Start, Thread, ThreadEnd};
 use crate::memory::{Guesses, Object, PointsToSet, guesses};
 use crate::{IndexMap, IndexSet, Site, memory};
 
@@ -43,36 +43,73 @@ pub(super) struct ReachedContext {
     pub near: FixedBitSet,
 }
 
+/// A context, and how far its thread has got with starting and joining others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct ContextPoint {
+    pub context: usize,
+    pub progress: u32,
+}
+
+/// Where one of the [`ContextGraph::groups`] of threads is started.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct GroupStart {
+    pub at: ContextPoint,
+    pub group: usize,
+}
+
+/// Where a word is cleared in a way that no spinlock is.
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub(super) struct Clearing {
+    pub word: PointsToSet,
+    pub kind: LockKind,
+    pub at: ContextPoint,
+}
+
+/// A thread, and the contexts in which it begins.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct ThreadEntry {
+    pub thread: Thread,
+    pub contexts: IndexSet<usize>,
+}
+
+/// A call of one context by another. It has no site in code that has no source.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Caller {
+    pub context: usize,
+    pub site: Option<Site>,
+}
+
+/// All contexts and threads of a program, and what they do to locks and to one another.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct ContextGraph {
     pub runs: IndexMap<Symbol, Vec<Arc<ReachedContext>>>,
     /// The same, in the order of the contexts.
     pub all: Vec<Arc<ReachedContext>>,
     pub progress: IndexSet<Progress>,
-    /// With the contexts in which each begins.
-    pub threads: IndexMap<(ThreadKey, Symbol), (Thread, IndexSet<usize>)>,
+    pub threads: IndexMap<(ThreadKey, Symbol), ThreadEntry>,
     pub spawned: FxHashMap<SpawnId, IndexSet<usize>>,
     /// Threads that are started together.
     pub groups: IndexSet<Vec<usize>>,
-    /// The context, the progress there, and the group that it starts.
-    pub starts: IndexSet<(usize, u32, usize)>,
-    pub exits: IndexSet<(usize, u32)>,
-    pub returns: IndexSet<(usize, u32)>,
+    pub starts: IndexSet<GroupStart>,
+    /// Where a thread ends by a call such as `pthread_exit`.
+    pub exits: IndexSet<ContextPoint>,
+    /// Where a thread's function returns.
+    pub returns: IndexSet<ThreadEnd>,
     pub registrations: FxHashMap<Symbol, Registration>,
     pub cancels: bool,
     pub masks_signals: bool,
     pub lock_events: IndexSet<LockEvent>,
-    pub first_calls: Vec<Option<(usize, Option<Site>)>>,
+    pub first_calls: Vec<Option<Caller>>,
     /// As in [`Regions`](crate::locksets::region_classes::Regions), where a thread's function does it to its argument or its result.
     pub copied: FxHashSet<Object>,
     pub left: FxHashSet<Object>,
     /// Semaphores that are posted by a thread that does not hold them.
     pub signals: IndexSet<PointsToSet>,
-    /// Words that are cleared in a way that no spinlock is, each with the context and the progress.
-    pub clearings: IndexSet<(PointsToSet, LockKind, usize, u32)>,
+    pub clearings: IndexSet<Clearing>,
     pub expected: FxHashMap<Symbol, Vec<PointsToSet>>,
 }
 
+/// Makes the [`ContextGraph`], one context after another.
 pub(super) struct ContextBuilder<'db> {
     pub db: &'db dyn Db,
     pub program: Program<'db>,
@@ -86,7 +123,7 @@ pub(super) struct ContextBuilder<'db> {
     pub fans: FxHashMap<(memory::Functions, usize, SyncState), usize>,
     pub registered: FxHashMap<memory::Functions, usize>,
     /// The call that is being followed.
-    pub caller: Option<(usize, Option<Site>)>,
+    pub caller: Option<Caller>,
     pub callees: FxHashMap<Symbol, Option<Callee<'db>>>,
 }
 
@@ -115,7 +152,9 @@ pub(super) fn graph<'db>(db: &'db dyn Db, program: Program<'db>) -> ContextGraph
         db.unwind_if_revision_cancelled();
         builder.visit(context);
     }
-    let (threads, near, mut graph) = (builder.runs(), builder.near_runs(), builder.out);
+    let threads = builder.runs();
+    let near = builder.near_runs();
+    let mut graph = builder.out;
     for ((context, threads), near) in builder.contexts.into_iter().zip(threads).zip(near) {
         let run = Arc::new(ReachedContext { context, threads, near });
         graph.runs.entry(run.context.function).or_default().push(run.clone());
@@ -138,7 +177,8 @@ fn objects(targets: &PointsToSet) -> impl Iterator<Item = Object> {
 
 #[salsa::tracked(returns(as_ref))]
 fn thread_transfers<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<ThreadTransfers> {
-    let (summary, facts) = (summary::summary(db, program, function)?, memory::facts(db, program, function));
+    let summary = summary::summary(db, program, function)?;
+    let facts = memory::facts(db, program, function);
     let given = Vec::from_iter(
         summary.effect.transfers.iter().map(|transfer| facts.targets(racelens_ir::Var(transfer.parameter))),
     );
@@ -163,16 +203,31 @@ impl ContextBuilder<'_> {
     ) -> Option<usize> {
         let is_spawned = matches!(thread.start, Start::Spawned(_));
         let code = if is_spawned { thread_entry(self.db, self.program, thread.function) } else { thread.function };
-        let (callee, thread_transfers) = (self.facts_of(code)?, thread_transfers(self.db, self.program, code)?);
-        let mut entry = Context { blame: thread.site.filter(|_| callee.synthetic), ..Context::entry(code, argument) };
-        match thread_transfers.stored.as_ref().filter(|_| entry.arguments[0].ownership != Ownership::Owns) {
-            Some(_) if is_spawned => self.out.copied.extend(objects(targets)),
-            stored => self.out.copied.extend(stored.into_iter().flatten()),
+        let callee = self.facts_of(code)?;
+        let thread_transfers = thread_transfers(self.db, self.program, code)?;
+        let mut entry = Context::entry(code, argument);
+        if callee.synthetic {
+            entry.blame = thread.site;
         }
-        for (targets, provenance) in thread_transfers.results.iter().filter(|_| is_spawned) {
-            let result = entry.resolve(None, provenance);
-            self.out.copied.extend(objects(targets).filter(|_| result.ownership != Ownership::Owns));
-            self.out.left.extend(objects(targets).filter(|_| !result.is_unlent));
+        if let Some(stored) = &thread_transfers.stored
+            && entry.arguments[0].ownership != Ownership::Owns
+        {
+            if is_spawned {
+                self.out.copied.extend(objects(targets));
+            } else {
+                self.out.copied.extend(stored);
+            }
+        }
+        if is_spawned {
+            for (targets, provenance) in &thread_transfers.results {
+                let result = entry.resolve(None, provenance);
+                if result.ownership != Ownership::Owns {
+                    self.out.copied.extend(objects(targets));
+                }
+                if !result.is_unlent {
+                    self.out.left.extend(objects(targets));
+                }
+            }
         }
         if callee.effect.footprint & 1 == 0 {
             entry.arguments[0] = Argument::default();
@@ -192,10 +247,10 @@ impl ContextBuilder<'_> {
         };
         let entry = self.out.threads.entry((key, thread.function));
         let index = entry.index();
-        entry.or_insert((thread, IndexSet::default())).1.insert(context);
+        entry.or_insert(ThreadEntry { thread, contexts: IndexSet::default() }).contexts.insert(context);
         for exit in callee.effect.exits.states.iter().chain(&callee.effect.unwinds.states) {
             let progress = self.out.progress.insert_full(Progress::new(&exit.sync.spawns)).0 as u32;
-            self.out.returns.insert((index, progress));
+            self.out.returns.insert(ThreadEnd { thread: index, progress });
             self.lock_event(LockEvent::new(LockAction::end(&exit.sync), None, context, progress), None, &exit.sync);
         }
         Some(index)
@@ -218,6 +273,7 @@ impl ContextBuilder<'_> {
             |value: &Option<Value>| context.sync.spawns.import(value.as_ref()?, &substitution, &context.callers);
         outline.visit(&context, |sync, steps| {
             let progress = self.out.progress.insert_full(Progress::new(&sync.spawns)).0 as u32;
+            let at = ContextPoint { context: index, progress };
             for &ContextEvent { site, way, action, .. } in steps {
                 let event = |action| LockEvent::new(action, site, index, progress);
                 match action {
@@ -227,7 +283,8 @@ impl ContextBuilder<'_> {
                             .iter()
                             .map(|(value, provenance)| context.resolve(import(value), provenance))
                             .collect();
-                        self.caller = Some((index, site.filter(|_| !outline.synthetic)));
+                        self.caller =
+                            Some(Caller { context: index, site: if outline.synthetic { None } else { site } });
                         let possible = callee.rewrite(&substitution).callees();
                         let call = CallSite { arguments: &arguments, point: Some(*point), site, direct: *direct };
                         let is_wide = possible.is_wide();
@@ -267,12 +324,13 @@ impl ContextBuilder<'_> {
                             .filter_map(|function| self.begin(thread(function), argument.clone(), targets, &passed))
                             .collect();
                         self.out.spawned.entry(id).or_default().extend(&threads);
-                        self.out.starts.insert((index, progress, self.out.groups.insert_full(threads).0));
+                        let group = self.out.groups.insert_full(threads).0;
+                        self.out.starts.insert(GroupStart { at, group });
                     }
                     Action::Register { functions, role, key } => {
                         let key = key.as_ref().and_then(|key| key.rewrite(&substitution).targets().sole());
                         let group = self.register(*functions, *role, key, site, sync);
-                        self.out.starts.insert((index, progress, group));
+                        self.out.starts.insert(GroupStart { at, group });
                     }
                     Action::MaskSignals => self.out.masks_signals = true,
                     Action::Lock(op, lock) => {
@@ -287,7 +345,7 @@ impl ContextBuilder<'_> {
                     }
                     Action::Block => self.lock_event(event(LockAction::Block), None, sync),
                     Action::ExitThread => {
-                        self.out.exits.insert((index, progress));
+                        self.out.exits.insert(at);
                         self.lock_event(event(LockAction::end(sync)), None, sync);
                     }
                     Action::Fork => self.lock_event(event(LockAction::Fork), None, sync),

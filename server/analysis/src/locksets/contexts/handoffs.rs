@@ -69,7 +69,8 @@ fn usable_media<'db>(db: &'db dyn Db, program: Program<'db>) -> u8 {
     let mut functions = memory::solution(db, program).reachable.iter();
     let all = functions.clone().map(|function| of_function(db, program, *function, 0));
     let all = all.fold(Handoff::default(), Handoff::or);
-    let (media, channel) = (all.awaited & all.wakes, bit(Medium::Channel));
+    let media = all.awaited & all.wakes;
+    let channel = bit(Medium::Channel);
     let has_channel = media & channel != 0 && functions.any(|function| opens_channel(db, program, *function));
     if has_channel { media } else { media & !channel }
 }
@@ -81,7 +82,8 @@ fn within<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec<
     let forwards = |index: usize| {
         body.blocks[index].jump.successors().into_iter().map(|next| next.index()).filter(move |next| *next > index)
     };
-    let (mut awaited_at_start, mut all) = (vec![u8::MAX; body.blocks.len()], Vec::new());
+    let mut awaited_at_start = vec![u8::MAX; body.blocks.len()];
+    let mut all = Vec::new();
     awaited_at_start[0] = 0;
     for (index, block) in body.blocks.iter().enumerate() {
         let mut awaited = awaited_at_start[index];
@@ -90,9 +92,12 @@ fn within<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec<
             awaited = if matches!(instr.op, Op::Spawn { .. }) { 0 } else { awaited | own(instr).awaited };
             all.push((instr, Handoff { awaited, wakes: 0 }));
         }
-        forwards(index).for_each(|next| awaited_at_start[next] &= awaited);
+        for next in forwards(index) {
+            awaited_at_start[next] &= awaited;
+        }
     }
-    let (mut wakes_from_start, mut backwards) = (vec![0; body.blocks.len()], all.iter_mut().rev());
+    let mut wakes_from_start = vec![0; body.blocks.len()];
+    let mut backwards = all.iter_mut().rev();
     for (index, block) in body.blocks.iter().enumerate().rev() {
         let mut wakes = forwards(index).fold(0, |wakes, next| wakes | wakes_from_start[next]);
         for (instr, handoff) in backwards.by_ref().take(block.instrs.len()) {

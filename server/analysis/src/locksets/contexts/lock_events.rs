@@ -2,7 +2,7 @@
 
 use racelens_domains::lockset::{Held, Key, Status};
 
-use super::graph::ContextBuilder;
+use super::graph::{Clearing, ContextBuilder, ContextPoint};
 use crate::Site;
 use crate::locksets::summary::LockOp;
 use crate::locksets::summary::lock_order::Rank;
@@ -11,6 +11,7 @@ use crate::locksets::summary::state::SyncState;
 use crate::locksets::summary::value::{Atom, LockKind, LockName};
 use crate::memory::PointsToSet;
 
+/// What a thread does that may take a lock, release one, or wait while it holds one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum LockAction {
     Lock(LockOp, PointsToSet),
@@ -22,6 +23,7 @@ pub enum LockAction {
     End(Ending),
 }
 
+/// How a thread ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Ending {
     Finished,
@@ -42,6 +44,7 @@ pub enum Aliasing {
     Same,
 }
 
+/// A lock that is held at a [`LockEvent`].
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct HeldAtEvent {
     pub targets: PointsToSet,
@@ -52,6 +55,7 @@ pub struct HeldAtEvent {
     pub rank: Option<Rank>,
 }
 
+/// A [`LockAction`] in one context, with the locks that are held there.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct LockEvent {
     pub action: LockAction,
@@ -91,17 +95,22 @@ impl ContextBuilder<'_> {
             (&event.action, lock.map(|lock| lock.kind))
         {
             let is_orderly = *op == LockOp::Reset || (*op == LockOp::Release && is_held);
-            self.out.clearings.extend(
-                (!is_orderly && !matches!(op, LockOp::Retry(_)))
-                    .then(|| (targets.clone(), kind, event.context, event.progress)),
-            );
+            if !is_orderly && !matches!(op, LockOp::Retry(_)) {
+                self.out.clearings.insert(Clearing {
+                    word: targets.clone(),
+                    kind,
+                    at: ContextPoint { context: event.context, progress: event.progress },
+                });
+            }
             if kind != LockKind::Spin {
                 return;
             }
         }
         if let (LockAction::Lock(op, targets), Some(LockKind::Semaphore)) = (&event.action, lock.map(|lock| lock.kind))
+            && *op == LockOp::Release
+            && !is_held
         {
-            self.out.signals.extend((*op == LockOp::Release && !is_held).then(|| targets.clone()));
+            self.out.signals.insert(targets.clone());
         }
         // Nobody waits at a `once` that has run.
         if sync.locks.held.iter().any(|held| same(&held.key) && held.key.is_once() && held.shared) {
@@ -117,7 +126,8 @@ impl ContextBuilder<'_> {
                 Some(lock) if held.key.may_alias(lock) && !rank.is_some_and(|rank| rank.is_strict) => Aliasing::Maybe,
                 _ => Aliasing::Other,
             };
-            let (targets, is_sure) = (held.key.address.targets(), held.status.is_sure());
+            let targets = held.key.address.targets();
+            let is_sure = held.status.is_sure();
             event.held.push(HeldAtEvent { targets, kind: held.key.kind, shared: held.shared, is_sure, aliasing, rank });
         }
         let masks = sync.locks.held.iter().filter(|held| held.status.is_sure());

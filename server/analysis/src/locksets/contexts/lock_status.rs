@@ -15,6 +15,7 @@ use crate::locksets::summary::{LockOp, Persistence};
 use crate::locksets::threads::ThreadGraph;
 use crate::memory::PointsToSet;
 
+/// The locks that are not plain mutexes which work.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct LockStatus {
     /// The semaphores and words that serve as locks, and the mutexes that are taken by trying again and again.

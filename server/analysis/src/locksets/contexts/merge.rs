@@ -1,4 +1,4 @@
-//! Puts the functions' accesses together, and takes back the locks and rights that other code does not respect.
+//! Puts the functions' accesses together, and takes back the locks and ownership that other code does not respect.
 
 use fixedbitset::FixedBitSet;
 use racelens_ir::Program;
@@ -6,44 +6,59 @@ use racelens_syntax::Db;
 use rustc_hash::FxHashMap;
 
 use super::accesses::listing;
-use super::graph::{ContextGraph, graph};
+use super::graph::{Clearing, ContextGraph, ContextPoint, GroupStart, graph};
 use super::{Access, Activity, HeldLock, Isolation, LockStatus};
 use crate::locksets::region_classes::{Regions, regions};
 use crate::locksets::summary::ownership::Ownership;
 use crate::locksets::summary::value::LockKind;
-use crate::locksets::threads::{Progress, Starting, ThreadGraph};
+use crate::locksets::threads::{Progress, Starting, ThreadEnd, ThreadGraph};
 use crate::memory::PointsToSet;
 use crate::{IndexMap, IndexSet};
 
-/// Whether all that threads share of some targets is lent properly, and whether it has a token too.
-fn respect(graph: &ContextGraph, regions: &Regions, targets: &PointsToSet) -> (bool, bool) {
-    let mut objects = targets.iter().map(|target| target.object).filter(|object| object.shared);
-    let is_lent = objects
-        .clone()
-        .all(|object| object.is_heap() && !regions.left.contains(&object) && !graph.left.contains(&object));
-    (is_lent, is_lent && objects.all(|object| !regions.copied.contains(&object) && !graph.copied.contains(&object)))
+/// Which rules of ownership the whole program keeps to, for all that threads share of some targets.
+#[derive(Clone, Copy)]
+struct OwnershipRules {
+    /// A pointer is only ever lent to one new thread.
+    is_lent: bool,
+    /// Its token goes with it wherever it is stored.
+    has_token: bool,
 }
 
-fn checked(isolation: Isolation, (is_lent, has_token): (bool, bool)) -> Isolation {
-    Isolation {
-        ownership: if has_token { isolation.ownership.min(Ownership::OwnsShell) } else { Ownership::None },
-        is_unlent: isolation.is_unlent && is_lent,
-        seems_own: isolation.ownership > Ownership::Borrows || isolation.is_unlent,
-        ..isolation
+impl OwnershipRules {
+    fn of(graph: &ContextGraph, regions: &Regions, targets: &PointsToSet) -> Self {
+        let mut rules = Self { is_lent: true, has_token: true };
+        for object in targets.iter().map(|target| target.object).filter(|object| object.shared) {
+            if !object.is_heap() || regions.left.contains(&object) || graph.left.contains(&object) {
+                return Self { is_lent: false, has_token: false };
+            }
+            rules.has_token &= !regions.copied.contains(&object) && !graph.copied.contains(&object);
+        }
+        rules
+    }
+
+    /// What is left of a function's own claims.
+    fn check(self, claimed: Isolation) -> Isolation {
+        Isolation {
+            ownership: if self.has_token { claimed.ownership.min(Ownership::OwnsShell) } else { Ownership::None },
+            is_unlent: claimed.is_unlent && self.is_lent,
+            seems_own: claimed.ownership > Ownership::Borrows || claimed.is_unlent,
+            ..claimed
+        }
     }
 }
 
 fn thread_graph(graph: &ContextGraph, progress: Vec<Progress>) -> ThreadGraph {
     let mut starts: IndexMap<(u32, usize), Starting<'_>> = IndexMap::default();
-    for &(context, progress, group) in &graph.starts {
+    for &GroupStart { at: ContextPoint { context, progress }, group } in &graph.starts {
         let new = || Starting { parents: FixedBitSet::new(), progress, children: &graph.groups[group] };
         starts.entry((progress, group)).or_insert_with(new).parents.union_with(&graph.all[context].threads);
     }
     let exits = graph.exits.iter();
-    let exits =
-        exits.flat_map(|&(context, progress)| graph.all[context].threads.ones().map(move |thread| (thread, progress)));
+    let exits = exits.flat_map(|&ContextPoint { context, progress }| {
+        graph.all[context].threads.ones().map(move |thread| ThreadEnd { thread, progress })
+    });
     ThreadGraph::new(
-        graph.threads.values().map(|(thread, _)| *thread).collect(),
+        graph.threads.values().map(|entry| entry.thread).collect(),
         progress,
         &Vec::from_iter(starts.into_values()),
         &exits.chain(graph.returns.iter().copied()).collect(),
@@ -58,17 +73,21 @@ fn drop_false_locks(graph: &ContextGraph, threads: &ThreadGraph, locksets: &mut 
         lock.kind == LockKind::Semaphore && graph.signals.iter().any(|signal| signal.may_alias(&lock.targets))
     };
     // A post that could not be followed may still be its holder's.
-    locksets.iter_mut().flatten().filter(|lock| signals(lock)).for_each(|lock| lock.identities.clear());
+    for lock in locksets.iter_mut().flatten().filter(|lock| signals(lock)) {
+        lock.identities.clear();
+    }
     let clearings = graph.clearings.iter();
     let clearings = Vec::from_iter(
-        clearings.filter(|(.., context, progress)| !threads.is_before_all(&graph.all[*context].threads, *progress)),
+        clearings.filter(|Clearing { at, .. }| !threads.is_before_all(&graph.all[at.context].threads, at.progress)),
     );
     let is_no_lock = |lock: &HeldLock| {
         let is_kind =
             |kind| kind == lock.kind || (kind == LockKind::Bit(None) && matches!(lock.kind, LockKind::Bit(_)));
-        clearings.iter().any(|clearing| is_kind(clearing.1) && clearing.0.may_alias(&lock.targets))
+        clearings.iter().any(|clearing| is_kind(clearing.kind) && clearing.word.may_alias(&lock.targets))
     };
-    locksets.iter_mut().for_each(|locks| locks.retain(|lock| !is_no_lock(lock)));
+    for locks in locksets.iter_mut() {
+        locks.retain(|lock| !is_no_lock(lock));
+    }
 }
 
 /// The [`activity`](super::activity), with sites that only tell one place from another.
@@ -78,8 +97,10 @@ pub(crate) fn unplaced_activity<'db>(db: &'db dyn Db, program: Program<'db>) -> 
     if graph.all.is_empty() {
         return Activity::default();
     }
-    let (regions, mut respected) = (regions(db, program), FxHashMap::default());
-    let (mut accesses, mut locksets) = (Vec::new(), IndexSet::default());
+    let regions = regions(db, program);
+    let mut respected = FxHashMap::default();
+    let mut accesses = Vec::new();
+    let mut locksets = IndexSet::default();
     let mut states = IndexSet::from_iter(&graph.progress);
     for &function in graph.runs.keys() {
         let own = listing(db, program, function);
@@ -88,10 +109,11 @@ pub(crate) fn unplaced_activity<'db>(db: &'db dyn Db, program: Program<'db>) -> 
         accesses.extend(own.accesses.iter().map(|(access, threads)| {
             let Access { ref targets, mut isolation, .. } = *access;
             if isolation.ownership != Ownership::None || isolation.is_unlent {
-                isolation =
-                    checked(isolation, *respected.entry(targets).or_insert_with(|| respect(graph, regions, targets)));
+                let rules = respected.entry(targets).or_insert_with(|| OwnershipRules::of(graph, regions, targets));
+                isolation = rules.check(isolation);
             }
-            let (locks, progress) = (locks[access.locks as usize], progress[access.progress as usize]);
+            let locks = locks[access.locks as usize];
+            let progress = progress[access.progress as usize];
             (Access { locks, progress, isolation, ..access.clone() }, threads.clone())
         }));
     }
@@ -101,7 +123,9 @@ pub(crate) fn unplaced_activity<'db>(db: &'db dyn Db, program: Program<'db>) -> 
     drop_false_locks(graph, &threads, &mut locksets);
     let lock_status = LockStatus::new(db, program, graph, &threads);
     let broken = locksets.iter_mut().flatten().filter(|lock| lock_status.is_broken(&lock.targets));
-    broken.for_each(|lock| lock.identities.clear());
+    for lock in broken {
+        lock.identities.clear();
+    }
     Activity {
         accesses,
         locksets,

@@ -22,6 +22,7 @@ mod protection;
 mod reach;
 
 use fixedbitset::FixedBitSet;
+use graph::Caller;
 pub use handoffs::Handoff;
 pub use lock_events::{Aliasing, Ending, HeldAtEvent, LockAction, LockEvent};
 pub use lock_status::LockStatus;
@@ -36,6 +37,7 @@ use crate::locksets::summary::{AccessKind, Accessor};
 use crate::locksets::threads::ThreadGraph;
 use crate::memory::{Object, PointsToSet};
 
+/// An access to shared memory in one calling context, with all that protects it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Access {
     pub site: Site,
@@ -51,11 +53,11 @@ pub struct Access {
     pub progress: u32,
     pub isolation: Isolation,
     pub handoff: Handoff,
-    /// Its threads get here only by a way that is a guess: see `runs`.
+    /// Its threads get here only by a way that is a guess: see `reach`.
     pub is_remote: bool,
 }
 
-/// Every access to shared memory in a program.
+/// What a program's threads do: every access to shared memory, and every event on a lock.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Activity {
     /// With the threads that make it.
@@ -72,7 +74,7 @@ pub struct Activity {
     /// The contexts that some thread gets to by a way that is no guess.
     pub(crate) near: FixedBitSet,
     /// For each context, one that calls it, and where.
-    first_calls: Vec<Option<(usize, Option<Site>)>>,
+    first_calls: Vec<Option<Caller>>,
     /// For a function that has events, the locks that every call of it holds.
     pub expected: FxHashMap<Symbol, Vec<PointsToSet>>,
 }
@@ -86,19 +88,20 @@ impl Activity {
 
     /// The site of an event, and then the calls that lead to it on one way there.
     pub fn route(&self, event: &LockEvent) -> Vec<Site> {
-        let calls = std::iter::successors(self.first_calls[event.context], |call| self.first_calls[call.0]);
-        event.site.into_iter().chain(calls.filter_map(|call| call.1)).collect()
+        let calls = std::iter::successors(self.first_calls[event.context], |call| self.first_calls[call.context]);
+        event.site.into_iter().chain(calls.filter_map(|call| call.site)).collect()
     }
 }
 
 #[salsa::tracked(no_eq)]
 pub fn activity<'db>(db: &'db dyn Db, program: Program<'db>) -> Activity {
-    let (mut activity, mut tables) = (unplaced_activity(db, program).clone(), FxHashMap::default());
+    let mut activity = unplaced_activity(db, program).clone();
+    let mut tables = FxHashMap::default();
     let sites = activity.accesses.iter_mut().map(|(access, _)| &mut access.site);
     let sites = sites
         .chain(activity.lock_events.iter_mut().flat_map(|(event, _)| &mut event.site))
         .chain(activity.threads.threads.iter_mut().flat_map(|thread| &mut thread.site))
-        .chain(activity.first_calls.iter_mut().flatten().flat_map(|call| &mut call.1));
+        .chain(activity.first_calls.iter_mut().flatten().flat_map(|call| &mut call.site));
     for site in sites {
         site.span =
             tables.entry(site.function).or_insert_with(|| outline::spans(db, program, site.function)).of(site.span);

@@ -19,6 +19,7 @@ use crate::locksets::summary::value::{Atom, LockName, Substitution, Value};
 use crate::locksets::summary::{self, Action, PathCondition, Provenance, SymbolicAccess};
 use crate::memory::PointsToSet;
 
+/// The two parts of an outline, which are kept apart so that an edit to one leaves the other alone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum EventKind {
     /// Calls, and all that is done to threads and locks.
@@ -32,6 +33,7 @@ impl EventKind {
     }
 }
 
+/// An action of a summary, with what the code around it says.
 #[derive(Debug, PartialEq, Eq)]
 struct Event {
     /// It is no run of tokens, but the rank and the part, for [`Spans::of`].
@@ -43,6 +45,7 @@ struct Event {
     action: Action,
 }
 
+/// A function's events of one kind, by the conditions under which they happen.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Outline {
     conditions: Vec<(PathCondition, Vec<Event>)>,
@@ -51,7 +54,7 @@ pub(super) struct Outline {
     pub sets_up: bool,
 }
 
-/// Of each part, by rank.
+/// The spans of a function's events of each kind, by rank.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Spans([IndexSet<Span>; 2]);
 
@@ -68,9 +71,11 @@ impl Spans {
 /// Two sets of spans are equal in any order, so they can't say that the ranks are the same.
 #[salsa::tracked(no_eq)]
 pub(super) fn spans<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Spans {
-    let (mut spans, conditions) =
-        (Spans::default(), summary::summary(db, program, function).into_iter().flat_map(|own| &own.events));
-    conditions.flat_map(|(_, actions)| actions).for_each(|(span, action)| _ = spans.rank(*span, EventKind::of(action)));
+    let mut spans = Spans::default();
+    let conditions = summary::summary(db, program, function).into_iter().flat_map(|own| &own.events);
+    for (span, action) in conditions.flat_map(|(_, actions)| actions) {
+        spans.rank(*span, EventKind::of(action));
+    }
     spans
 }
 
@@ -117,9 +122,11 @@ pub(super) fn outline<'db>(
     function: Symbol,
     part: EventKind,
 ) -> Option<Outline> {
-    let (summary, body) = (summary::summary(db, program, function)?, racelens_ir::body(db, program, function)?);
+    let summary = summary::summary(db, program, function)?;
+    let body = racelens_ir::body(db, program, function)?;
     // A thread's function gets an argument whether it takes one or not.
-    let (parameters, registers) = (body.parameters.max(1), RefCell::new(IndexSet::default()));
+    let parameters = body.parameters.max(1);
+    let registers = RefCell::new(IndexSet::default());
     let substitution = |atom, targets: &PointsToSet| match atom {
         Atom::Var(var) if var.index() >= parameters && !summary.synthetic => {
             Some(Value::of(Atom::Var(Var((parameters + registers.borrow_mut().insert_full(var).0) as u32)), targets))
@@ -136,7 +143,9 @@ pub(super) fn outline<'db>(
         let mut earlier = calls.iter().filter(|call| call.step != LockStep::Release && call.span.last < span.first);
         earlier.any(|take| later.clone().any(|release| release.lock.may_alias(&take.lock)))
     };
-    let (latched, mut spans, mut conditions) = (latched(body), Spans::default(), Vec::new());
+    let latched = latched(body);
+    let mut spans = Spans::default();
+    let mut conditions = Vec::new();
     let handoffs = if part == EventKind::Accesses { handoffs(db, program, function) } else { FxHashMap::default() };
     for (condition, actions) in &summary.events {
         let own = actions.iter().filter(|(_, action)| EventKind::of(action) == part);
@@ -172,7 +181,7 @@ pub(super) struct ContextEvent<'a> {
 }
 
 impl Outline {
-    /// Visits what may happen in a context, scene by scene.
+    /// Visits what may happen in a context, one path condition at a time.
     pub fn visit<'a>(
         &'a self,
         context: &Context,
@@ -200,10 +209,12 @@ impl Outline {
                 } else {
                     Some(crate::Site { function: context.function, span: event.span })
                 },
-                way: match () {
-                    _ if event.is_inside && most_locks[&event.span] > locks(condition) => PathKind::Guessed,
-                    _ if event.is_latched => PathKind::Latched,
-                    _ => PathKind::Plain,
+                way: if event.is_inside && most_locks[&event.span] > locks(condition) {
+                    PathKind::Guessed
+                } else if event.is_latched {
+                    PathKind::Latched
+                } else {
+                    PathKind::Plain
                 },
                 handoff: event.handoff,
                 action: &event.action,

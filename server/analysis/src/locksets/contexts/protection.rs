@@ -1,4 +1,4 @@
-//! What protects an access: its locks, its region, and its thread's rights to the object.
+//! What protects an access: its locks, its region, and its thread's ownership of the object.
 
 use racelens_domains::lockset::Held;
 
@@ -40,6 +40,7 @@ pub enum Identity {
     Region(LockFamily, Option<i64>),
 }
 
+/// A lock that is held at an access, with the ways to tell that another access holds the same one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct HeldLock {
     /// Empty if the lock is in doubt, or could be one of several.
@@ -70,7 +71,8 @@ pub struct Isolation {
 impl Isolation {
     /// Whether two accesses are to different objects, or are ordered by a hand-over.
     pub fn is_apart(self, other: Self) -> bool {
-        let (least, most) = (self.ownership.min(other.ownership), self.ownership.max(other.ownership));
+        let least = self.ownership.min(other.ownership);
+        let most = self.ownership.max(other.ownership);
         self.region.zip(other.region).is_some_and(|(own, theirs)| own != theirs)
             || (least >= Ownership::Borrows && most > Ownership::Borrows)
             || (self.is_unlent && other.is_unlent)
@@ -79,7 +81,8 @@ impl Isolation {
 
 /// The ways to name a lock from some place, each with the distance between their indices if it goes by that.
 fn relate(lock: ElementRef, place: ElementRef) -> Vec<(LockFamily, Option<i64>)> {
-    let (mut ways, is_beside) = (Vec::new(), lock.anchor == place.anchor);
+    let mut ways = Vec::new();
+    let is_beside = lock.anchor == place.anchor;
     let Some(within) = lock.within else { return ways };
     if let (Element::At(own, at), Element::At(theirs, from)) = (lock.element, place.element)
         && own == theirs
@@ -156,7 +159,7 @@ impl AccessCollector<'_> {
             return;
         }
         let has_locks = self.has_regions && !held.is_empty() && targets.len() <= 16;
-        let element = has_locks.then(|| element_ref(&address, &targets)).flatten();
+        let element = if has_locks { element_ref(&address, &targets) } else { None };
         let slot = pointer.region.as_ref().map(|slot| (slot, self.targets(slot)));
         let classes = slot.as_ref().and_then(|(_, slots)| self.regions.of(slots)).unwrap_or_default();
         let region = classes
@@ -166,7 +169,9 @@ impl AccessCollector<'_> {
         let slot_targets = slot.as_ref().map(|(_, slots)| slots.clone()).unwrap_or_default();
         let owner =
             slot.filter(|_| has_locks && !classes.is_empty()).and_then(|(slot, slots)| element_ref(slot, &slots));
-        let (db, program, regionless) = (self.db, self.program, &self.regions.regionless);
+        let db = self.db;
+        let program = self.program;
+        let regionless = &self.regions.regionless;
         let is_member = |target: &Target| {
             !classes.is_empty()
                 && target.object.is_heap()
@@ -234,7 +239,8 @@ impl AccessCollector<'_> {
 
     fn held_lock(&mut self, held: &Held<LockName, Atom>, subject: &Subject<'_>) -> HeldLock {
         let Subject { access, address, element, owner } = *subject;
-        let (lock, mut identities) = (&held.key.address, Vec::new());
+        let lock = &held.key.address;
+        let mut identities = Vec::new();
         let targets = self.targets(lock);
         if held.status.is_sure() {
             identities.extend(targets.sole().map(|(object, offset)| Identity::Fixed(object, offset)));
@@ -259,7 +265,7 @@ impl AccessCollector<'_> {
                     identities.push(Identity::Beside(at.offset.wrapping_sub(place.offset), size));
                 }
             }
-            let own = (element.is_some() || owner.is_some()).then(|| element_ref(lock, &targets)).flatten();
+            let own = if element.is_some() || owner.is_some() { element_ref(lock, &targets) } else { None };
             if let Some((own, place)) = own.zip(element)
                 && access.size.is_some_and(|size| {
                     place

@@ -41,8 +41,10 @@ impl ContextBuilder<'_> {
     fn spread(&self, runs: &mut [FixedBitSet], threads: impl Iterator<Item = usize>, follows_guesses: bool) {
         let mut pending = BTreeSet::new();
         for thread in threads {
-            let entries = &self.out.threads[thread].1;
-            entries.iter().for_each(|context| runs[*context].insert(thread));
+            let entries = &self.out.threads[thread].contexts;
+            for context in entries.iter() {
+                runs[*context].insert(thread);
+            }
             pending.extend(entries.iter().copied());
         }
         let mut next = 0;
@@ -72,15 +74,20 @@ impl ContextBuilder<'_> {
 
     pub(super) fn near_runs(&self) -> Vec<FixedBitSet> {
         let is_far = |thread: usize| {
-            let thread = self.out.threads[thread].0;
+            let thread = self.out.threads[thread].thread;
             thread.start == Start::Callback && self.guesses.is_callback(thread.function)
         };
-        let (mut runs, mut seen) = (self.no_runs(), FixedBitSet::with_capacity(self.out.threads.len()));
+        let mut runs = self.no_runs();
+        let mut seen = FixedBitSet::with_capacity(self.out.threads.len());
         let mut new = Vec::from_iter((0..self.out.threads.len()).take(1));
         while !new.is_empty() {
             self.spread(&mut runs, new.into_iter(), false);
-            let groups =
-                self.out.starts.iter().filter(|start| !runs[start.0].is_clear()).map(|start| &self.out.groups[start.2]);
+            let groups = self
+                .out
+                .starts
+                .iter()
+                .filter(|start| !runs[start.at.context].is_clear())
+                .map(|start| &self.out.groups[start.group]);
             let threads = groups.filter(|group| !memory::is_wide(group.len())).flatten().copied();
             new = threads.filter(|thread| !is_far(*thread) && !seen.put(*thread)).collect();
         }

@@ -62,12 +62,13 @@ impl Summariser<'_> {
     }
 
     pub(super) fn load(&mut self, state: &mut State, dst: Var, place: &Place, atomic: bool) {
-        let (address, base) = (self.address(state, place), base_of(place));
+        let address = self.address(state, place);
+        let base = base_of(place);
         let mode = AccessMode { size: place.size(), kind: AccessKind::Read, atomic, by: Accessor::Code };
         self.access(state, address.clone(), base, mode);
         let is_traced = self.facts.targets(dst).any_shared_heap();
-        let region = is_traced.then(|| self.enter(state, &address, base)).flatten();
-        let token = self.borrow(state, dst, place, &address, base).filter(|_| !atomic);
+        let region = if is_traced { self.enter(state, &address, base) } else { None };
+        let token = if !atomic { self.borrow(state, dst, place, &address, base) } else { None };
         // Naming the register takes its old name from these.
         self.set_region(state, dst, region);
         self.set_token(state, dst, token, Privacy::No);
@@ -90,7 +91,8 @@ impl Summariser<'_> {
         if self.facts.of_operand(value).any_shared() {
             self.value(state, value);
         }
-        let (address, base) = (self.address(state, place), base_of(place));
+        let address = self.address(state, place);
+        let base = base_of(place);
         self.store_in_region(state, &address, base, value, place.ty);
         let mode = AccessMode { size: place.size(), kind: AccessKind::Write, atomic, by: Accessor::Code };
         self.access(state, address.clone(), base, mode);
@@ -99,12 +101,14 @@ impl Summariser<'_> {
         let source = value.var().and_then(|var| state.tokens.get(var));
         let stays = matches!(source, Some(Token::Borrowed { from: Some(from), .. }) if from.is_same(&address));
         if !stays {
-            self.note_write(state, &address, place.size(), Some(place).filter(|_| !atomic));
+            self.note_write(state, &address, place.size(), if atomic { None } else { Some(place) });
             self.give(state, value, None, true);
         }
         self.publish(state, value);
-        if address.any(|_| false, PointsToSet::any_outside) {
-            self.facts.callbacks(value).into_iter().for_each(|function| self.register(state, function, None, None));
+        if address.any(|_| false, PointsToSet::any_outside)
+            && let Some(function) = self.facts.callbacks(value)
+        {
+            self.register(state, function, None, None);
         }
         if atomic {
             self.release_memory(state);
@@ -122,7 +126,8 @@ impl Summariser<'_> {
             Extent::Rest => None,
             Extent::Object => Some(1),
         };
-        let (address, atomic) = (self.address(state, place), extent == Extent::Typed && place.ty.qualifiers.atomic);
+        let address = self.address(state, place);
+        let atomic = extent == Extent::Typed && place.ty.qualifiers.atomic;
         // A string ends in its array, however many bytes are allowed for.
         if let Extent::Text(_) = extent {
             size.take_if(|size| address.targets().iter().any(|target| target.position.extent(None).1 < *size));

@@ -2,7 +2,7 @@
 
 use racelens_ir::Var;
 
-/// In the order of the registers.
+/// A value for each of some registers, in their order.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ByRegister<T>(Vec<(Var, T)>);
 

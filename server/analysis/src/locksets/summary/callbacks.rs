@@ -37,7 +37,9 @@ impl Summariser<'_> {
         role: Role,
         key: Operand,
     ) {
-        arguments.iter().chain(&[function]).for_each(|argument| self.publish(state, *argument));
+        for argument in arguments.iter().chain(&[function]) {
+            self.publish(state, *argument);
+        }
         self.release_memory(state);
         let functions = if role == Role::Table {
             self.copied(self.facts.of_operand(function));
@@ -58,7 +60,8 @@ impl Summariser<'_> {
     pub(super) fn mask(&mut self, state: &mut State, object: Operand, kind: Interrupt) {
         // Which signals are blocked is not followed.
         if kind == Interrupt::Signal {
-            return self.record(state, Action::MaskSignals, []);
+            self.record(state, Action::MaskSignals, []);
+            return;
         }
         let key = LockName { address: self.pointer(state, object), kind: LockKind::Mask(kind) };
         state.sync().locks.acquire(Held { key, shared: true, status: Status::Sure });

@@ -15,9 +15,10 @@ use super::{AccessKind, Accessor, Action, Effect, Privacy, Provenance, RESULT, p
 use crate::memory;
 use crate::memory::{Point, PointsToSet};
 
-/// `None` stands for unknown code.
+/// The effects of the callees of one call. `None` stands for unknown code.
 pub(super) type CalleeEffects<'a> = Rc<[Option<Cow<'a, Effect>>]>;
 
+/// A call, with what is known of its arguments on one path.
 #[derive(Clone, Copy)]
 struct Call<'c> {
     point: Point,
@@ -108,8 +109,8 @@ impl<'a> Summariser<'a> {
         let links = callees.iter().flatten().flat_map(|effect| &effect.links);
         let regions = self.link_arguments(&mut state, links, arguments, &substitution);
         let eventful = callees.iter().flatten().filter(|effect| effect.eventful);
-        if let Some(footprint) =
-            eventful.map(|effect| effect.footprint).reduce(|a, b| a | b).filter(|_| self.is_recording())
+        if let Some(footprint) = eventful.map(|effect| effect.footprint).reduce(|a, b| a | b)
+            && self.is_recording()
         {
             self.record_call(
                 &state,
@@ -120,17 +121,24 @@ impl<'a> Summariser<'a> {
         }
         // Further arguments are stored in an array.
         let least = callees.iter().flatten().filter_map(|effect| effect.varargs).min().unwrap_or(usize::MAX);
-        arguments.iter().skip(least).for_each(|argument| self.copied(self.facts.of_operand(argument.value)));
-        callees.iter().flatten().for_each(|effect| self.escape_through(&state, effect, &substitution, point));
+        for argument in arguments.iter().skip(least) {
+            self.copied(self.facts.of_operand(argument.value));
+        }
+        for effect in callees.iter().flatten() {
+            self.escape_through(&state, effect, &substitution, point);
+        }
         let mut all = Effect::default();
-        callees.iter().flatten().for_each(|effect| all.absorb_transfers(effect));
+        for effect in callees.iter().flatten() {
+            all.absorb_transfers(effect);
+        }
         self.pass_tokens(&mut state, &all, arguments);
         if let Some(dst) = dst {
             state.set(dst, None);
             self.inherit(&mut state, dst, None, None);
         }
         if callees.is_empty() {
-            return outcomes.push(state);
+            outcomes.push(state);
+            return;
         }
         let mut seen = Vec::new();
         for effect in callees.iter() {
@@ -156,11 +164,12 @@ impl<'a> Summariser<'a> {
         let Call { point, arguments, values, regions, .. } = call;
         let alias_class = |argument: &Passing| argument.value.var().map(|var| self.alias_classes[var.index()]);
         let passed = values.iter().enumerate().map(|(position, value)| {
-            let value = value.clone().filter(|_| footprint & parameter_bit(position) != 0);
+            let value = if footprint & parameter_bit(position) != 0 { value.clone() } else { None };
             // A callee that gets one object twice could publish it under one name and use it under the other.
             let alone =
                 arguments.iter().filter(|other| alias_class(other) == alias_class(&arguments[position])).count() == 1;
-            let (address, pointer) = (value.as_ref().and_then(Value::as_address), arguments[position].value.var());
+            let address = value.as_ref().and_then(Value::as_address);
+            let pointer = arguments[position].value.var();
             let provenance = match footprint & parameter_bit(position) != 0 {
                 true if alone => self.provenance(state, pointer, address.as_ref()),
                 _ => Provenance::NONE,
@@ -202,7 +211,9 @@ impl<'a> Summariser<'a> {
                 Some(Value::Number(range)) if *range == Range::ALL => None,
                 value => value.and_then(|value| state.sync.spawns.import(value, &substitution, &[point])),
             };
-            state.private.extend((exit.private.contains(&Atom::Result) && value == result).then_some(Atom::Var(dst)));
+            if exit.private.contains(&Atom::Result) && value == result {
+                state.private.push(Atom::Var(dst));
+            }
             state.set(dst, value);
             let region = exit.regions.get(RESULT).and_then(|region| match *region {
                 Region::Like(position) => regions.get(position as usize)?.clone(),
@@ -240,11 +251,10 @@ impl<'a> Summariser<'a> {
         self.pass_tokens(&mut state, &Effect { writes: true, releases: true, ..Effect::default() }, &[]);
         for argument in arguments {
             self.publish(&mut state, argument.value);
-            if argument.pointee.is_none_or(memory::may_hold_pointers) {
-                self.facts
-                    .callbacks(argument.value)
-                    .into_iter()
-                    .for_each(|function| self.register(&mut state, function, None, None));
+            if argument.pointee.is_none_or(memory::may_hold_pointers)
+                && let Some(function) = self.facts.callbacks(argument.value)
+            {
+                self.register(&mut state, function, None, None);
             }
         }
         state

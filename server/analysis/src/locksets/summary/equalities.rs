@@ -82,7 +82,10 @@ impl Summariser<'_> {
     /// Sets the register of a plain load. Says whether no thread has been started with the value.
     pub(super) fn recall(&self, state: &mut State, dst: Var, place: &Place, address: &Address) -> bool {
         let is_it = |known: &KnownValue| known.ty.scalar() == place.ty.scalar() && known.address.is_same(address);
-        let old = state.known.iter().position(is_it).filter(|_| is_plain(place)).map(|at| state.known.remove(at));
+        let old = match state.known.iter().position(is_it) {
+            Some(at) if is_plain(place) => Some(state.known.remove(at)),
+            _ => None,
+        };
         let unlent = old.as_ref().is_some_and(|old| old.unlent);
         // A value that has been tested is not reused, so that no second test of memory is ever taken as settled.
         let value = match old.map(|old| old.value).filter(|value| state.range(value) == Range::ALL) {
@@ -90,7 +93,10 @@ impl Summariser<'_> {
             None if is_plain(place) && address.atoms().all(|atom| atom != Atom::Var(dst)) => {
                 state.name(dst, &self.facts.targets(dst), Range::ALL)
             }
-            None => return (state.set(dst, None), false).1,
+            None => {
+                state.set(dst, None);
+                return false;
+            }
         };
         state.set(dst, Some(value.clone()));
         state.remember(KnownValue { address: address.clone(), ty: place.ty, value, unlent });
@@ -100,7 +106,10 @@ impl Summariser<'_> {
     /// Notes the pointer that a plain store has left.
     pub(super) fn note_stored(&self, state: &mut State, place: &Place, address: Address, value: Operand, unlent: bool) {
         let value = value.var().and_then(|var| state.get(var)).filter(|value| matches!(value, Value::Atom(_, _, 0)));
-        if let Some(value) = value.cloned().filter(|_| is_plain(place) && place.ty.pointee().is_some()) {
+        if let Some(value) = value.cloned()
+            && is_plain(place)
+            && place.ty.pointee().is_some()
+        {
             state.remember(KnownValue { address, ty: place.ty, value, unlent });
         }
     }

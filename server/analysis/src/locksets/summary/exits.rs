@@ -37,7 +37,8 @@ impl Summariser<'_> {
     fn hand_back(&mut self, state: &mut State, result: Operand) {
         self.settle_tokens(state);
         state.known.clear();
-        let (targets, provenance) = (self.facts.of_operand(result), self.provenance(state, result.var(), None));
+        let targets = self.facts.of_operand(result);
+        let provenance = self.provenance(state, result.var(), None);
         if targets.any_shared_heap() && !state.is_null(result) {
             self.results.insert((targets, Provenance { region: None, ..provenance.clone() }));
         }
@@ -65,7 +66,8 @@ impl Summariser<'_> {
         } else {
             self.record(&state, Action::ExitThread, []);
         }
-        let (targets, provenance) = (self.facts.of_operand(result), self.provenance(&state, result.var(), None));
+        let targets = self.facts.of_operand(result);
+        let provenance = self.provenance(&state, result.var(), None);
         let is_own =
             provenance.ownership == RelativeOwnership::Has(Ownership::Owns) && provenance.unlent == Privacy::Yes;
         if self.is_recording() && targets.any_shared_heap() && !is_own && !state.is_null(result) {
@@ -108,7 +110,9 @@ impl Summariser<'_> {
         }
         state.narrow(Atom::Result, if is_address { Range::ALL } else { range });
         state.private.retain(|atom| self.parameter(*atom).is_some());
-        state.private.extend(fresh.then_some(Atom::Result));
+        if fresh {
+            state.private.push(Atom::Result);
+        }
         // What is relative to the function's own variables means nothing once it has returned.
         let is_local = |address: &Address| matches!(address.root, Root::Object(object) if matches!(object.origin, crate::memory::Origin::Local { .. }));
         if state.sync.spawns.overwritten.iter().flatten().any(is_local)
@@ -122,7 +126,9 @@ impl Summariser<'_> {
             let spawns = &mut state.sync().spawns;
             spawns.overwritten.retain(|place| !place.as_ref().is_some_and(is_local));
             spawns.joined.retain(|handle| !matches!(handle, Value::Stored(address) if is_local(address)));
-            spawns.running.iter_mut().for_each(|running| _ = running.handle.take_if(|handle| is_local(handle)));
+            for running in &mut spawns.running {
+                running.handle.take_if(|handle| is_local(handle));
+            }
         }
         if !state.sync.comparisons.is_empty() {
             state.sync().comparisons.clear();

@@ -7,6 +7,7 @@ use super::value::{Address, Atom, Value};
 use crate::memory;
 use crate::memory::PointsToSet;
 
+/// What a [`LockCall`] does to its lock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum LockStep {
     Take,
@@ -16,6 +17,7 @@ pub enum LockStep {
     Release,
 }
 
+/// An instruction that takes or releases a lock, itself or through a wrapper.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LockCall {
     pub span: Span,
@@ -73,7 +75,8 @@ pub fn lock_calls<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol)
 impl super::Effect {
     /// The locks that it may return with, each with whether it is shared, and those of its caller that it may release.
     pub fn net_locks(&self) -> (Vec<(&Address, bool)>, Vec<&Address>) {
-        let (mut held, mut released) = (crate::IndexSet::default(), crate::IndexSet::default());
+        let mut held = crate::IndexSet::default();
+        let mut released = crate::IndexSet::default();
         for locks in self.exits.states.iter().map(|exit| &exit.sync.locks) {
             let sure = locks.held.iter().filter(|held| held.key.is_lock() && held.status.is_sure());
             held.extend(sure.map(|held| (&held.key.address, held.shared)));

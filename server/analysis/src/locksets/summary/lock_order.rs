@@ -7,6 +7,9 @@ use super::state::State;
 use super::value::{Address, Atom, Substitution, Value};
 use crate::memory::PointsToSet;
 
+/// A path keeps so many.
+const MAX_COMPARISONS: usize = 4;
+/// The outcomes of a comparison, as bits.
 const LESS: u8 = 1;
 const EQUAL: u8 = 2;
 const GREATER: u8 = 4;
@@ -58,12 +61,15 @@ impl Comparison {
                 return old.outcomes &= if first == 0 { self.outcomes } else { mirrored(self.outcomes) };
             }
         }
-        known.extend((known.len() < 4).then(|| self.clone()));
+        if known.len() < MAX_COMPARISONS {
+            known.push(self.clone());
+        }
     }
 
     /// The distance from a lock to one side, if that side is in the lock's object or is its index.
     fn distance(&self, side: usize, lock: &Address) -> Option<i64> {
-        let (own, lock) = (self.sides[side].linear()?, lock.linear()?);
+        let own = self.sides[side].linear()?;
+        let lock = lock.linear()?;
         match (own.root, lock.terms.as_deref()?) {
             (Err(atom), &[(index, _)]) if atom == index && !self.loaded && self.sides[side].moves.is_empty() => {
                 Some(lock.offset)
@@ -85,7 +91,8 @@ impl Comparison {
             })?;
         // Two objects may have equal fields.
         let is_ordered = outcomes & (LESS | GREATER) != LESS | GREATER && !(self.loaded && outcomes & EQUAL != 0);
-        let (ascends, is_strict) = (outcomes & GREATER == 0, outcomes & EQUAL == 0);
+        let ascends = outcomes & GREATER == 0;
+        let is_strict = outcomes & EQUAL == 0;
         is_ordered.then_some(Rank { field: self.loaded.then_some(distance), ascends, is_strict })
     }
 }

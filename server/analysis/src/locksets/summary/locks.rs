@@ -92,7 +92,8 @@ impl Summariser<'_> {
     ) {
         if starts_at_one(self.db, self.program, self.facts.of_operand(semaphore)).1 {
             let key = self.lock_name(&mut state, semaphore, LockKind::Semaphore);
-            return self.take(state, dst, key, false, tries.then_some(-1), outcomes);
+            self.take(state, dst, key, false, tries.then_some(-1), outcomes);
+            return;
         }
         if !tries {
             self.record(&state, Action::Block, []);

@@ -22,6 +22,7 @@ use crate::interpret::{self, Machine, Paths};
 use crate::memory::{Facts, Object, Point, Points, PointsToSet, function_set};
 use crate::{IndexMap, IndexSet, memory};
 
+/// The abstract interpreter that makes one function's summary.
 pub(super) struct Summariser<'a> {
     pub db: &'a dyn Db,
     pub program: Program<'a>,
@@ -44,6 +45,8 @@ pub(super) struct Summariser<'a> {
     pub has_regions: bool,
     pub kinds_by_set: RefCell<FxHashMap<PointsToSet, ObjectKinds>>,
     shared_locals: FxHashMap<Object, Var>,
+    /// The variables whose lifetimes end somewhere in the function.
+    pub expiring: Vec<&'a Place>,
     pub effect: Effect,
     pub notes: HeapNotes,
     pub results: IndexSet<(PointsToSet, Provenance)>,
@@ -68,8 +71,10 @@ pub(super) fn summarise(
     function: Symbol,
     assumed: &FxHashMap<Symbol, Effect>,
 ) -> Option<(Summary, IndexSet<Symbol>)> {
-    let (body, facts) = (racelens_ir::body(db, program, function)?, memory::facts(db, program, function));
-    let (mut ranks, mut points) = (Points::new(function), FxHashMap::default());
+    let body = racelens_ir::body(db, program, function)?;
+    let facts = memory::facts(db, program, function);
+    let mut ranks = Points::new(function);
+    let mut points = FxHashMap::default();
     for (block, id) in body.blocks.iter().zip((0..).map(BlockId)) {
         points.extend(
             block
@@ -111,6 +116,7 @@ pub(super) fn summarise(
         has_new_escapes: false,
         alias_classes: alias_classes(body),
         shared_locals: shared_locals.into_iter().collect(),
+        expiring: super::unwinding::expiring(body),
         effect: Effect { varargs: body.varargs.map(|_| body.parameters), ..Effect::default() },
         events: None,
         span: Span::default(),
@@ -156,7 +162,9 @@ fn alias_classes(body: &Body) -> Vec<u32> {
             },
             _ => continue,
         };
-        sources.into_iter().flatten().for_each(|source| _ = sets.union(dst.0, source.0));
+        for source in sources.into_iter().flatten() {
+            sets.union(dst.0, source.0);
+        }
     }
     sets.into_labeling()
 }
@@ -206,9 +214,9 @@ impl Summariser<'_> {
             .fold(self.effect.footprint, |bits, position| bits | parameter_bit(position as usize));
         self.effect.eventful = true;
         let condition = PathCondition { sync: state.sync.clone(), parameters };
-        self.events
-            .iter_mut()
-            .for_each(|events| _ = events.entry(condition.clone()).or_default().insert((self.span, action.clone())));
+        if let Some(events) = &mut self.events {
+            events.entry(condition.clone()).or_default().insert((self.span, action.clone()));
+        }
     }
 
     pub fn privacy(&self, state: &State, address: &Address) -> Privacy {
@@ -233,8 +241,9 @@ impl Summariser<'_> {
     fn spawn(&mut self, state: &mut State, point: Point, repeats: bool, [handle, function, argument]: [Operand; 3]) {
         let id = Id::new(SpawnPath(vec![point]));
         self.values(state, [handle, function, argument].into_iter());
-        let (place, function, value) =
-            (self.pointer(state, handle), self.pointer(state, function), self.value(state, argument));
+        let place = self.pointer(state, handle);
+        let function = self.pointer(state, function);
+        let value = self.value(state, argument);
         // The threads of a loop are one thread to us, so the index that each gets is no evidence of what it touches.
         let value = match value {
             Some(Value::Address(address)) if repeats => {
@@ -292,29 +301,33 @@ impl Machine for Summariser<'_> {
         let instr = &self.body.blocks[block.index()].instrs[position];
         self.span = instr.span;
         let mut result = None;
-        if let Some(dst) =
-            instr.op.defines().filter(|_| matches!(instr.op, Op::Call { .. } | Op::Lock { .. } | Op::Sync { .. }))
+        if let Some(dst) = instr.op.defines()
+            && matches!(instr.op, Op::Call { .. } | Op::Lock { .. } | Op::Sync { .. })
         {
             state.forget(&|atom| atom == Atom::Var(dst));
         }
         match instr.op {
             Op::Assign(dst, ref value) => {
                 self.assign(&mut state, dst, value);
-                return outcomes.push(state);
+                outcomes.push(state);
+                return;
             }
             Op::Load { dst, ref place, order } => {
                 self.load(&mut state, dst, place, order.is_some());
-                return outcomes.push(state);
+                outcomes.push(state);
+                return;
             }
             Op::Store { .. } | Op::Update { .. } | Op::CompareSwap { .. } => {
-                return self.modify(state, block, &instr.op, outcomes);
+                self.modify(state, block, &instr.op, outcomes);
+                return;
             }
             Op::Read(ref place, extent) => self.access_bytes(&mut state, place, extent, AccessKind::Read),
             Op::Fill(ref place, extent, _) => self.access_bytes(&mut state, place, extent, AccessKind::Write),
             Op::Copy { ref to, ref from, extent } => self.copy(&mut state, to, from, extent),
             Op::Allocate { dst, .. } => {
                 self.allocate(&mut state, dst);
-                return outcomes.push(state);
+                outcomes.push(state);
+                return;
             }
             Op::Free(pointer) => self.free(&mut state, pointer),
             Op::Expire(ref place) => self.expire(&mut state, place, Accessor::Scope),
@@ -322,7 +335,8 @@ impl Machine for Summariser<'_> {
                 if busy.is_some() && self.is_endless_retry(block) {
                     self.note_lock(&mut state, LockOp::Retry(Persistence::Endless), lock);
                 }
-                return self.lock(state, dst, lock, mode, busy, outcomes);
+                self.lock(state, dst, lock, mode, busy, outcomes);
+                return;
             }
             Op::Sync { op: SyncOp::Reset, object, .. } => self.note_lock(&mut state, LockOp::Reset, object),
             Op::Unlock(lock) => self.unlock(&mut state, lock, LockKind::Mutex),
@@ -330,7 +344,8 @@ impl Machine for Summariser<'_> {
             Op::OnceBegin { control, .. } => self.begin_once(&mut state, control),
             Op::OnceEnd(control) => self.end_once(&mut state, control),
             Op::Sync { dst, op: op @ (SyncOp::SemaphoreWait | SyncOp::SemaphoreTryWait), object, .. } => {
-                return self.wait_for_semaphore(state, dst, object, op == SyncOp::SemaphoreTryWait, outcomes);
+                self.wait_for_semaphore(state, dst, object, op == SyncOp::SemaphoreTryWait, outcomes);
+                return;
             }
             Op::Sync { op: SyncOp::SemaphorePost, object, .. } => self.post(&mut state, object),
             Op::Sync { op: SyncOp::BarrierWait, .. } => {
@@ -339,7 +354,8 @@ impl Machine for Summariser<'_> {
             }
             Op::Fence(_) | Op::Membar(..) => self.release_memory(&mut state),
             Op::Call { dst, callee, ref arguments } => {
-                return self.call(state, self.points[&(block, position)], dst, callee, arguments, outcomes);
+                self.call(state, self.points[&(block, position)], dst, callee, arguments, outcomes);
+                return;
             }
             Op::Spawn { handle, function, argument } => self.spawn(
                 &mut state,
@@ -364,7 +380,8 @@ impl Machine for Summariser<'_> {
             Op::Sync { op: SyncOp::Mask(kind), object, .. } => self.mask(&mut state, object, kind),
             Op::Sync { op: SyncOp::Unmask(kind), object, .. } => self.unmask(&mut state, object, kind),
             Op::Sync { op: SyncOp::TakeBit, dst, object, value } => {
-                return self.take_bit(state, dst, object, value, outcomes);
+                self.take_bit(state, dst, object, value, outcomes);
+                return;
             }
             Op::Sync { op: SyncOp::ClearBit, object, value, .. } => self.clear_bit(&mut state, object, value),
             Op::Sync { op: SyncOp::Cancel, .. } => self.record(&state, Action::Cancel, []),
@@ -378,7 +395,8 @@ impl Machine for Summariser<'_> {
                 if op == SyncOp::Fork {
                     self.record(&state, Action::Fork, []);
                 }
-                let (mut alone, is_alone_given) = (state.clone(), op == SyncOp::OutliveOthers);
+                let mut alone = state.clone();
+                let is_alone_given = op == SyncOp::OutliveOthers;
                 alone.sync().spawns.is_alone = true;
                 alone.known.clear();
                 self.give_number(alone, dst, is_alone_given.into(), outcomes);
@@ -434,7 +452,8 @@ impl Machine for Summariser<'_> {
             Jump::ExitThread(value) => return self.exit_thread(state, value),
             Jump::LongJump => {
                 self.long_jump(&state, std::iter::empty());
-                return self.settle_tokens(&mut state);
+                self.settle_tokens(&mut state);
+                return;
             }
             Jump::Return(_) | Jump::Exit | Jump::Fail | Jump::Unreachable => return,
         };

@@ -51,7 +51,7 @@ use value::{Address, Atom, LockName, Value};
 /// In an exit's state, the register that holds the result.
 const RESULT: Var = Var(u32::MAX);
 
-/// What a caller needs to know.
+/// The part of a summary that a caller needs to know.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Effect {
     /// The states in which it may return. Their only atoms are its parameters and its result.
@@ -85,13 +85,18 @@ pub fn parameter_bit(position: usize) -> u64 {
 impl Effect {
     /// One effect for a call to any of several functions. It takes no lock and gives no known result.
     fn any_of<'a>(effects: impl Iterator<Item = &'a Self>) -> Self {
-        let (mut merged, mut releases) = (Self::default(), false);
+        let mut merged = Self::default();
+        let mut releases = false;
         for effect in effects {
             merged.absorb_flags(effect);
             releases |= effect.exits.states.iter().any(|exit| !exit.sync.locks.released.is_empty());
         }
         merged.give_up();
-        merged.exits.states.iter_mut().filter(|_| !releases).for_each(|exit| exit.sync().locks.released.clear());
+        if !releases {
+            for exit in merged.exits.states.iter_mut() {
+                exit.sync().locks.released.clear();
+            }
+        }
         merged
     }
 
@@ -119,8 +124,12 @@ impl Effect {
         self.footprint |= other.footprint;
         self.may_join |= other.may_join;
         self.may_exit |= other.may_exit;
-        other.unwinds.states.iter().for_each(|state| _ = self.unwinds.add(state.clone(), true));
-        other.jumps.iter().for_each(|locks| self.may_jump(locks.iter().cloned()));
+        for state in other.unwinds.states.iter() {
+            self.unwinds.add(state.clone(), true);
+        }
+        for locks in other.jumps.iter() {
+            self.may_jump(locks.iter().cloned());
+        }
         self.links.extend(other.links.iter().cloned());
     }
 
@@ -132,6 +141,7 @@ impl Effect {
     }
 }
 
+/// What an access does to its bytes. A `Free` counts as a write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum AccessKind {
     Read,
@@ -177,6 +187,7 @@ impl Provenance {
     }
 }
 
+/// What a thread does to a lock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum LockOp {
     /// It waits for the lock, to hold it shared or not.
@@ -192,6 +203,7 @@ pub enum LockOp {
     Clear,
 }
 
+/// Whether a thread that tries to take a lock goes on until it has it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Persistence {
     /// It is in a loop that neither counts its rounds nor releases anything.
@@ -199,6 +211,7 @@ pub enum Persistence {
     Unknown,
 }
 
+/// An access in terms of a function's own values, before any caller is known.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct SymbolicAccess {
     pub address: Address,
@@ -228,6 +241,7 @@ pub enum Accessor {
     UnknownBeyond,
 }
 
+/// Something that a function does, and that matters to other threads.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Action {
     Access(SymbolicAccess),
@@ -282,11 +296,12 @@ pub struct HeapNotes {
     pub left: IndexSet<PointsToSet>,
 }
 
+/// All that one function does, relative to its entry.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Summary {
     pub effect: Effect,
     pub notes: HeapNotes,
-    /// What it may return, with the rights and the lending that come with each.
+    /// What it may return, with the ownership and the lending that come with each.
     pub results: Vec<(PointsToSet, Provenance)>,
     pub leaks: Vec<Leak>,
     pub events: Vec<(PathCondition, Vec<(Span, Action)>)>,

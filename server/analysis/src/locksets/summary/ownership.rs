@@ -19,6 +19,12 @@ use super::value::{Address, Root, Value};
 use super::{Effect, Privacy};
 use crate::memory::{Object, PointsToSet};
 
+/// A function keeps track of so many places that have lost their tokens.
+const MAX_STALE: usize = 4;
+/// A load from more objects than this is not known to be from a container.
+const MAX_CONTAINERS: usize = 16;
+
+/// What a register has of the token of the allocation that it points to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Token {
     /// With the offset of a pointer in the object whose own token has been moved on.
@@ -46,7 +52,7 @@ impl Token {
                 &Self::Like { parameter: theirs, cleaned: their_cleaned, released: later },
             ) if parameter == theirs => Self::Like {
                 parameter,
-                cleaned: cleaned.filter(|_| cleaned == their_cleaned),
+                cleaned: if cleaned == their_cleaned { cleaned } else { None },
                 released: released || later,
             },
             (
@@ -84,7 +90,7 @@ pub enum Ownership {
     Owns,
 }
 
-/// The same, in terms of a function's parameters.
+/// An [`Ownership`] in terms of a function's parameters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum RelativeOwnership {
     Has(Ownership),
@@ -115,7 +121,12 @@ pub struct Transfer {
 }
 
 /// A place whose token has been moved on, though its pointer is still there.
-pub type Stale = (Address, PointsToSet);
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Stale {
+    pub place: Address,
+    /// What that pointer may lead to.
+    pub held: PointsToSet,
+}
 
 impl Summariser<'_> {
     pub(super) fn ownership(&self, state: &State, pointer: Option<Var>) -> RelativeOwnership {
@@ -123,9 +134,13 @@ impl Summariser<'_> {
     }
 
     pub(super) fn set_token(&self, state: &mut State, dst: Var, token: Option<Token>, unlent: Privacy) {
-        let is_wanted = self.has_regions && self.facts.targets(dst).any_shared_heap();
-        state.tokens.set(dst, token.filter(|_| is_wanted));
-        state.unlent.set(dst, Some(unlent).filter(|_| is_wanted && unlent != Privacy::No));
+        if self.has_regions && self.facts.targets(dst).any_shared_heap() {
+            state.tokens.set(dst, token);
+            state.unlent.set(dst, if unlent == Privacy::No { None } else { Some(unlent) });
+        } else {
+            state.tokens.set(dst, None);
+            state.unlent.set(dst, None);
+        }
     }
 
     /// Whether two registers may have one token.
@@ -149,7 +164,7 @@ impl Summariser<'_> {
             && (!object.is_heap() || is_alone() || super::regions::is_root(self.db, self.program, object))
     }
 
-    /// The right that a plain load gives.
+    /// What a plain load gives of a token.
     pub(super) fn borrow(
         &self,
         state: &State,
@@ -158,14 +173,17 @@ impl Summariser<'_> {
         address: &Address,
         base: Option<Var>,
     ) -> Option<Token> {
-        let (held, places) = (self.facts.targets(dst), address.root_targets());
-        let is_stale = |(stale, _): &Stale| may_overlap(stale, place.size(), None, address, place.ty);
+        let held = self.facts.targets(dst);
+        let places = address.root_targets();
+        let is_stale = |stale: &Stale| may_overlap(&stale.place, place.size(), None, address, place.ty);
         if !self.has_regions || !held.any_shared_heap() || state.stale.iter().any(is_stale) {
             return None;
         }
         let from = Some(address.clone());
         match base.and_then(|base| state.tokens.get(base)) {
-            _ if places.len() <= 16 && places.iter().all(|target| self.is_container(target.object, &held)) => {
+            _ if places.len() <= MAX_CONTAINERS
+                && places.iter().all(|target| self.is_container(target.object, &held)) =>
+            {
                 Some(Token::Borrowed { from, kept: !places.any_shared() })
             }
             Some(Token::Owned { stale: Some(stale) }) if address.targets().offset().is_none_or(|own| own == *stale) => {
@@ -184,8 +202,11 @@ impl Summariser<'_> {
     pub(super) fn displace(&self, state: &mut State, address: &Address, size: Option<u64>, replaces: bool) {
         let pointer = racelens_ir::program::program_target(self.db, self.program).void_pointer();
         let replaces = replaces && size == pointer.size();
-        state.stale.retain(|(stale, _)| !(replaces && stale.is_same(address)));
-        let root = if let Root::Atom(atom, _) = address.root { Some(atom).filter(|_| replaces) } else { None };
+        state.stale.retain(|stale| !(replaces && stale.place.is_same(address)));
+        let root = match address.root {
+            Root::Atom(atom, _) if replaces => Some(atom),
+            _ => None,
+        };
         let is_base = |(_, value): &(Var, &Value)| matches!(value, Value::Atom(atom, _, 0) if Some(*atom) == root);
         let bases = Vec::from_iter(state.values().filter(is_base).map(|(var, _)| var));
         state.tokens.retain(|var, token| {
@@ -227,26 +248,27 @@ impl Summariser<'_> {
         };
         let owner = state.values().find(is_owner).map(|(var, _)| var);
         let is_member = place.root_targets().iter().all(|target| !self.is_container(target.object, &held));
-        match owner.zip(place.targets().offset()).filter(|_| is_member) {
-            Some((owner, offset)) => state.tokens.retain(|var, token| match token {
+        match owner.zip(place.targets().offset()) {
+            Some((owner, offset)) if is_member => state.tokens.retain(|var, token| match token {
                 _ if !self.may_be_same(owner, var) => true,
                 Token::Owned { stale } => stale.replace(offset).is_none(),
                 // Its token is in a place, so it is another object.
                 _ => matches!(token, Token::Borrowed { from: Some(_), .. }),
             }),
-            None if state.stale.len() < 4 => state.stale.push((place, held)),
-            None => self.copied(held),
+            _ if state.stale.len() < MAX_STALE => state.stale.push(Stale { place, held }),
+            _ => self.copied(held),
         }
     }
 
     /// Passes on the token of a pointer. Nothing that this thread has of it stays valid.
     pub(super) fn give(&mut self, state: &mut State, pointer: Operand, cleaned: Option<i64>, is_stored: bool) {
         let targets = self.facts.of_operand(pointer);
-        let Some(var) =
-            pointer.var().filter(|_| self.has_regions && targets.any_shared_heap() && !state.is_null(pointer))
-        else {
+        let Some(var) = pointer.var() else {
             return;
         };
+        if !(self.has_regions && targets.any_shared_heap() && !state.is_null(pointer)) {
+            return;
+        }
         let token = state.tokens.get(var).cloned();
         let pointer = racelens_ir::program::program_target(self.db, self.program).void_pointer();
         let is_own = matches!(token, Some(Token::Owned { .. } | Token::Like { .. }));
@@ -257,18 +279,25 @@ impl Summariser<'_> {
                 from.take_if(|from| {
                     source.is_some_and(|source| may_overlap(source, pointer.size(), None, from, pointer))
                 });
-                (*kept = false, true).1
+                *kept = false;
+                true
             }
             Token::Beneath { .. } => false,
             _ if !is_own || !self.may_be_same(var, other) => true,
             // No other thread can take the token before the next release.
-            _ => std::mem::replace(token, Token::Borrowed { from: None, kept: false }) == Token::Owned { stale: None },
+            _ => {
+                let was_owner = *token == Token::Owned { stale: None };
+                *token = Token::Borrowed { from: None, kept: false };
+                was_owner
+            }
         });
         match token {
             Some(Token::Owned { stale }) if stale.is_none() || stale == cleaned => {}
             Some(Token::Like { parameter, cleaned: own, .. }) => {
                 let transfer = Transfer { parameter, cleaned: own.or(cleaned), is_stored };
-                self.effect.transfers.extend(self.is_recording().then_some(transfer));
+                if self.is_recording() {
+                    self.effect.transfers.insert(transfer);
+                }
             }
             _ if !is_stored => {}
             Some(Token::Borrowed { from: Some(from), .. }) => self.leave_stale(state, from, targets),
@@ -280,7 +309,9 @@ impl Summariser<'_> {
 
     /// Other code is about to see memory, so no place may stay stale.
     pub(super) fn settle_tokens(&mut self, state: &mut State) {
-        std::mem::take(&mut state.stale).into_iter().for_each(|(_, held)| self.copied(held));
+        for Stale { held, .. } in std::mem::take(&mut state.stale) {
+            self.copied(held);
+        }
     }
 
     /// Other threads may now act on what this one has done.
@@ -290,12 +321,15 @@ impl Summariser<'_> {
         state.known.clear();
         state.tokens.retain(|_, token| match token {
             Token::Borrowed { kept, .. } => *kept,
-            Token::Like { released, .. } | Token::Beneath { released, .. } => (*released = true, true).1,
+            Token::Like { released, .. } | Token::Beneath { released, .. } => {
+                *released = true;
+                true
+            }
             Token::Owned { .. } => true,
         });
     }
 
-    /// What a call may do to this function's rights.
+    /// What a call may do to this function's tokens.
     pub(super) fn pass_tokens(&mut self, state: &mut State, effect: &Effect, arguments: &[Passing]) {
         self.settle_tokens(state);
         if effect.writes {
@@ -311,8 +345,11 @@ impl Summariser<'_> {
         for (position, argument) in arguments.iter().enumerate() {
             let mut transfers = effect.transfers.iter().filter(|transfer| transfer.parameter as usize == position);
             if let Some(first) = transfers.clone().next() {
-                let cleaned =
-                    first.cleaned.filter(|_| transfers.clone().all(|transfer| transfer.cleaned == first.cleaned));
+                let cleaned = if transfers.clone().all(|transfer| transfer.cleaned == first.cleaned) {
+                    first.cleaned
+                } else {
+                    None
+                };
                 self.give(state, argument.value, cleaned, transfers.any(|transfer| transfer.is_stored));
             }
         }

@@ -52,7 +52,9 @@ impl Effect {
     }
 
     fn absorb(&mut self, other: &Self, widen: bool) {
-        other.exits.states.iter().for_each(|exit| _ = self.exits.add(exit.clone(), widen));
+        for exit in other.exits.states.iter() {
+            self.exits.add(exit.clone(), widen);
+        }
         self.absorb_flags(other);
     }
 
@@ -77,9 +79,11 @@ pub(super) fn summaries<'db>(db: &'db dyn Db, program: Program<'db>, first: Symb
     let mut effects: FxHashMap<Symbol, Effect> = members.iter().map(|member| (*member, Effect::default())).collect();
     let mut common = (members.len() > HOST_OF_MEMBERS).then(Effect::default);
     let mut callers: FxHashMap<Symbol, BTreeSet<usize>> = FxHashMap::default();
-    let (mut summaries, mut rounds, mut changes) =
-        (FxHashMap::default(), vec![0; members.len()], vec![0; members.len()]);
-    let (mut pending, mut next) = (BTreeSet::from_iter(0..members.len()), 0);
+    let mut summaries = FxHashMap::default();
+    let mut rounds = vec![0; members.len()];
+    let mut changes = vec![0; members.len()];
+    let mut pending = BTreeSet::from_iter(0..members.len());
+    let mut next = 0;
     let is_long = |member| racelens_ir::body(db, program, member).is_some_and(|body| body.blocks.len() > MANY_BLOCKS);
     let long = Vec::from_iter(members.iter().map(|member| is_large && is_long(*member)));
     loop {
@@ -92,12 +96,16 @@ pub(super) fn summaries<'db>(db: &'db dyn Db, program: Program<'db>, first: Symb
         pending.remove(&index);
         (next, rounds[index]) = (index + 1, rounds[index] + 1);
         let Some((mut summary, callees)) = machine::summarise(db, program, member, &effects) else { continue };
-        callees.into_iter().for_each(|callee| _ = callers.entry(callee).or_default().insert(index));
+        for callee in callees {
+            callers.entry(callee).or_default().insert(index);
+        }
         summary.effect.blunt(is_large);
         if let Some(common) = &mut common
             && common.share(&summary.effect)
         {
-            effects.values_mut().for_each(|effect| _ = effect.share(common));
+            for effect in effects.values_mut() {
+                effect.share(common);
+            }
             pending.extend(0..members.len());
         }
         let effect = effects.entry(member).or_default();
@@ -128,7 +136,8 @@ fn callees_first(db: &dyn Db, program: Program<'_>, members: &[Symbol]) -> Vec<S
             }
         }
     }
-    let (mut search, mut order) = (DfsPostOrder::empty(&graph), Vec::new());
+    let mut search = DfsPostOrder::empty(&graph);
+    let mut order = Vec::new();
     for &member in members {
         search.move_to(member);
         order.extend(std::iter::from_fn(|| search.next(&graph)));

@@ -4,7 +4,7 @@
 //! that holds pointers owns a region: all other allocations that can be reached from there. A load stays in its region, and a
 //! store links two. A new object joins the region that it is first linked to.
 //!
-//! A link that involves a parameter is left to the caller. [`regions`](crate::locksets::region_classes) draws the conclusions from the rest.
+//! A link that involves a parameter is left to the caller. [`region_classes`](crate::locksets::region_classes) draws the conclusions from the rest.
 
 use racelens_ir::{Operand, Type, Var};
 
@@ -17,6 +17,7 @@ use crate::memory::{Move, Object, Origin, PointsToSet, Target, occurrences};
 const MAX_TARGETS: usize = 16;
 const MAX_LINKS: usize = 12;
 
+/// The region that a pointer leads into, in a function's own terms.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Region {
     /// The region of this place in a root.
@@ -42,6 +43,7 @@ impl Region {
     }
 }
 
+/// How a store links two regions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum LinkKind {
     /// A pointer into the second is stored in the first.
@@ -51,7 +53,7 @@ pub enum LinkKind {
     Names,
 }
 
-/// Two regions that meet. Each side has what its pointer may lead to, and no home if that is not known.
+/// Two regions that meet. Each side has what its pointer may lead to, and no region if that is not known.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Link {
     pub kind: LinkKind,
@@ -93,7 +95,8 @@ pub(crate) fn is_root(db: &dyn racelens_syntax::Db, program: racelens_ir::Progra
 
 /// Whether an access is to the entry that `container_of` makes of a list's head, outside the links, which is undefined.
 fn is_past_head(address: &Address, entry: &Target, head: &Target) -> bool {
-    let (ty, lacks) = (entry.object.ty, |part: Type| occurrences(head.object.ty, part).is_empty());
+    let ty = entry.object.ty;
+    let lacks = |part: Type| occurrences(head.object.ty, part).is_empty();
     let view = address.moves.iter().rposition(|step| matches!(step, Move::View(_)));
     let after = view
         .filter(|view| matches!(address.moves[*view], Move::View(own) if own.is_compatible(ty)))
@@ -129,11 +132,12 @@ pub(crate) fn without_false_entries(address: &Address, targets: PointsToSet) -> 
 impl Summariser<'_> {
     pub(super) fn kinds(&self, targets: &PointsToSet) -> ObjectKinds {
         let of = |mut kinds: ObjectKinds, object: Object| {
-            match () {
-                _ if object.function().is_some() => {}
-                _ if is_root(self.db, self.program, object) => kinds.roots = true,
-                _ if object.is_heap() => kinds.members = true,
-                _ => kinds.others = true,
+            if is_root(self.db, self.program, object) {
+                kinds.roots = true;
+            } else if object.is_heap() {
+                kinds.members = true;
+            } else if object.function().is_none() {
+                kinds.others = true;
             }
             kinds
         };
@@ -149,8 +153,10 @@ impl Summariser<'_> {
         let kinds = self.kinds(&address.root_targets());
         if kinds.is_root() {
             Some(Region::Slot(address.clone().into()))
+        } else if kinds.is_traced() {
+            state.regions.get(base?).cloned()
         } else {
-            state.regions.get(base?).filter(|_| kinds.is_traced()).cloned()
+            None
         }
     }
 
@@ -163,7 +169,7 @@ impl Summariser<'_> {
     /// Sets the region of a register that is loaded or derived. A pointer to a root has no need of one.
     pub(super) fn set_region(&self, state: &mut State, dst: Var, region: Option<Region>) {
         let kinds = self.kinds(&self.facts.targets(dst));
-        state.regions.set(dst, region.filter(|_| kinds.members && !kinds.others));
+        state.regions.set(dst, if kinds.members && !kinds.others { region } else { None });
     }
 
     /// Whether some moves from a pointer may take it to another element of a root.
@@ -175,7 +181,8 @@ impl Summariser<'_> {
 
     /// The region of a place that is accessed.
     pub(super) fn enter(&mut self, state: &State, address: &Address, base: Option<Var>) -> Option<Region> {
-        let (region, targets) = (self.region_at(state, address, base), address.root_targets());
+        let region = self.region_at(state, address, base);
+        let targets = address.root_targets();
         let kinds = self.kinds(&targets);
         if kinds.roots && kinds.members && region.is_some() && self.is_recording() {
             self.notes.entered.insert((
@@ -195,7 +202,8 @@ impl Summariser<'_> {
         value: Operand,
         ty: Type,
     ) {
-        let (place, targets) = (address.root_targets(), self.facts.of_operand(value));
+        let place = address.root_targets();
+        let targets = self.facts.of_operand(value);
         let is_private =
             |target: &Target| matches!(target.object.origin, Origin::Local { .. }) && !target.object.shared;
         if self.has_regions && !state.is_null(value) && targets.any_shared() && !place.iter().all(is_private) {
@@ -224,13 +232,10 @@ impl Summariser<'_> {
         let [first, second] = link.sides.each_ref().map(|side| side.0.clone());
         let mut rename = |old: &Region, new: &Region| {
             state.regions.retain(|_, region| {
-                (
-                    if region == old {
-                        *region = new.clone()
-                    },
-                    true,
-                )
-                    .1
+                if region == old {
+                    *region = new.clone();
+                }
+                true
             });
         };
         match (link.kind, &first, &second) {
@@ -263,7 +268,9 @@ impl Summariser<'_> {
         if (is_open || may_settle) && has_room {
             let outer =
                 |atom, targets: &PointsToSet| self.parameter(atom).map(|_| super::value::Value::of(atom, targets));
-            link.sides.iter_mut().for_each(|side| side.0 = side.0.as_ref().map(|region| region.rewrite(&outer)));
+            for side in &mut link.sides {
+                side.0 = side.0.as_ref().map(|region| region.rewrite(&outer));
+            }
             self.effect.links.insert(link);
         } else {
             self.notes.links.insert(link);
@@ -297,7 +304,9 @@ impl Summariser<'_> {
             self.link(state, Link { sides, ..*link });
         }
         let regions = Vec::from_iter((0..arguments.len()).map(|position| state.regions.get(spare(position)).cloned()));
-        (0..arguments.len()).for_each(|position| state.regions.set(spare(position), None));
+        for position in 0..arguments.len() {
+            state.regions.set(spare(position), None);
+        }
         regions
     }
 

@@ -42,7 +42,9 @@ impl Summariser<'_> {
         state: &mut State,
         operands: impl Iterator<Item = Operand> + Clone,
     ) -> Vec<Option<Value>> {
-        operands.clone().for_each(|operand| _ = self.value(state, operand));
+        for operand in operands.clone() {
+            self.value(state, operand);
+        }
         operands.map(|operand| self.settled(state, operand)).collect()
     }
 
@@ -63,7 +65,9 @@ impl Summariser<'_> {
     }
 
     pub(super) fn address(&self, state: &mut State, place: &Place) -> Address {
-        moves(place).for_each(|step| _ = step.map(|index| self.value(state, index)));
+        for step in moves(place) {
+            step.map(|index| self.value(state, index));
+        }
         let start = match place.base {
             Base::Pointer(pointer, _) => self.pointer(state, pointer),
             base => self.facts.object(base).map_or_else(|| Root::Loose(PointsToSet::default()), Root::Object).into(),
@@ -89,7 +93,8 @@ impl Summariser<'_> {
                 (source.var(), self.region_of(state, source))
             }
             Rvalue::Address(ref place) => {
-                let (address, base) = (self.address(state, place), base_of(place));
+                let address = self.address(state, place);
+                let base = base_of(place);
                 let region = self.region_at(state, &address, base);
                 let strays = self.strays(&address.root_targets(), address.known_moves());
                 (base, region.filter(|region| !strays || matches!(region, Region::Slot(own) if **own == address)))
@@ -119,7 +124,8 @@ impl Summariser<'_> {
             return None;
         };
         let value = self.value(state, operand)?;
-        let ((least, most), (old_least, old_most)) = (fold::bounds(bits, signed), fold::bounds(old, was_signed));
+        let (least, most) = fold::bounds(bits, signed);
+        let (old_least, old_most) = fold::bounds(old, was_signed);
         match value.constant() {
             Some(constant) => Some(Value::number(fold::wrap(constant.into(), bits, signed))),
             None => ((least <= old_least && old_most <= most) || state.range(&value).is_within(least, most))
@@ -129,7 +135,8 @@ impl Summariser<'_> {
 
     fn binary(&self, state: &mut State, op: BinOp, bits: u8, signed: bool, operands: [Operand; 2]) -> Option<Value> {
         let values = self.values(state, operands.into_iter());
-        let (a, b) = (values[0].as_ref()?, values[1].as_ref()?);
+        let a = values[0].as_ref()?;
+        let b = values[1].as_ref()?;
         let constant = |value: &Value| state.range(value).constant();
         // Signed overflow is undefined, so only signed sums are exact.
         match (constant(a), constant(b), op) {

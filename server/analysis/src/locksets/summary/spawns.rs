@@ -22,6 +22,7 @@ pub struct SpawnPath(pub Vec<Point>);
 
 internable!(SpawnPath);
 
+/// What tells one start of a thread from the others.
 pub type SpawnId = Id<SpawnPath>;
 
 /// The same start, seen from further out.
@@ -32,6 +33,7 @@ pub fn extended(id: SpawnId, callers: &[Point]) -> SpawnId {
     Id::new(SpawnPath(id.0.iter().chain(callers).copied().take(SPAWN_DEPTH).collect()))
 }
 
+/// A thread that has been started, and is not known to have been joined.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Running {
     pub id: SpawnId,
@@ -43,6 +45,7 @@ pub struct Running {
     pub maybe_joined: bool,
 }
 
+/// The threads and callbacks that a piece of code starts, joins, registers and withdraws.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Spawns {
     /// What may be running, in the order of their ids.
@@ -85,7 +88,9 @@ impl Default for Registered {
 impl Registered {
     pub fn add(&mut self, functions: &[Symbol]) {
         let Self::These(known) = self else { return };
-        functions.iter().take(MAX_REGISTERED + 1).for_each(|function| insert_sorted(known, *function));
+        for function in functions.iter().take(MAX_REGISTERED + 1) {
+            insert_sorted(known, *function);
+        }
         if known.len() > MAX_REGISTERED {
             *self = Self::All;
         }
@@ -147,7 +152,9 @@ impl Spawns {
 
     pub fn withdraw(&mut self, key: Address) {
         self.withdrawn.retain(|known| *known != key);
-        self.withdrawn.extend((self.withdrawn.len() < MAX_OVERWRITTEN).then_some(key));
+        if self.withdrawn.len() < MAX_OVERWRITTEN {
+            self.withdrawn.push(key);
+        }
     }
 
     pub fn lose_track(&mut self) {
@@ -180,7 +187,9 @@ impl Spawns {
 
     fn doubt(&mut self) {
         self.joined_any = true;
-        self.running.iter_mut().for_each(|running| running.maybe_joined = true);
+        for running in &mut self.running {
+            running.maybe_joined = true;
+        }
     }
 
     /// Gives a value from later code its meaning at the start of that code.
@@ -195,23 +204,29 @@ impl Spawns {
     /// Runs `next` after this. It is the code of a function that is reached through `callers`.
     pub fn then(&mut self, next: &Self, substitution: &impl Substitution, callers: &[Point]) {
         let handles: Vec<_> = next.joined.iter().map(|handle| self.import(handle, substitution, callers)).collect();
-        handles.into_iter().for_each(|handle| self.wait_for(handle));
+        for handle in handles {
+            self.wait_for(handle);
+        }
         if next.joined_any && next.joined.is_empty() {
             self.doubt();
         }
-        next.overwritten
-            .iter()
-            .for_each(|place| self.overwrite(place.as_ref().map(|place| place.rewrite(substitution))));
+        for place in next.overwritten.iter() {
+            self.overwrite(place.as_ref().map(|place| place.rewrite(substitution)));
+        }
         for running in &next.running {
             let handle = running.handle.as_ref().map(|handle| handle.rewrite(substitution));
             self.start(Running { id: extended(running.id, callers), handle, ..*running });
         }
-        next.finished.iter().for_each(|id| insert_sorted(&mut self.finished, extended(*id, callers)));
+        for id in next.finished.iter() {
+            insert_sorted(&mut self.finished, extended(*id, callers));
+        }
         self.registered.merge(&next.registered);
         if next.registered != Registered::default() {
             self.withdrawn.clear();
         }
-        next.withdrawn.iter().for_each(|key| self.withdraw(key.rewrite(substitution)));
+        for key in next.withdrawn.iter() {
+            self.withdraw(key.rewrite(substitution));
+        }
         self.anything_runs |= next.anything_runs;
         let has_started = next.anything_runs || !next.finished.is_empty() || next.registered != Registered::default();
         self.is_alone = next.is_alone || (self.is_alone && !has_started);
@@ -221,7 +236,9 @@ impl Spawns {
 
     pub fn rewrite(&mut self, substitution: &impl Substitution) {
         let places = self.running.iter_mut().map(|running| &mut running.handle).chain(&mut self.overwritten);
-        places.flatten().chain(&mut self.withdrawn).for_each(|place| *place = place.rewrite(substitution));
+        for place in places.flatten().chain(&mut self.withdrawn) {
+            *place = place.rewrite(substitution);
+        }
         self.joined = self.joined.iter().filter_map(|handle| handle.rewrite(substitution)).collect();
     }
 
@@ -245,11 +262,15 @@ impl Spawns {
                 Err(position) => self.running.insert(position, theirs.clone()),
             }
         }
-        other.finished.iter().for_each(|id| insert_sorted(&mut self.finished, *id));
+        for id in other.finished.iter() {
+            insert_sorted(&mut self.finished, *id);
+        }
         self.registered.merge(&other.registered);
         let mut theirs = other.withdrawn.iter();
         self.withdrawn.retain(|key| theirs.clone().any(|other| other == key) && theirs.any(|other| other == key));
-        other.overwritten.iter().for_each(|place| self.note_overwritten(place.clone()));
+        for place in other.overwritten.iter() {
+            self.note_overwritten(place.clone());
+        }
         self.joined.retain(|handle| other.joined.contains(handle));
         self.joined_any |= other.joined_any;
         self.is_alone &= other.is_alone;

@@ -2,7 +2,7 @@
 //!
 //! A thread holds a word from when it changes it from zero to something else, with an acquire. As long as only the holder
 //! stores what may be zero, and does so with a release, no other thread gets it meanwhile, and the next one that does
-//! synchronises with this one. The walk checks that, for each word. Clearing it with a plain store counts too, since that
+//! synchronises with this one. The pass over the contexts checks that, for each word. Clearing it with a plain store counts too, since that
 //! either races, and is reported, or is ordered.
 
 use racelens_domains::Range;
@@ -66,7 +66,8 @@ impl Summariser<'_> {
             _ => false,
         };
         let blocks = &self.body.blocks;
-        let (mut seen, mut pending) = (vec![false; blocks.len()], vec![attempt]);
+        let mut seen = vec![false; blocks.len()];
+        let mut pending = vec![attempt];
         while let Some(block) = pending.pop().map(|id| &blocks[id.index()]) {
             if block.repeats && !block.instrs.iter().any(gives_up) {
                 let successors = block.jump.successors().into_iter();
@@ -84,15 +85,21 @@ impl Summariser<'_> {
             Op::CompareSwap { ref place, desired, order, expected, .. } => {
                 (place, desired, Some(order), Some(expected))
             }
-            _ => return outcomes.push(state),
+            _ => {
+                outcomes.push(state);
+                return;
+            }
         };
         let may_be_lock = has_spin_words(self.db, self.program) && place.ty.is_integer();
-        let address = may_be_lock.then(|| self.address(&mut state, place));
+        let address = if may_be_lock { Some(self.address(&mut state, place)) } else { None };
         let address = address.filter(|address| is_spin_word(self.db, self.program, address.targets()));
         let Some(key) = address.map(|address| LockName { address, kind: LockKind::Spin }) else {
             self.write(&mut state, place, value, order.is_some());
-            op.defines().into_iter().for_each(|dst| self.set_result(&mut state, dst, None));
-            return outcomes.push(state);
+            if let Some(dst) = op.defines() {
+                self.set_result(&mut state, dst, None);
+            }
+            outcomes.push(state);
+            return;
         };
         let is_kept =
             !matches!(op, Op::Update { modify, .. } if !matches!(modify, Modify::Exchange | Modify::Apply(BinOp::Or)));

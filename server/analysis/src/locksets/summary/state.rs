@@ -91,7 +91,9 @@ impl SyncState {
         let mut seen: Vec<LockName> = Vec::new();
         self.locks.held.retain(|held| {
             let repeated = held.key.is_once() && held.shared && seen.contains(&held.key);
-            seen.extend((held.key.is_once() && held.shared).then(|| held.key.clone()));
+            if held.key.is_once() && held.shared {
+                seen.push(held.key.clone());
+            }
             !repeated
         });
         self.spawns.then(&next.spawns, substitution, callers);
@@ -99,6 +101,7 @@ impl SyncState {
     }
 }
 
+/// What is known of registers, locks, threads and pointers on one path.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct State {
     /// A register that is absent may hold anything.
@@ -168,12 +171,9 @@ impl State {
         if (settled == Status::Sure || !range.contains(0))
             && self.sync.locks.held.iter().any(|held| held.status == Status::Unless(atom))
         {
-            self.sync()
-                .locks
-                .held
-                .iter_mut()
-                .filter(|held| held.status == Status::Unless(atom))
-                .for_each(|held| held.status = settled);
+            for held in self.sync().locks.held.iter_mut().filter(|held| held.status == Status::Unless(atom)) {
+                held.status = settled;
+            }
         }
         true
     }
@@ -219,7 +219,9 @@ impl State {
         self.ranges.retain(|(atom, _)| !affected(*atom));
         self.private.retain(|atom| !affected(*atom));
         self.known.retain(|known| !known.address.atoms().chain(known.value.atoms()).any(affected));
-        self.stale.iter_mut().for_each(|(place, _)| *place = place.rewrite(&substitution));
+        for Stale { place, .. } in &mut self.stale {
+            *place = place.rewrite(&substitution);
+        }
         self.regions.retain(|_, region| {
             if region.atoms().any(affected) {
                 *region = region.rewrite(&substitution);

@@ -7,7 +7,7 @@
 
 use racelens_domains::Range;
 use racelens_domains::lockset::{Held, Released, Status};
-use racelens_ir::{Op, Var};
+use racelens_ir::{Body, Op, Place, Var};
 
 use super::machine::Summariser;
 use super::state::{State, SyncState};
@@ -17,6 +17,19 @@ use crate::memory::{Point, PointsToSet};
 
 /// Each of them multiplies the contexts of all that runs after the `SetJump`.
 const MAX_CARRIED: usize = 8;
+
+/// The variables whose lifetimes end somewhere in a function, each once.
+pub(super) fn expiring(body: &Body) -> Vec<&Place> {
+    let mut locals = Vec::new();
+    for instr in body.instrs() {
+        if let Op::Expire(local) = &instr.op
+            && !locals.contains(&&**local)
+        {
+            locals.push(&**local);
+        }
+    }
+    locals
+}
 
 impl Effect {
     pub(super) fn may_jump(&mut self, held: impl Iterator<Item = PointsToSet>) {
@@ -43,15 +56,9 @@ impl Summariser<'_> {
         if !self.is_recording() {
             return;
         }
-        let (mut state, body) = (state.clone(), self.body);
-        let locals =
-            body.instrs().filter_map(|instr| if let Op::Expire(local) = &instr.op { Some(local) } else { None });
-        let mut seen = Vec::new();
-        for local in locals {
-            if !seen.contains(&local) {
-                seen.push(local);
-                self.expire(&mut state, local, Accessor::Unwinding);
-            }
+        let mut state = state.clone();
+        for local in self.expiring.clone() {
+            self.expire(&mut state, local, Accessor::Unwinding);
         }
     }
 
@@ -77,7 +84,8 @@ impl Summariser<'_> {
         let Some(carried) = &self.effect.jumps else { return };
         self.has_new_escapes |= self.catches_jumps && carried.len() > before;
         if self.is_recording() {
-            let (kind, exit) = (LockKind::Mutex, self.span);
+            let kind = LockKind::Mutex;
+            let exit = self.span;
             let leak = |lock| Leak { lock, kind, exit, is_sure: false, is_told: false, is_failure: false };
             self.left_by_jumps.extend(held.into_iter().filter(|lock| !carried.contains(lock)).map(leak));
         }
@@ -116,7 +124,9 @@ impl Summariser<'_> {
         if !is_cleanup {
             states.push(self.jumped_back(state));
         }
-        states.iter_mut().for_each(|later| later.set(dst, Some(Value::Number(Range::except(0)))));
+        for later in states.iter_mut() {
+            later.set(dst, Some(Value::Number(Range::except(0))));
+        }
         states
     }
 

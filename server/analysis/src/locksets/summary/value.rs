@@ -25,6 +25,7 @@ pub enum Atom {
     Outer(u32),
 }
 
+/// What is known of an index into an array.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Index {
     Known(i64),
@@ -33,6 +34,7 @@ pub enum Index {
     Any,
 }
 
+/// Where an [`Address`] starts.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Root {
     /// A variable by its name: for a local or a thread-local, the current thread's own.
@@ -42,6 +44,7 @@ pub enum Root {
     Loose(PointsToSet),
 }
 
+/// A symbolic address: a root, and the moves from there.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Address {
     pub root: Root,
@@ -171,6 +174,7 @@ pub trait Substitution: Fn(Atom, &PointsToSet) -> Option<Value> {}
 
 impl<F: Fn(Atom, &PointsToSet) -> Option<Value>> Substitution for F {}
 
+/// What a register holds, in terms of [`Atom`]s.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Value {
     Number(Range),
@@ -310,6 +314,7 @@ fn truth(range: Range, op: BinOp, constant: i64) -> Range {
     Range::between((!possible(op.negated())).into(), possible(op).into())
 }
 
+/// What serves as a lock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum LockKind {
     Mutex,
@@ -326,6 +331,7 @@ pub enum LockKind {
     Mask(racelens_ir::Interrupt),
 }
 
+/// A lock, by its symbolic address.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct LockName {
     pub address: Address,
@@ -353,10 +359,12 @@ impl Key for LockName {
     }
 
     fn cover(&mut self, other: &Self) {
-        let (own, theirs) = (self.address.targets(), other.address.targets());
+        let own = self.address.targets();
+        let theirs = other.address.targets();
         if !own.is_empty() && (theirs.is_empty() || theirs.iter().any(|target| own.binary_search(target).is_err())) {
-            let both = own.iter().chain(&*theirs).copied().filter(|_| !theirs.is_empty());
-            self.address = Root::Loose(both.collect()).into();
+            // A lock with no targets may be any.
+            let both = if theirs.is_empty() { theirs } else { own.iter().chain(&*theirs).copied().collect() };
+            self.address = Root::Loose(both).into();
         }
     }
 }

@@ -21,6 +21,7 @@ const MAX_PARTS: usize = 400;
 /// The elements of a longer array are not told apart by what they hold.
 const MAX_SLOTS: u64 = 8;
 
+/// A function's constraints, with the registers that their nodes stand for.
 #[derive(Debug, PartialEq, Eq)]
 pub(in crate::memory) struct Numbered {
     pub constraints: Constraints,
@@ -49,6 +50,7 @@ pub(in crate::memory) fn constraints<'db>(
     numbered(db, program, function).map(|numbered| numbered.constraints.clone())
 }
 
+/// Makes the constraints of one function.
 struct Collector<'a> {
     function: Symbol,
     body: &'a Body,
@@ -97,7 +99,9 @@ impl<'a> Collector<'a> {
     fn study_copies(&mut self) {
         let body = self.body;
         let mut definitions = vec![0u32; body.locals.len()];
-        body.instrs().filter_map(|instr| instr.op.defines()).for_each(|var| definitions[var.index()] += 1);
+        for var in body.instrs().filter_map(|instr| instr.op.defines()) {
+            definitions[var.index()] += 1;
+        }
         let (mut sources, mut loaded, mut stored) =
             (FxHashMap::<Var, Vec<Var>>::default(), FxHashSet::default(), Vec::new());
         for Instr { op, .. } in body.instrs() {
@@ -211,19 +215,27 @@ impl<'a> Collector<'a> {
     }
 
     fn load(&mut self, dst: Var, place: &Place, unordered: bool) -> Option<()> {
-        let (mut dst, (pointer, path)) = (self.var(dst)?, self.cell(place)?);
+        let mut dst = self.var(dst)?;
+        let (pointer, path) = self.cell(place)?;
         if let Some(ty) = place.ty.pointee().filter(|ty| ty.is_function()) {
             let src = self.fresh();
             self.add(Constraint::Select { dst: std::mem::replace(&mut dst, src), src, ty });
         }
         self.add(Constraint::Load { dst, pointer, path, size: place.size() });
-        unordered.then(|| self.add(Constraint::Unordered(dst)))
+        if unordered {
+            self.add(Constraint::Unordered(dst));
+        }
+        Some(())
     }
 
     fn store(&mut self, place: &Place, value: Option<Node>, unordered: bool) -> Option<()> {
-        let (value, (pointer, path)) = (value?, self.cell(place)?);
+        let value = value?;
+        let (pointer, path) = self.cell(place)?;
         self.add(Constraint::Store { pointer, path, size: place.size(), value });
-        unordered.then(|| self.add(Constraint::Unordered(value)))
+        if unordered {
+            self.add(Constraint::Unordered(value));
+        }
+        Some(())
     }
 
     fn anywhere(&mut self, dst: Node, src: Option<Node>) {
@@ -246,7 +258,9 @@ impl<'a> Collector<'a> {
             {
                 let symmetric = matches!(op, BinOp::Add | BinOp::And | BinOp::Or | BinOp::Xor);
                 let sources = [self.operand(a), if symmetric { self.operand(b) } else { None }];
-                sources.into_iter().for_each(|src| self.anywhere(dst, src));
+                for src in sources {
+                    self.anywhere(dst, src);
+                }
             }
             Rvalue::Address(ref place) => {
                 // Stepping a pointer may happen any number of times, unless it skips a header.
@@ -260,7 +274,8 @@ impl<'a> Collector<'a> {
                         step => step,
                     }
                 });
-                let (src, path) = (self.base(place.base)?, path.collect());
+                let src = self.base(place.base)?;
+                let path = path.collect();
                 self.add(Constraint::Derive { dst, src, path });
             }
             Rvalue::Outside => {
@@ -278,7 +293,8 @@ impl<'a> Collector<'a> {
 
     /// Copies field by field where the type is known, and otherwise from any byte to any byte.
     fn copy(&mut self, to: &Place, from: &Place, extent: Extent) -> Option<()> {
-        let ((pointer, to_path), (source, from_path)) = (self.cell(to)?, self.cell(from)?);
+        let (pointer, to_path) = self.cell(to)?;
+        let (source, from_path) = self.cell(from)?;
         let length = match extent {
             Extent::Typed => to.size(),
             Extent::Bytes(Operand::Int(length)) => u64::try_from(length).ok(),
@@ -341,7 +357,8 @@ impl<'a> Collector<'a> {
     }
 
     fn detach(&mut self, handle: Operand) {
-        let (body, handle) = (self.body, handle.var().map(|var| self.copy_of.get(&var).copied().unwrap_or(var)));
+        let body = self.body;
+        let handle = handle.var().map(|var| self.copy_of.get(&var).copied().unwrap_or(var));
         let definitions =
             Vec::from_iter(body.instrs().filter(|instr| handle.is_some() && instr.op.defines() == handle));
         let detached = match definitions[..] {
@@ -371,8 +388,11 @@ impl<'a> Collector<'a> {
                 self.load(*dst, place, lacks_acquire(*order));
                 let mut new = self.operand(*value);
                 if *modify != Modify::Exchange {
-                    let (old, mixed) = (self.var(*dst)?, self.fresh());
-                    [Some(old), new.replace(mixed)].into_iter().for_each(|src| self.anywhere(mixed, src));
+                    let old = self.var(*dst)?;
+                    let mixed = self.fresh();
+                    for src in [Some(old), new.replace(mixed)] {
+                        self.anywhere(mixed, src);
+                    }
                 }
                 self.store(place, new, lacks_release(*order))?;
             }
@@ -398,7 +418,8 @@ impl<'a> Collector<'a> {
                 self.store(place, Some(nothing), false)?;
             }
             Op::Allocate { dst, size, .. } => {
-                let (size, hint) = (size.int().and_then(|size| size.try_into().ok()), self.hints.get(dst).copied());
+                let size = size.int().and_then(|size| size.try_into().ok());
+                let hint = self.hints.get(dst).copied();
                 let dst = self.var(*dst)?;
                 self.add(Constraint::Allocate { dst, point: point?, size, hint, repeats: self.repeats });
             }

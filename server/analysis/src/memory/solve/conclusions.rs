@@ -15,6 +15,7 @@ use crate::memory::points_to::FEW_TARGETS;
 use crate::memory::{Functions, Guesses, Object, ObjectData, Origin, PointsToSet, Target, Widened, function_set};
 use crate::{IndexMap, IndexSet};
 
+/// The points-to sets and the call graph of a whole program.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Solution {
     /// The functions that can run, and the variables whose initialisers matter.
@@ -38,7 +39,8 @@ pub struct Solution {
 }
 
 fn closure(pointees: &[Vec<u32>], roots: impl IntoIterator<Item = u32>) -> FixedBitSet {
-    let (mut seen, mut pending) = (FixedBitSet::with_capacity(pointees.len()), Vec::from_iter(roots));
+    let mut seen = FixedBitSet::with_capacity(pointees.len());
+    let mut pending = Vec::from_iter(roots);
     while let Some(object) = pending.pop() {
         if !seen.put(object as usize) {
             pending.extend(pointees[object as usize].iter().filter(|next| !seen[**next as usize]));
@@ -60,7 +62,8 @@ impl Solver<'_> {
             *calls.entry(edge.callee).or_default() += 1 + usize::from(edge.repeats);
             callees.entry(edge.caller).or_default().push(edge.callee);
         }
-        let (mut once, mut pending) = (FxHashSet::default(), vec![Symbol::start()]);
+        let mut once = FxHashSet::default();
+        let mut pending = vec![Symbol::start()];
         while let Some(function) = pending.pop() {
             once.insert(function);
             pending.extend(callees.get(&function).into_iter().flatten().filter(|callee| calls[callee] == 1));
@@ -71,8 +74,8 @@ impl Solver<'_> {
     /// The functions that a thread other than the first may run.
     fn in_other_threads(&self, graph: &DiGraphMap<Symbol, ()>) -> FxHashSet<Symbol> {
         let started = self.edges.iter().filter(|edge| edge.starts_thread).map(|edge| edge.callee);
-        let (mut seen, mut pending) =
-            (FxHashSet::default(), Vec::from_iter(started.chain(self.callbacks.iter().copied())));
+        let mut seen = FxHashSet::default();
+        let mut pending = Vec::from_iter(started.chain(self.callbacks.iter().copied()));
         while let Some(function) = pending.pop() {
             if seen.insert(function) {
                 pending.extend(graph.neighbors(function));
@@ -134,7 +137,9 @@ impl Solver<'_> {
 impl Solution {
     pub(super) fn new(db: &dyn Db, program: Program<'_>, solver: Solver<'_>) -> Self {
         let mut graph = DiGraphMap::new();
-        solver.instances.iter().for_each(|instance| _ = graph.add_node(instance.function));
+        for instance in solver.instances.iter() {
+            graph.add_node(instance.function);
+        }
         for edge in solver.edges.iter().filter(|edge| !edge.starts_thread) {
             graph.add_edge(edge.caller, edge.callee, ());
         }
@@ -197,13 +202,13 @@ impl Solution {
         let shared = closure(&self.pointees, roots);
         let unordered = closure(&self.pointees, solver.objects_of(solver.unordered));
         let mut handles = solver.trusted_handles(&shared, &self.runs_once, threaded);
-        let (pooled, mut holders) =
-            (FixedBitSet::from_iter(solver.objects_of(POOL).map(|index| index as usize)), FxHashMap::default());
+        let pooled = FixedBitSet::from_iter(solver.objects_of(POOL).map(|index| index as usize));
+        let mut holders = FxHashMap::default();
         for (data, pointees) in described.iter().zip(&self.pointees).filter(|(data, _)| data.ty.pointee().is_some()) {
             let Origin::Global(symbol) = data.origin else { continue };
-            pointees
-                .iter()
-                .for_each(|index| _ = holders.entry(*index).and_modify(|one| *one = None).or_insert(Some(symbol)));
+            for index in pointees.iter() {
+                holders.entry(*index).and_modify(|one| *one = None).or_insert(Some(symbol));
+            }
         }
         for (index, (state, mut data)) in solver.objects.values().zip(described).enumerate() {
             if !data.is_outside() && data.function().is_none() {
@@ -243,7 +248,8 @@ impl Solution {
         let mut known: FxHashMap<Vec<PointerId>, PointsToSet> = FxHashMap::default();
         let mut by_nodes: FxHashMap<Vec<Node>, PointsToSet> = FxHashMap::default();
         let mut reached: FxHashMap<PointsToSet, Functions> = FxHashMap::default();
-        let (mut attributed, mut near) = (FxHashSet::default(), FxHashSet::default());
+        let mut attributed = FxHashSet::default();
+        let mut near = FxHashSet::default();
         for (function, firsts) in copies {
             let mut all = Vec::new();
             for node in 0..sizes[&function] {

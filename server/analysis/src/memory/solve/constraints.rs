@@ -8,6 +8,7 @@ use crate::memory::{Origin, Path, Point};
 /// A set of pointers, numbered within its function.
 pub(in crate::memory) type Node = u32;
 
+/// A call or a start, which passes pointers to its callee and gets some back.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(in crate::memory) struct CallConstraint {
     pub point: Option<Point>,
@@ -26,6 +27,7 @@ pub(in crate::memory) struct CallConstraint {
     pub repeats: bool,
 }
 
+/// How a function is entered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::memory) enum How {
     Directly,
@@ -34,6 +36,7 @@ pub(in crate::memory) enum How {
     Registered,
 }
 
+/// Which thread a call detaches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::memory) enum Detached {
     /// Its handle is loaded from a place, which then counts as overwritten.
@@ -42,6 +45,7 @@ pub(in crate::memory) enum Detached {
     Any,
 }
 
+/// One way in which pointers flow between nodes, or between a node and memory.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(in crate::memory) enum Constraint {
     /// The type is that of a local.
@@ -95,6 +99,7 @@ pub(in crate::memory) enum Constraint {
     Unordered(Node),
 }
 
+/// All the constraints of one function, and the nodes that its callers use.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(in crate::memory) struct Constraints {
     pub node_count: u32,

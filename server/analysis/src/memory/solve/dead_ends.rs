@@ -29,7 +29,9 @@ fn plain(constraint: &Constraint) -> Option<(Node, Option<Node>)> {
 
 fn needed(constraints: &mut Constraints) -> FixedBitSet {
     let count = constraints.node_count as usize;
-    let (mut sources, mut read, mut pending) = (vec![Vec::new(); count], FixedBitSet::with_capacity(count), Vec::new());
+    let mut sources = vec![Vec::new(); count];
+    let mut read = FixedBitSet::with_capacity(count);
+    let mut pending = Vec::new();
     constraints.each_boundary(|node| pending.push(*node));
     for constraint in &mut constraints.list {
         let Some((dst, src)) = plain(constraint) else {
@@ -39,7 +41,9 @@ fn needed(constraints: &mut Constraints) -> FixedBitSet {
         sources[dst as usize].extend(src);
         read.extend(src.map(|src| src as usize));
         // One that is set again after it has been read takes a fixpoint.
-        pending.extend(read[dst as usize].then_some(dst));
+        if read[dst as usize] {
+            pending.push(dst);
+        }
     }
     let mut needed = FixedBitSet::with_capacity(count);
     while let Some(node) = pending.pop() {
@@ -52,13 +56,16 @@ fn needed(constraints: &mut Constraints) -> FixedBitSet {
 
 /// Takes them out, and numbers the rest as if they had never been there.
 pub(in crate::memory) fn split_off(constraints: &mut Constraints) -> DeadEnds {
-    let (needed, mut solved) = (needed(constraints), IndexSet::default());
+    let needed = needed(constraints);
+    let mut solved = IndexSet::default();
     let is_dead = |constraint: &mut Constraint| plain(constraint).is_some_and(|(dst, _)| !needed[dst as usize]);
     let list = Vec::from_iter(constraints.list.extract_if(.., is_dead));
     let mut addresses = Vec::from_iter(constraints.list.extract_if(.., |own| matches!(own, Constraint::Address(..))));
     let mut renumber = |node: &mut Node| *node = solved.insert_full(*node).0 as Node;
     constraints.each_boundary(&mut renumber);
-    constraints.list.iter_mut().chain(&mut addresses).for_each(|constraint| constraint.each_node(&mut renumber));
+    for constraint in constraints.list.iter_mut().chain(&mut addresses) {
+        constraint.each_node(&mut renumber);
+    }
     addresses.sort_by_key(|constraint| if let Constraint::Address(node, ..) = constraint { *node } else { 0 });
     constraints.list.splice(0..0, addresses);
     constraints.node_count = solved.len() as Node;

@@ -36,14 +36,16 @@ impl HeldAs {
     }
 }
 
-/// The changes of guise that a conversion may make.
+/// What a conversion may turn into what.
 pub(super) fn changes(&Conversion { from, to, function }: &Conversion) -> Vec<(HeldAs, HeldAs)> {
     let mut changes = vec![(function.map_or(HeldAs::of(from), HeldAs::Itself), HeldAs::of(to))];
     // One table of functions is taken for another, or a pointer's own bytes are.
     let members = |ty: Type| ty.pointee().and_then(|ty| ty.parts(MAX_PARTS, &|part| part.pointee().is_some()));
-    let (old, new) = (members(from).unwrap_or_default(), members(to).unwrap_or_default());
+    let old = members(from).unwrap_or_default();
+    let new = members(to).unwrap_or_default();
     for (own, other) in old.iter().flat_map(|own| new.iter().map(move |other: &Part| (own, other))) {
-        let (a, b) = (HeldAs::of(own.ty), HeldAs::of(other.ty));
+        let a = HeldAs::of(own.ty);
+        let b = HeldAs::of(other.ty);
         changes.extend([(a, b), (b, a)].into_iter().filter(|_| own.offset == other.offset && a != b));
     }
     changes.retain(|(from, to)| from != to);
@@ -101,7 +103,9 @@ fn passes_for(types: &IndexSet<HeldAs>, ty: Type) -> bool {
 impl Solver<'_> {
     /// Of a large set with data in it, a pointer to a function gets only the functions of its type.
     pub(super) fn select(&mut self) {
-        let (mut types, mut carriers, mut known) = (FxHashMap::default(), FxHashMap::default(), FxHashMap::default());
+        let mut types = FxHashMap::default();
+        let mut carriers = FxHashMap::default();
+        let mut known = FxHashMap::default();
         for position in 0..self.selections.len() {
             let (src, dst, ty) = self.selections[position];
             let fitting = known.entry((self.resolve(src), ty)).or_insert_with(|| {

@@ -42,8 +42,11 @@ const MAX_CELLS: usize = 400;
 const WRAPPER_DEPTH: usize = 3;
 const WRAPPER_SIZE: usize = 64;
 
+/// An index into [`Solver::objects`].
 pub(super) type ObjectId = u32;
+/// An object and a position in it, as an index into [`Solver::pointers`].
 pub(super) type PointerId = u32;
+/// The moves from a pointer to a place.
 type Path<'db> = &'db [Move<Option<i64>>];
 
 /// What is done with each pointer that reaches a node.
@@ -57,6 +60,7 @@ enum Use<'db> {
     Lend(Option<Type>),
 }
 
+/// A points-to set, and where its pointers go on to.
 #[derive(Default)]
 pub(super) struct NodeData<'db> {
     /// Sorted.
@@ -67,12 +71,14 @@ pub(super) struct NodeData<'db> {
     uses: Vec<Use<'db>>,
 }
 
+/// Some bytes of an object that are read or written, and the node for the pointers there.
 pub(super) struct Cell {
     pub offsets: Strided,
     pub size: u64,
     pub node: Node,
 }
 
+/// An object and its cells.
 pub(super) struct ObjectState {
     pub data: ObjectData,
     pub written: Vec<Cell>,
@@ -94,6 +100,7 @@ pub(super) struct Instance<'db> {
     outermost: Symbol,
 }
 
+/// An edge of the call graph.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct Edge {
     pub caller: Symbol,
@@ -103,6 +110,7 @@ pub(super) struct Edge {
     pub repeats: bool,
 }
 
+/// The state of the solving: the sets, the objects and the call graph so far.
 pub(super) struct Solver<'db> {
     pub db: &'db dyn Db,
     pub program: Program<'db>,
@@ -184,7 +192,9 @@ pub(super) fn solve<'db>(db: &'db dyn Db, program: Program<'db>) -> Solver<'db> 
     solver.shared_instance(Symbol::start());
     // Outside code can set a library's exported variables.
     if program::entries(db, program).main.is_none() {
-        program::exported_variables(db, program).iter().for_each(|symbol| solver.expose_variable(*symbol));
+        for symbol in program::exported_variables(db, program).iter() {
+            solver.expose_variable(*symbol);
+        }
     }
     solver.run();
     solver
@@ -229,8 +239,12 @@ impl<'db> Solver<'db> {
         let NodeData { set, successors, uses, .. } =
             std::mem::replace(&mut self.nodes[node as usize], NodeData { pooled: true, ..NodeData::default() });
         self.insert(POOL, &set);
-        successors.into_iter().for_each(|next| self.link(POOL, next));
-        uses.into_iter().for_each(|usage| self.add_use(node, usage));
+        for next in successors {
+            self.link(POOL, next);
+        }
+        for usage in uses {
+            self.add_use(node, usage);
+        }
     }
 
     pub fn insert(&mut self, node: Node, sorted: &[PointerId]) {
@@ -263,7 +277,8 @@ impl<'db> Solver<'db> {
         }
         let was_small = self.nodes[node as usize].set.len() <= MAX_POINTERS;
         let data = &mut self.nodes[node as usize];
-        let (was_idle, known) = (data.fresh.is_empty(), data.fresh.len());
+        let was_idle = data.fresh.is_empty();
+        let known = data.fresh.len();
         let mut rest = &data.set[..];
         for &pointer in sorted {
             if rest.first().is_some_and(|first| *first < pointer) {
@@ -286,7 +301,8 @@ impl<'db> Solver<'db> {
     }
 
     fn link(&mut self, from: Node, to: Node) {
-        let (from, to) = (self.resolve(from), self.resolve(to));
+        let from = self.resolve(from);
+        let to = self.resolve(to);
         if from != to && self.links.insert((from, to)) {
             self.nodes[from as usize].successors.push(to);
             let set = std::mem::take(&mut self.nodes[from as usize].set);
@@ -508,11 +524,9 @@ impl<'db> Solver<'db> {
             && let Some(instance) = self.shared_instance(function)
         {
             let Instance { constraints, first_node, .. } = self.instances[instance];
-            constraints
-                .parameters
-                .iter()
-                .flatten()
-                .for_each(|parameter| self.link(self.outside, first_node + parameter));
+            for parameter in constraints.parameters.iter().flatten() {
+                self.link(self.outside, first_node + parameter);
+            }
             self.link(first_node + constraints.result, self.exposed);
         }
     }
@@ -544,7 +558,8 @@ impl<'db> Solver<'db> {
             return self.call_unknown(caller, call);
         };
         let Instance { function, first_node: from, ref calls, outermost, .. } = self.instances[caller];
-        let (calls, starts_thread) = (calls.clone(), matches!(call.how, How::Thread | How::Registered));
+        let calls = calls.clone();
+        let starts_thread = matches!(call.how, How::Thread | How::Registered);
         let repeats = call.repeats || call.how == How::Registered;
         self.edges.insert(Edge { caller: function, point: call.point, callee, starts_thread, repeats });
         let instance = if !starts_thread && calls.len() < WRAPPER_DEPTH && self.is_wrapper(callee, 0) {
@@ -569,7 +584,9 @@ impl<'db> Solver<'db> {
             How::Registered => Some(self.exposed),
             How::Directly | How::ThroughPointer => call.result.map(|result| from + result),
         };
-        destination.into_iter().for_each(|destination| self.link(to + constraints.result, destination));
+        if let Some(destination) = destination {
+            self.link(to + constraints.result, destination);
+        }
     }
 
     /// Whether a small function may return what it, a wrapper or a replaceable allocator has allocated.
@@ -578,9 +595,13 @@ impl<'db> Solver<'db> {
             return known;
         }
         let small = constraints(self.db, self.program, function).filter(|found| found.list.len() <= WRAPPER_SIZE);
-        let Some(constraints) = small.filter(|_| depth <= WRAPPER_DEPTH) else { return false };
+        let Some(constraints) = small else { return false };
+        if depth > WRAPPER_DEPTH {
+            return false;
+        }
         self.wrappers.insert(function, false);
-        let (mut returned, mut next) = (vec![constraints.result], 0);
+        let mut returned = vec![constraints.result];
+        let mut next = 0;
         let mut wraps = false;
         while let Some(&node) = returned.get(next).filter(|_| !wraps) {
             next += 1;

@@ -5,14 +5,17 @@
 //! alive. Both cases are read off the ancestor's [`Progress`], so no thread needs to be counted: one that is started
 //! while it is still running is simply parallel with itself.
 
+mod spawn_tree;
+
 use fixedbitset::FixedBitSet;
 use racelens_ir::{Interrupt, Role, Symbol};
-use racelens_syntax::Id;
 use rustc_hash::FxHashMap;
+use spawn_tree::SpawnTree;
 
-use crate::locksets::summary::spawns::{Registered, SpawnId, SpawnPath, Spawns};
+use crate::locksets::summary::spawns::{Registered, SpawnId, Spawns};
 use crate::{IndexSet, Site};
 
+/// How a thread comes to run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Start {
     First,
@@ -32,6 +35,7 @@ impl Start {
     }
 }
 
+/// An abstract thread, which stands for all the instances of one start or one registered function.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Thread {
     pub function: Symbol,
@@ -99,8 +103,11 @@ impl ParallelThreads {
         let having = |test: &dyn Fn(Registration) -> bool| {
             FixedBitSet::from_iter((0..registrations.len()).filter(|thread| registrations[*thread].is_some_and(test)))
         };
-        let (mut stopped, within) = (having(&|own| own.key == Some(key)), having(&|own| own.role == Role::Within));
-        stopped.clone().ones().for_each(|thread| stopped.extend(children[thread].intersection(&within)));
+        let mut stopped = having(&|own| own.key == Some(key));
+        let within = having(&|own| own.role == Role::Within);
+        for thread in stopped.clone().ones() {
+            stopped.extend(children[thread].intersection(&within));
+        }
         loop {
             let left = Vec::from_iter(self.possible.difference(&stopped));
             let Some(&parent) = left.iter().find(|thread| !children[**thread].is_disjoint(&stopped)) else { break };
@@ -116,6 +123,7 @@ impl ParallelThreads {
     }
 }
 
+/// A program's threads, and which may happen in parallel. A thread goes by its index, and the first is 0.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct ThreadGraph {
     pub threads: Vec<Thread>,
@@ -141,118 +149,38 @@ pub(crate) struct Starting<'a> {
     pub children: &'a [usize],
 }
 
+/// A thread may end, having made this progress.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct ThreadEnd {
+    pub thread: usize,
+    pub progress: u32,
+}
+
 impl ThreadGraph {
-    /// An exit is a thread and its progress.
     pub(crate) fn new(
         threads: Vec<Thread>,
         progress: Vec<Progress>,
         starts: &[Starting<'_>],
-        exits: &IndexSet<(usize, u32)>,
+        ends: &IndexSet<ThreadEnd>,
         spawned: &FxHashMap<SpawnId, IndexSet<usize>>,
         registrations: &FxHashMap<Symbol, Registration>,
         cancels: bool,
     ) -> Self {
-        let count = threads.len();
-        let mut children = vec![FixedBitSet::with_capacity(count); count];
-        for start in starts {
-            let started: FixedBitSet = start.children.iter().copied().collect();
-            start.parents.ones().for_each(|parent| children[parent].union_with(&started));
-        }
-        // Warshall's transitive closure.
-        let mut descendants = children.clone();
-        for middle in (0..count).filter(|middle| !children[*middle].is_clear()) {
-            let further = descendants[middle].clone();
-            descendants.iter_mut().filter(|own| own[middle]).for_each(|own| own.union_with(&further));
-        }
-        let line = |thread: usize| {
-            let mut line = descendants[thread].clone();
-            line.insert(thread);
-            line
-        };
-        let lines: Vec<FixedBitSet> = (0..count).map(line).collect();
-        let others = threads.iter().zip(0..).filter(|(thread, _)| !thread.start.is_own());
-        let registered: FxHashMap<Symbol, usize> = others.map(|(thread, index)| (thread.function, index)).collect();
-        let registration = |(index, thread): (usize, &Thread)| {
-            registrations.get(&thread.function).copied().filter(|_| registered.get(&thread.function) == Some(&index))
-        };
-        let registrations = Vec::from_iter(threads.iter().enumerate().map(registration));
-        let mut callbacks = ParallelThreads::none(count);
-        registered.values().for_each(|thread| callbacks.add(&lines[*thread], true));
-        // A start in a merged context goes by fewer of the calls around it.
-        let of = |id: &SpawnId| {
-            let path = &id.get().0;
-            (1..=path.len())
-                .filter_map(move |length| spawned.get(&Id::new(SpawnPath(path[..length].to_vec()))))
-                .flatten()
-                .copied()
-        };
-        let alive = |progress: &Progress, leaks: &[ParallelThreads]| {
-            let mut alive = ParallelThreads::none(count);
-            for (id, maybe_joined) in &progress.running {
-                of(id).for_each(|thread| alive.add(&lines[thread], !maybe_joined));
-            }
-            progress.finished.iter().flat_map(of).for_each(|thread| alive.merge(&leaks[thread]));
-            match &progress.registered {
-                Registered::These(functions) => functions
-                    .iter()
-                    .filter_map(|function| registered.get(function))
-                    .for_each(|thread| alive.add(&lines[*thread], true)),
-                Registered::All => alive.merge(&callbacks),
-            }
-            if progress.anything_runs {
-                alive.add(&descendants[0], false);
-            }
-            progress.withdrawn.iter().for_each(|key| alive.stop(*key, &registrations, &children));
-            alive
-        };
-        // What outlives each thread. One that is cancelled may leave behind anything that it started.
-        let mut leaks = vec![ParallelThreads::none(count); count];
-        leaks
-            .iter_mut()
-            .zip(&descendants)
-            .filter(|_| cancels)
-            .for_each(|(leak, descendants)| leak.add(descendants, false));
-        loop {
-            let before = leaks.clone();
-            exits.iter().for_each(|&(thread, at)| leaks[thread].merge(&alive(&progress[at as usize], &before)));
-            if leaks == before {
-                break;
+        let tree = SpawnTree::new(&threads, starts, spawned, registrations);
+        let survivors = tree.survivors(&progress, ends, cancels);
+        let alive = Vec::from_iter(progress.iter().map(|progress| tree.alive(progress, &survivors)));
+        let mut siblings = tree.siblings(starts, &alive);
+        // That outside code may run a thread's parent twice at once is no evidence that the thread has several instances.
+        let restarted = tree.restarted(starts, &progress);
+        for thread in tree.callbacks.possible.ones() {
+            if matches!(threads[thread].start, Start::Spawned(_)) && !restarted[thread] {
+                siblings[thread].likely.remove(thread);
             }
         }
         let untouched = progress.iter().map(|progress| *progress == Progress::new(&Spawns::default())).collect();
         let alone = progress.iter().map(|progress| progress.is_alone).collect();
-        let running = |progress: &Progress| progress.running.iter().flat_map(|(id, _)| of(id)).collect();
-        let restarted: Vec<FixedBitSet> = progress.iter().map(running).collect();
-        let progress: Vec<ParallelThreads> = progress.iter().map(|progress| alive(progress, &leaks)).collect();
-        let mut siblings = vec![ParallelThreads::none(count); count];
-
-        let mut meet = |line: &FixedBitSet, others: &ParallelThreads| {
-            line.ones().for_each(|thread| siblings[thread].merge(others));
-            others.possible.ones().for_each(|other| siblings[other].add(line, others.likely[other]));
-        };
-        meet(&callbacks.possible, &callbacks);
-        for start in starts {
-            let mut line = FixedBitSet::with_capacity(count);
-            start.children.iter().for_each(|child| line.union_with(&lines[*child]));
-            meet(&line, &progress[start.progress as usize]);
-        }
-        // That outside code may run a thread's parent twice at once is no evidence that the thread has several instances.
-        let spawns = starts
-            .iter()
-            .filter(|start| start.children.iter().all(|child| matches!(threads[*child].start, Start::Spawned(_))));
-        let repeated = spawns.flat_map(|start| {
-            start.children.iter().filter(|child| restarted[start.progress as usize].contains(**child))
-        });
-        let mut many = FixedBitSet::with_capacity(count);
-        repeated.for_each(|thread| many.union_with(&lines[*thread]));
-        for thread in callbacks
-            .possible
-            .ones()
-            .filter(|thread| matches!(threads[*thread].start, Start::Spawned(_)) && !many[*thread])
-        {
-            siblings[thread].likely.remove(thread);
-        }
-        Self { threads, is_module: false, registrations, children, progress, untouched, alone, siblings }
+        let SpawnTree { registrations, children, .. } = tree;
+        Self { threads, is_module: false, registrations, children, progress: alive, untouched, alone, siblings }
     }
 
     /// Whether only the first thread is here, and it has started no other yet.
@@ -260,15 +188,15 @@ impl ThreadGraph {
         threads.ones().eq([0]) && self.untouched[progress as usize]
     }
 
-    /// Whether a thread is the only one in its process, as after `fork`. Its company is then that of another process.
+    /// Whether a thread is the only one in its process, as after `fork`. The threads beside it are then in another process.
     pub fn is_alone(&self, progress: u32) -> bool {
         self.alone[progress as usize]
     }
 
     /// The threads that run even if unknown code never calls back. In a Linux module it surely does.
     pub fn without_callbacks(&self) -> FixedBitSet {
-        let (mut seen, mut pending) =
-            (FixedBitSet::with_capacity(self.threads.len()), Vec::from_iter((0..self.threads.len()).take(1)));
+        let mut seen = FixedBitSet::with_capacity(self.threads.len());
+        let mut pending = Vec::from_iter((0..self.threads.len()).take(1));
         while let Some(thread) = pending.pop() {
             if (self.is_module || self.threads[thread].start != Start::Callback) && !seen.put(thread) {
                 pending.extend(self.children[thread].ones());
@@ -308,10 +236,12 @@ impl ThreadGraph {
     }
 
     /// The threads that may run while one of these has made this progress, as far as it can tell. Two accesses may be
-    /// parallel if either one's thread is in the other's company.
+    /// parallel if either one's thread is among those that may run beside the other.
     pub fn parallel(&self, threads: &FixedBitSet, progress: u32) -> ParallelThreads {
         let mut parallel = self.progress[progress as usize].clone();
-        threads.ones().for_each(|thread| parallel.merge(&self.siblings[thread]));
+        for thread in threads.ones() {
+            parallel.merge(&self.siblings[thread]);
+        }
         parallel
     }
 }
