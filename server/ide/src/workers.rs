@@ -8,7 +8,6 @@ use racelens_analysis::locksets::{contexts, summary};
 use racelens_analysis::memory;
 use racelens_analysis::questions::Prover;
 use racelens_ir::{Program, Project, program};
-use racelens_syntax::items::{Role, Strength};
 use racelens_syntax::{Unit, parse, unit};
 use rayon::prelude::*;
 
@@ -63,11 +62,7 @@ fn lower_ahead(db: &Database, project: Project, position: usize) {
     items.par_chunks(32).for_each_with(db.clone(), |db, chunk| {
         let program = program::programs(db, project)[position];
         for &(unit, entry) in chunk {
-            for declared in entry
-                .declares
-                .iter()
-                .filter(|declared| declared.role == Role::Function && declared.strength > Strength::StandIn)
-            {
+            for declared in entry.declares.iter().filter(|declared| program::is_defined_function(declared)) {
                 racelens_ir::body(db, program, racelens_ir::symbol_of(db, unit, declared.name));
             }
         }

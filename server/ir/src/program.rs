@@ -156,12 +156,17 @@ fn definition(db: &dyn Db, unit: Unit, name: Name) -> Option<&(Arc<Item>, Declar
     ordinary.min_by_key(|(_, declared)| Reverse(declared.strength))
 }
 
+/// Whether a declaration defines a function, and is no stand-in for a definition elsewhere.
+pub fn is_defined_function(declared: &Declared) -> bool {
+    declared.role == Role::Function && declared.strength > Strength::StandIn
+}
+
 /// The functions that a program's own files define, in the order of the source.
 pub fn own_functions(db: &dyn Db, program: Program<'_>) -> Vec<Symbol> {
     let (mut functions, mut seen) = (Vec::new(), BTreeSet::new());
     for &unit in units(db, program) {
         let declared = unit::index(db, unit).own_entries().flat_map(|entry| &entry.declares);
-        let defined = declared.filter(|own| own.role == Role::Function && own.strength > Strength::StandIn);
+        let defined = declared.filter(|own| is_defined_function(own));
         let symbols = defined.map(|own| file_scope::symbol_of(db, unit, own.name));
         functions.extend(symbols.filter(|symbol| seen.insert(*symbol)));
     }
@@ -206,7 +211,7 @@ pub fn entries<'db>(db: &'db dyn Db, program: Program<'db>) -> Entries {
     let (mut starts, mut ends) = (FxHashMap::<Symbol, Priority>::default(), FxHashMap::<Symbol, Priority>::default());
     for &unit in units(db, program) {
         for &Export { symbol, declared, own } in exports(db, unit) {
-            let is_function = declared.role == Role::Function && declared.strength > Strength::StandIn;
+            let is_function = is_defined_function(&declared);
             for (priorities, given) in [(&mut starts, declared.constructor), (&mut ends, declared.destructor)] {
                 if let Some(given) = given {
                     priorities.entry(symbol).and_modify(|known| *known = given.min(*known)).or_insert(given);
