@@ -6,7 +6,7 @@ use racelens_ir::Program;
 use racelens_syntax::Db;
 
 use super::access::{self, Access};
-use super::guards::{self, Guard};
+use super::lock_choice::{self, Guard};
 use super::obstacle::{Attempt, Obstacle};
 use super::source::Source;
 use super::spelling::{self, Example, Spelling};
@@ -49,8 +49,8 @@ fn spelling_at<'db>(
     lock: &str,
     examples: &[Example<'db>],
 ) -> Attempt<Spelling<'db>> {
-    guards::check_progress(source, access.touch.site, lock)?;
-    let targets = guards::targets(source.db, source.program, lock);
+    lock_choice::check_progress(source, access.touch.site, lock)?;
+    let targets = lock_choice::targets(source.db, source.program, lock);
     // Code that is given an object takes that object's lock, even if the program has only one such object today.
     let is_own = |own: &spelling::OwnLock<'_>| lock.ends_with(&format!(".{}", own.member));
     let needs_object = access.node.dereferences() && spelling::own_locks(source, access.node).iter().any(is_own);
@@ -58,7 +58,7 @@ fn spelling_at<'db>(
     let copies = copies.filter(|copy| copy.as_ref().ok().is_none_or(|own| own.is_from_object || !needs_object));
     let mut obstacle = Obstacle::NoSpelling;
     for spelling in copies.chain(std::iter::once_with(|| spelling::by_library(source, access.node, lock, &targets))) {
-        match spelling.and_then(|own| guards::check_ready(source, access.touch.site, lock, &own).map(|()| own)) {
+        match spelling.and_then(|own| lock_choice::check_ready(source, access.touch.site, lock, &own).map(|()| own)) {
             Ok(mut spelling) => {
                 spelling.memory.push(targets);
                 return Ok(spelling);

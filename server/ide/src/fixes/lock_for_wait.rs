@@ -11,7 +11,7 @@ use super::run::Run;
 use super::source::Source;
 use super::text::Edits;
 use super::written::{Node, Syntax};
-use super::{FixKind, Proposal, access, configurations, guards};
+use super::{FixKind, Proposal, access, configurations, lock_choice};
 use crate::Finding;
 use crate::findings::Touch;
 
@@ -63,7 +63,7 @@ fn check_mutex<'db>(source: Source<'db>, wait: &Touch, mutex: Node<'db>, run: &R
     if behaviour::is_held_while_waiting(db, program, lock, source.function) {
         Err(Obstacle::HeldWhileWaiting)
     } else {
-        guards::check_context(source, wait.site)
+        lock_choice::check_context(source, wait.site)
     }
 }
 
@@ -77,7 +77,7 @@ fn hold<'db>(source: Source<'db>, wait: &Touch, call: Node<'db>, run: &Run<'db>,
     let [lock, release] = ["lock", "unlock"].map(|verb| format!("{family}_{verb}({});", source.spelled(mutex)));
     let exits = source.exits(run)?;
     check_mutex(source, wait, mutex, run)?;
-    guards::check_other_configurations(source, &[source.spelled(mutex)])?;
+    lock_choice::check_other_configurations(source, &[source.spelled(mutex)])?;
     let mut effects = source.effects(run.bytes(), &[call])? - SideEffects::ATOMIC;
     // The wait lets go of the mutex in each round of its own loop.
     let is_other_loop = |node: Node<'_>| node != run.head() && node.is_loop();

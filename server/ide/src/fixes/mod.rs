@@ -1,7 +1,7 @@
 //! Quick fixes.
 //!
 //! A fix keeps a working program working. [`propose`] gives only those that pass the checks for that, on the program as
-//! it is: `guards` has those of a lock, `sections` those of the code under it, and `run` those of the text. One is
+//! it is: `lock_choice` has those of a lock, `sections` those of the code under it, and `run` those of the text. One is
 //! offered only after [`Trial`] has analysed the edited program too. `batch` applies many at once.
 
 mod access;
@@ -10,8 +10,8 @@ mod batch;
 mod configurations;
 mod editor;
 mod fence;
-mod guards;
 mod hold_lock;
+mod lock_choice;
 mod lock_for_wait;
 mod make_atomic;
 mod move_before_start;

@@ -9,7 +9,7 @@ use super::obstacle::{Attempt, Obstacle};
 use super::source::Source;
 use super::spelling::Spelling;
 use super::text::{Edits, Text};
-use super::{FixKind, Proposal, Race, guards, sections};
+use super::{FixKind, Proposal, Race, lock_choice, sections};
 use crate::location::defining_item;
 use crate::{Finding, Location, mentions};
 
@@ -122,7 +122,7 @@ pub(super) fn proposal(race: &Race<'_>) -> Proposal {
     }
     let name = name_for(db, program, finding, &files);
     let spell = |source, access: Access<'_>| -> Attempt<_> {
-        guards::check_context(source, access.touch.site)?;
+        lock_choice::check_context(source, access.touch.site)?;
         Ok(Spelling::plain("pthread_mutex", &format!("&{name}")))
     };
     race.grouped(|grouping| {

@@ -4,7 +4,7 @@ use racelens_analysis::behaviour::SideEffects;
 use racelens_ir::Program;
 use racelens_syntax::Db;
 
-use super::guards::{self, Guard};
+use super::lock_choice::{self, Guard};
 use super::obstacle::{Attempt, Obstacle};
 use super::sections::Grouping;
 use super::{Chooser, Fix, Proposal, hold_lock, make_atomic, move_before_start, new_mutex, widen};
@@ -69,8 +69,8 @@ impl Race<'_> {
         if !self.is_wanted(None) {
             return proposals;
         }
-        let has_own =
-            guards.iter().any(|guard| guard.is_own) || guards::has_own_lock(self.db, self.program, self.touches[0]);
+        let has_own = guards.iter().any(|guard| guard.is_own)
+            || lock_choice::has_own_lock(self.db, self.program, self.touches[0]);
         let doubt = has_own.then_some(Obstacle::SecondLock);
         let as_second = |fix: Fix| self.judged(Fix { doubt: fix.doubt.or(doubt), ..fix }, None);
         proposals.push(new_mutex::proposal(self).map(as_second));
@@ -115,7 +115,7 @@ pub(super) fn proposals<'db>(
     if finding.certainty > Certainty::Possible && all.iter().any(|touch| touch.certainty == Certainty::Possible) {
         races.push(race(Certainty::Likely));
     }
-    let (guards, mut proposals) = (guards::guards(db, program, finding), Vec::new());
+    let (guards, mut proposals) = (lock_choice::guards(db, program, finding), Vec::new());
     for race in &races {
         if race.is_wanted(None) {
             proposals.extend(move_before_start::fix(race).map(|fix| Ok(race.judged(fix, None))));

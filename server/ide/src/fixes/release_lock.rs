@@ -12,7 +12,7 @@ use super::run::Run;
 use super::source::Source;
 use super::text::Edits;
 use super::written::{Node, Syntax};
-use super::{Fix, FixKind, Proposal, access, guards, spelling};
+use super::{Fix, FixKind, Proposal, access, lock_choice, spelling};
 use crate::{Certainty, Finding};
 
 /// The call that undoes a taking: the function's own, if it has the same arguments, or else the usual counterpart.
@@ -108,7 +108,7 @@ pub(super) fn proposal(db: &dyn Db, program: Program<'_>, finding: &Finding) -> 
     let is_sure = finding.certainty == Certainty::Confirmed || exits.iter().all(is_early);
     let unlock = unlock(source, take, &releases).ok_or(Obstacle::NoSpelling)?;
     let callee = unlock.split('(').next().filter(|_| unlock.ends_with("()")).unwrap_or(&finding.subject);
-    guards::check_other_configurations(source, &[&finding.subject, callee])?;
+    lock_choice::check_other_configurations(source, &[&finding.subject, callee])?;
     let mut edits = Edits::default();
     let mut editor = Editor::new(source, &mut edits);
     for exit in &exits {

@@ -5,7 +5,7 @@ use racelens_analysis::locksets::summary::lock_calls::LockStep;
 
 use super::access::{self, Access};
 use super::editor::Editor;
-use super::guards::{self, Guard};
+use super::lock_choice::{self, Guard};
 use super::obstacle::{Attempt, Obstacle, check_section};
 use super::run::Run;
 use super::text::Edits;
@@ -74,7 +74,7 @@ fn widen_all<'db>(editor: &mut Editor<'db, '_>, accesses: &[Access<'db>], lock: 
         let run = access::up_to_write(&editor.source.statement(access.node).ok()?, accesses);
         let found = nearest(editor, &access::with_neighbours(&run, accesses), lock)?;
         if let Err(obstacle) =
-            guards::check_progress(editor.source, access.touch.site, lock).and_then(|()| make(editor, &found))
+            lock_choice::check_progress(editor.source, access.touch.site, lock).and_then(|()| make(editor, &found))
         {
             return Some(Err(obstacle));
         }

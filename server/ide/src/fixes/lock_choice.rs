@@ -1,4 +1,4 @@
-//! The locks that the program has for some data, and whether one can be taken at one more access.
+//! Which lock to offer: those that the program has for some data, and whether one can be taken at one more access.
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
@@ -18,6 +18,7 @@ use super::spelling::{self, Spelling};
 use crate::findings::Touch;
 use crate::{Certainty, Finding, naming};
 
+/// A lock that a fix may take for some data.
 pub(super) struct Guard {
     pub name: String,
     /// It is a member of the object that has the data.
