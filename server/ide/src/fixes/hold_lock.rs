@@ -7,6 +7,7 @@ use racelens_syntax::Db;
 
 use super::access::{self, Access};
 use super::lock_choice::{self, Guard};
+use super::names::ends_with_member;
 use super::obstacle::{Attempt, Obstacle};
 use super::source::Source;
 use super::spelling::{self, Example, Spelling};
@@ -52,7 +53,7 @@ fn spelling_at<'db>(
     lock_choice::check_progress(source, access.touch.site, lock)?;
     let targets = lock_choice::targets(source.db, source.program, lock);
     // Code that is given an object takes that object's lock, even if the program has only one such object today.
-    let is_own = |own: &spelling::OwnLock<'_>| lock.ends_with(&format!(".{}", own.member));
+    let is_own = |own: &spelling::OwnLock<'_>| ends_with_member(lock, own.member);
     let needs_object = access.node.dereferences() && spelling::own_locks(source, access.node).iter().any(is_own);
     let copies = examples.iter().map(|example| example.at(source, access.node));
     let copies = copies.filter(|copy| copy.as_ref().ok().is_none_or(|own| own.is_from_object || !needs_object));

@@ -12,6 +12,7 @@ use racelens_syntax::{Db, Name};
 
 use super::access::Access;
 use super::configurations;
+use super::names::{ends_with_member, last_word};
 use super::obstacle::{Attempt, Obstacle};
 use super::source::Source;
 use super::spelling::{self, Spelling};
@@ -57,9 +58,10 @@ pub(super) fn has_own_lock(db: &dyn Db, program: Program<'_>, touch: &Touch) -> 
 /// That mutex, if there is just one and the program takes it.
 fn own_lock(db: &dyn Db, program: Program<'_>, touch: &Touch) -> Option<String> {
     let [member] = own_mutexes(db, program, touch)[..] else { return None };
-    let (data, ending) = (behaviour::places_in(db, program, touch.site), format!(".{member}"));
+    let data = behaviour::places_in(db, program, touch.site);
     let mut locks = named_locks(db, program).iter();
-    locks.find(|(name, lock)| name.ends_with(&ending) && lock.may_share_object(&data)).map(|(name, _)| name.clone())
+    let (name, _) = locks.find(|(name, lock)| ends_with_member(name, member) && lock.may_share_object(&data))?;
+    Some(name.clone())
 }
 
 /// Whether a lock is the rule for some data. At least half of the accesses hold it, and no other holds one of its own choice.
@@ -105,13 +107,6 @@ pub(super) fn check_context(source: Source<'_>, access: Site) -> Attempt<()> {
         }
     }
     Ok(())
-}
-
-/// The last word of a lock's name or expression: `lock` for `&table->lock` and for `struct table.lock[*]`.
-fn last_word(lock: &str) -> &str {
-    let words =
-        lock.split(['[', ']']).step_by(2).flat_map(|part| part.split(|c: char| !c.is_alphanumeric() && c != '_'));
-    words.filter(|word| !word.is_empty()).last().unwrap_or(lock)
 }
 
 /// Checks that neither a function nor its callers take or release a lock in code that this configuration skips. `names`

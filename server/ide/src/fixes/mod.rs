@@ -15,6 +15,7 @@ mod lock_choice;
 mod lock_for_wait;
 mod make_atomic;
 mod move_before_start;
+mod names;
 mod new_mutex;
 mod obstacle;
 mod race;

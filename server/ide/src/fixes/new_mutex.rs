@@ -9,7 +9,7 @@ use super::obstacle::{Attempt, Obstacle};
 use super::source::Source;
 use super::spelling::Spelling;
 use super::text::{Edits, Text};
-use super::{FixKind, Proposal, Race, lock_choice, sections};
+use super::{FixKind, Proposal, Race, lock_choice, names, sections};
 use crate::location::defining_item;
 use crate::{Finding, Location, mentions};
 
@@ -96,8 +96,8 @@ fn link_together(db: &dyn Db, program: Program<'_>, files: &[File]) -> bool {
 
 /// After the last names in the subject, which say most: `job_next_lock` for `struct job.next`. An index says nothing.
 fn name_for(db: &dyn Db, program: Program<'_>, finding: &Finding, files: &[File]) -> String {
-    let outside_indices = finding.subject.split(['[', ']']).step_by(2);
-    let words = outside_indices.flat_map(|part| part.split(|c: char| !c.is_ascii_alphanumeric() && c != '_'));
+    // The new name is all ASCII.
+    let words = names::words(&finding.subject).flat_map(|word| word.split(|c: char| !c.is_ascii()));
     let is_name = |word: &&str| word.starts_with(|c: char| !c.is_ascii_digit()) && Name::new(word).class().is_none();
     let mut words = Vec::from_iter(words.filter(is_name));
     words.push(if words.last().is_some_and(|last| last.ends_with("lock")) { "mutex" } else { "lock" });

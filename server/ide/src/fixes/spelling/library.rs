@@ -5,6 +5,7 @@ use racelens_ir::{Named, Type};
 use racelens_syntax::Name;
 
 use super::{Spelling, is_constant, is_visible};
+use crate::fixes::names::ends_with_member;
 use crate::fixes::obstacle::{Attempt, Obstacle};
 use crate::fixes::source::Source;
 use crate::fixes::temporaries;
@@ -58,7 +59,7 @@ pub(in crate::fixes) fn by_library<'db>(
         source.is_declared_above(Name::new(&format!("{family}_lock")))
             && temporaries::declaration(source, named, access).is_some()
     };
-    let own = own_locks(source, access).into_iter().find(|own| name.ends_with(&format!(".{}", own.member)));
+    let own = own_locks(source, access).into_iter().find(|own| ends_with_member(name, own.member));
     if let Some(OwnLock { member, field, family, through }) = own {
         let object = through.part("argument").filter(|object| !object.has_side_effect() && is_usable(family, field));
         let object = object.ok_or(Obstacle::NoSpelling)?;
