@@ -71,7 +71,7 @@ fn spelling_at<'db>(
     Err(obstacle)
 }
 
-pub(super) fn proposals(race: &Race<'_>, guard: &Guard) -> Vec<Proposal> {
+pub(super) fn proposals<'db>(race: &Race<'db>, guard: &Guard) -> Vec<Proposal> {
     let (&Race { db, program, .. }, lock) = (race, guard.name.as_str());
     let guarded = Vec::from_iter(race.finding.evidence.touches.iter().filter(|touch| touch.holds(lock)));
     let lacking = Vec::from_iter(race.touches.iter().copied().filter(|touch| !touch.holds(lock)));
@@ -87,14 +87,18 @@ pub(super) fn proposals(race: &Race<'_>, guard: &Guard) -> Vec<Proposal> {
         examples.splice(0..0, self::examples(db, program, &guarded, lock, LockStep::TakeShared));
     }
     let title = format!("Hold `{lock}` around {}", these(&lacking));
-    let mut proposals = Vec::new();
-    // A macro that holds the lock round its argument does not fit every statement.
-    for examples in [examples.clone(), examples.into_iter().filter(|example| example.is_pair()).collect()] {
-        let spell = |source, access| spelling_at(source, access, lock, &examples);
+    let propose = |examples: &[Example<'db>]| {
+        let spell = |source, access| spelling_at(source, access, lock, examples);
         let fix = race.grouped(|grouping| {
             sections::guard_all(&functions, grouping, &spell)?.into_fix(db, FixKind::HoldLock, title.clone())
         });
-        proposals.push(fix.map(|fix| race.judged(fix, Some(guard))));
+        fix.map(|fix| race.judged(fix, Some(guard)))
+    };
+    let mut proposals = vec![propose(&examples)];
+    // A macro that holds the lock round its argument does not fit every statement.
+    if examples.iter().any(|example| !example.is_pair()) {
+        examples.retain(|example| example.is_pair());
+        proposals.push(propose(&examples));
     }
     proposals
 }
