@@ -6,9 +6,9 @@ use std::cmp::Reverse;
 
 use racelens_analysis::locksets::summary::Accessor;
 use racelens_ir::Project;
-use racelens_syntax::{Contents, File};
+use racelens_syntax::File;
 
-use super::trial::{Survey, proposals};
+use super::trial::{Backup, Survey, proposals};
 use super::{Chooser, Fix, FixKind, Identity, Obstacle, edited_files};
 use crate::{Certainty, Code, Database, Failure, Finding};
 
@@ -114,19 +114,17 @@ impl Fixer<'_> {
         Ok(tasks)
     }
 
-    /// Makes some fixes, and gives the texts that the files had.
-    fn apply(&mut self, fixes: &[&Fix]) -> Vec<(File, String)> {
+    /// Makes some fixes, and gives what undoes them.
+    fn apply(&mut self, fixes: &[&Fix]) -> Backup {
         let mut edits = Vec::from_iter(fixes.iter().flat_map(|fix| fix.edits.iter().cloned()));
         edits.sort_by_cached_key(|edit| edit.location.order(self.db));
-        let mut old = Vec::new();
-        for (file, text) in edited_files(self.db, &edits) {
-            old.push((file, file.text(self.db).to_owned()));
+        let edited = edited_files(self.db, &edits);
+        for &(file, _) in &edited {
             if self.outcome.originals.iter().all(|(known, _)| *known != file) {
                 self.outcome.originals.push((file, file.text(self.db).to_owned()));
             }
-            self.db.set_contents(file, Contents::Text(text.into()));
         }
-        old
+        Backup::replace(self.db, edited)
     }
 
     fn give_up(&mut self, task: &mut Task) {
@@ -142,7 +140,7 @@ impl Fixer<'_> {
             if chosen.is_empty() {
                 break;
             }
-            let old = self.apply(&Vec::from_iter(chosen.iter().map(|(_, fix)| fix)));
+            let backup = self.apply(&Vec::from_iter(chosen.iter().map(|(_, fix)| fix)));
             let after = Survey::new(self.db, self.project, |_| true)?;
             let is_mended = |(at, fix): &&(usize, Fix)| after.has_mended(&before, &tasks[*at].identity, fix);
             let unmended = Vec::from_iter(chosen.iter().filter(|own| !is_mended(own)).map(|(at, _)| *at));
@@ -153,16 +151,18 @@ impl Fixer<'_> {
                 before = after;
                 continue;
             }
-            for (file, text) in old {
-                self.db.set_contents(file, Contents::Text(text.into()));
-            }
+            backup.restore(self.db);
             match (&unmended[..], &chosen[..]) {
                 ([], [(only, _)]) => {
                     self.give_up(&mut tasks[*only]);
                     most = usize::MAX;
                 }
                 ([], _) => most = chosen.len().div_ceil(2),
-                _ => unmended.into_iter().for_each(|at| self.give_up(&mut tasks[at])),
+                _ => {
+                    for at in unmended {
+                        self.give_up(&mut tasks[at]);
+                    }
+                }
             }
         }
         for task in tasks {

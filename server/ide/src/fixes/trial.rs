@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use racelens_analysis::detect::locking::{Hang, hangs};
 use racelens_ir::{Program, Project, program};
-use racelens_syntax::{Contents, GapKind};
+use racelens_syntax::{Contents, File, GapKind};
 
 use super::{Chooser, Fix, Proposals, propose};
 use crate::failure::{self, Failure};
@@ -90,6 +90,26 @@ impl Survey {
     }
 }
 
+/// What some files held before they were edited in the database.
+pub(super) struct Backup(Vec<(File, Contents)>);
+
+impl Backup {
+    /// Gives each file its new text, and keeps what it held.
+    pub fn replace(db: &mut Database, edited: Vec<(File, String)>) -> Self {
+        let old = edited.iter().map(|(file, _)| (*file, file.contents(db).clone())).collect();
+        for (file, text) in edited {
+            db.set_contents(file, Contents::Text(text.into()));
+        }
+        Self(old)
+    }
+
+    pub fn restore(self, db: &mut Database) {
+        for (file, contents) in self.0 {
+            db.set_contents(file, contents);
+        }
+    }
+}
+
 /// The fixes that pass the checks on the program as it is.
 pub(super) fn proposals(
     db: &Database,
@@ -151,10 +171,9 @@ impl<'a> Trial<'a> {
             None => self.survey()?,
         };
         let edited = failure::attempt(self.db, PART, || fix.apply(self.db))?;
-        let originals: Vec<_> = edited.iter().map(|(file, _)| (*file, file.contents(self.db).clone())).collect();
-        edited.into_iter().for_each(|(file, text)| _ = self.db.set_contents(file, Contents::Text(text.into())));
+        let backup = Backup::replace(self.db, edited);
         let after = self.survey();
-        originals.into_iter().for_each(|(file, contents)| _ = self.db.set_contents(file, contents));
+        backup.restore(self.db);
         let after = after?;
         let works = after.has_mended(&before, mended, fix) && after.is_no_worse_than(&before);
         self.before = Some(before);
