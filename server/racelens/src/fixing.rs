@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::Path;
 
 use anyhow::{Context, ensure};
-use racelens_ide::fixes::{Outcome, Trial, fix_project};
+use racelens_ide::fixes::{Outcome, Trial, fix_reported};
 use racelens_ide::{Certainty, Database, Depth, Failure, Project, Report};
 use racelens_syntax::{Contents, File, text, unit};
 
@@ -64,9 +64,9 @@ fn fix_all(
     outcome: &mut Outcome,
 ) -> Result<(), (Project, Failure)> {
     for &project in projects {
-        complete_report(db, project).map_err(|failure| (project, failure))?;
+        let report = complete_report(db, project).map_err(|failure| (project, failure))?;
         let trials = MIN_FIXING_TRIALS.max(FIXING_TOKEN_BUDGET / tokens(db, project));
-        fix_project(db, project, least, trials, outcome).map_err(|failure| (project, failure))?;
+        fix_reported(db, project, report, least, trials, outcome).map_err(|failure| (project, failure))?;
     }
     // A fix for one project may have changed a file of an earlier one.
     for &project in projects.iter().rev().skip(1) {

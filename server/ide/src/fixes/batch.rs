@@ -10,7 +10,7 @@ use racelens_syntax::File;
 
 use super::trial::{Backup, Survey, proposals};
 use super::{Chooser, Fix, FixKind, Identity, Obstacle, edited_files};
-use crate::{Certainty, Code, Database, Failure, Finding};
+use crate::{Certainty, Code, Database, Depth, Failure, Finding, Report};
 
 /// What has become of the findings of some projects.
 #[derive(Default)]
@@ -132,9 +132,10 @@ impl Fixer<'_> {
         task.obstacle = Some(Obstacle::FailedTrial);
     }
 
-    fn run(&mut self, trials: usize) -> Result<(), Failure> {
-        let mut before = Survey::new(self.db, self.project, |_| true)?;
-        let (mut tasks, mut most) = (self.tasks(&before)?, usize::MAX);
+    fn run(&mut self, report: Report, trials: usize) -> Result<(), Failure> {
+        let mut before = Survey::from_report(self.db, self.project, report)?;
+        let mut tasks = self.tasks(&before)?;
+        let mut most = usize::MAX;
         for _ in 0..trials {
             let chosen = choose(&tasks, most);
             if chosen.is_empty() {
@@ -197,5 +198,19 @@ pub fn fix_project(
     trials: usize,
     outcome: &mut Outcome,
 ) -> Result<(), Failure> {
-    Fixer { db, project, least, outcome, failed: Vec::new(), is_fenced: false }.run(trials)
+    let mut report = Report::default();
+    report.add(db, project, Depth::Full, |_| true);
+    fix_reported(db, project, report, least, trials, outcome)
+}
+
+/// The same, for a caller that has the report on the whole project as it is now, at full depth.
+pub fn fix_reported(
+    db: &mut Database,
+    project: Project,
+    report: Report,
+    least: Certainty,
+    trials: usize,
+    outcome: &mut Outcome,
+) -> Result<(), Failure> {
+    Fixer { db, project, least, outcome, failed: Vec::new(), is_fenced: false }.run(report, trials)
 }

@@ -32,7 +32,7 @@ mod trial;
 mod widen;
 mod written;
 
-pub use batch::{Outcome, fix_project};
+pub use batch::{Outcome, fix_project, fix_reported};
 pub use obstacle::Obstacle;
 use race::Race;
 use racelens_ir::Program;

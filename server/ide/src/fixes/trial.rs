@@ -49,13 +49,18 @@ impl Survey {
         failure::attempt(db, PART, || {
             let all = program::programs(db, project).into_iter().enumerate();
             let programs = Vec::from_iter(all.filter(|(position, _)| wanted(*position)).map(|(_, program)| program));
-            Self::of(db, project, &programs)
+            let mut report = Report::default();
+            report.add(db, project, Depth::Full, |program| programs.contains(&program));
+            Self::of(db, &programs, report)
         })?
     }
 
-    fn of(db: &Database, project: Project, programs: &[Program<'_>]) -> Result<Self, Failure> {
-        let mut report = Report::default();
-        report.add(db, project, Depth::Full, |program| programs.contains(&program));
+    /// `report` is on all of the project's programs, at full depth.
+    pub fn from_report(db: &Database, project: Project, report: Report) -> Result<Self, Failure> {
+        failure::attempt(db, PART, || Self::of(db, &program::programs(db, project), report))?
+    }
+
+    fn of(db: &Database, programs: &[Program<'_>], report: Report) -> Result<Self, Failure> {
         // A finding that a failure has lost would look mended.
         if let Some(failure) = report.failures.first() {
             return Err(Failure { part: PART, cause: failure.cause.clone() });
