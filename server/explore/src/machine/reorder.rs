@@ -201,7 +201,9 @@ impl Machine<'_, '_> {
 
     /// An old value for a load that comes early, and what its store handed on.
     pub(super) fn early(&mut self, touch: Touch, order: Option<Order>) -> Option<(Value, Option<Clock>)> {
-        matches!(self.setup.reorders, Some(MemoryModel::Rmo | MemoryModel::C11)).then_some(())?;
+        if !matches!(self.setup.reorders, Some(MemoryModel::Rmo | MemoryModel::C11)) {
+            return None;
+        }
         let (is_loose, now, pipeline) = (self.is_loose(order), self.steps, &mut self.threads[self.current].pipeline);
         let floor = pipeline.floors.insert(touch.start, now).unwrap_or(0).max(pipeline.floor);
         let olds = self.past.0.get(&touch.start.object).filter(|_| is_loose)?.iter();

@@ -89,7 +89,9 @@ impl Run<'_, '_, '_> {
                 break;
             }
             self.machine.advance(thread);
-            (self.machine.steps < STEPS_FOR_A_RUN).then_some(())?;
+            if self.machine.steps >= STEPS_FOR_A_RUN {
+                return None;
+            }
         }
         let response = match (self.machine.threads[thread].status, call.value, self.machine.results(call.invocation)) {
             (Status::Ready | Status::Spinning, ..) => return Some(()),
@@ -181,7 +183,9 @@ pub fn history<'db>(db: &'db dyn Db, program: Program<'db>, structure: Structure
             run.advance(position, usize::MAX);
             nothing = run.machine.results(invocation)[0];
             // With no flag to go by, a value can't be told from none.
-            (nothing.is_some() || structure.flag.is_none()).then_some(())?;
+            if nothing.is_none() && structure.flag.is_some() {
+                return None;
+            }
         } else if let Some(new) = run.play((2 + seed / RUNS).min(MAX_CALLS), &mut random) {
             last = last.min(seed + MORE_RUNS);
             best = best.filter(|old| old.steps.len() <= new.steps.len()).or(Some(new));

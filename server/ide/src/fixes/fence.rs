@@ -63,13 +63,16 @@ fn spelling(db: &dyn Db, program: Program<'_>, file: File) -> String {
     let has = |start: &[&str]| {
         lexer::lexed(db, file).lexemes.iter().any(|lexeme| start.iter().any(|start| lexeme.text.starts_with(start)))
     };
-    match () {
-        _ if racelens_ir::program::is_kernel(db, program) || has(&["smp_mb"]) => "smp_mb();",
-        _ if has(&["stdatomic", "memory_order_"]) => "atomic_thread_fence(memory_order_seq_cst);",
-        _ if has(&["__atomic_"]) && !has(&["__sync_"]) => "__atomic_thread_fence(__ATOMIC_SEQ_CST);",
-        _ => "__sync_synchronize();",
-    }
-    .into()
+    let spelling = if racelens_ir::program::is_kernel(db, program) || has(&["smp_mb"]) {
+        "smp_mb();"
+    } else if has(&["stdatomic", "memory_order_"]) {
+        "atomic_thread_fence(memory_order_seq_cst);"
+    } else if has(&["__atomic_"]) && !has(&["__sync_"]) {
+        "__atomic_thread_fence(__ATOMIC_SEQ_CST);"
+    } else {
+        "__sync_synchronize();"
+    };
+    spelling.to_owned()
 }
 
 pub(super) fn fix(db: &dyn Db, program: Program<'_>, goal: &Goal) -> Option<Fix> {
@@ -80,7 +83,9 @@ pub(super) fn fix(db: &dyn Db, program: Program<'_>, goal: &Goal) -> Option<Fix>
     while let Err(obstacle) = attempt(&Vec::from_iter(all.iter().copied())) {
         let known = all.len();
         all.extend(obstacle.accesses.iter().flat_map(|route| places(db, program, route)));
-        (all.len() > known && all.len() <= MAX_FENCES).then_some(())?;
+        if all.len() == known || all.len() > MAX_FENCES {
+            return None;
+        }
     }
     let mut all = Vec::from_iter(all);
     all.sort_by_cached_key(|fence| Location::of_site(db, program, fence.statement).map(|location| location.order(db)));

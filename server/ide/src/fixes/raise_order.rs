@@ -51,7 +51,9 @@ pub(super) fn fix(db: &dyn Db, program: Program<'_>, goal: &Goal) -> Option<Fix>
     let (mut budget, mut repair, mut raised) = (ORDERING_BUDGET, Repair::default(), BTreeMap::new());
     while let Err(obstacle) = examine(db, program, goal, &repair, &mut budget) {
         raised.extend(obstacle.orders.into_iter().filter(|(key, _)| argument(db, program, *key).is_some()));
-        (raised.len() > repair.orders.len()).then_some(())?;
+        if raised.len() <= repair.orders.len() {
+            return None;
+        }
         repair.orders = raised.keys().map(|key| (*key, Order::SeqCst)).collect();
     }
     let mut raised = Vec::from_iter(raised);
