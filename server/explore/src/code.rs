@@ -2,7 +2,7 @@
 
 use racelens_ir::options::{Check, Options};
 use racelens_ir::target::Target;
-use racelens_ir::{Body, Program, Symbol, Type, program};
+use racelens_ir::{Body, Op, Program, Symbol, Type, program};
 use racelens_syntax::Db;
 use rustc_hash::FxHashMap;
 
@@ -15,6 +15,8 @@ pub(crate) struct Function<'db> {
     pub loop_heads: Vec<bool>,
     /// For each block, the last run that came to it, counted from 1.
     pub visits: Vec<u32>,
+    /// It ends the lifetime of some variable in memory.
+    pub has_expiry: bool,
 }
 
 pub(crate) struct Code<'db> {
@@ -62,7 +64,8 @@ impl<'db> Code<'db> {
                 let back = block.jump.successors().into_iter().filter(|next| next.index() <= index);
                 back.for_each(|head| loop_heads[head.index()] = true);
             }
-            self.functions.push(Function { symbol, body, loop_heads, visits: vec![0; body.blocks.len()] });
+            let has_expiry = body.instrs().any(|instr| matches!(instr.op, Op::Expire(_)));
+            self.functions.push(Function { symbol, body, loop_heads, visits: vec![0; body.blocks.len()], has_expiry });
             Some(self.functions.len() - 1)
         })
     }

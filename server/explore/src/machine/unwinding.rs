@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use racelens_ir::{BlockId, Op, Operand, Var};
+use racelens_ir::{BlockId, Operand, Var};
 
 use super::{Frame, Machine, Need, Outcome, Stop, Touch};
 use crate::inputs::Value;
@@ -68,10 +68,8 @@ impl Machine<'_, '_> {
     /// The end of the variables in frames that are left without a return is not run, so its races are not covered.
     fn abandon(&mut self, depths: Range<usize>) {
         let mut frames = self.threads[self.current].frames.iter().take(depths.end).skip(depths.start);
-        let has_variables = |frame: &Frame| {
-            self.code.functions[frame.function].body.instrs().any(|instr| matches!(instr.op, Op::Expire(_)))
-        };
-        self.incomplete |= self.threads.len() > 1 && frames.any(has_variables);
+        let has_expiry = |frame: &Frame| self.code.functions[frame.function].has_expiry;
+        self.incomplete |= self.threads.len() > 1 && frames.any(has_expiry);
     }
 
     /// A buffer that the program has copied is not found.
