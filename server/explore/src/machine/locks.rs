@@ -261,84 +261,113 @@ impl Machine<'_, '_> {
 
     pub(super) fn sync(&mut self, op: SyncOp, object: Operand, value: Operand) -> Outcome<Value> {
         match op {
-            SyncOp::Current => return Ok(Value::Int(self.thread().handle)),
+            SyncOp::Kind => self.recorded_kind(object),
+            SyncOp::SetKind => self.set_kind(object, value),
+            SyncOp::Reset => self.reset_lock(object),
+            SyncOp::Notify => self.notify(object, 1),
+            SyncOp::NotifyAll => self.notify(object, usize::MAX),
+            SyncOp::SemaphoreInit | SyncOp::BarrierInit => self.set_count(object, value),
+            SyncOp::SemaphoreWait | SyncOp::SemaphoreTryWait | SyncOp::SemaphorePost => self.semaphore(op, object),
+            SyncOp::BarrierWait => self.barrier(object),
+
+            SyncOp::Current => Ok(Value::Int(self.thread().handle)),
             SyncOp::Serial => {
                 self.serial += 1;
-                return Ok(Value::Int(self.serial));
+                Ok(Value::Int(self.serial))
             }
-            SyncOp::Kind if self.number(object)? == Some(0) => return Ok(Value::Int(0)),
-            SyncOp::Cancel => return self.cancel(object),
-            SyncOp::TestCancel => return self.test_cancel(value != Operand::Int(0)),
-            SyncOp::HoldCancel => return self.hold_cancel(value),
-            SyncOp::PushCleanup => return self.push_cleanup(object),
-            SyncOp::PopCleanup => return Ok(self.pop_cleanup()),
-            SyncOp::AimJump => return self.aim_jump(object, value),
-            SyncOp::Detach => return self.detach(object, value),
-            SyncOp::OutliveOthers => return self.outlive_others(),
-            SyncOp::Fork => return self.fork(),
+            SyncOp::Detach => self.detach(object, value),
+            SyncOp::OutliveOthers => self.outlive_others(),
+            SyncOp::Fork => self.fork(),
+
+            SyncOp::Cancel => self.cancel(object),
+            SyncOp::TestCancel => self.test_cancel(value != Operand::Int(0)),
+            SyncOp::HoldCancel => self.hold_cancel(value),
+            SyncOp::PushCleanup => self.push_cleanup(object),
+            SyncOp::PopCleanup => Ok(self.pop_cleanup()),
+            SyncOp::AimJump => self.aim_jump(object, value),
+
             SyncOp::OpenChannel => {
                 self.has_channel = true;
-                return Ok(Value::Opaque);
+                Ok(Value::Opaque)
             }
-            SyncOp::Await(Medium::Channel) if !self.has_channel => return Ok(Value::Opaque),
-            // Whether the wait ends here is not known, so what follows may not be real.
-            SyncOp::Await(_) => return self.choose(0, 1, 0).map(|_| Value::Opaque),
-            SyncOp::TakeBit => return Err(Stop::Stuck),
-            // A library is unloaded once its callers are done.
-            SyncOp::Withdraw if self.site().is_none() && !self.setup.callers.is_empty() => return Err(Stop::Stuck),
-            SyncOp::Mask(_) | SyncOp::Unmask(_) | SyncOp::Withdraw | SyncOp::ClearBit | SyncOp::Wake(_) => {
-                return Ok(Value::Opaque);
-            }
-            SyncOp::Kind => {
-                let object = self.sync_object(object)?;
-                return Ok(self.syncs.get(&object).and_then(|object| object.kind).map_or(Value::Opaque, Value::Int));
-            }
-            SyncOp::SetKind => {
-                let object = self.sync_object(object)?;
-                self.syncs.entry(object).or_default().kind = Some(self.number(value)?.ok_or(Stop::Stuck)?)
-            }
-            SyncOp::Reset => {
-                let object = self.sync_object(object)?;
-                let old = self.turn(object, Need::Nothing)?;
-                // Setting up a lock that is held is undefined.
-                if old.writer.is_some() || !old.readers.is_empty() {
-                    return Err(Stop::Stuck);
-                }
-            }
-            SyncOp::Notify | SyncOp::NotifyAll => {
-                let object = self.sync_object(object)?;
-                let asleep = self.threads.iter_mut().filter(|thread| thread.asleep_on == Some(object));
-                asleep
-                    .take(if op == SyncOp::Notify { 1 } else { usize::MAX })
-                    .for_each(|thread| thread.asleep_on = None);
-                self.note(Deed::Notifies((object, 1)));
-            }
-            SyncOp::SemaphoreInit | SyncOp::BarrierInit => {
-                let object = self.sync_object(object)?;
-                let count = self.number(value)?.ok_or(Stop::Stuck)?;
-                let is_set_up = self.turn(object, Need::Nothing)?.count.is_some();
-                // Setting up one that may be in use is undefined.
-                if is_set_up
-                    && self.threads.iter().filter(|thread| !matches!(thread.status, Status::Ended(_))).count() > 1
-                {
-                    return Err(Stop::Stuck);
-                }
-                self.syncs.entry(object).or_default().count = Some(count);
-                self.had_effect();
-            }
-            SyncOp::BarrierWait => {
-                let object = self.sync_object(object)?;
-                return self.barrier(object);
-            }
-            SyncOp::SemaphoreWait | SyncOp::SemaphoreTryWait | SyncOp::SemaphorePost => {
-                let object = self.sync_object(object)?;
-                return self.semaphore(op, object);
-            }
+            SyncOp::Await(medium) => self.await_through(medium),
+            SyncOp::Withdraw => self.withdraw(),
+            SyncOp::TakeBit => Err(Stop::Stuck),
+            SyncOp::Wake(_) | SyncOp::Mask(_) | SyncOp::Unmask(_) | SyncOp::ClearBit => Ok(Value::Opaque),
+        }
+    }
+
+    /// The kind that a call has given to an object. A null pointer has the plain kind.
+    fn recorded_kind(&mut self, object: Operand) -> Outcome<Value> {
+        if self.number(object)? == Some(0) {
+            return Ok(Value::Int(0));
+        }
+        let object = self.sync_object(object)?;
+        Ok(self.syncs.get(&object).and_then(|object| object.kind).map_or(Value::Opaque, Value::Int))
+    }
+
+    fn set_kind(&mut self, object: Operand, kind: Operand) -> Outcome<Value> {
+        let object = self.sync_object(object)?;
+        let kind = self.number(kind)?.ok_or(Stop::Stuck)?;
+        self.syncs.entry(object).or_default().kind = Some(kind);
+        Ok(Value::Int(0))
+    }
+
+    fn reset_lock(&mut self, lock: Operand) -> Outcome<Value> {
+        let lock = self.sync_object(lock)?;
+        let old = self.turn(lock, Need::Nothing)?;
+        // Setting up a lock that is held is undefined.
+        if old.writer.is_some() || !old.readers.is_empty() {
+            return Err(Stop::Stuck);
         }
         Ok(Value::Int(0))
     }
 
-    fn semaphore(&mut self, op: SyncOp, semaphore: Pointer) -> Outcome<Value> {
+    /// Wakes at `most` so many of the threads that sleep on a condition variable.
+    fn notify(&mut self, condition: Operand, most: usize) -> Outcome<Value> {
+        let condition = self.sync_object(condition)?;
+        let asleep = self.threads.iter_mut().filter(|thread| thread.asleep_on == Some(condition));
+        for thread in asleep.take(most) {
+            thread.asleep_on = None;
+        }
+        self.note(Deed::Notifies((condition, 1)));
+        Ok(Value::Int(0))
+    }
+
+    /// Sets up a semaphore or a barrier.
+    fn set_count(&mut self, object: Operand, count: Operand) -> Outcome<Value> {
+        let object = self.sync_object(object)?;
+        let count = self.number(count)?.ok_or(Stop::Stuck)?;
+        let is_set_up = self.turn(object, Need::Nothing)?.count.is_some();
+        let alive = self.threads.iter().filter(|thread| !matches!(thread.status, Status::Ended(_)));
+        // Setting up one that may be in use is undefined.
+        if is_set_up && alive.count() > 1 {
+            return Err(Stop::Stuck);
+        }
+        self.syncs.entry(object).or_default().count = Some(count);
+        self.had_effect();
+        Ok(Value::Int(0))
+    }
+
+    fn await_through(&mut self, medium: Medium) -> Outcome<Value> {
+        if medium == Medium::Channel && !self.has_channel {
+            return Ok(Value::Opaque);
+        }
+        // Whether the wait ends here is not known, so what follows may not be real.
+        self.choose(0, 1, 0)?;
+        Ok(Value::Opaque)
+    }
+
+    fn withdraw(&self) -> Outcome<Value> {
+        // A library is unloaded once its callers are done.
+        if self.site().is_none() && !self.setup.callers.is_empty() {
+            return Err(Stop::Stuck);
+        }
+        Ok(Value::Opaque)
+    }
+
+    fn semaphore(&mut self, op: SyncOp, semaphore: Operand) -> Outcome<Value> {
+        let semaphore = self.sync_object(semaphore)?;
         self.syncs.get(&semaphore).and_then(|object| object.count).ok_or(Stop::Stuck)?;
         self.turn(semaphore, if op == SyncOp::SemaphoreWait { Need::Token } else { Need::Nothing })?;
         let (object, clock) = (self.syncs.entry(semaphore).or_default(), &mut self.threads[self.current].clock);
@@ -362,7 +391,8 @@ impl Machine<'_, '_> {
     }
 
     /// The last to arrive is the one that gets `PTHREAD_BARRIER_SERIAL_THREAD`.
-    fn barrier(&mut self, barrier: Pointer) -> Outcome<Value> {
+    fn barrier(&mut self, barrier: Operand) -> Outcome<Value> {
+        let barrier = self.sync_object(barrier)?;
         let current = self.current;
         if self.thread().phase == 0 {
             let object = self.turn(barrier, Need::Nothing)?;
