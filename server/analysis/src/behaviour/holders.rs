@@ -113,7 +113,7 @@ pub fn is_held_while_waiting(db: &dyn Db, program: Program<'_>, lock: PointsToSe
 }
 
 /// Where an access may run, over all the ways to it.
-#[derive(Default)]
+#[derive(Default, PartialEq, Eq)]
 pub struct Surroundings {
     /// The kinds of handler that may call it.
     pub handlers: Vec<Interrupt>,
@@ -129,8 +129,11 @@ impl Surroundings {
     }
 }
 
-pub fn surroundings(db: &dyn Db, program: Program<'_>, access: Site) -> Surroundings {
-    let (activity, mut found) = (activity(db, program), Surroundings::default());
+/// It reads all of the program's accesses, and each check of each fix asks for it, so it is a query.
+#[salsa::tracked]
+pub fn surroundings<'db>(db: &'db dyn Db, program: Program<'db>, access: Site) -> Surroundings {
+    let activity = activity(db, program);
+    let mut found = Surroundings::default();
     let callers = callers_of(db, program, access.function);
     for (index, thread) in activity.threads.threads.iter().enumerate() {
         if callers.contains(&thread.function) {
