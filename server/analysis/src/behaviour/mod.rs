@@ -1,7 +1,12 @@
 //! What a piece of code does besides its accesses, which decides whether a fix may put it under a lock or move it.
 //!
-//! No finding depends on any of this. Each answer errs towards refusing the fix: paths are not told apart, and neither
-//! are the calls of a function.
+//! No finding depends on any of this. Most answers err towards refusing the fix: paths are seldom told apart, and neither
+//! are the calls of a function. But they are no proofs, since they assume, among other things, that:
+//!
+//! - a loop that sets up a lock in each round covers its whole array;
+//! - a function that returns a null pointer has handed out nothing that it has allocated;
+//! - a read does not race if the race is merely possible, and on an object that the pointer analysis has widened;
+//! - a lock from outside code is none of the program's own.
 
 mod effects;
 mod footprint;
