@@ -12,6 +12,7 @@ use crate::locksets::summary::AccessKind;
 use crate::{Site, memory};
 
 bitflags::bitflags! {
+    /// What some code may do besides plain reads and writes.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
     pub struct SideEffects: u32 {
         /// It joins a thread, or waits for a condition, a semaphore or a barrier.
@@ -100,16 +101,24 @@ pub(super) fn is_tear_down(body: &Body, instr: &Instr) -> bool {
     matches!(instr.op, Op::Fill(_, Extent::Object, _)) && !body.instrs().any(resets)
 }
 
+/// A read or a write that may race.
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct RacingAccess {
+    site: Site,
+    kind: AccessKind,
+}
+
 /// The effects of each function that has a body.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Table {
     functions: FxHashMap<Symbol, SideEffects>,
-    racing: FxHashSet<(Site, AccessKind)>,
+    racing: FxHashSet<RacingAccess>,
 }
 
 impl Table {
     pub fn of_instr(&self, code: Function<'_>, instr: &Instr) -> SideEffects {
-        let races = |kind| self.racing.contains(&(Site { function: code.symbol, span: instr.span }, kind));
+        let site = Site { function: code.symbol, span: instr.span };
+        let races = |kind| self.racing.contains(&RacingAccess { site, kind });
         match instr.op {
             Op::Load { order: Some(_), .. } | Op::Store { order: Some(_), .. } => SideEffects::ATOMIC,
             Op::Update { .. } | Op::CompareSwap { .. } | Op::Fence(_) | Op::Membar(..) => SideEffects::ATOMIC,
@@ -174,20 +183,23 @@ impl Table {
 }
 
 /// A race that is only possible does not count where the pointers say next to nothing.
-fn racing_accesses(db: &dyn Db, program: Program<'_>) -> FxHashSet<(Site, AccessKind)> {
-    let (activity, races, mut racing) = (activity(db, program), races(db, program), FxHashSet::default());
+fn racing_accesses(db: &dyn Db, program: Program<'_>) -> FxHashSet<RacingAccess> {
+    let activity = activity(db, program);
+    let races = races(db, program);
+    let mut racing = FxHashSet::default();
     for contended in races.contended.iter().filter(|own| own.cause.is_none()) {
         let least = if contended.location.object.is_widened() { Verdict::Likely } else { Verdict::Possible };
         racing.extend(contended.groups.iter().filter(|(_, verdict)| *verdict >= least).map(|(group, _)| *group));
     }
     let accesses = racing.iter().flat_map(|group| &races.groups[*group as usize]);
     let accesses = accesses.map(|index| &activity.accesses[*index as usize].0);
-    accesses.map(|access| (access.site, access.kind)).collect()
+    accesses.map(|access| RacingAccess { site: access.site, kind: access.kind }).collect()
 }
 
 #[salsa::tracked]
 pub(super) fn table<'db>(db: &'db dyn Db, program: Program<'db>) -> Table {
-    let (solution, all) = (memory::solution(db, program), Vec::from_iter(Function::all(db, program)));
+    let solution = memory::solution(db, program);
+    let all = Vec::from_iter(Function::all(db, program));
     let functions = all.iter().map(|code| (code.symbol, SideEffects::empty())).collect();
     let mut table = Table { functions, racing: racing_accesses(db, program) };
     let own = |code: &Function<'_>| {
@@ -222,7 +234,8 @@ pub fn effects_in(
     left_out: &[Span],
 ) -> SideEffects {
     let Some(code) = Function::new(db, program, site.function) else { return SideEffects::UNKNOWN };
-    let (table, blocks) = (table(db, program), &code.body.blocks);
+    let table = table(db, program);
+    let blocks = &code.body.blocks;
     let counts = |span| site.span.contains(span) && !left_out.iter().any(|part| part.contains(span));
     let instrs = code.body.instrs().filter(|instr| counts(instr.span));
     let mut effects: SideEffects = instrs.map(|instr| table.of_instr(code, instr)).collect();

@@ -11,6 +11,7 @@ use crate::memory::{PointsToSet, Target};
 /// Code with more instructions than this, its callees included, has no footprint.
 const MAX_INSTRS: usize = 4000;
 
+/// The memory that one access may touch.
 struct Bytes {
     /// Empty if they could be anywhere.
     targets: PointsToSet,
@@ -24,6 +25,7 @@ impl Bytes {
     }
 }
 
+/// The memory and the registers that a piece of code uses.
 #[derive(Default)]
 pub struct Footprint {
     reads: Vec<Bytes>,
@@ -94,7 +96,8 @@ impl Footprint {
 
 /// There is none if the code is too large, or calls unknown code. What the threads that it starts do is no part of it.
 pub fn footprint(db: &dyn Db, program: Program<'_>, site: Site) -> Option<Footprint> {
-    let (code, mut found) = (Function::new(db, program, site.function)?, Footprint::default());
+    let code = Function::new(db, program, site.function)?;
+    let mut found = Footprint::default();
     let mut pending = Vec::new();
     for instr in code.instrs_in(site.span) {
         found.used.extend(&instr.uses);
@@ -103,16 +106,19 @@ pub fn footprint(db: &dyn Db, program: Program<'_>, site: Site) -> Option<Footpr
     }
     let jumps = code.body.blocks.iter().filter(|block| site.span.contains(block.jump_span));
     found.used.extend(jumps.filter_map(|block| block.jump.value()?.var()));
-    let (mut seen, mut left) = (FxHashSet::default(), MAX_INSTRS);
+    let mut seen = FxHashSet::default();
+    let mut left = MAX_INSTRS;
     while let Some((code, instr)) = pending.pop() {
         left = left.checked_sub(1)?;
         if let Op::Call { callee: Callee::Opaque, .. } = instr.op {
             return None;
         }
         found.add(code, instr);
-        for callee in code.callees(&instr.op).into_iter().filter(|callee| seen.insert(*callee)) {
-            let callee = Function::new(db, program, callee)?;
-            pending.extend(callee.body.instrs().map(|instr| (callee, instr)));
+        for callee in code.callees(&instr.op) {
+            if seen.insert(callee) {
+                let callee = Function::new(db, program, callee)?;
+                pending.extend(callee.body.instrs().map(|instr| (callee, instr)));
+            }
         }
     }
     Some(found)

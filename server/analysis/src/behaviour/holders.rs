@@ -34,16 +34,22 @@ fn effects_under(db: &dyn Db, program: Program<'_>, code: Function<'_>, lock: &P
         }
         _ => None,
     };
-    let (table, blocks) = (table(db, program), &code.body.blocks);
-    let (mut held_on_entry, mut held_throughout) = (vec![false; blocks.len()], vec![false; blocks.len()]);
-    let (mut pending, mut is_held_at) = (Vec::from_iter(0..blocks.len()), BTreeMap::<u32, bool>::new());
+    let table = table(db, program);
+    let blocks = &code.body.blocks;
+    let mut held_on_entry = vec![false; blocks.len()];
+    let mut held_throughout = vec![false; blocks.len()];
+    let mut is_held_at = BTreeMap::<u32, bool>::new();
+    let mut pending = Vec::from_iter(0..blocks.len());
     while let Some(index) = pending.pop() {
         let mut held = held_on_entry[index];
         held_throughout[index] = held;
         for instr in &blocks[index].instrs {
             *is_held_at.entry(instr.span.first).or_default() |= held;
             match step(instr) {
-                Some(LockStep::Release) => (held, held_throughout[index]) = (false, false),
+                Some(LockStep::Release) => {
+                    held = false;
+                    held_throughout[index] = false;
+                }
                 Some(_) => held = true,
                 None if held => effects |= table.of_instr(code, instr),
                 None => {}
@@ -51,7 +57,8 @@ fn effects_under(db: &dyn Db, program: Program<'_>, code: Function<'_>, lock: &P
         }
         *is_held_at.entry(blocks[index].jump_span.first).or_default() |= held;
         for next in blocks[index].jump.successors() {
-            if held && !std::mem::replace(&mut held_on_entry[next.index()], true) {
+            if held && !held_on_entry[next.index()] {
+                held_on_entry[next.index()] = true;
                 pending.push(next.index());
             }
         }
@@ -85,14 +92,16 @@ fn delays<'db>(db: &'db dyn Db, program: Program<'db>, lock: PointsToSet) -> Sid
             match &event.action {
                 LockAction::Join(_) | LockAction::Block | LockAction::End(_) => effects |= SideEffects::WAITS,
                 LockAction::Lock(LockOp::Wait, _) if held.aliasing == Aliasing::Other => effects |= SideEffects::WAITS,
-                LockAction::Lock(LockOp::Take(_) | LockOp::Retry(_), inner) => _ = locks.insert(inner.clone()),
+                LockAction::Lock(LockOp::Take(_) | LockOp::Retry(_), inner) => {
+                    locks.insert(inner.clone());
+                }
                 LockAction::Lock(..) | LockAction::Fork => {}
             }
         }
         // Only the events know whether a wait lets go of this very lock.
-        effects.extend(
-            Function::all(db, program).map(|code| effects_under(db, program, code, &lock) - SideEffects::WAITS),
-        );
+        for code in Function::all(db, program) {
+            effects |= effects_under(db, program, code, &lock) - SideEffects::WAITS;
+        }
     }
     effects
 }

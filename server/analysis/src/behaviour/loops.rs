@@ -14,6 +14,12 @@ pub(super) struct Loop<'db> {
     pub blocks: BTreeSet<usize>,
 }
 
+/// An operation in a loop that sets a register.
+struct Definition<'db> {
+    block: usize,
+    op: &'db Op,
+}
+
 /// The loops that can go round without leaving the blocks that are `inside`.
 pub(super) fn loops<'db>(body: &'db Body, inside: &dyn Fn(usize) -> bool) -> Vec<Loop<'db>> {
     let all = body.natural_loops(&|index| body.blocks[index].repeats && inside(index));
@@ -45,19 +51,19 @@ impl<'db> Loop<'db> {
         loops(self.body, &others).iter().all(|rest| rest.head != self.head)
     }
 
-    /// The one operation in the loop that sets a register, and its block.
-    fn definition(&self, var: Var) -> Option<(usize, &'db Op)> {
+    /// The one operation in the loop that sets a register.
+    fn definition(&self, var: Var) -> Option<Definition<'db>> {
         let mut all = self.blocks.iter().flat_map(|&block| {
             let instrs = self.body.blocks[block].instrs.iter();
-            instrs.filter(|instr| instr.op.defines() == Some(var)).map(move |instr| (block, &instr.op))
+            instrs.filter(|instr| instr.op.defines() == Some(var)).map(move |instr| Definition { block, op: &instr.op })
         });
         let first = all.next()?;
-        all.next().is_none().then_some(first)
+        if all.next().is_none() { Some(first) } else { None }
     }
 
     /// A register, and then those that the loop copies it from.
     fn copies(&self, value: Operand) -> impl Iterator<Item = Var> {
-        let source = |var: &Var| match self.definition(*var)?.1 {
+        let source = |var: &Var| match self.definition(*var)?.op {
             Op::Assign(_, value) => value.source()?.var(),
             _ => None,
         };
@@ -67,7 +73,8 @@ impl<'db> Loop<'db> {
     fn tests_induction(&self, test: Operand) -> bool {
         let mut compared = vec![test];
         for var in self.copies(test) {
-            if let Some((_, &Op::Assign(_, Rvalue::Binary(operator, _, left, right)))) = self.definition(var)
+            if let Some(definition) = self.definition(var)
+                && let Op::Assign(_, Rvalue::Binary(operator, _, left, right)) = *definition.op
                 && operator.compares()
             {
                 compared.extend([left, right]);
@@ -78,9 +85,9 @@ impl<'db> Loop<'db> {
 
     /// Whether each round adds a constant to a register, or moves it along a list or an array.
     fn is_induction(&self, var: Var) -> bool {
-        let Some((block, _)) = self.definition(var) else { return false };
+        let Some(Definition { block, .. }) = self.definition(var) else { return false };
         let is_old_value = |value: Operand| self.copies(value).any(|source| source == var);
-        let steps = |source: Var| match self.definition(source).map(|(_, op)| op) {
+        let steps = |source: Var| match self.definition(source).map(|definition| definition.op) {
             Some(&Op::Assign(_, Rvalue::Binary(BinOp::Add | BinOp::Sub, _, old, Operand::Int(step)))) => {
                 step != 0 && is_old_value(old)
             }

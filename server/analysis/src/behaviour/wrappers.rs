@@ -10,6 +10,7 @@ use crate::memory::PointsToSet;
 /// How deep wrappers may be nested.
 const MAX_DEPTH: usize = 4;
 
+/// What is known of code that only takes or releases locks.
 #[derive(Debug, Default)]
 pub struct PlainLocking {
     /// The pointers that it loads on the way to the lock.
@@ -24,19 +25,22 @@ pub struct PlainLocking {
 
 /// Whether a block only leads to the end of the process, as the test of a lock's result often does.
 fn is_fatal(body: &Body, block: usize) -> bool {
-    let (mut seen, mut pending) = (vec![false; body.blocks.len()], vec![block]);
+    let mut seen = vec![false; body.blocks.len()];
+    let mut pending = vec![block];
     while let Some(index) = pending.pop() {
         let block = &body.blocks[index];
         if block.repeats || matches!(block.jump, Jump::Return(_) | Jump::ExitThread(_) | Jump::LongJump) {
             return false;
         }
-        if !std::mem::replace(&mut seen[index], true) {
+        if !seen[index] {
+            seen[index] = true;
             pending.extend(block.jump.successors().iter().map(|next| next.index()));
         }
     }
     true
 }
 
+/// A walk through some code and its wrappers, which stops at anything but locking.
 struct Checker<'db> {
     db: &'db dyn Db,
     program: Program<'db>,
@@ -59,7 +63,8 @@ impl Checker<'_> {
         }
         let mut failing = vec![false; body.blocks.len()];
         while let Some(index) = failures.pop() {
-            if !std::mem::replace(&mut failing[index], true) {
+            if !failing[index] {
+                failing[index] = true;
                 failures.extend(body.blocks[index].jump.successors().iter().map(|next| next.index()));
             }
         }
@@ -107,5 +112,6 @@ impl Checker<'_> {
 pub fn plain_locking(db: &dyn Db, program: Program<'_>, site: Site, left_out: &[Span]) -> Option<PlainLocking> {
     let counts = |span| site.span.contains(span) && !left_out.iter().any(|part| part.contains(span));
     let mut checker = Checker { db, program, found: PlainLocking::default() };
-    checker.code(Function::new(db, program, site.function)?, &counts, 0).then_some(checker.found)
+    let code = Function::new(db, program, site.function)?;
+    if checker.code(code, &counts, 0) { Some(checker.found) } else { None }
 }
