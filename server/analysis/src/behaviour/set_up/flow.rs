@@ -1,18 +1,18 @@
-//! Where a cell may be unready: in one function, and then through the calls and the starts of threads.
+//! Where a resource may be unready: in one function, and then through the calls and the starts of threads.
 
 use racelens_domains::Range;
 use racelens_ir::{Block, Instr, Jump, Op, Operand, Passing, Program, Rvalue, Symbol, Var, program};
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::resource::{Change, Preparation, Resource};
+use super::resource::{Action, Change, Preparation, Resource};
 use crate::behaviour::Function;
 use crate::behaviour::loops::loops;
 use crate::locksets::summary::value::satisfying;
 use crate::memory::{Object, Origin, Point, Points};
 use crate::{IndexSet, Site, memory};
 
-/// The results with which a function may return while the cell is unready. There are none if it is always ready then.
+/// The results with which a function may return while the resource is unready. There are none if it is always ready.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 struct Readiness {
     from_ready: Option<Range>,
@@ -23,7 +23,7 @@ fn join(a: Option<Range>, b: Option<Range>) -> Option<Range> {
     a.into_iter().chain(b).reduce(Range::join)
 }
 
-/// What the registers of a block hold wherever the cell is unready.
+/// What the registers of a block hold wherever the resource is unready.
 #[derive(Default)]
 struct Registers(FxHashMap<Var, Range>);
 
@@ -52,22 +52,23 @@ impl Registers {
 
 /// How a block ends.
 struct End {
-    /// Absent if the cell is ready there.
+    /// Absent if the resource is ready there.
     registers: Option<Registers>,
-    /// The successors in which the cell may be unready.
+    /// The successors in which the resource may be unready.
     next: Vec<usize>,
 }
 
+/// What is known of one resource in all of a program's functions.
 #[derive(Debug, Default, PartialEq, Eq)]
 struct States {
-    /// A function that has none leaves the cell alone.
-    summaries: FxHashMap<Symbol, Readiness>,
+    /// A function that has none leaves the resource alone.
+    readiness: FxHashMap<Symbol, Readiness>,
     entered_unready: FxHashSet<Symbol>,
-    /// What the instructions that set the cell up or free it may also be doing that to.
+    /// What the instructions that set the resource up or free it may also be doing that to.
     siblings: FxHashSet<Object>,
 }
 
-/// One function's code, as it bears on a cell.
+/// One function's code, as it bears on a resource.
 struct Flow<'a, 'db> {
     resource: Resource,
     states: &'a States,
@@ -85,7 +86,8 @@ impl<'a, 'db> Flow<'a, 'db> {
         states: &'a States,
         function: Symbol,
     ) -> Option<Self> {
-        let (code, mut numbering) = (Function::new(db, program, function)?, Points::new(function));
+        let code = Function::new(db, program, function)?;
+        let mut numbering = Points::new(function);
         let of_block = |block: &Block| block.instrs.iter().map(|instr| numbering.next(&instr.op)).collect();
         let signature = program::function_type(db, program, function).and_then(|ty| ty.signature());
         let returns_pointer = signature.is_some_and(|signature| signature.result.pointee().is_some());
@@ -106,13 +108,13 @@ impl<'a, 'db> Flow<'a, 'db> {
         is_sibling
     }
 
-    /// What an instruction may give while it leaves the cell unready. There is nothing if it never does so.
+    /// What an instruction may give while it leaves the resource unready. There is nothing if it never does so.
     fn after(&self, instr: &Instr, point: Option<Point>, is_unready: bool) -> Option<Range> {
         let unchanged = is_unready.then_some(Range::ALL);
-        match self.resource.change(self.code, instr, point) {
-            Some((Change::Born, _)) => return Some(Range::except(0)),
-            Some((Change::TornDown, _)) => return Some(Range::ALL),
-            Some((Change::SetUp | Change::Gone, _)) => return None,
+        match self.resource.action(self.code, instr, point).map(|action| action.change) {
+            Some(Change::Born) => return Some(Range::except(0)),
+            Some(Change::TornDown) => return Some(Range::ALL),
+            Some(Change::SetUp | Change::Gone) => return None,
             None => {}
         }
         let Op::Call { arguments, .. } = &instr.op else { return unchanged };
@@ -120,12 +122,12 @@ impl<'a, 'db> Flow<'a, 'db> {
             // An allocation wrapper makes another object for each of its calls.
             let mut wrappers = self.resource.allocation().windows(2);
             let is_other_allocation = wrappers.any(|pair| pair[0].function == *callee && Some(pair[1]) != point);
-            match self.states.summaries.get(callee) {
-                Some(summary) if !is_other_allocation && !self.is_for_another(arguments) => {
+            match self.states.readiness.get(callee) {
+                Some(readiness) if !is_other_allocation && !self.is_for_another(arguments) => {
                     if is_unready {
-                        summary.from_unready
+                        readiness.from_unready
                     } else {
-                        summary.from_ready
+                        readiness.from_ready
                     }
                 }
                 _ => unchanged,
@@ -135,9 +137,10 @@ impl<'a, 'db> Flow<'a, 'db> {
         if callees.is_empty() { unchanged } else { callees.iter().map(after_call).fold(None, join) }
     }
 
-    /// `visit` sees each instruction at which the cell may be unready.
+    /// `visit` sees each instruction at which the resource may be unready.
     fn run_block(&self, index: usize, mut is_unready: bool, visit: &mut dyn FnMut(&Instr)) -> End {
-        let (block, mut registers) = (&self.code.body.blocks[index], Registers::default());
+        let block = &self.code.body.blocks[index];
+        let mut registers = Registers::default();
         for (instr, point) in block.instrs.iter().zip(&self.points[index]) {
             if is_unready {
                 visit(instr);
@@ -154,28 +157,33 @@ impl<'a, 'db> Flow<'a, 'db> {
                 Op::OnceBegin { .. } => Range::except(0),
                 _ => result.unwrap_or(Range::ALL),
             };
-            registers.0.extend(instr.op.defines().map(|dst| (dst, value)));
+            if let Some(dst) = instr.op.defines() {
+                registers.0.insert(dst, value);
+            }
+        }
+        if !is_unready {
+            return End { registers: None, next: Vec::new() };
         }
         let next = match block.jump {
-            _ if !is_unready => Vec::new(),
             Jump::Branch(test, then, _) if !registers.of(test).contains(0) => vec![then.index()],
             Jump::Branch(test, _, otherwise) if registers.of(test).constant() == Some(0) => vec![otherwise.index()],
             _ => block.jump.successors().iter().map(|next| next.index()).collect(),
         };
-        End { registers: is_unready.then_some(registers), next }
+        End { registers: Some(registers), next }
     }
 
-    /// The results with which the function may return while the cell is unready.
+    /// The results with which the function may return while the resource is unready.
     fn run(&self, is_entered_unready: bool, visit: &mut dyn FnMut(&Instr)) -> Option<Range> {
         let body = self.code.body;
         let is_local =
             matches!(self.resource.object.origin, Origin::Local { function, .. } if function == self.code.symbol);
         let sets_up = |index: &usize| self.run_block(*index, true, &mut |_| {}).registers.is_none();
-        let mut covering = loops(body, &|_| self.states.summaries.contains_key(&self.code.symbol));
+        let mut covering = loops(body, &|_| self.states.readiness.contains_key(&self.code.symbol));
         covering.retain(|round| self.resource.stands_for_many() && round.blocks.iter().any(sets_up));
         let mut unready = vec![false; body.blocks.len()];
         unready[0] = is_entered_unready || is_local;
-        let (mut pending, mut results) = (Vec::from_iter((0..body.blocks.len()).rev()), None);
+        let mut pending = Vec::from_iter((0..body.blocks.len()).rev());
+        let mut results = None;
         while let Some(index) = pending.pop() {
             let End { registers, mut next } = self.run_block(index, unready[index], visit);
             if let (Jump::Return(value), Some(registers)) = (&body.blocks[index].jump, registers) {
@@ -192,7 +200,12 @@ impl<'a, 'db> Flow<'a, 'db> {
                     next.extend(round.exits_of(round.head));
                 }
             }
-            pending.extend(next.into_iter().filter(|block| !std::mem::replace(&mut unready[*block], true)));
+            for block in next {
+                if !unready[block] {
+                    unready[block] = true;
+                    pending.push(block);
+                }
+            }
         }
         if is_local { is_entered_unready.then_some(Range::ALL) } else { results }
     }
@@ -225,11 +238,13 @@ impl<'a, 'db> Flow<'a, 'db> {
 
 #[salsa::tracked]
 fn states<'db>(db: &'db dyn Db, program: Program<'db>, resource: Resource) -> States {
-    let (solution, mut states) = (memory::solution(db, program), States::default());
-    let (mut eventful, mut preparing) = (Vec::new(), Vec::new());
+    let solution = memory::solution(db, program);
+    let mut states = States::default();
+    let mut changing = Vec::new();
+    let mut preparing = Vec::new();
     for code in Function::all(db, program) {
-        for (change, targets) in resource.changes(code) {
-            eventful.push(code.symbol);
+        for Action { change, targets } in resource.actions(code) {
+            changing.push(code.symbol);
             if change == Change::SetUp {
                 preparing.push(code.symbol);
             }
@@ -240,7 +255,7 @@ fn states<'db>(db: &'db dyn Db, program: Program<'db>, resource: Resource) -> St
     }
     let mut unready_from_entry = Vec::new();
     match resource.object.origin {
-        Origin::Local { function, .. } => eventful.push(function),
+        Origin::Local { function, .. } => changing.push(function),
         Origin::Global(variable) if resource.preparation != Preparation::Bytes && !preparing.contains(&variable) => {
             unready_from_entry.push(Symbol::start());
             unready_from_entry.extend(&memory::facts(db, program, Symbol::start()).other_callbacks);
@@ -253,18 +268,18 @@ fn states<'db>(db: &'db dyn Db, program: Program<'db>, resource: Resource) -> St
         }
         _ => {}
     }
-    let mut affected = Vec::from_iter(solution.with_callers(eventful));
+    let mut affected = Vec::from_iter(solution.with_callers(changing));
     affected.sort();
-    states.summaries = affected.iter().map(|function| (*function, Readiness::default())).collect();
+    states.readiness = affected.iter().map(|function| (*function, Readiness::default())).collect();
     let mut pending = IndexSet::from_iter(affected.iter().copied());
     while let Some(function) = pending.pop() {
         let Some(flow) = Flow::new(db, program, resource, &states, function) else { continue };
-        let old = states.summaries[&function];
+        let old = states.readiness[&function];
         let from_ready = join(old.from_ready, flow.run(false, &mut |_| {}));
         let from_unready = join(join(old.from_unready, from_ready), flow.run(true, &mut |_| {}));
         let new = Readiness { from_ready, from_unready };
         if new != old {
-            states.summaries.insert(function, new);
+            states.readiness.insert(function, new);
             pending.extend(solution.callers.get(&function).into_iter().flatten());
         }
     }
@@ -274,7 +289,11 @@ fn states<'db>(db: &'db dyn Db, program: Program<'db>, resource: Resource) -> St
         let Some(flow) = Flow::new(db, program, resource, &states, function) else { continue };
         let mut callees = Vec::new();
         flow.run(entered.contains(&function), &mut |instr| callees.extend(flow.entered_by(instr)));
-        pending.extend(callees.into_iter().filter(|callee| entered.insert(*callee)));
+        for callee in callees {
+            if entered.insert(callee) {
+                pending.push(callee);
+            }
+        }
     }
     States { entered_unready: entered, ..states }
 }

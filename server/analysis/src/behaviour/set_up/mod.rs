@@ -1,12 +1,12 @@
 //! Whether a lock is set up, or a pointer to one is set, on every way to a site.
 //!
-//! It is a typestate analysis with one bit for each cell of memory: may the cell be unready here? The bit is set where
-//! the cell's object is born or the cell is torn down, and cleared where it is set up. A function's summary says what
-//! becomes of the bit, and which results it then gives, so that a caller's test of them counts.
-//! A thread starts with the bit that its parent has.
+//! It is a typestate analysis with one bit for each resource, which is the memory of such a lock or pointer: may it be
+//! unready here? The bit is set where the resource's object is born or the resource is torn down, and cleared where it is
+//! set up. A function's readiness says what becomes of the bit, and which results it then gives, so that a caller's test
+//! of them counts. A thread starts with the bit that its parent has.
 //!
-//! A loop that sets a cell up in each round is taken to cover all the cells that it stands for. A function that returns a
-//! null pointer is taken to have handed out nothing that it has allocated.
+//! A loop that sets a resource up in each round is taken to cover all the locks or pointers that it stands for. A function
+//! that returns a null pointer is taken to have handed out nothing that it has allocated.
 
 mod flow;
 mod resource;
@@ -37,7 +37,7 @@ fn set_up_by_calls<'db>(db: &'db dyn Db, program: Program<'db>) -> FxHashMap<Obj
     found
 }
 
-/// The cells that must be ready for a lock at some offsets of an object to be.
+/// The resources that must be ready for a lock at some offsets of an object to be.
 fn lock_resources(
     db: &dyn Db,
     program: Program<'_>,
@@ -82,15 +82,19 @@ pub fn are_own_locks_set_up(
     site: Site,
 ) -> bool {
     let is_set_up = |&Target { object, position }: &Target| {
+        if object.is_constant() {
+            return false;
+        }
         let has_calls = set_up_by_calls(db, program).contains_key(&object);
         let is_given = matches!(object.origin, Origin::Global(_) | Origin::Outside(_));
         let taken = known.iter().find(|lock| lock.object == object);
-        let offsets = match taken {
-            _ if object.is_constant() => return false,
-            _ if has_calls || is_given => Strided::ANYWHERE,
-            Some(lock) => lock.position.offsets(),
+        let offsets = if has_calls || is_given {
+            Strided::ANYWHERE
+        } else if let Some(lock) = taken {
+            lock.position.offsets()
+        } else {
             // Nothing says that this object's lock is ever made ready.
-            None => return false,
+            return false;
         };
         let resources = lock_resources(db, program, object, offsets, true);
         resources.iter().any(|resource| is_in_same_element(object, resource.offsets, position.offsets()))

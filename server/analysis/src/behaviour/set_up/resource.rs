@@ -8,6 +8,7 @@ use crate::behaviour::Function;
 use crate::behaviour::effects::is_tear_down;
 use crate::memory::{Object, Origin, Point, Points, PointsToSet, UNBOUNDED};
 
+/// What makes a resource ready.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Preparation {
     /// A call such as `pthread_mutex_init`.
@@ -18,6 +19,7 @@ pub(super) enum Preparation {
     Pointer,
 }
 
+/// A lock, or a pointer to one, that must be ready before it is used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Resource {
     pub object: Object,
@@ -27,13 +29,19 @@ pub(super) struct Resource {
     pub is_with_data: bool,
 }
 
-/// What an instruction does to a cell.
+/// What an instruction does to a resource.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Change {
     Born,
     SetUp,
     TornDown,
     Gone,
+}
+
+/// A change to a resource, and all that its instruction may act on.
+pub(super) struct Action {
+    pub change: Change,
+    pub targets: PointsToSet,
 }
 
 /// Whether a pointer is an allocation, an address or the result of a call, and no copy of one that may be null.
@@ -69,44 +77,55 @@ impl Resource {
         if let Origin::Heap(points) = &self.object.origin { points } else { &[] }
     }
 
-    /// The event, and all that the instruction may act on.
-    pub fn change(self, code: Function<'_>, instr: &Instr, point: Option<Point>) -> Option<(Change, PointsToSet)> {
+    /// What an instruction does to the resource, if anything.
+    pub fn action(self, code: Function<'_>, instr: &Instr, point: Option<Point>) -> Option<Action> {
         let place = |place| code.facts.of_place(place);
-        let (change, targets, size) = match (&instr.op, self.preparation) {
+        let if_within = |change, targets: PointsToSet, size| {
+            if self.is_within(&targets, size) { Some(Action { change, targets }) } else { None }
+        };
+        match (&instr.op, self.preparation) {
             (&Op::Allocate { zeroed, .. }, _) if point.as_ref() == self.allocation().first() => {
                 let is_ready = zeroed && self.preparation == Preparation::Bytes;
-                return (!is_ready).then(|| (Change::Born, PointsToSet::default()));
+                if is_ready { None } else { Some(Action { change: Change::Born, targets: PointsToSet::default() }) }
             }
             (&Op::Free(pointer), _) => {
-                (if self.is_with_data { Change::Gone } else { Change::TornDown }, code.facts.of_operand(pointer), None)
+                let change = if self.is_with_data { Change::Gone } else { Change::TornDown };
+                if_within(change, code.facts.of_operand(pointer), None)
             }
-            (Op::Fill(lock, ..), _) if is_tear_down(code.body, instr) => (Change::TornDown, place(lock), Some(1)),
+            (Op::Fill(lock, ..), _) if is_tear_down(code.body, instr) => {
+                if_within(Change::TornDown, place(lock), Some(1))
+            }
             // A copy of a lock that is in use is no lock. An initialiser comes from a variable with no name.
             (Op::Copy { to, from, .. }, Preparation::Call | Preparation::Bytes)
                 if to.ty.is_aggregate()
                     && to.ty.is_compatible(self.object.ty)
                     && !matches!(from.base, Base::Local(var) if code.body.locals[var.index()].name.is_none()) =>
             {
-                (Change::TornDown, place(to), to.size())
+                if_within(Change::TornDown, place(to), to.size())
             }
             (&Op::Sync { op: SyncOp::Reset, object, .. }, Preparation::Call) => {
-                (Change::SetUp, code.facts.of_operand(object), Some(1))
+                if_within(Change::SetUp, code.facts.of_operand(object), Some(1))
             }
-            (Op::Store { place: to, .. } | Op::Fill(to, ..) | Op::Copy { to, .. }, Preparation::Bytes) => (
-                Change::SetUp,
-                place(to),
-                to.size().filter(|_| to.ty.is_aggregate() || matches!(instr.op, Op::Store { .. })),
-            ),
+            (Op::Store { place: to, .. } | Op::Fill(to, ..) | Op::Copy { to, .. }, Preparation::Bytes) => {
+                let has_size_of_place = to.ty.is_aggregate() || matches!(instr.op, Op::Store { .. });
+                let size = if has_size_of_place { to.size() } else { None };
+                if_within(Change::SetUp, place(to), size)
+            }
             (Op::Store { place: to, value, .. }, Preparation::Pointer) if self.is_within(&place(to), to.size()) => {
-                (if is_made_here(code, *value) { Change::SetUp } else { Change::TornDown }, place(to), to.size())
+                let change = if is_made_here(code, *value) { Change::SetUp } else { Change::TornDown };
+                Some(Action { change, targets: place(to) })
             }
-            _ => return None,
-        };
-        self.is_within(&targets, size).then_some((change, targets))
+            _ => None,
+        }
     }
 
-    pub fn changes(self, code: Function<'_>) -> Vec<(Change, PointsToSet)> {
+    pub fn actions(self, code: Function<'_>) -> Vec<Action> {
         let mut points = Points::new(code.symbol);
-        code.body.instrs().filter_map(|instr| self.change(code, instr, points.next(&instr.op))).collect()
+        let mut actions = Vec::new();
+        for instr in code.body.instrs() {
+            let point = points.next(&instr.op);
+            actions.extend(self.action(code, instr, point));
+        }
+        actions
     }
 }
