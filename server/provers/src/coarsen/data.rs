@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use fixedbitset::FixedBitSet;
 use racelens_domains::numeric::{Domain, Interval, Linear};
 
-use super::interference::{Condition, Formula, Observed};
+use super::interference::{Condition, Flow, Formula, Observed};
 use super::net::{Net, Variable};
 use super::partition::Partition;
 use super::transfer::{self, State};
@@ -14,6 +14,23 @@ use crate::unfolding::graph::{Expr, Graph, Term};
 /// So many changes to a value come before it is widened.
 const PATIENCE: u32 = 3;
 
+/// The vertices from which a block's values flow to a control point.
+#[derive(Clone)]
+struct Sources {
+    /// Those of the same thread and its ancestors.
+    own: FixedBitSet,
+    /// Those of other threads.
+    foreign: FixedBitSet,
+}
+
+/// The values that a vertex leaves in a block.
+#[derive(Clone)]
+struct Output {
+    state: State,
+    /// How often the state has changed.
+    changes: u32,
+}
+
 /// The vertices are the actions, and then one for the first values. An edge leads to all the actions from a location.
 pub(super) struct Flows<'a> {
     graph: &'a Graph,
@@ -21,16 +38,19 @@ pub(super) struct Flows<'a> {
     partition: &'a Partition,
     /// For each action, the blocks that it reads or sets.
     modified: Vec<FixedBitSet>,
-    /// For each location and block, the vertices that it flows from: within the thread, and from others.
-    sources: Vec<Vec<[FixedBitSet; 2]>>,
-    /// For each vertex and block, what it leaves, and how often that has changed.
-    outputs: Vec<Vec<Option<(State, u32)>>>,
+    /// For each location and block, the vertices that it flows from.
+    sources: Vec<Vec<Sources>>,
+    /// For each vertex and block, what it leaves.
+    outputs: Vec<Vec<Option<Output>>>,
     reached: FixedBitSet,
     thresholds: Vec<i128>,
 }
 
 fn join(states: impl Iterator<Item = State>) -> Option<State> {
-    states.reduce(|mut all, next| (all.join(&next), all).1)
+    states.reduce(|mut all, next| {
+        all.join(&next);
+        all
+    })
 }
 
 fn only(state: &State, keep: impl Fn(Variable) -> bool) -> State {
@@ -42,26 +62,29 @@ fn only(state: &State, keep: impl Fn(Variable) -> bool) -> State {
 impl<'a> Flows<'a> {
     /// With the reaching definitions of each thread, and of its ancestors.
     pub fn sequential(graph: &'a Graph, net: &'a Net, partition: &'a Partition) -> Self {
-        let (blocks, first) = (partition.blocks.len(), net.actions.len());
+        let blocks = partition.blocks.len();
+        let first = net.actions.len();
         let modified: Vec<FixedBitSet> = net
             .actions
             .iter()
             .map(|action| action.touched(graph).into_iter().filter_map(|variable| partition.block(variable)).collect())
             .collect();
         let none = FixedBitSet::with_capacity(first + 1);
-        let mut sources = vec![vec![[none.clone(), none]; blocks]; net.held.len()];
-        sources[0].iter_mut().for_each(|[own, _]| own.insert(first));
-        for block in partition.blocks.iter().enumerate().map(|(block, _)| block) {
+        let mut sources = vec![vec![Sources { own: none.clone(), foreign: none }; blocks]; net.held.len()];
+        for entry in &mut sources[0] {
+            entry.own.insert(first);
+        }
+        for block in 0..blocks {
             let mut has_grown = true;
             while std::mem::take(&mut has_grown) {
                 for (index, action) in net.actions.iter().enumerate() {
                     let new = if modified[index].contains(block) {
                         FixedBitSet::from_iter([index])
                     } else {
-                        sources[action.from][block][0].clone()
+                        sources[action.from][block].own.clone()
                     };
-                    has_grown |= !new.is_subset(&sources[action.to][block][0]);
-                    sources[action.to][block][0].union_with(&new);
+                    has_grown |= !new.is_subset(&sources[action.to][block].own);
+                    sources[action.to][block].own.union_with(&new);
                 }
             }
         }
@@ -78,7 +101,7 @@ impl<'a> Flows<'a> {
             partition
                 .blocks
                 .iter()
-                .map(|block| Some((only(&initial, |variable| block.contains(&variable)), 0)))
+                .map(|block| Some(Output { state: only(&initial, |variable| block.contains(&variable)), changes: 0 }))
                 .collect(),
         );
         let compared = graph.exprs.iter().filter_map(|expr| match *expr {
@@ -114,39 +137,49 @@ impl<'a> Flows<'a> {
         &self.modified
     }
 
-    /// Each is from an action's store to a location. Says whether any is new.
-    pub fn add(&mut self, flows: Vec<(usize, usize, usize)>) -> bool {
-        flows.into_iter().filter(|&(action, block, location)| !self.sources[location][block][1].put(action)).count() > 0
+    /// Adds flows between threads. Says whether any is new.
+    pub fn add(&mut self, flows: Vec<Flow>) -> bool {
+        let mut has_grown = false;
+        for Flow { store, block, location } in flows {
+            has_grown |= !self.sources[location][block].foreign.put(store);
+        }
+        has_grown
     }
 
     fn input(&self, location: usize, blocks: impl Iterator<Item = usize>) -> Option<State> {
-        let (mut state, is_global) = (State::default(), |variable| matches!(variable, Variable::Global(_)));
+        let mut state = State::default();
+        let is_global = |variable| matches!(variable, Variable::Global(_));
         for block in blocks {
-            let from = |kind: usize| {
-                self.sources[location][block][kind]
-                    .ones()
-                    .filter_map(|vertex| Some(self.outputs[vertex][block].clone()?.0))
-            };
-            let mut value = join(from(0))?;
+            let sources = &self.sources[location][block];
+            let output = |vertex: usize| Some(self.outputs[vertex][block].clone()?.state);
+            let mut value = join(sources.own.ones().filter_map(output))?;
             // Another thread's locals are not this one's, which keep their values.
-            if let Some(mut foreign) = join(from(1).map(|value| only(&value, is_global)))
+            if let Some(mut foreign) =
+                join(sources.foreign.ones().filter_map(output).map(|value| only(&value, is_global)))
                 && foreign.meet(&only(&value, |variable| !is_global(variable)))
             {
                 value.join(&foreign);
             }
-            state.meet(&value).then_some(())?;
+            if !state.meet(&value) {
+                return None;
+            }
         }
         for (index, global) in self.net.globals.iter().enumerate() {
-            state.restrict(Variable::Global(index), transfer::range_of(global.scalar)).then_some(())?;
+            if !state.restrict(Variable::Global(index), transfer::range_of(global.scalar)) {
+                return None;
+            }
         }
         Some(state)
     }
 
     /// The state in which an action's tests have passed.
     fn enabled(&self, index: usize) -> Option<State> {
-        let action = Some(&self.net.actions[index]).filter(|action| self.reached[action.from])?;
+        let action = &self.net.actions[index];
+        if !self.reached[action.from] {
+            return None;
+        }
         let mut state = self.input(action.from, self.modified[index].ones())?;
-        transfer::enable(self.graph, action, &mut state).then_some(state)
+        if transfer::enable(self.graph, action, &mut state) { Some(state) } else { None }
     }
 
     /// Makes the outputs inductive.
@@ -156,8 +189,8 @@ impl<'a> Flows<'a> {
             let action = &self.net.actions[index];
             let joins = self.modified[index]
                 .ones()
-                .flat_map(|block| &self.sources[action.from][block])
-                .map(|set| set.count_ones(..));
+                .map(|block| &self.sources[action.from][block])
+                .map(|sources| sources.own.count_ones(..) + sources.foreign.count_ones(..));
             *budget = budget.checked_sub(4 * (2 + joins.sum::<usize>()))?;
             let Some(mut state) = self.enabled(index) else { continue };
             transfer::complete(self.graph, self.net, action, &mut state);
@@ -167,8 +200,8 @@ impl<'a> Flows<'a> {
             for block in self.modified[index].ones() {
                 let new = only(&state, |variable| self.partition.blocks[block].contains(&variable));
                 match &mut self.outputs[index][block] {
-                    Some((old, _)) if old.includes(&new) => continue,
-                    Some((old, changes)) => {
+                    Some(old) if old.state.includes(&new) => continue,
+                    Some(Output { state: old, changes }) => {
                         if *changes < PATIENCE {
                             old.join(&new)
                         } else {
@@ -176,11 +209,11 @@ impl<'a> Flows<'a> {
                         }
                         *changes += 1;
                     }
-                    none => *none = Some((new, 0)),
+                    none => *none = Some(Output { state: new, changes: 0 }),
                 }
                 let reads = |next: &usize| {
-                    self.modified[*next].contains(block)
-                        && self.sources[self.net.actions[*next].from][block].iter().any(|set| set[index])
+                    let sources = &self.sources[self.net.actions[*next].from][block];
+                    self.modified[*next].contains(block) && (sources.own[index] || sources.foreign[index])
                 };
                 pending.extend((0..self.net.actions.len()).filter(reads));
             }
@@ -190,12 +223,15 @@ impl<'a> Flows<'a> {
 
     /// The range of each global while some thread is at a location.
     fn globals_at(&self, location: usize) -> Option<Vec<Interval>> {
-        self.reached[location].then_some(())?;
+        if !self.reached[location] {
+            return None;
+        }
         let range = |global| {
-            let (variable, block) = (Variable::Global(global), self.partition.block(Variable::Global(global))?);
-            let [own, foreign] = &self.sources[location][block];
+            let variable = Variable::Global(global);
+            let block = self.partition.block(Variable::Global(global))?;
+            let Sources { own, foreign } = &self.sources[location][block];
             let outputs = own.union(foreign).filter_map(|vertex| self.outputs[vertex][block].as_ref());
-            outputs.map(|output| output.0.bound(&Linear::of(variable))).reduce(Interval::join)
+            outputs.map(|output| output.state.bound(&Linear::of(variable))).reduce(Interval::join)
         };
         (0..self.net.globals.len()).map(range).collect()
     }
@@ -208,7 +244,8 @@ impl<'a> Flows<'a> {
             .zip(&self.net.held)
             .map(|(ranges, held)| Some(Formula::implied(conditions, ranges.as_ref()?, *held, 0)));
         let enabling = self.net.actions.iter().enumerate().map(|(index, action)| {
-            let (state, before) = (self.enabled(index)?, ranges[action.from].as_ref()?);
+            let state = self.enabled(index)?;
+            let before = ranges[action.from].as_ref()?;
             let narrowed = before
                 .iter()
                 .enumerate()

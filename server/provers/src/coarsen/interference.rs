@@ -12,16 +12,23 @@ use rustc_hash::FxHashSet;
 use super::locks::MAX_LOCKS;
 use super::net::{Net, Variable, mentions};
 use super::partition::Partition;
-use super::transfer;
+use super::transfer::{self, Comparison};
 use crate::IndexSet;
-use crate::unfolding::graph::{Graph, Term};
+use crate::unfolding::graph::{BranchCondition, Graph, Term};
 
 /// An observable condition: that a global is in a range. That a lock is held is one too.
-pub(super) type Condition = (usize, Interval);
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Condition {
+    global: usize,
+    range: Interval,
+}
 
 /// A conjunction, as the bits of the conditions that hold and of those that don't. The locks come first.
 #[derive(Clone, Copy)]
-pub(super) struct Formula([u128; 2]);
+pub(super) struct Formula {
+    holding: u128,
+    failing: u128,
+}
 
 /// Nothing stands for `false`.
 pub(super) struct Observed {
@@ -32,48 +39,55 @@ pub(super) struct Observed {
 impl Formula {
     /// The strongest that follows from the globals' ranges, and from some locks being held and others free.
     pub fn implied(conditions: &[Condition], ranges: &[Interval], held: u64, free: u64) -> Self {
-        let mut bits = [held, free].map(u128::from);
-        for (&(global, range), bit) in conditions.iter().zip(MAX_LOCKS..) {
-            bits[0] |= u128::from(range.includes(ranges[global])) << bit;
-            bits[1] |= u128::from(range.meet(ranges[global]).is_none()) << bit;
+        let mut formula = Self { holding: held.into(), failing: free.into() };
+        for (&Condition { global, range }, bit) in conditions.iter().zip(MAX_LOCKS..) {
+            formula.holding |= u128::from(range.includes(ranges[global])) << bit;
+            formula.failing |= u128::from(range.meet(ranges[global]).is_none()) << bit;
         }
-        Self(bits)
+        formula
     }
 
     fn agrees(self, other: Self) -> bool {
-        self.0[0] & other.0[1] == 0 && self.0[1] & other.0[0] == 0
+        self.holding & other.failing == 0 && self.failing & other.holding == 0
     }
 }
 
 /// The comparisons of a global with a constant that the program makes.
 pub(super) fn conditions(graph: &Graph, net: &Net) -> Vec<Condition> {
-    let loaded = |node| net.actions.iter().find_map(|action| action.load.filter(|load| load.0 == node))?.1;
-    let of_test = |&(test, _): &(Term, bool)| {
+    let loaded = |node| net.actions.iter().find_map(|action| action.load.filter(|load| load.node == node))?.global;
+    let of_test = |&BranchCondition { test, .. }: &BranchCondition| {
         let (op, value, constant) = match transfer::comparison(graph, test, true) {
-            (op, _, value, Term::Int(constant)) => (op, value, constant),
-            (op, _, Term::Int(constant), value) => (op.mirrored(), value, constant),
+            Comparison { op, left: value, right: Term::Int(constant), .. } => (op, value, constant),
+            Comparison { op, left: Term::Int(constant), right: value, .. } => (op.mirrored(), value, constant),
             _ => return None,
         };
-        let Some(&Variable::Read(node)) = mentions(graph, value).first().filter(|_| constant.abs() < INFINITY / 2)
-        else {
+        let Some(&Variable::Read(node)) = mentions(graph, value).first() else { return None };
+        if constant.abs() >= INFINITY / 2 {
             return None;
-        };
+        }
         let range = match op {
             BinOp::Eq | BinOp::Ne => Interval::exactly(constant),
             BinOp::Le | BinOp::Gt => Interval::between(-INFINITY, constant),
             _ => Interval::between(constant, INFINITY),
         };
-        Some((loaded(node)?, range))
+        Some(Condition { global: loaded(node)?, range })
     };
     let all = IndexSet::from_iter(net.actions.iter().flat_map(|action| &action.tests).filter_map(of_test));
     all.into_iter().take(u128::BITS as usize - MAX_LOCKS).collect()
 }
 
+/// A store whose value may reach another thread at a control point.
+pub(super) struct Flow {
+    /// The action that stores.
+    pub store: usize,
+    pub block: usize,
+    pub location: usize,
+}
+
 pub(super) struct Deduced {
     /// The locations that two threads may be at together.
     pub coreachable: FxHashSet<(usize, usize)>,
-    /// From an action, of a block, to a location.
-    pub flows: Vec<(usize, usize, usize)>,
+    pub flows: Vec<Flow>,
 }
 
 pub(super) fn deduce(
@@ -94,19 +108,23 @@ pub(super) fn deduce(
     };
     let steps = net.actions.iter().enumerate().filter(|(index, _)| observed.enabling[*index].is_some());
     let steps = Vec::from_iter(steps.map(|(index, action)| (action.from, index, action.to)));
+    let forks = Vec::from_iter(net.forks.iter().map(|fork| (fork.from, fork.parent, fork.child)));
     let pairs = ascent_run! {
         relation step(usize, usize, usize) = steps.clone();
-        relation fork(usize, usize, usize) = net.forks.clone();
+        relation fork(usize, usize, usize) = forks.clone();
         relation coreachable(usize, usize) = vec![(0, nowhere)];
         coreachable(*v, *u) <-- coreachable(u, v), if *v != nowhere;
         coreachable(*u1, *v) <-- coreachable(u0, v), step(u0, action, u1), if is_enabled(*action, *v);
         coreachable(*parent, *child) <-- coreachable(u, &nowhere), fork(u, parent, child);
     };
     let pairs = Vec::from_iter(pairs.coreachable.into_iter().filter(|pair| pair.1 != nowhere));
-    let written = Vec::from_iter(net.actions.iter().map(|action| partition.block(Variable::Global(action.store?.0))));
+    let written =
+        Vec::from_iter(net.actions.iter().map(|action| partition.block(Variable::Global(action.store?.target))));
     let stores = steps.iter().filter(|step| written[step.1].is_some()).count();
     // Most stores are soon overwritten or read, and so reach few of the pairs.
-    (pairs.len() * (1 + stores / 4) <= *budget).then_some(())?;
+    if pairs.len() * (1 + stores / 4) > *budget {
+        return None;
+    }
     let found = ascent_run! {
         relation step(usize, usize, usize) = steps.clone();
         relation coreachable(usize, usize) = pairs.clone();
@@ -122,5 +140,6 @@ pub(super) fn deduce(
         flows(*store, *block, *v) <-- may_reach(store, block, u, v), if !net.atomic[*u];
     };
     *budget = budget.checked_sub(pairs.len() + found.may_reach.len())?;
-    Some(Deduced { coreachable: pairs.into_iter().collect(), flows: found.flows })
+    let flows = found.flows.into_iter().map(|(store, block, location)| Flow { store, block, location }).collect();
+    Some(Deduced { coreachable: pairs.into_iter().collect(), flows })
 }

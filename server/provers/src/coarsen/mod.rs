@@ -45,7 +45,8 @@ struct Annotation {
 
 /// The paper's Algorithm 1.
 fn coarsen(db: &dyn Db, graph: &Graph, net: &Net, partition: &Partition) -> Option<Annotation> {
-    let (mut flows, mut budget) = (data::Flows::sequential(graph, net, partition), BUDGET);
+    let mut flows = data::Flows::sequential(graph, net, partition);
+    let mut budget = BUDGET;
     let conditions = interference::conditions(graph, net);
     loop {
         db.unwind_if_revision_cancelled();
@@ -72,7 +73,7 @@ fn settle(
 ) -> BTreeMap<Site, Answer> {
     let Some(net) = net else { return open.into_iter().map(|site| (site, Answer::Skipped(Bound::Program))).collect() };
     let mut answers = BTreeMap::from_iter(open.into_iter().map(|site| (site, Answer::Open)));
-    let related = Partition::related(graph, &net).filter(|_| program.options(db).runs(Stage::Relational));
+    let related = if program.options(db).runs(Stage::Relational) { Partition::related(graph, &net) } else { None };
     for partition in [Some(Partition::finest(graph, &net)), related].into_iter().flatten() {
         if answers.values().all(|answer| *answer != Answer::Open) {
             break;
@@ -104,7 +105,8 @@ fn faithful_net(db: &dyn Db, program: Program<'_>, graph: &Graph, open: &Ledger<
 /// An assertion holds if its failure is not reached. A site does not race if its accesses are coreachable with none that
 /// they conflict with.
 pub(crate) fn prove(db: &dyn Db, Slice { program }: Slice<'_>, open: &Ledger<'_>) -> Answers {
-    let (assertions, mut answers) = (open.open_assertions(), Answers::default());
+    let assertions = open.open_assertions();
+    let mut answers = Answers::default();
     if assertions.is_empty() && !open.has_open_races() {
         return answers;
     }
@@ -141,7 +143,9 @@ pub fn is_parameterised(db: &dyn Db, program: Program<'_>) -> bool {
 #[salsa::tracked]
 pub fn ranges<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeMap<(Symbol, i64), Interval> {
     let of = |graph: &Graph| {
-        is_parameterised(db, program).then_some(())?;
+        if !is_parameterised(db, program) {
+            return None;
+        }
         let net = faithful_net(db, program, graph, &ledger_before(db, program, Prover::Coarsen))?;
         let annotation = coarsen(db, graph, &net, &Partition::finest(graph, &net))?;
         let named = net.globals.iter().zip(annotation.ranges).filter_map(|(global, range)| {

@@ -10,7 +10,7 @@ use racelens_ir::types::Scalar;
 
 use super::locks::Locks;
 use crate::IndexSet;
-use crate::unfolding::graph::{Access, Expr, Graph, Locking, Term, Write};
+use crate::unfolding::graph::{Access, BranchCondition, Expr, Graph, Locking, Term, Write};
 use racelens_analysis::Site;
 
 const MAX_LOCATIONS: usize = 400;
@@ -46,6 +46,22 @@ pub(super) struct Global {
     pub initial: Option<i128>,
 }
 
+/// The load that an action makes.
+#[derive(Clone, Copy)]
+pub(super) struct Load {
+    pub node: usize,
+    /// Absent if what it reads is not followed.
+    pub global: Option<usize>,
+}
+
+/// An assignment to a global or to a phi.
+#[derive(Clone, Copy)]
+pub(super) struct Assignment {
+    /// The index of the global or of the phi.
+    pub target: usize,
+    pub value: Term,
+}
+
 /// Its parts take effect in this order.
 #[derive(Clone, Default)]
 pub(super) struct Action {
@@ -53,22 +69,29 @@ pub(super) struct Action {
     pub to: usize,
     /// As a bit.
     pub takes: u64,
-    /// The node, and the global if it is one.
-    pub load: Option<(usize, Option<usize>)>,
+    pub load: Option<Load>,
     /// To the phis where ways meet, one after another.
-    pub copies: Vec<(usize, Term)>,
-    pub tests: Vec<(Term, bool)>,
-    pub store: Option<(usize, Term)>,
+    pub copies: Vec<Assignment>,
+    pub tests: Vec<BranchCondition>,
+    pub store: Option<Assignment>,
     /// To the phis of a loop's head, all at once.
-    pub renewals: Vec<(usize, Term)>,
+    pub renewals: Vec<Assignment>,
+}
+
+/// The start of a thread, as three control points.
+pub(super) struct Fork {
+    /// Where the parent is before the start.
+    pub from: usize,
+    /// Where the parent and the child are after it.
+    pub parent: usize,
+    pub child: usize,
 }
 
 pub(super) struct Net {
     /// The location that follows a node. The first is where the program starts.
     pub after: BTreeMap<usize, usize>,
     pub actions: Vec<Action>,
-    /// The parent's location before and after, and the child's first.
-    pub forks: Vec<(usize, usize, usize)>,
+    pub forks: Vec<Fork>,
     /// For each location, the locks that are held.
     pub held: Vec<u64>,
     /// The locations in atomic sections.
@@ -78,11 +101,17 @@ pub(super) struct Net {
 
 /// The local variables that a term is made of.
 pub(super) fn mentions(graph: &Graph, term: Term) -> IndexSet<Variable> {
-    let (mut found, mut seen, mut pending) = (IndexSet::default(), BTreeSet::new(), vec![term]);
+    let mut found = IndexSet::default();
+    let mut seen = BTreeSet::new();
+    let mut pending = vec![term];
     while let Some(term) = pending.pop() {
         match term {
-            Term::Read(node) => _ = found.insert(Variable::Read(node)),
-            Term::Phi(phi) => _ = found.insert(Variable::Phi(phi)),
+            Term::Read(node) => {
+                found.insert(Variable::Read(node));
+            }
+            Term::Phi(phi) => {
+                found.insert(Variable::Phi(phi));
+            }
             Term::Expr(expr) if seen.insert(expr) => match graph.exprs[expr] {
                 Expr::Cast(value, _) => pending.push(value),
                 Expr::Binary(_, _, a, b) => pending.extend([a, b]),
@@ -99,19 +128,19 @@ impl Action {
         let terms = self
             .tests
             .iter()
-            .map(|test| test.0)
-            .chain(self.store.iter().chain(&self.copies).chain(&self.renewals).map(|pair| pair.1));
+            .map(|condition| condition.test)
+            .chain(self.store.iter().chain(&self.copies).chain(&self.renewals).map(|assignment| assignment.value));
         terms.flat_map(|term| mentions(graph, term)).collect()
     }
 
     /// All that it reads or sets.
     pub fn touched(&self, graph: &Graph) -> IndexSet<Variable> {
-        let globals = self.load.and_then(|load| load.1).into_iter().chain(self.store.map(|store| store.0));
+        let globals = self.load.and_then(|load| load.global).into_iter().chain(self.store.map(|store| store.target));
         let locals = self
             .load
-            .map(|load| Variable::Read(load.0))
+            .map(|load| Variable::Read(load.node))
             .into_iter()
-            .chain(self.copies.iter().chain(&self.renewals).map(|copy| Variable::Phi(copy.0)));
+            .chain(self.copies.iter().chain(&self.renewals).map(|copy| Variable::Phi(copy.target)));
         self.used(graph).into_iter().chain(locals).chain(globals.map(Variable::Global)).collect()
     }
 }
@@ -128,11 +157,13 @@ struct Slice {
 impl Slice {
     fn new(graph: &Graph, trust: Trust<'_>) -> Self {
         let mut slice = Self::default();
-        let mut pending = Vec::from_iter(graph.nodes.iter().filter_map(|node| Some(node.guard?.0)));
+        let mut pending = Vec::from_iter(graph.nodes.iter().filter_map(|node| Some(node.guard?.test)));
         while let Some(term) = pending.pop() {
             for local in mentions(graph, term) {
+                if !slice.locals.insert(local) {
+                    continue;
+                }
                 match local {
-                    _ if !slice.locals.insert(local) => {}
                     Variable::Phi(phi) => pending.extend(&graph.phis[phi].inputs),
                     Variable::Read(node) if !slice.accessed.contains_key(&node) => {
                         pending.extend(slice.follow(graph, node, trust).into_iter().flatten())
@@ -146,14 +177,20 @@ impl Slice {
 
     /// Makes a global of what a node loads, if only stores of the same bytes change it. Gives what they store.
     fn follow(&mut self, graph: &Graph, node: usize, trust: Trust<'_>) -> Option<Vec<Term>> {
-        let load = graph.access(node).filter(|_| self.globals.len() < MAX_GLOBALS)?;
+        if self.globals.len() >= MAX_GLOBALS {
+            return None;
+        }
+        let load = graph.access(node)?;
         let (Term::Address(object, offset), Some(scalar @ Scalar::Int { bits: ..=64, .. }), Some(size)) =
             (load.address, load.loads, load.size)
         else {
             return None;
         };
-        let (own, mut nodes) = (&graph.objects[object], Vec::new());
-        (own.region == 0 && !own.is_fleeting).then_some(())?;
+        let own = &graph.objects[object];
+        let mut nodes = Vec::new();
+        if own.region != 0 || own.is_fleeting {
+            return None;
+        }
         for (node, access) in (0..graph.nodes.len()).filter_map(|node| Some((node, graph.access(node)?))) {
             let is_same = (access.address, access.size) == (load.address, load.size);
             let is_trusted = || match trust {
@@ -163,7 +200,9 @@ impl Slice {
                 _ => true,
             };
             if is_same || (access.write.is_some() && graph.may_overlap(load, access)) {
-                (is_same && is_trusted()).then_some(())?;
+                if !is_same || !is_trusted() {
+                    return None;
+                }
                 nodes.push(node);
             }
         }
@@ -171,10 +210,15 @@ impl Slice {
             match cells
                 .range(..offset.saturating_add_unsigned(size))
                 .next_back()
-                .filter(|(at, cell)| **at + cell.0 as i64 > offset)
+                .filter(|(at, cell)| **at + cell.size as i64 > offset)
             {
                 None => Some(0),
-                Some((at, &(length, Term::Int(value)))) if (*at, length) == (offset, size) => Some(value),
+                Some((at, cell))
+                    if let Term::Int(value) = cell.value
+                        && (*at, cell.size) == (offset, size) =>
+                {
+                    Some(value)
+                }
                 Some(_) => None,
             }
         });
@@ -193,16 +237,22 @@ impl Net {
     pub fn new(graph: &Graph, trust: Trust<'_>) -> Option<Self> {
         let is_weak =
             |node| graph.access(node).is_some_and(|access| access.order.is_some_and(|order| order != Order::SeqCst));
-        (matches!(trust, Trust::Everything) || !(0..graph.nodes.len()).any(is_weak)).then_some(())?;
-        let (slice, locks, mut next) =
-            (Slice::new(graph, trust), Locks::new(graph), vec![Vec::new(); graph.nodes.len()]);
-        for (index, node) in graph.nodes.iter().enumerate() {
-            node.before.iter().enumerate().for_each(|(way, before)| next[*before].push((index, way)));
+        if !matches!(trust, Trust::Everything) && (0..graph.nodes.len()).any(is_weak) {
+            return None;
         }
-        graph
-            .regions
-            .iter()
-            .for_each(|region| region.latch.into_iter().for_each(|latch| next[latch].push((region.nodes.start, 1))));
+        let slice = Slice::new(graph, trust);
+        let locks = Locks::new(graph);
+        let mut next = vec![Vec::new(); graph.nodes.len()];
+        for (index, node) in graph.nodes.iter().enumerate() {
+            for (way, before) in node.before.iter().enumerate() {
+                next[*before].push((index, way));
+            }
+        }
+        for repeated in &graph.regions {
+            if let Some(latch) = repeated.latch {
+                next[latch].push((repeated.nodes.start, 1));
+            }
+        }
         let child = |node: usize| {
             next[node].iter().map(|next| next.0).find(|next| graph.nodes[*next].thread != graph.nodes[node].thread)
         };
@@ -219,7 +269,8 @@ impl Net {
                 || may_race(node)
         };
         let loads = |node: usize| slice.locals.contains(&Variable::Read(node));
-        let (mut after, mut ways) = (BTreeMap::new(), vec![1; graph.nodes.len()]);
+        let mut after = BTreeMap::new();
+        let mut ways = vec![1; graph.nodes.len()];
         for (node, own) in graph.nodes.iter().enumerate() {
             let count: usize = own.before.iter().map(|before| ways[*before]).sum();
             if count > MAX_WAYS
@@ -234,8 +285,11 @@ impl Net {
                 ways[node] = count;
             }
         }
-        (after.len() <= MAX_LOCATIONS && !(slice.globals.is_empty() && locks.steps.is_empty())).then_some(())?;
-        let (mut actions, mut forks) = (Vec::new(), Vec::new());
+        if after.len() > MAX_LOCATIONS || (slice.globals.is_empty() && locks.steps.is_empty()) {
+            return None;
+        }
+        let mut actions = Vec::new();
+        let mut forks = Vec::new();
         for (&last, &from) in &after {
             let onward = |node: usize| {
                 next[node].iter().copied().filter(move |next| graph.nodes[next.0].thread == graph.nodes[node].thread)
@@ -243,15 +297,25 @@ impl Net {
             let mut pending = Vec::from_iter(onward(last).map(|way| (way, Action { from, ..Action::default() })));
             while let Some(((node, way), mut action)) = pending.pop() {
                 let global = slice.accessed.get(&node).copied();
-                action.load = loads(node).then_some((node, global)).or(action.load);
-                action.store = global.zip(graph.access(node).and_then(stored)).or(action.store);
-                action.takes |= locks.steps.get(&node).filter(|step| step.0 == Locking::Take).map_or(0, |step| step.1);
+                if loads(node) {
+                    action.load = Some(Load { node, global });
+                }
+                if let Some(target) = global
+                    && let Some(value) = graph.access(node).and_then(stored)
+                {
+                    action.store = Some(Assignment { target, value });
+                }
+                if let Some(step) = locks.steps.get(&node)
+                    && step.kind == Locking::Take
+                {
+                    action.takes |= step.lock;
+                }
                 action.tests.extend(graph.nodes[node].guard);
                 let phis = graph.phis.iter().enumerate();
                 let phis =
                     phis.filter(|(index, phi)| phi.node == node && slice.locals.contains(&Variable::Phi(*index)));
                 let assignments = if graph.is_head(node) { &mut action.renewals } else { &mut action.copies };
-                assignments.extend(phis.map(|(index, phi)| (index, phi.inputs[way])));
+                assignments.extend(phis.map(|(index, phi)| Assignment { target: index, value: phi.inputs[way] }));
                 let Some(&to) = after.get(&node) else {
                     pending.extend(onward(node).map(|way| (way, action.clone())));
                     continue;
@@ -259,16 +323,18 @@ impl Net {
                 // The thread that is followed may as well become its child.
                 if let Some(start) = child(node) {
                     actions.push(Action { to: after[&start], ..action.clone() });
-                    forks.push((from, to, after[&start]));
+                    forks.push(Fork { from, parent: to, child: after[&start] });
                     let is_many = graph.nodes[start].region != graph.nodes[node].region;
-                    forks.extend(is_many.then_some((from, after[&start], after[&start])));
+                    if is_many {
+                        forks.push(Fork { from, parent: after[&start], child: after[&start] });
+                    }
                 }
                 actions.push(Action { to, ..action });
             }
         }
         let held = Vec::from_iter(after.keys().map(|node| locks.held[*node]));
-        let (mut atomic, has_sections) =
-            (FixedBitSet::with_capacity(held.len()), !matches!(trust, Trust::RaceFree { sections: false, .. }));
+        let mut atomic = FixedBitSet::with_capacity(held.len());
+        let has_sections = !matches!(trust, Trust::RaceFree { sections: false, .. });
         atomic.extend((0..held.len()).filter(|location| has_sections && held[*location] & locks.section != 0));
         Some(Self { after, actions, forks, held, atomic, globals: slice.globals })
     }

@@ -2,7 +2,7 @@
 
 use petgraph::unionfind::UnionFind;
 
-use super::net::{Action, Net, Variable, mentions};
+use super::net::{Action, Load, Net, Variable, mentions};
 use crate::IndexSet;
 use crate::unfolding::graph::Graph;
 
@@ -17,8 +17,8 @@ pub(super) struct Partition {
 
 fn lasting(graph: &Graph, net: &Net) -> IndexSet<Variable> {
     let is_own = |action: &Action, variable: Variable| {
-        action.load.is_some_and(|load| variable == Variable::Read(load.0))
-            || action.copies.iter().any(|copy| variable == Variable::Phi(copy.0))
+        action.load.is_some_and(|load| variable == Variable::Read(load.node))
+            || action.copies.iter().any(|copy| variable == Variable::Phi(copy.target))
     };
     let locals = net
         .actions
@@ -36,40 +36,49 @@ impl Partition {
     /// After the paper's Algorithm 2. A value that is loaded stands for its global. There is none if nothing is related.
     pub fn related(graph: &Graph, net: &Net) -> Option<Self> {
         let variables = lasting(graph, net);
-        let (mut sets, mut sizes) = (UnionFind::new(variables.len()), vec![1; variables.len()]);
+        let mut sets = UnionFind::new(variables.len());
+        let mut sizes = vec![1; variables.len()];
         for action in &net.actions {
             let source = |variable| match action.load {
-                Some((node, Some(global))) if variable == Variable::Read(node) => Variable::Global(global),
+                Some(Load { node, global: Some(global) }) if variable == Variable::Read(node) => {
+                    Variable::Global(global)
+                }
                 _ => variable,
             };
-            let stores = action.store.iter().map(|(global, value)| (Variable::Global(*global), *value));
-            let copies = action.copies.iter().chain(&action.renewals).map(|(phi, value)| (Variable::Phi(*phi), *value));
+            let stores = action.store.iter().map(|store| (Variable::Global(store.target), store.value));
+            let copies =
+                action.copies.iter().chain(&action.renewals).map(|copy| (Variable::Phi(copy.target), copy.value));
             let assignments = stores
                 .chain(copies)
                 .map(|(target, value)| mentions(graph, value).into_iter().map(source).chain([target]).collect());
             let loads = action
                 .load
                 .iter()
-                .map(|load| IndexSet::from_iter([Variable::Read(load.0), source(Variable::Read(load.0))]));
-            let tests = action.tests.iter().map(|test| mentions(graph, test.0).into_iter().map(source).collect());
+                .map(|load| IndexSet::from_iter([Variable::Read(load.node), source(Variable::Read(load.node))]));
+            let tests =
+                action.tests.iter().map(|condition| mentions(graph, condition.test).into_iter().map(source).collect());
             for group in assignments.chain(loads).filter(|group: &IndexSet<_>| group.len() == 2).chain(tests) {
                 let members = Vec::from_iter(group.iter().filter_map(|variable| variables.get_index_of(variable)));
                 for pair in members.windows(2) {
-                    let (a, b) = (sets.find(pair[0]), sets.find(pair[1]));
+                    let a = sets.find(pair[0]);
+                    let b = sets.find(pair[1]);
                     if sizes[a] + sizes[b] <= LARGEST_BLOCK && sets.union(a, b) {
                         sizes[sets.find(a)] = sizes[a] + sizes[b];
                     }
                 }
             }
         }
-        Some(Self::of(sets, variables)).filter(|partition| partition.blocks.len() < partition.variables.len())
+        let partition = Self::of(sets, variables);
+        if partition.blocks.len() < partition.variables.len() { Some(partition) } else { None }
     }
 
     fn of(sets: UnionFind<usize>, variables: IndexSet<Variable>) -> Self {
         let mut roots = IndexSet::default();
         let block_of = Vec::from_iter((0..variables.len()).map(|variable| roots.insert_full(sets.find(variable)).0));
         let mut blocks = vec![Vec::new(); roots.len()];
-        variables.iter().zip(&block_of).for_each(|(variable, block)| blocks[*block].push(*variable));
+        for (variable, block) in variables.iter().zip(&block_of) {
+            blocks[*block].push(*variable);
+        }
         Self { variables, block_of, blocks }
     }
 

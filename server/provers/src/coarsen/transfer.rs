@@ -4,8 +4,8 @@ use racelens_domains::numeric::{Domain, Interval, Linear, Numbers};
 use racelens_ir::BinOp;
 use racelens_ir::types::Scalar;
 
-use super::net::{Action, Net, Variable};
-use crate::unfolding::graph::{Expr, Graph, Term};
+use super::net::{Action, Assignment, Load, Net, Variable};
+use crate::unfolding::graph::{BranchCondition, Expr, Graph, Term};
 
 pub(super) type State = Numbers<Variable>;
 type Value = Linear<Variable>;
@@ -20,9 +20,12 @@ pub(super) fn range_of(scalar: Scalar) -> Interval {
 
 /// As a conversion does.
 fn wrapped(state: &State, value: Value, scalar: Scalar) -> Value {
-    let (range, bound) = (range_of(scalar), state.bound(&value));
+    let range = range_of(scalar);
+    let bound = state.bound(&value);
+    if range.includes(bound) {
+        return value;
+    }
     match scalar {
-        _ if range.includes(bound) => value,
         Scalar::Int { bits: ..=64, .. } => bound.wrapped(range.least(), range.most()).into(),
         _ => Interval::ALL.into(),
     }
@@ -70,13 +73,15 @@ impl Evaluator<'_> {
     }
 
     fn binary(&self, op: BinOp, scalar: Scalar, a: Term, b: Term, depth: u32) -> Value {
-        let (a, b) = (self.converted(a, scalar, depth), self.converted(b, scalar, depth));
-        let (left, right) = (self.state.bound(&a), self.state.bound(&b));
+        let a = self.converted(a, scalar, depth);
+        let b = self.converted(b, scalar, depth);
+        let left = self.state.bound(&a);
+        let right = self.state.bound(&b);
+        if op.compares() {
+            let may = |op| compare(&mut self.state.clone(), op, &a, &b);
+            return Interval::between((!may(op.negated())).into(), (may(op) || !may(op.negated())).into()).into();
+        }
         let exact = match (op, right.constant()) {
-            _ if op.compares() => {
-                let may = |op| compare(&mut self.state.clone(), op, &a, &b);
-                return Interval::between((!may(op.negated())).into(), (may(op) || !may(op.negated())).into()).into();
-            }
             (BinOp::Add, _) => a.add(1, &b),
             (BinOp::Sub, _) => a.minus(&b),
             (BinOp::Mul, Some(factor)) => a.scaled(factor),
@@ -108,8 +113,17 @@ fn compare(state: &mut State, op: BinOp, a: &Value, b: &Value) -> bool {
     }
 }
 
+/// A comparison of two terms.
+pub(super) struct Comparison {
+    pub op: BinOp,
+    /// The type that both are converted to, if any.
+    pub scalar: Option<Scalar>,
+    pub left: Term,
+    pub right: Term,
+}
+
 /// The comparison that a term is, if it is one, or that says that it is not zero.
-pub(super) fn comparison(graph: &Graph, mut term: Term, mut holds: bool) -> (BinOp, Option<Scalar>, Term, Term) {
+pub(super) fn comparison(graph: &Graph, mut term: Term, mut holds: bool) -> Comparison {
     let expr = |term| if let Term::Expr(expr) = term { Some(graph.exprs[expr]) } else { None };
     let is_truth = |mut term| loop {
         match expr(term) {
@@ -124,43 +138,53 @@ pub(super) fn comparison(graph: &Graph, mut term: Term, mut holds: bool) -> (Bin
                 (term, holds) = (inner, holds == (op == BinOp::Ne))
             }
             Some(Expr::Binary(op, scalar @ Scalar::Int { .. }, a, b)) if op.compares() => {
-                return (if holds { op } else { op.negated() }, Some(scalar), a, b);
+                let op = if holds { op } else { op.negated() };
+                return Comparison { op, scalar: Some(scalar), left: a, right: b };
             }
-            _ => return (if holds { BinOp::Ne } else { BinOp::Eq }, None, term, Term::Int(0)),
+            _ => {
+                let op = if holds { BinOp::Ne } else { BinOp::Eq };
+                return Comparison { op, scalar: None, left: term, right: Term::Int(0) };
+            }
         }
     }
 }
 
 /// Carries out an action's load, its copies and its tests. Says whether it may go on.
 pub(super) fn enable(graph: &Graph, action: &Action, state: &mut State) -> bool {
-    if let Some((node, global)) = action.load {
+    if let Some(Load { node, global }) = action.load {
         let scalar = graph.access(node).and_then(|access| access.loads).unwrap_or(Scalar::Untracked);
         let value = global
             .map_or(range_of(scalar).into(), |global| wrapped(state, Linear::of(Variable::Global(global)), scalar));
         state.assign(Variable::Read(node), &value);
     }
-    for &(phi, value) in &action.copies {
+    for &Assignment { target: phi, value } in &action.copies {
         let value = Evaluator { graph, state }.value(value, DEEPEST);
         state.assign(Variable::Phi(phi), &value);
     }
-    action.tests.iter().all(|&(test, holds)| {
-        let ((op, scalar, a, b), evaluator) = (comparison(graph, test, holds), Evaluator { graph, state });
-        let [a, b] = [a, b].map(|term| {
+    for &BranchCondition { test, holds } in &action.tests {
+        let Comparison { op, scalar, left, right } = comparison(graph, test, holds);
+        let evaluator = Evaluator { graph, state };
+        let [a, b] = [left, right].map(|term| {
             scalar.map_or_else(|| evaluator.value(term, DEEPEST), |scalar| evaluator.converted(term, scalar, DEEPEST))
         });
-        compare(state, op, &a, &b)
-    })
+        if !compare(state, op, &a, &b) {
+            return false;
+        }
+    }
+    true
 }
 
 /// Carries out the rest.
 pub(super) fn complete(graph: &Graph, net: &Net, action: &Action, state: &mut State) {
-    if let Some((global, value)) = action.store {
+    if let Some(Assignment { target: global, value }) = action.store {
         let value = Evaluator { graph, state }.converted(value, net.globals[global].scalar, DEEPEST);
         state.assign(Variable::Global(global), &value);
     }
-    for &(phi, value) in &action.renewals {
+    for &Assignment { target: phi, value } in &action.renewals {
         let value = Evaluator { graph, state }.value(value, DEEPEST);
         state.assign(Variable::Next(phi), &value);
     }
-    action.renewals.iter().for_each(|&(phi, _)| state.assign(Variable::Phi(phi), &Linear::of(Variable::Next(phi))));
+    for &Assignment { target: phi, .. } in &action.renewals {
+        state.assign(Variable::Phi(phi), &Linear::of(Variable::Next(phi)));
+    }
 }

@@ -20,10 +20,12 @@ pub(super) fn swap(graph: &Graph, scenario: &Scenario, model: MemoryModel) -> Op
     pairs.sort_by_key(distance);
     if rules::processor(&events, model, &[]).is_none() {
         // C11 allows more than any processor: threads need not agree on the order of two stores.
-        events
-            .steps
-            .iter_mut()
-            .for_each(|step| *step = Step { order: None, fence: step.fence.filter(|_| step.is_gate()), ..*step });
+        for step in &mut events.steps {
+            if !step.is_gate() {
+                step.fence = None;
+            }
+            step.order = None;
+        }
     }
     let needed = (1..=pairs.len()).find(|count| rules::processor(&events, model, &pairs[..*count]).is_none())?;
     let made = |event: usize| {

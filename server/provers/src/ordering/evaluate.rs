@@ -3,14 +3,19 @@
 use racelens_ir::types::Scalar;
 use racelens_ir::{BinOp, Symbol, fold};
 
-use super::scenario::{Question, Run, Scenario};
-use crate::unfolding::graph::{Event, Expr, Graph, Term, Write};
+use super::scenario::{Arrival, Question, Run, Scenario};
+use crate::unfolding::graph::{Event, Expr, Graph, Stored, Term, Write};
 
 /// A value that takes more steps is not known. That also ends a cycle of reads.
 const FUEL: u32 = 400;
 
 /// An object, and the round that it belongs to.
-pub(super) type Instance = (usize, usize);
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Instance {
+    /// Its index in the graph.
+    pub index: usize,
+    pub round: usize,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Value {
@@ -40,6 +45,13 @@ impl Bytes {
     }
 }
 
+/// What an access is to, as far as that is known.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Target {
+    pub object: Option<Instance>,
+    pub bytes: Option<Bytes>,
+}
+
 pub(super) struct Evaluator<'a> {
     graph: &'a Graph,
     scenario: &'a Scenario,
@@ -67,7 +79,7 @@ impl<'a> Evaluator<'a> {
     }
 
     fn equal(&self, a: Value, b: Value) -> Option<bool> {
-        let is_lasting = |object: Instance| !self.graph.objects[object.0].is_fleeting;
+        let is_lasting = |object: Instance| !self.graph.objects[object.index].is_fleeting;
         match (a, b) {
             (Value::Int(a), Value::Int(b)) => Some(a == b),
             (Value::Function(a), Value::Function(b)) => Some(a == b),
@@ -75,16 +87,17 @@ impl<'a> Evaluator<'a> {
             (Value::Address(object, _), Value::Int(0)) | (Value::Int(0), Value::Address(object, _)) => {
                 is_lasting(object).then_some(false)
             }
-            (Value::Address(a, Some(at)), Value::Address(b, Some(from))) if a == b && a.0 > 0 => Some(at == from),
+            (Value::Address(a, Some(at)), Value::Address(b, Some(from))) if a == b && a.index > 0 => Some(at == from),
             (Value::Address(a, Some(0)), Value::Address(b, Some(0))) => {
-                (is_lasting(a) && is_lasting(b) && a.1 == 0 && b.1 == 0).then_some(false)
+                (is_lasting(a) && is_lasting(b) && a.round == 0 && b.round == 0).then_some(false)
             }
             _ => None,
         }
     }
 
     pub fn value(&mut self, term: Term, round: usize) -> Answer<Value> {
-        let (graph, scenario) = (self.graph, self.scenario);
+        let graph = self.graph;
+        let scenario = self.scenario;
         let Some(fuel) = self.fuel.checked_sub(1) else { return Ok(Value::Unknown) };
         self.fuel = fuel;
         Ok(match term {
@@ -92,10 +105,12 @@ impl<'a> Evaluator<'a> {
             Term::Unknown => Value::Unknown,
             Term::Function(function) => Value::Function(function),
             Term::Address(object, offset) => {
-                Value::Address((object, scenario.resolve(graph, graph.objects[object].region, round)?), Some(offset))
+                let round = scenario.resolve(graph, graph.objects[object].region, round)?;
+                Value::Address(Instance { index: object, round }, Some(offset))
             }
             Term::Thread(thread) => {
-                Value::Thread((thread, scenario.locate(graph, graph.threads[thread].start, round)?.round))
+                let round = scenario.locate(graph, graph.threads[thread].start, round)?.round;
+                Value::Thread(Instance { index: thread, round })
             }
             Term::Read(node) => self.read(scenario.locate(graph, node, round)?)?,
             Term::Joined(node) => {
@@ -103,16 +118,17 @@ impl<'a> Evaluator<'a> {
                     return Ok(Value::Unknown);
                 };
                 match self.value(handle, run.round)? {
-                    Value::Thread((thread, round)) if let Some((_, result)) = graph.threads[thread].end => {
-                        self.value(result, round)?
+                    Value::Thread(thread) if let Some(end) = graph.threads[thread.index].end => {
+                        self.value(end.result, thread.round)?
                     }
                     _ => Value::Unknown,
                 }
             }
             Term::Phi(phi) => {
-                let (phi, run) = (&graph.phis[phi], scenario.locate(graph, graph.phis[phi].node, round)?);
+                let phi = &graph.phis[phi];
+                let run = scenario.locate(graph, phi.node, round)?;
                 match scenario.ways.get(&run) {
-                    Some(&(way, from)) => self.value(phi.inputs[way], from.round)?,
+                    Some(&Arrival { way, from }) => self.value(phi.inputs[way], from.round)?,
                     // Going back round by round never comes to the start of a count.
                     None if graph.is_head(phi.node) && self.counts(phi.inputs[1], term) => Value::Unknown,
                     None => return Err(Question::Way(run)),
@@ -145,7 +161,10 @@ impl<'a> Evaluator<'a> {
                         let result = fold::integer(op, bits, signed, a, b);
                         // Signed overflow may give any value.
                         let is_exact = !signed || op == BinOp::Shl || result == fold::integer(op, 128, true, a, b);
-                        result.filter(|_| is_exact).map_or(Value::Unknown, Value::Int)
+                        match result {
+                            Some(result) if is_exact => Value::Int(result),
+                            _ => Value::Unknown,
+                        }
                     }
                     [a, b] if let (BinOp::Eq | BinOp::Ne, Some(equal)) = (op, self.equal(a, b)) => {
                         Value::Int((equal == (op == BinOp::Eq)).into())
@@ -166,43 +185,47 @@ impl<'a> Evaluator<'a> {
     }
 
     /// The object that an access is to, and its bytes, as far as they are known.
-    pub fn place(&mut self, run: Run) -> Answer<(Option<Instance>, Option<Bytes>)> {
-        let Some(access) = self.graph.access(run.node) else { return Ok((None, None)) };
-        let Value::Address(object, offset) = self.value(access.address, run.round)? else { return Ok((None, None)) };
-        Ok((Some(object), offset.zip(access.size).map(|(offset, size)| Bytes { object, offset, size })))
+    pub fn place(&mut self, run: Run) -> Answer<Target> {
+        let Some(access) = self.graph.access(run.node) else { return Ok(Target::default()) };
+        let Value::Address(object, offset) = self.value(access.address, run.round)? else {
+            return Ok(Target::default());
+        };
+        let bytes = offset.zip(access.size).map(|(offset, size)| Bytes { object, offset, size });
+        Ok(Target { object: Some(object), bytes })
     }
 
     pub fn may_overlap(&mut self, a: Run, b: Run) -> Answer<bool> {
         Ok(match (self.place(a)?, self.place(b)?) {
-            ((_, Some(a)), (_, Some(b))) => a.object == b.object && a.offset < b.end() && b.offset < a.end(),
-            ((Some(a), _), (Some(b), _)) => a == b,
+            (Target { bytes: Some(a), .. }, Target { bytes: Some(b), .. }) => {
+                a.object == b.object && a.offset < b.end() && b.offset < a.end()
+            }
+            (Target { object: Some(a), .. }, Target { object: Some(b), .. }) => a == b,
             _ => true,
         })
     }
 
     fn read(&mut self, load: Run) -> Answer<Value> {
-        let (Some(scalar), (_, Some(bytes))) =
-            (self.graph.access(load.node).and_then(|access| access.loads), self.place(load)?)
-        else {
+        let Some(bytes) = self.place(load)?.bytes else { return Ok(Value::Unknown) };
+        let Some(scalar) = self.graph.access(load.node).and_then(|access| access.loads) else {
             return Ok(Value::Unknown);
         };
         let value = match *self.scenario.sources.get(&load).ok_or(Question::Source(load))? {
             Some(store) => {
-                match (self.graph.access(store.node).and_then(|access| access.write), self.place(store)?.1) {
+                match (self.graph.access(store.node).and_then(|access| access.write), self.place(store)?.bytes) {
                     (Some(Write::Value(value)), written) if written == Some(bytes) => self.value(value, store.round)?,
                     (Some(Write::Bytes(Term::Int(0))), Some(written)) if written.covers(bytes) => Value::Int(0),
                     _ => Value::Unknown,
                 }
             }
-            None => match self.graph.objects[bytes.object.0]
+            None => match self.graph.objects[bytes.object.index]
                 .initial
                 .as_ref()
                 .map(|cells| cells.range(..bytes.end()).next_back())
             {
-                Some(Some((at, &(size, value)))) if (*at, size) == (bytes.offset, bytes.size) => {
+                Some(Some((at, &Stored { size, value }))) if (*at, size) == (bytes.offset, bytes.size) => {
                     self.value(value, 0)?
                 }
-                Some(last) if last.is_none_or(|(at, cell)| at + cell.0 as i64 <= bytes.offset) => Value::Int(0),
+                Some(last) if last.is_none_or(|(at, cell)| at + cell.size as i64 <= bytes.offset) => Value::Int(0),
                 _ => Value::Unknown,
             },
         };

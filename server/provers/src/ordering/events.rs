@@ -75,11 +75,14 @@ fn fences(event: Event) -> Vec<Step> {
         }
         Event::Membar(before, after) => vec![fence(before, after, None)],
         Event::Fence(order) => {
-            let acquire = order.acquires().then(|| fence(Side::Loads, Side::All, Some(Order::Acquire)));
-            acquire
-                .into_iter()
-                .chain(order.releases().then(|| fence(Side::All, Side::Stores, Some(Order::Release))))
-                .collect()
+            let mut steps = Vec::new();
+            if order.acquires() {
+                steps.push(fence(Side::Loads, Side::All, Some(Order::Acquire)));
+            }
+            if order.releases() {
+                steps.push(fence(Side::All, Side::Stores, Some(Order::Release)));
+            }
+            steps
         }
         Event::None | Event::Access(_) => Vec::new(),
     }
@@ -87,7 +90,8 @@ fn fences(event: Event) -> Vec<Step> {
 
 /// Whether a store of another thread, other than an update, may come between this one and an earlier one of its thread.
 fn is_cut_off(graph: &Graph, node: usize) -> bool {
-    let (Some(own), thread) = (graph.access(node), graph.nodes[node].thread) else { return false };
+    let Some(own) = graph.access(node) else { return false };
+    let thread = graph.nodes[node].thread;
     let regions = std::iter::successors(Some(graph.nodes[node].region), |region| Some(graph.regions[*region].parent));
     let has_twins = regions.take_while(|region| *region > 0).any(|region| graph.regions[region].thread != thread);
     (0..graph.nodes.len()).any(|other| {
@@ -107,7 +111,7 @@ fn is_cut_off(graph: &Graph, node: usize) -> bool {
 impl Events {
     /// Leaves out the accesses that can't matter, unless they are `wanted`. There are none if there are too many.
     pub fn new(graph: &Graph, scenario: &Scenario, wanted: &[Run]) -> Option<Self> {
-        let bytes = |run: Run| Evaluator::new(graph, scenario).place(run).ok().and_then(|place| place.1);
+        let bytes = |run: Run| Evaluator::new(graph, scenario).place(run).ok().and_then(|place| place.bytes);
         let is_whole = |load: Run, store: &Option<Run>| {
             store.is_none_or(|store| bytes(store).zip(bytes(load)).is_some_and(|(written, read)| written.covers(read)))
         };
@@ -126,10 +130,11 @@ impl Events {
                 );
                 continue;
             };
-            let (loads, stores, own) =
-                (access.loads.is_some() || access.write.is_none(), access.write.is_some(), bytes(run));
-            let (step, count) =
-                (Step { run: Some(run), loads, stores, order: access.order, ..Step::default() }, events.steps.len());
+            let loads = access.loads.is_some() || access.write.is_none();
+            let stores = access.write.is_some();
+            let own = bytes(run);
+            let step = Step { run: Some(run), loads, stores, order: access.order, ..Step::default() };
+            let count = events.steps.len();
             let is_carried = stores
                 && !access.order.is_some_and(Order::releases)
                 && sources.iter().any(|source| *source.1 == Some(run));
@@ -142,7 +147,9 @@ impl Events {
             let places = locations.iter().enumerate().filter(|(_, location)| is_at(location));
             events.steps.extend(places.map(|(at, _)| Step { location: Some(at), ..step }));
             let orders = (loads && stores) || access.order.is_some_and(|order| order != Order::Relaxed);
-            events.steps.extend((events.steps.len() == count && (orders || wanted.contains(&run))).then_some(step));
+            if events.steps.len() == count && (orders || wanted.contains(&run)) {
+                events.steps.push(step);
+            }
         }
         events.drop_repeated_fences(graph, scenario);
         if events.steps.len() > MAX_EVENTS {
@@ -170,7 +177,9 @@ impl Events {
             let is_chosen = runs.is_some_and(|runs| scenario.store_order.contains(&runs))
                 && events.is_whole(a)
                 && events.is_whole(b);
-            events.store_order.extend((is_chosen || events.steps[a].run.is_none()).then_some((a, b)));
+            if is_chosen || events.steps[a].run.is_none() {
+                events.store_order.push((a, b));
+            }
         }
         Some(events)
     }

@@ -76,7 +76,8 @@ fn prove_assertions(db: &dyn Db, graph: &Graph, model: MemoryModel, open: &[Site
 }
 
 pub(crate) fn prove(db: &dyn Db, Slice { program }: Slice<'_>, open: &Ledger<'_>) -> Answers {
-    let (assertions, asks_races) = (open.open_assertions(), open.has_open_races() && has_atomics(db, program));
+    let assertions = open.open_assertions();
+    let asks_races = open.has_open_races() && has_atomics(db, program);
     let mut answers = Answers::default();
     if assertions.is_empty() && !asks_races {
         return answers;
@@ -103,7 +104,8 @@ fn has_atomics(db: &dyn Db, program: Program<'_>) -> bool {
 
 /// A site that is cleared is no rival of those after it.
 fn clear_races(db: &dyn Db, graph: &Graph, sites: &RaceSites) -> BTreeMap<Site, Answer> {
-    let (mut search, mut closed) = (Search::new(db, graph, MemoryModel::C11, BUDGET), sites.closed.clone());
+    let mut search = Search::new(db, graph, MemoryModel::C11, BUDGET);
+    let mut closed = sites.closed.clone();
     let mut answers = BTreeMap::new();
     for &site in &sites.open {
         let answer = match conflicts(graph, site, &closed).map(|pairs| search.reach_any(pairs)) {
@@ -144,8 +146,11 @@ fn weak_orders(graph: &Graph, nodes: impl Iterator<Item = usize>) -> impl Iterat
             Event::Fence(order) => (order, true, true),
             _ => return None,
         };
-        let on_failure = graph.nodes[node].guard.is_some_and(|(_, holds)| !holds);
-        (order != Order::SeqCst).then_some(((graph.route(node).next()?, on_failure), Weak { order, loads, stores }))
+        let on_failure = graph.nodes[node].guard.is_some_and(|condition| !condition.holds);
+        if order == Order::SeqCst {
+            return None;
+        }
+        Some(((graph.route(node).next()?, on_failure), Weak { order, loads, stores }))
     })
 }
 

@@ -98,13 +98,25 @@ pub(super) fn processor(events: &Events, model: MemoryModel, forced: &[(usize, u
             reads_from(load, store), rivals(store, other), later(other, set),
             if set.has(*load) || events.precedes(*other, *load);
     };
-    (!has_cycle(&found.later)).then_some(Orders { stores: found.store_order, later: found.later, paired: Vec::new() })
+    if has_cycle(&found.later) {
+        return None;
+    }
+    Some(Orders { stores: found.store_order, later: found.later, paired: Vec::new() })
 }
 
-/// With `relaxes`, a plain access counts as a relaxed atomic one.
-pub(super) fn c11(events: &Events, relaxes: bool) -> Option<Orders> {
+/// What the rules of C11 take a plain access for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum PlainAccesses {
+    NonAtomic,
+    /// It counts as a relaxed atomic access.
+    Relaxed,
+}
+
+/// There is no result if C11 forbids the events.
+pub(super) fn c11(events: &Events, plain: PlainAccesses) -> Option<Orders> {
     let step = |event: &usize| &events.steps[*event];
-    let is_atomic = |event: &usize| step(event).run.is_some() && (relaxes || step(event).order.is_some());
+    let is_atomic =
+        |event: &usize| step(event).run.is_some() && (plain == PlainAccesses::Relaxed || step(event).order.is_some());
     let is_fence =
         |event: &usize, test: fn(Order) -> bool| step(event).fence.is_some() && step(event).order.is_some_and(test);
     let is_full_fence = |event: &usize| step(event).fence.is_some() && step(event).is_sequential();

@@ -7,7 +7,7 @@ use std::cmp::Ordering;
 use smallvec::SmallVec;
 
 use crate::IndexMap;
-use crate::unfolding::graph::{Event, Graph, Term};
+use crate::unfolding::graph::{BranchCondition, Event, Graph, NO_THREAD};
 
 /// A node in one round of its region.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -17,7 +17,12 @@ pub(super) struct Run {
 }
 
 /// One run of a loop, by its region and the round of the region around it.
-pub(super) type Loop = (usize, usize);
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Loop {
+    pub region: usize,
+    /// The round of the loop around it.
+    pub outer_round: usize,
+}
 
 /// What the scenario leaves open.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,7 +36,8 @@ pub(super) enum Question {
 /// What must be so, for the runs so far to have happened.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Duty {
-    Holds(Term, bool, usize),
+    /// A branch condition holds in this round.
+    Holds(BranchCondition, usize),
     /// The node has run, as seen from this round.
     Reaches(usize, usize),
     Joins(Run),
@@ -39,6 +45,14 @@ pub(super) enum Duty {
     /// An update's own source matters to the order of stores, though its value may not.
     HasSource(Run),
     HasWay(Run),
+}
+
+/// The way by which a run was reached.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Arrival {
+    /// An index into the node's predecessors. For a loop's head, 1 is the previous round.
+    pub way: usize,
+    pub from: Run,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -62,7 +76,7 @@ pub(super) struct Scenario {
     tips: Vec<Run>,
     /// Pairs with nothing in between.
     steps: Vec<(Run, Run)>,
-    pub ways: IndexMap<Run, (usize, Run)>,
+    pub ways: IndexMap<Run, Arrival>,
     /// With none, a load reads the first value.
     pub sources: IndexMap<Run, Option<Run>>,
     /// The end of a thread, and its join.
@@ -75,7 +89,7 @@ pub(super) struct Scenario {
 impl Scenario {
     pub fn new() -> Self {
         Self {
-            rounds: vec![(0, 0)],
+            rounds: vec![Loop { region: 0, outer_round: 0 }],
             series: IndexMap::default(),
             runs: IndexMap::default(),
             tips: Vec::new(),
@@ -89,15 +103,15 @@ impl Scenario {
     }
 
     fn around(&self, round: usize) -> impl Iterator<Item = usize> + '_ {
-        std::iter::successors(Some(round), |round| (*round > 0).then(|| self.rounds[*round].1))
+        std::iter::successors(Some(round), |round| (*round > 0).then(|| self.rounds[*round].outer_round))
     }
 
     /// The round of a region that is meant in another round: the one around it, or the last one of a loop that it has left.
     pub fn resolve(&self, graph: &Graph, region: usize, from: usize) -> Result<usize, Question> {
-        if let Some(round) = self.around(from).find(|round| self.rounds[*round].0 == region) {
+        if let Some(round) = self.around(from).find(|round| self.rounds[*round].region == region) {
             return Ok(round);
         }
-        let key = (region, self.resolve(graph, graph.regions[region].parent, from)?);
+        let key = Loop { region, outer_round: self.resolve(graph, graph.regions[region].parent, from)? };
         let series = self.series.get(&key).filter(|series| series.has_last);
         series.and_then(|series| series.rounds.last().copied()).ok_or(Question::LastRound(key))
     }
@@ -114,10 +128,13 @@ impl Scenario {
 
     /// Program order. There is none between threads.
     pub fn compare(&self, graph: &Graph, a: Run, b: Run) -> Option<Ordering> {
-        let thread = Some(graph.nodes[a.node].thread).filter(|thread| *thread == graph.nodes[b.node].thread)?;
+        let thread = graph.nodes[a.node].thread;
+        if thread != graph.nodes[b.node].thread {
+            return None;
+        }
         let Some((own, other)) = self.parting(a.round, b.round) else { return Some(a.node.cmp(&b.node)) };
         let position = |round| self.series[&self.rounds[own]].rounds.iter().position(|listed| *listed == round);
-        (graph.regions[self.rounds[own].0].thread == thread).then(|| position(own).cmp(&position(other)))
+        (graph.regions[self.rounds[own].region].thread == thread).then(|| position(own).cmp(&position(other)))
     }
 
     pub fn is_between(&self, graph: &Graph, run: Run, (from, to): (Run, Run)) -> bool {
@@ -148,9 +165,15 @@ impl Scenario {
         while let Some(run) = next.take().filter(|run| !self.runs.contains_key(run)) {
             let node = &graph.nodes[run.node];
             self.runs.insert(run, depth);
-            self.duties.extend(node.guard.map(|(test, holds)| (Duty::Holds(test, holds, run.round), depth)));
-            self.duties.extend(matches!(node.event, Event::Join(_)).then_some((Duty::Joins(run), depth)));
-            self.duties.extend((node.before.len() > 1).then_some((Duty::HasWay(run), depth)));
+            if let Some(condition) = node.guard {
+                self.duties.push((Duty::Holds(condition, run.round), depth));
+            }
+            if matches!(node.event, Event::Join(_)) {
+                self.duties.push((Duty::Joins(run), depth));
+            }
+            if node.before.len() > 1 {
+                self.duties.push((Duty::HasWay(run), depth));
+            }
             let Some(dominator) = node.dominator else { break };
             if graph.is_within(node.region, graph.nodes[dominator].region) {
                 next = self.locate(graph, dominator, run.round).ok();
@@ -162,16 +185,18 @@ impl Scenario {
     }
 
     /// Has `to` reached by its `way`, which comes from `from`.
-    pub fn step(&mut self, graph: &Graph, from: Run, (way, to): (usize, Run), depth: u8) -> Option<()> {
+    pub fn step(&mut self, graph: &Graph, from: Run, way: usize, to: Run, depth: u8) -> Option<()> {
         self.require(graph, from, depth)?;
-        self.ways.insert(to, (way, from));
+        self.ways.insert(to, Arrival { way, from });
         self.steps.push((from, to));
-        self.tips.iter().all(|tip| !self.is_between(graph, *tip, (from, to))).then_some(())
+        let skips_a_run = self.tips.iter().any(|tip| self.is_between(graph, *tip, (from, to)));
+        if skips_a_run { None } else { Some(()) }
     }
 
     /// Adds a round at a position, if there is room for one.
     pub fn insert_round(&mut self, graph: &Graph, key: Loop, position: usize, depth: u8) -> Option<usize> {
-        let (round, series) = (self.rounds.len(), self.series.entry(key).or_default());
+        let round = self.rounds.len();
+        let series = self.series.entry(key).or_default();
         let next = series.rounds.get(position).copied();
         if next.map_or(series.has_last, |next| series.adjacent.contains(&next)) || (position == 0 && series.has_first) {
             return None;
@@ -179,8 +204,11 @@ impl Scenario {
         let completed = if next.is_some() { Some(round) } else { series.rounds.last().copied() };
         series.rounds.insert(position, round);
         self.rounds.push(key);
-        let latch = graph.regions[key.0].latch.zip(completed);
-        self.duties.extend(latch.map(|(latch, round)| (Duty::Reaches(latch, round), depth + 1)));
+        if let Some(latch) = graph.regions[key.region].latch
+            && let Some(completed) = completed
+        {
+            self.duties.push((Duty::Reaches(latch, completed), depth + 1));
+        }
         Some(round)
     }
 
@@ -191,12 +219,15 @@ impl Scenario {
         }
         let mut all = Vec::new();
         for (outer, parent) in self.with_round(graph, graph.regions[region].parent, depth) {
-            let known = outer.series.get(&(region, parent)).map(|series| series.rounds.clone()).unwrap_or_default();
+            let key = Loop { region, outer_round: parent };
+            let known = outer.series.get(&key).map(|series| series.rounds.clone()).unwrap_or_default();
             all.extend(known.iter().map(|round| (outer.clone(), *round)));
-            let first = if graph.regions[region].thread == usize::MAX { known.len() } else { 0 };
+            let first = if graph.regions[region].thread == NO_THREAD { known.len() } else { 0 };
             for position in first..=known.len() {
                 let mut next = outer.clone();
-                all.extend(next.insert_round(graph, (region, parent), position, depth).map(|round| (next, round)));
+                if let Some(round) = next.insert_round(graph, key, position, depth) {
+                    all.push((next, round));
+                }
             }
         }
         all

@@ -11,11 +11,11 @@ use racelens_ir::options::MemoryModel;
 use racelens_syntax::Db;
 use rustc_hash::FxHashMap;
 
-use super::evaluate::{Evaluator, Value};
+use super::evaluate::{Evaluator, Instance, Value};
 use super::events::Events;
-use super::rules;
-use super::scenario::{Duty, Question, Run, Scenario};
-use crate::unfolding::graph::{Event, Fork, Graph};
+use super::rules::{self, PlainAccesses};
+use super::scenario::{Arrival, Duty, Question, Run, Scenario};
+use crate::unfolding::graph::{Event, Fork, Graph, ThreadEnd};
 
 const MAX_DEPTH: u8 = 7;
 /// A scenario with more rounds of loops is taken to be possible.
@@ -39,8 +39,20 @@ pub(super) struct Search<'a> {
     forks: FxHashMap<usize, Fork>,
 }
 
+/// A choice that a scenario has yet to make.
+#[derive(Clone, Copy)]
+struct OpenChoice {
+    /// Its distance from the goal.
+    depth: u8,
+    question: Question,
+}
+
 /// A scenario that has done all the duties that it can, and what the others wait for.
-type Settled = (Scenario, Vec<(u8, Question)>);
+struct Settled {
+    scenario: Scenario,
+    /// The nearest to the goal come first.
+    questions: Vec<OpenChoice>,
+}
 
 impl<'a> Search<'a> {
     pub fn new(db: &'a dyn Db, graph: &'a Graph, model: MemoryModel, budget: usize) -> Self {
@@ -54,8 +66,9 @@ impl<'a> Search<'a> {
             let extend = |(scenario, runs): &(Scenario, Vec<Run>)| {
                 let rounds = scenario.with_round(self.graph, self.graph.nodes[node].region, 0).into_iter();
                 let with = |(mut next, round): (Scenario, usize)| {
-                    next.require(self.graph, Run { node, round }, 0)
-                        .map(|()| (next, [&runs[..], &[Run { node, round }]].concat()))
+                    let run = Run { node, round };
+                    next.require(self.graph, run, 0)?;
+                    Some((next, [&runs[..], &[run]].concat()))
                 };
                 Vec::from_iter(rounds.filter_map(with))
             };
@@ -76,7 +89,7 @@ impl<'a> Search<'a> {
                 }
                 match self.refine(&settled, &runs) {
                     Some(cases) => stack.extend(cases.into_iter().rev()),
-                    None => return Outcome::Possible(settled.0.into()),
+                    None => return Outcome::Possible(settled.scenario.into()),
                 }
             }
         }
@@ -84,9 +97,10 @@ impl<'a> Search<'a> {
     }
 
     /// Scenarios that say more, and together cover this one. There is no result if no more can be said.
-    fn refine(&mut self, (scenario, questions): &Settled, goal: &[Run]) -> Option<Vec<Settled>> {
+    fn refine(&mut self, Settled { scenario, questions }: &Settled, goal: &[Run]) -> Option<Vec<Settled>> {
         let graph = self.graph;
-        for &(depth, question) in questions.iter().filter(|(_, question)| is_forced(graph, scenario, *question)) {
+        for &OpenChoice { depth, question } in questions.iter().filter(|open| is_forced(graph, scenario, open.question))
+        {
             if let Some(answers) = self.answers(scenario, question, depth).filter(|answers| answers.len() < 2) {
                 return Some(answers.into_iter().filter_map(|answer| self.settle(answer)).collect());
             }
@@ -94,17 +108,19 @@ impl<'a> Search<'a> {
         let events = Events::new(graph, scenario, goal)?;
         self.budget = self.budget.saturating_sub(4 + events.steps.len().pow(2) / 40);
         let orders = match (goal, self.model) {
-            (&[a, b], _) => rules::c11(&events, false).filter(|orders| {
+            (&[a, b], _) => rules::c11(&events, PlainAccesses::NonAtomic).filter(|orders| {
                 let (Some(a), Some(b)) = (events.find(a), events.find(b)) else { return true };
                 !orders.is_before(a, b) && !orders.is_before(b, a)
             }),
-            (_, MemoryModel::C11) => rules::c11(&events, true),
+            (_, MemoryModel::C11) => rules::c11(&events, PlainAccesses::Relaxed),
             (_, model) => rules::processor(&events, model, &[]),
         };
         let Some(orders) = orders else { return Some(Vec::new()) };
-        (scenario.rounds.len() <= MAX_ROUNDS).then_some(())?;
+        if scenario.rounds.len() > MAX_ROUNDS {
+            return None;
+        }
         let mut best: Option<(u8, Vec<Settled>)> = None;
-        for &(depth, question) in questions.iter().take(MAX_COMPARED) {
+        for &OpenChoice { depth, question } in questions.iter().take(MAX_COMPARED) {
             let Some(answers) = self.answers(scenario, question, depth) else { continue };
             let answers = Vec::from_iter(answers.into_iter().filter_map(|answer| self.settle(answer)));
             if answers.is_empty() || (answers.len() == 1 && depth <= 2) {
@@ -113,31 +129,33 @@ impl<'a> Search<'a> {
                 best = Some((depth, answers));
             }
         }
-        best.map(|best| best.1).or_else(|| {
-            let is_open = |&(a, b): &(usize, usize)| {
-                !orders.stores.contains(&(a, b))
-                    && !orders.stores.contains(&(b, a))
-                    && events.is_whole(a)
-                    && events.is_whole(b)
-            };
-            let (a, b) =
-                events.rivals().filter(is_open).find_map(|(a, b)| events.steps[a].run.zip(events.steps[b].run))?;
-            let with = |pair| {
-                let mut next = scenario.clone();
-                next.store_order.push(pair);
-                (next, questions.clone())
-            };
-            Some(vec![with((a, b)), with((b, a))])
-        })
+        if let Some((_, answers)) = best {
+            return Some(answers);
+        }
+        let is_open = |&(a, b): &(usize, usize)| {
+            !orders.stores.contains(&(a, b))
+                && !orders.stores.contains(&(b, a))
+                && events.is_whole(a)
+                && events.is_whole(b)
+        };
+        let (a, b) = events.rivals().filter(is_open).find_map(|(a, b)| events.steps[a].run.zip(events.steps[b].run))?;
+        let with = |pair| {
+            let mut next = scenario.clone();
+            next.store_order.push(pair);
+            Settled { scenario: next, questions: questions.clone() }
+        };
+        Some(vec![with((a, b)), with((b, a))])
     }
 
     /// Does the duties that it can. There is no result if one can't be met.
     fn settle(&mut self, mut scenario: Scenario) -> Option<Settled> {
         self.budget = self.budget.saturating_sub(1 + scenario.runs.len() / 64);
-        let (mut waiting, mut questions) = (Vec::new(), Vec::new());
+        let mut waiting = Vec::new();
+        let mut questions = Vec::new();
         while let Some((duty, depth)) = scenario.duties.pop() {
             match self.perform(&mut scenario, duty, depth) {
-                Ok(is_met) => is_met.then_some(())?,
+                Ok(true) => {}
+                Ok(false) => return None,
                 Err(question) => waiting.push(((duty, depth), question)),
             }
         }
@@ -149,13 +167,13 @@ impl<'a> Search<'a> {
                 (_, Question::Source(run) | Question::Way(run)) => scenario.runs.get(&run).copied().unwrap_or(depth),
                 _ => depth,
             };
-            if depth <= MAX_DEPTH && questions.iter().all(|(_, known)| *known != question) {
-                questions.push((depth, question));
+            if depth <= MAX_DEPTH && questions.iter().all(|known: &OpenChoice| known.question != question) {
+                questions.push(OpenChoice { depth, question });
             }
         }
-        questions.sort_by_key(|question| question.0);
+        questions.sort_by_key(|open| open.depth);
         scenario.duties = waiting.into_iter().rev().map(|(duty, _)| duty).collect();
-        Some((scenario, questions))
+        Some(Settled { scenario, questions })
     }
 
     /// How soon the way to a node should be asked for, if it can make a difference to loads of some objects.
@@ -165,21 +183,24 @@ impl<'a> Search<'a> {
     }
 
     fn perform(&self, scenario: &mut Scenario, duty: Duty, depth: u8) -> Result<bool, Question> {
-        let (graph, mut evaluator) = (self.graph, Evaluator::new(self.graph, scenario));
+        let graph = self.graph;
+        let mut evaluator = Evaluator::new(self.graph, scenario);
         Ok(match duty {
-            Duty::Holds(test, holds, round) => evaluator.truth(test, round)? != Some(!holds),
+            Duty::Holds(condition, round) => evaluator.truth(condition.test, round)? != Some(!condition.holds),
             Duty::Overlaps(a, b) => evaluator.may_overlap(a, b)?,
             Duty::Reaches(node, round) => {
                 scenario.require(graph, scenario.locate(graph, node, round)?, depth).is_some()
             }
             Duty::Joins(join) => {
                 let Event::Join(handle) = graph.nodes[join.node].event else { return Ok(true) };
-                let Value::Thread((thread, round)) = evaluator.value(handle, join.round)? else { return Ok(true) };
-                let Some((node, _)) = graph.threads[thread].end else { return Ok(false) };
+                let Value::Thread(Instance { index: thread, round }) = evaluator.value(handle, join.round)? else {
+                    return Ok(true);
+                };
+                let Some(ThreadEnd { node, .. }) = graph.threads[thread].end else { return Ok(false) };
                 scenario.joins.push((Run { node, round }, join));
                 scenario.require(graph, Run { node, round }, depth + 1).is_some()
             }
-            Duty::HasSource(run) if !scenario.sources.contains_key(&run) && evaluator.place(run)?.1.is_some() => {
+            Duty::HasSource(run) if !scenario.sources.contains_key(&run) && evaluator.place(run)?.bytes.is_some() => {
                 return Err(Question::Source(run));
             }
             Duty::HasWay(run) if !scenario.ways.contains_key(&run) => return Err(Question::Way(run)),
@@ -189,33 +210,43 @@ impl<'a> Search<'a> {
 
     /// There is no result if there are too many.
     fn answers(&mut self, scenario: &Scenario, question: Question, depth: u8) -> Option<Vec<Scenario>> {
-        let (graph, mut answers) = (self.graph, Vec::new());
+        let graph = self.graph;
+        let mut answers = Vec::new();
         let mut attempt = |change: &dyn Fn(&mut Scenario) -> Option<()>| {
             let mut next = scenario.clone();
-            answers.extend(change(&mut next).map(|()| next));
+            if change(&mut next).is_some() {
+                answers.push(next);
+            }
         };
         match question {
             Question::Source(load) => return self.sources(scenario, load, depth),
             Question::LastRound(key) => {
                 let known = scenario.series.get(&key).map_or(0, |series| series.rounds.len());
-                let close = |next: &mut Scenario| next.series.get_mut(&key).map(|series| series.has_last = true);
+                let close = |next: &mut Scenario| {
+                    next.series.get_mut(&key)?.has_last = true;
+                    Some(())
+                };
                 attempt(&close);
                 attempt(&|next| next.insert_round(graph, key, known, depth).and_then(|_| close(next)));
             }
             Question::Way(run) if graph.is_head(run.node) => {
                 let key = scenario.rounds[run.round];
-                let (series, region) = (&scenario.series[&key], &graph.regions[key.0]);
+                let series = &scenario.series[&key];
+                let repeated = &graph.regions[key.region];
                 let position = series.rounds.iter().position(|round| *round == run.round)?;
                 attempt(&|next| {
-                    (position == 0).then(|| next.series[&key].has_first = true)?;
+                    if position != 0 {
+                        return None;
+                    }
+                    next.series[&key].has_first = true;
                     // The way in may come from a loop that has been left.
                     let node = graph.nodes[run.node].before[0];
-                    next.ways.insert(run, (0, Run { node, round: key.1 }));
+                    next.ways.insert(run, Arrival { way: 0, from: Run { node, round: key.outer_round } });
                     Some(())
                 });
                 let after = |next: &mut Scenario, round: usize| {
                     next.series[&key].adjacent.push(run.round);
-                    next.step(graph, Run { node: region.latch?, round }, (1, run), depth + 1)
+                    next.step(graph, Run { node: repeated.latch?, round }, 1, run, depth + 1)
                 };
                 attempt(&|next| after(next, series.rounds[position.checked_sub(1)?]));
                 attempt(&|next| next.insert_round(graph, key, position, depth).and_then(|round| after(next, round)));
@@ -225,7 +256,11 @@ impl<'a> Search<'a> {
                     let mut pending = vec![scenario.clone()];
                     while let Some(mut next) = pending.pop() {
                         match next.locate(graph, *node, run.round) {
-                            Ok(from) => answers.extend(next.step(graph, from, (way, run), depth).map(|()| next)),
+                            Ok(from) => {
+                                if next.step(graph, from, way, run, depth).is_some() {
+                                    answers.push(next);
+                                }
+                            }
                             Err(first) => pending.extend(self.answers(&next, first, depth)?),
                         }
                     }
@@ -236,7 +271,8 @@ impl<'a> Search<'a> {
     }
 
     fn sources(&mut self, scenario: &Scenario, load: Run, depth: u8) -> Option<Vec<Scenario>> {
-        let (graph, mut answers) = (self.graph, vec![scenario.clone()]);
+        let graph = self.graph;
+        let mut answers = vec![scenario.clone()];
         let read = graph.access(load.node)?;
         answers[0].sources.insert(load, None);
         for &node in &graph.writes {
@@ -248,7 +284,9 @@ impl<'a> Search<'a> {
                 {
                     next.sources.insert(load, Some(store));
                     next.duties.push((Duty::Overlaps(load, store), depth));
-                    next.duties.extend(write.loads.map(|_| (Duty::HasSource(store), depth + 1)));
+                    if write.loads.is_some() {
+                        next.duties.push((Duty::HasSource(store), depth + 1));
+                    }
                     answers.push(next);
                 }
             }

@@ -3,7 +3,8 @@
 use racelens_ir::Order;
 
 use super::code::{Access, Line, Place};
-use super::heap::{NodeId, Status, Value};
+use super::heap::{GapPosition, Holder, NodeId, Status, Value};
+use super::points::WriteCase;
 use super::quantify::{Analysis, Probe, Stop, View};
 use super::step::equal;
 use super::{Obstacle, Outcome};
@@ -38,13 +39,15 @@ impl Analysis<'_> {
             }
             Value::Foreign if stored.node().is_some() => return unsupported("a node that outside code is given"),
             Value::Foreign => {
-                [&mut self.facts.null, &mut self.facts.racy].into_iter().for_each(|sites| sites.extend(line.site));
+                self.facts.null.extend(line.site);
+                self.facts.racy.extend(line.site);
                 next.push(view.finished(line, if place.is_pointer { Value::Foreign } else { Value::Unknown }));
                 return Ok(());
             }
             _ => return unsupported("a pointer whose value is not followed"),
         };
-        let (kind, is_visible) = (view.heap.nodes[node].kind, self.is_visible(&view));
+        let kind = view.heap.nodes[node].kind;
+        let is_visible = self.is_visible(&view);
         let cells = &self.vocabulary.kinds.all[kind].cells;
         let bytes = at.zip(place.size).map_or(i64::MIN..i64::MAX, |(at, size)| at..at.saturating_add_unsigned(size));
         let is_lock = matches!(access, Access::Lock(_) | Access::Unlock | Access::ResetLock);
@@ -119,7 +122,9 @@ impl Analysis<'_> {
                             return unsupported("a write of bytes over a pointer or a lock");
                         }
                         *old = Value::Unknown;
-                        view.heap.gaps[node].take_if(|_| self.vocabulary.kinds.link(kind) == Some(cell));
+                        if self.vocabulary.kinds.link(kind) == Some(cell) {
+                            view.heap.gaps[node] = None;
+                        }
                     } else if self.vocabulary.kinds.link(kind) == Some(cell) && view.heap.gaps[node].is_some() {
                         return unsupported("a write of bytes over a pointer or a lock");
                     }
@@ -145,7 +150,7 @@ impl Analysis<'_> {
             && !matches!(access, Access::Store(_))
         {
             let mut longer = view.clone();
-            longer.heap.materialise(node, cell, true);
+            longer.heap.materialise(node, cell, GapPosition::First);
             self.access_cell(longer, line, (node, cell), access, stored, next)?;
             view.heap.gaps[node] = None;
         }
@@ -157,7 +162,7 @@ impl Analysis<'_> {
         }
         let read = if let Value::Taken(number, _) = old { Value::Int(number) } else { old };
         let swapped = |old| match (old, stored) {
-            (Value::NULL, Value::Int(number)) if number != 0 => Value::Taken(number, true),
+            (Value::NULL, Value::Int(number)) if number != 0 => Value::Taken(number, Holder::ThisThread),
             (Value::Taken(number, _), Value::Int(same)) if number == same => old,
             _ => stored,
         };
@@ -167,24 +172,28 @@ impl Analysis<'_> {
             Access::CompareSwap(expected, _) => {
                 let expected = view.value(expected);
                 let is_equal = equal(old, expected);
-                next.extend((is_equal != Some(true)).then(|| view.clone().finished(line, read)));
+                if is_equal != Some(true) {
+                    next.push(view.clone().finished(line, read));
+                }
                 if is_equal == Some(false) {
                     return Ok(());
                 }
                 (if is_equal.is_some() { read } else { expected }, swapped(old))
             }
             Access::Lock(busy) => {
-                next.extend(busy.map(|busy| view.clone().finished(line, Value::Int(busy))));
+                if let Some(busy) = busy {
+                    next.push(view.clone().finished(line, Value::Int(busy)));
+                }
                 match old {
-                    Value::Taken(_, true) if busy.is_none() => {
+                    Value::Taken(_, Holder::ThisThread) if busy.is_none() => {
                         return Err(Obstacle::Unsupported(line.site, "a lock that is taken twice").into());
                     }
                     // Whoever holds it will release it.
                     Value::Taken(..) if self.promises.is_none() => return Ok(()),
-                    _ => (Value::NULL, Value::Taken(1, true)),
+                    _ => (Value::NULL, Value::Taken(1, Holder::ThisThread)),
                 }
             }
-            Access::Unlock if old != Value::Taken(1, true) => {
+            Access::Unlock if old != Value::Taken(1, Holder::ThisThread) => {
                 return Err(Obstacle::Unsupported(line.site, "an unlock of a lock that is not held").into());
             }
             Access::ResetLock if self.is_visible(&view) => {
@@ -209,7 +218,8 @@ impl Analysis<'_> {
         value: Value,
         next: &mut Vec<View>,
     ) -> Outcome<(), Stop> {
-        let (kinds, own) = (&self.vocabulary.kinds, &view.heap.nodes[node]);
+        let kinds = &self.vocabulary.kinds;
+        let own = &view.heap.nodes[node];
         let value = match value {
             Value::Int(_) | Value::Taken(..) if !kinds.keeps_numbers(own.kind, cell) => Value::Unknown,
             Value::Pointer(_, None) => return Err(Obstacle::Unsupported(None, "a stored pointer into an array").into()),
@@ -222,15 +232,14 @@ impl Analysis<'_> {
             next.push(view);
             return Ok(());
         }
-        for (mut view, value, operation) in self.linearize(view, node, cell, value)? {
+        for WriteCase { mut view, value, operation } in self.linearize(view, node, cell, value)? {
             self.announce(&view, node, cell, value, operation)?;
             let before = view.heap.reached(0..self.vocabulary.statics);
             self.overwrite(&mut view.heap, node, cell, value);
             let after = view.heap.reached(0..self.vocabulary.statics);
-            before
-                .into_iter()
-                .filter(|node| !after.contains(node))
-                .for_each(|node| view.heap.nodes[node].status = Status::Claimed);
+            for node in before.into_iter().filter(|node| !after.contains(node)) {
+                view.heap.nodes[node].status = Status::Claimed;
+            }
             if !self.take_effect(operation, &mut view.heap) {
                 return Err(Obstacle::Violation.into());
             }

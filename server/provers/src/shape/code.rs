@@ -133,14 +133,19 @@ impl Code {
         while std::mem::take(&mut has_grown) {
             for (index, line) in self.lines.iter().enumerate().rev() {
                 let mut live = FixedBitSet::with_capacity(registers);
-                successors[index].iter().for_each(|next| live.union_with(&self.live[*next]));
-                line.result.into_iter().for_each(|result| live.remove(result.into()));
+                for next in &successors[index] {
+                    live.union_with(&self.live[*next]);
+                }
+                if let Some(result) = line.result {
+                    live.remove(result.into());
+                }
                 for argument in line.instruction.arguments() {
                     if let Argument::Register(register) = argument {
                         live.insert(register.into());
                     }
                 }
-                has_grown |= std::mem::replace(&mut self.live[index], live) != self.live[index];
+                has_grown |= live != self.live[index];
+                self.live[index] = live;
             }
         }
     }

@@ -12,6 +12,13 @@ use super::specification::{Contents, Tag};
 pub(super) type NodeId = usize;
 pub(super) type Register = u16;
 
+/// Which thread has taken a lock word, as a view sees it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Holder {
+    AnotherThread,
+    ThisThread,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Value {
     /// It is no pointer that may be followed.
@@ -23,8 +30,8 @@ pub(super) enum Value {
     Foreign,
     /// A value that was inserted.
     Data(Tag),
-    /// A word that has been changed from zero to this, and whether by the thread whose view this is.
-    Taken(i32, bool),
+    /// A word that has been changed from zero to this, and the thread that has changed it.
+    Taken(i32, Holder),
 }
 
 impl Value {
@@ -49,7 +56,7 @@ impl Value {
 
     /// As another thread sees it.
     pub fn foreign(self) -> Self {
-        if let Self::Taken(number, _) = self { Self::Taken(number, false) } else { self }
+        if let Self::Taken(number, _) = self { Self::Taken(number, Holder::AnotherThread) } else { self }
     }
 }
 
@@ -88,6 +95,14 @@ pub(super) struct Heap {
     pub gaps: Vec<Option<Cells>>,
 }
 
+/// Which node of a gap is materialised.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum GapPosition {
+    /// No other node of the gap comes before it.
+    First,
+    Anywhere,
+}
+
 /// What all heaps of one analysis have in common.
 pub(super) struct Vocabulary {
     pub kinds: Kinds,
@@ -98,11 +113,19 @@ pub(super) struct Vocabulary {
 pub(super) fn join_gap(gap: &mut Option<Cells>, other: &Option<Cells>) -> bool {
     match (&mut *gap, other) {
         (_, None) => false,
-        (None, other) => (gap.clone_from(other), true).1,
+        (None, other) => {
+            gap.clone_from(other);
+            true
+        }
         (Some(own), Some(other)) => {
-            let differing =
-                own.iter_mut().zip(other).filter(|(own, other)| **own != **other && **own != Value::Unknown);
-            differing.map(|(own, _)| *own = Value::Unknown).count() > 0
+            let mut has_changed = false;
+            for (own, other) in own.iter_mut().zip(other) {
+                if *own != *other && *own != Value::Unknown {
+                    *own = Value::Unknown;
+                    has_changed = true;
+                }
+            }
+            has_changed
         }
     }
 }
@@ -128,7 +151,9 @@ impl Heap {
 
     pub fn set(&mut self, register: Register, value: Value) {
         self.registers.retain(|entry| entry.0 != register);
-        self.registers.extend((value != Value::Unknown).then_some((register, value)));
+        if value != Value::Unknown {
+            self.registers.push((register, value));
+        }
     }
 
     pub fn add(&mut self, node: Node, gap: Option<Cells>) -> NodeId {
@@ -140,28 +165,34 @@ impl Heap {
     pub fn change_values(&mut self, change: impl Fn(Value) -> Value) {
         let Skeleton { nodes, registers, .. } = &mut self.skeleton;
         let cells = nodes.iter_mut().flat_map(|node| &mut node.cells);
-        cells.chain(registers.iter_mut().map(|entry| &mut entry.1)).for_each(|value| *value = change(*value));
+        for value in cells.chain(registers.iter_mut().map(|entry| &mut entry.1)) {
+            *value = change(*value);
+        }
     }
 
     pub fn rename(&mut self, old: Tag, new: Value) {
         self.change_values(|value| if value == Value::Data(old) { new } else { value });
     }
 
-    /// Makes a node of one in a gap. With `is_first`, there is none before it.
-    pub fn materialise(&mut self, node: NodeId, link: usize, is_first: bool) -> Option<NodeId> {
-        let (Node { kind, status, ref cells }, gap) = (self.nodes[node].clone(), self.gaps[node].clone());
+    /// Makes a node of one in a gap.
+    pub fn materialise(&mut self, node: NodeId, link: usize, position: GapPosition) -> Option<NodeId> {
+        let Node { kind, status, ref cells } = self.nodes[node].clone();
+        let gap = self.gaps[node].clone();
         let mut new =
             Node { kind, status: if status == Status::Private { status } else { Status::Shared }, cells: gap.clone()? };
         new.cells[link] = cells[link];
         let new = self.add(new, gap);
         self.nodes[node].cells[link] = Value::to(new);
-        self.gaps[node].take_if(|_| is_first);
+        if position == GapPosition::First {
+            self.gaps[node] = None;
+        }
         Some(new)
     }
 
     /// The nodes that some others reach, and those too, depth first.
     pub fn reached(&self, roots: impl DoubleEndedIterator<Item = NodeId>) -> SmallVec<[NodeId; 16]> {
-        let (mut order, mut pending) = (SmallVec::new(), SmallVec::<[NodeId; 16]>::from_iter(roots.rev()));
+        let mut order = SmallVec::new();
+        let mut pending = SmallVec::<[NodeId; 16]>::from_iter(roots.rev());
         while let Some(node) = pending.pop() {
             if !order.contains(&node) {
                 order.push(node);
@@ -184,23 +215,26 @@ impl Heap {
     pub fn blur(&mut self, vocabulary: &Vocabulary) {
         let Vocabulary { ref kinds, statics } = *vocabulary;
         self.registers.sort_unstable_by_key(|entry| entry.0);
-        self.reached(0..statics).into_iter().for_each(|node| self.nodes[node].status = Status::Shared);
+        for node in self.reached(0..statics) {
+            self.nodes[node].status = Status::Shared;
+        }
         let roots = SmallVec::<[NodeId; 16]>::from_iter(
             (0..statics).chain(self.registers.iter().filter_map(|entry| entry.1.node())),
         );
-        let (mut order, mut pointers) =
-            (self.reached(roots.iter().copied()), SmallVec::<[u8; 32]>::from_elem(0, self.nodes.len()));
+        let mut order = self.reached(roots.iter().copied());
+        let mut pointers = SmallVec::<[u8; 32]>::from_elem(0, self.nodes.len());
         let cells = order.iter().flat_map(|node| &self.nodes[*node].cells).filter_map(|value| value.node());
-        roots
-            .iter()
-            .chain(&roots)
-            .copied()
-            .chain(cells)
-            .for_each(|node| pointers[node] = pointers[node].saturating_add(1));
+        for node in roots.iter().chain(&roots).copied().chain(cells) {
+            pointers[node] = pointers[node].saturating_add(1);
+        }
         for &node in &order {
-            let Some(link) = kinds.link(self.nodes[node].kind).filter(|_| pointers[node] > 0) else { continue };
+            if pointers[node] == 0 {
+                continue;
+            }
+            let Some(link) = kinds.link(self.nodes[node].kind) else { continue };
             while let Value::Pointer(next, Some(0)) = self.nodes[node].cells[link] {
-                let (own, next) = (&self.nodes[node], usize::from(next));
+                let own = &self.nodes[node];
+                let next = usize::from(next);
                 let Node { kind, status, mut cells } = self.nodes[next].clone();
                 let onward = std::mem::replace(&mut cells[link], Value::Unknown);
                 let is_alike = kind == own.kind && (status == Status::Private) == (own.status == Status::Private);
@@ -212,8 +246,10 @@ impl Heap {
                     break;
                 }
                 let rest = self.gaps[next].take();
-                [Some(cells), rest].iter().for_each(|gap| _ = join_gap(&mut self.gaps[node], gap));
-                (self.nodes[node].cells[link], pointers[next]) = (onward, 0);
+                join_gap(&mut self.gaps[node], &Some(cells));
+                join_gap(&mut self.gaps[node], &rest);
+                self.nodes[node].cells[link] = onward;
+                pointers[next] = 0;
             }
         }
         order.retain(|node| pointers[*node] > 0 && *node >= statics);

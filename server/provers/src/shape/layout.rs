@@ -28,19 +28,25 @@ impl Cell {
 
 pub(super) fn cells(ty: Type) -> Vec<Cell> {
     fn add(ty: Type, offset: u64, all: &mut Vec<Cell>) {
+        if all.len() == MAX_CELLS {
+            return;
+        }
         match *ty.kind() {
-            _ if all.len() == MAX_CELLS => {}
             Kind::Record(ref record) if !record.is_union => {
-                record
-                    .fields
-                    .iter()
-                    .filter(|field| field.bits.is_none())
-                    .for_each(|field| add(field.ty, offset + field.offset, all));
+                for field in record.fields.iter().filter(|field| field.bits.is_none()) {
+                    add(field.ty, offset + field.offset, all);
+                }
             }
             Kind::Array(element, Length::Fixed(count @ ..=MAX_ELEMENTS)) => {
-                (0..count).for_each(|index| add(element, offset + index * element.size().unwrap_or(0), all));
+                for index in 0..count {
+                    add(element, offset + index * element.size().unwrap_or(0), all);
+                }
             }
-            _ => all.extend(ty.size().filter(|size| *size > 0).map(|_| Cell { offset: offset as i64, ty })),
+            _ => {
+                if ty.size().is_some_and(|size| size > 0) {
+                    all.push(Cell { offset: offset as i64, ty });
+                }
+            }
         }
     }
     let mut all = Vec::new();
@@ -82,7 +88,8 @@ impl Kinds {
                 ty.record().is_some() && cells[*cell].ty.pointee().is_some_and(|to| to.unqualified().is_compatible(*ty))
             };
             let links = Vec::from_iter((0..cells.len()).filter(is_link));
-            Layout { link: links.first().copied().filter(|_| links.len() == 1), cells }
+            let link = if let [only] = links[..] { Some(only) } else { None };
+            Layout { link, cells }
         });
         kind
     }

@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use super::heap::{Heap, Node, NodeId, Status, Value, Vocabulary};
+use super::heap::{GapPosition, Heap, Holder, Node, NodeId, Status, Value, Vocabulary};
 
 /// The first heap grows to have the nodes of the second.
 #[derive(Clone)]
@@ -45,11 +45,16 @@ impl Overlay {
         match (own, other) {
             (Value::Pointer(a, at), Value::Pointer(b, from)) if at == from => match self.image(b.into()) {
                 Some(image) => image == usize::from(a),
-                None => self.is_free(a.into()) && (self.pairs.push((b.into(), a.into())), true).1,
+                None if self.is_free(a.into()) => {
+                    self.pairs.push((b.into(), a.into()));
+                    true
+                }
+                None => false,
             },
             _ if own.is_exact() || other.is_exact() => own == other && own.node().is_none(),
             (Value::Unknown, _) | (_, Value::Unknown) => true,
-            (Value::Taken(a, is_own), Value::Taken(b, is_others)) => a == b && !(is_own && is_others),
+            (Value::Taken(_, Holder::ThisThread), Value::Taken(_, Holder::ThisThread)) => false,
+            (Value::Taken(a, _), Value::Taken(b, _)) => a == b,
             (Value::Taken(a, _), Value::Int(b)) | (Value::Int(a), Value::Taken(b, _)) => a == b,
             _ => own == other,
         }
@@ -58,7 +63,8 @@ impl Overlay {
     fn check(mut self, vocabulary: &Vocabulary, found: &mut Vec<Self>) {
         while let Some(&(other, own)) = self.pairs.get(self.checked) {
             self.checked += 1;
-            let (a, b) = (self.own.nodes[own].clone(), self.other.nodes[other].clone());
+            let a = self.own.nodes[own].clone();
+            let b = self.other.nodes[other].clone();
             let link = vocabulary.kinds.link(a.kind);
             if a.kind != b.kind
                 || b.status == Status::Private
@@ -68,14 +74,16 @@ impl Overlay {
                 return;
             }
             let Some(link) = link else { continue };
-            let (own_gap, other_gap) = (self.own.gaps[own].is_some(), self.other.gaps[other].is_some());
+            let own_gap = self.own.gaps[own].is_some();
+            let other_gap = self.other.gaps[other].is_some();
             // The next node of either may be in the gap of the other.
             if let Value::Pointer(next, Some(0)) = b.cells[link]
                 && own_gap
                 && self.image(next.into()).is_none()
             {
                 let mut split = self.clone();
-                let inner = split.own.materialise(own, link, !other_gap);
+                let position = if other_gap { GapPosition::Anywhere } else { GapPosition::First };
+                let inner = split.own.materialise(own, link, position);
                 split.pairs.extend(inner.map(|inner| (next.into(), inner)));
                 split.check(vocabulary, found);
             }
@@ -84,11 +92,13 @@ impl Overlay {
                 && self.is_free(next.into())
             {
                 let mut split = self.clone();
-                let inner = split.other.materialise(other, link, true);
+                let inner = split.other.materialise(other, link, GapPosition::First);
                 split.pairs.extend(inner.map(|inner| (inner, next.into())));
                 split.check(vocabulary, found);
             }
-            self.own.gaps[own].take_if(|_| !other_gap);
+            if !other_gap {
+                self.own.gaps[own] = None;
+            }
             if !self.equate(a.cells[link], b.cells[link]) {
                 return;
             }
@@ -101,7 +111,9 @@ impl Overlay {
         let kind = self.other.nodes[other].kind;
         for own in (0..self.own.nodes.len()).filter(|own| self.is_free(*own) && self.own.nodes[*own].kind == kind) {
             let mut inside = self.clone();
-            if let Some(inner) = vocabulary.kinds.link(kind).and_then(|link| inside.own.materialise(own, link, false)) {
+            if let Some(inner) =
+                vocabulary.kinds.link(kind).and_then(|link| inside.own.materialise(own, link, GapPosition::Anywhere))
+            {
                 inside.pairs.push((other, inner));
                 inside.check(vocabulary, found);
             }
@@ -114,8 +126,9 @@ impl Overlay {
     /// The ways to give a place to all that a value of the other reaches. A node that this heap lacks is copied.
     pub fn place(mut self, vocabulary: &Vocabulary, value: Value) -> Vec<Self> {
         let Some(other) = value.node().filter(|other| self.image(*other).is_none()) else { return vec![self] };
-        let (Node { kind, status, cells }, gap, mut found) =
-            (self.other.nodes[other].clone(), self.other.gaps[other].clone(), Vec::new());
+        let Node { kind, status, cells } = self.other.nodes[other].clone();
+        let gap = self.other.gaps[other].clone();
+        let mut found = Vec::new();
         self.identify(vocabulary, other, &mut found);
         let copy = self.own.add(
             Node { kind, status: Status::Shared, cells: cells.iter().map(|_| Value::Unknown).collect() },
@@ -125,10 +138,15 @@ impl Overlay {
         self.checked += 1;
         let mut copies = Vec::new();
         // Its gap may run into a node that this heap has.
-        if let Some(link) = vocabulary.kinds.link(kind).filter(|_| gap.is_some() && status != Status::Private) {
+        if let Some(link) = vocabulary.kinds.link(kind)
+            && gap.is_some()
+            && status != Status::Private
+        {
             let mut split = self.clone();
-            let inner = split.other.materialise(other, link, false);
-            inner.into_iter().for_each(|inner| split.identify(vocabulary, inner, &mut copies));
+            let inner = split.other.materialise(other, link, GapPosition::Anywhere);
+            if let Some(inner) = inner {
+                split.identify(vocabulary, inner, &mut copies);
+            }
         }
         copies.push(self);
         for cell in 0..cells.len() {

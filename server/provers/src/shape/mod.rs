@@ -72,17 +72,24 @@ pub fn linearizability<'db>(
     marks: Vec<Site>,
     method: Method,
 ) -> Outcome<Facts> {
-    let (code, mut budget) =
-        (flatten::flatten(db, program, Some(structure)).ok_or(Obstacle::Budget)?, STRUCTURE_BUDGET);
+    let code = flatten::flatten(db, program, Some(structure)).ok_or(Obstacle::Budget)?;
+    let mut budget = STRUCTURE_BUDGET;
     let writes = || (0..code.lines.len()).filter(|line| points::is_candidate(code.lines[*line].instruction));
     let marked =
         Vec::from_iter(writes().filter(|line| code.lines[*line].site.is_some_and(|site| marks.contains(&site))));
     let all = Vec::from_iter(writes().filter(|line| code.removal.contains(line)));
-    let guesses = all.iter().map(|line| vec![*line]).chain((all.len() != 1).then(|| all.clone()));
+    let mut guesses = Vec::new();
+    if !marked.is_empty() {
+        guesses.push(marked);
+    }
+    guesses.extend(all.iter().map(|line| vec![*line]));
+    if all.len() != 1 {
+        guesses.push(all);
+    }
     let may_race: Option<&dyn Fn(Site) -> bool> =
-        (program.options(db).memory_model != MemoryModel::Sc).then_some(&|_| true);
+        if program.options(db).memory_model == MemoryModel::Sc { None } else { Some(&|_| true) };
     let mut obstacle = Obstacle::Violation;
-    for points in (!marked.is_empty()).then_some(marked).into_iter().chain(guesses) {
+    for points in guesses {
         let task = Task { structure: Some(structure), points: &points, method, needs_strong_orders: true, may_race };
         match quantify::solve(db, program, &code, &task, &mut budget) {
             Ok(facts) => return facts.fatal_race.map_or(Ok(facts), |site| Err(Obstacle::Races(site))),
@@ -96,7 +103,8 @@ pub fn linearizability<'db>(
 
 /// Whether the program shares nodes that are linked, or that are reached through an atomic pointer.
 fn has_structure(db: &dyn Db, program: Program<'_>) -> Result<bool, Bound> {
-    let (solution, mut kinds) = (memory::solution(db, program), layout::Kinds::new());
+    let solution = memory::solution(db, program);
+    let mut kinds = layout::Kinds::new();
     let mut bodies =
         solution.reachable.iter().filter_map(|function| Some((*function, racelens_ir::body(db, program, *function)?)));
     if !solution.starts_threads {
@@ -117,7 +125,13 @@ fn has_structure(db: &dyn Db, program: Program<'_>) -> Result<bool, Bound> {
             let targets = memory::facts(db, program, function).of_operand(value);
             let mut nodes =
                 targets.iter().map(|target| target.object).filter(|object| object.is_heap() && object.shared);
-            nodes.any(|node| is_atomic || (kinds.of(node.ty), &kinds).1.all[&node.ty.unqualified()].link.is_some())
+            nodes.any(|node| {
+                if is_atomic {
+                    return true;
+                }
+                let kind = kinds.of(node.ty);
+                kinds.link(kind).is_some()
+            })
         })
     }))
 }
@@ -147,7 +161,8 @@ fn solve<'db>(db: &'db dyn Db, program: Program<'db>, method: Method) -> Result<
     let may_race = |site| open.contains(&site);
     let task =
         Task { structure: None, points: &[], method, needs_strong_orders: !is_sequential, may_race: Some(&may_race) };
-    let mut facts = match quantify::solve(db, program, &code, &task, &mut { PROGRAM_BUDGET }) {
+    let mut budget = PROGRAM_BUDGET;
+    let mut facts = match quantify::solve(db, program, &code, &task, &mut budget) {
         Ok(facts) => facts,
         Err(Obstacle::Budget) => return Err(Bound::Steps),
         Err(_) => return Err(Bound::Program),
@@ -163,7 +178,8 @@ fn solve<'db>(db: &'db dyn Db, program: Program<'db>, method: Method) -> Result<
 pub(crate) fn prove(db: &dyn Db, Slice { program }: Slice<'_>, open: &Ledger<'_>) -> Answers {
     let is_open_null =
         |&(site, check): &(Site, Check)| check == Check::Null && open.is_open(Question::Check(site, check));
-    let (assertions, nulls) = (open.open_assertions(), Vec::from_iter(open.checks().filter(is_open_null)));
+    let assertions = open.open_assertions();
+    let nulls = Vec::from_iter(open.checks().filter(is_open_null));
     let mut answers = Answers::default();
     if assertions.is_empty() && nulls.is_empty() && !open.has_open_races() {
         return answers;

@@ -16,6 +16,14 @@ use super::{Obstacle, Outcome};
 const LAST_ACCESS: u64 = 1;
 const LAST_NULL: u64 = 2;
 
+/// One case of a write to shared memory.
+pub(super) struct WriteCase {
+    pub view: View,
+    pub value: Value,
+    /// What the write does to the specification.
+    pub operation: Option<Operation>,
+}
+
 /// What the removals have returned so far.
 #[derive(Default)]
 pub(super) struct Returns {
@@ -36,7 +44,8 @@ impl Analysis<'_> {
 
     /// Notes the moment of an access that a removal makes, which may have read a null pointer.
     pub(super) fn note_read(&self, view: &mut View, is_null: bool) {
-        let (line, removal) = (view.thread.line, &self.code.removal);
+        let line = view.thread.line;
+        let removal = &self.code.removal;
         if removal.contains(&line) {
             let earlier = self.code.lines[removal.start..line]
                 .iter()
@@ -48,28 +57,30 @@ impl Analysis<'_> {
         }
     }
 
-    /// The cases of a write to shared memory, each with what it writes, and what it does to the specification.
+    /// The cases of a write to shared memory.
     pub(super) fn linearize(
         &mut self,
         view: View,
         node: NodeId,
         cell: usize,
         value: Value,
-    ) -> Outcome<Vec<(View, Value, Option<Operation>)>, Stop> {
-        let (line, own) = (view.thread.line - 1, Value::Data(Tag::Own));
+    ) -> Outcome<Vec<WriteCase>, Stop> {
+        let line = view.thread.line - 1;
+        let own = Value::Data(Tag::Own);
         let holds_own = |node: NodeId| view.heap.nodes[node].cells.contains(&own);
         let is_point = self.task.points.contains(&line)
             || value == own
             || view.heap.reached(value.node().into_iter()).into_iter().any(holds_own);
         if view.thread.phase != Phase::Open || !is_point {
-            return Ok(vec![(view, value, None)]);
+            return Ok(vec![WriteCase { view, value, operation: None }]);
         }
         if !self.code.removal.contains(&line) {
             let case = |tag: &Tag| {
                 let mut view = view.clone();
                 view.heap.rename(Tag::Own, Value::Data(*tag));
                 view.thread.phase = Phase::Done;
-                (view, if value == own { Value::Data(*tag) } else { value }, Some(Operation::Insert(*tag)))
+                let value = if value == own { Value::Data(*tag) } else { value };
+                WriteCase { view, value, operation: Some(Operation::Insert(*tag)) }
             };
             return Ok(view.heap.contents.tags().iter().map(case).collect());
         }
@@ -79,14 +90,16 @@ impl Analysis<'_> {
         let case = |tag: Tag| {
             let mut view = view.clone();
             view.thread.phase = Phase::Promised(if tag == Tag::Second { Tag::Other } else { tag });
-            (view, value, Some(Operation::Remove(tag)))
+            WriteCase { view, value, operation: Some(Operation::Remove(tag)) }
         };
         Ok(self.look_ahead(ahead)?.into_iter().map(case).collect())
     }
 
     /// What a removal returns if it runs on alone.
     fn look_ahead(&mut self, view: View) -> Outcome<Vec<Tag>, Stop> {
-        let (mut pending, mut seen, origin) = (vec![view], FxHashSet::default(), self.origin);
+        let mut pending = vec![view];
+        let mut seen = FxHashSet::default();
+        let origin = self.origin;
         self.promises = Some(Vec::new());
         while let Some(view) = pending.pop() {
             pending.extend(self.step(view)?.into_iter().filter(|view| seen.insert(view.clone())));
@@ -105,7 +118,12 @@ impl Analysis<'_> {
             None => has_value || (matches!(result, Value::Int(_)) && *returns.nothing.get_or_insert(result) == result),
         };
         let is_right = match (&mut self.promises, view.thread.phase, result) {
-            (Some(tags), _, Value::Data(tag)) => (tags.extend((!tags.contains(&tag)).then_some(tag)), true).1,
+            (Some(tags), _, Value::Data(tag)) => {
+                if !tags.contains(&tag) {
+                    tags.push(tag);
+                }
+                true
+            }
             (None, Phase::Promised(tag), _) => result == Value::Data(tag) && says(true),
             (None, Phase::Open, _) if says(false) => {
                 let reads = returns.empty_at.entry(self.origin).or_insert(u64::MAX);

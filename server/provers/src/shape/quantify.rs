@@ -94,6 +94,14 @@ struct Entry {
     is_pending: bool,
 }
 
+/// A heap with its label, as it is read from a [`Pool`].
+struct Labelled<L> {
+    label: L,
+    heap: Heap,
+    /// See [`View::empty_at`].
+    empty_at: u64,
+}
+
 /// Heaps with a label, joined where their skeletons agree.
 struct Pool<L> {
     entries: IndexMap<(L, Skeleton), Entry>,
@@ -107,26 +115,33 @@ impl<L: Clone + Eq + Hash> Pool<L> {
 
     fn add(&mut self, label: L, Heap { skeleton, gaps }: Heap, empty_at: u64) {
         let entry = self.entries.entry((label, skeleton));
-        let (index, mut has_grown) = (entry.index(), false);
-        let entry =
-            entry.or_insert_with(|| (has_grown = true, Entry { gaps: gaps.clone(), empty_at, is_pending: false }).1);
-        has_grown |=
-            entry.gaps.iter_mut().zip(&gaps).map(|(own, other)| join_gap(own, other)).filter(|grown| *grown).count()
-                > 0;
+        let index = entry.index();
+        let mut has_grown = false;
+        let entry = entry.or_insert_with(|| {
+            has_grown = true;
+            Entry { gaps: gaps.clone(), empty_at, is_pending: false }
+        });
+        for (own, other) in entry.gaps.iter_mut().zip(&gaps) {
+            has_grown |= join_gap(own, other);
+        }
         has_grown |= entry.empty_at & !empty_at != 0;
         entry.empty_at &= empty_at;
-        if has_grown && !std::mem::replace(&mut entry.is_pending, true) {
+        if has_grown && !entry.is_pending {
+            entry.is_pending = true;
             self.pending.push_back(index);
         }
     }
 
     fn next(&mut self) -> Option<usize> {
-        self.pending.pop_front().inspect(|index| self.entries[*index].is_pending = false)
+        let index = self.pending.pop_front()?;
+        self.entries[index].is_pending = false;
+        Some(index)
     }
 
-    fn get(&self, index: usize) -> Option<(L, Heap, u64)> {
+    fn get(&self, index: usize) -> Option<Labelled<L>> {
         let ((label, skeleton), entry) = self.entries.get_index(index)?;
-        Some((label.clone(), Heap { skeleton: skeleton.clone(), gaps: entry.gaps.clone() }, entry.empty_at))
+        let heap = Heap { skeleton: skeleton.clone(), gaps: entry.gaps.clone() };
+        Some(Labelled { label: label.clone(), heap, empty_at: entry.empty_at })
     }
 }
 
@@ -172,7 +187,8 @@ pub(super) fn solve(
     task: &Task<'_>,
     budget: &mut usize,
 ) -> Outcome<Facts> {
-    let (mut kinds, target) = (Kinds::new(), racelens_ir::program::program_target(db, program));
+    let mut kinds = Kinds::new();
+    let target = racelens_ir::program::program_target(db, program);
     loop {
         let mut analysis = Analysis {
             db,
@@ -212,7 +228,8 @@ impl Analysis<'_> {
 
     /// Each static variable comes with whether it starts as zeroes.
     fn run(&mut self, statics: impl Iterator<Item = (Type, bool)>) -> Outcome<(), Stop> {
-        let (mut heap, mut buckets) = (Heap::default(), IndexMap::<Skeleton, Bucket>::default());
+        let mut heap = Heap::default();
+        let mut buckets = IndexMap::<Skeleton, Bucket>::default();
         for (ty, zeroed) in statics {
             let kind = self.vocabulary.kinds.of(ty);
             heap.add(self.blank(kind, Status::Shared, zeroed), None);
@@ -220,8 +237,8 @@ impl Analysis<'_> {
         self.views.add(Thread { line: self.code.entry, phase: Phase::Done, is_first: true, is_alone: true }, heap, 0);
         loop {
             self.db.unwind_if_revision_cancelled();
-            if let Some((index, (thread, heap, empty_at))) =
-                self.views.next().and_then(|index| Some((index, self.views.get(index)?)))
+            if let Some(index) = self.views.next()
+                && let Some(Labelled { label: thread, heap, empty_at }) = self.views.get(index)
             {
                 let view = View { thread, heap, empty_at };
                 if !thread.is_alone {
@@ -230,17 +247,24 @@ impl Analysis<'_> {
                 if self.is_visible(&view) {
                     let bucket = buckets.entry(view.heap.common_part(&self.vocabulary)).or_default();
                     bucket.views.insert(index);
-                    bucket.effects.iter().try_for_each(|effect| self.interfere(index, *effect))?;
+                    for effect in &bucket.effects {
+                        self.interfere(index, *effect)?;
+                    }
                 }
-                self.step(view)?.into_iter().for_each(|view| self.views.add(view.thread, view.heap, view.empty_at));
-            } else if let Some((index, (_, heap, _))) =
-                self.effects.next().and_then(|index| Some((index, self.effects.get(index)?)))
+                for view in self.step(view)? {
+                    self.views.add(view.thread, view.heap, view.empty_at);
+                }
+            } else if let Some(index) = self.effects.next()
+                && let Some(Labelled { heap, .. }) = self.effects.get(index)
             {
                 let bucket = buckets.entry(heap.common_part(&self.vocabulary)).or_default();
                 bucket.effects.insert(index);
-                bucket.views.iter().try_for_each(|view| self.interfere(*view, index))?;
+                for view in &bucket.views {
+                    self.interfere(*view, index)?;
+                }
             } else {
-                (self.facts.views, self.facts.effects) = (self.views.entries.len(), self.effects.entries.len());
+                self.facts.views = self.views.entries.len();
+                self.facts.effects = self.effects.entries.len();
                 return self.find_races();
             }
         }
@@ -251,7 +275,9 @@ impl Analysis<'_> {
         self.spend(MEET)?;
         let mut heap = view.heap.clone();
         heap.registers.retain(|entry| !self.task.method.decomposes && self.code.live[view.thread.line][entry.0.into()]);
-        operands.iter().for_each(|(register, value)| heap.set(*register, *value));
+        for (register, value) in operands.iter() {
+            heap.set(*register, *value);
+        }
         heap.blur(&self.vocabulary);
         Ok(heap)
     }
@@ -265,11 +291,17 @@ impl Analysis<'_> {
         value: Value,
         operation: Option<Operation>,
     ) -> Outcome<(), Stop> {
+        if self.promises.is_some() {
+            return Ok(());
+        }
+        let mut values = vec![value];
         // The basic transformer knows nothing of the locals of the thread that takes the step, so they may as well be null.
-        let values = [value].into_iter().chain((!self.task.method.is_refined).then_some(Value::NULL));
+        if !self.task.method.is_refined {
+            values.push(Value::NULL);
+        }
         let operation =
             operation.filter(|own| !matches!(own, Operation::Insert(Tag::Other) | Operation::Remove(Tag::Other)));
-        for value in Vec::from_iter(values.filter(|_| self.promises.is_none())) {
+        for value in values {
             let heap = self.component(view, &[(TARGET, Value::to(node)), (VALUE, value)])?;
             self.effects.add(Effect { cell, operation, is_first: view.thread.is_first }, heap, 0);
         }
@@ -278,21 +310,24 @@ impl Analysis<'_> {
 
     /// The refined transformer.
     fn interfere(&mut self, view: usize, effect: usize) -> Outcome<(), Stop> {
-        let Some(((thread, own, empty_at), (effect, other, _))) = self.views.get(view).zip(self.effects.get(effect))
-        else {
-            return Ok(());
-        };
-        let (target, value, mut changed) = (other.get(TARGET), other.get(VALUE), Vec::new());
-        for overlay in
-            Overlay::all(&self.vocabulary, &own, &other).into_iter().filter(|_| !(thread.is_first && effect.is_first))
-        {
+        let Some(Labelled { label: thread, heap: own, empty_at }) = self.views.get(view) else { return Ok(()) };
+        let Some(Labelled { label: effect, heap: other, .. }) = self.effects.get(effect) else { return Ok(()) };
+        let target = other.get(TARGET);
+        let value = other.get(VALUE);
+        let mut changed = Vec::new();
+        let is_same_thread = thread.is_first && effect.is_first;
+        let overlays = if is_same_thread { Vec::new() } else { Overlay::all(&self.vocabulary, &own, &other) };
+        for overlay in overlays {
             let mut written = Vec::new();
-            match target.node().filter(|_| overlay.translated(target).is_none()) {
-                None => written.push(overlay),
-                Some(node) => {
-                    overlay.identify(&self.vocabulary, node, &mut written);
-                    changed.extend(effect.operation.map(|_| overlay.own));
+            if let Some(node) = target.node()
+                && overlay.translated(target).is_none()
+            {
+                overlay.identify(&self.vocabulary, node, &mut written);
+                if effect.operation.is_some() {
+                    changed.push(overlay.own);
                 }
+            } else {
+                written.push(overlay);
             }
             for mut overlay in written.into_iter().flat_map(|overlay| overlay.place(&self.vocabulary, value)) {
                 if let Some((node, value)) =
@@ -324,7 +359,9 @@ impl Analysis<'_> {
     /// Two accesses race if some state has two threads about to make them.
     fn find_races(&mut self) -> Outcome<(), Stop> {
         let mut buckets = IndexMap::<Skeleton, Vec<(Probe, Heap)>>::default();
-        for (probe, heap, _) in (0..self.probes.entries.len()).filter_map(|index| self.probes.get(index)) {
+        for Labelled { label: probe, heap, .. } in
+            (0..self.probes.entries.len()).filter_map(|index| self.probes.get(index))
+        {
             buckets.entry(heap.common_part(&self.vocabulary)).or_default().push((probe, heap));
         }
         for probes in buckets.values() {
@@ -332,7 +369,8 @@ impl Analysis<'_> {
                 probes.iter().filter(|(probe, _)| probe.writes).flat_map(|a| probes.iter().map(move |b| (a, b)))
             {
                 self.spend(1)?;
-                let (targets, matters) = ([own, other].map(|heap| heap.get(TARGET)), a.matters || b.matters);
+                let targets = [own, other].map(|heap| heap.get(TARGET));
+                let matters = a.matters || b.matters;
                 let [Some(node), Some(theirs)] = targets.map(Value::node) else { continue };
                 let is_known = [a, b].iter().all(|probe| self.facts.racy.contains(&probe.site))
                     && (!matters || self.facts.fatal_race.is_some());
@@ -349,8 +387,9 @@ impl Analysis<'_> {
                 }
                 if overlays.iter().any(|overlay| overlay.translated(targets[1]) == Some(targets[0])) {
                     self.facts.racy.extend([a.site, b.site]);
-                    self.facts.fatal_race =
-                        self.facts.fatal_race.or(matters.then_some(if a.atomic { b.site } else { a.site }));
+                    if matters && self.facts.fatal_race.is_none() {
+                        self.facts.fatal_race = Some(if a.atomic { b.site } else { a.site });
+                    }
                 }
             }
         }

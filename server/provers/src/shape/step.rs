@@ -25,7 +25,9 @@ impl View {
 
     /// Goes on to the next line.
     pub fn finished(mut self, line: &Line, result: Value) -> Self {
-        line.result.into_iter().for_each(|register| self.heap.set(register, result));
+        if let Some(register) = line.result {
+            self.heap.set(register, result);
+        }
         self.thread.line += 1;
         self
     }
@@ -98,7 +100,8 @@ impl Analysis<'_> {
 
     /// The views after one step.
     pub(super) fn step(&mut self, view: View) -> Outcome<Vec<View>, Stop> {
-        let (mut pending, mut done) = (Vec::new(), Vec::new());
+        let mut pending = Vec::new();
+        let mut done = Vec::new();
         self.origin = view.thread.line;
         self.execute(view, &mut pending)?;
         while let Some(mut view) = pending.pop() {
@@ -136,7 +139,8 @@ impl Analysis<'_> {
                 if let Value::Pointer(node, Some(0)) = view.value(a)
                     && let Node { kind: RAW, status: Status::Private, ref cells } = view.heap.nodes[usize::from(node)]
                 {
-                    let (kind, zeroed) = (self.vocabulary.kinds.of(ty), cells.first() == Some(&Value::NULL));
+                    let kind = self.vocabulary.kinds.of(ty);
+                    let zeroed = cells.first() == Some(&Value::NULL);
                     if kind != RAW {
                         view.heap.nodes[usize::from(node)] = self.blank(kind, Status::Private, zeroed);
                     }
@@ -144,22 +148,30 @@ impl Analysis<'_> {
                 view.value(a)
             }
             Instruction::Allocate { zeroed, may_fail } => {
-                next.extend(may_fail.then(|| view.clone().finished(line, Value::NULL)));
+                if may_fail {
+                    next.push(view.clone().finished(line, Value::NULL));
+                }
                 let cells = smallvec![if zeroed { Value::NULL } else { Value::Unknown }];
                 Value::to(view.heap.add(Node { kind: RAW, status: Status::Private, cells }, None))
             }
             Instruction::Access(place, access) => return self.access(view, line, place, access, next),
             Instruction::Branch(test, then, otherwise) => {
                 let is_zero = equal(view.value(test), Value::NULL);
-                let mut go =
-                    |mut view: View, label: usize| next.push((view.thread.line = self.code.labels[label], view).1);
-                is_zero.is_none().then(|| go(view.clone(), otherwise));
+                let mut go = |mut view: View, label: usize| {
+                    view.thread.line = self.code.labels[label];
+                    next.push(view);
+                };
+                if is_zero.is_none() {
+                    go(view.clone(), otherwise);
+                }
                 go(view, if is_zero == Some(true) { otherwise } else { then });
                 return Ok(());
             }
             Instruction::Spawn(entry) => {
                 let child = self.spawn(&mut view, self.code.labels[entry]);
-                next.extend(self.promises.is_none().then_some(child));
+                if self.promises.is_none() {
+                    next.push(child);
+                }
                 Value::Unknown
             }
             Instruction::Fail => {
@@ -168,7 +180,10 @@ impl Analysis<'_> {
             }
             Instruction::End => return Ok(()),
             Instruction::Unsupported(what) => return Err(Obstacle::Unsupported(line.site, what).into()),
-            Instruction::Invoke => (view.thread.phase = Phase::Open, Value::Unknown).1,
+            Instruction::Invoke => {
+                view.thread.phase = Phase::Open;
+                Value::Unknown
+            }
             Instruction::Inserted if view.thread.phase == Phase::Open => return Err(Obstacle::Violation.into()),
             Instruction::Inserted => return Ok(()),
             Instruction::Removed(result, flag) => {
@@ -197,7 +212,8 @@ impl Analysis<'_> {
                 && parent.heap.nodes[ANCHOR].cells[0] == Value::NULL
                 && value.node().is_some_and(is_container)
             {
-                (parent.heap.nodes[ANCHOR].cells[0], heap.nodes[ANCHOR].cells[0]) = (value, value);
+                parent.heap.nodes[ANCHOR].cells[0] = value;
+                heap.nodes[ANCHOR].cells[0] = value;
             }
         }
         parent.thread.is_alone = false;

@@ -1,6 +1,6 @@
 //! A program unfolded into one node for each thing that a thread may do.
 //!
-//! Calls are inlined, and short counted loops are unrolled. Any other loop is a [`Region`], whose nodes stand for each of its
+//! Calls are inlined, and short counted loops are unrolled. Any other becomes a [`Region`], whose nodes stand for each of its
 //! rounds. Leaving the loops' back edges aside, the graph has no cycle, and each thread's nodes are numbered in program order.
 
 use std::collections::BTreeMap;
@@ -15,6 +15,9 @@ use racelens_analysis::Site;
 
 /// The object that stands for all string literals.
 pub(crate) const LITERALS: usize = 0;
+
+/// The [`Region::thread`] of a loop whose rounds are the threads that run a callback.
+pub(crate) const NO_THREAD: usize = usize::MAX;
 
 /// A value in terms of what the thread has read. The numbers are indices into the graph's tables.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -75,7 +78,7 @@ pub(crate) enum Event {
     Membar(Side, Side),
     /// An operation on a lock or the like, or the start or end of a thread. On a processor it is a full fence.
     Gate,
-    /// A gate too, with the handle.
+    /// A join, with the handle. It synchronises as [`Event::Gate`] does.
     Join(Term),
 }
 
@@ -88,6 +91,22 @@ pub(crate) enum Locking {
     Other,
 }
 
+/// An operation on a lock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct LockOperation {
+    pub kind: Locking,
+    /// The lock's address.
+    pub lock: Term,
+}
+
+/// A test, and the way that it has come out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct BranchCondition {
+    pub test: Term,
+    /// The test is other than zero.
+    pub holds: bool,
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Node {
     pub thread: usize,
@@ -95,8 +114,8 @@ pub(crate) struct Node {
     /// The first node of a thread comes after its start in the parent.
     pub before: SmallVec<[usize; 2]>,
     pub dominator: Option<usize>,
-    /// A test, and whether it is other than zero whenever this node runs.
-    pub guard: Option<(Term, bool)>,
+    /// What holds whenever this node runs.
+    pub guard: Option<BranchCondition>,
     pub event: Event,
     /// An index into [`Graph::routes`].
     pub route: Option<usize>,
@@ -114,6 +133,13 @@ pub(crate) struct Region {
     pub latch: Option<usize>,
 }
 
+/// A value in memory, with its size in bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Stored {
+    pub size: u64,
+    pub value: Term,
+}
+
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(crate) struct Object {
     /// Each round of this region has its own.
@@ -122,16 +148,31 @@ pub(crate) struct Object {
     pub escapes: bool,
     /// Its address may be null, or that of another object that is gone.
     pub is_fleeting: bool,
-    /// Its first values by offset and size, if the other bytes are known to be zero.
-    pub initial: Option<BTreeMap<i64, (u64, Term)>>,
+    /// Its first values by offset, if the other bytes are known to be zero.
+    pub initial: Option<BTreeMap<i64, Stored>>,
+}
+
+/// The last node of a thread, and the thread's result.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct ThreadEnd {
+    pub node: usize,
+    pub result: Term,
 }
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Thread {
     pub function: Symbol,
     pub start: usize,
-    /// Its last node, and its result.
-    pub end: Option<(usize, Term)>,
+    /// Absent if it never ends.
+    pub end: Option<ThreadEnd>,
+}
+
+/// A site, and the chain of calls that leads to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Route {
+    pub site: Site,
+    /// The route of the call that it is in, as an index into [`Graph::routes`].
+    pub caller: Option<usize>,
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -142,12 +183,11 @@ pub(crate) struct Graph {
     pub objects: Vec<Object>,
     pub phis: Vec<Phi>,
     pub exprs: Vec<Expr>,
-    /// A site, and the route of the call that it is in.
-    pub routes: Vec<(Site, Option<usize>)>,
+    pub routes: Vec<Route>,
     /// The nodes at which assertions fail.
     pub failures: Vec<(Site, usize)>,
-    /// By node, with the lock's address.
-    pub lockings: BTreeMap<usize, (Locking, Term)>,
+    /// The operations on locks, by node.
+    pub lockings: BTreeMap<usize, LockOperation>,
     /// The variables, each with its object.
     pub variables: Vec<(Symbol, usize)>,
     /// For each node, those that may come before it in the same round.
@@ -177,7 +217,9 @@ impl Graph {
                 ancestors.insert(before);
                 let left =
                     self.around(self.nodes[before].region).filter(|region| !self.is_within(node.region, *region));
-                left.for_each(|region| ancestors.insert_range(self.regions[region].nodes.clone()));
+                for region in left {
+                    ancestors.insert_range(self.regions[region].nodes.clone());
+                }
             }
             self.ancestors.push(ancestors);
         }
@@ -205,7 +247,8 @@ impl Graph {
 
     /// A node's site, and then the calls that lead to it.
     pub fn route(&self, node: usize) -> impl Iterator<Item = Site> + '_ {
-        std::iter::successors(self.nodes[node].route, |route| self.routes[*route].1).map(|route| self.routes[route].0)
+        std::iter::successors(self.nodes[node].route, |route| self.routes[*route].caller)
+            .map(|route| self.routes[route].site)
     }
 
     pub fn may_overlap(&self, a: &Access, b: &Access) -> bool {
@@ -223,12 +266,15 @@ impl Graph {
 
     pub fn fork(&self, merge: usize) -> Fork {
         let mut fork = Fork { filters: false, orders: false, written: FixedBitSet::with_capacity(self.objects.len()) };
-        let (top, thread) = (self.nodes[merge].dominator.unwrap_or(0), self.nodes[merge].thread);
+        let top = self.nodes[merge].dominator.unwrap_or(0);
+        let thread = self.nodes[merge].thread;
         let is_inside = |node: &usize| *node > top && self.nodes[*node].thread == thread && self.ancestors[*node][top];
-        let (mut entering, mut leaving) = (self.nodes[merge].before.len(), self.fanouts[top]);
+        let mut entering = self.nodes[merge].before.len();
+        let mut leaving = self.fanouts[top];
         for index in self.ancestors[merge].ones().filter(is_inside) {
             let node = &self.nodes[index];
-            (entering, leaving) = (entering + node.before.len(), leaving + self.fanouts[index]);
+            entering += node.before.len();
+            leaving += self.fanouts[index];
             match node.event {
                 Event::None => {}
                 Event::Access(Access { write: None, order, .. }) => fork.orders |= order.is_some_and(Order::acquires),

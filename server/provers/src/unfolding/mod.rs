@@ -38,8 +38,14 @@ pub struct Repair {
 }
 
 impl Repair {
-    fn order_at(&self, site: Site, on_failure: bool) -> Option<Order> {
-        self.orders.get(&(site, on_failure)).copied()
+    /// The order that the repair gives to the operation at a site, or to a compare-and-swap there that succeeds.
+    fn order_at(&self, site: Site) -> Option<Order> {
+        self.orders.get(&(site, false)).copied()
+    }
+
+    /// The order that the repair gives to a compare-and-swap that fails.
+    fn failure_order_at(&self, site: Site) -> Option<Order> {
+        self.orders.get(&(site, true)).copied()
     }
 }
 
@@ -84,8 +90,10 @@ pub(crate) fn conflicts(graph: &Graph, site: Site, closed: &BTreeSet<Site>) -> O
             let is_single = graph.nodes[graph.threads[thread].start].region == 0;
             let may_meet = (thread != graph.nodes[other].thread || !is_single) && graph.may_overlap(a, b);
             let conflict = (a.write.is_some() || b.write.is_some()) && (a.order.is_none() || b.order.is_none());
-            pairs.extend((may_meet && conflict).then(|| vec![*node, other]));
+            if may_meet && conflict {
+                pairs.push(vec![*node, other]);
+            }
         }
     }
-    (!own.is_empty()).then_some(pairs)
+    if own.is_empty() { None } else { Some(pairs) }
 }

@@ -90,7 +90,7 @@ fn slots_of(part: &Part) -> Vec<Slot> {
             .all(|pair| pair[1].1.and_then(|count| count.checked_mul(pair[1].0)) == Some(pair[0].0));
         let all = part.arrays.iter().fold(first, |sum, &(stride, count)| sum.plus(multiples(stride, count)));
         let stride = part.arrays.last().map_or(1, |array| array.0);
-        Vec::from_iter((is_even && all.congruence().0 == stride.into()).then_some(all))
+        if is_even && all.congruence().0 == stride.into() { vec![all] } else { Vec::new() }
     };
     offsets.into_iter().map(|offsets| Slot { offsets, ty: part.ty }).collect()
 }
@@ -105,7 +105,7 @@ pub(super) fn layout(object: Object, is_read: impl Fn(&Slot) -> bool) -> Vec<Slo
         }
         _ => object.ty,
     };
-    let parts = ty.parts(512, &is_tracked).filter(|_| !ty.has_unknown()).unwrap_or_default();
+    let parts = if ty.has_unknown() { Vec::new() } else { ty.parts(512, &is_tracked).unwrap_or_default() };
     let mut slots: Vec<Slot> =
         parts.iter().flat_map(slots_of).filter(|slot| slot.offsets.least() < 1 << 30 && is_read(slot)).collect();
     slots.sort_by_key(|slot| slot.offsets.least());

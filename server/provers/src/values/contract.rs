@@ -36,6 +36,14 @@ impl Lock {
     }
 }
 
+/// A lock that a thread surely holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(super) struct HeldLock {
+    pub lock: Lock,
+    /// It is held only for reading.
+    pub is_shared: bool,
+}
+
 /// Which ways a write may move a cell.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Trend {
@@ -49,6 +57,13 @@ impl Trend {
     pub fn join(self, other: Self) -> Self {
         Self { up: self.up || other.up, down: self.down || other.down }
     }
+}
+
+/// What some writes leave in a cell, and which ways they move it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Written {
+    pub value: Value,
+    pub trend: Trend,
 }
 
 /// Other threads' writes to a cell.
@@ -69,12 +84,20 @@ pub(super) struct Release {
     pub under: Vec<Lock>,
 }
 
+/// Another thread's release of a lock, with when this thread may see it and the values that it leaves.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct SeenRelease {
+    pub when: When,
+    pub release: Release,
+    pub memory: Memory,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct LockRely {
     /// The cells that no thread writes without it. Its holder knows them exactly.
     pub guarded: Vec<Cell>,
     pub invariant: Option<Memory>,
-    pub releases: Vec<(When, Release, Memory)>,
+    pub releases: Vec<SeenRelease>,
 }
 
 /// How a child may end.
@@ -85,12 +108,19 @@ pub(super) struct Ending {
     pub lingers: bool,
 }
 
+/// What a parent learns by joining a child.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct ChildEnding {
+    pub ending: Ending,
+    /// The cells that the child and its descendants write.
+    pub written: Vec<Cell>,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Rely {
     pub writes: BTreeMap<Cell, Vec<Interference>>,
     pub locks: BTreeMap<Lock, LockRely>,
-    /// With the cells that it and its descendants write.
-    pub endings: BTreeMap<ThreadId, (Ending, Vec<Cell>)>,
+    pub endings: BTreeMap<ThreadId, ChildEnding>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -116,8 +146,16 @@ pub(super) struct Task {
 
 impl Task {
     pub fn alone(focus: Focus, effort: Effort, function: Symbol) -> Self {
-        let (plan, entry, rely) = Default::default();
-        Self { focus, effort, plan, thread: None, function, is_called: true, entry, rely }
+        Self {
+            focus,
+            effort,
+            plan: Arc::default(),
+            thread: None,
+            function,
+            is_called: true,
+            entry: State::default(),
+            rely: Rely::default(),
+        }
     }
 
     /// The analysis stops at this cost.
@@ -137,15 +175,23 @@ pub(super) struct Start {
     pub may_be_first: bool,
 }
 
+/// A cell that is written, with the locks and the running children that the writer has then.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct WriteKey {
+    pub cell: Cell,
+    pub locks: Vec<Lock>,
+    pub live: LiveChildren,
+}
+
 /// What one thread does to the others. All of it is joined over the rounds.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Effects {
-    pub writes: IndexMap<(Cell, Vec<Lock>, LiveChildren), (Value, Trend)>,
+    pub writes: IndexMap<WriteKey, Written>,
     pub releases: IndexMap<(Release, LiveChildren), Memory>,
     pub starts: IndexMap<ThreadId, Start>,
     pub ending: IndexMap<(), Ending>,
     /// The calls that are left to roots of their own, by the locks that they hold.
-    pub calls: IndexMap<(Symbol, Vec<(Lock, bool)>), State>,
+    pub calls: IndexMap<(Symbol, Vec<HeldLock>), State>,
 }
 
 /// Something that is joined, and widened if it keeps growing.
@@ -154,13 +200,20 @@ pub(super) trait Grows: Clone {
     fn grow(&mut self, other: &Self, merge: Merge) -> bool;
 
     fn add_to<K: std::hash::Hash + Eq>(self, map: &mut IndexMap<K, Self>, key: K) {
-        map.entry(key).and_modify(|known| _ = known.grow(&self, Merge::Join)).or_insert(self);
+        if let Some(known) = map.get_mut(&key) {
+            known.grow(&self, Merge::Join);
+        } else {
+            map.insert(key, self);
+        }
     }
 }
 
-impl Grows for (Value, Trend) {
+impl Grows for Written {
     fn grow(&mut self, other: &Self, merge: Merge) -> bool {
-        std::mem::replace(self, (self.0.merged(other.0, merge), self.1.join(other.1))) != *self
+        let before = *self;
+        self.value = self.value.merged(other.value, merge);
+        self.trend = self.trend.join(other.trend);
+        before != *self
     }
 }
 
@@ -218,23 +271,34 @@ pub struct Note {
     pub cells: Vec<Cell>,
 }
 
-pub(super) type Notes = IndexMap<(BlockId, usize, Dim, bool), Note>;
+/// The fields that identify a [`Note`].
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub(super) struct NoteKey {
+    block: BlockId,
+    position: usize,
+    subject: Dim,
+    is_new: bool,
+}
+
+pub(super) type Notes = IndexMap<NoteKey, Note>;
 
 impl Note {
     pub(super) fn add_to(self, notes: &mut Notes) {
-        let entry = notes.entry((self.block, self.position, self.subject, self.is_new));
+        let key = NoteKey { block: self.block, position: self.position, subject: self.subject, is_new: self.is_new };
         let add = |known: &mut Self| {
             known.memory.merge(&self.memory, Merge::Join);
-            self.cells.iter().for_each(|cell| super::state::insert(&mut known.cells, *cell));
+            for cell in &self.cells {
+                super::state::insert(&mut known.cells, *cell);
+            }
         };
-        entry.and_modify(add).or_insert(self);
+        notes.entry(key).and_modify(add).or_insert(self);
     }
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Guarantee {
     pub effects: Effects,
-    pub write_sites: IndexMap<(Cell, Site), (Value, Trend)>,
+    pub write_sites: IndexMap<(Cell, Site), Written>,
     pub read: IndexSet<Cell>,
     pub reached: FxHashSet<Symbol>,
     pub verdicts: IndexMap<(Site, Option<Check>), Verdict>,

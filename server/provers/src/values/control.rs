@@ -15,7 +15,7 @@ pub(super) struct ControlFacts {
     pub deaths: Vec<Vec<SmallVec<[Var; 2]>>>,
     /// Registers that are set to a constant somewhere, and otherwise only to a test. Their paths are kept apart.
     pub flags: Vec<Var>,
-    /// The same for the parts of global variables that it sets to several constants, and reads.
+    /// The parts of global variables that it sets to several constants, and reads. Their paths are kept apart too.
     pub global_flags: Vec<(Symbol, i64)>,
     /// The registers that a branch or the result depends on.
     pub steering: FixedBitSet,
@@ -35,9 +35,12 @@ fn deaths(body: &Body, block: &Block) -> Vec<SmallVec<[Var; 2]>> {
     let mut deaths = Vec::from_iter(block.instrs.iter().rev().map(|instr| {
         let mentioned = instr.uses.iter().copied().chain(instr.op.defines());
         let dead = mentioned.filter(|var| !is_live.get(var).copied().unwrap_or_else(|| lives_on(var))).collect();
-        is_live.extend(
-            instr.op.defines().map(|dst| (dst, false)).into_iter().chain(instr.uses.iter().map(|var| (*var, true))),
-        );
+        if let Some(dst) = instr.op.defines() {
+            is_live.insert(dst, false);
+        }
+        for var in &instr.uses {
+            is_live.insert(*var, true);
+        }
         dead
     }));
     deaths.reverse();
@@ -45,8 +48,9 @@ fn deaths(body: &Body, block: &Block) -> Vec<SmallVec<[Var; 2]>> {
 }
 
 fn flags(body: &Body) -> Vec<Var> {
-    let (mut constants, mut others, mut is_test) =
-        (vec![0u32; body.locals.len()], vec![0u32; body.locals.len()], vec![false; body.locals.len()]);
+    let mut constants = vec![0u32; body.locals.len()];
+    let mut others = vec![0u32; body.locals.len()];
+    let mut is_test = vec![false; body.locals.len()];
     let mut tests = others.clone();
     for instr in body.instrs() {
         let Some(dst) = instr.op.defines().map(Var::index) else { continue };
@@ -73,7 +77,8 @@ fn global_flags(body: &Body) -> Vec<(Symbol, i64)> {
         let shift = |step: &Step| if let Step::Shift(bytes) = *step { Some(bytes) } else { None };
         Some((symbol, place.steps.iter().map(shift).sum::<Option<i64>>()?))
     };
-    let (mut stored, mut flags) = (crate::IndexMap::<_, crate::IndexSet<i128>>::default(), crate::IndexSet::default());
+    let mut stored = crate::IndexMap::<_, crate::IndexSet<i128>>::default();
+    let mut flags = crate::IndexSet::default();
     for instr in body.instrs() {
         match instr.op {
             Op::Store { ref place, value: Operand::Int(value), .. } if let Some(name) = named(place) => {

@@ -7,6 +7,13 @@ use racelens_syntax::{Id, internable};
 use super::{Cell, Lock, ThreadId};
 use racelens_analysis::memory::Object;
 
+/// One end of the range of numbers that a write takes of a counter: the counter's value before the write, or after it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum TicketEdge {
+    Before,
+    After,
+}
+
 /// A numeric variable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Dim {
@@ -29,7 +36,7 @@ pub enum Dim {
     Waits(Lock),
     Capacity(Lock),
     /// What a cell held before this thread last changed it, or after.
-    Ticket(Cell, bool),
+    Ticket(Cell, TicketEdge),
     /// Where this thread last wrote to an object of its own, and what.
     LastOffset(Object),
     LastValue(Object),
@@ -140,12 +147,21 @@ impl Value {
 
     pub(super) fn merged(self, other: Self, merge: Merge) -> Self {
         let [own, other] = self.aligned(other);
+        if own.number.includes(other.number) {
+            return own;
+        }
         match merge.thresholds() {
-            _ if own.number.includes(other.number) => own,
             Some(thresholds) => Self { number: own.number.widen(other.number, thresholds), ..own },
             None => Self { number: own.number.join(other.number), ..own },
         }
     }
+}
+
+/// The way that a cell moves.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Direction {
+    Up,
+    Down,
 }
 
 /// A variable that is not here may have any value.
@@ -173,7 +189,9 @@ impl Memory {
     pub(super) fn set_pointer(&mut self, dim: Dim, pointer: Option<Pointer>) {
         match (self.pointers.binary_search_by_key(&dim, |entry| entry.0), pointer) {
             (Ok(position), Some(pointer)) => self.pointers[position].1 = pointer,
-            (Ok(position), None) => _ = self.pointers.remove(position),
+            (Ok(position), None) => {
+                self.pointers.remove(position);
+            }
             (Err(position), Some(pointer)) => self.pointers.insert(position, (dim, pointer)),
             (Err(_), None) => {}
         }
@@ -197,9 +215,10 @@ impl Memory {
     }
 
     /// Lets a cell grow, or shrink, by any amount, up to a range.
-    pub(super) fn drift(&mut self, dim: Dim, rises: bool, range: Interval) {
-        let (old, far) = (self.numbers.range(dim), racelens_domains::numeric::INFINITY);
-        let step = if rises { Interval::between(0, far) } else { Interval::between(-far, 0) };
+    pub(super) fn drift(&mut self, dim: Dim, direction: Direction, range: Interval) {
+        let old = self.numbers.range(dim);
+        let far = racelens_domains::numeric::INFINITY;
+        let step = if direction == Direction::Up { Interval::between(0, far) } else { Interval::between(-far, 0) };
         self.numbers.assign(dim, &Linear::of(dim).add(1, &step.into()));
         // The old values are still there, so this leaves something.
         _ = self.numbers.restrict(dim, old.join(range));
@@ -210,7 +229,8 @@ impl Memory {
         if self == other {
             return false;
         }
-        let (mut other, mut changed) = (std::borrow::Cow::Borrowed(other), false);
+        let mut other = std::borrow::Cow::Borrowed(other);
+        let mut changed = false;
         if self.pointers != other.pointers {
             for dim in Vec::from_iter(self.pointers.iter().chain(&other.pointers).map(|entry| entry.0)) {
                 let old = [self.get(dim), other.get(dim)];
@@ -243,7 +263,8 @@ impl Memory {
     pub(super) fn meet(&mut self, other: &Self) -> bool {
         let mut numbers = std::borrow::Cow::Borrowed(&other.numbers);
         for dim in Vec::from_iter(self.pointers.iter().chain(&other.pointers).map(|entry| entry.0)) {
-            let (own, theirs) = (self.get(dim), other.get(dim));
+            let own = self.get(dim);
+            let theirs = other.get(dim);
             // An offset means nothing if the pointer is null, or leads elsewhere.
             if own == Value::ANY {
                 self.numbers.forget(dim);

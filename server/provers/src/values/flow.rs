@@ -22,11 +22,13 @@ impl Machine<'_> {
     /// Gives the states in which the current function returns.
     pub(super) fn run_function(&mut self, entries: Vec<State>) -> Vec<State> {
         let mut paths = Paths::default();
-        entries.into_iter().for_each(|state| self.add(&mut paths, state, Merge::Join));
+        for state in entries {
+            self.add(&mut paths, state, Merge::Join);
+        }
         let mut exits = Paths::default();
-        self.run_blocks([(0, paths)].into(), None, RETURN - 1)
-            .into_iter()
-            .for_each(|(_, state)| self.add(&mut exits, state, Merge::Join));
+        for (_, state) in self.run_blocks([(0, paths)].into(), None, RETURN - 1) {
+            self.add(&mut exits, state, Merge::Join);
+        }
         exits.states
     }
 
@@ -41,7 +43,9 @@ impl Machine<'_> {
     /// Runs the blocks of one loop, or of the whole function, once. Gives the edges that leave them or go back.
     fn run_blocks(&mut self, mut pending: Pending, head: Option<usize>, last: usize) -> Edges {
         let mut leaving = Vec::new();
-        while let Some(&block) = pending.keys().next().filter(|_| self.has_budget()) {
+        while let Some(&block) = pending.keys().next()
+            && self.has_budget()
+        {
             let inner = self
                 .frame()
                 .control
@@ -86,19 +90,19 @@ impl Machine<'_> {
     }
 
     fn joined(&mut self, mut paths: Paths<State>, more: Vec<State>) -> Paths<State> {
-        more.into_iter().for_each(|state| self.add(&mut paths, state, Merge::Join));
+        for state in more {
+            self.add(&mut paths, state, Merge::Join);
+        }
         paths
     }
 
     fn run_loop(&mut self, mut others: Pending, head: usize, last: usize) -> Edges {
-        let (mut entry, mut leaving) = (others.remove(&head).unwrap_or_default(), Vec::new());
+        let mut entry = others.remove(&head).unwrap_or_default();
+        let mut leaving = Vec::new();
         let ends = self.frame().body.blocks[head].jump.successors();
-        for _ in 0..UNROLLED
-            .get(self.loop_depth)
-            .copied()
-            .filter(|_| others.is_empty() && ends.len() == 2 && self.unrolls())
-            .unwrap_or(0)
-        {
+        let may_unroll = others.is_empty() && ends.len() == 2 && self.unrolls();
+        let unrolled = if may_unroll { UNROLLED.get(self.loop_depth).copied().unwrap_or(0) } else { 0 };
+        for _ in 0..unrolled {
             let (back, edges) = self.run_round(Pending::new(), &entry, head, last, self.records);
             let is_decided = edges.is_empty();
             leaving.extend(edges);
@@ -109,26 +113,35 @@ impl Machine<'_> {
                 break;
             }
         }
-        let (mut start, thresholds) = (entry.clone(), self.frame().control.thresholds);
+        let mut start = entry.clone();
+        let thresholds = self.frame().control.thresholds;
         let (mut back, mut edges) = self.run_round(others.clone(), &start, head, last, false);
         let mut rounds = 0;
-        while self.has_budget() && {
+        while self.has_budget() {
             self.out.cost += back.iter().map(|state| 3 * state.size()).sum::<u64>();
             // A rough analysis skips the many thresholds, and goes straight to the signs.
             let merge = Merge::after(if self.is_fine() { rounds } else { rounds + 5 }, 1, thresholds);
-            back.iter().filter(|state| start.add((*state).clone(), merge)).count() > 0
-        } {
+            let mut has_grown = false;
+            for state in &back {
+                has_grown |= start.add(state.clone(), merge);
+            }
+            if !has_grown {
+                break;
+            }
             rounds += 1;
             (back, edges) = self.run_round(others.clone(), &start, head, last, false);
         }
-        let narrowings = match self.is_fine() {
-            true => NARROWINGS * usize::from(rounds > 1),
-            false => usize::from(rounds > 0 && self.loop_depth == 0),
+        let narrowings = if self.is_fine() {
+            NARROWINGS * usize::from(rounds > 1)
+        } else {
+            usize::from(rounds > 0 && self.loop_depth == 0)
         };
         // What one round makes of a sound start is sound too.
         for _ in 0..narrowings {
             let narrowed = self.joined(entry.clone(), back);
-            if std::mem::replace(&mut start, narrowed) == start {
+            let is_stable = start == narrowed;
+            start = narrowed;
+            if is_stable {
                 break;
             }
             (back, edges) = self.run_round(others.clone(), &start, head, last, false);

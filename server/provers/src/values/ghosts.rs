@@ -12,7 +12,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use racelens_ir::Symbol;
 use racelens_syntax::Id;
 
-use super::contract::Effects;
+use super::contract::{Effects, WriteKey, Written};
 use super::timing::{Births, first_thread};
 use super::{Cell, Lock, ThreadId, Trend};
 use crate::{IndexMap, IndexSet};
@@ -38,16 +38,29 @@ pub(super) struct Ghost {
     pub counting: Counting,
 }
 
+/// A barrier, with all the threads that wait at it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Barrier {
+    pub lock: Lock,
+    pub waiters: Vec<ThreadId>,
+}
+
 /// What a fine analysis of the races keeps track of, beyond the program's own values.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Plan {
     pub ghosts: Vec<Ghost>,
     /// The first thread's children whose starts are counted.
     pub counted: Vec<ThreadId>,
-    /// Each barrier, with all that wait at it.
-    pub barriers: Vec<(Lock, Vec<ThreadId>)>,
+    pub barriers: Vec<Barrier>,
     /// Cells that only move one way, so that each write takes a range of numbers of its own.
     pub tickets: Vec<Cell>,
+}
+
+/// A semaphore or a barrier.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(super) struct SyncObject {
+    pub lock: Lock,
+    pub is_barrier: bool,
 }
 
 /// What the rough analysis sees of one thread, for the plan.
@@ -57,12 +70,20 @@ pub(super) struct Survey {
     pub steering: IndexSet<Cell>,
     /// Cells that are accessed atomically, each with whether that always acquires and releases.
     pub atomics: IndexMap<Cell, bool>,
-    /// Each with whether it is a barrier, and not a semaphore.
-    pub used: IndexSet<(Lock, bool)>,
+    /// The semaphores and barriers that it uses.
+    pub used: IndexSet<SyncObject>,
     /// Those that could not be told exactly.
     pub blurred: IndexSet<PointsToSet>,
     /// Callbacks, whose starts can't be counted.
     pub endless: IndexSet<ThreadId>,
+}
+
+/// What all the writes to a cell have in common.
+struct CellWrites {
+    /// The locks that are held at each of them.
+    locks: Vec<Lock>,
+    threads: BTreeSet<ThreadId>,
+    trend: Trend,
 }
 
 /// The object that all ghosts are cells of.
@@ -95,44 +116,53 @@ impl Plan {
                 && surveys.iter().all(|(_, survey)| !survey.endless.contains(thread))
         };
         let mut plan = Self::default();
-        let mut users = BTreeMap::<(Lock, bool), BTreeSet<ThreadId>>::new();
+        let mut users = BTreeMap::<SyncObject, BTreeSet<ThreadId>>::new();
         for (thread, survey) in surveys {
-            survey.used.iter().for_each(|used| _ = users.entry(*used).or_default().insert(*thread));
+            for used in &survey.used {
+                users.entry(*used).or_default().insert(*thread);
+            }
         }
-        users.retain(|(lock, _), _| {
+        users.retain(|SyncObject { lock, .. }, _| {
             !surveys.iter().flat_map(|(_, survey)| &survey.blurred).any(|targets| lock.may_be(targets))
         });
-        for ((lock, is_barrier), threads) in users {
+        for (SyncObject { lock, is_barrier }, threads) in users {
             if is_barrier && threads.iter().all(|thread| thread.parent.is_none() || is_countable(thread)) {
-                plan.barriers.push((lock, Vec::from_iter(threads)));
+                plan.barriers.push(Barrier { lock, waiters: Vec::from_iter(threads) });
             } else if !is_barrier && plan.ghosts.len() < MAX_GHOSTS {
                 let tokens = plan.add(lock, Counting::Tokens);
                 plan.watch(tokens, lock, threads, births);
             }
         }
-        let mut writes = BTreeMap::<Cell, (Vec<Lock>, BTreeSet<ThreadId>, Trend)>::new();
+        let mut writes = BTreeMap::<Cell, CellWrites>::new();
         for (&thread, effects) in world {
-            for ((cell, locks, _), (_, trend)) in &effects.writes {
-                let (common, threads, all) =
-                    writes.entry(*cell).or_insert_with(|| (locks.clone(), BTreeSet::new(), *trend));
-                common.retain(|lock| locks.contains(lock));
-                threads.insert(thread);
-                *all = all.join(*trend);
+            for (WriteKey { cell, locks, .. }, &Written { trend, .. }) in &effects.writes {
+                let all = writes.entry(*cell).or_insert_with(|| CellWrites {
+                    locks: locks.clone(),
+                    threads: BTreeSet::new(),
+                    trend,
+                });
+                all.locks.retain(|lock| locks.contains(lock));
+                all.threads.insert(thread);
+                all.trend = all.trend.join(trend);
             }
         }
-        for (cell, (locks, threads, trend)) in writes.into_iter().filter(|(cell, _)| cell.object.unique) {
+        for (cell, CellWrites { locks, threads, trend }) in writes.into_iter().filter(|(cell, _)| cell.object.unique) {
             let mut orders = surveys.iter().filter_map(|(_, survey)| survey.atomics.get(&cell)).peekable();
-            let (is_atomic, is_ordering) = (orders.peek().is_some(), orders.all(|is_strong| *is_strong));
+            let is_atomic = orders.peek().is_some();
+            let is_ordering = orders.all(|is_strong| *is_strong);
             let lock = locks.first().copied().or((is_atomic && is_ordering).then(|| Lock::of_cell(cell)));
             let steers = is_atomic || surveys.iter().any(|(_, survey)| survey.steering.contains(&cell));
-            lock.filter(|_| steers).into_iter().for_each(|lock| plan.watch(cell, lock, threads.clone(), births));
-            plan.tickets
-                .extend(((trend != Trend::ANY || is_atomic) && plan.tickets.len() < MAX_TICKETS).then_some(cell));
+            if steers && let Some(lock) = lock {
+                plan.watch(cell, lock, threads, births);
+            }
+            if (trend != Trend::ANY || is_atomic) && plan.tickets.len() < MAX_TICKETS {
+                plan.tickets.push(cell);
+            }
         }
         let many = plan.ghosts.iter().filter_map(|ghost| {
             if let Counting::Instances(_, thread, _) = ghost.counting { Some(thread) } else { None }
         });
-        let waiters = plan.barriers.iter().flat_map(|barrier| barrier.1.iter().copied());
+        let waiters = plan.barriers.iter().flat_map(|barrier| barrier.waiters.iter().copied());
         plan.counted = Vec::from_iter(many.chain(waiters).filter(is_countable).collect::<BTreeSet<_>>());
         plan
     }
@@ -144,15 +174,18 @@ impl Plan {
     }
 
     fn watch(&mut self, cell: Cell, lock: Lock, writers: BTreeSet<ThreadId>, births: &Births) {
-        let countings = writers.into_iter().flat_map(|thread| {
-            match super::timing::ancestry(thread).any(|above| births.is_many(above)) {
-                true => vec![Counting::Instances(cell, thread, 1), Counting::Instances(cell, thread, 2)],
-                false => vec![Counting::Writes(cell, thread)],
+        let mut countings = Vec::new();
+        for thread in writers {
+            if super::timing::ancestry(thread).any(|above| births.is_many(above)) {
+                countings.extend([Counting::Instances(cell, thread, 1), Counting::Instances(cell, thread, 2)]);
+            } else {
+                countings.push(Counting::Writes(cell, thread));
             }
-        });
-        let countings = Vec::from_iter(countings);
+        }
         if self.ghosts.len() + countings.len() <= MAX_GHOSTS {
-            countings.into_iter().for_each(|counting| _ = self.add(lock, counting));
+            for counting in countings {
+                self.add(lock, counting);
+            }
         }
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use racelens_domains::numeric::{Domain, Interval, Linear};
 
-use super::ghosts::{Counting, Plan};
+use super::ghosts::{Barrier, Counting, Plan};
 use super::refine::Access;
 use super::timing::{Births, ancestry};
 use super::{Cell, Dim, Lock, Memory, ThreadId, Trend};
@@ -36,13 +36,20 @@ pub(super) struct Standing {
     pub holds_since: Vec<(ThreadId, Lock)>,
 }
 
+/// The time for which a child runs or, once it is joined, for which its own children may.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct ChildPeriod {
+    pub child: ThreadId,
+    pub is_joined: bool,
+}
+
 /// What holds of whole threads.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Timing {
     /// Barriers that may let a round through without one of their threads.
     pub crowded: BTreeSet<Lock>,
     /// The locks that a parent holds all the while that a child runs, or that a joined child's own children do.
-    pub covers: BTreeMap<(ThreadId, bool), Vec<Lock>>,
+    pub covers: BTreeMap<ChildPeriod, Vec<Lock>>,
     /// The locks that a parent has surely taken before it starts a child.
     pub passed: BTreeMap<ThreadId, Vec<Lock>>,
 }
@@ -70,11 +77,17 @@ pub(super) struct Ordering {
     pub written: BTreeMap<Cell, Trend>,
 }
 
-type Made<'a> = (ThreadId, &'a Access);
+#[derive(Clone, Copy)]
+pub(super) struct Made<'a> {
+    pub thread: ThreadId,
+    pub access: &'a Access,
+}
 
 impl Ordering {
     /// Whether the second thread knows of a write that the first has yet to make.
-    fn is_counted_before(&self, (own, a): Made<'_>, (_, b): Made<'_>) -> bool {
+    fn is_counted_before(&self, first: Made<'_>, second: Made<'_>) -> bool {
+        let Made { thread: own, access: a } = first;
+        let b = second.access;
         a.standing.before.iter().any(|&(ghost, value)| {
             let known = &b.standing.known[ghost.offset as usize];
             if let Counting::Writes(..) = self.plan.ghosts[ghost.offset as usize].counting {
@@ -90,9 +103,11 @@ impl Ordering {
         })
     }
 
-    fn are_in_different_rounds(&self, (own, a): Made<'_>, (other, b): Made<'_>) -> bool {
+    fn are_in_different_rounds(&self, first: Made<'_>, second: Made<'_>) -> bool {
+        let Made { thread: own, access: a } = first;
+        let Made { thread: other, access: b } = second;
         self.plan.barriers.iter().zip(a.standing.rounds.iter().zip(&b.standing.rounds)).any(
-            |((barrier, waiters), (a, b))| {
+            |(Barrier { lock: barrier, waiters }, (a, b))| {
                 !self.timing.crowded.contains(barrier)
                     && waiters.contains(&own)
                     && waiters.contains(&other)
@@ -102,7 +117,9 @@ impl Ordering {
     }
 
     /// Whether a parent has held a lock since it started a thread's line, and that line has taken the lock.
-    fn is_held_before(&self, births: &Births, (own, a): Made<'_>, (other, b): Made<'_>) -> bool {
+    fn is_held_before(&self, births: &Births, first: Made<'_>, second: Made<'_>) -> bool {
+        let Made { thread: own, access: a } = first;
+        let Made { thread: other, access: b } = second;
         let line = ancestry(other).take_while(|above| above.parent != Some(own));
         let has_passed = |lock: &Lock| {
             b.standing.passed.contains(lock)
@@ -122,8 +139,9 @@ impl Ordering {
         thread: ThreadId,
     ) -> impl Iterator<Item = (Lock, ThreadId)> + Clone + 'a {
         ancestry(thread).take_while(|child| births.is_tracked(*child)).flat_map(move |child| {
-            let later = self.timing.covers.get(&(child, true)).filter(|_| child != thread);
-            let locks = self.timing.covers.get(&(child, false)).into_iter().flatten();
+            let later =
+                if child == thread { None } else { self.timing.covers.get(&ChildPeriod { child, is_joined: true }) };
+            let locks = self.timing.covers.get(&ChildPeriod { child, is_joined: false }).into_iter().flatten();
             locks
                 .filter(move |lock| later.is_none_or(|later| later.contains(lock)))
                 .filter_map(move |lock| Some((*lock, child.parent?)))
@@ -131,16 +149,20 @@ impl Ordering {
     }
 
     /// Whether the first thread runs under a parent's lock, which another thread holds for the second.
-    fn is_covered(&self, births: &Births, (own, _): Made<'_>, (other, b): Made<'_>) -> bool {
-        let theirs = self.covering(births, other).chain(b.held.iter().map(|held| (held.0, other)));
+    fn is_covered(&self, births: &Births, first: Made<'_>, second: Made<'_>) -> bool {
+        let own = first.thread;
+        let Made { thread: other, access: b } = second;
+        let theirs = self.covering(births, other).chain(b.held.iter().map(|held| (held.lock, other)));
         let is_distinct = |thread| ancestry(thread).all(|above| births.is_tracked(above));
         self.covering(births, own).any(|(lock, holder)| {
-            is_distinct(holder) && theirs.clone().any(|held| held.0 == lock && held.1 != holder && is_distinct(held.1))
+            is_distinct(holder) && theirs.clone().any(|(held, by)| held == lock && by != holder && is_distinct(by))
         })
     }
 
     /// Whether only one thread can get to either, as only one takes a count down to zero.
-    fn are_exclusive(&self, (_, a): Made<'_>, (_, b): Made<'_>) -> bool {
+    fn are_exclusive(&self, first: Made<'_>, second: Made<'_>) -> bool {
+        let a = first.access;
+        let b = second.access;
         let is_monotonic = |cell| self.written.get(cell).is_some_and(|trend| !(trend.up && trend.down));
         a.standing.drawn.iter().any(|drawn| is_monotonic(&drawn.0) && b.standing.drawn.contains(drawn))
     }

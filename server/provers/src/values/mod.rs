@@ -31,7 +31,7 @@ use std::collections::BTreeMap;
 pub use cells::Cell;
 use cells::Slot;
 pub use contract::{Lock, Note, Trend, Verdict};
-pub use environment::{Dim, Memory, Pointer, Value};
+pub use environment::{Dim, Memory, Pointer, TicketEdge, Value};
 use racelens_domains::numeric::Interval;
 use racelens_ir::options::{Check, Stage};
 use racelens_ir::{Program, Symbol, Type};
@@ -76,9 +76,13 @@ pub struct Values {
 
 impl Values {
     fn answer(&self, assertion: Site) -> Answer {
+        if !self.is_done {
+            return Answer::Skipped(Bound::Program);
+        }
+        if self.undecided.contains(&assertion.function) {
+            return Answer::Skipped(Bound::Steps);
+        }
         match self.verdicts.get(&(assertion, None)) {
-            _ if !self.is_done => Answer::Skipped(Bound::Program),
-            _ if self.undecided.contains(&assertion.function) => Answer::Skipped(Bound::Steps),
             Some(verdict) if verdict.may_fail => Answer::Open,
             Some(_) => Answer::Proved,
             None => Answer::Unreachable,
@@ -106,11 +110,14 @@ pub(crate) fn prove(db: &dyn Db, Slice { program }: Slice<'_>, open: &Ledger<'_>
     if !program.options(db).runs(Stage::Values) {
         return Answers::skipped(Bound::LeftOut);
     }
-    let (values, mut answers) = (values(db, program, Focus::Findings), Answers::default());
+    let values = values(db, program, Focus::Findings);
+    let mut answers = Answers::default();
     answers.assertions.extend(open.open_assertions().into_iter().map(|site| (site, values.answer(site))));
     for (&(site, check), verdict) in &values.verdicts {
         let answer = if verdict.may_fail { Answer::Open } else { Answer::Proved };
-        answers.checks.extend(check.map(|check| ((site, check), answer)));
+        if let Some(check) = check {
+            answers.checks.insert((site, check), answer);
+        }
     }
     refine::clear_races(db, program, open, &mut answers);
     answers
@@ -121,8 +128,10 @@ pub fn focus_on(db: &dyn Db, program: Program<'_>, function: Symbol) -> Focus {
     let scope = scope::scope(db, program, Focus::Findings);
     if scope.goals.contains(&function) {
         Focus::Findings
+    } else if scope.is_small {
+        Focus::Function(None)
     } else {
-        Focus::Function(Some(function).filter(|_| !scope.is_small))
+        Focus::Function(Some(function))
     }
 }
 
@@ -141,10 +150,9 @@ pub fn notes<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> V
         // An analysis of one function alone says nothing of what it calls.
         let speaks_for_it = task.thread.is_some() || task.function == function;
         if speaks_for_it && contract::guarantee(db, program, task.clone()).reached.contains(&function) {
-            machine::run(db, program, task, Some(function))
-                .notes
-                .into_values()
-                .for_each(|note| note.add_to(&mut notes));
+            for note in machine::run(db, program, task, Some(function)).notes.into_values() {
+                note.add_to(&mut notes);
+            }
         }
     }
     notes.into_values().collect()

@@ -6,9 +6,10 @@ use racelens_ir::Program;
 use racelens_syntax::Db;
 use rustc_hash::FxHashMap;
 
-use super::happens_before::{Ordering, Standing};
+use super::contract::HeldLock;
+use super::happens_before::{Made, Ordering, Standing};
 use super::timing::{Births, LiveChildren, ancestry};
-use super::{Cell, Focus, Lock, ThreadId, cells, values};
+use super::{Cell, Focus, ThreadId, cells, values};
 use racelens_analysis::Site;
 use racelens_analysis::detect::races::{Cause, races, still_racing};
 use racelens_analysis::locksets::contexts::activity;
@@ -21,23 +22,38 @@ const MAX_ACCESSES: usize = 400;
 /// An offset less each of some multiples of an argument.
 type Distances = Vec<(i128, Interval)>;
 
+/// How far an access is from the range of numbers that its thread has taken of a counter.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct TicketDistances {
+    pub counter: Cell,
+    pub from_start: Distances,
+    pub from_end: Distances,
+}
+
+/// How far an access is from the argument that a child was last started with.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct ArgumentDistances {
+    pub child: ThreadId,
+    /// Its sign is the direction in which the child's arguments go. It is zero while there is only one.
+    pub direction: i128,
+    pub distances: Distances,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Reach {
     pub object: Object,
     pub offsets: Interval,
     pub size: u64,
     pub from_own_argument: Distances,
-    /// From the start and from the end of the range that the thread has taken of each counter.
-    pub from_tickets: Vec<(Cell, [Distances; 2])>,
-    /// For each child, with the direction in which its arguments go. That is zero while there is only one.
-    pub from_last_argument: Vec<(ThreadId, i128, Distances)>,
+    pub from_tickets: Vec<TicketDistances>,
+    pub from_last_argument: Vec<ArgumentDistances>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Access {
     pub site: Site,
     pub writes: bool,
-    pub held: Vec<(Lock, bool)>,
+    pub held: Vec<HeldLock>,
     pub live: LiveChildren,
     pub standing: Standing,
     /// Absent if it may be anywhere.
@@ -72,7 +88,8 @@ fn are_apart(
 impl Accesses {
     /// Whether two threads keep to their own parts of an object, by the arguments that they were started with.
     fn divide(&self, (own, a): (ThreadId, &Reach), (other, b): (ThreadId, &Reach)) -> bool {
-        let (up, down) = (|least| Interval::between(least, i128::MAX), |most| Interval::between(i128::MIN, most));
+        let up = |least| Interval::between(least, i128::MAX);
+        let down = |most| Interval::between(i128::MIN, most);
         // Instances of one parent are spaced, and a parent that is many has several lines of them.
         if own == other && ancestry(own).skip(1).all(|above| !self.births.is_many(above)) {
             let spacing = self.spacings.get(&own).copied().unwrap_or(0);
@@ -86,7 +103,7 @@ impl Accesses {
         let is_parent = other.parent == Some(own)
             && ancestry(own).all(|above| !self.births.is_many(above))
             && self.spacings.get(&other) > Some(&0);
-        a.from_last_argument.iter().any(|(child, direction, distances)| {
+        a.from_last_argument.iter().any(|ArgumentDistances { child, direction, distances }| {
             let difference = [down(0), Interval::exactly(0), up(0)][(direction.signum() + 1) as usize];
             is_parent
                 && *child == other
@@ -105,19 +122,23 @@ impl Accesses {
         let pairs = a.from_tickets.iter().flat_map(|own| b.from_tickets.iter().map(move |theirs| (own, theirs)));
         pairs
             .filter(|(own, theirs)| {
-                own.0 == theirs.0 && self.ordering.written.get(&own.0).is_some_and(|trend| !trend.down)
+                own.counter == theirs.counter
+                    && self.ordering.written.get(&own.counter).is_some_and(|trend| !trend.down)
             })
-            .any(|((_, own), (_, theirs))| {
-                own[0].iter().any(|&(scale, _)| {
-                    is_below(&own[1], a.size, &theirs[0], scale) && is_below(&theirs[1], b.size, &own[0], scale)
+            .any(|(own, theirs)| {
+                own.from_start.iter().any(|&(scale, _)| {
+                    is_below(&own.from_end, a.size, &theirs.from_start, scale)
+                        && is_below(&theirs.from_end, b.size, &own.from_start, scale)
                 })
             })
     }
 
     fn may_race(&self, (own, a): &(ThreadId, Access), (other, b): &(ThreadId, Access), object: Object) -> bool {
         let is_parallel = self.births.when(*own, &a.live, *other).is_some_and(|when| b.live.sees(when));
-        let excludes =
-            a.held.iter().any(|held| b.held.iter().any(|theirs| held.0 == theirs.0 && !(held.1 && theirs.1)));
+        let excludes = a
+            .held
+            .iter()
+            .any(|held| b.held.iter().any(|theirs| held.lock == theirs.lock && !(held.is_shared && theirs.is_shared)));
         let meets = |x: &Reach, y: &Reach| {
             let is_here = x.object == y.object && (x.object == object || object.is_outside());
             let is_divided = !a.live.anything
@@ -137,7 +158,7 @@ impl Accesses {
             && is_parallel
             && !excludes
             && may_meet
-            && !self.ordering.orders(&self.births, (*own, a), (*other, b))
+            && !self.ordering.orders(&self.births, Made { thread: *own, access: a }, Made { thread: *other, access: b })
     }
 }
 
@@ -150,7 +171,9 @@ pub(super) fn clear_races(db: &dyn Db, program: Program<'_>, open: &Ledger<'_>, 
         answers.other_races = Answer::Skipped(Bound::Program);
         return;
     };
-    let (activity, races, mut known) = (activity(db, program), races(db, program), FxHashMap::default());
+    let activity = activity(db, program);
+    let races = races(db, program);
+    let mut known = FxHashMap::default();
     for (location, contended) in races.contended.iter().enumerate() {
         let members = Vec::from_iter(open.open_races_at(location).map(|race| race.access));
         let is_vague = contended.cause == Some(Cause::Widened) || contended.location.object.is_evidence_only();

@@ -19,9 +19,10 @@ use racelens_analysis::memory::{Callees, Object, Origin, PointsToSet, UNBOUNDED}
 /// In instructions.
 const SMALL_PROGRAM: usize = 2500;
 const MAX_ANALYSED: usize = 6000;
-/// A function is analysed at each call if it is no larger than this, with all that it calls: in a small program, and in a
-/// large one.
-const MAX_INLINED: [usize; 2] = [1500, 80];
+/// A function is analysed at each call if it is no larger than this, with all that it calls.
+const MAX_INLINED: usize = 80;
+/// In a small program, the fine analysis does so up to this size.
+const MAX_INLINED_IF_SMALL: usize = 1500;
 const MAX_CELLS: usize = 160;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -34,11 +35,19 @@ pub enum Focus {
     Function(Option<Symbol>),
 }
 
+/// The bytes of an object that a load may read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+struct Load {
+    object: Object,
+    offsets: Interval,
+    size: u64,
+}
+
 /// What a function does by itself.
 #[derive(Debug, Default, PartialEq, Eq)]
 struct Usage {
     size: usize,
-    loads: Vec<(Object, Interval, u64)>,
+    loads: Vec<Load>,
     writes: Vec<Object>,
     locks: Vec<Object>,
     /// It may write whatever outside code can name, and may release any lock.
@@ -55,7 +64,8 @@ struct Usage {
 #[salsa::tracked]
 fn usage<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Usage {
     let Some(body) = racelens_ir::body(db, program, function) else { return Usage::default() };
-    let (facts, mut usage) = (memory::facts(db, program, function), Usage::default());
+    let facts = memory::facts(db, program, function);
+    let mut usage = Usage::default();
     let mut loads: IndexSet<(PointsToSet, Option<u64>)> = IndexSet::default();
     let [mut written, mut locked]: [IndexSet<PointsToSet>; 2] = Default::default();
     let [mut called, mut started]: [IndexSet<Symbol>; 2] = Default::default();
@@ -77,7 +87,9 @@ fn usage<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Usage
                     }
                 }
             }
-            Op::Allocate { dst, .. } => _ = written.insert(facts.targets(*dst)),
+            Op::Allocate { dst, .. } => {
+                written.insert(facts.targets(*dst));
+            }
             Op::Lock { lock, .. }
             | Op::Unlock(lock)
             | Op::Wait { lock, .. }
@@ -123,7 +135,11 @@ fn usage<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Usage
         size: body.size(),
         loads: Vec::from_iter(
             extents
-                .map(|(object, (offsets, size))| (object, cells::hull(offsets), size.min(UNBOUNDED)))
+                .map(|(object, (offsets, size))| Load {
+                    object,
+                    offsets: cells::hull(offsets),
+                    size: size.min(UNBOUNDED),
+                })
                 .collect::<IndexSet<_>>(),
         ),
         writes_outside: usage.writes_outside || written.iter().any(PointsToSet::any_outside),
@@ -169,6 +185,15 @@ pub(super) struct Role {
     pub starts: bool,
 }
 
+/// The tracked objects that a function may use.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(super) struct Footprint {
+    /// Those that it and its callees may use.
+    pub own: Vec<Object>,
+    /// Those, and the ones that the threads which it starts may use.
+    pub with_children: Vec<Object>,
+}
+
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Scope {
     pub goals: IndexSet<Symbol>,
@@ -177,8 +202,14 @@ pub(super) struct Scope {
     pub is_whole: bool,
     pub tracked: IndexMap<Object, Tracking>,
     pub roles: FxHashMap<Symbol, Role>,
-    /// For each function, the tracked objects that it may use, and those that the threads which it starts may use too.
-    pub footprints: FxHashMap<Symbol, [Vec<Object>; 2]>,
+    pub footprints: FxHashMap<Symbol, Footprint>,
+}
+
+/// The edges of the call graph that a search follows.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Follow {
+    Calls,
+    CallsAndStarts,
 }
 
 struct Graph<'db> {
@@ -193,29 +224,27 @@ impl Graph<'_> {
     fn climb(
         &self,
         from: impl IntoIterator<Item = Symbol>,
-        through_starts: bool,
+        follow: Follow,
         seen: &mut FxHashSet<Symbol>,
     ) -> Vec<Symbol> {
-        let (mut pending, mut new) = (Vec::from_iter(from), Vec::new());
+        let mut pending = Vec::from_iter(from);
+        let mut new = Vec::new();
         while let Some(function) = pending.pop() {
             if seen.insert(function) {
                 new.push(function);
-                pending.extend(
-                    self.callers
-                        .get(&function)
-                        .into_iter()
-                        .chain(self.starters.get(&function).filter(|_| through_starts))
-                        .flatten(),
-                );
+                pending.extend(self.callers.get(&function).into_iter().flatten());
+                if follow == Follow::CallsAndStarts {
+                    pending.extend(self.starters.get(&function).into_iter().flatten());
+                }
             }
         }
         new
     }
 
-    fn above(&self, test: impl Fn(&Usage) -> bool, through_starts: bool) -> Vec<Symbol> {
+    fn above(&self, test: impl Fn(&Usage) -> bool, follow: Follow) -> Vec<Symbol> {
         self.climb(
             self.usages.iter().filter(|(_, usage)| test(usage)).map(|(function, _)| *function),
-            through_starts,
+            follow,
             &mut FxHashSet::default(),
         )
     }
@@ -242,11 +271,13 @@ impl Graph<'_> {
         let mut ready: Vec<Symbol> = self.usages.keys().copied().filter(|function| waiting[function] == 0).collect();
         let mut sizes = FxHashMap::default();
         while let Some(function) = ready.pop() {
-            let (usage, body) = (self.usages[&function], racelens_ir::body(db, program, function));
+            let usage = self.usages[&function];
+            let body = racelens_ir::body(db, program, function);
             if is_recursive(function) {
                 continue;
             }
-            let instrs = body.into_iter().filter(|_| usage.size <= most).flat_map(Body::instrs);
+            let body = if usage.size <= most { body } else { None };
+            let instrs = body.into_iter().flat_map(Body::instrs);
             let direct = instrs.filter_map(|instr| instr.op.direct_callee());
             let inlined = |callee: Symbol| sizes.get(&callee).copied().filter(|size| *size <= most).unwrap_or(0);
             let size =
@@ -254,7 +285,9 @@ impl Graph<'_> {
             sizes.insert(function, size);
             for caller in self.callers.get(&function).into_iter().flatten() {
                 waiting.entry(*caller).and_modify(|count| *count -= 1);
-                ready.extend((waiting[caller] == 0).then_some(*caller));
+                if waiting[caller] == 0 {
+                    ready.push(*caller);
+                }
             }
         }
         sizes
@@ -293,13 +326,17 @@ pub(super) fn scope<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus) -
     let usages = bodies.iter().map(|(function, _)| (*function, usage(db, program, *function))).collect();
     let mut graph = Graph { usages, callers: FxHashMap::default(), starters: FxHashMap::default() };
     for (function, usage) in &graph.usages {
-        usage.callees.iter().for_each(|callee| graph.callers.entry(*callee).or_default().push(*function));
-        usage.started.iter().for_each(|callee| graph.starters.entry(*callee).or_default().push(*function));
+        for callee in &usage.callees {
+            graph.callers.entry(*callee).or_default().push(*function);
+        }
+        for callee in &usage.started {
+            graph.starters.entry(*callee).or_default().push(*function);
+        }
     }
     let mut relevant = FxHashSet::default();
     graph.climb(
-        scope.goals.iter().copied().chain(graph.above(|usage| usage.starts || usage.escapes, true)),
-        true,
+        scope.goals.iter().copied().chain(graph.above(|usage| usage.starts || usage.escapes, Follow::CallsAndStarts)),
+        Follow::CallsAndStarts,
         &mut relevant,
     );
     scope.is_whole = graph.size(relevant.iter().copied()) <= MAX_ANALYSED;
@@ -315,11 +352,15 @@ fn choose_objects(
     scope: &mut Scope,
     relevant: &mut FxHashSet<Symbol>,
 ) {
-    let (mut writers, mut loads) =
-        (FxHashMap::<Object, Vec<Symbol>>::default(), FxHashMap::<Object, Vec<(Interval, u64)>>::default());
+    let mut writers = FxHashMap::<Object, Vec<Symbol>>::default();
+    let mut loads = FxHashMap::<Object, Vec<(Interval, u64)>>::default();
     for (function, usage) in &graph.usages {
-        usage.writes.iter().for_each(|object| writers.entry(*object).or_default().push(*function));
-        usage.loads.iter().for_each(|&(object, offsets, size)| loads.entry(object).or_default().push((offsets, size)));
+        for object in &usage.writes {
+            writers.entry(*object).or_default().push(*function);
+        }
+        for &Load { object, offsets, size } in &usage.loads {
+            loads.entry(object).or_default().push((offsets, size));
+        }
     }
     let outsiders: Vec<Symbol> =
         graph.usages.iter().filter(|(_, usage)| usage.writes_outside).map(|(function, _)| *function).collect();
@@ -330,14 +371,21 @@ fn choose_objects(
                 && (usage.started.is_empty()
                     || usage.started.iter().any(|function| !graph.usages.contains_key(function)))
         });
-    let (mut pending, mut seen) = (VecDeque::from_iter(scope.goals.iter().copied()), FxHashSet::default());
-    let (mut cells, mut size, mut queued) =
-        (0, graph.size(relevant.iter().copied()), FxHashSet::from_iter(scope.goals.iter().copied()));
+    let mut pending = VecDeque::from_iter(scope.goals.iter().copied());
+    let mut seen = FxHashSet::default();
+    let mut cells = 0;
+    let mut size = graph.size(relevant.iter().copied());
+    let mut queued = FxHashSet::from_iter(scope.goals.iter().copied());
     while let Some(usage) = pending.pop_front().map(|function| graph.usages[&function]) {
-        pending.extend(usage.callees.iter().filter(|callee| {
-            graph.usages.get(*callee).is_some_and(|usage| usage.size <= MAX_INLINED[1]) && queued.insert(**callee)
-        }));
-        for object in usage.loads.iter().map(|load| load.0).filter(|object| seen.insert(*object)) {
+        for callee in &usage.callees {
+            if graph.usages.get(callee).is_some_and(|usage| usage.size <= MAX_INLINED) && queued.insert(*callee) {
+                pending.push_back(*callee);
+            }
+        }
+        for &Load { object, .. } in &usage.loads {
+            if !seen.insert(object) {
+                continue;
+            }
             let is_fixed = object.is_constant();
             let is_single = match object.origin {
                 Origin::Global(symbol)
@@ -355,36 +403,56 @@ fn choose_objects(
             let slots = cells::layout(object, |slot| {
                 loads[&object].iter().any(|load| cells::overlap(*load, (slot.offsets, slot.size())))
             });
-            let own_writers =
-                writers.get(&object).into_iter().flatten().chain(outsiders.iter().filter(|_| object.nameable)).copied();
+            let outsiders = if object.nameable { &outsiders[..] } else { &[] };
+            let own_writers = writers.get(&object).into_iter().flatten().chain(outsiders).copied();
             let is_constant =
                 matches!(object.origin, Origin::Global(_)) && (is_fixed || own_writers.clone().next().is_none());
             if !is_constant && !slots.is_empty() {
                 let is_private = !object.shared && matches!(object.origin, Origin::Local { .. });
-                let new = if scope.is_whole { graph.climb(own_writers.clone(), true, relevant) } else { Vec::new() };
+                let new = if scope.is_whole {
+                    graph.climb(own_writers.clone(), Follow::CallsAndStarts, relevant)
+                } else {
+                    Vec::new()
+                };
                 let more = graph.size(new.iter().copied());
                 if !(scope.is_whole || is_private)
                     || (scope.is_whole && size + more > MAX_ANALYSED)
                     || cells + slots.len() > MAX_CELLS
                 {
-                    new.iter().for_each(|function| _ = relevant.remove(function));
+                    for function in new.iter() {
+                        relevant.remove(function);
+                    }
                     continue;
                 }
-                (cells, size) = (cells + slots.len(), size + more);
-                pending.extend(own_writers.filter(|writer| scope.is_whole && queued.insert(*writer)));
+                cells += slots.len();
+                size += more;
+                for writer in own_writers {
+                    if scope.is_whole && queued.insert(writer) {
+                        pending.push_back(writer);
+                    }
+                }
             }
-            scope.tracked.extend((!slots.is_empty()).then_some((object, Tracking { slots, is_single, is_constant })));
+            if !slots.is_empty() {
+                scope.tracked.insert(object, Tracking { slots, is_single, is_constant });
+            }
         }
     }
 }
 
+/// The functions that themselves access an object.
+#[derive(Default)]
+struct Users {
+    writers: Vec<Symbol>,
+    readers: Vec<Symbol>,
+}
+
 fn assign_roles(db: &dyn Db, program: Program<'_>, graph: &Graph<'_>, scope: &mut Scope, relevant: &FxHashSet<Symbol>) {
-    let most = MAX_INLINED[usize::from(!scope.is_small)];
+    let most = if scope.is_small { MAX_INLINED_IF_SMALL } else { MAX_INLINED };
     let sizes = graph.expanded_sizes(db, program, most);
     for function in graph.usages.keys() {
         let is_synthetic = racelens_ir::body(db, program, *function).is_some_and(|body| body.synthetic);
         let treatment = match sizes.get(function) {
-            Some(size) if *size <= MAX_INLINED[1] || is_synthetic => Treatment::Inline,
+            Some(size) if *size <= MAX_INLINED || is_synthetic => Treatment::Inline,
             Some(size) if *size <= most => Treatment::Either,
             _ if relevant.contains(function) => Treatment::Defer,
             _ => Treatment::Skip,
@@ -392,10 +460,12 @@ fn assign_roles(db: &dyn Db, program: Program<'_>, graph: &Graph<'_>, scope: &mu
         scope.roles.insert(*function, Role { treatment, ..Role::default() });
     }
     let mut mark = |functions: Vec<Symbol>, change: &dyn Fn(&mut Role)| {
-        functions.into_iter().for_each(|function| change(scope.roles.entry(function).or_default()))
+        for function in functions {
+            change(scope.roles.entry(function).or_default());
+        }
     };
-    mark(graph.above(|usage| usage.starts, false), &|role| role.starts = true);
-    mark(graph.above(|usage| usage.unlocks_anything, false), &|role| role.unlocks_anything = true);
+    mark(graph.above(|usage| usage.starts, Follow::Calls), &|role| role.starts = true);
+    mark(graph.above(|usage| usage.unlocks_anything, Follow::Calls), &|role| role.unlocks_anything = true);
     let locks: std::collections::BTreeSet<Object> = graph
         .usages
         .values()
@@ -404,29 +474,37 @@ fn assign_roles(db: &dyn Db, program: Program<'_>, graph: &Graph<'_>, scope: &mu
         .filter(|lock| lock.unique && scope.is_whole)
         .collect();
     for lock in locks {
-        mark(graph.above(|usage| usage.locks.contains(&lock), false), &|role| role.locks.push(lock));
+        mark(graph.above(|usage| usage.locks.contains(&lock), Follow::Calls), &|role| role.locks.push(lock));
     }
     let mut changing: Vec<Object> =
         scope.tracked.iter().filter(|(_, tracking)| !tracking.is_constant).map(|(object, _)| *object).collect();
     changing.sort();
-    let mut users: FxHashMap<Object, [Vec<Symbol>; 2]> =
-        changing.iter().map(|object| (*object, Default::default())).collect();
+    let mut users: FxHashMap<Object, Users> = changing.iter().map(|object| (*object, Default::default())).collect();
     for (function, usage) in &graph.usages {
         let written =
             usage.writes.iter().chain(changing.iter().filter(|object| usage.writes_outside && object.nameable));
-        for (kind, object) in written.map(|object| (0, object)).chain(usage.loads.iter().map(|load| (1, &load.0))) {
-            users.get_mut(object).into_iter().for_each(|lists| lists[kind].push(*function));
+        for object in written {
+            if let Some(users) = users.get_mut(object) {
+                users.writers.push(*function);
+            }
+        }
+        for load in &usage.loads {
+            if let Some(users) = users.get_mut(&load.object) {
+                users.readers.push(*function);
+            }
         }
     }
     for object in changing {
-        let [writers, readers] = &users[&object];
-        mark(graph.climb(writers.iter().copied(), false, &mut FxHashSet::default()), &|role| role.writes.push(object));
-        for through_starts in [false, true] {
-            for function in
-                graph.climb(writers.iter().chain(readers).copied(), through_starts, &mut FxHashSet::default())
-            {
-                scope.footprints.entry(function).or_default()[usize::from(through_starts)].push(object);
-            }
+        let Users { writers, readers } = &users[&object];
+        mark(graph.climb(writers.iter().copied(), Follow::Calls, &mut FxHashSet::default()), &|role| {
+            role.writes.push(object)
+        });
+        let all = || writers.iter().chain(readers).copied();
+        for function in graph.climb(all(), Follow::Calls, &mut FxHashSet::default()) {
+            scope.footprints.entry(function).or_default().own.push(object);
+        }
+        for function in graph.climb(all(), Follow::CallsAndStarts, &mut FxHashSet::default()) {
+            scope.footprints.entry(function).or_default().with_children.push(object);
         }
     }
 }
@@ -448,9 +526,17 @@ pub(super) fn exposed<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus)
     tracked.filter(|(object, tracking)| object.nameable && !tracking.is_constant).map(|(object, _)| *object).collect()
 }
 
-/// What unknown code may call at any time, and whether a thread may be cancelled.
+/// What may happen to a program at any time.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Surroundings {
+    /// The functions that unknown code may call.
+    pub callbacks: Vec<Symbol>,
+    /// A thread may be cancelled.
+    pub cancels: bool,
+}
+
 #[salsa::tracked]
-pub(super) fn surroundings<'db>(db: &'db dyn Db, program: Program<'db>) -> (Vec<Symbol>, bool) {
+pub(super) fn surroundings<'db>(db: &'db dyn Db, program: Program<'db>) -> Surroundings {
     let solution = memory::solution(db, program);
     let mut instrs = solution
         .reachable
@@ -463,7 +549,8 @@ pub(super) fn surroundings<'db>(db: &'db dyn Db, program: Program<'db>) -> (Vec<
         thread.start == racelens_analysis::locksets::threads::Start::Callback
             || graph.role(*index) == Some(racelens_ir::Role::Table)
     };
-    (graph.threads.iter().enumerate().filter(is_unseen).map(|(_, thread)| thread.function).collect(), cancels)
+    let callbacks = graph.threads.iter().enumerate().filter(is_unseen).map(|(_, thread)| thread.function).collect();
+    Surroundings { callbacks, cancels }
 }
 
 /// Whether a function may be run by a thread that the program has not started in it.

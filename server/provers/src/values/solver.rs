@@ -38,6 +38,13 @@ const NARROWINGS: usize = 2;
 type World = IndexMap<ThreadId, Effects>;
 type Round<'db> = Vec<(Arc<Task>, &'db Guarantee)>;
 
+/// Whether the effects that keep growing are widened.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Widening {
+    On,
+    Off,
+}
+
 struct Solver<'db> {
     db: &'db dyn Db,
     program: Program<'db>,
@@ -47,7 +54,7 @@ struct Solver<'db> {
     plan: Arc<Plan>,
     scope: &'db Scope,
     thresholds: FxHashMap<Symbol, Id<Thresholds>>,
-    /// How often each effect has changed, by a hash of its key. A collision only widens sooner.
+    /// How often each effect has changed, by a hash of its key. A collision only widening sooner.
     changes: FxHashMap<u64, u32>,
     paid: FxHashSet<Arc<Task>>,
     cost: u64,
@@ -55,18 +62,26 @@ struct Solver<'db> {
 
 pub(super) fn solve<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus) -> Values {
     let scope = scope(db, program, focus);
-    let solver = |effort| {
-        let (plan, thresholds, changes, paid) = Default::default();
-        Solver { db, program, focus, effort, plan, scope, thresholds, changes, paid, cost: 0 }
+    let solver = |effort| Solver {
+        db,
+        program,
+        focus,
+        effort,
+        plan: Arc::default(),
+        scope,
+        thresholds: FxHashMap::default(),
+        changes: FxHashMap::default(),
+        paid: FxHashSet::default(),
+        cost: 0,
     };
-    let (mut rough, mut fine) = (solver(Effort::Rough), solver(Effort::Fine));
-    let first = (scope.is_whole && !scope.goals.is_empty()).then(|| rough.together()).flatten();
+    let mut rough = solver(Effort::Rough);
+    let mut fine = solver(Effort::Fine);
+    let first = if scope.is_whole && !scope.goals.is_empty() { rough.together() } else { None };
     fine.plan = rough.plan.clone();
     // Whoever asks for checks will wait longer for their proofs.
     let worth = WORTH_REFINING << u8::from(focus == Focus::Findings && program.options(db).checks_any());
-    let second = (first.is_some() && rough.cost <= worth && program.options(db).runs(Stage::Relational))
-        .then(|| fine.together())
-        .flatten();
+    let should_refine = first.is_some() && rough.cost <= worth && program.options(db).runs(Stage::Relational);
+    let second = if should_refine { fine.together() } else { None };
     tracing::debug!(?focus, rough.cost, is_whole = first.is_some(), fine.cost, is_fine = second.is_some());
     second.or(first).unwrap_or_else(|| if focus == Focus::Races { Values::default() } else { fine.alone() })
 }
@@ -106,29 +121,39 @@ impl<'db> Solver<'db> {
         values
     }
 
+    /// Runs rounds until the effects stop growing, and gives the last one.
+    fn stabilise(&mut self, world: &mut World) -> Option<Round<'db>> {
+        for _ in 0..MAX_ROUNDS {
+            let round = self.round(world)?;
+            if !self.absorb(world, &round, Widening::On) {
+                return Some(round);
+            }
+        }
+        None
+    }
+
     fn together(&mut self) -> Option<Values> {
         let mut world: World = [(first_thread(), Effects::default())].into_iter().collect();
-        let mut round = (0..MAX_ROUNDS).find_map(|_| match self.round(&world) {
-            Some(round) => (!self.absorb(&mut world, &round, true)).then_some(Some(round)),
-            None => Some(None),
-        })??;
+        let mut round = self.stabilise(&mut world)?;
         // What the threads do under sound assumptions is itself a sound assumption.
         for _ in 0..NARROWINGS {
             let mut narrowed = World::default();
-            self.absorb(&mut narrowed, &round, false);
+            self.absorb(&mut narrowed, &round, Widening::Off);
             let Some(better) = self.round(&narrowed) else { break };
-            (world, round) = (narrowed, better);
+            world = narrowed;
+            round = better;
         }
         let surveys =
             Vec::from_iter(round.iter().filter_map(|(task, guarantee)| Some((task.thread?, &guarantee.survey))));
         let plan = (self.focus == Focus::Races).then(|| Plan::new(&world, &self.overview(&world).births, &surveys));
         let values = self.conclude(&world, round);
         self.plan = plan.unwrap_or_default().into();
-        (self.focus != Focus::Races || values.accesses.is_some()).then_some(values)
+        if self.focus == Focus::Races && values.accesses.is_none() { None } else { Some(values) }
     }
 
     fn round(&mut self, world: &World) -> Option<Round<'db>> {
-        let (overview, mut round) = (self.overview(world), Vec::new());
+        let overview = self.overview(world);
+        let mut round = Vec::new();
         for thread in [first_thread()].into_iter().chain(overview.starts.keys().copied()) {
             let calls = world
                 .get(&thread)
@@ -156,15 +181,15 @@ impl<'db> Solver<'db> {
     }
 
     /// Says whether anything has changed.
-    fn absorb(&mut self, world: &mut World, round: &Round<'db>, widens: bool) -> bool {
+    fn absorb(&mut self, world: &mut World, round: &Round<'db>, widening: Widening) -> bool {
         let mut changed = false;
         for (thread, new) in round.iter().filter_map(|(task, guarantee)| Some((task.thread?, &guarantee.effects))) {
             let old = world.entry(thread).or_default();
-            changed |= self.grow(thread, &mut old.writes, &new.writes, widens);
-            changed |= self.grow(thread, &mut old.releases, &new.releases, widens);
-            changed |= self.grow(thread, &mut old.starts, &new.starts, widens);
-            changed |= self.grow(thread, &mut old.ending, &new.ending, widens);
-            changed |= self.grow(thread, &mut old.calls, &new.calls, widens);
+            changed |= self.grow(thread, &mut old.writes, &new.writes, widening);
+            changed |= self.grow(thread, &mut old.releases, &new.releases, widening);
+            changed |= self.grow(thread, &mut old.starts, &new.starts, widening);
+            changed |= self.grow(thread, &mut old.ending, &new.ending, widening);
+            changed |= self.grow(thread, &mut old.calls, &new.calls, widening);
         }
         changed
     }
@@ -174,17 +199,28 @@ impl<'db> Solver<'db> {
         thread: ThreadId,
         old: &mut IndexMap<K, V>,
         new: &IndexMap<K, V>,
-        widens: bool,
+        widening: Widening,
     ) -> bool {
         let thresholds = self.thresholds(thread.function);
-        let grows = |(key, value): &(&K, &V)| {
+        let mut has_changed = false;
+        for (key, value) in new {
             let changes = self.changes.entry(FxBuildHasher.hash_one((thread, key))).or_default();
-            let merge = if widens { Merge::after(*changes, PATIENCE, thresholds) } else { Merge::Grow };
-            let changed = old.get_mut(*key).map(|known| known.grow(value, merge));
-            *changes += u32::from(changed == Some(true));
-            changed.unwrap_or_else(|| old.insert((*key).clone(), (*value).clone()).is_none())
-        };
-        new.iter().filter(grows).count() > 0
+            let merge =
+                if widening == Widening::On { Merge::after(*changes, PATIENCE, thresholds) } else { Merge::Grow };
+            match old.get_mut(key) {
+                Some(known) => {
+                    if known.grow(value, merge) {
+                        *changes += 1;
+                        has_changed = true;
+                    }
+                }
+                None => {
+                    old.insert(key.clone(), value.clone());
+                    has_changed = true;
+                }
+            }
+        }
+        has_changed
     }
 
     /// The constants of the functions that share an object with one. No other function's edits change how it is widened.
@@ -192,11 +228,11 @@ impl<'db> Solver<'db> {
         if let Some(known) = self.thresholds.get(&function) {
             return *known;
         }
-        let own = self.footprint(function, false);
-        let shares = |other: &&Symbol| self.footprint(**other, false).iter().any(|object| own.contains(object));
+        let own = self.footprint(function);
+        let shares = |other: &&Symbol| self.footprint(**other).iter().any(|object| own.contains(object));
         let near = self.scope.goals.iter().filter(shares).chain([&function]);
-        let shapes = near.filter_map(|function| control::control_facts(self.db, self.program, *function));
-        let thresholds = control::thresholds(shapes.flat_map(|control| control.thresholds.get().0.iter().copied()));
+        let facts = near.filter_map(|function| control::control_facts(self.db, self.program, *function));
+        let thresholds = control::thresholds(facts.flat_map(|control| control.thresholds.get().0.iter().copied()));
         *self.thresholds.entry(function).or_insert(thresholds)
     }
 
@@ -208,8 +244,12 @@ impl<'db> Solver<'db> {
             .flat_map(move |tracking| tracking.slots.iter().map(move |slot| slot.cell(object)))
     }
 
-    fn footprint(&self, function: Symbol, with_children: bool) -> &'db [Object] {
-        self.scope.footprints.get(&function).map_or(&[], |both| &both[usize::from(with_children)])
+    fn footprint(&self, function: Symbol) -> &'db [Object] {
+        self.scope.footprints.get(&function).map_or(&[], |footprint| &footprint.own)
+    }
+
+    fn footprint_with_children(&self, function: Symbol) -> &'db [Object] {
+        self.scope.footprints.get(&function).map_or(&[], |footprint| &footprint.with_children)
     }
 
     fn takes(&self, function: Symbol, lock: Lock) -> bool {
@@ -219,18 +259,18 @@ impl<'db> Solver<'db> {
 
     fn overview<'a>(&self, world: &'a World) -> Overview<'a> {
         let mut starts = IndexMap::default();
-        world
-            .values()
-            .flat_map(|effects| &effects.starts)
-            .for_each(|(thread, start)| start.clone().add_to(&mut starts, *thread));
+        for (thread, start) in world.values().flat_map(|effects| &effects.starts) {
+            start.clone().add_to(&mut starts, *thread);
+        }
         let mut protectors: BTreeMap<Cell, Vec<Lock>> = BTreeMap::new();
-        for (cell, locks, _) in world.values().flat_map(|effects| effects.writes.keys()) {
+        for WriteKey { cell, locks, .. } in world.values().flat_map(|effects| effects.writes.keys()) {
             protectors.entry(*cell).or_insert_with(|| locks.clone()).retain(|lock| locks.contains(lock));
         }
         let releases = || {
             world.values().flat_map(|effects| &effects.releases).map(|((release, _), memory)| (release.lock, memory))
         };
-        let (mut guarded, mut invariants) = (BTreeMap::new(), BTreeMap::new());
+        let mut guarded = BTreeMap::new();
+        let mut invariants = BTreeMap::new();
         for lock in releases().map(|(lock, _)| lock).collect::<BTreeSet<_>>() {
             let takers = starts
                 .keys()
@@ -238,7 +278,7 @@ impl<'db> Solver<'db> {
                 .chain([Symbol::start()])
                 .filter(|function| self.takes(*function, lock));
             let near = takers
-                .flat_map(|function| self.footprint(function, false))
+                .flat_map(|function| self.footprint(function))
                 .filter(|object| object.shared)
                 .flat_map(|object| self.cells(*object))
                 .chain(self.plan.ghosts.iter().filter(|ghost| ghost.lock == lock).map(|ghost| ghost.cell));
@@ -255,11 +295,13 @@ impl<'db> Solver<'db> {
             let states = releases().filter(|release| release.0 == lock).map(|release| release.1).chain(first);
             let states =
                 states.map(|memory| memory.exported(|dim| matches!(dim, Dim::Cell(cell) if cells.contains(&cell))));
-            invariants.extend(
-                states
-                    .reduce(|mut all, next| (all.merge(&next, Merge::Join), all).1)
-                    .map(|invariant| (lock, invariant)),
-            );
+            let invariant = states.reduce(|mut all, next| {
+                all.merge(&next, Merge::Join);
+                all
+            });
+            if let Some(invariant) = invariant {
+                invariants.insert(lock, invariant);
+            }
             guarded.insert(lock, cells);
         }
         let births =
@@ -284,7 +326,9 @@ impl<'db> Solver<'db> {
             .filter(|object| !(is_borrowed && object.per_thread))
         {
             let initial = initial_values(self.db, self.program, self.focus, *object);
-            self.cells(*object).for_each(|cell| memory.set(Dim::Cell(cell), initial.get(Dim::Cell(cell))));
+            for cell in self.cells(*object) {
+                memory.set(Dim::Cell(cell), initial.get(Dim::Cell(cell)));
+            }
         }
         State::new(memory)
     }
@@ -297,8 +341,9 @@ impl<'db> Solver<'db> {
         is_called: bool,
         mut entry: State,
     ) -> Task {
-        let (mut rely, Overview { world, births, .. }) = (Rely::default(), overview);
-        let mut objects: FxHashSet<Object> = self.footprint(function, true).iter().copied().collect();
+        let mut rely = Rely::default();
+        let Overview { world, births, .. } = overview;
+        let mut objects: FxHashSet<Object> = self.footprint_with_children(function).iter().copied().collect();
         objects.insert(ghost_object());
         // A thread that it starts needs all that its locks guard.
         let starts = self.scope.roles.get(&function).is_some_and(|role| role.starts);
@@ -308,12 +353,17 @@ impl<'db> Solver<'db> {
         let is_kept = |dim| !matches!(dim, Dim::Cell(cell) if !is_near(&cell));
         entry.memory.retain(is_kept);
         for (&writer, effects) in *world {
-            for ((cell, locks, live), &(value, trend)) in effects.writes.iter().filter(|((cell, ..), _)| is_near(cell))
-            {
+            for (WriteKey { cell, locks, live }, &Written { value, trend }) in &effects.writes {
+                if !is_near(cell) {
+                    continue;
+                }
                 let Some(when) = births.when(writer, live, thread) else { continue };
                 let known = rely.writes.entry(*cell).or_default();
                 match known.iter_mut().find(|known| known.when == when && known.locks == *locks) {
-                    Some(known) => (known.value, known.trend) = (known.value.join(value), known.trend.join(trend)),
+                    Some(known) => {
+                        known.value = known.value.join(value);
+                        known.trend = known.trend.join(trend);
+                    }
                     None => known.push(Interference { when, locks: locks.clone(), value, trend }),
                 }
             }
@@ -325,9 +375,10 @@ impl<'db> Solver<'db> {
                     effects.releases.iter().filter(|((release, _), _)| release.lock == lock)
                 {
                     let written: Vec<Cell> = release.written.iter().copied().filter(is_near).collect();
-                    let Some(when) = births.when(writer, live, thread).filter(|_| !written.is_empty()) else {
+                    if written.is_empty() {
                         continue;
-                    };
+                    }
+                    let Some(when) = births.when(writer, live, thread) else { continue };
                     let memory = memory.exported(
                         |dim| matches!(dim, Dim::Cell(cell) if guarded.contains(&cell) || written.contains(&cell)),
                     );
@@ -335,7 +386,8 @@ impl<'db> Solver<'db> {
                 }
             }
             releases.sort_keys();
-            let releases = releases.into_iter().map(|((when, release), memory)| (when, release, memory)).collect();
+            let releases =
+                releases.into_iter().map(|((when, release), memory)| SeenRelease { when, release, memory }).collect();
             rely.locks.insert(
                 lock,
                 LockRely { guarded: guarded.clone(), invariant: overview.invariants.get(&lock).cloned(), releases },
@@ -348,11 +400,12 @@ impl<'db> Solver<'db> {
         {
             let line = world.iter().filter(|(writer, _)| ancestry(**writer).any(|above| above == child));
             let written: BTreeSet<Cell> =
-                line.flat_map(|(_, effects)| effects.writes.keys()).map(|key| key.0).filter(is_near).collect();
+                line.flat_map(|(_, effects)| effects.writes.keys()).map(|key| key.cell).filter(is_near).collect();
             let memory = ending
                 .memory
                 .exported(|dim| dim == Dim::Result || matches!(dim, Dim::Cell(cell) if written.contains(&cell)));
-            rely.endings.insert(child, (Ending { memory, ..*ending }, Vec::from_iter(written)));
+            let ending = Ending { memory, ..*ending };
+            rely.endings.insert(child, ChildEnding { ending, written: Vec::from_iter(written) });
         }
         Task {
             focus: self.focus,
@@ -368,10 +421,13 @@ impl<'db> Solver<'db> {
 
     fn conclude(&self, world: &World, round: Round<'db>) -> Values {
         let overview = self.overview(world);
-        let (mut values, mut accesses) = (Values { is_done: true, ..Values::default() }, Accesses::default());
+        let mut values = Values { is_done: true, ..Values::default() };
+        let mut accesses = Accesses::default();
         for (task, guarantee) in &round {
             let Some(thread) = task.thread else { continue };
-            guarantee.reached.iter().for_each(|function| values.runners.entry(*function).or_default().push(thread));
+            for function in &guarantee.reached {
+                values.runners.entry(*function).or_default().push(thread);
+            }
             for (key, verdict) in &guarantee.verdicts {
                 let known = values.verdicts.entry(*key).or_default();
                 *known = Verdict {
@@ -379,19 +435,15 @@ impl<'db> Solver<'db> {
                     surely_fails: known.surely_fails || verdict.surely_fails,
                 };
             }
-            values.writes.extend(guarantee.write_sites.iter().map(|(&(cell, site), &(value, trend))| Write {
-                cell,
-                thread,
-                site,
-                value,
-                trend,
-            }));
+            for (&(cell, site), &Written { value, trend }) in &guarantee.write_sites {
+                values.writes.push(Write { cell, thread, site, value, trend });
+            }
             for &cell in &guarantee.read {
                 let may_see = |(writer, effects): &(&ThreadId, &Effects)| {
                     effects
                         .writes
                         .keys()
-                        .any(|key| key.0 == cell && overview.births.when(**writer, &key.2, thread).is_some())
+                        .any(|key| key.cell == cell && overview.births.when(**writer, &key.live, thread).is_some())
                 };
                 values
                     .rivals
@@ -400,10 +452,9 @@ impl<'db> Solver<'db> {
                     .insert(cell, world.iter().filter(may_see).map(|(writer, _)| *writer).collect());
             }
             accesses.ordering.timing.add(&guarantee.timing);
-            guarantee
-                .accesses
-                .iter()
-                .for_each(|access| accesses.by_site.entry(access.site).or_default().push((thread, access.clone())));
+            for access in &guarantee.accesses {
+                accesses.by_site.entry(access.site).or_default().push((thread, access.clone()));
+            }
         }
         let is_complete = self.focus == Focus::Races
             && !round.iter().any(|(_, guarantee)| guarantee.is_unplaced || guarantee.starts_unknown);
@@ -411,7 +462,9 @@ impl<'db> Solver<'db> {
         accesses.ordering.plan = self.plan.clone();
         let counted = overview.starts.iter().filter(|(thread, _)| self.plan.counted.contains(thread));
         accesses.ordering.starts = counted.map(|(thread, start)| (*thread, start.memory.clone())).collect();
-        for ((cell, ..), (_, trend)) in round.iter().flat_map(|(_, guarantee)| &guarantee.effects.writes) {
+        for (WriteKey { cell, .. }, Written { trend, .. }) in
+            round.iter().flat_map(|(_, guarantee)| &guarantee.effects.writes)
+        {
             accesses.ordering.written.entry(*cell).and_modify(|all| *all = all.join(*trend)).or_insert(*trend);
         }
         let tasks = round.into_iter().map(|(task, _)| task).collect();

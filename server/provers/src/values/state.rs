@@ -9,8 +9,9 @@ use racelens_domains::Strided;
 use racelens_domains::numeric::{Domain, Interval, Linear};
 use racelens_ir::BinOp;
 
+use super::contract::HeldLock;
 use super::environment::Merge;
-use super::timing::LiveChildren;
+use super::timing::{LiveChild, LiveChildren};
 use super::{Cell, Dim, Lock, Memory, Pointer, ThreadId, Value};
 use racelens_analysis::interpret;
 use racelens_analysis::memory::Object;
@@ -58,6 +59,13 @@ impl Expr {
     }
 }
 
+/// The offsets in an object at which thread handles are kept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct HandleArray {
+    pub object: Object,
+    pub offsets: Strided,
+}
+
 /// A thread that this one has started, and may not have joined.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Child {
@@ -66,7 +74,7 @@ pub(super) struct Child {
     /// It has been joined, and only its own children may be left.
     pub is_joined: bool,
     /// The array that has the handles of all its instances.
-    pub handles: Option<(Object, Strided)>,
+    pub handles: Option<HandleArray>,
     /// Each instance's argument is at least this far beyond the last, upwards or downwards. It is absent while there is one.
     pub spacing: Option<i128>,
     /// The cells whose view has changed since it was started, in order.
@@ -79,8 +87,8 @@ pub(super) struct Child {
 pub(super) struct State {
     pub memory: Memory,
     forms: Vec<(Dim, Expr)>,
-    /// The locks that are surely held, in order, each with whether only for reading. A recursive one is repeated.
-    pub held: Vec<(Lock, bool)>,
+    /// The locks that are surely held, in order. A recursive one is repeated.
+    pub held: Vec<HeldLock>,
     /// The writes that a lock's next release has to pass on, in order.
     pub dirty: Vec<(Lock, Cell)>,
     /// For each of those locks, the others that were held at all those writes.
@@ -110,13 +118,17 @@ impl State {
 
     pub fn live(&self) -> LiveChildren {
         LiveChildren {
-            children: self.children.iter().map(|child| (child.id, child.is_joined)).collect(),
+            children: self
+                .children
+                .iter()
+                .map(|child| LiveChild { id: child.id, is_joined: child.is_joined })
+                .collect(),
             anything: self.anything_runs,
         }
     }
 
     pub fn holds(&self, lock: Lock) -> bool {
-        self.held.iter().any(|held| held.0 == lock)
+        self.held.iter().any(|held| held.lock == lock)
     }
 
     pub fn form(&self, dim: Dim) -> Option<&Expr> {
@@ -157,7 +169,8 @@ impl State {
             }
             Expr::IsNull(dim, is_null) => {
                 let raw = self.memory.get(dim).raw();
-                let (null, other) = (raw.contains(0), raw.constant() != Some(0));
+                let null = raw.contains(0);
+                let other = raw.constant() != Some(0);
                 let (yes, no) = if is_null { (null, other) } else { (other, null) };
                 (None, Interval::between((!no).into(), yes.into()).into())
             }
@@ -203,7 +216,8 @@ impl State {
 
     pub fn assign_form(&mut self, dim: Dim, expr: Expr) {
         if !expr.is_exact() || expr.mentions(&|other| other == dim) {
-            return self.assign(dim, &expr);
+            self.assign(dim, &expr);
+            return;
         }
         self.forget(dim);
         self.forms.insert(self.forms.partition_point(|form| form.0 < dim), (dim, expr));
@@ -211,7 +225,9 @@ impl State {
 
     pub fn forget(&mut self, dim: Dim) {
         match self.forms.iter().position(|form| form.0 == dim) {
-            Some(position) => _ = self.forms.remove(position),
+            Some(position) => {
+                self.forms.remove(position);
+            }
             None => {
                 self.detach(|other| other == dim);
                 self.memory.set(dim, Value::ANY);
@@ -231,7 +247,9 @@ impl State {
         let stale: Vec<Dim> =
             self.memory.pointers.iter().filter(|entry| is_stale(entry.1)).map(|entry| entry.0).collect();
         self.forms.retain(|form| !matches!(form.1, Expr::Alias(dim) if stale.contains(&dim)));
-        stale.into_iter().for_each(|dim| self.forget(dim));
+        for dim in stale {
+            self.forget(dim);
+        }
     }
 
     /// Assumes `value op 0`. Says whether the path is still possible.
@@ -269,12 +287,14 @@ impl State {
 
     /// Notes that the view of a cell has changed.
     pub fn touch(&mut self, cell: Cell) {
-        self.children.iter_mut().for_each(|child| insert(&mut child.since, cell));
+        for child in &mut self.children {
+            insert(&mut child.since, cell);
+        }
     }
 
     /// Notes a write to a shared cell, for the releases and joins to come. Gives the locks that are held for writing.
     pub fn note_write(&mut self, cell: Cell) -> Vec<Lock> {
-        let mut locks: Vec<_> = self.held.iter().filter(|held| !held.1).map(|held| held.0).collect();
+        let mut locks: Vec<_> = self.held.iter().filter(|held| !held.is_shared).map(|held| held.lock).collect();
         locks.dedup();
         for &lock in &locks {
             insert(&mut self.dirty, (lock, cell));
@@ -300,7 +320,8 @@ impl State {
             match self.children.binary_search_by_key(&theirs.id, |child| child.id) {
                 Ok(position) => {
                     let own = &mut self.children[position];
-                    (own.many, own.is_joined) = (own.many || theirs.many, own.is_joined && theirs.is_joined);
+                    own.many |= theirs.many;
+                    own.is_joined &= theirs.is_joined;
                     own.handles.take_if(|handles| theirs.handles != Some(*handles));
                     own.spacing = match own.spacing.zip(theirs.spacing) {
                         Some((a, b)) if a.signum() == b.signum() => Some(a.signum() * a.abs().min(b.abs())),
@@ -308,7 +329,9 @@ impl State {
                         None => own.spacing.or(theirs.spacing),
                     };
                     own.under.retain(|lock| theirs.under.contains(lock));
-                    theirs.since.iter().for_each(|cell| insert(&mut own.since, *cell));
+                    for cell in &theirs.since {
+                        insert(&mut own.since, *cell);
+                    }
                 }
                 Err(position) => self.children.insert(position, theirs.clone()),
             }
@@ -346,15 +369,20 @@ impl interpret::State for State {
         if self == other {
             return false;
         }
-        let (mut other, before) = (other.clone(), self.outline());
+        let mut other = other.clone();
+        let before = self.outline();
         let common: Vec<Dim> = self.forms.iter().filter(|form| other.forms.contains(form)).map(|form| form.0).collect();
         for side in [&mut *self, &mut other] {
             side.settle(|form| !common.contains(&form.0));
         }
         self.held.retain(|held| {
-            other.held.iter().position(|twin| twin == held).map(|position| other.held.remove(position)).is_some()
+            let Some(position) = other.held.iter().position(|twin| twin == held) else { return false };
+            other.held.remove(position);
+            true
         });
-        other.dirty.iter().for_each(|entry| insert(&mut self.dirty, *entry));
+        for entry in &other.dirty {
+            insert(&mut self.dirty, *entry);
+        }
         for (lock, theirs) in &other.covers {
             self.covers.entry(*lock).or_insert_with(|| theirs.clone()).retain(|own| theirs.contains(own));
         }
@@ -365,7 +393,7 @@ impl interpret::State for State {
         self.passed.retain(|lock| other.passed.contains(lock));
         self.join_children(&mut other);
         for child in &mut self.children {
-            child.under.retain(|lock| self.held.contains(&(*lock, false)));
+            child.under.retain(|lock| self.held.contains(&HeldLock { lock: *lock, is_shared: false }));
         }
         self.memory.merge(&other.memory, merge) || before != self.outline()
     }

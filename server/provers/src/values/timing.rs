@@ -29,11 +29,19 @@ pub(super) fn ancestry(thread: ThreadId) -> impl Iterator<Item = ThreadId> + Clo
     std::iter::successors(Some(thread), |thread| thread.parent)
 }
 
+/// A child that may be running, or whose descendants may be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(super) struct LiveChild {
+    pub id: ThreadId,
+    /// It has been joined, so that only its own children may be left.
+    pub is_joined: bool,
+}
+
 /// The children of a thread that may be running at some point.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(super) struct LiveChildren {
-    /// In order, each with whether it has been joined, so that only its own children may be left.
-    pub children: Vec<(ThreadId, bool)>,
+    /// In order.
+    pub children: Vec<LiveChild>,
     /// Any child may be running, any number of times.
     pub anything: bool,
 }
@@ -42,8 +50,11 @@ pub(super) struct LiveChildren {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(super) enum When {
     Always,
-    /// While this child runs. The flag says that the write is the child's own, not a descendant's.
-    While(ThreadId, bool),
+    /// While this child runs. `is_own` says that the write is the child's own, not a descendant's.
+    While {
+        child: ThreadId,
+        is_own: bool,
+    },
 }
 
 impl LiveChildren {
@@ -52,15 +63,15 @@ impl LiveChildren {
     }
 
     pub fn sees(&self, when: When) -> bool {
-        let When::While(child, own) = when else { return true };
-        self.anything || self.children.iter().any(|&(running, joined)| running == child && !(joined && own))
+        let When::While { child, is_own } = when else { return true };
+        self.anything || self.children.iter().any(|live| live.id == child && !(live.is_joined && is_own))
     }
 
     pub fn add(&mut self, other: &Self) {
         self.anything |= other.anything;
         self.children.extend(&other.children);
         self.children.sort();
-        self.children.dedup_by_key(|child| child.0);
+        self.children.dedup_by_key(|child| child.id);
     }
 }
 
@@ -70,7 +81,7 @@ pub(super) struct Births(pub IndexMap<ThreadId, LiveChildren>);
 
 impl Births {
     fn was_running(&self, thread: ThreadId, at_start_of: ThreadId) -> bool {
-        self.0.get(&at_start_of).is_some_and(|live| live.sees(When::While(thread, false)))
+        self.0.get(&at_start_of).is_some_and(|live| live.sees(When::While { child: thread, is_own: false }))
     }
 
     /// Whether all that its parent does from its start on is known in one analysis.
@@ -82,15 +93,17 @@ impl Births {
         self.was_running(thread, thread)
     }
 
-    /// When `reader` may see what `writer` does in some company. If never, a start or a join passes it on instead.
+    /// When `reader` may see what `writer` does while its `live` children run. If never, a start or a join passes it on instead.
     pub fn when(&self, writer: ThreadId, live: &LiveChildren, reader: ThreadId) -> Option<When> {
         let common = ancestry(writer).find(|above| ancestry(reader).any(|other| other == *above))?;
         let branch = |thread| ancestry(thread).find(|above| above.parent == Some(common));
+        if ancestry(common).any(|above| self.is_many(above)) {
+            return Some(When::Always);
+        }
         match (branch(writer), branch(reader)) {
-            _ if ancestry(common).any(|above| self.is_many(above)) => Some(When::Always),
             (None, None) => None,
-            (Some(child), None) => Some(When::While(child, child == writer)),
-            (None, Some(child)) => live.sees(When::While(child, child == reader)).then_some(When::Always),
+            (Some(child), None) => Some(When::While { child, is_own: child == writer }),
+            (None, Some(child)) => live.sees(When::While { child, is_own: child == reader }).then_some(When::Always),
             (Some(a), Some(b)) => (self.was_running(a, b) || self.was_running(b, a)).then_some(When::Always),
         }
     }

@@ -27,7 +27,8 @@ impl Flattener<'_, '_> {
             self.emit(Instruction::Access(anchor, Access::Store(Argument::Register(object))), None);
         }
         self.spawn(|this| {
-            let [inserts, removes] = [(); 2].map(|()| this.label());
+            let inserts = this.label();
+            let removes = this.label();
             this.emit(Instruction::Invoke, None);
             this.emit(Instruction::Branch(UNKNOWN, inserts, removes), None);
             this.enter(inserts);
@@ -36,10 +37,12 @@ impl Flattener<'_, '_> {
             this.emit(Instruction::Inserted, None);
             this.emit(Instruction::End, None);
             this.enter(removes);
-            let (first, result) = (this.code.lines.len(), this.register());
+            let first = this.code.lines.len();
+            let result = this.register();
             let out = structure.flag.map(|_| this.local((structure.remove, Var(u32::MAX)), structure.value));
             this.call(structure.remove, &Vec::from_iter(handle.iter().copied().chain(out)), Some(result));
-            let (result, value) = (Argument::Register(result), out.map(|out| this.load(out, structure.value)));
+            let result = Argument::Register(result);
+            let value = out.map(|out| this.load(out, structure.value));
             this.emit(Instruction::Removed(value.unwrap_or(result), value.map(|_| result)), None);
             this.code.removal = first..this.code.lines.len();
         });

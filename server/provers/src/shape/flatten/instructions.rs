@@ -12,6 +12,15 @@ pub(super) fn whole(base: Argument) -> code::Place {
     code::Place { base, offset: Some(0), size: None, is_pointer: false, order: None }
 }
 
+/// What a copy or a fill writes.
+#[derive(Clone, Copy)]
+enum Source<'a> {
+    /// The bytes at a place.
+    Place(&'a Place),
+    /// One byte throughout.
+    Byte(Operand),
+}
+
 /// A base, and the bytes from it if they are known.
 type Address = (Term, Option<i64>);
 
@@ -64,13 +73,22 @@ impl Flattener<'_, '_> {
                 .iter()
                 .find(|(cell, _)| offset.map(|offset| at + offset) == Some(cell.offset) && size == Some(cell.size()));
             match (own, access) {
-                (Some(cell), Access::Load) => return self.emit(Instruction::Move(Argument::Register(cell.1)), result),
-                (Some(cell), Access::Store(value)) => return self.emit(Instruction::Move(value), Some(cell.1)),
+                (Some(&(_, register)), Access::Load) => {
+                    self.emit(Instruction::Move(Argument::Register(register)), result);
+                    return;
+                }
+                (Some(&(_, register)), Access::Store(value)) => {
+                    self.emit(Instruction::Move(value), Some(register));
+                    return;
+                }
                 (_, Access::Touch { writes }) if cells.iter().all(|cell| !cell.0.is_pointer()) => {
-                    let changed = cells.iter().map(|cell| Some(cell.1)).filter(|_| writes);
-                    return changed
-                        .chain([result])
-                        .for_each(|register| self.emit(Instruction::Move(UNKNOWN), register));
+                    if writes {
+                        for &(_, register) in &cells {
+                            self.emit(Instruction::Move(UNKNOWN), Some(register));
+                        }
+                    }
+                    self.emit(Instruction::Move(UNKNOWN), result);
+                    return;
                 }
                 _ => {}
             }
@@ -99,32 +117,45 @@ impl Flattener<'_, '_> {
         access: Access,
         result: Option<Register>,
     ) {
-        let (address, is_bits) = (self.address(frame, place), place.bits.is_some());
+        let address = self.address(frame, place);
+        let is_bits = place.bits.is_some();
         let access = if is_bits { Access::Touch { writes: !matches!(access, Access::Load) } } else { access };
-        self.access(address, Some(place.ty).filter(|_| !is_bits), order, access, result);
+        self.access(address, if is_bits { None } else { Some(place.ty) }, order, access, result);
     }
 
     /// A copy or a clearing of a whole object goes cell by cell.
-    fn overwrite(&mut self, frame: &mut Frame, to: &Place, extent: Extent, from: Result<&Place, Operand>) {
-        let (target, source) = (self.address(frame, to), from.map(|from| self.address(frame, from)));
+    fn overwrite(&mut self, frame: &mut Frame, to: &Place, extent: Extent, from: Source<'_>) {
+        let target = self.address(frame, to);
+        let source = match from {
+            Source::Place(from) => Some(self.address(frame, from)),
+            Source::Byte(_) => None,
+        };
         let is_whole = extent == Extent::Typed
             || to.ty.size().is_some_and(|size| extent == Extent::Bytes(Operand::Int(size.into())));
-        let (ty, all) = (Some(to.ty).filter(|_| is_whole), cells(to.ty));
-        let is_covered = ty.and_then(Type::size).is_some() && !matches!(from, Err(byte) if byte != Operand::Int(0));
-        if let Ok(source) = source {
-            self.access(source, ty.filter(|_| is_covered), None, Access::Touch { writes: false }, None);
+        let ty = if is_whole { Some(to.ty) } else { None };
+        let all = cells(to.ty);
+        let is_covered =
+            ty.and_then(Type::size).is_some() && !matches!(from, Source::Byte(byte) if byte != Operand::Int(0));
+        if let Some(source) = source {
+            self.access(source, if is_covered { ty } else { None }, None, Access::Touch { writes: false }, None);
         }
         let is_scalars = to.ty.parts(64, &Type::is_array).is_some_and(|arrays| arrays.is_empty());
         if !is_covered || !is_scalars {
             self.access(target, ty, None, Access::Touch { writes: true }, None);
         }
-        for cell in all.into_iter().filter(|_| is_covered) {
+        if !is_covered {
+            return;
+        }
+        for cell in all {
             let part = |(base, offset): Address| (base, offset.map(|offset| offset + cell.offset));
-            let value = source.map_or(Argument::Value(Value::NULL), |source| {
-                let result = self.register();
-                self.access(part(source), Some(cell.ty), None, Access::Load, Some(result));
-                Argument::Register(result)
-            });
+            let value = match source {
+                Some(source) => {
+                    let result = self.register();
+                    self.access(part(source), Some(cell.ty), None, Access::Load, Some(result));
+                    Argument::Register(result)
+                }
+                None => Argument::Value(Value::NULL),
+            };
             self.access(part(target), Some(cell.ty), None, Access::Store(value), None);
         }
     }
@@ -175,7 +206,8 @@ impl Flattener<'_, '_> {
     pub(super) fn instruction(&mut self, frame: &mut Frame, op: &Op) {
         if let Op::Assign(dst, value) = op {
             let term = self.rvalue(frame, value);
-            return self.assign(frame, *dst, term);
+            self.assign(frame, *dst, term);
+            return;
         }
         let result = op.defines().and_then(|dst| self.destination(frame, dst));
         match *op {
@@ -203,8 +235,8 @@ impl Flattener<'_, '_> {
                 );
             }
             Op::Read(ref place, Extent::Object) | Op::Fill(ref place, Extent::Object, _) => {
-                let (address, byte) =
-                    (self.address(frame, place), program::program_target(self.db, self.program).char());
+                let address = self.address(frame, place);
+                let byte = program::program_target(self.db, self.program).char();
                 self.touch_if_shared(address, Some(byte), matches!(op, Op::Fill(..)));
             }
             Op::Expire(ref place) => {
@@ -213,16 +245,11 @@ impl Flattener<'_, '_> {
             }
             Op::Read(ref place, extent) => {
                 let address = self.address(frame, place);
-                self.access(
-                    address,
-                    Some(place.ty).filter(|_| extent == Extent::Typed),
-                    None,
-                    Access::Touch { writes: false },
-                    None,
-                );
+                let ty = if extent == Extent::Typed { Some(place.ty) } else { None };
+                self.access(address, ty, None, Access::Touch { writes: false }, None);
             }
-            Op::Fill(ref place, extent, byte) => self.overwrite(frame, place, extent, Err(byte)),
-            Op::Copy { ref to, ref from, extent } => self.overwrite(frame, to, extent, Ok(from)),
+            Op::Fill(ref place, extent, byte) => self.overwrite(frame, place, extent, Source::Byte(byte)),
+            Op::Copy { ref to, ref from, extent } => self.overwrite(frame, to, extent, Source::Place(from)),
             Op::Allocate { zeroed, .. } => {
                 self.emit(Instruction::Allocate { zeroed, may_fail: self.allocations_fail }, result)
             }
@@ -241,9 +268,8 @@ impl Flattener<'_, '_> {
             }
             Op::Unlock(lock) => self.on_object(frame, lock, Access::Unlock, None),
             Op::Wait { lock, .. } => {
-                [Access::Unlock, Access::Lock(None)]
-                    .into_iter()
-                    .for_each(|access| self.on_object(frame, lock, access, None));
+                self.on_object(frame, lock, Access::Unlock, None);
+                self.on_object(frame, lock, Access::Lock(None), None);
                 self.emit(Instruction::Move(UNKNOWN), result);
             }
             Op::Sync { op: SyncOp::SetKind, object, .. } if matches!(self.term(frame, object), Term::Argument(_)) => {

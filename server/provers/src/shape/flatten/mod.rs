@@ -66,7 +66,9 @@ struct Flattener<'a, 'db> {
 pub(super) fn flatten(db: &dyn Db, program: Program<'_>, structure: Option<Structure>) -> Option<Code> {
     let mut in_memory = FxHashSet::default();
     for _ in 0..MAX_PASSES {
-        let (known, code, allocations_fail) = (in_memory.len(), Code::default(), structure.is_none());
+        let known = in_memory.len();
+        let code = Code::default();
+        let allocations_fail = structure.is_none();
         let mut flattener = Flattener {
             db,
             program,
@@ -87,8 +89,9 @@ pub(super) fn flatten(db: &dyn Db, program: Program<'_>, structure: Option<Struc
         flattener.emit(Instruction::End, None);
         flattener.initialise(start);
         let Flattener { mut code, registers, .. } = flattener;
-        (code.lines.len() < MAX_LINES && code.variables.len() < MAX_VARIABLES && registers < Register::MAX.into())
-            .then_some(())?;
+        if code.lines.len() >= MAX_LINES || code.variables.len() >= MAX_VARIABLES || registers >= Register::MAX.into() {
+            return None;
+        }
         if in_memory.len() == known {
             code.complete(registers);
             return Some(code);
@@ -131,7 +134,10 @@ impl Flattener<'_, '_> {
         match term {
             Term::Argument(argument) => argument,
             Term::Function(_) => Argument::Value(Value::Foreign),
-            Term::Slot(slots, _) => (self.in_memory.insert(self.slots[slots].variable), UNKNOWN).1,
+            Term::Slot(slots, _) => {
+                self.in_memory.insert(self.slots[slots].variable);
+                UNKNOWN
+            }
         }
     }
 
@@ -142,7 +148,9 @@ impl Flattener<'_, '_> {
             return Term::Argument(self.define(Instruction::Retype(node, ty)));
         }
         let cells = Vec::from_iter(cells(ty).into_iter().map(|cell| (cell, self.register())));
-        cells.iter().for_each(|cell| self.emit(Instruction::Move(UNKNOWN), Some(cell.1)));
+        for cell in cells.iter() {
+            self.emit(Instruction::Move(UNKNOWN), Some(cell.1));
+        }
         self.slots.push(Slots { variable, cells });
         Term::Slot(self.slots.len() - 1, 0)
     }
@@ -173,15 +181,18 @@ impl Flattener<'_, '_> {
             && frame.terms[var.index()].is_none()
             && !matches!(term, Term::Argument(Argument::Register(_)))
         {
-            return frame.terms[var.index()] = Some(term);
+            frame.terms[var.index()] = Some(term);
+            return;
         }
-        let (value, result) = (self.argument(term), self.destination(frame, var));
+        let value = self.argument(term);
+        let result = self.destination(frame, var);
         self.emit(Instruction::Move(value), result);
     }
 
     /// Gives the variables their first values, and then goes to a label.
     fn initialise(&mut self, start: usize) {
-        (self.code.entry, self.site) = (self.code.lines.len(), None);
+        self.code.entry = self.code.lines.len();
+        self.site = None;
         for variable in 0..MAX_VARIABLES {
             let Some(&symbol) = self.code.variables.get_index(variable) else { break };
             if body(self.db, self.program, symbol).is_some() {
@@ -192,19 +203,24 @@ impl Flattener<'_, '_> {
     }
 
     fn call(&mut self, function: Symbol, arguments: &[Term], result: Option<Register>) {
-        let Some(body) = body(self.db, self.program, function) else { return self.unknown_call(arguments, result) };
+        let Some(body) = body(self.db, self.program, function) else {
+            self.unknown_call(arguments, result);
+            return;
+        };
         if !body.can_be_inlined()
             || body.varargs.is_some()
             || self.calls.contains(&function)
             || self.code.lines.len() > MAX_LINES
         {
-            return self
-                .emit(Instruction::Unsupported("a call that is recursive, variadic or not wholly parsed"), None);
+            self.emit(Instruction::Unsupported("a call that is recursive, variadic or not wholly parsed"), None);
+            return;
         }
         let mut frame =
             Frame { function, terms: vec![None; body.locals.len()], definitions: vec![0; body.locals.len()] };
         let defined = body.instrs().filter_map(|instr| instr.op.defines()).map(Var::index);
-        defined.chain(0..body.parameters).for_each(|var| frame.definitions[var] += 1);
+        for var in defined.chain(0..body.parameters) {
+            frame.definitions[var] += 1;
+        }
         for (local, var) in body.locals.iter().zip((0..).map(Var)) {
             if var.index() < body.parameters {
                 self.assign(&mut frame, var, arguments.get(var.index()).copied().unwrap_or(Value::Unknown.into()));
@@ -212,7 +228,8 @@ impl Flattener<'_, '_> {
                 frame.terms[var.index()] = Some(self.local((function, var), local.ty));
             }
         }
-        let (labels, caller) = (Vec::from_iter((0..=body.blocks.len()).map(|_| self.label())), self.site);
+        let labels = Vec::from_iter((0..=body.blocks.len()).map(|_| self.label()));
+        let caller = self.site;
         let site = |span| if body.synthetic { caller } else { Some(Site { function, span }) };
         self.calls.push(function);
         for (block, label) in body.blocks.iter().zip(&labels) {
@@ -240,7 +257,8 @@ impl Flattener<'_, '_> {
                 _ => self.go(labels[then.index()]),
             },
             Jump::Switch { value, ref cases, default } => {
-                let (value, wide) = (self.value(frame, value), Scalar::Int { bits: 64, signed: true });
+                let value = self.value(frame, value);
+                let wide = Scalar::Int { bits: 64, signed: true };
                 for &(least, most, to) in cases {
                     let test = Instruction::Binary(
                         BinOp::Eq,
@@ -248,7 +266,8 @@ impl Flattener<'_, '_> {
                         value,
                         if least == most { Argument::Value(Value::number(least)) } else { UNKNOWN },
                     );
-                    let (test, next) = (self.define(test), self.label());
+                    let test = self.define(test);
+                    let next = self.label();
                     self.emit(Instruction::Branch(test, labels[to.index()], next), None);
                     self.enter(next);
                 }
@@ -273,7 +292,8 @@ impl Flattener<'_, '_> {
 
     /// Code that we can't see gets a value, which must then be no pointer to a node.
     fn hand_out(&mut self, value: Term) {
-        let (value, place) = (self.argument(value), instructions::whole(Argument::Value(Value::Foreign)));
+        let value = self.argument(value);
+        let place = instructions::whole(Argument::Value(Value::Foreign));
         self.emit(Instruction::Access(place, super::code::Access::Store(value)), None);
     }
 
@@ -288,7 +308,9 @@ impl Flattener<'_, '_> {
         if arguments.iter().any(|argument| matches!(argument, Term::Function(_))) {
             self.emit(Instruction::Unsupported("a function that unknown code is given"), None);
         }
-        arguments.iter().for_each(|argument| self.hand_out(*argument));
+        for argument in arguments.iter() {
+            self.hand_out(*argument);
+        }
         self.emit(Instruction::Move(UNKNOWN), result);
     }
 
@@ -303,11 +325,13 @@ impl Flattener<'_, '_> {
         let callees = memory::facts(self.db, self.program, frame.function).callees(callee);
         let is_solved = memory::solution(self.db, self.program).is_reachable(frame.function);
         if !is_solved || callees.is_from_outside || !callees.is_few() {
-            return self.emit(Instruction::Unsupported("a call through a pointer"), None);
+            self.emit(Instruction::Unsupported("a call through a pointer"), None);
+            return;
         }
         let done = self.label();
         for function in callees.functions {
-            let [own, next] = [(); 2].map(|()| self.label());
+            let own = self.label();
+            let next = self.label();
             self.emit(Instruction::Branch(UNKNOWN, own, next), None);
             self.enter(own);
             work(self, function);
@@ -319,7 +343,8 @@ impl Flattener<'_, '_> {
     }
 
     fn spawn(&mut self, thread: impl FnOnce(&mut Self)) {
-        let [child, parent] = [(); 2].map(|()| self.label());
+        let child = self.label();
+        let parent = self.label();
         self.emit(Instruction::Spawn(child), None);
         self.go(parent);
         self.enter(child);

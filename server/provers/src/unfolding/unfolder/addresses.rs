@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use racelens_ir::types::Scalar;
 use racelens_ir::{Base, BinOp, Extent, Linkage, Operand, Order, Place, Step, Symbol, fold};
 
-use super::{Frame, Path, Unfolder};
-use crate::unfolding::graph::{Access, Event, Expr, LITERALS, Object, Term, Write};
+use super::{Cell, Frame, Path, Static, Unfolder};
+use crate::unfolding::graph::{Access, Event, Expr, LITERALS, NO_THREAD, Object, Stored, Term, Write};
 
 impl Path {
     pub(super) fn value(&self, operand: Operand) -> Term {
@@ -30,7 +30,7 @@ impl<'db> Unfolder<'_, 'db> {
 
     /// A pointer from outside may lead to any variable that outside code can name.
     pub(super) fn expose_globals(&mut self) {
-        for ((symbol, _), object) in &self.statics {
+        for (Static { symbol, .. }, object) in &self.statics {
             self.graph.objects[*object].escapes |= self.has_outside && symbol.linkage() == Linkage::External;
         }
     }
@@ -42,7 +42,7 @@ impl<'db> Unfolder<'_, 'db> {
 
     fn global(&mut self, symbol: Symbol) -> Option<usize> {
         let variable = racelens_ir::variable(self.db, self.program, symbol);
-        let key = (symbol, variable.thread_local.then_some(self.thread));
+        let key = Static { symbol, thread: variable.thread_local.then_some(self.thread) };
         if let Some(object) = self.statics.get(&key) {
             return Some(*object);
         }
@@ -50,24 +50,30 @@ impl<'db> Unfolder<'_, 'db> {
             Linkage::Library { .. } => symbol.is_bookkeeping(),
             _ => variable.defined,
         };
-        let region = key.1.map_or(0, |thread| self.graph.nodes[self.graph.threads[thread].start].region);
+        let region = key.thread.map_or(0, |thread| self.graph.nodes[self.graph.threads[thread].start].region);
         // A callback runs in a thread that may have run anything before.
-        let is_known = is_known && !(key.1.is_some() && self.graph.regions[region].thread == usize::MAX);
+        let is_known = is_known && !(key.thread.is_some() && self.graph.regions[region].thread == NO_THREAD);
         let object = self.object(Object { region, initial: is_known.then(BTreeMap::new), ..Object::default() });
         self.statics.insert(key, object);
         self.graph.variables.push((symbol, object));
         if racelens_ir::body(self.db, self.program, symbol).is_some() {
-            let outer = (std::mem::replace(&mut self.is_initialising, true), std::mem::take(&mut self.calls));
+            let was_initialising = std::mem::replace(&mut self.is_initialising, true);
+            let outer_calls = std::mem::take(&mut self.calls);
             let nodes = self.graph.nodes.len();
             self.call(symbol, &[], Path { node: 0, registers: Vec::new(), cells: BTreeMap::new(), inside: 0 })?;
-            (self.is_initialising, self.calls) = outer;
-            (nodes == self.graph.nodes.len()).then_some(())?;
+            self.is_initialising = was_initialising;
+            self.calls = outer_calls;
+            if nodes != self.graph.nodes.len() {
+                return None;
+            }
         }
         Some(object)
     }
 
     fn expr(&mut self, expr: Expr, operands: &[Term]) -> Term {
-        operands.iter().for_each(|operand| self.leak(*operand));
+        for operand in operands.iter() {
+            self.leak(*operand);
+        }
         if !matches!(expr, Expr::Index(..)) && operands.contains(&Term::Unknown) {
             return Term::Unknown;
         }
@@ -145,7 +151,8 @@ impl<'db> Unfolder<'_, 'db> {
 
     /// Any access that is not to a private variable. Gives what it reads.
     pub(super) fn access(&mut self, path: &mut Path, access: Access) -> Term {
-        let (object, value) = (self.object_of(access.address), access.write);
+        let object = self.object_of(access.address);
+        let value = access.write;
         if let Some(Write::Value(value) | Write::Bytes(value)) = value {
             self.leak(value);
         }
@@ -155,46 +162,56 @@ impl<'db> Unfolder<'_, 'db> {
             _ if !self.is_initialising => Term::Read(self.emit(path, Event::Access(Access { object, ..access }))),
             (_, Term::Address(object, offset), Some(size), Some(write)) => {
                 let initial = &mut self.graph.objects[object].initial;
-                let overlaps = |cells: &mut BTreeMap<i64, (u64, Term)>| {
+                let overlaps = |cells: &mut BTreeMap<i64, Stored>| {
                     cells
                         .range(..offset.saturating_add_unsigned(size))
                         .next_back()
-                        .is_some_and(|(at, cell)| at + cell.0 as i64 > offset)
+                        .is_some_and(|(at, cell)| at + cell.size as i64 > offset)
                 };
                 initial.take_if(overlaps);
-                if let Some(cells) = initial.as_mut().filter(|_| write != Write::Bytes(Term::Int(0))) {
-                    cells.insert(offset, (size, if let Write::Value(value) = write { value } else { Term::Unknown }));
+                if let Some(cells) = initial
+                    && write != Write::Bytes(Term::Int(0))
+                {
+                    let value = if let Write::Value(value) = write { value } else { Term::Unknown };
+                    cells.insert(offset, Stored { size, value });
                 }
                 Term::Unknown
             }
             (object, .., write) => {
-                object
-                    .filter(|_| write.is_some())
-                    .into_iter()
-                    .for_each(|object| self.graph.objects[object].initial = None);
+                if let Some(object) = object
+                    && write.is_some()
+                {
+                    self.graph.objects[object].initial = None;
+                }
                 Term::Unknown
             }
         }
     }
 
     /// The cell of a private variable, if the bytes are one cell or none.
-    fn cell(&self, path: &Path, address: Term, size: Option<u64>) -> Option<((usize, i64), u64)> {
+    fn cell(&self, path: &Path, address: Term, size: Option<u64>) -> Option<(Cell, u64)> {
         let (Term::Address(object, offset), Some(size)) = (address, size) else { return None };
-        let last = path.cells.range((object, i64::MIN)..(object, offset.saturating_add_unsigned(size))).next_back();
-        let fits = last.is_none_or(|(key, cell)| (key.1, cell.0) == (offset, size) || key.1 + cell.0 as i64 <= offset);
-        (fits && self.private.contains_key(&object)).then_some(((object, offset), size))
+        let start = Cell { object, offset: i64::MIN };
+        let end = Cell { object, offset: offset.saturating_add_unsigned(size) };
+        let last = path.cells.range(start..end).next_back();
+        let fits = last.is_none_or(|(key, cell)| {
+            (key.offset, cell.size) == (offset, size) || key.offset + cell.size as i64 <= offset
+        });
+        (fits && self.private.contains_key(&object)).then_some((Cell { object, offset }, size))
     }
 
     pub(super) fn load(&mut self, path: &mut Path, address: Term, place: &Place, order: Option<Order>) -> Term {
-        let (size, scalar) = (place.size(), place.ty.scalar());
-        let loads = Some(scalar).filter(|_| place.bits.is_none());
-        match self.cell(path, address, size).filter(|_| order.is_none() && loads.is_some()) {
-            Some((key, _)) => self.cast(path.cells.get(&key).map_or(Term::Unknown, |cell| cell.1), scalar),
-            None => {
-                let read = self.access(path, Access { address, object: None, size, loads, write: None, order });
-                if loads.is_some() { read } else { Term::Unknown }
-            }
+        let size = place.size();
+        let scalar = place.ty.scalar();
+        let loads = if place.bits.is_none() { Some(scalar) } else { None };
+        if order.is_none()
+            && loads.is_some()
+            && let Some((key, _)) = self.cell(path, address, size)
+        {
+            return self.cast(path.cells.get(&key).map_or(Term::Unknown, |cell| cell.value), scalar);
         }
+        let read = self.access(path, Access { address, object: None, size, loads, write: None, order });
+        if loads.is_some() { read } else { Term::Unknown }
     }
 
     pub(super) fn store(
@@ -206,8 +223,12 @@ impl<'db> Unfolder<'_, 'db> {
         order: Option<Order>,
     ) {
         match (self.cell(path, address, size), write, order) {
-            (Some((key, size)), Write::Value(value), None) => _ = path.cells.insert(key, (size, value)),
-            _ => _ = self.access(path, Access { address, object: None, size, loads: None, write: Some(write), order }),
+            (Some((key, size)), Write::Value(value), None) => {
+                path.cells.insert(key, Stored { size, value });
+            }
+            _ => {
+                self.access(path, Access { address, object: None, size, loads: None, write: Some(write), order });
+            }
         }
     }
 
@@ -216,14 +237,15 @@ impl<'db> Unfolder<'_, 'db> {
         &mut self,
         frame: &mut Frame<'db>,
         path: &mut Path,
-        bytes: (&Place, Extent),
+        place: &Place,
+        extent: Extent,
         write: Option<Write>,
     ) -> Option<()> {
-        let address = self.address(frame, path, bytes.0)?;
+        let address = self.address(frame, path, place)?;
         if self.object_of(address).is_some_and(|object| self.private.contains_key(&object)) {
             return Some(());
         }
-        self.touch(frame, path, bytes, write)
+        self.touch(frame, path, place, extent, write)
     }
 
     /// Reads or writes raw bytes.
@@ -231,7 +253,8 @@ impl<'db> Unfolder<'_, 'db> {
         &mut self,
         frame: &mut Frame<'db>,
         path: &mut Path,
-        (place, extent): (&Place, Extent),
+        place: &Place,
+        extent: Extent,
         write: Option<Write>,
     ) -> Option<()> {
         let size = match extent {

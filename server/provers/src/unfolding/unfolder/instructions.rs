@@ -3,67 +3,77 @@
 use racelens_ir::types::Scalar;
 use racelens_ir::*;
 
-use super::{Frame, Path, Unfolder};
-use crate::unfolding::graph::{Access, Event, LITERALS, Locking, Object, Term, Write};
+use super::{Flow, Frame, Path, Unfolder};
+use crate::unfolding::graph::{
+    Access, BranchCondition, Event, LITERALS, LockOperation, Locking, NO_THREAD, Object, Term, Write,
+};
 use racelens_analysis::{Site, memory};
 
 const ANY_BYTES: Option<Write> = Some(Write::Bytes(Term::Unknown));
 
 impl<'db> Unfolder<'_, 'db> {
-    /// The outer `Option` is an error, and the inner one a path that ends here.
-    pub(super) fn instruction(
-        &mut self,
-        frame: &mut Frame<'db>,
-        mut path: Path,
-        instr: &Instr,
-    ) -> Option<Option<Path>> {
-        let (site, repair) = (Site { function: frame.function, span: instr.span }, self.repair);
-        let raised = |order: Order, on_failure: bool| repair.order_at(site, on_failure).unwrap_or(order);
+    /// There is no result if the graph can't show what the instruction does.
+    pub(super) fn instruction(&mut self, frame: &mut Frame<'db>, mut path: Path, instr: &Instr) -> Option<Flow<Path>> {
+        let site = Site { function: frame.function, span: instr.span };
+        let repair = self.repair;
+        let raised = |order: Order| repair.order_at(site).unwrap_or(order);
         let mut result = Term::Unknown;
         match instr.op {
             Op::Assign(_, ref value) => result = self.rvalue(frame, &path, value)?,
             Op::Load { ref place, order, .. } => {
                 let address = self.address(frame, &path, place)?;
-                result = self.load(&mut path, address, place, order.map(|order| raised(order, false)));
+                result = self.load(&mut path, address, place, order.map(raised));
             }
             Op::Store { ref place, value, order } => {
-                let (address, value) = (self.address(frame, &path, place)?, path.value(value));
+                let address = self.address(frame, &path, place)?;
+                let value = path.value(value);
                 let write = if place.bits.is_some() { Write::Bytes(Term::Unknown) } else { Write::Value(value) };
-                self.store(&mut path, address, place.size(), write, order.map(|order| raised(order, false)));
+                self.store(&mut path, address, place.size(), write, order.map(raised));
             }
             Op::Update { ref place, modify, value, order, .. } => {
-                let (address, scalar) = (self.address(frame, &path, place)?, place.ty.scalar());
+                let address = self.address(frame, &path, place)?;
+                let scalar = place.ty.scalar();
                 let new = self.modified(Term::Read(self.graph.nodes.len()), modify, path.value(value), scalar);
-                result = self.update(&mut path, address, place, new, raised(order, false));
+                result = self.update(&mut path, address, place, new, raised(order));
             }
             Op::CompareSwap { ref place, expected, desired, order, on_failure, .. } => {
-                let (address, expected) = (self.address(frame, &path, place)?, path.value(expected));
-                let (mut swapped, mut failed) = (path.clone(), path.clone());
-                let old = self.update(&mut swapped, address, place, path.value(desired), raised(order, false));
-                let other = self.load(&mut failed, address, place, Some(raised(on_failure, true)));
+                let address = self.address(frame, &path, place)?;
+                let expected = path.value(expected);
+                let mut swapped = path.clone();
+                let mut failed = path.clone();
+                let old = self.update(&mut swapped, address, place, path.value(desired), raised(order));
+                let on_failure = repair.failure_order_at(site).unwrap_or(on_failure);
+                let other = self.load(&mut failed, address, place, Some(on_failure));
                 for (outcome, read, holds) in [(&swapped, old, true), (&failed, other, false)] {
                     let test = self.binary(BinOp::Eq, place.ty.scalar(), read, expected);
-                    (read == Term::Read(outcome.node)).then_some(())?;
-                    self.graph.nodes[outcome.node].guard = Some((test, holds));
+                    if read != Term::Read(outcome.node) {
+                        return None;
+                    }
+                    self.graph.nodes[outcome.node].guard = Some(BranchCondition { test, holds });
                 }
                 let (merged, old) = self.merge_results(vec![(swapped, old), (failed, other)])?;
-                (path.node, result) = (merged.node, old);
+                path.node = merged.node;
+                result = old;
             }
-            Op::Fence(order) => _ = self.emit(&mut path, Event::Fence(raised(order, false))),
-            Op::Membar(before, after) => _ = self.emit(&mut path, Event::Membar(before, after)),
+            Op::Fence(order) => {
+                self.emit(&mut path, Event::Fence(raised(order)));
+            }
+            Op::Membar(before, after) => {
+                self.emit(&mut path, Event::Membar(before, after));
+            }
             Op::Read(ref place, Extent::Object) => {
-                self.touch_if_shared(frame, &mut path, (place, Extent::Object), None)?
+                self.touch_if_shared(frame, &mut path, place, Extent::Object, None)?
             }
-            Op::Read(ref place, extent) => self.touch(frame, &mut path, (place, extent), None)?,
+            Op::Read(ref place, extent) => self.touch(frame, &mut path, place, extent, None)?,
             Op::Fill(ref place, extent, byte) => {
                 let write = Some(Write::Bytes(path.value(byte)));
-                self.touch(frame, &mut path, (place, extent), write)?;
+                self.touch(frame, &mut path, place, extent, write)?;
             }
             Op::Copy { ref to, ref from, extent } => {
-                self.touch(frame, &mut path, (from, extent), None)?;
-                self.touch(frame, &mut path, (to, extent), ANY_BYTES)?;
+                self.touch(frame, &mut path, from, extent, None)?;
+                self.touch(frame, &mut path, to, extent, ANY_BYTES)?;
             }
-            Op::Expire(ref place) => self.touch_if_shared(frame, &mut path, (place, Extent::Typed), ANY_BYTES)?,
+            Op::Expire(ref place) => self.touch_if_shared(frame, &mut path, place, Extent::Typed, ANY_BYTES)?,
             Op::Allocate { zeroed, .. } => {
                 let initial = zeroed.then(Default::default);
                 result = Term::Address(
@@ -76,8 +86,8 @@ impl<'db> Unfolder<'_, 'db> {
                 self.store(&mut path, address, None, Write::Free, None);
             }
             Op::Call { callee, ref arguments, .. } => match self.invoke(frame, path, callee, arguments)? {
-                Some(returned) => (path, result) = returned,
-                None => return Some(None),
+                Flow::Continues(returned) => (path, result) = returned,
+                Flow::Ends => return Some(Flow::Ends),
             },
             Op::Spawn { handle, function, argument } => {
                 let (Term::Function(function), handle) = (path.value(function), path.value(handle)) else {
@@ -112,7 +122,7 @@ impl<'db> Unfolder<'_, 'db> {
                 self.emit(&mut path, Event::Gate);
                 let mut starter = path.clone();
                 self.open_region(&mut starter);
-                self.graph.regions[self.region].thread = usize::MAX;
+                self.graph.regions[self.region].thread = NO_THREAD;
                 self.start(function, &arguments, Some(path.node))?;
                 self.close_region(None);
             }
@@ -122,11 +132,12 @@ impl<'db> Unfolder<'_, 'db> {
                         || block.instrs.iter().any(|instr| instr.uses.contains(&dst))
                 };
                 let is_sure = mode == LockMode::Exclusive && !frame.body.blocks.iter().any(is_tested);
-                self.gate(&mut path, if is_sure { Locking::Take } else { Locking::Other }, lock);
+                self.lock_operation(&mut path, if is_sure { Locking::Take } else { Locking::Other }, lock);
             }
-            Op::Unlock(lock) => self.gate(&mut path, Locking::Release, lock),
+            Op::Unlock(lock) => self.lock_operation(&mut path, Locking::Release, lock),
             Op::Wait { lock, .. } => {
-                [Locking::Release, Locking::Take].into_iter().for_each(|step| self.gate(&mut path, step, lock))
+                self.lock_operation(&mut path, Locking::Release, lock);
+                self.lock_operation(&mut path, Locking::Take, lock);
             }
             Op::Sync { op: SyncOp::SemaphoreWait | SyncOp::SemaphorePost | SyncOp::BarrierWait, .. } => {
                 self.emit(&mut path, Event::Gate);
@@ -164,13 +175,16 @@ impl<'db> Unfolder<'_, 'db> {
                 ..
             } => {}
         }
-        instr.op.defines().into_iter().for_each(|dst| path.registers[dst.index()] = result);
-        Some(Some(path))
+        if let Some(dst) = instr.op.defines() {
+            path.registers[dst.index()] = result;
+        }
+        Some(Flow::Continues(path))
     }
 
-    fn gate(&mut self, path: &mut Path, step: Locking, lock: Operand) {
-        let (lock, node) = (path.value(lock), self.emit(path, Event::Gate));
-        self.graph.lockings.insert(node, (step, lock));
+    fn lock_operation(&mut self, path: &mut Path, kind: Locking, lock: Operand) {
+        let lock = path.value(lock);
+        let node = self.emit(path, Event::Gate);
+        self.graph.lockings.insert(node, LockOperation { kind, lock });
     }
 
     fn rvalue(&mut self, frame: &mut Frame<'db>, path: &Path, value: &Rvalue) -> Option<Term> {
@@ -180,7 +194,8 @@ impl<'db> Unfolder<'_, 'db> {
             Rvalue::Binary(op, scalar, a, b) => self.binary(op, scalar, path.value(a), path.value(b)),
             Rvalue::Address(ref place) => self.address(frame, path, place)?,
             Rvalue::Distance(a, b) => {
-                [a, b].into_iter().for_each(|pointer| self.leak(path.value(pointer)));
+                self.leak(path.value(a));
+                self.leak(path.value(b));
                 Term::Unknown
             }
             Rvalue::Outside => {
@@ -206,7 +221,8 @@ impl<'db> Unfolder<'_, 'db> {
     }
 
     fn update(&mut self, path: &mut Path, address: Term, place: &Place, new: Term, order: Order) -> Term {
-        let (loads, write) = (Some(place.ty.scalar()), Some(Write::Value(new)));
+        let loads = Some(place.ty.scalar());
+        let write = Some(Write::Value(new));
         self.access(path, Access { address, object: None, size: place.size(), loads, write, order: Some(order) })
     }
 
@@ -216,9 +232,10 @@ impl<'db> Unfolder<'_, 'db> {
         path: Path,
         callee: Callee,
         arguments: &[Passing],
-    ) -> Option<Option<(Path, Term)>> {
-        let Callee::Value(operand) = callee else { return Some(Some(self.unknown_call(path, arguments))) };
-        let (pointer, mut returns) = (path.value(operand), Vec::new());
+    ) -> Option<Flow<(Path, Term)>> {
+        let Callee::Value(operand) = callee else { return Some(Flow::Continues(self.unknown_call(path, arguments))) };
+        let pointer = path.value(operand);
+        let mut returns = Vec::new();
         let functions: Vec<Symbol> = match (pointer, operand) {
             (Term::Function(function), _) => vec![function],
             (_, Operand::Var(_)) => {
@@ -238,14 +255,17 @@ impl<'db> Unfolder<'_, 'db> {
                     self.binary(BinOp::Eq, Scalar::Int { bits: 128, signed: false }, pointer, Term::Function(function));
                 taken = self.assume(&path, test, true).unwrap_or(taken);
             }
-            returns.extend(match body(self.db, self.program, function) {
-                Some(_) => self.call(function, &values, taken)?,
-                None => Some(self.unknown_call(taken, arguments)),
-            });
+            if body(self.db, self.program, function).is_none() {
+                returns.push(self.unknown_call(taken, arguments));
+            } else if let Flow::Continues(returned) = self.call(function, &values, taken)? {
+                returns.push(returned);
+            }
         }
-        returns.extend(functions.is_empty().then(|| (path.clone(), Term::Unknown)));
-        let returned = self.merge_results(returns);
-        Some(returned.map(|(own, result)| (Path { registers: path.registers, ..own }, result)))
+        if functions.is_empty() {
+            returns.push((path.clone(), Term::Unknown));
+        }
+        let Some((own, result)) = self.merge_results(returns) else { return Some(Flow::Ends) };
+        Some(Flow::Continues((Path { registers: path.registers, ..own }, result)))
     }
 
     /// It may write what its arguments reach. The functions that it may call are threads that rule this stage out.

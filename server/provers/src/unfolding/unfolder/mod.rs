@@ -16,7 +16,9 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::{SmallVec, smallvec};
 
 use super::{Placement, Repair};
-use crate::unfolding::graph::{Event, Graph, Node, Object, Phi, Region, Term, Thread};
+use crate::unfolding::graph::{
+    BranchCondition, Event, Graph, Node, Object, Phi, Region, Route, Stored, Term, Thread, ThreadEnd,
+};
 use racelens_analysis::Site;
 
 const MAX_NODES: usize = 3000;
@@ -27,13 +29,25 @@ const MAX_CALLS: usize = 24;
 
 /// A local variable in memory, and a loop by its head.
 type Variable = (Symbol, Var);
-type Loop = (Symbol, usize);
+
+/// A loop of the IR, by its function and the block that is its head.
+type LoopHead = (Symbol, usize);
+
+/// A cell of a private variable that some loop changes.
+#[derive(PartialEq, Eq, Hash)]
+struct LoopWrite {
+    head: LoopHead,
+    variable: Variable,
+    offset: i64,
+}
 
 #[derive(Default)]
 struct Lessons {
+    /// The variables that must be in memory.
     shared: FxHashSet<Variable>,
-    uncounted: FxHashSet<Loop>,
-    changed: FxHashSet<(Loop, Variable, i64)>,
+    /// The loops that can't be unrolled.
+    uncounted: FxHashSet<LoopHead>,
+    changed: FxHashSet<LoopWrite>,
 }
 
 impl Lessons {
@@ -42,15 +56,28 @@ impl Lessons {
     }
 }
 
+/// The start of a value in a private variable.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Cell {
+    object: usize,
+    offset: i64,
+}
+
 /// One way to get somewhere.
 #[derive(Clone)]
 struct Path {
     node: usize,
     registers: Vec<Term>,
-    /// What the private variables hold, by object and offset, with the size.
-    cells: BTreeMap<(usize, i64), (u64, Term)>,
+    /// What the private variables hold.
+    cells: BTreeMap<Cell, Stored>,
     /// The repair's fences whose statements it is in, as bits.
     inside: u128,
+}
+
+/// Whether a path gets past an instruction or a call.
+enum Flow<T> {
+    Continues(T),
+    Ends,
 }
 
 struct Frame<'db> {
@@ -67,6 +94,13 @@ struct Frame<'db> {
     untaken: Vec<(usize, usize)>,
 }
 
+/// A static variable, or one thread's copy of a thread-local one.
+#[derive(PartialEq, Eq, Hash)]
+struct Static {
+    symbol: Symbol,
+    thread: Option<usize>,
+}
+
 struct Unfolder<'a, 'db> {
     db: &'db dyn Db,
     program: Program<'db>,
@@ -79,7 +113,7 @@ struct Unfolder<'a, 'db> {
     calls: Vec<Symbol>,
     /// Of the current thread.
     exits: Vec<(Path, Term)>,
-    statics: FxHashMap<(Symbol, Option<usize>), usize>,
+    statics: FxHashMap<Static, usize>,
     /// The objects that are kept out of memory.
     private: FxHashMap<usize, Variable>,
     is_initialising: bool,
@@ -138,7 +172,7 @@ fn members(frame: &Frame<'_>, head: usize) -> Option<FixedBitSet> {
 }
 
 impl<'db> Unfolder<'_, 'db> {
-    fn node(&mut self, before: SmallVec<[usize; 2]>, guard: Option<(Term, bool)>, event: Event) -> usize {
+    fn node(&mut self, before: SmallVec<[usize; 2]>, guard: Option<BranchCondition>, event: Event) -> usize {
         let nodes = &self.graph.nodes;
         let dominator = before.iter().copied().reduce(|mut a, mut b| {
             while a != b {
@@ -147,7 +181,9 @@ impl<'db> Unfolder<'_, 'db> {
             }
             a
         });
-        let (thread, region, route) = (self.thread, self.region, self.route);
+        let thread = self.thread;
+        let region = self.region;
+        let route = self.route;
         self.graph.nodes.push(Node { thread, region, before, dominator, guard, event, route });
         self.graph.nodes.len() - 1
     }
@@ -163,7 +199,10 @@ impl<'db> Unfolder<'_, 'db> {
             Term::Int(value) => ((value != 0) == holds).then(|| path.clone()),
             Term::Function(_) => holds.then(|| path.clone()),
             Term::Address(object, _) if !self.graph.objects[object].is_fleeting => holds.then(|| path.clone()),
-            _ => Some(Path { node: self.node(smallvec![path.node], Some((test, holds)), Event::None), ..path.clone() }),
+            _ => {
+                let node = self.node(smallvec![path.node], Some(BranchCondition { test, holds }), Event::None);
+                Some(Path { node, ..path.clone() })
+            }
         }
     }
 
@@ -171,7 +210,9 @@ impl<'db> Unfolder<'_, 'db> {
         if inputs.iter().all(|input| *input == inputs[0]) {
             return inputs[0];
         }
-        inputs.iter().for_each(|input| self.leak(*input));
+        for input in inputs.iter() {
+            self.leak(*input);
+        }
         self.graph.phis.push(Phi { node, inputs });
         Term::Phi(self.graph.phis.len() - 1)
     }
@@ -186,13 +227,17 @@ impl<'db> Unfolder<'_, 'db> {
         for register in live {
             merged.registers[register] = self.phi(node, paths.iter().map(|path| path.registers[register]).collect());
         }
-        for (&key, &(size, _)) in &paths.iter().flat_map(|path| path.cells.clone()).collect::<BTreeMap<_, _>>() {
-            let cells = paths.iter().map(|path| path.cells.get(&key).copied().unwrap_or((size, Term::Unknown)));
-            let is_alike = cells.clone().all(|cell| cell.0 == size);
-            if !is_alike || merged.cells.range((key.0, 0)..key).any(|(at, cell)| at.1 + cell.0 as i64 > key.1) {
-                self.leak(Term::Address(key.0, 0));
+        let all = paths.iter().flat_map(|path| path.cells.clone()).collect::<BTreeMap<_, _>>();
+        for (&key, &Stored { size, .. }) in &all {
+            let cells =
+                paths.iter().map(|path| path.cells.get(&key).copied().unwrap_or(Stored { size, value: Term::Unknown }));
+            let is_alike = cells.clone().all(|cell| cell.size == size);
+            let mut earlier = merged.cells.range(Cell { offset: 0, ..key }..key);
+            if !is_alike || earlier.any(|(at, cell)| at.offset + cell.size as i64 > key.offset) {
+                self.leak(Term::Address(key.object, 0));
             }
-            merged.cells.insert(key, (size, self.phi(node, cells.map(|cell| cell.1).collect())));
+            let value = self.phi(node, cells.map(|cell| cell.value).collect());
+            merged.cells.insert(key, Stored { size, value });
         }
         Some(merged)
     }
@@ -200,38 +245,53 @@ impl<'db> Unfolder<'_, 'db> {
     /// Makes one path of several that each have a result.
     fn merge_results(&mut self, paths: Vec<(Path, Term)>) -> Option<(Path, Term)> {
         let paths = paths.into_iter().map(|(path, result)| Path { registers: vec![result], ..path });
-        self.merge(paths.collect(), 0..1).map(|path| (path.registers[0], path)).map(|(result, path)| (path, result))
+        let merged = self.merge(paths.collect(), 0..1)?;
+        let result = merged.registers[0];
+        Some((merged, result))
     }
 
     /// Unfolds a whole thread, and gives its index.
     fn start(&mut self, function: Symbol, arguments: &[Term], parent: Option<usize>) -> Option<usize> {
-        let (thread, start) = (self.graph.threads.len(), self.graph.nodes.len());
-        let (outer, exits) = (std::mem::replace(&mut self.thread, thread), std::mem::take(&mut self.exits));
+        let thread = self.graph.threads.len();
+        let start = self.graph.nodes.len();
+        let outer = std::mem::replace(&mut self.thread, thread);
+        let exits = std::mem::take(&mut self.exits);
         self.graph.threads.push(Thread { function, start, end: None });
-        arguments.iter().for_each(|argument| self.leak(*argument));
+        for argument in arguments.iter() {
+            self.leak(*argument);
+        }
         let node = self.node(parent.into_iter().collect(), None, Event::Gate);
         let returned =
             self.call(function, arguments, Path { node, registers: Vec::new(), cells: BTreeMap::new(), inside: 0 })?;
         let mut ends = std::mem::replace(&mut self.exits, exits);
-        ends.extend(returned);
-        ends.iter_mut().for_each(|(path, _)| path.cells.clear());
+        if let Flow::Continues(returned) = returned {
+            ends.push(returned);
+        }
+        for (path, _) in ends.iter_mut() {
+            path.cells.clear();
+        }
         if let Some((mut path, result)) = self.merge_results(ends) {
             self.leak(result);
-            self.graph.threads[thread].end = Some((self.emit(&mut path, Event::Gate), result));
+            let node = self.emit(&mut path, Event::Gate);
+            self.graph.threads[thread].end = Some(ThreadEnd { node, result });
         }
         self.thread = outer;
         Some(thread)
     }
 
-    /// The outer `Option` is an error, and the inner one a function that does not return.
-    fn call(&mut self, function: Symbol, arguments: &[Term], path: Path) -> Option<Option<(Path, Term)>> {
+    /// Inlines a call. There is no result if the graph can't show what the function does.
+    fn call(&mut self, function: Symbol, arguments: &[Term], path: Path) -> Option<Flow<(Path, Term)>> {
         let body = racelens_ir::body(self.db, self.program, function).filter(|body| body.can_be_inlined())?;
         if self.calls.len() > MAX_CALLS || self.calls.iter().filter(|caller| **caller == function).count() > 2 {
             return None;
         }
         let mut registers = vec![Term::Unknown; body.locals.len()];
-        registers.iter_mut().zip(arguments).take(body.parameters).for_each(|(register, value)| *register = *value);
-        arguments.iter().skip(body.parameters).for_each(|extra| self.leak(*extra));
+        for (register, value) in registers.iter_mut().zip(arguments).take(body.parameters) {
+            *register = *value;
+        }
+        for extra in arguments.iter().skip(body.parameters) {
+            self.leak(*extra);
+        }
         let mut frame = Frame {
             function,
             body,
@@ -249,10 +309,10 @@ impl<'db> Unfolder<'_, 'db> {
         self.calls.pop();
         self.route = frame.caller;
         for (returned, _) in &mut frame.returns {
-            returned.cells.retain(|(object, _), _| !frame.objects.values().any(|own| own == object));
+            returned.cells.retain(|cell, _| !frame.objects.values().any(|own| *own == cell.object));
         }
-        let returned = self.merge_results(frame.returns);
-        Some(returned.map(|(own, result)| (Path { registers: path.registers, inside: path.inside, ..own }, result)))
+        let Some((own, result)) = self.merge_results(frame.returns) else { return Some(Flow::Ends) };
+        Some(Flow::Continues((Path { registers: path.registers, inside: path.inside, ..own }, result)))
     }
 
     /// Runs some blocks once. `within` is the head of the loop that they make up.
@@ -266,12 +326,13 @@ impl<'db> Unfolder<'_, 'db> {
             let live = frame.body.blocks[block].live.iter().map(|var| var.index());
             let Some(path) = self.merge(std::mem::take(&mut frame.pending[block]), live) else { continue };
             let may_be_head = within != Some(block) && frame.body.blocks[block].repeats;
-            match if may_be_head { members(frame, block)? } else { FixedBitSet::new() } {
-                members if members.is_clear() => self.block(frame, block, path)?,
-                members if self.lessons.uncounted.contains(&(frame.function, block)) => {
-                    self.summarise(frame, block, &members, path)?
-                }
-                members => self.unroll(frame, block, &members, path)?,
+            let members = if may_be_head { members(frame, block)? } else { FixedBitSet::new() };
+            if members.is_clear() {
+                self.block(frame, block, path)?;
+            } else if self.lessons.uncounted.contains(&(frame.function, block)) {
+                self.summarise(frame, block, &members, path)?;
+            } else {
+                self.unroll(frame, block, &members, path)?;
             }
         }
         Some(())
@@ -280,7 +341,9 @@ impl<'db> Unfolder<'_, 'db> {
     fn unroll(&mut self, frame: &mut Frame<'db>, head: usize, members: &FixedBitSet, path: Path) -> Option<()> {
         frame.pending[head].push(path);
         for _ in 0..=MAX_UNROLLED {
-            let (known, regions, threads) = (frame.untaken.len(), self.graph.regions.len(), self.graph.threads.len());
+            let known = frame.untaken.len();
+            let regions = self.graph.regions.len();
+            let threads = self.graph.threads.len();
             self.run(frame, members.ones(), Some(head))?;
             // Copies of a loop that waits multiply the cases, and say little more than one does.
             let only_waits = self.graph.regions.len() > regions && self.graph.threads.len() == threads;
@@ -291,14 +354,15 @@ impl<'db> Unfolder<'_, 'db> {
             }
         }
         self.lessons.uncounted.insert((frame.function, head));
-        // What follows has its own lessons to give, so it is run, with values that say nothing.
+        // What follows may need corrections of its own, so it is run, with values that say nothing.
         let live = frame.body.blocks[head].live.iter().map(|var| var.index());
         let path = self.merge(std::mem::take(&mut frame.pending[head]), live)?;
         self.summarise(frame, head, members, path)
     }
 
     fn open_region(&mut self, path: &mut Path) -> usize {
-        let (parent, start) = (self.region, self.graph.nodes.len());
+        let parent = self.region;
+        let start = self.graph.nodes.len();
         let depth = self.graph.regions[parent].depth + 1;
         self.region = self.graph.regions.len();
         self.graph.regions.push(Region { parent, depth, thread: self.thread, nodes: start..start, latch: None });
@@ -306,13 +370,17 @@ impl<'db> Unfolder<'_, 'db> {
     }
 
     fn close_region(&mut self, latch: Option<usize>) {
-        let region = &mut self.graph.regions[self.region];
-        (region.nodes.end, region.latch, self.region) = (self.graph.nodes.len(), latch, region.parent);
+        let closed = &mut self.graph.regions[self.region];
+        closed.nodes.end = self.graph.nodes.len();
+        closed.latch = latch;
+        self.region = closed.parent;
     }
 
     /// Unfolds one round that stands for all.
     fn summarise(&mut self, frame: &mut Frame<'db>, head: usize, members: &FixedBitSet, mut path: Path) -> Option<()> {
-        let (node, own, live) = (self.open_region(&mut path), (frame.function, head), &frame.body.blocks[head].live);
+        let node = self.open_region(&mut path);
+        let own = (frame.function, head);
+        let live = &frame.body.blocks[head].live;
         let first_phi = self.graph.phis.len();
         let vary = |this: &mut Self, value: &mut Term| {
             this.leak(*value);
@@ -321,9 +389,11 @@ impl<'db> Unfolder<'_, 'db> {
         };
         let instrs = members.ones().flat_map(|block| &frame.body.blocks[block].instrs);
         let defined: FxHashSet<Var> = instrs.filter_map(|instr| instr.op.defines()).collect();
-        live.iter().filter(|var| defined.contains(var)).for_each(|var| vary(self, &mut path.registers[var.index()]));
-        for (&(object, offset), (_, value)) in &mut path.cells {
-            if self.lessons.changed.contains(&(own, self.private[&object], offset)) {
+        for var in live.iter().filter(|var| defined.contains(var)) {
+            vary(self, &mut path.registers[var.index()]);
+        }
+        for (&Cell { object, offset }, Stored { value, .. }) in &mut path.cells {
+            if self.lessons.changed.contains(&LoopWrite { head: own, variable: self.private[&object], offset }) {
                 vary(self, value);
             }
         }
@@ -339,13 +409,16 @@ impl<'db> Unfolder<'_, 'db> {
             }
             _ => value == next,
         };
-        for back in back.iter() {
-            live.iter().for_each(|var| _ = tie(self, path.registers[var.index()], back.registers[var.index()]));
-            for (key, &(size, next)) in &back.cells {
+        if let Some(back) = &back {
+            for var in live.iter() {
+                tie(self, path.registers[var.index()], back.registers[var.index()]);
+            }
+            for (key, &Stored { size, value: next }) in &back.cells {
                 match path.cells.get(key) {
-                    Some(&(old_size, _)) if old_size != size => self.leak(Term::Address(key.0, 0)),
-                    Some(&(_, value)) if !tie(self, value, next) => {
-                        self.lessons.changed.insert((own, self.private[&key.0], key.1));
+                    Some(old) if old.size != size => self.leak(Term::Address(key.object, 0)),
+                    Some(old) if !tie(self, old.value, next) => {
+                        let variable = self.private[&key.object];
+                        self.lessons.changed.insert(LoopWrite { head: own, variable, offset: key.offset });
                     }
                     Some(_) => {}
                     None => self.leak(next),
@@ -362,8 +435,10 @@ impl<'db> Unfolder<'_, 'db> {
         if frame.body.synthetic {
             self.route = frame.caller;
             return;
-        } else if self.graph.routes.last() != Some(&(site, frame.caller)) {
-            self.graph.routes.push((site, frame.caller));
+        }
+        let route = Route { site, caller: frame.caller };
+        if self.graph.routes.last() != Some(&route) {
+            self.graph.routes.push(route);
         }
         self.route = Some(self.graph.routes.len() - 1);
         for (fence, bit) in self.repair.fences.iter().zip(0..u128::BITS) {
@@ -378,7 +453,10 @@ impl<'db> Unfolder<'_, 'db> {
     }
 
     fn go(&mut self, frame: &mut Frame<'db>, from: usize, to: usize, path: Option<Path>) {
-        let Some(mut path) = path else { return frame.untaken.push((from, to)) };
+        let Some(mut path) = path else {
+            frame.untaken.push((from, to));
+            return;
+        };
         let block = &frame.body.blocks[to];
         self.enter(frame, &mut path, block.instrs.first().map_or(block.jump_span, |instr| instr.span));
         frame.pending[to].push(path);
@@ -393,8 +471,8 @@ impl<'db> Unfolder<'_, 'db> {
         for instr in &block.instrs {
             self.enter(frame, &mut path, instr.span);
             match self.instruction(frame, path, instr)? {
-                Some(next) => path = next,
-                None => return Some(()),
+                Flow::Continues(next) => path = next,
+                Flow::Ends => return Some(()),
             }
         }
         self.enter(frame, &mut path, block.jump_span);
@@ -408,7 +486,8 @@ impl<'db> Unfolder<'_, 'db> {
                 }
             }
             Jump::Switch { ref cases, default, .. } => {
-                let (wide, mut rest) = (Scalar::Int { bits: 128, signed: true }, Some(path));
+                let wide = Scalar::Int { bits: 128, signed: true };
+                let mut rest = Some(path);
                 for &(least, most, to) in cases {
                     let bounds = [(BinOp::Ge, least), (BinOp::Le, most)];
                     let [above, below] = bounds.map(|(op, bound)| self.binary(op, wide, value, Term::Int(bound)));

@@ -6,14 +6,30 @@ use racelens_ir::types::Scalar;
 use racelens_ir::{Base, BinOp, Extent, Modify, Op, Operand, Place, Program, Type, Var, fold};
 use racelens_syntax::Db;
 
-use super::arithmetic::convert;
+use super::arithmetic::{Overflow, convert};
 use super::places::{Spot, Spots};
 use super::{Machine, Task};
 use crate::values::cells::{self, bounds, overlap};
-use crate::values::contract::{Effort, Grows};
+use crate::values::contract::{Effort, Grows, WriteKey, Written};
+use crate::values::environment::Direction;
 use crate::values::state::{Expr, State};
 use crate::values::{Cell, Dim, Focus, Memory, Pointer, Slot, Trend, Value, scope};
 use racelens_analysis::memory::{Object, Origin, UNBOUNDED};
+
+/// A slot that an access may overlap.
+#[derive(Clone, Copy)]
+pub(super) struct Overlapped {
+    pub slot: Slot,
+    /// A store to it is sure to replace all that it stands for.
+    pub is_single: bool,
+}
+
+/// The bytes of an access to raw memory.
+struct RawAccess {
+    spots: Spots,
+    /// The access is sure to cover their whole size.
+    is_exact: bool,
+}
 
 /// The cells of an object before the program starts. An allocation that has many instances may have none yet, which
 /// any value stands for.
@@ -24,7 +40,8 @@ pub(in crate::values) fn initial_values<'db>(
     focus: Focus,
     object: Object,
 ) -> Memory {
-    let (mut state, tracking) = (State::default(), scope::tracking(db, program, focus, object));
+    let mut state = State::default();
+    let tracking = scope::tracking(db, program, focus, object);
     let is_zeroed = |tracking: &&scope::Tracking| matches!(object.origin, Origin::Global(_)) || !tracking.is_single;
     for slot in tracking.filter(is_zeroed).into_iter().flat_map(|tracking| &tracking.slots) {
         state.memory.set(Dim::Cell(slot.cell(object)), Interval::exactly(0).into());
@@ -44,62 +61,89 @@ pub(in crate::values) fn initial_values<'db>(
 
 impl Machine<'_> {
     /// What other threads may have written to a cell since this one last synchronised.
-    pub(super) fn pending(&self, state: &State, cell: Cell) -> Option<(Value, Trend)> {
-        let writes = self.task.rely.writes.get(&cell).filter(|_| !state.unpublished.contains(&cell.object))?;
+    pub(super) fn pending(&self, state: &State, cell: Cell) -> Option<Written> {
+        if state.unpublished.contains(&cell.object) {
+            return None;
+        }
+        let writes = self.task.rely.writes.get(&cell)?;
         let live = state.live();
         let seen =
             writes.iter().filter(|write| live.sees(write.when) && !write.locks.iter().any(|lock| state.holds(*lock)));
         let (value, trend) =
             seen.map(|write| (write.value, write.trend)).reduce(|a, b| (a.0.join(b.0), a.1.join(b.1)))?;
-        Some((value, if self.options.runs(Stage::Monotonic) && value.pointer.is_none() { trend } else { Trend::ANY }))
+        let trend = if self.options.runs(Stage::Monotonic) && value.pointer.is_none() { trend } else { Trend::ANY };
+        Some(Written { value, trend })
     }
 
-    /// The slots that a spot may overlap, each with whether a store to it is sure to replace all that it stands for.
-    pub(super) fn slots(&mut self, spot: &Spot) -> impl Iterator<Item = (Slot, bool)> + use<'_> {
-        let (tracking, bytes) = (self.tracking(spot.object), (spot.offsets, spot.size));
+    /// The slots that a spot may overlap.
+    pub(super) fn slots(&mut self, spot: &Spot) -> impl Iterator<Item = Overlapped> + use<'_> {
+        let tracking = self.tracking(spot.object);
+        let bytes = (spot.offsets, spot.size);
         let slots = tracking.into_iter().flat_map(|tracking| {
-            tracking.slots.iter().map(|slot| (*slot, tracking.is_single && slot.offsets.constant().is_some()))
+            tracking.slots.iter().map(|slot| Overlapped {
+                slot: *slot,
+                is_single: tracking.is_single && slot.offsets.constant().is_some(),
+            })
         });
-        slots.filter(move |(slot, _)| overlap((slot.offsets, slot.size()), bytes))
+        slots.filter(move |Overlapped { slot, .. }| overlap((slot.offsets, slot.size()), bytes))
+    }
+
+    /// The cells that some spots may overlap.
+    pub(super) fn cells_at(&mut self, spots: &[Spot]) -> Vec<Cell> {
+        let mut cells = Vec::new();
+        for spot in spots {
+            cells.extend(self.slots(spot).map(|overlapped| overlapped.slot.cell(spot.object)));
+        }
+        cells
     }
 
     fn read_cell(&mut self, state: &mut State, object: Object, slot: Slot, is_single: bool) -> Expr {
-        let (cell, range) = (slot.cell(object), bounds(slot.ty.scalar()));
+        let cell = slot.cell(object);
+        let range = bounds(slot.ty.scalar());
         if self.initialises.is_none() && self.tracking(object).is_some_and(|tracking| tracking.is_constant) {
             let value = initial_values(self.db, self.program, self.task.focus, object).get(Dim::Cell(cell));
             return value.into();
         }
-        self.out.read.extend((self.records && object.shared).then_some(cell));
-        let (view, pending) = (state.read(Dim::Cell(cell), range), self.pending(state, cell));
+        if self.records && object.shared {
+            self.out.read.insert(cell);
+        }
+        let view = state.read(Dim::Cell(cell), range);
+        let pending = self.pending(state, cell);
         self.note_cell(state, cell, is_single, false);
         match pending {
             None if is_single => view,
             None => state.value(&view).into(),
-            Some((value, Trend { up, down })) if is_single && !(up && down) && matches!(view, Expr::Number(_)) => {
+            Some(Written { value, trend: Trend { up, down } })
+                if is_single && !(up && down) && matches!(view, Expr::Number(_)) =>
+            {
                 if up || down {
                     state.detach(|dim| dim == Dim::Cell(cell));
-                    state.memory.drift(Dim::Cell(cell), up, value.number);
+                    let direction = if up { Direction::Up } else { Direction::Down };
+                    state.memory.drift(Dim::Cell(cell), direction, value.number);
                 }
                 view
             }
-            Some((value, _)) => state.value(&view).join(value).into(),
+            Some(Written { value, .. }) => state.value(&view).join(value).into(),
         }
     }
 
     fn read(&mut self, state: &mut State, spots: &Spots, ty: Type) -> Expr {
         let mut values = Vec::new();
         for spot in spots {
-            let slots: Vec<_> = self.slots(spot).filter(|(slot, _)| slot.lines_up(spot.offsets, spot.size)).collect();
+            let slots: Vec<_> =
+                self.slots(spot).filter(|Overlapped { slot, .. }| slot.lines_up(spot.offsets, spot.size)).collect();
             let step = spot.offsets.congruence().0.max(1) as usize;
-            let is_covered =
-                |offset| !spot.offsets.contains(offset) || slots.iter().any(|(slot, _)| slot.offsets.contains(offset));
+            let is_covered = |offset| {
+                !spot.offsets.contains(offset)
+                    || slots.iter().any(|Overlapped { slot, .. }| slot.offsets.contains(offset))
+            };
             let is_few = spot.offsets.most() - spot.offsets.least() < 64 * step as i128;
-            let is_tracked = slots.iter().any(|(slot, _)| slot.offsets.includes(spot.offsets))
+            let is_tracked = slots.iter().any(|Overlapped { slot, .. }| slot.offsets.includes(spot.offsets))
                 || is_few && (spot.offsets.least()..=spot.offsets.most()).step_by(step).all(is_covered);
             if !is_tracked {
                 return Interval::ALL.into();
             }
-            for (slot, is_single) in slots {
+            for Overlapped { slot, is_single } in slots {
                 let value = self.read_cell(state, spot.object, slot, is_single);
                 values.push(convert(state, &value, ty.scalar()));
             }
@@ -119,7 +163,8 @@ impl Machine<'_> {
         is_sure: bool,
         trend: Option<Trend>,
     ) {
-        let (dim, new) = (Dim::Cell(cell), state.value(value));
+        let dim = Dim::Cell(cell);
+        let new = state.value(value);
         if cell.object.shared && self.initialises.is_none() {
             if trend.is_none() || !is_sure {
                 let is_exact = is_sure && state.memory.pointer(dim).is_none() && self.pending(state, cell).is_none();
@@ -137,12 +182,14 @@ impl Machine<'_> {
             let locks = state.note_write(cell);
             self.out.cost += 2 + state.children.len() as u64;
             if self.records && !self.is_alone(state) {
-                let written = (new.exported(), trend);
+                let written = Written { value: new.exported(), trend };
                 // Only the end of an atomic section shows what it has written.
                 if !locks.iter().any(|lock| lock.is_atomic_section()) {
-                    written.add_to(&mut self.out.effects.writes, (cell, locks, state.live()));
+                    written.add_to(&mut self.out.effects.writes, WriteKey { cell, locks, live: state.live() });
                 }
-                self.site().into_iter().for_each(|site| written.add_to(&mut self.out.write_sites, (cell, site)));
+                if let Some(site) = self.site() {
+                    written.add_to(&mut self.out.write_sites, (cell, site));
+                }
             }
         }
         state.assign(dim, &if is_sure { value.clone() } else { state.memory.get(dim).join(new).into() });
@@ -162,24 +209,20 @@ impl Machine<'_> {
         };
         for spot in spots.iter().cloned().chain(exposed.iter().map(everywhere)) {
             self.overwrite_listed(state, &spot);
-            self.note_last(state, &spot, value.filter(|_| spots.len() == 1));
+            self.note_last(state, &spot, if spots.len() == 1 { value } else { None });
             if self.initialises.is_none() && self.tracking(spot.object).is_some_and(|tracking| tracking.is_constant) {
                 continue;
             }
             let slots: Vec<_> = self.slots(&spot).collect();
-            for &(slot, is_single) in &slots {
+            for &Overlapped { slot, is_single } in &slots {
                 let is_sure = is_single && spots.len() == 1 && spot.offsets.constant().is_some();
-                let new = match if slots.len() == 1 && is_sure { value } else { fixed.as_ref() } {
+                let value = if slots.len() == 1 && is_sure { value } else { fixed.as_ref() };
+                let new = match value {
                     Some(value) if slot.lines_up(spot.offsets, spot.size) => convert(state, value, slot.ty.scalar()),
                     _ => Interval::ALL.into(),
                 };
-                self.write_cell(
-                    state,
-                    slot.cell(spot.object),
-                    &new,
-                    is_sure,
-                    trend.filter(|_| new != Interval::ALL.into()),
-                );
+                let trend = if new == Interval::ALL.into() { None } else { trend };
+                self.write_cell(state, slot.cell(spot.object), &new, is_sure, trend);
                 self.note_cell(state, slot.cell(spot.object), is_single, true);
             }
         }
@@ -189,31 +232,32 @@ impl Machine<'_> {
     fn note_last(&self, state: &mut State, spot: &Spot, value: Option<&Expr>) {
         if spot.object.per_thread && !spot.object.shared && matches!(spot.object.origin, Origin::Global(_)) {
             let is_pointer = spot.size == racelens_ir::program::program_target(self.db, self.program).pointer;
-            let last = spot
-                .form
-                .clone()
-                .zip(value.map(|value| state.value(value)))
-                .filter(|_| is_pointer && spot.offsets.constant().is_none());
-            let (offset, value) = last.unwrap_or((Interval::ALL.into(), Value::ANY));
+            let (offset, value) = match (&spot.form, value) {
+                (Some(form), Some(value)) if is_pointer && spot.offsets.constant().is_none() => {
+                    (form.clone(), state.value(value))
+                }
+                _ => (Interval::ALL.into(), Value::ANY),
+            };
             state.assign(Dim::LastOffset(spot.object), &Expr::Number(offset));
             state.assign(Dim::LastValue(spot.object), &value.into());
         }
     }
 
     fn last_at(&self, state: &State, spot: &Spot, ty: Type) -> Option<Value> {
-        let value = Some(state.memory.get(Dim::LastValue(spot.object)))
-            .filter(|value| *value != Value::ANY && ty.pointee().is_some())?;
+        let value = state.memory.get(Dim::LastValue(spot.object));
+        if value == Value::ANY || ty.pointee().is_none() {
+            return None;
+        }
         let distance = spot.form.as_ref()?.minus(&Linear::of(Dim::LastOffset(spot.object)));
         (state.memory.numbers.bound(&distance).constant() == Some(0)).then_some(value)
     }
 
     pub(super) fn load(&mut self, state: &mut State, dst: Var, place: &Place) -> Expr {
-        let (listed, spots) = (self.listed_handle(state, place), self.spots(state, place, place.size()));
+        let listed = self.listed_handle(state, place);
+        let spots = self.spots(state, place, place.size());
         self.note_access(state, Some(&spots), false);
         if self.records && self.task.focus == Focus::Races && self.frame().control.steering.contains(dst.index()) {
-            let cells =
-                spots.iter().flat_map(|spot| Vec::from_iter(self.slots(spot).map(|(slot, _)| slot.cell(spot.object))));
-            let cells = Vec::from_iter(cells);
+            let cells = self.cells_at(&spots);
             self.out.survey.steering.extend(cells);
         }
         let is_handle =
@@ -241,11 +285,13 @@ impl Machine<'_> {
     }
 
     pub(super) fn store(&mut self, state: &mut State, place: &Place, operand: Operand) {
-        let (value, spots) = (self.operand(state, operand), self.spots(state, place, place.size()));
+        let value = self.operand(state, operand);
+        let spots = self.spots(state, place, place.size());
         self.note_access(state, Some(&spots), true);
         self.note_value(state, &value, &[]);
         self.drop_dead_forms(state);
-        self.write(state, &spots, Some(&value).filter(|_| place.bits.is_none() && cells::is_tracked(place.ty)), None);
+        let is_tracked = place.bits.is_none() && cells::is_tracked(place.ty);
+        self.write(state, &spots, is_tracked.then_some(&value), None);
         if let (Operand::Var(var), Some(pointer)) = (operand, self.through(&spots, operand)) {
             state.assign(self.register(var), &pointer);
         }
@@ -268,7 +314,7 @@ impl Machine<'_> {
         let value = self.operand(state, value);
         let new = match modify {
             Modify::Exchange => value,
-            Modify::Apply(op) => self.binary(state, op, place.ty.scalar(), [&old, &value], false),
+            Modify::Apply(op) => self.binary(state, op, place.ty.scalar(), [&old, &value], Overflow::Wraps),
             Modify::Nand => Interval::ALL.into(),
         };
         self.finish_update(state, &spots, place, &old, &new);
@@ -276,16 +322,18 @@ impl Machine<'_> {
 
     fn finish_update(&mut self, state: &mut State, spots: &Spots, place: &Place, old: &Expr, new: &Expr) {
         let change = state.memory.numbers.bound(&state.number(new).minus(&state.number(old)));
-        let same_type = |this: &mut Self, spot| this.slots(spot).all(|(slot, _)| slot.ty.scalar() == place.ty.scalar());
+        let same_type = |this: &mut Self, spot| {
+            this.slots(spot).all(|Overlapped { slot, .. }| slot.ty.scalar() == place.ty.scalar())
+        };
         let is_plain = spots.iter().all(|spot| same_type(self, spot));
         let trend = if is_plain { Trend { up: change.most() > 0, down: change.least() < 0 } } else { Trend::ANY };
         for spot in spots {
-            for (slot, is_single) in Vec::from_iter(self.slots(spot)) {
+            for Overlapped { slot, is_single } in Vec::from_iter(self.slots(spot)) {
                 let is_exact = is_plain && is_single && spots.len() == 1 && spot.offsets == slot.offsets;
                 self.take_ticket(state, slot.cell(spot.object), new, is_exact.then(|| state.number(old)));
             }
         }
-        self.write(state, spots, Some(new).filter(|_| cells::is_tracked(place.ty)), Some(trend));
+        self.write(state, spots, cells::is_tracked(place.ty).then_some(new), Some(trend));
     }
 
     pub(super) fn compare_swap(
@@ -298,9 +346,11 @@ impl Machine<'_> {
     ) {
         let (spots, old) = self.begin_update(&mut state, dst, place);
         let expected = self.operand(&mut state, operands[0]);
-        let (equal, mut failed) =
-            (self.binary(&mut state, BinOp::Eq, place.ty.scalar(), [&old, &expected], false), state.clone());
-        outcomes.extend(failed.assume(&equal, false).then_some(failed));
+        let equal = self.binary(&mut state, BinOp::Eq, place.ty.scalar(), [&old, &expected], Overflow::Wraps);
+        let mut failed = state.clone();
+        if failed.assume(&equal, false) {
+            outcomes.push(failed);
+        }
         if state.assume(&equal, true) {
             let desired = self.operand(&mut state, operands[1]);
             self.finish_update(&mut state, &spots, place, &old, &desired);
@@ -308,39 +358,38 @@ impl Machine<'_> {
         }
     }
 
-    /// The spots of an access to raw memory, and whether it is sure to cover their whole size.
-    fn extent(&mut self, state: &mut State, place: &Place, extent: Extent) -> (Spots, bool) {
+    fn extent(&mut self, state: &mut State, place: &Place, extent: Extent) -> RawAccess {
         let range = match extent {
             Extent::Typed => place.size().map_or(Interval::ALL, |size| Interval::exactly(size.into())),
             Extent::Bytes(size) => {
-                Some(self.operand(state, size)).map_or(Interval::ALL, |size| state.value(&size).raw())
+                let size = self.operand(state, size);
+                state.value(&size).raw()
             }
             Extent::Rest | Extent::Text(_) => Interval::ALL,
             Extent::Object => Interval::exactly(1),
         };
         let size = u64::try_from(range.most()).ok().filter(|size| *size < UNBOUNDED && range.least() >= 0);
-        (
-            if size == Some(0) { Spots::new() } else { self.spots(state, place, size) },
-            size.is_some() && range.constant().is_some(),
-        )
+        let spots = if size == Some(0) { Spots::new() } else { self.spots(state, place, size) };
+        RawAccess { spots, is_exact: size.is_some() && range.constant().is_some() }
     }
 
     pub(super) fn raw_access(&mut self, state: &mut State, op: &Op) {
         match *op {
             Op::Read(ref place, extent) => {
-                let spots = self.extent(state, place, extent).0;
+                let spots = self.extent(state, place, extent).spots;
                 self.note_access(state, Some(&spots), false);
             }
             Op::Fill(ref place, Extent::Object, _) => {
-                let spots = self.extent(state, place, Extent::Object).0;
+                let spots = self.extent(state, place, Extent::Object).spots;
                 self.note_access(state, Some(&spots), true);
             }
             Op::Expire(ref place) => {
-                let spots = self.extent(state, place, Extent::Typed).0;
+                let spots = self.extent(state, place, Extent::Typed).spots;
                 self.note_access(state, Some(&spots), true);
             }
             Op::Fill(ref place, extent, byte) => {
-                let (byte, (spots, is_exact)) = (self.operand(state, byte), self.extent(state, place, extent));
+                let byte = self.operand(state, byte);
+                let RawAccess { spots, is_exact } = self.extent(state, place, extent);
                 self.note_access(state, Some(&spots), true);
                 if state.value(&byte).raw().constant() == Some(0) {
                     self.zero(state, &spots, is_exact)
@@ -354,25 +403,34 @@ impl Machine<'_> {
                 } else {
                     extent
                 };
-                let ((sources, _), (targets, is_exact)) =
-                    (self.extent(state, from, size), self.extent(state, to, size));
+                let sources = self.extent(state, from, size).spots;
+                let RawAccess { spots: targets, is_exact } = self.extent(state, to, size);
                 self.note_access(state, Some(&sources), false);
                 self.note_access(state, Some(&targets), true);
-                self.copy(state, &targets, sources.first().filter(|_| is_exact && sources.len() == 1));
+                let source = if is_exact && sources.len() == 1 { sources.first() } else { None };
+                self.copy(state, &targets, source);
             }
             _ => self.note_access(state, None, true),
         }
     }
 
     fn copy(&mut self, state: &mut State, targets: &Spots, source: Option<&Spot>) {
-        let ([target], Some(source)) = (&targets[..], source) else { return self.write(state, targets, None, None) };
-        let Some(start) = target.offsets.constant().filter(|_| !target.object.is_outside()) else {
-            return self.write(state, targets, None, None);
-        };
+        if let ([target], Some(source)) = (&targets[..], source)
+            && let Some(start) = target.offsets.constant()
+            && !target.object.is_outside()
+        {
+            self.copy_slots(state, target, start, source);
+        } else {
+            self.write(state, targets, None, None);
+        }
+    }
+
+    /// Copies slot by slot to a target that is at the offset `start`.
+    fn copy_slots(&mut self, state: &mut State, target: &Spot, start: i128, source: &Spot) {
         let mut values = Vec::new();
         self.overwrite_listed(state, target);
         self.note_last(state, target, None);
-        for (slot, _) in Vec::from_iter(self.slots(target)) {
+        for Overlapped { slot, .. } in Vec::from_iter(self.slots(target)) {
             let part = |spot: &Spot, offsets| Spot { offsets, size: slot.size(), form: None, object: spot.object };
             let inner = slot.offsets.plus(Interval::exactly(-start));
             let is_inside =
@@ -381,7 +439,9 @@ impl Machine<'_> {
                 is_inside.then(|| self.read(state, &[part(source, source.offsets.plus(inner))].into(), slot.ty));
             values.push((part(target, slot.offsets), value.map(|value| Expr::from(state.value(&value)))));
         }
-        values.into_iter().for_each(|(spot, value)| self.write(state, &[spot], value.as_ref(), None));
+        for (spot, value) in values {
+            self.write(state, &[spot], value.as_ref(), None);
+        }
     }
 
     fn zero(&mut self, state: &mut State, spots: &[Spot], is_exact: bool) {
@@ -391,11 +451,11 @@ impl Machine<'_> {
             if spot.object.is_outside() {
                 self.write(state, std::slice::from_ref(spot), None, None);
             }
-            let is_single = self
-                .tracking(spot.object)
-                .map(|tracking| (tracking.is_single, tracking.is_constant && self.initialises.is_none()));
-            let Some((is_single, false)) = is_single else { continue };
-            for (slot, _) in Vec::from_iter(self.slots(spot)) {
+            let Some(&scope::Tracking { is_single, is_constant, .. }) = self.tracking(spot.object) else { continue };
+            if is_constant && self.initialises.is_none() {
+                continue;
+            }
+            for Overlapped { slot, .. } in Vec::from_iter(self.slots(spot)) {
                 let size = i128::from(slot.size());
                 let end = if spot.size >= UNBOUNDED && is_exact {
                     INFINITY
@@ -427,7 +487,8 @@ impl Machine<'_> {
     }
 
     pub(super) fn allocate(&mut self, state: &mut State, dst: Var, size: Operand, zeroed: bool) -> Expr {
-        let (targets, size) = (self.frame().facts.targets(dst), self.operand(state, size));
+        let targets = self.frame().facts.targets(dst);
+        let size = self.operand(state, size);
         let whole = |target: &racelens_analysis::memory::Target| Spot {
             object: target.object,
             offsets: Interval::exactly(0),
@@ -436,14 +497,18 @@ impl Machine<'_> {
         };
         let spots: Vec<Spot> =
             targets.iter().filter(|target| matches!(target.object.origin, Origin::Heap(_))).map(whole).collect();
-        match &spots[..] {
-            _ if zeroed => self.zero(state, &spots, true),
-            // No thread can know anything of an object that was not there.
-            [only] if only.object.unique => {}
-            _ => self.write(state, &spots, None, None),
+
+        // No thread can know anything of an object that was not there.
+        let is_new = matches!(&spots[..], [only] if only.object.unique);
+        if zeroed {
+            self.zero(state, &spots, true);
+        } else if !is_new {
+            self.write(state, &spots, None, None);
         }
         let [Spot { object, .. }] = spots[..] else { return Interval::ALL.into() };
-        state.unpublished.extend((object.unique && object.shared).then_some(object));
+        if object.unique && object.shared {
+            state.unpublished.push(object);
+        }
         if object.unique && object.size.is_none() && self.options.checks_any() {
             state.assign(Dim::Size(object), &Expr::Number(state.number(&size)));
         }

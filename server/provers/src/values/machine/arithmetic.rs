@@ -12,6 +12,14 @@ use crate::values::{Dim, Focus, Pointer};
 use racelens_analysis::memory;
 use racelens_analysis::memory::{Object, Origin};
 
+/// What a signed overflow does.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Overflow {
+    IsError,
+    /// It wraps, as in an atomic operation.
+    Wraps,
+}
+
 fn any(scalar: Scalar) -> Expr {
     let (least, most) = bounds(scalar);
     Interval::between(least, most).into()
@@ -19,7 +27,8 @@ fn any(scalar: Scalar) -> Expr {
 
 /// An exact result, brought into a type. It stays an expression if all its values wrap alike.
 fn wrap(state: &State, exact: Linear<Dim>, scalar: Scalar) -> Expr {
-    let (range, (least, most)) = (state.memory.numbers.bound(&exact), bounds(scalar));
+    let range = state.memory.numbers.bound(&exact);
+    let (least, most) = bounds(scalar);
     match scalar {
         Scalar::Int { .. } if range.is_within(least, most) && (most < 1 << 64 || range.least() >= 0) => {
             Expr::Number(exact)
@@ -59,9 +68,10 @@ fn is_within(object: Object, offset: Interval) -> bool {
 
 /// `is_one` says whether all of this thread's valid pointers into an object are into the same instance of it.
 fn compare(state: &State, op: BinOp, a: &Expr, b: &Expr, is_one: &dyn Fn(Object) -> bool) -> Expr {
-    let (is_equality, ((own, x), (theirs, y))) =
-        (matches!(op, BinOp::Eq | BinOp::Ne), (state.parts(a), state.parts(b)));
-    let constant = theirs.is_none().then(|| state.memory.numbers.bound(&y).constant()).flatten();
+    let is_equality = matches!(op, BinOp::Eq | BinOp::Ne);
+    let (own, x) = state.parts(a);
+    let (theirs, y) = state.parts(b);
+    let constant = if theirs.is_none() { state.memory.numbers.bound(&y).constant() } else { None };
     let holds = |value| racelens_ir::fold::integer(op, 128, true, value, constant.unwrap_or(0)) == Some(1);
     match (a, own, theirs) {
         (Expr::Test(..) | Expr::IsNull(..), ..) if constant.is_some() => match (a, holds(0), holds(1)) {
@@ -80,12 +90,12 @@ fn compare(state: &State, op: BinOp, a: &Expr, b: &Expr, is_one: &dyn Fn(Object)
             Some(Pointer::Into { object: other, may_be_null: false }),
         ) => {
             let is_inside = |object, offset| is_within(object, state.memory.numbers.bound(offset));
-            match object == other {
-                true if is_one(object) || !is_equality => Expr::Test(op, x.minus(&y)),
-                false if is_equality && is_inside(object, &x) && is_inside(other, &y) => {
-                    Expr::constant((op == BinOp::Ne).into())
-                }
-                _ => Interval::between(0, 1).into(),
+            if object == other && (is_one(object) || !is_equality) {
+                Expr::Test(op, x.minus(&y))
+            } else if object != other && is_equality && is_inside(object, &x) && is_inside(other, &y) {
+                Expr::constant((op == BinOp::Ne).into())
+            } else {
+                Interval::between(0, 1).into()
             }
         }
         _ => Expr::Test(op, state.number(a).minus(&state.number(b))),
@@ -101,8 +111,9 @@ impl Machine<'_> {
                 convert(state, &convert(state, &value, from), to)
             }
             Rvalue::Binary(op, scalar @ Scalar::Int { .. }, a, b) => {
-                let (a, b) = (self.operand(state, a), self.operand(state, b));
-                self.binary(state, op, scalar, [&a, &b], true)
+                let a = self.operand(state, a);
+                let b = self.operand(state, b);
+                self.binary(state, op, scalar, [&a, &b], Overflow::IsError)
             }
             Rvalue::Binary(op, ..) if op.compares() => Interval::between(0, 1).into(),
             Rvalue::Distance(a, b) => {
@@ -125,18 +136,18 @@ impl Machine<'_> {
         }
     }
 
-    /// `traps` says whether signed overflow is an error here, which it is not for an atomic.
     pub(super) fn binary(
         &mut self,
         state: &mut State,
         op: BinOp,
         scalar: Scalar,
         [a, b]: [&Expr; 2],
-        traps: bool,
+        overflow: Overflow,
     ) -> Expr {
         let Scalar::Int { bits, signed } = scalar else { return Interval::ALL.into() };
         let shifts = matches!(op, BinOp::Shl | BinOp::Shr);
-        let (a, b) = (convert(state, a, scalar), if shifts { b.clone() } else { convert(state, b, scalar) });
+        let a = convert(state, a, scalar);
+        let b = if shifts { b.clone() } else { convert(state, b, scalar) };
         if op.compares() {
             let is_one = |object: Object| match object.origin {
                 Origin::Local { function, .. } if !object.shared => {
@@ -151,8 +162,10 @@ impl Machine<'_> {
                 compare(state, op, &a, &b, &is_one)
             };
         }
-        let (x, y) = (state.number(&a), state.number(&b));
-        let (left, right) = (state.memory.numbers.bound(&x), state.memory.numbers.bound(&y));
+        let x = state.number(&a);
+        let y = state.number(&b);
+        let left = state.memory.numbers.bound(&x);
+        let right = state.memory.numbers.bound(&y);
         let exact: Linear<Dim> = match (op, left.constant(), right.constant()) {
             (BinOp::Add, ..) => x.add(1, &y),
             (BinOp::Sub, ..) => x.minus(&y),
@@ -171,7 +184,10 @@ impl Machine<'_> {
             (BinOp::Xor, _, Some(-1)) => x.scaled(-1).offset(-1),
             _ => left.or(right, op == BinOp::Xor).into(),
         };
-        if signed && traps && bits <= 64 && matches!(op, BinOp::Add | BinOp::Sub | BinOp::Mul | BinOp::Div | BinOp::Rem)
+        if signed
+            && overflow == Overflow::IsError
+            && bits <= 64
+            && matches!(op, BinOp::Add | BinOp::Sub | BinOp::Mul | BinOp::Div | BinOp::Rem)
         {
             let (least, most) = bounds(scalar);
             let range = if op == BinOp::Rem { left.divided(right) } else { state.memory.numbers.bound(&exact) };

@@ -29,10 +29,9 @@ impl Machine<'_> {
             self.begin_counting(&mut entry);
         }
         if self.task.function == Symbol::start() {
-            scope::surroundings(self.db, self.program)
-                .0
-                .iter()
-                .for_each(|callback| self.register_callback(&mut entry, *callback));
+            for callback in scope::surroundings(self.db, self.program).callbacks.iter() {
+                self.register_callback(&mut entry, *callback);
+            }
         } else if !self.task.is_called && body.parameters > 0 {
             let argument = entry.read(Dim::Argument, (i64::MIN.into(), u64::MAX.into()));
             entry.assign(self.register(Var(0)), &convert(&entry, &argument, body.locals[0].ty.scalar()));
@@ -41,7 +40,7 @@ impl Machine<'_> {
         for mut exit in self.run_call(vec![entry]) {
             if self.task.is_called {
                 // The caller does not know of a lock that was taken here.
-                self.release_all(&mut exit, |lock| !held.iter().any(|held| held.0 == lock));
+                self.release_all(&mut exit, |lock| !held.iter().any(|held| held.lock == lock));
             } else {
                 let result = exit.read(self.register(RESULT), (i64::MIN.into(), u64::MAX.into()));
                 self.end_thread(exit, &result);
@@ -65,7 +64,9 @@ impl Machine<'_> {
 
     fn run_call(&mut self, mut entries: Vec<State>) -> Vec<State> {
         let new = Vec::from_iter(self.locals().into_iter().filter(|object| object.shared && object.unique));
-        entries.iter_mut().for_each(|state| state.unpublished.extend(&new));
+        for state in entries.iter_mut() {
+            state.unpublished.extend(&new);
+        }
         self.run_function(entries)
     }
 
@@ -77,7 +78,8 @@ impl Machine<'_> {
         {
             return Callees { functions: vec![function], is_from_outside: false };
         }
-        let (db, program) = (self.db, self.program);
+        let db = self.db;
+        let program = self.program;
         let all = self.frame().facts.pointees(function).callees();
         let is_from_outside = all.may_be_unknown(db, program);
         let mut functions = all.accepting(db, program, arguments.max(1)).functions;
@@ -92,7 +94,8 @@ impl Machine<'_> {
         callee: Callee,
         arguments: &[Passing],
     ) -> Vec<State> {
-        let (mut inlined, mut outcomes) = (IndexMap::<Symbol, Vec<State>>::default(), Vec::new());
+        let mut inlined = IndexMap::<Symbol, Vec<State>>::default();
+        let mut outcomes = Vec::new();
         for mut state in states {
             let callees = match callee {
                 Callee::Value(function) => self.callees(&mut state, function, arguments.len()),
@@ -114,12 +117,16 @@ impl Machine<'_> {
                 }
             }
             if callees.is_from_outside || !others.is_empty() || callees.functions.is_empty() {
-                arguments.iter().for_each(|argument| self.publish(&mut state, argument.value));
+                for argument in arguments.iter() {
+                    self.publish(&mut state, argument.value);
+                }
                 self.call_elsewhere(&mut state, &others, arguments);
                 if callees.is_from_outside {
                     self.call_unknown(&mut state, callee, arguments);
                 }
-                dst.into_iter().for_each(|dst| state.forget(self.register(dst)));
+                if let Some(dst) = dst {
+                    state.forget(self.register(dst));
+                }
                 outcomes.push(state);
             }
         }
@@ -138,7 +145,9 @@ impl Machine<'_> {
             let value = convert(&state, &value, parameter.ty.scalar());
             state.assign_form(Dim::Register(depth, var), value);
         }
-        arguments.iter().skip(parameters.len()).for_each(|argument| self.publish(&mut state, argument.value));
+        for argument in arguments.iter().skip(parameters.len()) {
+            self.publish(&mut state, argument.value);
+        }
         self.drop_dead_forms(&mut state);
         self.out.cost += state.size();
         state
@@ -148,8 +157,10 @@ impl Machine<'_> {
         if self.push(function).is_none() {
             return entries;
         }
-        let (mut exits, locals) = (self.run_call(entries), self.locals());
-        let (depth, result) = (self.frames.len() as u8 - 1, self.register(RESULT));
+        let mut exits = self.run_call(entries);
+        let locals = self.locals();
+        let depth = self.frames.len() as u8 - 1;
+        let result = self.register(RESULT);
         self.frames.pop();
         for state in &mut exits {
             if let Some(dst) = dst {
@@ -179,7 +190,9 @@ impl Machine<'_> {
         });
         if roles.iter().any(|role| role.starts) {
             state.anything_runs = true;
-            state.children.iter_mut().for_each(|child| child.handles = None);
+            for child in &mut state.children {
+                child.handles = None;
+            }
         }
         for (&function, _) in functions.iter().zip(&roles).filter(|(_, role)| role.treatment != Treatment::Skip) {
             if self.records && self.task.thread.is_some() {
@@ -192,11 +205,12 @@ impl Machine<'_> {
                     .collect();
                 entry.forget_all(|dim| !matches!(dim, Dim::Cell(_) | Dim::Size(_)));
                 entry.forget_handles(|pointer| !matches!(pointer, Pointer::Into { .. }));
-                entry.children.iter_mut().for_each(|child| child.handles = None);
-                values
-                    .into_iter()
-                    .zip((0..).map(Var))
-                    .for_each(|(value, var)| entry.memory.set(Dim::Register(0, var), value));
+                for child in &mut entry.children {
+                    child.handles = None;
+                }
+                for (value, var) in values.into_iter().zip((0..).map(Var)) {
+                    entry.memory.set(Dim::Register(0, var), value);
+                }
                 let key = (function, entry.held.clone());
                 entry.add_to(&mut self.out.effects.calls, key);
             }
@@ -204,10 +218,9 @@ impl Machine<'_> {
         if !roles.is_empty() {
             self.lose_count(state, roles.iter().any(|role| role.starts));
             state.forget_handles(|pointer| matches!(pointer, Pointer::Through(..)));
-            state
-                .children
-                .iter_mut()
-                .for_each(|child| _ = child.handles.take_if(|handles| handles.0.handles.is_empty()));
+            for child in &mut state.children {
+                child.handles.take_if(|handles| handles.object.handles.is_empty());
+            }
         }
         for object in roles.iter().flat_map(|role| &role.writes) {
             for cell in

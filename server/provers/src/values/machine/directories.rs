@@ -10,7 +10,7 @@ use racelens_syntax::Db;
 
 use super::Machine;
 use super::places::Spot;
-use crate::values::state::{Expr, State};
+use crate::values::state::{Expr, HandleArray, State};
 use crate::values::{Focus, Pointer};
 use racelens_analysis::locksets::summary::AccessKind;
 use racelens_analysis::locksets::{contexts, region_classes};
@@ -57,15 +57,17 @@ impl<'a> Machine<'a> {
 
     /// The pointer that is at a spot, as a value that remembers where it is from. `register` is the one that gets it.
     pub(super) fn through(&self, spots: &[Spot], register: Operand) -> Option<Expr> {
-        let ([spot], targets) = (spots, self.frame().facts.pointees(register)) else {
-            return None;
-        };
+        let [spot] = spots else { return None };
+        let targets = self.frame().facts.pointees(register);
         let is_listed = |target: &racelens_analysis::memory::Target| self.listed(spot.object).contains(&target.object);
         let is_whole = spot.size == self.pointer_size()
             && targets.any_handles()
             && targets.offset() == Some(0)
             && targets.iter().all(is_listed);
-        Some(Expr::Pointer(Pointer::Through(spot.object, 0), spot.form.clone().filter(|_| is_whole)?))
+        if !is_whole {
+            return None;
+        }
+        Some(Expr::Pointer(Pointer::Through(spot.object, 0), spot.form.clone()?))
     }
 
     /// Where a handle counts as being, if a place is reached through such a pointer.
@@ -74,7 +76,8 @@ impl<'a> Machine<'a> {
         let pointer = self.operand(state, pointer);
         let (Some(Pointer::Through(object, shift)), offset) = state.parts(&pointer) else { return None };
         let shift = i128::from(shift + constant_distance(place)?);
-        let (form, size) = (offset.scaled(SPREAD).offset(shift), self.pointer_size());
+        let form = offset.scaled(SPREAD).offset(shift);
+        let size = self.pointer_size();
         (0..SPREAD).contains(&shift).then(|| Spot {
             object,
             offsets: state.memory.numbers.bound(&form),
@@ -84,10 +87,17 @@ impl<'a> Machine<'a> {
     }
 
     /// The array of handles that such a spot is in.
-    pub(super) fn listed_array(&self, spot: &Spot) -> Option<(Object, Strided)> {
-        let (stride, (modulus, residue)) = (self.pointer_size() * SPREAD as u64, spot.offsets.congruence());
+    pub(super) fn listed_array(&self, spot: &Spot) -> Option<HandleArray> {
+        let stride = self.pointer_size() * SPREAD as u64;
+        let (modulus, residue) = spot.offsets.congruence();
         let is_even = modulus % i128::from(stride) == 0 && !self.listed(spot.object).is_empty();
-        is_even.then(|| (spot.object, Strided::at(residue.rem_euclid(stride.into()) as i64).spread(stride, None)))
+        if !is_even {
+            return None;
+        }
+        Some(HandleArray {
+            object: spot.object,
+            offsets: Strided::at(residue.rem_euclid(stride.into()) as i64).spread(stride, None),
+        })
     }
 
     /// A handle is stored at some spots. Unless it is known by its array, it may be that of any element.
@@ -96,7 +106,9 @@ impl<'a> Machine<'a> {
             known.is_none_or(|known| known.object != array)
                 && spots.iter().any(|spot| self.listed(array).contains(&spot.object))
         };
-        state.children.iter_mut().for_each(|child| _ = child.handles.take_if(|handles| may_lead(handles.0)));
+        for child in &mut state.children {
+            child.handles.take_if(|handles| may_lead(handles.object));
+        }
         state.forget_handles(|pointer| matches!(pointer, Pointer::HandleIn(array) if may_lead(array)));
     }
 
@@ -109,14 +121,15 @@ impl<'a> Machine<'a> {
             |pointer| matches!(pointer, Pointer::Through(array, _) | Pointer::HandleIn(array) if array == spot.object),
         );
         for at in 0..state.children.len() {
-            let Some((_, array)) = state.children[at].handles.filter(|handles| handles.0 == spot.object) else {
+            let Some(HandleArray { offsets: array, .. }) =
+                state.children[at].handles.filter(|handles| handles.object == spot.object)
+            else {
                 continue;
             };
-            let form = spot
-                .form
-                .as_ref()
-                .filter(|_| spot.size == self.pointer_size())
-                .map(|form| form.scaled(SPREAD).offset(array.base().into()));
+            let form = match &spot.form {
+                Some(form) if spot.size == self.pointer_size() => Some(form.scaled(SPREAD).offset(array.base().into())),
+                _ => None,
+            };
             Self::overwrite_handles(state, at, &[Spot { offsets: Interval::ALL, form, ..*spot }].into());
         }
     }

@@ -1,13 +1,13 @@
 //! Keeps the [ghosts](crate::values::ghosts) and the counts of barriers and tickets up to date.
 
 use racelens_domains::numeric::{Domain, INFINITY, Interval, Linear};
-use racelens_ir::{BinOp, Op, Operand, Order, SyncOp, Var};
+use racelens_ir::{BinOp, LockMode, Op, Operand, Order, SyncOp, Var};
 
 use super::Machine;
-use crate::values::ghosts::{Counting, Ghost};
-use crate::values::happens_before::{Knowledge, Standing};
+use crate::values::ghosts::{Barrier, Counting, Ghost, SyncObject};
+use crate::values::happens_before::{ChildPeriod, Knowledge, Standing};
 use crate::values::state::{Expr, State};
-use crate::values::{Cell, Dim, Focus, Lock, ThreadId, Trend};
+use crate::values::{Cell, Dim, Focus, Lock, ThreadId, TicketEdge, Trend};
 
 /// No program starts more threads than this.
 const MAX_INSTANCES: i128 = (1 << 31) - 2;
@@ -31,20 +31,23 @@ impl<'a> Machine<'a> {
 
     /// Sets the counts that each thread has of its own.
     pub(super) fn begin_counting(&self, state: &mut State) {
-        let phases = self.ghosts().filter_map(|ghost| {
-            if let Counting::Instances(cell, ..) = ghost.counting { Some(Dim::Phase(cell)) } else { None }
-        });
-        let waits = self.task.plan.barriers.iter().map(|barrier| Dim::Waits(barrier.0));
-        let starts = self.task.plan.counted.iter().filter(|_| self.is_first()).map(|thread| Dim::Started(*thread));
-        let shared = self
-            .ghosts()
-            .filter(|ghost| self.is_first() && ghost.counting != Counting::Tokens)
-            .map(|ghost| Dim::Cell(ghost.cell));
-        phases
-            .chain(waits)
-            .chain(starts)
-            .chain(shared)
-            .for_each(|dim| state.memory.set(dim, Interval::exactly(0).into()));
+        let mut zero = |dim| state.memory.set(dim, Interval::exactly(0).into());
+        for ghost in self.ghosts() {
+            if let Counting::Instances(cell, ..) = ghost.counting {
+                zero(Dim::Phase(cell));
+            }
+        }
+        for barrier in &self.task.plan.barriers {
+            zero(Dim::Waits(barrier.lock));
+        }
+        if self.is_first() {
+            for thread in &self.task.plan.counted {
+                zero(Dim::Started(*thread));
+            }
+            for ghost in self.ghosts().filter(|ghost| ghost.counting != Counting::Tokens) {
+                zero(Dim::Cell(ghost.cell));
+            }
+        }
     }
 
     /// Forgets what code that is analysed elsewhere may change.
@@ -77,14 +80,16 @@ impl<'a> Machine<'a> {
 
     /// Counts a write to a cell.
     pub(super) fn count_write(&mut self, state: &mut State, cell: Cell, is_sure: bool) {
-        let (step, mut has_phase) = (Interval::between(is_sure.into(), 1), false);
+        let step = Interval::between(is_sure.into(), 1);
+        let mut has_phase = false;
         for ghost in self.ghosts() {
             match ghost.counting {
                 Counting::Writes(own, thread) if own == cell && self.task.thread == Some(thread) => {
                     self.raise(state, ghost.cell, step)
                 }
                 Counting::Instances(own, thread, times) if own == cell && self.task.thread == Some(thread) => {
-                    let (phase, before) = (state.memory.numbers.range(Dim::Phase(cell)), i128::from(times) - 1);
+                    let phase = state.memory.numbers.range(Dim::Phase(cell));
+                    let before = i128::from(times) - 1;
                     let least = is_sure && phase.constant() == Some(before);
                     self.raise(state, ghost.cell, Interval::between(least.into(), phase.contains(before).into()));
                     has_phase = true;
@@ -101,7 +106,11 @@ impl<'a> Machine<'a> {
     }
 
     pub(super) fn has_ticket(&self, state: &State) -> bool {
-        self.task.plan.tickets.iter().any(|cell| state.memory.numbers.range(Dim::Ticket(*cell, false)) != Interval::ALL)
+        self.task
+            .plan
+            .tickets
+            .iter()
+            .any(|cell| state.memory.numbers.range(Dim::Ticket(*cell, TicketEdge::Before)) != Interval::ALL)
     }
 
     /// To be called before a write to a cell, with its value if no other write can come in between.
@@ -110,8 +119,8 @@ impl<'a> Machine<'a> {
             let new = state.number(value);
             let old =
                 old.filter(|old| !self.is_alone(state) && !state.memory.numbers.bound(&new.minus(old)).contains(0));
-            for (is_end, number) in [(false, old.clone()), (true, old.map(|_| new))] {
-                state.assign(Dim::Ticket(cell, is_end), &number.map_or(Interval::ALL.into(), Expr::Number));
+            for (edge, number) in [(TicketEdge::Before, old.clone()), (TicketEdge::After, old.map(|_| new))] {
+                state.assign(Dim::Ticket(cell, edge), &number.map_or(Interval::ALL.into(), Expr::Number));
             }
         }
     }
@@ -126,8 +135,8 @@ impl<'a> Machine<'a> {
     pub(super) fn lasting(&self, state: &State, lock: Lock) -> Vec<Linear<Dim>> {
         let mut facts = Vec::new();
         for ghost in self.ghosts().filter(|ghost| ghost.lock == lock) {
-            let (dim, least) =
-                (Dim::Cell(ghost.cell), state.memory.numbers.range(Dim::Cell(ghost.cell)).least().max(0));
+            let dim = Dim::Cell(ghost.cell);
+            let least = state.memory.numbers.range(Dim::Cell(ghost.cell)).least().max(0);
             facts.push(Linear::of(dim).offset(if ghost.counting == Counting::Tokens { 0 } else { -least }));
             let Counting::Instances(cell, thread, times) = ghost.counting else { continue };
             facts.push(Linear::constant(MAX_INSTANCES).minus(&Linear::of(dim)));
@@ -135,7 +144,9 @@ impl<'a> Machine<'a> {
             facts.extend(earlier.map(|earlier| difference(Dim::Cell(earlier.cell), dim)));
             if self.is_first() && self.task.plan.counted.contains(&thread) {
                 facts.push(difference(Dim::Started(thread), dim));
-                facts.extend(self.has_all(state, ghost).then(|| difference(dim, Dim::Started(thread))));
+                if self.has_all(state, ghost) {
+                    facts.push(difference(dim, Dim::Started(thread)));
+                }
             }
         }
         facts
@@ -146,7 +157,9 @@ impl<'a> Machine<'a> {
         if self.is_first() && self.task.plan.counted.contains(&thread) {
             state.assign(Dim::Started(thread), &plus(Dim::Started(thread), Interval::exactly(1)));
         }
-        for (barrier, waiters) in self.task.plan.barriers.iter().filter(|barrier| barrier.1.contains(&thread)) {
+        for Barrier { lock: barrier, waiters } in
+            self.task.plan.barriers.iter().filter(|barrier| barrier.waiters.contains(&thread))
+        {
             self.check_room(state, *barrier, waiters);
         }
     }
@@ -164,12 +177,12 @@ impl<'a> Machine<'a> {
 
     fn use_barrier(&mut self, state: &mut State, op: SyncOp, barrier: Option<Lock>, object: Operand, value: Operand) {
         let targets = self.frame().facts.pointees(object);
-        for (own, waiters) in self
+        for Barrier { lock: own, waiters } in self
             .task
             .plan
             .barriers
             .iter()
-            .filter(|own| own.0.may_be(&targets) && barrier.is_none_or(|barrier| barrier == own.0))
+            .filter(|own| own.lock.may_be(&targets) && barrier.is_none_or(|barrier| barrier == own.lock))
         {
             let is_zero = |dim| state.memory.numbers.range(dim).constant() == Some(0);
             let is_expected = match op {
@@ -180,7 +193,9 @@ impl<'a> Machine<'a> {
                 }
                 _ => self.task.thread.is_some_and(|thread| waiters.contains(&thread)),
             };
-            self.out.timing.crowded.extend((self.records && (barrier.is_none() || !is_expected)).then_some(*own));
+            if self.records && (barrier.is_none() || !is_expected) {
+                self.out.timing.crowded.insert(*own);
+            }
             if op == SyncOp::BarrierInit {
                 let capacity = self.operand(state, value);
                 state.assign(Dim::Capacity(*own), &Expr::Number(state.number(&capacity)));
@@ -199,13 +214,19 @@ impl<'a> Machine<'a> {
         [object, value]: [Operand; 2],
         outcomes: &mut Vec<State>,
     ) {
-        let (lock, is_barrier) =
-            (self.identify(&mut state, object), matches!(op, SyncOp::BarrierInit | SyncOp::BarrierWait));
+        let lock = self.identify(&mut state, object);
+        let is_barrier = matches!(op, SyncOp::BarrierInit | SyncOp::BarrierWait);
         let targets = self.frame().facts.pointees(object);
-        match lock {
-            _ if !self.records || self.task.focus != Focus::Races => {}
-            Some(lock) => self.out.survey.used.extend((op != SyncOp::BarrierInit).then_some((lock, is_barrier))),
-            None => _ = self.out.survey.blurred.insert(targets.clone()),
+        if self.records && self.task.focus == Focus::Races {
+            match lock {
+                Some(_) if op == SyncOp::BarrierInit => {}
+                Some(lock) => {
+                    self.out.survey.used.insert(SyncObject { lock, is_barrier });
+                }
+                None => {
+                    self.out.survey.blurred.insert(targets.clone());
+                }
+            }
         }
         let mut tokens = self.ghosts().filter(|ghost| ghost.counting == Counting::Tokens);
         self.out.is_unplaced |= lock.is_none() && tokens.clone().any(|ghost| ghost.lock.may_be(&targets));
@@ -214,7 +235,8 @@ impl<'a> Machine<'a> {
                 self.use_barrier(&mut state, op, lock, object, value);
             }
             self.set(&mut state, dst, &Interval::ALL.into());
-            return outcomes.push(state);
+            outcomes.push(state);
+            return;
         };
         // A wait is taken to succeed, unless the program looks at the result.
         if op == SyncOp::SemaphoreTryWait || (op == SyncOp::SemaphoreWait && self.is_tested(dst)) {
@@ -222,28 +244,27 @@ impl<'a> Machine<'a> {
             self.set(&mut failed, dst, &Expr::constant(-1));
             outcomes.push(failed);
         }
-        let Some(mut state) = self.acquire(state, Some(lock), false) else { return };
+        let Some(mut state) = self.acquire(state, Some(lock), LockMode::Exclusive) else { return };
         let new = match op {
             SyncOp::SemaphoreInit => {
-                Some(self.operand(&mut state, value)).map(|count| Expr::Number(state.number(&count)))
+                let count = self.operand(&mut state, value);
+                Some(Expr::Number(state.number(&count)))
             }
             SyncOp::SemaphorePost => Some(plus(Dim::Cell(cell), Interval::exactly(1))),
-            _ => state
-                .compare(BinOp::Gt, &Linear::of(Dim::Cell(cell)))
-                .then(|| plus(Dim::Cell(cell), Interval::exactly(-1))),
+            _ => {
+                let has_token = state.compare(BinOp::Gt, &Linear::of(Dim::Cell(cell)));
+                has_token.then(|| plus(Dim::Cell(cell), Interval::exactly(-1)))
+            }
         };
         if let Some(new) = new {
             self.write_cell(&mut state, cell, &new, true, Some(Trend::ANY));
             self.release(&mut state, lock);
-            self.set(
-                &mut state,
-                dst,
-                &if matches!(op, SyncOp::SemaphoreInit | SyncOp::SemaphorePost) {
-                    Interval::between(-1, 0).into()
-                } else {
-                    Expr::constant(0)
-                },
-            );
+            let result = if matches!(op, SyncOp::SemaphoreInit | SyncOp::SemaphorePost) {
+                Interval::between(-1, 0).into()
+            } else {
+                Expr::constant(0)
+            };
+            self.set(&mut state, dst, &result);
             outcomes.push(state);
         }
     }
@@ -252,8 +273,10 @@ impl<'a> Machine<'a> {
     pub(super) fn own_lock(&mut self, state: &mut State, op: &Op) -> Option<Lock> {
         let [acquires, releases] = [Order::Acquire, Order::Release]
             .map(|half| move |order| order == half || matches!(order, Order::AcqRel | Order::SeqCst));
+        if self.task.focus != Focus::Races {
+            return None;
+        }
         let (place, is_strong) = match *op {
-            _ if self.task.focus != Focus::Races => return None,
             Op::Load { ref place, order: Some(order), .. } => (place, acquires(order)),
             Op::Store { ref place, order: Some(order), .. } => (place, releases(order)),
             Op::Update { ref place, order, .. } => (place, acquires(order) && releases(order)),
@@ -263,22 +286,25 @@ impl<'a> Machine<'a> {
             _ => return None,
         };
         let spots = self.spots(state, place, place.size());
-        let cells = Vec::from_iter(
-            spots.iter().flat_map(|spot| Vec::from_iter(self.slots(spot).map(|(slot, _)| slot.cell(spot.object)))),
-        );
-        for cell in cells.iter().filter(|_| self.records) {
-            *self.out.survey.atomics.entry(*cell).or_insert(true) &= is_strong;
+        let cells = self.cells_at(&spots);
+        if self.records {
+            for cell in &cells {
+                *self.out.survey.atomics.entry(*cell).or_insert(true) &= is_strong;
+            }
         }
         let is_exact = matches!(&spots[..], [only] if only.offsets.constant().is_some());
-        Some(Lock::of_cell(*cells.first()?))
-            .filter(|lock| is_strong && is_exact && cells.len() == 1 && self.task.plan.has_lock(*lock))
+        let [cell] = cells[..] else { return None };
+        let lock = Lock::of_cell(cell);
+        (is_strong && is_exact && self.task.plan.has_lock(lock)).then_some(lock)
     }
 
     /// How far this thread has got, and how far it knows others to have got.
     pub(super) fn standing(&self, state: &State) -> Standing {
-        let (numbers, mut standing) = (&state.memory.numbers, Standing::default());
+        let numbers = &state.memory.numbers;
+        let mut standing = Standing::default();
         for ghost in self.ghosts() {
-            let (dim, thread) = (Dim::Cell(ghost.cell), self.task.thread);
+            let dim = Dim::Cell(ghost.cell);
+            let thread = self.task.thread;
             standing.before.extend(match ghost.counting {
                 Counting::Writes(_, own) if thread == Some(own) => {
                     Some((ghost.cell, numbers.range(dim).most().saturating_add(1)))
@@ -306,13 +332,14 @@ impl<'a> Machine<'a> {
                 covers: others.map(|entry| entry.0).filter(is_covered).collect(),
             });
         }
-        standing.rounds = self.task.plan.barriers.iter().map(|barrier| numbers.range(Dim::Waits(barrier.0))).collect();
+        standing.rounds =
+            self.task.plan.barriers.iter().map(|barrier| numbers.range(Dim::Waits(barrier.lock))).collect();
         let drawn = self
             .task
             .plan
             .tickets
             .iter()
-            .map(|cell| (*cell, numbers.bound(&Linear::of(Dim::Ticket(*cell, true))).constant()));
+            .map(|cell| (*cell, numbers.bound(&Linear::of(Dim::Ticket(*cell, TicketEdge::After))).constant()));
         standing.drawn = drawn.filter_map(|(cell, value)| Some((cell, value?))).collect();
         standing.passed = state.passed.clone();
         standing.holds_since =
@@ -322,9 +349,12 @@ impl<'a> Machine<'a> {
 
     /// Notes the locks that are still held since each child's start.
     pub(super) fn note_cover(&mut self, state: &State) {
-        for child in state.children.iter().filter(|_| self.records && self.task.focus == Focus::Races) {
-            let known =
-                self.out.timing.covers.entry((child.id, child.is_joined)).or_insert_with(|| child.under.clone());
+        if !self.records || self.task.focus != Focus::Races {
+            return;
+        }
+        for child in &state.children {
+            let period = ChildPeriod { child: child.id, is_joined: child.is_joined };
+            let known = self.out.timing.covers.entry(period).or_insert_with(|| child.under.clone());
             known.retain(|lock| child.under.contains(lock));
         }
     }

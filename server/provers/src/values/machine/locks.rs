@@ -4,34 +4,50 @@ use racelens_domains::numeric::Interval;
 use racelens_ir::{Body, Jump, LockMode, Op, Operand, Rvalue, Var};
 
 use super::Machine;
-use crate::values::contract::{Grows, LockRely, Release};
+use crate::values::contract::{Grows, HeldLock, LockRely, Release, SeenRelease, WriteKey, Written};
 use crate::values::environment::Merge;
 use crate::values::state::{Expr, State, insert};
 use crate::values::{Cell, Dim, Lock, Memory, Pointer, Trend, Value, scope};
 
-/// Whether a register's value may be looked at, and whether it may be returned.
-fn fate(body: &Body, var: Var, depth: u8) -> (bool, bool) {
-    let (mut is_used, mut is_returned) = (depth == 0, false);
-    for block in body.blocks.iter().filter(|_| depth > 0) {
+/// What may become of a register's value.
+#[derive(Default)]
+struct Fate {
+    /// It may be looked at.
+    is_used: bool,
+    is_returned: bool,
+}
+
+/// Follows a value through at most `depth` copies. Past those it counts as used.
+fn fate(body: &Body, var: Var, depth: u8) -> Fate {
+    if depth == 0 {
+        return Fate { is_used: true, is_returned: false };
+    }
+    let mut all = Fate::default();
+    for block in &body.blocks {
         for instr in block.instrs.iter().filter(|instr| instr.uses.contains(&var)) {
-            let (used, returned) = match instr.op {
-                Op::Assign(copy, Rvalue::Use(_) | Rvalue::Cast { .. }) => fate(body, copy, depth - 1),
-                _ => (true, false),
-            };
-            (is_used, is_returned) = (is_used || used, is_returned || returned);
+            if let Op::Assign(copy, Rvalue::Use(_) | Rvalue::Cast { .. }) = instr.op {
+                let of_copy = fate(body, copy, depth - 1);
+                all.is_used |= of_copy.is_used;
+                all.is_returned |= of_copy.is_returned;
+            } else {
+                all.is_used = true;
+            }
         }
         if block.jump.value() == Some(Operand::Var(var)) {
-            *if matches!(block.jump, Jump::Return(_)) { &mut is_returned } else { &mut is_used } = true;
+            match block.jump {
+                Jump::Return(_) => all.is_returned = true,
+                _ => all.is_used = true,
+            }
         }
     }
-    (is_used, is_returned)
+    all
 }
 
 impl Machine<'_> {
     pub(super) fn identify(&self, state: &mut State, lock: Operand) -> Option<Lock> {
         let value = self.operand(state, lock);
+        self.task.thread?;
         match state.value(&value) {
-            _ if self.task.thread.is_none() => None,
             Value { pointer: Some(Pointer::Into { object, .. }), number } if let Some(offset) = number.constant() => {
                 object.unique.then_some(Lock { object, offset: offset.try_into().ok()? })
             }
@@ -42,14 +58,15 @@ impl Machine<'_> {
     /// Locking is taken to succeed, unless the program looks at the result.
     pub(super) fn is_tested(&self, mut result: Var) -> bool {
         for (depth, frame) in self.frames.iter().enumerate().rev() {
-            let (is_used, is_returned) = fate(frame.body, result, 6);
-            let caller = depth.checked_sub(1).map(|depth| self.frames[depth]).filter(|_| is_returned && !is_used);
-            let call = caller.and_then(|caller| caller.body.blocks[caller.block.index()].instrs.get(caller.position));
-            match call.map(|call| call.op.defines()) {
-                Some(Some(dst)) => result = dst,
-                Some(None) => return false,
-                None => return is_used || is_returned,
+            let Fate { is_used, is_returned } = fate(frame.body, result, 6);
+            if is_used || !is_returned {
+                return is_used;
             }
+            let caller = depth.checked_sub(1).map(|depth| self.frames[depth]);
+            let call = caller.and_then(|caller| caller.body.blocks[caller.block.index()].instrs.get(caller.position));
+            let Some(call) = call else { return true };
+            let Some(dst) = call.op.defines() else { return false };
+            result = dst;
         }
         true
     }
@@ -68,12 +85,11 @@ impl Machine<'_> {
             .map(|busy| Interval::exactly(busy.into()))
             .or_else(|| self.is_tested(dst).then(|| Interval::between(1, 4095)));
         let failed = failure.map(|code| (state.clone(), code));
-        for (mut state, code) in self
-            .acquire(state, lock, mode == LockMode::Shared)
-            .map(|state| (state, Interval::exactly(0)))
-            .into_iter()
-            .chain(failed)
-        {
+        if let Some(mut state) = self.acquire(state, lock, mode) {
+            self.set(&mut state, dst, &Interval::exactly(0).into());
+            outcomes.push(state);
+        }
+        if let Some((mut state, code)) = failed {
             self.set(&mut state, dst, &code.into());
             outcomes.push(state);
         }
@@ -81,10 +97,10 @@ impl Machine<'_> {
 
     pub(super) fn once(&mut self, mut state: State, dst: Var, control: Operand, outcomes: &mut Vec<State>) {
         let control = self.identify(&mut state, control);
-        outcomes.extend(self.acquire(state, control, false).map(|mut state| {
+        if let Some(mut state) = self.acquire(state, control, LockMode::Exclusive) {
             self.set(&mut state, dst, &Interval::between(0, 1).into());
-            state
-        }));
+            outcomes.push(state);
+        }
     }
 
     pub(super) fn wait(
@@ -97,43 +113,51 @@ impl Machine<'_> {
     ) {
         let known = self.identify(&mut state, lock);
         // A recursive lock may be given up whole.
-        state.held.dedup_by(|a, b| Some(a.0) == known && a == b);
+        state.held.dedup_by(|a, b| Some(a.lock) == known && a == b);
         self.unlock(&mut state, lock);
-        outcomes.extend(self.acquire(state, known, false).map(|mut state| {
+        if let Some(mut state) = self.acquire(state, known, LockMode::Exclusive) {
             self.set(
                 &mut state,
                 dst,
                 &Interval::exactly(0).join(Interval::exactly(timeout.unwrap_or(0).into())).into(),
             );
-            state
-        }));
+            outcomes.push(state);
+        }
     }
 
     /// There is no state if what the lock guards can't be as this path has it.
-    pub(super) fn acquire(&mut self, mut state: State, lock: Option<Lock>, shared: bool) -> Option<State> {
+    pub(super) fn acquire(&mut self, mut state: State, lock: Option<Lock>, mode: LockMode) -> Option<State> {
         let Some(lock) = lock else { return Some(state) };
-        let rely = self.task.rely.locks.get(&lock).filter(|_| !state.holds(lock) && !self.is_alone(&state));
-        if let Some(rely) = rely {
-            self.out.read.extend(rely.guarded.iter().filter(|cell| {
-                self.records && rely.releases.iter().any(|(_, release, _)| release.written.contains(cell))
-            }));
+        if let Some(rely) = self.task.rely.locks.get(&lock)
+            && !state.holds(lock)
+            && !self.is_alone(&state)
+        {
+            if self.records {
+                let is_written = |cell: &&Cell| rely.releases.iter().any(|seen| seen.release.written.contains(cell));
+                self.out.read.extend(rely.guarded.iter().filter(is_written));
+            }
             let lasting = self.lasting(&state, lock);
             self.learn(&mut state, rely);
             self.out.cost += 2 * state.size();
-            if rely.invariant.as_ref().is_some_and(|invariant| {
+            if let Some(invariant) = &rely.invariant {
                 state.detach(|dim| {
                     matches!(dim, Dim::Cell(cell) if rely.guarded.contains(&cell)) && invariant.pointer(dim).is_some()
                 });
-                !state.memory.meet(invariant)
-            }) {
-                return None;
+                if !state.memory.meet(invariant) {
+                    return None;
+                }
             }
-            lasting.iter().all(|value| state.compare(racelens_ir::BinOp::Ge, value)).then_some(())?;
+            for value in &lasting {
+                if !state.compare(racelens_ir::BinOp::Ge, value) {
+                    return None;
+                }
+            }
         }
         if self.task.focus == crate::values::Focus::Races {
             insert(&mut state.passed, lock);
         }
-        state.held.insert(state.held.partition_point(|held| *held < (lock, shared)), (lock, shared));
+        let taken = HeldLock { lock, is_shared: mode == LockMode::Shared };
+        state.held.insert(state.held.partition_point(|held| *held < taken), taken);
         Some(state)
     }
 
@@ -141,12 +165,12 @@ impl Machine<'_> {
     fn learn(&mut self, state: &mut State, rely: &LockRely) {
         let live = state.live();
         // What was written under a lock that we hold, we learnt when we took that lock.
-        let is_news = |(when, release, _): &&(_, Release, Memory)| {
+        let is_news = |SeenRelease { when, release, .. }: &&SeenRelease| {
             live.sees(*when) && !release.under.iter().any(|lock| state.holds(*lock))
         };
         let news: Vec<_> = rely.releases.iter().filter(is_news).collect();
         let mut changed: Vec<(Cell, Value)> = Vec::new();
-        for (cell, left) in news.iter().flat_map(|(_, release, memory)| {
+        for (cell, left) in news.iter().flat_map(|SeenRelease { release, memory, .. }| {
             release.written.iter().map(move |cell| (*cell, memory.get(Dim::Cell(*cell))))
         }) {
             match changed.iter_mut().find(|entry| entry.0 == cell) {
@@ -156,14 +180,13 @@ impl Machine<'_> {
         }
         let is_changed = |dim| changed.iter().any(|entry| Dim::Cell(entry.0) == dim);
         state.detach(is_changed);
-        changed
-            .iter()
-            .filter(|entry| !rely.guarded.contains(&entry.0))
-            .for_each(|&(cell, value)| state.memory.set(Dim::Cell(cell), value));
+        for &(cell, value) in changed.iter().filter(|entry| !rely.guarded.contains(&entry.0)) {
+            state.memory.set(Dim::Cell(cell), value);
+        }
         let mut blank = state.memory.clone();
         blank.retain(|dim| !(is_changed(dim) && matches!(dim, Dim::Cell(cell) if rely.guarded.contains(&cell))));
-        for (_, _, memory) in
-            news.iter().filter(|(_, release, _)| release.written.iter().any(|cell| rely.guarded.contains(cell)))
+        for SeenRelease { memory, .. } in
+            news.iter().filter(|seen| seen.release.written.iter().any(|cell| rely.guarded.contains(cell)))
         {
             let mut after = blank.clone();
             self.out.cost += 4 * state.size();
@@ -173,7 +196,9 @@ impl Machine<'_> {
         }
         // A cell holds what we had, or what some section has written to it, whatever else that section saw.
         let mut each = Memory::default();
-        changed.iter().for_each(|&(cell, value)| each.set(Dim::Cell(cell), value));
+        for &(cell, value) in changed.iter() {
+            each.set(Dim::Cell(cell), value);
+        }
         let mut narrowed = state.memory.clone();
         if narrowed.meet(&each) {
             state.memory = narrowed;
@@ -191,32 +216,37 @@ impl Machine<'_> {
     }
 
     pub(super) fn release_all(&mut self, state: &mut State, picks: impl Fn(Lock) -> bool) {
-        while let Some(lock) = {
-            state
-                .held
-                .iter()
-                .map(|held| held.0)
-                .chain(state.dirty.iter().map(|entry| entry.0))
-                .find(|lock| picks(*lock))
-        } {
+        let next = |state: &State| {
+            let held = state.held.iter().map(|held| held.lock);
+            held.chain(state.dirty.iter().map(|entry| entry.0)).find(|lock| picks(*lock))
+        };
+        while let Some(lock) = next(state) {
             self.release(state, lock);
         }
     }
 
     pub(super) fn release(&mut self, state: &mut State, lock: Lock) {
-        state.held.iter().position(|held| held.0 == lock).map(|position| state.held.remove(position));
+        if let Some(position) = state.held.iter().position(|held| held.lock == lock) {
+            state.held.remove(position);
+        }
         if state.holds(lock) {
             return;
         }
-        state.children.iter_mut().for_each(|child| child.under.retain(|own| *own != lock));
+        for child in &mut state.children {
+            child.under.retain(|own| *own != lock);
+        }
         self.note_cover(state);
         let written: Vec<Cell> = state.dirty.extract_if(.., |entry| entry.0 == lock).map(|entry| entry.1).collect();
         let under = state.covers.remove(&lock).unwrap_or_default();
         if self.records && !written.is_empty() && !self.is_alone(state) {
-            for &cell in written.iter().filter(|_| lock.is_atomic_section()) {
-                let (mut locks, value) = (under.clone(), state.memory.get(Dim::Cell(cell)).exported());
-                insert(&mut locks, lock);
-                (value, Trend::ANY).add_to(&mut self.out.effects.writes, (cell, locks, state.live()));
+            if lock.is_atomic_section() {
+                for &cell in &written {
+                    let mut locks = under.clone();
+                    let value = state.memory.get(Dim::Cell(cell)).exported();
+                    insert(&mut locks, lock);
+                    Written { value, trend: Trend::ANY }
+                        .add_to(&mut self.out.effects.writes, WriteKey { cell, locks, live: state.live() });
+                }
             }
             let memory = state.memory.exported(|dim| matches!(dim, Dim::Cell(cell) if cell.object.shared));
             self.out.cost += 2 * state.size();
@@ -231,7 +261,9 @@ impl Machine<'_> {
         later.forget_all(|_| true);
         later.unpublished.clear();
         later.anything_runs |= scope::role(self.db, self.program, self.task.focus, self.frame().function).starts;
-        later.children.iter_mut().for_each(|child| child.handles = None);
+        for child in &mut later.children {
+            child.handles = None;
+        }
         self.set(&mut later, dst, &Expr::from(Interval::between(i32::MIN.into(), i32::MAX.into()).without(0)?));
         Some(later)
     }

@@ -90,12 +90,11 @@ impl<'a> Machine<'a> {
     }
 
     fn push(&mut self, function: Symbol) -> Option<()> {
-        let (db, program) = (self.db, self.program);
-        let (body, control, facts) = (
-            racelens_ir::body(db, program, function)?,
-            control_facts(db, program, function)?,
-            memory::facts(db, program, function),
-        );
+        let db = self.db;
+        let program = self.program;
+        let body = racelens_ir::body(db, program, function)?;
+        let control = control_facts(db, program, function)?;
+        let facts = memory::facts(db, program, function);
         self.frames.push(Frame {
             function,
             body,
@@ -105,7 +104,9 @@ impl<'a> Machine<'a> {
             position: 0,
             span: Span::default(),
         });
-        self.out.reached.extend(self.records.then_some(function));
+        if self.records {
+            self.out.reached.insert(function);
+        }
         Some(())
     }
 
@@ -138,11 +139,14 @@ impl<'a> Machine<'a> {
     }
 
     fn tracking(&mut self, object: Object) -> Option<&'a Tracking> {
-        let (db, program, task) = (self.db, self.program, self.task);
+        let db = self.db;
+        let program = self.program;
+        let task = self.task;
         let tracking = *self.tracked.entry(object).or_insert_with(|| scope::tracking(db, program, task.focus, object));
         let is_own = !object.shared && matches!(object.origin, racelens_analysis::memory::Origin::Local { .. });
         match self.initialises {
-            Some(variable) => tracking.filter(|_| object == variable),
+            Some(variable) if object == variable => tracking,
+            Some(_) => None,
             None => tracking.filter(|tracking| task.thread.is_some() || tracking.is_constant || is_own),
         }
     }
@@ -150,7 +154,7 @@ impl<'a> Machine<'a> {
     fn verdict(&mut self, check: Option<Check>, may_fail: bool, may_pass: bool) {
         let is_wanted =
             self.records && check.is_none_or(|check| self.options.checks(check) && !self.frame().body.synthetic);
-        if let Some(site) = self.site().filter(|_| is_wanted) {
+        if is_wanted && let Some(site) = self.site() {
             let verdict = self.out.verdicts.entry((site, check)).or_default();
             verdict.may_fail |= may_fail;
             verdict.surely_fails |= !may_pass;
@@ -195,25 +199,37 @@ impl<'a> Machine<'a> {
 
     fn locate(&mut self, block: usize, position: usize, span: Span) {
         if let Some(frame) = self.frames.last_mut() {
-            (frame.block, frame.position, frame.span) = (BlockId(block as u32), position, span);
+            frame.block = BlockId(block as u32);
+            frame.position = position;
+            frame.span = span;
         }
     }
 
     pub fn run_block(&mut self, index: usize, mut states: Vec<State>) -> Edges {
         self.db.unwind_if_revision_cancelled();
-        let (Frame { body, control, .. }, mut edges) = (self.frame(), Vec::new());
+        let Frame { body, control, .. } = self.frame();
+        let mut edges = Vec::new();
         let block = &body.blocks[index];
         for (position, instr) in block.instrs.iter().enumerate() {
             self.locate(index, position, instr.span);
             self.out.cost += states.iter().map(|state| 3 + state.size() / 8).sum::<u64>();
-            states.iter().for_each(|state| self.note_uses(state, &instr.uses));
-            let (before, mut outcomes) = (states.len(), Vec::new());
+            for state in states.iter() {
+                self.note_uses(state, &instr.uses);
+            }
+            let before = states.len();
+            let mut outcomes = Vec::new();
             match instr.op {
                 Op::Call { dst, callee, ref arguments } => outcomes = self.call(states, dst, callee, arguments),
-                _ => states.into_iter().for_each(|state| self.step(state, &instr.op, &mut outcomes)),
+                _ => {
+                    for state in states {
+                        self.step(state, &instr.op, &mut outcomes);
+                    }
+                }
             }
             for state in &mut outcomes {
-                instr.op.defines().into_iter().for_each(|dst| self.note_register(state, dst, true));
+                if let Some(dst) = instr.op.defines() {
+                    self.note_register(state, dst, true);
+                }
                 // A test of a register narrows all that is related to it, so it is kept until the branch.
                 for dim in control.deaths[index][position].iter().map(|var| self.register(*var)) {
                     if !state.is_tested(dim) {
@@ -224,7 +240,9 @@ impl<'a> Machine<'a> {
             states = outcomes;
             if states.len() > before.max(4) {
                 let mut paths = Paths::default();
-                states.into_iter().for_each(|state| self.add(&mut paths, state, Merge::Join));
+                for state in states {
+                    self.add(&mut paths, state, Merge::Join);
+                }
                 states = paths.states;
             }
         }
@@ -240,10 +258,17 @@ impl<'a> Machine<'a> {
     }
 
     fn step(&mut self, mut state: State, op: &Op, outcomes: &mut Vec<State>) {
-        let Some(lock) = self.own_lock(&mut state, op) else { return self.apply(state, op, outcomes) };
+        let Some(lock) = self.own_lock(&mut state, op) else {
+            self.apply(state, op, outcomes);
+            return;
+        };
         let first = outcomes.len();
-        self.acquire(state, Some(lock), false).into_iter().for_each(|state| self.apply(state, op, outcomes));
-        outcomes[first..].iter_mut().for_each(|state| self.release(state, lock));
+        if let Some(state) = self.acquire(state, Some(lock), LockMode::Exclusive) {
+            self.apply(state, op, outcomes);
+        }
+        for state in &mut outcomes[first..] {
+            self.release(state, lock);
+        }
     }
 
     fn apply(&mut self, mut state: State, op: &Op, outcomes: &mut Vec<State>) {
@@ -252,7 +277,11 @@ impl<'a> Machine<'a> {
                 self.publish(&mut state, value)
             }
             Op::Spawn { argument, .. } => self.publish(&mut state, argument),
-            Op::Register { ref arguments, .. } => arguments.iter().for_each(|value| self.publish(&mut state, *value)),
+            Op::Register { ref arguments, .. } => {
+                for value in arguments.iter() {
+                    self.publish(&mut state, *value);
+                }
+            }
             _ => {}
         }
         let result = match *op {
@@ -260,35 +289,56 @@ impl<'a> Machine<'a> {
             Op::Load { dst, ref place, .. } => self.load(&mut state, dst, place),
             Op::Store { ref place, value, .. } => {
                 self.store(&mut state, place, value);
-                return outcomes.push(state);
+                outcomes.push(state);
+                return;
             }
             Op::Update { dst, ref place, modify, value, .. } => {
                 self.update(&mut state, dst, place, modify, value);
-                return outcomes.push(state);
+                outcomes.push(state);
+                return;
             }
             Op::CompareSwap { dst, ref place, expected, desired, .. } => {
-                return self.compare_swap(state, dst, place, [expected, desired], outcomes);
+                self.compare_swap(state, dst, place, [expected, desired], outcomes);
+                return;
             }
             Op::Read(..) | Op::Fill(..) | Op::Copy { .. } | Op::Free(_) | Op::Expire(_) => {
                 self.raw_access(&mut state, op);
-                return outcomes.push(state);
+                outcomes.push(state);
+                return;
             }
             Op::Allocate { dst, size, zeroed } => self.allocate(&mut state, dst, size, zeroed),
-            Op::Lock { dst, lock, mode, busy } => return self.lock(state, dst, lock, mode, busy, outcomes),
+            Op::Lock { dst, lock, mode, busy } => {
+                self.lock(state, dst, lock, mode, busy, outcomes);
+                return;
+            }
             Op::Unlock(lock) | Op::OnceEnd(lock) => {
                 self.unlock(&mut state, lock);
-                return outcomes.push(state);
+                outcomes.push(state);
+                return;
             }
-            Op::Wait { dst, lock, timeout, .. } => return self.wait(state, dst, lock, timeout, outcomes),
-            Op::OnceBegin { dst, control } => return self.once(state, dst, control, outcomes),
-            Op::Spawn { handle, function, argument } => return self.spawn(state, handle, function, argument, outcomes),
+            Op::Wait { dst, lock, timeout, .. } => {
+                self.wait(state, dst, lock, timeout, outcomes);
+                return;
+            }
+            Op::OnceBegin { dst, control } => {
+                self.once(state, dst, control, outcomes);
+                return;
+            }
+            Op::Spawn { handle, function, argument } => {
+                self.spawn(state, handle, function, argument, outcomes);
+                return;
+            }
             Op::Register { function, .. } => {
                 for function in self.frame().facts.callees(function).functions {
                     self.register_callback(&mut state, function);
                 }
-                return outcomes.push(state);
+                outcomes.push(state);
+                return;
             }
-            Op::Join { dst, thread } => return outcomes.extend(self.join(state, dst, thread)),
+            Op::Join { dst, thread } => {
+                outcomes.extend(self.join(state, dst, thread));
+                return;
+            }
             Op::Sync { op: SyncOp::Notify | SyncOp::NotifyAll, .. } => Expr::constant(0),
             Op::Sync {
                 dst,
@@ -301,7 +351,10 @@ impl<'a> Machine<'a> {
                     | SyncOp::BarrierWait),
                 object,
                 value,
-            } => return self.synchronise(state, dst, op, [object, value], outcomes),
+            } => {
+                self.synchronise(state, dst, op, [object, value], outcomes);
+                return;
+            }
             Op::SetJump { dst, .. } => {
                 outcomes.extend(self.jumped_back(&state, dst));
                 Expr::constant(0)
@@ -336,12 +389,15 @@ impl<'a> Machine<'a> {
             | Op::Membar(..)
             | Op::Call { .. } => Interval::ALL.into(),
         };
-        op.defines().into_iter().for_each(|dst| self.set(&mut state, dst, &result));
+        if let Some(dst) = op.defines() {
+            self.set(&mut state, dst, &result);
+        }
         outcomes.push(state);
     }
 
     fn follow(&mut self, mut state: State, from: &Block, to: BlockId, edges: &mut Edges) {
-        let (Frame { body, control, .. }, depth) = (self.frame(), self.frames.len() as u8 - 1);
+        let Frame { body, control, .. } = self.frame();
+        let depth = self.frames.len() as u8 - 1;
         let live = &body.blocks[to.index()].live;
         if !matches!(from.jump, Jump::Goto(_)) || self.frame().block == BlockId::ENTRY {
             state.forget_all(
@@ -350,9 +406,10 @@ impl<'a> Machine<'a> {
         }
         state.flags.retain(|flag| matches!(flag.0, Dim::Register(own, _) if own < depth));
         for &(symbol, offset) in &control.global_flags {
-            let cell = self.frame().facts.object(Base::Global(symbol)).zip(u32::try_from(offset).ok());
-            let dim = cell.map(|(object, offset)| Dim::Cell(super::Cell { object, offset }));
-            state.flags.extend(dim.map(|dim| (dim, state.memory.get(dim).raw().constant())));
+            let Some(object) = self.frame().facts.object(Base::Global(symbol)) else { continue };
+            let Ok(offset) = u32::try_from(offset) else { continue };
+            let dim = Dim::Cell(super::Cell { object, offset });
+            state.flags.push((dim, state.memory.get(dim).raw().constant()));
         }
         for dim in control.flags.iter().filter(|var| live.binary_search(var).is_ok()).map(|var| self.register(*var)) {
             let value = state.form(dim).map_or(state.memory.get(dim), |form| state.value(form));
@@ -360,7 +417,9 @@ impl<'a> Machine<'a> {
         }
         self.out.cost += state.size() / 4;
         self.note_cover(&state);
-        edges.extend(self.end_joined_children(state).map(|state| (to.index(), state)));
+        if let Some(state) = self.end_joined_children(state) {
+            edges.push((to.index(), state));
+        }
     }
 
     fn jump(&mut self, mut state: State, block: &Block, edges: &mut Edges) {
@@ -375,16 +434,24 @@ impl<'a> Machine<'a> {
                 }
             }
             Jump::Switch { ref cases, default, .. } => {
-                let (value, mut rest) = (state.number(&value), Some(state.clone()));
+                let value = state.number(&value);
+                let mut rest = Some(state.clone());
                 let differs = |bound: i128| value.minus(&Linear::constant(bound));
                 for &(least, most, to) in cases {
                     let mut taken = state.clone();
                     if taken.compare(BinOp::Ge, &differs(least)) && taken.compare(BinOp::Le, &differs(most)) {
                         self.follow(taken, block, to, edges);
                     }
-                    rest.take_if(|rest| least == most && !rest.compare(BinOp::Ne, &differs(least)));
+                    if least == most
+                        && let Some(remaining) = &mut rest
+                        && !remaining.compare(BinOp::Ne, &differs(least))
+                    {
+                        rest = None;
+                    }
                 }
-                rest.into_iter().for_each(|rest| self.follow(rest, block, default, edges));
+                if let Some(rest) = rest {
+                    self.follow(rest, block, default, edges);
+                }
             }
             Jump::Return(_) => {
                 state.assign_form(self.register(RESULT), value);

@@ -5,9 +5,11 @@ use racelens_ir::{Base, Op, Operand, Place, Step, Var};
 
 use super::Machine;
 use super::places::Spot;
-use crate::values::refine::{Access, Reach};
+use crate::values::contract::Written;
+use crate::values::environment::Direction;
+use crate::values::refine::{Access, ArgumentDistances, Reach, TicketDistances};
 use crate::values::state::{Expr, State};
-use crate::values::{Cell, Dim, Focus, Memory, Note, Trend};
+use crate::values::{Cell, Dim, Focus, Memory, Note, TicketEdge, Trend};
 
 impl Machine<'_> {
     /// With no spots, it may be anywhere.
@@ -59,12 +61,21 @@ impl Machine<'_> {
                 },
                 from_tickets: (self.task.plan.tickets.iter())
                     .filter(|cell| {
-                        numbers.range(Dim::Ticket(**cell, false)) != racelens_domains::numeric::Interval::ALL
+                        numbers.range(Dim::Ticket(**cell, TicketEdge::Before))
+                            != racelens_domains::numeric::Interval::ALL
                     })
-                    .map(|cell| (*cell, [false, true].map(|is_end| relative(Dim::Ticket(*cell, is_end)))))
+                    .map(|cell| TicketDistances {
+                        counter: *cell,
+                        from_start: relative(Dim::Ticket(*cell, TicketEdge::Before)),
+                        from_end: relative(Dim::Ticket(*cell, TicketEdge::After)),
+                    })
                     .collect(),
                 from_last_argument: spaced
-                    .map(|child| (child.id, child.spacing.unwrap_or(0), relative(Dim::LastArgument(child.id))))
+                    .map(|child| ArgumentDistances {
+                        child: child.id,
+                        direction: child.spacing.unwrap_or(0),
+                        distances: relative(Dim::LastArgument(child.id)),
+                    })
                     .collect(),
             }
         };
@@ -74,7 +85,9 @@ impl Machine<'_> {
             })
             .map(|spots| spots.iter().map(reach).collect());
         self.out.cost += 8;
-        let (held, live, standing) = (state.held.clone(), state.live(), self.standing(state));
+        let held = state.held.clone();
+        let live = state.live();
+        let standing = self.standing(state);
         self.out.accesses.insert(Access { site, writes, held, live, standing, reach });
     }
 
@@ -98,7 +111,9 @@ impl Machine<'_> {
 
     /// What holds of the function's named registers and of memory itself, with the registers at depth 0.
     fn visible(&mut self, state: &State) -> Memory {
-        let (mut state, body, depth) = (state.clone(), self.frame().body, self.frames.len() as u8 - 1);
+        let mut state = state.clone();
+        let body = self.frame().body;
+        let depth = self.frames.len() as u8 - 1;
         let is_named = |var: Var| body.locals.get(var.index()).is_some_and(|local| local.name.is_some());
         state.forget_all(|dim| {
             !matches!(dim, Dim::Cell(_)) && !matches!(dim, Dim::Register(own, var) if own == depth && is_named(var))
@@ -131,11 +146,13 @@ impl Machine<'_> {
             });
             let view = state.memory.get(dim);
             match self.pending(&state, cell) {
-                None | Some((_, Trend { up: false, down: false })) if is_single => {}
-                Some((value, Trend { up, down })) if is_single && up != down && view.pointer.is_none() => {
-                    state.memory.drift(dim, up, value.number)
+                None | Some(Written { trend: Trend { up: false, down: false }, .. }) if is_single => {}
+                Some(Written { value, trend: Trend { up, down } })
+                    if is_single && up != down && view.pointer.is_none() =>
+                {
+                    state.memory.drift(dim, if up { Direction::Up } else { Direction::Down }, value.number)
                 }
-                pending => state.memory.set(dim, pending.map_or(view, |(value, _)| view.join(value))),
+                pending => state.memory.set(dim, pending.map_or(view, |written| view.join(written.value))),
             }
         }
         state.memory
@@ -149,7 +166,9 @@ impl Machine<'_> {
     }
 
     pub(super) fn note_uses(&mut self, state: &State, uses: &[Var]) {
-        uses.iter().for_each(|var| self.note_register(state, *var, false));
+        for var in uses.iter() {
+            self.note_register(state, *var, false);
+        }
     }
 
     pub(super) fn note_cell(&mut self, state: &State, cell: Cell, is_single: bool, is_new: bool) {
@@ -178,10 +197,7 @@ impl Machine<'_> {
         if self.takes_notes() {
             let mut memory = Memory::default();
             memory.set(Dim::Result, state.value(value));
-            let mut cells: Vec<Cell> = from
-                .iter()
-                .flat_map(|spot| Vec::from_iter(self.slots(spot).map(|(slot, _)| slot.cell(spot.object))))
-                .collect();
+            let mut cells = self.cells_at(from);
             cells.sort();
             self.add_note(Dim::Result, true, memory, cells);
         }

@@ -26,6 +26,21 @@ pub(super) struct Spot {
 /// An access is to exactly one of these.
 pub(super) type Spots = SmallVec<[Spot; 1]>;
 
+/// The only object that a place may be in, and the offset there.
+struct SoleTarget {
+    object: Object,
+    may_be_null: bool,
+    offset: Linear<Dim>,
+}
+
+/// Why a place is worked out.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    Access,
+    /// Only its address is taken, so an index may be one past the end of its array.
+    Address,
+}
+
 /// A place, as a base and the bytes from it.
 struct Route {
     base: Expr,
@@ -65,7 +80,7 @@ impl Machine<'_> {
         few
     }
 
-    fn route(&mut self, state: &mut State, place: &Place, may_pass_end: bool) -> Route {
+    fn resolve(&mut self, state: &mut State, place: &Place, purpose: Purpose) -> Route {
         let facts = self.frame().facts;
         let (base, targets) = match place.base {
             Base::Pointer(pointer, _) => (self.operand(state, pointer), self.pointees(pointer)),
@@ -76,71 +91,74 @@ impl Machine<'_> {
                 (own.unwrap_or(Interval::between(1, u64::MAX.into()).into()), PointsToSet::default())
             }
         };
-        let mut route =
+        let mut resolved =
             Route { base, targets, distance: Linear::constant(0), may_fit: true, fits: true, has_bounded_index: false };
         for step in &place.steps {
-            route.distance = match *step {
-                Step::Shift(bytes) => route.distance.offset(bytes.into()),
+            resolved.distance = match *step {
+                Step::Shift(bytes) => resolved.distance.offset(bytes.into()),
                 Step::Element { index, stride, .. } | Step::Advance { index, stride } => {
                     let index = self.operand(state, index);
                     let mut index =
                         state.number(&arithmetic::convert(state, &index, Scalar::Int { bits: 64, signed: true }));
                     if let Step::Element { count: Some(count), .. } = *step {
-                        let (range, last) =
-                            (state.memory.numbers.bound(&index), i128::from(count) - i128::from(!may_pass_end));
-                        route.has_bounded_index |= !matches!(step, Step::Element { index: Operand::Int(0), .. });
-                        route.fits &= range.is_within(0, last);
-                        route.may_fit &= range.clamped(0, last).is_some();
+                        let range = state.memory.numbers.bound(&index);
+                        let last = i128::from(count) - i128::from(purpose == Purpose::Access);
+                        resolved.has_bounded_index |= !matches!(step, Step::Element { index: Operand::Int(0), .. });
+                        resolved.fits &= range.is_within(0, last);
+                        resolved.may_fit &= range.clamped(0, last).is_some();
                         // An index outside its array is undefined.
                         if !range.is_within(0, last) && index.factor(Dim::Argument) == 0 && !self.has_ticket(state) {
                             index = range.clamped(0, last).unwrap_or(Interval::between(0, last)).into();
                         }
                     }
-                    route.distance.add(stride.into(), &index)
+                    resolved.distance.add(stride.into(), &index)
                 }
             };
         }
-        route
+        resolved
     }
 
-    /// The object and the offset of a route, if the values or the first stage give just one object.
-    fn sole(state: &State, route: &Route) -> Option<(Object, bool, Linear<Dim>)> {
-        match (state.parts(&route.base), &route.targets[..]) {
+    /// The object and the offset of a place, if the values or the first stage give just one object.
+    fn sole(state: &State, resolved: &Route) -> Option<SoleTarget> {
+        match (state.parts(&resolved.base), &resolved.targets[..]) {
             ((Some(Pointer::Into { object, may_be_null }), offset), _) => {
-                Some((object, may_be_null, offset.add(1, &route.distance)))
+                Some(SoleTarget { object, may_be_null, offset: offset.add(1, &resolved.distance) })
             }
             (_, [only]) if !only.object.is_outside() => {
-                let may_be_null = state.value(&route.base).raw().contains(0);
-                Some((only.object, may_be_null, route.distance.clone().offset(only.position.offsets().exact()?.into())))
+                let may_be_null = state.value(&resolved.base).raw().contains(0);
+                let offset = resolved.distance.clone().offset(only.position.offsets().exact()?.into());
+                Some(SoleTarget { object: only.object, may_be_null, offset })
             }
             _ => None,
         }
     }
 
     pub(super) fn address(&mut self, state: &mut State, place: &Place) -> Expr {
-        let route = self.route(state, place, true);
-        if let (Some(Pointer::Through(array, shift)), offset) = state.parts(&route.base)
+        let resolved = self.resolve(state, place, Purpose::Address);
+        if let (Some(Pointer::Through(array, shift)), offset) = state.parts(&resolved.base)
             && let Some(distance) = super::directories::constant_distance(place)
         {
             return Expr::Pointer(Pointer::Through(array, shift.saturating_add(distance)), offset);
         }
-        if route.has_bounded_index {
-            self.verdict(Some(Check::Bounds), !route.fits, route.may_fit);
+        if resolved.has_bounded_index {
+            self.verdict(Some(Check::Bounds), !resolved.fits, resolved.may_fit);
         }
         // The first stage's targets leave out what is not a valid pointer, which may still be compared.
         match Self::sole(
             state,
             &Route {
                 targets: PointsToSet::default(),
-                base: route.base.clone(),
-                distance: route.distance.clone(),
-                ..route
+                base: resolved.base.clone(),
+                distance: resolved.distance.clone(),
+                ..resolved
             },
         ) {
-            Some((object, may_be_null, offset)) => Expr::Pointer(Pointer::Into { object, may_be_null }, offset),
+            Some(SoleTarget { object, may_be_null, offset }) => {
+                Expr::Pointer(Pointer::Into { object, may_be_null }, offset)
+            }
             None => {
-                let is_ahead = state.memory.numbers.bound(&route.distance).least() >= 0;
-                Interval::between((is_ahead && !state.value(&route.base).raw().contains(0)).into(), u64::MAX.into())
+                let is_ahead = state.memory.numbers.bound(&resolved.distance).least() >= 0;
+                Interval::between((is_ahead && !state.value(&resolved.base).raw().contains(0)).into(), u64::MAX.into())
                     .into()
             }
         }
@@ -148,7 +166,7 @@ impl Machine<'_> {
 
     /// Where an access may be. With no size, it may run to the end of its array or object.
     pub(super) fn spots(&mut self, state: &mut State, place: &Place, size: Option<u64>) -> Spots {
-        let route = self.route(state, place, false);
+        let resolved = self.resolve(state, place, Purpose::Access);
         let numbers = &state.memory.numbers;
         let spot = |object, form: Linear<Dim>| {
             let offsets = numbers.bound(&form);
@@ -158,32 +176,33 @@ impl Machine<'_> {
         let in_arrays = size.is_none().then(|| Self::coarse_spots(&self.frame().facts.of_place(place), None));
         let in_arrays = in_arrays
             .filter(|spots| (1..=MAX_TARGETS).contains(&spots.len()) && spots.iter().all(|spot| spot.size < UNBOUNDED));
-        let mut spots: Spots = match Self::sole(state, &route) {
+        let mut spots: Spots = match Self::sole(state, &resolved) {
             _ if let Some(spots) = in_arrays => spots,
-            Some((object, _, offset)) => [spot(object, offset)].into(),
-            None if route.targets.len() <= 8
-                && route
+            Some(SoleTarget { object, offset, .. }) => [spot(object, offset)].into(),
+            None if resolved.targets.len() <= 8
+                && resolved
                     .targets
                     .iter()
                     .all(|target| target.position.offsets().exact().is_some() && !target.object.is_outside()) =>
             {
-                route
+                resolved
                     .targets
                     .iter()
                     .map(|target| {
-                        spot(target.object, route.distance.clone().offset(target.position.offsets().base().into()))
+                        spot(target.object, resolved.distance.clone().offset(target.position.offsets().base().into()))
                     })
                     .collect()
             }
-            None => Self::coarse_spots(&route.targets.at(place), size),
+            None => Self::coarse_spots(&resolved.targets.at(place), size),
         };
         self.out.cost += spots.len() as u64 / 2;
         if self.records && self.options.checks_any() {
-            self.check_place(state, place, &route, &spots, size);
+            self.check_place(state, place, &resolved, &spots, size);
         }
         spots.retain(|spot| {
+            let Some(offsets) = spot.offsets.clamped(0, i128::MAX) else { return false };
+            spot.offsets = offsets;
             spot.object.function().is_none()
-                && spot.offsets.clamped(0, i128::MAX).map(|offsets| spot.offsets = offsets).is_some()
         });
         spots
     }
@@ -196,17 +215,18 @@ impl Machine<'_> {
         targets.iter().map(spot).collect()
     }
 
-    fn check_place(&mut self, state: &State, place: &Place, route: &Route, spots: &Spots, size: Option<u64>) {
+    fn check_place(&mut self, state: &State, place: &Place, resolved: &Route, spots: &Spots, size: Option<u64>) {
         let is_indirect = matches!(place.base, Base::Pointer(..));
         if is_indirect && size.is_some() {
-            let raw = state.value(&route.base).raw();
+            let raw = state.value(&resolved.base).raw();
             self.verdict(Some(Check::Null), raw.contains(0), raw.constant() != Some(0));
         }
-        let Some(size) = size.filter(|_| {
-            route.has_bounded_index || is_indirect || place.steps.iter().any(|step| !matches!(step, Step::Shift(_)))
-        }) else {
+        let Some(size) = size else { return };
+        let may_stray =
+            resolved.has_bounded_index || is_indirect || place.steps.iter().any(|step| !matches!(step, Step::Shift(_)));
+        if !may_stray {
             return;
-        };
+        }
         if !spots.is_empty() && spots.iter().all(|spot| spot.object.is_hidden()) {
             return;
         }
@@ -224,18 +244,18 @@ impl Machine<'_> {
             .collect();
         // What outside code hands in as a pointer to a struct is a whole one.
         let is_handed_in = matches!(place.base, Base::Pointer(_, ty) if ty.record().is_some())
-            && !route.targets.is_empty()
-            && route
+            && !resolved.targets.is_empty()
+            && resolved
                 .targets
                 .iter()
                 .all(|target| target.object.is_outside() && target.position.offsets().exact() == Some(0));
         let is_typed = (!is_indirect || is_handed_in)
             && place.steps.iter().all(|step| matches!(step, Step::Shift(_) | Step::Element { count: Some(_), .. }));
-        let fits = route.fits && (is_typed || (!rooms.is_empty() && rooms.iter().all(|room| room.least() >= 0)));
+        let fits = resolved.fits && (is_typed || (!rooms.is_empty() && rooms.iter().all(|room| room.least() >= 0)));
         self.verdict(
             Some(Check::Bounds),
             !fits,
-            route.may_fit && (rooms.is_empty() || rooms.iter().any(|room| room.most() >= 0)),
+            resolved.may_fit && (rooms.is_empty() || rooms.iter().any(|room| room.most() >= 0)),
         );
     }
 }

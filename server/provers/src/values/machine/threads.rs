@@ -12,15 +12,37 @@ use racelens_syntax::Id;
 
 use super::Machine;
 use super::places::{Spot, Spots};
-use crate::values::contract::{Ending, Grows, Start};
-use crate::values::environment::Merge;
-use crate::values::state::{Child, Expr, State};
-use crate::values::timing::ancestry;
+use crate::values::contract::{ChildEnding, Ending, Grows, Start};
+use crate::values::state::{Child, Expr, HandleArray, State};
+use crate::values::timing::{LiveChild, LiveChildren, ancestry};
 use crate::values::{Dim, Lineage, Memory, Pointer, ThreadId, Value, cells, scope};
-use racelens_analysis::memory::{Callees, Object};
+use racelens_analysis::memory::Callees;
 
 /// Threads that start threads go by so many starts at most.
 const MAX_GENERATIONS: usize = 5;
+
+/// The identity that a start gives to its thread.
+struct ChildId {
+    id: ThreadId,
+    /// It is that of an ancestor, onto which the child is folded.
+    is_folded: bool,
+}
+
+/// A child that has just been started.
+#[derive(Clone, Copy)]
+struct Started {
+    /// Its position among the state's children.
+    at: usize,
+    was_running: bool,
+}
+
+/// How many instances of a thread one start makes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Instances {
+    One,
+    /// Any number, at any later time, as of a callback.
+    Endless,
+}
 
 fn is_shared(dim: Dim) -> bool {
     matches!(dim, Dim::Cell(cell) if cell.object.shared)
@@ -28,7 +50,8 @@ fn is_shared(dim: Dim) -> bool {
 
 /// The index in an array of handles that an offset has.
 fn index_in(state: &State, array: Strided, offset: &Linear<Dim>) -> Option<Linear<Dim>> {
-    let (numbers, offset) = (&state.memory.numbers, offset.clone().offset((-array.base()).into()));
+    let numbers = &state.memory.numbers;
+    let offset = offset.clone().offset((-array.base()).into());
     let stride = match array.strides().collect::<Vec<_>>()[..] {
         [] => 1,
         [stride] => i128::from(stride),
@@ -57,7 +80,7 @@ impl Machine<'_> {
     }
 
     /// The array of handles that a spot is in, if only this thread's starts can change it.
-    fn handles_at(&self, spot: &Spot) -> Option<(Object, Strided)> {
+    fn handles_at(&self, spot: &Spot) -> Option<HandleArray> {
         if spot.object.handles.is_empty() {
             return self.listed_array(spot);
         }
@@ -76,21 +99,21 @@ impl Machine<'_> {
             .copied()
             .max_by_key(|array| array.strides().count())
             .filter(|array| cells::hull(*array).includes(spot.offsets))?;
-        (is_single && self.task.thread.is_some()).then_some((spot.object, array))
+        (is_single && self.task.thread.is_some()).then_some(HandleArray { object: spot.object, offsets: array })
     }
 
     /// What a load of a handle gives.
     pub(super) fn handle_at(&self, state: &State, spot: &Spot) -> Option<Expr> {
-        let (offset, _) = spot
-            .form
-            .as_ref()
-            .zip(self.handles_at(spot))
-            .filter(|_| spot.size == racelens_ir::program::program_target(self.db, self.program).pointer)?;
+        let offset = spot.form.as_ref()?;
+        self.handles_at(spot)?;
+        if spot.size != racelens_ir::program::program_target(self.db, self.program).pointer {
+            return None;
+        }
         let is_it = |child: &&Child| {
             let index = child
                 .handles
-                .filter(|handles| handles.0 == spot.object && !child.many)
-                .and_then(|handles| index_in(state, handles.1, offset));
+                .filter(|handles| handles.object == spot.object && !child.many)
+                .and_then(|handles| index_in(state, handles.offsets, offset));
             index.is_some_and(|index| {
                 state.memory.numbers.bound(&index.minus(&Linear::of(Dim::FirstHandle(child.id)))).constant() == Some(0)
             })
@@ -101,13 +124,11 @@ impl Machine<'_> {
         })
     }
 
-    fn child_id(&self, function: Symbol) -> Option<(ThreadId, bool)> {
+    fn child_id(&self, function: Symbol) -> Option<ChildId> {
         let rank = |frame: &super::Frame<'_>| {
             let blocks = &frame.body.blocks;
-            let (before, own) = (
-                blocks[..frame.block.index()].iter().flat_map(|block| &block.instrs),
-                &blocks[frame.block.index()].instrs,
-            );
+            let before = blocks[..frame.block.index()].iter().flat_map(|block| &block.instrs);
+            let own = &blocks[frame.block.index()].instrs;
             let kind = |op: &Op| (std::mem::discriminant(op), op.direct_callee());
             let here = own.get(frame.position).map(|instr| kind(&instr.op));
             (
@@ -115,44 +136,41 @@ impl Machine<'_> {
                 before.chain(&own[..frame.position]).filter(|instr| Some(kind(&instr.op)) == here).count() as u32,
             )
         };
-        let (parent, route) = (self.task.thread?, self.frames.iter().map(rank).collect::<Vec<_>>());
+        let parent = self.task.thread?;
+        let route = self.frames.iter().map(rank).collect::<Vec<_>>();
         // A line of threads that may go on for ever is folded back onto an ancestor.
         let is_deep = ancestry(parent).count() > MAX_GENERATIONS;
         Some(
             match ancestry(parent)
                 .find(|above| above.function == function && above.parent.is_some() && (above.route == route || is_deep))
             {
-                Some(above) => (above, true),
-                None => (Id::new(Lineage { parent: Some(parent), function, route }), false),
+                Some(above) => ChildId { id: above, is_folded: true },
+                None => ChildId { id: Id::new(Lineage { parent: Some(parent), function, route }), is_folded: false },
             },
         )
     }
 
-    /// Gives the child, and whether it was running already.
-    fn start(
-        &mut self,
-        state: &mut State,
-        function: Symbol,
-        argument: &Expr,
-        is_endless: bool,
-    ) -> Option<(usize, bool)> {
-        let (id, is_folded) = self.child_id(function)?;
+    fn start(&mut self, state: &mut State, function: Symbol, argument: &Expr, instances: Instances) -> Option<Started> {
+        let is_endless = instances == Instances::Endless;
+        let ChildId { id, is_folded } = self.child_id(function)?;
         state.forget_handles(|pointer| pointer == Pointer::Thread(id));
-        let (position, last) = (state.children.binary_search_by_key(&id, |child| child.id), Dim::LastArgument(id));
+        let position = state.children.binary_search_by_key(&id, |child| child.id);
+        let last = Dim::LastArgument(id);
         let may_be_first = state.may_be_alone || self.task.is_called;
         state.may_be_alone = false;
-        let (mut live, number) = (state.live(), state.parts(argument).1);
+        let mut live = state.live();
+        let number = state.parts(argument).1;
         live.anything |= is_folded || self.task.is_called;
-        let under = state.held.iter().filter(|held| !held.1).map(|held| held.0).collect();
+        let under = state.held.iter().filter(|held| !held.is_shared).map(|held| held.lock).collect();
         let fresh = Child { id, many: false, is_joined: false, handles: None, spacing: None, since: Vec::new(), under };
-        let at = position.unwrap_or_else(|at| {
+        let (Ok(at) | Err(at)) = position;
+        if position.is_err() {
             state.children.insert(at, fresh);
-            at
-        });
+        }
         if position.is_ok() || is_endless {
             let step = state.memory.numbers.bound(&number.minus(&Linear::of(last)));
-            let (step, child) =
-                (if step.least() > 0 { step.least() } else { step.most().min(0) }, &mut state.children[at]);
+            let step = if step.least() > 0 { step.least() } else { step.most().min(0) };
+            let child = &mut state.children[at];
             let agrees =
                 !is_endless && !child.is_joined && child.spacing.is_none_or(|old| old.signum() == step.signum());
             child.spacing = Some(if agrees {
@@ -160,8 +178,9 @@ impl Machine<'_> {
             } else {
                 0
             });
-            (child.many, child.is_joined) = (true, false);
-            live.add(&crate::values::timing::LiveChildren { children: vec![(id, false)], anything: false });
+            child.many = true;
+            child.is_joined = false;
+            live.add(&LiveChildren { children: vec![LiveChild { id, is_joined: false }], anything: false });
         }
         let spacing = if live.anything { 0 } else { state.children[at].spacing.map_or(INFINITY, i128::abs) };
         self.count_start(state, id);
@@ -179,13 +198,16 @@ impl Machine<'_> {
         }
         state.assign(last, &if spacing > 0 { Expr::Number(number) } else { Interval::ALL.into() });
         state.anything_runs |= is_folded;
-        Some((at, position.is_ok()))
+        Some(Started { at, was_running: position.is_ok() })
     }
 
     /// From now on the function may run at any time, in any number of threads.
     pub(super) fn register_callback(&mut self, state: &mut State, function: Symbol) {
-        if let Some((at, _)) = self.start(state, function, &Interval::ALL.into(), true) {
-            self.out.survey.endless.extend(self.records.then_some(state.children[at].id));
+        let started = self.start(state, function, &Interval::ALL.into(), Instances::Endless);
+        if self.records
+            && let Some(Started { at, .. }) = started
+        {
+            self.out.survey.endless.insert(state.children[at].id);
         }
     }
 
@@ -212,14 +234,18 @@ impl Machine<'_> {
         let Callees { functions, is_from_outside: is_unknown } = self.callees(&mut state, function, 1);
         self.out.starts_unknown |= is_unknown && self.records;
         let nothing = (is_unknown || functions.is_empty()).then_some(None);
-        let (db, program) = (self.db, self.program);
+        let db = self.db;
+        let program = self.program;
         for function in functions.into_iter().map(|function| Some(thread_entry(db, program, function))).chain(nothing) {
-            let (mut state, single) = (state.clone(), spots.first().filter(|_| spots.len() == 1));
+            let mut state = state.clone();
+            let single = if spots.len() == 1 { spots.first() } else { None };
             let argument = self.operand(&mut state, argument);
-            let started = function.and_then(|function| self.start(&mut state, function, &argument, false));
+            let started = function.and_then(|function| self.start(&mut state, function, &argument, Instances::One));
             for at in 0..state.children.len() {
                 match started {
-                    Some((own, was_running)) if own == at => self.add_handle(&mut state, at, single, was_running),
+                    Some(Started { at: own, was_running }) if own == at => {
+                        self.add_handle(&mut state, at, single, was_running)
+                    }
                     _ => Self::overwrite_handles(&mut state, at, &spots),
                 }
             }
@@ -229,7 +255,7 @@ impl Machine<'_> {
 
     /// The distances from an index to the first of a child's handles, and to the end of them.
     fn distances(state: &State, child: &Child, offset: &Linear<Dim>) -> Option<(Linear<Dim>, [Interval; 2])> {
-        let index = index_in(state, child.handles?.1, offset)?;
+        let index = index_in(state, child.handles?.offsets, offset)?;
         let distances = [Dim::FirstHandle(child.id), Dim::EndOfHandles(child.id)]
             .map(|end| state.memory.numbers.bound(&index.minus(&Linear::of(end))));
         Some((index, distances))
@@ -238,7 +264,7 @@ impl Machine<'_> {
     pub(super) fn overwrite_handles(state: &mut State, at: usize, spots: &Spots) {
         let child = &state.children[at];
         let may_hit = |spot: &Spot| {
-            let is_here = child.handles.is_some_and(|(object, array)| {
+            let is_here = child.handles.is_some_and(|HandleArray { object, offsets: array }| {
                 object == spot.object && cells::overlap((cells::hull(array), 1), (spot.offsets, 1))
             });
             let distances = spot.form.as_ref().and_then(|offset| Self::distances(state, child, offset));
@@ -250,9 +276,10 @@ impl Machine<'_> {
     }
 
     fn add_handle(&mut self, state: &mut State, at: usize, spot: Option<&Spot>, was_running: bool) {
-        let (id, handles) = (state.children[at].id, spot.and_then(|spot| self.handles_at(spot)));
+        let id = state.children[at].id;
+        let handles = spot.and_then(|spot| self.handles_at(spot));
         let is_kept = !was_running || state.children[at].handles == handles;
-        state.children[at].handles = handles.filter(|_| is_kept);
+        state.children[at].handles = if is_kept { handles } else { None };
         match spot.and_then(|spot| Self::distances(state, &state.children[at], spot.form.as_ref()?)) {
             Some((index, [first, end])) if !was_running || end.least() >= 0 || first.most() < 0 => {
                 if !was_running || end.least() >= 0 {
@@ -268,18 +295,23 @@ impl Machine<'_> {
 
     /// There is no state if the thread never ends.
     pub(super) fn join(&mut self, mut state: State, dst: Var, handle: Operand) -> Option<State> {
-        let (handle, mut result) = (self.operand(&mut state, handle), Value::ANY);
+        let handle = self.operand(&mut state, handle);
+        let mut result = Value::ANY;
         let (pointer, offset) = state.parts(&handle);
         // A thread that is cancelled may end anywhere.
-        let cancels = scope::surroundings(self.db, self.program).1;
-        for child in state.children.clone().into_iter().filter(|_| !cancels) {
-            let (first, end) = (Dim::FirstHandle(child.id), Dim::EndOfHandles(child.id));
+        let cancels = scope::surroundings(self.db, self.program).cancels;
+        let joinable = if cancels { Vec::new() } else { state.children.clone() };
+        for child in joinable {
+            let first = Dim::FirstHandle(child.id);
+            let end = Dim::EndOfHandles(child.id);
             match (pointer, child.handles.and_then(|_| Self::distances(&state, &child, &offset))) {
                 (Some(Pointer::Thread(id)), _) if id == child.id && !child.many && !child.is_joined => {
-                    result = self.task.rely.endings.get(&id)?.0.memory.get(Dim::Result);
+                    result = self.task.rely.endings.get(&id)?.ending.memory.get(Dim::Result);
                     self.absorb(&mut state, id)?;
                 }
-                (Some(Pointer::HandleIn(object)), Some((_, [from_first, from_end]))) if child.handles?.0 == object => {
+                (Some(Pointer::HandleIn(object)), Some((_, [from_first, from_end])))
+                    if child.handles?.object == object =>
+                {
                     if from_first.constant() == Some(0) {
                         state.assign(first, &Expr::Number(Linear::of(first).offset(1)));
                     } else if from_end.constant() == Some(-1) {
@@ -311,7 +343,7 @@ impl Machine<'_> {
 
     /// Learns what a child has left behind, once all its instances have been joined.
     fn absorb(&mut self, state: &mut State, id: ThreadId) -> Option<()> {
-        let (ending, written) = self.task.rely.endings.get(&id)?;
+        let ChildEnding { ending, written } = self.task.rely.endings.get(&id)?;
         let child = state.children.remove(state.children.iter().position(|child| child.id == id)?);
         // The child's view is the later one, unless ours has changed since its start, or rests on a lock that we hold.
         let is_later = |cell: &crate::values::Cell| {
@@ -324,14 +356,21 @@ impl Machine<'_> {
         let later: Vec<Dim> = written.iter().copied().filter(is_later).map(Dim::Cell).collect();
         state.detach(|dim| matches!(dim, Dim::Cell(cell) if written.contains(&cell)));
         let rest = Vec::from_iter(written.iter().map(|cell| Dim::Cell(*cell)).filter(|dim| !later.contains(dim)));
-        let (mut own, theirs) = (state.memory.clone(), ending.memory.exported(|dim| rest.contains(&dim)));
+        let mut own = state.memory.clone();
+        let theirs = ending.memory.exported(|dim| rest.contains(&dim));
         // Each of the others holds either view, whatever the rest do.
-        rest.iter().for_each(|dim| own.set(*dim, state.memory.get(*dim).join(theirs.get(*dim))));
+        for dim in rest.iter() {
+            own.set(*dim, state.memory.get(*dim).join(theirs.get(*dim)));
+        }
         own.retain(|dim| !later.contains(&dim) && !matches!(dim, Dim::FirstHandle(other) | Dim::EndOfHandles(other) | Dim::LastArgument(other) if other == id));
         self.out.cost += 4 * state.size();
-        own.meet(&ending.memory.exported(|dim| later.contains(&dim))).then_some(())?;
+        if !own.meet(&ending.memory.exported(|dim| later.contains(&dim))) {
+            return None;
+        }
         state.memory = own;
-        written.iter().for_each(|cell| state.touch(*cell));
+        for cell in written.iter() {
+            state.touch(*cell);
+        }
         state.may_be_alone |= state.children.is_empty();
         if ending.lingers {
             let at = state.children.partition_point(|other| other.id < id);
@@ -346,12 +385,7 @@ impl Machine<'_> {
             state.assign(Dim::Result, result);
             let memory: Memory = state.memory.exported(|dim| is_shared(dim) || dim == Dim::Result);
             let ending = Ending { memory, lingers: !state.live().is_empty() };
-            self.out
-                .effects
-                .ending
-                .entry(())
-                .and_modify(|known| _ = known.grow(&ending, Merge::Join))
-                .or_insert(ending);
+            ending.add_to(&mut self.out.effects.ending, ());
         }
     }
 }
