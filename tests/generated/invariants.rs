@@ -10,7 +10,7 @@ use racelens_explore::{Plan, Probe, explore, plan};
 use racelens_ide::{Database, Program};
 use racelens_ir::options::MemoryModel;
 use racelens_ir::{Op, Symbol};
-use racelens_provers::values::{self, Cell, Dim, Memory, Note};
+use racelens_provers::values::{self, Cell, Dim, Environment, Note};
 
 use super::{analyse, check_all, seeds};
 
@@ -34,13 +34,13 @@ impl Checker<'_> {
         }
     }
 
-    fn broken(&mut self, probe: &dyn Probe, memory: &Memory) -> Option<String> {
-        let numbers = &memory.numbers;
+    fn broken(&mut self, probe: &dyn Probe, environment: &Environment) -> Option<String> {
+        let numbers = &environment.numbers;
         let ranges = numbers.ranges().iter().map(|&(dim, range)| (Linear::of(dim), range));
         let equalities = numbers.equalities().iter().map(|row| (row.clone(), Interval::exactly(0)));
         let inequalities = numbers.inequalities().into_iter().map(|value| (value, Interval::between(i128::MIN, 0)));
         for (value, range) in ranges.chain(equalities).chain(inequalities) {
-            if value.variables().all(|dim| memory.pointer(dim).is_none() && self.value(probe, dim).is_some()) {
+            if value.variables().all(|dim| environment.pointer(dim).is_none() && self.value(probe, dim).is_some()) {
                 self.facts += 1;
                 let actual = value.evaluate(|dim| Interval::exactly(self.value(probe, dim).unwrap()));
                 if !range.includes(actual) {
@@ -53,11 +53,11 @@ impl Checker<'_> {
 
     fn check_note(&mut self, probe: &dyn Probe, function: Symbol, note: &Note) -> Option<String> {
         if note.subject != Dim::Result {
-            return self.broken(probe, &note.memory);
+            return self.broken(probe, &note.environment);
         }
         let body = racelens_ir::body(self.db, self.program, function)?;
         let Op::Load { dst, .. } = body.blocks[note.block.index()].instrs[note.position - 1].op else { return None };
-        let (loaded, claimed) = (probe.register(dst)?, note.memory.get(Dim::Result).raw());
+        let (loaded, claimed) = (probe.register(dst)?, note.environment.get(Dim::Result).raw());
         (!claimed.contains(loaded)).then(|| format!("it loads {loaded}, not {claimed:?}"))
     }
 
@@ -67,8 +67,8 @@ impl Checker<'_> {
         let mut free = invariants.filter(
             |(lock, _)| matches!(lock.object.origin, Origin::Global(name) if probe.is_free(name, lock.offset as u64)),
         );
-        free.find_map(|(lock, memory)| {
-            Some(format!("while {:?} is free, {}", lock.object.origin, self.broken(probe, memory)?))
+        free.find_map(|(lock, environment)| {
+            Some(format!("while {:?} is free, {}", lock.object.origin, self.broken(probe, environment)?))
         })
     }
 

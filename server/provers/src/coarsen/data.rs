@@ -5,14 +5,14 @@ use std::collections::BTreeSet;
 use fixedbitset::FixedBitSet;
 use racelens_domains::numeric::{Domain, Interval, Linear};
 
-use super::interference::{Condition, Flow, Formula, Observed};
+use super::interference::{Flow, Formula, Observed, Predicate};
 use super::net::{Net, Variable};
 use super::partition::Partition;
 use super::transfer::{self, State};
 use crate::unfolding::graph::{Expr, Graph, Term};
 
 /// So many changes to a value come before it is widened.
-const PATIENCE: u32 = 3;
+const MAX_JOINS: u32 = 3;
 
 /// The vertices from which a block's values flow to a control point.
 #[derive(Clone)]
@@ -31,14 +31,16 @@ struct Output {
     changes: u32,
 }
 
-/// The vertices are the actions, and then one for the first values. An edge leads to all the actions from a location.
-pub(super) struct Flows<'a> {
+/// The data-flow graph, with the values on its edges.
+///
+/// The vertices are the actions, and then one for the first values. An edge leads to all the actions from a control point.
+pub(super) struct DataFlowGraph<'a> {
     graph: &'a Graph,
     net: &'a Net,
     partition: &'a Partition,
     /// For each action, the blocks that it reads or sets.
     modified: Vec<FixedBitSet>,
-    /// For each location and block, the vertices that it flows from.
+    /// For each control point and block, the vertices that it flows from.
     sources: Vec<Vec<Sources>>,
     /// For each vertex and block, what it leaves.
     outputs: Vec<Vec<Option<Output>>>,
@@ -59,7 +61,7 @@ fn only(state: &State, keep: impl Fn(Variable) -> bool) -> State {
     state
 }
 
-impl<'a> Flows<'a> {
+impl<'a> DataFlowGraph<'a> {
     /// With the reaching definitions of each thread, and of its ancestors.
     pub fn sequential(graph: &'a Graph, net: &'a Net, partition: &'a Partition) -> Self {
         let blocks = partition.blocks.len();
@@ -74,7 +76,7 @@ impl<'a> Flows<'a> {
         for entry in &mut sources[0] {
             entry.own.insert(first);
         }
-        for block in 0..blocks {
+        for (block, _) in partition.blocks.iter().enumerate() {
             let mut has_grown = true;
             while std::mem::take(&mut has_grown) {
                 for (index, action) in net.actions.iter().enumerate() {
@@ -140,17 +142,17 @@ impl<'a> Flows<'a> {
     /// Adds flows between threads. Says whether any is new.
     pub fn add(&mut self, flows: Vec<Flow>) -> bool {
         let mut has_grown = false;
-        for Flow { store, block, location } in flows {
-            has_grown |= !self.sources[location][block].foreign.put(store);
+        for Flow { store, block, point } in flows {
+            has_grown |= !self.sources[point][block].foreign.put(store);
         }
         has_grown
     }
 
-    fn input(&self, location: usize, blocks: impl Iterator<Item = usize>) -> Option<State> {
+    fn input(&self, point: usize, blocks: impl Iterator<Item = usize>) -> Option<State> {
         let mut state = State::default();
         let is_global = |variable| matches!(variable, Variable::Global(_));
         for block in blocks {
-            let sources = &self.sources[location][block];
+            let sources = &self.sources[point][block];
             let output = |vertex: usize| Some(self.outputs[vertex][block].clone()?.state);
             let mut value = join(sources.own.ones().filter_map(output))?;
             // Another thread's locals are not this one's, which keep their values.
@@ -202,7 +204,7 @@ impl<'a> Flows<'a> {
                 match &mut self.outputs[index][block] {
                     Some(old) if old.state.includes(&new) => continue,
                     Some(Output { state: old, changes }) => {
-                        if *changes < PATIENCE {
+                        if *changes < MAX_JOINS {
                             old.join(&new)
                         } else {
                             old.widen(&new, &self.thresholds)
@@ -221,15 +223,15 @@ impl<'a> Flows<'a> {
         Some(())
     }
 
-    /// The range of each global while some thread is at a location.
-    fn globals_at(&self, location: usize) -> Option<Vec<Interval>> {
-        if !self.reached[location] {
+    /// The range of each global while some thread is at a control point.
+    fn globals_at(&self, point: usize) -> Option<Vec<Interval>> {
+        if !self.reached[point] {
             return None;
         }
         let range = |global| {
             let variable = Variable::Global(global);
             let block = self.partition.block(Variable::Global(global))?;
-            let Sources { own, foreign } = &self.sources[location][block];
+            let Sources { own, foreign } = &self.sources[point][block];
             let outputs = own.union(foreign).filter_map(|vertex| self.outputs[vertex][block].as_ref());
             outputs.map(|output| output.state.bound(&Linear::of(variable))).reduce(Interval::join)
         };
@@ -237,12 +239,12 @@ impl<'a> Flows<'a> {
     }
 
     /// The paper's abstract annotation, and the enabling condition of each action.
-    pub fn observe(&self, conditions: &[Condition]) -> Observed {
-        let ranges = Vec::from_iter((0..self.net.held.len()).map(|location| self.globals_at(location)));
+    pub fn observe(&self, predicates: &[Predicate]) -> Observed {
+        let ranges = Vec::from_iter((0..self.net.held.len()).map(|point| self.globals_at(point)));
         let at = ranges
             .iter()
             .zip(&self.net.held)
-            .map(|(ranges, held)| Some(Formula::implied(conditions, ranges.as_ref()?, *held, 0)));
+            .map(|(ranges, held)| Some(Formula::implied(predicates, ranges.as_ref()?, *held, 0)));
         let enabling = self.net.actions.iter().enumerate().map(|(index, action)| {
             let state = self.enabled(index)?;
             let before = ranges[action.from].as_ref()?;
@@ -250,7 +252,7 @@ impl<'a> Flows<'a> {
                 .iter()
                 .enumerate()
                 .map(|(global, range)| range.meet(state.bound(&Linear::of(Variable::Global(global)))));
-            Some(Formula::implied(conditions, &narrowed.collect::<Option<Vec<_>>>()?, 0, action.takes))
+            Some(Formula::implied(predicates, &narrowed.collect::<Option<Vec<_>>>()?, 0, action.takes))
         });
         Observed { at: at.collect(), enabling: enabling.collect() }
     }
@@ -261,7 +263,7 @@ impl<'a> Flows<'a> {
 
     /// The range of each global outside atomic sections.
     pub fn ranges(&self) -> Vec<Interval> {
-        let all = self.net.atomic.zeroes().filter_map(|location| self.globals_at(location));
+        let all = self.net.atomic.zeroes().filter_map(|point| self.globals_at(point));
         all.reduce(|all, next| all.into_iter().zip(next).map(|(a, b)| a.join(b)).collect()).unwrap_or_default()
     }
 }

@@ -1,4 +1,4 @@
-//! Which stores reach which locations of other threads, in Datalog (the paper's section 4 and Figure 3).
+//! Which stores reach which control points of other threads, in Datalog (the paper's section 4 and Figure 3).
 
 // The code that ascent generates sets these off.
 #![allow(clippy::clone_on_copy, clippy::collapsible_if, clippy::let_unit_value, clippy::unused_unit)]
@@ -16,21 +16,21 @@ use super::transfer::{self, Comparison};
 use crate::IndexSet;
 use crate::unfolding::graph::{BranchCondition, Graph, Term};
 
-/// An observable condition: that a global is in a range. That a lock is held is one too.
+/// What the paper calls an observable condition: that a global is in a range. That a lock is held is one too.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Condition {
+pub(super) struct Predicate {
     global: usize,
     range: Interval,
 }
 
-/// A conjunction, as the bits of the conditions that hold and of those that don't. The locks come first.
+/// A conjunction, as the bits of the predicates that hold and of those that don't. The locks come first.
 #[derive(Clone, Copy)]
 pub(super) struct Formula {
     holding: u128,
     failing: u128,
 }
 
-/// Nothing stands for `false`.
+/// The formula that holds at each control point, and the one that enables each action. `None` stands for `false`.
 pub(super) struct Observed {
     pub at: Vec<Option<Formula>>,
     pub enabling: Vec<Option<Formula>>,
@@ -38,9 +38,9 @@ pub(super) struct Observed {
 
 impl Formula {
     /// The strongest that follows from the globals' ranges, and from some locks being held and others free.
-    pub fn implied(conditions: &[Condition], ranges: &[Interval], held: u64, free: u64) -> Self {
+    pub fn implied(predicates: &[Predicate], ranges: &[Interval], held: u64, free: u64) -> Self {
         let mut formula = Self { holding: held.into(), failing: free.into() };
-        for (&Condition { global, range }, bit) in conditions.iter().zip(MAX_LOCKS..) {
+        for (&Predicate { global, range }, bit) in predicates.iter().zip(MAX_LOCKS..) {
             formula.holding |= u128::from(range.includes(ranges[global])) << bit;
             formula.failing |= u128::from(range.meet(ranges[global]).is_none()) << bit;
         }
@@ -53,7 +53,7 @@ impl Formula {
 }
 
 /// The comparisons of a global with a constant that the program makes.
-pub(super) fn conditions(graph: &Graph, net: &Net) -> Vec<Condition> {
+pub(super) fn predicates(graph: &Graph, net: &Net) -> Vec<Predicate> {
     let loaded = |node| net.actions.iter().find_map(|action| action.load.filter(|load| load.node == node))?.global;
     let of_test = |&BranchCondition { test, .. }: &BranchCondition| {
         let (op, value, constant) = match transfer::comparison(graph, test, true) {
@@ -70,7 +70,7 @@ pub(super) fn conditions(graph: &Graph, net: &Net) -> Vec<Condition> {
             BinOp::Le | BinOp::Gt => Interval::between(-INFINITY, constant),
             _ => Interval::between(constant, INFINITY),
         };
-        Some(Condition { global: loaded(node)?, range })
+        Some(Predicate { global: loaded(node)?, range })
     };
     let all = IndexSet::from_iter(net.actions.iter().flat_map(|action| &action.tests).filter_map(of_test));
     all.into_iter().take(u128::BITS as usize - MAX_LOCKS).collect()
@@ -81,11 +81,12 @@ pub(super) struct Flow {
     /// The action that stores.
     pub store: usize,
     pub block: usize,
-    pub location: usize,
+    pub point: usize,
 }
 
+/// What the Datalog rules derive about two threads.
 pub(super) struct Deduced {
-    /// The locations that two threads may be at together.
+    /// The control points that two threads may be at together.
     pub coreachable: FxHashSet<(usize, usize)>,
     pub flows: Vec<Flow>,
 }
@@ -140,6 +141,6 @@ pub(super) fn deduce(
         flows(*store, *block, *v) <-- may_reach(store, block, u, v), if !net.atomic[*u];
     };
     *budget = budget.checked_sub(pairs.len() + found.may_reach.len())?;
-    let flows = found.flows.into_iter().map(|(store, block, location)| Flow { store, block, location }).collect();
+    let flows = found.flows.into_iter().map(|(store, block, point)| Flow { store, block, point }).collect();
     Some(Deduced { coreachable: pairs.into_iter().collect(), flows })
 }

@@ -18,6 +18,7 @@ pub(super) struct LockStep {
     pub lock: u64,
 }
 
+/// The locks that are followed, and where they are taken, released and held.
 pub(super) struct Locks {
     /// What each node takes or releases.
     pub steps: BTreeMap<usize, LockStep>,
@@ -32,7 +33,7 @@ impl Locks {
         let place = |address| if let Term::Address(object, offset) = address { Some((object, offset)) } else { None };
         // An unlock through a pointer that is not known may release any lock.
         let is_blind = graph.lockings.values().any(|step| step.kind == Locking::Release && place(step.lock).is_none());
-        let is_one = |&(object, _): &(usize, i64)| graph.objects[object].region == 0 && !is_blind;
+        let is_one = |&(object, _): &(usize, i64)| graph.objects[object].loop_id == 0 && !is_blind;
         let all = graph.lockings.values().filter_map(|step| place(step.lock)).filter(is_one);
         let all = IndexSet::from_iter(IndexSet::from_iter(all).into_iter().take(MAX_LOCKS));
         let bit =
@@ -60,10 +61,10 @@ impl Locks {
                 }
             };
         }
-        for repeated in &graph.regions {
+        for repeated in &graph.loops {
             spoilt |= repeated.latch.map_or(0, |latch| held[latch] ^ held[repeated.nodes.start]);
         }
-        for held in held.iter_mut() {
+        for held in &mut held {
             *held &= !spoilt;
         }
         let steps = graph

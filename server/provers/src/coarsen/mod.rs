@@ -19,7 +19,7 @@ mod transfer;
 use std::collections::BTreeMap;
 
 use fixedbitset::FixedBitSet;
-use net::{Net, Trust};
+use net::{Interleaved, Net};
 use partition::Partition;
 use racelens_domains::numeric::Interval;
 use racelens_ir::options::{MemoryModel, Stage};
@@ -33,7 +33,7 @@ use racelens_analysis::Site;
 use racelens_analysis::questions::{Answer, Answers, Bound, Ledger, Prover, RaceSites, Slice};
 
 /// In tuples that the rules may derive, and in values that are joined.
-const BUDGET: usize = 400_000;
+const MAX_COST: usize = 400_000;
 
 /// What holds of a net for any number of threads.
 struct Annotation {
@@ -45,13 +45,13 @@ struct Annotation {
 
 /// The paper's Algorithm 1.
 fn coarsen(db: &dyn Db, graph: &Graph, net: &Net, partition: &Partition) -> Option<Annotation> {
-    let mut flows = data::Flows::sequential(graph, net, partition);
-    let mut budget = BUDGET;
-    let conditions = interference::conditions(graph, net);
+    let mut flows = data::DataFlowGraph::sequential(graph, net, partition);
+    let mut budget = MAX_COST;
+    let predicates = interference::predicates(graph, net);
     loop {
         db.unwind_if_revision_cancelled();
         flows.interpret(&mut budget)?;
-        let found = interference::deduce(net, partition, flows.modified(), &flows.observe(&conditions), &mut budget)?;
+        let found = interference::deduce(net, partition, flows.modified(), &flows.observe(&predicates), &mut budget)?;
         if !flows.add(found.flows) {
             return Some(Annotation {
                 reached: flows.reached(),
@@ -97,8 +97,8 @@ fn graph<'db>(db: &'db dyn Db, program: Program<'db>) -> Result<&'db Graph, Boun
 /// The net under the program's own memory model.
 fn faithful_net(db: &dyn Db, program: Program<'_>, graph: &Graph, open: &Ledger<'_>) -> Option<Net> {
     match program.options(db).memory_model {
-        MemoryModel::Sc => Net::new(graph, Trust::Everything),
-        _ => Net::new(graph, Trust::RaceFree { closed: &open.race_sites().closed, sections: true }),
+        MemoryModel::Sc => Net::new(graph, Interleaved::Everything),
+        _ => Net::new(graph, Interleaved::RaceFree { closed: &open.race_sites().closed, sections: true }),
     }
 }
 
@@ -122,7 +122,7 @@ pub(crate) fn prove(db: &dyn Db, Slice { program }: Slice<'_>, open: &Ledger<'_>
     }
     if open.has_open_races() {
         let RaceSites { open, closed } = open.race_sites();
-        let net = Net::new(graph, Trust::RaceFree { closed, sections: false });
+        let net = Net::new(graph, Interleaved::RaceFree { closed, sections: false });
         answers.race_sites = settle(db, program, graph, net, open.iter().copied(), |net, annotation, site| {
             let place = |node: usize| net.after.get(graph.nodes[node].before.first()?).copied();
             let is_apart = |pair: &Vec<usize>| {
@@ -136,7 +136,7 @@ pub(crate) fn prove(db: &dyn Db, Slice { program }: Slice<'_>, open: &Ledger<'_>
 
 /// Whether the stage takes some thread to be started any number of times.
 pub fn is_parameterised(db: &dyn Db, program: Program<'_>) -> bool {
-    graph(db, program).is_ok_and(|graph| graph.threads.iter().any(|thread| graph.nodes[thread.start].region > 0))
+    graph(db, program).is_ok_and(|graph| graph.threads.iter().any(|thread| graph.nodes[thread.start].loop_id > 0))
 }
 
 /// The values that variables stay within, by their offsets, in a program that may start any number of threads.

@@ -1,4 +1,4 @@
-//! The unfolded program as locations and atomic actions, sliced to the variables that its tests depend on.
+//! The unfolded program as control points and atomic actions, sliced to the variables that its tests depend on.
 //!
 //! An action is one thing that other threads can see, with the local steps that follow it.
 
@@ -13,14 +13,14 @@ use crate::IndexSet;
 use crate::unfolding::graph::{Access, BranchCondition, Expr, Graph, Locking, Term, Write};
 use racelens_analysis::Site;
 
-const MAX_LOCATIONS: usize = 400;
+const MAX_POINTS: usize = 400;
 /// Where more actions than this meet, they end.
 const MAX_WAYS: usize = 4;
 const MAX_GLOBALS: usize = 24;
 
 /// Which accesses can be taken to interleave.
 #[derive(Clone, Copy)]
-pub(super) enum Trust<'a> {
+pub(super) enum Interleaved<'a> {
     Everything,
     /// The sequentially consistent ones, and those at sites that have no race. Without `sections`, an atomic section is a lock.
     RaceFree {
@@ -29,6 +29,7 @@ pub(super) enum Trust<'a> {
     },
 }
 
+/// A numeric variable of the net.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(super) enum Variable {
     Global(usize),
@@ -39,6 +40,7 @@ pub(super) enum Variable {
     Next(usize),
 }
 
+/// An integer in static memory whose value is followed.
 pub(super) struct Global {
     pub object: usize,
     pub offset: i64,
@@ -62,7 +64,7 @@ pub(super) struct Assignment {
     pub value: Term,
 }
 
-/// Its parts take effect in this order.
+/// An atomic step from one control point to another. Its parts take effect in the order of its fields.
 #[derive(Clone, Default)]
 pub(super) struct Action {
     pub from: usize,
@@ -87,14 +89,15 @@ pub(super) struct Fork {
     pub child: usize,
 }
 
+/// The program as control points, and the atomic actions between them.
 pub(super) struct Net {
-    /// The location that follows a node. The first is where the program starts.
+    /// The control point that follows a node. The first is where the program starts.
     pub after: BTreeMap<usize, usize>,
     pub actions: Vec<Action>,
     pub forks: Vec<Fork>,
-    /// For each location, the locks that are held.
+    /// For each control point, the locks that are held.
     pub held: Vec<u64>,
-    /// The locations in atomic sections.
+    /// The control points in atomic sections.
     pub atomic: FixedBitSet,
     pub globals: Vec<Global>,
 }
@@ -147,36 +150,36 @@ impl Action {
 
 /// The variables that the tests depend on.
 #[derive(Default)]
-struct Slice {
+struct Relevant {
     locals: IndexSet<Variable>,
     globals: Vec<Global>,
     /// The global that each node accesses.
     accessed: BTreeMap<usize, usize>,
 }
 
-impl Slice {
-    fn new(graph: &Graph, trust: Trust<'_>) -> Self {
-        let mut slice = Self::default();
-        let mut pending = Vec::from_iter(graph.nodes.iter().filter_map(|node| Some(node.guard?.test)));
+impl Relevant {
+    fn new(graph: &Graph, interleaved: Interleaved<'_>) -> Self {
+        let mut relevant = Self::default();
+        let mut pending = Vec::from_iter(graph.nodes.iter().filter_map(|node| Some(node.condition?.test)));
         while let Some(term) = pending.pop() {
             for local in mentions(graph, term) {
-                if !slice.locals.insert(local) {
+                if !relevant.locals.insert(local) {
                     continue;
                 }
                 match local {
                     Variable::Phi(phi) => pending.extend(&graph.phis[phi].inputs),
-                    Variable::Read(node) if !slice.accessed.contains_key(&node) => {
-                        pending.extend(slice.follow(graph, node, trust).into_iter().flatten())
+                    Variable::Read(node) if !relevant.accessed.contains_key(&node) => {
+                        pending.extend(relevant.follow(graph, node, interleaved).into_iter().flatten())
                     }
                     _ => {}
                 }
             }
         }
-        slice
+        relevant
     }
 
     /// Makes a global of what a node loads, if only stores of the same bytes change it. Gives what they store.
-    fn follow(&mut self, graph: &Graph, node: usize, trust: Trust<'_>) -> Option<Vec<Term>> {
+    fn follow(&mut self, graph: &Graph, node: usize, interleaved: Interleaved<'_>) -> Option<Vec<Term>> {
         if self.globals.len() >= MAX_GLOBALS {
             return None;
         }
@@ -188,19 +191,19 @@ impl Slice {
         };
         let own = &graph.objects[object];
         let mut nodes = Vec::new();
-        if own.region != 0 || own.is_fleeting {
+        if own.loop_id != 0 || own.is_fleeting {
             return None;
         }
         for (node, access) in (0..graph.nodes.len()).filter_map(|node| Some((node, graph.access(node)?))) {
             let is_same = (access.address, access.size) == (load.address, load.size);
-            let is_trusted = || match trust {
-                Trust::RaceFree { closed, .. } if access.order.is_none() => {
+            let is_interleaved = || match interleaved {
+                Interleaved::RaceFree { closed, .. } if access.order.is_none() => {
                     graph.route(node).next().is_some_and(|site| closed.contains(&site))
                 }
                 _ => true,
             };
             if is_same || (access.write.is_some() && graph.may_overlap(load, access)) {
-                if !is_same || !is_trusted() {
+                if !is_same || !is_interleaved() {
                     return None;
                 }
                 nodes.push(node);
@@ -234,13 +237,13 @@ fn stored(access: &Access) -> Option<Term> {
 
 impl Net {
     /// There is none if the program is too large, has nothing to follow, or has weaker atomics than can be trusted.
-    pub fn new(graph: &Graph, trust: Trust<'_>) -> Option<Self> {
+    pub fn new(graph: &Graph, interleaved: Interleaved<'_>) -> Option<Self> {
         let is_weak =
             |node| graph.access(node).is_some_and(|access| access.order.is_some_and(|order| order != Order::SeqCst));
-        if !matches!(trust, Trust::Everything) && (0..graph.nodes.len()).any(is_weak) {
+        if !matches!(interleaved, Interleaved::Everything) && (0..graph.nodes.len()).any(is_weak) {
             return None;
         }
-        let slice = Slice::new(graph, trust);
+        let relevant = Relevant::new(graph, interleaved);
         let locks = Locks::new(graph);
         let mut next = vec![Vec::new(); graph.nodes.len()];
         for (index, node) in graph.nodes.iter().enumerate() {
@@ -248,7 +251,7 @@ impl Net {
                 next[*before].push((index, way));
             }
         }
-        for repeated in &graph.regions {
+        for repeated in &graph.loops {
             if let Some(latch) = repeated.latch {
                 next[latch].push((repeated.nodes.start, 1));
             }
@@ -256,19 +259,19 @@ impl Net {
         let child = |node: usize| {
             next[node].iter().map(|next| next.0).find(|next| graph.nodes[*next].thread != graph.nodes[node].thread)
         };
-        let may_race = |node: usize| match trust {
-            Trust::RaceFree { closed, sections: false } => {
+        let may_race = |node: usize| match interleaved {
+            Interleaved::RaceFree { closed, sections: false } => {
                 graph.access(node).is_some() && graph.route(node).next().is_none_or(|site| !closed.contains(&site))
             }
             _ => false,
         };
         let is_seen = |node: usize| {
-            slice.accessed.contains_key(&node)
+            relevant.accessed.contains_key(&node)
                 || locks.steps.contains_key(&node)
                 || child(node).is_some()
                 || may_race(node)
         };
-        let loads = |node: usize| slice.locals.contains(&Variable::Read(node));
+        let loads = |node: usize| relevant.locals.contains(&Variable::Read(node));
         let mut after = BTreeMap::new();
         let mut ways = vec![1; graph.nodes.len()];
         for (node, own) in graph.nodes.iter().enumerate() {
@@ -285,7 +288,7 @@ impl Net {
                 ways[node] = count;
             }
         }
-        if after.len() > MAX_LOCATIONS || (slice.globals.is_empty() && locks.steps.is_empty()) {
+        if after.len() > MAX_POINTS || (relevant.globals.is_empty() && locks.steps.is_empty()) {
             return None;
         }
         let mut actions = Vec::new();
@@ -296,7 +299,7 @@ impl Net {
             };
             let mut pending = Vec::from_iter(onward(last).map(|way| (way, Action { from, ..Action::default() })));
             while let Some(((node, way), mut action)) = pending.pop() {
-                let global = slice.accessed.get(&node).copied();
+                let global = relevant.accessed.get(&node).copied();
                 if loads(node) {
                     action.load = Some(Load { node, global });
                 }
@@ -310,10 +313,10 @@ impl Net {
                 {
                     action.takes |= step.lock;
                 }
-                action.tests.extend(graph.nodes[node].guard);
+                action.tests.extend(graph.nodes[node].condition);
                 let phis = graph.phis.iter().enumerate();
                 let phis =
-                    phis.filter(|(index, phi)| phi.node == node && slice.locals.contains(&Variable::Phi(*index)));
+                    phis.filter(|(index, phi)| phi.node == node && relevant.locals.contains(&Variable::Phi(*index)));
                 let assignments = if graph.is_head(node) { &mut action.renewals } else { &mut action.copies };
                 assignments.extend(phis.map(|(index, phi)| Assignment { target: index, value: phi.inputs[way] }));
                 let Some(&to) = after.get(&node) else {
@@ -324,7 +327,7 @@ impl Net {
                 if let Some(start) = child(node) {
                     actions.push(Action { to: after[&start], ..action.clone() });
                     forks.push(Fork { from, parent: to, child: after[&start] });
-                    let is_many = graph.nodes[start].region != graph.nodes[node].region;
+                    let is_many = graph.nodes[start].loop_id != graph.nodes[node].loop_id;
                     if is_many {
                         forks.push(Fork { from, parent: after[&start], child: after[&start] });
                     }
@@ -334,8 +337,8 @@ impl Net {
         }
         let held = Vec::from_iter(after.keys().map(|node| locks.held[*node]));
         let mut atomic = FixedBitSet::with_capacity(held.len());
-        let has_sections = !matches!(trust, Trust::RaceFree { sections: false, .. });
-        atomic.extend((0..held.len()).filter(|location| has_sections && held[*location] & locks.section != 0));
-        Some(Self { after, actions, forks, held, atomic, globals: slice.globals })
+        let has_sections = !matches!(interleaved, Interleaved::RaceFree { sections: false, .. });
+        atomic.extend((0..held.len()).filter(|point| has_sections && held[*point] & locks.section != 0));
+        Some(Self { after, actions, forks, held, atomic, globals: relevant.globals })
     }
 }

@@ -6,8 +6,9 @@ use super::net::{Action, Load, Net, Variable, mentions};
 use crate::IndexSet;
 use crate::unfolding::graph::Graph;
 
-const LARGEST_BLOCK: usize = 12;
+const MAX_BLOCK_SIZE: usize = 12;
 
+/// A division of the variables into blocks. Relations are kept only within a block.
 pub(super) struct Partition {
     /// The globals come first. A local that only one action has is left out.
     variables: IndexSet<Variable>,
@@ -62,7 +63,7 @@ impl Partition {
                 for pair in members.windows(2) {
                     let a = sets.find(pair[0]);
                     let b = sets.find(pair[1]);
-                    if sizes[a] + sizes[b] <= LARGEST_BLOCK && sets.union(a, b) {
+                    if sizes[a] + sizes[b] <= MAX_BLOCK_SIZE && sets.union(a, b) {
                         sizes[sets.find(a)] = sizes[a] + sizes[b];
                     }
                 }

@@ -7,11 +7,13 @@ use racelens_ir::types::Scalar;
 use super::net::{Action, Assignment, Load, Net, Variable};
 use crate::unfolding::graph::{BranchCondition, Expr, Graph, Term};
 
+/// The abstract values of the variables, and their relations.
 pub(super) type State = Numbers<Variable>;
+/// A linear expression over the variables.
 type Value = Linear<Variable>;
 
 /// Below so many operations, a term is any value.
-const DEEPEST: u32 = 8;
+const MAX_DEPTH: u32 = 8;
 
 pub(super) fn range_of(scalar: Scalar) -> Interval {
     let (least, most) = crate::values::cells::bounds(scalar);
@@ -31,6 +33,7 @@ fn wrapped(state: &State, value: Value, scalar: Scalar) -> Value {
     }
 }
 
+/// An evaluator of terms in one abstract state.
 struct Evaluator<'a> {
     graph: &'a Graph,
     state: &'a State,
@@ -135,7 +138,8 @@ pub(super) fn comparison(graph: &Graph, mut term: Term, mut holds: bool) -> Comp
         match expr(term) {
             Some(Expr::Cast(inner, Scalar::Int { .. })) if is_truth(inner) => term = inner,
             Some(Expr::Binary(op @ (BinOp::Eq | BinOp::Ne), _, inner, Term::Int(0))) if is_truth(inner) => {
-                (term, holds) = (inner, holds == (op == BinOp::Ne))
+                term = inner;
+                holds = holds == (op == BinOp::Ne);
             }
             Some(Expr::Binary(op, scalar @ Scalar::Int { .. }, a, b)) if op.compares() => {
                 let op = if holds { op } else { op.negated() };
@@ -158,14 +162,15 @@ pub(super) fn enable(graph: &Graph, action: &Action, state: &mut State) -> bool 
         state.assign(Variable::Read(node), &value);
     }
     for &Assignment { target: phi, value } in &action.copies {
-        let value = Evaluator { graph, state }.value(value, DEEPEST);
+        let value = Evaluator { graph, state }.value(value, MAX_DEPTH);
         state.assign(Variable::Phi(phi), &value);
     }
     for &BranchCondition { test, holds } in &action.tests {
         let Comparison { op, scalar, left, right } = comparison(graph, test, holds);
         let evaluator = Evaluator { graph, state };
         let [a, b] = [left, right].map(|term| {
-            scalar.map_or_else(|| evaluator.value(term, DEEPEST), |scalar| evaluator.converted(term, scalar, DEEPEST))
+            scalar
+                .map_or_else(|| evaluator.value(term, MAX_DEPTH), |scalar| evaluator.converted(term, scalar, MAX_DEPTH))
         });
         if !compare(state, op, &a, &b) {
             return false;
@@ -177,11 +182,11 @@ pub(super) fn enable(graph: &Graph, action: &Action, state: &mut State) -> bool 
 /// Carries out the rest.
 pub(super) fn complete(graph: &Graph, net: &Net, action: &Action, state: &mut State) {
     if let Some(Assignment { target: global, value }) = action.store {
-        let value = Evaluator { graph, state }.converted(value, net.globals[global].scalar, DEEPEST);
+        let value = Evaluator { graph, state }.converted(value, net.globals[global].scalar, MAX_DEPTH);
         state.assign(Variable::Global(global), &value);
     }
     for &Assignment { target: phi, value } in &action.renewals {
-        let value = Evaluator { graph, state }.value(value, DEEPEST);
+        let value = Evaluator { graph, state }.value(value, MAX_DEPTH);
         state.assign(Variable::Next(phi), &value);
     }
     for &Assignment { target: phi, .. } in &action.renewals {

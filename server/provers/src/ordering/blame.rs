@@ -21,7 +21,7 @@ pub(super) fn swap(graph: &Graph, scenario: &Scenario, model: MemoryModel) -> Op
     if rules::processor(&events, model, &[]).is_none() {
         // C11 allows more than any processor: threads need not agree on the order of two stores.
         for step in &mut events.steps {
-            if !step.is_gate() {
+            if !step.is_sync() {
                 step.fence = None;
             }
             step.order = None;

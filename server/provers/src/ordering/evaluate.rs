@@ -3,13 +3,13 @@
 use racelens_ir::types::Scalar;
 use racelens_ir::{BinOp, Symbol, fold};
 
-use super::scenario::{Arrival, Question, Run, Scenario};
+use super::scenario::{Arrival, Choice, Run, Scenario};
 use crate::unfolding::graph::{Event, Expr, Graph, Stored, Term, Write};
 
 /// A value that takes more steps is not known. That also ends a cycle of reads.
-const FUEL: u32 = 400;
+const MAX_STEPS: u32 = 400;
 
-/// An object, and the round that it belongs to.
+/// An object or a thread, in the round of the loop that makes it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Instance {
     /// Its index in the graph.
@@ -17,6 +17,7 @@ pub(super) struct Instance {
     pub round: usize,
 }
 
+/// The value of a term in a scenario.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Value {
     Int(i128),
@@ -52,13 +53,15 @@ pub(super) struct Target {
     pub bytes: Option<Bytes>,
 }
 
+/// An evaluator of terms in one scenario, with a bound on its steps.
 pub(super) struct Evaluator<'a> {
     graph: &'a Graph,
     scenario: &'a Scenario,
     fuel: u32,
 }
 
-type Answer<T> = Result<T, Question>;
+/// A result, or the choice that the scenario must make before there is one.
+type Evaluation<T> = Result<T, Choice>;
 
 fn converted(value: Value, to: Scalar) -> Value {
     match (value, to) {
@@ -70,10 +73,10 @@ fn converted(value: Value, to: Scalar) -> Value {
 
 impl<'a> Evaluator<'a> {
     pub fn new(graph: &'a Graph, scenario: &'a Scenario) -> Self {
-        Self { graph, scenario, fuel: FUEL }
+        Self { graph, scenario, fuel: MAX_STEPS }
     }
 
-    pub fn truth(&mut self, test: Term, round: usize) -> Answer<Option<bool>> {
+    pub fn truth(&mut self, test: Term, round: usize) -> Evaluation<Option<bool>> {
         let value = self.value(test, round)?;
         Ok(self.equal(value, Value::Int(0)).map(|is_zero| !is_zero))
     }
@@ -95,7 +98,7 @@ impl<'a> Evaluator<'a> {
         }
     }
 
-    pub fn value(&mut self, term: Term, round: usize) -> Answer<Value> {
+    pub fn value(&mut self, term: Term, round: usize) -> Evaluation<Value> {
         let graph = self.graph;
         let scenario = self.scenario;
         let Some(fuel) = self.fuel.checked_sub(1) else { return Ok(Value::Unknown) };
@@ -105,7 +108,7 @@ impl<'a> Evaluator<'a> {
             Term::Unknown => Value::Unknown,
             Term::Function(function) => Value::Function(function),
             Term::Address(object, offset) => {
-                let round = scenario.resolve(graph, graph.objects[object].region, round)?;
+                let round = scenario.resolve(graph, graph.objects[object].loop_id, round)?;
                 Value::Address(Instance { index: object, round }, Some(offset))
             }
             Term::Thread(thread) => {
@@ -131,7 +134,7 @@ impl<'a> Evaluator<'a> {
                     Some(&Arrival { way, from }) => self.value(phi.inputs[way], from.round)?,
                     // Going back round by round never comes to the start of a count.
                     None if graph.is_head(phi.node) && self.counts(phi.inputs[1], term) => Value::Unknown,
-                    None => return Err(Question::Way(run)),
+                    None => return Err(Choice::Way(run)),
                 }
             }
             Term::Expr(expr) => self.expr(graph.exprs[expr], round)?,
@@ -144,7 +147,7 @@ impl<'a> Evaluator<'a> {
         first == own || self.counts(first, own)
     }
 
-    fn expr(&mut self, expr: Expr, round: usize) -> Answer<Value> {
+    fn expr(&mut self, expr: Expr, round: usize) -> Evaluation<Value> {
         Ok(match expr {
             Expr::Cast(value, to) => match self.value(value, round)? {
                 value @ Value::Int(_) => converted(value, to),
@@ -185,7 +188,7 @@ impl<'a> Evaluator<'a> {
     }
 
     /// The object that an access is to, and its bytes, as far as they are known.
-    pub fn place(&mut self, run: Run) -> Answer<Target> {
+    pub fn place(&mut self, run: Run) -> Evaluation<Target> {
         let Some(access) = self.graph.access(run.node) else { return Ok(Target::default()) };
         let Value::Address(object, offset) = self.value(access.address, run.round)? else {
             return Ok(Target::default());
@@ -194,7 +197,7 @@ impl<'a> Evaluator<'a> {
         Ok(Target { object: Some(object), bytes })
     }
 
-    pub fn may_overlap(&mut self, a: Run, b: Run) -> Answer<bool> {
+    pub fn may_overlap(&mut self, a: Run, b: Run) -> Evaluation<bool> {
         Ok(match (self.place(a)?, self.place(b)?) {
             (Target { bytes: Some(a), .. }, Target { bytes: Some(b), .. }) => {
                 a.object == b.object && a.offset < b.end() && b.offset < a.end()
@@ -204,12 +207,12 @@ impl<'a> Evaluator<'a> {
         })
     }
 
-    fn read(&mut self, load: Run) -> Answer<Value> {
+    fn read(&mut self, load: Run) -> Evaluation<Value> {
         let Some(bytes) = self.place(load)?.bytes else { return Ok(Value::Unknown) };
         let Some(scalar) = self.graph.access(load.node).and_then(|access| access.loads) else {
             return Ok(Value::Unknown);
         };
-        let value = match *self.scenario.sources.get(&load).ok_or(Question::Source(load))? {
+        let value = match *self.scenario.sources.get(&load).ok_or(Choice::Source(load))? {
             Some(store) => {
                 match (self.graph.access(store.node).and_then(|access| access.write), self.place(store)?.bytes) {
                     (Some(Write::Value(value)), written) if written == Some(bytes) => self.value(value, store.round)?,

@@ -10,6 +10,7 @@ use crate::unfolding::graph::{Event, Graph};
 /// Sets of events are the bits of a `u128`.
 const MAX_EVENTS: usize = 128;
 
+/// One event of a memory model: an access, a fence, or a location's first value.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Step {
     /// Absent for a location's first value.
@@ -44,7 +45,7 @@ impl Step {
     }
 
     /// An operation on a lock or a thread. It is a fence only on a processor.
-    pub fn is_gate(&self) -> bool {
+    pub fn is_sync(&self) -> bool {
         self.fence == Some((Side::All, Side::All)) && self.order.is_none()
     }
 
@@ -53,7 +54,7 @@ impl Step {
     }
 }
 
-/// The pairs are of indices into `steps`.
+/// The events of a scenario, and the relations between them. The pairs are of indices into `steps`.
 #[derive(Default)]
 pub(super) struct Events {
     pub steps: Vec<Step>,
@@ -69,7 +70,7 @@ pub(super) struct Events {
 fn fences(event: Event) -> Vec<Step> {
     let fence = |before, after, order| Step { fence: Some((before, after)), order, ..Step::default() };
     match event {
-        Event::Gate | Event::Join(_) => vec![fence(Side::All, Side::All, None)],
+        Event::Sync | Event::Join(_) => vec![fence(Side::All, Side::All, None)],
         Event::Fence(Order::SeqCst) | Event::Membar(Side::All, Side::All) => {
             vec![fence(Side::All, Side::All, Some(Order::SeqCst))]
         }
@@ -92,8 +93,8 @@ fn fences(event: Event) -> Vec<Step> {
 fn is_cut_off(graph: &Graph, node: usize) -> bool {
     let Some(own) = graph.access(node) else { return false };
     let thread = graph.nodes[node].thread;
-    let regions = std::iter::successors(Some(graph.nodes[node].region), |region| Some(graph.regions[*region].parent));
-    let has_twins = regions.take_while(|region| *region > 0).any(|region| graph.regions[region].thread != thread);
+    let loops = std::iter::successors(Some(graph.nodes[node].loop_id), |loop_id| Some(graph.loops[*loop_id].parent));
+    let has_twins = loops.take_while(|loop_id| *loop_id > 0).any(|loop_id| graph.loops[loop_id].thread != thread);
     (0..graph.nodes.len()).any(|other| {
         let is_store = graph.access(other).is_some_and(|access| {
             access.write.is_some()
@@ -102,7 +103,7 @@ fn is_cut_off(graph: &Graph, node: usize) -> bool {
         });
         let is_set_up = || {
             let start = graph.threads[thread].start;
-            graph.nodes[other].region == 0 && other < start && graph.ancestors[start][other]
+            graph.nodes[other].loop_id == 0 && other < start && graph.ancestors[start][other]
         };
         is_store && if graph.nodes[other].thread == thread { has_twins } else { !is_set_up() }
     })

@@ -33,9 +33,10 @@ use racelens_analysis::locksets::contexts::activity;
 use racelens_analysis::questions::{Answer, Answers, Bound, Ledger, Prover, RaceSites, Slice};
 
 /// For one goal, and for all of a program's assertions or races. See [`Search::budget`].
-const GOAL_BUDGET: usize = 60_000;
-const BUDGET: usize = 120_000;
+const MAX_GOAL_COST: usize = 60_000;
+const MAX_COST: usize = 120_000;
 
+/// A fault that a repair is to rule out.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Goal {
     Assertion(Site),
@@ -46,7 +47,7 @@ pub enum Goal {
 impl Search<'_> {
     /// The first outcome that is no refutation.
     fn reach_any(&mut self, goals: impl IntoIterator<Item = Vec<usize>>) -> Outcome {
-        let spare = self.budget.saturating_sub(GOAL_BUDGET);
+        let spare = self.budget.saturating_sub(MAX_GOAL_COST);
         self.budget -= spare;
         let outcome =
             goals.into_iter().map(|goal| self.reach(&goal)).find(|outcome| !matches!(outcome, Outcome::Refuted));
@@ -61,7 +62,7 @@ impl Search<'_> {
 }
 
 fn prove_assertions(db: &dyn Db, graph: &Graph, model: MemoryModel, open: &[Site]) -> BTreeMap<Site, Answer> {
-    let mut search = Search::new(db, graph, model, BUDGET);
+    let mut search = Search::new(db, graph, model, MAX_COST);
     let mut prove = |site: Site| match search.fail(site, MemoryModel::Sc) {
         Outcome::Possible(_) => Answer::Open,
         Outcome::OverBudget => Answer::Skipped(Bound::Steps),
@@ -104,7 +105,7 @@ fn has_atomics(db: &dyn Db, program: Program<'_>) -> bool {
 
 /// A site that is cleared is no rival of those after it.
 fn clear_races(db: &dyn Db, graph: &Graph, sites: &RaceSites) -> BTreeMap<Site, Answer> {
-    let mut search = Search::new(db, graph, MemoryModel::C11, BUDGET);
+    let mut search = Search::new(db, graph, MemoryModel::C11, MAX_COST);
     let mut closed = sites.closed.clone();
     let mut answers = BTreeMap::new();
     for &site in &sites.open {
@@ -146,7 +147,7 @@ fn weak_orders(graph: &Graph, nodes: impl Iterator<Item = usize>) -> impl Iterat
             Event::Fence(order) => (order, true, true),
             _ => return None,
         };
-        let on_failure = graph.nodes[node].guard.is_some_and(|condition| !condition.holds);
+        let on_failure = graph.nodes[node].condition.is_some_and(|condition| !condition.holds);
         if order == Order::SeqCst {
             return None;
         }
@@ -162,9 +163,9 @@ pub struct Weak {
     pub stores: bool,
 }
 
-/// What takes part in a scenario that gets to a goal. A repair must change some of it.
+/// The accesses and orders that take part in a scenario that gets to a goal. A repair must change some of them.
 #[derive(Debug, Default)]
-pub struct Obstacle {
+pub struct Counterexample {
     /// For each access, its site and then the calls that lead to it.
     pub accesses: Vec<Vec<Site>>,
     pub orders: BTreeMap<(Site, bool), Weak>,
@@ -177,11 +178,11 @@ pub fn examine(
     goal: &Goal,
     repair: &Repair,
     budget: &mut usize,
-) -> Result<(), Obstacle> {
+) -> Result<(), Counterexample> {
     if *budget == 0 || !program.options(db).runs(Stage::Ordering) {
-        return Err(Obstacle::default());
+        return Err(Counterexample::default());
     }
-    let graph = &unfolded(db, program, repair).map_err(|_| Obstacle::default())?;
+    let graph = &unfolded(db, program, repair).map_err(|_| Counterexample::default())?;
     let model = program.options(db).memory_model;
     let mut search = Search::new(db, graph, model, budget.saturating_sub(graph.nodes.len()));
     let outcome = match goal {
@@ -190,13 +191,13 @@ pub fn examine(
             let ledger = ledger_before(db, program, Prover::Ordering);
             let closed = &ledger.race_sites().closed;
             let pairs: Option<Vec<_>> = sites.iter().map(|site| conflicts(graph, *site, closed)).collect();
-            search.reach_any(pairs.ok_or_else(Obstacle::default)?.concat())
+            search.reach_any(pairs.ok_or_else(Counterexample::default)?.concat())
         }
     };
     *budget = search.budget;
     let scenario = match outcome {
         Outcome::Refuted => return Ok(()),
-        Outcome::OverBudget => return Err(Obstacle::default()),
+        Outcome::OverBudget => return Err(Counterexample::default()),
         Outcome::Possible(scenario) => scenario,
     };
     let nodes = BTreeSet::from_iter(scenario.runs.keys().map(|run| run.node));
@@ -204,5 +205,5 @@ pub fn examine(
     let is_involved =
         |node: &&usize| graph.access(**node).is_some_and(|own| read.iter().any(|load| graph.may_overlap(own, load)));
     let accesses = nodes.iter().filter(is_involved).map(|node| graph.route(*node).collect()).collect();
-    Err(Obstacle { accesses, orders: weak_orders(graph, nodes.into_iter()).collect() })
+    Err(Counterexample { accesses, orders: weak_orders(graph, nodes.into_iter()).collect() })
 }

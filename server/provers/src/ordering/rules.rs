@@ -14,10 +14,11 @@ use racelens_ir::options::MemoryModel;
 
 use super::events::{Events, Step};
 
+/// A set of events, as bits.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd)]
-struct Set(u128);
+struct EventSet(u128);
 
-impl Set {
+impl EventSet {
     fn has(self, event: usize) -> bool {
         self.0 >> event & 1 != 0
     }
@@ -27,7 +28,7 @@ impl Set {
     }
 }
 
-impl Lattice for Set {
+impl Lattice for EventSet {
     fn meet_mut(&mut self, other: Self) -> bool {
         let new = self.0 & other.0;
         std::mem::replace(&mut self.0, new) != new
@@ -39,11 +40,11 @@ impl Lattice for Set {
     }
 }
 
-/// What follows from events that the model may allow.
+/// The orders that hold between some events in every execution that the model allows.
 pub(super) struct Orders {
     /// The stores that come before others to their location.
     pub stores: Vec<(usize, usize)>,
-    later: Vec<(usize, Set)>,
+    later: Vec<(usize, EventSet)>,
     paired: Vec<(usize, usize)>,
 }
 
@@ -53,7 +54,7 @@ impl Orders {
     }
 }
 
-fn has_cycle(later: &[(usize, Set)]) -> bool {
+fn has_cycle(later: &[(usize, EventSet)]) -> bool {
     later.iter().any(|(event, later)| later.has(*event))
 }
 
@@ -76,7 +77,7 @@ pub(super) fn processor(events: &Events, model: MemoryModel, forced: &[(usize, u
         relation must_precede(usize, usize) = events.links.iter().chain(forced).copied().collect();
         relation accesses(usize, usize);
         relation no_reorder(usize, usize);
-        lattice later(usize, Set) = (0..events.steps.len()).map(|event| (event, Set::default())).collect();
+        lattice later(usize, EventSet) = (0..events.steps.len()).map(|event| (event, EventSet::default())).collect();
 
         accesses(a, b) <-- program_order(a, b), if step(a).is_access() && step(b).is_access();
         no_reorder(a, b) <-- program_order(a, b), if is_fenced(step(a), step(b));
@@ -131,7 +132,7 @@ pub(super) fn c11(events: &Events, plain: PlainAccesses) -> Option<Orders> {
         relation reads_from(usize, usize) = events.reads.clone();
         relation store_order(usize, usize) = events.store_order.clone();
         relation synchronises(usize, usize) = events.links.clone();
-        lattice later(usize, Set) = events.later.iter().map(|later| Set(*later)).enumerate().collect();
+        lattice later(usize, EventSet) = events.later.iter().map(|later| EventSet(*later)).enumerate().collect();
         relation same_location(usize, usize) =
             all().flat_map(|a| all().map(move |b| (a, b))).filter(|(a, b)| a != b && step(a).shares_location(step(b))).collect();
 
@@ -156,7 +157,7 @@ pub(super) fn c11(events: &Events, plain: PlainAccesses) -> Option<Orders> {
         relation paired(usize, usize);
         kept(a, b) <-- program_order(a, b), if step(a).is_access() && step(b).is_access() && is_fenced(step(a), step(b));
         kept(a, b) <--
-            program_order(a, fence), if let Some((before, after)) = step(fence).fence, if !step(fence).is_gate(),
+            program_order(a, fence), if let Some((before, after)) = step(fence).fence, if !step(fence).is_sync(),
             if step(a).is_access() && step(a).is_on(before), program_order(fence, b), if step(b).is_access() && step(b).is_on(after);
         paired(a, b) <-- reads_from(load, store), if is_atomic(load) && is_atomic(store), kept(a, store), kept(load, b);
 
@@ -179,7 +180,7 @@ pub(super) fn c11(events: &Events, plain: PlainAccesses) -> Option<Orders> {
         relation leads(usize, usize);
         relation follows(usize, usize);
         relation sequenced(usize, usize);
-        lattice sequenced_later(usize, Set) = all().map(|event| (event, Set::default())).collect();
+        lattice sequenced_later(usize, EventSet) = all().map(|event| (event, EventSet::default())).collect();
         overwritten(a, b) <-- store_order(a, b);
         overwritten(load, next) <-- reads_from(load, store), store_order(store, next), if load != next;
         communicates(store, load) <-- reads_from(load, store);

@@ -9,33 +9,33 @@ use smallvec::SmallVec;
 use crate::IndexMap;
 use crate::unfolding::graph::{BranchCondition, Event, Graph, NO_THREAD};
 
-/// A node in one round of its region.
+/// A node in one round of its loop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(super) struct Run {
     pub node: usize,
     pub round: usize,
 }
 
-/// One run of a loop, by its region and the round of the region around it.
+/// One execution of a loop, from its entry to its exit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Loop {
-    pub region: usize,
+pub(super) struct LoopInstance {
+    pub loop_id: usize,
     /// The round of the loop around it.
     pub outer_round: usize,
 }
 
-/// What the scenario leaves open.
+/// Something that a scenario leaves open, and that the search splits into cases.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Question {
+pub(super) enum Choice {
     Source(Run),
     /// By which way it was reached.
     Way(Run),
-    LastRound(Loop),
+    LastRound(LoopInstance),
 }
 
-/// What must be so, for the runs so far to have happened.
+/// Something that must be so, for the runs so far to have happened.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Duty {
+pub(super) enum Obligation {
     /// A branch condition holds in this round.
     Holds(BranchCondition, usize),
     /// The node has run, as seen from this round.
@@ -55,8 +55,9 @@ pub(super) struct Arrival {
     pub from: Run,
 }
 
+/// The rounds of a loop instance that a scenario has.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Series {
+pub(super) struct LoopRounds {
     /// In order. There may be others in between.
     pub rounds: SmallVec<[usize; 4]>,
     pub has_first: bool,
@@ -65,11 +66,12 @@ pub(super) struct Series {
     pub adjacent: SmallVec<[usize; 2]>,
 }
 
+/// A part of an execution, which stands for all the executions that contain it.
 #[derive(Clone, Debug)]
 pub(super) struct Scenario {
     /// The loop of each round. The first round is the whole program.
-    pub rounds: Vec<Loop>,
-    pub series: IndexMap<Loop, Series>,
+    pub rounds: Vec<LoopInstance>,
+    pub series: IndexMap<LoopInstance, LoopRounds>,
     /// Each with the number of sources and rounds that lie between it and the goal.
     pub runs: IndexMap<Run, u8>,
     /// The runs that were asked for. The others dominate them.
@@ -83,13 +85,13 @@ pub(super) struct Scenario {
     pub joins: Vec<(Run, Run)>,
     /// Stores to one location that are taken to come in this order.
     pub store_order: Vec<(Run, Run)>,
-    pub duties: Vec<(Duty, u8)>,
+    pub obligations: Vec<(Obligation, u8)>,
 }
 
 impl Scenario {
     pub fn new() -> Self {
         Self {
-            rounds: vec![Loop { region: 0, outer_round: 0 }],
+            rounds: vec![LoopInstance { loop_id: 0, outer_round: 0 }],
             series: IndexMap::default(),
             runs: IndexMap::default(),
             tips: Vec::new(),
@@ -98,7 +100,7 @@ impl Scenario {
             sources: IndexMap::default(),
             joins: Vec::new(),
             store_order: Vec::new(),
-            duties: Vec::new(),
+            obligations: Vec::new(),
         }
     }
 
@@ -106,18 +108,18 @@ impl Scenario {
         std::iter::successors(Some(round), |round| (*round > 0).then(|| self.rounds[*round].outer_round))
     }
 
-    /// The round of a region that is meant in another round: the one around it, or the last one of a loop that it has left.
-    pub fn resolve(&self, graph: &Graph, region: usize, from: usize) -> Result<usize, Question> {
-        if let Some(round) = self.around(from).find(|round| self.rounds[*round].region == region) {
+    /// The round of a loop that is meant in another round: the one around it, or the last one of a loop that it has left.
+    pub fn resolve(&self, graph: &Graph, loop_id: usize, from: usize) -> Result<usize, Choice> {
+        if let Some(round) = self.around(from).find(|round| self.rounds[*round].loop_id == loop_id) {
             return Ok(round);
         }
-        let key = Loop { region, outer_round: self.resolve(graph, graph.regions[region].parent, from)? };
+        let key = LoopInstance { loop_id, outer_round: self.resolve(graph, graph.loops[loop_id].parent, from)? };
         let series = self.series.get(&key).filter(|series| series.has_last);
-        series.and_then(|series| series.rounds.last().copied()).ok_or(Question::LastRound(key))
+        series.and_then(|series| series.rounds.last().copied()).ok_or(Choice::LastRound(key))
     }
 
-    pub fn locate(&self, graph: &Graph, node: usize, from: usize) -> Result<Run, Question> {
-        Ok(Run { node, round: self.resolve(graph, graph.nodes[node].region, from)? })
+    pub fn locate(&self, graph: &Graph, node: usize, from: usize) -> Result<Run, Choice> {
+        Ok(Run { node, round: self.resolve(graph, graph.nodes[node].loop_id, from)? })
     }
 
     /// Two different rounds of one loop that these two are in, if there are such.
@@ -134,7 +136,7 @@ impl Scenario {
         }
         let Some((own, other)) = self.parting(a.round, b.round) else { return Some(a.node.cmp(&b.node)) };
         let position = |round| self.series[&self.rounds[own]].rounds.iter().position(|listed| *listed == round);
-        (graph.regions[self.rounds[own].region].thread == thread).then(|| position(own).cmp(&position(other)))
+        (graph.loops[self.rounds[own].loop_id].thread == thread).then(|| position(own).cmp(&position(other)))
     }
 
     pub fn is_between(&self, graph: &Graph, run: Run, (from, to): (Run, Run)) -> bool {
@@ -165,20 +167,20 @@ impl Scenario {
         while let Some(run) = next.take().filter(|run| !self.runs.contains_key(run)) {
             let node = &graph.nodes[run.node];
             self.runs.insert(run, depth);
-            if let Some(condition) = node.guard {
-                self.duties.push((Duty::Holds(condition, run.round), depth));
+            if let Some(condition) = node.condition {
+                self.obligations.push((Obligation::Holds(condition, run.round), depth));
             }
             if matches!(node.event, Event::Join(_)) {
-                self.duties.push((Duty::Joins(run), depth));
+                self.obligations.push((Obligation::Joins(run), depth));
             }
             if node.before.len() > 1 {
-                self.duties.push((Duty::HasWay(run), depth));
+                self.obligations.push((Obligation::HasWay(run), depth));
             }
             let Some(dominator) = node.dominator else { break };
-            if graph.is_within(node.region, graph.nodes[dominator].region) {
+            if graph.is_within(node.loop_id, graph.nodes[dominator].loop_id) {
                 next = self.locate(graph, dominator, run.round).ok();
             } else {
-                self.duties.push((Duty::Reaches(dominator, run.round), depth));
+                self.obligations.push((Obligation::Reaches(dominator, run.round), depth));
             }
         }
         Some(())
@@ -194,7 +196,7 @@ impl Scenario {
     }
 
     /// Adds a round at a position, if there is room for one.
-    pub fn insert_round(&mut self, graph: &Graph, key: Loop, position: usize, depth: u8) -> Option<usize> {
+    pub fn insert_round(&mut self, graph: &Graph, key: LoopInstance, position: usize, depth: u8) -> Option<usize> {
         let round = self.rounds.len();
         let series = self.series.entry(key).or_default();
         let next = series.rounds.get(position).copied();
@@ -204,25 +206,25 @@ impl Scenario {
         let completed = if next.is_some() { Some(round) } else { series.rounds.last().copied() };
         series.rounds.insert(position, round);
         self.rounds.push(key);
-        if let Some(latch) = graph.regions[key.region].latch
+        if let Some(latch) = graph.loops[key.loop_id].latch
             && let Some(completed) = completed
         {
-            self.duties.push((Duty::Reaches(latch, completed), depth + 1));
+            self.obligations.push((Obligation::Reaches(latch, completed), depth + 1));
         }
         Some(round)
     }
 
-    /// Each way to pick a round of a region: one that is known, or a new one at any position.
-    pub fn with_round(&self, graph: &Graph, region: usize, depth: u8) -> Vec<(Self, usize)> {
-        if region == 0 {
+    /// Each way to pick a round of a loop: one that is known, or a new one at any position.
+    pub fn with_round(&self, graph: &Graph, loop_id: usize, depth: u8) -> Vec<(Self, usize)> {
+        if loop_id == 0 {
             return vec![(self.clone(), 0)];
         }
         let mut all = Vec::new();
-        for (outer, parent) in self.with_round(graph, graph.regions[region].parent, depth) {
-            let key = Loop { region, outer_round: parent };
+        for (outer, parent) in self.with_round(graph, graph.loops[loop_id].parent, depth) {
+            let key = LoopInstance { loop_id, outer_round: parent };
             let known = outer.series.get(&key).map(|series| series.rounds.clone()).unwrap_or_default();
             all.extend(known.iter().map(|round| (outer.clone(), *round)));
-            let first = if graph.regions[region].thread == NO_THREAD { known.len() } else { 0 };
+            let first = if graph.loops[loop_id].thread == NO_THREAD { known.len() } else { 0 };
             for position in first..=known.len() {
                 let mut next = outer.clone();
                 if let Some(round) = next.insert_round(graph, key, position, depth) {

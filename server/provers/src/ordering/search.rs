@@ -1,8 +1,8 @@
 //! Looks for a scenario that gets to a goal and that the model allows.
 //!
 //! It starts from the goal, and asks only what the tests on the way there need: which store a load reads, which way a thread
-//! came, and in which round. So each goal has its own slice and its own cluster of loads. A question's answers cover every
-//! execution, and a question that is too far from the goal stays open, so a goal with no scenario can't be reached.
+//! came, and in which round. So each goal has its own slice and its own cluster of loads. A choice's cases cover every
+//! execution, and a choice that is too far from the goal stays open, so a goal with no scenario can't be reached.
 
 use std::cmp::Ordering;
 
@@ -14,29 +14,31 @@ use rustc_hash::FxHashMap;
 use super::evaluate::{Evaluator, Instance, Value};
 use super::events::Events;
 use super::rules::{self, PlainAccesses};
-use super::scenario::{Arrival, Duty, Question, Run, Scenario};
-use crate::unfolding::graph::{Event, Fork, Graph, ThreadEnd};
+use super::scenario::{Arrival, Choice, Obligation, Run, Scenario};
+use crate::unfolding::graph::{Branching, Event, Graph, ThreadEnd};
 
 const MAX_DEPTH: u8 = 7;
 /// A scenario with more rounds of loops is taken to be possible.
 const MAX_ROUNDS: usize = 12;
-const MAX_ANSWERS: usize = 200;
-/// Of so many questions, the one with the fewest answers is taken first.
+const MAX_CASES: usize = 200;
+/// Of so many choices, the one with the fewest cases is taken first.
 const MAX_COMPARED: usize = 4;
 
+/// The result of a search for a goal.
 pub(super) enum Outcome {
     Refuted,
     Possible(Box<Scenario>),
     OverBudget,
 }
 
+/// A depth-first search over the scenarios of one graph.
 pub(super) struct Search<'a> {
     db: &'a dyn Db,
     pub graph: &'a Graph,
     pub model: MemoryModel,
     /// In scenarios, where one that the rules are run on counts for more.
     pub budget: usize,
-    forks: FxHashMap<usize, Fork>,
+    branchings: FxHashMap<usize, Branching>,
 }
 
 /// A choice that a scenario has yet to make.
@@ -44,19 +46,19 @@ pub(super) struct Search<'a> {
 struct OpenChoice {
     /// Its distance from the goal.
     depth: u8,
-    question: Question,
+    choice: Choice,
 }
 
-/// A scenario that has done all the duties that it can, and what the others wait for.
+/// A scenario that has met all the obligations that it can, with the choices that the others wait for.
 struct Settled {
     scenario: Scenario,
     /// The nearest to the goal come first.
-    questions: Vec<OpenChoice>,
+    choices: Vec<OpenChoice>,
 }
 
 impl<'a> Search<'a> {
     pub fn new(db: &'a dyn Db, graph: &'a Graph, model: MemoryModel, budget: usize) -> Self {
-        Self { db, graph, model, budget, forks: FxHashMap::default() }
+        Self { db, graph, model, budget, branchings: FxHashMap::default() }
     }
 
     /// The goal is one node, or two accesses that race.
@@ -64,7 +66,7 @@ impl<'a> Search<'a> {
         let mut starts = vec![(Scenario::new(), Vec::new())];
         for &node in goal {
             let extend = |(scenario, runs): &(Scenario, Vec<Run>)| {
-                let rounds = scenario.with_round(self.graph, self.graph.nodes[node].region, 0).into_iter();
+                let rounds = scenario.with_round(self.graph, self.graph.nodes[node].loop_id, 0).into_iter();
                 let with = |(mut next, round): (Scenario, usize)| {
                     let run = Run { node, round };
                     next.require(self.graph, run, 0)?;
@@ -79,7 +81,7 @@ impl<'a> Search<'a> {
                 if scenario.compare(self.graph, a, b).is_some() {
                     continue;
                 }
-                scenario.duties.push((Duty::Overlaps(a, b), 0));
+                scenario.obligations.push((Obligation::Overlaps(a, b), 0));
             }
             let mut stack = Vec::from_iter(self.settle(scenario));
             while let Some(settled) = stack.pop() {
@@ -97,12 +99,11 @@ impl<'a> Search<'a> {
     }
 
     /// Scenarios that say more, and together cover this one. There is no result if no more can be said.
-    fn refine(&mut self, Settled { scenario, questions }: &Settled, goal: &[Run]) -> Option<Vec<Settled>> {
+    fn refine(&mut self, Settled { scenario, choices }: &Settled, goal: &[Run]) -> Option<Vec<Settled>> {
         let graph = self.graph;
-        for &OpenChoice { depth, question } in questions.iter().filter(|open| is_forced(graph, scenario, open.question))
-        {
-            if let Some(answers) = self.answers(scenario, question, depth).filter(|answers| answers.len() < 2) {
-                return Some(answers.into_iter().filter_map(|answer| self.settle(answer)).collect());
+        for &OpenChoice { depth, choice } in choices.iter().filter(|open| is_forced(graph, scenario, open.choice)) {
+            if let Some(cases) = self.cases(scenario, choice, depth).filter(|cases| cases.len() < 2) {
+                return Some(cases.into_iter().filter_map(|case| self.settle(case)).collect());
             }
         }
         let events = Events::new(graph, scenario, goal)?;
@@ -120,17 +121,17 @@ impl<'a> Search<'a> {
             return None;
         }
         let mut best: Option<(u8, Vec<Settled>)> = None;
-        for &OpenChoice { depth, question } in questions.iter().take(MAX_COMPARED) {
-            let Some(answers) = self.answers(scenario, question, depth) else { continue };
-            let answers = Vec::from_iter(answers.into_iter().filter_map(|answer| self.settle(answer)));
-            if answers.is_empty() || (answers.len() == 1 && depth <= 2) {
-                return Some(answers);
-            } else if best.as_ref().is_none_or(|best| (depth, answers.len()) < (best.0, best.1.len())) {
-                best = Some((depth, answers));
+        for &OpenChoice { depth, choice } in choices.iter().take(MAX_COMPARED) {
+            let Some(cases) = self.cases(scenario, choice, depth) else { continue };
+            let cases = Vec::from_iter(cases.into_iter().filter_map(|case| self.settle(case)));
+            if cases.is_empty() || (cases.len() == 1 && depth <= 2) {
+                return Some(cases);
+            } else if best.as_ref().is_none_or(|best| (depth, cases.len()) < (best.0, best.1.len())) {
+                best = Some((depth, cases));
             }
         }
-        if let Some((_, answers)) = best {
-            return Some(answers);
+        if let Some((_, cases)) = best {
+            return Some(cases);
         }
         let is_open = |&(a, b): &(usize, usize)| {
             !orders.stores.contains(&(a, b))
@@ -142,56 +143,56 @@ impl<'a> Search<'a> {
         let with = |pair| {
             let mut next = scenario.clone();
             next.store_order.push(pair);
-            Settled { scenario: next, questions: questions.clone() }
+            Settled { scenario: next, choices: choices.clone() }
         };
         Some(vec![with((a, b)), with((b, a))])
     }
 
-    /// Does the duties that it can. There is no result if one can't be met.
+    /// Does the obligations that it can. There is no result if one can't be met.
     fn settle(&mut self, mut scenario: Scenario) -> Option<Settled> {
         self.budget = self.budget.saturating_sub(1 + scenario.runs.len() / 64);
         let mut waiting = Vec::new();
-        let mut questions = Vec::new();
-        while let Some((duty, depth)) = scenario.duties.pop() {
-            match self.perform(&mut scenario, duty, depth) {
+        let mut choices = Vec::new();
+        while let Some((obligation, depth)) = scenario.obligations.pop() {
+            match self.perform(&mut scenario, obligation, depth) {
                 Ok(true) => {}
                 Ok(false) => return None,
-                Err(question) => waiting.push(((duty, depth), question)),
+                Err(choice) => waiting.push(((obligation, depth), choice)),
             }
         }
         let read = scenario.sources.keys().filter_map(|load| self.graph.access(load.node)?.object).collect();
-        for &((duty, depth), question) in waiting.iter().rev() {
-            let depth = match (duty, question) {
-                (Duty::HasWay(run), _) if let Some(distance) = self.bearing(run.node, &read) => depth + distance,
-                (Duty::HasWay(_), _) => continue,
-                (_, Question::Source(run) | Question::Way(run)) => scenario.runs.get(&run).copied().unwrap_or(depth),
+        for &((obligation, depth), choice) in waiting.iter().rev() {
+            let depth = match (obligation, choice) {
+                (Obligation::HasWay(run), _) if let Some(distance) = self.bearing(run.node, &read) => depth + distance,
+                (Obligation::HasWay(_), _) => continue,
+                (_, Choice::Source(run) | Choice::Way(run)) => scenario.runs.get(&run).copied().unwrap_or(depth),
                 _ => depth,
             };
-            if depth <= MAX_DEPTH && questions.iter().all(|known: &OpenChoice| known.question != question) {
-                questions.push(OpenChoice { depth, question });
+            if depth <= MAX_DEPTH && choices.iter().all(|known: &OpenChoice| known.choice != choice) {
+                choices.push(OpenChoice { depth, choice });
             }
         }
-        questions.sort_by_key(|open| open.depth);
-        scenario.duties = waiting.into_iter().rev().map(|(duty, _)| duty).collect();
-        Some(Settled { scenario, questions })
+        choices.sort_by_key(|open| open.depth);
+        scenario.obligations = waiting.into_iter().rev().map(|(obligation, _)| obligation).collect();
+        Some(Settled { scenario, choices })
     }
 
     /// How soon the way to a node should be asked for, if it can make a difference to loads of some objects.
     fn bearing(&mut self, merge: usize, read: &FixedBitSet) -> Option<u8> {
-        let fork = self.forks.entry(merge).or_insert_with(|| self.graph.fork(merge));
-        if fork.filters || !fork.written.is_disjoint(read) { Some(1) } else { fork.orders.then_some(2) }
+        let branching = self.branchings.entry(merge).or_insert_with(|| self.graph.branching(merge));
+        if branching.filters || !branching.written.is_disjoint(read) { Some(1) } else { branching.orders.then_some(2) }
     }
 
-    fn perform(&self, scenario: &mut Scenario, duty: Duty, depth: u8) -> Result<bool, Question> {
+    fn perform(&self, scenario: &mut Scenario, obligation: Obligation, depth: u8) -> Result<bool, Choice> {
         let graph = self.graph;
         let mut evaluator = Evaluator::new(self.graph, scenario);
-        Ok(match duty {
-            Duty::Holds(condition, round) => evaluator.truth(condition.test, round)? != Some(!condition.holds),
-            Duty::Overlaps(a, b) => evaluator.may_overlap(a, b)?,
-            Duty::Reaches(node, round) => {
+        Ok(match obligation {
+            Obligation::Holds(condition, round) => evaluator.truth(condition.test, round)? != Some(!condition.holds),
+            Obligation::Overlaps(a, b) => evaluator.may_overlap(a, b)?,
+            Obligation::Reaches(node, round) => {
                 scenario.require(graph, scenario.locate(graph, node, round)?, depth).is_some()
             }
-            Duty::Joins(join) => {
+            Obligation::Joins(join) => {
                 let Event::Join(handle) = graph.nodes[join.node].event else { return Ok(true) };
                 let Value::Thread(Instance { index: thread, round }) = evaluator.value(handle, join.round)? else {
                     return Ok(true);
@@ -200,27 +201,29 @@ impl<'a> Search<'a> {
                 scenario.joins.push((Run { node, round }, join));
                 scenario.require(graph, Run { node, round }, depth + 1).is_some()
             }
-            Duty::HasSource(run) if !scenario.sources.contains_key(&run) && evaluator.place(run)?.bytes.is_some() => {
-                return Err(Question::Source(run));
+            Obligation::HasSource(run)
+                if !scenario.sources.contains_key(&run) && evaluator.place(run)?.bytes.is_some() =>
+            {
+                return Err(Choice::Source(run));
             }
-            Duty::HasWay(run) if !scenario.ways.contains_key(&run) => return Err(Question::Way(run)),
-            Duty::HasSource(_) | Duty::HasWay(_) => true,
+            Obligation::HasWay(run) if !scenario.ways.contains_key(&run) => return Err(Choice::Way(run)),
+            Obligation::HasSource(_) | Obligation::HasWay(_) => true,
         })
     }
 
     /// There is no result if there are too many.
-    fn answers(&mut self, scenario: &Scenario, question: Question, depth: u8) -> Option<Vec<Scenario>> {
+    fn cases(&mut self, scenario: &Scenario, choice: Choice, depth: u8) -> Option<Vec<Scenario>> {
         let graph = self.graph;
-        let mut answers = Vec::new();
+        let mut cases = Vec::new();
         let mut attempt = |change: &dyn Fn(&mut Scenario) -> Option<()>| {
             let mut next = scenario.clone();
             if change(&mut next).is_some() {
-                answers.push(next);
+                cases.push(next);
             }
         };
-        match question {
-            Question::Source(load) => return self.sources(scenario, load, depth),
-            Question::LastRound(key) => {
+        match choice {
+            Choice::Source(load) => return self.sources(scenario, load, depth),
+            Choice::LastRound(key) => {
                 let known = scenario.series.get(&key).map_or(0, |series| series.rounds.len());
                 let close = |next: &mut Scenario| {
                     next.series.get_mut(&key)?.has_last = true;
@@ -229,10 +232,10 @@ impl<'a> Search<'a> {
                 attempt(&close);
                 attempt(&|next| next.insert_round(graph, key, known, depth).and_then(|_| close(next)));
             }
-            Question::Way(run) if graph.is_head(run.node) => {
+            Choice::Way(run) if graph.is_head(run.node) => {
                 let key = scenario.rounds[run.round];
                 let series = &scenario.series[&key];
-                let repeated = &graph.regions[key.region];
+                let repeated = &graph.loops[key.loop_id];
                 let position = series.rounds.iter().position(|round| *round == run.round)?;
                 attempt(&|next| {
                     if position != 0 {
@@ -251,57 +254,57 @@ impl<'a> Search<'a> {
                 attempt(&|next| after(next, series.rounds[position.checked_sub(1)?]));
                 attempt(&|next| next.insert_round(graph, key, position, depth).and_then(|round| after(next, round)));
             }
-            Question::Way(run) => {
+            Choice::Way(run) => {
                 for (way, node) in graph.nodes[run.node].before.iter().enumerate() {
                     let mut pending = vec![scenario.clone()];
                     while let Some(mut next) = pending.pop() {
                         match next.locate(graph, *node, run.round) {
                             Ok(from) => {
                                 if next.step(graph, from, way, run, depth).is_some() {
-                                    answers.push(next);
+                                    cases.push(next);
                                 }
                             }
-                            Err(first) => pending.extend(self.answers(&next, first, depth)?),
+                            Err(first) => pending.extend(self.cases(&next, first, depth)?),
                         }
                     }
                 }
             }
         }
-        Some(answers)
+        Some(cases)
     }
 
     fn sources(&mut self, scenario: &Scenario, load: Run, depth: u8) -> Option<Vec<Scenario>> {
         let graph = self.graph;
-        let mut answers = vec![scenario.clone()];
+        let mut cases = vec![scenario.clone()];
         let read = graph.access(load.node)?;
-        answers[0].sources.insert(load, None);
+        cases[0].sources.insert(load, None);
         for &node in &graph.writes {
             let Some(write) = graph.access(node).filter(|write| graph.may_overlap(read, write)) else { continue };
-            for (mut next, round) in scenario.with_round(graph, graph.nodes[node].region, depth) {
+            for (mut next, round) in scenario.with_round(graph, graph.nodes[node].loop_id, depth) {
                 let store = Run { node, round };
                 if next.compare(graph, store, load).is_none_or(Ordering::is_lt)
                     && next.require(graph, store, depth + 1).is_some()
                 {
                     next.sources.insert(load, Some(store));
-                    next.duties.push((Duty::Overlaps(load, store), depth));
+                    next.obligations.push((Obligation::Overlaps(load, store), depth));
                     if write.loads.is_some() {
-                        next.duties.push((Duty::HasSource(store), depth + 1));
+                        next.obligations.push((Obligation::HasSource(store), depth + 1));
                     }
-                    answers.push(next);
+                    cases.push(next);
                 }
             }
-            if answers.len() > MAX_ANSWERS {
-                self.budget = self.budget.saturating_sub(MAX_ANSWERS);
+            if cases.len() > MAX_CASES {
+                self.budget = self.budget.saturating_sub(MAX_CASES);
                 return None;
             }
         }
-        Some(answers)
+        Some(cases)
     }
 }
 
-/// Whether the runs so far seem to leave only one answer.
-fn is_forced(graph: &Graph, scenario: &Scenario, question: Question) -> bool {
-    let Question::Way(run) = question else { return false };
+/// Whether the runs so far seem to leave only one case.
+fn is_forced(graph: &Graph, scenario: &Scenario, choice: Choice) -> bool {
+    let Choice::Way(run) = choice else { return false };
     let is_excluded =
         |node: &&usize| scenario.locate(graph, **node, run.round).is_ok_and(|from| scenario.is_beside(graph, from));
     let is_skipped = |node: &&usize| {

@@ -13,12 +13,14 @@ use racelens_analysis::Site;
 /// The static node that keeps the object which the threads are handed. The variables follow it.
 pub(super) const ANCHOR: usize = 0;
 
+/// An operand of an instruction.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Argument {
     Register(Register),
     Value(Value),
 }
 
+/// The bytes that an access is to, and its memory order.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Place {
     pub base: Argument,
@@ -29,6 +31,7 @@ pub(super) struct Place {
     pub order: Option<Order>,
 }
 
+/// What an access does at its place.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Access {
     Load,
@@ -47,6 +50,7 @@ pub(super) enum Access {
     Free,
 }
 
+/// An instruction of the flat code.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Instruction {
     Move(Argument),
@@ -73,6 +77,7 @@ pub(super) enum Instruction {
     Removed(Argument, Option<Argument>),
 }
 
+/// An instruction, with the register that takes its result and the site that it comes from.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Line {
     pub instruction: Instruction,
@@ -80,6 +85,7 @@ pub(super) struct Line {
     pub site: Option<Site>,
 }
 
+/// A program with every call inlined, as one list of lines.
 #[derive(Default)]
 pub(super) struct Code {
     pub lines: Vec<Line>,

@@ -18,6 +18,7 @@ pub struct List {
     pub is_used: bool,
 }
 
+/// What a shape invariant says of a program's sites and lists.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Facts {
     /// The assertions that may fail.

@@ -9,7 +9,9 @@ use smallvec::SmallVec;
 use super::layout::{KindId, Kinds};
 use super::specification::{Contents, Tag};
 
+/// An index into a heap's nodes.
 pub(super) type NodeId = usize;
+/// The number of a register of the flat code.
 pub(super) type Register = u16;
 
 /// Which thread has taken a lock word, as a view sees it.
@@ -19,6 +21,7 @@ pub(super) enum Holder {
     ThisThread,
 }
 
+/// The abstract value of a register or a cell.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Value {
     /// It is no pointer that may be followed.
@@ -60,6 +63,7 @@ impl Value {
     }
 }
 
+/// Which threads may reach a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Status {
     /// No other thread has ever been able to reach it.
@@ -69,8 +73,10 @@ pub(super) enum Status {
     Shared,
 }
 
+/// The values in a node, in the order of its kind's layout.
 pub(super) type Cells = SmallVec<[Value; 2]>;
 
+/// A static variable, or an allocation that is kept apart.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Node {
     pub kind: KindId,
@@ -78,7 +84,7 @@ pub(super) struct Node {
     pub cells: Cells,
 }
 
-/// What tells two heaps apart. Those that differ only in their gaps are joined.
+/// A heap without its gaps. Heaps with the same skeleton are joined.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Skeleton {
     /// The static variables come first.
@@ -88,6 +94,7 @@ pub(super) struct Skeleton {
     pub contents: Contents,
 }
 
+/// An abstract heap, with one thread's registers.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Heap {
     pub skeleton: Skeleton,

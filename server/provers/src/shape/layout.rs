@@ -54,17 +54,20 @@ pub(super) fn cells(ty: Type) -> Vec<Cell> {
     all
 }
 
+/// The cells of one kind of node.
 pub(super) struct Layout {
     pub cells: Vec<Cell>,
     /// The cell that points to another of its kind, if just one does.
     pub link: Option<usize>,
 }
 
+/// An index into [`Kinds::all`].
 pub(super) type KindId = usize;
 
 /// An allocation that has not been given a type yet.
 pub(super) const RAW: KindId = 0;
 
+/// The kinds of node that have been met, one for each type.
 #[derive(Default)]
 pub(super) struct Kinds {
     pub all: IndexMap<Type, Layout>,

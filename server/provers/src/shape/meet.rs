@@ -4,7 +4,7 @@ use smallvec::SmallVec;
 
 use super::heap::{GapPosition, Heap, Holder, Node, NodeId, Status, Value, Vocabulary};
 
-/// The first heap grows to have the nodes of the second.
+/// A matching of two heaps' nodes. The first heap grows to have the nodes of the second.
 #[derive(Clone)]
 pub(super) struct Overlay {
     pub own: Heap,

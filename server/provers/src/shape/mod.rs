@@ -32,10 +32,10 @@ use racelens_analysis::locksets::threads::Start;
 use racelens_analysis::questions::{Answer, Answers, Bound, Ledger, Prover, Question, Slice};
 
 /// In lines that are run.
-const PROGRAM_BUDGET: usize = 1_000_000;
-const STRUCTURE_BUDGET: usize = 30_000_000;
+const MAX_PROGRAM_COST: usize = 1_000_000;
+const MAX_STRUCTURE_COST: usize = 30_000_000;
 /// In instructions.
-const LARGEST_PROGRAM: usize = 2500;
+const MAX_PROGRAM_SIZE: usize = 2500;
 
 /// Why there is no proof.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,9 +50,10 @@ pub enum Obstacle {
     Budget,
 }
 
+/// A result, or why there is none.
 type Outcome<T, E = Obstacle> = Result<T, E>;
 
-/// The parts of the method can be left out, to see what each is worth.
+/// The parts of the method that are used. Each can be left out, to see what it is worth.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Method {
     pub is_refined: bool,
@@ -73,7 +74,7 @@ pub fn linearizability<'db>(
     method: Method,
 ) -> Outcome<Facts> {
     let code = flatten::flatten(db, program, Some(structure)).ok_or(Obstacle::Budget)?;
-    let mut budget = STRUCTURE_BUDGET;
+    let mut budget = MAX_STRUCTURE_COST;
     let writes = || (0..code.lines.len()).filter(|line| points::is_candidate(code.lines[*line].instruction));
     let marked =
         Vec::from_iter(writes().filter(|line| code.lines[*line].site.is_some_and(|site| marks.contains(&site))));
@@ -110,7 +111,7 @@ fn has_structure(db: &dyn Db, program: Program<'_>) -> Result<bool, Bound> {
     if !solution.starts_threads {
         return Err(Bound::NoThreads);
     }
-    if bodies.clone().flat_map(|(_, body)| body.instrs()).nth(LARGEST_PROGRAM).is_some() {
+    if bodies.clone().flat_map(|(_, body)| body.instrs()).nth(MAX_PROGRAM_SIZE).is_some() {
         return Err(Bound::Program);
     }
     Ok(bodies.any(|(function, body)| {
@@ -161,7 +162,7 @@ fn solve<'db>(db: &'db dyn Db, program: Program<'db>, method: Method) -> Result<
     let may_race = |site| open.contains(&site);
     let task =
         Task { structure: None, points: &[], method, needs_strong_orders: !is_sequential, may_race: Some(&may_race) };
-    let mut budget = PROGRAM_BUDGET;
+    let mut budget = MAX_PROGRAM_COST;
     let mut facts = match quantify::solve(db, program, &code, &task, &mut budget) {
         Ok(facts) => facts,
         Err(Obstacle::Budget) => return Err(Bound::Steps),

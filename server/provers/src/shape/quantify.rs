@@ -29,8 +29,9 @@ use racelens_analysis::Site;
 const TARGET: Register = Register::MAX - 1;
 const VALUE: Register = Register::MAX;
 /// What a meet costs, where a line costs 1.
-const MEET: usize = 12;
+const MEET_COST: usize = 12;
 
+/// Why an analysis ends before its fixpoint.
 pub(super) enum Stop {
     /// The vocabulary has grown.
     Restart,
@@ -52,6 +53,7 @@ pub(super) enum Phase {
     Done,
 }
 
+/// The control state of a thread.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Thread {
     pub line: usize,
@@ -61,6 +63,7 @@ pub(super) struct Thread {
     pub is_alone: bool,
 }
 
+/// The state as one thread sees it: its own control state and registers, and the heap.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct View {
     pub thread: Thread,
@@ -69,6 +72,7 @@ pub(super) struct View {
     pub empty_at: u64,
 }
 
+/// A write that other threads can see. Its target and value are registers of the heap that it labels.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Effect {
     cell: usize,
@@ -88,13 +92,14 @@ pub(super) struct Probe {
     pub is_first: bool,
 }
 
+/// The part of a [`HeapSet`]'s heap that is joined.
 struct Entry {
     gaps: Vec<Option<Cells>>,
     empty_at: u64,
     is_pending: bool,
 }
 
-/// A heap with its label, as it is read from a [`Pool`].
+/// A heap with its label, as it is read from a [`HeapSet`].
 struct Labelled<L> {
     label: L,
     heap: Heap,
@@ -102,13 +107,13 @@ struct Labelled<L> {
     empty_at: u64,
 }
 
-/// Heaps with a label, joined where their skeletons agree.
-struct Pool<L> {
+/// A set of labelled heaps, joined where their skeletons agree, with a worklist of those that have grown.
+struct HeapSet<L> {
     entries: IndexMap<(L, Skeleton), Entry>,
     pending: VecDeque<usize>,
 }
 
-impl<L: Clone + Eq + Hash> Pool<L> {
+impl<L: Clone + Eq + Hash> HeapSet<L> {
     fn new() -> Self {
         Self { entries: IndexMap::default(), pending: VecDeque::new() }
     }
@@ -145,6 +150,7 @@ impl<L: Clone + Eq + Hash> Pool<L> {
     }
 }
 
+/// What one analysis is to check, and how.
 pub(super) struct Task<'a> {
     pub structure: Option<Structure>,
     /// The lines at which an operation takes effect.
@@ -162,6 +168,7 @@ struct Bucket {
     effects: crate::IndexSet<usize>,
 }
 
+/// The state of the fixpoint over views and effects.
 pub(super) struct Analysis<'a> {
     db: &'a dyn Db,
     pub code: &'a Code,
@@ -169,9 +176,9 @@ pub(super) struct Analysis<'a> {
     pub vocabulary: Vocabulary,
     pub pointer_size: u64,
     budget: &'a mut usize,
-    views: Pool<Thread>,
-    effects: Pool<Effect>,
-    probes: Pool<Probe>,
+    views: HeapSet<Thread>,
+    effects: HeapSet<Effect>,
+    probes: HeapSet<Probe>,
     pub facts: Facts,
     pub returns: Returns,
     /// The line at which the current step began.
@@ -197,9 +204,9 @@ pub(super) fn solve(
             vocabulary: Vocabulary { kinds, statics: code.variables.len() + 1 },
             pointer_size: target.pointer,
             budget,
-            views: Pool::new(),
-            effects: Pool::new(),
-            probes: Pool::new(),
+            views: HeapSet::new(),
+            effects: HeapSet::new(),
+            probes: HeapSet::new(),
             facts: Facts::default(),
             returns: Returns::default(),
             origin: 0,
@@ -272,10 +279,10 @@ impl Analysis<'_> {
 
     /// A view with only some values as its registers.
     fn component(&mut self, view: &View, operands: &[(Register, Value)]) -> Outcome<Heap, Stop> {
-        self.spend(MEET)?;
+        self.spend(MEET_COST)?;
         let mut heap = view.heap.clone();
         heap.registers.retain(|entry| !self.task.method.decomposes && self.code.live[view.thread.line][entry.0.into()]);
-        for (register, value) in operands.iter() {
+        for (register, value) in operands {
             heap.set(*register, *value);
         }
         heap.blur(&self.vocabulary);
@@ -338,7 +345,7 @@ impl Analysis<'_> {
                 }
             }
         }
-        self.spend(MEET * (1 + changed.len()))?;
+        self.spend(MEET_COST * (1 + changed.len()))?;
         for heap in changed {
             let mut view = View { thread, heap, empty_at };
             self.take_effect(effect.operation, &mut view.heap);
@@ -380,7 +387,7 @@ impl Analysis<'_> {
                 if is_known || !overlaps || (a.atomic && b.atomic) || (a.is_first && b.is_first) {
                     continue;
                 }
-                self.spend(MEET)?;
+                self.spend(MEET_COST)?;
                 let mut overlays = Overlay::all(&self.vocabulary, own, other);
                 for overlay in overlays.clone().iter().filter(|overlay| overlay.translated(targets[1]).is_none()) {
                     overlay.identify(&self.vocabulary, theirs, &mut overlays);

@@ -29,6 +29,7 @@ pub(super) enum Contents {
     NoneAgain,
 }
 
+/// An operation on the sequential stack or queue.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Operation {
     Insert(Tag),

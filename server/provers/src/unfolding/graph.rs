@@ -1,6 +1,6 @@
 //! A program unfolded into one node for each thing that a thread may do.
 //!
-//! Calls are inlined, and short counted loops are unrolled. Any other becomes a [`Region`], whose nodes stand for each of its
+//! Calls are inlined, and short counted loops are unrolled. Any other becomes a [`Loop`], whose nodes stand for each of its
 //! rounds. Leaving the loops' back edges aside, the graph has no cycle, and each thread's nodes are numbered in program order.
 
 use std::collections::BTreeMap;
@@ -16,7 +16,7 @@ use racelens_analysis::Site;
 /// The object that stands for all string literals.
 pub(crate) const LITERALS: usize = 0;
 
-/// The [`Region::thread`] of a loop whose rounds are the threads that run a callback.
+/// The [`Loop::thread`] of a loop whose rounds are the threads that run a callback.
 pub(crate) const NO_THREAD: usize = usize::MAX;
 
 /// A value in terms of what the thread has read. The numbers are indices into the graph's tables.
@@ -34,6 +34,7 @@ pub(crate) enum Term {
     Expr(usize),
 }
 
+/// An operation on terms that could not be folded to a constant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Expr {
     Cast(Term, Scalar),
@@ -42,13 +43,14 @@ pub(crate) enum Expr {
     Index(Term, Term, u64),
 }
 
-/// One value for each way into a node. For a loop's head, they are the entry and the previous round.
+/// A value that depends on the way into a node. At a loop's head, its inputs are for the entry and the previous round.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Phi {
     pub node: usize,
     pub inputs: SmallVec<[Term; 2]>,
 }
 
+/// What a write leaves in memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Write {
     Value(Term),
@@ -57,6 +59,7 @@ pub(crate) enum Write {
     Free,
 }
 
+/// One access to memory: a load, a write, or both at once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Access {
     pub address: Term,
@@ -70,6 +73,7 @@ pub(crate) struct Access {
     pub order: Option<Order>,
 }
 
+/// What a node does that other threads may see.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Event {
     None,
@@ -77,12 +81,12 @@ pub(crate) enum Event {
     Fence(Order),
     Membar(Side, Side),
     /// An operation on a lock or the like, or the start or end of a thread. On a processor it is a full fence.
-    Gate,
-    /// A join, with the handle. It synchronises as [`Event::Gate`] does.
+    Sync,
+    /// A join, with the handle. It synchronises as [`Event::Sync`] does.
     Join(Term),
 }
 
-/// What a gate does to a lock.
+/// What an [`Event::Sync`] does to a lock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Locking {
     Take,
@@ -107,23 +111,25 @@ pub(crate) struct BranchCondition {
     pub holds: bool,
 }
 
+/// One step of one thread.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Node {
     pub thread: usize,
-    pub region: usize,
+    /// The innermost loop that it is in, as an index into [`Graph::loops`].
+    pub loop_id: usize,
     /// The first node of a thread comes after its start in the parent.
     pub before: SmallVec<[usize; 2]>,
     pub dominator: Option<usize>,
     /// What holds whenever this node runs.
-    pub guard: Option<BranchCondition>,
+    pub condition: Option<BranchCondition>,
     pub event: Event,
     /// An index into [`Graph::routes`].
     pub route: Option<usize>,
 }
 
-/// Nodes that may run many times. The first region is the whole program, which runs once.
+/// A loop that is not unrolled, so that its nodes may run many times. Loop 0 is the whole program, which runs once.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(crate) struct Region {
+pub(crate) struct Loop {
     pub parent: usize,
     pub depth: usize,
     pub thread: usize,
@@ -140,10 +146,11 @@ pub(crate) struct Stored {
     pub value: Term,
 }
 
+/// A variable or an allocation.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(crate) struct Object {
-    /// Each round of this region has its own.
-    pub region: usize,
+    /// Each round of this loop has its own.
+    pub loop_id: usize,
     /// Its address is kept somewhere, so a pointer that we can't follow may lead to it.
     pub escapes: bool,
     /// Its address may be null, or that of another object that is gone.
@@ -159,6 +166,7 @@ pub(crate) struct ThreadEnd {
     pub result: Term,
 }
 
+/// A thread, or one for each round of the loop that starts it.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Thread {
     pub function: Symbol,
@@ -175,10 +183,11 @@ pub(crate) struct Route {
     pub caller: Option<usize>,
 }
 
+/// The unfolded program: its nodes, and the tables that they index.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(crate) struct Graph {
     pub nodes: Vec<Node>,
-    pub regions: Vec<Region>,
+    pub loops: Vec<Loop>,
     pub threads: Vec<Thread>,
     pub objects: Vec<Object>,
     pub phis: Vec<Phi>,
@@ -196,8 +205,8 @@ pub(crate) struct Graph {
     pub writes: Vec<usize>,
 }
 
-/// What lies between a node with several ways in and its dominator.
-pub(crate) struct Fork {
+/// A summary of the branches that lie between a node with several ways in and its dominator.
+pub(crate) struct Branching {
     /// Some way from the dominator leads elsewhere, so getting here says something of the tests.
     pub filters: bool,
     /// It has a fence, or a write that may go anywhere.
@@ -216,9 +225,9 @@ impl Graph {
                 ancestors.union_with(&self.ancestors[before]);
                 ancestors.insert(before);
                 let left =
-                    self.around(self.nodes[before].region).filter(|region| !self.is_within(node.region, *region));
-                for region in left {
-                    ancestors.insert_range(self.regions[region].nodes.clone());
+                    self.around(self.nodes[before].loop_id).filter(|loop_id| !self.is_within(node.loop_id, *loop_id));
+                for loop_id in left {
+                    ancestors.insert_range(self.loops[loop_id].nodes.clone());
                 }
             }
             self.ancestors.push(ancestors);
@@ -231,18 +240,18 @@ impl Graph {
         if let Event::Access(access) = &self.nodes[node].event { Some(access) } else { None }
     }
 
-    /// A region, its parent, and so on.
-    pub fn around(&self, region: usize) -> impl Iterator<Item = usize> + '_ {
-        std::iter::successors(Some(region), |region| (*region > 0).then(|| self.regions[*region].parent))
+    /// A loop, its parent, and so on.
+    pub fn around(&self, loop_id: usize) -> impl Iterator<Item = usize> + '_ {
+        std::iter::successors(Some(loop_id), |loop_id| (*loop_id > 0).then(|| self.loops[*loop_id].parent))
     }
 
     pub fn is_within(&self, inner: usize, outer: usize) -> bool {
-        self.around(inner).any(|region| region == outer)
+        self.around(inner).any(|loop_id| loop_id == outer)
     }
 
     pub fn is_head(&self, node: usize) -> bool {
-        let region = self.nodes[node].region;
-        region > 0 && self.regions[region].nodes.start == node
+        let loop_id = self.nodes[node].loop_id;
+        loop_id > 0 && self.loops[loop_id].nodes.start == node
     }
 
     /// A node's site, and then the calls that lead to it.
@@ -264,8 +273,9 @@ impl Graph {
         }
     }
 
-    pub fn fork(&self, merge: usize) -> Fork {
-        let mut fork = Fork { filters: false, orders: false, written: FixedBitSet::with_capacity(self.objects.len()) };
+    pub fn branching(&self, merge: usize) -> Branching {
+        let mut branching =
+            Branching { filters: false, orders: false, written: FixedBitSet::with_capacity(self.objects.len()) };
         let top = self.nodes[merge].dominator.unwrap_or(0);
         let thread = self.nodes[merge].thread;
         let is_inside = |node: &usize| *node > top && self.nodes[*node].thread == thread && self.ancestors[*node][top];
@@ -277,17 +287,19 @@ impl Graph {
             leaving += self.fanouts[index];
             match node.event {
                 Event::None => {}
-                Event::Access(Access { write: None, order, .. }) => fork.orders |= order.is_some_and(Order::acquires),
-                Event::Access(Access { object: Some(object), order, .. }) => {
-                    fork.written.insert(object);
-                    fork.orders |= order.is_some_and(|order| order != Order::Relaxed);
+                Event::Access(Access { write: None, order, .. }) => {
+                    branching.orders |= order.is_some_and(Order::acquires)
                 }
-                _ => fork.orders = true,
+                Event::Access(Access { object: Some(object), order, .. }) => {
+                    branching.written.insert(object);
+                    branching.orders |= order.is_some_and(|order| order != Order::Relaxed);
+                }
+                _ => branching.orders = true,
             }
         }
         // A way that ends a round leads elsewhere too.
-        let leaves_loop = !self.is_within(self.nodes[merge].region, self.nodes[top].region);
-        Fork { filters: leaving != entering || leaves_loop, ..fork }
+        let leaves_loop = !self.is_within(self.nodes[merge].loop_id, self.nodes[top].loop_id);
+        Branching { filters: leaving != entering || leaves_loop, ..branching }
     }
 }
 

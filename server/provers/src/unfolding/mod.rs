@@ -16,6 +16,7 @@ use racelens_ir::options::Stage;
 use racelens_ir::{Order, Program};
 use racelens_syntax::Db;
 
+/// The side of a statement that a fence is on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Placement {
     After,
@@ -87,7 +88,7 @@ pub(crate) fn conflicts(graph: &Graph, site: Site, closed: &BTreeSet<Site>) -> O
     for (node, a) in &own {
         for (other, b) in nodes().filter(|(other, _)| site_of(*other).is_none_or(|site| !closed.contains(&site))) {
             let thread = graph.nodes[*node].thread;
-            let is_single = graph.nodes[graph.threads[thread].start].region == 0;
+            let is_single = graph.nodes[graph.threads[thread].start].loop_id == 0;
             let may_meet = (thread != graph.nodes[other].thread || !is_single) && graph.may_overlap(a, b);
             let conflict = (a.write.is_some() || b.write.is_some()) && (a.order.is_none() || b.order.is_none());
             if may_meet && conflict {

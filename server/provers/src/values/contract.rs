@@ -12,12 +12,12 @@ use racelens_syntax::{Db, Span};
 use rustc_hash::FxHashSet;
 
 use super::environment::Merge;
-use super::ghosts::{Plan, Survey};
-use super::happens_before::Timing;
+use super::ghosts::{GhostPlan, Survey};
+use super::happens_before::SyncFacts;
 use super::refine::Access;
 use super::state::State;
 use super::timing::{LiveChildren, When};
-use super::{Cell, Dim, Focus, Memory, ThreadId, Value};
+use super::{Cell, Dim, Environment, Focus, ThreadId, Value};
 use crate::{IndexMap, IndexSet};
 use racelens_analysis::Site;
 use racelens_analysis::memory::{Object, Origin};
@@ -89,21 +89,22 @@ pub(super) struct Release {
 pub(super) struct SeenRelease {
     pub when: When,
     pub release: Release,
-    pub memory: Memory,
+    pub environment: Environment,
 }
 
+/// What a thread may assume when it takes a lock.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct LockRely {
     /// The cells that no thread writes without it. Its holder knows them exactly.
     pub guarded: Vec<Cell>,
-    pub invariant: Option<Memory>,
+    pub invariant: Option<Environment>,
     pub releases: Vec<SeenRelease>,
 }
 
 /// How a child may end.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Ending {
-    pub memory: Memory,
+    pub environment: Environment,
     /// Its own children may outlive it.
     pub lingers: bool,
 }
@@ -116,6 +117,7 @@ pub(super) struct ChildEnding {
     pub written: Vec<Cell>,
 }
 
+/// What the analysis of a root assumes of the other threads.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Rely {
     pub writes: BTreeMap<Cell, Vec<Interference>>,
@@ -123,18 +125,20 @@ pub(super) struct Rely {
     pub endings: BTreeMap<ThreadId, ChildEnding>,
 }
 
+/// How precisely a root is analysed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Effort {
+pub(super) enum Precision {
     /// Intervals alone, on one path for each set of locks.
     Rough,
     Fine,
 }
 
+/// All the inputs to the analysis of one root, and so the key that it is memoised by.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Task {
     pub focus: Focus,
-    pub effort: Effort,
-    pub plan: Arc<Plan>,
+    pub precision: Precision,
+    pub plan: Arc<GhostPlan>,
     /// With none, the function is analysed alone: nothing is known of its callers or of shared memory.
     pub thread: Option<ThreadId>,
     pub function: Symbol,
@@ -145,10 +149,10 @@ pub(super) struct Task {
 }
 
 impl Task {
-    pub fn alone(focus: Focus, effort: Effort, function: Symbol) -> Self {
+    pub fn alone(focus: Focus, precision: Precision, function: Symbol) -> Self {
         Self {
             focus,
-            effort,
+            precision,
             plan: Arc::default(),
             thread: None,
             function,
@@ -160,14 +164,15 @@ impl Task {
 
     /// The analysis stops at this cost.
     pub fn budget(&self) -> u64 {
-        if self.effort == Effort::Fine && self.thread.is_none() { 40_000 } else { 200_000 }
+        if self.precision == Precision::Fine && self.thread.is_none() { 40_000 } else { 200_000 }
     }
 }
 
+/// The state in which a thread is started.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Start {
     /// The shared cells, and the argument.
-    pub memory: Memory,
+    pub environment: Environment,
     pub live: LiveChildren,
     /// The least distance between the arguments of two instances that run at once.
     pub spacing: i128,
@@ -187,7 +192,7 @@ pub(super) struct WriteKey {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Effects {
     pub writes: IndexMap<WriteKey, Written>,
-    pub releases: IndexMap<(Release, LiveChildren), Memory>,
+    pub releases: IndexMap<(Release, LiveChildren), Environment>,
     pub starts: IndexMap<ThreadId, Start>,
     pub ending: IndexMap<(), Ending>,
     /// The calls that are left to roots of their own, by the locks that they hold.
@@ -195,7 +200,7 @@ pub(super) struct Effects {
 }
 
 /// Something that is joined, and widened if it keeps growing.
-pub(super) trait Grows: Clone {
+pub(super) trait Widenable: Clone {
     /// Says whether anything may have changed.
     fn grow(&mut self, other: &Self, merge: Merge) -> bool;
 
@@ -208,7 +213,7 @@ pub(super) trait Grows: Clone {
     }
 }
 
-impl Grows for Written {
+impl Widenable for Written {
     fn grow(&mut self, other: &Self, merge: Merge) -> bool {
         let before = *self;
         self.value = self.value.merged(other.value, merge);
@@ -217,31 +222,32 @@ impl Grows for Written {
     }
 }
 
-impl Grows for Memory {
+impl Widenable for Environment {
     fn grow(&mut self, other: &Self, merge: Merge) -> bool {
         self.merge(other, merge)
     }
 }
 
-impl Grows for Start {
+impl Widenable for Start {
     fn grow(&mut self, other: &Self, merge: Merge) -> bool {
         let before = (self.live.clone(), self.spacing, self.may_be_first);
         self.may_be_first |= other.may_be_first;
         self.live.add(&other.live);
         self.spacing = self.spacing.min(other.spacing);
-        self.memory.merge(&other.memory, merge) || before != (self.live.clone(), self.spacing, self.may_be_first)
+        self.environment.merge(&other.environment, merge)
+            || before != (self.live.clone(), self.spacing, self.may_be_first)
     }
 }
 
-impl Grows for Ending {
+impl Widenable for Ending {
     fn grow(&mut self, other: &Self, merge: Merge) -> bool {
         let is_news = other.lingers && !self.lingers;
         self.lingers |= other.lingers;
-        self.memory.merge(&other.memory, merge) || is_news
+        self.environment.merge(&other.environment, merge) || is_news
     }
 }
 
-impl Grows for State {
+impl Widenable for State {
     fn grow(&mut self, other: &Self, merge: Merge) -> bool {
         racelens_analysis::interpret::State::join(self, other, merge)
     }
@@ -266,7 +272,7 @@ pub struct Note {
     /// The instruction before this one has just set it.
     pub is_new: bool,
     /// It holds of memory itself, whatever other threads have done to it.
-    pub memory: Memory,
+    pub environment: Environment,
     /// The cells that a load may be from.
     pub cells: Vec<Cell>,
 }
@@ -280,13 +286,14 @@ pub(super) struct NoteKey {
     is_new: bool,
 }
 
+/// The notes on one function, joined over its paths and contexts.
 pub(super) type Notes = IndexMap<NoteKey, Note>;
 
 impl Note {
     pub(super) fn add_to(self, notes: &mut Notes) {
         let key = NoteKey { block: self.block, position: self.position, subject: self.subject, is_new: self.is_new };
         let add = |known: &mut Self| {
-            known.memory.merge(&self.memory, Merge::Join);
+            known.environment.merge(&self.environment, Merge::Join);
             for cell in &self.cells {
                 super::state::insert(&mut known.cells, *cell);
             }
@@ -295,6 +302,7 @@ impl Note {
     }
 }
 
+/// The result of the analysis of one root.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Guarantee {
     pub effects: Effects,
@@ -304,7 +312,7 @@ pub(super) struct Guarantee {
     pub verdicts: IndexMap<(Site, Option<Check>), Verdict>,
     pub accesses: IndexSet<Access>,
     pub survey: Survey,
-    pub timing: Timing,
+    pub sync_facts: SyncFacts,
     /// It makes an access that has no site, or does something that the plan has not allowed for.
     pub is_unplaced: bool,
     /// It starts code that we can't see.

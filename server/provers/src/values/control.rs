@@ -7,6 +7,7 @@ use smallvec::SmallVec;
 
 use super::environment::Thresholds;
 
+/// The facts about a function's loops, registers and constants that guide its analysis.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct ControlFacts {
     /// The first and the last block of each loop, in order. Any two are nested or apart.

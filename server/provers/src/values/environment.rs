@@ -44,6 +44,7 @@ pub enum Dim {
     Register(u8, Var),
 }
 
+/// What a value points to, or the thread handle that it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Pointer {
     /// The number is then the offset.
@@ -56,7 +57,7 @@ pub enum Pointer {
     Thread(ThreadId),
 }
 
-/// A value with no pointer is its number, which for an address says only whether it is null.
+/// An abstract value. With no pointer it is its number, which for an address says only whether it is null.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Value {
     pub number: Interval,
@@ -81,6 +82,7 @@ pub enum Merge {
     GiveUp,
 }
 
+/// The bounds that a widening tries before infinity, in order.
 #[derive(Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Thresholds(pub Vec<i128>);
 
@@ -88,8 +90,8 @@ internable!(Thresholds);
 
 impl Merge {
     /// For something that has changed so many times.
-    pub(super) fn after(changes: u32, patience: u32, thresholds: Id<Thresholds>) -> Self {
-        match changes.checked_sub(patience) {
+    pub(super) fn after(changes: u32, max_joins: u32, thresholds: Id<Thresholds>) -> Self {
+        match changes.checked_sub(max_joins) {
             None => Self::Grow,
             Some(..4) => Self::Widen(thresholds),
             Some(..10) => Self::Widen(Id::new(Thresholds(vec![-1, 0, 1]))),
@@ -164,15 +166,15 @@ pub(super) enum Direction {
     Down,
 }
 
-/// A variable that is not here may have any value.
+/// An abstract environment: the values of variables, and their relations. One that is not here may have any value.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Memory {
+pub struct Environment {
     pub numbers: Numbers<Dim>,
     /// In order.
     pub(super) pointers: Vec<(Dim, Pointer)>,
 }
 
-impl Memory {
+impl Environment {
     pub fn pointer(&self, dim: Dim) -> Option<Pointer> {
         self.pointers.binary_search_by_key(&dim, |entry| entry.0).ok().map(|position| self.pointers[position].1)
     }

@@ -11,11 +11,12 @@ use racelens_analysis::interpret::Paths;
 /// Where a return leads.
 pub(super) const RETURN: usize = usize::MAX;
 /// So many rounds are run one by one, by how deeply the loop is nested.
-const UNROLLED: [usize; 2] = [11, 3];
-const NARROWINGS: usize = 2;
+const MAX_UNROLLED: [usize; 2] = [11, 3];
+const MAX_NARROWINGS: usize = 2;
 
+/// The paths that wait to be run, by their block.
 type Pending = BTreeMap<usize, Paths<State>>;
-/// Each with the block that it leads to.
+/// The states that leave some blocks, each with the block that it leads to.
 pub(super) type Edges = Vec<(usize, State)>;
 
 impl Machine<'_> {
@@ -101,7 +102,7 @@ impl Machine<'_> {
         let mut leaving = Vec::new();
         let ends = self.frame().body.blocks[head].jump.successors();
         let may_unroll = others.is_empty() && ends.len() == 2 && self.unrolls();
-        let unrolled = if may_unroll { UNROLLED.get(self.loop_depth).copied().unwrap_or(0) } else { 0 };
+        let unrolled = if may_unroll { MAX_UNROLLED.get(self.loop_depth).copied().unwrap_or(0) } else { 0 };
         for _ in 0..unrolled {
             let (back, edges) = self.run_round(Pending::new(), &entry, head, last, self.records);
             let is_decided = edges.is_empty();
@@ -132,7 +133,7 @@ impl Machine<'_> {
             (back, edges) = self.run_round(others.clone(), &start, head, last, false);
         }
         let narrowings = if self.is_fine() {
-            NARROWINGS * usize::from(rounds > 1)
+            MAX_NARROWINGS * usize::from(rounds > 1)
         } else {
             usize::from(rounds > 0 && self.loop_depth == 0)
         };

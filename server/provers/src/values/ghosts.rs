@@ -13,7 +13,7 @@ use racelens_ir::Symbol;
 use racelens_syntax::Id;
 
 use super::contract::{Effects, WriteKey, Written};
-use super::timing::{Births, first_thread};
+use super::timing::{ThreadTree, first_thread};
 use super::{Cell, Lock, ThreadId, Trend};
 use crate::{IndexMap, IndexSet};
 use racelens_analysis::memory::{Object, ObjectData, Origin, PointsToSet};
@@ -21,6 +21,7 @@ use racelens_analysis::memory::{Object, ObjectData, Origin, PointsToSet};
 const MAX_GHOSTS: usize = 12;
 const MAX_TICKETS: usize = 3;
 
+/// What a ghost counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Counting {
     /// The tokens of the semaphore that is its lock.
@@ -31,6 +32,7 @@ pub(super) enum Counting {
     Instances(Cell, ThreadId, u8),
 }
 
+/// A counter that only the analysis has, and the lock that guards it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Ghost {
     pub cell: Cell,
@@ -47,7 +49,7 @@ pub(super) struct Barrier {
 
 /// What a fine analysis of the races keeps track of, beyond the program's own values.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(super) struct Plan {
+pub(super) struct GhostPlan {
     pub ghosts: Vec<Ghost>,
     /// The first thread's children whose starts are counted.
     pub counted: Vec<ThreadId>,
@@ -108,11 +110,15 @@ impl Lock {
     }
 }
 
-impl Plan {
-    pub fn new(world: &IndexMap<ThreadId, Effects>, births: &Births, surveys: &[(ThreadId, &Survey)]) -> Self {
+impl GhostPlan {
+    pub fn new(
+        all_effects: &IndexMap<ThreadId, Effects>,
+        thread_tree: &ThreadTree,
+        surveys: &[(ThreadId, &Survey)],
+    ) -> Self {
         let is_countable = |thread: &ThreadId| {
             thread.parent == Some(first_thread())
-                && births.is_tracked(*thread)
+                && thread_tree.is_tracked(*thread)
                 && surveys.iter().all(|(_, survey)| !survey.endless.contains(thread))
         };
         let mut plan = Self::default();
@@ -130,11 +136,11 @@ impl Plan {
                 plan.barriers.push(Barrier { lock, waiters: Vec::from_iter(threads) });
             } else if !is_barrier && plan.ghosts.len() < MAX_GHOSTS {
                 let tokens = plan.add(lock, Counting::Tokens);
-                plan.watch(tokens, lock, threads, births);
+                plan.watch(tokens, lock, threads, thread_tree);
             }
         }
         let mut writes = BTreeMap::<Cell, CellWrites>::new();
-        for (&thread, effects) in world {
+        for (&thread, effects) in all_effects {
             for (WriteKey { cell, locks, .. }, &Written { trend, .. }) in &effects.writes {
                 let all = writes.entry(*cell).or_insert_with(|| CellWrites {
                     locks: locks.clone(),
@@ -153,7 +159,7 @@ impl Plan {
             let lock = locks.first().copied().or((is_atomic && is_ordering).then(|| Lock::of_cell(cell)));
             let steers = is_atomic || surveys.iter().any(|(_, survey)| survey.steering.contains(&cell));
             if steers && let Some(lock) = lock {
-                plan.watch(cell, lock, threads, births);
+                plan.watch(cell, lock, threads, thread_tree);
             }
             if (trend != Trend::ANY || is_atomic) && plan.tickets.len() < MAX_TICKETS {
                 plan.tickets.push(cell);
@@ -173,10 +179,10 @@ impl Plan {
         cell
     }
 
-    fn watch(&mut self, cell: Cell, lock: Lock, writers: BTreeSet<ThreadId>, births: &Births) {
+    fn watch(&mut self, cell: Cell, lock: Lock, writers: BTreeSet<ThreadId>, thread_tree: &ThreadTree) {
         let mut countings = Vec::new();
         for thread in writers {
-            if super::timing::ancestry(thread).any(|above| births.is_many(above)) {
+            if super::timing::ancestry(thread).any(|above| thread_tree.is_many(above)) {
                 countings.extend([Counting::Instances(cell, thread, 1), Counting::Instances(cell, thread, 2)]);
             } else {
                 countings.push(Counting::Writes(cell, thread));

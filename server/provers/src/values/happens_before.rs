@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use racelens_domains::numeric::{Domain, Interval, Linear};
 
-use super::ghosts::{Barrier, Counting, Plan};
+use super::ghosts::{Barrier, Counting, GhostPlan};
 use super::refine::Access;
-use super::timing::{Births, ancestry};
-use super::{Cell, Dim, Lock, Memory, ThreadId, Trend};
+use super::timing::{ThreadTree, ancestry};
+use super::{Cell, Dim, Environment, Lock, ThreadId, Trend};
 
-/// What a thread knows of a ghost.
+/// The lower bounds that a thread knows of a ghost.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Knowledge {
+pub(super) struct GhostBounds {
     pub least: i128,
     /// It has counted every instance that this thread has started.
     pub has_all: bool,
@@ -20,13 +20,13 @@ pub(super) struct Knowledge {
     pub covers: Vec<Dim>,
 }
 
-/// Where a thread stands at an access.
+/// How far a thread has got at an access, and how far it knows the others to have got.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(super) struct Standing {
+pub(super) struct Progress {
     /// The ghosts that its own writes will raise. One that counts writes comes with a value that it has yet to reach.
     pub before: Vec<(Cell, i128)>,
     /// In the order of the plan's ghosts, and of its barriers.
-    pub known: Vec<Knowledge>,
+    pub known: Vec<GhostBounds>,
     pub rounds: Vec<Interval>,
     /// Values that it has itself changed a cell to.
     pub drawn: Vec<(Cell, i128)>,
@@ -43,9 +43,9 @@ pub(super) struct ChildPeriod {
     pub is_joined: bool,
 }
 
-/// What holds of whole threads.
+/// The facts about barriers and locks that hold throughout a thread's life.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Timing {
+pub(super) struct SyncFacts {
     /// Barriers that may let a round through without one of their threads.
     pub crowded: BTreeSet<Lock>,
     /// The locks that a parent holds all the while that a child runs, or that a joined child's own children do.
@@ -54,7 +54,7 @@ pub(super) struct Timing {
     pub passed: BTreeMap<ThreadId, Vec<Lock>>,
 }
 
-impl Timing {
+impl SyncFacts {
     pub fn add(&mut self, other: &Self) {
         fn meet<K: Ord + Copy>(own: &mut BTreeMap<K, Vec<Lock>>, other: &BTreeMap<K, Vec<Lock>>) {
             for (key, locks) in other {
@@ -67,33 +67,35 @@ impl Timing {
     }
 }
 
+/// The facts about a whole program that decide whether one access happens before another.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(super) struct Ordering {
-    pub plan: Arc<Plan>,
-    pub timing: Timing,
+pub(super) struct HappensBefore {
+    pub plan: Arc<GhostPlan>,
+    pub sync_facts: SyncFacts,
     /// The state at the starts of each thread that is counted.
-    pub starts: BTreeMap<ThreadId, Memory>,
+    pub starts: BTreeMap<ThreadId, Environment>,
     /// The cells that are written while other threads run, and which ways.
     pub written: BTreeMap<Cell, Trend>,
 }
 
+/// An access, and the thread that makes it.
 #[derive(Clone, Copy)]
-pub(super) struct Made<'a> {
+pub(super) struct ThreadAccess<'a> {
     pub thread: ThreadId,
     pub access: &'a Access,
 }
 
-impl Ordering {
+impl HappensBefore {
     /// Whether the second thread knows of a write that the first has yet to make.
-    fn is_counted_before(&self, first: Made<'_>, second: Made<'_>) -> bool {
-        let Made { thread: own, access: a } = first;
+    fn is_counted_before(&self, first: ThreadAccess<'_>, second: ThreadAccess<'_>) -> bool {
+        let ThreadAccess { thread: own, access: a } = first;
         let b = second.access;
-        a.standing.before.iter().any(|&(ghost, value)| {
-            let known = &b.standing.known[ghost.offset as usize];
+        a.progress.before.iter().any(|&(ghost, value)| {
+            let known = &b.progress.known[ghost.offset as usize];
             if let Counting::Writes(..) = self.plan.ghosts[ghost.offset as usize].counting {
                 return known.least >= value;
             }
-            let is_enough = |start: &Memory, bound: Linear<Dim>| {
+            let is_enough = |start: &Environment, bound: Linear<Dim>| {
                 start.numbers.bound(&Linear::of(Dim::Started(own)).minus(&bound)).most() <= 0
             };
             let fixed =
@@ -103,12 +105,12 @@ impl Ordering {
         })
     }
 
-    fn are_in_different_rounds(&self, first: Made<'_>, second: Made<'_>) -> bool {
-        let Made { thread: own, access: a } = first;
-        let Made { thread: other, access: b } = second;
-        self.plan.barriers.iter().zip(a.standing.rounds.iter().zip(&b.standing.rounds)).any(
+    fn are_in_different_rounds(&self, first: ThreadAccess<'_>, second: ThreadAccess<'_>) -> bool {
+        let ThreadAccess { thread: own, access: a } = first;
+        let ThreadAccess { thread: other, access: b } = second;
+        self.plan.barriers.iter().zip(a.progress.rounds.iter().zip(&b.progress.rounds)).any(
             |(Barrier { lock: barrier, waiters }, (a, b))| {
-                !self.timing.crowded.contains(barrier)
+                !self.sync_facts.crowded.contains(barrier)
                     && waiters.contains(&own)
                     && waiters.contains(&other)
                     && a.meet(*b).is_none()
@@ -117,31 +119,38 @@ impl Ordering {
     }
 
     /// Whether a parent has held a lock since it started a thread's line, and that line has taken the lock.
-    fn is_held_before(&self, births: &Births, first: Made<'_>, second: Made<'_>) -> bool {
-        let Made { thread: own, access: a } = first;
-        let Made { thread: other, access: b } = second;
+    fn is_held_before(&self, thread_tree: &ThreadTree, first: ThreadAccess<'_>, second: ThreadAccess<'_>) -> bool {
+        let ThreadAccess { thread: own, access: a } = first;
+        let ThreadAccess { thread: other, access: b } = second;
         let line = ancestry(other).take_while(|above| above.parent != Some(own));
         let has_passed = |lock: &Lock| {
-            b.standing.passed.contains(lock)
-                || line.clone().any(|above| self.timing.passed.get(&above).is_some_and(|locks| locks.contains(lock)))
+            b.progress.passed.contains(lock)
+                || line
+                    .clone()
+                    .any(|above| self.sync_facts.passed.get(&above).is_some_and(|locks| locks.contains(lock)))
         };
-        let is_plain = !a.live.anything && ancestry(own).all(|above| !births.is_many(above));
+        let is_plain = !a.live.anything && ancestry(own).all(|above| !thread_tree.is_many(above));
         let is_first = |(child, lock): &(ThreadId, Lock)| {
             child.parent == Some(own) && ancestry(other).any(|above| above == *child) && has_passed(lock)
         };
-        is_plain && ancestry(other).all(|above| births.is_tracked(above)) && a.standing.holds_since.iter().any(is_first)
+        is_plain
+            && ancestry(other).all(|above| thread_tree.is_tracked(above))
+            && a.progress.holds_since.iter().any(is_first)
     }
 
     /// The locks that are held for the whole life of a thread, each with its holder.
     fn covering<'a>(
         &'a self,
-        births: &'a Births,
+        thread_tree: &'a ThreadTree,
         thread: ThreadId,
     ) -> impl Iterator<Item = (Lock, ThreadId)> + Clone + 'a {
-        ancestry(thread).take_while(|child| births.is_tracked(*child)).flat_map(move |child| {
-            let later =
-                if child == thread { None } else { self.timing.covers.get(&ChildPeriod { child, is_joined: true }) };
-            let locks = self.timing.covers.get(&ChildPeriod { child, is_joined: false }).into_iter().flatten();
+        ancestry(thread).take_while(|child| thread_tree.is_tracked(*child)).flat_map(move |child| {
+            let later = if child == thread {
+                None
+            } else {
+                self.sync_facts.covers.get(&ChildPeriod { child, is_joined: true })
+            };
+            let locks = self.sync_facts.covers.get(&ChildPeriod { child, is_joined: false }).into_iter().flatten();
             locks
                 .filter(move |lock| later.is_none_or(|later| later.contains(lock)))
                 .filter_map(move |lock| Some((*lock, child.parent?)))
@@ -149,27 +158,28 @@ impl Ordering {
     }
 
     /// Whether the first thread runs under a parent's lock, which another thread holds for the second.
-    fn is_covered(&self, births: &Births, first: Made<'_>, second: Made<'_>) -> bool {
+    fn is_covered(&self, thread_tree: &ThreadTree, first: ThreadAccess<'_>, second: ThreadAccess<'_>) -> bool {
         let own = first.thread;
-        let Made { thread: other, access: b } = second;
-        let theirs = self.covering(births, other).chain(b.held.iter().map(|held| (held.lock, other)));
-        let is_distinct = |thread| ancestry(thread).all(|above| births.is_tracked(above));
-        self.covering(births, own).any(|(lock, holder)| {
+        let ThreadAccess { thread: other, access: b } = second;
+        let theirs = self.covering(thread_tree, other).chain(b.held.iter().map(|held| (held.lock, other)));
+        let is_distinct = |thread| ancestry(thread).all(|above| thread_tree.is_tracked(above));
+        self.covering(thread_tree, own).any(|(lock, holder)| {
             is_distinct(holder) && theirs.clone().any(|(held, by)| held == lock && by != holder && is_distinct(by))
         })
     }
 
     /// Whether only one thread can get to either, as only one takes a count down to zero.
-    fn are_exclusive(&self, first: Made<'_>, second: Made<'_>) -> bool {
+    fn are_exclusive(&self, first: ThreadAccess<'_>, second: ThreadAccess<'_>) -> bool {
         let a = first.access;
         let b = second.access;
         let is_monotonic = |cell| self.written.get(cell).is_some_and(|trend| !(trend.up && trend.down));
-        a.standing.drawn.iter().any(|drawn| is_monotonic(&drawn.0) && b.standing.drawn.contains(drawn))
+        a.progress.drawn.iter().any(|drawn| is_monotonic(&drawn.0) && b.progress.drawn.contains(drawn))
     }
 
-    pub fn orders(&self, births: &Births, a: Made<'_>, b: Made<'_>) -> bool {
-        let precedes =
-            |a, b| self.is_counted_before(a, b) || self.is_held_before(births, a, b) || self.is_covered(births, a, b);
+    pub fn orders(&self, thread_tree: &ThreadTree, a: ThreadAccess<'_>, b: ThreadAccess<'_>) -> bool {
+        let precedes = |a, b| {
+            self.is_counted_before(a, b) || self.is_held_before(thread_tree, a, b) || self.is_covered(thread_tree, a, b)
+        };
         precedes(a, b) || precedes(b, a) || self.are_in_different_rounds(a, b) || self.are_exclusive(a, b)
     }
 }

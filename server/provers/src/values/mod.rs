@@ -31,7 +31,7 @@ use std::collections::BTreeMap;
 pub use cells::Cell;
 use cells::Slot;
 pub use contract::{Lock, Note, Trend, Verdict};
-pub use environment::{Dim, Memory, Pointer, TicketEdge, Value};
+pub use environment::{Dim, Environment, Pointer, TicketEdge, Value};
 use racelens_domains::numeric::Interval;
 use racelens_ir::options::{Check, Stage};
 use racelens_ir::{Program, Symbol, Type};
@@ -53,6 +53,7 @@ pub struct Write {
     pub trend: Trend,
 }
 
+/// The result of the value analysis of a program, under one focus.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Values {
     /// Every function that has a goal was analysed, or can't run.
@@ -65,7 +66,7 @@ pub struct Values {
     /// For each thread, the cells that it reads or guards, with the threads whose writes it may see there.
     pub rivals: BTreeMap<ThreadId, BTreeMap<Cell, Vec<ThreadId>>>,
     /// What holds whenever a lock is free, from the start of the second thread on.
-    pub invariants: BTreeMap<Lock, Memory>,
+    pub invariants: BTreeMap<Lock, Environment>,
     /// Present if every access of the program is in it.
     accesses: Option<refine::Accesses>,
     /// The threads that run each function.

@@ -7,8 +7,8 @@ use racelens_syntax::Db;
 use rustc_hash::FxHashMap;
 
 use super::contract::HeldLock;
-use super::happens_before::{Made, Ordering, Standing};
-use super::timing::{Births, LiveChildren, ancestry};
+use super::happens_before::{HappensBefore, Progress, ThreadAccess};
+use super::timing::{LiveChildren, ThreadTree, ancestry};
 use super::{Cell, Focus, ThreadId, cells, values};
 use racelens_analysis::Site;
 use racelens_analysis::detect::races::{Cause, races, still_racing};
@@ -19,7 +19,7 @@ use racelens_analysis::questions::{Answer, Answers, Bound, Ledger, Race};
 /// A location with more accesses than this is left as it is.
 const MAX_ACCESSES: usize = 400;
 
-/// An offset less each of some multiples of an argument.
+/// The ranges of `offset - scale * anchor`, by the scale, where the anchor is an argument or a counter's value.
 type Distances = Vec<(i128, Interval)>;
 
 /// How far an access is from the range of numbers that its thread has taken of a counter.
@@ -39,8 +39,9 @@ pub(super) struct ArgumentDistances {
     pub distances: Distances,
 }
 
+/// The bytes of an object that an access may touch, both as offsets and relative to arguments and counters.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Reach {
+pub(super) struct AccessExtent {
     pub object: Object,
     pub offsets: Interval,
     pub size: u64,
@@ -49,23 +50,25 @@ pub(super) struct Reach {
     pub from_last_argument: Vec<ArgumentDistances>,
 }
 
+/// An access to shared memory, with what the values say of its thread at that moment.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Access {
     pub site: Site,
     pub writes: bool,
     pub held: Vec<HeldLock>,
     pub live: LiveChildren,
-    pub standing: Standing,
+    pub progress: Progress,
     /// Absent if it may be anywhere.
-    pub reach: Option<Vec<Reach>>,
+    pub extents: Option<Vec<AccessExtent>>,
 }
 
+/// All that is needed to decide whether two accesses may race.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Accesses {
     /// All that are made while another thread may run.
     pub by_site: FxHashMap<Site, Vec<(ThreadId, Access)>>,
-    pub births: Births,
-    pub ordering: Ordering,
+    pub thread_tree: ThreadTree,
+    pub happens_before: HappensBefore,
     pub spacings: FxHashMap<ThreadId, i128>,
 }
 
@@ -87,11 +90,11 @@ fn are_apart(
 
 impl Accesses {
     /// Whether two threads keep to their own parts of an object, by the arguments that they were started with.
-    fn divide(&self, (own, a): (ThreadId, &Reach), (other, b): (ThreadId, &Reach)) -> bool {
+    fn divide(&self, (own, a): (ThreadId, &AccessExtent), (other, b): (ThreadId, &AccessExtent)) -> bool {
         let up = |least| Interval::between(least, i128::MAX);
         let down = |most| Interval::between(i128::MIN, most);
         // Instances of one parent are spaced, and a parent that is many has several lines of them.
-        if own == other && ancestry(own).skip(1).all(|above| !self.births.is_many(above)) {
+        if own == other && ancestry(own).skip(1).all(|above| !self.thread_tree.is_many(above)) {
             let spacing = self.spacings.get(&own).copied().unwrap_or(0);
             return spacing > 0
                 && are_apart(
@@ -101,7 +104,7 @@ impl Accesses {
                 );
         }
         let is_parent = other.parent == Some(own)
-            && ancestry(own).all(|above| !self.births.is_many(above))
+            && ancestry(own).all(|above| !self.thread_tree.is_many(above))
             && self.spacings.get(&other) > Some(&0);
         a.from_last_argument.iter().any(|ArgumentDistances { child, direction, distances }| {
             let difference = [down(0), Interval::exactly(0), up(0)][(direction.signum() + 1) as usize];
@@ -112,7 +115,7 @@ impl Accesses {
     }
 
     /// Whether each of two accesses stays within the range that its thread has taken of a counter that only grows.
-    fn have_tickets(&self, a: &Reach, b: &Reach) -> bool {
+    fn have_tickets(&self, a: &AccessExtent, b: &AccessExtent) -> bool {
         let at = |distances: &Distances, scale| distances.iter().find(|own| own.0 == scale).map(|own| own.1);
         let is_below = |ends: &Distances, size: u64, starts: &Distances, scale| {
             at(ends, scale)
@@ -123,7 +126,7 @@ impl Accesses {
         pairs
             .filter(|(own, theirs)| {
                 own.counter == theirs.counter
-                    && self.ordering.written.get(&own.counter).is_some_and(|trend| !trend.down)
+                    && self.happens_before.written.get(&own.counter).is_some_and(|trend| !trend.down)
             })
             .any(|(own, theirs)| {
                 own.from_start.iter().any(|&(scale, _)| {
@@ -134,12 +137,12 @@ impl Accesses {
     }
 
     fn may_race(&self, (own, a): &(ThreadId, Access), (other, b): &(ThreadId, Access), object: Object) -> bool {
-        let is_parallel = self.births.when(*own, &a.live, *other).is_some_and(|when| b.live.sees(when));
+        let is_parallel = self.thread_tree.when(*own, &a.live, *other).is_some_and(|when| b.live.sees(when));
         let excludes = a
             .held
             .iter()
             .any(|held| b.held.iter().any(|theirs| held.lock == theirs.lock && !(held.is_shared && theirs.is_shared)));
-        let meets = |x: &Reach, y: &Reach| {
+        let meets = |x: &AccessExtent, y: &AccessExtent| {
             let is_here = x.object == y.object && (x.object == object || object.is_outside());
             let is_divided = !a.live.anything
                 && !b.live.anything
@@ -150,15 +153,19 @@ impl Accesses {
                 && !self.have_tickets(x, y)
         };
         let may_meet = a
-            .reach
+            .extents
             .as_ref()
-            .zip(b.reach.as_ref())
+            .zip(b.extents.as_ref())
             .is_none_or(|(own, theirs)| own.iter().any(|x| theirs.iter().any(|y| meets(x, y))));
         (a.writes || b.writes)
             && is_parallel
             && !excludes
             && may_meet
-            && !self.ordering.orders(&self.births, Made { thread: *own, access: a }, Made { thread: *other, access: b })
+            && !self.happens_before.orders(
+                &self.thread_tree,
+                ThreadAccess { thread: *own, access: a },
+                ThreadAccess { thread: *other, access: b },
+            )
     }
 }
 

@@ -17,7 +17,7 @@ use racelens_analysis::memory;
 use racelens_analysis::memory::{Callees, Object, Origin, PointsToSet, UNBOUNDED};
 
 /// In instructions.
-const SMALL_PROGRAM: usize = 2500;
+const MAX_SMALL_PROGRAM: usize = 2500;
 const MAX_ANALYSED: usize = 6000;
 /// A function is analysed at each call if it is no larger than this, with all that it calls.
 const MAX_INLINED: usize = 80;
@@ -25,6 +25,7 @@ const MAX_INLINED: usize = 80;
 const MAX_INLINED_IF_SMALL: usize = 1500;
 const MAX_CELLS: usize = 160;
 
+/// What a run of the value analysis is for, which decides what it analyses and tracks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Focus {
     /// The assertions and the checks.
@@ -153,6 +154,7 @@ fn usage<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Usage
     }
 }
 
+/// How the values in an object are tracked.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Tracking {
     pub slots: Vec<Slot>,
@@ -162,6 +164,7 @@ pub(super) struct Tracking {
     pub is_constant: bool,
 }
 
+/// How the calls of a function are analysed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Treatment {
     /// Nothing that it does matters, but for its result.
@@ -176,7 +179,7 @@ pub(super) enum Treatment {
 
 /// What a call of a function may do, with all that it calls.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Role {
+pub(super) struct CallSummary {
     pub treatment: Treatment,
     /// Those that are tracked, in order.
     pub writes: Vec<Object>,
@@ -194,6 +197,7 @@ pub(super) struct Footprint {
     pub with_children: Vec<Object>,
 }
 
+/// The functions that are analysed and the objects that are tracked, under one focus.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Scope {
     pub goals: IndexSet<Symbol>,
@@ -201,7 +205,7 @@ pub(super) struct Scope {
     /// The threads can be analysed together. Otherwise each goal is analysed alone.
     pub is_whole: bool,
     pub tracked: IndexMap<Object, Tracking>,
-    pub roles: FxHashMap<Symbol, Role>,
+    pub summaries: FxHashMap<Symbol, CallSummary>,
     pub footprints: FxHashMap<Symbol, Footprint>,
 }
 
@@ -212,14 +216,15 @@ enum Follow {
     CallsAndStarts,
 }
 
-struct Graph<'db> {
+/// The reachable functions, and which call or start which.
+struct CallGraph<'db> {
     usages: IndexMap<Symbol, &'db Usage>,
     /// The functions that call each one, and those that start it.
     callers: FxHashMap<Symbol, Vec<Symbol>>,
     starters: FxHashMap<Symbol, Vec<Symbol>>,
 }
 
-impl Graph<'_> {
+impl CallGraph<'_> {
     /// Adds some functions and all that lead to them, and gives those that are new.
     fn climb(
         &self,
@@ -303,7 +308,7 @@ pub(super) fn scope<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus) -
     // The initialiser of a variable is no function.
     let bodies: Vec<_> =
         bodies.filter(|(function, _)| !racelens_ir::program::is_variable(db, program, *function)).collect();
-    let is_small = bodies.iter().map(|(_, body)| body.size()).sum::<usize>() <= SMALL_PROGRAM;
+    let is_small = bodies.iter().map(|(_, body)| body.size()).sum::<usize>() <= MAX_SMALL_PROGRAM;
     let is_goal = |(function, body): &&(Symbol, &Body)| match focus {
         Focus::Findings => {
             !body.synthetic
@@ -324,7 +329,7 @@ pub(super) fn scope<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus) -
         return scope;
     }
     let usages = bodies.iter().map(|(function, _)| (*function, usage(db, program, *function))).collect();
-    let mut graph = Graph { usages, callers: FxHashMap::default(), starters: FxHashMap::default() };
+    let mut graph = CallGraph { usages, callers: FxHashMap::default(), starters: FxHashMap::default() };
     for (function, usage) in &graph.usages {
         for callee in &usage.callees {
             graph.callers.entry(*callee).or_default().push(*function);
@@ -341,14 +346,14 @@ pub(super) fn scope<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus) -
     );
     scope.is_whole = graph.size(relevant.iter().copied()) <= MAX_ANALYSED;
     choose_objects(db, program, &graph, &mut scope, &mut relevant);
-    assign_roles(db, program, &graph, &mut scope, &relevant);
+    summarise_calls(db, program, &graph, &mut scope, &relevant);
     scope
 }
 
 fn choose_objects(
     db: &dyn Db,
     program: Program<'_>,
-    graph: &Graph<'_>,
+    graph: &CallGraph<'_>,
     scope: &mut Scope,
     relevant: &mut FxHashSet<Symbol>,
 ) {
@@ -419,7 +424,7 @@ fn choose_objects(
                     || (scope.is_whole && size + more > MAX_ANALYSED)
                     || cells + slots.len() > MAX_CELLS
                 {
-                    for function in new.iter() {
+                    for function in &new {
                         relevant.remove(function);
                     }
                     continue;
@@ -446,7 +451,13 @@ struct Users {
     readers: Vec<Symbol>,
 }
 
-fn assign_roles(db: &dyn Db, program: Program<'_>, graph: &Graph<'_>, scope: &mut Scope, relevant: &FxHashSet<Symbol>) {
+fn summarise_calls(
+    db: &dyn Db,
+    program: Program<'_>,
+    graph: &CallGraph<'_>,
+    scope: &mut Scope,
+    relevant: &FxHashSet<Symbol>,
+) {
     let most = if scope.is_small { MAX_INLINED_IF_SMALL } else { MAX_INLINED };
     let sizes = graph.expanded_sizes(db, program, most);
     for function in graph.usages.keys() {
@@ -457,15 +468,15 @@ fn assign_roles(db: &dyn Db, program: Program<'_>, graph: &Graph<'_>, scope: &mu
             _ if relevant.contains(function) => Treatment::Defer,
             _ => Treatment::Skip,
         };
-        scope.roles.insert(*function, Role { treatment, ..Role::default() });
+        scope.summaries.insert(*function, CallSummary { treatment, ..CallSummary::default() });
     }
-    let mut mark = |functions: Vec<Symbol>, change: &dyn Fn(&mut Role)| {
+    let mut mark = |functions: Vec<Symbol>, change: &dyn Fn(&mut CallSummary)| {
         for function in functions {
-            change(scope.roles.entry(function).or_default());
+            change(scope.summaries.entry(function).or_default());
         }
     };
-    mark(graph.above(|usage| usage.starts, Follow::Calls), &|role| role.starts = true);
-    mark(graph.above(|usage| usage.unlocks_anything, Follow::Calls), &|role| role.unlocks_anything = true);
+    mark(graph.above(|usage| usage.starts, Follow::Calls), &|summary| summary.starts = true);
+    mark(graph.above(|usage| usage.unlocks_anything, Follow::Calls), &|summary| summary.unlocks_anything = true);
     let locks: std::collections::BTreeSet<Object> = graph
         .usages
         .values()
@@ -474,7 +485,7 @@ fn assign_roles(db: &dyn Db, program: Program<'_>, graph: &Graph<'_>, scope: &mu
         .filter(|lock| lock.unique && scope.is_whole)
         .collect();
     for lock in locks {
-        mark(graph.above(|usage| usage.locks.contains(&lock), Follow::Calls), &|role| role.locks.push(lock));
+        mark(graph.above(|usage| usage.locks.contains(&lock), Follow::Calls), &|summary| summary.locks.push(lock));
     }
     let mut changing: Vec<Object> =
         scope.tracked.iter().filter(|(_, tracking)| !tracking.is_constant).map(|(object, _)| *object).collect();
@@ -496,8 +507,8 @@ fn assign_roles(db: &dyn Db, program: Program<'_>, graph: &Graph<'_>, scope: &mu
     }
     for object in changing {
         let Users { writers, readers } = &users[&object];
-        mark(graph.climb(writers.iter().copied(), Follow::Calls, &mut FxHashSet::default()), &|role| {
-            role.writes.push(object)
+        mark(graph.climb(writers.iter().copied(), Follow::Calls, &mut FxHashSet::default()), &|summary| {
+            summary.writes.push(object)
         });
         let all = || writers.iter().chain(readers).copied();
         for function in graph.climb(all(), Follow::Calls, &mut FxHashSet::default()) {
@@ -515,8 +526,8 @@ pub(super) fn tracking<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus
 }
 
 #[salsa::tracked]
-pub(super) fn role<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus, function: Symbol) -> Role {
-    scope(db, program, focus).roles.get(&function).cloned().unwrap_or_default()
+pub(super) fn call_summary<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus, function: Symbol) -> CallSummary {
+    scope(db, program, focus).summaries.get(&function).cloned().unwrap_or_default()
 }
 
 /// The tracked objects that outside code can name.

@@ -14,13 +14,13 @@ use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 use super::contract::*;
 use super::environment::{Merge, Thresholds};
-use super::ghosts::{Plan, ghost_object};
+use super::ghosts::{GhostPlan, ghost_object};
 use super::machine::initial_values;
 use super::refine::Accesses;
 use super::scope::{Scope, scope};
 use super::state::State;
-use super::timing::{Births, ancestry, first_thread};
-use super::{Cell, Dim, Focus, Memory, ThreadId, Values, Write, control};
+use super::timing::{ThreadTree, ancestry, first_thread};
+use super::{Cell, Dim, Environment, Focus, ThreadId, Values, Write, control};
 use crate::IndexMap;
 use racelens_analysis::memory::{Object, Origin};
 
@@ -29,13 +29,15 @@ const MAX_ROUNDS: usize = 60;
 const MAX_THREADS: usize = 64;
 const MAX_ROUGH_COST: u64 = 800_000;
 /// The fine analysis costs several times the rough one, so it is tried only if that was this cheap.
-const WORTH_REFINING: u64 = 120_000;
+const MAX_COST_TO_REFINE: u64 = 120_000;
 const MAX_FINE_COST: u64 = 800_000;
 /// So many changes to an effect come before it is widened.
-const PATIENCE: u32 = 2;
-const NARROWINGS: usize = 2;
+const MAX_JOINS: u32 = 2;
+const MAX_NARROWINGS: usize = 2;
 
-type World = IndexMap<ThreadId, Effects>;
+/// The effects of each thread so far.
+type EffectsByThread = IndexMap<ThreadId, Effects>;
+/// One analysis of every root, each with its result.
 type Round<'db> = Vec<(Arc<Task>, &'db Guarantee)>;
 
 /// Whether the effects that keep growing are widened.
@@ -45,13 +47,14 @@ enum Widening {
     Off,
 }
 
+/// The state of the outer fixpoint, at one precision.
 struct Solver<'db> {
     db: &'db dyn Db,
     program: Program<'db>,
     focus: Focus,
-    effort: Effort,
+    precision: Precision,
     /// The rough analysis of the races makes the plan that the fine one follows.
-    plan: Arc<Plan>,
+    plan: Arc<GhostPlan>,
     scope: &'db Scope,
     thresholds: FxHashMap<Symbol, Id<Thresholds>>,
     /// How often each effect has changed, by a hash of its key. A collision only widening sooner.
@@ -62,11 +65,11 @@ struct Solver<'db> {
 
 pub(super) fn solve<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus) -> Values {
     let scope = scope(db, program, focus);
-    let solver = |effort| Solver {
+    let solver = |precision| Solver {
         db,
         program,
         focus,
-        effort,
+        precision,
         plan: Arc::default(),
         scope,
         thresholds: FxHashMap::default(),
@@ -74,25 +77,25 @@ pub(super) fn solve<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus) -
         paid: FxHashSet::default(),
         cost: 0,
     };
-    let mut rough = solver(Effort::Rough);
-    let mut fine = solver(Effort::Fine);
+    let mut rough = solver(Precision::Rough);
+    let mut fine = solver(Precision::Fine);
     let first = if scope.is_whole && !scope.goals.is_empty() { rough.together() } else { None };
     fine.plan = rough.plan.clone();
     // Whoever asks for checks will wait longer for their proofs.
-    let worth = WORTH_REFINING << u8::from(focus == Focus::Findings && program.options(db).checks_any());
+    let worth = MAX_COST_TO_REFINE << u8::from(focus == Focus::Findings && program.options(db).checks_any());
     let should_refine = first.is_some() && rough.cost <= worth && program.options(db).runs(Stage::Relational);
     let second = if should_refine { fine.together() } else { None };
     tracing::debug!(?focus, rough.cost, is_whole = first.is_some(), fine.cost, is_fine = second.is_some());
     second.or(first).unwrap_or_else(|| if focus == Focus::Races { Values::default() } else { fine.alone() })
 }
 
-/// What follows from the effects so far.
+/// The threads, guarded cells and lock invariants that follow from the effects so far.
 struct Overview<'a> {
-    world: &'a World,
-    births: Births,
+    all_effects: &'a EffectsByThread,
+    thread_tree: ThreadTree,
     starts: IndexMap<ThreadId, Start>,
     guarded: BTreeMap<Lock, Vec<Cell>>,
-    invariants: BTreeMap<Lock, Memory>,
+    invariants: BTreeMap<Lock, Environment>,
 }
 
 impl<'db> Solver<'db> {
@@ -100,8 +103,8 @@ impl<'db> Solver<'db> {
         let goals = self.scope.goals.iter().filter(|function| **function != Symbol::start());
         let mut values = Values { is_done: true, ..Values::default() };
         for &function in goals {
-            let mut tasks = [Effort::Fine, Effort::Rough].into_iter().map(|effort| {
-                let task = Arc::new(Task::alone(self.focus, effort, function));
+            let mut tasks = [Precision::Fine, Precision::Rough].into_iter().map(|precision| {
+                let task = Arc::new(Task::alone(self.focus, precision, function));
                 (guarantee(self.db, self.program, task.clone()), task)
             });
             let Some((guarantee, task)) = tasks.find(|(guarantee, task)| guarantee.cost <= task.budget()) else {
@@ -122,10 +125,10 @@ impl<'db> Solver<'db> {
     }
 
     /// Runs rounds until the effects stop growing, and gives the last one.
-    fn stabilise(&mut self, world: &mut World) -> Option<Round<'db>> {
+    fn stabilise(&mut self, all_effects: &mut EffectsByThread) -> Option<Round<'db>> {
         for _ in 0..MAX_ROUNDS {
-            let round = self.round(world)?;
-            if !self.absorb(world, &round, Widening::On) {
+            let round = self.round(all_effects)?;
+            if !self.absorb(all_effects, &round, Widening::On) {
                 return Some(round);
             }
         }
@@ -133,29 +136,30 @@ impl<'db> Solver<'db> {
     }
 
     fn together(&mut self) -> Option<Values> {
-        let mut world: World = [(first_thread(), Effects::default())].into_iter().collect();
-        let mut round = self.stabilise(&mut world)?;
+        let mut all_effects: EffectsByThread = [(first_thread(), Effects::default())].into_iter().collect();
+        let mut round = self.stabilise(&mut all_effects)?;
         // What the threads do under sound assumptions is itself a sound assumption.
-        for _ in 0..NARROWINGS {
-            let mut narrowed = World::default();
+        for _ in 0..MAX_NARROWINGS {
+            let mut narrowed = EffectsByThread::default();
             self.absorb(&mut narrowed, &round, Widening::Off);
             let Some(better) = self.round(&narrowed) else { break };
-            world = narrowed;
+            all_effects = narrowed;
             round = better;
         }
         let surveys =
             Vec::from_iter(round.iter().filter_map(|(task, guarantee)| Some((task.thread?, &guarantee.survey))));
-        let plan = (self.focus == Focus::Races).then(|| Plan::new(&world, &self.overview(&world).births, &surveys));
-        let values = self.conclude(&world, round);
+        let plan = (self.focus == Focus::Races)
+            .then(|| GhostPlan::new(&all_effects, &self.overview(&all_effects).thread_tree, &surveys));
+        let values = self.conclude(&all_effects, round);
         self.plan = plan.unwrap_or_default().into();
         if self.focus == Focus::Races && values.accesses.is_none() { None } else { Some(values) }
     }
 
-    fn round(&mut self, world: &World) -> Option<Round<'db>> {
-        let overview = self.overview(world);
+    fn round(&mut self, all_effects: &EffectsByThread) -> Option<Round<'db>> {
+        let overview = self.overview(all_effects);
         let mut round = Vec::new();
         for thread in [first_thread()].into_iter().chain(overview.starts.keys().copied()) {
-            let calls = world
+            let calls = all_effects
                 .get(&thread)
                 .into_iter()
                 .flat_map(|effects| &effects.calls)
@@ -166,7 +170,7 @@ impl<'db> Solver<'db> {
                 let task = Arc::new(self.task(&overview, thread, function, is_called, entry));
                 let guarantee = guarantee(self.db, self.program, task.clone());
                 self.cost += 200 + if self.paid.insert(task.clone()) { guarantee.cost } else { 0 };
-                let budget = if self.effort == Effort::Fine { MAX_FINE_COST } else { MAX_ROUGH_COST };
+                let budget = if self.precision == Precision::Fine { MAX_FINE_COST } else { MAX_ROUGH_COST };
                 if guarantee.cost > task.budget() || self.cost > budget || overview.starts.len() > MAX_THREADS {
                     return None;
                 }
@@ -181,10 +185,10 @@ impl<'db> Solver<'db> {
     }
 
     /// Says whether anything has changed.
-    fn absorb(&mut self, world: &mut World, round: &Round<'db>, widening: Widening) -> bool {
+    fn absorb(&mut self, all_effects: &mut EffectsByThread, round: &Round<'db>, widening: Widening) -> bool {
         let mut changed = false;
         for (thread, new) in round.iter().filter_map(|(task, guarantee)| Some((task.thread?, &guarantee.effects))) {
-            let old = world.entry(thread).or_default();
+            let old = all_effects.entry(thread).or_default();
             changed |= self.grow(thread, &mut old.writes, &new.writes, widening);
             changed |= self.grow(thread, &mut old.releases, &new.releases, widening);
             changed |= self.grow(thread, &mut old.starts, &new.starts, widening);
@@ -194,7 +198,7 @@ impl<'db> Solver<'db> {
         changed
     }
 
-    fn grow<K: Hash + Eq + Clone, V: Grows>(
+    fn grow<K: Hash + Eq + Clone, V: Widenable>(
         &mut self,
         thread: ThreadId,
         old: &mut IndexMap<K, V>,
@@ -206,7 +210,7 @@ impl<'db> Solver<'db> {
         for (key, value) in new {
             let changes = self.changes.entry(FxBuildHasher.hash_one((thread, key))).or_default();
             let merge =
-                if widening == Widening::On { Merge::after(*changes, PATIENCE, thresholds) } else { Merge::Grow };
+                if widening == Widening::On { Merge::after(*changes, MAX_JOINS, thresholds) } else { Merge::Grow };
             match old.get_mut(key) {
                 Some(known) => {
                     if known.grow(value, merge) {
@@ -254,20 +258,23 @@ impl<'db> Solver<'db> {
 
     fn takes(&self, function: Symbol, lock: Lock) -> bool {
         self.plan.has_lock(lock)
-            || self.scope.roles.get(&function).is_some_and(|role| role.locks.contains(&lock.object))
+            || self.scope.summaries.get(&function).is_some_and(|summary| summary.locks.contains(&lock.object))
     }
 
-    fn overview<'a>(&self, world: &'a World) -> Overview<'a> {
+    fn overview<'a>(&self, all_effects: &'a EffectsByThread) -> Overview<'a> {
         let mut starts = IndexMap::default();
-        for (thread, start) in world.values().flat_map(|effects| &effects.starts) {
+        for (thread, start) in all_effects.values().flat_map(|effects| &effects.starts) {
             start.clone().add_to(&mut starts, *thread);
         }
         let mut protectors: BTreeMap<Cell, Vec<Lock>> = BTreeMap::new();
-        for WriteKey { cell, locks, .. } in world.values().flat_map(|effects| effects.writes.keys()) {
+        for WriteKey { cell, locks, .. } in all_effects.values().flat_map(|effects| effects.writes.keys()) {
             protectors.entry(*cell).or_insert_with(|| locks.clone()).retain(|lock| locks.contains(lock));
         }
         let releases = || {
-            world.values().flat_map(|effects| &effects.releases).map(|((release, _), memory)| (release.lock, memory))
+            all_effects
+                .values()
+                .flat_map(|effects| &effects.releases)
+                .map(|((release, _), environment)| (release.lock, environment))
         };
         let mut guarded = BTreeMap::new();
         let mut invariants = BTreeMap::new();
@@ -286,15 +293,15 @@ impl<'db> Solver<'db> {
             let cells =
                 Vec::from_iter(near.filter(|cell| !protectors.contains_key(cell)).chain(own).collect::<BTreeSet<_>>());
             // While the first thread is alone it publishes nothing, so the start of another stands for a release.
-            let first = world
+            let first = all_effects
                 .get(&first_thread())
                 .into_iter()
                 .flat_map(|effects| effects.starts.values())
                 .filter(|start| start.may_be_first)
-                .map(|start| &start.memory);
+                .map(|start| &start.environment);
             let states = releases().filter(|release| release.0 == lock).map(|release| release.1).chain(first);
-            let states =
-                states.map(|memory| memory.exported(|dim| matches!(dim, Dim::Cell(cell) if cells.contains(&cell))));
+            let states = states
+                .map(|environment| environment.exported(|dim| matches!(dim, Dim::Cell(cell) if cells.contains(&cell))));
             let invariant = states.reduce(|mut all, next| {
                 all.merge(&next, Merge::Join);
                 all
@@ -304,14 +311,15 @@ impl<'db> Solver<'db> {
             }
             guarded.insert(lock, cells);
         }
-        let births =
-            Births(starts.iter().map(|(thread, start): (&ThreadId, &Start)| (*thread, start.live.clone())).collect());
-        Overview { world, births, starts, guarded, invariants }
+        let thread_tree = ThreadTree(
+            starts.iter().map(|(thread, start): (&ThreadId, &Start)| (*thread, start.live.clone())).collect(),
+        );
+        Overview { all_effects, thread_tree, starts, guarded, invariants }
     }
 
     fn entry(&self, overview: &Overview<'_>, thread: ThreadId) -> State {
         let start = overview.starts.get(&thread);
-        let mut memory = start.map(|start| start.memory.clone()).unwrap_or_default();
+        let mut environment = start.map(|start| start.environment.clone()).unwrap_or_default();
         // A callback runs in a thread that may have run anything before, so its thread-local variables may hold anything.
         let is_borrowed = super::scope::is_callback(self.db, self.program, thread.function);
         let is_own =
@@ -327,10 +335,10 @@ impl<'db> Solver<'db> {
         {
             let initial = initial_values(self.db, self.program, self.focus, *object);
             for cell in self.cells(*object) {
-                memory.set(Dim::Cell(cell), initial.get(Dim::Cell(cell)));
+                environment.set(Dim::Cell(cell), initial.get(Dim::Cell(cell)));
             }
         }
-        State::new(memory)
+        State::new(environment)
     }
 
     fn task(
@@ -342,22 +350,22 @@ impl<'db> Solver<'db> {
         mut entry: State,
     ) -> Task {
         let mut rely = Rely::default();
-        let Overview { world, births, .. } = overview;
+        let Overview { all_effects, thread_tree, .. } = overview;
         let mut objects: FxHashSet<Object> = self.footprint_with_children(function).iter().copied().collect();
         objects.insert(ghost_object());
         // A thread that it starts needs all that its locks guard.
-        let starts = self.scope.roles.get(&function).is_some_and(|role| role.starts);
+        let starts = self.scope.summaries.get(&function).is_some_and(|summary| summary.starts);
         let locks = overview.guarded.iter().filter(|(lock, _)| self.takes(function, **lock));
         objects.extend(locks.clone().flat_map(|(_, cells)| cells).map(|cell| cell.object));
         let is_near = |cell: &Cell| starts || objects.contains(&cell.object);
         let is_kept = |dim| !matches!(dim, Dim::Cell(cell) if !is_near(&cell));
-        entry.memory.retain(is_kept);
-        for (&writer, effects) in *world {
+        entry.environment.retain(is_kept);
+        for (&writer, effects) in *all_effects {
             for (WriteKey { cell, locks, live }, &Written { value, trend }) in &effects.writes {
                 if !is_near(cell) {
                     continue;
                 }
-                let Some(when) = births.when(writer, live, thread) else { continue };
+                let Some(when) = thread_tree.when(writer, live, thread) else { continue };
                 let known = rely.writes.entry(*cell).or_default();
                 match known.iter_mut().find(|known| known.when == when && known.locks == *locks) {
                     Some(known) => {
@@ -370,46 +378,48 @@ impl<'db> Solver<'db> {
         }
         for (&lock, guarded) in locks {
             let mut releases = IndexMap::default();
-            for (&writer, effects) in *world {
-                for ((release, live), memory) in
+            for (&writer, effects) in *all_effects {
+                for ((release, live), environment) in
                     effects.releases.iter().filter(|((release, _), _)| release.lock == lock)
                 {
                     let written: Vec<Cell> = release.written.iter().copied().filter(is_near).collect();
                     if written.is_empty() {
                         continue;
                     }
-                    let Some(when) = births.when(writer, live, thread) else { continue };
-                    let memory = memory.exported(
+                    let Some(when) = thread_tree.when(writer, live, thread) else { continue };
+                    let environment = environment.exported(
                         |dim| matches!(dim, Dim::Cell(cell) if guarded.contains(&cell) || written.contains(&cell)),
                     );
-                    memory.add_to(&mut releases, (when, Release { written, ..release.clone() }));
+                    environment.add_to(&mut releases, (when, Release { written, ..release.clone() }));
                 }
             }
             releases.sort_keys();
-            let releases =
-                releases.into_iter().map(|((when, release), memory)| SeenRelease { when, release, memory }).collect();
+            let releases = releases
+                .into_iter()
+                .map(|((when, release), environment)| SeenRelease { when, release, environment })
+                .collect();
             rely.locks.insert(
                 lock,
                 LockRely { guarded: guarded.clone(), invariant: overview.invariants.get(&lock).cloned(), releases },
             );
         }
-        for (&child, ending) in world
+        for (&child, ending) in all_effects
             .iter()
             .filter(|(child, _)| child.parent == Some(thread))
             .filter_map(|(child, effects)| Some((child, effects.ending.get(&())?)))
         {
-            let line = world.iter().filter(|(writer, _)| ancestry(**writer).any(|above| above == child));
+            let line = all_effects.iter().filter(|(writer, _)| ancestry(**writer).any(|above| above == child));
             let written: BTreeSet<Cell> =
                 line.flat_map(|(_, effects)| effects.writes.keys()).map(|key| key.cell).filter(is_near).collect();
-            let memory = ending
-                .memory
+            let environment = ending
+                .environment
                 .exported(|dim| dim == Dim::Result || matches!(dim, Dim::Cell(cell) if written.contains(&cell)));
-            let ending = Ending { memory, ..*ending };
+            let ending = Ending { environment, ..*ending };
             rely.endings.insert(child, ChildEnding { ending, written: Vec::from_iter(written) });
         }
         Task {
             focus: self.focus,
-            effort: self.effort,
+            precision: self.precision,
             plan: self.plan.clone(),
             thread: Some(thread),
             function,
@@ -419,8 +429,8 @@ impl<'db> Solver<'db> {
         }
     }
 
-    fn conclude(&self, world: &World, round: Round<'db>) -> Values {
-        let overview = self.overview(world);
+    fn conclude(&self, all_effects: &EffectsByThread, round: Round<'db>) -> Values {
+        let overview = self.overview(all_effects);
         let mut values = Values { is_done: true, ..Values::default() };
         let mut accesses = Accesses::default();
         for (task, guarantee) in &round {
@@ -443,15 +453,15 @@ impl<'db> Solver<'db> {
                     effects
                         .writes
                         .keys()
-                        .any(|key| key.cell == cell && overview.births.when(**writer, &key.live, thread).is_some())
+                        .any(|key| key.cell == cell && overview.thread_tree.when(**writer, &key.live, thread).is_some())
                 };
                 values
                     .rivals
                     .entry(thread)
                     .or_default()
-                    .insert(cell, world.iter().filter(may_see).map(|(writer, _)| *writer).collect());
+                    .insert(cell, all_effects.iter().filter(may_see).map(|(writer, _)| *writer).collect());
             }
-            accesses.ordering.timing.add(&guarantee.timing);
+            accesses.happens_before.sync_facts.add(&guarantee.sync_facts);
             for access in &guarantee.accesses {
                 accesses.by_site.entry(access.site).or_default().push((thread, access.clone()));
             }
@@ -459,18 +469,18 @@ impl<'db> Solver<'db> {
         let is_complete = self.focus == Focus::Races
             && !round.iter().any(|(_, guarantee)| guarantee.is_unplaced || guarantee.starts_unknown);
         accesses.spacings = overview.starts.iter().map(|(thread, start)| (*thread, start.spacing)).collect();
-        accesses.ordering.plan = self.plan.clone();
+        accesses.happens_before.plan = self.plan.clone();
         let counted = overview.starts.iter().filter(|(thread, _)| self.plan.counted.contains(thread));
-        accesses.ordering.starts = counted.map(|(thread, start)| (*thread, start.memory.clone())).collect();
+        accesses.happens_before.starts = counted.map(|(thread, start)| (*thread, start.environment.clone())).collect();
         for (WriteKey { cell, .. }, Written { trend, .. }) in
             round.iter().flat_map(|(_, guarantee)| &guarantee.effects.writes)
         {
-            accesses.ordering.written.entry(*cell).and_modify(|all| *all = all.join(*trend)).or_insert(*trend);
+            accesses.happens_before.written.entry(*cell).and_modify(|all| *all = all.join(*trend)).or_insert(*trend);
         }
         let tasks = round.into_iter().map(|(task, _)| task).collect();
         Values {
             invariants: overview.invariants,
-            accesses: is_complete.then_some(Accesses { births: overview.births, ..accesses }),
+            accesses: is_complete.then_some(Accesses { thread_tree: overview.thread_tree, ..accesses }),
             tasks,
             ..values
         }

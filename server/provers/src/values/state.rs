@@ -12,10 +12,11 @@ use racelens_ir::BinOp;
 use super::contract::HeldLock;
 use super::environment::Merge;
 use super::timing::{LiveChild, LiveChildren};
-use super::{Cell, Dim, Lock, Memory, Pointer, ThreadId, Value};
+use super::{Cell, Dim, Environment, Lock, Pointer, ThreadId, Value};
 use racelens_analysis::interpret;
 use racelens_analysis::memory::Object;
 
+/// A symbolic value, in terms of the state's variables.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Expr {
     Number(Linear<Dim>),
@@ -83,9 +84,10 @@ pub(super) struct Child {
     pub under: Vec<Lock>,
 }
 
+/// The abstract state of one path through a thread: its values, its locks and its children.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct State {
-    pub memory: Memory,
+    pub environment: Environment,
     forms: Vec<(Dim, Expr)>,
     /// The locks that are surely held, in order. A recursive one is repeated.
     pub held: Vec<HeldLock>,
@@ -112,8 +114,8 @@ pub(super) fn insert<T: Ord>(list: &mut Vec<T>, item: T) {
 }
 
 impl State {
-    pub fn new(memory: Memory) -> Self {
-        Self { memory, may_be_alone: true, ..Self::default() }
+    pub fn new(environment: Environment) -> Self {
+        Self { environment, may_be_alone: true, ..Self::default() }
     }
 
     pub fn live(&self) -> LiveChildren {
@@ -146,10 +148,10 @@ impl State {
     pub fn read(&mut self, dim: Dim, (least, most): (i128, i128)) -> Expr {
         match self.form(dim) {
             Some(form) => form.clone(),
-            None if self.memory.pointer(dim).is_some() => Expr::Alias(dim),
+            None if self.environment.pointer(dim).is_some() => Expr::Alias(dim),
             None => {
-                if !self.memory.numbers.restrict(dim, Interval::between(least, most)) {
-                    self.memory.numbers.set(dim, Interval::between(least, most));
+                if !self.environment.numbers.restrict(dim, Interval::between(least, most)) {
+                    self.environment.numbers.set(dim, Interval::between(least, most));
                 }
                 Expr::Number(Linear::of(dim))
             }
@@ -161,14 +163,14 @@ impl State {
         match *expr {
             Expr::Number(ref value) => (None, value.clone()),
             Expr::Pointer(pointer, ref value) => (Some(pointer), value.clone()),
-            Expr::Alias(dim) => (self.memory.pointer(dim), Linear::of(dim)),
+            Expr::Alias(dim) => (self.environment.pointer(dim), Linear::of(dim)),
             Expr::Test(op, ref value) => {
-                let range = self.memory.numbers.bound(value);
+                let range = self.environment.numbers.bound(value);
                 let may = |op| satisfying(op, range).is_some();
                 (None, Interval::between((!may(op.negated())).into(), may(op).into()).into())
             }
             Expr::IsNull(dim, is_null) => {
-                let raw = self.memory.get(dim).raw();
+                let raw = self.environment.get(dim).raw();
                 let null = raw.contains(0);
                 let other = raw.constant() != Some(0);
                 let (yes, no) = if is_null { (null, other) } else { (other, null) };
@@ -179,7 +181,7 @@ impl State {
 
     pub fn value(&self, expr: &Expr) -> Value {
         let (pointer, number) = self.parts(expr);
-        Value { number: self.memory.numbers.bound(&number), pointer }
+        Value { number: self.environment.numbers.bound(&number), pointer }
     }
 
     /// An expression as a plain number.
@@ -192,8 +194,8 @@ impl State {
 
     fn store(&mut self, dim: Dim, expr: &Expr) {
         let (pointer, number) = self.parts(expr);
-        self.memory.numbers.assign(dim, &number);
-        self.memory.set_pointer(dim, pointer);
+        self.environment.numbers.assign(dim, &number);
+        self.environment.set_pointer(dim, pointer);
     }
 
     /// Gives each register whose form `depends` picks a value instead.
@@ -230,14 +232,14 @@ impl State {
             }
             None => {
                 self.detach(|other| other == dim);
-                self.memory.set(dim, Value::ANY);
+                self.environment.set(dim, Value::ANY);
             }
         }
     }
 
     pub fn forget_all(&mut self, dead: impl Fn(Dim) -> bool) {
         self.detach(&dead);
-        self.memory.retain(|dim| !dead(dim));
+        self.environment.retain(|dim| !dead(dim));
         self.flags.retain(|flag| !dead(flag.0));
     }
 
@@ -245,7 +247,7 @@ impl State {
     pub fn forget_handles(&mut self, is_stale: impl Fn(Pointer) -> bool) {
         self.forms.retain(|form| !matches!(form.1, Expr::Pointer(pointer, _) if is_stale(pointer)));
         let stale: Vec<Dim> =
-            self.memory.pointers.iter().filter(|entry| is_stale(entry.1)).map(|entry| entry.0).collect();
+            self.environment.pointers.iter().filter(|entry| is_stale(entry.1)).map(|entry| entry.0).collect();
         self.forms.retain(|form| !matches!(form.1, Expr::Alias(dim) if stale.contains(&dim)));
         for dim in stale {
             self.forget(dim);
@@ -255,7 +257,7 @@ impl State {
     /// Assumes `value op 0`. Says whether the path is still possible.
     #[must_use]
     pub fn compare(&mut self, op: BinOp, value: &Linear<Dim>) -> bool {
-        let numbers = &mut self.memory.numbers;
+        let numbers = &mut self.environment.numbers;
         match op {
             BinOp::Eq => numbers.equate(value),
             BinOp::Ne => numbers.distinguish(value),
@@ -272,12 +274,14 @@ impl State {
         match *expr {
             Expr::Test(op, ref value) => self.compare(if truth { op } else { op.negated() }, value),
             Expr::IsNull(dim, is_null) => self.assume(&Expr::Alias(dim), truth != is_null),
-            Expr::Alias(dim) if let Some(Pointer::Into { object, may_be_null: true }) = self.memory.pointer(dim) => {
+            Expr::Alias(dim)
+                if let Some(Pointer::Into { object, may_be_null: true }) = self.environment.pointer(dim) =>
+            {
                 if truth {
-                    self.memory.set_pointer(dim, Some(Pointer::Into { object, may_be_null: false }));
+                    self.environment.set_pointer(dim, Some(Pointer::Into { object, may_be_null: false }));
                 } else {
                     self.settle(|form| matches!(form.1, Expr::Pointer(..)) && form.1.mentions(&|other| other == dim));
-                    self.memory.set(dim, Interval::exactly(0).into());
+                    self.environment.set(dim, Interval::exactly(0).into());
                 }
                 true
             }
@@ -304,7 +308,7 @@ impl State {
         locks
     }
 
-    /// All that a join can change, but for the memory.
+    /// All that a join can change, but for the environment.
     fn outline(&self) -> impl PartialEq + use<> {
         let sizes = [self.forms.len(), self.held.len(), self.dirty.len(), self.unpublished.len(), self.passed.len()];
         (sizes, self.covers.clone(), self.children.clone(), [self.anything_runs, self.may_be_alone])
@@ -312,7 +316,7 @@ impl State {
 
     pub fn size(&self) -> u64 {
         let lists = self.dirty.len() + self.children.iter().map(|child| 1 + child.since.len()).sum::<usize>();
-        (self.memory.numbers.size() + lists / 2) as u64 + 4
+        (self.environment.numbers.size() + lists / 2) as u64 + 4
     }
 
     fn join_children(&mut self, other: &mut Self) {
@@ -322,7 +326,9 @@ impl State {
                     let own = &mut self.children[position];
                     own.many |= theirs.many;
                     own.is_joined &= theirs.is_joined;
-                    own.handles.take_if(|handles| theirs.handles != Some(*handles));
+                    if own.handles != theirs.handles {
+                        own.handles = None;
+                    }
                     own.spacing = match own.spacing.zip(theirs.spacing) {
                         Some((a, b)) if a.signum() == b.signum() => Some(a.signum() * a.abs().min(b.abs())),
                         Some(_) => Some(0),
@@ -395,6 +401,6 @@ impl interpret::State for State {
         for child in &mut self.children {
             child.under.retain(|lock| self.held.contains(&HeldLock { lock: *lock, is_shared: false }));
         }
-        self.memory.merge(&other.memory, merge) || before != self.outline()
+        self.environment.merge(&other.environment, merge) || before != self.outline()
     }
 }

@@ -8,6 +8,7 @@ use racelens_syntax::{Id, internable};
 
 use crate::IndexMap;
 
+/// The chain of starts that identifies a thread.
 #[derive(Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Lineage {
     pub parent: Option<ThreadId>,
@@ -18,6 +19,7 @@ pub struct Lineage {
 
 internable!(Lineage);
 
+/// A thread, as its interned [`Lineage`].
 pub type ThreadId = Id<Lineage>;
 
 pub(super) fn first_thread() -> ThreadId {
@@ -49,12 +51,10 @@ pub(super) struct LiveChildren {
 /// When a thread may see a write that it has not synchronised with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(super) enum When {
+    /// At any time.
     Always,
     /// While this child runs. `is_own` says that the write is the child's own, not a descendant's.
-    While {
-        child: ThreadId,
-        is_own: bool,
-    },
+    While { child: ThreadId, is_own: bool },
 }
 
 impl LiveChildren {
@@ -75,11 +75,11 @@ impl LiveChildren {
     }
 }
 
-/// For each thread but the first, what its parent had running when it started it.
+/// The tree of thread starts, with what each thread's parent had running when it started it.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(super) struct Births(pub IndexMap<ThreadId, LiveChildren>);
+pub(super) struct ThreadTree(pub IndexMap<ThreadId, LiveChildren>);
 
-impl Births {
+impl ThreadTree {
     fn was_running(&self, thread: ThreadId, at_start_of: ThreadId) -> bool {
         self.0.get(&at_start_of).is_some_and(|live| live.sees(When::While { child: thread, is_own: false }))
     }

@@ -4,7 +4,7 @@ use racelens_domains::Strided;
 use racelens_domains::numeric::{Dimension, Domain, INFINITY, Interval, Linear, Numbers};
 use racelens_ir::types::Scalar;
 use racelens_ir::{Body, Program, Type, fold};
-use racelens_provers::values::{self, Cell, Dim, Focus, Memory, Pointer, Value};
+use racelens_provers::values::{self, Cell, Dim, Environment, Focus, Pointer, Value};
 use racelens_syntax::Db;
 
 use crate::naming;
@@ -142,11 +142,11 @@ impl Writer<'_> {
     }
 
     /// `value == 0` or `value <= 0`, with no term negative.
-    fn relation(self, memory: &Memory, value: &Linear<Dim>, is_equality: bool) -> Option<String> {
+    fn relation(self, environment: &Environment, value: &Linear<Dim>, is_equality: bool) -> Option<String> {
         let side = |sign: i64| {
             let terms = value.terms().iter().filter(|term| term.1.signum() == sign).map(|&(dim, factor)| {
                 let (name, _) =
-                    self.variable(dim).filter(|(_, ty)| ty.is_integer() && memory.pointer(dim).is_none())?;
+                    self.variable(dim).filter(|(_, ty)| ty.is_integer() && environment.pointer(dim).is_none())?;
                 Some(if factor.abs() == 1 { name } else { format!("{} * {name}", factor.abs()) })
             });
             terms.collect::<Option<Vec<_>>>().map(|mut terms| (terms.sort(), terms.join(" + ")).1)
@@ -165,14 +165,14 @@ impl Writer<'_> {
     }
 
     /// The facts that mention a variable which `wanted` picks. None follows from those before it.
-    pub fn facts(self, memory: &Memory, wanted: impl Fn(Dim) -> bool, with_ranges: bool) -> Vec<String> {
-        let (mut facts, mut said, numbers) = (Vec::new(), Numbers::default(), &memory.numbers);
+    pub fn facts(self, environment: &Environment, wanted: impl Fn(Dim) -> bool, with_ranges: bool) -> Vec<String> {
+        let (mut facts, mut said, numbers) = (Vec::new(), Numbers::default(), &environment.numbers);
         let is_wanted = |value: &&Linear<Dim>| value.variables().any(&wanted);
         let all = numbers
             .ranges()
             .iter()
             .map(|entry| entry.0)
-            .chain(memory.pointed())
+            .chain(environment.pointed())
             .collect::<std::collections::BTreeSet<_>>();
         let mut variables: Vec<(String, Type, Dim)> =
             all.into_iter().filter_map(|dim| self.variable(dim).map(|(name, ty)| (name, ty, dim))).collect();
@@ -185,10 +185,10 @@ impl Writer<'_> {
         let tight = inequalities.iter().filter(|value| numbers.bound(value).constant() == Some(0));
         let order = Vec::from_iter(variables.iter().map(|variable| variable.2));
         for row in in_order(numbers.equalities().iter().chain(tight), &order).iter().filter(is_wanted) {
-            facts.extend(self.relation(memory, row, true).filter(|_| said.equate(row)));
+            facts.extend(self.relation(environment, row, true).filter(|_| said.equate(row)));
         }
         for (name, ty, dim) in variables.iter().filter(|variable| with_ranges && wanted(variable.2)) {
-            let value = memory.get(*dim);
+            let value = environment.get(*dim);
             if value.pointer.is_some() || !value.number.includes(said.bound(&Linear::of(*dim))) {
                 facts.extend(
                     of_value(name, *ty, value).filter(|_| value.pointer.is_some() || said.restrict(*dim, value.number)),
@@ -203,7 +203,7 @@ impl Writer<'_> {
         });
         for value in bounds {
             if said.bound(&value).most() > 0 {
-                facts.extend(self.relation(memory, &value, false).filter(|_| said.guard(&value)));
+                facts.extend(self.relation(environment, &value, false).filter(|_| said.guard(&value)));
             }
         }
         facts.truncate(MAX_FACTS);

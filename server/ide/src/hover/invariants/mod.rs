@@ -101,14 +101,14 @@ impl<'db> Invariants<'db> {
                 .map(|location| naming::shortened(location.text(self.writer.db)));
             facts.extend(
                 text.zip(self.place_of(note))
-                    .and_then(|(text, place)| formulas::of_value(&text, place.ty, note.memory.get(Dim::Result))),
+                    .and_then(|(text, place)| formulas::of_value(&text, place.ty, note.environment.get(Dim::Result))),
             );
         }
         for note in notes.iter().filter(|note| note.subject != Dim::Result) {
             if let (Dim::Register(..), Some((name, ty))) = (note.subject, self.writer.variable(note.subject)) {
-                facts.extend(formulas::of_value(&name, ty, note.memory.get(note.subject)));
+                facts.extend(formulas::of_value(&name, ty, note.environment.get(note.subject)));
             }
-            facts.extend(self.writer.facts(&note.memory, |dim| dim == note.subject, false));
+            facts.extend(self.writer.facts(&note.environment, |dim| dim == note.subject, false));
         }
         (facts, notes.iter().any(is_set) || notes.iter().filter(|note| note.is_new).any(is_store))
     }

@@ -37,11 +37,13 @@ impl From<Value> for Term {
     }
 }
 
+/// The registers that stand for the cells of a local variable.
 struct Slots {
     variable: (Symbol, Var),
     cells: Vec<(Cell, Register)>,
 }
 
+/// One inlined call.
 struct Frame {
     function: Symbol,
     /// For a variable in memory, its address.
@@ -50,6 +52,7 @@ struct Frame {
     definitions: Vec<usize>,
 }
 
+/// The state of one pass over the program.
 struct Flattener<'a, 'db> {
     db: &'db dyn Db,
     program: Program<'db>,
@@ -148,7 +151,7 @@ impl Flattener<'_, '_> {
             return Term::Argument(self.define(Instruction::Retype(node, ty)));
         }
         let cells = Vec::from_iter(cells(ty).into_iter().map(|cell| (cell, self.register())));
-        for cell in cells.iter() {
+        for cell in &cells {
             self.emit(Instruction::Move(UNKNOWN), Some(cell.1));
         }
         self.slots.push(Slots { variable, cells });
@@ -308,7 +311,7 @@ impl Flattener<'_, '_> {
         if arguments.iter().any(|argument| matches!(argument, Term::Function(_))) {
             self.emit(Instruction::Unsupported("a function that unknown code is given"), None);
         }
-        for argument in arguments.iter() {
+        for argument in arguments {
             self.hand_out(*argument);
         }
         self.emit(Instruction::Move(UNKNOWN), result);

@@ -24,7 +24,7 @@ impl<'db> Unfolder<'_, 'db> {
     pub(super) fn leak(&mut self, value: Term) {
         if let Term::Address(object, _) = value {
             self.graph.objects[object].escapes = true;
-            self.lessons.shared.extend(self.private.get(&object));
+            self.corrections.shared.extend(self.private.get(&object));
         }
     }
 
@@ -50,10 +50,10 @@ impl<'db> Unfolder<'_, 'db> {
             Linkage::Library { .. } => symbol.is_bookkeeping(),
             _ => variable.defined,
         };
-        let region = key.thread.map_or(0, |thread| self.graph.nodes[self.graph.threads[thread].start].region);
+        let loop_id = key.thread.map_or(0, |thread| self.graph.nodes[self.graph.threads[thread].start].loop_id);
         // A callback runs in a thread that may have run anything before.
-        let is_known = is_known && !(key.thread.is_some() && self.graph.regions[region].thread == NO_THREAD);
-        let object = self.object(Object { region, initial: is_known.then(BTreeMap::new), ..Object::default() });
+        let is_known = is_known && !(key.thread.is_some() && self.graph.loops[loop_id].thread == NO_THREAD);
+        let object = self.object(Object { loop_id, initial: is_known.then(BTreeMap::new), ..Object::default() });
         self.statics.insert(key, object);
         self.graph.variables.push((symbol, object));
         if racelens_ir::body(self.db, self.program, symbol).is_some() {
@@ -71,7 +71,7 @@ impl<'db> Unfolder<'_, 'db> {
     }
 
     fn expr(&mut self, expr: Expr, operands: &[Term]) -> Term {
-        for operand in operands.iter() {
+        for operand in operands {
             self.leak(*operand);
         }
         if !matches!(expr, Expr::Index(..)) && operands.contains(&Term::Unknown) {
@@ -120,9 +120,9 @@ impl<'db> Unfolder<'_, 'db> {
             Base::Global(symbol) => Term::Address(self.global(symbol)?, 0),
             Base::Local(var) if let Some(object) = frame.objects.get(&var) => Term::Address(*object, 0),
             Base::Local(var) => {
-                let object = self.object(Object { region: frame.region, ..Object::default() });
+                let object = self.object(Object { loop_id: frame.loop_id, ..Object::default() });
                 frame.objects.insert(var, object);
-                if !self.lessons.shared.contains(&(frame.function, var)) {
+                if !self.corrections.shared.contains(&(frame.function, var)) {
                     self.private.insert(object, (frame.function, var));
                 }
                 Term::Address(object, 0)
@@ -156,19 +156,21 @@ impl<'db> Unfolder<'_, 'db> {
         if let Some(Write::Value(value) | Write::Bytes(value)) = value {
             self.leak(value);
         }
-        self.lessons.shared.extend(object.and_then(|object| self.private.get(&object)));
+        self.corrections.shared.extend(object.and_then(|object| self.private.get(&object)));
         match (object, access.address, access.size, value) {
             (Some(LITERALS), ..) => Term::Unknown,
             _ if !self.is_initialising => Term::Read(self.emit(path, Event::Access(Access { object, ..access }))),
             (_, Term::Address(object, offset), Some(size), Some(write)) => {
                 let initial = &mut self.graph.objects[object].initial;
-                let overlaps = |cells: &mut BTreeMap<i64, Stored>| {
+                let overlaps = |cells: &BTreeMap<i64, Stored>| {
                     cells
                         .range(..offset.saturating_add_unsigned(size))
                         .next_back()
                         .is_some_and(|(at, cell)| at + cell.size as i64 > offset)
                 };
-                initial.take_if(overlaps);
+                if initial.as_ref().is_some_and(overlaps) {
+                    *initial = None;
+                }
                 if let Some(cells) = initial
                     && write != Write::Bytes(Term::Int(0))
                 {

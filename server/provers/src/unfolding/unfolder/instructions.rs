@@ -49,7 +49,7 @@ impl<'db> Unfolder<'_, 'db> {
                     if read != Term::Read(outcome.node) {
                         return None;
                     }
-                    self.graph.nodes[outcome.node].guard = Some(BranchCondition { test, holds });
+                    self.graph.nodes[outcome.node].condition = Some(BranchCondition { test, holds });
                 }
                 let (merged, old) = self.merge_results(vec![(swapped, old), (failed, other)])?;
                 path.node = merged.node;
@@ -77,7 +77,7 @@ impl<'db> Unfolder<'_, 'db> {
             Op::Allocate { zeroed, .. } => {
                 let initial = zeroed.then(Default::default);
                 result = Term::Address(
-                    self.object(Object { region: self.region, escapes: false, is_fleeting: true, initial }),
+                    self.object(Object { loop_id: self.loop_id, escapes: false, is_fleeting: true, initial }),
                     0,
                 );
             }
@@ -103,11 +103,11 @@ impl<'db> Unfolder<'_, 'db> {
                         None,
                     );
                 }
-                let gate = self.emit(&mut path, Event::Gate);
+                let sync = self.emit(&mut path, Event::Sync);
                 self.start(
                     program::thread_entry(self.db, self.program, function),
                     &[path.value(argument)],
-                    Some(gate),
+                    Some(sync),
                 )?;
             }
             Op::Join { thread, .. } => {
@@ -119,12 +119,12 @@ impl<'db> Unfolder<'_, 'db> {
             Op::Register { function, ref arguments, .. } => {
                 let Term::Function(function) = path.value(function) else { return None };
                 let arguments = Vec::from_iter(arguments.iter().map(|argument| path.value(*argument)));
-                self.emit(&mut path, Event::Gate);
+                self.emit(&mut path, Event::Sync);
                 let mut starter = path.clone();
-                self.open_region(&mut starter);
-                self.graph.regions[self.region].thread = NO_THREAD;
+                self.open_loop(&mut starter);
+                self.graph.loops[self.loop_id].thread = NO_THREAD;
                 self.start(function, &arguments, Some(path.node))?;
-                self.close_region(None);
+                self.close_loop(None);
             }
             Op::Lock { dst, lock, mode, busy: None } => {
                 let is_tested = |block: &Block| {
@@ -140,7 +140,7 @@ impl<'db> Unfolder<'_, 'db> {
                 self.lock_operation(&mut path, Locking::Take, lock);
             }
             Op::Sync { op: SyncOp::SemaphoreWait | SyncOp::SemaphorePost | SyncOp::BarrierWait, .. } => {
-                self.emit(&mut path, Event::Gate);
+                self.emit(&mut path, Event::Sync);
             }
             Op::Sync { op: SyncOp::Cancel, .. } | Op::SetJump { .. } => return None,
             Op::Lock { .. } | Op::OnceBegin { .. } | Op::OnceEnd(_) => {}
@@ -183,7 +183,7 @@ impl<'db> Unfolder<'_, 'db> {
 
     fn lock_operation(&mut self, path: &mut Path, kind: Locking, lock: Operand) {
         let lock = path.value(lock);
-        let node = self.emit(path, Event::Gate);
+        let node = self.emit(path, Event::Sync);
         self.graph.lockings.insert(node, LockOperation { kind, lock });
     }
 

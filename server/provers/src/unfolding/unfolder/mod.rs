@@ -1,7 +1,7 @@
 //! Builds the [`Graph`] by running the IR symbolically. This file has the control flow.
 //!
 //! A local variable is kept out of memory as long as its address goes nowhere, and a loop is unrolled as long as it seems to
-//! be counted. A pass that finds such a guess wrong notes that in its [`Lessons`], and the program is unfolded again.
+//! be counted. A pass that finds such a guess wrong notes that in its [`Corrections`], and the program is unfolded again.
 
 mod addresses;
 mod instructions;
@@ -17,7 +17,7 @@ use smallvec::{SmallVec, smallvec};
 
 use super::{Placement, Repair};
 use crate::unfolding::graph::{
-    BranchCondition, Event, Graph, Node, Object, Phi, Region, Route, Stored, Term, Thread, ThreadEnd,
+    BranchCondition, Event, Graph, Loop, Node, Object, Phi, Route, Stored, Term, Thread, ThreadEnd,
 };
 use racelens_analysis::Site;
 
@@ -27,7 +27,7 @@ const MAX_PASSES: usize = 6;
 const MAX_UNROLLED: usize = 8;
 const MAX_CALLS: usize = 24;
 
-/// A local variable in memory, and a loop by its head.
+/// A local variable whose address is taken, by its function.
 type Variable = (Symbol, Var);
 
 /// A loop of the IR, by its function and the block that is its head.
@@ -41,8 +41,9 @@ struct LoopWrite {
     offset: i64,
 }
 
+/// The guesses that earlier passes have found wrong.
 #[derive(Default)]
-struct Lessons {
+struct Corrections {
     /// The variables that must be in memory.
     shared: FxHashSet<Variable>,
     /// The loops that can't be unrolled.
@@ -50,7 +51,7 @@ struct Lessons {
     changed: FxHashSet<LoopWrite>,
 }
 
-impl Lessons {
+impl Corrections {
     fn len(&self) -> usize {
         self.shared.len() + self.uncounted.len() + self.changed.len()
     }
@@ -63,7 +64,7 @@ struct Cell {
     offset: i64,
 }
 
-/// One way to get somewhere.
+/// The symbolic state on one path through a thread.
 #[derive(Clone)]
 struct Path {
     node: usize,
@@ -80,12 +81,13 @@ enum Flow<T> {
     Ends,
 }
 
+/// One inlined call.
 struct Frame<'db> {
     function: Symbol,
     body: &'db Body,
     loops: Vec<NaturalLoop>,
     caller: Option<usize>,
-    region: usize,
+    loop_id: usize,
     objects: FxHashMap<Var, usize>,
     /// The paths that have come to each block.
     pending: Vec<Vec<Path>>,
@@ -101,14 +103,15 @@ struct Static {
     thread: Option<usize>,
 }
 
+/// The state of one pass over the program.
 struct Unfolder<'a, 'db> {
     db: &'db dyn Db,
     program: Program<'db>,
     repair: &'a Repair,
-    lessons: &'a mut Lessons,
+    corrections: &'a mut Corrections,
     graph: Graph,
     thread: usize,
-    region: usize,
+    loop_id: usize,
     route: Option<usize>,
     calls: Vec<Symbol>,
     /// Of the current thread.
@@ -123,11 +126,11 @@ struct Unfolder<'a, 'db> {
 
 /// There is no graph if the program is too large, or does what the graph can't show.
 pub(super) fn unfold(db: &dyn Db, program: Program<'_>, repair: &Repair) -> Option<Graph> {
-    let mut lessons = Lessons::default();
+    let mut corrections = Corrections::default();
     for _ in 0..MAX_PASSES {
-        let known = lessons.len();
+        let known = corrections.len();
         let graph = Graph {
-            regions: vec![Region::default()],
+            loops: vec![Loop::default()],
             objects: vec![Object { is_fleeting: true, ..Object::default() }],
             ..Graph::default()
         };
@@ -135,10 +138,10 @@ pub(super) fn unfold(db: &dyn Db, program: Program<'_>, repair: &Repair) -> Opti
             db,
             program,
             repair,
-            lessons: &mut lessons,
+            corrections: &mut corrections,
             graph,
             thread: 0,
-            region: 0,
+            loop_id: 0,
             route: None,
             calls: Vec::new(),
             exits: Vec::new(),
@@ -151,7 +154,7 @@ pub(super) fn unfold(db: &dyn Db, program: Program<'_>, repair: &Repair) -> Opti
         unfolder.start(Symbol::start(), &[], None)?;
         unfolder.expose_globals();
         let mut graph = unfolder.graph;
-        if lessons.len() == known {
+        if corrections.len() == known {
             graph.complete();
             return Some(graph);
         }
@@ -172,7 +175,7 @@ fn members(frame: &Frame<'_>, head: usize) -> Option<FixedBitSet> {
 }
 
 impl<'db> Unfolder<'_, 'db> {
-    fn node(&mut self, before: SmallVec<[usize; 2]>, guard: Option<BranchCondition>, event: Event) -> usize {
+    fn node(&mut self, before: SmallVec<[usize; 2]>, condition: Option<BranchCondition>, event: Event) -> usize {
         let nodes = &self.graph.nodes;
         let dominator = before.iter().copied().reduce(|mut a, mut b| {
             while a != b {
@@ -182,9 +185,9 @@ impl<'db> Unfolder<'_, 'db> {
             a
         });
         let thread = self.thread;
-        let region = self.region;
+        let loop_id = self.loop_id;
         let route = self.route;
-        self.graph.nodes.push(Node { thread, region, before, dominator, guard, event, route });
+        self.graph.nodes.push(Node { thread, loop_id, before, dominator, condition, event, route });
         self.graph.nodes.len() - 1
     }
 
@@ -210,7 +213,7 @@ impl<'db> Unfolder<'_, 'db> {
         if inputs.iter().all(|input| *input == inputs[0]) {
             return inputs[0];
         }
-        for input in inputs.iter() {
+        for input in &inputs {
             self.leak(*input);
         }
         self.graph.phis.push(Phi { node, inputs });
@@ -257,22 +260,22 @@ impl<'db> Unfolder<'_, 'db> {
         let outer = std::mem::replace(&mut self.thread, thread);
         let exits = std::mem::take(&mut self.exits);
         self.graph.threads.push(Thread { function, start, end: None });
-        for argument in arguments.iter() {
+        for argument in arguments {
             self.leak(*argument);
         }
-        let node = self.node(parent.into_iter().collect(), None, Event::Gate);
+        let node = self.node(parent.into_iter().collect(), None, Event::Sync);
         let returned =
             self.call(function, arguments, Path { node, registers: Vec::new(), cells: BTreeMap::new(), inside: 0 })?;
         let mut ends = std::mem::replace(&mut self.exits, exits);
         if let Flow::Continues(returned) = returned {
             ends.push(returned);
         }
-        for (path, _) in ends.iter_mut() {
+        for (path, _) in &mut ends {
             path.cells.clear();
         }
         if let Some((mut path, result)) = self.merge_results(ends) {
             self.leak(result);
-            let node = self.emit(&mut path, Event::Gate);
+            let node = self.emit(&mut path, Event::Sync);
             self.graph.threads[thread].end = Some(ThreadEnd { node, result });
         }
         self.thread = outer;
@@ -297,7 +300,7 @@ impl<'db> Unfolder<'_, 'db> {
             body,
             loops: body.natural_loops(&|_| true),
             caller: self.route,
-            region: self.region,
+            loop_id: self.loop_id,
             objects: FxHashMap::default(),
             pending: vec![Vec::new(); body.blocks.len()],
             returns: Vec::new(),
@@ -329,7 +332,7 @@ impl<'db> Unfolder<'_, 'db> {
             let members = if may_be_head { members(frame, block)? } else { FixedBitSet::new() };
             if members.is_clear() {
                 self.block(frame, block, path)?;
-            } else if self.lessons.uncounted.contains(&(frame.function, block)) {
+            } else if self.corrections.uncounted.contains(&(frame.function, block)) {
                 self.summarise(frame, block, &members, path)?;
             } else {
                 self.unroll(frame, block, &members, path)?;
@@ -342,43 +345,43 @@ impl<'db> Unfolder<'_, 'db> {
         frame.pending[head].push(path);
         for _ in 0..=MAX_UNROLLED {
             let known = frame.untaken.len();
-            let regions = self.graph.regions.len();
+            let loops = self.graph.loops.len();
             let threads = self.graph.threads.len();
             self.run(frame, members.ones(), Some(head))?;
             // Copies of a loop that waits multiply the cases, and say little more than one does.
-            let only_waits = self.graph.regions.len() > regions && self.graph.threads.len() == threads;
+            let only_waits = self.graph.loops.len() > loops && self.graph.threads.len() == threads;
             if frame.pending[head].is_empty() {
                 return Some(());
             } else if only_waits || !frame.untaken[known..].iter().any(|(from, to)| members[*from] && !members[*to]) {
                 break;
             }
         }
-        self.lessons.uncounted.insert((frame.function, head));
+        self.corrections.uncounted.insert((frame.function, head));
         // What follows may need corrections of its own, so it is run, with values that say nothing.
         let live = frame.body.blocks[head].live.iter().map(|var| var.index());
         let path = self.merge(std::mem::take(&mut frame.pending[head]), live)?;
         self.summarise(frame, head, members, path)
     }
 
-    fn open_region(&mut self, path: &mut Path) -> usize {
-        let parent = self.region;
+    fn open_loop(&mut self, path: &mut Path) -> usize {
+        let parent = self.loop_id;
         let start = self.graph.nodes.len();
-        let depth = self.graph.regions[parent].depth + 1;
-        self.region = self.graph.regions.len();
-        self.graph.regions.push(Region { parent, depth, thread: self.thread, nodes: start..start, latch: None });
+        let depth = self.graph.loops[parent].depth + 1;
+        self.loop_id = self.graph.loops.len();
+        self.graph.loops.push(Loop { parent, depth, thread: self.thread, nodes: start..start, latch: None });
         self.emit(path, Event::None)
     }
 
-    fn close_region(&mut self, latch: Option<usize>) {
-        let closed = &mut self.graph.regions[self.region];
+    fn close_loop(&mut self, latch: Option<usize>) {
+        let closed = &mut self.graph.loops[self.loop_id];
         closed.nodes.end = self.graph.nodes.len();
         closed.latch = latch;
-        self.region = closed.parent;
+        self.loop_id = closed.parent;
     }
 
     /// Unfolds one round that stands for all.
     fn summarise(&mut self, frame: &mut Frame<'db>, head: usize, members: &FixedBitSet, mut path: Path) -> Option<()> {
-        let node = self.open_region(&mut path);
+        let node = self.open_loop(&mut path);
         let own = (frame.function, head);
         let live = &frame.body.blocks[head].live;
         let first_phi = self.graph.phis.len();
@@ -393,7 +396,7 @@ impl<'db> Unfolder<'_, 'db> {
             vary(self, &mut path.registers[var.index()]);
         }
         for (&Cell { object, offset }, Stored { value, .. }) in &mut path.cells {
-            if self.lessons.changed.contains(&LoopWrite { head: own, variable: self.private[&object], offset }) {
+            if self.corrections.changed.contains(&LoopWrite { head: own, variable: self.private[&object], offset }) {
                 vary(self, value);
             }
         }
@@ -410,7 +413,7 @@ impl<'db> Unfolder<'_, 'db> {
             _ => value == next,
         };
         if let Some(back) = &back {
-            for var in live.iter() {
+            for var in live {
                 tie(self, path.registers[var.index()], back.registers[var.index()]);
             }
             for (key, &Stored { size, value: next }) in &back.cells {
@@ -418,14 +421,14 @@ impl<'db> Unfolder<'_, 'db> {
                     Some(old) if old.size != size => self.leak(Term::Address(key.object, 0)),
                     Some(old) if !tie(self, old.value, next) => {
                         let variable = self.private[&key.object];
-                        self.lessons.changed.insert(LoopWrite { head: own, variable, offset: key.offset });
+                        self.corrections.changed.insert(LoopWrite { head: own, variable, offset: key.offset });
                     }
                     Some(_) => {}
                     None => self.leak(next),
                 }
             }
         }
-        self.close_region(latch);
+        self.close_loop(latch);
         Some(())
     }
 

@@ -7,13 +7,13 @@ use racelens_ir::{Base, BinOp, Extent, Modify, Op, Operand, Place, Program, Type
 use racelens_syntax::Db;
 
 use super::arithmetic::{Overflow, convert};
-use super::places::{Spot, Spots};
+use super::places::{ByteRange, ByteRanges};
 use super::{Machine, Task};
 use crate::values::cells::{self, bounds, overlap};
-use crate::values::contract::{Effort, Grows, WriteKey, Written};
+use crate::values::contract::{Precision, Widenable, WriteKey, Written};
 use crate::values::environment::Direction;
 use crate::values::state::{Expr, State};
-use crate::values::{Cell, Dim, Focus, Memory, Pointer, Slot, Trend, Value, scope};
+use crate::values::{Cell, Dim, Environment, Focus, Pointer, Slot, Trend, Value, scope};
 use racelens_analysis::memory::{Object, Origin, UNBOUNDED};
 
 /// A slot that an access may overlap.
@@ -26,7 +26,7 @@ pub(super) struct Overlapped {
 
 /// The bytes of an access to raw memory.
 struct RawAccess {
-    spots: Spots,
+    byte_ranges: ByteRanges,
     /// The access is sure to cover their whole size.
     is_exact: bool,
 }
@@ -39,23 +39,23 @@ pub(in crate::values) fn initial_values<'db>(
     program: Program<'db>,
     focus: Focus,
     object: Object,
-) -> Memory {
+) -> Environment {
     let mut state = State::default();
     let tracking = scope::tracking(db, program, focus, object);
     let is_zeroed = |tracking: &&scope::Tracking| matches!(object.origin, Origin::Global(_)) || !tracking.is_single;
     for slot in tracking.filter(is_zeroed).into_iter().flat_map(|tracking| &tracking.slots) {
-        state.memory.set(Dim::Cell(slot.cell(object)), Interval::exactly(0).into());
+        state.environment.set(Dim::Cell(slot.cell(object)), Interval::exactly(0).into());
     }
-    let Origin::Global(function) = object.origin else { return state.memory };
-    let task = Task::alone(focus, Effort::Rough, function);
+    let Origin::Global(function) = object.origin else { return state.environment };
+    let task = Task::alone(focus, Precision::Rough, function);
     let mut machine = Machine { initialises: Some(object), records: false, ..Machine::new(db, program, &task) };
     if machine.push(function).is_none() {
-        return state.memory;
+        return state.environment;
     }
     let is_sound = !machine.frame().body.damaged && machine.frame().body.gaps.is_empty();
     match &machine.run_function(vec![state])[..] {
-        [end] if is_sound && machine.has_budget() => end.memory.exported(|dim| matches!(dim, Dim::Cell(_))),
-        _ => Memory::default(),
+        [end] if is_sound && machine.has_budget() => end.environment.exported(|dim| matches!(dim, Dim::Cell(_))),
+        _ => Environment::default(),
     }
 }
 
@@ -75,10 +75,10 @@ impl Machine<'_> {
         Some(Written { value, trend })
     }
 
-    /// The slots that a spot may overlap.
-    pub(super) fn slots(&mut self, spot: &Spot) -> impl Iterator<Item = Overlapped> + use<'_> {
-        let tracking = self.tracking(spot.object);
-        let bytes = (spot.offsets, spot.size);
+    /// The slots that a byte range may overlap.
+    pub(super) fn slots(&mut self, byte_range: &ByteRange) -> impl Iterator<Item = Overlapped> + use<'_> {
+        let tracking = self.tracking(byte_range.object);
+        let bytes = (byte_range.offsets, byte_range.size);
         let slots = tracking.into_iter().flat_map(|tracking| {
             tracking.slots.iter().map(|slot| Overlapped {
                 slot: *slot,
@@ -88,11 +88,11 @@ impl Machine<'_> {
         slots.filter(move |Overlapped { slot, .. }| overlap((slot.offsets, slot.size()), bytes))
     }
 
-    /// The cells that some spots may overlap.
-    pub(super) fn cells_at(&mut self, spots: &[Spot]) -> Vec<Cell> {
+    /// The cells that some byte ranges may overlap.
+    pub(super) fn cells_at(&mut self, byte_ranges: &[ByteRange]) -> Vec<Cell> {
         let mut cells = Vec::new();
-        for spot in spots {
-            cells.extend(self.slots(spot).map(|overlapped| overlapped.slot.cell(spot.object)));
+        for byte_range in byte_ranges {
+            cells.extend(self.slots(byte_range).map(|overlapped| overlapped.slot.cell(byte_range.object)));
         }
         cells
     }
@@ -119,7 +119,7 @@ impl Machine<'_> {
                 if up || down {
                     state.detach(|dim| dim == Dim::Cell(cell));
                     let direction = if up { Direction::Up } else { Direction::Down };
-                    state.memory.drift(Dim::Cell(cell), direction, value.number);
+                    state.environment.drift(Dim::Cell(cell), direction, value.number);
                 }
                 view
             }
@@ -127,24 +127,26 @@ impl Machine<'_> {
         }
     }
 
-    fn read(&mut self, state: &mut State, spots: &Spots, ty: Type) -> Expr {
+    fn read(&mut self, state: &mut State, byte_ranges: &ByteRanges, ty: Type) -> Expr {
         let mut values = Vec::new();
-        for spot in spots {
-            let slots: Vec<_> =
-                self.slots(spot).filter(|Overlapped { slot, .. }| slot.lines_up(spot.offsets, spot.size)).collect();
-            let step = spot.offsets.congruence().0.max(1) as usize;
+        for byte_range in byte_ranges {
+            let slots: Vec<_> = self
+                .slots(byte_range)
+                .filter(|Overlapped { slot, .. }| slot.lines_up(byte_range.offsets, byte_range.size))
+                .collect();
+            let step = byte_range.offsets.congruence().0.max(1) as usize;
             let is_covered = |offset| {
-                !spot.offsets.contains(offset)
+                !byte_range.offsets.contains(offset)
                     || slots.iter().any(|Overlapped { slot, .. }| slot.offsets.contains(offset))
             };
-            let is_few = spot.offsets.most() - spot.offsets.least() < 64 * step as i128;
-            let is_tracked = slots.iter().any(|Overlapped { slot, .. }| slot.offsets.includes(spot.offsets))
-                || is_few && (spot.offsets.least()..=spot.offsets.most()).step_by(step).all(is_covered);
+            let is_few = byte_range.offsets.most() - byte_range.offsets.least() < 64 * step as i128;
+            let is_tracked = slots.iter().any(|Overlapped { slot, .. }| slot.offsets.includes(byte_range.offsets))
+                || is_few && (byte_range.offsets.least()..=byte_range.offsets.most()).step_by(step).all(is_covered);
             if !is_tracked {
                 return Interval::ALL.into();
             }
             for Overlapped { slot, is_single } in slots {
-                let value = self.read_cell(state, spot.object, slot, is_single);
+                let value = self.read_cell(state, byte_range.object, slot, is_single);
                 values.push(convert(state, &value, ty.scalar()));
             }
         }
@@ -167,14 +169,15 @@ impl Machine<'_> {
         let new = state.value(value);
         if cell.object.shared && self.initialises.is_none() {
             if trend.is_none() || !is_sure {
-                let is_exact = is_sure && state.memory.pointer(dim).is_none() && self.pending(state, cell).is_none();
+                let is_exact =
+                    is_sure && state.environment.pointer(dim).is_none() && self.pending(state, cell).is_none();
                 self.take_ticket(state, cell, value, is_exact.then(|| Linear::of(dim)));
             }
             let trend = trend.unwrap_or_else(|| match state.parts(value) {
                 (None, number)
-                    if is_sure && state.memory.pointer(dim).is_none() && self.pending(state, cell).is_none() =>
+                    if is_sure && state.environment.pointer(dim).is_none() && self.pending(state, cell).is_none() =>
                 {
-                    let change = state.memory.numbers.bound(&number.minus(&Linear::of(dim)));
+                    let change = state.environment.numbers.bound(&number.minus(&Linear::of(dim)));
                     Trend { up: change.most() > 0, down: change.least() < 0 }
                 }
                 _ => Trend::ANY,
@@ -192,148 +195,163 @@ impl Machine<'_> {
                 }
             }
         }
-        state.assign(dim, &if is_sure { value.clone() } else { state.memory.get(dim).join(new).into() });
+        state.assign(dim, &if is_sure { value.clone() } else { state.environment.get(dim).join(new).into() });
         self.count_write(state, cell, is_sure);
     }
 
     /// With no value, anything is written.
-    pub(super) fn write(&mut self, state: &mut State, spots: &[Spot], value: Option<&Expr>, trend: Option<Trend>) {
+    pub(super) fn write(
+        &mut self,
+        state: &mut State,
+        byte_ranges: &[ByteRange],
+        value: Option<&Expr>,
+        trend: Option<Trend>,
+    ) {
         // Changing one cell must not change the value for the next.
         let fixed: Option<Expr> = value.map(|value| state.value(value).into());
         let everywhere =
-            |object: &Object| Spot { object: *object, offsets: Interval::exactly(0), size: UNBOUNDED, form: None };
-        let exposed = if spots.iter().any(|spot| spot.object.is_outside()) {
+            |object: &Object| ByteRange { object: *object, offsets: Interval::exactly(0), size: UNBOUNDED, form: None };
+        let exposed = if byte_ranges.iter().any(|byte_range| byte_range.object.is_outside()) {
             &scope::exposed(self.db, self.program, self.task.focus)[..]
         } else {
             &[]
         };
-        for spot in spots.iter().cloned().chain(exposed.iter().map(everywhere)) {
-            self.overwrite_listed(state, &spot);
-            self.note_last(state, &spot, if spots.len() == 1 { value } else { None });
-            if self.initialises.is_none() && self.tracking(spot.object).is_some_and(|tracking| tracking.is_constant) {
+        for byte_range in byte_ranges.iter().cloned().chain(exposed.iter().map(everywhere)) {
+            self.overwrite_listed(state, &byte_range);
+            self.note_last(state, &byte_range, if byte_ranges.len() == 1 { value } else { None });
+            if self.initialises.is_none()
+                && self.tracking(byte_range.object).is_some_and(|tracking| tracking.is_constant)
+            {
                 continue;
             }
-            let slots: Vec<_> = self.slots(&spot).collect();
+            let slots: Vec<_> = self.slots(&byte_range).collect();
             for &Overlapped { slot, is_single } in &slots {
-                let is_sure = is_single && spots.len() == 1 && spot.offsets.constant().is_some();
+                let is_sure = is_single && byte_ranges.len() == 1 && byte_range.offsets.constant().is_some();
                 let value = if slots.len() == 1 && is_sure { value } else { fixed.as_ref() };
                 let new = match value {
-                    Some(value) if slot.lines_up(spot.offsets, spot.size) => convert(state, value, slot.ty.scalar()),
+                    Some(value) if slot.lines_up(byte_range.offsets, byte_range.size) => {
+                        convert(state, value, slot.ty.scalar())
+                    }
                     _ => Interval::ALL.into(),
                 };
                 let trend = if new == Interval::ALL.into() { None } else { trend };
-                self.write_cell(state, slot.cell(spot.object), &new, is_sure, trend);
-                self.note_cell(state, slot.cell(spot.object), is_single, true);
+                self.write_cell(state, slot.cell(byte_range.object), &new, is_sure, trend);
+                self.note_cell(state, slot.cell(byte_range.object), is_single, true);
             }
         }
     }
 
     /// Remembers the last pointer that is written to a thread's own table, such as that of its keys.
-    fn note_last(&self, state: &mut State, spot: &Spot, value: Option<&Expr>) {
-        if spot.object.per_thread && !spot.object.shared && matches!(spot.object.origin, Origin::Global(_)) {
-            let is_pointer = spot.size == racelens_ir::program::program_target(self.db, self.program).pointer;
-            let (offset, value) = match (&spot.form, value) {
-                (Some(form), Some(value)) if is_pointer && spot.offsets.constant().is_none() => {
+    fn note_last(&self, state: &mut State, byte_range: &ByteRange, value: Option<&Expr>) {
+        if byte_range.object.per_thread
+            && !byte_range.object.shared
+            && matches!(byte_range.object.origin, Origin::Global(_))
+        {
+            let is_pointer = byte_range.size == racelens_ir::program::program_target(self.db, self.program).pointer;
+            let (offset, value) = match (&byte_range.form, value) {
+                (Some(form), Some(value)) if is_pointer && byte_range.offsets.constant().is_none() => {
                     (form.clone(), state.value(value))
                 }
                 _ => (Interval::ALL.into(), Value::ANY),
             };
-            state.assign(Dim::LastOffset(spot.object), &Expr::Number(offset));
-            state.assign(Dim::LastValue(spot.object), &value.into());
+            state.assign(Dim::LastOffset(byte_range.object), &Expr::Number(offset));
+            state.assign(Dim::LastValue(byte_range.object), &value.into());
         }
     }
 
-    fn last_at(&self, state: &State, spot: &Spot, ty: Type) -> Option<Value> {
-        let value = state.memory.get(Dim::LastValue(spot.object));
+    fn last_at(&self, state: &State, byte_range: &ByteRange, ty: Type) -> Option<Value> {
+        let value = state.environment.get(Dim::LastValue(byte_range.object));
         if value == Value::ANY || ty.pointee().is_none() {
             return None;
         }
-        let distance = spot.form.as_ref()?.minus(&Linear::of(Dim::LastOffset(spot.object)));
-        (state.memory.numbers.bound(&distance).constant() == Some(0)).then_some(value)
+        let distance = byte_range.form.as_ref()?.minus(&Linear::of(Dim::LastOffset(byte_range.object)));
+        (state.environment.numbers.bound(&distance).constant() == Some(0)).then_some(value)
     }
 
     pub(super) fn load(&mut self, state: &mut State, dst: Var, place: &Place) -> Expr {
         let listed = self.listed_handle(state, place);
-        let spots = self.spots(state, place, place.size());
-        self.note_access(state, Some(&spots), false);
+        let byte_ranges = self.byte_ranges(state, place, place.size());
+        self.note_access(state, Some(&byte_ranges), false);
         if self.records && self.task.focus == Focus::Races && self.frame().control.steering.contains(dst.index()) {
-            let cells = self.cells_at(&spots);
+            let cells = self.cells_at(&byte_ranges);
             self.out.survey.steering.extend(cells);
         }
-        let is_handle =
-            |spot: &Spot| spot.object.handles.iter().any(|handles| cells::hull(*handles).includes(spot.offsets));
-        let value = match (place.bits, place.ty.scalar(), &spots[..]) {
+        let is_handle = |byte_range: &ByteRange| {
+            byte_range.object.handles.iter().any(|handles| cells::hull(*handles).includes(byte_range.offsets))
+        };
+        let value = match (place.bits, place.ty.scalar(), &byte_ranges[..]) {
             (Some(bits), Scalar::Int { signed, .. }, _) if bits.width <= 64 => {
                 let (least, most) = fold::bounds(bits.width as u8, signed);
                 Interval::between(least, most).into()
             }
-            (None, _, [spot])
-                if is_handle(spot)
-                    && let Some(handle) = self.handle_at(state, listed.as_ref().unwrap_or(spot)) =>
+            (None, _, [byte_range])
+                if is_handle(byte_range)
+                    && let Some(handle) = self.handle_at(state, listed.as_ref().unwrap_or(byte_range)) =>
             {
                 handle
             }
-            (None, _, [spot]) if let Some(last) = self.last_at(state, spot, place.ty) => last.into(),
-            (None, _, _) if let Some(pointer) = self.through(&spots, Operand::Var(dst)) => pointer,
+            (None, _, [byte_range]) if let Some(last) = self.last_at(state, byte_range, place.ty) => last.into(),
+            (None, _, _) if let Some(pointer) = self.through(&byte_ranges, Operand::Var(dst)) => pointer,
             (None, _, _) if cells::is_tracked(place.ty) && !matches!(place.base, Base::Literal(_)) => {
-                self.read(state, &spots, place.ty)
+                self.read(state, &byte_ranges, place.ty)
             }
             _ => Interval::ALL.into(),
         };
-        self.note_value(state, &value, &spots);
+        self.note_value(state, &value, &byte_ranges);
         value
     }
 
     pub(super) fn store(&mut self, state: &mut State, place: &Place, operand: Operand) {
         let value = self.operand(state, operand);
-        let spots = self.spots(state, place, place.size());
-        self.note_access(state, Some(&spots), true);
+        let byte_ranges = self.byte_ranges(state, place, place.size());
+        self.note_access(state, Some(&byte_ranges), true);
         self.note_value(state, &value, &[]);
         self.drop_dead_forms(state);
         let is_tracked = place.bits.is_none() && cells::is_tracked(place.ty);
-        self.write(state, &spots, is_tracked.then_some(&value), None);
-        if let (Operand::Var(var), Some(pointer)) = (operand, self.through(&spots, operand)) {
+        self.write(state, &byte_ranges, is_tracked.then_some(&value), None);
+        if let (Operand::Var(var), Some(pointer)) = (operand, self.through(&byte_ranges, operand)) {
             state.assign(self.register(var), &pointer);
         }
     }
 
     /// Reads the old value of an atomic into its register, which keeps it as it is.
-    fn begin_update(&mut self, state: &mut State, dst: Var, place: &Place) -> (Spots, Expr) {
-        let spots = self.spots(state, place, place.size());
-        self.note_access(state, Some(&spots), true);
-        let old = if cells::is_tracked(place.ty) { self.read(state, &spots, place.ty) } else { Interval::ALL.into() };
+    fn begin_update(&mut self, state: &mut State, dst: Var, place: &Place) -> (ByteRanges, Expr) {
+        let byte_ranges = self.byte_ranges(state, place, place.size());
+        self.note_access(state, Some(&byte_ranges), true);
+        let old =
+            if cells::is_tracked(place.ty) { self.read(state, &byte_ranges, place.ty) } else { Interval::ALL.into() };
         let old = convert(state, &old, place.ty.scalar());
         // A change to the cell would change the forms.
-        let spots = spots.into_iter().map(|spot| Spot { form: None, ..spot }).collect();
+        let byte_ranges = byte_ranges.into_iter().map(|byte_range| ByteRange { form: None, ..byte_range }).collect();
         state.assign(self.register(dst), &old);
-        (spots, state.read(self.register(dst), bounds(place.ty.scalar())))
+        (byte_ranges, state.read(self.register(dst), bounds(place.ty.scalar())))
     }
 
     pub(super) fn update(&mut self, state: &mut State, dst: Var, place: &Place, modify: Modify, value: Operand) {
-        let (spots, old) = self.begin_update(state, dst, place);
+        let (byte_ranges, old) = self.begin_update(state, dst, place);
         let value = self.operand(state, value);
         let new = match modify {
             Modify::Exchange => value,
             Modify::Apply(op) => self.binary(state, op, place.ty.scalar(), [&old, &value], Overflow::Wraps),
             Modify::Nand => Interval::ALL.into(),
         };
-        self.finish_update(state, &spots, place, &old, &new);
+        self.finish_update(state, &byte_ranges, place, &old, &new);
     }
 
-    fn finish_update(&mut self, state: &mut State, spots: &Spots, place: &Place, old: &Expr, new: &Expr) {
-        let change = state.memory.numbers.bound(&state.number(new).minus(&state.number(old)));
-        let same_type = |this: &mut Self, spot| {
-            this.slots(spot).all(|Overlapped { slot, .. }| slot.ty.scalar() == place.ty.scalar())
+    fn finish_update(&mut self, state: &mut State, byte_ranges: &ByteRanges, place: &Place, old: &Expr, new: &Expr) {
+        let change = state.environment.numbers.bound(&state.number(new).minus(&state.number(old)));
+        let same_type = |this: &mut Self, byte_range| {
+            this.slots(byte_range).all(|Overlapped { slot, .. }| slot.ty.scalar() == place.ty.scalar())
         };
-        let is_plain = spots.iter().all(|spot| same_type(self, spot));
+        let is_plain = byte_ranges.iter().all(|byte_range| same_type(self, byte_range));
         let trend = if is_plain { Trend { up: change.most() > 0, down: change.least() < 0 } } else { Trend::ANY };
-        for spot in spots {
-            for Overlapped { slot, is_single } in Vec::from_iter(self.slots(spot)) {
-                let is_exact = is_plain && is_single && spots.len() == 1 && spot.offsets == slot.offsets;
-                self.take_ticket(state, slot.cell(spot.object), new, is_exact.then(|| state.number(old)));
+        for byte_range in byte_ranges {
+            for Overlapped { slot, is_single } in Vec::from_iter(self.slots(byte_range)) {
+                let is_exact = is_plain && is_single && byte_ranges.len() == 1 && byte_range.offsets == slot.offsets;
+                self.take_ticket(state, slot.cell(byte_range.object), new, is_exact.then(|| state.number(old)));
             }
         }
-        self.write(state, spots, cells::is_tracked(place.ty).then_some(new), Some(trend));
+        self.write(state, byte_ranges, cells::is_tracked(place.ty).then_some(new), Some(trend));
     }
 
     pub(super) fn compare_swap(
@@ -344,7 +362,7 @@ impl Machine<'_> {
         operands: [Operand; 2],
         outcomes: &mut Vec<State>,
     ) {
-        let (spots, old) = self.begin_update(&mut state, dst, place);
+        let (byte_ranges, old) = self.begin_update(&mut state, dst, place);
         let expected = self.operand(&mut state, operands[0]);
         let equal = self.binary(&mut state, BinOp::Eq, place.ty.scalar(), [&old, &expected], Overflow::Wraps);
         let mut failed = state.clone();
@@ -353,7 +371,7 @@ impl Machine<'_> {
         }
         if state.assume(&equal, true) {
             let desired = self.operand(&mut state, operands[1]);
-            self.finish_update(&mut state, &spots, place, &old, &desired);
+            self.finish_update(&mut state, &byte_ranges, place, &old, &desired);
             outcomes.push(state);
         }
     }
@@ -369,32 +387,32 @@ impl Machine<'_> {
             Extent::Object => Interval::exactly(1),
         };
         let size = u64::try_from(range.most()).ok().filter(|size| *size < UNBOUNDED && range.least() >= 0);
-        let spots = if size == Some(0) { Spots::new() } else { self.spots(state, place, size) };
-        RawAccess { spots, is_exact: size.is_some() && range.constant().is_some() }
+        let byte_ranges = if size == Some(0) { ByteRanges::new() } else { self.byte_ranges(state, place, size) };
+        RawAccess { byte_ranges, is_exact: size.is_some() && range.constant().is_some() }
     }
 
     pub(super) fn raw_access(&mut self, state: &mut State, op: &Op) {
         match *op {
             Op::Read(ref place, extent) => {
-                let spots = self.extent(state, place, extent).spots;
-                self.note_access(state, Some(&spots), false);
+                let byte_ranges = self.extent(state, place, extent).byte_ranges;
+                self.note_access(state, Some(&byte_ranges), false);
             }
             Op::Fill(ref place, Extent::Object, _) => {
-                let spots = self.extent(state, place, Extent::Object).spots;
-                self.note_access(state, Some(&spots), true);
+                let byte_ranges = self.extent(state, place, Extent::Object).byte_ranges;
+                self.note_access(state, Some(&byte_ranges), true);
             }
             Op::Expire(ref place) => {
-                let spots = self.extent(state, place, Extent::Typed).spots;
-                self.note_access(state, Some(&spots), true);
+                let byte_ranges = self.extent(state, place, Extent::Typed).byte_ranges;
+                self.note_access(state, Some(&byte_ranges), true);
             }
             Op::Fill(ref place, extent, byte) => {
                 let byte = self.operand(state, byte);
-                let RawAccess { spots, is_exact } = self.extent(state, place, extent);
-                self.note_access(state, Some(&spots), true);
+                let RawAccess { byte_ranges, is_exact } = self.extent(state, place, extent);
+                self.note_access(state, Some(&byte_ranges), true);
                 if state.value(&byte).raw().constant() == Some(0) {
-                    self.zero(state, &spots, is_exact)
+                    self.zero(state, &byte_ranges, is_exact)
                 } else {
-                    self.write(state, &spots, None, None)
+                    self.write(state, &byte_ranges, None, None)
                 }
             }
             Op::Copy { ref to, ref from, extent } => {
@@ -403,8 +421,8 @@ impl Machine<'_> {
                 } else {
                     extent
                 };
-                let sources = self.extent(state, from, size).spots;
-                let RawAccess { spots: targets, is_exact } = self.extent(state, to, size);
+                let sources = self.extent(state, from, size).byte_ranges;
+                let RawAccess { byte_ranges: targets, is_exact } = self.extent(state, to, size);
                 self.note_access(state, Some(&sources), false);
                 self.note_access(state, Some(&targets), true);
                 let source = if is_exact && sources.len() == 1 { sources.first() } else { None };
@@ -414,7 +432,7 @@ impl Machine<'_> {
         }
     }
 
-    fn copy(&mut self, state: &mut State, targets: &Spots, source: Option<&Spot>) {
+    fn copy(&mut self, state: &mut State, targets: &ByteRanges, source: Option<&ByteRange>) {
         if let ([target], Some(source)) = (&targets[..], source)
             && let Some(start) = target.offsets.constant()
             && !target.object.is_outside()
@@ -426,12 +444,17 @@ impl Machine<'_> {
     }
 
     /// Copies slot by slot to a target that is at the offset `start`.
-    fn copy_slots(&mut self, state: &mut State, target: &Spot, start: i128, source: &Spot) {
+    fn copy_slots(&mut self, state: &mut State, target: &ByteRange, start: i128, source: &ByteRange) {
         let mut values = Vec::new();
         self.overwrite_listed(state, target);
         self.note_last(state, target, None);
         for Overlapped { slot, .. } in Vec::from_iter(self.slots(target)) {
-            let part = |spot: &Spot, offsets| Spot { offsets, size: slot.size(), form: None, object: spot.object };
+            let part = |byte_range: &ByteRange, offsets| ByteRange {
+                offsets,
+                size: slot.size(),
+                form: None,
+                object: byte_range.object,
+            };
             let inner = slot.offsets.plus(Interval::exactly(-start));
             let is_inside =
                 inner.constant().is_some() && inner.is_within(0, i128::from(target.size) - i128::from(slot.size()));
@@ -439,47 +462,51 @@ impl Machine<'_> {
                 is_inside.then(|| self.read(state, &[part(source, source.offsets.plus(inner))].into(), slot.ty));
             values.push((part(target, slot.offsets), value.map(|value| Expr::from(state.value(&value)))));
         }
-        for (spot, value) in values {
-            self.write(state, &[spot], value.as_ref(), None);
+        for (byte_range, value) in values {
+            self.write(state, &[byte_range], value.as_ref(), None);
         }
     }
 
-    fn zero(&mut self, state: &mut State, spots: &[Spot], is_exact: bool) {
-        for spot in spots {
-            self.overwrite_listed(state, spot);
-            self.note_last(state, spot, None);
-            if spot.object.is_outside() {
-                self.write(state, std::slice::from_ref(spot), None, None);
+    fn zero(&mut self, state: &mut State, byte_ranges: &[ByteRange], is_exact: bool) {
+        for byte_range in byte_ranges {
+            self.overwrite_listed(state, byte_range);
+            self.note_last(state, byte_range, None);
+            if byte_range.object.is_outside() {
+                self.write(state, std::slice::from_ref(byte_range), None, None);
             }
-            let Some(&scope::Tracking { is_single, is_constant, .. }) = self.tracking(spot.object) else { continue };
+            let Some(&scope::Tracking { is_single, is_constant, .. }) = self.tracking(byte_range.object) else {
+                continue;
+            };
             if is_constant && self.initialises.is_none() {
                 continue;
             }
-            for Overlapped { slot, .. } in Vec::from_iter(self.slots(spot)) {
+            for Overlapped { slot, .. } in Vec::from_iter(self.slots(byte_range)) {
                 let size = i128::from(slot.size());
-                let end = if spot.size >= UNBOUNDED && is_exact {
+                let end = if byte_range.size >= UNBOUNDED && is_exact {
                     INFINITY
                 } else {
-                    spot.offsets.least() + i128::from(spot.size) - size
+                    byte_range.offsets.least() + i128::from(byte_range.size) - size
                 };
                 let is_inside = is_exact
-                    && spot.offsets.constant().is_some()
-                    && spot.offsets.least() <= slot.offsets.least()
+                    && byte_range.offsets.constant().is_some()
+                    && byte_range.offsets.least() <= slot.offsets.least()
                     && slot.offsets.most() <= end;
                 // A member of which only a part is cleared has a new value.
                 let is_whole = is_inside
                     || size == 1
                     || (is_exact
-                        && [spot.offsets, spot.offsets.plus(Interval::exactly(spot.size.into()))].iter().all(|edge| {
-                            !overlap((*edge, 1), (slot.offsets.plus(Interval::exactly(1)), slot.size() - 1))
-                        }));
-                self.take_ticket(state, slot.cell(spot.object), &Expr::constant(0), None);
+                        && [byte_range.offsets, byte_range.offsets.plus(Interval::exactly(byte_range.size.into()))]
+                            .iter()
+                            .all(|edge| {
+                                !overlap((*edge, 1), (slot.offsets.plus(Interval::exactly(1)), slot.size() - 1))
+                            }));
+                self.take_ticket(state, slot.cell(byte_range.object), &Expr::constant(0), None);
                 let value = if is_whole { Expr::constant(0) } else { Interval::ALL.into() };
                 self.write_cell(
                     state,
-                    slot.cell(spot.object),
+                    slot.cell(byte_range.object),
                     &value,
-                    is_inside && is_single && spots.len() == 1,
+                    is_inside && is_single && byte_ranges.len() == 1,
                     Some(Trend::ANY),
                 );
             }
@@ -489,23 +516,23 @@ impl Machine<'_> {
     pub(super) fn allocate(&mut self, state: &mut State, dst: Var, size: Operand, zeroed: bool) -> Expr {
         let targets = self.frame().facts.targets(dst);
         let size = self.operand(state, size);
-        let whole = |target: &racelens_analysis::memory::Target| Spot {
+        let whole = |target: &racelens_analysis::memory::Target| ByteRange {
             object: target.object,
             offsets: Interval::exactly(0),
             size: UNBOUNDED,
             form: None,
         };
-        let spots: Vec<Spot> =
+        let byte_ranges: Vec<ByteRange> =
             targets.iter().filter(|target| matches!(target.object.origin, Origin::Heap(_))).map(whole).collect();
 
         // No thread can know anything of an object that was not there.
-        let is_new = matches!(&spots[..], [only] if only.object.unique);
+        let is_new = matches!(&byte_ranges[..], [only] if only.object.unique);
         if zeroed {
-            self.zero(state, &spots, true);
+            self.zero(state, &byte_ranges, true);
         } else if !is_new {
-            self.write(state, &spots, None, None);
+            self.write(state, &byte_ranges, None, None);
         }
-        let [Spot { object, .. }] = spots[..] else { return Interval::ALL.into() };
+        let [ByteRange { object, .. }] = byte_ranges[..] else { return Interval::ALL.into() };
         if object.unique && object.shared {
             state.unpublished.push(object);
         }

@@ -27,7 +27,7 @@ fn any(scalar: Scalar) -> Expr {
 
 /// An exact result, brought into a type. It stays an expression if all its values wrap alike.
 fn wrap(state: &State, exact: Linear<Dim>, scalar: Scalar) -> Expr {
-    let range = state.memory.numbers.bound(&exact);
+    let range = state.environment.numbers.bound(&exact);
     let (least, most) = bounds(scalar);
     match scalar {
         Scalar::Int { .. } if range.is_within(least, most) && (most < 1 << 64 || range.least() >= 0) => {
@@ -71,7 +71,7 @@ fn compare(state: &State, op: BinOp, a: &Expr, b: &Expr, is_one: &dyn Fn(Object)
     let is_equality = matches!(op, BinOp::Eq | BinOp::Ne);
     let (own, x) = state.parts(a);
     let (theirs, y) = state.parts(b);
-    let constant = if theirs.is_none() { state.memory.numbers.bound(&y).constant() } else { None };
+    let constant = if theirs.is_none() { state.environment.numbers.bound(&y).constant() } else { None };
     let holds = |value| racelens_ir::fold::integer(op, 128, true, value, constant.unwrap_or(0)) == Some(1);
     match (a, own, theirs) {
         (Expr::Test(..) | Expr::IsNull(..), ..) if constant.is_some() => match (a, holds(0), holds(1)) {
@@ -89,7 +89,7 @@ fn compare(state: &State, op: BinOp, a: &Expr, b: &Expr, is_one: &dyn Fn(Object)
             Some(Pointer::Into { object, may_be_null: false }),
             Some(Pointer::Into { object: other, may_be_null: false }),
         ) => {
-            let is_inside = |object, offset| is_within(object, state.memory.numbers.bound(offset));
+            let is_inside = |object, offset| is_within(object, state.environment.numbers.bound(offset));
             if object == other && (is_one(object) || !is_equality) {
                 Expr::Test(op, x.minus(&y))
             } else if object != other && is_equality && is_inside(object, &x) && is_inside(other, &y) {
@@ -164,8 +164,8 @@ impl Machine<'_> {
         }
         let x = state.number(&a);
         let y = state.number(&b);
-        let left = state.memory.numbers.bound(&x);
-        let right = state.memory.numbers.bound(&y);
+        let left = state.environment.numbers.bound(&x);
+        let right = state.environment.numbers.bound(&y);
         let exact: Linear<Dim> = match (op, left.constant(), right.constant()) {
             (BinOp::Add, ..) => x.add(1, &y),
             (BinOp::Sub, ..) => x.minus(&y),
@@ -190,7 +190,7 @@ impl Machine<'_> {
             && matches!(op, BinOp::Add | BinOp::Sub | BinOp::Mul | BinOp::Div | BinOp::Rem)
         {
             let (least, most) = bounds(scalar);
-            let range = if op == BinOp::Rem { left.divided(right) } else { state.memory.numbers.bound(&exact) };
+            let range = if op == BinOp::Rem { left.divided(right) } else { state.environment.numbers.bound(&exact) };
             let fits = range.is_within(least, most);
             self.verdict(Some(Check::Overflow), !fits, range.clamped(least, most).is_some());
             if !fits && self.task.focus == Focus::Races && matches!(op, BinOp::Add | BinOp::Sub) && exact.is_exact() {

@@ -4,10 +4,10 @@ use racelens_domains::numeric::Interval;
 use racelens_ir::{Base, Callee, Operand, Passing, Symbol, Var};
 
 use super::arithmetic::convert;
-use super::places::Spot;
+use super::places::ByteRange;
 use super::{Frame, Machine, RESULT};
 use crate::IndexMap;
-use crate::values::contract::Grows;
+use crate::values::contract::Widenable;
 use crate::values::scope::{self, Treatment};
 use crate::values::state::{Expr, State};
 use crate::values::{Dim, Pointer, Value};
@@ -17,8 +17,8 @@ use racelens_analysis::memory::{Callees, Object, ObjectData, Origin, UNBOUNDED};
 /// Past this, a function is a root of its own.
 const MAX_DEPTH: usize = 24;
 
-fn whole(object: Object) -> Spot {
-    Spot { object, offsets: Interval::exactly(0), size: UNBOUNDED, form: None }
+fn whole(object: Object) -> ByteRange {
+    ByteRange { object, offsets: Interval::exactly(0), size: UNBOUNDED, form: None }
 }
 
 impl Machine<'_> {
@@ -29,7 +29,7 @@ impl Machine<'_> {
             self.begin_counting(&mut entry);
         }
         if self.task.function == Symbol::start() {
-            for callback in scope::surroundings(self.db, self.program).callbacks.iter() {
+            for callback in &scope::surroundings(self.db, self.program).callbacks {
                 self.register_callback(&mut entry, *callback);
             }
         } else if !self.task.is_called && body.parameters > 0 {
@@ -64,7 +64,7 @@ impl Machine<'_> {
 
     fn run_call(&mut self, mut entries: Vec<State>) -> Vec<State> {
         let new = Vec::from_iter(self.locals().into_iter().filter(|object| object.shared && object.unique));
-        for state in entries.iter_mut() {
+        for state in &mut entries {
             state.unpublished.extend(&new);
         }
         self.run_function(entries)
@@ -106,9 +106,9 @@ impl Machine<'_> {
                 let fits = self.frames.len() < MAX_DEPTH
                     && callees.is_few()
                     && self.frames.iter().all(|frame| frame.function != function);
-                let role = scope::role(self.db, self.program, self.task.focus, function);
-                let fits = fits && (role.treatment == Treatment::Inline || self.is_fine() || role.starts);
-                match role.treatment {
+                let summary = scope::call_summary(self.db, self.program, self.task.focus, function);
+                let fits = fits && (summary.treatment == Treatment::Inline || self.is_fine() || summary.starts);
+                match summary.treatment {
                     Treatment::Inline | Treatment::Either if fits => inlined
                         .entry(function)
                         .or_default()
@@ -117,7 +117,7 @@ impl Machine<'_> {
                 }
             }
             if callees.is_from_outside || !others.is_empty() || callees.functions.is_empty() {
-                for argument in arguments.iter() {
+                for argument in arguments {
                     self.publish(&mut state, argument.value);
                 }
                 self.call_elsewhere(&mut state, &others, arguments);
@@ -183,18 +183,22 @@ impl Machine<'_> {
 
     /// A call of any one of some functions that are not analysed here.
     fn call_elsewhere(&mut self, state: &mut State, functions: &[Symbol], arguments: &[Passing]) {
-        let roles: Vec<_> =
-            functions.iter().map(|function| scope::role(self.db, self.program, self.task.focus, *function)).collect();
+        let summaries: Vec<_> = functions
+            .iter()
+            .map(|function| scope::call_summary(self.db, self.program, self.task.focus, *function))
+            .collect();
         self.release_all(state, |lock| {
-            roles.iter().any(|role| role.unlocks_anything || role.locks.contains(&lock.object))
+            summaries.iter().any(|summary| summary.unlocks_anything || summary.locks.contains(&lock.object))
         });
-        if roles.iter().any(|role| role.starts) {
+        if summaries.iter().any(|summary| summary.starts) {
             state.anything_runs = true;
             for child in &mut state.children {
                 child.handles = None;
             }
         }
-        for (&function, _) in functions.iter().zip(&roles).filter(|(_, role)| role.treatment != Treatment::Skip) {
+        for (&function, _) in
+            functions.iter().zip(&summaries).filter(|(_, summary)| summary.treatment != Treatment::Skip)
+        {
             if self.records && self.task.thread.is_some() {
                 let mut entry = self.bind(state.clone(), function, arguments, u8::MAX);
                 let values: Vec<Value> = (0..arguments.len() as u32)
@@ -209,20 +213,22 @@ impl Machine<'_> {
                     child.handles = None;
                 }
                 for (value, var) in values.into_iter().zip((0..).map(Var)) {
-                    entry.memory.set(Dim::Register(0, var), value);
+                    entry.environment.set(Dim::Register(0, var), value);
                 }
                 let key = (function, entry.held.clone());
                 entry.add_to(&mut self.out.effects.calls, key);
             }
         }
-        if !roles.is_empty() {
-            self.lose_count(state, roles.iter().any(|role| role.starts));
+        if !summaries.is_empty() {
+            self.lose_count(state, summaries.iter().any(|summary| summary.starts));
             state.forget_handles(|pointer| matches!(pointer, Pointer::Through(..)));
             for child in &mut state.children {
-                child.handles.take_if(|handles| handles.object.handles.is_empty());
+                if child.handles.is_some_and(|handles| handles.object.handles.is_empty()) {
+                    child.handles = None;
+                }
             }
         }
-        for object in roles.iter().flat_map(|role| &role.writes) {
+        for object in summaries.iter().flat_map(|summary| &summary.writes) {
             for cell in
                 self.tracking(*object).into_iter().flat_map(|tracking| &tracking.slots).map(|slot| slot.cell(*object))
             {
@@ -241,13 +247,13 @@ impl Machine<'_> {
         // What it is given may lead to arrays that are not tracked.
         state.forget_all(|dim| matches!(dim, Dim::LastOffset(_) | Dim::LastValue(_)));
         let given = arguments.iter().filter(|argument| argument.pointee.is_none_or(|ty| !ty.qualifiers.constant));
-        let mut spots: Vec<Spot> = given
+        let mut byte_ranges: Vec<ByteRange> = given
             .flat_map(|argument| self.pointees(argument.value).to_vec())
             .map(|target| whole(target.object))
             .collect();
         if callee != Callee::Opaque || !arguments.is_empty() {
-            spots.push(whole(ObjectData::any_outside()));
+            byte_ranges.push(whole(ObjectData::any_outside()));
         }
-        self.write(state, &spots, None::<&Expr>, None);
+        self.write(state, &byte_ranges, None::<&Expr>, None);
     }
 }

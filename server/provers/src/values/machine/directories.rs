@@ -9,7 +9,7 @@ use racelens_ir::{Base, Operand, Place, Program, Step};
 use racelens_syntax::Db;
 
 use super::Machine;
-use super::places::Spot;
+use super::places::ByteRange;
 use crate::values::state::{Expr, HandleArray, State};
 use crate::values::{Focus, Pointer};
 use racelens_analysis::locksets::summary::AccessKind;
@@ -55,82 +55,92 @@ impl<'a> Machine<'a> {
         racelens_ir::program::program_target(self.db, self.program).pointer
     }
 
-    /// The pointer that is at a spot, as a value that remembers where it is from. `register` is the one that gets it.
-    pub(super) fn through(&self, spots: &[Spot], register: Operand) -> Option<Expr> {
-        let [spot] = spots else { return None };
+    /// The pointer that is at a byte range, as a value that remembers where it is from. `register` is the one that gets it.
+    pub(super) fn through(&self, byte_ranges: &[ByteRange], register: Operand) -> Option<Expr> {
+        let [byte_range] = byte_ranges else { return None };
         let targets = self.frame().facts.pointees(register);
-        let is_listed = |target: &racelens_analysis::memory::Target| self.listed(spot.object).contains(&target.object);
-        let is_whole = spot.size == self.pointer_size()
+        let is_listed =
+            |target: &racelens_analysis::memory::Target| self.listed(byte_range.object).contains(&target.object);
+        let is_whole = byte_range.size == self.pointer_size()
             && targets.any_handles()
             && targets.offset() == Some(0)
             && targets.iter().all(is_listed);
         if !is_whole {
             return None;
         }
-        Some(Expr::Pointer(Pointer::Through(spot.object, 0), spot.form.clone()?))
+        Some(Expr::Pointer(Pointer::Through(byte_range.object, 0), byte_range.form.clone()?))
     }
 
     /// Where a handle counts as being, if a place is reached through such a pointer.
-    pub(super) fn listed_handle(&mut self, state: &mut State, place: &Place) -> Option<Spot> {
+    pub(super) fn listed_handle(&mut self, state: &mut State, place: &Place) -> Option<ByteRange> {
         let Base::Pointer(pointer, _) = place.base else { return None };
         let pointer = self.operand(state, pointer);
         let (Some(Pointer::Through(object, shift)), offset) = state.parts(&pointer) else { return None };
         let shift = i128::from(shift + constant_distance(place)?);
         let form = offset.scaled(SPREAD).offset(shift);
         let size = self.pointer_size();
-        (0..SPREAD).contains(&shift).then(|| Spot {
+        (0..SPREAD).contains(&shift).then(|| ByteRange {
             object,
-            offsets: state.memory.numbers.bound(&form),
+            offsets: state.environment.numbers.bound(&form),
             size,
             form: Some(form),
         })
     }
 
-    /// The array of handles that such a spot is in.
-    pub(super) fn listed_array(&self, spot: &Spot) -> Option<HandleArray> {
+    /// The array of handles that such a byte range is in.
+    pub(super) fn listed_array(&self, byte_range: &ByteRange) -> Option<HandleArray> {
         let stride = self.pointer_size() * SPREAD as u64;
-        let (modulus, residue) = spot.offsets.congruence();
-        let is_even = modulus % i128::from(stride) == 0 && !self.listed(spot.object).is_empty();
+        let (modulus, residue) = byte_range.offsets.congruence();
+        let is_even = modulus % i128::from(stride) == 0 && !self.listed(byte_range.object).is_empty();
         if !is_even {
             return None;
         }
         Some(HandleArray {
-            object: spot.object,
+            object: byte_range.object,
             offsets: Strided::at(residue.rem_euclid(stride.into()) as i64).spread(stride, None),
         })
     }
 
-    /// A handle is stored at some spots. Unless it is known by its array, it may be that of any element.
-    pub(super) fn forget_listed_handles(&self, state: &mut State, spots: &[Spot], known: Option<&Spot>) {
+    /// A handle is stored at some byte ranges. Unless it is known by its array, it may be that of any element.
+    pub(super) fn forget_listed_handles(
+        &self,
+        state: &mut State,
+        byte_ranges: &[ByteRange],
+        known: Option<&ByteRange>,
+    ) {
         let may_lead = |array: Object| {
             known.is_none_or(|known| known.object != array)
-                && spots.iter().any(|spot| self.listed(array).contains(&spot.object))
+                && byte_ranges.iter().any(|byte_range| self.listed(array).contains(&byte_range.object))
         };
         for child in &mut state.children {
-            child.handles.take_if(|handles| may_lead(handles.object));
+            if child.handles.is_some_and(|handles| may_lead(handles.object)) {
+                child.handles = None;
+            }
         }
         state.forget_handles(|pointer| matches!(pointer, Pointer::HandleIn(array) if may_lead(array)));
     }
 
     /// To be called for a write, which may replace a pointer in such an array.
-    pub(super) fn overwrite_listed(&self, state: &mut State, spot: &Spot) {
-        if self.listed(spot.object).is_empty() {
+    pub(super) fn overwrite_listed(&self, state: &mut State, byte_range: &ByteRange) {
+        if self.listed(byte_range.object).is_empty() {
             return;
         }
         state.forget_handles(
-            |pointer| matches!(pointer, Pointer::Through(array, _) | Pointer::HandleIn(array) if array == spot.object),
+            |pointer| matches!(pointer, Pointer::Through(array, _) | Pointer::HandleIn(array) if array == byte_range.object),
         );
         for at in 0..state.children.len() {
             let Some(HandleArray { offsets: array, .. }) =
-                state.children[at].handles.filter(|handles| handles.object == spot.object)
+                state.children[at].handles.filter(|handles| handles.object == byte_range.object)
             else {
                 continue;
             };
-            let form = match &spot.form {
-                Some(form) if spot.size == self.pointer_size() => Some(form.scaled(SPREAD).offset(array.base().into())),
+            let form = match &byte_range.form {
+                Some(form) if byte_range.size == self.pointer_size() => {
+                    Some(form.scaled(SPREAD).offset(array.base().into()))
+                }
                 _ => None,
             };
-            Self::overwrite_handles(state, at, &[Spot { offsets: Interval::ALL, form, ..*spot }].into());
+            Self::overwrite_handles(state, at, &[ByteRange { offsets: Interval::ALL, form, ..*byte_range }].into());
         }
     }
 }

@@ -5,7 +5,7 @@ use racelens_ir::{BinOp, LockMode, Op, Operand, Order, SyncOp, Var};
 
 use super::Machine;
 use crate::values::ghosts::{Barrier, Counting, Ghost, SyncObject};
-use crate::values::happens_before::{ChildPeriod, Knowledge, Standing};
+use crate::values::happens_before::{ChildPeriod, GhostBounds, Progress};
 use crate::values::state::{Expr, State};
 use crate::values::{Cell, Dim, Focus, Lock, ThreadId, TicketEdge, Trend};
 
@@ -31,7 +31,7 @@ impl<'a> Machine<'a> {
 
     /// Sets the counts that each thread has of its own.
     pub(super) fn begin_counting(&self, state: &mut State) {
-        let mut zero = |dim| state.memory.set(dim, Interval::exactly(0).into());
+        let mut zero = |dim| state.environment.set(dim, Interval::exactly(0).into());
         for ghost in self.ghosts() {
             if let Counting::Instances(cell, ..) = ghost.counting {
                 zero(Dim::Phase(cell));
@@ -88,7 +88,7 @@ impl<'a> Machine<'a> {
                     self.raise(state, ghost.cell, step)
                 }
                 Counting::Instances(own, thread, times) if own == cell && self.task.thread == Some(thread) => {
-                    let phase = state.memory.numbers.range(Dim::Phase(cell));
+                    let phase = state.environment.numbers.range(Dim::Phase(cell));
                     let before = i128::from(times) - 1;
                     let least = is_sure && phase.constant() == Some(before);
                     self.raise(state, ghost.cell, Interval::between(least.into(), phase.contains(before).into()));
@@ -98,9 +98,9 @@ impl<'a> Machine<'a> {
             }
         }
         if has_phase {
-            let phase = state.memory.numbers.range(Dim::Phase(cell)).plus(step);
+            let phase = state.environment.numbers.range(Dim::Phase(cell)).plus(step);
             state
-                .memory
+                .environment
                 .set(Dim::Phase(cell), Interval::between(phase.least().clamp(0, 2), phase.most().clamp(0, 2)).into());
         }
     }
@@ -110,15 +110,15 @@ impl<'a> Machine<'a> {
             .plan
             .tickets
             .iter()
-            .any(|cell| state.memory.numbers.range(Dim::Ticket(*cell, TicketEdge::Before)) != Interval::ALL)
+            .any(|cell| state.environment.numbers.range(Dim::Ticket(*cell, TicketEdge::Before)) != Interval::ALL)
     }
 
     /// To be called before a write to a cell, with its value if no other write can come in between.
     pub(super) fn take_ticket(&self, state: &mut State, cell: Cell, value: &Expr, old: Option<Linear<Dim>>) {
         if self.task.plan.tickets.contains(&cell) {
             let new = state.number(value);
-            let old =
-                old.filter(|old| !self.is_alone(state) && !state.memory.numbers.bound(&new.minus(old)).contains(0));
+            let old = old
+                .filter(|old| !self.is_alone(state) && !state.environment.numbers.bound(&new.minus(old)).contains(0));
             for (edge, number) in [(TicketEdge::Before, old.clone()), (TicketEdge::After, old.map(|_| new))] {
                 state.assign(Dim::Ticket(cell, edge), &number.map_or(Interval::ALL.into(), Expr::Number));
             }
@@ -128,7 +128,8 @@ impl<'a> Machine<'a> {
     fn has_all(&self, state: &State, ghost: &Ghost) -> bool {
         let Counting::Instances(_, thread, _) = ghost.counting else { return false };
         let is_counted = self.is_first() && self.task.plan.counted.contains(&thread);
-        is_counted && state.memory.numbers.is_never_negative(&difference(Dim::Cell(ghost.cell), Dim::Started(thread)))
+        is_counted
+            && state.environment.numbers.is_never_negative(&difference(Dim::Cell(ghost.cell), Dim::Started(thread)))
     }
 
     /// What will still hold of a lock's ghosts once it is taken. Each value is at least zero.
@@ -136,7 +137,7 @@ impl<'a> Machine<'a> {
         let mut facts = Vec::new();
         for ghost in self.ghosts().filter(|ghost| ghost.lock == lock) {
             let dim = Dim::Cell(ghost.cell);
-            let least = state.memory.numbers.range(Dim::Cell(ghost.cell)).least().max(0);
+            let least = state.environment.numbers.range(Dim::Cell(ghost.cell)).least().max(0);
             facts.push(Linear::of(dim).offset(if ghost.counting == Counting::Tokens { 0 } else { -least }));
             let Counting::Instances(cell, thread, times) = ghost.counting else { continue };
             facts.push(Linear::constant(MAX_INSTANCES).minus(&Linear::of(dim)));
@@ -170,8 +171,8 @@ impl<'a> Machine<'a> {
             if thread.parent.is_none() { Linear::constant(1) } else { Linear::of(Dim::Started(*thread)) }
         };
         let room = waiters.iter().fold(Linear::of(Dim::Capacity(barrier)), |room, thread| room.minus(&count(thread)));
-        if self.records && !(self.is_first() && state.memory.numbers.is_never_negative(&room)) {
-            self.out.timing.crowded.insert(barrier);
+        if self.records && !(self.is_first() && state.environment.numbers.is_never_negative(&room)) {
+            self.out.sync_facts.crowded.insert(barrier);
         }
     }
 
@@ -184,7 +185,7 @@ impl<'a> Machine<'a> {
             .iter()
             .filter(|own| own.lock.may_be(&targets) && barrier.is_none_or(|barrier| barrier == own.lock))
         {
-            let is_zero = |dim| state.memory.numbers.range(dim).constant() == Some(0);
+            let is_zero = |dim| state.environment.numbers.range(dim).constant() == Some(0);
             let is_expected = match op {
                 SyncOp::BarrierInit => {
                     self.is_first()
@@ -194,7 +195,7 @@ impl<'a> Machine<'a> {
                 _ => self.task.thread.is_some_and(|thread| waiters.contains(&thread)),
             };
             if self.records && (barrier.is_none() || !is_expected) {
-                self.out.timing.crowded.insert(*own);
+                self.out.sync_facts.crowded.insert(*own);
             }
             if op == SyncOp::BarrierInit {
                 let capacity = self.operand(state, value);
@@ -285,27 +286,27 @@ impl<'a> Machine<'a> {
             }
             _ => return None,
         };
-        let spots = self.spots(state, place, place.size());
-        let cells = self.cells_at(&spots);
+        let byte_ranges = self.byte_ranges(state, place, place.size());
+        let cells = self.cells_at(&byte_ranges);
         if self.records {
             for cell in &cells {
                 *self.out.survey.atomics.entry(*cell).or_insert(true) &= is_strong;
             }
         }
-        let is_exact = matches!(&spots[..], [only] if only.offsets.constant().is_some());
+        let is_exact = matches!(&byte_ranges[..], [only] if only.offsets.constant().is_some());
         let [cell] = cells[..] else { return None };
         let lock = Lock::of_cell(cell);
         (is_strong && is_exact && self.task.plan.has_lock(lock)).then_some(lock)
     }
 
     /// How far this thread has got, and how far it knows others to have got.
-    pub(super) fn standing(&self, state: &State) -> Standing {
-        let numbers = &state.memory.numbers;
-        let mut standing = Standing::default();
+    pub(super) fn progress(&self, state: &State) -> Progress {
+        let numbers = &state.environment.numbers;
+        let mut progress = Progress::default();
         for ghost in self.ghosts() {
             let dim = Dim::Cell(ghost.cell);
             let thread = self.task.thread;
-            standing.before.extend(match ghost.counting {
+            progress.before.extend(match ghost.counting {
                 Counting::Writes(_, own) if thread == Some(own) => {
                     Some((ghost.cell, numbers.range(dim).most().saturating_add(1)))
                 }
@@ -326,13 +327,13 @@ impl<'a> Machine<'a> {
                 .filter(|entry| entry.1.most() > 0 && matches!(ghost.counting, Counting::Instances(..)));
             let least = numbers.bound(&Linear::of(dim)).least();
             let least = least.max((least == 0 && numbers.is_never_negative(&Linear::of(dim).offset(-1))).into());
-            standing.known.push(Knowledge {
+            progress.known.push(GhostBounds {
                 least,
                 has_all: self.has_all(state, ghost),
                 covers: others.map(|entry| entry.0).filter(is_covered).collect(),
             });
         }
-        standing.rounds =
+        progress.rounds =
             self.task.plan.barriers.iter().map(|barrier| numbers.range(Dim::Waits(barrier.lock))).collect();
         let drawn = self
             .task
@@ -340,11 +341,11 @@ impl<'a> Machine<'a> {
             .tickets
             .iter()
             .map(|cell| (*cell, numbers.bound(&Linear::of(Dim::Ticket(*cell, TicketEdge::After))).constant()));
-        standing.drawn = drawn.filter_map(|(cell, value)| Some((cell, value?))).collect();
-        standing.passed = state.passed.clone();
-        standing.holds_since =
+        progress.drawn = drawn.filter_map(|(cell, value)| Some((cell, value?))).collect();
+        progress.passed = state.passed.clone();
+        progress.holds_since =
             state.children.iter().flat_map(|child| child.under.iter().map(|lock| (child.id, *lock))).collect();
-        standing
+        progress
     }
 
     /// Notes the locks that are still held since each child's start.
@@ -354,7 +355,7 @@ impl<'a> Machine<'a> {
         }
         for child in &state.children {
             let period = ChildPeriod { child: child.id, is_joined: child.is_joined };
-            let known = self.out.timing.covers.entry(period).or_insert_with(|| child.under.clone());
+            let known = self.out.sync_facts.covers.entry(period).or_insert_with(|| child.under.clone());
             known.retain(|lock| child.under.contains(lock));
         }
     }

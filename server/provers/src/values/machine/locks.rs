@@ -4,10 +4,10 @@ use racelens_domains::numeric::Interval;
 use racelens_ir::{Body, Jump, LockMode, Op, Operand, Rvalue, Var};
 
 use super::Machine;
-use crate::values::contract::{Grows, HeldLock, LockRely, Release, SeenRelease, WriteKey, Written};
+use crate::values::contract::{HeldLock, LockRely, Release, SeenRelease, Widenable, WriteKey, Written};
 use crate::values::environment::Merge;
 use crate::values::state::{Expr, State, insert};
-use crate::values::{Cell, Dim, Lock, Memory, Pointer, Trend, Value, scope};
+use crate::values::{Cell, Dim, Environment, Lock, Pointer, Trend, Value, scope};
 
 /// What may become of a register's value.
 #[derive(Default)]
@@ -46,6 +46,7 @@ fn fate(body: &Body, var: Var, depth: u8) -> Fate {
 impl Machine<'_> {
     pub(super) fn identify(&self, state: &mut State, lock: Operand) -> Option<Lock> {
         let value = self.operand(state, lock);
+        // A function that is analysed alone follows no lock.
         self.task.thread?;
         match state.value(&value) {
             Value { pointer: Some(Pointer::Into { object, .. }), number } if let Some(offset) = number.constant() => {
@@ -143,7 +144,7 @@ impl Machine<'_> {
                 state.detach(|dim| {
                     matches!(dim, Dim::Cell(cell) if rely.guarded.contains(&cell)) && invariant.pointer(dim).is_some()
                 });
-                if !state.memory.meet(invariant) {
+                if !state.environment.meet(invariant) {
                     return None;
                 }
             }
@@ -170,38 +171,38 @@ impl Machine<'_> {
         };
         let news: Vec<_> = rely.releases.iter().filter(is_news).collect();
         let mut changed: Vec<(Cell, Value)> = Vec::new();
-        for (cell, left) in news.iter().flat_map(|SeenRelease { release, memory, .. }| {
-            release.written.iter().map(move |cell| (*cell, memory.get(Dim::Cell(*cell))))
+        for (cell, left) in news.iter().flat_map(|SeenRelease { release, environment, .. }| {
+            release.written.iter().map(move |cell| (*cell, environment.get(Dim::Cell(*cell))))
         }) {
             match changed.iter_mut().find(|entry| entry.0 == cell) {
                 Some(entry) => entry.1 = entry.1.join(left),
-                None => changed.push((cell, left.join(state.memory.get(Dim::Cell(cell))))),
+                None => changed.push((cell, left.join(state.environment.get(Dim::Cell(cell))))),
             }
         }
         let is_changed = |dim| changed.iter().any(|entry| Dim::Cell(entry.0) == dim);
         state.detach(is_changed);
         for &(cell, value) in changed.iter().filter(|entry| !rely.guarded.contains(&entry.0)) {
-            state.memory.set(Dim::Cell(cell), value);
+            state.environment.set(Dim::Cell(cell), value);
         }
-        let mut blank = state.memory.clone();
+        let mut blank = state.environment.clone();
         blank.retain(|dim| !(is_changed(dim) && matches!(dim, Dim::Cell(cell) if rely.guarded.contains(&cell))));
-        for SeenRelease { memory, .. } in
+        for SeenRelease { environment, .. } in
             news.iter().filter(|seen| seen.release.written.iter().any(|cell| rely.guarded.contains(cell)))
         {
             let mut after = blank.clone();
             self.out.cost += 4 * state.size();
-            if after.meet(&memory.exported(|dim| matches!(dim, Dim::Cell(cell) if rely.guarded.contains(&cell)))) {
-                state.memory.merge(&after, Merge::Join);
+            if after.meet(&environment.exported(|dim| matches!(dim, Dim::Cell(cell) if rely.guarded.contains(&cell)))) {
+                state.environment.merge(&after, Merge::Join);
             }
         }
         // A cell holds what we had, or what some section has written to it, whatever else that section saw.
-        let mut each = Memory::default();
-        for &(cell, value) in changed.iter() {
+        let mut each = Environment::default();
+        for &(cell, value) in &changed {
             each.set(Dim::Cell(cell), value);
         }
-        let mut narrowed = state.memory.clone();
+        let mut narrowed = state.environment.clone();
         if narrowed.meet(&each) {
-            state.memory = narrowed;
+            state.environment = narrowed;
         }
     }
 
@@ -242,15 +243,15 @@ impl Machine<'_> {
             if lock.is_atomic_section() {
                 for &cell in &written {
                     let mut locks = under.clone();
-                    let value = state.memory.get(Dim::Cell(cell)).exported();
+                    let value = state.environment.get(Dim::Cell(cell)).exported();
                     insert(&mut locks, lock);
                     Written { value, trend: Trend::ANY }
                         .add_to(&mut self.out.effects.writes, WriteKey { cell, locks, live: state.live() });
                 }
             }
-            let memory = state.memory.exported(|dim| matches!(dim, Dim::Cell(cell) if cell.object.shared));
+            let environment = state.environment.exported(|dim| matches!(dim, Dim::Cell(cell) if cell.object.shared));
             self.out.cost += 2 * state.size();
-            memory.add_to(&mut self.out.effects.releases, (Release { lock, written, under }, state.live()));
+            environment.add_to(&mut self.out.effects.releases, (Release { lock, written, under }, state.live()));
         }
     }
 
@@ -260,7 +261,8 @@ impl Machine<'_> {
         self.release_all(&mut later, |_| true);
         later.forget_all(|_| true);
         later.unpublished.clear();
-        later.anything_runs |= scope::role(self.db, self.program, self.task.focus, self.frame().function).starts;
+        later.anything_runs |=
+            scope::call_summary(self.db, self.program, self.task.focus, self.frame().function).starts;
         for child in &mut later.children {
             child.handles = None;
         }

@@ -16,7 +16,7 @@ use racelens_ir::*;
 use racelens_syntax::{Db, Span};
 use rustc_hash::FxHashMap;
 
-use super::contract::{Effort, Guarantee, Task};
+use super::contract::{Guarantee, Precision, Task};
 use super::control::{ControlFacts, control_facts};
 use super::environment::Merge;
 use super::flow::{Edges, RETURN};
@@ -31,6 +31,7 @@ use racelens_analysis::{Site, memory};
 /// In a function's frame, the register that takes its result.
 const RESULT: Var = Var(u32::MAX);
 
+/// One call that is analysed in place, and the instruction that it is at.
 #[derive(Clone, Copy)]
 pub(super) struct Frame<'a> {
     function: Symbol,
@@ -42,6 +43,7 @@ pub(super) struct Frame<'a> {
     span: Span,
 }
 
+/// The abstract interpreter for one root.
 pub(super) struct Machine<'a> {
     db: &'a dyn Db,
     program: Program<'a>,
@@ -64,7 +66,7 @@ pub(super) struct Machine<'a> {
 pub(super) fn run(db: &dyn Db, program: Program<'_>, task: &Task, noted: Option<Symbol>) -> Guarantee {
     let mut machine = Machine { noted, ..Machine::new(db, program, task) };
     let mut entry = task.entry.clone();
-    entry.memory.numbers.set_relational(machine.options.runs(Stage::Relational) && machine.is_fine());
+    entry.environment.numbers.set_relational(machine.options.runs(Stage::Relational) && machine.is_fine());
     if machine.push(task.function).is_some() {
         stacker::maybe_grow(4 << 20, 64 << 20, || machine.run_root(entry));
     }
@@ -115,7 +117,7 @@ impl<'a> Machine<'a> {
     }
 
     pub fn is_fine(&self) -> bool {
-        self.task.effort == Effort::Fine
+        self.task.precision == Precision::Fine
     }
 
     pub fn unrolls(&self) -> bool {
@@ -213,7 +215,7 @@ impl<'a> Machine<'a> {
         for (position, instr) in block.instrs.iter().enumerate() {
             self.locate(index, position, instr.span);
             self.out.cost += states.iter().map(|state| 3 + state.size() / 8).sum::<u64>();
-            for state in states.iter() {
+            for state in &states {
                 self.note_uses(state, &instr.uses);
             }
             let before = states.len();
@@ -278,7 +280,7 @@ impl<'a> Machine<'a> {
             }
             Op::Spawn { argument, .. } => self.publish(&mut state, argument),
             Op::Register { ref arguments, .. } => {
-                for value in arguments.iter() {
+                for value in arguments {
                     self.publish(&mut state, *value);
                 }
             }
@@ -409,10 +411,10 @@ impl<'a> Machine<'a> {
             let Some(object) = self.frame().facts.object(Base::Global(symbol)) else { continue };
             let Ok(offset) = u32::try_from(offset) else { continue };
             let dim = Dim::Cell(super::Cell { object, offset });
-            state.flags.push((dim, state.memory.get(dim).raw().constant()));
+            state.flags.push((dim, state.environment.get(dim).raw().constant()));
         }
         for dim in control.flags.iter().filter(|var| live.binary_search(var).is_ok()).map(|var| self.register(*var)) {
-            let value = state.form(dim).map_or(state.memory.get(dim), |form| state.value(form));
+            let value = state.form(dim).map_or(state.environment.get(dim), |form| state.value(form));
             state.flags.push((dim, value.raw().constant()));
         }
         self.out.cost += state.size() / 4;

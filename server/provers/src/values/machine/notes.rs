@@ -4,21 +4,21 @@ use racelens_domains::numeric::{Domain, Linear};
 use racelens_ir::{Base, Op, Operand, Place, Step, Var};
 
 use super::Machine;
-use super::places::Spot;
+use super::places::ByteRange;
 use crate::values::contract::Written;
 use crate::values::environment::Direction;
-use crate::values::refine::{Access, ArgumentDistances, Reach, TicketDistances};
+use crate::values::refine::{Access, AccessExtent, ArgumentDistances, TicketDistances};
 use crate::values::state::{Expr, State};
-use crate::values::{Cell, Dim, Focus, Memory, Note, TicketEdge, Trend};
+use crate::values::{Cell, Dim, Environment, Focus, Note, TicketEdge, Trend};
 
 impl Machine<'_> {
-    /// With no spots, it may be anywhere.
-    pub(super) fn note_access(&mut self, state: &State, spots: Option<&[Spot]>, writes: bool) {
+    /// With no byte ranges, it may be anywhere.
+    pub(super) fn note_access(&mut self, state: &State, byte_ranges: Option<&[ByteRange]>, writes: bool) {
         if !self.records
             || self.task.focus != Focus::Races
             || self.task.thread.is_none()
             || self.is_alone(state)
-            || spots.is_some_and(|spots| spots.iter().all(|spot| !spot.object.shared))
+            || byte_ranges.is_some_and(|byte_ranges| byte_ranges.iter().all(|byte_range| !byte_range.object.shared))
         {
             return;
         }
@@ -26,18 +26,18 @@ impl Machine<'_> {
             self.out.is_unplaced |= self.task.function != racelens_ir::Symbol::start();
             return;
         };
-        let numbers = &state.memory.numbers;
-        let reach = |spot: &Spot| {
+        let numbers = &state.environment.numbers;
+        let extent_of = |byte_range: &ByteRange| {
             // The factors by which an argument may have been scaled on its way here.
             let scales = |form: &Linear<Dim>| {
                 Vec::from_iter(form.terms().iter().map(|term| i128::from(term.1)).chain([
                     1,
-                    spot.offsets.congruence().0,
-                    spot.object.ty.size().unwrap_or(1).into(),
+                    byte_range.offsets.congruence().0,
+                    byte_range.object.ty.size().unwrap_or(1).into(),
                 ]))
             };
             let relative = |anchor: Dim| {
-                let distances = spot.form.iter().flat_map(|form| {
+                let distances = byte_range.form.iter().flat_map(|form| {
                     scales(form)
                         .into_iter()
                         .map(move |scale| (scale, numbers.bound(&form.add(-scale, &Linear::of(anchor)))))
@@ -48,10 +48,10 @@ impl Machine<'_> {
                 distances
             };
             let spaced = state.children.iter().filter(|child| child.spacing != Some(0) && !child.is_joined);
-            Reach {
-                object: spot.object,
-                offsets: spot.offsets,
-                size: spot.size,
+            AccessExtent {
+                object: byte_range.object,
+                offsets: byte_range.offsets,
+                size: byte_range.size,
                 from_own_argument: if self.task.is_called
                     || self.task.thread.is_some_and(|thread| thread.parent.is_none())
                 {
@@ -79,23 +79,25 @@ impl Machine<'_> {
                     .collect(),
             }
         };
-        let reach = spots
-            .filter(|spots| {
-                spots.iter().all(|spot| !spot.object.is_outside() && spot.object != super::places::elsewhere())
+        let extents = byte_ranges
+            .filter(|byte_ranges| {
+                byte_ranges.iter().all(|byte_range| {
+                    !byte_range.object.is_outside() && byte_range.object != super::places::elsewhere()
+                })
             })
-            .map(|spots| spots.iter().map(reach).collect());
+            .map(|byte_ranges| byte_ranges.iter().map(extent_of).collect());
         self.out.cost += 8;
         let held = state.held.clone();
         let live = state.live();
-        let standing = self.standing(state);
-        self.out.accesses.insert(Access { site, writes, held, live, standing, reach });
+        let progress = self.progress(state);
+        self.out.accesses.insert(Access { site, writes, held, live, progress, extents });
     }
 
     fn takes_notes(&self) -> bool {
         self.records && self.noted == Some(self.frame().function)
     }
 
-    fn add_note(&mut self, subject: Dim, is_new: bool, memory: Memory, cells: Vec<Cell>) {
+    fn add_note(&mut self, subject: Dim, is_new: bool, environment: Environment, cells: Vec<Cell>) {
         let frame = self.frame();
         Note {
             span: frame.span,
@@ -103,14 +105,14 @@ impl Machine<'_> {
             position: frame.position + usize::from(is_new),
             subject,
             is_new,
-            memory,
+            environment,
             cells,
         }
         .add_to(&mut self.out.notes);
     }
 
     /// What holds of the function's named registers and of memory itself, with the registers at depth 0.
-    fn visible(&mut self, state: &State) -> Memory {
+    fn visible(&mut self, state: &State) -> Environment {
         let mut state = state.clone();
         let body = self.frame().body;
         let depth = self.frames.len() as u8 - 1;
@@ -128,13 +130,14 @@ impl Machine<'_> {
             }
         }
         let cells = state
-            .memory
+            .environment
             .numbers
             .ranges()
             .iter()
             .map(|entry| entry.0)
-            .chain(state.memory.pointers.iter().map(|entry| entry.0));
-        let related = state.memory.numbers.equalities().iter().cloned().chain(state.memory.numbers.inequalities());
+            .chain(state.environment.pointers.iter().map(|entry| entry.0));
+        let related =
+            state.environment.numbers.equalities().iter().cloned().chain(state.environment.numbers.inequalities());
         let mut dims: Vec<Dim> = cells.chain(related.flat_map(|value| Vec::from_iter(value.variables()))).collect();
         dims.sort();
         dims.dedup();
@@ -144,29 +147,29 @@ impl Machine<'_> {
                 tracking.is_single
                     && tracking.slots.iter().any(|slot| slot.offsets.constant() == Some(cell.offset.into()))
             });
-            let view = state.memory.get(dim);
+            let view = state.environment.get(dim);
             match self.pending(&state, cell) {
                 None | Some(Written { trend: Trend { up: false, down: false }, .. }) if is_single => {}
                 Some(Written { value, trend: Trend { up, down } })
                     if is_single && up != down && view.pointer.is_none() =>
                 {
-                    state.memory.drift(dim, if up { Direction::Up } else { Direction::Down }, value.number)
+                    state.environment.drift(dim, if up { Direction::Up } else { Direction::Down }, value.number)
                 }
-                pending => state.memory.set(dim, pending.map_or(view, |written| view.join(written.value))),
+                pending => state.environment.set(dim, pending.map_or(view, |written| view.join(written.value))),
             }
         }
-        state.memory
+        state.environment
     }
 
     pub(super) fn note_register(&mut self, state: &State, var: Var, is_new: bool) {
         if self.takes_notes() && self.frame().body.locals[var.index()].name.is_some() {
-            let memory = self.visible(state);
-            self.add_note(Dim::Register(0, var), is_new, memory, Vec::new());
+            let environment = self.visible(state);
+            self.add_note(Dim::Register(0, var), is_new, environment, Vec::new());
         }
     }
 
     pub(super) fn note_uses(&mut self, state: &State, uses: &[Var]) {
-        for var in uses.iter() {
+        for var in uses {
             self.note_register(state, *var, false);
         }
     }
@@ -183,23 +186,23 @@ impl Machine<'_> {
             && is_single
             && matches!(op, Some(Op::Load { place, .. } | Op::Store { place, .. }) if is_named(place))
         {
-            let mut memory = self.visible(state);
+            let mut environment = self.visible(state);
             // A store may have other cells of the object still to change.
-            memory.retain(|dim| {
+            environment.retain(|dim| {
                 !is_new || dim == Dim::Cell(cell) || !matches!(dim, Dim::Cell(other) if other.object == cell.object)
             });
-            self.add_note(Dim::Cell(cell), is_new, memory, Vec::new());
+            self.add_note(Dim::Cell(cell), is_new, environment, Vec::new());
         }
     }
 
     /// What the current instruction loads or stores.
-    pub(super) fn note_value(&mut self, state: &State, value: &Expr, from: &[Spot]) {
+    pub(super) fn note_value(&mut self, state: &State, value: &Expr, from: &[ByteRange]) {
         if self.takes_notes() {
-            let mut memory = Memory::default();
-            memory.set(Dim::Result, state.value(value));
+            let mut environment = Environment::default();
+            environment.set(Dim::Result, state.value(value));
             let mut cells = self.cells_at(from);
             cells.sort();
-            self.add_note(Dim::Result, true, memory, cells);
+            self.add_note(Dim::Result, true, environment, cells);
         }
     }
 }

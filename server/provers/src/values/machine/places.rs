@@ -15,7 +15,7 @@ use racelens_analysis::memory::{Object, ObjectData, Origin, PointsToSet, Target,
 
 /// Bytes of an object that an access may be to.
 #[derive(Clone, Debug)]
-pub(super) struct Spot {
+pub(super) struct ByteRange {
     pub object: Object,
     pub offsets: Interval,
     pub size: u64,
@@ -23,8 +23,8 @@ pub(super) struct Spot {
     pub form: Option<Linear<Dim>>,
 }
 
-/// An access is to exactly one of these.
-pub(super) type Spots = SmallVec<[Spot; 1]>;
+/// The alternatives for where an access is. It is to exactly one of them.
+pub(super) type ByteRanges = SmallVec<[ByteRange; 1]>;
 
 /// The only object that a place may be in, and the offset there.
 struct SoleTarget {
@@ -42,7 +42,7 @@ enum Purpose {
 }
 
 /// A place, as a base and the bytes from it.
-struct Route {
+struct ResolvedPlace {
     base: Expr,
     /// What the first stage knows of the base.
     targets: PointsToSet,
@@ -80,7 +80,7 @@ impl Machine<'_> {
         few
     }
 
-    fn resolve(&mut self, state: &mut State, place: &Place, purpose: Purpose) -> Route {
+    fn resolve(&mut self, state: &mut State, place: &Place, purpose: Purpose) -> ResolvedPlace {
         let facts = self.frame().facts;
         let (base, targets) = match place.base {
             Base::Pointer(pointer, _) => (self.operand(state, pointer), self.pointees(pointer)),
@@ -91,8 +91,14 @@ impl Machine<'_> {
                 (own.unwrap_or(Interval::between(1, u64::MAX.into()).into()), PointsToSet::default())
             }
         };
-        let mut resolved =
-            Route { base, targets, distance: Linear::constant(0), may_fit: true, fits: true, has_bounded_index: false };
+        let mut resolved = ResolvedPlace {
+            base,
+            targets,
+            distance: Linear::constant(0),
+            may_fit: true,
+            fits: true,
+            has_bounded_index: false,
+        };
         for step in &place.steps {
             resolved.distance = match *step {
                 Step::Shift(bytes) => resolved.distance.offset(bytes.into()),
@@ -101,7 +107,7 @@ impl Machine<'_> {
                     let mut index =
                         state.number(&arithmetic::convert(state, &index, Scalar::Int { bits: 64, signed: true }));
                     if let Step::Element { count: Some(count), .. } = *step {
-                        let range = state.memory.numbers.bound(&index);
+                        let range = state.environment.numbers.bound(&index);
                         let last = i128::from(count) - i128::from(purpose == Purpose::Access);
                         resolved.has_bounded_index |= !matches!(step, Step::Element { index: Operand::Int(0), .. });
                         resolved.fits &= range.is_within(0, last);
@@ -119,7 +125,7 @@ impl Machine<'_> {
     }
 
     /// The object and the offset of a place, if the values or the first stage give just one object.
-    fn sole(state: &State, resolved: &Route) -> Option<SoleTarget> {
+    fn sole(state: &State, resolved: &ResolvedPlace) -> Option<SoleTarget> {
         match (state.parts(&resolved.base), &resolved.targets[..]) {
             ((Some(Pointer::Into { object, may_be_null }), offset), _) => {
                 Some(SoleTarget { object, may_be_null, offset: offset.add(1, &resolved.distance) })
@@ -146,7 +152,7 @@ impl Machine<'_> {
         // The first stage's targets leave out what is not a valid pointer, which may still be compared.
         match Self::sole(
             state,
-            &Route {
+            &ResolvedPlace {
                 targets: PointsToSet::default(),
                 base: resolved.base.clone(),
                 distance: resolved.distance.clone(),
@@ -157,7 +163,7 @@ impl Machine<'_> {
                 Expr::Pointer(Pointer::Into { object, may_be_null }, offset)
             }
             None => {
-                let is_ahead = state.memory.numbers.bound(&resolved.distance).least() >= 0;
+                let is_ahead = state.environment.numbers.bound(&resolved.distance).least() >= 0;
                 Interval::between((is_ahead && !state.value(&resolved.base).raw().contains(0)).into(), u64::MAX.into())
                     .into()
             }
@@ -165,20 +171,22 @@ impl Machine<'_> {
     }
 
     /// Where an access may be. With no size, it may run to the end of its array or object.
-    pub(super) fn spots(&mut self, state: &mut State, place: &Place, size: Option<u64>) -> Spots {
+    pub(super) fn byte_ranges(&mut self, state: &mut State, place: &Place, size: Option<u64>) -> ByteRanges {
         let resolved = self.resolve(state, place, Purpose::Access);
-        let numbers = &state.memory.numbers;
-        let spot = |object, form: Linear<Dim>| {
+        let numbers = &state.environment.numbers;
+        let byte_range = |object, form: Linear<Dim>| {
             let offsets = numbers.bound(&form);
-            Spot { object, offsets, size: size.unwrap_or(UNBOUNDED), form: Some(form) }
+            ByteRange { object, offsets, size: size.unwrap_or(UNBOUNDED), form: Some(form) }
         };
         // The first stage knows which array a string is in, and so where it must end.
-        let in_arrays = size.is_none().then(|| Self::coarse_spots(&self.frame().facts.of_place(place), None));
-        let in_arrays = in_arrays
-            .filter(|spots| (1..=MAX_TARGETS).contains(&spots.len()) && spots.iter().all(|spot| spot.size < UNBOUNDED));
-        let mut spots: Spots = match Self::sole(state, &resolved) {
-            _ if let Some(spots) = in_arrays => spots,
-            Some(SoleTarget { object, offset, .. }) => [spot(object, offset)].into(),
+        let in_arrays = size.is_none().then(|| Self::coarse_byte_ranges(&self.frame().facts.of_place(place), None));
+        let in_arrays = in_arrays.filter(|byte_ranges| {
+            (1..=MAX_TARGETS).contains(&byte_ranges.len())
+                && byte_ranges.iter().all(|byte_range| byte_range.size < UNBOUNDED)
+        });
+        let mut byte_ranges: ByteRanges = match Self::sole(state, &resolved) {
+            _ if let Some(byte_ranges) = in_arrays => byte_ranges,
+            Some(SoleTarget { object, offset, .. }) => [byte_range(object, offset)].into(),
             None if resolved.targets.len() <= 8
                 && resolved
                     .targets
@@ -189,33 +197,43 @@ impl Machine<'_> {
                     .targets
                     .iter()
                     .map(|target| {
-                        spot(target.object, resolved.distance.clone().offset(target.position.offsets().base().into()))
+                        byte_range(
+                            target.object,
+                            resolved.distance.clone().offset(target.position.offsets().base().into()),
+                        )
                     })
                     .collect()
             }
-            None => Self::coarse_spots(&resolved.targets.at(place), size),
+            None => Self::coarse_byte_ranges(&resolved.targets.at(place), size),
         };
-        self.out.cost += spots.len() as u64 / 2;
+        self.out.cost += byte_ranges.len() as u64 / 2;
         if self.records && self.options.checks_any() {
-            self.check_place(state, place, &resolved, &spots, size);
+            self.check_place(state, place, &resolved, &byte_ranges, size);
         }
-        spots.retain(|spot| {
-            let Some(offsets) = spot.offsets.clamped(0, i128::MAX) else { return false };
-            spot.offsets = offsets;
-            spot.object.function().is_none()
+        byte_ranges.retain(|byte_range| {
+            let Some(offsets) = byte_range.offsets.clamped(0, i128::MAX) else { return false };
+            byte_range.offsets = offsets;
+            byte_range.object.function().is_none()
         });
-        spots
+        byte_ranges
     }
 
-    pub(super) fn coarse_spots(targets: &PointsToSet, size: Option<u64>) -> Spots {
-        let spot = |target: &Target| {
+    pub(super) fn coarse_byte_ranges(targets: &PointsToSet, size: Option<u64>) -> ByteRanges {
+        let byte_range = |target: &Target| {
             let (offsets, size) = target.position.extent(size);
-            Spot { object: target.object, offsets: cells::hull(offsets), size, form: None }
+            ByteRange { object: target.object, offsets: cells::hull(offsets), size, form: None }
         };
-        targets.iter().map(spot).collect()
+        targets.iter().map(byte_range).collect()
     }
 
-    fn check_place(&mut self, state: &State, place: &Place, resolved: &Route, spots: &Spots, size: Option<u64>) {
+    fn check_place(
+        &mut self,
+        state: &State,
+        place: &Place,
+        resolved: &ResolvedPlace,
+        byte_ranges: &ByteRanges,
+        size: Option<u64>,
+    ) {
         let is_indirect = matches!(place.base, Base::Pointer(..));
         if is_indirect && size.is_some() {
             let raw = state.value(&resolved.base).raw();
@@ -227,19 +245,19 @@ impl Machine<'_> {
         if !may_stray {
             return;
         }
-        if !spots.is_empty() && spots.iter().all(|spot| spot.object.is_hidden()) {
+        if !byte_ranges.is_empty() && byte_ranges.iter().all(|byte_range| byte_range.object.is_hidden()) {
             return;
         }
         // The bytes that are left after the access, in each object.
-        let rooms: Vec<Interval> = (spots.iter())
-            .map(|spot| {
-                let whole = match spot.object.size {
-                    Some(whole) if !spot.object.is_outside() => Linear::constant(whole.into()),
-                    _ => Linear::of(Dim::Size(spot.object)),
+        let rooms: Vec<Interval> = (byte_ranges.iter())
+            .map(|byte_range| {
+                let whole = match byte_range.object.size {
+                    Some(whole) if !byte_range.object.is_outside() => Linear::constant(whole.into()),
+                    _ => Linear::of(Dim::Size(byte_range.object)),
                 };
-                let start = spot.form.clone().unwrap_or(spot.offsets.into());
-                let room = state.memory.numbers.bound(&whole.minus(&start).offset(-i128::from(size)));
-                if spot.offsets.least() < 0 { room.join(spot.offsets) } else { room }
+                let start = byte_range.form.clone().unwrap_or(byte_range.offsets.into());
+                let room = state.environment.numbers.bound(&whole.minus(&start).offset(-i128::from(size)));
+                if byte_range.offsets.least() < 0 { room.join(byte_range.offsets) } else { room }
             })
             .collect();
         // What outside code hands in as a pointer to a struct is a whole one.

@@ -11,11 +11,11 @@ use racelens_ir::{Op, Operand, Symbol, Var};
 use racelens_syntax::Id;
 
 use super::Machine;
-use super::places::{Spot, Spots};
-use crate::values::contract::{ChildEnding, Ending, Grows, Start};
+use super::places::{ByteRange, ByteRanges};
+use crate::values::contract::{ChildEnding, Ending, Start, Widenable};
 use crate::values::state::{Child, Expr, HandleArray, State};
 use crate::values::timing::{LiveChild, LiveChildren, ancestry};
-use crate::values::{Dim, Lineage, Memory, Pointer, ThreadId, Value, cells, scope};
+use crate::values::{Dim, Environment, Lineage, Pointer, ThreadId, Value, cells, scope};
 use racelens_analysis::memory::Callees;
 
 /// Threads that start threads go by so many starts at most.
@@ -50,7 +50,7 @@ fn is_shared(dim: Dim) -> bool {
 
 /// The index in an array of handles that an offset has.
 fn index_in(state: &State, array: Strided, offset: &Linear<Dim>) -> Option<Linear<Dim>> {
-    let numbers = &state.memory.numbers;
+    let numbers = &state.environment.numbers;
     let offset = offset.clone().offset((-array.base()).into());
     let stride = match array.strides().collect::<Vec<_>>()[..] {
         [] => 1,
@@ -79,48 +79,49 @@ impl Machine<'_> {
             && !state.anything_runs
     }
 
-    /// The array of handles that a spot is in, if only this thread's starts can change it.
-    fn handles_at(&self, spot: &Spot) -> Option<HandleArray> {
-        if spot.object.handles.is_empty() {
-            return self.listed_array(spot);
+    /// The array of handles that a byte range is in, if only this thread's starts can change it.
+    fn handles_at(&self, byte_range: &ByteRange) -> Option<HandleArray> {
+        if byte_range.object.handles.is_empty() {
+            return self.listed_array(byte_range);
         }
-        let is_single = match spot.object.origin {
-            racelens_analysis::memory::Origin::Local { function, .. } if !spot.object.shared => {
+        let is_single = match byte_range.object.origin {
+            racelens_analysis::memory::Origin::Local { function, .. } if !byte_range.object.shared => {
                 racelens_analysis::memory::component(self.db, self.program, function).is_none()
             }
-            _ => spot.object.unique,
+            _ => byte_range.object.unique,
         };
-        let arrays = spot
+        let arrays = byte_range
             .object
             .handles
             .iter()
-            .filter(|array| cells::overlap((cells::hull(**array), 1), (spot.offsets, spot.size)));
+            .filter(|array| cells::overlap((cells::hull(**array), 1), (byte_range.offsets, byte_range.size)));
         let array = arrays
             .copied()
             .max_by_key(|array| array.strides().count())
-            .filter(|array| cells::hull(*array).includes(spot.offsets))?;
-        (is_single && self.task.thread.is_some()).then_some(HandleArray { object: spot.object, offsets: array })
+            .filter(|array| cells::hull(*array).includes(byte_range.offsets))?;
+        (is_single && self.task.thread.is_some()).then_some(HandleArray { object: byte_range.object, offsets: array })
     }
 
     /// What a load of a handle gives.
-    pub(super) fn handle_at(&self, state: &State, spot: &Spot) -> Option<Expr> {
-        let offset = spot.form.as_ref()?;
-        self.handles_at(spot)?;
-        if spot.size != racelens_ir::program::program_target(self.db, self.program).pointer {
+    pub(super) fn handle_at(&self, state: &State, byte_range: &ByteRange) -> Option<Expr> {
+        let offset = byte_range.form.as_ref()?;
+        self.handles_at(byte_range)?;
+        if byte_range.size != racelens_ir::program::program_target(self.db, self.program).pointer {
             return None;
         }
         let is_it = |child: &&Child| {
             let index = child
                 .handles
-                .filter(|handles| handles.object == spot.object && !child.many)
+                .filter(|handles| handles.object == byte_range.object && !child.many)
                 .and_then(|handles| index_in(state, handles.offsets, offset));
             index.is_some_and(|index| {
-                state.memory.numbers.bound(&index.minus(&Linear::of(Dim::FirstHandle(child.id)))).constant() == Some(0)
+                state.environment.numbers.bound(&index.minus(&Linear::of(Dim::FirstHandle(child.id)))).constant()
+                    == Some(0)
             })
         };
         Some(match Vec::from_iter(state.children.iter().filter(is_it))[..] {
             [only] => Expr::Pointer(Pointer::Thread(only.id), Linear::constant(0)),
-            _ => Expr::Pointer(Pointer::HandleIn(spot.object), offset.clone()),
+            _ => Expr::Pointer(Pointer::HandleIn(byte_range.object), offset.clone()),
         })
     }
 
@@ -168,7 +169,7 @@ impl Machine<'_> {
             state.children.insert(at, fresh);
         }
         if position.is_ok() || is_endless {
-            let step = state.memory.numbers.bound(&number.minus(&Linear::of(last)));
+            let step = state.environment.numbers.bound(&number.minus(&Linear::of(last)));
             let step = if step.least() > 0 { step.least() } else { step.most().min(0) };
             let child = &mut state.children[at];
             let agrees =
@@ -186,15 +187,15 @@ impl Machine<'_> {
         self.count_start(state, id);
         self.note_cover(state);
         if self.records {
-            let passed = self.out.timing.passed.entry(id).or_insert_with(|| state.passed.clone());
+            let passed = self.out.sync_facts.passed.entry(id).or_insert_with(|| state.passed.clone());
             passed.retain(|lock| state.passed.contains(lock));
             let mut own = state.clone();
             own.assign(Dim::Argument, argument);
-            let memory = own.memory.exported(|dim| {
+            let environment = own.environment.exported(|dim| {
                 is_shared(dim) || matches!(dim, Dim::Argument | Dim::Size(_)) || dim == Dim::Started(id)
             });
             self.out.cost += 2 * state.size();
-            Start { memory, live, spacing, may_be_first }.add_to(&mut self.out.effects.starts, id);
+            Start { environment, live, spacing, may_be_first }.add_to(&mut self.out.effects.starts, id);
         }
         state.assign(last, &if spacing > 0 { Expr::Number(number) } else { Interval::ALL.into() });
         state.anything_runs |= is_folded;
@@ -221,15 +222,18 @@ impl Machine<'_> {
     ) {
         let target = racelens_ir::program::program_target(self.db, self.program);
         let place = racelens_ir::Place::new(racelens_ir::Base::Pointer(handle, target.size_type()), target.size_type());
-        let spots =
-            if handle == Operand::Int(0) { Spots::new() } else { self.spots(&mut state, &place, Some(target.pointer)) };
-        self.note_access(&state, Some(&spots), true);
-        self.write(&mut state, &spots, None, None);
+        let byte_ranges = if handle == Operand::Int(0) {
+            ByteRanges::new()
+        } else {
+            self.byte_ranges(&mut state, &place, Some(target.pointer))
+        };
+        self.note_access(&state, Some(&byte_ranges), true);
+        self.write(&mut state, &byte_ranges, None, None);
         let listed = self.listed_handle(&mut state, &place);
-        self.forget_listed_handles(&mut state, &spots, listed.as_ref());
-        let spots = listed.map_or(spots, |listed| [listed].into());
+        self.forget_listed_handles(&mut state, &byte_ranges, listed.as_ref());
+        let byte_ranges = listed.map_or(byte_ranges, |listed| [listed].into());
         state.forget_handles(
-            |pointer| matches!(pointer, Pointer::HandleIn(object) if spots.iter().any(|spot| spot.object == object)),
+            |pointer| matches!(pointer, Pointer::HandleIn(object) if byte_ranges.iter().any(|byte_range| byte_range.object == object)),
         );
         let Callees { functions, is_from_outside: is_unknown } = self.callees(&mut state, function, 1);
         self.out.starts_unknown |= is_unknown && self.records;
@@ -238,7 +242,7 @@ impl Machine<'_> {
         let program = self.program;
         for function in functions.into_iter().map(|function| Some(thread_entry(db, program, function))).chain(nothing) {
             let mut state = state.clone();
-            let single = if spots.len() == 1 { spots.first() } else { None };
+            let single = if byte_ranges.len() == 1 { byte_ranges.first() } else { None };
             let argument = self.operand(&mut state, argument);
             let started = function.and_then(|function| self.start(&mut state, function, &argument, Instances::One));
             for at in 0..state.children.len() {
@@ -246,7 +250,7 @@ impl Machine<'_> {
                     Some(Started { at: own, was_running }) if own == at => {
                         self.add_handle(&mut state, at, single, was_running)
                     }
-                    _ => Self::overwrite_handles(&mut state, at, &spots),
+                    _ => Self::overwrite_handles(&mut state, at, &byte_ranges),
                 }
             }
             outcomes.push(state);
@@ -257,30 +261,30 @@ impl Machine<'_> {
     fn distances(state: &State, child: &Child, offset: &Linear<Dim>) -> Option<(Linear<Dim>, [Interval; 2])> {
         let index = index_in(state, child.handles?.offsets, offset)?;
         let distances = [Dim::FirstHandle(child.id), Dim::EndOfHandles(child.id)]
-            .map(|end| state.memory.numbers.bound(&index.minus(&Linear::of(end))));
+            .map(|end| state.environment.numbers.bound(&index.minus(&Linear::of(end))));
         Some((index, distances))
     }
 
-    pub(super) fn overwrite_handles(state: &mut State, at: usize, spots: &Spots) {
+    pub(super) fn overwrite_handles(state: &mut State, at: usize, byte_ranges: &ByteRanges) {
         let child = &state.children[at];
-        let may_hit = |spot: &Spot| {
+        let may_hit = |byte_range: &ByteRange| {
             let is_here = child.handles.is_some_and(|HandleArray { object, offsets: array }| {
-                object == spot.object && cells::overlap((cells::hull(array), 1), (spot.offsets, 1))
+                object == byte_range.object && cells::overlap((cells::hull(array), 1), (byte_range.offsets, 1))
             });
-            let distances = spot.form.as_ref().and_then(|offset| Self::distances(state, child, offset));
+            let distances = byte_range.form.as_ref().and_then(|offset| Self::distances(state, child, offset));
             is_here && distances.is_none_or(|(_, [first, end])| first.most() >= 0 && end.least() < 0)
         };
-        if spots.iter().any(may_hit) {
+        if byte_ranges.iter().any(may_hit) {
             state.children[at].handles = None;
         }
     }
 
-    fn add_handle(&mut self, state: &mut State, at: usize, spot: Option<&Spot>, was_running: bool) {
+    fn add_handle(&mut self, state: &mut State, at: usize, byte_range: Option<&ByteRange>, was_running: bool) {
         let id = state.children[at].id;
-        let handles = spot.and_then(|spot| self.handles_at(spot));
+        let handles = byte_range.and_then(|byte_range| self.handles_at(byte_range));
         let is_kept = !was_running || state.children[at].handles == handles;
         state.children[at].handles = if is_kept { handles } else { None };
-        match spot.and_then(|spot| Self::distances(state, &state.children[at], spot.form.as_ref()?)) {
+        match byte_range.and_then(|byte_range| Self::distances(state, &state.children[at], byte_range.form.as_ref()?)) {
             Some((index, [first, end])) if !was_running || end.least() >= 0 || first.most() < 0 => {
                 if !was_running || end.least() >= 0 {
                     state.assign(Dim::EndOfHandles(id), &Expr::Number(index.clone().offset(1)));
@@ -306,7 +310,7 @@ impl Machine<'_> {
             let end = Dim::EndOfHandles(child.id);
             match (pointer, child.handles.and_then(|_| Self::distances(&state, &child, &offset))) {
                 (Some(Pointer::Thread(id)), _) if id == child.id && !child.many && !child.is_joined => {
-                    result = self.task.rely.endings.get(&id)?.ending.memory.get(Dim::Result);
+                    result = self.task.rely.endings.get(&id)?.ending.environment.get(Dim::Result);
                     self.absorb(&mut state, id)?;
                 }
                 (Some(Pointer::HandleIn(object)), Some((_, [from_first, from_end])))
@@ -328,7 +332,7 @@ impl Machine<'_> {
     /// Takes off the children whose range of handles is surely empty.
     pub(super) fn end_joined_children(&mut self, mut state: State) -> Option<State> {
         let left = |state: &State, id| {
-            state.memory.numbers.bound(&Linear::of(Dim::EndOfHandles(id)).minus(&Linear::of(Dim::FirstHandle(id))))
+            state.environment.numbers.bound(&Linear::of(Dim::EndOfHandles(id)).minus(&Linear::of(Dim::FirstHandle(id))))
         };
         while let Some(id) = state
             .children
@@ -356,19 +360,19 @@ impl Machine<'_> {
         let later: Vec<Dim> = written.iter().copied().filter(is_later).map(Dim::Cell).collect();
         state.detach(|dim| matches!(dim, Dim::Cell(cell) if written.contains(&cell)));
         let rest = Vec::from_iter(written.iter().map(|cell| Dim::Cell(*cell)).filter(|dim| !later.contains(dim)));
-        let mut own = state.memory.clone();
-        let theirs = ending.memory.exported(|dim| rest.contains(&dim));
+        let mut own = state.environment.clone();
+        let theirs = ending.environment.exported(|dim| rest.contains(&dim));
         // Each of the others holds either view, whatever the rest do.
-        for dim in rest.iter() {
-            own.set(*dim, state.memory.get(*dim).join(theirs.get(*dim)));
+        for dim in &rest {
+            own.set(*dim, state.environment.get(*dim).join(theirs.get(*dim)));
         }
         own.retain(|dim| !later.contains(&dim) && !matches!(dim, Dim::FirstHandle(other) | Dim::EndOfHandles(other) | Dim::LastArgument(other) if other == id));
         self.out.cost += 4 * state.size();
-        if !own.meet(&ending.memory.exported(|dim| later.contains(&dim))) {
+        if !own.meet(&ending.environment.exported(|dim| later.contains(&dim))) {
             return None;
         }
-        state.memory = own;
-        for cell in written.iter() {
+        state.environment = own;
+        for cell in written {
             state.touch(*cell);
         }
         state.may_be_alone |= state.children.is_empty();
@@ -383,8 +387,8 @@ impl Machine<'_> {
     pub(super) fn end_thread(&mut self, mut state: State, result: &Expr) {
         if self.records {
             state.assign(Dim::Result, result);
-            let memory: Memory = state.memory.exported(|dim| is_shared(dim) || dim == Dim::Result);
-            let ending = Ending { memory, lingers: !state.live().is_empty() };
+            let environment: Environment = state.environment.exported(|dim| is_shared(dim) || dim == Dim::Result);
+            let ending = Ending { environment, lingers: !state.live().is_empty() };
             ending.add_to(&mut self.out.effects.ending, ());
         }
     }
