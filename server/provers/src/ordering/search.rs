@@ -148,7 +148,7 @@ impl<'a> Search<'a> {
         Some(vec![with((a, b)), with((b, a))])
     }
 
-    /// Does the obligations that it can. There is no result if one can't be met.
+    /// Meets the obligations that it can. There is no result if one can't be met.
     fn settle(&mut self, mut scenario: Scenario) -> Option<Settled> {
         self.budget = self.budget.saturating_sub(1 + scenario.runs.len() / 64);
         let mut waiting = Vec::new();

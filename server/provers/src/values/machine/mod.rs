@@ -8,6 +8,7 @@ mod ghosts;
 mod locks;
 mod notes;
 mod places;
+mod raw_memory;
 mod threads;
 
 use racelens_domains::numeric::{Interval, Linear};

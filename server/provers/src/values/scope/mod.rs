@@ -4,17 +4,22 @@
 //! whole. In a large one, the objects that the goals read are taken in turn while the code that writes them stays small.
 //! Each function and each object gets its share of the answer through a query of its own.
 
+mod call_graph;
+mod usage;
+
 use std::collections::VecDeque;
 
+use call_graph::{CallGraph, Follow};
 use racelens_domains::numeric::Interval;
 use racelens_ir::*;
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
+use usage::Load;
 
 use super::cells::{self, Slot};
 use crate::{IndexMap, IndexSet};
 use racelens_analysis::memory;
-use racelens_analysis::memory::{Callees, Object, Origin, PointsToSet, UNBOUNDED};
+use racelens_analysis::memory::{Object, Origin};
 
 /// In instructions.
 const MAX_SMALL_PROGRAM: usize = 2500;
@@ -34,124 +39,6 @@ pub enum Focus {
     Races,
     /// One function, or all.
     Function(Option<Symbol>),
-}
-
-/// The bytes of an object that a load may read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-struct Load {
-    object: Object,
-    offsets: Interval,
-    size: u64,
-}
-
-/// What a function does by itself.
-#[derive(Debug, Default, PartialEq, Eq)]
-struct Usage {
-    size: usize,
-    loads: Vec<Load>,
-    writes: Vec<Object>,
-    locks: Vec<Object>,
-    /// It may write whatever outside code can name, and may release any lock.
-    writes_outside: bool,
-    unlocks_anything: bool,
-    callees: Vec<Symbol>,
-    started: Vec<Symbol>,
-    /// It starts a thread, or leaves its caller otherwise than by returning.
-    starts: bool,
-    escapes: bool,
-    asserts: bool,
-}
-
-#[salsa::tracked]
-fn usage<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Usage {
-    let Some(body) = racelens_ir::body(db, program, function) else { return Usage::default() };
-    let facts = memory::facts(db, program, function);
-    let mut usage = Usage::default();
-    let mut loads: IndexSet<(PointsToSet, Option<u64>)> = IndexSet::default();
-    let [mut written, mut locked]: [IndexSet<PointsToSet>; 2] = Default::default();
-    let [mut called, mut started]: [IndexSet<Symbol>; 2] = Default::default();
-    for instr in body.instrs() {
-        match &instr.op {
-            // None of these changes a value, or reads one that is tracked.
-            Op::Fill(_, Extent::Object, _) | Op::Expire(_) | Op::Read(..) => {}
-            Op::Load { .. }
-            | Op::Store { .. }
-            | Op::Update { .. }
-            | Op::CompareSwap { .. }
-            | Op::Fill(..)
-            | Op::Copy { .. } => {
-                for access in instr.op.accesses() {
-                    if access.writes {
-                        written.insert(facts.of_place(access.place));
-                    } else if access.extent == Extent::Typed {
-                        loads.insert((facts.of_place(access.place), access.size()));
-                    }
-                }
-            }
-            Op::Allocate { dst, .. } => {
-                written.insert(facts.targets(*dst));
-            }
-            Op::Lock { lock, .. }
-            | Op::Unlock(lock)
-            | Op::Wait { lock, .. }
-            | Op::OnceBegin { control: lock, .. }
-            | Op::OnceEnd(lock) => {
-                usage.unlocks_anything |= facts.pointees(*lock).is_empty() || facts.pointees(*lock).any_outside();
-                locked.insert(facts.pointees(*lock));
-            }
-            Op::Spawn { handle, function, .. } => {
-                written.insert(facts.pointees(*handle));
-                let callees = facts.callees(*function).functions.into_iter();
-                started.extend(callees.map(|function| program::thread_entry(db, program, function)));
-                usage.starts = true;
-            }
-            Op::Register { function, .. } => {
-                started.extend(facts.callees(*function).functions);
-                usage.starts = true;
-            }
-            Op::Call { callee, arguments, .. } => {
-                let callees = if let Callee::Value(callee) = callee {
-                    facts.pointees(*callee).callees()
-                } else {
-                    Callees::default()
-                };
-                if *callee == Callee::Opaque || callees.may_be_unknown(db, program) {
-                    usage.writes_outside |= *callee != Callee::Opaque || !arguments.is_empty();
-                    written.extend(arguments.iter().map(|argument| facts.pointees(argument.value)));
-                }
-                called.extend(callees.functions);
-            }
-            Op::Assign(..) | Op::Fence(_) | Op::Membar(..) | Op::Free(_) => {}
-            Op::Sync { .. } | Op::Join { .. } | Op::SetJump { .. } => {}
-        }
-    }
-    let objects = |sets: &IndexSet<PointsToSet>| {
-        Vec::from_iter(sets.iter().flat_map(|set| set.iter().map(|target| target.object)).collect::<IndexSet<_>>())
-    };
-    let extents = loads
-        .iter()
-        .filter(|(targets, _)| !targets.has_lost_offsets())
-        .flat_map(|(targets, size)| targets.iter().map(|target| (target.object, target.position.extent(*size))));
-    Usage {
-        size: body.size(),
-        loads: Vec::from_iter(
-            extents
-                .map(|(object, (offsets, size))| Load {
-                    object,
-                    offsets: cells::hull(offsets),
-                    size: size.min(UNBOUNDED),
-                })
-                .collect::<IndexSet<_>>(),
-        ),
-        writes_outside: usage.writes_outside || written.iter().any(PointsToSet::any_outside),
-        writes: objects(&written),
-        locks: objects(&locked),
-        callees: Vec::from_iter(called),
-        started: Vec::from_iter(started),
-        escapes: body.blocks.iter().any(|block| matches!(block.jump, Jump::ExitThread(_) | Jump::LongJump)),
-        asserts: !body.synthetic && body.blocks.iter().any(|block| block.jump == Jump::Fail),
-        ..usage
-    }
 }
 
 /// How the values in an object are tracked.
@@ -209,96 +96,6 @@ pub(super) struct Scope {
     pub footprints: FxHashMap<Symbol, Footprint>,
 }
 
-/// The edges of the call graph that a search follows.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Follow {
-    Calls,
-    CallsAndStarts,
-}
-
-/// The reachable functions, and which call or start which.
-struct CallGraph<'db> {
-    usages: IndexMap<Symbol, &'db Usage>,
-    /// The functions that call each one, and those that start it.
-    callers: FxHashMap<Symbol, Vec<Symbol>>,
-    starters: FxHashMap<Symbol, Vec<Symbol>>,
-}
-
-impl CallGraph<'_> {
-    /// Adds some functions and all that lead to them, and gives those that are new.
-    fn climb(
-        &self,
-        from: impl IntoIterator<Item = Symbol>,
-        follow: Follow,
-        seen: &mut FxHashSet<Symbol>,
-    ) -> Vec<Symbol> {
-        let mut pending = Vec::from_iter(from);
-        let mut new = Vec::new();
-        while let Some(function) = pending.pop() {
-            if seen.insert(function) {
-                new.push(function);
-                pending.extend(self.callers.get(&function).into_iter().flatten());
-                if follow == Follow::CallsAndStarts {
-                    pending.extend(self.starters.get(&function).into_iter().flatten());
-                }
-            }
-        }
-        new
-    }
-
-    fn above(&self, test: impl Fn(&Usage) -> bool, follow: Follow) -> Vec<Symbol> {
-        self.climb(
-            self.usages.iter().filter(|(_, usage)| test(usage)).map(|(function, _)| *function),
-            follow,
-            &mut FxHashSet::default(),
-        )
-    }
-
-    fn size(&self, functions: impl IntoIterator<Item = Symbol>) -> usize {
-        functions.into_iter().filter_map(|function| self.usages.get(&function)).map(|usage| usage.size).sum()
-    }
-
-    /// The size of each function with a copy of its callee at each call. One that leads to a recursion has that apart.
-    fn expanded_sizes(&self, db: &dyn Db, program: Program<'_>, most: usize) -> FxHashMap<Symbol, usize> {
-        let is_recursive = |function: Symbol| memory::component(db, program, function).is_some();
-        let mut waiting: FxHashMap<Symbol, usize> = (self.usages.iter())
-            .map(|(function, usage)| {
-                (
-                    *function,
-                    usage
-                        .callees
-                        .iter()
-                        .filter(|callee| self.usages.contains_key(*callee) && !is_recursive(**callee))
-                        .count(),
-                )
-            })
-            .collect();
-        let mut ready: Vec<Symbol> = self.usages.keys().copied().filter(|function| waiting[function] == 0).collect();
-        let mut sizes = FxHashMap::default();
-        while let Some(function) = ready.pop() {
-            let usage = self.usages[&function];
-            let body = racelens_ir::body(db, program, function);
-            if is_recursive(function) {
-                continue;
-            }
-            let body = if usage.size <= most { body } else { None };
-            let instrs = body.into_iter().flat_map(Body::instrs);
-            let direct = instrs.filter_map(|instr| instr.op.direct_callee());
-            let inlined = |callee: Symbol| sizes.get(&callee).copied().filter(|size| *size <= most).unwrap_or(0);
-            let size =
-                usage.size + direct.map(inlined).sum::<usize>().max(usage.callees.iter().copied().map(inlined).sum());
-            sizes.insert(function, size);
-            for caller in self.callers.get(&function).into_iter().flatten() {
-                waiting.entry(*caller).and_modify(|count| *count -= 1);
-                if waiting[caller] == 0 {
-                    ready.push(*caller);
-                }
-            }
-        }
-        sizes
-    }
-}
-
 #[salsa::tracked]
 pub(super) fn scope<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus) -> Scope {
     let bodies = memory::solution(db, program)
@@ -328,7 +125,7 @@ pub(super) fn scope<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus) -
     if scope.goals.is_empty() {
         return scope;
     }
-    let usages = bodies.iter().map(|(function, _)| (*function, usage(db, program, *function))).collect();
+    let usages = bodies.iter().map(|(function, _)| (*function, usage::usage(db, program, *function))).collect();
     let mut graph = CallGraph { usages, callers: FxHashMap::default(), starters: FxHashMap::default() };
     for (function, usage) in &graph.usages {
         for callee in &usage.callees {
