@@ -73,7 +73,8 @@ impl Locks {
             .map(|(node, step)| (*node, LockStep { kind: step.kind, lock: bit(place(step.lock)) & !spoilt }));
         let is_section =
             |symbol: Symbol| symbol.name() == ATOMIC_SECTION && matches!(symbol.linkage(), Linkage::Library { .. });
-        let section = graph.variables.iter().find(|variable| is_section(variable.0)).map(|variable| (variable.1, 0));
+        let section =
+            graph.variables.iter().find(|variable| is_section(variable.symbol)).map(|variable| (variable.object, 0));
         Self { steps: steps.filter(|(_, step)| step.lock != 0).collect(), held, section: bit(section) }
     }
 }

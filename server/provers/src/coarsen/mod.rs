@@ -117,7 +117,7 @@ pub(crate) fn prove(db: &dyn Db, Slice { program }: Slice<'_>, open: &Ledger<'_>
     if !assertions.is_empty() {
         let net = faithful_net(db, program, graph, open);
         answers.assertions = settle(db, program, graph, net, assertions, |net, annotation, site| {
-            graph.failures.iter().all(|(own, node)| *own != site || !annotation.reached[net.after[node]])
+            graph.failures.iter().all(|failure| failure.site != site || !annotation.reached[net.after[&failure.node]])
         });
     }
     if open.has_open_races() {
@@ -149,8 +149,8 @@ pub fn ranges<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeMap<(Symbol, 
         let net = faithful_net(db, program, graph, &ledger_before(db, program, Prover::Coarsen))?;
         let annotation = coarsen(db, graph, &net, &Partition::finest(graph, &net))?;
         let named = net.globals.iter().zip(annotation.ranges).filter_map(|(global, range)| {
-            let (symbol, _) = graph.variables.iter().find(|variable| variable.1 == global.object)?;
-            (!range.includes(transfer::range_of(global.scalar))).then_some(((*symbol, global.offset), range))
+            let symbol = graph.variables.iter().find(|variable| variable.object == global.object)?.symbol;
+            (!range.includes(transfer::range_of(global.scalar))).then_some(((symbol, global.offset), range))
         });
         Some(named.collect())
     };

@@ -57,7 +57,9 @@ impl Search<'_> {
 
     fn fail(&mut self, site: Site, model: MemoryModel) -> Outcome {
         self.model = model;
-        self.reach_any(self.graph.failures.iter().filter(|failure| failure.0 == site).map(|failure| vec![failure.1]))
+        self.reach_any(
+            self.graph.failures.iter().filter(|failure| failure.site == site).map(|failure| vec![failure.node]),
+        )
     }
 }
 

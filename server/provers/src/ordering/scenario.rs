@@ -47,6 +47,14 @@ pub(super) enum Obligation {
     HasWay(Run),
 }
 
+/// An obligation that a scenario has yet to meet.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct PendingObligation {
+    pub obligation: Obligation,
+    /// Its distance from the goal.
+    pub depth: u8,
+}
+
 /// The way by which a run was reached.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Arrival {
@@ -85,7 +93,7 @@ pub(super) struct Scenario {
     pub joins: Vec<(Run, Run)>,
     /// Stores to one location that are taken to come in this order.
     pub store_order: Vec<(Run, Run)>,
-    pub obligations: Vec<(Obligation, u8)>,
+    pub obligations: Vec<PendingObligation>,
 }
 
 impl Scenario {
@@ -102,6 +110,11 @@ impl Scenario {
             store_order: Vec::new(),
             obligations: Vec::new(),
         }
+    }
+
+    /// Adds an obligation at some distance from the goal.
+    pub fn oblige(&mut self, obligation: Obligation, depth: u8) {
+        self.obligations.push(PendingObligation { obligation, depth });
     }
 
     fn around(&self, round: usize) -> impl Iterator<Item = usize> + '_ {
@@ -168,19 +181,19 @@ impl Scenario {
             let node = &graph.nodes[run.node];
             self.runs.insert(run, depth);
             if let Some(condition) = node.condition {
-                self.obligations.push((Obligation::Holds(condition, run.round), depth));
+                self.oblige(Obligation::Holds(condition, run.round), depth);
             }
             if matches!(node.event, Event::Join(_)) {
-                self.obligations.push((Obligation::Joins(run), depth));
+                self.oblige(Obligation::Joins(run), depth);
             }
             if node.before.len() > 1 {
-                self.obligations.push((Obligation::HasWay(run), depth));
+                self.oblige(Obligation::HasWay(run), depth);
             }
             let Some(dominator) = node.dominator else { break };
             if graph.is_within(node.loop_id, graph.nodes[dominator].loop_id) {
                 next = self.locate(graph, dominator, run.round).ok();
             } else {
-                self.obligations.push((Obligation::Reaches(dominator, run.round), depth));
+                self.oblige(Obligation::Reaches(dominator, run.round), depth);
             }
         }
         Some(())
@@ -209,7 +222,7 @@ impl Scenario {
         if let Some(latch) = graph.loops[key.loop_id].latch
             && let Some(completed) = completed
         {
-            self.obligations.push((Obligation::Reaches(latch, completed), depth + 1));
+            self.oblige(Obligation::Reaches(latch, completed), depth + 1);
         }
         Some(round)
     }

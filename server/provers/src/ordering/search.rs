@@ -14,7 +14,7 @@ use rustc_hash::FxHashMap;
 use super::evaluate::{Evaluator, Instance, Value};
 use super::events::Events;
 use super::rules::{self, PlainAccesses};
-use super::scenario::{Arrival, Choice, Obligation, Run, Scenario};
+use super::scenario::{Arrival, Choice, Obligation, PendingObligation, Run, Scenario};
 use crate::unfolding::graph::{Branching, Event, Graph, ThreadEnd};
 
 const MAX_DEPTH: u8 = 7;
@@ -81,7 +81,7 @@ impl<'a> Search<'a> {
                 if scenario.compare(self.graph, a, b).is_some() {
                     continue;
                 }
-                scenario.obligations.push((Obligation::Overlaps(a, b), 0));
+                scenario.oblige(Obligation::Overlaps(a, b), 0);
             }
             let mut stack = Vec::from_iter(self.settle(scenario));
             while let Some(settled) = stack.pop() {
@@ -153,15 +153,15 @@ impl<'a> Search<'a> {
         self.budget = self.budget.saturating_sub(1 + scenario.runs.len() / 64);
         let mut waiting = Vec::new();
         let mut choices = Vec::new();
-        while let Some((obligation, depth)) = scenario.obligations.pop() {
-            match self.perform(&mut scenario, obligation, depth) {
+        while let Some(pending) = scenario.obligations.pop() {
+            match self.perform(&mut scenario, pending.obligation, pending.depth) {
                 Ok(true) => {}
                 Ok(false) => return None,
-                Err(choice) => waiting.push(((obligation, depth), choice)),
+                Err(choice) => waiting.push((pending, choice)),
             }
         }
         let read = scenario.sources.keys().filter_map(|load| self.graph.access(load.node)?.object).collect();
-        for &((obligation, depth), choice) in waiting.iter().rev() {
+        for &(PendingObligation { obligation, depth }, choice) in waiting.iter().rev() {
             let depth = match (obligation, choice) {
                 (Obligation::HasWay(run), _) if let Some(distance) = self.bearing(run.node, &read) => depth + distance,
                 (Obligation::HasWay(_), _) => continue,
@@ -173,7 +173,7 @@ impl<'a> Search<'a> {
             }
         }
         choices.sort_by_key(|open| open.depth);
-        scenario.obligations = waiting.into_iter().rev().map(|(obligation, _)| obligation).collect();
+        scenario.obligations = waiting.into_iter().rev().map(|(pending, _)| pending).collect();
         Some(Settled { scenario, choices })
     }
 
@@ -286,9 +286,9 @@ impl<'a> Search<'a> {
                     && next.require(graph, store, depth + 1).is_some()
                 {
                     next.sources.insert(load, Some(store));
-                    next.obligations.push((Obligation::Overlaps(load, store), depth));
+                    next.oblige(Obligation::Overlaps(load, store), depth);
                     if write.loads.is_some() {
-                        next.obligations.push((Obligation::HasSource(store), depth + 1));
+                        next.oblige(Obligation::HasSource(store), depth + 1);
                     }
                     cases.push(next);
                 }

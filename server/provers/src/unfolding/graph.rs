@@ -183,6 +183,20 @@ pub(crate) struct Route {
     pub caller: Option<usize>,
 }
 
+/// A node at which an assertion fails.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Failure {
+    pub site: Site,
+    pub node: usize,
+}
+
+/// A static variable, and the object that stands for it.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct StaticVariable {
+    pub symbol: Symbol,
+    pub object: usize,
+}
+
 /// The unfolded program: its nodes, and the tables that they index.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(crate) struct Graph {
@@ -193,12 +207,10 @@ pub(crate) struct Graph {
     pub phis: Vec<Phi>,
     pub exprs: Vec<Expr>,
     pub routes: Vec<Route>,
-    /// The nodes at which assertions fail.
-    pub failures: Vec<(Site, usize)>,
+    pub failures: Vec<Failure>,
     /// The operations on locks, by node.
     pub lockings: BTreeMap<usize, LockOperation>,
-    /// The variables, each with its object.
-    pub variables: Vec<(Symbol, usize)>,
+    pub variables: Vec<StaticVariable>,
     /// For each node, those that may come before it in the same round.
     pub ancestors: Vec<FixedBitSet>,
     pub fanouts: Vec<usize>,

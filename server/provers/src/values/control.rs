@@ -7,11 +7,18 @@ use smallvec::SmallVec;
 
 use super::environment::Thresholds;
 
+/// The first and the last block of a loop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct LoopRange {
+    pub head: usize,
+    pub last: usize,
+}
+
 /// The facts about a function's loops, registers and constants that guide its analysis.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct ControlFacts {
-    /// The first and the last block of each loop, in order. Any two are nested or apart.
-    pub loops: Vec<(usize, usize)>,
+    /// The loops, in order. Any two are nested or apart.
+    pub loops: Vec<LoopRange>,
     /// For each instruction of each block, the registers that are not needed after it.
     pub deaths: Vec<Vec<SmallVec<[Var; 2]>>>,
     /// Registers that are set to a constant somewhere, and otherwise only to a test. Their paths are kept apart.
@@ -124,7 +131,7 @@ pub(super) fn control_facts<'db>(db: &'db dyn Db, program: Program<'db>, functio
         _ => None,
     });
     Some(ControlFacts {
-        loops: body.loop_ranges(),
+        loops: body.loop_ranges().into_iter().map(|(head, last)| LoopRange { head, last }).collect(),
         deaths: body.blocks.iter().map(|block| deaths(body, block)).collect(),
         flags: flags(body),
         global_flags: global_flags(body),

@@ -52,12 +52,12 @@ impl Machine<'_> {
                 .control
                 .loops
                 .iter()
-                .find(|inner| Some(inner.0) > head && (inner.0..=inner.1).contains(&block));
-            let end = inner.map_or(block, |inner| inner.1);
+                .find(|inner| Some(inner.head) > head && (inner.head..=inner.last).contains(&block));
+            let end = inner.map_or(block, |inner| inner.last);
             let later = pending.split_off(&(end + 1));
             let mut own = std::mem::replace(&mut pending, later);
             let edges = match inner {
-                Some(&(head, end)) => self.run_loop(own, head, end),
+                Some(inner) => self.run_loop(own, inner.head, inner.last),
                 None => self.run_block(block, own.remove(&block).unwrap_or_default().states),
             };
             for (to, state) in edges {

@@ -6,7 +6,7 @@ use racelens_ir::types::Scalar;
 use racelens_ir::{Base, BinOp, Extent, Linkage, Operand, Order, Place, Step, Symbol, fold};
 
 use super::{Cell, Frame, Path, Static, Unfolder};
-use crate::unfolding::graph::{Access, Event, Expr, LITERALS, NO_THREAD, Object, Stored, Term, Write};
+use crate::unfolding::graph::{Access, Event, Expr, LITERALS, NO_THREAD, Object, StaticVariable, Stored, Term, Write};
 
 impl Path {
     pub(super) fn value(&self, operand: Operand) -> Term {
@@ -55,7 +55,7 @@ impl<'db> Unfolder<'_, 'db> {
         let is_known = is_known && !(key.thread.is_some() && self.graph.loops[loop_id].thread == NO_THREAD);
         let object = self.object(Object { loop_id, initial: is_known.then(BTreeMap::new), ..Object::default() });
         self.statics.insert(key, object);
-        self.graph.variables.push((symbol, object));
+        self.graph.variables.push(StaticVariable { symbol, object });
         if racelens_ir::body(self.db, self.program, symbol).is_some() {
             let was_initialising = std::mem::replace(&mut self.is_initialising, true);
             let outer_calls = std::mem::take(&mut self.calls);

@@ -17,7 +17,7 @@ use smallvec::{SmallVec, smallvec};
 
 use super::{Placement, Repair};
 use crate::unfolding::graph::{
-    BranchCondition, Event, Graph, Loop, Node, Object, Phi, Route, Stored, Term, Thread, ThreadEnd,
+    BranchCondition, Event, Failure, Graph, Loop, Node, Object, Phi, Route, Stored, Term, Thread, ThreadEnd,
 };
 use racelens_analysis::Site;
 
@@ -379,7 +379,7 @@ impl<'db> Unfolder<'_, 'db> {
             Jump::Fail => {
                 let node = self.emit(&mut path, Event::None);
                 let site = self.graph.route(node).next()?;
-                self.graph.failures.push((site, node));
+                self.graph.failures.push(Failure { site, node });
             }
             Jump::Exit | Jump::Unreachable => {}
             Jump::LongJump => return None,

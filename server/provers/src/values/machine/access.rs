@@ -7,6 +7,7 @@ use racelens_ir::{Base, BinOp, Modify, Operand, Place, Program, Type, Var, fold}
 use racelens_syntax::Db;
 
 use super::arithmetic::{Overflow, convert};
+use super::notes::AccessKind;
 use super::places::{ByteRange, ByteRanges};
 use super::{Machine, Task};
 use crate::values::cells::{self, bounds, overlap};
@@ -264,7 +265,7 @@ impl Machine<'_> {
     pub(super) fn load(&mut self, state: &mut State, dst: Var, place: &Place) -> Expr {
         let listed = self.listed_handle(state, place);
         let byte_ranges = self.byte_ranges(state, place, place.size());
-        self.note_access(state, Some(&byte_ranges), false);
+        self.note_access(state, Some(&byte_ranges), AccessKind::Read);
         if self.records && self.task.focus == Focus::Races && self.frame().control.steering.contains(dst.index()) {
             let cells = self.cells_at(&byte_ranges);
             self.out.survey.steering.extend(cells);
@@ -297,7 +298,7 @@ impl Machine<'_> {
     pub(super) fn store(&mut self, state: &mut State, place: &Place, operand: Operand) {
         let value = self.operand(state, operand);
         let byte_ranges = self.byte_ranges(state, place, place.size());
-        self.note_access(state, Some(&byte_ranges), true);
+        self.note_access(state, Some(&byte_ranges), AccessKind::Write);
         self.note_value(state, &value, &[]);
         self.drop_dead_forms(state);
         let is_tracked = place.bits.is_none() && cells::is_tracked(place.ty);
@@ -310,7 +311,7 @@ impl Machine<'_> {
     /// Reads the old value of an atomic into its register, which keeps it as it is.
     fn begin_update(&mut self, state: &mut State, dst: Var, place: &Place) -> (ByteRanges, Expr) {
         let byte_ranges = self.byte_ranges(state, place, place.size());
-        self.note_access(state, Some(&byte_ranges), true);
+        self.note_access(state, Some(&byte_ranges), AccessKind::Write);
         let old =
             if cells::is_tracked(place.ty) { self.read(state, &byte_ranges, place.ty) } else { Interval::ALL.into() };
         let old = convert(state, &old, place.ty.scalar());

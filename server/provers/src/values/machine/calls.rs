@@ -4,6 +4,7 @@ use racelens_domains::numeric::Interval;
 use racelens_ir::{Base, Callee, Operand, Passing, Symbol, Var};
 
 use super::arithmetic::convert;
+use super::notes::AccessKind;
 use super::places::ByteRange;
 use super::{Frame, Machine, RESULT};
 use crate::IndexMap;
@@ -243,7 +244,7 @@ impl Machine<'_> {
 
     /// Unknown code may write what it is given, and whatever it can name.
     fn call_unknown(&mut self, state: &mut State, callee: Callee, arguments: &[Passing]) {
-        self.note_access(state, None, true);
+        self.note_access(state, None, AccessKind::Write);
         // What it is given may lead to arrays that are not tracked.
         state.forget_all(|dim| matches!(dim, Dim::LastOffset(_) | Dim::LastValue(_)));
         let given = arguments.iter().filter(|argument| argument.pointee.is_none_or(|ty| !ty.qualifiers.constant));

@@ -11,9 +11,16 @@ use crate::values::refine::{Access, AccessExtent, ArgumentDistances, TicketDista
 use crate::values::state::{Expr, State};
 use crate::values::{Cell, Dim, Environment, Focus, Note, TicketEdge, Trend};
 
+/// Whether an access only reads, or may write.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum AccessKind {
+    Read,
+    Write,
+}
+
 impl Machine<'_> {
     /// With no byte ranges, it may be anywhere.
-    pub(super) fn note_access(&mut self, state: &State, byte_ranges: Option<&[ByteRange]>, writes: bool) {
+    pub(super) fn note_access(&mut self, state: &State, byte_ranges: Option<&[ByteRange]>, kind: AccessKind) {
         if !self.records
             || self.task.focus != Focus::Races
             || self.task.thread.is_none()
@@ -90,7 +97,7 @@ impl Machine<'_> {
         let held = state.held.clone();
         let live = state.live();
         let progress = self.progress(state);
-        self.out.accesses.insert(Access { site, writes, held, live, progress, extents });
+        self.out.accesses.insert(Access { site, writes: kind == AccessKind::Write, held, live, progress, extents });
     }
 
     fn takes_notes(&self) -> bool {

@@ -5,6 +5,7 @@ use racelens_ir::{Extent, Op, Operand, Place, Var};
 
 use super::Machine;
 use super::access::Overlapped;
+use super::notes::AccessKind;
 use super::places::{ByteRange, ByteRanges};
 use crate::values::cells::overlap;
 use crate::values::state::{Expr, State};
@@ -38,20 +39,20 @@ impl Machine<'_> {
         match *op {
             Op::Read(ref place, extent) => {
                 let byte_ranges = self.extent(state, place, extent).byte_ranges;
-                self.note_access(state, Some(&byte_ranges), false);
+                self.note_access(state, Some(&byte_ranges), AccessKind::Read);
             }
             Op::Fill(ref place, Extent::Object, _) => {
                 let byte_ranges = self.extent(state, place, Extent::Object).byte_ranges;
-                self.note_access(state, Some(&byte_ranges), true);
+                self.note_access(state, Some(&byte_ranges), AccessKind::Write);
             }
             Op::Expire(ref place) => {
                 let byte_ranges = self.extent(state, place, Extent::Typed).byte_ranges;
-                self.note_access(state, Some(&byte_ranges), true);
+                self.note_access(state, Some(&byte_ranges), AccessKind::Write);
             }
             Op::Fill(ref place, extent, byte) => {
                 let byte = self.operand(state, byte);
                 let RawAccess { byte_ranges, is_exact } = self.extent(state, place, extent);
-                self.note_access(state, Some(&byte_ranges), true);
+                self.note_access(state, Some(&byte_ranges), AccessKind::Write);
                 if state.value(&byte).raw().constant() == Some(0) {
                     self.zero(state, &byte_ranges, is_exact)
                 } else {
@@ -66,12 +67,12 @@ impl Machine<'_> {
                 };
                 let sources = self.extent(state, from, size).byte_ranges;
                 let RawAccess { byte_ranges: targets, is_exact } = self.extent(state, to, size);
-                self.note_access(state, Some(&sources), false);
-                self.note_access(state, Some(&targets), true);
+                self.note_access(state, Some(&sources), AccessKind::Read);
+                self.note_access(state, Some(&targets), AccessKind::Write);
                 let source = if is_exact && sources.len() == 1 { sources.first() } else { None };
                 self.copy(state, &targets, source);
             }
-            _ => self.note_access(state, None, true),
+            _ => self.note_access(state, None, AccessKind::Write),
         }
     }
 

@@ -11,6 +11,7 @@ use racelens_ir::{Op, Operand, Symbol, Var};
 use racelens_syntax::Id;
 
 use super::Machine;
+use super::notes::AccessKind;
 use super::places::{ByteRange, ByteRanges};
 use crate::values::contract::{ChildEnding, Ending, Start, Widenable};
 use crate::values::state::{Child, Expr, HandleArray, State};
@@ -227,7 +228,7 @@ impl Machine<'_> {
         } else {
             self.byte_ranges(&mut state, &place, Some(target.pointer))
         };
-        self.note_access(&state, Some(&byte_ranges), true);
+        self.note_access(&state, Some(&byte_ranges), AccessKind::Write);
         self.write(&mut state, &byte_ranges, None, None);
         let listed = self.listed_handle(&mut state, &place);
         self.forget_listed_handles(&mut state, &byte_ranges, listed.as_ref());
