@@ -1,12 +1,13 @@
 //! The findings that a project has accepted for now.
 //!
-//! A finding is known by its code, its subject and the first of its files, so it stays known when code moves within a file.
+//! A finding is stored by its code, its subject and the first of its files, so it stays known when code moves within a file. It
+//! also stays known when it gains a site in an earlier file.
 
 use std::collections::BTreeMap;
 use std::path::Path;
 
 use anyhow::{Context, ensure};
-use racelens_ide::{Certainty, Database, Finding, Report};
+use racelens_ide::{Certainty, Database, Finding, Location, Report};
 use serde::{Deserialize, Serialize};
 
 use crate::project::disk;
@@ -28,21 +29,28 @@ struct Stored {
     findings: Vec<Entry>,
 }
 
+fn name(folder: &Path, file: &Path) -> String {
+    disk::relative(folder, file).to_string_lossy().replace('\\', "/")
+}
+
 fn entry(db: &Database, folder: &Path, finding: &Finding) -> Entry {
-    let name = |path: &Path| disk::relative(folder, path).to_string_lossy().replace('\\', "/");
-    let file = finding.sites.iter().map(|site| name(site.mark.location.path(db))).min().unwrap_or_default();
+    let file = finding.sites.iter().map(|site| name(folder, site.mark.location.path(db))).min().unwrap_or_default();
     Entry { file, code: finding.code.name().into(), subject: finding.subject.clone() }
 }
 
-/// Whether an entry names a file of a finding that is outside the project, as a system header is. The way up to such a
-/// file depends on where the project lay when the baseline was written, so only the way down counts.
-fn is_outside_match(db: &Database, stored: &Entry, finding: &Finding) -> bool {
-    if stored.code != finding.code.name() || stored.subject != finding.subject || !stored.file.starts_with("../") {
-        return false;
-    }
-    let way_down = stored.file.trim_start_matches("../");
-    let mut locations = finding.sites.iter().map(|site| site.mark.location);
-    locations.any(|location| location.file.is_outside(db) && location.path(db).ends_with(way_down))
+/// Whether an entry names a finding by any of its files.
+///
+/// The way up to a file outside the project, as a system header is, depends on where the project lay when the baseline was
+/// written. So only the way down counts there.
+fn is_match(db: &Database, folder: &Path, stored: &Entry, finding: &Finding) -> bool {
+    let is_stored_file = |location: Location| {
+        let is_outside = stored.file.starts_with("../") && location.file.is_outside(db);
+        name(folder, location.path(db)) == stored.file
+            || (is_outside && location.path(db).ends_with(stored.file.trim_start_matches("../")))
+    };
+    stored.code == finding.code.name()
+        && stored.subject == finding.subject
+        && finding.sites.iter().any(|site| is_stored_file(site.mark.location))
 }
 
 fn folder(path: &Path) -> std::path::PathBuf {
@@ -98,7 +106,7 @@ impl Baseline {
         report.findings.retain(|finding| !take_one(self.counts.get_mut(&entry(db, &self.folder, finding))));
         report.findings.retain(|finding| {
             let mut counts = self.counts.iter_mut();
-            !counts.any(|(stored, left)| is_outside_match(db, stored, finding) && take_one(Some(left)))
+            !counts.any(|(stored, left)| is_match(db, &self.folder, stored, finding) && take_one(Some(left)))
         });
         all - report.findings.len()
     }
