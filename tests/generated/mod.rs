@@ -6,6 +6,7 @@ mod concurrent;
 mod fixes;
 mod idioms;
 mod invariants;
+mod memory;
 mod reordering;
 mod sequential;
 mod structures;
@@ -54,9 +55,13 @@ pub fn analyse_without<T>(
     stages: &[Stage],
     work: impl FnOnce(&Database, Program<'_>) -> T,
 ) -> T {
+    analyse_with(text, Options::new(model, &[], stages), work)
+}
+
+fn analyse_with<T>(text: &str, options: Options, work: impl FnOnce(&Database, Program<'_>) -> T) -> T {
     let db = Database::new(Arc::new(OneFile(text.into())));
     let unit = Unit::new(&db, db.file(Path::new("/main.c")), crate::incremental::flags());
-    let project = Project::new(&db, vec![unit], Arc::default(), Vec::new(), Options::new(model, &[], stages));
+    let project = Project::new(&db, vec![unit], Arc::default(), Vec::new(), options);
     work(&db, racelens_ide::programs(&db, project)[0])
 }
 
@@ -167,6 +172,38 @@ fn the_static_stages_report_every_fault_that_an_execution_shows() {
     let (all, faulty, quiet) = (seeds.count(), faulty.into_inner(), quiet.into_inner());
     println!("{all} programs: {faulty} have a fault in some execution, and {quiet} are proved free of races");
     assert!(all < 100 || (faulty > all / 5 && quiet > all / 10), "too few programs of one kind");
+}
+
+#[test]
+fn typed_memory_loses_no_race_however_early_it_widens() {
+    let (seeds, [racy, proved]) = (seeds(150), [0; 2].map(AtomicUsize::new));
+    check_each(seeds.clone(), memory::program, |text, _| {
+        let options =
+            Options::new(MemoryModel::Sc, &[], &[Stage::Values, Stage::Coarsen, Stage::Ordering, Stage::Shape]);
+        [false, true].into_iter().find_map(|widens_early| {
+            let mut options = options;
+            options.widens_early = widens_early;
+            analyse_with(text, options, |db, program| {
+                let run =
+                    Plan { steps: 20_000, harnesses: vec![Vec::new()], method: Method::Systematic, ..Plan::default() };
+                let explored = explore(db, program, &run, None);
+                let ledger = racelens_provers::ledger(db, program, Depth::Full);
+                let locations = 0..races(db, program).contended.len();
+                let open =
+                    Vec::from_iter(locations.flat_map(|at| ledger.open_races_at(at)).map(|race| ledger.site(race)));
+                let mut shown = explored.faults.keys().filter(|fault| matches!(fault, Fault::Race(..))).peekable();
+                racy.fetch_add(usize::from(shown.peek().is_some() && !widens_early), Ordering::Relaxed);
+                proved.fetch_add(usize::from(open.is_empty() && !widens_early), Ordering::Relaxed);
+                let missed = shown.find(
+                    |fault| matches!(fault, Fault::Race(sites, _) if !sites.iter().all(|site| open.contains(site))),
+                );
+                missed.map(|fault| format!("missed {}, widening early: {widens_early}", describe(db, program, fault)))
+            })
+        })
+    });
+    let (all, racy, proved) = (seeds.count(), racy.into_inner(), proved.into_inner());
+    println!("{all} programs: {racy} race in some execution, and {proved} are proved free of races");
+    assert!(all < 100 || (racy > all / 10 && proved > all / 10), "too few programs of one kind");
 }
 
 #[test]

@@ -5,7 +5,7 @@ use racelens_ir::types::Length;
 use racelens_ir::{Kind, Linkage, Named, Type};
 
 use crate::locksets::threads::{Start, Thread, ThreadGraph};
-use crate::memory::{MemoryLocation, Object, Origin, PointsToSet, Target};
+use crate::memory::{MemoryLocation, Object, Origin, Party, PointsToSet, Target};
 
 /// A dump lists no more of a set than this.
 const MAX_LISTED: usize = 8;
@@ -81,7 +81,7 @@ pub fn subject_and_fields(
         }
         Origin::Global(symbol) | Origin::Function(symbol) => symbol.name().to_string(),
         Origin::Local { name, .. } => (*name)?.to_string(),
-        Origin::Heap(_) | Origin::Outside(_) => {
+        Origin::Heap(_) | Origin::Merged(_) | Origin::Reused(_) | Origin::Outside(..) => {
             object.ty.record().filter(|record| record.tag.or(record.alias).is_some())?;
             // An allocation may be an array of its type, or a header with more behind it.
             let whole = object.ty.size().unwrap_or(1).max(1) as i64;
@@ -162,7 +162,10 @@ pub(crate) fn object(object: Object) -> String {
             };
             format!("<{} from {}>", object.ty, Vec::from_iter(points.iter().map(point)).join(" in "))
         }
-        Origin::Outside(ty) => format!("<any {ty}>"),
+        Origin::Merged(ty) => format!("<any allocated {ty}>"),
+        Origin::Reused(ty) => format!("<any {ty} in reused memory>"),
+        Origin::Outside(ty, Party::Library) => format!("<any {ty} of a library>"),
+        Origin::Outside(ty, Party::Unknown) => format!("<any {ty}>"),
     }
 }
 

@@ -122,11 +122,7 @@ pub(crate) fn extents(
         Named::Field(record, position) => {
             let Some(field) = record.record().map(|record| &record.fields[position]) else { return Vec::new() };
             let repeated = |place: Strided| {
-                if matches!(object.origin, Origin::Heap(_)) {
-                    place.spread(object.ty.size().unwrap_or(1), None)
-                } else {
-                    place
-                }
+                if object.is_heap() { place.spread(object.ty.size().unwrap_or(1), None) } else { place }
             };
             let places = memory::occurrences(object.ty, record).into_iter().map(repeated);
             return places

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use racelens_analysis::detect::races::{self, Verdict};
+use racelens_analysis::detect::races::{self};
 use racelens_analysis::locksets::contexts::activity;
 use racelens_analysis::locksets::summary::Accessor;
 use racelens_analysis::locksets::threads::Start;
@@ -57,9 +57,7 @@ pub fn threads(db: &dyn Db, program: Program<'_>) -> Vec<ThreadRow> {
 pub fn guarded(db: &dyn Db, program: Program<'_>) -> Vec<(String, Vec<String>, Vec<Mark>)> {
     let (activity, races) = (activity(db, program), races::races(db, program));
     let mut rows: BTreeMap<(String, Vec<String>), Vec<Mark>> = BTreeMap::new();
-    for contended in
-        races.contended.iter().filter(|contended| contended.verdict == Verdict::Guarded && !contended.guards.is_empty())
-    {
+    for contended in races.contended.iter().filter(|contended| !contended.guards().is_empty()) {
         let Some(subject) = naming::subject(contended.location, "") else { continue };
         let accesses = contended
             .groups
@@ -72,7 +70,7 @@ pub fn guarded(db: &dyn Db, program: Program<'_>) -> Vec<(String, Vec<String>, V
                 message: format!("in `{}`", access.site.function.name()),
             })
         });
-        rows.entry((subject, contended.guards.iter().filter_map(naming::lock).collect())).or_default().extend(marks);
+        rows.entry((subject, contended.guards().iter().filter_map(naming::lock).collect())).or_default().extend(marks);
     }
     let tidy = |((subject, locks), mut marks): ((String, Vec<String>), Vec<Mark>)| {
         marks.sort_by_cached_key(|mark| mark.location.order(db));

@@ -222,6 +222,12 @@ impl Model {
         found
     }
 
+    /// Whether it hands pointers to code that no model describes, or gets any from there.
+    pub fn calls_unknown_code(&self) -> bool {
+        let is_unknown = |verb| matches!(verb, Verb::Opaque | Verb::Outside | Verb::RegisterAll | Verb::Register);
+        self.applications().into_iter().any(|(verb, _)| is_unknown(verb))
+    }
+
     /// How many arguments it mentions.
     pub(crate) fn arity(&self) -> usize {
         fn arity(term: &Term) -> usize {

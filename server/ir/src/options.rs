@@ -52,12 +52,15 @@ pub struct Options {
     /// One bit for each.
     checks: u8,
     left_out: u8,
+    /// Points-to sets are widened as early as can be. It is for tests.
+    pub widens_early: bool,
 }
 
 impl Options {
     pub fn new(memory_model: MemoryModel, checks: &[Check], left_out: &[Stage]) -> Self {
         Self {
             memory_model,
+            widens_early: false,
             checks: checks.iter().fold(0, |bits, check| bits | 1 << *check as u8),
             left_out: left_out.iter().fold(0, |bits, stage| bits | 1 << *stage as u8),
         }

@@ -320,6 +320,12 @@ pub(crate) fn is_in_kernel_header<'db>(db: &'db dyn Db, program: Program<'db>, s
     })
 }
 
+/// Whether a system header declares a function or a variable, so that it belongs to another library.
+#[salsa::tracked(returns(copy))]
+pub fn is_from_system<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> bool {
+    any_declaration(db, program, symbol).is_some_and(|(unit, _)| unit::is_from_system(db, unit, symbol.name()))
+}
+
 /// The first unit that declares an external name, and what the name is there.
 fn any_declaration(db: &dyn Db, program: Program<'_>, symbol: Symbol) -> Option<(Unit, Binding)> {
     let candidates =

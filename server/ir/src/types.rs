@@ -68,6 +68,8 @@ pub struct Record {
     /// The typedef that names it, if it has no tag.
     pub alias: Option<Name>,
     pub is_union: bool,
+    /// It has a name, and no system header declares that. So no other library knows what is in it.
+    pub is_own: bool,
     pub fields: Vec<Field>,
 }
 
@@ -243,6 +245,11 @@ impl Type {
             Kind::Record(record) => Some(record),
             _ => None,
         }
+    }
+
+    /// Whether it is one of the program's own structs or unions.
+    pub fn is_own_record(self) -> bool {
+        self.record().is_some_and(|record| record.is_own)
     }
 
     pub fn signature(self) -> Option<&'static Signature> {

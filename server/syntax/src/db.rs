@@ -51,6 +51,8 @@ pub struct Flags {
     pub quote_folders: Vec<PathBuf>,
     /// Searched for `"file"` and `<file>`, in order.
     pub folders: Vec<PathBuf>,
+    /// Those of them that hold the headers of other libraries.
+    pub system_folders: Vec<PathBuf>,
 }
 
 /// A translation unit.

@@ -120,6 +120,16 @@ pub fn declarations(db: &dyn Db, unit: Unit, name: Name) -> Vec<(Arc<Item>, Decl
     index(db, unit).declarations(name).map(|(entry, declared)| (entry.item.clone(), *declared)).collect()
 }
 
+/// Whether a system header declares a name, so that it belongs to another library.
+#[salsa::tracked(returns(copy))]
+pub fn is_from_system(db: &dyn Db, unit: Unit, name: Name) -> bool {
+    let index = index(db, unit);
+    index.declarations(name).any(|(entry, _)| {
+        let source = index.files[entry.origins[0].file as usize];
+        !source.own && unit.flags(db).system_folders.iter().any(|folder| source.file.path(db).starts_with(folder))
+    })
+}
+
 /// The value of a macro after the leading includes, if it is a plain number. The target is described that way.
 pub fn macro_number(db: &dyn Db, unit: Unit, name: &str) -> Option<u64> {
     prelude(db, unit).state.value_of(name)?.parse().ok()

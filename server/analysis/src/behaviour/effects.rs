@@ -188,7 +188,7 @@ fn racing_accesses(db: &dyn Db, program: Program<'_>) -> FxHashSet<RacingAccess>
     let races = races(db, program);
     let mut racing = FxHashSet::default();
     for contended in races.contended.iter().filter(|own| own.cause.is_none()) {
-        let least = if contended.location.object.is_widened() { Verdict::Likely } else { Verdict::Possible };
+        let least = if contended.location.object.is_summary() { Verdict::Likely } else { Verdict::Possible };
         racing.extend(contended.groups.iter().filter(|(_, verdict)| *verdict >= least).map(|(group, _)| *group));
     }
     let accesses = racing.iter().flat_map(|group| &races.groups[*group as usize]);

@@ -15,7 +15,7 @@ fn traits(object: Object) -> String {
         (object.shared, "shared"),
         (object.unique, "only one"),
         (object.nameable, "known outside"),
-        (object.pooled, "in the pool"),
+        (object.is_reused, "reused"),
     ];
     let own = Vec::from_iter(all.into_iter().filter(|(has, _)| *has).map(|(_, name)| name));
     if own.is_empty() { String::new() } else { format!(" ({})", own.join(", ")) }
@@ -50,8 +50,7 @@ pub fn dump(db: &dyn Db, program: Program<'_>) -> String {
         }
         let mut line = format!("  {}{}", names::object(object), traits(object));
         if !pointees.is_empty() {
-            let name = |pointee: Option<Object>| pointee.map_or("<the pool>".to_owned(), names::object);
-            _ = write!(line, " -> {}", names::list(pointees.into_iter().map(name)));
+            _ = write!(line, " -> {}", names::list(pointees.into_iter().map(names::object)));
         }
         lines.push(line + "\n");
     }

@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 use super::objects::local_origins;
 use super::solve::collect;
 use super::solve::constraints::{Constraint, Node};
-use super::{Callees, Functions, Object, ObjectData, Origin, PointsToSet, function_set, solution};
+use super::{Callees, Functions, HeapRole, Object, ObjectData, Origin, Point, PointsToSet, function_set, solution};
 
 /// A constant pointer from here up is a fixed address, such as a device's register, and not null plus an offset.
 const MIN_FIXED_ADDRESS: i128 = 4096;
@@ -20,6 +20,8 @@ pub struct Facts {
     locals: FxHashMap<Var, Object>,
     /// The functions that unknown code can find from a register that it is given.
     callbacks: FxHashMap<Var, Functions>,
+    /// The calls whose unknown callee can only be a replacement for an allocator.
+    pub replacements: FxHashMap<Point, HeapRole>,
     /// For the start-up code, the functions that outside code gets hold of in any other way.
     pub other_callbacks: Vec<Symbol>,
 }
@@ -120,6 +122,7 @@ pub fn facts<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> F
             solution.object(db, program, Origin::Global(symbol), racelens_ir::variable(db, program, symbol).ty),
         );
     }
+    facts.replacements = solution.replacements.get(&function).cloned().unwrap_or_default();
     if function == Symbol::start() {
         facts.other_callbacks = solution.other_callbacks.clone();
     }

@@ -1,10 +1,11 @@
 //! The bytes that an access may reach, and whether two accesses may meet.
 
 use racelens_domains::Strided;
-use racelens_ir::{Linkage, Program, models};
-use racelens_syntax::Db;
+use racelens_ir::{Linkage, Program, Type, models};
+use racelens_syntax::{Db, Id};
 
-use super::{Object, Origin, PointsToSet, Target, UNBOUNDED, solution};
+use super::views::element_type;
+use super::{Object, ObjectData, Origin, Party, PointsToSet, Target, UNBOUNDED, occurrences, solution};
 use crate::IndexSet;
 
 /// Bytes of an object.
@@ -35,7 +36,6 @@ pub enum Reach {
     At(Option<u64>),
     /// The whole object, if it is one that can be freed.
     Freed,
-    Whole,
     /// The whole of every object that the pointers stored there lead to.
     Beyond,
 }
@@ -46,28 +46,89 @@ pub fn locations(db: &dyn Db, program: Program<'_>, targets: &PointsToSet, reach
     let objects = targets.iter().map(|target| target.object);
     let mut locations: IndexSet<MemoryLocation> = match reach {
         Reach::Beyond => {
-            let is_open = |object: &Object| !object.is_outside() && !is_private_list(db, program, *object);
-            solution(db, program).reach(targets).filter(is_open).map(whole).collect()
+            let is_open = |object: &Object| {
+                !object.is_outside() && object.function().is_none() && !is_private_list(db, program, *object)
+            };
+            solution(db, program).reach_outside(targets).filter(is_open).map(whole).collect()
         }
-        Reach::Whole => objects.map(whole).collect(),
-        Reach::Freed => {
-            objects.filter(|object| matches!(object.origin, Origin::Heap(_) | Origin::Outside(_))).map(whole).collect()
-        }
+        Reach::Freed => objects.filter(|object| object.is_heap() || object.is_outside()).map(whole).collect(),
         Reach::At(size) => {
             let extents = targets.iter().map(|target| (target.object, target.position.extent(size)));
             extents.map(|(object, (offsets, size))| MemoryLocation { object, offsets, size }).collect()
         }
     };
+    let with_arenas = Vec::from_iter(locations.iter().copied().filter(|location| !location.object.arenas.is_empty()));
+    for MemoryLocation { object, offsets, size } in with_arenas {
+        let arenas = object.arenas.iter().filter(|arena| match arena.bytes {
+            Some((own, own_size)) => own.overlaps(own_size, offsets, size),
+            None => {
+                size >= UNBOUNDED
+                    || offsets.strides().any(|stride| stride == 1)
+                    || object.ty.size() <= Some(offsets.base().max(0) as u64)
+            }
+        });
+        if object.shared {
+            locations.extend(arenas.map(|arena| whole(Id::new(ObjectData::reused(arena.ty)))));
+        }
+    }
     locations.retain(|location| location.object.shared && !location.object.is_constant());
     locations
 }
 
 /// The kernel does not walk a module's own list from an entry that it is given.
-pub fn is_private_list(db: &dyn Db, program: Program<'_>, object: Object) -> bool {
+fn is_private_list(db: &dyn Db, program: Program<'_>, object: Object) -> bool {
     let is_static = matches!(object.origin, Origin::Global(symbol) if matches!(symbol.linkage(), Linkage::Internal(_)));
     let is_head =
         object.ty.record().and_then(|record| record.tag).is_some_and(|tag| models::LIST_HEADS.contains(&&*tag));
     is_static && is_head && racelens_ir::program::is_kernel(db, program)
+}
+
+/// Where in an object an outside one may lie.
+pub enum Alias {
+    /// It starts at any of these offsets.
+    At(Strided),
+    /// It is somewhere in so many bytes from these offsets.
+    Within(Strided, u64),
+}
+
+/// The parts of an object that an access to an outside object may reach. One that `frees` reaches only whole allocations.
+pub fn aliases_by_type(db: &dyn Db, program: Program<'_>, outside: Object, frees: bool, object: Object) -> Vec<Alias> {
+    let Origin::Outside(ty, party) = outside.origin else { return Vec::new() };
+    let is_known = if party == Party::Library { object.lent } else { object.nameable };
+    let is_untyped = object.ty.is_void() || ty.is_void();
+    if !is_known || object == outside || (is_untyped && is_private_list(db, program, object)) {
+        return Vec::new();
+    }
+    let whole = || vec![Alias::Within(Strided::at(0), UNBOUNDED)];
+    let is_named = party == Party::Unknown
+        && matches!(object.origin, Origin::Global(symbol) if symbol.linkage() == Linkage::External);
+    let is_struct = |ty| element_type(ty).record().is_some();
+    if frees {
+        if !object.is_heap() && !object.is_outside() {
+            return Vec::new();
+        }
+    } else if is_struct(object.ty) && !is_struct(ty) && !is_named {
+        // Bytes and numbers from outside lie in a struct only where the program has handed out their address.
+        let exposed = solution(db, program).exposed_parts(&object.origin).iter();
+        let fitting = exposed.filter(|part| {
+            ty.is_void() || part.ty.is_void() || part.ty.is_compatible(ty) || is_in(object, part.offsets, ty)
+        });
+        return fitting.map(|part| Alias::Within(part.offsets, part.size)).collect();
+    } else if object.is_outside() && !is_struct(object.ty) && is_struct(ty) {
+        // That is the case above, seen from the other side.
+        return Vec::new();
+    }
+    if is_untyped {
+        return whole();
+    }
+    let repeat =
+        |part: Strided| if object.may_be_array() { part.spread(object.ty.size().unwrap_or(1), None) } else { part };
+    occurrences(object.ty, ty).into_iter().map(|part| Alias::At(repeat(part))).collect()
+}
+
+/// Whether an object has a part of some type at some offsets.
+fn is_in(object: Object, offsets: Strided, ty: Type) -> bool {
+    object.may_be_array() || occurrences(object.ty, ty).iter().any(|part| part.overlaps(1, offsets, 1))
 }
 
 impl PointsToSet {
@@ -82,6 +143,9 @@ impl PointsToSet {
             let (others, other_size) = b.position.extent(other_size);
             offsets.overlaps(size, others, other_size)
         };
-        self.is_empty() || other.is_empty() || self.iter().any(|a| other.iter().any(|b| meet(a, b)))
+        self.is_empty()
+            || other.is_empty()
+            || self.may_meet_in_arena(other)
+            || self.iter().any(|a| other.iter().any(|b| meet(a, b)))
     }
 }

@@ -10,6 +10,7 @@
 //!
 //! Every answer is an over-approximation. How the sets are solved for and widened is private to this module.
 
+mod allocators;
 mod calls;
 mod dump;
 mod function_facts;
@@ -19,18 +20,19 @@ mod points;
 mod points_to;
 mod position;
 mod solve;
-mod widening;
+mod views;
 
+pub use allocators::HeapRole;
 pub use calls::{
     Callees, FunctionSet, Functions, Guesses, arity, component, function_set, guesses, has_body, is_wide,
     starts_threads,
 };
 pub use dump::dump;
 pub use function_facts::{Facts, facts};
-pub use locations::{MemoryLocation, Reach, is_private_list, locations};
-pub use objects::{Object, ObjectData, Origin, may_hold_pointers, occurrences, offsets_of};
+pub use locations::{Alias, MemoryLocation, Reach, aliases_by_type, locations};
+pub use objects::{Arena, Object, ObjectData, Origin, Party, may_hold_pointers, occurrences, offsets_of};
 pub use points::{Point, Points};
 pub use points_to::{PointsToSet, Target};
 pub use position::{Move, Path, Position, UNBOUNDED, moves};
 pub use solve::{Solution, solution};
-pub use widening::Widened;
+pub use views::is_filter;

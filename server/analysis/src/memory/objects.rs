@@ -20,8 +20,38 @@ pub enum Origin {
     },
     /// The allocation, then the calls of the wrappers around it.
     Heap(Vec<Point>),
-    /// Any object of this type that outside code can name.
-    Outside(Type),
+    /// All the allocations of this type that have met in a large points-to set.
+    Merged(Type),
+    /// Any struct of this type that lies in memory which was made as something else: in an arena, a slab, a buffer of
+    /// bytes, or a block that a free list hands out again.
+    Reused(Type),
+    /// Any object of this type that some code outside the program can get hold of.
+    Outside(Type, Party),
+}
+
+/// Code that is not part of the program.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Party {
+    /// Another library, whose declarations are in a system header. It has only what it is given, and knows none of the
+    /// program's own structs.
+    Library,
+    /// Code that may include the program's headers and name its variables, as the callers of a library do.
+    Unknown,
+}
+
+/// Bytes of an object in which structs of some type are laid out. Those structs go by [`Origin::Reused`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Arena {
+    /// The offsets and the size. With none, it is what has been allocated behind the object's own struct.
+    pub bytes: Option<(Strided, u64)>,
+    pub ty: Type,
+}
+
+/// A place in an object that the program takes for a struct, though it has no such part there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(super) struct Pun {
+    pub offsets: Strided,
+    pub ty: Type,
 }
 
 /// An abstract object, which stands for one or many in a run, and what is known of it.
@@ -41,8 +71,12 @@ pub struct ObjectData {
     pub nameable: bool,
     /// A pointer to it may pass between threads with no ordering, through a relaxed atomic.
     pub unordered: bool,
-    /// The pool of pointers leads into it.
-    pub(super) pooled: bool,
+    /// Outside code has been given a pointer to it.
+    pub lent: bool,
+    pub(super) puns: Vec<Pun>,
+    pub arenas: Vec<Arena>,
+    /// Some of its bytes may also go by [`Origin::Reused`].
+    pub is_reused: bool,
     /// For an allocation, the one variable that is a pointer to it.
     pub holder: Option<Symbol>,
     /// Where it holds thread handles that only the starting thread writes, and only by starting a thread.
@@ -54,24 +88,31 @@ internable!(ObjectData);
 /// An interned abstract object.
 pub type Object = Id<ObjectData>;
 
+impl Origin {
+    pub fn is_heap(&self) -> bool {
+        matches!(self, Self::Heap(_) | Self::Merged(_) | Self::Reused(_))
+    }
+}
+
 impl ObjectData {
     pub fn new(origin: Origin, ty: Type) -> Self {
-        let size =
-            if !ty.has_unknown() && !ends_openly(ty) && !matches!(origin, Origin::Heap(_)) { ty.size() } else { None };
-        let outside = matches!(origin, Origin::Outside(_));
-        let handles = Vec::new();
+        let is_sized = !ty.has_unknown() && !ends_openly(ty) && !origin.is_heap();
+        let is_outside = matches!(origin, Origin::Outside(..));
         Self {
             origin,
             ty,
-            size,
+            size: if is_sized { ty.size() } else { None },
             per_thread: false,
-            shared: outside,
+            shared: is_outside,
             unique: false,
-            nameable: outside,
+            nameable: is_outside,
             unordered: false,
-            pooled: false,
+            lent: is_outside,
+            puns: Vec::new(),
+            arenas: Vec::new(),
+            is_reused: false,
             holder: None,
-            handles,
+            handles: Vec::new(),
         }
     }
 
@@ -80,8 +121,14 @@ impl ObjectData {
         Self { shared: true, ..Self::new(origin, Type::void()) }
     }
 
-    pub fn outside(ty: Type) -> Self {
-        Self::new(Origin::Outside(ty.unqualified()), ty.unqualified())
+    pub fn outside(ty: Type, party: Party) -> Self {
+        Self::new(Origin::Outside(ty.unqualified(), party), ty.unqualified())
+    }
+
+    /// The structs of a type in reused memory, as they are once threads share any of it.
+    pub fn reused(ty: Type) -> Self {
+        let ty = ty.unqualified();
+        Self { shared: true, nameable: true, lent: true, ..Self::new(Origin::Reused(ty), ty) }
     }
 
     /// The function, as an object that a pointer may lead to.
@@ -91,11 +138,11 @@ impl ObjectData {
 
     /// What a pointer from outside code leads to, before it is used as one to some type.
     pub fn any_outside() -> Object {
-        Id::new(Self::outside(Type::void()))
+        Id::new(Self::outside(Type::void(), Party::Unknown))
     }
 
     pub fn is_outside(&self) -> bool {
-        matches!(self.origin, Origin::Outside(_))
+        matches!(self.origin, Origin::Outside(..))
     }
 
     /// It is state that a library keeps.
@@ -117,7 +164,17 @@ impl ObjectData {
     }
 
     pub fn is_heap(&self) -> bool {
-        matches!(self.origin, Origin::Heap(_))
+        self.origin.is_heap()
+    }
+
+    /// Whether it stands for the memory of many sites, by their type alone.
+    pub fn is_summary(&self) -> bool {
+        matches!(self.origin, Origin::Merged(_) | Origin::Reused(_))
+    }
+
+    /// Whether it may be several objects of its type in a row.
+    pub fn may_be_array(&self) -> bool {
+        self.is_heap() && self.size != self.ty.size()
     }
 
     pub fn function(&self) -> Option<Symbol> {
@@ -126,7 +183,7 @@ impl ObjectData {
 }
 
 /// Whether an initialiser may make an object larger than its type.
-fn ends_openly(ty: Type) -> bool {
+pub(super) fn ends_openly(ty: Type) -> bool {
     ty.record().and_then(|record| record.fields.last()).is_some_and(|last| last.ty.size().is_none_or(|size| size == 0))
 }
 

@@ -3,13 +3,13 @@
 use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 
-use racelens_domains::Strided;
 use racelens_ir::{Operand, Place};
 use racelens_syntax::Id;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
-use super::position::{is_in_bounds, step};
-use super::{Move, Object, ObjectData, Path, Position, moves};
+use super::position::is_in_bounds;
+use super::views::{Step, is_filter, step};
+use super::{Move, Object, ObjectData, Origin, Party, Path, Position, moves};
 
 /// A pointer with more targets than this says little about any one of them.
 pub(super) const FEW_TARGETS: usize = 32;
@@ -30,9 +30,9 @@ struct PointsToData {
     unordered: bool,
     handles: bool,
     outside: bool,
-    pooled: bool,
-    /// Every pointer is to anywhere in its object, or to no memory of ours.
-    has_lost_offsets: bool,
+    from_library: bool,
+    arenas: bool,
+    reused: bool,
     sorted: Box<[Target]>,
     moved: Moved,
 }
@@ -72,13 +72,9 @@ impl FromIterator<Target> for PointsToSet {
             unordered: any(|object| object.unordered),
             handles: any(|object| !object.handles.is_empty()),
             outside: any(ObjectData::is_outside),
-            pooled: any(|object| object.pooled),
-            has_lost_offsets: sorted.len() > FEW_TARGETS
-                && sorted.iter().all(|target| {
-                    target.position == Strided::ANYWHERE.into()
-                        || target.object.is_outside()
-                        || target.object.function().is_some()
-                }),
+            from_library: any(|object| matches!(object.origin, Origin::Outside(_, Party::Library))),
+            arenas: any(|object| !object.arenas.is_empty()),
+            reused: any(|object| matches!(object.origin, Origin::Reused(_))),
             sorted: sorted.into(),
             moved: Moved::default(),
         }))
@@ -122,13 +118,14 @@ impl PointsToSet {
         self.len() <= FEW_TARGETS
     }
 
-    /// Whether it is a large set that says nothing of where in its objects it points.
-    pub fn has_lost_offsets(&self) -> bool {
-        self.0.has_lost_offsets
+    /// Whether it may be a pointer that another library has handed out.
+    pub fn any_from_library(&self) -> bool {
+        self.0.from_library
     }
 
-    pub(super) fn any_pooled(&self) -> bool {
-        self.0.pooled
+    /// Whether one of two sets may lead into an arena, and the other to a struct that is laid out there.
+    pub(super) fn may_meet_in_arena(&self, other: &Self) -> bool {
+        (self.0.arenas && other.0.reused) || (other.0.arenas && self.0.reused)
     }
 
     pub fn any_outside(&self) -> bool {
@@ -145,7 +142,7 @@ impl PointsToSet {
     }
 
     pub fn after(&self, moves: impl Iterator<Item = Move<Option<i64>>> + Clone) -> Self {
-        if self.0.has_lost_offsets || (moves.clone().all(|step| matches!(step, Move::View(_))) && !self.any_outside()) {
+        if moves.clone().all(|step| matches!(step, Move::View(ty) if !is_filter(ty))) && !self.any_outside() {
             return self.clone();
         }
         if self.len() < 3 {
@@ -163,13 +160,22 @@ impl PointsToSet {
     }
 
     fn follow(&self, moves: impl Iterator<Item = Move<Option<i64>>> + Clone) -> Self {
-        let moved = self.iter().filter(|target| target.object.function().is_none()).map(|&start| {
-            moves.clone().fold(start, |Target { object, position }, next| {
-                let (retyped, position) = step(&object, position, next);
-                Target { object: retyped.map_or(object, |ty| Id::new(ObjectData::outside(ty))), position }
-            })
-        });
-        moved.filter(|target| is_in_bounds(&target.object, target.position)).collect()
+        let mut targets = Vec::from_iter(self.iter().copied().filter(|target| target.object.function().is_none()));
+        let start_of = |data| Target { object: Id::new(data), position: Position::start() };
+        for next in moves {
+            for Target { object, position } in std::mem::take(&mut targets) {
+                match step(&object, position, next) {
+                    Step::Within(positions) => {
+                        targets.extend(positions.into_iter().map(|position| Target { object, position }))
+                    }
+                    Step::Outside(ty, party) => targets.push(start_of(ObjectData::outside(ty, party))),
+                    Step::Reused(ty) if object.shared => targets.push(start_of(ObjectData::reused(ty))),
+                    // Nothing races on it, so it need not meet the other uses of that type.
+                    Step::Reused(_) => targets.push(Target { object, position }),
+                }
+            }
+        }
+        targets.into_iter().filter(|target| is_in_bounds(&target.object, target.position)).collect()
     }
 
     /// Whether two pointers may lead into one object.
@@ -179,6 +185,7 @@ impl PointsToSet {
         few.iter().any(|target| many.binary_search_by_key(&target.object, |other| other.object).is_ok())
             || via_outside(self, other)
             || via_outside(other, self)
+            || self.may_meet_in_arena(other)
     }
 
     /// The offset that it has in whichever object it points to.

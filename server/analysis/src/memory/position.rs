@@ -7,7 +7,7 @@
 use racelens_domains::Strided;
 use racelens_ir::Type;
 
-use super::{ObjectData, Origin, occurrences};
+use super::ObjectData;
 
 /// The size of an access that has no known end.
 pub const UNBOUNDED: u64 = 1 << 50;
@@ -89,6 +89,16 @@ impl Position {
         }
     }
 
+    /// Anywhere in the same array, if it is in one.
+    pub(super) fn in_any_element(self) -> Option<Self> {
+        Some(Self { array: Some(InArray { index: None, ..self.array? }), ..self })
+    }
+
+    /// Whether it is in an array of bytes.
+    pub(super) fn is_in_bytes(self) -> bool {
+        self.array.is_some_and(|array| array.stride == 1)
+    }
+
     /// The offsets and the size of an access here. With no size, it may run to the end of the array or the object.
     pub fn extent(self, size: Option<u64>) -> (Strided, u64) {
         match (self.array, size) {
@@ -108,8 +118,9 @@ impl Position {
             Some((_, Ok(index))) if count.is_none_or(|count| index <= count) => {
                 Self { start, array: Some(InArray { stride, count, index: Some(index) }) }
             }
-            Some((index, _)) => start.shift(scale(index, stride)).into(),
-            None => Self { start, array: Some(InArray { stride, count, index: None }) },
+            // A step back may lead to the struct around the array. One past its end is undefined.
+            Some((index, _)) if index < 0 => start.shift(scale(index, stride)).into(),
+            _ => Self { start, array: Some(InArray { stride, count, index: None }) },
         }
     }
 
@@ -140,24 +151,6 @@ impl Position {
 
 fn scale(index: i64, stride: u64) -> i64 {
     index.saturating_mul(stride.min(UNBOUNDED) as i64)
-}
-
-/// Where a step leads in an object. Outside objects go by type alone, so there it may lead to one of another type.
-pub(super) fn step(object: &ObjectData, position: Position, step: Move<Option<i64>>) -> (Option<Type>, Position) {
-    let Origin::Outside(ty) = object.origin else { return (None, position.after(step)) };
-    match step {
-        Move::View(view) if view.is_void() || view.is_function() || view.is_compatible(ty) => (None, position),
-        Move::View(view) => {
-            let here = |offsets: &Strided| offsets.overlaps(1, position.offsets(), 1);
-            let fits = !ty.is_void() && (view.is_character() || occurrences(ty, view).iter().any(here));
-            if fits { (None, position) } else { (Some(view), Position::start()) }
-        }
-        Move::Advance { stride, .. } if ty.size().is_none_or(|size| size == stride) => (None, position),
-        _ => match position.after(step) {
-            moved if ty.is_void() || moved.offsets().base() < 0 => (Some(Type::void()), Position::start()),
-            moved => (None, moved),
-        },
-    }
 }
 
 /// A pointer may stand just past its object, but no further.

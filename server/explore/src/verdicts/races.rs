@@ -29,7 +29,9 @@ impl<'a> SeenRace<'a> {
             (Owner::Local { function, name }, Origin::Local { function: other, name: other_name, .. }) => {
                 (function, name) == (*other, *other_name)
             }
-            (Owner::Heap | Owner::Other, Origin::Heap(_)) | (_, Origin::Outside(_)) => true,
+            (Owner::Heap | Owner::Other, Origin::Heap(_) | Origin::Merged(_)) | (_, Origin::Outside(..)) => true,
+            // Its offsets are not those in the memory that it lies in.
+            (_, Origin::Reused(_)) => return true,
             _ => false,
         };
         let Some(spot) = self.witness.and_then(|witness| witness.subject).filter(|_| contended.cause.is_none()) else {

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use fixedbitset::FixedBitSet;
-use racelens_analysis::detect::races::{Contended, Races, Verdict, races, region_guards, still_racing};
+use racelens_analysis::detect::races::{Contended, Guarding, Races, Verdict, races, region_guards, still_racing};
 use racelens_analysis::locksets::contexts::{Activity, activity};
 use racelens_analysis::locksets::summary::{AccessKind, Accessor};
 use racelens_analysis::locksets::threads::Start;
@@ -22,6 +22,16 @@ use crate::{Certainty, Code, Depth, Finding, FindingSite, Guard, Location, Mark,
 
 /// A finding says where at most so many of its threads start.
 const MAX_NOTES: usize = 6;
+
+/// The fields of a struct make one finding only if that has no more accesses than this.
+const MAX_COLLATERAL: usize = 128;
+
+/// The fields of an object that race only with accesses to more of it.
+#[derive(Default)]
+struct Collateral {
+    subjects: BTreeSet<Option<String>>,
+    groups: BTreeSet<usize>,
+}
 
 /// A race that an execution has shown, and where its two accesses are.
 struct Seen<'db> {
@@ -60,13 +70,17 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
         messages: FxHashMap::default(),
         tolerated: FxHashMap::default(),
     };
-    // To a user, one field of a struct type is one location, wherever the struct is allocated.
+
     let mut by_subject: BTreeMap<_, Vec<Part<'_>>> = BTreeMap::new();
     // Where one access to a whole struct is all that several fields race with, they make one finding.
-    let mut collateral = FxHashMap::<_, BTreeSet<_>>::default();
+    let mut collateral = FxHashMap::<_, Collateral>::default();
     for contended in races.contended.iter().filter(|contended| contended.is_collateral) {
-        collateral.entry(contended.location.object).or_default().insert(naming::subject(contended.location, ""));
+        let own = collateral.entry(contended.location.object).or_default();
+        own.subjects.insert(naming::subject(contended.location, ""));
+        own.groups.extend(contended.racing_groups());
     }
+    let count = |groups: &BTreeSet<usize>| groups.iter().map(|group| races.groups[*group].len()).sum::<usize>();
+    collateral.retain(|_, own| own.subjects.len() > 1 && count(&own.groups) <= MAX_COLLATERAL);
     let mut racy = FxHashMap::<_, Vec<MemoryLocation>>::default();
     for contended in
         races.contended.iter().filter(|contended| contended.verdict > Verdict::Guarded && contended.cause.is_none())
@@ -74,32 +88,20 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
         racy.entry(contended.location.object).or_default().push(contended.location);
     }
     let named = |contended: &Contended| match contended.location {
-        location if contended.is_collateral && collateral[&location.object].len() > 1 => whole(location),
+        location if contended.is_collateral && collateral.contains_key(&location.object) => whole(location),
         location if contended.verdict > Verdict::Guarded && contended.cause.is_none() => {
             array_of(location, &racy[&location.object])
         }
         location => location,
     };
     for (position, contended) in races.contended.iter().enumerate() {
-        let (subject, origin) = (naming::subject(named(contended), ""), &contended.location.object.get().origin);
-        let by_type = subject.is_some() && matches!(origin, Origin::Heap(_) | Origin::Outside(_));
-        let key = if contended.cause.is_some() {
-            (None, None, contended.cause)
-        } else {
-            (subject, (!by_type).then_some(origin), None)
-        };
-        by_subject.entry(key).or_default().push((position, contended));
+        let key = if contended.cause.is_some() { None } else { Some(Subject::of(named(contended))) };
+        by_subject.entry((key, contended.cause)).or_default().push((position, contended));
     }
+    report.guards.extend(guards(races));
     let (mut positions, mut causes) = (FxHashMap::default(), Vec::new());
-    for ((subject, ..), parts) in by_subject {
+    for parts in by_subject.into_values() {
         if parts.iter().all(|(_, part)| part.verdict == Verdict::Guarded) {
-            let locks = |(_, part): &Part<'_>| part.guards.iter().filter_map(naming::lock).collect::<BTreeSet<_>>();
-            let locks = parts.iter().map(locks).reduce(|a, b| &a & &b).filter(|locks| !locks.is_empty());
-            report.guards.extend(subject.zip(locks).map(|(subject, locks)| Guard {
-                subject,
-                locks: Vec::from_iter(locks),
-                reaches: false,
-            }));
             continue;
         }
         let mut groups = Vec::from_iter(parts.iter().flat_map(|(_, part)| &part.groups).copied());
@@ -125,6 +127,38 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
         let own = Vec::from_iter(parts.iter().map(|(_, part)| *part).filter(|part| has_witnesses && is_named(part)));
         report.findings.extend(describer.finding(subject, named(subject), groups, parts, &own));
     }
+}
+
+/// What a user takes for one location. That is one field of a struct type, wherever the struct is allocated.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Subject {
+    name: Option<String>,
+    /// Absent if it goes by its type.
+    origin: Option<&'static Origin>,
+}
+
+impl Subject {
+    fn of(location: MemoryLocation) -> Self {
+        let name = naming::subject(location, "");
+        let is_by_type = name.is_some() && (location.object.is_heap() || location.object.is_outside());
+        Self { name, origin: (!is_by_type).then_some(&location.object.get().origin) }
+    }
+}
+
+/// Each subject that has some locks in common at all its locations.
+fn guards(races: &Races) -> impl Iterator<Item = Guard> {
+    let mut common: BTreeMap<Subject, BTreeSet<String>> = BTreeMap::new();
+    for contended in races.contended.iter().filter(|own| own.cause.is_none() && own.guarding != Guarding::Unneeded) {
+        let locks = BTreeSet::from_iter(contended.guards().iter().filter_map(naming::lock));
+        common
+            .entry(Subject::of(contended.location))
+            .and_modify(|known| known.retain(|lock| locks.contains(lock)))
+            .or_insert(locks);
+    }
+    common.retain(|_, locks| !locks.is_empty());
+    common.into_iter().filter_map(|(subject, locks)| {
+        Some(Guard { subject: subject.name?, locks: Vec::from_iter(locks), reaches: false })
+    })
 }
 
 /// What mends a race with the start or the end of an object's life, where an access is one. No lock does.
@@ -164,15 +198,26 @@ pub(crate) fn region_guard(owner: MemoryLocation, locks: &[PointsToSet]) -> Opti
 
 impl<'db> Describer<'_, 'db> {
     /// Marks the uses that an execution confirms, and clears those that no execution has racing. Gives the executions,
-    /// which all end at one of the locations that have the finding's `subject`.
-    fn consult(&self, uses: &mut [Use], subject: &[&Contended]) -> Vec<([Location; 2], &'db Witness)> {
+    /// which all end at one of the locations that have the finding's `subject`. `is_partial` says that the uses lack some of their
+    /// rivals.
+    fn consult(
+        &self,
+        uses: &mut [Use],
+        subject: &[&Contended],
+        is_partial: bool,
+    ) -> Vec<([Location; 2], &'db Witness)> {
         let (mut witnesses, mut racing) = (Vec::new(), vec![false; uses.len()]);
         let open =
             uses.iter().enumerate().filter(|(_, usage)| usage.verdict > Verdict::Guarded && !self.seen.is_empty());
         let open: FxHashMap<Location, usize> = open.map(|(position, usage)| (usage.location, position)).collect();
         for seen in &self.seen {
-            let [Some(&a), Some(&b)] = seen.places.map(|place| open.get(&place)) else { continue };
-            (racing[a], racing[b]) = (true, true);
+            let sides = seen.places.map(|place| open.get(&place));
+            if is_partial || sides.iter().all(Option::is_some) {
+                for &side in sides.into_iter().flatten() {
+                    racing[side] = true;
+                }
+            }
+            let [Some(&a), Some(&b)] = sides else { continue };
             if let Some(witness) = seen.race.confirms(subject, uses[a].verdict.max(uses[b].verdict)) {
                 (uses[a].confirmed, uses[b].confirmed) = (true, true);
                 witnesses.push((seen.places, witness));
@@ -185,7 +230,7 @@ impl<'db> Describer<'_, 'db> {
     }
 
     /// Drops the accesses that a comment or `data_race()` allows, and with them those that raced only with these.
-    fn silence(&mut self, uses: &mut Vec<Use>) {
+    fn silence(&mut self, uses: &mut Vec<Use>, is_partial: bool) {
         let racing = |usage: &&Use| usage.verdict > Verdict::Guarded;
         let places: Vec<Location> = uses.iter().filter(racing).map(|usage| usage.location).collect();
         let mut silenced: Vec<Location> = places
@@ -206,6 +251,9 @@ impl<'db> Describer<'_, 'db> {
             return;
         }
         uses.retain(|usage| !silenced.contains(&usage.location));
+        if is_partial {
+            return;
+        }
         let accesses: Vec<u32> = uses.iter().flat_map(|usage| &usage.accesses).copied().collect();
         let mut racing = still_racing(self.activity, self.races, &accesses, &mut |_, _| true).into_iter();
         for usage in uses {
@@ -304,7 +352,9 @@ impl<'db> Describer<'_, 'db> {
             .location
             .text(db);
         let mut fields = Vec::new();
-        let subject = naming::subject_and_fields(named, spelled, &mut fields).unwrap_or_else(|| {
+        let is_mixed = contended.cause.is_some_and(|cause| cause.is_mixed);
+        let subject = if is_mixed { None } else { naming::subject_and_fields(named, spelled, &mut fields) };
+        let subject = subject.unwrap_or_else(|| {
             let is_free = uses.iter().any(|usage| usage.kind == AccessKind::Free && usage.location.text(db) == spelled);
             naming::shortened(
                 &naming::arguments(spelled).first().filter(|_| is_free).map_or(spelled.into(), |pointer| {
@@ -321,9 +371,10 @@ impl<'db> Describer<'_, 'db> {
         if self.context.allows.silences_declaration(Code::DataRace, &names) {
             return None;
         }
-        self.silence(&mut uses);
+        let is_partial = parts.iter().any(|(_, part)| part.is_partial);
+        self.silence(&mut uses, is_partial);
         let unconfirmed = uses.iter().map(|usage| certainty(usage.verdict)).max();
-        let witnesses = self.consult(&mut uses, with_subject);
+        let witnesses = self.consult(&mut uses, with_subject, is_partial);
         let guard = usual_lock(&uses);
         let holds_guard = |usage: &Use| guard.as_ref().is_some_and(|guard| usage.holds(guard));
         uses.sort_by_cached_key(|usage| {

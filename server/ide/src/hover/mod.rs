@@ -161,7 +161,7 @@ impl Data<'_> {
             let (offsets, size) = target.position.extent(size);
             self.covers(target.object, offsets, size)
         };
-        !targets.has_lost_offsets() && targets.iter().any(reaches)
+        targets.iter().any(reaches)
     }
 
     fn is_private(&self) -> Option<&'static str> {
@@ -194,7 +194,7 @@ impl Data<'_> {
             .any(|call| self.is_reached(&call.lock, Some(1)))
         {
             let is_guarded =
-                |contended: &&races::Contended| contended.guards.iter().any(|lock| self.is_reached(lock, Some(1)));
+                |contended: &&races::Contended| contended.guards().iter().any(|lock| self.is_reached(lock, Some(1)));
             let subjects: BTreeSet<String> = races
                 .contended
                 .iter()
@@ -256,7 +256,7 @@ impl Data<'_> {
             Some(Verdict::Possible | Verdict::Uneven) => {
                 "May race: no one lock is known to be held at all of these".into()
             }
-            Some(_) => line("Guarded by", &lock_names(contended.iter().flat_map(|contended| &contended.guards)))
+            Some(_) => line("Guarded by", &lock_names(contended.iter().flat_map(|contended| contended.guards())))
                 .unwrap_or_else(|| "Guarded: any two accesses that may meet exclude each other".into()),
             None => format!("Needs no lock: {}", self.reason(&accesses)),
         });

@@ -171,6 +171,7 @@ pub struct Body {
     pub provides: Vec<Feature>,
     /// Each once. Most leave no instruction.
     pub conversions: Vec<Conversion>,
+    pub casts: Vec<StructCast>,
     /// It is not the user's code, so what it does is placed where it is called.
     pub synthetic: bool,
     /// It is made up from a library model, so its spans mean nothing.
@@ -214,4 +215,12 @@ impl Body {
         };
         self.blocks.first()?.instrs.iter().find_map(copy)
     }
+}
+
+/// An [`Rvalue::Retype`] of anything but a `void *`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct StructCast {
+    pub result: Var,
+    /// What the value has pointed to, if it was a pointer.
+    pub from: Option<Type>,
 }

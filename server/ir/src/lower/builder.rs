@@ -15,6 +15,7 @@ pub(super) struct Builder {
     pub blocks: Vec<Block>,
     pub current: BlockId,
     pub failures: Vec<Failure>,
+    pub casts: Vec<StructCast>,
 }
 
 /// A call's way of failing, which counts only if the program looks at the call's result.
@@ -34,6 +35,7 @@ impl Builder {
             blocks: Vec::new(),
             current: BlockId::ENTRY,
             failures: Vec::new(),
+            casts: Vec::new(),
         };
         builder.block();
         builder

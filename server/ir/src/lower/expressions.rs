@@ -420,7 +420,8 @@ impl Lowerer<'_> {
         let order = place.ty.qualifiers.atomic.then_some(Order::SeqCst);
         let narrow = place.bits.is_some_and(|bits| u64::from(bits.width) < self.target.int().size().unwrap_or(4) * 8);
         let ty = if narrow { self.target.int() } else { place.ty.unqualified() };
-        Typed { op: self.code.define(ty, span, |dst| Op::Load { dst, place: Box::new(place), order }), ty }
+        let register = self.with_complete_pointee(ty);
+        Typed { op: self.code.define(register, span, |dst| Op::Load { dst, place: Box::new(place), order }), ty }
     }
 
     /// Gives the value that the place then has.

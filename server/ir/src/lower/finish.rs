@@ -6,7 +6,7 @@ use super::builder::{Builder, Failure};
 use crate::code::*;
 
 pub(super) fn finish(builder: Builder) -> Body {
-    let Builder { mut locals, parameters, varargs, blocks, failures, .. } = builder;
+    let Builder { mut locals, parameters, varargs, blocks, failures, casts, .. } = builder;
     let mut blocks = in_reverse_post_order(blocks);
     drop_private_lifetimes(locals.len(), &mut blocks);
     promote(&mut locals, &mut blocks);
@@ -19,7 +19,7 @@ pub(super) fn finish(builder: Builder) -> Body {
     let predecessors = predecessors(&blocks);
     mark_live(locals.len(), &mut blocks, &predecessors);
     mark_cycles(&mut blocks, &predecessors);
-    Body { locals, parameters, varargs, blocks, ..Body::default() }
+    Body { locals, parameters, varargs, blocks, casts, ..Body::default() }
 }
 
 fn targets(jump: &mut Jump) -> Vec<&mut BlockId> {

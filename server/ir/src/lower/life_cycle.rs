@@ -53,7 +53,8 @@ impl Lowerer<'_> {
 
     pub(super) fn load_guarded(&mut self, place: Place, span: Span) -> Typed {
         let (ty, order) = (place.ty, Some(Order::SeqCst));
-        Typed { op: self.code.define(ty, span, |dst| Op::Load { dst, place: Box::new(place), order }), ty }
+        let register = self.with_complete_pointee(ty);
+        Typed { op: self.code.define(register, span, |dst| Op::Load { dst, place: Box::new(place), order }), ty }
     }
 
     fn store_guarded(&mut self, place: Place, value: Operand, span: Span) {

@@ -39,6 +39,16 @@ impl Lowerer<'_> {
         fold::cast(value, to).unwrap_or_else(|| self.code.assign(ty, Rvalue::Cast { value, from, to }, span))
     }
 
+    /// A pointer to the record that its tag names here. Any other type is itself.
+    pub(super) fn with_complete_pointee(&self, ty: Type) -> Type {
+        match ty.pointee() {
+            Some(pointee) if matches!(pointee.kind(), Kind::Tag(_)) => {
+                Type::new(Kind::Pointer(self.complete(pointee)), ty.size(), ty.align())
+            }
+            _ => ty,
+        }
+    }
+
     fn note_conversion(&mut self, value: Typed, to: Type) {
         let is_pointer = value.ty.pointee().or(to.pointee()).is_some() && !to.is_void() && !to.is_bool();
         // With no prototype, a type is compatible with many that are not so with each other.
@@ -46,12 +56,9 @@ impl Lowerer<'_> {
         let pointees = value.ty.pointee().zip(to.pointee());
         if is_pointer && value.op != Operand::Int(0) && (is_vague || pointees.is_none_or(|(a, b)| !a.is_compatible(b)))
         {
-            let complete = |ty: Type| {
-                ty.pointee()
-                    .map_or(ty, |pointee| Type::new(Kind::Pointer(self.complete(pointee)), ty.size(), ty.align()))
-            };
             let function = if let Operand::Function(function) = value.op { Some(function) } else { None };
-            let conversion = Conversion { from: complete(value.ty), to: complete(to), function };
+            let conversion =
+                Conversion { from: self.with_complete_pointee(value.ty), to: self.with_complete_pointee(to), function };
             self.conversions.extend((!self.conversions.contains(&conversion)).then_some(conversion));
         }
     }
@@ -78,9 +85,25 @@ impl Lowerer<'_> {
             (Some(old), Some(new)) if old.is_void() && !new.is_void() && value.op.var().is_some() => {
                 self.code.assign(ty, Rvalue::Retype(value.op, self.complete(new).unqualified()), span)
             }
+            (old, Some(new)) if value.op.var().is_some() && old.is_none_or(|old| !old.is_compatible(new)) => {
+                self.cast_pointer(value, ty, new, span)
+            }
             _ => self.cast_scalar(value.op, value.ty.scalar(), ty.scalar(), ty, span),
         };
         Typed { op, ty }
+    }
+
+    /// Makes a pointer of a number or of a pointer to something else.
+    fn cast_pointer(&mut self, value: Typed, ty: Type, pointee: Type, span: Span) -> Operand {
+        let op = self.cast_scalar(value.op, value.ty.scalar(), ty.scalar(), ty, span);
+        let pointee = self.complete(pointee).unqualified();
+        if pointee.record().is_none() {
+            return op;
+        }
+        let op = self.code.assign(ty, Rvalue::Retype(op, pointee), span);
+        let from = value.ty.pointee().map(|from| self.complete(from).unqualified());
+        self.code.casts.extend(op.var().map(|result| StructCast { result, from }));
+        op
     }
 
     pub(super) fn promoted(&self, ty: Type) -> Type {

@@ -153,7 +153,8 @@ impl Lowerer<'_> {
             "__builtin_va_list" | "__builtin_ms_va_list" => {
                 // The pointer is to the next slot of the function's `varargs`.
                 let fields = vec![Field { name: None, ty: target.void_pointer(), offset: 0, bits: None }];
-                let record = Record { tag: None, alias: Some(Name::new("va_list")), is_union: false, fields };
+                let record =
+                    Record { tag: None, alias: Some(Name::new("va_list")), is_union: false, is_own: false, fields };
                 let size = if target.pointer == 8 { 24 } else { target.pointer };
                 Type::array(Type::new(Kind::Record(record), Some(size), target.pointer), Length::Fixed(1))
             }
@@ -215,8 +216,10 @@ impl Lowerer<'_> {
                 });
             }
         }
-        let empty =
-            Record { tag: record.tag, alias: alias.filter(|_| record.tag.is_none()), is_union, fields: Vec::new() };
+        let alias = if record.tag.is_none() { alias } else { None };
+        let is_own =
+            record.tag.or(alias).is_some_and(|name| !racelens_syntax::unit::is_from_system(self.db, self.unit, name));
+        let empty = Record { tag: record.tag, alias, is_union, is_own, fields: Vec::new() };
         let most_align = if record.pack == 0 { u64::MAX } else { record.pack.into() };
         let ty = layout::lay_out(empty, members, self.least_alignment(record.attributes.iter()), most_align);
         for declarator in

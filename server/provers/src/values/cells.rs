@@ -98,7 +98,7 @@ fn slots_of(part: &Part) -> Vec<Slot> {
 /// The slots of an object that `is_read` picks, in order.
 pub(super) fn layout(object: Object, is_read: impl Fn(&Slot) -> bool) -> Vec<Slot> {
     let ty = match (&object.origin, object.size.zip(object.ty.size().filter(|size| *size > 0))) {
-        (Origin::Outside(_) | Origin::Function(_), _) => return Vec::new(),
+        (Origin::Outside(..) | Origin::Function(_), _) => return Vec::new(),
         (Origin::Heap(_), Some((all, one))) if all < 2 * one => object.ty,
         (Origin::Heap(_), sizes) => {
             Type::array(object.ty, sizes.map_or(Length::Open, |(all, one)| Length::Fixed(all / one)))

@@ -11,9 +11,9 @@ use super::happens_before::{HappensBefore, Progress, ThreadAccess};
 use super::timing::{LiveChildren, ThreadTree, ancestry};
 use super::{Cell, Focus, ThreadId, cells, values};
 use racelens_analysis::Site;
-use racelens_analysis::detect::races::{Cause, races, still_racing};
+use racelens_analysis::detect::races::{races, still_racing};
 use racelens_analysis::locksets::contexts::activity;
-use racelens_analysis::memory::{Object, ObjectData};
+use racelens_analysis::memory::{Object, ObjectData, Origin};
 use racelens_analysis::questions::{Answer, Answers, Bound, Ledger, Race};
 
 /// A location with more accesses than this is left as it is.
@@ -183,7 +183,9 @@ pub(super) fn clear_races(db: &dyn Db, program: Program<'_>, open: &Ledger<'_>, 
     let mut known = FxHashMap::default();
     for (location, contended) in races.contended.iter().enumerate() {
         let members = Vec::from_iter(open.open_races_at(location).map(|race| race.access));
-        let is_vague = contended.cause == Some(Cause::Widened) || contended.location.object.is_evidence_only();
+        // The values may know reused memory by the object that it lies in at one access, and not at the other.
+        let object = contended.location.object;
+        let is_vague = contended.is_partial || object.is_reused || matches!(object.origin, Origin::Reused(_));
         if members.is_empty() {
             continue;
         } else if members.len() > MAX_ACCESSES || is_vague {
@@ -194,7 +196,7 @@ pub(super) fn clear_races(db: &dyn Db, program: Program<'_>, open: &Ledger<'_>, 
             continue;
         }
         // A scattered access is listed under one of its objects for them all.
-        let object = if contended.cause.is_some() { ObjectData::any_outside() } else { contended.location.object };
+        let object = if contended.cause.is_some() { ObjectData::any_outside() } else { object };
         let mut may_race = |a: u32, b: u32| {
             let [a, b] = [a, b].map(|index| activity.accesses[index as usize].0.site);
             *known.entry((a.min(b), a.max(b), object)).or_insert_with(|| {

@@ -137,6 +137,7 @@ impl CommandLine {
     pub fn into_flags(self, system: &System) -> Flags {
         let standard = system.folders.iter().filter(|_| !self.no_standard_folders).cloned();
         let late: Vec<PathBuf> = self.system_folders.into_iter().chain(standard).chain(self.last_folders).collect();
+        let system_folders = late.clone();
         // As in GCC, `-I` does not move a system folder forward, and a folder is searched once. `#include_next` needs both.
         let mut seen: Vec<PathBuf> = late.iter().map(|folder| disk::canonical(folder)).collect();
         let mut folders = self.folders;
@@ -149,7 +150,7 @@ impl CommandLine {
         });
         folders.extend(late);
         let preamble = [system.predefined.as_str(), &self.definitions, &self.includes].concat();
-        Flags { preamble, directory: self.directory, quote_folders: self.quote_folders, folders }
+        Flags { system_folders, preamble, directory: self.directory, quote_folders: self.quote_folders, folders }
     }
 }
 

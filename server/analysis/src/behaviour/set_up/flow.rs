@@ -261,7 +261,7 @@ fn states<'db>(db: &'db dyn Db, program: Program<'db>, resource: Resource) -> St
             unready_from_entry.extend(&memory::facts(db, program, Symbol::start()).other_callbacks);
         }
         // What outside code hands to a function that sets it up is not ready before that.
-        Origin::Outside(_) => {
+        Origin::Outside(..) => {
             let entries = solution.entry_points.iter().chain(&program::entries(db, program).constructors);
             let preparing = solution.with_callers(preparing);
             unready_from_entry.extend(entries.filter(|entry| preparing.contains(entry)));

@@ -86,7 +86,7 @@ pub fn are_own_locks_set_up(
             return false;
         }
         let has_calls = set_up_by_calls(db, program).contains_key(&object);
-        let is_given = matches!(object.origin, Origin::Global(_) | Origin::Outside(_));
+        let is_given = matches!(object.origin, Origin::Global(_) | Origin::Outside(..));
         let taken = known.iter().find(|lock| lock.object == object);
         let offsets = if has_calls || is_given {
             Strided::ANYWHERE

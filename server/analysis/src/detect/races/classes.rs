@@ -56,10 +56,10 @@ pub(super) struct Class {
     /// It is to a `volatile` integer such as `sig_atomic_t`, and whether only signal handlers make it.
     flag: Option<bool>,
     pub precision: Precision,
-    /// It is listed here only because an outside pointer may lead here.
+    /// It is listed here only because an outside pointer may lead here, so its locks were named from another object.
     pub by_type: bool,
-    /// It may go to another object than the one that its locks were named from.
-    is_lost: bool,
+    /// It frees its object, or ends its lifetime.
+    pub ends_life: bool,
     timing: u32,
     pub locks: u32,
     isolation: Isolation,
@@ -73,6 +73,10 @@ struct Timing {
     parallel: ParallelThreads,
     /// No other thread is in its process.
     is_alone: bool,
+    /// Of the threads that likely run beside it, those that the program starts.
+    likely_started: FixedBitSet,
+    /// If only the first thread makes it, those of them that run without unknown code calling back.
+    beside_main: Option<FixedBitSet>,
 }
 
 /// How surely two accesses may happen in parallel.
@@ -96,6 +100,70 @@ enum Locking {
     Neither,
 }
 
+/// A symmetric function of two indices, as far as it has been asked for.
+struct PairCache<T>(Vec<Vec<Option<T>>>);
+
+impl<T> Default for PairCache<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T: Copy> PairCache<T> {
+    fn slot(&mut self, a: u32, b: u32) -> &mut Option<T> {
+        let (row, column) = (a.max(b) as usize, a.min(b) as usize);
+        if self.0.len() <= row {
+            self.0.resize(row + 1, Vec::new());
+        }
+        self.0[row].resize(row + 1, None);
+        &mut self.0[row][column]
+    }
+}
+
+/// A part of a class. Two classes race if none of their facets keeps them apart.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Facet {
+    Mode(Mode),
+    Timing(u32),
+    Isolation(Isolation),
+    /// With whether the class is `by_type`.
+    Locks(u32, bool),
+}
+
+/// How an access is made, as in [`Class`].
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Mode {
+    writes: bool,
+    atomic: bool,
+    touch: Touch,
+    own: bool,
+    flag: Option<bool>,
+    by_type: bool,
+}
+
+impl Class {
+    fn mode(self) -> Mode {
+        let Self { writes, atomic, touch, own, flag, by_type, .. } = self;
+        Mode { writes, atomic, touch, own, flag, by_type }
+    }
+
+    pub fn facets(self) -> [Facet; 4] {
+        [
+            Facet::Mode(self.mode()),
+            Facet::Timing(self.timing),
+            Facet::Isolation(self.isolation),
+            Facet::Locks(self.locks, self.by_type),
+        ]
+    }
+}
+
+impl Mode {
+    /// C allows that between a handler and the thread that it stops, but the handler may stop another one.
+    fn shares_flag_with_handler(self, other: Self) -> bool {
+        self.flag.zip(other.flag).is_some_and(|(a, b)| a || b)
+    }
+}
+
 /// The classes of a program's accesses, and the verdicts on pairs of them.
 pub(super) struct Classes<'w> {
     activity: &'w Activity,
@@ -107,8 +175,9 @@ pub(super) struct Classes<'w> {
     started: FixedBitSet,
     /// Those that run without unknown code calling back.
     own: FixedBitSet,
-    overlaps: FxHashMap<(u32, u32), Overlap>,
-    lockings: FxHashMap<(u32, u32, bool), Locking>,
+    overlaps: PairCache<Overlap>,
+    /// Of accesses that are both named from their own objects, and of others.
+    lockings: [PairCache<Locking>; 2],
 }
 
 /// The reasons why two locks are the same one. An offset in one object means nothing in another that encloses it.
@@ -123,8 +192,7 @@ impl<'w> Classes<'w> {
         let threads = &activity.threads.threads;
         let mut started = FixedBitSet::with_capacity(threads.len());
         started.extend((0..threads.len()).filter(|thread| threads[*thread].start.is_own()));
-        let overlaps = FxHashMap::default();
-        let lockings = FxHashMap::default();
+        let (overlaps, lockings) = Default::default();
         Self {
             activity,
             distrusted,
@@ -147,9 +215,15 @@ impl<'w> Classes<'w> {
                 parallel.possible.remove(only);
                 parallel.likely.remove(only);
             }
+            let mut likely_started = &parallel.likely & &self.started;
+            if likely_started.contains(0) {
+                likely_started.remove(0);
+            }
             self.timings
                 .insert_full(Timing {
                     threads: threads.clone(),
+                    likely_started,
+                    beside_main: threads.ones().eq([0]).then(|| &parallel.likely & &self.own),
                     parallel,
                     is_alone: self.activity.threads.is_alone(access.progress),
                 })
@@ -180,7 +254,8 @@ impl<'w> Classes<'w> {
                 own,
                 precision,
                 by_type: false,
-                is_lost: false,
+                ends_life: access.kind == AccessKind::Free
+                    || matches!(access.by, Accessor::Scope | Accessor::Unwinding),
                 timing,
                 locks,
                 isolation,
@@ -189,16 +264,12 @@ impl<'w> Classes<'w> {
             .0 as u32
     }
 
-    /// With only what holds wherever the access goes.
+    /// With only what decides whether it races at all.
     pub fn blurred(&mut self, class: u32) -> u32 {
-        let class = Class {
-            precision: Precision::Vague,
-            own: false,
-            flag: None,
-            isolation: Isolation::default(),
-            ..self.all[class as usize]
-        };
-        self.all.insert_full(Class { is_lost: true, ..class }).0 as u32
+        let own = self.all[class as usize];
+        let isolation = Isolation { seems_own: false, ..own.isolation };
+        let class = Class { precision: Precision::Vague, isolation, handoff: Handoff::default(), ..own };
+        self.all.insert_full(class).0 as u32
     }
 
     pub fn by_type(&mut self, class: u32) -> u32 {
@@ -206,7 +277,6 @@ impl<'w> Classes<'w> {
             .insert_full(Class {
                 precision: Precision::Vague,
                 by_type: true,
-                is_lost: true,
                 own: false,
                 isolation: Isolation::default(),
                 ..self.all[class as usize]
@@ -215,7 +285,7 @@ impl<'w> Classes<'w> {
     }
 
     fn overlap(&mut self, a: u32, b: u32) -> Overlap {
-        *self.overlaps.entry((a.min(b), a.max(b))).or_insert_with(|| {
+        *self.overlaps.slot(a, b).get_or_insert_with(|| {
             let a = &self.timings[a as usize];
             let b = &self.timings[b as usize];
             let is_handler = |thread| self.activity.threads.interrupt(thread).is_some();
@@ -223,23 +293,20 @@ impl<'w> Classes<'w> {
                 return Overlap::Never;
             }
             let sees = |own: &Timing, other: &Timing| {
-                let mut likely = own.parallel.likely.intersection(&other.threads);
-                match likely.next() {
-                    None if own.parallel.possible.is_disjoint(&other.threads) => Overlap::Never,
-                    None => Overlap::Possibly,
-                    // A thread that the program starts is evidence that the data is meant to be shared.
-                    Some(first)
-                        if [first].into_iter().chain(likely).any(|thread| self.started[thread] && (thread > 0)) =>
-                    {
-                        Overlap::Likely
-                    }
-                    Some(_) => Overlap::Supposedly,
+                // A thread that the program starts is evidence that the data is meant to be shared.
+                if !own.likely_started.is_disjoint(&other.threads) {
+                    Overlap::Likely
+                } else if !own.parallel.likely.is_disjoint(&other.threads) {
+                    Overlap::Supposedly
+                } else if !own.parallel.possible.is_disjoint(&other.threads) {
+                    Overlap::Possibly
+                } else {
+                    Overlap::Never
                 }
             };
             // Unknown code mostly calls back in the thread that calls it, as an event loop does, or once `main` has set up.
             let sets_up = |own: &Timing, other: &Timing| {
-                own.threads.ones().eq([0])
-                    && own.parallel.likely.intersection(&other.threads).all(|thread| !self.own[thread])
+                own.beside_main.as_ref().is_some_and(|beside| beside.is_disjoint(&other.threads))
             };
             let most = if sets_up(a, b) || sets_up(b, a) { Overlap::Possibly } else { Overlap::Likely };
             sees(a, b).max(sees(b, a)).min(most)
@@ -247,7 +314,7 @@ impl<'w> Classes<'w> {
     }
 
     fn locking(&mut self, a: u32, b: u32, by_type: bool) -> Locking {
-        *self.lockings.entry((a.min(b), a.max(b), by_type)).or_insert_with(|| {
+        *self.lockings[usize::from(by_type)].slot(a, b).get_or_insert_with(|| {
             let a = &self.activity.locksets[a as usize];
             let b = &self.activity.locksets[b as usize];
             let mut pairs = a
@@ -266,32 +333,46 @@ impl<'w> Classes<'w> {
         })
     }
 
-    pub fn verdict(&mut self, a: u32, b: u32) -> Verdict {
-        let a = self.all[a as usize];
-        let b = self.all[b as usize];
+    fn conflict(&self, a: Mode, b: Mode) -> bool {
         if !(a.writes || b.writes) || (a.atomic && b.atomic) || (a.own && b.own) || (a.by_type && b.by_type) {
-            return Verdict::Independent;
+            return false;
         }
         // A program has no pointer to a number inside a lock, so one that is known only by its type leads to none.
         let is_misled =
-            |own: Class, other: Class| own.is_lost && own.touch == Touch::Scalar && other.touch == Touch::Object;
-        if is_misled(a, b) || is_misled(b, a) {
+            |own: Mode, other: Mode| own.by_type && own.touch == Touch::Scalar && other.touch == Touch::Object;
+        let is_signalled = a.shares_flag_with_handler(b) && self.started.count_ones(..) == 1;
+        !(is_misled(a, b) || is_misled(b, a) || is_signalled)
+    }
+
+    /// Whether one facet of a class lets it race with another class.
+    pub fn allows_race(&mut self, facet: Facet, other: u32) -> bool {
+        let other = self.all[other as usize];
+        match facet {
+            Facet::Mode(mode) => self.conflict(mode, other.mode()),
+            Facet::Timing(timing) => self.overlap(timing, other.timing) != Overlap::Never,
+            Facet::Isolation(isolation) => !isolation.is_apart(other.isolation),
+            Facet::Locks(locks, by_type) => {
+                self.locking(locks, other.locks, by_type || other.by_type) != Locking::Excludes
+            }
+        }
+    }
+
+    pub fn verdict(&mut self, a: u32, b: u32) -> Verdict {
+        let a = self.all[a as usize];
+        let b = self.all[b as usize];
+        if !self.conflict(a.mode(), b.mode()) {
             return Verdict::Independent;
         }
         let overlap = self.overlap(a.timing, b.timing);
         if overlap == Overlap::Never || a.isolation.is_apart(b.isolation) {
             return Verdict::Independent;
         }
-        let locking = self.locking(a.locks, b.locks, a.is_lost || b.is_lost);
+        let locking = self.locking(a.locks, b.locks, a.by_type || b.by_type);
         let precision = a.precision.min(b.precision);
         let meant_to_be_guarded = locking == Locking::Differs || a.atomic != b.atomic;
         match locking {
             Locking::Excludes => Verdict::Guarded,
-            // C allows it between a handler and the thread that it stops, but the handler may stop another one.
-            _ if a.flag.zip(b.flag).is_some_and(|(a, b)| a || b) => match self.started.count_ones(..) {
-                1 => Verdict::Independent,
-                _ => Verdict::Possible,
-            },
+            _ if a.mode().shares_flag_with_handler(b.mode()) => Verdict::Possible,
             Locking::Unclear => Verdict::Possible,
             Locking::Neither if a.handoff.may_order(b.handoff) => Verdict::Possible,
             _ if precision < Precision::Exact && (a.isolation.seems_own || b.isolation.seems_own) => Verdict::Possible,

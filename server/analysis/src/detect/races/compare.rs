@@ -1,20 +1,20 @@
-//! Compares the extents of one object.
+//! Compares the byte ranges of one object.
 //!
-//! A race is put down to the narrower of its two extents, which is what a user would call its location. The exception
-//! is an access that is scattered over many locations: its races are put down to itself, or each of those locations
-//! would list it. The accesses that go through the pool of pointers are compared once, with all that its objects get.
+//! A race is put down to the narrower of its two ranges, which is what a user would call its location. A
+//! [scattered](super::scattered) access is wider than any other.
 
 use std::collections::BTreeMap;
 
 use fixedbitset::FixedBitSet;
 use racelens_domains::Strided;
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 
 use super::classes::{Classes, Precision, is_same_lock};
 use super::evidence::has_discipline;
-use super::{Cause, Contended, Verdict};
+use super::scattered::Scattered;
+use super::{ByteRanges, Contended, Guarding, Verdict};
 use crate::locksets::contexts::{Access, Activity, HeldLock};
-use crate::memory::{MemoryLocation, Object, PointsToSet, UNBOUNDED};
+use crate::memory::{MemoryLocation, Object, PointsToSet};
 use crate::{IndexMap, IndexSet};
 
 /// To compare with so many is cheaper than to look the result up.
@@ -29,9 +29,13 @@ pub(super) struct ByteRange {
 }
 
 impl ByteRange {
-    /// Of two extents, the lesser one answers for their races.
-    fn rank(self) -> impl Ord {
-        (!self.scattered, self.size, self.offsets.exact().is_some(), self.offsets)
+    /// Of two ranges, the lesser one answers for their races.
+    pub fn rank(self) -> impl Ord {
+        (self.size, self.offsets.exact().is_some(), self.offsets)
+    }
+
+    pub fn overlaps(self, other: Self) -> bool {
+        self.offsets.overlaps(self.size, other.offsets, other.size)
     }
 }
 
@@ -39,8 +43,11 @@ impl ByteRange {
 pub(super) struct Bundle {
     /// Each class, with its group.
     pub groups: Vec<(u32, u32)>,
-    /// How many locations they may go to.
-    pub spread: usize,
+    pub frees: bool,
+    /// They may go to unrelated objects.
+    pub is_mixed: bool,
+    /// They all name one member of a struct.
+    pub is_by_field: bool,
 }
 
 /// Some classes with whether they write, and those that do first. The vague ones are apart.
@@ -52,29 +59,20 @@ pub(super) struct Comparer<'w> {
     classes: Classes<'w>,
     /// The accesses of each group.
     groups: &'w [Vec<u32>],
-    bundles: Vec<Bundle>,
+    bundles: &'w [Bundle],
     /// The groups of a list of bundles, by class. Objects that the same pointers reach share these.
     mixes: IndexMap<Vec<u32>, Vec<(u32, Vec<u32>)>>,
     /// Of each mix.
     rivals: Vec<Rivals>,
     /// The worst verdict on a class against a mix, by what is enough to know.
     worsts: FxHashMap<(u32, u32, Verdict), Verdict>,
-    /// The pairs of mixes whose scattered races have been listed. Once is enough, since they have the same cause.
-    listed: FxHashSet<(usize, usize)>,
-    /// The mix of the accesses that go through the pool.
-    pooled: usize,
-    /// The classes in the pool's objects that race with those, and one of the objects.
-    pool_rivals: IndexSet<u32>,
-    pool_member: Option<Object>,
-    /// Whether they race with one another.
-    pool_races: bool,
+    scattered: Scattered<'w>,
 }
 
-/// The groups that have a part in something, and the locksets of their classes.
+/// The groups that have a part in something at a location, with their verdicts.
 #[derive(Default)]
 struct Tally {
     groups: Vec<(u32, Verdict)>,
-    locksets: IndexSet<u32>,
 }
 
 fn rivals(classes: &Classes<'_>, members: impl Iterator<Item = u32>) -> Rivals {
@@ -104,81 +102,21 @@ fn worst(classes: &mut Classes<'_>, class: u32, rivals: &Rivals, enough: Verdict
 }
 
 impl<'w> Comparer<'w> {
-    /// `pooled` are the classes and groups of the accesses that go through the pool.
     pub fn new(
         activity: &'w Activity,
-        classes: Classes<'w>,
+        mut classes: Classes<'w>,
         groups: &'w [Vec<u32>],
-        mut bundles: Vec<Bundle>,
-        pooled: Vec<(u32, u32)>,
+        bundles: &'w [Bundle],
+        objects: &BTreeMap<Object, ByteRanges>,
     ) -> Self {
-        bundles.push(Bundle { groups: pooled, spread: usize::MAX });
-        let mut comparer = Self {
-            activity,
-            classes,
-            groups,
-            bundles,
-            mixes: IndexMap::default(),
-            rivals: Vec::new(),
-            worsts: FxHashMap::default(),
-            listed: FxHashSet::default(),
-            pooled: 0,
-            pool_rivals: IndexSet::default(),
-            pool_member: None,
-            pool_races: false,
-        };
-        comparer.pooled = comparer.mix(vec![comparer.bundles.len() as u32 - 1]);
-        comparer.pool_races =
-            comparer.worst_of_all(comparer.pooled, comparer.pooled, Verdict::Possible) > Verdict::Guarded;
-        comparer
+        let scattered = Scattered::new(&mut classes, bundles, objects);
+        let (mixes, rivals, worsts) = Default::default();
+        Self { activity, classes, groups, bundles, mixes, rivals, worsts, scattered }
     }
 
-    fn in_pool(object: Object, mut groups: Vec<(u32, Verdict)>) -> Contended {
-        groups.sort_unstable();
-        groups.dedup();
-        Contended {
-            location: MemoryLocation { object, offsets: Strided::at(0), size: UNBOUNDED },
-            verdict: Verdict::Possible,
-            groups,
-            guards: Vec::new(),
-            cause: Some(Cause::Widened),
-            is_collateral: false,
-        }
-    }
-
-    /// What races with the pool's accesses, in one of its objects.
-    fn against_pool(&mut self, object: Object, mixes: impl Iterator<Item = usize>) -> Option<Contended> {
-        let mut groups = Vec::new();
-        let mut races = self.pool_races;
-        for mix in mixes {
-            let is_new = self.listed.insert((self.pooled, mix));
-            for at in 0..self.mixes[mix].len() {
-                let class = self.mixes[mix][at].0;
-                if self.worst(class, self.pooled, Verdict::Possible) > Verdict::Guarded {
-                    races = true;
-                    self.pool_rivals.insert(class);
-                    groups.extend(
-                        self.mixes[mix][at].1.iter().filter(|_| is_new).map(|group| (*group, Verdict::Possible)),
-                    );
-                }
-            }
-        }
-        self.pool_member = self.pool_member.or(races.then_some(object));
-        races.then(|| Self::in_pool(object, groups))
-    }
-
-    /// The pool's own accesses that race. To be called after all the objects.
-    pub fn pool(mut self) -> Option<Contended> {
-        let object = self.pool_member?;
-        let own = &self.mixes[self.pooled];
-        self.pool_rivals.extend(own.iter().map(|entry| entry.0));
-        let all = rivals(&self.classes, self.pool_rivals.iter().copied());
-        let racing =
-            own.iter().filter(|entry| worst(&mut self.classes, entry.0, &all, Verdict::Possible) > Verdict::Guarded);
-        Some(Self::in_pool(
-            object,
-            racing.flat_map(|entry| &entry.1).map(|group| (*group, Verdict::Possible)).collect(),
-        ))
+    /// The races of scattered accesses that no location lists. To be called after all the objects.
+    pub fn scattered(self) -> Vec<Contended> {
+        self.scattered.finish(|group| self.activity.accesses[self.groups[group as usize][0] as usize].0.site.function)
     }
 
     fn mix(&mut self, bundles: Vec<u32>) -> usize {
@@ -215,95 +153,78 @@ impl<'w> Comparer<'w> {
         verdict
     }
 
-    /// Notes the classes of a mix whose verdict is at least `least`.
-    fn note(&self, tally: &mut Tally, mix: usize, verdicts: &[Verdict], least: Verdict, most: Verdict) {
-        for ((class, groups), verdict) in self.mixes[mix].iter().zip(verdicts).filter(|(_, verdict)| **verdict >= least)
-        {
-            tally.locksets.insert(self.classes.all[*class as usize].locks);
-            tally.groups.extend(groups.iter().map(|group| (*group, most.min(*verdict))));
+    /// Notes the classes of a mix that are not independent.
+    fn note(&self, tally: &mut Tally, mix: usize, verdicts: &[Verdict]) {
+        for ((_, groups), &verdict) in self.mixes[mix].iter().zip(verdicts) {
+            if verdict >= Verdict::Guarded {
+                tally.groups.extend(groups.iter().map(|group| (*group, verdict)));
+            }
         }
     }
 
-    pub fn object(
-        &mut self,
-        object: Object,
-        extents: BTreeMap<ByteRange, Vec<u32>>,
-        is_pooled: bool,
-    ) -> Vec<Contended> {
-        let extents: Vec<(ByteRange, usize)> =
-            extents.into_iter().map(|(extent, bundles)| (extent, self.mix(bundles))).collect();
+    pub fn object(&mut self, object: Object, ranges: &ByteRanges) -> Vec<Contended> {
+        let mut wide = self.scattered.enter(&mut self.classes, object, ranges);
+        let narrow = ranges.iter().filter(|(range, _)| !range.scattered);
+        let narrow = Vec::from_iter(narrow.map(|(range, bundles)| (*range, self.mix(bundles.clone()))));
         let mut contended = Vec::new();
-        if is_pooled {
-            contended.extend(self.against_pool(object, extents.iter().map(|entry| entry.1)));
-        }
-        for &(extent, mix) in &extents {
-            // What is scattered is never more than possible, and nobody asks what guards it.
-            let (least, most) = if extent.scattered {
-                (Verdict::Possible, Verdict::Possible)
-            } else {
-                (Verdict::Guarded, Verdict::Likely)
-            };
-            let overlapping =
-                extents.iter().filter(|(other, _)| other.offsets.overlaps(other.size, extent.offsets, extent.size));
-            let (ours, theirs): (Vec<&(ByteRange, usize)>, Vec<_>) =
-                overlapping.partition(|(other, _)| other.rank() >= extent.rank());
-            let others =
-                ours.iter().map(|other| other.1).filter(|other| !extent.scattered || self.listed.insert((mix, *other)));
-            let others = IndexSet::from_iter(others);
-            let mut tally = Tally::default();
-            let mut all = FixedBitSet::with_capacity(self.classes.all.len());
-            for &other in &others {
-                let verdicts = Vec::from_iter(
-                    (0..self.mixes[other].len()).map(|at| self.worst(self.mixes[other][at].0, mix, most)),
-                );
-                let has_part = self.mixes[other].iter().zip(&verdicts).filter(|(_, verdict)| **verdict >= least);
-                all.extend(has_part.map(|(entry, _)| entry.0 as usize));
-                self.note(&mut tally, other, &verdicts, least, most);
-            }
-            if all.is_clear() {
-                continue;
-            }
-            let all = rivals(&self.classes, all.ones().map(|class| class as u32));
-            let own =
-                Vec::from_iter(self.mixes[mix].iter().map(|(class, _)| worst(&mut self.classes, *class, &all, most)));
-            self.note(&mut tally, mix, &own, least, most);
-            tally.groups.sort_unstable_by_key(|&(group, verdict)| (group, std::cmp::Reverse(verdict)));
-            tally.groups.dedup_by_key(|entry| entry.0);
-            tally.groups.shrink_to_fit();
-            if tally.groups.iter().any(|entry| entry.1 == Verdict::Uneven) {
-                let settled = if has_discipline(self.activity, object, self.own_accesses(&tally, mix)) {
-                    Verdict::Likely
-                } else {
-                    Verdict::Possible
-                };
-                for entry in tally.groups.iter_mut().filter(|entry| entry.1 == Verdict::Uneven) {
-                    entry.1 = settled;
-                }
-            }
+        for &(range, mix) in &narrow {
+            let overlapping = Vec::from_iter(narrow.iter().copied().filter(|(other, _)| other.overlaps(range)));
+            let wider = overlapping.iter().filter(|(other, _)| other.rank() >= range.rank());
+            let mut tally = self.tally(mix, &IndexSet::from_iter(wider.map(|(_, other)| *other)));
+            let hits = self.scattered.against(&mut self.classes, &mut wide, range, &self.mixes[mix]);
+            tally.groups.extend(hits.groups.iter().map(|group| (*group, Verdict::Possible)));
+            self.settle(&mut tally, object, mix);
             let Some(verdict) = tally.groups.iter().map(|entry| entry.1).max() else { continue };
-            let mut wider = theirs.iter().map(|other| other.1).chain(is_pooled.then_some(self.pooled));
-            let is_guarded = verdict == Verdict::Guarded
-                && wider.all(|other| self.worst_of_all(mix, other, Verdict::Possible) <= Verdict::Guarded);
-            let guards = if is_guarded { self.guards(&tally) } else { Vec::new() };
-            let widest = self.mixes.get_index(mix).and_then(|(bundles, _)| {
-                bundles.iter().copied().min_by_key(|bundle| std::cmp::Reverse(self.bundles[*bundle as usize].spread))
-            });
-            let location = MemoryLocation { object, offsets: extent.offsets, size: extent.size };
-            let is_racy = |verdict: &Verdict| *verdict > Verdict::Guarded;
-            let is_collateral = !extent.scattered && is_racy(&verdict) && {
-                let alone = self.worst_of_all(mix, mix, most);
-                !is_racy(&alone) || (alone == Verdict::Possible && verdict == Verdict::Likely)
-            };
+            let alone = if verdict > Verdict::Guarded { self.worst_of_all(mix, mix, Verdict::Likely) } else { verdict };
+            let may_be_guarded = alone <= Verdict::Guarded && !hits.races_while_live;
             contended.push(Contended {
-                is_collateral,
-                location,
+                location: MemoryLocation { object, offsets: range.offsets, size: range.size },
                 verdict,
                 groups: tally.groups,
-                guards,
-                cause: widest.filter(|_| extent.scattered).map(Cause::Bundle),
+                is_partial: hits.is_partial,
+                guarding: if may_be_guarded { self.guarding(object, mix, &overlapping) } else { Guarding::Missing },
+                cause: None,
+                is_collateral: verdict > Verdict::Guarded
+                    && (alone <= Verdict::Guarded || (alone == Verdict::Possible && verdict == Verdict::Likely)),
             });
         }
+        self.scattered.leave(wide);
         contended
+    }
+
+    /// The verdicts on the accesses of a mix, and on those of some others that they may meet.
+    fn tally(&mut self, mix: usize, others: &IndexSet<usize>) -> Tally {
+        let mut tally = Tally::default();
+        let mut involved = FixedBitSet::with_capacity(self.classes.all.len());
+        for &other in others {
+            let count = self.mixes[other].len();
+            let verdicts =
+                Vec::from_iter((0..count).map(|at| self.worst(self.mixes[other][at].0, mix, Verdict::Likely)));
+            let has_part = self.mixes[other].iter().zip(&verdicts).filter(|(_, verdict)| **verdict >= Verdict::Guarded);
+            involved.extend(has_part.map(|(entry, _)| entry.0 as usize));
+            self.note(&mut tally, other, &verdicts);
+        }
+        if !involved.is_clear() {
+            let involved = rivals(&self.classes, involved.ones().map(|class| class as u32));
+            let own =
+                self.mixes[mix].iter().map(|(class, _)| worst(&mut self.classes, *class, &involved, Verdict::Likely));
+            let own = Vec::from_iter(own);
+            self.note(&mut tally, mix, &own);
+        }
+        tally
+    }
+
+    /// Keeps the worst verdict on each group, and weighs the uneven ones by the location's usual lock.
+    fn settle(&self, tally: &mut Tally, object: Object, mix: usize) {
+        tally.groups.sort_unstable_by_key(|&(group, verdict)| (group, std::cmp::Reverse(verdict)));
+        tally.groups.dedup_by_key(|entry| entry.0);
+        tally.groups.shrink_to_fit();
+        if tally.groups.iter().any(|entry| entry.1 == Verdict::Uneven) {
+            let is_evidence = has_discipline(self.activity, object, self.own_accesses(tally, mix));
+            for entry in tally.groups.iter_mut().filter(|entry| entry.1 == Verdict::Uneven) {
+                entry.1 = if is_evidence { Verdict::Likely } else { Verdict::Possible };
+            }
+        }
     }
 
     /// Of the accesses that have a part in something at a location, those to no more than that location.
@@ -313,12 +234,35 @@ impl<'w> Comparer<'w> {
         own.flat_map(|group| &self.groups[*group as usize]).map(|index| &self.activity.accesses[*index as usize].0)
     }
 
-    fn guards(&self, tally: &Tally) -> Vec<PointsToSet> {
-        let mut locksets = tally.locksets.iter().map(|locks| &self.activity.locksets[*locks as usize]);
-        let first = locksets.next().into_iter().flatten();
+    fn guarding(&mut self, object: Object, mix: usize, overlapping: &[(ByteRange, usize)]) -> Guarding {
+        let live = |mix: usize| {
+            let all = self.mixes[mix].iter().map(|(class, _)| *class);
+            all.filter(|class| !self.classes.all[*class as usize].ends_life)
+        };
+        let own = Vec::from_iter(live(mix));
+        let others = IndexSet::from_iter(overlapping.iter().flat_map(|(_, other)| live(*other)));
+        let mut locksets = IndexSet::default();
+        for (&class, &other) in own.iter().flat_map(|class| others.iter().map(move |other| (class, other))) {
+            match self.classes.verdict(class, other) {
+                Verdict::Independent => {}
+                Verdict::Guarded => locksets.extend([class, other].map(|class| self.classes.all[class as usize].locks)),
+                Verdict::Possible | Verdict::Uneven | Verdict::Likely => return Guarding::Missing,
+            }
+        }
+        let mut locksets = locksets.iter().map(|locks| &self.activity.locksets[*locks as usize]);
+        let Some(first) = locksets.next() else { return Guarding::Unneeded };
         let is_common = |lock: &&HeldLock| {
             !lock.is_once() && locksets.clone().all(|set| set.iter().any(|other| is_same_lock(lock, other, false)))
         };
-        Vec::from_iter(first.filter(is_common).map(|lock| lock.targets.clone()).collect::<IndexSet<_>>())
+        // An access may go to many objects, and holds the lock of the one that it does go to.
+        let in_object = |lock: &HeldLock| {
+            let same = locksets.clone().chain([first]).flatten().filter(|other| is_same_lock(lock, other, false));
+            let mut own = same.map(|lock| {
+                PointsToSet::from_iter(lock.targets.iter().copied().filter(|target| target.object == object))
+            });
+            own.find(|targets| !targets.is_empty()).unwrap_or_else(|| lock.targets.clone())
+        };
+        let common = IndexSet::from_iter(first.iter().filter(is_common).map(in_object));
+        Guarding::Locks(Vec::from_iter(common))
     }
 }

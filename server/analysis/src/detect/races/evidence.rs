@@ -24,10 +24,6 @@ fn precision(targets: &PointsToSet, kind: AccessKind) -> Precision {
     let same_part = |target: &memory::Target| {
         kind == AccessKind::Free || target.position.offsets().base() == first.position.offsets().base()
     };
-    // Each call has its own copy of a local, and a widened set leads to all of them.
-    if targets.iter().any(|target| target.object.per_thread && target.object.is_widened()) {
-        return Precision::Vague;
-    }
     if first.object.is_outside() {
         let are_alike = targets.iter().all(|target| alike(target) && same_part(target));
         return if are_alike { Precision::Alike } else { Precision::Vague };
@@ -59,6 +55,12 @@ pub(super) fn precisions(activity: &Activity) -> impl Iterator<Item = Precision>
         Precision::Exact if indexed.contains(&spot(access)) => Precision::Object,
         // An object is freed when nobody else has it any more, which takes no lock.
         Precision::Alike | Precision::Object if access.kind == AccessKind::Free => Precision::Vague,
+        // One new struct among many of its type is not the one that other threads have.
+        Precision::Vague | Precision::Alike if access.is_set_up => Precision::Vague,
+        Precision::Object if access.is_set_up && access.targets.iter().any(|target| target.object.is_summary()) => {
+            Precision::Vague
+        }
+        Precision::Vague if access.is_by_field => Precision::Alike,
         precision => precision,
     })
 }
@@ -71,8 +73,7 @@ fn is_among(guard: Guard<'_>, others: &[Guard<'_>]) -> bool {
 }
 
 /// Whether a good part of the places that access a location hold one lock, or are atomic. A lock counts where it is always held,
-/// since one that some path has left held is there by chance. One in the accessed object itself counts where it ever is,
-/// and is the only kind that counts for a stand-in.
+/// since one that some path has left held is there by chance. One in the accessed object itself counts where it ever is.
 pub(super) fn has_discipline<'w>(
     activity: &'w Activity,
     object: Object,
@@ -84,13 +85,13 @@ pub(super) fn has_discipline<'w>(
         let locks = locks.filter(|lock| lock.is_sure && !lock.is_once() && lock.targets.is_few());
         let held = Vec::from_iter(locks.clone().map(|lock| Some(&lock.targets)).chain(access.atomic.then_some(None)));
         let [always, own] = sites.entry(access.site).or_insert_with(|| [held.clone(), Vec::new()]);
-        always.retain(|guard| is_among(*guard, &held) && (guard.is_none() || !object.is_evidence_only()));
+        always.retain(|guard| is_among(*guard, &held));
         let is_member = |lock: &&HeldLock| {
             lock.identities.iter().any(|identity| matches!(identity, Identity::Member(_) | Identity::Beside(..)))
         };
         own.extend(locks.filter(is_member).map(|lock| Some(&lock.targets)).find(|guard| !own.contains(guard)));
     }
-    let least = if object.is_outside() && !object.is_evidence_only() { MIN_GUARDED_OUTSIDE } else { MIN_GUARDED };
+    let least = if object.is_outside() { MIN_GUARDED_OUTSIDE } else { MIN_GUARDED };
     let count = |guard| sites.values().filter(|guards| guards.iter().any(|some| is_among(guard, some))).count();
     let candidates = IndexSet::from_iter(sites.values().flatten().flatten().copied());
     candidates.into_iter().any(|guard| 100 * count(guard) >= least * sites.len())

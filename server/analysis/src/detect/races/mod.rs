@@ -8,34 +8,50 @@ mod classes;
 mod compare;
 mod evidence;
 mod guarded_regions;
+mod scattered;
 
 use std::collections::BTreeMap;
 
 use racelens_domains::Strided;
 use racelens_ir::Program;
 use racelens_syntax::Db;
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashSet;
 
 use crate::locksets::contexts::{Access, Activity, unplaced_activity};
 use crate::locksets::summary::ownership::Ownership;
 use crate::locksets::summary::{AccessKind, Accessor};
-use crate::memory::{MemoryLocation, Object, Origin, PointsToSet, Reach, UNBOUNDED, is_private_list, locations};
-use crate::{IndexMap, memory};
+use crate::memory::{Alias, MemoryLocation, Object, PointsToSet, Reach, UNBOUNDED, aliases_by_type, locations};
+use crate::{IndexMap, IndexSet, memory};
 pub use classes::Verdict;
 use classes::{Classes, Precision};
 use compare::{Bundle, ByteRange, Comparer};
 pub use guarded_regions::region_guards;
 
-/// An access that may go to more locations than this says little about any one of them.
-const MAX_LOCATIONS: usize = 24;
+/// An access that may go to more different fields than this is *scattered*: it says little about any one of them.
+const MAX_FIELDS: usize = 24;
 
-/// The imprecise accesses that the races at a location are put down to.
+/// So is one of a range whose accesses would be listed more often than this under the narrower ranges in it.
+const MAX_REPEATS: usize = 128;
+/// A larger group is split by function, so that a finding can have a few of its accesses.
+const MAX_GROUP: usize = 16;
+
+/// Accesses that may each go to many locations, or anywhere in one object, and that answer for their own races.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Cause {
-    /// The accesses of one bundle.
-    Bundle(u32),
-    /// All that go through a [widened](crate::memory::Widened) set. They are listed under one of its objects, and not with their rivals.
-    Widened,
+pub struct Cause {
+    /// It tells them from others.
+    pub index: u32,
+    /// They may go to unrelated objects, so the one that they are listed under does not name them.
+    pub is_mixed: bool,
+}
+
+/// What keeps the reads and writes of a location apart. The end of its object's life does not count.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Guarding {
+    /// No two of them can meet.
+    Unneeded,
+    /// Any two that may meet exclude each other, and all of them hold these locks.
+    Locks(Vec<PointsToSet>),
+    Missing,
 }
 
 /// A location that parallel threads use, one of them writing.
@@ -46,8 +62,9 @@ pub struct Contended {
     pub verdict: Verdict,
     /// Indices into [`Races::groups`], each with the worst verdict that it has a part in.
     pub groups: Vec<(u32, Verdict)>,
-    /// If it is guarded, the locks that all those accesses hold.
-    pub guards: Vec<PointsToSet>,
+    /// The groups leave out some of the scattered accesses that it races with. Each of those has a cause of its own.
+    pub is_partial: bool,
+    pub guarding: Guarding,
     /// Set if the races here come from accesses that may go almost anywhere.
     pub cause: Option<Cause>,
     /// It races only with accesses to more of its object, such as a `free` or a copy of the whole.
@@ -55,6 +72,11 @@ pub struct Contended {
 }
 
 impl Contended {
+    /// The locks that all its reads and writes hold.
+    pub fn guards(&self) -> &[PointsToSet] {
+        if let Guarding::Locks(locks) = &self.guarding { locks } else { &[] }
+    }
+
     /// The groups that the first stages can't keep from racing here.
     pub fn racing_groups(&self) -> impl Iterator<Item = usize> + Clone {
         self.groups.iter().filter(|(_, verdict)| *verdict > Verdict::Guarded).map(|(group, _)| *group as usize)
@@ -80,10 +102,10 @@ type ByteRanges = BTreeMap<ByteRange, Vec<u32>>;
 
 #[salsa::tracked]
 pub fn races<'db>(db: &'db dyn Db, program: Program<'db>) -> Races {
-    // What the pool leads to nearly always races, and to assume so saves a round.
     let activity = unplaced_activity(db, program);
     let solution = memory::solution(db, program);
-    let suspects = FxHashSet::from_iter(solution.reach_from(solution.widened.objects()));
+    // What a widened object leads to nearly always races, and to assume so saves a round.
+    let suspects = FxHashSet::from_iter(solution.reach_from(solution.widened_objects()));
     let first = compare_all(db, program, &suspects);
     // Two threads may take one token from a place that races, and with it all that the object leads to.
     let pointer = racelens_ir::program::program_target(db, program).pointer;
@@ -107,14 +129,12 @@ pub fn races<'db>(db: &'db dyn Db, program: Program<'db>) -> Races {
 fn compare_all(db: &dyn Db, program: Program<'_>, distrusted: &FxHashSet<Object>) -> Races {
     let activity = unplaced_activity(db, program);
     let mut classes = Classes::new(activity, distrusted);
-    let widened = &memory::solution(db, program).widened;
     let mut sorted: IndexMap<(&PointsToSet, Reach), IndexMap<u32, Vec<u32>>> = IndexMap::default();
     for (((access, threads), precision), index) in activity.accesses.iter().zip(evidence::precisions(activity)).zip(0..)
     {
         let Access { ref targets, size, kind, by, .. } = *access;
         let reach = match (by, kind) {
             (Accessor::UnknownBeyond, _) => Reach::Beyond,
-            _ if targets.has_lost_offsets() => Reach::Whole,
             (_, AccessKind::Free) => Reach::Freed,
             _ => Reach::At(size),
         };
@@ -128,43 +148,73 @@ fn compare_all(db: &dyn Db, program: Program<'_>, distrusted: &FxHashSet<Object>
     let mut races = Races::default();
     let mut bundles = Vec::new();
     let mut objects: BTreeMap<Object, ByteRanges> = BTreeMap::new();
-    let mut pooled = Vec::new();
-    let mut reaches_outside = false;
     for ((targets, reach), by_class) in sorted {
-        let mut locations = locations(db, program, targets, reach);
-        let known = |location: &&MemoryLocation| !location.object.is_outside();
-        let scattered =
-            matches!(reach, Reach::Whole | Reach::Beyond) || locations.iter().filter(known).count() > MAX_LOCATIONS;
-        let groups = Vec::from_iter(by_class.keys().copied().zip(races.groups.len() as u32..));
-        let taken = widened.take_from(&mut locations);
-        if !taken.is_empty() {
-            reaches_outside |= taken.iter().any(|location| location.object.is_outside());
-            pooled.extend(groups.iter().map(|&(class, group)| (classes.blurred(class), group)));
-        }
+        let locations = locations(db, program, targets, reach);
+        let is_by_field = by_class.values().flatten().all(|index| activity.accesses[*index as usize].0.is_by_field);
+        let is_scattered = reach == Reach::Beyond || distinct_fields(&locations) > MAX_FIELDS;
         for &location in &locations {
-            let lost = location.offsets == Strided::ANYWHERE && location.object.ty.record().is_some();
-            let extent =
-                ByteRange { scattered: scattered || lost, offsets: location.offsets, size: location.size_in_object() };
-            objects.entry(location.object).or_default().entry(extent).or_default().push(bundles.len() as u32);
+            let is_lost = location.offsets == Strided::ANYWHERE && location.object.ty.record().is_some();
+            let range = ByteRange {
+                scattered: is_scattered || is_lost,
+                offsets: location.offsets,
+                size: location.size_in_object(),
+            };
+            objects.entry(location.object).or_default().entry(range).or_default().push(bundles.len() as u32);
         }
-        bundles.push(Bundle { groups, spread: locations.len() });
-        races.groups.extend(by_class.into_values().map(|group| one_of_each(activity, group)));
+        let mut groups = Vec::new();
+        for (class, accesses) in by_class {
+            let accesses = one_of_each(activity, accesses);
+            let function = |index: &u32| activity.accesses[*index as usize].0.site.function;
+            for group in accesses.chunk_by(|a, b| accesses.len() <= MAX_GROUP || function(a) == function(b)) {
+                groups.push((class, races.groups.len() as u32));
+                races.groups.push(group.to_vec());
+            }
+        }
+        bundles.push(Bundle {
+            groups,
+            frees: reach == Reach::Freed,
+            is_mixed: is_scattered && !is_by_field,
+            is_by_field,
+        });
     }
-    let in_pool = widened.objects().filter(|object| !pooled.is_empty() && object.shared && !object.is_constant());
-    for object in in_pool {
-        objects.entry(object).or_default();
+    let size = |bundle: &Bundle| bundle.groups.iter().map(|(_, group)| races.groups[*group as usize].len()).sum();
+    let sizes = Vec::from_iter(bundles.iter().map(size));
+    for (&object, ranges) in &mut objects {
+        scatter_wide_ranges(object, ranges, &sizes);
     }
-    let is_private = |object| is_private_list(db, program, object);
-    add_aliases_by_type(&mut objects, &mut bundles, &mut classes, is_private);
-    let mut comparer = Comparer::new(activity, classes, &races.groups, bundles, pooled);
-    for (object, extents) in objects {
+    add_aliases_by_type(db, program, &mut objects, &mut bundles, &mut classes);
+
+    let mut comparer = Comparer::new(activity, classes, &races.groups, &bundles, &objects);
+    for (object, ranges) in &objects {
         db.unwind_if_revision_cancelled();
-        let is_pooled = widened.contains(object) || (reaches_outside && object.nameable && !is_private(object));
-        let found = comparer.object(object, extents, is_pooled).into_iter();
-        races.contended.extend(found.filter(|found| !object.is_evidence_only() || found.verdict == Verdict::Likely));
+        races.contended.extend(comparer.object(*object, ranges));
     }
-    races.contended.extend(comparer.pool());
+    races.contended.extend(comparer.scattered());
+
     races
+}
+
+/// How many different things some locations are to a user. One member of one struct type is one, in any object.
+fn distinct_fields(locations: &IndexSet<MemoryLocation>) -> usize {
+    let field = |&MemoryLocation { object, offsets, .. }: &MemoryLocation| {
+        let is_by_type = object.is_heap() || object.ty.record().is_some();
+        (object.ty, offsets.base(), if is_by_type { None } else { Some(object) })
+    };
+    FxHashSet::from_iter(locations.iter().filter(|location| !location.object.is_outside()).map(field)).len()
+}
+
+/// Copies and `free`s of a large struct would be in the finding of each of its fields. `sizes` are those of the bundles.
+fn scatter_wide_ranges(object: Object, ranges: &mut ByteRanges, sizes: &[usize]) {
+    let narrow = Vec::from_iter(ranges.keys().copied().filter(|range| !range.scattered));
+    for &range in &narrow {
+        let accesses: usize = ranges[&range].iter().map(|bundle| sizes[*bundle as usize]).sum();
+        let within = narrow.iter().filter(|other| other.rank() < range.rank() && other.overlaps(range)).count();
+        let is_whole = Some(range.size) >= object.ty.size() && object.ty.record().is_some();
+        if (within + usize::from(is_whole)) * accesses > MAX_REPEATS {
+            let bundles = ranges.remove(&range).unwrap_or_default();
+            ranges.entry(ByteRange { scattered: true, ..range }).or_default().extend(bundles);
+        }
+    }
 }
 
 /// The accesses of a group that are at one site differ only in what their class has made no use of.
@@ -205,51 +255,42 @@ pub fn still_racing(
     of.iter().zip(accesses).map(races).collect()
 }
 
-/// Lists each access to an outside object under every nameable object that has a part of its type.
+/// Lists each access to an outside object under every object that it may be a part of.
 fn add_aliases_by_type(
+    db: &dyn Db,
+    program: Program<'_>,
     objects: &mut BTreeMap<Object, ByteRanges>,
     bundles: &mut Vec<Bundle>,
     classes: &mut Classes<'_>,
-    is_private: impl Fn(Object) -> bool,
 ) {
-    let mut outside = Vec::new();
-    let mut twins = FxHashMap::default();
-    for (object, extents) in objects.iter().filter(|(object, _)| object.is_outside() && !object.is_evidence_only()) {
-        let mut aliases = extents.clone();
-        for bundle in aliases.values_mut().flatten() {
-            *bundle = *twins.entry(*bundle).or_insert_with(|| {
-                let groups = bundles[*bundle as usize]
-                    .groups
-                    .iter()
-                    .map(|&(class, group)| (classes.by_type(class), group))
-                    .collect();
-                bundles.push(Bundle { groups, spread: usize::MAX });
-                bundles.len() as u32 - 1
-            });
-        }
-        outside.push((object.ty, aliases));
-    }
-    let mut known = FxHashMap::default();
-    for (object, extents) in objects.iter_mut().filter(|(object, _)| object.nameable) {
-        for (ty, aliases) in outside.iter().filter(|(ty, _)| object.origin != Origin::Outside(*ty)) {
-            let untyped = object.ty.is_void() || ty.is_void();
-            if untyped && is_private(*object) {
-                continue;
+    // By the outside object, and whether the accesses free it.
+    let mut aliases: IndexMap<(Object, bool), Vec<(ByteRange, u32)>> = IndexMap::default();
+    for (&outside, ranges) in objects.iter().filter(|(object, _)| object.is_outside()) {
+        for ((&range, own), frees) in ranges.iter().flat_map(|entry| [(entry, false), (entry, true)]) {
+            let own = own.iter().map(|bundle| &bundles[*bundle as usize]).filter(|bundle| bundle.frees == frees);
+            let groups = own.clone().flat_map(|bundle| &bundle.groups);
+            let groups = Vec::from_iter(groups.map(|&(class, group)| (classes.by_type(class), group)));
+            if !groups.is_empty() {
+                let is_mixed = outside.ty.record().is_none() || own.clone().any(|bundle| bundle.is_mixed);
+                aliases.entry((outside, frees)).or_default().push((range, bundles.len() as u32));
+                let is_by_field = own.clone().all(|bundle| bundle.is_by_field);
+                bundles.push(Bundle { groups, frees, is_mixed, is_by_field });
             }
-            let places = known
-                .entry((object.ty, *ty))
-                .or_insert_with(|| if untyped { vec![Strided::ANYWHERE] } else { memory::occurrences(object.ty, *ty) });
-            let is_array = matches!(object.origin, Origin::Heap(_)) && object.size != object.ty.size();
-            for (&place, (alias, members)) in
-                places.iter().flat_map(|place| aliases.iter().map(move |alias| (place, alias)))
-            {
-                let place = if is_array { place.spread(object.ty.size().unwrap_or(1), None) } else { place };
-                let (offsets, size) = match alias.offsets.exact() {
-                    _ if untyped => (Strided::at(0), UNBOUNDED),
-                    Some(offset) if alias.size < UNBOUNDED => (place.shift(offset), alias.size),
-                    _ => (place, ty.size().unwrap_or(UNBOUNDED)),
-                };
-                extents.entry(ByteRange { scattered: true, offsets, size }).or_default().extend(members);
+        }
+    }
+    for (&object, ranges) in objects.iter_mut().filter(|(object, _)| object.nameable) {
+        for (&(outside, frees), own) in &aliases {
+            for alias in aliases_by_type(db, program, outside, frees, object) {
+                for &(range, bundle) in own {
+                    let (offsets, size) = match (&alias, range.offsets.exact()) {
+                        (&Alias::Within(offsets, size), _) => (offsets, size),
+                        (&Alias::At(start), Some(offset)) if range.size < UNBOUNDED => {
+                            (start.shift(offset), range.size)
+                        }
+                        (&Alias::At(start), _) => (start, outside.ty.size().unwrap_or(UNBOUNDED)),
+                    };
+                    ranges.entry(ByteRange { scattered: true, offsets, size }).or_default().push(bundle);
+                }
             }
         }
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use fixedbitset::FixedBitSet;
 use racelens_ir::options::Stage;
-use racelens_ir::{Program, Symbol, Type};
+use racelens_ir::{Program, Symbol};
 use racelens_syntax::Db;
 use rustc_hash::FxHashMap;
 
@@ -33,13 +33,12 @@ pub(super) struct AccessCollector<'db> {
     pub db: &'db dyn Db,
     pub program: Program<'db>,
     pub has_regions: bool,
-    pub goes_by_field: bool,
+    pub sets_up: bool,
     pub regions: &'db Regions,
     /// With the threads that make each, and those that do so by a way that is no guess.
     accesses: IndexMap<Access, [FixedBitSet; 2]>,
     pub locksets: IndexSet<Vec<HeldLock>>,
     named: FxHashMap<(Object, Path), PointsToSet>,
-    pub stand_ins: FxHashMap<Type, PointsToSet>,
 }
 
 impl AccessCollector<'_> {
@@ -67,12 +66,11 @@ pub(super) fn listing<'db>(db: &'db dyn Db, program: Program<'db>, function: Sym
         db,
         program,
         has_regions: program.options(db).runs(Stage::Regions),
-        goes_by_field: !outline.sets_up,
+        sets_up: outline.sets_up,
         regions: regions(db, program),
         accesses: IndexMap::default(),
         locksets: IndexSet::default(),
         named: FxHashMap::default(),
-        stand_ins: FxHashMap::default(),
     };
     let mut states = IndexSet::default();
     for run in runs(db, program, function) {
@@ -91,7 +89,7 @@ pub(super) fn listing<'db>(db: &'db dyn Db, program: Program<'db>, function: Sym
     for (access, [mut guessed, mut near]) in collector.accesses {
         near.grow(guessed.len());
         guessed.difference_with(&near);
-        if !guessed.is_clear() && !access.targets[0].object.is_evidence_only() {
+        if !guessed.is_clear() {
             accesses.push((Access { is_remote: true, ..access.clone() }, guessed));
         }
         if !near.is_clear() {

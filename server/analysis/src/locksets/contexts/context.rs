@@ -3,22 +3,22 @@
 use std::cell::RefCell;
 
 use racelens_domains::lockset::{Held, Status};
-use racelens_ir::{Symbol, Type};
+use racelens_ir::Symbol;
 
-use super::fields;
-use super::graph::ContextBuilder;
+use super::graph::{ContextBuilder, is_lasting};
 use super::outline::{EventKind, outline};
 use super::reach::PathKind;
 use crate::locksets::summary::ownership::Ownership;
 use crate::locksets::summary::regions::Region;
-use crate::locksets::summary::spawns::{Registered, SPAWN_DEPTH, insert_sorted};
+use crate::locksets::summary::spawns::{Registered, SPAWN_DEPTH};
 use crate::locksets::summary::state::SyncState;
 use crate::locksets::summary::value::{Address, Atom, LockKind, LockName, Root, Value};
 use crate::locksets::summary::{self, PathCondition, Privacy, Provenance, parameter_bit};
 use crate::memory::{Point, PointsToSet};
 use crate::{IndexSet, Site, memory};
 
-/// The numbers of contexts at which a function loses its arguments, then its callers' locks, then their threads.
+/// The numbers of contexts at which a function loses its arguments, then those of its callers' locks that have no lasting name,
+/// and then the threads and the locks that not all further calls hold.
 const LIMITS: [usize; 3] = [24, 64, 256];
 
 /// They apply once the program has a great many contexts.
@@ -47,8 +47,6 @@ pub(super) struct Context {
     pub blame: Option<Site>,
     /// It stands for calls with any arguments, as its function has too many contexts, or it is handed a function by one that does.
     pub is_merged: bool,
-    /// The structs whose own locks a caller holds, where the locks of a context have been given up. They are in order.
-    pub hidden: Vec<Type>,
 }
 
 impl Context {
@@ -60,7 +58,6 @@ impl Context {
             callers: Vec::new(),
             blame: None,
             is_merged: false,
-            hidden: Vec::new(),
         }
     }
 
@@ -157,18 +154,19 @@ impl<'db> ContextBuilder<'db> {
                     context.is_merged = true;
                     context.sync.rewrite(&|_, _: &PointsToSet| None);
                 }
-                1 if locks.held.is_empty() => {}
+                1 if locks.held.iter().all(is_lasting) => {}
                 1 => {
-                    for held in locks.held.iter().filter(|held| held.key.is_lock() && held.status.is_sure()) {
-                        if let Some(ty) = fields::holder(&held.key.address) {
-                            insert_sorted(&mut context.hidden, ty);
-                        }
-                    }
-                    let key = LockName { address: Root::Loose(PointsToSet::default()).into(), kind: LockKind::Mutex };
-                    locks.held = vec![Held { key, shared: false, status: Status::Doubtful }];
+                    locks.held.retain(is_lasting);
+                    locks.held.push(any_lock());
                 }
                 _ => {
-                    context.hidden = Vec::from_iter((!context.hidden.is_empty()).then(Type::void));
+                    let common = self.common_locks.entry((context.function, context.blame));
+                    let common = common.or_insert_with(|| {
+                        Vec::from_iter(IndexSet::from_iter(locks.held.iter().filter(|held| is_lasting(held)).cloned()))
+                    });
+                    common.retain(|held| locks.held.contains(held));
+                    let has_more = locks.held.len() > common.len();
+                    locks.held = common.iter().cloned().chain(has_more.then(any_lock)).collect();
                     spawns.lose_track();
                     (spawns.registered, spawns.withdrawn) = (Registered::All, Vec::new());
                 }
@@ -276,13 +274,19 @@ impl Context {
         Self {
             function,
             arguments,
-            hidden: if sync.locks.held.is_empty() { Vec::new() } else { self.hidden.clone() },
+
             sync,
             is_merged: has_function,
             callers: callers.collect(),
             blame: if synthetic { site } else { None },
         }
     }
+}
+
+/// A doubtful lock, which may be any. It stands for those that a context has given up.
+fn any_lock() -> Held<LockName, Atom> {
+    let key = LockName { address: Root::Loose(PointsToSet::default()).into(), kind: LockKind::Mutex };
+    Held { key, shared: false, status: Status::Doubtful }
 }
 
 /// What of a caller's state matters to its callee.

@@ -118,6 +118,8 @@ pub(super) struct ContextBuilder<'db> {
     pub contexts: IndexSet<Context>,
     pub pending: VecDeque<usize>,
     pub counts: FxHashMap<(Symbol, Option<Site>), usize>,
+    /// For a function that is past its last limit, the locks that all its calls have held since.
+    pub common_locks: FxHashMap<(Symbol, Option<Site>), Vec<Held<LockName, Atom>>>,
     /// The callees of each context, each with how far the call is a guess.
     pub calls: Vec<Vec<(usize, PathKind)>>,
     pub fans: FxHashMap<(memory::Functions, usize, SyncState), usize>,
@@ -140,6 +142,7 @@ pub(super) fn graph<'db>(db: &'db dyn Db, program: Program<'db>) -> ContextGraph
         contexts: IndexSet::default(),
         pending: VecDeque::new(),
         counts: FxHashMap::default(),
+        common_locks: FxHashMap::default(),
         calls: Vec::new(),
         fans: FxHashMap::default(),
         registered: FxHashMap::default(),

@@ -10,7 +10,6 @@
 mod accesses;
 mod callbacks;
 mod context;
-mod fields;
 mod graph;
 mod handoffs;
 mod latches;
@@ -53,6 +52,10 @@ pub struct Access {
     pub progress: u32,
     pub isolation: Isolation,
     pub handoff: Handoff,
+    /// It names a member of a struct.
+    pub is_by_field: bool,
+    /// Its function initialises a lock, so the struct is most likely new.
+    pub is_set_up: bool,
     /// Its threads get here only by a way that is a guess: see `reach`.
     pub is_remote: bool,
 }

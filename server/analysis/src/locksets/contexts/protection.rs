@@ -135,13 +135,6 @@ impl AccessCollector<'_> {
     ) {
         let substitution = |atom, targets: &PointsToSet| point.run.context.substitution(atom, targets);
         let address = access.address.rewrite(&substitution);
-        if self.goes_by_field
-            && access.by == Accessor::Code
-            && point.way != PathKind::Guessed
-            && let Some((address, held)) = self.by_field(&address, &sync.locks.held, &point.run.context.hidden)
-        {
-            self.list(point, access, address, Argument { region: None, ..pointer.clone() }, &held);
-        }
         self.list(point, access, address, pointer, &sync.locks.held);
     }
 
@@ -158,6 +151,7 @@ impl AccessCollector<'_> {
         if !targets.any_shared() {
             return;
         }
+        let is_by_field = access.by == Accessor::Code && address.names_field();
         let has_locks = self.has_regions && !held.is_empty() && targets.len() <= 16;
         let element = if has_locks { element_ref(&address, &targets) } else { None };
         let slot = pointer.region.as_ref().map(|slot| (slot, self.targets(slot)));
@@ -229,6 +223,8 @@ impl AccessCollector<'_> {
                     progress,
                     isolation,
                     handoff,
+                    is_by_field,
+                    is_set_up: self.sets_up,
                     is_remote: false,
                 },
                 run,

@@ -13,7 +13,7 @@ use super::state::State;
 use super::value::{Address, Atom, Value};
 use super::{AccessKind, Accessor, Action, Effect, Privacy, Provenance, RESULT, parameter_bit};
 use crate::memory;
-use crate::memory::{Point, PointsToSet};
+use crate::memory::{HeapRole, Point, PointsToSet};
 
 /// The effects of the callees of one call. `None` stands for unknown code.
 pub(super) type CalleeEffects<'a> = Rc<[Option<Cow<'a, Effect>>]>;
@@ -155,7 +155,10 @@ impl<'a> Summariser<'a> {
                         Call { point, dst, arguments, values: &values, regions: &regions },
                     )
                 })),
-                None => outcomes.push(self.call_unknown(state.clone(), arguments)),
+                None => outcomes.push(match self.facts.replacements.get(&point) {
+                    Some(&role) => self.call_replacement(state.clone(), role, dst, arguments),
+                    None => self.call_unknown(state.clone(), arguments),
+                }),
             }
         }
     }
@@ -231,9 +234,27 @@ impl<'a> Summariser<'a> {
         Some(state)
     }
 
+    /// Calls what outside code has put in place of an allocator.
+    fn call_replacement(&mut self, state: State, role: HeapRole, dst: Option<Var>, arguments: &[Passing]) -> State {
+        let mut others = arguments.to_vec();
+        let freed = role.frees.filter(|position| *position < others.len()).map(|position| others.remove(position));
+        others.retain(|argument| argument.pointee.is_some());
+        let mut state = if others.is_empty() { state } else { self.call_unknown(state, &others) };
+        if let Some(freed) = freed {
+            self.free(&mut state, freed.value);
+        }
+        if let Some(dst) = dst.filter(|_| role.allocates) {
+            self.allocate(&mut state, dst);
+        }
+        state
+    }
+
     /// Unknown code may read and write what its arguments reach, and may call the functions among that at any time.
     fn call_unknown(&mut self, mut state: State, arguments: &[Passing]) -> State {
-        for &Passing { value, pointee } in arguments {
+        // A number is a fixed address only if it is passed as a pointer.
+        for &Passing { value, pointee } in
+            arguments.iter().filter(|own| own.pointee.is_some() || own.value.int().is_none())
+        {
             let address = self.pointer(&mut state, value);
             let constant = pointee.is_some_and(|ty| ty.qualifiers.constant);
             let size = pointee.filter(|ty| !ty.is_character() && !ty.has_unknown()).and_then(racelens_ir::Type::size);

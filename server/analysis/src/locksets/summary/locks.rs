@@ -6,10 +6,22 @@ use racelens_ir::{LockMode, Operand, Var};
 
 use super::machine::Summariser;
 use super::state::State;
-use super::value::{Atom, LockKind, LockName, Value};
+use super::value::{Atom, LockKind, LockName, Root, Value};
 use super::{Action, LockOp, Privacy};
+use crate::IndexMap;
 use crate::locksets::lock_objects::starts_at_one;
 use crate::memory::PointsToSet;
+
+/// For each kind of lock, one release that puts in doubt all that some releases may be of.
+pub(super) fn doubts<'a>(releases: impl IntoIterator<Item = &'a Released<LockName>>) -> Vec<Released<LockName>> {
+    let mut by_kind: IndexMap<LockKind, LockName> = IndexMap::default();
+    for released in releases {
+        let Some(key) = &released.key else { return vec![Released { key: None, weak: true }] };
+        let loose = || LockName { address: Root::Loose(key.address.targets()).into(), kind: key.kind };
+        by_kind.entry(key.kind).and_modify(|known| known.cover(key)).or_insert_with(loose);
+    }
+    by_kind.into_values().map(|key| Released { key: Some(key), weak: true }).collect()
+}
 
 impl Summariser<'_> {
     fn lock_name(&self, state: &mut State, lock: Operand, kind: LockKind) -> LockName {

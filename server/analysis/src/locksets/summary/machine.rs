@@ -39,6 +39,8 @@ pub(super) struct Summariser<'a> {
     /// Those of the numbers that a load may set, and those that index an array of locks.
     pub loaded: FxHashSet<u32>,
     pub lock_indices: FxHashSet<u32>,
+    /// The registers that are set in several places, and only to null or to what may be new memory.
+    pub merging: FxHashSet<Var>,
     /// It takes more than one lock.
     pub nests_locks: bool,
     /// Regions and tokens are traced.
@@ -104,6 +106,7 @@ pub(super) fn summarise(
         points,
         loaded: FxHashSet::default(),
         lock_indices: FxHashSet::default(),
+        merging: FxHashSet::default(),
         nests_locks: false,
         has_regions: program.options(db).runs(options::Stage::Regions),
         kinds_by_set: RefCell::default(),
@@ -170,7 +173,7 @@ fn alias_classes(body: &Body) -> Vec<u32> {
 }
 
 impl Summariser<'_> {
-    /// Finds the registers that are loaded, and those that pick a lock.
+    /// Finds the registers that are loaded, those that pick a lock, and those that are `merging`.
     fn survey(&mut self) {
         for instr in self.body.instrs() {
             match instr.op {
@@ -185,6 +188,17 @@ impl Summariser<'_> {
                     self.lock_indices.extend(indices.map(|index| self.alias_classes[index.index()]));
                 }
                 _ => {}
+            }
+        }
+        let mut set = FxHashSet::default();
+        let parameters = &self.alias_classes[..self.body.parameters];
+        for dst in self.body.instrs().filter_map(|instr| instr.op.defines()).filter(|dst| !set.insert(*dst)) {
+            let class = self.alias_classes[dst.index()];
+            if !self.loaded.contains(&class)
+                && !parameters.contains(&class)
+                && self.facts.targets(dst).any_shared_heap()
+            {
+                self.merging.insert(dst);
             }
         }
     }

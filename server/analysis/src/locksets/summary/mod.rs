@@ -86,25 +86,30 @@ impl Effect {
     /// One effect for a call to any of several functions. It takes no lock and gives no known result.
     fn any_of<'a>(effects: impl Iterator<Item = &'a Self>) -> Self {
         let mut merged = Self::default();
-        let mut releases = false;
+        let mut released = Vec::new();
         for effect in effects {
             merged.absorb_flags(effect);
-            releases |= effect.exits.states.iter().any(|exit| !exit.sync.locks.released.is_empty());
+            released.extend(effect.released());
         }
-        merged.give_up();
-        if !releases {
-            for exit in merged.exits.states.iter_mut() {
-                exit.sync().locks.released.clear();
-            }
-        }
+        merged.give_up(released);
         merged
     }
 
-    /// Takes the one exit that covers all others: any lock is in doubt, and any thread that it may start runs.
-    fn give_up(&mut self) {
+    /// The locks that it may release, other than those that it has taken itself.
+    fn released(&self) -> impl Iterator<Item = &Released<LockName>> {
+        self.exits.states.iter().chain(&self.unwinds.states).flat_map(|exit| &exit.sync.locks.released)
+    }
+
+    /// Takes the one exit that covers all others: each lock that it may release is in doubt, as are `more`, and any thread
+    /// that it may start runs.
+    fn give_up<'a>(&mut self, more: impl IntoIterator<Item = &'a Released<LockName>>) {
+        let mut released = Vec::from_iter(self.released());
+        for other in more {
+            released.push(other);
+        }
         let mut exit = State::default();
         let SyncState { locks, spawns, .. } = exit.sync();
-        locks.release(Released { key: None, weak: true });
+        locks.released = locks::doubts(released);
         spawns.registered = self.may_register.clone();
         if self.may_start {
             spawns.lose_track();

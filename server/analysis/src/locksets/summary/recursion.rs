@@ -7,11 +7,11 @@ use std::sync::Arc;
 
 use petgraph::graphmap::DiGraphMap;
 use petgraph::visit::DfsPostOrder;
-use racelens_domains::lockset::Released;
 use racelens_ir::{Program, Symbol};
 use racelens_syntax::Db;
 use rustc_hash::FxHashMap;
 
+use super::locks::doubts;
 use super::value::Atom;
 use super::{Effect, Summary, machine};
 use crate::memory;
@@ -35,7 +35,7 @@ impl Effect {
                 exit.keep(&[], |atom| matches!(atom, Atom::Var(_)));
                 (exit.ranges, exit.private) = (Vec::new(), Vec::new());
                 if exit.sync.locks.released.iter().any(|released| released.weak) {
-                    exit.sync().locks.released = vec![Released { key: None, weak: true }];
+                    exit.sync().locks.released = doubts(&exit.sync.locks.released);
                 }
             }
             self.exits.add(exit, false);
@@ -67,7 +67,7 @@ impl Effect {
             varargs: None,
             ..member.clone()
         });
-        self.give_up();
+        self.give_up(member.released());
         *self != before
     }
 }
@@ -113,7 +113,7 @@ pub(super) fn summaries<'db>(db: &'db dyn Db, program: Program<'db>, first: Symb
         effect.absorb(&summary.effect, rounds[index] > 2);
         changes[index] += u32::from(effect.exits != before.exits || effect.unwinds != before.unwinds);
         if common.is_some() || changes[index] > if is_large { 2 } else { 12 } {
-            effect.give_up();
+            effect.give_up([]);
         }
         if *effect != before {
             pending.extend(callers.get(&member).into_iter().flatten());

@@ -86,7 +86,7 @@ pub(crate) fn is_root(db: &dyn racelens_syntax::Db, program: racelens_ir::Progra
     };
     match object.origin {
         Origin::Global(_) | Origin::Local { .. } => object.unique && object.shared,
-        Origin::Heap(_) => {
+        Origin::Heap(_) | Origin::Merged(_) | Origin::Reused(_) => {
             crate::locksets::lock_objects::holds_lock(db, program, object) || (object.unique && is_array())
         }
         _ => false,

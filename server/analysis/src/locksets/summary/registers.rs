@@ -8,7 +8,7 @@ use super::Privacy;
 use super::machine::Summariser;
 use super::regions::Region;
 use super::state::State;
-use super::value::{Address, Index, Root, Value};
+use super::value::{Address, Atom, Index, Root, Value};
 use crate::memory::{ObjectData, PointsToSet, moves};
 
 /// The register that a place is reached through.
@@ -103,6 +103,10 @@ impl Summariser<'_> {
         };
         self.inherit(state, dst, source, region);
         let value = match *value {
+            // What another library hands back as one of the program's structs is known only by this register's targets.
+            Rvalue::Retype(operand, ty) if ty.is_own_record() && self.facts.of_operand(operand).any_from_library() => {
+                None
+            }
             Rvalue::Use(operand) | Rvalue::Retype(operand, _) => self.value(state, operand),
             Rvalue::Address(ref place) if matches!(place.base, Base::Literal(_)) => {
                 Some(Value::Number(Range::except(0)))
@@ -116,6 +120,27 @@ impl Summariser<'_> {
             Rvalue::Binary(..) | Rvalue::Distance(..) | Rvalue::Compute(..) | Rvalue::Outside => None,
         };
         state.set(dst, value);
+        if self.merging.contains(&dst) {
+            self.name_if_new(state, dst);
+        }
+    }
+
+    /// Lets a register that holds null or new memory go by its own name, so that it is still private where such paths meet.
+    fn name_if_new(&self, state: &mut State, var: Var) {
+        let own = Atom::Var(var);
+        match state.get(var).cloned() {
+            Some(value) if value.constant() == Some(0) => {
+                _ = state.name(var, &self.facts.targets(var), Range::exactly(0))
+            }
+            Some(ref value @ Value::Atom(atom, _, 0))
+                if atom != own && self.parameter(atom).is_none() && state.private.contains(&atom) =>
+            {
+                let renamed = state.name(var, &self.facts.targets(var), state.range(value));
+                state.rewrite(&|other| other == atom, &|_, _: &PointsToSet| Some(renamed.clone()));
+            }
+            _ => return,
+        }
+        state.private.push(own);
     }
 
     /// A value survives a conversion that can't change it.

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use super::lock_order::Comparison;
 use super::spawns::SpawnId;
-use crate::memory::{Callees, Move, Object, PointsToSet};
+use crate::memory::{Callees, Move, Object, PointsToSet, is_filter};
 
 /// A longer path loses its root, which bounds the values that a loop can make.
 const MAX_MOVES: usize = 12;
@@ -90,6 +90,11 @@ impl Address {
     /// Whom a call of this address may call.
     pub fn callees(&self) -> Callees {
         self.root_targets().callees()
+    }
+
+    /// Whether it is reached as a member of a struct, so that it is that member in each of its targets.
+    pub fn names_field(&self) -> bool {
+        self.moves.iter().any(|step| matches!(step, Move::View(ty) if is_filter(*ty)))
     }
 
     /// Tests a fact of the root's objects.

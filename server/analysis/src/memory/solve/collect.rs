@@ -9,11 +9,17 @@ use racelens_ir::*;
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::constraints::{CallConstraint, Constraint, Constraints, Detached, How, Node};
+use super::cells::{Content, Direction, Sort};
+use super::constraints::Through;
+use super::constraints::{CallConstraint, Carrier, Constraint, Constraints, Detached, How, Node};
 use super::dead_ends::{self, DeadEnds};
+use super::outside::party_of_models;
 use super::signatures;
 use crate::IndexSet;
+use crate::memory::Party;
+use crate::memory::allocators::{Alternative, alternatives};
 use crate::memory::objects::local_origins;
+use crate::memory::views::is_filter;
 use crate::memory::{Move, Origin, Path, Point, Points, moves};
 
 /// Copies of more parts than this are not told apart by field.
@@ -37,7 +43,10 @@ pub(in crate::memory) fn numbered<'db>(db: &'db dyn Db, program: Program<'db>, f
     let body = racelens_ir::body(db, program, function)?;
     let collector = Collector::new(function, body, racelens_ir::program::program_target(db, program).pointer);
     let starts_detached = features::is_provided(db, program, Feature::DetachedStarts);
-    Some(Collector { starts_detached, ..collector }.run())
+    // The start-up code stands for the callers of a library.
+    let party = if function == Symbol::start() { Party::Unknown } else { party_of_models(db, program) };
+    let alternatives = alternatives(db, program, function, body);
+    Some(Collector { starts_detached, party, alternatives, ..collector }.run())
 }
 
 /// Free of register numbers, which any edit shifts.
@@ -50,6 +59,13 @@ pub(in crate::memory) fn constraints<'db>(
     numbered(db, program, function).map(|numbered| numbered.constraints.clone())
 }
 
+/// A part of what is copied.
+struct Piece {
+    path: Path,
+    size: Option<u64>,
+    ty: Option<Type>,
+}
+
 /// Makes the constraints of one function.
 struct Collector<'a> {
     function: Symbol,
@@ -59,6 +75,8 @@ struct Collector<'a> {
     copy_of: FxHashMap<Var, Var>,
     /// The narrow registers whose value goes from a load to a store unchanged.
     in_transit: FxHashSet<Var>,
+    /// For each sort, the pointers that those carry in pieces.
+    pieces: FxHashMap<Sort, Node>,
     hints: FxHashMap<Var, Type>,
     locals: FxHashMap<Var, Origin>,
     nodes: FxHashMap<Var, Node>,
@@ -68,6 +86,35 @@ struct Collector<'a> {
     repeats: bool,
     /// Some attributes of the program detach the threads that are started with them.
     starts_detached: bool,
+    /// Whose pointers come from outside, other than by a call.
+    party: Party,
+    alternatives: Vec<Alternative>,
+}
+
+/// Whether a place is reached through a pointer that says nothing of what is there.
+fn is_raw(place: &Place) -> bool {
+    matches!(place.base, Base::Pointer(_, ty) if ty.is_void() || ty.is_character())
+}
+
+fn carrier(place: &Place) -> Carrier {
+    let pointee = place.ty.pointee();
+    let content = if place.ty.is_aggregate() || place.ty.has_unknown() {
+        Content::Any
+    } else {
+        Content::Value(Sort::pointing_to(pointee))
+    };
+    Carrier { content, through: Through::Typed(pointee) }
+}
+
+/// For one side of a copy, whose other side may have a type.
+fn carrier_of_copy(place: &Place, content: Content, ty: Option<Type>) -> Carrier {
+    Carrier { content, through: if is_raw(place) { Through::Raw(ty) } else { Through::Typed(None) } }
+}
+
+/// The struct type that a conversion makes a `void *` point to.
+fn viewed_as(op: &Op) -> Option<Type> {
+    let Op::Assign(_, Rvalue::Retype(_, ty)) = *op else { return None };
+    is_filter(ty).then_some(ty)
 }
 
 fn copied(op: &Op) -> Option<(Var, Var)> {
@@ -83,6 +130,7 @@ impl<'a> Collector<'a> {
             pointer_size,
             copy_of: FxHashMap::default(),
             in_transit: FxHashSet::default(),
+            pieces: FxHashMap::default(),
             hints: FxHashMap::default(),
             locals: local_origins(function, body).collect(),
             nodes: FxHashMap::default(),
@@ -91,6 +139,8 @@ impl<'a> Collector<'a> {
             out: Constraints { node_count: 1, ..Constraints::default() },
             repeats: false,
             starts_detached: false,
+            party: Party::Unknown,
+            alternatives: Vec::new(),
         };
         collector.study_copies();
         collector
@@ -118,7 +168,12 @@ impl<'a> Collector<'a> {
                 loaded.insert(dst);
             }
             let root = self.copy_of.get(&src).copied().unwrap_or(src);
-            if definitions[dst.index()] == 1 && root != dst && self.is_wide(dst) && self.is_wide(src) {
+            if definitions[dst.index()] == 1
+                && root != dst
+                && self.is_wide(dst)
+                && self.is_wide(src)
+                && viewed_as(op).is_none()
+            {
                 self.copy_of.insert(dst, root);
             }
         }
@@ -158,7 +213,7 @@ impl<'a> Collector<'a> {
     }
 
     fn var(&mut self, var: Var) -> Option<Node> {
-        if !self.is_wide(var) && !self.in_transit.contains(&var) {
+        if !self.is_wide(var) {
             return None;
         }
         let root = self.copy_of.get(&var).copied().unwrap_or(var);
@@ -177,7 +232,7 @@ impl<'a> Collector<'a> {
     }
 
     fn outside(&mut self) -> Node {
-        self.seed(Origin::Outside(Type::void()), Type::void())
+        self.seed(Origin::Outside(Type::void(), self.party), Type::void())
     }
 
     fn operand(&mut self, operand: Operand) -> Option<Node> {
@@ -215,13 +270,18 @@ impl<'a> Collector<'a> {
     }
 
     fn load(&mut self, dst: Var, place: &Place, unordered: bool) -> Option<()> {
+        let pointee = self.body.locals[dst.index()].ty.pointee();
         let mut dst = self.var(dst)?;
         let (pointer, path) = self.cell(place)?;
+        if let Some(ty) = pointee.filter(|ty| is_filter(*ty)) {
+            let src = self.fresh();
+            self.add(Constraint::View { dst: std::mem::replace(&mut dst, src), src, ty: ty.unqualified() });
+        }
         if let Some(ty) = place.ty.pointee().filter(|ty| ty.is_function()) {
             let src = self.fresh();
             self.add(Constraint::Select { dst: std::mem::replace(&mut dst, src), src, ty });
         }
-        self.add(Constraint::Load { dst, pointer, path, size: place.size() });
+        self.add(Constraint::Load { dst, pointer, path, size: place.size(), carrier: carrier(place) });
         if unordered {
             self.add(Constraint::Unordered(dst));
         }
@@ -231,9 +291,25 @@ impl<'a> Collector<'a> {
     fn store(&mut self, place: &Place, value: Option<Node>, unordered: bool) -> Option<()> {
         let value = value?;
         let (pointer, path) = self.cell(place)?;
-        self.add(Constraint::Store { pointer, path, size: place.size(), value });
+        self.add(Constraint::Store { pointer, path, size: place.size(), value, carrier: carrier(place) });
         if unordered {
             self.add(Constraint::Unordered(value));
+        }
+        Some(())
+    }
+
+    /// Moves one byte of each pointer that is at a place, as a hand-written `memcpy` does.
+    fn move_byte(&mut self, place: &Place, direction: Direction) -> Option<()> {
+        let (pointer, path) = self.cell(place)?;
+        for sort in Sort::ALL {
+            let node = self.pieces.get(&sort).copied().unwrap_or_else(|| self.fresh());
+            self.pieces.insert(sort, node);
+            let (path, size) = (path.clone(), place.size());
+            let carrier = carrier_of_copy(place, Content::Copied(sort), None);
+            self.add(match direction {
+                Direction::Read => Constraint::Load { dst: node, pointer, path, size, carrier },
+                Direction::Written => Constraint::Store { pointer, path, size, value: node, carrier },
+            });
         }
         Some(())
     }
@@ -249,6 +325,13 @@ impl<'a> Collector<'a> {
     fn assign(&mut self, var: Var, value: &Rvalue) -> Option<()> {
         let dst = self.var(var)?;
         match *value {
+            Rvalue::Retype(src, ty) if is_filter(ty) => {
+                let src = self.operand(src)?;
+                if let Some(cast) = self.body.casts.iter().find(|cast| cast.result == var) {
+                    self.add(Constraint::Cast { src, from: cast.from, to: ty });
+                }
+                self.add(Constraint::View { dst, src, ty });
+            }
             Rvalue::Use(src) | Rvalue::Retype(src, _) | Rvalue::Cast { value: src, .. } => {
                 let src = self.operand(src).filter(|src| *src != dst)?;
                 self.add(Constraint::Copy { dst, src });
@@ -307,7 +390,7 @@ impl<'a> Collector<'a> {
             .filter(|ty| !untyped(*ty))
             .reduce(|a, b| if a.is_compatible(b) { a } else { Type::void() });
         let carries = |part: Type| (!part.is_aggregate() || is_buffer(part)) && self.holds_pointer(part);
-        let mut pieces: Vec<(Path, Option<u64>)> = vec![(Path::new(), length)];
+        let mut pieces = vec![Piece { path: Path::new(), size: length, ty: None }];
         if let Some(ty) = agreed.filter(|ty| !untyped(*ty))
             && let Some(parts) = ty.parts(MAX_PARTS, &carries)
         {
@@ -318,14 +401,23 @@ impl<'a> Collector<'a> {
                 let arrays = part.arrays.iter().map(|&(stride, count)| Move::Element { index: None, stride, count });
                 repeated.into_iter().chain([Move::Shift(part.offset as i64)]).chain(arrays).collect()
             };
-            pieces = parts.iter().map(|part| (path(part), part.ty.size())).collect();
+            pieces =
+                parts.iter().map(|part| Piece { path: path(part), size: part.ty.size(), ty: Some(part.ty) }).collect();
         }
-        for (inner, size) in
-            pieces.into_iter().filter(|(_, size)| size.is_none_or(|size| size >= self.pointer_size)).collect::<Vec<_>>()
-        {
-            let value = self.fresh();
-            self.add(Constraint::Load { dst: value, pointer: source, path: [&from_path[..], &inner].concat(), size });
-            self.add(Constraint::Store { pointer, path: [&to_path[..], &inner].concat(), size, value });
+        let agreed = agreed.filter(|ty| !untyped(*ty));
+        pieces.retain(|piece| piece.size.is_none_or(|size| size >= self.pointer_size));
+        for Piece { path: inner, size, ty } in pieces {
+            let contents = match ty.filter(|ty| !ty.is_aggregate()) {
+                Some(ty) => vec![Content::Value(Sort::pointing_to(ty.pointee()))],
+                None => Vec::from(Sort::ALL.map(Content::Copied)),
+            };
+            for content in contents {
+                let value = self.fresh();
+                let (path, carrier) = ([&from_path[..], &inner].concat(), carrier_of_copy(from, content, agreed));
+                self.add(Constraint::Load { dst: value, pointer: source, path, size, carrier });
+                let (path, carrier) = ([&to_path[..], &inner].concat(), carrier_of_copy(to, content, agreed));
+                self.add(Constraint::Store { pointer, path, size, value, carrier });
+            }
         }
         Some(())
     }
@@ -342,6 +434,11 @@ impl<'a> Collector<'a> {
             Some(None) => return,
             callee => callee.flatten(),
         };
+        let alternative = self.alternatives.iter().find(|alternative| Some(alternative.point) == point);
+        let replaces = alternative.map(|alternative| alternative.role);
+        if let Some((dst, memory)) = dst.zip(alternative.and_then(|alternative| alternative.memory)) {
+            self.assign(dst, &Rvalue::Use(Operand::Var(memory)));
+        }
         let call = CallConstraint {
             point,
             callee,
@@ -352,6 +449,7 @@ impl<'a> Collector<'a> {
             hint: dst.and_then(|dst| self.hints.get(&dst).copied()),
             how,
             repeats: self.repeats,
+            replaces,
         };
         self.add(Constraint::Call(call));
     }
@@ -379,6 +477,14 @@ impl<'a> Collector<'a> {
         let lacks_acquire = |order: Order| matches!(order, Order::Relaxed | Order::Release);
         match op {
             Op::Assign(dst, value) => self.assign(*dst, value)?,
+            Op::Load { dst, place, .. } if self.in_transit.contains(dst) && !self.is_wide(*dst) => {
+                self.move_byte(place, Direction::Read)?
+            }
+            Op::Store { place, value: Operand::Var(var), .. }
+                if self.in_transit.contains(var) && !self.is_wide(*var) =>
+            {
+                self.move_byte(place, Direction::Written)?
+            }
             Op::Load { dst, place, order } => self.load(*dst, place, order.is_some_and(lacks_acquire))?,
             Op::Store { place, value, order } => {
                 let value = self.operand(*value);
@@ -433,7 +539,7 @@ impl<'a> Collector<'a> {
             Op::Spawn { handle, function, argument } => {
                 self.call(How::Thread, point, Some(*function), &[passing(argument)], None);
                 let pointer = self.operand(*handle)?;
-                self.add(Constraint::Handle { pointer, repeats: self.repeats });
+                self.add(Constraint::Handle { pointer });
             }
             // The table is lent to code that only calls what it finds there.
             Op::Register { function, role: Role::Table, .. } => {
@@ -505,11 +611,7 @@ impl<'a> Collector<'a> {
     fn run(mut self) -> Numbered {
         let body = self.body;
         self.out.parameters = (0..body.parameters as u32).map(|index| self.var(Var(index))).collect();
-        if let Some(pointer) = body.varargs.and_then(|area| self.base(Base::Local(area))) {
-            let value = self.fresh();
-            self.out.varargs = Some(value);
-            self.add(Constraint::Store { pointer, path: Path::new(), size: None, value });
-        }
+        self.out.varargs = body.varargs.and_then(|area| self.base(Base::Local(area)));
         let changes = IndexSet::from_iter(body.conversions.iter().flat_map(signatures::changes));
         self.out.list.extend(changes.into_iter().map(Constraint::FunctionCast));
         let mut points = Points::new(self.function);

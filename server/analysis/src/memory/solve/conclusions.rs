@@ -10,9 +10,16 @@ use racelens_syntax::{Db, Id};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::constraints::{Detached, Node};
-use super::solver::{POOL, PointerId, Solver};
+use super::graph::LARGE;
+use super::objects::PointerId;
+use super::outside::ExposedPart;
+use super::reachability::ObjectGraph;
+use super::sets::PointerSet;
+use super::solver::{HANDED_OVER, HandleStore, Solver, UNORDERED};
 use crate::memory::points_to::FEW_TARGETS;
-use crate::memory::{Functions, Guesses, Object, ObjectData, Origin, PointsToSet, Target, Widened, function_set};
+use crate::memory::{
+    Functions, Guesses, HeapRole, Object, ObjectData, Origin, Party, Point, PointsToSet, Target, function_set,
+};
 use crate::{IndexMap, IndexSet};
 
 /// The points-to sets and the call graph of a whole program.
@@ -26,39 +33,34 @@ pub struct Solution {
     pub entry_points: Vec<Symbol>,
     /// The functions that call each one.
     pub callers: FxHashMap<Symbol, Vec<Symbol>>,
-    pub widened: Widened,
     pub(in crate::memory) guesses: Guesses,
     pub(in crate::memory) components: FxHashMap<Symbol, Arc<[Symbol]>>,
     pub(in crate::memory) other_callbacks: Vec<Symbol>,
     objects: IndexMap<Origin, Object>,
-    /// For each object, those that it holds pointers to. One more entry stands for the pool, which keeps these short.
-    pointees: Vec<Vec<u32>>,
+    pointees: ObjectGraph,
+    /// Only the pointers that outside code follows.
+    followed: ObjectGraph,
+    /// The allocations that another object stands for.
+    merged: FixedBitSet,
     targets: FxHashMap<Symbol, Vec<PointsToSet>>,
     callbacks: FxHashMap<(Symbol, Node), Functions>,
+    /// For each function, its calls that may go to a replacement for an allocator.
+    pub(in crate::memory) replacements: FxHashMap<Symbol, FxHashMap<Point, HeapRole>>,
     runs_once: FxHashSet<Symbol>,
-}
-
-fn closure(pointees: &[Vec<u32>], roots: impl IntoIterator<Item = u32>) -> FixedBitSet {
-    let mut seen = FixedBitSet::with_capacity(pointees.len());
-    let mut pending = Vec::from_iter(roots);
-    while let Some(object) = pending.pop() {
-        if !seen.put(object as usize) {
-            pending.extend(pointees[object as usize].iter().filter(|next| !seen[**next as usize]));
-        }
-    }
-    seen
+    exposed_parts: FxHashMap<Origin, Vec<ExposedPart>>,
 }
 
 impl Solver<'_> {
-    fn objects_of(&self, node: Node) -> impl Iterator<Item = u32> {
-        self.set(node).iter().map(|pointer| self.pointers[*pointer as usize].0)
+    pub(super) fn objects_of(&self, node: Node) -> impl Iterator<Item = u32> {
+        self.set(node).iter().map(|pointer| self.objects.target(pointer).0)
     }
 
     /// The functions that are called from one place, which is in no loop and itself runs once.
     fn runs_once(&self) -> FxHashSet<Symbol> {
-        let mut calls: FxHashMap<Symbol, usize> = self.callbacks.iter().map(|function| (*function, 2)).collect();
+        let mut calls: FxHashMap<Symbol, usize> =
+            self.outside.callbacks.iter().map(|function| (*function, 2)).collect();
         let mut callees: FxHashMap<Symbol, Vec<Symbol>> = FxHashMap::default();
-        for edge in &self.edges {
+        for edge in &self.calls.edges {
             *calls.entry(edge.callee).or_default() += 1 + usize::from(edge.repeats);
             callees.entry(edge.caller).or_default().push(edge.callee);
         }
@@ -73,9 +75,9 @@ impl Solver<'_> {
 
     /// The functions that a thread other than the first may run.
     fn in_other_threads(&self, graph: &DiGraphMap<Symbol, ()>) -> FxHashSet<Symbol> {
-        let started = self.edges.iter().filter(|edge| edge.starts_thread).map(|edge| edge.callee);
+        let started = self.calls.edges.iter().filter(|edge| edge.starts_thread).map(|edge| edge.callee);
         let mut seen = FxHashSet::default();
-        let mut pending = Vec::from_iter(started.chain(self.callbacks.iter().copied()));
+        let mut pending = Vec::from_iter(started.chain(self.outside.callbacks.iter().copied()));
         while let Some(function) = pending.pop() {
             if seen.insert(function) {
                 pending.extend(graph.neighbors(function));
@@ -87,13 +89,13 @@ impl Solver<'_> {
     /// The functions that start a thread which may be detached through some other copy of its handle than theirs.
     fn starters_of_detached(&self) -> FxHashSet<Symbol> {
         let detachers = |kind| self.detachers.iter().filter(move |own| own.1 == kind).map(|own| own.0);
-        let starts = self.edges.iter().filter(|edge| edge.starts_thread);
+        let starts = self.calls.edges.iter().filter(|edge| edge.starts_thread);
         if detachers(Detached::Any).next().is_some() {
             return starts.map(|edge| edge.caller).collect();
         }
         let mut leading = FxHashSet::from_iter(detachers(Detached::Current));
         loop {
-            let calls = self.edges.iter().filter(|edge| !edge.starts_thread && leading.contains(&edge.callee));
+            let calls = self.calls.edges.iter().filter(|edge| !edge.starts_thread && leading.contains(&edge.callee));
             let new = Vec::from_iter(calls.map(|edge| edge.caller).filter(|caller| !leading.contains(caller)));
             if new.is_empty() {
                 return starts.filter(|edge| leading.contains(&edge.callee)).map(|edge| edge.caller).collect();
@@ -110,21 +112,22 @@ impl Solver<'_> {
         once: &FxHashSet<Symbol>,
         threaded: &FxHashSet<Symbol>,
     ) -> FxHashMap<u32, Vec<Strided>> {
-        let mut writers: IndexMap<u32, Vec<(Strided, Symbol, bool)>> = IndexMap::default();
-        for &(node, function, repeats) in &self.handles {
-            for (object, position) in self.set(node).iter().map(|pointer| self.pointers[*pointer as usize]) {
-                writers.entry(object).or_default().push((position.offsets(), function, repeats));
+        let mut writers: IndexMap<u32, Vec<(Strided, Symbol)>> = IndexMap::default();
+        for &HandleStore { pointer: node, function } in &self.handles {
+            for (object, position) in self.set(node).iter().map(|pointer| self.objects.target(pointer)) {
+                writers.entry(object).or_default().push((position.offsets(), function));
             }
         }
         let detaching = self.starters_of_detached();
         let trusted = writers.iter().map(|(&object, starts)| {
-            let state = &self.objects[object as usize];
+            let state = &self.objects[object];
             let is_trusted = |offsets: &Strided| {
                 let rivals: Vec<_> = starts.iter().filter(|start| start.0.overlaps(1, *offsets, 1)).collect();
                 let one_thread = rivals.iter().all(|start| !threaded.contains(&start.1))
                     || rivals.iter().all(|start| start.1 == rivals[0].1 && once.contains(&start.1));
-                let overwritten = state.written.iter().any(|cell| cell.offsets.overlaps(cell.size, *offsets, 1))
-                    || rivals.iter().any(|start| detaching.contains(&start.1));
+                let overwritten =
+                    state.written.iter().any(|cell| cell.slot.offsets.overlaps(cell.slot.size, *offsets, 1))
+                        || rivals.iter().any(|start| detaching.contains(&start.1));
                 !overwritten && !state.data.is_outside() && (one_thread || !shared[object as usize])
             };
             let offsets: IndexSet<Strided> = starts.iter().map(|start| start.0).collect();
@@ -137,22 +140,25 @@ impl Solver<'_> {
 impl Solution {
     pub(super) fn new(db: &dyn Db, program: Program<'_>, solver: Solver<'_>) -> Self {
         let mut graph = DiGraphMap::new();
-        for instance in solver.instances.iter() {
+        for instance in solver.calls.instances.iter() {
             graph.add_node(instance.function);
         }
-        for edge in solver.edges.iter().filter(|edge| !edge.starts_thread) {
+        for edge in solver.calls.edges.iter().filter(|edge| !edge.starts_thread) {
             graph.add_edge(edge.caller, edge.callee, ());
         }
-        let started = solver.edges.iter().filter(|edge| edge.starts_thread).map(|edge| edge.callee);
+        let started = solver.calls.edges.iter().filter(|edge| edge.starts_thread).map(|edge| edge.callee);
         let mut solution = Self {
             reachable: graph.nodes().collect(),
-            starts_threads: !solver.callbacks.is_empty() || solver.edges.iter().any(|edge| edge.starts_thread),
+            starts_threads: !solver.outside.callbacks.is_empty()
+                || solver.calls.edges.iter().any(|edge| edge.starts_thread),
             detaches_threads: !solver.detachers.is_empty(),
             callers: graph
                 .nodes()
                 .map(|callee| (callee, graph.neighbors_directed(callee, petgraph::Incoming).collect()))
                 .collect(),
-            entry_points: Vec::from_iter(started.chain(solver.callbacks.iter().copied()).collect::<IndexSet<_>>()),
+            entry_points: Vec::from_iter(
+                started.chain(solver.outside.callbacks.iter().copied()).collect::<IndexSet<_>>(),
+            ),
             runs_once: solver.runs_once(),
             guesses: Guesses { found_by_type: solver.selected.clone(), ..Guesses::default() },
             ..Self::default()
@@ -164,16 +170,25 @@ impl Solution {
                 solution.components.extend(members.iter().map(|member| (*member, members.clone())));
             }
         }
-        for state in solver.objects.values() {
-            let nodes: IndexSet<Node> = state.written.iter().map(|cell| solver.resolve(cell.node)).collect();
-            let pooled = nodes.contains(&POOL).then_some(solver.objects.len() as u32);
-            let others = nodes.into_iter().filter(|node| *node != POOL).flat_map(|node| solver.objects_of(node));
-            let pointees: IndexSet<u32> = others.chain(pooled).collect();
-            solution.pointees.push(pointees.into_iter().collect());
+        let written = (0..)
+            .zip(solver.objects.all.values())
+            .flat_map(|(object, state)| state.written.iter().map(move |cell| (object, cell.node)));
+        solution.pointees = ObjectGraph::new(&solver, written);
+        let followed =
+            solver.outside.followed.iter().map(|&(object, cell)| (solver.objects.standing_for(object), cell));
+        solution.followed = ObjectGraph::new(&solver, followed);
+        solution.merged = FixedBitSet::with_capacity(solver.objects.all.len());
+        solution
+            .merged
+            .extend((0..solver.objects.all.len()).filter(|index| solver.objects.all[*index].merged_into.is_some()));
+        for &(object, part) in &solver.outside.exposed_parts {
+            let object = solver.objects.standing_for(object);
+            solution.exposed_parts.entry(solver.objects[object].data.origin.clone()).or_default().push(part);
         }
-        solution.pointees.push(solver.objects_of(POOL).collect());
+        for (&point, &role) in &solver.outside.heap_roles {
+            solution.replacements.entry(point.function).or_default().extend(role.map(|role| (point, role)));
+        }
         solution.describe_objects(db, program, &solver, &solver.in_other_threads(&graph));
-        solution.widened = Widened(solver.objects_of(POOL).map(|object| solution.objects[object as usize]).collect());
         solution.collect_targets(&solver);
         solution
     }
@@ -186,35 +201,40 @@ impl Solution {
         threaded: &FxHashSet<Symbol>,
     ) {
         let described: Vec<ObjectData> =
-            solver.objects.values().map(|state| self.describe(db, program, state.data.clone())).collect();
+            solver.objects.all.values().map(|state| self.describe(db, program, state.data.clone())).collect();
         let picked = |test: &dyn Fn(usize) -> bool| {
             (0..described.len()).filter(|index| test(*index)).map(|index| index as u32).collect::<Vec<_>>()
         };
-        let lent = picked(&|index| solver.objects[index].lent);
-        let mut nameable = closure(
-            &self.pointees,
-            picked(&|index| described[index].nameable).into_iter().chain(solver.objects_of(solver.exposed)),
-        );
-        nameable.extend(lent.iter().map(|index| *index as usize));
-        let roots = picked(&|index| described[index].shared || nameable[index])
-            .into_iter()
-            .chain(solver.objects_of(solver.handed_over));
-        let shared = closure(&self.pointees, roots);
-        let unordered = closure(&self.pointees, solver.objects_of(solver.unordered));
+        // Memory that is reused goes by two objects, and whoever reaches one reaches the other.
+        let mut neighbours = self.pointees.clone();
+        let mut is_reused = FixedBitSet::with_capacity(described.len());
+        for &(object, reused) in &solver.typing.reuses {
+            let object = solver.objects.standing_for(object);
+            is_reused.insert(object as usize);
+            neighbours.add_edge(object, reused);
+            neighbours.add_edge(reused, object);
+        }
+        let exposed = solver.outside.sinks.get(&Party::Unknown).into_iter().flat_map(|sink| solver.objects_of(*sink));
+        let mut nameable = self.pointees.closure(picked(&|index| described[index].nameable).into_iter().chain(exposed));
+        nameable.extend((0..described.len()).filter(|index| described[*index].lent));
+        let roots = picked(&|index| described[index].shared || nameable[index]);
+        let shared = neighbours.closure(roots.into_iter().chain(solver.objects_of(HANDED_OVER)));
+        let unordered = neighbours.closure(solver.objects_of(UNORDERED));
         let mut handles = solver.trusted_handles(&shared, &self.runs_once, threaded);
-        let pooled = FixedBitSet::from_iter(solver.objects_of(POOL).map(|index| index as usize));
         let mut holders = FxHashMap::default();
-        for (data, pointees) in described.iter().zip(&self.pointees).filter(|(data, _)| data.ty.pointee().is_some()) {
+        for (holder, data) in described.iter().enumerate().filter(|(_, data)| data.ty.pointee().is_some()) {
             let Origin::Global(symbol) = data.origin else { continue };
-            for index in pointees.iter() {
-                holders.entry(*index).and_modify(|one| *one = None).or_insert(Some(symbol));
+            for index in self.pointees.pointees(holder) {
+                holders.entry(index).and_modify(|one| *one = None).or_insert(Some(symbol));
             }
         }
-        for (index, (state, mut data)) in solver.objects.values().zip(described).enumerate() {
-            if !data.is_outside() && data.function().is_none() {
+        for (index, (state, mut data)) in solver.objects.all.values().zip(described).enumerate() {
+            if matches!(data.origin, Origin::Reused(_)) && shared[index] {
+                data = ObjectData::reused(data.ty);
+            } else if !data.is_outside() && data.function().is_none() {
                 (data.shared, data.nameable, data.unordered) = (shared[index], nameable[index], unordered[index]);
                 data.unique |= state.once_in.is_some_and(|function| self.runs_once.contains(&function));
-                data.pooled = pooled.contains(index);
+                data.is_reused = is_reused[index];
                 data.holder = holders.get(&(index as u32)).copied().flatten().filter(|_| data.is_heap());
                 data.handles = handles.remove(&(index as u32)).unwrap_or_default();
             }
@@ -241,36 +261,42 @@ impl Solution {
     fn collect_targets(&mut self, solver: &Solver<'_>) {
         let mut copies: IndexMap<Symbol, Vec<Node>> = IndexMap::default();
         let mut sizes = FxHashMap::default();
-        for instance in &solver.instances {
+        for instance in &solver.calls.instances {
             copies.entry(instance.function).or_default().push(instance.first_node);
             sizes.insert(instance.function, instance.constraints.node_count);
         }
-        let mut known: FxHashMap<Vec<PointerId>, PointsToSet> = FxHashMap::default();
-        let mut by_nodes: FxHashMap<Vec<Node>, PointsToSet> = FxHashMap::default();
+        let mut known: FxHashMap<PointerSet, PointsToSet> = FxHashMap::default();
+        let objects = Vec::from_iter(self.objects.values().copied());
+        let target = |pointer: PointerId| {
+            let (object, position) = solver.objects.target(pointer);
+            Target { object: objects[object as usize], position }
+        };
+        let mut targets_of = |nodes: &IndexSet<Node>| {
+            let mut set = PointerSet::default();
+            for &node in nodes {
+                set.add(solver.set(node));
+            }
+            let set = solver.objects.current(set);
+            known.entry(set).or_insert_with_key(|set| set.iter().map(target).collect()).clone()
+        };
+        let large = targets_of(&IndexSet::from_iter([LARGE]));
         let mut reached: FxHashMap<PointsToSet, Functions> = FxHashMap::default();
         let mut attributed = FxHashSet::default();
         let mut near = FxHashSet::default();
         for (function, firsts) in copies {
             let mut all = Vec::new();
             for node in 0..sizes[&function] {
-                let target = |pointer: &PointerId| {
-                    let (object, position) = solver.pointers[*pointer as usize];
-                    Target { object: self.objects[object as usize], position }
-                };
-                let nodes: IndexSet<Node> = firsts.iter().map(|first| solver.resolve(first + node)).collect();
-                let targets = by_nodes.entry(Vec::from_iter(nodes)).or_insert_with_key(|nodes| {
-                    let mut set: Vec<PointerId> = nodes.iter().flat_map(|node| solver.set(*node)).copied().collect();
-                    set.sort();
-                    set.dedup();
-                    known.entry(set).or_insert_with_key(|set| set.iter().map(target).collect()).clone()
-                });
-                let targets = targets.clone();
-                if !solver.callbacks.is_empty() && firsts.iter().any(|first| solver.lent.contains(&(first + node))) {
+                let nodes = IndexSet::from_iter(firsts.iter().map(|first| solver.graph.resolve(first + node)));
+                let targets = if nodes.iter().eq([&LARGE]) { large.clone() } else { targets_of(&nodes) };
+                if !solver.outside.callbacks.is_empty()
+                    && firsts.iter().any(|first| solver.outside.lent.contains(&(first + node)))
+                {
                     let functions = reached.entry(targets.clone()).or_insert_with(|| {
-                        let objects = self.reach(&targets).chain(targets.iter().map(|target| target.object));
+                        let objects = self.reach_outside(&targets).chain(targets.iter().map(|target| target.object));
                         let objects = IndexSet::from_iter(objects);
                         let functions = objects.iter().filter_map(|object| object.function());
-                        let functions = IndexSet::from_iter(functions.filter(|own| solver.callbacks.contains(own)));
+                        let functions =
+                            IndexSet::from_iter(functions.filter(|own| solver.outside.callbacks.contains(own)));
                         attributed.extend(functions.iter().copied());
                         if objects.len() - functions.len() <= FEW_TARGETS {
                             near.extend(functions.iter().copied());
@@ -284,7 +310,7 @@ impl Solution {
             self.targets.insert(function, all);
         }
         self.other_callbacks =
-            solver.callbacks.iter().copied().filter(|function| !attributed.contains(function)).collect();
+            solver.outside.callbacks.iter().copied().filter(|function| !attributed.contains(function)).collect();
         self.other_callbacks.sort();
         self.guesses.far_callbacks = &attributed - &near;
     }
@@ -305,20 +331,34 @@ impl Solution {
             .unwrap_or_else(|| Id::new(self.describe(db, program, ObjectData::new(origin, ty))))
     }
 
-    /// Each object that the solver has met, and those that it holds pointers to. `None` stands for the pool.
-    pub(in crate::memory) fn contents(&self) -> impl Iterator<Item = (Object, Vec<Option<Object>>)> {
-        let pointee = |index: &u32| self.objects.get_index(*index as usize).map(|(_, object)| *object);
-        self.objects.values().zip(&self.pointees).map(move |(object, own)| (*object, own.iter().map(pointee).collect()))
+    /// Each object that the solver has met, and those that it holds pointers to.
+    pub(in crate::memory) fn contents(&self) -> impl Iterator<Item = (Object, Vec<Object>)> {
+        let pointees =
+            |index| self.pointees.pointees(index).iter().map(|pointee| self.objects[*pointee as usize]).collect();
+        self.merged.zeroes().map(move |index| (self.objects[index], pointees(index)))
+    }
+
+    /// The objects that stand for the memory of many sites.
+    pub fn widened_objects(&self) -> impl Iterator<Item = Object> {
+        self.objects.values().copied().filter(|object| object.is_summary())
+    }
+
+    /// The parts of a struct that outside code may have as bytes or numbers.
+    pub(in crate::memory) fn exposed_parts(&self, origin: &Origin) -> &[ExposedPart] {
+        self.exposed_parts.get(origin).map_or(&[], Vec::as_slice)
+    }
+
+    /// The objects that outside code can reach from these through at least one stored pointer.
+    pub(in crate::memory) fn reach_outside(&self, from: &PointsToSet) -> impl Iterator<Item = Object> + use<'_> {
+        let starts = from.iter().filter_map(|target| self.objects.get_index_of(&target.object.origin));
+        let reached = self.followed.beyond(starts.map(|start| start as u32));
+        reached.into_ones().map(|index| self.objects[index])
     }
 
     /// The objects that can be reached from these through at least one stored pointer.
-    pub fn reach(&self, from: &PointsToSet) -> impl Iterator<Item = Object> + use<'_> {
-        self.reach_from(Vec::from_iter(from.iter().map(|target| target.object)))
-    }
-
     pub fn reach_from<I: IntoIterator<Item = Object>>(&self, from: I) -> impl Iterator<Item = Object> + use<'_, I> {
         let starts = from.into_iter().filter_map(|object| self.objects.get_index_of(&object.origin));
-        let reached = closure(&self.pointees, starts.flat_map(|start| &self.pointees[start]).copied());
+        let reached = self.pointees.beyond(starts.map(|start| start as u32));
         reached.into_ones().filter_map(|index| self.objects.get_index(index)).map(|(_, object)| *object)
     }
 }

@@ -2,8 +2,9 @@
 
 use racelens_ir::Type;
 
+use super::cells::Content;
 use super::signatures::HeldAs;
-use crate::memory::{Origin, Path, Point};
+use crate::memory::{HeapRole, Origin, Path, Point};
 
 /// A set of pointers, numbered within its function.
 pub(in crate::memory) type Node = u32;
@@ -25,6 +26,8 @@ pub(in crate::memory) struct CallConstraint {
     pub hint: Option<Type>,
     pub how: How,
     pub repeats: bool,
+    /// It is the [alternative](crate::memory::allocators) to an allocation or a `free`.
+    pub replaces: Option<HeapRole>,
 }
 
 /// How a function is entered.
@@ -43,6 +46,22 @@ pub(in crate::memory) enum Detached {
     Stored,
     Current,
     Any,
+}
+
+/// How a pointer is loaded or stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(in crate::memory) struct Carrier {
+    pub content: Content,
+    pub through: Through,
+}
+
+/// What the place of a load or a store says of the memory there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(in crate::memory) enum Through {
+    /// It has a type. For a pointer, this is what that points to.
+    Typed(Option<Type>),
+    /// Its bytes are copied through a pointer with no type. The other side of the copy may say what they are.
+    Raw(Option<Type>),
 }
 
 /// One way in which pointers flow between nodes, or between a node and memory.
@@ -71,12 +90,26 @@ pub(in crate::memory) enum Constraint {
         pointer: Node,
         path: Path,
         size: Option<u64>,
+        carrier: Carrier,
     },
     Store {
         pointer: Node,
         path: Path,
         size: Option<u64>,
         value: Node,
+        carrier: Carrier,
+    },
+    /// A value is converted to point to a struct.
+    View {
+        dst: Node,
+        src: Node,
+        ty: Type,
+    },
+    /// That value is no `void *`. `from` is what it has pointed to, if it is a pointer.
+    Cast {
+        src: Node,
+        from: Option<Type>,
+        to: Type,
     },
     /// A copy into a pointer to a function of this type.
     Select {
@@ -90,7 +123,6 @@ pub(in crate::memory) enum Constraint {
     /// A thread's handle is stored through it.
     Handle {
         pointer: Node,
-        repeats: bool,
     },
     /// A join does not wait for a thread that is detached.
     Detach(Detached),
@@ -104,7 +136,7 @@ pub(in crate::memory) enum Constraint {
 pub(in crate::memory) struct Constraints {
     pub node_count: u32,
     pub parameters: Vec<Option<Node>>,
-    /// Receives any further arguments.
+    /// Points to the area that any further arguments are stored in.
     pub varargs: Option<Node>,
     pub result: Node,
     pub list: Vec<Constraint>,
@@ -127,10 +159,13 @@ impl Constraint {
             Self::Address(node, ..) | Self::Allocate { dst: node, .. } | Self::Handle { pointer: node, .. } => {
                 visit(node)
             }
-            Self::Joined(node) | Self::ThreadResult(node) | Self::Unordered(node) => visit(node),
-            Self::Copy { dst, src } | Self::Derive { dst, src, .. } | Self::Select { dst, src, .. } => {
-                [dst, src].into_iter().for_each(visit)
+            Self::Cast { src: node, .. } | Self::Joined(node) | Self::ThreadResult(node) | Self::Unordered(node) => {
+                visit(node)
             }
+            Self::Copy { dst, src }
+            | Self::Derive { dst, src, .. }
+            | Self::Select { dst, src, .. }
+            | Self::View { dst, src, .. } => [dst, src].into_iter().for_each(visit),
             Self::Load { dst: value, pointer, .. } | Self::Store { value, pointer, .. } => {
                 [value, pointer].into_iter().for_each(visit)
             }

@@ -9,7 +9,9 @@ use racelens_ir::{Conversion, Program, Symbol, Type, program};
 use racelens_syntax::Db;
 use rustc_hash::FxHashMap;
 
-use super::solver::{PointerId, Solver};
+use super::constraints::Node;
+use super::sets::PointerSet;
+use super::solver::Solver;
 use crate::IndexSet;
 use crate::memory::points_to::FEW_TARGETS;
 
@@ -100,32 +102,48 @@ fn passes_for(types: &IndexSet<HeldAs>, ty: Type) -> bool {
     types.iter().any(|held_as| held_as.is_like(HeldAs::Typed(ty)))
 }
 
+/// A copy into a pointer to a function.
+pub(super) struct Selection {
+    src: Node,
+    dst: Node,
+    ty: Type,
+    /// How many pointers its source had when it was last looked at, and how many casts were known.
+    seen: (usize, usize),
+}
+
+impl Selection {
+    pub fn new(src: Node, dst: Node, ty: Type) -> Self {
+        Self { src, dst, ty, seen: (0, 0) }
+    }
+}
+
 impl Solver<'_> {
     /// Of a large set with data in it, a pointer to a function gets only the functions of its type.
     pub(super) fn select(&mut self) {
         let mut types = FxHashMap::default();
         let mut carriers = FxHashMap::default();
-        let mut known = FxHashMap::default();
         for position in 0..self.selections.len() {
-            let (src, dst, ty) = self.selections[position];
-            let fitting = known.entry((self.resolve(src), ty)).or_insert_with(|| {
-                let data = |pointer: PointerId| &self.objects[self.pointers[pointer as usize].0 as usize].data;
-                let mut set = self.set(src).to_owned();
-                if set.iter().filter(|pointer| data(**pointer).function().is_none()).count() > FEW_TARGETS
-                    && !*carriers.entry(ty).or_insert_with(|| self.casts.carries_data(ty))
-                {
-                    set.retain(|pointer| match data(*pointer).function() {
-                        Some(function) => {
-                            let own =
-                                types.entry(function).or_insert_with(|| self.casts.of(self.db, self.program, function));
-                            own.as_ref().is_none_or(|own| passes_for(own, ty))
-                        }
-                        None => data(*pointer).is_outside(),
-                    });
-                }
-                set
-            });
-            self.insert(dst, fitting);
+            let Selection { src, dst, ty, seen } = self.selections[position];
+
+            self.selections[position].seen = (self.set(src).len(), self.casts.0.len());
+            if self.selections[position].seen == seen {
+                continue;
+            }
+            let mut set = self.objects.current(self.set(src).clone());
+            if set.without(&self.objects.functions).len() > FEW_TARGETS
+                && !*carriers.entry(ty).or_insert_with(|| self.casts.carries_data(ty))
+            {
+                let new = set.without(self.set(dst));
+                set = PointerSet::from_iter(new.iter().filter(|pointer| match self.data_at(*pointer).function() {
+                    Some(function) => {
+                        let own =
+                            types.entry(function).or_insert_with(|| self.casts.of(self.db, self.program, function));
+                        own.as_ref().is_none_or(|own| passes_for(own, ty))
+                    }
+                    None => self.data_at(*pointer).is_outside(),
+                }));
+            }
+            self.graph.insert(dst, &set);
         }
         self.selected.extend(types.into_keys());
     }

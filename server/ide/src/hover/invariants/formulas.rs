@@ -71,14 +71,13 @@ pub(super) fn of_value(name: &str, ty: Type, value: Value) -> Option<String> {
 }
 
 fn pointee(object: racelens_analysis::memory::Object, offset: Interval, ty: Type) -> Option<String> {
-    use racelens_analysis::memory::Origin;
     let size = ty.pointee()?.size().or(object.size).unwrap_or(1);
     let location = racelens_analysis::memory::MemoryLocation {
         object,
         offsets: Strided::at(offset.constant()?.try_into().ok()?),
         size,
     };
-    let name = naming::subject(location, "").filter(|_| !matches!(object.origin, Origin::Heap(_)))?;
+    let name = naming::subject(location, "").filter(|_| !object.is_heap())?;
     Some(if object.function().is_some() { name } else { format!("&{name}") })
 }
 

@@ -4,7 +4,7 @@ use racelens_domains::Strided;
 use racelens_domains::numeric::{Domain, Interval, Linear};
 use racelens_ir::options::Check;
 use racelens_ir::types::Scalar;
-use racelens_ir::{Base, Operand, Place, Step, Symbol, Type};
+use racelens_ir::{Base, Operand, Place, Step, Symbol};
 use racelens_syntax::Id;
 use smallvec::SmallVec;
 
@@ -70,8 +70,7 @@ impl Machine<'_> {
         } else if let Some(known) = self.wide.get(&all) {
             return known.clone();
         }
-        let outside = all.iter().find(|target| target.object.is_outside()).map(|_| ObjectData::outside(Type::void()));
-        let others = [elsewhere()].into_iter().chain(outside.map(Id::new));
+        let others = [elsewhere()].into_iter().chain(all.any_outside().then(ObjectData::any_outside));
         let others = others.map(|object| Target { object, position: Strided::ANYWHERE.into() });
         let few: PointsToSet =
             all.iter().copied().filter(|target| self.tracking(target.object).is_some()).chain(others).collect();

@@ -10,7 +10,7 @@ use super::places::{ByteRange, ByteRanges};
 use crate::values::cells::overlap;
 use crate::values::state::{Expr, State};
 use crate::values::{Dim, Pointer, Trend, scope};
-use racelens_analysis::memory::{Origin, UNBOUNDED};
+use racelens_analysis::memory::UNBOUNDED;
 
 /// The bytes of an access to raw memory.
 struct RawAccess {
@@ -166,8 +166,7 @@ impl Machine<'_> {
             size: UNBOUNDED,
             form: None,
         };
-        let byte_ranges: Vec<ByteRange> =
-            targets.iter().filter(|target| matches!(target.object.origin, Origin::Heap(_))).map(whole).collect();
+        let byte_ranges: Vec<ByteRange> = targets.iter().filter(|target| target.object.is_heap()).map(whole).collect();
 
         // No thread can know anything of an object that was not there.
         let is_new = matches!(&byte_ranges[..], [only] if only.object.unique);

@@ -198,6 +198,8 @@ fn choose_objects(
                 }
                 Origin::Local { function, .. } if memory::component(db, program, function).is_some() => continue,
                 _ if is_open && object.nameable && !is_fixed => continue,
+                // A write to such memory may go by another object.
+                _ if object.is_summary() || object.is_reused => continue,
                 Origin::Heap(_) => object.unique,
                 _ if object.unique || !object.shared => true,
                 _ => continue,

@@ -103,7 +103,6 @@ pub(super) fn usage<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbo
     };
     let extents = loads
         .iter()
-        .filter(|(targets, _)| !targets.has_lost_offsets())
         .flat_map(|(targets, size)| targets.iter().map(|target| (target.object, target.position.extent(*size))));
     Usage {
         size: body.size(),
