@@ -144,7 +144,7 @@ pub fn thread(graph: &ThreadGraph, thread: usize) -> &'static str {
                 "main"
             }
         }
-        Thread { function, .. } => function.name().as_str(),
+        thread => thread.known_as().name().as_str(),
     }
 }
 

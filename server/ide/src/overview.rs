@@ -29,7 +29,7 @@ pub fn threads(db: &dyn Db, program: Program<'_>) -> Vec<ThreadRow> {
         let function = Location::of_symbol(
             db,
             program,
-            if thread.start == Start::First { Symbol::external("main") } else { thread.function },
+            if thread.start == Start::First { Symbol::external("main") } else { thread.known_as() },
         );
         let how = match thread.start {
             Start::First if graph.is_module => "loads and unloads the module",

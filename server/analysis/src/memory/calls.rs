@@ -6,7 +6,7 @@ use racelens_ir::{Program, Symbol};
 use racelens_syntax::{Db, Id, internable};
 use rustc_hash::FxHashSet;
 
-use super::{PointsToSet, Solution, solution};
+use super::{Clones, PointsToSet, Solution, solution};
 
 /// A prover follows each callee of a call that has no more than this.
 const FEW_CALLEES: usize = 8;
@@ -87,6 +87,11 @@ pub fn guesses<'db>(db: &'db dyn Db, program: Program<'db>) -> Guesses {
     solution(db, program).guesses.clone()
 }
 
+#[salsa::tracked]
+pub fn clones<'db>(db: &'db dyn Db, program: Program<'db>) -> Clones {
+    solution(db, program).clones.clone()
+}
+
 impl Solution {
     /// Whether a function can run at all.
     pub fn is_reachable(&self, function: Symbol) -> bool {
@@ -95,10 +100,19 @@ impl Solution {
 
     /// Some functions, and all that may call them, however indirectly.
     pub fn with_callers(&self, functions: impl IntoIterator<Item = Symbol>) -> FxHashSet<Symbol> {
+        self.with_callers_below(functions, &[])
+    }
+
+    /// The same, without going on to the callers of `tops`.
+    pub fn with_callers_below(
+        &self,
+        functions: impl IntoIterator<Item = Symbol>,
+        tops: &[Symbol],
+    ) -> FxHashSet<Symbol> {
         let mut seen = FxHashSet::default();
         let mut pending = Vec::from_iter(functions);
         while let Some(function) = pending.pop() {
-            if seen.insert(function) {
+            if seen.insert(function) && !tops.contains(&function) {
                 pending.extend(self.callers.get(&function).into_iter().flatten());
             }
         }

@@ -6,6 +6,7 @@
 //! | Which bytes may an access reach? | [`locations`] |
 //! | May two pointers or accesses overlap? | [`PointsToSet::may_alias`], [`PointsToSet::may_overlap`] |
 //! | Whom may a call call? | [`Facts::callees`], [`PointsToSet::callees`] |
+//! | Which of them does one thread of a start stub call? | [`clones`] |
 //! | How exact is that? | [`PointsToSet::sole`], [`PointsToSet::is_few`], [`Callees::is_few`], [`guesses`] |
 //!
 //! Every answer is an over-approximation. How the sets are solved for and widened is private to this module.
@@ -24,7 +25,7 @@ mod views;
 
 pub use allocators::HeapRole;
 pub use calls::{
-    Callees, FunctionSet, Functions, Guesses, arity, component, function_set, guesses, has_body, is_wide,
+    Callees, FunctionSet, Functions, Guesses, arity, clones, component, function_set, guesses, has_body, is_wide,
     starts_threads,
 };
 pub use dump::dump;
@@ -34,5 +35,5 @@ pub use objects::{Arena, Object, ObjectData, Origin, Party, may_hold_pointers, o
 pub use points::{Point, Points};
 pub use points_to::{PointsToSet, Target};
 pub use position::{Move, Path, Position, UNBOUNDED, moves};
-pub use solve::{Solution, solution};
+pub use solve::{CloneId, Clones, Solution, solution};
 pub use views::is_filter;

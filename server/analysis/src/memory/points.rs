@@ -7,15 +7,23 @@ use rustc_hash::FxHashMap;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Point {
     pub function: Symbol,
+    kind: PointKind,
     /// For a direct call, whom it calls.
     pub callee: Option<Symbol>,
     pub rank: u32,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+enum PointKind {
+    Call,
+    Allocation,
+    Start,
+}
+
 /// Gives each call, allocation and thread start of a function its [`Point`].
 pub struct Points {
     function: Symbol,
-    ranks: FxHashMap<(std::mem::Discriminant<Op>, Option<Symbol>), u32>,
+    ranks: FxHashMap<(PointKind, Option<Symbol>), u32>,
 }
 
 impl Points {
@@ -25,12 +33,15 @@ impl Points {
 
     /// To be called for each instruction in order.
     pub fn next(&mut self, op: &Op) -> Option<Point> {
-        if !matches!(op, Op::Call { .. } | Op::Allocate { .. } | Op::Spawn { .. }) {
-            return None;
-        }
+        let kind = match op {
+            Op::Call { .. } => PointKind::Call,
+            Op::Allocate { .. } => PointKind::Allocation,
+            Op::Spawn { .. } => PointKind::Start,
+            _ => return None,
+        };
         let callee = op.direct_callee();
-        let rank = self.ranks.entry((std::mem::discriminant(op), callee)).or_default();
+        let rank = self.ranks.entry((kind, callee)).or_default();
         *rank += 1;
-        Some(Point { function: self.function, callee, rank: *rank - 1 })
+        Some(Point { function: self.function, kind, callee, rank: *rank - 1 })
     }
 }

@@ -324,7 +324,7 @@ impl<'db> Describer<'_, 'db> {
                     (location, format!("unknown code gets `{name}` here, and may call it at any time"))
                 }
                 _ => (
-                    Location::of_symbol(self.context.db, self.context.program, thread.function),
+                    Location::of_symbol(self.context.db, self.context.program, thread.known_as()),
                     format!("any number of threads may call `{name}`"),
                 ),
             };

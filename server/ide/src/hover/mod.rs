@@ -12,6 +12,7 @@ use racelens_analysis::locksets::contexts::{Access, Activity, activity};
 use racelens_analysis::locksets::summary::lock_calls::{LockStep, lock_calls};
 use racelens_analysis::locksets::summary::ownership::Ownership;
 use racelens_analysis::locksets::summary::{self, AccessKind};
+use racelens_analysis::locksets::threads::Thread;
 use racelens_analysis::memory::{Object, PointsToSet};
 use racelens_analysis::questions::{Prover, Settlement};
 use racelens_analysis::{Site, memory};
@@ -106,14 +107,14 @@ fn of_function(db: &dyn Db, program: Program<'_>, function: Symbol) -> Option<Ve
         return Some(vec!["No thread runs it: nothing calls it".into()]);
     }
     let callers = solution.with_callers([function]);
-    let running: FixedBitSet = activity
-        .threads
-        .threads
-        .iter()
-        .zip(0..)
-        .filter(|(thread, _)| callers.contains(&thread.function))
-        .map(|(_, index)| index)
-        .collect();
+    let tasks = Vec::from_iter(activity.threads.threads.iter().filter_map(|thread| thread.task));
+    let below_tasks = solution.with_callers_below([function], &tasks);
+    let runs_it = |thread: &Thread| match thread.task {
+        Some(task) => callers.contains(&task) || below_tasks.contains(&thread.function),
+        None => callers.contains(&thread.function),
+    };
+    let running = activity.threads.threads.iter().enumerate().filter(|(_, thread)| runs_it(thread));
+    let running: FixedBitSet = running.map(|(index, _)| index).collect();
     let mut lines =
         vec![format!("Runs in {}", if running.is_clear() { "`main`".into() } else { threads(activity, &running) })];
     let (held, released) = summary::effect(db, program, function)?.net_locks();

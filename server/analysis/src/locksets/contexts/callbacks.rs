@@ -45,7 +45,13 @@ impl ContextBuilder<'_> {
             (_, None) => Start::Exported,
         };
         let begin = |&function| {
-            self.begin(Thread { function, start, site }, Argument::default(), &PointsToSet::default(), &passed)
+            self.begin(
+                Thread { function, task: None, start, site },
+                None,
+                Argument::default(),
+                &PointsToSet::default(),
+                &passed,
+            )
         };
         let threads = functions.0.iter().filter_map(begin).collect();
         let group = self.out.groups.insert_full(threads).0;

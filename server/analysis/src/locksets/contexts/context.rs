@@ -14,7 +14,7 @@ use crate::locksets::summary::spawns::{Registered, SPAWN_DEPTH};
 use crate::locksets::summary::state::SyncState;
 use crate::locksets::summary::value::{Address, Atom, LockKind, LockName, Root, Value};
 use crate::locksets::summary::{self, PathCondition, Privacy, Provenance, parameter_bit};
-use crate::memory::{Point, PointsToSet};
+use crate::memory::{CloneId, Point, PointsToSet};
 use crate::{IndexSet, Site, memory};
 
 /// The numbers of contexts at which a function loses its arguments, then those of its callers' locks that have no lasting name,
@@ -39,6 +39,8 @@ pub(super) struct Argument {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Context {
     pub function: Symbol,
+    /// Which call or thread it serves, if it is a starter or a start stub.
+    pub clone: Option<CloneId>,
     pub arguments: Vec<Argument>,
     pub sync: SyncState,
     /// The innermost calls that lead here, if the function may start a thread.
@@ -53,6 +55,7 @@ impl Context {
     pub fn entry(function: Symbol, argument: Argument) -> Self {
         Self {
             function,
+            clone: None,
             arguments: vec![argument],
             sync: SyncState::default(),
             callers: Vec::new(),
@@ -193,7 +196,10 @@ impl<'db> ContextBuilder<'db> {
         for &function in functions {
             let Some(facts) = self.facts_of(function) else { continue };
             if facts.effect.eventful && (call.direct || facts.arity <= call.arguments.len()) {
-                callees.push(self.enter(caller.callee(function, facts, sync, call)));
+                let clones = call.point.map_or(vec![None], |point| self.clones.entered(caller.clone, point, function));
+                for clone in clones {
+                    callees.push(self.enter(Context { clone, ..caller.callee(function, facts, sync, call) }));
+                }
             }
         }
         callees
@@ -273,8 +279,8 @@ impl Context {
             .take(if effect.may_start { SPAWN_DEPTH - 1 } else { 0 });
         Self {
             function,
+            clone: None,
             arguments,
-
             sync,
             is_merged: has_function,
             callers: callers.collect(),

@@ -21,7 +21,7 @@ use crate::locksets::summary::state::SyncState;
 use crate::locksets::summary::value::{Atom, LockKind, LockName, Value};
 use crate::locksets::summary::{self, Action, Provenance};
 use crate::locksets::threads::{Progress, Registration, Start, Thread, ThreadEnd};
-use crate::memory::{Guesses, Object, PointsToSet, guesses};
+use crate::memory::{CloneId, Clones, Guesses, Object, PointsToSet, guesses};
 use crate::{IndexMap, IndexSet, Site, memory};
 
 const MAX_THREADS: usize = 512;
@@ -114,6 +114,7 @@ pub(super) struct ContextBuilder<'db> {
     pub db: &'db dyn Db,
     pub program: Program<'db>,
     pub guesses: &'db Guesses,
+    pub clones: &'db Clones,
     pub out: ContextGraph,
     pub contexts: IndexSet<Context>,
     pub pending: VecDeque<usize>,
@@ -138,6 +139,7 @@ pub(super) fn graph<'db>(db: &'db dyn Db, program: Program<'db>) -> ContextGraph
         db,
         program,
         guesses: guesses(db, program),
+        clones: memory::clones(db, program),
         out: ContextGraph::default(),
         contexts: IndexSet::default(),
         pending: VecDeque::new(),
@@ -149,8 +151,8 @@ pub(super) fn graph<'db>(db: &'db dyn Db, program: Program<'db>) -> ContextGraph
         caller: None,
         callees: FxHashMap::default(),
     };
-    let first = Thread { function: Symbol::start(), start: Start::First, site: None };
-    builder.begin(first, Argument::default(), &PointsToSet::default(), &[]);
+    let first = Thread { function: Symbol::start(), task: None, start: Start::First, site: None };
+    builder.begin(first, None, Argument::default(), &PointsToSet::default(), &[]);
     while let Some(context) = builder.pending.pop_front() {
         db.unwind_if_revision_cancelled();
         builder.visit(context);
@@ -200,6 +202,7 @@ impl ContextBuilder<'_> {
     pub(super) fn begin(
         &mut self,
         thread: Thread,
+        clone: Option<CloneId>,
         argument: Argument,
         targets: &PointsToSet,
         passed: &[Held<LockName, Atom>],
@@ -208,7 +211,7 @@ impl ContextBuilder<'_> {
         let code = if is_spawned { thread_entry(self.db, self.program, thread.function) } else { thread.function };
         let callee = self.facts_of(code)?;
         let thread_transfers = thread_transfers(self.db, self.program, code)?;
-        let mut entry = Context::entry(code, argument);
+        let mut entry = Context { clone, ..Context::entry(code, argument) };
         if callee.synthetic {
             entry.blame = thread.site;
         }
@@ -250,7 +253,9 @@ impl ContextBuilder<'_> {
         };
         let entry = self.out.threads.entry((key, thread.function));
         let index = entry.index();
-        entry.or_insert(ThreadEntry { thread, contexts: IndexSet::default() }).contexts.insert(context);
+        let entry = entry.or_insert(ThreadEntry { thread, contexts: IndexSet::default() });
+        entry.thread.task.take_if(|task| Some(*task) != thread.task);
+        entry.contexts.insert(context);
         for exit in callee.effect.exits.states.iter().chain(&callee.effect.unwinds.states) {
             let progress = self.out.progress.insert_full(Progress::new(&exit.sync.spawns)).0 as u32;
             self.out.returns.insert(ThreadEnd { thread: index, progress });
@@ -274,6 +279,16 @@ impl ContextBuilder<'_> {
         let substitution = |atom, targets: &PointsToSet| context.substitution(atom, targets);
         let import =
             |value: &Option<Value>| context.sync.spawns.import(value.as_ref()?, &substitution, &context.callers);
+        let clones = self.clones;
+        let import_argument = |point, position, value| {
+            let value = import(value)?;
+            Some(
+                clones
+                    .argument(context.clone, point, position)
+                    .and_then(|targets| value.narrowed(targets))
+                    .unwrap_or(value),
+            )
+        };
         outline.visit(&context, |sync, steps| {
             let progress = self.out.progress.insert_full(Progress::new(&sync.spawns)).0 as u32;
             let at = ContextPoint { context: index, progress };
@@ -284,11 +299,17 @@ impl ContextBuilder<'_> {
                     Action::Call { point, callee, direct, arguments } => {
                         let arguments: Vec<_> = arguments
                             .iter()
-                            .map(|(value, provenance)| context.resolve(import(value), provenance))
+                            .enumerate()
+                            .map(|(position, (value, provenance))| {
+                                context.resolve(import_argument(*point, position, value), provenance)
+                            })
                             .collect();
                         self.caller =
                             Some(Caller { context: index, site: if outline.synthetic { None } else { site } });
-                        let possible = callee.rewrite(&substitution).callees();
+                        let mut possible = callee.rewrite(&substitution).callees();
+                        possible
+                            .functions
+                            .retain(|function| !clones.entered(context.clone, *point, *function).is_empty());
                         let call = CallSite { arguments: &arguments, point: Some(*point), site, direct: *direct };
                         let is_wide = possible.is_wide();
                         let is_blind = (possible.functions.len() > 1 && context.has_lost(callee))
@@ -308,12 +329,13 @@ impl ContextBuilder<'_> {
                     }
                     Action::Start { id, function, argument, provenance, targets } => {
                         // The new thread does not share this one's names, nor its own copies of variables.
-                        let argument = import(argument).and_then(|value| match value.as_address() {
-                            Some(address) if value.constant().is_none() => {
-                                Some(Value::of(Atom::Outer(0), &address.targets()))
-                            }
-                            _ => value.constant().map(|_| value),
-                        });
+                        let argument =
+                            import_argument(id.0[0], 0, argument).and_then(|value| match value.as_address() {
+                                Some(address) if value.constant().is_none() => {
+                                    Some(Value::of(Atom::Outer(0), &address.targets()))
+                                }
+                                _ => value.constant().map(|_| value),
+                            });
                         let mut argument = context.resolve(argument, provenance);
                         argument.ownership =
                             if argument.ownership == Ownership::Owns { Ownership::Owns } else { Ownership::None };
@@ -321,13 +343,17 @@ impl ContextBuilder<'_> {
                             |held: &&Held<LockName, Atom>| held.key.is_once() && held.shared && is_lasting(held);
                         let passed = Vec::from_iter(sync.locks.held.iter().filter(is_passed).cloned());
                         let id = extended(*id, &context.callers);
-                        let thread = |function| Thread { function, start: Start::Spawned(id), site };
-                        let entries = function.rewrite(&substitution).callees().functions.into_iter();
-                        let threads: Vec<usize> = entries
-                            .filter_map(|function| self.begin(thread(function), argument.clone(), targets, &passed))
-                            .collect();
+                        let mut threads = IndexSet::default();
+                        for function in function.rewrite(&substitution).callees().functions {
+                            let code = thread_entry(self.db, self.program, function);
+                            for clone in clones.entered(context.clone, id.0[0], code) {
+                                let task = clone.and_then(|stub| clones.task(stub));
+                                let thread = Thread { function, task, start: Start::Spawned(id), site };
+                                threads.extend(self.begin(thread, clone, argument.clone(), targets, &passed));
+                            }
+                        }
                         self.out.spawned.entry(id).or_default().extend(&threads);
-                        let group = self.out.groups.insert_full(threads).0;
+                        let group = self.out.groups.insert_full(Vec::from_iter(threads)).0;
                         self.out.starts.insert(GroupStart { at, group });
                     }
                     Action::Register { functions, role, key } => {

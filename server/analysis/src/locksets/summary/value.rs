@@ -210,6 +210,18 @@ pub fn satisfying(op: BinOp, constant: i64) -> Range {
 }
 
 impl Value {
+    /// The same pointer, if it is known to have only these targets and that is news.
+    pub fn narrowed(&self, targets: &PointsToSet) -> Option<Self> {
+        let address =
+            self.as_address().filter(|address| address.moves.iter().all(|step| matches!(step, Move::View(_))))?;
+        let root = match address.root {
+            Root::Atom(atom, known) if targets.len() < known.len() => Root::Atom(atom, targets.clone()),
+            Root::Loose(known) if targets.len() < known.len() => Root::Loose(targets.clone()),
+            _ => return None,
+        };
+        Some(Self::Address(Address { root, moves: address.moves }.into()))
+    }
+
     pub fn of(atom: Atom, targets: &PointsToSet) -> Self {
         Self::Atom(atom, targets.clone(), 0)
     }

@@ -39,8 +39,17 @@ impl Start {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Thread {
     pub function: Symbol,
+    /// What it runs, if its function is a start stub that runs other functions in other threads.
+    pub task: Option<Symbol>,
     pub start: Start,
     pub site: Option<Site>,
+}
+
+impl Thread {
+    /// The function that a programmer knows it by.
+    pub fn known_as(&self) -> Symbol {
+        self.task.unwrap_or(self.function)
+    }
 }
 
 /// The one place that a callback is registered through.

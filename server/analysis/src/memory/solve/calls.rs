@@ -1,15 +1,13 @@
-//! The call graph, and the copies of each function's constraints.
-//!
-//! A function has one copy, which all its callers share. A small one that returns what it allocates has another for each
-//! call, so that each caller gets an object of its own, with the type that it uses it as.
+//! The call graph, and the instances of each function's constraints.
 
 use racelens_ir::program::{self, thread_entry};
 use racelens_ir::{Symbol, Type};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::cells::{Content, Sort};
+use super::cloning::InstanceKind;
 use super::collect::constraints;
-use super::constraints::{CallConstraint, Carrier, Constraint, Constraints, How, Node, Through};
+use super::constraints::{CallConstraint, Carrier, Constraints, How, Node, Through};
 use super::objects::{ObjectId, PointerId};
 use super::outside::party_of_models;
 use super::solver::{HANDED_OVER, Solver, THREAD_RESULTS, Use};
@@ -18,20 +16,16 @@ use crate::IndexSet;
 use crate::memory::calls::accepts;
 use crate::memory::{ObjectData, Origin, Party, Point};
 
-/// So many wrappers around an allocation are copied for each call.
-const MAX_WRAPPERS: usize = 3;
-/// More of them are while what they return is a `void *`, since that has no type until a caller gives it one.
-const MAX_UNTYPED_WRAPPERS: usize = 8;
-/// In constraints.
-const MAX_WRAPPER_SIZE: usize = 96;
-
 /// One copy of a function's constraints.
 pub(super) struct Instance<'db> {
     pub function: Symbol,
     pub constraints: &'db Constraints,
     pub first_node: Node,
-    /// For a copy of a wrapper, the calls that lead to it, innermost first.
-    calls: Vec<&'db CallConstraint>,
+    pub kind: InstanceKind,
+    /// It is a stub's, or a clone below one.
+    pub is_in_stub: bool,
+    /// For a wrapper or a starter, the calls that lead to it, innermost first.
+    pub calls: Vec<&'db CallConstraint>,
     /// The function that makes the outermost of those calls.
     outermost: Symbol,
 }
@@ -42,6 +36,9 @@ pub(super) struct Edge {
     pub caller: Symbol,
     pub point: Option<Point>,
     pub callee: Symbol,
+    /// The caller's instance and the callee's.
+    pub from: usize,
+    pub to: usize,
     pub starts_thread: bool,
     pub repeats: bool,
 }
@@ -53,10 +50,47 @@ pub(super) struct Calls<'db> {
     /// The instances whose constraints have not been added yet.
     pub unapplied: Vec<usize>,
     shared_instances: FxHashMap<Symbol, Option<usize>>,
-    wrappers: FxHashMap<Symbol, bool>,
-    /// The calls through pointers that have been followed, each by its instance.
+
+    /// The calls through pointers and the starts that have been followed, each by its instance.
     resolved: FxHashSet<(usize, Option<Point>, Symbol)>,
     pub edges: IndexSet<Edge>,
+}
+
+impl<'db> Calls<'db> {
+    fn add(&mut self, instance: Instance<'db>) -> usize {
+        let index = self.instances.len();
+        self.instances.push(instance);
+        self.unapplied.push(index);
+        index
+    }
+
+    /// The functions that are entered from one place, which is in no loop and itself runs once.
+    pub fn runs_once(&self, callbacks: impl Iterator<Item = Symbol>) -> FxHashSet<Symbol> {
+        let mut entries = vec![0; self.instances.len()];
+        let mut callees = vec![Vec::new(); self.instances.len()];
+        for edge in &self.edges {
+            entries[edge.to] += 1 + usize::from(edge.repeats);
+            callees[edge.from].push(edge.to);
+        }
+        let shared = |function| self.shared_instances.get(&function).copied().flatten();
+        for instance in callbacks.filter_map(shared) {
+            entries[instance] += 2;
+        }
+        let mut instances: FxHashMap<Symbol, usize> = FxHashMap::default();
+        for instance in &self.instances {
+            *instances.entry(instance.function).or_default() += 1;
+        }
+        let mut once = FxHashSet::from_iter([Symbol::start()]);
+        let mut pending = Vec::from_iter(shared(Symbol::start()));
+        while let Some(instance) = pending.pop() {
+            let function = self.instances[instance].function;
+            if instances[&function] == 1 {
+                once.insert(function);
+            }
+            pending.extend(callees[instance].iter().filter(|callee| entries[**callee] == 1));
+        }
+        once
+    }
 }
 
 impl<'db> Solver<'db> {
@@ -81,9 +115,11 @@ impl<'db> Solver<'db> {
 
     fn call(&mut self, caller: usize, call: &'db CallConstraint, callee: Symbol) {
         let (db, program) = (self.db, self.program);
-        if call.how == How::ThroughPointer
-            && !(accepts(db, program, callee, call.arguments.len())
-                && self.calls.resolved.insert((caller, call.point, callee)))
+        if call.how == How::ThroughPointer && !accepts(db, program, callee, call.arguments.len()) {
+            return;
+        }
+        if matches!(call.how, How::ThroughPointer | How::Thread)
+            && !self.calls.resolved.insert((caller, call.point, callee))
         {
             return;
         }
@@ -93,19 +129,19 @@ impl<'db> Solver<'db> {
             self.call_outside(caller, call, party);
             return;
         };
-        let Instance { function, first_node: from, ref calls, outermost, .. } = self.calls.instances[caller];
-        let calls = [&[call], &calls[..]].concat();
+        let Instance { function, first_node: from, .. } = self.calls.instances[caller];
+        let Some(instance) = self.instance_for(caller, call, callee, constraints) else { return };
         let starts_thread = matches!(call.how, How::Thread | How::Registered);
         let repeats = call.repeats || call.how == How::Registered;
-        self.calls.edges.insert(Edge { caller: function, point: call.point, callee, starts_thread, repeats });
-        let most = if call.gives_memory { MAX_UNTYPED_WRAPPERS } else { MAX_WRAPPERS };
-        let is_recursive = calls[1..].iter().any(|outer| outer.point == call.point);
-        let instance = if !starts_thread && calls.len() <= most && !is_recursive && self.is_wrapper(callee, 0) {
-            self.instantiate(callee, constraints, calls, outermost)
-        } else {
-            let Some(instance) = self.shared_instance(callee) else { return };
-            instance
-        };
+        self.calls.edges.insert(Edge {
+            caller: function,
+            point: call.point,
+            callee,
+            from: caller,
+            to: instance,
+            starts_thread,
+            repeats,
+        });
         let to = self.calls.instances[instance].first_node;
         for (position, &(argument, pointee)) in call.arguments.iter().enumerate() {
             let Some(argument) = argument.map(|argument| from + argument) else { continue };
@@ -134,66 +170,44 @@ impl<'db> Solver<'db> {
         }
     }
 
-    /// Whether a small function may return what it, a wrapper or a replaceable allocator has allocated.
-    fn is_wrapper(&mut self, function: Symbol, depth: usize) -> bool {
-        if let Some(&known) = self.calls.wrappers.get(&function) {
-            return known;
-        }
-        let Some(constraints) = constraints(self.db, self.program, function) else { return false };
-        if constraints.list.len() > MAX_WRAPPER_SIZE || depth > MAX_UNTYPED_WRAPPERS {
-            return false;
-        }
-        self.calls.wrappers.insert(function, false);
-        let mut returned = IndexSet::from_iter([constraints.result]);
-        let mut next = 0;
-        let mut wraps = false;
-        while !wraps && let Some(&node) = returned.get_index(next) {
-            next += 1;
-            for constraint in &constraints.list {
-                match *constraint {
-                    Constraint::Copy { dst, src }
-                    | Constraint::Derive { dst, src, .. }
-                    | Constraint::View { dst, src, .. }
-                        if dst == node =>
-                    {
-                        returned.insert(src);
-                    }
-                    Constraint::Allocate { dst, .. } => wraps |= dst == node,
-                    Constraint::Call(ref call) if call.result == Some(node) => {
-                        wraps |= match call.point.and_then(|point| point.callee) {
-                            Some(callee) => self.is_wrapper(callee, depth + 1),
-                            None => call.how == How::ThroughPointer && call.gives_memory,
-                        };
-                    }
-                    _ => {}
-                }
+    /// The instance that a call enters.
+    fn instance_for(
+        &mut self,
+        caller: usize,
+        call: &'db CallConstraint,
+        function: Symbol,
+        constraints: &'db Constraints,
+    ) -> Option<usize> {
+        let kind = self.kind_of_callee(caller, call, function);
+        let caller = &self.calls.instances[caller];
+        let (calls, outermost, is_in_stub) = match kind {
+            InstanceKind::Shared => return self.shared_instance(function),
+            InstanceKind::Stub { .. } => (Vec::new(), function, true),
+            InstanceKind::Wrapper | InstanceKind::Starter => {
+                ([&[call], &caller.calls[..]].concat(), caller.outermost, caller.is_in_stub)
             }
-        }
-        self.calls.wrappers.insert(function, wraps);
-        wraps
+        };
+        let first_node = self.graph.add_nodes(constraints.node_count);
+        Some(self.calls.add(Instance { function, constraints, first_node, kind, is_in_stub, calls, outermost }))
     }
 
     pub(super) fn shared_instance(&mut self, function: Symbol) -> Option<usize> {
         if let Some(&known) = self.calls.shared_instances.get(&function) {
             return known;
         }
-        let constraints = constraints(self.db, self.program, function);
-        let instance = constraints.map(|found| self.instantiate(function, found, Vec::new(), function));
+        let instance = constraints(self.db, self.program, function).map(|constraints| {
+            self.calls.add(Instance {
+                function,
+                constraints,
+                first_node: self.graph.add_nodes(constraints.node_count),
+                kind: InstanceKind::Shared,
+                is_in_stub: false,
+                calls: Vec::new(),
+                outermost: function,
+            })
+        });
         self.calls.shared_instances.insert(function, instance);
         instance
-    }
-
-    fn instantiate(
-        &mut self,
-        function: Symbol,
-        constraints: &'db Constraints,
-        calls: Vec<&'db CallConstraint>,
-        outermost: Symbol,
-    ) -> usize {
-        let first_node = self.graph.add_nodes(constraints.node_count);
-        self.calls.instances.push(Instance { function, constraints, first_node, calls, outermost });
-        self.calls.unapplied.push(self.calls.instances.len() - 1);
-        self.calls.instances.len() - 1
     }
 
     /// The object of an allocation in one instance. It has the first struct type that it is used as.

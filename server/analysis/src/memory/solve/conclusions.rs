@@ -18,7 +18,7 @@ use super::sets::PointerSet;
 use super::solver::{HANDED_OVER, HandleStore, Solver, UNORDERED};
 use crate::memory::points_to::FEW_TARGETS;
 use crate::memory::{
-    Functions, Guesses, HeapRole, Object, ObjectData, Origin, Party, Point, PointsToSet, Target, function_set,
+    Clones, Functions, Guesses, HeapRole, Object, ObjectData, Origin, Party, Point, PointsToSet, Target, function_set,
 };
 use crate::{IndexMap, IndexSet};
 
@@ -34,6 +34,7 @@ pub struct Solution {
     /// The functions that call each one.
     pub callers: FxHashMap<Symbol, Vec<Symbol>>,
     pub(in crate::memory) guesses: Guesses,
+    pub(in crate::memory) clones: Clones,
     pub(in crate::memory) components: FxHashMap<Symbol, Arc<[Symbol]>>,
     pub(in crate::memory) other_callbacks: Vec<Symbol>,
     objects: IndexMap<Origin, Object>,
@@ -53,24 +54,6 @@ pub struct Solution {
 impl Solver<'_> {
     pub(super) fn objects_of(&self, node: Node) -> impl Iterator<Item = u32> {
         self.set(node).iter().map(|pointer| self.objects.target(pointer).0)
-    }
-
-    /// The functions that are called from one place, which is in no loop and itself runs once.
-    fn runs_once(&self) -> FxHashSet<Symbol> {
-        let mut calls: FxHashMap<Symbol, usize> =
-            self.outside.callbacks.iter().map(|function| (*function, 2)).collect();
-        let mut callees: FxHashMap<Symbol, Vec<Symbol>> = FxHashMap::default();
-        for edge in &self.calls.edges {
-            *calls.entry(edge.callee).or_default() += 1 + usize::from(edge.repeats);
-            callees.entry(edge.caller).or_default().push(edge.callee);
-        }
-        let mut once = FxHashSet::default();
-        let mut pending = vec![Symbol::start()];
-        while let Some(function) = pending.pop() {
-            once.insert(function);
-            pending.extend(callees.get(&function).into_iter().flatten().filter(|callee| calls[callee] == 1));
-        }
-        once
     }
 
     /// The functions that a thread other than the first may run.
@@ -159,7 +142,7 @@ impl Solution {
             entry_points: Vec::from_iter(
                 started.chain(solver.outside.callbacks.iter().copied()).collect::<IndexSet<_>>(),
             ),
-            runs_once: solver.runs_once(),
+            runs_once: solver.calls.runs_once(solver.outside.callbacks.iter().copied()),
             guesses: Guesses { found_by_type: solver.selected.clone(), ..Guesses::default() },
             ..Self::default()
         };
@@ -279,6 +262,7 @@ impl Solution {
             let set = solver.objects.current(set);
             known.entry(set).or_insert_with_key(|set| set.iter().map(target).collect()).clone()
         };
+        self.clones = solver.calls.clones(|node| targets_of(&IndexSet::from_iter([solver.graph.resolve(node)])));
         let large = targets_of(&IndexSet::from_iter([LARGE]));
         let mut reached: FxHashMap<PointsToSet, Functions> = FxHashMap::default();
         let mut attributed = FxHashSet::default();

@@ -143,6 +143,12 @@ pub(in crate::memory) struct Constraints {
 }
 
 impl Constraints {
+    pub fn calls(&self) -> impl Iterator<Item = &CallConstraint> {
+        self.list
+            .iter()
+            .filter_map(|constraint| if let Constraint::Call(call) = constraint { Some(call) } else { None })
+    }
+
     /// The nodes that its callers use.
     pub fn each_boundary(&mut self, visit: impl FnMut(&mut Node)) {
         [&mut self.result]

@@ -3,11 +3,13 @@
 //! Each function gives constraints (`collect`), which most edits leave as they were. `solver` solves them for the code that
 //! the program can reach, finding the call graph on the way, and `conclusions` says what follows for each object.
 //!
-//! The solver's parts are `objects` and `cells` for memory, `calls` for functions, `typing` for what a pointer's type lets it reach,
-//! `signatures` for the same of functions, `outside` for code that we can't see, and `widening` for large sets.
+//! The solver's parts are `objects` and `cells` for memory, `calls` and `cloning` for functions, `typing` for what a pointer's type lets
+//! it reach, `signatures` for the same of functions, `outside` for code that we can't see, and `widening` for large sets.
 
 mod calls;
 mod cells;
+mod clones;
+mod cloning;
 pub(super) mod collect;
 mod conclusions;
 pub(super) mod constraints;
@@ -23,6 +25,7 @@ mod transfers;
 mod typing;
 mod widening;
 
+pub use clones::{CloneId, Clones};
 pub use conclusions::Solution;
 use racelens_ir::Program;
 use racelens_syntax::Db;

@@ -8,6 +8,7 @@ use rustc_hash::FxHashSet;
 
 use super::calls::{Calls, Instance};
 use super::cells::Direction;
+use super::cloning::Cloning;
 use super::constraints::{CallConstraint, Carrier, Constraint, Detached, Node, Through};
 use super::graph::{Graph, INTAKE};
 use super::objects::{ObjectId, Objects};
@@ -59,6 +60,7 @@ pub(super) struct Solver<'db> {
     pub shared: SharedUses<'db>,
     pub objects: Objects,
     pub calls: Calls<'db>,
+    pub cloning: Cloning,
     pub typing: Typing,
     pub outside: Outside<'db>,
     /// They wait until it is known which sources are large.
@@ -91,6 +93,7 @@ pub(super) fn solve<'db>(db: &'db dyn Db, program: Program<'db>) -> Solver<'db> 
         new_uses: Vec::new(),
         objects: Objects::default(),
         calls: Calls::default(),
+        cloning: Cloning::default(),
         typing: Typing::default(),
         outside: Outside::default(),
         selections: Vec::new(),
