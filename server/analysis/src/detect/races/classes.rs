@@ -2,13 +2,15 @@
 
 use fixedbitset::FixedBitSet;
 use racelens_ir::{Interrupt, Type};
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashSet;
 
+use super::timings::{Overlap, Timings};
 use crate::IndexSet;
 use crate::locksets::contexts::{Access, Activity, Handoff, HeldLock, Identity, Isolation};
 use crate::locksets::summary::ownership::Ownership;
+use crate::locksets::summary::value::LockKind;
 use crate::locksets::summary::{AccessKind, Accessor};
-use crate::locksets::threads::ParallelThreads;
+
 use crate::memory::Object;
 
 /// How two accesses to the same location stand to each other.
@@ -62,72 +64,45 @@ pub(super) struct Class {
     pub ends_life: bool,
     timing: u32,
     pub locks: u32,
+    /// One of its locks is surely held, and is no `once` control.
+    has_lock: bool,
     isolation: Isolation,
     handoff: Handoff,
 }
 
-/// Who makes an access, and who may run meanwhile.
-#[derive(PartialEq, Eq, Hash)]
-struct Timing {
-    threads: FixedBitSet,
-    parallel: ParallelThreads,
-    /// No other thread is in its process.
-    is_alone: bool,
-    /// Of the threads that likely run beside it, those that the program starts.
-    likely_started: FixedBitSet,
-    /// If only the first thread makes it, those of them that run without unknown code calling back.
-    beside_main: Option<FixedBitSet>,
-}
-
-/// How surely two accesses may happen in parallel.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Overlap {
-    Never,
-    Possibly,
-    /// If outside code does run a callback or an export at the same time.
-    Supposedly,
-    Likely,
-}
-
 /// How the locksets of two accesses stand to each other.
 #[derive(Clone, Copy, PartialEq)]
-enum Locking {
+pub(super) enum Locking {
     Excludes,
     /// They may hold the same lock.
     Unclear,
-    /// One holds a lock that the other lacks.
-    Differs,
-    Neither,
+    Disjoint,
 }
 
-/// A symmetric function of two indices, as far as it has been asked for.
-struct PairCache<T>(Vec<Vec<Option<T>>>);
-
-impl<T> Default for PairCache<T> {
-    fn default() -> Self {
-        Self(Vec::new())
-    }
-}
-
-impl<T: Copy> PairCache<T> {
-    fn slot(&mut self, a: u32, b: u32) -> &mut Option<T> {
-        let (row, column) = (a.max(b) as usize, a.min(b) as usize);
-        if self.0.len() <= row {
-            self.0.resize(row + 1, Vec::new());
-        }
-        self.0[row].resize(row + 1, None);
-        &mut self.0[row][column]
-    }
-}
-
-/// A part of a class. Two classes race if none of their facets keeps them apart.
+/// A part of a class. Two classes race if neither a facet nor a [`Hold`] keeps them apart.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Facet {
     Mode(Mode),
     Timing(u32),
     Isolation(Isolation),
-    /// With whether the class is `by_type`.
-    Locks(u32, bool),
+}
+
+/// A lock that a class holds, by one of its identities.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Hold {
+    identity: Identity,
+    kind: LockKind,
+    shared: bool,
+}
+
+impl Hold {
+    /// The holds that it keeps out.
+    pub fn excluded(self) -> impl Iterator<Item = Self> {
+        [false, true]
+            .into_iter()
+            .filter(move |shared| !(*shared && self.shared))
+            .map(move |shared| Self { shared, ..self })
+    }
 }
 
 /// How an access is made, as in [`Class`].
@@ -142,18 +117,18 @@ pub(super) struct Mode {
 }
 
 impl Class {
+    /// All of it but which locks it holds.
+    pub fn profile(self) -> Self {
+        Self { locks: 0, ..self }
+    }
+
     fn mode(self) -> Mode {
         let Self { writes, atomic, touch, own, flag, by_type, .. } = self;
         Mode { writes, atomic, touch, own, flag, by_type }
     }
 
-    pub fn facets(self) -> [Facet; 4] {
-        [
-            Facet::Mode(self.mode()),
-            Facet::Timing(self.timing),
-            Facet::Isolation(self.isolation),
-            Facet::Locks(self.locks, self.by_type),
-        ]
+    pub fn facets(self) -> [Facet; 3] {
+        [Facet::Mode(self.mode()), Facet::Timing(self.timing), Facet::Isolation(self.isolation)]
     }
 }
 
@@ -169,66 +144,41 @@ pub(super) struct Classes<'w> {
     activity: &'w Activity,
     distrusted: &'w FxHashSet<Object>,
     pub all: IndexSet<Class>,
-    timings: IndexSet<Timing>,
-    timing_of: FxHashMap<(&'w FixedBitSet, u32), u32>,
-    /// The threads that the program itself starts.
-    started: FixedBitSet,
-    /// Those that run without unknown code calling back.
-    own: FixedBitSet,
-    overlaps: PairCache<Overlap>,
-    /// Of accesses that are both named from their own objects, and of others.
-    lockings: [PairCache<Locking>; 2],
+    timings: Timings<'w>,
+    /// The program itself starts no thread.
+    has_one_thread: bool,
 }
 
-/// The reasons why two locks are the same one. An offset in one object means nothing in another that encloses it.
+/// An offset in one object means nothing in another that encloses it.
+fn holds_in_enclosing_object(identity: &Identity) -> bool {
+    matches!(identity, Identity::Fixed(..) | Identity::Beside(..))
+}
+
+/// Whether there is a reason why two locks are the same one.
 pub(super) fn is_same_lock(a: &HeldLock, b: &HeldLock, by_type: bool) -> bool {
-    a.identities.iter().any(|identity| {
-        b.identities.contains(identity) && (!by_type || matches!(identity, Identity::Fixed(..) | Identity::Beside(..)))
-    })
+    a.identities
+        .iter()
+        .any(|identity| b.identities.contains(identity) && (!by_type || holds_in_enclosing_object(identity)))
 }
 
 impl<'w> Classes<'w> {
-    pub fn new(activity: &'w Activity, distrusted: &'w FxHashSet<Object>) -> Self {
-        let threads = &activity.threads.threads;
-        let mut started = FixedBitSet::with_capacity(threads.len());
-        started.extend((0..threads.len()).filter(|thread| threads[*thread].start.is_own()));
-        let (overlaps, lockings) = Default::default();
+    /// It can tell the classes of `accesses` only.
+    pub fn new(
+        activity: &'w Activity,
+        distrusted: &'w FxHashSet<Object>,
+        accesses: impl Iterator<Item = &'w (Access, FixedBitSet)>,
+    ) -> Self {
         Self {
             activity,
             distrusted,
             all: IndexSet::default(),
-            timings: IndexSet::default(),
-            timing_of: FxHashMap::default(),
-            started,
-            own: activity.threads.without_callbacks(),
-            overlaps,
-            lockings,
+            timings: Timings::new(&activity.threads, accesses),
+            has_one_thread: activity.threads.threads.iter().filter(|thread| thread.start.is_own()).count() == 1,
         }
     }
 
     pub fn of(&mut self, access: &Access, threads: &'w FixedBitSet, precision: Precision) -> u32 {
-        let timing = *self.timing_of.entry((threads, access.progress)).or_insert_with(|| {
-            let mut parallel = self.activity.threads.parallel(threads, access.progress);
-            if let Some(only) =
-                threads.minimum().filter(|only| threads.count_ones(..) == 1 && self.activity.threads.is_serial(*only))
-            {
-                parallel.possible.remove(only);
-                parallel.likely.remove(only);
-            }
-            let mut likely_started = &parallel.likely & &self.started;
-            if likely_started.contains(0) {
-                likely_started.remove(0);
-            }
-            self.timings
-                .insert_full(Timing {
-                    threads: threads.clone(),
-                    likely_started,
-                    beside_main: threads.ones().eq([0]).then(|| &parallel.likely & &self.own),
-                    parallel,
-                    is_alone: self.activity.threads.is_alone(access.progress),
-                })
-                .0 as u32
-        });
+        let timing = self.timings.of(access, threads);
         // Lifetimes mostly end by protocols that no lock shows, such as a last reference or a reply.
         let precision = if access.by > Accessor::Bytes || access.is_remote { Precision::Vague } else { precision };
         let Access { atomic, own, locks, mut isolation, .. } = *access;
@@ -258,6 +208,7 @@ impl<'w> Classes<'w> {
                     || matches!(access.by, Accessor::Scope | Accessor::Unwinding),
                 timing,
                 locks,
+                has_lock: self.activity.locksets[locks as usize].iter().any(|lock| lock.is_sure && !lock.is_once()),
                 isolation,
                 handoff: access.handoff,
             })
@@ -284,53 +235,21 @@ impl<'w> Classes<'w> {
             .0 as u32
     }
 
-    fn overlap(&mut self, a: u32, b: u32) -> Overlap {
-        *self.overlaps.slot(a, b).get_or_insert_with(|| {
-            let a = &self.timings[a as usize];
-            let b = &self.timings[b as usize];
-            let is_handler = |thread| self.activity.threads.interrupt(thread).is_some();
-            if (a.is_alone && !b.threads.ones().any(is_handler)) || (b.is_alone && !a.threads.ones().any(is_handler)) {
-                return Overlap::Never;
-            }
-            let sees = |own: &Timing, other: &Timing| {
-                // A thread that the program starts is evidence that the data is meant to be shared.
-                if !own.likely_started.is_disjoint(&other.threads) {
-                    Overlap::Likely
-                } else if !own.parallel.likely.is_disjoint(&other.threads) {
-                    Overlap::Supposedly
-                } else if !own.parallel.possible.is_disjoint(&other.threads) {
-                    Overlap::Possibly
-                } else {
-                    Overlap::Never
-                }
-            };
-            // Unknown code mostly calls back in the thread that calls it, as an event loop does, or once `main` has set up.
-            let sets_up = |own: &Timing, other: &Timing| {
-                own.beside_main.as_ref().is_some_and(|beside| beside.is_disjoint(&other.threads))
-            };
-            let most = if sets_up(a, b) || sets_up(b, a) { Overlap::Possibly } else { Overlap::Likely };
-            sees(a, b).max(sees(b, a)).min(most)
-        })
+    pub fn lockset(&self, class: u32) -> &'w [HeldLock] {
+        &self.activity.locksets[self.all[class as usize].locks as usize]
     }
 
-    fn locking(&mut self, a: u32, b: u32, by_type: bool) -> Locking {
-        *self.lockings[usize::from(by_type)].slot(a, b).get_or_insert_with(|| {
-            let a = &self.activity.locksets[a as usize];
-            let b = &self.activity.locksets[b as usize];
-            let mut pairs = a
-                .iter()
-                .flat_map(|a| b.iter().map(move |b| (a, b)))
-                .filter(|(a, b)| a.kind == b.kind && !(a.shared && b.shared));
-            if pairs.clone().any(|(a, b)| is_same_lock(a, b, by_type)) {
-                Locking::Excludes
-            } else if pairs.any(|(a, b)| a.targets.may_alias(&b.targets)) {
-                Locking::Unclear
-            } else if a.iter().chain(b).any(|lock| !lock.is_once() && lock.is_sure) {
-                Locking::Differs
-            } else {
-                Locking::Neither
-            }
-        })
+    fn locking(&self, a: u32, b: u32) -> Locking {
+        let by_type = self.all[a as usize].by_type || self.all[b as usize].by_type;
+        let pairs = self.lockset(a).iter().flat_map(|a| self.lockset(b).iter().map(move |b| (a, b)));
+        let mut pairs = pairs.filter(|(a, b)| a.kind == b.kind && !(a.shared && b.shared));
+        if pairs.clone().any(|(a, b)| is_same_lock(a, b, by_type)) {
+            Locking::Excludes
+        } else if pairs.any(|(a, b)| a.targets.may_alias(&b.targets)) {
+            Locking::Unclear
+        } else {
+            Locking::Disjoint
+        }
     }
 
     fn conflict(&self, a: Mode, b: Mode) -> bool {
@@ -340,7 +259,7 @@ impl<'w> Classes<'w> {
         // A program has no pointer to a number inside a lock, so one that is known only by its type leads to none.
         let is_misled =
             |own: Mode, other: Mode| own.by_type && own.touch == Touch::Scalar && other.touch == Touch::Object;
-        let is_signalled = a.shares_flag_with_handler(b) && self.started.count_ones(..) == 1;
+        let is_signalled = a.shares_flag_with_handler(b) && self.has_one_thread;
         !(is_misled(a, b) || is_misled(b, a) || is_signalled)
     }
 
@@ -349,32 +268,41 @@ impl<'w> Classes<'w> {
         let other = self.all[other as usize];
         match facet {
             Facet::Mode(mode) => self.conflict(mode, other.mode()),
-            Facet::Timing(timing) => self.overlap(timing, other.timing) != Overlap::Never,
+            Facet::Timing(timing) => self.timings.overlap(timing, other.timing) != Overlap::Never,
             Facet::Isolation(isolation) => !isolation.is_apart(other.isolation),
-            Facet::Locks(locks, by_type) => {
-                self.locking(locks, other.locks, by_type || other.by_type) != Locking::Excludes
-            }
         }
     }
 
+    pub fn holds(&self, class: u32) -> impl Iterator<Item = Hold> + use<'w> {
+        let by_type = self.all[class as usize].by_type;
+        self.lockset(class).iter().flat_map(move |&HeldLock { ref identities, kind, shared, .. }| {
+            let valid = identities.iter().filter(move |identity| !by_type || holds_in_enclosing_object(identity));
+            valid.map(move |&identity| Hold { identity, kind, shared })
+        })
+    }
+
     pub fn verdict(&mut self, a: u32, b: u32) -> Verdict {
-        let a = self.all[a as usize];
-        let b = self.all[b as usize];
+        self.verdict_given(self.all[a as usize], self.all[b as usize], self.locking(a, b))
+    }
+
+    /// The verdict on two classes whose locksets stand so. It does not look at those again.
+    pub fn verdict_given(&mut self, a: Class, b: Class, locking: Locking) -> Verdict {
         if !self.conflict(a.mode(), b.mode()) {
             return Verdict::Independent;
         }
-        let overlap = self.overlap(a.timing, b.timing);
+        let overlap = self.timings.overlap(a.timing, b.timing);
         if overlap == Overlap::Never || a.isolation.is_apart(b.isolation) {
             return Verdict::Independent;
         }
-        let locking = self.locking(a.locks, b.locks, a.by_type || b.by_type);
+
         let precision = a.precision.min(b.precision);
-        let meant_to_be_guarded = locking == Locking::Differs || a.atomic != b.atomic;
+        let has_lock = a.has_lock || b.has_lock;
+        let meant_to_be_guarded = has_lock || a.atomic != b.atomic;
         match locking {
             Locking::Excludes => Verdict::Guarded,
             _ if a.mode().shares_flag_with_handler(b.mode()) => Verdict::Possible,
             Locking::Unclear => Verdict::Possible,
-            Locking::Neither if a.handoff.may_order(b.handoff) => Verdict::Possible,
+            _ if !has_lock && a.handoff.may_order(b.handoff) => Verdict::Possible,
             _ if precision < Precision::Exact && (a.isolation.seems_own || b.isolation.seems_own) => Verdict::Possible,
             _ if precision == Precision::Exact && overlap == Overlap::Likely => Verdict::Likely,
             _ if precision >= Precision::Alike && overlap >= Overlap::Supposedly && meant_to_be_guarded => {

@@ -4,21 +4,19 @@
 //! [scattered](super::scattered) access is wider than any other.
 
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
-use fixedbitset::FixedBitSet;
 use racelens_domains::Strided;
 use rustc_hash::FxHashMap;
 
-use super::classes::{Classes, Precision, is_same_lock};
+use super::classes::{Classes, is_same_lock};
 use super::evidence::has_discipline;
+use super::mixes::{Mix, Worst};
 use super::scattered::Scattered;
 use super::{ByteRanges, Contended, Guarding, Verdict};
 use crate::locksets::contexts::{Access, Activity, HeldLock};
 use crate::memory::{MemoryLocation, Object, PointsToSet};
 use crate::{IndexMap, IndexSet};
-
-/// To compare with so many is cheaper than to look the result up.
-const FEW_CLASSES: usize = 4;
 
 /// Bytes of one object. They are `scattered` if their accesses may go to many other locations too.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,9 +48,6 @@ pub(super) struct Bundle {
     pub is_by_field: bool,
 }
 
-/// Some classes with whether they write, and those that do first. The vague ones are apart.
-type Rivals = [Vec<(u32, bool)>; 2];
-
 /// Compares the accesses, one object after another.
 pub(super) struct Comparer<'w> {
     activity: &'w Activity,
@@ -61,11 +56,9 @@ pub(super) struct Comparer<'w> {
     groups: &'w [Vec<u32>],
     bundles: &'w [Bundle],
     /// The groups of a list of bundles, by class. Objects that the same pointers reach share these.
-    mixes: IndexMap<Vec<u32>, Vec<(u32, Vec<u32>)>>,
-    /// Of each mix.
-    rivals: Vec<Rivals>,
-    /// The worst verdict on a class against a mix, by what is enough to know.
-    worsts: FxHashMap<(u32, u32, Verdict), Verdict>,
+    mixes: IndexMap<Vec<u32>, Mix<'w>>,
+    /// The worst verdicts on the classes of one mix against another.
+    worsts: FxHashMap<(usize, usize), Rc<[Worst]>>,
     scattered: Scattered<'w>,
 }
 
@@ -73,32 +66,6 @@ pub(super) struct Comparer<'w> {
 #[derive(Default)]
 struct Tally {
     groups: Vec<(u32, Verdict)>,
-}
-
-fn rivals(classes: &Classes<'_>, members: impl Iterator<Item = u32>) -> Rivals {
-    let mut rivals = Rivals::default();
-    for (index, class) in members.map(|index| (index, &classes.all[index as usize])) {
-        rivals[usize::from(class.precision == Precision::Vague)].push((index, class.writes));
-    }
-    for some in rivals.iter_mut() {
-        some.sort_by_key(|(_, writes)| !writes);
-    }
-    rivals
-}
-
-/// The worst verdict on a class against some others. It looks no further once that is `enough`.
-fn worst(classes: &mut Classes<'_>, class: u32, rivals: &Rivals, enough: Verdict) -> Verdict {
-    let own = classes.all[class as usize];
-    let mut worst = Verdict::Independent;
-    for (rivals, most) in rivals
-        .iter()
-        .zip([if own.precision == Precision::Vague { Verdict::Possible } else { enough }, Verdict::Possible])
-    {
-        for &(other, _) in rivals.iter().take_while(|(_, writes)| own.writes || *writes) {
-            worst = if worst < most { worst.max(classes.verdict(class, other)) } else { break };
-        }
-    }
-    worst
 }
 
 impl<'w> Comparer<'w> {
@@ -110,8 +77,8 @@ impl<'w> Comparer<'w> {
         objects: &BTreeMap<Object, ByteRanges>,
     ) -> Self {
         let scattered = Scattered::new(&mut classes, bundles, objects);
-        let (mixes, rivals, worsts) = Default::default();
-        Self { activity, classes, groups, bundles, mixes, rivals, worsts, scattered }
+        let (mixes, worsts) = Default::default();
+        Self { activity, classes, groups, bundles, mixes, worsts, scattered }
     }
 
     /// The races of scattered accesses that no location lists. To be called after all the objects.
@@ -123,39 +90,19 @@ impl<'w> Comparer<'w> {
         let entry = self.mixes.entry(bundles);
         let index = entry.index();
         entry.or_insert_with_key(|bundles| {
-            let mut by_class: BTreeMap<u32, Vec<u32>> = BTreeMap::new();
-            let groups = bundles.iter().flat_map(|bundle| &self.bundles[*bundle as usize].groups);
-            for &(class, group) in groups {
-                by_class.entry(class).or_default().push(group);
-            }
-            self.rivals.push(rivals(&self.classes, by_class.keys().copied()));
-            Vec::from_iter(by_class)
+            Mix::new(&self.classes, bundles.iter().flat_map(|bundle| &self.bundles[*bundle as usize].groups).copied())
         });
         index
     }
 
-    fn worst(&mut self, class: u32, mix: usize, enough: Verdict) -> Verdict {
-        let mut search = || worst(&mut self.classes, class, &self.rivals[mix], enough);
-        if self.mixes[mix].len() <= FEW_CLASSES {
-            search()
-        } else {
-            *self.worsts.entry((class, mix as u32, enough)).or_insert_with(search)
-        }
+    fn worsts(&mut self, own: usize, other: usize) -> Rc<[Worst]> {
+        let compare = || self.mixes[own].against(&mut self.classes, &self.mixes[other]).into();
+        self.worsts.entry((own, other)).or_insert_with(compare).clone()
     }
 
-    /// The worst verdict on any class of a mix against another.
-    fn worst_of_all(&mut self, own: usize, other: usize, enough: Verdict) -> Verdict {
-        let mut verdict = Verdict::Independent;
-        for at in 0..self.mixes[own].len() {
-            verdict =
-                if verdict < enough { verdict.max(self.worst(self.mixes[own][at].0, other, enough)) } else { break };
-        }
-        verdict
-    }
-
-    /// Notes the classes of a mix that are not independent.
-    fn note(&self, tally: &mut Tally, mix: usize, verdicts: &[Verdict]) {
-        for ((_, groups), &verdict) in self.mixes[mix].iter().zip(verdicts) {
+    /// Notes the groups of a mix that are not independent.
+    fn note(&self, tally: &mut Tally, mix: usize, verdicts: impl Iterator<Item = Verdict>) {
+        for ((_, groups), verdict) in self.mixes[mix].members.iter().zip(verdicts) {
             if verdict >= Verdict::Guarded {
                 tally.groups.extend(groups.iter().map(|group| (*group, verdict)));
             }
@@ -171,11 +118,11 @@ impl<'w> Comparer<'w> {
             let overlapping = Vec::from_iter(narrow.iter().copied().filter(|(other, _)| other.overlaps(range)));
             let wider = overlapping.iter().filter(|(other, _)| other.rank() >= range.rank());
             let mut tally = self.tally(mix, &IndexSet::from_iter(wider.map(|(_, other)| *other)));
-            let hits = self.scattered.against(&mut self.classes, &mut wide, range, &self.mixes[mix]);
+            let hits = self.scattered.against(&mut self.classes, &mut wide, range, &self.mixes[mix].members);
             tally.groups.extend(hits.groups.iter().map(|group| (*group, Verdict::Possible)));
             self.settle(&mut tally, object, mix);
             let Some(verdict) = tally.groups.iter().map(|entry| entry.1).max() else { continue };
-            let alone = if verdict > Verdict::Guarded { self.worst_of_all(mix, mix, Verdict::Likely) } else { verdict };
+            let alone = self.worsts(mix, mix).iter().map(|worst| worst.of_all).max().unwrap_or(Verdict::Independent);
             let may_be_guarded = alone <= Verdict::Guarded && !hits.races_while_live;
             contended.push(Contended {
                 location: MemoryLocation { object, offsets: range.offsets, size: range.size },
@@ -195,22 +142,15 @@ impl<'w> Comparer<'w> {
     /// The verdicts on the accesses of a mix, and on those of some others that they may meet.
     fn tally(&mut self, mix: usize, others: &IndexSet<usize>) -> Tally {
         let mut tally = Tally::default();
-        let mut involved = FixedBitSet::with_capacity(self.classes.all.len());
+        let mut own = vec![Verdict::Independent; self.mixes[mix].members.len()];
         for &other in others {
-            let count = self.mixes[other].len();
-            let verdicts =
-                Vec::from_iter((0..count).map(|at| self.worst(self.mixes[other][at].0, mix, Verdict::Likely)));
-            let has_part = self.mixes[other].iter().zip(&verdicts).filter(|(_, verdict)| **verdict >= Verdict::Guarded);
-            involved.extend(has_part.map(|(entry, _)| entry.0 as usize));
-            self.note(&mut tally, other, &verdicts);
+            for (verdict, worst) in own.iter_mut().zip(&*self.worsts(mix, other)) {
+                *verdict = worst.of_all.max(*verdict);
+            }
+            let theirs = self.worsts(other, mix);
+            self.note(&mut tally, other, theirs.iter().map(|worst| worst.of_all));
         }
-        if !involved.is_clear() {
-            let involved = rivals(&self.classes, involved.ones().map(|class| class as u32));
-            let own =
-                self.mixes[mix].iter().map(|(class, _)| worst(&mut self.classes, *class, &involved, Verdict::Likely));
-            let own = Vec::from_iter(own);
-            self.note(&mut tally, mix, &own);
-        }
+        self.note(&mut tally, mix, own.into_iter());
         tally
     }
 
@@ -229,24 +169,20 @@ impl<'w> Comparer<'w> {
 
     /// Of the accesses that have a part in something at a location, those to no more than that location.
     fn own_accesses(&self, tally: &Tally, mix: usize) -> impl Iterator<Item = &'w Access> {
-        let groups = self.mixes[mix].iter().flat_map(|(_, groups)| groups);
+        let groups = self.mixes[mix].members.iter().flat_map(|(_, groups)| groups);
         let own = groups.filter(|group| tally.groups.binary_search_by_key(*group, |entry| entry.0).is_ok());
         own.flat_map(|group| &self.groups[*group as usize]).map(|index| &self.activity.accesses[*index as usize].0)
     }
 
     fn guarding(&mut self, object: Object, mix: usize, overlapping: &[(ByteRange, usize)]) -> Guarding {
-        let live = |mix: usize| {
-            let all = self.mixes[mix].iter().map(|(class, _)| *class);
-            all.filter(|class| !self.classes.all[*class as usize].ends_life)
-        };
-        let own = Vec::from_iter(live(mix));
-        let others = IndexSet::from_iter(overlapping.iter().flat_map(|(_, other)| live(*other)));
         let mut locksets = IndexSet::default();
-        for (&class, &other) in own.iter().flat_map(|class| others.iter().map(move |other| (class, other))) {
-            match self.classes.verdict(class, other) {
-                Verdict::Independent => {}
-                Verdict::Guarded => locksets.extend([class, other].map(|class| self.classes.all[class as usize].locks)),
-                Verdict::Possible | Verdict::Uneven | Verdict::Likely => return Guarding::Missing,
+        for (own, other) in overlapping.iter().flat_map(|&(_, other)| [(mix, other), (other, mix)]) {
+            for (worst, (class, _)) in self.worsts(own, other).iter().zip(&self.mixes[own].members) {
+                match worst.of_live {
+                    Verdict::Independent => {}
+                    Verdict::Guarded => _ = locksets.insert(self.classes.all[*class as usize].locks),
+                    Verdict::Possible | Verdict::Uneven | Verdict::Likely => return Guarding::Missing,
+                }
             }
         }
         let mut locksets = locksets.iter().map(|locks| &self.activity.locksets[*locks as usize]);

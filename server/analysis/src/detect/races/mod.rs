@@ -8,7 +8,9 @@ mod classes;
 mod compare;
 mod evidence;
 mod guarded_regions;
+mod mixes;
 mod scattered;
+mod timings;
 
 use std::collections::BTreeMap;
 
@@ -90,7 +92,8 @@ impl Contended {
 /// Every location of a program that threads contend for, with the verdicts on its accesses.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Races {
-    /// Accesses with the same targets and the same class, as indices into [`Activity::accesses`]. One stands for all at its site.
+    /// Accesses with the same targets and the same class, as indices into [`Activity::accesses`]. One stands for all that its threads
+    /// make at its site.
     pub groups: Vec<Vec<u32>>,
     pub contended: Vec<Contended>,
     /// Allocations whose tokens prove nothing, since a pointer to them may race.
@@ -128,7 +131,7 @@ pub fn races<'db>(db: &'db dyn Db, program: Program<'db>) -> Races {
 
 fn compare_all(db: &dyn Db, program: Program<'_>, distrusted: &FxHashSet<Object>) -> Races {
     let activity = unplaced_activity(db, program);
-    let mut classes = Classes::new(activity, distrusted);
+    let mut classes = Classes::new(activity, distrusted, activity.accesses.iter());
     let mut sorted: IndexMap<(&PointsToSet, Reach), IndexMap<u32, Vec<u32>>> = IndexMap::default();
     for (((access, threads), precision), index) in activity.accesses.iter().zip(evidence::precisions(activity)).zip(0..)
     {
@@ -217,11 +220,11 @@ fn scatter_wide_ranges(object: Object, ranges: &mut ByteRanges, sizes: &[usize])
     }
 }
 
-/// The accesses of a group that are at one site differ only in what their class has made no use of.
+/// The accesses of a group that the same threads make at one site differ only in what their class has made no use of.
 fn one_of_each(activity: &Activity, mut group: Vec<u32>) -> Vec<u32> {
     let key = |index: &u32| {
-        let Access { site, kind, by, .. } = activity.accesses[*index as usize].0;
-        (site, kind, by)
+        let (Access { site, kind, by, .. }, ref threads) = activity.accesses[*index as usize];
+        (site, kind, by, threads)
     };
     group.sort_by_key(key);
     group.dedup_by_key(|index| key(index));
@@ -235,12 +238,9 @@ pub fn still_racing(
     accesses: &[u32],
     may_race: &mut dyn FnMut(u32, u32) -> bool,
 ) -> Vec<bool> {
-    let mut classes = Classes::new(activity, &races.distrusted);
-    let of: Vec<u32> = accesses
-        .iter()
-        .map(|index| &activity.accesses[*index as usize])
-        .map(|(access, threads)| classes.of(access, threads, Precision::Vague))
-        .collect();
+    let listed = accesses.iter().map(|index| &activity.accesses[*index as usize]);
+    let mut classes = Classes::new(activity, &races.distrusted, listed.clone());
+    let of: Vec<u32> = listed.map(|(access, threads)| classes.of(access, threads, Precision::Vague)).collect();
     let mut members = vec![Vec::new(); classes.all.len()];
     for (class, access) in of.iter().zip(accesses) {
         members[*class as usize].push(*access);

@@ -13,7 +13,7 @@ use racelens_domains::Strided;
 use racelens_ir::{Symbol, Type};
 use rustc_hash::FxHashMap;
 
-use super::classes::{Classes, Facet};
+use super::classes::{Classes, Facet, Hold};
 use super::compare::{Bundle, ByteRange};
 use super::{ByteRanges, Cause, Contended, Guarding, Verdict};
 use crate::memory::{MemoryLocation, Object, UNBOUNDED};
@@ -121,7 +121,9 @@ pub(super) struct Scattered<'w> {
     /// The classes that each facet rules out a race with.
     facets: FxHashMap<Facet, FixedBitSet>,
     /// For each kind of facet, the classes that have each one.
-    by_facet: [IndexMap<Facet, Vec<usize>>; 4],
+    by_facet: [IndexMap<Facet, Vec<usize>>; 3],
+    /// The classes that have each hold.
+    holders: FxHashMap<Hold, FixedBitSet>,
     unions: FxHashMap<u32, (FixedBitSet, FixedBitSet)>,
     listings: IndexMap<u32, Listing>,
 }
@@ -139,10 +141,14 @@ impl<'w> Scattered<'w> {
             }
         }
         let live = (0..classes.len()).filter(|class| !all.all[classes[*class] as usize].ends_life).collect();
-        let mut by_facet: [IndexMap<Facet, Vec<usize>>; 4] = Default::default();
+        let mut by_facet: [IndexMap<Facet, Vec<usize>>; 3] = Default::default();
+        let mut holders: FxHashMap<Hold, FixedBitSet> = FxHashMap::default();
         for (index, &class) in classes.iter().enumerate() {
             for (facet, having) in all.all[class as usize].facets().into_iter().zip(&mut by_facet) {
                 having.entry(facet).or_default().push(index);
+            }
+            for hold in all.holds(class) {
+                holders.entry(hold).or_default().grow_and_insert(index);
             }
         }
         Self {
@@ -151,6 +157,7 @@ impl<'w> Scattered<'w> {
             classes,
             live,
             by_facet,
+            holders,
             rows: FxHashMap::default(),
             facets: FxHashMap::default(),
             unions: FxHashMap::default(),
@@ -168,6 +175,11 @@ impl<'w> Scattered<'w> {
                     let apart = others.values().filter(|having| !all.allows_race(facet, self.classes[having[0]]));
                     apart.flatten().copied().collect()
                 }));
+            }
+            for hold in all.holds(class).flat_map(Hold::excluded) {
+                if let Some(holders) = self.holders.get(&hold) {
+                    row.difference_with(holders);
+                }
             }
             row
         })
