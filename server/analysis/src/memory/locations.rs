@@ -103,12 +103,14 @@ pub fn aliases_by_type(db: &dyn Db, program: Program<'_>, outside: Object, frees
     let is_named = party == Party::Unknown
         && matches!(object.origin, Origin::Global(symbol) if symbol.linkage() == Linkage::External);
     let is_struct = |ty| element_type(ty).record().is_some();
+    let may_be_member =
+        party == Party::Unknown && solution(db, program).outside_knows_structs && !ty.is_void() && !ty.is_character();
     if frees {
         if !object.is_heap() && !object.is_outside() {
             return Vec::new();
         }
-    } else if is_struct(object.ty) && !is_struct(ty) && !is_named {
-        // Bytes and numbers from outside lie in a struct only where the program has handed out their address.
+    } else if is_struct(object.ty) && !is_struct(ty) && !is_named && !may_be_member {
+        // Bytes from outside, and numbers from a library's user, lie in a struct only where their address has been handed out.
         let exposed = solution(db, program).exposed_parts(&object.origin).iter();
         let fitting = exposed.filter(|part| {
             ty.is_void() || part.ty.is_void() || part.ty.is_compatible(ty) || is_in(object, part.offsets, ty)

@@ -183,7 +183,7 @@ impl BinOp {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Rvalue {
     Use(Operand),
-    /// A `void *` that is converted to point to this type.
+    /// A pointer that is taken to point to this type: by a conversion, or to make the address of its first member.
     Retype(Operand, Type),
     Cast {
         value: Operand,

@@ -41,6 +41,11 @@ pub(super) fn field_place(outer: Place, field: &Field) -> Place {
     Place { bits: field.bits, ..shifted(outer, field.offset as i64, ty) }
 }
 
+/// Whether a place at the start of `whole` is only a member of it.
+fn is_first_member(place: &Place, whole: Type) -> bool {
+    whole.record().is_some() && !whole.unqualified().is_compatible(place.ty.unqualified())
+}
+
 impl Lowerer<'_> {
     /// Evaluates an expression, but does not read it if it is an lvalue.
     pub(super) fn expr(&mut self, expr: &Expr) -> Value {
@@ -406,6 +411,11 @@ impl Lowerer<'_> {
             }
         };
         let op = match place.base {
+            Base::Pointer(pointer @ Operand::Var(_), whole)
+                if place.steps.is_empty() && is_first_member(&place, whole) =>
+            {
+                self.code.assign(ty, Rvalue::Retype(pointer, whole.unqualified()), span)
+            }
             Base::Pointer(pointer, _) if place.steps.is_empty() => pointer,
             // This is how `offsetof` is spelled without a builtin.
             Base::Pointer(Operand::Int(start), _) if let Some(sum) = place.steps.iter().try_fold(start, fixed) => {

@@ -186,7 +186,6 @@ fn compare_all(db: &dyn Db, program: Program<'_>, distrusted: &FxHashSet<Object>
         scatter_wide_ranges(object, ranges, &sizes);
     }
     add_aliases_by_type(db, program, &mut objects, &mut bundles, &mut classes);
-
     let mut comparer = Comparer::new(activity, classes, &races.groups, &bundles, &objects);
     for (object, ranges) in &objects {
         db.unwind_if_revision_cancelled();

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 
 use racelens_domains::lockset::{Held, Status};
-use racelens_ir::Symbol;
+use racelens_ir::{Symbol, Var};
 
 use super::graph::{ContextBuilder, is_lasting};
 use super::outline::{EventKind, outline};
@@ -14,10 +14,10 @@ use crate::locksets::summary::spawns::{Registered, SPAWN_DEPTH};
 use crate::locksets::summary::state::SyncState;
 use crate::locksets::summary::value::{Address, Atom, LockKind, LockName, Root, Value};
 use crate::locksets::summary::{self, PathCondition, Privacy, Provenance, parameter_bit};
-use crate::memory::{CloneId, Point, PointsToSet};
+use crate::memory::{CloneId, Facts, Move, Point, PointsToSet};
 use crate::{IndexSet, Site, memory};
 
-/// The numbers of contexts at which a function loses its arguments, then those of its callers' locks that have no lasting name,
+/// The numbers of contexts at which a function loses its arguments, then those of its callers' locks that it has no name for,
 /// and then the threads and the locks that not all further calls hold.
 const LIMITS: [usize; 3] = [24, 64, 256];
 
@@ -62,6 +62,27 @@ impl Context {
             blame: None,
             is_merged: false,
         }
+    }
+
+    /// Makes it stand for calls with any arguments. It keeps which of them are private, and which locks they lead to.
+    fn give_up_arguments(&mut self, facts: &Facts) {
+        let atom_of = |argument: &Argument| match argument.value.as_ref()?.as_address()? {
+            Address { root: Root::Atom(atom, _), moves } if moves.iter().all(|step| matches!(step, Move::View(_))) => {
+                Some(atom)
+            }
+            _ => None,
+        };
+        let atoms = Vec::from_iter(self.arguments.iter().map(atom_of));
+        self.sync.rewrite(&|atom, _: &PointsToSet| {
+            let parameter = Var(atoms.iter().position(|own| *own == Some(atom))? as u32);
+            let targets = facts.targets(parameter);
+            (!targets.is_empty()).then(|| Value::of(Atom::Var(parameter), &targets))
+        });
+        for argument in &mut self.arguments {
+            *argument = Argument { is_private: argument.is_private, ..Argument::default() };
+        }
+        self.callers.clear();
+        self.is_merged = true;
     }
 
     /// Whether an address comes from an argument that was given up.
@@ -147,32 +168,23 @@ impl<'db> ContextBuilder<'db> {
             if *count < limit || self.contexts.contains(&context) {
                 break;
             }
+            if level == 0 {
+                context.give_up_arguments(memory::facts(self.db, self.program, context.function));
+                continue;
+            }
             let SyncState { locks, spawns, .. } = &mut context.sync;
-            match level {
-                0 => {
-                    for argument in &mut context.arguments {
-                        *argument = Argument::default();
-                    }
-                    context.callers.clear();
-                    context.is_merged = true;
-                    context.sync.rewrite(&|_, _: &PointsToSet| None);
-                }
-                1 if locks.held.iter().all(is_lasting) => {}
-                1 => {
-                    locks.held.retain(is_lasting);
-                    locks.held.push(any_lock());
-                }
-                _ => {
-                    let common = self.common_locks.entry((context.function, context.blame));
-                    let common = common.or_insert_with(|| {
-                        Vec::from_iter(IndexSet::from_iter(locks.held.iter().filter(|held| is_lasting(held)).cloned()))
-                    });
-                    common.retain(|held| locks.held.contains(held));
-                    let has_more = locks.held.len() > common.len();
-                    locks.held = common.iter().cloned().chain(has_more.then(any_lock)).collect();
-                    spawns.lose_track();
-                    (spawns.registered, spawns.withdrawn) = (Registered::All, Vec::new());
-                }
+            let held = locks.held.len();
+            locks.held.retain(is_in_callees_terms);
+            if level == 2 {
+                let common = self.common_locks.entry((context.function, context.blame));
+                let common = common.or_insert_with(|| Vec::from_iter(IndexSet::from_iter(locks.held.iter().cloned())));
+                common.retain(|held| locks.held.contains(held));
+                locks.held = common.clone();
+                spawns.lose_track();
+                (spawns.registered, spawns.withdrawn) = (Registered::All, Vec::new());
+            }
+            if locks.held.len() < held {
+                locks.held.push(any_lock());
             }
         }
         let (index, is_new) = self.contexts.insert_full(context);
@@ -287,6 +299,11 @@ impl Context {
             blame: if synthetic { site } else { None },
         }
     }
+}
+
+/// Whether a lock of a context that has given up its arguments is surely held, and has a name there.
+fn is_in_callees_terms(held: &Held<LockName, Atom>) -> bool {
+    is_lasting(held) || (held.status == Status::Sure && matches!(held.key.address.root, Root::Atom(..)))
 }
 
 /// A doubtful lock, which may be any. It stands for those that a context has given up.

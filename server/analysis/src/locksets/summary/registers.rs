@@ -1,8 +1,9 @@
 //! The values of registers.
 
+use crate::memory::Move;
 use racelens_domains::Range;
 use racelens_ir::types::Scalar;
-use racelens_ir::{Base, BinOp, Operand, Place, Rvalue, Var, fold};
+use racelens_ir::{Base, BinOp, Operand, Place, Rvalue, Type, Var, fold};
 
 use super::Privacy;
 use super::machine::Summariser;
@@ -107,6 +108,10 @@ impl Summariser<'_> {
             Rvalue::Retype(operand, ty) if ty.is_own_record() && self.facts.of_operand(operand).any_from_library() => {
                 None
             }
+            // An outside object goes by its type alone, so the address of its first member has to keep that type.
+            Rvalue::Retype(operand, ty) if self.facts.of_operand(operand).any_outside() && !self.points_to(dst, ty) => {
+                Some(Value::Address(self.pointer(state, operand).then([Move::View(ty)]).into()))
+            }
             Rvalue::Use(operand) | Rvalue::Retype(operand, _) => self.value(state, operand),
             Rvalue::Address(ref place) if matches!(place.base, Base::Literal(_)) => {
                 Some(Value::Number(Range::except(0)))
@@ -141,6 +146,10 @@ impl Summariser<'_> {
             _ => return,
         }
         state.private.push(own);
+    }
+
+    fn points_to(&self, register: Var, ty: Type) -> bool {
+        self.body.locals[register.index()].ty.pointee().is_some_and(|own| own.unqualified().is_compatible(ty))
     }
 
     /// A value survives a conversion that can't change it.

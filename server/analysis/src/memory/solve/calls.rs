@@ -126,6 +126,7 @@ impl<'db> Solver<'db> {
         let callee = if call.how == How::Thread { thread_entry(db, program, callee) } else { callee };
         let Some(constraints) = constraints(db, program, callee) else {
             let party = if program::is_from_system(db, program, callee) { Party::Library } else { Party::Unknown };
+            self.outside.calls_unseen_code |= party == Party::Unknown;
             self.call_outside(caller, call, party);
             return;
         };

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use fixedbitset::FixedBitSet;
 use petgraph::graphmap::DiGraphMap;
 use racelens_domains::Strided;
-use racelens_ir::{Linkage, Program, Symbol, Type};
+use racelens_ir::{Linkage, Program, Symbol, Type, program};
 use racelens_syntax::{Db, Id};
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -29,6 +29,8 @@ pub struct Solution {
     pub reachable: Vec<Symbol>,
     pub starts_threads: bool,
     pub detaches_threads: bool,
+    /// Outside code includes a part of the program itself or the kernel, which knows its structs.
+    pub(in crate::memory) outside_knows_structs: bool,
     /// Those that a thread starts in, or that outside code calls.
     pub entry_points: Vec<Symbol>,
     /// The functions that call each one.
@@ -135,6 +137,9 @@ impl Solution {
             starts_threads: !solver.outside.callbacks.is_empty()
                 || solver.calls.edges.iter().any(|edge| edge.starts_thread),
             detaches_threads: !solver.detachers.is_empty(),
+            outside_knows_structs: solver.outside.calls_unseen_code
+                || program::is_kernel(db, program)
+                || program::entries(db, program).main.is_some(),
             callers: graph
                 .nodes()
                 .map(|callee| (callee, graph.neighbors_directed(callee, petgraph::Incoming).collect()))

@@ -34,6 +34,8 @@ pub(in crate::memory) struct ExposedPart {
 /// What outside code has been given so far.
 #[derive(Default)]
 pub(super) struct Outside<'db> {
+    /// The program calls a function of its own that has no body here.
+    pub calls_unseen_code: bool,
     /// For each party, a node with a pointer to an object of its own, of no known type.
     sources: FxHashMap<Party, Node>,
     /// For each party, all that it may have and may write through.
