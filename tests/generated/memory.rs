@@ -108,7 +108,7 @@ pub fn program(seed: u64) -> String {
     let mut text = PRELUDE.to_owned();
     let usual = pick(rng, &LOCKS);
     for thread in 0..2 {
-        let (take, release) = if rng.u8(..3) == 0 { pick(rng, &LOCKS) } else { usual };
+        let (take, release) = if rng.bool() { pick(rng, &LOCKS) } else { usual };
         let touch = pick(rng, &TOUCHES);
         text += &format!(
             "static void work{thread}(void *data) {{\nstruct item *item = data;\n{take}\n{touch}\n{release}\n}}\n"

@@ -148,9 +148,12 @@ impl<'db> Solver<'db> {
             let Some(argument) = argument.map(|argument| from + argument) else { continue };
             match (constraints.parameters.get(position), constraints.varargs) {
                 (Some(&Some(parameter)), _) => self.link(argument, to + parameter),
-                // A further argument is read as its own sort, or as a number.
+                // A further argument may be read as any pointer to data if it is one, or as a number.
                 (None, Some(area)) => {
-                    for sort in [Sort::pointing_to(pointee), Sort::Number] {
+                    let is_function = pointee.is_some_and(Type::is_function);
+                    let as_pointer =
+                        pointee.map(|_| if is_function { Sort::FunctionPointer } else { Sort::VoidPointer });
+                    for sort in as_pointer.into_iter().chain([Sort::Number]) {
                         let carrier = Carrier { content: Content::Value(sort), through: Through::Typed(pointee) };
                         self.add_transfer(to + area, &[], Operation::Store(None, carrier), argument);
                     }
