@@ -31,6 +31,34 @@ fn each_main_is_a_program_of_its_own() {
     assert_eq!(each(&report["findings"][0]["sites"], "file"), ["main.c", "worker.c"]);
 }
 
+#[test]
+fn of_two_files_that_define_a_name_each_program_takes_the_one_that_it_can_be_linked_with() {
+    let commands = "void start(void *(*)(void *));\nstatic int served;\n\
+        static void *serve(void *arg) { served++; return arg; }\nvoid run(void) { start(serve); served++; }\n";
+    let server = "#include <pthread.h>\nvoid run(void);\n\
+        void start(void *(*f)(void *)) { pthread_t t; pthread_create(&t, 0, f, 0); }\nint main(void) { run(); }\n";
+    // Each of the two comes first once.
+    for stub in ["a_stub.c", "stub.c"] {
+        let client = "void run(void);\nint main(void) { run(); }\n";
+        let files =
+            [("client.c", client), ("commands.c", commands), ("server.c", server), (stub, "void run(void) {}\n")];
+        let report = Folder::new(&files).check(&[]);
+        assert_eq!(subjects(&report), ["served"]);
+        assert_eq!(report["gaps"], json!([]));
+    }
+}
+
+#[test]
+fn an_inline_function_that_a_file_does_not_use_brings_nothing_into_its_program() {
+    let header = "void serve(void);\nstatic inline void serve_once(void) { serve(); }\n";
+    let server = "#include \"all.h\"\nvoid log_line(void) {}\nint main(void) { serve_once(); }\n";
+    let serve = "void log_line(void);\nvoid serve(void) { log_line(); }\n\
+        __attribute__((constructor)) static void greet(void) { log_line(); }\n";
+    let client = "#include \"all.h\"\nint main(void) {}\n";
+    let files = [("all.h", header), ("client.c", client), ("serve.c", serve), ("server.c", server)];
+    assert_eq!(Folder::new(&files).check(&[])["gaps"], json!([]));
+}
+
 fn needs_flags() -> Folder {
     let source = format!(
         "#include <config.h>\n{}",

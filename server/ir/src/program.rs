@@ -99,16 +99,36 @@ pub(crate) fn defined(db: &dyn Db, unit: Unit) -> impl Iterator<Item = &Export> 
     exports(db, unit).iter().filter(linked)
 }
 
-/// The identifiers that a unit's definitions mention, less those that it defines.
+/// The identifiers that a unit's definitions mention, less those that it defines. A static function in a header counts only if
+/// it is used.
 #[salsa::tracked]
 pub(crate) fn imports(db: &dyn Db, unit: Unit) -> BTreeSet<Name> {
     let index = unit::index(db, unit);
     let defines = |declared: &Declared| {
         declared.strength > Strength::Declared && matches!(declared.role, Role::Variable | Role::Function)
     };
-    let entries = index.own_entries().filter(|entry| entry.declares.iter().any(defines));
-    let words = entries.flat_map(|entry| &entry.item.words).filter(|word| word.declared);
-    let names: BTreeSet<Name> = words.map(|word| word.text).collect();
+    let is_helper = |declared: &Declared| {
+        declared.role == Role::Function
+            && declared.is_static
+            && declared.constructor.is_none()
+            && declared.destructor.is_none()
+    };
+    let mut helpers = FxHashMap::default();
+    let mut pending = Vec::new();
+    for entry in index.own_entries().filter(|entry| entry.declares.iter().any(defines)) {
+        let is_in_header = index.files[entry.origins[0].file as usize].file != unit.file(db);
+        match entry.declares.iter().find(|declared| defines(declared)) {
+            Some(declared) if is_in_header && is_helper(declared) => _ = helpers.insert(declared.name, entry),
+            _ => pending.push(entry),
+        }
+    }
+    let mut names = BTreeSet::new();
+    while let Some(entry) = pending.pop() {
+        for word in entry.item.words.iter().filter(|word| word.declared) {
+            names.insert(word.text);
+            pending.extend(helpers.remove(&word.text));
+        }
+    }
     names
         .into_iter()
         .filter(|name| index.definition(*name).is_some_and(|(_, found)| found.strength < Strength::Weak))

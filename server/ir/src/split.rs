@@ -4,6 +4,7 @@
 //! be linked together, or where the build says that they are not.
 
 use std::cmp::Reverse;
+use std::collections::VecDeque;
 use std::hash::Hash;
 
 use racelens_syntax::items::{Role, Strength};
@@ -43,24 +44,79 @@ fn providers(db: &dyn Db, project: Project) -> FxHashMap<Name, Vec<Unit>> {
     providers
 }
 
-/// Adds what some units need, as a linker takes members from an archive. Of several that define a name, the nearest one wins.
-/// `brings` gives the units that come with one, and none if it can't be had.
-fn link(db: &dyn Db, project: Project, mut units: Vec<Unit>, brings: impl Fn(Unit) -> Vec<Unit>) -> Vec<Unit> {
-    let (mut taken, mut next) = (FxHashSet::from_iter(units.iter().copied()), 0);
-    let first = units[0].file(db).path(db);
-    let distance = |unit: &&Unit| {
-        Reverse(unit.file(db).path(db).components().zip(first.components()).take_while(|(a, b)| a == b).count())
-    };
-    while let Some(&unit) = units.get(next) {
-        for candidates in imports(db, unit).iter().filter_map(|name| providers(db, project).get(name)) {
-            if !candidates.iter().any(|candidate| taken.contains(candidate)) {
-                let brought = candidates.iter().min_by_key(distance).into_iter().flat_map(|nearest| brings(*nearest));
-                units.extend(brought.filter(|unit| taken.insert(*unit)));
+/// For each name that no unit without a `main` defines, those with one that do.
+#[salsa::tracked]
+fn providing_mains(db: &dyn Db, project: Project) -> FxHashMap<Name, Vec<Unit>> {
+    let mut providing: FxHashMap<Name, Vec<Unit>> = FxHashMap::default();
+    for &main in mains(db, project) {
+        for name in defined(db, main).map(|export| export.declared.name) {
+            if !providers(db, project).contains_key(&name) {
+                providing.entry(name).or_default().push(main);
             }
         }
-        next += 1;
     }
-    units
+    providing
+}
+
+/// How well a unit suits a program, by the names of `main` files that it needs. The best is the least.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Fit {
+    /// It needs a name of this program's, so it was written for it.
+    Own,
+    Neutral,
+    /// It needs one that only other programs have, so the link would fail.
+    Foreign,
+}
+
+/// The fit of a unit, with all that it surely brings, in the program that starts with `first`.
+fn fit(db: &dyn Db, project: Project, unit: Unit, first: Unit) -> Fit {
+    let (mut pending, mut seen) = (vec![unit], FxHashSet::from_iter([unit]));
+    let mut fit = Fit::Neutral;
+    while let Some(unit) = pending.pop() {
+        for name in imports(db, unit) {
+            match providing_mains(db, project).get(name) {
+                Some(mains) if mains.contains(&first) => fit = Fit::Own,
+                Some(_) => return Fit::Foreign,
+                None => {}
+            }
+            if let Some(&[only]) = providers(db, project).get(name).map(Vec::as_slice)
+                && seen.insert(only)
+            {
+                pending.push(only);
+            }
+        }
+    }
+    fit
+}
+
+/// Adds what some units need, as a linker takes members from an archive. A name that several define waits until the others are
+/// resolved, and then goes to the unit that fits best, or else the nearest. `brings` gives the units that come with one, and
+/// none if it can't be had.
+fn link(db: &dyn Db, project: Project, mut units: Vec<Unit>, brings: impl Fn(Unit) -> Vec<Unit>) -> Vec<Unit> {
+    let (mut taken, mut next) = (FxHashSet::from_iter(units.iter().copied()), 0);
+    let first = units[0];
+    let distance = |unit: Unit| {
+        let [own, theirs] = [first, unit].map(|unit| unit.file(db).path(db).components());
+        Reverse(own.zip(theirs).take_while(|(a, b)| a == b).count())
+    };
+    let mut needed: VecDeque<&[Unit]> = VecDeque::new();
+    let mut ambiguous: VecDeque<&[Unit]> = VecDeque::new();
+    loop {
+        for &unit in &units[next..] {
+            for candidates in imports(db, unit).iter().filter_map(|name| providers(db, project).get(name)) {
+                let queue = if candidates.len() == 1 { &mut needed } else { &mut ambiguous };
+                queue.push_back(candidates);
+            }
+        }
+        next = units.len();
+        let Some(candidates) = needed.pop_front().or_else(|| ambiguous.pop_front()) else { return units };
+        let best = match *candidates {
+            _ if candidates.iter().any(|candidate| taken.contains(candidate)) => None,
+            [only] => Some(only),
+            _ => candidates.iter().copied().min_by_key(|unit| (fit(db, project, *unit, first), distance(*unit))),
+        };
+        units.extend(best.into_iter().flat_map(&brings).filter(|unit| taken.insert(*unit)));
+    }
 }
 
 #[salsa::tracked]
