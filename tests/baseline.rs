@@ -32,6 +32,40 @@ fn a_baseline_of_the_first_format_opens_and_a_bad_one_is_refused() {
     folder.run(&["check", "--baseline", "none.json"]).assert_refused("--write-baseline");
 }
 
+/// The release at commit ebfaa1b wrote this baseline, with another model of memory.
+#[test]
+fn the_subjects_of_an_earlier_release_still_match() {
+    let read = |path: &str| std::fs::read_to_string(repository().join(path)).unwrap();
+    let folder = Folder::new(&[]);
+    folder.write("known.json", read("tests/baselines/fixtures.json"));
+    for fixture in [
+        "memory/allocation-wrapper.c",
+        "memory/escape.c",
+        "memory/fields.c",
+        "ownership/queue-unlocked.c",
+        "types/mutex-methods.c",
+        "types/puns.c",
+    ] {
+        let (_, name) = fixture.split_once('/').unwrap();
+        folder.write(name, read(&format!("fixtures/{fixture}")));
+        assert_eq!(folder.run(&["check", name]).status, 1, "{name}");
+        assert_eq!(folder.run(&["check", name, "--baseline", "known.json"]).status, 0, "{name}");
+    }
+}
+
+#[test]
+fn an_entry_matches_by_the_file_of_any_site() {
+    let main = "#include <pthread.h>\nint count;\nvoid *work(void *);\n\
+        int main(void) { pthread_t t; pthread_create(&t, 0, work, 0); count++; }\n";
+    let work = "extern int count;\nvoid *work(void *arg) { count++; return arg; }\n";
+    let folder = Folder::new(&[("main.c", main), ("work.c", work), ("idle.c", "int idle;\n")]);
+    for (file, status) in [("main.c", 0), ("work.c", 0), ("idle.c", 1)] {
+        let entry = serde_json::json!({"file": file, "code": "data-race", "subject": "count"});
+        folder.write("known.json", serde_json::json!({"version": 1, "findings": [entry]}).to_string());
+        assert_eq!(folder.run(&["check", "--baseline", "known.json"]).status, status, "{file}");
+    }
+}
+
 #[test]
 fn a_project_with_no_database_is_told_how_to_make_one() {
     let folder = Folder::new(&[("main.c", RACY), ("other.c", "int other;")]);
