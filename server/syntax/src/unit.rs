@@ -126,7 +126,8 @@ pub fn is_from_system(db: &dyn Db, unit: Unit, name: Name) -> bool {
     let index = index(db, unit);
     index.declarations(name).any(|(entry, _)| {
         let source = index.files[entry.origins[0].file as usize];
-        !source.own && unit.flags(db).system_folders.iter().any(|folder| source.file.path(db).starts_with(folder))
+        source.file != unit.file(db)
+            && unit.flags(db).system_folders.iter().any(|folder| source.file.path(db).starts_with(folder))
     })
 }
 

@@ -136,8 +136,8 @@ impl CommandLine {
 
     pub fn into_flags(self, system: &System) -> Flags {
         let standard = system.folders.iter().filter(|_| !self.no_standard_folders).cloned();
-        let late: Vec<PathBuf> = self.system_folders.into_iter().chain(standard).chain(self.last_folders).collect();
-        let system_folders = late.clone();
+        let system_folders = Vec::from_iter(self.system_folders.into_iter().chain(standard));
+        let late = [&system_folders[..], &self.last_folders].concat();
         // As in GCC, `-I` does not move a system folder forward, and a folder is searched once. `#include_next` needs both.
         let mut seen: Vec<PathBuf> = late.iter().map(|folder| disk::canonical(folder)).collect();
         let mut folders = self.folders;
