@@ -17,6 +17,11 @@ pub struct MemoryLocation {
 }
 
 impl MemoryLocation {
+    /// The same bytes of any allocation with its object's type.
+    pub fn in_any_of_its_type(self) -> Self {
+        Self { object: Id::new(ObjectData::reused(self.object.ty)), ..self }
+    }
+
     /// The size, less what lies past the end of the object.
     pub fn size_in_object(self) -> u64 {
         let Self { object, offsets, size } = self;

@@ -14,7 +14,7 @@ use racelens_explore::{SeenRace, Witness};
 use racelens_ir::Symbol;
 use racelens_provers::ordering;
 use racelens_syntax::Span;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::uses::{Lock, Part, Places, Use, certainty};
 use super::{Context, Evidence, Touch};
@@ -22,9 +22,14 @@ use crate::{Certainty, Code, Depth, Finding, FindingSite, Guard, Location, Mark,
 
 /// A finding says where at most so many of its threads start.
 const MAX_NOTES: usize = 6;
+/// A possible one with more threads than that gives only so many examples.
+const EXAMPLE_NOTES: usize = 2;
 
 /// The fields of a struct make one finding only if that has no more accesses than this.
 const MAX_COLLATERAL: usize = 128;
+
+/// A local struct goes by its type at a location with more possible accesses than this. So many are those to any such struct.
+const MAX_OF_LOCAL: usize = 128;
 
 /// The fields of an object that race only with accesses to more of it.
 #[derive(Default)]
@@ -87,7 +92,24 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     {
         racy.entry(contended.location.object).or_default().push(contended.location);
     }
+    let is_crowded = |contended: &Contended| {
+        let object = contended.location.object;
+        let accesses = || contended.racing_groups().map(|group| races.groups[group].len()).sum::<usize>();
+        matches!(object.origin, Origin::Local { .. })
+            && object.ty.record().is_some_and(|record| record.tag.or(record.alias).is_some())
+            && contended.verdict == Verdict::Possible
+            && contended.cause.is_none()
+            && accesses() > MAX_OF_LOCAL
+    };
+    let mut crowded =
+        FxHashSet::from_iter(races.contended.iter().filter(|own| is_crowded(own)).map(|own| own.location));
+    // A comment on the variable is about it alone.
+    crowded.retain(|location| {
+        let variable = Vec::from_iter(mentions::variable_of(db, program, location.object));
+        !describer.context.allows.silences_declaration(Code::DataRace, &variable)
+    });
     let named = |contended: &Contended| match contended.location {
+        location if contended.cause.is_none() && crowded.contains(&location) => location.in_any_of_its_type(),
         location if contended.is_collateral && collateral.contains_key(&location.object) => whole(location),
         location if contended.verdict > Verdict::Guarded && contended.cause.is_none() => {
             array_of(location, &racy[&location.object])
@@ -329,7 +351,9 @@ impl<'db> Describer<'_, 'db> {
                 ),
             };
             notes.extend(location.map(|location| Mark { location, message }).filter(|note| !notes.contains(note)));
-            if notes.len() == MAX_NOTES {
+            if notes.len() > MAX_NOTES {
+                let is_possible = uses.iter().all(|usage| usage.certainty() == Certainty::Possible);
+                notes.truncate(if is_possible { EXAMPLE_NOTES } else { MAX_NOTES });
                 break;
             }
         }
@@ -345,10 +369,14 @@ impl<'db> Describer<'_, 'db> {
         with_subject: &[&Contended],
     ) -> Option<Finding> {
         let (db, mut uses) = (self.context.db, self.places.uses(groups, parts));
+        // Many findings may have the same examples of rivals, so one of its own accesses leads.
+        let cause = contended.cause.filter(|_| contended.is_partial);
+        let leader = cause.map(|cause| self.races.groups[cause.group as usize][0]);
+        let follows = |usage: &Use| leader.is_some_and(|leader| !usage.accesses.contains(&leader));
         let spelled = uses
             .iter()
             .filter(|usage| usage.verdict > Verdict::Guarded)
-            .min_by_key(|usage| (usage.by, usage.rank))?
+            .min_by_key(|usage| (follows(usage), usage.by, usage.rank))?
             .location
             .text(db);
         let mut fields = Vec::new();
@@ -380,6 +408,7 @@ impl<'db> Describer<'_, 'db> {
         uses.sort_by_cached_key(|usage| {
             (
                 Reverse((usage.confirmed, if usage.confirmed { Verdict::Likely } else { usage.verdict })),
+                follows(usage),
                 holds_guard(usage),
                 usage.atomic,
                 usage.kind == AccessKind::Read,

@@ -44,6 +44,8 @@ pub struct Cause {
     pub index: u32,
     /// They may go to unrelated objects, so the one that they are listed under does not name them.
     pub is_mixed: bool,
+    /// One of their groups. Some of the others that are listed with them are their rivals.
+    pub group: u32,
 }
 
 /// What keeps the reads and writes of a location apart. The end of its object's life does not count.

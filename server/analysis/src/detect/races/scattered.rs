@@ -329,7 +329,7 @@ impl<'w> Scattered<'w> {
                     true => Heading::Field(location.object.ty, location.offsets),
                 };
                 listed.grow_and_insert(group as usize);
-                let cause = Some(Cause { index: all.len() as u32, is_mixed });
+                let cause = Some(Cause { index: all.len() as u32, is_mixed, group });
                 let rivals = rivals.groups.iter().take(if is_partial { EXAMPLES } else { usize::MAX });
                 let contended = all.entry(heading).or_insert_with(|| Contended {
                     location,
