@@ -51,6 +51,14 @@ pub(super) struct Context {
     pub is_merged: bool,
 }
 
+/// What the contexts that count towards the same [`LIMITS`] have in common.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Budget {
+    function: Symbol,
+    clone: Option<CloneId>,
+    blame: Option<Site>,
+}
+
 impl Context {
     pub fn entry(function: Symbol, argument: Argument) -> Self {
         Self {
@@ -163,7 +171,8 @@ impl<'db> ContextBuilder<'db> {
 
     pub(super) fn enter(&mut self, mut context: Context) -> usize {
         let limits = if self.contexts.len() < MANY_CONTEXTS { LIMITS } else { TIGHT_LIMITS };
-        let count = self.counts.entry((context.function, context.blame)).or_default();
+        let budget = Budget { function: context.function, clone: context.clone, blame: context.blame };
+        let count = self.counts.entry(budget).or_default();
         for (level, limit) in limits.into_iter().enumerate() {
             if *count < limit || self.contexts.contains(&context) {
                 break;
@@ -176,7 +185,7 @@ impl<'db> ContextBuilder<'db> {
             let held = locks.held.len();
             locks.held.retain(is_in_callees_terms);
             if level == 2 {
-                let common = self.common_locks.entry((context.function, context.blame));
+                let common = self.common_locks.entry(budget);
                 let common = common.or_insert_with(|| Vec::from_iter(IndexSet::from_iter(locks.held.iter().cloned())));
                 common.retain(|held| locks.held.contains(held));
                 locks.held = common.clone();

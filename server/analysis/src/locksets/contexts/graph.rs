@@ -10,7 +10,7 @@ use racelens_ir::{Program, Symbol};
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::context::{Argument, CallSite, Callee, Context};
+use super::context::{Argument, Budget, CallSite, Callee, Context};
 use super::outline::{ContextEvent, EventKind, outline};
 use super::reach::PathKind;
 use super::{LockAction, LockEvent};
@@ -118,9 +118,9 @@ pub(super) struct ContextBuilder<'db> {
     pub out: ContextGraph,
     pub contexts: IndexSet<Context>,
     pub pending: VecDeque<usize>,
-    pub counts: FxHashMap<(Symbol, Option<Site>), usize>,
+    pub counts: FxHashMap<Budget, usize>,
     /// For a function that is past its last limit, the locks that all its calls have held since.
-    pub common_locks: FxHashMap<(Symbol, Option<Site>), Vec<Held<LockName, Atom>>>,
+    pub common_locks: FxHashMap<Budget, Vec<Held<LockName, Atom>>>,
     /// The callees of each context, each with how far the call is a guess.
     pub calls: Vec<Vec<(usize, PathKind)>>,
     pub fans: FxHashMap<(memory::Functions, usize, SyncState), usize>,

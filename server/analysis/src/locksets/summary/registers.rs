@@ -104,13 +104,13 @@ impl Summariser<'_> {
         };
         self.inherit(state, dst, source, region);
         let value = match *value {
-            // What another library hands back as one of the program's structs is known only by this register's targets.
-            Rvalue::Retype(operand, ty) if ty.is_own_record() && self.facts.of_operand(operand).any_from_library() => {
-                None
-            }
             // An outside object goes by its type alone, so the address of its first member has to keep that type.
             Rvalue::Retype(operand, ty) if self.facts.of_operand(operand).any_outside() && !self.points_to(dst, ty) => {
                 Some(Value::Address(self.pointer(state, operand).then([Move::View(ty)]).into()))
+            }
+            // What another library hands back as one of the program's structs is known only by this register's targets.
+            Rvalue::Retype(operand, ty) if ty.is_own_record() && self.facts.of_operand(operand).any_from_library() => {
+                None
             }
             Rvalue::Use(operand) | Rvalue::Retype(operand, _) => self.value(state, operand),
             Rvalue::Address(ref place) if matches!(place.base, Base::Literal(_)) => {

@@ -7,7 +7,7 @@ use racelens_ir::Symbol;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::calls::Calls;
-use super::cloning::InstanceKind;
+use super::cloning::{InstanceKind, given_nodes};
 use super::constraints::{How, Node};
 use crate::IndexSet;
 use crate::memory::{Point, PointsToSet};
@@ -88,10 +88,12 @@ impl Calls<'_> {
         clones
     }
 
-    /// The one function that a stub calls through a pointer, itself or by way of further stubs.
+    /// The one function that a stub finds through its argument and calls, itself or by way of further stubs.
     fn task(&self, stub: usize) -> Option<Symbol> {
-        let through_pointers = self.instances[stub].constraints.calls().filter(|call| call.how == How::ThroughPointer);
-        let points = FxHashSet::from_iter(through_pointers.map(|call| call.point));
+        let constraints = self.instances[stub].constraints;
+        let given = given_nodes(constraints);
+        let calls = constraints.calls().filter(|call| call.callee.is_some_and(|callee| given.contains(&callee)));
+        let points = FxHashSet::from_iter(calls.map(|call| call.point));
         let mut tasks = FxHashSet::default();
         for edge in self.edges.iter().filter(|edge| edge.from == stub && !edge.starts_thread) {
             let inner = match self.instances[edge.to].kind {

@@ -158,7 +158,7 @@ fn named_callee(constraints: &Constraints, call: &CallConstraint) -> Option<Symb
 }
 
 /// The parameters, and the nodes that are copied, computed or loaded from them.
-fn given_nodes(constraints: &Constraints) -> FxHashSet<Node> {
+pub(super) fn given_nodes(constraints: &Constraints) -> FxHashSet<Node> {
     let mut given = FxHashSet::from_iter(constraints.parameters.iter().flatten().copied());
     loop {
         let known = given.len();
