@@ -26,8 +26,14 @@ pub(super) struct Instance<'db> {
     pub is_in_stub: bool,
     /// For a wrapper or a starter, the calls that lead to it, innermost first.
     pub calls: Vec<&'db CallConstraint>,
-    /// The function that makes the outermost of those calls.
-    outermost: Symbol,
+    pub outermost_call: Option<CallId>,
+}
+
+/// A call in one instance.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct CallId {
+    pub instance: usize,
+    pub point: Option<Point>,
 }
 
 /// An edge of the call graph.
@@ -183,16 +189,17 @@ impl<'db> Solver<'db> {
         constraints: &'db Constraints,
     ) -> Option<usize> {
         let kind = self.kind_of_callee(caller, call, function);
+        let id = CallId { instance: caller, point: call.point };
         let caller = &self.calls.instances[caller];
-        let (calls, outermost, is_in_stub) = match kind {
+        let (calls, outermost_call, is_in_stub) = match kind {
             InstanceKind::Shared => return self.shared_instance(function),
-            InstanceKind::Stub { .. } => (Vec::new(), function, true),
+            InstanceKind::Stub { .. } => (Vec::new(), None, true),
             InstanceKind::Wrapper | InstanceKind::Starter => {
-                ([&[call], &caller.calls[..]].concat(), caller.outermost, caller.is_in_stub)
+                ([&[call], &caller.calls[..]].concat(), caller.outermost_call.or(Some(id)), caller.is_in_stub)
             }
         };
         let first_node = self.graph.add_nodes(constraints.node_count);
-        Some(self.calls.add(Instance { function, constraints, first_node, kind, is_in_stub, calls, outermost }))
+        Some(self.calls.add(Instance { function, constraints, first_node, kind, is_in_stub, calls, outermost_call }))
     }
 
     pub(super) fn shared_instance(&mut self, function: Symbol) -> Option<usize> {
@@ -207,7 +214,7 @@ impl<'db> Solver<'db> {
                 kind: InstanceKind::Shared,
                 is_in_stub: false,
                 calls: Vec::new(),
-                outermost: function,
+                outermost_call: None,
             })
         });
         self.calls.shared_instances.insert(function, instance);
@@ -223,7 +230,8 @@ impl<'db> Solver<'db> {
         hint: Option<Type>,
         repeats: bool,
     ) -> ObjectId {
-        let Instance { ref calls, outermost, .. } = self.calls.instances[instance];
+        let Instance { ref calls, outermost_call, .. } = self.calls.instances[instance];
+        let outermost = self.calls.instances[outermost_call.map_or(instance, |call| call.instance)].function;
         let origin = Origin::Heap([point].into_iter().chain(calls.iter().filter_map(|call| call.point)).collect());
         let hints = || [hint].into_iter().chain(calls.iter().map(|call| call.hint)).flatten();
         let ty = hints().find(|ty| ty.is_aggregate()).or_else(|| hints().last()).unwrap_or_else(Type::void);

@@ -5,6 +5,7 @@
 use racelens_ir::Symbol;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::calls::CallId;
 use super::collect::constraints;
 use super::constraints::{CallConstraint, Constraint, Constraints, How, Node};
 use super::solver::Solver;
@@ -17,6 +18,10 @@ const MAX_WRAPPERS: usize = 3;
 const MAX_UNTYPED_WRAPPERS: usize = 8;
 /// In constraints.
 const MAX_WRAPPER_SIZE: usize = 96;
+/// One call and those below it clone so many wrappers in all. Code in which every function returns a `void *` has no end of them.
+const MAX_WRAPPERS_PER_CALL: usize = 24;
+/// A call through a pointer clones so many. An allocator has few replacements, and a method has many.
+const MAX_WRAPPERS_PER_POINTER: usize = 3;
 /// So many starters around a start are cloned, and so many stubs below it.
 const MAX_STARTERS: usize = 2;
 const MAX_STUBS: usize = 3;
@@ -42,12 +47,29 @@ pub(super) struct Cloning {
     wrappers: FxHashMap<Symbol, bool>,
     starters: FxHashMap<(Symbol, usize), bool>,
     stubs: FxHashMap<(Symbol, usize), bool>,
+    /// How many wrappers have been cloned for each outermost call, and for each call through a pointer.
+    below_calls: FxHashMap<CallId, usize>,
+    by_pointers: FxHashMap<CallId, usize>,
+}
+
+impl Cloning {
+    /// Counts another clone of a wrapper, unless that is one too many.
+    fn take_wrapper(&mut self, outermost: CallId, call: CallId, how: How) -> bool {
+        let take = |count: &mut usize, most| {
+            *count += 1;
+            *count <= most
+        };
+        (how != How::ThroughPointer || take(self.by_pointers.entry(call).or_default(), MAX_WRAPPERS_PER_POINTER))
+            && take(self.below_calls.entry(outermost).or_default(), MAX_WRAPPERS_PER_CALL)
+    }
 }
 
 impl<'db> Solver<'db> {
     /// The kind of instance that a call enters.
     pub(super) fn kind_of_callee(&mut self, caller: usize, call: &CallConstraint, callee: Symbol) -> InstanceKind {
+        let id = CallId { instance: caller, point: call.point };
         let caller = &self.calls.instances[caller];
+        let outermost = caller.outermost_call.unwrap_or(id);
         let (caller_kind, outer_calls, is_in_stub) = (caller.kind, caller.calls.len(), caller.is_in_stub);
         let is_recursive = caller.calls.iter().any(|outer| outer.point == call.point);
         let most_wrappers = if call.gives_memory { MAX_UNTYPED_WRAPPERS } else { MAX_WRAPPERS };
@@ -60,7 +82,12 @@ impl<'db> Solver<'db> {
             }
             _ if is_recursive => InstanceKind::Shared,
             _ if outer_calls < MAX_UNTYPED_WRAPPERS && self.is_starter(callee, MAX_STARTERS) => InstanceKind::Starter,
-            _ if outer_calls < most_wrappers && self.is_wrapper(callee, 0) => InstanceKind::Wrapper,
+            _ if outer_calls < most_wrappers
+                && self.is_wrapper(callee, 0)
+                && self.cloning.take_wrapper(outermost, id, call.how) =>
+            {
+                InstanceKind::Wrapper
+            }
             _ => InstanceKind::Shared,
         }
     }
