@@ -32,7 +32,7 @@ fn a_baseline_of_the_first_format_opens_and_a_bad_one_is_refused() {
     folder.run(&["check", "--baseline", "none.json"]).assert_refused("--write-baseline");
 }
 
-/// The release at commit ebfaa1b wrote this baseline, with another model of memory.
+/// A release with another model of memory wrote this baseline. It is never to be written again.
 #[test]
 fn the_subjects_of_an_earlier_release_still_match() {
     let read = |path: &str| std::fs::read_to_string(repository().join(path)).unwrap();

@@ -8,14 +8,14 @@ use racelens_analysis::detect::races::{Contended, Guarding, Races, Verdict, race
 use racelens_analysis::locksets::contexts::{Activity, activity};
 use racelens_analysis::locksets::summary::{AccessKind, Accessor};
 use racelens_analysis::locksets::threads::Start;
-use racelens_analysis::memory::{MemoryLocation, Origin, PointsToSet, UNBOUNDED};
-use racelens_domains::Strided;
+use racelens_analysis::memory::{MemoryLocation, PointsToSet};
 use racelens_explore::{SeenRace, Witness};
 use racelens_ir::Symbol;
 use racelens_provers::ordering;
 use racelens_syntax::Span;
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 
+use super::subjects::{Subject, Subjects};
 use super::uses::{Lock, Part, Places, Use, certainty};
 use super::{Context, Evidence, Touch};
 use crate::{Certainty, Code, Depth, Finding, FindingSite, Guard, Location, Mark, Report, Schedule, mentions, naming};
@@ -24,19 +24,6 @@ use crate::{Certainty, Code, Depth, Finding, FindingSite, Guard, Location, Mark,
 const MAX_NOTES: usize = 6;
 /// A possible one with more threads than that gives only so many examples.
 const EXAMPLE_NOTES: usize = 2;
-
-/// The fields of a struct make one finding only if that has no more accesses than this.
-const MAX_COLLATERAL: usize = 128;
-
-/// A local struct goes by its type at a location with more possible accesses than this. So many are those to any such struct.
-const MAX_OF_LOCAL: usize = 128;
-
-/// The fields of an object that race only with accesses to more of it.
-#[derive(Default)]
-struct Collateral {
-    subjects: BTreeSet<Option<String>>,
-    groups: BTreeSet<usize>,
-}
 
 /// A race that an execution has shown, and where its two accesses are.
 struct Seen<'db> {
@@ -77,45 +64,8 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     };
 
     let mut by_subject: BTreeMap<_, Vec<Part<'_>>> = BTreeMap::new();
-    // Where one access to a whole struct is all that several fields race with, they make one finding.
-    let mut collateral = FxHashMap::<_, Collateral>::default();
-    for contended in races.contended.iter().filter(|contended| contended.is_collateral) {
-        let own = collateral.entry(contended.location.object).or_default();
-        own.subjects.insert(naming::subject(contended.location, ""));
-        own.groups.extend(contended.racing_groups());
-    }
-    let count = |groups: &BTreeSet<usize>| groups.iter().map(|group| races.groups[*group].len()).sum::<usize>();
-    collateral.retain(|_, own| own.subjects.len() > 1 && count(&own.groups) <= MAX_COLLATERAL);
-    let mut racy = FxHashMap::<_, Vec<MemoryLocation>>::default();
-    for contended in
-        races.contended.iter().filter(|contended| contended.verdict > Verdict::Guarded && contended.cause.is_none())
-    {
-        racy.entry(contended.location.object).or_default().push(contended.location);
-    }
-    let is_crowded = |contended: &Contended| {
-        let object = contended.location.object;
-        let accesses = || contended.racing_groups().map(|group| races.groups[group].len()).sum::<usize>();
-        matches!(object.origin, Origin::Local { .. })
-            && object.ty.record().is_some_and(|record| record.tag.or(record.alias).is_some())
-            && contended.verdict == Verdict::Possible
-            && contended.cause.is_none()
-            && accesses() > MAX_OF_LOCAL
-    };
-    let mut crowded =
-        FxHashSet::from_iter(races.contended.iter().filter(|own| is_crowded(own)).map(|own| own.location));
-    // A comment on the variable is about it alone.
-    crowded.retain(|location| {
-        let variable = Vec::from_iter(mentions::variable_of(db, program, location.object));
-        !describer.context.allows.silences_declaration(Code::DataRace, &variable)
-    });
-    let named = |contended: &Contended| match contended.location {
-        location if contended.cause.is_none() && crowded.contains(&location) => location.in_any_of_its_type(),
-        location if contended.is_collateral && collateral.contains_key(&location.object) => whole(location),
-        location if contended.verdict > Verdict::Guarded && contended.cause.is_none() => {
-            array_of(location, &racy[&location.object])
-        }
-        location => location,
-    };
+    let subjects = Subjects::new(describer.context, races);
+    let named = |contended: &Contended| subjects.location_of(contended);
     for (position, contended) in races.contended.iter().enumerate() {
         let key = if contended.cause.is_some() { None } else { Some(Subject::of(named(contended))) };
         by_subject.entry((key, contended.cause)).or_default().push((position, contended));
@@ -151,22 +101,6 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     }
 }
 
-/// What a user takes for one location. That is one field of a struct type, wherever the struct is allocated.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Subject {
-    name: Option<String>,
-    /// Absent if it goes by its type.
-    origin: Option<&'static Origin>,
-}
-
-impl Subject {
-    fn of(location: MemoryLocation) -> Self {
-        let name = naming::subject(location, "");
-        let is_by_type = name.is_some() && (location.object.is_heap() || location.object.is_outside());
-        Self { name, origin: (!is_by_type).then_some(&location.object.get().origin) }
-    }
-}
-
 /// Each subject that has some locks in common at all its locations.
 fn guards(races: &Races) -> impl Iterator<Item = Guard> {
     let mut common: BTreeMap<Subject, BTreeSet<String>> = BTreeMap::new();
@@ -194,23 +128,6 @@ fn advice_on_lifetime(usage: &Use) -> Option<&'static str> {
         Accessor::Unwinding => Some("join that thread on every way out, or give it memory from `malloc`"),
         _ => None,
     }
-}
-
-/// An element goes by its array, if that races too.
-fn array_of(element: MemoryLocation, racy: &[MemoryLocation]) -> MemoryLocation {
-    let name = naming::subject(element, "").unwrap_or_default();
-    let Some((array, rest)) = name.split_once('[').and_then(|(array, rest)| Some((array, rest.split_once(']')?.1)))
-    else {
-        return element;
-    };
-    let wider = racy.iter().copied().filter(|other| other.offsets.overlaps(other.size, element.offsets, element.size));
-    let called =
-        |wanted: &str| wider.clone().find(|other| naming::subject(*other, "").is_some_and(|name| name == wanted));
-    called(array).or_else(|| called(&format!("{array}[*]{rest}"))).unwrap_or(element)
-}
-
-fn whole(location: MemoryLocation) -> MemoryLocation {
-    MemoryLocation { offsets: Strided::at(0), size: UNBOUNDED, ..location }
 }
 
 pub(crate) fn region_guard(owner: MemoryLocation, locks: &[PointsToSet]) -> Option<Guard> {

@@ -7,6 +7,7 @@ mod irq_unsafe_lock;
 pub(crate) mod linearizable;
 mod lock_misuse;
 mod missing_fence;
+mod subjects;
 mod uses;
 
 use std::collections::BTreeMap;
