@@ -4,7 +4,7 @@ use racelens_domains::Strided;
 use racelens_ir::{Linkage, Program, Type, models};
 use racelens_syntax::{Db, Id};
 
-use super::views::element_type;
+use super::views::{all_parts, element_type};
 use super::{Object, ObjectData, Origin, Party, PointsToSet, Target, UNBOUNDED, occurrences, solution};
 use crate::IndexSet;
 
@@ -62,6 +62,16 @@ pub fn locations(db: &dyn Db, program: Program<'_>, targets: &PointsToSet, reach
             extents.map(|(object, (offsets, size))| MemoryLocation { object, offsets, size }).collect()
         }
     };
+    for MemoryLocation { object, offsets, size } in
+        Vec::from_iter(locations.iter().copied().filter(|own| matches!(own.object.origin, Origin::Reused(_))))
+    {
+        let (offset, size) = match offsets.exact() {
+            Some(offset) if size < UNBOUNDED => (offset, size),
+            _ => (0, object.ty.size().unwrap_or(UNBOUNDED)),
+        };
+        let places = places_in_reused(db, program, object.ty).iter();
+        locations.extend(places.map(|&(object, start)| MemoryLocation { object, offsets: start.shift(offset), size }));
+    }
     let with_arenas = Vec::from_iter(locations.iter().copied().filter(|location| !location.object.arenas.is_empty()));
     for MemoryLocation { object, offsets, size } in with_arenas {
         let arenas = object.arenas.iter().filter(|arena| match arena.bytes {
@@ -78,6 +88,17 @@ pub fn locations(db: &dyn Db, program: Program<'_>, targets: &PointsToSet, reach
     }
     locations.retain(|location| location.object.shared && !location.object.is_constant());
     locations
+}
+
+/// Where a struct in reused memory may lie in those of other types there: as a member, or by a pun.
+#[salsa::tracked]
+fn places_in_reused<'db>(db: &'db dyn Db, program: Program<'db>, ty: Type) -> Vec<(Object, Strided)> {
+    let mut places = Vec::new();
+    for other in solution(db, program).reused.iter().filter(|other| other.ty != ty) {
+        let object = Id::new(ObjectData::reused(other.ty));
+        places.extend(all_parts(other, ty).into_iter().map(|start| (object, start)));
+    }
+    places
 }
 
 /// The kernel does not walk a module's own list from an entry that it is given.

@@ -93,9 +93,8 @@ pub(super) fn is_larger(object: &ObjectData) -> bool {
     object.is_heap() && object.size.is_none_or(|size| Some(size) > object.ty.size())
 }
 
-/// The parts of an object that have a struct type, or are taken for one, and that a position may be at.
-pub(super) fn parts_at(object: &ObjectData, position: Position, ty: Type) -> SmallVec<[Position; 1]> {
-    let offsets = position.offsets();
+/// Where the parts of an object start that have a struct type, or are taken for one.
+pub(super) fn all_parts(object: &ObjectData, ty: Type) -> SmallVec<[Strided; 4]> {
     let repeats = object.may_be_array() && !ends_openly(object.ty);
     let repeat = |first: &Strided| if repeats { first.spread(object.ty.size().unwrap_or(1), None) } else { *first };
     let declared = cached_occurrences(object.ty, ty);
@@ -106,6 +105,12 @@ pub(super) fn parts_at(object: &ObjectData, position: Position, ty: Type) -> Sma
             all.push(dimensions.fold(pun.offsets.shift(part.base()), |all, (stride, count)| all.spread(stride, count)));
         }
     }
+    all
+}
+
+/// Those of them that a position may be at.
+pub(super) fn parts_at(object: &ObjectData, position: Position, ty: Type) -> SmallVec<[Position; 1]> {
+    let (offsets, all) = (position.offsets(), all_parts(object, ty));
     if !is_lost(position, ty) {
         return if all.iter().any(|part| part.overlaps(1, offsets, 1)) { smallvec![position] } else { SmallVec::new() };
     }

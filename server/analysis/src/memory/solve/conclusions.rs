@@ -37,6 +37,8 @@ pub struct Solution {
     pub callers: FxHashMap<Symbol, Vec<Symbol>>,
     pub(in crate::memory) guesses: Guesses,
     pub(in crate::memory) clones: Clones,
+    /// The structs in reused memory that threads share, with their puns.
+    pub(in crate::memory) reused: Vec<ObjectData>,
     pub(in crate::memory) components: FxHashMap<Symbol, Arc<[Symbol]>>,
     pub(in crate::memory) other_callbacks: Vec<Symbol>,
     objects: IndexMap<Origin, Object>,
@@ -218,6 +220,7 @@ impl Solution {
         }
         for (index, (state, mut data)) in solver.objects.all.values().zip(described).enumerate() {
             if matches!(data.origin, Origin::Reused(_)) && shared[index] {
+                self.reused.push(ObjectData { size: data.ty.size(), ..data.clone() });
                 data = ObjectData::reused(data.ty);
             } else if !data.is_outside() && data.function().is_none() {
                 (data.shared, data.nameable, data.unordered) = (shared[index], nameable[index], unordered[index]);
