@@ -106,10 +106,10 @@ fn pick<T: Copy>(rng: &mut Rng, all: &[T]) -> T {
 pub fn program(seed: u64) -> String {
     let rng = &mut Rng::with_seed(seed);
     let mut text = PRELUDE.to_owned();
-    let usual = pick(rng, &LOCKS);
+    let (usual, usual_touch) = (pick(rng, &LOCKS), pick(rng, &TOUCHES));
     for thread in 0..2 {
-        let (take, release) = if rng.bool() { pick(rng, &LOCKS) } else { usual };
-        let touch = pick(rng, &TOUCHES);
+        let (take, release) = if rng.u8(..4) == 0 { usual } else { pick(rng, &LOCKS) };
+        let touch = if rng.u8(..3) == 0 { pick(rng, &TOUCHES) } else { usual_touch };
         text += &format!(
             "static void work{thread}(void *data) {{\nstruct item *item = data;\n{take}\n{touch}\n{release}\n}}\n"
         );
