@@ -9,6 +9,12 @@ const MAX_ENTRIES: usize = 16;
 pub trait Key: Clone + PartialEq {
     fn is_same(&self, other: &Self) -> bool;
     fn may_alias(&self, other: &Self) -> bool;
+    /// Whether it is the same expression, as it is known on another path.
+    fn is_twin(&self, other: &Self) -> bool {
+        self == other
+    }
+    /// Keeps only what is known of its twin too.
+    fn join(&mut self, _twin: &Self) {}
     /// Makes it stand for the other's locks too.
     fn cover(&mut self, other: &Self);
 }
@@ -116,8 +122,11 @@ impl<K: Key, C: Copy + PartialEq> Lockset<K, C> {
     pub fn join(&mut self, other: &Self) {
         let mut unmatched: Vec<_> = other.held.iter().collect();
         for held in &mut self.held {
-            let position = unmatched.iter().position(|twin| twin.key == held.key && twin.shared == held.shared);
+            let position = unmatched.iter().position(|twin| twin.key.is_twin(&held.key) && twin.shared == held.shared);
             let twin = position.map(|position| unmatched.remove(position));
+            if let Some(twin) = twin {
+                held.key.join(&twin.key);
+            }
             match twin.map(|twin| (held.status, twin.status)) {
                 Some((Status::Sure, status)) if status.is_sure() => held.status = status,
                 Some((own, status)) if own == status || (own.is_sure() && status == Status::Sure) => {}
@@ -126,7 +135,7 @@ impl<K: Key, C: Copy + PartialEq> Lockset<K, C> {
             }
         }
         for theirs in unmatched {
-            let is_new = self.held.iter().all(|held| held.key != theirs.key || held.shared != theirs.shared);
+            let is_new = self.held.iter().all(|held| !held.key.is_twin(&theirs.key) || held.shared != theirs.shared);
             if is_new && theirs.status != Status::Failed && self.held.len() < MAX_ENTRIES {
                 self.held.push(Held { status: Status::Doubtful, ..theirs.clone() });
             }

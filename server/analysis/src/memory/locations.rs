@@ -4,9 +4,9 @@ use racelens_domains::Strided;
 use racelens_ir::{Linkage, Program, Type, models};
 use racelens_syntax::{Db, Id};
 
-use super::views::{all_parts, element_type};
+use super::views::{all_parts, cached_occurrences, element_type};
 use super::{Object, ObjectData, Origin, Party, PointsToSet, Target, UNBOUNDED, occurrences, solution};
-use crate::IndexSet;
+use crate::{IndexMap, IndexSet};
 
 /// Bytes of an object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -62,15 +62,11 @@ pub fn locations(db: &dyn Db, program: Program<'_>, targets: &PointsToSet, reach
             extents.map(|(object, (offsets, size))| MemoryLocation { object, offsets, size }).collect()
         }
     };
-    for MemoryLocation { object, offsets, size } in
-        Vec::from_iter(locations.iter().copied().filter(|own| matches!(own.object.origin, Origin::Reused(_))))
-    {
-        let (offset, size) = match offsets.exact() {
-            Some(offset) if size < UNBOUNDED => (offset, size),
-            _ => (0, object.ty.size().unwrap_or(UNBOUNDED)),
-        };
-        let places = places_in_reused(db, program, object.ty).iter();
-        locations.extend(places.map(|&(object, start)| MemoryLocation { object, offsets: start.shift(offset), size }));
+    for own in Vec::from_iter(locations.iter().copied().filter(|own| matches!(own.object.origin, Origin::Reused(_)))) {
+        for &(object, start) in places_in_reused(db, program, own.object.ty) {
+            let (offsets, size) = Alias::At(start).of(own);
+            locations.insert(MemoryLocation { object, offsets, size });
+        }
     }
     let with_arenas = Vec::from_iter(locations.iter().copied().filter(|location| !location.object.arenas.is_empty()));
     for MemoryLocation { object, offsets, size } in with_arenas {
@@ -109,12 +105,68 @@ fn is_private_list(db: &dyn Db, program: Program<'_>, object: Object) -> bool {
     is_static && is_head && racelens_ir::program::is_kernel(db, program)
 }
 
-/// Where in an object an outside one may lie.
+/// Where in an object another one may lie.
 pub enum Alias {
     /// It starts at any of these offsets.
     At(Strided),
     /// It is somewhere in so many bytes from these offsets.
     Within(Strided, u64),
+}
+
+impl Alias {
+    /// The offsets and the size there of some bytes of the other object.
+    pub fn of(&self, MemoryLocation { object, offsets, size }: MemoryLocation) -> (Strided, u64) {
+        let whole = object.ty.size().unwrap_or(UNBOUNDED);
+        match (self, offsets.exact()) {
+            (&Self::Within(offsets, size), _) => (offsets, size),
+            (&Self::At(start), Some(offset)) if size < UNBOUNDED => (start.shift(offset), size),
+            // Arithmetic does not leave an array, so what lies before the array is not reached.
+            (&Self::At(start), _) if let Some(array) = array_around(object.ty, offsets) => {
+                (start.shift(array.start as i64), array.end - array.start)
+            }
+            (&Self::At(start), _) => (start, whole),
+        }
+    }
+}
+
+/// The bytes of the array in a struct that some offsets lie in. One at the struct's end may go on beyond it.
+fn array_around(ty: Type, offsets: Strided) -> Option<std::ops::Range<u64>> {
+    let record = ty.record().filter(|record| !record.is_union && offsets != Strided::ANYWHERE)?;
+    let first = u64::try_from(offsets.base()).ok()?;
+    let position = record.fields.iter().rposition(|field| field.offset <= first)?;
+    let field = &record.fields[position];
+    let is_last = position + 1 == record.fields.len();
+    let is_indexed = offsets.strides().all(|stride| Some(stride) < ty.size() && stride > 1);
+    (field.ty.is_array() && is_last && is_indexed && field.offset > 0).then_some(field.offset..UNBOUNDED)
+}
+
+/// Locations, for asking whether another one may share a byte with any of them.
+#[derive(Default)]
+pub struct LocationSet {
+    by_object: IndexMap<Object, IndexSet<MemoryLocation>>,
+}
+
+impl FromIterator<MemoryLocation> for LocationSet {
+    fn from_iter<T: IntoIterator<Item = MemoryLocation>>(locations: T) -> Self {
+        let mut set = Self::default();
+        for location in locations {
+            set.by_object.entry(location.object).or_default().insert(location);
+        }
+        set
+    }
+}
+
+impl LocationSet {
+    pub fn meets(&self, db: &dyn Db, program: Program<'_>, own: MemoryLocation) -> bool {
+        let overlap = |a: MemoryLocation, (offsets, size)| a.offsets.overlaps(a.size, offsets, size);
+        self.by_object.iter().any(|(&object, others)| {
+            let [in_own, in_other] = [(object, own.object), (own.object, object)]
+                .map(|(outside, object)| aliases_by_type(db, program, outside, false, object));
+            (object == own.object && others.iter().any(|other| overlap(*other, (own.offsets, own.size))))
+                || in_own.iter().any(|alias| others.iter().any(|other| overlap(own, alias.of(*other))))
+                || in_other.iter().any(|alias| others.iter().any(|other| overlap(*other, alias.of(own))))
+        })
+    }
 }
 
 /// The parts of an object that an access to an outside object may reach. One that `frees` reaches only whole allocations.
@@ -149,9 +201,7 @@ pub fn aliases_by_type(db: &dyn Db, program: Program<'_>, outside: Object, frees
     if is_untyped {
         return whole();
     }
-    let repeat =
-        |part: Strided| if object.may_be_array() { part.spread(object.ty.size().unwrap_or(1), None) } else { part };
-    occurrences(object.ty, ty).into_iter().map(|part| Alias::At(repeat(part))).collect()
+    cached_occurrences(object.ty, ty).iter().map(|part| Alias::At(object.in_each_element(*part))).collect()
 }
 
 /// Whether an object has a part of some type at some offsets.
@@ -173,7 +223,7 @@ impl PointsToSet {
         };
         self.is_empty()
             || other.is_empty()
-            || self.may_meet_in_arena(other)
+            || self.may_meet_in_reused(other)
             || self.iter().any(|a| other.iter().any(|b| meet(a, b)))
     }
 }

@@ -30,7 +30,7 @@ pub use calls::{
 };
 pub use dump::dump;
 pub use function_facts::{Facts, facts};
-pub use locations::{Alias, MemoryLocation, Reach, aliases_by_type, locations};
+pub use locations::{LocationSet, MemoryLocation, Reach, aliases_by_type, locations};
 pub use objects::{Arena, Object, ObjectData, Origin, Party, may_hold_pointers, occurrences, offsets_of};
 pub use points::{Point, Points};
 pub use points_to::{PointsToSet, Target};

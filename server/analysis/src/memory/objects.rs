@@ -177,6 +177,12 @@ impl ObjectData {
         self.is_heap() && self.size != self.ty.size()
     }
 
+    /// Some offsets in its type, and the same in each further element that it may have.
+    pub fn in_each_element(&self, offsets: Strided) -> Strided {
+        let repeats = self.may_be_array() && !ends_openly(self.ty);
+        if repeats { offsets.spread(self.ty.size().unwrap_or(1), None) } else { offsets }
+    }
+
     pub fn function(&self) -> Option<Symbol> {
         if let Origin::Function(function) = self.origin { Some(function) } else { None }
     }

@@ -123,9 +123,17 @@ impl PointsToSet {
         self.0.from_library
     }
 
-    /// Whether one of two sets may lead into an arena, and the other to a struct that is laid out there.
-    pub(super) fn may_meet_in_arena(&self, other: &Self) -> bool {
-        (self.0.arenas && other.0.reused) || (other.0.arenas && self.0.reused)
+    /// Whether two sets may lead to the same bytes under different names: to an arena and a struct that is laid out there, or to
+    /// structs of two types in reused memory, of which one may be a member or a pun of the other.
+    pub(super) fn may_meet_in_reused(&self, other: &Self) -> bool {
+        let is_reused = |target: &&Target| matches!(target.object.origin, Origin::Reused(_));
+        let has_two_types = || {
+            let mut objects = self.iter().chain(other.iter()).filter(is_reused).map(|target| target.object);
+            objects.next().is_some_and(|first| objects.any(|object| object != first))
+        };
+        (self.0.arenas && other.0.reused)
+            || (other.0.arenas && self.0.reused)
+            || (self.0.reused && other.0.reused && has_two_types())
     }
 
     pub fn any_outside(&self) -> bool {
@@ -185,7 +193,7 @@ impl PointsToSet {
         few.iter().any(|target| many.binary_search_by_key(&target.object, |other| other.object).is_ok())
             || via_outside(self, other)
             || via_outside(other, self)
-            || self.may_meet_in_arena(other)
+            || self.may_meet_in_reused(other)
     }
 
     /// The offset that it has in whichever object it points to.
@@ -208,6 +216,7 @@ impl PointsToSet {
             || via_outside(self, other)
             || via_outside(other, self)
             || self.meets(other)
+            || (self.0.reused && other.0.reused && self.may_meet_in_reused(other))
     }
 
     /// Whether both list one address.

@@ -95,10 +95,8 @@ pub(super) fn is_larger(object: &ObjectData) -> bool {
 
 /// Where the parts of an object start that have a struct type, or are taken for one.
 pub(super) fn all_parts(object: &ObjectData, ty: Type) -> SmallVec<[Strided; 4]> {
-    let repeats = object.may_be_array() && !ends_openly(object.ty);
-    let repeat = |first: &Strided| if repeats { first.spread(object.ty.size().unwrap_or(1), None) } else { *first };
     let declared = cached_occurrences(object.ty, ty);
-    let mut all = SmallVec::<[Strided; 4]>::from_iter(declared.iter().map(repeat));
+    let mut all = SmallVec::<[Strided; 4]>::from_iter(declared.iter().map(|first| object.in_each_element(*first)));
     for pun in &object.puns {
         for part in cached_occurrences(pun.ty, ty).iter() {
             let dimensions = part.dimensions();

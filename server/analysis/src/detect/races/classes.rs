@@ -6,7 +6,7 @@ use rustc_hash::FxHashSet;
 
 use super::timings::{Overlap, Timings};
 use crate::IndexSet;
-use crate::locksets::contexts::{Access, Activity, Handoff, HeldLock, Identity, Isolation};
+use crate::locksets::contexts::{Access, Activity, Handoff, HeldLock, Identity, Isolation, Placement};
 use crate::locksets::summary::ownership::Ownership;
 use crate::locksets::summary::value::LockKind;
 use crate::locksets::summary::{AccessKind, Accessor};
@@ -151,7 +151,8 @@ pub(super) struct Classes<'w> {
 
 /// An offset in one object means nothing in another that encloses it.
 fn holds_in_enclosing_object(identity: &Identity) -> bool {
-    matches!(identity, Identity::Fixed(..) | Identity::Beside(..))
+    let (Identity::At(placement) | Identity::Through(placement, _)) = identity else { return false };
+    !matches!(placement, Placement::Member(_))
 }
 
 /// Whether there is a reason why two locks are the same one.

@@ -4,7 +4,7 @@ use racelens_domains::Strided;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::classes::Precision;
-use crate::locksets::contexts::{Access, Activity, HeldLock, Identity};
+use crate::locksets::contexts::{Access, Activity, HeldLock, Identity, Placement};
 use crate::locksets::summary::{AccessKind, Accessor};
 use crate::memory::{Object, PointsToSet};
 use crate::{IndexSet, Site, memory};
@@ -87,7 +87,9 @@ pub(super) fn has_discipline<'w>(
         let [always, own] = sites.entry(access.site).or_insert_with(|| [held.clone(), Vec::new()]);
         always.retain(|guard| is_among(*guard, &held));
         let is_member = |lock: &&HeldLock| {
-            lock.identities.iter().any(|identity| matches!(identity, Identity::Member(_) | Identity::Beside(..)))
+            lock.identities
+                .iter()
+                .any(|identity| matches!(identity, Identity::At(Placement::Member(_) | Placement::Beside(..))))
         };
         own.extend(locks.filter(is_member).map(|lock| Some(&lock.targets)).find(|guard| !own.contains(guard)));
     }

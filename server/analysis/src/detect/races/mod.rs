@@ -21,8 +21,8 @@ use rustc_hash::FxHashSet;
 
 use crate::locksets::contexts::{Access, Activity, unplaced_activity};
 use crate::locksets::summary::ownership::Ownership;
-use crate::locksets::summary::{AccessKind, Accessor};
-use crate::memory::{Alias, MemoryLocation, Object, PointsToSet, Reach, UNBOUNDED, aliases_by_type, locations};
+
+use crate::memory::{MemoryLocation, Object, PointsToSet, Reach, aliases_by_type, locations};
 use crate::{IndexMap, IndexSet, memory};
 pub use classes::Verdict;
 use classes::{Classes, Precision};
@@ -137,14 +137,8 @@ fn compare_all(db: &dyn Db, program: Program<'_>, distrusted: &FxHashSet<Object>
     let mut sorted: IndexMap<(&PointsToSet, Reach), IndexMap<u32, Vec<u32>>> = IndexMap::default();
     for (((access, threads), precision), index) in activity.accesses.iter().zip(evidence::precisions(activity)).zip(0..)
     {
-        let Access { ref targets, size, kind, by, .. } = *access;
-        let reach = match (by, kind) {
-            (Accessor::UnknownBeyond, _) => Reach::Beyond,
-            (_, AccessKind::Free) => Reach::Freed,
-            _ => Reach::At(size),
-        };
         sorted
-            .entry((targets, reach))
+            .entry((&access.targets, access.reach()))
             .or_default()
             .entry(classes.of(access, threads, precision))
             .or_default()
@@ -283,13 +277,8 @@ fn add_aliases_by_type(
         for (&(outside, frees), own) in &aliases {
             for alias in aliases_by_type(db, program, outside, frees, object) {
                 for &(range, bundle) in own {
-                    let (offsets, size) = match (&alias, range.offsets.exact()) {
-                        (&Alias::Within(offsets, size), _) => (offsets, size),
-                        (&Alias::At(start), Some(offset)) if range.size < UNBOUNDED => {
-                            (start.shift(offset), range.size)
-                        }
-                        (&Alias::At(start), _) => (start, outside.ty.size().unwrap_or(UNBOUNDED)),
-                    };
+                    let (offsets, size) =
+                        alias.of(MemoryLocation { object: outside, offsets: range.offsets, size: range.size });
                     ranges.entry(ByteRange { scattered: true, offsets, size }).or_default().push(bundle);
                 }
             }

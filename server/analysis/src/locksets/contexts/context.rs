@@ -1,8 +1,9 @@
 //! Calling contexts, and how they are bounded.
 
+use std::borrow::Cow;
 use std::cell::RefCell;
 
-use racelens_domains::lockset::{Held, Status};
+use racelens_domains::lockset::{Held, Key, Status};
 use racelens_ir::{Symbol, Var};
 
 use super::graph::{ContextBuilder, is_lasting};
@@ -108,6 +109,17 @@ impl Context {
         argument.or_else(|| Some(Value::of(atom, targets)))
     }
 
+    /// What the function has done to locks and threads. An object that is private on entry may get another lock unseen.
+    pub fn own_sync<'a>(&self, sync: &'a SyncState) -> Cow<'a, SyncState> {
+        let is_private = |atom| matches!(atom, Atom::Var(var) if self.arguments.get(var.index()).is_some_and(|argument| argument.is_private));
+        let is_in_private = |place: &Address| matches!(place.root, Root::Atom(atom, _) if is_private(atom));
+        let mut sync = Cow::Borrowed(sync);
+        if sync.locks.held.iter().flat_map(|held| &held.key.source).any(|source| is_in_private(&source.place)) {
+            sync.to_mut().unsettle_sources(is_in_private);
+        }
+        sync
+    }
+
     /// What a function's own terms come to here.
     pub fn resolve(&self, value: Option<Value>, provenance: &Provenance) -> Argument {
         let argument = |position: u32| self.arguments.get(position as usize);
@@ -187,7 +199,12 @@ impl<'db> ContextBuilder<'db> {
             if level == 2 {
                 let common = self.common_locks.entry(budget);
                 let common = common.or_insert_with(|| Vec::from_iter(IndexSet::from_iter(locks.held.iter().cloned())));
-                common.retain(|held| locks.held.contains(held));
+                common.retain_mut(|held| {
+                    let is_twin = |twin: &&Held<_, _>| {
+                        held.key.is_twin(&twin.key) && (twin.shared, twin.status) == (held.shared, held.status)
+                    };
+                    locks.held.iter().find(is_twin).map(|twin| held.key.join(&twin.key)).is_some()
+                });
                 locks.held = common.clone();
                 spawns.lose_track();
                 (spawns.registered, spawns.withdrawn) = (Registered::All, Vec::new());
@@ -312,12 +329,13 @@ impl Context {
 
 /// Whether a lock of a context that has given up its arguments is surely held, and has a name there.
 fn is_in_callees_terms(held: &Held<LockName, Atom>) -> bool {
-    is_lasting(held) || (held.status == Status::Sure && matches!(held.key.address.root, Root::Atom(..)))
+    let mut places = std::iter::once(&held.key.address).chain(held.key.source.as_ref().map(|source| &source.place));
+    is_lasting(held) || (held.status == Status::Sure && places.any(|place| !matches!(place.root, Root::Loose(_))))
 }
 
 /// A doubtful lock, which may be any. It stands for those that a context has given up.
 fn any_lock() -> Held<LockName, Atom> {
-    let key = LockName { address: Root::Loose(PointsToSet::default()).into(), kind: LockKind::Mutex };
+    let key = LockName::new(Root::Loose(PointsToSet::default()).into(), LockKind::Mutex);
     Held { key, shared: false, status: Status::Doubtful }
 }
 

@@ -363,7 +363,7 @@ impl ContextBuilder<'_> {
                     }
                     Action::MaskSignals => self.out.masks_signals = true,
                     Action::Lock(op, lock) => {
-                        let lock = LockName { address: lock.address.rewrite(&substitution), ..*lock };
+                        let lock = lock.rewrite(&substitution);
                         let action = LockAction::Lock(*op, lock.address.targets());
                         self.lock_event(event(action), Some(&lock), sync);
                     }

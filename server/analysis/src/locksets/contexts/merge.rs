@@ -7,6 +7,7 @@ use rustc_hash::FxHashMap;
 
 use super::accesses::listing;
 use super::graph::{Clearing, ContextGraph, ContextPoint, GroupStart, graph};
+use super::moved_locks::drop_moved_locks;
 use super::{Access, Activity, HeldLock, Isolation, LockStatus};
 use crate::locksets::region_classes::{Regions, regions};
 use crate::locksets::summary::ownership::Ownership;
@@ -121,6 +122,7 @@ pub(crate) fn unplaced_activity<'db>(db: &'db dyn Db, program: Program<'db>) -> 
     threads.is_module = racelens_ir::program::is_kernel(db, program);
     let mut locksets = Vec::from_iter(locksets.into_iter().cloned());
     drop_false_locks(graph, &threads, &mut locksets);
+    drop_moved_locks(db, program, &accesses, &threads, &mut locksets);
     let lock_status = LockStatus::new(db, program, graph, &threads);
     let broken = locksets.iter_mut().flatten().filter(|lock| lock_status.is_broken(&lock.targets));
     for lock in broken {

@@ -16,6 +16,7 @@ mod latches;
 mod lock_events;
 mod lock_status;
 mod merge;
+mod moved_locks;
 mod outline;
 mod protection;
 mod reach;
@@ -26,7 +27,7 @@ pub use handoffs::Handoff;
 pub use lock_events::{Aliasing, Ending, HeldAtEvent, LockAction, LockEvent};
 pub use lock_status::LockStatus;
 pub(crate) use merge::unplaced_activity;
-pub use protection::{HeldLock, Identity, Isolation};
+pub use protection::{HeldLock, Identity, Isolation, Placement};
 use racelens_ir::{Program, Symbol};
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -34,7 +35,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use crate::Site;
 use crate::locksets::summary::{AccessKind, Accessor};
 use crate::locksets::threads::ThreadGraph;
-use crate::memory::{Object, PointsToSet};
+use crate::memory::{Object, PointsToSet, Reach};
 
 /// An access to shared memory in one calling context, with all that protects it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -58,6 +59,16 @@ pub struct Access {
     pub is_set_up: bool,
     /// Its threads get here only by a way that is a guess: see `reach`.
     pub is_remote: bool,
+}
+
+impl Access {
+    pub fn reach(&self) -> Reach {
+        match (self.by, self.kind) {
+            (Accessor::UnknownBeyond, _) => Reach::Beyond,
+            (_, AccessKind::Free) => Reach::Freed,
+            _ => Reach::At(self.size),
+        }
+    }
 }
 
 /// What a program's threads do: every access to shared memory, and every event on a lock.

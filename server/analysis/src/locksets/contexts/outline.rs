@@ -15,7 +15,7 @@ use super::latches::latched;
 use super::reach::PathKind;
 use crate::IndexSet;
 use crate::locksets::summary::lock_calls::{LockStep, lock_calls};
-use crate::locksets::summary::value::{Atom, LockName, Substitution, Value};
+use crate::locksets::summary::value::{Atom, Substitution, Value};
 use crate::locksets::summary::{self, Action, PathCondition, Provenance, SymbolicAccess};
 use crate::memory::PointsToSet;
 
@@ -109,7 +109,7 @@ fn renamed(action: &Action, substitution: &impl Substitution) -> Action {
             role: *role,
             key: key.as_ref().map(|key| key.rewrite(substitution)),
         },
-        Action::Lock(op, lock) => Action::Lock(*op, LockName { address: lock.address.rewrite(substitution), ..*lock }),
+        Action::Lock(op, lock) => Action::Lock(*op, lock.rewrite(substitution)),
         Action::Join(handle) => Action::Join(value(handle)),
         Action::Block | Action::ExitThread | Action::Cancel | Action::Fork | Action::MaskSignals => action.clone(),
     }
@@ -198,7 +198,7 @@ impl Outline {
         for (condition, events) in conditions {
             let mut sync = context.sync.clone();
             sync.then(
-                &condition.sync,
+                &context.own_sync(&condition.sync),
                 &|atom, targets: &PointsToSet| context.substitution(atom, targets),
                 &context.callers,
             );

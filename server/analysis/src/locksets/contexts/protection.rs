@@ -9,6 +9,7 @@ use super::reach::PathKind;
 use super::{Access, Handoff};
 use crate::Site;
 use crate::locksets::region_classes::{self, Element, ElementRef, Family, RegionClass, element_ref};
+use crate::locksets::summary::lock_sources::LockSource;
 use crate::locksets::summary::ownership::Ownership;
 use crate::locksets::summary::regions::{is_root, without_false_entries};
 use crate::locksets::summary::state::SyncState;
@@ -25,15 +26,23 @@ pub struct LockFamily {
     within: i64,
 }
 
-/// A reason why two accesses to the same bytes hold the same lock.
+/// Where a lock or a pointer is, in terms that mean the same at any two accesses to the same bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Identity {
-    /// There is only one such lock.
+pub enum Placement {
+    /// There is only one such place.
     Fixed(Object, i64),
     /// It is at this offset in the very object that is accessed.
     Member(i64),
     /// It is so many bytes from an aligned access of this size, as in an array of structs.
     Beside(i64, u64),
+}
+
+/// A reason why two accesses to the same bytes hold the same lock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Identity {
+    At(Placement),
+    /// It is at this offset from where a pointer leads that stays the same while threads run.
+    Through(Placement, i64),
     /// Its index is so far from that of the accessed element, in an array of this family.
     Element(LockFamily, Family, i64),
     /// Its index, if it has one, is so far from that of the place that owns the accessed object's region.
@@ -46,6 +55,8 @@ pub struct HeldLock {
     /// Empty if the lock is in doubt, or could be one of several.
     pub identities: Vec<Identity>,
     pub targets: PointsToSet,
+    /// Where the pointer of an [`Identity::Through`] may be.
+    pub source: Option<PointsToSet>,
     pub shared: bool,
     pub is_sure: bool,
     pub kind: LockKind,
@@ -123,6 +134,26 @@ struct Subject<'a> {
     element: Option<ElementRef>,
     /// Of the place that owns its region.
     owner: Option<(ElementRef, &'a [RegionClass])>,
+}
+
+/// The ways to tell from an access where some place is, which has these targets.
+fn placements(place: &Address, targets: &PointsToSet, subject: &Subject<'_>) -> Vec<Placement> {
+    let Subject { access, address, .. } = *subject;
+    let mut ways = Vec::from_iter(targets.sole().map(|(object, offset)| Placement::Fixed(object, offset)));
+    let Some((at, accessed)) = place.linear().zip(address.linear()) else { return ways };
+    if at.root != accessed.root || access.by == Accessor::UnknownBeyond {
+        return ways;
+    }
+    // The elements of an array of outside objects are all one object to us.
+    let strays =
+        |address: &Address| address.moves.iter().any(|step| matches!(step, Move::Advance { .. } | Move::Shift(..0)));
+    if !(targets.any_outside() && (strays(place) || strays(address))) {
+        ways.extend(targets.offset().map(Placement::Member));
+    }
+    if access.by == Accessor::Code && at.terms.is_some() && at.terms == accessed.terms {
+        ways.extend(access.size.map(|size| Placement::Beside(at.offset.wrapping_sub(accessed.offset), size)));
+    }
+    ways
 }
 
 impl AccessCollector<'_> {
@@ -234,32 +265,17 @@ impl AccessCollector<'_> {
     }
 
     fn held_lock(&mut self, held: &Held<LockName, Atom>, subject: &Subject<'_>) -> HeldLock {
-        let Subject { access, address, element, owner } = *subject;
+        let Subject { access, element, owner, .. } = *subject;
         let lock = &held.key.address;
-        let mut identities = Vec::new();
+        let (mut identities, mut source) = (Vec::new(), None);
         let targets = self.targets(lock);
         if held.status.is_sure() {
-            identities.extend(targets.sole().map(|(object, offset)| Identity::Fixed(object, offset)));
-            let related = lock
-                .linear()
-                .zip(address.linear())
-                .filter(|(lock, place)| lock.root == place.root && access.by != Accessor::UnknownBeyond);
-            if let Some((at, place)) = related {
-                let mut offsets = targets.iter().map(|target| target.position.offsets().exact());
-                // The elements of an array of outside objects are all one object to us.
-                let strays = |address: &Address| {
-                    address.moves.iter().any(|step| matches!(step, Move::Advance { .. } | Move::Shift(..0)))
-                };
-                if let Some(Some(offset)) = offsets.next().filter(|first| offsets.all(|other| other == *first))
-                    && !(targets.any_outside() && (strays(lock) || strays(address)))
-                {
-                    identities.push(Identity::Member(offset));
-                }
-                if let Some(size) =
-                    access.size.filter(|_| access.by == Accessor::Code && at.terms.is_some() && at.terms == place.terms)
-                {
-                    identities.push(Identity::Beside(at.offset.wrapping_sub(place.offset), size));
-                }
+            identities.extend(placements(lock, &targets, subject).into_iter().map(Identity::At));
+            if let Some(&LockSource { ref place, offset: Some(offset) }) = held.key.source.as_deref() {
+                let places = self.targets(place);
+                let through = placements(place, &places, subject);
+                source = (!through.is_empty()).then_some(places);
+                identities.extend(through.into_iter().map(|placement| Identity::Through(placement, offset)));
             }
             let own = if element.is_some() || owner.is_some() { element_ref(lock, &targets) } else { None };
             if let Some((own, place)) = own.zip(element)
@@ -290,6 +306,13 @@ impl AccessCollector<'_> {
                 );
             }
         }
-        HeldLock { identities, targets, shared: held.shared, is_sure: held.status.is_sure(), kind: held.key.kind }
+        HeldLock {
+            identities,
+            targets,
+            source,
+            shared: held.shared,
+            is_sure: held.status.is_sure(),
+            kind: held.key.kind,
+        }
     }
 }

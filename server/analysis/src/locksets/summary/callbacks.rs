@@ -21,6 +21,7 @@ impl Summariser<'_> {
             self.effect.may_register.add(&functions.0);
             let atoms = Vec::from_iter(key.iter().flat_map(Address::atoms));
             self.record(state, Action::Register { functions, role, key }, atoms);
+            state.sync().unsettle_sources(|_| true);
             let spawns = &mut state.sync().spawns;
             spawns.registered.add(&functions.0);
             spawns.withdrawn.clear();
@@ -63,12 +64,12 @@ impl Summariser<'_> {
             self.record(state, Action::MaskSignals, []);
             return;
         }
-        let key = LockName { address: self.pointer(state, object), kind: LockKind::Mask(kind) };
+        let key = LockName::new(self.pointer(state, object), LockKind::Mask(kind));
         state.sync().locks.acquire(Held { key, shared: true, status: Status::Sure });
     }
 
     pub(super) fn unmask(&mut self, state: &mut State, object: Operand, kind: Interrupt) {
-        let key = LockName { address: self.pointer(state, object), kind: LockKind::Mask(kind) };
+        let key = LockName::new(self.pointer(state, object), LockKind::Mask(kind));
         state.sync().locks.release(Released { key: Some(key), weak: false });
     }
 }

@@ -131,6 +131,9 @@ impl<'a> Summariser<'a> {
         for effect in callees.iter().flatten() {
             all.absorb_transfers(effect);
         }
+        let takes_locks =
+            |effect: &Cow<'_, Effect>| effect.exits.states.iter().any(|exit| !exit.sync.locks.held.is_empty());
+        let loaded = callees.iter().flatten().any(takes_locks).then(|| self.loaded_pointers(&state));
         self.pass_tokens(&mut state, &all, arguments);
         if let Some(dst) = dst {
             state.set(dst, None);
@@ -149,11 +152,15 @@ impl<'a> Summariser<'a> {
             seen.push(exits);
             match exits {
                 Some(exits) => outcomes.extend(exits.iter().filter_map(|exit| {
-                    self.returned(
-                        state.clone(),
-                        exit,
-                        Call { point, dst, arguments, values: &values, regions: &regions },
-                    )
+                    let call = Call { point, dst, arguments, values: &values, regions: &regions };
+                    let mut after = self.returned(state.clone(), exit, call)?;
+                    if let Some(loaded) = &loaded {
+                        loaded.trace_locks(&mut after);
+                        if exit.sync.spawns.may_have_started() {
+                            after.sync().unsettle_sources(|_| true);
+                        }
+                    }
+                    Some(after)
                 })),
                 None => outcomes.push(match self.facts.replacements.get(&point) {
                     Some(&role) => self.call_replacement(state.clone(), role, dst, arguments),

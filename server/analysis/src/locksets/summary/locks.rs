@@ -17,7 +17,7 @@ pub(super) fn doubts<'a>(releases: impl IntoIterator<Item = &'a Released<LockNam
     let mut by_kind: IndexMap<LockKind, LockName> = IndexMap::default();
     for released in releases {
         let Some(key) = &released.key else { return vec![Released { key: None, weak: true }] };
-        let loose = || LockName { address: Root::Loose(key.address.targets()).into(), kind: key.kind };
+        let loose = || LockName::new(Root::Loose(key.address.targets()).into(), key.kind);
         by_kind.entry(key.kind).and_modify(|known| known.cover(key)).or_insert_with(loose);
     }
     by_kind.into_values().map(|key| Released { key: Some(key), weak: true }).collect()
@@ -25,7 +25,7 @@ pub(super) fn doubts<'a>(releases: impl IntoIterator<Item = &'a Released<LockNam
 
 impl Summariser<'_> {
     fn lock_name(&self, state: &mut State, lock: Operand, kind: LockKind) -> LockName {
-        LockName { address: self.pointer(state, lock), kind }
+        LockName::new(self.pointer(state, lock), kind)
     }
 
     fn record_lock(&mut self, state: &State, op: LockOp, lock: &LockName) {
@@ -64,6 +64,7 @@ impl Summariser<'_> {
         locks.held.retain(|held| busy.is_none() || held.status != Status::Failed);
         locks.held.retain(|held| key.kind != LockKind::Semaphore || !held.key.is_same(&key));
         locks.acquire(Held { key, shared, status: Status::Unless(Atom::Var(dst)) });
+        self.loaded_pointers(&state).trace_locks(&mut state);
         state.keep_known_for_locks();
         outcomes.push(state);
     }

@@ -278,6 +278,7 @@ impl Summariser<'_> {
         self.record(state, Action::Start { id, function, argument: value, provenance, targets }, atoms);
         self.publish(state, argument);
         self.lend(state, argument);
+        state.sync().unsettle_sources(|_| true);
         self.release_memory(state);
         let targets = place.targets();
         let trusted = !targets.is_empty() && targets.iter().all(|target| !target.object.handles.is_empty());

@@ -16,6 +16,7 @@ mod equalities;
 mod exits;
 pub mod lock_calls;
 pub mod lock_order;
+pub mod lock_sources;
 mod locks;
 mod machine;
 pub mod ownership;

@@ -111,6 +111,14 @@ pub fn insert_sorted<T: Ord>(list: &mut Vec<T>, item: T) {
 }
 
 impl Spawns {
+    /// Whether the code may leave a thread or a callback running.
+    pub fn may_have_started(&self) -> bool {
+        self.anything_runs
+            || !self.running.is_empty()
+            || !self.finished.is_empty()
+            || self.registered != Registered::default()
+    }
+
     /// What a load from a place for handles gives.
     pub fn load(&self, address: Address) -> Option<Value> {
         let here = self

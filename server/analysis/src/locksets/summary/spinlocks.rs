@@ -22,7 +22,7 @@ impl Summariser<'_> {
 
     fn bit(&self, state: &mut State, word: Operand, number: Operand) -> LockName {
         let number = self.range_of(state, number).constant().and_then(|number| number.try_into().ok());
-        LockName { address: self.pointer(state, word), kind: LockKind::Bit(number) }
+        LockName::new(self.pointer(state, word), LockKind::Bit(number))
     }
 
     pub(super) fn take_bit(
@@ -93,7 +93,7 @@ impl Summariser<'_> {
         let may_be_lock = has_spin_words(self.db, self.program) && place.ty.is_integer();
         let address = if may_be_lock { Some(self.address(&mut state, place)) } else { None };
         let address = address.filter(|address| is_spin_word(self.db, self.program, address.targets()));
-        let Some(key) = address.map(|address| LockName { address, kind: LockKind::Spin }) else {
+        let Some(key) = address.map(|address| LockName::new(address, LockKind::Spin)) else {
             self.write(&mut state, place, value, order.is_some());
             if let Some(dst) = op.defines() {
                 self.set_result(&mut state, dst, None);

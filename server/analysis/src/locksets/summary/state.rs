@@ -34,7 +34,8 @@ impl SyncState {
             .map(|held| &held.key)
             .chain(self.locks.released.iter().flat_map(|released| &released.key));
         let handles = self.spawns.running.iter().map(|running| &running.handle).chain(&self.spawns.overwritten);
-        locks.map(|lock| &lock.address).chain(handles.flatten())
+        let sources = locks.clone().flat_map(|lock| &lock.source).map(|source| &source.place);
+        locks.map(|lock| &lock.address).chain(sources).chain(handles.flatten())
     }
 
     fn mentions(&self, test: &impl Fn(Atom) -> bool) -> bool {
@@ -53,7 +54,7 @@ impl SyncState {
     }
 
     fn rewritten_locks(&self, substitution: &impl Substitution) -> Lockset<LockName, Atom> {
-        let name = |lock: &LockName| LockName { address: lock.address.rewrite(substitution), ..*lock };
+        let name = |lock: &LockName| lock.rewrite(substitution);
         // A result that nothing can test any more counts as a success.
         let status = |status| match status {
             Status::Unless(atom) => match substitution(atom, &PointsToSet::default()) {
@@ -96,6 +97,9 @@ impl SyncState {
             }
             !repeated
         });
+        if next.spawns.may_have_started() {
+            self.unsettle_sources(|_| true);
+        }
         self.spawns.then(&next.spawns, substitution, callers);
         self.comparisons.extend(next.comparisons.iter().filter_map(|comparison| comparison.rewrite(substitution)));
     }

@@ -138,7 +138,7 @@ impl Summariser<'_> {
         locks.release(Released { key: None, weak: true });
         for lock in self.effect.jumps.iter().flatten() {
             if locks.held.iter().all(|held| held.key.address.targets() != *lock) {
-                let key = LockName { address: Root::Loose(lock.clone()).into(), kind: LockKind::Mutex };
+                let key = LockName::new(Root::Loose(lock.clone()).into(), LockKind::Mutex);
                 locks.acquire(Held { key, shared: false, status: Status::Doubtful });
             }
         }

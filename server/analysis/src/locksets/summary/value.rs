@@ -8,6 +8,7 @@ use racelens_ir::{BinOp, Var};
 use smallvec::SmallVec;
 
 use super::lock_order::Comparison;
+use super::lock_sources::LockSource;
 use super::spawns::SpawnId;
 use crate::memory::{Callees, Move, Object, PointsToSet, is_filter};
 
@@ -353,9 +354,21 @@ pub enum LockKind {
 pub struct LockName {
     pub address: Address,
     pub kind: LockKind,
+    /// For a held mutex that was reached through a pointer in memory.
+    pub source: Option<Arc<LockSource>>,
 }
 
 impl LockName {
+    pub fn new(address: Address, kind: LockKind) -> Self {
+        Self { address, kind, source: None }
+    }
+
+    pub fn rewrite(&self, substitution: &impl Substitution) -> Self {
+        let source =
+            self.source.as_ref().map(|own| LockSource { place: own.place.rewrite(substitution), ..**own }.into());
+        Self { address: self.address.rewrite(substitution), kind: self.kind, source }
+    }
+
     pub fn is_once(&self) -> bool {
         self.kind == LockKind::Once
     }
@@ -375,13 +388,22 @@ impl Key for LockName {
         self.kind == other.kind && self.address.may_alias(&other.address)
     }
 
+    fn is_twin(&self, other: &Self) -> bool {
+        self.kind == other.kind && self.address == other.address
+    }
+
+    fn join(&mut self, twin: &Self) {
+        self.source =
+            self.source.as_ref().zip(twin.source.as_ref()).and_then(|(own, theirs)| own.join(theirs)).map(Arc::new);
+    }
+
     fn cover(&mut self, other: &Self) {
         let own = self.address.targets();
         let theirs = other.address.targets();
         if !own.is_empty() && (theirs.is_empty() || theirs.iter().any(|target| own.binary_search(target).is_err())) {
             // A lock with no targets may be any.
             let both = if theirs.is_empty() { theirs } else { own.iter().chain(&*theirs).copied().collect() };
-            self.address = Root::Loose(both).into();
+            *self = Self::new(Root::Loose(both).into(), self.kind);
         }
     }
 }
