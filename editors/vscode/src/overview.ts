@@ -7,6 +7,7 @@ import { Overview, Row } from "./protocol";
 const icons: Record<Row["kind"], vscode.ThemeIcon | undefined> = {
   group: undefined,
   thread: new vscode.ThemeIcon("git-branch"),
+  callbacks: new vscode.ThemeIcon("references"),
   race: new vscode.ThemeIcon("warning", new vscode.ThemeColor("problemsWarningIcon.foreground")),
   possible: new vscode.ThemeIcon("question"),
   guarded: new vscode.ThemeIcon("lock"),
@@ -68,7 +69,12 @@ export class OverviewTree implements vscode.TreeDataProvider<Node> {
     }
     const overview = await this.fetch();
     const group = (label: string, children: Row[] = []): Row => ({ label, detail: "", kind: "group", location: null, children });
-    const groups = [group("Threads", overview?.threads), group("Shared data", overview?.shared)];
+    const shared = overview?.shared ?? [];
+    const groups = [
+      group("Races", shared.filter((row) => row.kind === "race")),
+      group("Threads", overview?.threads),
+      group("Shared data", shared.filter((row) => row.kind !== "race")),
+    ];
     return nodes("", groups.filter((row) => row.children.length > 0));
   }
 

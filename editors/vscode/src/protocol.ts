@@ -10,7 +10,7 @@ export interface Status {
 export interface Row {
   label: string;
   detail: string;
-  kind: "group" | "thread" | "race" | "possible" | "guarded" | "access" | "gap";
+  kind: "group" | "thread" | "callbacks" | "race" | "possible" | "guarded" | "access" | "gap";
   location: Location | null;
   children: Row[];
 }

@@ -4,8 +4,9 @@ use racelens_domains::Strided;
 use racelens_ir::types::Length;
 use racelens_ir::{Kind, Linkage, Named, Type};
 
+use crate::locksets::lock_classes::{LockClass, LockPath, is_lock_type};
 use crate::locksets::threads::{Start, Thread, ThreadGraph};
-use crate::memory::{MemoryLocation, Object, Origin, Party, PointsToSet, Target};
+use crate::memory::{Holder, MemoryLocation, Object, Origin, Party, PointsToSet, Target};
 
 /// A dump lists no more of a set than this.
 const MAX_LISTED: usize = 8;
@@ -13,7 +14,7 @@ const MAX_LISTED: usize = 8;
 /// Records that are a lock as a whole, so that a lock is not named by its first member.
 pub fn is_opaque(ty: Type) -> bool {
     const OF_LIBRARIES: &str = "spinlock raw_spinlock rwlock_t mutex rw_semaphore semaphore completion atomic_t atomic64_t \
-        refcount_struct _GMutex _GRecMutex _GRWLock";
+        refcount_struct _GMutex _GRecMutex _GRWLock _IO_FILE";
     let name = ty.record().and_then(|record| record.alias.or(record.tag));
     name.is_some_and(|name| {
         ["pthread_", "mtx_t", "sem_t", "cnd_t", "once_flag"].iter().any(|known| name.contains(known))
@@ -23,7 +24,19 @@ pub fn is_opaque(ty: Type) -> bool {
 
 /// The members and indices that lead to some bytes, as in `.slots[*].key`. Where members overlap, `hint` picks one.
 /// It also gives the fields on the way.
-fn path(mut ty: Type, offsets: Strided, size: u64, hint: &str, fields_passed: &mut Vec<Named>) -> String {
+fn path(ty: Type, offsets: Strided, size: u64, hint: &str, fields_passed: &mut Vec<Named>) -> String {
+    path_until(is_opaque, ty, offsets, size, hint, fields_passed)
+}
+
+/// The same, which does not go into a type that `is_whole`.
+fn path_until(
+    is_whole: fn(Type) -> bool,
+    mut ty: Type,
+    offsets: Strided,
+    size: u64,
+    hint: &str,
+    fields_passed: &mut Vec<Named>,
+) -> String {
     let (mut path, mut offset) = (String::new(), offsets.base().max(0) as u64);
     if offsets == Strided::ANYWHERE && !ty.is_array() {
         return path;
@@ -44,7 +57,7 @@ fn path(mut ty: Type, offsets: Strided, size: u64, hint: &str, fields_passed: &m
                 path += &if varies { "[*]".to_owned() } else { format!("[{}]", offset / stride) };
                 (ty, offset) = (element, offset % stride);
             }
-            Kind::Record(ref record) if !is_opaque(ty) => {
+            Kind::Record(ref record) if !is_whole(ty) => {
                 let holds = |field: &&racelens_ir::types::Field| {
                     field.offset <= offset
                         && field
@@ -91,6 +104,31 @@ pub fn subject_and_fields(
         }
     };
     Some(name + &path(object.ty, offsets, size, hint, fields))
+}
+
+/// The name of a class of locks, as in `table_lock`, `struct conn.lock` and `*struct pool.mutex`.
+pub fn lock_class(class: LockClass) -> Option<String> {
+    let slot = class.slot();
+    let holder = match slot.holder {
+        Holder::Struct(ty) => ty.to_string(),
+        Holder::Object(object) if object.is_hidden() => return lock_subject(&PointsToSet::of(object)),
+        Holder::Object(object) => match object.origin {
+            // A standard stream goes by the variable that points to it.
+            Origin::Global(symbol) => symbol.name().trim_start_matches('*').to_owned(),
+            Origin::Local { name, .. } => name?.to_string(),
+            _ => return None,
+        },
+    };
+    let path = path_until(is_lock_type, slot.holder.ty(), slot.offsets, slot.size, "", &mut Vec::new());
+    Some(format!("{}{holder}{path}", if let LockClass::Behind(_) = class { "*" } else { "" }))
+}
+
+/// A held lock's name: that of its class, or else what its targets say.
+pub fn held_lock(path: LockPath, targets: &PointsToSet) -> Option<String> {
+    let is_type = |name: &String| {
+        targets.iter().any(|target| is_lock_type(target.object.ty) && name.starts_with(&target.object.ty.to_string()))
+    };
+    path.class().and_then(lock_class).or_else(|| lock(targets).filter(|name| !is_type(name)))
 }
 
 /// A lock's name, unless it could be any. One that is allocated goes by the variable that points to it.

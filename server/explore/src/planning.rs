@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 
 use fixedbitset::FixedBitSet;
+use racelens_analysis::detect::evidence::{Reason, evidence};
 use racelens_analysis::detect::locking;
-use racelens_analysis::detect::races::{Verdict, races};
+use racelens_analysis::detect::races::races;
 use racelens_analysis::locksets::contexts::activity;
 use racelens_analysis::locksets::threads::{Start, ThreadGraph};
 use racelens_analysis::questions::{Depth, Question, Race};
@@ -56,13 +57,15 @@ pub fn plan<'db>(db: &'db dyn Db, program: Program<'db>) -> Plan {
     let mut later = Vec::new();
     let ledger = racelens_provers::ledger(db, program, Depth::Full);
     for (location, contended) in races.contended.iter().enumerate() {
-        let groups =
-            |least| contended.groups.iter().filter(move |group| group.1 >= least).map(|group| group.0 as usize);
         let is_open = |access: &u32| ledger.is_open(Question::Race(Race { location, access: *access }));
         open.extend(contended.racing_groups().filter(|group| races.groups[*group].iter().any(is_open)));
+    }
+    // That two made-up callers may make the first call together is all that a run of them would show.
+    for suspicion in evidence(db, program).suspicions.iter().filter(|own| own.reason != Reason::FirstUse) {
         if has_callers && plan.harnesses.len() < MAX_HARNESSES {
             let (mut writers, mut all) = (FixedBitSet::new(), FixedBitSet::new());
-            for (access, threads) in groups(Verdict::Likely).flat_map(accesses) {
+            for index in suspicion.blamed.iter().chain(&suspicion.rivals) {
+                let (access, threads) = &activity.accesses[*index as usize];
                 all.union_with(threads);
                 if access.kind != racelens_analysis::locksets::summary::AccessKind::Read {
                     writers.union_with(threads);

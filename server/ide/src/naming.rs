@@ -1,8 +1,10 @@
 //! The program's own names for what a message speaks of.
 
 use racelens_analysis::memory::{MemoryLocation, ObjectData, Origin, UNBOUNDED};
-use racelens_analysis::names::is_opaque;
-pub(crate) use racelens_analysis::names::{is_mutex, lock, lock_subject, subject, subject_and_fields, thread};
+pub(crate) use racelens_analysis::names::is_opaque;
+pub(crate) use racelens_analysis::names::{
+    held_lock, is_mutex, lock, lock_class, lock_subject, subject, subject_and_fields, thread,
+};
 use racelens_domains::Strided;
 use racelens_explore::{Owner, Spot};
 
@@ -36,7 +38,8 @@ pub(crate) fn shortened(text: &str) -> String {
 
 /// The name of a lock in an execution. One that is allocated goes by its argument in the call that is given.
 pub(crate) fn lock_in_call(lock: Spot, call: &str) -> String {
-    spot(lock, "").unwrap_or_else(|| lock_argument(call))
+    let stream = |name: String| if name.starts_with("*std") { name[1..].to_owned() } else { name };
+    spot(lock, "").map_or_else(|| lock_argument(call), stream)
 }
 
 /// The arguments of a call, as they are spelled.

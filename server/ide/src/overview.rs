@@ -19,6 +19,8 @@ pub struct ThreadRow {
     pub start: Option<Location>,
     /// How it comes to run, in a few words.
     pub how: &'static str,
+    /// Code that is not part of the program runs it.
+    pub is_called_from_outside: bool,
     /// An index into the same list. A thread with several parents is under the first.
     pub parent: Option<usize>,
 }
@@ -47,6 +49,7 @@ pub fn threads(db: &dyn Db, program: Program<'_>) -> Vec<ThreadRow> {
             function,
             start,
             how,
+            is_called_from_outside: matches!(thread.start, Start::Exported | Start::Callback),
             parent: (0..index).find(|parent| graph.children[*parent][index]),
         }
     });

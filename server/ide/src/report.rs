@@ -71,6 +71,19 @@ impl Certainty {
     }
 }
 
+/// How good the evidence for a finding is, among those of its certainty. It only orders them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Strength {
+    /// A read that has no lock to go by, or an assertion.
+    Plain,
+    /// Writes from several threads that have no lock to go by.
+    Writes,
+    /// A breach of a lock rule, with how many places keep to that for each that does not, in tenths.
+    Breach(usize),
+    /// A fault of locking, or a breach of a rule that the source states.
+    Stated,
+}
+
 /// A place, and what is said of it. In all messages, text from the program stands between backticks.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Mark {
@@ -84,6 +97,19 @@ pub struct FindingSite {
     pub mark: Mark,
     /// It may be less than the finding's, if this access only may reach the location.
     pub certainty: Certainty,
+    /// If not, it keeps to the lock rule that another site breaks, or its caller is to blame.
+    pub is_blamed: bool,
+}
+
+/// The calls from a thread's start to a site.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct CallChain {
+    /// What happens at the site, as in "write".
+    pub deed: &'static str,
+    pub site: Location,
+    /// The outermost first. There is one more than there are calls.
+    pub functions: Vec<&'static str>,
+    pub calls: Vec<Mark>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -91,13 +117,18 @@ pub struct Finding {
     pub code: Code,
     pub certainty: Certainty,
     pub subject: String,
+    /// What baselines and fingerprints know its subject by, where that may be another name.
+    pub(crate) key: Option<String>,
     pub message: String,
     /// The most suspect first. There is at least one.
     pub sites: Vec<FindingSite>,
     pub notes: Vec<Mark>,
+    /// To its main sites, unless a thread's own function has those.
+    pub chains: Vec<CallChain>,
     pub help: Option<String>,
     /// It is there exactly if the finding is confirmed.
     pub schedule: Option<Schedule>,
+    pub strength: Strength,
     pub(crate) evidence: findings::Evidence,
     /// Those that have been tried and work, the preferred one first.
     pub fixes: Vec<Fix>,
@@ -106,6 +137,22 @@ pub struct Finding {
 impl Finding {
     pub fn location(&self) -> Location {
         self.sites[0].mark.location
+    }
+
+    /// What baselines and fingerprints know its subject by.
+    pub fn key(&self) -> &str {
+        self.key.as_deref().unwrap_or(&self.subject)
+    }
+
+    /// Its notes, and then the calls of its chains.
+    pub fn all_notes(&self) -> Vec<&Mark> {
+        let mut all = Vec::from_iter(&self.notes);
+        for call in self.chains.iter().flat_map(|chain| &chain.calls) {
+            if !all.contains(&call) {
+                all.push(call);
+            }
+        }
+        all
     }
 
     /// What to say at a site other than the first.
@@ -154,6 +201,18 @@ impl Guard {
     }
 }
 
+/// The lock that a shared location seems meant to have, whether or not that is proved.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LockRule {
+    pub subject: String,
+    pub lock: String,
+    /// At how many places it is held, and how many access the location. Set-up and tear-down do not count.
+    pub held: usize,
+    pub accesses: usize,
+    /// The source says so.
+    pub is_stated: bool,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Gap {
     pub kind: GapKind,
@@ -172,6 +231,7 @@ pub struct Report {
     pub findings: Vec<Finding>,
     pub assertions: Vec<Assertion>,
     pub guards: Vec<Guard>,
+    pub lock_rules: Vec<LockRule>,
     pub gaps: Vec<Gap>,
     /// Every allow comment, whether it is used or not.
     pub allows: Vec<Allow>,
@@ -272,6 +332,7 @@ impl Report {
         self.findings.extend(other.findings);
         self.assertions.extend(other.assertions);
         self.guards.extend(other.guards);
+        self.lock_rules.extend(other.lock_rules);
         self.gaps.extend(other.gaps);
         self.allows.extend(other.allows);
         for failure in other.failures {
@@ -295,6 +356,9 @@ impl Report {
         self.allows.dedup_by(|a, b| (a.location, &a.code) == (b.location, &b.code));
         self.guards.sort_by(|a, b| (&a.subject, &a.locks, b.reaches).cmp(&(&b.subject, &b.locks, a.reaches)));
         self.guards.dedup_by(|a, b| (&a.subject, &a.locks) == (&b.subject, &b.locks));
+        self.lock_rules
+            .sort_by(|a, b| (&a.subject, &a.lock, b.accesses, a.held).cmp(&(&b.subject, &b.lock, a.accesses, b.held)));
+        self.lock_rules.dedup_by(|a, b| (&a.subject, &a.lock) == (&b.subject, &b.lock));
         self.gaps.sort_by_cached_key(|gap| (gap.location.order(db), gap.kind, gap.message.clone()));
         self.gaps.dedup();
     }

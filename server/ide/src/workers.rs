@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
-use racelens_analysis::detect::{locking, races};
+use racelens_analysis::detect::{evidence, locking, races};
 use racelens_analysis::locksets::{contexts, summary};
 use racelens_analysis::memory;
 use racelens_analysis::questions::Prover;
@@ -23,13 +23,14 @@ pub(crate) fn index_ahead(db: &Database, project: Project, watch: &(dyn Fn(Progr
     });
 }
 
-const STAGES: [&str; 12] = [
+const STAGES: [&str; 13] = [
     "lowering",
     "pointers",
     "summaries",
     "contexts",
     "accesses",
     "races",
+    "evidence",
     "locks",
     "values",
     "ordering",
@@ -132,7 +133,8 @@ pub(crate) fn analyse(
         let has_races = stage("summaries", &summaries)
             && stage("contexts", &|| _ = contexts::functions(db, program))
             && stage("accesses", &accesses)
-            && stage("races", &races);
+            && stage("races", &races)
+            && stage("evidence", &|| _ = evidence::evidence(db, program));
         if !has_races {
             return Depth::Locksets;
         }

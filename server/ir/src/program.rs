@@ -14,7 +14,9 @@ use crate::file_scope::{self, Binding};
 use crate::lower;
 use crate::models::{self, Model, Models};
 use crate::options::Options;
+use crate::public::{self, Audience};
 pub use crate::split::{programs, units};
+use crate::stated;
 use crate::symbol::{Linkage, Symbol};
 use crate::target::{self, Target};
 use crate::types::Type;
@@ -202,6 +204,8 @@ pub struct Entries {
     pub destructors: Vec<Symbol>,
     /// What outside code may call from any number of threads: a library's exports, and the user's entry points.
     pub concurrent: Vec<Symbol>,
+    /// Those of them that outside code is not meant to call, or only with a lock held.
+    pub internal: BTreeSet<Symbol>,
 }
 
 #[salsa::tracked]
@@ -228,6 +232,8 @@ pub fn entries<'db>(db: &'db dyn Db, program: Program<'db>) -> Entries {
     let sets_up = |unit, symbol: Symbol| {
         is_kernel(db, program) && crate::kernel::sets_up_a_lock(db, unit, symbol.name()) && !is_exported(symbol)
     };
+    let has_users = entries.main.is_none() && !is_kernel(db, program);
+    let audiences = if has_users { public::audiences(db, program) } else { FxHashMap::default() };
     let (mut starts, mut ends) = (FxHashMap::<Symbol, Priority>::default(), FxHashMap::<Symbol, Priority>::default());
     for &unit in units(db, program) {
         for &Export { symbol, declared, own } in exports(db, unit) {
@@ -246,13 +252,24 @@ pub fn entries<'db>(db: &'db dyn Db, program: Program<'db>) -> Entries {
                 add(&mut entries.constructors, symbol);
             } else if entries.main.is_none() && declared.destructor.is_none() && own && is_function && !is_inner(symbol)
             {
-                entries.concurrent.push(symbol);
+                let audience = audiences.get(&symbol.name()).copied().unwrap_or(Audience::Public);
+                if audience != Audience::Hidden {
+                    entries.concurrent.push(symbol);
+                }
+                if audience == Audience::Internal
+                    || stated::requirements(db, unit).iter().any(|own| own.function == symbol)
+                {
+                    entries.internal.insert(symbol);
+                }
             }
         }
+    }
+    for &unit in units(db, program) {
         for &name in program.project(db).entry_points(db) {
             let symbol = file_scope::symbol_of(db, unit, name);
             if home(db, program, symbol).is_some() {
                 add(&mut entries.concurrent, symbol);
+                entries.internal.remove(&symbol);
             }
         }
     }

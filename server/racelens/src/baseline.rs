@@ -49,7 +49,7 @@ fn is_match(db: &Database, folder: &Path, stored: &Entry, finding: &Finding) -> 
             || (is_outside && location.path(db).ends_with(stored.file.trim_start_matches("../")))
     };
     stored.code == finding.code.name()
-        && stored.subject == finding.subject
+        && (stored.subject == finding.subject || stored.subject == finding.key())
         && finding.sites.iter().any(|site| is_stored_file(site.mark.location))
 }
 

@@ -53,6 +53,8 @@ pub struct Flags {
     pub folders: Vec<PathBuf>,
     /// Those of them that hold the headers of other libraries.
     pub system_folders: Vec<PathBuf>,
+    /// `-fvisibility=hidden`: a shared library exports only the names that are marked.
+    pub hides_symbols: bool,
 }
 
 /// A translation unit.

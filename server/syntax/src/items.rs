@@ -73,6 +73,14 @@ pub struct Declared {
     pub alias_of: Option<Name>,
     /// A variable's name for the linker, where `asm("…")` gives one.
     pub label: Option<Name>,
+    pub visibility: Option<Visibility>,
+}
+
+/// Whether a shared library exports a name, where an attribute says so.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Visibility {
+    Default,
+    Hidden,
 }
 
 /// Constructors run from the lowest to the highest, and destructors the other way.
@@ -208,6 +216,7 @@ struct Traits {
     destructor: Option<Priority>,
     alias_of: Option<Name>,
     label: Option<Name>,
+    visibility: Option<Visibility>,
 }
 
 struct Splitter<'t> {
@@ -312,6 +321,7 @@ impl Splitter<'_> {
                 destructor,
                 alias_of,
                 label,
+                visibility: traits.visibility,
             },
             typedef,
         ));
@@ -380,6 +390,11 @@ impl Splitter<'_> {
                     "weak" => traits.weak = true,
                     "constructor" => traits.constructor = Some(self.priority_after(at)),
                     "boots" => traits.boots = true,
+                    "visibility" => {
+                        let is_hidden =
+                            self.string_after(at).is_some_and(|kind| kind == "hidden" || kind == "internal");
+                        traits.visibility = Some(if is_hidden { Visibility::Hidden } else { Visibility::Default });
+                    }
                     "destructor" => traits.destructor = Some(self.priority_after(at)),
                     "alias" | "weakref" => traits.alias_of = self.string_after(at).or(traits.alias_of),
                     "section" => match self.string_after(at).and_then(|section| Startup::of_section(&section)) {

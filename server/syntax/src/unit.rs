@@ -74,6 +74,8 @@ pub struct Index {
     runs: [Arc<Run>; 2],
     pub files: Vec<Source>,
     pub problems: Vec<Problem>,
+    /// What no attribute marks is surely hidden.
+    pub hides_symbols: bool,
 }
 
 impl Index {
@@ -111,7 +113,8 @@ pub fn index(db: &dyn Db, unit: Unit) -> Index {
     let (state, mut tokens) = preprocessor.finish();
     tokens.splice(0..0, prelude.unsplit.iter().copied());
     let own = Run::new(items::split(&tokens, &mut prelude.scope.clone()));
-    Index { runs: [prelude.run.clone(), Arc::new(own)], files: state.files, problems: state.problems }
+    let hides_symbols = unit.flags(db).hides_symbols && !state.has_visibility_pragma;
+    Index { runs: [prelude.run.clone(), Arc::new(own)], files: state.files, problems: state.problems, hides_symbols }
 }
 
 /// The items that declare a name. This stops an edit to one item from reaching the users of another.

@@ -6,7 +6,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Function;
 use super::loops::{Loop, loops};
-use crate::detect::races::{Verdict, races};
+use crate::detect::evidence::evidence;
+use crate::detect::races::races;
 use crate::locksets::contexts::activity;
 use crate::locksets::summary::AccessKind;
 use crate::{Site, memory};
@@ -187,11 +188,11 @@ fn racing_accesses(db: &dyn Db, program: Program<'_>) -> FxHashSet<RacingAccess>
     let activity = activity(db, program);
     let races = races(db, program);
     let mut racing = FxHashSet::default();
-    for contended in races.contended.iter().filter(|own| own.cause.is_none()) {
-        let least = if contended.location.object.is_summary() { Verdict::Likely } else { Verdict::Possible };
-        racing.extend(contended.groups.iter().filter(|(_, verdict)| *verdict >= least).map(|(group, _)| *group));
+    for contended in races.contended.iter().filter(|own| own.cause.is_none() && !own.location.object.is_summary()) {
+        racing.extend(contended.racing_groups());
     }
-    let accesses = racing.iter().flat_map(|group| &races.groups[*group as usize]);
+    let likely = evidence(db, program).suspicions.iter().flat_map(|own| own.blamed.iter().chain(&own.rivals));
+    let accesses = racing.iter().flat_map(|group| &races.groups[*group]).chain(likely);
     let accesses = accesses.map(|index| &activity.accesses[*index as usize].0);
     accesses.map(|access| RacingAccess { site: access.site, kind: access.kind }).collect()
 }

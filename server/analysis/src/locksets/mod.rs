@@ -7,6 +7,7 @@
 //! It is sound because the locks that are held are under-approximated, and the threads that run over-approximated.
 
 pub mod contexts;
+pub mod lock_classes;
 pub(crate) mod lock_objects;
 pub mod region_classes;
 pub mod summary;

@@ -4,6 +4,7 @@
 //! |---|---|
 //! | What may a pointer or a place lead to? | [`facts`] of its function, which give [`PointsToSet`] |
 //! | Which bytes may an access reach? | [`locations`] |
+//! | What would a programmer call those bytes? | [`Slot`] |
 //! | May two pointers or accesses overlap? | [`PointsToSet::may_alias`], [`PointsToSet::may_overlap`] |
 //! | Whom may a call call? | [`Facts::callees`], [`PointsToSet::callees`] |
 //! | Which of them does one thread of a start stub call? | [`clones`] |
@@ -20,6 +21,7 @@ mod objects;
 mod points;
 mod points_to;
 mod position;
+mod slots;
 mod solve;
 mod views;
 
@@ -35,5 +37,6 @@ pub use objects::{Arena, Object, ObjectData, Origin, Party, may_hold_pointers, o
 pub use points::{Point, Points};
 pub use points_to::{PointsToSet, Target};
 pub use position::{Move, Path, Position, UNBOUNDED, moves};
+pub use slots::{Holder, Slot};
 pub use solve::{CloneId, Clones, Solution, solution};
 pub use views::is_filter;

@@ -30,7 +30,7 @@ impl Exploration {
         let mut locks = cycle.waits.iter().flat_map(|wait| wait.held.iter().chain(&wait.wanted));
         self.exhaustive
             && !cycle.is_after_fork
-            && locks.all(|lock| self.covers(db, program, lock))
+            && locks.all(|lock| self.covers(db, program, &lock.targets))
             && !self.faults.keys().any(|fault| fault.shows_cycle(cycle))
     }
 

@@ -1,7 +1,7 @@
 //! Which of the open races an execution shows.
 
 use racelens_analysis::Site;
-use racelens_analysis::detect::races::{Contended, Verdict};
+use racelens_analysis::detect::races::Contended;
 use racelens_analysis::memory::{MemoryLocation, Origin, occurrences};
 use racelens_domains::Strided;
 use racelens_ir::Type;
@@ -53,10 +53,10 @@ impl<'a> SeenRace<'a> {
             }
     }
 
-    /// The execution that confirms a race at one of some locations. `verdict` is the first stage's on the two accesses.
-    pub fn confirms(&self, locations: &[&Contended], verdict: Verdict) -> Option<&'a Witness> {
+    /// The execution that confirms a race at one of some locations. `is_shared` says that there is evidence that threads share the data.
+    pub fn confirms(&self, locations: &[&Contended], is_shared: bool) -> Option<&'a Witness> {
         // Callers that we made up show nothing of data that may not be meant to be shared.
-        let counts = |witness: &&Witness| !witness.harnessed || verdict == Verdict::Likely;
+        let counts = |witness: &&Witness| !witness.harnessed || is_shared;
         self.witness.filter(|witness| counts(witness) && locations.iter().any(|location| self.is_on(location)))
     }
 }

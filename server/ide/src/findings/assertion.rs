@@ -1,8 +1,10 @@
 //! `assertion`, the findings of `--checks`, and the verdict on each assertion and check.
 
+use racelens_analysis::detect::evidence::evidence;
+use racelens_analysis::locksets::contexts::activity;
 use racelens_analysis::questions::Ledger;
 use racelens_analysis::{Site, memory};
-use racelens_explore::{Verdict, Witness};
+use racelens_explore::{Deed, Verdict, Witness};
 use racelens_ir::options::Check;
 use racelens_ir::{Symbol, program};
 use racelens_provers::values::{self, Focus};
@@ -56,7 +58,25 @@ fn surely_fails(context: &Context<'_>, site: Site, check: Option<Check>) -> bool
     values::values(context.db, context.program, Focus::Findings)
         .verdicts
         .get(&(site, check))
-        .is_some_and(|verdict| verdict.surely_fails)
+        .is_some_and(|verdict| if check.is_some() { verdict.fails_somewhere } else { verdict.always_fails() })
+}
+
+/// Whether an execution fails an assertion by its choice of an input, with no other thread's part in it.
+fn is_about_input(witness: &Witness) -> bool {
+    let mut acting = witness.steps.iter().filter(|step| !matches!(step.deed, Deed::Starts(_))).map(|step| step.thread);
+    let first = acting.next();
+    acting.all(|thread| Some(thread) == first)
+        && witness.steps.iter().any(|step| matches!(step.deed, Deed::Assumes(..)))
+}
+
+/// Whether one of an assertion's own accesses likely races.
+fn reads_racy_data(context: &Context<'_>, assertion: Site) -> bool {
+    let Some(whole) = context.locate(assertion) else { return false };
+    let accesses = &activity(context.db, context.program).accesses;
+    let blamed = evidence(context.db, context.program).suspicions.iter().flat_map(|suspicion| &suspicion.blamed);
+    let sites =
+        blamed.map(|access| accesses[*access as usize].0.site).filter(|site| site.function == assertion.function);
+    sites.filter_map(|site| context.locate(site)).any(|own| whole.holds(own.file, own.start))
 }
 
 fn draft<'a>(
@@ -69,13 +89,17 @@ fn draft<'a>(
     let (subject, is_sure) = (naming::shortened(location.text(context.db)), surely_fails(context, site, None));
     let known =
         if obstacles.known.is_empty() { String::new() } else { format!("; here {}", naming::listed(&obstacles.known)) };
+    let is_on_input = !is_sure && witness.is_some_and(is_about_input);
+    let witness = witness.filter(|_| !is_on_input);
     let (message, label) = match (witness, obstacles.writes.first()) {
+        _ if is_on_input => (format!("`{subject}` fails for some inputs, whatever the threads do"), "may fail here"),
         (Some(witness), _) => (format!("`{subject}` fails in `{}`", failing_thread(witness)), "fails here"),
         _ if is_sure => (format!("`{subject}` fails if it is reached{known}"), "fails here"),
         (_, Some((_, write))) => (format!("`{subject}` is not proved: {write}{known}"), "may fail here"),
         _ => (format!("`{subject}` is not proved{known}"), "may fail here"),
     };
-    let has_evidence = is_sure || !obstacles.writes.is_empty();
+    let has_evidence =
+        is_sure || obstacles.has_known_write || (!obstacles.writes.is_empty() && reads_racy_data(context, site));
     Draft {
         code: Code::Assertion,
         message,
@@ -87,7 +111,7 @@ fn draft<'a>(
         }
         .into(),
         notes: obstacles.writes,
-        unconfirmed: Some(if has_evidence { Certainty::Likely } else { Certainty::Possible }),
+        unconfirmed: Some(if has_evidence && !is_on_input { Certainty::Likely } else { Certainty::Possible }),
         witness,
     }
 }

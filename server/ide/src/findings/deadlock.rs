@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use racelens_analysis::detect::locking::{Cycle, cycles};
+use racelens_analysis::IndexMap;
+use racelens_analysis::detect::locking::{Cycle, Wait, cycles};
 use racelens_explore::{Deed, Fault, Step, Witness};
 
 use super::{Context, Draft};
@@ -31,7 +32,13 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
             }
             _ => Draft { witness, ..own },
         };
-        report.findings.extend(context.finding(draft));
+        let Some(mut finding) = context.finding(draft) else { continue };
+        finding.key = Some(key(context, cycle));
+        if cycle.is_likely {
+            finding.chains =
+                one_of_each_order(context, cycle).filter_map(|wait| context.chain(&wait.route, "wait")).collect();
+        }
+        report.findings.push(finding);
     }
     for (_, witness) in witnesses {
         report.findings.extend(context.finding(from_execution(context, witness)));
@@ -40,7 +47,11 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
 
 fn after_fork<'a>(context: &Context<'_>, cycle: &Cycle) -> Draft<'a> {
     let first = &cycle.waits[0];
-    let subject = first.wanted.as_ref().map(|lock| context.lock_name(lock, Some(first.waits))).unwrap_or_default();
+    let subject = first
+        .wanted
+        .as_ref()
+        .map(|lock| context.lock_name(&lock.targets, lock.path, Some(first.waits)))
+        .unwrap_or_default();
     let holders = context.threads(&first.threads);
     Draft {
         code: Code::Deadlock,
@@ -54,25 +65,80 @@ fn after_fork<'a>(context: &Context<'_>, cycle: &Cycle) -> Draft<'a> {
     }
 }
 
-fn from_cycle<'a>(context: &Context<'_>, cycle: &Cycle) -> Draft<'a> {
-    let (mut sites, mut taken, mut locks) = (Vec::new(), Vec::new(), BTreeSet::new());
+/// The names of a wait's two locks. One that is wanted goes by the name that it has where it is held, which says more.
+fn names(context: &Context<'_>, cycle: &Cycle, wait: &Wait) -> [Option<String>; 2] {
+    let held = |wait: &Wait| wait.held.as_ref().map(|lock| context.lock_name(&lock.targets, lock.path, wait.taken));
+    let wanted = wait.wanted.as_ref().map(|lock| {
+        let holder = cycle
+            .waits
+            .iter()
+            .find(|other| !lock.path.is_telling() && other.held.as_ref().is_some_and(|held| held.is_like(lock)));
+        holder.and_then(held).unwrap_or_else(|| context.lock_name(&lock.targets, lock.path, Some(wait.waits)))
+    });
+    [held(wait), wanted]
+}
+
+/// The waits that a finding lists, by the order in which they take their locks. The rarest order is the most suspect, and
+/// comes first. Each gets its turn before any gets a second.
+fn listed<'c>(context: &Context<'_>, cycle: &'c Cycle) -> Vec<(usize, &'c Wait)> {
+    let mut waits = Vec::from_iter(&cycle.waits);
+    waits
+        .sort_by_cached_key(|wait| (context.locate(wait.waits).map(|location| location.order(context.db)), wait.taken));
+    let mut by_order = IndexMap::<_, Vec<&Wait>>::default();
+    for wait in waits {
+        let alike = by_order.entry(names(context, cycle, wait)).or_default();
+        if alike.iter().all(|known| (known.waits, known.taken) != (wait.waits, wait.taken)) {
+            alike.push(wait);
+        }
+    }
+    by_order.sort_by(|_, a, _, b| a.len().cmp(&b.len()));
+    let mut all = Vec::from_iter(by_order.into_values().flat_map(|alike| alike.into_iter().enumerate()));
+    all.sort_by_key(|(turn, _)| *turn);
+    all.truncate(MAX_WAITS);
+    all
+}
+
+fn one_of_each_order<'c>(context: &Context<'_>, cycle: &'c Cycle) -> impl Iterator<Item = &'c Wait> + use<'c> {
+    listed(context, cycle).into_iter().filter(|(turn, _)| *turn == 0).map(|(_, wait)| wait)
+}
+
+fn key(context: &Context<'_>, cycle: &Cycle) -> String {
     let mut waits = Vec::from_iter(&cycle.waits);
     waits.sort_by_cached_key(|wait| context.locate(wait.waits).map(|location| location.order(context.db)));
-    for wait in waits.into_iter().take(MAX_WAITS) {
-        let (threads, held) =
-            (context.threads(&wait.threads), wait.held.as_ref().map(|held| context.lock_name(held, wait.taken)));
-        let wanted = wait.wanted.as_ref().map(|wanted| context.lock_name(wanted, Some(wait.waits)));
+    let locks =
+        waits.into_iter().take(MAX_WAITS).flat_map(|wait| [(&wait.held, wait.taken), (&wait.wanted, Some(wait.waits))]);
+    let keys = locks.filter_map(|(lock, call)| Some(context.lock_key(&lock.as_ref()?.targets, call)));
+    Vec::from_iter(BTreeSet::from_iter(keys.filter(|key| !key.is_empty()))).join(", ")
+}
+
+fn from_cycle<'a>(context: &Context<'_>, cycle: &Cycle) -> Draft<'a> {
+    let mut sites = Vec::new();
+    let mut calls = Vec::new();
+    let mut taken = Vec::new();
+    let mut locks = BTreeSet::new();
+    for (_, wait) in listed(context, cycle) {
+        let threads = context.threads(&wait.threads);
+        let [held, wanted] = names(context, cycle, wait);
         let holding = held.as_ref().map(|held| format!(", holding `{held}`")).unwrap_or_default();
         let what = wanted.as_ref().map_or("a thread to end".into(), |wanted| format!("`{wanted}`"));
         sites.push((wait.waits, format!("{threads} waits here for {what}{holding}")));
-        taken
-            .extend(wait.taken.zip(held.as_ref()).map(|(site, held)| (site, format!("{threads} takes `{held}` here"))));
+        if let Some((site, held)) = wait.taken.zip(held.as_ref()) {
+            taken.push((site, format!("{threads} takes `{held}` here")));
+            // The function that holds the one lock may only call the one that takes the other.
+            let call = wait
+                .route
+                .iter()
+                .skip(1)
+                .find(|call| call.function == site.function)
+                .filter(|_| cycle.is_likely && site.function != wait.waits.function);
+            calls.extend(call.map(|call| (*call, format!("this call takes {what}{holding}"))));
+        }
         locks.extend(held.into_iter().chain(wanted).filter(|name| !name.is_empty()));
     }
-    taken.retain(|(site, _)| sites.iter().all(|(other, _)| other != site));
     taken.sort();
-    taken.dedup_by_key(|(site, _)| *site);
-    sites.extend(taken);
+    sites.extend(calls.into_iter().chain(taken));
+    let mut seen = BTreeSet::new();
+    sites.retain(|(site, _)| seen.insert(*site));
     let (locks, has_join) = (Vec::from_iter(locks), cycle.waits.iter().any(|wait| wait.wanted.is_none()));
     let (listed, verb) = (naming::listed(&locks), if cycle.is_likely { "are" } else { "may be" });
     let (message, help) = match &locks[..] {

@@ -12,7 +12,7 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     for exposure in interrupt_hazards(db, program) {
         let (thread, taken) = exposure.handler;
         let (handler, subject) =
-            (naming::thread(&activity(db, program).threads, thread), context.lock_name(&exposure.lock, Some(taken)));
+            (naming::thread(&activity(db, program).threads, thread), context.lock_key(&exposure.lock, Some(taken)));
         let (title, open, help) = match exposure.kind {
             Interrupt::Hard => ("interrupt handler", "interrupts on", "use the `irqsave` form of the lock"),
             Interrupt::Soft => {

@@ -21,13 +21,15 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
             .extract_if(.., |(seen, _)| seen.shows_misuse(fault) && is_only(seen))
             .map(|(_, witness)| witness)
             .last();
-        let (subject, threads) = (context.lock_name(&fault.lock, Some(fault.site)), context.threads(&fault.threads));
+        let (subject, threads) =
+            (context.lock_name(&fault.lock, fault.path, Some(fault.site)), context.threads(&fault.threads));
         let certainty = if fault.is_likely { Certainty::Likely } else { Certainty::Possible };
         let note = if fault.misuse == Misuse::LockLeak { "is still held here" } else { "is first taken here" };
         let notes = fault.others.iter().map(|site| (*site, format!("`{subject}` {note}"))).collect();
         let threads = witness.map_or(threads, failing_thread);
         let draft = draft(fault.misuse, fault.site, subject, &threads, fault.is_likely || witness.is_some());
         if let Some(mut finding) = context.finding(Draft { notes, unconfirmed: Some(certainty), witness, ..draft }) {
+            finding.key = Some(context.lock_key(&fault.lock, Some(fault.site)));
             finding.evidence.exits = fault.others.clone();
             report.findings.push(finding);
         }

@@ -7,12 +7,11 @@ mod irq_unsafe_lock;
 pub(crate) mod linearizable;
 mod lock_misuse;
 mod missing_fence;
-mod subjects;
-mod uses;
 
 use std::collections::BTreeMap;
 
 use racelens_analysis::Site;
+use racelens_analysis::locksets::lock_classes::LockPath;
 use racelens_analysis::locksets::summary::Accessor;
 use racelens_analysis::memory::PointsToSet;
 use racelens_explore::{Exploration, Fault, Witness};
@@ -21,7 +20,9 @@ use racelens_ir::{Named, Program, Symbol};
 use racelens_syntax::Db;
 
 use crate::allow::Allows;
-use crate::{Certainty, Code, Depth, Finding, FindingSite, Location, Mark, Report, Schedule, naming};
+use crate::{
+    CallChain, Certainty, Code, Depth, Finding, FindingSite, Location, Mark, Report, Schedule, Strength, naming,
+};
 
 /// A place at fault, as a fix sees it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -183,6 +184,20 @@ impl<'db> Context<'db> {
         site.and_then(|site| self.locate(site)).map_or("", |location| location.text(self.db))
     }
 
+    /// A route has a site, and then the calls that lead to it from the innermost. With no calls there is no chain.
+    pub fn chain(&self, route: &[Site], deed: &'static str) -> Option<CallChain> {
+        let mut calls = Vec::new();
+        for pair in route.windows(2).rev() {
+            let message = format!("`{}` calls `{}` here", pair[1].function.name(), pair[0].function.name());
+            calls.push(Mark { location: self.locate(pair[1])?, message });
+        }
+        if calls.is_empty() {
+            return None;
+        }
+        let functions = route.iter().rev().map(|site| site.function.name().as_str()).collect();
+        Some(CallChain { deed, site: self.locate(route[0])?, functions, calls })
+    }
+
     /// The names of some threads, as in "`main` or `worker`".
     pub fn threads(&self, threads: &fixedbitset::FixedBitSet) -> String {
         let all = &racelens_analysis::locksets::contexts::activity(self.db, self.program).threads;
@@ -190,8 +205,15 @@ impl<'db> Context<'db> {
         naming::listed(&Vec::from_iter(names)).replace("` and `", "` or `")
     }
 
-    /// A lock by its name, or else as a call spells it.
-    pub fn lock_name(&self, lock: &PointsToSet, call: Option<Site>) -> String {
+    /// A lock by its class, or else as a call spells it.
+    pub fn lock_name(&self, lock: &PointsToSet, path: LockPath, call: Option<Site>) -> String {
+        let of_class = path.class().filter(|_| path.is_telling()).and_then(naming::lock_class);
+        let name = of_class.or_else(|| naming::held_lock(LockPath::default(), lock).filter(|_| lock.len() == 1));
+        name.unwrap_or_else(|| naming::lock_argument(self.text(call)))
+    }
+
+    /// A lock by its targets alone. This is what baselines and fingerprints know it by.
+    pub fn lock_key(&self, lock: &PointsToSet, call: Option<Site>) -> String {
         let named = naming::lock_subject(lock).filter(|_| {
             lock.iter().all(|target| {
                 target.object.ty == lock[0].object.ty
@@ -213,7 +235,8 @@ impl<'db> Context<'db> {
             |(site, message): &(Site, String)| Some(Mark { location: self.locate(*site)?, message: message.clone() });
         let touch = |(site, _): &(Site, String)| Some(Touch::of_call(*site, self.locate(*site)?, certainty));
         let touches: Vec<Touch> = sites.iter().filter_map(touch).collect();
-        let mut sites: Vec<_> = sites.iter().filter_map(mark).map(|mark| FindingSite { mark, certainty }).collect();
+        let mut sites: Vec<_> =
+            sites.iter().filter_map(mark).map(|mark| FindingSite { mark, certainty, is_blamed: true }).collect();
         sites.dedup_by_key(|site| site.mark.location);
         let (notes, places) =
             (notes.iter().filter_map(mark).collect(), Vec::from_iter(touches.iter().map(|touch| touch.location)));
@@ -225,8 +248,15 @@ impl<'db> Context<'db> {
             certainty,
             subject,
             message,
+            key: None,
+            strength: if matches!(code, Code::Assertion | Code::MissingFence | Code::Error(_)) {
+                Strength::Plain
+            } else {
+                Strength::Stated
+            },
             sites,
             notes,
+            chains: Vec::new(),
             help: Some(help),
             schedule: witness.map(|witness| Schedule::new(self.db, self.program, witness, code)),
             evidence: Evidence {

@@ -26,6 +26,7 @@ mod save_irqs;
 mod sections;
 mod source;
 mod spelling;
+mod state_rule;
 mod temporaries;
 mod text;
 mod trial;
@@ -38,6 +39,7 @@ use race::Race;
 use racelens_ir::Program;
 use racelens_provers::ordering::Goal;
 use racelens_syntax::{Db, File};
+pub use state_rule::state_rule;
 pub(crate) use text::Text;
 pub use trial::{Identity, Trial};
 
@@ -67,6 +69,8 @@ pub enum FixKind {
     MakeAtomic,
     /// It silences the finding and mends nothing, so it is never the preferred fix.
     Allow,
+    /// It is for no finding.
+    StateRule,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

@@ -2,6 +2,7 @@
 
 pub(crate) mod invariants;
 mod order;
+pub(crate) mod rules;
 mod shape;
 
 use std::collections::BTreeSet;
@@ -22,10 +23,11 @@ use racelens_provers::coarsen;
 use racelens_syntax::{Db, File};
 use rustc_hash::FxHashMap;
 
-use crate::findings::data_race;
+use crate::findings::data_race::guards::region_guard;
 use crate::naming::{self, listed};
 use crate::{Depth, Location, Status, mentions};
 use invariants::{Invariants, Obstacles, in_words};
+use rules::Rules;
 
 pub fn hover(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> Option<(Location, String)> {
     let of_name = || {
@@ -65,7 +67,7 @@ fn of_assertion(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> O
     let status = crate::findings::exploration(db, program, Depth::Full).assertion(&ledger, site).status;
     let is_for_any =
         by == Some(Prover::Shape) || (by == Some(Prover::Coarsen) && coarsen::is_parameterised(db, program));
-    let Obstacles { known, writes } = Obstacles::of(db, program, site, location);
+    let Obstacles { known, writes, .. } = Obstacles::of(db, program, site, location);
     let verdict = match status {
         Status::Proved if !answer.closes() => "**Proved**: it holds in every execution, and all were tried",
         Status::Proved if is_for_any => "**Proved** for any number of threads",
@@ -188,11 +190,15 @@ impl Data<'_> {
         let accesses: Vec<&(Access, FixedBitSet)> =
             activity.accesses.iter().filter(|(access, _)| self.is_reached(&access.targets, access.size)).collect();
         let mut lines = Vec::new();
+        let rules = Rules::new(self.db, self.program, self.named, self.owner);
+        let [kept, broken] = rules.of_lock();
         let functions =
             memory::solution(self.db, self.program).reachable.iter().filter(|_| !activity.threads.threads.is_empty());
         if functions
             .flat_map(|function| lock_calls(self.db, self.program, *function))
             .any(|call| self.is_reached(&call.lock, Some(1)))
+            || !kept.is_empty()
+            || !broken.is_empty()
         {
             let is_guarded =
                 |contended: &&races::Contended| contended.guards().iter().any(|lock| self.is_reached(lock, Some(1)));
@@ -202,24 +208,15 @@ impl Data<'_> {
                 .filter(is_guarded)
                 .filter_map(|contended| naming::subject(contended.location, ""))
                 .collect();
-            let holds =
-                |lock: &racelens_analysis::locksets::contexts::HeldLock| self.is_reached(&lock.targets, Some(1));
-            let is_held = |group: &u32| {
-                races.groups[*group as usize].iter().any(|index| {
-                    activity.locksets[activity.accesses[*index as usize].0.locks as usize].iter().any(holds)
-                })
-            };
-            let racy = races.contended.iter().filter(|contended| {
-                contended.verdict == Verdict::Likely && contended.groups.iter().any(|(group, _)| is_held(group))
-            });
-            let racy: BTreeSet<String> = racy.filter_map(|contended| naming::subject(contended.location, "")).collect();
-            lines.extend(line("Guards", &Vec::from_iter(subjects)));
+            lines.extend(line("Guards", &Vec::from_iter(subjects.iter().cloned())));
+            lines.extend(line("Is held at all live accesses to", &Vec::from_iter(kept.difference(&subjects).cloned())));
             let regions = races::region_guards(self.db, self.program).iter();
             let held = regions.filter(|(_, locks)| locks.iter().any(|lock| self.is_reached(lock, Some(1))));
-            lines.extend(
-                held.filter_map(|(owner, locks)| Some(data_race::region_guard(*owner, locks)?.message())).take(3),
-            );
-            lines.extend(line("Is held at some accesses, but not all, to", &Vec::from_iter(racy)));
+            lines.extend(held.filter_map(|(owner, locks)| Some(region_guard(*owner, locks)?.message())).take(3));
+            lines.extend(line(
+                "Is held at some accesses, but not all, to",
+                &Vec::from_iter(broken.difference(&subjects).cloned()),
+            ));
             lines.extend(invariants.of_lock(|lock| self.covers(lock.object, Strided::at(lock.offset), 1)));
             if lines.is_empty() {
                 lines.push("Guards nothing that threads are known to share".into());
@@ -247,24 +244,23 @@ impl Data<'_> {
         let explored = crate::findings::exploration(self.db, self.program, Depth::Full);
         let is_here = |site: &Site| accesses.iter().any(|(access, _)| access.site == *site);
         lines.push(match contended.iter().map(|contended| contended.verdict).max() {
-            Some(Verdict::Likely | Verdict::Possible) if !races.contended.iter().enumerate().any(is_open) => {
+            Some(Verdict::Racy) if !races.contended.iter().enumerate().any(is_open) => {
                 "Does not race: given the program's values and atomics, no two of these accesses can meet".into()
             }
-            Some(Verdict::Likely | Verdict::Possible) if explored.rules_out_races(is_here) => {
+            Some(Verdict::Racy) if explored.rules_out_races(is_here) => {
                 "Needs no lock: these accesses are ordered in every execution".into()
             }
-            Some(Verdict::Likely) => "**Races**: no one lock is held at all of these".into(),
-            Some(Verdict::Possible | Verdict::Uneven) => {
-                "May race: no one lock is known to be held at all of these".into()
-            }
+            _ if rules.is_suspected() => "**Races**: no one lock is held at all of these".into(),
+            Some(Verdict::Racy) => "May race: no one lock is known to be held at all of these".into(),
             Some(_) => line("Guarded by", &lock_names(contended.iter().flat_map(|contended| contended.guards())))
                 .unwrap_or_else(|| "Guarded: any two accesses that may meet exclude each other".into()),
             None => format!("Needs no lock: {}", self.reason(&accesses)),
         });
+        lines.extend(rules.of_data());
+        lines.extend(rules.of_pointee());
         let regions = races::region_guards(self.db, self.program).iter();
         let owned = regions.filter(|(owner, _)| self.covers(owner.object, owner.offsets, owner.size));
-        lines
-            .extend(owned.filter_map(|(owner, locks)| Some(data_race::region_guard(*owner, locks)?.message())).take(1));
+        lines.extend(owned.filter_map(|(owner, locks)| Some(region_guard(*owner, locks)?.message())).take(1));
         let place = self
             .owner
             .filter(|owner| !racelens_ir::program::is_variable(self.db, self.program, *owner))

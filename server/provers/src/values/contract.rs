@@ -258,7 +258,16 @@ impl Widenable for State {
 pub struct Verdict {
     pub may_fail: bool,
     /// In some context it always fails.
-    pub surely_fails: bool,
+    pub fails_somewhere: bool,
+    /// In some context it may hold.
+    pub may_hold: bool,
+}
+
+impl Verdict {
+    /// Whether an assertion fails whenever it is reached.
+    pub fn always_fails(self) -> bool {
+        self.fails_somewhere && !self.may_hold
+    }
 }
 
 /// What is known of a variable just before an instruction.

@@ -442,7 +442,8 @@ impl<'db> Solver<'db> {
                 let known = values.verdicts.entry(*key).or_default();
                 *known = Verdict {
                     may_fail: known.may_fail || verdict.may_fail,
-                    surely_fails: known.surely_fails || verdict.surely_fails,
+                    fails_somewhere: known.fails_somewhere || verdict.fails_somewhere,
+                    may_hold: known.may_hold || verdict.may_hold,
                 };
             }
             for (&(cell, site), &Written { value, trend }) in &guarantee.write_sites {

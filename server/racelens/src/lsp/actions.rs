@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use racelens_ide::fixes::{Fix, FixKind, Identity, Trial};
+use racelens_ide::fixes::{Fix, FixKind, Identity, Trial, state_rule};
 use racelens_ide::{Certainty, Depth, Finding};
 use racelens_syntax::{Contents, Db};
 use serde_json::{Value, json};
@@ -138,6 +138,13 @@ impl Workshop {
 }
 
 impl Snapshot {
+    /// The action that writes down the lock rule of the declaration at the start of a range.
+    pub fn state_rule(&self, uri: &Uri, range: Range, versioned: bool) -> Option<Value> {
+        let (file, offset) = self.offset(uri, range.start)?;
+        let fix = self.programs_with(file).find_map(|(_, program)| state_rule(&self.db, program, file, offset))?;
+        Some(json!({"title": fix.title, "kind": "quickfix", "edit": self.workspace_edit(&fix, versioned)}))
+    }
+
     fn workspace_edit(&self, fix: &Fix, versioned: bool) -> Value {
         let by_file = fix.edits.chunk_by(|a, b| a.location.file == b.location.file).filter_map(|edits| {
             let changes: Vec<Value> =

@@ -13,13 +13,15 @@ use crate::output::gap_name;
 
 /// The overview lists so many accesses of a location.
 const MAX_ROWS: usize = 100;
+/// More callbacks or exports of one thread than this stand under one row.
+const MAX_UNGROUPED: usize = 3;
 
 pub(super) fn markdown(value: String, range: Option<Range>) -> Hover {
     Hover { contents: HoverContents::Markup(MarkupContent { kind: MarkupKind::Markdown, value }), range }
 }
 
 impl Snapshot {
-    fn programs_with(&self, file: File) -> impl Iterator<Item = (&Scope, Program<'_>)> {
+    pub(super) fn programs_with(&self, file: File) -> impl Iterator<Item = (&Scope, Program<'_>)> {
         let all = self
             .scopes
             .iter()
@@ -136,14 +138,24 @@ impl Snapshot {
     }
 
     fn thread_rows(&self, rows: &[overview::ThreadRow], parent: Option<usize>) -> Vec<Value> {
-        let children = rows.iter().enumerate().filter(|(_, row)| row.parent == parent);
-        // A library has no first thread of its own to lead to, so its exports stand in for it.
-        children
-            .flat_map(|(index, row)| match (row.start.or(row.function), self.thread_rows(rows, Some(index))) {
-                (None, below) => below,
-                (location, below) => vec![self.row(&row.name, row.how, "thread", location, below)],
-            })
-            .collect()
+        let mut own = Vec::new();
+        let mut groups = BTreeMap::<&str, Vec<Value>>::new();
+        for (index, row) in rows.iter().enumerate().filter(|(_, row)| row.parent == parent) {
+            let list = if row.is_called_from_outside { groups.entry(row.how).or_default() } else { &mut own };
+            // A library has no first thread of its own to lead to, so its exports stand in for it.
+            match (row.start.or(row.function), self.thread_rows(rows, Some(index))) {
+                (None, below) => list.extend(below),
+                (location, below) => list.push(self.row(&row.name, row.how, "thread", location, below)),
+            }
+        }
+        for (how, group) in groups {
+            if group.len() > MAX_UNGROUPED {
+                own.push(self.row(&format!("{} functions", group.len()), how, "callbacks", None, group));
+            } else {
+                own.extend(group);
+            }
+        }
+        own
     }
 
     /// The answer to `racelens/overview`: four lists of rows.
@@ -180,6 +192,7 @@ impl Snapshot {
                     .map(|gap| self.row(gap_name(gap.kind), &gap.message, "gap", Some(gap.location), Vec::new())),
             );
         }
+        shared.sort_by_key(|row| ["race", "guarded", "possible"].iter().position(|kind| row["kind"] == *kind));
         json!({"threads": threads, "shared": shared, "possible": possible, "gaps": gaps})
     }
 }

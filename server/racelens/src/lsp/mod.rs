@@ -329,11 +329,16 @@ impl LanguageServer for Backend {
             .only
             .as_ref()
             .is_none_or(|kinds| kinds.iter().any(|kind| matches!(kind.as_str(), "" | "quickfix")));
-        let order = self
-            .ask(move |snapshot| wanted.then(|| snapshot.order(&params.text_document.uri, params.range)).flatten())
+        if !wanted {
+            return Ok(Some(Vec::new()));
+        }
+        let (uri, range) = (params.text_document.uri, params.range);
+        let versioned = self.abilities().takes_versions;
+        let (order, statement) = self
+            .ask(move |snapshot| (snapshot.order(&uri, range), snapshot.state_rule(&uri, range, versioned)))
             .await?;
-        let Some(order) = order else { return Ok(Some(Vec::new())) };
-        let (mut slot, versioned) = (self.workshop.clone().lock_owned().await, self.abilities().takes_versions);
+        let Some(order) = order else { return typed(Vec::from_iter(statement).into()) };
+        let mut slot = self.workshop.clone().lock_owned().await;
         let (reply, answer) = tokio::sync::oneshot::channel();
         // The trials have threads of their own, so that they never stand between a keystroke and its diagnostics.
         racelens_ide::spare_pool().spawn(move || {
@@ -345,7 +350,9 @@ impl LanguageServer for Backend {
                 let _ = reply.send(actions);
             }
         });
-        typed(answer.await.map_err(|_| Error::internal_error())?.into())
+        let mut actions = answer.await.map_err(|_| Error::internal_error())?;
+        actions.extend(statement);
+        typed(actions.into())
     }
 
     async fn diagnostic(&self, params: DocumentDiagnosticParams) -> Result<DocumentDiagnosticReportResult> {

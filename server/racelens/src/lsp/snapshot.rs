@@ -130,6 +130,7 @@ impl Snapshot {
     pub fn at_site(&self, finding: &Finding, position: usize) -> Diagnostic {
         let site = &finding.sites[position];
         let severity = match site.certainty {
+            _ if !site.is_blamed => DiagnosticSeverity::HINT,
             Certainty::Confirmed => DiagnosticSeverity::ERROR,
             Certainty::Likely => DiagnosticSeverity::WARNING,
             Certainty::Possible => DiagnosticSeverity::HINT,
@@ -149,7 +150,7 @@ impl Snapshot {
             })
         });
         let steps = steps.filter(|_| !self.shows_schedules);
-        let related_information = Some(others.chain(&finding.notes).filter_map(related).chain(steps).collect());
+        let related_information = Some(others.chain(finding.all_notes()).filter_map(related).chain(steps).collect());
         Diagnostic {
             related_information,
             ..self.diagnostic(site.mark.location, severity, finding.code.name(), message)

@@ -1,11 +1,12 @@
 //! The report for a person at a terminal.
 
 use std::borrow::Cow;
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::io::{self, Write};
 
 use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
-use racelens_ide::{Certainty, Finding, Gap, Location, Mark, Schedule};
+use racelens_ide::{CallChain, Certainty, Code, Finding, Gap, Location, Mark, Schedule};
 use racelens_syntax::{File, GapKind};
 
 use super::{Printer, gap_name, is_steering, printable};
@@ -13,11 +14,24 @@ use super::{Printer, gap_name, is_steering, printable};
 /// A finding shows so many of its sites and notes. JSON has them all.
 const MAX_SITES: usize = 6;
 const MAX_NOTES: usize = 3;
+/// A report with more findings than this to print keeps each short, and counts them by file.
+const MAX_IN_FULL: usize = 10;
+/// A short finding shows so many sites, and so many of the last steps of its schedule.
+const MAX_SITES_IF_SHORT: usize = 2;
+const MAX_STEPS_IF_SHORT: usize = 4;
+/// A longer chain of calls loses its middle.
+const MAX_CHAIN: usize = 6;
 /// Without `--all`, so many gaps that lose code are listed.
 const MAX_GAPS: usize = 5;
 
 const MAKING_A_DATABASE: &str = "there is no compile_commands.json, so the flags are a guess; make one with \
     `cmake -B build -DCMAKE_EXPORT_COMPILE_COMMANDS=1` or `bear -- make`";
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Length {
+    Full,
+    Short,
+}
 
 fn counted(count: usize, one: &str, many: &str) -> String {
     format!("{count} {}", if count == 1 { one } else { many })
@@ -42,7 +56,7 @@ fn harmless(text: &str) -> Cow<'_, str> {
 }
 
 impl Printer<'_> {
-    fn render(&self, finding: &Finding, renderer: &Renderer) -> String {
+    fn render(&self, finding: &Finding, renderer: &Renderer, length: Length) -> String {
         // Show both sides: the most suspect sites, and the best guarded ones from the end of the list.
         let alike: Vec<&Mark> = finding
             .sites
@@ -50,13 +64,15 @@ impl Printer<'_> {
             .filter(|site| site.certainty >= finding.certainty.min(Certainty::Likely))
             .map(|site| &site.mark)
             .collect();
-        let skipped = alike.len().saturating_sub(MAX_SITES);
-        let shown = alike
-            .iter()
-            .enumerate()
-            .filter(|(position, _)| !(MAX_SITES / 2..MAX_SITES / 2 + skipped).contains(position));
+        let most = if length == Length::Short { MAX_SITES_IF_SHORT } else { MAX_SITES };
+        let skipped = alike.len().saturating_sub(most);
+        let shown = alike.iter().enumerate().filter(|(position, _)| !(most / 2..most / 2 + skipped).contains(position));
         // A schedule says all that the notes of a race do.
-        let notes = finding.notes.iter().take(if finding.schedule.is_some() { 0 } else { MAX_NOTES });
+        let notes = finding.notes.iter().take(match finding.code {
+            _ if finding.schedule.is_some() => 0,
+            Code::DataRace if length == Length::Short => 0,
+            _ => MAX_NOTES,
+        });
         let marks: Vec<&Mark> = shown.map(|(_, mark)| *mark).chain(notes).collect();
         let level = match finding.certainty {
             Certainty::Confirmed => Level::ERROR,
@@ -100,18 +116,42 @@ impl Printer<'_> {
             )));
         }
         group = group.elements(
-            finding.schedule.iter().map(|schedule| Level::NOTE.with_name("schedule").message(self.table(schedule))),
+            finding
+                .schedule
+                .iter()
+                .map(|schedule| Level::NOTE.with_name("schedule").message(self.table(schedule, length))),
         );
+        let chains = finding.chains.iter().filter(|_| finding.schedule.is_none());
+        group = group.elements(chains.map(|chain| Level::NOTE.with_name("calls").message(self.chain(chain))));
         let fixes = finding.fixes.iter().map(|fix| Level::HELP.with_name("fix").message(printable(&fix.title)));
         renderer.render(&[group
             .elements(finding.help.as_ref().map(|help| Level::HELP.message(printable(help))))
             .elements(fixes)])
     }
 
-    fn table(&self, schedule: &Schedule) -> String {
+    fn chain(&self, CallChain { deed, site, functions, .. }: &CallChain) -> String {
+        let mut names = functions.clone();
+        if names.len() > MAX_CHAIN {
+            names.splice(2..names.len() + 3 - MAX_CHAIN, ["…"]);
+        }
+        printable(&format!("{} → the {deed} at {}:{}", names.join(" → "), self.path(*site), site.line(self.db)))
+    }
+
+    fn count_by_file(&self, findings: &[&Finding], out: &mut dyn Write) -> io::Result<()> {
+        let mut counts = BTreeMap::<_, usize>::new();
+        for finding in findings {
+            *counts.entry(self.path(finding.location())).or_default() += 1;
+        }
+        let mut counts = Vec::from_iter(counts);
+        counts.sort_by_key(|(_, count)| Reverse(*count));
+        writeln!(out, "\nBy file:")?;
+        counts.iter().try_for_each(|(path, count)| writeln!(out, "{count:>5}  {}", printable(path)))
+    }
+
+    fn table(&self, schedule: &Schedule, length: Length) -> String {
+        let cut = if length == Length::Short { schedule.steps.len().saturating_sub(MAX_STEPS_IF_SHORT) } else { 0 };
         let place = |location: Location| format!("{}:{}", self.path(location), location.line(self.db));
-        let rows = schedule
-            .steps
+        let rows = schedule.steps[cut..]
             .iter()
             .map(|step| (&schedule.threads[step.thread], place(step.mark.location), &step.mark.message));
         let (threads, places) = rows
@@ -119,8 +159,8 @@ impl Printer<'_> {
             .fold((0, 0), |widths, row| (row.0.chars().count().max(widths.0), row.1.chars().count().max(widths.1)));
         let lines =
             rows.map(|(thread, place, message)| printable(&format!("{thread:threads$}  {place:places$}  {message}")));
-        let omitted = (schedule.omitted > 0)
-            .then(|| format!("({} left out)", counted(schedule.omitted, "earlier step is", "earlier steps are")));
+        let omitted = (schedule.omitted + cut > 0)
+            .then(|| format!("({} left out)", counted(schedule.omitted + cut, "earlier step is", "earlier steps are")));
         omitted.into_iter().chain(lines).collect::<Vec<_>>().join("\n")
     }
 
@@ -133,8 +173,14 @@ impl Printer<'_> {
         let coloured = anstream::AutoStream::choice(&io::stdout()) != anstream::ColorChoice::Never;
         let renderer = if coloured { Renderer::styled() } else { Renderer::plain() };
         let (findings, gaps) = (&self.report.findings, &self.report.gaps);
-        for finding in findings.iter().filter(|finding| all || finding.certainty > Certainty::Possible) {
-            writeln!(out, "{}\n", self.render(finding, &renderer))?;
+        let mut shown =
+            Vec::from_iter(findings.iter().filter(|finding| all || finding.certainty > Certainty::Possible));
+        let length = if shown.len() > MAX_IN_FULL { Length::Short } else { Length::Full };
+        if length == Length::Short {
+            shown.sort_by_key(|finding| Reverse((finding.certainty, finding.strength)));
+        }
+        for finding in &shown {
+            writeln!(out, "{}\n", self.render(finding, &renderer, length))?;
         }
         for (location, message) in super::unused_allows(self.report) {
             writeln!(out, "{}", self.one_line("note[unused-allow]", location, &message))?;
@@ -190,6 +236,9 @@ impl Printer<'_> {
         if !self.report.is_complete() {
             let parts: Vec<String> = self.report.failures.iter().map(|failure| format!("`{}`", failure.part)).collect();
             writeln!(out, "This report is incomplete: racelens failed in {}.", parts.join(", "))?;
+        }
+        if length == Length::Short {
+            self.count_by_file(&shown, out)?;
         }
         Ok(())
     }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::io::{self, Write};
 
-use racelens_ide::{Location, Mark, Status};
+use racelens_ide::{Certainty, Location, Mark, Status};
 use serde::Serialize;
 
 use super::{Printer, gap_name};
@@ -22,6 +22,9 @@ struct Site<'a> {
     #[serde(flatten)]
     place: Place<'a>,
     certainty: &'a str,
+    /// It is given only where it is false.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    blamed: Option<bool>,
 }
 
 #[derive(Serialize)]
@@ -63,6 +66,15 @@ struct Guard<'a> {
 }
 
 #[derive(Serialize)]
+struct LockRule<'a> {
+    subject: &'a str,
+    locks: [&'a str; 1],
+    held: usize,
+    accesses: usize,
+    stated: bool,
+}
+
+#[derive(Serialize)]
 struct Gap<'a> {
     kind: &'a str,
     location: Place<'a>,
@@ -75,6 +87,7 @@ struct Document<'a> {
     findings: Vec<Finding<'a>>,
     assertions: Vec<Assertion<'a>>,
     guards: Vec<Guard<'a>>,
+    lock_rules: Vec<LockRule<'a>>,
     gaps: Vec<Gap<'a>>,
     unused_allows: Vec<Place<'a>>,
     complete: bool,
@@ -103,9 +116,13 @@ impl Printer<'_> {
             sites: finding
                 .sites
                 .iter()
-                .map(|site| Site { place: self.marked(&site.mark), certainty: site.certainty.name() })
+                .map(|site| Site {
+                    place: self.marked(&site.mark),
+                    certainty: site.certainty.name(),
+                    blamed: (!site.is_blamed && site.certainty > Certainty::Possible).then_some(false),
+                })
                 .collect(),
-            notes: finding.notes.iter().map(|note| self.marked(note)).collect(),
+            notes: finding.all_notes().into_iter().map(|note| self.marked(note)).collect(),
             schedule: Vec::from_iter(finding.schedule.iter().flat_map(|schedule| {
                 schedule
                     .steps
@@ -133,6 +150,13 @@ impl Printer<'_> {
             locks: &guard.locks,
             message: guard.message(),
         });
+        let lock_rules = self.report.lock_rules.iter().map(|rule| LockRule {
+            subject: &rule.subject,
+            locks: [&rule.lock],
+            held: rule.held,
+            accesses: rule.accesses,
+            stated: rule.is_stated,
+        });
         let gaps = self.report.gaps.iter().map(|gap| Gap {
             kind: gap_name(gap.kind),
             location: self.place(gap.location),
@@ -145,6 +169,7 @@ impl Printer<'_> {
             findings: findings.collect(),
             assertions: assertions.collect(),
             guards: guards.collect(),
+            lock_rules: lock_rules.collect(),
             gaps: gaps.collect(),
             unused_allows: unused.iter().map(|mark| self.marked(mark)).collect(),
             complete: self.report.is_complete(),

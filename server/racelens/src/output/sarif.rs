@@ -91,10 +91,10 @@ impl Printer<'_> {
     fn result(&self, finding: &Finding, seen: &mut HashMap<u64, usize>) -> Value {
         let files = finding.sites.iter().map(|site| self.lasting_name(site.mark.location));
         let hash =
-            fingerprint(&format!("{}\n{}\n{}", finding.code.name(), finding.subject, files.min().unwrap_or_default()));
+            fingerprint(&format!("{}\n{}\n{}", finding.code.name(), finding.key(), files.min().unwrap_or_default()));
         let rank = seen.entry(hash).and_modify(|rank| *rank += 1).or_insert(1);
         let related =
-            finding.sites[1..].iter().map(|site| &site.mark).chain(&finding.notes).zip(1..).map(|(mark, id)| {
+            finding.sites[1..].iter().map(|site| &site.mark).chain(finding.all_notes()).zip(1..).map(|(mark, id)| {
                 let mut location = self.described(mark);
                 location["id"] = json!(id);
                 location

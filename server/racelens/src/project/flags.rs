@@ -40,6 +40,7 @@ pub struct CommandLine {
     system_folders: Vec<PathBuf>,
     last_folders: Vec<PathBuf>,
     no_standard_folders: bool,
+    hides_symbols: bool,
     /// What the compiler is told.
     pub target: Vec<String>,
 }
@@ -132,6 +133,9 @@ impl CommandLine {
             self.target.push(word.to_owned());
         }
         self.no_standard_folders |= word == "-nostdinc";
+        if let Some(visibility) = word.strip_prefix("-fvisibility=") {
+            self.hides_symbols = matches!(visibility, "hidden" | "internal");
+        }
     }
 
     pub fn into_flags(self, system: &System) -> Flags {
@@ -150,7 +154,14 @@ impl CommandLine {
         });
         folders.extend(late);
         let preamble = [system.predefined.as_str(), &self.definitions, &self.includes].concat();
-        Flags { system_folders, preamble, directory: self.directory, quote_folders: self.quote_folders, folders }
+        Flags {
+            system_folders,
+            preamble,
+            directory: self.directory,
+            quote_folders: self.quote_folders,
+            folders,
+            hides_symbols: self.hides_symbols,
+        }
     }
 }
 

@@ -185,6 +185,7 @@ impl<'a> Preprocessor<'a> {
                     None => {}
                 }
             }
+            ["GCC", "visibility", ..] => state.has_visibility_pragma = true,
             ["pack", "(", "pop", ..] if state.packing.len() > 1 => _ = state.packing.pop(),
             ["pack", "(", ref operands @ ..] => {
                 let given = operands.iter().find_map(|word| word.parse::<u8>().ok()).filter(|n| n.is_power_of_two());

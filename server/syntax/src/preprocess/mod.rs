@@ -75,6 +75,8 @@ pub struct State {
     /// The main file comes first.
     pub files: Vec<Source>,
     pub problems: Vec<Problem>,
+    /// There is a `#pragma GCC visibility`, which is not followed.
+    pub has_visibility_pragma: bool,
     macros: FxHashMap<Name, Arc<Macro>>,
     pushed_macros: Vec<(Name, Option<Arc<Macro>>)>,
     included_once: FxHashSet<File>,
@@ -88,6 +90,7 @@ impl State {
         Self {
             files: vec![Source { file: main, own: true }],
             problems: Vec::new(),
+            has_visibility_pragma: false,
             macros: macros::builtins().collect(),
             pushed_macros: Vec::new(),
             included_once: FxHashSet::default(),

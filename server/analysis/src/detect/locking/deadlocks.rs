@@ -3,6 +3,11 @@
 //! An edge is a thread that waits for one thing while it holds another. A thread also holds its own life, which a join waits
 //! for. A cycle of edges is a deadlock unless two of them can't be parallel, two hold one outer lock, a reader would wait for a
 //! reader, or all go the same way by one comparison.
+//!
+//! A cycle is likely if it is one of [classes](crate::locksets::lock_classes), as in Linux's lockdep, or if it takes any two
+//! elements of one array in no order.
+
+use std::collections::BTreeSet;
 
 use fixedbitset::FixedBitSet;
 use petgraph::graphmap::DiGraphMap;
@@ -11,6 +16,7 @@ use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::locksets::contexts::{Activity, Aliasing, HeldAtEvent, LockAction, activity};
+use crate::locksets::lock_classes::KnownLock;
 use crate::locksets::summary::lock_order::Rank;
 use crate::locksets::summary::{AccessKind, LockOp};
 use crate::locksets::threads::ParallelThreads;
@@ -24,22 +30,24 @@ const MAX_STEPS: u64 = 300_000;
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum Resource {
     /// With whether it is for reading.
-    Lock(PointsToSet, bool),
+    Lock(KnownLock, bool),
     /// Of one of these threads.
     Life(FixedBitSet),
 }
 
 impl Resource {
-    fn blocks(&self, held: &Self) -> bool {
+    fn blocks(&self, held: &Self, likely: bool) -> bool {
         match (self, held) {
-            (Self::Lock(a, reads), Self::Lock(b, is_read)) => !(*reads && *is_read) && a.may_alias(b),
+            (Self::Lock(_, true), Self::Lock(_, true)) => false,
+            (Self::Lock(a, _), Self::Lock(b, _)) if likely => a.is_like(b),
+            (Self::Lock(a, _), Self::Lock(b, _)) => a.targets.may_alias(&b.targets),
             (Self::Life(a), Self::Life(b)) => !a.is_disjoint(b),
             _ => false,
         }
     }
 
-    fn lock(&self) -> Option<&PointsToSet> {
-        if let Self::Lock(targets, _) = self { Some(targets) } else { None }
+    fn lock(&self) -> Option<&KnownLock> {
+        if let Self::Lock(lock, _) = self { Some(lock) } else { None }
     }
 }
 
@@ -56,7 +64,9 @@ struct Edge<'w> {
     /// Indices into the resources.
     held: usize,
     wanted: usize,
+    /// The lock is surely held, and the thread gets here by a way that is no guess.
     is_sure: bool,
+    is_between_peers: bool,
     rank: Option<Rank>,
     gates: Vec<Gate>,
     threads: &'w FixedBitSet,
@@ -67,11 +77,13 @@ struct Edge<'w> {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Wait {
     /// Absent for its own life, and for another thread's.
-    pub held: Option<PointsToSet>,
-    pub wanted: Option<PointsToSet>,
+    pub held: Option<KnownLock>,
+    pub wanted: Option<KnownLock>,
     /// Where it takes the one, and where it waits for the other.
     pub taken: Option<Site>,
     pub waits: Site,
+    /// That, and the calls that lead there from its thread's start.
+    pub route: Vec<Site>,
     pub threads: FixedBitSet,
     /// The innermost calls of every wait like it.
     pub alike: Vec<Site>,
@@ -125,6 +137,7 @@ impl<'w> Search<'w> {
         let mut fixed = FxHashMap::default();
         for (position, (event, threads)) in activity.lock_events.iter().enumerate() {
             let own = event.held.iter().rposition(|held| held.aliasing > Aliasing::Other);
+            let wanted_lock = |lock: &PointsToSet| KnownLock { targets: lock.clone(), path: event.path };
             let (wanted, released) = match &event.action {
                 // That is a double lock, or else a recursive one.
                 LockAction::Lock(LockOp::Take(_), _)
@@ -132,8 +145,8 @@ impl<'w> Search<'w> {
                 {
                     continue;
                 }
-                LockAction::Lock(LockOp::Take(shared), lock) => (Resource::Lock(lock.clone(), *shared), None),
-                LockAction::Lock(LockOp::Wait, lock) => (Resource::Lock(lock.clone(), false), own),
+                LockAction::Lock(LockOp::Take(shared), lock) => (Resource::Lock(wanted_lock(lock), *shared), None),
+                LockAction::Lock(LockOp::Wait, lock) => (Resource::Lock(wanted_lock(lock), false), own),
                 LockAction::Join(starts) if has_joins => (Resource::Life(activity.threads.joinable(starts)), None),
                 _ => continue,
             };
@@ -156,19 +169,26 @@ impl<'w> Search<'w> {
                         .or_insert_with(|| is_fixed(activity, &held.targets, distance))
                 };
                 let rank = held.rank.filter(|rank| rank.field.is_none_or(&mut is_fixed));
-                (
-                    Resource::Lock(held.targets.clone(), held.shared),
-                    held.is_sure,
-                    rank.map(|rank| Rank { is_strict: false, ..rank }),
-                )
+                let lock = KnownLock { targets: held.targets.clone(), path: held.path };
+                (Resource::Lock(lock, held.shared), Some(held), rank.map(|rank| Rank { is_strict: false, ..rank }))
             });
             let wanted = resources.insert_full(wanted).0;
-            for (held, is_sure, rank) in
-                Vec::from_iter(locks.chain(has_joins.then(|| (Resource::Life(threads.clone()), false, None))))
+            for (held, lock, rank) in
+                Vec::from_iter(locks.chain(has_joins.then(|| (Resource::Life(threads.clone()), None, None))))
             {
                 let held = resources.insert_full(held).0;
-                let edge =
-                    Edge { held, wanted, is_sure, rank, gates: gates.clone(), threads, progress: event.progress };
+                let is_sure = lock.is_some_and(|lock| lock.is_sure) && activity.near.contains(event.context);
+                let is_between_peers = lock.is_some_and(|lock| lock.is_peer && lock.rank.is_none());
+                let edge = Edge {
+                    held,
+                    wanted,
+                    is_sure,
+                    is_between_peers,
+                    rank,
+                    gates: gates.clone(),
+                    threads,
+                    progress: event.progress,
+                };
                 edges.entry(edge).or_default().push(position);
             }
         }
@@ -181,23 +201,28 @@ impl<'w> Search<'w> {
     }
 
     /// Keeps the edges that are on a cycle of resources. Gives them, each with a number for its group of cycles.
-    fn prune(&mut self) -> Vec<(usize, usize)> {
-        let (count, mut graph) = (self.resources.len(), DiGraphMap::<usize, ()>::new());
-        let [held, wanted]: [IndexSet<usize>; 2] =
-            [0, 1].map(|end| self.edges.keys().map(|edge| [edge.held, edge.wanted][end]).collect());
+    fn prune(&mut self, likely: bool) -> Vec<(usize, usize)> {
+        let count = self.resources.len();
+        let mut graph = DiGraphMap::<usize, ()>::new();
+        let edges = Vec::from_iter((0..self.edges.len()).filter(|edge| !likely || self.is_clear(*edge)));
+        let held = IndexSet::from_iter(edges.iter().map(|edge| self.edge(*edge).held));
+        let wanted = IndexSet::from_iter(edges.iter().map(|edge| self.edge(*edge).wanted));
         // A resource is one node as it is held, and another as it is wanted.
-        for edge in self.edges.keys() {
+        for edge in edges.iter().map(|edge| self.edge(*edge)) {
             graph.add_edge(edge.held, count + edge.wanted, ());
         }
         for (&wanted, &held) in wanted.iter().flat_map(|wanted| held.iter().map(move |held| (wanted, held))) {
-            if self.resources[wanted].blocks(&self.resources[held]) {
+            if self.resources[wanted].blocks(&self.resources[held], likely) {
                 graph.add_edge(count + wanted, held, ());
             }
         }
         let groups = petgraph::algo::kosaraju_scc(&graph).into_iter().enumerate();
         let group: FxHashMap<usize, usize> =
             groups.flat_map(|(group, nodes)| nodes.into_iter().map(move |node| (node, group))).collect();
-        let kept = self.edges.keys().enumerate().filter(|(_, edge)| group[&edge.held] == group[&(count + edge.wanted)]);
+        let kept = edges
+            .iter()
+            .map(|index| (*index, self.edge(*index)))
+            .filter(|(_, edge)| group[&edge.held] == group[&(count + edge.wanted)]);
         let kept: Vec<(usize, usize)> = kept.map(|(index, edge)| (index, group[&edge.held])).collect();
         for &wanted in &wanted {
             let next = kept.iter().filter(|(index, own)| {
@@ -222,18 +247,15 @@ impl<'w> Search<'w> {
         (sees(a, b) || sees(b, a)) && !self.edge(a).gates.iter().any(excludes)
     }
 
-    /// Whether there is evidence for an edge: its locks are known, and are not of one kind.
+    /// Whether there is evidence for an edge: its locks are of two classes, or are peers.
     fn is_clear(&self, index: usize) -> bool {
         let edge = self.edge(index);
-        let is_known = |lock: &PointsToSet| {
-            lock.len() <= 4
-                && !self.activity.lock_status.is_doubted(lock)
-                && lock.offset().is_some()
-                && lock.iter().all(|target| target.object.ty == lock[0].object.ty)
+        let Some((held, wanted)) = self.resources[edge.held].lock().zip(self.resources[edge.wanted].lock()) else {
+            return false;
         };
-        let locks = self.resources[edge.held].lock().zip(self.resources[edge.wanted].lock());
-        edge.is_sure
-            && locks.is_some_and(|(held, wanted)| is_known(held) && is_known(wanted) && !held.may_alias(wanted))
+        let is_known = |lock: &KnownLock| lock.is_classed() && !self.activity.lock_status.is_doubted(&lock.targets);
+        let differ = || held.path.differs(wanted.path) || !held.targets.may_alias(&wanted.targets);
+        edge.is_sure && is_known(held) && is_known(wanted) && (edge.is_between_peers || differ())
     }
 
     /// Makes a path into a cycle of at most some length. `cut` is set if a longer one might exist.
@@ -251,7 +273,7 @@ impl<'w> Search<'w> {
             let is_new = path.len() == 1 || !path.contains(&next);
             if is_new
                 && self.steps < MAX_STEPS
-                && (!likely || self.is_clear(next))
+                && (!likely || self.edge(next).is_between_peers == first.is_between_peers)
                 && path.iter().all(|own| self.are_parallel(*own, next, likely))
             {
                 *cut |= path.len() == most;
@@ -269,7 +291,7 @@ impl<'w> Search<'w> {
     fn cycle(&mut self, edge: usize, likely: bool) -> Option<Vec<usize>> {
         let mut path = vec![edge];
         let mut most = 1;
-        let mut cut = !likely || self.is_clear(edge);
+        let mut cut = true;
         while std::mem::take(&mut cut) {
             most += 1;
             if self.close(&mut path, most, likely, &mut cut) {
@@ -289,46 +311,83 @@ impl<'w> Search<'w> {
         Some(Wait {
             held: held.cloned(),
             wanted: self.resources[edge.wanted].lock().cloned(),
-            taken: held.and_then(|held| super::taking(db, program, outer, held)),
+            taken: held.and_then(|held| super::taking(db, program, outer, &held.targets)),
             waits,
+            route: outer.to_vec(),
             threads: edge.threads.clone(),
             alike: events.filter_map(|event| event.site).collect(),
         })
     }
 }
 
-/// Each set of locks with a likely cycle has one, and all that is left of a group of cycles has another.
-#[salsa::tracked]
-pub fn cycles<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Cycle> {
-    let mut search = Search::new(activity(db, program));
-    let (kept, mut found, mut done) = (search.prune(), IndexMap::<_, IndexSet<usize>>::default(), FxHashSet::default());
-    for likely in [true, false] {
-        search.steps = 0;
-        for &(edge, group) in &kept {
+/// The classes of a program's locks, as numbers.
+#[derive(Default)]
+struct ClassNumbers(Vec<KnownLock>);
+
+impl ClassNumbers {
+    fn of(&mut self, lock: &KnownLock) -> usize {
+        self.0.iter().position(|known| known.is_like(lock)).unwrap_or_else(|| {
+            self.0.push(lock.clone());
+            self.0.len() - 1
+        })
+    }
+}
+
+impl Search<'_> {
+    /// The edges of each smallest likely cycle of classes.
+    fn likely_cycles(&mut self, db: &dyn Db) -> Vec<IndexSet<usize>> {
+        let mut numbers = ClassNumbers::default();
+        let mut found = IndexMap::<BTreeSet<usize>, IndexSet<usize>>::default();
+        for (edge, _) in self.prune(true) {
+            db.unwind_if_revision_cancelled();
+            if found.values().any(|known| known.contains(&edge)) {
+                continue;
+            }
+            let Some(cycle) = self.cycle(edge, true) else { continue };
+            let held = cycle.iter().filter_map(|edge| self.resources[self.edge(*edge).held].lock());
+            found.entry(held.map(|lock| numbers.of(lock)).collect()).or_default().extend(cycle);
+        }
+        let is_smallest =
+            |own: &BTreeSet<usize>| !found.keys().any(|other| other.len() > 1 && other != own && other.is_subset(own));
+        found.iter().filter(|(classes, _)| is_smallest(classes)).map(|(_, edges)| edges.clone()).collect()
+    }
+
+    /// For each group of cycles, the edges of those that go through any but some edges.
+    fn other_cycles(&mut self, db: &dyn Db, mut done: FxHashSet<usize>) -> Vec<IndexSet<usize>> {
+        self.steps = 0;
+        let mut found = IndexMap::<usize, IndexSet<usize>>::default();
+        for (edge, group) in self.prune(false) {
             db.unwind_if_revision_cancelled();
             if done.contains(&edge) {
                 continue;
             }
-            let cycle = match search.cycle(edge, likely) {
+            let cycle = match self.cycle(edge, false) {
                 Some(cycle) => cycle,
-                None if !likely && search.steps >= MAX_STEPS => vec![edge],
+                None if self.steps >= MAX_STEPS => vec![edge],
                 None => continue,
             };
-            let mut locks: Vec<_> = cycle
-                .iter()
-                .filter_map(|edge| search.resources[search.edge(*edge).held].lock())
-                .map(|lock| lock.first().copied())
-                .collect();
-            locks.sort();
             done.extend(cycle.iter().copied());
-            found.entry((likely, group, if likely { locks } else { Vec::new() })).or_default().extend(cycle);
+            found.entry(group).or_default().extend(cycle);
+        }
+        found.into_values().collect()
+    }
+}
+
+/// Each smallest likely cycle of classes has one, and all that is left of a group of cycles has another.
+#[salsa::tracked]
+pub fn cycles<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Cycle> {
+    let mut search = Search::new(activity(db, program));
+    let likely = search.likely_cycles(db);
+    let others = search.other_cycles(db, likely.iter().flatten().copied().collect());
+    let mut cycles = Vec::new();
+    for (all, is_likely) in [(likely, true), (others, false)] {
+        for edges in all {
+            let waits = Vec::from_iter(edges.into_iter().filter_map(|edge| search.wait(db, program, edge)));
+            if !waits.is_empty() {
+                cycles.push(Cycle { waits, is_likely, is_after_fork: false });
+            }
         }
     }
-    let cycle = |((is_likely, ..), edges): ((bool, _, _), IndexSet<usize>)| Cycle {
-        waits: edges.into_iter().filter_map(|edge| search.wait(db, program, edge)).collect(),
-        is_likely,
-        is_after_fork: false,
-    };
-    let cycles = found.into_iter().map(cycle).filter(|cycle| !cycle.waits.is_empty());
-    cycles.chain(super::forks::orphaned_locks(db, program, search.activity)).collect()
+    cycles.extend(super::forks::orphaned_locks(db, program, search.activity));
+    cycles
 }

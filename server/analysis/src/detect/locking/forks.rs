@@ -9,6 +9,7 @@ use racelens_syntax::Db;
 
 use crate::IndexMap;
 use crate::locksets::contexts::{Activity, LockAction, LockEvent};
+use crate::locksets::lock_classes::KnownLock;
 use crate::locksets::summary::LockOp;
 use crate::locksets::summary::value::LockKind;
 
@@ -41,8 +42,15 @@ pub(super) fn orphaned_locks(db: &dyn Db, program: Program<'_>, activity: &Activ
         if rivals.is_clear() {
             continue;
         }
-        let wait =
-            Wait { held: None, wanted: Some(lock.clone()), taken: None, waits, threads: rivals, alike: Vec::new() };
+        let wait = Wait {
+            held: None,
+            wanted: Some(KnownLock { targets: lock.clone(), path: event.path }),
+            taken: None,
+            waits,
+            route: vec![waits],
+            threads: rivals,
+            alike: Vec::new(),
+        };
         let is_likely = is_likely && !is_handled && lock.sole().is_some() && activity.near.contains(event.context);
         let cycle =
             found.entry((lock, is_likely)).or_insert(Cycle { waits: Vec::new(), is_likely, is_after_fork: true });

@@ -4,14 +4,16 @@ mod deadlocks;
 mod forks;
 mod hangs;
 mod interrupts;
+mod leaks;
 mod misuse;
+mod outside;
 
 pub use deadlocks::{Cycle, Wait, cycles};
 pub use hangs::{Hang, hangs};
 pub use interrupts::{InterruptHazard, interrupt_hazards};
 pub use misuse::{Misuse, MisusedLock, misuses};
 use racelens_ir::Program;
-use racelens_syntax::Db;
+use racelens_syntax::{Db, Span};
 
 use crate::Site;
 use crate::locksets::summary::lock_calls::{LockStep, lock_calls};
@@ -33,4 +35,28 @@ fn taking(db: &dyn Db, program: Program<'_>, route: &[Site], lock: &PointsToSet)
         });
         takes.map(|call| call.span).max().map(|span| Site { span, ..*site })
     })
+}
+
+/// Whether every way to a jump or an instruction of a function goes through a site.
+fn dominates(db: &dyn Db, program: Program<'_>, site: Site, later: Span) -> bool {
+    let Some(body) = racelens_ir::body(db, program, site.function) else { return false };
+    let mut seen = vec![false; body.blocks.len()];
+    let mut pending = vec![0];
+    while let Some(index) = pending.pop() {
+        let block = &body.blocks[index];
+        let mut spans = block.instrs.iter().map(|instr| instr.span).chain([block.jump_span]);
+        match spans.find(|span| *span == site.span || *span == later) {
+            Some(span) if span == later => return false,
+            Some(_) => {}
+            None => pending.extend(
+                block
+                    .jump
+                    .successors()
+                    .iter()
+                    .map(|next| next.index())
+                    .filter(|next| !std::mem::replace(&mut seen[*next], true)),
+            ),
+        }
+    }
+    true
 }

@@ -6,7 +6,7 @@ use rustc_hash::FxHashSet;
 
 use super::timings::{Overlap, Timings};
 use crate::IndexSet;
-use crate::locksets::contexts::{Access, Activity, Handoff, HeldLock, Identity, Isolation, Placement};
+use crate::locksets::contexts::{Access, Activity, HeldLock, Identity, Isolation, Placement};
 use crate::locksets::summary::ownership::Ownership;
 use crate::locksets::summary::value::LockKind;
 use crate::locksets::summary::{AccessKind, Accessor};
@@ -19,24 +19,7 @@ pub enum Verdict {
     /// They are not parallel, or neither writes, or both are atomic.
     Independent,
     Guarded,
-    Possible,
-    /// One of them has a lock, or is atomic, and the other not. That is evidence only if it is the rule at their location, so
-    /// each location makes this `Possible` or `Likely`.
-    Uneven,
-    Likely,
-}
-
-/// How surely an access reaches the object that it is listed under.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(super) enum Precision {
-    /// Only by type, or through unknown code.
-    Vague,
-    /// It reaches several objects, which all have one type.
-    Alike,
-    /// It reaches this object and no other.
-    Object,
-    /// It reaches these very bytes of an object of which there is one.
-    Exact,
+    Racy,
 }
 
 /// What an access takes its bytes for.
@@ -50,38 +33,26 @@ enum Touch {
 
 /// All of an access that decides whether it races, other than where it goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Class {
+pub(in crate::detect) struct Class {
     pub writes: bool,
     atomic: bool,
     touch: Touch,
     own: bool,
     /// It is to a `volatile` integer such as `sig_atomic_t`, and whether only signal handlers make it.
     flag: Option<bool>,
-    pub precision: Precision,
+
     /// It is listed here only because an outside pointer may lead here, so its locks were named from another object.
     pub by_type: bool,
     /// It frees its object, or ends its lifetime.
     pub ends_life: bool,
     timing: u32,
     pub locks: u32,
-    /// One of its locks is surely held, and is no `once` control.
-    has_lock: bool,
     isolation: Isolation,
-    handoff: Handoff,
-}
-
-/// How the locksets of two accesses stand to each other.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Locking {
-    Excludes,
-    /// They may hold the same lock.
-    Unclear,
-    Disjoint,
 }
 
 /// A part of a class. Two classes race if neither a facet nor a [`Hold`] keeps them apart.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) enum Facet {
+pub(in crate::detect) enum Facet {
     Mode(Mode),
     Timing(u32),
     Isolation(Isolation),
@@ -89,7 +60,7 @@ pub(super) enum Facet {
 
 /// A lock that a class holds, by one of its identities.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Hold {
+pub(in crate::detect) struct Hold {
     identity: Identity,
     kind: LockKind,
     shared: bool,
@@ -107,7 +78,7 @@ impl Hold {
 
 /// How an access is made, as in [`Class`].
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Mode {
+pub(in crate::detect) struct Mode {
     writes: bool,
     atomic: bool,
     touch: Touch,
@@ -140,7 +111,7 @@ impl Mode {
 }
 
 /// The classes of a program's accesses, and the verdicts on pairs of them.
-pub(super) struct Classes<'w> {
+pub(in crate::detect) struct Classes<'w> {
     activity: &'w Activity,
     distrusted: &'w FxHashSet<Object>,
     pub all: IndexSet<Class>,
@@ -178,10 +149,8 @@ impl<'w> Classes<'w> {
         }
     }
 
-    pub fn of(&mut self, access: &Access, threads: &'w FixedBitSet, precision: Precision) -> u32 {
+    pub fn of(&mut self, access: &Access, threads: &'w FixedBitSet) -> u32 {
         let timing = self.timings.of(access, threads);
-        // Lifetimes mostly end by protocols that no lock shows, such as a last reference or a reply.
-        let precision = if access.by > Accessor::Bytes || access.is_remote { Precision::Vague } else { precision };
         let Access { atomic, own, locks, mut isolation, .. } = *access;
         if isolation.ownership != Ownership::None
             && access.targets.iter().any(|target| self.distrusted.contains(&target.object))
@@ -203,31 +172,19 @@ impl<'w> Classes<'w> {
                     _ => Touch::Bytes,
                 },
                 own,
-                precision,
                 by_type: false,
                 ends_life: access.kind == AccessKind::Free
                     || matches!(access.by, Accessor::Scope | Accessor::Unwinding),
                 timing,
-                locks,
-                has_lock: self.activity.locksets[locks as usize].iter().any(|lock| lock.is_sure && !lock.is_once()),
-                isolation,
-                handoff: access.handoff,
+                locks: self.activity.same_locks[locks as usize],
+                isolation: Isolation { seems_own: false, ..isolation },
             })
             .0 as u32
-    }
-
-    /// With only what decides whether it races at all.
-    pub fn blurred(&mut self, class: u32) -> u32 {
-        let own = self.all[class as usize];
-        let isolation = Isolation { seems_own: false, ..own.isolation };
-        let class = Class { precision: Precision::Vague, isolation, handoff: Handoff::default(), ..own };
-        self.all.insert_full(class).0 as u32
     }
 
     pub fn by_type(&mut self, class: u32) -> u32 {
         self.all
             .insert_full(Class {
-                precision: Precision::Vague,
                 by_type: true,
                 own: false,
                 isolation: Isolation::default(),
@@ -240,17 +197,11 @@ impl<'w> Classes<'w> {
         &self.activity.locksets[self.all[class as usize].locks as usize]
     }
 
-    fn locking(&self, a: u32, b: u32) -> Locking {
+    /// Whether two classes surely hold a lock that keeps them apart.
+    fn exclude(&self, a: u32, b: u32) -> bool {
         let by_type = self.all[a as usize].by_type || self.all[b as usize].by_type;
-        let pairs = self.lockset(a).iter().flat_map(|a| self.lockset(b).iter().map(move |b| (a, b)));
-        let mut pairs = pairs.filter(|(a, b)| a.kind == b.kind && !(a.shared && b.shared));
-        if pairs.clone().any(|(a, b)| is_same_lock(a, b, by_type)) {
-            Locking::Excludes
-        } else if pairs.any(|(a, b)| a.targets.may_alias(&b.targets)) {
-            Locking::Unclear
-        } else {
-            Locking::Disjoint
-        }
+        let mut pairs = self.lockset(a).iter().flat_map(|a| self.lockset(b).iter().map(move |b| (a, b)));
+        pairs.any(|(a, b)| a.kind == b.kind && !(a.shared && b.shared) && is_same_lock(a, b, by_type))
     }
 
     fn conflict(&self, a: Mode, b: Mode) -> bool {
@@ -283,33 +234,30 @@ impl<'w> Classes<'w> {
     }
 
     pub fn verdict(&mut self, a: u32, b: u32) -> Verdict {
-        self.verdict_given(self.all[a as usize], self.all[b as usize], self.locking(a, b))
+        match self.may_meet(self.all[a as usize], self.all[b as usize]) {
+            false => Verdict::Independent,
+            true if self.exclude(a, b) => Verdict::Guarded,
+            true => Verdict::Racy,
+        }
     }
 
-    /// The verdict on two classes whose locksets stand so. It does not look at those again.
-    pub fn verdict_given(&mut self, a: Class, b: Class, locking: Locking) -> Verdict {
-        if !self.conflict(a.mode(), b.mode()) {
-            return Verdict::Independent;
-        }
-        let overlap = self.timings.overlap(a.timing, b.timing);
-        if overlap == Overlap::Never || a.isolation.is_apart(b.isolation) {
-            return Verdict::Independent;
-        }
+    /// Whether two classes race unless a lock keeps them apart.
+    pub fn may_meet(&mut self, a: Class, b: Class) -> bool {
+        self.conflict(a.mode(), b.mode())
+            && self.timings.overlap(a.timing, b.timing) != Overlap::Never
+            && !a.isolation.is_apart(b.isolation)
+    }
 
-        let precision = a.precision.min(b.precision);
-        let has_lock = a.has_lock || b.has_lock;
-        let meant_to_be_guarded = has_lock || a.atomic != b.atomic;
-        match locking {
-            Locking::Excludes => Verdict::Guarded,
-            _ if a.mode().shares_flag_with_handler(b.mode()) => Verdict::Possible,
-            Locking::Unclear => Verdict::Possible,
-            _ if !has_lock && a.handoff.may_order(b.handoff) => Verdict::Possible,
-            _ if precision < Precision::Exact && (a.isolation.seems_own || b.isolation.seems_own) => Verdict::Possible,
-            _ if precision == Precision::Exact && overlap == Overlap::Likely => Verdict::Likely,
-            _ if precision >= Precision::Alike && overlap >= Overlap::Supposedly && meant_to_be_guarded => {
-                Verdict::Uneven
-            }
-            _ => Verdict::Possible,
+    /// How surely two classes race.
+    pub fn overlap(&mut self, a: u32, b: u32) -> Overlap {
+        if self.verdict(a, b) != Verdict::Racy {
+            return Overlap::Never;
+        }
+        let [a, b] = [a, b].map(|class| self.all[class as usize]);
+        if a.mode().shares_flag_with_handler(b.mode()) {
+            Overlap::Possibly
+        } else {
+            self.timings.overlap(a.timing, b.timing)
         }
     }
 }

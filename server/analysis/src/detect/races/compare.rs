@@ -10,11 +10,11 @@ use racelens_domains::Strided;
 use rustc_hash::FxHashMap;
 
 use super::classes::{Classes, is_same_lock};
-use super::evidence::has_discipline;
+
 use super::mixes::{Mix, Worst};
 use super::scattered::Scattered;
 use super::{ByteRanges, Contended, Guarding, Verdict};
-use crate::locksets::contexts::{Access, Activity, HeldLock};
+use crate::locksets::contexts::{Activity, HeldLock};
 use crate::memory::{MemoryLocation, Object, PointsToSet};
 use crate::{IndexMap, IndexSet};
 
@@ -56,7 +56,7 @@ pub(super) struct Comparer<'w> {
     groups: &'w [Vec<u32>],
     bundles: &'w [Bundle],
     /// The groups of a list of bundles, by class. Objects that the same pointers reach share these.
-    mixes: IndexMap<Vec<u32>, Mix<'w>>,
+    mixes: IndexMap<Vec<u32>, Mix>,
     /// The worst verdicts on the classes of one mix against another.
     worsts: FxHashMap<(usize, usize), Rc<[Worst]>>,
     scattered: Scattered<'w>,
@@ -68,15 +68,24 @@ struct Tally {
     groups: Vec<(u32, Verdict)>,
 }
 
+impl Tally {
+    /// Keeps the worst verdict on each group.
+    fn keep_worst(&mut self) {
+        self.groups.sort_unstable_by_key(|&(group, verdict)| (group, std::cmp::Reverse(verdict)));
+        self.groups.dedup_by_key(|entry| entry.0);
+        self.groups.shrink_to_fit();
+    }
+}
+
 impl<'w> Comparer<'w> {
     pub fn new(
         activity: &'w Activity,
-        mut classes: Classes<'w>,
+        classes: Classes<'w>,
         groups: &'w [Vec<u32>],
         bundles: &'w [Bundle],
         objects: &BTreeMap<Object, ByteRanges>,
     ) -> Self {
-        let scattered = Scattered::new(&mut classes, bundles, objects);
+        let scattered = Scattered::new(&classes, bundles, objects);
         let (mixes, worsts) = Default::default();
         Self { activity, classes, groups, bundles, mixes, worsts, scattered }
     }
@@ -119,8 +128,8 @@ impl<'w> Comparer<'w> {
             let wider = overlapping.iter().filter(|(other, _)| other.rank() >= range.rank());
             let mut tally = self.tally(mix, &IndexSet::from_iter(wider.map(|(_, other)| *other)));
             let hits = self.scattered.against(&mut self.classes, &mut wide, range, &self.mixes[mix].members);
-            tally.groups.extend(hits.groups.iter().map(|group| (*group, Verdict::Possible)));
-            self.settle(&mut tally, object, mix);
+            tally.groups.extend(hits.groups.iter().map(|group| (*group, Verdict::Racy)));
+            tally.keep_worst();
             let Some(verdict) = tally.groups.iter().map(|entry| entry.1).max() else { continue };
             let alone = self.worsts(mix, mix).iter().map(|worst| worst.of_all).max().unwrap_or(Verdict::Independent);
             let may_be_guarded = alone <= Verdict::Guarded && !hits.races_while_live;
@@ -131,8 +140,7 @@ impl<'w> Comparer<'w> {
                 is_partial: hits.is_partial,
                 guarding: if may_be_guarded { self.guarding(object, mix, &overlapping) } else { Guarding::Missing },
                 cause: None,
-                is_collateral: verdict > Verdict::Guarded
-                    && (alone <= Verdict::Guarded || (alone == Verdict::Possible && verdict == Verdict::Likely)),
+                is_collateral: verdict == Verdict::Racy && alone <= Verdict::Guarded,
             });
         }
         self.scattered.leave(wide);
@@ -154,26 +162,6 @@ impl<'w> Comparer<'w> {
         tally
     }
 
-    /// Keeps the worst verdict on each group, and weighs the uneven ones by the location's usual lock.
-    fn settle(&self, tally: &mut Tally, object: Object, mix: usize) {
-        tally.groups.sort_unstable_by_key(|&(group, verdict)| (group, std::cmp::Reverse(verdict)));
-        tally.groups.dedup_by_key(|entry| entry.0);
-        tally.groups.shrink_to_fit();
-        if tally.groups.iter().any(|entry| entry.1 == Verdict::Uneven) {
-            let is_evidence = has_discipline(self.activity, object, self.own_accesses(tally, mix));
-            for entry in tally.groups.iter_mut().filter(|entry| entry.1 == Verdict::Uneven) {
-                entry.1 = if is_evidence { Verdict::Likely } else { Verdict::Possible };
-            }
-        }
-    }
-
-    /// Of the accesses that have a part in something at a location, those to no more than that location.
-    fn own_accesses(&self, tally: &Tally, mix: usize) -> impl Iterator<Item = &'w Access> {
-        let groups = self.mixes[mix].members.iter().flat_map(|(_, groups)| groups);
-        let own = groups.filter(|group| tally.groups.binary_search_by_key(*group, |entry| entry.0).is_ok());
-        own.flat_map(|group| &self.groups[*group as usize]).map(|index| &self.activity.accesses[*index as usize].0)
-    }
-
     fn guarding(&mut self, object: Object, mix: usize, overlapping: &[(ByteRange, usize)]) -> Guarding {
         let mut locksets = IndexSet::default();
         for (own, other) in overlapping.iter().flat_map(|&(_, other)| [(mix, other), (other, mix)]) {
@@ -181,7 +169,7 @@ impl<'w> Comparer<'w> {
                 match worst.of_live {
                     Verdict::Independent => {}
                     Verdict::Guarded => _ = locksets.insert(self.classes.all[*class as usize].locks),
-                    Verdict::Possible | Verdict::Uneven | Verdict::Likely => return Guarding::Missing,
+                    Verdict::Racy => return Guarding::Missing,
                 }
             }
         }

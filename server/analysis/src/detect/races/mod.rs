@@ -6,7 +6,7 @@
 
 mod classes;
 mod compare;
-mod evidence;
+
 mod guarded_regions;
 mod mixes;
 mod scattered;
@@ -24,10 +24,11 @@ use crate::locksets::summary::ownership::Ownership;
 
 use crate::memory::{MemoryLocation, Object, PointsToSet, Reach, aliases_by_type, locations};
 use crate::{IndexMap, IndexSet, memory};
+pub(super) use classes::Classes;
 pub use classes::Verdict;
-use classes::{Classes, Precision};
 use compare::{Bundle, ByteRange, Comparer};
 pub use guarded_regions::region_guards;
+pub(super) use timings::Overlap;
 
 /// An access that may go to more different fields than this is *scattered*: it says little about any one of them.
 const MAX_FIELDS: usize = 24;
@@ -97,9 +98,11 @@ pub struct Races {
     /// Accesses with the same targets and the same class, as indices into [`Activity::accesses`]. One stands for all that its threads
     /// make at its site.
     pub groups: Vec<Vec<u32>>,
+    /// For each access, the group that has it or stands for it.
+    pub group_of: Vec<u32>,
     pub contended: Vec<Contended>,
     /// Allocations whose tokens prove nothing, since a pointer to them may race.
-    distrusted: FxHashSet<Object>,
+    pub(super) distrusted: FxHashSet<Object>,
 }
 
 /// The bundles of accesses to each extent of an object.
@@ -135,16 +138,15 @@ fn compare_all(db: &dyn Db, program: Program<'_>, distrusted: &FxHashSet<Object>
     let activity = unplaced_activity(db, program);
     let mut classes = Classes::new(activity, distrusted, activity.accesses.iter());
     let mut sorted: IndexMap<(&PointsToSet, Reach), IndexMap<u32, Vec<u32>>> = IndexMap::default();
-    for (((access, threads), precision), index) in activity.accesses.iter().zip(evidence::precisions(activity)).zip(0..)
-    {
+    for ((access, threads), index) in activity.accesses.iter().zip(0..) {
         sorted
             .entry((&access.targets, access.reach()))
             .or_default()
-            .entry(classes.of(access, threads, precision))
+            .entry(classes.of(access, threads))
             .or_default()
             .push(index);
     }
-    let mut races = Races::default();
+    let mut races = Races { group_of: vec![0; activity.accesses.len()], ..Races::default() };
     let mut bundles = Vec::new();
     let mut objects: BTreeMap<Object, ByteRanges> = BTreeMap::new();
     for ((targets, reach), by_class) in sorted {
@@ -161,12 +163,21 @@ fn compare_all(db: &dyn Db, program: Program<'_>, distrusted: &FxHashSet<Object>
             objects.entry(location.object).or_default().entry(range).or_default().push(bundles.len() as u32);
         }
         let mut groups = Vec::new();
-        for (class, accesses) in by_class {
-            let accesses = one_of_each(activity, accesses);
-            let function = |index: &u32| activity.accesses[*index as usize].0.site.function;
-            for group in accesses.chunk_by(|a, b| accesses.len() <= MAX_GROUP || function(a) == function(b)) {
+        for (class, mut accesses) in by_class {
+            // Those that the same threads make at one site differ only in what their class has made no use of.
+            let key = |index: &u32| {
+                let (Access { site, kind, by, .. }, ref threads) = activity.accesses[*index as usize];
+                (site, kind, by, threads)
+            };
+            accesses.sort_by_key(key);
+            let alike = Vec::from_iter(accesses.chunk_by(|a, b| key(a) == key(b)));
+            let function = |same: &[u32]| activity.accesses[same[0] as usize].0.site.function;
+            for group in alike.chunk_by(|a, b| alike.len() <= MAX_GROUP || function(a) == function(b)) {
+                for &access in group.iter().copied().flatten() {
+                    races.group_of[access as usize] = races.groups.len() as u32;
+                }
                 groups.push((class, races.groups.len() as u32));
-                races.groups.push(group.to_vec());
+                races.groups.push(group.iter().map(|same| same[0]).collect());
             }
         }
         bundles.push(Bundle {
@@ -215,17 +226,6 @@ fn scatter_wide_ranges(object: Object, ranges: &mut ByteRanges, sizes: &[usize])
     }
 }
 
-/// The accesses of a group that the same threads make at one site differ only in what their class has made no use of.
-fn one_of_each(activity: &Activity, mut group: Vec<u32>) -> Vec<u32> {
-    let key = |index: &u32| {
-        let (Access { site, kind, by, .. }, ref threads) = activity.accesses[*index as usize];
-        (site, kind, by, threads)
-    };
-    group.sort_by_key(key);
-    group.dedup_by_key(|index| key(index));
-    group
-}
-
 /// Of some accesses to one location, which still race when all others are left out, and only some pairs `may_race`.
 pub fn still_racing(
     activity: &Activity,
@@ -235,7 +235,7 @@ pub fn still_racing(
 ) -> Vec<bool> {
     let listed = accesses.iter().map(|index| &activity.accesses[*index as usize]);
     let mut classes = Classes::new(activity, &races.distrusted, listed.clone());
-    let of: Vec<u32> = listed.map(|(access, threads)| classes.of(access, threads, Precision::Vague)).collect();
+    let of: Vec<u32> = listed.map(|(access, threads)| classes.of(access, threads)).collect();
     let mut members = vec![Vec::new(); classes.all.len()];
     for (class, access) in of.iter().zip(accesses) {
         members[*class as usize].push(*access);

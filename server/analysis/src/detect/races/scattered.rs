@@ -1,6 +1,6 @@
 //! The accesses that may go to many locations, or anywhere in an object.
 //!
-//! Such a race is never more than possible, so all that counts is whether two classes race. Each class has a *row*, the set
+//! All that counts is whether two classes race. Each class has a *row*, the set
 //! of the scattered classes that it races with, which makes the test against all of them one intersection.
 //!
 //! A location lists the scattered accesses that it races with, if there are only a few. If there are more it lists some, and
@@ -112,11 +112,11 @@ pub(super) struct Scattered<'w> {
     bundles: &'w [Bundle],
     /// For each bundle. One that is not scattered has none.
     members: Vec<Vec<Member>>,
-    /// Their classes, blurred.
+    /// Their classes.
     classes: IndexSet<u32>,
     /// Those that do not end an object's life.
     live: FixedBitSet,
-    /// By the blurred class.
+    /// By the class.
     rows: FxHashMap<u32, FixedBitSet>,
     /// The classes that each facet rules out a race with.
     facets: FxHashMap<Facet, FixedBitSet>,
@@ -129,14 +129,13 @@ pub(super) struct Scattered<'w> {
 }
 
 impl<'w> Scattered<'w> {
-    pub fn new(all: &mut Classes<'_>, bundles: &'w [Bundle], objects: &BTreeMap<Object, ByteRanges>) -> Self {
+    pub fn new(all: &Classes<'_>, bundles: &'w [Bundle], objects: &BTreeMap<Object, ByteRanges>) -> Self {
         let mut members = vec![Vec::new(); bundles.len()];
         let mut classes = IndexSet::default();
         let ranges = objects.values().flatten().filter(|(range, _)| range.scattered);
         for &bundle in ranges.flat_map(|(_, bundles)| bundles) {
             if members[bundle as usize].is_empty() {
-                let member =
-                    |&(class, group): &(u32, u32)| Member { group, class: classes.insert_full(all.blurred(class)).0 };
+                let member = |&(class, group): &(u32, u32)| Member { group, class: classes.insert_full(class).0 };
                 members[bundle as usize] = bundles[bundle as usize].groups.iter().map(member).collect();
             }
         }
@@ -166,7 +165,6 @@ impl<'w> Scattered<'w> {
     }
 
     fn row(&mut self, all: &mut Classes<'_>, class: u32) -> &FixedBitSet {
-        let class = all.blurred(class);
         self.rows.entry(class).or_insert_with(|| {
             let mut row = FixedBitSet::with_capacity(self.classes.len());
             row.insert_range(..);
@@ -333,14 +331,14 @@ impl<'w> Scattered<'w> {
                 let rivals = rivals.groups.iter().take(if is_partial { EXAMPLES } else { usize::MAX });
                 let contended = all.entry(heading).or_insert_with(|| Contended {
                     location,
-                    verdict: Verdict::Possible,
-                    groups: rivals.map(|group| (*group, Verdict::Possible)).collect(),
+                    verdict: Verdict::Racy,
+                    groups: rivals.map(|group| (*group, Verdict::Racy)).collect(),
                     is_partial,
                     guarding: Guarding::Missing,
                     cause,
                     is_collateral: false,
                 });
-                contended.groups.push((group, Verdict::Possible));
+                contended.groups.push((group, Verdict::Racy));
             }
         }
         for Contended { groups, .. } in all.values_mut() {

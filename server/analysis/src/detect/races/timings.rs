@@ -12,7 +12,7 @@ use crate::locksets::threads::{ParallelThreads, ThreadGraph};
 
 /// How surely two accesses may happen in parallel.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Overlap {
+pub(in crate::detect) enum Overlap {
     Never,
     Possibly,
     /// If outside code does run a callback or an export at the same time.

@@ -5,27 +5,40 @@ use std::sync::Arc;
 use fixedbitset::FixedBitSet;
 use racelens_ir::options::Stage;
 use racelens_ir::{Program, Symbol};
-use racelens_syntax::Db;
+use racelens_syntax::{Db, Id};
 use rustc_hash::FxHashMap;
 
 use super::graph::{ReachedContext, graph};
 use super::outline::{ContextEvent, EventKind, outline};
 use super::protection::AccessPoint;
 use super::reach::PathKind;
-use super::{Access, HeldLock};
+use super::{Access, Clues, HeldLock};
+use crate::locksets::lock_classes::LockPath;
 use crate::locksets::region_classes::{Regions, regions};
 use crate::locksets::summary::Action;
-use crate::locksets::summary::value::{Address, Root};
+use crate::locksets::summary::value::{Address, LockName, Root};
 use crate::locksets::threads::Progress;
-use crate::memory::{Object, Path, PointsToSet};
+use crate::memory::{Object, Path, PointsToSet, Slot};
 use crate::{IndexMap, IndexSet};
 
 /// One function's accesses to shared memory. Their indices are into its own lists.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Listing {
     pub accesses: Vec<(Access, FixedBitSet)>,
+    /// For each access, one of the function's contexts that makes it.
+    pub contexts: Vec<u32>,
     pub locksets: Vec<Vec<HeldLock>>,
     pub progress: Vec<Progress>,
+}
+
+/// Who makes an access.
+struct Makers {
+    threads: FixedBitSet,
+    /// Those that do so by a way that is no guess.
+    near: FixedBitSet,
+    /// The first context that makes it, and the first that does so by such a way.
+    context: u32,
+    near_context: u32,
 }
 
 /// Makes the [`Listing`] of one function.
@@ -33,10 +46,13 @@ pub(super) struct AccessCollector<'db> {
     pub db: &'db dyn Db,
     pub program: Program<'db>,
     pub has_regions: bool,
-    pub sets_up: bool,
+
     pub regions: &'db Regions,
-    /// With the threads that make each, and those that do so by a way that is no guess.
-    accesses: IndexMap<Access, [FixedBitSet; 2]>,
+    /// The position of the context at hand among the function's.
+    context: u32,
+    accesses: IndexMap<Access, Makers>,
+    slots: FxHashMap<(PointsToSet, Path, Option<u64>), Option<Id<Slot>>>,
+    paths: FxHashMap<LockName, LockPath>,
     pub locksets: IndexSet<Vec<HeldLock>>,
     named: FxHashMap<(Object, Path), PointsToSet>,
 }
@@ -47,10 +63,29 @@ impl AccessCollector<'_> {
         self.named.entry((object, address.known_moves().collect())).or_insert_with(|| address.targets()).clone()
     }
 
+    pub fn slot(&mut self, address: &Address, targets: &PointsToSet, size: Option<u64>) -> Option<Id<Slot>> {
+        let key = (targets.clone(), address.known_moves().collect(), size);
+        *self.slots.entry(key).or_insert_with(|| Slot::of(targets, address.known_moves(), size).map(Id::new))
+    }
+
+    pub fn lock_path(&mut self, lock: &LockName) -> LockPath {
+        if let Some(path) = self.paths.get(lock) {
+            return *path;
+        }
+        let path = LockPath::of(lock, |address| self.targets(address));
+        self.paths.insert(lock.clone(), path);
+        path
+    }
+
     pub fn add(&mut self, access: Access, run: &ReachedContext, way: PathKind) {
-        let [all, near] = self.accesses.entry(access).or_default();
-        all.union_with(&run.threads);
-        near.union_with(&way.passes(&run.near));
+        let context = self.context;
+        let new = || Makers { threads: FixedBitSet::new(), near: FixedBitSet::new(), context, near_context: context };
+        let makers = self.accesses.entry(access).or_insert_with(new);
+        if makers.near.is_clear() {
+            makers.near_context = context;
+        }
+        makers.threads.union_with(&run.threads);
+        makers.near.union_with(&way.passes(&run.near));
     }
 }
 
@@ -66,35 +101,42 @@ pub(super) fn listing<'db>(db: &'db dyn Db, program: Program<'db>, function: Sym
         db,
         program,
         has_regions: program.options(db).runs(Stage::Regions),
-        sets_up: outline.sets_up,
+        context: 0,
+        slots: FxHashMap::default(),
+        paths: FxHashMap::default(),
         regions: regions(db, program),
         accesses: IndexMap::default(),
         locksets: IndexSet::default(),
         named: FxHashMap::default(),
     };
     let mut states = IndexSet::default();
-    for run in runs(db, program, function) {
+    for (run, position) in runs(db, program, function).iter().zip(0..) {
+        collector.context = position;
         outline.visit(&run.context, |sync, steps| {
             let progress = states.insert_full(Progress::new(&sync.spawns)).0 as u32;
-            for &ContextEvent { site, way, handoff, action } in steps {
+            for &ContextEvent { site, way, handoff, idiom, stage, action } in steps {
                 let (Action::Access(access), Some(site)) = (action, site) else { continue };
                 let pointer = run.context.resolve(None, &access.provenance);
                 if !pointer.is_private {
-                    collector.access(AccessPoint { run, site, progress, way, handoff }, access, pointer, sync);
+                    let clues = Clues { dormant: stage.after(run.dormant), handoff, idiom, ..Clues::default() };
+                    collector.access(AccessPoint { run, site, progress, way, clues }, access, pointer, sync);
                 }
             }
         });
     }
     let mut accesses = Vec::with_capacity(collector.accesses.len());
-    for (access, [mut guessed, mut near]) in collector.accesses {
+    let mut contexts = Vec::with_capacity(collector.accesses.len());
+    for (access, Makers { threads: mut guessed, mut near, context, near_context }) in collector.accesses {
         near.grow(guessed.len());
         guessed.difference_with(&near);
         if !guessed.is_clear() {
             accesses.push((Access { is_remote: true, ..access.clone() }, guessed));
+            contexts.push(context);
         }
         if !near.is_clear() {
             accesses.push((access, near));
+            contexts.push(near_context);
         }
     }
-    Listing { accesses, locksets: Vec::from_iter(collector.locksets), progress: Vec::from_iter(states) }
+    Listing { accesses, contexts, locksets: Vec::from_iter(collector.locksets), progress: Vec::from_iter(states) }
 }

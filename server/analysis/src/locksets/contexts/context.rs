@@ -6,7 +6,7 @@ use std::cell::RefCell;
 use racelens_domains::lockset::{Held, Key, Status};
 use racelens_ir::{Symbol, Var};
 
-use super::graph::{ContextBuilder, is_lasting};
+use super::graph::{CallEdge, ContextBuilder, is_lasting};
 use super::outline::{EventKind, outline};
 use super::reach::PathKind;
 use crate::locksets::summary::ownership::Ownership;
@@ -217,7 +217,7 @@ impl<'db> ContextBuilder<'db> {
         if is_new {
             *count += 1;
             self.calls.push(Vec::new());
-            self.out.first_calls.push(self.caller);
+
             self.pending.push_back(index);
         }
         index
@@ -265,14 +265,15 @@ impl<'db> ContextBuilder<'db> {
         );
         let index = self.contexts.insert_full(hub).0;
         self.calls.push(Vec::new());
-        self.out.first_calls.push(None);
+
         let callees = self.call(
             &key.0.0,
             caller,
             &key.2,
             CallSite { arguments: &vec![Argument::default(); key.1], point: None, ..call },
         );
-        self.calls[index] = callees.into_iter().map(|callee| (callee, PathKind::Guessed)).collect();
+        let edge = |callee| CallEdge { callee, way: PathKind::Guessed, site: None, stage: Default::default() };
+        self.calls[index] = callees.into_iter().map(edge).collect();
         self.fans.insert(key, index);
         index
     }

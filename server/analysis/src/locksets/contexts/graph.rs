@@ -11,9 +11,11 @@ use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::context::{Argument, Budget, CallSite, Callee, Context};
+use super::life_cycle::{Dormant, Stage};
 use super::outline::{ContextEvent, EventKind, outline};
 use super::reach::PathKind;
 use super::{LockAction, LockEvent};
+use crate::locksets::lock_classes::LockPath;
 use crate::locksets::lock_objects;
 use crate::locksets::summary::ownership::Ownership;
 use crate::locksets::summary::spawns::{SpawnId, extended};
@@ -41,6 +43,8 @@ pub(super) struct ReachedContext {
     pub context: Context,
     pub threads: FixedBitSet,
     pub near: FixedBitSet,
+    /// What is being set up or torn down at every call of it.
+    pub dormant: Dormant,
 }
 
 /// A context, and how far its thread has got with starting and joining others.
@@ -79,12 +83,23 @@ pub(super) struct Caller {
     pub site: Option<Site>,
 }
 
+/// A call, among those of one context.
+#[derive(Clone, Copy)]
+pub(super) struct CallEdge {
+    pub callee: usize,
+    pub way: PathKind,
+    pub site: Option<Site>,
+    pub stage: Stage,
+}
+
 /// All contexts and threads of a program, and what they do to locks and to one another.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct ContextGraph {
     pub runs: IndexMap<Symbol, Vec<Arc<ReachedContext>>>,
     /// The same, in the order of the contexts.
     pub all: Vec<Arc<ReachedContext>>,
+    /// The positions there of each function's contexts.
+    pub positions: FxHashMap<Symbol, Vec<u32>>,
     pub progress: IndexSet<Progress>,
     pub threads: IndexMap<(ThreadKey, Symbol), ThreadEntry>,
     pub spawned: FxHashMap<SpawnId, IndexSet<usize>>,
@@ -99,7 +114,7 @@ pub(super) struct ContextGraph {
     pub cancels: bool,
     pub masks_signals: bool,
     pub lock_events: IndexSet<LockEvent>,
-    pub first_calls: Vec<Option<Caller>>,
+    pub callers: Vec<Option<Caller>>,
     /// As in [`Regions`](crate::locksets::region_classes::Regions), where a thread's function does it to its argument or its result.
     pub copied: FxHashSet<Object>,
     pub left: FxHashSet<Object>,
@@ -121,13 +136,12 @@ pub(super) struct ContextBuilder<'db> {
     pub counts: FxHashMap<Budget, usize>,
     /// For a function that is past its last limit, the locks that all its calls have held since.
     pub common_locks: FxHashMap<Budget, Vec<Held<LockName, Atom>>>,
-    /// The callees of each context, each with how far the call is a guess.
-    pub calls: Vec<Vec<(usize, PathKind)>>,
+    pub calls: Vec<Vec<CallEdge>>,
     pub fans: FxHashMap<(memory::Functions, usize, SyncState), usize>,
     pub registered: FxHashMap<memory::Functions, usize>,
-    /// The call that is being followed.
-    pub caller: Option<Caller>,
+
     pub callees: FxHashMap<Symbol, Option<Callee<'db>>>,
+    pub lock_paths: FxHashMap<LockName, LockPath>,
 }
 
 #[salsa::tracked(no_eq)]
@@ -148,8 +162,8 @@ pub(super) fn graph<'db>(db: &'db dyn Db, program: Program<'db>) -> ContextGraph
         calls: Vec::new(),
         fans: FxHashMap::default(),
         registered: FxHashMap::default(),
-        caller: None,
         callees: FxHashMap::default(),
+        lock_paths: FxHashMap::default(),
     };
     let first = Thread { function: Symbol::start(), task: None, start: Start::First, site: None };
     builder.begin(first, None, Argument::default(), &PointsToSet::default(), &[]);
@@ -159,9 +173,12 @@ pub(super) fn graph<'db>(db: &'db dyn Db, program: Program<'db>) -> ContextGraph
     }
     let threads = builder.runs();
     let near = builder.near_runs();
-    let mut graph = builder.out;
-    for ((context, threads), near) in builder.contexts.into_iter().zip(threads).zip(near) {
-        let run = Arc::new(ReachedContext { context, threads, near });
+    let dormant = builder.dormant(&near);
+    let callers = builder.best_callers(&near);
+    let mut graph = ContextGraph { callers, ..builder.out };
+    for (position, ((context, threads), near)) in builder.contexts.into_iter().zip(threads).zip(near).enumerate() {
+        let run = Arc::new(ReachedContext { context, threads, near, dormant: dormant[position] });
+        graph.positions.entry(run.context.function).or_default().push(position as u32);
         graph.runs.entry(run.context.function).or_default().push(run.clone());
         graph.all.push(run);
     }
@@ -239,7 +256,7 @@ impl ContextBuilder<'_> {
             entry.arguments[0] = Argument::default();
         }
         entry.sync.locks.held = passed.to_vec();
-        self.caller = None;
+
         let context = self.enter(entry);
         let key = match thread.start {
             Start::Spawned(id)
@@ -292,7 +309,7 @@ impl ContextBuilder<'_> {
         outline.visit(&context, |sync, steps| {
             let progress = self.out.progress.insert_full(Progress::new(&sync.spawns)).0 as u32;
             let at = ContextPoint { context: index, progress };
-            for &ContextEvent { site, way, action, .. } in steps {
+            for &ContextEvent { site, way, stage, action, .. } in steps {
                 let event = |action| LockEvent::new(action, site, index, progress);
                 match action {
                     Action::Access(_) => {}
@@ -304,8 +321,6 @@ impl ContextBuilder<'_> {
                                 context.resolve(import_argument(*point, position, value), provenance)
                             })
                             .collect();
-                        self.caller =
-                            Some(Caller { context: index, site: if outline.synthetic { None } else { site } });
                         let mut possible = callee.rewrite(&substitution).callees();
                         possible
                             .functions
@@ -321,10 +336,9 @@ impl ContextBuilder<'_> {
                         };
                         for callee in callees {
                             let is_tangled = tangle.binary_search(&self.contexts[callee].function).is_ok();
-                            self.calls[index].push((
-                                callee,
-                                if is_wide || is_blind || is_tangled { PathKind::Guessed } else { way },
-                            ));
+                            let way = if is_wide || is_blind || is_tangled { PathKind::Guessed } else { way };
+                            let site = if outline.synthetic { None } else { site };
+                            self.calls[index].push(CallEdge { callee, way, site, stage });
                         }
                     }
                     Action::Start { id, function, argument, provenance, targets } => {

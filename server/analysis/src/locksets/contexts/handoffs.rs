@@ -21,9 +21,17 @@ pub struct Handoff {
     wakes: u8,
 }
 
+/// A condition variable, beside the bits of the [`Medium`]s.
+const CONDITION: u8 = 1 << 7;
+
 impl Handoff {
     pub fn may_order(self, other: Self) -> bool {
-        (self.awaited & other.wakes) | (other.awaited & self.wakes) != 0
+        ((self.awaited & other.wakes) | (other.awaited & self.wakes)) & !CONDITION != 0
+    }
+
+    /// Whether the thread goes on to signal a condition, and the other has waited for one.
+    pub fn may_signal(self, other: Self) -> bool {
+        self.wakes & other.awaited & CONDITION != 0
     }
 
     fn or(self, other: Self) -> Self {
@@ -44,6 +52,8 @@ fn of_operation(db: &dyn Db, program: Program<'_>, op: &Op, levels: u8) -> Hando
     match *op {
         Op::Sync { op: SyncOp::Await(medium), .. } => Handoff { awaited: bit(medium), wakes: 0 },
         Op::Sync { op: SyncOp::Wake(medium), .. } => Handoff { awaited: 0, wakes: bit(medium) },
+        Op::Wait { .. } => Handoff { awaited: CONDITION, wakes: 0 },
+        Op::Sync { op: SyncOp::Notify | SyncOp::NotifyAll, .. } => Handoff { awaited: 0, wakes: CONDITION },
         Op::Call { callee: Callee::Value(Operand::Function(callee)), .. } if levels > 0 => {
             of_function(db, program, callee, levels - 1)
         }
@@ -85,9 +95,15 @@ fn within<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec<
     let mut awaited_at_start = vec![u8::MAX; body.blocks.len()];
     let mut all = Vec::new();
     awaited_at_start[0] = 0;
+    // A condition is waited for in a loop that may not run at all, so what follows that in the text counts.
+    let waits = body.instrs().filter(|instr| matches!(instr.op, Op::Wait { .. }));
+    let first_wait = waits.map(|instr| instr.span.last).min().unwrap_or(u32::MAX);
     for (index, block) in body.blocks.iter().enumerate() {
         let mut awaited = awaited_at_start[index];
         for instr in &block.instrs {
+            if instr.span.first > first_wait {
+                awaited |= CONDITION;
+            }
             // An earlier wait can't have been for the new thread.
             awaited = if matches!(instr.op, Op::Spawn { .. }) { 0 } else { awaited | own(instr).awaited };
             all.push((instr, Handoff { awaited, wakes: 0 }));

@@ -6,13 +6,13 @@ use racelens_ir::{Base, BinOp, Block, BlockId, Body, Jump, Op, Operand, Place, R
 use racelens_syntax::Span;
 use rustc_hash::FxHashSet;
 
-/// The variable that a block ends by testing, and where it goes if that is zero.
+/// The place that a block ends by testing, and where it goes if that is zero.
 fn tested(block: &Block) -> Option<(&Place, BlockId)> {
     let Jump::Branch(Operand::Var(mut var), mut set, mut clear) = block.jump else { return None };
     for instr in block.instrs.iter().rev() {
         match instr.op {
             _ if instr.op.defines() != Some(var) => {}
-            Op::Load { ref place, .. } => return matches!(place.base, Base::Global(_)).then_some((place, clear)),
+            Op::Load { ref place, .. } => return Some((place, clear)),
             Op::Assign(_, ref value) if let Some(source) = value.source() => var = source.var()?,
             Op::Assign(_, Rvalue::Binary(op @ (BinOp::Eq | BinOp::Ne), _, value, Operand::Int(0))) => {
                 (set, clear) = if op == BinOp::Eq { (clear, set) } else { (set, clear) };
@@ -24,18 +24,26 @@ fn tested(block: &Block) -> Option<(&Place, BlockId)> {
     None
 }
 
-/// The instructions that run only where a variable is zero, in a stretch that sets it.
-pub(super) fn latched(Body { blocks, .. }: &Body) -> FxHashSet<Span> {
-    let sets = |block: &Block, latch: &Place| {
-        let is_it =
-            |op: &Op| matches!(op, Op::Store { place, value, .. } if **place == *latch && *value != Operand::Int(0));
-        block.instrs.iter().any(|instr| is_it(&instr.op))
-    };
+/// The instructions of a function that run only the first time.
+#[derive(Default)]
+pub(super) struct Latches {
+    /// Those that run only where a variable is zero, in a stretch that sets it.
+    pub behind_variable: FxHashSet<Span>,
+    /// Those that set a field, where it has been found to be zero.
+    pub setting_field: FxHashSet<Span>,
+}
+
+fn is_setting(op: &Op, latch: &Place) -> bool {
+    matches!(op, Op::Store { place, value, .. } if **place == *latch && *value != Operand::Int(0))
+}
+
+pub(super) fn latches(Body { blocks, .. }: &Body) -> Latches {
+    let sets = |block: &Block, latch: &Place| block.instrs.iter().any(|instr| is_setting(&instr.op, latch));
     let is_set = |(latch, _): &(&Place, BlockId)| blocks.iter().any(|block| sets(block, latch));
     let tests = Vec::from_iter(blocks.iter().filter_map(tested).filter(is_set));
-    let mut spans = FxHashSet::default();
+    let mut latches = Latches::default();
     if tests.is_empty() {
-        return spans;
+        return latches;
     }
     let ids = || (0..).map(BlockId).zip(blocks);
     let edges = ids().flat_map(|(id, block)| block.jump.successors().into_iter().map(move |next| (id, next)));
@@ -47,9 +55,15 @@ pub(super) fn latched(Body { blocks, .. }: &Body) -> FxHashSet<Span> {
         let inside =
             ids().filter(|(id, _)| dominators.dominators(*id).into_iter().flatten().any(|above| above == first));
         let inside = Vec::from_iter(inside.map(|(_, block)| block));
-        if inside.iter().any(|block| sets(block, latch)) {
-            spans.extend(inside.iter().flat_map(|block| &block.instrs).map(|instr| instr.span));
+        let instrs = inside.iter().flat_map(|block| &block.instrs);
+        let mut setting = instrs.clone().filter(|instr| is_setting(&instr.op, latch));
+        match latch.base {
+            Base::Global(_) if setting.next().is_some() => {
+                latches.behind_variable.extend(instrs.map(|instr| instr.span))
+            }
+            Base::Pointer(..) => latches.setting_field.extend(setting.map(|instr| instr.span)),
+            _ => {}
         }
     }
-    spans
+    latches
 }

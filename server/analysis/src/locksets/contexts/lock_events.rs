@@ -4,11 +4,12 @@ use racelens_domains::lockset::{Held, Key, Status};
 
 use super::graph::{Clearing, ContextBuilder, ContextPoint};
 use crate::Site;
+use crate::locksets::lock_classes::LockPath;
 use crate::locksets::summary::LockOp;
 use crate::locksets::summary::lock_order::Rank;
 use crate::locksets::summary::spawns::SpawnId;
 use crate::locksets::summary::state::SyncState;
-use crate::locksets::summary::value::{Atom, LockKind, LockName};
+use crate::locksets::summary::value::{Address, Atom, LockKind, LockName};
 use crate::memory::PointsToSet;
 
 /// What a thread does that may take a lock, release one, or wait while it holds one.
@@ -53,6 +54,9 @@ pub struct HeldAtEvent {
     pub is_sure: bool,
     pub aliasing: Aliasing,
     pub rank: Option<Rank>,
+    pub path: LockPath,
+    /// It and the lock that is being taken are in two elements of one array, whose indices have nothing to do with each other.
+    pub is_peer: bool,
 }
 
 /// A [`LockAction`] in one context, with the locks that are held there.
@@ -61,6 +65,7 @@ pub struct LockEvent {
     pub action: LockAction,
     /// Of the lock that it does something to, if it does.
     pub kind: LockKind,
+    pub path: LockPath,
     /// Absent where a thread's function returns.
     pub site: Option<Site>,
     pub context: usize,
@@ -82,11 +87,33 @@ fn blocks_others(held: &Held<LockName, Atom>) -> bool {
 
 impl LockEvent {
     pub(super) fn new(action: LockAction, site: Option<Site>, context: usize, progress: u32) -> Self {
-        Self { action, kind: LockKind::Mutex, site, context, progress, held: Vec::new(), masked: None }
+        Self {
+            action,
+            kind: LockKind::Mutex,
+            path: LockPath::default(),
+            site,
+            context,
+            progress,
+            held: Vec::new(),
+            masked: None,
+        }
     }
 }
 
+fn are_peers(a: &Address, b: &Address) -> bool {
+    let (Some(a), Some(b)) = (a.linear(), b.linear()) else { return false };
+    let has_other_index = matches!((a.terms.as_deref(), b.terms.as_deref()), (Some([own]), Some([other])) if own.0 != other.0 && own.1 == other.1);
+    a.root == b.root && a.offset == b.offset && has_other_index
+}
+
 impl ContextBuilder<'_> {
+    fn lock_path(&mut self, lock: &LockName) -> LockPath {
+        if let Some(path) = self.lock_paths.get(lock) {
+            return *path;
+        }
+        *self.lock_paths.entry(lock.clone()).or_insert(LockPath::of(lock, Address::targets))
+    }
+
     /// `lock` is absent unless it is `action` something to one.
     pub(super) fn lock_event(&mut self, mut event: LockEvent, lock: Option<&LockName>, sync: &SyncState) {
         let same = |held: &LockName| lock.is_some_and(|lock| held.is_same(lock));
@@ -116,6 +143,7 @@ impl ContextBuilder<'_> {
         if sync.locks.held.iter().any(|held| same(&held.key) && held.key.is_once() && held.shared) {
             return;
         }
+        event.path = lock.map(|lock| self.lock_path(lock)).unwrap_or_default();
         event.kind = lock.map_or(LockKind::Mutex, |lock| lock.kind);
         for held in sync.locks.held.iter().filter(|held| held.status != Status::Failed && blocks_others(held)) {
             let rank = lock.and_then(|lock| {
@@ -128,7 +156,16 @@ impl ContextBuilder<'_> {
             };
             let targets = held.key.address.targets();
             let is_sure = held.status.is_sure();
-            event.held.push(HeldAtEvent { targets, kind: held.key.kind, shared: held.shared, is_sure, aliasing, rank });
+            event.held.push(HeldAtEvent {
+                targets,
+                kind: held.key.kind,
+                shared: held.shared,
+                is_sure,
+                aliasing,
+                rank,
+                path: self.lock_path(&held.key),
+                is_peer: lock.is_some_and(|lock| are_peers(&held.key.address, &lock.address)),
+            });
         }
         let masks = sync.locks.held.iter().filter(|held| held.status.is_sure());
         event.masked =

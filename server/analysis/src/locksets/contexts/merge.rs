@@ -91,6 +91,15 @@ fn drop_false_locks(graph: &ContextGraph, threads: &ThreadGraph, locksets: &mut 
     }
 }
 
+fn same_locks(locksets: &[Vec<HeldLock>]) -> Vec<u32> {
+    let mut firsts = FxHashMap::default();
+    let unnamed = |lock: &HeldLock| HeldLock { path: Default::default(), is_taken_here: false, ..lock.clone() };
+    let first = |(locks, index): (&Vec<HeldLock>, u32)| {
+        *firsts.entry(Vec::from_iter(locks.iter().map(unnamed))).or_insert(index)
+    };
+    locksets.iter().zip(0..).map(first).collect()
+}
+
 /// The [`activity`](super::activity), with sites that only tell one place from another.
 #[salsa::tracked]
 pub(crate) fn unplaced_activity<'db>(db: &'db dyn Db, program: Program<'db>) -> Activity {
@@ -101,12 +110,14 @@ pub(crate) fn unplaced_activity<'db>(db: &'db dyn Db, program: Program<'db>) -> 
     let regions = regions(db, program);
     let mut respected = FxHashMap::default();
     let mut accesses = Vec::new();
+    let mut contexts = Vec::new();
     let mut locksets = IndexSet::default();
     let mut states = IndexSet::from_iter(&graph.progress);
     for &function in graph.runs.keys() {
         let own = listing(db, program, function);
         let locks = Vec::from_iter(own.locksets.iter().map(|locks| locksets.insert_full(locks).0 as u32));
         let progress = Vec::from_iter(own.progress.iter().map(|state| states.insert_full(state).0 as u32));
+        contexts.extend(own.contexts.iter().map(|position| graph.positions[&function][*position as usize]));
         accesses.extend(own.accesses.iter().map(|(access, threads)| {
             let Access { ref targets, mut isolation, .. } = *access;
             if isolation.ownership != Ownership::None || isolation.is_unlent {
@@ -128,10 +139,17 @@ pub(crate) fn unplaced_activity<'db>(db: &'db dyn Db, program: Program<'db>) -> 
     for lock in broken {
         lock.identities.clear();
     }
+    let mut near_threads = FixedBitSet::new();
+    for run in &graph.all {
+        near_threads.union_with(&run.near);
+    }
     Activity {
         accesses,
+        contexts,
+        same_locks: same_locks(&locksets),
         locksets,
         threads,
+        near_threads,
         lock_events: graph
             .lock_events
             .iter()
@@ -141,7 +159,7 @@ pub(crate) fn unplaced_activity<'db>(db: &'db dyn Db, program: Program<'db>) -> 
         masks_signals: graph.masks_signals,
         copied: graph.copied.clone(),
         near: (0..graph.all.len()).filter(|context| !graph.all[*context].near.is_clear()).collect(),
-        first_calls: graph.first_calls.clone(),
+        callers: graph.callers.clone(),
         expected: graph.expected.clone(),
     }
 }

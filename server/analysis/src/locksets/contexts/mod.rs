@@ -9,10 +9,12 @@
 
 mod accesses;
 mod callbacks;
+mod clues;
 mod context;
 mod graph;
 mod handoffs;
 mod latches;
+mod life_cycle;
 mod lock_events;
 mod lock_status;
 mod merge;
@@ -20,10 +22,13 @@ mod moved_locks;
 mod outline;
 mod protection;
 mod reach;
+mod sweeps;
 
+pub use clues::{Clues, Idiom};
 use fixedbitset::FixedBitSet;
 use graph::Caller;
 pub use handoffs::Handoff;
+pub use life_cycle::{Dormant, Phase, Subject};
 pub use lock_events::{Aliasing, Ending, HeldAtEvent, LockAction, LockEvent};
 pub use lock_status::LockStatus;
 pub(crate) use merge::unplaced_activity;
@@ -52,11 +57,10 @@ pub struct Access {
     pub locks: u32,
     pub progress: u32,
     pub isolation: Isolation,
-    pub handoff: Handoff,
+    pub clues: Clues,
     /// It names a member of a struct.
     pub is_by_field: bool,
-    /// Its function initialises a lock, so the struct is most likely new.
-    pub is_set_up: bool,
+
     /// Its threads get here only by a way that is a guess: see `reach`.
     pub is_remote: bool,
 }
@@ -76,7 +80,11 @@ impl Access {
 pub struct Activity {
     /// With the threads that make it.
     pub accesses: Vec<(Access, FixedBitSet)>,
+    /// For each access, a context that makes it.
+    contexts: Vec<u32>,
     pub locksets: Vec<Vec<HeldLock>>,
+    /// For each lockset, the first that differs from it only in how the locks are reached and where they are taken.
+    pub(crate) same_locks: Vec<u32>,
     pub threads: ThreadGraph,
     /// With the threads that do it.
     pub lock_events: Vec<(LockEvent, FixedBitSet)>,
@@ -87,8 +95,10 @@ pub struct Activity {
     pub copied: FxHashSet<Object>,
     /// The contexts that some thread gets to by a way that is no guess.
     pub(crate) near: FixedBitSet,
-    /// For each context, one that calls it, and where.
-    first_calls: Vec<Option<Caller>>,
+    /// The threads that run by a way that is no guess.
+    pub(crate) near_threads: FixedBitSet,
+    /// For each context, its caller on the most plausible way there.
+    callers: Vec<Option<Caller>>,
     /// For a function that has events, the locks that every call of it holds.
     pub expected: FxHashMap<Symbol, Vec<PointsToSet>>,
 }
@@ -102,8 +112,17 @@ impl Activity {
 
     /// The site of an event, and then the calls that lead to it on one way there.
     pub fn route(&self, event: &LockEvent) -> Vec<Site> {
-        let calls = std::iter::successors(self.first_calls[event.context], |call| self.first_calls[call.context]);
-        event.site.into_iter().chain(calls.filter_map(|call| call.site)).collect()
+        event.site.into_iter().chain(self.calls_to(event.context)).collect()
+    }
+
+    /// The same for an access.
+    pub fn route_of_access(&self, access: u32) -> Vec<Site> {
+        let calls = self.calls_to(self.contexts[access as usize] as usize);
+        std::iter::once(self.accesses[access as usize].0.site).chain(calls).collect()
+    }
+
+    fn calls_to(&self, context: usize) -> impl Iterator<Item = Site> {
+        std::iter::successors(self.callers[context], |call| self.callers[call.context]).filter_map(|call| call.site)
     }
 }
 
@@ -115,7 +134,7 @@ pub fn activity<'db>(db: &'db dyn Db, program: Program<'db>) -> Activity {
     let sites = sites
         .chain(activity.lock_events.iter_mut().flat_map(|(event, _)| &mut event.site))
         .chain(activity.threads.threads.iter_mut().flat_map(|thread| &mut thread.site))
-        .chain(activity.first_calls.iter_mut().flatten().flat_map(|call| &mut call.site));
+        .chain(activity.callers.iter_mut().flatten().flat_map(|call| &mut call.site));
     for site in sites {
         site.span =
             tables.entry(site.function).or_insert_with(|| outline::spans(db, program, site.function)).of(site.span);

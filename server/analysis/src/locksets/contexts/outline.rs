@@ -5,19 +5,22 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 
-use racelens_ir::{Op, Program, Symbol, SyncOp, Var};
+use racelens_ir::{Program, Symbol, Var};
 use racelens_syntax::{Db, Span};
 use rustc_hash::FxHashMap;
 
+use super::Idiom;
 use super::context::Context;
 use super::handoffs::{Handoff, handoffs};
-use super::latches::latched;
+use super::latches::latches;
+use super::life_cycle::{Stage, stages};
 use super::reach::PathKind;
+use super::sweeps::sweeps;
 use crate::IndexSet;
 use crate::locksets::summary::lock_calls::{LockStep, lock_calls};
 use crate::locksets::summary::value::{Atom, Substitution, Value};
 use crate::locksets::summary::{self, Action, PathCondition, Provenance, SymbolicAccess};
-use crate::memory::PointsToSet;
+use crate::memory::{self, PointsToSet};
 
 /// The two parts of an outline, which are kept apart so that an edit to one leaves the other alone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -40,8 +43,9 @@ struct Event {
     span: Span,
     /// It lies between a call that takes a lock and one that releases it.
     is_inside: bool,
-    is_latched: bool,
+    idiom: Idiom,
     handoff: Handoff,
+    stage: Stage,
     action: Action,
 }
 
@@ -50,8 +54,6 @@ struct Event {
 pub(super) struct Outline {
     conditions: Vec<(PathCondition, Vec<Event>)>,
     pub synthetic: bool,
-    /// It initialises a lock, so the structs that it fills in are most likely new.
-    pub sets_up: bool,
 }
 
 /// The spans of a function's events of each kind, by rank.
@@ -143,7 +145,27 @@ pub(super) fn outline<'db>(
         let mut earlier = calls.iter().filter(|call| call.step != LockStep::Release && call.span.last < span.first);
         earlier.any(|take| later.clone().any(|release| release.lock.may_alias(&take.lock)))
     };
-    let latched = latched(body);
+    let latches = latches(body);
+    let sweeps = if part == EventKind::Accesses {
+        sweeps(body, memory::facts(db, program, function))
+    } else {
+        Default::default()
+    };
+    let idiom = |span: &Span| {
+        if latches.behind_variable.contains(span) {
+            Idiom::Lazy
+        } else if latches.setting_field.contains(span)
+            && !calls.is_empty()
+            && calls.iter().all(|call| call.span.first > span.last)
+        {
+            Idiom::TestAndSet
+        } else if sweeps.contains(span) {
+            Idiom::Sweep
+        } else {
+            Idiom::None
+        }
+    };
+    let stages = stages(db, program, function);
     let mut spans = Spans::default();
     let mut conditions = Vec::new();
     let handoffs = if part == EventKind::Accesses { handoffs(db, program, function) } else { FxHashMap::default() };
@@ -152,7 +174,8 @@ pub(super) fn outline<'db>(
         let events = Vec::from_iter(own.map(|(span, action)| Event {
             span: spans.rank(*span, part),
             is_inside: is_inside(*span),
-            is_latched: latched.contains(span),
+            idiom: idiom(span),
+            stage: stages.get(span).copied().unwrap_or_default(),
             handoff: handoffs.get(span).copied().unwrap_or_default(),
             action: renamed(action, &substitution),
         }));
@@ -162,8 +185,7 @@ pub(super) fn outline<'db>(
             conditions.push((condition, events));
         }
     }
-    let sets_up = body.instrs().any(|instr| matches!(instr.op, Op::Sync { op: SyncOp::SetKind, .. }));
-    Some(Outline { conditions, synthetic: summary.synthetic, sets_up })
+    Some(Outline { conditions, synthetic: summary.synthetic })
 }
 
 /// How many locks a function has taken itself.
@@ -177,6 +199,8 @@ pub(super) struct ContextEvent<'a> {
     pub site: Option<crate::Site>,
     pub way: PathKind,
     pub handoff: Handoff,
+    pub idiom: Idiom,
+    pub stage: Stage,
     pub action: &'a Action,
 }
 
@@ -211,12 +235,14 @@ impl Outline {
                 },
                 way: if event.is_inside && most_locks[&event.span] > locks(condition) {
                     PathKind::Guessed
-                } else if event.is_latched {
+                } else if event.idiom == Idiom::Lazy {
                     PathKind::Latched
                 } else {
                     PathKind::Plain
                 },
                 handoff: event.handoff,
+                idiom: event.idiom,
+                stage: event.stage,
                 action: &event.action,
             }));
             visit(&sync, &steps);

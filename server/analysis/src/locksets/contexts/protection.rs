@@ -6,8 +6,9 @@ use super::accesses::AccessCollector;
 use super::context::Argument;
 use super::graph::ReachedContext;
 use super::reach::PathKind;
-use super::{Access, Handoff};
+use super::{Access, Clues};
 use crate::Site;
+use crate::locksets::lock_classes::LockPath;
 use crate::locksets::region_classes::{self, Element, ElementRef, Family, RegionClass, element_ref};
 use crate::locksets::summary::lock_sources::LockSource;
 use crate::locksets::summary::ownership::Ownership;
@@ -15,7 +16,7 @@ use crate::locksets::summary::regions::{is_root, without_false_entries};
 use crate::locksets::summary::state::SyncState;
 use crate::locksets::summary::value::{Address, Atom, LockKind, LockName, Root};
 use crate::locksets::summary::{self, Accessor};
-use crate::memory::{Move, Object, PointsToSet, Target};
+use crate::memory::{Move, Object, PointsToSet, Slot, Target};
 
 /// Where a lock is, but for its index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -60,6 +61,9 @@ pub struct HeldLock {
     pub shared: bool,
     pub is_sure: bool,
     pub kind: LockKind,
+    pub path: LockPath,
+    /// The access's own function has taken it.
+    pub is_taken_here: bool,
 }
 
 impl HeldLock {
@@ -123,7 +127,7 @@ pub(super) struct AccessPoint<'a> {
     pub site: Site,
     pub progress: u32,
     pub way: PathKind,
-    pub handoff: Handoff,
+    pub clues: Clues,
 }
 
 /// An access, in its context.
@@ -134,6 +138,15 @@ struct Subject<'a> {
     element: Option<ElementRef>,
     /// Of the place that owns its region.
     owner: Option<(ElementRef, &'a [RegionClass])>,
+}
+
+/// Whether a function gets from its caller a pointer into a slot's holder. `own` is the address in the function's own terms.
+fn is_named_by_caller(own: &Address, in_context: &Address, slot: Slot) -> bool {
+    let views_holder = |step: &Move<_>| matches!(step, Move::View(ty) if ty.is_compatible(slot.holder.ty()));
+    let is_from_argument = in_context.moves.len() > own.moves.len() || matches!(in_context.root, Root::Object(_));
+    matches!(own.root, Root::Atom(..))
+        && is_from_argument
+        && (slot.variable().is_some() || !own.moves.iter().any(views_holder))
 }
 
 /// The ways to tell from an access where some place is, which has these targets.
@@ -177,10 +190,15 @@ impl AccessCollector<'_> {
         pointer: Argument,
         held: &[Held<LockName, Atom>],
     ) {
-        let AccessPoint { run, site, progress, way, handoff } = point;
+        let AccessPoint { run, site, progress, way, mut clues } = point;
         let targets = self.targets(&address);
         if !targets.any_shared() {
             return;
+        }
+        if access.by <= Accessor::Bytes {
+            clues.slot = self.slot(&address, &targets, access.size);
+            clues.is_named_by_caller =
+                clues.slot.is_some_and(|slot| is_named_by_caller(&access.address, &address, *slot));
         }
         let is_by_field = access.by == Accessor::Code && address.names_field();
         let has_locks = self.has_regions && !held.is_empty() && targets.len() <= 16;
@@ -230,7 +248,7 @@ impl AccessCollector<'_> {
             let owner = owner.filter(|_| is_member).map(|owner| (owner, &classes[..]));
             let subject = Subject { access, address: &address, element, owner };
             let locks = held.iter().filter(|held| !matches!(held.key.kind, LockKind::Mask(_)));
-            let locks = locks.map(|held| self.held_lock(held, &subject)).collect();
+            let locks = locks.map(|held| self.held_lock(held, &subject, run)).collect();
             let own = access.by != Accessor::UnknownBeyond
                 && matches!(address.root, Root::Object(object) if object.per_thread);
             let summary::SymbolicAccess { size, kind, atomic, by, .. } = *access;
@@ -253,9 +271,8 @@ impl AccessCollector<'_> {
                     locks,
                     progress,
                     isolation,
-                    handoff,
+                    clues,
                     is_by_field,
-                    is_set_up: self.sets_up,
                     is_remote: false,
                 },
                 run,
@@ -264,7 +281,7 @@ impl AccessCollector<'_> {
         }
     }
 
-    fn held_lock(&mut self, held: &Held<LockName, Atom>, subject: &Subject<'_>) -> HeldLock {
+    fn held_lock(&mut self, held: &Held<LockName, Atom>, subject: &Subject<'_>, run: &ReachedContext) -> HeldLock {
         let Subject { access, element, owner, .. } = *subject;
         let lock = &held.key.address;
         let (mut identities, mut source) = (Vec::new(), None);
@@ -313,6 +330,8 @@ impl AccessCollector<'_> {
             shared: held.shared,
             is_sure: held.status.is_sure(),
             kind: held.key.kind,
+            path: self.lock_path(&held.key),
+            is_taken_here: run.context.sync.locks.held.iter().all(|given| given.key.address != *lock),
         }
     }
 }

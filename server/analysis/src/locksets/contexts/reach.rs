@@ -5,14 +5,17 @@
 //! - a call, start or registration that may be of dozens of functions, of any that some caller passes, or of any of a type;
 //! - a call within a recursion of dozens, where locks are not followed;
 //! - a callback that unknown code would have to search the heap for;
+//! - a call from outside of a library's function that is not public;
 //! - a path that goes round a lock, as in `if (threaded) lock();`.
 
 use std::borrow::Cow;
-use std::collections::BTreeSet;
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, BinaryHeap};
 
 use fixedbitset::FixedBitSet;
 
-use super::graph::ContextBuilder;
+use super::graph::{CallEdge, Caller, ContextBuilder};
+use super::life_cycle::Dormant;
 use crate::locksets::threads::Start;
 use crate::memory;
 
@@ -52,7 +55,7 @@ impl ContextBuilder<'_> {
             pending.remove(&context);
             next = context + 1;
             let threads = runs[context].clone();
-            for &(callee, way) in &self.calls[context] {
+            for &CallEdge { callee, way, .. } in &self.calls[context] {
                 let threads = if follows_guesses { PathKind::Plain } else { way }.passes(&threads);
                 if !threads.is_subset(&runs[callee]) {
                     runs[callee].union_with(&threads);
@@ -73,9 +76,14 @@ impl ContextBuilder<'_> {
     }
 
     pub(super) fn near_runs(&self) -> Vec<FixedBitSet> {
+        let internal = &racelens_ir::program::entries(self.db, self.program).internal;
         let is_far = |thread: usize| {
             let thread = self.out.threads[thread].thread;
-            thread.start == Start::Callback && self.guesses.is_callback(thread.function)
+            match thread.start {
+                Start::Callback => self.guesses.is_callback(thread.function),
+                Start::Exported => internal.contains(&thread.function),
+                _ => false,
+            }
         };
         let mut runs = self.no_runs();
         let mut seen = FixedBitSet::with_capacity(self.out.threads.len());
@@ -92,5 +100,70 @@ impl ContextBuilder<'_> {
             new = threads.filter(|thread| !is_far(*thread) && !seen.put(*thread)).collect();
         }
         runs
+    }
+
+    fn entries(&self) -> impl Iterator<Item = usize> {
+        self.out.threads.values().flat_map(|thread| &thread.contexts).copied()
+    }
+
+    /// For each context, what is dormant at all its calls. Those that are guesses count only if it has no other.
+    pub(super) fn dormant(&self, near: &[FixedBitSet]) -> Vec<Dormant> {
+        let mut known: Vec<Option<Dormant>> = vec![None; self.contexts.len()];
+        let mut pending = BTreeSet::from_iter(self.entries());
+        for &entry in &pending {
+            known[entry] = Some(Dormant::default());
+        }
+        while let Some(context) = pending.pop_first() {
+            let on_entry = known[context].unwrap_or_default();
+            for &CallEdge { callee, way, stage, .. } in &self.calls[context] {
+                let is_guess = way == PathKind::Guessed || near[context].is_clear();
+                if is_guess && !near[callee].is_clear() {
+                    continue;
+                }
+                let here = stage.after(on_entry);
+                let common = Some(known[callee].map_or(here, |old| old.meet(here)));
+                if std::mem::replace(&mut known[callee], common) != common {
+                    pending.insert(callee);
+                }
+            }
+        }
+        known.into_iter().map(Option::unwrap_or_default).collect()
+    }
+
+    /// For each context, its caller on a way from a thread's start with the fewest guesses, then with the least set-up and
+    /// tear-down, and then with the fewest calls.
+    pub(super) fn best_callers(&self, near: &[FixedBitSet]) -> Vec<Option<Caller>> {
+        #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+        struct Cost {
+            guesses: u32,
+            dormant: u32,
+            calls: u32,
+        }
+        let mut costs: Vec<Option<Cost>> = vec![None; self.contexts.len()];
+        let mut callers = vec![None; self.contexts.len()];
+        let mut pending = BinaryHeap::new();
+        for entry in self.entries() {
+            let cost = Cost { guesses: near[entry].is_clear().into(), ..Cost::default() };
+            costs[entry] = Some(cost);
+            pending.push(Reverse((cost, entry)));
+        }
+        while let Some(Reverse((cost, context))) = pending.pop() {
+            if costs[context] != Some(cost) {
+                continue;
+            }
+            for &CallEdge { callee, way, site, stage } in &self.calls[context] {
+                let onward = Cost {
+                    guesses: cost.guesses + u32::from(way == PathKind::Guessed),
+                    dormant: cost.dormant + u32::from(!stage.after(Dormant::default()).is_empty()),
+                    calls: cost.calls + 1,
+                };
+                if costs[callee].is_none_or(|known| onward < known) {
+                    costs[callee] = Some(onward);
+                    callers[callee] = Some(Caller { context, site });
+                    pending.push(Reverse((onward, callee)));
+                }
+            }
+        }
+        callers
     }
 }

@@ -12,12 +12,14 @@ use super::regions::Region;
 use super::state::State;
 use super::value::{Address, Atom, LockKind, LockName, Root, Value};
 use super::{Action, Privacy, Provenance, RESULT};
+use crate::locksets::lock_classes::LockPath;
 use crate::memory::PointsToSet;
 
 /// A lock that is held at one return of a function and not at another, or that a `longjmp` leaves held.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Leak {
     pub lock: PointsToSet,
+    pub path: LockPath,
     pub kind: LockKind,
     pub exit: Span,
     /// It is held on every path to this return.
@@ -139,9 +141,8 @@ impl Summariser<'_> {
     }
 
     pub(super) fn leaks(&self) -> Vec<Leak> {
-        let has = |state: &State, lock: &LockName| {
-            state.sync.locks.held.iter().any(|held| held.key.may_alias(lock) && held.status != Status::Failed)
-        };
+        // Where the lock could not be taken, there is nothing to release.
+        let has = |state: &State, lock: &LockName| state.sync.locks.held.iter().any(|held| held.key.may_alias(lock));
         let results = self.body.blocks.iter().filter_map(|block| match block.jump {
             Jump::Return(result) => result.var(),
             _ => None,
@@ -169,6 +170,7 @@ impl Summariser<'_> {
                 };
                 leaks.extend(without.clone().next().map(|_| Leak {
                     lock: lock.address.targets(),
+                    path: LockPath::of(lock, Address::targets),
                     kind: lock.kind,
                     exit: *exit,
                     is_sure: without.clone().all(|(other, _)| other != exit),

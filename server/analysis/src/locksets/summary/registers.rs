@@ -104,8 +104,8 @@ impl Summariser<'_> {
         };
         self.inherit(state, dst, source, region);
         let value = match *value {
-            // An outside object goes by its type alone, so the address of its first member has to keep that type.
-            Rvalue::Retype(operand, ty) if self.facts.of_operand(operand).any_outside() && !self.points_to(dst, ty) => {
+            // The address of a first member keeps the struct's type, which names it. An outside object goes by that alone.
+            Rvalue::Retype(operand, ty) if self.facts.of_operand(operand).any_shared() && !self.points_to(dst, ty) => {
                 Some(Value::Address(self.pointer(state, operand).then([Move::View(ty)]).into()))
             }
             // What another library hands back as one of the program's structs is known only by this register's targets.

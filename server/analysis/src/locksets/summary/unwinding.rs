@@ -86,7 +86,15 @@ impl Summariser<'_> {
         if self.is_recording() {
             let kind = LockKind::Mutex;
             let exit = self.span;
-            let leak = |lock| Leak { lock, kind, exit, is_sure: false, is_told: false, is_failure: false };
+            let leak = |lock| Leak {
+                lock,
+                path: Default::default(),
+                kind,
+                exit,
+                is_sure: false,
+                is_told: false,
+                is_failure: false,
+            };
             self.left_by_jumps.extend(held.into_iter().filter(|lock| !carried.contains(lock)).map(leak));
         }
     }

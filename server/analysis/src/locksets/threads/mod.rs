@@ -239,6 +239,14 @@ impl ThreadGraph {
             .is_some_and(|registration| registration.role >= Role::Serial && registration.key.is_some())
     }
 
+    /// Whether a model says that a library runs it in a thread of the library's own, as a timer or a job.
+    pub fn has_library_thread(&self, thread: usize) -> bool {
+        let is_job = |own: Registration| own.role == Role::Serial || (own.role == Role::Free && own.key.is_some());
+        !self.is_module
+            && self.threads[thread].start == Start::Handler
+            && self.registrations[thread].is_some_and(is_job)
+    }
+
     /// Whether several instances of a thread may run at once.
     pub fn is_many(&self, thread: usize) -> bool {
         self.siblings[thread].possible[thread]

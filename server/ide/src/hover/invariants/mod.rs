@@ -198,6 +198,8 @@ impl<'db> Invariants<'db> {
 pub(crate) struct Obstacles {
     pub known: Vec<String>,
     pub writes: Vec<(Site, String)>,
+    /// One of those is of a constant. Others may be in the way only because too little is known of their values.
+    pub has_known_write: bool,
 }
 
 impl Obstacles {
@@ -235,6 +237,7 @@ impl Obstacles {
                 .iter()
                 .filter(is_rival)
                 .for_each(|write| by_site.entry((write.site, thread_name(write.thread))).or_default().push(write));
+            obstacles.has_known_write |= by_site.values().flatten().any(|write| write.value.number.constant().is_some());
             obstacles.writes.extend(by_site.into_iter().filter_map(|((site, thread), writes)| {
                 Some((
                     site,

@@ -160,7 +160,7 @@ impl<'a> Machine<'a> {
         if is_wanted && let Some(site) = self.site() {
             let verdict = self.out.verdicts.entry((site, check)).or_default();
             verdict.may_fail |= may_fail;
-            verdict.surely_fails |= !may_pass;
+            verdict.fails_somewhere |= !may_pass;
         }
     }
 
@@ -481,7 +481,8 @@ impl<'a> Machine<'a> {
         for (side, block) in targets.iter().map(|target| &body.blocks[target.index()]).enumerate() {
             if self.records && block.jump == Jump::Fail && !body.synthetic {
                 let verdict = self.out.verdicts.entry((Site { function, span: block.jump_span }, None)).or_default();
-                verdict.surely_fails |= taken[side] && !taken[1 - side];
+                verdict.fails_somewhere |= taken[side] && !taken[1 - side];
+                verdict.may_hold |= taken[1 - side];
             }
         }
     }

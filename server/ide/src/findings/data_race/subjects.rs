@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 
+use racelens_analysis::detect::evidence::Suspicion;
 use racelens_analysis::detect::races::{Contended, Races, Verdict};
 use racelens_analysis::memory::{MemoryLocation, Object, Origin, UNBOUNDED};
 use racelens_domains::Strided;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::Context;
+use crate::findings::Context;
 use crate::{Code, mentions, naming};
 
 /// The fields of a struct make one finding only if that has no more accesses than this.
@@ -49,7 +50,7 @@ pub(super) struct Subjects {
 }
 
 impl Subjects {
-    pub fn new(context: &mut Context<'_>, races: &Races) -> Self {
+    pub fn new(context: &mut Context<'_>, races: &Races, suspicions: &[Suspicion]) -> Self {
         let mut collateral = FxHashMap::<Object, Collateral>::default();
         for contended in races.contended.iter().filter(|contended| contended.is_collateral) {
             let own = collateral.entry(contended.location.object).or_default();
@@ -65,6 +66,9 @@ impl Subjects {
             if is_crowded(races, contended) {
                 crowded.insert(contended.location);
             }
+        }
+        for location in suspicions.iter().filter_map(|suspicion| suspicion.location) {
+            crowded.remove(&races.contended[location].location);
         }
         // A comment on the variable is about it alone.
         crowded.retain(|location| {
@@ -95,7 +99,6 @@ fn is_crowded(races: &Races, contended: &Contended) -> bool {
     let object = contended.location.object;
     matches!(object.origin, Origin::Local { .. })
         && object.ty.record().is_some_and(|record| record.tag.or(record.alias).is_some())
-        && contended.verdict == Verdict::Possible
         && accesses(races, contended.racing_groups()) > MAX_OF_LOCAL
 }
 

@@ -5,6 +5,7 @@ use std::rc::Rc;
 
 use fixedbitset::FixedBitSet;
 use racelens_analysis::Site;
+use racelens_analysis::detect::evidence::Suspicion;
 use racelens_analysis::detect::races::{Contended, Races, Verdict, races};
 use racelens_analysis::locksets::contexts::{Activity, HeldLock, activity};
 use racelens_analysis::locksets::summary::{AccessKind, Accessor};
@@ -15,15 +16,26 @@ use rustc_hash::FxHashMap;
 
 use crate::{Certainty, Depth, Location, naming};
 
-/// A lock by its name, and whether it is held only for reading.
-pub(super) type Lock = (String, bool);
+/// A lock that is held at an access.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Lock {
+    /// It is empty if the lock could be any.
+    pub name: String,
+    /// What the fixes know it by: a name that follows from its targets alone.
+    pub key: String,
+    pub is_for_reading: bool,
+}
+
+/// An access's part in the evidence for a race.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Role {
+    Bystander,
+    Rival,
+    Blamed,
+}
 
 /// A contended location, with its position among them all.
 pub(super) type Part<'a> = (usize, &'a Contended);
-
-pub(super) fn certainty(verdict: Verdict) -> Certainty {
-    if verdict == Verdict::Likely { Certainty::Likely } else { Certainty::Possible }
-}
 
 /// All that happens to one location at one place in the source.
 pub(super) struct Use {
@@ -34,6 +46,11 @@ pub(super) struct Use {
     /// Of its location, in the order of the files and their text.
     pub rank: u32,
     pub verdict: Verdict,
+    pub role: Role,
+    /// The accesses that give it that role.
+    pub witnesses: Vec<u32>,
+    /// The calls that are to blame in its place, if it is in a helper.
+    pub callers: Vec<Location>,
     /// An execution shows it racing.
     pub confirmed: bool,
     pub kind: AccessKind,
@@ -46,11 +63,20 @@ pub(super) struct Use {
 
 impl Use {
     pub fn holds(&self, lock: &str) -> bool {
-        self.locks.iter().any(|(name, _)| name == lock)
+        self.locks.iter().any(|own| own.name == lock)
+    }
+
+    pub fn races(&self) -> bool {
+        self.verdict == Verdict::Racy
+    }
+
+    /// How sure it is without an execution.
+    pub fn unconfirmed(&self) -> Certainty {
+        if self.races() && self.role > Role::Bystander { Certainty::Likely } else { Certainty::Possible }
     }
 
     pub fn certainty(&self) -> Certainty {
-        if self.confirmed { Certainty::Confirmed } else { certainty(self.verdict) }
+        if self.confirmed { Certainty::Confirmed } else { self.unconfirmed() }
     }
 
     pub fn done(&self) -> &'static str {
@@ -74,6 +100,15 @@ impl Use {
             (AccessKind::Free, _) => "free",
         }
     }
+}
+
+/// One access of a [`Use`].
+struct Entry<'a> {
+    rank: u32,
+    index: u32,
+    verdict: Verdict,
+    role: Role,
+    witnesses: &'a [u32],
 }
 
 /// Where the accesses are that have a part in some race. A large program has many in each of many races, so this is found once.
@@ -111,44 +146,87 @@ impl<'db> Places<'db> {
         }
         let mut names = FxHashMap::default();
         for lock in activity.locksets.iter().flatten() {
-            names.entry(&lock.targets).or_insert_with(|| naming::lock(&lock.targets).unwrap_or_default());
+            names.entry((&lock.targets, lock.path)).or_insert_with(|| {
+                [naming::held_lock(lock.path, &lock.targets), naming::lock(&lock.targets)]
+                    .map(Option::unwrap_or_default)
+            });
         }
-        let named = |locks: &Vec<HeldLock>| {
-            let named = locks.iter().filter(|lock| !lock.is_once()).map(|lock| (&names[&lock.targets], lock.shared));
+        let named = |locks: &'db Vec<HeldLock>| {
+            let named = locks
+                .iter()
+                .filter(|lock| !lock.is_once())
+                .map(|lock| (&names[&(&lock.targets, lock.path)], lock.shared));
             let named = BTreeSet::from_iter(named);
             (named.len(), named)
+        };
+        let lock = |&([name, key], is_for_reading): &(&[String; 2], bool)| Lock {
+            name: name.clone(),
+            key: key.clone(),
+            is_for_reading,
         };
         let all = Vec::from_iter(activity.locksets.iter().map(named));
         let distinct = BTreeSet::from_iter(&all).into_iter().enumerate();
         let distinct =
-            BTreeMap::from_iter(distinct.map(|(number, key)| {
-                (key, (number, Rc::from_iter(key.1.iter().map(|lock| (lock.0.clone(), lock.1)))))
-            }));
+            BTreeMap::from_iter(distinct.map(|(number, key)| (key, (number, Rc::from_iter(key.1.iter().map(lock))))));
         let lock_names = all.iter().map(|key| distinct[key].clone()).collect();
         Self { activity, races, ledger: racelens_provers::ledger(db, program, depth), locations, of_access, lock_names }
     }
 
-    /// In the order of their places.
-    pub fn uses(&self, groups: &[(u32, Verdict)], parts: &[Part<'_>]) -> Vec<Use> {
+    /// For each group and site with a part in some suspicions, its role and the accesses that have it.
+    fn roles(&self, suspicions: &[&Suspicion]) -> FxHashMap<(u32, Site), (Role, Vec<u32>)> {
+        let mut roles = FxHashMap::default();
+        for role in [Role::Blamed, Role::Rival] {
+            for &index in suspicions.iter().flat_map(|own| if role == Role::Blamed { &own.blamed } else { &own.rivals })
+            {
+                let key = (self.races.group_of[index as usize], self.activity.accesses[index as usize].0.site);
+                let (known, witnesses) = roles.entry(key).or_insert((role, Vec::new()));
+                if *known == role {
+                    witnesses.push(index);
+                }
+            }
+        }
+        roles
+    }
+
+    /// The uses of some groups at some locations, in the order of their places.
+    pub fn uses(
+        &self,
+        groups: &[(u32, Verdict)],
+        locations: impl Iterator<Item = usize> + Clone,
+        suspicions: &[&Suspicion],
+    ) -> Vec<Use> {
+        let roles = self.roles(suspicions);
         let mut all = Vec::new();
         for &(group, verdict) in groups {
             for &index in &self.races.groups[group as usize] {
                 let Some(rank) = self.of_access[index as usize] else { continue };
-                let races = self.ledger.races_at_any(parts.iter().map(|(location, _)| *location), group, index);
-                all.push((rank, index, if races { verdict } else { verdict.min(Verdict::Guarded) }));
+                let races = self.ledger.races_at_any(locations.clone(), group, index);
+                let known = roles.get(&(group, self.activity.accesses[index as usize].0.site));
+                let (role, witnesses) =
+                    known.map_or((Role::Bystander, &[][..]), |(role, witnesses)| (*role, witnesses));
+                all.push(Entry {
+                    rank,
+                    index,
+                    verdict: if races { verdict } else { verdict.min(Verdict::Guarded) },
+                    role,
+                    witnesses,
+                });
             }
         }
-        all.sort_unstable_by_key(|&(rank, index, _)| u64::from(rank) << 32 | u64::from(index));
-        all.chunk_by(|a, b| a.0 == b.0).map(|alike| self.joined(alike)).collect()
+        all.sort_unstable_by_key(|entry| u64::from(entry.rank) << 32 | u64::from(entry.index));
+        all.chunk_by(|a, b| a.rank == b.rank).map(|alike| self.joined(alike)).collect()
     }
 
     /// The threads and locks are those of the worst accesses.
-    fn joined(&self, alike: &[(u32, u32, Verdict)]) -> Use {
-        let of = |entry: &(u32, u32, Verdict)| &self.activity.accesses[entry.1 as usize];
-        let first = alike.iter().fold(alike[0], |worst, next| if next.2 > worst.2 { *next } else { worst });
-        let (rank, verdict, access) = (first.0, first.2, &of(&first).0);
-        let (mut threads, mut locks) = (FixedBitSet::new(), &self.lock_names[access.locks as usize]);
-        for (other, own) in alike.iter().filter(|entry| entry.2 == verdict).map(of) {
+    fn joined(&self, alike: &[Entry<'_>]) -> Use {
+        let of = |entry: &Entry<'_>| &self.activity.accesses[entry.index as usize];
+        let weight = |entry: &Entry<'_>| (entry.verdict, entry.role);
+        let first = alike.iter().fold(&alike[0], |worst, next| if weight(next) > weight(worst) { next } else { worst });
+        let worst = alike.iter().filter(|entry| weight(entry) == weight(first));
+        let access = &of(first).0;
+        let mut threads = FixedBitSet::new();
+        let mut locks = &self.lock_names[access.locks as usize];
+        for (other, own) in worst.clone().map(of) {
             threads.union_with(own);
             let held = &self.lock_names[other.locks as usize];
             if held.0 < locks.0 {
@@ -157,10 +235,13 @@ impl<'db> Places<'db> {
         }
         Use {
             site: access.site,
-            accesses: alike.iter().map(|entry| entry.1).collect(),
-            location: self.locations[rank as usize],
-            rank,
-            verdict,
+            accesses: alike.iter().map(|entry| entry.index).collect(),
+            location: self.locations[first.rank as usize],
+            rank: first.rank,
+            verdict: first.verdict,
+            role: first.role,
+            witnesses: worst.flat_map(|entry| entry.witnesses).copied().collect(),
+            callers: Vec::new(),
             confirmed: false,
             kind: alike.iter().map(|entry| of(entry).0.kind).fold(access.kind, Ord::max),
             atomic: access.atomic,

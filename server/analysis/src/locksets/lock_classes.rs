@@ -1,0 +1,151 @@
+//! The class of a lock, as in Linux's lockdep: the variable or the field that is the lock, or that points to it.
+//!
+//! Two locks of one class need not be the same lock, so a class is evidence and no proof.
+
+use racelens_ir::{Kind, Type};
+use racelens_syntax::Id;
+
+use super::summary::value::{Address, LockName};
+use crate::memory::{Holder, PointsToSet, Slot};
+use crate::names::is_opaque;
+
+/// A lock that has no class is known by its targets, if it has no more than this.
+const MAX_ALLOCATIONS: usize = 4;
+
+/// Locks that a programmer takes for one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum LockClass {
+    At(Slot),
+    /// What the pointer in a slot leads to.
+    Behind(Slot),
+}
+
+impl LockClass {
+    pub fn slot(self) -> Slot {
+        let (Self::At(slot) | Self::Behind(slot)) = self;
+        slot
+    }
+}
+
+/// The ways in which the program gets to a held lock.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct LockPath {
+    /// The lock as a part of a variable.
+    pub variable: Option<Id<Slot>>,
+    /// The lock as a member of the innermost struct that is more than a lock.
+    pub member: Option<Id<Slot>>,
+    /// The variable or the field that points to it, if it is allocated on its own.
+    pub pointer: Option<Id<Slot>>,
+}
+
+/// Whether a type is a lock as a whole, as a library's type and a struct that only wraps one are.
+pub fn is_lock_type(ty: Type) -> bool {
+    let wraps = |fields: &[racelens_ir::types::Field]| match fields {
+        [only] => only.ty.is_integer() || is_lock_type(only.ty),
+        _ => fields.iter().all(|field| is_lock_type(field.ty)),
+    };
+    is_opaque(ty) || ty.record().is_some_and(|record| wraps(&record.fields))
+}
+
+/// Whether a struct is a lock with at most one number to wait on. Such a type serves for many unrelated locks.
+fn is_bare_monitor(ty: Type) -> bool {
+    let Kind::Record(record) = ty.kind() else { return false };
+    let mut data = record.fields.iter().filter(|field| !is_lock_type(field.ty));
+    data.next().is_none_or(|field| field.ty.is_integer()) && data.next().is_none()
+}
+
+fn as_member(slot: Slot) -> Option<Slot> {
+    slot.in_structs().into_iter().take_while(|own| !is_lock_type(own.holder.ty())).last()
+}
+
+/// A lock, as all that is known of it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct KnownLock {
+    pub targets: PointsToSet,
+    pub path: LockPath,
+}
+
+impl KnownLock {
+    /// Whether it is of a class, or is one of a few allocations.
+    pub fn is_classed(&self) -> bool {
+        self.path.variable.is_some() || self.telling_member().is_some() || self.is_allocation()
+    }
+
+    fn telling_member(&self) -> Option<Slot> {
+        self.path.member.map(|member| *member).filter(|member| !is_bare_monitor(member.holder.ty()))
+    }
+
+    fn is_allocation(&self) -> bool {
+        let mut known = self.targets.iter().filter(|target| !target.object.is_outside()).peekable();
+        known.peek().is_some()
+            && known.clone().count() <= MAX_ALLOCATIONS
+            && known.all(|target| !target.object.is_summary())
+    }
+
+    /// Whether there is evidence that two locks are of one class.
+    pub fn is_like(&self, other: &Self) -> bool {
+        if self.path.differs(other.path) || !self.targets.may_alias(&other.targets) {
+            return false;
+        }
+        let known = |lock: &Self| {
+            PointsToSet::from_iter(lock.targets.iter().copied().filter(|target| !target.object.is_outside()))
+        };
+        (self.telling_member().is_some() && other.telling_member().is_some())
+            || (self.path.pointer.is_some() && self.path.pointer == other.path.pointer)
+            || (self.is_allocation() && other.is_allocation() && known(self).meets(&known(other)))
+    }
+}
+
+impl LockPath {
+    /// `targets` gives those of an address.
+    pub fn of(lock: &LockName, mut targets: impl FnMut(&Address) -> PointsToSet) -> Self {
+        let mut slot_of = |address: &Address| Slot::of(&targets(address), address.known_moves(), Some(1));
+        let own = slot_of(&lock.address);
+        let variable = own.filter(|slot| slot.variable().is_some());
+        let member = own.and_then(as_member);
+        let is_on_its_own = variable.is_none() && member.is_none_or(|member| is_bare_monitor(member.holder.ty()));
+        let pointer = lock.source.as_ref().filter(|_| is_on_its_own).and_then(|source| slot_of(&source.place));
+        let pointer = pointer.and_then(|slot| slot.variable().map(|_| slot).or_else(|| slot.in_structs().pop()));
+        Self { variable: variable.map(Id::new), member: member.map(Id::new), pointer: pointer.map(Id::new) }
+    }
+
+    /// Whether its class says which lock it is, and not just of what type.
+    pub fn is_telling(self) -> bool {
+        self.variable.or(self.pointer).is_some()
+            || self.member.is_some_and(|member| !is_bare_monitor(member.holder.ty()))
+    }
+
+    /// The narrowest class.
+    pub fn class(self) -> Option<LockClass> {
+        let behind = self.pointer.map(|slot| LockClass::Behind(*slot));
+        self.variable.map(|slot| LockClass::At(*slot)).or(behind).or(self.member.map(|slot| LockClass::At(*slot)))
+    }
+
+    /// Its class as a lock of a struct's own: one that is a member, or that a member points to.
+    pub fn class_in(self, holder: Holder) -> Option<LockClass> {
+        if let Some(member) = self.member.filter(|member| member.holder == holder) {
+            return Some(LockClass::At(*member));
+        }
+        let pointer = self.pointer?.in_structs().pop()?;
+        (pointer.holder == holder).then_some(LockClass::Behind(pointer))
+    }
+
+    /// The structs that have it as their own.
+    pub fn owners(self) -> impl Iterator<Item = Holder> {
+        let pointer = self.pointer.and_then(|pointer| pointer.in_structs().pop());
+        self.member.map(|member| member.holder).into_iter().chain(pointer.map(|pointer| pointer.holder))
+    }
+
+    /// Whether the two are different variables or fields, whatever the pointers to them may be.
+    pub fn differs(self, other: Self) -> bool {
+        if let (Some(own), Some(theirs)) = (self.variable, other.variable) {
+            return !own.overlaps(*theirs);
+        }
+        match (self.member, other.member) {
+            (Some(own), Some(theirs)) => !own.overlaps(*theirs),
+            (Some(_), None) => other.variable.is_some(),
+            (None, Some(_)) => self.variable.is_some(),
+            (None, None) => false,
+        }
+    }
+}

@@ -1,0 +1,375 @@
+//! Makes the finding on one race, from its uses, the comments that allow some, and what executions show.
+
+use std::cmp::Reverse;
+
+use fixedbitset::FixedBitSet;
+use racelens_analysis::detect::evidence::{self, Reason, Suspicion};
+use racelens_analysis::detect::races::{Cause, Contended, Races, Verdict, races, still_racing};
+use racelens_analysis::locksets::contexts::{Activity, Phase, activity};
+use racelens_analysis::locksets::summary::{AccessKind, Accessor};
+use racelens_analysis::locksets::threads::Start;
+use racelens_analysis::memory::MemoryLocation;
+use racelens_explore::{SeenRace, Witness};
+use racelens_ir::{Named, Symbol};
+use racelens_provers::ordering;
+use racelens_syntax::Span;
+use rustc_hash::FxHashMap;
+
+use super::callers;
+use super::uses::{Lock, Places, Role, Use};
+use super::wording::{Topic, UsualLock, Writer, advice_on_lifetime};
+use crate::findings::{Context, Evidence, Touch};
+use crate::{Certainty, Code, Depth, Finding, FindingSite, Location, Mark, Schedule, Strength, mentions, naming};
+
+/// A finding says where at most so many of its threads start.
+const MAX_NOTES: usize = 6;
+/// A possible one with more threads than that gives only so many examples.
+const EXAMPLE_NOTES: usize = 2;
+
+/// A race that an execution has shown, and where its two accesses are.
+struct Seen<'db> {
+    places: [Location; 2],
+    race: SeenRace<'db>,
+}
+
+/// What one finding is about.
+pub(super) struct Case<'db> {
+    pub location: MemoryLocation,
+    /// The location that it goes by.
+    pub named: MemoryLocation,
+    /// For scattered accesses, with whether only examples of their rivals are listed.
+    pub cause: Option<(Cause, bool)>,
+    /// Its uses lack some of their rivals.
+    pub is_partial: bool,
+    /// The locations at which an execution may confirm it.
+    pub confirmable: Vec<&'db Contended>,
+    pub suspicions: Vec<&'db Suspicion>,
+}
+
+pub(super) struct Describer<'a, 'db> {
+    context: &'a mut Context<'db>,
+    seen: Vec<Seen<'db>>,
+    activity: &'db Activity,
+    pub races: &'db Races,
+    evidence: &'db evidence::Evidence,
+    pub places: Places<'db>,
+    writer: Writer,
+    /// What is said at a site, by all that it depends on.
+    labels: FxHashMap<(AccessKind, bool, Accessor, FixedBitSet, *const Lock), String>,
+    /// For each function, the expressions whose races the source says are meant.
+    tolerated: FxHashMap<Symbol, &'db [Span]>,
+}
+
+impl<'a, 'db> Describer<'a, 'db> {
+    pub fn new(context: &'a mut Context<'db>) -> Self {
+        let Context { db, program, explored, depth, .. } = *context;
+        let seen = explored.races().filter_map(|race| {
+            Some(Seen { places: [context.locate(race.sites[0])?, context.locate(race.sites[1])?], race })
+        });
+        let activity = activity(db, program);
+        Self {
+            seen: seen.collect(),
+            places: Places::new(db, program, depth),
+            context,
+            activity,
+            races: races(db, program),
+            evidence: evidence::evidence(db, program),
+            writer: Writer::new(&activity.threads),
+            labels: FxHashMap::default(),
+            tolerated: FxHashMap::default(),
+        }
+    }
+
+    /// Whether an execution may have shown a race at a location.
+    pub fn is_witnessed(&self, location: &Contended) -> bool {
+        self.seen.iter().any(|seen| seen.race.witness.is_some() && seen.race.is_on(location))
+    }
+
+    /// Marks the uses that an execution confirms, and clears those that no execution has racing. Gives the executions,
+    /// which all end at one of the locations that have the finding's `subject`. `is_partial` says that the uses lack some of their
+    /// rivals, and `trusts_callers` that made-up callers may confirm what is likely.
+    fn consult(
+        &self,
+        uses: &mut [Use],
+        subject: &[&Contended],
+        is_partial: bool,
+        trusts_callers: bool,
+    ) -> Vec<([Location; 2], &'db Witness)> {
+        let (mut witnesses, mut racing) = (Vec::new(), vec![false; uses.len()]);
+        let open =
+            uses.iter().enumerate().filter(|(_, usage)| usage.verdict > Verdict::Guarded && !self.seen.is_empty());
+        let open: FxHashMap<Location, usize> = open.map(|(position, usage)| (usage.location, position)).collect();
+        for seen in &self.seen {
+            let sides = seen.places.map(|place| open.get(&place));
+            if is_partial || sides.iter().all(Option::is_some) {
+                for &side in sides.into_iter().flatten() {
+                    racing[side] = true;
+                }
+            }
+            let [Some(&a), Some(&b)] = sides else { continue };
+            if let Some(witness) =
+                seen.race.confirms(subject, trusts_callers && uses[a].role.max(uses[b].role) == Role::Blamed)
+            {
+                (uses[a].confirmed, uses[b].confirmed) = (true, true);
+                witnesses.push((seen.places, witness));
+            }
+        }
+        for (usage, _) in uses.iter_mut().zip(racing).filter(|(_, races)| !races && self.context.explored.exhaustive) {
+            usage.verdict = usage.verdict.min(Verdict::Guarded);
+        }
+        witnesses
+    }
+
+    /// Drops the accesses that a comment or `data_race()` allows, and with them those that raced only with these.
+    fn silence(&mut self, uses: &mut Vec<Use>, is_partial: bool) {
+        let racing = |usage: &&Use| usage.verdict > Verdict::Guarded;
+        let places = Vec::from_iter(
+            uses.iter().filter(racing).flat_map(|usage| usage.callers.iter().chain([&usage.location])).copied(),
+        );
+        let mut silenced: Vec<Location> = places
+            .iter()
+            .zip(self.context.allows.silence(Code::DataRace, &places))
+            .filter(|(_, silenced)| *silenced)
+            .map(|(place, _)| *place)
+            .collect();
+        let Context { db, program, .. } = *self.context;
+        let mut is_tolerated = |access: &u32| {
+            let site = self.activity.accesses[*access as usize].0.site;
+            let find = || racelens_ir::body(db, program, site.function).map_or(&[][..], |body| &body.tolerated);
+            self.tolerated.entry(site.function).or_insert_with(find).iter().any(|span| span.contains(site.span))
+        };
+        let tolerated = uses.iter().filter(racing).filter(|usage| usage.accesses.iter().all(&mut is_tolerated));
+        silenced.extend(tolerated.map(|usage| usage.location));
+        if silenced.is_empty() {
+            return;
+        }
+        uses.retain_mut(|usage| {
+            let had_callers = !usage.callers.is_empty();
+            usage.callers.retain(|caller| !silenced.contains(caller));
+            if had_callers && usage.callers.is_empty() {
+                usage.role = Role::Bystander;
+            }
+            !silenced.contains(&usage.location)
+        });
+        if is_partial {
+            return;
+        }
+        let accesses: Vec<u32> = uses.iter().flat_map(|usage| &usage.accesses).copied().collect();
+        let mut racing = still_racing(self.activity, self.races, &accesses, &mut |_, _| true).into_iter();
+        for usage in uses {
+            if racing.by_ref().take(usage.accesses.len()).filter(|races| *races).count() == 0 {
+                usage.verdict = Verdict::Guarded;
+            }
+        }
+    }
+
+    /// Whether a race is only that of a tear-down which follows the unguarded read of a count or a flag. That read is the cause.
+    fn is_consequence(&self, uses: &[Use]) -> bool {
+        let access = |index: &u32| &self.activity.accesses[*index as usize].0;
+        let follows_poll = |index: &u32| {
+            let own = access(index);
+            let mut blamed = self.evidence.suspicions.iter().flat_map(|suspicion| &suspicion.blamed).map(access);
+            own.clues.phase() == Some(Phase::TearDown)
+                && blamed.any(|poll| {
+                    poll.kind == AccessKind::Read
+                        && poll.site.function == own.site.function
+                        && poll.site.span.last < own.site.span.first
+                        && poll.targets.may_share_object(&own.targets)
+                        && uses.iter().all(|usage| usage.site != poll.site)
+                })
+        };
+        let mut unguarded = uses
+            .iter()
+            .filter(|usage| usage.races() && usage.kind != AccessKind::Read && usage.locks.is_empty())
+            .peekable();
+        unguarded.peek().is_some() && unguarded.all(|usage| usage.accesses.iter().all(follows_poll))
+    }
+
+    /// A helper's access comes after the calls that are to blame for it.
+    fn sites(&mut self, uses: &[Use], keeps_rule: impl Fn(&Use) -> bool) -> Vec<FindingSite> {
+        let mut sites = Vec::with_capacity(uses.len());
+        let mut callers = Vec::new();
+        for usage in uses {
+            let key = (usage.kind, usage.atomic, usage.by, usage.threads.clone(), usage.locks.as_ptr());
+            let message = self.labels.entry(key).or_insert_with(|| self.writer.label(usage));
+            let certainty = usage.certainty();
+            for &location in &usage.callers {
+                if !callers.contains(&location) {
+                    callers.push(location);
+                    let message = format!("{message}, through `{}`", usage.site.function.name());
+                    sites.push(FindingSite { mark: Mark { location, message }, certainty, is_blamed: true });
+                }
+            }
+            let is_blamed = usage.callers.is_empty() && !keeps_rule(usage);
+            sites.push(FindingSite {
+                mark: Mark { location: usage.location, message: message.clone() },
+                certainty,
+                is_blamed,
+            });
+        }
+        sites
+    }
+
+    fn notes(&mut self, uses: &[Use]) -> Vec<Mark> {
+        let (mut notes, mut seen) = (Vec::new(), FixedBitSet::with_capacity(self.activity.threads.threads.len()));
+        for thread in uses.iter().flat_map(|usage| usage.threads.ones()).filter(|thread| !seen.put(*thread)) {
+            let (name, thread) =
+                (naming::thread(&self.activity.threads, thread), self.activity.threads.threads[thread]);
+            let (location, message) = match (thread.start, thread.site.and_then(|site| self.context.locate(site))) {
+                (Start::First, _) => continue,
+                (Start::Spawned(_), location) => (location, format!("`{name}` starts here")),
+                (Start::Handler, location @ Some(_)) => {
+                    (location, format!("`{name}` may run at any time from here on"))
+                }
+                (Start::Callback, location @ Some(_)) => {
+                    (location, format!("unknown code gets `{name}` here, and may call it at any time"))
+                }
+                _ => (
+                    Location::of_symbol(self.context.db, self.context.program, thread.known_as()),
+                    format!("any number of threads may call `{name}`"),
+                ),
+            };
+            notes.extend(location.map(|location| Mark { location, message }).filter(|note| !notes.contains(note)));
+            if notes.len() > MAX_NOTES {
+                let is_possible = uses.iter().all(|usage| usage.certainty() == Certainty::Possible);
+                notes.truncate(if is_possible { EXAMPLE_NOTES } else { MAX_NOTES });
+                break;
+            }
+        }
+        notes
+    }
+
+    /// The finding's subject, and the fields on the way to it. `leader` is the use that spells it if it has no name.
+    fn subject(&self, case: &Case<'_>, leader: &Use) -> (String, Vec<Named>) {
+        let spelled = leader.location.text(self.context.db);
+        let object = case.named.object;
+        let is_mixed = case.cause.is_some_and(|(cause, _)| cause.is_mixed);
+        let is_bare_lock = naming::is_opaque(object.ty) && (object.is_heap() || object.is_outside());
+        let mut fields = Vec::new();
+        if !is_mixed
+            && !is_bare_lock
+            && let Some(name) = naming::subject_and_fields(case.named, spelled, &mut fields)
+        {
+            return (name, fields);
+        }
+        let name = match naming::arguments(spelled).first() {
+            Some(_) if leader.by == Accessor::Object => naming::lock_argument(spelled),
+            Some(pointer) if leader.kind == AccessKind::Free => {
+                format!("*{}", pointer.trim_start_matches("(void *)").trim_start())
+            }
+            _ => spelled.to_owned(),
+        };
+        (naming::shortened(&name), Vec::new())
+    }
+
+    pub fn finding(&mut self, case: &Case<'_>, mut uses: Vec<Use>) -> Option<Finding> {
+        let Context { db, program, .. } = *self.context;
+        // Many findings may have the same examples of rivals, so one of its own accesses leads.
+        let cause = case.cause.filter(|(_, is_partial)| *is_partial);
+        let leader = cause.map(|(cause, _)| self.races.groups[cause.group as usize][0]);
+        let follows = |usage: &Use| leader.is_some_and(|leader| !usage.accesses.contains(&leader));
+        let spelling =
+            uses.iter().filter(|usage| usage.races()).min_by_key(|usage| (follows(usage), usage.by, usage.rank))?;
+        let (subject, fields) = self.subject(case, spelling);
+        let variable = mentions::variable_of(db, program, case.location.object);
+        let mut names = Vec::from_iter(variable.into_iter().chain(fields.into_iter().map(|field| (field, None))));
+        if case.cause.is_some() {
+            names.clear();
+        }
+        if self.context.allows.silences_declaration(Code::DataRace, &names) {
+            return None;
+        }
+        for usage in uses.iter_mut().filter(|usage| usage.role == Role::Blamed) {
+            usage.callers = callers::blamed_callers(self.context, self.activity, usage);
+        }
+        self.silence(&mut uses, case.is_partial);
+        let may_be_shown = !case.suspicions.is_empty() || !case.confirmable.is_empty();
+        let is_consequence = may_be_shown && self.is_consequence(&uses);
+        let reason = case.suspicions.iter().map(|suspicion| suspicion.reason).min();
+        let is_suspected =
+            |uses: &[Use]| !is_consequence && uses.iter().any(|usage| usage.races() && usage.role == Role::Blamed);
+        let unconfirmed = if is_suspected(&uses) { Certainty::Likely } else { Certainty::Possible };
+        let confirmable = if is_consequence { &[] } else { &case.confirmable[..] };
+        let witnesses = self.consult(&mut uses, confirmable, case.is_partial, reason != Some(Reason::FirstUse));
+        if !is_suspected(&uses) {
+            for usage in &mut uses {
+                usage.role = Role::Bystander;
+                usage.callers.clear();
+            }
+        }
+
+        let rule = if let Some(Reason::Breach(rule)) = reason { Some(&self.evidence.rules[rule]) } else { None };
+        let guard = rule.map_or_else(|| UsualLock::of_uses(&uses), UsualLock::of_rule);
+        let holds_guard = |usage: &Use| {
+            (rule.is_some() && usage.role == Role::Rival)
+                || guard.as_ref().is_some_and(|guard| usage.holds(&guard.name))
+        };
+        uses.retain(Use::races);
+        uses.sort_by_cached_key(|usage| {
+            let weight = Reverse((usage.confirmed, usage.role));
+            (weight, follows(usage), holds_guard(usage), usage.atomic, usage.kind == AccessKind::Read, usage.rank)
+        });
+        let first = uses.first()?;
+        let is_weak = |usage: &Use| ordering::racing_for_want_of_order(db, program).contains(&usage.site);
+        let wants_order = self.context.depth == Depth::Full && uses.iter().all(is_weak);
+        let touch = |usage: &Use| Touch {
+            site: usage.site,
+            location: usage.location,
+            certainty: usage.certainty(),
+            writes: usage.kind != AccessKind::Read,
+            atomic: usage.atomic,
+            by: usage.by,
+            is_on_lifetime: advice_on_lifetime(usage).is_some(),
+            locks: usage.locks.iter().map(|lock| lock.key.clone()).collect(),
+            holds_guard: holds_guard(usage),
+        };
+        let evidence = Evidence {
+            wants_order,
+            program: self.context.position,
+            touches: uses.iter().map(touch).collect(),
+            names,
+            scattered: case.cause.is_some(),
+            exits: Vec::new(),
+            unconfirmed: Some(unconfirmed),
+        };
+        let (message, help) =
+            self.writer.message(Topic { subject: &subject, uses: &uses, guard: guard.as_ref(), reason, wants_order });
+        let witnesses = witnesses.into_iter().filter(|(places, _)| places.contains(&first.location));
+        let witness = witnesses.map(|(_, witness)| witness).min_by_key(|witness| witness.steps.len() + witness.omitted);
+        let keeps_rule = |usage: &Use| match usage.role {
+            Role::Bystander => holds_guard(usage) && !holds_guard(first),
+            role => role == Role::Rival && usage.location != first.location,
+        };
+        let shown = uses.iter().filter(|usage| usage.certainty() > Certainty::Possible);
+        let rival = shown
+            .clone()
+            .skip(1)
+            .min_by_key(|usage| (!keeps_rule(usage), usage.threads == first.threads, usage.kind == AccessKind::Read));
+        let chains =
+            shown.take(1).chain(rival).filter_map(|usage| callers::chain(self.context, self.activity, usage)).collect();
+        let mut writers = uses.iter().filter(|usage| usage.role == Role::Blamed && usage.kind != AccessKind::Read);
+        let strength = match rule {
+            Some(rule) if rule.is_stated => Strength::Stated,
+            Some(rule) => Strength::Breach(10 * rule.held / rule.breaches.len().max(1)),
+            None if writers.any(|usage| usage.threads.count_ones(..) > 1 || usage.threads != first.threads) => {
+                Strength::Writes
+            }
+            None => Strength::Plain,
+        };
+        Some(Finding {
+            code: Code::DataRace,
+            certainty: first.certainty(),
+            schedule: witness.map(|witness| Schedule::new(db, program, witness, Code::DataRace)),
+            subject,
+            message,
+            sites: self.sites(&uses, keeps_rule),
+            notes: self.notes(&uses),
+            key: None,
+            strength,
+            chains,
+            help: Some(help),
+            evidence,
+            fixes: Vec::new(),
+        })
+    }
+}
