@@ -81,10 +81,11 @@ impl<K: Key, C: Copy + PartialEq> Lockset<K, C> {
         let exact =
             |held: &Held<K, C>| !released.weak && released.key.as_ref().is_some_and(|key| key.is_same(&held.key));
         if let Some(position) = self.held.iter().rposition(exact) {
-            if self.held.remove(position).status != Status::Failed {
+            if self.held.remove(position).status.is_sure() {
                 return;
             }
-            return self.release(released);
+            // Where that taking has failed or has not happened, an outer one is released, which is then in doubt.
+            return self.release(Released { weak: true, ..released });
         }
         let aliases = |held: &Held<K, C>| released.key.as_ref().is_none_or(|key| key.may_alias(&held.key));
         let likeliest = self.held.iter().rposition(|held| aliases(held) && held.status != Status::Failed);
@@ -194,13 +195,14 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn a_sure_lock_is_really_held(before in steps(), called in steps(), instead in steps()) {
+        fn a_sure_lock_is_really_held(before in steps(), called in steps(), instead in steps(), after in steps()) {
             let (mut set, mut callee) = (summary(&before), summary(&called));
             callee.join(&summary(&instead));
             set.then(callee);
+            set.then(summary(&after));
             for path in [&called, &instead] {
                 let mut counts = [0usize; 3];
-                for &(locks, lock, _) in before.iter().chain(path) {
+                for &(locks, lock, _) in before.iter().chain(path).chain(&after) {
                     counts[lock] = if locks { counts[lock] + 1 } else { counts[lock].saturating_sub(1) };
                 }
                 for (lock, count) in counts.into_iter().enumerate() {
