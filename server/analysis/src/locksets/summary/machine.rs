@@ -10,8 +10,9 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::accesses::AccessMode;
 use super::ownership::Token;
+use super::pools::{Pool, Position, pools};
 use super::regions::{ObjectKinds, Region};
-use super::spawns::{Running, SpawnPath};
+use super::spawns::{Running, SpawnId, SpawnPath};
 use super::state::State;
 use super::value::{Address, Atom, Index, LockKind, Root, Value};
 use super::{
@@ -34,6 +35,7 @@ pub(super) struct Summariser<'a> {
     /// The effects of a call through a pointer, by its targets and its number of arguments.
     pub indirect: FxHashMap<(PointsToSet, usize), super::calls::CalleeEffects<'a>>,
     pub points: FxHashMap<(BlockId, usize), Point>,
+    pools: Vec<Pool>,
     /// Registers that may hold the same pointer without its having been in memory have the same number here.
     pub alias_classes: Vec<u32>,
     /// Those of the numbers that a load may set, and those that index an array of locks.
@@ -104,6 +106,7 @@ pub(super) fn summarise(
         assumed_used: IndexSet::default(),
         indirect: FxHashMap::default(),
         points,
+        pools: pools(body),
         loaded: FxHashSet::default(),
         lock_indices: FxHashSet::default(),
         merging: FxHashSet::default(),
@@ -252,8 +255,13 @@ impl Summariser<'_> {
         }
     }
 
-    fn spawn(&mut self, state: &mut State, point: Point, repeats: bool, [handle, function, argument]: [Operand; 3]) {
-        let id = Id::new(SpawnPath(vec![point]));
+    fn spawn_id(&self, start: Position) -> SpawnId {
+        Id::new(SpawnPath(vec![self.points[&start]]))
+    }
+
+    fn spawn(&mut self, state: &mut State, at: Position, [handle, function, argument]: [Operand; 3]) {
+        let id = self.spawn_id(at);
+        let repeats = self.body.blocks[at.0.index()].repeats;
         self.values(state, [handle, function, argument].into_iter());
         let place = self.pointer(state, handle);
         let function = self.pointer(state, function);
@@ -283,10 +291,12 @@ impl Summariser<'_> {
         let targets = place.targets();
         let trusted = !targets.is_empty() && targets.iter().all(|target| !target.object.handles.is_empty());
         let spawns = &mut state.sync().spawns;
+        let is_pool = trusted && self.pools.iter().any(|pool| pool.start == at) && spawns.is_pool_intact(id);
+        let pool = is_pool.then(|| self.facts.of_operand(handle));
         if !targets.is_empty() {
             spawns.overwrite(Some(place.clone()));
         }
-        spawns.start(Running { id, many: false, handle: trusted.then_some(place), maybe_joined: false });
+        spawns.start(Running { id, many: false, handle: trusted.then_some(place), pool, maybe_joined: false });
     }
 
     /// Sets a register to something that is no pointer of ours.
@@ -372,12 +382,9 @@ impl Machine for Summariser<'_> {
                 self.call(state, self.points[&(block, position)], dst, callee, arguments, outcomes);
                 return;
             }
-            Op::Spawn { handle, function, argument } => self.spawn(
-                &mut state,
-                self.points[&(block, position)],
-                self.body.blocks[block.index()].repeats,
-                [handle, function, argument],
-            ),
+            Op::Spawn { handle, function, argument } => {
+                self.spawn(&mut state, (block, position), [handle, function, argument])
+            }
             Op::Join { thread, .. } => {
                 let handle = self.value(&mut state, thread).filter(|handle| {
                     handle.atoms().into_iter().all(|atom| self.parameter(atom).is_some())
@@ -483,6 +490,10 @@ impl Machine for Summariser<'_> {
         for (range, to) in arms {
             let mut taken = state.clone();
             if value.as_ref().is_none_or(|value| taken.assume(value, range)) {
+                let is_head = |pool: &&Pool| std::ptr::eq(block, &self.body.blocks[pool.joining_head.index()]);
+                for pool in self.pools.iter().filter(is_head).filter(|pool| pool.exit == to) {
+                    taken.sync().spawns.wait_for_pool(self.spawn_id(pool.start));
+                }
                 self.follow(to, taken, outcomes);
             }
         }

@@ -20,6 +20,7 @@ pub mod lock_sources;
 mod locks;
 mod machine;
 pub mod ownership;
+mod pools;
 mod recursion;
 pub mod regions;
 mod registers;

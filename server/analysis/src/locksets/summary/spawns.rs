@@ -1,13 +1,14 @@
 //! What a piece of code does to the threads that its own thread has started.
 //!
-//! A thread is taken off the list only by a join whose operand surely is the handle of its only running instance.
+//! A thread is taken off the list only by a join whose operand surely is the handle of its only running instance, or by a loop that
+//! joins its whole [pool](super::pools).
 
 use racelens_ir::Symbol;
 use racelens_syntax::{Id, internable};
 use smallvec::SmallVec;
 
 use super::value::{Address, Substitution, Value};
-use crate::memory::Point;
+use crate::memory::{Point, PointsToSet};
 
 /// A start is told from others by itself and the calls around it, up to so many in all.
 pub const SPAWN_DEPTH: usize = 3;
@@ -41,6 +42,8 @@ pub struct Running {
     pub many: bool,
     /// Where the handle of the only instance is.
     pub handle: Option<Address>,
+    /// Where the handles of all the instances are, if it is a pool's start and no other has written there.
+    pub pool: Option<PointsToSet>,
     /// A join that we could not follow may have waited for it.
     pub maybe_joined: bool,
 }
@@ -134,6 +137,7 @@ impl Spawns {
     pub fn overwrite(&mut self, place: Option<Address>) {
         for running in &mut self.running {
             running.handle.take_if(|handle| place.as_ref().is_none_or(|place| place.may_alias(handle)));
+            running.pool.take_if(|pool| place.as_ref().is_none_or(|place| place.targets().may_alias(pool)));
         }
         self.note_overwritten(place);
     }
@@ -193,6 +197,18 @@ impl Spawns {
         }
     }
 
+    /// Whether a start has no running instance whose handle may have been lost.
+    pub fn is_pool_intact(&self, id: SpawnId) -> bool {
+        self.running.iter().all(|running| running.id != id || running.pool.is_some())
+    }
+
+    /// Every handle that a pool's start has stored has been joined.
+    pub fn wait_for_pool(&mut self, id: SpawnId) {
+        for ended in self.running.extract_if(.., |running| running.id == id && running.pool.is_some()) {
+            insert_sorted(&mut self.finished, ended.id);
+        }
+    }
+
     fn doubt(&mut self) {
         self.joined_any = true;
         for running in &mut self.running {
@@ -223,7 +239,7 @@ impl Spawns {
         }
         for running in &next.running {
             let handle = running.handle.as_ref().map(|handle| handle.rewrite(substitution));
-            self.start(Running { id: extended(running.id, callers), handle, ..*running });
+            self.start(Running { id: extended(running.id, callers), handle, pool: None, ..*running });
         }
         for id in next.finished.iter() {
             insert_sorted(&mut self.finished, extended(*id, callers));
@@ -266,6 +282,7 @@ impl Spawns {
                     own.many |= theirs.many;
                     own.maybe_joined |= theirs.maybe_joined;
                     own.handle.take_if(|handle| theirs.handle.as_ref() != Some(handle));
+                    own.pool.take_if(|pool| theirs.pool.as_ref() != Some(pool));
                 }
                 Err(position) => self.running.insert(position, theirs.clone()),
             }
