@@ -30,13 +30,13 @@ int main(void) {
 }
 ";
 
-fn opened(source: &str, capabilities: Value, options: Value) -> Client {
+pub fn opened(source: &str, capabilities: Value, options: Value) -> Client {
     let mut client = Client::start(&[("main.c", source)], capabilities, options);
     client.open("main.c");
     client
 }
 
-fn about(client: &mut Client, method: &str, more: Value) -> Value {
+pub fn about(client: &mut Client, method: &str, more: Value) -> Value {
     let mut params = client.document("main.c");
     params.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
     client.request(method, params)
@@ -93,7 +93,7 @@ int main(int count) {
 ";
 
 /// The hover just after some text.
-fn hover_after(client: &mut Client, source: &str, before: &str) -> String {
+pub fn hover_after(client: &mut Client, source: &str, before: &str) -> String {
     let text = &source[..source.find(before).unwrap() + before.len()];
     let position = json!({"line": text.lines().count() - 1, "character": text.lines().last().unwrap().len()});
     let answer = about(client, "textDocument/hover", json!({"position": position}));
@@ -226,7 +226,7 @@ fn a_thread_entry_has_a_lens_and_a_row() {
 }
 
 /// The text after an action's edits, which are for one file.
-fn applied(text: &str, action: &Value) -> String {
+pub fn applied(text: &str, action: &Value) -> String {
     let offset = |position: &Value| {
         text.split_inclusive('\n').take(position["line"].as_u64().unwrap() as usize).map(str::len).sum::<usize>()
             + position["character"].as_u64().unwrap() as usize

@@ -98,7 +98,8 @@ fn a_kind_of_finding_that_fails_leaves_the_other_kinds() {
     // Only the description of races asks for this query.
     let report = incomplete_json(&Folder::new(&[("main.c", FAULTY)]), failing("region_guards"));
     assert_eq!(codes(&report), ["assertion", "unlock-not-held"]);
-    assert_eq!(each(&report["findings"], "certainty"), ["confirmed", "confirmed"]);
+    assert_eq!(each(&report["findings"], "certainty"), ["confirmed", "possible"]);
+    assert_eq!(each(&report["assertions"], "status"), ["violated"]);
 }
 
 #[test]

@@ -29,6 +29,12 @@ fn mismatches(path: &Path, with_compiler: bool) -> Vec<String> {
     [quick, mismatches_of(path, with_compiler, true, is_explorers)].concat()
 }
 
+fn drop_possible_sites(report: &mut Value) {
+    for finding in report["findings"].as_array_mut().unwrap() {
+        finding["sites"].as_array_mut().unwrap().retain(|site| site["certainty"] != "possible");
+    }
+}
+
 /// Unless it is `exact`, the false alarms may be gone.
 fn mismatches_of(path: &Path, with_compiler: bool, explores: bool, exact: bool) -> Vec<String> {
     let text = std::fs::read_to_string(path).unwrap();
@@ -45,7 +51,10 @@ fn mismatches_of(path: &Path, with_compiler: bool, explores: bool, exact: bool) 
     if !with_compiler {
         command.env("PATH", "");
     }
-    let report = run(&mut command).json();
+    let mut report = run(&mut command).json();
+    if text.lines().any(|line| line == "// shown only") {
+        drop_possible_sites(&mut report);
+    }
     let mut wrong = Vec::new();
     for (line, number) in text.lines().zip(1..) {
         let marks = line.rsplit_once("// ").map_or("", |(_, marks)| marks).split_whitespace();

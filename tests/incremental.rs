@@ -143,6 +143,8 @@ const READING: [&str; 13] = [
     "index",
     "declarations",
     "exports",
+    "written",
+    "by_item",
 ];
 
 fn count(queries: &[String], name: &str) -> usize {

@@ -8,6 +8,7 @@ mod command_line;
 mod conformance;
 mod editor;
 mod endurance;
+mod evidence;
 mod failures;
 mod fixes;
 mod fixtures;

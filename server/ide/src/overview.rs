@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use racelens_analysis::detect::races::{self};
-use racelens_analysis::locksets::contexts::activity;
+use racelens_analysis::locksets::contexts::{Activity, activity};
 use racelens_analysis::locksets::summary::Accessor;
 use racelens_analysis::locksets::threads::Start;
 use racelens_ir::{Program, Symbol};
@@ -21,12 +21,15 @@ pub struct ThreadRow {
     pub how: &'static str,
     /// Code that is not part of the program runs it.
     pub is_called_from_outside: bool,
+    /// Nothing shows that it runs, but that outside code could find its function by following pointers.
+    pub is_guess: bool,
     /// An index into the same list. A thread with several parents is under the first.
     pub parent: Option<usize>,
 }
 
 pub fn threads(db: &dyn Db, program: Program<'_>) -> Vec<ThreadRow> {
-    let graph = &activity(db, program).threads;
+    let Activity { threads: graph, near_threads, .. } = activity(db, program);
+    let is_guess = |thread: usize| graph.threads[thread].start == Start::Callback && !near_threads.contains(thread);
     let rows = graph.threads.iter().enumerate().map(|(index, thread)| {
         let function = Location::of_symbol(
             db,
@@ -50,7 +53,10 @@ pub fn threads(db: &dyn Db, program: Program<'_>) -> Vec<ThreadRow> {
             start,
             how,
             is_called_from_outside: matches!(thread.start, Start::Exported | Start::Callback),
-            parent: (0..index).find(|parent| graph.children[*parent][index]),
+            is_guess: is_guess(index),
+            parent: (0..index)
+                .find(|parent| graph.children[*parent][index] && !is_guess(*parent))
+                .or((index > 0).then_some(0)),
         }
     });
     rows.collect()

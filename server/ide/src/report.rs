@@ -101,6 +101,13 @@ pub struct FindingSite {
     pub is_blamed: bool,
 }
 
+/// A function that lacks a lock. The findings with the same one most likely have one cause.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Lapse {
+    pub function: &'static str,
+    pub lock: String,
+}
+
 /// The calls from a thread's start to a site.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct CallChain {
@@ -129,6 +136,7 @@ pub struct Finding {
     /// It is there exactly if the finding is confirmed.
     pub schedule: Option<Schedule>,
     pub strength: Strength,
+    pub lapse: Option<Lapse>,
     pub(crate) evidence: findings::Evidence,
     /// Those that have been tried and work, the preferred one first.
     pub fixes: Vec<Fix>,

@@ -68,11 +68,23 @@ pub struct KnownLock {
 impl KnownLock {
     /// Whether it is of a class, or is one of a few allocations.
     pub fn is_classed(&self) -> bool {
-        self.path.variable.is_some() || self.telling_member().is_some() || self.is_allocation()
+        self.path.is_telling() || self.is_allocation()
     }
 
     fn telling_member(&self) -> Option<Slot> {
         self.path.member.map(|member| *member).filter(|member| !is_bare_monitor(member.holder.ty()))
+    }
+
+    /// The variable or the field of any struct that points to it.
+    fn pointer(&self) -> Option<Slot> {
+        self.path.pointer.map(|slot| slot.in_structs().pop().unwrap_or(*slot))
+    }
+
+    /// Whether there is evidence that two locks are of different classes.
+    pub fn is_unlike(&self, other: &Self) -> bool {
+        self.path.differs(other.path)
+            || !self.targets.may_alias(&other.targets)
+            || self.pointer().zip(other.pointer()).is_some_and(|(own, theirs)| !own.overlaps(theirs))
     }
 
     fn is_allocation(&self) -> bool {
@@ -84,14 +96,14 @@ impl KnownLock {
 
     /// Whether there is evidence that two locks are of one class.
     pub fn is_like(&self, other: &Self) -> bool {
-        if self.path.differs(other.path) || !self.targets.may_alias(&other.targets) {
+        if self.is_unlike(other) {
             return false;
         }
         let known = |lock: &Self| {
             PointsToSet::from_iter(lock.targets.iter().copied().filter(|target| !target.object.is_outside()))
         };
         (self.telling_member().is_some() && other.telling_member().is_some())
-            || (self.path.pointer.is_some() && self.path.pointer == other.path.pointer)
+            || (self.pointer().is_some() && other.pointer().is_some())
             || (self.is_allocation() && other.is_allocation() && known(self).meets(&known(other)))
     }
 }

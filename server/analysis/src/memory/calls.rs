@@ -63,7 +63,8 @@ pub fn is_wide(functions: usize) -> bool {
 /// The edges of the call graph that rest on little. They are followed like any other, but are no evidence for a finding.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Guesses {
-    /// The functions that unknown code could find only by following a pointer that leads almost anywhere.
+    /// The functions that unknown code is not plainly handed. It could find them by following a pointer that leads almost
+    /// anywhere, or in one of the program's own structs that it may have made.
     pub(super) far_callbacks: FxHashSet<Symbol>,
     /// The functions whose addresses are lost among data, so that a call finds them by their type.
     pub(super) found_by_type: FxHashSet<Symbol>,

@@ -9,12 +9,12 @@ use racelens_syntax::{Id, internable};
 
 use super::objects::ends_openly;
 use super::views::cached_occurrences;
-use super::{MemoryLocation, Move, Object, ObjectData, PointsToSet, Position, is_filter};
+use super::{MemoryLocation, Move, Object, ObjectData, Origin, PointsToSet, Position, is_filter};
 
 /// What a [`Slot`] is a part of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Holder {
-    /// A variable, or an allocation that is no struct.
+    /// A variable, or an allocation that is no struct. A local struct of which there are many goes by its type.
     Object(Object),
     Struct(Type),
 }
@@ -61,7 +61,8 @@ impl Slot {
     /// There is none if the place within a struct has been lost.
     pub fn of_location(MemoryLocation { object, offsets, size }: MemoryLocation) -> Option<Self> {
         let is_struct = object.ty.record().is_some();
-        if is_struct && (object.is_heap() || object.is_outside()) {
+        let is_one_of_many = matches!(object.origin, Origin::Local { .. }) && !object.unique;
+        if is_struct && (object.is_heap() || object.is_outside() || is_one_of_many) {
             return Self::in_struct(object.ty, offsets, size);
         }
         let is_lost = object.is_outside() || object.is_summary() || (is_struct && offsets == Strided::ANYWHERE);

@@ -6,9 +6,9 @@ use racelens_analysis::questions::Ledger;
 use racelens_analysis::{Site, memory};
 use racelens_explore::{Deed, Verdict, Witness};
 use racelens_ir::options::Check;
-use racelens_ir::{Symbol, program};
+use racelens_ir::{Named, Symbol, program};
 use racelens_provers::values::{self, Focus};
-use racelens_syntax::GapKind;
+use racelens_syntax::{GapKind, Span};
 use rustc_hash::FxHashSet;
 
 use super::{Context, Draft, missing_fence};
@@ -61,6 +61,15 @@ fn surely_fails(context: &Context<'_>, site: Site, check: Option<Check>) -> bool
         .is_some_and(|verdict| if check.is_some() { verdict.fails_somewhere } else { verdict.always_fails() })
 }
 
+/// What the names in an assertion stand for.
+fn mentioned<'a>(context: &'a Context<'_>, site: Site, location: Location) -> impl Iterator<Item = Named> + Clone + 'a {
+    let all = racelens_ir::body(context.db, context.program, site.function).map_or(&[][..], |body| &body.mentions);
+    let is_inside = move |own: Location| location.holds(own.file, own.start);
+    all.iter()
+        .filter(move |own| context.locate(Site { span: Span::at(own.at), ..site }).is_some_and(is_inside))
+        .map(|own| own.named)
+}
+
 /// Whether an execution fails an assertion by its choice of an input, with no other thread's part in it.
 fn is_about_input(witness: &Witness) -> bool {
     let mut acting = witness.steps.iter().filter(|step| !matches!(step.deed, Deed::Starts(_))).map(|step| step.thread);
@@ -86,7 +95,13 @@ fn draft<'a>(
     obstacles: Obstacles,
     witness: Option<&'a Witness>,
 ) -> Draft<'a> {
-    let (subject, is_sure) = (naming::shortened(location.text(context.db)), surely_fails(context, site, None));
+    // One with no variable, as `assert(!"unreachable")`, only says that the code is not reached.
+    let mut mentions = mentioned(context, site, location);
+    let has_call = mentions.clone().any(|named| matches!(named, Named::Function(function) if Location::of_symbol(context.db, context.program, function).is_some()));
+    let (subject, is_sure) = (
+        naming::shortened(location.text(context.db)),
+        surely_fails(context, site, None) && mentions.any(|named| !matches!(named, Named::Function(_))),
+    );
     let known =
         if obstacles.known.is_empty() { String::new() } else { format!("; here {}", naming::listed(&obstacles.known)) };
     let is_on_input = !is_sure && witness.is_some_and(is_about_input);
@@ -98,8 +113,9 @@ fn draft<'a>(
         (_, Some((_, write))) => (format!("`{subject}` is not proved: {write}{known}"), "may fail here"),
         _ => (format!("`{subject}` is not proved{known}"), "may fail here"),
     };
-    let has_evidence =
-        is_sure || obstacles.has_known_write || (!obstacles.writes.is_empty() && reads_racy_data(context, site));
+    let has_evidence = is_sure
+        || (obstacles.has_known_write && !has_call)
+        || (!obstacles.writes.is_empty() && reads_racy_data(context, site));
     Draft {
         code: Code::Assertion,
         message,

@@ -164,6 +164,7 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
             }],
             chains: Vec::new(),
             key: None,
+            lapse: None,
             strength: crate::Strength::Plain,
             notes: Vec::from_iter(cause.map(|location| Mark { location, message: why })),
             help: Some("`racelens explain not-linearizable` has the usual causes".into()),

@@ -249,6 +249,7 @@ impl<'db> Context<'db> {
             subject,
             message,
             key: None,
+            lapse: None,
             strength: if matches!(code, Code::Assertion | Code::MissingFence | Code::Error(_)) {
                 Strength::Plain
             } else {

@@ -243,7 +243,8 @@ impl Data<'_> {
         };
         let explored = crate::findings::exploration(self.db, self.program, Depth::Full);
         let is_here = |site: &Site| accesses.iter().any(|(access, _)| access.site == *site);
-        lines.push(match contended.iter().map(|contended| contended.verdict).max() {
+        let verdict = contended.iter().map(|contended| contended.verdict).max();
+        lines.push(match verdict {
             Some(Verdict::Racy) if !races.contended.iter().enumerate().any(is_open) => {
                 "Does not race: given the program's values and atomics, no two of these accesses can meet".into()
             }
@@ -256,7 +257,7 @@ impl Data<'_> {
                 .unwrap_or_else(|| "Guarded: any two accesses that may meet exclude each other".into()),
             None => format!("Needs no lock: {}", self.reason(&accesses)),
         });
-        lines.extend(rules.of_data());
+        lines.extend(rules.of_data(verdict == Some(Verdict::Guarded)));
         lines.extend(rules.of_pointee());
         let regions = races::region_guards(self.db, self.program).iter();
         let owned = regions.filter(|(owner, _)| self.covers(owner.object, owner.offsets, owner.size));

@@ -81,8 +81,9 @@ impl<'db> Rules<'db> {
         Some(format!("Lock rule{of}: `{}`{stated}, held at {count}{but}", lock_of(rule)?))
     }
 
-    pub fn of_data(&self) -> Vec<String> {
-        let own = Vec::from_iter(self.own());
+    /// Of data that is proved to be guarded, only a rule that the source states or that some access breaks is news.
+    pub fn of_data(&self, is_guarded: bool) -> Vec<String> {
+        let own = Vec::from_iter(self.own().filter(|rule| !is_guarded || rule.is_stated || !rule.breaches.is_empty()));
         own.iter().filter_map(|rule| self.describe(rule, own.len() == 1)).take(MAX_LISTED).collect()
     }
 

@@ -349,6 +349,8 @@ pub enum Medium {
     Signal,
     /// A System V semaphore, a lock on a file, a futex, or a scheduler.
     Kernel,
+    /// A word that inline assembly loads or stores.
+    Assembly,
 }
 
 /// What may stop a thread to run a handler. To hold off one kind in the kernel holds off the lesser one too.

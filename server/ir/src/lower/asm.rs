@@ -7,6 +7,13 @@ use super::{Lowerer, Typed};
 use crate::code::*;
 use crate::program;
 
+/// Memory that some assembly names, or may reach through a register.
+struct MemoryOperand {
+    place: Place,
+    writes: bool,
+    span: Span,
+}
+
 fn in_memory(constraint: &str) -> bool {
     !constraint.contains('@') && constraint.contains(['m', 'o', 'V', 'Q']) && !constraint.contains(['r', 'g', 'q', 'i'])
 }
@@ -67,32 +74,35 @@ impl Lowerer<'_> {
         let atomic = atomic && (has_memory || template.contains(['(', '[']) || words.contains(&"lock"));
         // It may be an atomic access of a kind that we don't know, so no run through it shows a race.
         if has_memory && !atomic && !words.is_empty() {
-            self.sync(SyncOp::Await(Medium::Kernel), Operand::Int(0), Operand::Int(0), span);
+            let moves = ["mov", "ld", "st"].iter().any(|start| words[0].starts_with(start));
+            self.sync(
+                SyncOp::Await(if moves { Medium::Assembly } else { Medium::Kernel }),
+                Operand::Int(0),
+                Operand::Int(0),
+                span,
+            );
         }
         let clobbers_memory = !words.is_empty() && asm.clobbers.iter().any(|clobber| clobber == "memory");
-        let word = self.target.size_type();
         // What any output may be made from. With no instructions, an output is its input.
         let mut sources = Vec::new();
+        let mut accesses = Vec::new();
         for (constraint, input) in &asm.inputs {
-            let (place, writes) = if in_memory(constraint) {
-                (self.place(input), atomic)
-            } else {
-                let value = self.scalar(input);
-                sources.push(value);
-                if !clobbers_memory || value.ty.pointee().is_none() {
-                    continue;
-                }
+            if in_memory(constraint) {
+                accesses.push(MemoryOperand { place: self.place(input), writes: atomic, span: input.span });
+                continue;
+            }
+            let value = self.scalar(input);
+            sources.push(value);
+            if clobbers_memory && value.ty.pointee().is_some() {
                 let place = self.through(value);
-                let writes = !place.ty.qualifiers.constant;
-                (place, writes)
-            };
-            sources.extend(self.asm_access(place, writes, atomic, input.span));
+                accesses.push(MemoryOperand { writes: !place.ty.qualifiers.constant, place, span: input.span });
+            }
         }
         let mut outputs = Vec::new();
         for (constraint, output) in &asm.outputs {
             let place = self.place(output);
             if in_memory(constraint) {
-                sources.extend(self.asm_access(place, true, atomic, output.span));
+                accesses.push(MemoryOperand { place, writes: true, span: output.span });
                 continue;
             }
             if constraint.contains('+') && !place.ty.is_aggregate() {
@@ -100,15 +110,18 @@ impl Lowerer<'_> {
             }
             outputs.push((place, output.span));
         }
+        // One that gives the old value may well be a lock's.
+        if atomic && !outputs.is_empty() {
+            self.sync(SyncOp::Wake(Medium::Assembly), Operand::Int(0), Operand::Int(0), span);
+        }
+        let registers = sources.clone();
+        for operand in accesses {
+            sources.extend(self.asm_access(operand, atomic, &registers));
+        }
         for (place, span) in outputs {
             let value = match sources[..] {
                 [only] if words.is_empty() => only,
-                _ => sources
-                    .iter()
-                    .filter(|source| source.ty.size() == word.size())
-                    .fold(Typed { op: Operand::Unknown, ty: word }, |mixed, source| {
-                        self.arithmetic(BinOp::Or, mixed, Typed { ty: word, ..*source }, span)
-                    }),
+                _ => self.any_of(&sources, span),
             };
             self.store(&place, value.into(), span);
         }
@@ -123,13 +136,29 @@ impl Lowerer<'_> {
         }
     }
 
-    /// Gives the value that the operand had, if it is a scalar.
-    fn asm_access(&mut self, place: Place, writes: bool, atomic: bool, span: Span) -> Option<Typed> {
+    /// A word of which nothing is known, but that it may be made from any pointer among some values.
+    fn any_of(&mut self, sources: &[Typed], span: Span) -> Typed {
+        let word = self.target.size_type();
+        let words = sources.iter().filter(|source| source.ty.size() == word.size());
+        words.fold(Typed { op: Operand::Unknown, ty: word }, |mixed, source| {
+            self.arithmetic(BinOp::Or, mixed, Typed { ty: word, ..*source }, span)
+        })
+    }
+
+    /// Gives the value that the operand had, if it is a scalar. What it gets may come from any of the registers.
+    fn asm_access(&mut self, operand: MemoryOperand, atomic: bool, registers: &[Typed]) -> Option<Typed> {
+        let MemoryOperand { place, writes, span } = operand;
         let scalar = !place.ty.is_aggregate() && place.ty.size().is_some();
+        let holds_word = writes && scalar && place.ty.size() == self.target.size_type().size();
+        let value = if holds_word { self.any_of(registers, span).op } else { Operand::Unknown };
         if scalar && atomic {
-            return Some(self.update(place, Modify::Exchange, Operand::Unknown, Order::SeqCst, span));
+            return Some(self.update(place, Modify::Exchange, value, Order::SeqCst, span));
         }
         let old = scalar.then(|| self.load(place.clone(), span));
+        if holds_word {
+            self.code.emit(Op::Store { place: Box::new(place), value, order: None }, span);
+            return old;
+        }
         let extent = if place.ty.size().is_some() { Extent::Typed } else { Extent::Rest };
         self.code.emit(
             if writes {

@@ -140,7 +140,7 @@ impl Snapshot {
     fn thread_rows(&self, rows: &[overview::ThreadRow], parent: Option<usize>) -> Vec<Value> {
         let mut own = Vec::new();
         let mut groups = BTreeMap::<&str, Vec<Value>>::new();
-        for (index, row) in rows.iter().enumerate().filter(|(_, row)| row.parent == parent) {
+        for (index, row) in rows.iter().enumerate().filter(|(_, row)| row.parent == parent && !row.is_guess) {
             let list = if row.is_called_from_outside { groups.entry(row.how).or_default() } else { &mut own };
             // A library has no first thread of its own to lead to, so its exports stand in for it.
             match (row.start.or(row.function), self.thread_rows(rows, Some(index))) {
@@ -154,6 +154,11 @@ impl Snapshot {
             } else {
                 own.extend(group);
             }
+        }
+        let guesses = rows.iter().filter(|row| row.is_guess).count();
+        if parent.is_none() && guesses > 0 {
+            let detail = format!("may find {guesses} of the program's functions by following pointers");
+            own.push(self.row("Unknown code", &detail, "callbacks", None, Vec::new()));
         }
         own
     }

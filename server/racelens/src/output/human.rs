@@ -2,11 +2,11 @@
 
 use std::borrow::Cow;
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::io::{self, Write};
 
 use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
-use racelens_ide::{CallChain, Certainty, Code, Finding, Gap, Location, Mark, Schedule};
+use racelens_ide::{CallChain, Certainty, Code, Finding, Gap, Lapse, Location, Mark, Schedule};
 use racelens_syntax::{File, GapKind};
 
 use super::{Printer, gap_name, is_steering, printable};
@@ -37,6 +37,22 @@ fn counted(count: usize, one: &str, many: &str) -> String {
     format!("{count} {}", if count == 1 { one } else { many })
 }
 
+/// The findings to print, each with the others that have its cause.
+fn by_cause<'a>(findings: &[&'a Finding], length: Length) -> Vec<(&'a Finding, Vec<&'a Finding>)> {
+    let mut all: Vec<(&Finding, Vec<&Finding>)> = Vec::new();
+    let mut positions = HashMap::new();
+    for &finding in findings {
+        let cause =
+            finding.lapse.as_ref().filter(|_| length == Length::Short).map(|lapse| (lapse, finding.location().file));
+        match cause.map(|cause| *positions.entry(cause).or_insert(all.len())).and_then(|position| all.get_mut(position))
+        {
+            Some((_, alike)) => alike.push(finding),
+            None => all.push((finding, Vec::new())),
+        }
+    }
+    all
+}
+
 /// A file's text with the same offsets, but with nothing that could steer a terminal.
 fn harmless(text: &str) -> Cow<'_, str> {
     if text.bytes().all(|byte| matches!(byte, b' '..=b'~' | b'\n' | b'\t')) {
@@ -56,7 +72,7 @@ fn harmless(text: &str) -> Cow<'_, str> {
 }
 
 impl Printer<'_> {
-    fn render(&self, finding: &Finding, renderer: &Renderer, length: Length) -> String {
+    fn render(&self, finding: &Finding, alike_findings: &[&Finding], renderer: &Renderer, length: Length) -> String {
         // Show both sides: the most suspect sites, and the best guarded ones from the end of the list.
         let alike: Vec<&Mark> = finding
             .sites
@@ -123,6 +139,13 @@ impl Printer<'_> {
         );
         let chains = finding.chains.iter().filter(|_| finding.schedule.is_none());
         group = group.elements(chains.map(|chain| Level::NOTE.with_name("calls").message(self.chain(chain))));
+        if let Some(Lapse { function, lock }) = finding.lapse.as_ref().filter(|_| !alike_findings.is_empty()) {
+            let others = alike_findings
+                .iter()
+                .map(|other| format!("\n{} (line {})", printable(&other.subject), other.location().line(self.db)));
+            let opening = printable(&format!("`{function}` also lacks `{lock}` for:"));
+            group = group.element(Level::NOTE.message(opening + &String::from_iter(others)));
+        }
         let fixes = finding.fixes.iter().map(|fix| Level::HELP.with_name("fix").message(printable(&fix.title)));
         renderer.render(&[group
             .elements(finding.help.as_ref().map(|help| Level::HELP.message(printable(help))))
@@ -179,8 +202,8 @@ impl Printer<'_> {
         if length == Length::Short {
             shown.sort_by_key(|finding| Reverse((finding.certainty, finding.strength)));
         }
-        for finding in &shown {
-            writeln!(out, "{}\n", self.render(finding, &renderer, length))?;
+        for (finding, alike) in by_cause(&shown, length) {
+            writeln!(out, "{}\n", self.render(finding, &alike, &renderer, length))?;
         }
         for (location, message) in super::unused_allows(self.report) {
             writeln!(out, "{}", self.one_line("note[unused-allow]", location, &message))?;

@@ -11,6 +11,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use crate::detect::races::Races;
 use crate::locksets::contexts::{Access, Activity};
 use crate::locksets::summary::AccessKind;
+use crate::locksets::threads::Start;
 use crate::memory::{Holder, Slot};
 
 /// An access to a datum.
@@ -25,6 +26,8 @@ pub(super) struct Member<'a> {
     pub is_wider: bool,
     /// It is to these very bytes of one object.
     pub is_exact: bool,
+    /// It is behind a guess, and its site has accesses that are not.
+    pub is_second_best: bool,
 }
 
 impl Member<'_> {
@@ -41,7 +44,11 @@ pub(super) struct Datum<'a> {
 impl Datum<'_> {
     /// It goes by a variable's name if all its accesses do.
     pub fn shown(&self) -> Slot {
-        let mut slots = self.members.iter().filter(|member| !member.is_wider).filter_map(|own| own.access.clues.slot);
+        let mut slots = self
+            .members
+            .iter()
+            .filter(|member| !member.is_wider && !member.is_second_best)
+            .filter_map(|own| own.access.clues.slot);
         match slots.next() {
             Some(first) if first.variable().is_some() && slots.all(|other| other == first) => *first,
             _ => self.slot,
@@ -57,8 +64,7 @@ fn is_exact(access: &Access) -> bool {
     offset.is_some() && known.all(|other| other.object == first.object && other.position.offsets().exact() == offset)
 }
 
-/// The accesses that say something of the program, by their slots. Those behind a guess do only where their site has no others,
-/// and the program's real threads make them.
+/// The accesses that the program's real threads make, by their slots.
 fn by_slot<'a>(activity: &'a Activity, races: &Races) -> BTreeMap<Slot, Vec<Member<'a>>> {
     let mut racing = FixedBitSet::with_capacity(races.groups.len());
     racing.extend(races.contended.iter().flat_map(|contended| contended.racing_groups()));
@@ -73,7 +79,10 @@ fn by_slot<'a>(activity: &'a Activity, races: &Races) -> BTreeMap<Slot, Vec<Memb
     let mut slots = FxHashMap::<Slot, Vec<Member<'a>>>::default();
     for ((access, threads), index) in activity.accesses.iter().zip(0..) {
         let Some(slot) = access.clues.slot else { continue };
-        if access.is_remote && (near_sites.contains(&access.site) || threads.is_disjoint(&activity.near_threads)) {
+        let is_exported = |thread: usize| activity.threads.threads[thread].start == Start::Exported;
+        // A library's user has no pointer into the structs that the library's own calls of the function pass.
+        let is_misplaced = access.clues.is_named_by_targets && threads.ones().all(is_exported);
+        if is_misplaced || (access.is_remote && threads.is_disjoint(&activity.near_threads)) {
             continue;
         }
         let general = indexed.get(&(access.site, slot.holder)).filter(|general| general.overlaps(*slot));
@@ -83,6 +92,7 @@ fn by_slot<'a>(activity: &'a Activity, races: &Races) -> BTreeMap<Slot, Vec<Memb
             threads,
             may_race: racing[races.group_of[index as usize] as usize],
             is_wider: false,
+            is_second_best: access.is_remote && near_sites.contains(&access.site),
             is_exact: is_exact(access) && !inexact.contains(&(access.site, access.targets[0].object)),
         });
     }
@@ -108,7 +118,12 @@ pub(super) fn data<'a>(activity: &'a Activity, races: &Races) -> Vec<Datum<'a>> 
             let members = data.entry(owned.unwrap_or(*slot)).or_default();
             members.extend(own);
             for (wide, others) in alike.iter().filter(|(wide, _)| covers(*wide, *slot)) {
-                members.extend(others.iter().map(|member| Member { is_wider: wide.size > slot.size, ..*member }));
+                members.extend(
+                    others
+                        .iter()
+                        .filter(|member| !member.is_second_best)
+                        .map(|member| Member { is_wider: wide.size > slot.size, ..*member }),
+                );
             }
         }
     }

@@ -36,10 +36,14 @@ pub(super) fn suspicions(activity: &Activity, races: &Races, charges: Vec<Charge
     let mut shown = FxHashSet::default();
     for Charge { datum, reason, blamed, rivals } in charges {
         // An access to a whole struct is one cause, however many fields it races on.
-        if blamed.iter().all(|(access, _)| shown.contains(access)) {
+        let cause = |(access, _): &(u32, u32)| {
+            let access = &activity.accesses[*access as usize].0;
+            (access.site, access.clues.slot)
+        };
+        if blamed.iter().all(|own| shown.contains(&cause(own))) {
             continue;
         }
-        shown.extend(blamed.iter().map(|(access, _)| *access));
+        shown.extend(blamed.iter().map(cause));
         let mut homes = IndexMap::<Option<usize>, Vec<u32>>::default();
         let mut by_site = FxHashMap::default();
         for (access, rival) in blamed {

@@ -3,13 +3,18 @@
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::data::{Datum, Member};
-use super::rules::{is_live, locks, may_be_same};
+use super::rules::{Standing, locks, may_be_same};
 use super::sharing::Sharing;
 use super::{Protection, Reason, Rule};
 use crate::IndexMap;
 use crate::detect::races::{Classes, Overlap, Races};
-use crate::locksets::contexts::Activity;
+use crate::locksets::contexts::{Access, Activity, Idiom, Phase, Subject};
+use crate::locksets::summary::Accessor;
+use crate::locksets::threads::Start;
 use crate::memory::Slot;
+
+/// A read of a field whose lock is not in its struct is blamed only if so many places hold the lock for each that does not.
+const HELD_FOR_EACH_READ: usize = 4;
 
 /// The accesses to a datum that likely race for one reason.
 pub(super) struct Charge {
@@ -25,12 +30,19 @@ struct Case<'a> {
     first: Member<'a>,
     all: Vec<u32>,
     class: u32,
+    /// It counts for the rule or against it.
     is_live: bool,
-    keeps_rule: bool,
+    standing: Standing,
     may_share_plainly: bool,
     /// The best reason to blame them, and the case that they then race with.
     blame: Option<(Reason, usize)>,
     is_rival: bool,
+}
+
+impl Case<'_> {
+    fn keeps_rule(&self) -> bool {
+        self.standing > Standing::Lacks
+    }
 }
 
 pub(super) struct Judge<'a> {
@@ -51,28 +63,41 @@ impl<'a> Judge<'a> {
 
     fn cases(&mut self, datum: &Datum<'a>, rule: Option<&Rule>) -> Vec<Case<'a>> {
         let activity = self.activity;
-        let keeps = |member: &Member<'_>| rule.is_some_and(|rule| rule.protection.is_kept(activity, member));
+        let standing =
+            |member: &Member<'_>| rule.map_or(Standing::Lacks, |rule| rule.protection.standing(activity, member));
         // Where the callers are a guess, one that holds the lock may be the only real one.
-        let excused = datum.members.iter().filter(|member| member.access.is_remote && keeps(member));
+        let excused = datum.members.iter().filter(|member| rule.is_some() && standing(member) == Standing::Keeps);
         let excused = FxHashSet::from_iter(excused.map(|member| member.access.site));
+        let is_live = |member: &Member<'_>| rule.is_some_and(|rule| rule.protection.is_live(activity, member));
+        let live = datum.members.iter().filter(|member| !member.is_second_best && is_live(member));
+        let live = FxHashSet::from_iter(live.map(|member| member.access.site));
         let mut cases = IndexMap::default();
-        for member in datum.members.iter().filter(|member| member.may_race) {
+        for member in datum.members.iter().filter(|member| member.may_race && (member.is_exact || !member.is_wider)) {
             let Member { access, threads, .. } = *member;
-            let keeps_rule = keeps(member);
+            let standing = standing(member);
             let may_share_plainly = Sharing::may_count(member);
-            if (rule.is_none() && !may_share_plainly) || (!keeps_rule && excused.contains(&access.site)) {
+            if (rule.is_none() && !may_share_plainly)
+                || (access.is_remote && standing == Standing::Lacks && excused.contains(&access.site))
+                || (member.is_second_best && !live.contains(&access.site))
+            {
                 continue;
             }
             let class = self.classes.of(access, threads);
-            let is_live = is_live(activity, member) && !rule.is_some_and(|rule| rule.protection.is_dormant(access));
-            let clues = (access.clues.handoff, access.clues.idiom, access.isolation.seems_own, member.is_exact);
+            let is_live = is_live(member);
+            let clues = (
+                access.clues.handoff,
+                access.clues.idiom,
+                access.clues.dormant,
+                access.isolation.seems_own,
+                member.is_exact,
+            );
             let key = (class, access.locks, &access.targets, threads, is_live, may_share_plainly, clues);
             let new = || Case {
                 first: *member,
                 all: Vec::new(),
                 class,
                 is_live,
-                keeps_rule,
+                standing,
                 may_share_plainly,
                 blame: None,
                 is_rival: false,
@@ -82,9 +107,27 @@ impl<'a> Judge<'a> {
         cases.into_values().collect()
     }
 
+    /// Whether an access is to an object that is starting or stopping, and another is most likely not made meanwhile.
+    fn is_out_of_reach(&self, own: &Member<'_>, other: &Member<'_>) -> bool {
+        let is_started = |thread: usize| matches!(self.activity.threads.threads[thread].start, Start::Spawned(_));
+        let is_elsewhere = || !other.threads.ones().any(is_started);
+        let theirs = other.access.clues;
+        if own.access.clues.is_in(Phase::Starting) && own.access.clues.idiom != Idiom::Poll {
+            // A new thread that waits for work gets none until the object has been made.
+            return is_elsewhere() || (theirs.handoff.has_waited() && theirs.idiom != Idiom::Poll);
+        }
+        own.access.clues.is_in(Phase::Stopping) && is_elsewhere()
+    }
+
     /// How surely two cases race. Locks that may be the same count as that.
     fn overlap(&mut self, a: &Case<'_>, b: &Case<'_>) -> Overlap {
         let (own, theirs) = (a.first.access, b.first.access);
+        if own.clues.handoff.is_in_other_phase(theirs.clues.handoff)
+            || self.is_out_of_reach(&a.first, &b.first)
+            || self.is_out_of_reach(&b.first, &a.first)
+        {
+            return Overlap::Never;
+        }
         let overlap = self.classes.overlap(a.class, b.class);
         let may_exclude = || {
             let mut pairs = locks(self.activity, own).flat_map(|a| locks(self.activity, theirs).map(move |b| (a, b)));
@@ -109,20 +152,51 @@ impl<'a> Judge<'a> {
         // The elements of an array often change hands by a count that is under the lock.
         let is_element = rule.datum.offsets.exact().is_none() && rule.protection != Protection::Atomic;
         let is_handed_over = is_element && suspect.first.writes() && own.clues.handoff.may_signal(theirs.clues.handoff);
+        // So does a result that is read after the wait for it.
+        let is_awaited = !suspect.first.writes()
+            && own.clues.idiom != Idiom::Poll
+            && theirs.clues.handoff.may_signal(own.clues.handoff);
+        // A field that is only read under the lock is mostly set once, before it is shared. A flag, a count or what is waited for is not.
+        let is_message = matches!(own.clues.idiom, Idiom::Constant | Idiom::Raise | Idiom::Update)
+            || theirs.clues.idiom == Idiom::Poll;
+        if !rule.is_held_at_write && !is_message && !self.sharing.is_in_entry(&suspect.first) {
+            return false;
+        }
+        // A pointer that is only cleared under the lock is mostly cleared once nobody else uses it.
+        if !suspect.first.writes() && own.clues.idiom != Idiom::Poll && theirs.clues.idiom == Idiom::Clear {
+            return false;
+        }
         let is_exact = suspect.first.is_exact && own.targets[0].object.unique;
-        let seems_own = !is_exact && (own.isolation.seems_own || theirs.isolation.seems_own);
+        if rule.protection == Protection::Atomic && own.clues.handoff.follows_assembly() {
+            return false;
+        }
+        // A struct with no lock of its own may well change hands, so a read of one says little.
+        let is_by_type = !rule.is_own && !is_exact && rule.datum.variable().is_none();
+        if is_by_type && !suspect.first.writes() && rule.held < HELD_FOR_EACH_READ * rule.breaches.len() {
+            return false;
+        }
+        // Nor does a copy into one of its buffers, nor a race between a library's users, who may each have their own.
+        let is_between_users = [suspect, rival].iter().all(|case| self.sharing.is_only_outsiders(&case.first));
+        if is_by_type && (own.by == Accessor::Bytes || is_between_users) {
+            return false;
+        }
+        let seems_own = is_by_type && (own.isolation.seems_own || theirs.isolation.seems_own);
         // A writer that holds the lock only for reading has no better rival than its like.
-        let is_rival = rival.keeps_rule || locks(self.activity, own).any(|lock| lock.shared && !lock.is_once());
+        let is_rival =
+            rival.standing == Standing::Keeps || locks(self.activity, own).any(|lock| lock.shared && !lock.is_once());
+        let follows_join = |access: &Access| access.clues.dormant.phase(Subject::Everything).is_some();
+        let least = if follows_join(own) || follows_join(theirs) { Overlap::Supposedly } else { Overlap::UnlessJoined };
         is_rival
             && rival.is_live
             && !is_handed_over
+            && !is_awaited
             && !seems_own
-            && self.overlap(suspect, rival) >= Overlap::Supposedly
+            && self.overlap(suspect, rival) >= least
     }
 
     fn find_breaches(&mut self, cases: &mut [Case<'a>], position: usize, rule: &Rule) {
         for suspect in 0..cases.len() {
-            if cases[suspect].keeps_rule || !cases[suspect].is_live {
+            if cases[suspect].keeps_rule() || !cases[suspect].is_live {
                 continue;
             }
             for rival in 0..cases.len() {
@@ -140,7 +214,7 @@ impl<'a> Judge<'a> {
         let writers = Vec::from_iter(plain.iter().copied().filter(|case| cases[*case].first.writes()));
         for writer in writers {
             for &other in &plain {
-                let is_settled = |case: &Case<'_>| case.blame.is_some() || (case.keeps_rule && case.is_rival);
+                let is_settled = |case: &Case<'_>| case.blame.is_some() || (case.keeps_rule() && case.is_rival);
                 if is_settled(&cases[writer]) && is_settled(&cases[other]) {
                     continue;
                 }
@@ -152,10 +226,10 @@ impl<'a> Judge<'a> {
                     continue;
                 };
                 for (own, rival) in [(writer, other), (other, writer)] {
-                    if cases[own].keeps_rule && !cases[rival].keeps_rule {
+                    if cases[own].keeps_rule() && !cases[rival].keeps_rule() {
                         cases[own].is_rival = true;
                     } else {
-                        let breach = rule.filter(|_| !cases[own].keeps_rule).map(Reason::Breach);
+                        let breach = rule.filter(|_| !cases[own].keeps_rule()).map(Reason::Breach);
                         cases[own].blame.get_or_insert((breach.unwrap_or(reason), rival));
                     }
                 }

@@ -8,6 +8,7 @@
 mod data;
 mod homes;
 mod judge;
+mod lost_locks;
 mod rules;
 mod sharing;
 
@@ -17,7 +18,7 @@ use racelens_syntax::{Db, Name};
 use super::races::races;
 use crate::locksets::contexts::{HeldLock, unplaced_activity};
 use crate::locksets::lock_classes::LockClass;
-use crate::memory::Slot;
+use crate::memory::{Holder, Slot};
 
 /// What the accesses to a datum are meant to have.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -38,6 +39,8 @@ pub struct Rule {
     pub is_stated: bool,
     /// The lock is in the same struct as the datum, or that points to it.
     pub is_own: bool,
+    /// Some access that writes keeps to it.
+    is_held_at_write: bool,
     /// How many places keep to it.
     pub held: usize,
     /// One access at each place that does not.
@@ -47,6 +50,12 @@ pub struct Rule {
 impl Rule {
     pub fn accesses(&self) -> usize {
         self.held + self.breaches.len()
+    }
+
+    /// The struct and the lock, if it is the rule of a field whose struct does not have the lock.
+    fn borrowed_lock(&self) -> Option<(Holder, LockClass)> {
+        let Protection::Lock(class, _) = self.protection else { return None };
+        (!self.is_own && !self.is_stated && self.datum.variable().is_none()).then_some((self.datum.holder, class))
     }
 }
 
@@ -89,13 +98,16 @@ pub fn evidence<'db>(db: &'db dyn Db, program: Program<'db>) -> Evidence {
     let data = data::data(activity, races);
     let stated = rules::Stated::new(db, program);
     let mut judge = judge::Judge::new(activity, races, &data, sharing::Sharing::new(db, program, activity));
+    let of_data = Vec::from_iter(data.iter().map(|datum| rules::rule(activity, datum, &stated)));
+    let handed_on = rules::handed_on(activity, of_data.iter().flatten());
     let mut rules = Vec::new();
     let mut charges = Vec::new();
-    for datum in &data {
+    for (datum, rule) in data.iter().zip(of_data) {
         db.unwind_if_revision_cancelled();
-        let rule = rules::rule(activity, datum, &stated);
-        charges.extend(judge.charge(datum, rule.as_ref().map(|rule| (rules.len(), rule))));
+        let binding = rule.as_ref().filter(|rule| rule.borrowed_lock().is_none_or(|own| !handed_on.contains(&own)));
+        charges.extend(judge.charge(datum, binding.map(|rule| (rules.len(), rule))));
         rules.extend(rule);
     }
+    lost_locks::excuse(db, program, activity, &rules, &mut charges);
     Evidence { rules, suspicions: homes::suspicions(activity, races, charges) }
 }

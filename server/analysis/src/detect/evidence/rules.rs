@@ -1,13 +1,15 @@
 //! The lock rule of a datum: the one that the source states, or else the one that its live accesses keep to.
 
+use std::cmp::Reverse;
+
 use racelens_ir::stated::{self, StatedGuard};
 use racelens_ir::{Named, Program, Symbol, program};
 use racelens_syntax::{Db, Name};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::data::{Datum, Member};
 use super::{Protection, Rule};
-use crate::locksets::contexts::{Access, Activity, HeldLock, Subject};
+use crate::locksets::contexts::{Access, Activity, Footing, HeldLock, Phase, Subject};
 use crate::locksets::lock_classes::LockClass;
 use crate::locksets::summary::AccessKind;
 use crate::memory::{Holder, Origin, Slot};
@@ -17,6 +19,9 @@ use crate::{IndexMap, Site, names};
 const HELD_ONE_IN: usize = 2;
 /// The same for a lock of the datum's own struct, which is seldom held by chance.
 const OWN_HELD_ONE_IN: usize = 3;
+
+/// A struct's fields may lack a lock that is not its own in so many functions, and still be meant to have it.
+const MAX_BREACHING_FUNCTIONS: usize = 2;
 
 /// What the source says of a program's locks.
 pub(super) struct Stated<'db> {
@@ -66,12 +71,15 @@ impl<'db> Stated<'db> {
     }
 }
 
-/// The locks at an access that may keep another thread out.
+/// The locks at an access that may keep another thread out. One that is in doubt and stray most likely does not.
 pub(super) fn locks<'a>(
     activity: &'a Activity,
     access: &Access,
 ) -> impl Iterator<Item = &'a HeldLock> + Clone + use<'a> {
-    activity.locksets[access.locks as usize].iter().filter(|lock| lock.targets.is_empty() || lock.targets.any_shared())
+    activity.locksets[access.locks as usize].iter().filter(|lock| {
+        (lock.targets.is_empty() || lock.targets.any_shared())
+            && (lock.is_sure || (lock.footing >= Footing::Inherited && (lock.shared || !lock.is_once())))
+    })
 }
 
 /// Whether nothing tells two held locks apart.
@@ -80,25 +88,48 @@ pub(super) fn may_be_same(a: &HeldLock, b: &HeldLock) -> bool {
 }
 
 /// Whether a held lock is of a class, which another lock has.
-fn is_of(lock: &HeldLock, class: LockClass, example: &HeldLock) -> bool {
+pub(super) fn is_of(lock: &HeldLock, class: LockClass, example: &HeldLock) -> bool {
     let is_named = lock.path.class() == Some(class) || lock.path.class_in(class.slot().holder) == Some(class);
     is_named || (!lock.targets.is_empty() && may_be_same(lock, example))
 }
 
+/// How an access stands to a protection.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Standing {
+    Lacks,
+    /// It may hold any lock, or holds this one by a path that may not be real.
+    Unclear,
+    Keeps,
+}
+
 impl Protection {
-    /// Whether an access has it. A lock that is in doubt gets the benefit of that.
-    pub(super) fn is_kept(&self, activity: &Activity, member: &Member<'_>) -> bool {
-        match self {
-            Self::Atomic => member.access.atomic,
-            Self::Unseen(_) => false,
-            Self::Lock(class, example) => locks(activity, member.access).any(|lock| {
-                !(lock.shared && member.writes()) && (lock.targets.is_empty() || is_of(lock, *class, example))
-            }),
-        }
+    /// How an access stands to it.
+    pub(super) fn standing(&self, activity: &Activity, member: &Member<'_>) -> Standing {
+        let Self::Lock(class, example) = self else {
+            return if *self == Self::Atomic && member.access.atomic { Standing::Keeps } else { Standing::Lacks };
+        };
+        let standing = |lock: &HeldLock| match lock {
+            _ if lock.shared && member.writes() => Standing::Lacks,
+            _ if lock.targets.is_empty() => Standing::Unclear,
+            _ if !is_of(lock, *class, example) => Standing::Lacks,
+            _ if lock.footing < Footing::Inherited => Standing::Unclear,
+            _ => Standing::Keeps,
+        };
+        locks(activity, member.access).map(standing).max().unwrap_or(Standing::Lacks)
+    }
+
+    /// Whether an access counts for it or against it. One that resets its object counts only for it, and a function that takes the
+    /// lock expects other threads, whatever else it does.
+    pub(super) fn is_live(&self, activity: &Activity, member: &Member<'_>) -> bool {
+        let Self::Lock(class, example) = self else { return is_live(activity, member) };
+        let mut held = locks(activity, member.access).filter(|lock| is_of(lock, *class, example));
+        let least =
+            if member.access.clues.phase() == Some(Phase::Reset) { Footing::Inherited } else { Footing::TakenHere };
+        held.any(|lock| lock.footing >= least) || (is_live(activity, member) && !self.is_dormant(member.access))
     }
 
     /// Whether its lock is being set up or torn down at an access.
-    pub(super) fn is_dormant(&self, access: &Access) -> bool {
+    fn is_dormant(&self, access: &Access) -> bool {
         let Self::Lock(class, _) = *self else { return false };
         let Some(Origin::Global(symbol)) = class.slot().variable().map(|object| &object.get().origin) else {
             return false;
@@ -117,7 +148,7 @@ pub(super) fn is_live(activity: &Activity, member: &Member<'_>) -> bool {
         && threads.ones().all(|thread| activity.threads.threads[thread].start.is_own());
     access.kind != AccessKind::Free
         && access.clues.phase().is_none()
-        && (is_followed || access.clues.dormant.phase(Subject::Everything).is_none())
+        && access.clues.dormant.phase(if is_followed { Subject::AllJoined } else { Subject::Everything }).is_none()
         && !activity.threads.is_before_all(threads, access.progress)
 }
 
@@ -126,14 +157,19 @@ pub(super) fn is_live(activity: &Activity, member: &Member<'_>) -> bool {
 struct Support {
     /// A function that makes an access says that it needs the lock.
     is_required: bool,
+    /// The lock is the datum's own, or some function takes it beside an access. Any other may be held there by chance, which an
+    /// atomic access never is.
+    is_near: bool,
     writes: usize,
     places: usize,
     is_own: bool,
     /// The places whose own function takes the lock.
     taken_here: usize,
+    /// The places that lack it.
+    lacking: Reverse<usize>,
 }
 
-/// The live accesses to a datum, by their places.
+/// The accesses to a datum, by their places.
 struct Places<'a> {
     activity: &'a Activity,
     holder: Holder,
@@ -147,12 +183,22 @@ impl Places<'_> {
         let mut has_atomics = false;
         for member in self.members.values().flatten() {
             has_atomics |= member.access.atomic;
-            for lock in locks(self.activity, member.access).filter(|lock| lock.is_sure && !lock.is_once()) {
+            for lock in locks(self.activity, member.access).filter(|lock| {
+                (lock.is_sure || lock.footing == Footing::TakenHere || lock.path.class_in(self.holder).is_some())
+                    && lock.footing >= Footing::Inherited
+                    && !lock.is_once()
+            }) {
                 if let Some(class) = lock.path.class_in(self.holder).or(lock.path.class()) {
                     classes.entry(class).or_insert(lock);
                 }
             }
         }
+        // One lock of an array stands for them all.
+        let general =
+            Vec::from_iter(classes.keys().map(|class| class.slot()).filter(|slot| slot.offsets.exact().is_none()));
+        classes.retain(|class, _| {
+            general.contains(&class.slot()) || !general.iter().any(|slot| slot.overlaps(class.slot()))
+        });
         let locks = classes.into_iter().map(|(class, lock)| Protection::Lock(class, lock.clone()));
         has_atomics.then_some(Protection::Atomic).into_iter().chain(locks).collect()
     }
@@ -164,72 +210,97 @@ impl Places<'_> {
     /// The places that count for a protection, each with its accesses.
     fn counted<'a>(&'a self, protection: &'a Protection) -> impl Iterator<Item = Vec<&'a Member<'a>>> {
         let live = |members: &'a Vec<Member<'a>>| {
-            Vec::from_iter(members.iter().filter(|own| !protection.is_dormant(own.access)))
+            Vec::from_iter(members.iter().filter(|own| {
+                protection.is_live(self.activity, own) && protection.standing(self.activity, own) != Standing::Unclear
+            }))
         };
         self.members.values().map(live).filter(|members| !members.is_empty())
     }
 
-    /// A lock counts where it is always held, since one that some callers hold is there by chance. One of the datum's own counts
-    /// where it ever is, and so does any in a function whose callers are a guess.
+    /// A lock counts where it is always held, since one that some callers hold is there by chance. A place at which it is in doubt
+    /// counts neither way, nor does one whose callers are a guess and differ.
     fn support(&self, protection: &Protection, stated: &Stated<'_>) -> Support {
         let mut support = Support { is_own: self.is_own(protection), ..Support::default() };
         for members in self.counted(protection) {
-            let held = |member: &Member<'_>| match protection {
-                Protection::Lock(class, example) => {
-                    locks(self.activity, member.access).find(|lock| is_of(lock, *class, example))
-                }
+            let held = |member: &&Member<'_>| match protection {
+                Protection::Lock(class, example) => locks(self.activity, member.access)
+                    .filter(|lock| is_of(lock, *class, example))
+                    .max_by_key(|lock| (lock.footing, lock.is_sure)),
                 _ => None,
             };
             let keeps = |member: &&Member<'_>| {
                 held(member).is_some() || (*protection == Protection::Atomic && member.access.atomic)
             };
             let is_required = matches!(*protection, Protection::Lock(class, _) if stated.requires(members[0].access.site.function, class));
-            let is_lenient = support.is_own || members[0].access.is_remote;
-            if is_required || members.iter().all(keeps) || (is_lenient && members.iter().any(keeps)) {
+            let is_taken_here = members.iter().filter_map(held).any(|lock| lock.footing == Footing::TakenHere);
+            let is_sure = support.is_own
+                || *protection == Protection::Atomic
+                || members.iter().filter_map(held).any(|lock| lock.is_sure);
+            if is_required || is_taken_here || (is_sure && members.iter().all(keeps)) {
                 support.is_required |= is_required;
                 support.places += 1;
                 support.writes += usize::from(members.iter().any(|member| member.writes()));
-                support.taken_here +=
-                    usize::from(members.iter().filter_map(|own| held(own)).any(|lock| lock.is_taken_here));
+                support.taken_here += usize::from(is_taken_here);
+            } else if !members.iter().any(keeps)
+                || !(support.is_own || members[0].access.is_remote || members.iter().all(keeps))
+            {
+                support.lacking.0 += 1;
             }
         }
+        support.is_near = support.is_own || support.taken_here > 0 || *protection == Protection::Atomic;
         support
     }
 
     fn is_meant(&self, protection: &Protection, support: Support) -> bool {
         let one_in = if support.is_own { OWN_HELD_ONE_IN } else { HELD_ONE_IN };
-        let is_for_it = support.is_own
-            || support.taken_here > 0
-            || *protection == Protection::Atomic
-            || (support.writes > 0 && matches!(self.holder, Holder::Object(_)));
+        let is_for_it = match self.holder {
+            _ if support.is_own || *protection == Protection::Atomic => true,
+            // Variables that are only read under a lock are mostly settings, which all code reads.
+            Holder::Object(_) => support.writes > 0,
+            Holder::Struct(_) if support.writes > 0 => support.taken_here > 0,
+            Holder::Struct(_) => support.taken_here == support.places,
+        };
         support.is_required
-            || (is_for_it && support.places > 0 && support.places * one_in >= self.counted(protection).count())
+            || (is_for_it && support.places > 0 && support.places * one_in >= support.places + support.lacking.0)
     }
 
     fn rule(&self, datum: &Datum<'_>, protection: Protection, is_stated: bool) -> Rule {
         let mut held = 0;
         let mut breaches = Vec::new();
         for members in self.counted(&protection) {
-            let is_kept = |member: &&Member<'_>| protection.is_kept(self.activity, member);
+            let is_kept = |member: &&Member<'_>| protection.standing(self.activity, member) == Standing::Keeps;
             let is_excused = members[0].access.is_remote && members.iter().any(is_kept);
             match members.iter().find(|member| !is_excused && !is_kept(member)) {
                 Some(member) => breaches.push(member.index),
                 None => held += 1,
             }
         }
-        Rule { datum: datum.shown(), is_own: self.is_own(&protection), protection, is_stated, held, breaches }
+        let is_held_at_write = self
+            .counted(&protection)
+            .flatten()
+            .any(|own| own.writes() && protection.standing(self.activity, own) == Standing::Keeps);
+        Rule {
+            datum: datum.shown(),
+            is_held_at_write,
+            is_own: self.is_own(&protection),
+            protection,
+            is_stated,
+            held,
+            breaches,
+        }
     }
 }
 
 pub(super) fn rule(activity: &Activity, datum: &Datum<'_>, stated: &Stated<'_>) -> Option<Rule> {
-    let own = || datum.members.iter().filter(|member| !member.is_wider);
+    let own = || datum.members.iter().filter(|member| !member.is_wider && !member.is_second_best);
     let guard = own().find_map(|member| stated.guard(*member.access.clues.slot?));
     let is_protected = |member: &Member<'_>| member.access.atomic || locks(activity, member.access).next().is_some();
-    if guard.is_none() && !own().any(is_protected) {
+    let is_one_of_many = matches!(datum.slot.holder, Holder::Object(object) if !object.unique);
+    if guard.is_none() && (is_one_of_many || !own().any(is_protected)) {
         return None;
     }
     let mut places = Places { activity, holder: datum.slot.holder, members: IndexMap::default() };
-    for member in own().filter(|member| is_live(activity, member)) {
+    for member in own() {
         places.members.entry(member.access.site).or_default().push(*member);
     }
     let mut ranked = Vec::from_iter(places.candidates().into_iter().map(|own| (places.support(&own, stated), own)));
@@ -238,11 +309,27 @@ pub(super) fn rule(activity: &Activity, datum: &Datum<'_>, stated: &Stated<'_>) 
         let best = ranked.into_iter().max_by_key(|(support, _)| (support.is_own, *support));
         return Some(places.rule(datum, best.map_or(Protection::Unseen(spelling), |(_, own)| own), true));
     }
-    if !datum.members.iter().any(|member| member.writes() && is_live(activity, member)) {
-        return None;
-    }
     // Of equals, the last is taken nearest to the accesses.
     ranked.retain(|(support, own)| places.is_meant(own, *support));
     let (support, best) = ranked.into_iter().max_by_key(|(support, _)| *support)?;
-    Some(places.rule(datum, best, support.is_required))
+    let is_written =
+        datum.members.iter().any(|member| member.writes() && !member.is_second_best && best.is_live(activity, member));
+    is_written.then(|| places.rule(datum, best, support.is_required))
+}
+
+/// The structs that many functions use without the lock that guards them in some queue or table. Those most likely belong to one
+/// thread at a time once they are taken out, so their rules blame nothing.
+pub(super) fn handed_on<'a>(
+    activity: &Activity,
+    rules: impl Iterator<Item = &'a Rule>,
+) -> FxHashSet<(Holder, LockClass)> {
+    let mut functions = FxHashMap::<_, FxHashSet<Symbol>>::default();
+    for rule in rules {
+        let Some(key) = rule.borrowed_lock() else { continue };
+        functions
+            .entry(key)
+            .or_default()
+            .extend(rule.breaches.iter().map(|access| activity.accesses[*access as usize].0.site.function));
+    }
+    functions.into_iter().filter(|(_, all)| all.len() > MAX_BREACHING_FUNCTIONS).map(|(key, _)| key).collect()
 }

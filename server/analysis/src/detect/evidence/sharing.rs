@@ -1,22 +1,22 @@
 //! Whether two accesses plainly reach the same bytes from two threads, with no lock rule to go by.
 
 use fixedbitset::FixedBitSet;
-use racelens_ir::{Body, Op, Program, Symbol, Var};
+use racelens_ir::{Body, Linkage, Op, Program, Symbol, Var};
 use racelens_syntax::Db;
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Reason;
 use super::data::Member;
 use super::rules::{is_live, locks};
 use crate::detect::races::Overlap;
-use crate::locksets::contexts::{Activity, Idiom};
-use crate::locksets::summary::AccessKind;
-use crate::locksets::threads::{Start, ThreadGraph};
+use crate::locksets::contexts::{Activity, Idiom, Phase, Subject};
+
+use crate::locksets::threads::Start;
 use crate::memory::{self, Object, Origin};
 
 pub(super) struct Sharing<'a> {
     activity: &'a Activity,
-    /// The allocations that a function gives to more than one thread.
+    /// The allocations that a function gives to more than one thread, and the locals that it gives to any.
     handed_out: FxHashSet<Object>,
     /// For each thread, the real threads that it most likely runs in.
     hosts: Vec<FixedBitSet>,
@@ -37,7 +37,7 @@ fn origin(body: &Body, mut var: Var) -> Option<(Var, bool)> {
     None
 }
 
-/// The objects that a function starts more than one thread with.
+/// The allocations that a function starts more than one thread with, and the locals that it starts any with.
 #[salsa::tracked]
 fn handed_out<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec<Object> {
     let Some(body) = racelens_ir::body(db, program, function) else { return Vec::new() };
@@ -46,25 +46,64 @@ fn handed_out<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> 
     for block in &body.blocks {
         for instr in &block.instrs {
             let Op::Spawn { argument, .. } = instr.op else { continue };
-            let Some((var, is_renewed)) = argument.var().and_then(|var| origin(body, var)) else { continue };
-            if !seen.insert(var) || (block.repeats && !is_renewed) {
-                objects.extend(memory::facts(db, program, function).of_operand(argument).iter().map(|own| own.object));
-            }
+            let origin = argument.var().and_then(|var| origin(body, var));
+            let is_again = origin.is_some_and(|(var, is_renewed)| !seen.insert(var) || (block.repeats && !is_renewed));
+            let targets = memory::facts(db, program, function).of_operand(argument);
+            let is_own_local =
+                |object: &Object| matches!(object.origin, Origin::Local { function: own, .. } if own == function);
+            objects.extend(
+                targets
+                    .iter()
+                    .map(|own| own.object)
+                    .filter(|object| if object.is_heap() { is_again } else { is_own_local(object) }),
+            );
         }
     }
     objects
 }
 
-/// Unknown code mostly calls back in the thread that has registered the function, as an event loop does.
-fn hosts(graph: &ThreadGraph) -> Vec<FixedBitSet> {
+/// The objects that a function's threads are started with, and those that it is given itself.
+fn given_objects(db: &dyn Db, program: Program<'_>, function: Symbol) -> [FxHashSet<Object>; 2] {
+    let Some(body) = racelens_ir::body(db, program, function) else { return Default::default() };
+    let objects = |pointers: Vec<Var>| {
+        let sets = pointers
+            .into_iter()
+            .map(|var| memory::facts(db, program, function).targets(var))
+            .filter(|targets| targets.is_few());
+        sets.flat_map(|targets| Vec::from_iter(targets.iter().map(|target| target.object)))
+            .filter(|object| object.ty.is_own_record() && !object.is_outside())
+            .collect()
+    };
+    let arguments =
+        body.instrs().filter_map(|instr| if let Op::Spawn { argument, .. } = instr.op { argument.var() } else { None });
+    [objects(arguments.collect()), objects((0..body.parameters as u32).map(Var).collect())]
+}
+
+/// Unknown code mostly calls back in the thread that has registered the function, as an event loop does. A function that registers
+/// one for the very object that a thread is started with most likely sets up that thread's loop.
+fn hosts(db: &dyn Db, program: Program<'_>, activity: &Activity) -> Vec<FixedBitSet> {
+    let graph = &activity.threads;
     let mut hosts = vec![FixedBitSet::with_capacity(graph.threads.len()); graph.threads.len()];
+    let functions = FxHashSet::from_iter(graph.threads.iter().filter_map(|thread| Some(thread.site?.function)));
+    let by_function =
+        FxHashMap::from_iter(functions.into_iter().map(|function| (function, given_objects(db, program, function))));
+    let given = |thread: usize| by_function.get(&graph.threads[thread].site?.function);
     let is_host = |thread: &usize| graph.threads[*thread].start.is_own() || graph.has_library_thread(*thread);
     for host in (0..graph.threads.len()).filter(is_host) {
         let mut pending = vec![host];
+        let is_guest = |own: &usize| {
+            !is_host(own) && graph.threads[*own].start != Start::Exported && graph.interrupt(*own).is_none()
+        };
+        if graph.threads[host].start.is_own()
+            && let Some([started_with, _]) = given(host)
+        {
+            let is_for_it = |own: &usize| given(*own).is_some_and(|[_, own]| !own.is_disjoint(started_with));
+            pending.extend(activity.near_threads.ones().filter(is_guest).filter(is_for_it));
+        }
         while let Some(thread) = pending.pop() {
             if !hosts[thread].put(host) {
-                pending
-                    .extend(graph.children[thread].ones().filter(|own| graph.threads[*own].start == Start::Callback));
+                let groups = activity.near_starts.iter().filter(|(_, parents)| parents.contains(thread));
+                pending.extend(groups.flat_map(|(group, _)| group).copied().filter(is_guest));
             }
         }
     }
@@ -82,12 +121,12 @@ impl<'a> Sharing<'a> {
     pub fn new(db: &dyn Db, program: Program<'_>, activity: &'a Activity) -> Self {
         let starters = activity.threads.threads.iter().filter(|own| own.start.is_own()).filter_map(|own| own.site);
         let handed_out = starters.flat_map(|site| handed_out(db, program, site.function)).copied().collect();
-        Self { activity, handed_out, hosts: hosts(&activity.threads) }
+        Self { activity, handed_out, hosts: hosts(db, program, activity) }
     }
 
     /// Whether it could have a part in plain sharing at all.
     pub fn may_count(member: &Member<'_>) -> bool {
-        !member.access.is_remote && (member.access.clues.idiom == Idiom::TestAndSet || object_of(member).is_some())
+        member.access.clues.idiom == Idiom::TestAndSet || (!member.access.is_remote && object_of(member).is_some())
     }
 
     fn hosts_of(&self, member: &Member<'_>) -> FixedBitSet {
@@ -106,48 +145,91 @@ impl<'a> Sharing<'a> {
 
     /// Whether both are to the same instance of their object.
     fn is_one_instance(&self, object: Object, a: &Member<'_>, b: &Member<'_>) -> bool {
-        let is_lent_local = matches!(object.origin, Origin::Local { .. }) && a.access.own != b.access.own;
-        let seems_own = a.access.isolation.seems_own || b.access.isolation.seems_own;
-        let are_live = || is_live(self.activity, a) && is_live(self.activity, b);
-        object.unique
-            || (is_lent_local && are_live())
-            || (self.handed_out.contains(&object) && !seems_own && are_live())
+        match object.origin {
+            _ if object.unique => true,
+            _ if !self.handed_out.contains(&object) => false,
+            Origin::Local { .. } => a.access.own != b.access.own,
+            _ => is_live(self.activity, a) && is_live(self.activity, b),
+        }
+    }
+
+    pub fn is_only_outsiders(&self, member: &Member<'_>) -> bool {
+        member.threads.ones().all(|thread| self.activity.threads.threads[thread].start == Start::Exported)
+    }
+
+    /// Whether a function that a library's users call makes the access itself.
+    pub fn is_in_entry(&self, member: &Member<'_>) -> bool {
+        let mut threads = member.threads.ones().map(|thread| self.activity.threads.threads[thread]);
+        threads.any(|thread| thread.start == Start::Exported && thread.function == member.access.site.function)
+    }
+
+    /// Whether an access to one variable or allocation may well be made while other threads run.
+    fn counts(&self, member: &Member<'_>) -> bool {
+        let clues = &member.access.clues;
+        // What the program's own threads do is followed, so their set-up and tear-down count too.
+        if member.threads.ones().any(|thread| self.activity.threads.threads[thread].start.is_own()) {
+            return clues.dormant.phase(Subject::AllJoined).is_none();
+        }
+        match clues.idiom {
+            // A library's users set its options before they use it.
+            Idiom::Setter if self.is_only_outsiders(member) && self.is_in_entry(member) => false,
+            Idiom::Raise
+                if clues.phase() != Some(Phase::SetUp)
+                    && clues.dormant.phase(Subject::Everything) != Some(Phase::SetUp) =>
+            {
+                true
+            }
+            _ => is_live(self.activity, member),
+        }
+    }
+
+    /// Whether a library's users may run into the first use of a variable without knowing. They know of a function that sets the
+    /// library up.
+    fn is_hidden_first_use(&self, object: Object, writer: &Member<'_>) -> bool {
+        let is_private =
+            matches!(object.origin, Origin::Global(symbol) if matches!(symbol.linkage(), Linkage::Within(..)));
+        self.is_only_outsiders(writer) && (is_private || !self.is_in_entry(writer))
     }
 
     /// `writer` writes, and the two may race with no lock in common.
     pub fn reason(&self, writer: &Member<'_>, other: &Member<'_>, overlap: Overlap) -> Option<Reason> {
         let (own, theirs) = (&writer.access.clues, &other.access.clues);
         let has_lock = |member: &Member<'_>| locks(self.activity, member.access).any(|own| !own.is_once());
-        let is_signalled = !other.writes() && own.handoff.may_signal(theirs.handoff);
-        if is_signalled || (!has_lock(writer) && !has_lock(other) && own.handoff.may_order(theirs.handoff)) {
+        let is_exact = writer.is_exact && other.is_exact;
+        let is_signalled =
+            own.handoff.may_signal(theirs.handoff) && (!other.writes() || !is_exact) && own.idiom != Idiom::Raise;
+        let takes_turns = writer.threads.is_disjoint(other.threads) && theirs.idiom != Idiom::Poll;
+        let is_signalled_back = (!is_exact || takes_turns) && theirs.handoff.may_signal(own.handoff);
+        let is_atomic = |member: &Member<'_>| member.access.atomic || member.access.clues.handoff.follows_assembly();
+        if is_signalled
+            || (is_atomic(writer) && is_atomic(other))
+            || is_signalled_back
+            || (!has_lock(writer) && !has_lock(other) && own.handoff.may_order(theirs.handoff))
+        {
             return None;
         }
-        let is_live = |member| is_live(self.activity, member);
-        let is_unguarded = !has_lock(writer) && !writer.access.atomic && is_live(writer) && is_live(other);
-        if own.idiom == Idiom::TestAndSet && is_unguarded && writer.access.site == other.access.site {
+        let are_live = || is_live(self.activity, writer) && is_live(self.activity, other);
+        let is_unguarded = || !has_lock(writer) && !writer.access.atomic && are_live();
+        if own.idiom == Idiom::TestAndSet && writer.access.site == other.access.site && is_unguarded() {
             return Some(Reason::FirstUse);
         }
         let object = object_of(writer).filter(|object| Some(*object) == object_of(other))?;
-        if !self.is_one_instance(object, writer, other) {
+        if writer.access.is_remote || other.access.is_remote || !self.is_one_instance(object, writer, other) {
             return None;
         }
-        if !writer.is_exact || !other.is_exact {
+        if !is_exact {
             let sweeps = own.idiom == Idiom::Sweep || theirs.idiom == Idiom::Sweep;
-            return (sweeps && overlap == Overlap::Likely && is_live(writer) && is_live(other))
-                .then_some(Reason::Sharing);
+            return (sweeps && overlap == Overlap::Likely && are_live()).then_some(Reason::Sharing);
         }
-        // What the program's own threads do is followed, so their set-up and tear-down count too.
-        let counts = |member: &Member<'_>| {
-            let is_followed = member.threads.ones().any(|thread| self.activity.threads.threads[thread].start.is_own());
-            is_followed || (member.access.kind != AccessKind::Free && super::rules::is_live(self.activity, member))
-        };
-        if !counts(writer) || !counts(other) {
+        if !self.counts(writer) || !self.counts(other) {
             None
-        } else if overlap == Overlap::Likely
-            || (is_live(writer) && is_live(other) && self.have_different_hosts(writer, other))
-        {
+        } else if overlap == Overlap::Likely || (are_live() && self.have_different_hosts(writer, other)) {
             Some(Reason::Sharing)
-        } else if own.idiom == Idiom::Lazy && theirs.idiom == Idiom::Lazy && is_unguarded {
+        } else if own.idiom == Idiom::Lazy
+            && theirs.idiom == Idiom::Lazy
+            && is_unguarded()
+            && self.is_hidden_first_use(object, writer)
+        {
             Some(Reason::FirstUse)
         } else {
             None

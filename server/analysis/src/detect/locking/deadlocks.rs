@@ -12,11 +12,12 @@ use std::collections::BTreeSet;
 use fixedbitset::FixedBitSet;
 use petgraph::graphmap::DiGraphMap;
 use racelens_ir::Program;
-use racelens_syntax::Db;
+use racelens_syntax::{Db, Id};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::locksets::contexts::{Activity, Aliasing, HeldAtEvent, LockAction, activity};
 use crate::locksets::lock_classes::KnownLock;
+use crate::locksets::summary::lock_calls::lock_calls;
 use crate::locksets::summary::lock_order::Rank;
 use crate::locksets::summary::{AccessKind, LockOp};
 use crate::locksets::threads::ParallelThreads;
@@ -64,7 +65,7 @@ struct Edge<'w> {
     /// Indices into the resources.
     held: usize,
     wanted: usize,
-    /// The lock is surely held, and the thread gets here by a way that is no guess.
+    /// The lock is surely held in a section that the text shows, and the thread gets here by a way that is no guess.
     is_sure: bool,
     is_between_peers: bool,
     rank: Option<Rank>,
@@ -128,7 +129,7 @@ fn is_fixed(activity: &Activity, lock: &PointsToSet, distance: i64) -> bool {
 }
 
 impl<'w> Search<'w> {
-    fn new(activity: &'w Activity) -> Self {
+    fn new(db: &dyn Db, program: Program<'_>, activity: &'w Activity) -> Self {
         let (mut resources, mut edges) = (IndexSet::default(), IndexMap::<Edge<'w>, Vec<usize>>::default());
         let has_joins = activity
             .lock_events
@@ -137,7 +138,18 @@ impl<'w> Search<'w> {
         let mut fixed = FxHashMap::default();
         for (position, (event, threads)) in activity.lock_events.iter().enumerate() {
             let own = event.held.iter().rposition(|held| held.aliasing > Aliasing::Other);
-            let wanted_lock = |lock: &PointsToSet| KnownLock { targets: lock.clone(), path: event.path };
+            let is_near = !event.held.is_empty() && activity.near.contains(event.context);
+            let route = if is_near { activity.route(event) } else { Vec::new() };
+            let wanted_lock = |lock: &PointsToSet| {
+                let mut path = event.path;
+                if !path.is_telling() {
+                    let call = super::outermost(db, program, &route).and_then(|site| {
+                        lock_calls(db, program, site.function).iter().find(|call| call.span == site.span)
+                    });
+                    path.pointer = call.and_then(|call| call.pointer).map(Id::new);
+                }
+                KnownLock { targets: lock.clone(), path }
+            };
             let (wanted, released) = match &event.action {
                 // That is a double lock, or else a recursive one.
                 LockAction::Lock(LockOp::Take(_), _)
@@ -177,7 +189,8 @@ impl<'w> Search<'w> {
                 Vec::from_iter(locks.chain(has_joins.then(|| (Resource::Life(threads.clone()), None, None))))
             {
                 let held = resources.insert_full(held).0;
-                let is_sure = lock.is_some_and(|lock| lock.is_sure) && activity.near.contains(event.context);
+                let is_sure =
+                    is_near && lock.is_some_and(|lock| lock.is_sure && super::is_in_section(activity, event, lock));
                 let is_between_peers = lock.is_some_and(|lock| lock.is_peer && lock.rank.is_none());
                 let edge = Edge {
                     held,
@@ -233,11 +246,8 @@ impl<'w> Search<'w> {
         kept
     }
 
-    fn are_parallel(&self, a: usize, b: usize, likely: bool) -> bool {
-        let sees = |own: usize, other: usize| {
-            let parallel = &self.parallels[own];
-            !(if likely { &parallel.likely } else { &parallel.possible }).is_disjoint(self.edge(other).threads)
-        };
+    fn are_parallel(&self, a: usize, b: usize) -> bool {
+        let sees = |own: usize, other: usize| !self.parallels[own].possible.is_disjoint(self.edge(other).threads);
         let excludes = |own: &Gate| {
             self.edge(b)
                 .gates
@@ -250,12 +260,12 @@ impl<'w> Search<'w> {
     /// Whether there is evidence for an edge: its locks are of two classes, or are peers.
     fn is_clear(&self, index: usize) -> bool {
         let edge = self.edge(index);
+
         let Some((held, wanted)) = self.resources[edge.held].lock().zip(self.resources[edge.wanted].lock()) else {
             return false;
         };
         let is_known = |lock: &KnownLock| lock.is_classed() && !self.activity.lock_status.is_doubted(&lock.targets);
-        let differ = || held.path.differs(wanted.path) || !held.targets.may_alias(&wanted.targets);
-        edge.is_sure && is_known(held) && is_known(wanted) && (edge.is_between_peers || differ())
+        edge.is_sure && is_known(held) && is_known(wanted) && (edge.is_between_peers || held.is_unlike(wanted))
     }
 
     /// Makes a path into a cycle of at most some length. `cut` is set if a longer one might exist.
@@ -274,7 +284,7 @@ impl<'w> Search<'w> {
             if is_new
                 && self.steps < MAX_STEPS
                 && (!likely || self.edge(next).is_between_peers == first.is_between_peers)
-                && path.iter().all(|own| self.are_parallel(*own, next, likely))
+                && path.iter().all(|own| self.are_parallel(*own, next))
             {
                 *cut |= path.len() == most;
                 path.push(next);
@@ -376,7 +386,7 @@ impl Search<'_> {
 /// Each smallest likely cycle of classes has one, and all that is left of a group of cycles has another.
 #[salsa::tracked]
 pub fn cycles<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Cycle> {
-    let mut search = Search::new(activity(db, program));
+    let mut search = Search::new(db, program, activity(db, program));
     let likely = search.likely_cycles(db);
     let others = search.other_cycles(db, likely.iter().flatten().copied().collect());
     let mut cycles = Vec::new();

@@ -6,13 +6,13 @@
 use fixedbitset::FixedBitSet;
 use racelens_domains::lockset::Status;
 use racelens_ir::features::{self, Feature};
-use racelens_ir::{Op, Program, Symbol};
+use racelens_ir::{Jump, Op, Program, Symbol};
 use racelens_syntax::{Db, Span};
 use rustc_hash::FxHashSet;
 
 use super::misuse::{Misuse, MisusedLock};
 use super::outside::Outside;
-use super::{dominates, taking};
+use super::{dominates, is_firm, stays_held, taking};
 use crate::locksets::contexts::{Activity, Ending, LockAction, LockEvent};
 use crate::locksets::lock_classes::LockPath;
 use crate::locksets::summary::lock_calls::{LockStep, lock_calls};
@@ -28,7 +28,24 @@ fn releases(db: &dyn Db, program: Program<'_>, function: Symbol, lock: &PointsTo
         .is_some_and(|effect| effect.net_locks().1.iter().any(|own| own.targets().may_alias(lock)))
 }
 
-/// Whether a function does more to release a lock than it does to take it, from its first call of another one on.
+/// Whether a function has an `if` that does nothing but release a lock. Its test most likely says whether that is held.
+fn has_optional_release(db: &dyn Db, program: Program<'_>, function: Symbol, lock: &PointsToSet) -> bool {
+    let Some(body) = racelens_ir::body(db, program, function) else { return false };
+    let releases = |span: Span| {
+        lock_calls(db, program, function)
+            .iter()
+            .any(|call| call.span == span && call.step == LockStep::Release && call.lock.may_alias(lock))
+    };
+    body.blocks.iter().any(|block| {
+        let Jump::Branch(_, then, otherwise) = block.jump else { return false };
+        [(then, otherwise), (otherwise, then)].into_iter().any(|(arm, rest)| {
+            let arm = &body.blocks[arm.index()];
+            arm.jump == Jump::Goto(rest) && arm.instrs.last().is_some_and(|last| releases(last.span))
+        })
+    })
+}
+
+/// Whether a function releases a lock after a call of another one, and before it takes the lock itself.
 fn releases_after(db: &dyn Db, program: Program<'_>, caller: Symbol, callee: Symbol, lock: &PointsToSet) -> bool {
     let Some(body) = racelens_ir::body(db, program, caller) else { return false };
     let facts = memory::facts(db, program, caller);
@@ -131,25 +148,35 @@ pub(super) fn leaks(
             let calls = lock_calls(db, program, function).iter();
             let mut calls = calls.filter(|call| call.lock.may_alias(&leak.lock));
             let is_released = calls.clone().any(|call| call.step == LockStep::Release);
-            let takes_it =
-                calls.any(|call| call.step != LockStep::Release && !(call.wrapped && call.step == LockStep::Try));
+            let takes_it = calls.any(|call| call.step != LockStep::Release && call.is_firm());
             let is_last = endings.keys().any(|(lock, _)| lock.may_alias(&leak.lock))
                 || activity.threads.threads.iter().any(|thread| thread.function == function);
-            let is_nobodys = || {
-                !outside.is_offered_release(&leak.lock) && !is_released_by_callers(db, program, function, &leak.lock)
-            };
-            let is_forgotten = || !leak.is_told || (is_released && ((leak.is_failure && is_last) || is_nobodys()));
             let Some(site) = taking(db, program, &[exit], &leak.lock) else {
                 continue;
             };
+            let is_nobodys = || {
+                is_firm(db, program, site)
+                    && stays_held(db, program, site, leak.exit, &leak.lock)
+                    && !outside.is_offered_release(&leak.lock)
+                    && !is_released_by_callers(db, program, function, &leak.lock)
+            };
+            let is_forgotten = || !leak.is_told || (is_released && ((leak.is_failure && is_last) || is_nobodys()));
             if !(takes_it && is_forgotten()) {
                 continue;
             }
             let lock = leak.lock.clone();
             // Many ways out may share one `return`. A function that also releases it for its caller works as a switch.
-            let is_sure = leak.is_sure || (leak.is_failure && dominates(db, program, site, leak.exit));
+            let is_sure = leak.is_sure
+                || (!leak.is_by_jump
+                    && dominates(db, program, site, leak.exit)
+                    && stays_held(db, program, site, leak.exit, &leak.lock)
+                    && !has_optional_release(db, program, function, &leak.lock));
             let is_switch = releases(db, program, function, &leak.lock);
-            let is_likely = is_sure && is_released && !is_switch && !activity.lock_status.is_doubted(&leak.lock);
+            let is_likely = is_sure
+                && is_released
+                && !is_switch
+                && !is_released_by_callers(db, program, function, &leak.lock)
+                && !activity.lock_status.is_doubted(&leak.lock);
             faults.push(MisusedLock {
                 misuse: Misuse::LockLeak,
                 inner: inner(&leak.lock),

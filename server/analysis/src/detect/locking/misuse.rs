@@ -7,15 +7,14 @@ use fixedbitset::FixedBitSet;
 use racelens_domains::lockset::Status;
 use racelens_ir::Program;
 use racelens_syntax::Db;
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::leaks::leaks;
 use super::outside::Outside;
-use super::{dominates, outermost, taking};
+use super::{dominates, is_firm, is_in_section, outermost, taking};
 use crate::locksets::contexts::{Activity, Aliasing, HeldAtEvent, LockAction, LockEvent, activity};
 use crate::locksets::lock_classes::LockPath;
 use crate::locksets::lock_objects::{MutexKinds, is_unchecked, kinds};
-use crate::locksets::summary::lock_calls::{LockStep, lock_calls};
 use crate::locksets::summary::value::LockKind;
 use crate::locksets::summary::{self, LockOp};
 use crate::memory::PointsToSet;
@@ -61,6 +60,12 @@ fn insists(db: &dyn Db, program: Program<'_>, function: racelens_ir::Symbol) -> 
     !exits.is_empty() && held.all(|held| held.status == Status::Sure)
 }
 
+/// Leaves out what unknown code may have put into the pointer, unless that is all.
+fn known(lock: &PointsToSet) -> PointsToSet {
+    let known = PointsToSet::from_iter(lock.iter().copied().filter(|target| !target.object.is_outside()));
+    if known.is_empty() { lock.clone() } else { known }
+}
+
 fn faultiness(db: &dyn Db, program: Program<'_>, event: &LockEvent, op: LockOp, lock: &PointsToSet) -> Faultiness {
     let closeness = |held: &HeldAtEvent| match held.aliasing {
         // Readers may nest.
@@ -74,6 +79,7 @@ fn faultiness(db: &dyn Db, program: Program<'_>, event: &LockEvent, op: LockOp, 
         (LockOp::Take(_), held) if event.kind != LockKind::Mutex => held,
         (LockOp::Take(_), held) => match kinds(db, program, lock.clone()) {
             MutexKinds { plain: true, recursive: false, error_checking: false } => held,
+            _ if event.is_wrapped && !kinds(db, program, known(lock)).recursive => held,
             MutexKinds { recursive: false, .. }
                 if !is_unchecked(db, program, lock.clone())
                     && event.site.is_some_and(|site| insists(db, program, site.function)) =>
@@ -118,12 +124,7 @@ fn calls(db: &dyn Db, program: Program<'_>, activity: &Activity, outside: &Outsi
             });
         }
     }
-    // A callee that returns with the lock only at times most likely does so on a path that no run takes.
-    let is_firm = |taken: Site| {
-        lock_calls(db, program, taken.function)
-            .iter()
-            .any(|call| call.span == taken.span && !(call.wrapped && call.step == LockStep::Try))
-    };
+    let is_firm = |taken| is_firm(db, program, taken);
     let is_right = |events: &&Vec<Judged<'_>>| events.iter().any(|event| event.faultiness != Faultiness::Yes);
     let sometimes_right: FxHashSet<_> = by_call.values().filter(is_right).map(|events| events[0].event.site).collect();
     for ((_, _, op), events) in by_call {
@@ -132,10 +133,16 @@ fn calls(db: &dyn Db, program: Program<'_>, activity: &Activity, outside: &Outsi
         else {
             continue;
         };
-        if worst == Faultiness::No || matches!(op, LockOp::Reset | LockOp::Clear | LockOp::Retry(_)) {
+        if worst == Faultiness::No
+            || (event.is_wrapped && worst == Faultiness::Maybe)
+            || matches!(op, LockOp::Reset | LockOp::Clear | LockOp::Retry(_))
+        {
             continue;
         }
-        let is_always = events.iter().all(|event| event.faultiness == Faultiness::Yes);
+        // A path on which the first taking is in doubt is no reason to think that the lock is free.
+        let least =
+            if matches!(op, LockOp::Take(_)) && worst == Faultiness::Yes { Faultiness::Maybe } else { Faultiness::Yes };
+        let is_always = events.iter().all(|event| event.faultiness >= least);
         let route = activity.route(event);
         // Outside code may call a function with the lock held, unless the function takes it itself. So may the program,
         // and the function is then no entry of its own.
@@ -160,9 +167,11 @@ fn calls(db: &dyn Db, program: Program<'_>, activity: &Activity, outside: &Outsi
         // A function that only sometimes unlocks may have a flag that says whether it should.
         let has_excuse = !matches!(op, LockOp::Take(_))
             && sometimes_right.contains(&event.site)
-            && event.site.into_iter().chain([site]).any(|site| is_conditional(db, program, site));
+            && (event.site.is_some_and(|site| is_conditional(db, program, site))
+                || (is_conditional(db, program, site) && taking(db, program, &[site], lock).is_none()));
         // Unknown code may call back while the program holds the lock. A lock that is built of other things may nest.
-        let has_excuse = has_excuse || (is_callers_duty && !is_retaken()) || activity.lock_status.is_makeshift(lock);
+        let has_excuse =
+            has_excuse || (is_callers_duty && !is_retaken()) || activity.lock_status.is_makeshift(&known(lock));
         let is_reached = !lock.is_empty() && lock.is_few() && activity.near.contains(event.context);
         let is_plain = match others[..] {
             // A function that takes one lock twice needs no caller to go wrong.
@@ -171,8 +180,11 @@ fn calls(db: &dyn Db, program: Program<'_>, activity: &Activity, outside: &Outsi
             {
                 true
             }
-            [first] => is_reached && is_firm(first),
-            _ => is_reached,
+            [first] => {
+                let mut same = event.held.iter().filter(|held| held.aliasing == Aliasing::Same);
+                is_reached && is_firm(first) && same.any(|held| is_in_section(activity, event, held))
+            }
+            _ => is_reached && (misuse != Misuse::DoubleLock || event.kind != LockKind::Mutex),
         };
         let is_likely = is_always && is_plain && !has_excuse;
         faults.push(MisusedLock {
@@ -203,6 +215,19 @@ pub fn misuses<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<MisusedLock> 
     if !faults.is_empty() && memory::solution(db, program).reachable.iter().any(|function| is_damaged(*function)) {
         for fault in faults.iter_mut() {
             fault.is_likely &= fault.misuse == Misuse::LockLeak && fault.threads.is_clear();
+        }
+    }
+    // A lock that is taken twice and released once is left held too, which is no fault of its own.
+    let doubled = FxHashSet::from_iter(
+        faults.iter().filter(|own| own.misuse == Misuse::DoubleLock && own.is_likely).map(|own| own.site),
+    );
+    faults.retain(|fault| fault.misuse != Misuse::LockLeak || !doubled.contains(&fault.site));
+    faults.sort_by_key(|fault| !fault.is_likely);
+    // A taking that is wrong at many later calls is one cause.
+    let mut first_with = FxHashMap::default();
+    for fault in faults.iter_mut().filter(|own| own.misuse == Misuse::DoubleLock && own.is_likely) {
+        if let [taken] = fault.others[..] {
+            fault.is_likely = *first_with.entry(taken).or_insert(fault.site) == fault.site;
         }
     }
     faults.sort_by_key(|fault| !fault.is_likely);

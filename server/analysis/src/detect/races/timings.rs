@@ -15,6 +15,8 @@ use crate::locksets::threads::{ParallelThreads, ThreadGraph};
 pub(in crate::detect) enum Overlap {
     Never,
     Possibly,
+    /// Unless a join that could not be followed has ended one of the threads.
+    UnlessJoined,
     /// If outside code does run a callback or an export at the same time.
     Supposedly,
     Likely,
@@ -28,7 +30,7 @@ struct Company {
     is_alone: bool,
     /// Of the threads that likely run beside it, those that the program starts.
     likely_started: FixedBitSet,
-    /// If only the first thread makes it, those of them that run without unknown code calling back.
+    /// If only the first thread makes it, those that it may have left running without unknown code calling back.
     beside_main: Option<FixedBitSet>,
 }
 
@@ -68,7 +70,10 @@ impl<'w> Timings<'w> {
             }
             let company = Company {
                 likely_started: &parallel.likely & &started,
-                beside_main: threads.ones().eq([0]).then(|| &parallel.likely & &without_callbacks),
+                beside_main: threads
+                    .ones()
+                    .eq([0])
+                    .then(|| &(&parallel.likely | graph.unjoined(progress)) & &without_callbacks),
                 is_alone: graph.is_alone(progress),
                 parallel,
             };
@@ -121,7 +126,7 @@ impl Company {
         } else if !self.parallel.likely.is_disjoint(threads) {
             Overlap::Supposedly
         } else if !self.parallel.possible.is_disjoint(threads) {
-            Overlap::Possibly
+            Overlap::UnlessJoined
         } else {
             Overlap::Never
         }

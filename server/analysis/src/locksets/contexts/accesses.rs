@@ -114,12 +114,12 @@ pub(super) fn listing<'db>(db: &'db dyn Db, program: Program<'db>, function: Sym
         collector.context = position;
         outline.visit(&run.context, |sync, steps| {
             let progress = states.insert_full(Progress::new(&sync.spawns)).0 as u32;
-            for &ContextEvent { site, way, handoff, idiom, stage, action } in steps {
+            for &ContextEvent { site, way, handoff, idiom, stage, sections, action } in steps {
                 let (Action::Access(access), Some(site)) = (action, site) else { continue };
                 let pointer = run.context.resolve(None, &access.provenance);
                 if !pointer.is_private {
                     let clues = Clues { dormant: stage.after(run.dormant), handoff, idiom, ..Clues::default() };
-                    collector.access(AccessPoint { run, site, progress, way, clues }, access, pointer, sync);
+                    collector.access(AccessPoint { run, site, progress, way, clues, sections }, access, pointer, sync);
                 }
             }
         });

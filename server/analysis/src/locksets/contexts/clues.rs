@@ -2,22 +2,9 @@
 
 use racelens_syntax::Id;
 
-use super::Handoff;
 use super::life_cycle::{Dormant, Phase, Subject};
+use super::{Handoff, Idiom};
 use crate::memory::Slot;
-
-/// A way of writing an access that shows that threads are expected to meet there.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub enum Idiom {
-    #[default]
-    None,
-    /// It is in [code that runs only the first time](super::latches).
-    Lazy,
-    /// It sets a field that has just been found to be zero, and its function takes a lock only afterwards.
-    TestAndSet,
-    /// Its index is [the same for any thread](super::sweeps).
-    Sweep,
-}
 
 /// The evidence on one access.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -25,6 +12,8 @@ pub struct Clues {
     pub slot: Option<Id<Slot>>,
     /// Its function is given a pointer to a part of a struct or a variable, and only a caller names the whole.
     pub is_named_by_caller: bool,
+    /// Its pointer may come from outside, and only the other places that it may lead to name the struct.
+    pub is_named_by_targets: bool,
     pub dormant: Dormant,
     pub handoff: Handoff,
     pub idiom: Idiom,
@@ -35,5 +24,11 @@ impl Clues {
     pub fn phase(&self) -> Option<Phase> {
         let slot = self.slot.filter(|_| !self.dormant.is_empty())?;
         Subject::around(*slot).find_map(|subject| self.dormant.phase(subject))
+    }
+
+    /// Whether the accessed object is in a phase, though that need not be a dormant one.
+    pub fn is_in(&self, phase: Phase) -> bool {
+        let slot = self.slot.filter(|_| !self.dormant.is_empty());
+        slot.is_some_and(|slot| Subject::around(*slot).any(|subject| self.dormant.any_phase(subject) == Some(phase)))
     }
 }

@@ -272,7 +272,13 @@ impl<'db> ContextBuilder<'db> {
             &key.2,
             CallSite { arguments: &vec![Argument::default(); key.1], point: None, ..call },
         );
-        let edge = |callee| CallEdge { callee, way: PathKind::Guessed, site: None, stage: Default::default() };
+        let edge = |callee| CallEdge {
+            callee,
+            way: PathKind::Guessed,
+            site: None,
+            stage: Default::default(),
+            is_in_section: false,
+        };
         self.calls[index] = callees.into_iter().map(edge).collect();
         self.fans.insert(key, index);
         index

@@ -45,6 +45,8 @@ pub(super) struct ReachedContext {
     pub near: FixedBitSet,
     /// What is being set up or torn down at every call of it.
     pub dormant: Dormant,
+    /// Some call that leads to it lies in a [section](super::sections).
+    pub is_in_section: bool,
 }
 
 /// A context, and how far its thread has got with starting and joining others.
@@ -90,6 +92,7 @@ pub(super) struct CallEdge {
     pub way: PathKind,
     pub site: Option<Site>,
     pub stage: Stage,
+    pub is_in_section: bool,
 }
 
 /// All contexts and threads of a program, and what they do to locks and to one another.
@@ -174,10 +177,17 @@ pub(super) fn graph<'db>(db: &'db dyn Db, program: Program<'db>) -> ContextGraph
     let threads = builder.runs();
     let near = builder.near_runs();
     let dormant = builder.dormant(&near);
+    let in_sections = builder.in_sections(&near);
     let callers = builder.best_callers(&near);
     let mut graph = ContextGraph { callers, ..builder.out };
     for (position, ((context, threads), near)) in builder.contexts.into_iter().zip(threads).zip(near).enumerate() {
-        let run = Arc::new(ReachedContext { context, threads, near, dormant: dormant[position] });
+        let run = Arc::new(ReachedContext {
+            context,
+            threads,
+            near,
+            dormant: dormant[position],
+            is_in_section: in_sections[position],
+        });
         graph.positions.entry(run.context.function).or_default().push(position as u32);
         graph.runs.entry(run.context.function).or_default().push(run.clone());
         graph.all.push(run);
@@ -276,7 +286,12 @@ impl ContextBuilder<'_> {
         for exit in callee.effect.exits.states.iter().chain(&callee.effect.unwinds.states) {
             let progress = self.out.progress.insert_full(Progress::new(&exit.sync.spawns)).0 as u32;
             self.out.returns.insert(ThreadEnd { thread: index, progress });
-            self.lock_event(LockEvent::new(LockAction::end(&exit.sync), None, context, progress), None, &exit.sync);
+            self.lock_event(
+                LockEvent::new(LockAction::end(&exit.sync), None, context, progress),
+                None,
+                &exit.sync,
+                &[],
+            );
         }
         Some(index)
     }
@@ -309,7 +324,7 @@ impl ContextBuilder<'_> {
         outline.visit(&context, |sync, steps| {
             let progress = self.out.progress.insert_full(Progress::new(&sync.spawns)).0 as u32;
             let at = ContextPoint { context: index, progress };
-            for &ContextEvent { site, way, stage, action, .. } in steps {
+            for &ContextEvent { site, way, stage, sections, action, .. } in steps {
                 let event = |action| LockEvent::new(action, site, index, progress);
                 match action {
                     Action::Access(_) => {}
@@ -334,11 +349,24 @@ impl ContextBuilder<'_> {
                         } else {
                             self.call(&possible.functions, &context, sync, call)
                         };
+                        if *direct
+                            && let [callee] = callees[..]
+                            && self.contexts[callee].is_merged
+                            && !sync.locks.held.is_empty()
+                        {
+                            self.wrapped_take(event(LockAction::Block), callee, &arguments, sync, sections);
+                        }
                         for callee in callees {
                             let is_tangled = tangle.binary_search(&self.contexts[callee].function).is_ok();
                             let way = if is_wide || is_blind || is_tangled { PathKind::Guessed } else { way };
                             let site = if outline.synthetic { None } else { site };
-                            self.calls[index].push(CallEdge { callee, way, site, stage });
+                            self.calls[index].push(CallEdge {
+                                callee,
+                                way,
+                                site,
+                                stage,
+                                is_in_section: !sections.is_empty(),
+                            });
                         }
                     }
                     Action::Start { id, function, argument, provenance, targets } => {
@@ -379,19 +407,19 @@ impl ContextBuilder<'_> {
                     Action::Lock(op, lock) => {
                         let lock = lock.rewrite(&substitution);
                         let action = LockAction::Lock(*op, lock.address.targets());
-                        self.lock_event(event(action), Some(&lock), sync);
+                        self.lock_event(event(action), Some(&lock), sync, sections);
                     }
                     Action::Join(handle) => {
                         let starts =
                             if let Some(Value::Thread(ids)) = import(handle) { ids.to_vec() } else { Vec::new() };
-                        self.lock_event(event(LockAction::Join(starts)), None, sync)
+                        self.lock_event(event(LockAction::Join(starts)), None, sync, sections)
                     }
-                    Action::Block => self.lock_event(event(LockAction::Block), None, sync),
+                    Action::Block => self.lock_event(event(LockAction::Block), None, sync, sections),
                     Action::ExitThread => {
                         self.out.exits.insert(at);
-                        self.lock_event(event(LockAction::end(sync)), None, sync);
+                        self.lock_event(event(LockAction::end(sync)), None, sync, sections);
                     }
-                    Action::Fork => self.lock_event(event(LockAction::Fork), None, sync),
+                    Action::Fork => self.lock_event(event(LockAction::Fork), None, sync, sections),
                     Action::Cancel => self.out.cancels = true,
                 }
             }

@@ -7,6 +7,7 @@ use racelens_ir::{Callee, Medium, Op, Operand, Program, Symbol, SyncOp};
 use racelens_syntax::{Db, Span};
 use rustc_hash::FxHashMap;
 
+use crate::locksets::summary;
 use crate::memory;
 
 /// A wait is looked for through so many levels of helper functions, and of callers.
@@ -21,12 +22,34 @@ pub struct Handoff {
     wakes: u8,
 }
 
+/// Assembly that moves a word or exchanges one is how some programs write their atomics.
+const ASSEMBLY: Handoff = Handoff { awaited: 1 << Medium::Assembly as u8, wakes: 1 << Medium::Assembly as u8 };
+
 /// A condition variable, beside the bits of the [`Medium`]s.
 const CONDITION: u8 = 1 << 7;
+/// A barrier.
+const BARRIER: u8 = 1 << 6;
 
 impl Handoff {
     pub fn may_order(self, other: Self) -> bool {
-        ((self.awaited & other.wakes) | (other.awaited & self.wakes)) & !CONDITION != 0
+        let is_near_assembly = |own: Self| (own.awaited | own.wakes) & bit(Medium::Assembly) != 0;
+        ((self.awaited & other.wakes) | (other.awaited & self.wakes)) & !(CONDITION | BARRIER) != 0
+            || (is_near_assembly(self) && is_near_assembly(other))
+    }
+
+    /// Whether one comes before all its thread's barriers and the other after one, or the other way round.
+    pub fn is_in_other_phase(self, other: Self) -> bool {
+        let phase = |own: Self| (own.awaited & BARRIER != 0, own.wakes & BARRIER != 0);
+        phase(self) != phase(other) && ((self.awaited & other.wakes) | (other.awaited & self.wakes)) & BARRIER != 0
+    }
+
+    pub fn follows_assembly(self) -> bool {
+        self.awaited & bit(Medium::Assembly) != 0
+    }
+
+    /// Whether the thread has waited for a condition.
+    pub fn has_waited(self) -> bool {
+        self.awaited & CONDITION != 0
     }
 
     /// Whether the thread goes on to signal a condition, and the other has waited for one.
@@ -50,12 +73,21 @@ fn bit(medium: Medium) -> u8 {
 /// What an operation may wait on and wake through, by itself or within some levels of calls.
 fn of_operation(db: &dyn Db, program: Program<'_>, op: &Op, levels: u8) -> Handoff {
     match *op {
+        Op::Sync { op: SyncOp::Await(Medium::Assembly) | SyncOp::Wake(Medium::Assembly), .. } => ASSEMBLY,
         Op::Sync { op: SyncOp::Await(medium), .. } => Handoff { awaited: bit(medium), wakes: 0 },
         Op::Sync { op: SyncOp::Wake(medium), .. } => Handoff { awaited: 0, wakes: bit(medium) },
+        Op::Sync { op: SyncOp::BarrierWait, .. } => Handoff { awaited: BARRIER, wakes: BARRIER },
         Op::Wait { .. } => Handoff { awaited: CONDITION, wakes: 0 },
         Op::Sync { op: SyncOp::Notify | SyncOp::NotifyAll, .. } => Handoff { awaited: 0, wakes: CONDITION },
         Op::Call { callee: Callee::Value(Operand::Function(callee)), .. } if levels > 0 => {
-            of_function(db, program, callee, levels - 1)
+            let own = of_function(db, program, callee, levels - 1);
+            // A function that joins threads has met those at its barrier, and not the ones that run later.
+            let joins = || summary::effect(db, program, callee).is_some_and(|effect| effect.may_join);
+            if own.awaited & BARRIER != 0 && joins() {
+                own.and(Handoff { awaited: !BARRIER, wakes: !BARRIER })
+            } else {
+                own
+            }
         }
         _ => Handoff::default(),
     }
@@ -63,8 +95,9 @@ fn of_operation(db: &dyn Db, program: Program<'_>, op: &Op, levels: u8) -> Hando
 
 #[salsa::tracked(returns(copy))]
 fn of_function<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol, levels: u8) -> Handoff {
-    let instrs = racelens_ir::body(db, program, function).into_iter().flat_map(|body| body.instrs());
-    instrs.map(|instr| of_operation(db, program, &instr.op, levels)).fold(Handoff::default(), Handoff::or)
+    let Some(body) = racelens_ir::body(db, program, function) else { return Handoff::default() };
+    let each = body.instrs().map(|instr| of_operation(db, program, &instr.op, levels));
+    each.fold(Handoff::default(), Handoff::or)
 }
 
 #[salsa::tracked(returns(copy))]
@@ -96,7 +129,9 @@ fn within<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec<
     let mut all = Vec::new();
     awaited_at_start[0] = 0;
     // A condition is waited for in a loop that may not run at all, so what follows that in the text counts.
-    let waits = body.instrs().filter(|instr| matches!(instr.op, Op::Wait { .. }));
+    let repeated = body.blocks.iter().filter(|block| block.repeats).flat_map(|block| &block.instrs);
+    let waits = repeated.clone().filter(|instr| own(instr).awaited & CONDITION != 0);
+    let loop_barrier = repeated.fold(0, |all, instr| all | (own(instr).awaited & BARRIER));
     let first_wait = waits.map(|instr| instr.span.last).min().unwrap_or(u32::MAX);
     for (index, block) in body.blocks.iter().enumerate() {
         let mut awaited = awaited_at_start[index];
@@ -106,7 +141,8 @@ fn within<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec<
             }
             // An earlier wait can't have been for the new thread.
             awaited = if matches!(instr.op, Op::Spawn { .. }) { 0 } else { awaited | own(instr).awaited };
-            all.push((instr, Handoff { awaited, wakes: 0 }));
+            let around = if block.repeats { loop_barrier } else { 0 };
+            all.push((instr, Handoff { awaited: awaited | around, wakes: around }));
         }
         for next in forwards(index) {
             awaited_at_start[next] &= awaited;
@@ -118,7 +154,7 @@ fn within<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec<
         let mut wakes = forwards(index).fold(0, |wakes, next| wakes | wakes_from_start[next]);
         for (instr, handoff) in backwards.by_ref().take(block.instrs.len()) {
             wakes |= own(instr).wakes;
-            handoff.wakes = wakes;
+            handoff.wakes |= wakes;
         }
         wakes_from_start[index] = wakes;
     }

@@ -61,7 +61,11 @@ pub(super) fn latches(Body { blocks, .. }: &Body) -> Latches {
             Base::Global(_) if setting.next().is_some() => {
                 latches.behind_variable.extend(instrs.map(|instr| instr.span))
             }
-            Base::Pointer(..) => latches.setting_field.extend(setting.map(|instr| instr.span)),
+            Base::Pointer(..) => latches.setting_field.extend(
+                setting
+                    .filter(|instr| matches!(instr.op, Op::Store { value: Operand::Int(_), .. }))
+                    .map(|instr| instr.span),
+            ),
             _ => {}
         }
     }

@@ -2,6 +2,8 @@
 
 use racelens_domains::lockset::{Held, Key, Status};
 
+use super::Footing;
+use super::context::Argument;
 use super::graph::{Clearing, ContextBuilder, ContextPoint};
 use crate::Site;
 use crate::locksets::lock_classes::LockPath;
@@ -57,6 +59,8 @@ pub struct HeldAtEvent {
     pub path: LockPath,
     /// It and the lock that is being taken are in two elements of one array, whose indices have nothing to do with each other.
     pub is_peer: bool,
+    /// It takes for granted that the callers' sections account for their locks.
+    pub footing: Footing,
 }
 
 /// A [`LockAction`] in one context, with the locks that are held there.
@@ -66,6 +70,9 @@ pub struct LockEvent {
     /// Of the lock that it does something to, if it does.
     pub kind: LockKind,
     pub path: LockPath,
+
+    /// It is the call of a wrapper that returns only with the lock. The wrapper's own event is there too, but knows less.
+    pub is_wrapped: bool,
     /// Absent where a thread's function returns.
     pub site: Option<Site>,
     pub context: usize,
@@ -91,6 +98,8 @@ impl LockEvent {
             action,
             kind: LockKind::Mutex,
             path: LockPath::default(),
+
+            is_wrapped: false,
             site,
             context,
             progress,
@@ -114,8 +123,37 @@ impl ContextBuilder<'_> {
         *self.lock_paths.entry(lock.clone()).or_insert(LockPath::of(lock, Address::targets))
     }
 
+    /// Notes the call of a context that has given up its arguments, if all that it does to locks is to take one.
+    pub(super) fn wrapped_take(
+        &mut self,
+        event: LockEvent,
+        callee: usize,
+        arguments: &[Argument],
+        sync: &SyncState,
+        sections: &[PointsToSet],
+    ) {
+        let Some(facts) = self.facts_of(self.contexts[callee].function) else { return };
+        let [exit] = &facts.effect.exits.states[..] else { return };
+        let ([held], []) = (&exit.sync.locks.held[..], &exit.sync.locks.released[..]) else { return };
+        if held.status != Status::Sure || held.key.kind != LockKind::Mutex {
+            return;
+        }
+        let argument = |atom, _: &PointsToSet| {
+            if let Atom::Var(parameter) = atom { arguments.get(parameter.index())?.value.clone() } else { None }
+        };
+        let lock = held.key.rewrite(&argument);
+        let action = LockAction::Lock(LockOp::Take(held.shared), lock.address.targets());
+        self.lock_event(LockEvent { action, is_wrapped: true, ..event }, Some(&lock), sync, sections);
+    }
+
     /// `lock` is absent unless it is `action` something to one.
-    pub(super) fn lock_event(&mut self, mut event: LockEvent, lock: Option<&LockName>, sync: &SyncState) {
+    pub(super) fn lock_event(
+        &mut self,
+        mut event: LockEvent,
+        lock: Option<&LockName>,
+        sync: &SyncState,
+        sections: &[PointsToSet],
+    ) {
         let same = |held: &LockName| lock.is_some_and(|lock| held.is_same(lock));
         let is_held = sync.locks.held.iter().any(|held| same(&held.key) && held.status.is_sure() && !held.shared);
         if let (LockAction::Lock(op, targets), Some(kind @ (LockKind::Spin | LockKind::Bit(_)))) =
@@ -156,11 +194,13 @@ impl ContextBuilder<'_> {
             };
             let targets = held.key.address.targets();
             let is_sure = held.status.is_sure();
+            let footing = Footing::of(&held.key, &targets, &self.contexts[event.context], sections, true);
             event.held.push(HeldAtEvent {
                 targets,
                 kind: held.key.kind,
                 shared: held.shared,
                 is_sure,
+                footing,
                 aliasing,
                 rank,
                 path: self.lock_path(&held.key),

@@ -13,7 +13,7 @@ use crate::locksets::region_classes::{Regions, regions};
 use crate::locksets::summary::ownership::Ownership;
 use crate::locksets::summary::value::LockKind;
 use crate::locksets::threads::{Progress, Starting, ThreadEnd, ThreadGraph};
-use crate::memory::PointsToSet;
+use crate::memory::{PointsToSet, is_wide};
 use crate::{IndexMap, IndexSet};
 
 /// Which rules of ownership the whole program keeps to, for all that threads share of some targets.
@@ -91,9 +91,17 @@ fn drop_false_locks(graph: &ContextGraph, threads: &ThreadGraph, locksets: &mut 
     }
 }
 
+fn near_starts(graph: &ContextGraph) -> Vec<(Vec<usize>, FixedBitSet)> {
+    let mut parents = IndexMap::<usize, FixedBitSet>::default();
+    for start in graph.starts.iter().filter(|start| !is_wide(graph.groups[start.group].len())) {
+        parents.entry(start.group).or_default().union_with(&graph.all[start.at.context].near);
+    }
+    parents.into_iter().map(|(group, parents)| (graph.groups[group].clone(), parents)).collect()
+}
+
 fn same_locks(locksets: &[Vec<HeldLock>]) -> Vec<u32> {
     let mut firsts = FxHashMap::default();
-    let unnamed = |lock: &HeldLock| HeldLock { path: Default::default(), is_taken_here: false, ..lock.clone() };
+    let unnamed = |lock: &HeldLock| HeldLock { path: Default::default(), footing: Default::default(), ..lock.clone() };
     let first = |(locks, index): (&Vec<HeldLock>, u32)| {
         *firsts.entry(Vec::from_iter(locks.iter().map(unnamed))).or_insert(index)
     };
@@ -150,6 +158,7 @@ pub(crate) fn unplaced_activity<'db>(db: &'db dyn Db, program: Program<'db>) -> 
         locksets,
         threads,
         near_threads,
+        near_starts: near_starts(graph),
         lock_events: graph
             .lock_events
             .iter()
@@ -159,6 +168,7 @@ pub(crate) fn unplaced_activity<'db>(db: &'db dyn Db, program: Program<'db>) -> 
         masks_signals: graph.masks_signals,
         copied: graph.copied.clone(),
         near: (0..graph.all.len()).filter(|context| !graph.all[*context].near.is_clear()).collect(),
+        in_sections: (0..graph.all.len()).filter(|context| graph.all[*context].is_in_section).collect(),
         callers: graph.callers.clone(),
         expected: graph.expected.clone(),
     }

@@ -13,6 +13,7 @@ mod clues;
 mod context;
 mod graph;
 mod handoffs;
+mod idioms;
 mod latches;
 mod life_cycle;
 mod lock_events;
@@ -22,12 +23,14 @@ mod moved_locks;
 mod outline;
 mod protection;
 mod reach;
+mod sections;
 mod sweeps;
 
-pub use clues::{Clues, Idiom};
+pub use clues::Clues;
 use fixedbitset::FixedBitSet;
 use graph::Caller;
 pub use handoffs::Handoff;
+pub use idioms::Idiom;
 pub use life_cycle::{Dormant, Phase, Subject};
 pub use lock_events::{Aliasing, Ending, HeldAtEvent, LockAction, LockEvent};
 pub use lock_status::LockStatus;
@@ -36,6 +39,7 @@ pub use protection::{HeldLock, Identity, Isolation, Placement};
 use racelens_ir::{Program, Symbol};
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
+pub use sections::Footing;
 
 use crate::Site;
 use crate::locksets::summary::{AccessKind, Accessor};
@@ -95,8 +99,12 @@ pub struct Activity {
     pub copied: FxHashSet<Object>,
     /// The contexts that some thread gets to by a way that is no guess.
     pub(crate) near: FixedBitSet,
+    /// The contexts that are called from a [section](sections).
+    pub(crate) in_sections: FixedBitSet,
     /// The threads that run by a way that is no guess.
-    pub(crate) near_threads: FixedBitSet,
+    pub near_threads: FixedBitSet,
+    /// The groups of threads that are started or registered in such a way, each with the threads that do so.
+    pub(crate) near_starts: Vec<(Vec<usize>, FixedBitSet)>,
     /// For each context, its caller on the most plausible way there.
     callers: Vec<Option<Caller>>,
     /// For a function that has events, the locks that every call of it holds.

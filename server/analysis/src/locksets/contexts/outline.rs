@@ -12,12 +12,13 @@ use rustc_hash::FxHashMap;
 use super::Idiom;
 use super::context::Context;
 use super::handoffs::{Handoff, handoffs};
-use super::latches::latches;
+use super::idioms::idioms;
 use super::life_cycle::{Stage, stages};
 use super::reach::PathKind;
-use super::sweeps::sweeps;
+use super::sections::sections;
+
 use crate::IndexSet;
-use crate::locksets::summary::lock_calls::{LockStep, lock_calls};
+use crate::locksets::summary::lock_calls::lock_calls;
 use crate::locksets::summary::value::{Atom, Substitution, Value};
 use crate::locksets::summary::{self, Action, PathCondition, Provenance, SymbolicAccess};
 use crate::memory::{self, PointsToSet};
@@ -41,8 +42,8 @@ impl EventKind {
 struct Event {
     /// It is no run of tokens, but the rank and the part, for [`Spans::of`].
     span: Span,
-    /// It lies between a call that takes a lock and one that releases it.
-    is_inside: bool,
+    /// The locks whose [sections] it lies in.
+    sections: Vec<PointsToSet>,
     idiom: Idiom,
     handoff: Handoff,
     stage: Stage,
@@ -135,36 +136,9 @@ pub(super) fn outline<'db>(
         }
         _ => Some(Value::of(atom, targets)),
     };
-    let calls = if summary.events.iter().any(|(condition, _)| locks(condition) > 0) {
-        &lock_calls(db, program, function)[..]
-    } else {
-        &[]
-    };
-    let is_inside = |span: Span| {
-        let later = calls.iter().filter(|call| call.step == LockStep::Release && call.span.last >= span.last);
-        let mut earlier = calls.iter().filter(|call| call.step != LockStep::Release && call.span.last < span.first);
-        earlier.any(|take| later.clone().any(|release| release.lock.may_alias(&take.lock)))
-    };
-    let latches = latches(body);
-    let sweeps = if part == EventKind::Accesses {
-        sweeps(body, memory::facts(db, program, function))
-    } else {
-        Default::default()
-    };
-    let idiom = |span: &Span| {
-        if latches.behind_variable.contains(span) {
-            Idiom::Lazy
-        } else if latches.setting_field.contains(span)
-            && !calls.is_empty()
-            && calls.iter().all(|call| call.span.first > span.last)
-        {
-            Idiom::TestAndSet
-        } else if sweeps.contains(span) {
-            Idiom::Sweep
-        } else {
-            Idiom::None
-        }
-    };
+    let calls = lock_calls(db, program, function);
+    let sections = sections(body, calls);
+    let idioms = idioms(body, memory::facts(db, program, function), calls);
     let stages = stages(db, program, function);
     let mut spans = Spans::default();
     let mut conditions = Vec::new();
@@ -173,8 +147,8 @@ pub(super) fn outline<'db>(
         let own = actions.iter().filter(|(_, action)| EventKind::of(action) == part);
         let events = Vec::from_iter(own.map(|(span, action)| Event {
             span: spans.rank(*span, part),
-            is_inside: is_inside(*span),
-            idiom: idiom(span),
+            sections: sections.get(span).cloned().unwrap_or_default(),
+            idiom: idioms.get(span).copied().unwrap_or_default(),
             stage: stages.get(span).copied().unwrap_or_default(),
             handoff: handoffs.get(span).copied().unwrap_or_default(),
             action: renamed(action, &substitution),
@@ -193,6 +167,27 @@ fn locks(condition: &PathCondition) -> usize {
     condition.sync.locks.held.iter().filter(|held| held.key.is_lock() && held.status.is_sure()).count()
 }
 
+/// How far the locks on one path to an event are from what the text around the event suggests. The paths with the least are
+/// most likely the real ones. Others come from tests that go together, as in `if (threaded) lock(); … if (threaded) unlock();`.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Oddness {
+    surplus: usize,
+    lacking: usize,
+    releases: usize,
+}
+
+impl Oddness {
+    fn of(condition: &PathCondition, event: &Event) -> Self {
+        let held = locks(condition);
+        let releases = condition.sync.locks.released.iter().filter(|released| !released.weak).count();
+        Self {
+            surplus: held.saturating_sub(event.sections.len()),
+            lacking: event.sections.len().saturating_sub(held),
+            releases,
+        }
+    }
+}
+
 /// An event, as it comes about in one context.
 pub(super) struct ContextEvent<'a> {
     /// It is absent in code that has no source, and that nothing is blamed for.
@@ -201,6 +196,7 @@ pub(super) struct ContextEvent<'a> {
     pub handoff: Handoff,
     pub idiom: Idiom,
     pub stage: Stage,
+    pub sections: &'a [PointsToSet],
     pub action: &'a Action,
 }
 
@@ -212,13 +208,17 @@ impl Outline {
         mut visit: impl FnMut(&summary::state::SyncState, &[ContextEvent<'a>]),
     ) {
         let conditions = Vec::from_iter(self.conditions.iter().filter(|(condition, _)| context.allows(condition)));
-        let (mut most_locks, mut steps) = (FxHashMap::<Span, usize>::default(), Vec::new());
-        for (condition, events) in &conditions {
-            for event in events.iter().filter(|event| event.is_inside) {
-                let most = most_locks.entry(event.span).or_default();
-                *most = locks(condition).max(*most);
+        let mut least_odd = FxHashMap::<Span, Oddness>::default();
+        let is_plain = conditions
+            .iter()
+            .all(|(condition, _)| condition.sync.locks.held.is_empty() && condition.sync.locks.released.is_empty());
+        for (condition, events) in conditions.iter().filter(|_| !is_plain) {
+            for event in events {
+                let own = Oddness::of(condition, event);
+                least_odd.entry(event.span).and_modify(|least| *least = own.min(*least)).or_insert(own);
             }
         }
+        let mut steps = Vec::new();
         for (condition, events) in conditions {
             let mut sync = context.sync.clone();
             sync.then(
@@ -233,7 +233,7 @@ impl Outline {
                 } else {
                     Some(crate::Site { function: context.function, span: event.span })
                 },
-                way: if event.is_inside && most_locks[&event.span] > locks(condition) {
+                way: if !is_plain && Oddness::of(condition, event) > least_odd[&event.span] {
                     PathKind::Guessed
                 } else if event.idiom == Idiom::Lazy {
                     PathKind::Latched
@@ -243,6 +243,7 @@ impl Outline {
                 handoff: event.handoff,
                 idiom: event.idiom,
                 stage: event.stage,
+                sections: &event.sections,
                 action: &event.action,
             }));
             visit(&sync, &steps);

@@ -6,7 +6,7 @@ use super::accesses::AccessCollector;
 use super::context::Argument;
 use super::graph::ReachedContext;
 use super::reach::PathKind;
-use super::{Access, Clues};
+use super::{Access, Clues, Footing};
 use crate::Site;
 use crate::locksets::lock_classes::LockPath;
 use crate::locksets::region_classes::{self, Element, ElementRef, Family, RegionClass, element_ref};
@@ -15,8 +15,8 @@ use crate::locksets::summary::ownership::Ownership;
 use crate::locksets::summary::regions::{is_root, without_false_entries};
 use crate::locksets::summary::state::SyncState;
 use crate::locksets::summary::value::{Address, Atom, LockKind, LockName, Root};
-use crate::locksets::summary::{self, Accessor};
-use crate::memory::{Move, Object, PointsToSet, Slot, Target};
+use crate::locksets::summary::{self, AccessKind, Accessor};
+use crate::memory::{Move, Object, PointsToSet, Slot, Target, UNBOUNDED};
 
 /// Where a lock is, but for its index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -62,8 +62,7 @@ pub struct HeldLock {
     pub is_sure: bool,
     pub kind: LockKind,
     pub path: LockPath,
-    /// The access's own function has taken it.
-    pub is_taken_here: bool,
+    pub footing: Footing,
 }
 
 impl HeldLock {
@@ -128,6 +127,7 @@ pub(super) struct AccessPoint<'a> {
     pub progress: u32,
     pub way: PathKind,
     pub clues: Clues,
+    pub sections: &'a [PointsToSet],
 }
 
 /// An access, in its context.
@@ -142,11 +142,12 @@ struct Subject<'a> {
 
 /// Whether a function gets from its caller a pointer into a slot's holder. `own` is the address in the function's own terms.
 fn is_named_by_caller(own: &Address, in_context: &Address, slot: Slot) -> bool {
-    let views_holder = |step: &Move<_>| matches!(step, Move::View(ty) if ty.is_compatible(slot.holder.ty()));
     let is_from_argument = in_context.moves.len() > own.moves.len() || matches!(in_context.root, Root::Object(_));
-    matches!(own.root, Root::Atom(..))
-        && is_from_argument
-        && (slot.variable().is_some() || !own.moves.iter().any(views_holder))
+    matches!(own.root, Root::Atom(..)) && is_from_argument && (slot.variable().is_some() || !views_holder(own, slot))
+}
+
+fn views_holder(address: &Address, slot: Slot) -> bool {
+    address.moves.iter().any(|step| matches!(step, Move::View(ty) if ty.is_compatible(slot.holder.ty())))
 }
 
 /// The ways to tell from an access where some place is, which has these targets.
@@ -190,15 +191,24 @@ impl AccessCollector<'_> {
         pointer: Argument,
         held: &[Held<LockName, Atom>],
     ) {
-        let AccessPoint { run, site, progress, way, mut clues } = point;
+        let AccessPoint { run, site, progress, way, mut clues, .. } = point;
         let targets = self.targets(&address);
         if !targets.any_shared() {
             return;
         }
-        if access.by <= Accessor::Bytes {
+        // Where a library function stops in a struct is anyone's guess.
+        let has_end = access.size.is_some()
+            || access.kind == AccessKind::Free
+            || targets
+                .iter()
+                .take(1)
+                .all(|target| target.position.extent(None).1 < UNBOUNDED || target.object.ty.record().is_none());
+        if access.by <= Accessor::Bytes && has_end {
             clues.slot = self.slot(&address, &targets, access.size);
             clues.is_named_by_caller =
                 clues.slot.is_some_and(|slot| is_named_by_caller(&access.address, &address, *slot));
+            clues.is_named_by_targets =
+                targets.any_outside() && clues.slot.is_some_and(|slot| !views_holder(&address, *slot));
         }
         let is_by_field = access.by == Accessor::Code && address.names_field();
         let has_locks = self.has_regions && !held.is_empty() && targets.len() <= 16;
@@ -248,7 +258,7 @@ impl AccessCollector<'_> {
             let owner = owner.filter(|_| is_member).map(|owner| (owner, &classes[..]));
             let subject = Subject { access, address: &address, element, owner };
             let locks = held.iter().filter(|held| !matches!(held.key.kind, LockKind::Mask(_)));
-            let locks = locks.map(|held| self.held_lock(held, &subject, run)).collect();
+            let locks = locks.map(|held| self.held_lock(held, &subject, point)).collect();
             let own = access.by != Accessor::UnknownBeyond
                 && matches!(address.root, Root::Object(object) if object.per_thread);
             let summary::SymbolicAccess { size, kind, atomic, by, .. } = *access;
@@ -281,7 +291,7 @@ impl AccessCollector<'_> {
         }
     }
 
-    fn held_lock(&mut self, held: &Held<LockName, Atom>, subject: &Subject<'_>, run: &ReachedContext) -> HeldLock {
+    fn held_lock(&mut self, held: &Held<LockName, Atom>, subject: &Subject<'_>, point: AccessPoint<'_>) -> HeldLock {
         let Subject { access, element, owner, .. } = *subject;
         let lock = &held.key.address;
         let (mut identities, mut source) = (Vec::new(), None);
@@ -323,6 +333,7 @@ impl AccessCollector<'_> {
                 );
             }
         }
+        let footing = Footing::of(&held.key, &targets, &point.run.context, point.sections, point.run.is_in_section);
         HeldLock {
             identities,
             targets,
@@ -331,7 +342,7 @@ impl AccessCollector<'_> {
             is_sure: held.status.is_sure(),
             kind: held.key.kind,
             path: self.lock_path(&held.key),
-            is_taken_here: run.context.sync.locks.held.iter().all(|given| given.key.address != *lock),
+            footing,
         }
     }
 }

@@ -6,7 +6,7 @@
 //! - a call within a recursion of dozens, where locks are not followed;
 //! - a callback that unknown code would have to search the heap for;
 //! - a call from outside of a library's function that is not public;
-//! - a path that goes round a lock, as in `if (threaded) lock();`.
+//! - a path that goes round a lock or its release, as in `if (threaded) lock();`.
 
 use std::borrow::Cow;
 use std::cmp::Reverse;
@@ -130,6 +130,23 @@ impl ContextBuilder<'_> {
         known.into_iter().map(Option::unwrap_or_default).collect()
     }
 
+    /// The contexts that are called, however indirectly, from a section. Calls that are guesses count only where there is no other.
+    pub(super) fn in_sections(&self, near: &[FixedBitSet]) -> FixedBitSet {
+        let edges = |context: usize| {
+            self.calls[context].iter().filter(move |edge| {
+                near[edge.callee].is_clear() || (edge.way != PathKind::Guessed && !near[context].is_clear())
+            })
+        };
+        let mut pending = Vec::from_iter((0..self.contexts.len()).flat_map(edges).filter(|edge| edge.is_in_section));
+        let mut seen = FixedBitSet::with_capacity(self.contexts.len());
+        while let Some(edge) = pending.pop() {
+            if !seen.put(edge.callee) {
+                pending.extend(edges(edge.callee));
+            }
+        }
+        seen
+    }
+
     /// For each context, its caller on a way from a thread's start with the fewest guesses, then with the least set-up and
     /// tear-down, and then with the fewest calls.
     pub(super) fn best_callers(&self, near: &[FixedBitSet]) -> Vec<Option<Caller>> {
@@ -151,7 +168,7 @@ impl ContextBuilder<'_> {
             if costs[context] != Some(cost) {
                 continue;
             }
-            for &CallEdge { callee, way, site, stage } in &self.calls[context] {
+            for &CallEdge { callee, way, site, stage, .. } in &self.calls[context] {
                 let onward = Cost {
                     guesses: cost.guesses + u32::from(way == PathKind::Guessed),
                     dormant: cost.dormant + u32::from(!stage.after(Dormant::default()).is_empty()),

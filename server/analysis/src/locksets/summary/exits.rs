@@ -22,6 +22,8 @@ pub struct Leak {
     pub path: LockPath,
     pub kind: LockKind,
     pub exit: Span,
+    /// The exit is a call that may `longjmp`.
+    pub is_by_jump: bool,
     /// It is held on every path to this return.
     pub is_sure: bool,
     /// The result or an argument tells the caller whether it is held.
@@ -173,6 +175,7 @@ impl Summariser<'_> {
                     path: LockPath::of(lock, Address::targets),
                     kind: lock.kind,
                     exit: *exit,
+                    is_by_jump: false,
                     is_sure: without.clone().all(|(other, _)| other != exit),
                     is_told: without.clone().all(|(_, other)| differs(other)),
                     is_failure: fails(state) && without.clone().any(|(_, other)| !fails(other)),

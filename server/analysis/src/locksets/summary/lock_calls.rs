@@ -1,11 +1,12 @@
 //! The places in a function that take or release a lock, themselves or through a wrapper.
 
+use racelens_domains::lockset::{Held, Status};
 use racelens_ir::{Callee, LockMode, Op, Operand, Passing, Program, Symbol, SyncOp};
 use racelens_syntax::{Db, Span};
 
-use super::value::{Address, Atom, Value};
-use crate::memory;
-use crate::memory::PointsToSet;
+use super::value::{Address, Atom, LockName, Value};
+use crate::memory::{PointsToSet, Slot};
+use crate::{Site, memory};
 
 /// What a [`LockCall`] does to its lock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -21,10 +22,35 @@ pub enum LockStep {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LockCall {
     pub span: Span,
+    /// Its position among all the function's instructions.
+    pub instr: usize,
+    /// The variable or the field that it loads the pointer to the lock from, if it does.
+    pub pointer: Option<Slot>,
     pub step: LockStep,
     pub lock: PointsToSet,
     /// It calls a function of the program's own.
     pub wrapped: bool,
+}
+
+impl LockCall {
+    /// A callee that returns with a lock only at times mostly does so on a path that no run takes.
+    pub fn is_firm(&self) -> bool {
+        !(self.wrapped && self.step == LockStep::Try)
+    }
+}
+
+/// The variable or the field that a call loads the pointer to a lock from, just before it hands that on.
+fn pointer_slot(db: &dyn Db, program: Program<'_>, site: Site, lock: &PointsToSet) -> Option<Slot> {
+    let facts = memory::facts(db, program, site.function);
+    let loads = racelens_ir::body(db, program, site.function)?.instrs().filter(|instr| site.span.contains(instr.span));
+    let place = loads
+        .filter_map(|instr| match &instr.op {
+            Op::Load { dst, place, .. } if facts.targets(*dst).may_share_object(lock) => Some(place),
+            _ => None,
+        })
+        .last()?;
+    let moves = memory::moves(place).map(|step| step.map(|index| index.int()?.try_into().ok()));
+    Slot::of(&facts.of_place(place), moves, Some(1))
 }
 
 #[salsa::tracked]
@@ -40,9 +66,18 @@ pub fn lock_calls<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol)
     };
     let taking = |shared| if shared { LockStep::TakeShared } else { LockStep::Take };
     let mut calls = Vec::new();
-    for instr in racelens_ir::body(db, program, function).into_iter().flat_map(|body| body.instrs()) {
-        let mut add = |step, lock| {
-            calls.push(LockCall { span: instr.span, step, lock, wrapped: matches!(instr.op, Op::Call { .. }) })
+    let Some(body) = racelens_ir::body(db, program, function) else { return calls };
+    for (position, instr) in body.instrs().enumerate() {
+        let mut add = |step, lock: PointsToSet| {
+            let pointer = pointer_slot(db, program, Site { function, span: instr.span }, &lock);
+            calls.push(LockCall {
+                span: instr.span,
+                instr: position,
+                pointer,
+                step,
+                lock,
+                wrapped: matches!(instr.op, Op::Call { .. }),
+            })
         };
         match instr.op {
             Op::Lock { lock, busy: Some(_), .. } => add(LockStep::Try, targets(lock)),
@@ -56,8 +91,8 @@ pub fn lock_calls<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol)
             Op::Call { callee: Callee::Value(Operand::Function(callee)), ref arguments, .. } => {
                 let Some(effect) = super::effect(db, program, callee) else { continue };
                 let (held, released) = effect.net_locks();
-                let always =
-                    effect.exits.states.iter().all(|exit| exit.sync.locks.held.iter().any(|held| held.key.is_lock()));
+                let is_firm = |held: &Held<LockName, Atom>| held.key.is_lock() && held.status != Status::Doubtful;
+                let always = effect.exits.states.iter().all(|exit| exit.sync.locks.held.iter().any(is_firm));
                 match (&held[..], &released[..]) {
                     ([(lock, shared)], []) => {
                         add(if always { taking(*shared) } else { LockStep::Try }, passed(lock, arguments))

@@ -91,6 +91,7 @@ impl Summariser<'_> {
                 path: Default::default(),
                 kind,
                 exit,
+                is_by_jump: true,
                 is_sure: false,
                 is_told: false,
                 is_failure: false,

@@ -143,6 +143,8 @@ pub struct ThreadGraph {
     pub children: Vec<FixedBitSet>,
     /// For each state of progress, the descendants that may be alive.
     progress: Vec<ParallelThreads>,
+    /// For each state of progress, those of them that it has started itself and not surely joined, with their descendants.
+    unjoined: Vec<FixedBitSet>,
     /// For each state of progress, whether nothing has been started.
     untouched: Vec<bool>,
     /// For each state of progress, whether the thread is the only one in its process.
@@ -188,8 +190,19 @@ impl ThreadGraph {
         }
         let untouched = progress.iter().map(|progress| *progress == Progress::new(&Spawns::default())).collect();
         let alone = progress.iter().map(|progress| progress.is_alone).collect();
+        let unjoined = progress.iter().map(|progress| tree.unjoined(progress)).collect();
         let SpawnTree { registrations, children, .. } = tree;
-        Self { threads, is_module: false, registrations, children, progress: alive, untouched, alone, siblings }
+        Self {
+            threads,
+            is_module: false,
+            registrations,
+            children,
+            progress: alive,
+            unjoined,
+            untouched,
+            alone,
+            siblings,
+        }
     }
 
     /// Whether only the first thread is here, and it has started no other yet.
@@ -202,12 +215,19 @@ impl ThreadGraph {
         self.alone[progress as usize]
     }
 
+    /// The threads that a thread has started and not surely joined, once it has made some progress.
+    pub fn unjoined(&self, progress: u32) -> &FixedBitSet {
+        &self.unjoined[progress as usize]
+    }
+
     /// The threads that run even if unknown code never calls back. In a Linux module it surely does.
     pub fn without_callbacks(&self) -> FixedBitSet {
         let mut seen = FixedBitSet::with_capacity(self.threads.len());
         let mut pending = Vec::from_iter((0..self.threads.len()).take(1));
         while let Some(thread) = pending.pop() {
-            if (self.is_module || self.threads[thread].start != Start::Callback) && !seen.put(thread) {
+            if (self.is_module || self.threads[thread].start != Start::Callback || self.has_library_thread(thread))
+                && !seen.put(thread)
+            {
                 pending.extend(self.children[thread].ones());
             }
         }
@@ -241,10 +261,8 @@ impl ThreadGraph {
 
     /// Whether a model says that a library runs it in a thread of the library's own, as a timer or a job.
     pub fn has_library_thread(&self, thread: usize) -> bool {
-        let is_job = |own: Registration| own.role == Role::Serial || (own.role == Role::Free && own.key.is_some());
-        !self.is_module
-            && self.threads[thread].start == Start::Handler
-            && self.registrations[thread].is_some_and(is_job)
+        let is_job = |own: Registration| own.role == Role::Serial;
+        !self.is_module && self.registrations[thread].is_some_and(is_job)
     }
 
     /// Whether several instances of a thread may run at once.

@@ -75,6 +75,12 @@ impl<'a> SpawnTree<'a> {
         prefixes.filter_map(|prefix| self.spawned.get(&prefix)).flatten().copied()
     }
 
+    /// The threads that a thread has started itself and not surely joined, with their descendants.
+    pub fn unjoined(&self, progress: &Progress) -> FixedBitSet {
+        let started = progress.running.iter().flat_map(|(id, _)| self.started_by(*id));
+        started.flat_map(|thread| self.subtrees[thread].ones()).collect()
+    }
+
     /// The descendants that may be alive once a thread has made some progress.
     pub fn alive(&self, progress: &Progress, survivors: &[ParallelThreads]) -> ParallelThreads {
         let mut alive = ParallelThreads::none(self.threads.len());
@@ -86,14 +92,18 @@ impl<'a> SpawnTree<'a> {
         for thread in progress.finished.iter().flat_map(|id| self.started_by(*id)) {
             alive.merge(&survivors[thread]);
         }
+        let mut registered = FixedBitSet::with_capacity(self.threads.len());
         match &progress.registered {
             Registered::These(functions) => {
                 for thread in functions.iter().filter_map(|function| self.registered.get(function)) {
-                    alive.add(&self.subtrees[*thread], true);
+                    registered.union_with(&self.subtrees[*thread]);
                 }
             }
-            Registered::All => alive.merge(&self.callbacks),
+            Registered::All => registered.union_with(&self.callbacks.possible),
         }
+        // That a callback could start a thread is no evidence that the thread runs yet.
+        alive.add(&registered, false);
+        alive.add(&registered.ones().filter(|thread| !self.threads[*thread].start.is_own()).collect(), true);
         if progress.anything_runs {
             alive.add(&self.descendants[0], false);
         }

@@ -272,7 +272,7 @@ impl Solution {
         };
         self.clones = solver.calls.clones(|node| targets_of(&IndexSet::from_iter([solver.graph.resolve(node)])));
         let large = targets_of(&IndexSet::from_iter([LARGE]));
-        let mut reached: FxHashMap<PointsToSet, Functions> = FxHashMap::default();
+        let mut reached: FxHashMap<PointsToSet, (Functions, bool)> = FxHashMap::default();
         let mut attributed = FxHashSet::default();
         let mut near = FxHashSet::default();
         for (function, firsts) in copies {
@@ -283,19 +283,20 @@ impl Solution {
                 if !solver.outside.callbacks.is_empty()
                     && firsts.iter().any(|first| solver.outside.lent.contains(&(first + node)))
                 {
-                    let functions = reached.entry(targets.clone()).or_insert_with(|| {
+                    let &mut (functions, is_few) = reached.entry(targets.clone()).or_insert_with(|| {
                         let objects = self.reach_outside(&targets).chain(targets.iter().map(|target| target.object));
                         let objects = IndexSet::from_iter(objects);
                         let functions = objects.iter().filter_map(|object| object.function());
                         let functions =
                             IndexSet::from_iter(functions.filter(|own| solver.outside.callbacks.contains(own)));
                         attributed.extend(functions.iter().copied());
-                        if objects.len() - functions.len() <= FEW_TARGETS {
-                            near.extend(functions.iter().copied());
-                        }
-                        function_set(functions)
+                        let is_few = objects.len() - functions.len() <= FEW_TARGETS;
+                        (function_set(functions), is_few)
                     });
-                    self.callbacks.insert((function, node), *functions);
+                    if is_few && firsts.iter().any(|first| solver.outside.handed.contains(&(first + node))) {
+                        near.extend(functions.0.iter().copied());
+                    }
+                    self.callbacks.insert((function, node), functions);
                 }
                 all.push(targets);
             }
@@ -305,6 +306,10 @@ impl Solution {
             solver.outside.callbacks.iter().copied().filter(|function| !attributed.contains(function)).collect();
         self.other_callbacks.sort();
         self.guesses.far_callbacks = &attributed - &near;
+        // Outside code has those from an exported variable, which only a library means it to use.
+        if program::entries(solver.db, solver.program).main.is_some() {
+            self.guesses.far_callbacks.extend(&self.other_callbacks);
+        }
     }
 
     pub(in crate::memory) fn targets(&self, function: Symbol, node: Node) -> PointsToSet {

@@ -12,7 +12,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::calls::Instance;
 use super::cells::{Content, Direction, Slot};
-use super::constraints::{CallConstraint, Carrier, Node, Through};
+use super::constraints::{CallConstraint, Carrier, How, Node, Through};
 use super::objects::{ObjectId, PointerId};
 use super::sets::PointerSet;
 use super::solver::{COOKIES, Solver, Use};
@@ -42,6 +42,8 @@ pub(super) struct Outside<'db> {
     pub sinks: FxHashMap<Party, Node>,
     /// The nodes that it is given.
     pub lent: IndexSet<Node>,
+    /// Those of them that go to a function that is called by name, or into a struct that is not the program's own.
+    pub handed: FxHashSet<Node>,
     /// The arguments of its functions, each with what it points to.
     passed: FxHashSet<(Node, Party, Option<Type>)>,
     /// The functions that it is given.
@@ -134,6 +136,9 @@ impl<'db> Solver<'db> {
             self.expose_as(value, pointee.filter(|pointee| !pointee.is_void()));
         }
         let ty = self.objects[object].data.ty;
+        if !element_type(ty).is_own_record() {
+            self.outside.handed.insert(value);
+        }
         if party == Party::Unknown && ty.has_pointers() && self.outside.written.insert(object) {
             for &symbol in program::exported_variables(self.db, self.program) {
                 if !occurrences(racelens_ir::variable(self.db, self.program, symbol).ty, ty).is_empty() {
@@ -272,6 +277,9 @@ impl<'db> Solver<'db> {
         let first = self.calls.instances[caller].first_node;
         for &argument in &call.arguments {
             self.lend_argument(caller, argument, party);
+            if call.how != How::ThroughPointer {
+                self.outside.handed.extend(argument.0.map(|node| first + node));
+            }
         }
         if let Some(result) = call.result
             && call.gives_pointer

@@ -3,9 +3,10 @@
 use std::cmp::Reverse;
 
 use fixedbitset::FixedBitSet;
+use racelens_analysis::Site;
 use racelens_analysis::detect::evidence::{self, Reason, Suspicion};
 use racelens_analysis::detect::races::{Cause, Contended, Races, Verdict, races, still_racing};
-use racelens_analysis::locksets::contexts::{Activity, Phase, activity};
+use racelens_analysis::locksets::contexts::{Activity, Idiom, Phase, activity};
 use racelens_analysis::locksets::summary::{AccessKind, Accessor};
 use racelens_analysis::locksets::threads::Start;
 use racelens_analysis::memory::MemoryLocation;
@@ -13,13 +14,15 @@ use racelens_explore::{SeenRace, Witness};
 use racelens_ir::{Named, Symbol};
 use racelens_provers::ordering;
 use racelens_syntax::Span;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::callers;
 use super::uses::{Lock, Places, Role, Use};
 use super::wording::{Topic, UsualLock, Writer, advice_on_lifetime};
 use crate::findings::{Context, Evidence, Touch};
-use crate::{Certainty, Code, Depth, Finding, FindingSite, Location, Mark, Schedule, Strength, mentions, naming};
+use crate::{
+    Certainty, Code, Depth, Finding, FindingSite, Lapse, Location, Mark, Schedule, Strength, mentions, naming,
+};
 
 /// A finding says where at most so many of its threads start.
 const MAX_NOTES: usize = 6;
@@ -54,6 +57,7 @@ pub(super) struct Describer<'a, 'db> {
     evidence: &'db evidence::Evidence,
     pub places: Places<'db>,
     writer: Writer,
+    blamed_callers: FxHashSet<Location>,
     /// What is said at a site, by all that it depends on.
     labels: FxHashMap<(AccessKind, bool, Accessor, FixedBitSet, *const Lock), String>,
     /// For each function, the expressions whose races the source says are meant.
@@ -76,6 +80,7 @@ impl<'a, 'db> Describer<'a, 'db> {
             evidence: evidence::evidence(db, program),
             writer: Writer::new(&activity.threads),
             labels: FxHashMap::default(),
+            blamed_callers: FxHashSet::default(),
             tolerated: FxHashMap::default(),
         }
     }
@@ -168,21 +173,37 @@ impl<'a, 'db> Describer<'a, 'db> {
         let access = |index: &u32| &self.activity.accesses[*index as usize].0;
         let follows_poll = |index: &u32| {
             let own = access(index);
+            let is_after = |poll: Site| {
+                self.activity
+                    .route_of_access(*index)
+                    .iter()
+                    .any(|site| site.function == poll.function && poll.span.last < site.span.first)
+            };
             let mut blamed = self.evidence.suspicions.iter().flat_map(|suspicion| &suspicion.blamed).map(access);
-            own.clues.phase() == Some(Phase::TearDown)
+            (own.kind == AccessKind::Free || own.clues.phase().is_some() || own.clues.is_in(Phase::Stopping))
                 && blamed.any(|poll| {
-                    poll.kind == AccessKind::Read
-                        && poll.site.function == own.site.function
-                        && poll.site.span.last < own.site.span.first
-                        && poll.targets.may_share_object(&own.targets)
+                    poll.clues.idiom == Idiom::Poll
                         && uses.iter().all(|usage| usage.site != poll.site)
+                        && is_after(poll.site)
                 })
         };
-        let mut unguarded = uses
-            .iter()
-            .filter(|usage| usage.races() && usage.kind != AccessKind::Read && usage.locks.is_empty())
-            .peekable();
-        unguarded.peek().is_some() && unguarded.all(|usage| usage.accesses.iter().all(follows_poll))
+        let is_unguarded = |usage: &&Use| usage.role == Role::Blamed || usage.locks.is_empty();
+        let mut unguarded =
+            uses.iter().filter(|usage| usage.races() && usage.kind != AccessKind::Read).filter(is_unguarded).peekable();
+        unguarded.peek().is_some()
+            && unguarded.all(|usage| {
+                usage.witnesses.iter().all(follows_poll)
+                    && usage.accesses.iter().chain(&usage.witnesses).any(follows_poll)
+            })
+    }
+
+    /// Whether all that is to blame is calls which another finding blames already, for another part of what they are given.
+    fn has_blamed_callers(&mut self, uses: &[Use]) -> bool {
+        let blamed = Vec::from_iter(uses.iter().filter(|usage| usage.races() && usage.role == Role::Blamed));
+        let callers = blamed.iter().flat_map(|usage| &usage.callers);
+        let are_known = callers.clone().all(|caller| self.blamed_callers.contains(caller));
+        self.blamed_callers.extend(callers);
+        are_known && !blamed.is_empty() && blamed.iter().all(|usage| !usage.callers.is_empty())
     }
 
     /// A helper's access comes after the calls that are to blame for it.
@@ -284,13 +305,18 @@ impl<'a, 'db> Describer<'a, 'db> {
         }
         self.silence(&mut uses, case.is_partial);
         let may_be_shown = !case.suspicions.is_empty() || !case.confirmable.is_empty();
-        let is_consequence = may_be_shown && self.is_consequence(&uses);
+        let is_consequence = may_be_shown && (self.is_consequence(&uses) || self.has_blamed_callers(&uses));
         let reason = case.suspicions.iter().map(|suspicion| suspicion.reason).min();
         let is_suspected =
             |uses: &[Use]| !is_consequence && uses.iter().any(|usage| usage.races() && usage.role == Role::Blamed);
         let unconfirmed = if is_suspected(&uses) { Certainty::Likely } else { Certainty::Possible };
         let confirmable = if is_consequence { &[] } else { &case.confirmable[..] };
-        let witnesses = self.consult(&mut uses, confirmable, case.is_partial, reason != Some(Reason::FirstUse));
+        let rule = if let Some(Reason::Breach(rule)) = reason { Some(&self.evidence.rules[rule]) } else { None };
+        // A library's users may not be meant to share a struct that has no lock of its own.
+        let trusts_callers = rule.map_or(reason == Some(Reason::Sharing), |rule| {
+            rule.is_own || rule.is_stated || rule.datum.variable().is_some()
+        });
+        let witnesses = self.consult(&mut uses, confirmable, case.is_partial, trusts_callers);
         if !is_suspected(&uses) {
             for usage in &mut uses {
                 usage.role = Role::Bystander;
@@ -298,7 +324,6 @@ impl<'a, 'db> Describer<'a, 'db> {
             }
         }
 
-        let rule = if let Some(Reason::Breach(rule)) = reason { Some(&self.evidence.rules[rule]) } else { None };
         let guard = rule.map_or_else(|| UsualLock::of_uses(&uses), UsualLock::of_rule);
         let holds_guard = |usage: &Use| {
             (rule.is_some() && usage.role == Role::Rival)
@@ -307,7 +332,15 @@ impl<'a, 'db> Describer<'a, 'db> {
         uses.retain(Use::races);
         uses.sort_by_cached_key(|usage| {
             let weight = Reverse((usage.confirmed, usage.role));
-            (weight, follows(usage), holds_guard(usage), usage.atomic, usage.kind == AccessKind::Read, usage.rank)
+            (
+                weight,
+                follows(usage),
+                holds_guard(usage),
+                usage.role == Role::Blamed && usage.kind == AccessKind::Free,
+                usage.atomic,
+                usage.kind == AccessKind::Read,
+                usage.rank,
+            )
         });
         let first = uses.first()?;
         let is_weak = |usage: &Use| ordering::racing_for_want_of_order(db, program).contains(&usage.site);
@@ -348,6 +381,10 @@ impl<'a, 'db> Describer<'a, 'db> {
         let chains =
             shown.take(1).chain(rival).filter_map(|usage| callers::chain(self.context, self.activity, usage)).collect();
         let mut writers = uses.iter().filter(|usage| usage.role == Role::Blamed && usage.kind != AccessKind::Read);
+        let lapse = guard
+            .as_ref()
+            .filter(|_| rule.is_some())
+            .map(|guard| Lapse { function: first.site.function.name().as_str(), lock: guard.name.clone() });
         let strength = match rule {
             Some(rule) if rule.is_stated => Strength::Stated,
             Some(rule) => Strength::Breach(10 * rule.held / rule.breaches.len().max(1)),
@@ -365,6 +402,7 @@ impl<'a, 'db> Describer<'a, 'db> {
             sites: self.sites(&uses, keeps_rule),
             notes: self.notes(&uses),
             key: None,
+            lapse,
             strength,
             chains,
             help: Some(help),

@@ -13,12 +13,12 @@ use std::collections::BTreeMap;
 use describe::{Case, Describer};
 use racelens_analysis::detect::evidence::{Suspicion, evidence};
 use racelens_analysis::detect::races::{Contended, Races, Verdict, races, region_guards};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use subjects::{Subject, Subjects};
 use uses::Part;
 
 use super::Context;
-use crate::{Certainty, Finding, Report, naming};
+use crate::{Certainty, Finding, Location, Report, naming};
 
 /// Evidence for a location with more accesses than this gets a finding of its own, so that it is not lost among them.
 const MAX_SITES: usize = 100;
@@ -78,6 +78,21 @@ fn on_its_own<'db>(describer: &mut Describer<'_, 'db>, suspicion: &'db Suspicion
     describer.finding(&case, uses).filter(|finding| finding.certainty > Certainty::Possible)
 }
 
+/// Leaves out the sites that are `listed` already, but for the first two, and says whether any other is left.
+///
+/// It is for possible findings that give only examples of their rivals. An access that may go to dozens of places would be in the finding
+/// on each of them, and to be in one is enough.
+fn drop_listed(finding: &mut Finding, listed: &mut FxHashSet<Location>) -> bool {
+    let known = listed.len();
+    let mut position = 0;
+    finding.sites.retain(|site| {
+        position += 1;
+        listed.insert(site.mark.location) || position <= 2
+    });
+    finding.sites.shrink_to_fit();
+    listed.len() > known
+}
+
 pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     let Context { db, program, .. } = *context;
     let (races, evidence) = (races(db, program), evidence(db, program));
@@ -93,6 +108,7 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
         by_location.entry(suspicion.location).or_default().push(suspicion);
     }
     let mut homeless = by_location.remove(&None).unwrap_or_default();
+    let mut listed = FxHashSet::default();
     for Cause { worst, groups, parts } in causes(races, &subjects) {
         let locations = parts.iter().map(|(location, _)| *location);
         let own = locations.clone().filter_map(|location| by_location.get(&Some(location)));
@@ -118,7 +134,10 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
             confirmable: confirmable.filter(|part| subject.cause.is_some() || name(part) == name(subject)).collect(),
             suspicions,
         };
-        report.findings.extend(describer.finding(&case, uses));
+        let Some(mut finding) = describer.finding(&case, uses) else { continue };
+        if !case.is_partial || finding.certainty > Certainty::Possible || drop_listed(&mut finding, &mut listed) {
+            report.findings.push(finding);
+        }
     }
     let sites = report.findings.iter().flat_map(|finding| &finding.sites);
     let confirmed =

@@ -4,7 +4,9 @@ use std::collections::BTreeSet;
 
 use racelens_analysis::detect::evidence::Suspicion;
 use racelens_analysis::detect::races::{Contended, Races, Verdict};
-use racelens_analysis::memory::{MemoryLocation, Object, Origin, UNBOUNDED};
+use racelens_analysis::locksets::contexts::{Activity, activity};
+use racelens_analysis::locksets::summary::Accessor;
+use racelens_analysis::memory::{MemoryLocation, Object, Origin, Slot, UNBOUNDED};
 use racelens_domains::Strided;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -47,6 +49,8 @@ pub(super) struct Subjects {
     /// The locations of local structs that go by their type.
     crowded: FxHashSet<MemoryLocation>,
     racy: FxHashMap<Object, Vec<MemoryLocation>>,
+    /// Where a struct lies behind a header in its allocation, its offsets there are not those of its fields.
+    shifted: FxHashMap<MemoryLocation, MemoryLocation>,
 }
 
 impl Subjects {
@@ -75,12 +79,23 @@ impl Subjects {
             let variable = Vec::from_iter(mentions::variable_of(context.db, context.program, location.object));
             !context.allows.silences_declaration(Code::DataRace, &variable)
         });
-        Self { collateral: collateral.into_keys().collect(), crowded, racy }
+        Self {
+            collateral: collateral.into_keys().collect(),
+            crowded,
+            racy,
+            shifted: shifted(activity(context.db, context.program), races),
+        }
     }
 
     /// The location that a finding is named after.
     pub fn location_of(&self, contended: &Contended) -> MemoryLocation {
         match contended.location {
+            location
+                if contended.cause.is_none()
+                    && let Some(field) = self.shifted.get(&location) =>
+            {
+                *field
+            }
             location if contended.cause.is_none() && self.crowded.contains(&location) => location.in_any_of_its_type(),
             location if contended.is_collateral && self.collateral.contains(&location.object) => whole(location),
             location if contended.verdict > Verdict::Guarded && contended.cause.is_none() => {
@@ -89,6 +104,22 @@ impl Subjects {
             location => location,
         }
     }
+}
+
+/// The locations at which all accesses name one field of the object's own type, and not the one that is at its offset.
+fn shifted(activity: &Activity, races: &Races) -> FxHashMap<MemoryLocation, MemoryLocation> {
+    let mut all = FxHashMap::default();
+    for contended in races.contended.iter().filter(|own| own.cause.is_none() && own.location.object.is_reused) {
+        let accesses = contended.racing_groups().map(|group| &activity.accesses[races.groups[group][0] as usize].0);
+        let mut slots = accesses.filter(|access| access.by == Accessor::Code).map(|access| access.clues.slot);
+        let Some(Some(slot)) = slots.next() else { continue };
+        let is_elsewhere =
+            Slot::of_location(contended.location).is_some_and(|own| own.holder == slot.holder && !own.overlaps(*slot));
+        if is_elsewhere && slots.all(|other| other == Some(slot)) {
+            all.insert(contended.location, slot.location());
+        }
+    }
+    all
 }
 
 fn accesses(races: &Races, groups: impl Iterator<Item = usize>) -> usize {

@@ -7,7 +7,7 @@ use fixedbitset::FixedBitSet;
 use racelens_analysis::Site;
 use racelens_analysis::detect::evidence::Suspicion;
 use racelens_analysis::detect::races::{Contended, Races, Verdict, races};
-use racelens_analysis::locksets::contexts::{Activity, HeldLock, activity};
+use racelens_analysis::locksets::contexts::{Activity, Footing, HeldLock, activity};
 use racelens_analysis::locksets::summary::{AccessKind, Accessor};
 use racelens_analysis::questions::Ledger;
 use racelens_ir::Program;
@@ -24,6 +24,7 @@ pub(super) struct Lock {
     /// What the fixes know it by: a name that follows from its targets alone.
     pub key: String,
     pub is_for_reading: bool,
+    pub footing: Footing,
 }
 
 /// An access's part in the evidence for a race.
@@ -154,15 +155,16 @@ impl<'db> Places<'db> {
         let named = |locks: &'db Vec<HeldLock>| {
             let named = locks
                 .iter()
-                .filter(|lock| !lock.is_once())
-                .map(|lock| (&names[&(&lock.targets, lock.path)], lock.shared));
+                .filter(|lock| !lock.is_once() && (lock.is_sure || lock.footing >= Footing::Inherited))
+                .map(|lock| (&names[&(&lock.targets, lock.path)], lock.shared, lock.footing));
             let named = BTreeSet::from_iter(named);
             (named.len(), named)
         };
-        let lock = |&([name, key], is_for_reading): &(&[String; 2], bool)| Lock {
+        let lock = |&([name, key], is_for_reading, footing): &(&[String; 2], bool, Footing)| Lock {
             name: name.clone(),
             key: key.clone(),
             is_for_reading,
+            footing,
         };
         let all = Vec::from_iter(activity.locksets.iter().map(named));
         let distinct = BTreeSet::from_iter(&all).into_iter().enumerate();
@@ -232,6 +234,10 @@ impl<'db> Places<'db> {
             if held.0 < locks.0 {
                 locks = held;
             }
+        }
+        if !threads.is_disjoint(&self.activity.near_threads) {
+            threads.intersect_with(&self.activity.near_threads);
+            threads.grow(self.activity.threads.threads.len());
         }
         Use {
             site: access.site,

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use fixedbitset::FixedBitSet;
 use racelens_analysis::detect::evidence::{Reason, Rule};
+use racelens_analysis::locksets::contexts::Footing;
 use racelens_analysis::locksets::summary::{AccessKind, Accessor};
 use racelens_analysis::locksets::threads::ThreadGraph;
 
@@ -47,7 +48,7 @@ impl UsualLock {
         let mut counts: BTreeMap<&str, (usize, usize)> = BTreeMap::new();
         let weighs = |usage: &Use| !usage.races() || usage.certainty() > Certainty::Possible;
         for usage in uses {
-            for lock in usage.locks.iter().filter(|lock| !lock.name.is_empty()) {
+            for lock in usage.locks.iter().filter(|lock| !lock.name.is_empty() && lock.footing >= Footing::Inherited) {
                 let count = counts.entry(&lock.name).or_default();
                 *count = (count.0 + usize::from(weighs(usage)), count.1 + 1);
             }
@@ -60,8 +61,15 @@ impl UsualLock {
         let data = uses.iter().filter(|usage| usage.by != Accessor::Object);
         let held = data.clone().filter(|usage| usage.holds(name)).count();
         let others = data.count().saturating_sub(1);
-        // A lock that only a few of the accesses hold is there for something else.
-        Some(Self { name: name.to_owned(), held, others, is_stated: false, is_meant: 3 * held >= others })
+        // A lock that only a few of the accesses hold is there for something else. So is one that only readers have from their callers.
+        let is_for_it = |usage: &Use| {
+            usage
+                .locks
+                .iter()
+                .any(|lock| lock.name == name && (lock.footing == Footing::TakenHere || usage.kind != AccessKind::Read))
+        };
+        let is_meant = 3 * held >= others && uses.iter().any(is_for_it);
+        Some(Self { name: name.to_owned(), held, others, is_stated: false, is_meant })
     }
 
     fn credentials(&self) -> String {
@@ -84,6 +92,9 @@ pub(super) struct Topic<'a> {
     /// It would be gone if the program's accesses kept their order.
     pub wants_order: bool,
 }
+
+/// A site with more threads than this names only the first.
+const MAX_NAMED: usize = 4;
 
 /// Puts races into words.
 pub(super) struct Writer {
@@ -110,7 +121,10 @@ impl Writer {
 
     /// What is said at a site.
     pub fn label(&self, usage: &Use) -> String {
-        let threads = naming::listed(&self.thread_names(&usage.threads));
+        let threads = match &self.thread_names(&usage.threads)[..] {
+            [first, rest @ ..] if rest.len() >= MAX_NAMED => format!("`{first}` and {} more", rest.len()),
+            names => naming::listed(names),
+        };
         if matches!(usage.by, Accessor::Scope | Accessor::Unwinding) {
             return format!("its lifetime ends here, in {threads}");
         }
@@ -187,11 +201,15 @@ impl Writer {
     fn rivalry(&self, uses: &[Use], reason: &str) -> String {
         let own = self.thread_names(&uses[0].threads);
         let conflicts = |other: &&Use| other.kind != AccessKind::Read || uses[0].kind != AccessKind::Read;
-        let rival = uses.iter().filter(conflicts).find_map(|other| {
-            let names: Vec<_> =
-                self.thread_names(&other.threads).into_iter().filter(|name| !own.contains(name)).collect();
-            (!names.is_empty()).then_some((other, names))
-        });
+        let rival = uses
+            .iter()
+            .filter(conflicts)
+            .filter(|other| other.certainty() >= uses[0].certainty().min(Certainty::Likely))
+            .find_map(|other| {
+                let names: Vec<_> =
+                    self.thread_names(&other.threads).into_iter().filter(|name| !own.contains(name)).collect();
+                (!names.is_empty()).then_some((other, names))
+            });
         match rival {
             Some((other, names)) => format!(
                 "by {} while {} may {} it, {reason}",

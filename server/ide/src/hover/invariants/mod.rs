@@ -237,7 +237,8 @@ impl Obstacles {
                 .iter()
                 .filter(is_rival)
                 .for_each(|write| by_site.entry((write.site, thread_name(write.thread))).or_default().push(write));
-            obstacles.has_known_write |= by_site.values().flatten().any(|write| write.value.number.constant().is_some());
+            obstacles.has_known_write |=
+                by_site.values().flatten().any(|write| write.value.number.constant().is_some());
             obstacles.writes.extend(by_site.into_iter().filter_map(|((site, thread), writes)| {
                 Some((
                     site,

@@ -1,6 +1,9 @@
 //! Which objects are surely new, or surely about to end, at each instruction. The sets are bits that the caller gives to roots.
 
-use racelens_ir::{BinOp, Block, Body, Jump, Op, Operand, Rvalue, Var};
+use fixedbitset::FixedBitSet;
+use petgraph::graphmap::DiGraphMap;
+use petgraph::visit::{Dfs, IntoNeighbors, Visitable, Walker};
+use racelens_ir::{BinOp, Block, BlockId, Body, Jump, Op, Operand, Rvalue};
 
 use super::steps::{Root, Step, Steps};
 
@@ -13,25 +16,38 @@ pub(super) struct Dying {
     pub on_entry: Bits,
 }
 
-/// Whether a block ends in a test of whether a pointer is null.
-fn tests_pointer(body: &Body, block: &Block) -> bool {
-    let Jump::Branch(Operand::Var(mut var), ..) = block.jump else { return false };
-    let is_pointer = |var: Var| body.locals[var.index()].ty.pointee().is_some();
+/// If a block ends in a test of whether a pointer is null, where it goes if that is not.
+fn if_not_null(body: &Body, block: &Block) -> Option<BlockId> {
+    let Jump::Branch(Operand::Var(mut var), mut set, mut clear) = block.jump else { return None };
     for instr in block.instrs.iter().rev() {
         match instr.op {
             _ if instr.op.defines() != Some(var) => {}
-            Op::Assign(_, Rvalue::Binary(BinOp::Eq | BinOp::Ne, _, Operand::Var(tested), Operand::Int(0)))
-            | Op::Assign(_, Rvalue::Use(Operand::Var(tested)) | Rvalue::Cast { value: Operand::Var(tested), .. }) => {
+            Op::Assign(_, Rvalue::Binary(op @ (BinOp::Eq | BinOp::Ne), _, Operand::Var(tested), Operand::Int(0))) => {
                 var = tested;
+                if op == BinOp::Eq {
+                    std::mem::swap(&mut set, &mut clear);
+                }
+            }
+            Op::Assign(_, Rvalue::Use(Operand::Var(tested)) | Rvalue::Cast { value: Operand::Var(tested), .. }) => {
+                var = tested
             }
             _ => break,
         }
     }
-    is_pointer(var)
+    body.locals[var.index()].ty.pointee().map(|_| set)
 }
 
-/// An object is dying if it is destroyed on every way on where it is not null, with no join and no use of its lock first.
-pub(super) fn dying(steps: &Steps<'_>, bits: &dyn Fn(Root) -> Bits) -> Dying {
+/// How far back from its end an object counts as dying.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Until {
+    /// To the last join, or the last use of its lock.
+    Used,
+    /// As far as the end is sure.
+    Destroyed,
+}
+
+/// An object is dying if it is destroyed on every way on where it is not null.
+pub(super) fn dying(steps: &Steps<'_>, bits: &dyn Fn(Root) -> Bits, until: Until) -> Dying {
     let blocks = &steps.body.blocks;
     let mut before = Vec::from_iter(blocks.iter().map(|block| vec![0; block.instrs.len()]));
     if !steps.all().any(|step| matches!(step, Step::Destroys(root) if bits(root) != 0)) {
@@ -47,7 +63,12 @@ pub(super) fn dying(steps: &Steps<'_>, bits: &dyn Fn(Root) -> Bits) -> Dying {
             let onward = next.iter().map(|next| surely[next.index()]);
             let mut sure = match block.jump {
                 Jump::Return(_) | Jump::ExitThread(_) | Jump::LongJump => 0,
-                _ if tests_pointer(steps.body, block) => onward.fold(0, |all, own| all | own),
+                // A loop that walks a list ends where its pointer is null.
+                _ if !block.repeats
+                    && let Some(next) = if_not_null(steps.body, block) =>
+                {
+                    surely[next.index()]
+                }
                 _ => onward.fold(Bits::MAX, |all, own| all & own),
             };
             let mut possible = next.iter().fold(0, |all, next| all | possibly[next.index()]);
@@ -56,9 +77,10 @@ pub(super) fn dying(steps: &Steps<'_>, bits: &dyn Fn(Root) -> Bits) -> Dying {
                     for set in [&mut sure, &mut possible] {
                         match *step {
                             Step::Destroys(root) => *set |= bits(root),
+                            Step::Locks(_) | Step::Joins(_) if until == Until::Destroyed => {}
                             Step::Locks(root) | Step::Allocates(root) => *set &= !bits(root),
                             Step::Joins(_) | Step::Starts(_) => *set = 0,
-                            Step::Initialises(_) => {}
+                            Step::Initialises(_) | Step::Resets(_) | Step::Strips(_) => {}
                         }
                     }
                 }
@@ -104,4 +126,19 @@ pub(super) fn since(
         }
     }
     before
+}
+
+/// The jumps between a function's blocks.
+pub(super) fn graph(body: &Body) -> DiGraphMap<usize, ()> {
+    let jumps = body
+        .blocks
+        .iter()
+        .enumerate()
+        .flat_map(|(index, block)| block.jump.successors().into_iter().map(move |next| (index, next.index())));
+    DiGraphMap::from_edges(jumps)
+}
+
+/// A block, and those that a graph leads to from there.
+pub(super) fn reached<G: IntoNeighbors<NodeId = usize> + Visitable>(graph: G, block: usize) -> FixedBitSet {
+    Dfs::new(graph, block).iter(graph).collect()
 }

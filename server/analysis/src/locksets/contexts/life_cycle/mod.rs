@@ -9,13 +9,15 @@
 mod flow;
 mod steps;
 
-use flow::{Bits, dying, since};
-use racelens_ir::{Instr, Op, Program, Symbol, Type};
+use flow::{Bits, Until, dying, since};
+use petgraph::visit::Reversed;
+use racelens_ir::{Instr, Jump, Op, Program, Symbol, Type};
 use racelens_syntax::{Db, Id, Span, internable};
 use rustc_hash::FxHashMap;
 use steps::{Root, Step, Steps};
 
 use crate::IndexSet;
+use crate::locksets::summary;
 use crate::locksets::summary::lock_calls::{LockCall, LockStep, lock_calls};
 use crate::memory::{Holder, Origin, Slot};
 
@@ -29,6 +31,8 @@ pub enum Subject {
     Pointee(Symbol),
     /// Whatever a function uses just before it starts a thread, or just after it has joined one.
     Everything,
+    /// The same after a loop of joins, which most likely leaves no thread running, or on the way to a fatal error.
+    AllJoined,
 }
 
 impl Subject {
@@ -50,6 +54,20 @@ impl Subject {
 pub enum Phase {
     SetUp,
     TearDown,
+    /// A function fills the object in afresh before it takes any lock. Its caller may hold one.
+    Reset,
+    /// The function that has made the object has started threads. The object is live, but no other thread has it yet.
+    Starting,
+    /// The object is live, but is surely going to be destroyed, so only the threads that it is waiting for may have it.
+    Stopping,
+}
+
+const PHASES: [Phase; 5] = [Phase::SetUp, Phase::TearDown, Phase::Reset, Phase::Starting, Phase::Stopping];
+
+impl Phase {
+    pub fn is_dormant(self) -> bool {
+        self <= Self::Reset
+    }
 }
 
 /// What is dormant at some point, in order.
@@ -80,13 +98,21 @@ impl Dormant {
         self.0.is_none()
     }
 
-    pub fn phase(self, subject: Subject) -> Option<Phase> {
+    pub fn any_phase(self, subject: Subject) -> Option<Phase> {
         self.entries().find(|entry| entry.0 == subject).map(|entry| entry.1)
+    }
+
+    /// Only one in which the subject is dormant.
+    pub fn phase(self, subject: Subject) -> Option<Phase> {
+        self.any_phase(subject).filter(|phase| phase.is_dormant())
     }
 
     /// What is dormant on both of two ways to a point.
     pub fn meet(self, other: Self) -> Self {
-        if self == other { self } else { self.entries().filter(|entry| other.phase(entry.0).is_some()).collect() }
+        if self == other {
+            return self;
+        }
+        self.entries().filter_map(|(subject, phase)| Some((subject, phase.max(other.any_phase(subject)?)))).collect()
     }
 }
 
@@ -112,8 +138,9 @@ impl Stage {
 struct Line<'a> {
     instr: &'a Instr,
     steps: &'a [Step],
-    /// What is being set up there, and what is being torn down.
-    phases: [Bits; 2],
+    block: usize,
+    /// What is in each [`Phase`] there.
+    phases: [Bits; PHASES.len()],
 }
 
 /// Adds some subjects to a phase, along some lines up to one that `ends` them.
@@ -154,18 +181,45 @@ fn publications(steps: &Steps<'_>, calls: &[LockCall], bits: &dyn Fn(Root) -> Bi
     published
 }
 
+/// Whether a function goes straight on to end the process, as one does that reports a fatal error.
+fn gives_up(db: &dyn Db, program: Program<'_>, function: Symbol, steps: &Steps<'_>) -> bool {
+    let never_returns = summary::effect(db, program, function)
+        .is_some_and(|effect| effect.exits.states.is_empty() && !effect.may_exit && !effect.may_start);
+    never_returns
+        && !steps.body.synthetic
+        && steps.body.blocks.iter().all(|block| !block.repeats)
+        && steps.body.blocks.iter().any(|block| block.jump == Jump::Exit)
+}
+
 /// The stages of a function's instructions by their spans. It leaves out those at which all is live.
 #[salsa::tracked]
 pub(super) fn stages<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> FxHashMap<Span, Stage> {
     let steps = Steps::new(db, program, function);
+    if let Some(steps) = steps.as_ref().filter(|steps| gives_up(db, program, function, steps)) {
+        let dormant =
+            [Subject::Everything, Subject::AllJoined].map(|subject| (subject, Phase::TearDown)).into_iter().collect();
+        // What it calls may be the handlers that run at exit, which do meet the other threads.
+        let mut stages =
+            FxHashMap::from_iter(steps.body.instrs().map(|instr| (instr.span, Stage { dormant, has_started: false })));
+        for call in steps.body.instrs().filter(|instr| matches!(instr.op, Op::Call { .. })) {
+            stages.remove(&call.span);
+        }
+        return stages;
+    }
     let Some(steps) = steps.filter(|steps| steps.all().any(|step| !matches!(step, Step::Locks(_)))) else {
         return FxHashMap::default();
     };
     const EVERYTHING: Bits = 1;
+    const ALL_JOINED: Bits = 2;
     let of_roots = steps.subjects();
-    let mut subjects = IndexSet::from_iter([Subject::Everything]);
+    let mut subjects = IndexSet::from_iter([Subject::Everything, Subject::AllJoined]);
     for step in steps.all() {
-        if let Step::Allocates(root) | Step::Initialises(root) | Step::Destroys(root) = step {
+        if let Step::Allocates(root)
+        | Step::Initialises(root)
+        | Step::Resets(root)
+        | Step::Destroys(root)
+        | Step::Strips(root) = step
+        {
             subjects.extend(of_roots.get(&root).into_iter().flatten());
         }
     }
@@ -179,38 +233,78 @@ pub(super) fn stages<'db>(db: &'db dyn Db, program: Program<'db>, function: Symb
     let published = |instr: &Instr| published.get(&instr.span).copied().unwrap_or(0);
     let new = since(&steps, &|step| if let Step::Allocates(root) = step { bits(root) } else { 0 }, &bits, &published);
     let dead = since(&steps, &|step| if let Step::Destroys(root) = step { bits(root) } else { 0 }, &bits, &|_| 0);
-    let dying = dying(&steps, &bits).before;
+    let stopping = dying(&steps, &bits, Until::Destroyed).before;
+    let dying = dying(&steps, &bits, Until::Used).before;
     let mut lines = Vec::new();
     for (index, block) in steps.body.blocks.iter().enumerate() {
         lines.extend(block.instrs.iter().enumerate().map(|(at, instr)| Line {
             instr,
             steps: &steps.steps[index][at],
-            phases: [new[index][at], dying[index][at] | dead[index][at]],
+            phases: [new[index][at], dying[index][at] | dead[index][at], 0, 0, stopping[index][at]],
+            block: index,
         }));
     }
     lines.sort_by_key(|line| line.instr.span.last);
 
     // These go by the order of the text, since loops and checks for errors lie in between.
+    let is_lock_call = |line: &Line<'_>| calls.iter().any(|call| call.span == line.instr.span);
     let starts = |line: &Line<'_>| line.steps.iter().any(|step| matches!(step, Step::Starts(_)));
+    let makes = |line: &Line<'_>| {
+        let made = |step: &Step| if let Step::Allocates(root) = step { bits(*root) } else { 0 };
+        line.steps.iter().fold(0, |set, step| set | made(step))
+    };
+    let publishes = |line: &Line<'_>| published(line.instr);
     let ends = |line: &Line<'_>| {
         let locked = line.steps.iter().filter_map(|step| if let Step::Locks(root) = step { Some(*root) } else { None });
-        let is_lock_call = calls.iter().any(|call| call.span == line.instr.span);
-        let own = locked.fold(if is_lock_call { EVERYTHING } else { 0 }, |set, root| set | bits(root));
-        if starts(line) { Bits::MAX } else { own | published(line.instr) }
+        let own =
+            locked.fold(if is_lock_call(line) { EVERYTHING | ALL_JOINED } else { 0 }, |set, root| set | bits(root));
+        if starts(line) { Bits::MAX } else { own | publishes(line) }
     };
+    let mut ended = 0;
+    for line in &mut lines {
+        line.phases[Phase::SetUp as usize] &= !ended;
+        ended = (ended | ends(line)) & !makes(line);
+    }
+    let graph = flow::graph(steps.body);
     for at in 0..lines.len() {
+        let block = lines[at].block;
         for &step in lines[at].steps {
             match step {
                 Step::Initialises(root) => {
                     mark(lines[..at].iter_mut().rev(), Phase::SetUp, bits(root), ends);
                     mark(lines[at..].iter_mut(), Phase::SetUp, bits(root), ends);
                 }
-                Step::Starts(_) => {
-                    lines[at].phases[Phase::SetUp as usize] |= EVERYTHING;
-                    mark(lines[..at].iter_mut().rev(), Phase::SetUp, EVERYTHING, ends);
+                Step::Strips(root) if !lines.iter().any(|line| line.steps.contains(&Step::Locks(root))) => {
+                    mark(lines.iter_mut(), Phase::TearDown, bits(root), |_| 0);
                 }
-                Step::Joins(_) => mark(lines[at + 1..].iter_mut(), Phase::TearDown, EVERYTHING, ends),
-                Step::Allocates(_) | Step::Destroys(_) | Step::Locks(_) => {}
+                Step::Starts(_) => {
+                    let made = lines[..at].iter().fold(0, |made, line| (made | makes(line)) & !publishes(line));
+                    mark(lines[at..].iter_mut(), Phase::Starting, made, publishes);
+                    lines[at].phases[Phase::SetUp as usize] |= EVERYTHING;
+                    let before = flow::reached(Reversed(&graph), block);
+                    mark(
+                        lines[..at].iter_mut().rev().filter(|line| before.contains(line.block)),
+                        Phase::SetUp,
+                        EVERYTHING,
+                        ends,
+                    );
+                }
+                Step::Resets(root) if !lines[..at].iter().any(is_lock_call) => {
+                    let ends = |line: &Line<'_>| if is_lock_call(line) { Bits::MAX } else { ends(line) };
+                    mark(lines[..at].iter_mut().rev(), Phase::Reset, bits(root), ends);
+                    mark(lines[at..].iter_mut(), Phase::Reset, bits(root), ends);
+                }
+                Step::Joins(_) => {
+                    let set = if steps.body.blocks[block].repeats { EVERYTHING | ALL_JOINED } else { EVERYTHING };
+                    let after = flow::reached(&graph, block);
+                    mark(
+                        lines[at + 1..].iter_mut().filter(|line| after.contains(line.block)),
+                        Phase::TearDown,
+                        set,
+                        ends,
+                    );
+                }
+                Step::Allocates(_) | Step::Resets(_) | Step::Destroys(_) | Step::Strips(_) | Step::Locks(_) => {}
             }
         }
     }
@@ -220,7 +314,7 @@ pub(super) fn stages<'db>(db: &'db dyn Db, program: Program<'db>, function: Symb
     let mut has_started = false;
     for line in &lines {
         let dormant = *known.entry(line.phases).or_insert_with(|| {
-            let entries = [Phase::SetUp, Phase::TearDown].into_iter().flat_map(|phase| {
+            let entries = PHASES.into_iter().flat_map(|phase| {
                 let own = (0..subjects.len()).filter(move |index| line.phases[phase as usize] >> index & 1 == 1);
                 own.map(move |index| (index, phase))
             });
