@@ -129,7 +129,7 @@ fn files() -> Vec<(&'static str, String)> {
 }
 
 /// The queries that find a file's tokens and names, and compare them with what they were.
-const READING: [&str; 13] = [
+const READING: [&str; 15] = [
     "is_from_system",
     "demand",
     "of_unit",

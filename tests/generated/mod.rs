@@ -9,6 +9,7 @@ mod invariants;
 mod memory;
 mod reordering;
 mod sequential;
+mod slices;
 mod structures;
 
 use std::path::{Path, PathBuf};

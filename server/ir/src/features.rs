@@ -178,7 +178,7 @@ fn features<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeSet<Feature> {
 
 #[salsa::tracked(returns(copy))]
 pub fn uses<'db>(db: &'db dyn Db, program: Program<'db>, feature: Feature) -> bool {
-    features(db, program).contains(&feature)
+    features(db, program.whole(db)).contains(&feature)
 }
 
 /// The functions that may provide one of the [`TRACED`] features.
@@ -191,6 +191,7 @@ pub(crate) fn providers<'db>(db: &'db dyn Db, program: Program<'db>, feature: Fe
 /// Whether some call does provide one of the [`TRACED`] features. It reads bodies, so only made-up code may depend on it.
 #[salsa::tracked(returns(copy))]
 pub fn is_provided<'db>(db: &'db dyn Db, program: Program<'db>, feature: Feature) -> bool {
+    let program = program.whole(db);
     let mut bodies =
         providers(db, program, feature).iter().filter_map(|function| program::body(db, program, *function));
     bodies.any(|body| body.provides.contains(&feature))

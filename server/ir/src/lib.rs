@@ -14,6 +14,7 @@ pub mod models;
 pub mod options;
 pub mod program;
 mod public;
+pub mod slice;
 mod split;
 pub mod stated;
 pub mod structures;

@@ -54,6 +54,8 @@ pub struct Options {
     left_out: u8,
     /// Points-to sets are widened as early as can be. It is for tests.
     pub widens_early: bool,
+    /// Every open question is also put to a slice that is cut down as far as can be. It is for tests.
+    pub cuts_always: bool,
 }
 
 impl Options {
@@ -61,6 +63,7 @@ impl Options {
         Self {
             memory_model,
             widens_early: false,
+            cuts_always: false,
             checks: checks.iter().fold(0, |bits, check| bits | 1 << *check as u8),
             left_out: left_out.iter().fold(0, |bits, stage| bits | 1 << *stage as u8),
         }

@@ -15,6 +15,7 @@ use crate::lower;
 use crate::models::{self, Model, Models};
 use crate::options::Options;
 use crate::public::{self, Audience};
+use crate::slice::{Plan, sliced};
 pub use crate::split::{programs, units};
 use crate::stated;
 use crate::symbol::{Linkage, Symbol};
@@ -36,13 +37,14 @@ pub struct Project {
     pub targets: FxHashMap<Unit, Name>,
 }
 
-/// The units of a project that are linked together.
+/// The units of a project that are linked together, or a [slice](crate::slice) of those.
 #[salsa::interned(debug)]
 pub struct Program<'db> {
     #[returns(copy)]
     pub project: Project,
     #[returns(copy)]
     pub(crate) root: Root,
+    plan: Option<Plan>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -53,7 +55,25 @@ pub enum Root {
     Library(Unit),
 }
 
-impl Program<'_> {
+impl<'db> Program<'db> {
+    pub fn slice(self, db: &'db dyn Db, plan: Plan) -> Self {
+        Self::new(db, self.project(db), self.root(db), Some(plan))
+    }
+
+    pub fn is_slice(self, db: &'db dyn Db) -> bool {
+        self.plan(db).is_some()
+    }
+
+    /// Whether it is a slice that keeps only some instructions of its functions.
+    pub fn is_cut(self, db: &'db dyn Db) -> bool {
+        self.plan(db).iter().flatten().any(|(_, remains)| remains.fates.is_some())
+    }
+
+    /// The program that it is a slice of, or else itself.
+    pub fn whole(self, db: &'db dyn Db) -> Self {
+        if self.is_slice(db) { Self::new(db, self.project(db), self.root(db), None) } else { self }
+    }
+
     pub fn options(self, db: &dyn Db) -> Options {
         self.project(db).options(db)
     }
@@ -161,6 +181,7 @@ fn links<'db>(db: &'db dyn Db, program: Program<'db>) -> Links {
 /// The unit that defines a symbol, and how firmly.
 #[salsa::tracked(returns(copy))]
 pub fn home<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> Option<(Strength, Unit)> {
+    let program = program.whole(db);
     match symbol.linkage() {
         Linkage::External => links(db, program).external.get(&symbol.name()).copied(),
         Linkage::Internal(path) => {
@@ -208,8 +229,12 @@ pub struct Entries {
     pub internal: BTreeSet<Symbol>,
 }
 
+pub fn entries<'db>(db: &'db dyn Db, program: Program<'db>) -> &'db Entries {
+    whole_entries(db, program.whole(db))
+}
+
 #[salsa::tracked]
-pub fn entries<'db>(db: &'db dyn Db, program: Program<'db>) -> Entries {
+fn whole_entries<'db>(db: &'db dyn Db, program: Program<'db>) -> Entries {
     let main = Symbol::external("main");
     let mut entries = Entries { main: home(db, program, main).map(|_| main), ..Entries::default() };
     let add = |list: &mut Vec<Symbol>, symbol| {
@@ -376,7 +401,7 @@ pub fn function_type<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol
 }
 
 fn static_of<'db>(db: &'db dyn Db, program: Program<'db>, owner: Symbol, position: u32) -> Option<&'db Static> {
-    body(db, program, owner)?.statics.get(position as usize)
+    body(db, program.whole(db), owner)?.statics.get(position as usize)
 }
 
 #[salsa::tracked(returns(copy))]
@@ -403,6 +428,11 @@ pub fn variable<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> 
 /// A function's code, or the code that initialises a variable. A function with none is unknown.
 #[salsa::tracked(returns(as_ref))]
 pub fn body<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> Option<Body> {
+    if let Some(plan) = program.plan(db) {
+        let whole = program.whole(db);
+        let code = body(db, whole, symbol)?;
+        return Some(if is_variable(db, whole, symbol) { code.clone() } else { sliced(code, plan.get(&symbol)) });
+    }
     match symbol.linkage() {
         Linkage::Within(owner, position) => return static_of(db, program, owner, position)?.initializer.clone(),
         Linkage::Library { .. } | Linkage::Thread(_) => {

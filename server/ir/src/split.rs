@@ -29,7 +29,7 @@ pub fn programs(db: &dyn Db, project: Project) -> Vec<Program<'_>> {
         [_] if executables.is_empty() => vec![Root::Whole],
         all => all.iter().map(|units| Root::Library(units[0])).collect(),
     };
-    executables.into_iter().chain(libraries).map(|root| Program::new(db, project, root)).collect()
+    executables.into_iter().chain(libraries).map(|root| Program::new(db, project, root, None)).collect()
 }
 
 /// For each name, the units with no `main` that define it.
@@ -184,6 +184,9 @@ fn libraries(db: &dyn Db, project: Project) -> Vec<Vec<Unit>> {
 
 #[salsa::tracked]
 pub fn units<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Unit> {
+    if program.is_slice(db) {
+        return units(db, program.whole(db)).clone();
+    }
     let project = program.project(db);
     match program.root(db) {
         Root::Whole => project.units(db).clone(),

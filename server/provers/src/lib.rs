@@ -2,15 +2,17 @@
 //!
 //! [`values`] comes first. [`ordering`] is for what depends on the order of single accesses, [`coarsen`] for what depends
 //! on data and control at once, and [`shape`] for linked structures. Each has one function, `prove`, which gets a
-//! [`Slice`] and the [`Ledger`] of those before it. None takes its work from another in any other way.
+//! program and the [`Ledger`] of those before it. None takes its work from another in any other way. What they can't do on a whole
+//! program, [`slices`] has them do on parts of it.
 
 pub mod coarsen;
 pub mod ordering;
 pub mod shape;
+pub mod slices;
 mod unfolding;
 pub mod values;
 
-use racelens_analysis::questions::{Answers, Depth, Ledger, Prover, Slice};
+use racelens_analysis::questions::{Answers, Depth, Ledger, Prover};
 use racelens_analysis::{IndexMap, IndexSet};
 use racelens_ir::Program;
 use racelens_syntax::Db;
@@ -23,9 +25,10 @@ pub fn answers<'db>(db: &'db dyn Db, program: Program<'db>, prover: Prover) -> A
         Prover::Ordering => ordering::prove,
         Prover::Coarsen => coarsen::prove,
         Prover::Shape => shape::prove,
+        Prover::Slices => return slices::slices(db, program).answers.clone(),
     };
     let open = ledger_before(db, program, prover);
-    let mut answers = prove(db, Slice { program }, &open);
+    let mut answers = prove(db, program, &open);
     open.withhold_unseen(&mut answers);
     answers
 }

@@ -63,7 +63,7 @@ impl Answer {
 }
 
 /// All that one prover says. A large program has millions of questions about races, so a prover may answer many at once. The narrowest entry counts.
-#[derive(Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Answers {
     /// These are proved.
     pub races: FxHashSet<Race>,

@@ -1,7 +1,7 @@
 //! The questions that the first stages raise, and the ledger of their answers.
 //!
 //! The first stages over-approximate: each access that may race, and each assertion, is a [`Question`]. The provers take
-//! turns. Each gets a [`Slice`] and the [`Ledger`] of those before it, and gives its [`Answers`]. None looks at another's
+//! turns. Each gets a program and the [`Ledger`] of those before it, and gives its [`Answers`]. None looks at another's
 //! work in any other way, and whoever wants to know what is still open asks the ledger.
 //!
 //! It is sound to stop after any prover, since an answer can only close a question.
@@ -12,7 +12,6 @@ mod raised;
 
 pub use answer::{Answer, Answers, Bound, Made, Swap};
 pub use ledger::{Ledger, RaceSites, Settlement};
-use racelens_ir::Program;
 use racelens_ir::options::Check;
 
 use crate::Site;
@@ -36,12 +35,6 @@ pub enum Question {
     Check(Site, Check),
 }
 
-/// The part of a program that a prover looks at. It is always the whole.
-#[derive(Clone, Copy)]
-pub struct Slice<'db> {
-    pub program: Program<'db>,
-}
-
 /// A stage that may close questions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Prover {
@@ -49,19 +42,22 @@ pub enum Prover {
     Ordering,
     Coarsen,
     Shape,
+    /// All the others, on parts of the program.
+    Slices,
 }
 
 impl Prover {
     /// In the order of their turns, the cheapest first.
-    pub const ALL: [Self; 4] = [Self::Values, Self::Ordering, Self::Coarsen, Self::Shape];
+    pub const ALL: [Self; 5] = [Self::Values, Self::Ordering, Self::Coarsen, Self::Shape, Self::Slices];
 
-    /// As `--without` spells it.
+    /// As `--without` and the dumps spell it.
     pub fn name(self) -> &'static str {
         match self {
             Self::Values => "values",
             Self::Ordering => "ordering",
             Self::Coarsen => "coarsen",
             Self::Shape => "shape",
+            Self::Slices => "slices",
         }
     }
 }

@@ -2,11 +2,12 @@
 
 use racelens_analysis::detect::evidence::evidence;
 use racelens_analysis::locksets::contexts::activity;
-use racelens_analysis::questions::Ledger;
+use racelens_analysis::questions::{Answer, Bound, Depth, Ledger, Prover, Question};
 use racelens_analysis::{Site, memory};
 use racelens_explore::{Deed, Verdict, Witness};
 use racelens_ir::options::Check;
-use racelens_ir::{Named, Symbol, program};
+use racelens_ir::{Named, Program, Symbol, program};
+use racelens_provers::slices;
 use racelens_provers::values::{self, Focus};
 use racelens_syntax::{GapKind, Span};
 use rustc_hash::FxHashSet;
@@ -44,21 +45,41 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
         } else if status >= Status::Unproved {
             explained += 1;
             let obstacles = if explained <= MAX_EXPLAINED {
-                Obstacles::of(db, program, site, location)
+                Obstacles::of(db, context.best_view(site), site, location)
             } else {
                 Obstacles::default()
             };
-            report.findings.extend(context.finding(draft(context, site, location, obstacles, witness)));
+            report.findings.extend(context.finding(draft(context, &ledger, site, location, obstacles, witness)));
         }
     }
     add_checks(context, &ledger, report);
 }
 
+impl<'db> Context<'db> {
+    /// The program that says most of an open assertion. A slice that is cut has values that the program never has.
+    fn best_view(&self, site: Site) -> Program<'db> {
+        let slice = (self.depth == Depth::Full).then(|| slices::slice_of(self.db, self.program, site));
+        slice.filter(|slice| !slice.is_cut(self.db)).unwrap_or(self.program)
+    }
+}
+
 fn surely_fails(context: &Context<'_>, site: Site, check: Option<Check>) -> bool {
-    values::values(context.db, context.program, Focus::Findings)
+    let program = if check.is_some() { context.program } else { context.best_view(site) };
+    values::values(context.db, program, Focus::Findings)
         .verdicts
         .get(&(site, check))
         .is_some_and(|verdict| if check.is_some() { verdict.fails_somewhere } else { verdict.always_fails() })
+}
+
+/// Why an assertion that the program is too large for has been put to no slice either.
+fn skip_reason(ledger: &Ledger<'_>, site: Site) -> Option<&'static str> {
+    match ledger.history(Question::Assertion(site)).last()? {
+        (Prover::Slices, Answer::Skipped(Bound::Steps)) => Some("the budget for proofs ran out before its turn"),
+        (Prover::Slices, Answer::Skipped(_)) => {
+            Some("the code that it depends on is too large, or can't be told apart")
+        }
+        _ => None,
+    }
 }
 
 /// What the names in an assertion stand for.
@@ -90,6 +111,7 @@ fn reads_racy_data(context: &Context<'_>, assertion: Site) -> bool {
 
 fn draft<'a>(
     context: &Context<'_>,
+    ledger: &Ledger<'_>,
     site: Site,
     location: Location,
     obstacles: Obstacles,
@@ -111,6 +133,9 @@ fn draft<'a>(
         (Some(witness), _) => (format!("`{subject}` fails in `{}`", failing_thread(witness)), "fails here"),
         _ if is_sure => (format!("`{subject}` fails if it is reached{known}"), "fails here"),
         (_, Some((_, write))) => (format!("`{subject}` is not proved: {write}{known}"), "may fail here"),
+        _ if let Some(reason) = skip_reason(ledger, site) => {
+            (format!("`{subject}` is not proved: {reason}{known}"), "may fail here")
+        }
         _ => (format!("`{subject}` is not proved{known}"), "may fail here"),
     };
     let has_evidence = is_sure

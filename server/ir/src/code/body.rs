@@ -49,6 +49,15 @@ impl Jump {
         }
     }
 
+    pub(crate) fn targets(&mut self) -> Vec<&mut BlockId> {
+        match self {
+            Self::Goto(to) => vec![to],
+            Self::Branch(_, then, otherwise) => vec![then, otherwise],
+            Self::Switch { cases, default, .. } => cases.iter_mut().map(|case| &mut case.2).chain([default]).collect(),
+            _ => Vec::new(),
+        }
+    }
+
     /// The value that it tests or hands on.
     pub fn value(&self) -> Option<Operand> {
         match *self {

@@ -16,26 +16,28 @@ pub(super) fn finish(builder: Builder) -> Body {
     }
     propagate_copies(&locals, &mut blocks);
     pair_cleanups(&mut blocks);
-    let predecessors = predecessors(&blocks);
-    mark_live(locals.len(), &mut blocks, &predecessors);
-    mark_cycles(&mut blocks, &predecessors);
+    mark_flow(locals.len(), &mut blocks);
     Body { locals, parameters, varargs, blocks, casts, ..Body::default() }
 }
 
-fn targets(jump: &mut Jump) -> Vec<&mut BlockId> {
-    match jump {
-        Jump::Goto(to) => vec![to],
-        Jump::Branch(_, then, otherwise) => vec![then, otherwise],
-        Jump::Switch { cases, default, .. } => cases.iter_mut().map(|case| &mut case.2).chain([default]).collect(),
-        _ => Vec::new(),
-    }
+/// Orders some blocks, and works out their liveness and loops.
+pub(crate) fn retidy(registers: usize, blocks: Vec<Block>) -> Vec<Block> {
+    let mut blocks = in_reverse_post_order(blocks);
+    mark_flow(registers, &mut blocks);
+    blocks
+}
+
+fn mark_flow(registers: usize, blocks: &mut [Block]) {
+    let predecessors = predecessors(blocks);
+    mark_live(registers, blocks, &predecessors);
+    mark_cycles(blocks, &predecessors);
 }
 
 fn in_reverse_post_order(mut blocks: Vec<Block>) -> Vec<Block> {
     // Jumps go straight past blocks that do nothing.
     for index in (0..blocks.len()).rev() {
         let mut jump = std::mem::replace(&mut blocks[index].jump, Jump::Unreachable);
-        for target in targets(&mut jump) {
+        for target in jump.targets() {
             for _ in 0..8 {
                 match &blocks[target.index()] {
                     Block { instrs, jump: Jump::Goto(next), .. } if instrs.is_empty() => *target = *next,
@@ -65,7 +67,7 @@ fn in_reverse_post_order(mut blocks: Vec<Block>) -> Vec<Block> {
     let mut blocks: Vec<_> = blocks.into_iter().map(Some).collect();
     let kept = order.iter().rev().filter_map(|&old| blocks[old].take());
     kept.map(|mut block| {
-        targets(&mut block.jump).into_iter().for_each(|target| *target = renumbered[target.index()]);
+        block.jump.targets().into_iter().for_each(|target| *target = renumbered[target.index()]);
         block
     })
     .collect()

@@ -13,7 +13,7 @@ mod calls;
 mod declarations;
 mod effects;
 mod expressions;
-mod finish;
+pub(crate) mod finish;
 mod initializers;
 mod library_memory;
 mod library_streams;

@@ -30,7 +30,7 @@ use rustc_hash::FxHashSet;
 use crate::unfolding::graph::Graph;
 use crate::{ledger_before, unfolding};
 use racelens_analysis::Site;
-use racelens_analysis::questions::{Answer, Answers, Bound, Ledger, Prover, RaceSites, Slice};
+use racelens_analysis::questions::{Answer, Answers, Bound, Ledger, Prover, RaceSites};
 
 /// In tuples that the rules may derive, and in values that are joined.
 const MAX_COST: usize = 400_000;
@@ -104,7 +104,7 @@ fn faithful_net(db: &dyn Db, program: Program<'_>, graph: &Graph, open: &Ledger<
 
 /// An assertion holds if its failure is not reached. A site does not race if its accesses are coreachable with none that
 /// they conflict with.
-pub(crate) fn prove(db: &dyn Db, Slice { program }: Slice<'_>, open: &Ledger<'_>) -> Answers {
+pub(crate) fn prove(db: &dyn Db, program: Program<'_>, open: &Ledger<'_>) -> Answers {
     let assertions = open.open_assertions();
     let mut answers = Answers::default();
     if assertions.is_empty() && !open.has_open_races() {

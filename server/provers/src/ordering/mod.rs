@@ -26,11 +26,11 @@ use search::{Outcome, Search};
 
 pub use crate::unfolding::{Fence, Placement, Repair};
 use crate::unfolding::{conflicts, unfolded, unfolding};
-use crate::{ledger_after, ledger_before};
+use crate::{ledger_after, ledger_before, slices};
 
 use racelens_analysis::Site;
 use racelens_analysis::locksets::contexts::activity;
-use racelens_analysis::questions::{Answer, Answers, Bound, Ledger, Prover, RaceSites, Slice};
+use racelens_analysis::questions::{Answer, Answers, Bound, Ledger, Prover, RaceSites};
 
 /// For one goal, and for all of a program's assertions or races. See [`Search::budget`].
 const MAX_GOAL_COST: usize = 60_000;
@@ -78,7 +78,7 @@ fn prove_assertions(db: &dyn Db, graph: &Graph, model: MemoryModel, open: &[Site
     open.iter().map(|site| (*site, prove(*site))).collect()
 }
 
-pub(crate) fn prove(db: &dyn Db, Slice { program }: Slice<'_>, open: &Ledger<'_>) -> Answers {
+pub(crate) fn prove(db: &dyn Db, program: Program<'_>, open: &Ledger<'_>) -> Answers {
     let assertions = open.open_assertions();
     let asks_races = open.has_open_races() && has_atomics(db, program);
     let mut answers = Answers::default();
@@ -130,7 +130,12 @@ pub fn racing_for_want_of_order<'db>(db: &'db dyn Db, program: Program<'db>) -> 
     if !has_atomics(db, program) {
         return BTreeSet::new();
     }
-    let Ok(graph) = unfolding(db, program, Stage::Ordering) else { return BTreeSet::new() };
+    let Ok(graph) = unfolding(db, program, Stage::Ordering) else {
+        let of_slice = |(slice, sites): (Program<'db>, Vec<Site>)| {
+            sites.into_iter().filter(move |site| racing_for_want_of_order(db, slice).contains(site))
+        };
+        return slices::slices(db, program).open(db, program).flat_map(of_slice).collect();
+    };
     let ledger = ledger_after(db, program, Prover::Ordering);
     let sites = ledger.race_sites();
     let orders = BTreeMap::from_iter(weak_orders(graph, 0..graph.nodes.len()).map(|(key, _)| (key, Order::SeqCst)));
@@ -184,6 +189,12 @@ pub fn examine(
     if *budget == 0 || !program.options(db).runs(Stage::Ordering) {
         return Err(Counterexample::default());
     }
+    let site = match goal {
+        Goal::Assertion(site) => Some(site),
+        Goal::Races(sites) => sites.first(),
+    };
+    let is_beyond = unfolding(db, program, Stage::Ordering).is_err();
+    let program = site.filter(|_| is_beyond).map_or(program, |site| slices::slice_of(db, program, *site));
     let graph = &unfolded(db, program, repair).map_err(|_| Counterexample::default())?;
     let model = program.options(db).memory_model;
     let mut search = Search::new(db, graph, model, budget.saturating_sub(graph.nodes.len()));

@@ -29,7 +29,7 @@ use racelens_analysis::{Site, memory};
 use crate::ledger_before;
 use racelens_analysis::locksets::contexts::activity;
 use racelens_analysis::locksets::threads::Start;
-use racelens_analysis::questions::{Answer, Answers, Bound, Ledger, Prover, Question, Slice};
+use racelens_analysis::questions::{Answer, Answers, Bound, Ledger, Prover, Question};
 
 /// In lines that are run.
 const MAX_PROGRAM_COST: usize = 1_000_000;
@@ -176,7 +176,7 @@ fn solve<'db>(db: &'db dyn Db, program: Program<'db>, method: Method) -> Result<
     Ok((is_sequential || facts.fatal_race.is_none()).then_some(facts))
 }
 
-pub(crate) fn prove(db: &dyn Db, Slice { program }: Slice<'_>, open: &Ledger<'_>) -> Answers {
+pub(crate) fn prove(db: &dyn Db, program: Program<'_>, open: &Ledger<'_>) -> Answers {
     let is_open_null =
         |&(site, check): &(Site, Check)| check == Check::Null && open.is_open(Question::Check(site, check));
     let assertions = open.open_assertions();

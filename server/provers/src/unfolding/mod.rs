@@ -55,12 +55,9 @@ pub(crate) fn unfolded(db: &dyn Db, program: Program<'_>, repair: &Repair) -> Re
     if !memory::solution(db, program).starts_threads {
         return Err(Bound::NoThreads);
     }
-    if activity(db, program)
-        .threads
-        .threads
-        .iter()
-        .any(|thread| matches!(thread.start, Start::Exported | Start::Callback))
-    {
+    // A library's users may write what they can name. A slice that is cut relies on none of that.
+    let is_open = |start| start == Start::Callback || (start == Start::Exported && !program.is_cut(db));
+    if activity(db, program).threads.threads.iter().any(|thread| is_open(thread.start)) {
         return Err(Bound::OutsideThreads);
     }
     unfolder::unfold(db, program, repair).ok_or(Bound::Program)

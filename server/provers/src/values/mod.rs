@@ -38,10 +38,11 @@ use racelens_ir::{Program, Symbol, Type};
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 pub use scope::Focus;
+pub(crate) use scope::{MAX_SMALL_PROGRAM, is_small};
 pub use timing::{Lineage, ThreadId};
 
 use racelens_analysis::Site;
-use racelens_analysis::questions::{Answer, Answers, Bound, Ledger, Slice};
+use racelens_analysis::questions::{Answer, Answers, Bound, Ledger};
 
 /// All that one thread writes to a shared cell, at one place, while others may run.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -107,7 +108,7 @@ pub fn values<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus) -> Valu
     if program.options(db).runs(Stage::Values) { solver::solve(db, program, focus) } else { Values::default() }
 }
 
-pub(crate) fn prove(db: &dyn Db, Slice { program }: Slice<'_>, open: &Ledger<'_>) -> Answers {
+pub(crate) fn prove(db: &dyn Db, program: Program<'_>, open: &Ledger<'_>) -> Answers {
     if !program.options(db).runs(Stage::Values) {
         return Answers::skipped(Bound::LeftOut);
     }

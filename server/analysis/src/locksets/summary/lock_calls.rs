@@ -108,6 +108,26 @@ pub fn lock_calls<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol)
 }
 
 impl super::Effect {
+    /// Whether it may `longjmp`, or end its thread.
+    pub fn may_escape(&self) -> bool {
+        self.may_exit || self.jumps.is_some()
+    }
+
+    /// Every lock that it may return with or release for its caller, however doubtful that is. One with no targets may be any.
+    pub fn changed_locks(&self) -> crate::IndexSet<PointsToSet> {
+        let mut all = crate::IndexSet::default();
+        for locks in self.exits.states.iter().map(|exit| &exit.sync.locks) {
+            all.extend(locks.held.iter().map(|held| held.key.address.targets()));
+            all.extend(
+                locks
+                    .released
+                    .iter()
+                    .map(|own| own.key.iter().flat_map(|key| key.address.targets().to_vec()).collect()),
+            );
+        }
+        all
+    }
+
     /// The locks that it may return with, each with whether it is shared, and those of its caller that it may release.
     pub fn net_locks(&self) -> (Vec<(&Address, bool)>, Vec<&Address>) {
         let mut held = crate::IndexSet::default();

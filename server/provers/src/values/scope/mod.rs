@@ -22,7 +22,7 @@ use racelens_analysis::memory;
 use racelens_analysis::memory::{Object, Origin};
 
 /// In instructions.
-const MAX_SMALL_PROGRAM: usize = 2500;
+pub(crate) const MAX_SMALL_PROGRAM: usize = 2500;
 const MAX_ANALYSED: usize = 6000;
 /// A function is analysed at each call if it is no larger than this, with all that it calls.
 const MAX_INLINED: usize = 80;
@@ -96,16 +96,24 @@ pub(super) struct Scope {
     pub footprints: FxHashMap<Symbol, Footprint>,
 }
 
-#[salsa::tracked]
-pub(super) fn scope<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus) -> Scope {
+/// Those that may run.
+fn functions<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<(Symbol, &'db Body)> {
     let bodies = memory::solution(db, program)
         .reachable
         .iter()
         .filter_map(|function| Some((*function, racelens_ir::body(db, program, *function)?)));
     // The initialiser of a variable is no function.
-    let bodies: Vec<_> =
-        bodies.filter(|(function, _)| !racelens_ir::program::is_variable(db, program, *function)).collect();
-    let is_small = bodies.iter().map(|(_, body)| body.size()).sum::<usize>() <= MAX_SMALL_PROGRAM;
+    bodies.filter(|(function, _)| !racelens_ir::program::is_variable(db, program, *function)).collect()
+}
+
+pub(crate) fn is_small(db: &dyn Db, program: Program<'_>) -> bool {
+    functions(db, program).iter().map(|(_, body)| body.size()).sum::<usize>() <= MAX_SMALL_PROGRAM
+}
+
+#[salsa::tracked]
+pub(super) fn scope<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus) -> Scope {
+    let bodies = functions(db, program);
+    let is_small = is_small(db, program);
     let is_goal = |(function, body): &&(Symbol, &Body)| match focus {
         Focus::Findings => {
             !body.synthetic

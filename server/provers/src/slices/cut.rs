@@ -1,0 +1,181 @@
+//! Chooses what a slice tracks: first what its question is about, and then what that depends on, nearest first, while it stays small.
+
+use std::cell::Cell;
+
+use racelens_analysis::IndexSet;
+use racelens_analysis::memory::{MemoryLocation, Object, Origin};
+use racelens_ir::slice::Plan;
+use racelens_ir::{BlockId, Linkage, Program, Symbol, program};
+use racelens_syntax::Db;
+
+use super::closure::{Closure, Impossible};
+use super::cone::Cone;
+use super::index::{CallIndex, Extent, MemoryIndex, Spot, Touch};
+
+/// For one question, in instructions that are looked at.
+const MAX_STEPS: usize = 40_000;
+const MAX_LOCATIONS: usize = 64;
+
+/// What a slice is for.
+pub(super) enum Goal {
+    /// The blocks that fail them.
+    Assertions(Vec<(Symbol, BlockId)>),
+    /// The races at a location.
+    Races(MemoryLocation),
+}
+
+/// Something that a slice could keep too.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) enum Wish {
+    Track(Extent),
+    /// Whether a function returns, and with what.
+    Follow(Symbol),
+    Joins,
+}
+
+/// The wishes that have been granted.
+#[derive(Clone, Default)]
+pub(super) struct Choices {
+    pub tracked: IndexSet<MemoryLocation>,
+    pub followed: IndexSet<Symbol>,
+    pub has_joins: bool,
+}
+
+impl Choices {
+    /// Whether all the bytes of a location are tracked.
+    pub fn covers(&self, own: MemoryLocation) -> bool {
+        let contains = |other: &MemoryLocation| {
+            let Some((start, at)) = other.offsets.exact().zip(own.offsets.exact()) else { return false };
+            other.object == own.object && start <= at && at.abs_diff(start).saturating_add(own.size) <= other.size
+        };
+        self.tracked.contains(&own) || self.tracked.iter().any(contains)
+    }
+}
+
+/// A slice, with its size in instructions.
+pub(super) struct Cut {
+    pub plan: Plan,
+    pub size: usize,
+}
+
+/// What follows from tracking a location.
+pub(super) struct Seeds {
+    /// The instructions that the slice has to keep.
+    pub spots: Vec<Spot>,
+    pub is_lock: bool,
+}
+
+/// Cuts the slice for one goal.
+pub(super) struct Cutter<'a, 'db> {
+    pub db: &'db dyn Db,
+    pub program: Program<'db>,
+    pub calls: &'a CallIndex,
+    pub memory: &'a MemoryIndex,
+    pub cone: &'a Cone,
+    pub goal: Goal,
+    pub steps: Cell<usize>,
+}
+
+/// Whether only the program's own instructions reach an object, and by its own name.
+pub(super) fn is_trackable(db: &dyn Db, program: Program<'_>, object: Object) -> bool {
+    let is_hidden = match object.origin {
+        Origin::Global(symbol) if symbol.linkage() == Linkage::External => {
+            program::entries(db, program).main.is_some() && racelens_ir::variable(db, program, symbol).defined
+        }
+        Origin::Global(_) | Origin::Heap(_) => !object.nameable,
+        // No instruction says where further arguments are stored.
+        Origin::Local { function, .. } => {
+            !object.nameable && racelens_ir::body(db, program, function).is_some_and(|body| body.varargs.is_none())
+        }
+        Origin::Function(_) | Origin::Merged(_) | Origin::Reused(_) | Origin::Outside(..) => false,
+    };
+    is_hidden && !object.lent && !object.is_reused && object.arenas.is_empty()
+}
+
+impl Cutter<'_, '_> {
+    pub fn spend(&self) {
+        self.steps.set(self.steps.get() + 1);
+    }
+
+    pub fn seeds(&self, location: MemoryLocation) -> Result<Seeds, Impossible> {
+        let is_asked = matches!(self.goal, Goal::Races(asked) if asked == location);
+        let mut seeds = Vec::new();
+        let mut is_lock = false;
+        if location.object.nameable && self.calls.starts_unknown {
+            return Err(Impossible);
+        }
+        for (touch, extent, spots) in self.memory.touching(self.db, self.program, location) {
+            self.steps.set(self.steps.get() + spots.len());
+            let mut spots = spots.iter().copied().filter(|spot| self.cone.has(*spot)).peekable();
+            if spots.peek().is_none() || (touch == Touch::Read && !is_asked) {
+                continue;
+            }
+            // In a slice, a pointer from outside leads to nothing that is tracked.
+            if touch == Touch::Unknown || extent.meets_from_outside(self.db, self.program, location) {
+                return Err(Impossible);
+            }
+            is_lock |= matches!(touch, Touch::Lock | Touch::Sync);
+            seeds.extend(spots.filter(|_| touch != Touch::Lock));
+        }
+        Ok(Seeds { spots: seeds, is_lock })
+    }
+
+    /// Says whether it is news.
+    fn grant(&self, choices: &mut Choices, wish: &Wish) -> Result<bool, Impossible> {
+        match wish {
+            Wish::Joins => Ok(!std::mem::replace(&mut choices.has_joins, true)),
+            Wish::Follow(function) => Ok(choices.followed.insert(*function)),
+            Wish::Track(extent) => {
+                let known = choices.tracked.len();
+                for location in extent.locations() {
+                    if !is_trackable(self.db, self.program, location.object) || choices.tracked.len() >= MAX_LOCATIONS {
+                        return Err(Impossible);
+                    }
+                    if !choices.covers(location) {
+                        choices.tracked.insert(location);
+                    }
+                }
+                Ok(choices.tracked.len() > known)
+            }
+        }
+    }
+
+    /// Grants all that some choices require. Gives their slice, and what it could keep too.
+    fn settle(&self, choices: &mut Choices) -> Result<(Cut, IndexSet<Wish>), Impossible> {
+        while self.steps.get() < MAX_STEPS {
+            let closure = Closure::new(self, choices)?;
+            if closure.required.is_empty() {
+                return Ok((Cut { plan: closure.plan(), size: closure.size }, closure.wishes));
+            }
+            let mut has_grown = false;
+            for wish in &closure.required.clone() {
+                has_grown |= self.grant(choices, wish)?;
+            }
+            if !has_grown {
+                break;
+            }
+        }
+        Err(Impossible)
+    }
+
+    pub fn cut(&self) -> Option<Cut> {
+        let mut choices = Choices::default();
+        if let Goal::Races(location) = self.goal {
+            choices.tracked.insert(location);
+        }
+        let (mut best, mut wishes) = self.settle(&mut choices).ok()?;
+        let mut next = 0;
+        while let Some(wish) = wishes.get_index(next).filter(|_| self.steps.get() < MAX_STEPS) {
+            self.db.unwind_if_revision_cancelled();
+            next += 1;
+            let mut wider = choices.clone();
+            if matches!(self.grant(&mut wider, wish), Ok(true))
+                && let Ok((cut, more)) = self.settle(&mut wider)
+            {
+                (best, choices) = (cut, wider);
+                wishes.extend(more);
+            }
+        }
+        Some(best)
+    }
+}
