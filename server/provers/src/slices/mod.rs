@@ -247,9 +247,15 @@ pub(crate) fn slices<'db>(db: &'db dyn Db, program: Program<'db>) -> Slices {
     for (inquiry, approach) in approached {
         db.unwind_if_revision_cancelled();
         let cone = slicer.cone(&approach, &inquiry.sites);
-        let is_small =
-            cone.size <= MAX_SMALL_PROGRAM && !cone.exclusions.is_empty() && !program.options(db).cuts_always;
-        match if is_small { Ok(uncut(&cone)) } else { slicer.cut(inquiry, &cone) } {
+        let plan = if cone.size > MAX_SMALL_PROGRAM || program.options(db).cuts_always {
+            slicer.cut(inquiry, &cone)
+        } else if cone.exclusions.is_empty() {
+            // The provers have seen all of it, and would spend as much again on each of its parts.
+            continue;
+        } else {
+            Ok(uncut(&cone))
+        };
+        match plan {
             Ok(plan) => slicer.ask(inquiry, plan),
             Err(bound) => slicer.skip(inquiry, bound),
         }

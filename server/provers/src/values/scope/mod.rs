@@ -163,14 +163,15 @@ fn choose_objects(
     relevant: &mut FxHashSet<Symbol>,
 ) {
     let mut writers = FxHashMap::<Object, Vec<Symbol>>::default();
-    let mut loads = FxHashMap::<Object, Vec<(Interval, u64)>>::default();
     for (function, usage) in &graph.usages {
         for object in &usage.writes {
             writers.entry(*object).or_default().push(*function);
         }
-        for &Load { object, offsets, size } in &usage.loads {
-            loads.entry(object).or_default().push((offsets, size));
-        }
+    }
+    let mut loads = FxHashMap::<Object, FxHashSet<(Interval, u64)>>::default();
+    let distinct = FxHashSet::from_iter(graph.usages.values().flat_map(|usage| &usage.loads));
+    for (object, extent) in distinct.into_iter().flat_map(Load::extents) {
+        loads.entry(object).or_default().insert(extent);
     }
     let outsiders: Vec<Symbol> =
         graph.usages.iter().filter(|(_, usage)| usage.writes_outside).map(|(function, _)| *function).collect();
@@ -192,7 +193,7 @@ fn choose_objects(
                 pending.push_back(*callee);
             }
         }
-        for &Load { object, .. } in &usage.loads {
+        for object in usage.loads.iter().flat_map(Load::objects) {
             if !seen.insert(object) {
                 continue;
             }
@@ -306,8 +307,8 @@ fn summarise_calls(
                 users.writers.push(*function);
             }
         }
-        for load in &usage.loads {
-            if let Some(users) = users.get_mut(&load.object) {
+        for object in usage.loads.iter().flat_map(Load::objects) {
+            if let Some(users) = users.get_mut(&object) {
                 users.readers.push(*function);
             }
         }

@@ -9,12 +9,25 @@ use crate::values::cells;
 use racelens_analysis::memory;
 use racelens_analysis::memory::{Callees, Object, PointsToSet, UNBOUNDED};
 
-/// The bytes of an object that a load may read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+/// What a load may read. Many share one large set of targets, so it is not spelled out.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Load {
-    pub object: Object,
-    pub offsets: Interval,
-    pub size: u64,
+    targets: PointsToSet,
+    size: Option<u64>,
+}
+
+impl Load {
+    pub fn objects(&self) -> impl Iterator<Item = Object> {
+        self.targets.iter().map(|target| target.object)
+    }
+
+    /// Each object, with the offsets and the size of the bytes in it.
+    pub fn extents(&self) -> impl Iterator<Item = (Object, (Interval, u64))> {
+        self.targets.iter().map(|target| {
+            let (offsets, size) = target.position.extent(self.size);
+            (target.object, (cells::hull(offsets), size.min(UNBOUNDED)))
+        })
+    }
 }
 
 /// What a function does by itself.
@@ -40,7 +53,7 @@ pub(super) fn usage<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbo
     let Some(body) = racelens_ir::body(db, program, function) else { return Usage::default() };
     let facts = memory::facts(db, program, function);
     let mut usage = Usage::default();
-    let mut loads: IndexSet<(PointsToSet, Option<u64>)> = IndexSet::default();
+    let mut loads: IndexSet<Load> = IndexSet::default();
     let [mut written, mut locked]: [IndexSet<PointsToSet>; 2] = Default::default();
     let [mut called, mut started]: [IndexSet<Symbol>; 2] = Default::default();
     for instr in body.instrs() {
@@ -57,7 +70,7 @@ pub(super) fn usage<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbo
                     if access.writes {
                         written.insert(facts.of_place(access.place));
                     } else if access.extent == Extent::Typed {
-                        loads.insert((facts.of_place(access.place), access.size()));
+                        loads.insert(Load { targets: facts.of_place(access.place), size: access.size() });
                     }
                 }
             }
@@ -101,20 +114,9 @@ pub(super) fn usage<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbo
     let objects = |sets: &IndexSet<PointsToSet>| {
         Vec::from_iter(sets.iter().flat_map(|set| set.iter().map(|target| target.object)).collect::<IndexSet<_>>())
     };
-    let extents = loads
-        .iter()
-        .flat_map(|(targets, size)| targets.iter().map(|target| (target.object, target.position.extent(*size))));
     Usage {
         size: body.size(),
-        loads: Vec::from_iter(
-            extents
-                .map(|(object, (offsets, size))| Load {
-                    object,
-                    offsets: cells::hull(offsets),
-                    size: size.min(UNBOUNDED),
-                })
-                .collect::<IndexSet<_>>(),
-        ),
+        loads: Vec::from_iter(loads),
         writes_outside: usage.writes_outside || written.iter().any(PointsToSet::any_outside),
         writes: objects(&written),
         locks: objects(&locked),
