@@ -212,3 +212,22 @@ int main(void) {{ pthread_t t; pthread_create(&t, 0, work, 0); locked(); {} }}",
     let report = check(20);
     assert_eq!((shown_subjects(&report), items(&report["findings"]).len()), (vec!["near"], 21));
 }
+
+#[test]
+fn with_no_rule_the_write_is_blamed_and_its_readers_are_not() {
+    let source = "#include <pthread.h>
+int verbose;
+static void *work(void *arg) {
+  if (verbose) return 0;
+  return verbose > 1 ? arg : 0;
+}
+int main(void) {
+  pthread_t t;
+  pthread_create(&t, 0, work, 0);
+  verbose = 2;
+}
+";
+    let report = Folder::new(&[("main.c", source)]).check(&["--without", "explore"]);
+    let sites = items(&shown(&report)[0]["sites"]).iter().map(|site| (site["line"].as_u64(), site["blamed"] != false));
+    assert_eq!(Vec::from_iter(sites), [(Some(10), true), (Some(4), false), (Some(5), false)]);
+}

@@ -97,7 +97,7 @@ pub struct FindingSite {
     pub mark: Mark,
     /// It may be less than the finding's, if this access only may reach the location.
     pub certainty: Certainty,
-    /// If not, it keeps to the lock rule that another site breaks, or its caller is to blame.
+    /// If not, it keeps to the lock rule that another site breaks, only reads what another writes, or its caller is to blame.
     pub is_blamed: bool,
 }
 

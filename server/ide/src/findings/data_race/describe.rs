@@ -207,7 +207,7 @@ impl<'a, 'db> Describer<'a, 'db> {
     }
 
     /// A helper's access comes after the calls that are to blame for it.
-    fn sites(&mut self, uses: &[Use], keeps_rule: impl Fn(&Use) -> bool) -> Vec<FindingSite> {
+    fn sites(&mut self, uses: &[Use], is_excused: impl Fn(&Use) -> bool) -> Vec<FindingSite> {
         let mut sites = Vec::with_capacity(uses.len());
         let mut callers = Vec::new();
         for usage in uses {
@@ -221,7 +221,7 @@ impl<'a, 'db> Describer<'a, 'db> {
                     sites.push(FindingSite { mark: Mark { location, message }, certainty, is_blamed: true });
                 }
             }
-            let is_blamed = usage.callers.is_empty() && !keeps_rule(usage);
+            let is_blamed = usage.callers.is_empty() && !is_excused(usage);
             sites.push(FindingSite {
                 mark: Mark { location: usage.location, message: message.clone() },
                 certainty,
@@ -373,6 +373,10 @@ impl<'a, 'db> Describer<'a, 'db> {
             Role::Bystander => holds_guard(usage) && !holds_guard(first),
             role => role == Role::Rival && usage.location != first.location,
         };
+        // With no rule to break, the write is the cause, however many reads it disturbs.
+        let blames_write = rule.is_none() && first.kind != AccessKind::Read;
+        let is_excused =
+            |usage: &Use| keeps_rule(usage) || (blames_write && usage.kind == AccessKind::Read && !usage.confirmed);
         let shown = uses.iter().filter(|usage| usage.certainty() > Certainty::Possible);
         let rival = shown
             .clone()
@@ -399,7 +403,7 @@ impl<'a, 'db> Describer<'a, 'db> {
             schedule: witness.map(|witness| Schedule::new(db, program, witness, Code::DataRace)),
             subject,
             message,
-            sites: self.sites(&uses, keeps_rule),
+            sites: self.sites(&uses, is_excused),
             notes: self.notes(&uses),
             key: None,
             lapse,
