@@ -33,7 +33,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use crate::values::MAX_SMALL_PROGRAM;
 
 /// No more slices are cut once their sizes add up to this, in instructions.
-const MAX_TOTAL_SIZE: usize = 2000;
+const MAX_TOTAL_SIZE: usize = 1000;
 /// Nor once cutting has looked at so many instructions.
 const MAX_TOTAL_STEPS: usize = 300_000;
 /// What a slice counts for besides its size.
@@ -139,6 +139,10 @@ impl<'db> Slicer<'db> {
         let Self { db, program, .. } = *self;
         if features::uses(db, program, Feature::Cancellation) {
             return Err(Bound::Program);
+        }
+        // Every edit pays for the cuts again, which a race that nobody sees is not worth.
+        if !inquiry.is_shown && !program.options(db).cuts_always {
+            return Err(Bound::Steps);
         }
         let goal = match inquiry.location.map(|location| &races(db, program).contended[location]) {
             Some(own) if own.cause.is_some() || !cut::is_trackable(db, program, own.location.object) => {
