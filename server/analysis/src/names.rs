@@ -94,6 +94,7 @@ pub fn subject_and_fields(
         }
         Origin::Global(symbol) | Origin::Function(symbol) => symbol.name().to_string(),
         Origin::Local { name, .. } => (*name)?.to_string(),
+        Origin::Instance(_) => return Some(path(object.ty, offsets, size, hint, fields).strip_prefix('.')?.to_owned()),
         Origin::Heap(_) | Origin::Merged(_) | Origin::Reused(_) | Origin::Outside(..) => {
             object.ty.record().filter(|record| record.tag.or(record.alias).is_some())?;
             // An allocation may be an array of its type, or a header with more behind it.
@@ -200,6 +201,7 @@ pub(crate) fn object(object: Object) -> String {
             };
             format!("<{} from {}>", object.ty, Vec::from_iter(points.iter().map(point)).join(" in "))
         }
+        Origin::Instance(_) => format!("<one {}>", object.ty),
         Origin::Merged(ty) => format!("<any allocated {ty}>"),
         Origin::Reused(ty) => format!("<any {ty} in reused memory>"),
         Origin::Outside(ty, Party::Library) => format!("<any {ty} of a library>"),

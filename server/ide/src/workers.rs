@@ -23,7 +23,7 @@ pub(crate) fn index_ahead(db: &Database, project: Project, watch: &(dyn Fn(Progr
     });
 }
 
-const STAGES: [&str; 13] = [
+const STAGES: [&str; 15] = [
     "lowering",
     "pointers",
     "summaries",
@@ -36,6 +36,8 @@ const STAGES: [&str; 13] = [
     "ordering",
     "coarsen",
     "shape",
+    "monitors",
+    "slices",
     "findings",
 ];
 

@@ -27,5 +27,6 @@ pub mod types;
 pub use code::*;
 pub use file_scope::{declaration_gaps, declaration_mentions, symbol_of};
 pub use program::{Program, Project, body, variable};
+pub use public::is_opaque;
 pub use symbol::{Linkage, Symbol};
 pub use types::{Kind, Type};

@@ -1,4 +1,4 @@
-//! Which of a library's functions are for its users.
+//! Which of a library's functions and structs are for its users.
 //!
 //! The linker rules out a call of a hidden function from outside, so that is no entry at all. A function that is only kept out of
 //! the public headers can still be called, so it stays an entry, but such a call is no evidence for a finding.
@@ -11,6 +11,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::program::{self, Program, is_defined_function, units};
 use crate::symbol::Symbol;
+use crate::types::Type;
 
 /// A header is public if at least one in so many of its functions has no use in the library itself.
 const UNUSED_IN_PUBLIC_HEADER: usize = 3;
@@ -78,6 +79,18 @@ fn is_complete(db: &dyn Db, program: Program<'_>) -> bool {
                 || unit::is_from_system(db, unit, name)
                 || program::model(db, program, Symbol::external(&name)).is_some()
         })
+    })
+}
+
+/// Whether a struct is defined in no header, so that no code outside the program can make one or name its fields.
+pub fn is_opaque(db: &dyn Db, program: Program<'_>, record: Type) -> bool {
+    let Some(record) = record.record() else { return false };
+    let Some(name) = record.tag.or(record.alias) else { return false };
+    let role = if record.tag.is_some() { Role::Tag } else { Role::Unlinked };
+    units(db, program).iter().all(|&unit| {
+        let index = unit::index(db, unit);
+        let mut definitions = index.declarations(name).filter(|(_, declared)| declared.role == role);
+        definitions.all(|(entry, _)| index.files[entry.origins[0].file as usize].file == unit.file(db))
     })
 }
 

@@ -248,6 +248,12 @@ fn initial_kind(db: &dyn Db, program: Program<'_>, variable: Symbol, offset: i64
     })
 }
 
+/// Whether a thread that holds a lock can never take it again, nor go on as if it had.
+pub fn is_plain_mutex(db: &dyn Db, program: Program<'_>, lock: PointsToSet) -> bool {
+    let kinds = kinds(db, program, lock.clone());
+    !(kinds.recursive || kinds.error_checking && is_unchecked(db, program, lock))
+}
+
 /// The kinds that a lock may have.
 #[salsa::tracked(returns(copy))]
 pub(crate) fn kinds<'db>(db: &'db dyn Db, program: Program<'db>, lock: PointsToSet) -> MutexKinds {

@@ -8,7 +8,7 @@
 
 pub mod contexts;
 pub mod lock_classes;
-pub(crate) mod lock_objects;
+pub mod lock_objects;
 pub mod region_classes;
 pub mod summary;
 pub mod threads;

@@ -39,4 +39,4 @@ pub use points_to::{PointsToSet, Target};
 pub use position::{Move, Path, Position, UNBOUNDED, moves};
 pub use slots::{Holder, Slot};
 pub use solve::{CloneId, Clones, Solution, solution};
-pub use views::is_filter;
+pub use views::{Containment, containment, is_filter, only_occurrence};

@@ -27,6 +27,8 @@ pub enum Origin {
     Reused(Type),
     /// Any object of this type that some code outside the program can get hold of.
     Outside(Type, Party),
+    /// One struct that a prover has singled out among all of its type. No points-to set has it.
+    Instance(u8),
 }
 
 /// Code that is not part of the program.
@@ -129,6 +131,11 @@ impl ObjectData {
     pub fn reused(ty: Type) -> Self {
         let ty = ty.unqualified();
         Self { shared: true, nameable: true, lent: true, ..Self::new(Origin::Reused(ty), ty) }
+    }
+
+    /// One struct that a prover singles out. Those with different ranks are different ones to it.
+    pub fn instance(ty: Type, rank: u8) -> Object {
+        Id::new(Self { shared: true, unique: true, ..Self::new(Origin::Instance(rank), ty) })
     }
 
     /// The function, as an object that a pointer may lead to.

@@ -106,6 +106,29 @@ pub(super) fn all_parts(object: &ObjectData, ty: Type) -> SmallVec<[Strided; 4]>
     all
 }
 
+/// How many parts of some type an object has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Containment {
+    None,
+    /// Its own type has one, at this offset.
+    One(i64),
+    Other,
+}
+
+pub fn containment(object: &ObjectData, ty: Type) -> Containment {
+    match (all_parts(object, ty).len(), only_occurrence(object.ty, ty)) {
+        (0, _) => Containment::None,
+        (1, Some(offset)) => Containment::One(offset),
+        _ => Containment::Other,
+    }
+}
+
+/// The offset of `inner` in `outer`, if it occurs there just once.
+pub fn only_occurrence(outer: Type, inner: Type) -> Option<i64> {
+    let [only] = cached_occurrences(outer, inner)[..] else { return None };
+    only.exact()
+}
+
 /// Those of them that a position may be at.
 pub(super) fn parts_at(object: &ObjectData, position: Position, ty: Type) -> SmallVec<[Position; 1]> {
     let (offsets, all) = (position.offsets(), all_parts(object, ty));

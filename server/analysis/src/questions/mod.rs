@@ -42,13 +42,15 @@ pub enum Prover {
     Ordering,
     Coarsen,
     Shape,
+    /// The invariants of structs that hold their own lock.
+    Monitors,
     /// All the others, on parts of the program.
     Slices,
 }
 
 impl Prover {
     /// In the order of their turns, the cheapest first.
-    pub const ALL: [Self; 5] = [Self::Values, Self::Ordering, Self::Coarsen, Self::Shape, Self::Slices];
+    pub const ALL: [Self; 6] = [Self::Values, Self::Ordering, Self::Coarsen, Self::Shape, Self::Monitors, Self::Slices];
 
     /// As `--without` and the dumps spell it.
     pub fn name(self) -> &'static str {
@@ -57,6 +59,7 @@ impl Prover {
             Self::Ordering => "ordering",
             Self::Coarsen => "coarsen",
             Self::Shape => "shape",
+            Self::Monitors => "monitors",
             Self::Slices => "slices",
         }
     }

@@ -1,6 +1,7 @@
 //! Hovers, in Markdown. Text from the program appears only as code.
 
 pub(crate) mod invariants;
+mod monitors;
 mod order;
 pub(crate) mod rules;
 mod shape;
@@ -8,11 +9,11 @@ mod shape;
 use std::collections::BTreeSet;
 
 use fixedbitset::FixedBitSet;
-use racelens_analysis::detect::races::{self, Verdict};
+use racelens_analysis::detect::races::{self, Guarding, Verdict};
 use racelens_analysis::locksets::contexts::{Access, Activity, activity};
 use racelens_analysis::locksets::summary::lock_calls::{LockStep, lock_calls};
 use racelens_analysis::locksets::summary::ownership::Ownership;
-use racelens_analysis::locksets::summary::{self, AccessKind};
+use racelens_analysis::locksets::summary::{self, AccessKind, Accessor};
 use racelens_analysis::locksets::threads::Thread;
 use racelens_analysis::memory::{Object, PointsToSet};
 use racelens_analysis::questions::{Prover, Settlement};
@@ -65,8 +66,8 @@ fn of_assertion(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> O
     let ledger = racelens_provers::ledger(db, program, Depth::Full);
     let Settlement { answer, by } = ledger.assertion(site);
     let status = crate::findings::exploration(db, program, Depth::Full).assertion(&ledger, site).status;
-    let is_for_any =
-        by == Some(Prover::Shape) || (by == Some(Prover::Coarsen) && coarsen::is_parameterised(db, program));
+    let is_for_any = matches!(by, Some(Prover::Shape | Prover::Monitors))
+        || (by == Some(Prover::Coarsen) && coarsen::is_parameterised(db, program));
     let Obstacles { known, writes, .. } = Obstacles::of(db, program, site, location);
     let verdict = match status {
         Status::Proved if !answer.closes() => "**Proved**: it holds in every execution, and all were tried",
@@ -218,10 +219,12 @@ impl Data<'_> {
                 &Vec::from_iter(broken.difference(&subjects).cloned()),
             ));
             lines.extend(invariants.of_lock(|lock| self.covers(lock.object, Strided::at(lock.offset), 1)));
+            lines.extend(monitors::of_lock(self.db, self.program, self.named));
             if lines.is_empty() {
                 lines.push("Guards nothing that threads are known to share".into());
             }
-            if accesses.is_empty() {
+            // Its own set-up and tear-down are news only if they likely race.
+            if accesses.iter().all(|(access, _)| access.by != Accessor::Code) && !rules.is_suspected() {
                 return lines;
             }
         }
@@ -252,6 +255,13 @@ impl Data<'_> {
                 "Needs no lock: these accesses are ordered in every execution".into()
             }
             _ if rules.is_suspected() => "**Races**: no one lock is held at all of these".into(),
+            Some(Verdict::Racy) if contended.iter().all(|own| own.guarding != Guarding::Missing) => {
+                let guards = line("Guarded by", &lock_names(contended.iter().flat_map(|own| own.guards())));
+                format!(
+                    "{}, but its object may be freed while it is in use",
+                    guards.as_deref().unwrap_or("Needs no lock")
+                )
+            }
             Some(Verdict::Racy) => "May race: no one lock is known to be held at all of these".into(),
             Some(_) => line("Guarded by", &lock_names(contended.iter().flat_map(|contended| contended.guards())))
                 .unwrap_or_else(|| "Guarded: any two accesses that may meet exclude each other".into()),
@@ -268,6 +278,7 @@ impl Data<'_> {
             .map(|owner| (owner, self.named, at));
         lines
             .extend(invariants.of_variable(place, |cell| self.covers(cell.object, Strided::at(cell.offset.into()), 1)));
+        lines.extend(monitors::of_field(self.db, self.program, self.named));
         lines.extend(shape::of_name(self.db, self.program, self.named, self.owner, at));
         if let (Named::Global(symbol), false) = (self.named, accesses.is_empty()) {
             let ty = racelens_ir::variable(self.db, self.program, symbol).ty;

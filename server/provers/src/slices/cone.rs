@@ -10,7 +10,8 @@ use racelens_ir::{BlockId, Body, Op, Program, Symbol};
 use racelens_syntax::Db;
 use rustc_hash::FxHashSet;
 
-use super::index::{CallIndex, Entry, Spot};
+use super::index::{CallIndex, Entry};
+use crate::touches::Spot;
 
 /// A question has no slice if more calls than this lead to its sites.
 const MAX_ENTRANCES: usize = 400;

@@ -10,7 +10,8 @@ use racelens_syntax::Db;
 
 use super::closure::{Closure, Impossible};
 use super::cone::Cone;
-use super::index::{CallIndex, Extent, MemoryIndex, Spot, Touch};
+use super::index::{CallIndex, MemoryIndex};
+use crate::touches::{Extent, Spot, Touch};
 
 /// For one question, in instructions that are looked at.
 const MAX_STEPS: usize = 40_000;
@@ -87,7 +88,9 @@ pub(super) fn is_trackable(db: &dyn Db, program: Program<'_>, object: Object) ->
         Origin::Local { function, .. } => {
             !object.nameable && racelens_ir::body(db, program, function).is_some_and(|body| body.varargs.is_none())
         }
-        Origin::Function(_) | Origin::Merged(_) | Origin::Reused(_) | Origin::Outside(..) => false,
+        Origin::Function(_) | Origin::Merged(_) | Origin::Reused(_) | Origin::Outside(..) | Origin::Instance(_) => {
+            false
+        }
     };
     is_hidden && !object.lent && !object.is_reused && object.arenas.is_empty()
 }

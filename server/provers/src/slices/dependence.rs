@@ -6,7 +6,7 @@ use racelens_ir::{BlockId, Body, Op, Program, Symbol, SyncOp, Var};
 use racelens_syntax::Db;
 use rustc_hash::FxHashMap;
 
-use super::index::{Spot, spots};
+use crate::touches::{Spot, spots};
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Dependences {

@@ -14,6 +14,7 @@ use rustc_hash::FxHashSet;
 use super::environment::Merge;
 use super::ghosts::{GhostPlan, Survey};
 use super::happens_before::SyncFacts;
+use super::monitors::MonitorGuarantee;
 use super::refine::Access;
 use super::state::State;
 use super::timing::{LiveChildren, When};
@@ -164,7 +165,8 @@ impl Task {
 
     /// The analysis stops at this cost.
     pub fn budget(&self) -> u64 {
-        if self.precision == Precision::Fine && self.thread.is_none() { 40_000 } else { 200_000 }
+        let is_alone = self.thread.is_none() && !matches!(self.focus, Focus::Monitor(_));
+        if self.precision == Precision::Fine && is_alone { 40_000 } else { 200_000 }
     }
 }
 
@@ -327,6 +329,7 @@ pub(super) struct Guarantee {
     /// It starts code that we can't see.
     pub starts_unknown: bool,
     pub notes: Notes,
+    pub monitor: MonitorGuarantee,
     /// If this is over the task's budget, the analysis was cut short and nothing else here holds.
     pub cost: u64,
 }

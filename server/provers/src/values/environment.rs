@@ -260,6 +260,14 @@ impl Environment {
         true
     }
 
+    /// Adds a state to some others. With none, there is no state yet.
+    pub(super) fn join_into(all: &mut Option<Self>, more: &Self) {
+        match all {
+            Some(all) => _ = all.merge(more, Merge::Join),
+            None => *all = Some(more.clone()),
+        }
+    }
+
     /// Says whether anything may be left.
     #[must_use]
     pub(super) fn meet(&mut self, other: &Self) -> bool {

@@ -20,6 +20,7 @@ mod flow;
 mod ghosts;
 mod happens_before;
 mod machine;
+pub mod monitors;
 mod refine;
 mod scope;
 mod solver;

@@ -133,6 +133,10 @@ impl State {
         self.held.iter().any(|held| held.lock == lock)
     }
 
+    pub fn take(&mut self, lock: HeldLock) {
+        self.held.insert(self.held.partition_point(|held| *held < lock), lock);
+    }
+
     pub fn form(&self, dim: Dim) -> Option<&Expr> {
         self.forms.iter().find(|form| form.0 == dim).map(|form| &form.1)
     }

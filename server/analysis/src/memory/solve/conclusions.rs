@@ -335,6 +335,11 @@ impl Solution {
         self.merged.zeroes().map(move |index| (self.objects[index], pointees(index)))
     }
 
+    /// All that the solver has met, but for the allocations that another object stands for.
+    pub fn objects(&self) -> impl Iterator<Item = Object> {
+        self.merged.zeroes().map(|index| self.objects[index])
+    }
+
     /// The objects that stand for the memory of many sites.
     pub fn widened_objects(&self) -> impl Iterator<Item = Object> {
         self.objects.values().copied().filter(|object| object.is_summary())

@@ -5,7 +5,7 @@ mod formulas;
 pub(crate) use formulas::in_words;
 use std::collections::{BTreeMap, BTreeSet};
 
-use formulas::Writer;
+pub(super) use formulas::Writer;
 use racelens_analysis::Site;
 use racelens_ir::{Named, Op, Program, Symbol};
 use racelens_provers::values::{self, Cell, Dim, Focus, Lock, Note, ThreadId, Trend, Value, Values, Write};
@@ -26,7 +26,7 @@ fn thread_name(thread: ThreadId) -> &'static str {
     if thread.parent.is_none() { "main" } else { thread.function.name().as_str() }
 }
 
-fn quoted(facts: &[String]) -> String {
+pub(super) fn quoted(facts: &[String]) -> String {
     facts.iter().map(|fact| format!("`{fact}`")).collect::<Vec<_>>().join(", ")
 }
 

@@ -9,7 +9,7 @@ use racelens_syntax::Db;
 use super::arithmetic::{Overflow, convert};
 use super::notes::AccessKind;
 use super::places::{ByteRange, ByteRanges};
-use super::{Machine, Task};
+use super::{Machine, Task, sections};
 use crate::values::cells::{self, bounds, overlap};
 use crate::values::contract::{Precision, Widenable, WriteKey, Written};
 use crate::values::environment::Direction;
@@ -98,6 +98,9 @@ impl Machine<'_> {
             let value = initial_values(self.db, self.program, self.task.focus, object).get(Dim::Cell(cell));
             return value.into();
         }
+        if sections::is_instance(object) && !sections::is_open(state, object) {
+            return Interval::between(range.0, range.1).into();
+        }
         if self.records && object.shared {
             self.out.read.insert(cell);
         }
@@ -159,6 +162,9 @@ impl Machine<'_> {
         is_sure: bool,
         trend: Option<Trend>,
     ) {
+        if sections::is_instance(cell.object) && !sections::owns(state, cell.object) {
+            return self.note_stray(cell);
+        }
         let dim = Dim::Cell(cell);
         let new = state.value(value);
         if cell.object.shared && self.initialises.is_none() {

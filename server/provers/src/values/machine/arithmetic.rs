@@ -3,9 +3,10 @@
 use racelens_domains::numeric::{Domain, Interval, Linear};
 use racelens_ir::options::Check;
 use racelens_ir::types::Scalar;
-use racelens_ir::{BinOp, Computation, Rvalue};
+use racelens_ir::{BinOp, Computation, Op, Rvalue, Var};
 
 use super::Machine;
+use super::sections::is_instance;
 use crate::values::cells::bounds;
 use crate::values::state::{Expr, State};
 use crate::values::{Dim, Focus, Pointer};
@@ -88,7 +89,7 @@ fn compare(state: &State, op: BinOp, a: &Expr, b: &Expr, is_one: &dyn Fn(Object)
             _,
             Some(Pointer::Into { object, may_be_null: false }),
             Some(Pointer::Into { object: other, may_be_null: false }),
-        ) => {
+        ) if object == other || !(is_instance(object) || is_instance(other)) => {
             let is_inside = |object, offset| is_within(object, state.environment.numbers.bound(offset));
             if object == other && (is_one(object) || !is_equality) {
                 Expr::Test(op, x.minus(&y))
@@ -134,6 +135,24 @@ impl Machine<'_> {
             Rvalue::Compute(Computation::FirstBit, _) => Interval::between(0, 64).into(),
             Rvalue::Cast { .. } | Rvalue::Binary(..) | Rvalue::Compute(..) | Rvalue::Outside => Interval::ALL.into(),
         }
+    }
+
+    /// If an instruction takes a remainder by a variable that is surely positive, that variable.
+    pub(super) fn positive_divisor(&self, state: &mut State, op: &Op) -> Option<Dim> {
+        let Op::Assign(dst, Rvalue::Binary(BinOp::Rem, scalar @ Scalar::Int { .. }, _, divisor)) = *op else {
+            return None;
+        };
+        let divisor = self.operand(state, divisor);
+        let divisor = state.number(&convert(state, &divisor, scalar));
+        let dim = divisor.variables().find(|dim| divisor == Linear::of(*dim) && *dim != self.register(dst))?;
+        (state.environment.numbers.range(dim).least() > 0).then_some(dim)
+    }
+
+    /// A remainder is less than its divisor.
+    pub(super) fn bound_remainder(&self, state: &mut State, remainder: Var, divisor: Dim) {
+        let remainder = self.operand(state, racelens_ir::Operand::Var(remainder));
+        // The divisor is positive, so this leaves something.
+        _ = state.compare(BinOp::Lt, &state.number(&remainder).minus(&Linear::of(divisor)));
     }
 
     pub(super) fn binary(

@@ -18,6 +18,16 @@ use racelens_analysis::memory::{Callees, Object, ObjectData, Origin, UNBOUNDED};
 /// Past this, a function is a root of its own.
 const MAX_DEPTH: usize = 24;
 
+/// Whether a call is to be analysed in place.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Need {
+    Skip,
+    /// If that can be done.
+    Helpful,
+    /// Nothing else covers it.
+    Required,
+}
+
 fn whole(object: Object) -> ByteRange {
     ByteRange { object, offsets: Interval::exactly(0), size: UNBOUNDED, form: None }
 }
@@ -39,7 +49,10 @@ impl Machine<'_> {
         }
         let held = entry.held.clone();
         for mut exit in self.run_call(vec![entry]) {
-            if self.task.is_called {
+            if let Some(rely) = self.monitor {
+                let result = exit.read(self.register(RESULT), (i64::MIN.into(), u64::MAX.into()));
+                self.return_from_monitor(rely, exit, &result);
+            } else if self.task.is_called {
                 // The caller does not know of a lock that was taken here.
                 self.release_all(&mut exit, |lock| !held.iter().any(|held| held.lock == lock));
             } else {
@@ -50,7 +63,10 @@ impl Machine<'_> {
     }
 
     /// Other threads may get to whatever this points to.
-    pub(super) fn publish(&self, state: &mut State, pointer: Operand) {
+    pub(super) fn publish(&mut self, state: &mut State, pointer: Operand) {
+        if let Some(rely) = self.monitor {
+            self.share(rely, state, pointer);
+        }
         if !state.unpublished.is_empty() {
             let targets = self.frame().facts.pointees(pointer);
             state.unpublished.retain(|object| targets.iter().all(|target| target.object != *object));
@@ -98,6 +114,11 @@ impl Machine<'_> {
         let mut inlined = IndexMap::<Symbol, Vec<State>>::default();
         let mut outcomes = Vec::new();
         for mut state in states {
+            if let Some(rely) = self.monitor {
+                for argument in arguments {
+                    self.materialise_typed(rely, &mut state, argument.value, argument.pointee);
+                }
+            }
             let callees = match callee {
                 Callee::Value(function) => self.callees(&mut state, function, arguments.len()),
                 Callee::Opaque => Callees { functions: Vec::new(), is_from_outside: true },
@@ -107,23 +128,31 @@ impl Machine<'_> {
                 let fits = self.frames.len() < MAX_DEPTH
                     && callees.is_few()
                     && self.frames.iter().all(|frame| frame.function != function);
-                let summary = scope::call_summary(self.db, self.program, self.task.focus, function);
-                let fits = fits && (summary.treatment == Treatment::Inline || self.is_fine() || summary.starts);
-                match summary.treatment {
-                    Treatment::Inline | Treatment::Either if fits => inlined
-                        .entry(function)
-                        .or_default()
-                        .push(self.bind(state.clone(), function, arguments, self.frames.len() as u8)),
-                    _ => others.push(function),
+                match self.need_of(&mut state, function, dst, arguments) {
+                    Need::Helpful | Need::Required if fits => {
+                        let entry = self.bind(state.clone(), function, arguments, self.frames.len() as u8);
+                        inlined.entry(function).or_default().push(entry);
+                    }
+                    Need::Required => self.lose_monitor(),
+                    Need::Helpful | Need::Skip => others.push(function),
                 }
             }
-            if callees.is_from_outside || !others.is_empty() || callees.functions.is_empty() {
+            let is_unknown = callees.is_from_outside
+                && !self.monitor.is_some_and(|rely| {
+                    self.call_unknown_in_monitor(rely, &mut state, dst, callee, arguments, &mut outcomes)
+                });
+            if is_unknown || !others.is_empty() || (callees.functions.is_empty() && !callees.is_from_outside) {
                 for argument in arguments {
                     self.publish(&mut state, argument.value);
                 }
-                self.call_elsewhere(&mut state, &others, arguments);
-                if callees.is_from_outside {
-                    self.call_unknown(&mut state, callee, arguments);
+                if let Some(rely) = self.monitor {
+                    let Some(later) = self.call_past_monitor(rely, state, &others) else { continue };
+                    state = later;
+                } else {
+                    self.call_elsewhere(&mut state, &others, arguments);
+                    if is_unknown {
+                        self.call_unknown(&mut state, callee, arguments);
+                    }
                 }
                 if let Some(dst) = dst {
                     state.forget(self.register(dst));
@@ -135,6 +164,18 @@ impl Machine<'_> {
             outcomes.extend(self.call_here(function, entries, dst));
         }
         outcomes
+    }
+
+    fn need_of(&self, state: &mut State, function: Symbol, dst: Option<Var>, arguments: &[Passing]) -> Need {
+        if let Some(rely) = self.monitor {
+            return self.need_in_monitor(rely, state, function, dst, arguments);
+        }
+        let summary = scope::call_summary(self.db, self.program, self.task.focus, function);
+        match summary.treatment {
+            Treatment::Inline => Need::Helpful,
+            Treatment::Either if self.is_fine() || summary.starts => Need::Helpful,
+            _ => Need::Skip,
+        }
     }
 
     /// Sets the parameters of a frame at some depth.

@@ -46,6 +46,9 @@ fn fate(body: &Body, var: Var, depth: u8) -> Fate {
 impl Machine<'_> {
     pub(super) fn identify(&self, state: &mut State, lock: Operand) -> Option<Lock> {
         let value = self.operand(state, lock);
+        if let Some(rely) = self.monitor {
+            return Self::instance_lock(rely, state, &value);
+        }
         // A function that is analysed alone follows no lock.
         self.task.thread?;
         match state.value(&value) {
@@ -113,6 +116,11 @@ impl Machine<'_> {
         outcomes: &mut Vec<State>,
     ) {
         let known = self.identify(&mut state, lock);
+        if let Some(rely) = self.monitor.filter(|_| !known.is_some_and(|known| state.holds(known))) {
+            let is_paused = self.may_be_instance_lock(rely, &mut state, lock);
+            state.forget(self.register(dst));
+            return outcomes.extend(if is_paused { self.pause_sections(state) } else { Some(state) });
+        }
         // A recursive lock may be given up whole.
         state.held.dedup_by(|a, b| Some(a.lock) == known && a == b);
         self.unlock(&mut state, lock);
@@ -129,6 +137,9 @@ impl Machine<'_> {
     /// There is no state if what the lock guards can't be as this path has it.
     pub(super) fn acquire(&mut self, mut state: State, lock: Option<Lock>, mode: LockMode) -> Option<State> {
         let Some(lock) = lock else { return Some(state) };
+        if self.monitor.is_some_and(|rely| !self.enter_section(rely, &mut state, lock.object)) {
+            return None;
+        }
         if let Some(rely) = self.task.rely.locks.get(&lock)
             && !state.holds(lock)
             && !self.is_alone(&state)
@@ -157,8 +168,7 @@ impl Machine<'_> {
         if self.task.focus == crate::values::Focus::Races {
             insert(&mut state.passed, lock);
         }
-        let taken = HeldLock { lock, is_shared: mode == LockMode::Shared };
-        state.held.insert(state.held.partition_point(|held| *held < taken), taken);
+        state.take(HeldLock { lock, is_shared: mode == LockMode::Shared });
         Some(state)
     }
 
@@ -207,9 +217,14 @@ impl Machine<'_> {
     }
 
     pub(super) fn unlock(&mut self, state: &mut State, lock: Operand) {
-        match self.identify(state, lock) {
-            Some(lock) => self.release(state, lock),
-            None => {
+        match (self.identify(state, lock), self.monitor) {
+            (Some(lock), monitor) if monitor.is_none() || state.holds(lock) => self.release(state, lock),
+            (_, Some(rely)) => {
+                if self.may_be_instance_lock(rely, state, lock) {
+                    self.leave_sections(state);
+                }
+            }
+            (_, None) => {
                 let targets = self.frame().facts.pointees(lock);
                 self.release_all(state, |lock| lock.may_be(&targets));
             }
@@ -239,7 +254,9 @@ impl Machine<'_> {
         self.note_cover(state);
         let written: Vec<Cell> = state.dirty.extract_if(.., |entry| entry.0 == lock).map(|entry| entry.1).collect();
         let under = state.covers.remove(&lock).unwrap_or_default();
-        if self.records && !written.is_empty() && !self.is_alone(state) {
+        if let Some(rely) = self.monitor {
+            self.leave_section(rely, state, lock, &written);
+        } else if self.records && !written.is_empty() && !self.is_alone(state) {
             if lock.is_atomic_section() {
                 for &cell in &written {
                     let mut locks = under.clone();

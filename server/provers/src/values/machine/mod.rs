@@ -9,6 +9,7 @@ mod locks;
 mod notes;
 mod places;
 mod raw_memory;
+mod sections;
 mod threads;
 
 use racelens_domains::numeric::{Interval, Linear};
@@ -21,9 +22,10 @@ use super::contract::{Guarantee, Precision, Task};
 use super::control::{ControlFacts, control_facts};
 use super::environment::Merge;
 use super::flow::{Edges, RETURN};
+use super::monitors::MonitorRely;
 use super::scope::{self, Tracking};
 use super::state::{Expr, State};
-use super::{Dim, cells};
+use super::{Dim, Focus, cells};
 pub(super) use access::initial_values;
 use racelens_analysis::interpret::Paths;
 use racelens_analysis::memory::{Object, PointsToSet};
@@ -53,6 +55,8 @@ pub(super) struct Machine<'a> {
     frames: Vec<Frame<'a>>,
     /// The function whose notes are wanted.
     noted: Option<Symbol>,
+    /// The monitor whose sections it follows.
+    monitor: Option<&'a MonitorRely<'a>>,
     tracked: FxHashMap<Object, Option<&'a Tracking>>,
     /// What matters of each large set of targets.
     wide: FxHashMap<PointsToSet, PointsToSet>,
@@ -65,16 +69,27 @@ pub(super) struct Machine<'a> {
 }
 
 pub(super) fn run(db: &dyn Db, program: Program<'_>, task: &Task, noted: Option<Symbol>) -> Guarantee {
-    let mut machine = Machine { noted, ..Machine::new(db, program, task) };
-    let mut entry = task.entry.clone();
-    entry.environment.numbers.set_relational(machine.options.runs(Stage::Relational) && machine.is_fine());
-    if machine.push(task.function).is_some() {
-        stacker::maybe_grow(4 << 20, 64 << 20, || machine.run_root(entry));
-    }
-    machine.out
+    Machine { noted, ..Machine::new(db, program, task) }.run()
+}
+
+pub(super) fn run_in_monitor(db: &dyn Db, program: Program<'_>, rely: &MonitorRely<'_>, function: Symbol) -> Guarantee {
+    let task = Task::alone(Focus::Monitor(rely.monitor), Precision::Fine, function);
+    let mut guarantee = Machine { monitor: Some(rely), ..Machine::new(db, program, &task) }.run();
+    guarantee.monitor.is_cut_short = guarantee.cost > task.budget();
+    guarantee.monitor.is_lost |= guarantee.monitor.is_cut_short;
+    guarantee
 }
 
 impl<'a> Machine<'a> {
+    fn run(mut self) -> Guarantee {
+        let mut entry = self.task.entry.clone();
+        entry.environment.numbers.set_relational(self.options.runs(Stage::Relational) && self.is_fine());
+        if self.push(self.task.function).is_some() {
+            stacker::maybe_grow(4 << 20, 64 << 20, || self.run_root(entry));
+        }
+        self.out
+    }
+
     fn new(db: &'a dyn Db, program: Program<'a>, task: &'a Task) -> Self {
         Self {
             db,
@@ -83,6 +98,7 @@ impl<'a> Machine<'a> {
             task,
             frames: Vec::new(),
             noted: None,
+            monitor: None,
             tracked: FxHashMap::default(),
             initialises: None,
             records: true,
@@ -142,6 +158,9 @@ impl<'a> Machine<'a> {
     }
 
     fn tracking(&mut self, object: Object) -> Option<&'a Tracking> {
+        if let Some(rely) = self.monitor.filter(|_| sections::is_instance(object)) {
+            return Some(&rely.tracking);
+        }
         let db = self.db;
         let program = self.program;
         let task = self.task;
@@ -261,6 +280,9 @@ impl<'a> Machine<'a> {
     }
 
     fn step(&mut self, mut state: State, op: &Op, outcomes: &mut Vec<State>) {
+        if self.monitor.is_some_and(|rely| self.step_in_monitor(rely, &mut state, op, outcomes)) {
+            return;
+        }
         let Some(lock) = self.own_lock(&mut state, op) else {
             self.apply(state, op, outcomes);
             return;
@@ -276,6 +298,8 @@ impl<'a> Machine<'a> {
 
     fn apply(&mut self, mut state: State, op: &Op, outcomes: &mut Vec<State>) {
         match *op {
+            Op::Store { ref place, value, .. }
+                if self.monitor.is_some() && self.stays_inside(&mut state, place, value) => {}
             Op::Store { value, .. } | Op::Update { value, .. } | Op::CompareSwap { desired: value, .. } => {
                 self.publish(&mut state, value)
             }
@@ -393,7 +417,11 @@ impl<'a> Machine<'a> {
             | Op::Call { .. } => Interval::ALL.into(),
         };
         if let Some(dst) = op.defines() {
+            let divisor = self.positive_divisor(&mut state, op);
             self.set(&mut state, dst, &result);
+            if let Some(divisor) = divisor {
+                self.bound_remainder(&mut state, dst, divisor);
+            }
         }
         outcomes.push(state);
     }
@@ -417,6 +445,9 @@ impl<'a> Machine<'a> {
         for dim in control.flags.iter().filter(|var| live.binary_search(var).is_ok()).map(|var| self.register(*var)) {
             let value = state.form(dim).map_or(state.environment.get(dim), |form| state.value(form));
             state.flags.push((dim, value.raw().constant()));
+        }
+        if let Some(rely) = self.monitor {
+            Self::flag_fields(rely, &mut state);
         }
         self.out.cost += state.size() / 4;
         self.note_cover(&state);
@@ -462,7 +493,7 @@ impl<'a> Machine<'a> {
             }
             Jump::ExitThread(_) => {
                 // A clean-up handler may release any lock.
-                if features::uses(self.db, self.program, features::Feature::Cleanups) {
+                if self.monitor.is_some() || features::uses(self.db, self.program, features::Feature::Cleanups) {
                     self.release_all(&mut state, |_| true);
                 }
                 self.end_thread(state, &value)

@@ -161,6 +161,9 @@ impl Machine<'_> {
             Some(SoleTarget { object, may_be_null, offset }) => {
                 Expr::Pointer(Pointer::Into { object, may_be_null }, offset)
             }
+            None if state.value(&resolved.base).raw().constant() == Some(0) && resolved.distance.terms().is_empty() => {
+                Expr::Number(resolved.distance)
+            }
             None => {
                 let is_ahead = state.environment.numbers.bound(&resolved.distance).least() >= 0;
                 Interval::between((is_ahead && !state.value(&resolved.base).raw().contains(0)).into(), u64::MAX.into())

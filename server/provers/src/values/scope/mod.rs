@@ -17,6 +17,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use usage::Load;
 
 use super::cells::{self, Slot};
+use super::monitors::Monitor;
 use crate::{IndexMap, IndexSet};
 use racelens_analysis::memory;
 use racelens_analysis::memory::{Object, Origin};
@@ -39,6 +40,8 @@ pub enum Focus {
     Races,
     /// One function, or all.
     Function(Option<Symbol>),
+    /// The fields of a struct that holds its own lock. It has no scope, and finds its own functions.
+    Monitor(Monitor),
 }
 
 /// How the values in an object are tracked.
@@ -120,6 +123,7 @@ pub(super) fn scope<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus) -
                 && (program.options(db).checks_any() || body.blocks.iter().any(|block| block.jump == Jump::Fail))
         }
         Focus::Races => is_small,
+        Focus::Monitor(_) => false,
         Focus::Function(only) => only.is_none_or(|only| only == *function),
     };
     let mut scope = Scope {
@@ -330,7 +334,14 @@ fn summarise_calls(
 
 #[salsa::tracked(returns(as_ref))]
 pub(super) fn tracking<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus, object: Object) -> Option<Tracking> {
-    scope(db, program, focus).tracked.get(&object).cloned()
+    let Focus::Monitor(monitor) = focus else { return scope(db, program, focus).tracked.get(&object).cloned() };
+    match object.origin {
+        Origin::Instance(_) => Some(Tracking { slots: monitor.slots(), is_single: true, is_constant: false }),
+        Origin::Global(symbol) if object.is_constant() && variable(db, program, symbol).defined => {
+            Some(Tracking { slots: cells::layout(object, |_| true), is_single: true, is_constant: true })
+        }
+        _ => None,
+    }
 }
 
 #[salsa::tracked]
