@@ -1,9 +1,9 @@
 //! What single instructions and calls do to memory and locks, as far as the first stages know.
 
 use racelens_analysis::locksets::summary;
-use racelens_analysis::memory::{self, Facts, MemoryLocation, PointsToSet, UNBOUNDED};
+use racelens_analysis::memory::{self, Facts, MemoryLocation, Object, Origin, PointsToSet, UNBOUNDED};
 use racelens_domains::Strided;
-use racelens_ir::{BlockId, Body, Callee, Op, Operand, Program, Symbol, program};
+use racelens_ir::{BlockId, Body, Callee, Linkage, Op, Operand, Program, Symbol, program};
 use racelens_syntax::Db;
 
 /// An instruction of some function.
@@ -115,4 +115,22 @@ pub(crate) fn spots(function: Symbol, body: &Body) -> impl Iterator<Item = (Spot
     body.blocks.iter().zip((0..).map(BlockId)).flat_map(move |(own, block)| {
         own.instrs.iter().enumerate().map(move |(position, instr)| (Spot { function, block, position }, &instr.op))
     })
+}
+
+/// Whether only the program's own instructions reach an object, and by its own name.
+pub(crate) fn is_trackable(db: &dyn Db, program: Program<'_>, object: Object) -> bool {
+    let is_hidden = match object.origin {
+        Origin::Global(symbol) if symbol.linkage() == Linkage::External => {
+            program::entries(db, program).main.is_some() && racelens_ir::variable(db, program, symbol).defined
+        }
+        Origin::Global(_) | Origin::Heap(_) => !object.nameable,
+        // No instruction says where further arguments are stored.
+        Origin::Local { function, .. } => {
+            !object.nameable && racelens_ir::body(db, program, function).is_some_and(|body| body.varargs.is_none())
+        }
+        Origin::Function(_) | Origin::Merged(_) | Origin::Reused(_) | Origin::Outside(..) | Origin::Instance(_) => {
+            false
+        }
+    };
+    is_hidden && !object.lent && !object.is_reused && object.arenas.is_empty()
 }

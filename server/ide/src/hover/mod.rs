@@ -28,6 +28,7 @@ use crate::findings::data_race::guards::region_guard;
 use crate::naming::{self, listed};
 use crate::{Depth, Location, Status, mentions};
 use invariants::{Invariants, Obstacles, in_words};
+use monitors::Monitors;
 use rules::Rules;
 
 pub fn hover(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> Option<(Location, String)> {
@@ -192,6 +193,8 @@ impl Data<'_> {
             activity.accesses.iter().filter(|(access, _)| self.is_reached(&access.targets, access.size)).collect();
         let mut lines = Vec::new();
         let rules = Rules::new(self.db, self.program, self.named, self.owner);
+        let covers = |object, offset| self.covers(object, Strided::at(offset), 1);
+        let monitors = Monitors { db: self.db, program: self.program, named: self.named, covers: &covers };
         let [kept, broken] = rules.of_lock();
         let functions =
             memory::solution(self.db, self.program).reachable.iter().filter(|_| !activity.threads.threads.is_empty());
@@ -218,8 +221,7 @@ impl Data<'_> {
                 "Is held at some accesses, but not all, to",
                 &Vec::from_iter(broken.difference(&subjects).cloned()),
             ));
-            lines.extend(invariants.of_lock(|lock| self.covers(lock.object, Strided::at(lock.offset), 1)));
-            lines.extend(monitors::of_lock(self.db, self.program, self.named));
+            lines.extend(invariants.of_lock(|lock| covers(lock.object, lock.offset)).or_else(|| monitors.of_lock()));
             if lines.is_empty() {
                 lines.push("Guards nothing that threads are known to share".into());
             }
@@ -278,7 +280,9 @@ impl Data<'_> {
             .map(|owner| (owner, self.named, at));
         lines
             .extend(invariants.of_variable(place, |cell| self.covers(cell.object, Strided::at(cell.offset.into()), 1)));
-        lines.extend(monitors::of_field(self.db, self.program, self.named));
+        if !invariants.follows(|cell| covers(cell.object, cell.offset.into())) {
+            lines.extend(monitors.of_data(|object| self.covers(object, Strided::at(0), memory::UNBOUNDED)));
+        }
         lines.extend(shape::of_name(self.db, self.program, self.named, self.owner, at));
         if let (Named::Global(symbol), false) = (self.named, accesses.is_empty()) {
             let ty = racelens_ir::variable(self.db, self.program, symbol).ty;

@@ -1,46 +1,56 @@
-//! What a hover says of the invariant of a struct that holds its own lock.
+//! What a hover says of the invariant of a lock and the numbers that it guards.
 
-use std::ops::Range;
-
-use racelens_analysis::memory::MemoryLocation;
+use racelens_analysis::memory::{MemoryLocation, Object};
 use racelens_domains::Strided;
 use racelens_ir::{Named, Program};
 use racelens_provers::values::monitors::{self, Monitor};
-use racelens_provers::values::{Dim, Focus};
+use racelens_provers::values::{Cell, Dim, Focus};
 use racelens_syntax::Db;
 
 use super::invariants::{Writer, quoted};
 use crate::naming;
 
-/// Each monitor of a field's struct, with the bytes of the field.
-fn monitors_of(named: Named) -> Vec<(Monitor, Range<u32>)> {
-    let Named::Field(record, position) = named else { return Vec::new() };
-    let Some(field) = record.record().and_then(|record| record.fields.get(position)) else { return Vec::new() };
-    let [start, size] = [field.offset, field.size().unwrap_or(0)].map(|own| u32::try_from(own).unwrap_or(u32::MAX));
-    Monitor::all_of(record).into_iter().map(|monitor| (monitor, start..start.saturating_add(size))).collect()
+/// The monitors that a name may be a part of.
+pub(super) struct Monitors<'a> {
+    pub db: &'a dyn Db,
+    pub program: Program<'a>,
+    pub named: Named,
+    /// Whether the name stands for a byte of an object.
+    pub covers: &'a dyn Fn(Object, i64) -> bool,
 }
 
-/// The facts on the fields at the offsets that `is_wanted` picks.
-fn facts(db: &dyn Db, program: Program<'_>, monitor: Monitor, is_wanted: impl Fn(u32) -> bool) -> Option<String> {
-    let invariant = monitors::invariant(db, program, monitor)?;
-    let writer = Writer { db, program, focus: Focus::Monitor(monitor), body: None };
-    let facts =
-        writer.facts(&invariant.environment, |dim| matches!(dim, Dim::Cell(cell) if is_wanted(cell.offset)), true);
-    (!facts.is_empty()).then(|| quoted(&facts))
-}
+impl Monitors<'_> {
+    fn of_struct(&self) -> Vec<Monitor> {
+        if let Named::Field(record, _) = self.named { Monitor::all_of(record) } else { Vec::new() }
+    }
 
-pub(super) fn of_lock(db: &dyn Db, program: Program<'_>, named: Named) -> Option<String> {
-    let (monitor, _) = monitors_of(named).into_iter().find(|(monitor, bytes)| bytes.start == monitor.lock)?;
-    let changing = &monitors::invariant(db, program, monitor)?.changing;
-    let facts = facts(db, program, monitor, |field| changing.contains(&field))?;
-    Some(format!("Whenever it is free, in every `{}`: {facts}", monitor.ty))
-}
+    /// As in "Whenever it is free, `count <= size`", for the fields that `is_wanted` picks.
+    fn line(&self, monitor: Monitor, lock: &str, is_wanted: impl Fn(Cell) -> bool) -> Option<String> {
+        let Self { db, program, .. } = *self;
+        let environment = &monitors::invariant(db, program, monitor)?.environment;
+        let writer = Writer { db, program, focus: Focus::Monitor(monitor), body: None };
+        let facts = writer.facts(environment, |dim| matches!(dim, Dim::Cell(cell) if is_wanted(cell)), true);
+        let every = if let Monitor::Struct { ty, .. } = monitor { format!("in every `{ty}`: ") } else { String::new() };
+        (!facts.is_empty()).then(|| format!("Whenever {lock} is free, {every}{}", quoted(&facts)))
+    }
 
-pub(super) fn of_field(db: &dyn Db, program: Program<'_>, named: Named) -> Option<String> {
-    monitors_of(named).into_iter().find_map(|(monitor, bytes)| {
-        let facts = facts(db, program, monitor, |field| bytes.contains(&field))?;
-        let lock =
-            MemoryLocation { object: monitor.instances()[0], offsets: Strided::at(monitor.lock.into()), size: 1 };
-        Some(format!("Whenever `{}` is free, in every `{}`: {facts}", naming::subject(lock, "")?, monitor.ty))
-    })
+    pub fn of_lock(&self) -> Option<String> {
+        let all = self.of_struct().into_iter().chain(monitors::guarding(self.db, self.program, |_| true));
+        let mut own = all.filter(|monitor| (self.covers)(monitor.lock().object, monitor.lock().offset));
+        let monitor = own.next()?;
+        let changing = &monitors::invariant(self.db, self.program, monitor)?.changing;
+        self.line(monitor, "it", |cell| changing.contains(&cell))
+    }
+
+    /// `is_in` says whether the name stands for any part of an object.
+    pub fn of_data(&self, is_in: impl Fn(Object) -> bool) -> Option<String> {
+        self.of_struct().into_iter().chain(monitors::guarding(self.db, self.program, is_in)).find_map(|monitor| {
+            let lock = monitor.lock();
+            let name = naming::subject(
+                MemoryLocation { object: lock.object, offsets: Strided::at(lock.offset), size: 1 },
+                "",
+            )?;
+            self.line(monitor, &format!("`{name}`"), |cell| (self.covers)(cell.object, cell.offset.into()))
+        })
+    }
 }

@@ -3,15 +3,15 @@
 use std::cell::Cell;
 
 use racelens_analysis::IndexSet;
-use racelens_analysis::memory::{MemoryLocation, Object, Origin};
+use racelens_analysis::memory::MemoryLocation;
 use racelens_ir::slice::Plan;
-use racelens_ir::{BlockId, Linkage, Program, Symbol, program};
+use racelens_ir::{BlockId, Program, Symbol};
 use racelens_syntax::Db;
 
 use super::closure::{Closure, Impossible};
 use super::cone::Cone;
 use super::index::{CallIndex, MemoryIndex};
-use crate::touches::{Extent, Spot, Touch};
+use crate::touches::{Extent, Spot, Touch, is_trackable};
 
 /// For one question, in instructions that are looked at.
 const MAX_STEPS: usize = 40_000;
@@ -75,24 +75,6 @@ pub(super) struct Cutter<'a, 'db> {
     pub cone: &'a Cone,
     pub goal: Goal,
     pub steps: Cell<usize>,
-}
-
-/// Whether only the program's own instructions reach an object, and by its own name.
-pub(super) fn is_trackable(db: &dyn Db, program: Program<'_>, object: Object) -> bool {
-    let is_hidden = match object.origin {
-        Origin::Global(symbol) if symbol.linkage() == Linkage::External => {
-            program::entries(db, program).main.is_some() && racelens_ir::variable(db, program, symbol).defined
-        }
-        Origin::Global(_) | Origin::Heap(_) => !object.nameable,
-        // No instruction says where further arguments are stored.
-        Origin::Local { function, .. } => {
-            !object.nameable && racelens_ir::body(db, program, function).is_some_and(|body| body.varargs.is_none())
-        }
-        Origin::Function(_) | Origin::Merged(_) | Origin::Reused(_) | Origin::Outside(..) | Origin::Instance(_) => {
-            false
-        }
-    };
-    is_hidden && !object.lent && !object.is_reused && object.arenas.is_empty()
 }
 
 impl Cutter<'_, '_> {

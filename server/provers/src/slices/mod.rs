@@ -30,6 +30,7 @@ use racelens_ir::{Jump, Program, Symbol};
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use crate::touches::is_trackable;
 use crate::values::MAX_SMALL_PROGRAM;
 
 /// No more slices are cut once their sizes add up to this, in instructions.
@@ -145,7 +146,7 @@ impl<'db> Slicer<'db> {
             return Err(Bound::Steps);
         }
         let goal = match inquiry.location.map(|location| &races(db, program).contended[location]) {
-            Some(own) if own.cause.is_some() || !cut::is_trackable(db, program, own.location.object) => {
+            Some(own) if own.cause.is_some() || !is_trackable(db, program, own.location.object) => {
                 return Err(Bound::Accesses);
             }
             Some(own) => Goal::Races(own.location),

@@ -29,6 +29,8 @@ pub struct Solution {
     pub reachable: Vec<Symbol>,
     pub starts_threads: bool,
     pub detaches_threads: bool,
+    /// The program calls a function of its own that has no body here, and that may name its variables.
+    pub calls_unseen_code: bool,
     /// Outside code includes a part of the program itself or the kernel, which knows its structs.
     pub(in crate::memory) outside_knows_structs: bool,
     /// Those that a thread starts in, or that outside code calls.
@@ -139,6 +141,7 @@ impl Solution {
             starts_threads: !solver.outside.callbacks.is_empty()
                 || solver.calls.edges.iter().any(|edge| edge.starts_thread),
             detaches_threads: !solver.detachers.is_empty(),
+            calls_unseen_code: solver.outside.calls_unseen_code,
             outside_knows_structs: solver.outside.calls_unseen_code
                 || program::is_kernel(db, program)
                 || program::entries(db, program).main.is_some(),

@@ -186,6 +186,7 @@ impl Writer<'_> {
         for row in in_order(numbers.equalities().iter().chain(tight), &order).iter().filter(is_wanted) {
             facts.extend(self.relation(environment, row, true).filter(|_| said.equate(row)));
         }
+        let equalities = facts.len();
         for (name, ty, dim) in variables.iter().filter(|variable| with_ranges && wanted(variable.2)) {
             let value = environment.get(*dim);
             if value.pointer.is_some() || !value.number.includes(said.bound(&Linear::of(*dim))) {
@@ -194,6 +195,7 @@ impl Writer<'_> {
                 );
             }
         }
+        let mut ranges = equalities..facts.len();
         let mut bounds: Vec<Linear<Dim>> = inequalities.iter().filter(is_wanted).cloned().collect();
         // A bound that is only an accident of the ranges comes last, and is often implied by then.
         bounds.retain(|value| value.rest.constant().is_some_and(|constant| constant.abs() <= 16));
@@ -204,6 +206,11 @@ impl Writer<'_> {
             if said.bound(&value).most() > 0 {
                 facts.extend(self.relation(environment, &value, false).filter(|_| said.guard(&value)));
             }
+        }
+        // A relation says more than a range does.
+        while facts.len() > MAX_FACTS && ranges.len() > MAX_FACTS / 2 {
+            ranges.end -= 1;
+            facts.remove(ranges.end);
         }
         facts.truncate(MAX_FACTS);
         facts

@@ -142,6 +142,11 @@ impl<'db> Invariants<'db> {
         lines
     }
 
+    /// Whether the threads' writes to any of some cells are known, each to one instance.
+    pub fn follows(&self, covers: impl Fn(Cell) -> bool) -> bool {
+        self.values.writes.iter().any(|write| covers(write.cell) && write.cell.object.unique)
+    }
+
     /// What holds of the cells that are written under the locks that `is_it` picks.
     pub fn of_lock(&self, is_it: impl Fn(Lock) -> bool) -> Option<String> {
         let mut invariants = self.values.invariants.iter().filter(|(lock, _)| is_it(**lock));

@@ -98,7 +98,7 @@ impl Machine<'_> {
             let value = initial_values(self.db, self.program, self.task.focus, object).get(Dim::Cell(cell));
             return value.into();
         }
-        if sections::is_instance(object) && !sections::is_open(state, object) {
+        if self.monitor.and_then(|rely| rely.owner_of(object)).is_some_and(|owner| !sections::is_open(state, owner)) {
             return Interval::between(range.0, range.1).into();
         }
         if self.records && object.shared {
@@ -162,8 +162,8 @@ impl Machine<'_> {
         is_sure: bool,
         trend: Option<Trend>,
     ) {
-        if sections::is_instance(cell.object) && !sections::owns(state, cell.object) {
-            return self.note_stray(cell);
+        if self.is_stray(state, cell) {
+            return;
         }
         let dim = Dim::Cell(cell);
         let new = state.value(value);

@@ -6,7 +6,7 @@ use racelens_ir::types::Scalar;
 use racelens_ir::{BinOp, Computation, Op, Rvalue, Var};
 
 use super::Machine;
-use super::sections::is_instance;
+use super::instances::is_instance;
 use crate::values::cells::bounds;
 use crate::values::state::{Expr, State};
 use crate::values::{Dim, Focus, Pointer};

@@ -6,6 +6,7 @@ use racelens_ir::{Body, Jump, LockMode, Op, Operand, Rvalue, Var};
 use super::Machine;
 use crate::values::contract::{HeldLock, LockRely, Release, SeenRelease, Widenable, WriteKey, Written};
 use crate::values::environment::Merge;
+use crate::values::monitors::MonitorRely;
 use crate::values::state::{Expr, State, insert};
 use crate::values::{Cell, Dim, Environment, Lock, Pointer, Trend, Value, scope};
 
@@ -46,17 +47,15 @@ fn fate(body: &Body, var: Var, depth: u8) -> Fate {
 impl Machine<'_> {
     pub(super) fn identify(&self, state: &mut State, lock: Operand) -> Option<Lock> {
         let value = self.operand(state, lock);
-        if let Some(rely) = self.monitor {
-            return Self::instance_lock(rely, state, &value);
-        }
-        // A function that is analysed alone follows no lock.
-        self.task.thread?;
-        match state.value(&value) {
+        let lock = match state.value(&value) {
             Value { pointer: Some(Pointer::Into { object, .. }), number } if let Some(offset) = number.constant() => {
                 object.unique.then_some(Lock { object, offset: offset.try_into().ok()? })
             }
             _ => self.frame().facts.pointees(lock).sole().map(|(object, offset)| Lock { object, offset }),
-        }
+        }?;
+        // A function that is analysed alone follows no lock but its monitor's.
+        let is_monitor = |rely: &MonitorRely<'_>| rely.owners.contains(&lock.object) && lock.offset == rely.lock.offset;
+        (self.task.thread.is_some() || self.monitor.is_some_and(is_monitor)).then_some(lock)
     }
 
     /// Locking is taken to succeed, unless the program looks at the result.
@@ -117,7 +116,7 @@ impl Machine<'_> {
     ) {
         let known = self.identify(&mut state, lock);
         if let Some(rely) = self.monitor.filter(|_| !known.is_some_and(|known| state.holds(known))) {
-            let is_paused = self.may_be_instance_lock(rely, &mut state, lock);
+            let is_paused = self.may_be_monitor_lock(rely, &mut state, lock);
             state.forget(self.register(dst));
             return outcomes.extend(if is_paused { self.pause_sections(state) } else { Some(state) });
         }
@@ -220,7 +219,7 @@ impl Machine<'_> {
         match (self.identify(state, lock), self.monitor) {
             (Some(lock), monitor) if monitor.is_none() || state.holds(lock) => self.release(state, lock),
             (_, Some(rely)) => {
-                if self.may_be_instance_lock(rely, state, lock) {
+                if self.may_be_monitor_lock(rely, state, lock) {
                     self.leave_sections(state);
                 }
             }

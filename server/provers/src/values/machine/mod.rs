@@ -5,6 +5,7 @@ mod arithmetic;
 mod calls;
 mod directories;
 mod ghosts;
+mod instances;
 mod locks;
 mod notes;
 mod places;
@@ -158,8 +159,8 @@ impl<'a> Machine<'a> {
     }
 
     fn tracking(&mut self, object: Object) -> Option<&'a Tracking> {
-        if let Some(rely) = self.monitor.filter(|_| sections::is_instance(object)) {
-            return Some(&rely.tracking);
+        if let Some(tracking) = self.monitor.and_then(|rely| rely.tracked.get(&object)) {
+            return Some(tracking);
         }
         let db = self.db;
         let program = self.program;
@@ -283,7 +284,7 @@ impl<'a> Machine<'a> {
         if self.monitor.is_some_and(|rely| self.step_in_monitor(rely, &mut state, op, outcomes)) {
             return;
         }
-        let Some(lock) = self.own_lock(&mut state, op) else {
+        let Some(lock) = self.own_lock(&mut state, op).or_else(|| self.lock_for_early_write(&state)) else {
             self.apply(state, op, outcomes);
             return;
         };

@@ -7,7 +7,7 @@ use racelens_analysis::memory;
 use racelens_ir::{Program, Symbol, Type, program};
 use racelens_syntax::Db;
 
-use super::Survey;
+use super::survey::Survey;
 use crate::{IndexMap, IndexSet};
 
 /// A root is at most so many calls above the function that it is analysed for.
@@ -77,7 +77,7 @@ impl Cover {
         let result = program::function_type(db, program, function).and_then(Type::signature).map(|own| own.result);
         let is_untyped = reach == Reach::Allocations && result.and_then(Type::pointee).is_some_and(Type::is_void);
         if reach == Reach::Allocations {
-            callers.retain(|caller| survey.may_get_instance(db, program, *caller, function));
+            callers.retain(|caller| survey.holders.may_be_returned(db, program, *caller, function));
         }
         let height = self.heights[&function] + 1;
         if (is_entry && !is_untyped)

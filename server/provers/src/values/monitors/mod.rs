@@ -1,32 +1,34 @@
-//! The invariants of *monitors*: structs that hold the lock for their own fields, and of which there may be any number.
+//! The invariants of *monitors*: locks, each with the numbers that are written only under it.
 //!
-//! The value analysis has one cell for all the instances of an allocation, so it can relate no two fields of one. This proves, after
-//! Hoare's "Monitors: An Operating System Structuring Concept", what holds of each instance whenever its lock is free. It is true when
-//! the instance is first shared, and every critical section that finds it true leaves it so.
+//! It proves, after Hoare's "Monitors: An Operating System Structuring Concept", what holds whenever the lock is free. That is true at
+//! first, and every critical section that finds it true leaves it so. A monitor is a lock with some variables, or a struct that holds
+//! the lock for its own fields. The invariant of a struct is about each of its instances, however many there are.
 //!
-//! Only the functions that allocate an instance or write its fields are analysed, each [alone](super::machine), so the size of the
-//! program does not matter. A field is part of the invariant only if every write to it is seen to be in a section of its own
-//! instance's lock, or to an instance that no other code can reach yet. No read matters, and no verdict on races is used.
+//! Only the functions that allocate an instance or write a field are analysed, each [alone](super::machine), so neither the size of the
+//! program nor its threads matter. A field is part of the invariant only if every write to it is seen to be in a section of its own
+//! lock, or to an instance that no other code can reach yet, or to a variable before any thread starts. No read matters.
 
+mod candidates;
 mod cover;
+mod holders;
 mod survey;
 
 use std::collections::BTreeSet;
 
+pub use candidates::guarding;
 use cover::{Cover, Reach};
 use racelens_analysis::Site;
 use racelens_analysis::locksets::lock_classes::is_lock_type;
 use racelens_analysis::memory::{Object, ObjectData};
 use racelens_analysis::questions::{Answer, Answers, Bound, Ledger};
 use racelens_ir::options::Stage;
-use racelens_ir::{Base, Op, Program, Symbol, Type};
+use racelens_ir::{Program, Symbol, Type};
 use racelens_syntax::Db;
-pub(super) use survey::Survey;
+use survey::Survey;
 
-use super::cells::{self, Slot};
 use super::environment::Merge;
 use super::scope::Tracking;
-use super::{Environment, control, machine};
+use super::{Cell, Dim, Environment, Focus, Lock, control, machine};
 use crate::{IndexMap, IndexSet};
 
 /// Past this, an invariant that still grows is given up.
@@ -36,18 +38,22 @@ const MAX_JOINS: u32 = 3;
 const MAX_NARROWINGS: usize = 2;
 /// For one monitor, in the steps of the value analysis.
 const MAX_COST: u64 = 2_000_000;
+/// A thread is followed in so many instances of a struct at once.
+const MAX_INSTANCES: u8 = 2;
 /// A struct with more parts than this is not searched for locks.
 const MAX_PARTS: usize = 512;
 
-/// A struct, and the offset of a lock in it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Monitor {
-    pub ty: Type,
-    pub lock: u32,
+/// A lock, as the guard of some numbers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Monitor {
+    /// The lock at an offset in each instance of a struct, for that instance's fields.
+    Struct { ty: Type, lock: u32 },
+    /// For variables.
+    Global(Lock),
 }
 
-/// Some fields of a monitor, by their offsets.
-pub(super) type Fields = BTreeSet<u32>;
+/// Some of a monitor's numbers. Those of a struct go by the cells of its first instance.
+pub type Fields = BTreeSet<Cell>;
 
 impl Monitor {
     /// One for each lock in a struct, and for whatever else looks like one.
@@ -56,39 +62,68 @@ impl Monitor {
         let parts = if is_struct { ty.parts(MAX_PARTS, &is_lock_type).unwrap_or_default() } else { Vec::new() };
         let offsets =
             parts.into_iter().filter(|part| part.arrays.is_empty()).filter_map(|part| part.offset.try_into().ok());
-        offsets.map(|lock| Self { ty: ty.unqualified(), lock }).collect()
+        offsets.map(|lock| Self::Struct { ty: ty.unqualified(), lock }).collect()
     }
 
-    /// The objects that stand for the instances which a thread is at. The invariant is in terms of the first.
-    pub fn instances(self) -> [Object; 2] {
-        [0, 1].map(|rank| ObjectData::instance(self.ty, rank))
+    /// The objects that its locks are in. Those of a struct are made up, and stand for the instances that a thread is at.
+    pub(super) fn owners(self) -> Vec<Object> {
+        match self {
+            Self::Struct { ty, .. } => (0..MAX_INSTANCES).map(|rank| ObjectData::instance(ty, rank)).collect(),
+            Self::Global(lock) => vec![lock.object],
+        }
     }
 
-    /// Its numbers, but for those in arrays and in locks.
-    pub(super) fn slots(self) -> Vec<Slot> {
-        let locks = self.ty.parts(MAX_PARTS, &|ty| is_lock_type(ty) || ty.is_array()).unwrap_or_default();
-        let is_apart = |slot: &Slot, part: &racelens_ir::types::Part| {
-            let size = part.ty.size().unwrap_or(u64::MAX >> 8);
-            !cells::overlap(
-                (slot.offsets, slot.size()),
-                (cells::hull(racelens_analysis::memory::offsets_of(part)), size),
-            )
-        };
-        cells::layout(self.instances()[0], |slot| slot.ty.is_integer() && locks.iter().all(|part| is_apart(slot, part)))
+    /// Its lock, or that of its first instance.
+    pub fn lock(self) -> Lock {
+        match self {
+            Self::Struct { ty, lock } => Lock { object: ObjectData::instance(ty, 0), offset: lock.into() },
+            Self::Global(lock) => lock,
+        }
     }
 }
 
 /// What the analysis of one function assumes of a monitor.
-#[derive(Clone)]
 pub(super) struct MonitorRely<'db> {
     pub monitor: Monitor,
-    pub instances: [Object; 2],
+    pub lock: Lock,
+    pub owners: Vec<Object>,
     pub survey: &'db Survey,
-    /// Of the fields that are still part of the invariant.
-    pub tracking: Tracking,
+    /// Those that are still part of the invariant, and the objects that they are in.
+    pub fields: Fields,
+    pub tracked: IndexMap<Object, Tracking>,
     /// With none, no instance has been shared yet.
     pub invariant: Option<Environment>,
     pub cover: Cover,
+}
+
+impl MonitorRely<'_> {
+    /// The struct, unless the monitor is one of variables.
+    pub fn ty(&self) -> Option<Type> {
+        if let Monitor::Struct { ty, .. } = self.monitor { Some(ty) } else { None }
+    }
+
+    /// The object whose lock guards the cells of another, if it has any.
+    pub fn owner_of(&self, object: Object) -> Option<Object> {
+        self.tracked.contains_key(&object).then(|| if self.ty().is_some() { object } else { self.lock.object })
+    }
+
+    /// The same number under another owner.
+    pub fn under(&self, owner: Object, cell: Cell) -> Cell {
+        if self.ty().is_some() { Cell { object: owner, ..cell } } else { cell }
+    }
+
+    fn set_fields(&mut self, fields: Fields) {
+        self.tracked.clear();
+        for (&owner, (&cell, &slot)) in
+            self.owners.iter().flat_map(|owner| self.survey.fields.iter().map(move |own| (owner, own)))
+        {
+            let new = || Tracking { slots: Vec::new(), is_single: true, is_constant: false };
+            if fields.contains(&cell) {
+                self.tracked.entry(self.under(owner, cell).object).or_insert_with(new).slots.push(slot);
+            }
+        }
+        self.fields = fields;
+    }
 }
 
 /// What one function does to a monitor.
@@ -108,19 +143,13 @@ pub(super) struct MonitorGuarantee {
     pub is_cut_short: bool,
 }
 
-impl MonitorRely<'_> {
-    fn fields(&self) -> Fields {
-        self.tracking.slots.iter().map(|slot| slot.cell(self.instances[0]).offset).collect()
-    }
-}
-
 /// A monitor's invariant.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Invariant {
-    /// What holds of the cells of [`Monitor::instances`].
+    /// What holds of the cells of its fields.
     pub environment: Environment,
     /// The fields that a critical section writes.
-    pub changing: BTreeSet<u32>,
+    pub changing: Fields,
     fields: Fields,
     cover: Cover,
 }
@@ -138,25 +167,34 @@ impl<'db> Solver<'db> {
     fn new(db: &'db dyn Db, program: Program<'db>, monitor: Monitor) -> Option<Self> {
         let rely = MonitorRely {
             monitor,
-            instances: monitor.instances(),
+            lock: monitor.lock(),
+            owners: monitor.owners(),
             survey: survey::survey(db, program, monitor)?,
-            tracking: Tracking { slots: monitor.slots(), is_single: true, is_constant: false },
+            fields: Fields::new(),
+            tracked: IndexMap::default(),
             invariant: Some(Environment::default()),
             cover: Cover::default(),
         };
         Some(Self { db, program, rely, changing: Fields::new(), cost: 0 })
     }
 
-    fn keep_only(&mut self, is_kept: impl Fn(u32) -> bool) {
-        let first = self.rely.instances[0];
-        self.rely.tracking.slots.retain(|slot| is_kept(slot.cell(first).offset));
+    /// The variables before the program starts. There is no instance of a struct then.
+    fn initial(&self) -> Option<Environment> {
+        let Monitor::Global(_) = self.rely.monitor else { return None };
+        let mut environment = Environment::default();
+        for &cell in &self.rely.fields {
+            let initial =
+                machine::initial_values(self.db, self.program, Focus::Monitor(self.rely.monitor), cell.object);
+            environment.set(Dim::Cell(cell), initial.get(Dim::Cell(cell)).raw().into());
+        }
+        Some(environment)
     }
 
     /// There is no result once the budget is spent.
     fn run(&mut self, function: Symbol) -> Option<super::contract::Guarantee> {
         let guarantee = machine::run_in_monitor(self.db, self.program, &self.rely, function);
         let MonitorGuarantee { strays, is_lost, .. } = &guarantee.monitor;
-        tracing::trace!(function = %function.name(), guarantee.cost, ?strays, is_lost);
+        tracing::trace!(function = %function.name(), guarantee.cost, strays = ?Vec::from_iter(strays.iter().map(|cell| cell.offset)), is_lost);
         self.cost += guarantee.cost;
         (self.cost <= MAX_COST).then_some(guarantee)
     }
@@ -164,10 +202,10 @@ impl<'db> Solver<'db> {
     /// Drops the fields that have stray writes, and finds the functions that cover all the writes to the others.
     fn choose_fields(&mut self) -> Option<()> {
         let survey = self.rely.survey;
-        self.keep_only(|field| !survey.exposed.contains(&field));
+        let mut fields = Fields::from_iter(survey.fields.keys().copied());
         loop {
-            let fields = self.rely.fields();
             fields.first()?;
+            self.rely.set_fields(fields.clone());
             let mut purposes = survey.functions(&fields);
             self.rely.cover = Cover::new(purposes.keys().copied());
             let mut lost = Fields::new();
@@ -189,7 +227,7 @@ impl<'db> Solver<'db> {
             if lost.is_empty() {
                 return Some(());
             }
-            self.keep_only(|field| !lost.contains(&field));
+            fields = &fields - &lost;
         }
     }
 
@@ -199,7 +237,7 @@ impl<'db> Solver<'db> {
 
     /// All the states that instances are left in, if they are found as the rely has it. It is the outer `None` that means failure.
     fn round(&mut self) -> Option<Option<Environment>> {
-        let mut all = None;
+        let mut all = self.initial();
         for function in self.rely.cover.roots() {
             let own = self.run(function)?.monitor;
             if own.is_lost || !own.strays.is_empty() {
@@ -218,10 +256,9 @@ impl<'db> Solver<'db> {
         let roots = self.rely.cover.roots();
         let facts = roots.iter().filter_map(|function| control::control_facts(self.db, self.program, *function));
         let thresholds = control::thresholds(facts.flat_map(|control| control.thresholds.get().0.iter().copied()));
-        self.rely.invariant = None;
+        self.rely.invariant = self.initial();
         for changes in 0..MAX_ROUNDS {
             let new = self.round()??;
-            tracing::trace!(facts=?new.numbers.ranges().iter().map(|x| (if let super::Dim::Cell(c)=x.0 {c.offset} else {0},x.1.least(),x.1.most())).collect::<Vec<_>>(), n=new.numbers.inequalities().len()); // TEMP
             let Some(known) = &mut self.rely.invariant else {
                 self.rely.invariant = Some(new);
                 continue;
@@ -252,43 +289,13 @@ pub fn invariant<'db>(db: &'db dyn Db, program: Program<'db>, monitor: Monitor) 
     }
     let mut solver = Solver::new(db, program, monitor)?;
     let environment = solver.choose_fields().and_then(|()| solver.solve());
-    tracing::debug!(?monitor, solver.cost, fields = ?solver.rely.fields(), is_solved = environment.is_some());
+    tracing::debug!(lock = %monitor.lock().object.ty, solver.cost, fields = solver.rely.fields.len(), is_solved = environment.is_some());
     Some(Invariant {
         environment: environment?,
-        fields: solver.rely.fields(),
+        fields: solver.rely.fields,
         changing: solver.changing,
         cover: solver.rely.cover,
     })
-}
-
-/// The monitors whose numbers a function reads through a pointer, itself or in a function that it calls.
-fn read_by(db: &dyn Db, program: Program<'_>, function: Symbol) -> IndexSet<Monitor> {
-    let instrs = |function| racelens_ir::body(db, program, function).into_iter().flat_map(|body| body.instrs());
-    let callees = IndexSet::from_iter(instrs(function).filter_map(|instr| instr.op.direct_callee()));
-    let mut holders = IndexSet::default();
-    for instr in [function].into_iter().chain(callees).flat_map(instrs) {
-        if let Op::Load { place, .. } = &instr.op
-            && let Base::Pointer(_, ty) = place.base
-            && place.ty.is_integer()
-        {
-            holders.extend(structs_around(ty, place));
-        }
-    }
-    holders.into_iter().flat_map(Monitor::all_of).collect()
-}
-
-/// The structs that a place lies in, from the one that its pointer leads to inwards.
-fn structs_around(mut ty: Type, place: &racelens_ir::Place) -> Vec<Type> {
-    let shift = |step: &racelens_ir::Step| {
-        if let racelens_ir::Step::Shift(bytes) = *step { u64::try_from(bytes).ok() } else { None }
-    };
-    let mut offset: u64 = place.steps.iter().map_while(shift).sum();
-    let mut all = Vec::new();
-    while let Some(field) = ty.record().and_then(|record| record.fields.iter().rfind(|field| field.offset <= offset)) {
-        all.push(ty.unqualified());
-        (ty, offset) = (field.ty, offset - field.offset);
-    }
-    all
 }
 
 /// Those of a function's assertions that hold, given a monitor's invariant. It is analysed in its callers if it needs their lock.
@@ -301,7 +308,7 @@ fn proved_by(
 ) -> Option<Vec<Site>> {
     let Invariant { environment, fields, cover, .. } = invariant(db, program, monitor)?;
     let mut solver = Solver::new(db, program, monitor)?;
-    solver.keep_only(|field| fields.contains(&field));
+    solver.rely.set_fields(fields.clone());
     solver.rely.invariant = Some(environment.clone());
     solver.rely.cover = cover.restarted_at(function);
     let mut open = IndexSet::default();
@@ -331,7 +338,7 @@ pub(crate) fn prove(db: &dyn Db, program: Program<'_>, open: &Ledger<'_>) -> Ans
     }
     let mut answers = Answers::default();
     for (function, sites) in by_function {
-        for monitor in read_by(db, program, function) {
+        for monitor in candidates::read_by(db, program, function) {
             let proved = proved_by(db, program, monitor, function, &sites).unwrap_or_default();
             answers.assertions.extend(proved.into_iter().map(|site| (site, Answer::Proved)));
         }

@@ -40,7 +40,7 @@ pub enum Focus {
     Races,
     /// One function, or all.
     Function(Option<Symbol>),
-    /// The fields of a struct that holds its own lock. It has no scope, and finds its own functions.
+    /// The numbers that one lock guards. It has no scope, and finds its own functions.
     Monitor(Monitor),
 }
 
@@ -334,14 +334,17 @@ fn summarise_calls(
 
 #[salsa::tracked(returns(as_ref))]
 pub(super) fn tracking<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus, object: Object) -> Option<Tracking> {
-    let Focus::Monitor(monitor) = focus else { return scope(db, program, focus).tracked.get(&object).cloned() };
-    match object.origin {
-        Origin::Instance(_) => Some(Tracking { slots: monitor.slots(), is_single: true, is_constant: false }),
-        Origin::Global(symbol) if object.is_constant() && variable(db, program, symbol).defined => {
-            Some(Tracking { slots: cells::layout(object, |_| true), is_single: true, is_constant: true })
-        }
-        _ => None,
-    }
+    let Focus::Monitor(_) = focus else { return scope(db, program, focus).tracked.get(&object).cloned() };
+    // The analysis of a monitor follows only the constants among these, and its own fields.
+    let is_known = match object.origin {
+        Origin::Global(symbol) => !object.is_hidden() && variable(db, program, symbol).defined,
+        ref origin => matches!(origin, Origin::Instance(_)),
+    };
+    is_known.then(|| Tracking {
+        slots: cells::layout(object, |_| true),
+        is_single: true,
+        is_constant: object.is_constant(),
+    })
 }
 
 #[salsa::tracked]
