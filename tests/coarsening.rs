@@ -17,3 +17,10 @@ fn leaving_the_stage_out_loses_a_proof_and_a_cleared_race() {
     let racing = |without| subjects(&folder.check(&["--without", without])).contains(&"inside");
     assert_eq!([racing("explore,ordering"), racing("explore,ordering,coarsen")], [false, true]);
 }
+
+#[test]
+fn a_proof_that_needs_every_access_in_order_is_a_missing_fence() {
+    let report = example("producer-consumer.c").check(&["--memory-model", "tso", "--without", "explore,ordering"]);
+    assert_eq!(each(&report["assertions"], "status"), ["unproved"]);
+    assert!(each(&report["findings"], "code").contains(&"missing-fence"), "{report}");
+}

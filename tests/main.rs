@@ -16,6 +16,7 @@ mod generated;
 mod incremental;
 mod linux;
 mod memory_cap;
+mod monitors;
 mod ordering;
 mod preprocessor;
 mod projects;

@@ -73,3 +73,21 @@ fn an_order_is_raised_no_further_than_needed() {
         .replace("= x", "= __atomic_load_n(&x, __ATOMIC_SEQ_CST)");
     assert_eq!(fixed(&buffering, "c11"), buffering.replace("RELEASE", "SEQ_CST").replace("ACQUIRE", "SEQ_CST"));
 }
+
+#[test]
+fn a_spinlock_that_is_cleared_with_no_release_is_mended_there() {
+    let text = "#include <stdatomic.h>
+static atomic_int busy;
+static int users;
+static void take(atomic_int *word) { while (atomic_exchange_explicit(word, 1, memory_order_acquire)) {} }
+static void give(atomic_int *word) { atomic_store_explicit(word, 0, memory_order_release); }
+int join(void) { take(&busy); int first = users ? 0 : (users = 1); give(&busy); return first; }
+";
+    assert_eq!(subjects(&Folder::new(&[("a.c", text)]).check(&[])), [""; 0]);
+    let folder = Folder::new(&[("a.c", &text.replace("memory_order_release", "memory_order_relaxed"))]);
+    let finding = &folder.check(&[])["findings"][0];
+    assert!(finding["message"].as_str().unwrap().ends_with("is cleared too weakly to order them"), "{finding}");
+    assert!(items(&finding["notes"]).iter().any(|note| note["line"] == 5), "{finding}");
+    folder.run(&["check", "--fix"]);
+    assert_eq!(folder.read("a.c"), text);
+}

@@ -5,6 +5,7 @@ pub(crate) use racelens_analysis::names::is_opaque;
 pub(crate) use racelens_analysis::names::{
     held_lock, is_mutex, lock, lock_class, lock_subject, subject, subject_and_fields, thread,
 };
+use racelens_analysis::questions::Bound;
 use racelens_domains::Strided;
 use racelens_explore::{Owner, Spot};
 
@@ -57,4 +58,14 @@ pub(crate) fn arguments(call: &str) -> Vec<&str> {
 pub(crate) fn lock_argument(call: &str) -> String {
     let (all, is_wait) = (arguments(call), call.split('(').next().is_some_and(|name| name.contains("wait")));
     shortened(all.get(usize::from(is_wait)).or(all.first()).unwrap_or(&call).trim_start_matches('&'))
+}
+
+/// Why no proof of a question has been tried.
+pub(crate) fn skip_reason(bound: Bound) -> &'static str {
+    match bound {
+        Bound::Steps => "the budget for proofs ran out before its turn",
+        Bound::Accesses => "too many accesses, or pointers from outside the program, may reach it",
+        Bound::Hidden => "in a large program, only the races that are shown get a proof",
+        _ => "the code that it depends on is too large, or can't be told apart",
+    }
 }

@@ -70,17 +70,6 @@ fn is_returned(body: &Body, var: Var) -> bool {
     body.blocks.iter().any(|block| matches!(block.jump, Jump::Return(value) if sources(body, value).contains(&var)))
 }
 
-fn leads_to(body: &Body, from: BlockId, to: BlockId) -> bool {
-    let mut seen = FxHashSet::default();
-    let mut pending = vec![from];
-    while let Some(block) = pending.pop() {
-        if seen.insert(block) {
-            pending.extend(body.blocks[block.index()].jump.successors());
-        }
-    }
-    seen.contains(&to)
-}
-
 fn is_through_pointer(op: &Op) -> bool {
     matches!(op, Op::Call { callee: Callee::Value(Operand::Var(_)), .. })
 }
@@ -134,9 +123,11 @@ pub(super) fn alternatives(db: &dyn Db, program: Program<'_>, function: Symbol, 
     let mut alternatives = Vec::new();
     let has_pointer_call = body.instrs().any(|instr| is_through_pointer(&instr.op));
     let Some(work) = has_pointer_call.then(|| own_work(db, program, body, 0)).flatten() else { return alternatives };
+    let own = || work.blocks.iter().map(|block| block.index());
+    let related = &body.blocks_from(own()) | &body.blocks_to(own());
     let mut points = Points::new(function);
     for (block, id) in body.blocks.iter().zip((0..).map(BlockId)) {
-        let is_apart = work.blocks.iter().all(|&own| !leads_to(body, own, id) && !leads_to(body, id, own));
+        let is_apart = !related[id.index()];
         for op in block.instrs.iter().map(|instr| &instr.op) {
             let (Some(point), Op::Call { dst, arguments, .. }) = (points.next(op), op) else { continue };
             let is_freed = |value| work.freed.is_some() && parameter_of(body, value) == work.freed;

@@ -20,6 +20,8 @@ pub enum Bound {
     Steps,
     /// The location has too many accesses, or pointers to it may lead almost anywhere.
     Accesses,
+    /// The race is not shown, and so is not worth a slice.
+    Hidden,
     /// The program starts no thread.
     NoThreads,
     /// Outside code runs some of the threads.

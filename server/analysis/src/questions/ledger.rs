@@ -76,6 +76,12 @@ impl<'db> Ledger<'db> {
         })
     }
 
+    /// Why a question that the whole program is too large or too hard for has been put to no slice either.
+    pub fn skipped(&self, question: Question) -> Option<Bound> {
+        let (Prover::Slices, Answer::Skipped(bound)) = self.history(question).last()? else { return None };
+        Some(bound)
+    }
+
     /// Whether a question that has been raised is still open.
     pub fn is_open(&self, question: Question) -> bool {
         let is_untouched = matches!(question, Question::Race(_)) && !self.closes_any_race;

@@ -25,6 +25,7 @@ fn in_words(answer: Answer) -> &'static str {
         Answer::Skipped(Bound::Program) => "skipped (can't follow the program)",
         Answer::Skipped(Bound::Steps) => "skipped (out of steps)",
         Answer::Skipped(Bound::Accesses) => "skipped (too many accesses)",
+        Answer::Skipped(Bound::Hidden) => "skipped (not shown)",
         Answer::Skipped(Bound::NoThreads) => "skipped (no threads)",
         Answer::Skipped(Bound::OutsideThreads) => "skipped (threads of outside code)",
         Answer::Skipped(Bound::Unseen) => "skipped (a broken lock or an abandoned frame)",
@@ -164,8 +165,8 @@ mod tests {
                 pthread_mutex_unlock(&lock); }";
         expect![[r#"
             may `count` race?
-              at main.c:5 `count`: values: open, ordering: open, coarsen: open, shape: open, slices: open, explore: confirmed
-              at main.c:8 `count`: values: open, ordering: open, coarsen: open, shape: open, slices: open, explore: confirmed
+              at main.c:5 `count`: values: open, ordering: open, coarsen: open, shape: open, monitors: open, slices: open, explore: confirmed
+              at main.c:8 `count`: values: open, ordering: open, coarsen: open, shape: open, monitors: open, slices: open, explore: confirmed
             may `data` race?
               at main.c:4 `data`: values: proved
               at main.c:7 `data`: values: proved

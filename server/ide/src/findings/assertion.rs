@@ -2,7 +2,7 @@
 
 use racelens_analysis::detect::evidence::evidence;
 use racelens_analysis::locksets::contexts::activity;
-use racelens_analysis::questions::{Answer, Bound, Depth, Ledger, Prover, Question};
+use racelens_analysis::questions::{Depth, Ledger, Question};
 use racelens_analysis::{Site, memory};
 use racelens_explore::{Deed, Verdict, Witness};
 use racelens_ir::options::Check;
@@ -71,17 +71,6 @@ fn surely_fails(context: &Context<'_>, site: Site, check: Option<Check>) -> bool
         .is_some_and(|verdict| if check.is_some() { verdict.fails_somewhere } else { verdict.always_fails() })
 }
 
-/// Why an assertion that the program is too large for has been put to no slice either.
-fn skip_reason(ledger: &Ledger<'_>, site: Site) -> Option<&'static str> {
-    match ledger.history(Question::Assertion(site)).last()? {
-        (Prover::Slices, Answer::Skipped(Bound::Steps)) => Some("the budget for proofs ran out before its turn"),
-        (Prover::Slices, Answer::Skipped(_)) => {
-            Some("the code that it depends on is too large, or can't be told apart")
-        }
-        _ => None,
-    }
-}
-
 /// What the names in an assertion stand for.
 fn mentioned<'a>(context: &'a Context<'_>, site: Site, location: Location) -> impl Iterator<Item = Named> + Clone + 'a {
     let all = racelens_ir::body(context.db, context.program, site.function).map_or(&[][..], |body| &body.mentions);
@@ -133,7 +122,7 @@ fn draft<'a>(
         (Some(witness), _) => (format!("`{subject}` fails in `{}`", failing_thread(witness)), "fails here"),
         _ if is_sure => (format!("`{subject}` fails if it is reached{known}"), "fails here"),
         (_, Some((_, write))) => (format!("`{subject}` is not proved: {write}{known}"), "may fail here"),
-        _ if let Some(reason) = skip_reason(ledger, site) => {
+        _ if let Some(reason) = ledger.skipped(Question::Assertion(site)).map(naming::skip_reason) => {
             (format!("`{subject}` is not proved: {reason}{known}"), "may fail here")
         }
         _ => (format!("`{subject}` is not proved{known}"), "may fail here"),

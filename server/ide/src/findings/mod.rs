@@ -78,6 +78,8 @@ pub(crate) struct Evidence {
     pub unconfirmed: Option<Certainty>,
     /// It would be gone if the program's accesses kept their order.
     pub wants_order: bool,
+    /// It would be gone if these stores, which clear a spinlock, were releases.
+    pub weak_releases: Vec<Site>,
 }
 
 /// What every kind of finding works from.

@@ -140,6 +140,10 @@ fn propose(db: &dyn Db, program: Program<'_>, finding: &Finding, chooser: Choose
         let fixes = raise_order::fix(db, program, &goal).into_iter().chain(fence::fix(db, program, &goal));
         all.extend(fixes.map(|fix| Ok(Fix { doubt, ..fix })));
     }
+    all.extend(
+        raise_order::to_releases(db, program, &finding.evidence.weak_releases)
+            .map(|fix| Ok(Fix { mends: finding.certainty, ..fix })),
+    );
     match finding.code {
         Code::DataRace => all.extend(race::proposals(db, program, finding, chooser)),
         Code::LockLeak => all.push(release_lock::proposal(db, program, finding)),

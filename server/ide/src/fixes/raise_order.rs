@@ -68,7 +68,7 @@ pub(super) fn fix(db: &dyn Db, program: Program<'_>, goal: &Goal) -> Option<Fix>
         let order = choices(weak).find(works).unwrap_or(Order::SeqCst);
         repair.orders.insert(key, order);
     }
-    let (mut edits, mut changes) = (Edits::default(), Vec::new());
+    let mut changes = Vec::new();
     for (key, weak) in raised {
         // The order on failure may not be the stronger one.
         let order = match (repair.orders[&key], repair.orders.get(&(key.0, true)).filter(|_| !key.1)) {
@@ -77,12 +77,24 @@ pub(super) fn fix(db: &dyn Db, program: Program<'_>, goal: &Goal) -> Option<Fix>
             (Order::Release, Some(Order::Acquire)) => Order::AcqRel,
             (own, _) => own,
         };
+        changes.extend((order != weak.order).then_some((key, order)));
+    }
+    rewrite(db, program, changes)
+}
+
+/// Makes releases of some stores.
+pub(super) fn to_releases(db: &dyn Db, program: Program<'_>, stores: &[Site]) -> Option<Fix> {
+    stores.first()?;
+    rewrite(db, program, stores.iter().map(|site| ((*site, false), Order::Release)).collect())
+}
+
+fn rewrite(db: &dyn Db, program: Program<'_>, orders: Vec<((Site, bool), Order)>) -> Option<Fix> {
+    let (mut edits, mut changes) = (Edits::default(), Vec::new());
+    for (key, order) in orders {
         let (location, prefix) = argument(db, program, key)?;
-        if order != weak.order {
-            let word = if prefix == PREFIXES[0] { name(order).into() } else { name(order).to_uppercase() };
-            edits.replace(location, format!("{prefix}{word}"));
-            changes.push(format!("`{}` on line {}", name(order), location.line(db)));
-        }
+        let word = if prefix == PREFIXES[0] { name(order).into() } else { name(order).to_uppercase() };
+        edits.replace(location, format!("{prefix}{word}"));
+        changes.push(format!("`{}` on line {}", name(order), location.line(db)));
     }
     let title = match changes.len() {
         1 | 2 => format!("Use {}", changes.join(" and ")),

@@ -16,7 +16,7 @@ use racelens_analysis::locksets::summary::ownership::Ownership;
 use racelens_analysis::locksets::summary::{self, AccessKind, Accessor};
 use racelens_analysis::locksets::threads::Thread;
 use racelens_analysis::memory::{Object, PointsToSet};
-use racelens_analysis::questions::{Prover, Settlement};
+use racelens_analysis::questions::{Prover, Question, Settlement};
 use racelens_analysis::{Site, memory};
 use racelens_domains::Strided;
 use racelens_ir::{Base, Mention, Named, Program, Symbol};
@@ -79,7 +79,9 @@ fn of_assertion(db: &dyn Db, program: Program<'_>, file: File, offset: u32) -> O
         Status::Violated => "**Violated**: an execution fails it",
     };
     let writes = writes.into_iter().map(|(_, write)| write).filter(|_| status >= Status::Unproved);
-    Some((location, [verdict.to_owned()].into_iter().chain(line("Here,", &known)).chain(writes).collect()))
+    let skipped = ledger.skipped(Question::Assertion(site)).filter(|_| status == Status::Unproved);
+    let verdict = skipped.map_or(verdict.to_owned(), |bound| format!("{verdict}: {}", naming::skip_reason(bound)));
+    Some((location, [verdict].into_iter().chain(line("Here,", &known)).chain(writes).collect()))
 }
 
 /// Threads by name, as in "`main`, `worker` (several at once)".
@@ -269,6 +271,12 @@ impl Data<'_> {
                 .unwrap_or_else(|| "Guarded: any two accesses that may meet exclude each other".into()),
             None => format!("Needs no lock: {}", self.reason(&accesses)),
         });
+        let own = races.contended.iter().enumerate().filter(|(_, contended)| here(contended));
+        let mut open = own.filter_map(|(location, _)| ledger.open_races_at(location).next());
+        let skipped = open.find_map(|race| ledger.skipped(Question::Race(race)));
+        lines.extend(
+            skipped.map(|bound| format!("No proof from values or atomics was tried: {}", naming::skip_reason(bound))),
+        );
         lines.extend(rules.of_data(verdict == Some(Verdict::Guarded)));
         lines.extend(rules.of_pointee());
         let regions = races::region_guards(self.db, self.program).iter();

@@ -6,6 +6,7 @@
 mod body;
 mod loops;
 mod reading;
+mod ways;
 
 use racelens_syntax::{Id, internable};
 use smallvec::SmallVec;

@@ -23,7 +23,7 @@ use net::{Interleaved, Net};
 use partition::Partition;
 use racelens_domains::numeric::Interval;
 use racelens_ir::options::{MemoryModel, Stage};
-use racelens_ir::{Program, Symbol};
+use racelens_ir::{Order, Program, Symbol};
 use racelens_syntax::Db;
 use rustc_hash::FxHashSet;
 
@@ -102,7 +102,40 @@ fn faithful_net(db: &dyn Db, program: Program<'_>, graph: &Graph, open: &Ledger<
     }
 }
 
-/// An assertion holds if its failure is not reached. A site does not race if its accesses are coreachable with none that
+/// An assertion holds if its failure is not reached. One that holds only if every access keeps its order needs a fence.
+fn prove_assertions(
+    db: &dyn Db,
+    program: Program<'_>,
+    graph: &Graph,
+    open: &Ledger<'_>,
+    sites: Vec<Site>,
+) -> BTreeMap<Site, Answer> {
+    let holds = |net: &Net, annotation: &Annotation, site: Site| {
+        graph.failures.iter().all(|failure| failure.site != site || !annotation.reached[net.after[&failure.node]])
+    };
+    let mut answers = settle(db, program, graph, faithful_net(db, program, graph, open), sites, holds);
+    let is_unexplained =
+        |(site, answer): &(&Site, &Answer)| !answer.closes() && open.assertion(**site).answer == Answer::Open;
+    let rest = Vec::from_iter(answers.iter().filter(is_unexplained).map(|(site, _)| *site));
+    if program.options(db).memory_model != MemoryModel::Sc && !rest.is_empty() && has_unordered_accesses(graph, open) {
+        let in_order = settle(db, program, graph, Net::new(graph, Interleaved::Everything), rest, holds);
+        answers.extend(
+            in_order
+                .into_iter()
+                .filter(|(_, answer)| answer.closes())
+                .map(|(site, _)| (site, Answer::NeedsOrder(None))),
+        );
+    }
+    answers
+}
+
+/// Whether any access may race, or is atomic and less than sequentially consistent.
+fn has_unordered_accesses(graph: &Graph, open: &Ledger<'_>) -> bool {
+    let mut orders = (0..graph.nodes.len()).filter_map(|node| graph.access(node)?.order);
+    open.has_open_races() || orders.any(|order| order != Order::SeqCst)
+}
+
+/// A site does not race if its accesses are coreachable with none that
 /// they conflict with.
 pub(crate) fn prove(db: &dyn Db, program: Program<'_>, open: &Ledger<'_>) -> Answers {
     let assertions = open.open_assertions();
@@ -115,10 +148,7 @@ pub(crate) fn prove(db: &dyn Db, program: Program<'_>, open: &Ledger<'_>) -> Ans
         Err(bound) => return Answers::skipped(bound),
     };
     if !assertions.is_empty() {
-        let net = faithful_net(db, program, graph, open);
-        answers.assertions = settle(db, program, graph, net, assertions, |net, annotation, site| {
-            graph.failures.iter().all(|failure| failure.site != site || !annotation.reached[net.after[&failure.node]])
-        });
+        answers.assertions = prove_assertions(db, program, graph, open, assertions);
     }
     if open.has_open_races() {
         let RaceSites { open, closed } = open.race_sites();

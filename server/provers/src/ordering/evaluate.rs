@@ -76,6 +76,11 @@ impl<'a> Evaluator<'a> {
         Self { graph, scenario, fuel: MAX_STEPS }
     }
 
+    /// How many terms it has worked out.
+    pub fn steps(&self) -> usize {
+        (MAX_STEPS - self.fuel) as usize
+    }
+
     pub fn truth(&mut self, test: Term, round: usize) -> Evaluation<Option<bool>> {
         let value = self.value(test, round)?;
         Ok(self.equal(value, Value::Int(0)).map(|is_zero| !is_zero))

@@ -23,6 +23,8 @@ const MAX_ROUNDS: usize = 12;
 const MAX_CASES: usize = 200;
 /// Of so many choices, the one with the fewest cases is taken first.
 const MAX_COMPARED: usize = 4;
+/// To work out so many terms costs as much as one scenario.
+const TERMS_FOR_EACH_SCENARIO: usize = 200;
 
 /// The result of a search for a goal.
 pub(super) enum Outcome {
@@ -38,6 +40,8 @@ pub(super) struct Search<'a> {
     pub model: MemoryModel,
     /// In scenarios, where one that the rules are run on counts for more.
     pub budget: usize,
+    /// The terms that have been worked out, and not yet taken off the budget.
+    terms: usize,
     branchings: FxHashMap<usize, Branching>,
 }
 
@@ -58,7 +62,7 @@ struct Settled {
 
 impl<'a> Search<'a> {
     pub fn new(db: &'a dyn Db, graph: &'a Graph, model: MemoryModel, budget: usize) -> Self {
-        Self { db, graph, model, budget, branchings: FxHashMap::default() }
+        Self { db, graph, model, budget, terms: 0, branchings: FxHashMap::default() }
     }
 
     /// The goal is one node, or two accesses that race.
@@ -183,18 +187,30 @@ impl<'a> Search<'a> {
         if branching.filters || !branching.written.is_disjoint(read) { Some(1) } else { branching.orders.then_some(2) }
     }
 
-    fn perform(&self, scenario: &mut Scenario, obligation: Obligation, depth: u8) -> Result<bool, Choice> {
-        let graph = self.graph;
+    fn evaluate<T>(&mut self, scenario: &Scenario, ask: impl FnOnce(&mut Evaluator<'_>) -> T) -> T {
         let mut evaluator = Evaluator::new(self.graph, scenario);
+        let result = ask(&mut evaluator);
+        self.terms += evaluator.steps();
+        self.budget = self.budget.saturating_sub(self.terms / TERMS_FOR_EACH_SCENARIO);
+        self.terms %= TERMS_FOR_EACH_SCENARIO;
+        result
+    }
+
+    fn perform(&mut self, scenario: &mut Scenario, obligation: Obligation, depth: u8) -> Result<bool, Choice> {
+        let graph = self.graph;
         Ok(match obligation {
-            Obligation::Holds(condition, round) => evaluator.truth(condition.test, round)? != Some(!condition.holds),
-            Obligation::Overlaps(a, b) => evaluator.may_overlap(a, b)?,
+            Obligation::Holds(condition, round) => {
+                self.evaluate(scenario, |own| own.truth(condition.test, round))? != Some(!condition.holds)
+            }
+            Obligation::Overlaps(a, b) => self.evaluate(scenario, |own| own.may_overlap(a, b))?,
             Obligation::Reaches(node, round) => {
                 scenario.require(graph, scenario.locate(graph, node, round)?, depth).is_some()
             }
             Obligation::Joins(join) => {
                 let Event::Join(handle) = graph.nodes[join.node].event else { return Ok(true) };
-                let Value::Thread(Instance { index: thread, round }) = evaluator.value(handle, join.round)? else {
+                let Value::Thread(Instance { index: thread, round }) =
+                    self.evaluate(scenario, |own| own.value(handle, join.round))?
+                else {
                     return Ok(true);
                 };
                 let Some(ThreadEnd { node, .. }) = graph.threads[thread].end else { return Ok(false) };
@@ -202,7 +218,8 @@ impl<'a> Search<'a> {
                 scenario.require(graph, Run { node, round }, depth + 1).is_some()
             }
             Obligation::HasSource(run)
-                if !scenario.sources.contains_key(&run) && evaluator.place(run)?.bytes.is_some() =>
+                if !scenario.sources.contains_key(&run)
+                    && self.evaluate(scenario, |own| own.place(run))?.bytes.is_some() =>
             {
                 return Err(Choice::Source(run));
             }

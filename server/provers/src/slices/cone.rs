@@ -130,21 +130,6 @@ pub(super) fn blocks_of(body: &Body, site: &Site) -> Option<Vec<BlockId>> {
 
 /// The blocks that lie on no path through any of some others.
 fn unrelated(body: &Body, leading: &BTreeSet<BlockId>) -> BTreeSet<BlockId> {
-    let ids = || (0..body.blocks.len() as u32).map(BlockId);
-    let (mut before, mut after) = (leading.clone(), leading.clone());
-    let mut known = 0;
-    while known < before.len() + after.len() {
-        known = before.len() + after.len();
-        for id in ids() {
-            if after.contains(&id) {
-                after.extend(body.blocks[id.index()].jump.successors());
-            }
-        }
-        for id in ids().rev() {
-            if body.blocks[id.index()].jump.successors().iter().any(|next| before.contains(next)) {
-                before.insert(id);
-            }
-        }
-    }
-    ids().filter(|id| !before.contains(id) && !after.contains(id)).collect()
+    let own = || leading.iter().map(|block| block.index());
+    (&body.blocks_from(own()) | &body.blocks_to(own())).zeroes().map(|index| BlockId(index as u32)).collect()
 }

@@ -48,6 +48,8 @@ struct Inquiry {
     location: Option<usize>,
     sites: Vec<Site>,
     is_shown: bool,
+    /// Only some of the sites are listed.
+    has_too_many: bool,
 }
 
 /// The answers that a program's slices give.
@@ -104,14 +106,23 @@ fn inquiries(db: &dyn Db, program: Program<'_>, open: &Ledger<'_>) -> Vec<Inquir
     for site in open.open_assertions().into_iter().filter(|site| is_beyond(Question::Assertion(*site))) {
         by_function.entry(site.function).or_default().push(site);
     }
-    let mut all =
-        Vec::from_iter(by_function.into_values().map(|sites| Inquiry { location: None, sites, is_shown: true }));
+    let mut all = Vec::from_iter(by_function.into_values().map(|sites| Inquiry {
+        location: None,
+        sites,
+        is_shown: true,
+        has_too_many: false,
+    }));
     let shown = FxHashSet::from_iter(evidence(db, program).suspicions.iter().filter_map(|own| own.location));
     for location in (0..races(db, program).contended.len()).filter(|location| !open.is_unseen(*location)) {
         let own = Vec::from_iter(open.open_races_at(location).take(MAX_ACCESSES + 1));
-        if own.len() <= MAX_ACCESSES && own.first().is_some_and(|race| is_beyond(Question::Race(*race))) {
+        if own.first().is_some_and(|race| is_beyond(Question::Race(*race))) {
             let sites = Vec::from_iter(IndexSet::from_iter(own.iter().map(|race| open.site(*race))));
-            all.push(Inquiry { location: Some(location), sites, is_shown: shown.contains(&location) });
+            all.push(Inquiry {
+                location: Some(location),
+                sites,
+                is_shown: shown.contains(&location),
+                has_too_many: own.len() > MAX_ACCESSES,
+            });
         }
     }
     all
@@ -143,7 +154,7 @@ impl<'db> Slicer<'db> {
         }
         // Every edit pays for the cuts again, which a race that nobody sees is not worth.
         if !inquiry.is_shown && !program.options(db).cuts_always {
-            return Err(Bound::Steps);
+            return Err(Bound::Hidden);
         }
         let goal = match inquiry.location.map(|location| &races(db, program).contended[location]) {
             Some(own) if own.cause.is_some() || !is_trackable(db, program, own.location.object) => {
@@ -243,6 +254,10 @@ pub(crate) fn slices<'db>(db: &'db dyn Db, program: Program<'db>) -> Slices {
     };
     let mut approached = Vec::new();
     for inquiry in &inquiries {
+        if inquiry.has_too_many {
+            slicer.skip(inquiry, Bound::Accesses);
+            continue;
+        }
         match Approach::new(db, program, &slicer.calls, &inquiry.sites) {
             Some(approach) => approached.push((inquiry, approach)),
             None => slicer.skip(inquiry, Bound::Program),

@@ -3,18 +3,15 @@
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::data::{Datum, Member};
+use super::excuses::Pair;
 use super::rules::{Standing, locks, may_be_same};
 use super::sharing::Sharing;
-use super::{Protection, Reason, Rule};
+use super::{Reason, Rule};
 use crate::IndexMap;
 use crate::detect::races::{Classes, Overlap, Races};
 use crate::locksets::contexts::{Access, Activity, Idiom, Phase, Subject};
-use crate::locksets::summary::Accessor;
 use crate::locksets::threads::Start;
 use crate::memory::Slot;
-
-/// A read of a field whose lock is not in its struct is blamed only if so many places hold the lock for each that does not.
-const HELD_FOR_EACH_READ: usize = 4;
 
 /// The accesses to a datum that likely race for one reason.
 pub(super) struct Charge {
@@ -149,49 +146,13 @@ impl<'a> Judge<'a> {
             return self.overlap(suspect, rival) > Overlap::Never;
         }
         let (own, theirs) = (suspect.first.access, rival.first.access);
-        // The elements of an array often change hands by a count that is under the lock.
-        let is_element = rule.datum.offsets.exact().is_none() && rule.protection != Protection::Atomic;
-        let is_handed_over = is_element && suspect.first.writes() && own.clues.handoff.may_signal(theirs.clues.handoff);
-        // So does a result that is read after the wait for it.
-        let is_awaited = !suspect.first.writes()
-            && own.clues.idiom != Idiom::Poll
-            && theirs.clues.handoff.may_signal(own.clues.handoff);
-        // A field that is only read under the lock is mostly set once, before it is shared. A flag, a count or what is waited for is not.
-        let is_message = matches!(own.clues.idiom, Idiom::Constant | Idiom::Raise | Idiom::Update)
-            || theirs.clues.idiom == Idiom::Poll;
-        if !rule.is_held_at_write && !is_message && !self.sharing.is_in_entry(&suspect.first) {
-            return false;
-        }
-        // A pointer that is only cleared under the lock is mostly cleared once nobody else uses it.
-        if !suspect.first.writes() && own.clues.idiom != Idiom::Poll && theirs.clues.idiom == Idiom::Clear {
-            return false;
-        }
-        let is_exact = suspect.first.is_exact && own.targets[0].object.unique;
-        if rule.protection == Protection::Atomic && own.clues.handoff.follows_assembly() {
-            return false;
-        }
-        // A struct with no lock of its own may well change hands, so a read of one says little.
-        let is_by_type = !rule.is_own && !is_exact && rule.datum.variable().is_none();
-        if is_by_type && !suspect.first.writes() && rule.held < HELD_FOR_EACH_READ * rule.breaches.len() {
-            return false;
-        }
-        // Nor does a copy into one of its buffers, nor a race between a library's users, who may each have their own.
-        let is_between_users = [suspect, rival].iter().all(|case| self.sharing.is_only_outsiders(&case.first));
-        if is_by_type && (own.by == Accessor::Bytes || is_between_users) {
-            return false;
-        }
-        let seems_own = is_by_type && (own.isolation.seems_own || theirs.isolation.seems_own);
         // A writer that holds the lock only for reading has no better rival than its like.
         let is_rival =
             rival.standing == Standing::Keeps || locks(self.activity, own).any(|lock| lock.shared && !lock.is_once());
         let follows_join = |access: &Access| access.clues.dormant.phase(Subject::Everything).is_some();
         let least = if follows_join(own) || follows_join(theirs) { Overlap::Supposedly } else { Overlap::UnlessJoined };
-        is_rival
-            && rival.is_live
-            && !is_handed_over
-            && !is_awaited
-            && !seems_own
-            && self.overlap(suspect, rival) >= least
+        let pair = Pair { rule, suspect: &suspect.first, rival: &rival.first, sharing: &self.sharing };
+        is_rival && rival.is_live && !pair.is_excused() && self.overlap(suspect, rival) >= least
     }
 
     fn find_breaches(&mut self, cases: &mut [Case<'a>], position: usize, rule: &Rule) {

@@ -6,6 +6,7 @@
 //! only together with a rival that it may race with.
 
 mod data;
+mod excuses;
 mod homes;
 mod judge;
 mod lost_locks;

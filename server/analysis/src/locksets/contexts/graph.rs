@@ -69,6 +69,8 @@ pub(super) struct Clearing {
     pub word: PointsToSet,
     pub kind: LockKind,
     pub at: ContextPoint,
+    /// Its site, if all that is wrong with it is that it is no release.
+    pub weak_release: Option<Site>,
 }
 
 /// A thread, and the contexts in which it begins.

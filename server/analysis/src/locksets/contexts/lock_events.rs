@@ -165,6 +165,7 @@ impl ContextBuilder<'_> {
                     word: targets.clone(),
                     kind,
                     at: ContextPoint { context: event.context, progress: event.progress },
+                    weak_release: event.site.filter(|_| *op == LockOp::Clear && is_held),
                 });
             }
             if kind != LockKind::Spin {

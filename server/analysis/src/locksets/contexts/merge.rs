@@ -14,7 +14,7 @@ use crate::locksets::summary::ownership::Ownership;
 use crate::locksets::summary::value::LockKind;
 use crate::locksets::threads::{Progress, Starting, ThreadEnd, ThreadGraph};
 use crate::memory::{PointsToSet, is_wide};
-use crate::{IndexMap, IndexSet};
+use crate::{IndexMap, IndexSet, Site};
 
 /// Which rules of ownership the whole program keeps to, for all that threads share of some targets.
 #[derive(Clone, Copy)]
@@ -69,7 +69,8 @@ fn thread_graph(graph: &ContextGraph, progress: Vec<Progress>) -> ThreadGraph {
     )
 }
 
-fn drop_false_locks(graph: &ContextGraph, threads: &ThreadGraph, locksets: &mut [Vec<HeldLock>]) {
+/// Gives the [weak releases](Activity::weak_releases).
+fn drop_false_locks(graph: &ContextGraph, threads: &ThreadGraph, locksets: &mut [Vec<HeldLock>]) -> Vec<(u32, Site)> {
     let signals = |lock: &HeldLock| {
         lock.kind == LockKind::Semaphore && graph.signals.iter().any(|signal| signal.may_alias(&lock.targets))
     };
@@ -81,14 +82,23 @@ fn drop_false_locks(graph: &ContextGraph, threads: &ThreadGraph, locksets: &mut 
     let clearings = Vec::from_iter(
         clearings.filter(|Clearing { at, .. }| !threads.is_before_all(&graph.all[at.context].threads, at.progress)),
     );
-    let is_no_lock = |lock: &HeldLock| {
+    let spoilers = |lock: &HeldLock| {
         let is_kind =
             |kind| kind == lock.kind || (kind == LockKind::Bit(None) && matches!(lock.kind, LockKind::Bit(_)));
-        clearings.iter().any(|clearing| is_kind(clearing.kind) && clearing.word.may_alias(&lock.targets))
+        let own = clearings.iter().filter(|clearing| is_kind(clearing.kind) && clearing.word.may_alias(&lock.targets));
+        IndexSet::from_iter(own.map(|clearing| clearing.weak_release))
     };
-    for locks in locksets.iter_mut() {
-        locks.retain(|lock| !is_no_lock(lock));
+    let mut weak_releases = Vec::new();
+    for (locks, index) in locksets.iter_mut().zip(0..) {
+        locks.retain(|lock| {
+            let spoilers = spoilers(lock);
+            if lock.is_sure && !spoilers.contains(&None) {
+                weak_releases.extend(spoilers.iter().flatten().map(|site| (index, *site)));
+            }
+            spoilers.is_empty()
+        });
     }
+    weak_releases
 }
 
 fn near_starts(graph: &ContextGraph) -> Vec<(Vec<usize>, FixedBitSet)> {
@@ -140,7 +150,7 @@ pub(crate) fn unplaced_activity<'db>(db: &'db dyn Db, program: Program<'db>) -> 
     let mut threads = thread_graph(graph, states.into_iter().cloned().collect());
     threads.is_module = racelens_ir::program::is_kernel(db, program);
     let mut locksets = Vec::from_iter(locksets.into_iter().cloned());
-    drop_false_locks(graph, &threads, &mut locksets);
+    let weak_releases = drop_false_locks(graph, &threads, &mut locksets);
     drop_moved_locks(db, program, &accesses, &threads, &mut locksets);
     let lock_status = LockStatus::new(db, program, graph, &threads);
     let broken = locksets.iter_mut().flatten().filter(|lock| lock_status.is_broken(&lock.targets));
@@ -156,6 +166,7 @@ pub(crate) fn unplaced_activity<'db>(db: &'db dyn Db, program: Program<'db>) -> 
         contexts,
         same_locks: same_locks(&locksets),
         locksets,
+        weak_releases,
         threads,
         near_threads,
         near_starts: near_starts(graph),

@@ -89,6 +89,8 @@ pub struct Activity {
     pub locksets: Vec<Vec<HeldLock>>,
     /// For each lockset, the first that differs from it only in how the locks are reached and where they are taken.
     pub(crate) same_locks: Vec<u32>,
+    /// The locksets that have lost a spinlock only because its holder clears it with no release, each with such a store.
+    pub weak_releases: Vec<(u32, Site)>,
     pub threads: ThreadGraph,
     /// With the threads that do it.
     pub lock_events: Vec<(LockEvent, FixedBitSet)>,
@@ -141,6 +143,7 @@ pub fn activity<'db>(db: &'db dyn Db, program: Program<'db>) -> Activity {
     let sites = activity.accesses.iter_mut().map(|(access, _)| &mut access.site);
     let sites = sites
         .chain(activity.lock_events.iter_mut().flat_map(|(event, _)| &mut event.site))
+        .chain(activity.weak_releases.iter_mut().map(|(_, site)| site))
         .chain(activity.threads.threads.iter_mut().flat_map(|thread| &mut thread.site))
         .chain(activity.callers.iter_mut().flatten().flat_map(|call| &mut call.site));
     for site in sites {

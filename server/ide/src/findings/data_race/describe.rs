@@ -1,6 +1,7 @@
 //! Makes the finding on one race, from its uses, the comments that allow some, and what executions show.
 
 use std::cmp::Reverse;
+use std::collections::BTreeSet;
 
 use fixedbitset::FixedBitSet;
 use racelens_analysis::Site;
@@ -10,6 +11,7 @@ use racelens_analysis::locksets::contexts::{Activity, Idiom, Phase, activity};
 use racelens_analysis::locksets::summary::{AccessKind, Accessor};
 use racelens_analysis::locksets::threads::Start;
 use racelens_analysis::memory::MemoryLocation;
+use racelens_analysis::questions::Bound;
 use racelens_explore::{SeenRace, Witness};
 use racelens_ir::{Named, Symbol};
 use racelens_provers::ordering;
@@ -47,6 +49,8 @@ pub(super) struct Case<'db> {
     /// The locations at which an execution may confirm it.
     pub confirmable: Vec<&'db Contended>,
     pub suspicions: Vec<&'db Suspicion>,
+    /// Why the provers have not tried it.
+    pub skipped: Option<Bound>,
 }
 
 pub(super) struct Describer<'a, 'db> {
@@ -231,6 +235,18 @@ impl<'a, 'db> Describer<'a, 'db> {
         sites
     }
 
+    /// The stores that spoil a spinlock which all the surest uses hold.
+    fn weak_releases(&self, uses: &[Use]) -> Vec<Site> {
+        let of = |access: &u32| {
+            let locks = self.activity.accesses[*access as usize].0.locks;
+            BTreeSet::from_iter(self.activity.weak_releases.iter().filter(|own| own.0 == locks).map(|own| own.1))
+        };
+        let surest = uses
+            .iter()
+            .filter(|usage| !self.activity.weak_releases.is_empty() && usage.certainty() == uses[0].certainty());
+        surest.flat_map(|usage| &usage.accesses).map(of).reduce(|all, own| &all & &own).into_iter().flatten().collect()
+    }
+
     fn notes(&mut self, uses: &[Use]) -> Vec<Mark> {
         let (mut notes, mut seen) = (Vec::new(), FixedBitSet::with_capacity(self.activity.threads.threads.len()));
         for thread in uses.iter().flat_map(|usage| usage.threads.ones()).filter(|thread| !seen.put(*thread)) {
@@ -345,6 +361,13 @@ impl<'a, 'db> Describer<'a, 'db> {
         let first = uses.first()?;
         let is_weak = |usage: &Use| ordering::racing_for_want_of_order(db, program).contains(&usage.site);
         let wants_order = self.context.depth == Depth::Full && uses.iter().all(is_weak);
+        let weak_releases = self.weak_releases(&uses);
+        let mut notes = self.notes(&uses);
+        let stores = weak_releases.iter().filter_map(|site| self.context.locate(*site));
+        notes.extend(
+            stores.map(|location| Mark { location, message: "this clears the spinlock, but is no release".into() }),
+        );
+        let has_weak_lock = !weak_releases.is_empty();
         let touch = |usage: &Use| Touch {
             site: usage.site,
             location: usage.location,
@@ -358,6 +381,7 @@ impl<'a, 'db> Describer<'a, 'db> {
         };
         let evidence = Evidence {
             wants_order,
+            weak_releases,
             program: self.context.position,
             touches: uses.iter().map(touch).collect(),
             names,
@@ -365,8 +389,18 @@ impl<'a, 'db> Describer<'a, 'db> {
             exits: Vec::new(),
             unconfirmed: Some(unconfirmed),
         };
-        let (message, help) =
-            self.writer.message(Topic { subject: &subject, uses: &uses, guard: guard.as_ref(), reason, wants_order });
+        let (message, help) = self.writer.message(Topic {
+            subject: &subject,
+            uses: &uses,
+            guard: guard.as_ref(),
+            reason,
+            wants_order,
+            has_weak_lock,
+        });
+        let help = match case.skipped.filter(|_| !first.confirmed) {
+            Some(bound) => format!("{help}. No proof from values or atomics was tried: {}", naming::skip_reason(bound)),
+            None => help,
+        };
         let witnesses = witnesses.into_iter().filter(|(places, _)| places.contains(&first.location));
         let witness = witnesses.map(|(_, witness)| witness).min_by_key(|witness| witness.steps.len() + witness.omitted);
         let keeps_rule = |usage: &Use| match usage.role {
@@ -404,7 +438,7 @@ impl<'a, 'db> Describer<'a, 'db> {
             subject,
             message,
             sites: self.sites(&uses, is_excused),
-            notes: self.notes(&uses),
+            notes,
             key: None,
             lapse,
             strength,

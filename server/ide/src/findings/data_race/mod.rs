@@ -13,6 +13,7 @@ use std::collections::BTreeMap;
 use describe::{Case, Describer};
 use racelens_analysis::detect::evidence::{Suspicion, evidence};
 use racelens_analysis::detect::races::{Contended, Races, Verdict, races, region_guards};
+use racelens_analysis::questions::{Bound, Ledger, Question};
 use rustc_hash::{FxHashMap, FxHashSet};
 use subjects::{Subject, Subjects};
 use uses::Part;
@@ -52,6 +53,10 @@ fn causes<'db>(races: &'db Races, subjects: &Subjects) -> Vec<Cause<'db>> {
     causes
 }
 
+fn skipped(ledger: &Ledger<'_>, location: usize) -> Option<Bound> {
+    ledger.skipped(Question::Race(ledger.open_races_at(location).next()?))
+}
+
 /// The finding on a suspicion that no location's finding shows. It has only the accesses that are evidence.
 fn on_its_own<'db>(describer: &mut Describer<'_, 'db>, suspicion: &'db Suspicion) -> Option<Finding> {
     let races = describer.races;
@@ -74,6 +79,7 @@ fn on_its_own<'db>(describer: &mut Describer<'_, 'db>, suspicion: &'db Suspicion
         is_partial: true,
         confirmable: Vec::new(),
         suspicions: vec![suspicion],
+        skipped: suspicion.location.and_then(|location| skipped(&describer.places.ledger, location)),
     };
     describer.finding(&case, uses).filter(|finding| finding.certainty > Certainty::Possible)
 }
@@ -133,6 +139,7 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
             is_partial: parts.iter().any(|(_, part)| part.is_partial),
             confirmable: confirmable.filter(|part| subject.cause.is_some() || name(part) == name(subject)).collect(),
             suspicions,
+            skipped: parts.iter().find_map(|(location, _)| skipped(&describer.places.ledger, *location)),
         };
         let Some(mut finding) = describer.finding(&case, uses) else { continue };
         if !case.is_partial || finding.certainty > Certainty::Possible || drop_listed(&mut finding, &mut listed) {

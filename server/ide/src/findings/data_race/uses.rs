@@ -116,7 +116,7 @@ struct Entry<'a> {
 pub(super) struct Places<'db> {
     activity: &'db Activity,
     races: &'db Races,
-    ledger: Ledger<'db>,
+    pub ledger: Ledger<'db>,
     /// In order.
     locations: Vec<Location>,
     /// For each access, an index into those.

@@ -91,6 +91,8 @@ pub(super) struct Topic<'a> {
     pub reason: Option<Reason>,
     /// It would be gone if the program's accesses kept their order.
     pub wants_order: bool,
+    /// Its accesses hold a spinlock that is cleared with no release.
+    pub has_weak_lock: bool,
 }
 
 /// A site with more threads than this names only the first.
@@ -143,7 +145,10 @@ impl Writer {
     }
 
     /// The message, and the advice.
-    pub fn message(&self, Topic { subject, uses, guard, reason, wants_order }: Topic<'_>) -> (String, String) {
+    pub fn message(
+        &self,
+        Topic { subject, uses, guard, reason, wants_order, has_weak_lock }: Topic<'_>,
+    ) -> (String, String) {
         let first = &uses[0];
         let verb = if first.certainty() > Certainty::Possible { "is" } else { "may be" };
         let opening = format!("`{subject}` {verb} {} here", first.done());
@@ -162,6 +167,10 @@ impl Writer {
             && rivals.all(|rival| advice_on_lifetime(rival).is_some())
         {
             return (against("and nothing orders the two"), help.into());
+        }
+        if has_weak_lock {
+            let help = "clear the spinlock with `memory_order_release`";
+            return (against("and the spinlock that both hold is cleared too weakly to order them"), help.into());
         }
         if wants_order {
             let help = "publish it with a release, and read it after an acquire";

@@ -1,8 +1,5 @@
 //! Which objects are surely new, or surely about to end, at each instruction. The sets are bits that the caller gives to roots.
 
-use fixedbitset::FixedBitSet;
-use petgraph::graphmap::DiGraphMap;
-use petgraph::visit::{Dfs, IntoNeighbors, Visitable, Walker};
 use racelens_ir::{BinOp, Block, BlockId, Body, Jump, Op, Operand, Rvalue};
 
 use super::steps::{Root, Step, Steps};
@@ -126,19 +123,4 @@ pub(super) fn since(
         }
     }
     before
-}
-
-/// The jumps between a function's blocks.
-pub(super) fn graph(body: &Body) -> DiGraphMap<usize, ()> {
-    let jumps = body
-        .blocks
-        .iter()
-        .enumerate()
-        .flat_map(|(index, block)| block.jump.successors().into_iter().map(move |next| (index, next.index())));
-    DiGraphMap::from_edges(jumps)
-}
-
-/// A block, and those that a graph leads to from there.
-pub(super) fn reached<G: IntoNeighbors<NodeId = usize> + Visitable>(graph: G, block: usize) -> FixedBitSet {
-    Dfs::new(graph, block).iter(graph).collect()
 }

@@ -10,7 +10,6 @@ mod flow;
 mod steps;
 
 use flow::{Bits, Until, dying, since};
-use petgraph::visit::Reversed;
 use racelens_ir::{Instr, Jump, Op, Program, Symbol, Type};
 use racelens_syntax::{Db, Id, Span, internable};
 use rustc_hash::FxHashMap;
@@ -265,7 +264,6 @@ pub(super) fn stages<'db>(db: &'db dyn Db, program: Program<'db>, function: Symb
         line.phases[Phase::SetUp as usize] &= !ended;
         ended = (ended | ends(line)) & !makes(line);
     }
-    let graph = flow::graph(steps.body);
     for at in 0..lines.len() {
         let block = lines[at].block;
         for &step in lines[at].steps {
@@ -281,7 +279,7 @@ pub(super) fn stages<'db>(db: &'db dyn Db, program: Program<'db>, function: Symb
                     let made = lines[..at].iter().fold(0, |made, line| (made | makes(line)) & !publishes(line));
                     mark(lines[at..].iter_mut(), Phase::Starting, made, publishes);
                     lines[at].phases[Phase::SetUp as usize] |= EVERYTHING;
-                    let before = flow::reached(Reversed(&graph), block);
+                    let before = steps.body.blocks_to([block]);
                     mark(
                         lines[..at].iter_mut().rev().filter(|line| before.contains(line.block)),
                         Phase::SetUp,
@@ -296,7 +294,7 @@ pub(super) fn stages<'db>(db: &'db dyn Db, program: Program<'db>, function: Symb
                 }
                 Step::Joins(_) => {
                     let set = if steps.body.blocks[block].repeats { EVERYTHING | ALL_JOINED } else { EVERYTHING };
-                    let after = flow::reached(&graph, block);
+                    let after = steps.body.blocks_from([block]);
                     mark(
                         lines[at + 1..].iter_mut().filter(|line| after.contains(line.block)),
                         Phase::TearDown,
