@@ -20,7 +20,7 @@ fn leaving_the_stage_out_loses_a_proof_and_a_cleared_race() {
 
 #[test]
 fn a_proof_that_needs_every_access_in_order_is_a_missing_fence() {
-    let report = example("producer-consumer.c").check(&["--memory-model", "tso", "--without", "explore,ordering"]);
+    let report = example("producer-consumer-relaxed.c").check(&["--without", "explore"]);
     assert_eq!(each(&report["assertions"], "status"), ["unproved"]);
     assert!(each(&report["findings"], "code").contains(&"missing-fence"), "{report}");
 }

@@ -16,7 +16,10 @@ fn a_hover_gives_what_holds_of_every_instance() {
     for (before, expected) in [
         ("pthread_mutex_t lo", "Whenever it is free, in every `struct queue`: "),
         ("pthread_mutex_t lo", "`count <= capacity`, `head < capacity`"),
-        ("int cou", "Whenever `lock` is free, in every `struct queue`: `0 <= count && count <= 4096`, `count <= capacity`"),
+        (
+            "int cou",
+            "Whenever `lock` is free, in every `struct queue`: `0 <= count && count <= 4096`, `count <= capacity`",
+        ),
         ("pthread_mutex_t mu", "Whenever it is free, in every `struct pool`: "),
         ("size_t spa", "`spare <= most`"),
         ("unsigned char us", "`left + used == 100`"),

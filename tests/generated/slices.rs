@@ -145,20 +145,28 @@ fn a_proof_holds_wherever_unrelated_code_runs_and_its_twin_has_none() {
 /// Each is a change to the thread of the first of the [`PROOFS`] by code that a slice can't follow, with the declaration that it needs.
 const UNSEEN: [(&str, &str); 3] = [
     ("int *elsewhere(int *);", "*elsewhere(&data) = 1;"),
-    ("pthread_mutex_t *any_lock(pthread_mutex_t *);", "pthread_mutex_lock(&lock); data = 1; pthread_mutex_unlock(any_lock(&lock));"),
+    (
+        "pthread_mutex_t *any_lock(pthread_mutex_t *);",
+        "pthread_mutex_lock(&lock); data = 1; pthread_mutex_unlock(any_lock(&lock));",
+    ),
     ("void *unseen(void *);", "pthread_t t; pthread_create(&t, 0, unseen, &data);"),
 ];
 
 #[test]
-fn code_that_a_slice_can_not_follow_takes_its_proof_away_and_the_finding_says_so() {
+fn code_that_a_slice_can_not_follow_takes_its_proof_away() {
     let (worker, main, _) = PROOFS[0];
     for (declaration, statement) in UNSEEN {
-        let text = two_threads(&format!("{worker} {statement}"), main).replacen("static int data;", &format!("static int data; {declaration}"), 1);
+        let text = two_threads(&format!("{worker} {statement}"), main).replacen(
+            "static int data;",
+            &format!("static int data; {declaration}"),
+            1,
+        );
         let folder = Folder::new(&[("a.c", &inside_unrelated_code(&text, Placement::Before))]);
         let report = folder.check(&["--without", "explore"]);
         assert_eq!(each(&report["assertions"], "status"), ["unproved"], "{statement}");
-        let says_why = |message: &&str| message.contains("is not proved: ");
-        assert!(each(&report["findings"], "message").iter().any(says_why), "{statement}: {report}");
+        // The last has a slice, in which the thread is still there.
+        let says_why = each(&report["findings"], "message").iter().any(|own| own.contains("is not proved: "));
+        assert_eq!(says_why, declaration != UNSEEN[2].0, "{statement}: {report}");
     }
 }
 

@@ -50,6 +50,10 @@ impl<'db> Allows<'db> {
         Self { db, program, all: files.flat_map(|file| allow_comments(db, file)).cloned().collect() }
     }
 
+    pub fn has_any(&self, code: Code) -> bool {
+        self.all.iter().any(|allow| allow.code == code.name())
+    }
+
     /// Which of some places are silenced. A comment takes its own line if a place is on it, and otherwise the next one.
     pub fn silence(&mut self, code: Code, places: &[Location]) -> Vec<bool> {
         let (db, mut silenced) = (self.db, vec![false; places.len()]);

@@ -98,6 +98,17 @@ impl Database {
         changed
     }
 
+    /// A file that is about to be edited. If no query has read it yet, its first edit then costs no more than a later one.
+    pub fn file_to_edit(&mut self, path: &Path) -> File {
+        let is_new = !self.files.contains_key(path);
+        let file = self.file(path);
+        if is_new {
+            let contents = file.contents(self).clone();
+            file.set_contents(self).with_durability(Durability::LOW).to(contents);
+        }
+        file
+    }
+
     /// Reads a file again. Says whether it has changed.
     pub fn reload(&mut self, file: File) -> bool {
         self.set_contents(file, self.stored(file.path(self)))

@@ -228,6 +228,21 @@ pub struct Gap {
     pub message: String,
 }
 
+/// How much a report is to say.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Coverage {
+    pub depth: Depth,
+    /// If this is more than `Possible`, the less certain races, the guards and the lock rules may be left out. In a large program
+    /// those take most of the time.
+    pub least: Certainty,
+}
+
+impl From<Depth> for Coverage {
+    fn from(depth: Depth) -> Self {
+        Self { depth, least: Certainty::Possible }
+    }
+}
+
 pub struct Progress {
     pub done: usize,
     pub total: usize,
@@ -249,8 +264,14 @@ pub struct Report {
 
 impl Report {
     /// Adds the programs of a project that are `wanted`. It must run in [`pool`](crate::pool).
-    pub fn add(&mut self, db: &Database, project: Project, depth: Depth, wanted: impl Fn(Program<'_>) -> bool) {
-        self.add_watched(db, project, depth, wanted, &|_| {});
+    pub fn add(
+        &mut self,
+        db: &Database,
+        project: Project,
+        coverage: impl Into<Coverage>,
+        wanted: impl Fn(Program<'_>) -> bool,
+    ) {
+        self.add_watched(db, project, coverage.into(), wanted, &|_| {});
     }
 
     /// The same, and says how far it has got.
@@ -258,7 +279,7 @@ impl Report {
         &mut self,
         db: &Database,
         project: Project,
-        depth: Depth,
+        Coverage { depth, least }: Coverage,
         wanted: impl Fn(Program<'_>) -> bool,
         watch: &(dyn Fn(Progress) + Sync),
     ) {
@@ -274,7 +295,9 @@ impl Report {
                 begin("findings");
                 let gaps = own.attempt(db, "gaps", || workers::timed("gaps", || gaps::gaps(db, program)));
                 own.gaps.extend(gaps.unwrap_or_default());
-                workers::timed("findings", || findings::add(db, program, position, reached, &mut own));
+                workers::timed("findings", || {
+                    findings::add(db, program, position, Coverage { depth: reached, least }, &mut own)
+                });
             }
             if !own.is_complete() {
                 let units = own.attempt(db, "linking", || program::units(db, program));

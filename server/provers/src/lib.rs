@@ -6,6 +6,7 @@
 //! program, [`slices`] has them do on parts of it.
 
 pub mod coarsen;
+mod dependence;
 pub mod ordering;
 pub mod shape;
 pub mod slices;

@@ -36,6 +36,10 @@ pub struct LockPath {
     pub member: Option<Id<Slot>>,
     /// The variable or the field that points to it, if it is allocated on its own.
     pub pointer: Option<Id<Slot>>,
+    /// That pointer as a field of the innermost struct around it.
+    pointer_field: Option<Id<Slot>>,
+    /// `member` is of a struct that serves for many unrelated locks.
+    is_bare: bool,
 }
 
 /// Whether a type is a lock as a whole, as a library's type and a struct that only wraps one are.
@@ -72,12 +76,12 @@ impl KnownLock {
     }
 
     fn telling_member(&self) -> Option<Slot> {
-        self.path.member.map(|member| *member).filter(|member| !is_bare_monitor(member.holder.ty()))
+        self.path.member.filter(|_| !self.path.is_bare).map(|member| *member)
     }
 
     /// The variable or the field of any struct that points to it.
     fn pointer(&self) -> Option<Slot> {
-        self.path.pointer.map(|slot| slot.in_structs().pop().unwrap_or(*slot))
+        self.path.pointer_field.or(self.path.pointer).map(|slot| *slot)
     }
 
     /// Whether there is evidence that two locks are of different classes.
@@ -115,16 +119,22 @@ impl LockPath {
         let own = slot_of(&lock.address);
         let variable = own.filter(|slot| slot.variable().is_some());
         let member = own.and_then(as_member);
-        let is_on_its_own = variable.is_none() && member.is_none_or(|member| is_bare_monitor(member.holder.ty()));
+        let is_bare = member.is_some_and(|member| is_bare_monitor(member.holder.ty()));
+        let is_on_its_own = variable.is_none() && (member.is_none() || is_bare);
         let pointer = lock.source.as_ref().filter(|_| is_on_its_own).and_then(|source| slot_of(&source.place));
         let pointer = pointer.and_then(|slot| slot.variable().map(|_| slot).or_else(|| slot.in_structs().pop()));
-        Self { variable: variable.map(Id::new), member: member.map(Id::new), pointer: pointer.map(Id::new) }
+        Self {
+            variable: variable.map(Id::new),
+            member: member.map(Id::new),
+            pointer: pointer.map(Id::new),
+            pointer_field: pointer.and_then(|slot| slot.in_structs().pop()).map(Id::new),
+            is_bare,
+        }
     }
 
     /// Whether its class says which lock it is, and not just of what type.
     pub fn is_telling(self) -> bool {
-        self.variable.or(self.pointer).is_some()
-            || self.member.is_some_and(|member| !is_bare_monitor(member.holder.ty()))
+        self.variable.or(self.pointer).is_some() || (self.member.is_some() && !self.is_bare)
     }
 
     /// The narrowest class.
@@ -138,14 +148,13 @@ impl LockPath {
         if let Some(member) = self.member.filter(|member| member.holder == holder) {
             return Some(LockClass::At(*member));
         }
-        let pointer = self.pointer?.in_structs().pop()?;
+        let pointer = *self.pointer_field?;
         (pointer.holder == holder).then_some(LockClass::Behind(pointer))
     }
 
     /// The structs that have it as their own.
     pub fn owners(self) -> impl Iterator<Item = Holder> {
-        let pointer = self.pointer.and_then(|pointer| pointer.in_structs().pop());
-        self.member.map(|member| member.holder).into_iter().chain(pointer.map(|pointer| pointer.holder))
+        self.member.into_iter().chain(self.pointer_field).map(|slot| slot.holder)
     }
 
     /// Whether the two are different variables or fields, whatever the pointers to them may be.

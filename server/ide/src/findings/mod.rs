@@ -21,7 +21,8 @@ use racelens_syntax::Db;
 
 use crate::allow::Allows;
 use crate::{
-    CallChain, Certainty, Code, Depth, Finding, FindingSite, Location, Mark, Report, Schedule, Strength, naming,
+    CallChain, Certainty, Code, Coverage, Depth, Finding, FindingSite, Location, Mark, Report, Schedule, Strength,
+    naming,
 };
 
 /// A place at fault, as a fix sees it.
@@ -89,6 +90,8 @@ pub(crate) struct Context<'db> {
     pub position: usize,
     pub allows: Allows<'db>,
     pub depth: Depth,
+    /// As in [`Coverage`].
+    pub least: Certainty,
     /// It is empty if the explorer has not run.
     pub explored: &'db Exploration,
 }
@@ -121,10 +124,16 @@ const KINDS: [Kind; 6] = [
 ];
 
 /// Adds a program's findings to a report of its own.
-pub(crate) fn add(db: &dyn Db, program: Program<'_>, position: usize, depth: Depth, report: &mut Report) {
+pub(crate) fn add(
+    db: &dyn Db,
+    program: Program<'_>,
+    position: usize,
+    Coverage { depth, least }: Coverage,
+    report: &mut Report,
+) {
     let explored = report.attempt(db, "explorer", || exploration(db, program, depth)).unwrap_or(&UNEXPLORED);
     let Some(allows) = report.attempt(db, "allow comments", || Allows::new(db, program)) else { return };
-    let mut context = Context { db, program, position, allows, depth, explored };
+    let mut context = Context { db, program, position, allows, depth, least, explored };
     for kind in KINDS.iter().filter(|kind| kind.needs <= depth) {
         (context.depth, context.explored) = (depth, explored);
         add_kind(kind, &mut context, report);

@@ -16,8 +16,8 @@ use rustc_hash::FxHashSet;
 
 use super::cone::unexplained_callbacks;
 use super::cut::{Choices, Cutter, Goal, Wish};
-use super::dependence::{Dependences, dependences};
 use super::index::Entry;
+use crate::dependence::{Dependences, dependences};
 use crate::touches::{Extent, Spot, Touch, consequences, may_be_unknown, touches};
 
 /// In instructions and tests that are kept.

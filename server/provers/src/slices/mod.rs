@@ -9,7 +9,6 @@
 mod closure;
 mod cone;
 mod cut;
-mod dependence;
 mod index;
 
 use std::cell::{Cell, OnceCell};

@@ -11,6 +11,7 @@ use serde_json::{Value, json};
 use tower_lsp_server::ls_types::{Range, Uri};
 
 use super::positions::Units;
+use super::reports::Level;
 use super::snapshot::{Document, Snapshot};
 use crate::project::{Blueprint, Loader};
 
@@ -34,7 +35,7 @@ impl Snapshot {
         let (file, start) = self.offset(uri, range.start)?;
         let (_, end) = self.offset(uri, range.end)?;
         let mut wanted = Vec::new();
-        for (scope, report) in self.reports(Depth::Full) {
+        for (scope, report) in self.scopes.iter().zip(&*self.reports(Level::Full)) {
             let here = |finding: &Finding| {
                 let mut sites = finding
                     .sites
@@ -119,6 +120,7 @@ impl Workshop {
             shows_schedules: order.shows_schedules,
             documents,
             scopes: Arc::default(),
+            shared: Arc::default(),
             settings: Default::default(),
         };
         let actions = found.iter().flat_map(|(finding, position, fixes)| {

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use racelens_ide::{Certainty, Depth, Finding, Location, Mark, Program, Status, overview, programs};
+use racelens_ide::{Certainty, Finding, Location, Mark, Program, Status, overview, programs};
 use racelens_syntax::{File, lexer};
 use serde_json::{Value, json};
 use tower_lsp_server::ls_types::*;
 
 use super::recall::Recall;
+use super::reports::Level;
 use super::snapshot::{Scope, Snapshot, is_in};
 use crate::output::gap_name;
 
@@ -53,7 +54,8 @@ impl Snapshot {
             );
             json!({"position": position, "label": format!("holding {}", locks.join(", ")), "paddingLeft": true})
         });
-        let assertions = self.reports(Depth::Full).flat_map(|(_, report)| report.assertions);
+        let reports = self.reports(Level::Full);
+        let assertions = reports.iter().flat_map(|report| &report.assertions);
         let proved = assertions.filter(|assertion| {
             !matches!(assertion.kind, racelens_ide::AssertionKind::Check(_))
                 && assertion.status == Status::Proved
@@ -104,8 +106,8 @@ impl Snapshot {
                 json!({"range": range, "command": {"title": title, "command": "racelens.showSchedule", "arguments": [schedule]}}),
             )
         };
-        let reports = self.reports(Depth::Full).take(if self.shows_schedules { usize::MAX } else { 0 });
-        reports.flat_map(|(_, report)| report.findings).filter_map(|finding| lens(&finding)).collect()
+        let reports = if self.shows_schedules { self.reports(Level::Full) } else { Default::default() };
+        reports.iter().flat_map(|report| &report.findings).filter_map(lens).collect()
     }
 
     fn schedule(&self, finding: &Finding) -> Option<Value> {
@@ -166,7 +168,7 @@ impl Snapshot {
     /// The answer to `racelens/overview`: four lists of rows.
     pub fn overview(&self) -> Value {
         let (db, [mut threads, mut shared, mut possible, mut gaps]) = (&self.db, [const { Vec::new() }; 4]);
-        for (scope, report) in self.reports(Depth::Full) {
+        for (scope, report) in self.scopes.iter().zip(&*self.reports(Level::Whole)) {
             for finding in &report.findings {
                 let (accesses, location) =
                     (self.access_rows(finding.sites.iter().map(|site| &site.mark)), Some(finding.location()));

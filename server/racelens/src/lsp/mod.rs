@@ -9,6 +9,8 @@ mod insight;
 mod positions;
 mod publish;
 mod recall;
+mod reports;
+mod round;
 mod snapshot;
 mod workspace;
 
@@ -18,7 +20,6 @@ use std::sync::{Arc, OnceLock, mpsc};
 
 use anyhow::Context;
 use dashmap::DashMap;
-use racelens_ide::Depth;
 use serde_json::json;
 use tokio::sync::mpsc::UnboundedSender;
 use tower_lsp_server::jsonrpc::{Error, Result};
@@ -30,8 +31,10 @@ use crate::settings::Settings;
 use actions::Workshop;
 use positions::Units;
 use publish::Event;
+use reports::Level;
+use round::Activity;
 use snapshot::{Interruption, Snapshot};
-use workspace::{Activity, Command, Workspace, path_of};
+use workspace::{Command, Request, Workspace, path_of};
 
 /// An analysis that ends within this time is as good as finished, and its answer is newer.
 const HOVER_PATIENCE: std::time::Duration = std::time::Duration::from_millis(50);
@@ -151,16 +154,21 @@ impl Backend {
     }
 
     /// Answers from the current text. If a change interrupts the work, it starts again on the new text.
-    async fn ask<T: Send + 'static>(&self, work: impl Fn(&Snapshot) -> T + Send + Sync + 'static) -> Result<T> {
+    async fn ask<T: Send + 'static>(
+        &self,
+        needs: Option<Level>,
+        work: impl Fn(&Snapshot) -> T + Send + Sync + 'static,
+    ) -> Result<T> {
         let work = Arc::new(work);
         loop {
             let ((reply, answer), work) = (tokio::sync::oneshot::channel(), work.clone());
-            self.send(Command::Run(Box::new(move |snapshot| {
+            let work = Box::new(move |snapshot: Snapshot| {
                 // A request that the client has cancelled no longer listens.
                 if !reply.is_closed() {
                     let _ = reply.send(snapshot.attempt(&*work));
                 }
-            })));
+            });
+            self.send(Command::Run(Request { needs, work }));
             match answer.await {
                 Ok(Ok(value)) => return Ok(value),
                 Ok(Err(Interruption::Cancelled)) => {}
@@ -170,7 +178,7 @@ impl Backend {
     }
 
     async fn overview(&self, _: serde_json::Value) -> Result<serde_json::Value> {
-        self.ask(Snapshot::overview).await
+        self.ask(Some(Level::Whole), Snapshot::overview).await
     }
 
     async fn malformed(&self, params: serde_json::Value) -> Result<()> {
@@ -290,7 +298,7 @@ impl LanguageServer for Backend {
     async fn hover(&self, params: HoverParams) -> Result<Option<Hover>> {
         let TextDocumentPositionParams { text_document, position } = params.text_document_position_params;
         let (uri, recall, units) = (text_document.uri.clone(), self.activity.clone(), self.abilities().units);
-        let mut fresh = std::pin::pin!(self.ask(move |snapshot| {
+        let mut fresh = std::pin::pin!(self.ask(None, move |snapshot| {
             let (file, offset) = snapshot.offset(&uri, position)?;
             snapshot.hover_at(&recall.recall, &uri, file, offset)
         }));
@@ -313,13 +321,19 @@ impl LanguageServer for Backend {
     }
 
     async fn inlay_hint(&self, params: InlayHintParams) -> Result<Option<Vec<InlayHint>>> {
-        let hints = self.ask(move |snapshot| snapshot.inlay_hints(&params.text_document.uri, params.range)).await?;
+        let hints = self
+            .ask(Some(Level::Full), move |snapshot| snapshot.inlay_hints(&params.text_document.uri, params.range))
+            .await?;
         typed(hints.unwrap_or(json!([])))
     }
 
     async fn code_lens(&self, params: CodeLensParams) -> Result<Option<Vec<CodeLens>>> {
         let has_command = self.abilities().is_ours;
-        let lenses = self.ask(move |snapshot| snapshot.code_lenses(&params.text_document.uri, has_command)).await?;
+        let lenses = self
+            .ask(has_command.then_some(Level::Full), move |snapshot| {
+                snapshot.code_lenses(&params.text_document.uri, has_command)
+            })
+            .await?;
         typed(lenses.unwrap_or(json!([])))
     }
 
@@ -335,7 +349,9 @@ impl LanguageServer for Backend {
         let (uri, range) = (params.text_document.uri, params.range);
         let versioned = self.abilities().takes_versions;
         let (order, statement) = self
-            .ask(move |snapshot| (snapshot.order(&uri, range), snapshot.state_rule(&uri, range, versioned)))
+            .ask(Some(Level::Full), move |snapshot| {
+                (snapshot.order(&uri, range), snapshot.state_rule(&uri, range, versioned))
+            })
             .await?;
         let Some(order) = order else { return typed(Vec::from_iter(statement).into()) };
         let mut slot = self.workshop.clone().lock_owned().await;
@@ -359,10 +375,11 @@ impl LanguageServer for Backend {
         let uri = params.text_document.uri;
         // A client that can be told to ask again gets the quick answer, unless that would only flash up.
         let is_quick = self.abilities().refreshes_diagnostics && !self.activity.depth_matters.load(Ordering::Relaxed);
-        let depth = if is_quick { Depth::Quick } else { Depth::Full };
+        let level = if is_quick { Level::Quick } else { Level::Full };
         let asked = uri.clone();
-        let (version, items) =
-            self.ask(move |snapshot| snapshot.outcome(depth).diagnostics.remove(&asked).unwrap_or_default()).await?;
+        let (version, items) = self
+            .ask(Some(level), move |snapshot| snapshot.outcome(level).diagnostics.remove(&asked).unwrap_or_default())
+            .await?;
         self.session.get().map(|(.., events)| events.send(Event::Pulled(uri, (version, items.clone()))));
         let full_document_diagnostic_report = FullDocumentDiagnosticReport { result_id: None, items };
         Ok(DocumentDiagnosticReport::Full(RelatedFullDocumentDiagnosticReport {

@@ -3,7 +3,6 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use serde_json::{Value, json};
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
@@ -13,7 +12,7 @@ use tower_lsp_server::ls_types::request::WorkDoneProgressCreate;
 use tower_lsp_server::ls_types::{Diagnostic, MessageType, ProgressToken, Uri, WorkDoneProgressCreateParams};
 
 use super::Abilities;
-use super::snapshot::{Interruption, Outcome};
+use super::snapshot::{Interruption, Outcome, Status};
 
 /// A round that is over sooner than this shows no progress, or the editor would blink at each keystroke.
 const QUIET: Duration = Duration::from_millis(300);
@@ -25,15 +24,15 @@ pub(super) enum Event {
     /// moment, so that a warning which they settle does not flicker.
     Interim(u64, Box<Outcome>, bool),
     Finished(u64, Result<Box<Outcome>, Interruption>),
+    /// What all the findings of a round add up to. It comes after its end.
+    Counted(u64, Status),
     /// What a pull has been answered with, and for which version.
     Pulled(Uri, (Option<i32>, Vec<Diagnostic>)),
     Problem(String),
 }
 
-enum Status {}
-
 impl Notification for Status {
-    type Params = Value;
+    type Params = Self;
     const METHOD: &'static str = "racelens/status";
 }
 
@@ -43,6 +42,7 @@ pub(super) async fn run(client: Client, abilities: Abilities, mut events: Unboun
     let mut working: Option<oneshot::Sender<()>> = None;
     let mut held: Option<(Instant, Box<Outcome>)> = None;
     let mut pulled = HashMap::new();
+    let mut status = Status::default();
     loop {
         let deadline = held.as_ref().map(|(deadline, _)| *deadline);
         let event = tokio::select! {
@@ -74,7 +74,16 @@ pub(super) async fn run(client: Client, abilities: Abilities, mut events: Unboun
                 client.show_message(MessageType::WARNING, message).await;
                 continue;
             }
-            Some(Event::Interim(round, ..) | Event::Finished(round, _)) if round != latest => continue,
+            Some(Event::Interim(round, ..) | Event::Finished(round, _) | Event::Counted(round, _))
+                if round != latest =>
+            {
+                continue;
+            }
+            Some(Event::Counted(_, own)) => {
+                status = own;
+                client.send_notification::<Status>(status.clone()).await;
+                continue;
+            }
             Some(Event::Interim(_, outcome, true)) => {
                 held = Some((Instant::now() + QUIET, outcome));
                 continue;
@@ -96,12 +105,13 @@ pub(super) async fn run(client: Client, abilities: Abilities, mut events: Unboun
                 }
                 last = *outcome;
             }
-            Err(Interruption::Failed) => client.log_message(MessageType::ERROR, "racelens: the analysis failed").await,
+            Err(Interruption::Failed) => {
+                client.log_message(MessageType::ERROR, "racelens: the analysis failed").await;
+                if abilities.is_ours {
+                    client.send_notification::<Status>(status.clone()).await;
+                }
+            }
             Err(Interruption::Cancelled) => {}
-        }
-        if abilities.is_ours && working.is_none() {
-            let status = json!({"memoryModel": last.memory_model, "possible": last.possible, "gaps": last.gaps});
-            client.send_notification::<Status>(status).await;
         }
     }
 }

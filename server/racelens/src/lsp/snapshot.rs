@@ -4,13 +4,14 @@ use std::collections::HashMap;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 
-use racelens_ide::{Certainty, Database, Depth, Finding, Location, Mark, Program, Project, Report};
+use racelens_ide::{Certainty, Coverage, Database, Depth, Finding, Location, Mark, Program, Project, Report};
 use racelens_syntax::{File, GapKind, headers, lexer, unit};
 use tower_lsp_server::ls_types::{
     Diagnostic, DiagnosticRelatedInformation, DiagnosticSeverity, NumberOrString, Uri, {self as lsp},
 };
 
 use super::positions::Units;
+use super::reports::{Level, Reports};
 use crate::output::{gap_name, unused_allows};
 use crate::settings::{self, Settings};
 
@@ -38,6 +39,7 @@ pub(super) struct Snapshot {
     pub scopes: Arc<Vec<Scope>>,
     /// The editor's own.
     pub settings: Settings,
+    pub shared: Arc<Reports>,
 }
 
 /// What one round of analysis has to tell the client.
@@ -45,6 +47,11 @@ pub(super) struct Snapshot {
 pub(super) struct Outcome {
     /// Every open document is here, with its version.
     pub diagnostics: HashMap<Uri, (Option<i32>, Vec<Diagnostic>)>,
+}
+
+#[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Status {
     pub memory_model: String,
     pub possible: usize,
     pub gaps: usize,
@@ -89,12 +96,28 @@ impl Snapshot {
     }
 
     /// The report on each project, as far as its programs have an open file.
-    pub fn reports(&self, depth: Depth) -> impl Iterator<Item = (&Scope, Report)> {
-        self.scopes.iter().map(move |scope| {
+    pub fn reports(&self, level: Level) -> Arc<[Report]> {
+        let depth = if level == Level::Quick { Depth::Quick } else { Depth::Full };
+        let make = |scope: &Scope| {
+            let least = if level == Level::Whole { Certainty::Possible } else { scope.settings.least() };
             let mut report = Report::default();
-            report.add(&self.db, scope.project, depth, |program| self.is_open(program));
-            (scope, report)
-        })
+            report.add(&self.db, scope.project, Coverage { depth, least }, |program| self.is_open(program));
+            report
+        };
+        self.shared.get_or_make(level, || self.scopes.iter().map(make).collect())
+    }
+
+    /// What the status bar says.
+    pub fn status(&self) -> Status {
+        let reports = self.reports(Level::Whole);
+        let findings = reports.iter().flat_map(|report| &report.findings);
+        let model =
+            self.scopes.first().map_or(&self.settings, |scope| &scope.settings).memory_model.unwrap_or_default();
+        Status {
+            memory_model: settings::spelling(&model),
+            possible: findings.filter(|finding| finding.certainty == Certainty::Possible).count(),
+            gaps: reports.iter().map(|report| report.gaps.len()).sum(),
+        }
     }
 
     /// An open file keeps the spelling that the client gave it.
@@ -157,15 +180,12 @@ impl Snapshot {
         }
     }
 
-    pub fn outcome(&self, depth: Depth) -> Outcome {
+    pub fn outcome(&self, level: Level) -> Outcome {
         let mut by_file: HashMap<File, Vec<Diagnostic>> =
             self.documents.iter().map(|document| (document.file, Vec::new())).collect();
-        let (mut possible, mut gaps) = (0, 0);
-        for (scope, report) in self.reports(depth) {
+        for (scope, report) in self.scopes.iter().zip(&*self.reports(level)) {
             let least = scope.settings.least();
-            possible += report.findings.iter().filter(|finding| finding.certainty == Certainty::Possible).count();
-            gaps += report.gaps.len();
-            for (location, message) in unused_allows(&report) {
+            for (location, message) in unused_allows(report) {
                 let tags = Some(vec![lsp::DiagnosticTag::UNNECESSARY]);
                 by_file.entry(location.file).or_default().push(Diagnostic {
                     tags,
@@ -201,8 +221,6 @@ impl Snapshot {
             diagnostics.dedup_by(|a, b| (a.range, &a.message) == (b.range, &b.message));
             Some((self.uri(file)?, (self.version(file), diagnostics)))
         });
-        let model =
-            self.scopes.first().map_or(&self.settings, |scope| &scope.settings).memory_model.unwrap_or_default();
-        Outcome { diagnostics: diagnostics.collect(), memory_model: settings::spelling(&model), possible, gaps }
+        Outcome { diagnostics: diagnostics.collect() }
     }
 }

@@ -3,17 +3,18 @@
 use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::sync::mpsc::Receiver;
 
-use racelens_ide::{Depth, Project};
-use racelens_syntax::{Contents, Db, File, limits};
+use racelens_ide::Project;
+use racelens_syntax::{Contents, File, limits};
 use tokio::sync::mpsc::UnboundedSender;
 use tower_lsp_server::ls_types::Uri;
 
 use super::Abilities;
 use super::publish::Event;
-use super::recall::Recall;
+use super::reports::{Level, Reports};
+use super::round::{Activity, Round};
 use super::snapshot::{Document, Scope, Snapshot};
 use crate::project::{self, Loader, Root, database, disk};
 use crate::settings::{self, ProgramSettings, Settings, Trigger};
@@ -28,24 +29,13 @@ pub(super) enum Command {
     ChangedOnDisk(Vec<PathBuf>),
     Folders { added: Vec<PathBuf>, removed: Vec<PathBuf> },
     Configure(Box<Settings>),
-    Run(Box<dyn FnOnce(Snapshot) + Send>),
+    Run(Request),
 }
 
-/// What the rounds of analysis tell the handlers.
-#[derive(Default)]
-pub(super) struct Activity {
-    /// The stages that work on demand changed the last report.
-    pub depth_matters: AtomicBool,
-    /// The last round that has begun or is about to, and the last that has ended.
-    begun: AtomicU64,
-    ended: AtomicU64,
-    pub recall: Recall,
-}
-
-impl Activity {
-    pub fn is_running(&self) -> bool {
-        self.begun.load(Ordering::Relaxed) > self.ended.load(Ordering::Relaxed)
-    }
+pub(super) struct Request {
+    /// The reports that it reads.
+    pub needs: Option<Level>,
+    pub work: Box<dyn FnOnce(Snapshot) + Send>,
 }
 
 pub(super) struct Workspace {
@@ -58,6 +48,7 @@ pub(super) struct Workspace {
     roots: HashMap<PathBuf, Root>,
     documents: BTreeMap<PathBuf, Document>,
     scopes: Arc<Vec<Scope>>,
+    reports: Arc<Reports>,
     /// The projects must be worked out again.
     stale_scopes: bool,
     stale_report: bool,
@@ -85,6 +76,7 @@ impl Workspace {
             roots: HashMap::new(),
             documents: BTreeMap::new(),
             scopes: Arc::default(),
+            reports: Arc::default(),
             stale_scopes: false,
             stale_report: false,
             round: 0,
@@ -98,6 +90,7 @@ impl Workspace {
             for command in [first].into_iter().chain(commands.try_iter()) {
                 if !matches!(command, Command::Run(_)) {
                     self.activity.begun.store(self.round + 1, Ordering::Relaxed);
+                    self.reports = Arc::default();
                 }
                 jobs.extend(self.apply(command));
             }
@@ -113,13 +106,13 @@ impl Workspace {
                 self.round += 1;
                 let (snapshot, events, round) = (self.snapshot(), self.events.clone(), self.round);
                 let _ = events.send(Event::Started(round, loads));
-                let activity = self.activity.clone();
-                racelens_ide::pool().spawn(move || analyse(snapshot, round, activity, &events));
+                let round = Round::new(snapshot, round, self.abilities, self.activity.clone(), events);
+                racelens_ide::pool().spawn(move || round.run());
             }
             self.activity.begun.store(self.round, Ordering::Relaxed);
-            for job in jobs {
+            for Request { needs, work } in jobs {
                 let snapshot = self.snapshot();
-                racelens_ide::pool().spawn(move || job(snapshot));
+                self.reports.run_after(needs, Box::new(move || work(snapshot)));
             }
         }
     }
@@ -133,15 +126,16 @@ impl Workspace {
             documents,
             scopes: self.scopes.clone(),
             settings: self.editor_settings.clone(),
+            shared: self.reports.clone(),
         }
     }
 
-    fn apply(&mut self, command: Command) -> Option<Box<dyn FnOnce(Snapshot) + Send>> {
+    fn apply(&mut self, command: Command) -> Option<Request> {
         let db = &mut self.loader.db;
         match command {
             Command::Text { uri, version, text, opened } => {
                 let path = path_of(&uri);
-                let (file, too_large) = (db.file(&path), text.len() as u64 > limits::FILE_SIZE);
+                let (file, too_large) = (db.file_to_edit(&path), text.len() as u64 > limits::FILE_SIZE);
                 db.set_contents(
                     file,
                     if too_large { Contents::Refused("it is too large".into()) } else { Contents::Text(text) },
@@ -229,23 +223,6 @@ impl Workspace {
             self.roots.insert(path, root);
         }
         self.scopes = Arc::new(scopes);
-    }
-}
-
-/// One round: the quick stages, and then all of them.
-fn analyse(snapshot: Snapshot, round: u64, activity: Arc<Activity>, events: &UnboundedSender<Event>) {
-    let at = |depth| snapshot.attempt(|snapshot| Box::new(snapshot.outcome(depth)));
-    let full = at(Depth::Quick).and_then(|quick| {
-        let _ = events.send(Event::Interim(round, quick.clone(), activity.depth_matters.load(Ordering::Relaxed)));
-        at(Depth::Full).inspect(|full| activity.depth_matters.store(*full != quick, Ordering::Relaxed))
-    });
-    let edits = full.as_ref().ok().and_then(|_| snapshot.attempt(|snapshot| activity.recall.finish(snapshot)).ok());
-    activity.ended.fetch_max(round, Ordering::Relaxed);
-    let _ = events.send(Event::Finished(round, full));
-    if let Some(edits) = edits {
-        // It is a query like any other, so the next edit ends it.
-        racelens_ide::background()
-            .spawn(move || _ = snapshot.attempt(|snapshot| activity.recall.work_ahead(snapshot, &edits)));
     }
 }
 

@@ -4,7 +4,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::data::{Datum, Member};
 use super::excuses::Pair;
-use super::rules::{Standing, locks, may_be_same};
+use super::rules::{Stance, Stances, Standing, locks, may_be_same};
 use super::sharing::Sharing;
 use super::{Reason, Rule};
 use crate::IndexMap;
@@ -60,18 +60,18 @@ impl<'a> Judge<'a> {
 
     fn cases(&mut self, datum: &Datum<'a>, rule: Option<&Rule>) -> Vec<Case<'a>> {
         let activity = self.activity;
-        let standing =
-            |member: &Member<'_>| rule.map_or(Standing::Lacks, |rule| rule.protection.standing(activity, member));
+        let mut stances = rule.map(|rule| Stances::new(activity, &rule.protection));
+        let mut stance = |member| stances.as_mut().map_or(Stance::NO_RULE, |own| own.of(member));
+        let members = Vec::from_iter(datum.members.iter().map(|member| (member, stance(member))));
         // Where the callers are a guess, one that holds the lock may be the only real one.
-        let excused = datum.members.iter().filter(|member| rule.is_some() && standing(member) == Standing::Keeps);
-        let excused = FxHashSet::from_iter(excused.map(|member| member.access.site));
-        let is_live = |member: &Member<'_>| rule.is_some_and(|rule| rule.protection.is_live(activity, member));
-        let live = datum.members.iter().filter(|member| !member.is_second_best && is_live(member));
-        let live = FxHashSet::from_iter(live.map(|member| member.access.site));
+        let excused = members.iter().filter(|(_, stance)| stance.standing == Standing::Keeps);
+        let excused = FxHashSet::from_iter(excused.map(|(member, _)| member.access.site));
+        let live = members.iter().filter(|(member, stance)| !member.is_second_best && stance.is_live);
+        let live = FxHashSet::from_iter(live.map(|(member, _)| member.access.site));
         let mut cases = IndexMap::default();
-        for member in datum.members.iter().filter(|member| member.may_race && (member.is_exact || !member.is_wider)) {
+        let counts = |(member, _): &(&Member<'_>, Stance)| member.may_race && (member.is_exact || !member.is_wider);
+        for (member, Stance { standing, is_live }) in members.into_iter().filter(counts) {
             let Member { access, threads, .. } = *member;
-            let standing = standing(member);
             let may_share_plainly = Sharing::may_count(member);
             if (rule.is_none() && !may_share_plainly)
                 || (access.is_remote && standing == Standing::Lacks && excused.contains(&access.site))
@@ -80,7 +80,6 @@ impl<'a> Judge<'a> {
                 continue;
             }
             let class = self.classes.of(access, threads);
-            let is_live = is_live(member);
             let clues = (
                 access.clues.handoff,
                 access.clues.idiom,

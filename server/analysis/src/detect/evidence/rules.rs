@@ -102,32 +102,84 @@ pub(super) enum Standing {
     Keeps,
 }
 
+/// How an access stands to a protection, and whether it counts for it or against it.
+#[derive(Clone, Copy)]
+pub(super) struct Stance {
+    pub standing: Standing,
+    pub is_live: bool,
+}
+
+impl Stance {
+    pub const NO_RULE: Self = Self { standing: Standing::Lacks, is_live: false };
+}
+
+/// What a lockset has of one class of locks.
+#[derive(Clone, Copy)]
+struct Holding<'a> {
+    /// The lock of the class with the best footing.
+    best: Option<&'a HeldLock>,
+    for_reads: Standing,
+    for_writes: Standing,
+}
+
+/// Gives the stances on one protection. Many accesses have the same lockset, which is looked at once.
+pub(super) struct Stances<'a> {
+    activity: &'a Activity,
+    protection: &'a Protection,
+    holdings: FxHashMap<u32, Holding<'a>>,
+}
+
+impl<'a> Stances<'a> {
+    pub fn new(activity: &'a Activity, protection: &'a Protection) -> Self {
+        Self { activity, protection, holdings: FxHashMap::default() }
+    }
+
+    /// There is none unless the protection is a lock.
+    fn holding(&mut self, access: &Access) -> Option<Holding<'a>> {
+        let Protection::Lock(class, example) = self.protection else { return None };
+        Some(*self.holdings.entry(access.locks).or_insert_with(|| {
+            let mut holding = Holding { best: None, for_reads: Standing::Lacks, for_writes: Standing::Lacks };
+            for lock in locks(self.activity, access) {
+                let is_it = is_of(lock, *class, example);
+                let standing = match lock {
+                    _ if lock.targets.is_empty() => Standing::Unclear,
+                    _ if !is_it => Standing::Lacks,
+                    _ if lock.footing < Footing::Inherited => Standing::Unclear,
+                    _ => Standing::Keeps,
+                };
+                holding.for_reads = holding.for_reads.max(standing);
+                holding.for_writes = holding.for_writes.max(if lock.shared { Standing::Lacks } else { standing });
+                let all = holding.best.into_iter().chain(is_it.then_some(lock));
+                holding.best = all.max_by_key(|lock| (lock.footing, lock.is_sure));
+            }
+            holding
+        }))
+    }
+
+    /// The lock of the class that an access holds.
+    fn held(&mut self, access: &Access) -> Option<&'a HeldLock> {
+        self.holding(access)?.best
+    }
+
+    /// An access that resets its object counts only for the protection, and a function that takes the lock expects other threads,
+    /// whatever else it does.
+    pub fn of(&mut self, member: &Member<'_>) -> Stance {
+        let Member { access, .. } = *member;
+        let Some(Holding { best, for_reads, for_writes }) = self.holding(access) else {
+            let keeps = *self.protection == Protection::Atomic && access.atomic;
+            let standing = if keeps { Standing::Keeps } else { Standing::Lacks };
+            return Stance { standing, is_live: is_live(self.activity, member) };
+        };
+        let least = if access.clues.phase() == Some(Phase::Reset) { Footing::Inherited } else { Footing::TakenHere };
+        Stance {
+            standing: if member.writes() { for_writes } else { for_reads },
+            is_live: best.is_some_and(|lock| lock.footing >= least)
+                || (is_live(self.activity, member) && !self.protection.is_dormant(access)),
+        }
+    }
+}
+
 impl Protection {
-    /// How an access stands to it.
-    pub(super) fn standing(&self, activity: &Activity, member: &Member<'_>) -> Standing {
-        let Self::Lock(class, example) = self else {
-            return if *self == Self::Atomic && member.access.atomic { Standing::Keeps } else { Standing::Lacks };
-        };
-        let standing = |lock: &HeldLock| match lock {
-            _ if lock.shared && member.writes() => Standing::Lacks,
-            _ if lock.targets.is_empty() => Standing::Unclear,
-            _ if !is_of(lock, *class, example) => Standing::Lacks,
-            _ if lock.footing < Footing::Inherited => Standing::Unclear,
-            _ => Standing::Keeps,
-        };
-        locks(activity, member.access).map(standing).max().unwrap_or(Standing::Lacks)
-    }
-
-    /// Whether an access counts for it or against it. One that resets its object counts only for it, and a function that takes the
-    /// lock expects other threads, whatever else it does.
-    pub(super) fn is_live(&self, activity: &Activity, member: &Member<'_>) -> bool {
-        let Self::Lock(class, example) = self else { return is_live(activity, member) };
-        let mut held = locks(activity, member.access).filter(|lock| is_of(lock, *class, example));
-        let least =
-            if member.access.clues.phase() == Some(Phase::Reset) { Footing::Inherited } else { Footing::TakenHere };
-        held.any(|lock| lock.footing >= least) || (is_live(activity, member) && !self.is_dormant(member.access))
-    }
-
     /// Whether its lock is being set up or torn down at an access.
     fn is_dormant(&self, access: &Access) -> bool {
         let Self::Lock(class, _) = *self else { return false };
@@ -169,6 +221,13 @@ struct Support {
     lacking: Reverse<usize>,
 }
 
+/// An access that counts for a protection or against it.
+struct Counted<'a> {
+    member: &'a Member<'a>,
+    keeps: bool,
+    held: Option<&'a HeldLock>,
+}
+
 /// The accesses to a datum, by their places.
 struct Places<'a> {
     activity: &'a Activity,
@@ -208,13 +267,15 @@ impl Places<'_> {
     }
 
     /// The places that count for a protection, each with its accesses.
-    fn counted<'a>(&'a self, protection: &'a Protection) -> impl Iterator<Item = Vec<&'a Member<'a>>> {
-        let live = |members: &'a Vec<Member<'a>>| {
-            Vec::from_iter(members.iter().filter(|own| {
-                protection.is_live(self.activity, own) && protection.standing(self.activity, own) != Standing::Unclear
-            }))
+    fn counted<'a>(&'a self, protection: &'a Protection) -> Vec<Vec<Counted<'a>>> {
+        let mut stances = Stances::new(self.activity, protection);
+        let mut count = |member: &'a Member<'a>| {
+            let Stance { standing, is_live } = stances.of(member);
+            let counted = Counted { member, keeps: standing == Standing::Keeps, held: stances.held(member.access) };
+            (is_live && standing != Standing::Unclear).then_some(counted)
         };
-        self.members.values().map(live).filter(|members| !members.is_empty())
+        let places = self.members.values().map(|members| Vec::from_iter(members.iter().filter_map(&mut count)));
+        places.filter(|members| !members.is_empty()).collect()
     }
 
     /// A lock counts where it is always held, since one that some callers hold is there by chance. A place at which it is in doubt
@@ -222,28 +283,21 @@ impl Places<'_> {
     fn support(&self, protection: &Protection, stated: &Stated<'_>) -> Support {
         let mut support = Support { is_own: self.is_own(protection), ..Support::default() };
         for members in self.counted(protection) {
-            let held = |member: &&Member<'_>| match protection {
-                Protection::Lock(class, example) => locks(self.activity, member.access)
-                    .filter(|lock| is_of(lock, *class, example))
-                    .max_by_key(|lock| (lock.footing, lock.is_sure)),
-                _ => None,
-            };
-            let keeps = |member: &&Member<'_>| {
-                held(member).is_some() || (*protection == Protection::Atomic && member.access.atomic)
-            };
-            let is_required = matches!(*protection, Protection::Lock(class, _) if stated.requires(members[0].access.site.function, class));
-            let is_taken_here = members.iter().filter_map(held).any(|lock| lock.footing == Footing::TakenHere);
+            let first = members[0].member.access;
+            let held = |own: &Counted<'_>| own.held.map(|lock| (lock.footing, lock.is_sure));
+            let keeps = |own: &Counted<'_>| own.held.is_some() || (*protection == Protection::Atomic && own.keeps);
+            let is_required =
+                matches!(*protection, Protection::Lock(class, _) if stated.requires(first.site.function, class));
+            let is_taken_here = members.iter().filter_map(held).any(|(footing, _)| footing == Footing::TakenHere);
             let is_sure = support.is_own
                 || *protection == Protection::Atomic
-                || members.iter().filter_map(held).any(|lock| lock.is_sure);
+                || members.iter().filter_map(held).any(|(_, is_sure)| is_sure);
             if is_required || is_taken_here || (is_sure && members.iter().all(keeps)) {
                 support.is_required |= is_required;
                 support.places += 1;
-                support.writes += usize::from(members.iter().any(|member| member.writes()));
+                support.writes += usize::from(members.iter().any(|own| own.member.writes()));
                 support.taken_here += usize::from(is_taken_here);
-            } else if !members.iter().any(keeps)
-                || !(support.is_own || members[0].access.is_remote || members.iter().all(keeps))
-            {
+            } else if !members.iter().any(keeps) || !(support.is_own || first.is_remote || members.iter().all(keeps)) {
                 support.lacking.0 += 1;
             }
         }
@@ -267,18 +321,15 @@ impl Places<'_> {
     fn rule(&self, datum: &Datum<'_>, protection: Protection, is_stated: bool) -> Rule {
         let mut held = 0;
         let mut breaches = Vec::new();
-        for members in self.counted(&protection) {
-            let is_kept = |member: &&Member<'_>| protection.standing(self.activity, member) == Standing::Keeps;
-            let is_excused = members[0].access.is_remote && members.iter().any(is_kept);
-            match members.iter().find(|member| !is_excused && !is_kept(member)) {
-                Some(member) => breaches.push(member.index),
+        let counted = self.counted(&protection);
+        for members in &counted {
+            let is_excused = members[0].member.access.is_remote && members.iter().any(|own| own.keeps);
+            match members.iter().find(|own| !is_excused && !own.keeps) {
+                Some(own) => breaches.push(own.member.index),
                 None => held += 1,
             }
         }
-        let is_held_at_write = self
-            .counted(&protection)
-            .flatten()
-            .any(|own| own.writes() && protection.standing(self.activity, own) == Standing::Keeps);
+        let is_held_at_write = counted.iter().flatten().any(|own| own.member.writes() && own.keeps);
         Rule {
             datum: datum.shown(),
             is_held_at_write,
@@ -312,8 +363,9 @@ pub(super) fn rule(activity: &Activity, datum: &Datum<'_>, stated: &Stated<'_>) 
     // Of equals, the last is taken nearest to the accesses.
     ranked.retain(|(support, own)| places.is_meant(own, *support));
     let (support, best) = ranked.into_iter().max_by_key(|(support, _)| *support)?;
+    let mut stances = Stances::new(activity, &best);
     let is_written =
-        datum.members.iter().any(|member| member.writes() && !member.is_second_best && best.is_live(activity, member));
+        datum.members.iter().any(|member| member.writes() && !member.is_second_best && stances.of(member).is_live);
     is_written.then(|| places.rule(datum, best, support.is_required))
 }
 

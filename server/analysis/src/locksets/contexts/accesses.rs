@@ -8,11 +8,12 @@ use racelens_ir::{Program, Symbol};
 use racelens_syntax::{Db, Id};
 use rustc_hash::FxHashMap;
 
+use super::clues::OwnPhases;
 use super::graph::{ReachedContext, graph};
 use super::outline::{ContextEvent, EventKind, outline};
 use super::protection::AccessPoint;
 use super::reach::PathKind;
-use super::{Access, Clues, HeldLock};
+use super::{Access, Clues, Dormant, HeldLock};
 use crate::locksets::lock_classes::LockPath;
 use crate::locksets::region_classes::{Regions, regions};
 use crate::locksets::summary::Action;
@@ -52,6 +53,7 @@ pub(super) struct AccessCollector<'db> {
     context: u32,
     accesses: IndexMap<Access, Makers>,
     slots: FxHashMap<(PointsToSet, Path, Option<u64>), Option<Id<Slot>>>,
+    phases: FxHashMap<(Id<Slot>, Dormant), OwnPhases>,
     paths: FxHashMap<LockName, LockPath>,
     pub locksets: IndexSet<Vec<HeldLock>>,
     named: FxHashMap<(Object, Path), PointsToSet>,
@@ -66,6 +68,13 @@ impl AccessCollector<'_> {
     pub fn slot(&mut self, address: &Address, targets: &PointsToSet, size: Option<u64>) -> Option<Id<Slot>> {
         let key = (targets.clone(), address.known_moves().collect(), size);
         *self.slots.entry(key).or_insert_with(|| Slot::of(targets, address.known_moves(), size).map(Id::new))
+    }
+
+    pub fn own_phases(&mut self, slot: Id<Slot>, dormant: Dormant) -> OwnPhases {
+        if dormant.is_empty() {
+            return OwnPhases::default();
+        }
+        *self.phases.entry((slot, dormant)).or_insert_with(|| OwnPhases::new(*slot, dormant))
     }
 
     pub fn lock_path(&mut self, lock: &LockName) -> LockPath {
@@ -103,6 +112,7 @@ pub(super) fn listing<'db>(db: &'db dyn Db, program: Program<'db>, function: Sym
         has_regions: program.options(db).runs(Stage::Regions),
         context: 0,
         slots: FxHashMap::default(),
+        phases: FxHashMap::default(),
         paths: FxHashMap::default(),
         regions: regions(db, program),
         accesses: IndexMap::default(),

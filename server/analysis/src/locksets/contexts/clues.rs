@@ -15,20 +15,38 @@ pub struct Clues {
     /// Its pointer may come from outside, and only the other places that it may lead to name the struct.
     pub is_named_by_targets: bool,
     pub dormant: Dormant,
+    pub(super) own_phases: OwnPhases,
     pub handoff: Handoff,
     pub idiom: Idiom,
+}
+
+/// The phases that an accessed object itself is in.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(super) struct OwnPhases {
+    /// That of the outermost part which is dormant.
+    dormant: Option<Phase>,
+    /// A bit for each phase of any part.
+    all: u8,
+}
+
+impl OwnPhases {
+    pub fn new(slot: Slot, dormant: Dormant) -> Self {
+        let phases = Subject::around(slot).filter_map(|subject| dormant.any_phase(subject));
+        phases.fold(Self::default(), |own, phase| Self {
+            dormant: own.dormant.or(phase.is_dormant().then_some(phase)),
+            all: own.all | 1 << phase as u8,
+        })
+    }
 }
 
 impl Clues {
     /// Whether the accessed object itself is being set up or torn down.
     pub fn phase(&self) -> Option<Phase> {
-        let slot = self.slot.filter(|_| !self.dormant.is_empty())?;
-        Subject::around(*slot).find_map(|subject| self.dormant.phase(subject))
+        self.own_phases.dormant
     }
 
     /// Whether the accessed object is in a phase, though that need not be a dormant one.
     pub fn is_in(&self, phase: Phase) -> bool {
-        let slot = self.slot.filter(|_| !self.dormant.is_empty());
-        slot.is_some_and(|slot| Subject::around(*slot).any(|subject| self.dormant.any_phase(subject) == Some(phase)))
+        self.own_phases.all & 1 << phase as u8 != 0
     }
 }

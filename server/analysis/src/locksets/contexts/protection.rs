@@ -205,6 +205,7 @@ impl AccessCollector<'_> {
                 .all(|target| target.position.extent(None).1 < UNBOUNDED || target.object.ty.record().is_none());
         if access.by <= Accessor::Bytes && has_end {
             clues.slot = self.slot(&address, &targets, access.size);
+            clues.own_phases = clues.slot.map(|slot| self.own_phases(slot, clues.dormant)).unwrap_or_default();
             clues.is_named_by_caller =
                 clues.slot.is_some_and(|slot| is_named_by_caller(&access.address, &address, *slot));
             clues.is_named_by_targets =

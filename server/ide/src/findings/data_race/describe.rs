@@ -69,7 +69,8 @@ pub(super) struct Describer<'a, 'db> {
 }
 
 impl<'a, 'db> Describer<'a, 'db> {
-    pub fn new(context: &'a mut Context<'db>) -> Self {
+    /// It can describe the accesses of some groups.
+    pub fn new(context: &'a mut Context<'db>, groups: FixedBitSet) -> Self {
         let Context { db, program, explored, depth, .. } = *context;
         let seen = explored.races().filter_map(|race| {
             Some(Seen { places: [context.locate(race.sites[0])?, context.locate(race.sites[1])?], race })
@@ -77,7 +78,7 @@ impl<'a, 'db> Describer<'a, 'db> {
         let activity = activity(db, program);
         Self {
             seen: seen.collect(),
-            places: Places::new(db, program, depth),
+            places: Places::new(db, program, depth, groups),
             context,
             activity,
             races: races(db, program),

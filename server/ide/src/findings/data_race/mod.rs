@@ -19,7 +19,7 @@ use subjects::{Subject, Subjects};
 use uses::Part;
 
 use super::Context;
-use crate::{Certainty, Finding, Location, Report, naming};
+use crate::{Certainty, Code, Finding, Location, Report, naming};
 
 /// Evidence for a location with more accesses than this gets a finding of its own, so that it is not lost among them.
 const MAX_SITES: usize = 100;
@@ -102,20 +102,33 @@ fn drop_listed(finding: &mut Finding, listed: &mut FxHashSet<Location>) -> bool 
 pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     let Context { db, program, .. } = *context;
     let (races, evidence) = (races(db, program), evidence(db, program));
-    report.guards.extend(guards::guards(races));
-    let regions = region_guards(db, program).iter();
-    report.guards.extend(regions.filter_map(|(owner, locks)| guards::region_guard(*owner, locks)));
-    report.lock_rules.extend(evidence.rules.iter().filter_map(guards::lock_rule));
-
+    if context.least == Certainty::Possible {
+        report.guards.extend(guards::guards(races));
+        let regions = region_guards(db, program).iter();
+        report.guards.extend(regions.filter_map(|(owner, locks)| guards::region_guard(*owner, locks)));
+        report.lock_rules.extend(evidence.rules.iter().filter_map(guards::lock_rule));
+    }
     let subjects = Subjects::new(context, races, &evidence.suspicions);
-    let mut describer = Describer::new(context);
     let mut by_location = FxHashMap::<Option<usize>, Vec<&Suspicion>>::default();
     for suspicion in &evidence.suspicions {
         by_location.entry(suspicion.location).or_default().push(suspicion);
     }
     let mut homeless = by_location.remove(&None).unwrap_or_default();
+    let mut causes = causes(races, &subjects);
+    // A comment that silences only a possible race is still in use.
+    if context.least > Certainty::Possible && !context.allows.has_any(Code::DataRace) {
+        let is_witnessed =
+            |part: &Contended| context.explored.races().any(|race| race.witness.is_some() && race.is_on(part));
+        causes.retain(|cause| {
+            cause.parts.iter().any(|(at, part)| by_location.contains_key(&Some(*at)) || is_witnessed(part))
+        });
+    }
+    let suspected = evidence.suspicions.iter().flat_map(|own| own.blamed.iter().chain(&own.rivals));
+    let groups = causes.iter().flat_map(|cause| &cause.groups).map(|(group, _)| *group);
+    let groups = groups.chain(suspected.map(|access| races.group_of[*access as usize]));
+    let mut describer = Describer::new(context, groups.map(|group| group as usize).collect());
     let mut listed = FxHashSet::default();
-    for Cause { worst, groups, parts } in causes(races, &subjects) {
+    for Cause { worst, groups, parts } in causes {
         let locations = parts.iter().map(|(location, _)| *location);
         let own = locations.clone().filter_map(|location| by_location.get(&Some(location)));
         let mut suspicions = Vec::from_iter(own.flatten().copied());

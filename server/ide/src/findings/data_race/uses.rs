@@ -122,17 +122,16 @@ pub(super) struct Places<'db> {
     /// For each access, an index into those.
     of_access: Vec<Option<u32>>,
     /// For each lockset, with a number that is less for fewer locks.
-    lock_names: Vec<(usize, Rc<[Lock]>)>,
+    lock_names: FxHashMap<u32, (usize, Rc<[Lock]>)>,
 }
 
 impl<'db> Places<'db> {
-    pub fn new(db: &'db dyn Db, program: Program<'db>, depth: Depth) -> Self {
+    pub fn new(db: &'db dyn Db, program: Program<'db>, depth: Depth, mut groups: FixedBitSet) -> Self {
         let (activity, races) = (activity(db, program), races(db, program));
-        let is_wanted = races.contended.iter().any(|contended| contended.verdict > Verdict::Guarded);
-        let (mut groups, mut sites) = (FixedBitSet::new(), FxHashMap::default());
-        groups.extend(
-            races.contended.iter().filter(|_| is_wanted).flat_map(|own| &own.groups).map(|group| group.0 as usize),
+        groups.intersect_with(
+            &races.contended.iter().flat_map(|own| &own.groups).map(|group| group.0 as usize).collect(),
         );
+        let mut sites = FxHashMap::default();
         let accesses = || groups.ones().flat_map(|group| &races.groups[group]).map(|index| *index as usize);
         for site in accesses().map(|index| activity.accesses[index].0.site) {
             sites.entry(site).or_insert_with(|| Location::of_site(db, program, site));
@@ -145,8 +144,10 @@ impl<'db> Places<'db> {
         for index in accesses() {
             of_access[index] = sites[&activity.accesses[index].0.site].map(|location| ranks[&location]);
         }
+        let locksets = BTreeSet::from_iter(accesses().map(|index| activity.accesses[index].0.locks));
+        let locksets = locksets.iter().map(|index| (*index, &activity.locksets[*index as usize]));
         let mut names = FxHashMap::default();
-        for lock in activity.locksets.iter().flatten() {
+        for lock in locksets.clone().flat_map(|(_, locks)| locks) {
             names.entry((&lock.targets, lock.path)).or_insert_with(|| {
                 [naming::held_lock(lock.path, &lock.targets), naming::lock(&lock.targets)]
                     .map(Option::unwrap_or_default)
@@ -166,11 +167,11 @@ impl<'db> Places<'db> {
             is_for_reading,
             footing,
         };
-        let all = Vec::from_iter(activity.locksets.iter().map(named));
-        let distinct = BTreeSet::from_iter(&all).into_iter().enumerate();
+        let all = Vec::from_iter(locksets.map(|(index, locks)| (index, named(locks))));
+        let distinct = BTreeSet::from_iter(all.iter().map(|(_, key)| key)).into_iter().enumerate();
         let distinct =
             BTreeMap::from_iter(distinct.map(|(number, key)| (key, (number, Rc::from_iter(key.1.iter().map(lock))))));
-        let lock_names = all.iter().map(|key| distinct[key].clone()).collect();
+        let lock_names = all.iter().map(|(index, key)| (*index, distinct[key].clone())).collect();
         Self { activity, races, ledger: racelens_provers::ledger(db, program, depth), locations, of_access, lock_names }
     }
 
@@ -227,10 +228,10 @@ impl<'db> Places<'db> {
         let worst = alike.iter().filter(|entry| weight(entry) == weight(first));
         let access = &of(first).0;
         let mut threads = FixedBitSet::new();
-        let mut locks = &self.lock_names[access.locks as usize];
+        let mut locks = &self.lock_names[&access.locks];
         for (other, own) in worst.clone().map(of) {
             threads.union_with(own);
-            let held = &self.lock_names[other.locks as usize];
+            let held = &self.lock_names[&other.locks];
             if held.0 < locks.0 {
                 locks = held;
             }

@@ -37,7 +37,7 @@ const MAX_ROUNDS: u32 = 16;
 const MAX_JOINS: u32 = 3;
 const MAX_NARROWINGS: usize = 2;
 /// For one monitor, in the steps of the value analysis.
-const MAX_COST: u64 = 2_000_000;
+const MAX_COST: u64 = 1_000_000;
 /// A thread is followed in so many instances of a struct at once.
 const MAX_INSTANCES: u8 = 2;
 /// A struct with more parts than this is not searched for locks.
@@ -209,7 +209,7 @@ impl<'db> Solver<'db> {
             let mut purposes = survey.functions(&fields);
             self.rely.cover = Cover::new(purposes.keys().copied());
             let mut lost = Fields::new();
-            while let Some(function) = self.rely.cover.next_pending() {
+            while let Some(function) = self.rely.cover.next_pending().filter(|_| lost != fields) {
                 let own = self.run(function)?.monitor;
                 let unseen = if own.is_lost { purposes.get(&function).unwrap_or(&fields).clone() } else { own.strays };
                 if !unseen.is_subset(&lost) {
@@ -338,7 +338,7 @@ pub(crate) fn prove(db: &dyn Db, program: Program<'_>, open: &Ledger<'_>) -> Ans
     }
     let mut answers = Answers::default();
     for (function, sites) in by_function {
-        for monitor in candidates::read_by(db, program, function) {
+        for monitor in candidates::read_by(db, program, function, &sites) {
             let proved = proved_by(db, program, monitor, function, &sites).unwrap_or_default();
             answers.assertions.extend(proved.into_iter().map(|site| (site, Answer::Proved)));
         }

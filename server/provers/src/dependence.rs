@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 use crate::touches::{Spot, spots};
 
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(super) struct Dependences {
+pub(crate) struct Dependences {
     /// The instructions that set each register.
     pub definitions: FxHashMap<Var, Vec<Spot>>,
     /// For each block, those whose tests decide whether it runs. It depends on the tests of the loops before it too, since such a
@@ -49,7 +49,7 @@ fn controllers(body: &Body) -> Vec<Vec<BlockId>> {
 }
 
 #[salsa::tracked]
-pub(super) fn dependences<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Dependences {
+pub(crate) fn dependences<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Dependences {
     let Some(body) = racelens_ir::body(db, program, function) else { return Dependences::default() };
     let mut own = Dependences { controllers: controllers(body), ..Dependences::default() };
     for (spot, op) in spots(function, body) {
