@@ -142,6 +142,18 @@ fn a_proof_holds_wherever_unrelated_code_runs_and_its_twin_has_none() {
     }
 }
 
+#[test]
+fn a_pointer_from_outside_elsewhere_takes_no_proof_away() {
+    for (worker, main, _) in PROOFS {
+        let text = two_threads(worker, main)
+            .replace("static int data;", "int data; int *elsewhere(void);")
+            .replace("static atomic_int", "atomic_int");
+        let text = inside_unrelated_code(&text, Placement::Before)
+            .replace("unrelated(0);", "unrelated(0); *elsewhere() = argc;");
+        assert!(racelens_ide::pool().install(|| open_lines(&text, options(MemoryModel::C11))).is_empty(), "{main}");
+    }
+}
+
 /// Each is a change to the thread of the first of the [`PROOFS`] by code that a slice can't follow, with the declaration that it needs.
 const UNSEEN: [(&str, &str); 3] = [
     ("int *elsewhere(int *);", "*elsewhere(&data) = 1;"),

@@ -52,6 +52,12 @@ impl Extent {
                 .meets(db, program, location)
     }
 
+    /// Whether it may share a byte with a location through one of the program's own pointers.
+    pub fn meets_directly(&self, location: MemoryLocation) -> bool {
+        self.locations()
+            .any(|own| own.object == location.object && location.offsets.overlaps(location.size, own.offsets, own.size))
+    }
+
     /// Whether it may share a byte with some bytes of one of the program's own objects.
     pub fn meets(&self, db: &dyn Db, program: Program<'_>, location: MemoryLocation) -> bool {
         let overlaps = |(offsets, size)| location.offsets.overlaps(location.size, offsets, size);

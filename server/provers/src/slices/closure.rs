@@ -126,7 +126,7 @@ impl<'a, 'db> Closure<'a, 'db> {
     }
 
     fn meets_tracked(&self, extent: &Extent) -> bool {
-        self.choices.tracked.iter().any(|location| extent.meets(self.cutter.db, self.cutter.program, *location))
+        self.choices.tracked.iter().any(|location| extent.meets_directly(*location))
     }
 
     /// What is missing for all of some memory to be tracked.

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use racelens_analysis::Site;
 use racelens_ir::{BlockId, Body, Op, Program, Symbol};
 use racelens_syntax::Db;
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::index::{CallIndex, Entry};
 use crate::touches::Spot;
@@ -18,6 +18,9 @@ const MAX_ENTRANCES: usize = 400;
 
 /// The blocks of some functions that are left out.
 pub(super) type Exclusions = BTreeMap<Symbol, BTreeSet<BlockId>>;
+
+/// By a function and some of its blocks, those that lie on no path through them.
+pub(super) type Unrelated = FxHashMap<(Symbol, BTreeSet<BlockId>), BTreeSet<BlockId>>;
 
 /// The code that is left once some blocks are excluded.
 #[derive(Default)]
@@ -90,7 +93,13 @@ impl Approach {
     }
 
     /// The blocks that can be excluded in each of the functions that run once and that all ways go through, the outermost first.
-    pub fn exclusions(&self, db: &dyn Db, program: Program<'_>, sites: &[Site]) -> Vec<(Symbol, BTreeSet<BlockId>)> {
+    pub fn exclusions(
+        &self,
+        db: &dyn Db,
+        program: Program<'_>,
+        sites: &[Site],
+        known: &mut Unrelated,
+    ) -> Vec<(Symbol, BTreeSet<BlockId>)> {
         let mut all = Vec::new();
         let mut function = Symbol::start();
         while let Some(body) = racelens_ir::body(db, program, function) {
@@ -104,7 +113,7 @@ impl Approach {
                 let Some(blocks) = blocks_of(body, site) else { return all };
                 leading.extend(blocks);
             }
-            let excluded = unrelated(body, &leading);
+            let excluded = known.entry((function, leading)).or_insert_with_key(|(_, own)| unrelated(body, own)).clone();
             if !excluded.is_empty() {
                 all.push((function, excluded));
             }

@@ -2,8 +2,8 @@
 
 use std::cell::Cell;
 
-use racelens_analysis::IndexSet;
 use racelens_analysis::memory::MemoryLocation;
+use racelens_analysis::{IndexSet, Site};
 use racelens_ir::slice::Plan;
 use racelens_ir::{BlockId, Program, Symbol};
 use racelens_syntax::Db;
@@ -74,12 +74,20 @@ pub(super) struct Cutter<'a, 'db> {
     pub memory: &'a MemoryIndex,
     pub cone: &'a Cone,
     pub goal: Goal,
+    pub sites: &'a [Site],
     pub steps: Cell<usize>,
 }
 
 impl Cutter<'_, '_> {
     pub fn spend(&self) {
         self.steps.set(self.steps.get() + 1);
+    }
+
+    /// Whether an instruction is at one of the sites that the races in question have.
+    fn may_race(&self, spot: Spot) -> bool {
+        let body = racelens_ir::body(self.db, self.program, spot.function).filter(|body| !body.synthetic);
+        let span = body.map(|body| body.blocks[spot.block.index()].instrs[spot.position].span);
+        self.cone.has(spot) && span.is_none_or(|span| self.sites.contains(&Site { function: spot.function, span }))
     }
 
     pub fn seeds(&self, location: MemoryLocation) -> Result<Seeds, Impossible> {
@@ -89,14 +97,24 @@ impl Cutter<'_, '_> {
         if location.object.nameable && self.calls.starts_unknown {
             return Err(Impossible);
         }
-        for (touch, extent, spots) in self.memory.touching(self.db, self.program, location) {
+        // In a slice, a pointer from outside leads to nothing that is tracked. Outside code has been given no address of that, and
+        // does not name it. But a race that the first stages have raised with such a pointer is not for a slice to clear.
+        if is_asked
+            && self
+                .memory
+                .touching_from_outside(self.db, self.program, location)
+                .into_iter()
+                .any(|spot| self.may_race(spot))
+        {
+            return Err(Impossible);
+        }
+        for (touch, spots) in self.memory.touching(location) {
             self.steps.set(self.steps.get() + spots.len());
             let mut spots = spots.iter().copied().filter(|spot| self.cone.has(*spot)).peekable();
             if spots.peek().is_none() || (touch == Touch::Read && !is_asked) {
                 continue;
             }
-            // In a slice, a pointer from outside leads to nothing that is tracked.
-            if touch == Touch::Unknown || extent.meets_from_outside(self.db, self.program, location) {
+            if touch == Touch::Unknown {
                 return Err(Impossible);
             }
             is_lock |= matches!(touch, Touch::Lock | Touch::Sync);

@@ -136,17 +136,25 @@ impl MemoryIndex {
         index
     }
 
-    /// Those that may touch a location in an object that is not lent to outside code.
-    pub fn touching(
-        &self,
-        db: &dyn Db,
-        program: Program<'_>,
-        location: MemoryLocation,
-    ) -> Vec<(Touch, &Extent, &[Spot])> {
-        let outside = if location.object.nameable { &self.outside[..] } else { &[] };
-        let groups = self.by_object.get(&location.object).into_iter().flatten().chain(outside);
-        let groups = groups.filter_map(|group| self.groups.get_index(*group));
-        let meeting = groups.filter(|((_, extent), _)| extent.meets(db, program, location));
-        meeting.map(|((touch, extent), spots)| (*touch, extent, &spots[..])).collect()
+    fn at<'a>(&'a self, groups: &'a [usize]) -> impl Iterator<Item = (Touch, &'a Extent, &'a [Spot])> {
+        groups
+            .iter()
+            .filter_map(|group| self.groups.get_index(*group))
+            .map(|((touch, extent), spots)| (*touch, extent, &spots[..]))
+    }
+
+    /// Those that may touch a location in an object that is not lent to outside code, by the program's own pointers.
+    pub fn touching(&self, location: MemoryLocation) -> impl Iterator<Item = (Touch, &[Spot])> {
+        let groups = self.by_object.get(&location.object).map_or(&[][..], Vec::as_slice);
+        self.at(groups)
+            .filter(move |(_, extent, _)| extent.meets_directly(location))
+            .map(|(touch, _, spots)| (touch, spots))
+    }
+
+    /// Those that the first stages take to touch it through a pointer from outside.
+    pub fn touching_from_outside(&self, db: &dyn Db, program: Program<'_>, location: MemoryLocation) -> Vec<Spot> {
+        let groups = if location.object.nameable { &self.outside[..] } else { &[] };
+        let meeting = self.at(groups).filter(|(_, extent, _)| extent.meets_from_outside(db, program, location));
+        meeting.flat_map(|(_, _, spots)| spots).copied().collect()
     }
 }

@@ -15,7 +15,7 @@ use std::cell::{Cell, OnceCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use cone::{Approach, Cone, Exclusions};
+use cone::{Approach, Cone, Exclusions, Unrelated};
 use cut::{Cutter, Goal};
 use index::{CallIndex, MemoryIndex};
 use racelens_analysis::detect::evidence::evidence;
@@ -84,6 +84,7 @@ struct Slicer<'db> {
     calls: CallIndex,
     memory: OnceCell<MemoryIndex>,
     cones: FxHashMap<Exclusions, Rc<Cone>>,
+    unrelated: Unrelated,
     total_size: usize,
     total_steps: usize,
     out: Slices,
@@ -132,7 +133,7 @@ impl<'db> Slicer<'db> {
     fn cone(&mut self, approach: &Approach, sites: &[Site]) -> Rc<Cone> {
         let Self { db, program, .. } = *self;
         let mut exclusions = Exclusions::new();
-        let mut further = approach.exclusions(db, program, sites).into_iter();
+        let mut further = approach.exclusions(db, program, sites, &mut self.unrelated).into_iter();
         loop {
             let new = |exclusions: &Exclusions| {
                 self.total_steps += self.calls.sizes.len();
@@ -156,7 +157,7 @@ impl<'db> Slicer<'db> {
             return Err(Bound::Hidden);
         }
         let goal = match inquiry.location.map(|location| &races(db, program).contended[location]) {
-            Some(own) if own.cause.is_some() || !is_trackable(db, program, own.location.object) => {
+            Some(own) if own.cause.is_some() || own.is_partial || !is_trackable(db, program, own.location.object) => {
                 return Err(Bound::Accesses);
             }
             Some(own) => Goal::Races(own.location),
@@ -166,7 +167,8 @@ impl<'db> Slicer<'db> {
             return Err(Bound::Steps);
         }
         let memory = self.memory.get_or_init(|| MemoryIndex::new(db, program, &self.calls));
-        let cutter = Cutter { db, program, calls: &self.calls, memory, cone, goal, steps: Cell::new(0) };
+        let cutter =
+            Cutter { db, program, calls: &self.calls, memory, cone, goal, sites: &inquiry.sites, steps: Cell::new(0) };
         let cut = cutter.cut();
         self.total_steps += cutter.steps.get();
         let cut = cut.ok_or(Bound::Program)?;
@@ -247,6 +249,7 @@ pub(crate) fn slices<'db>(db: &'db dyn Db, program: Program<'db>) -> Slices {
         calls: CallIndex::new(db, program),
         memory: OnceCell::new(),
         cones: FxHashMap::default(),
+        unrelated: Unrelated::default(),
         total_size: 0,
         total_steps: 0,
         out: Slices::default(),

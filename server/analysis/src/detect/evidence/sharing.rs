@@ -191,8 +191,17 @@ impl<'a> Sharing<'a> {
         self.is_only_outsiders(writer) && (is_private || !self.is_in_entry(writer))
     }
 
+    /// Whether both hold a spinlock that is cleared with no release. Whoever takes one means the data to be shared.
+    fn share_weak_lock(&self, a: &Member<'_>, b: &Member<'_>) -> bool {
+        let of = |locks: u32| self.activity.weak_releases.iter().filter(move |own| own.0 == locks).map(|own| own.1);
+        of(a.access.locks).any(|store| of(b.access.locks).any(|other| other == store))
+    }
+
     /// `writer` writes, and the two may race with no lock in common.
     pub fn reason(&self, writer: &Member<'_>, other: &Member<'_>, overlap: Overlap) -> Option<Reason> {
+        if self.share_weak_lock(writer, other) && writer.is_exact && other.is_exact {
+            return Some(Reason::Sharing);
+        }
         let (own, theirs) = (&writer.access.clues, &other.access.clues);
         let has_lock = |member: &Member<'_>| locks(self.activity, member.access).any(|own| !own.is_once());
         let is_exact = writer.is_exact && other.is_exact;

@@ -8,6 +8,7 @@ use racelens_ir::{Base, Operand, Place, Step, Symbol};
 use racelens_syntax::Id;
 use smallvec::SmallVec;
 
+use super::instances::is_instance;
 use super::{Machine, arithmetic};
 use crate::values::state::{Expr, State};
 use crate::values::{Dim, Pointer, cells};
@@ -186,7 +187,11 @@ impl Machine<'_> {
             (1..=MAX_TARGETS).contains(&byte_ranges.len())
                 && byte_ranges.iter().all(|byte_range| byte_range.size < UNBOUNDED)
         });
-        let mut byte_ranges: ByteRanges = match Self::sole(state, &resolved) {
+        let sole = Self::sole(state, &resolved);
+        if in_arrays.is_some() && sole.as_ref().is_some_and(|own| is_instance(own.object)) {
+            self.note_unfollowed_write();
+        }
+        let mut byte_ranges: ByteRanges = match sole {
             _ if let Some(byte_ranges) = in_arrays => byte_ranges,
             Some(SoleTarget { object, offset, .. }) => [byte_range(object, offset)].into(),
             None if resolved.targets.len() <= 8
@@ -213,7 +218,9 @@ impl Machine<'_> {
             self.check_place(state, place, &resolved, &byte_ranges, size);
         }
         byte_ranges.retain(|byte_range| {
-            let Some(offsets) = byte_range.offsets.clamped(0, i128::MAX) else { return false };
+            // An instance may be a member, so an access may begin before it.
+            let least = if is_instance(byte_range.object) { i128::MIN } else { 0 };
+            let Some(offsets) = byte_range.offsets.clamped(least, i128::MAX) else { return false };
             byte_range.offsets = offsets;
             byte_range.object.function().is_none()
         });

@@ -64,7 +64,9 @@ impl Machine<'_> {
 
     /// Notes the fields that an instruction may write in a way that does not show in their cells.
     pub(super) fn check_write(&mut self, rely: &MonitorRely<'_>, state: &mut State, op: &Op) {
-        let Some(fields) = rely.survey.writes.get(&self.spot()).filter(|_| self.records) else { return };
+        if !rely.survey.writes.contains_key(&self.spot()) {
+            return;
+        }
         let is_followed = match op.accesses().into_iter().find(|access| access.writes).map(|access| access.place.base) {
             Some(Base::Pointer(pointer, _)) => {
                 let value = self.operand(state, pointer);
@@ -74,6 +76,15 @@ impl Machine<'_> {
             base => base.is_some(),
         };
         if !is_followed {
+            self.note_unfollowed_write();
+        }
+    }
+
+    /// All the fields that the current instruction may write are strays.
+    pub(super) fn note_unfollowed_write(&mut self) {
+        if let Some(rely) = self.monitor.filter(|_| self.records)
+            && let Some(fields) = rely.survey.writes.get(&self.spot())
+        {
             self.out.monitor.strays.extend(fields & &rely.fields);
         }
     }
