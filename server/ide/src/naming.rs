@@ -65,7 +65,7 @@ pub(crate) fn skip_reason(bound: Bound) -> &'static str {
     match bound {
         Bound::Steps => "the budget for proofs ran out before its turn",
         Bound::Accesses => "too many accesses, or pointers from outside the program, may reach it",
-        Bound::Hidden => "in a large program, only the races that are shown get a proof",
+        Bound::Hidden => "it depends on much code, and is not among the races that are shown",
         _ => "the code that it depends on is too large, or can't be told apart",
     }
 }

@@ -61,6 +61,7 @@ pub(crate) fn dependences<'db>(db: &'db dyn Db, program: Program<'db>, function:
             Op::Fence(_)
             | Op::Membar(..)
             | Op::Wait { .. }
+            | Op::Join { .. }
             | Op::OnceBegin { .. }
             | Op::OnceEnd(_)
             | Op::Sync { op: SyncOp::SemaphoreWait | SyncOp::BarrierWait, .. } => {

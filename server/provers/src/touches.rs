@@ -123,20 +123,21 @@ pub(crate) fn spots(function: Symbol, body: &Body) -> impl Iterator<Item = (Spot
     })
 }
 
-/// Whether only the program's own instructions reach an object, and by its own name.
+/// Whether only the program's own instructions reach an object, and by its own name. Beside a `main`, outside code has only what it is given.
 pub(crate) fn is_trackable(db: &dyn Db, program: Program<'_>, object: Object) -> bool {
-    let is_hidden = match object.origin {
-        Origin::Global(symbol) if symbol.linkage() == Linkage::External => {
-            program::entries(db, program).main.is_some() && racelens_ir::variable(db, program, symbol).defined
+    let is_own = match object.origin {
+        Origin::Global(symbol) => {
+            symbol.linkage() != Linkage::External || racelens_ir::variable(db, program, symbol).defined
         }
-        Origin::Global(_) | Origin::Heap(_) => !object.nameable,
+        Origin::Heap(_) => true,
         // No instruction says where further arguments are stored.
         Origin::Local { function, .. } => {
-            !object.nameable && racelens_ir::body(db, program, function).is_some_and(|body| body.varargs.is_none())
+            racelens_ir::body(db, program, function).is_some_and(|body| body.varargs.is_none())
         }
         Origin::Function(_) | Origin::Merged(_) | Origin::Reused(_) | Origin::Outside(..) | Origin::Instance(_) => {
             false
         }
     };
-    is_hidden && !object.lent && !object.is_reused && object.arenas.is_empty()
+    let is_hidden = !object.lent && (!object.nameable || program::entries(db, program).main.is_some());
+    is_own && is_hidden && !object.is_reused && object.arenas.is_empty()
 }

@@ -20,8 +20,8 @@ use super::index::Entry;
 use crate::dependence::{Dependences, dependences};
 use crate::touches::{Extent, Spot, Touch, consequences, may_be_unknown, touches};
 
-/// In instructions and tests that are kept.
-const MAX_SIZE: usize = 500;
+/// A call is followed for the sake of what it waits for only if its function has no more instructions than this.
+const MAX_WAITER: usize = 120;
 
 /// What is kept of one function.
 struct Kept<'db> {
@@ -93,7 +93,7 @@ impl<'a, 'db> Closure<'a, 'db> {
             }
             own.run()?;
         }
-        for &spot in cutter.calls.joins.iter().filter(|spot| choices.has_joins && cutter.cone.has(**spot)) {
+        for &spot in cutter.calls.detaches.iter().filter(|spot| choices.has_joins && cutter.cone.has(**spot)) {
             own.pending.extend([Task::Keep(spot), Task::Effect(spot.function)]);
         }
         own.run()?;
@@ -110,7 +110,7 @@ impl<'a, 'db> Closure<'a, 'db> {
                 Task::Control(function, block) => self.control(function, block)?,
                 Task::Effect(function) => self.keep_entrances(function)?,
             }
-            if self.size > MAX_SIZE {
+            if self.size > self.choices.max_size() {
                 return Err(Impossible);
             }
         }
@@ -159,6 +159,9 @@ impl<'a, 'db> Closure<'a, 'db> {
             if self.choices.followed.contains(&function) {
                 self.keep_returns(function);
             }
+            if self.choices.is_complete {
+                self.keep_assertions(function);
+            }
         }
         Ok(&mut self.functions[&function])
     }
@@ -173,6 +176,7 @@ impl<'a, 'db> Closure<'a, 'db> {
                 }
                 Op::Fence(_) | Op::Membar(..) | Op::SetJump { .. } => true,
                 Op::Sync { op, .. } if steers_control(*op) => true,
+                Op::Join { .. } => self.choices.has_joins,
                 _ => self.touches(spot).iter().any(|(_, extent)| self.meets_tracked(extent)),
             };
             if is_kept && self.cutter.cone.has(spot) {
@@ -200,13 +204,24 @@ impl<'a, 'db> Closure<'a, 'db> {
                     self.keep_call(spot, callee)?;
                 } else if callees.len() == 1 {
                     self.wishes.extend(own.locks.into_iter().map(Wish::Track));
-                    if dependences(db, program, callee).may_wait {
+                    if calls.sizes[&callee] <= MAX_WAITER && dependences(db, program, callee).may_wait {
                         self.wishes.insert(Wish::Follow(callee));
                     }
                 }
             }
         }
         Ok(())
+    }
+
+    /// Those that nobody asks about here are kept too, so that the questions on one part of a program get the same slice.
+    fn keep_assertions(&mut self, function: Symbol) {
+        let kept = &mut self.functions[&function];
+        for (block, id) in kept.body.blocks.iter().zip((0..).map(BlockId)) {
+            if block.jump == Jump::Fail {
+                kept.decided.insert(id);
+                self.pending.push_back(Task::Control(function, id));
+            }
+        }
     }
 
     fn keep_returns(&mut self, function: Symbol) {
@@ -235,7 +250,7 @@ impl<'a, 'db> Closure<'a, 'db> {
                 Entry::HandOver => self.keep_hand_over(spot, function)?,
             }
             self.pending.push_back(Task::Effect(spot.function));
-            if self.size > MAX_SIZE {
+            if self.size > self.choices.max_size() {
                 return Err(Impossible);
             }
         }

@@ -1,4 +1,5 @@
-//! Chooses what a slice tracks: first what its question is about, and then what that depends on, nearest first, while it stays small.
+//! Chooses what a slice tracks: first what its question is about, and then what that depends on.
+//! If all of that is too much, it takes the nearest first, while the slice stays small.
 
 use std::cell::Cell;
 
@@ -12,9 +13,12 @@ use super::closure::{Closure, Impossible};
 use super::cone::Cone;
 use super::index::{CallIndex, MemoryIndex};
 use crate::touches::{Extent, Spot, Touch, is_trackable};
+use crate::values::MAX_SMALL_PROGRAM;
 
 /// For one question, in instructions that are looked at.
 const MAX_STEPS: usize = 40_000;
+/// In instructions and tests that are kept, for a slice that lacks some of what its question depends on.
+const MAX_PARTIAL_SIZE: usize = 500;
 const MAX_LOCATIONS: usize = 64;
 
 /// What a slice is for.
@@ -40,9 +44,15 @@ pub(super) struct Choices {
     pub tracked: IndexSet<MemoryLocation>,
     pub followed: IndexSet<Symbol>,
     pub has_joins: bool,
+    /// Every wish is to be granted that can be.
+    pub is_complete: bool,
 }
 
 impl Choices {
+    pub fn max_size(&self) -> usize {
+        if self.is_complete { MAX_SMALL_PROGRAM } else { MAX_PARTIAL_SIZE }
+    }
+
     /// Whether all the bytes of a location are tracked.
     pub fn covers(&self, own: MemoryLocation) -> bool {
         let contains = |other: &MemoryLocation| {
@@ -161,11 +171,39 @@ impl Cutter<'_, '_> {
         Err(Impossible)
     }
 
-    pub fn cut(&self) -> Option<Cut> {
-        let mut choices = Choices::default();
-        if let Goal::Races(location) = self.goal {
-            choices.tracked.insert(location);
+    fn least_choices(&self) -> Choices {
+        let asked = if let Goal::Races(location) = self.goal { Some(location) } else { None };
+        Choices { tracked: asked.into_iter().collect(), ..Choices::default() }
+    }
+
+    /// The slice with all that the question depends on and that can be tracked, if that is small. It is so where the rest of the
+    /// program has nothing to do with the question.
+    pub fn complete(&self) -> Option<Cut> {
+        let mut choices = Choices { is_complete: true, ..self.least_choices() };
+        loop {
+            self.db.unwind_if_revision_cancelled();
+            let (cut, wishes) = self.settle(&mut choices).ok()?;
+            let mut has_grown = false;
+            for wish in &wishes {
+                let is_possible = |extent: &Extent| {
+                    extent.locations().all(|own| {
+                        choices.covers(own)
+                            || (is_trackable(self.db, self.program, own.object) && self.seeds(own).is_ok())
+                    })
+                };
+                if !matches!(wish, Wish::Track(extent) if !is_possible(extent)) {
+                    has_grown |= self.grant(&mut choices, wish).ok()?;
+                }
+            }
+            if !has_grown {
+                return Some(cut);
+            }
         }
+    }
+
+    /// The slice with as much of that as fits.
+    pub fn partial(&self) -> Option<Cut> {
+        let mut choices = self.least_choices();
         let (mut best, mut wishes) = self.settle(&mut choices).ok()?;
         let mut next = 0;
         while let Some(wish) = wishes.get_index(next).filter(|_| self.steps.get() < MAX_STEPS) {

@@ -28,8 +28,8 @@ pub(super) struct CallIndex {
     pub leaving: FxHashMap<Symbol, Vec<(Spot, usize)>>,
     /// Of each function that may run.
     pub sizes: IndexMap<Symbol, usize>,
-    /// The instructions that join or detach a thread.
-    pub joins: Vec<Spot>,
+    /// The instructions that may detach a thread.
+    pub detaches: Vec<Spot>,
     /// A thread starts in unknown code, which may write whatever it can name.
     pub starts_unknown: bool,
 }
@@ -66,8 +66,7 @@ impl CallIndex {
                     Op::Register { function, role: Role::Table, .. } => handed.push(function),
                     Op::Register { function, .. } => index.add(spot, Entry::Start, own(function)),
                     Op::Store { ref place, value, .. } if facts.of_place(place).any_outside() => handed.push(value),
-                    Op::Join { .. } => index.joins.push(spot),
-                    Op::Sync { op: SyncOp::Detach, .. } if solution.detaches_threads => index.joins.push(spot),
+                    Op::Sync { op: SyncOp::Detach, .. } if solution.detaches_threads => index.detaches.push(spot),
                     _ => {}
                 }
                 for functions in handed.into_iter().filter_map(|value| facts.callbacks(value)) {

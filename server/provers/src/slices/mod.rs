@@ -32,10 +32,12 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use crate::touches::is_trackable;
 use crate::values::MAX_SMALL_PROGRAM;
 
-/// No more slices are cut once their sizes add up to this, in instructions.
-const MAX_TOTAL_SIZE: usize = 1000;
-/// Nor once cutting has looked at so many instructions.
+/// No more slices of each kind are cut once their sizes add up to this, in instructions.
+const MAX_TOTAL_COMPLETE_SIZE: usize = 2 * MAX_SMALL_PROGRAM;
+const MAX_TOTAL_PARTIAL_SIZE: usize = 1000;
+/// Nor once cutting has looked at so many instructions, for the questions that are shown and for the others.
 const MAX_TOTAL_STEPS: usize = 300_000;
+const MAX_HIDDEN_STEPS: usize = 100_000;
 /// What a slice counts for besides its size.
 const SLICE_OVERHEAD: usize = 50;
 /// A location with more accesses than this that may race has no slice.
@@ -77,6 +79,15 @@ pub fn slice_of<'db>(db: &'db dyn Db, program: Program<'db>, site: Site) -> Prog
     slices.by_site.get(&site).map_or(program, |plan| program.slice(db, slices.plans[*plan].clone()))
 }
 
+/// What the slices so far have taken of each budget.
+#[derive(Default)]
+struct Spent {
+    complete_size: usize,
+    partial_size: usize,
+    steps: usize,
+    hidden_steps: usize,
+}
+
 struct Slicer<'db> {
     db: &'db dyn Db,
     program: Program<'db>,
@@ -85,8 +96,7 @@ struct Slicer<'db> {
     memory: OnceCell<MemoryIndex>,
     cones: FxHashMap<Exclusions, Rc<Cone>>,
     unrelated: Unrelated,
-    total_size: usize,
-    total_steps: usize,
+    spent: Spent,
     out: Slices,
 }
 
@@ -136,7 +146,7 @@ impl<'db> Slicer<'db> {
         let mut further = approach.exclusions(db, program, sites, &mut self.unrelated).into_iter();
         loop {
             let new = |exclusions: &Exclusions| {
-                self.total_steps += self.calls.sizes.len();
+                self.spent.steps += self.calls.sizes.len();
                 Rc::new(Cone::new(db, program, &self.calls, exclusions.clone()))
             };
             let cone = self.cones.entry(exclusions.clone()).or_insert_with_key(new).clone();
@@ -152,10 +162,6 @@ impl<'db> Slicer<'db> {
         if features::uses(db, program, Feature::Cancellation) {
             return Err(Bound::Program);
         }
-        // Every edit pays for the cuts again, which a race that nobody sees is not worth.
-        if !inquiry.is_shown && !program.options(db).cuts_always {
-            return Err(Bound::Hidden);
-        }
         let goal = match inquiry.location.map(|location| &races(db, program).contended[location]) {
             Some(own) if own.cause.is_some() || own.is_partial || !is_trackable(db, program, own.location.object) => {
                 return Err(Bound::Accesses);
@@ -163,19 +169,35 @@ impl<'db> Slicer<'db> {
             Some(own) => Goal::Races(own.location),
             None => Goal::Assertions(inquiry.sites.iter().flat_map(|site| failures(db, program, *site)).collect()),
         };
-        if self.total_size > MAX_TOTAL_SIZE || self.total_steps > MAX_TOTAL_STEPS {
-            return Err(Bound::Steps);
+        // Every edit pays for the cuts again, so a race that nobody sees gets a complete slice or none.
+        let is_wanted = inquiry.is_shown || program.options(db).cuts_always;
+        let bound = |bound| if is_wanted { bound } else { Bound::Hidden };
+        let steps = if is_wanted { &mut self.spent.steps } else { &mut self.spent.hidden_steps };
+        if *steps > if is_wanted { MAX_TOTAL_STEPS } else { MAX_HIDDEN_STEPS } {
+            return Err(bound(Bound::Steps));
         }
         let memory = self.memory.get_or_init(|| MemoryIndex::new(db, program, &self.calls));
         let cutter =
             Cutter { db, program, calls: &self.calls, memory, cone, goal, sites: &inquiry.sites, steps: Cell::new(0) };
-        let cut = cutter.cut();
-        self.total_steps += cutter.steps.get();
-        let cut = cut.ok_or(Bound::Program)?;
-        if !self.out.plans.contains(&cut.plan) {
-            self.total_size += cut.size + SLICE_OVERHEAD;
+        let mut cut = cutter.complete();
+        *steps += cutter.steps.take();
+        let (mut size, mut max_size) = (&mut self.spent.complete_size, MAX_TOTAL_COMPLETE_SIZE);
+        if cut.is_none() && is_wanted {
+            (size, max_size) = (&mut self.spent.partial_size, MAX_TOTAL_PARTIAL_SIZE);
+            if *size > max_size {
+                return Err(Bound::Steps);
+            }
+            cut = cutter.partial();
+            *steps += cutter.steps.get();
         }
-        tracing::debug!(?inquiry.sites, cut.size, steps = cutter.steps.get());
+        let cut = cut.ok_or(bound(Bound::Program))?;
+        if !self.out.plans.contains(&cut.plan) {
+            if *size > max_size {
+                return Err(Bound::Steps);
+            }
+            *size += cut.size + SLICE_OVERHEAD;
+        }
+        tracing::debug!(?inquiry.sites, cut.size, steps);
         Ok(cut.plan)
     }
 
@@ -250,8 +272,7 @@ pub(crate) fn slices<'db>(db: &'db dyn Db, program: Program<'db>) -> Slices {
         memory: OnceCell::new(),
         cones: FxHashMap::default(),
         unrelated: Unrelated::default(),
-        total_size: 0,
-        total_steps: 0,
+        spent: Spent::default(),
         out: Slices::default(),
     };
     let mut approached = Vec::new();
