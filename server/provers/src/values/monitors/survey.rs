@@ -65,11 +65,12 @@ fn used_under(db: &dyn Db, program: Program<'_>, lock: Lock) -> IndexMap<Cell, S
     let activity = activity(db, program);
     let is_it = |targets: &PointsToSet| targets.sole() == Some((lock.object, lock.offset));
     let has_it = Vec::from_iter(activity.locksets.iter().map(|locks| locks.iter().any(|own| is_it(&own.targets))));
-    let accesses = activity.accesses.iter().map(|(access, _)| access);
-    let mut accesses = Vec::from_iter(accesses.filter(|access| has_it[access.locks as usize]));
-    if accesses.iter().any(|access| activity.holds_broken_lock(access)) {
+    if activity.locksets.iter().flatten().any(|own| is_it(&own.targets) && activity.lock_status.is_broken(&own.targets))
+    {
         return IndexMap::default();
     }
+    let accesses = activity.accesses.iter().map(|(access, _)| access);
+    let mut accesses = Vec::from_iter(accesses.filter(|access| has_it[access.locks as usize]));
     accesses.sort_by_key(|access| access.kind == AccessKind::Read);
     let places =
         accesses.iter().filter(|access| access.by == Accessor::Code).filter_map(|access| access.targets.sole());
@@ -231,8 +232,12 @@ pub(super) fn survey<'db>(db: &'db dyn Db, program: Program<'db>, monitor: Monit
     if !solution.starts_threads || features::uses(db, program, Feature::Cancellation) {
         return None;
     }
-    let mut survey = Survey::new(db, program, monitor).filter(|own| is_plain_mutex(db, program, own.locks.clone()))?;
-    survey.fields.first()?;
+    let mut survey = Survey::new(db, program, monitor)?;
+    let is_plain = is_plain_mutex(db, program, survey.locks.clone());
+    tracing::trace!(lock = %monitor.lock().object.ty, is_plain, fields = survey.fields.len());
+    if !is_plain || survey.fields.is_empty() {
+        return None;
+    }
     survey.drop_exposed(db, program);
     let locations = survey.locations();
     let mut surveyor =
