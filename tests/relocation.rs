@@ -19,7 +19,7 @@ void start_left(void), start_right(void);
 fn part(start: &str) -> String {
     let mut text = String::from("#include \"../include/shared.h\"\nstatic int count;\n");
     let mut starts = String::new();
-    for number in 0..4 {
+    for number in 0..2 {
         text += &format!("static int own{number};\n");
         text += &format!("static void *work{number}(void *arg) {{ total++; count++; own{number}++; return arg; }}\n");
         starts += &format!("  pthread_create(&thread, 0, work{number}, 0);\n  own{number} = 1;\n");

@@ -125,7 +125,8 @@ impl Machine<'_> {
             }
             Op::Sync { op: SyncOp::Reset, object, .. } if rely.survey.set_ups.contains(&self.spot()) => {
                 // An instance is being made in memory that is not known to be new.
-                if self.identify(state, object).is_some_and(|own| !state.holds(unshared(own.object))) {
+                let lock = self.identify(state, object);
+                if lock.is_some_and(|own| !state.holds(unshared(own.object))) {
                     self.lose_monitor();
                 }
             }
