@@ -28,6 +28,10 @@ pub struct Site {
     pub span: Span,
 }
 
+/// A handle to the one copy of a value, which is freed with its last handle. It is compared and hashed by its address, so a
+/// table with such keys must not be iterated, unless it keeps the order of insertion.
+pub type Shared<T> = internment::ArcIntern<T>;
+
 /// A set that keeps the order of insertion, so that no result depends on a hash.
 pub type IndexSet<T> = indexmap::IndexSet<T, rustc_hash::FxBuildHasher>;
 /// The same for a map.

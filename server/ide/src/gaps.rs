@@ -79,7 +79,7 @@ fn of_body<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec
 fn thread_locals(collector: &mut Collector<'_>, program: Program<'_>) {
     let db = collector.db;
     let (graph, solution) =
-        (&racelens_analysis::locksets::contexts::activity(db, program).threads, memory::solution(db, program));
+        (&racelens_analysis::locksets::contexts::flow(db, program).threads, memory::solution(db, program));
     let handlers = (0..graph.threads.len()).filter(|thread| graph.interrupt(*thread) == Some(Interrupt::Signal));
     let handlers = Vec::from_iter(handlers.map(|thread| graph.threads[thread].function));
     let is_in_handler = |function: Symbol| {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use racelens_analysis::detect::races::{self};
-use racelens_analysis::locksets::contexts::{Activity, activity};
+use racelens_analysis::locksets::contexts::{activity, flow};
 use racelens_analysis::locksets::summary::Accessor;
 use racelens_analysis::locksets::threads::Start;
 use racelens_ir::{Program, Symbol};
@@ -28,8 +28,8 @@ pub struct ThreadRow {
 }
 
 pub fn threads(db: &dyn Db, program: Program<'_>) -> Vec<ThreadRow> {
-    let Activity { threads: graph, near_threads, .. } = activity(db, program);
-    let is_guess = |thread: usize| graph.threads[thread].start == Start::Callback && !near_threads.contains(thread);
+    let graph = &flow(db, program).threads;
+    let is_guess = |thread: usize| graph.threads[thread].start == Start::Callback && !graph.near.contains(thread);
     let rows = graph.threads.iter().enumerate().map(|(index, thread)| {
         let function = Location::of_symbol(
             db,

@@ -8,6 +8,7 @@ use racelens_analysis::locksets::{contexts, summary};
 use racelens_analysis::memory;
 use racelens_analysis::questions::Prover;
 use racelens_ir::{Program, Project, program};
+use racelens_provers::values;
 use racelens_syntax::{Unit, parse, unit};
 use rayon::prelude::*;
 
@@ -29,8 +30,8 @@ const STAGES: [&str; 15] = [
     "summaries",
     "contexts",
     "accesses",
-    "races",
     "evidence",
+    "races",
     "locks",
     "values",
     "ordering",
@@ -106,9 +107,11 @@ pub(crate) fn analyse(
     // What fails to be lowered may be a function that nothing calls, so the rest is still worth trying.
     stage("lowering", &|| lower_ahead(db, project, position));
     if !stage("pointers", &|| _ = memory::solution(db, program)) {
-        return Depth::Locksets;
+        return depth.min(Depth::Locksets);
     }
     let solution = memory::solution(db, program);
+    // The values of a small program keep up with typing, and say more.
+    let depth = if depth == Depth::Suspects && values::is_small(db, program) { Depth::Quick } else { depth };
     if solution.starts_threads {
         let summaries = || {
             // Callees are found after their callers, so this order seldom has a thread wait for another.
@@ -123,22 +126,31 @@ pub(crate) fn analyse(
                 functions.iter().for_each(|function| contexts::list_accesses(db, program, *function));
             })
         };
+        let evidence = || {
+            evidence::data(db, program).par_chunks(8).for_each_with(db.clone(), |db, data| {
+                let program = program::programs(db, project)[position];
+                data.iter().for_each(|datum| evidence::judge_datum(db, program, *datum));
+            })
+        };
         let races = || {
             side_by_side(
                 db,
                 project,
                 position,
-                |db, program| _ = races::races(db, program),
+                |db, program| _ = (races::races(db, program), evidence::evidence(db, program)),
                 |db, program| _ = contexts::activity(db, program),
             )
         };
         let has_races = stage("summaries", &summaries)
             && stage("contexts", &|| _ = contexts::functions(db, program))
             && stage("accesses", &accesses)
-            && stage("races", &races)
-            && stage("evidence", &|| _ = evidence::evidence(db, program));
+            && stage("evidence", &evidence)
+            && match depth {
+                Depth::Suspects => stage("suspects", &|| _ = evidence::suspects(db, program)),
+                _ => stage("races", &races),
+            };
         if !has_races {
-            return Depth::Locksets;
+            return depth.min(Depth::Locksets);
         }
     }
     stage("locks", &|| _ = (locking::cycles(db, program), locking::misuses(db, program)));

@@ -8,7 +8,7 @@ use racelens_syntax::Db;
 use super::effects::{SideEffects, of_blocking, table};
 use super::loops::loops;
 use super::{Function, callers_of};
-use crate::locksets::contexts::{Aliasing, LockAction, activity};
+use crate::locksets::contexts::{Aliasing, LockAction, activity, flow};
 use crate::locksets::summary::LockOp;
 use crate::locksets::summary::lock_calls::{LockCall, LockStep, lock_calls};
 use crate::locksets::threads::Start;
@@ -86,7 +86,7 @@ fn delays<'db>(db: &'db dyn Db, program: Program<'db>, lock: PointsToSet) -> Sid
     let mut next = 0;
     while let Some(lock) = locks.get_index(next).cloned() {
         next += 1;
-        for (event, _) in &activity(db, program).lock_events {
+        for (event, _) in &flow(db, program).lock_events {
             let mut holdings = event.held.iter().filter(|held| held.is_sure && may_be_same(&held.targets, &lock));
             let Some(held) = holdings.next() else { continue };
             match &event.action {
@@ -111,7 +111,7 @@ fn delays<'db>(db: &'db dyn Db, program: Program<'db>, lock: PointsToSet) -> Sid
 pub fn is_held_while_waiting(db: &dyn Db, program: Program<'_>, lock: PointsToSet, taker: Symbol) -> bool {
     let callers = callers_of(db, program, taker);
     let mut hazards = SideEffects::WAITS | SideEffects::POLLS | SideEffects::SLEEPS;
-    for thread in activity(db, program).threads.threads.iter().filter(|thread| callers.contains(&thread.function)) {
+    for thread in flow(db, program).threads.threads.iter().filter(|thread| callers.contains(&thread.function)) {
         match thread.start {
             Start::Callback => hazards |= SideEffects::CALLS_LIBRARY,
             Start::Exported => hazards |= SideEffects::CALLS_OUT,

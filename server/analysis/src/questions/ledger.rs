@@ -42,9 +42,12 @@ impl<'db> Ledger<'db> {
     /// The questions that the first stages raise, and the answers of the first so many provers, in their order.
     pub fn new(db: &'db dyn Db, program: Program<'db>, entries: Vec<&'db Answers>) -> Self {
         let closes_any_race = entries.iter().any(|entry| entry.closes_any_race());
-        let activity = activity(db, program);
-        let races = races(db, program);
-        Self { db, program, activity, races, entries, closes_any_race, race_sites: OnceCell::new() }
+        Self { entries, closes_any_race, ..Self::unanswered(db, program, activity(db, program), races(db, program)) }
+    }
+
+    /// The races among some accesses, before any prover has had its turn.
+    pub fn unanswered(db: &'db dyn Db, program: Program<'db>, activity: &'db Activity, races: &'db Races) -> Self {
+        Self { db, program, activity, races, entries: Vec::new(), closes_any_race: false, race_sites: OnceCell::new() }
     }
 
     /// Takes back what a prover says of the races whose cause it can't see.

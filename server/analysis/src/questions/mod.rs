@@ -68,6 +68,8 @@ impl Prover {
 /// How far to go.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Depth {
+    /// The faults of locking, and only the races that there is evidence for. It costs what an edit touches, in a program of any size.
+    Suspects,
     /// The stages that raise races and faults of locking. It is what is left when the value analysis fails.
     Locksets,
     /// The stages that keep up with typing.
@@ -79,7 +81,7 @@ pub enum Depth {
 impl Depth {
     pub fn provers(self) -> &'static [Prover] {
         match self {
-            Self::Locksets => &[],
+            Self::Suspects | Self::Locksets => &[],
             Self::Quick => &[Prover::Values],
             Self::Full => &Prover::ALL,
         }

@@ -7,7 +7,7 @@ use racelens_ir::{Body, Jump, Program};
 use racelens_syntax::{Db, Span};
 
 use crate::detect::races::races;
-use crate::locksets::contexts::{Access, activity};
+use crate::locksets::contexts::{Access, activity, lock_status};
 use crate::locksets::summary::Accessor;
 use crate::{Site, memory};
 
@@ -43,7 +43,11 @@ pub(super) fn unseen<'db>(db: &'db dyn Db, program: Program<'db>) -> Unseen {
     let races = races(db, program);
     let mut unseen = Unseen::default();
     let accesses = |group: usize| races.groups[group].iter().map(|index| &activity.accesses[*index as usize].0);
-    let is_cause = |access: &Access| access.by == Accessor::Unwinding || activity.holds_broken_lock(access);
+    let status = lock_status(db, program);
+    let is_cause = |access: &Access| {
+        access.by == Accessor::Unwinding
+            || activity.locksets[access.locks as usize].iter().any(|lock| status.is_broken(&lock.targets))
+    };
     let causes = FixedBitSet::from_iter((0..races.groups.len()).filter(|group| accesses(*group).any(is_cause)));
     let mut affected = FixedBitSet::new();
     for (location, contended) in races.contended.iter().enumerate() {

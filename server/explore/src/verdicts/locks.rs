@@ -1,7 +1,7 @@
 //! Which of the suspected deadlocks and misuses of locks an execution shows, and which all executions rule out.
 
 use racelens_analysis::detect::locking::{self, Cycle};
-use racelens_analysis::locksets::contexts::activity;
+use racelens_analysis::locksets::contexts::lock_status;
 use racelens_analysis::memory::PointsToSet;
 use racelens_ir::Program;
 use racelens_syntax::Db;
@@ -23,7 +23,7 @@ impl Fault {
 impl Exploration {
     /// Whether it has covered every execution, and would have seen a lock misused or waited for in vain.
     fn covers(&self, db: &dyn Db, program: Program<'_>, lock: &PointsToSet) -> bool {
-        self.exhaustive && !activity(db, program).lock_status.is_makeshift(lock)
+        self.exhaustive && !lock_status(db, program).is_makeshift(lock)
     }
 
     pub fn rules_out_cycle(&self, db: &dyn Db, program: Program<'_>, cycle: &Cycle) -> bool {

@@ -1,7 +1,7 @@
 //! `irq-unsafe-lock`.
 
 use racelens_analysis::detect::locking::interrupt_hazards;
-use racelens_analysis::locksets::contexts::activity;
+use racelens_analysis::locksets::contexts::flow;
 use racelens_ir::Interrupt;
 
 use super::{Context, Draft};
@@ -12,7 +12,7 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     for exposure in interrupt_hazards(db, program) {
         let (thread, taken) = exposure.handler;
         let (handler, subject) =
-            (naming::thread(&activity(db, program).threads, thread), context.lock_key(&exposure.lock, Some(taken)));
+            (naming::thread(&flow(db, program).threads, thread), context.lock_key(&exposure.lock, Some(taken)));
         let (title, open, help) = match exposure.kind {
             Interrupt::Hard => ("interrupt handler", "interrupts on", "use the `irqsave` form of the lock"),
             Interrupt::Soft => {

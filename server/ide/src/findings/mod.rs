@@ -115,10 +115,10 @@ struct Kind {
 }
 
 const KINDS: [Kind; 6] = [
-    Kind { name: "data-race", needs: Depth::Locksets, add: data_race::add },
-    Kind { name: "deadlock", needs: Depth::Locksets, add: deadlock::add },
-    Kind { name: "lock misuse", needs: Depth::Locksets, add: lock_misuse::add },
-    Kind { name: "irq-unsafe-lock", needs: Depth::Locksets, add: irq_unsafe_lock::add },
+    Kind { name: "data-race", needs: Depth::Suspects, add: data_race::add },
+    Kind { name: "deadlock", needs: Depth::Suspects, add: deadlock::add },
+    Kind { name: "lock misuse", needs: Depth::Suspects, add: lock_misuse::add },
+    Kind { name: "irq-unsafe-lock", needs: Depth::Suspects, add: irq_unsafe_lock::add },
     Kind { name: "assertion", needs: Depth::Quick, add: assertion::add },
     Kind { name: "not-linearizable", needs: Depth::Full, add: linearizable::add },
 ];
@@ -138,8 +138,8 @@ pub(crate) fn add(
         (context.depth, context.explored) = (depth, explored);
         add_kind(kind, &mut context, report);
     }
-    if !report.is_complete() {
-        // A comment may be there for a finding that is lost.
+    if !report.is_complete() || depth == Depth::Suspects {
+        // A comment may be there for a finding that is lost, or that has not been looked for.
         for allow in &mut context.allows.all {
             allow.used = true;
         }
@@ -161,7 +161,7 @@ fn add_kind(kind: &Kind, context: &mut Context<'_>, report: &mut Report) {
         }
         if !std::ptr::eq(context.explored, &UNEXPLORED) {
             context.explored = &UNEXPLORED;
-        } else if context.depth > kind.needs {
+        } else if context.depth > kind.needs.max(Depth::Locksets) {
             context.depth = if context.depth == Depth::Full { Depth::Quick } else { Depth::Locksets };
         } else {
             return;
@@ -211,7 +211,7 @@ impl<'db> Context<'db> {
 
     /// The names of some threads, as in "`main` or `worker`".
     pub fn threads(&self, threads: &fixedbitset::FixedBitSet) -> String {
-        let all = &racelens_analysis::locksets::contexts::activity(self.db, self.program).threads;
+        let all = &racelens_analysis::locksets::contexts::flow(self.db, self.program).threads;
         let names: std::collections::BTreeSet<_> = threads.ones().map(|thread| naming::thread(all, thread)).collect();
         naming::listed(&Vec::from_iter(names)).replace("` and `", "` or `")
     }

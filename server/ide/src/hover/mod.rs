@@ -10,7 +10,7 @@ use std::collections::BTreeSet;
 
 use fixedbitset::FixedBitSet;
 use racelens_analysis::detect::races::{self, Guarding, Verdict};
-use racelens_analysis::locksets::contexts::{Access, Activity, activity};
+use racelens_analysis::locksets::contexts::{Access, Activity, activity, flow};
 use racelens_analysis::locksets::summary::lock_calls::{LockStep, lock_calls};
 use racelens_analysis::locksets::summary::ownership::Ownership;
 use racelens_analysis::locksets::summary::{self, AccessKind, Accessor};
@@ -131,7 +131,7 @@ fn of_function(db: &dyn Db, program: Program<'_>, function: Symbol) -> Option<Ve
     taken.retain(|name| !kept.contains(name));
     lines.extend(line(
         "Expects its caller to hold",
-        &lock_names(activity.expected.get(&function).into_iter().flatten().chain(&released)),
+        &lock_names(flow(db, program).expected.get(&function).into_iter().flatten().chain(&released)),
     ));
     lines.extend(line("Takes and releases", &taken));
     lines.extend(line("Takes, and returns holding,", &kept));

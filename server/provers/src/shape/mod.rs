@@ -27,7 +27,7 @@ use racelens_syntax::Db;
 use racelens_analysis::{Site, memory};
 
 use crate::ledger_before;
-use racelens_analysis::locksets::contexts::activity;
+use racelens_analysis::locksets::contexts::flow;
 use racelens_analysis::locksets::threads::Start;
 use racelens_analysis::questions::{Answer, Answers, Bound, Ledger, Prover, Question};
 
@@ -154,7 +154,7 @@ fn solve<'db>(db: &'db dyn Db, program: Program<'db>, method: Method) -> Result<
     let is_sequential = program.options(db).memory_model == MemoryModel::Sc;
     // Outside code may write the variables that it can name, and may run threads that we don't see.
     let is_named = code.is_open && code.variables.iter().any(|variable| variable.linkage() == Linkage::External);
-    if is_named || activity(db, program).threads.threads.iter().any(|thread| thread.start == Start::Callback) {
+    if is_named || flow(db, program).threads.threads.iter().any(|thread| thread.start == Start::Callback) {
         return Err(Bound::OutsideThreads);
     }
     let ledger = ledger_before(db, program, Prover::Shape);

@@ -8,7 +8,7 @@ mod unfolder;
 use std::collections::{BTreeMap, BTreeSet};
 
 use graph::Graph;
-use racelens_analysis::locksets::contexts::activity;
+use racelens_analysis::locksets::contexts::flow;
 use racelens_analysis::locksets::threads::Start;
 use racelens_analysis::questions::Bound;
 use racelens_analysis::{Site, memory};
@@ -57,7 +57,7 @@ pub(crate) fn unfolded(db: &dyn Db, program: Program<'_>, repair: &Repair) -> Re
     }
     // A library's users may write what they can name. A slice that is cut relies on none of that.
     let is_open = |start| start == Start::Callback || (start == Start::Exported && !program.is_cut(db));
-    if activity(db, program).threads.threads.iter().any(|thread| is_open(thread.start)) {
+    if flow(db, program).threads.threads.iter().any(|thread| is_open(thread.start)) {
         return Err(Bound::OutsideThreads);
     }
     unfolder::unfold(db, program, repair).ok_or(Bound::Program)

@@ -39,7 +39,8 @@ use racelens_ir::{Program, Symbol, Type};
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 pub use scope::Focus;
-pub(crate) use scope::{MAX_SMALL_PROGRAM, is_small};
+pub(crate) use scope::MAX_SMALL_PROGRAM;
+pub use scope::is_small;
 pub use timing::{Lineage, ThreadId};
 
 use racelens_analysis::Site;

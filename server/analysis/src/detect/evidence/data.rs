@@ -4,29 +4,30 @@
 //! field of the outermost struct that is known.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use fixedbitset::FixedBitSet;
+use racelens_ir::Program;
+use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::detect::races::Races;
-use crate::locksets::contexts::{Access, Activity};
+use super::parts::{Entry, Part, parts};
+use crate::IndexMap;
+use crate::locksets::contexts::{Access, AccessId, Activity, Gatherer, functions};
 use crate::locksets::summary::AccessKind;
-use crate::locksets::threads::Start;
 use crate::memory::{Holder, Slot};
 
 /// An access to a datum.
 #[derive(Clone, Copy)]
 pub(super) struct Member<'a> {
+    /// Among those of its datum.
     pub index: u32,
     pub access: &'a Access,
     pub threads: &'a FixedBitSet,
-    /// It may race somewhere.
-    pub may_race: bool,
     /// It is to more than the datum, as a copy of the whole struct is.
     pub is_wider: bool,
-    /// It is to these very bytes of one object.
+    /// As in [`Entry`].
     pub is_exact: bool,
-    /// It is behind a guess, and its site has accesses that are not.
     pub is_second_best: bool,
 }
 
@@ -56,47 +57,45 @@ impl Datum<'_> {
     }
 }
 
-/// What unknown code may have put into the pointer does not count.
-fn is_exact(access: &Access) -> bool {
-    let mut known = access.targets.iter().filter(|target| !target.object.is_outside());
-    let Some(first) = known.next() else { return false };
-    let offset = first.position.offsets().exact();
-    offset.is_some() && known.all(|other| other.object == first.object && other.position.offsets().exact() == offset)
+/// How a slot stands to a datum that its accesses count at.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Cover {
+    Own,
+    /// It has more elements, but is of the same size.
+    General,
+    Wider,
 }
 
-/// The accesses that the program's real threads make, by their slots.
-fn by_slot<'a>(activity: &'a Activity, races: &Races) -> BTreeMap<Slot, Vec<Member<'a>>> {
-    let mut racing = FixedBitSet::with_capacity(races.groups.len());
-    racing.extend(races.contended.iter().flat_map(|contended| contended.racing_groups()));
-    let all = activity.accesses.iter().map(|(access, _)| access);
-    let near_sites = FxHashSet::from_iter(all.clone().filter(|access| !access.is_remote).map(|access| access.site));
-    // The first round of a loop has an index that is known, and stands for them all.
-    let indexed = all.filter_map(|access| Some((access.site, access.clues.slot?)));
-    let indexed = indexed.filter(|(_, slot)| slot.offsets.exact().is_none());
-    let indexed = FxHashMap::from_iter(indexed.map(|(site, slot)| ((site, slot.holder), *slot)));
-    let inexact = activity.accesses.iter().filter(|(access, _)| access.targets.len() == 1 && !is_exact(access));
-    let inexact = FxHashSet::from_iter(inexact.map(|(access, _)| (access.site, access.targets[0].object)));
-    let mut slots = FxHashMap::<Slot, Vec<Member<'a>>>::default();
-    for ((access, threads), index) in activity.accesses.iter().zip(0..) {
-        let Some(slot) = access.clues.slot else { continue };
-        let is_exported = |thread: usize| activity.threads.threads[thread].start == Start::Exported;
-        // A library's user has no pointer into the structs that the library's own calls of the function pass.
-        let is_misplaced = access.clues.is_named_by_targets && threads.ones().all(is_exported);
-        if is_misplaced || (access.is_remote && threads.is_disjoint(&activity.near_threads)) {
-            continue;
-        }
-        let general = indexed.get(&(access.site, slot.holder)).filter(|general| general.overlaps(*slot));
-        slots.entry(general.copied().unwrap_or(*slot)).or_default().push(Member {
-            index,
-            access,
-            threads,
-            may_race: racing[races.group_of[index as usize] as usize],
-            is_wider: false,
-            is_second_best: access.is_remote && near_sites.contains(&access.site),
-            is_exact: is_exact(access) && !inexact.contains(&(access.site, access.targets[0].object)),
-        });
+/// The accesses to a datum, by slot and then by function.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Sources(Vec<(Cover, Arc<Vec<Arc<Part>>>)>);
+
+impl Sources {
+    fn entries(&self) -> impl Iterator<Item = (Cover, &Part, Entry)> {
+        let parts = self.0.iter().flat_map(|(cover, parts)| parts.iter().map(|part| (*cover, &**part)));
+        let all = parts.flat_map(|(cover, part)| part.entries.iter().map(move |entry| (cover, part, *entry)));
+        all.filter(|(cover, _, entry)| *cover == Cover::Own || !entry.is_second_best)
     }
-    BTreeMap::from_iter(slots)
+
+    /// In the order of the members.
+    pub fn ids(&self) -> Vec<AccessId> {
+        self.entries().map(|(_, part, entry)| AccessId { function: part.function, position: entry.position }).collect()
+    }
+
+    pub fn activity(&self, db: &dyn Db, program: Program<'_>) -> Activity {
+        let mut gatherer = Gatherer::new(db, program);
+        self.entries().for_each(|(_, part, entry)| gatherer.add(&part.listing, entry.position));
+        gatherer.finish()
+    }
+
+    /// `activity` is its own.
+    pub fn datum<'a>(&self, slot: Slot, activity: &'a Activity) -> Datum<'a> {
+        let all = self.entries().zip(&activity.accesses).zip(0..);
+        let members = all.map(|(((cover, _, Entry { is_exact, is_second_best, .. }), (access, threads)), index)| {
+            Member { index, access, threads, is_wider: cover == Cover::Wider, is_exact, is_second_best }
+        });
+        Datum { slot, members: members.collect() }
+    }
 }
 
 /// Whether the accesses to one slot also count at another.
@@ -105,30 +104,36 @@ fn covers(wide: Slot, narrow: Slot) -> bool {
     rank(wide) > rank(narrow) && wide.overlaps(narrow)
 }
 
-/// The narrowest first.
-pub(super) fn data<'a>(activity: &'a Activity, races: &Races) -> Vec<Datum<'a>> {
-    let held = activity.locksets.iter().flatten().filter(|lock| !lock.is_once());
-    let paths = FxHashSet::from_iter(held.map(|lock| lock.path));
-    let owners: FxHashSet<Holder> = paths.into_iter().flat_map(|path| path.owners()).collect();
-    let slots = Vec::from_iter(by_slot(activity, races));
-    let mut data = BTreeMap::<Slot, Vec<Member<'a>>>::new();
+/// Those that are written, the narrowest first.
+#[salsa::tracked(no_eq)]
+pub(super) fn data<'db>(db: &'db dyn Db, program: Program<'db>) -> IndexMap<Slot, Sources> {
+    let mut owners = FxHashSet::<Holder>::default();
+    let mut slots = FxHashMap::<Slot, Vec<Arc<Part>>>::default();
+    for own in functions(db, program).iter().map(|function| parts(db, program, *function)) {
+        owners.extend(&own.owners);
+        own.by_slot.iter().for_each(|(slot, part)| slots.entry(*slot).or_default().push(part.clone()));
+    }
+    let mut slots = Vec::from_iter(slots.into_iter().map(|(slot, parts)| (slot, Arc::new(parts))));
+    slots.sort_unstable_by_key(|(slot, _)| *slot);
+    let mut data = BTreeMap::<Slot, Sources>::new();
     for alike in slots.chunk_by(|a, b| a.0.holder == b.0.holder) {
         for (slot, own) in alike {
             let owned = slot.in_structs().into_iter().rfind(|inner| owners.contains(&inner.holder));
-            let members = data.entry(owned.unwrap_or(*slot)).or_default();
-            members.extend(own);
+            let Sources(sources) = data.entry(owned.unwrap_or(*slot)).or_default();
+            sources.push((Cover::Own, own.clone()));
             for (wide, others) in alike.iter().filter(|(wide, _)| covers(*wide, *slot)) {
-                members.extend(
-                    others
-                        .iter()
-                        .filter(|member| !member.is_second_best)
-                        .map(|member| Member { is_wider: wide.size > slot.size, ..*member }),
-                );
+                sources.push((if wide.size > slot.size { Cover::Wider } else { Cover::General }, others.clone()));
             }
         }
     }
-    let mut data = Vec::from_iter(data.into_iter().map(|(slot, members)| Datum { slot, members }));
-    data.retain(|datum| datum.members.iter().any(Member::writes));
-    data.sort_by_key(|datum| datum.slot.size);
+    data.retain(|_, Sources(sources)| sources.iter().any(|(_, parts)| parts.iter().any(|part| part.writes)));
+    let mut data = IndexMap::from_iter(data);
+    data.sort_by_cached_key(|slot, _| slot.size);
     data
+}
+
+/// An edit leaves them alone unless it changes one of them.
+#[salsa::tracked]
+pub(super) fn sources<'db>(db: &'db dyn Db, program: Program<'db>, datum: Slot) -> Sources {
+    data(db, program).get(&datum).cloned().unwrap_or_default()
 }

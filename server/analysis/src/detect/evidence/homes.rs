@@ -1,6 +1,7 @@
 //! Gives each blamed access one location to be shown at, of all those that its pointer may lead to.
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use fixedbitset::FixedBitSet;
+use rustc_hash::FxHashMap;
 
 use super::Suspicion;
 use super::judge::Charge;
@@ -29,21 +30,22 @@ fn is_at(races: &Races, location: usize, datum: Slot) -> bool {
     })
 }
 
-/// The charges are in the order of their data, the narrowest first.
-pub(super) fn suspicions(activity: &Activity, races: &Races, charges: Vec<Charge>) -> Vec<Suspicion> {
+/// Leaves out the accesses that race nowhere.
+fn keep_racing(races: &Races, charges: &mut Vec<Charge>) {
+    let racing = FixedBitSet::from_iter(races.contended.iter().flat_map(|contended| contended.racing_groups()));
+    let may_race = |access: &u32| racing.contains(races.group_of[*access as usize] as usize);
+    charges.retain_mut(|charge| {
+        charge.blamed.retain(|(own, rival)| may_race(own) && may_race(rival));
+        charge.rivals.retain(may_race);
+        !charge.blamed.is_empty()
+    });
+}
+
+pub(super) fn suspicions(activity: &Activity, races: &Races, mut charges: Vec<Charge>) -> Vec<Suspicion> {
+    keep_racing(races, &mut charges);
     let by_group = locations_by_group(races, &charges);
     let mut suspicions = Vec::new();
-    let mut shown = FxHashSet::default();
     for Charge { datum, reason, blamed, rivals } in charges {
-        // An access to a whole struct is one cause, however many fields it races on.
-        let cause = |(access, _): &(u32, u32)| {
-            let access = &activity.accesses[*access as usize].0;
-            (access.site, access.clues.slot)
-        };
-        if blamed.iter().all(|own| shown.contains(&cause(own))) {
-            continue;
-        }
-        shown.extend(blamed.iter().map(cause));
         let mut homes = IndexMap::<Option<usize>, Vec<u32>>::default();
         let mut by_site = FxHashMap::default();
         for (access, rival) in blamed {

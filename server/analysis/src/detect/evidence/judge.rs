@@ -1,25 +1,100 @@
 //! Finds the accesses to a datum that are to blame, each with a rival.
 
+use racelens_ir::Program;
+use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::data::{Datum, Member};
+use super::data::{Datum, Member, sources};
 use super::excuses::Pair;
-use super::rules::{Stance, Stances, Standing, locks, may_be_same};
+use super::rules::{self, Stance, Stances, Standing, locks, may_be_same};
 use super::sharing::Sharing;
 use super::{Reason, Rule};
 use crate::IndexMap;
-use crate::detect::races::{Classes, Overlap, Races};
+use crate::detect::races::{Classes, Overlap, suspect_allocations};
 use crate::locksets::contexts::{Access, Activity, Idiom, Phase, Subject};
 use crate::locksets::threads::Start;
 use crate::memory::Slot;
 
-/// The accesses to a datum that likely race for one reason.
-pub(super) struct Charge {
+/// The accesses to a datum that likely race for one reason. `A` tells one access from another.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Charge<A = u32> {
     pub datum: Slot,
     pub reason: Reason,
     /// Each with one access that it races with.
-    pub blamed: Vec<(u32, u32)>,
-    pub rivals: Vec<u32>,
+    pub blamed: Vec<(A, A)>,
+    pub rivals: Vec<A>,
+}
+
+impl<A: Copy> Charge<A> {
+    pub fn map<B>(&self, rename: impl Fn(A) -> B) -> Charge<B> {
+        let blamed = self.blamed.iter().map(|(own, rival)| (rename(*own), rename(*rival))).collect();
+        Charge {
+            datum: self.datum,
+            reason: self.reason,
+            blamed,
+            rivals: self.rivals.iter().copied().map(rename).collect(),
+        }
+    }
+}
+
+/// Whether a datum's rule may blame anything.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum RuleUse {
+    Binding,
+    Ignored,
+}
+
+/// What the accesses to one datum show. They go by their positions among its members, and its rule is the first.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(super) struct Judgement {
+    pub rule: Option<Rule>,
+    pub charge: Option<Charge>,
+}
+
+#[salsa::tracked(no_eq)]
+pub(super) fn judgement<'db>(db: &'db dyn Db, program: Program<'db>, slot: Slot, rule_use: RuleUse) -> Judgement {
+    let sources = sources(db, program, slot);
+    let activity = &sources.activity(db, program);
+    let datum = sources.datum(slot, activity);
+    if !datum.members.iter().any(Member::writes) {
+        return Judgement::default();
+    }
+    let rule = match rule_use {
+        RuleUse::Binding => rules::rule(activity, &datum, rules::statements(db, program)),
+        RuleUse::Ignored => None,
+    };
+    let suspects = suspects(activity, &datum, rule.as_ref());
+    if !suspects.iter().any(|(member, _)| member.writes()) {
+        return Judgement { rule, charge: None };
+    }
+    let accesses = suspects.iter().map(|(member, _)| &activity.accesses[member.index as usize]);
+    let mut judge = Judge {
+        activity,
+        classes: Classes::new(activity, suspect_allocations(db, program), accesses),
+        sharing: Sharing::new(db, program, activity),
+        exclusions: FxHashMap::default(),
+    };
+    let cases = judge.cases(suspects);
+    Judgement { charge: judge.charge(datum.shown(), cases, rule.as_ref()), rule }
+}
+
+/// The members that may be blamed, or be the rivals of those.
+fn suspects<'a>(activity: &Activity, datum: &Datum<'a>, rule: Option<&Rule>) -> Vec<(Member<'a>, Stance)> {
+    let mut stances = rule.map(|rule| Stances::new(activity, &rule.protection));
+    let mut stance = |member| stances.as_mut().map_or(Stance::NO_RULE, |own| own.of(member));
+    let mut members = Vec::from_iter(datum.members.iter().map(|member| (*member, stance(member))));
+    // Where the callers are a guess, one that holds the lock may be the only real one.
+    let excused = members.iter().filter(|(_, stance)| stance.standing == Standing::Keeps);
+    let excused = FxHashSet::from_iter(excused.map(|(member, _)| member.access.site));
+    let live = members.iter().filter(|(member, stance)| !member.is_second_best && stance.is_live);
+    let live = FxHashSet::from_iter(live.map(|(member, _)| member.access.site));
+    members.retain(|(member @ Member { access, .. }, stance)| {
+        (member.is_exact || !member.is_wider)
+            && (rule.is_some() || Sharing::may_count(member))
+            && !(access.is_remote && stance.standing == Standing::Lacks && excused.contains(&access.site))
+            && (!member.is_second_best || live.contains(&access.site))
+    });
+    members
 }
 
 /// Accesses to a datum that the same can be said of.
@@ -42,7 +117,7 @@ impl Case<'_> {
     }
 }
 
-pub(super) struct Judge<'a> {
+struct Judge<'a> {
     activity: &'a Activity,
     classes: Classes<'a>,
     sharing: Sharing<'a>,
@@ -51,34 +126,11 @@ pub(super) struct Judge<'a> {
 }
 
 impl<'a> Judge<'a> {
-    pub fn new(activity: &'a Activity, races: &'a Races, data: &[Datum<'a>], sharing: Sharing<'a>) -> Self {
-        let racing = data.iter().flat_map(|datum| &datum.members).filter(|member| member.may_race);
-        let classes =
-            Classes::new(activity, &races.distrusted, racing.map(|own| &activity.accesses[own.index as usize]));
-        Self { activity, classes, sharing, exclusions: FxHashMap::default() }
-    }
-
-    fn cases(&mut self, datum: &Datum<'a>, rule: Option<&Rule>) -> Vec<Case<'a>> {
-        let activity = self.activity;
-        let mut stances = rule.map(|rule| Stances::new(activity, &rule.protection));
-        let mut stance = |member| stances.as_mut().map_or(Stance::NO_RULE, |own| own.of(member));
-        let members = Vec::from_iter(datum.members.iter().map(|member| (member, stance(member))));
-        // Where the callers are a guess, one that holds the lock may be the only real one.
-        let excused = members.iter().filter(|(_, stance)| stance.standing == Standing::Keeps);
-        let excused = FxHashSet::from_iter(excused.map(|(member, _)| member.access.site));
-        let live = members.iter().filter(|(member, stance)| !member.is_second_best && stance.is_live);
-        let live = FxHashSet::from_iter(live.map(|(member, _)| member.access.site));
+    fn cases(&mut self, suspects: Vec<(Member<'a>, Stance)>) -> Vec<Case<'a>> {
         let mut cases = IndexMap::default();
-        let counts = |(member, _): &(&Member<'_>, Stance)| member.may_race && (member.is_exact || !member.is_wider);
-        for (member, Stance { standing, is_live }) in members.into_iter().filter(counts) {
-            let Member { access, threads, .. } = *member;
-            let may_share_plainly = Sharing::may_count(member);
-            if (rule.is_none() && !may_share_plainly)
-                || (access.is_remote && standing == Standing::Lacks && excused.contains(&access.site))
-                || (member.is_second_best && !live.contains(&access.site))
-            {
-                continue;
-            }
+        for (member, Stance { standing, is_live }) in suspects {
+            let Member { access, threads, .. } = member;
+            let may_share_plainly = Sharing::may_count(&member);
             let class = self.classes.of(access, threads);
             let clues = (
                 access.clues.handoff,
@@ -89,7 +141,7 @@ impl<'a> Judge<'a> {
             );
             let key = (class, access.locks, &access.targets, threads, is_live, may_share_plainly, clues);
             let new = || Case {
-                first: *member,
+                first: member,
                 all: Vec::new(),
                 class,
                 is_live,
@@ -154,7 +206,7 @@ impl<'a> Judge<'a> {
         is_rival && rival.is_live && !pair.is_excused() && self.overlap(suspect, rival) >= least
     }
 
-    fn find_breaches(&mut self, cases: &mut [Case<'a>], position: usize, rule: &Rule) {
+    fn find_breaches(&mut self, cases: &mut [Case<'a>], rule: &Rule) {
         for suspect in 0..cases.len() {
             if cases[suspect].keeps_rule() || !cases[suspect].is_live {
                 continue;
@@ -162,14 +214,14 @@ impl<'a> Judge<'a> {
             for rival in 0..cases.len() {
                 let is_news = cases[suspect].blame.is_none() || !cases[rival].is_rival;
                 if is_news && self.is_breach(rule, &cases[suspect], &cases[rival]) {
-                    cases[suspect].blame.get_or_insert((Reason::Breach(position), rival));
+                    cases[suspect].blame.get_or_insert((Reason::Breach(0), rival));
                     cases[rival].is_rival = true;
                 }
             }
         }
     }
 
-    fn find_sharing(&mut self, cases: &mut [Case<'a>], rule: Option<usize>) {
+    fn find_sharing(&mut self, cases: &mut [Case<'a>], has_rule: bool) {
         let plain = Vec::from_iter((0..cases.len()).filter(|case| cases[*case].may_share_plainly));
         let writers = Vec::from_iter(plain.iter().copied().filter(|case| cases[*case].first.writes()));
         for writer in writers {
@@ -189,23 +241,21 @@ impl<'a> Judge<'a> {
                     if cases[own].keeps_rule() && !cases[rival].keeps_rule() {
                         cases[own].is_rival = true;
                     } else {
-                        let breach = rule.filter(|_| !cases[own].keeps_rule()).map(Reason::Breach);
-                        cases[own].blame.get_or_insert((breach.unwrap_or(reason), rival));
+                        let reason = if has_rule && !cases[own].keeps_rule() { Reason::Breach(0) } else { reason };
+                        cases[own].blame.get_or_insert((reason, rival));
                     }
                 }
             }
         }
     }
 
-    /// The rule comes with its position among all.
-    pub fn charge(&mut self, datum: &Datum<'a>, rule: Option<(usize, &Rule)>) -> Option<Charge> {
-        let mut cases = self.cases(datum, rule.map(|(_, rule)| rule));
-        if let Some((position, rule)) = rule {
-            self.find_breaches(&mut cases, position, rule);
+    fn charge(&mut self, datum: Slot, mut cases: Vec<Case<'a>>, rule: Option<&Rule>) -> Option<Charge> {
+        if let Some(rule) = rule {
+            self.find_breaches(&mut cases, rule);
         }
-        self.find_sharing(&mut cases, rule.map(|(position, _)| position));
+        self.find_sharing(&mut cases, rule.is_some());
         let reason = cases.iter().filter_map(|case| case.blame).map(|(reason, _)| reason).min()?;
-        let mut charge = Charge { datum: datum.shown(), reason, blamed: Vec::new(), rivals: Vec::new() };
+        let mut charge = Charge { datum, reason, blamed: Vec::new(), rivals: Vec::new() };
         for case in &cases {
             match case.blame {
                 Some((_, rival)) => charge.blamed.extend(case.all.iter().map(|own| (*own, cases[rival].first.index))),

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use racelens_ir::stated::{self, StatedGuard};
 use racelens_ir::{Named, Program, Symbol, program};
 use racelens_syntax::{Db, Name};
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 
 use super::data::{Datum, Member};
 use super::{Protection, Rule};
@@ -20,12 +20,10 @@ const HELD_ONE_IN: usize = 2;
 /// The same for a lock of the datum's own struct, which is seldom held by chance.
 const OWN_HELD_ONE_IN: usize = 3;
 
-/// A struct's fields may lack a lock that is not its own in so many functions, and still be meant to have it.
-const MAX_BREACHING_FUNCTIONS: usize = 2;
-
 /// What the source says of a program's locks.
-pub(super) struct Stated<'db> {
-    guards: &'db [StatedGuard],
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Stated {
+    guards: Vec<StatedGuard>,
     requirements: FxHashMap<Symbol, Vec<Name>>,
 }
 
@@ -42,15 +40,16 @@ fn is_spelled(class: LockClass, spelling: Name) -> bool {
     names::lock_class(class).is_some_and(|name| last_name(&name) == last_name(&spelling))
 }
 
-impl<'db> Stated<'db> {
-    pub fn new(db: &'db dyn Db, program: Program<'db>) -> Self {
-        let mut requirements = FxHashMap::<Symbol, Vec<Name>>::default();
-        for own in program::units(db, program).iter().flat_map(|unit| stated::requirements(db, *unit)) {
-            requirements.entry(own.function).or_default().push(own.lock);
-        }
-        Self { guards: stated::guards(db, program), requirements }
+#[salsa::tracked]
+pub(super) fn statements<'db>(db: &'db dyn Db, program: Program<'db>) -> Stated {
+    let mut requirements = FxHashMap::<Symbol, Vec<Name>>::default();
+    for own in program::units(db, program).iter().flat_map(|unit| stated::requirements(db, *unit)) {
+        requirements.entry(own.function).or_default().push(own.lock);
     }
+    Stated { guards: stated::guards(db, program).to_vec(), requirements }
+}
 
+impl Stated {
     /// The lock that is said to guard a slot. What is said of a field counts before what is said of the whole.
     fn guard(&self, slot: Slot) -> Option<Name> {
         if self.guards.is_empty() {
@@ -71,15 +70,20 @@ impl<'db> Stated<'db> {
     }
 }
 
-/// The locks at an access that may keep another thread out. One that is in doubt and stray most likely does not.
+/// The held locks that may keep another thread out. One that is in doubt and stray most likely does not.
+pub(super) fn telling(locks: &[HeldLock]) -> impl Iterator<Item = &HeldLock> + Clone {
+    locks.iter().filter(|lock| {
+        (lock.targets.is_empty() || lock.targets.any_shared())
+            && (lock.is_sure || (lock.footing >= Footing::Inherited && (lock.shared || !lock.is_once())))
+    })
+}
+
+/// Those of an access that are [`telling`].
 pub(super) fn locks<'a>(
     activity: &'a Activity,
     access: &Access,
 ) -> impl Iterator<Item = &'a HeldLock> + Clone + use<'a> {
-    activity.locksets[access.locks as usize].iter().filter(|lock| {
-        (lock.targets.is_empty() || lock.targets.any_shared())
-            && (lock.is_sure || (lock.footing >= Footing::Inherited && (lock.shared || !lock.is_once())))
-    })
+    telling(&activity.locksets[access.locks as usize])
 }
 
 /// Whether nothing tells two held locks apart.
@@ -280,7 +284,7 @@ impl Places<'_> {
 
     /// A lock counts where it is always held, since one that some callers hold is there by chance. A place at which it is in doubt
     /// counts neither way, nor does one whose callers are a guess and differ.
-    fn support(&self, protection: &Protection, stated: &Stated<'_>) -> Support {
+    fn support(&self, protection: &Protection, stated: &Stated) -> Support {
         let mut support = Support { is_own: self.is_own(protection), ..Support::default() };
         for members in self.counted(protection) {
             let first = members[0].member.access;
@@ -342,7 +346,7 @@ impl Places<'_> {
     }
 }
 
-pub(super) fn rule(activity: &Activity, datum: &Datum<'_>, stated: &Stated<'_>) -> Option<Rule> {
+pub(super) fn rule(activity: &Activity, datum: &Datum<'_>, stated: &Stated) -> Option<Rule> {
     let own = || datum.members.iter().filter(|member| !member.is_wider && !member.is_second_best);
     let guard = own().find_map(|member| stated.guard(*member.access.clues.slot?));
     let is_protected = |member: &Member<'_>| member.access.atomic || locks(activity, member.access).next().is_some();
@@ -367,21 +371,4 @@ pub(super) fn rule(activity: &Activity, datum: &Datum<'_>, stated: &Stated<'_>) 
     let is_written =
         datum.members.iter().any(|member| member.writes() && !member.is_second_best && stances.of(member).is_live);
     is_written.then(|| places.rule(datum, best, support.is_required))
-}
-
-/// The structs that many functions use without the lock that guards them in some queue or table. Those most likely belong to one
-/// thread at a time once they are taken out, so their rules blame nothing.
-pub(super) fn handed_on<'a>(
-    activity: &Activity,
-    rules: impl Iterator<Item = &'a Rule>,
-) -> FxHashSet<(Holder, LockClass)> {
-    let mut functions = FxHashMap::<_, FxHashSet<Symbol>>::default();
-    for rule in rules {
-        let Some(key) = rule.borrowed_lock() else { continue };
-        functions
-            .entry(key)
-            .or_default()
-            .extend(rule.breaches.iter().map(|access| activity.accesses[*access as usize].0.site.function));
-    }
-    functions.into_iter().filter(|(_, all)| all.len() > MAX_BREACHING_FUNCTIONS).map(|(key, _)| key).collect()
 }

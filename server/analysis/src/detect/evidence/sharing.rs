@@ -9,13 +9,18 @@ use super::Reason;
 use super::data::Member;
 use super::rules::{is_live, locks};
 use crate::detect::races::Overlap;
-use crate::locksets::contexts::{Activity, Idiom, Phase, Subject};
-
-use crate::locksets::threads::Start;
+use crate::locksets::contexts::{Activity, Idiom, Phase, Subject, threads};
+use crate::locksets::threads::{Start, ThreadGraph};
 use crate::memory::{self, Object, Origin};
 
 pub(super) struct Sharing<'a> {
     activity: &'a Activity,
+    starts: &'a Starts,
+}
+
+/// What the starts of a program's threads say of who shares what.
+#[derive(Debug, PartialEq, Eq)]
+struct Starts {
     /// The allocations that a function gives to more than one thread, and the locals that it gives to any.
     handed_out: FxHashSet<Object>,
     /// For each thread, the real threads that it most likely runs in.
@@ -81,8 +86,7 @@ fn given_objects(db: &dyn Db, program: Program<'_>, function: Symbol) -> [FxHash
 
 /// Unknown code mostly calls back in the thread that has registered the function, as an event loop does. A function that registers
 /// one for the very object that a thread is started with most likely sets up that thread's loop.
-fn hosts(db: &dyn Db, program: Program<'_>, activity: &Activity) -> Vec<FixedBitSet> {
-    let graph = &activity.threads;
+fn hosts(db: &dyn Db, program: Program<'_>, graph: &ThreadGraph) -> Vec<FixedBitSet> {
     let mut hosts = vec![FixedBitSet::with_capacity(graph.threads.len()); graph.threads.len()];
     let functions = FxHashSet::from_iter(graph.threads.iter().filter_map(|thread| Some(thread.site?.function)));
     let by_function =
@@ -98,16 +102,24 @@ fn hosts(db: &dyn Db, program: Program<'_>, activity: &Activity) -> Vec<FixedBit
             && let Some([started_with, _]) = given(host)
         {
             let is_for_it = |own: &usize| given(*own).is_some_and(|[_, own]| !own.is_disjoint(started_with));
-            pending.extend(activity.near_threads.ones().filter(is_guest).filter(is_for_it));
+            pending.extend(graph.near.ones().filter(is_guest).filter(is_for_it));
         }
         while let Some(thread) = pending.pop() {
             if !hosts[thread].put(host) {
-                let groups = activity.near_starts.iter().filter(|(_, parents)| parents.contains(thread));
+                let groups = graph.near_starts.iter().filter(|(_, parents)| parents.contains(thread));
                 pending.extend(groups.flat_map(|(group, _)| group).copied().filter(is_guest));
             }
         }
     }
     hosts
+}
+
+#[salsa::tracked]
+fn starts<'db>(db: &'db dyn Db, program: Program<'db>) -> Starts {
+    let graph = &threads(db, program).graph;
+    let starters = graph.threads.iter().filter(|own| own.start.is_own()).filter_map(|own| own.site);
+    let handed_out = starters.flat_map(|site| handed_out(db, program, site.function)).copied().collect();
+    Starts { handed_out, hosts: hosts(db, program, graph) }
 }
 
 /// The one object of the program's own that an access goes to.
@@ -118,10 +130,8 @@ fn object_of(member: &Member<'_>) -> Option<Object> {
 }
 
 impl<'a> Sharing<'a> {
-    pub fn new(db: &dyn Db, program: Program<'_>, activity: &'a Activity) -> Self {
-        let starters = activity.threads.threads.iter().filter(|own| own.start.is_own()).filter_map(|own| own.site);
-        let handed_out = starters.flat_map(|site| handed_out(db, program, site.function)).copied().collect();
-        Self { activity, handed_out, hosts: hosts(db, program, activity) }
+    pub fn new(db: &'a dyn Db, program: Program<'a>, activity: &'a Activity) -> Self {
+        Self { activity, starts: starts(db, program) }
     }
 
     /// Whether it could have a part in plain sharing at all.
@@ -132,7 +142,7 @@ impl<'a> Sharing<'a> {
     fn hosts_of(&self, member: &Member<'_>) -> FixedBitSet {
         let mut all = FixedBitSet::new();
         for thread in member.threads.ones() {
-            all.union_with(&self.hosts[thread]);
+            all.union_with(&self.starts.hosts[thread]);
         }
         all
     }
@@ -147,7 +157,7 @@ impl<'a> Sharing<'a> {
     fn is_one_instance(&self, object: Object, a: &Member<'_>, b: &Member<'_>) -> bool {
         match object.origin {
             _ if object.unique => true,
-            _ if !self.handed_out.contains(&object) => false,
+            _ if !self.starts.handed_out.contains(&object) => false,
             Origin::Local { .. } => a.access.own != b.access.own,
             _ => is_live(self.activity, a) && is_live(self.activity, b),
         }
@@ -193,8 +203,8 @@ impl<'a> Sharing<'a> {
 
     /// Whether both hold a spinlock that is cleared with no release. Whoever takes one means the data to be shared.
     fn share_weak_lock(&self, a: &Member<'_>, b: &Member<'_>) -> bool {
-        let of = |locks: u32| self.activity.weak_releases.iter().filter(move |own| own.0 == locks).map(|own| own.1);
-        of(a.access.locks).any(|store| of(b.access.locks).any(|other| other == store))
+        let of = |member: &Member<'_>| self.activity.weak_releases(member.access);
+        of(a).any(|store| of(b).any(|other| other == store))
     }
 
     /// `writer` writes, and the two may race with no lock in common.

@@ -15,7 +15,7 @@ use racelens_ir::Program;
 use racelens_syntax::{Db, Id};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::locksets::contexts::{Activity, Aliasing, HeldAtEvent, LockAction, activity};
+use crate::locksets::contexts::{Activity, Aliasing, Flow, HeldAtEvent, LockAction, activity, flow};
 use crate::locksets::lock_classes::KnownLock;
 use crate::locksets::summary::lock_calls::lock_calls;
 use crate::locksets::summary::lock_order::Rank;
@@ -101,7 +101,7 @@ pub struct Cycle {
 
 /// The search for cycles of edges that can all happen at once.
 struct Search<'w> {
-    activity: &'w Activity,
+    flow: &'w Flow,
     resources: IndexSet<Resource>,
     /// With the events of each.
     edges: IndexMap<Edge<'w>, Vec<usize>>,
@@ -129,17 +129,17 @@ fn is_fixed(activity: &Activity, lock: &PointsToSet, distance: i64) -> bool {
 }
 
 impl<'w> Search<'w> {
-    fn new(db: &dyn Db, program: Program<'_>, activity: &'w Activity) -> Self {
+    fn new(db: &dyn Db, program: Program<'_>, flow: &'w Flow) -> Self {
         let (mut resources, mut edges) = (IndexSet::default(), IndexMap::<Edge<'w>, Vec<usize>>::default());
-        let has_joins = activity
+        let has_joins = flow
             .lock_events
             .iter()
             .any(|(event, _)| matches!(event.action, LockAction::Join(_)) && !event.held.is_empty());
         let mut fixed = FxHashMap::default();
-        for (position, (event, threads)) in activity.lock_events.iter().enumerate() {
+        for (position, (event, threads)) in flow.lock_events.iter().enumerate() {
             let own = event.held.iter().rposition(|held| held.aliasing > Aliasing::Other);
-            let is_near = !event.held.is_empty() && activity.near.contains(event.context);
-            let route = if is_near { activity.route(event) } else { Vec::new() };
+            let is_near = !event.held.is_empty() && flow.near.contains(event.context);
+            let route = if is_near { flow.route(event) } else { Vec::new() };
             let wanted_lock = |lock: &PointsToSet| {
                 let mut path = event.path;
                 if !path.is_telling() {
@@ -159,7 +159,7 @@ impl<'w> Search<'w> {
                 }
                 LockAction::Lock(LockOp::Take(shared), lock) => (Resource::Lock(wanted_lock(lock), *shared), None),
                 LockAction::Lock(LockOp::Wait, lock) => (Resource::Lock(wanted_lock(lock), false), own),
-                LockAction::Join(starts) if has_joins => (Resource::Life(activity.threads.joinable(starts)), None),
+                LockAction::Join(starts) if has_joins => (Resource::Life(flow.threads.joinable(starts)), None),
                 _ => continue,
             };
             let held = event
@@ -168,7 +168,7 @@ impl<'w> Search<'w> {
                 .enumerate()
                 .filter(|(at, held)| Some(*at) != released && held.aliasing != Aliasing::Same);
             let held = held.map(|(_, held)| held);
-            let is_gate = |held: &HeldAtEvent| held.is_sure && !activity.lock_status.is_doubted(&held.targets);
+            let is_gate = |held: &HeldAtEvent| held.is_sure && !flow.lock_status.is_doubted(&held.targets);
             let gates =
                 held.clone().filter(|held| is_gate(held) && (released.is_none() || held.aliasing == Aliasing::Other));
             let gates: Vec<_> = gates
@@ -178,7 +178,7 @@ impl<'w> Search<'w> {
                 let mut is_fixed = |distance| {
                     *fixed
                         .entry((&held.targets, distance))
-                        .or_insert_with(|| is_fixed(activity, &held.targets, distance))
+                        .or_insert_with(|| is_fixed(activity(db, program), &held.targets, distance))
                 };
                 let rank = held.rank.filter(|rank| rank.field.is_none_or(&mut is_fixed));
                 let lock = KnownLock { targets: held.targets.clone(), path: held.path };
@@ -190,7 +190,7 @@ impl<'w> Search<'w> {
             {
                 let held = resources.insert_full(held).0;
                 let is_sure =
-                    is_near && lock.is_some_and(|lock| lock.is_sure && super::is_in_section(activity, event, lock));
+                    is_near && lock.is_some_and(|lock| lock.is_sure && super::is_in_section(flow, event, lock));
                 let is_between_peers = lock.is_some_and(|lock| lock.is_peer && lock.rank.is_none());
                 let edge = Edge {
                     held,
@@ -205,8 +205,8 @@ impl<'w> Search<'w> {
                 edges.entry(edge).or_default().push(position);
             }
         }
-        let parallels = edges.keys().map(|edge| activity.threads.parallel(edge.threads, edge.progress)).collect();
-        Self { activity, resources, edges, parallels, onward: FxHashMap::default(), steps: 0 }
+        let parallels = edges.keys().map(|edge| flow.threads.parallel(edge.threads, edge.progress)).collect();
+        Self { flow, resources, edges, parallels, onward: FxHashMap::default(), steps: 0 }
     }
 
     fn edge(&self, index: usize) -> &Edge<'w> {
@@ -264,7 +264,7 @@ impl<'w> Search<'w> {
         let Some((held, wanted)) = self.resources[edge.held].lock().zip(self.resources[edge.wanted].lock()) else {
             return false;
         };
-        let is_known = |lock: &KnownLock| lock.is_classed() && !self.activity.lock_status.is_doubted(&lock.targets);
+        let is_known = |lock: &KnownLock| lock.is_classed() && !self.flow.lock_status.is_doubted(&lock.targets);
         edge.is_sure && is_known(held) && is_known(wanted) && (edge.is_between_peers || held.is_unlike(wanted))
     }
 
@@ -313,8 +313,8 @@ impl<'w> Search<'w> {
 
     fn wait(&self, db: &dyn Db, program: Program<'_>, index: usize) -> Option<Wait> {
         let edge = self.edge(index);
-        let events = self.edges[index].iter().map(|event| &self.activity.lock_events[*event].0);
-        let route = self.activity.route(events.clone().next()?);
+        let events = self.edges[index].iter().map(|event| &self.flow.lock_events[*event].0);
+        let route = self.flow.route(events.clone().next()?);
         let held = self.resources[edge.held].lock();
         let waits = super::outermost(db, program, &route)?;
         let outer = &route[route.iter().position(|site| *site == waits)?..];
@@ -386,7 +386,7 @@ impl Search<'_> {
 /// Each smallest likely cycle of classes has one, and all that is left of a group of cycles has another.
 #[salsa::tracked]
 pub fn cycles<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Cycle> {
-    let mut search = Search::new(db, program, activity(db, program));
+    let mut search = Search::new(db, program, flow(db, program));
     let likely = search.likely_cycles(db);
     let others = search.other_cycles(db, likely.iter().flatten().copied().collect());
     let mut cycles = Vec::new();
@@ -398,6 +398,6 @@ pub fn cycles<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Cycle> {
             }
         }
     }
-    cycles.extend(super::forks::orphaned_locks(db, program, search.activity));
+    cycles.extend(super::forks::orphaned_locks(db, program, search.flow));
     cycles
 }

@@ -8,24 +8,24 @@ use racelens_ir::Program;
 use racelens_syntax::Db;
 
 use crate::IndexMap;
-use crate::locksets::contexts::{Activity, LockAction, LockEvent};
+use crate::locksets::contexts::{Flow, LockAction, LockEvent};
 use crate::locksets::lock_classes::KnownLock;
 use crate::locksets::summary::LockOp;
 use crate::locksets::summary::value::LockKind;
 
-pub(super) fn orphaned_locks(db: &dyn Db, program: Program<'_>, activity: &Activity) -> Vec<Cycle> {
-    let forks = Vec::from_iter(activity.lock_events.iter().filter(|(event, _)| event.action == LockAction::Fork));
-    let in_child = |event: &LockEvent| !forks.is_empty() && activity.threads.is_alone(event.progress);
+pub(super) fn orphaned_locks(db: &dyn Db, program: Program<'_>, flow: &Flow) -> Vec<Cycle> {
+    let forks = Vec::from_iter(flow.lock_events.iter().filter(|(event, _)| event.action == LockAction::Fork));
+    let in_child = |event: &LockEvent| !forks.is_empty() && flow.threads.is_alone(event.progress);
     let mut found = IndexMap::default();
-    for (event, threads) in activity.lock_events.iter().filter(|(event, _)| in_child(event)) {
+    for (event, threads) in flow.lock_events.iter().filter(|(event, _)| in_child(event)) {
         let (LockAction::Lock(LockOp::Take(_), lock), LockKind::Mutex) = (&event.action, event.kind) else { continue };
         let own_forks = Vec::from_iter(forks.iter().filter(|(_, forking)| !forking.is_disjoint(threads)));
         let holds_it = |fork: &LockEvent| fork.held.iter().any(|held| held.is_sure && held.targets == *lock);
         let mut rivals = fixedbitset::FixedBitSet::new();
         let mut is_likely = false;
         for (fork, forking) in own_forks.iter().filter(|(fork, _)| !holds_it(fork) && !in_child(fork)) {
-            let parallel = activity.threads.parallel(forking, fork.progress);
-            for (other, taking) in activity.lock_events.iter().filter(|(other, _)| !in_child(other)) {
+            let parallel = flow.threads.parallel(forking, fork.progress);
+            for (other, taking) in flow.lock_events.iter().filter(|(other, _)| !in_child(other)) {
                 if matches!(&other.action, LockAction::Lock(LockOp::Take(_), taken) if taken.may_alias(lock)) {
                     rivals.extend(taking.intersection(&parallel.possible));
                     is_likely |= !taking.is_disjoint(&parallel.likely);
@@ -35,8 +35,8 @@ pub(super) fn orphaned_locks(db: &dyn Db, program: Program<'_>, activity: &Activ
         let is_reset = |(other, _): &(LockEvent, _)| {
             in_child(other) && matches!(&other.action, LockAction::Lock(LockOp::Reset, reset) if reset.may_alias(lock))
         };
-        let is_handled = own_forks.iter().any(|(fork, _)| holds_it(fork)) || activity.lock_events.iter().any(is_reset);
-        let Some(waits) = outermost(db, program, &activity.route(event)) else {
+        let is_handled = own_forks.iter().any(|(fork, _)| holds_it(fork)) || flow.lock_events.iter().any(is_reset);
+        let Some(waits) = outermost(db, program, &flow.route(event)) else {
             continue;
         };
         if rivals.is_clear() {
@@ -51,7 +51,7 @@ pub(super) fn orphaned_locks(db: &dyn Db, program: Program<'_>, activity: &Activ
             threads: rivals,
             alike: Vec::new(),
         };
-        let is_likely = is_likely && !is_handled && lock.sole().is_some() && activity.near.contains(event.context);
+        let is_likely = is_likely && !is_handled && lock.sole().is_some() && flow.near.contains(event.context);
         let cycle =
             found.entry((lock, is_likely)).or_insert(Cycle { waits: Vec::new(), is_likely, is_after_fork: true });
         if cycle.waits.iter().all(|known| known.waits != waits) {

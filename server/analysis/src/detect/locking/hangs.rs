@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use racelens_ir::Program;
 use racelens_syntax::Db;
 
-use crate::locksets::contexts::{Aliasing, LockAction, activity};
+use crate::locksets::contexts::{Aliasing, LockAction, flow};
 use crate::locksets::summary::LockOp;
 use crate::names;
 
@@ -23,7 +23,7 @@ pub struct Hang {
 pub fn hangs(db: &dyn Db, program: Program<'_>) -> Vec<Hang> {
     let name = |lock| names::lock(lock).unwrap_or_default();
     let mut waits = BTreeSet::new();
-    for (event, _) in &activity(db, program).lock_events {
+    for (event, _) in &flow(db, program).lock_events {
         let (wanted, is_wait) = match &event.action {
             LockAction::Lock(LockOp::Take(_), lock) => (Some(name(lock)), false),
             LockAction::Lock(LockOp::Release | LockOp::Reset | LockOp::Clear, _) => continue,

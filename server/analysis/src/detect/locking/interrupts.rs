@@ -6,7 +6,7 @@ use racelens_ir::{Interrupt, Program};
 use racelens_syntax::Db;
 
 use super::{outermost, taking};
-use crate::locksets::contexts::{LockAction, LockEvent, activity};
+use crate::locksets::contexts::{LockAction, LockEvent, flow};
 use crate::locksets::summary::LockOp;
 use crate::locksets::threads::Start;
 use crate::memory::PointsToSet;
@@ -26,11 +26,11 @@ pub struct InterruptHazard {
 
 #[salsa::tracked]
 pub fn interrupt_hazards<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<InterruptHazard> {
-    let activity = activity(db, program);
-    let (graph, mut found) = (&activity.threads, IndexMap::<&PointsToSet, InterruptHazard>::default());
-    let place = |event: &LockEvent| outermost(db, program, &activity.route(event));
+    let flow = flow(db, program);
+    let (graph, mut found) = (&flow.threads, IndexMap::<&PointsToSet, InterruptHazard>::default());
+    let place = |event: &LockEvent| outermost(db, program, &flow.route(event));
     let mut wanted = IndexMap::default();
-    for (event, threads) in &activity.lock_events {
+    for (event, threads) in &flow.lock_events {
         let LockAction::Lock(LockOp::Take(shared), lock) = &event.action else { continue };
         for (handler, kind) in threads.ones().filter_map(|thread| Some((thread, graph.interrupt(thread)?))) {
             wanted.entry((lock, *shared, kind, handler)).or_insert(event);
@@ -38,7 +38,7 @@ pub fn interrupt_hazards<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Int
     }
     wanted.sort_by_key(|key, _| std::cmp::Reverse(key.2));
     for (&(lock, reads, kind, handler), &taken) in &wanted {
-        for (event, threads) in activity.lock_events.iter().filter(|(event, _)| event.masked < Some(kind)) {
+        for (event, threads) in flow.lock_events.iter().filter(|(event, _)| event.masked < Some(kind)) {
             let LockAction::Lock(op @ (LockOp::Take(_) | LockOp::Release), own) = &event.action else { continue };
             let is_reader =
                 *op == LockOp::Take(true) || event.held.iter().any(|held| held.shared && held.targets == *own);
@@ -51,15 +51,14 @@ pub fn interrupt_hazards<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Int
                 continue;
             }
             // A lock that was only tried, or whose interrupts were let in later, is seen where it is released.
-            let site =
-                if *op == LockOp::Release { taking(db, program, &activity.route(event), own) } else { place(event) };
+            let site = if *op == LockOp::Release { taking(db, program, &flow.route(event), own) } else { place(event) };
             let Some((site, at)) = site.zip(place(taken)) else { continue };
             // The callers of an export may have held interrupts off.
             let is_open = stoppable
                 .iter()
                 .any(|thread| !matches!(graph.threads[*thread].start, Start::Exported | Start::Callback));
             let is_likely =
-                is_open && own == lock && !own.is_empty() && !(kind == Interrupt::Signal && activity.masks_signals);
+                is_open && own == lock && !own.is_empty() && !(kind == Interrupt::Signal && flow.masks_signals);
             let new = || InterruptHazard {
                 lock: lock.clone(),
                 kind,

@@ -13,7 +13,7 @@ use rustc_hash::FxHashSet;
 use super::misuse::{Misuse, MisusedLock};
 use super::outside::Outside;
 use super::{dominates, is_firm, stays_held, taking};
-use crate::locksets::contexts::{Activity, Ending, LockAction, LockEvent};
+use crate::locksets::contexts::{Ending, Flow, LockAction, LockEvent};
 use crate::locksets::lock_classes::LockPath;
 use crate::locksets::summary::lock_calls::{LockStep, lock_calls};
 use crate::locksets::summary::value::LockKind;
@@ -97,22 +97,22 @@ fn is_released_by_callers(db: &dyn Db, program: Program<'_>, function: Symbol, l
 fn endings<'w>(
     db: &dyn Db,
     program: Program<'_>,
-    activity: &'w Activity,
+    flow: &'w Flow,
     outside: &Outside,
 ) -> IndexMap<(&'w PointsToSet, &'w FixedBitSet), Vec<&'w LockEvent>> {
     let mut endings = IndexMap::<_, Vec<_>>::default();
     // Only its own handle lets the first thread be cancelled.
-    let can_be_cancelled = |thread: usize| match activity.threads.threads[thread].start {
+    let can_be_cancelled = |thread: usize| match flow.threads.threads[thread].start {
         Start::Spawned(_) => true,
         _ => features::uses(db, program, Feature::OwnHandle),
     };
-    for (event, threads) in activity.lock_events.iter().filter(|(event, _)| !event.held.is_empty()) {
+    for (event, threads) in flow.lock_events.iter().filter(|(event, _)| !event.held.is_empty()) {
         let LockAction::End(ending) = event.action else { continue };
         if ending == Ending::Cancelled && !threads.ones().any(can_be_cancelled) {
             continue;
         }
         let returns_outside =
-            event.site.is_none() && !threads.ones().any(|own| activity.threads.threads[own].start.is_own());
+            event.site.is_none() && !threads.ones().any(|own| flow.threads.threads[own].start.is_own());
         for held in event.held.iter().filter(|held| held.kind != LockKind::Once) {
             if !(returns_outside && outside.may_release(&held.targets)) {
                 endings.entry((&held.targets, threads)).or_default().push(event);
@@ -123,25 +123,19 @@ fn endings<'w>(
 }
 
 /// The calls that take a lock in some threads.
-fn takes<'w>(activity: &'w Activity, lock: &'w PointsToSet) -> impl Iterator<Item = &'w (LockEvent, FixedBitSet)> {
-    activity.lock_events.iter().filter(
+fn takes<'w>(flow: &'w Flow, lock: &'w PointsToSet) -> impl Iterator<Item = &'w (LockEvent, FixedBitSet)> {
+    flow.lock_events.iter().filter(
         |(event, _)| matches!(&event.action, LockAction::Lock(LockOp::Take(_) | LockOp::Wait, own) if own.may_alias(lock)),
     )
 }
 
-pub(super) fn leaks(
-    db: &dyn Db,
-    program: Program<'_>,
-    activity: &Activity,
-    outside: &Outside,
-    faults: &mut Vec<MisusedLock>,
-) {
-    let endings = endings(db, program, activity, outside);
+pub(super) fn leaks(db: &dyn Db, program: Program<'_>, flow: &Flow, outside: &Outside, faults: &mut Vec<MisusedLock>) {
+    let endings = endings(db, program, flow, outside);
     let first = faults.len();
-    let inner = |lock| takes(activity, lock).filter_map(|(event, _)| event.site).collect();
+    let inner = |lock| takes(flow, lock).filter_map(|(event, _)| event.site).collect();
     for &function in &memory::solution(db, program).reachable {
         for leak in summary::summary(db, program, function).into_iter().flat_map(|summary| &summary.leaks) {
-            if !activity.lock_status.is_lock(&leak.lock, leak.kind) {
+            if !flow.lock_status.is_lock(&leak.lock, leak.kind) {
                 continue;
             }
             let exit = Site { function, span: leak.exit };
@@ -150,7 +144,7 @@ pub(super) fn leaks(
             let is_released = calls.clone().any(|call| call.step == LockStep::Release);
             let takes_it = calls.any(|call| call.step != LockStep::Release && call.is_firm());
             let is_last = endings.keys().any(|(lock, _)| lock.may_alias(&leak.lock))
-                || activity.threads.threads.iter().any(|thread| thread.function == function);
+                || flow.threads.threads.iter().any(|thread| thread.function == function);
             let Some(site) = taking(db, program, &[exit], &leak.lock) else {
                 continue;
             };
@@ -176,7 +170,7 @@ pub(super) fn leaks(
                 && is_released
                 && !is_switch
                 && !is_released_by_callers(db, program, function, &leak.lock)
-                && !activity.lock_status.is_doubted(&leak.lock);
+                && !flow.lock_status.is_doubted(&leak.lock);
             faults.push(MisusedLock {
                 misuse: Misuse::LockLeak,
                 inner: inner(&leak.lock),
@@ -191,8 +185,8 @@ pub(super) fn leaks(
     }
     for ((lock, threads), events) in endings {
         let event = events[0];
-        let own = takes(activity, lock).filter(|take| !take.1.is_disjoint(threads));
-        let routes = Vec::from_iter(own.flat_map(|take| activity.route(&take.0)));
+        let own = takes(flow, lock).filter(|take| !take.1.is_disjoint(threads));
+        let routes = Vec::from_iter(own.flat_map(|take| flow.route(&take.0)));
         // A function that leaks it says better why.
         if faults[first..]
             .iter()
@@ -200,19 +194,19 @@ pub(super) fn leaks(
         {
             continue;
         }
-        let function = threads.ones().next().map(|thread| activity.threads.threads[thread].function);
+        let function = threads.ones().next().map(|thread| flow.threads.threads[thread].function);
         let end = function.map(|function| Site { function, span: racelens_syntax::Span::at(u32::MAX) });
-        let any_take = || takes(activity, lock).find(|take| !take.1.is_disjoint(threads)).and_then(|take| take.0.site);
-        let route = [activity.route(event), Vec::from_iter(end)].concat();
+        let any_take = || takes(flow, lock).find(|take| !take.1.is_disjoint(threads)).and_then(|take| take.0.site);
+        let route = [flow.route(event), Vec::from_iter(end)].concat();
         let Some(site) = taking(db, program, &route, lock).or_else(any_take).or(event.site) else { continue };
         let has_it = |other: &LockEvent| other.held.iter().any(|held| held.targets == *lock && held.is_sure);
         let is_always = |own: &LockEvent| {
-            let mut alike = activity.lock_events.iter().filter(|(other, _)| {
+            let mut alike = flow.lock_events.iter().filter(|(other, _)| {
                 (&other.action, other.context, other.site) == (&own.action, own.context, own.site)
             });
             // Which threads are cancelled, and when they let that happen, is not followed.
             own.action == LockAction::End(Ending::Finished)
-                && !activity.lock_status.is_doubted(lock)
+                && !flow.lock_status.is_doubted(lock)
                 && alike.all(|(other, _)| has_it(other))
         };
         let others = events.iter().filter_map(|event| event.site).collect();

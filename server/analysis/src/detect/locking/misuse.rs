@@ -12,7 +12,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::leaks::leaks;
 use super::outside::Outside;
 use super::{dominates, is_firm, is_in_section, outermost, taking};
-use crate::locksets::contexts::{Activity, Aliasing, HeldAtEvent, LockAction, LockEvent, activity};
+use crate::locksets::contexts::{Aliasing, Flow, HeldAtEvent, LockAction, LockEvent, flow};
 use crate::locksets::lock_classes::LockPath;
 use crate::locksets::lock_objects::{MutexKinds, is_unchecked, kinds};
 use crate::locksets::summary::value::LockKind;
@@ -111,9 +111,9 @@ fn is_conditional(db: &dyn Db, program: Program<'_>, site: Site) -> bool {
     first.is_some_and(|block| block.instrs.iter().all(|instr| instr.span != site.span))
 }
 
-fn calls(db: &dyn Db, program: Program<'_>, activity: &Activity, outside: &Outside, faults: &mut Vec<MisusedLock>) {
+fn calls(db: &dyn Db, program: Program<'_>, flow: &Flow, outside: &Outside, faults: &mut Vec<MisusedLock>) {
     let mut by_call = IndexMap::<_, Vec<_>>::default();
-    for (event, threads) in &activity.lock_events {
+    for (event, threads) in &flow.lock_events {
         if let LockAction::Lock(op, lock) = &event.action {
             let faultiness = faultiness(db, program, event, *op, lock);
             by_call.entry((event.context, event.site, *op)).or_default().push(Judged {
@@ -143,10 +143,10 @@ fn calls(db: &dyn Db, program: Program<'_>, activity: &Activity, outside: &Outsi
         let least =
             if matches!(op, LockOp::Take(_)) && worst == Faultiness::Yes { Faultiness::Maybe } else { Faultiness::Yes };
         let is_always = events.iter().all(|event| event.faultiness >= least);
-        let route = activity.route(event);
+        let route = flow.route(event);
         // Outside code may call a function with the lock held, unless the function takes it itself. So may the program,
         // and the function is then no entry of its own.
-        let is_ours = threads.ones().any(|thread| activity.threads.threads[thread].start.is_own());
+        let is_ours = threads.ones().any(|thread| flow.threads.threads[thread].start.is_own());
         let is_callers_duty =
             !is_ours && !matches!(op, LockOp::Take(_)) && events.iter().all(|event| event.faultiness == worst);
         let is_retaken = || worst == Faultiness::Yes && taking(db, program, &route, lock).is_some();
@@ -171,8 +171,8 @@ fn calls(db: &dyn Db, program: Program<'_>, activity: &Activity, outside: &Outsi
                 || (is_conditional(db, program, site) && taking(db, program, &[site], lock).is_none()));
         // Unknown code may call back while the program holds the lock. A lock that is built of other things may nest.
         let has_excuse =
-            has_excuse || (is_callers_duty && !is_retaken()) || activity.lock_status.is_makeshift(&known(lock));
-        let is_reached = !lock.is_empty() && lock.is_few() && activity.near.contains(event.context);
+            has_excuse || (is_callers_duty && !is_retaken()) || flow.lock_status.is_makeshift(&known(lock));
+        let is_reached = !lock.is_empty() && lock.is_few() && flow.near.contains(event.context);
         let is_plain = match others[..] {
             // A function that takes one lock twice needs no caller to go wrong.
             [first]
@@ -182,7 +182,7 @@ fn calls(db: &dyn Db, program: Program<'_>, activity: &Activity, outside: &Outsi
             }
             [first] => {
                 let mut same = event.held.iter().filter(|held| held.aliasing == Aliasing::Same);
-                is_reached && is_firm(first) && same.any(|held| is_in_section(activity, event, held))
+                is_reached && is_firm(first) && same.any(|held| is_in_section(flow, event, held))
             }
             _ => is_reached && (misuse != Misuse::DoubleLock || event.kind != LockKind::Mutex),
         };
@@ -203,11 +203,11 @@ fn calls(db: &dyn Db, program: Program<'_>, activity: &Activity, outside: &Outsi
 /// One for each call and kind of misuse.
 #[salsa::tracked]
 pub fn misuses<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<MisusedLock> {
-    let (activity, mut faults, mut merged) = (activity(db, program), Vec::new(), IndexMap::<_, MisusedLock>::default());
+    let (flow, mut faults, mut merged) = (flow(db, program), Vec::new(), IndexMap::<_, MisusedLock>::default());
     if crate::locksets::lock_objects::has_locks(db, program) {
-        let outside = Outside::new(db, program, activity);
-        calls(db, program, activity, &outside, &mut faults);
-        leaks(db, program, activity, &outside, &mut faults);
+        let outside = Outside::new(db, program, flow);
+        calls(db, program, flow, &outside, &mut faults);
+        leaks(db, program, flow, &outside, &mut faults);
     }
     // The statement that could not be parsed may be the missing call. It is a gap.
     let is_damaged = |function| racelens_ir::body(db, program, function).is_some_and(|body| body.damaged);

@@ -16,7 +16,7 @@ use racelens_ir::{Block, Body, Program};
 use racelens_syntax::{Db, Span};
 
 use crate::Site;
-use crate::locksets::contexts::{Activity, Footing, HeldAtEvent, LockEvent};
+use crate::locksets::contexts::{Flow, Footing, HeldAtEvent, LockEvent};
 use crate::locksets::summary::lock_calls::{LockStep, lock_calls};
 use crate::locksets::summary::value::LockKind;
 use crate::memory::PointsToSet;
@@ -33,10 +33,10 @@ fn outermost(db: &dyn Db, program: Program<'_>, route: &[Site]) -> Option<Site> 
 }
 
 /// Whether the text has a critical section that accounts for a lock which is held at an event.
-fn is_in_section(activity: &Activity, event: &LockEvent, lock: &HeldAtEvent) -> bool {
+fn is_in_section(flow: &Flow, event: &LockEvent, lock: &HeldAtEvent) -> bool {
     match lock.footing {
         Footing::Stray | Footing::StrayInCaller => false,
-        Footing::Inherited => lock.kind != LockKind::Mutex || activity.in_sections.contains(event.context),
+        Footing::Inherited => lock.kind != LockKind::Mutex || flow.in_sections.contains(event.context),
         Footing::TakenHere => true,
     }
 }

@@ -3,7 +3,7 @@
 use racelens_ir::Program;
 use racelens_syntax::Db;
 
-use crate::locksets::contexts::Activity;
+use crate::locksets::contexts::Flow;
 use crate::locksets::summary;
 use crate::locksets::threads::Start;
 use crate::memory::PointsToSet;
@@ -19,19 +19,18 @@ pub(super) struct Outside {
 }
 
 impl Outside {
-    pub fn new(db: &dyn Db, program: Program<'_>, activity: &Activity) -> Self {
+    pub fn new(db: &dyn Db, program: Program<'_>, flow: &Flow) -> Self {
         let mut kept = Vec::new();
         let mut released = Vec::new();
         let mut offered = Vec::new();
-        for (index, thread) in activity.threads.threads.iter().enumerate().filter(|(_, thread)| !thread.start.is_own())
-        {
+        for (index, thread) in flow.threads.threads.iter().enumerate().filter(|(_, thread)| !thread.start.is_own()) {
             let exits =
                 summary::effect(db, program, thread.function).into_iter().flat_map(|effect| &effect.exits.states);
             for locks in exits.map(|exit| &exit.sync.locks) {
                 kept.extend(locks.held.iter().filter(|held| held.key.is_lock()).map(|held| held.key.address.targets()));
                 let keys = locks.released.iter().map(|released| released.key.as_ref());
                 released.extend(keys.map(|key| key.map(|key| key.address.targets()).unwrap_or_default()));
-                if activity.near_threads.contains(index) {
+                if flow.threads.near.contains(index) {
                     let keys =
                         locks.released.iter().filter(|released| !released.weak).flat_map(|released| &released.key);
                     offered.extend(keys.map(|key| key.address.targets()));
@@ -42,7 +41,7 @@ impl Outside {
             kept,
             released,
             offered,
-            is_library: activity.threads.threads.iter().any(|thread| thread.start == Start::Exported),
+            is_library: flow.threads.threads.iter().any(|thread| thread.start == Start::Exported),
         }
     }
 

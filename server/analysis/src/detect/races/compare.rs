@@ -173,7 +173,7 @@ impl<'w> Comparer<'w> {
                 }
             }
         }
-        let mut locksets = locksets.iter().map(|locks| &self.activity.locksets[*locks as usize]);
+        let mut locksets = locksets.iter().map(|locks| &*self.activity.locksets[*locks as usize]);
         let Some(first) = locksets.next() else { return Guarding::Unneeded };
         let is_common = |lock: &&HeldLock| {
             !lock.is_once() && locksets.clone().all(|set| set.iter().any(|other| is_same_lock(lock, other, false)))

@@ -102,19 +102,30 @@ pub struct Races {
     pub group_of: Vec<u32>,
     pub contended: Vec<Contended>,
     /// Allocations whose tokens prove nothing, since a pointer to them may race.
-    pub(super) distrusted: FxHashSet<Object>,
+    distrusted: FxHashSet<Object>,
 }
 
 /// The bundles of accesses to each extent of an object.
 type ByteRanges = BTreeMap<ByteRange, Vec<u32>>;
 
+/// What a widened object leads to. Pointers to it nearly always race, and to assume so saves a round of comparing.
+#[salsa::tracked]
+pub(super) fn suspect_allocations<'db>(db: &'db dyn Db, program: Program<'db>) -> FxHashSet<Object> {
+    let solution = memory::solution(db, program);
+    solution.reach_from(solution.widened_objects()).collect()
+}
+
+/// The races that some accesses have with one another.
+pub(super) fn races_among(db: &dyn Db, program: Program<'_>, activity: &Activity) -> Races {
+    compare_all(db, program, activity, suspect_allocations(db, program).clone())
+}
+
 #[salsa::tracked]
 pub fn races<'db>(db: &'db dyn Db, program: Program<'db>) -> Races {
     let activity = unplaced_activity(db, program);
     let solution = memory::solution(db, program);
-    // What a widened object leads to nearly always races, and to assume so saves a round.
-    let suspects = FxHashSet::from_iter(solution.reach_from(solution.widened_objects()));
-    let first = compare_all(db, program, &suspects);
+    let suspects = suspect_allocations(db, program);
+    let first = races_among(db, program, activity);
     // Two threads may take one token from a place that races, and with it all that the object leads to.
     let pointer = racelens_ir::program::program_target(db, program).pointer;
     let racy = first
@@ -122,21 +133,20 @@ pub fn races<'db>(db: &'db dyn Db, program: Program<'db>) -> Races {
         .iter()
         .filter(|contended| contended.verdict > Verdict::Guarded && contended.location.size >= pointer);
     let mut distrusted = FxHashSet::from_iter(solution.reach_from(racy.map(|contended| contended.location.object)));
-    distrusted.extend(&suspects);
+    distrusted.extend(suspects);
     let matters = |access: &Access| {
         let is_in = |objects: &FxHashSet<Object>| access.targets.iter().any(|target| objects.contains(&target.object));
-        access.isolation.ownership > Ownership::Borrows && is_in(&distrusted) && !is_in(&suspects)
+        access.isolation.ownership > Ownership::Borrows && is_in(&distrusted) && !is_in(suspects)
     };
     if !activity.accesses.iter().any(|(access, _)| matters(access)) {
-        return Races { distrusted: suspects, ..first };
+        return first;
     }
-    let second = compare_all(db, program, &distrusted);
-    Races { distrusted, ..second }
+    drop(first);
+    compare_all(db, program, activity, distrusted)
 }
 
-fn compare_all(db: &dyn Db, program: Program<'_>, distrusted: &FxHashSet<Object>) -> Races {
-    let activity = unplaced_activity(db, program);
-    let mut classes = Classes::new(activity, distrusted, activity.accesses.iter());
+fn compare_all(db: &dyn Db, program: Program<'_>, activity: &Activity, distrusted: FxHashSet<Object>) -> Races {
+    let mut classes = Classes::new(activity, &distrusted, activity.accesses.iter());
     let mut sorted: IndexMap<(&PointsToSet, Reach), IndexMap<u32, Vec<u32>>> = IndexMap::default();
     for ((access, threads), index) in activity.accesses.iter().zip(0..) {
         sorted
@@ -199,8 +209,7 @@ fn compare_all(db: &dyn Db, program: Program<'_>, distrusted: &FxHashSet<Object>
         races.contended.extend(comparer.object(*object, ranges));
     }
     races.contended.extend(comparer.scattered());
-
-    races
+    Races { distrusted, ..races }
 }
 
 /// How many different things some locations are to a user. One member of one struct type is one, in any object.

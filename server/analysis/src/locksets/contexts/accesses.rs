@@ -13,23 +13,35 @@ use super::graph::{ReachedContext, graph};
 use super::outline::{ContextEvent, EventKind, outline};
 use super::protection::AccessPoint;
 use super::reach::PathKind;
-use super::{Access, Clues, Dormant, HeldLock};
+use super::{Access, Clues, Dormant, HeldLock, Lockset};
 use crate::locksets::lock_classes::LockPath;
 use crate::locksets::region_classes::{Regions, regions};
 use crate::locksets::summary::Action;
 use crate::locksets::summary::value::{Address, LockName, Root};
 use crate::locksets::threads::Progress;
 use crate::memory::{Object, Path, PointsToSet, Slot};
-use crate::{IndexMap, IndexSet};
+use crate::{IndexMap, IndexSet, Shared};
 
 /// One function's accesses to shared memory. Their indices are into its own lists.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(super) struct Listing {
+pub(crate) struct Listing {
     pub accesses: Vec<(Access, FixedBitSet)>,
     /// For each access, one of the function's contexts that makes it.
     pub contexts: Vec<u32>,
-    pub locksets: Vec<Vec<HeldLock>>,
-    pub progress: Vec<Progress>,
+    pub locksets: Vec<Lockset>,
+    pub progress: Vec<Shared<Progress>>,
+}
+
+impl Listing {
+    /// Whether one of its accesses is just like one of another listing's.
+    pub fn is_same(&self, position: u32, other: &Self, other_position: u32) -> bool {
+        let (own, threads) = &self.accesses[position as usize];
+        let (theirs, their_threads) = &other.accesses[other_position as usize];
+        self.locksets[own.locks as usize] == other.locksets[theirs.locks as usize]
+            && self.progress[own.progress as usize] == other.progress[theirs.progress as usize]
+            && threads == their_threads
+            && *own == Access { locks: own.locks, progress: own.progress, ..theirs.clone() }
+    }
 }
 
 /// Who makes an access.
@@ -99,13 +111,14 @@ impl AccessCollector<'_> {
 }
 
 #[salsa::tracked]
-fn runs<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec<Arc<ReachedContext>> {
-    graph(db, program).runs.get(&function).cloned().unwrap_or_default()
+fn runs<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec<ReachedContext> {
+    let graph = graph(db, program);
+    graph.positions.get(&function).into_iter().flatten().map(|position| graph.all[*position as usize].clone()).collect()
 }
 
 #[salsa::tracked]
-pub(super) fn listing<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Listing {
-    let Some(outline) = outline(db, program, function, EventKind::Accesses) else { return Listing::default() };
+pub(crate) fn listing<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Arc<Listing> {
+    let Some(outline) = outline(db, program, function, EventKind::Accesses) else { return Arc::default() };
     let mut collector = AccessCollector {
         db,
         program,
@@ -148,5 +161,6 @@ pub(super) fn listing<'db>(db: &'db dyn Db, program: Program<'db>, function: Sym
             contexts.push(near_context);
         }
     }
-    Listing { accesses, contexts, locksets: Vec::from_iter(collector.locksets), progress: Vec::from_iter(states) }
+    let locksets = collector.locksets.into_iter().map(Shared::new).collect();
+    Arc::new(Listing { accesses, contexts, locksets, progress: states.into_iter().map(Shared::new).collect() })
 }

@@ -1,30 +1,21 @@
-//! Calling contexts, and how they are bounded.
+//! Calling contexts, and the one that a call leads to.
 
 use std::borrow::Cow;
 use std::cell::RefCell;
 
-use racelens_domains::lockset::{Held, Key, Status};
-use racelens_ir::{Symbol, Var};
+use racelens_domains::lockset::{Held, Status};
+use racelens_ir::{Program, Symbol, Var};
+use racelens_syntax::Db;
 
-use super::graph::{CallEdge, ContextBuilder, is_lasting};
 use super::outline::{EventKind, outline};
-use super::reach::PathKind;
 use crate::locksets::summary::ownership::Ownership;
 use crate::locksets::summary::regions::Region;
-use crate::locksets::summary::spawns::{Registered, SPAWN_DEPTH};
+use crate::locksets::summary::spawns::SPAWN_DEPTH;
 use crate::locksets::summary::state::SyncState;
 use crate::locksets::summary::value::{Address, Atom, LockKind, LockName, Root, Value};
 use crate::locksets::summary::{self, PathCondition, Privacy, Provenance, parameter_bit};
-use crate::memory::{CloneId, Facts, Move, Point, PointsToSet};
+use crate::memory::{CloneId, Move, Point, PointsToSet};
 use crate::{IndexSet, Site, memory};
-
-/// The numbers of contexts at which a function loses its arguments, then those of its callers' locks that it has no name for,
-/// and then the threads and the locks that not all further calls hold.
-const LIMITS: [usize; 3] = [24, 64, 256];
-
-/// They apply once the program has a great many contexts.
-const TIGHT_LIMITS: [usize; 3] = [2, 4, 6];
-const MANY_CONTEXTS: usize = 8000;
 
 /// A value, and how the thread came by it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -52,14 +43,6 @@ pub(super) struct Context {
     pub is_merged: bool,
 }
 
-/// What the contexts that count towards the same [`LIMITS`] have in common.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Budget {
-    function: Symbol,
-    clone: Option<CloneId>,
-    blame: Option<Site>,
-}
-
 impl Context {
     pub fn entry(function: Symbol, argument: Argument) -> Self {
         Self {
@@ -74,7 +57,7 @@ impl Context {
     }
 
     /// Makes it stand for calls with any arguments. It keeps which of them are private, and which locks they lead to.
-    fn give_up_arguments(&mut self, facts: &Facts) {
+    pub fn give_up_arguments(&mut self, facts: &Callee) {
         let atom_of = |argument: &Argument| match argument.value.as_ref()?.as_address()? {
             Address { root: Root::Atom(atom, _), moves } if moves.iter().all(|step| matches!(step, Move::View(_))) => {
                 Some(atom)
@@ -83,9 +66,9 @@ impl Context {
         };
         let atoms = Vec::from_iter(self.arguments.iter().map(atom_of));
         self.sync.rewrite(&|atom, _: &PointsToSet| {
-            let parameter = Var(atoms.iter().position(|own| *own == Some(atom))? as u32);
-            let targets = facts.targets(parameter);
-            (!targets.is_empty()).then(|| Value::of(Atom::Var(parameter), &targets))
+            let position = atoms.iter().position(|own| *own == Some(atom))?;
+            let targets = facts.parameters.get(position).filter(|targets| !targets.is_empty())?;
+            Some(Value::of(Atom::Var(Var(position as u32)), targets))
         });
         for argument in &mut self.arguments {
             *argument = Argument { is_private: argument.is_private, ..Argument::default() };
@@ -163,132 +146,55 @@ pub(super) struct CallSite<'a> {
     pub direct: bool,
 }
 
-/// What a call needs to know of a function with a body.
-#[derive(Clone, Copy)]
-pub(super) struct Callee<'db> {
-    pub effect: &'db summary::Effect,
-    pub synthetic: bool,
-    arity: usize,
+impl CallSite<'_> {
+    /// Whether it may be a call of a function, and that has anything to see.
+    pub fn enters(self, callee: &Callee) -> bool {
+        callee.eventful && (self.direct || callee.arity <= self.arguments.len())
+    }
 }
 
-impl<'db> ContextBuilder<'db> {
-    pub(super) fn facts_of(&mut self, function: Symbol) -> Option<Callee<'db>> {
-        let (db, program) = (self.db, self.program);
-        *self.callees.entry(function).or_insert_with(|| {
-            let effect = summary::effect(db, program, function)?;
-            let arity = memory::arity(db, program, function)?;
-            Some(Callee { effect, synthetic: outline(db, program, function, EventKind::Flow)?.synthetic, arity })
-        })
-    }
+/// What a call needs to know of a function with a body. Most edits to the function leave it alone.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Callee {
+    eventful: bool,
+    pub footprint: u64,
+    may_start: bool,
+    may_join: bool,
+    pub synthetic: bool,
+    arity: usize,
+    /// What each parameter may point to, in any call.
+    parameters: Vec<PointsToSet>,
+    /// The mutex that it takes, if that is all that it does to locks.
+    pub sole_take: Option<Held<LockName, Atom>>,
+}
 
-    pub(super) fn enter(&mut self, mut context: Context) -> usize {
-        let limits = if self.contexts.len() < MANY_CONTEXTS { LIMITS } else { TIGHT_LIMITS };
-        let budget = Budget { function: context.function, clone: context.clone, blame: context.blame };
-        let count = self.counts.entry(budget).or_default();
-        for (level, limit) in limits.into_iter().enumerate() {
-            if *count < limit || self.contexts.contains(&context) {
-                break;
-            }
-            if level == 0 {
-                context.give_up_arguments(memory::facts(self.db, self.program, context.function));
-                continue;
-            }
-            let SyncState { locks, spawns, .. } = &mut context.sync;
-            let held = locks.held.len();
-            locks.held.retain(is_in_callees_terms);
-            if level == 2 {
-                let common = self.common_locks.entry(budget);
-                let common = common.or_insert_with(|| Vec::from_iter(IndexSet::from_iter(locks.held.iter().cloned())));
-                common.retain_mut(|held| {
-                    let is_twin = |twin: &&Held<_, _>| {
-                        held.key.is_twin(&twin.key) && (twin.shared, twin.status) == (held.shared, held.status)
-                    };
-                    locks.held.iter().find(is_twin).map(|twin| held.key.join(&twin.key)).is_some()
-                });
-                locks.held = common.clone();
-                spawns.lose_track();
-                (spawns.registered, spawns.withdrawn) = (Registered::All, Vec::new());
-            }
-            if locks.held.len() < held {
-                locks.held.push(any_lock());
-            }
-        }
-        let (index, is_new) = self.contexts.insert_full(context);
-        if is_new {
-            *count += 1;
-            self.calls.push(Vec::new());
+fn sole_take(effect: &summary::Effect) -> Option<&Held<LockName, Atom>> {
+    let [exit] = &effect.exits.states[..] else { return None };
+    let ([held], []) = (&exit.sync.locks.held[..], &exit.sync.locks.released[..]) else { return None };
+    (held.status == Status::Sure && held.key.kind == LockKind::Mutex).then_some(held)
+}
 
-            self.pending.push_back(index);
-        }
-        index
-    }
-
-    pub(super) fn call(
-        &mut self,
-        functions: &[Symbol],
-        caller: &Context,
-        sync: &SyncState,
-        call: CallSite<'_>,
-    ) -> Vec<usize> {
-        let mut callees = Vec::new();
-        for &function in functions {
-            let Some(facts) = self.facts_of(function) else { continue };
-            if facts.effect.eventful && (call.direct || facts.arity <= call.arguments.len()) {
-                let clones = call.point.map_or(vec![None], |point| self.clones.entered(caller.clone, point, function));
-                for clone in clones {
-                    callees.push(self.enter(Context { clone, ..caller.callee(function, facts, sync, call) }));
-                }
-            }
-        }
-        callees
-    }
-
-    /// A call that may go to a great many functions keeps no arguments. All such calls with the same locks and threads
-    /// then share one context, which only leads on to those functions.
-    pub(super) fn fan_out(
-        &mut self,
-        functions: Vec<Symbol>,
-        caller: &Context,
-        sync: &SyncState,
-        call: CallSite<'_>,
-    ) -> usize {
-        let mut sync = entry_state(sync, false);
-        sync.rewrite(&|_, _: &PointsToSet| None);
-
-        let key = (memory::function_set(functions), call.arguments.len(), sync);
-        if let Some(&known) = self.fans.get(&key) {
-            return known;
-        }
-        let hub = Context::entry(
-            Symbol::library("<hub>"),
-            Argument { value: Some(Value::number(self.fans.len() as i128)), ..Argument::default() },
-        );
-        let index = self.contexts.insert_full(hub).0;
-        self.calls.push(Vec::new());
-
-        let callees = self.call(
-            &key.0.0,
-            caller,
-            &key.2,
-            CallSite { arguments: &vec![Argument::default(); key.1], point: None, ..call },
-        );
-        let edge = |callee| CallEdge {
-            callee,
-            way: PathKind::Guessed,
-            site: None,
-            stage: Default::default(),
-            is_in_section: false,
-        };
-        self.calls[index] = callees.into_iter().map(edge).collect();
-        self.fans.insert(key, index);
-        index
-    }
+#[salsa::tracked(returns(as_ref))]
+pub(super) fn callee<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Callee> {
+    let effect = summary::effect(db, program, function)?;
+    let arity = memory::arity(db, program, function)?;
+    let facts = memory::facts(db, program, function);
+    Some(Callee {
+        eventful: effect.eventful,
+        footprint: effect.footprint,
+        may_start: effect.may_start,
+        may_join: effect.may_join,
+        synthetic: outline(db, program, function, EventKind::Flow)?.synthetic,
+        arity,
+        parameters: (0..arity as u32).map(|parameter| facts.targets(Var(parameter))).collect(),
+        sole_take: sole_take(effect).cloned(),
+    })
 }
 
 impl Context {
     /// The context of a call, with its atoms renamed in order so that equal contexts look equal.
-    fn callee(&self, function: Symbol, facts: Callee<'_>, sync: &SyncState, call: CallSite<'_>) -> Self {
-        let (CallSite { arguments, point, site, .. }, Callee { effect, synthetic, arity }) = (call, facts);
+    pub fn callee(&self, function: Symbol, facts: &Callee, sync: &SyncState, call: CallSite<'_>) -> Self {
+        let (CallSite { arguments, point, site, .. }, &Callee { synthetic, arity, .. }) = (call, facts);
         let names = RefCell::new(IndexSet::default());
         let introduce = |atom, targets: &PointsToSet| {
             Some(Value::of(Atom::Outer(names.borrow_mut().insert_full(Ok(atom)).0 as u32), targets))
@@ -298,7 +204,7 @@ impl Context {
         let has_function = self.is_merged && values.any(|address| self.has_lost(&address) && is_function(address));
         let parameters = if arity > 0 || !synthetic { arity } else { usize::MAX };
         let arguments = arguments.iter().take(parameters).enumerate().map(|(position, argument)| {
-            if effect.footprint & parameter_bit(position) == 0 {
+            if facts.footprint & parameter_bit(position) == 0 {
                 return Argument::default();
             }
             let value = argument.value.as_ref().and_then(|value| match value {
@@ -314,14 +220,14 @@ impl Context {
             Argument { is_private: argument.is_private && value.is_some(), value, region, ..*argument }
         });
         let arguments = arguments.collect();
-        let mut sync = entry_state(sync, effect.may_join);
+        let mut sync = entry_state(sync, facts.may_join);
         sync.rewrite(&|atom, targets: &PointsToSet| {
             Some(Value::of(Atom::Outer(names.borrow().get_index_of(&Ok(atom))? as u32), targets))
         });
         let callers = point
             .into_iter()
             .flat_map(|point| [point].into_iter().chain(self.callers.iter().copied()))
-            .take(if effect.may_start { SPAWN_DEPTH - 1 } else { 0 });
+            .take(if facts.may_start { SPAWN_DEPTH - 1 } else { 0 });
         Self {
             function,
             clone: None,
@@ -334,20 +240,15 @@ impl Context {
     }
 }
 
-/// Whether a lock of a context that has given up its arguments is surely held, and has a name there.
-fn is_in_callees_terms(held: &Held<LockName, Atom>) -> bool {
-    let mut places = std::iter::once(&held.key.address).chain(held.key.source.as_ref().map(|source| &source.place));
-    is_lasting(held) || (held.status == Status::Sure && places.any(|place| !matches!(place.root, Root::Loose(_))))
-}
-
-/// A doubtful lock, which may be any. It stands for those that a context has given up.
-fn any_lock() -> Held<LockName, Atom> {
-    let key = LockName::new(Root::Loose(PointsToSet::default()).into(), LockKind::Mutex);
-    Held { key, shared: false, status: Status::Doubtful }
+/// Whether a lock is surely held, and has a name that means the same in every thread.
+pub(super) fn is_lasting(held: &Held<LockName, Atom>) -> bool {
+    held.status == Status::Sure
+        && held.key.address.atoms().next().is_none()
+        && held.key.address.targets().sole().is_some()
 }
 
 /// What of a caller's state matters to its callee.
-fn entry_state(sync: &SyncState, may_join: bool) -> SyncState {
+pub(super) fn entry_state(sync: &SyncState, may_join: bool) -> SyncState {
     let mut sync = sync.clone();
     let SyncState { locks, spawns, comparisons } = &mut sync;
     locks.released.clear();

@@ -1,10 +1,12 @@
 //! What threads do to locks, and what they hold meanwhile.
 
+use std::sync::Arc;
+
 use racelens_domains::lockset::{Held, Key, Status};
+use rustc_hash::FxHashMap;
 
 use super::Footing;
-use super::context::Argument;
-use super::graph::{Clearing, ContextBuilder, ContextPoint};
+use super::context::{CallSite, Context};
 use crate::Site;
 use crate::locksets::lock_classes::LockPath;
 use crate::locksets::summary::LockOp;
@@ -75,10 +77,11 @@ pub struct LockEvent {
     pub is_wrapped: bool,
     /// Absent where a thread's function returns.
     pub site: Option<Site>,
+    /// This and the progress are filled in once the context has its place in the program.
     pub context: usize,
     pub progress: u32,
     /// The locks, in the order in which they were taken.
-    pub held: Vec<HeldAtEvent>,
+    pub held: Arc<[HeldAtEvent]>,
     /// The most that the thread has surely held off.
     pub masked: Option<racelens_ir::Interrupt>,
 }
@@ -92,21 +95,13 @@ fn blocks_others(held: &Held<LockName, Atom>) -> bool {
     }
 }
 
-impl LockEvent {
-    pub(super) fn new(action: LockAction, site: Option<Site>, context: usize, progress: u32) -> Self {
-        Self {
-            action,
-            kind: LockKind::Mutex,
-            path: LockPath::default(),
-
-            is_wrapped: false,
-            site,
-            context,
-            progress,
-            held: Vec::new(),
-            masked: None,
-        }
-    }
+/// A word is cleared in a way that no spinlock is.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Clearing {
+    pub word: PointsToSet,
+    pub kind: LockKind,
+    /// Its site, if all that is wrong with it is that it is no release.
+    pub weak_release: Option<Site>,
 }
 
 fn are_peers(a: &Address, b: &Address) -> bool {
@@ -115,102 +110,97 @@ fn are_peers(a: &Address, b: &Address) -> bool {
     a.root == b.root && a.offset == b.offset && has_other_index
 }
 
-impl ContextBuilder<'_> {
-    fn lock_path(&mut self, lock: &LockName) -> LockPath {
-        if let Some(path) = self.lock_paths.get(lock) {
+/// Makes the events of one context.
+pub(super) struct LockWatcher<'a> {
+    context: &'a Context,
+    paths: FxHashMap<LockName, LockPath>,
+}
+
+impl<'a> LockWatcher<'a> {
+    pub fn new(context: &'a Context) -> Self {
+        Self { context, paths: FxHashMap::default() }
+    }
+
+    fn path(&mut self, lock: &LockName) -> LockPath {
+        if let Some(path) = self.paths.get(lock) {
             return *path;
         }
-        *self.lock_paths.entry(lock.clone()).or_insert(LockPath::of(lock, Address::targets))
+        *self.paths.entry(lock.clone()).or_insert(LockPath::of(lock, Address::targets))
     }
 
-    /// Notes the call of a context that has given up its arguments, if all that it does to locks is to take one.
-    pub(super) fn wrapped_take(
+    /// The call of a function that returns with one more lock, as the taking of that.
+    pub fn wrapped_take(
         &mut self,
-        event: LockEvent,
-        callee: usize,
-        arguments: &[Argument],
+        taken: &Held<LockName, Atom>,
+        call: CallSite<'_>,
         sync: &SyncState,
         sections: &[PointsToSet],
-    ) {
-        let Some(facts) = self.facts_of(self.contexts[callee].function) else { return };
-        let [exit] = &facts.effect.exits.states[..] else { return };
-        let ([held], []) = (&exit.sync.locks.held[..], &exit.sync.locks.released[..]) else { return };
-        if held.status != Status::Sure || held.key.kind != LockKind::Mutex {
-            return;
-        }
+    ) -> Option<LockEvent> {
         let argument = |atom, _: &PointsToSet| {
-            if let Atom::Var(parameter) = atom { arguments.get(parameter.index())?.value.clone() } else { None }
+            if let Atom::Var(parameter) = atom { call.arguments.get(parameter.index())?.value.clone() } else { None }
         };
-        let lock = held.key.rewrite(&argument);
-        let action = LockAction::Lock(LockOp::Take(held.shared), lock.address.targets());
-        self.lock_event(LockEvent { action, is_wrapped: true, ..event }, Some(&lock), sync, sections);
+        let lock = taken.key.rewrite(&argument);
+        let action = LockAction::Lock(LockOp::Take(taken.shared), lock.address.targets());
+        Some(LockEvent { is_wrapped: true, ..self.event(action, call.site, Some(&lock), sync, sections)? })
     }
 
-    /// `lock` is absent unless it is `action` something to one.
-    pub(super) fn lock_event(
+    /// `lock` is the one that the action is on, if it is on one. Nobody waits at a bit, or at a `once` that has run, so those have no event.
+    pub fn event(
         &mut self,
-        mut event: LockEvent,
+        action: LockAction,
+        site: Option<Site>,
         lock: Option<&LockName>,
         sync: &SyncState,
         sections: &[PointsToSet],
-    ) {
-        let same = |held: &LockName| lock.is_some_and(|lock| held.is_same(lock));
-        let is_held = sync.locks.held.iter().any(|held| same(&held.key) && held.status.is_sure() && !held.shared);
-        if let (LockAction::Lock(op, targets), Some(kind @ (LockKind::Spin | LockKind::Bit(_)))) =
-            (&event.action, lock.map(|lock| lock.kind))
-        {
-            let is_orderly = *op == LockOp::Reset || (*op == LockOp::Release && is_held);
-            if !is_orderly && !matches!(op, LockOp::Retry(_)) {
-                self.out.clearings.insert(Clearing {
-                    word: targets.clone(),
-                    kind,
-                    at: ContextPoint { context: event.context, progress: event.progress },
-                    weak_release: event.site.filter(|_| *op == LockOp::Clear && is_held),
-                });
-            }
-            if kind != LockKind::Spin {
-                return;
-            }
+    ) -> Option<LockEvent> {
+        let kind = lock.map_or(LockKind::Mutex, |lock| lock.kind);
+        let has_run = |held: &Held<LockName, Atom>| {
+            held.key.is_once() && held.shared && lock.is_some_and(|lock| held.key.is_same(lock))
+        };
+        if matches!(kind, LockKind::Bit(_)) || sync.locks.held.iter().any(has_run) {
+            return None;
         }
-        if let (LockAction::Lock(op, targets), Some(LockKind::Semaphore)) = (&event.action, lock.map(|lock| lock.kind))
-            && *op == LockOp::Release
-            && !is_held
-        {
-            self.out.signals.insert(targets.clone());
-        }
-        // Nobody waits at a `once` that has run.
-        if sync.locks.held.iter().any(|held| same(&held.key) && held.key.is_once() && held.shared) {
-            return;
-        }
-        event.path = lock.map(|lock| self.lock_path(lock)).unwrap_or_default();
-        event.kind = lock.map_or(LockKind::Mutex, |lock| lock.kind);
-        for held in sync.locks.held.iter().filter(|held| held.status != Status::Failed && blocks_others(held)) {
-            let rank = lock.and_then(|lock| {
-                sync.comparisons.iter().find_map(|known| known.rank(&held.key.address, &lock.address))
-            });
-            let aliasing = match lock {
-                _ if same(&held.key) => Aliasing::Same,
-                Some(lock) if held.key.may_alias(lock) && !rank.is_some_and(|rank| rank.is_strict) => Aliasing::Maybe,
-                _ => Aliasing::Other,
-            };
-            let targets = held.key.address.targets();
-            let is_sure = held.status.is_sure();
-            let footing = Footing::of(&held.key, &targets, &self.contexts[event.context], sections, true);
-            event.held.push(HeldAtEvent {
-                targets,
-                kind: held.key.kind,
-                shared: held.shared,
-                is_sure,
-                footing,
-                aliasing,
-                rank,
-                path: self.lock_path(&held.key),
-                is_peer: lock.is_some_and(|lock| are_peers(&held.key.address, &lock.address)),
-            });
-        }
+        let held = sync.locks.held.iter().filter(|held| held.status != Status::Failed && blocks_others(held));
         let masks = sync.locks.held.iter().filter(|held| held.status.is_sure());
-        event.masked =
-            masks.filter_map(|held| if let LockKind::Mask(kind) = held.key.kind { Some(kind) } else { None }).max();
-        self.out.lock_events.insert(event);
+        let masks = masks.filter_map(|held| if let LockKind::Mask(kind) = held.key.kind { Some(kind) } else { None });
+        Some(LockEvent {
+            action,
+            kind,
+            path: lock.map(|lock| self.path(lock)).unwrap_or_default(),
+            is_wrapped: false,
+            site,
+            context: 0,
+            progress: 0,
+            held: held.map(|held| self.held(held, lock, sync, sections)).collect(),
+            masked: masks.max(),
+        })
+    }
+
+    fn held(
+        &mut self,
+        held: &Held<LockName, Atom>,
+        lock: Option<&LockName>,
+        sync: &SyncState,
+        sections: &[PointsToSet],
+    ) -> HeldAtEvent {
+        let rank = lock
+            .and_then(|lock| sync.comparisons.iter().find_map(|known| known.rank(&held.key.address, &lock.address)));
+        let aliasing = match lock {
+            Some(lock) if held.key.is_same(lock) => Aliasing::Same,
+            Some(lock) if held.key.may_alias(lock) && !rank.is_some_and(|rank| rank.is_strict) => Aliasing::Maybe,
+            _ => Aliasing::Other,
+        };
+        let targets = held.key.address.targets();
+        HeldAtEvent {
+            footing: Footing::of(&held.key, &targets, self.context, sections, true),
+            targets,
+            kind: held.key.kind,
+            shared: held.shared,
+            is_sure: held.status.is_sure(),
+            aliasing,
+            rank,
+            path: self.path(&held.key),
+            is_peer: lock.is_some_and(|lock| are_peers(&held.key.address, &lock.address)),
+        }
     }
 }

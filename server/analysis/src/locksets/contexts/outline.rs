@@ -59,10 +59,10 @@ pub(super) struct Outline {
 
 /// The spans of a function's events of each kind, by rank.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(super) struct Spans([IndexSet<Span>; 2]);
+struct Spans([IndexSet<Span>; 2]);
 
 impl Spans {
-    pub fn of(&self, ranked: Span) -> Span {
+    fn of(&self, ranked: Span) -> Span {
         self.0[ranked.last as usize][ranked.first as usize]
     }
 
@@ -73,13 +73,21 @@ impl Spans {
 
 /// Two sets of spans are equal in any order, so they can't say that the ranks are the same.
 #[salsa::tracked(no_eq)]
-pub(super) fn spans<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Spans {
+fn spans<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Spans {
     let mut spans = Spans::default();
     let conditions = summary::summary(db, program, function).into_iter().flat_map(|own| &own.events);
     for (span, action) in conditions.flat_map(|(_, actions)| actions) {
         spans.rank(*span, EventKind::of(action));
     }
     spans
+}
+
+/// Gives some sites their spans, in place of their ranks.
+pub(super) fn place<'a>(db: &dyn Db, program: Program<'_>, sites: impl Iterator<Item = &'a mut crate::Site>) {
+    let mut tables = FxHashMap::default();
+    for site in sites {
+        site.span = tables.entry(site.function).or_insert_with(|| spans(db, program, site.function)).of(site.span);
+    }
 }
 
 fn renamed(action: &Action, substitution: &impl Substitution) -> Action {

@@ -14,13 +14,14 @@ use std::collections::{BTreeSet, BinaryHeap};
 
 use fixedbitset::FixedBitSet;
 
+use super::expansion::Manner;
 use super::graph::{CallEdge, Caller, ContextBuilder};
 use super::life_cycle::Dormant;
 use crate::locksets::threads::Start;
 use crate::memory;
 
 /// How a thread gets to a call or an access, within one function.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum PathKind {
     Plain,
     /// By [code that runs once](super::latches). The first thread has most likely been there before it started the others.
@@ -55,7 +56,7 @@ impl ContextBuilder<'_> {
             pending.remove(&context);
             next = context + 1;
             let threads = runs[context].clone();
-            for &CallEdge { callee, way, .. } in &self.calls[context] {
+            for &CallEdge { callee, manner: &Manner { way, .. } } in &self.calls[context] {
                 let threads = if follows_guesses { PathKind::Plain } else { way }.passes(&threads);
                 if !threads.is_subset(&runs[callee]) {
                     runs[callee].union_with(&threads);
@@ -66,7 +67,7 @@ impl ContextBuilder<'_> {
     }
 
     fn no_runs(&self) -> Vec<FixedBitSet> {
-        vec![FixedBitSet::with_capacity(self.out.threads.len()); self.contexts.len()]
+        vec![FixedBitSet::with_capacity(self.out.threads.len()); self.calls.len()]
     }
 
     pub(super) fn runs(&self) -> Vec<FixedBitSet> {
@@ -77,10 +78,11 @@ impl ContextBuilder<'_> {
 
     pub(super) fn near_runs(&self) -> Vec<FixedBitSet> {
         let internal = &racelens_ir::program::entries(self.db, self.program).internal;
+        let guesses = memory::guesses(self.db, self.program);
         let is_far = |thread: usize| {
             let thread = self.out.threads[thread].thread;
             match thread.start {
-                Start::Callback => self.guesses.is_callback(thread.function),
+                Start::Callback => guesses.is_callback(thread.function),
                 Start::Exported => internal.contains(&thread.function),
                 _ => false,
             }
@@ -108,14 +110,14 @@ impl ContextBuilder<'_> {
 
     /// For each context, what is dormant at all its calls. Those that are guesses count only if it has no other.
     pub(super) fn dormant(&self, near: &[FixedBitSet]) -> Vec<Dormant> {
-        let mut known: Vec<Option<Dormant>> = vec![None; self.contexts.len()];
+        let mut known: Vec<Option<Dormant>> = vec![None; self.calls.len()];
         let mut pending = BTreeSet::from_iter(self.entries());
         for &entry in &pending {
             known[entry] = Some(Dormant::default());
         }
         while let Some(context) = pending.pop_first() {
             let on_entry = known[context].unwrap_or_default();
-            for &CallEdge { callee, way, stage, .. } in &self.calls[context] {
+            for &CallEdge { callee, manner: &Manner { way, stage, .. } } in &self.calls[context] {
                 let is_guess = way == PathKind::Guessed || near[context].is_clear();
                 if is_guess && !near[callee].is_clear() {
                     continue;
@@ -134,11 +136,12 @@ impl ContextBuilder<'_> {
     pub(super) fn in_sections(&self, near: &[FixedBitSet]) -> FixedBitSet {
         let edges = |context: usize| {
             self.calls[context].iter().filter(move |edge| {
-                near[edge.callee].is_clear() || (edge.way != PathKind::Guessed && !near[context].is_clear())
+                near[edge.callee].is_clear() || (edge.manner.way != PathKind::Guessed && !near[context].is_clear())
             })
         };
-        let mut pending = Vec::from_iter((0..self.contexts.len()).flat_map(edges).filter(|edge| edge.is_in_section));
-        let mut seen = FixedBitSet::with_capacity(self.contexts.len());
+        let mut pending =
+            Vec::from_iter((0..self.calls.len()).flat_map(edges).filter(|edge| edge.manner.is_in_section));
+        let mut seen = FixedBitSet::with_capacity(self.calls.len());
         while let Some(edge) = pending.pop() {
             if !seen.put(edge.callee) {
                 pending.extend(edges(edge.callee));
@@ -156,8 +159,8 @@ impl ContextBuilder<'_> {
             dormant: u32,
             calls: u32,
         }
-        let mut costs: Vec<Option<Cost>> = vec![None; self.contexts.len()];
-        let mut callers = vec![None; self.contexts.len()];
+        let mut costs: Vec<Option<Cost>> = vec![None; self.calls.len()];
+        let mut callers = vec![None; self.calls.len()];
         let mut pending = BinaryHeap::new();
         for entry in self.entries() {
             let cost = Cost { guesses: near[entry].is_clear().into(), ..Cost::default() };
@@ -168,7 +171,7 @@ impl ContextBuilder<'_> {
             if costs[context] != Some(cost) {
                 continue;
             }
-            for &CallEdge { callee, way, site, stage, .. } in &self.calls[context] {
+            for &CallEdge { callee, manner: &Manner { way, site, stage, .. } } in &self.calls[context] {
                 let onward = Cost {
                     guesses: cost.guesses + u32::from(way == PathKind::Guessed),
                     dormant: cost.dormant + u32::from(!stage.after(Dormant::default()).is_empty()),

@@ -36,7 +36,7 @@ impl Start {
 }
 
 /// An abstract thread, which stands for all the instances of one start or one registered function.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Thread {
     pub function: Symbol,
     /// What it runs, if its function is a start stub that runs other functions in other threads.
@@ -138,6 +138,10 @@ pub struct ThreadGraph {
     pub threads: Vec<Thread>,
     /// The first thread loads and unloads a Linux module.
     pub is_module: bool,
+    /// The threads that run by a way that is no guess.
+    pub near: FixedBitSet,
+    /// The groups of threads that are started or registered in such a way, each with the threads that do so.
+    pub(crate) near_starts: Vec<(Vec<usize>, FixedBitSet)>,
     registrations: Vec<Option<Registration>>,
     /// The threads that each one starts.
     pub children: Vec<FixedBitSet>,
@@ -195,6 +199,8 @@ impl ThreadGraph {
         Self {
             threads,
             is_module: false,
+            near: FixedBitSet::new(),
+            near_starts: Vec::new(),
             registrations,
             children,
             progress: alive,

@@ -6,8 +6,8 @@ use std::collections::BTreeSet;
 use fixedbitset::FixedBitSet;
 use racelens_analysis::Site;
 use racelens_analysis::detect::evidence::{self, Reason, Suspicion};
-use racelens_analysis::detect::races::{Cause, Contended, Races, Verdict, races, still_racing};
-use racelens_analysis::locksets::contexts::{Activity, Idiom, Phase, activity};
+use racelens_analysis::detect::races::{Cause, Contended, Races, Verdict, still_racing};
+use racelens_analysis::locksets::contexts::{Activity, Idiom, Phase};
 use racelens_analysis::locksets::summary::{AccessKind, Accessor};
 use racelens_analysis::locksets::threads::Start;
 use racelens_analysis::memory::MemoryLocation;
@@ -18,9 +18,9 @@ use racelens_provers::ordering;
 use racelens_syntax::Span;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::callers;
 use super::uses::{Lock, Places, Role, Use};
 use super::wording::{Topic, UsualLock, Writer, advice_on_lifetime};
+use super::{Compared, callers};
 use crate::findings::{Context, Evidence, Touch};
 use crate::{
     Certainty, Code, Depth, Finding, FindingSite, Lapse, Location, Mark, Schedule, Strength, mentions, naming,
@@ -70,19 +70,18 @@ pub(super) struct Describer<'a, 'db> {
 
 impl<'a, 'db> Describer<'a, 'db> {
     /// It can describe the accesses of some groups.
-    pub fn new(context: &'a mut Context<'db>, groups: FixedBitSet) -> Self {
-        let Context { db, program, explored, depth, .. } = *context;
-        let seen = explored.races().filter_map(|race| {
+    pub fn new(context: &'a mut Context<'db>, compared: Compared<'db>, groups: FixedBitSet) -> Self {
+        let seen = context.explored.races().filter_map(|race| {
             Some(Seen { places: [context.locate(race.sites[0])?, context.locate(race.sites[1])?], race })
         });
-        let activity = activity(db, program);
+        let Compared { activity, races, evidence } = compared;
         Self {
             seen: seen.collect(),
-            places: Places::new(db, program, depth, groups),
+            places: Places::new(context, compared, groups),
             context,
             activity,
-            races: races(db, program),
-            evidence: evidence::evidence(db, program),
+            races,
+            evidence,
             writer: Writer::new(&activity.threads),
             labels: FxHashMap::default(),
             blamed_callers: FxHashSet::default(),
@@ -239,13 +238,17 @@ impl<'a, 'db> Describer<'a, 'db> {
     /// The stores that spoil a spinlock which all the surest uses hold.
     fn weak_releases(&self, uses: &[Use]) -> Vec<Site> {
         let of = |access: &u32| {
-            let locks = self.activity.accesses[*access as usize].0.locks;
-            BTreeSet::from_iter(self.activity.weak_releases.iter().filter(|own| own.0 == locks).map(|own| own.1))
+            BTreeSet::from_iter(self.activity.weak_releases(&self.activity.accesses[*access as usize].0))
         };
-        let surest = uses
-            .iter()
-            .filter(|usage| !self.activity.weak_releases.is_empty() && usage.certainty() == uses[0].certainty());
-        surest.flat_map(|usage| &usage.accesses).map(of).reduce(|all, own| &all & &own).into_iter().flatten().collect()
+        let surest = uses.iter().filter(|usage| usage.certainty() == uses[0].certainty());
+        let mut each = surest.flat_map(|usage| &usage.accesses).map(of);
+        let mut common = Vec::from_iter(each.next().unwrap_or_default());
+        while !common.is_empty()
+            && let Some(own) = each.next()
+        {
+            common.retain(|store| own.contains(store));
+        }
+        common
     }
 
     fn notes(&mut self, uses: &[Use]) -> Vec<Mark> {

@@ -11,18 +11,44 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use describe::{Case, Describer};
-use racelens_analysis::detect::evidence::{Suspicion, evidence};
+use racelens_analysis::detect::evidence::{Evidence, Suspects, Suspicion, evidence, suspects};
 use racelens_analysis::detect::races::{Contended, Races, Verdict, races, region_guards};
+use racelens_analysis::locksets::contexts::{Activity, activity};
 use racelens_analysis::questions::{Bound, Ledger, Question};
 use rustc_hash::{FxHashMap, FxHashSet};
 use subjects::{Subject, Subjects};
 use uses::Part;
 
 use super::Context;
-use crate::{Certainty, Code, Finding, Location, Report, naming};
+use crate::{Certainty, Code, Depth, Finding, Location, Report, naming};
 
 /// Evidence for a location with more accesses than this gets a finding of its own, so that it is not lost among them.
 const MAX_SITES: usize = 100;
+
+/// The accesses that a report goes by, and what has been found about them.
+#[derive(Clone, Copy)]
+struct Compared<'db> {
+    activity: &'db Activity,
+    races: &'db Races,
+    evidence: &'db Evidence,
+}
+
+impl<'db> Compared<'db> {
+    fn new(&Context { db, program, depth, .. }: &Context<'db>) -> Self {
+        if depth == Depth::Suspects {
+            let Suspects { activity, races, evidence } = suspects(db, program);
+            return Self { activity, races, evidence };
+        }
+        Self { activity: activity(db, program), races: races(db, program), evidence: evidence(db, program) }
+    }
+
+    fn ledger(self, &Context { db, program, depth, .. }: &Context<'db>) -> Ledger<'db> {
+        match depth {
+            Depth::Suspects => Ledger::unanswered(db, program, self.activity, self.races),
+            _ => racelens_provers::ledger(db, program, depth),
+        }
+    }
+}
 
 /// Locations with the very same accesses. They have one cause, which is a pointer that may lead to any of them.
 struct Cause<'db> {
@@ -101,14 +127,14 @@ fn drop_listed(finding: &mut Finding, listed: &mut FxHashSet<Location>) -> bool 
 
 pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     let Context { db, program, .. } = *context;
-    let (races, evidence) = (races(db, program), evidence(db, program));
-    if context.least == Certainty::Possible {
+    let compared @ Compared { races, evidence, .. } = Compared::new(context);
+    if context.least == Certainty::Possible && context.depth > Depth::Suspects {
         report.guards.extend(guards::guards(races));
         let regions = region_guards(db, program).iter();
         report.guards.extend(regions.filter_map(|(owner, locks)| guards::region_guard(*owner, locks)));
         report.lock_rules.extend(evidence.rules.iter().filter_map(guards::lock_rule));
     }
-    let subjects = Subjects::new(context, races, &evidence.suspicions);
+    let subjects = Subjects::new(context, compared);
     let mut by_location = FxHashMap::<Option<usize>, Vec<&Suspicion>>::default();
     for suspicion in &evidence.suspicions {
         by_location.entry(suspicion.location).or_default().push(suspicion);
@@ -126,7 +152,7 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     let suspected = evidence.suspicions.iter().flat_map(|own| own.blamed.iter().chain(&own.rivals));
     let groups = causes.iter().flat_map(|cause| &cause.groups).map(|(group, _)| *group);
     let groups = groups.chain(suspected.map(|access| races.group_of[*access as usize]));
-    let mut describer = Describer::new(context, groups.map(|group| group as usize).collect());
+    let mut describer = Describer::new(context, compared, groups.map(|group| group as usize).collect());
     let mut listed = FxHashSet::default();
     for Cause { worst, groups, parts } in causes {
         let locations = parts.iter().map(|(location, _)| *location);

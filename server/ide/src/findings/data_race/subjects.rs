@@ -2,14 +2,14 @@
 
 use std::collections::BTreeSet;
 
-use racelens_analysis::detect::evidence::Suspicion;
 use racelens_analysis::detect::races::{Contended, Races, Verdict};
-use racelens_analysis::locksets::contexts::{Activity, activity};
+use racelens_analysis::locksets::contexts::Activity;
 use racelens_analysis::locksets::summary::Accessor;
 use racelens_analysis::memory::{MemoryLocation, Object, Origin, Slot, UNBOUNDED};
 use racelens_domains::Strided;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::Compared;
 use crate::findings::Context;
 use crate::{Code, mentions, naming};
 
@@ -54,7 +54,7 @@ pub(super) struct Subjects {
 }
 
 impl Subjects {
-    pub fn new(context: &mut Context<'_>, races: &Races, suspicions: &[Suspicion]) -> Self {
+    pub fn new(context: &mut Context<'_>, Compared { activity, races, evidence }: Compared<'_>) -> Self {
         let mut collateral = FxHashMap::<Object, Collateral>::default();
         for contended in races.contended.iter().filter(|contended| contended.is_collateral) {
             let own = collateral.entry(contended.location.object).or_default();
@@ -71,7 +71,7 @@ impl Subjects {
                 crowded.insert(contended.location);
             }
         }
-        for location in suspicions.iter().filter_map(|suspicion| suspicion.location) {
+        for location in evidence.suspicions.iter().filter_map(|suspicion| suspicion.location) {
             crowded.remove(&races.contended[location].location);
         }
         // A comment on the variable is about it alone.
@@ -79,12 +79,7 @@ impl Subjects {
             let variable = Vec::from_iter(mentions::variable_of(context.db, context.program, location.object));
             !context.allows.silences_declaration(Code::DataRace, &variable)
         });
-        Self {
-            collateral: collateral.into_keys().collect(),
-            crowded,
-            racy,
-            shifted: shifted(activity(context.db, context.program), races),
-        }
+        Self { collateral: collateral.into_keys().collect(), crowded, racy, shifted: shifted(activity, races) }
     }
 
     /// The location that a finding is named after.

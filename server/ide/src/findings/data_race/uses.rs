@@ -6,15 +6,15 @@ use std::rc::Rc;
 use fixedbitset::FixedBitSet;
 use racelens_analysis::Site;
 use racelens_analysis::detect::evidence::Suspicion;
-use racelens_analysis::detect::races::{Contended, Races, Verdict, races};
-use racelens_analysis::locksets::contexts::{Activity, Footing, HeldLock, activity};
+use racelens_analysis::detect::races::{Contended, Races, Verdict};
+use racelens_analysis::locksets::contexts::{Activity, Footing, HeldLock};
 use racelens_analysis::locksets::summary::{AccessKind, Accessor};
 use racelens_analysis::questions::Ledger;
-use racelens_ir::Program;
-use racelens_syntax::Db;
 use rustc_hash::FxHashMap;
 
-use crate::{Certainty, Depth, Location, naming};
+use super::Compared;
+use crate::findings::Context;
+use crate::{Certainty, Location, naming};
 
 /// A lock that is held at an access.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -126,8 +126,8 @@ pub(super) struct Places<'db> {
 }
 
 impl<'db> Places<'db> {
-    pub fn new(db: &'db dyn Db, program: Program<'db>, depth: Depth, mut groups: FixedBitSet) -> Self {
-        let (activity, races) = (activity(db, program), races(db, program));
+    pub fn new(context: &Context<'db>, compared: Compared<'db>, mut groups: FixedBitSet) -> Self {
+        let (&Context { db, program, .. }, Compared { activity, races, .. }) = (context, compared);
         groups.intersect_with(
             &races.contended.iter().flat_map(|own| &own.groups).map(|group| group.0 as usize).collect(),
         );
@@ -145,7 +145,7 @@ impl<'db> Places<'db> {
             of_access[index] = sites[&activity.accesses[index].0.site].map(|location| ranks[&location]);
         }
         let locksets = BTreeSet::from_iter(accesses().map(|index| activity.accesses[index].0.locks));
-        let locksets = locksets.iter().map(|index| (*index, &activity.locksets[*index as usize]));
+        let locksets = locksets.iter().map(|index| (*index, &*activity.locksets[*index as usize]));
         let mut names = FxHashMap::default();
         for lock in locksets.clone().flat_map(|(_, locks)| locks) {
             names.entry((&lock.targets, lock.path)).or_insert_with(|| {
@@ -172,7 +172,7 @@ impl<'db> Places<'db> {
         let distinct =
             BTreeMap::from_iter(distinct.map(|(number, key)| (key, (number, Rc::from_iter(key.1.iter().map(lock))))));
         let lock_names = all.iter().map(|(index, key)| (*index, distinct[key].clone())).collect();
-        Self { activity, races, ledger: racelens_provers::ledger(db, program, depth), locations, of_access, lock_names }
+        Self { activity, races, ledger: compared.ledger(context), locations, of_access, lock_names }
     }
 
     /// For each group and site with a part in some suspicions, its role and the accesses that have it.
@@ -236,8 +236,8 @@ impl<'db> Places<'db> {
                 locks = held;
             }
         }
-        if !threads.is_disjoint(&self.activity.near_threads) {
-            threads.intersect_with(&self.activity.near_threads);
+        if !threads.is_disjoint(&self.activity.threads.near) {
+            threads.intersect_with(&self.activity.threads.near);
             threads.grow(self.activity.threads.threads.len());
         }
         Use {

@@ -12,8 +12,8 @@ use super::Machine;
 use super::places::ByteRange;
 use crate::values::state::{Expr, HandleArray, State};
 use crate::values::{Focus, Pointer};
+use racelens_analysis::locksets::contexts;
 use racelens_analysis::locksets::summary::AccessKind;
-use racelens_analysis::locksets::{contexts, region_classes};
 use racelens_analysis::memory;
 use racelens_analysis::memory::Object;
 
@@ -29,11 +29,7 @@ fn listed<'db>(db: &'db dyn Db, program: Program<'db>, array: Object) -> Vec<Obj
             || (array.nameable && access.targets.any_outside());
         access.kind == AccessKind::Write && reaches && !threads.ones().eq([0])
     };
-    let is_owned = |object: &Object| {
-        object.shared
-            && !region_classes::regions(db, program).copied.contains(object)
-            && !contexts::activity(db, program).copied.contains(object)
-    };
+    let is_owned = |object: &Object| object.shared && !contexts::is_copied(db, program, *object);
     let has_regions = program.options(db).runs(racelens_ir::options::Stage::Regions);
     let is_sound =
         has_regions && all.iter().all(is_owned) && !contexts::activity(db, program).accesses.iter().any(is_foreign);

@@ -1,7 +1,7 @@
 //! Which numbers a monitor's lock may guard, and which instructions may make or change them.
 
 use racelens_analysis::Site;
-use racelens_analysis::locksets::contexts::{Access, activity};
+use racelens_analysis::locksets::contexts::{Access, activity, lock_status};
 use racelens_analysis::locksets::lock_classes::is_lock_type;
 use racelens_analysis::locksets::lock_objects::is_plain_mutex;
 use racelens_analysis::locksets::summary::{AccessKind, Accessor};
@@ -65,8 +65,8 @@ fn used_under(db: &dyn Db, program: Program<'_>, lock: Lock) -> IndexMap<Cell, S
     let activity = activity(db, program);
     let is_it = |targets: &PointsToSet| targets.sole() == Some((lock.object, lock.offset));
     let has_it = Vec::from_iter(activity.locksets.iter().map(|locks| locks.iter().any(|own| is_it(&own.targets))));
-    if activity.locksets.iter().flatten().any(|own| is_it(&own.targets) && activity.lock_status.is_broken(&own.targets))
-    {
+    let mut held = activity.locksets.iter().flat_map(|locks| locks.iter());
+    if held.any(|own| is_it(&own.targets) && lock_status(db, program).is_broken(&own.targets)) {
         return IndexMap::default();
     }
     let accesses = activity.accesses.iter().map(|(access, _)| access);

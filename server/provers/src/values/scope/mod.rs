@@ -109,7 +109,8 @@ fn functions<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<(Symbol, &'db B
     bodies.filter(|(function, _)| !racelens_ir::program::is_variable(db, program, *function)).collect()
 }
 
-pub(crate) fn is_small(db: &dyn Db, program: Program<'_>) -> bool {
+/// Whether the value analysis takes on all of a program.
+pub fn is_small(db: &dyn Db, program: Program<'_>) -> bool {
     functions(db, program).iter().map(|(_, body)| body.size()).sum::<usize>() <= MAX_SMALL_PROGRAM
 }
 
@@ -377,7 +378,7 @@ pub(super) fn surroundings<'db>(db: &'db dyn Db, program: Program<'db>) -> Surro
         .filter_map(|function| racelens_ir::body(db, program, *function))
         .flat_map(Body::instrs);
     let cancels = instrs.any(|instr| matches!(instr.op, Op::Sync { op: SyncOp::Cancel, .. }));
-    let graph = &racelens_analysis::locksets::contexts::activity(db, program).threads;
+    let graph = &racelens_analysis::locksets::contexts::flow(db, program).threads;
     let is_unseen = |(index, thread): &(usize, &racelens_analysis::locksets::threads::Thread)| {
         thread.start == racelens_analysis::locksets::threads::Start::Callback
             || graph.role(*index) == Some(racelens_ir::Role::Table)
@@ -389,6 +390,6 @@ pub(super) fn surroundings<'db>(db: &'db dyn Db, program: Program<'db>) -> Surro
 /// Whether a function may be run by a thread that the program has not started in it.
 #[salsa::tracked(returns(copy))]
 pub(super) fn is_callback<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> bool {
-    let threads = &racelens_analysis::locksets::contexts::activity(db, program).threads.threads;
+    let threads = &racelens_analysis::locksets::contexts::flow(db, program).threads.threads;
     threads.iter().any(|thread| thread.function == function && !thread.start.is_own())
 }

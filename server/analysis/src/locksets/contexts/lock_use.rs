@@ -6,8 +6,9 @@
 use racelens_ir::Program;
 use racelens_syntax::Db;
 
-use super::graph::ContextGraph;
-use super::{Aliasing, LockAction, LockEvent};
+use super::graph::{ContextGraph, graph};
+use super::thread_graph::threads;
+use super::{Aliasing, HeldAtEvent, LockAction, LockEvent};
 use crate::IndexSet;
 use crate::locksets::lock_objects::{is_unchecked, kinds};
 use crate::locksets::summary::value::LockKind;
@@ -23,15 +24,20 @@ pub struct LockStatus {
     /// Those of them for which a thread may not really wait.
     doubted: IndexSet<PointsToSet>,
     /// Mutexes that are set up while in use, or that report a second taking to a caller who goes on regardless.
-    broken: IndexSet<PointsToSet>,
+    pub(super) broken: IndexSet<PointsToSet>,
 }
 
 fn is_among(locks: &IndexSet<PointsToSet>, lock: &PointsToSet) -> bool {
     locks.iter().any(|other| other == lock || (!lock.is_empty() && other.may_alias(lock)))
 }
 
+#[salsa::tracked]
+pub fn lock_status<'db>(db: &'db dyn Db, program: Program<'db>) -> LockStatus {
+    LockStatus::new(db, program, graph(db, program), &threads(db, program).graph)
+}
+
 impl LockStatus {
-    pub(super) fn new(db: &dyn Db, program: Program<'_>, graph: &ContextGraph, threads: &ThreadGraph) -> Self {
+    fn new(db: &dyn Db, program: Program<'_>, graph: &ContextGraph, threads: &ThreadGraph) -> Self {
         let mut status = Self::default();
         let is_built = |event: &&LockEvent| matches!(event.kind, LockKind::Semaphore | LockKind::Spin);
         for event in graph.lock_events.iter().filter(is_built) {
@@ -93,7 +99,11 @@ impl LockStatus {
             LockAction::Lock(LockOp::Retry(_), lock) => LockAction::Lock(LockOp::Take(false), lock.clone()),
             action => action.clone(),
         };
-        let held = event.held.iter().filter(|held| self.is_lock(&held.targets, held.kind)).cloned().collect();
+        let is_lock = |held: &&HeldAtEvent| self.is_lock(&held.targets, held.kind);
+        let held = match event.held.iter().all(|held| is_lock(&held)) {
+            true => event.held.clone(),
+            false => event.held.iter().filter(is_lock).cloned().collect(),
+        };
         Some(LockEvent { action, held, ..*event })
     }
 }
