@@ -98,23 +98,32 @@ impl Strided {
         if let (Some(a), Some(b)) = (self.exact(), other.exact()) {
             return if a <= b { a.abs_diff(b) < size } else { a.abs_diff(b) < other_size };
         }
-        // The bytes that a set covers from its base on, leaving out the strides that vanish modulo `modulus`.
-        let length = |set: Self, size: u64, modulus: u32| {
-            let kept = set.dimensions.into_iter().filter(|dimension| modulus == 0 || dimension.stride % modulus != 0);
-            kept.map(Dimension::length).sum::<i128>() + i128::from(size)
+        let gap = other.base.saturating_sub(self.base);
+        if gap >= self.reach(size, |_| true) || gap.saturating_neg() >= other.reach(other_size, |_| true) {
+            return false;
+        }
+        let is_apart_modulo = |modulus: u32| {
+            let remains = |stride: u32| stride != modulus && (stride < modulus || !stride.is_multiple_of(modulus));
+            let (own, theirs) = (self.reach(size, remains), other.reach(other_size, remains));
+            own.saturating_add(theirs) <= modulus.into() && {
+                let gap = gap.rem_euclid(modulus.into());
+                gap >= own && i64::from(modulus) - gap >= theirs
+            }
         };
-        let gap = i128::from(other.base) - i128::from(self.base);
-        let apart_modulo = |modulus: u32| {
-            let gap = gap.rem_euclid(modulus.into());
-            gap >= length(self, size, modulus) && i128::from(modulus) - gap >= length(other, other_size, modulus)
+        let ([a, b], [c, d]) = (self.dimensions, other.dimensions);
+        ![a, b, c, d].iter().any(|dimension| dimension.stride > 1 && is_apart_modulo(dimension.stride))
+    }
+
+    /// How many bytes accesses of some size cover from the base on, if only some strides count.
+    #[inline]
+    fn reach(self, size: u64, counts: impl Fn(u32) -> bool) -> i64 {
+        let length = |Dimension { stride, count }| match count {
+            _ if stride == 0 || !counts(stride) => 0,
+            ENDLESS => u64::MAX,
+            _ => u64::from(stride) * u64::from(count.saturating_sub(1)),
         };
-        let mut moduli = self
-            .dimensions
-            .into_iter()
-            .chain(other.dimensions)
-            .map(|dimension| dimension.stride)
-            .filter(|stride| *stride > 1);
-        gap < length(self, size, 0) && -gap < length(other, other_size, 0) && !moduli.any(apart_modulo)
+        let [outer, inner] = self.dimensions;
+        length(outer).saturating_add(length(inner)).saturating_add(size).try_into().unwrap_or(i64::MAX)
     }
 }
 

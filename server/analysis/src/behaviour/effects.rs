@@ -173,10 +173,10 @@ impl Table {
     }
 
     /// Adds effects to the functions that have them, and to all their callers.
-    fn spread(&mut self, solution: &memory::Solution, own: &[(Symbol, SideEffects)]) {
+    fn spread(&mut self, calls: &memory::CallGraph, own: &[(Symbol, SideEffects)]) {
         for effect in SideEffects::all() {
             let having = own.iter().filter(|(_, effects)| effects.contains(effect)).map(|(function, _)| *function);
-            for function in solution.with_callers(having) {
+            for function in calls.with_callers(having) {
                 self.functions.entry(function).and_modify(|effects| *effects |= effect);
             }
         }
@@ -199,7 +199,6 @@ fn racing_accesses(db: &dyn Db, program: Program<'_>) -> FxHashSet<RacingAccess>
 
 #[salsa::tracked]
 pub(super) fn table<'db>(db: &'db dyn Db, program: Program<'db>) -> Table {
-    let solution = memory::solution(db, program);
     let all = Vec::from_iter(Function::all(db, program));
     let functions = all.iter().map(|code| (code.symbol, SideEffects::empty())).collect();
     let mut table = Table { functions, racing: racing_accesses(db, program) };
@@ -216,13 +215,13 @@ pub(super) fn table<'db>(db: &'db dyn Db, program: Program<'db>) -> Table {
         (code.symbol, effects)
     };
     let own = Vec::from_iter(all.iter().map(own));
-    table.spread(solution, &own);
+    table.spread(memory::call_graph(db, program), &own);
     // Whether a loop polls depends on what its callees do.
     let of_loops = |code: &Function<'_>| {
         (code.symbol, loops(code.body, &|_| true).iter().map(|round| table.of_loop(*code, round)).collect())
     };
     let of_loops = Vec::from_iter(all.iter().map(of_loops));
-    table.spread(solution, &of_loops);
+    table.spread(memory::call_graph(db, program), &of_loops);
     table
 }
 

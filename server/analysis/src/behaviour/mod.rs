@@ -24,7 +24,7 @@ use rustc_hash::FxHashSet;
 pub use set_up::{are_own_locks_set_up, is_lock_set_up, is_pointer_set};
 pub use wrappers::{PlainLocking, plain_locking};
 
-use crate::memory::{Facts, Solution};
+use crate::memory::{CallGraph, Facts, Solution};
 use crate::{Site, memory};
 
 /// A function's code, with what its pointers may point to.
@@ -34,12 +34,14 @@ struct Function<'db> {
     body: &'db Body,
     facts: &'db Facts,
     solution: &'db Solution,
+    calls: &'db CallGraph,
 }
 
 impl<'db> Function<'db> {
     fn new(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> Option<Self> {
         let body = racelens_ir::body(db, program, symbol)?;
-        Some(Self { symbol, body, facts: memory::facts(db, program, symbol), solution: memory::solution(db, program) })
+        let (solution, calls) = (memory::solution(db, program), memory::call_graph(db, program));
+        Some(Self { symbol, body, facts: memory::facts(db, program, symbol), solution, calls })
     }
 
     fn all(db: &'db dyn Db, program: Program<'db>) -> impl Iterator<Item = Self> {
@@ -55,7 +57,7 @@ impl<'db> Function<'db> {
         let Op::Call { callee: Callee::Value(value), .. } = *op else { return Vec::new() };
         let mut callees = self.facts.callees(value).functions;
         if value.var().is_some() {
-            callees.retain(|callee| self.solution.callers.get(callee).is_none_or(|all| all.contains(&self.symbol)));
+            callees.retain(|callee| self.calls.callers.get(callee).is_none_or(|all| all.contains(&self.symbol)));
         }
         callees
     }
@@ -63,12 +65,12 @@ impl<'db> Function<'db> {
 
 /// A function, and all that may call it, however indirectly.
 pub fn callers_of(db: &dyn Db, program: Program<'_>, function: Symbol) -> FxHashSet<Symbol> {
-    memory::solution(db, program).with_callers([function])
+    memory::call_graph(db, program).with_callers([function])
 }
 
 /// The call of a function, if the program has just one.
 pub fn only_call(db: &dyn Db, program: Program<'_>, function: Symbol) -> Option<Site> {
-    let [caller] = memory::solution(db, program).callers.get(&function)?[..] else { return None };
+    let [caller] = memory::call_graph(db, program).callers.get(&function)?[..] else { return None };
     let code = Function::new(db, program, caller)?;
     let calls = Vec::from_iter(code.body.instrs().filter(|instr| code.callees(&instr.op).contains(&function)));
     let [call] = calls[..] else { return None };

@@ -1,12 +1,10 @@
 //! Whom a call may call, and who may call a function.
 
-use std::sync::Arc;
-
 use racelens_ir::{Program, Symbol};
 use racelens_syntax::{Db, Id, internable};
 use rustc_hash::FxHashSet;
 
-use super::{Clones, PointsToSet, Solution, solution};
+use super::{Clones, PointsToSet, solution};
 
 /// A prover follows each callee of a call that has no more than this.
 const FEW_CALLEES: usize = 8;
@@ -93,34 +91,6 @@ pub fn clones<'db>(db: &'db dyn Db, program: Program<'db>) -> Clones {
     solution(db, program).clones.clone()
 }
 
-impl Solution {
-    /// Whether a function can run at all.
-    pub fn is_reachable(&self, function: Symbol) -> bool {
-        self.callers.contains_key(&function)
-    }
-
-    /// Some functions, and all that may call them, however indirectly.
-    pub fn with_callers(&self, functions: impl IntoIterator<Item = Symbol>) -> FxHashSet<Symbol> {
-        self.with_callers_below(functions, &[])
-    }
-
-    /// The same, without going on to the callers of `tops`.
-    pub fn with_callers_below(
-        &self,
-        functions: impl IntoIterator<Item = Symbol>,
-        tops: &[Symbol],
-    ) -> FxHashSet<Symbol> {
-        let mut seen = FxHashSet::default();
-        let mut pending = Vec::from_iter(functions);
-        while let Some(function) = pending.pop() {
-            if seen.insert(function) && !tops.contains(&function) {
-                pending.extend(self.callers.get(&function).into_iter().flatten());
-            }
-        }
-        seen
-    }
-}
-
 /// Some functions, in order.
 #[derive(Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct FunctionSet(pub Vec<Symbol>);
@@ -139,12 +109,6 @@ pub fn function_set(functions: impl IntoIterator<Item = Symbol>) -> Functions {
 #[salsa::tracked(returns(copy))]
 pub fn starts_threads<'db>(db: &'db dyn Db, program: Program<'db>) -> bool {
     solution(db, program).starts_threads
-}
-
-/// The functions that call one another with this one, itself included.
-#[salsa::tracked]
-pub fn component<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Arc<[Symbol]>> {
-    solution(db, program).components.get(&function).cloned()
 }
 
 /// How many arguments a function takes, if it has a body.

@@ -25,7 +25,8 @@ pub fn dump(db: &dyn Db, program: Program<'_>) -> String {
     let solution = solution(db, program);
     let mut text = String::new();
     for function in program::own_functions(db, program) {
-        let Some((body, callers)) = racelens_ir::body(db, program, function).zip(solution.callers.get(&function))
+        let Some((body, callers)) =
+            racelens_ir::body(db, program, function).zip(super::call_graph(db, program).callers.get(&function))
         else {
             _ = writeln!(text, "{}: never runs", function.name());
             continue;

@@ -7,7 +7,11 @@ use rustc_hash::FxHashMap;
 use super::objects::local_origins;
 use super::solve::collect;
 use super::solve::constraints::{Constraint, Node};
-use super::{Callees, Functions, HeapRole, Object, ObjectData, Origin, Point, PointsToSet, function_set, solution};
+use super::solve::lock_wrappers::is_lock_wrapper;
+use super::{
+    Callees, Functions, HeapRole, Object, ObjectData, Origin, Point, PointsToSet, call_graph, function_set, solution,
+};
+use crate::IndexSet;
 
 /// A constant pointer from here up is a fixed address, such as a device's register, and not null plus an offset.
 const MIN_FIXED_ADDRESS: i128 = 4096;
@@ -20,6 +24,8 @@ pub struct Facts {
     locals: FxHashMap<Var, Object>,
     /// The functions that unknown code can find from a register that it is given.
     callbacks: FxHashMap<Var, Functions>,
+    /// What it passes to lock wrappers, each with the parameter.
+    wrapped: IndexSet<(Symbol, usize, PointsToSet)>,
     /// The calls whose unknown callee can only be a replacement for an allocator.
     pub replacements: FxHashMap<Point, HeapRole>,
     /// For the start-up code, the functions that outside code gets hold of in any other way.
@@ -79,6 +85,28 @@ impl Facts {
     }
 }
 
+/// What a lock wrapper is given by the calls that the solver has not seen, by its parameters.
+#[salsa::tracked]
+fn wrapper_arguments<'db>(db: &'db dyn Db, program: Program<'db>, wrapper: Symbol) -> FxHashMap<usize, PointsToSet> {
+    let mut sets = FxHashMap::<usize, IndexSet<&PointsToSet>>::default();
+    for &caller in call_graph(db, program).unsolved_callers.get(&wrapper).into_iter().flatten() {
+        for (_, parameter, targets) in facts(db, program, caller).wrapped.iter().filter(|own| own.0 == wrapper) {
+            sets.entry(*parameter).or_default().insert(targets);
+        }
+    }
+    let union =
+        |sets: IndexSet<&PointsToSet>| IndexSet::from_iter(sets.into_iter().flat_map(|set| set.iter().copied()));
+    sets.into_iter().map(|(parameter, sets)| (parameter, union(sets).into_iter().collect())).collect()
+}
+
+fn add_targets(targets: &mut FxHashMap<Node, PointsToSet>, node: Node, more: PointsToSet) {
+    match targets.get_mut(&node) {
+        Some(known) if *known == more || more.is_empty() => {}
+        Some(known) if !known.is_empty() => *known = known.iter().chain(&*more).copied().collect(),
+        _ => _ = targets.insert(node, more),
+    }
+}
+
 #[salsa::tracked]
 pub fn facts<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Facts {
     let solution = solution(db, program);
@@ -90,6 +118,12 @@ pub fn facts<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> F
     };
     let solved: FxHashMap<Node, Node> = lowered.dead_ends.solved.iter().copied().zip(0..).collect();
     let mut targets = FxHashMap::from_iter(solved.iter().map(|(old, new)| (*old, solution.targets(function, *new))));
+    if is_lock_wrapper(db, program, function) {
+        for (parameter, given) in wrapper_arguments(db, program, function) {
+            let Some(Some(node)) = lowered.constraints.parameters.get(*parameter) else { continue };
+            add_targets(&mut targets, lowered.dead_ends.solved[*node as usize], given.clone());
+        }
+    }
     for constraint in &lowered.dead_ends.list {
         let of = |node| targets.get(node).cloned().unwrap_or_default();
         let (dst, more) = match constraint {
@@ -105,7 +139,13 @@ pub fn facts<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> F
             Constraint::Derive { dst, src, path } => (dst, of(src).after(path.iter().copied())),
             _ => continue,
         };
-        targets.entry(*dst).and_modify(|known| *known = known.iter().chain(&*more).copied().collect()).or_insert(more);
+        add_targets(&mut targets, *dst, more);
+    }
+    for (wrapper, arguments) in &lowered.wrapper_calls {
+        let given = |(parameter, node): (usize, &Option<Node>)| {
+            Some((*wrapper, parameter, targets.get(node.as_ref()?)?.clone()))
+        };
+        facts.wrapped.extend(arguments.iter().enumerate().filter_map(given));
     }
     for (var, node) in &lowered.nodes {
         facts.targets.extend(targets.get(node).filter(|own| !own.is_empty()).map(|own| (*var, own.clone())));

@@ -13,6 +13,7 @@
 //! Every answer is an over-approximation. How the sets are solved for and widened is private to this module.
 
 mod allocators;
+mod callers;
 mod calls;
 mod dump;
 mod function_facts;
@@ -26,9 +27,9 @@ mod solve;
 mod views;
 
 pub use allocators::HeapRole;
+pub use callers::{CallGraph, call_graph, component};
 pub use calls::{
-    Callees, FunctionSet, Functions, Guesses, arity, clones, component, function_set, guesses, has_body, is_wide,
-    starts_threads,
+    Callees, FunctionSet, Functions, Guesses, arity, clones, function_set, guesses, has_body, is_wide, starts_threads,
 };
 pub use dump::dump;
 pub use function_facts::{Facts, facts};

@@ -263,12 +263,12 @@ fn states<'db>(db: &'db dyn Db, program: Program<'db>, resource: Resource) -> St
         // What outside code hands to a function that sets it up is not ready before that.
         Origin::Outside(..) => {
             let entries = solution.entry_points.iter().chain(&program::entries(db, program).constructors);
-            let preparing = solution.with_callers(preparing);
+            let preparing = memory::call_graph(db, program).with_callers(preparing);
             unready_from_entry.extend(entries.filter(|entry| preparing.contains(entry)));
         }
         _ => {}
     }
-    let mut affected = Vec::from_iter(solution.with_callers(changing));
+    let mut affected = Vec::from_iter(memory::call_graph(db, program).with_callers(changing));
     affected.sort();
     states.readiness = affected.iter().map(|function| (*function, Readiness::default())).collect();
     let mut pending = IndexSet::from_iter(affected.iter().copied());
@@ -280,7 +280,7 @@ fn states<'db>(db: &'db dyn Db, program: Program<'db>, resource: Resource) -> St
         let new = Readiness { from_ready, from_unready };
         if new != old {
             states.readiness.insert(function, new);
-            pending.extend(solution.callers.get(&function).into_iter().flatten());
+            pending.extend(memory::call_graph(db, program).callers.get(&function).into_iter().flatten());
         }
     }
     let mut entered = FxHashSet::from_iter(unready_from_entry);

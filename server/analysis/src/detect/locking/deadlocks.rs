@@ -344,6 +344,27 @@ impl ClassNumbers {
 }
 
 impl Search<'_> {
+    /// From their edges, and with those after a `fork`.
+    fn cycles(
+        &self,
+        db: &dyn Db,
+        program: Program<'_>,
+        likely: Vec<IndexSet<usize>>,
+        others: Vec<IndexSet<usize>>,
+    ) -> Vec<Cycle> {
+        let mut cycles = Vec::new();
+        for (all, is_likely) in [(likely, true), (others, false)] {
+            for edges in all {
+                let waits = Vec::from_iter(edges.into_iter().filter_map(|edge| self.wait(db, program, edge)));
+                if !waits.is_empty() {
+                    cycles.push(Cycle { waits, is_likely, is_after_fork: false });
+                }
+            }
+        }
+        cycles.extend(super::forks::orphaned_locks(db, program, self.flow));
+        cycles
+    }
+
     /// The edges of each smallest likely cycle of classes.
     fn likely_cycles(&mut self, db: &dyn Db) -> Vec<IndexSet<usize>> {
         let mut numbers = ClassNumbers::default();
@@ -389,15 +410,13 @@ pub fn cycles<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Cycle> {
     let mut search = Search::new(db, program, flow(db, program));
     let likely = search.likely_cycles(db);
     let others = search.other_cycles(db, likely.iter().flatten().copied().collect());
-    let mut cycles = Vec::new();
-    for (all, is_likely) in [(likely, true), (others, false)] {
-        for edges in all {
-            let waits = Vec::from_iter(edges.into_iter().filter_map(|edge| search.wait(db, program, edge)));
-            if !waits.is_empty() {
-                cycles.push(Cycle { waits, is_likely, is_after_fork: false });
-            }
-        }
-    }
-    cycles.extend(super::forks::orphaned_locks(db, program, search.flow));
-    cycles
+    search.cycles(db, program, likely, others)
+}
+
+/// The [`cycles`] without the groups that have no evidence, which take most of the time.
+#[salsa::tracked]
+pub fn likely_cycles<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Cycle> {
+    let mut search = Search::new(db, program, flow(db, program));
+    let likely = search.likely_cycles(db);
+    search.cycles(db, program, likely, Vec::new())
 }

@@ -81,7 +81,7 @@ fn is_released_by_callers(db: &dyn Db, program: Program<'_>, function: Symbol, l
     let mut seen = FxHashSet::from_iter([function]);
     let mut pending = vec![function];
     while let Some(callee) = pending.pop() {
-        for &caller in memory::solution(db, program).callers.get(&callee).into_iter().flatten() {
+        for &caller in memory::call_graph(db, program).callers.get(&callee).into_iter().flatten() {
             if releases_after(db, program, caller, callee, lock) {
                 return true;
             }

@@ -8,7 +8,7 @@ mod leaks;
 mod misuse;
 mod outside;
 
-pub use deadlocks::{Cycle, Wait, cycles};
+pub use deadlocks::{Cycle, Wait, cycles, likely_cycles};
 pub use hangs::{Hang, hangs};
 pub use interrupts::{InterruptHazard, interrupt_hazards};
 pub use misuse::{Misuse, MisusedLock, misuses};

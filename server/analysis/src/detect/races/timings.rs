@@ -59,7 +59,6 @@ impl<'w> Timings<'w> {
         let keys = IndexSet::from_iter(accesses.map(|(access, threads)| (threads, access.progress)));
         let started =
             FixedBitSet::from_iter((1..graph.threads.len()).filter(|thread| graph.threads[*thread].start.is_own()));
-        let without_callbacks = graph.without_callbacks();
         let mut companies = IndexSet::default();
         let mut company_of = Vec::new();
         for &(threads, progress) in &keys {
@@ -73,7 +72,7 @@ impl<'w> Timings<'w> {
                 beside_main: threads
                     .ones()
                     .eq([0])
-                    .then(|| &(&parallel.likely | graph.unjoined(progress)) & &without_callbacks),
+                    .then(|| &(&parallel.likely | graph.unjoined(progress)) & &graph.without_callbacks),
                 is_alone: graph.is_alone(progress),
                 parallel,
             };

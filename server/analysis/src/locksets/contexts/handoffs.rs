@@ -183,7 +183,7 @@ fn inherited<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol, leve
         let own = at_calls(db, program, *caller).get(&function).copied().unwrap_or_default();
         if levels > 1 { own.or(inherited(db, program, *caller, levels - 1)) } else { own }
     };
-    let callers = memory::solution(db, program).callers.get(&function).into_iter().flatten();
+    let callers = memory::call_graph(db, program).callers.get(&function).into_iter().flatten();
     callers.map(from).reduce(Handoff::and).unwrap_or_default()
 }
 

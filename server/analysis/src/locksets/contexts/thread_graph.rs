@@ -28,8 +28,8 @@ pub(crate) fn threads<'db>(db: &'db dyn Db, program: Program<'db>) -> Threads {
     }
     let mut states = graph.progress.clone();
     states.extend(graph.positions.keys().flat_map(|function| &listing(db, program, *function).progress).cloned());
-    let mut threads = thread_graph(graph, states.iter().map(|state| Progress::clone(state)).collect());
-    threads.is_module = racelens_ir::program::is_kernel(db, program);
+    let progress = states.iter().map(|state| Progress::clone(state)).collect();
+    let mut threads = thread_graph(graph, progress).of_module(racelens_ir::program::is_kernel(db, program));
     threads.near_starts = near_starts(graph);
     for run in &graph.all {
         threads.near.union_with(&run.near);

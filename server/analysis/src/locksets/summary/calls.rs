@@ -30,7 +30,7 @@ struct Call<'c> {
 
 impl<'a> Summariser<'a> {
     fn effect_of(&mut self, function: Symbol) -> Option<&'a Effect> {
-        match self.assumed.get(&function) {
+        match self.assumed.effect(function) {
             Some(effect) => {
                 self.assumed_used.insert(function);
                 Some(effect)

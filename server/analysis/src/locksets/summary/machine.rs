@@ -9,6 +9,7 @@ use racelens_syntax::{Db, Id, Span};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::accesses::AccessMode;
+use super::assumptions::Assumptions;
 use super::ownership::Token;
 use super::pools::{Pool, Position, pools};
 use super::regions::{ObjectKinds, Region};
@@ -30,7 +31,7 @@ pub(super) struct Summariser<'a> {
     pub body: &'a Body,
     pub facts: &'a Facts,
     /// The effects so far of the functions that are recursive with this one.
-    pub assumed: &'a FxHashMap<Symbol, Effect>,
+    pub assumed: Assumptions<'a>,
     pub assumed_used: IndexSet<Symbol>,
     /// The effects of a call through a pointer, by its targets and its number of arguments.
     pub indirect: FxHashMap<(PointsToSet, usize), super::calls::CalleeEffects<'a>>,
@@ -73,7 +74,7 @@ pub(super) fn summarise(
     db: &dyn Db,
     program: Program<'_>,
     function: Symbol,
-    assumed: &FxHashMap<Symbol, Effect>,
+    assumed: Assumptions<'_>,
 ) -> Option<(Summary, IndexSet<Symbol>)> {
     let body = racelens_ir::body(db, program, function)?;
     let facts = memory::facts(db, program, function);

@@ -8,6 +8,7 @@
 //! only when the values in registers contradict it.
 
 mod accesses;
+mod assumptions;
 mod by_register;
 mod callbacks;
 mod calls;
@@ -36,7 +37,6 @@ use racelens_domains::Range;
 use racelens_domains::lockset::Released;
 use racelens_ir::{Program, Symbol, Var};
 use racelens_syntax::{Db, Span};
-use rustc_hash::FxHashMap;
 
 use crate::interpret::Paths;
 use crate::memory::{Point, PointsToSet};
@@ -320,8 +320,8 @@ pub struct Summary {
 #[salsa::tracked(returns(as_ref))]
 pub fn summary<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Arc<Summary>> {
     stacker::maybe_grow(1 << 20, 64 << 20, || match memory::component(db, program, function) {
-        Some(members) => recursion::summaries(db, program, members[0]).get(&function).cloned(),
-        None => machine::summarise(db, program, function, &FxHashMap::default()).map(|(summary, _)| summary.into()),
+        Some(members) => recursion::summarise(db, program, function, members).map(Arc::new),
+        None => machine::summarise(db, program, function, Default::default()).map(|(summary, _)| summary.into()),
     })
 }
 

@@ -1,20 +1,23 @@
 //! The summaries of functions that call one another.
 //!
 //! Each is redone until the effects that it has assumed of the others cover their own. That is sound from any start.
+//!
+//! Each try is a query of its own, by the function and what it assumes. So after an edit the search for the effects runs again, but
+//! only the tries that differ cost anything. A try keeps only its effect, and the summary is made from the last one's assumptions.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 use petgraph::graphmap::DiGraphMap;
 use petgraph::visit::DfsPostOrder;
-use racelens_ir::{Program, Symbol};
+use racelens_ir::{Callee, Op, Program, Symbol};
 use racelens_syntax::Db;
 use rustc_hash::FxHashMap;
 
+use super::assumptions::{Assumed, Assumptions, Effects};
 use super::locks::doubts;
 use super::value::Atom;
 use super::{Effect, Summary, machine};
-use crate::memory;
+use crate::{IndexSet, Shared, memory};
 
 /// A recursion of more functions than this gets coarser effects, since each change goes round all of them.
 pub(crate) const MANY_MEMBERS: usize = 48;
@@ -72,74 +75,148 @@ impl Effect {
     }
 }
 
+/// What the search needs to know of a member's body.
+#[derive(Debug, Default, PartialEq, Eq)]
+struct Member {
+    is_long: bool,
+    /// The members that it calls by name.
+    named: Vec<Symbol>,
+    /// All that it seems to call.
+    callees: BTreeSet<Symbol>,
+}
+
+fn members_with<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> &'db [Symbol] {
+    memory::component(db, program, function).as_deref().unwrap_or_default()
+}
+
 #[salsa::tracked]
-pub(super) fn summaries<'db>(db: &'db dyn Db, program: Program<'db>, first: Symbol) -> FxHashMap<Symbol, Arc<Summary>> {
-    let members = callees_first(db, program, memory::component(db, program, first).as_deref().unwrap_or_default());
+fn member<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Member {
+    let Some(body) = racelens_ir::body(db, program, function) else { return Member::default() };
+    let (members, facts) = (members_with(db, program, function), memory::facts(db, program, function));
+    let is_member = |callee: &Symbol| members.binary_search(callee).is_ok();
+    let named = IndexSet::from_iter(body.instrs().filter_map(|instr| instr.op.direct_callee()).filter(is_member));
+    let callees = body.instrs().flat_map(|instr| match instr.op {
+        Op::Call { callee: Callee::Value(callee), .. } => facts.callees(callee).functions,
+        _ => Vec::new(),
+    });
+    Member {
+        is_long: body.blocks.len() > MANY_BLOCKS,
+        named: Vec::from_iter(named),
+        callees: callees.filter(is_member).collect(),
+    }
+}
+
+/// The effect that a member has under some assumptions, and the members whose effects it has used.
+#[salsa::tracked(returns(as_ref))]
+fn attempt<'db>(
+    db: &'db dyn Db,
+    program: Program<'db>,
+    function: Symbol,
+    effects: Effects,
+) -> Option<(Effect, IndexSet<Symbol>)> {
+    let members = members_with(db, program, function);
+    let (mut summary, used) = machine::summarise(db, program, function, Assumptions { members, effects: &effects })?;
+    summary.effect.blunt(members.len() > MANY_MEMBERS);
+    Some((summary.effect, used))
+}
+
+/// A member's effect, and what it has assumed in its last try.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+struct Settled {
+    effect: Shared<Assumed>,
+    assumed: Effects,
+}
+
+#[salsa::tracked]
+fn settled<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Settled> {
+    settle(db, program, *members_with(db, program, function).first()?).get(&function).cloned()
+}
+
+/// The summary of one of some members.
+pub(super) fn summarise(db: &dyn Db, program: Program<'_>, function: Symbol, members: &[Symbol]) -> Option<Summary> {
+    let Settled { effect, assumed } = settled(db, program, function).as_ref()?;
+    let (summary, _) = machine::summarise(db, program, function, Assumptions { members, effects: assumed })?;
+    Some(Summary { effect: effect.0.clone(), ..summary })
+}
+
+/// Finds the effects of a recursion, which goes by its first member.
+#[salsa::tracked(no_eq)]
+fn settle<'db>(db: &'db dyn Db, program: Program<'db>, first: Symbol) -> FxHashMap<Symbol, Settled> {
+    let members = callees_first(db, program, members_with(db, program, first));
     let is_large = members.len() > MANY_MEMBERS;
-    let mut effects: FxHashMap<Symbol, Effect> = members.iter().map(|member| (*member, Effect::default())).collect();
+    let mut all = FxHashMap::from_iter(members.iter().map(|own| (*own, Settled::default())));
     let mut common = (members.len() > HOST_OF_MEMBERS).then(Effect::default);
+    let mut callees = Vec::from_iter(members.iter().map(|own| member(db, program, *own).callees.clone()));
     let mut callers: FxHashMap<Symbol, BTreeSet<usize>> = FxHashMap::default();
-    let mut summaries = FxHashMap::default();
     let mut rounds = vec![0; members.len()];
     let mut changes = vec![0; members.len()];
     let mut pending = BTreeSet::from_iter(0..members.len());
     let mut next = 0;
-    let is_long = |member| racelens_ir::body(db, program, member).is_some_and(|body| body.blocks.len() > MANY_BLOCKS);
-    let long = Vec::from_iter(members.iter().map(|member| is_large && is_long(*member)));
+    let long = Vec::from_iter(members.iter().map(|own| is_large && member(db, program, *own).is_long));
     loop {
         let mut waiting = pending.range(next..).chain(pending.range(..next));
         let Some(&index) = waiting.clone().find(|index| !long[**index] || rounds[**index] == 0).or(waiting.next())
         else {
-            break;
+            return all;
         };
-        let member = members[index];
+        let function = members[index];
         pending.remove(&index);
         (next, rounds[index]) = (index + 1, rounds[index] + 1);
-        let Some((mut summary, callees)) = machine::summarise(db, program, member, &effects) else { continue };
-        for callee in callees {
+        let assumed = Effects::from_iter(callees[index].iter().map(|callee| (*callee, all[callee].effect.clone())));
+        let Some((found, used)) = attempt(db, program, function, assumed.clone()) else { continue };
+        for &callee in used {
             callers.entry(callee).or_default().insert(index);
+            // The try has taken it to have no effect.
+            if callees[index].insert(callee) {
+                pending.insert(index);
+            }
         }
-        summary.effect.blunt(is_large);
         if let Some(common) = &mut common
-            && common.share(&summary.effect)
+            && common.share(found)
         {
-            for effect in effects.values_mut() {
-                effect.share(common);
+            for Settled { effect, .. } in all.values_mut() {
+                change(effect, |effect| _ = effect.share(common));
             }
             pending.extend(0..members.len());
         }
-        let effect = effects.entry(member).or_default();
-        let before = effect.clone();
-        effect.absorb(&summary.effect, rounds[index] > 2);
-        changes[index] += u32::from(effect.exits != before.exits || effect.unwinds != before.unwinds);
-        if common.is_some() || changes[index] > if is_large { 2 } else { 12 } {
-            effect.give_up([]);
+        let own = all.entry(function).or_default();
+        own.assumed = assumed;
+        let before = own.effect.clone();
+        let has_changed = change(&mut own.effect, |effect| {
+            effect.absorb(found, rounds[index] > 2);
+            changes[index] += u32::from(effect.exits != before.0.exits || effect.unwinds != before.0.unwinds);
+            if common.is_some() || changes[index] > if is_large { 2 } else { 12 } {
+                effect.give_up([]);
+            }
+        });
+        if has_changed {
+            pending.extend(callers.get(&function).into_iter().flatten());
         }
-        if *effect != before {
-            pending.extend(callers.get(&member).into_iter().flatten());
-        }
-        summaries.insert(member, Arc::new(Summary { effect: effect.clone(), ..summary }));
     }
-    summaries
+}
+
+/// Says whether that has made a difference.
+fn change(shared: &mut Shared<Assumed>, edit: impl FnOnce(&mut Effect)) -> bool {
+    let mut effect = shared.0.clone();
+    edit(&mut effect);
+    let has_changed = effect != shared.0;
+    if has_changed {
+        *shared = Shared::new(Assumed(effect));
+    }
+    has_changed
 }
 
 /// The members of a recursion, each after those that it calls by name, as far as their cycles allow.
 fn callees_first(db: &dyn Db, program: Program<'_>, members: &[Symbol]) -> Vec<Symbol> {
     let mut graph = DiGraphMap::<Symbol, ()>::new();
-    for &member in members {
-        graph.add_node(member);
-        for instr in racelens_ir::body(db, program, member).into_iter().flat_map(|body| body.instrs()) {
-            if let Some(callee) = instr.op.direct_callee()
-                && members.binary_search(&callee).is_ok()
-            {
-                graph.add_edge(member, callee, ());
-            }
-        }
+    for &function in members {
+        graph.add_node(function);
+        graph.extend(member(db, program, function).named.iter().map(|callee| (function, *callee)));
     }
     let mut search = DfsPostOrder::empty(&graph);
     let mut order = Vec::new();
-    for &member in members {
-        search.move_to(member);
+    for &function in members {
+        search.move_to(function);
         order.extend(std::iter::from_fn(|| search.next(&graph)));
     }
     order

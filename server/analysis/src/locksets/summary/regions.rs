@@ -264,7 +264,7 @@ impl Summariser<'_> {
             && atoms().all(|atom| self.parameter(atom).is_some());
         // A recursion could make ever longer addresses.
         let has_room =
-            self.effect.links.len() < MAX_LINKS && (self.assumed.is_empty() || link.sides.iter().all(is_like));
+            self.effect.links.len() < MAX_LINKS && (self.assumed.members.is_empty() || link.sides.iter().all(is_like));
         if (is_open || may_settle) && has_room {
             let outer =
                 |atom, targets: &PointsToSet| self.parameter(atom).map(|_| super::value::Value::of(atom, targets));

@@ -59,7 +59,7 @@ impl Summariser<'_> {
             Op::Assign(_, Rvalue::Binary(BinOp::Add | BinOp::Sub, ..)) | Op::Unlock(_) | Op::Wait { .. } => true,
             Op::Store { order, .. } => order.is_some(),
             Op::Call { callee: Callee::Value(Operand::Function(callee)), .. } => {
-                self.assumed.contains_key(&callee)
+                self.assumed.is_member(callee)
                     || super::effect(self.db, self.program, callee).is_none_or(|effect| effect.releases)
             }
             Op::Call { .. } => true,

@@ -138,6 +138,8 @@ pub struct ThreadGraph {
     pub threads: Vec<Thread>,
     /// The first thread loads and unloads a Linux module.
     pub is_module: bool,
+    /// The threads that run even if unknown code never calls back. In a Linux module it surely does.
+    pub without_callbacks: FixedBitSet,
     /// The threads that run by a way that is no guess.
     pub near: FixedBitSet,
     /// The groups of threads that are started or registered in such a way, each with the threads that do so.
@@ -199,6 +201,7 @@ impl ThreadGraph {
         Self {
             threads,
             is_module: false,
+            without_callbacks: FixedBitSet::new(),
             near: FixedBitSet::new(),
             near_starts: Vec::new(),
             registrations,
@@ -209,6 +212,12 @@ impl ThreadGraph {
             alone,
             siblings,
         }
+    }
+
+    /// Says what kind of program it is, which completes it.
+    pub(crate) fn of_module(mut self, is_module: bool) -> Self {
+        self.is_module = is_module;
+        Self { without_callbacks: self.find_without_callbacks(), ..self }
     }
 
     /// Whether only the first thread is here, and it has started no other yet.
@@ -226,8 +235,7 @@ impl ThreadGraph {
         &self.unjoined[progress as usize]
     }
 
-    /// The threads that run even if unknown code never calls back. In a Linux module it surely does.
-    pub fn without_callbacks(&self) -> FixedBitSet {
+    fn find_without_callbacks(&self) -> FixedBitSet {
         let mut seen = FixedBitSet::with_capacity(self.threads.len());
         let mut pending = Vec::from_iter((0..self.threads.len()).take(1));
         while let Some(thread) = pending.pop() {

@@ -70,8 +70,8 @@ impl<'db> Calls<'db> {
         index
     }
 
-    /// The functions that are entered from one place, which is in no loop and itself runs once.
-    pub fn runs_once(&self, callbacks: impl Iterator<Item = Symbol>) -> FxHashSet<Symbol> {
+    /// The functions that are entered from one place, which is in no loop and itself runs once. `repeated` have other callers too.
+    pub fn runs_once(&self, repeated: impl Iterator<Item = Symbol>) -> FxHashSet<Symbol> {
         let mut entries = vec![0; self.instances.len()];
         let mut callees = vec![Vec::new(); self.instances.len()];
         for edge in &self.edges {
@@ -79,7 +79,7 @@ impl<'db> Calls<'db> {
             callees[edge.from].push(edge.to);
         }
         let shared = |function| self.shared_instances.get(&function).copied().flatten();
-        for instance in callbacks.filter_map(shared) {
+        for instance in repeated.filter_map(shared) {
             entries[instance] += 2;
         }
         let mut instances: FxHashMap<Symbol, usize> = FxHashMap::default();

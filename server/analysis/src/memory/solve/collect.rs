@@ -13,6 +13,7 @@ use super::cells::{Content, Direction, Sort};
 use super::constraints::Through;
 use super::constraints::{CallConstraint, Carrier, Constraint, Constraints, Detached, How, Node};
 use super::dead_ends::{self, DeadEnds};
+use super::lock_wrappers::is_set_aside;
 use super::outside::party_of_models;
 use super::signatures;
 use crate::IndexSet;
@@ -34,14 +35,27 @@ pub(in crate::memory) struct Numbered {
     pub dead_ends: DeadEnds,
     /// As the dead ends number them.
     pub nodes: Vec<(Var, Node)>,
+    /// Its calls of [lock wrappers](super::lock_wrappers), with their arguments in the same numbering.
+    pub wrapper_calls: Vec<(Symbol, Vec<Option<Node>>)>,
     /// Every variable with static storage that it names.
     pub globals: Vec<Symbol>,
 }
 
 #[salsa::tracked(returns(as_ref))]
 pub(in crate::memory) fn numbered<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Numbered> {
+    collect(db, program, function, &|callee| is_set_aside(db, program, function, callee))
+}
+
+/// `is_set_aside` tells the callees whose calls get no constraint.
+pub(super) fn collect(
+    db: &dyn Db,
+    program: Program<'_>,
+    function: Symbol,
+    is_set_aside: &dyn Fn(Symbol) -> bool,
+) -> Option<Numbered> {
     let body = racelens_ir::body(db, program, function)?;
-    let collector = Collector::new(function, body, racelens_ir::program::program_target(db, program).pointer);
+    let pointer_size = racelens_ir::program::program_target(db, program).pointer;
+    let collector = Collector::new(function, body, pointer_size, is_set_aside);
     let starts_detached = features::is_provided(db, program, Feature::DetachedStarts);
     // The start-up code stands for the callers of a library.
     let party = if function == Symbol::start() { Party::Unknown } else { party_of_models(db, program) };
@@ -66,11 +80,28 @@ struct Piece {
     ty: Option<Type>,
 }
 
+/// All that decides what a load gives. Loads that agree in it share their node.
+#[derive(PartialEq, Eq, Hash)]
+struct Loading {
+    pointer: Node,
+    path: Path,
+    size: Option<u64>,
+    carrier: Carrier,
+    /// The struct that the result is taken to point to, or the type of function.
+    view: Option<Type>,
+    selection: Option<Type>,
+}
+
 /// Makes the constraints of one function.
 struct Collector<'a> {
     function: Symbol,
     body: &'a Body,
     pointer_size: u64,
+    is_set_aside: &'a dyn Fn(Symbol) -> bool,
+    wrapper_calls: Vec<(Symbol, Vec<Option<Node>>)>,
+    /// How many instructions set each register.
+    definitions: Vec<u32>,
+    loads: FxHashMap<Loading, Node>,
     /// For a register that is only ever a copy of another, that one.
     copy_of: FxHashMap<Var, Var>,
     /// The narrow registers whose value goes from a load to a store unchanged.
@@ -123,11 +154,15 @@ fn copied(op: &Op) -> Option<(Var, Var)> {
 }
 
 impl<'a> Collector<'a> {
-    fn new(function: Symbol, body: &'a Body, pointer_size: u64) -> Self {
+    fn new(function: Symbol, body: &'a Body, pointer_size: u64, is_set_aside: &'a dyn Fn(Symbol) -> bool) -> Self {
         let mut collector = Self {
             function,
             body,
             pointer_size,
+            is_set_aside,
+            wrapper_calls: Vec::new(),
+            definitions: vec![0; body.locals.len()],
+            loads: FxHashMap::default(),
             copy_of: FxHashMap::default(),
             in_transit: FxHashSet::default(),
             pieces: FxHashMap::default(),
@@ -148,9 +183,8 @@ impl<'a> Collector<'a> {
 
     fn study_copies(&mut self) {
         let body = self.body;
-        let mut definitions = vec![0u32; body.locals.len()];
         for var in body.instrs().filter_map(|instr| instr.op.defines()) {
-            definitions[var.index()] += 1;
+            self.definitions[var.index()] += 1;
         }
         let (mut sources, mut loaded, mut stored) =
             (FxHashMap::<Var, Vec<Var>>::default(), FxHashSet::default(), Vec::new());
@@ -168,7 +202,7 @@ impl<'a> Collector<'a> {
                 loaded.insert(dst);
             }
             let root = self.copy_of.get(&src).copied().unwrap_or(src);
-            if definitions[dst.index()] == 1
+            if self.definitions[dst.index()] == 1
                 && root != dst
                 && self.is_wide(dst)
                 && self.is_wide(src)
@@ -269,23 +303,47 @@ impl<'a> Collector<'a> {
         Some((self.base(place.base)?, moves(place).map(coarse).collect()))
     }
 
-    fn load(&mut self, dst: Var, place: &Place, unordered: bool) -> Option<()> {
-        let pointee = self.body.locals[dst.index()].ty.pointee();
-        let mut dst = self.var(dst)?;
-        let (pointer, path) = self.cell(place)?;
-        if let Some(ty) = pointee.filter(|ty| is_filter(*ty)) {
-            let src = self.fresh();
-            self.add(Constraint::View { dst: std::mem::replace(&mut dst, src), src, ty: ty.unqualified() });
+    fn load(&mut self, var: Var, place: &Place, unordered: bool) -> Option<()> {
+        if !self.is_wide(var) {
+            return None;
         }
-        if let Some(ty) = place.ty.pointee().filter(|ty| ty.is_function()) {
+        let (pointer, path) = self.cell(place)?;
+        let view = self.body.locals[var.index()].ty.pointee().filter(|ty| is_filter(*ty)).map(Type::unqualified);
+        let selection = place.ty.pointee().filter(|ty| ty.is_function());
+        let loading = Loading { pointer, path, size: place.size(), carrier: carrier(place), view, selection };
+        let src = match self.loads.get(&loading) {
+            Some(&known) if !unordered => known,
+            _ => self.add_load(loading, unordered),
+        };
+        // The node may stand for a register that has no other value, and that nothing has used yet.
+        if self.definitions[var.index()] == 1 && !self.nodes.contains_key(&var) {
+            self.nodes.insert(var, src);
+        } else {
+            let dst = self.var(var)?;
+            self.add(Constraint::Copy { dst, src });
+        }
+        Some(())
+    }
+
+    /// Gives the node of the result.
+    fn add_load(&mut self, loading: Loading, unordered: bool) -> Node {
+        let Loading { pointer, ref path, size, carrier, view, selection } = loading;
+        let result = self.fresh();
+        let mut dst = result;
+        if let Some(ty) = view {
+            let src = self.fresh();
+            self.add(Constraint::View { dst: std::mem::replace(&mut dst, src), src, ty });
+        }
+        if let Some(ty) = selection {
             let src = self.fresh();
             self.add(Constraint::Select { dst: std::mem::replace(&mut dst, src), src, ty });
         }
-        self.add(Constraint::Load { dst, pointer, path, size: place.size(), carrier: carrier(place) });
+        self.add(Constraint::Load { dst, pointer, path: path.clone(), size, carrier });
         if unordered {
             self.add(Constraint::Unordered(dst));
         }
-        Some(())
+        self.loads.insert(loading, result);
+        result
     }
 
     fn store(&mut self, place: &Place, value: Option<Node>, unordered: bool) -> Option<()> {
@@ -436,6 +494,14 @@ impl<'a> Collector<'a> {
         };
         let alternative = self.alternatives.iter().find(|alternative| Some(alternative.point) == point);
         let replaces = alternative.map(|alternative| alternative.role);
+        if let Some(wrapper) = point.and_then(|point| point.callee)
+            && alternative.is_none()
+            && dst.is_none_or(|dst| !self.is_wide(dst))
+            && (self.is_set_aside)(wrapper)
+        {
+            let arguments = arguments.iter().map(|argument| self.operand(argument.value)).collect();
+            return self.wrapper_calls.push((wrapper, arguments));
+        }
         if let Some((dst, memory)) = dst.zip(alternative.and_then(|alternative| alternative.memory)) {
             self.assign(dst, &Rvalue::Use(Operand::Var(memory)));
         }
@@ -637,6 +703,7 @@ impl<'a> Collector<'a> {
             dead_ends: dead_ends::split_off(&mut self.out),
             constraints: self.out,
             nodes,
+            wrapper_calls: self.wrapper_calls,
             globals: self.globals.into_iter().collect(),
         }
     }

@@ -1,7 +1,5 @@
 //! What follows from the solved constraints: the call graph, and which objects are shared, unique or nameable.
 
-use std::sync::Arc;
-
 use fixedbitset::FixedBitSet;
 use petgraph::graphmap::DiGraphMap;
 use racelens_domains::Strided;
@@ -11,6 +9,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::constraints::{Detached, Node};
 use super::graph::LARGE;
+use super::lock_wrappers::lock_wrappers;
 use super::objects::PointerId;
 use super::outside::ExposedPart;
 use super::reachability::ObjectGraph;
@@ -22,7 +21,7 @@ use crate::memory::{
 };
 use crate::{IndexMap, IndexSet};
 
-/// The points-to sets and the call graph of a whole program.
+/// The points-to sets of a whole program, and the functions that can run.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Solution {
     /// The functions that can run, and the variables whose initialisers matter.
@@ -35,13 +34,13 @@ pub struct Solution {
     pub(in crate::memory) outside_knows_structs: bool,
     /// Those that a thread starts in, or that outside code calls.
     pub entry_points: Vec<Symbol>,
-    /// The functions that call each one.
-    pub callers: FxHashMap<Symbol, Vec<Symbol>>,
+    is_reachable: FxHashSet<Symbol>,
+    /// Each caller with a callee, but for the calls that are [set aside](super::lock_wrappers).
+    pub(in crate::memory) calls: Vec<(Symbol, Symbol)>,
     pub(in crate::memory) guesses: Guesses,
     pub(in crate::memory) clones: Clones,
     /// The structs in reused memory that threads share, with their puns.
     pub(in crate::memory) reused: Vec<ObjectData>,
-    pub(in crate::memory) components: FxHashMap<Symbol, Arc<[Symbol]>>,
     pub(in crate::memory) other_callbacks: Vec<Symbol>,
     objects: IndexMap<Origin, Object>,
     pointees: ObjectGraph,
@@ -62,11 +61,16 @@ impl Solver<'_> {
         self.set(node).iter().map(|pointer| self.objects.target(pointer).0)
     }
 
+    /// The functions that are called in ways which are no edges of the call graph.
+    fn called_unseen(&self) -> impl Iterator<Item = Symbol> {
+        self.outside.callbacks.iter().chain(lock_wrappers(self.db, self.program)).copied()
+    }
+
     /// The functions that a thread other than the first may run.
     fn in_other_threads(&self, graph: &DiGraphMap<Symbol, ()>) -> FxHashSet<Symbol> {
         let started = self.calls.edges.iter().filter(|edge| edge.starts_thread).map(|edge| edge.callee);
         let mut seen = FxHashSet::default();
-        let mut pending = Vec::from_iter(started.chain(self.outside.callbacks.iter().copied()));
+        let mut pending = Vec::from_iter(started.chain(self.called_unseen()));
         while let Some(function) = pending.pop() {
             if seen.insert(function) {
                 pending.extend(graph.neighbors(function));
@@ -87,7 +91,9 @@ impl Solver<'_> {
             let calls = self.calls.edges.iter().filter(|edge| !edge.starts_thread && leading.contains(&edge.callee));
             let new = Vec::from_iter(calls.map(|edge| edge.caller).filter(|caller| !leading.contains(caller)));
             if new.is_empty() {
-                return starts.filter(|edge| leading.contains(&edge.callee)).map(|edge| edge.caller).collect();
+                let is_anywhere = lock_wrappers(self.db, self.program).iter().any(|own| leading.contains(own));
+                let detached = starts.filter(|edge| is_anywhere || leading.contains(&edge.callee));
+                return detached.map(|edge| edge.caller).collect();
             }
             leading.extend(new);
         }
@@ -145,24 +151,15 @@ impl Solution {
             outside_knows_structs: solver.outside.calls_unseen_code
                 || program::is_kernel(db, program)
                 || program::entries(db, program).main.is_some(),
-            callers: graph
-                .nodes()
-                .map(|callee| (callee, graph.neighbors_directed(callee, petgraph::Incoming).collect()))
-                .collect(),
+            is_reachable: graph.nodes().collect(),
+            calls: graph.all_edges().map(|(caller, callee, _)| (caller, callee)).collect(),
             entry_points: Vec::from_iter(
                 started.chain(solver.outside.callbacks.iter().copied()).collect::<IndexSet<_>>(),
             ),
-            runs_once: solver.calls.runs_once(solver.outside.callbacks.iter().copied()),
+            runs_once: solver.calls.runs_once(solver.called_unseen()),
             guesses: Guesses { found_by_type: solver.selected.clone(), ..Guesses::default() },
             ..Self::default()
         };
-        for mut members in petgraph::algo::kosaraju_scc(&graph) {
-            if members.len() > 1 || graph.contains_edge(members[0], members[0]) {
-                members.sort();
-                let members: Arc<[Symbol]> = members.into();
-                solution.components.extend(members.iter().map(|member| (*member, members.clone())));
-            }
-        }
         let written = (0..)
             .zip(solver.objects.all.values())
             .flat_map(|(object, state)| state.written.iter().map(move |cell| (object, cell.node)));
@@ -313,6 +310,11 @@ impl Solution {
         if program::entries(solver.db, solver.program).main.is_some() {
             self.guesses.far_callbacks.extend(&self.other_callbacks);
         }
+    }
+
+    /// Whether a function can run at all.
+    pub fn is_reachable(&self, function: Symbol) -> bool {
+        self.is_reachable.contains(&function)
     }
 
     pub(in crate::memory) fn targets(&self, function: Symbol, node: Node) -> PointsToSet {

@@ -149,6 +149,15 @@ impl Constraints {
             .filter_map(|constraint| if let Constraint::Call(call) = constraint { Some(call) } else { None })
     }
 
+    /// Whether any constraint is on a parameter.
+    pub fn uses_parameters(&mut self) -> bool {
+        let mut is_used = false;
+        for constraint in &mut self.list {
+            constraint.each_node(|node| is_used |= self.parameters.contains(&Some(*node)));
+        }
+        is_used
+    }
+
     /// The nodes that its callers use.
     pub fn each_boundary(&mut self, visit: impl FnMut(&mut Node)) {
         [&mut self.result]

@@ -15,6 +15,7 @@ mod conclusions;
 pub(super) mod constraints;
 mod dead_ends;
 mod graph;
+pub(super) mod lock_wrappers;
 mod objects;
 mod outside;
 mod reachability;

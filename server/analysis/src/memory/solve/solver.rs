@@ -11,6 +11,7 @@ use super::cells::Direction;
 use super::cloning::Cloning;
 use super::constraints::{CallConstraint, Carrier, Constraint, Detached, Node, Through};
 use super::graph::{Graph, INTAKE};
+use super::lock_wrappers::lock_wrappers;
 use super::objects::{ObjectId, Objects};
 use super::outside::Outside;
 use super::sets::PointerSet;
@@ -106,6 +107,9 @@ pub(super) fn solve<'db>(db: &'db dyn Db, program: Program<'db>) -> Solver<'db> 
     solver.add_use(INTAKE, Use::Widen);
     solver.link(THREAD_RESULTS, HANDED_OVER);
     solver.shared_instance(Symbol::start());
+    for &wrapper in lock_wrappers(db, program) {
+        solver.shared_instance(wrapper);
+    }
     // Outside code can set a library's exported variables.
     if program::entries(db, program).main.is_none() {
         for symbol in program::exported_variables(db, program) {

@@ -70,7 +70,7 @@ impl Cover {
         reach: Reach,
     ) -> Option<Vec<Symbol>> {
         let solution = memory::solution(db, program);
-        let mut callers = solution.callers.get(&function).cloned().unwrap_or_default();
+        let mut callers = memory::call_graph(db, program).callers.get(&function).cloned().unwrap_or_default();
         let is_entry =
             callers.is_empty() || callers.contains(&Symbol::start()) || solution.entry_points.contains(&function);
         // What outside code gets as plain memory is no instance.
@@ -103,7 +103,7 @@ impl Cover {
             self.pending.insert(function);
         }
         if self.inlined.contains_key(&function) {
-            let callers = memory::solution(db, program).callers.get(&function).into_iter().flatten();
+            let callers = memory::call_graph(db, program).callers.get(&function).into_iter().flatten();
             for &caller in callers {
                 if self.needs_caller(function) || self.heights.contains_key(&caller) {
                     self.revisit(db, program, caller, height + 1);

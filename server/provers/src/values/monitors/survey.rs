@@ -249,6 +249,7 @@ pub(super) fn survey<'db>(db: &'db dyn Db, program: Program<'db>, monitor: Monit
     }
     let early_writes =
         if matches!(monitor, Monitor::Global(_)) { surveyor.early_writes() } else { FxHashSet::default() };
-    let interrupters = solution.with_callers(early_writes.iter().map(|spot| spot.function).chain(surveyor.waiters));
+    let interrupters = memory::call_graph(db, program)
+        .with_callers(early_writes.iter().map(|spot| spot.function).chain(surveyor.waiters));
     (surveyor.takers > 0).then_some(Survey { early_writes, interrupters, ..surveyor.survey })
 }
