@@ -83,7 +83,7 @@ fn thread_locals(collector: &mut Collector<'_>, program: Program<'_>) {
     let handlers = (0..graph.threads.len()).filter(|thread| graph.interrupt(*thread) == Some(Interrupt::Signal));
     let handlers = Vec::from_iter(handlers.map(|thread| graph.threads[thread].function));
     let is_in_handler = |function: Symbol| {
-        let callers = solution.with_callers([function]);
+        let callers = memory::call_graph(db, program).with_callers([function]);
         handlers.iter().any(|handler| callers.contains(handler))
     };
     for &function in solution.reachable.iter().filter(|_| !handlers.is_empty()) {

@@ -29,3 +29,4 @@ pub use racelens_ir::program::programs;
 pub use racelens_ir::{Program, Project};
 pub use report::*;
 pub use schedule::{Schedule, ScheduleStep};
+pub use workers::is_large;

@@ -89,6 +89,12 @@ fn side_by_side(db: &Database, project: Project, position: usize, first: Job, se
         .for_each_with(db.clone(), |db, job| job(db, program::programs(db, project)[position]));
 }
 
+/// Whether a program is too large for its values to keep up with typing. One that is not gets them at any depth.
+#[salsa::tracked(returns(copy))]
+pub fn is_large<'db>(db: &'db dyn racelens_syntax::Db, program: Program<'db>) -> bool {
+    !values::is_small(db, program)
+}
+
 /// Runs the static stages one by one, and says how far they have got. It is less than `depth` if one has failed.
 pub(crate) fn analyse(
     db: &Database,
@@ -110,8 +116,7 @@ pub(crate) fn analyse(
         return depth.min(Depth::Locksets);
     }
     let solution = memory::solution(db, program);
-    // The values of a small program keep up with typing, and say more.
-    let depth = if depth == Depth::Suspects && values::is_small(db, program) { Depth::Quick } else { depth };
+    let depth = if depth == Depth::Suspects && !is_large(db, program) { Depth::Quick } else { depth };
     if solution.starts_threads {
         let summaries = || {
             // Callees are found after their callers, so this order seldom has a thread wait for another.
@@ -127,33 +132,46 @@ pub(crate) fn analyse(
             })
         };
         let evidence = || {
-            evidence::data(db, program).par_chunks(8).for_each_with(db.clone(), |db, data| {
-                let program = program::programs(db, project)[position];
-                data.iter().for_each(|datum| evidence::judge_datum(db, program, *datum));
-            })
+            let judge = |db: &mut Database| {
+                let data = evidence::data(db, program::programs(db, project)[position]);
+                data.par_chunks(8).for_each_with(db.clone(), |db, data| {
+                    let program = program::programs(db, project)[position];
+                    data.iter().for_each(|datum| evidence::judge_datum(db, program, *datum));
+                })
+            };
+            let [mut first, second] = [db.clone(), db.clone()];
+            rayon::join(
+                move || judge(&mut first),
+                move || _ = contexts::flow(&second, program::programs(&second, project)[position]),
+            );
         };
-        let races = || {
-            side_by_side(
+        let races = || match depth {
+            Depth::Suspects => side_by_side(
+                db,
+                project,
+                position,
+                |db, program| _ = (evidence::suspects(db, program), locking::likely_cycles(db, program)),
+                |db, program| _ = locking::misuses(db, program),
+            ),
+            _ => side_by_side(
                 db,
                 project,
                 position,
                 |db, program| _ = (races::races(db, program), evidence::evidence(db, program)),
                 |db, program| _ = contexts::activity(db, program),
-            )
+            ),
         };
         let has_races = stage("summaries", &summaries)
             && stage("contexts", &|| _ = contexts::functions(db, program))
             && stage("accesses", &accesses)
             && stage("evidence", &evidence)
-            && match depth {
-                Depth::Suspects => stage("suspects", &|| _ = evidence::suspects(db, program)),
-                _ => stage("races", &races),
-            };
+            && stage("races", &races);
         if !has_races {
             return depth.min(Depth::Locksets);
         }
     }
-    stage("locks", &|| _ = (locking::cycles(db, program), locking::misuses(db, program)));
+    let cycles = if depth == Depth::Suspects { locking::likely_cycles } else { locking::cycles };
+    stage("locks", &|| _ = (cycles(db, program), locking::misuses(db, program)));
     for &prover in depth.provers() {
         if !stage(prover.name(), &|| _ = racelens_provers::answers(db, program, prover)) {
             return if prover == Prover::Values { Depth::Locksets } else { Depth::Quick };

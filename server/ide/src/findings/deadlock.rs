@@ -3,17 +3,18 @@
 use std::collections::BTreeSet;
 
 use racelens_analysis::IndexMap;
-use racelens_analysis::detect::locking::{Cycle, Wait, cycles};
+use racelens_analysis::detect::locking::{Cycle, Wait, cycles, likely_cycles};
 use racelens_explore::{Deed, Fault, Step, Witness};
 
 use super::{Context, Draft};
-use crate::{Certainty, Code, Report, naming, schedule};
+use crate::{Certainty, Code, Depth, Report, naming, schedule};
 
 const MAX_WAITS: usize = 12;
 
 pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
     let mut witnesses: Vec<_> = context.witnessed().filter(|(fault, _)| matches!(fault, Fault::Deadlock(_))).collect();
-    for cycle in cycles(context.db, context.program) {
+    let find = if context.depth == Depth::Suspects { likely_cycles } else { cycles };
+    for cycle in find(context.db, context.program) {
         if cycle.is_after_fork {
             report.findings.extend(context.finding(after_fork(context, cycle)));
             continue;

@@ -112,9 +112,9 @@ fn of_function(db: &dyn Db, program: Program<'_>, function: Symbol) -> Option<Ve
     if !solution.is_reachable(function) {
         return Some(vec!["No thread runs it: nothing calls it".into()]);
     }
-    let callers = solution.with_callers([function]);
+    let callers = memory::call_graph(db, program).with_callers([function]);
     let tasks = Vec::from_iter(activity.threads.threads.iter().filter_map(|thread| thread.task));
-    let below_tasks = solution.with_callers_below([function], &tasks);
+    let below_tasks = memory::call_graph(db, program).with_callers_below([function], &tasks);
     let runs_it = |thread: &Thread| match thread.task {
         Some(task) => callers.contains(&task) || below_tasks.contains(&thread.function),
         None => callers.contains(&thread.function),

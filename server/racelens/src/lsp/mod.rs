@@ -5,9 +5,11 @@
 
 mod actions;
 mod framing;
+mod hindsight;
 mod insight;
 mod positions;
 mod publish;
+mod pull;
 mod recall;
 mod reports;
 mod round;
@@ -373,13 +375,16 @@ impl LanguageServer for Backend {
 
     async fn diagnostic(&self, params: DocumentDiagnosticParams) -> Result<DocumentDiagnosticReportResult> {
         let uri = params.text_document.uri;
-        // A client that can be told to ask again gets the quick answer, unless that would only flash up.
-        let is_quick = self.abilities().refreshes_diagnostics && !self.activity.depth_matters.load(Ordering::Relaxed);
-        let level = if is_quick { Level::Quick } else { Level::Full };
-        let asked = uri.clone();
-        let (version, items) = self
-            .ask(Some(level), move |snapshot| snapshot.outcome(level).diagnostics.remove(&asked).unwrap_or_default())
-            .await?;
+        let refreshes = self.abilities().refreshes_diagnostics;
+        let mut ready = Level::Quick;
+        let (version, items) = loop {
+            let (asked, activity) = (uri.clone(), self.activity.clone());
+            let pull = move |snapshot: &Snapshot| snapshot.pull(&activity.hindsight, &asked, refreshes, ready);
+            match self.ask(Some(ready), pull).await? {
+                Ok(answer) => break answer,
+                Err(needed) => ready = needed,
+            }
+        };
         self.session.get().map(|(.., events)| events.send(Event::Pulled(uri, (version, items.clone()))));
         let full_document_diagnostic_report = FullDocumentDiagnosticReport { result_id: None, items };
         Ok(DocumentDiagnosticReport::Full(RelatedFullDocumentDiagnosticReport {

@@ -1,6 +1,6 @@
 //! Tells the client that a round of analysis is running, and what it has found.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use tokio::sync::mpsc::UnboundedReceiver;
@@ -9,9 +9,11 @@ use tokio::time::Instant;
 use tower_lsp_server::Client;
 use tower_lsp_server::ls_types::notification::Notification;
 use tower_lsp_server::ls_types::request::WorkDoneProgressCreate;
-use tower_lsp_server::ls_types::{Diagnostic, MessageType, ProgressToken, Uri, WorkDoneProgressCreateParams};
+use tower_lsp_server::ls_types::{MessageType, ProgressToken, Uri, WorkDoneProgressCreateParams};
 
 use super::Abilities;
+use super::hindsight::is_same_place;
+use super::pull::Answer;
 use super::snapshot::{Interruption, Outcome, Status};
 
 /// A round that is over sooner than this shows no progress, or the editor would blink at each keystroke.
@@ -27,7 +29,7 @@ pub(super) enum Event {
     /// What all the findings of a round add up to. It comes after its end.
     Counted(u64, Status),
     /// What a pull has been answered with, and for which version.
-    Pulled(Uri, (Option<i32>, Vec<Diagnostic>)),
+    Pulled(Uri, Answer),
     Problem(String),
 }
 
@@ -41,7 +43,7 @@ pub(super) async fn run(client: Client, abilities: Abilities, mut events: Unboun
     // Dropping the sender ends the progress.
     let mut working: Option<oneshot::Sender<()>> = None;
     let mut held: Option<(Instant, Box<Outcome>)> = None;
-    let mut pulled = HashMap::new();
+    let mut pulled = Pulled::default();
     let mut status = Status::default();
     loop {
         let deadline = held.as_ref().map(|(deadline, _)| *deadline);
@@ -64,9 +66,12 @@ pub(super) async fn run(client: Client, abilities: Abilities, mut events: Unboun
                 continue;
             }
             Some(Event::Pulled(uri, answer)) => {
-                pulled.insert(uri, answer);
+                if pulled.supplemented.remove(&uri) {
+                    client.publish_diagnostics(uri.clone(), Vec::new(), answer.0).await;
+                }
+                pulled.answers.insert(uri, answer);
                 if working.is_none() {
-                    ask_to_pull_again(&client, abilities, &mut pulled, &last);
+                    pulled.bring_up_to_date(&client, abilities, &last).await;
                 }
                 continue;
             }
@@ -101,7 +106,7 @@ pub(super) async fn run(client: Client, abilities: Abilities, mut events: Unboun
                 }
                 refresh(&client, abilities, &last, &outcome);
                 if working.is_none() {
-                    ask_to_pull_again(&client, abilities, &mut pulled, &outcome);
+                    pulled.bring_up_to_date(&client, abilities, &outcome).await;
                 }
                 last = *outcome;
             }
@@ -143,21 +148,36 @@ async fn push(client: &Client, last: &Outcome, outcome: &Outcome) {
     }
 }
 
-/// A client asks again about a document that it has changed. It must be told when an answer is outdated for any other reason.
-fn ask_to_pull_again(
-    client: &Client,
-    abilities: Abilities,
-    pulled: &mut HashMap<Uri, (Option<i32>, Vec<Diagnostic>)>,
-    outcome: &Outcome,
-) {
-    pulled.retain(|uri, _| outcome.diagnostics.contains_key(uri));
-    let is_outdated = |(uri, old): (&Uri, &(Option<i32>, Vec<Diagnostic>))| {
-        outcome.diagnostics.get(uri).is_some_and(|new| old.0 == new.0 && old.1 != new.1)
-    };
-    if abilities.refreshes_diagnostics && pulled.iter().any(is_outdated) {
-        pulled.clear();
-        let client = client.clone();
-        tokio::spawn(async move { client.workspace_diagnostic_refresh().await });
+/// What a client has been given by its pulls.
+#[derive(Default)]
+struct Pulled {
+    answers: HashMap<Uri, Answer>,
+    /// The documents that it has been sent more for since.
+    supplemented: HashSet<Uri>,
+}
+
+impl Pulled {
+    /// A client asks again about a document that it has changed. It must be told when an answer is outdated for any other reason.
+    /// One that can't be told is sent the diagnostics that it lacks, until its next pull.
+    async fn bring_up_to_date(&mut self, client: &Client, abilities: Abilities, outcome: &Outcome) {
+        self.answers.retain(|uri, _| outcome.diagnostics.contains_key(uri));
+        let mut current = self.answers.iter().filter(|(uri, old)| old.0 == outcome.diagnostics[*uri].0);
+        if abilities.refreshes_diagnostics {
+            if current.any(|(uri, old)| old.1 != outcome.of(uri)) {
+                self.answers.clear();
+                let client = client.clone();
+                tokio::spawn(async move { client.workspace_diagnostic_refresh().await });
+            }
+            return;
+        }
+        for (uri, (version, old)) in current {
+            let lacking = outcome.of(uri).iter().filter(|new| !old.iter().any(|own| is_same_place(own, new)));
+            let lacking = Vec::from_iter(lacking.cloned());
+            if self.supplemented.remove(uri) || !lacking.is_empty() {
+                self.supplemented.extend((!lacking.is_empty()).then(|| uri.clone()));
+                client.publish_diagnostics(uri.clone(), lacking, *version).await;
+            }
+        }
     }
 }
 

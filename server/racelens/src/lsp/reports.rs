@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use racelens_ide::Report;
 
 /// How much the reports say.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Level {
     /// What the stages that keep up with typing show.
     Quick,
@@ -51,6 +51,17 @@ impl Reports {
             Some(Slot::Planned(waiting)) => waiting.push(job),
             _ => racelens_ide::pool().spawn(job),
         }
+    }
+
+    pub fn has(&self, level: Level) -> bool {
+        matches!(*self.slot(level), Slot::Ready(_))
+    }
+
+    /// Whether any request waits for reports that the round has yet to make.
+    pub fn are_awaited(&self) -> bool {
+        [Level::Full, Level::Whole]
+            .into_iter()
+            .any(|level| matches!(&*self.slot(level), Slot::Planned(jobs) if !jobs.is_empty()))
     }
 
     pub fn get_or_make(&self, level: Level, make: impl FnOnce() -> Arc<[Report]>) -> Arc<[Report]> {

@@ -49,6 +49,12 @@ pub(super) struct Outcome {
     pub diagnostics: HashMap<Uri, (Option<i32>, Vec<Diagnostic>)>,
 }
 
+impl Outcome {
+    pub fn of(&self, uri: &Uri) -> &[Diagnostic] {
+        self.diagnostics.get(uri).map_or(&[], |(_, all)| all)
+    }
+}
+
 #[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(super) struct Status {
@@ -85,6 +91,13 @@ impl Snapshot {
         self.documents.iter().any(|document| is_in(&self.db, program, document.file))
     }
 
+    /// Whether a document is in a program whose late stages do not keep up with typing.
+    pub fn is_in_large_program(&self, uri: &Uri) -> bool {
+        let Some(document) = self.documents.iter().find(|document| document.uri == *uri) else { return false };
+        let mut programs = self.scopes.iter().flat_map(|scope| racelens_ir::program::programs(&self.db, scope.project));
+        programs.any(|program| is_in(&self.db, program, document.file) && racelens_ide::is_large(&self.db, program))
+    }
+
     pub fn version(&self, file: File) -> Option<i32> {
         self.documents.iter().find(|document| document.file == file).map(|document| document.version)
     }
@@ -97,9 +110,13 @@ impl Snapshot {
 
     /// The report on each project, as far as its programs have an open file.
     pub fn reports(&self, level: Level) -> Arc<[Report]> {
-        let depth = if level == Level::Quick { Depth::Quick } else { Depth::Full };
         let make = |scope: &Scope| {
             let least = if level == Level::Whole { Certainty::Possible } else { scope.settings.least() };
+            let depth = match level {
+                Level::Quick if least > Certainty::Possible => Depth::Suspects,
+                Level::Quick => Depth::Quick,
+                Level::Full | Level::Whole => Depth::Full,
+            };
             let mut report = Report::default();
             report.add(&self.db, scope.project, Coverage { depth, least }, |program| self.is_open(program));
             report
