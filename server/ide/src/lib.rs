@@ -13,8 +13,10 @@ mod mentions;
 mod naming;
 pub mod overview;
 mod pools;
+mod repeats;
 mod report;
 mod schedule;
+mod turns;
 mod workers;
 
 pub use allow::Allow;

@@ -10,7 +10,7 @@ use strum::IntoEnumIterator;
 
 use crate::failure::{self, Failure};
 use crate::fixes::Fix;
-use crate::{Allow, Database, Location, Schedule, findings, gaps, workers};
+use crate::{Allow, Database, Location, Schedule, findings, gaps, repeats, workers};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, strum::EnumIter)]
 pub enum Code {
@@ -271,11 +271,16 @@ impl Report {
         coverage: impl Into<Coverage>,
         wanted: impl Fn(Program<'_>) -> bool,
     ) {
-        self.add_watched(db, project, coverage.into(), wanted, &|_| {});
+        self.read(db, project, &|_| {});
+        self.add_programs(db, project, coverage.into(), wanted, &|_| {});
     }
 
-    /// The same, and says how far it has got.
-    pub fn add_watched(
+    pub(crate) fn read(&mut self, db: &Database, project: Project, watch: &(dyn Fn(Progress) + Sync)) {
+        self.attempt(db, "reading", || workers::timed("reading", || workers::index_ahead(db, project, watch)));
+    }
+
+    /// `watch` is told how far it has got.
+    pub(crate) fn add_programs(
         &mut self,
         db: &Database,
         project: Project,
@@ -283,7 +288,6 @@ impl Report {
         wanted: impl Fn(Program<'_>) -> bool,
         watch: &(dyn Fn(Progress) + Sync),
     ) {
-        self.attempt(db, "reading", || workers::timed("reading", || workers::index_ahead(db, project, watch)));
         let programs = self.attempt(db, "linking", || workers::timed("linking", || program::programs(db, project)));
         let programs = programs.unwrap_or_default();
         self.place_failures(db, project.units(db));
@@ -303,7 +307,7 @@ impl Report {
                 let units = own.attempt(db, "linking", || program::units(db, program));
                 own.place_failures(db, units.unwrap_or(project.units(db)));
             }
-            self.append(own);
+            self.append_program(own);
         }
         self.tidy(db);
     }
@@ -355,8 +359,14 @@ impl Report {
 
     /// Adds another project's report.
     pub fn merge(&mut self, db: &dyn Db, other: Self) {
-        self.append(other);
+        self.append_program(other);
         self.tidy(db);
+    }
+
+    /// Adds what is on another program than all so far.
+    pub(crate) fn append_program(&mut self, mut other: Self) {
+        repeats::add_program(&mut self.findings, std::mem::take(&mut other.findings));
+        self.append(other);
     }
 
     pub(crate) fn append(&mut self, other: Self) {

@@ -52,7 +52,7 @@ pub(crate) fn run(args: CheckArgs, db: Database, out: &mut (dyn Write + Send)) -
         }
         for &project in &projects {
             let (mut own, bar) = (Report::default(), Bar::new());
-            own.add_watched(&db, project, Depth::Full.into(), |_| true, &|progress| bar.show(progress));
+            own.add_all(&mut db, project, Depth::Full.into(), &|progress| bar.show(progress));
             if own.is_complete() && (list_fixes || format != Format::Human) {
                 fixing::list(&mut db, project, &mut own, settings.least(), list_fixes);
             }

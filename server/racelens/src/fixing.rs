@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, ensure};
 use racelens_ide::fixes::{Outcome, Trial, fix_reported};
-use racelens_ide::{Certainty, Database, Depth, Failure, Project, Report};
+use racelens_ide::{Certainty, Database, Depth, Failure, Finding, Project, Report};
 use racelens_syntax::{Contents, File, text, unit};
 
 use crate::output::printable;
@@ -37,8 +37,10 @@ fn complete_report(db: &Database, project: Project) -> Result<Report, Failure> {
 pub(crate) fn list(db: &mut Database, project: Project, report: &mut Report, least: Certainty, thorough: bool) {
     let budget = if thorough { usize::MAX } else { TOKEN_BUDGET / tokens(db, project) };
     let mut trial = Trial::new(db, project, budget);
-    for finding in report.findings.iter_mut().filter(|finding| finding.certainty >= least) {
-        finding.fixes = trial.fixes(finding);
+    let is_wanted = |finding: &Finding| finding.certainty >= least;
+    let all = trial.fixes_of_all(&Vec::from_iter(report.findings.iter().filter(|finding| is_wanted(finding))));
+    for (finding, fixes) in report.findings.iter_mut().filter(|finding| is_wanted(finding)).zip(all) {
+        finding.fixes = fixes;
     }
     if let Some(failure) = trial.failure {
         report.add_failure(db, project, failure);

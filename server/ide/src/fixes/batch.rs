@@ -142,7 +142,7 @@ impl Fixer<'_> {
                 break;
             }
             let backup = self.apply(&Vec::from_iter(chosen.iter().map(|(_, fix)| fix)));
-            let after = Survey::new(self.db, self.project, |_| true)?;
+            let after = Survey::new(self.db, self.project, crate::Depth::Full, |_| true)?;
             let is_mended = |(at, fix): &&(usize, Fix)| after.has_mended(&before, &tasks[*at].identity, fix);
             let unmended = Vec::from_iter(chosen.iter().filter(|own| !is_mended(own)).map(|(at, _)| *at));
             if unmended.is_empty() && after.is_no_worse_than(&before) {

@@ -1,12 +1,13 @@
 //! Tries a fix: the edited program is analysed, and must have lost the finding and gained nothing bad.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 
 use racelens_analysis::detect::locking::{Hang, hangs};
 use racelens_ir::{Program, Project, program};
 use racelens_syntax::{Contents, File, GapKind};
 
-use super::{Chooser, Fix, Proposals, propose};
+use super::{Chooser, Fix, FixKind, Proposals, propose};
 use crate::failure::{self, Failure};
 use crate::{Certainty, Code, Database, Depth, Finding, Report};
 
@@ -45,12 +46,12 @@ pub(super) struct Survey {
 }
 
 impl Survey {
-    pub fn new(db: &Database, project: Project, wanted: impl Fn(usize) -> bool) -> Result<Self, Failure> {
+    pub fn new(db: &Database, project: Project, depth: Depth, wanted: impl Fn(usize) -> bool) -> Result<Self, Failure> {
         failure::attempt(db, PART, || {
             let all = program::programs(db, project).into_iter().enumerate();
             let programs = Vec::from_iter(all.filter(|(position, _)| wanted(*position)).map(|(_, program)| program));
             let mut report = Report::default();
-            report.add(db, project, Depth::Full, |program| programs.contains(&program));
+            report.add(db, project, depth, |program| programs.contains(&program));
             Self::of(db, &programs, report)
         })?
     }
@@ -128,26 +129,38 @@ pub(super) fn proposals(
     })
 }
 
+impl FixKind {
+    /// Whether it only adds locking or atomicity. The first stages show all that this can mend or spoil, unless a prover clears it.
+    fn only_synchronises(self) -> bool {
+        matches!(
+            self,
+            Self::Widen | Self::HoldLock | Self::ReleaseLock | Self::SaveIrqs | Self::NewMutex | Self::MakeAtomic
+        )
+    }
+}
+
+/// Different ways to make one kind of fix for a finding. The first that works is the fix.
+struct Candidates {
+    /// Its position among those that are asked about.
+    finding: usize,
+    fixes: Vec<Fix>,
+}
+
 /// The fixes of one project's findings, tried in a database that nothing else is using.
 pub struct Trial<'a> {
     db: &'a mut Database,
     project: Project,
-    /// Only the programs at these positions are analysed.
-    positions: Vec<usize>,
-    before: Option<Survey>,
-    /// How many more edited programs may be analysed.
-    pub budget: usize,
+    /// Of the project as it is, by the positions of the programs that are analysed.
+    before: BTreeMap<(Vec<usize>, Depth), Survey>,
+    /// How many more fixes may be tried.
+    budget: usize,
     /// After one, nothing more is tried.
     pub failure: Option<Failure>,
 }
 
 impl<'a> Trial<'a> {
     pub fn new(db: &'a mut Database, project: Project, budget: usize) -> Self {
-        Self { db, project, positions: Vec::new(), before: None, budget, failure: None }
-    }
-
-    fn survey(&self) -> Result<Survey, Failure> {
-        Survey::new(self.db, self.project, |position| self.positions.contains(&position))
+        Self { db, project, before: BTreeMap::new(), budget, failure: None }
     }
 
     /// The programs that a fix's files are part of.
@@ -166,51 +179,64 @@ impl<'a> Trial<'a> {
             .collect()
     }
 
-    fn works(&mut self, fix: &Fix, mended: &Identity) -> Result<bool, Failure> {
-        let positions = failure::attempt(self.db, PART, || self.affected(fix))?;
-        if positions != self.positions {
-            (self.positions, self.before) = (positions, None);
-        }
-        let before = match self.before.take() {
-            Some(before) => before,
-            None => self.survey()?,
+    fn works_at(&mut self, depth: Depth, positions: &[usize], fix: &Fix, mended: &Identity) -> Result<bool, Failure> {
+        let survey = |db: &Database| Survey::new(db, self.project, depth, |position| positions.contains(&position));
+        let before = match self.before.entry((positions.to_vec(), depth)) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(slot) => slot.insert(survey(self.db)?),
         };
         let edited = failure::attempt(self.db, PART, || fix.apply(self.db))?;
         let backup = Backup::replace(self.db, edited);
-        let after = self.survey();
+        let after = survey(self.db);
         backup.restore(self.db);
         let after = after?;
-        let works = after.has_mended(&before, mended, fix) && after.is_no_worse_than(&before);
-        self.before = Some(before);
-        Ok(works)
+        Ok(after.has_mended(before, mended, fix) && after.is_no_worse_than(before))
+    }
+
+    fn works(&mut self, fix: &Fix, mended: &Identity) -> Result<bool, Failure> {
+        let positions = failure::attempt(self.db, PART, || self.affected(fix))?;
+        Ok((fix.kind.only_synchronises() && self.works_at(Depth::Locksets, &positions, fix, mended)?)
+            || self.works_at(Depth::Full, &positions, fix, mended)?)
     }
 
     /// The fixes that work, the preferred one first. It must run in [`pool`](crate::pool).
     pub fn fixes(&mut self, finding: &Finding) -> Vec<Fix> {
-        match self.try_fixes(finding) {
-            Ok(fixes) => fixes,
-            Err(failure) => {
-                self.budget = 0;
-                self.failure = Some(failure);
-                Vec::new()
-            }
-        }
+        self.fixes_of_all(&[finding]).remove(0)
     }
 
-    fn try_fixes(&mut self, finding: &Finding) -> Result<Vec<Fix>, Failure> {
-        if self.budget == 0 {
-            return Ok(Vec::new());
+    /// The same for each of some findings. The first have the first call on the budget.
+    pub fn fixes_of_all(&mut self, findings: &[&Finding]) -> Vec<Vec<Fix>> {
+        let mut all = vec![Vec::new(); findings.len()];
+        if let Err(failure) = self.try_all(findings, &mut all) {
+            self.budget = 0;
+            self.failure = Some(failure);
         }
-        let proposed = proposals(self.db, self.project, finding, Chooser::Person)?.fixes;
-        let mut fixes: Vec<Fix> = Vec::new();
-        for fix in proposed {
-            if self.budget > 0 && fixes.iter().all(|known| known.kind != fix.kind) {
+        all.iter_mut().for_each(|fixes| fixes.sort_by_key(|fix| fix.kind));
+        all
+    }
+
+    fn try_all(&mut self, findings: &[&Finding], found: &mut [Vec<Fix>]) -> Result<(), Failure> {
+        // All that reads the analysis of the unedited code comes first, while the database still has it. A comment changes no code.
+        let mut all = Vec::new();
+        for (finding, position) in findings.iter().zip(0..) {
+            if all.len() >= self.budget {
+                break;
+            }
+            let proposed = proposals(self.db, self.project, finding, Chooser::Person)?.fixes;
+            let kinds = proposed.chunk_by(|a, b| a.kind == b.kind);
+            all.extend(kinds.map(|fixes| Candidates { finding: position, fixes: fixes.to_vec() }));
+        }
+        all.truncate(self.budget);
+        all.sort_by_key(|candidates| candidates.fixes[0].kind != FixKind::Allow);
+        for Candidates { finding, fixes } in all {
+            for fix in fixes.into_iter().take(self.budget) {
                 self.budget -= 1;
-                if self.works(&fix, &Identity::of(finding))? {
-                    fixes.push(fix);
+                if self.works(&fix, &Identity::of(findings[finding]))? {
+                    found[finding].push(fix);
+                    break;
                 }
             }
         }
-        Ok(fixes)
+        Ok(())
     }
 }

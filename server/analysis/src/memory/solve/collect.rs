@@ -380,9 +380,19 @@ impl<'a> Collector<'a> {
         }));
     }
 
+    /// Whether a register that is set by viewing a pointer as one to a struct has the address of its first member. That converts nothing.
+    fn is_first_member(&self, var: Var, whole: Type) -> bool {
+        let pointee = self.body.locals[var.index()].ty.pointee();
+        pointee.is_some_and(|own| own.size().is_some() && !own.unqualified().is_compatible(whole))
+    }
+
     fn assign(&mut self, var: Var, value: &Rvalue) -> Option<()> {
         let dst = self.var(var)?;
         match *value {
+            Rvalue::Retype(src, ty) if is_filter(ty) && self.is_first_member(var, ty) => {
+                let src = self.operand(src)?;
+                self.add(Constraint::Derive { dst, src, path: vec![Move::View(ty)] });
+            }
             Rvalue::Retype(src, ty) if is_filter(ty) => {
                 let src = self.operand(src)?;
                 if let Some(cast) = self.body.casts.iter().find(|cast| cast.result == var) {
