@@ -100,11 +100,8 @@ fn wrapper_arguments<'db>(db: &'db dyn Db, program: Program<'db>, wrapper: Symbo
 }
 
 fn add_targets(targets: &mut FxHashMap<Node, PointsToSet>, node: Node, more: PointsToSet) {
-    match targets.get_mut(&node) {
-        Some(known) if *known == more || more.is_empty() => {}
-        Some(known) if !known.is_empty() => *known = known.iter().chain(&*more).copied().collect(),
-        _ => _ = targets.insert(node, more),
-    }
+    let known = targets.entry(node).or_default();
+    *known = if known.is_empty() { more } else { known.union(&more) };
 }
 
 #[salsa::tracked]

@@ -22,6 +22,7 @@ mod objects;
 mod points;
 mod points_to;
 mod position;
+mod recent;
 mod slots;
 mod solve;
 mod views;

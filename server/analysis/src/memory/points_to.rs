@@ -8,6 +8,7 @@ use racelens_syntax::Id;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::position::is_in_bounds;
+use super::recent::Recent;
 use super::views::{Step, is_filter, step};
 use super::{Move, Object, ObjectData, Origin, Party, Path, Position, moves};
 
@@ -26,6 +27,7 @@ pub struct Target {
 struct PointsToData {
     hash: u64,
     shared: bool,
+    nameable: bool,
     shared_heap: bool,
     unordered: bool,
     handles: bool,
@@ -49,6 +51,13 @@ impl PartialEq for Moved {
 
 impl Eq for Moved {}
 
+thread_local! {
+    /// Equal sets that have come about apart get their results from here.
+    static FOLLOWED: Recent<(PointsToSet, Path), PointsToSet> = Recent::new();
+    static MET: Recent<[PointsToSet; 2], bool> = Recent::new();
+    static UNITED: Recent<[PointsToSet; 2], PointsToSet> = Recent::new();
+}
+
 /// All that a pointer may point to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PointsToSet(Arc<PointsToData>);
@@ -68,6 +77,7 @@ impl FromIterator<Target> for PointsToSet {
         Self(Arc::new(PointsToData {
             hash: FxBuildHasher.hash_one(&sorted),
             shared: any(|object| object.shared),
+            nameable: any(|object| object.nameable),
             shared_heap: any(|object| object.shared && object.is_heap()),
             unordered: any(|object| object.unordered),
             handles: any(|object| !object.handles.is_empty()),
@@ -153,11 +163,28 @@ impl PointsToSet {
         if moves.clone().all(|step| matches!(step, Move::View(ty) if !is_filter(ty))) && !self.any_outside() {
             return self.clone();
         }
+        let follow = || {
+            FOLLOWED
+                .with(|recent| recent.get_or((self.clone(), moves.clone().collect()), || self.follow(moves.clone())))
+        };
         if self.len() < 3 {
-            return self.follow(moves);
+            return follow();
         }
         let mut known = self.0.moved.0.lock().unwrap_or_else(PoisonError::into_inner);
-        known.entry(moves.clone().collect()).or_insert_with(|| self.follow(moves)).clone()
+        known.entry(moves.clone().collect()).or_insert_with(follow).clone()
+    }
+
+    /// The targets of both. It is this very set if the other adds none.
+    pub fn union(&self, other: &Self) -> Self {
+        let unite = || match other.iter().all(|target| self.binary_search(target).is_ok()) {
+            true => self.clone(),
+            false => self.iter().chain(other.iter()).copied().collect(),
+        };
+        if other.len() < 3 {
+            unite()
+        } else {
+            UNITED.with(|recent| recent.get_or([self.clone(), other.clone()], unite))
+        }
     }
 
     /// Where a place may lie, if its base has these targets.
@@ -188,7 +215,7 @@ impl PointsToSet {
 
     /// Whether two pointers may lead into one object.
     pub fn may_share_object(&self, other: &Self) -> bool {
-        let via_outside = |a: &Self, b: &Self| a.any_outside() && b.iter().any(|target| target.object.nameable);
+        let via_outside = |a: &Self, b: &Self| a.any_outside() && b.0.nameable;
         let (few, many) = if self.len() < other.len() { (self, other) } else { (other, self) };
         few.iter().any(|target| many.binary_search_by_key(&target.object, |other| other.object).is_ok())
             || via_outside(self, other)
@@ -209,7 +236,7 @@ impl PointsToSet {
 
     /// Whether two pointers may be equal. One with no known target may be anything.
     pub fn may_alias(&self, other: &Self) -> bool {
-        let via_outside = |a: &Self, b: &Self| a.any_outside() && b.iter().any(|target| target.object.nameable);
+        let via_outside = |a: &Self, b: &Self| a.any_outside() && b.0.nameable;
         self.is_empty()
             || other.is_empty()
             || self == other
@@ -221,6 +248,14 @@ impl PointsToSet {
 
     /// Whether both list one address.
     pub fn meets(&self, other: &Self) -> bool {
+        let (few, many) = if self.len() <= other.len() { (self, other) } else { (other, self) };
+        if few.len() < 3 {
+            return few.has_address_in(many);
+        }
+        MET.with(|recent| recent.get_or([few.clone(), many.clone()], || few.has_address_in(many)))
+    }
+
+    fn has_address_in(&self, other: &Self) -> bool {
         self.iter().any(|target| {
             let rest = other[other.partition_point(|candidate| candidate.object < target.object)..].iter();
             let mut same = rest.take_while(|candidate| candidate.object == target.object);

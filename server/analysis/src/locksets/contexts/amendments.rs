@@ -7,7 +7,6 @@ use rustc_hash::FxHashSet;
 use super::graph::graph;
 use super::lock_events::Clearing;
 use super::lock_use::lock_status;
-use super::moved_locks::moved_sources;
 use super::thread_graph::threads;
 use super::{HeldLock, Identity, Isolation, Lockset};
 use crate::locksets::region_classes::regions;
@@ -26,8 +25,6 @@ pub(super) struct Amendments {
     signals: IndexSet<PointsToSet>,
     /// Those that are made while threads run.
     clearings: Vec<Clearing>,
-    /// The pointers to locks that may change while threads run.
-    moved: FxHashSet<PointsToSet>,
     broken: IndexSet<PointsToSet>,
 }
 
@@ -45,7 +42,6 @@ pub(super) fn amendments<'db>(db: &'db dyn Db, program: Program<'db>) -> Amendme
         left: regions.left.iter().chain(&graph.left).copied().collect(),
         signals: graph.signals.clone(),
         clearings: IndexSet::from_iter(clearings.map(|(clearing, _)| clearing)).into_iter().cloned().collect(),
-        moved: moved_sources(db, program).clone(),
         broken: lock_status(db, program).broken.clone(),
     }
 }
@@ -96,21 +92,19 @@ impl Amendments {
             || self.broken.contains(&lock.targets)
     }
 
-    fn has_moved(&self, lock: &HeldLock) -> bool {
-        lock.source.as_ref().is_some_and(|source| self.moved.contains(source))
-    }
-
-    /// What is left of some held locks. Also gives the stores that spoil a spinlock only by being no release.
-    pub fn locks(&self, claimed: &Lockset) -> (Lockset, Vec<Site>) {
+    /// What is left of some held locks. Also gives the stores that spoil a spinlock only by being no release. `moved` has the
+    /// pointers to them that may change while threads run.
+    pub fn locks(&self, claimed: &Lockset, moved: &FxHashSet<&PointsToSet>) -> (Lockset, Vec<Site>) {
+        let has_moved = |lock: &HeldLock| lock.source.as_ref().is_some_and(|source| moved.contains(source));
         let mut weak_releases = Vec::new();
         let is_sound =
-            |lock: &HeldLock| !self.is_void(lock) && !self.has_moved(lock) && self.spoilers(lock).next().is_none();
+            |lock: &HeldLock| !self.is_void(lock) && !has_moved(lock) && self.spoilers(lock).next().is_none();
         if claimed.iter().all(is_sound) {
             return (claimed.clone(), weak_releases);
         }
         let mut locks = Vec::clone(claimed);
         locks.retain_mut(|lock| {
-            let (is_void, has_moved) = (self.is_void(lock), self.has_moved(lock));
+            let (is_void, has_moved) = (self.is_void(lock), has_moved(lock));
             lock.identities.retain(|identity| !(is_void || (has_moved && matches!(identity, Identity::Through(..)))));
             let spoilers = IndexSet::from_iter(self.spoilers(lock).map(|clearing| clearing.weak_release));
             if lock.is_sure && !spoilers.contains(&None) {

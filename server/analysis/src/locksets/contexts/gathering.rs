@@ -10,6 +10,7 @@ use rustc_hash::FxHashMap;
 use super::accesses::{Listing, listing};
 use super::amendments::{Amendments, OwnershipRules, amendments};
 use super::graph::graph;
+use super::moved_locks::has_moved;
 use super::outline::place;
 use super::program_flow::{Callers, flow};
 use super::thread_graph::{Threads, threads};
@@ -96,6 +97,8 @@ impl<'db> Listings<'db> {
 
 /// Makes an [`Activity`], whose sites only tell one place from another.
 pub(crate) struct Gatherer<'a> {
+    db: &'a dyn Db,
+    program: Program<'a>,
     amendments: &'a Amendments,
     threads: &'a Threads,
     ownership: FxHashMap<&'a PointsToSet, OwnershipRules>,
@@ -106,7 +109,8 @@ pub(crate) struct Gatherer<'a> {
 impl<'a> Gatherer<'a> {
     pub fn new(db: &'a dyn Db, program: Program<'a>) -> Self {
         let (ownership, locksets, accesses) = Default::default();
-        Self { amendments: amendments(db, program), threads: threads(db, program), ownership, locksets, accesses }
+        let (amendments, threads) = (amendments(db, program), threads(db, program));
+        Self { db, program, amendments, threads, ownership, locksets, accesses }
     }
 
     pub fn add(&mut self, listing: &'a Listing, position: u32) {
@@ -123,9 +127,12 @@ impl<'a> Gatherer<'a> {
     }
 
     pub fn finish(mut self) -> Activity {
+        let held = self.locksets.iter().flat_map(|locks| locks.iter());
+        let sources = IndexSet::from_iter(held.filter_map(|lock| lock.source.as_ref()));
+        let moved = sources.into_iter().filter(|source| has_moved(self.db, self.program, (*source).clone())).collect();
         let (mut locksets, mut weak_releases) = (Vec::new(), Vec::new());
         for (claimed, index) in self.locksets.iter().zip(0..) {
-            let (locks, stores) = self.amendments.locks(claimed);
+            let (locks, stores) = self.amendments.locks(claimed, &moved);
             locksets.push(locks);
             weak_releases.extend(stores.into_iter().map(|store| (index, store)));
         }

@@ -42,7 +42,7 @@ fn writes<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Inde
 
 /// The [sources](HeldLock::source) that may be written.
 #[salsa::tracked]
-pub(super) fn moved_sources<'db>(db: &'db dyn Db, program: Program<'db>) -> FxHashSet<PointsToSet> {
+fn moved_sources<'db>(db: &'db dyn Db, program: Program<'db>) -> FxHashSet<PointsToSet> {
     let sources = sources(db, program);
     if sources.is_empty() {
         return FxHashSet::default();
@@ -61,4 +61,10 @@ pub(super) fn moved_sources<'db>(db: &'db dyn Db, program: Program<'db>) -> FxHa
         locations(db, program, source, pointer).iter().any(|own| written.meets(db, program, *own))
     };
     sources.iter().filter(may_change).cloned().collect()
+}
+
+/// It is a query of its own, so that a new lock disturbs nothing that does not hold it.
+#[salsa::tracked(returns(copy))]
+pub(super) fn has_moved<'db>(db: &'db dyn Db, program: Program<'db>, source: PointsToSet) -> bool {
+    moved_sources(db, program).contains(&source)
 }

@@ -400,9 +400,9 @@ impl Key for LockName {
     fn cover(&mut self, other: &Self) {
         let own = self.address.targets();
         let theirs = other.address.targets();
-        if !own.is_empty() && (theirs.is_empty() || theirs.iter().any(|target| own.binary_search(target).is_err())) {
-            // A lock with no targets may be any.
-            let both = if theirs.is_empty() { theirs } else { own.iter().chain(&*theirs).copied().collect() };
+        // A lock with no targets may be any.
+        let both = if theirs.is_empty() { theirs } else { own.union(&theirs) };
+        if !own.is_empty() && both.len() != own.len() {
             *self = Self::new(Root::Loose(both).into(), self.kind);
         }
     }
