@@ -73,6 +73,8 @@ impl<K: Key, C: Copy + PartialEq> Lockset<K, C> {
             self.held.remove(self.held.iter().position(|old| !old.status.is_sure()).unwrap_or(0));
         }
         if self.held.len() < MAX_ENTRIES {
+            // Locksets are many, and most have one entry.
+            self.held.reserve_exact(1);
             self.held.push(held);
         }
     }

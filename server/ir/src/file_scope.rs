@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use racelens_syntax::items::{Item, Role};
-use racelens_syntax::{Db, Name, Unit, limits, parse, unit};
+use racelens_syntax::{Db, Name, Unit, limits, parse, trimmed, unit};
 use rustc_hash::FxHashMap;
 
 use crate::code::{Gap, Mention, Var};
@@ -40,9 +40,23 @@ pub(crate) struct Scope {
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(crate) struct Declares {
-    pub scope: Scope,
-    pub gaps: Vec<Gap>,
-    pub mentions: Vec<Mention>,
+    /// In the order of the names. Most items declare just one, for which a table would be large.
+    names: Box<[(Name, Binding)]>,
+    tags: FxHashMap<Name, Type>,
+    gaps: Vec<Gap>,
+    mentions: Vec<Mention>,
+}
+
+impl Declares {
+    pub fn new(scope: Scope, gaps: Vec<Gap>, mentions: Vec<Mention>) -> Self {
+        let mut names = Box::from_iter(scope.names);
+        names.sort_unstable_by_key(|(name, _)| *name);
+        Self { names, tags: scope.tags, gaps, mentions: trimmed(mentions) }
+    }
+
+    fn binding(&self, name: Name) -> Option<Binding> {
+        self.names.binary_search_by_key(&name, |(own, _)| *own).ok().map(|position| self.names[position].1)
+    }
 }
 
 /// Declarations can refer to one another in a chain of any length, so the stack grows with it.
@@ -86,9 +100,8 @@ fn declaring(db: &dyn Db, unit: Unit, name: Name, tags: bool) -> impl Iterator<I
 /// All declarations of an identifier, merged.
 #[salsa::tracked(returns(copy), cycle_result = |_, _, _, _| None)]
 pub(crate) fn ordinary(db: &dyn Db, unit: Unit, name: Name) -> Option<Binding> {
-    let mut bindings = declaring(db, unit, name, false)
-        .filter_map(|item| declares(db, unit, item.clone()).scope.names.get(&name))
-        .copied();
+    let mut bindings =
+        declaring(db, unit, name, false).filter_map(|item| declares(db, unit, item.clone()).binding(name));
     // A later `typedef` of the same name says no more, and may depend on this one.
     bindings.next().map(|first| if let Binding::Type(_) = first { first } else { bindings.fold(first, merge) })
 }
@@ -99,12 +112,12 @@ pub(crate) fn ordinary_from(db: &dyn Db, unit: Unit, name: Name, from: &Arc<Item
         return ordinary(db, unit, name);
     }
     let first = declaring(db, unit, name, false).next().filter(|first| *first != from)?;
-    declares(db, unit, first.clone()).scope.names.get(&name).copied()
+    declares(db, unit, first.clone()).binding(name)
 }
 
 #[salsa::tracked(returns(copy), cycle_result = |_, _, _, _| None)]
 pub(crate) fn tag(db: &dyn Db, unit: Unit, name: Name) -> Option<Type> {
-    declaring(db, unit, name, true).find_map(|item| declares(db, unit, item.clone()).scope.tags.get(&name).copied())
+    declaring(db, unit, name, true).find_map(|item| declares(db, unit, item.clone()).tags.get(&name).copied())
 }
 
 /// The record that a tag names, if the unit defines it.

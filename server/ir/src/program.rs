@@ -426,8 +426,12 @@ pub fn variable<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> 
 }
 
 /// A function's code, or the code that initialises a variable. A function with none is unknown.
-#[salsa::tracked(returns(as_ref))]
-pub fn body<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> Option<Body> {
+#[salsa::tracked(returns(as_deref))]
+pub fn body<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> Option<Box<Body>> {
+    make_body(db, program, symbol).map(Box::new)
+}
+
+fn make_body(db: &dyn Db, program: Program<'_>, symbol: Symbol) -> Option<Body> {
     if let Some(plan) = program.plan(db) {
         let whole = program.whole(db);
         let code = body(db, whole, symbol)?;

@@ -19,20 +19,20 @@ impl Span {
     }
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Attribute {
     /// Without its underscores. `_Alignas` is `aligned`.
     pub name: Name,
     pub argument: Option<Argument>,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Argument {
     Expr(Expr),
     Type(Box<TypeName>),
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Specifier {
     /// A basic type, a qualifier or a storage class.
     Keyword(Name),
@@ -45,7 +45,7 @@ pub enum Specifier {
     Attribute(Attribute),
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Record {
     pub is_union: bool,
     pub tag: Option<Name>,
@@ -56,7 +56,7 @@ pub struct Record {
     pub span: Span,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Enum {
     pub tag: Option<Name>,
     pub underlying: Option<TypeName>,
@@ -64,7 +64,7 @@ pub struct Enum {
     pub attributes: Vec<Attribute>,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Derivation {
     /// With its qualifiers.
     Pointer(Vec<Name>),
@@ -75,7 +75,7 @@ pub enum Derivation {
     },
 }
 
-#[derive(Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Declarator {
     pub name: Option<Name>,
     /// Of the name, or of where it would be.
@@ -86,39 +86,39 @@ pub struct Declarator {
 }
 
 /// A type in an expression, or a parameter.
-#[derive(Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct TypeName {
     pub specifiers: Vec<Specifier>,
     pub declarator: Declarator,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct InitDeclarator {
     pub declarator: Declarator,
     pub width: Option<Expr>,
     pub initializer: Option<Initializer>,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Declaration {
     pub specifiers: Vec<Specifier>,
     pub declarators: Vec<InitDeclarator>,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Initializer {
     Expr(Expr),
     List(Vec<(Vec<Designator>, Initializer)>),
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Designator {
     Field(Name),
     /// An index, or the two ends of a range.
     Index(Expr, Option<Expr>),
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Function {
     pub specifiers: Vec<Specifier>,
     pub declarator: Declarator,
@@ -127,13 +127,13 @@ pub struct Function {
     pub body: Stmt,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Stmt {
     pub kind: StmtKind,
     pub span: Span,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum StmtKind {
     Empty,
     /// It could not be parsed.
@@ -165,7 +165,7 @@ pub enum StmtKind {
     Asm(Box<Asm>),
 }
 
-#[derive(Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Asm {
     pub template: String,
     /// Each with its constraint.
@@ -175,7 +175,7 @@ pub struct Asm {
     pub labels: Vec<Name>,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Expr {
     pub kind: ExprKind,
     /// Without any parentheses around it.
@@ -183,7 +183,7 @@ pub struct Expr {
 }
 
 /// Operators are kept as they are spelled.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ExprKind {
     Name(Name),
     Number(Name),

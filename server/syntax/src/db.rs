@@ -11,6 +11,11 @@ pub trait Db: salsa::Database {
     fn file(&self, path: &Path) -> File;
 }
 
+/// A value with no spare capacity in any of its vectors, for a query to keep. A clone allocates only what it needs.
+pub fn trimmed<T: Clone>(value: T) -> T {
+    value.clone()
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Contents {
     Text(Arc<str>),

@@ -2,7 +2,7 @@
 //!
 //! An [`Id`] is ordered and hashed by a fingerprint of its content, never by its address. So no result depends on which
 //! thread or which revision saw a value first. Interned values are never freed: they are small, and they grow with the
-//! number of distinct values, not with the number of edits.
+//! number of distinct values, not with the number of edits. What each edit makes anew does not belong here.
 
 use std::cmp::Ordering;
 use std::fmt;

@@ -278,6 +278,8 @@ pub fn lex(text: &str) -> Lexed {
         out.ranges.push(start as u32..end as u32);
         (starts_line, after_space) = (false, false);
     }
+    out.lexemes.shrink_to_fit();
+    out.ranges.shrink_to_fit();
     out
 }
 

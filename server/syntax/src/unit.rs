@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use crate::items::{self, Declared, Entry, Item, Role, Scope};
 use crate::lexer::{self, Lexeme};
 use crate::preprocess::{self, Preprocessor, Problem, Source, State, Token};
-use crate::{Db, Name, Unit};
+use crate::{Db, Name, Unit, trimmed};
 
 /// Consecutive items, indexed by the names that they declare.
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -19,7 +19,8 @@ struct Run {
 }
 
 impl Run {
-    fn new(entries: Vec<Entry>) -> Self {
+    fn new(mut entries: Vec<Entry>) -> Self {
+        entries.shrink_to_fit();
         let mut by_name: FxHashMap<_, SmallVec<_>> = FxHashMap::default();
         for (entry, index) in entries.iter().zip(0..) {
             for (declared, position) in entry.declares.iter().zip(0..) {
@@ -120,7 +121,7 @@ pub fn index(db: &dyn Db, unit: Unit) -> Index {
 /// The items that declare a name. This stops an edit to one item from reaching the users of another.
 #[salsa::tracked]
 pub fn declarations(db: &dyn Db, unit: Unit, name: Name) -> Vec<(Arc<Item>, Declared)> {
-    index(db, unit).declarations(name).map(|(entry, declared)| (entry.item.clone(), *declared)).collect()
+    trimmed(index(db, unit).declarations(name).map(|(entry, declared)| (entry.item.clone(), *declared)).collect())
 }
 
 /// Whether a system header declares a name, so that it belongs to another library.

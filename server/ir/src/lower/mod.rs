@@ -143,7 +143,7 @@ impl<'db> Lowerer<'db> {
 
     fn finish(mut self, made_up: bool) -> Body {
         self.resolve_gotos();
-        Body {
+        racelens_syntax::trimmed(Body {
             statics: self.statics,
             gaps: self.gaps,
             assertions: self.assertions,
@@ -156,7 +156,7 @@ impl<'db> Lowerer<'db> {
             damaged: self.damaged,
             provides: self.provides,
             ..finish::finish(self.code)
-        }
+        })
     }
 
     fn gap(&mut self, kind: GapKind, span: Span, message: String) {
@@ -273,7 +273,7 @@ pub(crate) fn declares(db: &dyn Db, unit: Unit, item: &Arc<Item>, root: &Stmt) -
         StmtKind::Asm(asm) => lowerer.asm_at_file_scope(asm, root.span),
         _ => {}
     }
-    Declares { scope: lowerer.scopes.swap_remove(0), gaps: lowerer.gaps, mentions: lowerer.mentions }
+    Declares::new(lowerer.scopes.swap_remove(0), lowerer.gaps, lowerer.mentions)
 }
 
 /// The body of a function, or the initialiser of a variable, that an item defines.

@@ -13,11 +13,11 @@ use std::sync::Arc;
 
 use crate::ast::Stmt;
 use crate::items::Item;
-use crate::{Db, GapKind, Span};
+use crate::{Db, GapKind, Span, trimmed};
 use normalise::Normaliser;
 use tree::Tree;
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Parsed {
     /// A declaration or a function, unless the item is empty or beyond repair.
     pub root: Option<Stmt>,
@@ -36,7 +36,7 @@ pub fn parsed<'db>(db: &'db dyn Db, item: &Arc<Item>) -> &'db Parsed {
 
 #[salsa::tracked]
 fn parse_item<'db>(db: &'db dyn Db, key: ItemKey<'db>) -> Parsed {
-    parse(key.item(db))
+    trimmed(parse(key.item(db)))
 }
 
 pub fn parse(item: &Item) -> Parsed {

@@ -18,6 +18,9 @@ use crate::locksets::contexts::{Activity, HeldLock};
 use crate::memory::{MemoryLocation, Object, PointsToSet};
 use crate::{IndexMap, IndexSet};
 
+/// So many mixes are kept for later objects. That bounds the memory, and changes no result.
+const MAX_MIXES: usize = 8192;
+
 /// Bytes of one object. They are `scattered` if their accesses may go to many other locations too.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct ByteRange {
@@ -119,6 +122,10 @@ impl<'w> Comparer<'w> {
     }
 
     pub fn object(&mut self, object: Object, ranges: &ByteRanges) -> Vec<Contended> {
+        if self.mixes.len() > MAX_MIXES {
+            self.mixes.clear();
+            self.worsts.clear();
+        }
         let mut wide = self.scattered.enter(&mut self.classes, object, ranges);
         let narrow = ranges.iter().filter(|(range, _)| !range.scattered);
         let narrow = Vec::from_iter(narrow.map(|(range, bundles)| (*range, self.mix(bundles.clone()))));

@@ -204,9 +204,9 @@ fn compare_all(db: &dyn Db, program: Program<'_>, activity: &Activity, distruste
     }
     add_aliases_by_type(db, program, &mut objects, &mut bundles, &mut classes);
     let mut comparer = Comparer::new(activity, classes, &races.groups, &bundles, &objects);
-    for (object, ranges) in &objects {
+    for (object, ranges) in objects {
         db.unwind_if_revision_cancelled();
-        races.contended.extend(comparer.object(*object, ranges));
+        races.contended.extend(comparer.object(object, &ranges));
     }
     races.contended.extend(comparer.scattered());
     Races { distrusted, ..races }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use fixedbitset::FixedBitSet;
 use racelens_ir::options::Stage;
 use racelens_ir::{Program, Symbol};
-use racelens_syntax::{Db, Id};
+use racelens_syntax::{Db, Id, trimmed};
 use rustc_hash::FxHashMap;
 
 use super::clues::OwnPhases;
@@ -161,6 +161,6 @@ pub(crate) fn listing<'db>(db: &'db dyn Db, program: Program<'db>, function: Sym
             contexts.push(near_context);
         }
     }
-    let locksets = collector.locksets.into_iter().map(Shared::new).collect();
+    let locksets = collector.locksets.into_iter().map(trimmed).map(Shared::new).collect();
     Arc::new(Listing { accesses, contexts, locksets, progress: states.into_iter().map(Shared::new).collect() })
 }

@@ -93,7 +93,7 @@ pub(super) struct Expansion {
     pub given: Vec<PointsToSet>,
     pub requests: Vec<Request>,
     /// By how far the thread has got with starting and joining others.
-    pub steps: Vec<(Shared<Progress>, Vec<Step>)>,
+    pub steps: Vec<(Shared<Progress>, Box<[Step]>)>,
 }
 
 /// Makes one [`Expansion`].
@@ -137,7 +137,7 @@ pub(super) fn expansion<'db>(db: &'db dyn Db, program: Program<'db>, context: Sh
     Some(Expansion {
         given: sure.map(|held| held.key.address.targets()).collect(),
         requests: expander.requests.into_iter().map(Request::new).collect(),
-        steps: steps.into_iter().map(|(progress, steps)| (Shared::new(progress), Vec::from_iter(steps))).collect(),
+        steps: steps.into_iter().map(|(progress, steps)| (Shared::new(progress), Box::from_iter(steps))).collect(),
     })
 }
 

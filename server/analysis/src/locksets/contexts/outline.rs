@@ -6,7 +6,7 @@ use std::cell::RefCell;
 use std::sync::Arc;
 
 use racelens_ir::{Program, Symbol, Var};
-use racelens_syntax::{Db, Span};
+use racelens_syntax::{Db, Span, trimmed};
 use rustc_hash::FxHashMap;
 
 use super::Idiom;
@@ -38,7 +38,7 @@ impl EventKind {
 }
 
 /// An action of a summary, with what the code around it says.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 struct Event {
     /// It is no run of tokens, but the rank and the part, for [`Spans::of`].
     span: Span,
@@ -162,12 +162,13 @@ pub(super) fn outline<'db>(
             action: renamed(action, &substitution),
         }));
         if !events.is_empty() {
-            let mut condition = condition.clone();
-            Arc::make_mut(&mut condition.sync).rewrite(&substitution);
-            conditions.push((condition, events));
+            let mut sync = (*condition.sync).clone();
+            sync.rewrite(&substitution);
+            let sync = if sync == *condition.sync { condition.sync.clone() } else { Arc::new(sync) };
+            conditions.push((PathCondition { sync, parameters: condition.parameters.clone() }, events));
         }
     }
-    Some(Outline { conditions, synthetic: summary.synthetic })
+    Some(Outline { conditions: trimmed(conditions), synthetic: summary.synthetic })
 }
 
 /// How many locks a function has taken itself.

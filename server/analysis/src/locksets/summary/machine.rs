@@ -149,10 +149,8 @@ pub(super) fn summarise(
     let events =
         machine.events.into_iter().flatten().map(|(condition, actions)| (condition, Vec::from_iter(actions))).collect();
     let Summariser { effect, notes, results, assumed_used, .. } = machine;
-    Some((
-        Summary { effect, notes, results: Vec::from_iter(results), leaks, events, synthetic: body.synthetic },
-        assumed_used,
-    ))
+    let summary = Summary { effect, notes, results: Vec::from_iter(results), leaks, events, synthetic: body.synthetic };
+    Some((racelens_syntax::trimmed(summary), assumed_used))
 }
 
 fn alias_classes(body: &Body) -> Vec<u32> {

@@ -304,7 +304,7 @@ pub struct HeapNotes {
 }
 
 /// All that one function does, relative to its entry.
-#[derive(Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Summary {
     pub effect: Effect,
     pub notes: HeapNotes,

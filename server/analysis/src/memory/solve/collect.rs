@@ -3,10 +3,12 @@
 //! A value can carry a pointer if it is at least as wide as one. A narrower integer can too while it is only copied,
 //! since a hand-written `memcpy` moves pointers in pieces. Arithmetic on such an integer may lead anywhere in the object.
 
+use std::sync::Arc;
+
 use racelens_ir::features::{self, Feature};
 use racelens_ir::types::Scalar;
 use racelens_ir::*;
-use racelens_syntax::Db;
+use racelens_syntax::{Db, trimmed};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::cells::{Content, Direction, Sort};
@@ -31,7 +33,7 @@ const MAX_SLOTS: u64 = 8;
 /// A function's constraints, with the registers that their nodes stand for.
 #[derive(Debug, PartialEq, Eq)]
 pub(in crate::memory) struct Numbered {
-    pub constraints: Constraints,
+    pub constraints: Arc<Constraints>,
     pub dead_ends: DeadEnds,
     /// As the dead ends number them.
     pub nodes: Vec<(Var, Node)>,
@@ -41,9 +43,13 @@ pub(in crate::memory) struct Numbered {
     pub globals: Vec<Symbol>,
 }
 
-#[salsa::tracked(returns(as_ref))]
-pub(in crate::memory) fn numbered<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Numbered> {
-    collect(db, program, function, &|callee| is_set_aside(db, program, function, callee))
+#[salsa::tracked(returns(as_deref))]
+pub(in crate::memory) fn numbered<'db>(
+    db: &'db dyn Db,
+    program: Program<'db>,
+    function: Symbol,
+) -> Option<Box<Numbered>> {
+    collect(db, program, function, &|callee| is_set_aside(db, program, function, callee)).map(Box::new)
 }
 
 /// `is_set_aside` tells the callees whose calls get no constraint.
@@ -64,12 +70,12 @@ pub(super) fn collect(
 }
 
 /// Free of register numbers, which any edit shifts.
-#[salsa::tracked(returns(as_ref))]
+#[salsa::tracked(returns(as_deref))]
 pub(in crate::memory) fn constraints<'db>(
     db: &'db dyn Db,
     program: Program<'db>,
     function: Symbol,
-) -> Option<Constraints> {
+) -> Option<Arc<Constraints>> {
     numbered(db, program, function).map(|numbered| numbered.constraints.clone())
 }
 
@@ -710,8 +716,8 @@ impl<'a> Collector<'a> {
         let mut nodes: Vec<_> = self.nodes.into_iter().collect();
         nodes.sort();
         Numbered {
-            dead_ends: dead_ends::split_off(&mut self.out),
-            constraints: self.out,
+            dead_ends: trimmed(dead_ends::split_off(&mut self.out)),
+            constraints: Arc::new(trimmed(self.out)),
             nodes,
             wrapper_calls: self.wrapper_calls,
             globals: self.globals.into_iter().collect(),

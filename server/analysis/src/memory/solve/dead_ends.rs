@@ -10,7 +10,7 @@ use crate::IndexSet;
 use crate::memory::Origin;
 
 /// What is left for after the solving, in the numbering from before.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(in crate::memory) struct DeadEnds {
     /// The nodes that are solved for, in their new order.
     pub solved: Vec<Node>,

@@ -4,6 +4,8 @@
 //! [dead ends](super::dead_ends). What it is given flows nowhere else, so that is worked out afterwards, from its callers' facts.
 //! The solver takes it to be called any number of times, by any thread. So to add or remove a call of one leaves the solution alone.
 
+use std::sync::Arc;
+
 use racelens_ir::program::thread_entry;
 use racelens_ir::{Op, Operand, Program, Role, Symbol};
 use racelens_syntax::Db;
@@ -63,7 +65,7 @@ fn is_wrapper_below(db: &dyn Db, program: Program<'_>, caller: Symbol, callee: S
 fn is_wrapper<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> bool {
     height(db, program, function).is_some()
         && collect(db, program, function, &|callee| is_wrapper_below(db, program, function, callee))
-            .is_some_and(|mut own| !own.constraints.uses_parameters())
+            .is_some_and(|own| !Arc::unwrap_or_clone(own.constraints).uses_parameters())
 }
 
 /// The functions that one calls, starts or registers by name.
