@@ -100,6 +100,35 @@ pub fn hover_after(client: &mut Client, source: &str, before: &str) -> String {
     answer["contents"]["value"].as_str().unwrap_or("none").to_owned()
 }
 
+/// A new compiler is asked for its macros before the analysis goes on, and this one answers only when the test lets it.
+#[cfg(unix)]
+#[test]
+fn a_hover_during_an_analysis_answers_from_the_last_one() {
+    use std::os::unix::fs::PermissionsExt;
+    let mut client = opened(SHOP, json!({"experimental": {"racelens": true}}), Value::Null);
+    // The overview is made when a round is over.
+    let finish = |client: &mut Client| client.request("racelens/overview", json!({}));
+    finish(&mut client);
+    let guarded = hover_after(&mut client, SHOP, "till.to");
+    assert!(guarded.contains("Guarded by `till_lock`"), "{guarded}");
+
+    let [compiler, hold] = ["held-cc", "hold"].map(|name| client.folder.path.join(name));
+    client.folder.write("hold", "");
+    client.folder.write(
+        "held-cc",
+        format!("#!/bin/sh\nwhile [ -e '{}' ]; do sleep 0.01; done\nexec cc \"$@\"\n", hold.display()),
+    );
+    std::fs::set_permissions(&compiler, std::fs::Permissions::from_mode(0o755)).unwrap();
+    client.notify("workspace/didChangeConfiguration", json!({"settings": {"racelens": {"compiler": compiler}}}));
+    client.edit("main.c", 2, range((10, 2), (10, 10)), "");
+    assert_eq!(hover_after(&mut client, SHOP, "till.to"), guarded);
+
+    std::fs::remove_file(hold).unwrap();
+    while !client.pushed("main.c", Some(2)).iter().any(|found| found["message"].as_str().unwrap().contains("total")) {}
+    finish(&mut client);
+    assert!(hover_after(&mut client, SHOP, "till.to").contains("**Races**"));
+}
+
 #[test]
 fn hovers_give_invariants_and_a_proved_assertion_has_a_mark() {
     let mut client = opened(POOL, json!({}), json!({"without": ["explore"]}));

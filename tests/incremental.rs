@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
-use racelens_ide::{Database, FileSystem, Project, Report};
+use racelens_ide::{Database, Depth, FileSystem, Project, Report};
 use racelens_syntax::{Contents, Db, Flags, Unit, headers};
 
 struct NoDisk;
@@ -50,10 +50,14 @@ impl Session {
     }
 
     pub fn report(&self) -> Report {
+        self.report_at(Depth::Full)
+    }
+
+    pub fn report_at(&self, depth: Depth) -> Report {
         let (db, project) = (self.db.clone(), self.project);
         racelens_ide::pool().install(move || {
             let mut report = Report::default();
-            report.add(&db, project, racelens_ide::Depth::Full, |_| true);
+            report.add(&db, project, depth, |_| true);
             report
         })
     }
@@ -72,10 +76,14 @@ impl Session {
 
     /// The names of the queries that an edit re-runs, in order.
     fn rerun_by(&mut self, name: &str, text: &str) -> Vec<String> {
-        self.report();
+        self.rerun_at(Depth::Full, name, text)
+    }
+
+    fn rerun_at(&mut self, depth: Depth, name: &str, text: &str) -> Vec<String> {
+        self.report_at(depth);
         self.executed.lock().unwrap().clear();
         self.set(name, text);
-        self.report();
+        self.report_at(depth);
         let mut names: Vec<String> =
             self.executed.lock().unwrap().iter().map(|query| query.split('(').next().unwrap().to_owned()).collect();
         names.sort();
@@ -194,6 +202,75 @@ fn taking_out_a_lock_does_not_solve_the_pointers_again() {
     let mut session = Session::new(&files());
     let rerun = session.rerun_by("worker.c", &WORKER.replace("LOCKED(count(job->id))", "count(job->id)"));
     assert_eq!((count(&rerun, "solution"), count(&rerun, "graph")), (0, 1));
+}
+
+/// `worker` has a section for each of some ways to reach a lock.
+const LOCKING: &str = "#include <pthread.h>
+#include <stdlib.h>
+struct guard { int spare; pthread_mutex_t mutex; };
+struct shop { pthread_mutex_t first; struct guard guard; struct shop *owner; int sales; };
+static void check(int failed) { if (failed) abort(); }
+static void enter(struct guard *guard) { check(pthread_mutex_lock(&guard->mutex)); }
+static void leave(struct guard *guard) { check(pthread_mutex_unlock(&guard->mutex)); }
+static void *worker(void *arg) {
+  struct shop *shop = arg;
+  shop->owner->sales++;
+  pthread_mutex_lock(&shop->first); shop->sales++; pthread_mutex_unlock(&shop->first);
+  pthread_mutex_lock(&shop->owner->first); shop->sales++; pthread_mutex_unlock(&shop->owner->first);
+  enter(&shop->guard); shop->sales++; leave(&shop->guard);
+  return 0;
+}
+int main(void) {
+  pthread_t t;
+  struct shop *shop = calloc(1, sizeof *shop);
+  shop->owner = shop;
+  pthread_create(&t, 0, worker, shop);
+  enter(&shop->guard); shop->sales++; leave(&shop->guard);
+}
+";
+
+#[test]
+fn nor_does_taking_out_one_that_is_a_first_member_or_behind_a_pointer_or_a_wrapper() {
+    let mut session = Session::new(&[("main.c", LOCKING.into())]);
+    for section in LOCKING.lines().skip(10).take(3) {
+        session.set("main.c", LOCKING);
+        let rerun = session.rerun_at(Depth::Locksets, "main.c", &LOCKING.replacen(section, "shop->sales++;", 1));
+        assert_eq!((count(&rerun, "solution"), count(&rerun, "graph")), (0, 1), "{section}");
+    }
+}
+
+#[test]
+fn a_lock_taken_out_reruns_only_the_contexts_and_the_data_of_its_section() {
+    let reruns = |others: usize| {
+        let text = groups(1 + others).replace("used0 += 1,", "use(),").replacen(
+            "static void *worker0",
+            "static void use(void) { used0 += 1; }\nstatic void *worker0",
+            1,
+        ) + &crate::large_programs::padding();
+        let mut session = Session::new(&[("main.c", text.clone())]);
+        let edited = text.replace("pthread_mutex_lock(&lock0);", "").replace("pthread_mutex_unlock(&lock0);", "");
+        let rerun = session.rerun_at(Depth::Suspects, "main.c", &edited);
+        let shown = session.report_at(Depth::Suspects).findings.into_iter().map(|finding| finding.subject);
+        assert_eq!(Vec::from_iter(shown), ["used0", "spare0"]);
+        ["expansion", "listing", "judgement", "races"].map(|name| count(&rerun, name))
+    };
+    // Those of `worker0` and `use`, and of the two variables.
+    assert_eq!([reruns(1), reruns(9)], [[2, 2, 2, 0]; 2]);
+}
+
+#[test]
+fn an_edit_in_a_recursion_tries_no_other_member_again() {
+    let reruns = |members: usize| {
+        let member = |n| format!("void step{n}(int n) {{ total{n} += 1; if (n) step{}(n - 1); }}\n", (n + 1) % members);
+        let text = String::from_iter((0..members).map(|n| format!("static int total{n}; void step{n}(int);\n")))
+            + &String::from_iter((0..members).map(member));
+        let mut session = Session::new(&[("steps.c", text.clone())]);
+        let rerun = session.rerun_at(Depth::Locksets, "steps.c", &text.replace("total0 += 1", "total0 += 1, total0--"));
+        (count(&rerun, "summary"), count(&rerun, "attempt"))
+    };
+    let [(few, few_tries), (many, many_tries)] = [reruns(3), reruns(30)];
+    assert_eq!([few, many], [1, 1]);
+    assert!(few_tries > 0 && many_tries <= few_tries + 1, "{few_tries}, {many_tries}");
 }
 
 #[test]

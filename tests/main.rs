@@ -14,6 +14,7 @@ mod fixes;
 mod fixtures;
 mod generated;
 mod incremental;
+mod large_programs;
 mod linux;
 mod memory_cap;
 mod monitors;

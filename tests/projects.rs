@@ -32,6 +32,25 @@ fn each_main_is_a_program_of_its_own() {
 }
 
 #[test]
+fn a_finding_that_many_programs_have_is_reported_once_with_the_sites_of_all() {
+    let library = "#include <pthread.h>\nint common;\nstatic void *worker(void *arg) { common = 1; return arg; }\n\
+        void start(void) { pthread_t t; pthread_create(&t, 0, worker, 0); }\n";
+    let test = |body| format!("extern int common; void start(void);\nint main(void) {{ {body} }}\n");
+    let [racy, quiet] = ["start(); return common;", "common = 2; start();"].map(test);
+    let mut files = vec![("library.c", library), ("a.c", &racy), ("b.c", &quiet), ("c.c", &racy)];
+    let check = |files: &[(&str, &str)]| {
+        let report = Folder::new(files).check(&[]);
+        let common = &report["findings"][0];
+        assert!(!items(&common["fixes"]).is_empty());
+        [subjects(&report).join(" "), each(&common["sites"], "file").join(" ")]
+    };
+    assert_eq!(check(&files), ["common", "library.c a.c c.c"]);
+    // With so many, they are analysed in turns.
+    files.extend([("d.c", &*quiet), ("e.c", &racy), ("other.c", RACY)]);
+    assert_eq!(check(&files), ["common count", "library.c a.c c.c e.c"]);
+}
+
+#[test]
 fn of_two_files_that_define_a_name_each_program_takes_the_one_that_it_can_be_linked_with() {
     let commands = "void start(void *(*)(void *));\nstatic int served;\n\
         static void *serve(void *arg) { served++; return arg; }\nvoid run(void) { start(serve); served++; }\n";

@@ -12,7 +12,7 @@ use std::time::Instant;
 use anyhow::Context;
 use generated::Size;
 use racelens::project::{Loader, Root, disk};
-use racelens_ide::{Depth, Project, Report};
+use racelens_ide::{Certainty, Coverage, Depth, Project, Report};
 use racelens_syntax::Contents;
 
 /// Of each kind.
@@ -31,9 +31,10 @@ fn percentile(times: &mut [f64], per_cent: usize) -> f64 {
     times.get((times.len() * per_cent).div_ceil(100).saturating_sub(1)).copied().unwrap_or(f64::NAN)
 }
 
+/// As the server does.
 fn analyse(loader: &Loader, project: Project, depth: Depth) {
-    let db = loader.db.clone();
-    racelens_ide::pool().install(move || Report::default().add(&db, project, depth, |_| true));
+    let (db, coverage) = (loader.db.clone(), Coverage { depth, least: Certainty::Likely });
+    racelens_ide::pool().install(move || Report::default().add(&db, project, coverage, |_| true));
 }
 
 /// With the time that it has taken.
@@ -84,7 +85,7 @@ fn measure(path: &Path) -> anyhow::Result<()> {
             analyse(&loader, project, Depth::Full);
             loader.db.set_contents(*file, Contents::Text(text.into()));
             tracing::info!(target: "racelens", "after {kind}");
-            let quick = seconds(|| analyse(&loader, project, Depth::Quick));
+            let quick = seconds(|| analyse(&loader, project, Depth::Suspects));
             tracing::info!(target: "racelens", "late stages");
             first.push(quick);
             last.push(quick + seconds(|| analyse(&loader, project, Depth::Full)));
@@ -122,7 +123,7 @@ fn grow(file: &Path) -> anyhow::Result<()> {
         let [more_time, more_memory] = cost(file, size)?;
         println!("ten times the {what}: {:.1} x the time, {:.1} x the memory", more_time / time, more_memory / memory);
     }
-    let [time, memory] = cost(file, Size { lists: 17_000, ..small })?;
+    let [time, memory] = cost(file, Size { lists: 66_500, ..small })?;
     println!("{} lines: {time:.1} s, {memory:.0} MB", std::fs::read_to_string(file)?.lines().count());
     Ok(())
 }
