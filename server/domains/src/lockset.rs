@@ -90,9 +90,11 @@ impl<K: Key, C: Copy + PartialEq> Lockset<K, C> {
             return self.release(Released { weak: true, ..released });
         }
         let aliases = |held: &Held<K, C>| released.key.as_ref().is_none_or(|key| key.may_alias(&held.key));
-        let likeliest = self.held.iter().rposition(|held| aliases(held) && held.status != Status::Failed);
-        let likeliest = likeliest.filter(|_| !released.weak).map(|position| self.held.remove(position));
-        for held in self.held.iter_mut().filter(|held| aliases(held)) {
+        let may_be_it = |held: &Held<K, C>| !released.weak && held.status != Status::Failed && aliases(held);
+        let likeliest = self.held.iter().rposition(may_be_it).map(|position| self.held.remove(position));
+        let may_change =
+            |held: &Held<K, C>| likeliest.is_some() || !matches!(held.status, Status::Failed | Status::Doubtful);
+        for held in self.held.iter_mut().filter(|held| may_change(held) && aliases(held)) {
             held.status = if held.status == Status::Failed { Status::Failed } else { Status::Doubtful };
             // If this is the one that was released, the other is still held.
             likeliest.iter().for_each(|likeliest| held.key.cover(&likeliest.key));

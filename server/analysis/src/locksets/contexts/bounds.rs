@@ -53,8 +53,10 @@ impl Request {
                 return finer.clone();
             }
             let mut context = Context::clone(finer);
-            context.sync.locks.held.retain(is_in_callees_terms);
-            context.sync.locks.held.push(any_lock());
+            context.change_sync(|sync| {
+                sync.locks.held.retain(is_in_callees_terms);
+                sync.locks.held.push(any_lock());
+            });
             Shared::new(context)
         })
     }
@@ -122,8 +124,8 @@ impl Contexts {
 
     /// The coarsest form of a context.
     fn with_common_locks(&mut self, budget: Budget, finer: &Context) -> Shared<Context> {
-        let mut context = finer.clone();
-        let SyncState { locks, spawns, .. } = &mut context.sync;
+        let mut sync = SyncState::clone(&finer.sync);
+        let SyncState { locks, spawns, .. } = &mut sync;
         locks.held.retain(is_in_callees_terms);
         let common = self.common_locks.entry(budget);
         let common = common.or_insert_with(|| Vec::from_iter(IndexSet::from_iter(locks.held.iter().cloned())));
@@ -139,7 +141,7 @@ impl Contexts {
         }
         spawns.lose_track();
         (spawns.registered, spawns.withdrawn) = (Registered::All, Vec::new());
-        Shared::new(context)
+        Shared::new(Context { sync: Shared::new(sync), ..finer.clone() })
     }
 }
 

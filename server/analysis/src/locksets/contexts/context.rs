@@ -15,7 +15,7 @@ use crate::locksets::summary::state::SyncState;
 use crate::locksets::summary::value::{Address, Atom, LockKind, LockName, Root, Value};
 use crate::locksets::summary::{self, PathCondition, Privacy, Provenance, parameter_bit};
 use crate::memory::{CloneId, Move, Point, PointsToSet};
-use crate::{IndexSet, Site, memory};
+use crate::{IndexSet, Shared, Site, memory};
 
 /// A value, and how the thread came by it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -34,7 +34,7 @@ pub(super) struct Context {
     /// Which call or thread it serves, if it is a starter or a start stub.
     pub clone: Option<CloneId>,
     pub arguments: Vec<Argument>,
-    pub sync: SyncState,
+    pub sync: Shared<SyncState>,
     /// The innermost calls that lead here, if the function may start a thread.
     pub callers: Vec<Point>,
     /// Where to place the accesses of a function that has no source.
@@ -49,11 +49,17 @@ impl Context {
             function,
             clone: None,
             arguments: vec![argument],
-            sync: SyncState::default(),
+            sync: Shared::default(),
             callers: Vec::new(),
             blame: None,
             is_merged: false,
         }
+    }
+
+    pub fn change_sync(&mut self, change: impl FnOnce(&mut SyncState)) {
+        let mut sync = SyncState::clone(&self.sync);
+        change(&mut sync);
+        self.sync = Shared::new(sync);
     }
 
     /// Makes it stand for calls with any arguments. It keeps which of them are private, and which locks they lead to.
@@ -65,11 +71,12 @@ impl Context {
             _ => None,
         };
         let atoms = Vec::from_iter(self.arguments.iter().map(atom_of));
-        self.sync.rewrite(&|atom, _: &PointsToSet| {
+        let parameter = |atom, _: &PointsToSet| {
             let position = atoms.iter().position(|own| *own == Some(atom))?;
             let targets = facts.parameters.get(position).filter(|targets| !targets.is_empty())?;
             Some(Value::of(Atom::Var(Var(position as u32)), targets))
-        });
+        };
+        self.change_sync(|sync| sync.rewrite(&parameter));
         for argument in &mut self.arguments {
             *argument = Argument { is_private: argument.is_private, ..Argument::default() };
         }
@@ -232,7 +239,7 @@ impl Context {
             function,
             clone: None,
             arguments,
-            sync,
+            sync: Shared::new(sync),
             is_merged: has_function,
             callers: callers.collect(),
             blame: if synthetic { site } else { None },

@@ -19,6 +19,7 @@ use super::sections::sections;
 
 use crate::IndexSet;
 use crate::locksets::summary::lock_calls::lock_calls;
+use crate::locksets::summary::state::SyncState;
 use crate::locksets::summary::value::{Atom, Substitution, Value};
 use crate::locksets::summary::{self, Action, PathCondition, Provenance, SymbolicAccess};
 use crate::memory::{self, PointsToSet};
@@ -211,11 +212,7 @@ pub(super) struct ContextEvent<'a> {
 
 impl Outline {
     /// Visits what may happen in a context, one path condition at a time.
-    pub fn visit<'a>(
-        &'a self,
-        context: &Context,
-        mut visit: impl FnMut(&summary::state::SyncState, &[ContextEvent<'a>]),
-    ) {
+    pub fn visit<'a>(&'a self, context: &Context, mut visit: impl FnMut(&SyncState, &[ContextEvent<'a>])) {
         let conditions = Vec::from_iter(self.conditions.iter().filter(|(condition, _)| context.allows(condition)));
         let mut least_odd = FxHashMap::<Span, Oddness>::default();
         let is_plain = conditions
@@ -229,7 +226,7 @@ impl Outline {
         }
         let mut steps = Vec::new();
         for (condition, events) in conditions {
-            let mut sync = context.sync.clone();
+            let mut sync = SyncState::clone(&context.sync);
             sync.then(
                 &context.own_sync(&condition.sync),
                 &|atom, targets: &PointsToSet| context.substitution(atom, targets),

@@ -143,7 +143,7 @@ impl ContextBuilder<'_> {
         if callee.footprint & 1 == 0 {
             entry.arguments[0] = Argument::default();
         }
-        entry.sync.locks.held = passed.to_vec();
+        entry.change_sync(|sync| sync.locks.held = passed.to_vec());
 
         let context = self.enter(&Request::new(Shared::new(entry)));
         let key = match thread.start {

@@ -104,7 +104,7 @@ pub fn lock_calls<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol)
             _ => {}
         }
     }
-    calls
+    racelens_syntax::trimmed(calls)
 }
 
 impl super::Effect {

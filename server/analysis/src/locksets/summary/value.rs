@@ -49,7 +49,26 @@ pub enum Root {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Address {
     pub root: Root,
-    pub moves: SmallVec<[Move<Index>; 2]>,
+    pub moves: Moves,
+}
+
+/// The moves of an [`Address`]. Its copies in summaries and contexts are many, and share them.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Moves(Option<Arc<[Move<Index>]>>);
+
+impl FromIterator<Move<Index>> for Moves {
+    fn from_iter<I: IntoIterator<Item = Move<Index>>>(moves: I) -> Self {
+        let moves = SmallVec::<[_; 8]>::from_iter(moves);
+        Self((!moves.is_empty()).then(|| moves[..].into()))
+    }
+}
+
+impl std::ops::Deref for Moves {
+    type Target = [Move<Index>];
+
+    fn deref(&self) -> &Self::Target {
+        self.0.as_deref().unwrap_or_default()
+    }
 }
 
 /// An address as `root + offset + Σ atom·stride`.
@@ -63,13 +82,16 @@ pub struct Linear {
 
 impl From<Root> for Address {
     fn from(root: Root) -> Self {
-        Self { root, moves: SmallVec::new() }
+        Self { root, moves: Moves::default() }
     }
 }
 
 impl Address {
     pub fn then(mut self, moves: impl IntoIterator<Item = Move<Index>>) -> Self {
-        self.moves.extend(moves);
+        let mut moves = moves.into_iter().peekable();
+        if moves.peek().is_some() {
+            self.moves = self.moves.iter().copied().chain(moves).collect();
+        }
         if self.moves.len() > MAX_MOVES { Root::Loose(self.targets()).into() } else { self }
     }
 
@@ -116,7 +138,7 @@ impl Address {
             Root::Loose(_) => return None,
         };
         let mut terms = Some(SmallVec::new());
-        for step in &self.moves {
+        for step in self.moves.iter() {
             let (index, stride) = match *step {
                 Move::View(_) => continue,
                 Move::Shift(bytes) => (Index::Known(bytes), 1),
@@ -148,12 +170,17 @@ impl Address {
 
     pub fn atoms(&self) -> impl Iterator<Item = Atom> {
         let root = if let Root::Atom(atom, _) = self.root { Some(atom) } else { None };
-        root.into_iter().chain(self.moves.iter().filter_map(|step| match *step {
+        root.into_iter().chain(self.indices())
+    }
+
+    /// The atoms in its indices.
+    fn indices(&self) -> impl Iterator<Item = Atom> {
+        self.moves.iter().filter_map(|step| match *step {
             Move::Element { index: Index::Atom(atom, _), .. } | Move::Advance { index: Index::Atom(atom, _), .. } => {
                 Some(atom)
             }
             _ => None,
-        }))
+        })
     }
 
     pub fn rewrite(&self, substitution: &impl Substitution) -> Self {
@@ -171,6 +198,9 @@ impl Address {
                 .unwrap_or_else(|| Root::Loose(targets.clone()).into()),
             root => root.clone().into(),
         };
+        if start.moves.is_empty() && self.indices().next().is_none() {
+            return Self { moves: self.moves.clone(), ..start };
+        }
         start.then(moves)
     }
 }
