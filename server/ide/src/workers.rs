@@ -158,7 +158,7 @@ pub(crate) fn analyse(
                 project,
                 position,
                 |db, program| _ = (races::races(db, program), evidence::evidence(db, program)),
-                |db, program| _ = contexts::activity(db, program),
+                |db, program| _ = (locking::cycles(db, program), contexts::activity(db, program)),
             ),
         };
         let has_races = stage("summaries", &summaries)

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use crate::items::{self, Declared, Entry, Item, Role, Scope};
 use crate::lexer::{self, Lexeme};
 use crate::preprocess::{self, Preprocessor, Problem, Source, State, Token};
-use crate::{Db, Name, Unit, trimmed};
+use crate::{Db, Name, Unit, parse, trimmed};
 
 /// Consecutive items, indexed by the names that they declare.
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -62,9 +62,12 @@ fn prelude(db: &dyn Db, unit: Unit) -> Prelude {
     preprocessor.read_main(leading_lexemes(db, unit), 0);
     let (state, tokens) = preprocessor.finish();
     let mut scope = Scope::default();
-    let entries = items::split(&tokens, &mut scope);
+    let mut entries = items::split(&tokens, &mut scope);
     if entries.last().is_some_and(|entry| entry.malformed) {
         return Prelude { state, scope: Scope::default(), run: Arc::default(), unsplit: tokens };
+    }
+    for entry in &mut entries {
+        entry.item = parse::shared(db, &entry.item);
     }
     Prelude { state, scope, run: Arc::new(Run::new(entries)), unsplit: Vec::new() }
 }

@@ -29,6 +29,11 @@ struct ItemKey<'db> {
     item: Arc<Item>,
 }
 
+/// The one copy of an item that all units may keep.
+pub(crate) fn shared(db: &dyn Db, item: &Arc<Item>) -> Arc<Item> {
+    ItemKey::new(db, item.clone()).item(db).clone()
+}
+
 /// An item's tree. Units that include the same header share it.
 pub fn parsed<'db>(db: &'db dyn Db, item: &Arc<Item>) -> &'db Parsed {
     parse_item(db, ItemKey::new(db, item.clone()))
