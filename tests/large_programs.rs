@@ -98,3 +98,22 @@ fn the_suspects_alone_show_the_races_that_all_accesses_do() {
     }
     assert!(compared > 20, "{compared}");
 }
+
+#[test]
+fn a_file_in_too_many_programs_is_analysed_in_some_and_says_so() {
+    let library = format!(
+        "#include <pthread.h>\nint common;\nstatic void *worker(void *arg) {{ common = 1; return arg; }}\n\
+         void start(void) {{ pthread_t t; pthread_create(&t, 0, worker, 0); }}\n#if 0\n{}#endif\n",
+        "a b c d e f g h i j\n".repeat(20_000)
+    );
+    let test = |body| format!("extern int common; void start(void);\nint main(void) {{ {body} }}\n");
+    let [racy, quiet] = ["start(); common++;", "common = 2; common = 3; start();"].map(test);
+    let files = [("library.c", &*library), ("a.c", &quiet), ("b.c", &racy), ("c.c", &quiet)];
+    let mut client = Client::start(&files, cannot_refresh(), Value::Null);
+    client.open("library.c");
+    let found = client.pull("library.c");
+    assert_eq!(codes(&found), ["budget"]);
+    assert!(found[0]["message"].as_str().unwrap().contains("is in 3 programs, and is analysed here in 2"));
+    client.open("b.c");
+    assert_eq!(codes(&client.pull("library.c")), ["data-race"]);
+}

@@ -1,5 +1,6 @@
 //! Quick fixes. They are tried in a second database, so that trying them neither blocks an edit nor is cancelled by one.
 
+use std::cell::LazyCell;
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use tower_lsp_server::ls_types::{Range, Uri};
 
 use super::positions::Units;
 use super::reports::Level;
+use super::selection::Selection;
 use super::snapshot::{Document, Snapshot};
 use crate::project::{Blueprint, Loader};
 
@@ -95,7 +97,8 @@ impl Workshop {
         let file = self.loader.db.file(&order.path);
         for (project, (_, wanted)) in projects.into_iter().zip(&order.wanted) {
             let (db, mut report) = (&mut self.loader.db, racelens_ide::Report::default());
-            report.add(db, project, Depth::Full, |program| super::snapshot::is_in(db, program, file));
+            let chosen = LazyCell::new(|| Selection::of(db, project, file).chosen);
+            report.add(db, project, Depth::Full, |program| chosen.contains(&program));
             let mut trial = Trial::new(db, project, usize::MAX);
             for finding in report.findings {
                 let is_wanted = |site: &racelens_ide::FindingSite| {

@@ -2,14 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use racelens_ide::{Certainty, Finding, Location, Mark, Program, Status, overview, programs};
+use racelens_ide::{Certainty, Finding, Location, Mark, Status, overview};
 use racelens_syntax::{File, lexer};
 use serde_json::{Value, json};
 use tower_lsp_server::ls_types::*;
 
 use super::recall::Recall;
 use super::reports::Level;
-use super::snapshot::{Scope, Snapshot, is_in};
+use super::snapshot::Snapshot;
 use crate::output::gap_name;
 
 /// The overview lists so many accesses of a location.
@@ -22,14 +22,6 @@ pub(super) fn markdown(value: String, range: Option<Range>) -> Hover {
 }
 
 impl Snapshot {
-    pub(super) fn programs_with(&self, file: File) -> impl Iterator<Item = (&Scope, Program<'_>)> {
-        let all = self
-            .scopes
-            .iter()
-            .flat_map(|scope| programs(&self.db, scope.project).into_iter().map(move |program| (scope, program)));
-        all.filter(move |(_, program)| is_in(&self.db, *program, file))
-    }
-
     pub fn hover_at(&self, recall: &Recall, uri: &Uri, file: File, offset: u32) -> Option<Hover> {
         let (location, value) =
             self.programs_with(file).find_map(|(_, program)| racelens_ide::hover(&self.db, program, file, offset))?;
@@ -184,7 +176,7 @@ impl Snapshot {
                 );
                 shared.push(self.row(&finding.subject, &format!("{certainty} race"), kind, location, accesses));
             }
-            for program in programs(db, scope.project).into_iter().filter(|program| self.is_open(*program)) {
+            for program in self.open_programs(scope.project) {
                 threads.extend(self.thread_rows(&overview::threads(db, program), None));
                 for (subject, locks, marks) in overview::guarded(db, program) {
                     let (detail, first) =

@@ -13,6 +13,7 @@ mod pull;
 mod recall;
 mod reports;
 mod round;
+mod selection;
 mod snapshot;
 mod workspace;
 

@@ -1,17 +1,19 @@
 //! The state of the workspace at one moment, and its diagnostics.
 
+use std::cell::LazyCell;
 use std::collections::HashMap;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 
 use racelens_ide::{Certainty, Coverage, Database, Depth, Finding, Location, Mark, Program, Project, Report};
-use racelens_syntax::{File, GapKind, headers, lexer, unit};
+use racelens_syntax::{File, GapKind, headers, lexer};
 use tower_lsp_server::ls_types::{
     Diagnostic, DiagnosticRelatedInformation, DiagnosticSeverity, NumberOrString, Uri, {self as lsp},
 };
 
 use super::positions::Units;
 use super::reports::{Level, Reports};
+use super::selection::Selection;
 use crate::output::{gap_name, unused_allows};
 use crate::settings::{self, Settings};
 
@@ -70,12 +72,6 @@ pub(super) enum Interruption {
     Failed,
 }
 
-/// Whether a file is one of a program's, or is included by one.
-pub(super) fn is_in(db: &Database, program: Program<'_>, file: File) -> bool {
-    let includes = |unit: &racelens_syntax::Unit| unit::index(db, *unit).files.iter().any(|source| source.file == file);
-    racelens_ir::program::units(db, program).iter().any(includes)
-}
-
 impl Snapshot {
     pub fn attempt<T>(&self, work: impl FnOnce(&Self) -> T) -> Result<T, Interruption> {
         panic::catch_unwind(AssertUnwindSafe(|| work(self))).map_err(|payload| {
@@ -87,15 +83,34 @@ impl Snapshot {
         })
     }
 
-    pub fn is_open(&self, program: Program<'_>) -> bool {
-        self.documents.iter().any(|document| is_in(&self.db, program, document.file))
+    /// Those that are analysed for any open file, in the project's order.
+    pub fn open_programs(&self, project: Project) -> Vec<Program<'_>> {
+        let of_each = self.documents.iter().flat_map(|document| Selection::of(&self.db, project, document.file).chosen);
+        let (open, mut all) = (Vec::from_iter(of_each), racelens_ide::programs(&self.db, project));
+        all.retain(|program| open.contains(program));
+        all
+    }
+
+    /// Those that are analysed for a file.
+    pub fn programs_with(&self, file: File) -> impl Iterator<Item = (&Scope, Program<'_>)> {
+        self.scopes.iter().flat_map(move |scope| {
+            Selection::of(&self.db, scope.project, file).chosen.into_iter().map(move |program| (scope, program))
+        })
+    }
+
+    /// For each open file, that some of its programs are not analysed, if that is so.
+    fn notices(&self, project: Project) -> Vec<(Location, String)> {
+        let open = self.open_programs(project);
+        let notice = |&Document { file, .. }: &Document| {
+            Some((Location { file, start: 0, end: 0 }, Selection::of(&self.db, project, file).notice(&open)?))
+        };
+        self.documents.iter().filter_map(notice).collect()
     }
 
     /// Whether a document is in a program whose late stages do not keep up with typing.
     pub fn is_in_large_program(&self, uri: &Uri) -> bool {
         let Some(document) = self.documents.iter().find(|document| document.uri == *uri) else { return false };
-        let mut programs = self.scopes.iter().flat_map(|scope| racelens_ir::program::programs(&self.db, scope.project));
-        programs.any(|program| is_in(&self.db, program, document.file) && racelens_ide::is_large(&self.db, program))
+        self.programs_with(document.file).any(|(_, program)| racelens_ide::is_large(&self.db, program))
     }
 
     pub fn version(&self, file: File) -> Option<i32> {
@@ -118,7 +133,8 @@ impl Snapshot {
                 Level::Full | Level::Whole => Depth::Full,
             };
             let mut report = Report::default();
-            report.add(&self.db, scope.project, Coverage { depth, least }, |program| self.is_open(program));
+            let open = LazyCell::new(|| self.open_programs(scope.project));
+            report.add(&self.db, scope.project, Coverage { depth, least }, |program| open.contains(&program));
             report
         };
         self.shared.get_or_make(level, || self.scopes.iter().map(make).collect())
@@ -202,6 +218,11 @@ impl Snapshot {
             self.documents.iter().map(|document| (document.file, Vec::new())).collect();
         for (scope, report) in self.scopes.iter().zip(&*self.reports(level)) {
             let least = scope.settings.least();
+            for (location, message) in report.is_complete().then(|| self.notices(scope.project)).unwrap_or_default() {
+                let notice =
+                    self.diagnostic(location, DiagnosticSeverity::INFORMATION, gap_name(GapKind::Budget), message);
+                by_file.entry(location.file).or_default().push(notice);
+            }
             for (location, message) in unused_allows(report) {
                 let tags = Some(vec![lsp::DiagnosticTag::UNNECESSARY]);
                 by_file.entry(location.file).or_default().push(Diagnostic {
