@@ -218,7 +218,9 @@ impl Snapshot {
             self.documents.iter().map(|document| (document.file, Vec::new())).collect();
         for (scope, report) in self.scopes.iter().zip(&*self.reports(level)) {
             let least = scope.settings.least();
-            for (location, message) in report.is_complete().then(|| self.notices(scope.project)).unwrap_or_default() {
+            // After a failure, to ask for the programs might fail again.
+            let notices = if report.is_complete() { self.notices(scope.project) } else { Vec::new() };
+            for (location, message) in notices {
                 let notice =
                     self.diagnostic(location, DiagnosticSeverity::INFORMATION, gap_name(GapKind::Budget), message);
                 by_file.entry(location.file).or_default().push(notice);
