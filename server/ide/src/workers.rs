@@ -8,7 +8,7 @@ use racelens_analysis::locksets::{contexts, summary};
 use racelens_analysis::memory;
 use racelens_analysis::questions::Prover;
 use racelens_ir::{Program, Project, program};
-use racelens_provers::values;
+use racelens_provers::{slices, values};
 use racelens_syntax::{Unit, parse, unit};
 use rayon::prelude::*;
 
@@ -173,7 +173,18 @@ pub(crate) fn analyse(
     let cycles = if depth == Depth::Suspects { locking::likely_cycles } else { locking::cycles };
     stage("locks", &|| _ = (cycles(db, program), locking::misuses(db, program)));
     for &prover in depth.provers() {
-        if !stage(prover.name(), &|| _ = racelens_provers::answers(db, program, prover)) {
+        let prove = || {
+            if prover == Prover::Slices {
+                (0..slices::count(db, program)).into_par_iter().with_max_len(1).for_each_with(
+                    db.clone(),
+                    |db, slice| {
+                        slices::prove_one(db, program::programs(db, project)[position], slice);
+                    },
+                );
+            }
+            racelens_provers::answers(db, program, prover);
+        };
+        if !stage(prover.name(), &prove) {
             return if prover == Prover::Values { Depth::Locksets } else { Depth::Quick };
         }
     }

@@ -11,7 +11,7 @@ mod cone;
 mod cut;
 mod index;
 
-use std::cell::{Cell, OnceCell};
+use std::cell::{Cell, LazyCell, OnceCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
@@ -44,6 +44,7 @@ const SLICE_OVERHEAD: usize = 50;
 const MAX_ACCESSES: usize = 400;
 
 /// Questions that are put together.
+#[derive(Clone)]
 struct Inquiry {
     /// A location's races, or else the assertions of one function.
     location: Option<usize>,
@@ -88,16 +89,30 @@ struct Spent {
     hidden_steps: usize,
 }
 
+/// The slices of a program, before any is proved.
+#[derive(Default)]
+struct Cuts {
+    plans: IndexSet<Plan>,
+    /// Each with the position of its plan, or with why it has none.
+    inquiries: Vec<(Inquiry, Result<usize, Bound>)>,
+}
+
+impl Cuts {
+    fn add(&mut self, inquiry: &Inquiry, plan: Result<Plan, Bound>) {
+        self.inquiries.push((inquiry.clone(), plan.map(|plan| self.plans.insert_full(plan).0)));
+    }
+}
+
+/// Makes the [`Cuts`].
 struct Slicer<'db> {
     db: &'db dyn Db,
     program: Program<'db>,
-    open: Ledger<'db>,
     calls: CallIndex,
     memory: OnceCell<MemoryIndex>,
     cones: FxHashMap<Exclusions, Rc<Cone>>,
     unrelated: Unrelated,
     spent: Spent,
-    out: Slices,
+    out: Cuts,
 }
 
 /// Those that no prover has been able to look at properly.
@@ -200,20 +215,19 @@ impl<'db> Slicer<'db> {
         tracing::debug!(?inquiry.sites, cut.size, steps);
         Ok(cut.plan)
     }
+}
 
+impl Slices {
     fn skip(&mut self, inquiry: &Inquiry, bound: Bound) {
         match inquiry.location {
-            Some(location) => _ = self.out.answers.race_locations.insert(location, bound),
-            None => {
-                self.out.answers.assertions.extend(inquiry.sites.iter().map(|site| (*site, Answer::Skipped(bound))))
-            }
+            Some(location) => _ = self.answers.race_locations.insert(location, bound),
+            None => self.answers.assertions.extend(inquiry.sites.iter().map(|site| (*site, Answer::Skipped(bound)))),
         }
     }
 
-    fn ask(&mut self, inquiry: &Inquiry, plan: Plan) {
-        let slice = crate::ledger(self.db, self.program.slice(self.db, plan.clone()), Depth::Full);
-        let plan = self.out.plans.insert_full(plan).0;
-        let Slices { answers, by_site, .. } = &mut self.out;
+    /// Takes the answers from the ledger of a slice, whose plan has some position. `open` is the program's.
+    fn ask(&mut self, inquiry: &Inquiry, plan: usize, slice: &Ledger<'_>, open: &Ledger<'_>) {
+        let Self { answers, by_site, .. } = self;
         let mut note = |site: Site, answer: Answer| {
             if !answer.closes() {
                 by_site.entry(site).or_insert(plan);
@@ -227,8 +241,8 @@ impl<'db> Slicer<'db> {
             }
             return;
         };
-        for race in self.open.open_races_at(location) {
-            let site = self.open.site(race);
+        for race in open.open_races_at(location) {
+            let site = open.site(race);
             if slice.race_sites().open.contains(&site) {
                 note(site, Answer::Open);
             } else {
@@ -254,36 +268,34 @@ fn uncut(cone: &Cone) -> Plan {
     cone.functions.iter().map(remains).collect()
 }
 
-#[salsa::tracked]
-pub(crate) fn slices<'db>(db: &'db dyn Db, program: Program<'db>) -> Slices {
+#[salsa::tracked(no_eq)]
+fn cuts<'db>(db: &'db dyn Db, program: Program<'db>) -> Cuts {
     if program.is_slice(db) {
-        return Slices::default();
+        return Cuts::default();
     }
-    let open = crate::ledger_before(db, program, Prover::Slices);
-    let inquiries = inquiries(db, program, &open);
+    let inquiries = inquiries(db, program, &crate::ledger_before(db, program, Prover::Slices));
     if inquiries.is_empty() {
-        return Slices::default();
+        return Cuts::default();
     }
     let mut slicer = Slicer {
         db,
         program,
-        open,
         calls: CallIndex::new(db, program),
         memory: OnceCell::new(),
         cones: FxHashMap::default(),
         unrelated: Unrelated::default(),
         spent: Spent::default(),
-        out: Slices::default(),
+        out: Cuts::default(),
     };
     let mut approached = Vec::new();
     for inquiry in &inquiries {
         if inquiry.has_too_many {
-            slicer.skip(inquiry, Bound::Accesses);
+            slicer.out.add(inquiry, Err(Bound::Accesses));
             continue;
         }
         match Approach::new(db, program, &slicer.calls, &inquiry.sites) {
             Some(approach) => approached.push((inquiry, approach)),
-            None => slicer.skip(inquiry, Bound::Program),
+            None => slicer.out.add(inquiry, Err(Bound::Program)),
         }
     }
     approached.sort_by_key(|(inquiry, approach)| (!inquiry.is_shown, approach.entrances.len()));
@@ -298,10 +310,31 @@ pub(crate) fn slices<'db>(db: &'db dyn Db, program: Program<'db>) -> Slices {
         } else {
             Ok(uncut(&cone))
         };
-        match plan {
-            Ok(plan) => slicer.ask(inquiry, plan),
-            Err(bound) => slicer.skip(inquiry, bound),
-        }
+        slicer.out.add(inquiry, plan);
     }
     slicer.out
+}
+
+/// How many slices a program has. They can be [proved](prove_one) side by side.
+pub fn count(db: &dyn Db, program: Program<'_>) -> usize {
+    cuts(db, program).plans.len()
+}
+
+/// The ledger of the slice at a position.
+pub fn prove_one<'db>(db: &'db dyn Db, program: Program<'db>, position: usize) -> Ledger<'db> {
+    crate::ledger(db, program.slice(db, cuts(db, program).plans[position].clone()), Depth::Full)
+}
+
+#[salsa::tracked]
+pub(crate) fn slices<'db>(db: &'db dyn Db, program: Program<'db>) -> Slices {
+    let Cuts { plans, inquiries } = cuts(db, program);
+    let mut out = Slices { plans: plans.clone(), ..Slices::default() };
+    let open = LazyCell::new(|| crate::ledger_before(db, program, Prover::Slices));
+    for (inquiry, plan) in inquiries {
+        match *plan {
+            Ok(plan) => out.ask(inquiry, plan, &prove_one(db, program, plan), &open),
+            Err(bound) => out.skip(inquiry, bound),
+        }
+    }
+    out
 }
