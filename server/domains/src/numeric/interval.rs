@@ -1,5 +1,7 @@
 //! Intervals, with a congruence and a few excluded values.
 
+use smallvec::SmallVec;
+
 use super::{Dimension, Domain, Linear, gcd};
 
 /// A bound this far out is no bound.
@@ -75,11 +77,13 @@ impl Interval {
         least: i128,
         most: i128,
         (modulus, residue): (i128, i128),
-        holes: impl Iterator<Item = i128> + Clone,
+        holes: impl Iterator<Item = i128>,
     ) -> Option<Self> {
         if least > most {
             return None;
         }
+        let holes = SmallVec::<[i128; 4]>::from_iter(holes);
+        let holes = holes.iter().copied();
         let mut new = Self::between(least, most);
         if modulus == 0 {
             return (new.contains(residue) && holes.clone().all(|hole| hole != residue))
