@@ -1,6 +1,7 @@
 //! Times a cold analysis against `gcc -fsyntax-only`, edits against the cold analysis, and large programs against small ones.
 //!
-//! `cargo bench --bench speed -- [PATH…]`. A path is a C file, or a project's folder. With none, it takes generated programs.
+//! `cargo bench --bench speed -- [PATH…]`. A path is a C file, or a project's folder, which stands for its first `[[program]]` if it
+//! has one. With none, it takes generated programs.
 
 mod edits;
 mod generated;
@@ -12,6 +13,7 @@ use std::time::Instant;
 use anyhow::Context;
 use generated::Size;
 use racelens::project::{Loader, Root, disk};
+use racelens::settings::Settings;
 use racelens_ide::{Certainty, Coverage, Depth, Project, Report};
 use racelens_syntax::Contents;
 
@@ -40,9 +42,13 @@ fn analyse(loader: &Loader, project: Project, depth: Depth) {
 /// With the time that it has taken.
 fn cold(path: &Path) -> anyhow::Result<(Loader, Root, Project, f64)> {
     let (mut loader, start) = (Loader::default(), Instant::now());
-    let root =
-        Root::open(if path.is_dir() { path } else { path.parent().unwrap_or(path) }.to_owned(), Default::default())?;
-    let files = if path.is_dir() { root.files_in(path, usize::MAX)? } else { vec![path.to_owned()] };
+    let folder = if path.is_dir() { path } else { path.parent().unwrap_or(path) };
+    let root = Root::open(folder.to_owned(), Settings::load(folder)?)?;
+    let files = match root.declared_programs()?.into_iter().next() {
+        _ if !path.is_dir() => vec![path.to_owned()],
+        Some((_, files)) => files,
+        None => root.files_in(path, usize::MAX)?,
+    };
     let project = loader.project(String::new(), &root, &Default::default(), &files)?;
     analyse(&loader, project, Depth::Full);
     Ok((loader, root, project, start.elapsed().as_secs_f64()))
@@ -58,9 +64,9 @@ fn compile(root: &Root, file: &Path) -> f64 {
             gcc.args((0..entry.flags.len()).filter(|at| !is_output(*at)).map(|at| &entry.flags[at]))
                 .current_dir(&entry.directory)
         }
-        None => gcc.arg(file),
+        None => gcc.arg(file).current_dir(&root.path),
     };
-    gcc.args(["-w", "-fsyntax-only"]);
+    gcc.args(&root.settings.flags).args(["-w", "-fsyntax-only"]);
     percentile(&mut [(); 3].map(|()| seconds(|| _ = gcc.output())), 50)
 }
 
