@@ -141,7 +141,7 @@ const READING: [&str; 15] = [
     "is_from_system",
     "demand",
     "of_unit",
-    "lexed",
+    "shared_lexed",
     "allow_comments",
     "directives",
     "lines",

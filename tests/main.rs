@@ -22,6 +22,7 @@ mod ordering;
 mod preprocessor;
 mod projects;
 mod protocol;
+mod reading;
 mod regions;
 mod relocation;
 mod schedules;

@@ -62,6 +62,8 @@ pub struct Declared {
     pub at: u32,
     pub role: Role,
     pub strength: Strength,
+    /// It is a typedef name.
+    pub is_type: bool,
     pub is_static: bool,
     /// It has the `weak` attribute, so its address is null if nothing defines it.
     pub is_weak: bool,
@@ -116,7 +118,7 @@ impl Startup {
 }
 
 /// An item, with where it stands.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
     pub item: Arc<Item>,
     pub origins: Box<[Origin]>,
@@ -135,6 +137,13 @@ const PREDECLARED_TYPES: &str = "bool __builtin_va_list __builtin_ms_va_list __i
 impl Default for Scope {
     fn default() -> Self {
         Self(PREDECLARED_TYPES.split_whitespace().map(|name| (Name::new(name), true)).collect())
+    }
+}
+
+impl Scope {
+    pub(crate) fn declare(&mut self, declares: &[Declared]) {
+        let identifiers = declares.iter().filter(|declared| declared.role != Role::Tag);
+        self.0.extend(identifiers.map(|declared| (declared.name, declared.is_type)));
     }
 }
 
@@ -225,8 +234,8 @@ struct Splitter<'t> {
     partners: Vec<u32>,
     scope: &'t mut Scope,
     at: usize,
-    /// What the current item declares, by token index, and whether as a type.
-    found: Vec<(Declared, bool)>,
+    /// What the current item declares, by token index.
+    found: Vec<Declared>,
 }
 
 pub fn split(tokens: &[Token], scope: &mut Scope) -> Vec<Entry> {
@@ -255,17 +264,13 @@ impl Splitter<'_> {
         let malformed = self.item().is_none();
         if malformed {
             self.at = self.end_of_malformed(start);
-            self.found.retain(|(declared, _)| (declared.at as usize) < self.at);
+            self.found.retain(|declared| (declared.at as usize) < self.at);
         }
         self.find_tags(start);
         let words: Box<[Word]> = (start..self.at).map(|at| self.word(at)).collect();
-        let mut declares = Vec::with_capacity(self.found.len());
-        for (declared, is_type) in self.found.drain(..) {
-            if declared.role != Role::Tag {
-                self.scope.0.insert(declared.name, is_type);
-            }
-            declares.push(Declared { at: declared.at - start as u32, ..declared });
-        }
+        let in_item = |declared: Declared| Declared { at: declared.at - start as u32, ..declared };
+        let declares = Vec::from_iter(self.found.drain(..).map(in_item));
+        self.scope.declare(&declares);
         let item = Arc::new(Item { hash: FxBuildHasher.hash_one(&words), words });
         Entry {
             item,
@@ -308,23 +313,21 @@ impl Splitter<'_> {
         let Traits { is_static, constructor, boots, destructor, alias_of, typedef, .. } = traits;
         let name = self.tokens[at].text();
         let label = traits.label.filter(|_| role == Role::Variable);
-        self.found.push((
-            Declared {
-                name,
-                at: at as u32,
-                role,
-                strength,
-                is_static,
-                is_weak: traits.weak,
-                constructor,
-                boots,
-                destructor,
-                alias_of,
-                label,
-                visibility: traits.visibility,
-            },
-            typedef,
-        ));
+        self.found.push(Declared {
+            name,
+            at: at as u32,
+            role,
+            strength,
+            is_type: typedef,
+            is_static,
+            is_weak: traits.weak,
+            constructor,
+            boots,
+            destructor,
+            alias_of,
+            label,
+            visibility: traits.visibility,
+        });
     }
 
     /// Finds the tags and enumeration constants that the item defines outside any function body.
@@ -333,7 +336,7 @@ impl Splitter<'_> {
         while self.at < end {
             let class = self.peek(0);
             let is_body = class == Class::OpenBrace
-                && self.found.iter().any(|(found, _)| found.role == Role::Function && (found.at as usize) < self.at);
+                && self.found.iter().any(|found| found.role == Role::Function && (found.at as usize) < self.at);
             if is_body {
                 break;
             }

@@ -1,6 +1,7 @@
 //! Text to preprocessing tokens.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use crate::text::Lines;
 use crate::{Db, File, Name};
@@ -45,9 +46,20 @@ pub struct Lexed {
     pub comments: Vec<Range<u32>>,
 }
 
+pub fn lexed(db: &dyn Db, file: File) -> &Lexed {
+    shared_lexed(db, file)
+}
+
+/// For whoever keeps it past an edit.
 #[salsa::tracked]
-pub fn lexed(db: &dyn Db, file: File) -> Lexed {
-    lex(file.text(db))
+pub(crate) fn shared_lexed(db: &dyn Db, file: File) -> Arc<Lexed> {
+    Arc::new(lex(file.text(db)))
+}
+
+/// The line of one of a file's lexemes, counted from 1.
+pub(crate) fn line_of(db: &dyn Db, file: File, lexeme: usize) -> usize {
+    let start = lexed(db, file).ranges.get(lexeme).map_or(0, |range| range.start);
+    lines(db, file).line_of(start as usize) + 1
 }
 
 #[salsa::tracked]

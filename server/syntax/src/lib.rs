@@ -14,6 +14,7 @@ pub mod limits;
 pub mod literal;
 pub mod parse;
 pub mod preprocess;
+mod reading;
 pub mod text;
 pub mod unit;
 

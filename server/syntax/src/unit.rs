@@ -1,25 +1,26 @@
 //! The queries that take a translation unit to its items.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use crate::items::{self, Declared, Entry, Item, Role, Scope};
 use crate::lexer::{self, Lexeme};
-use crate::preprocess::{self, Preprocessor, Problem, Source, State, Token};
+use crate::preprocess::{self, Output, Preprocessor, Problem, Source, State, Token};
+use crate::reading::{Reader, Reading};
 use crate::{Db, Name, Unit, parse, trimmed};
 
 /// Consecutive items, indexed by the names that they declare.
 #[derive(Debug, Default, PartialEq, Eq)]
-struct Run {
-    entries: Vec<Entry>,
+pub(crate) struct Run {
+    pub entries: Vec<Entry>,
     /// The entry, and the position in its `declares`.
     by_name: FxHashMap<Name, SmallVec<[(u32, u32); 2]>>,
 }
 
 impl Run {
-    fn new(mut entries: Vec<Entry>) -> Self {
+    pub fn new(mut entries: Vec<Entry>) -> Self {
         entries.shrink_to_fit();
         let mut by_name: FxHashMap<_, SmallVec<_>> = FxHashMap::default();
         for (entry, index) in entries.iter().zip(0..) {
@@ -32,13 +33,15 @@ impl Run {
 }
 
 /// The work on a file's leading `#include`s, which typing further down does not repeat.
-#[derive(Debug, PartialEq, Eq)]
-struct Prelude {
-    state: State,
-    scope: Scope,
+#[derive(Debug)]
+pub(crate) struct Prelude {
+    pub state: State,
+    pub scope: Scope,
     run: Arc<Run>,
     /// The tokens, instead of items, if the headers end in the middle of one.
-    unsplit: Vec<Token>,
+    pub unsplit: Vec<Token>,
+    /// What was last read after it. That saves time, and changes no result.
+    last: Mutex<Option<Arc<Reading>>>,
 }
 
 #[salsa::tracked]
@@ -60,16 +63,22 @@ fn prelude(db: &dyn Db, unit: Unit) -> Prelude {
     let mut preprocessor = Preprocessor::new(db, flags, State::new(unit.file(db)));
     preprocessor.read_preamble(&preamble);
     preprocessor.read_main(leading_lexemes(db, unit), 0);
-    let (state, tokens) = preprocessor.finish();
+    let Output { state, tokens, .. } = preprocessor.finish();
     let mut scope = Scope::default();
     let mut entries = items::split(&tokens, &mut scope);
     if entries.last().is_some_and(|entry| entry.malformed) {
-        return Prelude { state, scope: Scope::default(), run: Arc::default(), unsplit: tokens };
+        return Prelude {
+            state,
+            scope: Scope::default(),
+            run: Arc::default(),
+            unsplit: tokens,
+            last: Mutex::default(),
+        };
     }
     for entry in &mut entries {
         entry.item = parse::shared(db, &entry.item);
     }
-    Prelude { state, scope, run: Arc::new(Run::new(entries)), unsplit: Vec::new() }
+    Prelude { state, scope, run: Arc::new(Run::new(entries)), unsplit: Vec::new(), last: Mutex::default() }
 }
 
 /// All the items of a translation unit.
@@ -112,13 +121,16 @@ impl Index {
 #[salsa::tracked(no_eq)]
 pub fn index(db: &dyn Db, unit: Unit) -> Index {
     let prelude = prelude(db, unit);
-    let mut preprocessor = Preprocessor::new(db, unit.flags(db), prelude.state.clone());
-    preprocessor.read_main(&lexer::lexed(db, unit.file(db)).lexemes, leading_lexemes(db, unit).len());
-    let (state, mut tokens) = preprocessor.finish();
-    tokens.splice(0..0, prelude.unsplit.iter().copied());
-    let own = Run::new(items::split(&tokens, &mut prelude.scope.clone()));
-    let hides_symbols = unit.flags(db).hides_symbols && !state.has_visibility_pragma;
-    Index { runs: [prelude.run.clone(), Arc::new(own)], files: state.files, problems: state.problems, hides_symbols }
+    let last = || prelude.last.lock().unwrap_or_else(PoisonError::into_inner);
+    let (reader, before) = (Reader::new(db, unit, prelude, leading_lexemes(db, unit).len()), last().clone());
+    let reading = Arc::new(before.and_then(|before| reader.after(&before)).unwrap_or_else(|| reader.all()));
+    *last() = Some(reading.clone());
+    Index {
+        runs: [prelude.run.clone(), reading.run.clone()],
+        files: reading.files.clone(),
+        problems: reading.problems.clone(),
+        hides_symbols: unit.flags(db).hides_symbols && !reading.has_visibility_pragma,
+    }
 }
 
 /// The items that declare a name. This stops an edit to one item from reaching the users of another.
@@ -156,6 +168,6 @@ pub fn preprocessed(db: &dyn Db, unit: Unit) -> (Vec<Token>, Vec<Problem>) {
     let mut preprocessor = Preprocessor::new(db, flags, State::new(unit.file(db)));
     preprocessor.read_preamble(&preamble);
     preprocessor.read_main(&lexer::lexed(db, unit.file(db)).lexemes, 0);
-    let (state, tokens) = preprocessor.finish();
+    let Output { state, tokens, .. } = preprocessor.finish();
     (tokens, state.problems)
 }

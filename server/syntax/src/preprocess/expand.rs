@@ -254,18 +254,21 @@ impl Preprocessor<'_> {
     }
 
     /// The line that `__LINE__` gives at a place in the current file.
-    pub(super) fn physical_line(&self, origin: Origin) -> i64 {
-        let file = self.state.files[origin.file as usize].file;
-        let start = lexer::lexed(self.db, file).ranges.get(origin.first as usize).map_or(0, |range| range.start);
-        lexer::lines(self.db, file).line_of(start as usize) as i64 + 1
+    pub(super) fn physical_line(&mut self, origin: Origin) -> i64 {
+        let line = lexer::line_of(self.db, self.state.files[origin.file as usize].file, origin.first as usize);
+        if origin.file == 0 {
+            self.dependencies.lines.push((origin.first as usize, line));
+        }
+        line as i64
     }
 
     fn builtin(&mut self, builtin: Builtin, name: Token, origin: Origin) -> Option<Token> {
         let number = |value: i64| Token::new(Lexeme::new(&value.to_string(), Kind::Number), origin);
         let string = |text: &str| Token::new(Lexeme::new(&format!("\"{}\"", escape(text)), Kind::String), origin);
+        self.dependencies.has_stateful_text |= matches!(builtin, Builtin::Counter | Builtin::Pragma);
         let frame = self.frames.last()?;
         Some(match builtin {
-            Builtin::Line => Token { is_line: true, ..number(self.physical_line(origin) + frame.line_shift) },
+            Builtin::Line => Token { is_line: true, ..number(frame.line_shift + self.physical_line(origin)) },
             Builtin::File => match frame.presumed_name {
                 Some(literal) => Token::new(Lexeme::new(&literal, Kind::String), origin),
                 None => string(&portable_name(&frame.path)),

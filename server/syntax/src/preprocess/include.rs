@@ -63,7 +63,7 @@ impl Preprocessor<'_> {
         Some(Header { name: name.to_owned(), quoted })
     }
 
-    pub(super) fn find_header(&self, header: &Header, next: bool) -> Option<Found> {
+    pub(super) fn find_header(&mut self, header: &Header, next: bool) -> Option<Found> {
         let frame = self.frames.last()?;
         let quote_folders = &self.flags.quote_folders;
         let start = match (next && frame.next_folder > 0, header.quoted) {
@@ -77,7 +77,9 @@ impl Preprocessor<'_> {
         absolute.into_iter().chain(beside).chain(searched).find_map(|(folder, next_folder)| {
             let path = folder.join(&header.name);
             let file = self.db.file(&path);
-            (*file.contents(self.db) != Contents::Missing).then_some(Found { file, path, next_folder })
+            let contents = file.contents(self.db);
+            self.dependencies.headers.insert(file, contents.clone());
+            (*contents != Contents::Missing).then_some(Found { file, path, next_folder })
         })
     }
 

@@ -10,13 +10,14 @@ mod include;
 mod kernel;
 mod macros;
 
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::lexer::{self, Kind, Lexeme};
-use crate::{Db, File, Flags, GapKind, Name, limits};
+use crate::{Contents, Db, File, Flags, GapKind, Name, limits};
 use expand::Expansion;
 use macros::Macro;
 
@@ -100,10 +101,33 @@ impl State {
         }
     }
 
+    /// The tokens that have been handled so far.
+    pub(crate) fn work(&self) -> usize {
+        self.work
+    }
+
     /// The text of a macro whose body is one token.
     pub fn value_of(&self, name: &str) -> Option<Name> {
         self.macros.get(&Name::new(name))?.single_token()
     }
+}
+
+/// All that a reading has depended on besides its lexemes and the state that it began with.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Dependencies {
+    /// The headers that were looked for.
+    pub headers: FxHashMap<File, Contents>,
+    /// The lexemes of the main file whose lines were asked for, with those lines.
+    pub lines: Vec<(usize, usize)>,
+    /// Something other than a directive has changed the state, as `__COUNTER__` and `_Pragma` do.
+    pub has_stateful_text: bool,
+}
+
+/// What a preprocessor has made of all that it has read.
+pub(crate) struct Output {
+    pub state: State,
+    pub tokens: Vec<Token>,
+    pub dependencies: Dependencies,
 }
 
 /// An `#if` whose `#endif` is still to come.
@@ -168,13 +192,32 @@ pub struct Preprocessor<'a> {
     /// A macro that expanded to nothing leaves its spacing to the next token.
     inherited: Option<Lexeme>,
     in_condition: bool,
+    /// Before these lexemes of the main file only the directives are read, and after them nothing is.
+    window: Range<usize>,
     output: Vec<Token>,
+    dependencies: Dependencies,
 }
 
 impl<'a> Preprocessor<'a> {
     pub fn new(db: &'a dyn Db, flags: &'a Flags, state: State) -> Self {
-        let (frames, expansions, output) = (Vec::new(), Vec::new(), Vec::new());
-        Self { db, flags, state, frames, expansions, macro_deadline: 0, inherited: None, in_condition: false, output }
+        Self {
+            db,
+            flags,
+            state,
+            frames: Vec::new(),
+            expansions: Vec::new(),
+            macro_deadline: 0,
+            inherited: None,
+            in_condition: false,
+            window: 0..usize::MAX,
+            output: Vec::new(),
+            dependencies: Dependencies::default(),
+        }
+    }
+
+    /// Has it give the tokens of only some lexemes of the main file, and of the headers that those include.
+    pub(crate) fn within(self, window: Range<usize>) -> Self {
+        Self { window, ..self }
     }
 
     /// Reads the lexemes of the flags' preamble.
@@ -188,8 +231,8 @@ impl<'a> Preprocessor<'a> {
         self.read(Frame { at: start, ..Frame::new(lexemes, 0, path) });
     }
 
-    pub fn finish(self) -> (State, Vec<Token>) {
-        (self.state, self.output)
+    pub(crate) fn finish(self) -> Output {
+        Output { state: self.state, tokens: self.output, dependencies: self.dependencies }
     }
 
     fn read(&mut self, frame: Frame<'a>) {
@@ -215,6 +258,11 @@ impl<'a> Preprocessor<'a> {
     /// The next token of the current file, after any directives. There is none at the file's end.
     fn next_in_file(&mut self) -> Option<Token> {
         loop {
+            let in_main = self.frames.first()?.at;
+            if in_main >= self.window.end {
+                self.frames.clear();
+                return None;
+            }
             let frame = self.frames.last_mut()?;
             let lexeme = frame.lexemes.get(frame.at)?;
             if self.state.work > limits::UNIT_WORK {
@@ -224,12 +272,15 @@ impl<'a> Preprocessor<'a> {
                 self.state.problems.push(Problem { kind: GapKind::Budget, origin, message });
                 return None;
             }
-            if !lexeme.starts_directive() {
-                self.state.work += 1;
-                frame.at += 1;
+            if lexeme.starts_directive() {
+                self.directive();
+                continue;
+            }
+            self.state.work += 1;
+            frame.at += 1;
+            if in_main >= self.window.start {
                 return Some(frame.token(frame.at - 1));
             }
-            self.directive();
         }
     }
 
