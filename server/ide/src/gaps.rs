@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use racelens_analysis::{Site, memory};
-use racelens_ir::{Callee, Interrupt, Named, Op, Program, Symbol, program};
+use racelens_ir::{Callee, Interrupt, Named, Op, Program, Project, Symbol, program};
 use racelens_syntax::items::{Entry, Item};
 use racelens_syntax::unit::Index;
 use racelens_syntax::{Contents, Db, GapKind, Span, Unit, parse, unit};
@@ -117,6 +117,9 @@ fn of_unit(db: &dyn Db, unit: Unit) -> (Vec<Gap>, Vec<Gap>) {
         location: Location::start_of(file),
         message,
     }));
+    for message in unit.flags(db).gaps.iter().cloned() {
+        collector.keep_first(Gap { kind: GapKind::Unsupported, location: Location::start_of(file), message });
+    }
     for problem in &index.problems {
         collector.gaps.push(Gap {
             kind: problem.kind,
@@ -131,6 +134,17 @@ fn of_unit(db: &dyn Db, unit: Unit) -> (Vec<Gap>, Vec<Gap>) {
         }
     }
     (collector.gaps, collector.by_message.into_values().collect())
+}
+
+/// That the build has code in other languages.
+pub(crate) fn of_project(db: &dyn Db, project: Project) -> Option<Gap> {
+    let (&first, others) = project.foreign_files(db).split_first()?;
+    let files = match others.len() {
+        0 => "this file is".to_owned(),
+        more => format!("this file and {more} more are"),
+    };
+    let message = format!("{files} not compiled as C, and not analysed; such code may start threads and call the C");
+    Some(Gap { kind: GapKind::Unsupported, location: Location::start_of(first), message })
 }
 
 pub(crate) fn gaps(db: &dyn Db, program: Program<'_>) -> Vec<Gap> {

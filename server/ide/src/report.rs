@@ -277,6 +277,7 @@ impl Report {
 
     pub(crate) fn read(&mut self, db: &Database, project: Project, watch: &(dyn Fn(Progress) + Sync)) {
         self.attempt(db, "reading", || workers::timed("reading", || workers::index_ahead(db, project, watch)));
+        self.gaps.extend(gaps::of_project(db, project));
     }
 
     /// `watch` is told how far it has got.

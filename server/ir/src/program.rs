@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use racelens_syntax::items::{Declared, Item, Priority, Role, Strength};
-use racelens_syntax::{Db, Name, Unit, unit};
+use racelens_syntax::{Db, File, Name, Unit, unit};
 use rustc_hash::FxHashMap;
 
 use crate::code::{Body, Static, Variable};
@@ -16,7 +16,8 @@ use crate::models::{self, Model, Models};
 use crate::options::Options;
 use crate::public::{self, Audience};
 use crate::slice::{Plan, sliced};
-pub use crate::split::{programs, units};
+use crate::split::{self, Variant};
+pub use crate::split::{Member, Need, Reason, members, programs, units};
 use crate::stated;
 use crate::symbol::{Linkage, Symbol};
 use crate::target::{self, Target};
@@ -32,9 +33,12 @@ pub struct Project {
     pub entry_points: Vec<Name>,
     #[returns(copy)]
     pub options: Options,
-    /// The executable or library that the build makes each unit for, where it says so.
+    /// The executables and libraries that the build makes each unit for, where it says so.
     #[default]
-    pub targets: FxHashMap<Unit, Name>,
+    pub targets: FxHashMap<Unit, Vec<Name>>,
+    /// The files that the build compiles from C++ or another language, and that are not analysed.
+    #[default]
+    pub foreign_files: Vec<File>,
 }
 
 /// The units of a project that are linked together, or a [slice](crate::slice) of those.
@@ -50,9 +54,9 @@ pub struct Program<'db> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Root {
     Whole,
-    Main(Unit),
-    /// By its first unit.
-    Library(Unit),
+    Main(Unit, Variant),
+    /// By its first unit and its target.
+    Library(Unit, Option<Name>),
 }
 
 impl<'db> Program<'db> {
@@ -260,7 +264,8 @@ fn whole_entries<'db>(db: &'db dyn Db, program: Program<'db>) -> Entries {
     let has_users = entries.main.is_none() && !is_kernel(db, program);
     let audiences = if has_users { public::audiences(db, program) } else { FxHashMap::default() };
     let (mut starts, mut ends) = (FxHashMap::<Symbol, Priority>::default(), FxHashMap::<Symbol, Priority>::default());
-    for &unit in units(db, program) {
+    for &Member { unit, reason } in split::members(db, program) {
+        let is_open = entries.main.is_none() && !matches!(reason, Reason::Borrowed(_));
         for &Export { symbol, declared, own } in exports(db, unit) {
             let is_function = is_defined_function(&declared);
             for (priorities, given) in [(&mut starts, declared.constructor), (&mut ends, declared.destructor)] {
@@ -275,8 +280,7 @@ fn whole_entries<'db>(db: &'db dyn Db, program: Program<'db>) -> Entries {
                 || (own && is_function && (declared.boots || sets_up(unit, symbol)) && !is_inner(symbol))
             {
                 add(&mut entries.constructors, symbol);
-            } else if entries.main.is_none() && declared.destructor.is_none() && own && is_function && !is_inner(symbol)
-            {
+            } else if is_open && declared.destructor.is_none() && own && is_function && !is_inner(symbol) {
                 let audience = audiences.get(&symbol.name()).copied().unwrap_or(Audience::Public);
                 if audience != Audience::Hidden {
                     entries.concurrent.push(symbol);

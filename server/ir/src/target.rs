@@ -1,7 +1,7 @@
 //! The sizes of the basic types, read from the compiler's predefined macros.
 
 use racelens_syntax::unit::macro_number;
-use racelens_syntax::{Db, Unit};
+use racelens_syntax::{Db, Dialect, Unit};
 
 use crate::types::{Kind, Rank, Type};
 
@@ -12,6 +12,8 @@ pub struct Target {
     long: u64,
     long_double: u64,
     wide_char: u64,
+    wide_char_is_signed: bool,
+    pub dialect: Dialect,
     /// No basic type of under 16 bytes is aligned more than this.
     alignment: u64,
     pub char_is_signed: bool,
@@ -27,6 +29,8 @@ impl Default for Target {
             long: 8,
             long_double: 16,
             wide_char: 4,
+            wide_char_is_signed: true,
+            dialect: Dialect::default(),
             alignment: 8,
             char_is_signed: true,
             passes_backwards: false,
@@ -39,12 +43,16 @@ pub fn target(db: &dyn Db, unit: Unit) -> Target {
     let number = |name| macro_number(db, unit, name);
     let size = |name, usual| number(name).filter(|size| (1..=16).contains(size)).unwrap_or(usual);
     let usual = Target::default();
+    let mut dialect = unit.flags(db).dialect;
+    dialect.has_short_enums |= number("__ARM_SIZEOF_MINIMAL_ENUM") == Some(1);
     Target {
         pointer: size("__SIZEOF_POINTER__", usual.pointer),
         int: size("__SIZEOF_INT__", usual.int),
         long: size("__SIZEOF_LONG__", usual.long),
         long_double: size("__SIZEOF_LONG_DOUBLE__", usual.long_double),
         wide_char: size("__SIZEOF_WCHAR_T__", usual.wide_char),
+        wide_char_is_signed: number("__WCHAR_MIN__").or(number("__WCHAR_UNSIGNED__")).is_none(),
+        dialect,
         alignment: if number("__i386__").is_some() { 4 } else { usual.alignment },
         char_is_signed: number("__CHAR_UNSIGNED__").is_none(),
         passes_backwards: number("__x86_64__").or(number("__i386__")).is_some() && number("__clang__").is_none(),
@@ -84,7 +92,7 @@ impl Target {
     }
 
     pub fn wide_char(self) -> Type {
-        self.integer_of_size(self.wide_char, true)
+        self.integer_of_size(self.wide_char, self.wide_char_is_signed)
     }
 
     pub fn size_type(self) -> Type {

@@ -36,7 +36,7 @@ pub(crate) fn run(args: CheckArgs, db: Database, out: &mut (dyn Write + Send)) -
     let settings = &root.settings;
     let root_path = &root.path;
     let climbs = is_named_from_here || db.is_at_home(&current);
-    let is_guessing = root.entries.is_none() && root.extra_flags.1.is_empty() && settings.flags.is_empty();
+    let lacks_flags = root.lacks_flags();
     racelens_ide::start_pool().context(cli::NO_THREAD)?.install(move || {
         let mut report = Report::default();
         let format = settings.format.unwrap_or_default();
@@ -67,9 +67,17 @@ pub(crate) fn run(args: CheckArgs, db: Database, out: &mut (dyn Write + Send)) -
             }
         }
         let known = baseline.map_or(0, |baseline| baseline.apply(&db, &mut report));
-        let lacks_database = is_guessing && projects.iter().any(|project| project.units(&db).len() > 1);
-        let printer =
-            Printer { db: &db, report: &report, base: &current, climbs, root: root_path, known, lacks_database };
+        let has_many_files = projects.iter().any(|project| project.units(&db).len() > 1);
+        let printer = Printer {
+            db: &db,
+            report: &report,
+            base: &current,
+            climbs,
+            root: root_path,
+            known,
+            lacks_flags,
+            has_many_files,
+        };
         output::emit_to(out, |out| match format {
             Format::Human => printer.human(settings.all.unwrap_or(false), out),
             Format::Json => printer.json(out),

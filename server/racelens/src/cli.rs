@@ -14,7 +14,7 @@ use tracing_subscriber::prelude::*;
 use crate::output::printable;
 use crate::project::disk::Disk;
 use crate::settings::{Check, Format, MemoryModel, Stage};
-use crate::{check, dump, explain, lsp};
+use crate::{check, dump, explain, lsp, programs};
 
 pub(crate) const NO_THREAD: &str = "can't start a thread; `ulimit -v`, `-d` or `-u` may be too low";
 
@@ -33,6 +33,8 @@ pub enum Command {
         #[arg(long)]
         stdio: bool,
     },
+    /// List the executables and libraries that the files make, and why each file is where it is
+    Programs(InputArgs),
     /// Say what a finding means, and how it is usually fixed
     Explain {
         /// A finding's code, such as data-race
@@ -51,7 +53,7 @@ pub enum Command {
 pub struct InputArgs {
     /// C files, or folders of them [default: the current folder]
     pub paths: Vec<PathBuf>,
-    /// The folder of a compile_commands.json
+    /// The folder of a compile_commands.json or a compile_flags.txt
     #[arg(short = 'p', value_name = "DIR")]
     pub database: Option<PathBuf>,
     /// The memory model [default: c11]
@@ -117,6 +119,7 @@ pub fn execute(command: Command, db: Database, out: &mut (dyn Write + Send), err
     let outcome = panic::catch_unwind(AssertUnwindSafe(|| match command {
         Command::Check(args) => check::run(args, db, out),
         Command::Dump { stage, input } => dump::run(stage, input, db, out),
+        Command::Programs(input) => programs::run(input, db, out),
         Command::Lsp { .. } => lsp::run(),
         Command::Explain { code } => explain::run(&code),
     }));

@@ -10,6 +10,11 @@ use crate::cli::InputArgs;
 use crate::project::{Loader, Root, database, disk};
 use crate::settings::{self, ProgramSettings, Settings};
 
+/// A link to a file stays, since the compiler looks for headers beside it.
+fn resolved(path: &Path) -> PathBuf {
+    if path.is_dir() { disk::canonical(path) } else { disk::canonical_folder(path) }
+}
+
 /// The nearest folder, from the first path upwards, that has settings. Failing that, one that has a database.
 fn find_root(first: &Path, current: &Path) -> PathBuf {
     let folder = if first.is_dir() { first } else { first.parent().unwrap_or(first) };
@@ -50,7 +55,7 @@ fn homes<'a>(root: &'a Path, current: &'a Path, files: impl Iterator<Item = &'a 
 }
 
 fn load(db: Database, root: &Root, current: &Path, given: &[PathBuf]) -> anyhow::Result<(Database, Vec<Project>)> {
-    let paths: Vec<PathBuf> = given.iter().map(|path| disk::canonical(path)).collect();
+    let paths: Vec<PathBuf> = given.iter().map(|path| resolved(path)).collect();
     let mut groups = if paths.iter().all(|path| *path == root.path) { root.declared_programs()? } else { Vec::new() };
     let undeclared = ProgramSettings::default();
     if groups.is_empty() {
@@ -98,14 +103,14 @@ impl Input {
     pub fn locate(args: InputArgs, output: Settings) -> anyhow::Result<Self> {
         let InputArgs { paths, database, memory_model, checks, without, compiler, flags } = args;
         let current = disk::canonical(&std::env::current_dir().context("can't find the current folder")?);
-        let root_path = find_root(&paths.first().map_or(current.clone(), |first| disk::canonical(first)), &current);
+        let root_path = find_root(&paths.first().map_or(current.clone(), |first| resolved(first)), &current);
         let is_named_from_here = paths.iter().chain(&database).all(|path| path.is_relative());
         let compile_commands = database.map(|folder| current.join(folder));
         let has_database = compile_commands.is_some();
         let given = Settings { memory_model, checks, without, compiler, compile_commands, ..output };
         let settings = Settings::load(&root_path)?.under(given);
         let root = Root { extra_flags: (current.clone(), flags), ..Root::open(root_path, settings)? };
-        if has_database && root.entries.as_ref().is_some_and(Vec::is_empty) {
+        if has_database && root.entries().is_some_and(<[_]>::is_empty) {
             bail!("the compilation database lists no C file");
         }
         // With no path, the current folder is meant, even where the settings are further up.

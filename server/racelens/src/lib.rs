@@ -10,6 +10,7 @@ mod fixing;
 mod input;
 mod lsp;
 mod output;
+mod programs;
 mod progress;
 pub mod project;
 pub mod settings;

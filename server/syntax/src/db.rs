@@ -60,6 +60,22 @@ pub struct Flags {
     pub system_folders: Vec<PathBuf>,
     /// `-fvisibility=hidden`: a shared library exports only the names that are marked.
     pub hides_symbols: bool,
+    pub dialect: Dialect,
+    /// The folder of the link that the main file is compiled through. Its `"file"`s are looked for there.
+    pub link_folder: Option<PathBuf>,
+    /// What could not be followed of the command line.
+    pub gaps: Vec<String>,
+}
+
+/// The flags that change a type, and that no macro tells of.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Dialect {
+    /// `-fshort-enums`: an enumeration has the smallest type that holds it.
+    pub has_short_enums: bool,
+    /// `-fpack-struct`: the most that a member is aligned, where no pragma says otherwise.
+    pub packing: Option<u8>,
+    /// `-fms-extensions`: a member with no name may be a struct that is declared elsewhere.
+    pub embeds_named_records: bool,
 }
 
 /// A translation unit.

@@ -19,5 +19,5 @@ pub mod text;
 pub mod unit;
 
 pub use ast::Span;
-pub use db::{Contents, Db, File, Flags, GapKind, Unit, trimmed};
+pub use db::{Contents, Db, Dialect, File, Flags, GapKind, Unit, trimmed};
 pub use intern::{Id, Name};

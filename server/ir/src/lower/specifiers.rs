@@ -188,8 +188,10 @@ impl Lowerer<'_> {
         let mut members = Vec::new();
         for declaration in declarations {
             let specified = self.specifiers(&declaration.specifiers, None);
-            if let Some(ty) = specified.ty.filter(|_| declaration.declarators.is_empty())
-                && ty.record().is_some_and(|inner| inner.tag.is_none())
+            let is_anonymous = |specifier: &Specifier| matches!(specifier, Specifier::Record(own) if own.tag.is_none());
+            if declaration.declarators.is_empty()
+                && (self.target.dialect.embeds_named_records || declaration.specifiers.iter().any(is_anonymous))
+                && let Some(ty) = specified.ty.map(|ty| self.complete(ty)).filter(|ty| ty.record().is_some())
             {
                 let least_align = self.least_alignment(specified.attributes(&Declarator::default()));
                 members.push(Member {
@@ -220,7 +222,8 @@ impl Lowerer<'_> {
         let is_own =
             record.tag.or(alias).is_some_and(|name| !racelens_syntax::unit::is_from_system(self.db, self.unit, name));
         let empty = Record { tag: record.tag, alias, is_union, is_own, fields: Vec::new() };
-        let most_align = if record.pack == 0 { u64::MAX } else { record.pack.into() };
+        let packing = if record.pack == 0 { self.target.dialect.packing } else { Some(record.pack) };
+        let most_align = packing.map_or(u64::MAX, u64::from);
         let ty = layout::lay_out(empty, members, self.least_alignment(record.attributes.iter()), most_align);
         for declarator in
             declarations.iter().flat_map(|declaration| &declaration.declarators).map(|member| &member.declarator)
@@ -258,7 +261,8 @@ impl Lowerer<'_> {
             self.scope().names.insert(*name, Binding::Constant(value, underlying.unwrap_or(ty)));
             (next, least, most) = (value.wrapping_add(1), least.min(value), most.max(value));
         }
-        let smallest = if is_packed(enumeration.attributes.iter()) { 1 } else { target.int().size().unwrap_or(4) };
+        let is_short = target.dialect.has_short_enums || is_packed(enumeration.attributes.iter());
+        let smallest = if is_short { 1 } else { target.int().size().unwrap_or(4) };
         let ty = underlying.unwrap_or_else(|| fitting(least, most, smallest));
         self.scope().tags.extend(enumeration.tag.map(|tag| (tag, ty)));
         ty

@@ -56,7 +56,7 @@ fn cold(path: &Path) -> anyhow::Result<(Loader, Root, Project, f64)> {
 
 fn compile(root: &Root, file: &Path) -> f64 {
     let mut gcc = Command::new("gcc");
-    match root.entries.iter().flatten().find(|entry| entry.file == file) {
+    match root.entries().into_iter().flatten().find(|entry| entry.file == file) {
         Some(entry) => {
             let is_output = |at: usize| {
                 entry.flags[at] == "-o" || (at > 0 && entry.flags[at - 1] == "-o") || entry.flags[at].starts_with("-M")

@@ -205,7 +205,7 @@ impl Workspace {
             .under(self.editor_settings.clone());
         Root::open(path.to_owned(), settings.clone()).unwrap_or_else(|error| {
             self.complain(&error);
-            Root { path: path.to_owned(), settings, entries: None, extra_flags: Default::default() }
+            Root::without_database(path.to_owned(), settings)
         })
     }
 
@@ -240,10 +240,10 @@ fn projects(loader: &mut Loader, root: &Root, is_project: bool, open: &[PathBuf]
             let mut files = root.files_in(folder, MAX_LOOSE_FILES + 1)?;
             let covered =
                 groups.iter().any(|(_, _, known): &(_, _, Vec<PathBuf>)| files.iter().any(|file| known.contains(file)));
-            if !covered && (root.entries.is_some() || files.len() <= MAX_LOOSE_FILES) {
+            if !covered && (root.entries().is_some() || files.len() <= MAX_LOOSE_FILES) {
                 // A file that is not saved yet belongs with its neighbours.
                 let unsaved = open.iter().filter(|path| {
-                    root.entries.is_none() && project::is_c_file(path) && path.starts_with(folder) && !path.exists()
+                    root.entries().is_none() && project::is_c_file(path) && path.starts_with(folder) && !path.exists()
                 });
                 files.extend(unsaved.cloned());
                 groups.push((name("folder", folder), &undeclared, files));

@@ -24,9 +24,6 @@ const MAX_CHAIN: usize = 6;
 /// Without `--all`, so many gaps that lose code are listed.
 const MAX_GAPS: usize = 5;
 
-const MAKING_A_DATABASE: &str = "there is no compile_commands.json, so the flags are a guess; make one with \
-    `cmake -B build -DCMAKE_EXPORT_COMPILE_COMMANDS=1` or `bear -- make`";
-
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Length {
     Full,
@@ -202,6 +199,7 @@ impl Printer<'_> {
         if length == Length::Short {
             shown.sort_by_key(|finding| Reverse((finding.certainty, finding.strength)));
         }
+        self.missing(out)?;
         for (finding, alike) in by_cause(&shown, length) {
             writeln!(out, "{}\n", self.render(finding, &alike, &renderer, length))?;
         }
@@ -215,15 +213,6 @@ impl Printer<'_> {
         listed.iter().try_for_each(|gap| {
             writeln!(out, "{}", self.one_line(&format!("gap[{}]", gap_name(gap.kind)), gap.location, &gap.message))
         })?;
-        if gaps.iter().any(|gap| gap.kind == GapKind::MissingInclude) {
-            writeln!(
-                out,
-                "help: give include folders after `--`, as in `-- -Iinclude`, or name a compile_commands.json with `-p`"
-            )?;
-        }
-        if self.lacks_database && !(gaps.is_empty() && findings.is_empty()) {
-            writeln!(out, "help: {MAKING_A_DATABASE}")?;
-        }
         let count = |certainty| findings.iter().filter(|finding| finding.certainty == certainty).count();
         let tally = [Certainty::Confirmed, Certainty::Likely, Certainty::Possible]
             .map(|certainty| (count(certainty), certainty.name()));

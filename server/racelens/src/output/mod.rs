@@ -2,6 +2,7 @@
 
 mod human;
 mod json;
+mod missing;
 mod sarif;
 
 use std::io::{self, BufWriter, Write};
@@ -25,8 +26,9 @@ pub(crate) struct Printer<'a> {
     pub root: &'a Path,
     /// How many findings a baseline has taken out.
     pub known: usize,
-    /// Several files were analysed with flags that are only a guess.
-    pub lacks_database: bool,
+    /// The flags are only a guess.
+    pub lacks_flags: bool,
+    pub has_many_files: bool,
 }
 
 impl Printer<'_> {

@@ -1,84 +1,189 @@
-//! `compile_commands.json`.
+//! `compile_commands.json`, and `compile_flags.txt`.
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 use serde::Deserialize;
 
-use super::{compiler, disk};
+use super::relocation::Relocation;
+use super::spelling::{self, Flag};
+use super::targets::Links;
+use super::{compiler, disk, windows};
 
 pub const FILE_NAME: &str = "compile_commands.json";
+pub const FLAGS_FILE_NAME: &str = "compile_flags.txt";
+
+/// The languages whose code may run beside the C and call it, by their extensions. A function in assembly is a gap where it is called.
+const FOREIGN_EXTENSIONS: &str = "cc cp cpp cxx c++ C CPP ii cppm ixx m mm M cu hip f f90 F F90 d rs swift zig";
+/// Programs that only start the compiler.
+const LAUNCHERS: [&str; 6] = ["ccache", "sccache", "distcc", "icecc", "buildcache", "env"];
 
 #[derive(Deserialize)]
 #[serde(expecting = "an entry with `directory`, `file`, and `command` or `arguments`")]
 struct RawEntry {
     #[serde(default)]
-    directory: PathBuf,
-    file: PathBuf,
+    directory: String,
+    file: String,
     command: Option<String>,
     arguments: Option<Vec<String>>,
 }
 
-/// How one C file is compiled.
+/// One way in which a C file is compiled.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
     pub file: PathBuf,
+    /// The same file as the build names it, which may be by a link.
+    pub named: PathBuf,
     pub directory: PathBuf,
     pub compiler: Option<String>,
+    /// As GCC spells them.
     pub flags: Vec<String>,
-    /// What tells the executable or library that it is for from the others, if the name of its output does.
-    pub target: Option<String>,
+    /// What tells the executables and libraries that it is for from the others, as far as that is known.
+    pub targets: Vec<String>,
 }
 
-/// CMake and Meson keep each target's objects in a folder of their own. Automake may put the target's name before the file's.
-fn target(directory: &Path, file: &Path, flags: &[String]) -> Option<String> {
-    let output = directory.join(flags.iter().skip_while(|flag| *flag != "-o").nth(1)?);
-    let is_in_cmake = |folder: &Path| folder.parent().is_some_and(|above| above.ends_with("CMakeFiles"));
-    // The folders that the build itself lies in may have any name.
-    let mut folders = output.ancestors().skip(1).take_while(|folder| !directory.starts_with(folder));
-    let own =
-        folders.find(|folder| is_in_cmake(folder) || folder.extension().is_some_and(|extension| extension == "p"));
-    let prefix = || output.file_stem()?.to_str()?.strip_suffix(file.file_stem()?.to_str()?)?.strip_suffix('-');
-    Some(own.map(Path::to_owned).or_else(|| Some(directory.join(prefix()?)))?.to_string_lossy().into_owned())
+/// What is known of how a project is built.
+#[derive(Debug, Default)]
+pub enum Build {
+    #[default]
+    Unknown,
+    /// The flags of every file, and the folder that they are relative to.
+    Flags(PathBuf, Vec<String>),
+    Commands {
+        entries: Vec<Entry>,
+        /// The files in other languages.
+        foreign: Vec<PathBuf>,
+    },
+}
+
+fn in_folder(folder: &Path) -> Option<PathBuf> {
+    [FILE_NAME, FLAGS_FILE_NAME].into_iter().map(|name| folder.join(name)).find(|path| path.exists())
 }
 
 /// The database of a project, where builds usually put it.
 pub fn find(root: &Path) -> Option<PathBuf> {
-    ["", "build"].into_iter().map(|folder| root.join(folder).join(FILE_NAME)).find(|path| path.exists())
+    let commands = ["", "build"].into_iter().map(|folder| root.join(folder).join(FILE_NAME));
+    commands.chain([root.join(FLAGS_FILE_NAME)]).find(|path| path.exists())
 }
 
-/// The entries for C files. `path` is the file or its folder.
-pub fn read(path: &Path) -> anyhow::Result<Vec<Entry>> {
-    let path = if path.is_file() || path.ends_with(FILE_NAME) { path.to_owned() } else { path.join(FILE_NAME) };
-    parse(&path).with_context(|| format!("can't read {}", path.display()))
+/// `path` is the file or its folder.
+pub fn read(path: &Path, root: &Path) -> anyhow::Result<Build> {
+    let is_named = path.is_file() || path.ends_with(FILE_NAME);
+    let path = if is_named { path.to_owned() } else { in_folder(path).unwrap_or_else(|| path.join(FILE_NAME)) };
+    parse(&disk::canonical_folder(&path), root).with_context(|| format!("can't read {}", path.display()))
 }
 
-fn parse(path: &Path) -> anyhow::Result<Vec<Entry>> {
-    let raw: Vec<RawEntry> = serde_json::from_str(&disk::read_text(path)?.context("it does not exist")?)?;
-    let folder =
-        disk::canonical(path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new(".")));
-    let (mut entries, mut seen) = (Vec::new(), std::collections::HashSet::new());
-    for RawEntry { directory, file, command, arguments } in raw {
-        let words = match (arguments, command) {
-            (Some(arguments), _) => arguments,
-            (None, Some(command)) => shlex::split(&command)
-                .with_context(|| format!("the command for {} has an open quote", file.display()))?,
-            (None, None) => bail!("the entry for {} has neither `command` nor `arguments`", file.display()),
+fn parse(path: &Path, root: &Path) -> anyhow::Result<Build> {
+    let text = disk::read_text(path)?.context("it does not exist")?;
+    let folder_of = |path: &Path| path.parent().unwrap_or(path).to_owned();
+    if path.ends_with(FLAGS_FILE_NAME) {
+        let lines = text.split(['\n', '\r']).map(str::trim).filter(|line| !line.is_empty());
+        return Ok(Build::Flags(folder_of(path), lines.map(str::to_owned).collect()));
+    }
+    let raw: Vec<RawEntry> = serde_json::from_str(&text)?;
+    // A database that is reached through a link is mostly written for where it really lies.
+    let (real, named) = (folder_of(&disk::canonical(path)), folder_of(path));
+    let has_files = |folder: &&PathBuf| raw.iter().any(|entry| entry.paths(folder, &slashed).1.is_file());
+    let folder = [&real, &named].into_iter().find(has_files).unwrap_or(&real);
+    let relocation = relocation(&raw, folder, root);
+    let moved = |word: &str| relocation.as_ref().map_or_else(|| word.to_owned(), |own| own.apply(word));
+    let links = Links::read(&real, moved);
+    let (mut entries, mut foreign) = (Vec::new(), Vec::new());
+    for raw in raw {
+        let (directory, named) = raw.paths(folder, &|path| slashed(&moved(path)));
+        let (compiler, flags) = raw.command(&directory, &named)?;
+        let flags = Vec::from_iter(flags.iter().map(|word| moved(word)));
+        let parsed = spelling::flags(&directory, &flags);
+        let value_of = |wanted| {
+            parsed.iter().rev().find_map(|flag| match flag {
+                Flag::Valued(name, value) if *name == wanted => Some(value.as_str()),
+                _ => None,
+            })
         };
-        let directory = folder.join(directory);
-        let is_c = super::is_c_file(&file);
-        let file = disk::canonical(&directory.join(file));
-        // A file that is compiled several times, as for a static and a shared library, is taken the first way.
-        if is_c && seen.insert(file.clone()) {
-            let compiler = words.iter().take(3).find(|word| compiler::compiler_name(word).is_some()).cloned();
-            entries.push(Entry {
-                target: target(&directory, &file, &words),
-                file,
-                directory,
-                compiler,
-                flags: words.into_iter().skip(1).collect(),
-            });
+        let file = disk::canonical(&named);
+        match language(&named, value_of("-x")) {
+            Language::C => {
+                let targets = value_of("-o").map(|object| links.targets(&directory, &named, &slashed(object)));
+                entries.push(Entry { file, named, directory, compiler, flags, targets: targets.unwrap_or_default() });
+            }
+            Language::Foreign => foreign.push(file),
+            Language::Other => {}
         }
     }
-    Ok(entries)
+    foreign.sort();
+    foreign.dedup();
+    Ok(Build::Commands { entries, foreign })
+}
+
+fn slashed(path: &str) -> String {
+    path.replace('\\', "/")
+}
+
+/// There is none if the files are where the database says: in the project, or anywhere if the database is not in it either.
+fn relocation(raw: &[RawEntry], folder: &Path, root: &Path) -> Option<Relocation> {
+    let files = Vec::from_iter(raw.iter().map(|entry| entry.paths(folder, &slashed).1));
+    let is_in_place = |file: &PathBuf| file.is_file() && (file.starts_with(root) || !folder.starts_with(root));
+    if files.iter().any(is_in_place) {
+        return None;
+    }
+    let recorded = Vec::from_iter(files.iter().map(|file| slashed(&file.to_string_lossy())));
+    let found = Relocation::find(&recorded, &Vec::from_iter([root].into_iter().chain(folder.ancestors().take(2))))?;
+    // Files that are there are given up only for a copy of them all.
+    let is_copy = |file: &String| !Path::new(file).is_file() || Path::new(&found.apply(file)).is_file();
+    let kept = recorded.iter().filter(|file| is_copy(file)).count();
+    (2 * kept > recorded.len()).then_some(found)
+}
+
+enum Language {
+    C,
+    Foreign,
+    /// Assembly, a header or a resource.
+    Other,
+}
+
+/// `given` is the value of `-x`.
+fn language(file: &Path, given: Option<&str>) -> Language {
+    let extension = file.extension().unwrap_or_default();
+    match given.filter(|given| *given != "none") {
+        Some("c" | "cpp-output") => Language::C,
+        Some(other) if other.starts_with("assembler") || other.ends_with("header") => Language::Other,
+        Some(_) => Language::Foreign,
+        None if super::is_c_file(file) => Language::C,
+        None if FOREIGN_EXTENSIONS.split(' ').any(|own| own == extension) => Language::Foreign,
+        None => Language::Other,
+    }
+}
+
+impl RawEntry {
+    /// Its folder and its file. `here` says how a recorded path is spelled now.
+    fn paths(&self, folder: &Path, here: &dyn Fn(&str) -> String) -> (PathBuf, PathBuf) {
+        let from = |folder: &Path, path: &str| match here(path) {
+            path if windows::has_drive(&path) => PathBuf::from(path),
+            path => disk::join_lexically(folder, path),
+        };
+        let directory = from(folder, &self.directory);
+        let file = from(&directory, &self.file);
+        (directory, if file.is_absolute() { disk::canonical_folder(&file) } else { file })
+    }
+
+    /// Its compiler and its flags.
+    fn command(&self, directory: &Path, file: &Path) -> anyhow::Result<(Option<String>, Vec<String>)> {
+        let words = match (&self.arguments, &self.command) {
+            (Some(arguments), _) => arguments.clone(),
+            (None, Some(command)) => {
+                let split = if windows::is_command(command) { windows::split } else { shlex::split };
+                split(command).with_context(|| format!("the command for {} has an open quote", self.file))?
+            }
+            (None, None) => bail!("the entry for {} has neither `command` nor `arguments`", self.file),
+        };
+        let is_known = |word: &String| compiler::compiler_name(word).is_some() || windows::is_cl(word);
+        let is_launcher = |word: &String| LAUNCHERS.iter().any(|name| Path::new(word).ends_with(name));
+        let start =
+            words.iter().take(3).position(is_known).or_else(|| words.iter().position(|word| !is_launcher(word)));
+        let Some((compiler, flags)) = start.and_then(|start| words[start..].split_first()) else {
+            return Ok((None, Vec::new()));
+        };
+        let is_cl = windows::is_cl(compiler) || flags.first().is_some_and(|flag| windows::is_cl(flag));
+        Ok((Some(compiler.clone()), if is_cl { windows::translated(directory, flags, file) } else { flags.to_vec() }))
+    }
 }

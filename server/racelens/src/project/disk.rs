@@ -37,6 +37,27 @@ pub fn canonical(path: &Path) -> PathBuf {
     resolved
 }
 
+/// The same, but for a link that is its last part.
+pub fn canonical_folder(path: &Path) -> PathBuf {
+    match (path.parent(), path.file_name()) {
+        (Some(folder), Some(name)) => canonical(&Path::new(".").join(folder)).join(name),
+        _ => canonical(path),
+    }
+}
+
+/// A path from a folder that may be gone, as a build's often is. A `..` out of such a folder still leads to where it was.
+pub fn join_lexically(folder: &Path, path: impl AsRef<Path>) -> PathBuf {
+    let mut joined = PathBuf::new();
+    for part in folder.join(path).components() {
+        if part == Component::ParentDir && joined.file_name().is_some() && !joined.exists() {
+            joined.pop();
+        } else {
+            joined.push(part);
+        }
+    }
+    joined
+}
+
 /// The way from a folder to a path, with `..` where it is needed. Both are canonical.
 pub fn relative(folder: &Path, path: &Path) -> PathBuf {
     let mut way = PathBuf::new();

@@ -227,7 +227,11 @@ impl<'a> Preprocessor<'a> {
 
     /// Reads the main file's lexemes, from the one at `start`.
     pub fn read_main(&mut self, lexemes: &'a [Lexeme], start: usize) {
-        let path = self.state.files[0].file.path(self.db).to_owned();
+        let path = self.state.files[0].file.path(self.db);
+        let path = match &self.flags.link_folder {
+            Some(folder) => folder.join(path.file_name().unwrap_or_default()),
+            None => path.to_owned(),
+        };
         self.read(Frame { at: start, ..Frame::new(lexemes, 0, path) });
     }
 
