@@ -24,7 +24,7 @@ fn find_root(first: &Path, current: &Path) -> PathBuf {
         folder
             .ancestors()
             .take_while(|above| *above == folder || above.starts_with(current))
-            .find(|folder| database::find(folder).is_some())
+            .find(|folder| database::is_in(folder))
     };
     with_settings
         .or_else(with_database)

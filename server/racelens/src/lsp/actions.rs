@@ -15,6 +15,7 @@ use super::positions::Units;
 use super::reports::Level;
 use super::selection::Selection;
 use super::snapshot::{Document, Snapshot};
+use super::uris::Links;
 use crate::project::{Blueprint, Loader};
 
 /// A request may cover a whole file. Only so many of the findings in it get their fixes.
@@ -26,6 +27,7 @@ pub(super) struct Order {
     shows_schedules: bool,
     files: Vec<(PathBuf, Contents)>,
     documents: Vec<(PathBuf, Uri, i32)>,
+    links: Links,
     /// Each project, and its findings in the range, by where the site in the range is.
     wanted: Vec<(Blueprint, Vec<(Identity, u32)>)>,
     path: PathBuf,
@@ -64,6 +66,7 @@ impl Snapshot {
                 .iter()
                 .map(|open| (open.file.path(db).to_owned(), open.uri.clone(), open.version))
                 .collect(),
+            links: self.links.clone(),
             wanted,
             path: file.path(db).to_owned(),
         })
@@ -122,6 +125,7 @@ impl Workshop {
             units: order.units,
             shows_schedules: order.shows_schedules,
             documents,
+            links: order.links.clone(),
             scopes: Arc::default(),
             shared: Arc::default(),
             settings: Default::default(),

@@ -7,6 +7,7 @@ use racelens_syntax::{File, lexer};
 use serde_json::{Value, json};
 use tower_lsp_server::ls_types::*;
 
+use super::markup;
 use super::recall::Recall;
 use super::reports::Level;
 use super::snapshot::Snapshot;
@@ -17,18 +18,16 @@ const MAX_ROWS: usize = 100;
 /// More callbacks or exports of one thread than this stand under one row.
 const MAX_UNGROUPED: usize = 3;
 
-pub(super) fn markdown(value: String, range: Option<Range>) -> Hover {
-    Hover { contents: HoverContents::Markup(MarkupContent { kind: MarkupKind::Markdown, value }), range }
-}
-
 impl Snapshot {
-    pub fn hover_at(&self, recall: &Recall, uri: &Uri, file: File, offset: u32) -> Option<Hover> {
+    /// In Markdown.
+    pub fn hover_at(&self, recall: &Recall, uri: &Uri, file: File, offset: u32) -> Option<(Range, String)> {
         let (location, value) =
             self.programs_with(file).find_map(|(_, program)| racelens_ide::hover(&self.db, program, file, offset))?;
+        let value = markup::relinked(&value, &self.links);
         if location.file == file {
             recall.remember(uri, file.text(&self.db), location.start as usize..location.end as usize, &value);
         }
-        Some(markdown(value, Some(self.range(location))))
+        Some((self.range(location), value))
     }
 
     pub fn inlay_hints(&self, uri: &Uri, range: Range) -> Option<Value> {

@@ -7,6 +7,8 @@ mod actions;
 mod framing;
 mod hindsight;
 mod insight;
+mod markup;
+mod polling;
 mod positions;
 mod publish;
 mod pull;
@@ -15,6 +17,7 @@ mod reports;
 mod round;
 mod selection;
 mod snapshot;
+mod uris;
 mod workspace;
 
 use std::process::ExitCode;
@@ -37,7 +40,8 @@ use publish::Event;
 use reports::Level;
 use round::Activity;
 use snapshot::{Interruption, Snapshot};
-use workspace::{Command, Request, Workspace, path_of};
+use uris::{LaxUris, path_of};
+use workspace::{Command, Request, Workspace};
 
 /// An analysis that ends within this time is as good as finished, and its answer is newer.
 const HOVER_PATIENCE: std::time::Duration = std::time::Duration::from_millis(50);
@@ -54,6 +58,7 @@ struct Abilities {
     refreshes_lenses: bool,
     shows_progress: bool,
     takes_versions: bool,
+    prefers_plain_text: bool,
     /// It is our own extension, or speaks like it.
     is_ours: bool,
 }
@@ -76,6 +81,9 @@ impl Abilities {
             refreshes_lenses: has("/workspace/codeLens/refreshSupport"),
             shows_progress: has("/window/workDoneProgress"),
             takes_versions: has("/workspace/workspaceEdit/documentChanges"),
+            prefers_plain_text: all
+                .pointer("/textDocument/hover/contentFormat/0")
+                .is_some_and(|kind| kind == "plaintext"),
             is_ours: has("/experimental/racelens"),
         }
     }
@@ -96,8 +104,9 @@ struct Backend {
 pub(crate) fn run() -> anyhow::Result<ExitCode> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
     // The threads that we can't do without come first, since the pool makes do with what is left.
-    let input = framing::input(runtime.handle().clone()).context(NO_THREAD)?;
-    let (output, writer) = framing::output(runtime.handle().clone()).context(NO_THREAD)?;
+    let uris = Arc::<LaxUris>::default();
+    let input = framing::input(runtime.handle().clone(), uris.clone()).context(NO_THREAD)?;
+    let (output, writer) = framing::output(runtime.handle().clone(), uris).context(NO_THREAD)?;
     let (opening, opened) = mpsc::channel::<(Workspace, mpsc::Receiver<Command>)>();
     let serve = move || {
         if let Ok((workspace, inbox)) = opened.recv() {
@@ -132,8 +141,25 @@ fn typed<T: serde::de::DeserializeOwned>(value: serde_json::Value) -> Result<T> 
     serde_json::from_value(value).map_err(|_| Error::internal_error())
 }
 
-fn paths(folders: &[WorkspaceFolder]) -> Vec<std::path::PathBuf> {
-    folders.iter().map(|folder| path_of(&folder.uri)).collect()
+fn uris_of(folders: Vec<WorkspaceFolder>) -> Vec<Uri> {
+    folders.into_iter().map(|folder| folder.uri).collect()
+}
+
+/// Settings that are wrong are told to the user, and change nothing.
+async fn parse_settings(client: &Client, value: &serde_json::Value) -> Option<Box<Settings>> {
+    match Settings::from_editor(value) {
+        Ok(settings) => Some(Box::new(settings)),
+        Err(error) => {
+            client.show_message(MessageType::WARNING, format!("racelens settings: {}", error.message)).await;
+            None
+        }
+    }
+}
+
+async fn ask_for_settings(client: &Client) -> Option<Box<Settings>> {
+    let item = ConfigurationItem { scope_uri: None, section: Some("racelens".into()) };
+    let answer = client.configuration(vec![item]).await.ok()?;
+    parse_settings(client, answer.iter().find(|settings| settings.is_object())?).await
 }
 
 /// Some clients keep a byte-order mark in the buffer. A space of the same width keeps every column in place.
@@ -189,11 +215,8 @@ impl Backend {
     }
 
     async fn configure(&self, value: &serde_json::Value) {
-        match Settings::from_editor(value) {
-            Ok(settings) => self.send(Command::Configure(Box::new(settings))),
-            Err(error) => {
-                self.client.show_message(MessageType::WARNING, format!("racelens settings: {}", error.message)).await
-            }
+        if let Some(settings) = parse_settings(&self.client, value).await {
+            self.send(Command::Configure(settings));
         }
     }
 }
@@ -208,8 +231,9 @@ impl LanguageServer for Backend {
         tokio::spawn(publish::run(self.client.clone(), abilities, outbox));
         self.session.get_or_init(|| (abilities, commands, answers));
         #[allow(deprecated, reason = "older clients send no workspace folders")]
-        let root = params.root_uri.as_ref().map(path_of);
-        let added = params.workspace_folders.as_deref().map_or_else(|| Vec::from_iter(root), paths);
+        let root = params.root_uri.or_else(|| Uri::from_file_path(params.root_path?));
+        let folders = params.workspace_folders.filter(|folders| !folders.is_empty());
+        let added = folders.map_or_else(|| Vec::from_iter(root), uris_of);
         self.send(Command::Folders { added, removed: Vec::new() });
         if let Some(options) = params.initialization_options.as_ref().filter(|options| options.is_object()) {
             self.configure(options).await;
@@ -230,13 +254,22 @@ impl LanguageServer for Backend {
 
     async fn initialized(&self, _: InitializedParams) {
         if self.abilities().watches_files {
-            let watchers = ["**/*.{c,h,i,inc,def}", "**/racelens.toml", "**/compile_commands.json"]
-                .map(|glob| json!({"globPattern": glob}));
+            let watchers =
+                ["**/*.{c,h,i,inc,def}", "**/racelens.toml", "**/compile_commands.json", "**/compile_flags.txt"]
+                    .map(|glob| json!({"globPattern": glob}));
             let method = "workspace/didChangeWatchedFiles".to_owned();
             let registration =
                 Registration { id: method.clone(), method, register_options: Some(json!({"watchers": watchers})) };
             let client = self.client.clone();
             tokio::spawn(async move { client.register_capability(vec![registration]).await });
+        }
+        // Our own extension sends the settings that the user has chosen, and would answer with the defaults too.
+        if let Some((abilities, commands, _)) = self.session.get()
+            && abilities.gives_configuration
+            && !abilities.is_ours
+        {
+            let (client, commands) = (self.client.clone(), commands.clone());
+            tokio::spawn(async move { commands.send(Command::AddSettings(ask_for_settings(&client).await?)).ok() });
         }
     }
 
@@ -278,7 +311,7 @@ impl LanguageServer for Backend {
     }
 
     async fn did_change_workspace_folders(&self, params: DidChangeWorkspaceFoldersParams) {
-        self.send(Command::Folders { added: paths(&params.event.added), removed: paths(&params.event.removed) });
+        self.send(Command::Folders { added: uris_of(params.event.added), removed: uris_of(params.event.removed) });
     }
 
     async fn did_change_configuration(&self, params: DidChangeConfigurationParams) {
@@ -287,23 +320,21 @@ impl LanguageServer for Backend {
             || Settings::from_editor(&params.settings).is_ok_and(|given| given != Settings::default());
         if is_ours {
             self.configure(&params.settings).await;
-        } else if self.abilities().gives_configuration {
-            let answer = self
-                .client
-                .configuration(vec![ConfigurationItem { scope_uri: None, section: Some("racelens".into()) }])
-                .await;
-            if let Some(settings) = answer.iter().flatten().find(|settings| settings.is_object()) {
-                self.configure(settings).await;
-            }
+        } else if self.abilities().gives_configuration
+            && let Some(settings) = ask_for_settings(&self.client).await
+        {
+            self.send(Command::Configure(settings));
         }
     }
 
     async fn hover(&self, params: HoverParams) -> Result<Option<Hover>> {
         let TextDocumentPositionParams { text_document, position } = params.text_document_position_params;
         let (uri, recall, units) = (text_document.uri.clone(), self.activity.clone(), self.abilities().units);
+        let is_plain = self.abilities().prefers_plain_text;
         let mut fresh = std::pin::pin!(self.ask(None, move |snapshot| {
             let (file, offset) = snapshot.offset(&uri, position)?;
-            snapshot.hover_at(&recall.recall, &uri, file, offset)
+            let (range, markdown) = snapshot.hover_at(&recall.recall, &uri, file, offset)?;
+            Some(markup::hover(markdown, Some(range), is_plain))
         }));
         loop {
             if let Ok(hover) = tokio::time::timeout(HOVER_PATIENCE, &mut fresh).await {
@@ -318,7 +349,7 @@ impl LanguageServer for Backend {
                     .activity
                     .recall
                     .answer(&text_document.uri, &text, offset)
-                    .map(|value| insight::markdown(value, None)));
+                    .map(|value| markup::hover(value, None, is_plain)));
             }
         }
     }

@@ -14,6 +14,7 @@ use tower_lsp_server::ls_types::{
 use super::positions::Units;
 use super::reports::{Level, Reports};
 use super::selection::Selection;
+use super::uris::Links;
 use crate::output::{gap_name, unused_allows};
 use crate::settings::{self, Settings};
 
@@ -30,6 +31,8 @@ pub(super) struct Document {
 pub(super) struct Scope {
     pub project: Project,
     pub settings: Settings,
+    /// The command that makes the compilation database, if the project lacks one.
+    pub database_command: Option<&'static str>,
 }
 
 pub(super) struct Snapshot {
@@ -38,6 +41,7 @@ pub(super) struct Snapshot {
     /// The client has a view of its own for schedules.
     pub shows_schedules: bool,
     pub documents: Vec<Document>,
+    pub links: Links,
     pub scopes: Arc<Vec<Scope>>,
     /// The editor's own.
     pub settings: Settings,
@@ -157,7 +161,7 @@ impl Snapshot {
     pub fn uri(&self, file: File) -> Option<Uri> {
         let (open, path) = (self.documents.iter().find(|document| document.file == file), file.path(&self.db));
         open.map(|document| document.uri.clone())
-            .or_else(|| Uri::from_file_path(path).filter(|_| !path.starts_with(headers::FOLDER)))
+            .or_else(|| self.links.uri(path).filter(|_| !path.starts_with(headers::FOLDER)))
     }
 
     pub fn range(&self, Location { file, start, end }: Location) -> lsp::Range {
@@ -246,12 +250,12 @@ impl Snapshot {
                 } else {
                     continue;
                 };
-                by_file.entry(gap.location.file).or_default().push(self.diagnostic(
-                    gap.location,
-                    severity,
-                    gap_name(gap.kind),
-                    gap.message.clone(),
-                ));
+                let message = match scope.database_command.filter(|_| gap.kind == GapKind::MissingInclude) {
+                    Some(command) => format!("{}; run `{command}` to make a compile_commands.json", gap.message),
+                    None => gap.message.clone(),
+                };
+                let diagnostic = self.diagnostic(gap.location, severity, gap_name(gap.kind), message);
+                by_file.entry(gap.location.file).or_default().push(diagnostic);
             }
         }
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::sync::mpsc::Receiver;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
 
 use racelens_ide::Project;
 use racelens_syntax::{Contents, File, limits};
@@ -12,23 +12,35 @@ use tokio::sync::mpsc::UnboundedSender;
 use tower_lsp_server::ls_types::Uri;
 
 use super::Abilities;
+use super::polling::{self, Poller};
 use super::publish::Event;
 use super::reports::{Level, Reports};
 use super::round::{Activity, Round};
 use super::snapshot::{Document, Scope, Snapshot};
-use crate::project::{self, Loader, Root, database, disk};
+use super::uris::{Links, path_of};
+use crate::project::{self, Loader, Root, advice, database, disk};
 use crate::settings::{self, ProgramSettings, Settings, Trigger};
 
 /// With no database, a folder that has more C files than this is not taken as one project.
 const MAX_LOOSE_FILES: usize = 400;
 
 pub(super) enum Command {
-    Text { uri: Uri, version: i32, text: Arc<str>, opened: bool },
+    Text {
+        uri: Uri,
+        version: i32,
+        text: Arc<str>,
+        opened: bool,
+    },
     Saved,
     Closed(Uri),
     ChangedOnDisk(Vec<PathBuf>),
-    Folders { added: Vec<PathBuf>, removed: Vec<PathBuf> },
+    Folders {
+        added: Vec<Uri>,
+        removed: Vec<Uri>,
+    },
     Configure(Box<Settings>),
+    /// Over those that the client has started the server with.
+    AddSettings(Box<Settings>),
     Run(Request),
 }
 
@@ -44,6 +56,8 @@ pub(super) struct Workspace {
     activity: Arc<Activity>,
     events: UnboundedSender<Event>,
     folders: Vec<PathBuf>,
+    links: Links,
+    poller: Poller,
     editor_settings: Settings,
     roots: HashMap<PathBuf, Root>,
     documents: BTreeMap<PathBuf, Document>,
@@ -55,15 +69,6 @@ pub(super) struct Workspace {
     round: u64,
 }
 
-/// A buffer that was never saved has no path, so it gets a made-up one.
-pub(super) fn path_of(uri: &Uri) -> PathBuf {
-    let saved = uri.to_file_path().filter(|_| uri.scheme().as_str() == "file");
-    saved.map_or_else(
-        || Path::new("/<unsaved>").join(uri.as_str().replace('/', "_") + ".c"),
-        |path| disk::canonical(&path),
-    )
-}
-
 impl Workspace {
     pub fn new(abilities: Abilities, activity: Arc<Activity>, events: UnboundedSender<Event>) -> Self {
         Self {
@@ -72,6 +77,8 @@ impl Workspace {
             activity,
             events,
             folders: Vec::new(),
+            links: Links::default(),
+            poller: Poller::default(),
             editor_settings: Settings::default(),
             roots: HashMap::new(),
             documents: BTreeMap::new(),
@@ -83,14 +90,40 @@ impl Workspace {
         }
     }
 
+    /// What has changed on disk, unless the client tells of that itself.
+    fn poll(&mut self) -> Option<Command> {
+        if self.abilities.watches_files {
+            return None;
+        }
+        let is_open = |file| self.documents.values().any(|document| document.file == file);
+        let changed = self.poller.changed(&self.loader.db, is_open);
+        (!changed.is_empty()).then_some(Command::ChangedOnDisk(changed))
+    }
+
+    /// There is none once the client has gone.
+    fn next(&mut self, commands: &Receiver<Command>) -> Option<Command> {
+        loop {
+            match commands.recv_timeout(polling::INTERVAL) {
+                Err(RecvTimeoutError::Timeout) if let Some(change) = self.poll() => return Some(change),
+                Err(RecvTimeoutError::Timeout) => {}
+                received => return received.ok(),
+            }
+        }
+    }
+
     pub fn serve(mut self, commands: &Receiver<Command>) {
-        while let Ok(first) = commands.recv() {
+        while let Some(first) = self.next(commands) {
             // A burst of keystrokes is analysed once. Requests wait for the changes that are already here.
             let (mut jobs, revision) = (Vec::new(), salsa::plumbing::current_revision(&self.loader.db));
             for command in [first].into_iter().chain(commands.try_iter()) {
                 if !matches!(command, Command::Run(_)) {
                     self.activity.begun.store(self.round + 1, Ordering::Relaxed);
                     self.reports = Arc::default();
+                }
+                if matches!(command, Command::Saved | Command::Text { opened: true, .. })
+                    && let Some(change) = self.poll()
+                {
+                    self.apply(change);
                 }
                 jobs.extend(self.apply(command));
             }
@@ -124,6 +157,7 @@ impl Workspace {
             units: self.abilities.units,
             shows_schedules: self.abilities.is_ours,
             documents,
+            links: self.links.clone(),
             scopes: self.scopes.clone(),
             settings: self.editor_settings.clone(),
             shared: self.reports.clone(),
@@ -140,6 +174,9 @@ impl Workspace {
                     file,
                     if too_large { Contents::Refused("it is too large".into()) } else { Contents::Text(text) },
                 );
+                if opened {
+                    self.links.note(&uri);
+                }
                 self.documents.insert(path, Document { uri, version, file });
                 self.stale_scopes |= opened;
                 self.stale_report |= self.editor_settings.analyse != Some(Trigger::Save);
@@ -149,13 +186,17 @@ impl Workspace {
                 self.documents.remove(&path_of(&uri)).map(|document| db.reload(document.file));
                 self.stale_scopes = true;
             }
-            Command::ChangedOnDisk(paths) => paths.iter().for_each(|path| self.changed_on_disk(&disk::canonical(path))),
+            Command::ChangedOnDisk(paths) => paths.iter().for_each(|path| self.changed_on_disk(path)),
             Command::Folders { added, removed } => {
-                self.folders.retain(|folder| !removed.contains(folder));
-                self.folders.extend(added);
+                self.folders.retain(|folder| !removed.iter().any(|uri| path_of(uri) == *folder));
+                self.folders.extend(added.iter().map(path_of));
+                added.iter().for_each(|uri| self.links.note(uri));
                 self.stale_scopes = true;
             }
-            Command::Configure(settings) if *settings == self.editor_settings => {}
+            Command::Configure(settings) | Command::AddSettings(settings) if *settings == self.editor_settings => {}
+            Command::AddSettings(settings) => {
+                return self.apply(Command::Configure(Box::new(self.editor_settings.clone().under(*settings))));
+            }
             Command::Configure(settings) => {
                 (self.editor_settings, self.stale_scopes) = (*settings, true);
                 self.roots.clear();
@@ -174,7 +215,8 @@ impl Workspace {
         for file in known.into_iter().filter(|file| !is_open(file)) {
             self.stale_report |= db.reload(file);
         }
-        if path.ends_with(settings::FILE_NAME) || path.ends_with(database::FILE_NAME) {
+        if [settings::FILE_NAME, database::FILE_NAME, database::FLAGS_FILE_NAME].iter().any(|name| path.ends_with(name))
+        {
             self.roots.clear();
             self.stale_scopes = true;
         }
@@ -190,7 +232,7 @@ impl Workspace {
             self.folders.iter().filter(|folder| path.starts_with(folder)).max_by_key(|folder| folder.as_os_str().len());
         let mut above =
             path.ancestors().skip(1).take_while(|above| folder.is_none_or(|folder| above.starts_with(folder)));
-        let marked = above.find(|above| above.join(settings::FILE_NAME).exists() || database::find(above).is_some());
+        let marked = above.find(|above| above.join(settings::FILE_NAME).exists() || database::is_in(above));
         match marked.or(folder.map(PathBuf::as_path)) {
             Some(root) => (root.to_owned(), true),
             None => (path.parent().unwrap_or(path).to_owned(), false),
@@ -198,11 +240,15 @@ impl Workspace {
     }
 
     /// Whatever is wrong with a root's files is said once, and the analysis goes on without it.
-    fn open_root(&self, path: &Path) -> Root {
+    fn open_root(&mut self, path: &Path) -> Root {
+        self.poller.watch(path.join(settings::FILE_NAME));
         let settings = Settings::load(path)
             .inspect_err(|error| self.complain(error))
             .unwrap_or_default()
             .under(self.editor_settings.clone());
+        for place in database::places(path, settings.compile_commands.as_deref()) {
+            self.poller.watch(place);
+        }
         Root::open(path.to_owned(), settings.clone()).unwrap_or_else(|error| {
             self.complain(&error);
             Root::without_database(path.to_owned(), settings)
@@ -215,9 +261,10 @@ impl Workspace {
         let mut scopes = Vec::new();
         for ((path, is_project), open) in by_root {
             let root = self.roots.remove(&path).unwrap_or_else(|| self.open_root(&path));
+            let database_command = advice::database_command(&path).filter(|_| root.lacks_flags());
+            let scope = |project| Scope { project, settings: root.settings.clone(), database_command };
             match projects(&mut self.loader, &root, is_project, &open) {
-                Ok(projects) => scopes
-                    .extend(projects.into_iter().map(|project| Scope { project, settings: root.settings.clone() })),
+                Ok(projects) => scopes.extend(projects.into_iter().map(scope)),
                 Err(error) => self.complain(&error),
             }
             self.roots.insert(path, root);
@@ -253,7 +300,9 @@ fn projects(loader: &mut Loader, root: &Root, is_project: bool, open: &[PathBuf]
             }
         }
     }
-    for path in open.iter().filter(|path| project::is_c_file(path)) {
+    let links = groups.iter().flat_map(|(_, _, files)| files).filter(|file| file.is_symlink());
+    let linked = Vec::from_iter(links.map(|link| disk::canonical(link)));
+    for path in open.iter().filter(|path| project::is_c_file(path) && !linked.contains(path)) {
         if !groups.iter().any(|(_, _, files)| files.contains(path)) && !root.excludes(path)? {
             groups.push((name("file", path), &undeclared, vec![path.clone()]));
         }

@@ -6,6 +6,7 @@ use std::path::{Component, Path, PathBuf};
 
 use racelens_ide::fixes::Fix;
 use racelens_ide::{Certainty, Finding, Location, Mark, Schedule};
+use racelens_syntax::GapKind;
 use serde_json::{Value, json};
 use tower_lsp_server::ls_types::Uri;
 
@@ -14,6 +15,40 @@ use crate::explain;
 use crate::project::disk;
 
 const BASE: &str = "SRCROOT";
+
+/// GitHub refuses a log with more than these.
+const MAX_RESULTS: usize = 25_000;
+const MAX_LOCATIONS: usize = 1_000;
+const MAX_DESCRIPTION: usize = 1_024;
+/// It also refuses one of over 10 MB after compression, where a location takes up to about 30 bytes.
+const MAX_RELATED_IN_ALL: usize = 200_000;
+const MAX_NOTIFICATIONS: usize = 25_000;
+
+/// The first paragraph of a page, in one line.
+fn opening(page: &str) -> String {
+    let paragraph = page.split("\n\n").find(|paragraph| !paragraph.starts_with('#')).unwrap_or_default();
+    paragraph.replace('\n', " ").chars().take(MAX_DESCRIPTION).collect()
+}
+
+/// Those that fit in a log, in their order. The least certain are left out first.
+fn most_certain(findings: &[Finding]) -> Vec<&Finding> {
+    let mut positions = Vec::from_iter(0..findings.len());
+    positions.sort_by_key(|position| std::cmp::Reverse(findings[*position].certainty));
+    positions.truncate(MAX_RESULTS);
+    positions.sort_unstable();
+    positions.into_iter().map(|position| &findings[position]).collect()
+}
+
+fn related(finding: &Finding) -> impl Iterator<Item = &Mark> {
+    finding.sites[1..].iter().map(|site| &site.mark).chain(finding.all_notes())
+}
+
+/// How many related locations each of some results may have.
+fn most_related(findings: &[&Finding]) -> usize {
+    let counts = Vec::from_iter(findings.iter().map(|finding| related(finding).count()));
+    let fits = |most: &usize| counts.iter().map(|count| count.min(most)).sum::<usize>() <= MAX_RELATED_IN_ALL;
+    (1..MAX_LOCATIONS).rev().find(fits).unwrap_or(1)
+}
 
 /// Braces would be placeholders, and `[…](…)` a link.
 fn message(text: &str) -> Value {
@@ -88,17 +123,16 @@ impl Printer<'_> {
     }
 
     /// The fingerprint rests on the code, the subject and the file, so it survives edits that move the finding.
-    fn result(&self, finding: &Finding, seen: &mut HashMap<u64, usize>) -> Value {
+    fn result(&self, finding: &Finding, most_related: usize, seen: &mut HashMap<u64, usize>) -> Value {
         let files = finding.sites.iter().map(|site| self.lasting_name(site.mark.location));
         let hash =
             fingerprint(&format!("{}\n{}\n{}", finding.code.name(), finding.key(), files.min().unwrap_or_default()));
         let rank = seen.entry(hash).and_modify(|rank| *rank += 1).or_insert(1);
-        let related =
-            finding.sites[1..].iter().map(|site| &site.mark).chain(finding.all_notes()).zip(1..).map(|(mark, id)| {
-                let mut location = self.described(mark);
-                location["id"] = json!(id);
-                location
-            });
+        let related = related(finding).take(most_related).zip(1..).map(|(mark, id)| {
+            let mut location = self.described(mark);
+            location["id"] = json!(id);
+            location
+        });
         json!({
             "ruleId": finding.code.name(),
             "level": match finding.certainty { Certainty::Confirmed => "error", Certainty::Likely => "warning", Certainty::Possible => "note" },
@@ -114,8 +148,13 @@ impl Printer<'_> {
 
     pub fn sarif(&self, out: &mut dyn Write) -> io::Result<()> {
         let rules = racelens_ide::Code::all().map(|code| {
-let explain::Explanation { summary, page } = explain::of_finding(code);
-            json!({"id": code.name(), "shortDescription": {"text": summary}, "help": {"text": summary, "markdown": message(page)["text"]}})
+            let explain::Explanation { summary, page } = explain::of_finding(code);
+            json!({
+                "id": code.name(),
+                "shortDescription": {"text": summary},
+                "fullDescription": message(&opening(page)),
+                "help": {"text": summary, "markdown": message(page)["text"]},
+            })
         });
         let notice = |id: &str, text: &str, location| json!({"descriptor": {"id": id}, "level": "note", "message": message(text), "locations": [self.physical(location)]});
         let gaps = self.report.gaps.iter().map(|gap| {
@@ -126,7 +165,20 @@ let explain::Explanation { summary, page } = explain::of_finding(code);
             notice
         });
         let allows = super::unused_allows(self.report).map(|(location, text)| notice("unused-allow", &text, location));
-        let mut seen = HashMap::new();
+        let (findings, mut seen) = (most_certain(&self.report.findings), HashMap::new());
+        let most_related = most_related(&findings);
+        let mut notices = Vec::from_iter(gaps.chain(allows));
+        notices.sort_by_key(|notice| notice["level"] != "error");
+        let left_out = [
+            (self.report.findings.len() - findings.len(), "findings"),
+            (notices.len().saturating_sub(MAX_NOTIFICATIONS), "gaps"),
+        ];
+        notices.truncate(MAX_NOTIFICATIONS);
+        notices.extend(left_out.into_iter().filter(|(count, _)| *count > 0).map(|(count, what)| {
+            let text =
+                format!("{count} more {what} are left out, to keep within GitHub's limits; `--format json` has them");
+            json!({"descriptor": {"id": gap_name(GapKind::Budget)}, "level": "warning", "message": message(&text)})
+        }));
         let log = json!({
             "$schema": "https://docs.oasis-open.org/sarif/sarif/v2.1.0/errata01/os/schemas/sarif-schema-2.1.0.json",
             "version": "2.1.0",
@@ -134,8 +186,8 @@ let explain::Explanation { summary, page } = explain::of_finding(code);
                 "tool": {"driver": {"name": "racelens", "version": env!("CARGO_PKG_VERSION"), "rules": Vec::from_iter(rules)}},
                 "originalUriBaseIds": {BASE: {"description": {"text": "The folder that racelens was run in."}}},
                 "columnKind": "unicodeCodePoints",
-                "invocations": [{"executionSuccessful": self.report.is_complete(), "toolExecutionNotifications": Vec::from_iter(gaps.chain(allows))}],
-                "results": Vec::from_iter(self.report.findings.iter().map(|finding| self.result(finding, &mut seen))),
+                "invocations": [{"executionSuccessful": self.report.is_complete(), "toolExecutionNotifications": notices}],
+                "results": Vec::from_iter(findings.iter().map(|finding| self.result(finding, most_related, &mut seen))),
             }],
         });
         serde_json::to_writer(&mut *out, &log)?;

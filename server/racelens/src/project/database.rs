@@ -56,21 +56,26 @@ pub enum Build {
     },
 }
 
-fn in_folder(folder: &Path) -> Option<PathBuf> {
-    [FILE_NAME, FLAGS_FILE_NAME].into_iter().map(|name| folder.join(name)).find(|path| path.exists())
+/// Where a project's database may be, in the order of preference. `given` is the file or the folder that the user has named.
+pub fn places(root: &Path, given: Option<&Path>) -> Vec<PathBuf> {
+    match given.map(|given| root.join(given)) {
+        Some(file) if file.is_file() || file.ends_with(FILE_NAME) => vec![file],
+        Some(folder) => vec![folder.join(FILE_NAME), folder.join(FLAGS_FILE_NAME)],
+        None => vec![root.join(FILE_NAME), root.join("build").join(FILE_NAME), root.join(FLAGS_FILE_NAME)],
+    }
 }
 
-/// The database of a project, where builds usually put it.
-pub fn find(root: &Path) -> Option<PathBuf> {
-    let commands = ["", "build"].into_iter().map(|folder| root.join(folder).join(FILE_NAME));
-    commands.chain([root.join(FLAGS_FILE_NAME)]).find(|path| path.exists())
+pub fn is_in(root: &Path) -> bool {
+    places(root, None).iter().any(|place| place.exists())
 }
 
-/// `path` is the file or its folder.
-pub fn read(path: &Path, root: &Path) -> anyhow::Result<Build> {
-    let is_named = path.is_file() || path.ends_with(FILE_NAME);
-    let path = if is_named { path.to_owned() } else { in_folder(path).unwrap_or_else(|| path.join(FILE_NAME)) };
-    parse(&disk::canonical_folder(&path), root).with_context(|| format!("can't read {}", path.display()))
+/// One that is `given` must exist.
+pub fn read(root: &Path, given: Option<&Path>) -> anyhow::Result<Build> {
+    let places = places(root, given);
+    let Some(path) = places.iter().find(|place| place.exists()).or(given.and(places.first())) else {
+        return Ok(Build::Unknown);
+    };
+    parse(&disk::canonical_folder(path), root).with_context(|| format!("can't read {}", path.display()))
 }
 
 fn parse(path: &Path, root: &Path) -> anyhow::Result<Build> {

@@ -46,9 +46,7 @@ fn patterns(root: &Path, globs: &[String]) -> anyhow::Result<Override> {
 
 impl Root {
     pub fn open(path: PathBuf, settings: Settings) -> anyhow::Result<Self> {
-        let database =
-            settings.compile_commands.as_ref().map(|given| path.join(given)).or_else(|| database::find(&path));
-        let build = database.map(|database| database::read(&database, &path)).transpose()?.unwrap_or_default();
+        let build = database::read(&path, settings.compile_commands.as_deref())?;
         Ok(Self { build, ..Self::without_database(path, settings) })
     }
 
