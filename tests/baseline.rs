@@ -65,10 +65,3 @@ fn an_entry_matches_by_the_file_of_any_site() {
         assert_eq!(folder.run(&["check", "--baseline", "known.json"]).status, status, "{file}");
     }
 }
-
-#[test]
-fn a_project_with_no_database_is_told_how_to_make_one() {
-    let folder = Folder::new(&[("main.c", RACY), ("other.c", "int other;")]);
-    assert!(folder.run(&["check"]).stdout.contains("bear -- make"));
-    assert!(!folder.run(&["check", "main.c"]).stdout.contains("bear -- make"));
-}

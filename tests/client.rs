@@ -16,6 +16,8 @@ const PATIENCE: Duration = Duration::from_secs(60);
 pub struct Client {
     pub folder: Folder,
     pub capabilities: Value,
+    /// What `workspace/configuration` is answered with.
+    pub settings: Value,
     server: Child,
     input: Option<ChildStdin>,
     output: Receiver<Value>,
@@ -42,19 +44,29 @@ impl Client {
     }
 
     /// `binary` runs racelens with the arguments that are added to it.
-    pub fn start_with(folder: Folder, mut binary: Command, capabilities: Value, options: Value) -> Self {
+    pub fn start_with(folder: Folder, binary: Command, capabilities: Value, options: Value) -> Self {
+        let mut client = Self::spawn(folder, binary);
+        client.initialize(
+            json!({"rootUri": client.uri(""), "capabilities": capabilities, "initializationOptions": options}),
+        );
+        client
+    }
+
+    /// It is not initialised yet.
+    pub fn spawn(folder: Folder, mut binary: Command) -> Self {
         let mut server = binary.args(["lsp", "--stdio"]).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
         let ((sender, output), mut stdout) = (channel(), BufReader::new(server.stdout.take().unwrap()));
         std::thread::spawn(move || {
             std::iter::from_fn(|| read_message(&mut stdout)).try_for_each(|message| sender.send(message))
         });
         let input = server.stdin.take();
-        let mut client =
-            Self { folder, capabilities: Value::Null, server, input, output, unread: VecDeque::new(), last_id: 0 };
-        let params = json!({"rootUri": client.uri(""), "capabilities": capabilities, "initializationOptions": options});
-        client.capabilities = client.request("initialize", params)["capabilities"].take();
-        client.notify("initialized", json!({}));
-        client
+        let (capabilities, settings) = (Value::Null, Value::Null);
+        Self { folder, capabilities, settings, server, input, output, unread: VecDeque::new(), last_id: 0 }
+    }
+
+    pub fn initialize(&mut self, params: Value) {
+        self.capabilities = self.request("initialize", params)["capabilities"].take();
+        self.notify("initialized", json!({}));
     }
 
     pub fn plain(files: &[(&str, &str)]) -> Self {
@@ -95,7 +107,7 @@ impl Client {
         self.last_id
     }
 
-    /// The first message that fits. Any request of the server's gets an empty answer.
+    /// The first message that fits. Any request of the server's is answered meanwhile.
     pub fn wait(&mut self, fits: impl Fn(&Value) -> bool) -> Value {
         loop {
             if let Some(position) = self.unread.iter().position(&fits) {
@@ -104,7 +116,9 @@ impl Client {
             let message =
                 self.output.recv_timeout(PATIENCE).unwrap_or_else(|error| panic!("{error}; unread: {:?}", self.unread));
             if message.get("method").is_some() && message.get("id").is_some() {
-                self.send(json!({"id": message["id"], "result": null}));
+                let result =
+                    if message["method"] == "workspace/configuration" { json!([self.settings]) } else { Value::Null };
+                self.send(json!({"id": message["id"], "result": result}));
             }
             self.unread.push_back(message);
         }

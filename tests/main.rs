@@ -2,7 +2,9 @@
 
 mod bad_input;
 mod baseline;
+mod builds;
 mod client;
+mod clients;
 mod coarsening;
 mod command_line;
 mod conformance;
@@ -12,6 +14,7 @@ mod evidence;
 mod failures;
 mod fixes;
 mod fixtures;
+mod flags;
 mod generated;
 mod incremental;
 mod large_programs;
@@ -25,6 +28,7 @@ mod protocol;
 mod reading;
 mod regions;
 mod relocation;
+mod sarif;
 mod schedules;
 mod settings;
 mod shape;

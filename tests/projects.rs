@@ -108,14 +108,14 @@ fn flags_come_from_a_database_in_either_form() {
             "command",
             json!("ccache /opt/cc -fnew-thing '-I../my headers' -D LEVEL=2 -MF -DQUIET -o main.o -c ../src/main.c"),
         ),
-        ("arguments", json!(["clang-99", "-isystem", "../my headers", "@more", "-mno-such-target", "../src/main.c"])),
+        ("arguments", json!(["clang-99", "-isystem", "../my headers", "@more", "../src/main.c"])),
     ];
     folder.write("build/more", "-Wp,-DLEVEL=2");
     for (key, value) in forms {
         let entry = json!({"directory": folder.path.join("build"), "file": "../src/main.c", key: value});
         folder.write(
             "build/compile_commands.json",
-            json!([entry, entry, {"directory": "/", "file": "x.cpp", "command": "c++"}]).to_string(),
+            json!([entry, entry, {"directory": "/", "file": "x.S", "command": "cc"}]).to_string(),
         );
         for args in [&[][..], &["-p", "build"], &["src"], &["src/main.c"]] {
             let report = folder.check(args);

@@ -31,9 +31,9 @@ fn opening(page: &str) -> String {
 }
 
 /// Those that fit in a log, in their order. The least certain are left out first.
-fn most_certain(findings: &[Finding]) -> Vec<&Finding> {
+fn most_certain<T>(findings: &[T], certainty: impl Fn(&T) -> Certainty) -> Vec<&T> {
     let mut positions = Vec::from_iter(0..findings.len());
-    positions.sort_by_key(|position| std::cmp::Reverse(findings[*position].certainty));
+    positions.sort_by_key(|position| std::cmp::Reverse(certainty(&findings[*position])));
     positions.truncate(MAX_RESULTS);
     positions.sort_unstable();
     positions.into_iter().map(|position| &findings[position]).collect()
@@ -165,7 +165,7 @@ impl Printer<'_> {
             notice
         });
         let allows = super::unused_allows(self.report).map(|(location, text)| notice("unused-allow", &text, location));
-        let (findings, mut seen) = (most_certain(&self.report.findings), HashMap::new());
+        let (findings, mut seen) = (most_certain(&self.report.findings, |finding| finding.certainty), HashMap::new());
         let most_related = most_related(&findings);
         let mut notices = Vec::from_iter(gaps.chain(allows));
         notices.sort_by_key(|notice| notice["level"] != "error");
@@ -192,5 +192,18 @@ impl Printer<'_> {
         });
         serde_json::to_writer(&mut *out, &log)?;
         writeln!(out)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_least_certain_results_are_left_out_first() {
+        let mut all = vec![Certainty::Possible; MAX_RESULTS + 5];
+        all.push(Certainty::Likely);
+        let kept = most_certain(&all, |certainty| *certainty);
+        assert_eq!((kept.len(), kept.last()), (MAX_RESULTS, Some(&&Certainty::Likely)));
     }
 }

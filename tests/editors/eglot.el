@@ -1,0 +1,26 @@
+;;; Prints the diagnostics of counter.c, before and after an edit, and one hover, as JSON.  -*- lexical-binding: t -*-
+(package-initialize)
+(require 'eglot)
+
+(defun lines-once (done)
+  "The lines with diagnostics, once DONE holds of them."
+  (let ((deadline (+ (float-time) 60)) (lines 'none))
+    (while (and (< (float-time) deadline) (or (eq lines 'none) (not (funcall done lines))))
+      (accept-process-output nil 0.1)
+      (flymake-start)
+      (setq lines (sort (mapcar (lambda (own) (line-number-at-pos (flymake-diagnostic-beg own))) (flymake-diagnostics)) #'<)))
+    (vconcat lines)))
+
+(find-file "counter.c")
+(let ((eglot-sync-connect 60))
+  (apply #'eglot (eglot--guess-contact)))
+(let ((before (lines-once #'identity)) hover)
+  (goto-char (point-min))
+  (search-forward "served")
+  (backward-char)
+  (setq hover (jsonrpc-request (eglot-current-server) :textDocument/hover (eglot--TextDocumentPositionParams)))
+  (backward-word 2)
+  (insert "_Atomic ")
+  (eglot--signal-textDocument/didChange)
+  (princ (json-serialize (list :before before :hover hover :after (lines-once #'not)))))
+(eglot-shutdown (eglot-current-server) nil 60)
