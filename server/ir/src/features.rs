@@ -45,7 +45,22 @@ pub enum Feature {
     LentEnvironment,
     /// A thread may hand out the address of a thread-local variable.
     LentThreadLocals,
+    /// It starts threads other than FreeRTOS's tasks.
+    Threads,
+    /// It has waits on Win32's mutexes, events or semaphores, which one function does for threads too.
+    WaitableObjects,
+    /// An executable starts FreeRTOS's scheduler itself.
+    Scheduler,
+    /// And all its threads are tasks, which wait for that.
+    HeldTasks,
+    /// An executable runs the loops of libuv, libevent or GLib itself.
+    UvLoop,
+    EventBase,
+    MainLoop,
 }
+
+/// A library's user may do these, and its code is not seen.
+const OF_EXECUTABLES: [Feature; 4] = [Feature::Scheduler, Feature::UvLoop, Feature::EventBase, Feature::MainLoop];
 
 impl Feature {
     /// As `provides` and `uses` spell it. The others follow from an effect.
@@ -58,6 +73,12 @@ impl Feature {
             "locked_streams" => Self::LockedStreams,
             "memory_streams" => Self::MemoryStreams,
             "lent_environment" => Self::LentEnvironment,
+            "waitable_objects" => Self::WaitableObjects,
+            "scheduler" => Self::Scheduler,
+            "held_tasks" => Self::HeldTasks,
+            "uv_loop" => Self::UvLoop,
+            "event_base" => Self::EventBase,
+            "main_loop" => Self::MainLoop,
             _ => return None,
         })
     }
@@ -65,6 +86,7 @@ impl Feature {
     fn provided_by(verb: Verb, operands: &[Term]) -> Option<Self> {
         Some(match (verb, operands) {
             (Verb::Provides, [Term::Word(name)]) => Self::named(name)?,
+            (Verb::Spawn, _) => Self::Threads,
             (Verb::Cancel, _) => Self::Cancellation,
             (Verb::ExitThread, _) => Self::EarlyExit,
             (Verb::PushCleanup, _) => Self::Cleanups,
@@ -86,6 +108,8 @@ fn provided(model: &Model) -> Vec<Feature> {
 
 static PROVIDERS: LazyLock<FxHashMap<Name, Vec<Feature>>> = LazyLock::new(|| {
     let all = models::built_in_names().map(|(name, model)| (Name::new(name), provided(model)));
+    let of_tasks = |model| Vec::from_iter(provided(model).into_iter().filter(|own| *own != Feature::Threads));
+    let all = all.chain(models::scheduler_names().map(|(name, model)| (Name::new(name), of_tasks(model))));
     all.filter(|(_, features)| !features.is_empty()).collect()
 });
 
@@ -144,7 +168,9 @@ fn demand(db: &dyn Db, project: Project, unit: Unit) -> Demand {
                 continue;
             }
             let Some(features) = given.get(&word.text).or_else(|| PROVIDERS.get(&word.text)) else { continue };
-            demand.features.extend(features);
+            demand
+                .features
+                .extend(features.iter().filter(|own| word.text != defined.name || !OF_EXECUTABLES.contains(own)));
             // A function whose address is taken has its model as a body of its own.
             let provider = if after.class == Class::OpenParen { defined.name } else { word.text };
             for feature in features.iter().filter(|feature| TRACED.contains(feature)) {
@@ -169,6 +195,12 @@ fn features<'db>(db: &'db dyn Db, program: Program<'db>) -> BTreeSet<Feature> {
     }
     if !program::entries(db, program).destructors.is_empty() {
         features.insert(Feature::ExitHandlers);
+    }
+    if program::entries(db, program).main.is_none() {
+        features.retain(|feature| !OF_EXECUTABLES.contains(feature));
+    }
+    if features.contains(&Feature::Scheduler) && !features.contains(&Feature::Threads) {
+        features.insert(Feature::HeldTasks);
     }
     if features.contains(&Feature::Cancellation) {
         features.insert(Feature::EarlyExit);

@@ -6,6 +6,7 @@ pub mod code;
 pub mod dump;
 pub mod features;
 mod file_scope;
+mod firmware;
 pub mod fold;
 mod kernel;
 mod layout;

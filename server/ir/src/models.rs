@@ -73,6 +73,8 @@ verbs! {
     BarrierInit "barrier_init" 2 2,
     BarrierWait "barrier_wait" 1 1,
     Once "once" 2 2,
+    OnceBegin "once_begin" 1 1,
+    OnceEnd "once_end" 1 1,
     Fence "fence" 0 0,
     LoadFence "load_fence" 0 0,
     StoreFence "store_fence" 0 0,
@@ -92,8 +94,11 @@ verbs! {
     RegisterSoftIrq "register_soft_irq" 2 16,
     RegisterSignal "register_signal" 1 16,
     Withdraw "withdraw" 1 1,
-    MaskIrqs "mask_irqs" 0 0,
-    UnmaskIrqs "unmask_irqs" 0 0,
+    Flush "flush" 1 1,
+    Defer "defer" 3 16,
+    MaskIrqs "mask_irqs" 0 1,
+    UnmaskIrqs "unmask_irqs" 0 1,
+    EnableIrqs "enable_irqs" 0 1,
     MaskSoftIrqs "mask_soft_irqs" 0 0,
     UnmaskSoftIrqs "unmask_soft_irqs" 0 0,
     MaskSignals "mask_signals" 0 0,
@@ -101,11 +106,14 @@ verbs! {
     AtomicStore "atomic_store" 2 3,
     AtomicAdd "atomic_add" 2 3,
     AtomicExchange "atomic_exchange" 2 3,
+    AtomicCompareSwap "atomic_compare_swap" 3 3,
     TestBit "test_bit" 2 2,
     SetBit "set_bit" 2 2,
     TakeBit "take_bit" 2 2,
-    ClearBit "clear_bit" 2 2,
+    ClearBit "clear_bit" 2 3,
     Field "field" 2 2,
+    Private "private" 1 1,
+    Defined "defined" 1 1,
     When "when" 3 3,
     Keep "keep" 1 1,
     ExitThread "exit_thread" 1 1,
@@ -179,6 +187,12 @@ pub const ATOMIC_SECTION: &str = "atomic_section";
 /// The kernel's types for the heads of lists.
 pub const LIST_HEADS: [&str; 2] = ["list_head", "hlist_head"];
 pub const MODULE: &str = "module";
+/// The modelled function that each open file of a module is a thread of.
+pub const OPEN_FILE: &str = "open/release";
+/// Whoever holds its interrupts off has the only processor to itself.
+pub const PROCESSOR: &str = "processor";
+/// A `once` that `main` is in until it starts the scheduler, and that each task must pass.
+pub const SCHEDULER_START: &str = "scheduler_start";
 /// Each thread's values of the keys.
 pub const THREAD_SPECIFIC: &str = "<specific>";
 /// It holds the pointers that have been written to a pipe, a socket or a queue.
@@ -224,7 +238,8 @@ impl Model {
 
     /// Whether it hands pointers to code that no model describes, or gets any from there.
     pub fn calls_unknown_code(&self) -> bool {
-        let is_unknown = |verb| matches!(verb, Verb::Opaque | Verb::Outside | Verb::RegisterAll | Verb::Register);
+        let is_unknown =
+            |verb| matches!(verb, Verb::Opaque | Verb::Outside | Verb::RegisterAll | Verb::Register | Verb::Defer);
         self.applications().into_iter().any(|(verb, _)| is_unknown(verb))
     }
 
@@ -306,7 +321,7 @@ fn rows(texts: &[&str]) -> impl Iterator<Item = (&'static str, &'static Model)> 
     rows.into_iter()
 }
 
-const LIBRARIES: [&str; 7] = [
+const LIBRARIES: [&str; 11] = [
     include_str!("../models/threads.toml"),
     include_str!("../models/libc.toml"),
     include_str!("../models/stdio.toml"),
@@ -314,16 +329,25 @@ const LIBRARIES: [&str; 7] = [
     include_str!("../models/process.toml"),
     include_str!("../models/glib.toml"),
     include_str!("../models/libuv.toml"),
+    include_str!("../models/libevent.toml"),
+    include_str!("../models/openssl.toml"),
+    include_str!("../models/win32.toml"),
+    include_str!("../models/zlib.toml"),
 ];
-const FREERTOS: [&str; 1] = [include_str!("../models/freertos.toml")];
-const LINUX: [&str; 1] = [include_str!("../models/linux.toml")];
+const FIRMWARE: [&str; 2] = [include_str!("../models/freertos.toml"), include_str!("../models/cmsis.toml")];
+const LINUX: [&str; 2] = [include_str!("../models/linux.toml"), include_str!("../models/linux_helpers.toml")];
 
 static BY_NAME: LazyLock<Table> = LazyLock::new(|| rows(&LIBRARIES).collect());
 
 /// A scheduler's source is built with the program, and says nothing of what its functions mean. So these beat a body.
+static OF_SCHEDULER: LazyLock<Table> = LazyLock::new(|| rows(&FIRMWARE).collect());
+
 pub(crate) fn of_scheduler(name: &str) -> Option<&'static Model> {
-    static TABLE: LazyLock<Table> = LazyLock::new(|| rows(&FREERTOS).collect());
-    name.starts_with(['x', 'v', 'u', 'p']).then(|| TABLE.get(name).copied())?
+    OF_SCHEDULER.get(name).copied()
+}
+
+pub(crate) fn scheduler_names() -> impl Iterator<Item = (&'static str, &'static Model)> {
+    OF_SCHEDULER.iter().map(|(name, model)| (*name, *model))
 }
 
 pub(crate) fn of_kernel(name: &str) -> Option<&'static Model> {
@@ -355,11 +379,10 @@ mod tests {
 
     #[test]
     fn no_function_has_two_built_in_models() {
-        for tables in [&LIBRARIES[..], &FREERTOS, &LINUX] {
+        for tables in [&LIBRARIES[..], &FIRMWARE, &LINUX] {
             let mut seen = std::collections::HashSet::new();
             assert_eq!(Vec::from_iter(rows(tables).map(|row| row.0).filter(|name| !seen.insert(*name))), [""; 0]);
         }
-        assert!(rows(&FREERTOS).all(|(name, _)| of_scheduler(name).is_some()));
         assert_eq!(built_in("__builtin___memcpy_chk"), built_in("memcpy"));
     }
 

@@ -11,7 +11,7 @@ use rustc_hash::FxHashMap;
 use crate::code::{Body, Static, Variable};
 use crate::features::{self, Feature};
 use crate::file_scope::{self, Binding};
-use crate::lower;
+pub use crate::firmware::Trigger;
 use crate::models::{self, Model, Models};
 use crate::options::Options;
 use crate::public::{self, Audience};
@@ -22,6 +22,7 @@ use crate::stated;
 use crate::symbol::{Linkage, Symbol};
 use crate::target::{self, Target};
 use crate::types::Type;
+use crate::{firmware, lower};
 
 /// Translation units that may call one another.
 #[salsa::input(debug)]
@@ -231,6 +232,8 @@ pub struct Entries {
     pub concurrent: Vec<Symbol>,
     /// Those of them that outside code is not meant to call, or only with a lock held.
     pub internal: BTreeSet<Symbol>,
+    /// What the processor runs on an interrupt.
+    pub handlers: Vec<(Symbol, Trigger)>,
 }
 
 pub fn entries<'db>(db: &'db dyn Db, program: Program<'db>) -> &'db Entries {
@@ -239,8 +242,8 @@ pub fn entries<'db>(db: &'db dyn Db, program: Program<'db>) -> &'db Entries {
 
 #[salsa::tracked]
 fn whole_entries<'db>(db: &'db dyn Db, program: Program<'db>) -> Entries {
-    let main = Symbol::external("main");
-    let mut entries = Entries { main: home(db, program, main).map(|_| main), ..Entries::default() };
+    let main = split::main_name(db, program.project(db)).map(Symbol::external);
+    let mut entries = Entries { main: main.filter(|main| home(db, program, *main).is_some()), ..Entries::default() };
     let add = |list: &mut Vec<Symbol>, symbol| {
         if !list.contains(&symbol) {
             list.push(symbol);
@@ -302,6 +305,13 @@ fn whole_entries<'db>(db: &'db dyn Db, program: Program<'db>) -> Entries {
             }
         }
     }
+    for (function, trigger) in if is_kernel(db, program) { Vec::new() } else { firmware::triggered(db, program) } {
+        entries.concurrent.retain(|own| *own != function);
+        match trigger {
+            Trigger::Listed => entries.concurrent.push(function),
+            Trigger::Interrupt | Trigger::Unmaskable => entries.handlers.push((function, trigger)),
+        }
+    }
     // What sets up a declared stack or queue in a library runs before its operations.
     for &unit in units(db, program).iter().filter(|_| entries.main.is_none()) {
         for symbol in crate::structures::inits(db, unit).iter().map(|name| file_scope::symbol_of(db, unit, *name)) {
@@ -352,7 +362,8 @@ fn is_standard_stream(db: &dyn Db, program: Program<'_>, symbol: Symbol) -> bool
 pub fn thread_entry(db: &dyn Db, program: Program<'_>, function: Symbol) -> Symbol {
     let has_end =
         features::is_provided(db, program, Feature::Keys) || features::uses(db, program, Feature::LentThreadLocals);
-    if has_end && has_body(db, program, function) {
+    let waits = features::uses(db, program, Feature::HeldTasks);
+    if (has_end || waits) && has_body(db, program, function) {
         Symbol::new(function.name(), Linkage::Thread(function))
     } else {
         function

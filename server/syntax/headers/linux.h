@@ -14,6 +14,8 @@
 #pragma functions local_irq_disable local_irq_enable local_irq_save local_irq_restore preempt_disable preempt_enable
 #pragma functions test_bit might_sleep might_fault might_resched cond_resched udelay ndelay mdelay
 #pragma functions set_current_state __set_current_state preempt_disable_notrace preempt_enable_notrace preempt_enable_no_resched
+#pragma functions write_seqlock_irqsave read_seqlock_excl_irqsave read_seqcount_begin raw_read_seqcount_begin read_seqcount_retry
+#pragma functions write_seqcount_begin write_seqcount_end raw_write_seqcount_begin raw_write_seqcount_end
 
 /* Marked accesses are atomic. What is read through a pointer is ordered after the read of the pointer. */
 #define __READ_ONCE(x) __builtin_read_once(x)

@@ -72,6 +72,10 @@ pub struct Declared {
     /// It is marked `__init` in the Linux kernel.
     pub boots: bool,
     pub destructor: Option<Priority>,
+    /// It has the `interrupt` or the `signal` attribute.
+    pub is_handler: bool,
+    /// The section that an attribute puts it in, unless the start-up code reads that.
+    pub section: Option<Name>,
     pub alias_of: Option<Name>,
     /// A variable's name for the linker, where `asm("…")` gives one.
     pub label: Option<Name>,
@@ -223,6 +227,8 @@ struct Traits {
     constructor: Option<Priority>,
     boots: bool,
     destructor: Option<Priority>,
+    is_handler: bool,
+    section: Option<Name>,
     alias_of: Option<Name>,
     label: Option<Name>,
     visibility: Option<Visibility>,
@@ -324,6 +330,8 @@ impl Splitter<'_> {
             constructor,
             boots,
             destructor,
+            is_handler: traits.is_handler,
+            section: traits.section,
             alias_of,
             label,
             visibility: traits.visibility,
@@ -403,8 +411,9 @@ impl Splitter<'_> {
                     "section" => match self.string_after(at).and_then(|section| Startup::of_section(&section)) {
                         Some(Startup::Constructors(priority)) => traits.constructor = Some(priority),
                         Some(Startup::Destructors(priority)) => traits.destructor = Some(priority),
-                        None => {}
+                        None => traits.section = self.string_after(at),
                     },
+                    "interrupt" | "signal" => traits.is_handler = true,
                     _ => {}
                 }
             }

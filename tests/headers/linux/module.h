@@ -23,6 +23,8 @@
 typedef struct spinlock { int word; } spinlock_t;
 typedef struct { int word; } rwlock_t;
 typedef struct { int counter; } atomic_t;
+typedef struct { unsigned sequence; spinlock_t lock; } seqlock_t;
+struct kref { atomic_t count; };
 struct mutex { long owner; };
 struct semaphore { int count; };
 struct completion { int done; };
@@ -64,6 +66,15 @@ void tasklet_init(struct tasklet_struct *, void (*)(unsigned long), unsigned lon
 void tasklet_schedule(struct tasklet_struct *), tasklet_kill(struct tasklet_struct *);
 int __platform_driver_register(struct platform_driver *, void *);
 int schedule_work(struct work_struct *), cancel_work_sync(struct work_struct *);
+int mutex_lock_interruptible(struct mutex *), down_interruptible(struct semaphore *), down_trylock(struct semaphore *);
+int down_timeout(struct semaphore *, long), test_and_set_bit_lock(long, unsigned long *);
+void clear_bit_unlock(long, unsigned long *), smp_mb__before_atomic(void), disable_irq(int), enable_irq(int);
+void write_seqlock(seqlock_t *), write_sequnlock(seqlock_t *), synchronize_rcu(void);
+unsigned read_seqbegin(seqlock_t *), read_seqretry(seqlock_t *, unsigned);
+struct workqueue_struct *alloc_workqueue(const char *, int, int);
+void queue_work(struct workqueue_struct *, struct work_struct *), destroy_workqueue(struct workqueue_struct *);
+int flush_work(struct work_struct *), kref_put(struct kref *, void (*)(struct kref *)), refcount_dec_and_test(atomic_t *);
+void set_bit(long, unsigned long *), kfree_skb_reason(void *, int), netif_carrier_on(void *);
 
 static inline void list_add(struct list_head *entry, struct list_head *head) {
   entry->next = head->next;

@@ -64,7 +64,7 @@ fn of_sync(op: SyncOp) -> SideEffects {
         SyncOp::SemaphoreWait | SyncOp::BarrierWait | SyncOp::OutliveOthers => SideEffects::WAITS,
         SyncOp::Await(_) | SyncOp::Withdraw => SideEffects::POLLS,
         SyncOp::SemaphoreTryWait | SyncOp::Mask(_) | SyncOp::Unmask(_) => SideEffects::LOCKS,
-        SyncOp::TakeBit | SyncOp::ClearBit => SideEffects::ATOMIC,
+        SyncOp::TakeBit | SyncOp::ClearBit(_) => SideEffects::ATOMIC,
         SyncOp::Reset | SyncOp::SemaphoreInit | SyncOp::BarrierInit => SideEffects::SETS_UP,
         SyncOp::TestCancel => SideEffects::BLOCKS,
         SyncOp::HoldCancel | SyncOp::PushCleanup | SyncOp::PopCleanup | SyncOp::AimJump | SyncOp::Fork => {

@@ -151,7 +151,7 @@ pub fn surroundings<'db>(db: &'db dyn Db, program: Program<'db>, access: Site) -
     }
     for (own, _) in activity.accesses.iter().filter(|(own, _)| own.site == access) {
         found.is_in_child |= activity.threads.is_alone(own.progress);
-        let held = activity.locksets[own.locks as usize].iter().filter(|held| !held.is_once());
+        let held = activity.locksets[own.locks as usize].iter().filter(|held| !held.is_implicit());
         found.held.extend(held.map(|held| held.targets.clone()));
     }
     found

@@ -9,6 +9,8 @@ use crate::{IndexSet, memory};
 
 /// A lock that may be in more objects than this says nothing of any of them.
 const MAX_HOLDERS: usize = 16;
+/// The kind of a semaphore that never counts past 1.
+const BINARY: Operand = Operand::Int(3);
 
 /// What a lock may do when its holder takes it again.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -55,8 +57,10 @@ struct LockUses {
     has_other_waits: bool,
     /// Those that may be in force when the function returns.
     settings: IndexSet<(PointsToSet, Setting)>,
-    /// Each with whether it starts at 1.
+    /// Each with whether it starts at 1, or never counts past that.
     semaphores: IndexSet<(PointsToSet, bool)>,
+    /// Those that never do.
+    binary: IndexSet<PointsToSet>,
     /// The words that a thread may take as a spinlock, and those that it may clear.
     taken: IndexSet<PointsToSet>,
     cleared: IndexSet<PointsToSet>,
@@ -153,13 +157,19 @@ fn own_uses<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Lo
             }
         }
     }
+    let is_binary = |semaphore| {
+        let says_so =
+            |op: &Op| matches!(*op, Op::Sync { op: SyncOp::SetKind, object, value: BINARY, .. } if object == semaphore);
+        body.instrs().any(|instr| says_so(&instr.op))
+    };
     for instr in body.instrs() {
         match instr.op {
             Op::Lock { lock, .. } | Op::Unlock(lock) | Op::Wait { lock, .. } => _ = uses.locks.insert(targets(lock)),
             Op::OnceEnd(_) | Op::Sync { op: SyncOp::SemaphoreWait, .. } => uses.has_other_waits = true,
             Op::Sync { op: SyncOp::SemaphoreInit, object, value, .. } => {
-                uses.semaphores.insert((targets(object), value == Operand::Int(1)));
+                uses.semaphores.insert((targets(object), value == Operand::Int(1) || is_binary(object)));
             }
+            Op::Sync { op: SyncOp::SetKind, object, value: BINARY, .. } => _ = uses.binary.insert(targets(object)),
             Op::Update { ref place, modify: Modify::Exchange | Modify::Apply(BinOp::Or), value, order, .. }
             | Op::CompareSwap { ref place, desired: value, order, .. }
                 if place.ty.is_integer() && order.acquires() && value != Operand::Int(0) =>
@@ -188,6 +198,7 @@ fn all_uses<'db>(db: &'db dyn Db, program: Program<'db>) -> (LockUses, FxHashSet
         all.has_other_waits |= own.has_other_waits;
         all.settings.extend(own.settings.iter().cloned());
         all.semaphores.extend(own.semaphores.iter().cloned());
+        all.binary.extend(own.binary.iter().cloned());
         all.taken.extend(own.taken.iter().filter(|word| (1..=MAX_HOLDERS).contains(&word.len())).cloned());
         all.cleared.extend(own.cleared.iter().cloned());
     }
@@ -227,6 +238,14 @@ pub(crate) fn starts_at_one<'db>(db: &'db dyn Db, program: Program<'db>, semapho
     let starts = all_uses(db, program).0.semaphores.iter().filter(|start| start.0.may_alias(&semaphore));
     let may = starts.clone().any(|start| start.1);
     (may, may && !semaphore.any_outside() && starts.into_iter().all(|start| start.1))
+}
+
+/// Whether a semaphore surely never counts past 1.
+#[salsa::tracked(returns(copy))]
+pub(crate) fn is_binary<'db>(db: &'db dyn Db, program: Program<'db>, semaphore: PointsToSet) -> bool {
+    let all = &all_uses(db, program).0;
+    let mut starts = all.semaphores.iter().filter(|start| start.0.may_alias(&semaphore));
+    starts_at_one(db, program, semaphore.clone()).1 && starts.all(|start| all.binary.contains(&start.0))
 }
 
 /// The kind that a variable's initialiser gives a lock, where glibc keeps it.

@@ -11,7 +11,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use racelens_domains::Strided;
-use racelens_ir::types::Record;
+use racelens_ir::types::{Length, Record};
 use racelens_ir::{Kind, Type};
 use rustc_hash::FxHashMap;
 use smallvec::{SmallVec, smallvec};
@@ -191,7 +191,29 @@ fn step_outside(ty: Type, party: Party, position: Position, step: Move<Option<i6
     }
 }
 
-pub(super) fn step(object: &ObjectData, position: Position, step: Move<Option<i64>>) -> Step {
+/// The length of the array at an offset in a type, if that is all of a struct which other members follow. Such a wrapper, as round
+/// a set of bits, is no header of a longer allocation.
+fn wrapped_length(mut ty: Type, mut offset: u64) -> Option<u64> {
+    let mut is_followed = false;
+    loop {
+        let fields = &ty.record().filter(|record| !record.is_union)?.fields;
+        if let ([only], true, 0) = (&fields[..], is_followed, offset)
+            && let Kind::Array(_, Length::Fixed(length @ 1..)) = *only.ty.kind()
+        {
+            return Some(length);
+        }
+        let position = fields.iter().rposition(|field| field.offset <= offset)?;
+        is_followed |= position + 1 < fields.len();
+        (ty, offset) = (fields[position].ty, offset - fields[position].offset);
+    }
+}
+
+pub(super) fn step(object: &ObjectData, position: Position, mut step: Move<Option<i64>>) -> Step {
+    if let Move::Element { count: count @ None, .. } = &mut step
+        && object.puns.is_empty()
+    {
+        *count = position.offsets().exact().and_then(|offset| wrapped_length(object.ty, offset.try_into().ok()?));
+    }
     match (&object.origin, step) {
         (&Origin::Outside(ty, party), _) => step_outside(ty, party, position, step),
         (_, Move::View(ty)) if is_filter(ty) => view(object, position, ty),

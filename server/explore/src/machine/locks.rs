@@ -293,7 +293,7 @@ impl Machine<'_, '_> {
             SyncOp::Await(medium) => self.await_through(medium),
             SyncOp::Withdraw => self.withdraw(),
             SyncOp::TakeBit => Err(Stop::Stuck),
-            SyncOp::Wake(_) | SyncOp::Mask(_) | SyncOp::Unmask(_) | SyncOp::ClearBit => Ok(Value::Opaque),
+            SyncOp::Wake(_) | SyncOp::Mask(_) | SyncOp::Unmask(_) | SyncOp::ClearBit(_) => Ok(Value::Opaque),
         }
     }
 

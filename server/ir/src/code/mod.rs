@@ -329,16 +329,19 @@ pub enum SyncOp {
     Current,
     /// Gives a small number that it has not given before.
     Serial,
-    /// Says what kind of lock the object is: 0 is plain, 1 recursive, and 2 one that reports its misuse.
+    /// Says what kind of lock the object is: 0 is plain, 1 recursive, and 2 one that reports its misuse. 3 is a semaphore
+    /// that never counts past 1.
     SetKind,
     Kind,
-    /// Holds off interrupts of one kind on this thread's processor, and lets them in again.
+    /// Holds off interrupts of one kind on this thread's processor, and lets them in again. The second undoes one of the first,
+    /// or all if its value is 1.
     Mask(Interrupt),
     Unmask(Interrupt),
     /// The value is the number of a bit in the object. The first sets it, and gives whether it was set before.
     TakeBit,
-    ClearBit,
-    /// Waits until what has been registered with the object as its key has ended, and does not let it run again.
+    ClearBit(Order),
+    /// Waits until what has been registered with the object as its key has ended, and does not let it run again. If the value
+    /// is 1, it still may if it registers itself.
     Withdraw,
 }
 
@@ -352,6 +355,12 @@ pub enum Medium {
     Kernel,
     /// A word that inline assembly loads or stores.
     Assembly,
+    /// A grace period of RCU waits for the readers to leave their sections.
+    Grace,
+    /// A reader of a sequence lock begins by waiting for the writer, and ends by asking whether to try again.
+    Sequence,
+    /// One interrupt's handler is waited for and held off, and then let in again.
+    Line,
 }
 
 /// What may stop a thread to run a handler. To hold off one kind in the kernel holds off the lesser one too.

@@ -1,4 +1,4 @@
-//! Inline assembly, which is known by its operands alone.
+//! Inline assembly, which is known by its operands, but for fences and atomic instructions.
 
 use racelens_syntax::ast::Asm;
 use racelens_syntax::{GapKind, Span};
@@ -50,7 +50,63 @@ fn fences(words: &[&str]) -> Vec<Op> {
     (0..words.len()).filter_map(fence).collect()
 }
 
+/// One instruction that moves a value between memory and a register.
+struct Move {
+    /// The numbers of its operands.
+    from: usize,
+    to: usize,
+    /// Of its load, and of its store.
+    orders: [Order; 2],
+}
+
+impl Move {
+    fn of(asm: &Asm) -> Option<Self> {
+        let template = asm.template.replace("\\n", " ").replace("\\t", " ");
+        let (mnemonic, operands) = template.trim().trim_end_matches(';').split_once([' ', '\t'])?;
+        let number = |text: &str| text.trim().strip_prefix('%')?.trim_start_matches(char::is_alphabetic).parse().ok();
+        let (first, second) = operands.split_once(',')?;
+        let (first, second) = (number(first)?, number(second)?);
+        let (from, to, is_ordered) = match mnemonic {
+            "mov" | "movb" | "movw" | "movl" | "movq" => (first, second, true),
+            "ldr" | "ldrb" | "ldrh" | "ldar" | "ldarb" | "ldarh" => (second, first, mnemonic.starts_with("ldar")),
+            "str" | "strb" | "strh" | "stlr" | "stlrb" | "stlrh" => (first, second, mnemonic.starts_with("stlr")),
+            _ => return None,
+        };
+        // Without the clobber, the compiler may move other accesses past it.
+        let is_ordered = is_ordered && asm.clobbers.iter().any(|clobber| clobber == "memory");
+        Some(Self { from, to, orders: if is_ordered { [Order::Acquire, Order::Release] } else { [Order::Relaxed; 2] } })
+    }
+}
+
 impl Lowerer<'_> {
+    /// Lowers assembly that only loads or stores an aligned word, which the processor does atomically. It does nothing for any other.
+    fn atomic_move(&mut self, asm: &Asm, span: Span) -> Option<()> {
+        let Move { from, to, orders: [load, store] } = Move::of(asm)?;
+        let operands = Vec::from_iter(asm.outputs.iter().chain(&asm.inputs));
+        let ((from_constraint, source), (to_constraint, target)) = (operands.get(from)?, operands.get(to)?);
+        let types = [source, target].map(|operand| self.unevaluated(|this| this.expr(operand)).ty());
+        let loads = in_memory(from_constraint);
+        let word = types[usize::from(!loads)];
+        let is_word = (word.is_integer() || word.pointee().is_some()) && word.size() <= Some(self.target.pointer);
+        let is_whole = Some(word.align()) == word.size() && (types[0].size() == types[1].size() || !loads);
+        if operands.len() != 2 || to >= asm.outputs.len() || loads == in_memory(to_constraint) || !is_word || !is_whole
+        {
+            return None;
+        }
+        if loads {
+            let place = Box::new(self.place(source));
+            let op =
+                self.code.define(word.unqualified(), source.span, |dst| Op::Load { dst, place, order: Some(load) });
+            let output = self.place(target);
+            self.store(&output, Typed { op, ty: word }.into(), span);
+        } else {
+            let value = self.scalar(source);
+            let (value, place) = (self.convert(value, word, span).op, Box::new(self.place(target)));
+            self.code.emit(Op::Store { place, value, order: Some(store) }, target.span);
+        }
+        Some(())
+    }
+
     /// A function that it defines has no body, and so is a gap where it is called.
     pub(super) fn asm_at_file_scope(&mut self, asm: &Asm, span: Span) {
         if [".set", ".equ", ".init_array", ".fini_array", ".ctors"].iter().any(|word| asm.template.contains(word)) {
@@ -81,6 +137,9 @@ impl Lowerer<'_> {
                 Operand::Int(0),
                 span,
             );
+        }
+        if self.atomic_move(asm, span).is_some() {
+            return;
         }
         let clobbers_memory = !words.is_empty() && asm.clobbers.iter().any(|clobber| clobber == "memory");
         // What any output may be made from. With no instructions, an output is its input.

@@ -64,6 +64,14 @@ impl Lowerer<'_> {
         Some(())
     }
 
+    /// Calls the first of some values with the others.
+    pub(super) fn invoke_once(&mut self, values: &[Passed], ty: Type, span: Span) -> Typed {
+        let Some((function, arguments)) = values.split_first() else { return self.void() };
+        let (dst, arguments) = (self.code.temp(ty), self.arguments(arguments.iter().map(|passed| passed.value)));
+        self.code.emit(Op::Call { dst: Some(dst), callee: Callee::Value(function.value.op), arguments }, span);
+        Typed { op: Operand::Var(dst), ty }
+    }
+
     /// There is no result for the verbs of other kinds.
     pub(super) fn callback_effect(&mut self, verb: Verb, values: &[Passed], span: Span) -> Option<Typed> {
         let (int, none) = (self.target.int(), Operand::Int(0));
@@ -76,25 +84,20 @@ impl Lowerer<'_> {
             (Verb::RegisterSerial, [key, rest @ ..]) => (Role::Serial, *key, rest),
             (Verb::RegisterSoftIrq, [key, rest @ ..]) => (Role::Handler(Interrupt::Soft), *key, rest),
             (Verb::RegisterIrq, [key, rest @ ..]) => (Role::Handler(Interrupt::Hard), *key, rest),
-            (Verb::Invoke, [function, ..]) => {
-                let (dst, arguments) =
-                    (self.code.temp(int), self.arguments(values[1..].iter().map(|passed| passed.value)));
-                self.code.emit(Op::Call { dst: Some(dst), callee: Callee::Value(*function), arguments }, span);
-                return Some(Typed { op: Operand::Var(dst), ty: int });
-            }
             _ => {
                 let op = match verb {
-                    Verb::Withdraw => SyncOp::Withdraw,
+                    Verb::Withdraw | Verb::Flush => SyncOp::Withdraw,
                     Verb::MaskIrqs => SyncOp::Mask(Interrupt::Hard),
-                    Verb::UnmaskIrqs => SyncOp::Unmask(Interrupt::Hard),
+                    Verb::UnmaskIrqs | Verb::EnableIrqs => SyncOp::Unmask(Interrupt::Hard),
                     Verb::MaskSoftIrqs => SyncOp::Mask(Interrupt::Soft),
                     Verb::UnmaskSoftIrqs => SyncOp::Unmask(Interrupt::Soft),
                     Verb::MaskSignals => SyncOp::Mask(Interrupt::Signal),
                     _ => return None,
                 };
                 let object = operands.first().copied().unwrap_or_else(|| self.hidden_object("interrupts", span));
+                let value = Operand::Int(matches!(verb, Verb::Flush | Verb::EnableIrqs).into());
                 return Some(Typed {
-                    op: self.code.define(int, span, |dst| Op::Sync { dst, op, object, value: none }),
+                    op: self.code.define(int, span, |dst| Op::Sync { dst, op, object, value }),
                     ty: int,
                 });
             }

@@ -59,7 +59,6 @@ impl Lowerer<'_> {
             let operand = if let Some(Argument::Expr(expr)) = &attribute.argument { Some(&expr.kind) } else { None };
             let loss = match (attribute.name.as_str(), operand) {
                 ("ifunc", _) => "its resolver is not run",
-                ("interrupt" | "signal", _) => "the function is not run as a handler",
                 ("constructor" | "destructor", None | Some(ExprKind::Number(_))) => continue,
                 ("constructor" | "destructor", _) => "a priority that is not a plain number may be misread",
                 ("section", Some(ExprKind::Strings(parts))) if self.scopes.len() > 1 => {

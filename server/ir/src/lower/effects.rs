@@ -56,6 +56,9 @@ fn medium_named(name: &str) -> Medium {
     match name {
         "channel" => Medium::Channel,
         "signal" => Medium::Signal,
+        "grace" => Medium::Grace,
+        "sequence" => Medium::Sequence,
+        "line" => Medium::Line,
         _ => Medium::Kernel,
     }
 }
@@ -174,6 +177,24 @@ impl Lowerer<'_> {
             (Verb::Uses, [Term::Word(name)]) => {
                 return self.int(Feature::named(name).is_some_and(|feature| self.uses(feature)).into());
             }
+            (Verb::Defined, [Term::Word(name)]) => {
+                return self.int(macro_number(self.db, self.unit, name).is_some().into());
+            }
+            (Verb::Defined, [Term::Argument(position)]) => return self.int((*position < site.arguments.len()).into()),
+            (Verb::Defer, [Term::Word(feature), queue, call @ ..]) => {
+                let call = self.terms(call, site);
+                if Feature::named(feature).is_some_and(|feature| self.uses(feature)) {
+                    let queue = self.term(queue, site).value;
+                    self.defer(queue, &call, span);
+                } else {
+                    self.memory_effect(Verb::Opaque, &call, span);
+                }
+            }
+            (Verb::Invoke, _) => {
+                let values = self.terms(operands, site);
+                let ty = if site.result.ty.pointee().is_some() { site.result.ty } else { self.target.int() };
+                return self.invoke_once(&values, ty, span);
+            }
             (Verb::Provides, [Term::Word(name)]) => self.provides.extend(Feature::named(name)),
             (Verb::Gap, [Term::Word(what)]) => {
                 self.gap(GapKind::Unsupported, span, format!("{} is not followed", what.replace('_', " ")))
@@ -263,7 +284,7 @@ impl Lowerer<'_> {
                 let element = self.anywhere_in(passed(0), span).ty;
                 return self.size_of(element, span);
             }
-            Verb::Then => return values.last().map_or(self.void(), |last| last.value),
+            Verb::Then | Verb::Private => return values.last().map_or(self.void(), |last| last.value),
             Verb::Slot => {
                 let place = self.slot(op(0), op(1), span);
                 return self.address(place, span);
@@ -310,6 +331,8 @@ impl Lowerer<'_> {
                 self.only_if(first.op, span, |this| this.call_if_set(op(1), Vec::new(), span));
                 self.code.emit(Op::OnceEnd(op(0)), span);
             }
+            Verb::OnceBegin => return give(int, &|dst| Op::OnceBegin { dst, control: op(0) }),
+            Verb::OnceEnd => self.code.emit(Op::OnceEnd(op(0)), span),
             Verb::Assume => self.assume(op(0), span),
             Verb::Fence => self.code.emit(Op::Fence(Order::SeqCst), span),
             Verb::LoadFence => self.code.emit(Op::Membar(Side::Loads, Side::Loads), span),

@@ -12,9 +12,6 @@ use crate::models::{self, Term, Verb};
 use crate::symbol::Symbol;
 use crate::types::{Kind, Scalar, Type};
 
-/// A hidden object that the kernel guards itself.
-const INTERRUPT_LINES: &str = "interrupt_lines";
-
 /// For each argument of a `printf` format, its conversion. There is none if the format picks arguments by number.
 fn conversions(format: &str) -> Option<Vec<char>> {
     let (mut found, mut chars) = (Vec::new(), format.chars());
@@ -84,8 +81,9 @@ impl Lowerer<'_> {
         }
         let is_guarded = match pointer_term {
             Term::Apply(Verb::Object, name) => {
-                matches!(name[..], [Term::Word(name)] if name == INTERRUPT_LINES || Symbol::library(&name).is_bookkeeping())
+                matches!(name[..], [Term::Word(name)] if Symbol::library(&name).is_bookkeeping())
             }
+            Term::Apply(Verb::Private, _) => true,
             _ => false,
         };
         (passed.value, place, is_guarded.then_some(Order::SeqCst))

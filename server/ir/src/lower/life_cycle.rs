@@ -57,7 +57,7 @@ impl Lowerer<'_> {
         Typed { op: self.code.define(register, span, |dst| Op::Load { dst, place: Box::new(place), order }), ty }
     }
 
-    fn store_guarded(&mut self, place: Place, value: Operand, span: Span) {
+    pub(super) fn store_guarded(&mut self, place: Place, value: Operand, span: Span) {
         self.code.emit(Op::Store { place: Box::new(place), value, order: Some(Order::SeqCst) }, span);
     }
 

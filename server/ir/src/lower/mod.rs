@@ -11,6 +11,7 @@ mod builtins;
 mod callbacks;
 mod calls;
 mod declarations;
+mod deferred;
 mod effects;
 mod expressions;
 pub(crate) mod finish;
@@ -109,6 +110,8 @@ struct Lowerer<'db> {
     /// The operands that have been read once already, before a call that they are not sequenced with.
     early_reads: Vec<(*const Expr, Typed)>,
     provides: Vec<Feature>,
+    /// How many calls it has left to an event loop so far.
+    deferred_calls: u32,
 }
 
 impl<'db> Lowerer<'db> {
@@ -138,6 +141,7 @@ impl<'db> Lowerer<'db> {
             addressed: FxHashSet::default(),
             early_reads: Vec::new(),
             provides: Vec::new(),
+            deferred_calls: 0,
         }
     }
 

@@ -3,12 +3,13 @@
 use racelens_syntax::{Db, Span, Unit};
 
 use super::Lowerer;
+use super::deferred::DEFERRED;
 use super::life_cycle::*;
 use crate::code::*;
 use crate::features::{self, Feature};
 use crate::file_scope::{self, Binding};
 use crate::models;
-use crate::program::{self, Program};
+use crate::program::{self, Program, Trigger};
 use crate::symbol::{Linkage, Symbol};
 use crate::types::{Length, Type};
 
@@ -30,15 +31,29 @@ pub(crate) fn runtime(db: &dyn Db, program: Program<'_>, unit: Unit, symbol: Sym
         (_, THREAD_END) => lowerer.end_thread_data(program, span),
         (_, THREAD_EXIT) => lowerer.finish_thread(span),
         (_, FORK) => lowerer.fork(program, span),
+        (_, name) if name.starts_with(DEFERRED) => lowerer.make_deferred_call(name, span),
         _ => return None,
     }
     lowerer.code.jump(Jump::Return(Operand::Unknown), span);
     Some(lowerer.finish(true))
 }
 
+/// Gives the control of that `once`, if the program's tasks wait for it.
+fn enter_scheduler_start(lowerer: &mut Lowerer<'_>) -> Option<Operand> {
+    if !lowerer.uses(Feature::HeldTasks) {
+        return None;
+    }
+    let control = lowerer.hidden_object(models::SCHEDULER_START, Span::default());
+    lowerer.code.define(lowerer.target.int(), Span::default(), |dst| Op::OnceBegin { dst, control });
+    Some(control)
+}
+
 fn run_thread(lowerer: &mut Lowerer<'_>, function: Symbol) {
     let (pointer, span) = (lowerer.target.void_pointer(), Span::default());
     let argument = lowerer.made_up_parameters([pointer].into_iter());
+    if let Some(control) = enter_scheduler_start(lowerer) {
+        lowerer.code.emit(Op::OnceEnd(control), span);
+    }
     lowerer.push_outermost_cleanup(THREAD_END, span);
     let (callee, arguments) = (Callee::Value(Operand::Function(function)), lowerer.arguments(argument.into_iter()));
     let result = lowerer.code.define(pointer, span, |dst| Op::Call { dst: Some(dst), callee, arguments });
@@ -117,6 +132,7 @@ fn start(lowerer: &mut Lowerer<'_>, program: Program<'_>) {
         let types = signature.and_then(|signature| signature.parameters.clone()).unwrap_or_else(|| vec![pointer; 8]);
         Vec::from_iter(types.iter().map(|ty| outside_value(lowerer, *ty)))
     };
+    enter_scheduler_start(lowerer);
     for &constructor in &entries.constructors {
         if !program::variable(db, program, constructor).ty.is_void() {
             call_listed(lowerer, program, constructor, Direction::Forwards);
@@ -135,6 +151,11 @@ fn start(lowerer: &mut Lowerer<'_>, program: Program<'_>) {
         lowerer
             .code
             .emit(Op::Register { function: Operand::Function(function), arguments, role: Role::Free, key }, span);
+    }
+    for &(handler, trigger) in &entries.handlers {
+        let (arguments, key) = (outside_arguments(lowerer, handler), lowerer.hidden_object(models::PROCESSOR, span));
+        let role = if trigger == Trigger::Unmaskable { Role::Serial } else { Role::Handler(Interrupt::Hard) };
+        lowerer.code.emit(Op::Register { function: Operand::Function(handler), arguments, role, key }, span);
     }
     // The threads of outside code end too.
     if !entries.concurrent.is_empty() && features::is_provided(db, program, Feature::Keys) {

@@ -65,14 +65,24 @@ impl Lowerer<'_> {
                 let modify = if verb == Verb::AtomicAdd { Modify::Apply(BinOp::Add) } else { Modify::Exchange };
                 self.update(place, modify, value, order(2), span)
             }
+            Verb::AtomicCompareSwap => {
+                let (place, order) = (Box::new(word(self)), Order::SeqCst);
+                let ty = place.ty.unqualified();
+                let expected = self.convert(values.get(1)?.value, ty, span).op;
+                let desired = self.convert(values.get(2)?.value, ty, span).op;
+                let swap = |dst| Op::CompareSwap { dst, place, expected, desired, order, on_failure: order };
+                Typed { op: self.code.define(ty, span, swap), ty }
+            }
             Verb::TestBit | Verb::SetBit | Verb::TakeBit | Verb::ClearBit => {
                 let (number, ty) = (values.get(1)?.value.op, self.target.size_type());
                 let bits = i128::from(ty.size().unwrap_or(8)) * 8;
                 let index = number.int().map_or(Operand::Unknown, |number| Operand::Int(number / bits));
                 let first = Place::new(Base::Pointer(pointer.op, ty), ty);
                 let place = if index == Operand::Int(0) { first } else { self.advanced(first, index, span) };
-                let (int, op) =
-                    (self.target.int(), if verb == Verb::TakeBit { SyncOp::TakeBit } else { SyncOp::ClearBit });
+                let (int, op) = (
+                    self.target.int(),
+                    if verb == Verb::TakeBit { SyncOp::TakeBit } else { SyncOp::ClearBit(order(2)) },
+                );
                 if verb == Verb::TestBit {
                     self.code.define(ty, span, |dst| Op::Load {
                         dst,

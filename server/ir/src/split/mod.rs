@@ -56,9 +56,20 @@ impl Variant {
     }
 }
 
+fn defines(db: &dyn Db, unit: Unit, function: &str) -> bool {
+    defined(db, unit).any(|export| export.declared.name == function)
+}
+
+/// The function that a project's executables start in. ESP-IDF has a `main` of its own, which calls `app_main`.
+#[salsa::tracked(returns(copy))]
+pub(crate) fn main_name(db: &dyn Db, project: Project) -> Option<&'static str> {
+    let has_main = |name| project.units(db).iter().any(|unit| defines(db, *unit, name));
+    ["main", "app_main"].into_iter().find(|name| has_main(*name))
+}
+
 #[salsa::tracked]
 fn mains(db: &dyn Db, project: Project) -> Vec<Unit> {
-    let has_main = |unit: &Unit| defined(db, *unit).any(|export| export.declared.name == "main");
+    let has_main = |unit: &Unit| main_name(db, project).is_some_and(|name| defines(db, *unit, name));
     distinct(db, project).units.iter().copied().filter(has_main).collect()
 }
 

@@ -20,8 +20,6 @@ const KEPT_ATTRIBUTES: &[&str] = &[
     "vector_size",
     "transparent_union",
     "ifunc",
-    "interrupt",
-    "signal",
     "constructor",
     "destructor",
     "section",

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::macros::Macro;
+use super::platforms::{PLATFORMS, Platform};
 use super::{Conditional, Origin, Preprocessor, Token, condition, spell};
 use crate::lexer::{Kind, Lexeme};
 use crate::{GapKind, Name};
@@ -51,9 +52,9 @@ impl<'a> Preprocessor<'a> {
     pub(super) fn directive(&mut self) {
         let Some(line) = self.take_line() else { return };
         match (line.name, line.rest) {
-            ("define", [name, ..]) if let Some(ours) = self.replacement(name.text) => {
-                self.state.macros.extend(ours.clone().map(|definition| (name.text, definition)));
-                self.state.macros.extend(super::kernel::HELPERS.iter().cloned());
+            ("define", [name, ..]) if let Some(platform) = self.replacing(name.text) => {
+                self.state.macros.extend(platform.replacements[&name.text].clone().map(|ours| (name.text, ours)));
+                self.state.macros.extend(platform.helpers.iter().cloned());
             }
             ("define", [name, rest @ ..]) if name.kind == Kind::Word => match Macro::parse(rest) {
                 Some(definition) => _ = self.state.macros.insert(name.text, Arc::new(definition)),
@@ -85,13 +86,11 @@ impl<'a> Preprocessor<'a> {
         }
     }
 
-    /// What stands for a macro that one of the kernel's headers defines.
-    fn replacement(&self, name: Name) -> Option<&'static Option<Arc<Macro>>> {
-        let is_kernels = || {
-            let is_own = self.frames.last().is_none_or(|frame| self.state.files[frame.file as usize].own);
-            !is_own && self.state.macros.contains_key(&Name::new("__KERNEL__"))
-        };
-        super::kernel::REPLACEMENTS.get(&name).filter(|_| is_kernels())
+    /// The platform whose header is defining a macro that we replace.
+    fn replacing(&self, name: Name) -> Option<&'static Platform> {
+        let platform = PLATFORMS.iter().find(|platform| platform.replacements.contains_key(&name))?;
+        let is_own = self.frames.last().is_none_or(|frame| self.state.files[frame.file as usize].own);
+        ((platform.is_vendored || !is_own) && self.state.macros.contains_key(&platform.mark)).then_some(platform)
     }
 
     fn conditionals(&mut self) -> Option<&mut Vec<Conditional>> {

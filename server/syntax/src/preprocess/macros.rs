@@ -96,11 +96,11 @@ impl Macro {
     }
 
     pub fn single_token(&self) -> Option<Name> {
-        match self {
-            Self::Object(body) => match body[..] {
-                [Piece { part: Part::Literal(lexeme), .. }] => Some(lexeme.text),
-                _ => None,
-            },
+        let Self::Object(body) = self else { return None };
+        let text = |piece: &Piece| if let Part::Literal(lexeme) = piece.part { Some(lexeme.text) } else { None };
+        match &body[..] {
+            [only] => text(only),
+            [open, only, close] if text(open)? == "(" && text(close)? == ")" => text(only),
             _ => None,
         }
     }

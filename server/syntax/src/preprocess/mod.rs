@@ -7,8 +7,8 @@ mod directives;
 mod expand;
 mod features;
 mod include;
-mod kernel;
 mod macros;
+mod platforms;
 
 use std::ops::Range;
 use std::path::PathBuf;
@@ -106,7 +106,7 @@ impl State {
         self.work
     }
 
-    /// The text of a macro whose body is one token.
+    /// The text of a macro whose body is one token, with or without parentheses.
     pub fn value_of(&self, name: &str) -> Option<Name> {
         self.macros.get(&Name::new(name))?.single_token()
     }

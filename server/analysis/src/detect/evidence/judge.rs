@@ -1,6 +1,6 @@
 //! Finds the accesses to a datum that are to blame, each with a rival.
 
-use racelens_ir::Program;
+use racelens_ir::{Interrupt, Medium, Program};
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -167,19 +167,31 @@ impl<'a> Judge<'a> {
         own.access.clues.is_in(Phase::Stopping) && is_elsewhere()
     }
 
+    /// Whether the kernel has a way other than a lock to keep one access from another, or from harm.
+    fn is_kept_apart(&self, own: &Member<'_>, other: &Member<'_>) -> bool {
+        let handoff = own.access.clues.handoff;
+        let is_handler = |thread: usize| self.activity.threads.interrupt(thread) == Some(Interrupt::Hard);
+        handoff.follows_reader(other.access.clues.handoff)
+            || (handoff.is_within(Medium::Line) && other.threads.ones().all(is_handler))
+            || (handoff.is_within(Medium::Sequence) && !own.writes())
+    }
+
     /// How surely two cases race. Locks that may be the same count as that.
     fn overlap(&mut self, a: &Case<'_>, b: &Case<'_>) -> Overlap {
         let (own, theirs) = (a.first.access, b.first.access);
         if own.clues.handoff.is_in_other_phase(theirs.clues.handoff)
             || self.is_out_of_reach(&a.first, &b.first)
             || self.is_out_of_reach(&b.first, &a.first)
+            || self.is_kept_apart(&a.first, &b.first)
+            || self.is_kept_apart(&b.first, &a.first)
         {
             return Overlap::Never;
         }
         let overlap = self.classes.overlap(a.class, b.class);
         let may_exclude = || {
             let mut pairs = locks(self.activity, own).flat_map(|a| locks(self.activity, theirs).map(move |b| (a, b)));
-            pairs.any(|(a, b)| !(a.shared && b.shared) && may_be_same(a, b))
+            // A file that only one may open is hardly ever used by two threads at once.
+            pairs.any(|(a, b)| (!(a.shared && b.shared) || a.is_of_open_file()) && may_be_same(a, b))
         };
         if overlap == Overlap::Never || *self.exclusions.entry((own.locks, theirs.locks)).or_insert_with(may_exclude) {
             return Overlap::Never;
@@ -198,8 +210,8 @@ impl<'a> Judge<'a> {
         }
         let (own, theirs) = (suspect.first.access, rival.first.access);
         // A writer that holds the lock only for reading has no better rival than its like.
-        let is_rival =
-            rival.standing == Standing::Keeps || locks(self.activity, own).any(|lock| lock.shared && !lock.is_once());
+        let is_rival = rival.standing == Standing::Keeps
+            || locks(self.activity, own).any(|lock| lock.shared && !lock.is_implicit());
         let follows_join = |access: &Access| access.clues.dormant.phase(Subject::Everything).is_some();
         let least = if follows_join(own) || follows_join(theirs) { Overlap::Supposedly } else { Overlap::UnlessJoined };
         let pair = Pair { rule, suspect: &suspect.first, rival: &rival.first, sharing: &self.sharing };

@@ -90,7 +90,7 @@ pub(super) fn parts<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbo
         let writes = entries.iter().any(|entry| listing.accesses[entry.position as usize].0.kind != AccessKind::Read);
         Arc::new(Part { function, listing: listing.clone(), entries, writes })
     };
-    let held = listing.locksets.iter().flat_map(|locks| locks.iter()).filter(|lock| !lock.is_once());
+    let held = listing.locksets.iter().flat_map(|locks| locks.iter()).filter(|lock| !lock.is_implicit());
     let paths = FxHashSet::from_iter(held.map(|lock| lock.path));
     Parts {
         by_slot: slots.into_iter().map(|(slot, entries)| (slot, part(entries))).collect(),

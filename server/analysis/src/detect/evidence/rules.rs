@@ -74,7 +74,7 @@ impl Stated {
 pub(super) fn telling(locks: &[HeldLock]) -> impl Iterator<Item = &HeldLock> + Clone {
     locks.iter().filter(|lock| {
         (lock.targets.is_empty() || lock.targets.any_shared())
-            && (lock.is_sure || (lock.footing >= Footing::Inherited && (lock.shared || !lock.is_once())))
+            && (lock.is_sure || (lock.footing >= Footing::Inherited && (lock.shared || !lock.is_implicit())))
     })
 }
 
@@ -249,7 +249,8 @@ impl Places<'_> {
             for lock in locks(self.activity, member.access).filter(|lock| {
                 (lock.is_sure || lock.footing == Footing::TakenHere || lock.path.class_in(self.holder).is_some())
                     && lock.footing >= Footing::Inherited
-                    && !lock.is_once()
+                    && !lock.is_implicit()
+                    && !lock.is_of_open_file()
             }) {
                 if let Some(class) = lock.path.class_in(self.holder).or(lock.path.class()) {
                     classes.entry(class).or_insert(lock);

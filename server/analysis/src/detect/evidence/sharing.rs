@@ -213,7 +213,7 @@ impl<'a> Sharing<'a> {
             return Some(Reason::Sharing);
         }
         let (own, theirs) = (&writer.access.clues, &other.access.clues);
-        let has_lock = |member: &Member<'_>| locks(self.activity, member.access).any(|own| !own.is_once());
+        let has_lock = |member: &Member<'_>| locks(self.activity, member.access).any(|own| !own.is_implicit());
         let is_exact = writer.is_exact && other.is_exact;
         let is_signalled =
             own.handoff.may_signal(theirs.handoff) && (!other.writes() || !is_exact) && own.idiom != Idiom::Raise;

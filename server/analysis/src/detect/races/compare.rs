@@ -183,7 +183,7 @@ impl<'w> Comparer<'w> {
         let mut locksets = locksets.iter().map(|locks| &*self.activity.locksets[*locks as usize]);
         let Some(first) = locksets.next() else { return Guarding::Unneeded };
         let is_common = |lock: &&HeldLock| {
-            !lock.is_once() && locksets.clone().all(|set| set.iter().any(|other| is_same_lock(lock, other, false)))
+            !lock.is_implicit() && locksets.clone().all(|set| set.iter().any(|other| is_same_lock(lock, other, false)))
         };
         // An access may go to many objects, and holds the lock of the one that it does go to.
         let in_object = |lock: &HeldLock| {

@@ -28,7 +28,7 @@ pub fn region_guards<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<(Memory
         }
         let is_racy = racy.contains(&region.0) || access.targets.iter().any(|target| racy.contains(&target.object));
         let held = &activity.locksets[access.locks as usize];
-        let locks = common.entry(region).or_insert_with(|| held.iter().filter(|lock| !lock.is_once()).collect());
+        let locks = common.entry(region).or_insert_with(|| held.iter().filter(|lock| !lock.is_implicit()).collect());
         locks.retain(|lock| !is_racy && held.iter().any(|other| is_same_lock(lock, other, false)));
     }
     let guarded = common.into_iter().filter(|(_, locks)| !locks.is_empty()).map(|((object, family), locks)| {

@@ -1,6 +1,6 @@
 //! Takes back the locks and the ownership that a function counts on, and that other code does not respect.
 
-use racelens_ir::Program;
+use racelens_ir::{Program, models};
 use racelens_syntax::Db;
 use rustc_hash::FxHashSet;
 
@@ -35,8 +35,13 @@ pub(super) fn amendments<'db>(db: &'db dyn Db, program: Program<'db>) -> Amendme
         return Amendments::default();
     }
     let (regions, threads) = (regions(db, program), &threads(db, program).graph);
-    let clearings =
-        graph.clearings.iter().filter(|(_, at)| !threads.is_before_all(&graph.all[at.context].threads, at.progress));
+    // To close a file and to open it again is taken to order memory.
+    let is_open_file = |thread: usize| threads.threads[thread].function.name() == models::OPEN_FILE;
+    let clearings = graph.clearings.iter().filter(|(clearing, at)| {
+        let own = &graph.all[at.context].threads;
+        let is_ordered = clearing.weak_release.is_some() && own.ones().all(is_open_file);
+        !is_ordered && !threads.is_before_all(own, at.progress)
+    });
     Amendments {
         copied: regions.copied.iter().chain(&graph.copied).copied().collect(),
         left: regions.left.iter().chain(&graph.left).copied().collect(),

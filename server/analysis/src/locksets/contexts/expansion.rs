@@ -2,7 +2,7 @@
 //!
 //! Each is a query of its own, which knows nothing of the other contexts. So an edit costs only those that it changes.
 
-use racelens_domains::lockset::{Held, Key as _};
+use racelens_domains::lockset::{Held, Key as _, Status};
 use racelens_ir::program::thread_entry;
 use racelens_ir::{Program, Role, Symbol};
 use racelens_syntax::Db;
@@ -15,6 +15,7 @@ use super::lock_events::{Clearing, LockWatcher};
 use super::outline::{ContextEvent, EventKind, outline};
 use super::reach::PathKind;
 use super::{LockAction, LockEvent};
+use crate::locksets::lock_objects::is_binary;
 use crate::locksets::summary::ownership::Ownership;
 use crate::locksets::summary::spawns::{SpawnId, extended};
 use crate::locksets::summary::state::SyncState;
@@ -192,9 +193,16 @@ impl Expander<'_, '_> {
                 return self.start(*id, &function.rewrite(&substitution), argument, targets, site, sync);
             }
             Action::Register { functions, role, key } => {
-                let key = key.as_ref().and_then(|key| key.rewrite(&substitution).targets().sole());
-                let is_within = *role == Some(Role::Within) && key.is_some();
-                let lent = if is_within { lent_locks(sync) } else { Vec::new() };
+                let address = key.as_ref().map(|key| key.rewrite(&substitution));
+                let key = address.as_ref().and_then(|address| address.targets().sole());
+                let lent = match (role, address) {
+                    (Some(Role::Within), _) if key.is_some() => lent_locks(sync),
+                    (&Some(Role::Handler(kind)), Some(address)) => {
+                        let key = LockName::new(address, LockKind::Mask(kind));
+                        Vec::from_iter(key.is_processor().then_some(Held { key, shared: true, status: Status::Sure }))
+                    }
+                    _ => Vec::new(),
+                };
                 let enrolment = Enrolment { functions: *functions, role: *role, key, site, lent };
                 return self.steps.push(Step::Register(enrolment.into()));
             }
@@ -235,6 +243,11 @@ impl Expander<'_, '_> {
         match (lock.kind, op) {
             (_, LockOp::Reset | LockOp::Retry(_)) => {}
             (_, LockOp::Release) if is_held => {}
+            // One that can't count past 1 may be given before any thread has it.
+            (LockKind::Semaphore, LockOp::Release) if is_binary(self.db, self.program, targets.clone()) => {
+                let clearing = Clearing { word: targets.clone(), kind: lock.kind, weak_release: None };
+                self.steps.push(Step::Clear(clearing.into()));
+            }
             (LockKind::Semaphore, LockOp::Release) => self.steps.push(Step::Signal(targets.clone())),
             (kind @ (LockKind::Spin | LockKind::Bit(_)), _) => {
                 let weak_release = site.filter(|_| op == LockOp::Clear && is_held);

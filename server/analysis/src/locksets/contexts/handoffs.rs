@@ -17,23 +17,24 @@ const MAX_LEVELS: u8 = 2;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Handoff {
     /// The thread has waited on these, on every path here, since it last started another.
-    awaited: u8,
+    awaited: u16,
     /// It may go on to wake another through these.
-    wakes: u8,
+    wakes: u16,
 }
 
 /// Assembly that moves a word or exchanges one is how some programs write their atomics.
 const ASSEMBLY: Handoff = Handoff { awaited: 1 << Medium::Assembly as u8, wakes: 1 << Medium::Assembly as u8 };
 
 /// A condition variable, beside the bits of the [`Medium`]s.
-const CONDITION: u8 = 1 << 7;
+const CONDITION: u16 = 1 << 15;
 /// A barrier.
-const BARRIER: u8 = 1 << 6;
+const BARRIER: u16 = 1 << 14;
 
 impl Handoff {
     pub fn may_order(self, other: Self) -> bool {
         let is_near_assembly = |own: Self| (own.awaited | own.wakes) & bit(Medium::Assembly) != 0;
-        ((self.awaited & other.wakes) | (other.awaited & self.wakes)) & !(CONDITION | BARRIER) != 0
+        let unordering = CONDITION | BARRIER | bit(Medium::Sequence) | bit(Medium::Line);
+        ((self.awaited & other.wakes) | (other.awaited & self.wakes)) & !unordering != 0
             || (is_near_assembly(self) && is_near_assembly(other))
     }
 
@@ -41,6 +42,16 @@ impl Handoff {
     pub fn is_in_other_phase(self, other: Self) -> bool {
         let phase = |own: Self| (own.awaited & BARRIER != 0, own.wakes & BARRIER != 0);
         phase(self) != phase(other) && ((self.awaited & other.wakes) | (other.awaited & self.wakes)) & BARRIER != 0
+    }
+
+    /// Whether it is between the start and the end of a section.
+    pub fn is_within(self, medium: Medium) -> bool {
+        self.awaited & self.wakes & bit(medium) != 0
+    }
+
+    /// Whether a grace period has passed before it, and the other is made by a reader, which that has waited for.
+    pub fn follows_reader(self, other: Self) -> bool {
+        self.awaited & other.wakes & bit(Medium::Grace) != 0
     }
 
     pub fn follows_assembly(self) -> bool {
@@ -66,7 +77,7 @@ impl Handoff {
     }
 }
 
-fn bit(medium: Medium) -> u8 {
+fn bit(medium: Medium) -> u16 {
     1 << medium as u8
 }
 
@@ -108,7 +119,7 @@ fn opens_channel<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) 
 
 /// The media through which one part of the program may wake another.
 #[salsa::tracked(returns(copy))]
-fn usable_media<'db>(db: &'db dyn Db, program: Program<'db>) -> u8 {
+fn usable_media<'db>(db: &'db dyn Db, program: Program<'db>) -> u16 {
     let mut functions = memory::solution(db, program).reachable.iter();
     let all = functions.clone().map(|function| of_function(db, program, *function, 0));
     let all = all.fold(Handoff::default(), Handoff::or);
@@ -125,7 +136,7 @@ fn within<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec<
     let forwards = |index: usize| {
         body.blocks[index].jump.successors().into_iter().map(|next| next.index()).filter(move |next| *next > index)
     };
-    let mut awaited_at_start = vec![u8::MAX; body.blocks.len()];
+    let mut awaited_at_start = vec![u16::MAX; body.blocks.len()];
     let mut all = Vec::new();
     awaited_at_start[0] = 0;
     // A condition is waited for in a loop that may not run at all, so what follows that in the text counts.

@@ -33,7 +33,7 @@ fn writes<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Inde
         access.kind != AccessKind::Write
             || matches!(access.by, Accessor::Scope | Accessor::Unwinding)
             || (threads.ones().eq([0])
-                && listing.locksets[access.locks as usize].iter().all(HeldLock::is_once)
+                && listing.locksets[access.locks as usize].iter().all(HeldLock::is_implicit)
                 && is_alone(access, threads))
     };
     let writes = listing.accesses.iter().filter(|(access, threads)| !is_harmless(access, threads));

@@ -66,8 +66,14 @@ pub struct HeldLock {
 }
 
 impl HeldLock {
-    pub fn is_once(&self) -> bool {
-        self.kind == LockKind::Once
+    /// Whether it orders accesses as a lock does, though no user would call it one.
+    pub fn is_implicit(&self) -> bool {
+        matches!(self.kind, LockKind::Once | LockKind::Mask(_))
+    }
+
+    /// Whether it is a bit that a file's `open` has taken, as the other operations on that file have it.
+    pub fn is_of_open_file(&self) -> bool {
+        self.shared && matches!(self.kind, LockKind::Bit(_) | LockKind::Spin)
     }
 }
 
@@ -258,7 +264,8 @@ impl AccessCollector<'_> {
             let element = head.map(|place| ElementRef { within: None, ..place }).or(element);
             let owner = owner.filter(|_| is_member).map(|owner| (owner, &classes[..]));
             let subject = Subject { access, address: &address, element, owner };
-            let locks = held.iter().filter(|held| !matches!(held.key.kind, LockKind::Mask(_)));
+            let locks =
+                held.iter().filter(|held| !matches!(held.key.kind, LockKind::Mask(_)) || held.key.is_processor());
             let locks = locks.map(|held| self.held_lock(held, &subject, point)).collect();
             let own = access.by != Accessor::UnknownBeyond
                 && matches!(address.root, Root::Object(object) if object.per_thread);

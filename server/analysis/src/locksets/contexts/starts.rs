@@ -83,7 +83,7 @@ impl ContextBuilder<'_> {
         }
         let start = match (role, site) {
             (None, _) => Start::Callback,
-            (_, Some(_)) => Start::Handler,
+            (Some(Role::Handler(_) | Role::Serial), _) | (_, Some(_)) => Start::Handler,
             (_, None) => Start::Exported,
         };
         let begin = |&function| {

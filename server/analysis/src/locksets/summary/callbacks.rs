@@ -5,6 +5,7 @@ use racelens_ir::{Interrupt, Operand, Role};
 
 use super::Action;
 use super::machine::Summariser;
+use super::spawns::Stop;
 use super::state::State;
 use super::value::{Address, LockKind, LockName};
 use crate::memory::{Functions, function_set};
@@ -52,10 +53,10 @@ impl Summariser<'_> {
         self.register(state, functions, Some(role), key);
     }
 
-    pub(super) fn withdraw(&mut self, state: &mut State, key: Operand) {
+    pub(super) fn withdraw(&mut self, state: &mut State, key: Operand, stop: Stop) {
         let key = self.pointer(state, key);
         state.known.clear();
-        state.sync().spawns.withdraw(key);
+        state.sync().spawns.withdraw((key, stop));
     }
 
     pub(super) fn mask(&mut self, state: &mut State, object: Operand, kind: Interrupt) {
@@ -65,11 +66,21 @@ impl Summariser<'_> {
             return;
         }
         let key = LockName::new(self.pointer(state, object), LockKind::Mask(kind));
-        state.sync().locks.acquire(Held { key, shared: true, status: Status::Sure });
+        state.sync().locks.acquire(Held { shared: !key.is_processor(), key, status: Status::Sure });
     }
 
     pub(super) fn unmask(&mut self, state: &mut State, object: Operand, kind: Interrupt) {
         let key = LockName::new(self.pointer(state, object), LockKind::Mask(kind));
+        if key.is_processor() {
+            self.release_memory(state);
+        }
         state.sync().locks.release(Released { key: Some(key), weak: false });
+    }
+
+    /// Undoes every masking, also those of callers.
+    pub(super) fn unmask_all(&mut self, state: &mut State, object: Operand, kind: Interrupt) {
+        self.unmask(state, object, kind);
+        let key = LockName::new(self.pointer(state, object), LockKind::Mask(kind));
+        state.sync().locks.release(Released { key: Some(key), weak: true });
     }
 }

@@ -136,11 +136,11 @@ impl Summariser<'_> {
     pub(super) fn end_once(&mut self, state: &mut State, control: Operand) {
         let passed = Held { key: self.lock_name(state, control, LockKind::Once), shared: true, status: Status::Sure };
         let locks = &mut state.sync().locks;
-        locks
-            .held
-            .iter()
-            .rposition(|held| held.key.is_once() && !held.shared)
-            .map(|position| locks.held.remove(position));
+        match locks.held.iter().rposition(|held| held.key.may_alias(&passed.key) && !held.shared) {
+            Some(position) => _ = locks.held.remove(position),
+            // A caller has begun it.
+            None => locks.release(Released { key: Some(passed.key.clone()), weak: false }),
+        }
         if !locks.held.contains(&passed) {
             locks.acquire(passed);
         }

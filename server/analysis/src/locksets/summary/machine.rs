@@ -13,7 +13,8 @@ use super::assumptions::Assumptions;
 use super::ownership::Token;
 use super::pools::{Pool, Position, pools};
 use super::regions::{ObjectKinds, Region};
-use super::spawns::{Running, SpawnId, SpawnPath};
+use super::spawns::{Running, SpawnId, SpawnPath, Stop};
+use super::spinlocks::follows_fence;
 use super::state::State;
 use super::value::{Address, Atom, Index, LockKind, Root, Value};
 use super::{
@@ -397,14 +398,22 @@ impl Machine for Summariser<'_> {
             Op::Register { function, ref arguments, role, key } => {
                 self.hand_over(&mut state, function, arguments, role, key)
             }
-            Op::Sync { op: SyncOp::Withdraw, object, .. } => self.withdraw(&mut state, object),
+            Op::Sync { op: SyncOp::Withdraw, object, value, .. } => {
+                self.withdraw(&mut state, object, if value == Operand::Int(1) { Stop::Flushed } else { Stop::ForGood })
+            }
             Op::Sync { op: SyncOp::Mask(kind), object, .. } => self.mask(&mut state, object, kind),
+            Op::Sync { op: SyncOp::Unmask(kind), object, value: Operand::Int(1), .. } => {
+                self.unmask_all(&mut state, object, kind)
+            }
             Op::Sync { op: SyncOp::Unmask(kind), object, .. } => self.unmask(&mut state, object, kind),
             Op::Sync { op: SyncOp::TakeBit, dst, object, value } => {
                 self.take_bit(state, dst, object, value, outcomes);
                 return;
             }
-            Op::Sync { op: SyncOp::ClearBit, object, value, .. } => self.clear_bit(&mut state, object, value),
+            Op::Sync { op: SyncOp::ClearBit(order), object, value, .. } => {
+                let releases = order.releases() || follows_fence(&self.body.blocks[block.index()].instrs[..position]);
+                self.clear_bit(&mut state, object, value, if releases { LockOp::Release } else { LockOp::Clear })
+            }
             Op::Sync { op: SyncOp::Cancel, .. } => self.record(&state, Action::Cancel, []),
             Op::Sync { dst, op: SyncOp::TestCancel, .. } => {
                 let mut cancelled = state.clone();

@@ -60,7 +60,7 @@ pub struct Spawns {
     /// Callbacks, which run from now on.
     pub registered: Registered,
     /// The keys whose callbacks it has surely stopped since it last registered any, in order.
-    pub withdrawn: Vec<Address>,
+    pub withdrawn: Vec<(Address, Stop)>,
     /// Handles from before this code that it has surely joined.
     pub joined: Vec<Value>,
     /// It has joined a thread that it did not surely start itself.
@@ -71,6 +71,14 @@ pub struct Spawns {
     pub is_alone: bool,
     /// It surely is acting on a request to cancel it.
     pub is_cancelled: bool,
+}
+
+/// How callbacks are stopped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Stop {
+    ForGood,
+    /// Their runs so far are waited for. One of those may register another.
+    Flushed,
 }
 
 /// A set of callbacks.
@@ -162,7 +170,7 @@ impl Spawns {
         self.limit();
     }
 
-    pub fn withdraw(&mut self, key: Address) {
+    pub fn withdraw(&mut self, key: (Address, Stop)) {
         self.withdrawn.retain(|known| *known != key);
         if self.withdrawn.len() < MAX_OVERWRITTEN {
             self.withdrawn.push(key);
@@ -248,8 +256,8 @@ impl Spawns {
         if next.registered != Registered::default() {
             self.withdrawn.clear();
         }
-        for key in next.withdrawn.iter() {
-            self.withdraw(key.rewrite(substitution));
+        for (key, stop) in &next.withdrawn {
+            self.withdraw((key.rewrite(substitution), *stop));
         }
         self.anything_runs |= next.anything_runs;
         let has_started = next.anything_runs || !next.finished.is_empty() || next.registered != Registered::default();
@@ -260,7 +268,7 @@ impl Spawns {
 
     pub fn rewrite(&mut self, substitution: &impl Substitution) {
         let places = self.running.iter_mut().map(|running| &mut running.handle).chain(&mut self.overwritten);
-        for place in places.flatten().chain(&mut self.withdrawn) {
+        for place in places.flatten().chain(self.withdrawn.iter_mut().map(|(key, _)| key)) {
             *place = place.rewrite(substitution);
         }
         self.joined = self.joined.iter().filter_map(|handle| handle.rewrite(substitution)).collect();

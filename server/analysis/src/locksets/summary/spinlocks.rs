@@ -15,6 +15,12 @@ use super::value::{LockKind, LockName, Value};
 use super::{Action, LockOp, Persistence, Privacy};
 use crate::locksets::lock_objects::{has_spin_words, is_spin_word};
 
+/// Whether some instructions have a fence that makes a release of the atomic update at their end.
+pub(super) fn follows_fence(before: &[Instr]) -> bool {
+    let is_own = |instr: &&Instr| matches!(instr.op, Op::Assign(..) | Op::Update { .. });
+    matches!(before.iter().rfind(|instr| !is_own(instr)), Some(Instr { op: Op::Fence(order), .. }) if order.releases())
+}
+
 impl Summariser<'_> {
     fn range_of(&self, state: &mut State, operand: Operand) -> Range {
         self.value(state, operand).map_or(Range::ALL, |value| state.range(&value))
@@ -46,9 +52,9 @@ impl Summariser<'_> {
         outcomes.push(state);
     }
 
-    pub(super) fn clear_bit(&mut self, state: &mut State, word: Operand, number: Operand) {
+    pub(super) fn clear_bit(&mut self, state: &mut State, word: Operand, number: Operand, op: LockOp) {
         let key = self.bit(state, word, number);
-        self.record(state, Action::Lock(LockOp::Release, key.clone()), key.address.atoms());
+        self.record(state, Action::Lock(op, key.clone()), key.address.atoms());
         state.sync().locks.release(Released { key: Some(key), weak: false });
         self.release_memory(state);
     }

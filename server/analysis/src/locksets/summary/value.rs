@@ -5,12 +5,13 @@ use std::sync::Arc;
 use racelens_domains::Range;
 use racelens_domains::lockset::Key;
 use racelens_ir::{BinOp, Var};
+use racelens_ir::{Symbol, models};
 use smallvec::SmallVec;
 
 use super::lock_order::Comparison;
 use super::lock_sources::LockSource;
 use super::spawns::SpawnId;
-use crate::memory::{Callees, Move, Object, PointsToSet, is_filter};
+use crate::memory::{Callees, Move, Object, Origin, PointsToSet, Target, is_filter};
 
 /// A longer path loses its root, which bounds the values that a loop can make.
 const MAX_MOVES: usize = 12;
@@ -401,6 +402,12 @@ impl LockName {
 
     pub fn is_once(&self) -> bool {
         self.kind == LockKind::Once
+    }
+
+    /// Whether it is the mask of a machine's only processor. That is a lock, which each handler holds shared while it runs.
+    pub fn is_processor(&self) -> bool {
+        let is_it = |target: &Target| target.object.origin == Origin::Global(Symbol::library(models::PROCESSOR));
+        matches!(self.kind, LockKind::Mask(_)) && self.address.targets().iter().any(is_it)
     }
 
     /// Whether a user would call it a lock.

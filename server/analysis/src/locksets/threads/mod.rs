@@ -12,7 +12,7 @@ use racelens_ir::{Interrupt, Role, Symbol};
 use rustc_hash::FxHashMap;
 use spawn_tree::SpawnTree;
 
-use crate::locksets::summary::spawns::{Registered, SpawnId, Spawns};
+use crate::locksets::summary::spawns::{Registered, SpawnId, Spawns, Stop};
 use crate::{IndexSet, Site};
 
 /// How a thread comes to run.
@@ -69,7 +69,7 @@ pub struct Progress {
     running: Vec<(SpawnId, bool)>,
     finished: Vec<SpawnId>,
     registered: Registered,
-    withdrawn: Vec<Key>,
+    withdrawn: Vec<(Key, Stop)>,
     anything_runs: bool,
     is_alone: bool,
 }
@@ -81,7 +81,7 @@ impl Progress {
             running,
             finished: spawns.finished.clone(),
             registered: spawns.registered.clone(),
-            withdrawn: spawns.withdrawn.iter().filter_map(|key| key.targets().sole()).collect(),
+            withdrawn: spawns.withdrawn.iter().filter_map(|(key, stop)| Some((key.targets().sole()?, *stop))).collect(),
             anything_runs: spawns.anything_runs,
             is_alone: spawns.is_alone,
         }
@@ -108,7 +108,7 @@ impl ParallelThreads {
     }
 
     /// Takes out the callbacks with a key, and those that run within them, unless what is left may register them again.
-    fn stop(&mut self, key: Key, registrations: &[Option<Registration>], children: &[FixedBitSet]) {
+    fn stop(&mut self, (key, how): (Key, Stop), registrations: &[Option<Registration>], children: &[FixedBitSet]) {
         let having = |test: &dyn Fn(Registration) -> bool| {
             FixedBitSet::from_iter((0..registrations.len()).filter(|thread| registrations[*thread].is_some_and(test)))
         };
@@ -118,7 +118,8 @@ impl ParallelThreads {
             stopped.extend(children[thread].intersection(&within));
         }
         loop {
-            let left = Vec::from_iter(self.possible.difference(&stopped));
+            let left =
+                Vec::from_iter(self.possible.ones().filter(|own| how == Stop::Flushed || !stopped.contains(*own)));
             let Some(&parent) = left.iter().find(|thread| !children[**thread].is_disjoint(&stopped)) else { break };
             stopped.difference_with(&children[parent]);
         }

@@ -682,7 +682,7 @@ impl<'a> Collector<'a> {
                     | SyncOp::Mask(_)
                     | SyncOp::Unmask(_)
                     | SyncOp::TakeBit
-                    | SyncOp::ClearBit
+                    | SyncOp::ClearBit(_)
                     | SyncOp::Withdraw,
                 ..
             } => {}

@@ -156,7 +156,7 @@ impl<'db> Places<'db> {
         let named = |locks: &'db Vec<HeldLock>| {
             let named = locks
                 .iter()
-                .filter(|lock| !lock.is_once() && (lock.is_sure || lock.footing >= Footing::Inherited))
+                .filter(|lock| !lock.is_implicit() && (lock.is_sure || lock.footing >= Footing::Inherited))
                 .map(|lock| (&names[&(&lock.targets, lock.path)], lock.shared, lock.footing));
             let named = BTreeSet::from_iter(named);
             (named.len(), named)

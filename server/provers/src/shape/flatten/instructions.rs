@@ -323,7 +323,7 @@ impl Flattener<'_, '_> {
                     | SyncOp::Mask(_)
                     | SyncOp::Unmask(_)
                     | SyncOp::TakeBit
-                    | SyncOp::ClearBit
+                    | SyncOp::ClearBit(_)
                     | SyncOp::Withdraw,
                 ..
             } => self.emit(Instruction::Move(UNKNOWN), result),

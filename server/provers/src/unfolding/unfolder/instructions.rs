@@ -170,7 +170,7 @@ impl<'db> Unfolder<'_, 'db> {
                     | SyncOp::Mask(_)
                     | SyncOp::Unmask(_)
                     | SyncOp::TakeBit
-                    | SyncOp::ClearBit
+                    | SyncOp::ClearBit(_)
                     | SyncOp::Withdraw,
                 ..
             } => {}

@@ -409,7 +409,7 @@ impl<'a> Machine<'a> {
                     | SyncOp::Mask(_)
                     | SyncOp::Unmask(_)
                     | SyncOp::TakeBit
-                    | SyncOp::ClearBit
+                    | SyncOp::ClearBit(_)
                     | SyncOp::Withdraw,
                 ..
             }

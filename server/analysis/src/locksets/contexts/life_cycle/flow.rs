@@ -77,7 +77,7 @@ pub(super) fn dying(steps: &Steps<'_>, bits: &dyn Fn(Root) -> Bits, until: Until
                             Step::Locks(_) | Step::Joins(_) if until == Until::Destroyed => {}
                             Step::Locks(root) | Step::Allocates(root) => *set &= !bits(root),
                             Step::Joins(_) | Step::Starts(_) => *set = 0,
-                            Step::Initialises(_) | Step::Resets(_) | Step::Strips(_) => {}
+                            Step::Initialises(_) | Step::Resets(_) | Step::Strips(_) | Step::Drops(..) => {}
                         }
                     }
                 }

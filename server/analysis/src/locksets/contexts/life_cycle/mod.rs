@@ -7,6 +7,7 @@
 //! Objects go by their struct types, so that what a function finds also holds in its callees, however they come by the pointer.
 
 mod flow;
+mod references;
 mod steps;
 
 use flow::{Bits, Until, dying, since};
@@ -190,6 +191,13 @@ fn gives_up(db: &dyn Db, program: Program<'_>, function: Symbol, steps: &Steps<'
         && steps.body.blocks.iter().any(|block| block.jump == Jump::Exit)
 }
 
+/// Whether it is the `main` of a program with interrupt handlers. What it does before its first loop mostly comes before they are let in.
+#[salsa::tracked(returns(copy))]
+fn sets_up_interrupts<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> bool {
+    let entries = racelens_ir::program::entries(db, program);
+    entries.main == Some(function) && !entries.handlers.is_empty()
+}
+
 /// The stages of a function's instructions by their spans. It leaves out those at which all is live.
 #[salsa::tracked]
 pub(super) fn stages<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> FxHashMap<Span, Stage> {
@@ -205,7 +213,8 @@ pub(super) fn stages<'db>(db: &'db dyn Db, program: Program<'db>, function: Symb
         }
         return stages;
     }
-    let Some(steps) = steps.filter(|steps| steps.all().any(|step| !matches!(step, Step::Locks(_)))) else {
+    let boots = sets_up_interrupts(db, program, function);
+    let Some(steps) = steps.filter(|steps| boots || steps.all().any(|step| !matches!(step, Step::Locks(_)))) else {
         return FxHashMap::default();
     };
     const EVERYTHING: Bits = 1;
@@ -217,6 +226,7 @@ pub(super) fn stages<'db>(db: &'db dyn Db, program: Program<'db>, function: Symb
         | Step::Initialises(root)
         | Step::Resets(root)
         | Step::Destroys(root)
+        | Step::Drops(root, _)
         | Step::Strips(root) = step
         {
             subjects.extend(of_roots.get(&root).into_iter().flatten());
@@ -259,6 +269,10 @@ pub(super) fn stages<'db>(db: &'db dyn Db, program: Program<'db>, function: Symb
             locked.fold(if is_lock_call(line) { EVERYTHING | ALL_JOINED } else { 0 }, |set, root| set | bits(root));
         if starts(line) { Bits::MAX } else { own | publishes(line) }
     };
+    if boots {
+        let until_loop = lines.iter_mut().take_while(|line| !steps.body.blocks[line.block].repeats);
+        mark(until_loop, Phase::SetUp, EVERYTHING | ALL_JOINED, |line| if starts(line) { Bits::MAX } else { 0 });
+    }
     let mut ended = 0;
     for line in &mut lines {
         line.phases[Phase::SetUp as usize] &= !ended;
@@ -274,6 +288,17 @@ pub(super) fn stages<'db>(db: &'db dyn Db, program: Program<'db>, function: Symb
                 }
                 Step::Strips(root) if !lines.iter().any(|line| line.steps.contains(&Step::Locks(root))) => {
                     mark(lines.iter_mut(), Phase::TearDown, bits(root), |_| 0);
+                }
+                Step::Drops(root, last) => {
+                    let others = steps.body.blocks[block].jump.successors().into_iter().filter(|next| *next != last);
+                    let mut after = steps.body.blocks_from([last.index()]);
+                    after.difference_with(&steps.body.blocks_from(others.map(|next| next.index())));
+                    mark(
+                        lines.iter_mut().filter(|line| after.contains(line.block)),
+                        Phase::TearDown,
+                        bits(root),
+                        |_| 0,
+                    );
                 }
                 Step::Starts(_) => {
                     let made = lines[..at].iter().fold(0, |made, line| (made | makes(line)) & !publishes(line));

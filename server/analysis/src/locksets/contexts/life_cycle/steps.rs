@@ -1,13 +1,16 @@
 //! What each instruction does to the life of the objects that it is given.
 
 use petgraph::unionfind::UnionFind;
-use racelens_ir::{Base, Body, Callee, Extent, Instr, Local, Op, Operand, Place, Program, Rvalue, Symbol, SyncOp, Var};
+use racelens_ir::{
+    Base, BlockId, Body, Callee, Extent, Instr, Local, Op, Operand, Place, Program, Role, Rvalue, Symbol, SyncOp, Var,
+};
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
 use super::Subject;
 use super::flow::{Until, dying};
+use super::references::if_last;
 use crate::locksets::summary::parameter_bit;
 use crate::{IndexMap, IndexSet, memory};
 
@@ -33,6 +36,8 @@ pub(super) enum Step {
     Strips(Root),
     /// It takes or releases a lock that is in the object, or that the object points to.
     Locks(Root),
+    /// It counts the object's references down, and goes on in this block if that was the last.
+    Drops(Root, BlockId),
     /// With how many calls further down that is.
     Starts(u8),
     Joins(u8),
@@ -157,7 +162,35 @@ impl<'db> Steps<'db> {
             steps
         };
         own.steps = body.blocks.iter().map(|block| block.instrs.iter().map(of_instr).collect()).collect();
+        own.add_drops();
+        if racelens_ir::program::is_kernel(db, program) {
+            own.add_registrations();
+        }
         Some(own)
+    }
+
+    fn add_drops(&mut self) {
+        for (index, block) in self.body.blocks.iter().enumerate() {
+            for (position, instr) in block.instrs.iter().enumerate() {
+                if let Op::Update { ref place, .. } = instr.op
+                    && let Base::Pointer(Operand::Var(object), _) = place.base
+                    && let Some(next) = if_last(block, position)
+                {
+                    let step = Step::Drops(self.root(object), next);
+                    self.steps[index][position].push(step);
+                }
+            }
+        }
+    }
+
+    /// A driver's threads begin where it registers a device.
+    fn add_registrations(&mut self) {
+        let instrs = self.body.blocks.iter().flat_map(|block| &block.instrs);
+        for (instr, steps) in instrs.zip(self.steps.iter_mut().flatten()) {
+            if let Op::Register { role: Role::Free | Role::Table, .. } = instr.op {
+                steps.push(Step::Starts(0));
+            }
+        }
     }
 
     pub fn root(&self, var: Var) -> Root {
@@ -338,7 +371,7 @@ fn life_effect<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) ->
                     .fold(0, |all, own| all | own);
             }
             Step::Initialises(root) => effect.initialises |= bits(root),
-            Step::Resets(_) | Step::Destroys(_) | Step::Strips(_) => {}
+            Step::Resets(_) | Step::Destroys(_) | Step::Strips(_) | Step::Drops(..) => {}
             Step::Locks(root) => effect.locks |= bits(root),
             Step::Starts(distance) => effect.starts = nearest(effect.starts, distance),
             Step::Joins(distance) => effect.joins = nearest(effect.joins, distance),

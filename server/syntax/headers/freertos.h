@@ -1,0 +1,12 @@
+/* Each port spells these in its own assembly. Here they stay calls, which have models. */
+#define taskENTER_CRITICAL(...) taskENTER_CRITICAL(__VA_ARGS__)
+#define taskEXIT_CRITICAL(...) taskEXIT_CRITICAL(__VA_ARGS__)
+#define portENTER_CRITICAL(...) taskENTER_CRITICAL(__VA_ARGS__)
+#define portEXIT_CRITICAL(...) taskEXIT_CRITICAL(__VA_ARGS__)
+#define taskENTER_CRITICAL_FROM_ISR() taskENTER_CRITICAL_FROM_ISR()
+#define taskEXIT_CRITICAL_FROM_ISR(saved) taskEXIT_CRITICAL_FROM_ISR(saved)
+#define portSET_INTERRUPT_MASK_FROM_ISR() portSET_INTERRUPT_MASK_FROM_ISR()
+#define portCLEAR_INTERRUPT_MASK_FROM_ISR(saved) portCLEAR_INTERRUPT_MASK_FROM_ISR(saved)
+#define portDISABLE_INTERRUPTS() portDISABLE_INTERRUPTS()
+#define portENABLE_INTERRUPTS() portENABLE_INTERRUPTS()
+#define portYIELD() vPortYield()
