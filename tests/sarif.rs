@@ -21,5 +21,6 @@ fn each_rule_has_a_full_description() {
 #[test]
 fn a_result_has_at_most_a_thousand_locations() {
     let run = run_of(&RACY.replace("\tcount++;\n", &"count = 1;\n".repeat(1100)));
-    assert_eq!(items(&run["results"][0]["relatedLocations"]).len(), 999);
+    let related = items(&run["results"]).iter().map(|result| items(&result["relatedLocations"]).len());
+    assert_eq!(related.max(), Some(999));
 }

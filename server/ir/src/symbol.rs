@@ -4,6 +4,9 @@ use std::fmt;
 
 use racelens_syntax::{Id, Name, internable};
 
+/// How the name of a [deferred call](Symbol::is_deferred_call) begins.
+pub(crate) const DEFERRED: &str = "<callback ";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Linkage {
     External,
@@ -52,6 +55,11 @@ impl Symbol {
     /// the library guards it.
     pub fn is_bookkeeping(self) -> bool {
         matches!(self.linkage(), Linkage::Library { .. }) && self.name().starts_with('<')
+    }
+
+    /// Whether it is a function that is made up for an event loop to call, and that calls a callback.
+    pub fn is_deferred_call(self) -> bool {
+        self.is_bookkeeping() && self.name().starts_with(DEFERRED)
     }
 
     pub fn name(self) -> Name {

@@ -6,6 +6,7 @@ use super::calls::Passed;
 use super::expressions::{field_path, field_place};
 use super::{Lowerer, Typed};
 use crate::code::*;
+use crate::file_scope::Binding;
 use crate::models::Verb;
 use crate::symbol::{Linkage, Symbol};
 use crate::types::Type;
@@ -23,7 +24,9 @@ impl Lowerer<'_> {
     }
 
     fn tagged(&mut self, pointer: Operand, tag: &str) -> Option<Place> {
-        let ty = self.lookup_tag(Name::new(tag))?;
+        let named =
+            || if let Binding::Type(ty) = self.lookup(Name::new(tag))? { Some(self.complete(ty)) } else { None };
+        let ty = self.lookup_tag(Name::new(tag)).or_else(named)?;
         Some(Place::new(Base::Pointer(pointer, ty), ty))
     }
 

@@ -8,11 +8,10 @@ use racelens_syntax::Span;
 use super::calls::Passed;
 use super::{Lowerer, Typed};
 use crate::code::*;
-use crate::symbol::Symbol;
+use crate::symbol::{DEFERRED, Symbol};
 use crate::types::{Length, Type};
 
-/// The name of such a function goes on with its place, and ends in a mark for the callee and for each argument.
-pub(super) const DEFERRED: &str = "<callback ";
+/// The name of such a function has its place, and ends in one of these for the callee and for each argument.
 const RECORDED: char = '*';
 const UNRECORDED: char = '?';
 

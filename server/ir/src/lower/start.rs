@@ -3,7 +3,6 @@
 use racelens_syntax::{Db, Span, Unit};
 
 use super::Lowerer;
-use super::deferred::DEFERRED;
 use super::life_cycle::*;
 use crate::code::*;
 use crate::features::{self, Feature};
@@ -31,7 +30,7 @@ pub(crate) fn runtime(db: &dyn Db, program: Program<'_>, unit: Unit, symbol: Sym
         (_, THREAD_END) => lowerer.end_thread_data(program, span),
         (_, THREAD_EXIT) => lowerer.finish_thread(span),
         (_, FORK) => lowerer.fork(program, span),
-        (_, name) if name.starts_with(DEFERRED) => lowerer.make_deferred_call(name, span),
+        (_, name) if symbol.is_deferred_call() => lowerer.make_deferred_call(name, span),
         _ => return None,
     }
     lowerer.code.jump(Jump::Return(Operand::Unknown), span);

@@ -5,6 +5,7 @@ use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::data::{Datum, Member, sources};
+use super::event_loops::is_beside_idle_loops;
 use super::excuses::Pair;
 use super::rules::{self, Stance, Stances, Standing, locks, may_be_same};
 use super::sharing::Sharing;
@@ -69,6 +70,8 @@ pub(super) fn judgement<'db>(db: &'db dyn Db, program: Program<'db>, slot: Slot,
     }
     let accesses = suspects.iter().map(|(member, _)| &activity.accesses[member.index as usize]);
     let mut judge = Judge {
+        db,
+        program,
         activity,
         classes: Classes::new(activity, suspect_allocations(db, program), accesses),
         sharing: Sharing::new(db, program, activity),
@@ -118,6 +121,8 @@ impl Case<'_> {
 }
 
 struct Judge<'a> {
+    db: &'a dyn Db,
+    program: Program<'a>,
     activity: &'a Activity,
     classes: Classes<'a>,
     sharing: Sharing<'a>,
@@ -155,7 +160,7 @@ impl<'a> Judge<'a> {
         cases.into_values().collect()
     }
 
-    /// Whether an access is to an object that is starting or stopping, and another is most likely not made meanwhile.
+    /// Whether an access is made while its object or the program is starting or stopping, and another is most likely not made meanwhile.
     fn is_out_of_reach(&self, own: &Member<'_>, other: &Member<'_>) -> bool {
         let is_started = |thread: usize| matches!(self.activity.threads.threads[thread].start, Start::Spawned(_));
         let is_elsewhere = || !other.threads.ones().any(is_started);
@@ -164,7 +169,8 @@ impl<'a> Judge<'a> {
             // A new thread that waits for work gets none until the object has been made.
             return is_elsewhere() || (theirs.handoff.has_waited() && theirs.idiom != Idiom::Poll);
         }
-        own.access.clues.is_in(Phase::Stopping) && is_elsewhere()
+        (own.access.clues.is_in(Phase::Stopping) && is_elsewhere())
+            || is_beside_idle_loops(self.db, self.program, &self.activity.threads, own, other)
     }
 
     /// Whether the kernel has a way other than a lock to keep one access from another, or from harm.

@@ -10,6 +10,7 @@
 
 mod blame;
 mod data;
+mod event_loops;
 mod excuses;
 mod homes;
 mod judge;

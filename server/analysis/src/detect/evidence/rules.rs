@@ -151,8 +151,9 @@ impl<'a> Stances<'a> {
                     _ if lock.footing < Footing::Inherited => Standing::Unclear,
                     _ => Standing::Keeps,
                 };
+                let is_for_reading = lock.shared && !lock.is_of_open_file();
                 holding.for_reads = holding.for_reads.max(standing);
-                holding.for_writes = holding.for_writes.max(if lock.shared { Standing::Lacks } else { standing });
+                holding.for_writes = holding.for_writes.max(if is_for_reading { Standing::Lacks } else { standing });
                 let all = holding.best.into_iter().chain(is_it.then_some(lock));
                 holding.best = all.max_by_key(|lock| (lock.footing, lock.is_sure));
             }

@@ -1,7 +1,7 @@
 //! Whether two accesses plainly reach the same bytes from two threads, with no lock rule to go by.
 
 use fixedbitset::FixedBitSet;
-use racelens_ir::{Body, Linkage, Op, Program, Symbol, Var};
+use racelens_ir::{Body, Interrupt, Linkage, Op, Program, Symbol, Var};
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -92,7 +92,10 @@ fn hosts(db: &dyn Db, program: Program<'_>, graph: &ThreadGraph) -> Vec<FixedBit
     let by_function =
         FxHashMap::from_iter(functions.into_iter().map(|function| (function, given_objects(db, program, function))));
     let given = |thread: usize| by_function.get(&graph.threads[thread].site?.function);
-    let is_host = |thread: &usize| graph.threads[*thread].start.is_own() || graph.has_library_thread(*thread);
+    let is_firmwares = |thread: usize| !graph.is_module && graph.interrupt(thread) == Some(Interrupt::Hard);
+    let is_host = |thread: &usize| {
+        graph.threads[*thread].start.is_own() || graph.has_library_thread(*thread) || is_firmwares(*thread)
+    };
     for host in (0..graph.threads.len()).filter(is_host) {
         let mut pending = vec![host];
         let is_guest = |own: &usize| {

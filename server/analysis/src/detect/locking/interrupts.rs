@@ -27,7 +27,7 @@ pub struct InterruptHazard {
 #[salsa::tracked]
 pub fn interrupt_hazards<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<InterruptHazard> {
     let flow = flow(db, program);
-    let (graph, mut found) = (&flow.threads, IndexMap::<&PointsToSet, InterruptHazard>::default());
+    let (graph, mut found) = (&flow.threads, IndexMap::<(&PointsToSet, bool), InterruptHazard>::default());
     let place = |event: &LockEvent| outermost(db, program, &flow.route(event));
     let mut wanted = IndexMap::default();
     for (event, threads) in &flow.lock_events {
@@ -66,10 +66,13 @@ pub fn interrupt_hazards<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Int
                 sites: BTreeSet::new(),
                 is_likely,
             };
-            let exposure = found.entry(lock).or_insert_with(new);
-            exposure.sites.insert(site);
-            exposure.is_likely |= is_likely;
+            found.entry((lock, is_likely)).or_insert_with(new).sites.insert(site);
         }
     }
-    found.into_values().collect()
+    let likely =
+        BTreeSet::from_iter(found.values().filter(|own| own.is_likely).flat_map(|own| own.sites.iter().copied()));
+    for possible in found.values_mut().filter(|own| !own.is_likely) {
+        possible.sites.retain(|site| !likely.contains(site));
+    }
+    found.into_values().filter(|own| !own.sites.is_empty()).collect()
 }

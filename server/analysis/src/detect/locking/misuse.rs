@@ -114,7 +114,11 @@ fn is_conditional(db: &dyn Db, program: Program<'_>, site: Site) -> bool {
 fn calls(db: &dyn Db, program: Program<'_>, flow: &Flow, outside: &Outside, faults: &mut Vec<MisusedLock>) {
     let mut by_call = IndexMap::<_, Vec<_>>::default();
     for (event, threads) in &flow.lock_events {
-        if let LockAction::Lock(op, lock) = &event.action {
+        // A semaphore is given at the start to make it free.
+        let sets_up = event.kind == LockKind::Semaphore && flow.threads.is_before_all(threads, event.progress);
+        if let LockAction::Lock(op, lock) = &event.action
+            && !(sets_up && *op == LockOp::Release)
+        {
             let faultiness = faultiness(db, program, event, *op, lock);
             by_call.entry((event.context, event.site, *op)).or_default().push(Judged {
                 faultiness,
