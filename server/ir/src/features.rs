@@ -213,6 +213,11 @@ pub fn uses<'db>(db: &'db dyn Db, program: Program<'db>, feature: Feature) -> bo
     features(db, program.whole(db)).contains(&feature)
 }
 
+#[salsa::tracked(returns(copy))]
+pub fn runs_event_loop<'db>(db: &'db dyn Db, program: Program<'db>) -> bool {
+    OF_EXECUTABLES.iter().any(|feature| uses(db, program, *feature))
+}
+
 /// The functions that may provide one of the [`TRACED`] features.
 #[salsa::tracked]
 pub(crate) fn providers<'db>(db: &'db dyn Db, program: Program<'db>, feature: Feature) -> Vec<Symbol> {

@@ -96,6 +96,8 @@ verbs! {
     Withdraw "withdraw" 1 1,
     Flush "flush" 1 1,
     Defer "defer" 3 16,
+    MoveDeferred "move_deferred" 2 2,
+    RunDeferred "run_deferred" 1 1,
     MaskIrqs "mask_irqs" 0 1,
     UnmaskIrqs "unmask_irqs" 0 1,
     EnableIrqs "enable_irqs" 0 1,

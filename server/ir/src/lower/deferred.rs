@@ -38,10 +38,36 @@ impl Lowerer<'_> {
             let value = self.convert(passed.value, place.ty, span).op;
             self.store_guarded(place, value, span);
         }
-        let place = Place::new(Base::Pointer(queue.op, Type::void()), self.target.void_pointer());
-        self.only_if(queue.op, span, |this| {
-            this.store_guarded(place, Operand::Function(Symbol::library(&function)), span)
+        self.enqueue(queue.op, Operand::Function(Symbol::library(&function)), span);
+    }
+
+    /// The one word that stands for all of a queue's functions.
+    fn queue(&self, queue: Operand) -> Place {
+        Place::new(Base::Pointer(queue, Type::void()), self.target.void_pointer())
+    }
+
+    /// The word may also keep what it had, so that no stage takes the others to be gone.
+    fn enqueue(&mut self, queue: Operand, function: Operand, span: Span) {
+        let place = self.queue(queue);
+        self.only_if(queue, span, |this| {
+            this.only_if(Operand::Unknown, span, |this| this.store_guarded(place, function, span));
         });
+    }
+
+    /// Has one queue make the calls of another.
+    pub(super) fn move_deferred(&mut self, from: Operand, to: Operand, span: Span) {
+        let function = self.load_guarded(self.queue(from), span).op;
+        self.enqueue(to, function, span);
+    }
+
+    /// Makes the calls of a queue, any number of times and in any order. They may add more.
+    pub(super) fn run_deferred(&mut self, queue: Operand, span: Span) {
+        let [head, calling, done] = [(); 3].map(|()| self.code.block());
+        self.code.enter(head, span);
+        self.code.branch(Operand::Unknown, calling, done, span);
+        let function = self.load_guarded(self.queue(queue), span).op;
+        self.call_if_set(function, Vec::new(), span);
+        self.code.jump_then(Jump::Goto(head), done, span);
     }
 
     /// The body of one of those functions.

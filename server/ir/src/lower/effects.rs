@@ -331,6 +331,8 @@ impl Lowerer<'_> {
                 self.only_if(first.op, span, |this| this.call_if_set(op(1), Vec::new(), span));
                 self.code.emit(Op::OnceEnd(op(0)), span);
             }
+            Verb::MoveDeferred => self.move_deferred(op(0), op(1), span),
+            Verb::RunDeferred => self.run_deferred(op(0), span),
             Verb::OnceBegin => return give(int, &|dst| Op::OnceBegin { dst, control: op(0) }),
             Verb::OnceEnd => self.code.emit(Op::OnceEnd(op(0)), span),
             Verb::Assume => self.assume(op(0), span),

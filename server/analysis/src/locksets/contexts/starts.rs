@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use racelens_domains::lockset::Held;
 use racelens_ir::program::thread_entry;
-use racelens_ir::{Program, Role, Symbol};
+use racelens_ir::{Callee, Op, Program, Role, Symbol};
 use racelens_syntax::Db;
 
 use super::bounds::Request;
@@ -59,6 +59,19 @@ fn ends<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec<Ar
     effect.flat_map(|own| own.exits.states.iter().chain(&own.unwinds.states)).map(|exit| exit.sync.clone()).collect()
 }
 
+/// The callback that a deferred call is for.
+fn deferred_callee(db: &dyn Db, program: Program<'_>, function: Symbol) -> Option<Symbol> {
+    if !function.is_deferred_call() {
+        return None;
+    }
+    racelens_ir::body(db, program, function)?.instrs().find_map(|instr| match instr.op {
+        Op::Call { callee: Callee::Value(callee), .. } => {
+            memory::facts(db, program, function).callees(callee).functions.first().copied()
+        }
+        _ => None,
+    })
+}
+
 impl ContextBuilder<'_> {
     /// Gives the group of the threads.
     pub(super) fn launch(&mut self, Launch { id, threads, argument, targets, passed }: &Launch) -> usize {
@@ -87,7 +100,7 @@ impl ContextBuilder<'_> {
             (_, None) => Start::Exported,
         };
         let begin = |&function| {
-            let thread = Thread { function, task: None, start, site };
+            let thread = Thread { function, task: deferred_callee(self.db, self.program, function), start, site };
             self.begin(thread, None, Argument::default(), &PointsToSet::default(), lent)
         };
         let threads = functions.0.iter().filter_map(begin).collect();

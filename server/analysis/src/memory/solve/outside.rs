@@ -6,7 +6,7 @@
 
 use racelens_domains::Strided;
 use racelens_ir::models::Model;
-use racelens_ir::{Program, Symbol, Type, program};
+use racelens_ir::{Program, Symbol, Type, features, program};
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -130,7 +130,9 @@ impl<'db> Solver<'db> {
 
     /// The outside object may be one of the program's exported variables, which then holds unknown pointers.
     pub(super) fn store_outside(&mut self, object: ObjectId, party: Party, value: Node, carrier: Carrier) {
-        self.outside.lent.insert(value);
+        if self.outside.lent.insert(value) && features::runs_event_loop(self.db, self.program) {
+            self.add_use(value, Use::Defer(party));
+        }
         self.give(value, party);
         if let Through::Typed(pointee) = carrier.through {
             self.expose_as(value, pointee.filter(|pointee| !pointee.is_void()));
@@ -153,7 +155,9 @@ impl<'db> Solver<'db> {
         let data = &mut self.objects[object].data;
         if let Some(function) = data.function() {
             // A function's address can't be held as one to an object of some type.
-            if pointee.is_none_or(|ty| ty.is_function() || ty.size().is_none() || ty.is_void()) {
+            let fits = pointee.is_none_or(|ty| ty.is_function() || ty.size().is_none() || ty.is_void());
+            // A library that is given one of the program's event loops adds to it, and leaves it to the program to run.
+            if fits && !(party == Party::Library && function.is_deferred_call()) {
                 self.register(function, party);
             }
             return;
@@ -215,6 +219,14 @@ impl<'db> Solver<'db> {
         self.give(result, party);
         let signature = program::function_type(self.db, self.program, function).and_then(Type::signature);
         self.expose_as(result, signature.and_then(|signature| signature.result.pointee()));
+    }
+
+    pub(super) fn register_deferred(&mut self, pointers: &PointerSet, party: Party) {
+        for pointer in pointers.within(&self.objects.functions).iter() {
+            if let Some(function) = self.data_at(pointer).function().filter(|own| own.is_deferred_call()) {
+                self.register(function, party);
+            }
+        }
     }
 
     fn register(&mut self, function: Symbol, party: Party) {

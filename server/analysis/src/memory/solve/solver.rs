@@ -36,6 +36,8 @@ pub(super) enum Use<'db> {
     Lend(Party, Option<Type>),
     /// Outside code may come by it as a pointer to this type, which is no struct.
     Expose(Type),
+    /// It is stored in memory of outside code. A deferred call is then in a loop that only that code may run.
+    Defer(Party),
     /// It goes through one of the filters of [`Typing`].
     Filter(usize),
     /// It joins the large set.
@@ -236,6 +238,7 @@ impl<'db> Solver<'db> {
                     self.expose_part(pointer, ty);
                 }
             }
+            Use::Defer(party) => self.register_deferred(pointers, party),
             Use::Filter(filter) => self.filter(filter, pointers),
             Use::Widen => self.add_to_large(pointers),
         }

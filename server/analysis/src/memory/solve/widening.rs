@@ -89,7 +89,7 @@ impl<'db> Solver<'db> {
             }
             Use::Lend(party, pointee) => self.shared.lent.insert((party, pointee)),
             Use::Expose(ty) => self.shared.exposed.insert(ty),
-            Use::Call(..) | Use::Widen => true,
+            Use::Call(..) | Use::Defer(_) | Use::Widen => true,
         };
         if is_new {
             self.add_own_use(node, usage);
