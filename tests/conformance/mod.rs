@@ -22,7 +22,8 @@ use calls::Call;
 use native::Outcome;
 
 /// The files of models whose functions are not the C library's.
-const OTHER_LIBRARIES: [&str; 4] = ["freertos.toml", "glib.toml", "libuv.toml", "linux.toml"];
+const OTHER_LIBRARIES: [&str; 10] =
+    ["cmsis", "freertos", "glib", "libevent", "libuv", "linux", "linux_helpers", "openssl", "win32", "zlib"];
 /// Each has a database of its own, and reads the headers again.
 const MAX_WORKERS: usize = 4;
 
@@ -205,7 +206,7 @@ fn modelled_functions() -> BTreeSet<String> {
     let mut names = BTreeSet::new();
     for entry in std::fs::read_dir(repository().join("server/ir/models")).unwrap() {
         let path = entry.unwrap().path();
-        if OTHER_LIBRARIES.iter().any(|name| path.ends_with(name)) {
+        if OTHER_LIBRARIES.iter().any(|name| path.ends_with(format!("{name}.toml"))) {
             continue;
         }
         let text = std::fs::read_to_string(path).unwrap();

@@ -2,6 +2,7 @@
 //!
 //! A `main` that runs a loop itself has only set-up and tear-down outside it. The loops of its other threads mostly have no work then.
 
+use fixedbitset::FixedBitSet;
 use racelens_ir::{Program, Symbol};
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -47,7 +48,8 @@ fn is_in_callback<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol)
     loops(db, program).below.contains(&function)
 }
 
-/// Whether `main` makes one access outside its own loop, and only threads that run loops make the other.
+/// Whether `main` makes one access outside its own loop, and the other is made in a loop, or in a thread that only a callback can
+/// have started by then.
 pub(super) fn is_beside_idle_loops(
     db: &dyn Db,
     program: Program<'_>,
@@ -56,8 +58,22 @@ pub(super) fn is_beside_idle_loops(
     other: &Member<'_>,
 ) -> bool {
     let serves = |thread: usize| runs_loop(db, program, graph.threads[thread].function);
-    own.threads.ones().eq([0])
-        && serves(0)
-        && other.threads.ones().all(serves)
-        && !is_in_callback(db, program, own.access.site.function)
+    if !own.threads.ones().eq([0]) || !serves(0) || is_in_callback(db, program, own.access.site.function) {
+        return false;
+    }
+    let is_started_on_demand =
+        |thread: usize| graph.threads[thread].site.is_some_and(|site| is_in_callback(db, program, site.function));
+    // The threads that run before any loop has had work.
+    let mut running = FixedBitSet::with_capacity(graph.threads.len());
+    let mut pending = Vec::from_iter(graph.started(own.access.progress).ones());
+    while let Some(thread) = pending.pop() {
+        if !running.put(thread) {
+            let children = graph.children[thread].ones();
+            pending.extend(children.filter(|child| !serves(thread) || !is_started_on_demand(*child)));
+        }
+    }
+    other
+        .threads
+        .ones()
+        .all(|thread| serves(thread) || (graph.threads[thread].start.is_own() && !running.contains(thread)))
 }

@@ -63,7 +63,7 @@ impl Pair<'_, '_> {
     }
 
     fn is_ordered_by_assembly(&self) -> bool {
-        self.rule.protection == Protection::Atomic && self.suspect.access.clues.handoff.follows_assembly()
+        self.rule.protection == Protection::Atomic && self.suspect.access.clues.handoff.is_near_assembly()
     }
 
     /// A struct with no lock of its own may well belong to one thread at a time. So a read of one says little. Nor does a copy into

@@ -151,9 +151,8 @@ impl<'a> Stances<'a> {
                     _ if lock.footing < Footing::Inherited => Standing::Unclear,
                     _ => Standing::Keeps,
                 };
-                let is_for_reading = lock.shared && !lock.is_of_open_file();
                 holding.for_reads = holding.for_reads.max(standing);
-                holding.for_writes = holding.for_writes.max(if is_for_reading { Standing::Lacks } else { standing });
+                holding.for_writes = holding.for_writes.max(if lock.shared { Standing::Lacks } else { standing });
                 let all = holding.best.into_iter().chain(is_it.then_some(lock));
                 holding.best = all.max_by_key(|lock| (lock.footing, lock.is_sure));
             }
@@ -251,7 +250,6 @@ impl Places<'_> {
                 (lock.is_sure || lock.footing == Footing::TakenHere || lock.path.class_in(self.holder).is_some())
                     && lock.footing >= Footing::Inherited
                     && !lock.is_implicit()
-                    && !lock.is_of_open_file()
             }) {
                 if let Some(class) = lock.path.class_in(self.holder).or(lock.path.class()) {
                     classes.entry(class).or_insert(lock);
@@ -311,6 +309,13 @@ impl Places<'_> {
         support
     }
 
+    /// Whether it is held for as long as a file is open. Then it is there to keep a second user out, and not for any datum.
+    fn spans_open_file(&self, protection: &Protection) -> bool {
+        let Protection::Lock(class, example) = protection else { return false };
+        let mut held = self.members.values().flatten().flat_map(|member| locks(self.activity, member.access));
+        held.any(|lock| lock.is_of_open_file() && is_of(lock, *class, example))
+    }
+
     fn is_meant(&self, protection: &Protection, support: Support) -> bool {
         let one_in = if support.is_own { OWN_HELD_ONE_IN } else { HELD_ONE_IN };
         let is_for_it = match self.holder {
@@ -367,7 +372,7 @@ pub(super) fn rule(activity: &Activity, datum: &Datum<'_>, stated: &Stated) -> O
         return Some(places.rule(datum, best.map_or(Protection::Unseen(spelling), |(_, own)| own), true));
     }
     // Of equals, the last is taken nearest to the accesses.
-    ranked.retain(|(support, own)| places.is_meant(own, *support));
+    ranked.retain(|(support, own)| places.is_meant(own, *support) && !places.spans_open_file(own));
     let (support, best) = ranked.into_iter().max_by_key(|(support, _)| *support)?;
     let mut stances = Stances::new(activity, &best);
     let is_written =

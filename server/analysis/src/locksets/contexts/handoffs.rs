@@ -32,10 +32,9 @@ const BARRIER: u16 = 1 << 14;
 
 impl Handoff {
     pub fn may_order(self, other: Self) -> bool {
-        let is_near_assembly = |own: Self| (own.awaited | own.wakes) & bit(Medium::Assembly) != 0;
         let unordering = CONDITION | BARRIER | bit(Medium::Sequence) | bit(Medium::Line);
         ((self.awaited & other.wakes) | (other.awaited & self.wakes)) & !unordering != 0
-            || (is_near_assembly(self) && is_near_assembly(other))
+            || (self.is_near_assembly() && other.is_near_assembly())
     }
 
     /// Whether one comes before all its thread's barriers and the other after one, or the other way round.
@@ -52,6 +51,11 @@ impl Handoff {
     /// Whether a grace period has passed before it, and the other is made by a reader, which that has waited for.
     pub fn follows_reader(self, other: Self) -> bool {
         self.awaited & other.wakes & bit(Medium::Grace) != 0
+    }
+
+    /// Whether assembly that may order it comes before it, or after it.
+    pub fn is_near_assembly(self) -> bool {
+        (self.awaited | self.wakes) & bit(Medium::Assembly) != 0
     }
 
     pub fn follows_assembly(self) -> bool {

@@ -150,7 +150,9 @@ pub struct ThreadGraph {
     pub children: Vec<FixedBitSet>,
     /// For each state of progress, the descendants that may be alive.
     progress: Vec<ParallelThreads>,
-    /// For each state of progress, those of them that it has started itself and not surely joined, with their descendants.
+    /// For each state of progress, those of them that it has started itself and not surely joined.
+    started: Vec<FixedBitSet>,
+    /// The same, with their descendants.
     unjoined: Vec<FixedBitSet>,
     /// For each state of progress, whether nothing has been started.
     untouched: Vec<bool>,
@@ -197,6 +199,7 @@ impl ThreadGraph {
         }
         let untouched = progress.iter().map(|progress| *progress == Progress::new(&Spawns::default())).collect();
         let alone = progress.iter().map(|progress| progress.is_alone).collect();
+        let started = progress.iter().map(|progress| tree.started(progress)).collect();
         let unjoined = progress.iter().map(|progress| tree.unjoined(progress)).collect();
         let SpawnTree { registrations, children, .. } = tree;
         Self {
@@ -208,6 +211,7 @@ impl ThreadGraph {
             registrations,
             children,
             progress: alive,
+            started,
             unjoined,
             untouched,
             alone,
@@ -232,6 +236,11 @@ impl ThreadGraph {
     }
 
     /// The threads that a thread has started and not surely joined, once it has made some progress.
+    pub fn started(&self, progress: u32) -> &FixedBitSet {
+        &self.started[progress as usize]
+    }
+
+    /// The same, with their descendants.
     pub fn unjoined(&self, progress: u32) -> &FixedBitSet {
         &self.unjoined[progress as usize]
     }

@@ -75,10 +75,14 @@ impl<'a> SpawnTree<'a> {
         prefixes.filter_map(|prefix| self.spawned.get(&prefix)).flatten().copied()
     }
 
-    /// The threads that a thread has started itself and not surely joined, with their descendants.
+    /// The threads that a thread has started itself and not surely joined.
+    pub fn started(&self, progress: &Progress) -> FixedBitSet {
+        progress.running.iter().flat_map(|(id, _)| self.started_by(*id)).collect()
+    }
+
+    /// The same, with their descendants.
     pub fn unjoined(&self, progress: &Progress) -> FixedBitSet {
-        let started = progress.running.iter().flat_map(|(id, _)| self.started_by(*id));
-        started.flat_map(|thread| self.subtrees[thread].ones()).collect()
+        self.started(progress).ones().flat_map(|thread| self.subtrees[thread].ones()).collect()
     }
 
     /// The descendants that may be alive once a thread has made some progress.

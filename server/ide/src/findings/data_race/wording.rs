@@ -101,12 +101,15 @@ const MAX_NAMED: usize = 4;
 /// Puts races into words.
 pub(super) struct Writer {
     threads_by_name: BTreeSet<(&'static str, usize)>,
+    /// The threads of which several may run at once.
+    many: FixedBitSet,
 }
 
 impl Writer {
     pub fn new(graph: &ThreadGraph) -> Self {
         Self {
             threads_by_name: (0..graph.threads.len()).map(|thread| (naming::thread(graph, thread), thread)).collect(),
+            many: (0..graph.threads.len()).filter(|thread| graph.is_many(*thread)).collect(),
         }
     }
 
@@ -210,15 +213,17 @@ impl Writer {
     fn rivalry(&self, uses: &[Use], reason: &str) -> String {
         let own = self.thread_names(&uses[0].threads);
         let conflicts = |other: &&Use| other.kind != AccessKind::Read || uses[0].kind != AccessKind::Read;
-        let rival = uses
-            .iter()
-            .filter(conflicts)
-            .filter(|other| other.certainty() >= uses[0].certainty().min(Certainty::Likely))
-            .find_map(|other| {
+        let rival_of = |least: Certainty| {
+            uses.iter().filter(conflicts).filter(|other| other.certainty() >= least).find_map(|other| {
                 let names: Vec<_> =
                     self.thread_names(&other.threads).into_iter().filter(|name| !own.contains(name)).collect();
                 (!names.is_empty()).then_some((other, names))
-            });
+            })
+        };
+        // A thread that has no twin can't race with itself, so even a doubtful rival is named.
+        let is_single = uses[0].threads.count_ones(..) == 1 && uses[0].threads.is_disjoint(&self.many);
+        let rival = rival_of(uses[0].certainty().min(Certainty::Likely))
+            .or_else(|| rival_of(Certainty::Possible).filter(|_| is_single));
         match rival {
             Some((other, names)) => format!(
                 "by {} while {} may {} it, {reason}",
