@@ -137,7 +137,7 @@ fn files() -> Vec<(&'static str, String)> {
 }
 
 /// The queries that find a file's tokens and names, and compare them with what they were.
-const READING: [&str; 15] = [
+const READING: [&str; 17] = [
     "is_from_system",
     "demand",
     "of_unit",
@@ -151,6 +151,8 @@ const READING: [&str; 15] = [
     "index",
     "declarations",
     "exports",
+    "imports",
+    "candidates",
     "written",
     "by_item",
 ];

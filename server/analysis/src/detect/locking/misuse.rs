@@ -14,7 +14,7 @@ use super::outside::Outside;
 use super::{dominates, is_firm, is_in_section, outermost, taking};
 use crate::locksets::contexts::{Aliasing, Flow, HeldAtEvent, LockAction, LockEvent, flow};
 use crate::locksets::lock_classes::LockPath;
-use crate::locksets::lock_objects::{MutexKinds, is_unchecked, kinds};
+use crate::locksets::lock_objects::{MutexKinds, is_binary, is_unchecked, kinds};
 use crate::locksets::summary::value::LockKind;
 use crate::locksets::summary::{self, LockOp};
 use crate::memory::PointsToSet;
@@ -114,10 +114,14 @@ fn is_conditional(db: &dyn Db, program: Program<'_>, site: Site) -> bool {
 fn calls(db: &dyn Db, program: Program<'_>, flow: &Flow, outside: &Outside, faults: &mut Vec<MisusedLock>) {
     let mut by_call = IndexMap::<_, Vec<_>>::default();
     for (event, threads) in &flow.lock_events {
-        // A semaphore is given at the start to make it free.
-        let sets_up = event.kind == LockKind::Semaphore && flow.threads.is_before_all(threads, event.progress);
+        // A semaphore that can't count past 1 is given at the start to make it free.
+        let is_made_free = |lock: &PointsToSet| {
+            event.kind == LockKind::Semaphore
+                && flow.threads.is_before_all(threads, event.progress)
+                && is_binary(db, program, lock.clone())
+        };
         if let LockAction::Lock(op, lock) = &event.action
-            && !(sets_up && *op == LockOp::Release)
+            && !(*op == LockOp::Release && is_made_free(lock))
         {
             let faultiness = faultiness(db, program, event, *op, lock);
             by_call.entry((event.context, event.site, *op)).or_default().push(Judged {
