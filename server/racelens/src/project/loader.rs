@@ -119,11 +119,8 @@ impl Loader {
             &line.target,
         )?;
         let link_folder = path.parent().filter(|_| path.is_symlink()).map(Path::to_owned);
-        Ok(self
-            .flags
-            .entry(Flags { link_folder, ..line.into_flags(&system) })
-            .or_insert_with_key(|flags| flags.clone().into())
-            .clone())
+        let flags = Flags { link_folder, ..line.into_flags(&system) };
+        Ok(self.flags.entry(flags).or_insert_with_key(|flags| flags.clone().into()).clone())
     }
 
     /// `key` says which earlier project, if any, this one replaces.
