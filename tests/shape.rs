@@ -98,18 +98,53 @@ fn no_broken_version_is_proved_and_each_has_a_history() {
 fn a_stack_that_frees_its_nodes_has_a_gap_and_its_aba_fault_is_found() {
     let report = check(&changed("treiber", "  return true;", "  free(seen);\n  return true;"), &[]);
     assert_eq!(verdict(&report), "violated");
-    assert!(each(&report["gaps"], "message")[0].contains("no node is freed"), "{report}");
+    assert!(each(&report["gaps"], "message")[0].contains("has freed it"), "{report}");
     let finding = items(&report["findings"]).iter().find(|finding| finding["code"] == "not-linearizable").unwrap();
     assert!(each(&finding["schedule"], "message").iter().any(|step| step.starts_with("frees")), "{finding}");
+}
+
+#[test]
+fn a_node_may_be_freed_once_no_thread_will_use_it() {
+    assert_eq!(verdict(&check(&changed("two-lock-queue", "  head = first;", "  free(head);\n  head = first;"), &[])), "proved");
+}
+
+#[test]
+fn each_order_of_a_stack_is_needed_under_c11_and_none_under_sc() {
+    let text = example("treiber-release-acquire");
+    let needed = [("n, memory_order_release", "n, memory_order_relaxed"), ("top, memory_order_acquire", "top, memory_order_relaxed"), ("memory_order_acquire)) {}", "memory_order_relaxed)) {}")];
+    needed.par_iter().for_each(|(old, new)| {
+        assert!(text.contains(old), "{old}");
+        let verdicts = ["c11", "sc"].map(|model| check(&text.replace(old, new), &["--without", "explore", "--memory-model", model]));
+        assert_eq!(verdicts.each_ref().map(verdict), ["unproved", "proved"], "{new}");
+    });
+}
+
+#[test]
+fn a_lock_free_stack_of_its_callers_nodes_fails_when_they_reuse_one() {
+    let text = "#include <stdatomic.h>
+struct link { struct link *_Atomic next; };
+static struct link *_Atomic top;
+/* racelens: linearizable stack(push, pop) */
+void push(struct link *n) {
+  struct link *seen = top;
+  do n->next = seen; while (!atomic_compare_exchange_strong(&top, &seen, n));
+}
+struct link *pop(void) {
+  struct link *seen = top;
+  while (seen && !atomic_compare_exchange_strong(&top, &seen, seen->next)) {}
+  return seen;
+}";
+    assert_eq!(verdict(&check(text, &[])), "violated");
+    assert_eq!(verdict(&check(&changed("intrusive-queue", "  n->next = NULL;", ""), &[])), "violated");
 }
 
 #[test]
 fn no_proof_is_claimed_where_its_assumptions_fail_and_a_gap_says_why() {
     let cases = [
         (
-            changed("treiber", "atomic_load(&top)", "atomic_load_explicit(&top, memory_order_relaxed)"),
+            changed("lock-free-queue", "atomic_load(&tail)", "atomic_load_explicit(&tail, memory_order_acquire)"),
             &[][..],
-            "a weaker order",
+            "proved under sequential consistency",
         ),
         (
             changed("two-lock-queue", "*_Atomic next", "*next")
@@ -117,7 +152,7 @@ fn no_proof_is_claimed_where_its_assumptions_fail_and_a_gap_says_why() {
             &[],
             "a plain access races",
         ),
-        (changed("two-lock-queue", "  head = first;", "  free(head);\n  head = first;"), &[], "no node is freed"),
+        (changed("two-lock-queue", "  head = first;", "  free(first);\n  head = first;"), &[], "has freed it"),
         (changed("treiber", "(push, pop)", "(push, pull)"), &[], "`pull` is not a function"),
         (changed("treiber", "(push, pop)", "(pop, push)"), &[], "should return the value"),
         (changed("treiber", "(push, pop)", "(push"), &[], "it should read"),

@@ -6,13 +6,13 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use racelens_analysis::memory::Origin;
 use racelens_analysis::{Site, memory};
 use racelens_domains::numeric::{Interval, Linear};
-use racelens_explore::{Plan, Probe, explore, plan};
+use racelens_explore::{Probe, explore};
 use racelens_ide::{Database, Program};
 use racelens_ir::options::MemoryModel;
 use racelens_ir::{Op, Symbol};
 use racelens_provers::values::{self, Cell, Dim, Environment, Note};
 
-use super::{analyse, check_all, seeds};
+use super::{analyse, check_all, seeds, short_plan};
 
 struct Checker<'db> {
     db: &'db Database,
@@ -127,7 +127,7 @@ fn every_invariant_holds_in_every_explored_state() {
                     || site.and_then(|site| racelens_ide::Location::of_site(db, program, site)).map(|at| at.line(db));
                 problem = problem.take().or_else(|| Some(format!("{} in {function:?}, line {:?}", wrong?, line())));
             };
-            explore(db, program, &Plan { steps: 20_000, ..plan(db, program).clone() }, Some(&mut watch));
+            explore(db, program, &short_plan(db, program, 20_000), Some(&mut watch));
             facts.fetch_add(checker.facts, Ordering::Relaxed);
             problem
         })

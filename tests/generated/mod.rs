@@ -6,6 +6,7 @@ mod concurrent;
 mod fixes;
 mod idioms;
 mod invariants;
+mod locks;
 mod memory;
 mod reordering;
 mod sequential;
@@ -64,6 +65,11 @@ fn analyse_with<T>(text: &str, options: Options, work: impl FnOnce(&Database, Pr
     let unit = Unit::new(&db, db.file(Path::new("/main.c")), crate::incremental::flags());
     let project = Project::new(&db, vec![unit], Arc::default(), Vec::new(), options);
     work(&db, racelens_ide::programs(&db, project)[0])
+}
+
+/// The explorer's own plan, with less time.
+fn short_plan(db: &Database, program: Program<'_>, steps: u64) -> Plan {
+    Plan { steps, state_steps: steps, ..plan(db, program).clone() }
 }
 
 fn seeds(usual: u64) -> std::ops::Range<u64> {
@@ -140,7 +146,7 @@ fn coarsening_settles_nothing_that_an_execution_shows() {
         });
         settled.fetch_add(closed.len(), Ordering::Relaxed);
         let shown = faults(&[Stage::Values, Stage::Ordering, Stage::Coarsen], &|db, program| {
-            let explored = explore(db, program, &Plan { steps: 60_000, ..plan(db, program).clone() }, None);
+            let explored = explore(db, program, &short_plan(db, program, 60_000), None);
             let sites = explored.faults.keys().flat_map(|fault| match fault {
                 Fault::Race(sites, _) => sites.to_vec(),
                 Fault::Assertion(site) => vec![*site],
@@ -159,7 +165,7 @@ fn the_static_stages_report_every_fault_that_an_execution_shows() {
     let (seeds, [faulty, quiet]) = (seeds(300), [0; 2].map(AtomicUsize::new));
     check_all(seeds.clone(), |text, _| {
         analyse(text, MemoryModel::Sc, |db, program| {
-            let explored = explore(db, program, &Plan { steps: 60_000, ..plan(db, program).clone() }, None);
+            let explored = explore(db, program, &short_plan(db, program, 60_000), None);
             // The manual says that the race on a pointer can hide those on what it points to.
             let shown = explored.faults.iter().filter(|(fault, witness)| {
                 witness.as_ref().is_some_and(|witness| !witness.follows_race || matches!(fault, Fault::Assertion(_)))
@@ -232,7 +238,7 @@ fn a_search_that_covers_everything_sees_all_that_random_runs_do() {
     check_all(seeds.clone(), |text, seed| {
         analyse(text, if seed % 4 < 2 { MemoryModel::Sc } else { MemoryModel::C11 }, |db, program| {
             let search =
-                |method| explore(db, program, &Plan { steps: 100_000, method, ..plan(db, program).clone() }, None);
+                |method| explore(db, program, &Plan { method, ..short_plan(db, program, 100_000) }, None);
             let systematic = Some(search(Method::Systematic)).filter(|explored| explored.exhaustive)?;
             covered.fetch_add(1, Ordering::Relaxed);
             let missed = search(Method::Hunts).faults.into_keys().find(|fault| !systematic.faults.contains_key(fault));
@@ -241,6 +247,27 @@ fn a_search_that_covers_everything_sees_all_that_random_runs_do() {
     });
     let (all, covered) = (seeds.count(), covered.into_inner());
     println!("{all} programs: {covered} are covered whole");
+    assert!(all < 50 || covered > all / 5);
+}
+
+#[test]
+fn the_search_by_states_sees_all_that_the_other_searches_do() {
+    let (seeds, covered) = (seeds(60), AtomicUsize::new(0));
+    check_all(seeds.clone(), |text, seed| {
+        // It trusts the static stages on which accesses may race, so the fewer of those the more it has to do.
+        let stages = [Stage::Values, Stage::Ordering, Stage::Coarsen, Stage::Shape];
+        analyse_without(text, if seed % 4 < 2 { MemoryModel::Sc } else { MemoryModel::C11 }, &stages, |db, program| {
+            let search = |method| explore(db, program, &Plan { method, state_steps: 600_000, ..short_plan(db, program, 60_000) }, None);
+            let states = Some(search(Method::States)).filter(|explored| explored.exhaustive)?;
+            covered.fetch_add(1, Ordering::Relaxed);
+            let others = [Method::Hunts, Method::Systematic].into_iter().flat_map(|method| search(method).faults);
+            let mut real = others.filter(|(_, witness)| witness.as_ref().is_some_and(|witness| !witness.follows_race));
+            let missed = real.find(|(fault, _)| !states.faults.contains_key(fault));
+            missed.map(|(fault, _)| format!("the search by states missed {}", describe(db, program, &fault)))
+        })
+    });
+    let (all, covered) = (seeds.count(), covered.into_inner());
+    println!("{all} programs: {covered} are covered by their states");
     assert!(all < 50 || covered > all / 5);
 }
 

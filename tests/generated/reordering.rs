@@ -4,10 +4,10 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use fastrand::Rng;
 use racelens_analysis::questions::Prover;
-use racelens_explore::{Fault, Plan, explore, plan};
-use racelens_ir::options::MemoryModel;
+use racelens_explore::{Fault, Method, Plan, explore};
+use racelens_ir::options::{MemoryModel, Stage};
 
-use super::{analyse, check_each, describe, is_reported, seeds};
+use super::{analyse, analyse_without, check_each, describe, is_reported, seeds, short_plan};
 
 fn pick<'a>(random: &mut Rng, options: &[&'a str]) -> &'a str {
     options[random.usize(..options.len())]
@@ -70,7 +70,7 @@ fn no_reordered_run_fails_what_the_order_of_accesses_proves() {
         analyse(text, model, |db, program| {
             let assertions =
                 racelens_provers::ledger_before(db, program, Prover::Ordering).open_assertions().into_iter().collect();
-            let explored = explore(db, program, &Plan { steps: 40_000, assertions, ..plan(db, program).clone() }, None);
+            let explored = explore(db, program, &Plan { assertions, ..short_plan(db, program, 40_000) }, None);
             let proofs = racelens_provers::answers(db, program, Prover::Ordering)
                 .assertions
                 .values()
@@ -88,4 +88,25 @@ fn no_reordered_run_fails_what_the_order_of_accesses_proves() {
     let (all, proved, reordered) = (seeds.count(), proved.into_inner(), reordered.into_inner());
     println!("{all} programs: order proves {proved} assertions, and {reordered} fail in a reordered run");
     assert!(all < 100 || (proved > all / 2 && reordered > 0));
+}
+
+#[test]
+fn weak_runs_have_every_outcome_that_a_reordered_run_has() {
+    let (seeds, [covered, reordered]) = (seeds(80), [0; 2].map(AtomicUsize::new));
+    check_each(seeds.clone(), program, |text, seed| {
+        let model = [MemoryModel::C11, MemoryModel::Tso, MemoryModel::Pso, MemoryModel::Rmo][seed as usize % 4];
+        analyse_without(text, model, &[Stage::Values, Stage::Ordering, Stage::Coarsen], |db, program| {
+            let search = |method| explore(db, program, &Plan { method, state_steps: 400_000, ..short_plan(db, program, 40_000) }, None);
+            let states = Some(search(Method::States)).filter(|explored| explored.exhaustive)?;
+            covered.fetch_add(1, Ordering::Relaxed);
+            let hunts = search(Method::Hunts).faults;
+            let mut shown = hunts.iter().filter_map(|(fault, witness)| Some((fault, witness.as_ref()?)));
+            reordered.fetch_add(shown.clone().filter(|(_, witness)| witness.reorderings > 0).count(), Ordering::Relaxed);
+            let missed = shown.find(|(fault, _)| !states.faults.contains_key(fault));
+            missed.map(|(fault, _)| format!("missed {} under {model:?}", describe(db, program, fault)))
+        })
+    });
+    let (all, covered, reordered) = (seeds.count(), covered.into_inner(), reordered.into_inner());
+    println!("{all} programs: {covered} are covered, and in those {reordered} assertions fail in a reordered run");
+    assert!(all < 80 || covered > all / 5);
 }

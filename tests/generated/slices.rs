@@ -45,7 +45,7 @@ fn open_lines(text: &str, options: Options) -> BTreeSet<usize> {
 /// The lines on which an execution races or fails an assertion.
 fn faulty_lines(text: &str) -> BTreeSet<usize> {
     analyse_without(text, MemoryModel::Sc, &[], |db, program| {
-        let explored = explore(db, program, &Plan { steps: 20_000, ..plan(db, program).clone() }, None);
+        let explored = explore(db, program, &short_plan(db, program, 20_000), None);
         let sites = explored.faults.iter().flat_map(|(fault, witness)| match (fault, witness) {
             (Fault::Race(sites, _), Some(witness)) if !witness.follows_race => sites.to_vec(),
             (Fault::Assertion(site), Some(_)) => vec![*site],

@@ -3,11 +3,11 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use fastrand::Rng;
-use racelens_explore::{Fault, Plan, explore, history, plan};
+use racelens_explore::{Fault, explore, history};
 use racelens_ir::options::{MemoryModel, Stage};
 use racelens_provers::shape::{self, Method};
 
-use super::{analyse_without, check_each, describe, seeds};
+use super::{analyse_without, check_each, describe, seeds, short_plan};
 use crate::support::repository;
 
 /// Each with the words that may stand for one another.
@@ -60,7 +60,7 @@ fn no_execution_contradicts_a_shape() {
             }
             let facts = shape::invariant(db, program, Method::FULL)?;
             analyse_without(text, MemoryModel::Sc, &[Stage::Shape], |db, program| {
-                let explored = explore(db, program, &Plan { steps: 300_000, ..plan(db, program).clone() }, None);
+                let explored = explore(db, program, &short_plan(db, program, 300_000), None);
                 let is_missed = |fault: &&Fault| match fault {
                     Fault::Assertion(site) => !facts.failing.contains(site),
                     Fault::Race(sites, _) => {

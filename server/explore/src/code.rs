@@ -2,7 +2,7 @@
 
 use racelens_ir::options::{Check, Options};
 use racelens_ir::target::Target;
-use racelens_ir::{Body, Op, Program, Symbol, Type, program};
+use racelens_ir::{BlockId, Body, Op, Program, Symbol, Type, Var, program};
 use racelens_syntax::Db;
 use rustc_hash::FxHashMap;
 
@@ -28,6 +28,8 @@ pub(crate) struct Code<'db> {
     /// For a struct type, the exported function that gives one.
     pub makers: FxHashMap<Type, Option<Symbol>>,
     options: Options,
+    /// By function, block and position.
+    live: FxHashMap<(usize, BlockId, usize), Vec<Var>>,
     pub watcher: Option<Watcher<'db>>,
     pub runs: u32,
     /// How many blocks some run has come to.
@@ -45,6 +47,7 @@ impl<'db> Code<'db> {
             by_symbol: FxHashMap::default(),
             makers: FxHashMap::default(),
             options: program.options(db),
+            live: FxHashMap::default(),
             watcher: None,
             runs: 0,
             covered: 0,
@@ -53,6 +56,15 @@ impl<'db> Code<'db> {
 
     pub fn checks(&self, check: Check) -> bool {
         self.options.checks(check)
+    }
+
+    /// The registers that may be used from an instruction on, and those that hold the address of a variable.
+    pub fn live(&mut self, function: usize, block: BlockId, position: usize) -> &[Var] {
+        let body = self.functions[function].body;
+        self.live.entry((function, block, position)).or_insert_with(|| {
+            let is_needed = |var: &Var| body.locals[var.index()].in_memory || body.is_live_at(block, position, *var);
+            (0..body.locals.len() as u32).map(Var).filter(is_needed).collect()
+        })
     }
 
     /// The index of a function, or of a variable's initialiser.

@@ -1,6 +1,6 @@
 //! What a search finds.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use racelens_analysis::Site;
 pub use racelens_analysis::detect::locking::Misuse;
@@ -68,8 +68,27 @@ pub struct Exploration {
     pub faults: BTreeMap<Fault, Option<Witness>>,
     /// Every execution that the memory model allows was covered, so there is no other fault.
     pub exhaustive: bool,
+    /// The open accesses and assertions for which a part of the program was covered so, in which all their executions lie.
+    pub covered: BTreeSet<Site>,
     /// Assertions that fail only because accesses are reordered: none does in any interleaving.
     pub needs_order: Vec<Site>,
     /// The value that `main` returned in the first run.
     pub status: Option<i128>,
+}
+
+impl Exploration {
+    /// A cone only leaves executions out, so its faults are the program's. It has all those that matter to some sites.
+    pub(crate) fn add_cone(&mut self, cone: &Self, sites: Vec<Site>) {
+        for (fault, witness) in &cone.faults {
+            let known = self.faults.entry(fault.clone()).or_default();
+            *known = known.take().or_else(|| witness.clone());
+        }
+        self.needs_order.extend(cone.needs_order.iter().filter(|site| sites.contains(site)));
+        self.covered.extend(sites.into_iter().filter(|_| cone.exhaustive));
+    }
+
+    /// Whether it has met every fault that an open access or assertion has a part in.
+    pub fn covers(&self, site: Site) -> bool {
+        self.exhaustive || self.covered.contains(&site)
+    }
 }

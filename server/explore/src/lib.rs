@@ -7,6 +7,7 @@
 
 mod clock;
 mod code;
+mod cow;
 mod fault;
 mod inputs;
 mod machine;
@@ -19,14 +20,20 @@ mod verdicts;
 
 pub use fault::{Exploration, Fault, Misuse, Owner, Spot};
 pub use machine::{Probe, Watcher};
-pub use planning::{Method, Plan, plan};
+pub use planning::{Features, Method, Plan, plan};
 use racelens_ir::Program;
 use racelens_syntax::Db;
-pub use search::{explore, history};
+pub use search::{Raises, explore, history, install_checker, missing_orders};
 pub use trace::{Assumption, Deed, Shown, Step, Witness};
 pub use verdicts::{SeenRace, Status, Verdict};
 
 #[salsa::tracked]
 pub fn exploration<'db>(db: &'db dyn Db, program: Program<'db>) -> Exploration {
-    explore(db, program, plan(db, program), None)
+    let mut all = explore(db, program, plan(db, program), None);
+    if !all.exhaustive && !program.is_slice(db) {
+        for (cone, sites) in racelens_provers::slices::open_cones(db, program) {
+            all.add_cone(exploration(db, cone), sites);
+        }
+    }
+    all
 }

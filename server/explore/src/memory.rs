@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use racelens_ir::{Literal, Symbol, Type};
 use racelens_syntax::Id;
 
+use crate::cow::CowVec;
 use crate::inputs::Value;
 use crate::shadow::Shadow;
 use crate::{Owner, Spot};
@@ -25,7 +26,7 @@ pub(crate) struct Cell {
     pub content: Content,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Role {
     Data,
     /// A variable whose initialiser has not run yet.
@@ -39,6 +40,7 @@ pub(crate) enum Role {
     Gone(usize, u32),
 }
 
+#[derive(Clone)]
 pub(crate) struct Object {
     pub owner: Owner,
     pub ty: Option<Type>,
@@ -130,14 +132,15 @@ pub(crate) fn bytes_of(value: Value, size: u64) -> Option<[u8; 16]> {
 }
 
 /// A byte of an object.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct Pointer {
     pub object: usize,
     pub offset: u64,
 }
 
+#[derive(Clone)]
 pub(crate) struct Memory {
-    pub objects: Vec<Object>,
+    pub objects: CowVec<Object>,
     /// The first object's address, which is far from the numbers that programs compute with.
     base: i128,
     offset_bits: u32,
@@ -151,7 +154,7 @@ impl Memory {
             4.. => (1 << 30, 18, 1 << 12),
             _ => (0, 0, 0),
         };
-        Self { objects: Vec::new(), base, offset_bits, most_objects }
+        Self { objects: CowVec::default(), base, offset_bits, most_objects }
     }
 
     /// No access goes further into an object than this.

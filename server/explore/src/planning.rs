@@ -11,22 +11,46 @@ use racelens_analysis::locksets::threads::{Start, ThreadGraph};
 use racelens_analysis::questions::{Depth, Question, Race};
 use racelens_analysis::{Site, memory};
 use racelens_ir::options::MemoryModel;
-use racelens_ir::{Jump, Op, Program, Symbol, SyncOp, program};
+use racelens_ir::{Jump, Op, Order, Program, Symbol, SyncOp, program};
 use racelens_syntax::Db;
 
 /// The budget in steps grows with the program, as the time of the other stages does.
 const MIN_STEPS: u64 = 150_000;
 const STEPS_FOR_AN_INSTRUCTION: u64 = 12;
 const MAX_STEPS: u64 = 3_000_000;
+/// For the search by states, which only a whole program gets whose every step we can carry out.
+const STATE_STEPS: u64 = 20_000_000;
 const MAX_HARNESSES: usize = 96;
 
-/// The two halves of the search can run alone, so that each can be checked against the other.
+/// The parts of the search can run alone, so that each can be checked against the others.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Method {
     #[default]
-    Both,
+    All,
     Hunts,
     Systematic,
+    States,
+}
+
+/// What a program does anywhere. Where it does not, a search need not tell so many states apart.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Features {
+    pub tries_locks: bool,
+    pub has_fences: bool,
+    pub has_seq_cst: bool,
+}
+
+impl Features {
+    fn note(&mut self, op: &Op) {
+        let order = match *op {
+            Op::Load { order, .. } | Op::Store { order, .. } => order,
+            Op::Update { order, .. } | Op::CompareSwap { order, .. } | Op::Fence(order) => Some(order),
+            _ => None,
+        };
+        self.tries_locks |= matches!(op, Op::Lock { busy: Some(_), .. });
+        self.has_fences |= matches!(op, Op::Fence(_) | Op::Membar(..));
+        self.has_seq_cst |= order == Some(Order::SeqCst);
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -38,7 +62,11 @@ pub struct Plan {
     pub assertions: BTreeSet<Site>,
     /// Each is a list of functions that outside code calls at the same time.
     pub harnesses: Vec<Vec<Symbol>>,
+    /// A deadlock or the misuse of a lock is suspected.
+    pub doubts_locks: bool,
+    pub features: Features,
     pub steps: u64,
+    pub state_steps: u64,
     pub memory_model: MemoryModel,
 }
 
@@ -101,7 +129,10 @@ pub fn plan<'db>(db: &'db dyn Db, program: Program<'db>) -> Plan {
     plan.assertions = ledger.open_assertions().into_iter().collect();
     if !plan.open.is_empty() || options.checks_any() || bodies().flat_map(|body| &body.blocks).any(may_go_wrong) {
         plan.steps = (MIN_STEPS + STEPS_FOR_AN_INSTRUCTION * size as u64).min(MAX_STEPS);
+        plan.state_steps = STATE_STEPS;
     }
+    plan.doubts_locks = !locking::cycles(db, program).is_empty() || !locking::misuses(db, program).is_empty();
+    bodies().flat_map(|body| body.instrs()).for_each(|instr| plan.features.note(&instr.op));
     Plan { memory_model: options.memory_model, ..plan }
 }
 

@@ -25,7 +25,7 @@ pub(crate) struct Record {
 }
 
 /// Each thread's latest access from each site: an earlier one races only if that one does.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Shadow {
     /// Those that lie within one granule.
     narrow: BTreeMap<u64, SmallVec<[Record; 1]>>,
@@ -33,16 +33,26 @@ pub(crate) struct Shadow {
 }
 
 impl Shadow {
-    /// Adds an access, collects those that it races with, and gives the number that it had to look at.
-    pub fn add(&mut self, new: Record, clock: &Clock, racing: &mut Vec<Record>) -> usize {
-        let (first, last, mut looked) = (new.start / GRANULE, (new.end - 1) / GRANULE, 0);
-        for old in self.narrow.range(first..=last).flat_map(|(_, records)| records).chain(&self.wide) {
+    pub fn records(&self) -> impl Iterator<Item = &Record> {
+        self.narrow.values().flatten().chain(&self.wide)
+    }
+
+    /// Collects the accesses that a new one races with, and gives the number that it had to look at.
+    pub fn compare(&self, new: &Record, clock: &Clock, racing: &mut Vec<Record>) -> usize {
+        let (granules, mut looked) = (new.start / GRANULE..=(new.end - 1) / GRANULE, 0);
+        for old in self.narrow.range(granules).flat_map(|(_, records)| records).chain(&self.wide) {
             looked += 1;
             let conflicts = (old.writes || new.writes) && !(old.atomic && new.atomic);
             if conflicts && old.time > clock.get(old.thread) && old.start < new.end && new.start < old.end {
                 racing.push(*old);
             }
         }
+        looked
+    }
+
+    /// Compares an access, and then keeps it.
+    pub fn add(&mut self, new: Record, clock: &Clock, racing: &mut Vec<Record>) -> usize {
+        let (first, last, looked) = (new.start / GRANULE, (new.end - 1) / GRANULE, self.compare(&new, clock, racing));
         let key = |record: &Record| (record.thread, record.start, record.end, record.writes, record.sure, record.site);
         let same = |old: &&mut Record| key(old) == key(&new) && old.atomic == new.atomic;
         if first == last {

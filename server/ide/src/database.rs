@@ -53,13 +53,13 @@ impl Db for Database {
 
 impl Database {
     pub fn new(file_system: Arc<dyn FileSystem>) -> Self {
-        Self {
-            storage: salsa::Storage::default(),
-            files: Arc::default(),
-            file_system,
-            used: Arc::default(),
-            homes: Arc::default(),
-        }
+        Self::with_storage(file_system, salsa::Storage::default())
+    }
+
+    fn with_storage(file_system: Arc<dyn FileSystem>, storage: salsa::Storage<Self>) -> Self {
+        let db = Self { storage, files: Arc::default(), file_system, used: Arc::default(), homes: Arc::default() };
+        racelens_explore::install_checker(&db);
+        db
     }
 
     /// Says which folders make up the project. It must come before any file is asked for.
@@ -78,7 +78,7 @@ impl Database {
                 executed(format!("{database_key:?}"));
             }
         };
-        Self { storage: salsa::Storage::new(Some(Box::new(observe))), ..Self::new(file_system) }
+        Self::with_storage(file_system, salsa::Storage::new(Some(Box::new(observe))))
     }
 
     pub(crate) fn is_first_use(&self, project: Project, position: usize, unit: Unit) -> bool {

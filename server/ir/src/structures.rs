@@ -33,7 +33,7 @@ pub enum Directive {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Handle {
     None,
-    /// It starts as zeroes, and `init` gets it if that takes an argument.
+    /// It starts as zeroes, and `init` gets it first if that takes any argument.
     Blank(Type),
     FromInit,
 }
@@ -48,6 +48,8 @@ pub struct Structure {
     pub value: Type,
     /// What a removal returns, if it writes the value through a pointer.
     pub flag: Option<Type>,
+    /// What a value points to, if that has a link to its like. The structure may then be made of its values.
+    pub node: Option<Type>,
 }
 
 fn parse(comment: &str) -> Option<Directive> {
@@ -131,14 +133,21 @@ impl Structure {
                 ));
             }
         };
-        let handle = match (object, init.map(|init| (parameters(init.1).len(), init.1.result.pointee()))) {
-            (None, None | Some((0, _))) => Handle::None,
-            (Some(_), Some((0, Some(_)))) => Handle::FromInit,
-            (Some(object), None | Some((0 | 1, _))) => {
+        let pointees = init.map(|init| (parameters(init.1).first().map(|first| first.pointee()), init.1.result.pointee()));
+        let is_object = |pointee: Type| object.is_some_and(|object| object.unqualified().is_compatible(pointee.unqualified()));
+        let handle = match (object, pointees) {
+            (None, _) => Handle::None,
+            (Some(_), Some((first, Some(_)))) if !first.flatten().is_some_and(is_object) => Handle::FromInit,
+            (Some(object), None | Some((None | Some(Some(_)), _))) => {
                 Handle::Blank(file_scope::complete(db, unit, object).unqualified())
             }
-            _ => return Err("the `init` function should take nothing, or only the object".into()),
+            _ => return Err("the `init` function should take the object first, or return it".into()),
         };
-        Ok(Self { discipline, insert, remove, init: init.map(|init| init.0), handle, value: value.unqualified(), flag })
+        let has_link = |node: &Type| {
+            let mut fields = node.record().into_iter().flat_map(|record| &record.fields);
+            fields.any(|field| field.ty.pointee().is_some_and(|to| to.unqualified().is_compatible(*node)))
+        };
+        let node = value.pointee().map(|node| file_scope::complete(db, unit, node).unqualified()).filter(has_link);
+        Ok(Self { discipline, insert, remove, init: init.map(|init| init.0), handle, value: value.unqualified(), flag, node })
     }
 }

@@ -1,5 +1,7 @@
 //! Places, loads and stores, and the happens-before order that atomics give.
 
+use std::rc::Rc;
+
 use racelens_ir::options::Check;
 use racelens_ir::types::{Bits, Scalar};
 use racelens_ir::{Base, BinOp, Linkage, Modify, Operand, Order, Place, Side, Step, Symbol, Type, Var, fold, models};
@@ -15,6 +17,13 @@ use crate::trace::{Deed, Shown};
 /// `main` gets at most so many arguments, each with room for so many bytes.
 const MAX_ARGUMENTS: i128 = 16;
 pub(super) const ARGUMENT_SIZE: u64 = 4096;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Usage {
+    Load,
+    Store,
+    Update,
+}
 
 fn is_hidden(symbol: Symbol) -> bool {
     matches!(symbol.linkage(), Linkage::Library { .. })
@@ -32,10 +41,10 @@ impl Machine<'_, '_> {
         let object =
             Object { role: Role::Function(function), ..Object::new(Owner::Other, None, Some(0), Content::Opaque) };
         let address = self.memory.add(object).ok_or(Stop::Stuck)?;
-        Ok(*self.statics.entry((function, None)).or_insert(address))
+        Ok(*Rc::make_mut(&mut self.statics).entry((function, None)).or_insert(address))
     }
 
-    fn static_address(&mut self, symbol: Symbol) -> Outcome<i128> {
+    pub(super) fn static_address(&mut self, symbol: Symbol) -> Outcome<i128> {
         let own = (symbol, Some(self.current));
         if let Some(address) = self.statics.get(&(symbol, None)).or_else(|| self.statics.get(&own)) {
             return Ok(*address);
@@ -50,7 +59,7 @@ impl Machine<'_, '_> {
         let object = Object { role, ..Object::new(Owner::Global(symbol), Some(variable.ty), size, background) };
         let address = self.memory.add(object).ok_or(Stop::Stuck)?;
         self.steps += 8;
-        Ok(*self.statics.entry(if variable.thread_local { own } else { (symbol, None) }).or_insert(address))
+        Ok(*Rc::make_mut(&mut self.statics).entry(if variable.thread_local { own } else { (symbol, None) }).or_insert(address))
     }
 
     pub(super) fn local_address(&mut self, var: Var) -> Outcome<i128> {
@@ -79,7 +88,7 @@ impl Machine<'_, '_> {
                     Object::new(Owner::Other, None, Some(size * literal.units.len() as u64), Content::Bytes(0));
                 object.role = Role::Unwritten(literal);
                 let address = self.memory.add(object).ok_or(Stop::Stuck)?;
-                *self.literals.entry(literal).or_insert(address)
+                *Rc::make_mut(&mut self.literals).entry(literal).or_insert(address)
             }
             Base::Pointer(pointer, view) => {
                 let Some(address) = self.number(pointer)? else { return Ok(None) };
@@ -87,10 +96,10 @@ impl Machine<'_, '_> {
                     && view.size() > Some(1)
                 {
                     // An allocation may first be seen as its first member.
-                    let object = &mut self.memory.objects[object];
-                    let is_declared = matches!(object.owner, Owner::Global(_) | Owner::Local { .. });
-                    if !is_declared && view.size() > object.ty.and_then(Type::size) {
-                        object.ty = Some(view.unqualified());
+                    let Object { owner, ty, .. } = self.memory.objects[object];
+                    let is_declared = matches!(owner, Owner::Global(_) | Owner::Local { .. });
+                    if !is_declared && view.size() > ty.and_then(Type::size) {
+                        self.memory.objects[object].ty = Some(view.unqualified());
                     }
                 }
                 address
@@ -126,15 +135,17 @@ impl Machine<'_, '_> {
             return if (0..4096).contains(&address) { self.error(Check::Null) } else { Err(Stop::Stuck) };
         };
         let most = self.memory.most_size();
-        let object = &mut self.memory.objects[pointer.object];
-        if pointer.offset.saturating_add(size) > object.size.unwrap_or(most) {
-            return if object.size.is_some() { self.error(Check::Bounds) } else { Err(Stop::Stuck) };
+        let Object { size: room, owner, role, private_to, .. } = self.memory.objects[pointer.object];
+        if pointer.offset.saturating_add(size) > room.unwrap_or(most) {
+            return if room.is_some() { self.error(Check::Bounds) } else { Err(Stop::Stuck) };
         }
-        object.private_to.take_if(|owner| *owner != self.current);
-        match object.role {
+        if private_to.is_some_and(|owner| owner != self.current) {
+            self.memory.objects[pointer.object].private_to = None;
+        }
+        match role {
             Role::Pending(symbol) => self.initialise(pointer.object, symbol),
             Role::Unwritten(literal) => {
-                let size = u64::from(literal.unit_size);
+                let (size, object) = (u64::from(literal.unit_size), &mut self.memory.objects[pointer.object]);
                 for (unit, index) in literal.units.iter().zip(0..) {
                     object.put(index * size, Cell { size, content: Content::Value(Value::Int((*unit).into())) });
                 }
@@ -144,7 +155,7 @@ impl Machine<'_, '_> {
             // A struct is returned in a variable with no name. And a function's return is no step that others can
             // notice, so unless it is ordered before this access, it might as well come after it.
             Role::Gone(thread, time)
-                if matches!(object.owner, Owner::Local { name: Some(_), .. })
+                if matches!(owner, Owner::Local { name: Some(_), .. })
                     && time <= self.threads[self.current].clock.get(thread) =>
             {
                 return Err(Stop::Stuck);
@@ -167,11 +178,12 @@ impl Machine<'_, '_> {
         if touches.iter().any(is_constant) { Err(Stop::Stuck) } else { Ok(()) }
     }
 
-    fn begin_scalar(&mut self, place: &Place, writes: bool, order: Option<Order>) -> Outcome<Option<Touch>> {
+    fn begin_scalar(&mut self, place: &Place, usage: Usage, order: Option<Order>) -> Outcome<Option<Touch>> {
+        let (writes, needs_turn) = (usage != Usage::Load, usage != Usage::Store || !self.stores_at_once(order));
         let Some(address) = self.address(place, true)? else { return Ok(None) };
         let size = place.size().filter(|size| *size > 0).ok_or(Stop::Stuck)?;
         let touch = Touch { start: self.resolve(address, size)?, size, writes };
-        self.begin_access(&[touch], order.is_some())?;
+        self.begin_access(&[touch], order.is_some() && needs_turn)?;
         self.weak |= order.is_some_and(|order| order != Order::SeqCst);
         Ok(Some(touch))
     }
@@ -247,10 +259,14 @@ impl Machine<'_, '_> {
     }
 
     pub(super) fn load(&mut self, place: &Place, order: Option<Order>) -> Outcome<Value> {
-        let Some(touch) = self.begin_scalar(place, false, order)? else {
+        let Some(touch) = self.begin_scalar(place, Usage::Load, order)? else {
             self.incomplete = true;
             return Ok(Value::Opaque);
         };
+        if let Some(order) = order.filter(|_| self.is_weak_run()) {
+            let source = self.pick_source(touch, place, order)?;
+            return self.read_from(touch, place, source, order);
+        }
         let is_whole = place.bits.is_none() && matches!(place.ty.scalar(), Scalar::Int { .. });
         let own = self.setup.reorders.and_then(|_| self.forwarded(touch));
         let read = match own {
@@ -281,7 +297,10 @@ impl Machine<'_, '_> {
 
     pub(super) fn store(&mut self, place: &Place, value: Operand, order: Option<Order>) -> Outcome<Value> {
         let value = self.value(value)?;
-        match self.begin_scalar(place, true, order)? {
+        match self.begin_scalar(place, Usage::Store, order)? {
+            Some(touch) if let Some(order) = order.filter(|_| self.is_weak_run()) => {
+                self.store_weakly(touch, place, value, order)?
+            }
             Some(touch) => self.finish_write(touch, place, value, order, false)?,
             // The start-up code fills in the arguments, which are made up when they are read.
             None if matches!(place.base, Base::Global(symbol) if is_hidden(symbol))
@@ -293,8 +312,8 @@ impl Machine<'_, '_> {
     }
 
     pub(super) fn update(&mut self, place: &Place, modify: Modify, value: Operand, order: Order) -> Outcome<Value> {
-        let (value, touch) = (self.value(value)?, self.begin_scalar(place, true, Some(order))?.ok_or(Stop::Stuck)?);
-        let (old, own) = (self.get(touch.start, place)?, place.ty.scalar());
+        let (value, touch) = (self.value(value)?, self.begin_scalar(place, Usage::Update, Some(order))?.ok_or(Stop::Stuck)?);
+        let ((old, source), own) = (self.old_value(touch, place, order)?, place.ty.scalar());
         // Atomic arithmetic wraps, even where it is signed.
         let scalar = match (own, modify) {
             (Scalar::Int { bits, .. }, Modify::Apply(BinOp::Add | BinOp::Sub | BinOp::Mul)) => {
@@ -311,27 +330,57 @@ impl Machine<'_, '_> {
             }
         };
         let new = self.cast(new, own)?;
-        self.finish_read(touch, place, (old, None), Some(order))?;
-        self.finish_write(touch, place, new, Some(order), true)?;
+        self.finish_update(touch, place, (old, source), Some(new), order)
+    }
+
+    /// What an update reads, and in a weak run the position of the store that it reads from.
+    fn old_value(&mut self, touch: Touch, place: &Place, order: Order) -> Outcome<(Value, Option<usize>)> {
+        if self.is_weak_run() {
+            let source = self.pick_source(touch, place, order)?;
+            return Ok((self.stored_value(touch, place, source)?, Some(source)));
+        }
+        self.before_update(touch);
+        Ok((self.get(touch.start, place)?, None))
+    }
+
+    /// A compare-and-swap that fails has no `new` value.
+    fn finish_update(
+        &mut self,
+        touch: Touch,
+        place: &Place,
+        (old, source): (Value, Option<usize>),
+        new: Option<Value>,
+        order: Order,
+    ) -> Outcome<Value> {
+        match source {
+            Some(source) => self.read_from(touch, place, source, order)?,
+            None => self.finish_read(touch, place, (old, None), Some(order))?,
+        };
+        match (new, source) {
+            (Some(new), Some(source)) => self.store_after(touch, source, new, order, true)?,
+            (Some(new), None) => self.finish_write(touch, place, new, Some(order), true)?,
+            (None, _) => {}
+        }
         Ok(old)
     }
 
     pub(super) fn compare_swap(&mut self, place: &Place, operands: [Operand; 2], orders: [Order; 2]) -> Outcome<Value> {
         let (expected, desired) = (self.value(operands[0])?, self.value(operands[1])?);
-        let touch = self.begin_scalar(place, true, Some(orders[0]))?.ok_or(Stop::Stuck)?;
-        let old = self.get(touch.start, place)?;
+        let touch = self.begin_scalar(place, Usage::Update, Some(orders[0]))?.ok_or(Stop::Stuck)?;
+        // It is not known yet which of its orders counts, so it may read what the weaker one allows.
+        let weaker = if orders[0] == Order::SeqCst { orders[1] } else { orders[0] };
+        let (old, source) = self.old_value(touch, place, weaker)?;
         let settled = [self.settle(old, &[])?, self.settle(expected, &[])?];
         let Value::Int(equal) = self.binary(BinOp::Eq, place.ty.scalar(), settled)? else { return Err(Stop::Stuck) };
         let order = orders[usize::from(equal == 0)];
         self.weak |= order != Order::SeqCst;
-        self.finish_read(touch, place, (old, None), Some(order))?;
-        if equal != 0 {
-            self.finish_write(touch, place, desired, Some(order), true)?;
-        }
-        Ok(old)
+        self.finish_update(touch, place, (old, source), (equal != 0).then_some(desired), order)
     }
 
-    pub(super) fn fence(&mut self, order: Order) -> Value {
+    pub(super) fn fence(&mut self, order: Order) -> Outcome<Value> {
+        if self.is_weak_run() {
+            self.fence_weakly(order)?;
+        }
         let thread = self.thread();
         if order.acquires() {
             thread.clock.join(&thread.unfenced);
@@ -340,11 +389,11 @@ impl Machine<'_, '_> {
             thread.fenced = thread.clock.clone();
             self.tick();
         }
-        Value::Opaque
+        Ok(Value::Opaque)
     }
 
     /// It counts as the fence that orders at least as much, so that no race is confirmed which it may rule out.
-    pub(super) fn membar(&mut self, before: Side, after: Side) -> Value {
+    pub(super) fn membar(&mut self, before: Side, after: Side) -> Outcome<Value> {
         self.incomplete = true;
         match (before, after) {
             (Side::Loads, Side::Loads | Side::All) => self.fence(Order::Acquire),
@@ -357,13 +406,14 @@ impl Machine<'_, '_> {
         if self.setup.reorders.is_some() {
             self.past.forget(at.object);
         }
+        self.stores.overwrite(at, cell.size);
         let cell = if self.is_blurred() { Cell { content: Content::Opaque, ..cell } } else { cell };
         let old = self.memory.objects[at.object].put(at.offset, cell);
         self.note_change(at, old, cell.content);
     }
 
     /// The value in a place, which starts here.
-    fn get(&mut self, at: Pointer, place: &Place) -> Outcome<Value> {
+    pub(super) fn get(&mut self, at: Pointer, place: &Place) -> Outcome<Value> {
         let (size, scalar) = (place.size().unwrap_or(0), place.ty.scalar());
         if self.is_blurred() {
             return Ok(Value::Opaque);

@@ -107,8 +107,9 @@ impl Machine<'_, '_> {
         // Another run may have its objects at other addresses.
         if !matches!(op, BinOp::Add | BinOp::Eq | BinOp::Ne) && a.max(b) > u16::MAX.into() {
             let [own, other] = [a, b].map(|number| self.memory.pointer(number).map(|pointer| pointer.object));
-            let keeps_meaning =
-                if op == BinOp::Sub { other.is_none_or(|_| own == other) } else { op.compares() && own == other };
+            // No object lies in the first page.
+            let is_ordered = own == other || (0..4096).contains(&a.min(b));
+            let keeps_meaning = if op == BinOp::Sub { other.is_none_or(|_| own == other) } else { op.compares() && is_ordered };
             self.incomplete |= own.or(other).is_some() && !keeps_meaning;
         }
         let exact = match op {

@@ -89,7 +89,10 @@ impl Machine<'_, '_> {
             return Err(Stop::Pause);
         }
         if self.thread().frames.len() == 1 {
-            return self.end_thread(value);
+            return match self.thread().rounds {
+                Some(rounds) => self.go_on_with_rounds(rounds, value),
+                None => self.end_thread(value),
+            };
         }
         let function = self.threads[self.current].frames.last().map(|frame| self.code.functions[frame.function].symbol);
         let is_main =
@@ -180,7 +183,7 @@ impl Machine<'_, '_> {
     }
 
     /// A value as it is if no call fails.
-    fn usual(&self, value: Value) -> Value {
+    pub(super) fn usual(&self, value: Value) -> Value {
         match self.known(value) {
             Value::Lazy(index) if let crate::inputs::Term::Input(input) = &self.terms[index as usize] => {
                 input.usual.map_or(value, Value::Int)

@@ -7,7 +7,7 @@ use rustc_hash::{FxBuildHasher, FxHashSet};
 
 use super::{Machine, Outcome, Stop};
 
-/// A run takes at most so many steps that may not be real.
+/// A run takes at most so many steps that may not be real, unless it ends at a state that the search knows.
 const MAX_DOUBTS: u32 = 6;
 /// A thread that stops within so many steps of a choice has chosen badly.
 const SOON: u64 = 60;
@@ -28,7 +28,7 @@ pub(crate) struct Chooser {
 impl Machine<'_, '_> {
     /// One of `total` options, of which the first `real` are real. `salt` tells choices at one place apart.
     pub(super) fn choose(&mut self, real: usize, total: usize, salt: u64) -> Outcome<usize> {
-        let may_doubt = self.chooser.doubts && self.doubts < MAX_DOUBTS;
+        let may_doubt = self.chooser.doubts && (self.doubts < MAX_DOUBTS || self.setup.merging.is_some());
         let options = if may_doubt { total } else { real };
         self.incomplete |= options < total && self.chooser.doubts;
         if options == 0 {

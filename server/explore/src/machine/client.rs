@@ -1,13 +1,16 @@
 //! The callers of a declared stack or queue. Each call is a thread of its own.
 
 use racelens_ir::structures::{Handle, Structure};
-use racelens_ir::{Symbol, Type};
+use racelens_ir::{Local, Symbol, Type};
 
 use super::{Machine, Outcome, Status};
 use crate::inputs::Value;
 use crate::memory::{Content, Object};
 use crate::trace::{Deed, Event};
 use crate::{Owner, Witness};
+
+/// What `init` gets for a number. That is mostly a size, and no history has more calls than this.
+const CAPACITY: i128 = 16;
 
 /// A call that has begun.
 #[derive(Clone, Copy)]
@@ -52,7 +55,10 @@ impl Machine<'_, '_> {
             handle.push(Value::Int(self.blank(Owner::Other, ty)?));
         }
         if let Some(init) = structure.init {
-            let thread = self.begin(init, &handle)?;
+            let parameters = racelens_ir::body(self.code.db, self.code.program, init).map(|body| &body.locals[..body.parameters])?;
+            let other = |parameter: &Local| if parameter.ty.is_integer() { Value::Int(CAPACITY) } else { Value::Opaque };
+            let arguments = Vec::from_iter(handle.iter().copied().chain(parameters.iter().skip(handle.len()).map(other)));
+            let thread = self.begin(init, &arguments)?;
             while self.is_enabled(thread) && self.steps < most_steps {
                 self.advance(thread);
             }
@@ -63,12 +69,23 @@ impl Machine<'_, '_> {
         Some(handle)
     }
 
-    /// With no value, it is a removal.
-    pub fn invoke(&mut self, structure: Structure, handle: &[Value], value: Option<i128>) -> Option<Invocation> {
+    /// The address of a new node, for a structure whose values are nodes.
+    pub fn new_node(&mut self, ty: Type) -> Option<i128> {
+        self.blank(Owner::Other, ty)
+    }
+
+    /// With no value, it is a removal. An insert passes the `node` that stands for its value, if there is one.
+    pub fn invoke(
+        &mut self,
+        structure: Structure,
+        handle: &[Value],
+        value: Option<i128>,
+        node: Option<i128>,
+    ) -> Option<Invocation> {
         let owner = Owner::Local { function: structure.remove, name: None };
         let out =
             if value.is_none() && structure.flag.is_some() { Some(self.blank(owner, structure.value)?) } else { None };
-        let arguments = Vec::from_iter(handle.iter().copied().chain(value.or(out).map(Value::Int)));
+        let arguments = Vec::from_iter(handle.iter().copied().chain(node.or(value).or(out).map(Value::Int)));
         let thread = self.begin(if value.is_some() { structure.insert } else { structure.remove }, &arguments)?;
         self.trace.push(Event { thread, site: None, deed: Deed::Invokes(value) });
         Some(Invocation { thread, out })

@@ -85,8 +85,8 @@ impl<'db> Machine<'_, 'db> {
                 _ => {
                     let value =
                         self.any_of(parameter.ty, Source::Parameter(body.parameter_name(racelens_ir::Var(var))));
-                    if let Some(crate::inputs::Term::Input(input)) =
-                        self.terms.last_mut().filter(|_| value != Value::Opaque)
+                    if let Value::Lazy(index) = value
+                        && let crate::inputs::Term::Input(input) = &mut self.terms[index as usize]
                     {
                         input.thread = thread;
                     }

@@ -48,6 +48,7 @@ impl Need {
     }
 }
 
+#[derive(Clone)]
 pub(super) struct Held {
     pub lock: Pointer,
     pub site: Option<Site>,
@@ -56,18 +57,18 @@ pub(super) struct Held {
     pub since: u64,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct SyncObject {
-    kind: Option<i128>,
-    writer: Option<usize>,
-    readers: SmallVec<[usize; 2]>,
+    pub kind: Option<i128>,
+    pub writer: Option<usize>,
+    pub readers: SmallVec<[usize; 2]>,
     /// What the next thread to take it learns. Readers learn nothing from readers.
-    released: Clock,
-    read: Clock,
+    pub released: Clock,
+    pub read: Clock,
     /// Of a semaphore, or the size of a barrier. For a `once`, whether it has run.
-    count: Option<i128>,
-    arrived: Vec<usize>,
-    rounds: u32,
+    pub count: Option<i128>,
+    pub arrived: Vec<usize>,
+    pub rounds: u32,
 }
 
 impl Machine<'_, '_> {
@@ -101,6 +102,14 @@ impl Machine<'_, '_> {
         self.pause(&[Touch { start: object, size: 1, writes: true }], need)?;
         self.steps += 4;
         Ok(self.syncs.entry(object).or_default())
+    }
+
+    /// Only an attempt that fails can tell how late a lock is released. A program that makes none needs no turn here.
+    fn turn_to_release(&mut self, lock: Pointer) -> Outcome<()> {
+        if self.setup.merging.is_none_or(|merging| merging.features.tries_locks) {
+            self.turn(lock, Need::Nothing)?;
+        }
+        Ok(())
     }
 
     /// Absent if it is not known. A lock that no call has set up has its kind where glibc's initialisers put it.
@@ -201,7 +210,7 @@ impl Machine<'_, '_> {
             0 if self.kind(lock)?.is_none() => return Err(Stop::Stuck),
             0 => return self.misuse(Misuse::UnlockNotHeld, lock),
             1 => {
-                self.turn(lock, Need::Nothing)?;
+                self.turn_to_release(lock)?;
                 self.release(lock);
                 self.note(Deed::Unlocks((lock, 1)));
             }
@@ -215,7 +224,7 @@ impl Machine<'_, '_> {
         if self.thread().phase == 0 {
             match self.has(lock) {
                 0 => return self.misuse(Misuse::WaitWithoutLock, lock),
-                1 => self.turn(lock, Need::Nothing)?,
+                1 => self.turn_to_release(lock)?,
                 _ => return Err(Stop::Stuck),
             };
             self.release(lock);
@@ -326,9 +335,9 @@ impl Machine<'_, '_> {
     /// Wakes at `most` so many of the threads that sleep on a condition variable.
     fn notify(&mut self, condition: Operand, most: usize) -> Outcome<Value> {
         let condition = self.sync_object(condition)?;
-        let asleep = self.threads.iter_mut().filter(|thread| thread.asleep_on == Some(condition));
-        for thread in asleep.take(most) {
-            thread.asleep_on = None;
+        let asleep = (0..self.threads.len()).filter(|thread| self.threads[*thread].asleep_on == Some(condition));
+        for thread in Vec::from_iter(asleep.take(most)) {
+            self.threads[thread].asleep_on = None;
         }
         self.note(Deed::Notifies((condition, 1)));
         Ok(Value::Int(0))
@@ -339,9 +348,9 @@ impl Machine<'_, '_> {
         let object = self.sync_object(object)?;
         let count = self.number(count)?.ok_or(Stop::Stuck)?;
         let is_set_up = self.turn(object, Need::Nothing)?.count.is_some();
-        let alive = self.threads.iter().filter(|thread| !matches!(thread.status, Status::Ended(_)));
+        let alive = self.threads.iter().filter(|thread| !matches!(thread.status, Status::Ended(_))).count();
         // Setting up one that may be in use is undefined.
-        if is_set_up && alive.count() > 1 {
+        if is_set_up && alive > 1 {
             return Err(Stop::Stuck);
         }
         self.syncs.entry(object).or_default().count = Some(count);

@@ -11,15 +11,22 @@ mod bytes;
 mod calls;
 mod choices;
 mod client;
+mod fingerprint;
 mod harness;
+mod hazards;
 mod locks;
+mod passages;
 mod probe;
 mod reorder;
 mod report;
 mod spin;
 mod step;
+mod stores;
 mod threads;
 mod unwinding;
+mod weak;
+
+use std::rc::Rc;
 
 use racelens_analysis::Site;
 use racelens_ir::options::MemoryModel;
@@ -28,16 +35,21 @@ use racelens_syntax::{Id, Span};
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
+use crate::Raises;
 use crate::clock::Clock;
 use crate::code::Code;
+use crate::cow::CowVec;
 use crate::inputs::{Term, Value};
 use crate::memory::{Memory, Pointer};
+use crate::planning::Features;
 use crate::trace::{Deed, Event};
 pub(crate) use choices::Chooser;
 pub(crate) use client::Invocation;
+pub(crate) use fingerprint::Fingerprinter;
 pub(crate) use locks::Need;
 pub use probe::{Probe, Watcher};
 pub(crate) use report::Findings;
+pub(crate) use weak::SeqCst;
 
 /// Sets of threads are bits of a `u128`.
 pub(crate) const MAX_THREADS: usize = 128;
@@ -94,6 +106,8 @@ enum Stop {
     Status(Status),
     /// It can't be carried out, so the search is incomplete.
     Stuck,
+    /// The choices that led here contradict one another, so there is no such run.
+    Void,
 }
 
 type Outcome<T> = Result<T, Stop>;
@@ -106,6 +120,7 @@ enum Receiver {
     Callers(Type),
 }
 
+#[derive(Clone)]
 struct Frame<'db> {
     function: usize,
     body: &'db Body,
@@ -120,6 +135,7 @@ struct Frame<'db> {
     blame: Option<Site>,
 }
 
+#[derive(Clone)]
 pub(crate) struct Thread<'db> {
     function: Symbol,
     frames: Vec<Frame<'db>>,
@@ -141,11 +157,13 @@ pub(crate) struct Thread<'db> {
     asleep_on: Option<Pointer>,
     /// The transition of another thread that let it go on, apart from those that touch what it touches.
     pub enabler: Option<usize>,
-    last_transition: usize,
+    last_transition: Option<usize>,
     history: spin::History,
     unwinding: unwinding::Unwinding,
     /// A library's caller, whose duties we don't know.
     is_caller: bool,
+    /// It is there in the trial of a lock.
+    rounds: Option<passages::Rounds>,
     follows_race: bool,
     /// The key and the outcome of its last choice, and the step at which it made it.
     last_choice: Option<(u64, usize, u64)>,
@@ -161,6 +179,37 @@ pub(crate) struct Setup<'a> {
     /// Accesses may take effect out of order, as this model allows.
     pub reorders: Option<MemoryModel>,
     pub callers: &'a [Symbol],
+    pub merging: Option<Merging<'a>>,
+    pub orders: Orders<'a>,
+}
+
+/// The memory orders that atomics and fences have.
+#[derive(Clone, Copy)]
+pub(crate) enum Orders<'a> {
+    Written,
+    Strongest,
+    Raised(&'a Raises),
+}
+
+impl<'a> Setup<'a> {
+    /// For a run that interleaves the threads of a program.
+    pub fn new(visible: &'a FxHashSet<Site>) -> Self {
+        Self { visible, blurs: false, reorders: None, callers: &[], merging: None, orders: Orders::Written }
+    }
+
+    fn is_weak(&self) -> bool {
+        self.merging.is_some_and(|merging| merging.weak.is_some())
+    }
+}
+
+/// For a search that merges the runs that come to one state. It keeps no more than it must, so that more states are equal.
+#[derive(Clone, Copy)]
+pub(crate) struct Merging<'a> {
+    /// The sites that are checked for races. With none, all are checked against the plain accesses before them.
+    pub watched: Option<&'a FxHashSet<Site>>,
+    pub features: Features,
+    /// If it is there, atomics are as [`weak`] as C11 allows.
+    pub weak: Option<SeqCst>,
 }
 
 pub(crate) struct Machine<'a, 'db> {
@@ -169,8 +218,8 @@ pub(crate) struct Machine<'a, 'db> {
     pub chooser: &'a mut Chooser,
     setup: Setup<'a>,
     memory: Memory,
-    terms: Vec<Term>,
-    pub threads: Vec<Thread<'db>>,
+    terms: CowVec<Term>,
+    pub threads: CowVec<Thread<'db>>,
     current: usize,
     /// The current thread may carry out its intent.
     granted: bool,
@@ -178,12 +227,13 @@ pub(crate) struct Machine<'a, 'db> {
     initialising: bool,
     span: Span,
     /// By their symbol, and their thread if they are thread-local.
-    statics: FxHashMap<(Symbol, Option<usize>), i128>,
-    literals: FxHashMap<Id<Literal>, i128>,
+    statics: Rc<FxHashMap<(Symbol, Option<usize>), i128>>,
+    literals: Rc<FxHashMap<Id<Literal>, i128>>,
     syncs: FxHashMap<Pointer, locks::SyncObject>,
     /// What an acquiring load of an atomic learns, and who released last.
     releases: FxHashMap<Pointer, (Clock, usize)>,
     past: reorder::Past,
+    stores: stores::Stores,
     /// How many stores it has delayed, and loads it has made early.
     reorderings: usize,
     shared_objects: FxHashMap<Type, Value>,
@@ -209,6 +259,8 @@ pub(crate) struct Machine<'a, 'db> {
     pub incomplete: bool,
     /// It has used an atomic that is not sequentially consistent.
     pub weak: bool,
+    /// There is no such run.
+    pub is_void: bool,
 }
 
 impl<'a, 'db> Machine<'a, 'db> {
@@ -225,17 +277,18 @@ impl<'a, 'db> Machine<'a, 'db> {
             findings,
             chooser,
             setup,
-            terms: Vec::new(),
-            threads: Vec::new(),
+            terms: CowVec::default(),
+            threads: CowVec::default(),
             current: 0,
             granted: false,
             initialising: false,
             span: Span::default(),
-            statics: FxHashMap::default(),
-            literals: FxHashMap::default(),
+            statics: Rc::default(),
+            literals: Rc::default(),
             syncs: FxHashMap::default(),
             releases: FxHashMap::default(),
             past: reorder::Past::default(),
+            stores: stores::Stores::default(),
             reorderings: 0,
             shared_objects: FxHashMap::default(),
             recycled: None,
@@ -252,11 +305,51 @@ impl<'a, 'db> Machine<'a, 'db> {
             effects: 0,
             incomplete: false,
             weak: false,
+            is_void: false,
         };
         machine.incomplete = machine.start(Symbol::start(), &[]).is_err();
         machine
     }
 
+    /// Lets a copy of the machine go on, and counts the copy's steps as its own.
+    pub fn branch<T>(&mut self, go_on: impl FnOnce(&mut Machine<'_, 'db>) -> T) -> T {
+        let length = self.trace.len();
+        let mut copy = Machine {
+            code: &mut *self.code,
+            findings: &mut *self.findings,
+            chooser: &mut *self.chooser,
+            memory: self.memory.clone(),
+            terms: self.terms.clone(),
+            threads: self.threads.clone(),
+            statics: self.statics.clone(),
+            literals: self.literals.clone(),
+            syncs: self.syncs.clone(),
+            releases: self.releases.clone(),
+            past: self.past.clone(),
+            stores: self.stores.clone(),
+            shared_objects: self.shared_objects.clone(),
+            recycled: self.recycled.clone(),
+            parsed_arguments: self.parsed_arguments.clone(),
+            trace: std::mem::take(&mut self.trace),
+            steps: self.steps + 20 + (self.memory.objects.len() + self.terms.len()) as u64 / 8,
+            ..*self
+        };
+        let outcome = go_on(&mut copy);
+        (self.steps, self.trace) = (copy.steps, copy.trace);
+        self.trace.truncate(length);
+        outcome
+    }
+
+    /// A thread whose next step no other can notice or prevent: it has just been started, or can end a join.
+    pub fn unopposed(&self) -> Option<usize> {
+        (0..self.threads.len()).find(|&index| {
+            let thread = &self.threads[index];
+            (thread.last_transition.is_none() || matches!(thread.intent.need, Need::End(_) | Need::Round(..)))
+                && self.is_enabled(index)
+        })
+    }
+
+    pub fn debug_where(&self) -> String { let t=&self.threads[self.current]; format!("{:?} {:?} {:?}", t.status, Vec::from_iter(t.frames.iter().map(|f| (self.code.functions[f.function].symbol.name().as_str(), f.block.0, f.position))), self.stores.locations.values().map(|l| l.messages.len()).max()) }
     pub fn is_enabled(&self, thread: usize) -> bool {
         let thread = &self.threads[thread];
         thread.status == Status::Ready && thread.intent.need.is_met(self.offers(&thread.intent))
@@ -282,6 +375,10 @@ impl<'a, 'db> Machine<'a, 'db> {
         (self.current, self.granted) = (thread, !self.threads[thread].intent.is_idle());
         self.note_intrusion();
         self.trickle();
+        if self.setup.merging.is_some() {
+            // A round that takes several transitions comes back to a state that the search knows.
+            self.thread().history.forget_since(0);
+        }
         let limit = self.steps + SLICE;
         let stop = loop {
             self.steps += 1;
@@ -294,7 +391,7 @@ impl<'a, 'db> Machine<'a, 'db> {
                 break Stop::Pause;
             }
         };
-        self.thread().last_transition = self.transitions;
+        self.thread().last_transition = Some(self.transitions);
         match stop {
             Stop::Pause => self.check_for_deadlock(),
             Stop::Status(status) => {
@@ -302,10 +399,12 @@ impl<'a, 'db> Machine<'a, 'db> {
                 self.thread().status = status;
             }
             Stop::Stuck => (self.thread().status, self.incomplete) = (Status::Stopped, true),
+            Stop::Void => (self.thread().status, self.is_void) = (Status::Stopped, true),
         }
         if self.thread().status == Status::Stopped {
             self.note_dead_end();
         }
+        self.check_promises();
         self.transitions += 1;
         self.steps += 4;
     }

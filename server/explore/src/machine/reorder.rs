@@ -27,6 +27,7 @@ pub(super) struct Handover {
     pub continues: bool,
 }
 
+#[derive(Clone)]
 pub(super) struct Store {
     pub touch: Touch,
     pub value: Value,
@@ -36,6 +37,7 @@ pub(super) struct Store {
 }
 
 /// What a place held until some step.
+#[derive(Clone)]
 struct Old {
     until: u64,
     size: u64,
@@ -43,7 +45,7 @@ struct Old {
     released: Option<Clock>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Pipeline {
     pending: Vec<Store>,
     /// The thread's next step is to let them take effect.
@@ -53,7 +55,7 @@ pub(crate) struct Pipeline {
     floors: FxHashMap<Pointer, u64>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Past(FxHashMap<usize, Vec<(u64, Old)>>);
 
 impl Pipeline {
@@ -75,7 +77,7 @@ impl Machine<'_, '_> {
         let is_racy = || self.site().is_some_and(|site| self.setup.visible.contains(&site));
         let may = match (self.setup.reorders, order) {
             _ if self.threads.len() == 1 || self.initialising => false,
-            (None, _) | (_, Some(Order::SeqCst)) | (Some(MemoryModel::C11), None) => false,
+            (None, _) | (_, Some(Order::SeqCst)) => false,
             (_, order) => order.is_some() || is_racy(),
         };
         let quarters = 1 + self.code.runs % 3;
@@ -99,7 +101,7 @@ impl Machine<'_, '_> {
 
     /// Lets the oldest pending store take effect, now and then.
     pub(super) fn trickle(&mut self) {
-        let is_waiting = !self.thread().pipeline.pending.is_empty();
+        let is_waiting = !self.threads[self.current].pipeline.pending.is_empty();
         if is_waiting && self.chooser.random.as_mut().is_some_and(|random| random.u8(..16) == 0) {
             let store = self.thread().pipeline.pending.remove(0);
             self.retire(store);
@@ -116,6 +118,8 @@ impl Machine<'_, '_> {
 
     /// To be called before each instruction.
     pub(super) fn keep_order(&mut self, op: &Op) -> Outcome<()> {
+        // On the processors that keep loads in order, an update is a full fence.
+        let is_free_of_barriers = matches!(self.setup.reorders, Some(MemoryModel::Rmo | MemoryModel::C11));
         let (stores, loads) = match *op {
             Op::Assign(..) | Op::Call { .. } => (false, false),
             Op::Load { ref place, order, .. } => (place.bits.is_some(), order == Some(Order::SeqCst)),
@@ -128,6 +132,9 @@ impl Machine<'_, '_> {
             Op::Fence(order) => (order.releases(), order.acquires()),
             Op::Membar(_, Side::Stores) if self.setup.reorders == Some(MemoryModel::Tso) => (false, false),
             Op::Membar(before, after) => (before != Side::Loads, after != Side::Stores),
+            Op::Update { order, .. } | Op::CompareSwap { order, .. } if is_free_of_barriers => {
+                (order.releases(), order == Order::SeqCst)
+            }
             _ => (true, true),
         };
         if stores {
@@ -197,6 +204,16 @@ impl Machine<'_, '_> {
         }
         self.drain_at_once();
         None
+    }
+
+    /// An update works on the latest value, so the thread's own stores to its place come first.
+    pub(super) fn before_update(&mut self, touch: Touch) {
+        if self.setup.reorders.is_some() {
+            if self.forwarded(touch).is_some() {
+                self.drain_at_once();
+            }
+            self.threads[self.current].pipeline.floors.insert(touch.start, self.steps);
+        }
     }
 
     /// An old value for a load that comes early, and what its store handed on.

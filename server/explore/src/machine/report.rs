@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use racelens_analysis::Site;
 use rustc_hash::FxHashSet;
 
+use super::hazards::Overtaking;
 use super::{Machine, Outcome, Stop, Touch};
 use crate::inputs::Term;
 use crate::memory::{Pointer, Role};
@@ -15,13 +16,23 @@ use crate::{Fault, Owner};
 /// A fault's schedule is replaced by a shorter one at most so many times.
 const MAX_ATTEMPTS: u8 = 4;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Findings {
     /// With the length of the trace that the witness comes from, and the number of traces that were cut down.
     pub faults: BTreeMap<Fault, (Option<Witness>, usize, u8)>,
     /// The sites of all races.
     pub racy: FxHashSet<Site>,
     pub status: Option<i128>,
+    pub overtaking: Overtaking,
+    /// In the trial of a lock: as bits, the threads that some run has let through, and whether all have finished in one.
+    pub entered: u8,
+    pub has_finished: bool,
+}
+
+impl Findings {
+    pub fn has_any(&self) -> bool {
+        !self.faults.is_empty() || !self.racy.is_empty()
+    }
 }
 
 impl Machine<'_, '_> {
@@ -36,9 +47,11 @@ impl Machine<'_, '_> {
         let Touch { start: Pointer { object, offset: start }, size, writes } = touch;
         let (owner, role) = (self.memory.objects[object].owner, self.memory.objects[object].role);
         let mut racing = Vec::new();
-        if let Some(site) =
-            self.site().filter(|_| self.threads.len() > 1 && !self.initialising && role != Role::Constant)
-        {
+        let site = self.site().filter(|_| self.threads.len() > 1 && !self.initialising && role != Role::Constant);
+        let watched = self.setup.merging.map(|merging| merging.watched);
+        if site.zip(watched.flatten()).is_some_and(|(site, watched)| !watched.contains(&site)) {
+            self.note(deed);
+        } else if let Some(site) = site {
             let (thread, event, clock) = (self.current, self.trace.len(), &self.threads[self.current].clock);
             let record = Record {
                 start,
@@ -51,11 +64,13 @@ impl Machine<'_, '_> {
                 sure: true,
                 event,
             };
-            let shadow = &mut self.memory.objects[object].shadow;
-            let mut looked = shadow.add(record, clock, &mut racing);
+            let mut looked = match atomic && watched == Some(None) {
+                true => self.memory.objects[object].shadow.compare(&record, clock, &mut racing),
+                false => self.memory.objects[object].shadow.add(record, clock, &mut racing),
+            };
             let sure_ones = racing.len();
             if sure < size {
-                looked += shadow.add(
+                looked += self.memory.objects[object].shadow.add(
                     Record { start: record.end, end: start + size, sure: false, ..record },
                     clock,
                     &mut racing,
@@ -63,7 +78,9 @@ impl Machine<'_, '_> {
             }
             self.steps += 2 + looked as u64 / 8;
             self.note(deed);
-            racing.retain(|_| self.recycled.is_none());
+            if !racing.is_empty() && (self.recycled.is_some() || self.is_put_off()) {
+                racing.clear();
+            }
             for (position, old) in racing.iter().enumerate() {
                 let (first, last) = (old.start.max(start), old.end.min(start + size));
                 let spot = self.memory.objects[object].spot(first, last - first);
@@ -74,6 +91,13 @@ impl Machine<'_, '_> {
             }
         }
         if owner == Owner::Heap && role != Role::Data { Err(Stop::Stuck) } else { Ok(!racing.is_empty()) }
+    }
+
+    /// Says whether a fault counts only if some promises are kept, and notes it for then.
+    pub(super) fn is_put_off(&mut self) -> bool {
+        let has_promises = self.stores.has_promises();
+        self.stores.has_fault |= has_promises;
+        has_promises
     }
 
     /// Reports a fault that the current thread commits here.
@@ -87,6 +111,9 @@ impl Machine<'_, '_> {
     /// `last` are the positions in the trace of the steps at fault.
     pub(super) fn report(&mut self, fault: Fault, last: &[usize], subject: Option<(Pointer, u64)>, is_real: bool) {
         self.steps += 4;
+        if self.is_put_off() {
+            return;
+        }
         let follows_race = last.iter().any(|at| self.threads[self.trace[*at].thread].follows_race);
         let (known, length, attempts) = self.findings.faults.entry(fault.clone()).or_default();
         let is_better = known.as_ref().is_none_or(|known| {
@@ -97,7 +124,7 @@ impl Machine<'_, '_> {
                     && known.steps.len() > 4
                     && known.follows_race == follows_race)
         });
-        if !is_real || self.doubts > 0 || !is_better {
+        if !is_real || self.doubts > 0 || self.setup.is_weak() || !is_better {
             return;
         }
         (*length, *attempts) = (self.trace.len(), attempts.saturating_add(1));

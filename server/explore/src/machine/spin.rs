@@ -17,7 +17,7 @@ use crate::memory::{Content, Pointer};
 
 const MAX_STATES: usize = 24;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct History {
     /// Hashes of the thread's states since its last effect, each with its step.
     states: SmallVec<[(u64, u64); 4]>,
@@ -39,7 +39,7 @@ fn mixed(hash: u64) -> u64 {
 }
 
 impl Machine<'_, '_> {
-    fn fingerprint(&self, value: Value) -> (u8, i128) {
+    fn print(&self, value: Value) -> (u8, i128) {
         match self.known(value) {
             Value::Int(number) => (0, number),
             Value::Float(number) => (1, number.to_bits().into()),
@@ -57,8 +57,8 @@ impl Machine<'_, '_> {
 
     /// `old` is absent if it was not one piece.
     pub(super) fn note_change(&mut self, at: Pointer, old: Option<Content>, new: Content) {
-        let print = |content| match content {
-            Content::Value(value) => self.fingerprint(value),
+        let of_content = |content| match content {
+            Content::Value(value) => self.print(value),
             Content::Bytes(0) => (0, 0),
             Content::Bytes(byte) => (5, byte.into()),
             Content::Uninitialised => (4, 0),
@@ -68,17 +68,16 @@ impl Machine<'_, '_> {
         if old == Some(Content::Opaque) && new == Content::Opaque && self.is_hidden_object(at.object, models::ERRNO) {
             return;
         }
-        let (old, new) = (old.map_or((6, self.steps.into()), print), print(new));
+        let (old, new) = (old.map_or((6, self.steps.into()), of_content), of_content(new));
         if self.initialising || (old == new && new.0 != 3) {
             return;
         }
-        let object = &mut self.memory.objects[at.object];
-        if object.private_to != Some(self.current) {
+        if self.memory.objects[at.object].private_to != Some(self.current) {
             return self.had_effect();
         }
         let change = mixed(FxBuildHasher.hash_one((at, old)))
             ^ mixed(FxBuildHasher.hash_one((at, new)).wrapping_add(u64::from(new.0 == 3)));
-        object.drift ^= change;
+        self.memory.objects[at.object].drift ^= change;
         self.thread().history.drift ^= change;
     }
 
@@ -100,7 +99,7 @@ impl Machine<'_, '_> {
             let set = block.instrs[..frame.position].iter().filter_map(|instr| instr.op.defines());
             let is_needed = |var: &Var| frame.body.is_live_at(frame.block, frame.position, *var);
             for var in block.live.iter().copied().chain(set).filter(|var| frame.position == 0 || is_needed(var)) {
-                self.fingerprint(thread.registers[frame.base + var.index()]).hash(&mut hasher);
+                self.print(thread.registers[frame.base + var.index()]).hash(&mut hasher);
                 cost += 1;
             }
         }

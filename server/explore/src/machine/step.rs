@@ -4,7 +4,7 @@ use racelens_ir::options::Check;
 use racelens_ir::types::Scalar;
 use racelens_ir::*;
 
-use super::{Machine, Outcome, Status, Stop};
+use super::{Machine, Orders, Outcome, Status, Stop};
 use crate::Fault;
 use crate::inputs::{Source, Value};
 use crate::memory::Content;
@@ -23,14 +23,14 @@ impl Machine<'_, '_> {
         }
         let value = match instr.op {
             Op::Assign(dst, ref value) => self.rvalue(value, dst)?,
-            Op::Load { ref place, order, .. } => self.load(place, order)?,
-            Op::Store { ref place, value, order } => self.store(place, value, order)?,
-            Op::Update { ref place, modify, value, order, .. } => self.update(place, modify, value, order)?,
+            Op::Load { ref place, order, .. } => self.load(place, order.map(|order| self.order(order, false)))?,
+            Op::Store { ref place, value, order } => self.store(place, value, order.map(|order| self.order(order, false)))?,
+            Op::Update { ref place, modify, value, order, .. } => self.update(place, modify, value, self.order(order, false))?,
             Op::CompareSwap { ref place, expected, desired, order, on_failure, .. } => {
-                self.compare_swap(place, [expected, desired], [order, on_failure])?
+                self.compare_swap(place, [expected, desired], [self.order(order, false), self.order(on_failure, true)])?
             }
-            Op::Fence(order) => self.fence(order),
-            Op::Membar(before, after) => self.membar(before, after),
+            Op::Fence(order) => self.fence(self.order(order, false))?,
+            Op::Membar(before, after) => self.membar(before, after)?,
             Op::Read(ref place, Extent::Object) => self.use_object(place, false)?,
             Op::Fill(ref place, Extent::Object, _) => self.use_object(place, true)?,
             Op::Expire(ref place) => self.expire(place)?,
@@ -59,6 +59,14 @@ impl Machine<'_, '_> {
         };
         self.finish_instruction(instr.op.defines(), value);
         Ok(())
+    }
+
+    fn order(&self, written: Order, on_failure: bool) -> Order {
+        match self.setup.orders {
+            Orders::Written => written,
+            Orders::Strongest => Order::SeqCst,
+            Orders::Raised(raises) => self.site().and_then(|site| raises.get(&(site, on_failure))).map_or(written, |own| *own),
+        }
     }
 
     pub(super) fn finish_instruction(&mut self, dst: Option<Var>, value: Value) {

@@ -36,10 +36,11 @@ impl Machine<'_, '_> {
             held: Vec::new(),
             asleep_on: None,
             enabler: (index > 0).then_some(self.transitions),
-            last_transition: 0,
+            last_transition: None,
             history: Default::default(),
             unwinding: Default::default(),
             is_caller: false,
+            rounds: None,
             follows_race: self.threads.get(parent).is_some_and(|parent| parent.follows_race),
             last_choice: None,
         });
@@ -154,12 +155,10 @@ impl Machine<'_, '_> {
         self.incomplete |= other == 0 && features::uses(self.code.db, self.code.program, Feature::ExitHandlers);
         self.incomplete |= self.threads[other].is_claimed;
         self.pause(&[], Need::End(other))?;
-        let Thread { status: Status::Ended(result), is_claimed: false, ref clock, follows_race, .. } =
-            self.threads[other]
-        else {
+        let Thread { status: Status::Ended(result), is_claimed: false, follows_race, .. } = self.threads[other] else {
             return Err(Stop::Stuck);
         };
-        let clock = clock.clone();
+        let clock = std::mem::take(&mut self.threads[other].clock);
         self.thread().clock.join(&clock);
         self.thread().follows_race |= follows_race;
         self.threads[other].is_claimed = true;
@@ -171,7 +170,7 @@ impl Machine<'_, '_> {
     /// The transition that a thread's intent has had to wait for, apart from those that touch what it touches.
     pub fn take_enabler(&mut self, thread: usize) -> Option<usize> {
         match self.threads[thread].intent.need {
-            Need::End(other) => Some(self.threads[other].last_transition),
+            Need::End(other) => self.threads[other].last_transition,
             _ => self.threads[thread].enabler.take(),
         }
     }

@@ -19,7 +19,7 @@ struct Landing {
     dst: Var,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Unwinding {
     landings: Vec<Landing>,
     /// The buffer and the value of the next `longjmp`.
@@ -33,6 +33,19 @@ pub(super) struct Unwinding {
 }
 
 impl Unwinding {
+    /// It has used none of these features, or nothing is left of that.
+    pub fn is_idle(&self) -> bool {
+        self.landings.is_empty()
+            && self.cleanups.is_empty()
+            && self.aim.is_none()
+            && !self.is_cancelled
+            && !self.holds_cancel
+    }
+
+    pub fn result(&self) -> Option<Value> {
+        self.result
+    }
+
     /// Forgets the frames beyond a depth.
     pub fn leave(&mut self, depth: usize) {
         self.landings.retain(|landing| landing.depth <= depth);

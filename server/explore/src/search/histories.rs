@@ -7,7 +7,7 @@ use racelens_analysis::Site;
 use racelens_ir::Program;
 use racelens_ir::structures::{Discipline, Structure};
 use racelens_syntax::Db;
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::Witness;
 use crate::code::Code;
@@ -67,13 +67,18 @@ struct Run<'m, 'a, 'db> {
     running: Vec<Call>,
     ended: Vec<(Call, Response)>,
     inserts: i128,
+    /// Where the values are nodes: the value that each now stands for, and those that removals have given back.
+    nodes: FxHashMap<i128, i128>,
+    spare: Vec<i128>,
 }
 
 impl Run<'_, '_, '_> {
     fn begin(&mut self, inserts: bool) -> Option<usize> {
         let value = inserts.then_some(FIRST_VALUE + self.inserts);
         self.inserts += i128::from(inserts);
-        let invocation = self.machine.invoke(self.structure, &self.handle, value)?;
+        let node = self.structure.node.filter(|_| inserts).and_then(|ty| self.spare.pop().or_else(|| self.machine.new_node(ty)));
+        self.nodes.extend(node.zip(value));
+        let invocation = self.machine.invoke(self.structure, &self.handle, value, node)?;
         self.running.push(Call { invocation, value, after: self.ended.len() });
         Some(self.running.len() - 1)
     }
@@ -102,6 +107,13 @@ impl Run<'_, '_, '_> {
             }
             (_, _, [flag, _]) if (flag? == 0) == (self.nothing.unwrap_or(0) == 0) => Response::Removed(None),
             (_, _, [_, written]) => Response::Removed(Some(written?)),
+        };
+        let response = match response {
+            Response::Removed(Some(node)) if let Some(&value) = self.nodes.get(&node) => {
+                self.spare.extend((!self.spare.contains(&node)).then_some(node));
+                Response::Removed(Some(value))
+            }
+            other => other,
         };
         self.machine.respond(call.invocation, if let Response::Removed(value) = response { Some(value) } else { None });
         self.ended.push((self.running.remove(position), response));
@@ -173,10 +185,11 @@ pub fn history<'db>(db: &'db dyn Db, program: Program<'db>, structure: Structure
         }
         let (mut random, mut findings) = (Rng::with_seed(seed), Findings::default());
         chooser.random = Some(random.fork());
-        let setup = Setup { visible: &visible, blurs: false, reorders: None, callers: &[] };
+        let setup = Setup::new(&visible);
         let machine = &mut Machine::new(&mut code, &mut findings, &mut chooser, setup);
         let handle = machine.set_up(structure, STEPS_FOR_A_RUN)?;
-        let mut run = Run { machine, structure, nothing, handle, running: Vec::new(), ended: Vec::new(), inserts: 0 };
+        let (running, ended, nodes, spare) = Default::default();
+        let mut run = Run { machine, structure, nothing, handle, running, ended, inserts: 0, nodes, spare };
         if seed == 0 && !structure.flag.is_some_and(|flag| flag.is_bool()) {
             let position = run.begin(false)?;
             let invocation = run.running[position].invocation;

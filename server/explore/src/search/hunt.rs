@@ -103,7 +103,7 @@ impl Search<'_, '_> {
         }
         (self.chooser.random, self.chooser.doubts) = (Some(policy.random.fork()), false);
         self.hunts += 1;
-        let setup = Setup { visible, blurs: false, reorders, callers: self.callers };
+        let setup = Setup { reorders, callers: self.callers, ..Setup::new(visible) };
         let mut machine = Machine::new(&mut self.code, &mut self.findings, &mut self.chooser, setup);
         let mut last = 0;
         while let Some(thread) = policy.next(&mut machine, last, visible) {

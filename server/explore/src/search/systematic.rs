@@ -167,11 +167,8 @@ fn follow(machine: &mut Machine<'_, '_>, path: &mut Vec<Node>, bound: Option<u32
 /// Moves the end of the path on to the next choice that is left to try. Says whether there is one.
 fn backtrack(path: &mut Vec<Node>) -> bool {
     while let Some(node) = path.last_mut() {
-        while let Some((taken, options)) = node.script.pop() {
-            if taken + 1 < options {
-                node.script.push((taken + 1, options));
-                return true;
-            }
+        if super::next_choices(&mut node.script) {
+            return true;
         }
         node.asleep |= 1 << node.thread;
         if let Some(next) = members(node.wanted & !node.asleep).next() {
@@ -192,16 +189,13 @@ impl Search<'_, '_> {
         let is_sequential = model == MemoryModel::Sc;
         let (mut path, mut visible): (_, FxHashSet<Site>) = (Vec::new(), self.findings.racy.clone());
         while self.steps > 0 {
-            let setup = Setup {
-                visible: &visible,
-                blurs: bound.is_none() && !is_sequential,
-                reorders: None,
-                callers: self.callers,
-            };
+            let blurs = bound.is_none() && !is_sequential;
+            let setup = Setup { blurs, callers: self.callers, ..Setup::new(&visible) };
             let mut machine = Machine::new(&mut self.code, &mut self.findings, &mut self.chooser, setup);
             follow(&mut machine, &mut path, bound);
-            let steps = machine.steps;
+            let (steps, is_weak) = (machine.steps, machine.weak);
             self.incomplete |= machine.incomplete || (machine.weak && !is_sequential);
+            self.is_weak |= is_weak;
             self.spend(steps);
             if self.incomplete && bound.is_none() {
                 break;

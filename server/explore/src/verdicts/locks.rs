@@ -22,7 +22,7 @@ impl Fault {
 
 impl Exploration {
     /// Whether it has covered every execution, and would have seen a lock misused or waited for in vain.
-    fn covers(&self, db: &dyn Db, program: Program<'_>, lock: &PointsToSet) -> bool {
+    fn covers_lock(&self, db: &dyn Db, program: Program<'_>, lock: &PointsToSet) -> bool {
         self.exhaustive && !lock_status(db, program).is_makeshift(lock)
     }
 
@@ -30,11 +30,11 @@ impl Exploration {
         let mut locks = cycle.waits.iter().flat_map(|wait| wait.held.iter().chain(&wait.wanted));
         self.exhaustive
             && !cycle.is_after_fork
-            && locks.all(|lock| self.covers(db, program, &lock.targets))
+            && locks.all(|lock| self.covers_lock(db, program, &lock.targets))
             && !self.faults.keys().any(|fault| fault.shows_cycle(cycle))
     }
 
     pub fn rules_out_misuse(&self, db: &dyn Db, program: Program<'_>, suspected: &locking::MisusedLock) -> bool {
-        self.covers(db, program, &suspected.lock) && !self.faults.keys().any(|fault| fault.shows_misuse(suspected))
+        self.covers_lock(db, program, &suspected.lock) && !self.faults.keys().any(|fault| fault.shows_misuse(suspected))
     }
 }

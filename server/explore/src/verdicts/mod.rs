@@ -35,7 +35,7 @@ impl Exploration {
             (Some(Some(_)), _) => Status::Violated,
             (_, Answer::Unreachable) => Status::Unreachable,
             (_, Answer::Proved) => Status::Proved,
-            (None, _) if self.exhaustive => Status::Proved,
+            (None, _) if self.covers(site) => Status::Proved,
             _ => Status::Unproved,
         };
         Verdict { status, witness: seen.and_then(Option::as_ref) }

@@ -70,7 +70,7 @@ impl Exploration {
     }
 
     /// Whether every execution has been tried, and none has a race between two of some sites.
-    pub fn rules_out_races(&self, is_among: impl Fn(&Site) -> bool) -> bool {
-        self.exhaustive && !self.races().any(|race| race.sites.iter().all(&is_among))
+    pub fn rules_out_races(&self, sites: &[Site]) -> bool {
+        sites.iter().all(|site| self.covers(*site)) && !self.races().any(|race| race.sites.iter().all(|site| sites.contains(site)))
     }
 }

@@ -69,10 +69,10 @@ impl Lister<'_> {
             let explorer = match question {
                 Question::Race(race) => {
                     let is_it = |fault: &Fault| matches!(fault, Fault::Race(sites, _) if sites.contains(&self.ledger.site(race)));
-                    self.explorer(is_it, self.explored.exhaustive)
+                    self.explorer(is_it, self.explored.covers(self.ledger.site(race)))
                 }
                 Question::Assertion(site) => {
-                    self.explorer(|fault| *fault == Fault::Assertion(site), self.explored.exhaustive)
+                    self.explorer(|fault| *fault == Fault::Assertion(site), self.explored.covers(site))
                 }
                 Question::Check(site, check) => self.explorer(|fault| *fault == Fault::Error(check, site), false),
             };

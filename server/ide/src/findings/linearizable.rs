@@ -75,10 +75,11 @@ fn reason(obstacle: Obstacle) -> (Option<Site>, String) {
     match obstacle {
         Obstacle::Violation => (None, "no choice of linearization points agrees with the sequential order".into()),
         Obstacle::Frees(site) => {
-            (site, "the proof assumes that no node is freed while other threads may reach it".into())
+            (site, "a node may be used here after another thread has freed it or been given it".into())
         }
         Obstacle::Weak(site) => {
-            (site, "the proof assumes sequential consistency, and an atomic access has a weaker order".into())
+            let why = "it is proved under sequential consistency, but not that this weaker order allows nothing more";
+            (Some(site), why.into())
         }
         Obstacle::Races(site) => {
             (Some(site), "the proof assumes sequential consistency, and a plain access races".into())

@@ -7,8 +7,9 @@ mod irq_unsafe_lock;
 pub(crate) mod linearizable;
 mod lock_misuse;
 mod missing_fence;
+mod weak_lock;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use racelens_analysis::Site;
 use racelens_analysis::locksets::lock_classes::LockPath;
@@ -16,7 +17,7 @@ use racelens_analysis::locksets::summary::Accessor;
 use racelens_analysis::memory::PointsToSet;
 use racelens_explore::{Exploration, Fault, Witness};
 use racelens_ir::options::Stage;
-use racelens_ir::{Named, Program, Symbol};
+use racelens_ir::{Named, Order, Program, Symbol};
 use racelens_syntax::Db;
 
 use crate::allow::Allows;
@@ -79,8 +80,8 @@ pub(crate) struct Evidence {
     pub unconfirmed: Option<Certainty>,
     /// It would be gone if the program's accesses kept their order.
     pub wants_order: bool,
-    /// It would be gone if these stores, which clear a spinlock, were releases.
-    pub weak_releases: Vec<Site>,
+    /// It would be gone if a lock's atomics had these orders. Each goes by its site, and by whether it is the one for a failure.
+    pub missing_orders: Vec<((Site, bool), Order)>,
 }
 
 /// What every kind of finding works from.
@@ -97,7 +98,7 @@ pub(crate) struct Context<'db> {
 }
 
 static UNEXPLORED: Exploration =
-    Exploration { faults: BTreeMap::new(), exhaustive: false, needs_order: Vec::new(), status: None };
+    Exploration { faults: BTreeMap::new(), exhaustive: false, covered: BTreeSet::new(), needs_order: Vec::new(), status: None };
 
 pub(crate) fn exploration<'db>(db: &'db dyn Db, program: Program<'db>, depth: Depth) -> &'db Exploration {
     match depth == Depth::Full && program.options(db).runs(Stage::Explore) {
@@ -114,12 +115,13 @@ struct Kind {
     add: fn(&mut Context<'_>, &mut Report),
 }
 
-const KINDS: [Kind; 6] = [
+const KINDS: [Kind; 7] = [
     Kind { name: "data-race", needs: Depth::Suspects, add: data_race::add },
     Kind { name: "deadlock", needs: Depth::Suspects, add: deadlock::add },
     Kind { name: "lock misuse", needs: Depth::Suspects, add: lock_misuse::add },
     Kind { name: "irq-unsafe-lock", needs: Depth::Suspects, add: irq_unsafe_lock::add },
     Kind { name: "assertion", needs: Depth::Quick, add: assertion::add },
+    Kind { name: "weak lock", needs: Depth::Full, add: weak_lock::add },
     Kind { name: "not-linearizable", needs: Depth::Full, add: linearizable::add },
 ];
 
@@ -212,7 +214,7 @@ impl<'db> Context<'db> {
     /// The names of some threads, as in "`main` or `worker`".
     pub fn threads(&self, threads: &fixedbitset::FixedBitSet) -> String {
         let all = &racelens_analysis::locksets::contexts::flow(self.db, self.program).threads;
-        let names: std::collections::BTreeSet<_> = threads.ones().map(|thread| naming::thread(all, thread)).collect();
+        let names: BTreeSet<_> = threads.ones().map(|thread| naming::thread(all, thread)).collect();
         naming::listed(&Vec::from_iter(names)).replace("` and `", "` or `")
     }
 

@@ -19,7 +19,7 @@ mod names;
 mod new_mutex;
 mod obstacle;
 mod race;
-mod raise_order;
+pub(crate) mod raise_order;
 mod release_lock;
 mod run;
 mod save_irqs;
@@ -141,7 +141,7 @@ fn propose(db: &dyn Db, program: Program<'_>, finding: &Finding, chooser: Choose
         all.extend(fixes.map(|fix| Ok(Fix { doubt, ..fix })));
     }
     all.extend(
-        raise_order::to_releases(db, program, &finding.evidence.weak_releases)
+        raise_order::rewrite(db, program, finding.evidence.missing_orders.clone())
             .map(|fix| Ok(Fix { mends: finding.certainty, ..fix })),
     );
     match finding.code {

@@ -13,7 +13,7 @@ use crate::{Location, mentions};
 
 const PREFIXES: [&str; 2] = ["memory_order_", "__ATOMIC_"];
 
-fn name(order: Order) -> &'static str {
+pub(crate) fn name(order: Order) -> &'static str {
     match order {
         Order::Relaxed => "relaxed",
         Order::Acquire => "acquire",
@@ -38,15 +38,6 @@ fn argument(db: &dyn Db, program: Program<'_>, (site, on_failure): (Site, bool))
     found.get(usize::from(on_failure)).copied()
 }
 
-/// The orders that an operation may have instead of its own, the weakest first.
-fn choices(weak: Weak) -> impl Iterator<Item = Order> {
-    let fits = move |order: &Order| {
-        let keeps = order.acquires() >= weak.order.acquires() && order.releases() >= weak.order.releases();
-        keeps && (weak.loads || !order.acquires()) && (weak.stores || !order.releases())
-    };
-    [Order::Relaxed, Order::Release, Order::Acquire, Order::AcqRel].into_iter().filter(fits)
-}
-
 pub(super) fn fix(db: &dyn Db, program: Program<'_>, goal: &Goal) -> Option<Fix> {
     let (mut budget, mut repair, mut raised) = (ORDERING_BUDGET, Repair::default(), BTreeMap::new());
     while let Err(obstacle) = examine(db, program, goal, &repair, &mut budget) {
@@ -65,30 +56,20 @@ pub(super) fn fix(db: &dyn Db, program: Program<'_>, goal: &Goal) -> Option<Fix>
             repair.orders.insert(key, *order);
             examine(db, program, goal, &repair, &mut budget).is_ok()
         };
-        let order = choices(weak).find(works).unwrap_or(Order::SeqCst);
+        let order = weak.choices().find(works).unwrap_or(Order::SeqCst);
         repair.orders.insert(key, order);
     }
     let mut changes = Vec::new();
     for (key, weak) in raised {
-        // The order on failure may not be the stronger one.
-        let order = match (repair.orders[&key], repair.orders.get(&(key.0, true)).filter(|_| !key.1)) {
-            (_, Some(Order::SeqCst)) => Order::SeqCst,
-            (Order::Relaxed, Some(Order::Acquire)) => Order::Acquire,
-            (Order::Release, Some(Order::Acquire)) => Order::AcqRel,
-            (own, _) => own,
-        };
+        let order = Weak::settled(&repair.orders, key);
         changes.extend((order != weak.order).then_some((key, order)));
     }
     rewrite(db, program, changes)
 }
 
-/// Makes releases of some stores.
-pub(super) fn to_releases(db: &dyn Db, program: Program<'_>, stores: &[Site]) -> Option<Fix> {
-    stores.first()?;
-    rewrite(db, program, stores.iter().map(|site| ((*site, false), Order::Release)).collect())
-}
-
-fn rewrite(db: &dyn Db, program: Program<'_>, orders: Vec<((Site, bool), Order)>) -> Option<Fix> {
+/// There is none if one of the orders is not written out.
+pub(super) fn rewrite(db: &dyn Db, program: Program<'_>, orders: Vec<((Site, bool), Order)>) -> Option<Fix> {
+    orders.first()?;
     let (mut edits, mut changes) = (Edits::default(), Vec::new());
     for (key, order) in orders {
         let (location, prefix) = argument(db, program, key)?;

@@ -249,13 +249,16 @@ impl Data<'_> {
             here(&contended) && ledger.open_races_at(location).next().is_some()
         };
         let explored = crate::findings::exploration(self.db, self.program, Depth::Full);
-        let is_here = |site: &Site| accesses.iter().any(|(access, _)| access.site == *site);
+        let open_sites = || {
+            let here = races.contended.iter().enumerate().filter(|(_, contended)| here(contended));
+            Vec::from_iter(here.flat_map(|(location, _)| ledger.open_races_at(location)).map(|race| ledger.site(race)))
+        };
         let verdict = contended.iter().map(|contended| contended.verdict).max();
         lines.push(match verdict {
             Some(Verdict::Racy) if !races.contended.iter().enumerate().any(is_open) => {
                 "Does not race: given the program's values and atomics, no two of these accesses can meet".into()
             }
-            Some(Verdict::Racy) if explored.rules_out_races(is_here) => {
+            Some(Verdict::Racy) if explored.rules_out_races(&open_sites()) => {
                 "Needs no lock: these accesses are ordered in every execution".into()
             }
             _ if rules.is_suspected() => "**Races**: no one lock is held at all of these".into(),

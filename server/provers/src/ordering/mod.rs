@@ -170,6 +170,27 @@ pub struct Weak {
     pub stores: bool,
 }
 
+impl Weak {
+    /// The orders short of `SeqCst` that it may have instead of its own, the weakest first.
+    pub fn choices(self) -> impl Iterator<Item = Order> {
+        let fits = move |order: &Order| {
+            let keeps = order.acquires() >= self.order.acquires() && order.releases() >= self.order.releases();
+            keeps && (self.loads || !order.acquires()) && (self.stores || !order.releases())
+        };
+        [Order::Relaxed, Order::Release, Order::Acquire, Order::AcqRel].into_iter().filter(fits)
+    }
+
+    /// One of some new orders, raised so that the order on failure is not the stronger one.
+    pub fn settled(orders: &BTreeMap<(Site, bool), Order>, key: (Site, bool)) -> Order {
+        match (orders[&key], orders.get(&(key.0, true)).filter(|_| !key.1)) {
+            (_, Some(Order::SeqCst)) => Order::SeqCst,
+            (Order::Relaxed, Some(Order::Acquire)) => Order::Acquire,
+            (Order::Release, Some(Order::Acquire)) => Order::AcqRel,
+            (own, _) => own,
+        }
+    }
+}
+
 /// The accesses and orders that take part in a scenario that gets to a goal. A repair must change some of them.
 #[derive(Debug, Default)]
 pub struct Counterexample {

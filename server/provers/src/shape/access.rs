@@ -1,8 +1,6 @@
 //! The base domain's transformer for accesses to memory.
 
-use racelens_ir::Order;
-
-use super::code::{Access, Line, Place};
+use super::code::{Access, Instruction, Line, Place};
 use super::heap::{GapPosition, Holder, NodeId, Status, Value};
 use super::points::WriteCase;
 use super::quantify::{Analysis, Probe, Stop, View};
@@ -20,7 +18,7 @@ impl Analysis<'_> {
     ) -> Outcome<(), Stop> {
         let unsupported = |what| Err(Obstacle::Unsupported(line.site, what).into());
         let stored = match access {
-            Access::Store(value) | Access::Exchange(value) | Access::CompareSwap(_, value) => view.value(value),
+            Access::Store(value) | Access::Exchange(value) | Access::CompareSwap(_, value, _) => view.value(value),
             _ => Value::Unknown,
         };
         let (node, at) = match view.value(place.base) {
@@ -46,6 +44,9 @@ impl Analysis<'_> {
             }
             _ => return unsupported("a pointer whose value is not followed"),
         };
+        if view.is_freed(node) {
+            return Err(Obstacle::Frees(line.site).into());
+        }
         let kind = view.heap.nodes[node].kind;
         let is_visible = self.is_visible(&view);
         let cells = &self.vocabulary.kinds.all[kind].cells;
@@ -77,34 +78,21 @@ impl Analysis<'_> {
                 || stored.is_exact()
                 || matches!(stored, Value::Data(_))
                 || touched.iter().any(matters);
-            match (access, line.site) {
-                (Access::Free, site) => return Err(Obstacle::Frees(site).into()),
-                (_, site)
-                    if matters
-                        && place.order.is_some_and(|order| order != Order::SeqCst)
-                        && self.task.needs_strong_orders =>
-                {
-                    return Err(Obstacle::Weak(site).into());
-                }
-                (_, Some(site)) if !is_lock => {
-                    let writes = !matches!(access, Access::Load | Access::Touch { writes: false });
-                    self.probe(
-                        &view,
-                        node,
-                        Probe {
-                            site,
-                            bytes,
-                            writes,
-                            atomic: place.order.is_some(),
-                            matters,
-                            is_first: view.thread.is_first,
-                        },
-                    )?;
-                }
-                _ => {}
+            self.note_use(&view, node);
+            if matters && line.instruction.is_weak() {
+                self.facts.orders.weak = self.facts.orders.weak.or(line.site);
+            }
+            if let Some(site) = line.site.filter(|_| !is_lock) {
+                let writes = !matches!(access, Access::Load | Access::Touch { writes: false });
+                let (atomic, is_first) = (place.order.is_some(), view.thread.is_first);
+                self.probe(&view, node, Probe { site, bytes, writes, atomic, matters, is_first })?;
             }
         }
         match (exact, access) {
+            (_, Access::Free) if is_visible => {
+                let cell = self.vocabulary.kinds.link(kind).unwrap_or(0);
+                return self.write(view.finished(line, Value::Unknown), node, cell, Value::Freed, next);
+            }
             (_, Access::Free | Access::Touch { writes: false }) | (None, Access::Load | Access::ResetLock) => {}
             (Some(cell), Access::Touch { .. }) => {
                 return self.write(view.finished(line, Value::Unknown), node, cell, Value::Unknown, next);
@@ -166,18 +154,26 @@ impl Analysis<'_> {
             (Value::Taken(number, _), Value::Int(same)) if number == same => old,
             _ => stored,
         };
+        let order = if let Instruction::Access(place, _) = line.instruction { place.order } else { None };
+        if let (Access::Load | Access::Exchange(_), Some(order)) = (access, order) {
+            self.note_atomic_read(&mut view, (node, cell), order, true);
+        }
         let (result, new) = match access {
             Access::Store(_) => (Value::Unknown, stored),
             Access::Exchange(_) => (read, swapped(old)),
-            Access::CompareSwap(expected, _) => {
+            Access::CompareSwap(expected, _, on_failure) => {
                 let expected = view.value(expected);
+                view.check_comparison(line, old, expected)?;
                 let is_equal = equal(old, expected);
                 if is_equal != Some(true) {
-                    next.push(view.clone().finished(line, read));
+                    let mut failed = view.clone();
+                    self.note_atomic_read(&mut failed, (node, cell), on_failure, true);
+                    next.push(failed.finished(line, read));
                 }
                 if is_equal == Some(false) {
                     return Ok(());
                 }
+                self.note_atomic_read(&mut view, (node, cell), order.unwrap_or(on_failure), false);
                 (if is_equal.is_some() { read } else { expected }, swapped(old))
             }
             Access::Lock(busy) => {
@@ -232,6 +228,7 @@ impl Analysis<'_> {
             next.push(view);
             return Ok(());
         }
+        self.note_change(&view, (node, cell), value);
         for WriteCase { mut view, value, operation } in self.linearize(view, node, cell, value)? {
             self.announce(&view, node, cell, value, operation)?;
             let before = view.heap.reached(0..self.vocabulary.statics);

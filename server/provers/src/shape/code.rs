@@ -37,8 +37,8 @@ pub(super) enum Access {
     Load,
     Store(Argument),
     Exchange(Argument),
-    /// Of the first for the second.
-    CompareSwap(Argument, Argument),
+    /// Of the first for the second, with its order on failure.
+    CompareSwap(Argument, Argument, Order),
     /// It reads or writes bytes that mean nothing here.
     Touch {
         writes: bool,
@@ -102,6 +102,13 @@ pub(super) struct Code {
 }
 
 impl Instruction {
+    /// Whether it is an atomic access that is less than sequentially consistent.
+    pub fn is_weak(self) -> bool {
+        let Self::Access(place, access) = self else { return false };
+        let on_failure = if let Access::CompareSwap(.., order) = access { Some(order) } else { None };
+        place.order.into_iter().chain(on_failure).any(|order| order != Order::SeqCst)
+    }
+
     fn arguments(self) -> Vec<Argument> {
         match self {
             Self::Move(a) | Self::Retype(a, _) | Self::Cast(a, ..) | Self::Offset(a, _) | Self::Branch(a, ..) => {
@@ -109,7 +116,7 @@ impl Instruction {
             }
             Self::Binary(_, _, a, b) => vec![a, b],
             Self::Access(place, Access::Store(a) | Access::Exchange(a)) => vec![place.base, a],
-            Self::Access(place, Access::CompareSwap(a, b)) => vec![place.base, a, b],
+            Self::Access(place, Access::CompareSwap(a, b, _)) => vec![place.base, a, b],
             Self::Access(place, _) => vec![place.base],
             Self::Removed(a, flag) => flag.into_iter().chain([a]).collect(),
             _ => Vec::new(),

@@ -30,6 +30,7 @@ pub struct Facts {
     pub shared: BTreeSet<Site>,
     /// A race on something that the invariant depends on.
     pub fatal_race: Option<Site>,
+    pub orders: super::orders::Orders,
     /// By the variable and the offset.
     pub lists: BTreeMap<(Symbol, i64), List>,
     /// The size of the invariant.

@@ -35,6 +35,8 @@ pub(super) enum Value {
     Data(Tag),
     /// A word that has been changed from zero to this, and the thread that has changed it.
     Taken(i32, Holder),
+    /// It marks a node that other threads may have reached as freed.
+    Freed,
 }
 
 impl Value {
@@ -54,7 +56,7 @@ impl Value {
 
     /// Every view has it as it is, where any other may have become `Unknown`.
     pub fn is_exact(self) -> bool {
-        matches!(self, Self::Pointer(..) | Self::Data(Tag::First | Tag::Second | Tag::Own))
+        matches!(self, Self::Pointer(..) | Self::Freed | Self::Data(Tag::First | Tag::Second | Tag::Own))
     }
 
     /// As another thread sees it.

@@ -54,6 +54,11 @@ pub(super) fn cells(ty: Type) -> Vec<Cell> {
     all
 }
 
+/// A made-up cell just past the end of a node, which says which inserted value the node is.
+pub(super) fn tag_cell(node: Type) -> Cell {
+    Cell { offset: node.size().unwrap_or(0) as i64, ty: node }
+}
+
 /// The cells of one kind of node.
 pub(super) struct Layout {
     pub cells: Vec<Cell>,
@@ -73,6 +78,8 @@ pub(super) struct Kinds {
     pub all: IndexMap<Type, Layout>,
     /// The cells that are used as locks. No other number in memory is followed.
     pub words: IndexSet<(KindId, usize)>,
+    /// The nodes that are themselves a structure's values. Each has a [`tag_cell`].
+    pub tagged: Option<Type>,
 }
 
 impl Kinds {
@@ -83,10 +90,12 @@ impl Kinds {
     }
 
     pub fn of(&mut self, ty: Type) -> KindId {
+        let tagged = self.tagged;
         let entry = self.all.entry(ty.unqualified());
         let kind = entry.index();
         entry.or_insert_with_key(|ty| {
-            let cells = cells(*ty);
+            let mut cells = cells(*ty);
+            cells.extend(tagged.filter(|tagged| tagged.is_compatible(*ty)).map(tag_cell));
             let is_link = |cell: &usize| {
                 ty.record().is_some() && cells[*cell].ty.pointee().is_some_and(|to| to.unqualified().is_compatible(*ty))
             };

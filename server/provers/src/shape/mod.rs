@@ -3,7 +3,8 @@
 //!
 //! [`heap`] and [`meet`] are the base domain, [`step`] and [`access`] its transformer over the [`code`] that [`flatten`] makes,
 //! and [`quantify`] lifts them to all threads. [`points`] and [`specification`] add linearizability. It takes every access to be
-//! sequentially consistent, and no shared node to be freed, and gives up where it sees otherwise.
+//! sequentially consistent, and [`orders`] says whether weaker ones allow more. It takes no freed node to be used, so that
+//! none comes back as another, and gives up where it sees otherwise.
 
 mod access;
 mod code;
@@ -12,6 +13,7 @@ mod flatten;
 mod heap;
 mod layout;
 mod meet;
+mod orders;
 mod points;
 mod quantify;
 mod specification;
@@ -42,9 +44,10 @@ const MAX_PROGRAM_SIZE: usize = 2500;
 pub enum Obstacle {
     /// With every choice of linearization points, some view contradicts the specification.
     Violation,
+    /// A node may be used or compared here after it is freed.
     Frees(Option<Site>),
-    /// An atomic access is less than sequentially consistent.
-    Weak(Option<Site>),
+    /// The proof holds under sequential consistency, and this access has a weaker order.
+    Weak(Site),
     Races(Site),
     Unsupported(Option<Site>, &'static str),
     Budget,
@@ -73,7 +76,16 @@ pub fn linearizability<'db>(
     marks: Vec<Site>,
     method: Method,
 ) -> Outcome<Facts> {
+    // Code that never looks into its values is right for nodes too, and has far smaller views with plain values.
+    match linearize(db, program, Structure { node: None, ..structure }, &marks, method) {
+        Err(Obstacle::Unsupported(..)) if structure.node.is_some() => linearize(db, program, structure, &marks, method),
+        outcome => outcome,
+    }
+}
+
+fn linearize(db: &dyn Db, program: Program<'_>, structure: Structure, marks: &[Site], method: Method) -> Outcome<Facts> {
     let code = flatten::flatten(db, program, Some(structure)).ok_or(Obstacle::Budget)?;
+    let model = program.options(db).memory_model;
     let mut budget = MAX_STRUCTURE_COST;
     let writes = || (0..code.lines.len()).filter(|line| points::is_candidate(code.lines[*line].instruction));
     let marked =
@@ -88,12 +100,15 @@ pub fn linearizability<'db>(
         guesses.push(all);
     }
     let may_race: Option<&dyn Fn(Site) -> bool> =
-        if program.options(db).memory_model == MemoryModel::Sc { None } else { Some(&|_| true) };
+        if model == MemoryModel::Sc { None } else { Some(&|_| true) };
     let mut obstacle = Obstacle::Violation;
     for points in guesses {
-        let task = Task { structure: Some(structure), points: &points, method, needs_strong_orders: true, may_race };
+        let task = Task { structure: Some(structure), points: &points, method, may_race };
         match quantify::solve(db, program, &code, &task, &mut budget) {
-            Ok(facts) => return facts.fatal_race.map_or(Ok(facts), |site| Err(Obstacle::Races(site))),
+            Ok(facts) => {
+                let doubt = facts.fatal_race.map(Obstacle::Races).or(facts.orders.doubt(model).map(Obstacle::Weak));
+                return doubt.map_or(Ok(facts), Err);
+            }
             Err(Obstacle::Violation) => {}
             Err(other @ Obstacle::Unsupported(..)) => obstacle = other,
             Err(other) => return Err(other),
@@ -161,16 +176,15 @@ fn solve<'db>(db: &'db dyn Db, program: Program<'db>, method: Method) -> Result<
     let open = &ledger.race_sites().open;
     let may_race = |site| open.contains(&site);
     let task =
-        Task { structure: None, points: &[], method, needs_strong_orders: !is_sequential, may_race: Some(&may_race) };
+        Task { structure: None, points: &[], method, may_race: Some(&may_race) };
     let mut budget = MAX_PROGRAM_COST;
     let mut facts = match quantify::solve(db, program, &code, &task, &mut budget) {
-        Ok(facts) => facts,
+        Ok(facts) if is_sequential || facts.orders.weak.is_none() => facts,
         Err(Obstacle::Budget) => return Err(Bound::Steps),
-        Err(_) => return Err(Bound::Program),
+        _ => return Err(Bound::Program),
     };
     // What is in order only in every interleaving may still race, unless what makes that order is itself free of races.
-    let is_weak = |line: &code::Line| matches!(line.instruction, code::Instruction::Access(code::Place { order: Some(order), .. }, _) if order != racelens_ir::Order::SeqCst);
-    if facts.fatal_race.is_some() || (is_sequential && code.lines.iter().any(is_weak)) {
+    if facts.fatal_race.is_some() || (is_sequential && code.lines.iter().any(|line| line.instruction.is_weak())) {
         facts.racy.extend(facts.accessed.clone());
     }
     Ok((is_sequential || facts.fatal_race.is_none()).then_some(facts))

@@ -61,6 +61,8 @@ pub(super) struct Thread {
     /// There is only one first thread, and until it starts another it is alone.
     pub is_first: bool,
     pub is_alone: bool,
+    /// It has read a pointer with no acquire, and has not acquired since.
+    pub is_unsynchronised: bool,
 }
 
 /// The state as one thread sees it: its own control state and registers, and the heap.
@@ -156,7 +158,6 @@ pub(super) struct Task<'a> {
     /// The lines at which an operation takes effect.
     pub points: &'a [usize],
     pub method: Method,
-    pub needs_strong_orders: bool,
     /// Whether two sites may race for all that the earlier stages know. With none, races are not looked for.
     pub may_race: Option<&'a dyn Fn(Site) -> bool>,
 }
@@ -195,6 +196,7 @@ pub(super) fn solve(
     budget: &mut usize,
 ) -> Outcome<Facts> {
     let mut kinds = Kinds::new();
+    kinds.tagged = task.structure.and_then(|structure| structure.node);
     let target = racelens_ir::program::program_target(db, program);
     loop {
         let mut analysis = Analysis {
@@ -241,7 +243,7 @@ impl Analysis<'_> {
             let kind = self.vocabulary.kinds.of(ty);
             heap.add(self.blank(kind, Status::Shared, zeroed), None);
         }
-        self.views.add(Thread { line: self.code.entry, phase: Phase::Done, is_first: true, is_alone: true }, heap, 0);
+        self.views.add(Thread { line: self.code.entry, phase: Phase::Done, is_first: true, is_alone: true, is_unsynchronised: false }, heap, 0);
         loop {
             self.db.unwind_if_revision_cancelled();
             if let Some(index) = self.views.next()

@@ -7,7 +7,7 @@ use racelens_ir::{BinOp, fold};
 use smallvec::smallvec;
 
 use super::code::{ANCHOR, Argument, Instruction, Line};
-use super::heap::{Heap, Node, Status, Value};
+use super::heap::{Heap, Node, NodeId, Status, Value};
 use super::layout::RAW;
 use super::quantify::{Analysis, Phase, Stop, Thread, View};
 use super::{Obstacle, Outcome};
@@ -21,6 +21,16 @@ impl View {
             Argument::Register(register) => self.heap.get(register),
             Argument::Value(value) => value,
         }
+    }
+
+    pub fn is_freed(&self, node: NodeId) -> bool {
+        self.heap.nodes[node].cells.contains(&Value::Freed)
+    }
+
+    /// A freed node's address may have become another's.
+    pub fn check_comparison(&self, line: &Line, a: Value, b: Value) -> Outcome<()> {
+        let dangles = |own: Value, other: Value| other != Value::NULL && own.node().is_some_and(|node| self.is_freed(node));
+        if dangles(a, b) || dangles(b, a) { Err(Obstacle::Frees(line.site)) } else { Ok(()) }
     }
 
     /// Goes on to the next line.
@@ -124,7 +134,10 @@ impl Analysis<'_> {
         let result = match line.instruction {
             Instruction::Move(a) => view.value(a),
             Instruction::Cast(a, from, to) => self.cast(view.value(a), from, to),
-            Instruction::Binary(op, scalar, a, b) => binary(op, scalar, view.value(a), view.value(b)),
+            Instruction::Binary(op, scalar, a, b) => {
+                view.check_comparison(line, view.value(a), view.value(b))?;
+                binary(op, scalar, view.value(a), view.value(b))
+            }
             Instruction::Offset(a, bytes) => match view.value(a) {
                 Value::Pointer(node, at) => Value::Pointer(
                     node,
@@ -217,6 +230,6 @@ impl Analysis<'_> {
             }
         }
         parent.thread.is_alone = false;
-        View { thread: Thread { line, phase: Phase::Done, is_first: false, is_alone: false }, heap, empty_at: 0 }
+        View { thread: Thread { line, phase: Phase::Done, is_first: false, is_alone: false, is_unsynchronised: false }, heap, empty_at: 0 }
     }
 }

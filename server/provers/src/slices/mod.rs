@@ -80,6 +80,11 @@ pub fn slice_of<'db>(db: &'db dyn Db, program: Program<'db>, site: Site) -> Prog
     slices.by_site.get(&site).map_or(program, |plan| program.slice(db, slices.plans[*plan].clone()))
 }
 
+/// The slices that keep all the code of their executions, each with the sites that it has left open.
+pub fn open_cones<'db>(db: &'db dyn Db, program: Program<'db>) -> impl Iterator<Item = (Program<'db>, Vec<Site>)> {
+    slices(db, program).open(db, program).filter(move |(slice, _)| !slice.is_cut(db))
+}
+
 /// What the slices so far have taken of each budget.
 #[derive(Default)]
 struct Spent {

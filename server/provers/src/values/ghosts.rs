@@ -20,6 +20,8 @@ use racelens_analysis::memory::{Object, ObjectData, Origin, PointsToSet};
 
 const MAX_GHOSTS: usize = 12;
 const MAX_TICKETS: usize = 3;
+const MAX_LATCHES: usize = 4;
+const MAX_WORDS: usize = 8;
 
 /// What a ghost counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -47,9 +49,13 @@ pub(super) struct Barrier {
     pub waiters: Vec<ThreadId>,
 }
 
-/// What a fine analysis of the races keeps track of, beyond the program's own values.
+/// What a fine analysis keeps track of, beyond the program's own values. Only that of the races has more than words.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct GhostPlan {
+    /// Cells that are assumed to be locks.
+    pub words: Vec<Cell>,
+    /// Cells that steer the program, each with a lock that all its writers hold.
+    pub latches: Vec<(Cell, Lock)>,
     pub ghosts: Vec<Ghost>,
     /// The first thread's children whose starts are counted.
     pub counted: Vec<ThreadId>,
@@ -78,6 +84,13 @@ pub(super) struct Survey {
     pub blurred: IndexSet<PointsToSet>,
     /// Callbacks, whose starts can't be counted.
     pub endless: IndexSet<ThreadId>,
+    /// Cells that it seems to take as a lock, and cells that it clears as one.
+    pub taken: IndexSet<Cell>,
+    pub cleared: IndexSet<Cell>,
+    /// Words that it uses as no lock is used.
+    pub spoilt: IndexSet<Cell>,
+    /// Cells whose view it changes by a read with no lock.
+    pub drifted: IndexSet<Cell>,
 }
 
 /// What all the writes to a cell have in common.
@@ -101,6 +114,15 @@ impl Lock {
         Self { object: cell.object, offset: cell.offset.into() }
     }
 
+    /// It is not the lock that an atomic access to the cell takes for the while.
+    pub(super) fn of_word(cell: Cell) -> Self {
+        Self { object: cell.object, offset: !i64::from(cell.offset) }
+    }
+
+    pub(super) fn is_word(self) -> bool {
+        self.offset < 0
+    }
+
     pub(super) fn may_be(self, targets: &PointsToSet) -> bool {
         let is_it = |target: &racelens_analysis::memory::Target| {
             target.object == self.object
@@ -110,18 +132,27 @@ impl Lock {
     }
 }
 
+/// The cells that one thread both takes and clears.
+pub(super) fn proposed_words(surveys: &[(ThreadId, &Survey)]) -> Vec<Cell> {
+    let is_cleared = |thread, cell| surveys.iter().any(|(own, survey)| *own == thread && survey.cleared.contains(cell));
+    let taken = surveys.iter().flat_map(|(thread, survey)| survey.taken.iter().map(move |cell| (*thread, cell)));
+    let words = BTreeSet::from_iter(taken.filter(|(thread, cell)| is_cleared(*thread, *cell)).map(|(_, cell)| *cell));
+    words.into_iter().filter(|cell| cell.object.unique).take(MAX_WORDS).collect()
+}
+
 impl GhostPlan {
     pub fn new(
         all_effects: &IndexMap<ThreadId, Effects>,
         thread_tree: &ThreadTree,
         surveys: &[(ThreadId, &Survey)],
+        words: &[Cell],
     ) -> Self {
         let is_countable = |thread: &ThreadId| {
             thread.parent == Some(first_thread())
                 && thread_tree.is_tracked(*thread)
                 && surveys.iter().all(|(_, survey)| !survey.endless.contains(thread))
         };
-        let mut plan = Self::default();
+        let mut plan = Self { words: words.to_vec(), ..Self::default() };
         let mut users = BTreeMap::<SyncObject, BTreeSet<ThreadId>>::new();
         for (thread, survey) in surveys {
             for used in &survey.used {
@@ -152,12 +183,15 @@ impl GhostPlan {
                 all.trend = all.trend.join(trend);
             }
         }
-        for (cell, CellWrites { locks, threads, trend }) in writes.into_iter().filter(|(cell, _)| cell.object.unique) {
+        for (cell, CellWrites { locks, threads, trend }) in writes.into_iter().filter(|(cell, _)| cell.object.unique && !words.contains(cell)) {
             let mut orders = surveys.iter().filter_map(|(_, survey)| survey.atomics.get(&cell)).peekable();
             let is_atomic = orders.peek().is_some();
             let is_ordering = orders.all(|is_strong| *is_strong);
             let lock = locks.first().copied().or((is_atomic && is_ordering).then(|| Lock::of_cell(cell)));
             let steers = is_atomic || surveys.iter().any(|(_, survey)| survey.steering.contains(&cell));
+            if steers && plan.latches.len() < MAX_LATCHES {
+                plan.latches.extend(locks.first().map(|lock| (cell, *lock)));
+            }
             if steers && let Some(lock) = lock {
                 plan.watch(cell, lock, threads, thread_tree);
             }
@@ -196,6 +230,6 @@ impl GhostPlan {
     }
 
     pub fn has_lock(&self, lock: Lock) -> bool {
-        self.ghosts.iter().any(|ghost| ghost.lock == lock)
+        lock.is_word() || self.ghosts.iter().any(|ghost| ghost.lock == lock)
     }
 }

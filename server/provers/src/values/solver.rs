@@ -14,7 +14,7 @@ use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 use super::contract::*;
 use super::environment::{Merge, Thresholds};
-use super::ghosts::{GhostPlan, ghost_object};
+use super::ghosts::{GhostPlan, ghost_object, proposed_words};
 use super::machine::initial_values;
 use super::refine::Accesses;
 use super::scope::{Scope, scope};
@@ -53,7 +53,7 @@ struct Solver<'db> {
     program: Program<'db>,
     focus: Focus,
     precision: Precision,
-    /// The rough analysis of the races makes the plan that the fine one follows.
+    /// The rough analysis makes the plan that the fine one follows.
     plan: Arc<GhostPlan>,
     scope: &'db Scope,
     thresholds: FxHashMap<Symbol, Id<Thresholds>>,
@@ -65,28 +65,58 @@ struct Solver<'db> {
 
 pub(super) fn solve<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus) -> Values {
     let scope = scope(db, program, focus);
-    let solver = |precision| Solver {
+    let solver = |precision, plan: GhostPlan| Solver {
         db,
         program,
         focus,
         precision,
-        plan: Arc::default(),
+        plan: plan.into(),
         scope,
         thresholds: FxHashMap::default(),
         changes: FxHashMap::default(),
         paid: FxHashSet::default(),
         cost: 0,
     };
-    let mut rough = solver(Precision::Rough);
-    let mut fine = solver(Precision::Fine);
+    let mut rough = solver(Precision::Rough, GhostPlan::default());
     let first = if scope.is_whole && !scope.goals.is_empty() { rough.together() } else { None };
-    fine.plan = rough.plan.clone();
     // Whoever asks for checks will wait longer for their proofs.
     let worth = MAX_COST_TO_REFINE << u8::from(focus == Focus::Findings && program.options(db).checks_any());
-    let should_refine = first.is_some() && rough.cost <= worth && program.options(db).runs(Stage::Relational);
-    let second = if should_refine { fine.together() } else { None };
-    tracing::debug!(?focus, rough.cost, is_whole = first.is_some(), fine.cost, is_fine = second.is_some());
-    second.or(first).unwrap_or_else(|| if focus == Focus::Races { Values::default() } else { fine.alone() })
+    let should_refine = rough.cost <= worth && program.options(db).runs(Stage::Relational);
+    let fine = |plan| solver(Precision::Fine, plan).together();
+    let second = first.as_ref().filter(|_| should_refine).and_then(|first| {
+        with_words(first, fine).or_else(|| fine(first.plan.clone()))
+    });
+    tracing::debug!(?focus, rough.cost, is_whole = first.is_some(), is_fine = second.is_some());
+    match second.or(first) {
+        Some(solution) => solution.values,
+        None if focus == Focus::Races => Values::default(),
+        None => solver(Precision::Fine, GhostPlan::default()).alone(),
+    }
+}
+
+/// The fine solution in which the proposed words are locks, as far as they turn out to be.
+fn with_words(rough: &Solution, fine: impl Fn(GhostPlan) -> Option<Solution>) -> Option<Solution> {
+    let mut words = rough.proposed.clone();
+    while !words.is_empty() {
+        let solution = fine(GhostPlan { words: words.clone(), ..GhostPlan::default() })?;
+        if solution.spoilt.is_empty() {
+            // Only now is it known what the words guard, and so which ghosts there can be.
+            let has_more = solution.plan != GhostPlan { words, ..GhostPlan::default() };
+            let better = has_more.then(|| fine(solution.plan.clone())).flatten();
+            return Some(better.filter(|better| better.spoilt.is_empty()).unwrap_or(solution));
+        }
+        words.retain(|word| !solution.spoilt.contains(word));
+    }
+    None
+}
+
+/// A fixpoint, and what it suggests for the next analysis.
+struct Solution {
+    values: Values,
+    plan: GhostPlan,
+    proposed: Vec<Cell>,
+    /// If there are any, the values don't hold.
+    spoilt: Vec<Cell>,
 }
 
 /// The threads, guarded cells and lock invariants that follow from the effects so far.
@@ -135,7 +165,7 @@ impl<'db> Solver<'db> {
         None
     }
 
-    fn together(&mut self) -> Option<Values> {
+    fn together(&mut self) -> Option<Solution> {
         let mut all_effects: EffectsByThread = [(first_thread(), Effects::default())].into_iter().collect();
         let mut round = self.stabilise(&mut all_effects)?;
         // What the threads do under sound assumptions is itself a sound assumption.
@@ -148,11 +178,14 @@ impl<'db> Solver<'db> {
         }
         let surveys =
             Vec::from_iter(round.iter().filter_map(|(task, guarantee)| Some((task.thread?, &guarantee.survey))));
-        let plan = (self.focus == Focus::Races)
-            .then(|| GhostPlan::new(&all_effects, &self.overview(&all_effects).thread_tree, &surveys));
-        let values = self.conclude(&all_effects, round);
-        self.plan = plan.unwrap_or_default().into();
-        if self.focus == Focus::Races && values.accesses.is_none() { None } else { Some(values) }
+        let words = &self.plan.words;
+        let plan = match self.focus {
+            Focus::Races => GhostPlan::new(&all_effects, &self.overview(&all_effects).thread_tree, &surveys, words),
+            _ => GhostPlan { words: words.clone(), ..GhostPlan::default() },
+        };
+        let spoilt = surveys.iter().flat_map(|(_, survey)| &survey.spoilt).copied().collect();
+        let (proposed, values) = (proposed_words(&surveys), self.conclude(&all_effects, round));
+        (self.focus != Focus::Races || values.accesses.is_some()).then_some(Solution { values, plan, proposed, spoilt })
     }
 
     fn round(&mut self, all_effects: &EffectsByThread) -> Option<Round<'db>> {
@@ -463,6 +496,7 @@ impl<'db> Solver<'db> {
                     .insert(cell, all_effects.iter().filter(may_see).map(|(writer, _)| *writer).collect());
             }
             accesses.happens_before.sync_facts.add(&guarantee.sync_facts);
+            accesses.happens_before.drifted.extend(&guarantee.survey.drifted);
             for access in &guarantee.accesses {
                 accesses.by_site.entry(access.site).or_default().push((thread, access.clone()));
             }
@@ -480,7 +514,7 @@ impl<'db> Solver<'db> {
         }
         let tasks = round.into_iter().map(|(task, _)| task).collect();
         Values {
-            invariants: overview.invariants,
+            invariants: overview.invariants.into_iter().filter(|(lock, _)| !lock.is_word()).collect(),
             accesses: is_complete.then_some(Accesses { thread_tree: overview.thread_tree, ..accesses }),
             tasks,
             ..values

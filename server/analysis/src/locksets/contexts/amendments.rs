@@ -94,6 +94,7 @@ impl Amendments {
     /// Whether a lock keeps nobody out for sure. A post that could not be followed may still be its holder's.
     fn is_void(&self, lock: &HeldLock) -> bool {
         (lock.kind == LockKind::Semaphore && self.signals.iter().any(|signal| signal.may_alias(&lock.targets)))
+            || matches!(lock.kind, LockKind::Pair(_))
             || self.broken.contains(&lock.targets)
     }
 
@@ -117,6 +118,10 @@ impl Amendments {
             }
             spoilers.is_empty()
         });
+        // Where a pair's word is itself proved to be a lock, there is one lock and not two.
+        let words = Vec::from_iter(locks.iter().filter(|lock| lock.kind == LockKind::Spin).map(|lock| lock.targets.clone()));
+        let is_word = |lock: &HeldLock| words.iter().any(|word| word.may_share_object(&lock.targets));
+        locks.retain(|lock| !(matches!(lock.kind, LockKind::Pair(_)) && is_word(lock)));
         (Shared::new(locks), weak_releases)
     }
 }

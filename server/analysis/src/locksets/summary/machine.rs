@@ -4,6 +4,7 @@ use std::cell::RefCell;
 
 use petgraph::unionfind::UnionFind;
 use racelens_domains::Range;
+use racelens_domains::lockset::Released;
 use racelens_ir::*;
 use racelens_syntax::{Db, Id, Span};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -379,7 +380,17 @@ impl Machine for Summariser<'_> {
             }
             Op::Fence(_) | Op::Membar(..) => self.release_memory(&mut state),
             Op::Call { dst, callee, ref arguments } => {
+                let part = self.part_in_pair(&mut state, callee, arguments);
+                let first = outcomes.len();
+                if let Some((key, None)) = &part {
+                    state.sync().locks.release(Released { key: Some(key.clone()), weak: false });
+                }
                 self.call(state, self.points[&(block, position)], dst, callee, arguments, outcomes);
+                if let Some((key, Some(taking))) = part {
+                    for state in outcomes.split_off(first) {
+                        self.take_by_pair(state, &key, taking, dst, outcomes);
+                    }
+                }
                 return;
             }
             Op::Spawn { handle, function, argument } => {

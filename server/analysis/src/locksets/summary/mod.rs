@@ -21,6 +21,7 @@ pub mod lock_sources;
 mod locks;
 mod machine;
 pub mod ownership;
+mod pair_calls;
 mod pools;
 mod recursion;
 pub mod regions;

@@ -22,7 +22,7 @@ pub(super) fn follows_fence(before: &[Instr]) -> bool {
 }
 
 impl Summariser<'_> {
-    fn range_of(&self, state: &mut State, operand: Operand) -> Range {
+    pub(super) fn range_of(&self, state: &mut State, operand: Operand) -> Range {
         self.value(state, operand).map_or(Range::ALL, |value| state.range(&value))
     }
 

@@ -376,6 +376,8 @@ pub enum LockKind {
     Spin,
     /// The same for one bit, by its number. A clearing with none may be of any.
     Bit(Option<u16>),
+    /// One that a [pair of functions](crate::locksets::lock_pairs) takes and releases, by the first of them. It is only evidence.
+    Pair(Symbol),
     /// No lock, but it is held and released as one is.
     Mask(racelens_ir::Interrupt),
 }
@@ -410,9 +412,9 @@ impl LockName {
         matches!(self.kind, LockKind::Mask(_)) && self.address.targets().iter().any(is_it)
     }
 
-    /// Whether a user would call it a lock.
+    /// Whether a user would call it a lock, and a fix can rely on it.
     pub fn is_lock(&self) -> bool {
-        !matches!(self.kind, LockKind::Once | LockKind::Mask(_))
+        !matches!(self.kind, LockKind::Once | LockKind::Mask(_) | LockKind::Pair(_))
     }
 }
 

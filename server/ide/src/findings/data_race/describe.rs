@@ -8,12 +8,13 @@ use racelens_analysis::Site;
 use racelens_analysis::detect::evidence::{self, Reason, Suspicion};
 use racelens_analysis::detect::races::{Cause, Contended, Races, Verdict, still_racing};
 use racelens_analysis::locksets::contexts::{Activity, Idiom, Phase};
+use racelens_analysis::locksets::summary::value::LockKind;
 use racelens_analysis::locksets::summary::{AccessKind, Accessor};
 use racelens_analysis::locksets::threads::Start;
 use racelens_analysis::memory::MemoryLocation;
 use racelens_analysis::questions::Bound;
 use racelens_explore::{SeenRace, Witness};
-use racelens_ir::{Named, Symbol};
+use racelens_ir::{Named, Order, Symbol};
 use racelens_provers::ordering;
 use racelens_syntax::Span;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -21,7 +22,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::uses::{Lock, Places, Role, Use};
 use super::wording::{Topic, UsualLock, Writer, advice_on_lifetime};
 use super::{Compared, callers};
-use crate::findings::{Context, Evidence, Touch};
+use crate::findings::{Context, Evidence, Touch, weak_lock};
 use crate::{
     Certainty, Code, Depth, Finding, FindingSite, Lapse, Location, Mark, Schedule, Strength, mentions, naming,
 };
@@ -62,6 +63,7 @@ pub(super) struct Describer<'a, 'db> {
     pub places: Places<'db>,
     writer: Writer,
     blamed_callers: FxHashSet<Location>,
+    weak_locks: Vec<Symbol>,
     /// What is said at a site, by all that it depends on.
     labels: FxHashMap<(AccessKind, bool, Accessor, FixedBitSet, *const Lock), String>,
     /// For each function, the expressions whose races the source says are meant.
@@ -77,6 +79,7 @@ impl<'a, 'db> Describer<'a, 'db> {
         let Compared { activity, races, evidence } = compared;
         Self {
             seen: seen.collect(),
+            weak_locks: weak_lock::kinds(context),
             places: Places::new(context, compared, groups),
             context,
             activity,
@@ -123,7 +126,11 @@ impl<'a, 'db> Describer<'a, 'db> {
                 witnesses.push((seen.places, witness));
             }
         }
-        for (usage, _) in uses.iter_mut().zip(racing).filter(|(_, races)| !races && self.context.explored.exhaustive) {
+        let site = |access: &u32| self.activity.accesses[*access as usize].0.site;
+        let mut open = uses.iter().filter(|usage| usage.races()).flat_map(|usage| &usage.accesses);
+        let explored = self.context.explored;
+        let is_covered = explored.exhaustive || (!is_partial && open.all(|access| explored.covers(site(access))));
+        for (usage, _) in uses.iter_mut().zip(racing).filter(|(_, races)| !races && is_covered) {
             usage.verdict = usage.verdict.min(Verdict::Guarded);
         }
         witnesses
@@ -198,6 +205,16 @@ impl<'a, 'db> Describer<'a, 'db> {
             && unguarded.all(|usage| {
                 usage.witnesses.iter().all(follows_poll)
                     && usage.accesses.iter().chain(&usage.witnesses).any(follows_poll)
+            })
+    }
+
+    /// Whether all that races holds a lock whose orders are too weak. That lock has the finding.
+    fn is_under_weak_lock(&self, uses: &[Use]) -> bool {
+        let mut accesses = uses.iter().filter(|usage| usage.races()).flat_map(|usage| &usage.accesses);
+        let locks = |index: &u32| &self.activity.locksets[self.activity.accesses[*index as usize].0.locks as usize];
+        !self.weak_locks.is_empty()
+            && accesses.all(|index| {
+                locks(index).iter().any(|lock| matches!(lock.kind, LockKind::Pair(kind) if self.weak_locks.contains(&kind)))
             })
     }
 
@@ -325,7 +342,7 @@ impl<'a, 'db> Describer<'a, 'db> {
         }
         self.silence(&mut uses, case.is_partial);
         let may_be_shown = !case.suspicions.is_empty() || !case.confirmable.is_empty();
-        let is_consequence = may_be_shown && (self.is_consequence(&uses) || self.has_blamed_callers(&uses));
+        let is_consequence = may_be_shown && (self.is_consequence(&uses) || self.is_under_weak_lock(&uses) || self.has_blamed_callers(&uses));
         let reason = case.suspicions.iter().map(|suspicion| suspicion.reason).min();
         let is_suspected =
             |uses: &[Use]| !is_consequence && uses.iter().any(|usage| usage.races() && usage.role == Role::Blamed);
@@ -385,7 +402,7 @@ impl<'a, 'db> Describer<'a, 'db> {
         };
         let evidence = Evidence {
             wants_order,
-            weak_releases,
+            missing_orders: weak_releases.iter().map(|site| ((*site, false), Order::Release)).collect(),
             program: self.context.position,
             touches: uses.iter().map(touch).collect(),
             names,

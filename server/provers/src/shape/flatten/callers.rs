@@ -1,14 +1,34 @@
 //! The most general callers of a declared object.
 
-use racelens_ir::Var;
+use racelens_ir::{Type, Var};
 use racelens_ir::structures::{Handle, Structure};
 
+use super::instructions::whole;
 use super::{Flattener, Term, UNKNOWN};
 use crate::shape::code::{ANCHOR, Access, Argument, Instruction, Place};
 use crate::shape::heap::Value;
+use crate::shape::layout::tag_cell;
 use crate::shape::specification::Tag;
 
+fn tag_of(node: Argument, ty: Type) -> Place {
+    let cell = tag_cell(ty);
+    Place { base: node, offset: Some(cell.offset), size: Some(cell.size()), is_pointer: false, order: None }
+}
+
 impl Flattener<'_, '_> {
+    /// The value that a removed node stands for. Its caller may free it, or change it and insert it again.
+    fn take_back(&mut self, node: Argument, ty: Type) -> Argument {
+        let [is_node, done] = [(); 2].map(|()| self.label());
+        let value = self.register();
+        self.emit(Instruction::Move(node), Some(value));
+        self.emit(Instruction::Branch(node, is_node, done), None);
+        self.enter(is_node);
+        self.emit(Instruction::Access(tag_of(node, ty), Access::Load), Some(value));
+        self.emit(Instruction::Access(whole(node), Access::Free), None);
+        self.enter(done);
+        Argument::Register(value)
+    }
+
     pub(super) fn callers(&mut self, structure: Structure) {
         let size = Some(racelens_ir::program::program_target(self.db, self.program).pointer);
         let anchor =
@@ -32,7 +52,13 @@ impl Flattener<'_, '_> {
             this.emit(Instruction::Invoke, None);
             this.emit(Instruction::Branch(UNKNOWN, inserts, removes), None);
             this.enter(inserts);
-            let value = this.define(Instruction::Move(Argument::Value(Value::Data(Tag::Own))));
+            let mut value = this.define(Instruction::Move(Argument::Value(Value::Data(Tag::Own))));
+            if let Some(ty) = structure.node {
+                let node = this.define(Instruction::Allocate { zeroed: false, may_fail: false });
+                let node = this.define(Instruction::Retype(node, ty));
+                this.emit(Instruction::Access(tag_of(node, ty), Access::Store(value)), None);
+                value = node;
+            }
             this.call(structure.insert, &[&handle[..], &[Term::Argument(value)]].concat(), None);
             this.emit(Instruction::Inserted, None);
             this.emit(Instruction::End, None);
@@ -40,10 +66,15 @@ impl Flattener<'_, '_> {
             let first = this.code.lines.len();
             let result = this.register();
             let out = structure.flag.map(|_| this.local((structure.remove, Var(u32::MAX)), structure.value));
+            if let Some(out) = out.filter(|_| structure.node.is_some()) {
+                this.access((out, Some(0)), Some(structure.value), None, Access::Store(Argument::Value(Value::NULL)), None);
+            }
             this.call(structure.remove, &Vec::from_iter(handle.iter().copied().chain(out)), Some(result));
             let result = Argument::Register(result);
             let value = out.map(|out| this.load(out, structure.value));
-            this.emit(Instruction::Removed(value.unwrap_or(result), value.map(|_| result)), None);
+            let (value, flag) = (value.unwrap_or(result), value.map(|_| result));
+            let value = structure.node.map_or(value, |ty| this.take_back(value, ty));
+            this.emit(Instruction::Removed(value, flag), None);
             this.code.removal = first..this.code.lines.len();
         });
     }

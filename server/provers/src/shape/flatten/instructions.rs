@@ -58,7 +58,7 @@ impl Flattener<'_, '_> {
     }
 
     /// With no type, it is to bytes.
-    fn access(
+    pub(super) fn access(
         &mut self,
         (base, offset): Address,
         ty: Option<Type>,
@@ -225,14 +225,8 @@ impl Flattener<'_, '_> {
                 self.scalar_access(frame, place, Some(order), access, result);
             }
             Op::CompareSwap { ref place, expected, desired, order, on_failure, .. } => {
-                let access = Access::CompareSwap(self.value(frame, expected), self.value(frame, desired));
-                self.scalar_access(
-                    frame,
-                    place,
-                    Some(if order == Order::SeqCst { on_failure } else { order }),
-                    access,
-                    result,
-                );
+                let access = Access::CompareSwap(self.value(frame, expected), self.value(frame, desired), on_failure);
+                self.scalar_access(frame, place, Some(order), access, result);
             }
             Op::Read(ref place, Extent::Object) | Op::Fill(ref place, Extent::Object, _) => {
                 let address = self.address(frame, place);

@@ -114,6 +114,7 @@ impl Machine<'_> {
                 if is_single && !(up && down) && matches!(view, Expr::Number(_)) =>
             {
                 if up || down {
+                    self.out.survey.drifted.extend(self.records.then_some(cell));
                     state.detach(|dim| dim == Dim::Cell(cell));
                     let direction = if up { Direction::Up } else { Direction::Down };
                     state.environment.drift(Dim::Cell(cell), direction, value.number);
@@ -165,6 +166,7 @@ impl Machine<'_> {
         if self.is_stray(state, cell) {
             return;
         }
+        self.check_word(state, cell, value);
         let dim = Dim::Cell(cell);
         let new = state.value(value);
         if cell.object.shared && self.initialises.is_none() {
@@ -301,17 +303,19 @@ impl Machine<'_> {
         value
     }
 
-    pub(super) fn store(&mut self, state: &mut State, place: &Place, operand: Operand) {
-        let value = self.operand(state, operand);
-        let byte_ranges = self.byte_ranges(state, place, place.size());
-        self.note_access(state, Some(&byte_ranges), AccessKind::Write);
-        self.note_value(state, &value, &[]);
-        self.drop_dead_forms(state);
+    pub(super) fn store(&mut self, mut state: State, place: &Place, operand: Operand, outcomes: &mut Vec<State>) {
+        let value = self.operand(&mut state, operand);
+        let byte_ranges = self.byte_ranges(&mut state, place, place.size());
+        self.note_value(&state, &value, &[]);
+        self.drop_dead_forms(&mut state);
         let is_tracked = place.bits.is_none() && cells::is_tracked(place.ty);
-        self.write(state, &byte_ranges, is_tracked.then_some(&value), None);
-        if let (Operand::Var(var), Some(pointer)) = (operand, self.through(&byte_ranges, operand)) {
-            state.assign(self.register(var), &pointer);
-        }
+        self.write_word(state, (&byte_ranges, place), (None, &value), outcomes, |this, state| {
+            this.note_access(state, Some(&byte_ranges), AccessKind::Write);
+            this.write(state, &byte_ranges, is_tracked.then_some(&value), None);
+            if let (Operand::Var(var), Some(pointer)) = (operand, this.through(&byte_ranges, operand)) {
+                state.assign(this.register(var), &pointer);
+            }
+        });
     }
 
     /// Reads the old value of an atomic into its register, which keeps it as it is.
@@ -327,15 +331,24 @@ impl Machine<'_> {
         (byte_ranges, state.read(self.register(dst), bounds(place.ty.scalar())))
     }
 
-    pub(super) fn update(&mut self, state: &mut State, dst: Var, place: &Place, modify: Modify, value: Operand) {
-        let (byte_ranges, old) = self.begin_update(state, dst, place);
-        let value = self.operand(state, value);
+    pub(super) fn update(
+        &mut self,
+        mut state: State,
+        dst: Var,
+        place: &Place,
+        (modify, value): (Modify, Operand),
+        outcomes: &mut Vec<State>,
+    ) {
+        let (byte_ranges, old) = self.begin_update(&mut state, dst, place);
+        let value = self.operand(&mut state, value);
         let new = match modify {
             Modify::Exchange => value,
-            Modify::Apply(op) => self.binary(state, op, place.ty.scalar(), [&old, &value], Overflow::Wraps),
+            Modify::Apply(op) => self.binary(&mut state, op, place.ty.scalar(), [&old, &value], Overflow::Wraps),
             Modify::Nand => Interval::ALL.into(),
         };
-        self.finish_update(state, &byte_ranges, place, &old, &new);
+        self.write_word(state, (&byte_ranges, place), (Some(&old), &new), outcomes, |this, state| {
+            this.finish_update(state, &byte_ranges, place, &old, &new)
+        });
     }
 
     fn finish_update(&mut self, state: &mut State, byte_ranges: &ByteRanges, place: &Place, old: &Expr, new: &Expr) {
@@ -371,8 +384,9 @@ impl Machine<'_> {
         }
         if state.assume(&equal, true) {
             let desired = self.operand(&mut state, operands[1]);
-            self.finish_update(&mut state, &byte_ranges, place, &old, &desired);
-            outcomes.push(state);
+            self.write_word(state, (&byte_ranges, place), (Some(&old), &desired), outcomes, |this, state| {
+                this.finish_update(state, &byte_ranges, place, &old, &desired)
+            });
         }
     }
 }

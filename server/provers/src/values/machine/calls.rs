@@ -230,7 +230,10 @@ impl Machine<'_> {
             .map(|function| scope::call_summary(self.db, self.program, self.task.focus, *function))
             .collect();
         self.release_all(state, |lock| {
-            summaries.iter().any(|summary| summary.unlocks_anything || summary.locks.contains(&lock.object))
+            summaries.iter().any(|summary| match lock.is_word() {
+                true => summary.writes.contains(&lock.object),
+                false => summary.unlocks_anything || summary.locks.contains(&lock.object),
+            })
         });
         if summaries.iter().any(|summary| summary.starts) {
             state.anything_runs = true;

@@ -5,7 +5,7 @@ use racelens_ir::{BinOp, LockMode, Op, Operand, Order, SyncOp, Var};
 
 use super::Machine;
 use crate::values::ghosts::{Barrier, Counting, Ghost, SyncObject};
-use crate::values::happens_before::{ChildPeriod, GhostBounds, Progress};
+use crate::values::happens_before::{ChildPeriod, GhostBounds, Level, Progress};
 use crate::values::state::{Expr, State};
 use crate::values::{Cell, Dim, Focus, Lock, ThreadId, TicketEdge, Trend};
 
@@ -111,6 +111,18 @@ impl<'a> Machine<'a> {
             .tickets
             .iter()
             .any(|cell| state.environment.numbers.range(Dim::Ticket(*cell, TicketEdge::Before)) != Interval::ALL)
+    }
+
+    /// Keeps a path that has drawn a ticket, and still has it in a variable, apart from one that has given up.
+    pub(super) fn flag_tickets(&self, state: &mut State) {
+        for &cell in &self.task.plan.tickets {
+            let numbers = &state.environment.numbers;
+            let is_private = |dim| matches!(dim, Dim::Register(..)) || matches!(dim, Dim::Cell(own) if !own.object.shared);
+            let holds_it = |dim| numbers.bound(&difference(dim, Dim::Ticket(cell, TicketEdge::Before))).constant().is_some();
+            let has_ticket = numbers.range(Dim::Ticket(cell, TicketEdge::Before)) != Interval::ALL
+                && numbers.ranges().iter().any(|entry| is_private(entry.0) && holds_it(entry.0));
+            state.flags.push((Dim::Ticket(cell, TicketEdge::Before), Some(has_ticket.into())));
+        }
     }
 
     /// To be called before a write to a cell, with its value if no other write can come in between.
@@ -342,6 +354,11 @@ impl<'a> Machine<'a> {
             .iter()
             .map(|cell| (*cell, numbers.bound(&Linear::of(Dim::Ticket(*cell, TicketEdge::After))).constant()));
         progress.drawn = drawn.filter_map(|(cell, value)| Some((cell, value?))).collect();
+        let level = |&(cell, lock): &(Cell, Lock)| Level {
+            view: state.environment.get(Dim::Cell(cell)).raw(),
+            is_current: state.holds(lock),
+        };
+        progress.levels = self.task.plan.latches.iter().map(level).collect();
         progress.passed = state.passed.clone();
         progress.holds_since =
             state.children.iter().flat_map(|child| child.under.iter().map(|lock| (child.id, *lock))).collect();

@@ -12,6 +12,7 @@ mod places;
 mod raw_memory;
 mod sections;
 mod threads;
+mod words;
 
 use racelens_domains::numeric::{Interval, Linear};
 use racelens_ir::options::{Check, Options, Stage};
@@ -26,7 +27,7 @@ use super::flow::{Edges, RETURN};
 use super::monitors::MonitorRely;
 use super::scope::{self, Tracking};
 use super::state::{Expr, State};
-use super::{Dim, Focus, cells};
+use super::{Cell, Dim, Focus, cells};
 pub(super) use access::initial_values;
 use racelens_analysis::interpret::Paths;
 use racelens_analysis::memory::{Object, PointsToSet};
@@ -63,6 +64,8 @@ pub(super) struct Machine<'a> {
     wide: FxHashMap<PointsToSet, PointsToSet>,
     /// It works out the first value of this variable.
     initialises: Option<Object>,
+    /// The [word](words) whose write is being carried out.
+    word: Option<Cell>,
     /// The states are final.
     pub records: bool,
     pub loop_depth: usize,
@@ -102,6 +105,7 @@ impl<'a> Machine<'a> {
             monitor: None,
             tracked: FxHashMap::default(),
             initialises: None,
+            word: None,
             records: true,
             wide: FxHashMap::default(),
             loop_depth: 0,
@@ -316,13 +320,11 @@ impl<'a> Machine<'a> {
             Op::Assign(_, ref value) => self.rvalue(&mut state, value),
             Op::Load { dst, ref place, .. } => self.load(&mut state, dst, place),
             Op::Store { ref place, value, .. } => {
-                self.store(&mut state, place, value);
-                outcomes.push(state);
+                self.store(state, place, value, outcomes);
                 return;
             }
             Op::Update { dst, ref place, modify, value, .. } => {
-                self.update(&mut state, dst, place, modify, value);
-                outcomes.push(state);
+                self.update(state, dst, place, (modify, value), outcomes);
                 return;
             }
             Op::CompareSwap { dst, ref place, expected, desired, .. } => {
@@ -440,13 +442,14 @@ impl<'a> Machine<'a> {
         for &(symbol, offset) in &control.global_flags {
             let Some(object) = self.frame().facts.object(Base::Global(symbol)) else { continue };
             let Ok(offset) = u32::try_from(offset) else { continue };
-            let dim = Dim::Cell(super::Cell { object, offset });
+            let dim = Dim::Cell(Cell { object, offset });
             state.flags.push((dim, state.environment.get(dim).raw().constant()));
         }
         for dim in control.flags.iter().filter(|var| live.binary_search(var).is_ok()).map(|var| self.register(*var)) {
             let value = state.form(dim).map_or(state.environment.get(dim), |form| state.value(form));
             state.flags.push((dim, value.raw().constant()));
         }
+        self.flag_tickets(&mut state);
         if let Some(rely) = self.monitor {
             Self::flag_fields(rely, &mut state);
         }

@@ -1,0 +1,275 @@
+//! The pairs of functions that a program uses as a lock, however they are built.
+//!
+//! A pair is two small functions that some function calls one after the other, of which the first may wait and the second may end
+//! a wait. It is a lock if a [`Checker`] finds that it keeps a few callers apart in every execution. That says nothing of more
+//! callers, or of what else the program does to the lock. So such a lock is evidence, and proves nothing.
+
+mod survey;
+
+use racelens_ir::{LockMode, Op, Operand, Program, Symbol, Type, Var};
+use racelens_syntax::Db;
+use survey::{Conduct, conduct, own_conduct};
+
+use crate::memory::{self, Origin};
+use crate::{IndexMap, IndexSet};
+
+/// So many functions are tried as the one that sets a lock up.
+const MAX_SET_UPS: usize = 4;
+/// So many layers of wrappers are looked through.
+const MAX_WRAPPERS: usize = 4;
+
+/// The results with which a function has taken a lock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Success {
+    Any,
+    Zero,
+    NotZero,
+}
+
+/// One way to go through a critical section.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Passage {
+    pub acquire: Symbol,
+    pub success: Success,
+    pub mode: LockMode,
+    pub release: Symbol,
+}
+
+/// What the functions' first parameter points to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Handle {
+    /// They have no such parameter, and work on this variable.
+    Implied(Symbol),
+    /// It is at this offset in a variable, which may have an initialiser.
+    Within(Symbol, i64),
+    Zeroes,
+}
+
+/// Some threads that share one lock. Any other pointer that a thread passes is to zeroes of its own, and any number is its index.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Trial {
+    pub handle: Handle,
+    pub set_up: Option<Symbol>,
+    /// The first is exclusive, and always succeeds.
+    pub threads: Vec<Passage>,
+}
+
+/// What says whether a trial's threads keep out of one another's sections, and can all finish, if every atomic is sequentially consistent.
+/// That takes an interpreter, which a later stage has. A database with none knows no pairs.
+#[salsa::input(singleton)]
+pub struct Checker {
+    #[returns(copy)]
+    pub check: Check,
+}
+
+#[derive(Clone, Copy)]
+pub struct Check(pub for<'db> fn(&'db dyn Db, Program<'db>, &Trial) -> bool);
+
+/// What a call does to a lock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Part {
+    /// The function that takes the lock exclusively, which stands for its kind.
+    pub kind: Symbol,
+    /// With none, the lock is what the first argument points to.
+    pub variable: Option<Symbol>,
+    /// With none, it releases the lock.
+    pub takes: Option<(LockMode, Success)>,
+}
+
+/// Two functions, of which the first may take a lock and the second release it.
+type Pair = [Symbol; 2];
+
+fn parameter(db: &dyn Db, program: Program<'_>, function: Symbol, position: usize) -> Option<Type> {
+    let body = racelens_ir::body(db, program, function)?;
+    body.locals[..body.parameters].get(position).map(|parameter| parameter.ty)
+}
+
+/// What a function's first parameter points to.
+#[salsa::tracked(returns(copy))]
+fn object_type<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Type> {
+    parameter(db, program, function, 0)?.pointee().map(Type::unqualified)
+}
+
+/// The pairs that a function calls.
+#[salsa::tracked]
+fn called_pairs<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec<Pair> {
+    let callees = IndexSet::from_iter(own_conduct(db, program, function).1.iter().map(|call| call.0));
+    let has = |callee: Symbol, does: fn(&Conduct) -> bool| conduct(db, program, callee).is_some_and(does);
+    let mut pairs = Vec::new();
+    for (position, &acquire) in callees.iter().enumerate().filter(|(_, callee)| has(**callee, |own| own.watches && own.signals)) {
+        let fits = |release: &&Symbol| {
+            has(**release, |own| own.signals) && object_type(db, program, **release) == object_type(db, program, acquire)
+        };
+        pairs.extend(callees.iter().skip(position + 1).filter(fits).map(|release| [acquire, *release]));
+    }
+    pairs
+}
+
+struct Finder<'db> {
+    db: &'db dyn Db,
+    program: Program<'db>,
+    check: Check,
+    functions: &'db [Symbol],
+    passed: Vec<Trial>,
+}
+
+impl Finder<'_> {
+    /// The one function that another leaves all its synchronising to.
+    fn wrapped(&self, function: Symbol) -> Option<Symbol> {
+        let (own, calls) = own_conduct(self.db, self.program, function);
+        let synchronises = |own: &Conduct| own.watches || own.signals;
+        let mut inner = calls.iter().filter(|call| conduct(self.db, self.program, call.0).is_some_and(synchronises));
+        inner.next().filter(|_| !synchronises(own) && inner.next().is_none()).map(|call| call.0)
+    }
+
+    /// A pair and those that it wraps, the innermost first.
+    fn layers(&self, pair: Pair) -> Vec<Pair> {
+        let inner = |[acquire, release]: &Pair| Some([self.wrapped(*acquire)?, self.wrapped(*release)?]);
+        let mut layers = Vec::from_iter(std::iter::successors(Some(pair), inner).take(MAX_WRAPPERS));
+        layers.retain(|pair| pair[0] != pair[1] && self.object_type(pair[0]) == self.object_type(pair[1]));
+        layers.reverse();
+        layers
+    }
+
+    fn object_type(&self, function: Symbol) -> Option<Type> {
+        object_type(self.db, self.program, function)
+    }
+
+    fn names(&self, function: Symbol, variable: Symbol) -> bool {
+        conduct(self.db, self.program, function).is_some_and(|own| own.variables.contains(&variable))
+    }
+
+    fn waits(&self, function: Symbol) -> bool {
+        conduct(self.db, self.program, function).is_some_and(|own| own.waits)
+    }
+
+    fn handle(&self, [acquire, release]: Pair) -> Option<Handle> {
+        if self.object_type(acquire).is_none() {
+            let mut variables = conduct(self.db, self.program, release)?.variables.iter().copied();
+            return variables.find(|variable| self.names(acquire, *variable)).map(Handle::Implied);
+        }
+        let targets = memory::facts(self.db, self.program, acquire).of_operand(Operand::Var(Var(0)));
+        let within = targets.iter().find_map(|target| match target.object.origin {
+            Origin::Global(variable) => Some(Handle::Within(variable, target.position.offsets().base())),
+            _ => None,
+        });
+        within.or(Some(Handle::Zeroes))
+    }
+
+    /// Whether a function works on a lock of the same kind as another does.
+    fn shares_lock(&self, function: Symbol, other: Symbol, handle: Handle) -> bool {
+        self.object_type(function) == self.object_type(other)
+            && !matches!(handle, Handle::Implied(variable) if !self.names(function, variable))
+    }
+
+    fn set_ups(&self, pair: Pair, handle: Handle) -> impl Iterator<Item = Symbol> {
+        let may_set_up = move |function: &Symbol| {
+            !pair.contains(function)
+                && self.shares_lock(*function, pair[0], handle)
+                && conduct(self.db, self.program, *function).is_some_and(|own| own.stores && !own.waits)
+                && !own_conduct(self.db, self.program, *function).1.iter().any(|call| pair.contains(&call.0))
+                && racelens_ir::body(self.db, self.program, *function)
+                    .is_some_and(|body| !body.synthetic && !body.instrs().any(|instr| matches!(instr.op, Op::Spawn { .. })))
+        };
+        self.functions.iter().copied().filter(may_set_up).take(MAX_SET_UPS)
+    }
+
+    fn has_passed(&self, [acquire, release]: Pair) -> bool {
+        self.passed.iter().flat_map(|trial| &trial.threads).any(|own| (own.acquire, own.release) == (acquire, release))
+    }
+
+    /// A trial in which a pair is an exclusive lock. One that is told its caller's number may be for two callers only.
+    fn exclusive(&self, pair @ [acquire, release]: Pair) -> Option<Trial> {
+        let handle = self.handle(pair).filter(|_| self.waits(acquire))?;
+        let passage = Passage { acquire, success: Success::Any, mode: LockMode::Exclusive, release };
+        let is_numbered = (0..2).any(|at| parameter(self.db, self.program, acquire, at).is_some_and(Type::is_integer));
+        let counts = if is_numbered { &[3, 2][..] } else { &[3] };
+        let set_ups = [None].into_iter().chain(self.set_ups(pair, handle).map(Some));
+        let mut trials =
+            set_ups.flat_map(|set_up| counts.iter().map(move |count| Trial { handle, set_up, threads: vec![passage; *count] }));
+        trials.find(|trial| (self.check.0)(self.db, self.program, trial))
+    }
+
+    /// A trial in which a pair is another way through a known lock: for reading, or with a way to fail.
+    fn alternative(&self, [acquire, release]: Pair, known: &Trial) -> Option<Trial> {
+        let writer = known.threads[0];
+        if acquire == writer.acquire || !self.shares_lock(acquire, writer.acquire, known.handle) {
+            return None;
+        }
+        let successes = if self.waits(acquire) { &[Success::Any, Success::NotZero, Success::Zero][..] } else { &[Success::NotZero, Success::Zero] };
+        let ways = [LockMode::Exclusive, LockMode::Shared].into_iter().flat_map(|mode| {
+            successes.iter().map(move |success| Passage { acquire, success: *success, mode, release })
+        });
+        let mut trials = ways.map(|way| {
+            let mut trial = known.clone();
+            trial.threads[1..].fill(way);
+            trial
+        });
+        trials.find(|trial| (self.check.0)(self.db, self.program, trial))
+    }
+
+    fn add(&mut self, pair: Pair, find: impl Fn(&Self, Pair) -> Option<Trial>) {
+        let layers = self.layers(pair);
+        if !layers.iter().any(|pair| self.has_passed(*pair)) {
+            let found = layers.into_iter().find_map(|pair| find(self, pair));
+            self.passed.extend(found);
+        }
+    }
+}
+
+/// The trials that the program's pairs have passed.
+#[salsa::tracked]
+pub fn trials<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Trial> {
+    let Some(checker) = Checker::try_get(db).filter(|_| !program.is_slice(db)) else { return Vec::new() };
+    let functions = Vec::from_iter(memory::solution(db, program).reachable.iter().copied());
+    let pairs = IndexSet::from_iter(functions.iter().flat_map(|function| called_pairs(db, program, *function)).copied());
+    let mut finder = Finder { db, program, check: checker.check(db), functions: &functions, passed: Vec::new() };
+    for pair in &pairs {
+        finder.add(*pair, Finder::exclusive);
+    }
+    let exclusive = finder.passed.clone();
+    for pair in &pairs {
+        finder.add(*pair, |finder, pair| exclusive.iter().find_map(|known| finder.alternative(pair, known)));
+    }
+    finder.passed
+}
+
+#[salsa::tracked]
+fn parts<'db>(db: &'db dyn Db, program: Program<'db>) -> IndexMap<Symbol, Part> {
+    let mut parts = IndexMap::<Symbol, Part>::default();
+    for trial in trials(db, program) {
+        // Two ways to take a lock have one way to release it.
+        let first = trial.threads[0];
+        let kind = parts.get(&first.release).or(parts.get(&first.acquire)).map_or(first.acquire, |part| part.kind);
+        let variable = if let Handle::Implied(variable) = trial.handle { Some(variable) } else { None };
+        for passage in &trial.threads {
+            parts.entry(passage.acquire).or_insert(Part { kind, variable, takes: Some((passage.mode, passage.success)) });
+            parts.entry(passage.release).or_insert(Part { kind, variable, takes: None });
+        }
+    }
+    parts
+}
+
+#[salsa::tracked(returns(copy))]
+pub(crate) fn has_pairs<'db>(db: &'db dyn Db, program: Program<'db>) -> bool {
+    !parts(db, program).is_empty()
+}
+
+#[salsa::tracked(returns(copy))]
+pub(crate) fn part<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Part> {
+    parts(db, program).get(&function).copied()
+}
+
+/// Whether a function releases a lock that is held for reading.
+#[salsa::tracked(returns(copy))]
+pub(crate) fn ends_reading<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> bool {
+    let mut passages = trials(db, program).iter().flat_map(|trial| &trial.threads);
+    passages.any(|passage| passage.mode == LockMode::Shared && passage.release == function)
+}
+
+impl Trial {
+    /// What its lock has as its [`LockKind::Pair`](super::summary::value::LockKind::Pair).
+    pub fn kind(&self, db: &dyn Db, program: Program<'_>) -> Option<Symbol> {
+        Some(part(db, program, self.threads[0].acquire)?.kind)
+    }
+}
