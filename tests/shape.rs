@@ -105,16 +105,24 @@ fn a_stack_that_frees_its_nodes_has_a_gap_and_its_aba_fault_is_found() {
 
 #[test]
 fn a_node_may_be_freed_once_no_thread_will_use_it() {
-    assert_eq!(verdict(&check(&changed("two-lock-queue", "  head = first;", "  free(head);\n  head = first;"), &[])), "proved");
+    assert_eq!(
+        verdict(&check(&changed("two-lock-queue", "  head = first;", "  free(head);\n  head = first;"), &[])),
+        "proved"
+    );
 }
 
 #[test]
 fn each_order_of_a_stack_is_needed_under_c11_and_none_under_sc() {
     let text = example("treiber-release-acquire");
-    let needed = [("n, memory_order_release", "n, memory_order_relaxed"), ("top, memory_order_acquire", "top, memory_order_relaxed"), ("memory_order_acquire)) {}", "memory_order_relaxed)) {}")];
+    let needed = [
+        ("n, memory_order_release", "n, memory_order_relaxed"),
+        ("top, memory_order_acquire", "top, memory_order_relaxed"),
+        ("memory_order_acquire)) {}", "memory_order_relaxed)) {}"),
+    ];
     needed.par_iter().for_each(|(old, new)| {
         assert!(text.contains(old), "{old}");
-        let verdicts = ["c11", "sc"].map(|model| check(&text.replace(old, new), &["--without", "explore", "--memory-model", model]));
+        let verdicts = ["c11", "sc"]
+            .map(|model| check(&text.replace(old, new), &["--without", "explore", "--memory-model", model]));
         assert_eq!(verdicts.each_ref().map(verdict), ["unproved", "proved"], "{new}");
     });
 }

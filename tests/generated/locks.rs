@@ -66,7 +66,7 @@ static _Atomic(struct node *) tail;
 static _Thread_local struct node *own;
 static void take(int id) {
   if (!(own = calloc(1, sizeof *own))) abort();
-  atomic_init(&own->next, NULL);
+  __builtin_memset(own, 0, sizeof *own);
   STORE(&own->waits, 1);
   struct node *before = atomic_exchange_explicit(&tail, own, memory_order_acq_rel);
   if (!before) return;
@@ -157,7 +157,11 @@ const WEAKER: [(&str, &str); 5] = [
 
 /// With no number of threads, `main` starts them without end.
 fn program(code: &str, threads: Option<usize>) -> String {
-    let read = if code.contains("take_shared") { "if (id == 1) { take_shared(id); id = guarded; give_shared(id); return 0; }" } else { "" };
+    let read = if code.contains("take_shared") {
+        "if (id == 1) { take_shared(id); id = guarded; give_shared(id); return 0; }"
+    } else {
+        ""
+    };
     let test = threads.map_or(String::new(), |count| format!("id < {count}"));
     format!(
         "{PRELUDE}{code}
@@ -206,7 +210,8 @@ fn each_lock_is_proved_for_a_few_threads_and_is_evidence_for_more() {
 #[test]
 fn an_access_that_leaves_out_a_lock_is_shown_with_its_rule() {
     LOCKS.par_iter().filter(|lock| lock.most_threads.is_none()).for_each(|lock| {
-        let text = program(lock.code, None).replace("  return 0;\n}\nint main", "  return (void *)(long)guarded;\n}\nint main");
+        let text = program(lock.code, None)
+            .replace("  return 0;\n}\nint main", "  return (void *)(long)guarded;\n}\nint main");
         let report = Folder::new(&[("main.c", &text)]).check(&[]);
         let race = findings(&report, "data-race").into_iter().find(|race| race["subject"] == "guarded").unwrap();
         assert!(race["message"].as_str().unwrap().contains("is read here without"), "{}: {race}", lock.name);
@@ -216,7 +221,8 @@ fn an_access_that_leaves_out_a_lock_is_shown_with_its_rule() {
 #[test]
 fn no_lock_with_a_weakened_order_is_proved_and_each_gets_one_finding_with_a_fix() {
     let weakened = |lock: &'static Lock| {
-        let places = WEAKER.iter().flat_map(|(old, new)| lock.code.match_indices(old).map(move |(at, old)| (at, old, new)));
+        let places =
+            WEAKER.iter().flat_map(|(old, new)| lock.code.match_indices(old).map(move |(at, old)| (at, old, new)));
         places.map(move |(at, old, new)| (lock, format!("{}{new}{}", &lock.code[..at], &lock.code[at + old.len()..])))
     };
     let problem = |(lock, code): &(&Lock, String)| {

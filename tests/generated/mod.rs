@@ -237,8 +237,7 @@ fn a_search_that_covers_everything_sees_all_that_random_runs_do() {
     let (seeds, covered) = (seeds(60), AtomicUsize::new(0));
     check_all(seeds.clone(), |text, seed| {
         analyse(text, if seed % 4 < 2 { MemoryModel::Sc } else { MemoryModel::C11 }, |db, program| {
-            let search =
-                |method| explore(db, program, &Plan { method, ..short_plan(db, program, 100_000) }, None);
+            let search = |method| explore(db, program, &Plan { method, ..short_plan(db, program, 100_000) }, None);
             let systematic = Some(search(Method::Systematic)).filter(|explored| explored.exhaustive)?;
             covered.fetch_add(1, Ordering::Relaxed);
             let missed = search(Method::Hunts).faults.into_keys().find(|fault| !systematic.faults.contains_key(fault));
@@ -257,7 +256,9 @@ fn the_search_by_states_sees_all_that_the_other_searches_do() {
         // It trusts the static stages on which accesses may race, so the fewer of those the more it has to do.
         let stages = [Stage::Values, Stage::Ordering, Stage::Coarsen, Stage::Shape];
         analyse_without(text, if seed % 4 < 2 { MemoryModel::Sc } else { MemoryModel::C11 }, &stages, |db, program| {
-            let search = |method| explore(db, program, &Plan { method, state_steps: 600_000, ..short_plan(db, program, 60_000) }, None);
+            let search = |method| {
+                explore(db, program, &Plan { method, state_steps: 600_000, ..short_plan(db, program, 60_000) }, None)
+            };
             let states = Some(search(Method::States)).filter(|explored| explored.exhaustive)?;
             covered.fetch_add(1, Ordering::Relaxed);
             let others = [Method::Hunts, Method::Systematic].into_iter().flat_map(|method| search(method).faults);

@@ -96,12 +96,15 @@ fn weak_runs_have_every_outcome_that_a_reordered_run_has() {
     check_each(seeds.clone(), program, |text, seed| {
         let model = [MemoryModel::C11, MemoryModel::Tso, MemoryModel::Pso, MemoryModel::Rmo][seed as usize % 4];
         analyse_without(text, model, &[Stage::Values, Stage::Ordering, Stage::Coarsen], |db, program| {
-            let search = |method| explore(db, program, &Plan { method, state_steps: 400_000, ..short_plan(db, program, 40_000) }, None);
+            let search = |method| {
+                explore(db, program, &Plan { method, state_steps: 400_000, ..short_plan(db, program, 40_000) }, None)
+            };
             let states = Some(search(Method::States)).filter(|explored| explored.exhaustive)?;
             covered.fetch_add(1, Ordering::Relaxed);
             let hunts = search(Method::Hunts).faults;
             let mut shown = hunts.iter().filter_map(|(fault, witness)| Some((fault, witness.as_ref()?)));
-            reordered.fetch_add(shown.clone().filter(|(_, witness)| witness.reorderings > 0).count(), Ordering::Relaxed);
+            reordered
+                .fetch_add(shown.clone().filter(|(_, witness)| witness.reorderings > 0).count(), Ordering::Relaxed);
             let missed = shown.find(|(fault, _)| !states.faults.contains_key(fault));
             missed.map(|(fault, _)| format!("missed {} under {model:?}", describe(db, program, fault)))
         })

@@ -55,9 +55,20 @@ pub(crate) struct Input {
 #[derive(Clone, Debug)]
 pub(crate) enum Term {
     Input(Input),
-    Binary { op: BinOp, scalar: Scalar, operands: [Value; 2], depth: u8 },
-    Cast { value: Value, to: Scalar, depth: u8 },
+    Binary {
+        op: BinOp,
+        scalar: Scalar,
+        operands: [Value; 2],
+        depth: u8,
+    },
+    Cast {
+        value: Value,
+        to: Scalar,
+        depth: u8,
+    },
     Settled(Value),
+    /// An input that has been found equal to the one with this index.
+    Same(u32),
 }
 
 impl Input {

@@ -133,8 +133,10 @@ impl Structure {
                 ));
             }
         };
-        let pointees = init.map(|init| (parameters(init.1).first().map(|first| first.pointee()), init.1.result.pointee()));
-        let is_object = |pointee: Type| object.is_some_and(|object| object.unqualified().is_compatible(pointee.unqualified()));
+        let pointees =
+            init.map(|init| (parameters(init.1).first().map(|first| first.pointee()), init.1.result.pointee()));
+        let is_object =
+            |pointee: Type| object.is_some_and(|object| object.unqualified().is_compatible(pointee.unqualified()));
         let handle = match (object, pointees) {
             (None, _) => Handle::None,
             (Some(_), Some((first, Some(_)))) if !first.flatten().is_some_and(is_object) => Handle::FromInit,
@@ -148,6 +150,15 @@ impl Structure {
             fields.any(|field| field.ty.pointee().is_some_and(|to| to.unqualified().is_compatible(*node)))
         };
         let node = value.pointee().map(|node| file_scope::complete(db, unit, node).unqualified()).filter(has_link);
-        Ok(Self { discipline, insert, remove, init: init.map(|init| init.0), handle, value: value.unqualified(), flag, node })
+        Ok(Self {
+            discipline,
+            insert,
+            remove,
+            init: init.map(|init| init.0),
+            handle,
+            value: value.unqualified(),
+            flag,
+            node,
+        })
     }
 }

@@ -59,7 +59,9 @@ impl Machine<'_, '_> {
         let object = Object { role, ..Object::new(Owner::Global(symbol), Some(variable.ty), size, background) };
         let address = self.memory.add(object).ok_or(Stop::Stuck)?;
         self.steps += 8;
-        Ok(*Rc::make_mut(&mut self.statics).entry(if variable.thread_local { own } else { (symbol, None) }).or_insert(address))
+        Ok(*Rc::make_mut(&mut self.statics)
+            .entry(if variable.thread_local { own } else { (symbol, None) })
+            .or_insert(address))
     }
 
     pub(super) fn local_address(&mut self, var: Var) -> Outcome<i128> {
@@ -312,7 +314,8 @@ impl Machine<'_, '_> {
     }
 
     pub(super) fn update(&mut self, place: &Place, modify: Modify, value: Operand, order: Order) -> Outcome<Value> {
-        let (value, touch) = (self.value(value)?, self.begin_scalar(place, Usage::Update, Some(order))?.ok_or(Stop::Stuck)?);
+        let (value, touch) =
+            (self.value(value)?, self.begin_scalar(place, Usage::Update, Some(order))?.ok_or(Stop::Stuck)?);
         let ((old, source), own) = (self.old_value(touch, place, order)?, place.ty.scalar());
         // Atomic arithmetic wraps, even where it is signed.
         let scalar = match (own, modify) {

@@ -53,6 +53,7 @@ impl Machine<'_, '_> {
         let Value::Lazy(index) = value else { return value };
         match self.terms[index as usize] {
             Term::Settled(value) => value,
+            Term::Same(other) => self.known(Value::Lazy(other)),
             Term::Input(Input { least, most, .. }) if least == most => Value::Int(least),
             _ => value,
         }
@@ -109,7 +110,8 @@ impl Machine<'_, '_> {
             let [own, other] = [a, b].map(|number| self.memory.pointer(number).map(|pointer| pointer.object));
             // No object lies in the first page.
             let is_ordered = own == other || (0..4096).contains(&a.min(b));
-            let keeps_meaning = if op == BinOp::Sub { other.is_none_or(|_| own == other) } else { op.compares() && is_ordered };
+            let keeps_meaning =
+                if op == BinOp::Sub { other.is_none_or(|_| own == other) } else { op.compares() && is_ordered };
             self.incomplete |= own.or(other).is_some() && !keeps_meaning;
         }
         let exact = match op {
@@ -145,6 +147,13 @@ impl Machine<'_, '_> {
             Term::Binary { op: inner, operands: [a, b], .. } if inner.compares() => {
                 let outcome = match (self.known(a), self.known(b)) {
                     (Value::Int(a), b) => self.holds(inner.mirrored(), b, a)?,
+                    (Value::Lazy(a), Value::Lazy(b)) if a == b => matches!(inner, BinOp::Eq | BinOp::Le | BinOp::Ge),
+                    (Value::Lazy(a), Value::Lazy(b))
+                        if matches!(inner, BinOp::Eq | BinOp::Ne)
+                            && let Some(equal) = self.are_equal([a, b])? =>
+                    {
+                        equal == (inner == BinOp::Eq)
+                    }
                     (a, b) => match self.settle(b, &[])? {
                         Value::Int(b) => self.holds(inner, a, b)?,
                         _ => self.truth(Value::Opaque)?,
@@ -163,6 +172,28 @@ impl Machine<'_, '_> {
         }
         let settled = self.settle(value, &[constant, constant.saturating_add(1), constant.saturating_sub(1)])?;
         self.holds(op, settled, constant)
+    }
+
+    /// Makes two inputs one, or takes them to differ. That they differ is not kept, so what follows may not be real. It is only for
+    /// covering everything: a search for a real run picks values instead.
+    fn are_equal(&mut self, [a, b]: [u32; 2]) -> Outcome<Option<bool>> {
+        let (Term::Input(own), Term::Input(other)) = (&self.terms[a as usize], &self.terms[b as usize]) else {
+            return Ok(None);
+        };
+        let is_wide = |input: &Input| input.usual.is_none() && !input.candidates(&[]).1;
+        if !(self.chooser.doubts && is_wide(own) && is_wide(other)) {
+            return Ok(None);
+        }
+        let bounds = [(BinOp::Ge, other.least), (BinOp::Le, other.most)];
+        let mut limits = bounds.into_iter().chain(other.excluded.iter().map(|value| (BinOp::Ne, *value)));
+        let Some(both) = limits.try_fold(own.clone(), |input, (op, limit)| input.restricted(op, limit)) else {
+            return Ok(Some(false));
+        };
+        let equal = self.choose(0, 2, 0)? == 0;
+        if equal {
+            (self.terms[a as usize], self.terms[b as usize]) = (Term::Input(both), Term::Same(a));
+        }
+        Ok(Some(equal))
     }
 
     fn is_narrower(&self, term: u32, bits: u8) -> bool {
@@ -228,6 +259,7 @@ impl Machine<'_, '_> {
                 self.cast(value, to)?
             }
             Term::Settled(value) => value,
+            Term::Same(other) => self.settle(Value::Lazy(other), hints)?,
         };
         self.terms[index as usize] = Term::Settled(settled);
         Ok(settled)

@@ -55,9 +55,12 @@ impl Machine<'_, '_> {
             handle.push(Value::Int(self.blank(Owner::Other, ty)?));
         }
         if let Some(init) = structure.init {
-            let parameters = racelens_ir::body(self.code.db, self.code.program, init).map(|body| &body.locals[..body.parameters])?;
-            let other = |parameter: &Local| if parameter.ty.is_integer() { Value::Int(CAPACITY) } else { Value::Opaque };
-            let arguments = Vec::from_iter(handle.iter().copied().chain(parameters.iter().skip(handle.len()).map(other)));
+            let parameters =
+                racelens_ir::body(self.code.db, self.code.program, init).map(|body| &body.locals[..body.parameters])?;
+            let other =
+                |parameter: &Local| if parameter.ty.is_integer() { Value::Int(CAPACITY) } else { Value::Opaque };
+            let arguments =
+                Vec::from_iter(handle.iter().copied().chain(parameters.iter().skip(handle.len()).map(other)));
             let thread = self.begin(init, &arguments)?;
             while self.is_enabled(thread) && self.steps < most_steps {
                 self.advance(thread);

@@ -161,6 +161,7 @@ impl Fingerprinter {
                 self.value(machine, value);
             }
             Term::Settled(value) => self.value(machine, value),
+            Term::Same(other) => self.value(machine, Value::Lazy(other)),
         }
     }
 
@@ -371,9 +372,11 @@ impl Machine<'_, '_> {
         let of_threads = self.threads.iter().flat_map(|thread| [&thread.clock, &thread.fenced, &thread.unfenced]);
         let of_locks = self.syncs.values().flat_map(|object| [&object.released, &object.read]);
         let messages = self.stores.locations.values().flat_map(|location| &location.messages);
-        let clocks = of_threads.chain(of_locks).chain(messages.map(|own| &own.released)).chain(horizons.iter().flatten());
+        let clocks =
+            of_threads.chain(of_locks).chain(messages.map(|own| &own.released)).chain(horizons.iter().flatten());
         hazards.dedup_by(|later, earlier| {
-            kind(later) == kind(earlier) && clocks.clone().all(|clock| standing(later, clock) == standing(earlier, clock))
+            kind(later) == kind(earlier)
+                && clocks.clone().all(|clock| standing(later, clock) == standing(earlier, clock))
         });
         self.stores.hazards.clone_from(&hazards);
         hazards
@@ -392,7 +395,9 @@ impl Machine<'_, '_> {
                 };
                 let knows = |position: usize| past.knows(&messages[position].released, Some(at));
                 let is_inner = repeats(position - 1) && repeats(position + 1);
-                let is_alike = || (messages[position].is_update || repeats(position + 1)) && knows(position - 1) == knows(position);
+                let is_alike = || {
+                    (messages[position].is_update || repeats(position + 1)) && knows(position - 1) == knows(position)
+                };
                 if repeats(position) && (is_inner || is_alike()) {
                     Rc::make_mut(&mut location).merge(position);
                 }

@@ -99,7 +99,9 @@ impl Hazard {
 impl Machine<'_, '_> {
     fn origin(&self, thread: usize) -> Origin {
         let frames = self.threads[thread].frames.iter();
-        frames.fold(thread as u64, |hash, frame| FxBuildHasher.hash_one((hash, frame.function, frame.block, frame.position)))
+        frames.fold(thread as u64, |hash, frame| {
+            FxBuildHasher.hash_one((hash, frame.function, frame.block, frame.position))
+        })
     }
 
     /// It replaces the thread's hazard of the same kind, if no store has overtaken that.
@@ -131,7 +133,8 @@ impl Machine<'_, '_> {
 
     /// `released` is what the store hands on.
     pub(super) fn note_store(&mut self, place: Pointer, value: Value, released: &Clock) {
-        let store = Store { owner: self.memory.objects[place.object].owner, offset: place.offset, value: self.foreseen(value) };
+        let store =
+            Store { owner: self.memory.objects[place.object].owner, offset: place.offset, value: self.foreseen(value) };
         let (now, clock) = (self.now(), &self.threads[self.current].clock);
         for hazard in &mut self.stores.hazards {
             let is_own = hazard.thread == self.current;

@@ -349,7 +349,6 @@ impl<'a, 'db> Machine<'a, 'db> {
         })
     }
 
-    pub fn debug_where(&self) -> String { let t=&self.threads[self.current]; format!("{:?} {:?} {:?}", t.status, Vec::from_iter(t.frames.iter().map(|f| (self.code.functions[f.function].symbol.name().as_str(), f.block.0, f.position))), self.stores.locations.values().map(|l| l.messages.len()).max()) }
     pub fn is_enabled(&self, thread: usize) -> bool {
         let thread = &self.threads[thread];
         thread.status == Status::Ready && thread.intent.need.is_met(self.offers(&thread.intent))

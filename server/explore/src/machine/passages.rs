@@ -6,10 +6,10 @@ use racelens_ir::{LockMode, Symbol};
 use racelens_syntax::Span;
 
 use super::{Machine, Outcome, Receiver, Status, Stop};
+use crate::Owner;
 use crate::inputs::Value;
 use crate::memory::{Content, Object, Pointer};
 use crate::shadow::Record;
-use crate::Owner;
 
 const SET_UP_STEPS: u64 = 20_000;
 
@@ -95,11 +95,13 @@ impl Machine<'_, '_> {
         rounds.is_releasing = has_lock;
         self.thread().rounds = Some(rounds);
         if rounds.left == 0 {
-            self.findings.has_finished |= self.threads.iter().all(|thread| thread.rounds.is_none_or(|own| own.left == 0));
+            self.findings.has_finished |=
+                self.threads.iter().all(|thread| thread.rounds.is_none_or(|own| own.left == 0));
             return self.end_thread(Value::Int(0));
         }
         let next = if has_lock { passage.release } else { passage.acquire };
-        let (arguments, function) = (self.arguments_for(next, lock, own, number)?, self.code.find(next).ok_or(Stop::Stuck)?);
+        let (arguments, function) =
+            (self.arguments_for(next, lock, own, number)?, self.code.find(next).ok_or(Stop::Stuck)?);
         self.pop()?;
         self.had_effect();
         self.enter(function, &arguments, Receiver::Register(None))
@@ -109,9 +111,19 @@ impl Machine<'_, '_> {
         let Value::Int(address) = guarded else { return Err(Stop::Stuck) };
         let Pointer { object, .. } = self.resolve(address, 1)?;
         let (thread, site) = (self.current, Site { function: passage.acquire, span: Span::default() });
-        let (clock, writes, mut racing) = (&self.threads[thread].clock, passage.mode == LockMode::Exclusive, Vec::new());
-        let record =
-            Record { start: 0, end: 1, site, thread, time: clock.get(thread), writes, atomic: false, sure: true, event: 0 };
+        let (clock, writes, mut racing) =
+            (&self.threads[thread].clock, passage.mode == LockMode::Exclusive, Vec::new());
+        let record = Record {
+            start: 0,
+            end: 1,
+            site,
+            thread,
+            time: clock.get(thread),
+            writes,
+            atomic: false,
+            sure: true,
+            event: 0,
+        };
         self.memory.objects[object].shadow.add(record, clock, &mut racing);
         if !racing.is_empty() && !self.is_put_off() {
             self.findings.racy.insert(site);

@@ -85,6 +85,9 @@ impl Probe for Machine<'_, '_> {
     }
 
     fn has_company(&self) -> bool {
-        self.threads.iter().skip(1).any(|thread| !thread.is_claimed || !matches!(thread.status, super::Status::Ended(_)))
+        self.threads
+            .iter()
+            .skip(1)
+            .any(|thread| !thread.is_claimed || !matches!(thread.status, super::Status::Ended(_)))
     }
 }

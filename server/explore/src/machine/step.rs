@@ -24,8 +24,12 @@ impl Machine<'_, '_> {
         let value = match instr.op {
             Op::Assign(dst, ref value) => self.rvalue(value, dst)?,
             Op::Load { ref place, order, .. } => self.load(place, order.map(|order| self.order(order, false)))?,
-            Op::Store { ref place, value, order } => self.store(place, value, order.map(|order| self.order(order, false)))?,
-            Op::Update { ref place, modify, value, order, .. } => self.update(place, modify, value, self.order(order, false))?,
+            Op::Store { ref place, value, order } => {
+                self.store(place, value, order.map(|order| self.order(order, false)))?
+            }
+            Op::Update { ref place, modify, value, order, .. } => {
+                self.update(place, modify, value, self.order(order, false))?
+            }
             Op::CompareSwap { ref place, expected, desired, order, on_failure, .. } => {
                 self.compare_swap(place, [expected, desired], [self.order(order, false), self.order(on_failure, true)])?
             }
@@ -65,7 +69,9 @@ impl Machine<'_, '_> {
         match self.setup.orders {
             Orders::Written => written,
             Orders::Strongest => Order::SeqCst,
-            Orders::Raised(raises) => self.site().and_then(|site| raises.get(&(site, on_failure))).map_or(written, |own| *own),
+            Orders::Raised(raises) => {
+                self.site().and_then(|site| raises.get(&(site, on_failure))).map_or(written, |own| *own)
+            }
         }
     }
 

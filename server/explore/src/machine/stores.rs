@@ -48,7 +48,15 @@ pub(super) struct Stores {
 
 impl Message {
     pub fn new(value: Value, released: Clock) -> Self {
-        Self { value, released, seen: Times::default(), is_update: false, repeats: false, promised_by: None, awaited_by: 0 }
+        Self {
+            value,
+            released,
+            seen: Times::default(),
+            is_update: false,
+            repeats: false,
+            promised_by: None,
+            awaited_by: 0,
+        }
     }
 }
 
@@ -112,7 +120,9 @@ impl Stores {
     /// Each by its start and its size.
     pub fn overlapping(&self, at: Pointer, size: u64) -> impl Iterator<Item = (Pointer, u64)> {
         let object = self.locations.range(Pointer { offset: 0, ..at }..Pointer { offset: at.offset + size, ..at });
-        object.map(|(start, location)| (*start, location.size)).filter(move |(start, size)| start.offset + size > at.offset)
+        object
+            .map(|(start, location)| (*start, location.size))
+            .filter(move |(start, size)| start.offset + size > at.offset)
     }
 
     /// For a plain write. Unless it races, each atomic access to its bytes is ordered before or after it.

@@ -76,7 +76,11 @@ impl Run<'_, '_, '_> {
     fn begin(&mut self, inserts: bool) -> Option<usize> {
         let value = inserts.then_some(FIRST_VALUE + self.inserts);
         self.inserts += i128::from(inserts);
-        let node = self.structure.node.filter(|_| inserts).and_then(|ty| self.spare.pop().or_else(|| self.machine.new_node(ty)));
+        let node = self
+            .structure
+            .node
+            .filter(|_| inserts)
+            .and_then(|ty| self.spare.pop().or_else(|| self.machine.new_node(ty)));
         self.nodes.extend(node.zip(value));
         let invocation = self.machine.invoke(self.structure, &self.handle, value, node)?;
         self.running.push(Call { invocation, value, after: self.ended.len() });

@@ -94,7 +94,6 @@ impl Walk<'_> {
             Executions::Blurred => machine.weak,
             Executions::Weak(_) => has_new_race,
         };
-        if std::env::var("DBG").is_ok() && machine.incomplete { eprintln!("incomplete: {}", machine.debug_where()); }
         if machine.incomplete || machine.steps >= self.steps || is_beyond || (self.is_done)(machine.findings) {
             return Err(Halt::Done);
         }
@@ -122,7 +121,12 @@ impl Search<'_, '_> {
         while self.steps > 0 {
             let visible = self.findings.racy.clone();
             let merging = Some(Merging { watched: watched.as_ref(), features: self.plan.features, weak });
-            let setup = Setup { blurs: executions == Executions::Blurred, merging, orders: self.orders, ..Setup::new(&visible) };
+            let setup = Setup {
+                blurs: executions == Executions::Blurred,
+                merging,
+                orders: self.orders,
+                ..Setup::new(&visible)
+            };
             let mut walk = Walk {
                 known: FxHashSet::default(),
                 fingerprinter: Fingerprinter::default(),
@@ -138,7 +142,6 @@ impl Search<'_, '_> {
             trial.into_iter().for_each(|trial| machine.begin_trial(trial));
             let outcome = walk.check(&machine).and_then(|()| walk.visit(&mut machine, 0));
             let steps = machine.steps;
-            if std::env::var("DBG").is_ok() { eprintln!("{executions:?} ok={} states={} steps={steps} faults={}", outcome.is_ok(), walk.known.len(), self.findings.faults.len()); }
             self.is_weak |= walk.is_weak;
             self.spend(steps);
             match outcome {

@@ -45,9 +45,11 @@ fn for_two(trial: &Trial) -> Trial {
 
 fn interleavings(db: &dyn Db, program: Program<'_>, trial: &Trial) -> Outcome {
     let (plan, orders) = (plan(), Orders::Strongest);
-    let mut search = Search { trial: Some(trial), orders, steps: INTERLEAVING_STEPS, ..Search::new(db, program, &plan) };
+    let mut search =
+        Search { trial: Some(trial), orders, steps: INTERLEAVING_STEPS, ..Search::new(db, program, &plan) };
     let is_covered = search.cover_states(Executions::Interleavings);
-    let lets_all_in = search.findings.has_finished && search.findings.entered.count_ones() as usize == trial.threads.len();
+    let lets_all_in =
+        search.findings.has_finished && search.findings.entered.count_ones() as usize == trial.threads.len();
     match is_covered {
         true if lets_all_in => Outcome::Holds,
         false if search.steps == 0 && !search.findings.has_any() => Outcome::Undecided,

@@ -71,6 +71,7 @@ impl Exploration {
 
     /// Whether every execution has been tried, and none has a race between two of some sites.
     pub fn rules_out_races(&self, sites: &[Site]) -> bool {
-        sites.iter().all(|site| self.covers(*site)) && !self.races().any(|race| race.sites.iter().all(|site| sites.contains(site)))
+        sites.iter().all(|site| self.covers(*site))
+            && !self.races().any(|race| race.sites.iter().all(|site| sites.contains(site)))
     }
 }

@@ -97,8 +97,13 @@ pub(crate) struct Context<'db> {
     pub explored: &'db Exploration,
 }
 
-static UNEXPLORED: Exploration =
-    Exploration { faults: BTreeMap::new(), exhaustive: false, covered: BTreeSet::new(), needs_order: Vec::new(), status: None };
+static UNEXPLORED: Exploration = Exploration {
+    faults: BTreeMap::new(),
+    exhaustive: false,
+    covered: BTreeSet::new(),
+    needs_order: Vec::new(),
+    status: None,
+};
 
 pub(crate) fn exploration<'db>(db: &'db dyn Db, program: Program<'db>, depth: Depth) -> &'db Exploration {
     match depth == Depth::Full && program.options(db).runs(Stage::Explore) {

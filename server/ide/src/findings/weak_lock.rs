@@ -38,7 +38,14 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
         new.sort_by_cached_key(|((site, _), _)| context.locate(*site).map(|location| location.order(context.db)));
         let passage = trial.threads[trial.threads.len() - 1];
         let need = |&(&(site, on_failure), order): &(&(Site, bool), &racelens_ir::Order)| {
-            (site, format!("this needs `{}`{}", raise_order::name(*order), if on_failure { " where it fails" } else { "" }))
+            (
+                site,
+                format!(
+                    "this needs `{}`{}",
+                    raise_order::name(*order),
+                    if on_failure { " where it fails" } else { "" }
+                ),
+            )
         };
         let names = [passage.acquire, passage.release].map(|function| function.name().as_str());
         let draft = Draft {
@@ -50,7 +57,8 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
             ),
             sites: new.iter().map(need).collect(),
             notes: Vec::new(),
-            help: "raise the order here. Each holder must take the lock with an acquire, and hand it on with a release".into(),
+            help: "raise the order here. Each holder must take the lock with an acquire, and hand it on with a release"
+                .into(),
             unconfirmed: Some(Certainty::Likely),
             witness: None,
         };

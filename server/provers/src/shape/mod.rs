@@ -83,7 +83,13 @@ pub fn linearizability<'db>(
     }
 }
 
-fn linearize(db: &dyn Db, program: Program<'_>, structure: Structure, marks: &[Site], method: Method) -> Outcome<Facts> {
+fn linearize(
+    db: &dyn Db,
+    program: Program<'_>,
+    structure: Structure,
+    marks: &[Site],
+    method: Method,
+) -> Outcome<Facts> {
     let code = flatten::flatten(db, program, Some(structure)).ok_or(Obstacle::Budget)?;
     let model = program.options(db).memory_model;
     let mut budget = MAX_STRUCTURE_COST;
@@ -99,8 +105,7 @@ fn linearize(db: &dyn Db, program: Program<'_>, structure: Structure, marks: &[S
     if all.len() != 1 {
         guesses.push(all);
     }
-    let may_race: Option<&dyn Fn(Site) -> bool> =
-        if model == MemoryModel::Sc { None } else { Some(&|_| true) };
+    let may_race: Option<&dyn Fn(Site) -> bool> = if model == MemoryModel::Sc { None } else { Some(&|_| true) };
     let mut obstacle = Obstacle::Violation;
     for points in guesses {
         let task = Task { structure: Some(structure), points: &points, method, may_race };
@@ -175,8 +180,7 @@ fn solve<'db>(db: &'db dyn Db, program: Program<'db>, method: Method) -> Result<
     let ledger = ledger_before(db, program, Prover::Shape);
     let open = &ledger.race_sites().open;
     let may_race = |site| open.contains(&site);
-    let task =
-        Task { structure: None, points: &[], method, may_race: Some(&may_race) };
+    let task = Task { structure: None, points: &[], method, may_race: Some(&may_race) };
     let mut budget = MAX_PROGRAM_COST;
     let mut facts = match quantify::solve(db, program, &code, &task, &mut budget) {
         Ok(facts) if is_sequential || facts.orders.weak.is_none() => facts,

@@ -53,7 +53,13 @@ impl Analysis<'_> {
     }
 
     /// `is_news` says that the thread may not have had the value before.
-    pub(super) fn note_atomic_read(&mut self, view: &mut View, (node, cell): (NodeId, usize), order: Order, is_news: bool) {
+    pub(super) fn note_atomic_read(
+        &mut self,
+        view: &mut View,
+        (node, cell): (NodeId, usize),
+        order: Order,
+        is_news: bool,
+    ) {
         if let Some(root) = self.root(view, node).filter(|_| self.task.structure.is_some() && self.is_visible(view)) {
             self.facts.orders.words.insert((root, cell));
             view.thread.is_unsynchronised = !order.acquires() && (is_news || view.thread.is_unsynchronised);
@@ -69,6 +75,7 @@ impl Analysis<'_> {
         orders.words.extend(root.map(|root| (root, cell)));
         orders.changes_nodes |= root.is_none();
         orders.has_stores |= !matches!(access, Access::Exchange(_) | Access::CompareSwap(..));
-        orders.lacks_order |= (publishes || matches!(value, Value::Data(_))) && !place.order.is_some_and(Order::releases);
+        orders.lacks_order |=
+            (publishes || matches!(value, Value::Data(_))) && !place.order.is_some_and(Order::releases);
     }
 }

@@ -243,7 +243,17 @@ impl Analysis<'_> {
             let kind = self.vocabulary.kinds.of(ty);
             heap.add(self.blank(kind, Status::Shared, zeroed), None);
         }
-        self.views.add(Thread { line: self.code.entry, phase: Phase::Done, is_first: true, is_alone: true, is_unsynchronised: false }, heap, 0);
+        self.views.add(
+            Thread {
+                line: self.code.entry,
+                phase: Phase::Done,
+                is_first: true,
+                is_alone: true,
+                is_unsynchronised: false,
+            },
+            heap,
+            0,
+        );
         loop {
             self.db.unwind_if_revision_cancelled();
             if let Some(index) = self.views.next()

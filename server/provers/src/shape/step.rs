@@ -29,7 +29,8 @@ impl View {
 
     /// A freed node's address may have become another's.
     pub fn check_comparison(&self, line: &Line, a: Value, b: Value) -> Outcome<()> {
-        let dangles = |own: Value, other: Value| other != Value::NULL && own.node().is_some_and(|node| self.is_freed(node));
+        let dangles =
+            |own: Value, other: Value| other != Value::NULL && own.node().is_some_and(|node| self.is_freed(node));
         if dangles(a, b) || dangles(b, a) { Err(Obstacle::Frees(line.site)) } else { Ok(()) }
     }
 
@@ -230,6 +231,10 @@ impl Analysis<'_> {
             }
         }
         parent.thread.is_alone = false;
-        View { thread: Thread { line, phase: Phase::Done, is_first: false, is_alone: false, is_unsynchronised: false }, heap, empty_at: 0 }
+        View {
+            thread: Thread { line, phase: Phase::Done, is_first: false, is_alone: false, is_unsynchronised: false },
+            heap,
+            empty_at: 0,
+        }
     }
 }

@@ -72,6 +72,8 @@ pub(super) struct Written {
 pub(super) struct Interference {
     pub when: When,
     pub locks: Vec<Lock>,
+    /// As in [`WriteKey`].
+    pub unset: Vec<Cell>,
     pub value: Value,
     pub trend: Trend,
 }
@@ -187,6 +189,8 @@ pub(super) struct Start {
 pub(super) struct WriteKey {
     pub cell: Cell,
     pub locks: Vec<Lock>,
+    /// The latches that are still zero, and whose locks are among those.
+    pub unset: Vec<Cell>,
     pub live: LiveChildren,
 }
 

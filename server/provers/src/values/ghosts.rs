@@ -49,12 +49,12 @@ pub(super) struct Barrier {
     pub waiters: Vec<ThreadId>,
 }
 
-/// What a fine analysis keeps track of, beyond the program's own values. Only that of the races has more than words.
+/// What a fine analysis keeps track of, beyond the program's own values. Only that of the races has more than words and latches.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct GhostPlan {
     /// Cells that are assumed to be locks.
     pub words: Vec<Cell>,
-    /// Cells that steer the program, each with a lock that all its writers hold.
+    /// Cells that steer the program, and that no thread makes zero. Each has a lock that all its writers hold.
     pub latches: Vec<(Cell, Lock)>,
     pub ghosts: Vec<Ghost>,
     /// The first thread's children whose starts are counted.
@@ -89,8 +89,6 @@ pub(super) struct Survey {
     pub cleared: IndexSet<Cell>,
     /// Words that it uses as no lock is used.
     pub spoilt: IndexSet<Cell>,
-    /// Cells whose view it changes by a read with no lock.
-    pub drifted: IndexSet<Cell>,
 }
 
 /// What all the writes to a cell have in common.
@@ -99,6 +97,7 @@ struct CellWrites {
     locks: Vec<Lock>,
     threads: BTreeSet<ThreadId>,
     trend: Trend,
+    may_clear: bool,
 }
 
 /// The object that all ghosts are cells of.
@@ -172,24 +171,28 @@ impl GhostPlan {
         }
         let mut writes = BTreeMap::<Cell, CellWrites>::new();
         for (&thread, effects) in all_effects {
-            for (WriteKey { cell, locks, .. }, &Written { trend, .. }) in &effects.writes {
+            for (WriteKey { cell, locks, .. }, &Written { trend, value }) in &effects.writes {
                 let all = writes.entry(*cell).or_insert_with(|| CellWrites {
                     locks: locks.clone(),
                     threads: BTreeSet::new(),
                     trend,
+                    may_clear: false,
                 });
+                all.may_clear |= value.raw().contains(0);
                 all.locks.retain(|lock| locks.contains(lock));
                 all.threads.insert(thread);
                 all.trend = all.trend.join(trend);
             }
         }
-        for (cell, CellWrites { locks, threads, trend }) in writes.into_iter().filter(|(cell, _)| cell.object.unique && !words.contains(cell)) {
+        for (cell, CellWrites { locks, threads, trend, may_clear }) in
+            writes.into_iter().filter(|(cell, _)| cell.object.unique && !words.contains(cell))
+        {
             let mut orders = surveys.iter().filter_map(|(_, survey)| survey.atomics.get(&cell)).peekable();
             let is_atomic = orders.peek().is_some();
             let is_ordering = orders.all(|is_strong| *is_strong);
             let lock = locks.first().copied().or((is_atomic && is_ordering).then(|| Lock::of_cell(cell)));
             let steers = is_atomic || surveys.iter().any(|(_, survey)| survey.steering.contains(&cell));
-            if steers && plan.latches.len() < MAX_LATCHES {
+            if steers && !may_clear && plan.latches.len() < MAX_LATCHES {
                 plan.latches.extend(locks.first().map(|lock| (cell, *lock)));
             }
             if steers && let Some(lock) = lock {

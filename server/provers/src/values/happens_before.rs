@@ -20,14 +20,6 @@ pub(super) struct GhostBounds {
     pub covers: Vec<Dim>,
 }
 
-/// What a thread knows of a cell that one lock guards.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Level {
-    pub view: Interval,
-    /// It holds the lock, so the cell has that value now.
-    pub is_current: bool,
-}
-
 /// How far a thread has got at an access, and how far it knows the others to have got.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Progress {
@@ -36,8 +28,9 @@ pub(super) struct Progress {
     /// In the order of the plan's ghosts, and of its barriers.
     pub known: Vec<GhostBounds>,
     pub rounds: Vec<Interval>,
-    /// In the order of the plan's latches.
-    pub levels: Vec<Level>,
+    /// The latches that it holds the lock of and that are still zero, and those that it has seen set.
+    pub unset: Vec<Cell>,
+    pub set: Vec<Cell>,
     /// Values that it has itself changed a cell to.
     pub drawn: Vec<(Cell, i128)>,
     /// The locks that it has surely taken at some time.
@@ -86,8 +79,6 @@ pub(super) struct HappensBefore {
     pub starts: BTreeMap<ThreadId, Environment>,
     /// The cells that are written while other threads run, and which ways.
     pub written: BTreeMap<Cell, Trend>,
-    /// The cells whose view some thread has changed by a read with no lock.
-    pub drifted: BTreeSet<Cell>,
 }
 
 /// An access, and the thread that makes it.
@@ -114,18 +105,6 @@ impl HappensBefore {
                 known.covers.iter().filter(|dim| matches!(dim, Dim::Cell(cell) if !self.written.contains_key(cell)));
             let mut bounds = fixed.map(|dim| Linear::of(*dim)).chain([Linear::constant(known.least)]);
             known.has_all || self.starts.get(&own).is_some_and(|start| bounds.any(|bound| is_enough(start, bound)))
-        })
-    }
-
-    /// Whether the first thread is in a section that has yet to see a cell move, and the second knows that it has moved. If the cell
-    /// only moves one way, the write that the second has learnt of comes later in that section, or after it. Lazy set-up is like that.
-    fn is_at_earlier_level(&self, first: ThreadAccess<'_>, second: ThreadAccess<'_>) -> bool {
-        let levels = first.access.progress.levels.iter().zip(&second.access.progress.levels);
-        self.plan.latches.iter().zip(levels).any(|((cell, _), (own, theirs))| {
-            let trend = self.written.get(cell).copied().unwrap_or(Trend::ANY);
-            own.is_current
-                && !self.drifted.contains(cell)
-                && ((!trend.down && own.view.most() < theirs.view.least()) || (!trend.up && own.view.least() > theirs.view.most()))
         })
     }
 
@@ -201,8 +180,11 @@ impl HappensBefore {
     }
 
     pub fn orders(&self, thread_tree: &ThreadTree, a: ThreadAccess<'_>, b: ThreadAccess<'_>) -> bool {
-        let precedes = |a, b| {
-            self.is_counted_before(a, b) || self.is_at_earlier_level(a, b) || self.is_held_before(thread_tree, a, b) || self.is_covered(thread_tree, a, b)
+        let precedes = |a: ThreadAccess<'_>, b: ThreadAccess<'_>| {
+            a.access.progress.unset.iter().any(|latch| b.access.progress.set.contains(latch))
+                || self.is_counted_before(a, b)
+                || self.is_held_before(thread_tree, a, b)
+                || self.is_covered(thread_tree, a, b)
         };
         precedes(a, b) || precedes(b, a) || self.are_in_different_rounds(a, b) || self.are_exclusive(a, b)
     }

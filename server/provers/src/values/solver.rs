@@ -83,9 +83,10 @@ pub(super) fn solve<'db>(db: &'db dyn Db, program: Program<'db>, focus: Focus) -
     let worth = MAX_COST_TO_REFINE << u8::from(focus == Focus::Findings && program.options(db).checks_any());
     let should_refine = rough.cost <= worth && program.options(db).runs(Stage::Relational);
     let fine = |plan| solver(Precision::Fine, plan).together();
-    let second = first.as_ref().filter(|_| should_refine).and_then(|first| {
-        with_words(first, fine).or_else(|| fine(first.plan.clone()))
-    });
+    let second = first
+        .as_ref()
+        .filter(|_| should_refine)
+        .and_then(|first| with_words(first, fine).or_else(|| fine(first.plan.clone())));
     tracing::debug!(?focus, rough.cost, is_whole = first.is_some(), is_fine = second.is_some());
     match second.or(first) {
         Some(solution) => solution.values,
@@ -179,10 +180,10 @@ impl<'db> Solver<'db> {
         let surveys =
             Vec::from_iter(round.iter().filter_map(|(task, guarantee)| Some((task.thread?, &guarantee.survey))));
         let words = &self.plan.words;
-        let plan = match self.focus {
-            Focus::Races => GhostPlan::new(&all_effects, &self.overview(&all_effects).thread_tree, &surveys, words),
-            _ => GhostPlan { words: words.clone(), ..GhostPlan::default() },
-        };
+        let mut plan = GhostPlan::new(&all_effects, &self.overview(&all_effects).thread_tree, &surveys, words);
+        if self.focus != Focus::Races {
+            plan = GhostPlan { words: plan.words, latches: plan.latches, ..GhostPlan::default() };
+        }
         let spoilt = surveys.iter().flat_map(|(_, survey)| &survey.spoilt).copied().collect();
         let (proposed, values) = (proposed_words(&surveys), self.conclude(&all_effects, round));
         (self.focus != Focus::Races || values.accesses.is_some()).then_some(Solution { values, plan, proposed, spoilt })
@@ -394,18 +395,21 @@ impl<'db> Solver<'db> {
         let is_kept = |dim| !matches!(dim, Dim::Cell(cell) if !is_near(&cell));
         entry.environment.retain(is_kept);
         for (&writer, effects) in *all_effects {
-            for (WriteKey { cell, locks, live }, &Written { value, trend }) in &effects.writes {
+            for (WriteKey { cell, locks, unset, live }, &Written { value, trend }) in &effects.writes {
                 if !is_near(cell) {
                     continue;
                 }
                 let Some(when) = thread_tree.when(writer, live, thread) else { continue };
                 let known = rely.writes.entry(*cell).or_default();
-                match known.iter_mut().find(|known| known.when == when && known.locks == *locks) {
+                match known
+                    .iter_mut()
+                    .find(|known| known.when == when && known.locks == *locks && known.unset == *unset)
+                {
                     Some(known) => {
                         known.value = known.value.join(value);
                         known.trend = known.trend.join(trend);
                     }
-                    None => known.push(Interference { when, locks: locks.clone(), value, trend }),
+                    None => known.push(Interference { when, locks: locks.clone(), unset: unset.clone(), value, trend }),
                 }
             }
         }
@@ -496,7 +500,6 @@ impl<'db> Solver<'db> {
                     .insert(cell, all_effects.iter().filter(may_see).map(|(writer, _)| *writer).collect());
             }
             accesses.happens_before.sync_facts.add(&guarantee.sync_facts);
-            accesses.happens_before.drifted.extend(&guarantee.survey.drifted);
             for access in &guarantee.accesses {
                 accesses.by_site.entry(access.site).or_default().push((thread, access.clone()));
             }

@@ -97,6 +97,8 @@ pub(super) struct State {
     pub covers: BTreeMap<Lock, Vec<Lock>>,
     /// The locks that have surely been taken at some time, in order.
     pub passed: Vec<Lock>,
+    /// The latches that it has left set at the end of a section, in order.
+    pub set_latches: Vec<Cell>,
     /// Shared objects whose address has not left this thread's registers yet.
     pub unpublished: Vec<Object>,
     /// In the order of their ids.
@@ -314,7 +316,14 @@ impl State {
 
     /// All that a join can change, but for the environment.
     fn outline(&self) -> impl PartialEq + use<> {
-        let sizes = [self.forms.len(), self.held.len(), self.dirty.len(), self.unpublished.len(), self.passed.len()];
+        let sizes = [
+            self.forms.len(),
+            self.held.len(),
+            self.dirty.len(),
+            self.unpublished.len(),
+            self.passed.len(),
+            self.set_latches.len(),
+        ];
         (sizes, self.covers.clone(), self.children.clone(), [self.anything_runs, self.may_be_alone])
     }
 
@@ -401,6 +410,7 @@ impl interpret::State for State {
         self.anything_runs |= other.anything_runs;
         self.may_be_alone |= other.may_be_alone;
         self.passed.retain(|lock| other.passed.contains(lock));
+        self.set_latches.retain(|latch| other.set_latches.contains(latch));
         self.join_children(&mut other);
         for child in &mut self.children {
             child.under.retain(|lock| self.held.contains(&HeldLock { lock: *lock, is_shared: false }));

@@ -14,8 +14,8 @@ use super::outside::Outside;
 use super::{dominates, is_firm, is_in_section, outermost, taking};
 use crate::locksets::contexts::{Aliasing, Flow, HeldAtEvent, LockAction, LockEvent, flow};
 use crate::locksets::lock_classes::LockPath;
-use crate::locksets::lock_pairs;
 use crate::locksets::lock_objects::{MutexKinds, is_binary, is_unchecked, kinds};
+use crate::locksets::lock_pairs;
 use crate::locksets::summary::value::LockKind;
 use crate::locksets::summary::{self, LockOp};
 use crate::memory::PointsToSet;
@@ -154,7 +154,8 @@ fn calls(db: &dyn Db, program: Program<'_>, flow: &Flow, outside: &Outside, faul
         let is_always = events.iter().all(|event| event.faultiness >= least);
         let route = flow.route(event);
         // Readers count themselves out of a word that no one of them has taken.
-        if event.kind == LockKind::Spin && route.iter().any(|site| lock_pairs::ends_reading(db, program, site.function)) {
+        if event.kind == LockKind::Spin && route.iter().any(|site| lock_pairs::ends_reading(db, program, site.function))
+        {
             continue;
         }
         // Outside code may call a function with the lock held, unless the function takes it itself. So may the program,

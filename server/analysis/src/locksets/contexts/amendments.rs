@@ -119,7 +119,8 @@ impl Amendments {
             spoilers.is_empty()
         });
         // Where a pair's word is itself proved to be a lock, there is one lock and not two.
-        let words = Vec::from_iter(locks.iter().filter(|lock| lock.kind == LockKind::Spin).map(|lock| lock.targets.clone()));
+        let words =
+            Vec::from_iter(locks.iter().filter(|lock| lock.kind == LockKind::Spin).map(|lock| lock.targets.clone()));
         let is_word = |lock: &HeldLock| words.iter().any(|word| word.may_share_object(&lock.targets));
         locks.retain(|lock| !(matches!(lock.kind, LockKind::Pair(_)) && is_word(lock)));
         (Shared::new(locks), weak_releases)

@@ -96,9 +96,12 @@ fn called_pairs<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -
     let callees = IndexSet::from_iter(own_conduct(db, program, function).1.iter().map(|call| call.0));
     let has = |callee: Symbol, does: fn(&Conduct) -> bool| conduct(db, program, callee).is_some_and(does);
     let mut pairs = Vec::new();
-    for (position, &acquire) in callees.iter().enumerate().filter(|(_, callee)| has(**callee, |own| own.watches && own.signals)) {
+    for (position, &acquire) in
+        callees.iter().enumerate().filter(|(_, callee)| has(**callee, |own| own.watches && own.signals))
+    {
         let fits = |release: &&Symbol| {
-            has(**release, |own| own.signals) && object_type(db, program, **release) == object_type(db, program, acquire)
+            has(**release, |own| own.signals)
+                && object_type(db, program, **release) == object_type(db, program, acquire)
         };
         pairs.extend(callees.iter().skip(position + 1).filter(fits).map(|release| [acquire, *release]));
     }
@@ -168,8 +171,9 @@ impl Finder<'_> {
                 && self.shares_lock(*function, pair[0], handle)
                 && conduct(self.db, self.program, *function).is_some_and(|own| own.stores && !own.waits)
                 && !own_conduct(self.db, self.program, *function).1.iter().any(|call| pair.contains(&call.0))
-                && racelens_ir::body(self.db, self.program, *function)
-                    .is_some_and(|body| !body.synthetic && !body.instrs().any(|instr| matches!(instr.op, Op::Spawn { .. })))
+                && racelens_ir::body(self.db, self.program, *function).is_some_and(|body| {
+                    !body.synthetic && !body.instrs().any(|instr| matches!(instr.op, Op::Spawn { .. }))
+                })
         };
         self.functions.iter().copied().filter(may_set_up).take(MAX_SET_UPS)
     }
@@ -185,8 +189,9 @@ impl Finder<'_> {
         let is_numbered = (0..2).any(|at| parameter(self.db, self.program, acquire, at).is_some_and(Type::is_integer));
         let counts = if is_numbered { &[3, 2][..] } else { &[3] };
         let set_ups = [None].into_iter().chain(self.set_ups(pair, handle).map(Some));
-        let mut trials =
-            set_ups.flat_map(|set_up| counts.iter().map(move |count| Trial { handle, set_up, threads: vec![passage; *count] }));
+        let mut trials = set_ups.flat_map(|set_up| {
+            counts.iter().map(move |count| Trial { handle, set_up, threads: vec![passage; *count] })
+        });
         trials.find(|trial| (self.check.0)(self.db, self.program, trial))
     }
 
@@ -196,7 +201,11 @@ impl Finder<'_> {
         if acquire == writer.acquire || !self.shares_lock(acquire, writer.acquire, known.handle) {
             return None;
         }
-        let successes = if self.waits(acquire) { &[Success::Any, Success::NotZero, Success::Zero][..] } else { &[Success::NotZero, Success::Zero] };
+        let successes = if self.waits(acquire) {
+            &[Success::Any, Success::NotZero, Success::Zero][..]
+        } else {
+            &[Success::NotZero, Success::Zero]
+        };
         let ways = [LockMode::Exclusive, LockMode::Shared].into_iter().flat_map(|mode| {
             successes.iter().map(move |success| Passage { acquire, success: *success, mode, release })
         });
@@ -222,7 +231,8 @@ impl Finder<'_> {
 pub fn trials<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Trial> {
     let Some(checker) = Checker::try_get(db).filter(|_| !program.is_slice(db)) else { return Vec::new() };
     let functions = Vec::from_iter(memory::solution(db, program).reachable.iter().copied());
-    let pairs = IndexSet::from_iter(functions.iter().flat_map(|function| called_pairs(db, program, *function)).copied());
+    let pairs =
+        IndexSet::from_iter(functions.iter().flat_map(|function| called_pairs(db, program, *function)).copied());
     let mut finder = Finder { db, program, check: checker.check(db), functions: &functions, passed: Vec::new() };
     for pair in &pairs {
         finder.add(*pair, Finder::exclusive);
@@ -243,7 +253,11 @@ fn parts<'db>(db: &'db dyn Db, program: Program<'db>) -> IndexMap<Symbol, Part> 
         let kind = parts.get(&first.release).or(parts.get(&first.acquire)).map_or(first.acquire, |part| part.kind);
         let variable = if let Handle::Implied(variable) = trial.handle { Some(variable) } else { None };
         for passage in &trial.threads {
-            parts.entry(passage.acquire).or_insert(Part { kind, variable, takes: Some((passage.mode, passage.success)) });
+            parts.entry(passage.acquire).or_insert(Part {
+                kind,
+                variable,
+                takes: Some((passage.mode, passage.success)),
+            });
             parts.entry(passage.release).or_insert(Part { kind, variable, takes: None });
         }
     }

@@ -24,7 +24,11 @@ pub(super) struct Conduct {
 
 /// What a function does itself, and its direct calls, each with whether it is in a loop.
 #[salsa::tracked]
-pub(super) fn own_conduct<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> (Conduct, Vec<(Symbol, bool)>) {
+pub(super) fn own_conduct<'db>(
+    db: &'db dyn Db,
+    program: Program<'db>,
+    function: Symbol,
+) -> (Conduct, Vec<(Symbol, bool)>) {
     let (mut conduct, mut calls) = (Conduct::default(), Vec::new());
     let body = racelens_ir::body(db, program, function);
     // Only the order of magnitude counts, so that most edits leave the result alone.

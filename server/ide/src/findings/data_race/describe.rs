@@ -214,7 +214,9 @@ impl<'a, 'db> Describer<'a, 'db> {
         let locks = |index: &u32| &self.activity.locksets[self.activity.accesses[*index as usize].0.locks as usize];
         !self.weak_locks.is_empty()
             && accesses.all(|index| {
-                locks(index).iter().any(|lock| matches!(lock.kind, LockKind::Pair(kind) if self.weak_locks.contains(&kind)))
+                locks(index)
+                    .iter()
+                    .any(|lock| matches!(lock.kind, LockKind::Pair(kind) if self.weak_locks.contains(&kind)))
             })
     }
 
@@ -342,7 +344,8 @@ impl<'a, 'db> Describer<'a, 'db> {
         }
         self.silence(&mut uses, case.is_partial);
         let may_be_shown = !case.suspicions.is_empty() || !case.confirmable.is_empty();
-        let is_consequence = may_be_shown && (self.is_consequence(&uses) || self.is_under_weak_lock(&uses) || self.has_blamed_callers(&uses));
+        let is_consequence = may_be_shown
+            && (self.is_consequence(&uses) || self.is_under_weak_lock(&uses) || self.has_blamed_callers(&uses));
         let reason = case.suspicions.iter().map(|suspicion| suspicion.reason).min();
         let is_suspected =
             |uses: &[Use]| !is_consequence && uses.iter().any(|usage| usage.races() && usage.role == Role::Blamed);

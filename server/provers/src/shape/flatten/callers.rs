@@ -1,7 +1,7 @@
 //! The most general callers of a declared object.
 
-use racelens_ir::{Type, Var};
 use racelens_ir::structures::{Handle, Structure};
+use racelens_ir::{Type, Var};
 
 use super::instructions::whole;
 use super::{Flattener, Term, UNKNOWN};
@@ -67,7 +67,13 @@ impl Flattener<'_, '_> {
             let result = this.register();
             let out = structure.flag.map(|_| this.local((structure.remove, Var(u32::MAX)), structure.value));
             if let Some(out) = out.filter(|_| structure.node.is_some()) {
-                this.access((out, Some(0)), Some(structure.value), None, Access::Store(Argument::Value(Value::NULL)), None);
+                this.access(
+                    (out, Some(0)),
+                    Some(structure.value),
+                    None,
+                    Access::Store(Argument::Value(Value::NULL)),
+                    None,
+                );
             }
             this.call(structure.remove, &Vec::from_iter(handle.iter().copied().chain(out)), Some(result));
             let result = Argument::Register(result);

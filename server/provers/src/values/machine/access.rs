@@ -11,7 +11,7 @@ use super::notes::AccessKind;
 use super::places::{ByteRange, ByteRanges};
 use super::{Machine, Task, sections};
 use crate::values::cells::{self, bounds, overlap};
-use crate::values::contract::{Precision, Widenable, WriteKey, Written};
+use crate::values::contract::{Interference, Precision, Widenable, WriteKey, Written};
 use crate::values::environment::Direction;
 use crate::values::state::{Expr, State};
 use crate::values::{Cell, Dim, Environment, Focus, Slot, Trend, Value, scope};
@@ -61,8 +61,11 @@ impl Machine<'_> {
         }
         let writes = self.task.rely.writes.get(&cell)?;
         let live = state.live();
-        let seen =
-            writes.iter().filter(|write| live.sees(write.when) && !write.locks.iter().any(|lock| state.holds(*lock)));
+        let is_learnt = |write: &Interference| {
+            write.locks.iter().any(|lock| state.holds(*lock))
+                || write.unset.iter().any(|latch| state.set_latches.contains(latch))
+        };
+        let seen = writes.iter().filter(|write| live.sees(write.when) && !is_learnt(write));
         let (value, trend) =
             seen.map(|write| (write.value, write.trend)).reduce(|a, b| (a.0.join(b.0), a.1.join(b.1)))?;
         let trend = if self.options.runs(Stage::Monotonic) && value.pointer.is_none() { trend } else { Trend::ANY };
@@ -114,7 +117,6 @@ impl Machine<'_> {
                 if is_single && !(up && down) && matches!(view, Expr::Number(_)) =>
             {
                 if up || down {
-                    self.out.survey.drifted.extend(self.records.then_some(cell));
                     state.detach(|dim| dim == Dim::Cell(cell));
                     let direction = if up { Direction::Up } else { Direction::Down };
                     state.environment.drift(Dim::Cell(cell), direction, value.number);
@@ -169,6 +171,8 @@ impl Machine<'_> {
         self.check_word(state, cell, value);
         let dim = Dim::Cell(cell);
         let new = state.value(value);
+        // The first thread may reset a latch while it is alone.
+        state.set_latches.retain(|latch| *latch != cell || !new.raw().contains(0));
         if cell.object.shared && self.initialises.is_none() {
             if trend.is_none() || !is_sure {
                 let is_exact =
@@ -190,7 +194,8 @@ impl Machine<'_> {
                 let written = Written { value: new.exported(), trend };
                 // Only the end of an atomic section shows what it has written.
                 if !locks.iter().any(|lock| lock.is_atomic_section()) {
-                    written.add_to(&mut self.out.effects.writes, WriteKey { cell, locks, live: state.live() });
+                    let key = WriteKey { cell, locks, unset: self.unset_latches(state), live: state.live() };
+                    written.add_to(&mut self.out.effects.writes, key);
                 }
                 if let Some(site) = self.site() {
                     written.add_to(&mut self.out.write_sites, (cell, site));
@@ -274,7 +279,7 @@ impl Machine<'_> {
         let listed = self.listed_handle(state, place);
         let byte_ranges = self.byte_ranges(state, place, place.size());
         self.note_access(state, Some(&byte_ranges), AccessKind::Read);
-        if self.records && self.task.focus == Focus::Races && self.frame().control.steering.contains(dst.index()) {
+        if self.records && self.task.thread.is_some() && self.frame().control.steering.contains(dst.index()) {
             let cells = self.cells_at(&byte_ranges);
             self.out.survey.steering.extend(cells);
         }

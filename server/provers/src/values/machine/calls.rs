@@ -280,6 +280,7 @@ impl Machine<'_> {
                 state.forget(Dim::Cell(cell));
                 if object.shared {
                     state.note_write(cell);
+                    self.written_elsewhere.insert(cell);
                     self.out.cost += 1 + state.children.len() as u64;
                 }
             }

@@ -5,7 +5,7 @@ use racelens_ir::{BinOp, LockMode, Op, Operand, Order, SyncOp, Var};
 
 use super::Machine;
 use crate::values::ghosts::{Barrier, Counting, Ghost, SyncObject};
-use crate::values::happens_before::{ChildPeriod, GhostBounds, Level, Progress};
+use crate::values::happens_before::{ChildPeriod, GhostBounds, Progress};
 use crate::values::state::{Expr, State};
 use crate::values::{Cell, Dim, Focus, Lock, ThreadId, TicketEdge, Trend};
 
@@ -52,6 +52,9 @@ impl<'a> Machine<'a> {
 
     /// Forgets what code that is analysed elsewhere may change.
     pub(super) fn lose_count(&self, state: &mut State, starts: bool) {
+        if self.is_first() {
+            state.set_latches.clear();
+        }
         for ghost in self.ghosts() {
             state.forget(Dim::Cell(ghost.cell));
             state.note_write(ghost.cell);
@@ -117,8 +120,10 @@ impl<'a> Machine<'a> {
     pub(super) fn flag_tickets(&self, state: &mut State) {
         for &cell in &self.task.plan.tickets {
             let numbers = &state.environment.numbers;
-            let is_private = |dim| matches!(dim, Dim::Register(..)) || matches!(dim, Dim::Cell(own) if !own.object.shared);
-            let holds_it = |dim| numbers.bound(&difference(dim, Dim::Ticket(cell, TicketEdge::Before))).constant().is_some();
+            let is_private =
+                |dim| matches!(dim, Dim::Register(..)) || matches!(dim, Dim::Cell(own) if !own.object.shared);
+            let holds_it =
+                |dim| numbers.bound(&difference(dim, Dim::Ticket(cell, TicketEdge::Before))).constant().is_some();
             let has_ticket = numbers.range(Dim::Ticket(cell, TicketEdge::Before)) != Interval::ALL
                 && numbers.ranges().iter().any(|entry| is_private(entry.0) && holds_it(entry.0));
             state.flags.push((Dim::Ticket(cell, TicketEdge::Before), Some(has_ticket.into())));
@@ -354,11 +359,7 @@ impl<'a> Machine<'a> {
             .iter()
             .map(|cell| (*cell, numbers.bound(&Linear::of(Dim::Ticket(*cell, TicketEdge::After))).constant()));
         progress.drawn = drawn.filter_map(|(cell, value)| Some((cell, value?))).collect();
-        let level = |&(cell, lock): &(Cell, Lock)| Level {
-            view: state.environment.get(Dim::Cell(cell)).raw(),
-            is_current: state.holds(lock),
-        };
-        progress.levels = self.task.plan.latches.iter().map(level).collect();
+        (progress.unset, progress.set) = (self.unset_latches(state), state.set_latches.clone());
         progress.passed = state.passed.clone();
         progress.holds_since =
             state.children.iter().flat_map(|child| child.under.iter().map(|lock| (child.id, *lock))).collect();

@@ -1,11 +1,12 @@
 //! Locks. Releasing one publishes what was written under it, and taking one learns what others have published.
 
 use racelens_domains::numeric::Interval;
+use racelens_ir::options::Stage;
 use racelens_ir::{Body, Jump, LockMode, Op, Operand, Rvalue, Var};
 
 use super::Machine;
 use crate::values::contract::{HeldLock, LockRely, Release, SeenRelease, Widenable, WriteKey, Written};
-use crate::values::environment::Merge;
+use crate::values::environment::{Direction, Merge};
 use crate::values::monitors::MonitorRely;
 use crate::values::state::{Expr, State, insert};
 use crate::values::{Cell, Dim, Environment, Lock, Pointer, Trend, Value, scope};
@@ -190,6 +191,7 @@ impl Machine<'_> {
         }
         let is_changed = |dim| changed.iter().any(|entry| Dim::Cell(entry.0) == dim);
         state.detach(is_changed);
+        let drifted = self.drifted(state, &changed);
         for &(cell, value) in changed.iter().filter(|entry| !rely.guarded.contains(&entry.0)) {
             state.environment.set(Dim::Cell(cell), value);
         }
@@ -209,10 +211,36 @@ impl Machine<'_> {
         for &(cell, value) in &changed {
             each.set(Dim::Cell(cell), value);
         }
-        let mut narrowed = state.environment.clone();
-        if narrowed.meet(&each) {
-            state.environment = narrowed;
+        for known in [Some(each), drifted].into_iter().flatten() {
+            let mut narrowed = state.environment.clone();
+            if narrowed.meet(&known) {
+                state.environment = narrowed;
+            }
         }
+    }
+
+    /// What still holds once others have changed some cells, if they only move one of those one way.
+    fn drifted(&mut self, state: &State, changed: &[(Cell, Value)]) -> Option<Environment> {
+        let direction = |&(cell, value): &(Cell, Value)| {
+            let trend = self.task.rely.writes.get(&cell)?.iter().map(|write| write.trend).reduce(Trend::join)?;
+            let is_number = value.pointer.is_none() && state.environment.pointer(Dim::Cell(cell)).is_none();
+            (trend.up != trend.down && is_number).then_some(if trend.up { Direction::Up } else { Direction::Down })
+        };
+        if !self.is_fine()
+            || !self.options.runs(Stage::Monotonic)
+            || changed.iter().all(|entry| direction(entry).is_none())
+        {
+            return None;
+        }
+        let mut environment = state.environment.clone();
+        for entry @ &(cell, value) in changed {
+            match direction(entry) {
+                Some(direction) => environment.drift(Dim::Cell(cell), direction, value.number),
+                None => environment.retain(|dim| dim != Dim::Cell(cell)),
+            }
+        }
+        self.out.cost += 2 * state.size();
+        Some(environment)
     }
 
     pub(super) fn unlock(&mut self, state: &mut State, lock: Operand) {
@@ -241,6 +269,7 @@ impl Machine<'_> {
     }
 
     pub(super) fn release(&mut self, state: &mut State, lock: Lock) {
+        self.note_set_latches(state, lock);
         if let Some(position) = state.held.iter().position(|held| held.lock == lock) {
             state.held.remove(position);
         }
@@ -261,14 +290,21 @@ impl Machine<'_> {
                     let mut locks = under.clone();
                     let value = state.environment.get(Dim::Cell(cell)).exported();
                     insert(&mut locks, lock);
-                    Written { value, trend: Trend::ANY }
-                        .add_to(&mut self.out.effects.writes, WriteKey { cell, locks, live: state.live() });
+                    let key = WriteKey { cell, locks, unset: Vec::new(), live: state.live() };
+                    Written { value, trend: self.own_trend(cell) }.add_to(&mut self.out.effects.writes, key);
                 }
             }
             let environment = state.environment.exported(|dim| matches!(dim, Dim::Cell(cell) if cell.object.shared));
             self.out.cost += 2 * state.size();
             environment.add_to(&mut self.out.effects.releases, (Release { lock, written, under }, state.live()));
         }
+    }
+
+    /// Which ways this root's writes so far move a cell.
+    fn own_trend(&self, cell: Cell) -> Trend {
+        let writes = self.out.write_sites.iter().filter(|((own, _), _)| *own == cell).map(|(_, written)| written.trend);
+        let is_seen = !self.written_elsewhere.contains(&cell) && self.options.runs(Stage::Monotonic);
+        writes.reduce(Trend::join).filter(|_| is_seen).unwrap_or(Trend::ANY)
     }
 
     /// After a `longjmp`, the thread may have done anything since.

@@ -6,6 +6,7 @@ mod calls;
 mod directories;
 mod ghosts;
 mod instances;
+mod latches;
 mod locks;
 mod notes;
 mod places;
@@ -18,7 +19,7 @@ use racelens_domains::numeric::{Interval, Linear};
 use racelens_ir::options::{Check, Options, Stage};
 use racelens_ir::*;
 use racelens_syntax::{Db, Span};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::contract::{Guarantee, Precision, Task};
 use super::control::{ControlFacts, control_facts};
@@ -66,6 +67,8 @@ pub(super) struct Machine<'a> {
     initialises: Option<Object>,
     /// The [word](words) whose write is being carried out.
     word: Option<Cell>,
+    /// The cells that code which is analysed elsewhere may have written.
+    written_elsewhere: FxHashSet<Cell>,
     /// The states are final.
     pub records: bool,
     pub loop_depth: usize,
@@ -106,6 +109,7 @@ impl<'a> Machine<'a> {
             tracked: FxHashMap::default(),
             initialises: None,
             word: None,
+            written_elsewhere: FxHashSet::default(),
             records: true,
             wide: FxHashMap::default(),
             loop_depth: 0,
@@ -492,6 +496,12 @@ impl<'a> Machine<'a> {
                 }
             }
             Jump::Return(_) => {
+                // A status keeps the callee's paths apart until its caller has had the chance to look at it.
+                if let (Some(caller), Some(status)) =
+                    (self.frames.len().checked_sub(2), state.value(&value).raw().constant())
+                {
+                    state.flags.push((Dim::Register(caller as u8, RESULT), Some((status != 0).into())));
+                }
                 state.assign_form(self.register(RESULT), value);
                 edges.push((RETURN, state));
             }

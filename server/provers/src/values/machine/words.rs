@@ -31,7 +31,8 @@ impl Machine<'_> {
     /// The cell that an access is to, if it is surely to all of one integer that threads share.
     fn sole_cell(&mut self, byte_ranges: &[ByteRange], place: &Place) -> Option<Cell> {
         let [bytes] = byte_ranges else { return None };
-        let may_be_word = self.task.thread.is_some() && bytes.object.shared && place.ty.is_integer() && place.bits.is_none();
+        let may_be_word =
+            self.task.thread.is_some() && bytes.object.shared && place.ty.is_integer() && place.bits.is_none();
         let slots = Vec::from_iter(self.slots(bytes).filter(|_| may_be_word));
         let [Overlapped { slot, is_single: true }] = slots[..] else { return None };
         (slot.offsets == bytes.offsets && slot.size() == bytes.size).then(|| slot.cell(bytes.object))
@@ -62,7 +63,8 @@ impl Machine<'_> {
         write: impl Fn(&mut Self, &mut State),
     ) {
         let cell = self.sole_cell(byte_ranges, place);
-        let Some(cell) = cell.filter(|cell| self.task.plan.words.contains(cell) || (self.records && !self.is_fine())) else {
+        let Some(cell) = cell.filter(|cell| self.task.plan.words.contains(cell) || (self.records && !self.is_fine()))
+        else {
             write(self, &mut state);
             return outcomes.push(state);
         };
@@ -83,7 +85,9 @@ impl Machine<'_> {
             for (state, is_zero) in by_zero(state, new) {
                 let (takes, clears) = (was_zero && !is_zero && ordering.acquires, is_zero && !was_zero);
                 let is_held = state.holds(lock);
-                let Some(mut state) = self.acquire(state, Some(lock).filter(|_| takes && !is_held), LockMode::Exclusive) else {
+                let Some(mut state) =
+                    self.acquire(state, Some(lock).filter(|_| takes && !is_held), LockMode::Exclusive)
+                else {
                     continue;
                 };
                 if clears && !(is_held && ordering.releases) {
@@ -102,7 +106,10 @@ impl Machine<'_> {
 
     fn survey_word(&mut self, state: &State, cell: Cell, ordering: Ordering, old: Option<&Expr>, new: &Expr) {
         let (old, new) = (old.map(|old| state.value(old).raw()), state.value(new).raw());
-        let is_update = !matches!(self.frame().body.blocks[self.frame().block.index()].instrs[self.frame().position].op, Op::Store { .. });
+        let is_update = !matches!(
+            self.frame().body.blocks[self.frame().block.index()].instrs[self.frame().position].op,
+            Op::Store { .. }
+        );
         let may_take = old.is_some_and(|old| if is_update { old.contains(0) } else { old.constant() == Some(0) });
         if !self.is_alone(state) && may_take && ordering.acquires && new.constant().is_some_and(|new| new != 0) {
             self.out.survey.taken.insert(cell);
