@@ -35,19 +35,21 @@ pub enum Method {
 /// What a program does anywhere. Where it does not, a search need not tell so many states apart.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Features {
-    pub tries_locks: bool,
+    /// It can tell that another thread holds a lock, by an attempt that fails, or by setting up a lock that may be in use.
+    pub sees_held_locks: bool,
     pub has_fences: bool,
     pub has_seq_cst: bool,
 }
 
 impl Features {
-    fn note(&mut self, op: &Op) {
+    fn note(&mut self, op: &Op, may_race: bool) {
         let order = match *op {
             Op::Load { order, .. } | Op::Store { order, .. } => order,
             Op::Update { order, .. } | Op::CompareSwap { order, .. } | Op::Fence(order) => Some(order),
             _ => None,
         };
-        self.tries_locks |= matches!(op, Op::Lock { busy: Some(_), .. });
+        self.sees_held_locks |= matches!(op, Op::Lock { busy: Some(_), .. })
+            || (may_race && matches!(op, Op::Sync { op: SyncOp::Reset, .. }));
         self.has_fences |= matches!(op, Op::Fence(_) | Op::Membar(..));
         self.has_seq_cst |= order == Some(Order::SeqCst);
     }
@@ -132,7 +134,11 @@ pub fn plan<'db>(db: &'db dyn Db, program: Program<'db>) -> Plan {
         plan.state_steps = STATE_STEPS;
     }
     plan.doubts_locks = !locking::cycles(db, program).is_empty() || !locking::misuses(db, program).is_empty();
-    bodies().flat_map(|body| body.instrs()).for_each(|instr| plan.features.note(&instr.op));
+    for &function in &solution.reachable {
+        for instr in racelens_ir::body(db, program, function).into_iter().flat_map(|body| body.instrs()) {
+            plan.features.note(&instr.op, plan.open.contains(&Site { function, span: instr.span }));
+        }
+    }
     Plan { memory_model: options.memory_model, ..plan }
 }
 

@@ -104,9 +104,9 @@ impl Machine<'_, '_> {
         Ok(self.syncs.entry(object).or_default())
     }
 
-    /// Only an attempt that fails can tell how late a lock is released. A program that makes none needs no turn here.
+    /// A program that can't tell how late a lock is released needs no turn here.
     fn turn_to_release(&mut self, lock: Pointer) -> Outcome<()> {
-        if self.setup.merging.is_none_or(|merging| merging.features.tries_locks) {
+        if self.setup.merging.is_none_or(|merging| merging.features.sees_held_locks) {
             self.turn(lock, Need::Nothing)?;
         }
         Ok(())

@@ -35,7 +35,7 @@ pub fn install_checker(db: &dyn Db) {
 }
 
 fn plan() -> Plan {
-    Plan { features: Features { tries_locks: true, has_fences: true, has_seq_cst: true }, ..Plan::default() }
+    Plan { features: Features { sees_held_locks: true, has_fences: true, has_seq_cst: true }, ..Plan::default() }
 }
 
 /// The same trial with only its first two threads, which have far fewer states.
