@@ -105,19 +105,23 @@ impl Input {
         (start..=self.most).find(|value| self.contains(*value)).unwrap_or(self.least)
     }
 
-    /// The values to try, the most promising first, and whether they are all that there are.
-    pub fn candidates(&self, hints: &[i128]) -> (SmallVec<[i128; 8]>, bool) {
-        let small = self.most.checked_sub(self.least).is_some_and(|width| width < SMALL);
+    /// It has too many values to try them all.
+    pub fn is_wide(&self) -> bool {
+        self.most.checked_sub(self.least).is_none_or(|width| width >= SMALL)
+    }
+
+    /// The values to try, the most promising first.
+    pub fn candidates(&self, hints: &[i128]) -> SmallVec<[i128; 8]> {
         let near = 0.clamp(self.least, self.most);
         let plain = [2, 1, 0, 3, 4, 5, -1].map(|step| near.saturating_add(if near < 0 { -step } else { step }));
-        let rest = (self.least..=self.most).take(if small { usize::MAX } else { 0 });
+        let rest = (self.least..=self.most).take(if self.is_wide() { 0 } else { usize::MAX });
         let mut values = SmallVec::new();
         for value in hints.iter().copied().chain(plain).chain(rest) {
             if self.contains(value) && !values.contains(&value) {
                 values.push(value);
             }
         }
-        (values, small)
+        values
     }
 }
 
@@ -153,10 +157,9 @@ mod tests {
             for constant in -4..5 {
                 let holds = |value: &i128| fold::integer(op, 32, true, *value, constant) == Some(1);
                 let expected: Vec<_> = [-2, -1, 2, 3].into_iter().filter(holds).collect();
-                let (mut left, whole) =
-                    input.restricted(op, constant).map_or((SmallVec::new(), true), |rest| rest.candidates(&[]));
+                let mut left = input.restricted(op, constant).map_or(SmallVec::new(), |rest| rest.candidates(&[]));
                 left.sort();
-                assert_eq!((&left[..], whole), (&expected[..], true), "{op:?} {constant}");
+                assert_eq!(left[..], expected, "{op:?} {constant}");
             }
         }
     }

@@ -31,9 +31,13 @@ impl Machine<'_, '_> {
         Value::Lazy(self.terms.len() as u32 - 1)
     }
 
-    pub(super) fn input(&mut self, least: i128, most: i128, usual: Option<i128>, source: Source) -> Value {
+    pub(super) fn new_input(&self, least: i128, most: i128, usual: Option<i128>, source: Source) -> Input {
         let (site, thread, excluded) = (self.site(), self.current, SmallVec::new());
-        self.term(Term::Input(Input { least, most, excluded, usual, source, site, thread, traced: false }))
+        Input { least, most, excluded, usual, source, site, thread, traced: false }
+    }
+
+    pub(super) fn input(&mut self, least: i128, most: i128, usual: Option<i128>, source: Source) -> Value {
+        self.term(Term::Input(self.new_input(least, most, usual, source)))
     }
 
     /// Any value of a type, if that is an integer.
@@ -168,6 +172,7 @@ impl Machine<'_, '_> {
             {
                 return self.holds(op, inner, 0);
             }
+            _ if self.abstract_term(index) => return self.holds(op, value, constant),
             _ => {}
         }
         let settled = self.settle(value, &[constant, constant.saturating_add(1), constant.saturating_sub(1)])?;
@@ -180,7 +185,7 @@ impl Machine<'_, '_> {
         let (Term::Input(own), Term::Input(other)) = (&self.terms[a as usize], &self.terms[b as usize]) else {
             return Ok(None);
         };
-        let is_wide = |input: &Input| input.usual.is_none() && !input.candidates(&[]).1;
+        let is_wide = |input: &Input| input.usual.is_none() && input.is_wide();
         if !(self.chooser.doubts && is_wide(own) && is_wide(other)) {
             return Ok(None);
         }
@@ -235,15 +240,17 @@ impl Machine<'_, '_> {
     /// Picks a value for each input in a value. `hints` are values that the result is compared with.
     pub(super) fn settle(&mut self, value: Value, hints: &[i128]) -> Outcome<Value> {
         let Value::Lazy(index) = self.known(value) else { return Ok(self.known(value)) };
+        self.abstract_term(index as usize);
         let settled = match self.terms[index as usize].clone() {
             Term::Input(Input { usual: Some(usual), .. }) => {
                 // Using an allocation that has failed is undefined, so nothing is lost there.
                 self.incomplete |= self.memory.pointer(usual).is_none();
                 Value::Int(usual)
             }
+            Term::Input(input) if input.is_wide() && self.abstracts() => return Ok(Value::Opaque),
             Term::Input(input) => {
-                let (candidates, whole) = input.candidates(hints);
-                self.incomplete |= !whole;
+                let candidates = input.candidates(hints);
+                self.incomplete |= input.is_wide();
                 let number = candidates[self.pick(&candidates, hints.len())?];
                 self.assume(index as usize, Input { least: number, most: number, ..input }, true);
                 return Ok(Value::Int(number));

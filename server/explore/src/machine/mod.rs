@@ -5,6 +5,7 @@
 //! The others need no scheduling, since happens-before orders them unless they race, and a site that races is made
 //! visible.
 
+mod abstraction;
 mod access;
 mod arithmetic;
 mod bytes;
@@ -247,7 +248,7 @@ pub(crate) struct Machine<'a, 'db> {
     has_channel: bool,
     trace: Vec<Event>,
     /// How many steps that may not be real it has taken.
-    doubts: u32,
+    pub doubts: u32,
     intruded: bool,
     pub transitions: usize,
     pub steps: u64,

@@ -1,7 +1,6 @@
 //! Covers the executions by their states, depth first. Runs that come to one state go on as one, so a loop that waits or
 //! tries again ends, and so do threads that never do, as long as their states are finite.
 
-use racelens_analysis::Site;
 use rustc_hash::FxHashSet;
 
 use super::Search;
@@ -10,6 +9,9 @@ use crate::machine::{Findings, Fingerprinter, Machine, Merging, SeqCst, Setup};
 
 /// A run that comes to so many new states in a row is taken to have no end of them, as if it counted its rounds.
 const MAX_DEPTH: usize = 6000;
+/// With more threads than this that can go on, or more ways for one transition to go, no budget would do.
+const MAX_ENABLED: usize = 12;
+const MAX_WAYS: usize = 4096;
 
 /// Which executions are to be covered.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,14 +31,21 @@ enum Halt {
     Restart,
 }
 
+/// What more runs can do, given the faults that have been met.
+#[derive(Clone, Copy, PartialEq)]
+enum Use {
+    Prove,
+    Confirm,
+    None,
+}
+
 struct Walk<'a> {
     known: FxHashSet<u128>,
     fingerprinter: Fingerprinter,
     executions: Executions,
     steps: u64,
     racy: usize,
-    /// Whether the faults that it has met leave nothing to cover.
-    is_done: &'a dyn Fn(&Findings) -> bool,
+    use_of: &'a dyn Fn(&Findings) -> Use,
     /// It goes on with the others where it can't follow a run, and is then partial.
     passes_over: bool,
     is_partial: bool,
@@ -48,13 +57,15 @@ impl Walk<'_> {
         if !self.known.insert(self.fingerprinter.of(machine).ok_or(Halt::Done)?) {
             return Ok(());
         }
-        if depth > MAX_DEPTH {
+        let enabled = Vec::from_iter((0..machine.threads.len()).filter(|thread| machine.is_enabled(*thread)));
+        if depth > MAX_DEPTH || enabled.len() > MAX_ENABLED {
             return Err(Halt::Done);
         }
         machine.code.db.unwind_if_revision_cancelled();
-        for thread in 0..machine.threads.len() {
-            let mut script = machine.is_enabled(thread).then(Vec::new);
+        for thread in enabled {
+            let (mut script, mut ways) = (Some(Vec::new()), 0..MAX_WAYS);
             while let Some(choices) = script {
+                ways.next().ok_or(Halt::Done)?;
                 script = stacker::maybe_grow(1 << 20, 16 << 20, || {
                     machine.branch(|machine| self.take_turn(machine, thread, choices, depth))
                 })?;
@@ -77,7 +88,8 @@ impl Walk<'_> {
             machine.advance(next);
         }
         let mut choices = std::mem::take(&mut machine.chooser.script);
-        let is_passed_over = machine.incomplete && self.passes_over;
+        let is_in_vain = machine.doubts > 0 && (self.use_of)(machine.findings) == Use::Confirm;
+        let is_passed_over = is_in_vain || (machine.incomplete && self.passes_over);
         self.is_partial |= is_passed_over && !machine.is_void;
         if !machine.is_void && !is_passed_over {
             self.check(machine)?;
@@ -94,7 +106,11 @@ impl Walk<'_> {
             Executions::Blurred => machine.weak,
             Executions::Weak(_) => has_new_race,
         };
-        if machine.incomplete || machine.steps >= self.steps || is_beyond || (self.is_done)(machine.findings) {
+        if machine.incomplete
+            || machine.steps >= self.steps
+            || is_beyond
+            || (self.use_of)(machine.findings) == Use::None
+        {
             return Err(Halt::Done);
         }
         if has_new_race { Err(Halt::Restart) } else { Ok(()) }
@@ -107,14 +123,15 @@ impl Search<'_, '_> {
         (self.chooser.random, self.chooser.doubts) = (None, true);
         let (plan, trial) = (self.plan, self.trial);
         let watched = trial.is_none().then(|| FxHashSet::from_iter(plan.open.iter().copied()));
-        let is_done = |findings: &Findings| {
-            let is_met = |site: &Site| {
-                let seen = findings.faults.get(&Fault::Assertion(*site));
-                seen.is_some_and(|(witness, ..)| witness.is_some() || executions != Executions::Interleavings)
-            };
+        let use_of = |findings: &Findings| {
+            let seen = || plan.assertions.iter().map(|site| findings.faults.get(&Fault::Assertion(*site)));
+            let lacks_witness = || seen().flatten().any(|(witness, ..)| witness.is_none());
             match trial {
-                Some(_) => findings.has_any(),
-                None => plan.open.is_empty() && !plan.doubts_locks && plan.assertions.iter().all(is_met),
+                Some(_) if findings.has_any() => Use::None,
+                Some(_) => Use::Prove,
+                None if !plan.open.is_empty() || plan.doubts_locks || seen().any(|seen| seen.is_none()) => Use::Prove,
+                None if executions == Executions::Interleavings && lacks_witness() => Use::Confirm,
+                None => Use::None,
             }
         };
         let weak = if let Executions::Weak(seq_cst) = executions { Some(seq_cst) } else { None };
@@ -133,7 +150,7 @@ impl Search<'_, '_> {
                 executions,
                 steps: self.steps,
                 racy: visible.len(),
-                is_done: &is_done,
+                use_of: &use_of,
                 passes_over: trial.is_some() && weak.is_some(),
                 is_partial: false,
                 is_weak: false,
