@@ -85,9 +85,12 @@ int join(void) { take(&busy); int first = users ? 0 : (users = 1); give(&busy); 
 ";
     assert_eq!(subjects(&Folder::new(&[("a.c", text)]).check(&[])), [""; 0]);
     let folder = Folder::new(&[("a.c", &text.replace("memory_order_release", "memory_order_relaxed"))]);
-    let finding = &folder.check(&[])["findings"][0];
+    let finding = &folder.check(&["--without", "explore"])["findings"][0];
     assert!(finding["message"].as_str().unwrap().ends_with("is cleared too weakly to order them"), "{finding}");
     assert!(items(&finding["notes"]).iter().any(|note| note["line"] == 5), "{finding}");
+    let report = folder.check(&[]);
+    let shown = Vec::from_iter(items(&report["findings"]).iter().filter(|finding| finding["certainty"] != "possible"));
+    assert!(matches!(shown[..], [one] if one["code"] == "missing-fence" && one["sites"][0]["line"] == 5), "{report}");
     folder.run(&["check", "--fix"]);
     assert_eq!(folder.read("a.c"), text);
 }

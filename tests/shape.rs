@@ -105,10 +105,30 @@ fn a_stack_that_frees_its_nodes_has_a_gap_and_its_aba_fault_is_found() {
 
 #[test]
 fn a_node_may_be_freed_once_no_thread_will_use_it() {
-    assert_eq!(
-        verdict(&check(&changed("two-lock-queue", "  head = first;", "  free(head);\n  head = first;"), &[])),
-        "proved"
-    );
+    let ending = "  head = first;\n  pthread_mutex_unlock(&head_lock);";
+    let endings = [
+        ("free(head); head = first; UNLOCK;", true),
+        ("struct node *old = head; head = first; free(old); UNLOCK;", true),
+        ("struct node *old = head; head = first; UNLOCK; free(old);", true),
+        ("head = first; UNLOCK; free(first);", false),
+        ("struct node *old = head; head = first; UNLOCK; free(old); free(old);", false),
+        ("struct node *old = head; head = first; UNLOCK; *value = first->value; free(old);", false),
+    ];
+    endings.par_iter().for_each(|(new, is_right)| {
+        let text = changed("two-lock-queue", ending, &new.replace("UNLOCK", "pthread_mutex_unlock(&head_lock)"));
+        assert_eq!(verdict(&check(&text, &["--without", "explore"])) == "proved", *is_right, "{new}");
+    });
+}
+
+#[test]
+fn an_operation_may_give_up_only_if_its_status_says_so() {
+    let broken = [("DONE : LOST", "DONE : DONE"), ("return LOST;", "return EMPTY;"), ("return LOST;", "return DONE;")];
+    broken.par_iter().for_each(|(old, new)| {
+        assert_eq!(verdict(&check(&changed("attempts", old, new), &[])), "violated", "{new}");
+    });
+    let never = changed("attempts", "atomic_compare_exchange_strong(&top, &seen, n) ? DONE : LOST", "LOST");
+    assert_ne!(verdict(&check(&never, &[])), "proved");
+    assert_eq!(verdict(&check(&example("attempts"), &["--without", "shape"])), "unproved");
 }
 
 #[test]

@@ -249,7 +249,7 @@ fn no_lock_with_a_wrong_step_is_taken_for_one() {
         (0, "!= mine", "> mine"),
         (0, "atomic_fetch_add_explicit(&next, 1, memory_order_relaxed);", "LOAD(&next); STORE(&next, mine + 1);"),
         (1, "while (swap(&word, 1));", "while (0); swap(&word, 1);"),
-        (2, "while (atomic_exchange", "if (atomic_exchange"),
+        (2, "memory_order_acquire))", "memory_order_acquire) == 1)"),
         (3, "  STORE(&own->waits, 1);\n", ""),
         (4, "  STORE(own, 1);\n", ""),
         (5, "seen < 0 || ", ""),

@@ -24,7 +24,7 @@ pub use planning::{Features, Method, Plan, plan};
 use racelens_ir::Program;
 use racelens_syntax::Db;
 pub use search::{Raises, explore, history, install_checker, missing_orders};
-pub use trace::{Assumption, Deed, Shown, Step, Witness};
+pub use trace::{Assumption, Deed, Response, Shown, Step, Witness};
 pub use verdicts::{SeenRace, Status, Verdict};
 
 #[salsa::tracked]

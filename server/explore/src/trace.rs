@@ -39,9 +39,9 @@ pub enum Deed<P = Spot> {
     Makes(Symbol),
     /// They pass an object that is filled with zeroes.
     MakesBlank(P),
-    /// A declared object's operation begins, with the value if it inserts one, and ends, with the value if it removes one.
+    /// A declared object's operation begins, with the value if it inserts one, and ends.
     Invokes(Option<i128>),
-    Responds(Option<Option<i128>>),
+    Responds(Response),
     Joins(usize),
     Locks {
         lock: P,
@@ -376,4 +376,14 @@ fn add_critical_sections(trace: &[Event], kept: &mut [bool]) {
         }
     }
     releases_before.into_iter().for_each(|(release, taken)| kept[release] |= kept[taken]);
+}
+
+/// How an operation of a declared object ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Response {
+    Inserted,
+    Removed(i128),
+    FoundNothing,
+    /// It returns a status that it does not return when it runs alone. A removal has then given up, and an insert may have.
+    Other(i128),
 }

@@ -1,6 +1,6 @@
 //! The execution that confirms a finding, in source terms.
 
-use racelens_explore::{Assumption, Deed, Shown, Spot, Step, Witness};
+use racelens_explore::{Assumption, Deed, Response, Shown, Spot, Step, Witness};
 use racelens_ir::{Program, Symbol};
 use racelens_syntax::Db;
 
@@ -85,9 +85,9 @@ fn describe(deed: Deed, text: &str, threads: &[String], code: Code) -> String {
         Deed::Invokes(value) => {
             format!("calls `{text}`{}", value.map(|value| format!(" with {value}")).unwrap_or_default())
         }
-        Deed::Responds(None) => "returns".into(),
-        Deed::Responds(Some(None)) => "returns, having found nothing".into(),
-        Deed::Responds(Some(Some(value))) => format!("returns {value}"),
+        Deed::Responds(Response::Inserted) => "returns".into(),
+        Deed::Responds(Response::FoundNothing) => "returns, having found nothing".into(),
+        Deed::Responds(Response::Removed(value) | Response::Other(value)) => format!("returns {value}"),
         Deed::Joins(other) => format!("joins `{}`", threads[other]),
         Deed::Locks { lock: taken, shared } => {
             format!("locks {}{}", lock(taken), if shared { " for reading" } else { "" })

@@ -48,6 +48,8 @@ pub struct Structure {
     pub value: Type,
     /// What a removal returns, if it writes the value through a pointer.
     pub flag: Option<Type>,
+    /// An insert returns an integer, which may say that it has failed.
+    pub insert_has_status: bool,
     /// What a value points to, if that has a link to its like. The structure may then be made of its values.
     pub node: Option<Type>,
 }
@@ -158,6 +160,7 @@ impl Structure {
             handle,
             value: value.unqualified(),
             flag,
+            insert_has_status: inserts.result.is_integer(),
             node,
         })
     }

@@ -6,7 +6,7 @@ use racelens_ir::{Local, Symbol, Type};
 use super::{Machine, Outcome, Status};
 use crate::inputs::Value;
 use crate::memory::{Content, Object};
-use crate::trace::{Deed, Event};
+use crate::trace::{Deed, Event, Response};
 use crate::{Owner, Witness};
 
 /// What `init` gets for a number. That is mostly a size, and no history has more calls than this.
@@ -94,7 +94,7 @@ impl Machine<'_, '_> {
         Some(Invocation { thread, out })
     }
 
-    /// What a removal that has ended has returned, and what it has written through its pointer.
+    /// What a call that has ended has returned, and what it has written through its pointer.
     pub fn results(&self, invocation: Invocation) -> [Option<i128>; 2] {
         let number = |value| match self.known(value) {
             Value::Int(number) => Some(number),
@@ -114,7 +114,7 @@ impl Machine<'_, '_> {
         ]
     }
 
-    pub fn respond(&mut self, invocation: Invocation, result: Option<Option<i128>>) {
+    pub fn respond(&mut self, invocation: Invocation, result: Response) {
         self.trace.push(Event { thread: invocation.thread, site: None, deed: Deed::Responds(result) });
     }
 

@@ -66,6 +66,8 @@ pub(crate) struct Fingerprinter {
     objects: Vec<usize>,
     numbers: Vec<u32>,
     terms: FxHashMap<u32, usize>,
+    /// How many cells and records it has looked at and left out.
+    passed_over: usize,
     /// A rank for each variable that the search has met.
     ranks: FxHashMap<(Symbol, Option<usize>), usize>,
 }
@@ -99,7 +101,7 @@ impl Fingerprinter {
             self.object(machine, object, &horizons, &mut past);
         }
         self.orders(machine, &horizons, past);
-        machine.steps += self.bytes.0.len() as u64 / 24;
+        machine.steps += (self.bytes.0.len() / 24 + std::mem::take(&mut self.passed_over) / 4) as u64;
         Some(xxhash_rust::xxh3::xxh3_128(&self.bytes.0))
     }
 
@@ -245,12 +247,15 @@ impl Fingerprinter {
             if (object.background, cell.content) != (Content::Bytes(0), Content::Value(Value::Int(0))) {
                 self.add((*offset as u32, cell.size as u32));
                 self.content(machine, cell.content);
+            } else {
+                self.passed_over += 1;
             }
         }
         self.add(u32::MAX);
         let records = object.shadow.records().filter(|record| is_news(record.thread, record.time));
         let key = |own: &crate::shadow::Record| (own.start, own.end, own.thread, own.site, own.writes, own.atomic);
         let mut records = SmallVec::<[_; 8]>::from_iter(records);
+        self.passed_over += object.shadow.records().count() - records.len();
         records.sort_unstable_by_key(|record| key(record));
         self.add(records.len() as u32);
         for record in records {

@@ -315,6 +315,10 @@ impl<'a, 'db> Machine<'a, 'db> {
     /// Lets a copy of the machine go on, and counts the copy's steps as its own.
     pub fn branch<T>(&mut self, go_on: impl FnOnce(&mut Machine<'_, 'db>) -> T) -> T {
         let length = self.trace.len();
+        let size = (self.memory.objects.len() + self.terms.len()) / 8
+            + self.syncs.len()
+            + self.releases.len()
+            + self.stores.locations.len() / 4;
         let mut copy = Machine {
             code: &mut *self.code,
             findings: &mut *self.findings,
@@ -332,7 +336,7 @@ impl<'a, 'db> Machine<'a, 'db> {
             recycled: self.recycled.clone(),
             parsed_arguments: self.parsed_arguments.clone(),
             trace: std::mem::take(&mut self.trace),
-            steps: self.steps + 20 + (self.memory.objects.len() + self.terms.len()) as u64 / 8,
+            steps: self.steps + 20 + size as u64,
             ..*self
         };
         let outcome = go_on(&mut copy);

@@ -9,10 +9,10 @@ use racelens_ir::structures::{Discipline, Structure};
 use racelens_syntax::Db;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::Witness;
 use crate::code::Code;
 use crate::inputs::Value;
 use crate::machine::{Chooser, Findings, Invocation, Machine, Setup, Status};
+use crate::{Response, Witness};
 
 const STEPS: u64 = 12_000_000;
 const STEPS_FOR_A_RUN: u64 = 6000;
@@ -24,10 +24,11 @@ const MORE_RUNS: u64 = 300;
 /// The values that are inserted count up from here, so that they are not taken for flags.
 const FIRST_VALUE: i128 = 11;
 
-#[derive(Clone, Copy, PartialEq)]
-enum Response {
-    Inserted(i128),
-    Removed(Option<i128>),
+/// What each operation returns when it runs alone on an empty object.
+#[derive(Clone, Copy, Default)]
+struct Statuses {
+    nothing: Option<i128>,
+    inserted: Option<i128>,
 }
 
 #[derive(Clone, Copy)]
@@ -42,18 +43,15 @@ struct Call {
 fn is_explained(discipline: Discipline, ended: &[(Call, Response)], left: u32, contents: &[i128]) -> bool {
     let may_be_next = |at: &usize| left >> at & 1 != 0 && left.trailing_zeros() as usize >= ended[*at].0.after;
     let is_next = |at: usize| {
-        let after = match (ended[at].1, discipline, contents) {
-            (Response::Inserted(value), ..) => &[contents, &[value]].concat()[..],
-            (Response::Removed(None), _, []) => contents,
-            (Response::Removed(Some(value)), Discipline::Stack, [rest @ .., next])
-            | (Response::Removed(Some(value)), Discipline::Queue, [next, rest @ ..])
-                if value == *next =>
-            {
-                rest
-            }
-            _ => return false,
-        };
-        is_explained(discipline, ended, left & !(1 << at), after)
+        let then = |after: &[i128]| is_explained(discipline, ended, left & !(1 << at), after);
+        match (ended[at].1, ended[at].0.value, discipline, contents) {
+            (Response::Other(_), ..) if then(contents) => true,
+            (_, Some(value), ..) => then(&[contents, &[value]].concat()),
+            (Response::FoundNothing, .., []) => then(contents),
+            (Response::Removed(value), _, Discipline::Stack, [rest @ .., next])
+            | (Response::Removed(value), _, Discipline::Queue, [next, rest @ ..]) => value == *next && then(rest),
+            _ => false,
+        }
     };
     left == 0 || (0..ended.len()).filter(may_be_next).any(is_next)
 }
@@ -61,8 +59,7 @@ fn is_explained(discipline: Discipline, ended: &[(Call, Response)], left: u32, c
 struct Run<'m, 'a, 'db> {
     machine: &'m mut Machine<'a, 'db>,
     structure: Structure,
-    /// What a removal gives where there is nothing.
-    nothing: Option<i128>,
+    alone: Statuses,
     handle: Vec<Value>,
     running: Vec<Call>,
     ended: Vec<(Call, Response)>,
@@ -102,26 +99,41 @@ impl Run<'_, '_, '_> {
                 return None;
             }
         }
-        let response = match (self.machine.threads[thread].status, call.value, self.machine.results(call.invocation)) {
-            (Status::Ready | Status::Spinning, ..) => return Some(()),
-            (Status::Stopped, ..) => return None,
-            (_, Some(value), _) => Response::Inserted(value),
-            (_, _, [result, _]) if self.structure.flag.is_none() => {
-                Response::Removed(Some(result?).filter(|_| result != self.nothing))
-            }
-            (_, _, [flag, _]) if (flag? == 0) == (self.nothing.unwrap_or(0) == 0) => Response::Removed(None),
-            (_, _, [_, written]) => Response::Removed(Some(written?)),
-        };
-        let response = match response {
-            Response::Removed(Some(node)) if let Some(&value) = self.nodes.get(&node) => {
+        match self.machine.threads[thread].status {
+            Status::Ready | Status::Spinning => return Some(()),
+            Status::Stopped => return None,
+            Status::Ended(_) => {}
+        }
+        let response = match self.response(call)? {
+            Response::Removed(node) if let Some(&value) = self.nodes.get(&node) => {
                 self.spare.extend((!self.spare.contains(&node)).then_some(node));
-                Response::Removed(Some(value))
+                Response::Removed(value)
             }
             other => other,
         };
-        self.machine.respond(call.invocation, if let Response::Removed(value) = response { Some(value) } else { None });
+        self.machine.respond(call.invocation, response);
         self.ended.push((self.running.remove(position), response));
         Some(())
+    }
+
+    fn response(&self, call: Call) -> Option<Response> {
+        let ([result, written], Statuses { nothing, inserted }) = (self.machine.results(call.invocation), self.alone);
+        Some(match (call.value, self.structure.flag) {
+            (Some(_), _) if inserted.is_some() && result != inserted => Response::Other(result?),
+            (Some(_), _) => Response::Inserted,
+            (None, _) if result.is_some() && result == nothing => Response::FoundNothing,
+            (None, None) => Response::Removed(result?),
+            (None, Some(_)) if (result? == 0) == (nothing? == 0) => Response::Other(result?),
+            (None, Some(_)) => Response::Removed(written?),
+        })
+    }
+
+    /// What a call returns if it runs to its end now.
+    fn result_of_one(&mut self, inserts: bool) -> Option<i128> {
+        let position = self.begin(inserts)?;
+        let invocation = self.running[position].invocation;
+        self.advance(position, usize::MAX);
+        self.machine.results(invocation)[0]
     }
 
     fn is_wrong(&self) -> bool {
@@ -181,7 +193,7 @@ fn sites(db: &dyn Db, program: Program<'_>, structure: Structure) -> FxHashSet<S
 #[salsa::tracked(returns(as_ref))]
 pub fn history<'db>(db: &'db dyn Db, program: Program<'db>, structure: Structure) -> Option<Witness> {
     let (mut code, mut chooser, visible) = (Code::new(db, program), Chooser::default(), sites(db, program, structure));
-    let (mut best, mut nothing, mut steps, mut last) = (None::<Witness>, None, 0, u64::MAX);
+    let (mut best, mut alone, mut steps, mut last) = (None::<Witness>, Statuses::default(), 0, u64::MAX);
     for seed in 0.. {
         db.unwind_if_revision_cancelled();
         if steps > STEPS || seed > last {
@@ -193,16 +205,15 @@ pub fn history<'db>(db: &'db dyn Db, program: Program<'db>, structure: Structure
         let machine = &mut Machine::new(&mut code, &mut findings, &mut chooser, setup);
         let handle = machine.set_up(structure, STEPS_FOR_A_RUN)?;
         let (running, ended, nodes, spare) = Default::default();
-        let mut run = Run { machine, structure, nothing, handle, running, ended, inserts: 0, nodes, spare };
-        if seed == 0 && !structure.flag.is_some_and(|flag| flag.is_bool()) {
-            let position = run.begin(false)?;
-            let invocation = run.running[position].invocation;
-            run.advance(position, usize::MAX);
-            nothing = run.machine.results(invocation)[0];
+        let mut run = Run { machine, structure, alone, handle, running, ended, inserts: 0, nodes, spare };
+        if seed == 0 {
+            let is_bool = structure.flag.is_some_and(|flag| flag.is_bool());
+            alone.nothing = if is_bool { Some(0) } else { run.result_of_one(false) };
             // With no flag to go by, a value can't be told from none.
-            if nothing.is_none() && structure.flag.is_some() {
+            if alone.nothing.is_none() && structure.flag.is_some() {
                 return None;
             }
+            alone.inserted = run.result_of_one(true).filter(|_| structure.insert_has_status);
         } else if let Some(new) = run.play((2 + seed / RUNS).min(MAX_CALLS), &mut random) {
             last = last.min(seed + MORE_RUNS);
             best = best.filter(|old| old.steps.len() <= new.steps.len()).or(Some(new));

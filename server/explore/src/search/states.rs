@@ -7,8 +7,9 @@ use super::Search;
 use crate::Fault;
 use crate::machine::{Findings, Fingerprinter, Machine, Merging, SeqCst, Setup};
 
-/// A run that comes to so many new states in a row is taken to have no end of them, as if it counted its rounds.
-const MAX_DEPTH: usize = 6000;
+/// A run that comes to new states for so many steps is taken to have no end of them, as if it counted its rounds. The states
+/// of one run are all kept, and to copy one costs steps, so this bounds the memory too.
+const MAX_LENGTH: u64 = 500_000;
 /// With more threads than this that can go on, or more ways for one transition to go, no budget would do.
 const MAX_ENABLED: usize = 12;
 const MAX_WAYS: usize = 4096;
@@ -53,12 +54,14 @@ struct Walk<'a> {
 }
 
 impl Walk<'_> {
-    fn visit(&mut self, machine: &mut Machine<'_, '_>, depth: usize) -> Result<(), Halt> {
+    /// `start` is what the machine's count of steps would have been at the start, if it had made no run but this one.
+    fn visit(&mut self, machine: &mut Machine<'_, '_>, start: u64) -> Result<(), Halt> {
         if !self.known.insert(self.fingerprinter.of(machine).ok_or(Halt::Done)?) {
             return Ok(());
         }
         let enabled = Vec::from_iter((0..machine.threads.len()).filter(|thread| machine.is_enabled(*thread)));
-        if depth > MAX_DEPTH || enabled.len() > MAX_ENABLED {
+        let length = machine.steps - start;
+        if length > MAX_LENGTH || enabled.len() > MAX_ENABLED {
             return Err(Halt::Done);
         }
         machine.code.db.unwind_if_revision_cancelled();
@@ -66,8 +69,9 @@ impl Walk<'_> {
             let (mut script, mut ways) = (Some(Vec::new()), 0..MAX_WAYS);
             while let Some(choices) = script {
                 ways.next().ok_or(Halt::Done)?;
+                let start = machine.steps - length;
                 script = stacker::maybe_grow(1 << 20, 16 << 20, || {
-                    machine.branch(|machine| self.take_turn(machine, thread, choices, depth))
+                    machine.branch(|machine| self.take_turn(machine, thread, choices, start))
                 })?;
             }
         }
@@ -80,7 +84,7 @@ impl Walk<'_> {
         machine: &mut Machine<'_, '_>,
         thread: usize,
         choices: Vec<(usize, usize)>,
-        depth: usize,
+        start: u64,
     ) -> Result<Option<Vec<(usize, usize)>>, Halt> {
         (machine.chooser.script, machine.chooser.next) = (choices, 0);
         machine.advance(thread);
@@ -93,7 +97,7 @@ impl Walk<'_> {
         self.is_partial |= is_passed_over && !machine.is_void;
         if !machine.is_void && !is_passed_over {
             self.check(machine)?;
-            self.visit(machine, depth + 1)?;
+            self.visit(machine, start)?;
         }
         Ok(super::next_choices(&mut choices).then_some(choices))
     }

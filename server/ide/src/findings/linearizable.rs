@@ -1,7 +1,7 @@
 //! `not-linearizable`, and the verdict on each declared stack or queue.
 
 use racelens_analysis::Site;
-use racelens_explore::{Deed, Witness};
+use racelens_explore::{Deed, Response, Witness};
 use racelens_ir::options::Stage;
 use racelens_ir::structures::{self, Directive, Discipline, Structure};
 use racelens_ir::{Program, program};
@@ -97,9 +97,13 @@ fn summary(witness: &Witness) -> String {
             if let Deed::Invokes(value) = own.deed { value.filter(|_| own.thread == step.thread) } else { None }
         });
         Some(match step.deed {
-            Deed::Responds(None) => format!("`{name}({})`", argument?),
-            Deed::Responds(Some(None)) => format!("`{name}` finds nothing"),
-            Deed::Responds(Some(Some(value))) => format!("`{name}` gives {value}"),
+            Deed::Responds(Response::Inserted) => format!("`{name}({})`", argument?),
+            Deed::Responds(Response::FoundNothing) => format!("`{name}` finds nothing"),
+            Deed::Responds(Response::Removed(value)) => format!("`{name}` gives {value}"),
+            Deed::Responds(Response::Other(status)) => match argument {
+                Some(argument) => format!("`{name}({argument})` returns {status}"),
+                None => format!("`{name}` gives up"),
+            },
             _ => return None,
         })
     };

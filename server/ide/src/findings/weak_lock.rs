@@ -1,10 +1,12 @@
 //! `missing-fence` at a lock of the program's own whose memory orders are too weak.
 
 use racelens_analysis::Site;
+use racelens_analysis::locksets::contexts::{Access, Activity};
 use racelens_analysis::locksets::lock_pairs::{Trial, trials};
+use racelens_analysis::locksets::summary::value::LockKind;
 use racelens_explore::{Raises, missing_orders};
-use racelens_ir::Symbol;
 use racelens_ir::options::Stage;
+use racelens_ir::{Order, Symbol};
 
 use super::{Context, Draft};
 use crate::fixes::raise_order;
@@ -24,9 +26,28 @@ fn weak_trials<'db>(context: &Context<'db>) -> impl Iterator<Item = (&'db Trial,
     all.filter_map(move |trial| Some((trial, missing_orders(db, program, trial.clone())?)))
 }
 
-/// The kinds of lock that get such a finding.
-pub(super) fn kinds(context: &Context<'_>) -> Vec<Symbol> {
-    weak_trials(context).filter_map(|(trial, _)| trial.kind(context.db, context.program)).collect()
+/// The locks that get such a finding.
+#[derive(Default)]
+pub(super) struct WeakLocks {
+    kinds: Vec<Symbol>,
+    sites: Vec<Site>,
+}
+
+impl WeakLocks {
+    pub fn new(context: &Context<'_>) -> Self {
+        let mut all = Self::default();
+        for (trial, raises) in weak_trials(context) {
+            all.kinds.extend(trial.kind(context.db, context.program));
+            all.sites.extend(raises.keys().map(|(site, _)| *site));
+        }
+        all
+    }
+
+    pub fn has_one_held_at(&self, activity: &Activity, access: &Access) -> bool {
+        let mut held = activity.locksets[access.locks as usize].iter();
+        held.any(|lock| matches!(lock.kind, LockKind::Pair(kind) if self.kinds.contains(&kind)))
+            || activity.weak_releases(access).any(|store| self.sites.contains(&store))
+    }
 }
 
 pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
@@ -37,15 +58,9 @@ pub(super) fn add(context: &mut Context<'_>, report: &mut Report) {
         reported.extend(raises);
         new.sort_by_cached_key(|((site, _), _)| context.locate(*site).map(|location| location.order(context.db)));
         let passage = trial.threads[trial.threads.len() - 1];
-        let need = |&(&(site, on_failure), order): &(&(Site, bool), &racelens_ir::Order)| {
-            (
-                site,
-                format!(
-                    "this needs `{}`{}",
-                    raise_order::name(*order),
-                    if on_failure { " where it fails" } else { "" }
-                ),
-            )
+        let need = |&(&(site, on_failure), order): &(&(Site, bool), &Order)| {
+            let case = if on_failure { " where it fails" } else { "" };
+            (site, format!("this needs `{}`{case}", raise_order::name(*order)))
         };
         let names = [passage.acquire, passage.release].map(|function| function.name().as_str());
         let draft = Draft {

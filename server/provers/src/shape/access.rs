@@ -1,9 +1,10 @@
 //! The base domain's transformer for accesses to memory.
 
 use super::code::{Access, Instruction, Line, Place};
-use super::heap::{GapPosition, Holder, NodeId, Status, Value};
+use super::heap::{GapPosition, Heap, Holder, NodeId, Status, Value};
 use super::points::WriteCase;
 use super::quantify::{Analysis, Probe, Stop, View};
+use super::specification::Operation;
 use super::step::equal;
 use super::{Obstacle, Outcome};
 
@@ -90,7 +91,7 @@ impl Analysis<'_> {
         }
         match (exact, access) {
             (_, Access::Free) if is_visible => {
-                let cell = self.vocabulary.kinds.link(kind).unwrap_or(0);
+                let cell = self.cell_for_free(&view.heap, node);
                 return self.write(view.finished(line, Value::Unknown), node, cell, Value::Freed, next);
             }
             (_, Access::Free | Access::Touch { writes: false }) | (None, Access::Load | Access::ResetLock) => {}
@@ -121,6 +122,17 @@ impl Analysis<'_> {
         }
         next.push(view.finished(line, Value::Unknown));
         Ok(())
+    }
+
+    /// The cell that says that a node is freed. That is its link, so that freed nodes make no chains, unless the variables need the
+    /// link to reach the rest of their list.
+    fn cell_for_free(&self, heap: &Heap, node: NodeId) -> usize {
+        let Some(link) = self.vocabulary.kinds.link(heap.nodes[node].kind) else { return 0 };
+        let reached = |heap: &Heap| heap.reached(0..self.vocabulary.statics).len();
+        let mut cut = heap.clone();
+        cut.nodes[node].cells[link] = Value::Freed;
+        let other = (0..cut.nodes[node].cells.len()).find(|cell| *cell != link);
+        other.filter(|_| reached(&cut) < reached(heap)).unwrap_or(link)
     }
 
     fn access_cell(
@@ -232,6 +244,9 @@ impl Analysis<'_> {
         for WriteCase { mut view, value, operation } in self.linearize(view, node, cell, value)? {
             self.announce(&view, node, cell, value, operation)?;
             let before = view.heap.reached(0..self.vocabulary.statics);
+            if matches!(operation, Some(Operation::Remove(_))) {
+                self.note_unlinking(&mut view, node, cell);
+            }
             self.overwrite(&mut view.heap, node, cell, value);
             let after = view.heap.reached(0..self.vocabulary.statics);
             for node in before.into_iter().filter(|node| !after.contains(node)) {
@@ -245,7 +260,19 @@ impl Analysis<'_> {
         Ok(())
     }
 
-    pub(super) fn overwrite(&self, heap: &mut super::heap::Heap, node: NodeId, cell: usize, value: Value) {
+    /// It matters only to a removal that goes on to free a node.
+    fn note_unlinking(&self, view: &mut View, node: NodeId, cell: usize) {
+        let frees = |line: &Line| matches!(line.instruction, Instruction::Access(_, Access::Free));
+        if let Some((root, old)) = self.root(view, node).zip(view.heap.nodes[node].cells[cell].node())
+            && view.heap.gaps[node].is_none()
+            && self.code.lines[view.thread.line..self.code.removal.end].iter().any(frees)
+        {
+            view.heap.nodes[old].unlinked_from = u8::try_from(root).ok().zip(u8::try_from(cell).ok());
+        }
+    }
+
+    pub(super) fn overwrite(&self, heap: &mut Heap, node: NodeId, cell: usize, value: Value) {
+        value.node().into_iter().for_each(|target| heap.nodes[target].unlinked_from = None);
         if heap.nodes[node].status != Status::Private {
             heap.publish(value);
         }

@@ -73,8 +73,10 @@ pub(super) enum Instruction {
     Unsupported(&'static str),
     /// The steps of a declared object's callers. A removal has its result, and its flag if that is apart.
     Invoke,
-    Inserted,
+    Inserted(Argument),
     Removed(Argument, Option<Argument>),
+    /// The flag of a removal that has run alone on the empty object.
+    FoundNothing(Argument),
 }
 
 /// An instruction, with the register that takes its result and the site that it comes from.
@@ -114,6 +116,7 @@ impl Instruction {
             Self::Move(a) | Self::Retype(a, _) | Self::Cast(a, ..) | Self::Offset(a, _) | Self::Branch(a, ..) => {
                 vec![a]
             }
+            Self::Inserted(a) | Self::FoundNothing(a) => vec![a],
             Self::Binary(_, _, a, b) => vec![a, b],
             Self::Access(place, Access::Store(a) | Access::Exchange(a)) => vec![place.base, a],
             Self::Access(place, Access::CompareSwap(a, b, _)) => vec![place.base, a, b],
@@ -129,7 +132,9 @@ impl Code {
         match self.lines[line].instruction {
             Instruction::Branch(_, a, b) => vec![self.labels[a], self.labels[b]],
             Instruction::Spawn(entry) => vec![line + 1, self.labels[entry]],
-            Instruction::Fail | Instruction::End | Instruction::Unsupported(_) => Vec::new(),
+            Instruction::Fail | Instruction::End | Instruction::FoundNothing(_) | Instruction::Unsupported(_) => {
+                Vec::new()
+            }
             _ => vec![line + 1],
         }
     }

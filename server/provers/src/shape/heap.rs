@@ -84,6 +84,15 @@ pub(super) struct Node {
     pub kind: KindId,
     pub status: Status,
     pub cells: Cells,
+    /// This thread's removal has overwritten the pointer to it in this cell of a variable or of the object, and no pointer to it
+    /// has been stored since. No other thread can say the same, though another variable may still reach it.
+    pub unlinked_from: Option<(u8, u8)>,
+}
+
+impl Node {
+    pub fn new(kind: KindId, status: Status, cells: Cells) -> Self {
+        Self { kind, status, cells, unlinked_from: None }
+    }
 }
 
 /// A heap without its gaps. Heaps with the same skeleton are joined.
@@ -185,10 +194,9 @@ impl Heap {
 
     /// Makes a node of one in a gap.
     pub fn materialise(&mut self, node: NodeId, link: usize, position: GapPosition) -> Option<NodeId> {
-        let Node { kind, status, ref cells } = self.nodes[node].clone();
+        let Node { kind, status, ref cells, .. } = self.nodes[node].clone();
         let gap = self.gaps[node].clone();
-        let mut new =
-            Node { kind, status: if status == Status::Private { status } else { Status::Shared }, cells: gap.clone()? };
+        let mut new = Node::new(kind, if status == Status::Private { status } else { Status::Shared }, gap.clone()?);
         new.cells[link] = cells[link];
         let new = self.add(new, gap);
         self.nodes[node].cells[link] = Value::to(new);
@@ -244,7 +252,7 @@ impl Heap {
             while let Value::Pointer(next, Some(0)) = self.nodes[node].cells[link] {
                 let own = &self.nodes[node];
                 let next = usize::from(next);
-                let Node { kind, status, mut cells } = self.nodes[next].clone();
+                let Node { kind, status, mut cells, .. } = self.nodes[next].clone();
                 let onward = std::mem::replace(&mut cells[link], Value::Unknown);
                 let is_alike = kind == own.kind && (status == Status::Private) == (own.status == Status::Private);
                 if pointers[next] > 1
@@ -275,6 +283,7 @@ impl Heap {
     pub fn common_part(&self, vocabulary: &Vocabulary) -> Skeleton {
         let mut common = Self { skeleton: self.skeleton.clone(), gaps: vec![None; self.gaps.len()] };
         common.registers.clear();
+        common.nodes.iter_mut().for_each(|node| node.unlinked_from = None);
         common.change_values(|value| if value.is_exact() { value } else { Value::Unknown });
         common.blur(vocabulary);
         common.skeleton

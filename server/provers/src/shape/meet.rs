@@ -69,6 +69,7 @@ impl Overlay {
             if a.kind != b.kind
                 || b.status == Status::Private
                 || (a.status, b.status) == (Status::Claimed, Status::Claimed)
+                || (a.unlinked_from.is_some() && a.unlinked_from == b.unlinked_from)
                 || !(0..a.cells.len()).all(|cell| Some(cell) == link || self.equate(a.cells[cell], b.cells[cell]))
             {
                 return;
@@ -126,14 +127,12 @@ impl Overlay {
     /// The ways to give a place to all that a value of the other reaches. A node that this heap lacks is copied.
     pub fn place(mut self, vocabulary: &Vocabulary, value: Value) -> Vec<Self> {
         let Some(other) = value.node().filter(|other| self.image(*other).is_none()) else { return vec![self] };
-        let Node { kind, status, cells } = self.other.nodes[other].clone();
+        let Node { kind, status, cells, .. } = self.other.nodes[other].clone();
         let gap = self.other.gaps[other].clone();
         let mut found = Vec::new();
         self.identify(vocabulary, other, &mut found);
-        let copy = self.own.add(
-            Node { kind, status: Status::Shared, cells: cells.iter().map(|_| Value::Unknown).collect() },
-            gap.clone(),
-        );
+        let copy =
+            self.own.add(Node::new(kind, Status::Shared, cells.iter().map(|_| Value::Unknown).collect()), gap.clone());
         self.pairs.push((other, copy));
         self.checked += 1;
         let mut copies = Vec::new();

@@ -42,7 +42,7 @@ impl Orders {
 
 impl Analysis<'_> {
     /// A number for a variable's node or the object's, which is the same in every view.
-    fn root(&self, view: &View, node: NodeId) -> Option<NodeId> {
+    pub(super) fn root(&self, view: &View, node: NodeId) -> Option<NodeId> {
         let is_object = view.heap.nodes[ANCHOR].cells[0].node() == Some(node);
         if node < self.vocabulary.statics { Some(node) } else { is_object.then_some(ANCHOR) }
     }

@@ -3,13 +3,15 @@
 //! An insert takes effect at the write that first lets other threads reach its value. A removal takes effect at the first of some
 //! writes, which the task chooses. What it will return is found there by running it on alone, and is checked when it does
 //! return. A removal that finds nothing takes effect at one of its reads, which is chosen in hindsight.
+//! An operation may also give up and have no effect, if its status says so.
 
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::code::{Access, Instruction};
 use super::heap::{Heap, NodeId, Value};
 use super::quantify::{Analysis, Phase, Stop, View};
 use super::specification::{Operation, Tag};
+use super::step::equal;
 use super::{Obstacle, Outcome};
 
 /// Two moments in a removal. Each further bit is the last run of one of its lines.
@@ -24,15 +26,39 @@ pub(super) struct WriteCase {
     pub operation: Option<Operation>,
 }
 
-/// What the removals have returned so far.
+/// What the operations have returned so far.
 #[derive(Default)]
 pub(super) struct Returns {
     /// Whether a flag that is not zero means that there is a value.
     pub success: Option<bool>,
     /// What stands for no value, where there is no flag.
     nothing: Option<Value>,
-    /// For the last step of those that find nothing, the reads at which the object was always empty.
-    empty_at: rustc_hash::FxHashMap<usize, u64>,
+    /// For the last step and the flag of those that find nothing, the reads at which the object was always empty.
+    empty_at: FxHashMap<(usize, Option<Value>), u64>,
+    /// The flags of a removal that runs alone on the empty object, and of those that fail though it need not be empty.
+    pub empty: FxHashSet<Value>,
+    given_up: FxHashSet<Value>,
+    /// The statuses of the inserts that have taken effect, and of those that have not.
+    inserted: FxHashSet<Value>,
+    refused: FxHashSet<Value>,
+}
+
+impl Returns {
+    /// Whether a caller can tell by its status that an operation has given up, as far as the statuses are known.
+    fn are_apart(&self) -> bool {
+        let is_apart = |own: &Value, others: &FxHashSet<Value>| {
+            matches!(own, Value::Int(_)) && others.iter().all(|other| equal(*own, *other) == Some(false))
+        };
+        self.given_up.iter().all(|own| is_apart(own, &self.empty))
+            && self.refused.iter().all(|own| is_apart(own, &self.inserted))
+    }
+
+    /// The same once all are known. An operation can't give up every time.
+    pub fn are_right(&self) -> bool {
+        self.are_apart()
+            && (self.given_up.is_empty() || !self.empty.is_empty())
+            && (self.refused.is_empty() || !self.inserted.is_empty())
+    }
 }
 
 impl Analysis<'_> {
@@ -108,6 +134,13 @@ impl Analysis<'_> {
         self.promises.take().filter(|tags| !tags.is_empty()).ok_or(Obstacle::Violation.into())
     }
 
+    pub(super) fn inserted(&mut self, view: &View, status: Value) -> Outcome<(), Stop> {
+        let Returns { inserted, refused, .. } = &mut self.returns;
+        let statuses = if view.thread.phase == Phase::Open { refused } else { inserted };
+        statuses.insert(status);
+        if self.returns.are_apart() { Ok(()) } else { Err(Obstacle::Violation.into()) }
+    }
+
     pub(super) fn removed(&mut self, view: &View, result: Value, flag: Option<Value>) -> Outcome<(), Stop> {
         let returns = &mut self.returns;
         let mut says = |has_value: bool| match flag {
@@ -126,9 +159,10 @@ impl Analysis<'_> {
             }
             (None, Phase::Promised(tag), _) => result == Value::Data(tag) && says(true),
             (None, Phase::Open, _) if says(false) => {
-                let reads = returns.empty_at.entry(self.origin).or_insert(u64::MAX);
+                let reads = returns.empty_at.entry((self.origin, flag)).or_insert(u64::MAX);
                 *reads &= view.empty_at;
-                *reads != 0
+                returns.given_up.extend((*reads == 0).then_some(flag.unwrap_or(Value::Unknown)));
+                returns.are_apart()
             }
             _ => false,
         };

@@ -216,13 +216,15 @@ pub(super) fn solve(
         };
         analysis.returns.success =
             task.structure.and_then(|structure| structure.flag).filter(|flag| flag.is_bool()).map(|_| true);
+        analysis.returns.empty.extend(analysis.returns.success.map(|_| Value::NULL));
         let variables = code.variables.iter().map(|symbol| racelens_ir::variable(db, program, *symbol));
         match analysis.run(
             [(target.void_pointer(), true)]
                 .into_iter()
                 .chain(variables.map(|variable| (variable.ty, variable.defined))),
         ) {
-            Ok(()) => return Ok(analysis.facts),
+            Ok(()) if analysis.returns.are_right() => return Ok(analysis.facts),
+            Ok(()) => return Err(Obstacle::Violation),
             Err(Stop::Obstacle(obstacle)) => return Err(obstacle),
             Err(Stop::Restart) => kinds = analysis.vocabulary.kinds,
         }

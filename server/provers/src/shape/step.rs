@@ -87,7 +87,7 @@ impl Analysis<'_> {
     pub(super) fn blank(&self, kind: usize, status: Status, zeroed: bool) -> Node {
         let kinds = &self.vocabulary.kinds;
         let first = |cell| if zeroed && kinds.keeps_numbers(kind, cell) { Value::NULL } else { Value::Unknown };
-        Node { kind, status, cells: (0..kinds.all[kind].cells.len()).map(first).collect() }
+        Node::new(kind, status, (0..kinds.all[kind].cells.len()).map(first).collect())
     }
 
     pub(super) fn is_visible(&self, view: &View) -> bool {
@@ -151,7 +151,8 @@ impl Analysis<'_> {
             },
             Instruction::Retype(a, ty) => {
                 if let Value::Pointer(node, Some(0)) = view.value(a)
-                    && let Node { kind: RAW, status: Status::Private, ref cells } = view.heap.nodes[usize::from(node)]
+                    && let Node { kind: RAW, status: Status::Private, ref cells, .. } =
+                        view.heap.nodes[usize::from(node)]
                 {
                     let kind = self.vocabulary.kinds.of(ty);
                     let zeroed = cells.first() == Some(&Value::NULL);
@@ -166,7 +167,7 @@ impl Analysis<'_> {
                     next.push(view.clone().finished(line, Value::NULL));
                 }
                 let cells = smallvec![if zeroed { Value::NULL } else { Value::Unknown }];
-                Value::to(view.heap.add(Node { kind: RAW, status: Status::Private, cells }, None))
+                Value::to(view.heap.add(Node::new(RAW, Status::Private, cells), None))
             }
             Instruction::Access(place, access) => return self.access(view, line, place, access, next),
             Instruction::Branch(test, then, otherwise) => {
@@ -198,8 +199,11 @@ impl Analysis<'_> {
                 view.thread.phase = Phase::Open;
                 Value::Unknown
             }
-            Instruction::Inserted if view.thread.phase == Phase::Open => return Err(Obstacle::Violation.into()),
-            Instruction::Inserted => return Ok(()),
+            Instruction::Inserted(status) => return self.inserted(&view, view.value(status)),
+            Instruction::FoundNothing(flag) => {
+                self.returns.empty.insert(view.value(flag));
+                return Ok(());
+            }
             Instruction::Removed(result, flag) => {
                 return self.removed(&view, view.value(result), flag.map(|flag| view.value(flag)));
             }

@@ -108,7 +108,14 @@ impl Amendments {
         if claimed.iter().all(is_sound) {
             return (claimed.clone(), weak_releases);
         }
+        // Where a pair's word is itself a lock, or would be with a release, there is one lock and not two.
+        let is_word = |lock: &&HeldLock| {
+            lock.kind == LockKind::Spin && self.spoilers(lock).all(|clearing| clearing.weak_release.is_some())
+        };
+        let has_word =
+            |pair: &HeldLock| claimed.iter().filter(is_word).any(|word| word.targets.may_share_object(&pair.targets));
         let mut locks = Vec::clone(claimed);
+        locks.retain(|lock| !(matches!(lock.kind, LockKind::Pair(_)) && has_word(lock)));
         locks.retain_mut(|lock| {
             let (is_void, has_moved) = (self.is_void(lock), has_moved(lock));
             lock.identities.retain(|identity| !(is_void || (has_moved && matches!(identity, Identity::Through(..)))));
@@ -118,11 +125,6 @@ impl Amendments {
             }
             spoilers.is_empty()
         });
-        // Where a pair's word is itself proved to be a lock, there is one lock and not two.
-        let words =
-            Vec::from_iter(locks.iter().filter(|lock| lock.kind == LockKind::Spin).map(|lock| lock.targets.clone()));
-        let is_word = |lock: &HeldLock| words.iter().any(|word| word.may_share_object(&lock.targets));
-        locks.retain(|lock| !(matches!(lock.kind, LockKind::Pair(_)) && is_word(lock)));
         (Shared::new(locks), weak_releases)
     }
 }

@@ -10,7 +10,7 @@ use racelens_ir::{LockMode, Op, Operand, Program, Symbol, Type, Var};
 use racelens_syntax::Db;
 use survey::{Conduct, conduct, own_conduct};
 
-use crate::memory::{self, Origin};
+use crate::memory::{self, Object, Origin};
 use crate::{IndexMap, IndexSet};
 
 /// So many functions are tried as the one that sets a lock up.
@@ -71,7 +71,7 @@ pub(crate) struct Part {
     /// The function that takes the lock exclusively, which stands for its kind.
     pub kind: Symbol,
     /// With none, the lock is what the first argument points to.
-    pub variable: Option<Symbol>,
+    pub variable: Option<Object>,
     /// With none, it releases the lock.
     pub takes: Option<(LockMode, Success)>,
 }
@@ -251,7 +251,13 @@ fn parts<'db>(db: &'db dyn Db, program: Program<'db>) -> IndexMap<Symbol, Part> 
         // Two ways to take a lock have one way to release it.
         let first = trial.threads[0];
         let kind = parts.get(&first.release).or(parts.get(&first.acquire)).map_or(first.acquire, |part| part.kind);
-        let variable = if let Handle::Implied(variable) = trial.handle { Some(variable) } else { None };
+        let variable = match trial.handle {
+            Handle::Implied(variable) => {
+                let ty = racelens_ir::variable(db, program, variable).ty;
+                Some(memory::solution(db, program).object(db, program, Origin::Global(variable), ty))
+            }
+            _ => None,
+        };
         for passage in &trial.threads {
             parts.entry(passage.acquire).or_insert(Part {
                 kind,

@@ -2,11 +2,11 @@
 
 use racelens_domains::Range;
 use racelens_domains::lockset::{Held, Key, Status};
-use racelens_ir::{Base, Callee, LockMode, Operand, Passing, Place, Var};
+use racelens_ir::{Callee, LockMode, Operand, Passing, Var};
 
 use super::machine::Summariser;
 use super::state::State;
-use super::value::{LockKind, LockName, Value};
+use super::value::{LockKind, LockName, Root, Value};
 use crate::locksets::lock_pairs::{Success, has_pairs, part};
 
 impl Summariser<'_> {
@@ -20,13 +20,18 @@ impl Summariser<'_> {
         let Callee::Value(Operand::Function(function)) = callee else { return None };
         let part = has_pairs(self.db, self.program).then(|| part(self.db, self.program, function))??;
         let address = match part.variable {
-            Some(symbol) => {
-                let ty = racelens_ir::variable(self.db, self.program, symbol).ty;
-                self.address(state, &Place::new(Base::Global(symbol), ty))
-            }
+            Some(variable) => Root::Object(variable).into(),
             None => self.pointer(state, arguments.first()?.value),
         };
         Some((LockName::new(address, LockKind::Pair(part.kind)), part.takes))
+    }
+
+    /// A function may take a lock by a pair's call, and clear its word itself.
+    pub(super) fn release_pairs_with(&self, state: &mut State, word: &LockName) {
+        if has_pairs(self.db, self.program) {
+            let is_it = |key: &LockName| matches!(key.kind, LockKind::Pair(_)) && key.address.may_alias(&word.address);
+            state.sync().locks.held.retain(|held| !is_it(&held.key));
+        }
     }
 
     /// `state` is one in which the call has returned.

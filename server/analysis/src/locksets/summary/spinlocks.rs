@@ -119,6 +119,7 @@ impl Summariser<'_> {
                 order.map_or(LockOp::Reset, |order| if order.releases() { LockOp::Release } else { LockOp::Clear });
             self.record(&state, Action::Lock(op, key.clone()), key.address.atoms());
             state.sync().locks.release(Released { key: Some(key.clone()), weak: false });
+            self.release_pairs_with(&mut state, &key);
         }
         if let Some(dst) = op.defines() {
             self.set_result(&mut state, dst, None);

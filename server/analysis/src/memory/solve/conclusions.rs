@@ -326,7 +326,7 @@ impl Solution {
     }
 
     /// A variable's object. The solver has not met it if no pointer leads into it or out of it.
-    pub(in crate::memory) fn object(&self, db: &dyn Db, program: Program<'_>, origin: Origin, ty: Type) -> Object {
+    pub(crate) fn object(&self, db: &dyn Db, program: Program<'_>, origin: Origin, ty: Type) -> Object {
         self.objects
             .get(&origin)
             .copied()

@@ -8,7 +8,6 @@ use racelens_analysis::Site;
 use racelens_analysis::detect::evidence::{self, Reason, Suspicion};
 use racelens_analysis::detect::races::{Cause, Contended, Races, Verdict, still_racing};
 use racelens_analysis::locksets::contexts::{Activity, Idiom, Phase};
-use racelens_analysis::locksets::summary::value::LockKind;
 use racelens_analysis::locksets::summary::{AccessKind, Accessor};
 use racelens_analysis::locksets::threads::Start;
 use racelens_analysis::memory::MemoryLocation;
@@ -22,7 +21,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::uses::{Lock, Places, Role, Use};
 use super::wording::{Topic, UsualLock, Writer, advice_on_lifetime};
 use super::{Compared, callers};
-use crate::findings::{Context, Evidence, Touch, weak_lock};
+use crate::findings::weak_lock::WeakLocks;
+use crate::findings::{Context, Evidence, Touch};
 use crate::{
     Certainty, Code, Depth, Finding, FindingSite, Lapse, Location, Mark, Schedule, Strength, mentions, naming,
 };
@@ -63,7 +63,7 @@ pub(super) struct Describer<'a, 'db> {
     pub places: Places<'db>,
     writer: Writer,
     blamed_callers: FxHashSet<Location>,
-    weak_locks: Vec<Symbol>,
+    weak_locks: WeakLocks,
     /// What is said at a site, by all that it depends on.
     labels: FxHashMap<(AccessKind, bool, Accessor, FixedBitSet, *const Lock), String>,
     /// For each function, the expressions whose races the source says are meant.
@@ -79,7 +79,7 @@ impl<'a, 'db> Describer<'a, 'db> {
         let Compared { activity, races, evidence } = compared;
         Self {
             seen: seen.collect(),
-            weak_locks: weak_lock::kinds(context),
+            weak_locks: WeakLocks::new(context),
             places: Places::new(context, compared, groups),
             context,
             activity,
@@ -211,13 +211,7 @@ impl<'a, 'db> Describer<'a, 'db> {
     /// Whether all that races holds a lock whose orders are too weak. That lock has the finding.
     fn is_under_weak_lock(&self, uses: &[Use]) -> bool {
         let mut accesses = uses.iter().filter(|usage| usage.races()).flat_map(|usage| &usage.accesses);
-        let locks = |index: &u32| &self.activity.locksets[self.activity.accesses[*index as usize].0.locks as usize];
-        !self.weak_locks.is_empty()
-            && accesses.all(|index| {
-                locks(index)
-                    .iter()
-                    .any(|lock| matches!(lock.kind, LockKind::Pair(kind) if self.weak_locks.contains(&kind)))
-            })
+        accesses.all(|index| self.weak_locks.has_one_held_at(self.activity, &self.activity.accesses[*index as usize].0))
     }
 
     /// Whether all that is to blame is calls which another finding blames already, for another part of what they are given.

@@ -29,6 +29,17 @@ impl Flattener<'_, '_> {
         Argument::Register(value)
     }
 
+    /// Finds out which of a removal's flags says that the object is empty.
+    fn lone_removal(&mut self, structure: Structure, handle: &[Term]) {
+        let [tries, goes_on] = [(); 2].map(|()| self.label());
+        self.emit(Instruction::Branch(UNKNOWN, tries, goes_on), None);
+        self.enter(tries);
+        let (out, flag) = (self.local((structure.remove, Var(u32::MAX)), structure.value), self.register());
+        self.call(structure.remove, &[handle, &[out]].concat(), Some(flag));
+        self.emit(Instruction::FoundNothing(Argument::Register(flag)), None);
+        self.enter(goes_on);
+    }
+
     pub(super) fn callers(&mut self, structure: Structure) {
         let size = Some(racelens_ir::program::program_target(self.db, self.program).pointer);
         let anchor =
@@ -46,6 +57,9 @@ impl Flattener<'_, '_> {
         if structure.handle != Handle::None {
             self.emit(Instruction::Access(anchor, Access::Store(Argument::Register(object))), None);
         }
+        if structure.flag.is_some_and(|flag| !flag.is_bool()) {
+            self.lone_removal(structure, &handle);
+        }
         self.spawn(|this| {
             let inserts = this.label();
             let removes = this.label();
@@ -59,8 +73,10 @@ impl Flattener<'_, '_> {
                 this.emit(Instruction::Access(tag_of(node, ty), Access::Store(value)), None);
                 value = node;
             }
-            this.call(structure.insert, &[&handle[..], &[Term::Argument(value)]].concat(), None);
-            this.emit(Instruction::Inserted, None);
+            let status = this.register();
+            this.call(structure.insert, &[&handle[..], &[Term::Argument(value)]].concat(), Some(status));
+            let status = if structure.insert_has_status { Argument::Register(status) } else { UNKNOWN };
+            this.emit(Instruction::Inserted(status), None);
             this.emit(Instruction::End, None);
             this.enter(removes);
             let first = this.code.lines.len();
