@@ -78,7 +78,9 @@ fn harm(text: &str, counts: &Counts) -> Option<String> {
     counts.fixed.fetch_add(1, Ordering::Relaxed);
     let fault = findings(&db).into_iter().find(|finding| is_new(finding, &before));
     let fault = fault.map(|fault| format!("the explorer finds that {}", fault.message));
-    let problem = fault.or_else(|| native_harm(text, file.text(&db), counts))?;
+    // A program that misuses a lock ends well only by luck.
+    let is_lucky = before.iter().any(|old| old.code == Code::UnlockNotHeld && old.certainty == Certainty::Confirmed);
+    let problem = fault.or_else(|| if is_lucky { None } else { native_harm(text, file.text(&db), counts) })?;
     Some(format!("{problem}, after {:?}:\n{}", outcome.fixed, file.text(&db)))
 }
 

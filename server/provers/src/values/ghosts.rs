@@ -20,7 +20,6 @@ use racelens_analysis::memory::{Object, ObjectData, Origin, PointsToSet};
 
 const MAX_GHOSTS: usize = 12;
 const MAX_TICKETS: usize = 3;
-const MAX_LATCHES: usize = 4;
 const MAX_WORDS: usize = 8;
 
 /// What a ghost counts.
@@ -192,7 +191,7 @@ impl GhostPlan {
             let is_ordering = orders.all(|is_strong| *is_strong);
             let lock = locks.first().copied().or((is_atomic && is_ordering).then(|| Lock::of_cell(cell)));
             let steers = is_atomic || surveys.iter().any(|(_, survey)| survey.steering.contains(&cell));
-            if steers && !may_clear && plan.latches.len() < MAX_LATCHES {
+            if steers && !may_clear {
                 plan.latches.extend(locks.first().map(|lock| (cell, *lock)));
             }
             if steers && let Some(lock) = lock {

@@ -454,10 +454,14 @@ impl<'db> Solver<'db> {
             let ending = Ending { environment, ..*ending };
             rely.endings.insert(child, ChildEnding { ending, written: Vec::from_iter(written) });
         }
+        let mut plan = self.plan.clone();
+        if !plan.latches.iter().all(|(cell, _)| is_near(cell)) {
+            Arc::make_mut(&mut plan).latches.retain(|(cell, _)| is_near(cell));
+        }
         Task {
             focus: self.focus,
             precision: self.precision,
-            plan: self.plan.clone(),
+            plan,
             thread: Some(thread),
             function,
             is_called,

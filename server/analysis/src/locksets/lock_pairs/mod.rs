@@ -148,8 +148,11 @@ impl Finder<'_> {
 
     fn handle(&self, [acquire, release]: Pair) -> Option<Handle> {
         if self.object_type(acquire).is_none() {
-            let mut variables = conduct(self.db, self.program, release)?.variables.iter().copied();
-            return variables.find(|variable| self.names(acquire, *variable)).map(Handle::Implied);
+            let variables = &conduct(self.db, self.program, acquire)?.variables;
+            variables.iter().find(|variable| self.names(release, **variable))?;
+            let shared =
+                variables.iter().filter(|own| !racelens_ir::variable(self.db, self.program, **own).thread_local);
+            return shared.min_by_key(|variable| !self.names(release, **variable)).copied().map(Handle::Implied);
         }
         let targets = memory::facts(self.db, self.program, acquire).of_operand(Operand::Var(Var(0)));
         let within = targets.iter().find_map(|target| match target.object.origin {
