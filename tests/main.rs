@@ -28,6 +28,7 @@ mod protocol;
 mod reading;
 mod regions;
 mod relocation;
+mod rings;
 mod sarif;
 mod schedules;
 mod settings;

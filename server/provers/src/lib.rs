@@ -1,13 +1,15 @@
 //! The provers, which take turns on the questions that the first stages leave open. This API is internal to racelens.
 //!
 //! [`values`] comes first. [`ordering`] is for what depends on the order of single accesses, [`coarsen`] for what depends
-//! on data and control at once, and [`shape`] for linked structures. [`values::monitors`] is for the fields of objects that hold their own lock. Each has one function, `prove`, which gets a
+//! on data and control at once, and [`shape`] for linked structures. [`values::monitors`] is for the fields of objects that hold their own lock,
+//! and [`rings`] for ring buffers. Each has one function, `prove`, which gets a
 //! program and the [`Ledger`] of those before it. None takes its work from another in any other way. What they can't do on a whole
 //! program, [`slices`] has them do on parts of it.
 
 pub mod coarsen;
 mod dependence;
 pub mod ordering;
+pub mod rings;
 pub mod shape;
 pub mod slices;
 mod touches;
@@ -28,6 +30,7 @@ pub fn answers<'db>(db: &'db dyn Db, program: Program<'db>, prover: Prover) -> A
         Prover::Coarsen => coarsen::prove,
         Prover::Shape => shape::prove,
         Prover::Monitors => values::monitors::prove,
+        Prover::Rings => rings::prove,
         Prover::Slices => return slices::slices(db, program).answers.clone(),
     };
     let open = ledger_before(db, program, prover);

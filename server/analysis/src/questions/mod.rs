@@ -44,13 +44,15 @@ pub enum Prover {
     Shape,
     /// The invariants of structs that hold their own lock.
     Monitors,
+    Rings,
     /// All the others, on parts of the program.
     Slices,
 }
 
 impl Prover {
     /// In the order of their turns, the cheapest first.
-    pub const ALL: [Self; 6] = [Self::Values, Self::Ordering, Self::Coarsen, Self::Shape, Self::Monitors, Self::Slices];
+    pub const ALL: [Self; 7] =
+        [Self::Values, Self::Ordering, Self::Coarsen, Self::Shape, Self::Monitors, Self::Rings, Self::Slices];
 
     /// As `--without` and the dumps spell it.
     pub fn name(self) -> &'static str {
@@ -60,6 +62,7 @@ impl Prover {
             Self::Coarsen => "coarsen",
             Self::Shape => "shape",
             Self::Monitors => "monitors",
+            Self::Rings => "rings",
             Self::Slices => "slices",
         }
     }

@@ -165,8 +165,8 @@ mod tests {
                 pthread_mutex_unlock(&lock); }";
         expect![[r#"
             may `count` race?
-              at main.c:5 `count`: values: open, ordering: open, coarsen: open, shape: open, monitors: open, slices: open, explore: confirmed
-              at main.c:8 `count`: values: open, ordering: open, coarsen: open, shape: open, monitors: open, slices: open, explore: confirmed
+              at main.c:5 `count`: values: open, ordering: open, coarsen: open, shape: open, monitors: open, rings: open, slices: open, explore: confirmed
+              at main.c:8 `count`: values: open, ordering: open, coarsen: open, shape: open, monitors: open, rings: open, slices: open, explore: confirmed
             may `data` race?
               at main.c:4 `data`: values: proved
               at main.c:7 `data`: values: proved
