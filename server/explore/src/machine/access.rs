@@ -1,10 +1,10 @@
-//! Places, loads and stores, and the happens-before order that atomics give.
+//! Places, loads and stores, and the happens-before order that atomic ones give.
 
 use std::rc::Rc;
 
 use racelens_ir::options::Check;
 use racelens_ir::types::{Bits, Scalar};
-use racelens_ir::{Base, BinOp, Linkage, Modify, Operand, Order, Place, Side, Step, Symbol, Type, Var, fold, models};
+use racelens_ir::{Base, BinOp, Linkage, Operand, Order, Place, Step, Symbol, Type, Var, fold, models};
 
 use super::reorder::{Handover, Store};
 use super::{Machine, Need, Outcome, Stop, Touch};
@@ -19,7 +19,7 @@ const MAX_ARGUMENTS: i128 = 16;
 pub(super) const ARGUMENT_SIZE: u64 = 4096;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Usage {
+pub(super) enum Usage {
     Load,
     Store,
     Update,
@@ -180,7 +180,7 @@ impl Machine<'_, '_> {
         if touches.iter().any(is_constant) { Err(Stop::Stuck) } else { Ok(()) }
     }
 
-    fn begin_scalar(&mut self, place: &Place, usage: Usage, order: Option<Order>) -> Outcome<Option<Touch>> {
+    pub(super) fn begin_scalar(&mut self, place: &Place, usage: Usage, order: Option<Order>) -> Outcome<Option<Touch>> {
         let (writes, needs_turn) = (usage != Usage::Load, usage != Usage::Store || !self.stores_at_once(order));
         let Some(address) = self.address(place, true)? else { return Ok(None) };
         let size = place.size().filter(|size| *size > 0).ok_or(Stop::Stuck)?;
@@ -199,7 +199,7 @@ impl Machine<'_, '_> {
     }
 
     /// `early` has what the store handed on, if that is not the latest one.
-    fn finish_read(
+    pub(super) fn finish_read(
         &mut self,
         touch: Touch,
         place: &Place,
@@ -227,7 +227,7 @@ impl Machine<'_, '_> {
     }
 
     /// An update `continues` the release sequence that it reads from.
-    fn finish_write(
+    pub(super) fn finish_write(
         &mut self,
         touch: Touch,
         place: &Place,
@@ -311,98 +311,6 @@ impl Machine<'_, '_> {
             None => return Err(Stop::Stuck),
         }
         Ok(value)
-    }
-
-    pub(super) fn update(&mut self, place: &Place, modify: Modify, value: Operand, order: Order) -> Outcome<Value> {
-        let (value, touch) =
-            (self.value(value)?, self.begin_scalar(place, Usage::Update, Some(order))?.ok_or(Stop::Stuck)?);
-        let ((old, source), own) = (self.old_value(touch, place, order)?, place.ty.scalar());
-        // Atomic arithmetic wraps, even where it is signed.
-        let scalar = match (own, modify) {
-            (Scalar::Int { bits, .. }, Modify::Apply(BinOp::Add | BinOp::Sub | BinOp::Mul)) => {
-                Scalar::Int { bits, signed: false }
-            }
-            _ => own,
-        };
-        let new = match modify {
-            Modify::Exchange => value,
-            Modify::Apply(op) => self.binary(op, scalar, [old, value])?,
-            Modify::Nand => {
-                let both = self.binary(BinOp::And, scalar, [old, value])?;
-                self.binary(BinOp::Xor, scalar, [both, Value::Int(-1)])?
-            }
-        };
-        let new = self.cast(new, own)?;
-        self.finish_update(touch, place, (old, source), Some(new), order)
-    }
-
-    /// What an update reads, and in a weak run the position of the store that it reads from.
-    fn old_value(&mut self, touch: Touch, place: &Place, order: Order) -> Outcome<(Value, Option<usize>)> {
-        if self.is_weak_run() {
-            let source = self.pick_source(touch, place, order)?;
-            return Ok((self.stored_value(touch, place, source)?, Some(source)));
-        }
-        self.before_update(touch);
-        Ok((self.get(touch.start, place)?, None))
-    }
-
-    /// A compare-and-swap that fails has no `new` value.
-    fn finish_update(
-        &mut self,
-        touch: Touch,
-        place: &Place,
-        (old, source): (Value, Option<usize>),
-        new: Option<Value>,
-        order: Order,
-    ) -> Outcome<Value> {
-        match source {
-            Some(source) => self.read_from(touch, place, source, order)?,
-            None => self.finish_read(touch, place, (old, None), Some(order))?,
-        };
-        match (new, source) {
-            (Some(new), Some(source)) => self.store_after(touch, source, new, order, true)?,
-            (Some(new), None) => self.finish_write(touch, place, new, Some(order), true)?,
-            (None, _) => {}
-        }
-        Ok(old)
-    }
-
-    pub(super) fn compare_swap(&mut self, place: &Place, operands: [Operand; 2], orders: [Order; 2]) -> Outcome<Value> {
-        let (expected, desired) = (self.value(operands[0])?, self.value(operands[1])?);
-        let touch = self.begin_scalar(place, Usage::Update, Some(orders[0]))?.ok_or(Stop::Stuck)?;
-        // It is not known yet which of its orders counts, so it may read what the weaker one allows.
-        let weaker = if orders[0] == Order::SeqCst { orders[1] } else { orders[0] };
-        let (old, source) = self.old_value(touch, place, weaker)?;
-        let settled = [self.settle(old, &[])?, self.settle(expected, &[])?];
-        let Value::Int(equal) = self.binary(BinOp::Eq, place.ty.scalar(), settled)? else { return Err(Stop::Stuck) };
-        let order = orders[usize::from(equal == 0)];
-        self.weak |= order != Order::SeqCst;
-        self.finish_update(touch, place, (old, source), (equal != 0).then_some(desired), order)
-    }
-
-    pub(super) fn fence(&mut self, order: Order) -> Outcome<Value> {
-        if self.is_weak_run() {
-            self.fence_weakly(order)?;
-        }
-        let thread = self.thread();
-        if order.acquires() {
-            thread.clock.join(&thread.unfenced);
-        }
-        if order.releases() {
-            thread.fenced = thread.clock.clone();
-            self.tick();
-        }
-        Ok(Value::Opaque)
-    }
-
-    /// It counts as the fence that orders at least as much, so that no race is confirmed which it may rule out.
-    pub(super) fn membar(&mut self, before: Side, after: Side) -> Outcome<Value> {
-        self.incomplete = true;
-        match (before, after) {
-            (Side::Loads, Side::Loads | Side::All) => self.fence(Order::Acquire),
-            (Side::Stores | Side::All, Side::Stores) => self.fence(Order::Release),
-            _ => self.fence(Order::AcqRel),
-        }
     }
 
     pub(super) fn put(&mut self, at: Pointer, cell: Cell) {

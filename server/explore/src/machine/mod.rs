@@ -25,6 +25,7 @@ mod step;
 mod stores;
 mod threads;
 mod unwinding;
+mod updates;
 mod weak;
 
 use std::rc::Rc;
