@@ -263,3 +263,27 @@ fn no_lock_with_a_wrong_step_is_taken_for_one() {
         assert_eq!(races_on_guarded(&report), ["confirmed"], "{}: {new}", lock.name);
     });
 }
+
+#[test]
+fn a_lock_in_a_struct_is_the_rule_of_its_fields() {
+    let text = format!(
+        "{PRELUDE}struct ticket {{ atomic_uint next, serving; }};
+static void take(struct ticket *t) {{ for (unsigned mine = t->next++; t->serving != mine;) {{}} }}
+static void give(struct ticket *t) {{ t->serving++; }}
+struct account {{ long balance; struct ticket lock; }};
+void deposit(struct account *a, long n) {{ take(&a->lock); a->balance += n; give(&a->lock); }}
+void withdraw(struct account *a, long n) {{ take(&a->lock); if (a->balance > n) a->balance -= n; give(&a->lock); }}
+"
+    );
+    let race = |text: &str| {
+        let report = Folder::new(&[("main.c", text)]).check(&[]);
+        let race = findings(&report, "data-race")[0];
+        format!("{} {}", race["certainty"].as_str().unwrap(), race["message"].as_str().unwrap())
+    };
+    let (kept, broken) = (race(&text), race(&format!("{text}void clear(struct account *a) {{ a->balance = 0; }}")));
+    assert!(
+        kept.starts_with("possible") && kept.contains("`struct account.lock`, which is a lock for a few"),
+        "{kept}"
+    );
+    assert!(!broken.starts_with("possible") && broken.contains("without `struct account.lock`"), "{broken}");
+}

@@ -5,7 +5,7 @@
 use racelens_ir::{Kind, Type};
 use racelens_syntax::Id;
 
-use super::summary::value::{Address, LockName};
+use super::summary::value::{Address, LockKind, LockName};
 use crate::memory::{Holder, PointsToSet, Slot};
 use crate::names::is_opaque;
 
@@ -59,7 +59,8 @@ fn is_bare_monitor(ty: Type) -> bool {
 }
 
 fn as_member(slot: Slot) -> Option<Slot> {
-    slot.in_structs().into_iter().take_while(|own| !is_lock_type(own.holder.ty())).last()
+    let is_more = |own: &Slot| !is_lock_type(own.holder.ty()) && own.holder.ty().size() != Some(own.size);
+    slot.in_structs().into_iter().take_while(is_more).last()
 }
 
 /// A lock, as all that is known of it.
@@ -115,13 +116,13 @@ impl KnownLock {
 impl LockPath {
     /// `targets` gives those of an address.
     pub fn of(lock: &LockName, mut targets: impl FnMut(&Address) -> PointsToSet) -> Self {
-        let mut slot_of = |address: &Address| Slot::of(&targets(address), address.known_moves(), Some(1));
-        let own = slot_of(&lock.address);
+        let mut slot_of = |address: &Address, size| Slot::of(&targets(address), address.known_moves(), Some(size));
+        let own = slot_of(&lock.address, if let LockKind::Pair(_, size) = lock.kind { size.into() } else { 1 });
         let variable = own.filter(|slot| slot.variable().is_some());
         let member = own.and_then(as_member);
         let is_bare = member.is_some_and(|member| is_bare_monitor(member.holder.ty()));
         let is_on_its_own = variable.is_none() && (member.is_none() || is_bare);
-        let pointer = lock.source.as_ref().filter(|_| is_on_its_own).and_then(|source| slot_of(&source.place));
+        let pointer = lock.source.as_ref().filter(|_| is_on_its_own).and_then(|source| slot_of(&source.place, 1));
         let pointer = pointer.and_then(|slot| slot.variable().map(|_| slot).or_else(|| slot.in_structs().pop()));
         Self {
             variable: variable.map(Id::new),

@@ -45,7 +45,7 @@ impl WeakLocks {
 
     pub fn has_one_held_at(&self, activity: &Activity, access: &Access) -> bool {
         let mut held = activity.locksets[access.locks as usize].iter();
-        held.any(|lock| matches!(lock.kind, LockKind::Pair(kind) if self.kinds.contains(&kind)))
+        held.any(|lock| matches!(lock.kind, LockKind::Pair(kind, _) if self.kinds.contains(&kind)))
             || activity.weak_releases(access).any(|store| self.sites.contains(&store))
     }
 }

@@ -94,7 +94,7 @@ impl Amendments {
     /// Whether a lock keeps nobody out for sure. A post that could not be followed may still be its holder's.
     fn is_void(&self, lock: &HeldLock) -> bool {
         (lock.kind == LockKind::Semaphore && self.signals.iter().any(|signal| signal.may_alias(&lock.targets)))
-            || matches!(lock.kind, LockKind::Pair(_))
+            || matches!(lock.kind, LockKind::Pair(..))
             || self.broken.contains(&lock.targets)
     }
 
@@ -115,7 +115,7 @@ impl Amendments {
         let has_word =
             |pair: &HeldLock| claimed.iter().filter(is_word).any(|word| word.targets.may_share_object(&pair.targets));
         let mut locks = Vec::clone(claimed);
-        locks.retain(|lock| !(matches!(lock.kind, LockKind::Pair(_)) && has_word(lock)));
+        locks.retain(|lock| !(matches!(lock.kind, LockKind::Pair(..)) && has_word(lock)));
         locks.retain_mut(|lock| {
             let (is_void, has_moved) = (self.is_void(lock), has_moved(lock));
             lock.identities.retain(|identity| !(is_void || (has_moved && matches!(identity, Identity::Through(..)))));

@@ -91,7 +91,7 @@ fn blocks_others(held: &Held<LockName, Atom>) -> bool {
     match held.key.kind {
         LockKind::Mutex | LockKind::Semaphore | LockKind::Spin => true,
         LockKind::Once => !held.shared && !held.key.address.targets().iter().any(|target| target.object.is_hidden()),
-        LockKind::Bit(_) | LockKind::Pair(_) | LockKind::Mask(_) => false,
+        LockKind::Bit(_) | LockKind::Pair(..) | LockKind::Mask(_) => false,
     }
 }
 

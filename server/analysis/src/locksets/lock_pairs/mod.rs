@@ -70,6 +70,8 @@ pub struct Check(pub for<'db> fn(&'db dyn Db, Program<'db>, &Trial) -> bool);
 pub(crate) struct Part {
     /// The function that takes the lock exclusively, which stands for its kind.
     pub kind: Symbol,
+    /// Of the lock, or 1 if that is not known.
+    pub size: u16,
     /// With none, the lock is what the first argument points to.
     pub variable: Option<Object>,
     /// With none, it releases the lock.
@@ -261,13 +263,11 @@ fn parts<'db>(db: &'db dyn Db, program: Program<'db>) -> IndexMap<Symbol, Part> 
             }
             _ => None,
         };
+        let size = object_type(db, program, kind).and_then(Type::size).and_then(|size| size.try_into().ok());
+        let part = |takes| Part { kind, size: size.unwrap_or(1).max(1), variable, takes };
         for passage in &trial.threads {
-            parts.entry(passage.acquire).or_insert(Part {
-                kind,
-                variable,
-                takes: Some((passage.mode, passage.success)),
-            });
-            parts.entry(passage.release).or_insert(Part { kind, variable, takes: None });
+            parts.entry(passage.acquire).or_insert(part(Some((passage.mode, passage.success))));
+            parts.entry(passage.release).or_insert(part(None));
         }
     }
     parts

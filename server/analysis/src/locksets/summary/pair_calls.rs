@@ -23,13 +23,13 @@ impl Summariser<'_> {
             Some(variable) => Root::Object(variable).into(),
             None => self.pointer(state, arguments.first()?.value),
         };
-        Some((LockName::new(address, LockKind::Pair(part.kind)), part.takes))
+        Some((LockName::new(address, LockKind::Pair(part.kind, part.size)), part.takes))
     }
 
     /// A function may take a lock by a pair's call, and clear its word itself.
     pub(super) fn release_pairs_with(&self, state: &mut State, word: &LockName) {
         if has_pairs(self.db, self.program) {
-            let is_it = |key: &LockName| matches!(key.kind, LockKind::Pair(_)) && key.address.may_alias(&word.address);
+            let is_it = |key: &LockName| matches!(key.kind, LockKind::Pair(..)) && key.address.may_alias(&word.address);
             state.sync().locks.held.retain(|held| !is_it(&held.key));
         }
     }

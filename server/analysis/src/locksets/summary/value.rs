@@ -376,8 +376,9 @@ pub enum LockKind {
     Spin,
     /// The same for one bit, by its number. A clearing with none may be of any.
     Bit(Option<u16>),
-    /// One that a [pair of functions](crate::locksets::lock_pairs) takes and releases, by the first of them. It is only evidence.
-    Pair(Symbol),
+    /// One that a [pair of functions](crate::locksets::lock_pairs) takes and releases, by the first of them, with the size of what they
+    /// are given. It is only evidence.
+    Pair(Symbol, u16),
     /// No lock, but it is held and released as one is.
     Mask(racelens_ir::Interrupt),
 }
@@ -414,7 +415,7 @@ impl LockName {
 
     /// Whether a user would call it a lock, and a fix can rely on it.
     pub fn is_lock(&self) -> bool {
-        !matches!(self.kind, LockKind::Once | LockKind::Mask(_) | LockKind::Pair(_))
+        !matches!(self.kind, LockKind::Once | LockKind::Mask(_) | LockKind::Pair(..))
     }
 }
 

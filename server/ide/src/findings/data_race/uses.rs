@@ -8,6 +8,7 @@ use racelens_analysis::Site;
 use racelens_analysis::detect::evidence::Suspicion;
 use racelens_analysis::detect::races::{Contended, Races, Verdict};
 use racelens_analysis::locksets::contexts::{Activity, Footing, HeldLock};
+use racelens_analysis::locksets::summary::value::LockKind;
 use racelens_analysis::locksets::summary::{AccessKind, Accessor};
 use racelens_analysis::questions::Ledger;
 use rustc_hash::FxHashMap;
@@ -25,6 +26,8 @@ pub(super) struct Lock {
     pub key: String,
     pub is_for_reading: bool,
     pub footing: Footing,
+    /// A pair of functions takes it, which is evidence and no proof.
+    pub is_pair: bool,
 }
 
 /// An access's part in the evidence for a race.
@@ -157,15 +160,23 @@ impl<'db> Places<'db> {
             let named = locks
                 .iter()
                 .filter(|lock| !lock.is_implicit() && (lock.is_sure || lock.footing >= Footing::Inherited))
-                .map(|lock| (&names[&(&lock.targets, lock.path)], lock.shared, lock.footing));
+                .map(|lock| {
+                    (
+                        &names[&(&lock.targets, lock.path)],
+                        lock.shared,
+                        lock.footing,
+                        matches!(lock.kind, LockKind::Pair(..)),
+                    )
+                });
             let named = BTreeSet::from_iter(named);
             (named.len(), named)
         };
-        let lock = |&([name, key], is_for_reading, footing): &(&[String; 2], bool, Footing)| Lock {
+        let lock = |&([name, key], is_for_reading, footing, is_pair): &(&[String; 2], bool, Footing, bool)| Lock {
             name: name.clone(),
             key: key.clone(),
             is_for_reading,
             footing,
+            is_pair,
         };
         let all = Vec::from_iter(locksets.map(|(index, locks)| (index, named(locks))));
         let distinct = BTreeSet::from_iter(all.iter().map(|(_, key)| key)).into_iter().enumerate();

@@ -189,6 +189,12 @@ impl Writer {
                     format!("{opening} while `{name}` is held only for reading"),
                     format!("hold `{name}` for writing here"),
                 ),
+                Some(lock) if lock.is_pair => (
+                    format!(
+                        "{opening} under `{name}`, which is a lock for a few threads, but is not proved to be one here"
+                    ),
+                    "nothing is wrong if every access holds the same lock, and only its own functions change it".into(),
+                ),
                 Some(_) => (
                     format!("{opening} under a `{name}` that may not be the one that the other accesses hold"),
                     "check that it is the same lock".into(),
