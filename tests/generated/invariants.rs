@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use racelens_analysis::memory::Origin;
 use racelens_analysis::{Site, memory};
 use racelens_domains::numeric::{Interval, Linear};
-use racelens_explore::{Probe, explore};
+use racelens_explore::{Plan, Probe, explore};
 use racelens_ide::{Database, Program};
 use racelens_ir::options::MemoryModel;
 use racelens_ir::{Op, Symbol};
@@ -127,7 +127,8 @@ fn every_invariant_holds_in_every_explored_state() {
                     || site.and_then(|site| racelens_ide::Location::of_site(db, program, site)).map(|at| at.line(db));
                 problem = problem.take().or_else(|| Some(format!("{} in {function:?}, line {:?}", wrong?, line())));
             };
-            explore(db, program, &short_plan(db, program, 20_000), Some(&mut watch));
+            // The checker compares each state with the last, and a search by states jumps between runs.
+            explore(db, program, &Plan { state_steps: 0, ..short_plan(db, program, 20_000) }, Some(&mut watch));
             facts.fetch_add(checker.facts, Ordering::Relaxed);
             problem
         })

@@ -199,6 +199,11 @@ pub fn home<'db>(db: &'db dyn Db, program: Program<'db>, symbol: Symbol) -> Opti
     }
 }
 
+/// A struct that a pointer's type only names, with the members that it has where a function is defined.
+pub fn completed(db: &dyn Db, program: Program<'_>, function: Symbol, ty: Type) -> Type {
+    home(db, program, function).map_or(ty, |(_, unit)| crate::file_scope::complete(db, unit, ty))
+}
+
 fn definition(db: &dyn Db, unit: Unit, name: Name) -> Option<&(Arc<Item>, Declared)> {
     let ordinary = unit::declarations(db, unit, name).iter().filter(|(_, declared)| declared.role != Role::Tag);
     ordinary.min_by_key(|(_, declared)| Reverse(declared.strength))

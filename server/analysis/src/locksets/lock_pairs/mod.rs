@@ -263,7 +263,8 @@ fn parts<'db>(db: &'db dyn Db, program: Program<'db>) -> IndexMap<Symbol, Part> 
             }
             _ => None,
         };
-        let size = object_type(db, program, kind).and_then(Type::size).and_then(|size| size.try_into().ok());
+        let ty = object_type(db, program, kind).map(|ty| racelens_ir::program::completed(db, program, kind, ty));
+        let size = ty.and_then(Type::size).and_then(|size| size.try_into().ok());
         let part = |takes| Part { kind, size: size.unwrap_or(1).max(1), variable, takes };
         for passage in &trial.threads {
             parts.entry(passage.acquire).or_insert(part(Some((passage.mode, passage.success))));
