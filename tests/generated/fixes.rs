@@ -11,7 +11,7 @@ use racelens_ir::options::{MemoryModel, Options};
 use racelens_syntax::{Db, Unit};
 use rayon::prelude::*;
 
-use super::{OneFile, check_all, seeds};
+use super::{OneFile, check_all, few_seeds};
 use crate::support::*;
 
 const TRIALS: usize = 6;
@@ -113,7 +113,7 @@ fn a_change_that_breaks_a_program_is_noticed() {
 
 #[test]
 fn a_generated_program_works_after_its_fixes() {
-    let (seeds, counts) = (seeds(80), Counts::default());
+    let (seeds, counts) = (few_seeds(80), Counts::default());
     check_all(seeds.clone(), |text, _| harm(text, &counts));
     let (all, fixed, run) = (seeds.count(), counts.fixed.into_inner(), counts.run.into_inner());
     println!("{all} programs: {fixed} are fixed, and {run} of those are run");

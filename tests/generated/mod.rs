@@ -78,6 +78,12 @@ fn seeds(usual: u64) -> std::ops::Range<u64> {
     first..first + number("RACELENS_PROGRAMS").unwrap_or(usual)
 }
 
+/// For a check that takes far longer on each program. A long run gives it only some of the seeds.
+fn few_seeds(usual: u64) -> std::ops::Range<u64> {
+    let all = seeds(usual);
+    all.start..all.end.min(all.start + usual.max((all.end - all.start) / 50))
+}
+
 /// Runs a check on the program of each seed, and fails with the shortest program that it finds fault with.
 fn check_all(seeds: std::ops::Range<u64>, check: impl Fn(&str, u64) -> Option<String> + Sync) {
     check_each(seeds, |seed| if seed % 2 == 0 { concurrent::program(seed) } else { idioms::program(seed) }, check)

@@ -83,7 +83,7 @@ fn a_slice_that_is_cut_down_loses_no_fault() {
 
 #[test]
 fn a_sub_command_has_the_verdicts_that_it_has_alone() {
-    check_all(seeds(16), |text, _| {
+    check_all(few_seeds(16), |text, _| {
         let [alone, inside] = [text, &inside_unrelated_code(text, Placement::Instead)]
             .map(|text| open_lines(text, options(MemoryModel::Sc)));
         (alone != inside).then(|| format!("open alone: {alone:?}, and as a sub-command: {inside:?}"))
@@ -92,7 +92,7 @@ fn a_sub_command_has_the_verdicts_that_it_has_alone() {
 
 #[test]
 fn unrelated_code_that_runs_too_hides_no_fault() {
-    check_all(seeds(16), |text, seed| {
+    check_all(few_seeds(16), |text, seed| {
         let placement = if seed % 4 < 2 { Placement::Before } else { Placement::Beside };
         let open = open_lines(&inside_unrelated_code(text, placement), options(MemoryModel::Sc));
         faulty_lines(text).difference(&open).next().map(|line| format!("missed line {line}, {placement:?}"))

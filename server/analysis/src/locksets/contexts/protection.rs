@@ -16,7 +16,7 @@ use crate::locksets::summary::regions::{is_root, without_false_entries};
 use crate::locksets::summary::state::SyncState;
 use crate::locksets::summary::value::{Address, Atom, LockKind, LockName, Root};
 use crate::locksets::summary::{self, AccessKind, Accessor};
-use crate::memory::{Move, Object, PointsToSet, Slot, Target, UNBOUNDED};
+use crate::memory::{Move, Object, Origin, PointsToSet, Slot, Target, UNBOUNDED};
 
 /// Where a lock is, but for its index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -232,10 +232,16 @@ impl AccessCollector<'_> {
         let db = self.db;
         let program = self.program;
         let regionless = &self.regions.regionless;
+        // A cast may lead to reused memory of a type that no stored pointer has, so nothing that spoils a claim is noted for it.
+        let is_recast = |target: &Target| {
+            matches!(target.object.origin, Origin::Reused(_))
+                && address.root_targets().iter().all(|root| root.object != target.object)
+        };
         let is_member = |target: &Target| {
             !classes.is_empty()
                 && target.object.is_heap()
                 && !regionless.contains(&target.object)
+                && !is_recast(target)
                 && !is_root(db, program, target.object)
         };
         // In a list that runs into another, that one's head does get taken for an entry.
@@ -271,10 +277,12 @@ impl AccessCollector<'_> {
                 && matches!(address.root, Root::Object(object) if object.per_thread);
             let summary::SymbolicAccess { size, kind, atomic, by, .. } = *access;
             let locks = self.locksets.insert_full(locks).0 as u32;
+            let has_claim =
+                (pointer.ownership != Ownership::None || pointer.is_unlent) && !targets.iter().any(is_recast);
             let isolation = Isolation {
                 region: region.filter(|_| is_member),
-                ownership: pointer.ownership,
-                is_unlent: pointer.is_unlent,
+                ownership: if has_claim { pointer.ownership } else { Ownership::None },
+                is_unlent: has_claim && pointer.is_unlent,
                 seems_own: false,
             };
             self.add(
