@@ -7,7 +7,7 @@ use racelens_explore::{Fault, explore, history};
 use racelens_ir::options::{MemoryModel, Stage};
 use racelens_provers::shape::{self, Method};
 
-use super::{analyse_without, check_each, describe, seeds, short_plan};
+use super::{analyse_without, check_each, describe, few_seeds, short_plan};
 use crate::support::repository;
 
 /// Each with the words that may stand for one another.
@@ -49,7 +49,7 @@ fn program(seed: u64) -> String {
 #[test]
 fn no_execution_contradicts_a_shape() {
     let [proved, refuted] = [0; 2].map(AtomicUsize::new);
-    check_each(seeds(8), program, |text, _| {
+    check_each(few_seeds(8), program, |text, _| {
         analyse_without(text, MemoryModel::Sc, &[], |db, program| {
             if let Some(declaration) = racelens_ide::declarations(db, program).first() {
                 let is_proved = declaration.proof(db, program, Method::FULL)?.is_ok();
