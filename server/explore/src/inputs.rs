@@ -157,9 +157,11 @@ mod tests {
             for constant in -4..5 {
                 let holds = |value: &i128| fold::integer(op, 32, true, *value, constant) == Some(1);
                 let expected: Vec<_> = [-2, -1, 2, 3].into_iter().filter(holds).collect();
-                let mut left = input.restricted(op, constant).map_or(SmallVec::new(), |rest| rest.candidates(&[]));
+                let rest = input.restricted(op, constant);
+                let (mut left, whole) =
+                    rest.map_or((SmallVec::new(), true), |rest| (rest.candidates(&[]), !rest.is_wide()));
                 left.sort();
-                assert_eq!(left[..], expected, "{op:?} {constant}");
+                assert_eq!((&left[..], whole), (&expected[..], true), "{op:?} {constant}");
             }
         }
     }
