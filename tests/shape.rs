@@ -79,6 +79,7 @@ fn no_broken_version_is_proved_and_each_has_a_history() {
         ("lock-free-queue", "atomic_compare_exchange_strong(&head, &first, next)", "head = next"),
         ("lock-free-queue", "*value = next->value;", "*value = last->value;"),
         ("lock-free-queue", "&first, next)) return true;", "&first, next)) return true; return false;"),
+        ("counted-queue", "if (move(&head, first, next.to)) return true;", "move(&head, first, next.to); return true;"),
         ("lock-free-queue-late-tail", "return next->datum;", "return queue.front->datum;"),
         (
             "lock-free-queue-late-tail",
@@ -101,6 +102,47 @@ fn a_stack_that_frees_its_nodes_has_a_gap_and_its_aba_fault_is_found() {
     assert!(each(&report["gaps"], "message")[0].contains("has freed it"), "{report}");
     let finding = items(&report["findings"]).iter().find(|finding| finding["code"] == "not-linearizable").unwrap();
     assert!(each(&finding["schedule"], "message").iter().any(|step| step.starts_with("frees")), "{finding}");
+}
+
+#[test]
+fn a_node_may_be_used_again_only_under_a_wide_count_that_each_removal_advances() {
+    let advance = "new.count = old.count + 1;";
+    let changes = [
+        ("new.count = old.count;", advance, true),
+        ("uintptr_t count;", "uint32_t count;", true),
+        ("uintptr_t count;", "uint16_t count;", false),
+        (advance, "new.count = old.count;", false),
+        (advance, "new.count = 1;", false),
+        ("new.count = old.count;", "new.count = 0;", false),
+        ("new.count = old.count;", "new.count = old.count - 1;", false),
+        ("new.first = old.first->next;", "new.first = old.first->next; old.count = atomic_load(list).count;", false),
+        ("  put(&spare, n);", "put(&spare, n); *value = n->value;", false),
+        ("  put(&spare, n);", "put(&spare, n); put(&spare, n);", false),
+        ("  n->value = value;\n", "if (value) n->value = value;", false),
+        ("_Atomic(struct node *) next;", "struct node *next;", false),
+    ];
+    changes.par_iter().for_each(|(old, new, is_right)| {
+        let report = check(&changed("counted-stack", old, new), &["--without", "explore"]);
+        assert_eq!(verdict(&report) == "proved", *is_right, "{new}");
+    });
+}
+
+#[test]
+fn a_tag_may_only_be_in_bits_that_no_address_has() {
+    let (mask, tag) = ("0xFFFFFFFFFFFF", "((old >> 48) + 1) << 48");
+    let words = [
+        ("~(uintptr_t)7", "((old + 1) & 7)", true),
+        ("~(uintptr_t)3", "((old + 1) & 7)", false),
+        ("~(uintptr_t)31", "((old + 1) & 31)", false),
+        ("0xFFFFFFFF", "((old >> 32) + 1) << 32", false),
+        (mask, "((old >> 47) + 1) << 47", false),
+    ];
+    words.par_iter().for_each(|(new_mask, new_tag, is_right)| {
+        let text = changed("tagged-stack", mask, new_mask).replace(tag, new_tag);
+        assert_eq!(verdict(&check(&text, &["--without", "explore"])) == "proved", *is_right, "{new_mask} {new_tag}");
+    });
+    let loses_nodes = changed("tagged-stack", "after(old, ADDRESS(ADDRESS(old)->next))", "after(old, NULL)");
+    assert_ne!(verdict(&check(&loses_nodes, &[])), "proved");
 }
 
 #[test]

@@ -1,5 +1,10 @@
 //! Locks that are built from atomics. Each has no stronger order than it needs, so to weaken any one breaks it.
 
+use std::collections::BTreeSet;
+
+use racelens_analysis::locksets::lock_pairs::{Design, Passage, Setting, Success, Written};
+use racelens_ir::options::MemoryModel;
+use racelens_ir::{Base, LockMode, Op, Operand, Symbol};
 use rayon::prelude::*;
 use serde_json::Value;
 
@@ -21,11 +26,11 @@ struct Lock {
     code: &'static str,
     /// With none, it is for any number of threads.
     most_threads: Option<usize>,
-    /// The values prove it for any number.
-    is_word: bool,
+    /// It is proved for any number.
+    is_proved: bool,
 }
 
-const LOCKS: [Lock; 8] = [
+const LOCKS: [Lock; 13] = [
     Lock {
         name: "ticket",
         code: "static atomic_uint next, serving;
@@ -35,7 +40,7 @@ static void take(int id) {
 }
 static void give(int id) { atomic_store_explicit(&serving, LOAD(&serving) + 1, memory_order_release); }",
         most_threads: None,
-        is_word: false,
+        is_proved: true,
     },
     Lock {
         name: "test and test and set",
@@ -45,7 +50,7 @@ static void put(atomic_int *p, int v) { atomic_store_explicit(p, v, memory_order
 static void take(int id) { do { while (LOAD(&word)) {} } while (swap(&word, 1)); }
 static void give(int id) { put(&word, 0); }",
         most_threads: None,
-        is_word: true,
+        is_proved: true,
     },
     Lock {
         name: "futex",
@@ -57,7 +62,7 @@ static void give(int id) {
   if (atomic_exchange_explicit(&word, 0, memory_order_release) == 2) syscall(202, &word, 129, 1, NULL, NULL, 0);
 }",
         most_threads: None,
-        is_word: true,
+        is_proved: true,
     },
     Lock {
         name: "MCS",
@@ -80,7 +85,7 @@ static void give(int id) {
   atomic_store_explicit(&after->waits, 0, memory_order_release);
 }",
         most_threads: None,
-        is_word: false,
+        is_proved: false,
     },
     Lock {
         name: "CLH",
@@ -95,7 +100,7 @@ static void take(int id) {
 }
 static void give(int id) { atomic_store_explicit(own, 0, memory_order_release); }",
         most_threads: None,
-        is_word: false,
+        is_proved: false,
     },
     Lock {
         name: "reader/writer",
@@ -111,7 +116,7 @@ static void take_shared(int id) {
 }
 static void give_shared(int id) { atomic_fetch_sub_explicit(&users, 1, memory_order_release); }",
         most_threads: None,
-        is_word: false,
+        is_proved: true,
     },
     Lock {
         name: "Peterson's",
@@ -123,7 +128,7 @@ static void take(int id) {
 }
 static void give(int id) { atomic_store_explicit(&wants[id], 0, memory_order_release); }",
         most_threads: Some(2),
-        is_word: false,
+        is_proved: false,
     },
     Lock {
         name: "Dekker's",
@@ -143,7 +148,88 @@ static void give(int id) {
   atomic_store_explicit(&wants[id], 0, memory_order_release);
 }",
         most_threads: Some(2),
-        is_word: false,
+        is_proved: false,
+    },
+    Lock {
+        name: "ticket with fences",
+        code: "static _Atomic unsigned short next, serving;
+static void take(int id) {
+  unsigned short mine = atomic_fetch_add_explicit(&next, 1, memory_order_relaxed);
+  while (LOAD(&serving) != mine) {}
+  atomic_thread_fence(memory_order_acquire);
+}
+static void give(int id) {
+  atomic_thread_fence(memory_order_release);
+  atomic_fetch_add_explicit(&serving, 1, memory_order_relaxed);
+}",
+        most_threads: None,
+        is_proved: true,
+    },
+    Lock {
+        name: "reader/writer with a bias",
+        code: "static atomic_int room = 65536;
+static void claim(int amount) {
+  while (atomic_fetch_sub_explicit(&room, amount, memory_order_acquire) < amount) {
+    atomic_fetch_add_explicit(&room, amount, memory_order_relaxed);
+    while (LOAD(&room) < amount) {}
+  }
+}
+static void take(int id) { claim(65536); }
+static void give(int id) { atomic_fetch_add_explicit(&room, 65536, memory_order_release); }
+static void take_shared(int id) { claim(1); }
+static void give_shared(int id) { atomic_fetch_add_explicit(&room, 1, memory_order_release); }",
+        most_threads: None,
+        is_proved: true,
+    },
+    Lock {
+        name: "reader/writer in two words",
+        code: "static atomic_int readers, writer;
+static void take(int id) {
+  while (atomic_exchange(&writer, 1)) {}
+  while (readers != 0) {}
+}
+static void give(int id) { writer = 0; }
+static void take_shared(int id) {
+  for (;;) {
+    readers++;
+    if (!writer) return;
+    readers--;
+    while (writer) {}
+  }
+}
+static void give_shared(int id) { readers--; }",
+        most_threads: None,
+        is_proved: true,
+    },
+    Lock {
+        name: "reader/writer under a mutex",
+        code: "static pthread_mutex_t inner = PTHREAD_MUTEX_INITIALIZER;
+static pthread_cond_t changed = PTHREAD_COND_INITIALIZER;
+static int readers, writer;
+#define WHEN(test, change) pthread_mutex_lock(&inner); while (!(test)) pthread_cond_wait(&changed, &inner); change; pthread_mutex_unlock(&inner)
+#define NOW(change) pthread_mutex_lock(&inner); change; pthread_cond_broadcast(&changed); pthread_mutex_unlock(&inner)
+static void take(int id) { WHEN(writer == 0 && readers == 0, writer = 1); }
+static void give(int id) { NOW(writer = 0); }
+static void take_shared(int id) { WHEN(writer == 0, readers++); }
+static void give_shared(int id) { NOW(readers--); }",
+        most_threads: None,
+        is_proved: true,
+    },
+    Lock {
+        name: "three states",
+        code: "static atomic_int state;
+static int change(int from, int to) {
+  atomic_compare_exchange_strong_explicit(&state, &from, to, memory_order_acquire, memory_order_relaxed);
+  return from;
+}
+static void take(int id) {
+  if (change(0, 1) == 0) return;
+  do change(1, 2);
+  while (change(0, 2) != 0);
+}
+static void give(int id) { atomic_store_explicit(&state, 0, memory_order_release); }",
+        most_threads: None,
+        is_proved: true,
     },
 ];
 
@@ -197,10 +283,10 @@ fn check(code: &str, threads: Option<usize>) -> Value {
 }
 
 #[test]
-fn each_lock_is_proved_for_a_few_threads_and_is_evidence_for_more() {
+fn each_lock_is_proved_for_a_few_threads_and_is_proved_or_evidence_for_more() {
     LOCKS.par_iter().for_each(|lock| {
         assert_eq!(races_on_guarded(&check(lock.code, lock.most_threads.or(Some(3)))), [""; 0], "{}", lock.name);
-        let expected = if lock.is_word { &[][..] } else { &["possible"] };
+        let expected = if lock.is_proved { &[][..] } else { &["possible"] };
         if lock.most_threads.is_none() {
             assert_eq!(races_on_guarded(&check(lock.code, None)), expected, "{}", lock.name);
         }
@@ -255,6 +341,10 @@ fn no_lock_with_a_wrong_step_is_taken_for_one() {
         (5, "seen < 0 || ", ""),
         (6, "== id) {}", "!= id) {}"),
         (7, "continue;", "return;"),
+        (9, "claim(65536);", "claim(65535);"),
+        (10, "    readers++;\n    if (!writer) return;", "if (!writer) { readers++; return; }\n readers++;"),
+        (11, " && readers == 0", ""),
+        (12, "change(0, 2) != 0", "change(0, 2) == 1"),
     ];
     broken.par_iter().for_each(|(index, old, new)| {
         let lock = &LOCKS[*index];
@@ -275,15 +365,103 @@ void deposit(struct account *a, long n) {{ take(&a->lock); a->balance += n; give
 void withdraw(struct account *a, long n) {{ take(&a->lock); if (a->balance > n) a->balance -= n; give(&a->lock); }}
 "
     );
-    let race = |text: &str| {
+    let races = |text: &str| {
         let report = Folder::new(&[("main.c", text)]).check(&[]);
         let race = findings(&report, "data-race")[0];
         format!("{} {}", race["certainty"].as_str().unwrap(), race["message"].as_str().unwrap())
     };
-    let (kept, broken) = (race(&text), race(&format!("{text}void clear(struct account *a) {{ a->balance = 0; }}")));
+    // The callers of this library may have set the lock up in any way.
+    let (kept, broken) = (races(&text), races(&format!("{text}void clear(struct account *a) {{ a->balance = 0; }}")));
     assert!(
         kept.starts_with("possible") && kept.contains("`struct account.lock`, which is a lock for a few"),
         "{kept}"
     );
     assert!(!broken.starts_with("possible") && broken.contains("without `struct account.lock`"), "{broken}");
+}
+
+/// Each is some text, and what a mutation may put in its place.
+const MUTATIONS: [(&str, &[&str]); 16] = [
+    ("memory_order_acquire", &["memory_order_relaxed"]),
+    ("memory_order_release", &["memory_order_relaxed"]),
+    ("memory_order_relaxed)", &["memory_order_seq_cst)"]),
+    (" 0", &[" 1", " 2", " -1"]),
+    (" 1", &[" 0", " 2", " -1"]),
+    (" 2", &[" 0", " 1"]),
+    ("65536", &["1", "2", "65537"]),
+    (" != ", &[" == ", " < ", " > "]),
+    (" == ", &[" != ", " <= ", " >= "]),
+    (" < ", &[" <= ", " > ", " == "]),
+    (" && ", &[" || "]),
+    ("while (", &["if (", "while (!"]),
+    ("fetch_add", &["fetch_sub", "exchange"]),
+    ("fetch_sub", &["fetch_add", "exchange"]),
+    ("readers++", &["readers = 1", "readers = readers + 1", "atomic_fetch_add_explicit((atomic_int *)&readers, 1, 0)"]),
+    ("readers--", &["readers = 0", "readers = readers - 1", "atomic_fetch_sub_explicit((atomic_int *)&readers, 1, 0)"]),
+];
+
+/// One of the locks that are proved, with one or two changes.
+fn mutant(seed: u64) -> String {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let proved = Vec::from_iter(LOCKS.iter().filter(|lock| lock.is_proved));
+    let mut code = proved[random.usize(..proved.len())].code.to_owned();
+    for _ in 0..random.usize(1..=2) {
+        let places = MUTATIONS
+            .iter()
+            .flat_map(|(old, new)| code.match_indices(old).map(move |(at, old)| (at..at + old.len(), *new)));
+        let (place, new) = random.choice(Vec::from_iter(places)).unwrap();
+        code.replace_range(place, new[random.usize(..new.len())]);
+    }
+    code
+}
+
+/// Asks the prover itself, so that no trial weeds out the broken locks first.
+fn is_proved(code: &str) -> bool {
+    super::analyse_without(&program(code, Some(3)), MemoryModel::C11, &[], |db, program| {
+        let functions = &racelens_analysis::memory::solution(db, program).reachable;
+        let find = |name: &str| functions.iter().copied().find(|function| function.name() == name);
+        let ways = [("take", LockMode::Exclusive, "give"), ("take_shared", LockMode::Shared, "give_shared")];
+        let passage = |(acquire, mode, release)| {
+            Some(Passage { acquire: find(acquire)?, success: Success::Any, mode, release: find(release)? })
+        };
+        let mut variables = BTreeSet::new();
+        for instr in functions
+            .iter()
+            .filter_map(|function| racelens_ir::body(db, program, *function))
+            .flat_map(|body| body.instrs())
+        {
+            instr.op.each_place(|place| {
+                variables.extend(if let Base::Global(variable) = place.base { Some(variable) } else { None })
+            });
+        }
+        let first_value = |variable: &Symbol| {
+            racelens_ir::body(db, program, *variable)?.instrs().find_map(|instr| match instr.op {
+                Op::Store { value: Operand::Int(value), .. } if value != 0 => {
+                    Some(Setting { variable: Some(*variable), bytes: 0..4, written: Written::First(value) })
+                }
+                _ => None,
+            })
+        };
+        let settings = variables.iter().filter_map(first_value).collect();
+        let passages = ways.into_iter().filter_map(passage).collect();
+        let design = Design { passages, variables: Vec::from_iter(variables), bystanders: Vec::new() };
+        racelens_provers::exclusion::is_lock(db, program, design, settings)
+    })
+}
+
+#[test]
+fn the_prover_alone_proves_the_locks_that_are_not_changed() {
+    let is_right = |lock: &&Lock| racelens_ide::pool().install(|| is_proved(lock.code)) == lock.is_proved;
+    assert_eq!(Vec::from_iter(LOCKS.iter().filter(|lock| !is_right(lock)).map(|lock| lock.name)), [""; 0]);
+}
+
+#[test]
+fn no_execution_races_under_a_changed_lock_that_is_proved() {
+    super::check_each(super::few_seeds(100), mutant, |code, _| {
+        // A call through a pointer is of no pair, so only the explorer can clear this program.
+        let through = |name| format!("static void (*volatile {name}_)(int) = {name};\n#define {name} {name}_\n");
+        let names = ["take", "give", "take_shared", "give_shared"].into_iter().filter(|name| code.contains(name));
+        let hidden = format!("{code}\n{}", String::from_iter(names.map(through)));
+        (is_proved(code) && races_on_guarded(&check(&hidden, Some(3))).contains(&"confirmed"))
+            .then(|| "a race".to_owned())
+    });
 }

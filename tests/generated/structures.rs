@@ -11,7 +11,7 @@ use super::{analyse_without, check_each, describe, few_seeds, short_plan};
 use crate::support::repository;
 
 /// Each with the words that may stand for one another.
-const EXAMPLES: [(&str, &str); 8] = [
+const EXAMPLES: [(&str, &str); 10] = [
     ("taken-nodes", "job other top seen job->next NULL"),
     ("treiber", "n seen top seen->next n->next NULL"),
     ("treiber-builtins", "cell cell->below stack->first NULL"),
@@ -20,6 +20,8 @@ const EXAMPLES: [(&str, &str); 8] = [
     ("two-lock-queue-spinning", "entry last fifo->in.entry fifo->out.entry"),
     ("lock-free-queue", "first last next head tail n"),
     ("lock-free-queue-late-tail", "front rear next link queue.front queue.rear"),
+    ("counted-stack", "old.first old.count new.count new.first n NULL used spare"),
+    ("counted-queue", "first last next head tail"),
 ];
 
 fn program(seed: u64) -> String {
@@ -49,7 +51,7 @@ fn program(seed: u64) -> String {
 #[test]
 fn no_execution_contradicts_a_shape() {
     let [proved, refuted] = [0; 2].map(AtomicUsize::new);
-    check_each(few_seeds(8), program, |text, _| {
+    check_each(few_seeds(10), program, |text, _| {
         analyse_without(text, MemoryModel::Sc, &[], |db, program| {
             if let Some(declaration) = racelens_ide::declarations(db, program).first() {
                 let is_proved = declaration.proof(db, program, Method::FULL)?.is_ok();

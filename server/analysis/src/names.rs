@@ -4,7 +4,7 @@ use racelens_domains::Strided;
 use racelens_ir::types::Length;
 use racelens_ir::{Kind, Linkage, Named, Type};
 
-use crate::locksets::lock_classes::{LockClass, LockPath, is_lock_type};
+use crate::locksets::lock_classes::{LockClass, LockPath, LockPlace, is_lock_type};
 use crate::locksets::threads::{Start, Thread, ThreadGraph};
 use crate::memory::{Holder, MemoryLocation, Object, Origin, Party, PointsToSet, Target};
 
@@ -129,11 +129,13 @@ pub fn held_lock(path: LockPath, targets: &PointsToSet) -> Option<String> {
     let is_type = |name: &String| {
         targets.iter().any(|target| is_lock_type(target.object.ty) && name.starts_with(&target.object.ty.to_string()))
     };
-    path.class().and_then(lock_class).or_else(|| lock(targets).filter(|name| !is_type(name)))
+    path.class()
+        .and_then(lock_class)
+        .or_else(|| lock(&LockPlace { targets: targets.clone(), size: path.size }).filter(|name| !is_type(name)))
 }
 
 /// A lock's name, unless it could be any. One that is allocated goes by the variable that points to it.
-pub fn lock(targets: &PointsToSet) -> Option<String> {
+pub fn lock(LockPlace { targets, size }: &LockPlace) -> Option<String> {
     let held = |object: Object| {
         let (holder, is_one) =
             (object.holder.filter(|_| is_opaque(object.ty))?.name(), object.size == object.ty.size());
@@ -143,11 +145,15 @@ pub fn lock(targets: &PointsToSet) -> Option<String> {
         .first()
         .filter(|first| targets.iter().all(|other| other.object == first.object))
         .and_then(|first| held(first.object))
-        .or_else(|| lock_subject(targets))
+        .or_else(|| bytes_of_lock(targets, size.unwrap_or(1)))
 }
 
 /// The same, but one that is allocated goes by its type. Baselines and fingerprints rest on this.
 pub fn lock_subject(targets: &PointsToSet) -> Option<String> {
+    bytes_of_lock(targets, 1)
+}
+
+fn bytes_of_lock(targets: &PointsToSet, size: u64) -> Option<String> {
     let target = targets.iter().find(|target| !target.object.is_outside()).or(targets.first())?;
     let is_alike = |other: &Target| other.object.ty == target.object.ty || other.object.is_outside();
     if !targets.is_few() && !targets.iter().all(is_alike) {
@@ -157,7 +163,7 @@ pub fn lock_subject(targets: &PointsToSet) -> Option<String> {
         let is_section = symbol.name() == racelens_ir::models::ATOMIC_SECTION;
         return Some(if is_section { "__VERIFIER_atomic".into() } else { symbol.name().to_string() });
     }
-    subject(MemoryLocation { object: target.object, offsets: target.position.offsets(), size: 1 }, "")
+    subject(MemoryLocation { object: target.object, offsets: target.position.offsets(), size }, "")
 }
 
 /// Whether a lock is a variable, or a part of one, of the type `pthread_mutex_t`.

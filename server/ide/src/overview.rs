@@ -99,7 +99,7 @@ pub fn locks_held(db: &dyn Db, program: Program<'_>, file: File) -> BTreeMap<usi
         };
         let held = activity.locksets[access.locks as usize].iter().filter(|lock| !lock.is_implicit());
         let mut names: Vec<String> = held
-            .filter_map(|lock| Some(naming::lock(&lock.targets)? + if lock.shared { " (read)" } else { "" }))
+            .filter_map(|lock| Some(naming::lock(&lock.place())? + if lock.shared { " (read)" } else { "" }))
             .collect();
         names.dedup();
         lines

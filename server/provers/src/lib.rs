@@ -5,9 +5,13 @@
 //! and [`rings`] for ring buffers. Each has one function, `prove`, which gets a
 //! program and the [`Ledger`] of those before it. None takes its work from another in any other way. What they can't do on a whole
 //! program, [`slices`] has them do on parts of it.
+//!
+//! [`exclusion`] takes no turn. The first stages ask it whether a pair of functions is a lock.
 
 pub mod coarsen;
 mod dependence;
+pub mod exclusion;
+mod flat;
 pub mod ordering;
 pub mod rings;
 pub mod shape;

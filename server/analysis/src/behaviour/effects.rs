@@ -9,6 +9,7 @@ use super::loops::{Loop, loops};
 use crate::detect::evidence::evidence;
 use crate::detect::races::races;
 use crate::locksets::contexts::activity;
+use crate::locksets::lock_pairs::part;
 use crate::locksets::summary::AccessKind;
 use crate::{Site, memory};
 
@@ -172,11 +173,15 @@ impl Table {
         }
     }
 
-    /// Adds effects to the functions that have them, and to all their callers.
-    fn spread(&mut self, calls: &memory::CallGraph, own: &[(Symbol, SideEffects)]) {
+    /// Adds effects to the functions that have them, and to all their callers. However the functions of a pair wait, they only lock.
+    fn spread(&mut self, calls: &memory::CallGraph, pairs: &[Symbol], own: &[(Symbol, SideEffects)]) {
         for effect in SideEffects::all() {
             let having = own.iter().filter(|(_, effects)| effects.contains(effect)).map(|(function, _)| *function);
-            for function in calls.with_callers(having) {
+            let functions = match effect == SideEffects::LOCKS {
+                true => calls.with_callers(having.chain(pairs.iter().copied())),
+                false => &calls.with_callers_below(having, pairs) - &pairs.iter().copied().collect(),
+            };
+            for function in functions {
                 self.functions.entry(function).and_modify(|effects| *effects |= effect);
             }
         }
@@ -215,13 +220,16 @@ pub(super) fn table<'db>(db: &'db dyn Db, program: Program<'db>) -> Table {
         (code.symbol, effects)
     };
     let own = Vec::from_iter(all.iter().map(own));
-    table.spread(memory::call_graph(db, program), &own);
+    let pairs =
+        Vec::from_iter(all.iter().map(|code| code.symbol).filter(|function| part(db, program, *function).is_some()));
+    let calls = memory::call_graph(db, program);
+    table.spread(calls, &pairs, &own);
     // Whether a loop polls depends on what its callees do.
     let of_loops = |code: &Function<'_>| {
         (code.symbol, loops(code.body, &|_| true).iter().map(|round| table.of_loop(*code, round)).collect())
     };
     let of_loops = Vec::from_iter(all.iter().map(of_loops));
-    table.spread(memory::call_graph(db, program), &of_loops);
+    table.spread(calls, &pairs, &of_loops);
     table
 }
 

@@ -5,6 +5,7 @@ use racelens_syntax::{Db, Span};
 
 use super::Function;
 use crate::Site;
+use crate::locksets::lock_pairs::{Duty, Success, part};
 use crate::memory::PointsToSet;
 
 /// How deep wrappers may be nested.
@@ -95,6 +96,13 @@ impl Checker<'_> {
             // It sets `errno`.
             Op::Fill(place, ..) => {
                 return code.facts.object(place.base).is_some_and(|own| own.is_hidden() && own.per_thread);
+            }
+            op if let Some((callee, part)) =
+                op.direct_callee().and_then(|callee| Some((callee, part(self.db, self.program, callee)?))) =>
+            {
+                self.found.wrappers.push(callee);
+                self.found.operations += 1;
+                return matches!(part.duty, Duty::Take(_, Success::Any) | Duty::Release(_));
             }
             &Op::Call { callee: Callee::Value(Operand::Function(callee)), .. } if depth < MAX_DEPTH => {
                 self.found.wrappers.push(callee);

@@ -5,7 +5,7 @@
 use racelens_ir::{Kind, Type};
 use racelens_syntax::Id;
 
-use super::summary::value::{Address, LockKind, LockName};
+use super::summary::value::{Address, LockName};
 use crate::memory::{Holder, PointsToSet, Slot};
 use crate::names::is_opaque;
 
@@ -40,6 +40,8 @@ pub struct LockPath {
     pointer_field: Option<Id<Slot>>,
     /// `member` is of a struct that serves for many unrelated locks.
     is_bare: bool,
+    /// As in [`LockPlace`].
+    pub size: Option<u64>,
 }
 
 /// Whether a type is a lock as a whole, as a library's type and a struct that only wraps one are.
@@ -61,6 +63,26 @@ fn is_bare_monitor(ty: Type) -> bool {
 fn as_member(slot: Slot) -> Option<Slot> {
     let is_more = |own: &Slot| !is_lock_type(own.holder.ty()) && own.holder.ty().size() != Some(own.size);
     slot.in_structs().into_iter().take_while(is_more).last()
+}
+
+/// Where a lock may be. One with no size goes by the innermost member at its address.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct LockPlace {
+    pub targets: PointsToSet,
+    /// A pair's lock has one.
+    pub size: Option<u64>,
+}
+
+impl From<PointsToSet> for LockPlace {
+    fn from(targets: PointsToSet) -> Self {
+        Self { targets, size: None }
+    }
+}
+
+impl From<&LockName> for LockPlace {
+    fn from(lock: &LockName) -> Self {
+        Self { targets: lock.address.targets(), size: lock.kind.pair_size() }
+    }
 }
 
 /// A lock, as all that is known of it.
@@ -117,7 +139,7 @@ impl LockPath {
     /// `targets` gives those of an address.
     pub fn of(lock: &LockName, mut targets: impl FnMut(&Address) -> PointsToSet) -> Self {
         let mut slot_of = |address: &Address, size| Slot::of(&targets(address), address.known_moves(), Some(size));
-        let own = slot_of(&lock.address, if let LockKind::Pair(_, size) = lock.kind { size.into() } else { 1 });
+        let own = slot_of(&lock.address, lock.kind.pair_size().unwrap_or(1));
         let variable = own.filter(|slot| slot.variable().is_some());
         let member = own.and_then(as_member);
         let is_bare = member.is_some_and(|member| is_bare_monitor(member.holder.ty()));
@@ -130,6 +152,7 @@ impl LockPath {
             pointer: pointer.map(Id::new),
             pointer_field: pointer.and_then(|slot| slot.in_structs().pop()).map(Id::new),
             is_bare,
+            size: lock.kind.pair_size(),
         }
     }
 

@@ -35,7 +35,7 @@ impl MemoryLocation {
 }
 
 /// How far an access goes from where its pointer leads.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Reach {
     /// So many bytes. With no size, it may run to the end of the array or the object.
     At(Option<u64>),

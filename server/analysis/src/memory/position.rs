@@ -90,7 +90,7 @@ impl Position {
     }
 
     /// Anywhere in the same array, if it is in one.
-    pub(super) fn in_any_element(self) -> Option<Self> {
+    pub(crate) fn in_any_element(self) -> Option<Self> {
         Some(Self { array: Some(InArray { index: None, ..self.array? }), ..self })
     }
 

@@ -101,6 +101,16 @@ impl<D: Dimension> Octagon<D> {
         Self::gathered(variables, [self].into_iter(), |_| Interval::ALL).unwrap_or_default()
     }
 
+    /// What it says of the variables that get a name, under that name. No two may get the same.
+    pub fn renamed(&self, name: impl Fn(D) -> Option<D>) -> Self {
+        let named = self.variables.iter().enumerate().filter_map(|(old, variable)| Some((name(*variable)?, old)));
+        let mut named = Vec::from_iter(named);
+        named.sort();
+        let nodes = || named.iter().flat_map(|&(_, old)| [2 * old, 2 * old + 1]);
+        let matrix = nodes().flat_map(|from| nodes().map(move |to| self.at(from, to))).collect();
+        Self { variables: named.iter().map(|named| named.0).collect(), matrix }
+    }
+
     /// Rounds the bounds on single variables, and passes them on to the pairs.
     fn strengthen(&mut self) -> bool {
         let size = self.size();

@@ -88,6 +88,8 @@ impl Machine<'_, '_> {
             && (passage.success == Success::Any || self.truth(result)? == (passage.success == Success::NotZero));
         if has_lock {
             self.touch_guarded(passage, guarded)?;
+            let mut others = self.threads.iter().filter_map(|thread| thread.rounds).filter(|own| own.number != 0);
+            self.findings.is_left_free |= number == 0 && others.all(|own| own.left == 0);
         }
         rounds.left -= u8::from(!has_lock);
         // A thread that has not got in shows no more than that it can give up.
@@ -95,8 +97,6 @@ impl Machine<'_, '_> {
         rounds.is_releasing = has_lock;
         self.thread().rounds = Some(rounds);
         if rounds.left == 0 {
-            self.findings.has_finished |=
-                self.threads.iter().all(|thread| thread.rounds.is_none_or(|own| own.left == 0));
             return self.end_thread(Value::Int(0));
         }
         let next = if has_lock { passage.release } else { passage.acquire };

@@ -24,9 +24,10 @@ pub(crate) struct Findings {
     pub racy: FxHashSet<Site>,
     pub status: Option<i128>,
     pub overtaking: Overtaking,
-    /// In the trial of a lock: as bits, the threads that some run has let through, and whether all have finished in one.
+    /// In the trial of a lock: as bits, the threads that some run has let through, and whether one has let the first
+    /// thread through after all the others.
     pub entered: u8,
-    pub has_finished: bool,
+    pub is_left_free: bool,
 }
 
 impl Findings {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use racelens_analysis::Site;
-use racelens_analysis::locksets::lock_pairs::{Check, Checker, Trial};
+use racelens_analysis::locksets::lock_pairs::{Checker, Checks, Trial};
 use racelens_ir::{Op, Order, Program, Symbol};
 use racelens_provers::ordering::Weak;
 use racelens_syntax::Db;
@@ -28,10 +28,10 @@ enum Outcome {
     Undecided,
 }
 
-/// Lets the first stages try the pairs that they find. It must come before any analysis.
+/// Lets the first stages try and prove the pairs that they find. It must come before any analysis.
 pub fn install_checker(db: &dyn Db) {
-    let check = Check(|db, program, trial| is_lock(db, program, trial.clone()));
-    let _ = Checker::builder(check).durability(salsa::Durability::HIGH).new(db);
+    let checks = Checks { passes: is_lock, is_proved: racelens_provers::exclusion::is_lock };
+    let _ = Checker::builder(checks).durability(salsa::Durability::HIGH).new(db);
 }
 
 fn plan() -> Plan {
@@ -49,7 +49,7 @@ fn interleavings(db: &dyn Db, program: Program<'_>, trial: &Trial) -> Outcome {
         Search { trial: Some(trial), orders, steps: INTERLEAVING_STEPS, ..Search::new(db, program, &plan) };
     let is_covered = search.cover_states(Executions::Interleavings);
     let lets_all_in =
-        search.findings.has_finished && search.findings.entered.count_ones() as usize == trial.threads.len();
+        search.findings.is_left_free && search.findings.entered.count_ones() as usize == trial.threads.len();
     match is_covered {
         true if lets_all_in => Outcome::Holds,
         false if search.steps == 0 && !search.findings.has_any() => Outcome::Undecided,

@@ -34,8 +34,8 @@ fn named_locks<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<(String, Poin
     let functions = memory::solution(db, program).reachable.iter();
     let calls = functions.flat_map(|function| lock_calls(db, program, *function));
     let mut seen = rustc_hash::FxHashSet::default();
-    let locks = calls.map(|call| &call.lock).filter(|lock| seen.insert(*lock));
-    locks.filter_map(|lock| Some((naming::lock(lock)?, lock.clone()))).collect()
+    let locks = calls.map(|call| call.place()).filter(|lock| seen.insert(lock.clone()));
+    locks.filter_map(|lock| Some((naming::lock(&lock)?, lock.targets))).collect()
 }
 
 /// All that a lock's name stands for in a program.

@@ -11,6 +11,7 @@ use std::collections::BTreeSet;
 use fixedbitset::FixedBitSet;
 use racelens_analysis::detect::races::{self, Guarding, Verdict};
 use racelens_analysis::locksets::contexts::{Access, Activity, activity, flow};
+use racelens_analysis::locksets::lock_classes::LockPlace;
 use racelens_analysis::locksets::summary::lock_calls::{LockStep, lock_calls};
 use racelens_analysis::locksets::summary::ownership::Ownership;
 use racelens_analysis::locksets::summary::{self, AccessKind, Accessor};
@@ -97,7 +98,7 @@ fn threads(activity: &Activity, threads: &FixedBitSet) -> String {
     names.iter().take(6).map(describe).collect::<Vec<_>>().join(", ") + &more
 }
 
-fn lock_names<'a>(locks: impl IntoIterator<Item = &'a PointsToSet>) -> Vec<String> {
+fn lock_names<'a>(locks: impl IntoIterator<Item = &'a LockPlace>) -> Vec<String> {
     Vec::from_iter(locks.into_iter().filter_map(naming::lock).collect::<BTreeSet<_>>())
 }
 
@@ -124,10 +125,11 @@ fn of_function(db: &dyn Db, program: Program<'_>, function: Symbol) -> Option<Ve
     let mut lines =
         vec![format!("Runs in {}", if running.is_clear() { "`main`".into() } else { threads(activity, &running) })];
     let (held, released) = summary::effect(db, program, function)?.net_locks();
-    let (held, released): (Vec<PointsToSet>, Vec<PointsToSet>) =
-        (held.iter().map(|(lock, _)| lock.targets()).collect(), released.iter().map(|lock| lock.targets()).collect());
+    let held = Vec::from_iter(held.iter().map(|(lock, _)| LockPlace::from(lock)));
+    let released = Vec::from_iter(released.iter().map(LockPlace::from));
     let (kept, calls) = (lock_names(&held), lock_calls(db, program, function));
-    let mut taken = lock_names(calls.iter().filter(|call| call.step != LockStep::Release).map(|call| &call.lock));
+    let taken = Vec::from_iter(calls.iter().filter(|call| call.step != LockStep::Release).map(|call| call.place()));
+    let mut taken = lock_names(&taken);
     taken.retain(|name| !kept.contains(name));
     lines.extend(line(
         "Expects its caller to hold",
@@ -206,8 +208,9 @@ impl Data<'_> {
             || !kept.is_empty()
             || !broken.is_empty()
         {
-            let is_guarded =
-                |contended: &&races::Contended| contended.guards().iter().any(|lock| self.is_reached(lock, Some(1)));
+            let is_guarded = |contended: &&races::Contended| {
+                contended.guards().iter().any(|lock| self.is_reached(&lock.targets, Some(1)))
+            };
             let subjects: BTreeSet<String> = races
                 .contended
                 .iter()

@@ -1,12 +1,31 @@
 //! The base domain's transformer for accesses to memory.
 
-use super::code::{Access, Instruction, Line, Place};
+use racelens_ir::types::Scalar;
+
+use super::counts::Recount;
 use super::heap::{GapPosition, Heap, Holder, NodeId, Status, Value};
 use super::points::WriteCase;
 use super::quantify::{Analysis, Probe, Stop, View};
-use super::specification::Operation;
-use super::step::equal;
+use super::specification::{Operation, Tag};
+use super::words::Packing;
 use super::{Obstacle, Outcome};
+use crate::flat::{Access, CountedPointer, Instruction, Line, Place, SWAPPED};
+
+/// A write to one cell.
+#[derive(Clone, Copy)]
+pub(super) struct Write {
+    pub node: NodeId,
+    pub cell: usize,
+    pub value: Value,
+    pub recount: Option<Recount>,
+}
+
+impl Write {
+    fn new(node: NodeId, cell: usize, word: Value, packing: Packing) -> Self {
+        let (value, recount) = packing.unpack(word);
+        Self { node, cell, value, recount }
+    }
+}
 
 impl Analysis<'_> {
     pub(super) fn access(
@@ -17,14 +36,17 @@ impl Analysis<'_> {
         access: Access,
         next: &mut Vec<View>,
     ) -> Outcome<(), Stop> {
+        let access = if let Access::Update(..) = access { Access::Touch { writes: true } } else { access };
         let unsupported = |what| Err(Obstacle::Unsupported(line.site, what).into());
         let stored = match access {
             Access::Store(value) | Access::Exchange(value) | Access::CompareSwap(_, value, _) => view.value(value),
             _ => Value::Unknown,
         };
-        let (node, at) = match view.value(place.base) {
-            Value::Pointer(node, at) => {
-                (usize::from(node), at.zip(place.offset).map(|(at, offset)| offset.saturating_add(at.into())))
+        let (node, base) = match view.value(place.base) {
+            Value::Pointer(node, at) => (usize::from(node), at.map(i64::from)),
+            Value::Stale(at) => {
+                next.push(self.access_stale(view, line, at, place, access)?);
+                return Ok(());
             }
             Value::NULL if matches!(access, Access::Free | Access::Touch { .. }) => {
                 self.facts.null.extend(line.site);
@@ -51,7 +73,7 @@ impl Analysis<'_> {
         let kind = view.heap.nodes[node].kind;
         let is_visible = self.is_visible(&view);
         let cells = &self.vocabulary.kinds.all[kind].cells;
-        let bytes = at.zip(place.size).map_or(i64::MIN..i64::MAX, |(at, size)| at..at.saturating_add_unsigned(size));
+        let (at, bytes) = (base.zip(place.offset).map(|(base, offset)| base.saturating_add(offset)), place.bytes(base));
         let is_lock = matches!(access, Access::Lock(_) | Access::Unlock | Access::ResetLock);
         let exact =
             cells.iter().position(|cell| Some(cell.offset) == at && (is_lock || Some(cell.size()) == place.size));
@@ -63,6 +85,13 @@ impl Analysis<'_> {
             (0..cells.len().max(view.heap.nodes[node].cells.len()))
                 .filter(|cell| *cell >= cells.len() || overlaps(cell)),
         );
+        let counted = at.zip(place.size).and_then(|(at, size)| CountedPointer::at(cells, at, size));
+        let counted = counted.filter(|_| place.scalar != Scalar::Untracked && !matches!(access, Access::Touch { .. }));
+        let (exact, packing) = match (counted, exact) {
+            (Some(word), _) => (Some(word.pointer), self.counted(&view, node, word)?),
+            (_, Some(cell)) if !is_lock => (exact, self.packing(&view, (node, cell), stored)?),
+            _ => (exact, Packing::Bare),
+        };
         let is_word = is_lock
             || (matches!(access, Access::Exchange(_) | Access::CompareSwap(..)) && matches!(stored, Value::Int(_)));
         if let Some(cell) = exact.filter(|cell| is_word && !self.vocabulary.kinds.keeps_numbers(kind, *cell)) {
@@ -76,6 +105,7 @@ impl Analysis<'_> {
         if is_visible {
             let matters = |cell: &usize| view.heap.nodes[node].cells[*cell] != Value::Unknown;
             let matters = place.is_pointer
+                || packing != Packing::Bare
                 || stored.is_exact()
                 || matches!(stored, Value::Data(_))
                 || touched.iter().any(matters);
@@ -92,17 +122,26 @@ impl Analysis<'_> {
         match (exact, access) {
             (_, Access::Free) if is_visible => {
                 let cell = self.cell_for_free(&view.heap, node);
-                return self.write(view.finished(line, Value::Unknown), node, cell, Value::Freed, next);
+                return self.write(
+                    view.finished(line, Value::Unknown),
+                    Write::new(node, cell, Value::Freed, Packing::Bare),
+                    next,
+                );
             }
             (_, Access::Free | Access::Touch { writes: false }) | (None, Access::Load | Access::ResetLock) => {}
             (Some(cell), Access::Touch { .. }) => {
-                return self.write(view.finished(line, Value::Unknown), node, cell, Value::Unknown, next);
+                return self.write(
+                    view.finished(line, Value::Unknown),
+                    Write::new(node, cell, Value::Unknown, packing),
+                    next,
+                );
             }
-            (Some(cell), _) => return self.access_cell(view, line, (node, cell), access, stored, next),
-            _ if is_lock || stored.is_exact() => {
+            (Some(cell), _) => return self.access_cell(view, line, (node, cell, packing), access, stored, next),
+            _ if is_lock || stored.is_exact() || stored.node().is_some() => {
                 return unsupported("a lock or a pointer in memory that is not followed");
             }
             _ => {
+                self.lose_counts(&mut view, line, node, &touched)?;
                 let clears = matches!(access, Access::Store(_)) && stored == Value::NULL;
                 for cell in touched {
                     let old = &mut view.heap.nodes[node].cells[cell];
@@ -139,7 +178,7 @@ impl Analysis<'_> {
         &mut self,
         mut view: View,
         line: &Line,
-        (node, cell): (NodeId, usize),
+        (node, cell, packing): (NodeId, usize, Packing),
         access: Access,
         stored: Value,
         next: &mut Vec<View>,
@@ -151,16 +190,15 @@ impl Analysis<'_> {
         {
             let mut longer = view.clone();
             longer.heap.materialise(node, cell, GapPosition::First);
-            self.access_cell(longer, line, (node, cell), access, stored, next)?;
+            self.access_cell(longer, line, (node, cell, packing), access, stored, next)?;
             view.heap.gaps[node] = None;
         }
         let old = view.heap.nodes[node].cells[cell];
         if self.is_visible(&view) {
-            let is_null =
-                old == Value::NULL && self.vocabulary.kinds.all[view.heap.nodes[node].kind].cells[cell].is_pointer();
+            let is_null = old == Value::NULL && self.vocabulary.kinds.holds_pointers(view.heap.nodes[node].kind, cell);
             self.note_read(&mut view, is_null && !matches!(access, Access::Store(_)));
         }
-        let read = if let Value::Taken(number, _) = old { Value::Int(number) } else { old };
+        let read = if let Value::Taken(number, _) = old { Value::Int(number) } else { packing.pack(old) };
         let swapped = |old| match (old, stored) {
             (Value::NULL, Value::Int(number)) if number != 0 => Value::Taken(number, Holder::ThisThread),
             (Value::Taken(number, _), Value::Int(same)) if number == same => old,
@@ -176,16 +214,18 @@ impl Analysis<'_> {
             Access::CompareSwap(expected, _, on_failure) => {
                 let expected = view.value(expected);
                 view.check_comparison(line, old, expected)?;
-                let is_equal = equal(old, expected);
+                let is_equal = packing.matches(old, expected);
                 if is_equal != Some(true) {
                     let mut failed = view.clone();
                     self.note_atomic_read(&mut failed, (node, cell), on_failure, true);
+                    failed.heap.set(SWAPPED, Value::Int(0));
                     next.push(failed.finished(line, read));
                 }
                 if is_equal == Some(false) {
                     return Ok(());
                 }
                 self.note_atomic_read(&mut view, (node, cell), order.unwrap_or(on_failure), false);
+                view.heap.set(SWAPPED, Value::Int(1));
                 (if is_equal.is_some() { read } else { expected }, swapped(old))
             }
             Access::Lock(busy) => {
@@ -209,23 +249,17 @@ impl Analysis<'_> {
                 return Ok(());
             }
             Access::Unlock | Access::ResetLock => (Value::Unknown, Value::NULL),
-            Access::Load | Access::Touch { .. } | Access::Free => {
+            Access::Load | Access::Update(..) | Access::Touch { .. } | Access::Free => {
                 next.push(view.finished(line, read));
                 return Ok(());
             }
         };
-        self.write(view.finished(line, result), node, cell, new, next)
+        self.write(view.finished(line, result), Write::new(node, cell, new, packing), next)
     }
 
     /// The view is already at the next line.
-    fn write(
-        &mut self,
-        mut view: View,
-        node: NodeId,
-        cell: usize,
-        value: Value,
-        next: &mut Vec<View>,
-    ) -> Outcome<(), Stop> {
+    fn write(&mut self, mut view: View, write: Write, next: &mut Vec<View>) -> Outcome<(), Stop> {
+        let Write { node, cell, value, recount } = write;
         let kinds = &self.vocabulary.kinds;
         let own = &view.heap.nodes[node];
         let value = match value {
@@ -235,23 +269,27 @@ impl Analysis<'_> {
         };
         let is_same =
             own.cells[cell] == value && (kinds.link(own.kind) != Some(cell) || view.heap.gaps[node].is_none());
-        if own.status == Status::Private || view.thread.is_alone || is_same {
-            self.overwrite(&mut view.heap, node, cell, value);
+        if own.status == Status::Claimed && value == Value::Data(Tag::Own) && !self.vocabulary.reuses_nodes {
+            self.vocabulary.reuses_nodes = true;
+            return Err(Stop::Restart);
+        }
+        let is_own = own.status == Status::Private || (own.status == Status::Claimed && self.vocabulary.reuses_nodes);
+        self.facts.orders.changes_nodes |= is_own && own.status == Status::Claimed;
+        if is_own || view.thread.is_alone || (is_same && recount.is_none()) {
+            self.overwrite(&mut view.heap, Write { value, ..write });
             next.push(view);
             return Ok(());
         }
+        if self.vocabulary.reuses_nodes {
+            view.forget_removed(write);
+        }
         self.note_change(&view, (node, cell), value);
-        for WriteCase { mut view, value, operation } in self.linearize(view, node, cell, value)? {
-            self.announce(&view, node, cell, value, operation)?;
-            let before = view.heap.reached(0..self.vocabulary.statics);
+        for WriteCase { mut view, write, operation } in self.linearize(view, Write { value, ..write })? {
+            self.announce(&view, write, operation)?;
             if matches!(operation, Some(Operation::Remove(_))) {
                 self.note_unlinking(&mut view, node, cell);
             }
-            self.overwrite(&mut view.heap, node, cell, value);
-            let after = view.heap.reached(0..self.vocabulary.statics);
-            for node in before.into_iter().filter(|node| !after.contains(node)) {
-                view.heap.nodes[node].status = Status::Claimed;
-            }
+            self.overwrite_and_claim(&mut view.heap, write);
             if !self.take_effect(operation, &mut view.heap) {
                 return Err(Obstacle::Violation.into());
             }
@@ -271,7 +309,18 @@ impl Analysis<'_> {
         }
     }
 
-    pub(super) fn overwrite(&self, heap: &mut Heap, node: NodeId, cell: usize, value: Value) {
+    /// The writer claims the nodes that it takes out of the variables' reach.
+    pub(super) fn overwrite_and_claim(&self, heap: &mut Heap, write: Write) {
+        let before = heap.reached(0..self.vocabulary.statics);
+        self.overwrite(heap, write);
+        let after = heap.reached(0..self.vocabulary.statics);
+        for node in before.into_iter().filter(|node| !after.contains(node)) {
+            heap.nodes[node].status = Status::Claimed;
+        }
+    }
+
+    pub(super) fn overwrite(&self, heap: &mut Heap, Write { node, cell, value, recount }: Write) {
+        recount.into_iter().for_each(|recount| recount.apply(heap));
         value.node().into_iter().for_each(|target| heap.nodes[target].unlinked_from = None);
         if heap.nodes[node].status != Status::Private {
             heap.publish(value);

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use racelens_ir::Symbol;
 
-use super::code::{ANCHOR, Code};
 use super::heap::{Heap, Value, Vocabulary};
+use crate::flat::{ANCHOR, Code};
 use racelens_analysis::Site;
 
 /// What always holds of a pointer in a variable, while threads run.

@@ -6,19 +6,48 @@
 
 use smallvec::SmallVec;
 
+use super::counts::Age;
 use super::layout::{KindId, Kinds};
 use super::specification::{Contents, Tag};
+use super::tags::TagBits;
+use crate::flat::{HalfOrder, Register};
 
 /// An index into a heap's nodes.
 pub(super) type NodeId = usize;
-/// The number of a register of the flat code.
-pub(super) type Register = u16;
 
 /// Which thread has taken a lock word, as a view sees it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Holder {
     AnotherThread,
     ThisThread,
+}
+
+/// Where a pointer leads that is one half of a word.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Target {
+    Null,
+    /// Its start.
+    Node(u8),
+    Stale,
+}
+
+impl Target {
+    pub fn of(pointer: Value) -> Option<Self> {
+        match pointer {
+            Value::NULL => Some(Self::Null),
+            Value::Pointer(node, Some(0)) => Some(Self::Node(node)),
+            Value::Stale(0) => Some(Self::Stale),
+            _ => None,
+        }
+    }
+
+    pub fn pointer(self) -> Value {
+        match self {
+            Self::Null => Value::NULL,
+            Self::Node(node) => Value::to(node.into()),
+            Self::Stale => Value::Stale(0),
+        }
+    }
 }
 
 /// The abstract value of a register or a cell.
@@ -31,6 +60,12 @@ pub(super) enum Value {
     Pointer(u8, Option<i16>),
     /// A pointer to none of the nodes, or null.
     Foreign,
+    /// This offset in a node that another thread has taken out, and may have [used again](super::reuse).
+    Stale(i16),
+    /// A pointer with a tag in some bits. Only a register has these three.
+    Tagged(Target, TagBits),
+    Counted(HalfOrder, Target, Age),
+    Count(Age),
     /// A value that was inserted.
     Data(Tag),
     /// A word that has been changed from zero to this, and the thread that has changed it.
@@ -50,8 +85,24 @@ impl Value {
         number.try_into().map_or(Self::Unknown, Self::Int)
     }
 
+    /// Without its tag or its count.
+    pub fn bare(self) -> Self {
+        if let Self::Tagged(target, _) | Self::Counted(_, target, _) = self { target.pointer() } else { self }
+    }
+
     pub fn node(self) -> Option<NodeId> {
-        if let Self::Pointer(node, _) = self { Some(node.into()) } else { None }
+        if let Self::Pointer(node, _) = self.bare() { Some(node.into()) } else { None }
+    }
+
+    /// Changes it if it is a pointer to a node, and keeps its tag or its count.
+    pub fn redirected(self, change: impl Fn(u8, Option<i16>) -> Self) -> Self {
+        let Self::Pointer(node, offset) = self.bare() else { return self };
+        let pointer = change(node, offset);
+        match self {
+            Self::Tagged(_, bits) => pointer.with_tag(bits),
+            Self::Counted(order, _, age) => Self::pack(order, pointer, age),
+            _ => pointer,
+        }
     }
 
     /// Every view has it as it is, where any other may have become `Unknown`.
@@ -125,6 +176,8 @@ pub(super) enum GapPosition {
 pub(super) struct Vocabulary {
     pub kinds: Kinds,
     pub statics: usize,
+    /// See [`reuse`](super::reuse).
+    pub reuses_nodes: bool,
 }
 
 /// Says whether anything has changed.
@@ -230,7 +283,7 @@ impl Heap {
 
     /// Drops what nothing reaches, folds what is not kept apart into gaps, and puts the rest in a canonical order.
     pub fn blur(&mut self, vocabulary: &Vocabulary) {
-        let Vocabulary { ref kinds, statics } = *vocabulary;
+        let Vocabulary { ref kinds, statics, .. } = *vocabulary;
         self.registers.sort_unstable_by_key(|entry| entry.0);
         for node in self.reached(0..statics) {
             self.nodes[node].status = Status::Shared;
@@ -274,9 +327,7 @@ impl Heap {
         self.skeleton.nodes = order.iter().map(|node| self.nodes[*node].clone()).collect();
         self.gaps = order.iter().map(|node| self.gaps[*node].take()).collect();
         let renumbered = |old: u8| order.iter().position(|node| *node == usize::from(old)).unwrap_or(0) as u8;
-        self.change_values(|value| {
-            if let Value::Pointer(node, offset) = value { Value::Pointer(renumbered(node), offset) } else { value }
-        });
+        self.change_values(|value| value.redirected(|node, offset| Value::Pointer(renumbered(node), offset)));
     }
 
     /// The part that the variables reach, with only what is exact. Two views of one state agree on that.

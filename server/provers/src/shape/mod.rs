@@ -1,23 +1,25 @@
 //! The shapes of linked structures under any number of threads, after Berdine, Lev-Ami, Manevich, Ramalingam and Sagiv's "Thread
 //! Quantification for Concurrent Shape Analysis".
 //!
-//! [`heap`] and [`meet`] are the base domain, [`step`] and [`access`] its transformer over the [`code`] that [`flatten`] makes,
-//! and [`quantify`] lifts them to all threads. [`points`] and [`specification`] add linearizability. It takes every access to be
+//! [`heap`] and [`meet`] are the base domain, [`step`] and [`access`] its transformer over [flat code](crate::flat),
+//! and [`quantify`] lifts them to all threads. [`words`] adds pointers with a tag or a count, [`reuse`] nodes that are used again, and [`points`] and [`specification`] add linearizability. It takes every access to be
 //! sequentially consistent, and [`orders`] says whether weaker ones allow more. It takes no freed node to be used, so that
 //! none comes back as another, and gives up where it sees otherwise.
 
 mod access;
-mod code;
+mod counts;
 mod facts;
-mod flatten;
 mod heap;
 mod layout;
 mod meet;
 mod orders;
 mod points;
 mod quantify;
+mod reuse;
 mod specification;
 mod step;
+mod tags;
+mod words;
 
 pub use facts::{Facts, List};
 use quantify::Task;
@@ -28,6 +30,7 @@ use racelens_syntax::Db;
 
 use racelens_analysis::{Site, memory};
 
+use crate::flat::{Subject, flatten};
 use crate::ledger_before;
 use racelens_analysis::locksets::contexts::flow;
 use racelens_analysis::locksets::threads::Start;
@@ -90,10 +93,12 @@ fn linearize(
     marks: &[Site],
     method: Method,
 ) -> Outcome<Facts> {
-    let code = flatten::flatten(db, program, Some(structure)).ok_or(Obstacle::Budget)?;
+    let code = flatten(db, program, Subject::Structure(structure)).ok_or(Obstacle::Budget)?;
     let model = program.options(db).memory_model;
+    let pointer_size = racelens_ir::program::program_target(db, program).pointer;
     let mut budget = MAX_STRUCTURE_COST;
-    let writes = || (0..code.lines.len()).filter(|line| points::is_candidate(code.lines[*line].instruction));
+    let writes =
+        || (0..code.lines.len()).filter(|line| points::is_candidate(code.lines[*line].instruction, pointer_size));
     let marked =
         Vec::from_iter(writes().filter(|line| code.lines[*line].site.is_some_and(|site| marks.contains(&site))));
     let all = Vec::from_iter(writes().filter(|line| code.removal.contains(line)));
@@ -170,7 +175,7 @@ fn solve<'db>(db: &'db dyn Db, program: Program<'db>, method: Method) -> Result<
     if !has_structure(db, program)? {
         return Ok(None);
     }
-    let code = flatten::flatten(db, program, None).ok_or(Bound::Program)?;
+    let code = flatten(db, program, Subject::Program).ok_or(Bound::Program)?;
     let is_sequential = program.options(db).memory_model == MemoryModel::Sc;
     // Outside code may write the variables that it can name, and may run threads that we don't see.
     let is_named = code.is_open && code.variables.iter().any(|variable| variable.linkage() == Linkage::External);

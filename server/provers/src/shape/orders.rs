@@ -10,9 +10,9 @@ use racelens_analysis::Site;
 use racelens_ir::Order;
 use racelens_ir::options::MemoryModel;
 
-use super::code::{ANCHOR, Access, Instruction};
 use super::heap::{NodeId, Status, Value};
 use super::quantify::{Analysis, View};
+use crate::flat::{ANCHOR, Access, Instruction};
 
 /// How the threads use shared memory.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -21,7 +21,7 @@ pub struct Orders {
     pub weak: Option<Site>,
     /// The cells of the variables and of the object that are changed, or read atomically.
     words: BTreeSet<(NodeId, usize)>,
-    changes_nodes: bool,
+    pub(super) changes_nodes: bool,
     has_stores: bool,
     /// A node is published with no release, or followed with no acquire.
     lacks_order: bool,

@@ -7,12 +7,13 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::code::{Access, Instruction};
+use super::access::Write;
 use super::heap::{Heap, NodeId, Value};
 use super::quantify::{Analysis, Phase, Stop, View};
 use super::specification::{Operation, Tag};
 use super::step::equal;
 use super::{Obstacle, Outcome};
+use crate::flat::{Access, Argument, Instruction};
 
 /// Two moments in a removal. Each further bit is the last run of one of its lines.
 const LAST_ACCESS: u64 = 1;
@@ -21,7 +22,7 @@ const LAST_NULL: u64 = 2;
 /// One case of a write to shared memory.
 pub(super) struct WriteCase {
     pub view: View,
-    pub value: Value,
+    pub write: Write,
     /// What the write does to the specification.
     pub operation: Option<Operation>,
 }
@@ -84,39 +85,33 @@ impl Analysis<'_> {
     }
 
     /// The cases of a write to shared memory.
-    pub(super) fn linearize(
-        &mut self,
-        view: View,
-        node: NodeId,
-        cell: usize,
-        value: Value,
-    ) -> Outcome<Vec<WriteCase>, Stop> {
+    pub(super) fn linearize(&mut self, view: View, write: Write) -> Outcome<Vec<WriteCase>, Stop> {
         let line = view.thread.line - 1;
         let own = Value::Data(Tag::Own);
         let holds_own = |node: NodeId| view.heap.nodes[node].cells.contains(&own);
         let is_point = self.task.points.contains(&line)
-            || value == own
-            || view.heap.reached(value.node().into_iter()).into_iter().any(holds_own);
+            || write.value == own
+            || view.heap.reached(write.value.node().into_iter()).into_iter().any(holds_own);
         if view.thread.phase != Phase::Open || !is_point {
-            return Ok(vec![WriteCase { view, value, operation: None }]);
+            return Ok(vec![WriteCase { view, write, operation: None }]);
         }
         if !self.code.removal.contains(&line) {
             let case = |tag: &Tag| {
                 let mut view = view.clone();
                 view.heap.rename(Tag::Own, Value::Data(*tag));
                 view.thread.phase = Phase::Done;
-                let value = if value == own { Value::Data(*tag) } else { value };
-                WriteCase { view, value, operation: Some(Operation::Insert(*tag)) }
+                let value = if write.value == own { Value::Data(*tag) } else { write.value };
+                WriteCase { view, write: Write { value, ..write }, operation: Some(Operation::Insert(*tag)) }
             };
             return Ok(view.heap.contents.tags().iter().map(case).collect());
         }
         let mut ahead = view.clone();
         ahead.thread.phase = Phase::Done;
-        self.overwrite(&mut ahead.heap, node, cell, value);
+        self.overwrite_and_claim(&mut ahead.heap, write);
         let case = |tag: Tag| {
             let mut view = view.clone();
             view.thread.phase = Phase::Promised(if tag == Tag::Second { Tag::Other } else { tag });
-            WriteCase { view, value, operation: Some(Operation::Remove(tag)) }
+            WriteCase { view, write, operation: Some(Operation::Remove(tag)) }
         };
         Ok(self.look_ahead(ahead)?.into_iter().map(case).collect())
     }
@@ -171,6 +166,16 @@ impl Analysis<'_> {
 }
 
 /// Whether a line may be the linearization point of a removal.
-pub(super) fn is_candidate(instruction: Instruction) -> bool {
-    matches!(instruction, Instruction::Access(place, Access::Store(_) | Access::Exchange(_) | Access::CompareSwap(..)) if place.is_pointer)
+pub(super) fn is_candidate(instruction: Instruction, pointer_size: u64) -> bool {
+    match instruction {
+        Instruction::Access(
+            place,
+            Access::Store(value) | Access::Exchange(value) | Access::CompareSwap(_, value, _),
+        ) => {
+            let may_be_pointer =
+                place.order.is_some() && place.size >= Some(pointer_size) && matches!(value, Argument::Register(_));
+            place.is_pointer || may_be_pointer
+        }
+        _ => false,
+    }
 }

@@ -15,14 +15,16 @@ use racelens_ir::structures::Structure;
 use racelens_ir::{Program, Type};
 use racelens_syntax::Db;
 
-use super::code::Code;
-use super::heap::{Cells, Heap, NodeId, Register, Skeleton, Status, Value, Vocabulary, join_gap};
+use super::access::Write;
+use super::counts::Recount;
+use super::heap::{Cells, Heap, NodeId, Skeleton, Status, Value, Vocabulary, join_gap};
 use super::layout::Kinds;
 use super::meet::Overlay;
 use super::points::Returns;
 use super::specification::{Operation, Tag};
 use super::{Facts, Method, Obstacle, Outcome};
 use crate::IndexMap;
+use crate::flat::{Code, Register};
 use racelens_analysis::Site;
 
 /// The registers that hold an effect's operands.
@@ -30,6 +32,8 @@ const TARGET: Register = Register::MAX - 1;
 const VALUE: Register = Register::MAX;
 /// What a meet costs, where a line costs 1.
 const MEET_COST: usize = 12;
+/// So many steps are taken after one that can't be followed.
+const LAST_STEPS: usize = 64;
 
 /// Why an analysis ends before its fixpoint.
 pub(super) enum Stop {
@@ -78,6 +82,7 @@ pub(super) struct View {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Effect {
     cell: usize,
+    recount: Option<Recount>,
     operation: Option<Operation>,
     is_first: bool,
 }
@@ -92,6 +97,14 @@ pub(super) struct Probe {
     /// The views depend on the value.
     pub matters: bool,
     pub is_first: bool,
+}
+
+impl Probe {
+    /// Whether the two race if they are made to one node at once.
+    pub fn conflicts_with(&self, other: &Self) -> bool {
+        let overlaps = self.bytes.start < other.bytes.end && other.bytes.start < self.bytes.end;
+        overlaps && !(self.atomic && other.atomic) && !(self.is_first && other.is_first)
+    }
 }
 
 /// The part of a [`HeapSet`]'s heap that is joined.
@@ -180,6 +193,7 @@ pub(super) struct Analysis<'a> {
     views: HeapSet<Thread>,
     effects: HeapSet<Effect>,
     probes: HeapSet<Probe>,
+    pub stale_reads: crate::IndexSet<Probe>,
     pub facts: Facts,
     pub returns: Returns,
     /// The line at which the current step began.
@@ -196,19 +210,21 @@ pub(super) fn solve(
     budget: &mut usize,
 ) -> Outcome<Facts> {
     let mut kinds = Kinds::new();
-    kinds.tagged = task.structure.and_then(|structure| structure.node);
+    kinds.valued = task.structure.and_then(|structure| structure.node);
+    let mut vocabulary = Vocabulary { kinds, statics: code.variables.len() + 1, reuses_nodes: false };
     let target = racelens_ir::program::program_target(db, program);
     loop {
         let mut analysis = Analysis {
             db,
             code,
             task,
-            vocabulary: Vocabulary { kinds, statics: code.variables.len() + 1 },
+            vocabulary,
             pointer_size: target.pointer,
             budget,
             views: HeapSet::new(),
             effects: HeapSet::new(),
             probes: HeapSet::new(),
+            stale_reads: crate::IndexSet::default(),
             facts: Facts::default(),
             returns: Returns::default(),
             origin: 0,
@@ -226,7 +242,7 @@ pub(super) fn solve(
             Ok(()) if analysis.returns.are_right() => return Ok(analysis.facts),
             Ok(()) => return Err(Obstacle::Violation),
             Err(Stop::Obstacle(obstacle)) => return Err(obstacle),
-            Err(Stop::Restart) => kinds = analysis.vocabulary.kinds,
+            Err(Stop::Restart) => vocabulary = analysis.vocabulary,
         }
     }
 }
@@ -272,8 +288,12 @@ impl Analysis<'_> {
                         self.interfere(index, *effect)?;
                     }
                 }
-                for view in self.step(view)? {
-                    self.views.add(view.thread, view.heap, view.empty_at);
+                match self.step(view) {
+                    Ok(views) => {
+                        views.into_iter().for_each(|view| self.views.add(view.thread, view.heap, view.empty_at))
+                    }
+                    Err(Stop::Obstacle(obstacle @ Obstacle::Unsupported(..))) => return self.look_for_words(obstacle),
+                    Err(other) => return Err(other),
                 }
             } else if let Some(index) = self.effects.next()
                 && let Some(Labelled { heap, .. }) = self.effects.get(index)
@@ -291,6 +311,24 @@ impl Analysis<'_> {
         }
     }
 
+    /// A pointer may be lost only because another path has yet to show that some integer holds pointers.
+    fn look_for_words(&mut self, obstacle: Obstacle) -> Outcome<(), Stop> {
+        for _ in 0..LAST_STEPS {
+            let Some(Labelled { label: thread, heap, empty_at }) =
+                self.views.next().and_then(|index| self.views.get(index))
+            else {
+                break;
+            };
+            self.promises = None;
+            match self.step(View { thread, heap, empty_at }) {
+                Ok(views) => views.into_iter().for_each(|view| self.views.add(view.thread, view.heap, view.empty_at)),
+                Err(Stop::Restart) => return Err(Stop::Restart),
+                Err(Stop::Obstacle(_)) => {}
+            }
+        }
+        Err(obstacle.into())
+    }
+
     /// A view with only some values as its registers.
     fn component(&mut self, view: &View, operands: &[(Register, Value)]) -> Outcome<Heap, Stop> {
         self.spend(MEET_COST)?;
@@ -304,14 +342,8 @@ impl Analysis<'_> {
     }
 
     /// Lets the other threads see a write that is about to be made.
-    pub(super) fn announce(
-        &mut self,
-        view: &View,
-        node: NodeId,
-        cell: usize,
-        value: Value,
-        operation: Option<Operation>,
-    ) -> Outcome<(), Stop> {
+    pub(super) fn announce(&mut self, view: &View, write: Write, operation: Option<Operation>) -> Outcome<(), Stop> {
+        let Write { node, cell, value, recount } = write;
         if self.promises.is_some() {
             return Ok(());
         }
@@ -324,7 +356,7 @@ impl Analysis<'_> {
             operation.filter(|own| !matches!(own, Operation::Insert(Tag::Other) | Operation::Remove(Tag::Other)));
         for value in values {
             let heap = self.component(view, &[(TARGET, Value::to(node)), (VALUE, value)])?;
-            self.effects.add(Effect { cell, operation, is_first: view.thread.is_first }, heap, 0);
+            self.effects.add(Effect { cell, recount, operation, is_first: view.thread.is_first }, heap, 0);
         }
         Ok(())
     }
@@ -354,7 +386,7 @@ impl Analysis<'_> {
                 if let Some((node, value)) =
                     overlay.translated(target).and_then(Value::node).zip(overlay.translated(value))
                 {
-                    self.overwrite(&mut overlay.own, node, effect.cell, value);
+                    self.overwrite(&mut overlay.own, Write { node, cell: effect.cell, value, recount: effect.recount });
                     changed.push(overlay.own);
                 }
             }
@@ -386,6 +418,9 @@ impl Analysis<'_> {
             buckets.entry(heap.common_part(&self.vocabulary)).or_default().push((probe, heap));
         }
         for probes in buckets.values() {
+            let is_to_node = |heap: &Heap| heap.get(TARGET).node() >= Some(self.vocabulary.statics);
+            let writes = Vec::from_iter(probes.iter().filter(|(probe, heap)| probe.writes && is_to_node(heap)));
+            writes.into_iter().for_each(|(write, _)| self.find_stale_races(write));
             for ((a, own), (b, other)) in
                 probes.iter().filter(|(probe, _)| probe.writes).flat_map(|a| probes.iter().map(move |b| (a, b)))
             {
@@ -395,10 +430,7 @@ impl Analysis<'_> {
                 let [Some(node), Some(theirs)] = targets.map(Value::node) else { continue };
                 let is_known = [a, b].iter().all(|probe| self.facts.racy.contains(&probe.site))
                     && (!matters || self.facts.fatal_race.is_some());
-                let overlaps = own.nodes[node].kind == other.nodes[theirs].kind
-                    && a.bytes.start < b.bytes.end
-                    && b.bytes.start < a.bytes.end;
-                if is_known || !overlaps || (a.atomic && b.atomic) || (a.is_first && b.is_first) {
+                if is_known || own.nodes[node].kind != other.nodes[theirs].kind || !a.conflicts_with(b) {
                     continue;
                 }
                 self.spend(MEET_COST)?;

@@ -6,11 +6,14 @@ use racelens_ir::types::Scalar;
 use racelens_ir::{BinOp, fold};
 use smallvec::smallvec;
 
-use super::code::{ANCHOR, Argument, Instruction, Line};
-use super::heap::{Heap, Node, NodeId, Status, Value};
+use super::counts::Age;
+use super::heap::{Heap, Node, NodeId, Status, Target, Value};
 use super::layout::RAW;
 use super::quantify::{Analysis, Phase, Stop, Thread, View};
+use super::specification::Tag;
+use super::tags::TagArithmetic;
 use super::{Obstacle, Outcome};
+use crate::flat::{ANCHOR, Argument, Constant, Instruction, Line};
 
 /// A view with more nodes is of no list.
 const MAX_NODES: usize = 24;
@@ -19,7 +22,11 @@ impl View {
     pub fn value(&self, argument: Argument) -> Value {
         match argument {
             Argument::Register(register) => self.heap.get(register),
-            Argument::Value(value) => value,
+            Argument::Constant(Constant::Unknown) => Value::Unknown,
+            Argument::Constant(Constant::Int(number)) => Value::number(number),
+            Argument::Constant(Constant::Static(node)) => Value::to(node),
+            Argument::Constant(Constant::Foreign) => Value::Foreign,
+            Argument::Constant(Constant::Inserted) => Value::Data(Tag::Own),
         }
     }
 
@@ -51,6 +58,11 @@ pub(super) fn equal(a: Value, b: Value) -> Option<bool> {
         (Value::Pointer(a, Some(at)), Value::Pointer(b, Some(from))) if a == b => Some(at == from),
         (Value::Pointer(a, _), Value::Pointer(b, _)) if a != b => Some(false),
         (Value::Pointer(..), Value::NULL) | (Value::NULL, Value::Pointer(..)) => Some(false),
+        (Value::Stale(_), Value::NULL) | (Value::NULL, Value::Stale(_)) => Some(false),
+        // Equal pointers may have different tags.
+        (Value::Tagged(..), other) | (other, Value::Tagged(..)) if Target::of(other.bare()).is_some() => {
+            equal(a.bare(), b.bare()).filter(|is_equal| !is_equal)
+        }
         _ => None,
     }
 }
@@ -64,21 +76,37 @@ fn binary(op: BinOp, scalar: Scalar, a: Value, b: Value) -> Value {
         {
             fold::integer(op, bits, signed, a.into(), b.into())
         }
+        (BinOp::Add, _, Value::Count(Age::Current(counter)), Value::Int(1)) => return Value::Count(Age::Next(counter)),
         _ => None,
     };
     result.map_or(Value::Unknown, Value::number)
 }
 
 impl Analysis<'_> {
+    fn with_tags(&self, view: &View, op: BinOp, scalar: Scalar, [a, b]: [Argument; 2]) -> Option<Value> {
+        let Scalar::Int { bits, .. } = scalar else { return None };
+        let operand = |argument| match argument {
+            Argument::Constant(Constant::Int(number)) => {
+                (view.value(argument), Some(fold::wrap(number, bits, false) as u64))
+            }
+            _ => (view.value(argument), None),
+        };
+        let type_of = |node: NodeId| self.vocabulary.kinds.all.get_index(view.heap.nodes[node].kind);
+        let is_aligned = &|node| type_of(node).is_some_and(|(ty, _)| ty.align() >= self.pointer_size);
+        let arithmetic = TagArithmetic { pointer_size: self.pointer_size, is_aligned };
+        (u64::from(bits) == 8 * self.pointer_size).then(|| arithmetic.binary(op, operand(a), operand(b)))?
+    }
+
     fn cast(&self, value: Value, from: Scalar, to: Scalar) -> Value {
-        let (Scalar::Int { .. }, Scalar::Int { bits, signed }) = (from, to) else {
+        let (Scalar::Int { bits: old_bits, .. }, Scalar::Int { bits, signed }) = (from, to) else {
             return if from == to { value } else { Value::Unknown };
         };
         let keeps = |size: Option<u64>| size.is_some_and(|size| u64::from(bits) >= 8 * size);
         match value {
             Value::Int(number) => Value::number(fold::wrap(number.into(), bits, signed)),
             Value::Data(_) if keeps(self.task.structure.and_then(|structure| structure.value.size())) => value,
-            Value::Pointer(..) | Value::Foreign if keeps(Some(self.pointer_size)) => value,
+            Value::Pointer(..) | Value::Stale(_) | Value::Foreign if keeps(Some(self.pointer_size)) => value,
+            Value::Tagged(..) | Value::Counted(..) | Value::Count(_) if bits == old_bits => value,
             _ => Value::Unknown,
         }
     }
@@ -100,6 +128,9 @@ impl Analysis<'_> {
     pub(super) fn settle(&self, view: &mut View) -> Outcome<(), Stop> {
         let live = &self.code.live[view.thread.line];
         view.heap.registers.retain(|entry| live[entry.0.into()] && entry.1 != Value::Unknown);
+        if self.vocabulary.reuses_nodes {
+            view.heap.forget_detached(self.vocabulary.statics);
+        }
         view.heap.blur(&self.vocabulary);
         let is_small = view.heap.nodes.len() <= self.vocabulary.statics + MAX_NODES;
         if is_small {
@@ -137,13 +168,22 @@ impl Analysis<'_> {
             Instruction::Cast(a, from, to) => self.cast(view.value(a), from, to),
             Instruction::Binary(op, scalar, a, b) => {
                 view.check_comparison(line, view.value(a), view.value(b))?;
-                binary(op, scalar, view.value(a), view.value(b))
+                match binary(op, scalar, view.value(a), view.value(b)) {
+                    Value::Unknown => self.with_tags(&view, op, scalar, [a, b]).unwrap_or(Value::Unknown),
+                    known => known,
+                }
             }
+            Instruction::Pack(order, pointer, count) => {
+                Value::pack(order, view.value(pointer), view.value(count).age())
+            }
+            Instruction::PointerOf(order, word) => view.value(word).unpack(order).0,
+            Instruction::CountOf(order, word) => Value::count(view.value(word).unpack(order).1),
             Instruction::Offset(a, bytes) => match view.value(a) {
                 Value::Pointer(node, at) => Value::Pointer(
                     node,
                     at.zip(bytes).and_then(|(at, bytes)| bytes.checked_add(at.into())?.try_into().ok()),
                 ),
+                Value::Stale(at) => Value::stale(bytes.and_then(|bytes| bytes.checked_add(at.into())?.try_into().ok())),
                 Value::Foreign => Value::Foreign,
                 // To follow a member's address is as wrong as to follow the null pointer.
                 Value::NULL if bytes > Some(0) => Value::NULL,
@@ -193,7 +233,8 @@ impl Analysis<'_> {
                 self.facts.failing.extend(line.site);
                 return Ok(());
             }
-            Instruction::End => return Ok(()),
+            Instruction::End | Instruction::Passed => return Ok(()),
+            Instruction::Fence(_) | Instruction::Section(_) => Value::Unknown,
             Instruction::Unsupported(what) => return Err(Obstacle::Unsupported(line.site, what).into()),
             Instruction::Invoke => {
                 view.thread.phase = Phase::Open;
@@ -228,7 +269,7 @@ impl Analysis<'_> {
             let is_container = |node: usize| parent.heap.nodes[node].cells.iter().any(|cell| *cell != Value::Unknown);
             if parent.thread.is_alone
                 && parent.heap.nodes[ANCHOR].cells[0] == Value::NULL
-                && value.node().is_some_and(is_container)
+                && matches!(value, Value::Pointer(node, _) if is_container(node.into()))
             {
                 parent.heap.nodes[ANCHOR].cells[0] = value;
                 heap.nodes[ANCHOR].cells[0] = value;

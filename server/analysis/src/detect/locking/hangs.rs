@@ -21,7 +21,7 @@ pub struct Hang {
 }
 
 pub fn hangs(db: &dyn Db, program: Program<'_>) -> Vec<Hang> {
-    let name = |lock| names::lock(lock).unwrap_or_default();
+    let name = |lock: &crate::memory::PointsToSet| names::lock(&lock.clone().into()).unwrap_or_default();
     let mut waits = BTreeSet::new();
     for (event, _) in &flow(db, program).lock_events {
         let (wanted, is_wait) = match &event.action {

@@ -25,7 +25,7 @@ use crate::{IndexMap, Site, memory};
 /// Whether a function may release a lock that its caller holds.
 fn releases(db: &dyn Db, program: Program<'_>, function: Symbol, lock: &PointsToSet) -> bool {
     summary::effect(db, program, function)
-        .is_some_and(|effect| effect.net_locks().1.iter().any(|own| own.targets().may_alias(lock)))
+        .is_some_and(|effect| effect.net_locks().1.iter().any(|own| own.address.targets().may_alias(lock)))
 }
 
 /// Whether a function has an `if` that does nothing but release a lock. Its test most likely says whether that is held.

@@ -14,8 +14,8 @@ use super::outside::Outside;
 use super::{dominates, is_firm, is_in_section, outermost, taking};
 use crate::locksets::contexts::{Aliasing, Flow, HeldAtEvent, LockAction, LockEvent, flow};
 use crate::locksets::lock_classes::LockPath;
-use crate::locksets::lock_objects::{MutexKinds, is_binary, is_unchecked, kinds};
-use crate::locksets::lock_pairs;
+use crate::locksets::lock_objects::{MutexKinds, has_locks, is_binary, is_unchecked, kinds};
+use crate::locksets::lock_pairs::has_pairs;
 use crate::locksets::summary::value::LockKind;
 use crate::locksets::summary::{self, LockOp};
 use crate::memory::PointsToSet;
@@ -153,11 +153,6 @@ fn calls(db: &dyn Db, program: Program<'_>, flow: &Flow, outside: &Outside, faul
             if matches!(op, LockOp::Take(_)) && worst == Faultiness::Yes { Faultiness::Maybe } else { Faultiness::Yes };
         let is_always = events.iter().all(|event| event.faultiness >= least);
         let route = flow.route(event);
-        // Readers count themselves out of a word that no one of them has taken.
-        if event.kind == LockKind::Spin && route.iter().any(|site| lock_pairs::ends_reading(db, program, site.function))
-        {
-            continue;
-        }
         // Outside code may call a function with the lock held, unless the function takes it itself. So may the program,
         // and the function is then no entry of its own.
         let is_ours = threads.ones().any(|thread| flow.threads.threads[thread].start.is_own());
@@ -218,7 +213,7 @@ fn calls(db: &dyn Db, program: Program<'_>, flow: &Flow, outside: &Outside, faul
 #[salsa::tracked]
 pub fn misuses<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<MisusedLock> {
     let (flow, mut faults, mut merged) = (flow(db, program), Vec::new(), IndexMap::<_, MisusedLock>::default());
-    if crate::locksets::lock_objects::has_locks(db, program) {
+    if has_locks(db, program) || (memory::starts_threads(db, program) && has_pairs(db, program)) {
         let outside = Outside::new(db, program, flow);
         calls(db, program, flow, &outside, &mut faults);
         leaks(db, program, flow, &outside, &mut faults);

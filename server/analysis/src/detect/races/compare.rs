@@ -15,6 +15,7 @@ use super::mixes::{Mix, Worst};
 use super::scattered::Scattered;
 use super::{ByteRanges, Contended, Guarding, Verdict};
 use crate::locksets::contexts::{Activity, HeldLock};
+use crate::locksets::lock_classes::LockPlace;
 use crate::memory::{MemoryLocation, Object, PointsToSet};
 use crate::{IndexMap, IndexSet};
 
@@ -191,7 +192,8 @@ impl<'w> Comparer<'w> {
             let mut own = same.map(|lock| {
                 PointsToSet::from_iter(lock.targets.iter().copied().filter(|target| target.object == object))
             });
-            own.find(|targets| !targets.is_empty()).unwrap_or_else(|| lock.targets.clone())
+            let targets = own.find(|targets| !targets.is_empty()).unwrap_or_else(|| lock.targets.clone());
+            LockPlace { targets, ..lock.place() }
         };
         let common = IndexSet::from_iter(first.iter().filter(is_common).map(in_object));
         Guarding::Locks(Vec::from_iter(common))

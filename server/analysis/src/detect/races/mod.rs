@@ -20,6 +20,7 @@ use racelens_syntax::Db;
 use rustc_hash::FxHashSet;
 
 use crate::locksets::contexts::{Access, Activity, unplaced_activity};
+use crate::locksets::lock_classes::LockPlace;
 use crate::locksets::summary::ownership::Ownership;
 
 use crate::memory::{MemoryLocation, Object, PointsToSet, Reach, aliases_by_type, locations};
@@ -55,7 +56,7 @@ pub enum Guarding {
     /// No two of them can meet.
     Unneeded,
     /// Any two that may meet exclude each other, and all of them hold these locks.
-    Locks(Vec<PointsToSet>),
+    Locks(Vec<LockPlace>),
     Missing,
 }
 
@@ -78,7 +79,7 @@ pub struct Contended {
 
 impl Contended {
     /// The locks that all its reads and writes hold.
-    pub fn guards(&self) -> &[PointsToSet] {
+    pub fn guards(&self) -> &[LockPlace] {
         if let Guarding::Locks(locks) = &self.guarding { locks } else { &[] }
     }
 

@@ -1,18 +1,20 @@
 //! Takes back the locks and the ownership that a function counts on, and that other code does not respect.
 
-use racelens_ir::{Program, models};
+use racelens_ir::{Program, Symbol, models};
 use racelens_syntax::Db;
 use rustc_hash::FxHashSet;
 
 use super::graph::graph;
 use super::lock_events::Clearing;
 use super::lock_use::lock_status;
+use super::pair_proofs::proved_locks;
 use super::thread_graph::threads;
 use super::{HeldLock, Identity, Isolation, Lockset};
+use crate::locksets::lock_pairs::designs;
 use crate::locksets::region_classes::regions;
 use crate::locksets::summary::ownership::Ownership;
 use crate::locksets::summary::value::LockKind;
-use crate::memory::{Object, PointsToSet};
+use crate::memory::{Object, PointsToSet, Target};
 use crate::{IndexSet, Shared, Site};
 
 /// What the whole program does that spoils a function's own claims. Few edits change it.
@@ -26,6 +28,10 @@ pub(super) struct Amendments {
     /// Those that are made while threads run.
     clearings: Vec<Clearing>,
     broken: IndexSet<PointsToSet>,
+    /// The locks of pairs that are proved, each with its kind.
+    proved: IndexSet<(Symbol, Target)>,
+    /// The kinds of pair that can be held for reading.
+    with_readers: Vec<Symbol>,
 }
 
 #[salsa::tracked]
@@ -48,6 +54,12 @@ pub(super) fn amendments<'db>(db: &'db dyn Db, program: Program<'db>) -> Amendme
         signals: graph.signals.clone(),
         clearings: IndexSet::from_iter(clearings.map(|(clearing, _)| clearing)).into_iter().cloned().collect(),
         broken: lock_status(db, program).broken.clone(),
+        proved: proved_locks(db, program).clone(),
+        with_readers: designs(db, program)
+            .iter()
+            .filter(|(_, locks)| locks.has_readers())
+            .map(|(kind, _)| *kind)
+            .collect(),
     }
 }
 
@@ -91,10 +103,19 @@ impl Amendments {
         self.clearings.iter().filter(move |clearing| is_kind(clearing.kind) && clearing.word.may_alias(&lock.targets))
     }
 
+    fn is_proved(&self, kind: Symbol, lock: &PointsToSet) -> bool {
+        let covers = |known: &Target, own: &Target| {
+            known.object == own.object
+                && [Some(own.position), own.position.in_any_element()].contains(&Some(known.position))
+        };
+        let is_proved = |own: &Target| self.proved.iter().any(|known| known.0 == kind && covers(&known.1, own));
+        !lock.is_empty() && lock.iter().all(is_proved)
+    }
+
     /// Whether a lock keeps nobody out for sure. A post that could not be followed may still be its holder's.
     fn is_void(&self, lock: &HeldLock) -> bool {
         (lock.kind == LockKind::Semaphore && self.signals.iter().any(|signal| signal.may_alias(&lock.targets)))
-            || matches!(lock.kind, LockKind::Pair(..))
+            || matches!(lock.kind, LockKind::Pair(kind, _) if !self.is_proved(kind, &lock.targets))
             || self.broken.contains(&lock.targets)
     }
 
@@ -105,17 +126,15 @@ impl Amendments {
         let mut weak_releases = Vec::new();
         let is_sound =
             |lock: &HeldLock| !self.is_void(lock) && !has_moved(lock) && self.spoilers(lock).next().is_none();
-        if claimed.iter().all(is_sound) {
+        if claimed.iter().all(|lock| is_sound(lock) && !lock.kind.is_pair()) {
             return (claimed.clone(), weak_releases);
         }
-        // Where a pair's word is itself a lock, or would be with a release, there is one lock and not two.
-        let is_word = |lock: &&HeldLock| {
-            lock.kind == LockKind::Spin && self.spoilers(lock).all(|clearing| clearing.weak_release.is_some())
-        };
-        let has_word =
-            |pair: &HeldLock| claimed.iter().filter(is_word).any(|word| word.targets.may_share_object(&pair.targets));
         let mut locks = Vec::clone(claimed);
-        locks.retain(|lock| !(matches!(lock.kind, LockKind::Pair(..)) && has_word(lock)));
+        // A pair that lets in one thread at a time is no more than its word, if that is a lock or would be one with a release.
+        let is_word = |word: &HeldLock| self.spoilers(word).all(|clearing| clearing.weak_release.is_some());
+        let has_readers =
+            |pair: &HeldLock| matches!(pair.kind, LockKind::Pair(kind, _) if self.with_readers.contains(&kind));
+        locks.retain(|pair| has_readers(pair) || !claimed.iter().any(|word| pair.is_built_on(word) && is_word(word)));
         locks.retain_mut(|lock| {
             let (is_void, has_moved) = (self.is_void(lock), has_moved(lock));
             lock.identities.retain(|identity| !(is_void || (has_moved && matches!(identity, Identity::Through(..)))));
@@ -123,7 +142,12 @@ impl Amendments {
             if lock.is_sure && !spoilers.contains(&None) {
                 weak_releases.extend(spoilers.iter().flatten());
             }
-            spoilers.is_empty()
+            let is_lock = spoilers.is_empty();
+            // A word goes by the name of its pair.
+            if let Some(pair) = claimed.iter().find(|pair| pair.is_built_on(lock)) {
+                (lock.targets, lock.path) = (pair.targets.clone(), pair.path);
+            }
+            is_lock
         });
         (Shared::new(locks), weak_releases)
     }

@@ -8,6 +8,7 @@ use racelens_ir::{Program, Symbol, Var};
 use racelens_syntax::Db;
 
 use super::outline::{EventKind, outline};
+use crate::locksets::lock_pairs;
 use crate::locksets::summary::ownership::Ownership;
 use crate::locksets::summary::regions::Region;
 use crate::locksets::summary::spawns::SPAWN_DEPTH;
@@ -41,6 +42,8 @@ pub(super) struct Context {
     pub blame: Option<Site>,
     /// It stands for calls with any arguments, as its function has too many contexts, or it is handed a function by one that does.
     pub is_merged: bool,
+    /// The kind of the outermost [pair](crate::locksets::lock_pairs) whose call it is part of.
+    pub pair: Option<Symbol>,
 }
 
 impl Context {
@@ -53,6 +56,7 @@ impl Context {
             callers: Vec::new(),
             blame: None,
             is_merged: false,
+            pair: None,
         }
     }
 
@@ -110,13 +114,20 @@ impl Context {
         sync
     }
 
+    fn holds(&self, privacy: Privacy, test: fn(&Argument) -> bool) -> bool {
+        match privacy {
+            Privacy::Like(position) => self.arguments.get(position as usize).is_some_and(test),
+            _ => privacy == Privacy::Yes,
+        }
+    }
+
+    pub fn is_private(&self, privacy: Privacy) -> bool {
+        self.holds(privacy, |argument| argument.is_private)
+    }
+
     /// What a function's own terms come to here.
     pub fn resolve(&self, value: Option<Value>, provenance: &Provenance) -> Argument {
         let argument = |position: u32| self.arguments.get(position as usize);
-        let holds = |privacy, test: fn(&Argument) -> bool| match privacy {
-            Privacy::Like(position) => argument(position).is_some_and(test),
-            _ => privacy == Privacy::Yes,
-        };
         let region = provenance.region.as_ref().and_then(|region| match region {
             Region::Slot(address) => {
                 Some(address.rewrite(&|atom, targets: &PointsToSet| self.substitution(atom, targets)))
@@ -126,12 +137,12 @@ impl Context {
         });
         Argument {
             value,
-            is_private: holds(provenance.privacy, |argument| argument.is_private),
+            is_private: self.is_private(provenance.privacy),
             region,
             ownership: provenance
                 .ownership
                 .resolve(|position| argument(position).map_or(Ownership::None, |argument| argument.ownership)),
-            is_unlent: holds(provenance.unlent, |argument| argument.is_unlent),
+            is_unlent: self.holds(provenance.unlent, |argument| argument.is_unlent),
         }
     }
 
@@ -171,6 +182,8 @@ pub(super) struct Callee {
     arity: usize,
     /// What each parameter may point to, in any call.
     parameters: Vec<PointsToSet>,
+    /// The kind of the pair that it is one of.
+    pair: Option<Symbol>,
     /// The mutex that it takes, if that is all that it does to locks.
     pub sole_take: Option<Held<LockName, Atom>>,
 }
@@ -194,6 +207,7 @@ pub(super) fn callee<'db>(db: &'db dyn Db, program: Program<'db>, function: Symb
         synthetic: outline(db, program, function, EventKind::Flow)?.synthetic,
         arity,
         parameters: (0..arity as u32).map(|parameter| facts.targets(Var(parameter))).collect(),
+        pair: lock_pairs::part(db, program, function).map(|part| part.kind),
         sole_take: sole_take(effect).cloned(),
     })
 }
@@ -241,6 +255,7 @@ impl Context {
             arguments,
             sync: Shared::new(sync),
             is_merged: has_function,
+            pair: self.pair.or(facts.pair.filter(|_| call.direct)),
             callers: callers.collect(),
             blame: if synthetic { site } else { None },
         }

@@ -13,10 +13,13 @@ use super::context::{Argument, CallSite, Callee, Context, callee, entry_state, i
 use super::life_cycle::Stage;
 use super::lock_events::{Clearing, LockWatcher};
 use super::outline::{ContextEvent, EventKind, outline};
+use super::pair_proofs::Disturbance;
 use super::reach::PathKind;
 use super::{LockAction, LockEvent};
+use crate::locksets::lock_classes::LockPlace;
 use crate::locksets::lock_objects::is_binary;
 use crate::locksets::summary::ownership::Ownership;
+use crate::locksets::summary::pair_calls::PairAction;
 use crate::locksets::summary::spawns::{SpawnId, extended};
 use crate::locksets::summary::state::SyncState;
 use crate::locksets::summary::value::{Address, Atom, LockKind, LockName, Value};
@@ -81,6 +84,7 @@ pub(super) enum Step {
     Register(Box<Enrolment>),
     Lock(Box<LockEvent>),
     Clear(Box<Clearing>),
+    Disturb(Box<Disturbance>),
     /// A semaphore is posted by a thread that does not hold it.
     Signal(PointsToSet),
     ExitThread,
@@ -91,7 +95,7 @@ pub(super) enum Step {
 #[derive(Debug, Default)]
 pub(super) struct Expansion {
     /// The locks that are surely held on entry.
-    pub given: Vec<PointsToSet>,
+    pub given: Vec<LockPlace>,
     pub requests: Vec<Request>,
     /// By how far the thread has got with starting and joining others.
     pub steps: Vec<(Shared<Progress>, Box<[Step]>)>,
@@ -136,7 +140,7 @@ pub(super) fn expansion<'db>(db: &'db dyn Db, program: Program<'db>, context: Sh
     });
     let sure = context.sync.locks.held.iter().filter(|held| held.key.is_lock() && held.status.is_sure());
     Some(Expansion {
-        given: sure.map(|held| held.key.address.targets()).collect(),
+        given: sure.map(|held| LockPlace::from(&held.key)).collect(),
         requests: expander.requests.into_iter().map(Request::new).collect(),
         steps: steps.into_iter().map(|(progress, steps)| (Shared::new(progress), Box::from_iter(steps))).collect(),
     })
@@ -213,6 +217,12 @@ impl Expander<'_, '_> {
                 let targets = name.address.targets();
                 self.note_stray_release(*op, name, &targets, site, sync);
                 LockAction::Lock(*op, targets)
+            }
+            Action::Pair(action) => {
+                let action = action.rewrite(&substitution);
+                self.steps.extend(Disturbance::of(&action, context, sync).map(|own| Step::Disturb(own.into())));
+                let PairAction::Release(name, _) = action else { return };
+                LockAction::Lock(LockOp::Release, lock.insert(name).address.targets())
             }
             Action::Join(handle) => match self.import(handle) {
                 Some(Value::Thread(ids)) => LockAction::Join(ids.to_vec()),

@@ -13,7 +13,9 @@ use super::context::{Argument, Context};
 use super::expansion::{Fan, Manner, Step, expansion, fanned};
 use super::life_cycle::Dormant;
 use super::lock_events::Clearing;
+use super::pair_proofs::Disturbance;
 use super::reach::PathKind;
+use crate::locksets::lock_classes::LockPlace;
 use crate::locksets::lock_objects;
 use crate::locksets::summary::spawns::SpawnId;
 use crate::locksets::summary::value::Value;
@@ -107,7 +109,8 @@ pub(super) struct ContextGraph {
     /// Semaphores that are posted by a thread that does not hold them.
     pub signals: IndexSet<PointsToSet>,
     pub clearings: Vec<(Clearing, ContextPoint)>,
-    pub expected: FxHashMap<Symbol, Vec<PointsToSet>>,
+    pub disturbances: Vec<(Disturbance, ContextPoint)>,
+    pub expected: FxHashMap<Symbol, Vec<LockPlace>>,
 }
 
 /// Makes the [`ContextGraph`], one context after another.
@@ -209,6 +212,7 @@ impl<'db> ContextBuilder<'db> {
                     }
                     Step::Lock(event) => self.out.lock_events.push(here(event)),
                     Step::Clear(clearing) => self.out.clearings.push((Clearing::clone(clearing), at)),
+                    Step::Disturb(own) => self.out.disturbances.push((Disturbance::clone(own), at)),
                     Step::Signal(semaphore) => _ = self.out.signals.insert(semaphore.clone()),
                     Step::ExitThread => _ = self.out.exits.insert(at),
                     Step::MaskSignals => self.out.masks_signals = true,

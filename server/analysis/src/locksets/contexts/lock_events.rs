@@ -11,6 +11,7 @@ use crate::Site;
 use crate::locksets::lock_classes::LockPath;
 use crate::locksets::summary::LockOp;
 use crate::locksets::summary::lock_order::Rank;
+use crate::locksets::summary::pair_calls::is_word_of_pair;
 use crate::locksets::summary::spawns::SpawnId;
 use crate::locksets::summary::state::SyncState;
 use crate::locksets::summary::value::{Address, Atom, LockKind, LockName};
@@ -89,9 +90,9 @@ pub struct LockEvent {
 /// Whether another thread that wants it has to wait.
 fn blocks_others(held: &Held<LockName, Atom>) -> bool {
     match held.key.kind {
-        LockKind::Mutex | LockKind::Semaphore | LockKind::Spin => true,
+        LockKind::Mutex | LockKind::Semaphore | LockKind::Spin | LockKind::Pair(..) => true,
         LockKind::Once => !held.shared && !held.key.address.targets().iter().any(|target| target.object.is_hidden()),
-        LockKind::Bit(_) | LockKind::Pair(..) | LockKind::Mask(_) => false,
+        LockKind::Bit(_) | LockKind::Mask(_) => false,
     }
 }
 
@@ -145,6 +146,7 @@ impl<'a> LockWatcher<'a> {
     }
 
     /// `lock` is the one that the action is on, if it is on one. Nobody waits at a bit, or at a `once` that has run, so those have no event.
+    /// Nor has what a pair's lock is built on.
     pub fn event(
         &mut self,
         action: LockAction,
@@ -157,10 +159,12 @@ impl<'a> LockWatcher<'a> {
         let has_run = |held: &Held<LockName, Atom>| {
             held.key.is_once() && held.shared && lock.is_some_and(|lock| held.key.is_same(lock))
         };
-        if matches!(kind, LockKind::Bit(_)) || sync.locks.held.iter().any(has_run) {
+        let is_inner = self.context.pair.is_some() && (kind == LockKind::Spin || kind.is_pair());
+        if matches!(kind, LockKind::Bit(_)) || is_inner || sync.locks.held.iter().any(has_run) {
             return None;
         }
         let held = sync.locks.held.iter().filter(|held| held.status != Status::Failed && blocks_others(held));
+        let held = held.filter(|held| !is_word_of_pair(&held.key, &sync.locks.held));
         let masks = sync.locks.held.iter().filter(|held| held.status.is_sure());
         let masks = masks.filter_map(|held| if let LockKind::Mask(kind) = held.key.kind { Some(kind) } else { None });
         Some(LockEvent {

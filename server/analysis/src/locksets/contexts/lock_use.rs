@@ -1,6 +1,6 @@
 //! What the whole program's use of each lock says of it: whether it is a lock at all, and whether it keeps others out.
 //!
-//! A semaphore or an atomic word is a lock if some thread that has taken it releases it. If others release it too, it may
+//! A semaphore, an atomic word or a pair is a lock if some thread that has taken it releases it. If others release it too, it may
 //! just as well be a signal or a flag, so what is found about it is only possible.
 
 use racelens_ir::Program;
@@ -19,7 +19,7 @@ use crate::memory::PointsToSet;
 /// The locks that are not plain mutexes which work.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct LockStatus {
-    /// The semaphores and words that serve as locks, and the mutexes that are taken by trying again and again.
+    /// The semaphores, words and pairs that serve as locks, and the mutexes that are taken by trying again and again.
     makeshift: IndexSet<PointsToSet>,
     /// Those of them for which a thread may not really wait.
     doubted: IndexSet<PointsToSet>,
@@ -39,8 +39,7 @@ pub fn lock_status<'db>(db: &'db dyn Db, program: Program<'db>) -> LockStatus {
 impl LockStatus {
     fn new(db: &dyn Db, program: Program<'_>, graph: &ContextGraph, threads: &ThreadGraph) -> Self {
         let mut status = Self::default();
-        let is_built = |event: &&LockEvent| matches!(event.kind, LockKind::Semaphore | LockKind::Spin);
-        for event in graph.lock_events.iter().filter(is_built) {
+        for event in graph.lock_events.iter().filter(|event| event.kind.is_built()) {
             let LockAction::Lock(LockOp::Release, lock) = &event.action else { continue };
             if event.held.iter().any(|held| held.aliasing == Aliasing::Same && held.is_sure) {
                 status.makeshift.insert(lock.clone());
@@ -75,7 +74,7 @@ impl LockStatus {
     }
 
     pub fn is_lock(&self, lock: &PointsToSet, kind: LockKind) -> bool {
-        !matches!(kind, LockKind::Semaphore | LockKind::Spin) || self.is_makeshift(lock)
+        !kind.is_built() || self.is_makeshift(lock)
     }
 
     /// The explorer sees no deadlock or misuse of such a lock, so it rules out none.

@@ -23,6 +23,7 @@ mod lock_events;
 mod lock_use;
 mod moved_locks;
 mod outline;
+mod pair_proofs;
 mod program_flow;
 mod protection;
 mod reach;

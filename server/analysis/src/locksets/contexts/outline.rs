@@ -122,6 +122,7 @@ fn renamed(action: &Action, substitution: &impl Substitution) -> Action {
             key: key.as_ref().map(|key| key.rewrite(substitution)),
         },
         Action::Lock(op, lock) => Action::Lock(*op, lock.rewrite(substitution)),
+        Action::Pair(action) => Action::Pair(action.rewrite(substitution).into()),
         Action::Join(handle) => Action::Join(value(handle)),
         Action::Block | Action::ExitThread | Action::Cancel | Action::Fork | Action::MaskSignals => action.clone(),
     }

@@ -13,8 +13,8 @@ use super::outline::place;
 use super::thread_graph::threads;
 use super::{LockEvent, LockStatus};
 use crate::Site;
+use crate::locksets::lock_classes::LockPlace;
 use crate::locksets::threads::ThreadGraph;
-use crate::memory::PointsToSet;
 
 /// For each context, its caller on the most plausible way there.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -42,7 +42,7 @@ pub struct Flow {
     pub(crate) in_sections: FixedBitSet,
     pub(super) callers: Callers,
     /// For a function that has events, the locks that every call of it holds.
-    pub expected: FxHashMap<Symbol, Vec<PointsToSet>>,
+    pub expected: FxHashMap<Symbol, Vec<LockPlace>>,
 }
 
 impl Flow {

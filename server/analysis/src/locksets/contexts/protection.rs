@@ -8,7 +8,7 @@ use super::graph::ReachedContext;
 use super::reach::PathKind;
 use super::{Access, Clues, Footing};
 use crate::Site;
-use crate::locksets::lock_classes::LockPath;
+use crate::locksets::lock_classes::{LockPath, LockPlace};
 use crate::locksets::region_classes::{self, Element, ElementRef, Family, RegionClass, element_ref};
 use crate::locksets::summary::lock_sources::LockSource;
 use crate::locksets::summary::ownership::Ownership;
@@ -69,6 +69,14 @@ impl HeldLock {
     /// Whether it orders accesses as a lock does, though no user would call it one.
     pub fn is_implicit(&self) -> bool {
         matches!(self.kind, LockKind::Once | LockKind::Mask(_))
+    }
+
+    pub fn place(&self) -> LockPlace {
+        LockPlace { targets: self.targets.clone(), size: self.path.size }
+    }
+
+    pub(super) fn is_built_on(&self, word: &Self) -> bool {
+        word.kind == LockKind::Spin && self.kind.covers(&self.targets, &word.targets)
     }
 
     /// Whether it is a bit that a file's `open` has taken, as the other operations on that file have it.

@@ -1,11 +1,14 @@
 //! The pairs of functions that a program uses as a lock, however they are built.
 //!
 //! A pair is two small functions that some function calls one after the other, of which the first may wait and the second may end
-//! a wait. It is a lock if a [`Checker`] finds that it keeps a few callers apart in every execution. That says nothing of more
-//! callers, or of what else the program does to the lock. So such a lock is evidence, and proves nothing.
+//! a wait. It counts as a lock if a [`Checker`] finds that it keeps a few callers apart in every execution. That says nothing of
+//! more callers, or of what else the program does to the lock. So it clears no race unless its [`Design`] is proved too.
 
+mod design;
 mod survey;
 
+pub use design::{Design, Setting, Written};
+pub(crate) use design::{Locks, Place, designs, may_be_in_lock};
 use racelens_ir::{LockMode, Op, Operand, Program, Symbol, Type, Var};
 use racelens_syntax::Db;
 use survey::{Conduct, conduct, own_conduct};
@@ -15,6 +18,8 @@ use crate::{IndexMap, IndexSet};
 
 /// So many functions are tried as the one that sets a lock up.
 const MAX_SET_UPS: usize = 4;
+/// So many variables are tried as the lock, each as its initialiser has it.
+const MAX_HANDLES: usize = 3;
 /// So many layers of wrappers are looked through.
 const MAX_WRAPPERS: usize = 4;
 
@@ -54,16 +59,43 @@ pub struct Trial {
     pub threads: Vec<Passage>,
 }
 
-/// What says whether a trial's threads keep out of one another's sections, and can all finish, if every atomic is sequentially consistent.
-/// That takes an interpreter, which a later stage has. A database with none knows no pairs.
+/// What later stages say of a pair, since it takes an interpreter and a prover. A database with none knows no pairs.
 #[salsa::input(singleton)]
 pub struct Checker {
     #[returns(copy)]
-    pub check: Check,
+    pub checks: Checks,
 }
 
 #[derive(Clone, Copy)]
-pub struct Check(pub for<'db> fn(&'db dyn Db, Program<'db>, &Trial) -> bool);
+pub struct Checks {
+    /// Whether a trial's threads keep out of one another's sections, and leave the lock free, if every atomic is sequentially consistent.
+    pub passes: for<'db> fn(&'db dyn Db, Program<'db>, Trial) -> bool,
+    /// Whether a design is a lock for any number of threads under the program's memory model, after some settings.
+    pub is_proved: for<'db> fn(&'db dyn Db, Program<'db>, Design, Vec<Setting>) -> bool,
+}
+
+/// The ways of holding a lock that a function can end.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Modes {
+    exclusive: bool,
+    shared: bool,
+}
+
+impl Modes {
+    pub fn has(self, mode: LockMode) -> bool {
+        if mode == LockMode::Shared { self.shared } else { self.exclusive }
+    }
+
+    fn add(&mut self, mode: LockMode) {
+        *if mode == LockMode::Shared { &mut self.shared } else { &mut self.exclusive } = true;
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Duty {
+    Take(LockMode, Success),
+    Release(Modes),
+}
 
 /// What a call does to a lock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,8 +106,7 @@ pub(crate) struct Part {
     pub size: u16,
     /// With none, the lock is what the first argument points to.
     pub variable: Option<Object>,
-    /// With none, it releases the lock.
-    pub takes: Option<(LockMode, Success)>,
+    pub duty: Duty,
 }
 
 /// Two functions, of which the first may take a lock and the second release it.
@@ -92,28 +123,35 @@ fn object_type<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) ->
     parameter(db, program, function, 0)?.pointee().map(Type::unqualified)
 }
 
-/// The pairs that a function calls.
+/// How some code calls the functions that may be of a pair.
+#[derive(Debug, Default, PartialEq, Eq)]
+struct Calls {
+    pairs: IndexSet<Pair>,
+    /// Those that may release a lock, where nothing before may have waited for one.
+    unpaired: IndexSet<Symbol>,
+}
+
 #[salsa::tracked]
-fn called_pairs<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Vec<Pair> {
-    let callees = IndexSet::from_iter(own_conduct(db, program, function).1.iter().map(|call| call.0));
+fn calls_of<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Calls {
+    let callees = own_conduct(db, program, function).1.iter().map(|call| call.0);
     let has = |callee: Symbol, does: fn(&Conduct) -> bool| conduct(db, program, callee).is_some_and(does);
-    let mut pairs = Vec::new();
-    for (position, &acquire) in
-        callees.iter().enumerate().filter(|(_, callee)| has(**callee, |own| own.watches && own.signals))
-    {
-        let fits = |release: &&Symbol| {
-            has(**release, |own| own.signals)
-                && object_type(db, program, **release) == object_type(db, program, acquire)
+    let (mut earlier, mut calls) = (IndexSet::default(), Calls::default());
+    for callee in callees.filter(|callee| has(*callee, |own| own.signals)) {
+        let fits = |acquire: &Symbol| {
+            *acquire != callee && object_type(db, program, *acquire) == object_type(db, program, callee)
         };
-        pairs.extend(callees.iter().skip(position + 1).filter(fits).map(|release| [acquire, *release]));
+        let acquires = Vec::from_iter(earlier.iter().copied().filter(fits));
+        calls.unpaired.extend(acquires.iter().all(|acquire| !has(*acquire, |own| own.waits)).then_some(callee));
+        calls.pairs.extend(acquires.into_iter().map(|acquire| [acquire, callee]));
+        earlier.extend(has(callee, |own| own.watches).then_some(callee));
     }
-    pairs
+    calls
 }
 
 struct Finder<'db> {
     db: &'db dyn Db,
     program: Program<'db>,
-    check: Check,
+    checks: Checks,
     functions: &'db [Symbol],
     passed: Vec<Trial>,
 }
@@ -148,20 +186,23 @@ impl Finder<'_> {
         conduct(self.db, self.program, function).is_some_and(|own| own.waits)
     }
 
-    fn handle(&self, [acquire, release]: Pair) -> Option<Handle> {
+    /// The locks to try a pair on.
+    fn handles(&self, [acquire, release]: Pair) -> Vec<Handle> {
         if self.object_type(acquire).is_none() {
-            let variables = &conduct(self.db, self.program, acquire)?.variables;
-            variables.iter().find(|variable| self.names(release, **variable))?;
+            let variables = conduct(self.db, self.program, acquire).into_iter().flat_map(|conduct| &conduct.variables);
             let shared =
-                variables.iter().filter(|own| !racelens_ir::variable(self.db, self.program, **own).thread_local);
-            return shared.min_by_key(|variable| !self.names(release, **variable)).copied().map(Handle::Implied);
+                variables.clone().filter(|own| !racelens_ir::variable(self.db, self.program, **own).thread_local);
+            let shared = shared.min_by_key(|variable| !self.names(release, **variable));
+            let has_common = variables.into_iter().any(|variable| self.names(release, *variable));
+            return Vec::from_iter(shared.filter(|_| has_common).copied().map(Handle::Implied));
         }
         let targets = memory::facts(self.db, self.program, acquire).of_operand(Operand::Var(Var(0)));
-        let within = targets.iter().find_map(|target| match target.object.origin {
+        let within = targets.iter().filter_map(|target| match target.object.origin {
             Origin::Global(variable) => Some(Handle::Within(variable, target.position.offsets().base())),
             _ => None,
         });
-        within.or(Some(Handle::Zeroes))
+        let within = Vec::from_iter(within.take(MAX_HANDLES));
+        if within.is_empty() { vec![Handle::Zeroes] } else { within }
     }
 
     /// Whether a function works on a lock of the same kind as another does.
@@ -183,21 +224,29 @@ impl Finder<'_> {
         self.functions.iter().copied().filter(may_set_up).take(MAX_SET_UPS)
     }
 
+    fn passages(&self) -> impl Iterator<Item = &Passage> {
+        self.passed.iter().flat_map(|trial| &trial.threads)
+    }
+
     fn has_passed(&self, [acquire, release]: Pair) -> bool {
-        self.passed.iter().flat_map(|trial| &trial.threads).any(|own| (own.acquire, own.release) == (acquire, release))
+        self.passages().any(|own| (own.acquire, own.release) == (acquire, release))
     }
 
     /// A trial in which a pair is an exclusive lock. One that is told its caller's number may be for two callers only.
     fn exclusive(&self, pair @ [acquire, release]: Pair) -> Option<Trial> {
-        let handle = self.handle(pair).filter(|_| self.waits(acquire))?;
+        let handles = self.waits(acquire).then(|| self.handles(pair))?;
         let passage = Passage { acquire, success: Success::Any, mode: LockMode::Exclusive, release };
         let is_numbered = (0..2).any(|at| parameter(self.db, self.program, acquire, at).is_some_and(Type::is_integer));
         let counts = if is_numbered { &[3, 2][..] } else { &[3] };
-        let set_ups = [None].into_iter().chain(self.set_ups(pair, handle).map(Some));
-        let mut trials = set_ups.flat_map(|set_up| {
+        let set_ups = handles
+            .first()
+            .into_iter()
+            .flat_map(|&handle| self.set_ups(pair, handle).map(move |set_up| (handle, Some(set_up))));
+        let starts = handles.iter().map(|handle| (*handle, None)).chain(set_ups);
+        let mut trials = starts.flat_map(|(handle, set_up)| {
             counts.iter().map(move |count| Trial { handle, set_up, threads: vec![passage; *count] })
         });
-        trials.find(|trial| (self.check.0)(self.db, self.program, trial))
+        trials.find(|trial| (self.checks.passes)(self.db, self.program, trial.clone()))
     }
 
     /// A trial in which a pair is another way through a known lock: for reading, or with a way to fail.
@@ -206,11 +255,10 @@ impl Finder<'_> {
         if acquire == writer.acquire || !self.shares_lock(acquire, writer.acquire, known.handle) {
             return None;
         }
-        let successes = if self.waits(acquire) {
-            &[Success::Any, Success::NotZero, Success::Zero][..]
-        } else {
-            &[Success::NotZero, Success::Zero]
-        };
+        // A try that always fails at a lock which is never released passes every trial. So it needs a release that is known.
+        let is_known = self.passages().any(|own| own.release == release);
+        let tries = [Success::NotZero, Success::Zero].into_iter().filter(|_| is_known);
+        let successes = Vec::from_iter(self.waits(acquire).then_some(Success::Any).into_iter().chain(tries));
         let ways = [LockMode::Exclusive, LockMode::Shared].into_iter().flat_map(|mode| {
             successes.iter().map(move |success| Passage { acquire, success: *success, mode, release })
         });
@@ -219,7 +267,7 @@ impl Finder<'_> {
             trial.threads[1..].fill(way);
             trial
         });
-        trials.find(|trial| (self.check.0)(self.db, self.program, trial))
+        trials.find(|trial| (self.checks.passes)(self.db, self.program, trial.clone()))
     }
 
     fn add(&mut self, pair: Pair, find: impl Fn(&Self, Pair) -> Option<Trial>) {
@@ -236,13 +284,19 @@ impl Finder<'_> {
 pub fn trials<'db>(db: &'db dyn Db, program: Program<'db>) -> Vec<Trial> {
     let Some(checker) = Checker::try_get(db).filter(|_| !program.is_slice(db)) else { return Vec::new() };
     let functions = Vec::from_iter(memory::solution(db, program).reachable.iter().copied());
-    let pairs =
-        IndexSet::from_iter(functions.iter().flat_map(|function| called_pairs(db, program, *function)).copied());
-    let mut finder = Finder { db, program, check: checker.check(db), functions: &functions, passed: Vec::new() };
-    for pair in &pairs {
-        finder.add(*pair, Finder::exclusive);
+    let calls = Vec::from_iter(functions.iter().map(|function| calls_of(db, program, *function)));
+    let mut pairs = IndexSet::from_iter(calls.iter().flat_map(|calls| &calls.pairs).copied());
+    let unpaired = IndexSet::from_iter(calls.iter().flat_map(|calls| &calls.unpaired));
+    let mut finder = Finder { db, program, checks: checker.checks(db), functions: &functions, passed: Vec::new() };
+    // What sets a lock up frees it too. It is called without the lock, and is no release where there is another.
+    pairs.sort_by_cached_key(|[_, release]| unpaired.contains(release));
+    for &pair @ [acquire, release] in &pairs {
+        if !(unpaired.contains(&release) && finder.passages().any(|own| own.acquire == acquire)) {
+            finder.add(pair, Finder::exclusive);
+        }
     }
     let exclusive = finder.passed.clone();
+    pairs.sort_by_cached_key(|[acquire, _]| !finder.waits(*acquire));
     for pair in &pairs {
         finder.add(*pair, |finder, pair| exclusive.iter().find_map(|known| finder.alternative(pair, known)));
     }
@@ -265,10 +319,13 @@ fn parts<'db>(db: &'db dyn Db, program: Program<'db>) -> IndexMap<Symbol, Part> 
         };
         let ty = object_type(db, program, kind).map(|ty| racelens_ir::program::completed(db, program, kind, ty));
         let size = ty.and_then(Type::size).and_then(|size| size.try_into().ok());
-        let part = |takes| Part { kind, size: size.unwrap_or(1).max(1), variable, takes };
+        let part = |duty| Part { kind, size: size.unwrap_or(1).max(1), variable, duty };
         for passage in &trial.threads {
-            parts.entry(passage.acquire).or_insert(part(Some((passage.mode, passage.success))));
-            parts.entry(passage.release).or_insert(part(None));
+            parts.entry(passage.acquire).or_insert(part(Duty::Take(passage.mode, passage.success)));
+            let release = parts.entry(passage.release).or_insert(part(Duty::Release(Modes::default())));
+            if let Duty::Release(modes) = &mut release.duty {
+                modes.add(passage.mode);
+            }
         }
     }
     parts
@@ -280,15 +337,13 @@ pub(crate) fn has_pairs<'db>(db: &'db dyn Db, program: Program<'db>) -> bool {
 }
 
 #[salsa::tracked(returns(copy))]
-pub(crate) fn part<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Part> {
+fn known_part<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> Option<Part> {
     parts(db, program).get(&function).copied()
 }
 
-/// Whether a function releases a lock that is held for reading.
-#[salsa::tracked(returns(copy))]
-pub(crate) fn ends_reading<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) -> bool {
-    let mut passages = trials(db, program).iter().flat_map(|trial| &trial.threads);
-    passages.any(|passage| passage.mode == LockMode::Shared && passage.release == function)
+/// What a direct call of a function does to a lock, if that is one of a pair.
+pub(crate) fn part(db: &dyn Db, program: Program<'_>, function: Symbol) -> Option<Part> {
+    has_pairs(db, program).then(|| known_part(db, program, function))?
 }
 
 impl Trial {

@@ -1,7 +1,7 @@
 //! Loads, stores and allocations.
 
 use racelens_domains::Range;
-use racelens_ir::{Extent, Operand, Place, Var};
+use racelens_ir::{Extent, Op, Operand, Place, Var};
 
 use super::machine::Summariser;
 use super::ownership::Token;
@@ -19,6 +19,14 @@ pub(super) struct AccessMode {
     pub kind: AccessKind,
     pub atomic: bool,
     pub by: Accessor,
+    /// The number that a write leaves there.
+    pub written: Operand,
+}
+
+impl AccessMode {
+    pub fn new(size: Option<u64>, kind: AccessKind, by: Accessor) -> Self {
+        Self { size, kind, atomic: false, by, written: Operand::Unknown }
+    }
 }
 
 impl Summariser<'_> {
@@ -37,7 +45,7 @@ impl Summariser<'_> {
 
     /// `base` is the register that the address comes from.
     pub(super) fn access(&mut self, state: &State, address: Address, base: Option<Var>, mode: AccessMode) {
-        let AccessMode { size, kind, atomic, by } = mode;
+        let AccessMode { size, kind, atomic, by, .. } = mode;
         if !self.is_recording() || size == Some(0) || !address.any(|object| object.shared, PointsToSet::any_shared) {
             return;
         }
@@ -48,6 +56,9 @@ impl Summariser<'_> {
             if by == Accessor::UnknownBeyond { Provenance::NONE } else { self.provenance(state, base, Some(&address)) };
         if provenance.region.is_some() {
             self.enter(state, &address, base);
+        }
+        if kind == AccessKind::Write {
+            self.note_write_to_lock(state, &address, mode, provenance.privacy);
         }
         if provenance.privacy != Privacy::Yes {
             let atoms: Vec<Atom> = address.atoms().chain(provenance.atoms()).collect();
@@ -64,7 +75,7 @@ impl Summariser<'_> {
     pub(super) fn load(&mut self, state: &mut State, dst: Var, place: &Place, atomic: bool) {
         let address = self.address(state, place);
         let base = base_of(place);
-        let mode = AccessMode { size: place.size(), kind: AccessKind::Read, atomic, by: Accessor::Code };
+        let mode = AccessMode { atomic, ..AccessMode::new(place.size(), AccessKind::Read, Accessor::Code) };
         self.access(state, address.clone(), base, mode);
         let is_traced = self.facts.targets(dst).any_shared_heap();
         let region = if is_traced { self.enter(state, &address, base) } else { None };
@@ -87,14 +98,17 @@ impl Summariser<'_> {
         }
     }
 
-    pub(super) fn write(&mut self, state: &mut State, place: &Place, value: Operand, atomic: bool) {
+    /// `op` is the store or the update, and `value` its operand.
+    pub(super) fn write(&mut self, state: &mut State, op: &Op, place: &Place, value: Operand) {
+        let atomic = !matches!(op, Op::Store { order: None, .. });
+        let written = if matches!(op, Op::Store { .. }) && place.bits.is_none() { value } else { Operand::Unknown };
         if self.facts.of_operand(value).any_shared() {
             self.value(state, value);
         }
         let address = self.address(state, place);
         let base = base_of(place);
         self.store_in_region(state, &address, base, value, place.ty);
-        let mode = AccessMode { size: place.size(), kind: AccessKind::Write, atomic, by: Accessor::Code };
+        let mode = AccessMode { atomic, written, ..AccessMode::new(place.size(), AccessKind::Write, Accessor::Code) };
         self.access(state, address.clone(), base, mode);
         let unlent = value.var().and_then(|var| state.unlent.get(var)) == Some(&Privacy::Yes);
         // A pointer that is stored where it already is moves nothing.
@@ -117,7 +131,10 @@ impl Summariser<'_> {
         }
     }
 
-    pub(super) fn access_bytes(&mut self, state: &mut State, place: &Place, extent: Extent, kind: AccessKind) {
+    /// `byte` is what a write fills them with. With none, it is a read.
+    pub(super) fn access_bytes(&mut self, state: &mut State, place: &Place, extent: Extent, byte: Option<Operand>) {
+        let kind = if byte.is_some() { AccessKind::Write } else { AccessKind::Read };
+        let written = byte.filter(|byte| *byte == Operand::Int(0)).unwrap_or(Operand::Unknown);
         let mut size = match extent {
             Extent::Typed => place.size(),
             Extent::Bytes(length) | Extent::Text(length) => {
@@ -136,18 +153,18 @@ impl Summariser<'_> {
             self.note_write(state, &address, size, None);
         }
         let by = if extent == Extent::Object { Accessor::Object } else { Accessor::Bytes };
-        self.access(state, address, base_of(place), AccessMode { size, kind, atomic, by });
+        self.access(state, address, base_of(place), AccessMode { size, kind, atomic, by, written });
     }
 
     pub(super) fn expire(&mut self, state: &mut State, local: &Place, by: Accessor) {
-        let mode = AccessMode { size: local.size(), kind: AccessKind::Write, atomic: false, by };
+        let mode = AccessMode::new(local.size(), AccessKind::Write, by);
         let address = self.address(state, local);
         self.access(state, address, None, mode);
     }
 
     pub(super) fn copy(&mut self, state: &mut State, to: &Place, from: &Place, extent: Extent) {
-        self.access_bytes(state, from, extent, AccessKind::Read);
-        self.access_bytes(state, to, extent, AccessKind::Write);
+        self.access_bytes(state, from, extent, None);
+        self.access_bytes(state, to, extent, Some(Operand::Unknown));
         let is_numbers = !crate::memory::may_hold_pointers(from.ty) && !from.ty.is_character();
         let is_raw = matches!(extent, Extent::Bytes(count)
             if !is_numbers || count.int().zip(from.ty.size()).is_none_or(|(count, room)| count > room.into()));
@@ -166,7 +183,7 @@ impl Summariser<'_> {
 
     pub(super) fn free(&mut self, state: &mut State, pointer: Operand) {
         let address = self.pointer(state, pointer);
-        let mode = AccessMode { size: None, kind: AccessKind::Free, atomic: false, by: Accessor::Bytes };
+        let mode = AccessMode::new(None, AccessKind::Free, Accessor::Bytes);
         self.access(state, address.clone(), pointer.var(), mode);
         self.dissolve(state, &address, pointer.var());
     }

@@ -266,7 +266,7 @@ impl<'a> Summariser<'a> {
             let constant = pointee.is_some_and(|ty| ty.qualifiers.constant);
             let size = pointee.filter(|ty| !ty.is_character() && !ty.has_unknown()).and_then(racelens_ir::Type::size);
             let address = address.then(pointee.map(|ty| crate::memory::Move::View(ty.unqualified())));
-            let mode = AccessMode { size, kind: AccessKind::Write, atomic: false, by: Accessor::UnknownBeyond };
+            let mode = AccessMode::new(size, AccessKind::Write, Accessor::UnknownBeyond);
             if pointee.is_none_or(memory::may_hold_pointers) {
                 self.access(&state, address.clone(), None, mode);
                 self.scatter(self.facts.of_operand(value));

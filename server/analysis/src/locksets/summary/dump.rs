@@ -10,6 +10,7 @@ use racelens_ir::dump::Printer;
 use racelens_ir::{Program, program};
 use racelens_syntax::Db;
 
+use super::pair_calls::PairAction;
 use super::state::SyncState;
 use super::value::{Address, Atom, Root};
 use super::{AccessKind, Accessor, Action, LockOp, summary};
@@ -83,6 +84,10 @@ fn action(printer: Printer<'_>, action: &Action) -> String {
             };
             format!("{verb} {}", address(printer, &lock.address, Some(1)))
         }
+        Action::Pair(action) => match &**action {
+            PairAction::Release(lock, _) => format!("unlock {}", address(printer, &lock.address, Some(1))),
+            PairAction::Write { address: place, .. } => format!("set a lock in {}", address(printer, place, None)),
+        },
         Action::Join(_) => "join".to_owned(),
         Action::Block => "wait for a semaphore or a barrier".to_owned(),
         Action::ExitThread => "end the thread".to_owned(),

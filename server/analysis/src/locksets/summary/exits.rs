@@ -8,6 +8,7 @@ use racelens_syntax::Span;
 
 use super::machine::Summariser;
 use super::ownership::{Ownership, RelativeOwnership, Token};
+use super::pair_calls::is_word_of_pair;
 use super::regions::Region;
 use super::state::State;
 use super::value::{Address, Atom, LockKind, LockName, Root, Value};
@@ -156,8 +157,10 @@ impl Summariser<'_> {
             let is_callers = |lock| {
                 locks.released.iter().any(|released| released.key.as_ref().is_some_and(|key| key.may_alias(lock)))
             };
-            let may_leak = |kind| matches!(kind, LockKind::Mutex | LockKind::Semaphore | LockKind::Spin);
-            let taken = locks.held.iter().filter(|held| may_leak(held.key.kind) && held.status == Status::Sure);
+            let may_leak = |lock: &LockName| {
+                (lock.kind == LockKind::Mutex || lock.kind.is_built()) && !is_word_of_pair(lock, &locks.held)
+            };
+            let taken = locks.held.iter().filter(|held| may_leak(&held.key) && held.status == Status::Sure);
             for lock in taken.map(|held| &held.key).filter(|lock| !is_callers(lock)) {
                 let without = self.returns.iter().filter(|(_, other)| !has(other, lock));
                 let differs = |other: &State| {

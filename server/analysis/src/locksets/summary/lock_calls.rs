@@ -4,7 +4,10 @@ use racelens_domains::lockset::{Held, Status};
 use racelens_ir::{Callee, LockMode, Op, Operand, Passing, Program, Symbol, SyncOp};
 use racelens_syntax::{Db, Span};
 
+use super::pair_calls::is_word_of_pair;
 use super::value::{Address, Atom, LockName, Value};
+use crate::locksets::lock_classes::LockPlace;
+use crate::locksets::lock_pairs::{self, Duty, Success};
 use crate::memory::{PointsToSet, Slot};
 use crate::{Site, memory};
 
@@ -28,11 +31,17 @@ pub struct LockCall {
     pub pointer: Option<Slot>,
     pub step: LockStep,
     pub lock: PointsToSet,
+    /// As in [`LockPlace`].
+    size: Option<u64>,
     /// It calls a function of the program's own.
     pub wrapped: bool,
 }
 
 impl LockCall {
+    pub fn place(&self) -> LockPlace {
+        LockPlace { targets: self.lock.clone(), size: self.size }
+    }
+
     /// A callee that returns with a lock only at times mostly does so on a path that no run takes.
     pub fn is_firm(&self) -> bool {
         !(self.wrapped && self.step == LockStep::Try)
@@ -68,7 +77,7 @@ pub fn lock_calls<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol)
     let mut calls = Vec::new();
     let Some(body) = racelens_ir::body(db, program, function) else { return calls };
     for (position, instr) in body.instrs().enumerate() {
-        let mut add = |step, lock: PointsToSet| {
+        let mut add_sized = |step, lock: PointsToSet, size| {
             let pointer = pointer_slot(db, program, Site { function, span: instr.span }, &lock);
             calls.push(LockCall {
                 span: instr.span,
@@ -76,9 +85,11 @@ pub fn lock_calls<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol)
                 pointer,
                 step,
                 lock,
+                size,
                 wrapped: matches!(instr.op, Op::Call { .. }),
             })
         };
+        let mut add = |step, lock| add_sized(step, lock, None);
         match instr.op {
             Op::Lock { lock, busy: Some(_), .. } => add(LockStep::Try, targets(lock)),
             Op::Lock { lock, mode, .. } => add(taking(mode == LockMode::Shared), targets(lock)),
@@ -88,6 +99,17 @@ pub fn lock_calls<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol)
             {
                 add(if op == SyncOp::SemaphoreWait { LockStep::Take } else { LockStep::Release }, targets(object))
             }
+            Op::Call { callee: Callee::Value(Operand::Function(callee)), ref arguments, .. }
+                if let Some(part) = lock_pairs::part(db, program, callee) =>
+            {
+                let step = match part.duty {
+                    Duty::Take(mode, Success::Any) => taking(mode == LockMode::Shared),
+                    Duty::Take(..) => LockStep::Try,
+                    Duty::Release(_) => LockStep::Release,
+                };
+                let given = || arguments.first().map(|first| targets(first.value)).unwrap_or_default();
+                add_sized(step, part.variable.map_or_else(given, PointsToSet::of), Some(part.size.into()));
+            }
             Op::Call { callee: Callee::Value(Operand::Function(callee)), ref arguments, .. } => {
                 let Some(effect) = super::effect(db, program, callee) else { continue };
                 let (held, released) = effect.net_locks();
@@ -95,9 +117,12 @@ pub fn lock_calls<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol)
                 let always = effect.exits.states.iter().all(|exit| exit.sync.locks.held.iter().any(is_firm));
                 match (&held[..], &released[..]) {
                     ([(lock, shared)], []) => {
-                        add(if always { taking(*shared) } else { LockStep::Try }, passed(lock, arguments))
+                        let step = if always { taking(*shared) } else { LockStep::Try };
+                        add_sized(step, passed(&lock.address, arguments), lock.kind.pair_size())
                     }
-                    ([], [lock]) => add(LockStep::Release, passed(lock, arguments)),
+                    ([], [lock]) => {
+                        add_sized(LockStep::Release, passed(&lock.address, arguments), lock.kind.pair_size())
+                    }
                     _ => {}
                 }
             }
@@ -129,21 +154,17 @@ impl super::Effect {
     }
 
     /// The locks that it may return with, each with whether it is shared, and those of its caller that it may release.
-    pub fn net_locks(&self) -> (Vec<(&Address, bool)>, Vec<&Address>) {
+    pub fn net_locks(&self) -> (Vec<(LockName, bool)>, Vec<LockName>) {
+        let bare = |lock: &LockName| LockName::new(lock.address.clone(), lock.kind);
         let mut held = crate::IndexSet::default();
         let mut released = crate::IndexSet::default();
         for locks in self.exits.states.iter().map(|exit| &exit.sync.locks) {
             let sure = locks.held.iter().filter(|held| held.key.is_lock() && held.status.is_sure());
-            held.extend(sure.map(|held| (&held.key.address, held.shared)));
-            released.extend(
-                locks
-                    .released
-                    .iter()
-                    .filter(|released| !released.weak)
-                    .flat_map(|released| &released.key)
-                    .filter(|key| key.is_lock())
-                    .map(|key| &key.address),
-            );
+            let sure = sure.filter(|held| !is_word_of_pair(&held.key, &locks.held));
+            held.extend(sure.map(|held| (bare(&held.key), held.shared)));
+            let keys = locks.released.iter().filter(|released| !released.weak).flat_map(|released| &released.key);
+            let own = keys.clone().filter(|key| key.is_lock() && !keys.clone().any(|pair| pair.is_built_on(key)));
+            released.extend(own.map(bare));
         }
         (Vec::from_iter(held), Vec::from_iter(released))
     }

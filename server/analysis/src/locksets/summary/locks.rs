@@ -28,7 +28,7 @@ impl Summariser<'_> {
         LockName::new(self.pointer(state, lock), kind)
     }
 
-    fn record_lock(&mut self, state: &State, op: LockOp, lock: &LockName) {
+    pub(super) fn record_lock(&mut self, state: &State, op: LockOp, lock: &LockName) {
         self.record(state, Action::Lock(op, lock.clone()), lock.address.atoms());
     }
 

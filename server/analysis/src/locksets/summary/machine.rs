@@ -4,7 +4,6 @@ use std::cell::RefCell;
 
 use petgraph::unionfind::UnionFind;
 use racelens_domains::Range;
-use racelens_domains::lockset::Released;
 use racelens_ir::*;
 use racelens_syntax::{Db, Id, Span};
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -277,7 +276,7 @@ impl Summariser<'_> {
             value => value,
         };
         let pointer_size = racelens_ir::program::program_target(self.db, self.program).pointer;
-        let mode = AccessMode { size: Some(pointer_size), kind: AccessKind::Write, atomic: false, by: Accessor::Bytes };
+        let mode = AccessMode::new(Some(pointer_size), AccessKind::Write, Accessor::Bytes);
         self.access(state, place.clone(), handle.var(), mode);
         let provenance =
             Provenance { privacy: Privacy::No, region: None, ..self.provenance(state, argument.var(), None) };
@@ -347,8 +346,8 @@ impl Machine for Summariser<'_> {
                 self.modify(state, block, &instr.op, outcomes);
                 return;
             }
-            Op::Read(ref place, extent) => self.access_bytes(&mut state, place, extent, AccessKind::Read),
-            Op::Fill(ref place, extent, _) => self.access_bytes(&mut state, place, extent, AccessKind::Write),
+            Op::Read(ref place, extent) => self.access_bytes(&mut state, place, extent, None),
+            Op::Fill(ref place, extent, byte) => self.access_bytes(&mut state, place, extent, Some(byte)),
             Op::Copy { ref to, ref from, extent } => self.copy(&mut state, to, from, extent),
             Op::Allocate { dst, .. } => {
                 self.allocate(&mut state, dst);
@@ -380,17 +379,7 @@ impl Machine for Summariser<'_> {
             }
             Op::Fence(_) | Op::Membar(..) => self.release_memory(&mut state),
             Op::Call { dst, callee, ref arguments } => {
-                let part = self.part_in_pair(&mut state, callee, arguments);
-                let first = outcomes.len();
-                if let Some((key, None)) = &part {
-                    state.sync().locks.release(Released { key: Some(key.clone()), weak: false });
-                }
-                self.call(state, self.points[&(block, position)], dst, callee, arguments, outcomes);
-                if let Some((key, Some(taking))) = part {
-                    for state in outcomes.split_off(first) {
-                        self.take_by_pair(state, &key, taking, dst, outcomes);
-                    }
-                }
+                self.call_with_pairs(state, self.points[&(block, position)], (dst, callee, arguments), outcomes);
                 return;
             }
             Op::Spawn { handle, function, argument } => {

@@ -21,7 +21,7 @@ pub mod lock_sources;
 mod locks;
 mod machine;
 pub mod ownership;
-mod pair_calls;
+pub mod pair_calls;
 mod pools;
 mod recursion;
 pub mod regions;
@@ -274,6 +274,7 @@ pub enum Action {
         key: Option<Address>,
     },
     Lock(LockOp, LockName),
+    Pair(Box<pair_calls::PairAction>),
     Join(Option<Value>),
     /// The thread waits for a semaphore or a barrier.
     Block,

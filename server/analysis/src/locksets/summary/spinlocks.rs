@@ -100,7 +100,7 @@ impl Summariser<'_> {
         let address = if may_be_lock { Some(self.address(&mut state, place)) } else { None };
         let address = address.filter(|address| is_spin_word(self.db, self.program, address.targets()));
         let Some(key) = address.map(|address| LockName::new(address, LockKind::Spin)) else {
-            self.write(&mut state, place, value, order.is_some());
+            self.write(&mut state, op, place, value);
             if let Some(dst) = op.defines() {
                 self.set_result(&mut state, dst, None);
             }
@@ -112,7 +112,7 @@ impl Summariser<'_> {
         let sets = is_kept && !self.range_of(&mut state, value).contains(0);
         let wants_zero = expected.is_none_or(|expected| self.range_of(&mut state, expected).constant() == Some(0));
         let is_private = self.privacy(&state, &key.address) == Privacy::Yes;
-        self.write(&mut state, place, value, order.is_some());
+        self.write(&mut state, op, place, value);
         // Putting zero in place of zero changes nothing.
         if !(sets || is_private || (expected.is_some() && wants_zero)) {
             let op =

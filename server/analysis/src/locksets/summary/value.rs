@@ -377,10 +377,30 @@ pub enum LockKind {
     /// The same for one bit, by its number. A clearing with none may be of any.
     Bit(Option<u16>),
     /// One that a [pair of functions](crate::locksets::lock_pairs) takes and releases, by the first of them, with the size of what they
-    /// are given. It is only evidence.
+    /// are given.
     Pair(Symbol, u16),
     /// No lock, but it is held and released as one is.
     Mask(racelens_ir::Interrupt),
+}
+
+impl LockKind {
+    pub fn is_pair(self) -> bool {
+        self.pair_size().is_some()
+    }
+
+    pub fn pair_size(self) -> Option<u64> {
+        if let Self::Pair(_, size) = self { Some(size.into()) } else { None }
+    }
+
+    /// Whether it is that of a pair, and such a lock may have a place in it.
+    pub fn covers(self, lock: &PointsToSet, place: &PointsToSet) -> bool {
+        self.pair_size().is_some_and(|size| lock.may_overlap(Some(size), place, Some(1)))
+    }
+
+    /// Whether the program makes a lock of something that need not be one.
+    pub fn is_built(self) -> bool {
+        matches!(self, Self::Semaphore | Self::Spin | Self::Pair(..))
+    }
 }
 
 /// A lock, by its symbolic address.
@@ -415,7 +435,7 @@ impl LockName {
 
     /// Whether a user would call it a lock, and a fix can rely on it.
     pub fn is_lock(&self) -> bool {
-        !matches!(self.kind, LockKind::Once | LockKind::Mask(_) | LockKind::Pair(..))
+        !matches!(self.kind, LockKind::Once | LockKind::Mask(_))
     }
 }
 

@@ -26,7 +26,7 @@ pub(super) fn guards(races: &Races) -> impl Iterator<Item = Guard> {
 }
 
 pub(crate) fn region_guard(owner: MemoryLocation, locks: &[PointsToSet]) -> Option<Guard> {
-    let locks: BTreeSet<String> = locks.iter().map(naming::lock).collect::<Option<_>>()?;
+    let locks: BTreeSet<String> = locks.iter().map(|lock| naming::lock(&lock.clone().into())).collect::<Option<_>>()?;
     Some(Guard { subject: naming::subject(owner, "")?, locks: Vec::from_iter(locks), reaches: true })
 }
 

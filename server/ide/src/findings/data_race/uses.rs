@@ -8,7 +8,6 @@ use racelens_analysis::Site;
 use racelens_analysis::detect::evidence::Suspicion;
 use racelens_analysis::detect::races::{Contended, Races, Verdict};
 use racelens_analysis::locksets::contexts::{Activity, Footing, HeldLock};
-use racelens_analysis::locksets::summary::value::LockKind;
 use racelens_analysis::locksets::summary::{AccessKind, Accessor};
 use racelens_analysis::questions::Ledger;
 use rustc_hash::FxHashMap;
@@ -152,7 +151,7 @@ impl<'db> Places<'db> {
         let mut names = FxHashMap::default();
         for lock in locksets.clone().flat_map(|(_, locks)| locks) {
             names.entry((&lock.targets, lock.path)).or_insert_with(|| {
-                [naming::held_lock(lock.path, &lock.targets), naming::lock(&lock.targets)]
+                [naming::held_lock(lock.path, &lock.targets), naming::lock(&lock.place())]
                     .map(Option::unwrap_or_default)
             });
         }
@@ -165,7 +164,7 @@ impl<'db> Places<'db> {
                         &names[&(&lock.targets, lock.path)],
                         lock.shared,
                         lock.footing,
-                        matches!(lock.kind, LockKind::Pair(..)),
+                        lock.kind.is_pair() && lock.identities.is_empty(),
                     )
                 });
             let named = BTreeSet::from_iter(named);

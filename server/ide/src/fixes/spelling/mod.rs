@@ -70,7 +70,7 @@ pub(super) fn calls_on<'db>(
     function: Symbol,
     lock: &str,
 ) -> Vec<&'db LockCall> {
-    let is_on_it = |call: &&LockCall| naming::lock(&call.lock).is_some_and(|name| name == lock);
+    let is_on_it = |call: &&LockCall| naming::lock(&call.place()).is_some_and(|name| name == lock);
     lock_calls(db, program, function).iter().filter(is_on_it).collect()
 }
 

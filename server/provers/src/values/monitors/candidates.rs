@@ -27,7 +27,7 @@ fn structs_around(mut ty: Type, place: &Place) -> Vec<Type> {
 /// The locks, of which there is one each, that guard some part of the objects that `is_wanted` picks.
 pub fn guarding(db: &dyn Db, program: Program<'_>, is_wanted: impl Fn(Object) -> bool) -> IndexSet<Monitor> {
     let contended = races(db, program).contended.iter().filter(|own| is_wanted(own.location.object));
-    let locks = contended.flat_map(|own| own.guards()).filter_map(|lock| lock.sole());
+    let locks = contended.flat_map(|own| own.guards()).filter_map(|lock| lock.targets.sole());
     locks.map(|(object, offset)| Monitor::Global(Lock { object, offset })).collect()
 }
 

@@ -4,23 +4,27 @@
 //! put to another use notes that, and the program is flattened again with a node for that variable.
 
 mod callers;
+mod cells;
+mod code;
 mod instructions;
+mod passages;
+mod swaps;
 
 use racelens_ir::structures::Structure;
 use racelens_ir::types::Scalar;
-use racelens_ir::*;
+use racelens_ir::{BinOp, Jump, Operand, Program, Symbol, Type, Var, body};
 use racelens_syntax::Db;
 use rustc_hash::FxHashSet;
 
-use super::code::{Argument, Code, Instruction, Line};
-use super::heap::{Register, Value};
-use super::layout::{Cell, cells};
+pub(crate) use cells::{Cell, CountedPointer, HalfOrder, cells, value_cell};
+pub(crate) use code::*;
+use racelens_analysis::locksets::lock_pairs::Design;
 use racelens_analysis::{Site, memory};
 
 const MAX_LINES: usize = 4000;
 const MAX_VARIABLES: usize = 48;
 const MAX_PASSES: usize = 6;
-const UNKNOWN: Argument = Argument::Value(Value::Unknown);
+const UNKNOWN: Argument = Argument::Constant(Constant::Unknown);
 
 /// What a register of the IR stands for.
 #[derive(Clone, Copy, PartialEq)]
@@ -31,9 +35,9 @@ enum Term {
     Slot(usize, i64),
 }
 
-impl From<Value> for Term {
-    fn from(value: Value) -> Self {
-        Self::Argument(Argument::Value(value))
+impl From<Constant> for Term {
+    fn from(value: Constant) -> Self {
+        Self::Argument(Argument::Constant(value))
     }
 }
 
@@ -50,6 +54,7 @@ struct Frame {
     terms: Vec<Option<Term>>,
     /// How often each is set.
     definitions: Vec<usize>,
+    swaps: swaps::Swaps,
 }
 
 /// The state of one pass over the program.
@@ -65,18 +70,28 @@ struct Flattener<'a, 'db> {
     allocations_fail: bool,
 }
 
-/// The program from its start, or else any number of callers of a declared object. There is none if it is too large.
-pub(super) fn flatten(db: &dyn Db, program: Program<'_>, structure: Option<Structure>) -> Option<Code> {
+/// What flat code is made of.
+#[derive(Clone, Copy)]
+pub(crate) enum Subject<'a> {
+    Program,
+    /// Any number of callers of a declared object.
+    Structure(Structure),
+    /// One thread that goes through a lock once, in any of its ways.
+    Lock(&'a Design),
+}
+
+/// There is none if it is too large.
+pub(crate) fn flatten(db: &dyn Db, program: Program<'_>, subject: Subject<'_>) -> Option<Code> {
     let mut in_memory = FxHashSet::default();
     for _ in 0..MAX_PASSES {
         let known = in_memory.len();
         let code = Code::default();
-        let allocations_fail = structure.is_none();
+        let allocations_fail = matches!(subject, Subject::Program);
         let mut flattener = Flattener {
             db,
             program,
             code,
-            registers: 0,
+            registers: usize::from(SWAPPED) + 1,
             slots: Vec::new(),
             in_memory: &mut in_memory,
             calls: Vec::new(),
@@ -85,12 +100,15 @@ pub(super) fn flatten(db: &dyn Db, program: Program<'_>, structure: Option<Struc
         };
         let start = flattener.label();
         flattener.enter(start);
-        match structure {
-            Some(structure) => flattener.callers(structure),
-            None => flattener.call(Symbol::start(), &[], None),
+        match subject {
+            Subject::Program => flattener.call(Symbol::start(), &[], None),
+            Subject::Structure(structure) => flattener.callers(structure),
+            Subject::Lock(design) => flattener.passages(design),
         }
         flattener.emit(Instruction::End, None);
-        flattener.initialise(start);
+        if !matches!(subject, Subject::Lock(_)) {
+            flattener.initialise(start);
+        }
         let Flattener { mut code, registers, .. } = flattener;
         if code.lines.len() >= MAX_LINES || code.variables.len() >= MAX_VARIABLES || registers >= Register::MAX.into() {
             return None;
@@ -129,14 +147,14 @@ impl Flattener<'_, '_> {
     }
 
     fn go(&mut self, label: usize) {
-        self.emit(Instruction::Branch(Argument::Value(Value::Int(1)), label, label), None);
+        self.emit(Instruction::Branch(Argument::Constant(Constant::Int(1)), label, label), None);
     }
 
     /// A term as a value that may go anywhere.
     fn argument(&mut self, term: Term) -> Argument {
         match term {
             Term::Argument(argument) => argument,
-            Term::Function(_) => Argument::Value(Value::Foreign),
+            Term::Function(_) => Argument::Constant(Constant::Foreign),
             Term::Slot(slots, _) => {
                 self.in_memory.insert(self.slots[slots].variable);
                 UNKNOWN
@@ -163,9 +181,9 @@ impl Flattener<'_, '_> {
             Operand::Var(var) => {
                 *frame.terms[var.index()].get_or_insert_with(|| Term::Argument(Argument::Register(self.register())))
             }
-            Operand::Int(number) => Value::number(number).into(),
+            Operand::Int(number) => Constant::Int(number).into(),
             Operand::Function(function) => Term::Function(function),
-            Operand::Float(_) | Operand::Unknown => Value::Unknown.into(),
+            Operand::Float(_) | Operand::Unknown => Constant::Unknown.into(),
         }
     }
 
@@ -218,15 +236,15 @@ impl Flattener<'_, '_> {
             self.emit(Instruction::Unsupported("a call that is recursive, variadic or not wholly parsed"), None);
             return;
         }
-        let mut frame =
-            Frame { function, terms: vec![None; body.locals.len()], definitions: vec![0; body.locals.len()] };
+        let (terms, definitions) = (vec![None; body.locals.len()], vec![0; body.locals.len()]);
+        let mut frame = Frame { function, terms, definitions, swaps: swaps::Swaps::default() };
         let defined = body.instrs().filter_map(|instr| instr.op.defines()).map(Var::index);
         for var in defined.chain(0..body.parameters) {
             frame.definitions[var] += 1;
         }
         for (local, var) in body.locals.iter().zip((0..).map(Var)) {
             if var.index() < body.parameters {
-                self.assign(&mut frame, var, arguments.get(var.index()).copied().unwrap_or(Value::Unknown.into()));
+                self.assign(&mut frame, var, arguments.get(var.index()).copied().unwrap_or(Constant::Unknown.into()));
             } else if local.in_memory {
                 frame.terms[var.index()] = Some(self.local((function, var), local.ty));
             }
@@ -237,6 +255,7 @@ impl Flattener<'_, '_> {
         self.calls.push(function);
         for (block, label) in body.blocks.iter().zip(&labels) {
             self.enter(*label);
+            frame.swaps = swaps::Swaps::default();
             for instr in &block.instrs {
                 self.site = site(instr.span);
                 self.instruction(&mut frame, &instr.op);
@@ -267,7 +286,7 @@ impl Flattener<'_, '_> {
                         BinOp::Eq,
                         wide,
                         value,
-                        if least == most { Argument::Value(Value::number(least)) } else { UNKNOWN },
+                        if least == most { Argument::Constant(Constant::Int(least)) } else { UNKNOWN },
                     );
                     let test = self.define(test);
                     let next = self.label();
@@ -296,8 +315,8 @@ impl Flattener<'_, '_> {
     /// Code that we can't see gets a value, which must then be no pointer to a node.
     fn hand_out(&mut self, value: Term) {
         let value = self.argument(value);
-        let place = instructions::whole(Argument::Value(Value::Foreign));
-        self.emit(Instruction::Access(place, super::code::Access::Store(value)), None);
+        let place = Place::whole(Argument::Constant(Constant::Foreign));
+        self.emit(Instruction::Access(place, Access::Store(value)), None);
     }
 
     fn end_thread(&mut self, result: Term) {

@@ -3,16 +3,11 @@
 use racelens_ir::structures::{Handle, Structure};
 use racelens_ir::{Type, Var};
 
-use super::instructions::whole;
-use super::{Flattener, Term, UNKNOWN};
-use crate::shape::code::{ANCHOR, Access, Argument, Instruction, Place};
-use crate::shape::heap::Value;
-use crate::shape::layout::tag_cell;
-use crate::shape::specification::Tag;
+use super::{ANCHOR, Access, Argument, Constant, Flattener, Instruction, Place, Term, UNKNOWN, value_cell};
 
-fn tag_of(node: Argument, ty: Type) -> Place {
-    let cell = tag_cell(ty);
-    Place { base: node, offset: Some(cell.offset), size: Some(cell.size()), is_pointer: false, order: None }
+fn value_of(node: Argument, ty: Type) -> Place {
+    let cell = value_cell(ty);
+    Place::new(node, Some(cell.offset), Some(cell.ty))
 }
 
 impl Flattener<'_, '_> {
@@ -23,8 +18,8 @@ impl Flattener<'_, '_> {
         self.emit(Instruction::Move(node), Some(value));
         self.emit(Instruction::Branch(node, is_node, done), None);
         self.enter(is_node);
-        self.emit(Instruction::Access(tag_of(node, ty), Access::Load), Some(value));
-        self.emit(Instruction::Access(whole(node), Access::Free), None);
+        self.emit(Instruction::Access(value_of(node, ty), Access::Load), Some(value));
+        self.emit(Instruction::Access(Place::whole(node), Access::Free), None);
         self.enter(done);
         Argument::Register(value)
     }
@@ -41,9 +36,8 @@ impl Flattener<'_, '_> {
     }
 
     pub(super) fn callers(&mut self, structure: Structure) {
-        let size = Some(racelens_ir::program::program_target(self.db, self.program).pointer);
-        let anchor =
-            Place { base: Argument::Value(Value::to(ANCHOR)), offset: Some(0), size, is_pointer: true, order: None };
+        let pointer = racelens_ir::program::program_target(self.db, self.program).void_pointer();
+        let anchor = Place::new(Argument::Constant(Constant::Static(ANCHOR)), Some(0), Some(pointer));
         let object = self.register();
         if let Handle::Blank(ty) = structure.handle {
             let node = self.define(Instruction::Allocate { zeroed: true, may_fail: false });
@@ -66,11 +60,11 @@ impl Flattener<'_, '_> {
             this.emit(Instruction::Invoke, None);
             this.emit(Instruction::Branch(UNKNOWN, inserts, removes), None);
             this.enter(inserts);
-            let mut value = this.define(Instruction::Move(Argument::Value(Value::Data(Tag::Own))));
+            let mut value = this.define(Instruction::Move(Argument::Constant(Constant::Inserted)));
             if let Some(ty) = structure.node {
                 let node = this.define(Instruction::Allocate { zeroed: false, may_fail: false });
                 let node = this.define(Instruction::Retype(node, ty));
-                this.emit(Instruction::Access(tag_of(node, ty), Access::Store(value)), None);
+                this.emit(Instruction::Access(value_of(node, ty), Access::Store(value)), None);
                 value = node;
             }
             let status = this.register();
@@ -87,7 +81,7 @@ impl Flattener<'_, '_> {
                     (out, Some(0)),
                     Some(structure.value),
                     None,
-                    Access::Store(Argument::Value(Value::NULL)),
+                    Access::Store(Argument::Constant(Constant::ZERO)),
                     None,
                 );
             }

@@ -2,15 +2,8 @@
 
 use racelens_ir::*;
 
-use super::{Flattener, Frame, Term, UNKNOWN};
-use crate::shape::code::{self, ANCHOR, Access, Argument, Instruction};
-use crate::shape::heap::{Register, Value};
-use crate::shape::layout::cells;
-
-/// Any part of what a pointer leads to.
-pub(super) fn whole(base: Argument) -> code::Place {
-    code::Place { base, offset: Some(0), size: None, is_pointer: false, order: None }
-}
+use super::code::{self, ANCHOR, Access, Argument, Constant, Instruction, Register, SWAPPED};
+use super::{Cell, CountedPointer, Flattener, Frame, Term, UNKNOWN, cells};
 
 /// What a copy or a fill writes.
 #[derive(Clone, Copy)]
@@ -27,14 +20,14 @@ type Address = (Term, Option<i64>);
 impl Flattener<'_, '_> {
     fn address(&mut self, frame: &mut Frame, place: &Place) -> Address {
         let base = match place.base {
-            Base::Global(symbol) if matches!(symbol.linkage(), Linkage::Library { .. }) => Value::Foreign.into(),
+            Base::Global(symbol) if matches!(symbol.linkage(), Linkage::Library { .. }) => Constant::Foreign.into(),
             Base::Global(symbol) if variable(self.db, self.program, symbol).thread_local => {
                 self.emit(Instruction::Unsupported("a thread-local variable"), None);
-                Value::Unknown.into()
+                Constant::Unknown.into()
             }
-            Base::Global(symbol) => Value::to(ANCHOR + 1 + self.code.variables.insert_full(symbol).0).into(),
-            Base::Literal(_) => Value::Foreign.into(),
-            Base::Local(var) => frame.terms[var.index()].unwrap_or(Value::Unknown.into()),
+            Base::Global(symbol) => Constant::Static(ANCHOR + 1 + self.code.variables.insert_full(symbol).0).into(),
+            Base::Literal(_) => Constant::Foreign.into(),
+            Base::Local(var) => frame.terms[var.index()].unwrap_or(Constant::Unknown.into()),
             Base::Pointer(pointer, _) => self.term(frame, pointer),
         };
         let distance = |step: &Step| match *step {
@@ -57,6 +50,39 @@ impl Flattener<'_, '_> {
         }
     }
 
+    /// An access to a variable that is kept in registers, with its offset and its size. Says whether it can be made on those.
+    fn access_slots(
+        &mut self,
+        slots: usize,
+        bytes: Option<(i64, u64)>,
+        access: Access,
+        result: Option<Register>,
+    ) -> bool {
+        let (cells, registers): (Vec<Cell>, Vec<Register>) = self.slots[slots].cells.iter().copied().unzip();
+        let own = cells.iter().position(|cell| bytes == Some((cell.offset, cell.size())));
+        let counted = bytes.and_then(|(offset, size)| CountedPointer::at(&cells, offset, size));
+        let value_of = |cell: usize| Argument::Register(registers[cell]);
+        match (own, counted, access) {
+            (Some(cell), _, Access::Load) => self.emit(Instruction::Move(value_of(cell)), result),
+            (Some(cell), _, Access::Store(value)) => self.emit(Instruction::Move(value), Some(registers[cell])),
+            (_, Some(word), Access::Load) => {
+                self.emit(Instruction::Pack(word.order(), value_of(word.pointer), value_of(word.count)), result)
+            }
+            (_, Some(word), Access::Store(value)) => {
+                self.emit(Instruction::PointerOf(word.order(), value), Some(registers[word.pointer]));
+                self.emit(Instruction::CountOf(word.order(), value), Some(registers[word.count]));
+            }
+            (.., Access::Touch { writes }) if !writes || cells.iter().all(|cell| !cell.is_pointer()) => {
+                for &register in registers.iter().filter(|_| writes) {
+                    self.emit(Instruction::Move(UNKNOWN), Some(register));
+                }
+                self.emit(Instruction::Move(UNKNOWN), result);
+            }
+            _ => return false,
+        }
+        true
+    }
+
     /// With no type, it is to bytes.
     pub(super) fn access(
         &mut self,
@@ -66,40 +92,12 @@ impl Flattener<'_, '_> {
         access: Access,
         result: Option<Register>,
     ) {
-        let size = ty.and_then(Type::size);
-        if let Term::Slot(slots, at) = base {
-            let cells = self.slots[slots].cells.clone();
-            let own = cells
-                .iter()
-                .find(|(cell, _)| offset.map(|offset| at + offset) == Some(cell.offset) && size == Some(cell.size()));
-            match (own, access) {
-                (Some(&(_, register)), Access::Load) => {
-                    self.emit(Instruction::Move(Argument::Register(register)), result);
-                    return;
-                }
-                (Some(&(_, register)), Access::Store(value)) => {
-                    self.emit(Instruction::Move(value), Some(register));
-                    return;
-                }
-                (_, Access::Touch { writes }) if cells.iter().all(|cell| !cell.0.is_pointer()) => {
-                    if writes {
-                        for &(_, register) in &cells {
-                            self.emit(Instruction::Move(UNKNOWN), Some(register));
-                        }
-                    }
-                    self.emit(Instruction::Move(UNKNOWN), result);
-                    return;
-                }
-                _ => {}
-            }
+        if let Term::Slot(slots, at) = base
+            && self.access_slots(slots, offset.map(|offset| at + offset).zip(ty.and_then(Type::size)), access, result)
+        {
+            return;
         }
-        let place = code::Place {
-            base: self.argument(base),
-            offset,
-            size,
-            is_pointer: ty.is_some_and(|ty| ty.pointee().is_some()),
-            order,
-        };
+        let place = code::Place { order, ..code::Place::new(self.argument(base), offset, ty) };
         self.emit(Instruction::Access(place, access), result);
     }
 
@@ -154,7 +152,7 @@ impl Flattener<'_, '_> {
                     self.access(part(source), Some(cell.ty), None, Access::Load, Some(result));
                     Argument::Register(result)
                 }
-                None => Argument::Value(Value::NULL),
+                None => Argument::Constant(Constant::ZERO),
             };
             self.access(part(target), Some(cell.ty), None, Access::Store(value), None);
         }
@@ -169,7 +167,7 @@ impl Flattener<'_, '_> {
 
     fn on_object(&mut self, frame: &mut Frame, pointer: Operand, access: Access, result: Option<Register>) {
         let base = self.value(frame, pointer);
-        self.emit(Instruction::Access(whole(base), access), result);
+        self.emit(Instruction::Access(code::Place::whole(base), access), result);
     }
 
     fn rvalue(&mut self, frame: &mut Frame, value: &Rvalue) -> Term {
@@ -184,20 +182,23 @@ impl Flattener<'_, '_> {
                 constant => return constant,
             },
             Rvalue::Cast { value, from, to } => Instruction::Cast(self.value(frame, value), from, to),
+            Rvalue::Binary(op @ (BinOp::Eq | BinOp::Ne), scalar, a, b) if let Some(flag) = frame.swaps.flag(a, b) => {
+                Instruction::Binary(op, scalar, flag, Argument::Constant(Constant::Int(1)))
+            }
             Rvalue::Binary(op @ (BinOp::Eq | BinOp::Ne), _, a, Operand::Int(0))
                 if !matches!(self.term(frame, a), Term::Argument(_)) =>
             {
-                return Value::Int((op == BinOp::Ne).into()).into();
+                return Constant::Int((op == BinOp::Ne).into()).into();
             }
             Rvalue::Binary(op, scalar, a, b) => {
                 Instruction::Binary(op, scalar, self.value(frame, a), self.value(frame, b))
             }
             Rvalue::Outside => {
                 self.code.is_open = true;
-                return Value::Foreign.into();
+                return Constant::Foreign.into();
             }
             Rvalue::Distance(..) | Rvalue::Input { .. } | Rvalue::Outcome { .. } | Rvalue::Compute(..) => {
-                return Value::Unknown.into();
+                return Constant::Unknown.into();
             }
         };
         Term::Argument(self.define(instruction))
@@ -207,8 +208,10 @@ impl Flattener<'_, '_> {
         if let Op::Assign(dst, value) = op {
             let term = self.rvalue(frame, value);
             self.assign(frame, *dst, term);
+            frame.swaps.note(op);
             return;
         }
+        frame.swaps.note(op);
         let result = op.defines().and_then(|dst| self.destination(frame, dst));
         match *op {
             Op::Load { ref place, order, .. } => self.scalar_access(frame, place, order, Access::Load, result),
@@ -217,16 +220,18 @@ impl Flattener<'_, '_> {
                 self.scalar_access(frame, place, order, Access::Store(value), None);
             }
             Op::Update { ref place, modify, value, order, .. } => {
-                let access = if modify == Modify::Exchange {
-                    Access::Exchange(self.value(frame, value))
-                } else {
-                    Access::Touch { writes: true }
-                };
+                let value = self.value(frame, value);
+                let access =
+                    if modify == Modify::Exchange { Access::Exchange(value) } else { Access::Update(modify, value) };
                 self.scalar_access(frame, place, Some(order), access, result);
             }
-            Op::CompareSwap { ref place, expected, desired, order, on_failure, .. } => {
+            Op::CompareSwap { dst, ref place, expected, desired, order, on_failure } => {
                 let access = Access::CompareSwap(self.value(frame, expected), self.value(frame, desired), on_failure);
                 self.scalar_access(frame, place, Some(order), access, result);
+                if place.bits.is_none() {
+                    let flag = self.define(Instruction::Move(Argument::Register(SWAPPED)));
+                    frame.swaps.note_swap(dst, expected, flag);
+                }
             }
             Op::Read(ref place, Extent::Object) | Op::Fill(ref place, Extent::Object, _) => {
                 let address = self.address(frame, place);
@@ -271,7 +276,7 @@ impl Flattener<'_, '_> {
             }
             Op::Spawn { handle, function, argument } => {
                 let handle = self.term(frame, handle);
-                if handle != Value::NULL.into() {
+                if handle != Constant::ZERO.into() {
                     let ty = program::program_target(self.db, self.program).size_type();
                     self.access((handle, Some(0)), Some(ty), None, Access::Touch { writes: true }, None);
                 }
@@ -284,7 +289,8 @@ impl Flattener<'_, '_> {
             Op::Lock { .. } | Op::Register { .. } | Op::SetJump { .. } => {
                 self.emit(Instruction::Unsupported("a read lock, a handler or `setjmp`"), None)
             }
-            Op::Assign(..) | Op::Fence(_) | Op::Membar(..) | Op::OnceEnd(_) => {}
+            Op::Fence(order) => self.emit(Instruction::Fence(order), None),
+            Op::Assign(..) | Op::Membar(..) | Op::OnceEnd(_) => {}
             Op::Join { .. }
             | Op::OnceBegin { .. }
             | Op::Sync {
