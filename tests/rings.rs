@@ -53,6 +53,19 @@ const WRAPS: Edits = &[
 ];
 const SIZED: Edits = &[("% N", "% r->size"), ("== N", "== r->size")];
 const ALLOCATED: Edits = &[("&ring;", "malloc(sizeof *r); atomic_init(&r->head, 0); atomic_init(&r->tail, 0);")];
+const CACHED: Edits = &[
+    ("unsigned size;", "unsigned size, seen;"),
+    (
+        "if (h - OTHER(tail) == N) return 0;",
+        "if (h - r->seen == N) { r->seen = OTHER(tail); if (h - r->seen == N) return 0; }",
+    ),
+];
+/// The producer gets answers through a second ring.
+const TWO: Edits = &[
+    ("static struct ring ring;", "static struct ring ring, back;"),
+    ("(struct item){i, i})) {}", "(struct item){i, i})) { int answer; get(&back, &answer); }"),
+    ("get(r, &value);", "if (get(r, &value)) put(&back, (struct item){value, value});"),
+];
 
 fn races_on_slots(edits: &[Edits]) -> bool {
     let text = edits.iter().copied().flatten().fold(RING.to_owned(), |text, (old, new)| {
@@ -66,8 +79,11 @@ fn races_on_slots(edits: &[Edits]) -> bool {
 
 #[test]
 fn a_ring_is_proved_however_it_counts() {
-    let rings: [&[Edits]; 11] = [
+    let rings: [&[Edits]; 14] = [
         &[],
+        &[CACHED],
+        &[TWO],
+        &[CACHED, TWO],
         &[WRAPS],
         &[WRAPS, SIZED],
         &[ALLOCATED],
@@ -131,6 +147,27 @@ fn no_broken_ring_is_proved() {
         &[WRAPS, &[("++t == N", "++t == N / 2")]],
         &[WRAPS, SIZED, &[("get(r, &value);", "if (get(r, &value)) r->size--;")]],
         &[SIZED],
+        &[CACHED, &[("r->seen = OTHER(tail)", "r->seen = OWN(tail)")]],
+        &[
+            CACHED,
+            &[(
+                "r->seen = OTHER(tail); if (h - r->seen == N)",
+                "if (item.key) r->seen = OTHER(tail); if (h - OTHER(tail) == N)",
+            )],
+        ],
+        &[
+            CACHED,
+            &[(
+                "r->seen = OTHER(tail);",
+                "unsigned old = OTHER(tail); r->seen = OTHER(tail); if (h - r->seen == N) return 0; r->seen = old; if (0)",
+            )],
+        ],
+        &[CACHED, &[("r->size = N;", "r->seen = 1;")]],
+        &[CACHED, &[("get(r, &value);", "if (get(r, &value)) r->seen = 0;")]],
+        &[TWO, &[("OTHER(tail) == N", "back.tail == N")]],
+        &[TWO, &[("r->slots[h % N] = item;", "ring.slots[h % N] = item;")]],
+        &[TWO, &[("r->slots[h % N] = item;", "if (item.key) r = &ring; r->slots[h % N] = item;")]],
+        &[TWO, &[("put(&back, (struct item){value", "put(&ring, (struct item){value")]],
     ];
     let proved: Vec<_> = rings.par_iter().filter(|edits| !races_on_slots(edits)).collect();
     assert!(proved.is_empty(), "{proved:?}");

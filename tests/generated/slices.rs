@@ -84,7 +84,9 @@ fn a_slice_that_is_cut_down_loses_no_fault() {
 #[test]
 fn a_sub_command_has_the_verdicts_that_it_has_alone() {
     check_all(few_seeds(16), |text, _| {
-        let [alone, inside] = [text, &inside_unrelated_code(text, Placement::Instead)]
+        // The locals of `main` last until the process ends, and those of a sub-command do not.
+        let called = text.replace("int main(void)", "int command(void)") + "int main(void) { return command(); }\n";
+        let [alone, inside] = [&called, &inside_unrelated_code(text, Placement::Instead)]
             .map(|text| open_lines(text, options(MemoryModel::Sc)));
         (alone != inside).then(|| format!("open alone: {alone:?}, and as a sub-command: {inside:?}"))
     });

@@ -66,9 +66,8 @@ pub(crate) enum Term {
         to: Scalar,
         depth: u8,
     },
+    /// It has been given a value, or is an input that has been found equal to another.
     Settled(Value),
-    /// An input that has been found equal to the one with this index.
-    Same(u32),
 }
 
 impl Input {

@@ -95,6 +95,12 @@ pub(crate) fn touches(db: &dyn Db, program: Program<'_>, facts: &Facts, op: &Op)
     }
 }
 
+/// Whether an operation may change some bytes, other than by ending their object's life.
+pub(crate) fn may_change(db: &dyn Db, program: Program<'_>, facts: &Facts, op: &Op, location: MemoryLocation) -> bool {
+    let changes = |(touch, extent): (Touch, Extent)| touch != Touch::Read && extent.meets(db, program, location);
+    !matches!(op, Op::Free(_) | Op::Expire(_)) && touches(db, program, facts, op).into_iter().any(changes)
+}
+
 pub(crate) fn may_be_unknown(db: &dyn Db, program: Program<'_>, facts: &Facts, callee: Callee) -> bool {
     let Callee::Value(callee) = callee else { return true };
     let callees = facts.pointees(callee).callees();

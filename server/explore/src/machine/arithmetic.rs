@@ -56,8 +56,7 @@ impl Machine<'_, '_> {
     pub(super) fn known(&self, value: Value) -> Value {
         let Value::Lazy(index) = value else { return value };
         match self.terms[index as usize] {
-            Term::Settled(value) => value,
-            Term::Same(other) => self.known(Value::Lazy(other)),
+            Term::Settled(value) => self.known(value),
             Term::Input(Input { least, most, .. }) if least == most => Value::Int(least),
             _ => value,
         }
@@ -196,7 +195,7 @@ impl Machine<'_, '_> {
         };
         let equal = self.choose(0, 2, 0)? == 0;
         if equal {
-            (self.terms[a as usize], self.terms[b as usize]) = (Term::Input(both), Term::Same(a));
+            (self.terms[a as usize], self.terms[b as usize]) = (Term::Input(both), Term::Settled(Value::Lazy(a)));
         }
         Ok(Some(equal))
     }
@@ -266,7 +265,6 @@ impl Machine<'_, '_> {
                 self.cast(value, to)?
             }
             Term::Settled(value) => value,
-            Term::Same(other) => self.settle(Value::Lazy(other), hints)?,
         };
         self.terms[index as usize] = Term::Settled(settled);
         Ok(settled)

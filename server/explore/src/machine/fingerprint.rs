@@ -163,7 +163,6 @@ impl Fingerprinter {
                 self.value(machine, value);
             }
             Term::Settled(value) => self.value(machine, value),
-            Term::Same(other) => self.value(machine, Value::Lazy(other)),
         }
     }
 

@@ -24,7 +24,7 @@ use cells::Cells;
 
 const CROWD: i128 = 1024;
 /// In lines that are run.
-const MAX_COST: usize = 1_500_000;
+const MAX_COST: usize = 600_000;
 
 /// Why a search for an invariant ends without one.
 enum Stop {

@@ -3,27 +3,30 @@
 //! Each of two threads has a *cursor*, which starts at zero and which only it advances, by one and with a release. It uses only the slot
 //! at its cursor, and does either only once it has acquired the other's cursor and found that it is not at its *limit*. The consumer's
 //! limit is to be level with the producer. The producer's is to be ahead by no more than there are slots. So neither passes its limit, and
-//! the two uses of a slot have a release and an acquire between them. The [`walk`] checks one thread's part, and this file the rest.
+//! the two uses of a slot have a release and an acquire between them. A thread may instead test against a
+//! *cache*, which has the other's cursor as it has last acquired it. The [`walk`] checks one thread's part, and this file the rest.
 
+mod scope;
 mod terms;
 mod walk;
 
 use std::collections::BTreeSet;
 
-use racelens_analysis::locksets::contexts::{Activity, activity};
+use racelens_analysis::locksets::contexts::{Access, Activity, activity};
 use racelens_analysis::locksets::summary::{AccessKind, Accessor};
-use racelens_analysis::memory::{self, MemoryLocation, Origin};
+use racelens_analysis::memory::{self, MemoryLocation, Origin, PointsToSet};
 use racelens_analysis::questions::{Answers, Bound, Ledger, Race};
 use racelens_analysis::{Site, detect};
 use racelens_ir::options::Stage;
 use racelens_ir::types::Scalar;
-use racelens_ir::{Op, Program, Symbol, fold};
+use racelens_ir::{Op, Order, Program, fold};
 use racelens_syntax::Db;
+use scope::Scope;
 use terms::{Cell, Limit, Size};
 use walk::{Conduct, Part};
 
 use crate::IndexSet;
-use crate::touches::{Touch, is_trackable, touches};
+use crate::touches::{is_trackable, may_change};
 
 /// A ring's slots have no more accesses that race, and the functions that make them release no more cells.
 const MAX_ACCESSES: usize = 32;
@@ -73,9 +76,10 @@ pub fn prove(db: &dyn Db, program: Program<'_>, ledger: &Ledger<'_>) -> Answers 
 impl Prover<'_> {
     fn is_ring(&self, open: &[Race]) -> bool {
         self.sides(open).is_some_and(|[a, b]| {
-            let theirs = self.released_by(&b);
+            let releases = |order: Option<Order>| order.is_some_and(Order::releases);
+            let theirs = self.written_by(&b, releases);
             let mut pairs =
-                self.released_by(&a).into_iter().flat_map(|own| theirs.iter().map(move |other| [own, *other]));
+                self.written_by(&a, releases).into_iter().flat_map(|own| theirs.iter().map(move |other| [own, *other]));
             pairs.any(|cursors| self.are_cursors([&a, &b], cursors).is_some())
         })
     }
@@ -95,17 +99,17 @@ impl Prover<'_> {
         sides.try_into().ok()
     }
 
-    /// The cells that may be a side's cursor.
-    fn released_by(&self, side: &Side) -> Vec<Cell> {
+    /// Some cells that a side's functions write with some order, and so may be its cursor or its cache.
+    fn written_by(&self, side: &Side, has_order: fn(Option<Order>) -> bool) -> Vec<Cell> {
         let mut cells = IndexSet::default();
         for function in side.sites.iter().map(|site| site.function) {
-            let facts = memory::facts(self.db, self.program, function);
-            for instr in racelens_ir::body(self.db, self.program, function).into_iter().flat_map(|body| body.instrs()) {
-                if let Op::Store { ref place, order: Some(order), .. } | Op::Update { ref place, order, .. } = instr.op
-                {
-                    cells.extend(Cell::at(facts, place).filter(|_| order.releases()));
-                }
-            }
+            let Some(body) = racelens_ir::body(self.db, self.program, function) else { continue };
+            let scope = Scope::new(body, memory::facts(self.db, self.program, function), self.slots.object);
+            cells.extend(body.instrs().filter_map(|instr| match instr.op {
+                Op::Store { ref place, order, .. } if has_order(order) => scope.cell(place),
+                Op::Update { ref place, order, .. } if has_order(Some(order)) => scope.cell(place),
+                _ => None,
+            }));
         }
         cells.into_iter().take(MAX_CURSORS).collect()
     }
@@ -119,15 +123,15 @@ impl Prover<'_> {
         for function in memory::solution(db, program).reachable.iter().copied().chain(initialiser) {
             let Some(body) = racelens_ir::body(db, program, function) else { continue };
             let facts = memory::facts(db, program, function);
-            for instr in body.instrs().filter(|instr| !matches!(instr.op, Op::Free(_) | Op::Expire(_))) {
-                let mut all = touches(db, program, facts, &instr.op).into_iter();
-                if all.any(|(touch, extent)| touch != Touch::Read && extent.meets(db, program, cell.location())) {
-                    sites.insert(Site { function, span: instr.span });
-                }
-            }
+            let writes = body.instrs().filter(|instr| may_change(db, program, facts, &instr.op, cell.location()));
+            sites.extend(writes.map(|instr| Site { function, span: instr.span }));
         }
-        let (mut writes, mut early) = (Writes::default(), BTreeSet::new());
-        for (access, threads) in self.activity.accesses.iter().filter(|(access, _)| sites.contains(&access.site)) {
+        let (mut writes, mut early, object) = (Writes::default(), BTreeSet::new(), PointsToSet::of(cell.object));
+        let is_write = |access: &Access| {
+            sites.contains(&access.site)
+                && (access.by == Accessor::UnknownBeyond || access.targets.may_share_object(&object))
+        };
+        for (access, threads) in self.activity.accesses.iter().filter(|(access, _)| is_write(access)) {
             if self.activity.threads.is_before_all(threads, access.progress) {
                 early.insert(access.site);
             } else {
@@ -153,26 +157,41 @@ impl Prover<'_> {
         }
     }
 
-    fn conduct(&self, side: &Side, [own, other]: [Cell; 2], writes: Option<[&Writes; 2]>) -> Option<Conduct> {
-        let set_up = writes.map(|[own, other]| &own.set_up | &other.set_up);
-        let advances = writes.iter().flat_map(|[own, _]| &own.later);
-        let sites = side.sites.iter().chain(advances).chain(set_up.iter().flatten());
-        let functions = BTreeSet::<Symbol>::from_iter(sites.map(|site| site.function));
-        let part = Part { own, other, slots: self.slots, uses: &side.sites, set_up: set_up.as_ref() };
-        walk::conduct(self.db, self.program, &part, functions)
+    /// There are none unless the cell starts as zero, or is set up, and only one side writes it afterwards.
+    fn own_writes(&self, side: &Side, cell: Cell) -> Option<Writes> {
+        let is_set = |writes: &Writes| !writes.set_up.is_empty() || self.starts_as_zero(cell);
+        self.writes(cell).filter(|writes| is_set(writes) && writes.threads.iter().eq([&side.thread]))
+    }
+
+    /// The part that a side seems to play, to go by the functions that use the slots.
+    fn part<'a>(&self, side: &'a Side, [own, other]: [Cell; 2]) -> Option<Part<'a>> {
+        let may_cache = |cell: &Cell| cell.scalar == other.scalar && ![own, other].contains(cell);
+        let caches = self.written_by(side, |order| order.is_none()).into_iter().filter(may_cache).map(Some);
+        let part = |cache| Part { own, other, cache, slots: self.slots, uses: &side.sites, set_up: None };
+        let keeps_a_limit = |part: &Part<'_>| {
+            let functions = side.sites.iter().map(|site| site.function).collect();
+            walk::conduct(self.db, self.program, part, functions).is_some_and(|conduct| !conduct.limits().is_empty())
+        };
+        [None].into_iter().chain(caches).map(part).find(keeps_a_limit)
+    }
+
+    /// `cursors` has the writes to the side's own and to the other's.
+    fn conduct(&self, side: &Side, part: Part<'_>, cursors: [&Writes; 2]) -> Option<Conduct> {
+        let cache = part.cache.map_or(Some(Writes::default()), |cache| self.own_writes(side, cache))?;
+        let set_up =
+            BTreeSet::from_iter([cursors[0], cursors[1], &cache].into_iter().flat_map(|own| &own.set_up).copied());
+        let sites = [&side.sites, &cursors[0].later, &cache.later, &set_up].into_iter().flatten();
+        let functions = sites.map(|site| site.function).collect();
+        walk::conduct(self.db, self.program, &Part { set_up: Some(&set_up), ..part }, functions)
     }
 
     fn are_cursors(&self, [a, b]: [&Side; 2], [first, second]: [Cell; 2]) -> Option<()> {
         // The functions that use the slots come first, since to find all writes takes a pass over the program.
         (first.object != second.object || first.offset != second.offset).then_some(())?;
-        self.conduct(a, [first, second], None).zip(self.conduct(b, [second, first], None))?;
-        let writes = [self.writes(first)?, self.writes(second)?];
-        for ((side, cell), writes) in [(a, first), (b, second)].into_iter().zip(&writes) {
-            let is_set = !writes.set_up.is_empty() || self.starts_as_zero(cell);
-            (is_set && writes.threads.iter().eq([&side.thread])).then_some(())?;
-        }
-        let own = self.conduct(a, [first, second], Some([&writes[0], &writes[1]]))?;
-        let theirs = self.conduct(b, [second, first], Some([&writes[1], &writes[0]]))?;
+        let parts = (self.part(a, [first, second])?, self.part(b, [second, first])?);
+        let writes = [self.own_writes(a, first)?, self.own_writes(b, second)?];
+        let own = self.conduct(a, parts.0, [&writes[0], &writes[1]])?;
+        let theirs = self.conduct(b, parts.1, [&writes[1], &writes[0]])?;
         let is_fixed = |size| match size {
             Size::Constant(_) => true,
             Size::In(cell) => self.writes(cell).is_some_and(|writes| writes.later.is_empty()),

@@ -1,6 +1,6 @@
 //! What a thread computes from the two cursors of a ring.
 
-use racelens_analysis::memory::{Facts, MemoryLocation, Object};
+use racelens_analysis::memory::{MemoryLocation, Object};
 use racelens_domains::Strided;
 use racelens_ir::types::Scalar;
 use racelens_ir::{BinOp, Place};
@@ -15,10 +15,9 @@ pub(super) struct Cell {
 }
 
 impl Cell {
-    pub fn at(facts: &Facts, place: &Place) -> Option<Self> {
-        let (object, offset) =
-            facts.of_place(place).sole().filter(|_| place.ty.is_integer() && place.bits.is_none())?;
-        Some(Self { object, offset, size: place.size()?, scalar: place.ty.scalar() })
+    pub fn new((object, offset): (Object, i64), place: &Place) -> Option<Self> {
+        let size = place.size().filter(|_| place.ty.is_integer() && place.bits.is_none())?;
+        Some(Self { object, offset, size, scalar: place.ty.scalar() })
     }
 
     pub fn location(self) -> MemoryLocation {
@@ -68,8 +67,10 @@ pub(super) enum Term {
     Own,
     /// That plus one.
     Next,
-    /// The other's cursor, as this thread has acquired it since it last advanced its own, plus a size.
+    /// The other's cursor, as this thread has acquired it since it last advanced its own or has it in its cache, plus a size.
     Other(Size),
+    /// The other's cursor as it has just been acquired, by a thread that has yet to put it into its cache.
+    Uncached,
     /// `Own` less `Other`, and the reverse.
     Lead,
     Lag,

@@ -3,15 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use racelens_analysis::Site;
-use racelens_analysis::memory::{self, Facts, MemoryLocation};
+use racelens_analysis::memory::{self, MemoryLocation};
 use racelens_ir::types::Scalar;
 use racelens_ir::*;
 use racelens_syntax::Db;
 use rustc_hash::FxHashSet;
 
+use super::scope::Scope;
 use super::terms::{self, Array, Cell, Limit, Size, Subject, Term};
 use crate::IndexSet;
-use crate::touches::{Touch, touches};
+use crate::touches::may_change;
 
 const MAX_STEPS: usize = 20_000;
 /// So many calls deep are helpers followed.
@@ -22,10 +23,12 @@ const MAX_HELPER_SIZE: usize = 80;
 pub(super) struct Part<'a> {
     pub own: Cell,
     pub other: Cell,
+    /// Where it keeps what it has last seen of the other's cursor.
+    pub cache: Option<Cell>,
     pub slots: MemoryLocation,
     /// Its accesses to the slots that may race.
     pub uses: &'a BTreeSet<Site>,
-    /// The writes to either cursor that come before any thread starts. While they are not known, any write before a test is taken for one.
+    /// The writes to those cells that come before any thread starts. While they are not known, any write before a test is taken for one.
     pub set_up: Option<&'a BTreeSet<Site>>,
 }
 
@@ -113,14 +116,21 @@ pub(super) fn conduct(
     let conduct = Conduct { scalars: [part.own.scalar].into_iter().collect(), ..Conduct::default() };
     let mut walk = Walk { db, program, part, conduct, used: BTreeSet::new(), steps: 0 };
     for function in functions {
-        walk.function(function, State::default(), 0)?;
+        let scope = Scope::new(body(db, program, function)?, memory::facts(db, program, function), part.slots.object);
+        walk.function(function, &scope, State::default(), 0)?;
     }
     (walk.used == *part.uses).then_some(walk.conduct)
 }
 
 impl Walk<'_> {
     /// Gives the states in which it returns, each with its result.
-    fn function(&mut self, function: Symbol, entry: State, depth: usize) -> Option<Vec<(State, Option<Term>)>> {
+    fn function(
+        &mut self,
+        function: Symbol,
+        scope: &Scope<'_>,
+        entry: State,
+        depth: usize,
+    ) -> Option<Vec<(State, Option<Term>)>> {
         let body = body(self.db, self.program, function).filter(|body| body.can_be_inlined())?;
         let (mut pending, mut seen, mut returns) = (vec![(BlockId::ENTRY, entry)], FxHashSet::default(), Vec::new());
         while let Some((id, mut state)) = pending.pop() {
@@ -134,7 +144,7 @@ impl Walk<'_> {
                 for state in std::mem::take(&mut states) {
                     self.steps += 1;
                     (self.steps < MAX_STEPS).then_some(())?;
-                    states.extend(self.step(Site { function, span: instr.span }, &instr.op, state, depth)?);
+                    states.extend(self.step(Site { function, span: instr.span }, &instr.op, scope, state, depth)?);
                 }
             }
             for state in states {
@@ -151,27 +161,41 @@ impl Walk<'_> {
         Some(returns)
     }
 
-    fn step(&mut self, site: Site, op: &Op, mut state: State, depth: usize) -> Option<Vec<State>> {
-        let (db, program) = (self.db, self.program);
-        let facts = memory::facts(db, program, site.function);
+    fn step(&mut self, site: Site, op: &Op, scope: &Scope<'_>, mut state: State, depth: usize) -> Option<Vec<State>> {
+        let Part { own, other, cache, .. } = *self.part;
         if self.part.uses.contains(&site) {
-            self.use_slots(site, op, facts, &state)?;
+            self.use_slots(site, op, scope, &state)?;
         }
-        let cursors = [self.part.own, self.part.other].map(Cell::location);
-        let mut written = touches(db, program, facts, op).into_iter().filter(|(touch, _)| *touch != Touch::Read);
-        let is_end = matches!(op, Op::Free(_) | Op::Expire(_));
-        if !is_end && written.any(|(_, extent)| cursors.iter().any(|cursor| extent.meets(db, program, *cursor))) {
-            self.write_cursor(site, op, facts, &state)?;
+        let changes = |cell: Cell| may_change(self.db, self.program, scope.facts, op, cell.location());
+        if let Op::Store { ref place, value, .. } = *op
+            && state.term(value) == Some(Term::Uncached)
+            && scope.cell(place) == cache
+            && cache.is_some()
+        {
+            state.registers.values_mut().filter(|term| **term == Term::Uncached).for_each(|term| *term = Term::OTHER);
+            return Some(vec![state]);
+        }
+        if [own, other].into_iter().chain(cache).any(changes) {
+            self.write_cursor(site, op, scope, &state)?;
             return Some(vec![State::default()]);
         }
         let term = match *op {
-            Op::Assign(_, ref value) => self.rvalue(value, facts, &state),
-            Op::Load { ref place, order, .. } => Cell::at(facts, place).and_then(|cell| match cell {
-                _ if cell == self.part.own => Some(Term::Own),
-                _ if cell == self.part.other => order.filter(|order| order.acquires()).map(|_| Term::OTHER),
-                _ => Some(Term::Number(Size::In(cell))),
-            }),
-            Op::Call { dst, ref arguments, .. } => return self.call(op.direct_callee(), dst, arguments, state, depth),
+            Op::Assign(_, ref value) => self.rvalue(value, scope, &state),
+            Op::Load { ref place, order, .. } => match scope.cell(place) {
+                None => None,
+                Some(cell) if cell == own => Some(Term::Own),
+                Some(cell) if cell == other => {
+                    // The cache must never go back, nor fall behind what a limit has been tested against.
+                    state.registers.retain(|_, term| *term != Term::Uncached);
+                    let term = if cache.is_some() { Term::Uncached } else { Term::OTHER };
+                    order.is_some_and(Order::acquires).then_some(term)
+                }
+                cell if cell == cache => Some(Term::OTHER),
+                Some(cell) => Some(Term::Number(Size::In(cell))),
+            },
+            Op::Call { dst, ref arguments, .. } => {
+                return self.call(op.direct_callee(), dst, arguments, scope, state, depth);
+            }
             Op::SetJump { .. } => return None,
             _ => None,
         };
@@ -185,7 +209,8 @@ impl Walk<'_> {
         callee: Option<Symbol>,
         dst: Option<Var>,
         arguments: &[Passing],
-        state: State,
+        scope: &Scope<'_>,
+        mut state: State,
         depth: usize,
     ) -> Option<Vec<State>> {
         let is_helper = |callee: &Symbol| {
@@ -201,7 +226,12 @@ impl Walk<'_> {
             return Some(vec![State::default()]);
         };
         let given = arguments.iter().zip((0..).map(Var)).filter_map(|(own, var)| Some((var, state.term(own.value)?)));
-        let returns = self.function(helper, State { registers: given.collect(), ..state.clone() }, depth + 1)?;
+        let entry = State { registers: given.collect(), ..state.clone() };
+        let facts = memory::facts(self.db, self.program, helper);
+        let inner = scope.of_callee(body(self.db, self.program, helper)?, facts, arguments);
+        let returns = self.function(helper, &inner, entry, depth + 1)?;
+        // The helper may acquire the other's cursor again.
+        state.registers.retain(|_, term| *term != Term::Uncached);
         let go_on = |(after, result): (State, Option<Term>)| {
             let mut next = State { registers: state.registers.clone(), ..after };
             next.set(dst, result);
@@ -210,7 +240,7 @@ impl Walk<'_> {
         Some(returns.into_iter().map(go_on).collect())
     }
 
-    fn rvalue(&mut self, value: &Rvalue, facts: &Facts, state: &State) -> Option<Term> {
+    fn rvalue(&mut self, value: &Rvalue, scope: &Scope<'_>, state: &State) -> Option<Term> {
         match *value {
             Rvalue::Use(operand) | Rvalue::Retype(operand, _) => state.term(operand),
             Rvalue::Cast {
@@ -230,7 +260,7 @@ impl Walk<'_> {
                 self.conduct.scalars.extend((a.counts() || b.counts()).then_some(scalar));
                 Some(term)
             }
-            Rvalue::Address(ref place) => slot(place, facts, state),
+            Rvalue::Address(ref place) => slot(place, scope, state),
             _ => None,
         }
     }
@@ -240,7 +270,7 @@ impl Walk<'_> {
         limits.retain(|limit| state.limits.contains(limit));
     }
 
-    fn use_slots(&mut self, site: Site, op: &Op, facts: &Facts, state: &State) -> Option<()> {
+    fn use_slots(&mut self, site: Site, op: &Op, scope: &Scope<'_>, state: &State) -> Option<()> {
         for access in op.accesses() {
             let size = match access.extent {
                 Extent::Bytes(size) if let Some(Term::Number(Size::Constant(size))) = state.term(size) => {
@@ -248,9 +278,9 @@ impl Walk<'_> {
                 }
                 _ => access.size(),
             };
-            let extent = crate::touches::Extent { targets: facts.of_place(access.place), size };
+            let extent = crate::touches::Extent { targets: scope.facts.of_place(access.place), size };
             if extent.meets(self.db, self.program, self.part.slots) {
-                let Some(Term::Slot { array, modulus, offset }) = slot(access.place, facts, state) else { return None };
+                let Some(Term::Slot { array, modulus, offset }) = slot(access.place, scope, state) else { return None };
                 (u64::try_from(offset).ok()?.checked_add(size?)? <= array.stride).then_some(())?;
                 self.conduct.arrays.insert(array);
                 self.conduct.index_moduli.insert(modulus);
@@ -261,12 +291,11 @@ impl Walk<'_> {
         Some(())
     }
 
-    /// It must set a cursor up, or advance the thread's own.
-    fn write_cursor(&mut self, site: Site, op: &Op, facts: &Facts, state: &State) -> Option<()> {
+    /// It must set a cursor or the cache up, or advance the thread's own.
+    fn write_cursor(&mut self, site: Site, op: &Op, scope: &Scope<'_>, state: &State) -> Option<()> {
         let is_early = self.part.set_up.map_or(state.limits.is_empty(), |sites| sites.contains(&site));
         // A function that sets the ring up may also play the other part, which has a walk of its own.
-        let is_theirs =
-            |access: &PlaceAccess<'_>| access.writes && Cell::at(facts, access.place) == Some(self.part.other);
+        let is_theirs = |access: &PlaceAccess<'_>| access.writes && scope.cell(access.place) == Some(self.part.other);
         if !is_early && op.accesses().iter().any(is_theirs) {
             return Some(());
         }
@@ -281,7 +310,7 @@ impl Walk<'_> {
         if is_early {
             return (new == Term::ZERO).then_some(());
         }
-        (Cell::at(facts, place)? == self.part.own && order?.releases()).then_some(())?;
+        (scope.cell(place)? == self.part.own && order?.releases()).then_some(())?;
         self.conduct.wraps_at.insert(match new.wrapped(state.wrap) {
             Term::Next => None,
             Term::NextModulo(size) => Some(size),
@@ -293,7 +322,7 @@ impl Walk<'_> {
 }
 
 /// The address of a place, if that lies at a fixed offset from the slot at the thread's cursor.
-fn slot(place: &Place, facts: &Facts, state: &State) -> Option<Term> {
+fn slot(place: &Place, scope: &Scope<'_>, state: &State) -> Option<Term> {
     let mut term = if let Base::Pointer(pointer, _) = place.base { state.term(pointer) } else { None };
     for (position, step) in place.steps.iter().enumerate() {
         term = match (*step, term) {
@@ -308,7 +337,7 @@ fn slot(place: &Place, facts: &Facts, state: &State) -> Option<Term> {
                     _ => return None,
                 };
                 let (object, offset) =
-                    facts.of_place(&Place { steps: place.steps[..position].into(), ..place.clone() }).sole()?;
+                    scope.address(&Place { steps: place.steps[..position].into(), ..place.clone() })?;
                 Some(Term::Slot { array: Array { object, offset, stride }, modulus, offset: 0 })
             }
             _ => return None,

@@ -20,6 +20,8 @@ use crate::memory::{self, LocationSet, MemoryLocation, Origin, PointsToSet, Reac
 
 /// A write that may be at more places in a lock may be anywhere in it.
 const MAX_PLACES: usize = 4;
+/// A pair that may be given more locks than this has pointers that say too little for a proof.
+const MAX_LOCKS: usize = 64;
 
 /// What code does to a lock, other than to go through it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -159,7 +161,7 @@ fn is_proved(
 #[salsa::tracked]
 pub(super) fn proved_locks<'db>(db: &'db dyn Db, program: Program<'db>) -> IndexSet<(Symbol, Target)> {
     let (graph, threads, mut proved) = (graph(db, program), &threads(db, program).graph, IndexSet::default());
-    for (&kind, locks) in designs(db, program) {
+    for (&kind, locks) in designs(db, program).iter().filter(|(_, locks)| locks.targets.len() <= MAX_LOCKS) {
         let (mut released, mut writes) = (IndexSet::default(), IndexSet::default());
         for (disturbance, at) in &graph.disturbances {
             match *disturbance {
