@@ -1,6 +1,7 @@
 //! Locks that are built from atomics. Each has no stronger order than it needs, so to weaken any one breaks it.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use racelens_analysis::locksets::lock_pairs::{Design, Passage, Setting, Success, Written};
 use racelens_ir::options::MemoryModel;
@@ -456,12 +457,15 @@ fn the_prover_alone_proves_the_locks_that_are_not_changed() {
 
 #[test]
 fn no_execution_races_under_a_changed_lock_that_is_proved() {
-    super::check_each(super::few_seeds(100), mutant, |code, _| {
+    let (seeds, proved) = (super::few_seeds(100), AtomicU64::new(0));
+    super::check_each(seeds.clone(), mutant, |code, _| {
+        is_proved(code).then(|| proved.fetch_add(1, Ordering::Relaxed))?;
         // A call through a pointer is of no pair, so only the explorer can clear this program.
         let through = |name| format!("static void (*volatile {name}_)(int) = {name};\n#define {name} {name}_\n");
         let names = ["take", "give", "take_shared", "give_shared"].into_iter().filter(|name| code.contains(name));
         let hidden = format!("{code}\n{}", String::from_iter(names.map(through)));
-        (is_proved(code) && races_on_guarded(&check(&hidden, Some(3))).contains(&"confirmed"))
-            .then(|| "a race".to_owned())
+        races_on_guarded(&check(&hidden, Some(3))).contains(&"confirmed").then(|| "a race".to_owned())
     });
+    println!("{proved:?} are proved");
+    assert!((1..seeds.end - seeds.start).contains(&proved.into_inner()));
 }

@@ -97,8 +97,8 @@ impl Checker<'_> {
             Op::Fill(place, ..) => {
                 return code.facts.object(place.base).is_some_and(|own| own.is_hidden() && own.per_thread);
             }
-            op if let Some((callee, part)) =
-                op.direct_callee().and_then(|callee| Some((callee, part(self.db, self.program, callee)?))) =>
+            &Op::Call { callee: Callee::Value(Operand::Function(callee)), .. }
+                if let Some(part) = part(self.db, self.program, callee) =>
             {
                 self.found.wrappers.push(callee);
                 self.found.operations += 1;

@@ -109,15 +109,18 @@ impl<'a> Cells<'a> {
                 && setting.bytes.start < bytes.end
                 && bytes.start < setting.bytes.end
         };
-        let (mut first, mut values) = (0, Vec::new());
+        let (mut zero, mut values) = (Some(0), Vec::new());
         for setting in self.settings.iter().filter(overlaps) {
             match setting.written {
-                Written::First(value) if setting.bytes == bytes => first = value,
+                Written::First(value) if setting.bytes == bytes => {
+                    zero = None;
+                    values.push(value)
+                }
                 Written::Early(value) if setting.bytes == bytes || value == 0 => values.push(value),
                 _ => return None,
             }
         }
-        let mut values = Vec::from_iter(values.into_iter().chain([first]).map(|value| fold::wrap(value, bits, signed)));
+        let mut values = Vec::from_iter(values.into_iter().chain(zero).map(|value| fold::wrap(value, bits, signed)));
         values.sort_unstable();
         values.dedup();
         Some(values)

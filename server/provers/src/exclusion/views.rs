@@ -115,7 +115,7 @@ impl Views {
 }
 
 impl Prover<'_> {
-    fn first_state(&self, start: &[i128], threads: usize) -> State {
+    fn first_state(&self, start: &[i128], threads: usize) -> Outcome<State> {
         let mut facts = Facts::default();
         let mut first_ticket = None;
         for (id, (cell, value)) in self.cells.all.iter().zip(start).enumerate() {
@@ -124,18 +124,22 @@ impl Prover<'_> {
                 Kind::Sum | Kind::Number => facts.numbers.assign(variable, &Term::constant(*value).linear()),
                 Kind::Ticket => {
                     let (first, its_value) = *first_ticket.get_or_insert((variable, *value));
+                    // Two that start far apart may be about to meet.
+                    if (value - its_value).abs() > CROWD {
+                        return Err(Stop::NoProof);
+                    }
                     facts.numbers.assign(variable, &Term::of(first).plus(value - its_value).linear());
                 }
                 Kind::Ignored => {}
             }
         }
         let control = Control { line: self.code.entry, debts: smallvec![0; start.len()], ..Control::default() };
-        State { threads: smallvec![control; threads], facts }
+        Ok(State { threads: smallvec![control; threads], facts })
     }
 
     /// Has one thread go through the lock, which shows most cells and which of them are tickets.
     pub(super) fn run_alone(&mut self, start: &[i128]) -> Outcome<()> {
-        let (mut pending, mut seen) = (vec![self.first_state(start, 1)], IndexSet::default());
+        let (mut pending, mut seen) = (vec![self.first_state(start, 1)?], IndexSet::default());
         while let Some(state) = pending.pop() {
             let states = self.step(state)?.into_iter().map(|run| run.state);
             pending.extend(states.filter(|state| seen.insert(state.threads[0].clone())));
@@ -193,7 +197,7 @@ impl Prover<'_> {
 
     pub(super) fn find_invariant(&mut self, start: &[i128]) -> Outcome<()> {
         let mut views = Views::default();
-        views.add(self.first_state(start, 2))?;
+        views.add(self.first_state(start, 2)?)?;
         while views.changed_in.max(views.grown_in) == views.round {
             self.db.unwind_if_revision_cancelled();
             views.round += 1;

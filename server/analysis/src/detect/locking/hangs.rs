@@ -10,6 +10,7 @@ use racelens_syntax::Db;
 
 use crate::locksets::contexts::{Aliasing, LockAction, flow};
 use crate::locksets::summary::LockOp;
+use crate::memory::PointsToSet;
 use crate::names;
 
 /// A wait while a lock is held.
@@ -21,7 +22,7 @@ pub struct Hang {
 }
 
 pub fn hangs(db: &dyn Db, program: Program<'_>) -> Vec<Hang> {
-    let name = |lock: &crate::memory::PointsToSet| names::lock(&lock.clone().into()).unwrap_or_default();
+    let name = |lock: &PointsToSet| names::lock(&lock.clone().into()).unwrap_or_default();
     let mut waits = BTreeSet::new();
     for (event, _) in &flow(db, program).lock_events {
         let (wanted, is_wait) = match &event.action {

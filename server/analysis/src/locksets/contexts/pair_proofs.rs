@@ -100,7 +100,9 @@ impl Surveyor<'_> {
             {
                 let written = match write.written {
                     // The initialiser of one lock says nothing of the others in its array.
-                    Written::First(value) if lock.offsets.exact().is_none() => Written::Early(value),
+                    Written::First(value) if lock.offsets.exact().and(at.offsets.exact()).is_none() => {
+                        Written::Early(value)
+                    }
                     written => written,
                 };
                 let setting = |bytes, written| Setting { variable: place.variable, bytes, written };
