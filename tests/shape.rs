@@ -80,6 +80,8 @@ fn no_broken_version_is_proved_and_each_has_a_history() {
         ("lock-free-queue", "*value = next->value;", "*value = last->value;"),
         ("lock-free-queue", "&first, next)) return true;", "&first, next)) return true; return false;"),
         ("counted-queue", "if (move(&head, first, next.to)) return true;", "move(&head, first, next.to); return true;"),
+        ("pooled-queue", "    if (!first) last = NULL;\n", ""),
+        ("pooled-queue", "if (n) spare = n->next;", "if (n) spare = n;"),
         ("lock-free-queue-late-tail", "return next->datum;", "return queue.front->datum;"),
         (
             "lock-free-queue-late-tail",

@@ -444,7 +444,7 @@ fn is_proved(code: &str) -> bool {
         };
         let settings = variables.iter().filter_map(first_value).collect();
         let passages = ways.into_iter().filter_map(passage).collect();
-        let design = Design { passages, variables: Vec::from_iter(variables), bystanders: Vec::new() };
+        let design = Design { passages, variables: Vec::from_iter(variables), size: None, bystanders: Vec::new() };
         racelens_provers::exclusion::is_lock(db, program, design, settings)
     })
 }

@@ -48,7 +48,7 @@ impl Prover<'_> {
         let cell = match (address(&run, place), place.size, access) {
             (Some(address), _, Access::Lock(_) | Access::Unlock) => return self.use_mutex(run, address, access),
             (_, _, Access::Lock(_) | Access::Unlock | Access::ResetLock) => return Err(Stop::NoProof),
-            (Some(address), Some(size), _) if self.cells.has(address.0) => {
+            (Some(address), Some(size), _) if self.cells.has(address, size) => {
                 let uses = Uses {
                     is_written,
                     is_stored: matches!(access, Access::Store(_) | Access::Touch { writes: true }),

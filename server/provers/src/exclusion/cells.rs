@@ -90,9 +90,12 @@ impl<'a> Cells<'a> {
         self.code.variables.get_index(object.checked_sub(ANCHOR + 1)?).copied()
     }
 
-    /// Whether an object is part of the lock.
-    pub fn has(&self, object: usize) -> bool {
-        self.variable(object).is_none_or(|variable| self.design.variables.contains(&variable))
+    /// Whether some bytes are part of the lock. The settings say nothing of any others.
+    pub fn has(&self, (object, offset): Address, size: u64) -> bool {
+        match self.variable(object) {
+            Some(variable) => self.design.variables.contains(&variable),
+            None => u64::try_from(offset).is_ok_and(|offset| Some(offset.saturating_add(size)) <= self.design.size),
+        }
     }
 
     /// Whether an object is part of no lock of this kind.
@@ -162,7 +165,7 @@ impl<'a> Cells<'a> {
 
     /// A lock may have one mutex.
     pub fn use_mutex(&mut self, address: Address) -> Outcome<()> {
-        if self.has(address.0) && *self.mutex.get_or_insert(address) == address { Ok(()) } else { Err(Stop::NoProof) }
+        if self.has(address, 1) && *self.mutex.get_or_insert(address) == address { Ok(()) } else { Err(Stop::NoProof) }
     }
 
     /// The code does something to a cell that its kind does not allow.

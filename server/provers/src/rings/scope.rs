@@ -52,6 +52,10 @@ impl<'a> Scope<'a> {
         Self { facts, ring, handles: handle.map(|handle| derived(body, [handle].into_iter())) }
     }
 
+    pub fn has_handle(&self) -> bool {
+        self.handles.is_some()
+    }
+
     fn is_handle(&self, operand: Operand) -> bool {
         self.handles.as_ref().zip(operand.var()).is_some_and(|(handles, var)| handles.contains(&var))
     }
@@ -68,7 +72,7 @@ impl<'a> Scope<'a> {
         let targets = self.facts.of_place(place);
         match place.base {
             Base::Pointer(pointer, _) if self.is_handle(pointer) => within(&targets, self.ring),
-            _ => targets.sole().filter(|(object, _)| self.handles.is_none() || *object != self.ring),
+            _ => targets.sole().filter(|(object, _)| !self.has_handle() || *object != self.ring),
         }
     }
 

@@ -117,6 +117,10 @@ pub(super) fn conduct(
     let mut walk = Walk { db, program, part, conduct, used: BTreeSet::new(), steps: 0 };
     for function in functions {
         let scope = Scope::new(body(db, program, function)?, memory::facts(db, program, function), part.slots.object);
+        // Its calls for other rings are not followed, so they must leave this one's cells alone.
+        let is_inside =
+            [part.own, part.other].into_iter().chain(part.cache).all(|cell| cell.object == part.slots.object);
+        (is_inside || !scope.has_handle()).then_some(())?;
         walk.function(function, &scope, State::default(), 0)?;
     }
     (walk.used == *part.uses).then_some(walk.conduct)

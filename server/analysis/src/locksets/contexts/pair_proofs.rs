@@ -110,11 +110,23 @@ impl Surveyor<'_> {
                     Some(offsets) => self
                         .settings
                         .extend(offsets.into_iter().map(|offset| setting(offset..offset + at.size as i64, written))),
-                    None if written == Written::Early(0) => {}
-                    None => _ = self.settings.insert(setting(i64::MIN..i64::MAX, Written::Unknown)),
+                    None => {
+                        let written = if written == Written::Early(0) { written } else { Written::Unknown };
+                        self.settings.insert(setting(i64::MIN..i64::MAX, written));
+                    }
                 }
             }
         }
+    }
+
+    /// Whether some other locks may lie across a part of one. Their calls would write it as no caller of its own does.
+    fn is_straddled(&self, lock: &Place, others: &PointsToSet) -> bool {
+        let Self { db, program, .. } = *self;
+        let [own, others] = [&lock.start, others].map(|start| locations(db, program, start, Reach::At(lock.size)));
+        own.into_iter().any(|own| {
+            let set = LocationSet::from_iter([own]);
+            others.iter().any(|other| set.meets(db, program, *other) && offsets_in(own, *other) != Some(vec![0]))
+        })
     }
 
     /// Says whether it is known what a place holds when the program starts, or when it is allocated.
@@ -150,7 +162,7 @@ fn is_proved(
 ) -> bool {
     let mut surveyor = Surveyor { db, program, settings: IndexSet::default() };
     for place in locks.places(db, program, lock) {
-        if place.size.is_none() || !surveyor.add_initialiser(&place) {
+        if place.size.is_none() || surveyor.is_straddled(&place, &locks.targets) || !surveyor.add_initialiser(&place) {
             return false;
         }
         writes.iter().for_each(|write| surveyor.add(&place, write));

@@ -17,6 +17,8 @@ pub struct Design {
     pub passages: Vec<Passage>,
     /// Those that the lock is made of. With none, it is what the functions' first argument points to.
     pub variables: Vec<Symbol>,
+    /// The size of that, if it is known.
+    pub size: Option<u64>,
     /// The other variables that the functions name, if no such lock lies in them.
     pub bystanders: Vec<Symbol>,
 }
@@ -46,8 +48,6 @@ pub(crate) struct Locks {
     pub design: Design,
     /// What the locksets know them by.
     pub targets: PointsToSet,
-    /// That of a lock which is no [variable](Design::variables), if it is known.
-    pub size: Option<u64>,
 }
 
 fn start_of(db: &dyn Db, program: Program<'_>, variable: Symbol) -> PointsToSet {
@@ -76,8 +76,8 @@ impl Locks {
             false => (Vec::new(), named.into_iter().filter(is_apart).collect()),
         };
         let ty = super::object_type(db, program, kind).map(|ty| racelens_ir::program::completed(db, program, kind, ty));
-        let design = Design { passages, variables, bystanders };
-        Self { design, targets, size: ty.filter(|ty| !ty.is_void()).and_then(|ty| ty.size()) }
+        let size = ty.filter(|ty| !ty.is_void()).and_then(|ty| ty.size());
+        Self { design: Design { passages, variables, size, bystanders }, targets }
     }
 
     pub fn has_readers(&self) -> bool {
@@ -87,7 +87,7 @@ impl Locks {
     /// The places that are part of some lock with these targets, each with its variable and its size.
     pub fn places(&self, db: &dyn Db, program: Program<'_>, lock: &PointsToSet) -> Vec<Place> {
         if self.design.variables.is_empty() {
-            return vec![Place { variable: None, start: lock.clone(), size: self.size }];
+            return vec![Place { variable: None, start: lock.clone(), size: self.design.size }];
         }
         let place = |&variable: &Symbol| {
             let size = racelens_ir::variable(db, program, variable).ty.size();
