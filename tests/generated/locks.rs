@@ -456,6 +456,15 @@ fn the_prover_alone_proves_the_locks_that_are_not_changed() {
 }
 
 #[test]
+fn no_proof_rests_on_a_plain_variable_that_threads_meet_at() {
+    let code = "static atomic_int word; static int waits;
+static void take(int id) { do waits = 1; while (atomic_exchange(&word, 1) && waits); }
+static void give(int id) { waits = 0; word = 0; }";
+    let is_proved = |code: &str| racelens_ide::pool().install(|| is_proved(code));
+    assert!(!is_proved(code) && is_proved(&code.replace(" && waits", "")));
+}
+
+#[test]
 fn no_execution_races_under_a_changed_lock_that_is_proved() {
     let (seeds, proved) = (super::few_seeds(100), AtomicU64::new(0));
     super::check_each(seeds.clone(), mutant, |code, _| {

@@ -24,7 +24,7 @@ pub(super) const MUTEX: CellId = MAX_CELLS;
 /// A static object of the flat code, and an offset in it.
 pub(super) type Address = (usize, i64);
 
-/// How a cell's value is followed. A cell starts as a sum, and only moves down this list.
+/// How a cell's value is followed. A cell starts as a sum, and only moves to a later kind.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
     /// Each thread adds constants to it, and takes them all back. So it is its first value and the *debts* of the threads.
@@ -138,6 +138,7 @@ impl<'a> Cells<'a> {
         let Some(id) = self.all.iter().position(|cell| cell.overlaps(address, size)) else {
             let first_values = self.first_values(address, size, scalar).unwrap_or_default();
             let kind = if first_values.is_empty() { Kind::Ignored } else { Kind::Sum };
+            let uses = Uses::default();
             self.all.push(Cell { address, size, scalar, kind, uses, first_values, overwritten: None, updated: None });
             return Err(if self.all.len() > MAX_CELLS { Stop::NoProof } else { Stop::Restart });
         };
@@ -165,7 +166,11 @@ impl<'a> Cells<'a> {
 
     /// A lock may have one mutex.
     pub fn use_mutex(&mut self, address: Address) -> Outcome<()> {
-        if self.has(address, 1) && *self.mutex.get_or_insert(address) == address { Ok(()) } else { Err(Stop::NoProof) }
+        match self.mutex.replace(address) {
+            None if self.has(address, 1) => Err(Stop::Restart),
+            Some(known) if known == address => Ok(()),
+            _ => Err(Stop::NoProof),
+        }
     }
 
     /// The code does something to a cell that its kind does not allow.

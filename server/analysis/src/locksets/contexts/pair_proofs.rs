@@ -134,12 +134,9 @@ impl Surveyor<'_> {
         let Some(object) = place.start.first().map(|target| target.object) else { return false };
         let Origin::Global(variable) = object.origin else { return !object.is_outside() };
         let facts = memory::facts(self.db, self.program, variable);
-        for op in racelens_ir::body(self.db, self.program, variable)
-            .into_iter()
-            .flat_map(|body| body.instrs())
-            .map(|instr| &instr.op)
-        {
-            let (to, written) = match op {
+        let initialiser = racelens_ir::body(self.db, self.program, variable);
+        for instr in initialiser.into_iter().flat_map(|body| body.instrs()) {
+            let (to, written) = match &instr.op {
                 Op::Fill(.., Operand::Int(0)) => continue,
                 Op::Store { place, value: Operand::Int(value), .. } if place.bits.is_none() => {
                     (place, Written::First(*value))
