@@ -61,7 +61,7 @@ impl Prover<'_> {
             _ if !is_written || (is_elsewhere && !hands_out_lock) => None,
             _ => return Err(Stop::NoProof),
         };
-        run.own().set(SWAPPED, Value::Unknown);
+        run.own().registers.set(SWAPPED, Value::Unknown);
         match cell {
             Some(cell) => self.access_cell(run, cell, place.order.unwrap_or(Order::Relaxed), access),
             None => Ok(vec![(Value::Unknown, run)]),
@@ -116,7 +116,7 @@ impl Prover<'_> {
         [order, on_failure]: [Order; 2],
     ) -> Outcome<Results> {
         let mut results = Results::new();
-        run.own().set(SWAPPED, Value::constant(0));
+        run.own().registers.set(SWAPPED, Value::constant(0));
         for (found, failed) in self.load(run.clone(), cell, on_failure) {
             results.extend(failed.with_different(found, expected).into_iter().map(|run| (found, run)));
         }
@@ -126,7 +126,7 @@ impl Prover<'_> {
             Interval::ALL
         };
         self.check_write(&mut run, cell, Write::Update(follows))?;
-        run.own().set(SWAPPED, Value::constant(1));
+        run.own().registers.set(SWAPPED, Value::constant(1));
         let found = self.read(&mut run, cell, order);
         if let Some(run) = run.with_equal(found, expected) {
             results.push((found, self.write(run, cell, new, order, Write::Update(follows))?));

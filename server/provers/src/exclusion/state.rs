@@ -6,7 +6,7 @@ use racelens_ir::types::Scalar;
 use smallvec::SmallVec;
 
 use super::cells::{Address, CellId, CellSet};
-use crate::flat::Register;
+use crate::flat::{Register, Registers};
 
 /// A thread's place in a state. The first is the one that takes a step.
 pub(super) type Role = usize;
@@ -64,8 +64,9 @@ pub(super) struct Ticket {
 }
 
 /// The abstract value of a register.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) enum Value {
+    #[default]
     Unknown,
     Number(Term),
     /// The term is the value that it would have if nothing wrapped.
@@ -85,27 +86,14 @@ impl Value {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Control {
     pub line: usize,
-    /// Their terms are in the variables of the first role, whichever the thread has. Those that are absent are `Unknown`.
-    pub registers: Vec<(Register, Value)>,
+    /// Their terms are in the variables of the first role, whichever the thread has.
+    pub registers: Registers<Value>,
     /// For each cell that is a sum, what the thread has added.
     pub debts: SmallVec<[i128; 4]>,
     /// The cells whose last write it has made or read.
     pub seen: CellSet,
     /// How it has used what the lock guards, once it has.
     pub section: Option<LockMode>,
-}
-
-impl Control {
-    pub fn get(&self, register: Register) -> Value {
-        self.registers.iter().find(|entry| entry.0 == register).map_or(Value::Unknown, |entry| entry.1)
-    }
-
-    pub fn set(&mut self, register: Register, value: Value) {
-        self.registers.retain(|entry| entry.0 != register);
-        if value != Value::Unknown {
-            self.registers.push((register, value));
-        }
-    }
 }
 
 /// What one thread's critical section surely happens before. The threads are sets of roles, as bits.

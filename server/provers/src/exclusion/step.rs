@@ -28,7 +28,7 @@ impl Run {
 
     pub fn value(&self, argument: Argument) -> Value {
         match argument {
-            Argument::Register(register) => self.state.threads[0].get(register),
+            Argument::Register(register) => self.state.threads[0].registers.get(register),
             Argument::Constant(Constant::Int(number)) if number.unsigned_abs() <= u64::MAX.into() => {
                 Value::constant(number)
             }
@@ -54,7 +54,7 @@ impl Run {
     /// Goes on to the next line.
     pub fn finished(mut self, line: &Line, result: Value) -> Self {
         if let Some(register) = line.result {
-            self.own().set(register, result);
+            self.own().registers.set(register, result);
         }
         self.own().line += 1;
         self
@@ -98,10 +98,10 @@ impl Prover<'_> {
             run.own().seen = 0;
         }
         let mut registers = std::mem::take(&mut run.own().registers);
-        registers.retain(|entry| self.code.live[line][entry.0.into()]);
-        registers.sort_unstable_by_key(|entry| entry.0);
+        registers.entries.retain(|entry| self.code.live[line][entry.0.into()]);
+        registers.entries.sort_unstable_by_key(|entry| entry.0);
         let mut names = Vec::new();
-        for (register, value) in &mut registers {
+        for (register, value) in &mut registers.entries {
             match value {
                 Value::Number(Term { variable: None, offset: 0 | 1 }) => {}
                 Value::Number(term) | Value::Ticket(term, _) => {

@@ -46,7 +46,7 @@ struct Views {
 }
 
 fn tickets(control: &Control, role: u8) -> impl Iterator<Item = Term> {
-    let tickets = control.registers.iter().filter(|entry| matches!(entry.1, Value::Ticket(..)));
+    let tickets = control.registers.entries.iter().filter(|entry| matches!(entry.1, Value::Ticket(..)));
     tickets.map(move |entry| Term::of(Variable::Register(role, entry.0)))
 }
 

@@ -8,6 +8,7 @@ mod cells;
 mod code;
 mod instructions;
 mod passages;
+mod registers;
 mod swaps;
 
 use racelens_ir::structures::Structure;
@@ -20,6 +21,7 @@ pub(crate) use cells::{Cell, CountedPointer, HalfOrder, cells, value_cell};
 pub(crate) use code::*;
 use racelens_analysis::locksets::lock_pairs::Design;
 use racelens_analysis::{Site, memory};
+pub(crate) use registers::Registers;
 
 const MAX_LINES: usize = 4000;
 const MAX_VARIABLES: usize = 48;

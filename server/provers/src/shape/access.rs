@@ -218,14 +218,14 @@ impl Analysis<'_> {
                 if is_equal != Some(true) {
                     let mut failed = view.clone();
                     self.note_atomic_read(&mut failed, (node, cell), on_failure, true);
-                    failed.heap.set(SWAPPED, Value::Int(0));
+                    failed.heap.registers.set(SWAPPED, Value::Int(0));
                     next.push(failed.finished(line, read));
                 }
                 if is_equal == Some(false) {
                     return Ok(());
                 }
                 self.note_atomic_read(&mut view, (node, cell), order.unwrap_or(on_failure), false);
-                view.heap.set(SWAPPED, Value::Int(1));
+                view.heap.registers.set(SWAPPED, Value::Int(1));
                 (if is_equal.is_some() { read } else { expected }, swapped(old))
             }
             Access::Lock(busy) => {

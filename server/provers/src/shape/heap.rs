@@ -10,7 +10,7 @@ use super::counts::Age;
 use super::layout::{KindId, Kinds};
 use super::specification::{Contents, Tag};
 use super::tags::TagBits;
-use crate::flat::{HalfOrder, Register};
+use crate::flat::{HalfOrder, Registers};
 
 /// An index into a heap's nodes.
 pub(super) type NodeId = usize;
@@ -51,9 +51,10 @@ impl Target {
 }
 
 /// The abstract value of a register or a cell.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) enum Value {
     /// It is no pointer that may be followed.
+    #[default]
     Unknown,
     Int(i32),
     /// A node, and the offset in it if that is known.
@@ -151,8 +152,7 @@ impl Node {
 pub(super) struct Skeleton {
     /// The static variables come first.
     pub nodes: Vec<Node>,
-    /// Those that are absent are `Unknown`.
-    pub registers: Vec<(Register, Value)>,
+    pub registers: Registers<Value>,
     pub contents: Contents,
 }
 
@@ -216,17 +216,6 @@ impl std::ops::DerefMut for Heap {
 }
 
 impl Heap {
-    pub fn get(&self, register: Register) -> Value {
-        self.registers.iter().find(|entry| entry.0 == register).map_or(Value::Unknown, |entry| entry.1)
-    }
-
-    pub fn set(&mut self, register: Register, value: Value) {
-        self.registers.retain(|entry| entry.0 != register);
-        if value != Value::Unknown {
-            self.registers.push((register, value));
-        }
-    }
-
     pub fn add(&mut self, node: Node, gap: Option<Cells>) -> NodeId {
         self.nodes.push(node);
         self.gaps.push(gap);
@@ -236,7 +225,7 @@ impl Heap {
     pub fn change_values(&mut self, change: impl Fn(Value) -> Value) {
         let Skeleton { nodes, registers, .. } = &mut self.skeleton;
         let cells = nodes.iter_mut().flat_map(|node| &mut node.cells);
-        for value in cells.chain(registers.iter_mut().map(|entry| &mut entry.1)) {
+        for value in cells.chain(registers.entries.iter_mut().map(|entry| &mut entry.1)) {
             *value = change(*value);
         }
     }
@@ -284,12 +273,12 @@ impl Heap {
     /// Drops what nothing reaches, folds what is not kept apart into gaps, and puts the rest in a canonical order.
     pub fn blur(&mut self, vocabulary: &Vocabulary) {
         let Vocabulary { ref kinds, statics, .. } = *vocabulary;
-        self.registers.sort_unstable_by_key(|entry| entry.0);
+        self.registers.entries.sort_unstable_by_key(|entry| entry.0);
         for node in self.reached(0..statics) {
             self.nodes[node].status = Status::Shared;
         }
         let roots = SmallVec::<[NodeId; 16]>::from_iter(
-            (0..statics).chain(self.registers.iter().filter_map(|entry| entry.1.node())),
+            (0..statics).chain(self.registers.entries.iter().filter_map(|entry| entry.1.node())),
         );
         let mut order = self.reached(roots.iter().copied());
         let mut pointers = SmallVec::<[u8; 32]>::from_elem(0, self.nodes.len());
@@ -333,7 +322,7 @@ impl Heap {
     /// The part that the variables reach, with only what is exact. Two views of one state agree on that.
     pub fn common_part(&self, vocabulary: &Vocabulary) -> Skeleton {
         let mut common = Self { skeleton: self.skeleton.clone(), gaps: vec![None; self.gaps.len()] };
-        common.registers.clear();
+        common.registers.entries.clear();
         common.nodes.iter_mut().for_each(|node| node.unlinked_from = None);
         common.change_values(|value| if value.is_exact() { value } else { Value::Unknown });
         common.blur(vocabulary);

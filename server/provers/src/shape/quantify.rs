@@ -333,9 +333,11 @@ impl Analysis<'_> {
     fn component(&mut self, view: &View, operands: &[(Register, Value)]) -> Outcome<Heap, Stop> {
         self.spend(MEET_COST)?;
         let mut heap = view.heap.clone();
-        heap.registers.retain(|entry| !self.task.method.decomposes && self.code.live[view.thread.line][entry.0.into()]);
+        heap.registers
+            .entries
+            .retain(|entry| !self.task.method.decomposes && self.code.live[view.thread.line][entry.0.into()]);
         for (register, value) in operands {
-            heap.set(*register, *value);
+            heap.registers.set(*register, *value);
         }
         heap.blur(&self.vocabulary);
         Ok(heap)
@@ -365,8 +367,8 @@ impl Analysis<'_> {
     fn interfere(&mut self, view: usize, effect: usize) -> Outcome<(), Stop> {
         let Some(Labelled { label: thread, heap: own, empty_at }) = self.views.get(view) else { return Ok(()) };
         let Some(Labelled { label: effect, heap: other, .. }) = self.effects.get(effect) else { return Ok(()) };
-        let target = other.get(TARGET);
-        let value = other.get(VALUE);
+        let target = other.registers.get(TARGET);
+        let value = other.registers.get(VALUE);
         let mut changed = Vec::new();
         let is_same_thread = thread.is_first && effect.is_first;
         let overlays = if is_same_thread { Vec::new() } else { Overlay::all(&self.vocabulary, &own, &other) };
@@ -418,14 +420,14 @@ impl Analysis<'_> {
             buckets.entry(heap.common_part(&self.vocabulary)).or_default().push((probe, heap));
         }
         for probes in buckets.values() {
-            let is_to_node = |heap: &Heap| heap.get(TARGET).node() >= Some(self.vocabulary.statics);
+            let is_to_node = |heap: &Heap| heap.registers.get(TARGET).node() >= Some(self.vocabulary.statics);
             let writes = Vec::from_iter(probes.iter().filter(|(probe, heap)| probe.writes && is_to_node(heap)));
             writes.into_iter().for_each(|(write, _)| self.find_stale_races(write));
             for ((a, own), (b, other)) in
                 probes.iter().filter(|(probe, _)| probe.writes).flat_map(|a| probes.iter().map(move |b| (a, b)))
             {
                 self.spend(1)?;
-                let targets = [own, other].map(|heap| heap.get(TARGET));
+                let targets = [own, other].map(|heap| heap.registers.get(TARGET));
                 let matters = a.matters || b.matters;
                 let [Some(node), Some(theirs)] = targets.map(Value::node) else { continue };
                 let is_known = [a, b].iter().all(|probe| self.facts.racy.contains(&probe.site))

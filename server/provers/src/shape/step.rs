@@ -21,7 +21,7 @@ const MAX_NODES: usize = 24;
 impl View {
     pub fn value(&self, argument: Argument) -> Value {
         match argument {
-            Argument::Register(register) => self.heap.get(register),
+            Argument::Register(register) => self.heap.registers.get(register),
             Argument::Constant(Constant::Unknown) => Value::Unknown,
             Argument::Constant(Constant::Int(number)) => Value::number(number),
             Argument::Constant(Constant::Static(node)) => Value::to(node),
@@ -44,7 +44,7 @@ impl View {
     /// Goes on to the next line.
     pub fn finished(mut self, line: &Line, result: Value) -> Self {
         if let Some(register) = line.result {
-            self.heap.set(register, result);
+            self.heap.registers.set(register, result);
         }
         self.thread.line += 1;
         self
@@ -127,7 +127,7 @@ impl Analysis<'_> {
     /// Puts a view into its canonical form.
     pub(super) fn settle(&self, view: &mut View) -> Outcome<(), Stop> {
         let live = &self.code.live[view.thread.line];
-        view.heap.registers.retain(|entry| live[entry.0.into()] && entry.1 != Value::Unknown);
+        view.heap.registers.entries.retain(|entry| live[entry.0.into()] && entry.1 != Value::Unknown);
         if self.vocabulary.reuses_nodes {
             view.heap.forget_detached(self.vocabulary.statics);
         }
@@ -255,10 +255,11 @@ impl Analysis<'_> {
 
     /// Gives the child's view.
     fn spawn(&self, parent: &mut View, line: usize) -> View {
-        let passed =
-            Vec::from_iter(parent.heap.registers.iter().filter(|entry| self.code.live[line][entry.0.into()]).copied());
+        let passed = Vec::from_iter(
+            parent.heap.registers.entries.iter().filter(|entry| self.code.live[line][entry.0.into()]).copied(),
+        );
         let mut heap: Heap = parent.heap.clone();
-        heap.registers.clone_from(&passed);
+        heap.registers.entries.clone_from(&passed);
         heap.change_values(Value::foreign);
         for node in &mut heap.skeleton.nodes {
             node.status = if node.status == Status::Private { Status::Claimed } else { Status::Shared };

@@ -6,8 +6,8 @@ use racelens_ir::{LockMode, Operand, Program, Symbol, Var};
 use racelens_syntax::Db;
 
 use super::survey::conduct;
-use super::{Duty, Part, Passage, parts};
-use crate::memory::{self, LocationSet, Origin, PointsToSet, Reach, locations};
+use super::{Duty, Part, Passage, lock_size, object_of, parts};
+use crate::memory::{self, LocationSet, PointsToSet, Reach, locations};
 use crate::{IndexMap, IndexSet};
 
 /// The code of one kind of lock.
@@ -50,11 +50,6 @@ pub(crate) struct Locks {
     pub targets: PointsToSet,
 }
 
-fn start_of(db: &dyn Db, program: Program<'_>, variable: Symbol) -> PointsToSet {
-    let ty = racelens_ir::variable(db, program, variable).ty;
-    PointsToSet::of(memory::solution(db, program).object(db, program, Origin::Global(variable), ty))
-}
-
 impl Locks {
     fn new(db: &dyn Db, program: Program<'_>, kind: Symbol, parts: &[(Symbol, Part)]) -> Self {
         let mut passages = Vec::new();
@@ -70,13 +65,13 @@ impl Locks {
             targets = targets.union(&part.variable.map_or_else(given, PointsToSet::of));
             named.extend(conduct(db, program, function).into_iter().flat_map(|conduct| &conduct.variables));
         }
-        let is_apart = |variable: &Symbol| !targets.may_share_object(&start_of(db, program, *variable));
+        let is_apart =
+            |variable: &Symbol| !targets.may_share_object(&PointsToSet::of(object_of(db, program, *variable)));
         let (variables, bystanders) = match parts.iter().all(|(_, part)| part.variable.is_some()) {
             true => (Vec::from_iter(named), Vec::new()),
             false => (Vec::new(), named.into_iter().filter(is_apart).collect()),
         };
-        let ty = super::object_type(db, program, kind).map(|ty| racelens_ir::program::completed(db, program, kind, ty));
-        let size = ty.filter(|ty| !ty.is_void()).and_then(|ty| ty.size());
+        let size = lock_size(db, program, kind);
         Self { design: Design { passages, variables, size, bystanders }, targets }
     }
 
@@ -91,7 +86,7 @@ impl Locks {
         }
         let place = |&variable: &Symbol| {
             let size = racelens_ir::variable(db, program, variable).ty.size();
-            Place { variable: Some(variable), start: start_of(db, program, variable), size }
+            Place { variable: Some(variable), start: PointsToSet::of(object_of(db, program, variable)), size }
         };
         self.design.variables.iter().map(place).collect()
     }
@@ -114,10 +109,16 @@ pub(crate) fn designs<'db>(db: &'db dyn Db, program: Program<'db>) -> IndexMap<S
     by_kind.into_iter().map(|(kind, parts)| (kind, Locks::new(db, program, kind, &parts))).collect()
 }
 
+/// The bytes of the locks of all pairs.
+#[salsa::tracked(no_eq)]
+fn lock_bytes<'db>(db: &'db dyn Db, program: Program<'db>) -> LocationSet {
+    let places = designs(db, program).values().flat_map(|locks| locks.places(db, program, &locks.targets));
+    places.flat_map(|own| locations(db, program, &own.start, Reach::At(own.size))).collect()
+}
+
 /// Whether an access may reach the lock of some pair.
 #[salsa::tracked(returns(copy))]
 pub(crate) fn may_be_in_lock<'db>(db: &'db dyn Db, program: Program<'db>, targets: PointsToSet, reach: Reach) -> bool {
-    let places = designs(db, program).values().flat_map(|locks| locks.places(db, program, &locks.targets));
-    let locks = LocationSet::from_iter(places.flat_map(|own| locations(db, program, &own.start, Reach::At(own.size))));
+    let locks = lock_bytes(db, program);
     locations(db, program, &targets, reach).into_iter().any(|own| locks.meets(db, program, own))
 }

@@ -114,6 +114,17 @@ fn object_type<'db>(db: &'db dyn Db, program: Program<'db>, function: Symbol) ->
     parameter(db, program, function, 0)?.pointee().map(Type::unqualified)
 }
 
+/// The size of what a function's first parameter points to.
+fn lock_size(db: &dyn Db, program: Program<'_>, function: Symbol) -> Option<u64> {
+    let ty = racelens_ir::program::completed(db, program, function, object_type(db, program, function)?);
+    ty.size().filter(|_| !ty.is_void())
+}
+
+fn object_of(db: &dyn Db, program: Program<'_>, variable: Symbol) -> Object {
+    let ty = racelens_ir::variable(db, program, variable).ty;
+    memory::solution(db, program).object(db, program, Origin::Global(variable), ty)
+}
+
 #[salsa::tracked]
 fn parts<'db>(db: &'db dyn Db, program: Program<'db>) -> IndexMap<Symbol, Part> {
     let mut parts = IndexMap::<Symbol, Part>::default();
@@ -122,14 +133,10 @@ fn parts<'db>(db: &'db dyn Db, program: Program<'db>) -> IndexMap<Symbol, Part> 
         let first = trial.threads[0];
         let kind = parts.get(&first.release).or(parts.get(&first.acquire)).map_or(first.acquire, |part| part.kind);
         let variable = match trial.handle {
-            Handle::Implied(variable) => {
-                let ty = racelens_ir::variable(db, program, variable).ty;
-                Some(memory::solution(db, program).object(db, program, Origin::Global(variable), ty))
-            }
+            Handle::Implied(variable) => Some(object_of(db, program, variable)),
             _ => None,
         };
-        let ty = object_type(db, program, kind).map(|ty| racelens_ir::program::completed(db, program, kind, ty));
-        let size = ty.and_then(Type::size).and_then(|size| size.try_into().ok());
+        let size = lock_size(db, program, kind).and_then(|size| size.try_into().ok());
         let part = |duty| Part { kind, size: size.unwrap_or(1).max(1), variable, duty };
         for passage in &trial.threads {
             parts.entry(passage.acquire).or_insert(part(Duty::Take(passage.mode, passage.success)));
